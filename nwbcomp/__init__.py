@@ -1,0 +1,84 @@
+"""Remove the electrode's voltage drop from single-electrode current-clamp recordings."""
+
+from typing import TYPE_CHECKING
+
+from nwbcomp.core.errors import (
+    EstimationError,
+    FileError,
+    InputError,
+    NwbcompError,
+    NwbcompWarning,
+)
+from nwbcomp.core.lazy import lazy_exports
+from nwbcomp.core.version import __version__
+
+if TYPE_CHECKING:
+    from nwbcomp import analysis, models, report, simulation
+    from nwbcomp.compensators.aec import AEC
+    from nwbcomp.compensators.badel import Badel
+    from nwbcomp.compensators.bridge import Bridge
+    from nwbcomp.compensators.lp import Lp
+    from nwbcomp.compensators.pnec import PNEC
+    from nwbcomp.compensators.robust import Robust
+    from nwbcomp.pipeline.batch import compensate_files
+    from nwbcomp.pipeline.files import compensate_file
+    from nwbcomp.pipeline.signals import Result, Results, compensate
+    from nwbcomp.pipeline.stored import add_to_nwbfile, load_compensator, read
+    from nwbcomp.pipeline.verification import verify
+
+__all__ = [
+    "AEC",
+    "PNEC",
+    "Badel",
+    "Bridge",
+    "EstimationError",
+    "FileError",
+    "InputError",
+    "Lp",
+    "NwbcompError",
+    "NwbcompWarning",
+    "Result",
+    "Results",
+    "Robust",
+    "__version__",
+    "add_to_nwbfile",
+    "analysis",
+    "compensate",
+    "compensate_file",
+    "compensate_files",
+    "load_compensator",
+    "models",
+    "read",
+    "report",
+    "simulation",
+    "verify",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "AEC": "nwbcomp.compensators.aec",
+        "Badel": "nwbcomp.compensators.badel",
+        "Bridge": "nwbcomp.compensators.bridge",
+        "Lp": "nwbcomp.compensators.lp",
+        "PNEC": "nwbcomp.compensators.pnec",
+        "Result": "nwbcomp.pipeline.signals",
+        "Results": "nwbcomp.pipeline.signals",
+        "Robust": "nwbcomp.compensators.robust",
+        "add_to_nwbfile": "nwbcomp.pipeline.stored",
+        "analysis": "nwbcomp.analysis",
+        "compensate": "nwbcomp.pipeline.signals",
+        "compensate_file": "nwbcomp.pipeline.files",
+        "compensate_files": "nwbcomp.pipeline.batch",
+        "load_compensator": "nwbcomp.pipeline.stored",
+        "models": "nwbcomp.models",
+        "read": "nwbcomp.pipeline.stored",
+        "report": "nwbcomp.report",
+        "simulation": "nwbcomp.simulation",
+        "verify": "nwbcomp.pipeline.verification",
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return __all__

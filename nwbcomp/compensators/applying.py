@@ -1,0 +1,61 @@
+"""From an estimated electrode back to Neo signals."""
+
+import copy
+from typing import TYPE_CHECKING
+
+import neo
+import numpy as np
+
+from nwbcomp.core import filtering
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.result import Compensation, Recipe
+from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
+from nwbcomp.core.units import Array
+
+if TYPE_CHECKING:
+    from nwbcomp.compensators.base import Compensator
+
+
+def apply(
+    method: "Compensator",
+    voltage: neo.AnalogSignal,
+    current: neo.AnalogSignal,
+    sweep: Sweep,
+    electrode: Electrode,
+    recipe: Recipe,
+) -> Compensation:
+    """Compensate `sweep`, which was made from `voltage` and `current`, for `electrode`."""
+    potential = method.membrane_potential(sweep, electrode)
+    if recipe.corrections.junction_potential:
+        potential -= recipe.corrections.junction_potential
+    if missing := int(np.count_nonzero(np.isnan(potential))):
+        electrode = electrode.warned(
+            f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
+            "stopped sweep), and are NaN in the result."
+        )
+    entering = filtering.cell_current(sweep, electrode)
+    return Compensation(
+        _like(voltage, potential, sweep.voltage.scale, recipe),
+        voltage,
+        current,
+        electrode,
+        recipe,
+        None if entering is None else _like(current, entering, sweep.current.scale, recipe),
+    )
+
+
+def _like(model: neo.AnalogSignal, values: Array, scale: float, recipe: Recipe) -> neo.AnalogSignal:
+    """SI `values`, which are overwritten, as a signal with everything else from `model`."""
+    values /= scale
+    signal = neo.AnalogSignal(
+        values.astype(model.dtype if model.dtype == np.float32 else float, copy=False)[:, None],
+        units=model.units,
+        sampling_rate=model.sampling_rate.copy(),
+        t_start=model.t_start.copy(),
+        name=model.name,
+        description=model.description,
+        file_origin=model.file_origin,
+        array_annotations=copy.deepcopy(dict(model.array_annotations)),
+    )
+    signal.annotations = {**copy.deepcopy(model.annotations), COMPENSATED_BY: recipe.method}
+    return signal

@@ -1,0 +1,87 @@
+"""A fitted electrode, and which form of it another sweep gets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import neo
+import numpy as np
+
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.sweep import Sweep, same_rate
+from nwbcomp.core.units import Array
+
+# A fit whose resistance spans more than this share of its median did not see one electrode.
+_STEADY_SHARE = 0.2
+_STEADY_OHMS = 2e6
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What a fit found.
+
+    Attributes
+    ----------
+    typical : Electrode
+        The window with the median resistance.
+    signals : sequence of (voltage, current)
+        The sweeps that were fitted, which are stored with a result so that it can be replayed.
+    tracks : sequence of (fingerprint, Electrode)
+        The electrode over time in each of those sweeps.
+    """
+
+    typical: Electrode
+    signals: Sequence[tuple[neo.AnalogSignal, neo.AnalogSignal]] = ()
+    tracks: Sequence[tuple[Array, Electrode]] = ()
+
+    @classmethod
+    def of(
+        cls,
+        signals: Sequence[tuple[neo.AnalogSignal, neo.AnalogSignal]],
+        sweeps: Sequence[Sweep],
+        outcomes: Sequence[Electrode | Skipped],
+    ) -> "Calibration":
+        """From the outcome of a fit on each sweep."""
+        tracks = [
+            (_fingerprint(sweep), outcome)
+            for sweep, outcome in zip(sweeps, outcomes, strict=True)
+            if isinstance(outcome, Electrode)
+        ]
+        if not tracks:
+            raise EstimationError(next(o.reason for o in outcomes if isinstance(o, Skipped)))
+        return cls(typical_electrode([electrode for _, electrode in tracks]), signals, tracks)
+
+    def electrode_for(self, sweep: Sweep) -> Electrode:
+        """The sweep's own electrode if it was fitted, and otherwise the typical one."""
+        if not same_rate(sweep.rate, self.typical.rate):
+            raise InputError(
+                f"the electrode was fitted at {self.typical.rate:g} Hz, but this sweep is sampled "
+                f"at {sweep.rate:g} Hz. Fit it on a recording with the same sampling rate."
+            )
+        mark = _fingerprint(sweep)
+        for fitted, electrode in self.tracks:
+            if np.allclose(mark, fitted, rtol=1e-6, atol=1e-18, equal_nan=True):
+                return electrode
+        return replace(self.typical, times=np.array([len(sweep) / sweep.rate / 2]))
+
+
+def typical_electrode(electrodes: Sequence[Electrode]) -> Electrode:
+    """The window with the median resistance, with a warning if the others differ much."""
+    windows = [(e, row) for e in electrodes for row in range(len(e.times))]
+    resistances = np.concatenate([e.resistance for e in electrodes])
+    electrode, row = windows[np.argsort(resistances, kind="stable")[len(windows) // 2]]
+    typical = electrode.window(row)
+    low, high = np.percentile(resistances, [10, 90])
+    if high - low <= max(_STEADY_SHARE * abs(typical.resistance[0]), _STEADY_OHMS):
+        return typical
+    return typical.warned(
+        f"The resistance varied from {low / 1e6:.1f} to {high / 1e6:.1f} MOhm during the "
+        "calibration, and its median was applied. Prefer compensating each sweep by itself."
+    )
+
+
+def _fingerprint(sweep: Sweep) -> Array:
+    """Enough of a sweep to know it again in other units, or with a holding current added."""
+    places = np.linspace(0, len(sweep) - 1, 64).astype(int)
+    traces = sweep.voltage, sweep.current
+    return np.concatenate([[len(sweep)], *(t.samples[places] * float(t.scale) for t in traces)])

@@ -1,0 +1,57 @@
+"""The checks around a method's estimate that are the same for every method."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.plausibility import LARGEST_RESISTANCE
+from nwbcomp.core.sweep import OnDemand, Sweep, same_rate
+
+if TYPE_CHECKING:
+    from nwbcomp.compensators.base import Compensator
+
+
+def estimate_pooled(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
+    """One electrode's sweeps through `method`, with implausible estimates turned into skips."""
+    if method.needs_stimulus and all(sweep.has_flat_current() for sweep in sweeps):
+        raise EstimationError(
+            "the current is flat (it never changes), so it cannot reveal the electrode. Use a "
+            "recording with steps or noise, or fit on a calibration sweep and apply that."
+        )
+    rate, delays = sweeps[0].rate, np.zeros(len(sweeps))
+
+    def prepared(index: int) -> Sweep:
+        sweep = sweeps[index]
+        if not same_rate(sweep.rate, rate):
+            raise InputError(
+                f"the sweeps are sampled at {rate:g} and {sweep.rate:g} Hz. "
+                "Fit those of each sampling rate separately."
+            )
+        part = sweep if method.handles_gaps else sweep.longest_whole_part()
+        delays[index] = part.start - sweep.start
+        return part
+
+    # The matrices are small: further BLAS threads only spin, and starve parallel jobs.
+    with ThreadpoolController().limit(limits=1, user_api="blas"):
+        outcomes = method.estimate(OnDemand(prepared, range(len(sweeps))))
+    return [
+        _if_plausible(outcome.shifted(delay)) if isinstance(outcome, Electrode) else outcome
+        for outcome, delay in zip(outcomes, delays, strict=True)
+    ]
+
+
+def _if_plausible(electrode: Electrode) -> Electrode | Skipped:
+    if not all(np.isfinite(kernel.taps).all() for kernel in electrode.kernels.values()):
+        return Skipped("the fit did not converge. Try another method or a richer stimulus.")
+    largest = np.abs(electrode.resistance).max()
+    if largest > LARGEST_RESISTANCE:
+        return Skipped(
+            f"the resistance comes out at {largest / 1e6:.0f} MOhm, which no electrode has. The "
+            "current may be nanoamperes stored as picoamperes: correct its unit "
+            "(for a file, pass --current-unit)."
+        )
+    return electrode

@@ -1,0 +1,48 @@
+"""Methods by name. Other packages add theirs through the entry-point group below."""
+
+from importlib.metadata import EntryPoint, entry_points
+from typing import TYPE_CHECKING
+
+from nwbcomp.core.errors import InputError
+
+if TYPE_CHECKING:
+    from nwbcomp.compensators.base import Compensator
+
+ENTRY_POINT_GROUP = "nwbcomp.compensators"
+
+_BUILT_IN = {
+    "robust": "nwbcomp.compensators.robust:Robust",
+    "bridge": "nwbcomp.compensators.bridge:Bridge",
+    "lp": "nwbcomp.compensators.lp:Lp",
+    "aec": "nwbcomp.compensators.aec:AEC",
+    "badel": "nwbcomp.compensators.badel:Badel",
+    "pnec": "nwbcomp.compensators.pnec:PNEC",
+}
+
+
+def method_names() -> list[str]:
+    """Every registered name, the built-in ones first."""
+    return list(dict.fromkeys([*_BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
+
+
+def method_class(name: str) -> type["Compensator"]:
+    """The method registered as `name`. The name only selects; it is never imported itself."""
+    if name.lower() in _BUILT_IN:
+        return EntryPoint(name, _BUILT_IN[name.lower()], ENTRY_POINT_GROUP).load()
+    for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
+        return entry.load()
+    raise InputError(f"there is no method {name!r}. Choose one of: {', '.join(method_names())}.")
+
+
+def as_method(method: "str | Compensator") -> "Compensator":
+    """The user's `method` argument as a compensator."""
+    from nwbcomp.compensators.base import Compensator
+
+    if isinstance(method, str):
+        return method_class(method)()
+    if not isinstance(method, Compensator):
+        raise InputError(
+            f"method is {method!r}. Give a name such as 'robust', or an instance such as "
+            "nwbcomp.Lp(p=1)."
+        )
+    return method

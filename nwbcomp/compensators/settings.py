@@ -1,0 +1,109 @@
+"""A method's settings: declared once, then checked, stored as JSON and read from text."""
+
+import dataclasses
+import json
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import magnitudes, parse_quantity, parse_unit
+
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+@dataclasses.dataclass(frozen=True)
+class Setting:
+    """What one setting accepts.
+
+    Attributes
+    ----------
+    help : str
+        One line for the command line's help.
+    kind : type or str
+        ``bool``, ``int``, ``float`` or ``str``; or, for a quantity, its SI unit as text.
+    positive : bool
+        Whether a number must be above zero.
+    many : bool
+        Whether a quantity may hold several values.
+    choices : tuple of str
+        The texts that are allowed, if not all.
+    restore : callable, optional
+        For a setting that may also be an object: makes it again from what its ``to_json()``
+        returned. An object without that method is recorded by name only, and cannot be replayed.
+    """
+
+    help: str
+    kind: type | str
+    positive: bool = False
+    many: bool = False
+    choices: tuple[str, ...] = ()
+    restore: Callable[[Any], Any] | None = None
+
+    def check(self, name: str, value: Any) -> None:
+        """Refuse a value that this setting does not accept."""
+        if self.restore and not isinstance(value, str | int | float):
+            return
+        if isinstance(self.kind, str):
+            numbers = magnitudes(value, parse_unit(self.kind), name)
+            if numbers.size != 1 and not self.many:
+                raise InputError(f"{name} holds {numbers.size} values. Give a single one.")
+        else:
+            numbers = value.item() if isinstance(value, np.generic) else value
+            allowed = (int, float) if self.kind is float else (self.kind,)
+            if type(numbers) not in allowed or (self.kind is float and not math.isfinite(value)):
+                raise InputError(f"{name} is {value!r}. Give a value of type {self.kind.__name__}.")
+        if self.positive and not np.all(numbers > 0):
+            raise InputError(f"{name} is {value}. Give a value above zero.")
+        if self.choices and value not in self.choices:
+            raise InputError(f"{name} is {value!r}. Choose one of: {', '.join(self.choices)}.")
+
+    def to_json(self, value: Any) -> Any:
+        """The value as JSON can hold it."""
+        if isinstance(self.kind, str) and value is not None:
+            numbers = magnitudes(value, parse_unit(self.kind), "the setting")
+            return {"value": numbers.tolist(), "unit": self.kind}
+        if value is None or isinstance(value, str | int | float | np.generic):
+            return value.item() if isinstance(value, np.generic) else value
+        if hasattr(value, "to_json"):
+            return {"object": value.to_json()}
+        return {"code": getattr(value, "__name__", type(value).__name__)}
+
+    def from_json(self, name: str, stored: Any) -> Any:
+        """The inverse of `to_json`."""
+        if not isinstance(stored, Mapping):
+            return stored
+        if "code" in stored:
+            raise InputError(
+                f"{name} was the user's own code ({stored['code']}), which a file does not hold. "
+                "Run the method again from Python with that code."
+            )
+        try:
+            if self.restore and "object" in stored:
+                return self.restore(stored["object"])
+            return np.array(stored["value"], dtype=float) * parse_unit(stored["unit"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(f"the stored setting {name} is damaged ({error}).") from None
+
+    def from_text(self, name: str, text: str) -> Any:
+        """The value from a command line. Several values are separated by commas."""
+        if isinstance(self.kind, str):
+            unit = parse_unit(self.kind)
+            numbers = [magnitudes(parse_quantity(part), unit, name) for part in text.split(",")]
+            return np.squeeze(numbers) * unit
+        try:
+            if self.restore and text.startswith("{"):
+                return self.from_json(name, {"object": json.loads(text)})
+            return _TRUTH[text.lower()] if self.kind is bool else self.kind(text)
+        except (KeyError, ValueError):
+            wanted = "true or false" if self.kind is bool else f"a valid {self.kind.__name__}"
+            raise InputError(f"{name} is {text!r}. Give {wanted}.") from None
+
+
+def setting(default: Any, help: str, kind: type | str, **rules: Any) -> Any:
+    """A dataclass field that is a setting; see `Setting`. A default of None makes it optional."""
+    metadata = {"setting": Setting(help, kind, **rules), "default": default}
+    return dataclasses.field(default_factory=lambda: default, metadata=metadata)

@@ -1,0 +1,1 @@
+"""Errors, checks and the types that every layer shares."""

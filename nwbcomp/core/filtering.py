@@ -1,0 +1,103 @@
+"""Applying an electrode's kernels to a sweep, piece by piece and without seams."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import fft
+
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK, Trace
+from nwbcomp.core.units import Array
+
+
+def membrane_potential(sweep: Sweep, electrode: Electrode) -> Array:
+    """The voltage less the electrode's drop, in volts, deconvolved if the electrode says how."""
+    potential = np.empty(len(sweep))
+    for span, drop in filtered(sweep.current, electrode, "drop"):
+        np.subtract(sweep.voltage[span], drop, out=potential[span])
+    if "deconvolution" not in electrode.kernels:
+        return potential
+    restored = np.empty(len(sweep))
+    for span, values in filtered(Trace(potential), electrode, "deconvolution"):
+        restored[span] = values
+    return restored
+
+
+def cell_current(sweep: Sweep, electrode: Electrode) -> Array | None:
+    """The current that entered the cell, in amperes, if the electrode has the kernels for it."""
+    if "shunt" not in electrode.kernels:
+        return None
+    current = np.empty(len(sweep))
+    for span, values in filtered(sweep.current, electrode, "current_transfer"):
+        current[span] = values
+    for span, values in filtered(sweep.voltage, electrode, "shunt"):
+        current[span] -= values
+    return current
+
+
+def filtered(trace: Trace, electrode: Electrode, name: str) -> Iterator[tuple[slice, Array]]:
+    """`trace` through the electrode's kernel `name`, in consecutive pieces.
+
+    Before its first sample, and across missing ones, the trace is taken to hold its value.
+    """
+    kernel = electrode.kernels[name]
+    history = kernel.taps.shape[1] - 1 - kernel.lead
+    for first, last, rows in _stretches(electrode, len(trace)):
+        if np.array_equal(kernel.taps[rows[0]], kernel.taps[rows[-1]]):
+            rows = rows[:1]
+        for start in range(first, last, CHUNK):
+            stop = min(start + CHUNK, last)
+            samples = trace.padded(start - history, stop + kernel.lead)
+            missing = np.isnan(samples)
+            outputs = convolve(hold_over_gaps(samples), kernel.taps[rows])
+            values = outputs[0]
+            if len(rows) == 2:
+                left, right = electrode.times[rows] * electrode.rate
+                share = (np.arange(start, stop) - left) / (right - left)
+                values += share * (outputs[1] - values)
+            values[missing[history : history + stop - start]] = np.nan
+            yield slice(start, stop), values
+
+
+def convolve(samples: Array, taps: Array) -> Array:
+    """`samples` through each row of `taps`, only where all taps overlap them (overlap-save)."""
+    overlap = taps.shape[1] - 1
+    if overlap == 0:
+        return taps * samples
+    count = len(samples) - overlap
+    size = fft.next_fast_len(min(max(6 * overlap, 1024), len(samples)), real=True)
+    step = size - overlap
+    padded = np.zeros(-(-count // step) * step + overlap)
+    padded[: len(samples)] = samples
+    blocks = np.lib.stride_tricks.sliding_window_view(padded, size)[::step]
+    outputs = fft.irfft(fft.rfft(blocks) * fft.rfft(taps, size)[:, None], size)
+    return outputs[:, :, overlap:].reshape(len(taps), -1)[:, :count]
+
+
+def hold_over_gaps(samples: Array) -> Array:
+    """Each NaN replaced by the last value before it, or at the start by the first after it."""
+    missing = np.isnan(samples)
+    if not missing.any():
+        return samples
+    source = np.maximum.accumulate(np.where(missing, missing.argmin(), np.arange(len(samples))))
+    return np.nan_to_num(samples[source])
+
+
+def _stretches(electrode: Electrode, length: int) -> Iterator[tuple[int, int, list[int]]]:
+    """Sample ranges, each with the one window that holds in it or the two that are blended."""
+
+    def sample(time: float) -> int:
+        return int(np.clip(np.ceil(time * electrode.rate - 1e-6), 0, length))
+
+    times, jumps = electrode.times, electrode.jumps
+    yield 0, sample(times[0]), [0]
+    for row in range(len(times) - 1):
+        first, last = sample(times[row]), sample(times[row + 1])
+        between = jumps[(jumps > times[row]) & (jumps <= times[row + 1])]
+        if len(between):
+            yield first, sample(between[0]), [row]
+            yield sample(between[0]), last, [row + 1]
+        else:
+            yield first, last, [row, row + 1]
+    yield sample(times[-1]), length, [len(times) - 1]

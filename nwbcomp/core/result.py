@@ -1,0 +1,156 @@
+"""A compensated sweep, as the user sees it: Neo signals and quantities."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.trace import as_trace, start_of
+from nwbcomp.core.units import Array, parse_unit
+
+_DISPLAY_UNITS = {"ohms": pq.MOhm, "farads": pq.pF, "seconds": pq.ms, "volts": pq.mV}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that is needed to run a compensation again.
+
+    Attributes
+    ----------
+    method : str
+        The registered name.
+    version : int
+        Raised whenever the method's results change.
+    settings : mapping
+        The method's settings, ready for JSON.
+    corrections : Corrections
+        Junction potential, holding current and bridge setting.
+    calibrated : bool
+        Whether the electrode was fitted beforehand, and not on the sweeps themselves.
+    """
+
+    method: str
+    version: int
+    settings: Mapping[str, Any]
+    corrections: Corrections = field(default_factory=Corrections)
+    calibrated: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Compensation:
+    """One compensated sweep.
+
+    Attributes
+    ----------
+    voltage : neo.AnalogSignal
+        The membrane potential, with the units, timing and annotations of `raw`.
+    raw, current : neo.AnalogSignal
+        The inputs.
+    electrode : Electrode
+        The kernels and parameters as plain SI arrays. The properties give them with units.
+    recipe : Recipe
+        The method and its settings.
+    cell_current : neo.AnalogSignal or None
+        The current that entered the cell, if the method was asked for it.
+    name, electrode_name : str or None
+        The sweep's and its electrode's names, if it came from a block or a file.
+    """
+
+    voltage: neo.AnalogSignal
+    raw: neo.AnalogSignal
+    current: neo.AnalogSignal
+    electrode: Electrode
+    recipe: Recipe
+    cell_current: neo.AnalogSignal | None = None
+    name: str | None = None
+    electrode_name: str | None = None
+
+    @property
+    def resistance(self) -> neo.IrregularlySampledSignal:
+        """The resistance that was subtracted: one estimate per window, at the windows' centres."""
+        return self._series("resistance", self.electrode.resistance, "ohms")
+
+    @property
+    def resistance_error(self) -> neo.IrregularlySampledSignal:
+        """One standard error of `resistance`; NaN for a method that gives none."""
+        return self._series("resistance_error", self.electrode.resistance_error, "ohms")
+
+    @property
+    def parameters(self) -> dict[str, neo.IrregularlySampledSignal]:
+        """Every fitted parameter over time, by name; known errors under ``<name>_error``."""
+        series = {}
+        for name, parameter in self.electrode.parameters.items():
+            for label, values in ((name, parameter.values), (f"{name}_error", parameter.errors)):
+                if values is not None:
+                    series[label] = self._series(label, values, parameter.unit)
+        return series
+
+    @property
+    def capacitance(self) -> neo.IrregularlySampledSignal | None:
+        """The electrode's capacitance after neutralisation, if the method estimates it."""
+        return self.parameters.get("capacitance")
+
+    @property
+    def time_constant(self) -> neo.IrregularlySampledSignal | None:
+        """The electrode's time constant, if the method estimates it."""
+        return self.parameters.get("time_constant")
+
+    @property
+    def jumps(self) -> pq.Quantity:
+        """The times at which the electrode changed suddenly."""
+        return (self.electrode.jumps + start_of(self.raw)) * pq.s
+
+    @property
+    def kernel(self) -> neo.AnalogSignal:
+        """The drop per unit current at each lag: one channel per window, lags as times."""
+        return self.electrode.drop_signal()
+
+    @property
+    def voltage_error(self) -> pq.Quantity:
+        """One standard error of `voltage` that follows from `resistance_error`, as an RMS.
+
+        At any one moment the error is the resistance's error times the current.
+        """
+        electrode, holding = self.electrode, self.recipe.corrections.holding_current or 0.0
+        total, count, done = 0.0, 0, 0
+        for current in as_trace(self.current, pq.A, "current").chunks():
+            times = (done + np.arange(len(current))) / electrode.rate
+            error = np.interp(times, electrode.times, electrode.resistance_error)
+            known = ~np.isnan(current)
+            total += float(np.sum((error * (current + holding))[known] ** 2))
+            count, done = count + int(known.sum()), done + len(current)
+        return np.sqrt(total / count) * 1e3 * pq.mV
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt this result."""
+        return list(self.electrode.warnings)
+
+    @property
+    def notes(self) -> list[str]:
+        """How this result was reached, and which conventions it follows."""
+        return [*self.electrode.notes, *self.recipe.corrections.notes()]
+
+    def __repr__(self) -> str:
+        resistance = self.electrode.resistance / 1e6
+        error = np.median(self.electrode.resistance_error) / 1e6
+        text = f"{self.recipe.method}, {np.median(resistance):.1f}"
+        text += " MOhm" if np.isnan(error) else f" +- {error:.1f} MOhm"
+        if np.ptp(resistance) >= 0.1:
+            text += f" ({resistance.min():.1f} to {resistance.max():.1f})"
+        text += f", {len(self.voltage) / self.electrode.rate:g} s"
+        text += "".join(f"\n  warning: {warning}" for warning in self.warnings)
+        return f"<{type(self).__name__}{f' {self.name!r}' if self.name else ''}: {text}>"
+
+    def _series(self, name: str, values: Array, unit: str) -> neo.IrregularlySampledSignal:
+        quantity = values * parse_unit(unit)
+        return neo.IrregularlySampledSignal(
+            (self.electrode.times + start_of(self.raw)) * pq.s,
+            quantity.rescale(_DISPLAY_UNITS.get(unit, quantity.units)),
+            name=name,
+        )

@@ -1,0 +1,127 @@
+"""One checked pair of voltage and current: what every compensator and model works on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.plausibility import check_magnitudes, recorded_length
+from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
+from nwbcomp.core.units import scale_to
+
+#: The annotation that marks a signal as our output. Its value is the method's name.
+COMPENSATED_BY = "compensated_by"
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A recording in SI units.
+
+    Attributes
+    ----------
+    voltage, current : Trace
+        Volts and amperes, equally long. The current includes any known holding current.
+    rate : float
+        Samples per second.
+    start : float
+        Time of the first sample in seconds.
+    bridge_balance : float or None
+        The amplifier's bridge setting in ohms, if the user gave it.
+    """
+
+    voltage: Trace
+    current: Trace
+    rate: float
+    start: float = 0.0
+    bridge_balance: float | None = None
+
+    def __len__(self) -> int:
+        return len(self.voltage)
+
+    @classmethod
+    def from_signals(cls, voltage: Any, current: Any) -> "Sweep":
+        """Check two Neo signals for units, alignment and plausible size."""
+        if _is_in(voltage, pq.A) and _is_in(current, pq.V):
+            raise InputError(
+                "the voltage is in amperes and the current in volts, so the arguments look "
+                "swapped. Pass the voltage first."
+            )
+        volts, amperes = as_trace(voltage, pq.V, "voltage"), as_trace(current, pq.A, "current")
+        _check_alignment(voltage, current)
+        rate = rate_of(voltage)
+        volts = replace(volts, recorded=recorded_length(volts, rate))
+        check_magnitudes(volts, amperes)
+        return cls(volts, amperes, rate, start_of(voltage))
+
+    def has_flat_current(self) -> bool:
+        """Whether the current never changes."""
+        low, high = self.current.extent()
+        return not high - low > 1e-9 * max(abs(low), abs(high))
+
+    def gaps(self) -> np.ndarray:
+        """The first and one-past-last sample of each stretch that lacks voltage or current."""
+        edges, done, was_missing = [], 0, False
+        for voltage, current in zip(self.voltage.chunks(), self.current.chunks(), strict=True):
+            missing = np.isnan(voltage + current)
+            edges.extend(done + np.flatnonzero(np.diff(missing, prepend=was_missing)))
+            done, was_missing = done + len(missing), missing[-1]
+        return np.array(edges + [done] * int(was_missing), dtype=int).reshape(-1, 2)
+
+    def longest_whole_part(self) -> "Sweep":
+        """The longest stretch in which no sample is missing."""
+        bounds = np.concatenate([[0], self.gaps().ravel(), [len(self)]]).reshape(-1, 2)
+        first, last = bounds[np.argmax(bounds[:, 1] - bounds[:, 0])]
+        voltage, current = (
+            replace(trace, samples=trace.samples[first:last], recorded=None)
+            for trace in (self.voltage, self.current)
+        )
+        return replace(self, voltage=voltage, current=current, start=self.start + first / self.rate)
+
+
+class OnDemand(Sequence[Item]):
+    """A sequence that loads an item each time it is asked for, and keeps none."""
+
+    def __init__(self, load: Callable[[int], Item], indices: Sequence[int]) -> None:
+        self._load, self._indices = load, indices
+
+    def __len__(self) -> int:
+        return len(self._indices)
+
+    def __getitem__(self, position: Any) -> Any:
+        if isinstance(position, slice):
+            return OnDemand(self._load, self._indices[position])
+        return self._load(self._indices[position])
+
+
+def same_rate(first: float, second: float) -> bool:
+    """Equality up to the single precision in which files store rates."""
+    return bool(np.isclose(first, second, rtol=1e-6, atol=0))
+
+
+def _is_in(signal: Any, unit: pq.Quantity) -> bool:
+    return isinstance(signal, pq.Quantity) and scale_to(signal, unit) is not None
+
+
+def _check_alignment(voltage: Any, current: Any) -> None:
+    rates = rate_of(voltage), rate_of(current)
+    if not same_rate(*rates):
+        raise InputError(
+            f"the voltage is sampled at {rates[0]:g} Hz and the current at {rates[1]:g} Hz. "
+            "They must share a sampling rate: pair the signals of one sweep, or resample one."
+        )
+    starts = start_of(voltage), start_of(current)
+    if abs(starts[0] - starts[1]) * rates[0] > 0.5:
+        raise InputError(
+            f"the voltage starts at {starts[0]:.9g} s and the current at {starts[1]:.9g} s. "
+            "They must start together: cut both to the same times with time_slice."
+        )
+    if len(voltage) != len(current):
+        raise InputError(
+            f"the voltage has {len(voltage)} samples and the current {len(current)}. "
+            "They must have the same length: cut both to the same times with time_slice."
+        )

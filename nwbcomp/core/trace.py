@@ -1,0 +1,100 @@
+"""A Neo signal seen as SI numbers, without a copy of the whole."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import Array, scale_to
+
+CHUNK = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Samples that become float64 in SI units when sliced: ``trace[:]`` or ``trace[a:b]``.
+
+    Every slice is a new array. Missing samples are NaN, as are all from `recorded` on.
+    """
+
+    samples: np.ndarray
+    scale: float = 1.0
+    offset: float = 0.0
+    recorded: int | None = None
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def __getitem__(self, span: slice) -> Array:
+        values = np.multiply(self.samples[span], self.scale, dtype=np.float64)
+        if self.offset:
+            values += self.offset
+        if not np.isfinite(values.sum()):
+            values[~np.isfinite(values)] = np.nan
+        if self.recorded is not None:
+            values[np.arange(*span.indices(len(self))) >= self.recorded] = np.nan
+        return values
+
+    def chunks(self) -> Iterator[Array]:
+        """The whole trace, in pieces of bounded size."""
+        return (self[start : start + CHUNK] for start in range(0, len(self), CHUNK))
+
+    def padded(self, start: int, stop: int) -> Array:
+        """A slice that may reach past the ends, where the nearest sample is repeated."""
+        first = min(max(start, 0), len(self) - 1)
+        last = max(min(stop, len(self)), first + 1)
+        values = self[first:last]
+        if (first, last) == (start, stop):
+            return values
+        return values[np.clip(np.arange(start, stop), first, last - 1) - first]
+
+    def extent(self) -> tuple[float, float]:
+        """The lowest and the highest sample; NaN if all are missing."""
+        ends = np.array([(np.fmin.reduce(part), np.fmax.reduce(part)) for part in self.chunks()])
+        return float(np.fmin.reduce(ends[:, 0])), float(np.fmax.reduce(ends[:, 1]))
+
+
+def as_trace(signal: Any, unit: pq.Quantity, name: str) -> Trace:
+    """The user's argument `name`, which must be a one-channel AnalogSignal, as a trace of `unit`."""
+    symbol = unit.dimensionality.string
+    if not isinstance(signal, neo.AnalogSignal):
+        raise InputError(
+            f"the {name} is of type {type(signal).__name__}, not a neo.AnalogSignal, so its unit "
+            f"or sampling rate is unknown. Wrap it: neo.AnalogSignal(samples, units={symbol!r}, "
+            "sampling_rate=20 * quantities.kHz), with your own unit and rate."
+        )
+    scale = scale_to(signal, unit)
+    if scale is None:
+        raise InputError(
+            f"the {name} is in {signal.dimensionality.string}, which does not convert to "
+            f"{symbol}. Check that it is the right channel and has the right unit."
+        )
+    if signal.shape[1] != 1:
+        raise InputError(
+            f"the {name} has {signal.shape[1]} channels, and one is expected. "
+            "Select one with signal[:, k]; time must be the first dimension."
+        )
+    if len(signal) == 0 or signal.dtype.kind not in "fiu":
+        raise InputError(f"the {name} holds no real-valued samples. Check how it was loaded.")
+    if not 0 < rate_of(signal) < np.inf:
+        raise InputError(
+            f"the {name} has a sampling rate of {signal.sampling_rate}. Give it a positive one."
+        )
+    return Trace(signal.magnitude[:, 0], scale)
+
+
+def rate_of(signal: neo.AnalogSignal) -> float:
+    """The sampling rate in hertz."""
+    scale = scale_to(signal.sampling_rate, pq.Hz)
+    if scale is None:
+        raise InputError(f"the sampling rate {signal.sampling_rate} is not a frequency. Use Hz.")
+    return float(signal.sampling_rate.magnitude) * scale
+
+
+def start_of(signal: neo.AnalogSignal) -> float:
+    """The time of the first sample in seconds."""
+    return float(signal.t_start.rescale(pq.s).magnitude)

@@ -1,0 +1,1 @@
+"""Whole recordings, files and batches."""
