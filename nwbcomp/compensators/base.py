@@ -78,7 +78,7 @@ class Compensator(ABC):
         Parameters
         ----------
         voltage, current : neo.AnalogSignal, or lists of them
-            One or several sweeps of one electrode, in any units. A ``neo.Block`` can stand for both.
+            One or several sweeps of one electrode, in any units. A block can stand for both.
 
         Returns
         -------

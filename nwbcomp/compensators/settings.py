@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import magnitudes, parse_quantity, parse_unit

@@ -65,7 +65,8 @@ class Sweep:
 
     def gaps(self) -> np.ndarray:
         """The first and one-past-last sample of each stretch that lacks voltage or current."""
-        edges, done, was_missing = [], 0, False
+        edges: list[int] = []
+        done, was_missing = 0, False
         for voltage, current in zip(self.voltage.chunks(), self.current.chunks(), strict=True):
             missing = np.isnan(voltage + current)
             edges.extend(done + np.flatnonzero(np.diff(missing, prepend=was_missing)))

@@ -59,7 +59,7 @@ class Trace:
 
 
 def as_trace(signal: Any, unit: pq.Quantity, name: str) -> Trace:
-    """The user's argument `name`, which must be a one-channel AnalogSignal, as a trace of `unit`."""
+    """The user's argument `name`, a one-channel AnalogSignal, as a trace of `unit`."""
     symbol = unit.dimensionality.string
     if not isinstance(signal, neo.AnalogSignal):
         raise InputError(
