@@ -1,0 +1,65 @@
+"""What every model's ``simulate`` takes and returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.plausibility import LARGEST_CURRENT
+from nwbcomp.core.trace import as_trace, start_of
+from nwbcomp.core.units import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Response:
+    """A model's response to a current.
+
+    Attributes
+    ----------
+    voltage : neo.AnalogSignal
+        The membrane potential in millivolts, at the times of the current.
+    spikes : neo.SpikeTrain
+        The spike times in seconds, on the same clock.
+    """
+
+    voltage: neo.AnalogSignal
+    spikes: neo.SpikeTrain
+
+    @classmethod
+    def of(cls, current: neo.AnalogSignal, volts: Array, spike_times: Array) -> "Response":
+        """A response from SI arrays; `spike_times` count from the current's first sample."""
+        voltage = neo.AnalogSignal(
+            volts * 1e3,
+            units=pq.mV,
+            sampling_rate=current.sampling_rate,
+            t_start=current.t_start,
+            name="model voltage",
+        )
+        start, stop = start_of(current), float(current.t_stop.rescale(pq.s).magnitude)
+        times = np.minimum(start + np.asarray(spike_times, dtype=float), stop)
+        spikes = neo.SpikeTrain(times, units=pq.s, t_start=start, t_stop=stop, name="model spikes")
+        return cls(voltage, spikes)
+
+    def __repr__(self) -> str:
+        seconds = float((self.spikes.t_stop - self.spikes.t_start).magnitude)
+        return f"<Response: {len(self.spikes)} spikes in {seconds:g} s>"
+
+
+def driving_current(current: Any) -> Array:
+    """The user's current in amperes, checked for its unit, its size and missing samples."""
+    amperes = as_trace(current, pq.A, "current")[:]
+    peak = np.abs(amperes).max()
+    if np.isnan(peak):
+        raise InputError(
+            f"{np.isnan(amperes).sum()} samples of the current are missing (NaN), and a model "
+            "needs every one. Cut them out with time_slice, or fill them."
+        )
+    if peak > LARGEST_CURRENT:
+        raise InputError(
+            f"the current reaches {peak:.3g} A, where picoamperes to nanoamperes are expected. "
+            "Correct its unit."
+        )
+    return amperes
