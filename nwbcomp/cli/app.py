@@ -1,0 +1,85 @@
+"""The list of commands, and how each of them ends when the input is at fault."""
+
+import pkgutil
+import warnings
+from typing import Annotated, Any
+
+import typer
+from typer.core import TyperCommand, TyperGroup
+
+from nwbcomp.cli.terminal import fail, say, warn
+from nwbcomp.core.errors import NwbcompError, NwbcompWarning
+from nwbcomp.core.version import __version__
+
+#: Each command's function, or group of commands, and its line in the help.
+COMMANDS = {
+    "demo": ("nwbcomp.cli.demo:demo", "Simulate a recording and compensate it."),
+    "compensate": ("nwbcomp.cli.compensate:compensate", "Remove the electrode's voltage drop."),
+    "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
+}
+
+
+class _Commands(TyperGroup):
+    """Imports a command only when it is called, so that the help appears at once."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        for name, (_, summary) in COMMANDS.items():
+            self.add_command(TyperCommand(name, short_help=summary))
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        name, command, rest = super().resolve_command(ctx, args)
+        return name, _imported(name) if name in COMMANDS else command, rest
+
+    def invoke(self, ctx: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", NwbcompWarning)
+            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            try:
+                return super().invoke(ctx)
+            except BrokenPipeError:
+                raise
+            except NwbcompError as error:
+                fail(str(error))
+            except OSError as error:
+                fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+            raise typer.Exit(1)
+
+
+def _imported(name: str) -> Any:
+    target = pkgutil.resolve_name(COMMANDS[name][0])
+    holder = typer.Typer(add_completion=False, rich_markup_mode="markdown")
+    if isinstance(target, typer.Typer):
+        holder.add_typer(target, name=name)
+    else:
+        holder.command(name)(target)
+    return typer.main.get_group(holder).commands[name]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        say(f"nwbcomp {__version__}")
+        raise typer.Exit()
+
+
+app = typer.Typer(
+    cls=_Commands,
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+@app.callback()
+def _nwbcomp(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Remove the electrode's voltage drop from current-clamp recordings.
+
+    New here? Run: nwbcomp demo
+    """

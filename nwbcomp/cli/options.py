@@ -1,0 +1,57 @@
+"""Options that several commands share."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nwbcomp.cli.terminal import printable
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.destination import Destination
+
+Output = Annotated[
+    Path | None,
+    typer.Option(
+        "--output",
+        "-o",
+        help="The NWB file to write, or a folder. By default, a new file beside the input.",
+        show_default=False,
+        readable=False,
+    ),
+]
+InPlace = Annotated[bool, typer.Option("--in-place", help="Add the result to the input file.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Run = Annotated[
+    str | None,
+    typer.Option(
+        "--run", metavar="NAME", help="The stored compensation to use. By default, the latest."
+    ),
+]
+
+
+@contextmanager
+def wrong_call(option: str | None = None) -> Iterator[None]:
+    """Within this block an `InputError` is the fault of the command line, and exits with 2."""
+    try:
+        yield
+    except InputError as error:
+        raise typer.BadParameter(printable(str(error)), param_hint=option) from None
+
+
+def destination(output: Path | None, in_place: bool, overwrite: bool) -> Destination:
+    """Where the three output options say that a result goes."""
+    with wrong_call():
+        return Destination(output, in_place, overwrite)
+
+
+def quantity(text: str | None, option: str) -> Any:
+    """The value of `option`, such as ``100ms``, as a quantity; None if it was not given."""
+    if text is None:
+        return None
+    from nwbcomp.core.units import parse_quantity
+
+    with wrong_call(option):
+        return parse_quantity(text)

@@ -1,0 +1,107 @@
+"""Printing. Results go to standard output, and progress and messages to standard error.
+
+Names and messages come from users' files, so nothing here is read as markup or as a control code.
+"""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import Any
+
+import typer
+
+# Control codes but tab and newline, the marks that reorder text, and undecodable bytes.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_NUMBER = re.compile(r"[-+]?\.?\d[-+.,\deE %]*(\+- [\d.]+)?|-|")
+
+
+def printable(text: object) -> str:
+    """`text` with a question mark for whatever would steer a terminal, or cannot be encoded."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return _UNPRINTABLE.sub("?", str(text)).encode(encoding, "replace").decode(encoding)
+
+
+def say(text: object = "") -> None:
+    """Print a result."""
+    print(printable(text), flush=True)
+
+
+def note(text: object) -> None:
+    """Print a message."""
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def warn(text: object) -> None:
+    """Print a reason for doubt."""
+    _labelled("warning", "yellow", text)
+
+
+def fail(text: object) -> None:
+    """Print why something could not be done."""
+    _labelled("error", "red", text)
+
+
+def print_table(
+    headers: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None
+) -> None:
+    """Print rows under their headers, with columns of numbers aligned to the right."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    cells = [["" if cell is None else printable(cell) for cell in row] for row in rows]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, header in enumerate(headers):
+        numeric = all(_NUMBER.fullmatch(row[column]) for row in cells)
+        table.add_column(
+            Text(printable(header)), justify="right" if numeric else "left", overflow="fold"
+        )
+    for row in cells:
+        table.add_row(*map(Text, row))
+    if title:
+        say(title)
+    # A log file has no width, and rows that wrap cannot be searched.
+    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+
+
+def print_json(data: Any) -> None:
+    """Print `data` as strict JSON, in which a number that is not finite is null."""
+    print(json.dumps(_plain(data), indent=2, allow_nan=False), flush=True)
+
+
+@contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
+    """A function ``progress(done, total)`` that moves a bar, if a terminal is there to show it."""
+    if not sys.stderr.isatty():
+        yield lambda done, total: None
+        return
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as bar:
+        task = bar.add_task(escape(printable(label)), total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _labelled(label: str, colour: str, text: object) -> None:
+    prefix = typer.style(f"{label}:", fg=colour) if sys.stderr.isatty() else f"{label}:"
+    print(prefix, printable(text), file=sys.stderr, flush=True)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, PurePath) else value

@@ -1,0 +1,1 @@
+"""The NWB extension: writing results into a file, and reading them back."""
