@@ -43,7 +43,7 @@ def filtered(trace: Trace, electrode: Electrode, name: str) -> Iterator[tuple[sl
     """
     kernel = electrode.kernels[name]
     history = kernel.taps.shape[1] - 1 - kernel.lead
-    for first, last, rows in _stretches(electrode, len(trace)):
+    for first, last, rows in stretches(electrode, len(trace)):
         if np.array_equal(kernel.taps[rows[0]], kernel.taps[rows[-1]]):
             rows = rows[:1]
         for start in range(first, last, CHUNK):
@@ -84,7 +84,7 @@ def hold_over_gaps(samples: Array) -> Array:
     return np.nan_to_num(samples[source])
 
 
-def _stretches(electrode: Electrode, length: int) -> Iterator[tuple[int, int, list[int]]]:
+def stretches(electrode: Electrode, length: int) -> Iterator[tuple[int, int, list[int]]]:
     """Sample ranges, each with the one window that holds in it or the two that are blended."""
 
     def sample(time: float) -> int:
