@@ -1,0 +1,236 @@
+"""Model cells."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import quantities as pq
+from scipy.special import expit, exprel
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import Array
+from nwbcomp.simulation.membrane import Channel, Firing, Kinetics, Membrane
+from nwbcomp.simulation.parts import Part, quantity, whole
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dendrite(Part):
+    """A passive cable with the soma's membrane time constant, as a chain of equal compartments.
+
+    Parameters
+    ----------
+    capacitance : Quantity
+        Of the whole cable.
+    axial_resistance : Quantity
+        From the soma to the last compartment.
+    compartments : int
+        With one, the cell is the classic two-compartment model.
+    """
+
+    capacitance: pq.Quantity = quantity(120, pq.pF)
+    axial_resistance: pq.Quantity = quantity(150, pq.MOhm)
+    compartments: int = 8
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        whole(self.compartments, "compartments", 1, 1000)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cell(Part, ABC):
+    """What every model cell is to a rig."""
+
+    @abstractmethod
+    def membrane(self) -> Membrane:
+        """The cell's equations."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassiveCell(Cell):
+    """A resistor and a capacitor.
+
+    Parameters
+    ----------
+    resistance, capacitance : Quantity
+        Of the soma alone.
+    rest : Quantity
+        The resting potential.
+    dendrite : Dendrite, optional
+    """
+
+    resistance: pq.Quantity = quantity(100, pq.MOhm)
+    capacitance: pq.Quantity = quantity(100, pq.pF)
+    rest: pq.Quantity = quantity(-70, pq.mV, "any")
+    dendrite: Dendrite | None = None
+
+    def membrane(self) -> Membrane:
+        leak = 1 / self.si("resistance")
+        return _passive(self.si("capacitance"), leak, self.si("rest"), self.dendrite)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RothmanManisCell(Cell):
+    """The type I-c cell of the cochlear nucleus (Rothman and Manis 2003): 12 pF, 450 MOhm."""
+
+    def membrane(self) -> Membrane:
+        m = _rothman_manis_gate(-38, 7, 10, (5, 18), (36, 25), 0.04)
+        h = _rothman_manis_gate(-65, -6, 100, (7, 11), (10, 25), 0.6)
+        n = _rothman_manis_gate(-15, 5, 100, (11, 24), (21, 23), 0.7, exponent=0.5)
+        p = _rothman_manis_gate(-23, 6, 100, (4, 32), (5, 22), 5)
+        r = _rothman_manis_gate(-76, -7, 1e5, (237, 12), (17, 14), 25)
+        channels = [
+            Channel(1000e-9, 0.055, [(m, 3), (h, 1)]),
+            Channel(0.85 * 150e-9, -0.070, [(n, 2)]),
+            Channel(0.15 * 150e-9, -0.070, [(p, 1)]),
+            Channel(0.5e-9, -0.043, [(r, 1)]),
+        ]
+        return Membrane([12e-12], [2e-9], [], -0.065, channels)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CorticalCell(Cell):
+    """A regular-spiking, adapting soma of 60 pF on a passive dendrite: about 100 MOhm in all.
+
+    Its sodium and potassium currents have the kinetics of Traub and Miles, and a slow potassium
+    current makes it adapt.
+
+    Parameters
+    ----------
+    dendrite : Dendrite or None
+    """
+
+    dendrite: Dendrite | None = field(default_factory=Dendrite)
+
+    def membrane(self) -> Membrane:
+        channels = [
+            Channel(4000e-9, 0.050, [(_sodium_activation, 3), (_sodium_inactivation, 1)]),
+            Channel(500e-9, -0.090, [(_potassium_activation, 4)]),
+            Channel(25e-9, -0.090, [(_slow_potassium_activation, 1)]),
+        ]
+        return replace(_passive(60e-12, 3e-9, -0.068, self.dendrite), channels=channels)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AdaptiveThresholdCell(Cell):
+    """The exponential integrate-and-fire cell of Rossant et al. (2012), figure 8E-G.
+
+    It has 100 MOhm and 5 ms, rests at -70 mV and is reset there. Its threshold relaxes towards
+    ``-67 mV + 4.3 mV * log(1 + exp((V + 69 mV) / inactivation_slope))``.
+
+    Parameters
+    ----------
+    inactivation_slope, threshold_time : Quantity
+        The paper's k_i and tau, for which it gives no values.
+    """
+
+    inactivation_slope: pq.Quantity = quantity(5, pq.mV)
+    threshold_time: pq.Quantity = quantity(5, pq.ms)
+
+    def membrane(self) -> Membrane:
+        def shift(v: Array) -> tuple[Array, Array]:
+            steady = 4.3e-3 * np.logaddexp(0, (v + 69) / (self.si("inactivation_slope") * 1e3))
+            return steady, np.full_like(v, self.si("threshold_time") * 1e3)
+
+        firing = Firing(slope_factor=1e-3, threshold=-0.067, reset=-0.070, refractory=1e-3)
+        return Membrane([50e-12], [10e-9], [], -0.070, firing=firing, threshold_shift=shift)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RefractoryEIFCell(Cell):
+    """The refractory exponential integrate-and-fire cell of Badel et al. (2008), figures 2 and 3.
+
+    ``dV/dt = (E - V + D exp((V - T) / D)) / tau + I / C``, where 1/tau, E and T jump at each
+    spike's peak and relax back.
+
+    Parameters
+    ----------
+    capacitance, time_constant, rest, threshold, slope_factor : Quantity
+        C, tau, E, T and D, long after a spike.
+    reset, refractory : Quantity
+        The potential falls from the peak to `reset` in this time.
+    leak_jump, leak_decay : Quantity
+        The change of 1/tau, and its time constant.
+    rest_jumps, rest_decays : Quantity
+        Likewise for E, with two terms.
+    threshold_jump, threshold_decay : Quantity
+        Likewise for T.
+    """
+
+    capacitance: pq.Quantity = quantity(260, pq.pF)
+    time_constant: pq.Quantity = quantity(17.2, pq.ms)
+    rest: pq.Quantity = quantity(-57, pq.mV, "any")
+    threshold: pq.Quantity = quantity(-42, pq.mV, "any")
+    slope_factor: pq.Quantity = quantity(1.51, pq.mV)
+    reset: pq.Quantity = quantity(-38, pq.mV, "any")
+    refractory: pq.Quantity = quantity(2, pq.ms)
+    leak_jump: pq.Quantity = quantity(0.05, 1 / pq.ms, "not negative")
+    leak_decay: pq.Quantity = quantity(20, pq.ms)
+    rest_jumps: pq.Quantity = quantity([49.8, -42.7], pq.mV, "any", many=True)
+    rest_decays: pq.Quantity = quantity([32.8, 42.9], pq.ms, many=True)
+    threshold_jump: pq.Quantity = quantity(18.4, pq.mV, "any")
+    threshold_decay: pq.Quantity = quantity(14, pq.ms)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.si("rest_jumps")) != 2 or len(self.si("rest_decays")) != 2:
+            raise InputError("rest_jumps and rest_decays need two values each. A jump may be zero.")
+
+    def membrane(self) -> Membrane:
+        si, capacitance = self.si, self.si("capacitance")
+        return replace(
+            _passive(capacitance, capacitance / si("time_constant"), si("rest"), None),
+            firing=Firing(*map(si, Firing._fields)),
+            relaxations=[
+                (capacitance * si("leak_jump"), si("leak_decay")),
+                *zip(si("rest_jumps"), si("rest_decays"), strict=True),
+                (si("threshold_jump"), si("threshold_decay")),
+            ],
+        )
+
+
+def _passive(capacitance: float, leak: float, rest: float, dendrite: Dendrite | None) -> Membrane:
+    if dendrite is None:
+        return Membrane([capacitance], [leak], [], rest)
+    if not isinstance(dendrite, Dendrite):
+        raise InputError(f"dendrite is {dendrite!r}. Give a simulation.Dendrite(), or None.")
+    count = dendrite.compartments
+    capacitances = [capacitance] + [dendrite.si("capacitance") / count] * count
+    leaks = [each * leak / capacitance for each in capacitances]
+    return Membrane(capacitances, leaks, [count / dendrite.si("axial_resistance")] * count, rest)
+
+
+def _rothman_manis_gate(
+    half: float,
+    slope: float,
+    scale: float,
+    rising: tuple[float, float],
+    falling: tuple[float, float],
+    floor: float,
+    exponent: float = 1.0,
+) -> Kinetics:
+    def kinetics(v: Array) -> tuple[Array, Array]:
+        u = v + 60
+        speed = rising[0] * np.exp(u / rising[1]) + falling[0] * np.exp(-u / falling[1])
+        return expit((v - half) / slope) ** exponent, scale / speed + floor
+
+    return kinetics
+
+
+def _from_rates(opening: Array, closing: Array) -> tuple[Array, Array]:
+    return opening / (opening + closing), 1 / (opening + closing)
+
+
+def _sodium_activation(v: Array) -> tuple[Array, Array]:
+    return _from_rates(1.28 / exprel(-(v + 45) / 4), 1.4 / exprel((v + 18) / 5))
+
+
+def _sodium_inactivation(v: Array) -> tuple[Array, Array]:
+    return _from_rates(0.128 * np.exp(-(v + 41) / 18), 4 * expit((v + 18) / 5))
+
+
+def _potassium_activation(v: Array) -> tuple[Array, Array]:
+    return _from_rates(0.16 / exprel(-(v + 43) / 5), 0.5 * np.exp(-(v + 48) / 40))
+
+
+def _slow_potassium_activation(v: Array) -> tuple[Array, Array]:
+    return expit((v + 35) / 10), 600 / (3.3 * np.exp((v + 35) / 20) + np.exp(-(v + 35) / 20))

@@ -1,0 +1,98 @@
+"""The one description of a cell that the integrator understands. All numbers are SI."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nwbcomp.core.units import Array
+
+#: The potentials at which gates are tabulated; beyond them a gate keeps its last rates.
+LOWEST, SPACING, POINTS = -0.15, 5e-5, 5001
+POTENTIALS = LOWEST + SPACING * np.arange(POINTS, dtype=float)
+
+#: A variable's steady state and its time constant in ms, for potentials in mV.
+Kinetics = Callable[[Array], tuple[Array, Array]]
+
+
+class Channel(NamedTuple):
+    """A conductance times the product of its gates, each raised to a power."""
+
+    conductance: float
+    reversal: float
+    gates: Sequence[tuple[Kinetics, int]]
+
+
+class Firing(NamedTuple):
+    """An exponential spike current with a reset; off if the slope factor is zero."""
+
+    slope_factor: float = 0.0
+    threshold: float = 0.0
+    reset: float = 0.0
+    refractory: float = 0.0
+
+
+@dataclass(frozen=True)
+class Membrane:
+    """A soma with channels, and a chain of passive compartments behind it.
+
+    Attributes
+    ----------
+    capacitances, leaks : sequence of float
+        Per compartment, the soma first.
+    couplings : sequence of float
+        The conductance from each compartment to the next.
+    rest : float
+        The leak's reversal potential.
+    threshold_shift : Kinetics or None
+        A voltage-dependent addition to the threshold, in volts.
+    relaxations : sequence of (amplitude, time constant)
+        What a spike adds to the soma's leak, to `rest` (two terms) and to the threshold.
+    """
+
+    capacitances: Sequence[float]
+    leaks: Sequence[float]
+    couplings: Sequence[float]
+    rest: float
+    channels: Sequence[Channel] = ()
+    firing: Firing = Firing()  # noqa: RUF009 (a tuple is immutable)
+    threshold_shift: Kinetics | None = None
+    relaxations: Sequence[tuple[float, float]] = ((0.0, 1.0),) * 4
+
+    @property
+    def spikes(self) -> bool:
+        """Whether the cell can fire."""
+        return bool(self.channels or self.firing.slope_factor)
+
+    def tables(self, step: float) -> Array:
+        """For each potential and variable, the steady state and the share of the way per step.
+
+        The variables are the threshold's shift and then every channel's gates.
+        """
+        variables = [self.threshold_shift, *(k for c in self.channels for k, _ in c.gates)]
+        tables = np.zeros((POINTS, len(variables), 2))
+        for column, kinetics in enumerate(variables):
+            if kinetics is not None:
+                steady, milliseconds = kinetics(POTENTIALS * 1e3)
+                tables[:, column, 0] = steady
+                tables[:, column, 1] = -np.expm1(-step * 1e3 / milliseconds)
+        return tables
+
+    def resting_potentials(self, conductance: float, drive: float) -> Array:
+        """Each compartment's potential, given a further ``drive - conductance * V`` at the soma."""
+        links = np.array(self.couplings, dtype=float)
+        matrix = np.diag(self.leaks + np.append(links, 0) + np.append(0, links))
+        matrix -= np.diag(links, 1) + np.diag(links, -1)
+        transfer = np.linalg.inv(matrix)[0]
+        outward = (POTENTIALS - self.rest) / transfer[0] + conductance * POTENTIALS - drive
+        for channel in self.channels:
+            opened = np.prod([k(POTENTIALS * 1e3)[0] ** power for k, power in channel.gates], 0)
+            outward += channel.conductance * opened * (POTENTIALS - channel.reversal)
+        above = max(int(np.argmax(outward > 0)), 1)
+        soma = np.interp(0, outward[above - 1 : above + 1], POTENTIALS[above - 1 : above + 1])
+        return self.rest + (soma - self.rest) * transfer / transfer[0]
+
+
+#: The bath: so large a capacitance and conductance that no current moves it from zero.
+GROUND = Membrane([1.0], [1e6], [], 0.0)

@@ -1,0 +1,69 @@
+"""Parts of a rig: frozen records of quantities, checked when they are made."""
+
+import dataclasses
+from typing import Any, Literal
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import magnitude, magnitudes
+
+Sign = Literal["positive", "not negative", "any"]
+
+
+def in_si(value: Any, unit: pq.Quantity, name: str, sign: Sign = "any", many: bool = False) -> Any:
+    """The user's quantity `name`, of the same kind as `unit`, as a float or an array in SI."""
+    base = unit.simplified.units
+    # Checked against `unit` first, so that a message names ohms and not kg*m**2/(s**3*A**2).
+    numbers = (magnitudes if many else magnitude)(value, unit.units, name)
+    numbers = numbers * float(unit.units.rescale(base).magnitude)
+    if sign == "positive" and np.any(numbers <= 0):
+        raise InputError(f"{name} is {value}. Give a value above zero.")
+    if sign == "not negative" and np.any(numbers < 0):
+        raise InputError(f"{name} is {value}. Give zero or more.")
+    return np.ravel(numbers) if many else numbers
+
+
+def whole(value: Any, name: str, least: int, most: float = np.inf) -> int:
+    """The user's argument `name`, which must be an integer in a range."""
+    if not isinstance(value, int | np.integer) or not least <= value <= most:
+        limit = f"from {least} to {most}" if np.isfinite(most) else f"of {least} or more"
+        raise InputError(f"{name} is {value!r}. Give a whole number {limit}.")
+    return int(value)
+
+
+def quantity(
+    default: Any,
+    unit: pq.Quantity,
+    sign: Sign = "positive",
+    many: bool = False,
+    optional: bool = False,
+) -> Any:
+    """A field of a `Part` that holds a quantity, by default ``default * unit`` or None."""
+    return dataclasses.field(
+        default_factory=lambda: None if default is None else default * unit,
+        metadata={"rule": (unit, sign, many), "optional": optional or default is None},
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Part:
+    """Checks the quantities among its fields, and gives them in SI units."""
+
+    def __post_init__(self) -> None:
+        numbers = {}
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.metadata and not (value is None and field.metadata["optional"]):
+                unit, sign, many = field.metadata["rule"]
+                numbers[field.name] = in_si(value, unit, field.name, sign, many)
+        object.__setattr__(self, "_numbers", numbers)
+
+    def si(self, name: str) -> Any:
+        """The field `name` in SI units, or None if it is not set."""
+        return vars(self)["_numbers"].get(name)
+
+    def __repr__(self) -> str:
+        values = (f"{f.name}={getattr(self, f.name)}" for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(values)})"

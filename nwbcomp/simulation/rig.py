@@ -1,0 +1,239 @@
+"""A simulated rig, and the recordings that it makes with the truth beside them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from math import isfinite
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import convolve
+from nwbcomp.core.plausibility import LARGEST_CURRENT
+from nwbcomp.core.trace import as_trace, rate_of, start_of
+from nwbcomp.core.units import Array
+from nwbcomp.simulation import integrator as loop
+from nwbcomp.simulation.assembly import at_rest, build_circuit
+from nwbcomp.simulation.background import Background
+from nwbcomp.simulation.cells import Cell, CorticalCell
+from nwbcomp.simulation.hardware import Amplifier, Pipette
+from nwbcomp.simulation.membrane import GROUND, Membrane
+from nwbcomp.simulation.parts import in_si, whole
+from nwbcomp.simulation.stimuli import RATE, sample_times
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recording:
+    """What a rig stores, and what really happened.
+
+    Attributes
+    ----------
+    voltage, current : neo.AnalogSignal
+        What a file would hold. Sample k of the voltage is taken just before sample k of the
+        current begins to flow.
+    command : neo.AnalogSignal
+        The injected current, which differs from `current` if that is a monitor's.
+    membrane : neo.AnalogSignal
+        The soma's potential as the amplifier would record it, with the same noise as `voltage`.
+    ideal : neo.AnalogSignal
+        `voltage` less the electrode's own response: the best that a subtraction can give. It is
+        `membrane` smoothed by the electrode.
+    unfiltered : neo.AnalogSignal
+        The soma's potential itself.
+    cell_current : neo.AnalogSignal
+        The current that entered the cell.
+    resistance : neo.AnalogSignal
+        The electrode's resistance to a steady current, less the bridge balance.
+    threshold : neo.AnalogSignal or None
+        The threshold of an integrate-and-fire cell.
+    spikes : neo.SpikeTrain
+        The times of the spikes' peaks.
+    """
+
+    voltage: neo.AnalogSignal
+    current: neo.AnalogSignal
+    command: neo.AnalogSignal
+    membrane: neo.AnalogSignal
+    ideal: neo.AnalogSignal
+    unfiltered: neo.AnalogSignal
+    cell_current: neo.AnalogSignal
+    resistance: neo.AnalogSignal
+    threshold: neo.AnalogSignal | None
+    spikes: neo.SpikeTrain
+
+    def __repr__(self) -> str:
+        rate = rate_of(self.voltage)
+        seconds = len(self.voltage) / rate
+        return f"<Recording: {seconds:g} s at {rate / 1e3:g} kHz, {len(self.spikes)} spikes>"
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """A cell behind an electrode and an amplifier.
+
+    Parameters
+    ----------
+    cell : a model cell, or None
+        None leaves the pipette in the bath.
+    pipette : Pipette
+    amplifier : Amplifier
+    background : Background, optional
+
+    Examples
+    --------
+    >>> from nwbcomp.simulation import PassiveCell, step
+    >>> recording = Rig(PassiveCell()).record(step(1 * pq.s, amplitude=100 * pq.pA))
+    >>> round(float(recording.unfiltered.max()), 1)
+    -60.0
+    """
+
+    cell: Cell | None = field(default_factory=CorticalCell)
+    pipette: Pipette = field(default_factory=Pipette)
+    amplifier: Amplifier = field(default_factory=Amplifier)
+    background: Background | None = None
+
+    def __post_init__(self) -> None:
+        for name, kind, example in (
+            ("cell", Cell | None, "CorticalCell"),
+            ("pipette", Pipette, "Pipette"),
+            ("amplifier", Amplifier, "Amplifier"),
+            ("background", Background | None, "Background"),
+        ):
+            if not isinstance(part := getattr(self, name), kind):
+                raise InputError(f"{name} is {part!r}. Give one such as simulation.{example}().")
+
+    def record(
+        self, current: neo.AnalogSignal, *, seed: int = 0, lead_in: pq.Quantity = 0 * pq.s
+    ) -> Recording:
+        """Inject `current`, holding each sample until the next.
+
+        Parameters
+        ----------
+        current : neo.AnalogSignal
+            The recording takes its sampling rate and its start.
+        seed : int
+            For the noise and the background.
+        lead_in : Quantity
+            How long the first sample has been flowing into the resting cell beforehand.
+        """
+        command = as_trace(current, pq.A, "current")[:]
+        if not np.all(np.abs(command) <= LARGEST_CURRENT):
+            raise InputError(
+                "the current has missing samples or exceeds a microampere. Check its unit."
+            )
+        rate = rate_of(current)
+        early = round(in_si(lead_in, pq.s, "lead_in", "not negative") * rate)
+        start = start_of(current) - early / rate
+        inputs, noise = self._draw(early + len(command), start, rate, seed)
+        inputs[:, loop.COMMAND] = np.pad(command, (early, 0), mode="edge")
+        outputs = self._run(self._membrane(), inputs, rate)
+        return self._recording(inputs, outputs, noise, early, rate, start_of(current))
+
+    def closed_loop(
+        self,
+        feedback: Callable[[float, float], float],
+        duration: pq.Quantity,
+        *,
+        rate: pq.Quantity = RATE,
+        seed: int = 0,
+    ) -> Recording:
+        """Inject what `feedback` asks for, sample by sample, as in a dynamic clamp.
+
+        Parameters
+        ----------
+        feedback : callable
+            Takes the time in seconds and the recorded voltage in volts, and returns the amperes to
+            inject until the next sample. The amplifier gives at most a microampere.
+        duration, rate : Quantity
+        seed : int
+            For the noise and the background.
+        """
+        times, hertz = sample_times(duration, rate)
+        inputs, noise = self._draw(len(times), 0.0, hertz, seed)
+        membrane, outputs = self._membrane(), loop.empty_outputs(len(times) + 1)
+        circuit = build_circuit(membrane, self.pipette, self.amplifier, hertz)
+        state, outputs[0] = at_rest(circuit, membrane, inputs[0])
+        bridge = self.amplifier.si("bridge") * self.amplifier.held_taps(1 / hertz)[:0:-1]
+        injected = np.zeros(len(bridge) + len(times))
+        for k, time in enumerate(times.tolist()):
+            voltage = outputs[k, loop.RAW] + noise[0, k] - bridge @ injected[k : k + len(bridge)]
+            asked = feedback(time, float(voltage))
+            if isinstance(asked, pq.Quantity) or not isfinite(asked):
+                raise InputError(f"feedback returned {asked}. Return amperes as a finite float.")
+            given = min(max(asked, -LARGEST_CURRENT), LARGEST_CURRENT)
+            inputs[k, loop.COMMAND] = injected[k + len(bridge)] = given
+            loop.advance(circuit, state, inputs[k : k + 1], outputs[k + 1 : k + 2])
+        return self._recording(inputs, outputs[:-1], noise, 0, hertz, 0.0, first_current=0.0)
+
+    def _membrane(self) -> Membrane:
+        return GROUND if self.cell is None else self.cell.membrane()
+
+    def _draw(self, count: int, start: float, rate: float, seed: int) -> tuple[Array, Array]:
+        """The integrator's inputs but for the command, and the noise on voltage and current."""
+        # Spawned, so that the noise is independent of a stimulus that was given the same seed.
+        synaptic, electronic = np.random.default_rng(whole(seed, "seed", 0)).spawn(2)
+        inputs = np.zeros((count, 4))
+        middles = start + (np.arange(count) + 0.5) / rate
+        inputs[:, loop.SET_RESISTANCE] = self.pipette.resistance_at(middles)
+        if self.background is not None:
+            inputs[:, loop.SYNAPTIC_CONDUCTANCE :] = self.background.draw(count, rate, synaptic)
+        sizes = [[self.amplifier.si("noise")], [self.amplifier.si("monitor_noise")]]
+        return inputs, electronic.standard_normal((2, count)) * sizes
+
+    def _run(
+        self, membrane: Membrane, inputs: Array, rate: float, first_current: float | None = None
+    ) -> Array:
+        circuit = build_circuit(membrane, self.pipette, self.amplifier, rate)
+        before, outputs = inputs[0].copy(), loop.empty_outputs(len(inputs))
+        if first_current is not None:
+            before[loop.COMMAND] = first_current
+        state, outputs[0] = at_rest(circuit, membrane, before)
+        loop.advance(circuit, state, inputs[:-1], outputs[1:])
+        return outputs
+
+    def _recording(
+        self,
+        inputs: Array,
+        outputs: Array,
+        noise: Array,
+        early: int,
+        rate: float,
+        start: float,
+        first_current: float | None = None,
+    ) -> Recording:
+        """The samples from `early` on. Before the first, `first_current` or the first flowed."""
+        command, membrane, amplifier = inputs[:, loop.COMMAND], self._membrane(), self.amplifier
+        earlier = command[0] if first_current is None else first_current
+
+        def filtered(taps: Array) -> Array:
+            return convolve(np.append(np.full(len(taps) - 1, earlier), command), taps[None])[0]
+
+        def signal(name: str, values: Array, unit: pq.Quantity, per_si: float) -> neo.AnalogSignal:
+            timing = {"sampling_rate": rate * pq.Hz, "t_start": start * pq.s}
+            return neo.AnalogSignal(values[early:, None] * per_si, unit, name=name, **timing)
+
+        def volts(name: str, values: Array) -> neo.AnalogSignal:
+            return signal(name, values, pq.mV, 1e3)
+
+        raw = outputs[:, loop.RAW] + noise[0]
+        alone = self._run(GROUND, inputs, rate, earlier)[:, loop.RAW]
+        balance = amplifier.si("bridge") * filtered(amplifier.held_taps(1 / rate))
+        stored = filtered(amplifier.monitor_taps(1 / rate)) + noise[1]
+        remaining = outputs[:, loop.RESISTANCE] - amplifier.si("bridge")
+        since_peak = outputs[early:, loop.PEAK] * membrane.spikes
+        samples = np.flatnonzero(since_peak[1:]) + 1
+        peaks = start + np.maximum(samples / rate - since_peak[samples], 0)
+        fires = membrane.firing.slope_factor > 0
+        return Recording(
+            voltage=volts("voltage", raw - balance),
+            current=signal("current", stored, pq.pA, 1e12),
+            command=signal("command", command, pq.pA, 1e12),
+            membrane=volts("membrane", outputs[:, loop.MEMBRANE] + noise[0]),
+            ideal=volts("ideal", raw - alone),
+            unfiltered=volts("unfiltered", outputs[:, loop.UNFILTERED]),
+            cell_current=signal("cell_current", outputs[:, loop.CELL_CURRENT], pq.pA, 1e12),
+            resistance=signal("resistance", remaining, pq.MOhm, 1e-6),
+            threshold=volts("threshold", outputs[:, loop.THRESHOLD]) if fires else None,
+            spikes=neo.SpikeTrain(peaks, start + len(since_peak) / rate, "s", t_start=start),
+        )
