@@ -1,0 +1,114 @@
+"""One signal during one sweep, described now and read when needed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Self
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import Array, magnitude, parse_unit
+
+_UNITS = {"V": pq.V, "A": pq.A}
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """Samples whose values, in `unit`, are ``stored * conversion + offset``.
+
+    Attributes
+    ----------
+    unit : str
+        As the file spells it; empty if it states none.
+    read : callable
+        Gives the stored samples from one index up to another.
+    count, first : int
+        How many samples belong to the sweep, and the index of the first.
+    rate, start : float
+        In hertz, NaN if unknown; and the time of the sweep's first sample in seconds.
+    path : str or None
+        Where the series is, if it is in an NWB file.
+    """
+
+    name: str
+    unit: str
+    read: Callable[[int, int], np.ndarray]
+    count: int
+    rate: float = np.nan
+    start: float = 0.0
+    conversion: float = 1.0
+    offset: float = 0.0
+    first: int = 0
+    path: str | None = None
+
+    @classmethod
+    def of(cls, name: str, unit: str, samples: np.ndarray, **details: Any) -> Self:
+        """A channel of samples that are in memory or mapped."""
+        return cls(name, unit, lambda first, last: samples[first:last], len(samples), **details)
+
+    def holds(self, base: str) -> bool:
+        """Whether the unit is a multiple of `base`: V, A or s."""
+        return unit_size(self.unit, base) is not None
+
+    def in_si(self, base: str, size: float) -> Self:
+        """This channel in `base`, given that its own unit is `size` times that."""
+        return replace(
+            self, unit=base, conversion=self.conversion * size, offset=self.offset * size
+        )
+
+    def part(self, skip: int, count: int) -> Self:
+        """The `count` samples that follow the first `skip`."""
+        start = self.start + skip / self.rate if skip else self.start
+        return replace(self, first=self.first + skip, count=count, start=start)
+
+    def stored(self) -> np.ndarray:
+        """The samples as the file holds them."""
+        try:
+            return self.read(self.first, self.first + self.count)
+        except (OSError, RuntimeError) as error:
+            raise InputError(
+                f"the samples of {self.name!r} cannot be read, so the file is damaged or needs a "
+                f"compression filter that is not installed ({error}). Copy it again."
+            ) from error
+
+    def values(self) -> Array:
+        """The samples in `unit`, as a new array."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = np.multiply(self.stored(), self.conversion, dtype=np.float64)
+        if self.offset:
+            values += self.offset
+        return values
+
+    def signal(self, **annotations: Any) -> neo.AnalogSignal:
+        """A channel in SI units as a Neo signal."""
+        if self.path is not None:
+            annotations |= {"nwb_series": self.path, "nwb_start": self.first}
+        return neo.AnalogSignal(
+            self.values()[:, None],
+            units=_UNITS[self.unit],
+            sampling_rate=pq.Quantity(self.rate, pq.Hz),
+            t_start=pq.Quantity(self.start, pq.s),
+            name=self.name,
+            **annotations,
+        )
+
+
+@lru_cache(maxsize=256)
+def unit_size(text: str, base: str) -> float | None:
+    """How many `base`, such as V, the unit `text` is; None if it is of another kind or unknown.
+
+    Case is forgiven where only one reading is possible in a recording: nobody means megavolts.
+
+    >>> unit_size("PA", "A"), unit_size("mV", "A")
+    (1e-12, None)
+    """
+    text = text.strip()
+    if len(text) <= 2 and text[-1:].lower() == base.lower():
+        text = text[:-1].lower() + base
+    try:
+        return magnitude(parse_unit(text), parse_unit(base), "the unit")
+    except InputError:
+        return None

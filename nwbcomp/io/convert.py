@@ -1,0 +1,191 @@
+"""Writing raw sweeps to a new NWB file, one at a time."""
+
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import h5py
+import neo
+import numpy as np
+import quantities as pq
+from hdmf.backends.hdf5 import H5DataIO
+from pynwb import NWBHDF5IO, NWBFile
+from pynwb.file import Subject
+from pynwb.icephys import CurrentClampSeries, CurrentClampStimulusSeries
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.trace import as_trace, rate_of, start_of
+from nwbcomp.core.version import __version__
+from nwbcomp.io.channel import Channel
+from nwbcomp.io.metadata import (
+    ELECTRODE_KEYS,
+    SESSION_KEYS,
+    SUBJECT_KEYS,
+    checked_metadata,
+    session_start,
+)
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.readers.nwb import open_nwb
+from nwbcomp.io.recording import RawSweep, Recording, numbered, nwb_name
+
+_CHUNK = 1 << 16
+
+
+def convert(recording: Recording, path: str | PathLike) -> Recording:
+    """Write every sweep of `recording` that has a voltage to a new NWB file, and open that.
+
+    The samples are stored as the source holds them, with the factor to SI units beside them.
+
+    Returns
+    -------
+    Recording
+        The same sweeps, under the same names and with the same selection, in the new file.
+    """
+    kept = [s for s in recording.all_sweeps if s.voltage and s.count and s.rate > 0]
+    if all(sweep.skip_reason for sweep in recording.sweeps):
+        raise InputError(recording.sweeps[0].skip_reason)
+    source = f"{recording.path.name} ({recording.format})"
+    metadata = {"session_description": f"Current-clamp sweeps from {source}.", **recording.metadata}
+    _write(Path(path), kept, metadata, f"Converted from {source} by nwbcomp {__version__}.")
+
+    converted = open_nwb(Path(path), ReadOptions(pairing="table"))
+    written = {sweep.name: sweep for sweep in converted.all_sweeps}
+    sweeps = [
+        replace(written[s.name], index=s.index, skip_reason=s.skip_reason, warnings=s.warnings)
+        if s.name in written
+        else replace(s, voltage=None, current=None)
+        for s in recording.all_sweeps
+    ]
+    warnings = list(recording.warnings)
+    if "session_start_time" not in metadata:
+        warnings.append(
+            "The source gives no start time, so the NWB file holds 1970-01-01 and a note that it "
+            "is unknown. Give it with --metadata session_start_time=2024-03-01T14:30+01:00."
+        )
+    options = ReadOptions(sweeps=recording.options.sweeps, electrodes=recording.options.electrodes)
+    return replace(converted, all_sweeps=sweeps, options=options, warnings=warnings)
+
+
+def write_signals(
+    path: str | PathLike,
+    pairs: Sequence[tuple[neo.AnalogSignal, neo.AnalogSignal]],
+    *,
+    names: Sequence[str] | None = None,
+    electrode: str = "electrode_0",
+    protocol: str | None = None,
+    metadata: Mapping[str, Any] | None = None,
+) -> None:
+    """Write one electrode's sweeps, each a voltage and a current, as a new NWB file.
+
+    Parameters
+    ----------
+    names : sequence of str, optional
+        The sweeps' names; ``sweep_0`` and so on by default.
+    protocol : str, optional
+        What the stimulus is called.
+    metadata : mapping, optional
+        Facts about the session, under the keys in `nwbcomp.io.metadata.KEYS`.
+    """
+    names = names or [f"sweep_{index}" for index in range(len(pairs))]
+    sweeps = numbered(
+        RawSweep(
+            name,
+            electrode,
+            _channel(voltage, pq.V, "voltage"),
+            _channel(current, pq.A, "current"),
+            protocol=protocol,
+        )
+        for name, (voltage, current) in zip(names, pairs, strict=True)
+    )
+    facts = {"session_description": "Current-clamp sweeps.", **checked_metadata(metadata or {})}
+    _write(Path(path), sweeps, facts, f"Written by nwbcomp {__version__}.")
+
+
+def _channel(signal: neo.AnalogSignal, unit: pq.Quantity, role: str) -> Channel:
+    trace = as_trace(signal, unit, role)
+    return Channel.of(
+        signal.name or role,
+        unit.dimensionality.string,
+        trace.samples,
+        rate=rate_of(signal),
+        start=start_of(signal),
+        conversion=trace.scale,
+    )
+
+
+def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], origin: str) -> None:
+    nwbfile = _session(metadata, origin)
+    device = nwbfile.create_device(
+        name="amplifier",
+        description=metadata.get("device", "The amplifier, which the source does not name."),
+    )
+    electrodes = {
+        name: nwbfile.create_icephys_electrode(
+            name=nwb_name(name),
+            description=f"The electrode that the source calls {name}.",
+            device=device,
+            **_among(metadata, ELECTRODE_KEYS),
+        )
+        for name in dict.fromkeys(sweep.electrode for sweep in sweeps)
+    }
+    pending = [pair for s in sweeps for pair in _add_sweep(nwbfile, s, electrodes[s.electrode])]
+    with h5py.File(path, "w") as file, NWBHDF5IO(file=file, mode="w") as io:
+        io.write(nwbfile)
+    # PyNWB has made the datasets empty. Filling them here keeps one sweep in memory at a time.
+    with h5py.File(path, "r+") as file:
+        for where, channel in pending:
+            file[where]["data"][:] = channel.stored()
+
+
+def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
+    start, doubt = session_start(metadata)
+    facts = {"identifier": str(uuid.uuid4()), **_among(metadata, SESSION_KEYS)}
+    facts["notes"] = " ".join(filter(None, [metadata.get("notes"), origin, doubt]))
+    subject = _among(metadata, SUBJECT_KEYS)
+    return NWBFile(
+        session_start_time=start, subject=Subject(**subject) if subject else None, **facts
+    )
+
+
+def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> list[tuple[str, Channel]]:
+    """Add the sweep's series and its row, and tell where each channel's samples belong."""
+    parts = [
+        ("response", CurrentClampSeries, "acquisition", sweep.voltage, "Recorded voltage"),
+        ("stimulus", CurrentClampStimulusSeries, "stimulus/presentation", sweep.current, "Current"),
+    ]
+    row, pending = {}, []
+    for role, kind, folder, channel, words in parts:
+        if channel is None or not channel.count or not channel.rate > 0:
+            continue
+        row[role] = kind(
+            name=sweep.name if role == "response" else f"{sweep.name}_stimulus",
+            description=f"{words}, from the source's {channel.name}.",
+            comments=" ".join(filter(None, [*sweep.warnings, sweep.skip_reason])) or "no comments",
+            data=H5DataIO(
+                shape=(channel.count,),
+                dtype=replace(channel, count=1).stored().dtype.newbyteorder("="),
+                chunks=(min(channel.count, _CHUNK),),
+                compression="gzip",
+                compression_opts=1,
+                shuffle=True,
+            ),
+            conversion=float(channel.conversion),
+            offset=float(channel.offset),
+            rate=float(channel.rate),
+            starting_time=float(channel.start),
+            electrode=electrode,
+            sweep_number=np.uint32(
+                sweep.index if sweep.sweep_number is None else sweep.sweep_number
+            ),
+            stimulus_description=sweep.protocol or "N/A",
+        )
+        pending.append((f"{folder}/{row[role].name}", channel))
+    nwbfile.add_intracellular_recording(electrode=electrode, **row)
+    return pending
+
+
+def _among(metadata: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
+    return {key: metadata[key] for key in keys if key in metadata}

@@ -1,0 +1,70 @@
+"""The facts about a session that a file or its owner can give."""
+
+from collections.abc import Mapping
+from datetime import UTC, datetime, tzinfo
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from nwbcomp.core.errors import InputError
+
+#: Keys that are fields of the NWB file, of its subject and of its electrodes.
+SESSION_KEYS = (
+    "session_description",
+    "identifier",
+    "session_id",
+    "experiment_description",
+    "experimenter",
+    "lab",
+    "institution",
+    "protocol",
+    "slices",
+    "pharmacology",
+    "notes",
+)
+SUBJECT_KEYS = ("subject_id", "species", "strain", "genotype", "sex", "age")
+ELECTRODE_KEYS = ("cell_id", "location", "filtering")
+KEYS = ("session_start_time", "timezone", "device", *SESSION_KEYS, *SUBJECT_KEYS, *ELECTRODE_KEYS)
+
+#: NWB requires a start time. This one is no real recording's, and the file's notes say so.
+UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)
+
+
+def checked_metadata(given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` as text, but for the start time, which becomes a datetime."""
+    if unknown := sorted(given.keys() - KEYS):
+        raise InputError(f"{unknown[0]!r} is not a metadata key. Use one of {', '.join(KEYS)}.")
+    metadata: dict[str, Any] = {key: str(value) for key, value in given.items() if value}
+    if "timezone" in metadata:
+        _zone(metadata["timezone"])
+    if "session_start_time" in metadata:
+        try:
+            metadata["session_start_time"] = datetime.fromisoformat(metadata["session_start_time"])
+        except ValueError as error:
+            raise InputError(
+                f"the session_start_time {metadata['session_start_time']!r} is not an ISO 8601 "
+                "time. Write it like 2024-03-01T14:30+01:00."
+            ) from error
+    return metadata
+
+
+def session_start(metadata: Mapping[str, Any]) -> tuple[datetime, str | None]:
+    """The start time with a zone, as NWB requires, and a note on any part that is not known."""
+    start = metadata.get("session_start_time")
+    if start is None:
+        return UNKNOWN_START, "The session's start time is unknown; 1970-01-01 stands in for it."
+    if start.tzinfo is not None:
+        return start, None
+    if "timezone" in metadata:
+        return start.replace(tzinfo=_zone(metadata["timezone"])), None
+    return start.replace(tzinfo=UTC), (
+        "The session's time zone is unknown; its local time is stored as if it were UTC."
+    )
+
+
+def _zone(name: str) -> tzinfo | None:
+    try:
+        return datetime.strptime(name, "%z").tzinfo if name[0] in "+-" else ZoneInfo(name)
+    except (ValueError, KeyError, OSError) as error:
+        raise InputError(
+            f"{name!r} is not a time zone. Write it like Europe/Paris or +01:00."
+        ) from error

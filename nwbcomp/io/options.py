@@ -1,0 +1,141 @@
+"""What the user says about a file, where the file is silent or wrong.
+
+The command line imports this module to build its flags, so it imports nothing heavy.
+"""
+
+import codecs
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Self
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.metadata import checked_metadata
+
+PAIRINGS = ("auto", "table", "number", "order")
+_BASES = {"voltage_unit": "V", "current_unit": "A", "time_unit": "s", "rate": "Hz"}
+_EXAMPLES = {"voltage_unit": "mV", "current_unit": "pA", "time_unit": "ms", "rate": "20kHz"}
+_RECORDED = (*_BASES, "voltage_channel", "current_channel", "swap", "pairing")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a recording. With the defaults, the file is taken at its word.
+
+    Attributes
+    ----------
+    voltage_unit, current_unit, time_unit : str or Quantity
+        Replaces the unit that the file states. A factor corrects a wrong gain: ``"0.1mV"``.
+    rate : str or Quantity
+        Replaces the file's sampling rate.
+    voltage_channel, current_channel : str or int
+        The channels, columns, arrays or NWB series to use: names, patterns such as ``"*ch-2"``, or
+        numbers from 0. The current ``"command"`` is the waveform of an ABF file's protocol.
+    current_file : path
+        A second file that holds the current.
+    swap : bool
+        Whether the samples labelled as voltage are the current, and the reverse.
+    pairing : {"auto", "table", "number", "order"}
+        What pairs an NWB response with its stimulus.
+    sweeps, electrodes : str, int or a list of them
+        Those to use: names, patterns, numbers from 0 and ranges, as in ``"0-3,7,noise*"``.
+    encoding, decimal : str
+        The character encoding and the decimal mark of a text file.
+    metadata : mapping
+        Facts about the session, for the NWB file that another format is converted to.
+    """
+
+    voltage_unit: Any = None
+    current_unit: Any = None
+    rate: Any = None
+    time_unit: Any = None
+    voltage_channel: Any = None
+    current_channel: Any = None
+    current_file: Path | None = None
+    swap: bool = False
+    pairing: str = "auto"
+    sweeps: Any = None
+    electrodes: Any = None
+    encoding: str | None = None
+    decimal: str | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        plain: dict[str, Any] = {"metadata": checked_metadata(self.metadata)}
+        for name in ("voltage_channel", "current_channel", "sweeps", "electrodes"):
+            plain[name] = _as_terms(getattr(self, name))
+        for name, base in _BASES.items():
+            size = self.size_of(name)
+            if size is not None and not isinstance(getattr(self, name), str):
+                plain[name] = f"{size!r} {base}"
+        if self.current_file is not None:
+            plain["current_file"] = Path(self.current_file)
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+        if self.pairing not in PAIRINGS:
+            raise InputError(f"the pairing is {self.pairing!r}. Use one of {', '.join(PAIRINGS)}.")
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"the decimal mark is {self.decimal!r}. Use '.' or ','.")
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+
+    @classmethod
+    def of(cls, **keywords: Any) -> Self:
+        """Options from a user's keyword arguments."""
+        known = [entry.name for entry in fields(cls)]
+        if unknown := sorted(keywords.keys() - known):
+            raise InputError(f"{unknown[0]!r} is not an option. Use one of {', '.join(known)}.")
+        return cls(**keywords)
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> Self:
+        """The options that `to_json` described."""
+        return cls(**{name: values[name] for name in _RECORDED if name in values})
+
+    def to_json(self) -> dict[str, Any]:
+        """The options that are set and change which samples an NWB file gives."""
+        values = {name: getattr(self, name) for name in _RECORDED}
+        return {name: value for name, value in values.items() if value not in (None, False, "auto")}
+
+    def size_of(self, name: str) -> float | None:
+        """The unit or rate `name` in SI units, if it is set.
+
+        >>> ReadOptions(rate="20 kHz").size_of("rate")
+        20000.0
+        """
+        value = getattr(self, name)
+        return None if value is None else _size(name, value)
+
+
+def _size(name: str, value: Any) -> float:
+    from nwbcomp.core.units import magnitude, parse_quantity, parse_unit
+
+    words = f"the {name.replace('_', ' ')}"
+    if isinstance(value, str):
+        has_number = value.strip()[:1] in tuple("+-.0123456789")
+        value = parse_quantity(value) if has_number else parse_unit(value)
+    try:
+        size = magnitude(value, parse_unit(_BASES[name]), words)
+    except InputError as error:
+        raise InputError(
+            f"{words} does not convert to {_BASES[name]}. Give it like {_EXAMPLES[name]}."
+        ) from error
+    # A negative factor is a way to read a channel that was recorded upside down.
+    if size == 0 or (size < 0 and name in ("rate", "time_unit")):
+        raise InputError(f"{words} is not positive. Give it like {_EXAMPLES[name]}.")
+    return size
+
+
+def _as_terms(value: Any) -> str | None:
+    if value is None or isinstance(value, str):
+        return value
+    return ",".join(map(str, value)) if isinstance(value, Iterable) else str(value)
+
+
+def _check_encoding(name: str) -> None:
+    try:
+        "".encode(codecs.lookup(name).name)
+    except (LookupError, ValueError) as error:
+        raise InputError(
+            f"{name!r} is not a text encoding. Use one such as utf-8, utf-16 or cp1252."
+        ) from error

@@ -1,0 +1,38 @@
+"""Sizes far above real use, at which a file is refused before anything is allocated for it."""
+
+from nwbcomp.core.errors import FileError
+
+#: Fourteen hours at 20 kHz.
+MOST_SAMPLES_IN_SWEEP = 1_000_000_000
+MOST_SWEEPS = 1_000_000
+#: Deflate packs a run of zeros about a thousandfold, and no recorded voltage comes near that.
+MOST_SAMPLES_PER_BYTE = 1_000
+#: Any file may declare this many, however small it is.
+_ALWAYS_ALLOWED = 20_000_000
+_REMEDY = "The file is probably damaged; if it is real, split it."
+
+
+def check_sweep_length(count: int, name: str) -> None:
+    """Refuse a sweep that is too long to be real."""
+    if count > MOST_SAMPLES_IN_SWEEP:
+        raise FileError(
+            f"{name!r} declares {count:,} samples, and the limit for one sweep is "
+            f"{MOST_SAMPLES_IN_SWEEP:,}. {_REMEDY}"
+        )
+
+
+def check_sweep_count(count: int) -> None:
+    """Refuse more sweeps than can be real."""
+    if count > MOST_SWEEPS:
+        raise FileError(
+            f"the file declares {count:,} sweeps, and the limit is {MOST_SWEEPS:,}. {_REMEDY}"
+        )
+
+
+def check_total(count: int, size: int) -> None:
+    """Refuse more samples than a file of `size` bytes can hold."""
+    if count > max(_ALWAYS_ALLOWED, MOST_SAMPLES_PER_BYTE * size):
+        raise FileError(
+            f"the file declares {count:,} samples in {size:,} bytes, and the limit is "
+            f"{MOST_SAMPLES_PER_BYTE:,} samples for each byte. {_REMEDY}"
+        )

@@ -1,0 +1,213 @@
+"""An opened recording of any format: its sweeps are described at once and loaded on demand."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import neo
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
+from nwbcomp.io.channel import Channel
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.selection import select
+
+
+@dataclass(frozen=True)
+class SeriesSlice:
+    """`count` samples from index `start` of the time series at `path` in an NWB file."""
+
+    path: str
+    start: int
+    count: int
+
+
+@dataclass(frozen=True, eq=False)
+class RawSweep:
+    """One electrode's voltage and current during one sweep.
+
+    Attributes
+    ----------
+    voltage, current : Channel or None
+        In volts and amperes. Unless the sweep is skipped, both exist and cover the same samples.
+    index : int
+        The position in the file's order of recording, from 0.
+    skip_reason : str or None
+        Why the sweep cannot be compensated, as far as the file's description shows.
+    bridge_balance, bias_current : float or None
+        What the file states, in ohms and amperes. None is unknown, which is not zero.
+    electrode_path, row : optional
+        In an NWB file, where the electrode is, and the row of the recordings table.
+    """
+
+    name: str
+    electrode: str
+    voltage: Channel | None = None
+    current: Channel | None = None
+    index: int = 0
+    start: float = 0.0
+    rate: float = float("nan")
+    count: int = 0
+    skip_reason: str | None = None
+    warnings: tuple[str, ...] = ()
+    bridge_balance: float | None = None
+    bias_current: float | None = None
+    protocol: str | None = None
+    sweep_number: int | None = None
+    electrode_path: str | None = None
+    row: int | None = None
+
+    @property
+    def response(self) -> SeriesSlice | None:
+        """Where the voltage is in an NWB file."""
+        return _slice_of(self.voltage)
+
+    @property
+    def stimulus(self) -> SeriesSlice | None:
+        """Where the current is in an NWB file."""
+        return _slice_of(self.current)
+
+    def skipped(self, reason: str) -> Self:
+        """This sweep marked as unusable. The first reason stays."""
+        return replace(self, skip_reason=self.skip_reason or reason)
+
+    def warned(self, *warnings: str) -> Self:
+        """This sweep with further warnings."""
+        return replace(self, warnings=(*self.warnings, *warnings))
+
+    def load(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+        """The voltage and the current. Raises `InputError` if the sweep is unusable."""
+        if self.skip_reason or self.voltage is None or self.current is None:
+            raise InputError(self.skip_reason)
+        return self.voltage.signal(), self.current.signal()
+
+    def segment(self) -> neo.Segment:
+        """The sweep as a segment. One that is skipped keeps whichever signals can be read."""
+        segment = neo.Segment(name=self.name, index=self.index)
+        known = {
+            ELECTRODE: self.electrode,
+            SKIP_REASON: self.skip_reason,
+            "warnings": list(self.warnings) or None,
+            "protocol": self.protocol,
+            "sweep_number": self.sweep_number,
+            "bridge_balance": _quantity(self.bridge_balance, "ohm"),
+            "bias_current": _quantity(self.bias_current, "A"),
+        }
+        segment.annotate(**{key: value for key, value in known.items() if value is not None})
+        for channel in (self.voltage, self.current):
+            if channel is not None and channel.count and channel.rate > 0:
+                try:
+                    segment.analogsignals.append(channel.signal())
+                except InputError as error:
+                    segment.annotations.setdefault(SKIP_REASON, str(error))
+        return segment
+
+
+@dataclass(eq=False)
+class Recording:
+    """An open file. Close it, or use it in a ``with`` statement.
+
+    Attributes
+    ----------
+    all_sweeps : list of RawSweep
+        In the order of recording, whatever `options` selects.
+    metadata : mapping
+        What the file or the user says about the session, under the keys of `io.metadata`.
+    warnings : list of str
+        What the user should know about the file as a whole.
+    channels : list of (str, str)
+        The name and the unit of each channel or series that `options` can choose from.
+    file : h5py.File or None
+        The file itself, if it is NWB.
+    """
+
+    path: Path
+    format: str
+    all_sweeps: list[RawSweep]
+    options: ReadOptions = field(default_factory=ReadOptions)
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    channels: list[tuple[str, str]] = field(default_factory=list)
+    file: Any = None
+    release: Callable[[], None] = lambda: None
+
+    @property
+    def is_nwb(self) -> bool:
+        """Whether results can be added to a copy of the file, without converting it."""
+        return self.file is not None
+
+    @cached_property
+    def sweeps(self) -> list[RawSweep]:
+        """The sweeps that the options select, skipped ones included."""
+        terms = self.options.sweeps
+        chosen = self._of_electrodes(self.all_sweeps) if terms is None else self.select(terms)
+        if not chosen:
+            raise InputError("the selected sweeps are of other electrodes. Select fewer.")
+        return chosen
+
+    def select(self, terms: Any) -> list[RawSweep]:
+        """The sweeps of the selected electrodes that `terms` names, as in ``"0-3,noise*"``."""
+        names = [sweep.name for sweep in self.all_sweeps]
+        chosen = select(ReadOptions(sweeps=terms).sweeps, names, "sweep")
+        return self._of_electrodes([self.all_sweeps[index] for index in sorted(chosen)])
+
+    def block(self) -> neo.Block:
+        """The selected sweeps in memory, a segment each."""
+        block = neo.Block(
+            name=self.path.stem,
+            description=self.metadata.get("session_description"),
+            file_origin=self.path.name,
+            rec_datetime=self.metadata.get("session_start_time"),
+        )
+        block.segments.extend([sweep.segment() for sweep in self.sweeps])
+        return block
+
+    def close(self) -> None:
+        """Let go of the file. No sweep can be loaded afterwards."""
+        with suppress(OSError):
+            self.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _of_electrodes(self, sweeps: list[RawSweep]) -> list[RawSweep]:
+        if self.options.electrodes is None:
+            return sweeps
+        names = list(dict.fromkeys(sweep.electrode for sweep in self.all_sweeps))
+        wanted = {names[k] for k in select(self.options.electrodes, names, "electrode")}
+        return [sweep for sweep in sweeps if sweep.electrode in wanted]
+
+
+def numbered(sweeps: Iterable[RawSweep]) -> list[RawSweep]:
+    """`sweeps` with their positions, and with names that are distinct and that NWB allows."""
+    named: dict[str, RawSweep] = {}
+    for index, sweep in enumerate(sweeps):
+        name = nwb_name(sweep.name)
+        while name in named:
+            name = f"{name}_{index}"
+        named[name] = replace(sweep, index=index, name=name)
+    return list(named.values())
+
+
+def nwb_name(text: str) -> str:
+    """`text` without the characters that NWB forbids in a name."""
+    name = re.sub(r"[/\\:\x00-\x1f\x7f\ud800-\udfff]", "_", text).strip()
+    return name if name.strip(".") else "unnamed"
+
+
+def _slice_of(channel: Channel | None) -> SeriesSlice | None:
+    if channel is None or channel.path is None:
+        return None
+    return SeriesSlice(channel.path, channel.first, channel.count)
+
+
+def _quantity(value: float | None, unit: str) -> pq.Quantity | None:
+    return None if value is None else pq.Quantity(value, unit)
