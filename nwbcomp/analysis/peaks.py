@@ -68,6 +68,18 @@ def excerpt(trace: Trace, start: int, stop: int) -> Array:
     return values
 
 
+def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
+    """The offset in samples and the value of the extremum of a parabola through three samples.
+
+    Where the middle sample is not the extreme one, or a neighbour is missing, that sample stands.
+    """
+    curvature = before - 2 * middle + after
+    curved = ((middle - before) * (middle - after) >= 0) & (curvature != 0)
+    tilt = np.where(curved, before - after, 0.0)
+    offset = tilt / np.where(curved, 2 * curvature, 1.0)
+    return offset, middle - tilt * offset / 4
+
+
 def _count_extrema(samples: Array, counts: np.ndarray) -> None:
     rising = samples[1:] > samples[:-1]
     turns = samples[1:-1][rising[1:] != rising[:-1]]

@@ -1,0 +1,126 @@
+"""The quality coefficient of Rossant et al. (2012): a spike's peak should ignore the current."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nwbcomp.analysis.peaks import excerpt, vertex
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.trace import Trace
+from nwbcomp.core.units import Array
+
+_APPROACH = (-10e-3, -2e-3)
+_AROUND_PEAK = (-2e-3, 1e-3)
+_FEWEST_SPIKES, _MOST_SPIKES = 10, 400
+# On one step, the current at the spikes differs by no more than a monitor's noise.
+_LEAST_SPREAD = 0.1
+_KERNEL_TIME = 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficient:
+    """The quality coefficient, and how it would change with the resistance. Units are SI.
+
+    Attributes
+    ----------
+    currents, surprises : ndarray
+        For each spike, the mean current around its peak, and the peak less its prediction.
+    resistance : float
+        The mean resistance that was subtracted at the spikes.
+    changes, values : ndarray
+        Resistances added to that, with zero in the middle, and the coefficient with each.
+    """
+
+    currents: Array
+    surprises: Array
+    resistance: float
+    changes: Array
+    values: Array
+
+    @property
+    def value(self) -> float:
+        """The correlation of `currents` and `surprises`."""
+        return float(self.values[len(self.values) // 2])
+
+    @property
+    def vanishes_at(self) -> float:
+        """The nearest resistance at which the coefficient is zero; NaN if there is none."""
+        k = np.flatnonzero(self.values[:-1] * self.values[1:] <= 0)
+        k = k[self.values[k] != self.values[k + 1]]
+        if not len(k):
+            return np.nan
+        share = self.values[k] / (self.values[k] - self.values[k + 1])
+        roots = self.changes[k] + share * np.diff(self.changes)[k]
+        return self.resistance + float(roots[np.argmin(np.abs(roots))])
+
+    @property
+    def chance(self) -> float:
+        """The size that chance exceeds about once in a thousand times."""
+        return float(np.tanh(3.3 / np.sqrt(len(self.currents) - 5)))
+
+    def rejects(self, tolerance: float) -> bool:
+        """Whether it is beyond chance, and of one sign, for every change within `tolerance`."""
+        near = np.interp(np.linspace(-tolerance, tolerance, 21), self.changes, self.values)
+        return bool(near.min() > self.chance or near.max() < -self.chance)
+
+
+def coefficient_of(
+    potential: Trace, current: Trace, electrode: Electrode, peaks: np.ndarray
+) -> Coefficient | None:
+    """The coefficient for spikes at `peaks`; None if they are too few, or share one current.
+
+    Each peak is predicted from the level and slope of the trace 10 to 2 ms before it. The
+    coefficient is the correlation of the prediction's error with the mean current from 2 ms before
+    the peak to 1 ms after.
+    """
+    rate = electrode.rate
+    before, after = round(-_APPROACH[0] * rate), max(round(_AROUND_PEAK[1] * rate), 2)
+    peaks = peaks[np.diff(peaks, prepend=-2 * before) > 1.2 * before]
+    peaks = peaks[:: len(peaks) // _MOST_SPIKES + 1]
+    if len(peaks) < _FEWEST_SPIKES or before < 10:
+        return None
+    lag = _lag_weights(electrode)
+    volts = np.array([excerpt(potential, p - before, p + after) for p in peaks])
+    amperes = np.array([excerpt(current, p - before - len(lag) + 1, p + after) for p in peaks])
+    whole = ~np.isnan(volts.sum(axis=1) + amperes.sum(axis=1))
+    peaks, volts, amperes = peaks[whole], volts[whole], amperes[whole]
+    currents = amperes[:, round(_AROUND_PEAK[0] * rate) - after :].mean(axis=1)
+    if len(peaks) < _FEWEST_SPIKES or currents.std() <= _LEAST_SPREAD * np.abs(currents).mean():
+        return None
+    readings = _readings(before, after, round(-_APPROACH[1] * rate))
+    seen = volts @ readings
+    seen[:, 0] = vertex(*volts[:, before - 1 : before + 2].T)[1]
+    per_ohm = amperes @ np.column_stack([np.convolve(column, lag[::-1]) for column in readings.T])
+    resistance = float(np.interp(peaks / rate, electrode.times, electrode.resistance).mean())
+    changes = max(abs(resistance), 30e6) * np.sinh(np.linspace(-3, 3, 61)) / np.sinh(3)
+    surprises = _unpredicted(seen - changes[:, None, None] * per_ohm)
+    centred = currents - currents.mean()
+    sizes = np.maximum(np.linalg.norm(surprises, axis=1), 1e-9) * np.linalg.norm(centred)
+    values = surprises @ centred / sizes
+    return Coefficient(currents, surprises[len(changes) // 2], resistance, changes, values)
+
+
+def _lag_weights(electrode: Electrode) -> Array:
+    """How a further resistance would weigh the recent current: as the kernel does."""
+    kernel = electrode.kernels["drop"]
+    taps = kernel.taps[len(kernel.taps) // 2, kernel.lead :]
+    weights = np.abs(taps[: max(round(_KERNEL_TIME * electrode.rate), 1)])
+    return weights / weights.sum() if weights.any() else np.ones(1)
+
+
+def _readings(before: int, after: int, gap: int) -> Array:
+    """The weights that give a spike's peak, and the level and slope of its approach."""
+    weights = np.zeros((before + after, 3))
+    ramp = np.linspace(-1, 1, before - gap)
+    weights[before, 0] = 1
+    weights[: before - gap, 1], weights[: before - gap, 2] = 1 / len(ramp), ramp / (ramp @ ramp)
+    return weights
+
+
+def _unpredicted(readings: Array) -> Array:
+    """The first reading of each spike, less its best linear prediction from the other two."""
+    centred = readings - readings.mean(axis=1, keepdims=True)
+    peak, approach = centred[..., :1], centred[..., 1:]
+    transposed = approach.transpose(0, 2, 1)
+    weights = np.linalg.solve(transposed @ approach + 1e-18 * np.eye(2), transposed @ peak)
+    return (peak - approach @ weights)[..., 0]
