@@ -7,23 +7,41 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.bridge_edges import Edges, StepResponse
 from nwbcomp.compensators.settings import setting
-from nwbcomp.core.electrode import Electrode, Kernel, Parameter, Skipped
+from nwbcomp.compensators.survey import Survey, steady_electrode
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import magnitude
+
+_TOLERATED_TRANSIENTS = 5e-4
 
 
 @dataclass(eq=False, repr=False)
 class Bridge(Compensator):
     """Subtract ``resistance * current``, as an amplifier's bridge does.
 
+    Unless it is given, the resistance is the voltage's jump per unit current at the current's
+    edges: a curve through the cell's charging is followed back to the edge. Stretches that the
+    current does not explain, such as spikes, are weighted down. A noise counts as many edges.
+
+    The electrode's own charging is ignored, so each edge leaves a brief transient in the result.
+
     Parameters
     ----------
     resistance : Quantity, optional
-        The resistance to subtract.
+        The resistance to subtract. It is negative to undo an over-balanced bridge.
     settling : Quantity, optional
-        The time after an edge by which the electrode has charged.
+        The time after an edge by which the electrode has charged, up to 4 ms.
+
+    Examples
+    --------
+    >>> import neo, nwbcomp
+    >>> voltage = neo.AnalogSignal([-70.0, -68.0], units="mV", sampling_rate=10 * pq.kHz)
+    >>> current = neo.AnalogSignal([0.0, 100.0], units="pA", sampling_rate=10 * pq.kHz)
+    >>> result = nwbcomp.compensate(voltage, current, Bridge(resistance=20 * pq.MOhm))
+    >>> result.voltage.magnitude.ravel()
+    array([-70., -70.])
     """
 
     name = "bridge"
@@ -32,10 +50,7 @@ class Bridge(Compensator):
         None, "The resistance to subtract; estimated from the current's edges if not given.", "ohms"
     )
     settling: pq.Quantity | None = setting(
-        None,
-        "The time that the electrode takes to charge; measured if not given.",
-        "s",
-        positive=True,
+        None, "The time the electrode takes to charge; measured if not given.", "s", positive=True
     )
 
     @property
@@ -45,12 +60,42 @@ class Bridge(Compensator):
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         """One resistance for all the sweeps."""
-        rate = sweeps[0].rate
         if self.resistance is not None:
             ohms = magnitude(self.resistance, pq.ohm, "resistance")
-        else:
-            settling = None if self.settling is None else magnitude(self.settling, pq.s, "settling")
-            ohms = StepResponse.of(Edges.of(sweeps), settling).resistance
-        kernels = {"drop": Kernel(np.array([[ohms]]))}
-        parameters = {"resistance": Parameter(np.array([ohms]), "ohms")}
-        return [Electrode(rate, np.array([len(s) / rate / 2]), kernels, parameters) for s in sweeps]
+            return [_resistor(sweep, ohms) for sweep in sweeps]
+        settling = None if self.settling is None else magnitude(self.settling, pq.s, "settling")
+        survey = Survey(sweeps, settling)
+        doubts = _imprecision(survey)
+        electrodes = survey.checked(
+            steady_electrode(survey.rate, np.array([survey.resistance]), {}), ""
+        )
+        return [
+            electrode.warned(*doubts, *_transients(sweep, survey))
+            for sweep, electrode in zip(sweeps, electrodes, strict=True)
+        ]
+
+
+def _resistor(sweep: Sweep, ohms: float) -> Electrode:
+    note = "The resistance was given, and not estimated from the recording."
+    electrode = steady_electrode(sweep.rate, np.array([ohms]), {}, [note])
+    return electrode.shifted(len(sweep) / sweep.rate / 2)
+
+
+def _imprecision(survey: Survey) -> list[str]:
+    found = f"the resistance only to {survey.resistance / 1e6:.1f} +- {survey.error / 1e6:.1f} MOhm"
+    advice = "Use larger or more steps, or give the resistance."
+    if survey.error > max(abs(survey.resistance) / 2, 10e6):
+        raise EstimationError(f"the current's edges fix {found}. {advice}")
+    if survey.error > max(abs(survey.resistance) / 10, 2e6):
+        return [f"The current's edges fix {found}. {advice}"]
+    return []
+
+
+def _transients(sweep: Sweep, survey: Survey) -> list[str]:
+    size = survey.transients(sweep, np.array([survey.resistance]))
+    if size <= _TOLERATED_TRANSIENTS:
+        return []
+    return [
+        f"The current is too fast for a bridge, which leaves transients of about {size * 1e3:.1f} "
+        "mV RMS. Use the robust method, which removes them."
+    ]

@@ -1,0 +1,16 @@
+"""Active electrode compensation (Brette et al. 2008), offline and in a closed loop."""
+
+from nwbcomp.compensators.aec.accumulator import KernelAccumulator
+from nwbcomp.compensators.aec.export import kernel_text
+from nwbcomp.compensators.aec.method import AEC
+from nwbcomp.compensators.aec.nonlinearity import Nonlinearity, measure_nonlinearity
+from nwbcomp.compensators.aec.stream import Stream
+
+__all__ = [
+    "AEC",
+    "KernelAccumulator",
+    "Nonlinearity",
+    "Stream",
+    "kernel_text",
+    "measure_nonlinearity",
+]

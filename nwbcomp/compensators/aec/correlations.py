@@ -1,0 +1,109 @@
+"""The least-squares kernel from correlations, which are summed without keeping the samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, signal
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import Array
+
+_FREE_TAPS, _MOST_TAPS = 512, 50_000
+
+
+def lag_basis(count: int) -> Array:
+    """The shapes, as columns, from which a kernel of `count` taps is made.
+
+    Each tap is free, as in the papers, unless the sampling rate makes thousands of them. Then the
+    later ones, where a kernel is smooth, are interpolated.
+    """
+    if count > _MOST_TAPS:
+        raise InputError(
+            f"the kernel's length makes {count} taps, and {_MOST_TAPS} is the most. Give about one "
+            "membrane time constant, such as 20 ms."
+        )
+    if count <= _FREE_TAPS:
+        return np.eye(count)
+    first = _FREE_TAPS // 4
+    knots = np.r_[:first, np.geomspace(first, count - 2, first).round(), count - 1]
+    return np.column_stack([np.interp(np.arange(count), knots, one) for one in np.eye(len(knots))])
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The normal equations of a voltage on lagged currents, each less its mean."""
+
+    gram: Array
+    moments: Array
+    energy: float
+    rows: int
+
+    def __add__(self, other: "Regression") -> "Regression":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Regression(*(ours + theirs for ours, theirs in pairs))
+
+    def solve(self) -> Array:
+        """The coefficients. What the current leaves open, such as above its band, is zero."""
+        scale = np.sqrt(np.abs(np.diag(self.gram))) + 1e-30
+        inverse = np.linalg.pinv(self.gram / np.outer(scale, scale), 1e-11, hermitian=True)
+        return inverse @ (self.moments / scale) / scale
+
+
+class Correlations:
+    """The running sums of one unbroken stretch of recording.
+
+    Parameters
+    ----------
+    basis : ndarray
+        From `lag_basis`.
+    past : ndarray
+        The current before the first voltage: one sample less than the kernel has taps.
+    origin : float
+        A voltage near the mean, to subtract against rounding.
+    """
+
+    def __init__(self, basis: Array, past: Array, origin: float) -> None:
+        self._basis, self._origin, self._holding = basis, origin, past.mean()
+        self._head = self._tail = past - self._holding
+        self._auto = _correlate(np.r_[np.zeros(len(past)), self._head], self._head)
+        self._cross = np.zeros(len(basis))
+        self._current, self._voltage, self._energy, self._rows = self._head.sum(), 0.0, 0.0, 0
+
+    def add(self, voltage: Array, current: Array) -> None:
+        """Take in the next samples."""
+        voltage, current = voltage - self._origin, current - self._holding
+        recent = np.r_[self._tail, current]
+        self._auto += _correlate(recent, current)
+        self._cross += _correlate(recent, voltage)
+        self._tail = recent[len(current) :]
+        self._current += current.sum()
+        self._voltage += voltage.sum()
+        self._energy += float(voltage @ voltage)
+        self._rows += len(voltage)
+
+    def regression(self) -> Regression:
+        """The exact normal equations.
+
+        The paper's Toeplitz matrix holds for a current that begins and ends in silence. Any other
+        adds rows at both ends for which there is no voltage, and these are taken out again.
+        """
+        basis, count = self._basis, len(self._head)
+        ends = np.vstack(
+            [
+                signal.fftconvolve(self._head[:, None], basis, axes=0)[:count],
+                signal.fftconvolve(self._tail[:, None], basis, axes=0)[count:],
+            ]
+        )
+        gram = basis.T @ linalg.matmul_toeplitz(self._auto, basis) - ends.T @ ends
+        sums = self._current * basis.sum(axis=0) - ends.sum(axis=0)
+        return Regression(
+            gram - np.outer(sums, sums) / self._rows,
+            self._cross @ basis - sums * self._voltage / self._rows,
+            self._energy - self._voltage**2 / self._rows,
+            self._rows,
+        )
+
+
+def _correlate(recent: Array, samples: Array) -> Array:
+    """For each lag, the sum of `samples` times the `recent` current that many samples before."""
+    return signal.correlate(recent, samples, "valid", "fft")[::-1].copy()

@@ -1,0 +1,95 @@
+"""How an electrode's resistance depends on the holding current."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import quantities as pq
+from scipy import stats
+
+from nwbcomp.compensators.aec.method import AEC
+from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.segments import signal_pairs
+from nwbcomp.core.trace import as_trace
+from nwbcomp.core.units import magnitudes
+
+_LEAST_SPREAD = 2e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinearity:
+    """The line ``resistance + slope * holding current`` through calibrations at several currents.
+
+    Attributes
+    ----------
+    holding_currents, resistances : Quantity
+        Each calibration's mean current and electrode resistance.
+    resistance : Quantity
+        The line's value at no current.
+    slope, slope_error : Quantity
+        The paper's lambda in MOhm/nA, and its standard error.
+    p_value : float
+        The chance of a slope this steep in a linear electrode.
+    """
+
+    holding_currents: pq.Quantity
+    resistances: pq.Quantity
+    resistance: pq.Quantity
+    slope: pq.Quantity
+    slope_error: pq.Quantity
+    p_value: float
+
+    def voltage_error(self, current: pq.Quantity) -> pq.Quantity:
+        """``slope * current ** 2``: what a kernel from zero current leaves of a steady drop."""
+        nanoamperes = magnitudes(current, pq.nA, "current")
+        return float(self.slope) * nanoamperes**2 * pq.mV
+
+
+def measure_nonlinearity(
+    voltages: Any,
+    currents: Any = None,
+    *,
+    holding_currents: pq.Quantity | None = None,
+    method: AEC | None = None,
+) -> Nonlinearity:
+    """Calibrate on each sweep by itself, and regress the resistance on the holding current.
+
+    Parameters
+    ----------
+    voltages, currents : lists of neo.AnalogSignal
+        Three or more sweeps of white noise on different holding currents. A block can stand for
+        both.
+    holding_currents : Quantity, optional
+        For each sweep, a constant current that `currents` leaves out.
+    method : AEC, optional
+        The settings of the calibrations. It is not changed.
+    """
+    pairs = signal_pairs(voltages, currents)
+    held = np.array([np.nanmean(as_trace(i, pq.A, "current")[:]) for _, i in pairs])
+    if holding_currents is not None:
+        added = magnitudes(holding_currents, pq.A, "holding_currents")
+        if added.shape != held.shape:
+            raise InputError(f"there are {len(held)} sweeps. Give a holding current for each.")
+        held += added
+    if len(held) < 3 or np.ptp(held) < _LEAST_SPREAD:
+        raise InputError(
+            f"the {len(held)} sweeps' holding currents span {np.ptp(held) * 1e12:.0f} pA. Give at "
+            f"least three that span {_LEAST_SPREAD * 1e12:g} pA or more; if the stored currents "
+            "leave them out, pass holding_currents."
+        )
+    electrodes = [dataclasses.replace(method or AEC()).fit(*pair).electrode_ for pair in pairs]
+    for current, electrode in zip(held, electrodes, strict=True):
+        for warning in electrode.warnings:
+            warnings.warn(f"At {current * 1e12:.0f} pA: {warning}", NwbcompWarning, stacklevel=2)
+    megaohms = np.array([electrode.resistance[0] for electrode in electrodes]) / 1e6
+    line = stats.linregress(held * 1e9, megaohms)
+    return Nonlinearity(
+        held * 1e9 * pq.nA,
+        megaohms * pq.MOhm,
+        line.intercept * pq.MOhm,
+        line.slope * pq.MOhm / pq.nA,
+        line.stderr * pq.MOhm / pq.nA,
+        float(line.pvalue),
+    )

@@ -1,0 +1,88 @@
+"""Compensation while the recording runs, as a dynamic clamp needs it."""
+
+import math
+from typing import Any
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.units import Array, scale_to
+
+
+class Stream:
+    """Subtracts an electrode's drop sample by sample or block by block, just as offline.
+
+    Plain numbers are volts and amperes, at the calibration's sampling rate. Pair each voltage with
+    its current as the calibration did. In a closed loop that is the command that was flowing when
+    the voltage was sampled.
+
+    Parameters
+    ----------
+    electrode : Electrode
+        One window, whose only kernel is a causal drop: ``aec.electrode_``, for instance.
+    """
+
+    def __init__(self, electrode: Electrode) -> None:
+        kernel = electrode.kernels["drop"]
+        if len(electrode.times) != 1 or kernel.lead or "deconvolution" in electrode.kernels:
+            raise InputError(
+                "a stream needs one electrode whose kernel uses only the current so far. "
+                "Calibrate with AEC, and pass its electrode_."
+            )
+        self._reversed = kernel.taps[0, ::-1].copy()
+        # Each current is kept twice, so that the latest are always one unbroken slice.
+        self._currents = np.zeros(2 * len(self._reversed))
+        self._oldest, self._started = 0, False
+
+    def step(self, voltage: float, current: float) -> float:
+        """The membrane potential in volts, from one sample in volts and amperes."""
+        currents, count = self._currents, len(self._reversed)
+        if not math.isfinite(current):
+            if self._started:
+                self.step(voltage, currents[self._oldest + count - 1])
+            return math.nan
+        if not self._started:
+            currents[:], self._started = current, True
+        currents[self._oldest] = currents[self._oldest + count] = current
+        self._oldest = oldest = (self._oldest + 1) % count
+        return voltage - float(self._reversed.dot(currents[oldest : oldest + count]))
+
+    def process(self, voltage: Any, current: Any) -> Array:
+        """The membrane potential in volts, from a block of quantities or of volts and amperes."""
+        voltage, current = paired_blocks(voltage, current)
+        known, count = np.isfinite(current), len(self._reversed)
+        if not (len(current) and (self._started or known.any())):
+            return np.full(len(current), np.nan)
+        past = self._currents[self._oldest :][:count] if self._started else np.full(count, np.nan)
+        recent = hold_over_gaps(np.concatenate([past, np.where(known, current, np.nan)]))
+        self._currents[:count] = self._currents[count:] = recent[-count:]
+        self._oldest, self._started = 0, True
+        return np.where(known, voltage - np.correlate(recent[1:], self._reversed), np.nan)
+
+    def reset(self) -> None:
+        """Forget the past current, as before a new sweep."""
+        self._started = False
+
+
+def paired_blocks(voltage: Any, current: Any) -> tuple[Array, Array]:
+    """A block's samples in volts and amperes, which is what plain numbers are taken to be."""
+    volts, amperes = _in_unit(voltage, pq.V, "voltage"), _in_unit(current, pq.A, "current")
+    if len(volts) != len(amperes):
+        raise InputError(
+            f"the block has {len(volts)} voltages and {len(amperes)} currents. Give one of each."
+        )
+    return volts, amperes
+
+
+def _in_unit(samples: Any, unit: pq.Quantity, name: str) -> Array:
+    scale = scale_to(samples, unit) if isinstance(samples, pq.Quantity) else 1.0
+    values = np.asarray(samples, dtype=float)
+    if scale is None or values.size not in (1, *values.shape):
+        raise InputError(
+            f"the {name} must be one channel in {unit.dimensionality.string}, or in a unit that "
+            "converts to it. Check the order of the arguments."
+        )
+    return values.ravel() * scale

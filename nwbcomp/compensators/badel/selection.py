@@ -1,0 +1,75 @@
+"""The samples near rest and away from spikes, and the regression over them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import signal, sparse
+
+from nwbcomp.compensators.aec.correlations import Regression
+from nwbcomp.compensators.edges import PACE, changes
+from nwbcomp.core.filtering import convolve
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK
+from nwbcomp.core.units import Array
+
+_MOST_ROWS = 20_000
+_USUAL_TIME_CONSTANT = 0.02
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The paper's set Omega: within `band` volts of `rest`, and `pause` seconds past any spike."""
+
+    pause: float
+    band: float
+    rest: float | None
+
+    def regressions(
+        self, sweep: Sweep, smallest_edge: float, taps: Array, basis: Array
+    ) -> Iterator[Regression]:
+        """The covariances of equations B4 to B6, chunk by chunk.
+
+        The first regressor is the current, and the others are its lagged changes. The samples are
+        chosen on the voltage less the drop of the kernel `taps`.
+        """
+        count, shapes = len(basis), sparse.csr_array(basis)
+        for start in range(0, len(sweep), CHUNK):
+            first = max(start - max(round(self.pause * sweep.rate), count), 0)
+            stop = min(start + CHUNK + 1, len(sweep))
+            voltage, current = sweep.voltage[first:stop], sweep.current[first:stop]
+            drop = convolve(sweep.current.padded(first - len(taps) + 1, stop), taps[None])[0]
+            rows = self._chosen(voltage - drop, current, sweep.rate)
+            rows = rows[(rows >= max(start - first, count)) & (rows < len(voltage) - 1)]
+            # Samples after a steady current, or a single step, do not count towards having enough.
+            moving = np.cumsum(np.abs(changes(current, sweep.rate)) > smallest_edge / 4)
+            rows = rows[moving[rows] - moving[rows - count] > 2 * max(PACE * sweep.rate, 1)]
+            if len(rows) < 2:
+                continue
+            rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+            lagged = np.lib.stride_tricks.sliding_window_view(np.diff(current), count)[:, ::-1]
+            batches = np.array_split(rows - count + 1, len(rows) // 500 + 1)
+            design = np.c_[current[rows], np.vstack([lagged[batch] @ shapes for batch in batches])]
+            design -= design.mean(axis=0)
+            rises = np.diff(voltage)[rows]
+            yield Regression(design.T @ design, rises @ design, rises.var() * len(rows), len(rows))
+
+    def _chosen(self, potential: Array, current: Array, rate: float) -> np.ndarray:
+        samples = np.arange(len(potential))
+        spiking = potential > max(np.median(potential) + 0.025, -0.025)
+        since = samples - np.maximum.accumulate(np.where(spiking, samples, -np.inf))
+        calm = samples[since > self.pause * rate]
+        if len(calm) < 2:
+            return calm
+        rest = _rest(potential, current, calm, rate) if self.rest is None else self.rest
+        return calm[np.abs(potential[calm] - rest) < self.band]
+
+
+def _rest(potential: Array, current: Array, calm: np.ndarray, rate: float) -> float:
+    """The voltage that goes with no current, or the nearest one that the cell often visits."""
+    decay = np.exp(-1 / (_USUAL_TIME_CONSTANT * rate))
+    slow = signal.lfilter([1 - decay], [1, -decay], current - current[0]) + current[0]
+    line = np.c_[slow[calm] * 1e10, np.ones(len(calm))]
+    intercept = np.linalg.lstsq(line, potential[calm], rcond=None)[0][1]
+    low, high = np.percentile(potential[calm], [25, 75])
+    return float(np.clip(intercept, low, high))

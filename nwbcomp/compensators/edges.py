@@ -1,0 +1,202 @@
+"""The voltage's response to the current's abrupt changes: steps, or each sample of a noise.
+
+This is what a bridge is balanced on. It assumes no circuit, so the other published methods use it
+to check their stimulus and their result.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK
+from nwbcomp.core.units import Array
+
+_BEFORE, _AFTER, _MEMORY = 2e-3, 8e-3, 60e-3
+# A monitored current can trail the voltage by this many samples.
+_LEAD = 2
+#: The current's changes are measured over this many seconds.
+PACE = 5e-4
+# No current monitor is this noisy.
+_SURE_EDGE = 5e-11
+# Amplifiers ring, and pipettes have slower parts, after the main charging is over.
+_LEAST_SETTLING = 5e-4
+_MOST_ROWS = 40_000
+_LEAST_PARTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """The samples around the edges of one electrode's sweeps, as the rows of a regression.
+
+    Attributes
+    ----------
+    lags : ndarray
+        The bounds of the ranges of lags, in samples, that the columns of `currents` sum over.
+    currents, increments : ndarray
+        For each row, the recent current and the voltage's change since the sample before.
+    parts : ndarray
+        The sweep, and the part of that sweep, that each row is from.
+    sizes : ndarray
+        The size of the edge that each row is near.
+    lengths : list of int
+        The number of samples in each sweep.
+    """
+
+    rate: float
+    lags: np.ndarray
+    currents: Array
+    increments: Array
+    parts: np.ndarray
+    sizes: Array
+    lengths: list[int]
+
+    @classmethod
+    def of(cls, sweeps: Sequence[Sweep]) -> "Edges":
+        """Collect a bounded number of rows, or say why the current has no edges."""
+        rate = sweeps[0].rate
+        after = max(round(_AFTER * rate), 12)
+        later = np.geomspace(after, max(_MEMORY * rate, 2 * after), 4)
+        lags = np.unique(np.r_[-_LEAD:7, np.geomspace(7, after, 14), later].round()).astype(int)
+        pieces, lengths = [], []
+        for index, sweep in enumerate(sweeps):
+            lengths.append(len(sweep))
+            bounds = np.linspace(0, len(sweep), -(-_LEAST_PARTS // len(sweeps)) + 1)
+            for rows, *columns in _rows(sweep, lags, after, _MOST_ROWS // len(sweeps)):
+                part = np.searchsorted(bounds, rows, side="right") - 1
+                pieces.append((*columns, np.c_[np.full(len(rows), index), part]))
+        if pieces:
+            sizes, quiet, bends, currents, increments, parts = (
+                np.concatenate(column) for column in zip(*pieces, strict=True)
+            )
+            kept = _are_edges(sizes, quiet)
+            change, bend = np.sum(bends[kept] ** 2, axis=0)
+            # The ratio is 2 for steps and filtered noise, and a quarter for a sine of 160 Hz.
+            if bend > change / 4 and kept.sum() >= 2 * len(lags):
+                return cls(
+                    rate, lags, currents[kept], increments[kept], parts[kept], sizes[kept], lengths
+                )
+        raise EstimationError(
+            "the current changes too slowly or too briefly to tell the electrode from the cell, "
+            "so this stimulus cannot reveal the electrode. Use a recording with steps or noise, "
+            "or fit on a calibration sweep and apply that."
+        )
+
+    def response(self, rows: np.ndarray | slice = slice(None)) -> "StepResponse":
+        """Regress the `rows`, weighting down stretches that the current leaves unexplained."""
+        increments = self.increments[rows]
+        scale = np.sqrt(np.mean(self.currents[rows] ** 2, axis=0)) + 1e-18
+        design = np.c_[self.currents[rows] / scale, np.ones(len(increments))]
+        weights = np.ones(len(increments))
+        for _ in range(5):
+            weighted = design.T * weights
+            inverse = np.linalg.pinv(weighted @ design, 1e-13, hermitian=True)
+            residuals = increments - design @ (inverse @ (weighted @ increments))
+            used = weights
+            power = np.abs(ndimage.uniform_filter1d(residuals**2, 9))
+            weights = 1 / (1 + power / (4 * np.median(power) + 1e-12))
+        # The coefficients are the kernel's slopes, which two running sums make a step response.
+        slopes = np.repeat(np.diag(1 / scale), np.diff(self.lags), axis=0)
+        span = _LEAD + max(round(_AFTER * self.rate), 12)
+        summing = slopes[:span].cumsum(axis=0).cumsum(axis=0)[_LEAD:] @ inverse[:-1]
+        values = summing @ (weighted @ increments)
+        return StepResponse(self.rate, values, summing, design.T * used**0.5, residuals * used**0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class StepResponse:
+    """The response of electrode and cell to a unit step, in ohms at each sample from its onset."""
+
+    rate: float
+    values: Array
+    _summing: Array
+    _design: Array
+    _residuals: Array
+
+    @cached_property
+    def charging(self) -> tuple[int, float]:
+        """When the electrode charges fastest, and its time constant from then on, in samples."""
+        kernel = np.diff(self.values, prepend=0)
+        excess = kernel - np.median(kernel[len(kernel) // 4 : len(kernel) // 2])
+        peak = int(np.argmax(excess[: len(kernel) // 4]))
+        level = excess[peak] / 5
+        fallen = peak + max(int(np.argmax(excess[peak:] <= level)), 1)
+        upper, lower = excess[fallen - 1 : fallen + 1]
+        crossing = fallen - np.clip((level - lower) / max(upper - lower, 1e-9), 0, 1)
+        return peak, (crossing - peak) / np.log(5)
+
+    def extrapolation(self, settling: float | None = None) -> Array:
+        """The weights that turn `values` into the jump at the edge.
+
+        They draw a parabola through the cell's charging, once the electrode has settled, and follow
+        it back to the moment at which the current reached the cell.
+        """
+        peak, constant = self.charging
+        settled = max(peak + 5 * constant, _LEAST_SETTLING * self.rate)
+        first = round(settled if settling is None else settling * self.rate)
+        first = int(np.clip(first, 2, len(self.values) // 2))
+        times = np.arange(first, min(3 * first + 2, len(self.values)))
+        arrival = min(peak - 1 + 2 * constant, first / 2)
+        weights = np.zeros(len(self.values))
+        weights[times] = np.vander([arrival], 3) @ np.linalg.pinv(np.vander(times, 3))
+        return weights
+
+    def error(self, weights: Array) -> float:
+        """The standard error of ``weights @ values``, whatever the colour of the noise.
+
+        It is the spread of what the same regression makes of its residuals, shifted in time.
+        """
+        size = fft.next_fast_len(len(self._residuals), real=True)
+        influence = fft.rfft(weights @ self._summing @ self._design, size)
+        return float(np.std(fft.irfft(influence.conj() * fft.rfft(self._residuals, size), size)))
+
+    def electrode_taps(self, weights: Array) -> Array:
+        """The electrode's rough kernel: the response until it has settled, less the cell's."""
+        times = np.flatnonzero(weights)
+        cell = np.polyval(np.polyfit(times, self.values[times], 2), np.arange(times[0]))
+        cell -= weights @ self.values
+        own = self.values[: times[0]] - (np.maximum(cell, 0) if cell[-1] > 0 else 0)
+        return np.diff(own, prepend=0, append=weights @ self.values)
+
+
+def changes(current: Array, rate: float) -> Array:
+    """By how much the current has changed, at each sample, within the last `PACE` seconds."""
+    pace = max(round(PACE * rate), 1)
+    return np.r_[np.zeros(min(pace, len(current))), current[pace:] - current[:-pace]]
+
+
+def _are_edges(sizes: Array, quiet: Array | float) -> np.ndarray:
+    """Which changes are the stimulus's, and not the noise of a monitor that shows when `quiet`."""
+    largest = sizes.max()
+    stand_out = sizes > np.minimum(3 * quiet, _SURE_EDGE)
+    return (sizes > largest / 5) | (stand_out & (sizes > largest / 50))
+
+
+def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tuple[Array, ...]]:
+    """Chunk by chunk: sample numbers, edge sizes, quiet sizes, bends, currents, increments."""
+    before, pace = max(round(_BEFORE * sweep.rate), 4), max(round(PACE * sweep.rate), 1)
+    run, history = before + after, lags[-1] + 1
+    for start in range(1, len(sweep), CHUNK):
+        stop = min(start + CHUNK, len(sweep))
+        current = sweep.current.padded(start - history, stop + before)
+        level = np.abs(current).max()
+        current -= sweep.current[:1]
+        change = changes(current, sweep.rate)
+        sizes = ndimage.maximum_filter1d(
+            np.abs(change), run - pace, origin=(run - pace) // 2 - before
+        )
+        sizes = sizes[history:-before]
+        quiet = np.percentile(sizes[::pace], 2)
+        rows = np.flatnonzero(_are_edges(sizes, quiet) & (sizes > 1e-9 * level))
+        quota = max(most * (stop - start) // len(sweep), 4 * run)
+        rows = rows[np.arange(len(rows)) // run % max(-(-len(rows) // quota), 1) == 0]
+        if len(rows):
+            places = rows + history
+            bends = np.c_[change[places], change[places] - change[places - pace]]
+            sums = -np.diff(np.cumsum(current)[places[:, None] - lags])
+            increments = np.diff(sweep.voltage[start - 1 : stop])[rows]
+            yield rows + start, sizes[rows], np.full(len(rows), quiet), bends, sums, increments

@@ -1,0 +1,237 @@
+"""Linear circuits of electrode and cell, and the filters that follow from them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import quantities as pq
+from scipy.sparse import csgraph
+
+from nwbcomp.compensators.lp.model import Model, Window, check_name, shortened
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.jit import compiled
+from nwbcomp.core.units import Array, magnitude, parse_quantity, parse_unit, scale_to
+
+_NODES = ["amplifier", "cell", "ground"]
+_UNITS = {"ohms": "Ohm", "farads": "F", "henrys": "H"}
+# An element is sought within this factor of its starting value.
+_RANGE = 1e4
+_REST_SCALE = 0.01
+_LONGEST_KERNEL = 0.1
+
+_MEMBRANE = {
+    "membrane_resistance": ("cell", "ground", 100 * pq.MOhm),
+    "membrane_capacitance": ("cell", "ground", 200 * pq.pF),
+}
+_ONE_STAGE = {
+    "resistance": ("amplifier", "cell", 50 * pq.MOhm),
+    "capacitance": ("amplifier", "ground", 10 * pq.pF),
+}
+BUILT_IN = {
+    "rc": _ONE_STAGE | _MEMBRANE,
+    "dendrite": {
+        **_ONE_STAGE,
+        **_MEMBRANE,
+        "dendrite_resistance": ("cell", "dendrite", 50 * pq.MOhm),
+        "dendrite_capacitance": ("dendrite", "ground", 100 * pq.pF),
+    },
+    "two_stage": {
+        "shank_resistance": ("amplifier", "tip", 25 * pq.MOhm),
+        "shank_capacitance": ("amplifier", "ground", 3 * pq.pF),
+        "tip_resistance": ("tip", "cell", 25 * pq.MOhm),
+        "tip_capacitance": ("tip", "ground", 10 * pq.pF),
+        **_MEMBRANE,
+    },
+}
+
+
+class Circuit(Model):
+    """A network of resistors, capacitors and inductors for `Lp` to fit.
+
+    The current enters, and the voltage is recorded, at the node ``"amplifier"``. The electrode's
+    drop is the voltage between that node and ``"cell"``. ``"ground"`` is at the resting potential,
+    which is fitted too. Other nodes take any name.
+
+    Parameters
+    ----------
+    **elements : tuple of (str, str, Quantity)
+        For each named element, the two nodes that it joins and the value at which the fit starts.
+        The value's unit tells which kind it is. Elements named ``x_resistance`` and
+        ``x_capacitance`` also give the parameter ``x_time_constant``.
+
+    Examples
+    --------
+    >>> Circuit(
+    ...     resistance=("amplifier", "cell", 30 * pq.MOhm),
+    ...     leak=("cell", "ground", 100 * pq.MOhm),
+    ...     membrane=("cell", "ground", 100 * pq.pF),
+    ... )
+    <Circuit: resistance, leak, membrane>
+    """
+
+    def __init__(self, **elements: tuple[str, str, pq.Quantity]) -> None:
+        self._elements = {name: _checked(name, element) for name, element in elements.items()}
+        self._units = np.array([unit for *_, unit in self._elements.values()])
+        self._joins = _incidence([element[:2] for element in self._elements.values()], self._units)
+        ends = set(self._elements.get("resistance", _NODES)[:2])
+        if "resting_potential" in elements or ends != {"amplifier", "cell"}:
+            raise InputError(
+                "resting_potential, and the resistance from amplifier to cell, are names of the "
+                "fit's results. Give the element another name."
+            )
+        self._first = np.log([value for _, _, value, _ in self._elements.values()])
+        self.lowest = np.r_[self._first - np.log(_RANGE), -np.inf]
+        self.highest = np.r_[self._first + np.log(_RANGE), np.inf]
+
+    @classmethod
+    def built_in(cls, name: str = "rc", **start: pq.Quantity) -> "Circuit":
+        """The circuit ``"rc"``, ``"dendrite"`` or ``"two_stage"``, with other starting values."""
+        if name not in BUILT_IN:
+            raise InputError(f"there is no circuit {name!r}. Choose one of: {', '.join(BUILT_IN)}.")
+        elements = dict(BUILT_IN[name])
+        for key, value in start.items():
+            if key not in elements:
+                raise InputError(f"{name} has no element {key}. It has: {', '.join(elements)}.")
+            first, second, usual = elements[key]
+            elements[key] = first, second, magnitude(value, usual.units, key) * usual.units
+        return cls(**elements)
+
+    @classmethod
+    def from_json(cls, stored: Any) -> "Circuit":
+        """From ``{"name": ["node", "node", "30 MOhm"], ...}``."""
+        try:
+            parsed = {name: (a, b, parse_quantity(text)) for name, (a, b, text) in stored.items()}
+        except (AttributeError, TypeError, ValueError) as error:
+            raise InputError(
+                f'a circuit is written {{"name": ["node", "node", "30 MOhm"], ...}} ({error})'
+            ) from None
+        return cls(**parsed)
+
+    def to_json(self) -> Mapping[str, list[str]]:
+        """The inverse of `from_json`."""
+        return {
+            name: [first, second, f"{value!r} {_UNITS[unit]}"]
+            for name, (first, second, value, unit) in self._elements.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"<Circuit: {', '.join(self._elements)}>"
+
+    def start(self, window: Window) -> Array:
+        """The starting values, with the resting potential that suits them."""
+        _, recorded, _ = self._modes(self._first[None], window.rate)
+        rest = np.median(window.voltage) - recorded.sum().real * np.median(window.current)
+        return np.r_[self._first, rest / _REST_SCALE]
+
+    def predict(self, point: Array, window: Window, stride: int) -> tuple[Array, Array]:
+        """Every `stride`-th sample of the recorded voltage, and its slope in each parameter."""
+        step = 1e-5
+        moved = point[:-1] + step * np.eye(len(point), len(point) - 1, -1)
+        decays, gains, _ = self._modes(moved, window.rate)
+        responses = _respond(decays[0], window.current, window.history, stride)
+        by_gain, by_decay = gains[1:] - gains[0], (decays[1:] - decays[0]) * gains[0]
+        derivatives = np.empty((len(point), responses.shape[1]))
+        derivatives[:-1] = (np.c_[by_gain, by_decay] / step @ responses).real
+        derivatives[-1] = _REST_SCALE
+        voltage = (gains[0] @ responses[: len(gains[0])]).real + point[-1] * _REST_SCALE
+        return voltage, derivatives
+
+    def kernel(self, point: Array, window: Window) -> Array:
+        """The electrode's drop after a pulse of unit current that lasts one sample."""
+        (decays,), _, (gains,) = self._modes(point[None, :-1], window.rate)
+        lags = np.arange(max(round(_LONGEST_KERNEL * window.rate), 2))
+        taps = (gains * (1 - decays) @ decays[:, None] ** lags).real
+        return shortened(np.r_[0, taps], gains.sum().real)
+
+    def parameters(self, point: Array) -> dict[str, tuple[float, str]]:
+        """The elements, the time constants that their names imply, and the resting potential."""
+        values = zip(np.exp(point[:-1]), map(str, self._units), strict=True)
+        found = dict(zip(self._elements, values, strict=True))
+        for name, (ohms, unit) in list(found.items()):
+            prefix = name.removesuffix("resistance")
+            farads, other = found.get(f"{prefix}capacitance", (0, ""))
+            if name.endswith("resistance") and (unit, other) == ("ohms", "farads"):
+                found.setdefault(f"{prefix}time_constant", (ohms * farads, "seconds"))
+        return found | {"resting_potential": (point[-1] * _REST_SCALE, "volts")}
+
+    def _modes(self, logarithms: Array, rate: float) -> tuple[Array, Array, Array]:
+        """For each row of values: each mode's decay per sample, and its ohms in voltage and drop.
+
+        The nodal equations ``G x + C dx/dt = current`` decouple in the eigenvectors of ``G^-1 C``,
+        whose eigenvalues are the time constants. `x` holds the nodes' voltages and the inductors'
+        currents.
+        """
+        # In megaohms and microfarads the matrices are well scaled, and times remain seconds.
+        values, joins = np.exp(logarithms), self._joins
+        conductances = np.where(self._units == "ohms", 1e6 / values, 0)
+        capacitances = np.where(self._units == "farads", 1e6 * values, 0)
+        coils = np.flatnonzero(self._units == "henrys")
+        nodes, size = len(joins), len(joins) + len(coils)
+        static, dynamic = np.zeros((2, len(values), size, size))
+        static[:, :nodes, :nodes] = joins * conductances[:, None] @ joins.T
+        dynamic[:, :nodes, :nodes] = joins * capacitances[:, None] @ joins.T
+        for row, coil in enumerate(coils, nodes):
+            static[:, :nodes, row], static[:, row, :nodes] = joins[:, coil], -joins[:, coil]
+            dynamic[:, row, row] = values[:, coil] / 1e6
+        resistive = np.linalg.inv(static)
+        constants, vectors = np.linalg.eig(resistive @ dynamic)
+        drive = np.linalg.solve(vectors, resistive[:, :, :1])[:, :, 0] * 1e6
+        samples = np.where(constants.real * rate < 1e-3, 1e-3, constants * rate)
+        modes = np.exp(-1 / samples), vectors[:, 0] * drive, (vectors[:, 0] - vectors[:, 1]) * drive
+        order = np.argsort(constants, axis=1)
+        decays, recorded, drop = (np.take_along_axis(part, order, axis=1) for part in modes)
+        return decays, recorded, drop
+
+
+def _checked(name: str, element: Any) -> tuple[str, str, float, str]:
+    check_name(name)
+    if isinstance(element, tuple | list) and len(element) == 3:
+        first, second, value = element
+        joined = isinstance(first, str) and isinstance(second, str) and first != second
+        for unit in _UNITS if joined and isinstance(value, pq.Quantity) else ():
+            size = parse_unit(unit)
+            if scale_to(value, size) is not None and magnitude(value, size, name) > 0:
+                return first, second, magnitude(value, size, name), unit
+    raise InputError(
+        f"the element {name} is {element!r}. Give two different nodes and a positive resistance, "
+        "capacitance or inductance, such as ('amplifier', 'cell', 30 * quantities.MOhm)."
+    )
+
+
+def _incidence(pairs: list[tuple[str, str]], units: np.ndarray) -> Array:
+    """+1 and -1 where each element (column) meets each node (row) other than ground."""
+    nodes = list(dict.fromkeys([*_NODES, *(node for pair in pairs for node in pair)]))
+    joins = np.zeros((len(nodes), len(pairs)))
+    for column, (first, second) in enumerate(pairs):
+        joins[nodes.index(first), column], joins[nodes.index(second), column] = 1, -1
+    conducting = joins[:, units != "farads"]
+    _, groups = csgraph.connected_components(conducting @ conducting.T != 0)
+    if cut := [node for node, group in zip(nodes, groups, strict=True) if group != groups[2]]:
+        raise InputError(
+            f"no steady current can flow from {' or '.join(cut)} to ground. The circuit needs the "
+            "nodes amplifier, cell and ground, and a path of resistors from every node to ground."
+        )
+    joins = np.delete(joins, 2, axis=0)
+    coils = joins[:, units == "henrys"]
+    if coils.size and np.linalg.matrix_rank(coils) < coils.shape[1]:
+        raise InputError("the circuit has a loop of inductors. Put a resistor in series with one.")
+    return joins
+
+
+@compiled(fastmath={"contract"})
+def _respond(decays: Array, current: Array, history: int, stride: int) -> Array:
+    """Each mode's exact response to a held current, then those responses' slopes in `decays`."""
+    count = len(decays)
+    responses = np.empty((2 * count, (len(current) - history - 1) // stride + 1), decays.dtype)
+    for mode in range(count):
+        decay = decays[mode]
+        value, slope = current[0] + 0 * decay, 0 * decay
+        due, column = history, 0
+        for sample in range(len(current)):
+            if sample == due:
+                responses[mode, column], responses[count + mode, column] = value, slope
+                due, column = due + stride, column + 1
+            # The tiny terms keep a dying response from turning subnormal, which is slow.
+            slope = decay * slope + (value - current[sample] + 1e-100)
+            value = decay * value + ((1 - decay) * current[sample] + 1e-100)
+    return responses

@@ -1,0 +1,116 @@
+"""One sweep's Lp fits, window after window, as an electrode over time."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from nwbcomp.compensators.edges import changes
+from nwbcomp.compensators.lp.model import HISTORY, Model, Window
+from nwbcomp.compensators.lp.optimiser import Fit, minimise
+from nwbcomp.core.electrode import Electrode, Kernel, Parameter
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.units import Array
+
+_JUMP = np.log(1.5)
+_STEPS = (
+    "Lp needs a fluctuating current: during steps the cell's slow response outweighs the "
+    "electrode's. Use the robust method or the bridge."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Tracker:
+    """Fits `model` by the Lp error with exponent `p`, in windows of about `seconds`."""
+
+    model: Model
+    p: float
+    seconds: float
+
+    def follow(
+        self, sweep: Sweep, smallest_edge: float, previous: Array | None
+    ) -> tuple[Electrode, Array] | None:
+        """The electrode in `sweep` and the last fit, or None if no window could be fitted.
+
+        Each window starts both from the one before (at first `previous`) and from the first guess.
+        """
+        centres, points, kernels, values = [], [], [], []
+        spans, is_sparse = _informative(sweep, self.seconds, smallest_edge)
+        for first, last in spans:
+            window = _window(sweep, first, last)
+            starts = [self.model.start(window), *([] if previous is None else [previous])]
+            fit = minimise(self.model, window, self.p, starts)
+            if first == 0 and window.current[0]:
+                fit = self._or_from_rest(window, fit)
+            if np.isfinite(fit.error):
+                previous = fit.point
+                centres.append((first + last) // 2)
+                points.append(fit.point)
+                kernels.append(self.model.kernel(fit.point, window))
+                values.append(self.model.parameters(fit.point) | {"misfit": (fit.error, "volts")})
+        if not points:
+            return None
+        taps = np.zeros((len(kernels), max(map(len, kernels))))
+        for row, kernel in zip(taps, kernels, strict=True):
+            row[: len(kernel)] = kernel
+        jumps = [
+            self._jump_sample(sweep, centres[k : k + 2], points[k : k + 2])
+            for k in _sudden_changes(taps.sum(axis=1))
+        ]
+        taps[:, 0] -= sweep.bridge_balance or 0.0
+        parameters = {
+            name: Parameter(np.array([found[name][0] for found in values]), unit)
+            for name, (_, unit) in values[0].items()
+        } | {"resistance": Parameter(taps.sum(axis=1), "ohms")}
+        times, jump_times = np.array(centres) / sweep.rate, np.array(jumps) / sweep.rate
+        electrode = Electrode(sweep.rate, times, {"drop": Kernel(taps)}, parameters, jump_times)
+        return electrode.warned(_STEPS) if is_sparse else electrode, points[-1]
+
+    def _or_from_rest(self, window: Window, fit: Fit) -> Fit:
+        """A sweep's first current may have flowed before it, or may begin with it."""
+        begun = replace(
+            window, current=np.r_[np.zeros(window.history), window.current[window.history :]]
+        )
+        return min(fit, minimise(self.model, begun, self.p, [fit.point]), key=lambda f: f.error)
+
+    def _jump_sample(self, sweep: Sweep, centres: list[int], points: list[Array]) -> int:
+        """Where, between two windows' centres, the second's model takes over from the first's."""
+        window = _window(sweep, centres[0], centres[1])
+        before, after = (
+            np.abs(window.voltage - self.model.predict(point, window, 1)[0]) ** self.p
+            for point in points
+        )
+        return centres[0] + int(np.argmin(np.cumsum(before - after))) + 1
+
+
+def _window(sweep: Sweep, first: int, last: int) -> Window:
+    current = sweep.current.padded(first - max(round(HISTORY * sweep.rate), 1), last)
+    # The model is of the whole electrode, so what the amplifier's bridge took out is put back.
+    bridged = (sweep.bridge_balance or 0.0) * current[first - last :]
+    return Window(sweep.voltage[first:last] + bridged, current, sweep.rate)
+
+
+def _informative(
+    sweep: Sweep, seconds: float, smallest_edge: float
+) -> tuple[list[tuple[int, int]], bool]:
+    """The windows in which the current changes before their very end, and if it seldom does."""
+    count = max(round(len(sweep) / max(seconds * sweep.rate, 50)), 1)
+    spans = list(pairwise(np.linspace(0, len(sweep), count + 1).round().astype(int).tolist()))
+    kept, busiest = [], 0.0
+    for first, last in spans:
+        current = sweep.current[max(first - 1, 0) : last - (last - first) // 50]
+        sizes = np.abs(changes(current, sweep.rate))
+        if sizes.max() >= 0.8 * smallest_edge:
+            kept.append((first, last))
+            busiest = max(busiest, float(np.mean(sizes > smallest_edge / 4)))
+    return kept, busiest < 0.015
+
+
+def _sudden_changes(resistances: Array) -> list[int]:
+    """The windows after which the resistance steps by far more than it scatters nearby."""
+    steps = np.abs(np.diff(np.log(np.maximum(resistances, 1.0))))
+    return [
+        k
+        for k in range(1, len(steps) - 1)
+        if steps[k] > max(_JUMP, 2 * steps[k - 1], 2 * steps[k + 1])
+    ]

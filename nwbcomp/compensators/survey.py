@@ -1,0 +1,147 @@
+"""The checks that the published methods share, so that none is wrong in silence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nwbcomp.compensators.edges import Edges
+from nwbcomp.core.electrode import Electrode, Kernel, Parameter
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.filtering import convolve
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK
+from nwbcomp.core.units import Array
+
+# Two resistances differ if they are apart by this share, these ohms and three standard errors.
+_SHARE, _OHMS = 0.2, 2e6
+_SMOOTH = 5e-3
+
+
+class Survey:
+    """A first look at one electrode's sweeps, from the voltage's jump at the current's edges.
+
+    Attributes
+    ----------
+    resistance, error : float
+        The jump per unit current and its standard error, in ohms.
+    taps : ndarray
+        A rough kernel of the electrode.
+    lengths : list of int
+        The number of samples in each sweep.
+    stimulated : dict
+        For the index of each sweep whose current has edges, the smallest of them in amperes.
+
+    Raises
+    ------
+    EstimationError
+        If the current has no edges, or the voltage does not follow them.
+    """
+
+    def __init__(self, sweeps: Sequence[Sweep], settling: float | None = None) -> None:
+        self._edges = Edges.of(sweeps)
+        self.rate, self.lengths = self._edges.rate, self._edges.lengths
+        owners = self._edges.parts[:, 0]
+        self.stimulated = {
+            int(index): float(self._edges.sizes[owners == index].min())
+            for index in np.unique(owners)
+        }
+        self.bridge_balance = sweeps[0].bridge_balance or 0.0
+        response = self._edges.response()
+        self._weights = response.extrapolation(settling)
+        self.resistance = float(self._weights @ response.values)
+        self.error = response.error(self._weights)
+        self.taps = response.electrode_taps(self._weights)
+        later = response.extrapolation(2 * np.flatnonzero(self._weights)[0] / self.rate)
+        self._later = float(later @ response.values), response.error(later - self._weights)
+        count = len(response.values)
+        probes = [
+            self._weights,
+            np.full(count, 1 / count),
+            np.eye(1, count, response.charging[0])[0],
+        ]
+        if all(abs(probe @ response.values) <= 4 * response.error(probe) for probe in probes):
+            raise EstimationError(
+                "the voltage does not measurably follow the current's changes, so this stimulus "
+                "cannot reveal the electrode. Check that the current is the one that was injected, "
+                "or use larger steps or noise."
+            )
+
+    @property
+    def is_bridged(self) -> bool:
+        """Whether the voltage first moves against the current, as when a bridge is on."""
+        response = np.cumsum(self.taps)
+        return bool(-response.min() > max(0.2 * response.max(), 3 * self.error, 1e6))
+
+    def doubts(self, resistance: float, advice: str) -> list[str]:
+        """A warning if a method's `resistance` is at odds with the edges, or they are unclear."""
+        if _differ(resistance, self.resistance, self.error):
+            return [
+                f"This method finds {resistance / 1e6:.1f} MOhm, but the voltage's jump at the "
+                f"current's edges gives {self.resistance / 1e6:.1f} MOhm. {advice}"
+            ]
+        later, error = self._later
+        if abs(later - self.resistance) > max(_SHARE / 2 * abs(self.resistance), _OHMS, 3 * error):
+            return [
+                f"The current's edges give {self.resistance / 1e6:.1f} or {later / 1e6:.1f} MOhm, "
+                "depending on when the electrode is taken to have charged. Dendrites or a slow "
+                "part of the electrode do this, and this method cannot tell which. The robust "
+                "method gives an error bar for it."
+            ]
+        return []
+
+    def transients(self, sweep: Sweep, taps: Array) -> float:
+        """The RMS error, in volts, that is left where `taps` is not shaped as the edges show."""
+        count = len(self.taps) + max(round(_SMOOTH * self.rate), 1)
+        ours, theirs = (
+            np.pad(part[:count], (0, count - len(part[:count]))) for part in (self.taps, taps)
+        )
+        # A difference in resistance is another matter, and is spread thin.
+        mismatch = ours - theirs - np.mean(ours - theirs)
+        energy = 0.0
+        for start in range(0, len(sweep), CHUNK):
+            current = sweep.current.padded(start - count + 1, min(start + CHUNK, len(sweep)))
+            energy += np.sum(convolve(current, mismatch[None]) ** 2)
+        return float(np.sqrt(energy / len(sweep)))
+
+    def checked(self, electrode: Electrode, advice: str) -> list[Electrode]:
+        """One `electrode` for every sweep, with warnings where the edges speak against it."""
+        found = electrode.resistance[0]
+        doubts = self.doubts(found, advice)
+        if abs(found - self.resistance) > max(2 * abs(self.resistance), 50e6, 3 * self.error):
+            raise EstimationError(doubts[0][0].lower() + doubts[0][1:])
+        return [
+            replace(electrode, times=np.array([length / self.rate / 2])).warned(
+                *doubts, *self._drift(index)
+            )
+            for index, length in enumerate(self.lengths)
+        ]
+
+    def _drift(self, index: int) -> tuple[str, ...]:
+        sweeps, parts = self._edges.parts.T
+        for part in np.unique(parts[sweeps == index]):
+            rows = np.flatnonzero((sweeps == index) & (parts == part))
+            if len(rows) < 8 * len(self._edges.lags):
+                continue
+            response = self._edges.response(rows)
+            local = float(self._weights @ response.values)
+            if _differ(local, self.resistance, np.hypot(response.error(self._weights), self.error)):
+                return (
+                    f"The current's edges give {local / 1e6:.1f} MOhm within this sweep and "
+                    f"{self.resistance / 1e6:.1f} MOhm overall, but this method applies one "
+                    "electrode throughout. Use the robust method, which follows changes.",
+                )
+        return ()
+
+
+def steady_electrode(
+    rate: float, taps: Array, parameters: Mapping[str, tuple[float, str]], notes: Sequence[str] = ()
+) -> Electrode:
+    """An electrode with one window, from its taps and further values with their units."""
+    values = {"resistance": (taps.sum(), "ohms"), **parameters}
+    series = {name: Parameter(np.array([value]), unit) for name, (value, unit) in values.items()}
+    return Electrode(rate, np.zeros(1), {"drop": Kernel(taps[None])}, series, notes=tuple(notes))
+
+
+def _differ(found: float, reference: float, error: float) -> bool:
+    return abs(found - reference) > max(_SHARE * abs(reference), _OHMS, 3 * error)
