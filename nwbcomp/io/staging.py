@@ -61,17 +61,26 @@ def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -
 @contextmanager
 def _locked(marker: Path, path: str | os.PathLike[str]) -> Iterator[None]:
     lock = FileLock(marker)
-    try:
-        lock.acquire(timeout=2)
-    except Timeout:
-        warnings.warn(f"waiting for another run that writes {path}.", NwbcompWarning, stacklevel=1)
-        lock.acquire()
+    while not _acquire(lock, marker, path):
+        lock.release()
     try:
         yield
     finally:
         with suppress(OSError):
             marker.unlink()
         lock.release()
+
+
+def _acquire(lock: FileLock, marker: Path, path: str | os.PathLike[str]) -> bool:
+    """Wait for the lock. It counts only if its file was not removed by the last holder."""
+    with marker.open("a") as witness:
+        try:
+            lock.acquire(timeout=2)
+        except Timeout:
+            message = f"waiting for another run that writes {path}."
+            warnings.warn(message, NwbcompWarning, stacklevel=1)
+            lock.acquire()
+        return marker.exists() and os.path.samestat(os.fstat(witness.fileno()), marker.stat())
 
 
 def _publish(draft: Path, target: Path) -> None:

@@ -1,0 +1,88 @@
+"""The schema: loading it, caching it in a file, and validating against it."""
+
+import functools
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from nwbcomp.io.nwb.nodes import NAMESPACE
+
+_SPEC_LOCATION = ".specloc"
+
+
+def namespace_path() -> Path:
+    """The namespace file: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).parents[2]
+    folder = package / "schema" if (package / "schema").is_dir() else package.parent / "schema"
+    return folder / f"{NAMESPACE}.namespace.yaml"
+
+
+@functools.cache
+def register() -> None:
+    """Make PyNWB know our types. It then caches the schema in every file that it writes."""
+    import pynwb
+
+    pynwb.load_namespaces(str(namespace_path()))
+    for name in pynwb.get_type_map().namespace_catalog.get_types(_types_file()):
+        pynwb.get_class(name, NAMESPACE)
+
+
+def cache(file: h5py.File) -> None:
+    """Store the schema in `file`, so that plain PyNWB can read our types.
+
+    The file keeps the core schema that it has, and gets today's only if it has none.
+    """
+    from hdmf.backends.hdf5 import H5SpecWriter
+    from hdmf.backends.utils import NamespaceToBuilderHelper
+
+    if _SPEC_LOCATION not in file.attrs:
+        file.attrs[_SPEC_LOCATION] = file.require_group("specifications").ref
+    cached, catalog = file[file.attrs[_SPEC_LOCATION]], _type_map().namespace_catalog
+    for name in [NAMESPACE] if "core" in cached else ["hdmf-common", "core", NAMESPACE]:
+        place = f"{name}/{catalog.get_namespace(name).version}"
+        if place not in cached:
+            builder = NamespaceToBuilderHelper.convert_namespace(catalog, name)
+            builder.export("namespace", writer=H5SpecWriter(cached.create_group(place)))
+
+
+def findings(path: Path, added: Collection[str]) -> list[str]:
+    """What the validator finds in the groups of a file that have the paths `added`.
+
+    The rest is as it was in the input, which may have been invalid already.
+    """
+    from hdmf.backends.hdf5 import HDF5IO
+    from hdmf.build import BuildManager
+    from hdmf.validate import ValidatorMap
+
+    validator = ValidatorMap(_type_map().namespace_catalog.get_namespace(NAMESPACE))
+    found = []
+    with warnings.catch_warnings(), HDF5IO(path, "r", manager=BuildManager(_type_map())) as io:
+        warnings.simplefilter("ignore")
+        root = io.read_builder()
+        for group in added:
+            inside = f"{group.lstrip('/')}/"
+            errors = validator.validate(root[inside[:-1]])
+            found += [
+                str(e)
+                for e in errors
+                if f"{e.location}/".replace(".", "/").startswith(inside.replace(".", "/"))
+            ]
+    return found
+
+
+def _types_file() -> str:
+    return f"{NAMESPACE}.extensions.yaml"
+
+
+@functools.cache
+def _type_map() -> Any:
+    """A copy of PyNWB's types with ours added, which leaves the user's own PyNWB as it is."""
+    import pynwb
+
+    type_map = pynwb.get_type_map()
+    if NAMESPACE not in type_map.namespace_catalog.namespaces:
+        type_map.load_namespaces(str(namespace_path()))
+    return type_map

@@ -1,0 +1,118 @@
+"""A result as a tree of NWB objects, laid out once for both ways of writing it.
+
+`hdf5` streams such a tree into a file, and `containers` adds it to an ``NWBFile`` in memory.
+"""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+NAMESPACE = "ndx-electrode-compensation"
+MODULE = "icephys"
+MODULE_DESCRIPTION = "Processed intracellular electrophysiology."
+
+
+@dataclass(eq=False)
+class Target:
+    """What a link or a reference points at, which outlives the samples that it holds.
+
+    `place` is a path in the file, or a container. A node's is set when the node is written.
+    """
+
+    name: str
+    place: Any = None
+
+
+#: A stretch of a series: its first sample, the number of samples, and the series.
+Stretch = tuple[int, int, Target]
+
+
+@dataclass(eq=False)
+class Node:
+    """One typed NWB object. Fields that are None are left out.
+
+    `children` may be a generator: each is written before the next is asked for, and may point at
+    those before it.
+    """
+
+    type: str
+    name: str
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    datasets: Mapping[str, Any] = field(default_factory=dict)
+    links: Mapping[str, Target | None] = field(default_factory=dict)
+    children: Iterable["Node"] = ()
+    target: Target = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.target = Target(self.name)
+
+
+@dataclass(eq=False, kw_only=True)
+class Data(Node):
+    """A typed dataset: an array of numbers or text, or a list of targets or of stretches."""
+
+    data: Any
+
+
+@dataclass(eq=False, kw_only=True)
+class Series(Node):
+    """A time series, with either `start` and `rate` or `timestamps`."""
+
+    data: np.ndarray
+    unit: str
+    start: float | None = None
+    rate: float | None = None
+    timestamps: np.ndarray | None = None
+
+
+@dataclass(eq=False, kw_only=True)
+class Columns(Node):
+    """A dynamic table, whose children are its columns and their indices."""
+
+    rows: int
+
+
+def column(name: str, data: Any, description: str, unit: str | None = None) -> Data:
+    """A column with one value in each row."""
+    if unit is None:
+        return Data("VectorData", name, {"description": description}, data=data)
+    return Data("QuantityVectorData", name, {"description": description, "unit": unit}, data=data)
+
+
+def ragged_column(name: str, rows: Sequence[Sequence[Any]], description: str) -> list[Data]:
+    """A column with any number of values in each row, and its index; nothing if all are empty."""
+    values = [value for row in rows for value in row]
+    if not values:
+        return []
+    flat = column(
+        name, texts(values) if isinstance(values[0], str) else np.array(values), description
+    )
+    ends = np.cumsum([len(row) for row in rows]).astype(np.uint32)
+    return [flat, Data("VectorIndex", f"{name}_index", {"target": flat.target}, data=ends)]
+
+
+def storable(text: str) -> str:
+    """`text` without what HDF5 cannot hold: null characters and undecodable bytes."""
+    return text.encode(errors="replace").decode().replace("\0", "")
+
+
+def texts(values: Iterable[Any]) -> np.ndarray:
+    """An array of text."""
+    return np.array([storable(str(value)) for value in values], dtype=object)
+
+
+def free_name(wanted: str, taken: Collection[str]) -> str:
+    """`wanted` as a valid NWB name, with a number appended if that is taken.
+
+    >>> free_name("a/b", ["a_b", "a_b_2"])
+    'a_b_3'
+    """
+    stem = re.sub(r"[/\\:\x00-\x1f]|^\.*$", "_", storable(wanted))
+    name, number = stem, 1
+    while name in taken:
+        number += 1
+        name = f"{stem}_{number}"
+    return name
