@@ -72,13 +72,14 @@ def signature_of(response: EdgeResponse) -> Signature:
     """
     drop = response.raw - response.compensated
     generic = _generic_shapes(response.interval, len(drop))
-    if _is_low_pass(drop):
-        membranes = _shapes(drop / drop[-1], response.interval)[:, 1:]
-    else:
-        membranes = np.hstack(list(generic[::3, :, 1:]))
-    found, misfit = _split(response, np.column_stack([drop, membranes])[None], known=True)
-    if misfit <= _FAIR_MISFIT:
-        return found
+    if not _is_instant(drop):
+        if _is_low_pass(drop):
+            membranes = _shapes(drop / drop[-1], response.interval)[:, 1:]
+        else:
+            membranes = np.hstack(list(generic[::3, :, 1:]))
+        found, misfit = _split(response, np.column_stack([drop, membranes])[None], known=True)
+        if misfit <= _FAIR_MISFIT:
+            return found
     drops = np.broadcast_to(drop[:, None], (len(generic), len(drop), 1))
     return _split(response, np.concatenate([drops, generic], axis=2), known=False)[0]
 
@@ -106,9 +107,10 @@ def _split(response: EdgeResponse, candidates: Array, known: bool) -> tuple[Sign
     electrode, membrane = columns[:, :left] @ weights[:left], columns[:, left:] @ weights[left:]
     used = designs[best][:, (weights != 0) | (np.arange(len(weights)) <= left)]
     gain = columns[-1, :left] @ np.linalg.pinv(used, rcond=1e-8)[:left] @ whiten
+    whole = response.raw - response.compensated + electrode
     of_electrode, of_membrane = _TOLERANCE if known else _GENERIC_TOLERANCE
     tolerance = (
-        of_electrode * max(abs(response.raw[-1] - response.compensated[-1]), size / 2)
+        of_electrode * max(abs(whole[-1]), np.abs(whole).max() / 2)
         + of_membrane * _after_a_millisecond(response, membrane)
         + 3.5 * np.sqrt(max(gain @ response.covariance @ gain, 0.0))
     )
@@ -124,10 +126,14 @@ def _after_a_millisecond(response: EdgeResponse, values: Array) -> float:
     return max(float(np.interp(1e-3, response.times, values)), 0.0)
 
 
+def _is_instant(drop: Array) -> bool:
+    """Whether a drop is a bridge's, which says nothing of the electrode's shape."""
+    return bool(np.abs(drop[LEAD:] - drop[-1]).max() <= 0.01 * abs(drop[-1]))
+
+
 def _is_low_pass(drop: Array) -> bool:
-    """Whether a drop rises as an electrode's does: not at once, and with no bridge taken off it."""
-    steps = np.diff(drop, prepend=0.0)
-    return bool(np.abs(steps).sum() < 1.3 * drop[-1] and steps.max() < 0.97 * drop[-1])
+    """Whether a drop rises as an electrode's does, with no amplifier's bridge taken off it."""
+    return bool(np.abs(np.diff(drop, prepend=0.0)).sum() < 1.3 * drop[-1])
 
 
 def _shapes(electrode: Array, interval: float) -> Array:

@@ -11,7 +11,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.core.units import Array, magnitude
 
-_BIN_TIME = 1e-3
+_BIN_TIME, _EDGE_BINS = 1e-3, 12
 _SHORTEST_STEP = 0.05
 # A current of steps spends at least this share of its time on level stretches.
 _LEVEL_SHARE = 0.7
@@ -58,8 +58,7 @@ def step_features(
     >>> print(features["rate"].round(), features["adaptation"].round(2))
     15.0 Hz 0.2 dimensionless
     """
-    from nwbcomp.analysis.allen import FEATURES, landmarks, spike_features
-    from nwbcomp.analysis.intervals import firing_statistics
+    from nwbcomp.analysis.allen import FEATURES
 
     trace, rate, origin = voltage_trace(voltage), rate_of(voltage), start_of(voltage)
     times = magnitude(start, pq.s, "start"), magnitude(stop, pq.s, "stop")
@@ -77,45 +76,59 @@ def step_features(
             "samples are missing (NaN) during the step, so its spikes cannot be counted. "
             "Give a start and a stop between which the recording is whole."
         )
-    marks = landmarks(volts, rate, first, last - int(np.isnan(volts[-1])))
-    values = spike_features(volts, rate, first, marks)
-    values |= firing_statistics((marks.threshold - first) / rate, (last - first) / rate)
+    values = step_values(volts, rate, first, last)
     return {
         name: values[name] / float((1.0 * unit).simplified.magnitude) * unit
         for name, unit in FEATURES.items()
     }
 
 
-def find_step(amperes: Array, rate: float) -> Step | None:
-    """The longest square step that leaves the starting level; None if there is none.
+def step_values(volts: Array, rate: float, first: int, last: int) -> dict[str, float]:
+    """`step_features` on SI numbers, for a step in which no sample is missing."""
+    from nwbcomp.analysis.allen import FEATURES, landmarks, spike_features
+    from nwbcomp.analysis.intervals import firing_statistics
 
-    The current may be a noisy monitor. A test pulse, being shorter, is passed over.
+    marks = landmarks(volts, rate, first, last - int(np.isnan(volts[last : last + 1]).any()))
+    values = spike_features(volts, rate, first, marks)
+    values |= firing_statistics((marks.threshold - first) / rate, (last - first) / rate)
+    return {name: values[name] for name in FEATURES}
+
+
+def find_step(amperes: Array, rate: float) -> Step | None:
+    """The longest of `find_steps`, and of equally long ones the first; None if there is none."""
+    steps = find_steps(amperes, rate)
+    return max(steps, key=lambda step: round((step.last - step.first) / rate, 2), default=None)
+
+
+def find_steps(amperes: Array, rate: float) -> list[Step]:
+    """The square steps that start from the current's first level, in order.
+
+    The current may be a noisy monitor. Test pulses, being much shorter, are passed over.
     """
     size = max(round(_BIN_TIME * rate), 1)
     bins = amperes[: len(amperes) // size * size].reshape(-1, size).mean(axis=1)
-    changes = np.abs(bins[2:] - bins[:-2])
-    if np.count_nonzero(changes > 0) == 0:
-        return None
     # An edge falls within a bin, so it is whole only between that bin's neighbours.
+    changes = np.abs(bins[2:] - bins[:-2])
+    if not np.any(changes > 0):
+        return []
     tolerance = max(8 * np.nanmedian(changes), 1e-3 * np.nanmax(changes))
     level = _without_glitches(changes <= tolerance, bins[1:-1], tolerance)
     runs = 1 + np.flatnonzero(np.diff(level, prepend=False, append=False)).reshape(-1, 2)
-    if len(runs) < 2:
-        return None
-    baseline = float(np.median(bins[slice(*runs[0])]))
-    runs = runs[np.diff(runs)[:, 0] >= _SHORTEST_STEP * rate / size - 4]
-    quartiles = np.array([np.percentile(bins[a:b], [25, 50, 75]) for a, b in runs]).reshape(-1, 3)
-    heights, lengths = quartiles[:, 1] - baseline, np.diff(runs)[:, 0]
-    spreads = quartiles[:, 2] - quartiles[:, 0]
-    square = (np.abs(heights) > tolerance) & (spreads < 0.1 * np.abs(heights))
-    if not square.any() or lengths.sum() < _LEVEL_SHARE * len(bins):
-        return None
-    best = int(np.argmax(np.where(square, lengths, 0)))
-    first, last = (int(k) * size for k in runs[best])
-    top = baseline + heights[best]
-    first -= _samples_at_level(amperes[:first][::-1], top, 6 * size)
-    last += _samples_at_level(amperes[last:], top, 6 * size)
-    return Step(first, last, float(heights[best]), baseline)
+    if len(runs) < 2 or level.sum() < _LEVEL_SHARE * np.count_nonzero(changes >= 0):
+        return []
+    low, middle, high = np.array([np.percentile(bins[a:b], [25, 50, 75]) for a, b in runs]).T
+    heights, lengths = middle - middle[0], runs[:, 1] - runs[:, 0] + 2
+    away = np.abs(heights) > tolerance
+    square = away & (high - low < 0.1 * np.abs(heights))
+    square[1:] &= ~away[:-1] & (runs[1:, 0] - runs[:-1, 1] <= _EDGE_BINS)
+    shortest = max(_SHORTEST_STEP * rate / size - 1, 0.4 * lengths[square].max(initial=0))
+    steps = []
+    for k in np.flatnonzero(square & (lengths >= shortest)):
+        first, last = (int(edge) * size for edge in runs[k])
+        first -= _samples_at_level(amperes[:first][::-1], middle[k], _EDGE_BINS * size)
+        last += _samples_at_level(amperes[last:], middle[k], _EDGE_BINS * size)
+        steps.append(Step(first, last, float(heights[k]), float(middle[0])))
+    return steps
 
 
 def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.ndarray:
@@ -125,7 +138,7 @@ def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.nd
     """
     level = level.copy()
     for start, stop in np.flatnonzero(np.diff(~level, prepend=False, append=False)).reshape(-1, 2):
-        inside = start > 0 and stop < len(level) and stop - start <= 12
+        inside = start > 0 and stop < len(level) and stop - start <= _EDGE_BINS
         if inside and abs(np.median(bins[stop:][:9]) - np.median(bins[:start][-9:])) <= tolerance:
             level[start:stop] = True
     return level
@@ -134,7 +147,5 @@ def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.nd
 def _samples_at_level(outwards: Array, level: float, reach: int) -> int:
     """How many samples, going out of a step, pass before the current is halfway to what follows."""
     away = np.abs(outwards[:reach] - level)
-    if not len(away):
-        return 0
-    left = ~(away <= np.median(away[len(away) // 2 :]) / 2)
+    left = ~(away <= np.fmax.reduce(away, initial=0.0) / 2)
     return int(np.argmax(left)) if left.any() else len(away)

@@ -1,0 +1,235 @@
+"""The shape of each spike: onset, peak, width and troughs, and its loop in the phase plane."""
+
+import neo
+import numpy as np
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.analysis.columns import Columns, frame_of, readable
+from nwbcomp.analysis.peaks import excerpt, vertex
+from nwbcomp.analysis.spikes import find_spikes, voltage_trace
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.trace import Trace, rate_of, start_of
+from nwbcomp.core.units import Array, magnitude, magnitudes
+
+SPIKE_COLUMNS: Columns = {
+    "peak_time": ("seconds", "Time of the peak, on the recording's clock."),
+    "peak": ("volts", "Voltage at the peak."),
+    "onset_time": ("seconds", "When dV/dt last rose through the criterion before the upstroke."),
+    "onset": ("volts", "Voltage at the onset: the spike's threshold."),
+    "height": ("volts", "Peak less onset."),
+    "width": ("seconds", "Duration halfway between the onset's voltage and the peak."),
+    "upstroke": ("volts/second", "Fastest rise."),
+    "downstroke": ("volts/second", "Fastest fall."),
+    "fast_trough": ("volts", "Voltage where the fall has slowed to 1% of the downstroke."),
+    "fast_trough_delay": ("seconds", "Time from the peak to the fast trough."),
+    "slow_trough": ("volts", "Lowest voltage before the next spike, if below the fast trough."),
+    "slow_trough_delay": ("seconds", "Time from the peak to the slow trough."),
+    "preceding_slope": ("volts/second", "Slope of a line fitted to the 10 ms before the onset."),
+    "preceding_interval": ("seconds", "Time since the previous spike's peak."),
+}
+
+#: The default criterion for a spike's onset, in volts per second.
+CRITERION = 10.0
+
+_APPROACH_TIME, _RISE_TIME, _FALL_TIME = 10e-3, 3e-3, 30e-3
+# A later spike than this does not end an afterhyperpolarisation: the stimulus has changed by then.
+_LONGEST_INTERVAL = 0.5
+_LEAST_DIP = 0.5e-3
+# Over less time than this, a slope is mostly noise.
+_SLOPE_TIME = 0.05e-3
+
+
+def spike_shapes(
+    voltage: neo.AnalogSignal,
+    spikes: pq.Quantity | None = None,
+    *,
+    criterion: pq.Quantity | None = None,
+) -> pd.DataFrame:
+    """Measure each spike.
+
+    The onset and the width are interpolated linearly between samples, and a rounded peak with a
+    parabola. The troughs are too flat for that to mean anything, and fall on samples.
+
+    Parameters
+    ----------
+    voltage : neo.AnalogSignal
+        The membrane potential.
+    spikes : neo.SpikeTrain, optional
+        Times within a millisecond of the peaks. By default, those of `detect_spikes`.
+    criterion : Quantity, optional
+        The dV/dt that marks a spike's onset; 10 V/s by default.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per spike. Each column's name ends in its unit, as in ``onset_mV``. What an edge of
+        the trace or a missing sample hides is NaN.
+
+    Examples
+    --------
+    >>> ms = np.arange(2000) / 20
+    >>> trace = -65 + 90 * np.exp(-((ms - 50.02) ** 2) / 0.5)
+    >>> shapes = spike_shapes(neo.AnalogSignal(trace, units="mV", sampling_rate=20 * pq.kHz))
+    >>> shapes[["peak_time_s", "peak_mV"]].round({"peak_time_s": 5, "peak_mV": 1})
+       peak_time_s  peak_mV
+    0      0.05002     25.0
+    """
+    trace, level = voltage_trace(voltage), onset_criterion(criterion)
+    peaks = _peaks_of(voltage, trace, spikes)
+    frame = measure_shapes(trace, rate_of(voltage), start_of(voltage), peaks, level)
+    return readable(frame, SPIKE_COLUMNS)
+
+
+def phase_plane(
+    voltage: neo.AnalogSignal, spikes: pq.Quantity | None = None
+) -> tuple[pq.Quantity, pq.Quantity]:
+    """Each spike's loop, from 3 ms before its peak to 6 ms after.
+
+    Returns
+    -------
+    voltage, slope : Quantity
+        A row per spike, in mV and V/s. Both are taken midway between samples.
+    """
+    trace, rate = voltage_trace(voltage), rate_of(voltage)
+    span, before = _slope_span(rate), max(round(_RISE_TIME * rate), 2)
+    peaks = _peaks_of(voltage, trace, spikes)
+    rows = np.array([excerpt(trace, p - before, p + 2 * before) for p in peaks])
+    rows = rows.reshape(len(peaks), 3 * before)
+    earlier, later = rows[:, :-span], rows[:, span:]
+    return (earlier + later) / 2 * 1e3 * pq.mV, (later - earlier) * rate / span * pq.V / pq.s
+
+
+def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
+    """The straight line that relates the onset's voltage to the depolarisation before it.
+
+    Parameters
+    ----------
+    shapes : pandas.DataFrame
+        From `spike_shapes`.
+
+    Returns
+    -------
+    dict of Quantity
+        ``slope`` in ms, which is negative if fast depolarisations lower the threshold;
+        ``intercept`` in mV; and Pearson's ``correlation``.
+    """
+    slopes, onsets = shapes[["preceding_slope_V_per_s", "onset_mV"]].dropna().to_numpy().T
+    if len(slopes) < 3 or min(np.ptp(slopes), np.ptp(onsets)) < 1e-9:
+        raise EstimationError(
+            f"{len(slopes)} spikes have an onset and 10 ms without a spike before it, and a line "
+            "needs three that differ. Use a longer recording with a fluctuating current."
+        )
+    slope, intercept = np.polyfit(slopes, onsets, 1)
+    return {
+        "slope": slope * pq.ms,
+        "intercept": intercept * pq.mV,
+        "correlation": np.corrcoef(slopes, onsets)[0, 1] * pq.dimensionless,
+    }
+
+
+def onset_criterion(criterion: pq.Quantity | None) -> float:
+    """The user's criterion in volts per second."""
+    level = CRITERION if criterion is None else magnitude(criterion, pq.V / pq.s, "criterion")
+    if level <= 0:
+        raise InputError(f"the criterion is {level:g} V/s. Give a positive one, such as 10 V/s.")
+    return level
+
+
+def measure_shapes(
+    trace: Trace, rate: float, start: float, peaks: np.ndarray, criterion: float = CRITERION
+) -> pd.DataFrame:
+    """`spike_shapes` in SI units, for spikes at the samples `peaks`."""
+    before = round((_APPROACH_TIME + 2 * _RISE_TIME) * rate) + 2
+    gaps = np.diff(peaks, prepend=-np.inf, append=np.inf)
+    rows = []
+    for peak, since, until in zip(peaks, gaps[:-1], gaps[1:], strict=True):
+        followed = until <= _LONGEST_INTERVAL * rate
+        after = int(until) if followed else round(_FALL_TIME * rate)
+        volts = excerpt(trace, peak - before, peak + after + 2)
+        volts[: int(max(before - since, 0))] = np.nan
+        row = _rising_side(volts, before, rate, criterion)
+        row |= _falling_side(volts, before, rate, row, followed)
+        for name in row.keys() & {"peak_time", "onset_time"}:
+            row[name] += start + (peak - before) / rate
+        rows.append(row)
+    frame = frame_of(rows, SPIKE_COLUMNS)
+    frame["preceding_interval"] = frame["peak_time"].diff()
+    return frame
+
+
+def _peaks_of(voltage: neo.AnalogSignal, trace: Trace, spikes: pq.Quantity | None) -> np.ndarray:
+    rate = rate_of(voltage)
+    if spikes is None:
+        return find_spikes(trace, rate).peaks
+    times = magnitudes(spikes, pq.s, "spikes").ravel() - start_of(voltage)
+    samples, reach = np.rint(times * rate).astype(int), max(round(1e-3 * rate), 1)
+    if np.any((samples < 0) | (samples > len(trace))):
+        raise InputError("some spikes lie outside the voltage. Give times on the signal's clock.")
+    near = [np.nan_to_num(excerpt(trace, k - reach, k + reach + 1), nan=-np.inf) for k in samples]
+    return np.unique(samples - reach + np.array([np.argmax(part) for part in near], dtype=int))
+
+
+def _slope_span(rate: float) -> int:
+    return max(round(_SLOPE_TIME * rate), 1)
+
+
+def _rising_side(volts: Array, top: int, rate: float, criterion: float) -> dict[str, float]:
+    """The peak at sample `top` and what leads up to it, with times from the first sample."""
+    around = volts[top - 1 : top + 2]
+    if np.isnan(around).any():
+        return {"peak_time": top / rate}
+    # A parabola fits a rounded top, and overshoots a pointed one.
+    offset, peak = vertex(*around) if np.ptp(around) < 15e-3 else (0.0, volts[top])
+    row = {"peak_time": (top + float(offset)) / rate, "peak": float(peak)}
+    span = _slope_span(rate)
+    slopes = (volts[span : top + 1] - volts[: top + 1 - span]) * rate / span
+    first = len(slopes) - max(round(_RISE_TIME * rate), 1)
+    steepest = first + int(np.argmax(np.nan_to_num(slopes[first:], nan=-np.inf)))
+    row["upstroke"] = slopes[steepest]
+    onset = steepest - _crossing(slopes[steepest::-1], criterion) + span / 2
+    if np.isnan(onset):
+        return row
+    row["onset_time"], row["onset"] = onset / rate, np.interp(onset, np.arange(top), volts[:top])
+    row["height"] = row["peak"] - row["onset"]
+    count = max(round(_APPROACH_TIME * rate), 2)
+    if int(onset) >= count:
+        ramp = np.arange(count) - (count - 1) / 2
+        row["preceding_slope"] = (
+            volts[int(onset) - count : int(onset)] @ ramp / (ramp @ ramp) * rate
+        )
+    return row
+
+
+def _falling_side(
+    volts: Array, top: int, rate: float, rising: dict[str, float], followed: bool
+) -> dict[str, float]:
+    """The width and the troughs. If the spike is `followed`, `volts` ends at the next one."""
+    if "peak" not in rising:
+        return {}
+    half = rising["peak"] - rising.get("height", np.nan) / 2
+    row = {"width": (_crossing(volts[top::-1], half) + _crossing(volts[top:], half)) / rate}
+    span, after = _slope_span(rate), volts[top:]
+    slopes = (after[span:] - after[:-span])[: round(_FALL_TIME * rate)] * rate / span
+    early = np.nan_to_num(slopes[: max(len(slopes) // 3, round(_RISE_TIME * rate))], nan=np.inf)
+    if not len(early):
+        return row
+    steepest = int(np.argmin(early))
+    slowed = steepest + _crossing(-slopes[steepest:], -0.01 * slopes[steepest])
+    if np.isnan(slowed):
+        return row
+    fast, lag = int(np.ceil(slowed)), top / rate - rising["peak_time"]
+    row |= {"downstroke": slopes[steepest], "fast_trough": after[fast]}
+    row["fast_trough_delay"] = fast / rate + lag
+    slow = fast + int(np.argmin(after[fast:]))
+    if followed and after[slow] <= after[fast] - _LEAST_DIP:
+        row |= {"slow_trough": after[slow], "slow_trough_delay": slow / rate + lag}
+    return row
+
+
+def _crossing(values: Array, level: float) -> float:
+    """Where `values` first falls to `level`, between samples; NaN if it starts there or ends first."""
+    k = int(np.argmax(~(values > level)))
+    if k == 0:
+        return np.nan
+    return k - (level - values[k]) / (values[k - 1] - values[k])

@@ -1,0 +1,122 @@
+"""The spikes and features of many sweeps, as four tables."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.analysis.columns import Columns, frame_of, readable
+from nwbcomp.analysis.family import (
+    CELL_COLUMNS,
+    FEATURE_COLUMNS,
+    STEP_COLUMNS,
+    cell_properties,
+    measure_steps,
+)
+from nwbcomp.analysis.intervals import firing_statistics
+from nwbcomp.analysis.shapes import SPIKE_COLUMNS, measure_shapes, onset_criterion
+from nwbcomp.analysis.spikes import find_spikes
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.result import Compensation
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.units import magnitude
+
+SWEEP_COLUMNS: Columns = {
+    "spike_count": ("1", "Spikes in the sweep."),
+    "rate": ("hertz", "Spikes per recorded second."),
+    "mean_interval": ("seconds", "Mean interval between spikes."),
+    "interval_cv": ("1", "Coefficient of variation of the intervals."),
+    "interval_cv2": ("1", "Mean relative difference of consecutive intervals (CV2)."),
+    "local_variation": ("1", "Local variation of the intervals (LV)."),
+    "threshold": ("volts", "The voltage that a peak had to exceed to count as a spike."),
+    "hit_rate": ("1", "Expected share of spikes that exceed the threshold."),
+    "false_alarm_rate": ("1", "Expected share of other extrema that exceed the threshold."),
+}
+
+#: The numeric columns of each table.
+COLUMNS: dict[str, Columns] = {
+    "spikes": SPIKE_COLUMNS,
+    "sweeps": SWEEP_COLUMNS,
+    "steps": {**STEP_COLUMNS, **FEATURE_COLUMNS},
+    "cells": CELL_COLUMNS,
+}
+
+
+class Tables(NamedTuple):
+    """DataFrames with a row per spike, sweep, current step, and cell that was given steps."""
+
+    spikes: pd.DataFrame
+    sweeps: pd.DataFrame
+    steps: pd.DataFrame
+    cells: pd.DataFrame
+
+    def readable(self) -> "Tables":
+        """SI tables in customary units, which end the columns' names."""
+        return Tables(*(readable(frame, COLUMNS[name]) for name, frame in self._asdict().items()))
+
+
+def tabulate(
+    results: Iterable[Compensation] | Compensation,
+    *,
+    threshold: pq.Quantity | None = None,
+    criterion: pq.Quantity | None = None,
+) -> Tables:
+    """Detect and measure the spikes of compensated sweeps, and their responses to steps.
+
+    Parameters
+    ----------
+    results : Result or Results
+        What `nwbcomp.compensate` returned.
+    threshold : Quantity, optional
+        As for `detect_spikes`.
+    criterion : Quantity, optional
+        As for `spike_shapes`.
+
+    Returns
+    -------
+    Tables
+        The DataFrames ``spikes``, ``sweeps``, ``steps`` and ``cells``.
+    """
+    level = None if threshold is None else magnitude(threshold, pq.V, "threshold")
+    sweeps = [results] if isinstance(results, Compensation) else results
+    return measure_sweeps(sweeps, level, onset_criterion(criterion)).readable()
+
+
+def measure_sweeps(
+    results: Iterable[Compensation], threshold: float | None, criterion: float
+) -> Tables:
+    """`tabulate` in SI units, with one sweep in memory at a time."""
+    parts = [_measure(result, k, threshold, criterion) for k, result in enumerate(results)]
+    if not parts:
+        raise InputError("there are no compensated sweeps to analyse. Give at least one.")
+    spikes, sweeps, steps = (pd.concat(p, ignore_index=True) for p in zip(*parts, strict=True))
+    by_cell = dict(list(steps.groupby("electrode", sort=False)))
+    cells = frame_of(map(cell_properties, by_cell.values()), CELL_COLUMNS)
+    cells.insert(0, "electrode", pd.Series(list(by_cell), dtype=str))
+    return Tables(spikes, sweeps, steps, cells)
+
+
+def _measure(
+    result: Compensation, index: int, threshold: float | None, criterion: float
+) -> list[pd.DataFrame]:
+    if not isinstance(result, Compensation):
+        raise InputError(
+            f"a sweep is of type {type(result).__name__}, not a result of nwbcomp.compensate. "
+            "For a plain signal, use spike_shapes or step_features."
+        )
+    sweep = Sweep.from_signals(result.voltage, result.current)
+    found = find_spikes(sweep.voltage, sweep.rate, threshold)
+    spikes = measure_shapes(sweep.voltage, sweep.rate, sweep.start, found.peaks, criterion)
+    row = firing_statistics(found.peaks / sweep.rate, len(sweep) / sweep.rate)
+    missing = int((sweep.gaps() @ [-1, 1]).sum())
+    row["rate"] *= len(sweep) / max(len(sweep) - missing, 1)
+    row |= {"spike_count": len(found.peaks), "threshold": found.threshold}
+    row |= {"hit_rate": found.hit_rate, "false_alarm_rate": found.false_alarm_rate}
+    frames = [spikes, frame_of([row], SWEEP_COLUMNS), measure_steps(sweep, found.peaks)]
+    for frame in frames:
+        frame.insert(0, "sweep", result.name or f"sweep {index}")
+        frame.insert(1, "electrode", result.electrode_name or "")
+    quality = getattr(result, "quality", None)
+    frames[1].insert(2, "verdict", quality.verdict if quality else "")
+    return frames

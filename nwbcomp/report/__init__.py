@@ -1,0 +1,64 @@
+"""Plots. Each takes the Matplotlib axes to draw on, or makes new ones, and returns them."""
+
+from typing import TYPE_CHECKING
+
+from nwbcomp.core.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nwbcomp.report.checks import (
+        plot_coefficient,
+        plot_detection,
+        plot_phase_plane,
+        plot_signature,
+        plot_threshold,
+    )
+    from nwbcomp.report.electrode import plot_kernel, plot_resistance
+    from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
+    from nwbcomp.report.traces import (
+        plot_compensation,
+        plot_edge,
+        plot_result,
+        plot_spike,
+        plot_trace,
+    )
+
+__all__ = [
+    "plot_coefficient",
+    "plot_compensation",
+    "plot_detection",
+    "plot_edge",
+    "plot_fi_curve",
+    "plot_iv_curve",
+    "plot_kernel",
+    "plot_phase_plane",
+    "plot_resistance",
+    "plot_result",
+    "plot_signature",
+    "plot_spike",
+    "plot_threshold",
+    "plot_trace",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        "plot_coefficient": "nwbcomp.report.checks",
+        "plot_compensation": "nwbcomp.report.traces",
+        "plot_detection": "nwbcomp.report.checks",
+        "plot_edge": "nwbcomp.report.traces",
+        "plot_fi_curve": "nwbcomp.report.steps",
+        "plot_iv_curve": "nwbcomp.report.steps",
+        "plot_kernel": "nwbcomp.report.electrode",
+        "plot_phase_plane": "nwbcomp.report.checks",
+        "plot_resistance": "nwbcomp.report.electrode",
+        "plot_result": "nwbcomp.report.traces",
+        "plot_signature": "nwbcomp.report.checks",
+        "plot_spike": "nwbcomp.report.traces",
+        "plot_threshold": "nwbcomp.report.checks",
+        "plot_trace": "nwbcomp.report.traces",
+    },
+)
+
+
+def __dir__() -> list[str]:
+    return __all__

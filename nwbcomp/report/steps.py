@@ -1,0 +1,35 @@
+"""Plots of a family of steps."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from nwbcomp.analysis.family import StepFamily
+from nwbcomp.report.style import ACCENT, COMPENSATED, add_legend, axes_or_new, say_instead
+
+
+def plot_fi_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
+    """Draw the firing rate against the step's size, with the rheobase."""
+    ax, curve, rheobase = axes_or_new(ax), family.fi_curve, float(family.rheobase)
+    if not curve["rate_Hz"].any():
+        return say_instead(ax, "No step made the cell fire")
+    ax.plot(curve["amplitude_pA"], curve["rate_Hz"], "o-", color=COMPENSATED, markersize=4)
+    if not np.isnan(rheobase):
+        ax.axvline(rheobase, color=ACCENT, linestyle=":", label=f"rheobase {rheobase:.0f} pA")
+        add_legend(ax)
+    ax.set(xlabel="Step (pA)", ylabel="Firing rate (Hz)")
+    return ax
+
+
+def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
+    """Draw the steady deflection in steps without spikes, with the input resistance's line."""
+    ax, steps = axes_or_new(ax), family.steps.dropna(subset="steady_state_mV")
+    if steps.empty:
+        return say_instead(ax, "The cell fired in every step")
+    amplitudes, resistance = steps["amplitude_pA"], float(family.input_resistance)
+    ends = np.array([min(amplitudes.min(), 0), max(amplitudes.max(), 0)])
+    ax.plot(ends, ends * resistance / 1e3, ":", color=ACCENT, label=f"{resistance:.0f} MΩ")
+    deflections = steps["steady_state_mV"] - steps["baseline_mV"]
+    ax.plot(amplitudes, deflections, "o", color=COMPENSATED, markersize=4)
+    ax.set(xlabel="Step (pA)", ylabel="Steady deflection (mV)")
+    add_legend(ax)
+    return ax

@@ -1,0 +1,48 @@
+"""The look that all plots share, set on each axes so that the user's settings stay untouched."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Distinct in greyscale, and to readers who are colour-blind.
+RAW = "#9a9a9a"
+COMPENSATED = "#0b5394"
+CURRENT = "#333333"
+ACCENT = "#d55e00"
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """`ax`, or new axes in a pyplot figure, without the top and right borders."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """A figure of so many inches that pyplot knows nothing of, and so needs no display."""
+    return Figure((width, height), layout="constrained")
+
+
+def say_instead(ax: Axes, text: str) -> Axes:
+    """Leave the axes empty but for the reason."""
+    ax.text(0.5, 0.5, text, ha="center", va="center", color="#666666", transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    ax.spines[["left", "bottom"]].set_color("#dddddd")
+    return ax
+
+
+def add_legend(ax: Axes) -> None:
+    """A legend in one row above the axes, where it hides no data."""
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+        borderaxespad=0,
+        handlelength=1.2,
+        handletextpad=0.4,
+        columnspacing=0.9,
+    )

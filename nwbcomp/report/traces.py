@@ -1,0 +1,150 @@
+"""Plots of traces: raw against compensated, whole and in detail."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+from matplotlib.axes import Axes
+
+from nwbcomp.analysis.peaks import excerpt
+from nwbcomp.analysis.spikes import find_spikes
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.result import Compensation
+from nwbcomp.core.trace import CHUNK, Trace, as_trace, rate_of, start_of
+from nwbcomp.core.units import scale_to
+from nwbcomp.report.decimation import extremes
+from nwbcomp.report.electrode import plot_resistance
+from nwbcomp.report.style import COMPENSATED, CURRENT, RAW, add_legend, axes_or_new, say_instead
+
+_BINS = 2000
+_EDGE_VIEW, _SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)
+_EDGE_TIME = 0.3e-3
+
+
+def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any:
+    """Draw the raw and compensated traces, the current and the resistance, on three axes."""
+    if axes is None:
+        from matplotlib import pyplot
+
+        _, axes = pyplot.subplots(
+            3, sharex=True, height_ratios=[3, 1, 1.3], figsize=(9, 6), layout="constrained"
+        )
+    if np.shape(np.asarray(axes, dtype=object)) != (3,):
+        raise InputError(
+            "a result is drawn on three axes: traces, current and resistance. "
+            "Give three, or use nwbcomp.report.plot_compensation for the traces alone."
+        )
+    plot_compensation(result, axes[0]).set_xlabel("")
+    plot_trace(result.current, axes[1], color=CURRENT).set_xlabel("")
+    plot_resistance(result, axes[2])
+    return axes
+
+
+def plot_trace(signal: neo.AnalogSignal, ax: Axes | None = None, **line: Any) -> Axes:
+    """Draw a signal against seconds: a voltage in mV, and a current in pA.
+
+    A long signal is reduced to the extremes of short bins, so no spike is lost, and reduced anew on
+    zooming. Further keywords go to ``Axes.plot``.
+    """
+    unit, label = _display_unit(signal)
+    trace, rate, start = as_trace(signal, unit, "signal"), rate_of(signal), start_of(signal)
+    ax = axes_or_new(ax)
+    positions, values = extremes(trace, _BINS)
+    if "c" not in line:
+        line.setdefault("color", COMPENSATED)
+    if "lw" not in line:
+        line.setdefault("linewidth", 0.7)
+    (drawn,) = ax.plot(start + positions / rate, values, **line)
+
+    def refine(zoomed: Axes) -> None:
+        ends = (np.sort(zoomed.get_xlim()) - start) * rate + [-1, 2]
+        first, last = np.clip(ends, 0, len(trace)).astype(int)
+        positions, values = extremes(trace, _BINS, first, last)
+        drawn.set_data(start + positions / rate, values)
+
+    ax.callbacks.connect("xlim_changed", refine)
+    ax.margins(x=0)
+    ax.set(xlabel="Time (s)", ylabel=label)
+    return ax
+
+
+def plot_compensation(result: Compensation, ax: Axes | None = None) -> Axes:
+    """Draw the compensated trace over the raw one."""
+    ax = plot_trace(result.raw, ax, color=RAW, label="raw")
+    add_legend(plot_trace(result.voltage, ax, label="compensated"))
+    return ax
+
+
+def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
+    """Zoom in on the sharpest change of current that no spike is close to."""
+    index = sharpest_edge(result)
+    if index is None:
+        return say_instead(axes_or_new(ax), "The current never changes")
+    return _zoom(result, index, _EDGE_VIEW, "edge", ax)
+
+
+def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
+    """Zoom in on the spike of median height."""
+    index = typical_spike(result)
+    if index is None:
+        return say_instead(axes_or_new(ax), "No spikes")
+    return _zoom(result, index, _SPIKE_VIEW, "peak", ax)
+
+
+def sharpest_edge(result: Compensation) -> int | None:
+    """The sample at which the current changes most, away from spikes if it does anywhere."""
+    current, rate = as_trace(result.current, pq.A, "current"), result.electrode.rate
+    peaks = find_spikes(as_trace(result.voltage, pq.V, "voltage"), rate).peaks
+    span, reach = max(round(_EDGE_TIME * rate), 1), round(1.5 * _EDGE_VIEW[1] * rate)
+    largest, best = 0.0, None
+    for start in range(0, len(current), CHUNK):
+        part = excerpt(current, start, min(start + CHUNK, len(current)) + span)
+        changes = np.nan_to_num(np.abs(part[span:] - part[:-span]))
+        near = np.zeros(len(changes), dtype=bool)
+        for peak in peaks[(peaks > start - reach) & (peaks < start + CHUNK + reach)] - start:
+            near[max(peak - reach, 0) : peak + reach] = True
+        changes[near] *= 0.2
+        # Of a step's two equal edges, the first is the one that people look at.
+        k = int(np.argmax(changes >= 0.9 * changes.max()))
+        if changes[k] > 1.1 * largest:
+            steepest = np.argmax(np.nan_to_num(np.abs(np.diff(part[k : k + span + 1]))))
+            largest, best = changes[k], start + k + int(steepest) + 1
+    return best
+
+
+def typical_spike(result: Compensation) -> int | None:
+    """The peak's sample in the spike of median height."""
+    found = find_spikes(as_trace(result.voltage, pq.V, "voltage"), result.electrode.rate)
+    if not len(found.peaks):
+        return None
+    return int(found.peaks[np.argsort(found.heights)[len(found.peaks) // 2]])
+
+
+def _zoom(
+    result: Compensation, index: int, view: tuple[float, float], name: str, ax: Axes | None
+) -> Axes:
+    ax, rate = axes_or_new(ax), result.electrode.rate
+    first, last = round(view[0] * rate), round(view[1] * rate) + 1
+    times = np.arange(first, last) / rate * 1e3
+
+    def around(trace: Trace) -> np.ndarray:
+        return excerpt(trace, index + first, index + last)
+
+    ax.plot(times, around(as_trace(result.raw, pq.mV, "voltage")), color=RAW, label="raw")
+    voltage = around(as_trace(result.voltage, pq.mV, "voltage"))
+    ax.plot(times, voltage, color=COMPENSATED, label="compensated")
+    moment = start_of(result.raw) + index / rate
+    ax.set(xlabel=f"Time from the {name} at {moment:.3f} s (ms)", ylabel="Voltage (mV)")
+    ax.margins(x=0)
+    add_legend(ax)
+    return ax
+
+
+def _display_unit(signal: Any) -> tuple[pq.Quantity, str]:
+    if not isinstance(signal, pq.Quantity) or scale_to(signal, pq.mV) is not None:
+        return pq.mV, "Voltage (mV)"
+    if scale_to(signal, pq.pA) is not None:
+        return pq.pA, "Current (pA)"
+    return signal.units, signal.dimensionality.string
