@@ -277,10 +277,9 @@ def _sweep(name: str, pair: Pair, electrodes: list[str], options: ReadOptions) -
     )
     if electrode is None:
         sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
-    voltage, current = response, stimulus
-    if _is_clamped(response, options) or (options.swap and stimulus):
-        voltage, current = stimulus, response
-    channels = {}
+    is_reversed = _is_clamped(response, options) or (options.swap and stimulus)
+    voltage, current = (stimulus, response) if is_reversed else (response, stimulus)
+    channels: dict[str, Any] = {}
     for role, one, base in (("voltage", voltage, "V"), ("current", current, "A")):
         try:
             if one is not None and not one.fault:

@@ -70,8 +70,8 @@ def roundest_rate(rate: float, tolerance: float) -> float:
 
     Sweeps are pooled by rate, so rounding in stored times must not give each its own.
 
-    >>> roundest_rate(19999.9993, 1e-6), 1 / roundest_rate(33333.31, 1e-6)
-    (20000.0, 3e-05)
+    >>> roundest_rate(19999.9993, 1e-6), roundest_rate(33333.31, 1e-6) == 1 / 3e-5
+    (20000.0, True)
     """
     for digits in range(12):
         for rounded in (float(f"{rate:.{digits}e}"), 1 / float(f"{1 / rate:.{digits}e}")):

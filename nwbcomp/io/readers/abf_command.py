@@ -1,0 +1,175 @@
+"""The current that an ABF file's protocol asked for, or the reason it cannot be known.
+
+pyABF draws the epochs. Stimulus files are read here: it would take every one from the first output,
+without its scale, from its first sweep only, and from any folder that the header names.
+"""
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+import numpy as np
+import pyabf
+from pyabf.waveform import EpochTable
+
+from nwbcomp.core.errors import InputError, NwbcompError
+from nwbcomp.io.channel import Channel, unit_size
+
+_EPISODIC = 5
+_FROM_EPOCHS, _FROM_FILE = 1, 2
+# User lists of these change the time between sweeps and the digital outputs, not the current.
+_HARMLESS_LISTS = (7, 9)
+# Places in a version 1 header that pyABF does not read, or reads wrongly.
+_V1_HOLDING, _V1_LISTS, _V1_LONG_HEADER = 1394, 3360, 6144
+_INSTEAD = "Give the injected current with --current-file."
+
+StimulusReader = Callable[[Path, int], list[Channel]]
+
+
+@dataclass(frozen=True)
+class _Output:
+    """An analog output, and a function from a sweep's number to its waveform."""
+
+    name: str
+    unit: str
+    waveform: Callable[[int], np.ndarray]
+
+
+class Commands:
+    """The outputs of a protocol that are in units of current.
+
+    Attributes
+    ----------
+    fault : str or None
+        Why they cannot be rebuilt.
+    """
+
+    def __init__(self, abf: pyabf.ABF, path: Path, read_stimulus: StimulusReader) -> None:
+        self._abf, self._path, self._read_stimulus = abf, path, read_stimulus
+        self._is_new = abf.abfVersion["major"] == 2
+        self._outputs: list[_Output] = []
+        self.fault: str | None = None
+        try:
+            self._outputs = self._current_outputs()
+        except NwbcompError as error:
+            self.fault = str(error)
+
+    def during(self, sweep: int, recorded: Channel) -> list[Channel]:
+        """The commands of one sweep, timed like its channel `recorded`."""
+        return [
+            Channel(
+                f"command {output.name}",
+                output.unit,
+                partial(_read, output, sweep),
+                min(recorded.count, self._abf.sweepPointCount),
+                recorded.rate,
+                recorded.start,
+            )
+            for output in self._outputs
+        ]
+
+    def _current_outputs(self) -> list[_Output]:
+        abf = self._abf
+        if self._is_new:
+            section, strings = abf._dacSection, abf._stringsSection._indexedStrings
+            names = [strings[k] for k in section.lDACChannelNameIndex]
+            units = [strings[k] for k in section.lDACChannelUnitsIndex]
+        elif abf.dataByteStart < _V1_LONG_HEADER:
+            return []
+        else:
+            section, names, units = abf._headerV1, abf.dacNames, abf.dacUnits
+            abf.holdingCommand = list(self._header_values("<4f", _V1_HOLDING))
+        units = [unit.strip("\0 ") for unit in units]
+        currents = [k for k in range(len(section.nWaveformEnable)) if unit_size(units[k], "A")]
+        driven = [k for k in currents if section.nWaveformEnable[k] and section.nWaveformSource[k]]
+        if abf.nOperationMode != _EPISODIC or not driven:
+            return [
+                _Output(names[k], units[k], partial(self._padded, k, np.empty(0)))
+                for k in currents[:1]
+            ]
+        self._refuse_variations()
+        return [_Output(names[k], units[k], self._waveform(section, k)) for k in driven]
+
+    def _refuse_variations(self) -> None:
+        if self._is_new:
+            lists = [kind for kind in self._abf.userListParamToVary if kind is not None]
+            alternates = self._abf._protocolSection.nAlternateDACOutputState
+        else:
+            values = self._header_values("<8h", _V1_LISTS)
+            lists = [kind for used, kind in zip(values[:4], values[4:], strict=True) if used]
+            alternates = False
+        if alternates or any(kind not in _HARMLESS_LISTS for kind in lists):
+            way = "alternates between outputs" if alternates else "follows a user list"
+            raise InputError(
+                f"no current was recorded and the protocol {way}, so its command cannot be "
+                f"rebuilt reliably. {_INSTEAD}"
+            )
+
+    def _waveform(self, section: Any, output: int) -> Callable[[int], np.ndarray]:
+        if section.nWaveformSource[output] == _FROM_FILE:
+            return self._from_file(section, output)
+        try:
+            sweeps = EpochTable(self._abf, output).epochWaveformsBySweep
+        except (IndexError, AssertionError, TypeError) as error:
+            raise InputError(f"the protocol's table of epochs is damaged. {_INSTEAD}") from error
+        if section.nWaveformSource[output] != _FROM_EPOCHS or "Unknown" in sweeps[0].types:
+            raise InputError(f"the protocol uses a waveform of an unknown type. {_INSTEAD}")
+        if any(not 0 <= end <= self._abf.sweepPointCount for s in sweeps for end in s.p2s):
+            raise InputError(f"the protocol's epochs do not fit in its sweeps. {_INSTEAD}")
+        return lambda sweep: sweeps[sweep].getWaveform()
+
+    def _from_file(self, section: Any, output: int) -> Callable[[int], np.ndarray]:
+        stored = (
+            self._abf._stringsSection._indexedStrings[section.lDACFilePathIndex[output]]
+            if self._is_new
+            else section.sDACFilePath[output]
+        )
+        name = PureWindowsPath(stored.strip("\0 ")).name
+        # The file was named on Windows, where case does not count.
+        found = [p for p in self._path.parent.iterdir() if p.name.lower() == name.lower()]
+        if not found:
+            raise InputError(
+                f"the current came from the stimulus file {name!r}, which is not in the "
+                "recording's folder. Copy it there."
+            )
+        try:
+            sweeps = self._read_stimulus(found[0], section.nDACFileADCNum[output])
+        except Exception as error:
+            raise InputError(f"the stimulus file {name!r} cannot be read: {error}") from error
+        chosen = section.lDACFileEpisodeNum[output]
+        if not sweeps or not 0 <= chosen <= len(sweeps):
+            raise InputError(
+                f"the stimulus file {name!r} lacks the sweep that was used. {_INSTEAD}"
+            )
+        if abs(sweeps[0].rate / self._abf.dataRate - 1) > 1e-3:
+            raise InputError(
+                f"the stimulus file {name!r} is sampled at {sweeps[0].rate:g} Hz and the "
+                f"recording at {self._abf.dataRate:g} Hz. {_INSTEAD}"
+            )
+        scale, offset = section.fDACFileScale[output], section.fDACFileOffset[output]
+
+        def waveform(sweep: int) -> np.ndarray:
+            # Sweep 0 in the protocol stands for each of the file's sweeps in turn.
+            played = sweeps[chosen - 1 if chosen else sweep % len(sweeps)]
+            return self._padded(output, played.values() * scale + offset, sweep)
+
+        return waveform
+
+    def _padded(self, output: int, samples: np.ndarray, sweep: int) -> np.ndarray:
+        """`samples`, then the holding level until the sweep ends."""
+        rest = max(self._abf.sweepPointCount - len(samples), 0)
+        return np.concatenate([samples, np.full(rest, self._abf.holdingCommand[output])])
+
+    def _header_values(self, layout: str, offset: int) -> tuple:
+        with self._path.open("rb") as file:
+            return struct.unpack_from(layout, file.read(_V1_LONG_HEADER), offset)
+
+
+def _read(output: _Output, sweep: int, first: int, last: int) -> np.ndarray:
+    try:
+        return output.waveform(sweep)[first:last].astype(np.float32)
+    except ValueError as error:
+        raise InputError(f"the protocol's pulses do not fit their epoch. {_INSTEAD}") from error

@@ -1,0 +1,59 @@
+"""What the label of a column or an array says about its unit and its role."""
+
+import re
+import unicodedata
+
+from nwbcomp.io.channel import unit_size
+
+#: The unit of a column that is known to be no signal: an index, a sweep number or words.
+NO_SIGNAL = "1"
+
+_BRACKETED = re.compile(r"(.*?)[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]\s*(.*)")
+_SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|_in_|[\s_/,:.-]+)([^\s_/,:.-]+)\.?")
+_ROLES = {
+    "s": {"time", "times", "t", "timestamp", "timestamps"},
+    "A": {"current", "currents", "i", "im", "iinj", "icmd", "stim", "stimulus", "command", "cmd"},
+    "V": {"voltage", "voltages", "v", "vm", "vmem", "vrec", "potential", "response"},
+    "sweep": {"sweep", "trial", "episode", "repeat"},
+}
+
+
+def split_label(label: str) -> tuple[str, str]:
+    """The name and the unit in a label. The unit is empty if the label gives none.
+
+    >>> [split_label(label) for label in ("Vm (mV)", "current_pA", "t/ms", "V")]
+    [('Vm', 'mV'), ('current', 'pA'), ('t', 'ms'), ('V', '')]
+    """
+    label = tidy(label)[:200]
+    if (found := _BRACKETED.fullmatch(label)) and is_unit(found[2]):
+        return f"{found[1]} {found[3]}".strip() or label, found[2]
+    if (found := _SUFFIXED.fullmatch(label)) and is_unit(found[2]):
+        return found[1], found[2]
+    # A lone V is as often a name as a unit.
+    return label, label if len(label) > 1 and is_unit(label) and not role_of(label) else ""
+
+
+def tidy(text: str) -> str:
+    """`text` with ordinary characters and single spaces, and without invisible ones."""
+    text = re.sub("[\u200b-\u200f\u2060\ufeff\xad]", "", unicodedata.normalize("NFKC", text))
+    return " ".join(text.split())
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a unit of voltage, current, time or frequency."""
+    return "/" not in text and any(unit_size(text, base) for base in ("V", "A", "s", "Hz"))
+
+
+def role_of(name: str) -> str | None:
+    """What a name suggests: V, A, s (time) or sweep.
+
+    >>> role_of("membranePotential"), role_of("I_inj"), role_of("sweep 2 voltage")
+    ('V', 'A', 'V')
+    """
+    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+    roles = [role for role, known in _ROLES.items() if words & known]
+    signals = [role for role in roles if role in ("V", "A")]
+    if len(signals) == 2:
+        named = [role for role, word in (("V", "voltage"), ("A", "current")) if word in words]
+        return named[0] if len(named) == 1 else None
+    return next(iter(signals or roles), None)

@@ -1,0 +1,41 @@
+"""What the reader of a format other than NWB finds, before any channel is chosen."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from nwbcomp.io.channel import Channel
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Everything that was recorded during one sweep.
+
+    Attributes
+    ----------
+    commands : list of Channel
+        The currents that the protocol asked for, where the format can rebuild them.
+    command_fault : str or None
+        Why a command cannot be rebuilt.
+    """
+
+    channels: list[Channel]
+    commands: list[Channel] = field(default_factory=list)
+    command_fault: str | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file's frames, in order.
+
+    Attributes
+    ----------
+    is_table : bool
+        Whether several voltages in a frame are sweeps side by side, and not several electrodes.
+    """
+
+    format: str
+    frames: list[Frame]
+    is_table: bool = False
+    protocol: str | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
