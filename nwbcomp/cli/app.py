@@ -15,6 +15,7 @@ from nwbcomp.core.version import __version__
 COMMANDS = {
     "demo": ("nwbcomp.cli.demo:demo", "Simulate a recording and compensate it."),
     "compensate": ("nwbcomp.cli.compensate:compensate", "Remove the electrode's voltage drop."),
+    "info": ("nwbcomp.cli.info:info", "List a file's sweeps and stored results."),
     "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
 }
 

@@ -35,7 +35,7 @@ _CHUNK = 1 << 16
 
 
 def convert(recording: Recording, path: str | PathLike) -> Recording:
-    """Write every sweep of `recording` that has a voltage to a new NWB file, and open that.
+    """Write every current-clamp sweep of `recording` to a new NWB file, and open that.
 
     The samples are stored as the source holds them, with the factor to SI units beside them.
 
@@ -44,7 +44,7 @@ def convert(recording: Recording, path: str | PathLike) -> Recording:
     Recording
         The same sweeps, under the same names and with the same selection, in the new file.
     """
-    kept = [s for s in recording.all_sweeps if s.voltage and s.count and s.rate > 0]
+    kept = [sweep for sweep in recording.all_sweeps if not sweep.skip_reason]
     if all(sweep.skip_reason for sweep in recording.sweeps):
         raise InputError(recording.sweeps[0].skip_reason)
     source = f"{recording.path.name} ({recording.format})"
@@ -54,7 +54,7 @@ def convert(recording: Recording, path: str | PathLike) -> Recording:
     converted = open_nwb(Path(path), ReadOptions(pairing="table"))
     written = {sweep.name: sweep for sweep in converted.all_sweeps}
     sweeps = [
-        replace(written[s.name], index=s.index, skip_reason=s.skip_reason, warnings=s.warnings)
+        replace(written[s.name], index=s.index, warnings=s.warnings)
         if s.name in written
         else replace(s, voltage=None, current=None)
         for s in recording.all_sweeps
@@ -158,12 +158,12 @@ def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> list[tuple[
     ]
     row, pending = {}, []
     for role, kind, folder, channel, words in parts:
-        if channel is None or not channel.count or not channel.rate > 0:
+        if channel is None:
             continue
         row[role] = kind(
             name=sweep.name if role == "response" else f"{sweep.name}_stimulus",
             description=f"{words}, from the source's {channel.name}.",
-            comments=" ".join(filter(None, [*sweep.warnings, sweep.skip_reason])) or "no comments",
+            comments=" ".join(sweep.warnings) or "no comments",
             data=H5DataIO(
                 shape=(channel.count,),
                 dtype=replace(channel, count=1).stored().dtype.newbyteorder("="),

@@ -1,0 +1,121 @@
+"""``nwbcomp info``: what a file holds, as the other commands would read it."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nwbcomp.cli.options import Json
+from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.terminal import print_json, print_table, say, warn
+from nwbcomp.core.errors import NwbcompError
+from nwbcomp.io.options import ReadOptions
+
+_MOST_CHANNELS = 16
+
+
+@reading_flags
+def info(
+    file: Annotated[Path, typer.Argument(help="A recording in any format.", readable=False)],
+    as_json: Json = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """List a file's sweeps, whether each can be compensated, and any stored results.
+
+    It takes the same reading flags as the other commands, so use it to try them out.
+    """
+    from nwbcomp.pipeline.contents import describe_file
+
+    try:
+        contents = describe_file(file, reading)
+    except NwbcompError as error:
+        raise type(error)(f"{file}: {error}") from error
+    if as_json:
+        print_json(contents)
+        return
+    _print_file(contents)
+    _print_sweeps(contents["sweeps"])
+    _print_stored(contents["runs"], contents["analyses"])
+    for warning in contents["warnings"]:
+        warn(warning)
+
+
+def _print_file(contents: dict[str, Any]) -> None:
+    sweeps, channels = contents["sweeps"], contents["channels"]
+    usable = sum(sweep["reason"] is None for sweep in sweeps)
+    say(f"{contents['input']}: {contents['format']}, {usable} of {len(sweeps)} sweeps usable")
+    if contents["session_start_time"]:
+        say(f"Session start: {contents['session_start_time']}")
+    if protocols := dict.fromkeys(sweep["protocol"] for sweep in sweeps if sweep["protocol"]):
+        say(f"Protocols: {', '.join(protocols)}")
+    # The series of an NWB file matter only to someone who has to pair them by hand.
+    if not (contents["format"].startswith("NWB") and usable):
+        listed = [
+            f"{number} {channel['name']}" + (f" ({channel['unit']})" if channel["unit"] else "")
+            for number, channel in enumerate(channels[:_MOST_CHANNELS])
+        ]
+        more = len(channels) - len(listed)
+        say(f"Channels: {', '.join(listed)}" + (f" and {more} more" if more else ""))
+    say()
+
+
+def _print_sweeps(sweeps: list[dict[str, Any]]) -> None:
+    remarks: dict[str, int] = {}
+    rows = []
+    for sweep in sweeps:
+        texts = [sweep["reason"]] if sweep["reason"] else sweep["warnings"]
+        marks = "".join(f" [{remarks.setdefault(text, len(remarks) + 1)}]" for text in texts)
+        rows.append(
+            {
+                "#": sweep["index"],
+                "Sweep": sweep["name"],
+                "Electrode": sweep["electrode"],
+                "Start (s)": _figure(sweep["start_s"], ".6g"),
+                "Length (s)": _figure(sweep["duration_s"], ".4g"),
+                "Rate (kHz)": _figure(sweep["rate_Hz"] / 1e3, ".6g"),
+                "Voltage (mV)": _span(sweep["voltage_mV"]),
+                "Current (pA)": _span(sweep["current_pA"]),
+                "Bridge (MOhm)": _figure(sweep["bridge_balance_MOhm"], ".4g"),
+                "Bias (pA)": _figure(sweep["bias_current_pA"], ".4g"),
+                "Status": sweep["status"] + marks,
+            }
+        )
+    headers = [header for header in rows[0] if any(row[header] != "" for row in rows)]
+    print_table(headers, [[row[header] for header in headers] for row in rows])
+    if remarks:
+        say()
+    for text, number in remarks.items():
+        say(f"[{number}] {text}")
+
+
+def _print_stored(runs: list[dict[str, Any]], analyses: list[dict[str, Any]]) -> None:
+    if runs:
+        say()
+        print_table(
+            ["Stored run", "Method", "Compensated", "Resistance (MOhm)", "Created"],
+            [
+                [
+                    run["name"],
+                    run["method"],
+                    f"{run['compensated']} of {run['compensated'] + run['skipped']}",
+                    _span(run["resistance_MOhm"]),
+                    run["created"],
+                ]
+                for run in runs
+            ],
+        )
+    if analyses:
+        say()
+        print_table(
+            ["Stored analysis", "Kind", "Of run", "Created"],
+            [[one["name"], one["kind"], one["run"], one["created"]] for one in analyses],
+        )
+
+
+def _figure(value: float | None, form: str) -> str:
+    return "" if value is None or value != value else format(value, form)
+
+
+def _span(ends: list[float] | None) -> str:
+    return " to ".join(dict.fromkeys(_figure(end, ".4g") for end in ends or []))
