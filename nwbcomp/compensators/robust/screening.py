@@ -1,0 +1,87 @@
+"""Which sweeps are fit to be pooled: their voltage must follow their current, as the others' do."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust.pooling import pool
+from nwbcomp.compensators.robust.windows import Scan
+from nwbcomp.core.units import Array
+
+DOES_NOT_FOLLOW = (
+    "the voltage does not follow the current. Check that the two belong together, and that this "
+    "stimulus was really delivered."
+)
+_TIMES = (0.3e-3, 1e-3, 4e-3, 10e-3)
+_LEAST_RESPONSE = 2e6  # Even the largest cells charge further than this, in ohms, within 10 ms.
+_GAIN_RANGE = 1.7
+
+
+def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
+    """Why each sweep must be skipped, or None. Windows of a current that is only noise are dropped."""
+    steps = basis.steps_at(*_TIMES)
+    rows = np.vstack([steps, steps[2] - steps[1]])
+    _drop_mere_noise(scans)
+    measured = {
+        index: pool([w.evidence for w in scan.windows[:: 1 + len(scan.windows) // 8]]).measure(rows)
+        for index, scan in enumerate(scans)
+        if scan.windows
+    }
+    reasons = {index: _unresponsive(*sizes) for index, sizes in measured.items()}
+    reasons |= _odd_gains({k: sizes for k, sizes in measured.items() if not reasons[k]})
+    if shifted := _misaligned(scans, basis):
+        return [shifted] * len(scans)
+    return [reasons.get(index) for index in range(len(scans))]
+
+
+def _drop_mere_noise(scans: Sequence[Scan]) -> None:
+    """A sweep of 0 pA, in a family whose other sweeps show how noisy the monitor is."""
+    known = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
+    for scan in scans:
+        if known and scan.monitor and not scan.monitor.roughness:
+            if scan.monitor.size < 2 * np.median(known):
+                scan.windows.clear()
+
+
+def _unresponsive(sizes: Array, errors: Array) -> str | None:
+    if np.all(np.abs(sizes) < np.maximum(4 * errors, _LEAST_RESPONSE)) and errors[2] < 3e6:
+        return DOES_NOT_FOLLOW
+    if sizes[3] < -5 * errors[3] and sizes[4] < -max(5 * errors[4], 0.03 * abs(sizes[1])):
+        return (
+            "the voltage moves against the current, so one of them has the wrong sign. "
+            "Make depolarising current positive."
+        )
+    return None
+
+
+def _odd_gains(measured: dict[int, tuple[Array, Array]]) -> dict[int, str]:
+    """Sweeps in which electrode and cell are both scaled, as no change of an electrode can do."""
+    if len(measured) < 3:
+        return {}
+    usual = np.median([sizes for sizes, _ in measured.values()], axis=0)[[1, 4]]
+    reasons = {}
+    for index, (sizes, errors) in measured.items():
+        gains, doubts = sizes[[1, 4]] / usual, 3 * errors[[1, 4]] / np.abs(usual)
+        odd = np.all(gains - doubts > _GAIN_RANGE) or np.all(gains + doubts < 1 / _GAIN_RANGE)
+        if odd and gains.max() < 2 * gains.min():
+            reasons[index] = (
+                f"its whole response to the current is {gains.mean():.2g} times the other sweeps', "
+                "which looks like a wrong gain or stimulus. If it is another cell, compensate it "
+                "by itself."
+            )
+    return reasons
+
+
+def _misaligned(scans: Sequence[Scan], basis: Basis) -> str | None:
+    shifts = np.array([shift for scan in scans if scan.windows for shift in scan.shifts])
+    if len(shifts) < 2:
+        return None
+    shift = np.sort(shifts)[len(shifts) // 2]
+    consistent = np.mean(np.abs(shifts - shift) < 1.5 / basis.rate) > 0.7
+    if not consistent or -basis.lead <= round(shift * basis.rate) <= basis.onset:
+        return None
+    return (
+        f"the voltage moves {abs(shift) * 1e3:.2g} ms {'after' if shift > 0 else 'before'} the "
+        "current, which is more than a rig's filters explain. Align the two signals first."
+    )
