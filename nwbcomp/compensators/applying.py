@@ -33,6 +33,11 @@ def apply(
             f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
             "stopped sweep), and are NaN in the result."
         )
+    if sweep.has_minute_current:
+        electrode = electrode.warned(
+            "The current stays below 0.01 pA and was taken as zero. If it was not, correct its "
+            "unit (for a file, pass --current-unit)."
+        )
     entering = filtering.cell_current(sweep, electrode)
     return Compensation(
         _like(voltage, potential, sweep.voltage.scale, recipe),

@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 
 def estimate_pooled(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
     """One electrode's sweeps through `method`, with implausible estimates turned into skips."""
-    if method.needs_stimulus and all(sweep.has_flat_current() for sweep in sweeps):
+    is_flat = all(sweep.has_flat_current() for sweep in sweeps)
+    if is_flat and any(sweep.has_minute_current for sweep in sweeps):
+        raise InputError(
+            "the current stays below 0.01 pA, where picoamperes to nanoamperes are expected. "
+            "Correct its unit (for a file, pass --current-unit, such as pA)."
+        )
+    if is_flat and method.needs_stimulus:
         raise EstimationError(
             "the current is flat (it never changes), so it cannot reveal the electrode. Use a "
             "recording with steps or noise, or fit on a calibration sweep and apply that."

@@ -15,8 +15,12 @@ SMALLEST_CURRENT = 1e-14
 LARGEST_RESISTANCE = 3e9
 
 
-def check_magnitudes(voltage: Trace, current: Trace) -> None:
-    """Refuse a voltage or a current whose size cannot be right in its stated unit."""
+def check_magnitudes(voltage: Trace, current: Trace) -> bool:
+    """Refuse a voltage or a current whose size cannot be right in its stated unit.
+
+    Returns whether the current is minute. That is a wrong unit if all the sweeps are so, and
+    otherwise the rounding error of a step of zero in a family of steps.
+    """
     volts, amperes = (max(trace.extent(), key=abs) for trace in (voltage, current))
     for name, peak in (("voltage", volts), ("current", amperes)):
         if np.isnan(peak):
@@ -26,7 +30,7 @@ def check_magnitudes(voltage: Trace, current: Trace) -> None:
     if abs(volts) < 100 * LARGEST_CURRENT and abs(amperes) > 10 * SMALLEST_VOLTAGE:
         raise InputError(
             f"the voltage reaches only {volts:.3g} V and the current {amperes:.3g} A, so the two "
-            "look swapped. Exchange them if so."
+            "look swapped. Exchange them if so (for a file, pass --swap)."
         )
     if abs(volts) > LARGEST_VOLTAGE:
         raise InputError(
@@ -38,11 +42,12 @@ def check_magnitudes(voltage: Trace, current: Trace) -> None:
             f"the voltage reaches only {volts * 1e3:.3g} mV, which looks like volts stored as "
             "millivolts. If so, correct its unit (for a file, pass --voltage-unit V)."
         )
-    if abs(amperes) > LARGEST_CURRENT or 0 < abs(amperes) < SMALLEST_CURRENT:
+    if abs(amperes) > LARGEST_CURRENT:
         raise InputError(
             f"the current reaches {amperes:.3g} A, where picoamperes to nanoamperes are expected. "
             "Correct its unit (for a file, pass --current-unit, such as pA)."
         )
+    return 0 < abs(amperes) < SMALLEST_CURRENT
 
 
 def recorded_length(voltage: Trace, rate: float) -> int | None:

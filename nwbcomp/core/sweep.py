@@ -32,6 +32,8 @@ class Sweep:
         Time of the first sample in seconds.
     bridge_balance : float or None
         The amplifier's bridge setting in ohms, if the user gave it.
+    has_minute_current : bool
+        Whether the current was too small for any amplifier, and was replaced by zero.
     """
 
     voltage: Trace
@@ -39,6 +41,7 @@ class Sweep:
     rate: float
     start: float = 0.0
     bridge_balance: float | None = None
+    has_minute_current: bool = False
 
     def __len__(self) -> int:
         return len(self.voltage)
@@ -55,8 +58,9 @@ class Sweep:
         _check_alignment(voltage, current)
         rate = rate_of(voltage)
         volts = replace(volts, recorded=recorded_length(volts, rate))
-        check_magnitudes(volts, amperes)
-        return cls(volts, amperes, rate, start_of(voltage))
+        if is_minute := check_magnitudes(volts, amperes):
+            amperes = replace(amperes, samples=amperes.samples * 0)
+        return cls(volts, amperes, rate, start_of(voltage), has_minute_current=is_minute)
 
     def has_flat_current(self) -> bool:
         """Whether the current never changes."""
