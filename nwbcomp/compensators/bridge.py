@@ -65,13 +65,11 @@ class Bridge(Compensator):
             return [_resistor(sweep, ohms) for sweep in sweeps]
         settling = None if self.settling is None else magnitude(self.settling, pq.s, "settling")
         survey = Survey(sweeps, settling)
-        doubts = _imprecision(survey)
-        electrodes = survey.checked(
-            steady_electrode(survey.rate, np.array([survey.resistance]), {}), ""
-        )
+        doubts = _imprecision(survey) + survey.doubts(survey.resistance, "")
+        resistor = steady_electrode(survey.rate, np.array([survey.resistance]), {})
         return [
-            electrode.warned(*doubts, *_transients(sweep, survey))
-            for sweep, electrode in zip(sweeps, electrodes, strict=True)
+            electrode.warned(*doubts, *_transients(survey, index))
+            for index, electrode in enumerate(survey.throughout(resistor))
         ]
 
 
@@ -91,8 +89,8 @@ def _imprecision(survey: Survey) -> list[str]:
     return []
 
 
-def _transients(sweep: Sweep, survey: Survey) -> list[str]:
-    size = survey.transients(sweep, np.array([survey.resistance]))
+def _transients(survey: Survey, index: int) -> list[str]:
+    size, _ = survey.transients(index, np.array([survey.resistance]))
     if size <= _TOLERATED_TRANSIENTS:
         return []
     return [

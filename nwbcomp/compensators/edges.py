@@ -127,7 +127,9 @@ class StepResponse:
         fallen = peak + max(int(np.argmax(excess[peak:] <= level)), 1)
         upper, lower = excess[fallen - 1 : fallen + 1]
         crossing = fallen - np.clip((level - lower) / max(upper - lower, 1e-9), 0, 1)
-        return peak, (crossing - peak) / np.log(5)
+        constant = (crossing - peak) / np.log(5)
+        # An electrode that charges within one sample is taken to be no slower than a usual one.
+        return peak, constant if fallen > peak + 1 else min(constant, 1e-4 * self.rate)
 
     def extrapolation(self, settling: float | None = None) -> Array:
         """The weights that turn `values` into the jump at the edge.

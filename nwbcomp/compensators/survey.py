@@ -15,6 +15,7 @@ from nwbcomp.core.units import Array
 
 # Two resistances differ if they are apart by this share, these ohms and three standard errors.
 _SHARE, _OHMS = 0.2, 2e6
+_VOLTS = 1e-3
 _SMOOTH = 5e-3
 
 
@@ -39,7 +40,7 @@ class Survey:
     """
 
     def __init__(self, sweeps: Sequence[Sweep], settling: float | None = None) -> None:
-        self._edges = Edges.of(sweeps)
+        self._sweeps, self._edges = sweeps, Edges.of(sweeps)
         self.rate, self.lengths = self._edges.rate, self._edges.lengths
         owners = self._edges.parts[:, 0]
         self.stimulated = {
@@ -90,30 +91,44 @@ class Survey:
             ]
         return []
 
-    def transients(self, sweep: Sweep, taps: Array) -> float:
-        """The RMS error, in volts, that is left where `taps` is not shaped as the edges show."""
-        count = len(self.taps) + max(round(_SMOOTH * self.rate), 1)
-        ours, theirs = (
-            np.pad(part[:count], (0, count - len(part[:count]))) for part in (self.taps, taps)
-        )
+    def transients(self, index: int, taps: Array) -> tuple[float, float]:
+        """In a sweep, the RMS volts by which `taps` miss the edges' shape, and the drop's RMS."""
+        sweep, count = self._sweeps[index], len(self.taps) + max(round(_SMOOTH * self.rate), 1)
+        ours, theirs = (np.r_[part, np.zeros(count)][:count] for part in (self.taps, taps))
         # A difference in resistance is another matter, and is spread thin.
-        mismatch = ours - theirs - np.mean(ours - theirs)
-        energy = 0.0
+        kernels = np.array([ours - theirs - np.mean(ours - theirs), ours - np.mean(ours)])
+        energies = np.zeros(2)
         for start in range(0, len(sweep), CHUNK):
             current = sweep.current.padded(start - count + 1, min(start + CHUNK, len(sweep)))
-            energy += np.sum(convolve(current, mismatch[None]) ** 2)
-        return float(np.sqrt(energy / len(sweep)))
+            energies += np.sum(convolve(current, kernels) ** 2, axis=1)
+        missed, whole = np.sqrt(energies / len(sweep))
+        return missed, whole
+
+    def misshapen(self, index: int, taps: Array, advice: str) -> list[str]:
+        """A warning if, under a sweep's current, the kernel `taps` is at odds with the edges."""
+        missed, whole = self.transients(index, taps) if index in self.stimulated else (0, 0)
+        if missed <= max(_VOLTS, _SHARE / 2 * whole):
+            return []
+        return [
+            "The kernel is not shaped like the voltage's answer to the current's edges, which "
+            f"leaves transients of about {missed * 1e3:.1f} mV RMS. {advice}"
+        ]
 
     def checked(self, electrode: Electrode, advice: str) -> list[Electrode]:
-        """One `electrode` for every sweep, with warnings where the edges speak against it."""
-        found = electrode.resistance[0]
+        """A method's one `electrode` for every sweep, unless the edges show it to be absurd."""
+        found, taps = electrode.resistance[0], electrode.kernels["drop"].taps[0]
         doubts = self.doubts(found, advice)
         if abs(found - self.resistance) > max(2 * abs(self.resistance), 50e6, 3 * self.error):
             raise EstimationError(doubts[0][0].lower() + doubts[0][1:])
         return [
-            replace(electrode, times=np.array([length / self.rate / 2])).warned(
-                *doubts, *self._drift(index)
-            )
+            steady.warned(*doubts, *self.misshapen(index, taps, advice))
+            for index, steady in enumerate(self.throughout(electrode))
+        ]
+
+    def throughout(self, electrode: Electrode) -> list[Electrode]:
+        """One `electrode` for every sweep, with a warning on those in which it was another."""
+        return [
+            replace(electrode, times=np.array([length / self.rate / 2])).warned(*self._drift(index))
             for index, length in enumerate(self.lengths)
         ]
 
@@ -141,6 +156,15 @@ def steady_electrode(
     values = {"resistance": (taps.sum(), "ohms"), **parameters}
     series = {name: Parameter(np.array([value]), unit) for name, (value, unit) in values.items()}
     return Electrode(rate, np.zeros(1), {"drop": Kernel(taps[None])}, series, notes=tuple(notes))
+
+
+def shortened(taps: Array, resistance: float | None = None) -> Array:
+    """`taps` without their negligible tail. The last makes up their sum, or else `resistance`."""
+    total = taps.sum() if resistance is None else resistance
+    remaining = np.abs(total - np.cumsum(taps))
+    kept = taps[: np.flatnonzero(remaining > 1e-3 * abs(total)).max(initial=0) + 2].copy()
+    kept[-1] += total - kept.sum()
+    return kept
 
 
 def _differ(found: float, reference: float, error: float) -> bool:

@@ -1,6 +1,6 @@
 """The least-squares kernel from correlations, which are summed without keeping the samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, signal
@@ -41,6 +41,10 @@ class Regression:
     def __add__(self, other: "Regression") -> "Regression":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Regression(*(ours + theirs for ours, theirs in pairs))
+
+    def of_combinations(self, shapes: Array) -> "Regression":
+        """The regression on the columns of `shapes`, each a weighted sum of the regressors."""
+        return replace(self, gram=shapes.T @ self.gram @ shapes, moments=self.moments @ shapes)
 
     def solve(self) -> Array:
         """The coefficients. What the current leaves open, such as above its band, is zero."""

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import quantities as pq
-from scipy import optimize
 
 from nwbcomp.compensators.aec.correlations import Regression, lag_basis
 from nwbcomp.compensators.badel.selection import Selection
+from nwbcomp.compensators.badel.separation import electrode_filter
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.settings import setting
-from nwbcomp.compensators.survey import Survey, steady_electrode
+from nwbcomp.compensators.survey import Survey, shortened, steady_electrode
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
@@ -71,9 +71,9 @@ class Badel(Compensator):
         selections, taps = self._selections(), survey.taps
         for _ in range(2):
             selections, total = _first_with_enough(selections, sweeps, survey, taps, basis)
-            taps = _without_membrane(basis @ total.solve()[1:], survey.rate)
+            own = electrode_filter(total, basis, len(survey.taps), survey.rate)
+            taps = shortened(basis @ own)
         # Equation B7, with the electrode's filter alone.
-        own = np.linalg.lstsq(basis, np.pad(taps, (0, len(basis) - len(taps))), rcond=None)[0]
         elastance = (total.moments[0] - total.gram[0, 1:] @ own) / total.gram[0, 0] * survey.rate
         cell = {"membrane_capacitance": (1 / elastance, "farads")} if elastance > 0 else {}
         note = (
@@ -104,22 +104,3 @@ def _first_with_enough(
         f"only {total.rows} samples are near rest, away from spikes and under a fluctuating "
         f"current, and {needed} are needed. {_ADVICE}"
     )
-
-
-def _without_membrane(combined: Array, rate: float) -> Array:
-    """The filter less the slower of two exponentials through its tail."""
-    # The last taps also stand in for all the lags beyond the filter.
-    combined = combined[: len(combined) - max(len(combined) // 20, 1)]
-    early = combined[: len(combined) // 4]
-    peak = int(np.argmax(early))
-    first = peak + max(int(np.argmax(early[peak:] < early[peak] / 2)), 1)
-    lags, tail = np.arange(len(combined)) - first, combined[first:] / np.abs(combined).max()
-
-    def fitted(logarithms: Array) -> tuple[Array, Array]:
-        shapes = np.exp(-lags[first:, None] / np.exp(logarithms))
-        sizes = np.linalg.lstsq(shapes, tail, rcond=None)[0]
-        return shapes @ sizes - tail, sizes
-
-    lowest, start, highest = np.log(rate * np.array([[1e-5, 1e-2], [3e-4, 2e-2], [1.5e-3, 1.0]]))
-    best = optimize.least_squares(lambda x: fitted(x)[0], start, bounds=(lowest, highest)).x
-    return combined - np.abs(combined).max() * fitted(best)[1][1] * np.exp(-lags / np.exp(best[1]))

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import ndimage, signal, sparse
 
 from nwbcomp.compensators.aec.correlations import Regression
 from nwbcomp.compensators.edges import PACE, changes
@@ -13,7 +13,8 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
 
-_MOST_ROWS = 20_000
+_MOST_ROWS = 30_000
+_SMOOTHING = 2.5e-4
 _USUAL_TIME_CONSTANT = 0.02
 
 
@@ -46,7 +47,8 @@ class Selection:
             rows = rows[moving[rows] - moving[rows - count] > 2 * max(PACE * sweep.rate, 1)]
             if len(rows) < 2:
                 continue
-            rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+            # Neighbours are kept together, since the noise in their differences cancels.
+            rows = rows[np.arange(len(rows)) // count % -(-len(rows) // _MOST_ROWS) == 0]
             lagged = np.lib.stride_tricks.sliding_window_view(np.diff(current), count)[:, ::-1]
             batches = np.array_split(rows - count + 1, len(rows) // 500 + 1)
             design = np.c_[current[rows], np.vstack([lagged[batch] @ shapes for batch in batches])]
@@ -62,7 +64,10 @@ class Selection:
         if len(calm) < 2:
             return calm
         rest = _rest(potential, current, calm, rate) if self.rest is None else self.rest
-        return calm[np.abs(potential[calm] - rest) < self.band]
+        # A mean that is centred between a sample and the next shares no noise with their
+        # difference, which choosing by the sample itself would bias.
+        level = ndimage.uniform_filter1d(potential, 2 * max(round(_SMOOTHING * rate), 1), origin=-1)
+        return calm[np.abs(level[calm] - rest) < self.band]
 
 
 def _rest(potential: Array, current: Array, calm: np.ndarray, rate: float) -> float:

@@ -7,14 +7,15 @@ import numpy as np
 import quantities as pq
 from scipy.sparse import csgraph
 
-from nwbcomp.compensators.lp.model import Model, Window, check_name, shortened
+from nwbcomp.compensators.lp.model import Model, Window, check_name
+from nwbcomp.compensators.survey import shortened
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array, magnitude, parse_quantity, parse_unit, scale_to
 
 _NODES = ["amplifier", "cell", "ground"]
 _UNITS = {"ohms": "Ohm", "farads": "F", "henrys": "H"}
-# An element is sought within this factor of its starting value.
+# An element without bounds is sought within this factor of its starting value.
 _RANGE = 1e4
 _REST_SCALE = 0.01
 _LONGEST_KERNEL = 0.1
@@ -27,11 +28,13 @@ _ONE_STAGE = {
     "resistance": ("amplifier", "cell", 50 * pq.MOhm),
     "capacitance": ("amplifier", "ground", 10 * pq.pF),
 }
-BUILT_IN = {
+# The larger two have the same responses, so only the bounds keep a soma and a tip apart.
+BUILT_IN: Mapping[str, Mapping[str, tuple[Any, ...]]] = {
     "rc": _ONE_STAGE | _MEMBRANE,
     "dendrite": {
         **_ONE_STAGE,
         **_MEMBRANE,
+        "membrane_capacitance": ("cell", "ground", 100 * pq.pF, 5 * pq.pF, 1e5 * pq.pF),
         "dendrite_resistance": ("cell", "dendrite", 50 * pq.MOhm),
         "dendrite_capacitance": ("dendrite", "ground", 100 * pq.pF),
     },
@@ -39,7 +42,7 @@ BUILT_IN = {
         "shank_resistance": ("amplifier", "tip", 25 * pq.MOhm),
         "shank_capacitance": ("amplifier", "ground", 3 * pq.pF),
         "tip_resistance": ("tip", "cell", 25 * pq.MOhm),
-        "tip_capacitance": ("tip", "ground", 10 * pq.pF),
+        "tip_capacitance": ("tip", "ground", 10 * pq.pF, 1e-3 * pq.pF, 20 * pq.pF),
         **_MEMBRANE,
     },
 }
@@ -56,8 +59,8 @@ class Circuit(Model):
     ----------
     **elements : tuple of (str, str, Quantity)
         For each named element, the two nodes that it joins and the value at which the fit starts.
-        The value's unit tells which kind it is. Elements named ``x_resistance`` and
-        ``x_capacitance`` also give the parameter ``x_time_constant``.
+        Its lowest and highest value may follow. The unit tells which kind it is. Elements named
+        ``x_resistance`` and ``x_capacitance`` also give the parameter ``x_time_constant``.
 
     Examples
     --------
@@ -69,7 +72,7 @@ class Circuit(Model):
     <Circuit: resistance, leak, membrane>
     """
 
-    def __init__(self, **elements: tuple[str, str, pq.Quantity]) -> None:
+    def __init__(self, **elements: tuple[Any, ...]) -> None:
         self._elements = {name: _checked(name, element) for name, element in elements.items()}
         self._units = np.array([unit for *_, unit in self._elements.values()])
         self._joins = _incidence([element[:2] for element in self._elements.values()], self._units)
@@ -79,9 +82,12 @@ class Circuit(Model):
                 "resting_potential, and the resistance from amplifier to cell, are names of the "
                 "fit's results. Give the element another name."
             )
-        self._first = np.log([value for _, _, value, _ in self._elements.values()])
-        self.lowest = np.r_[self._first - np.log(_RANGE), -np.inf]
-        self.highest = np.r_[self._first + np.log(_RANGE), np.inf]
+        ranges = [
+            values if len(values) == 3 else values[0] * _RANGE ** np.array([0, -1, 1])
+            for _, _, values, _ in self._elements.values()
+        ]
+        self._first, lowest, highest = np.log(ranges).T
+        self.lowest, self.highest = np.r_[lowest, -np.inf], np.r_[highest, np.inf]
 
     @classmethod
     def built_in(cls, name: str = "rc", **start: pq.Quantity) -> "Circuit":
@@ -92,15 +98,19 @@ class Circuit(Model):
         for key, value in start.items():
             if key not in elements:
                 raise InputError(f"{name} has no element {key}. It has: {', '.join(elements)}.")
-            first, second, usual = elements[key]
-            elements[key] = first, second, magnitude(value, usual.units, key) * usual.units
+            first, second, usual, *bounds = elements[key]
+            value = magnitude(value, usual.units, key) * usual.units
+            elements[key] = first, second, value, *bounds
         return cls(**elements)
 
     @classmethod
     def from_json(cls, stored: Any) -> "Circuit":
         """From ``{"name": ["node", "node", "30 MOhm"], ...}``."""
         try:
-            parsed = {name: (a, b, parse_quantity(text)) for name, (a, b, text) in stored.items()}
+            parsed = {
+                name: (first, second, *map(parse_quantity, texts))
+                for name, (first, second, *texts) in stored.items()
+            }
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
                 f'a circuit is written {{"name": ["node", "node", "30 MOhm"], ...}} ({error})'
@@ -110,8 +120,8 @@ class Circuit(Model):
     def to_json(self) -> Mapping[str, list[str]]:
         """The inverse of `from_json`."""
         return {
-            name: [first, second, f"{value!r} {_UNITS[unit]}"]
-            for name, (first, second, value, unit) in self._elements.items()
+            name: [first, second, *(f"{value!r} {_UNITS[unit]}" for value in values)]
+            for name, (first, second, values, unit) in self._elements.items()
         }
 
     def __repr__(self) -> str:
@@ -183,18 +193,22 @@ class Circuit(Model):
         return decays, recorded, drop
 
 
-def _checked(name: str, element: Any) -> tuple[str, str, float, str]:
+def _checked(name: str, element: Any) -> tuple[str, str, list[float], str]:
+    """An element's nodes, its starting value and any bounds in SI, and their unit."""
     check_name(name)
-    if isinstance(element, tuple | list) and len(element) == 3:
-        first, second, value = element
+    if isinstance(element, tuple | list) and len(element) in (3, 5):
+        first, second, *given = element
         joined = isinstance(first, str) and isinstance(second, str) and first != second
-        for unit in _UNITS if joined and isinstance(value, pq.Quantity) else ():
-            size = parse_unit(unit)
-            if scale_to(value, size) is not None and magnitude(value, size, name) > 0:
-                return first, second, magnitude(value, size, name), unit
+        for unit in _UNITS if joined and isinstance(given[0], pq.Quantity) else ():
+            if scale_to(given[0], parse_unit(unit)) is not None:
+                start, *bounds = (magnitude(value, parse_unit(unit), name) for value in given)
+                lowest, highest = bounds or (start, start)
+                if 0 < lowest <= start <= highest:
+                    return first, second, [start, *bounds], unit
     raise InputError(
         f"the element {name} is {element!r}. Give two different nodes and a positive resistance, "
-        "capacitance or inductance, such as ('amplifier', 'cell', 30 * quantities.MOhm)."
+        "capacitance or inductance, such as ('amplifier', 'cell', 30 * quantities.MOhm). Any "
+        "bounds must lie on either side of that value."
     )
 
 

@@ -20,8 +20,6 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array, magnitude
 
 _ADVICE = "Try another model, or the robust method."
-_SLOWEST = 2e-3
-_TOLERATED_TRANSIENTS = 1e-3
 
 
 @dataclass(eq=False, repr=False)
@@ -86,16 +84,17 @@ class Lp(Compensator):
                 fitted[index], previous = found
         if not fitted:
             raise EstimationError(
-                "no window could be fitted. Check that the model gives finite voltages at its "
-                "starting values, and that the current changes well before the sweep ends."
+                "in no window did the fit find an electrode that is faster than the cell. If the "
+                "amplifier's bridge was on, give its setting as the bridge balance. A model of "
+                "your own must give finite voltages at its starting values."
             )
         doubts = _doubts(list(fitted.values()), survey)
         typical = typical_electrode(list(fitted.values())).kernels["drop"].taps[0]
         for index, electrode in fitted.items():
-            fitted[index] = electrode.warned(*_misshapen(sweeps[index], survey, typical))
+            fitted[index] = electrode.warned(*survey.misshapen(index, typical, _ADVICE))
         return [
-            (fitted.get(index) or _borrowed(fitted, index, length)).warned(*doubts)
-            for index, length in enumerate(survey.lengths)
+            (fitted.get(index) or _borrowed(fitted, index, survey)).warned(*doubts)
+            for index in range(len(sweeps))
         ]
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
@@ -115,35 +114,21 @@ def _built_in(name: str, survey: Survey) -> Circuit:
     return Circuit.built_in(name, **start)
 
 
-def _borrowed(fitted: dict[int, Electrode], index: int, length: int) -> Electrode:
+def _borrowed(fitted: dict[int, Electrode], index: int, survey: Survey) -> Electrode:
     nearest = min(fitted, key=lambda other: abs(other - index))
     electrode = fitted[nearest].window(-1 if nearest < index else 0)
+    centre = np.array([survey.lengths[index] / survey.rate / 2])
+    if index in survey.stimulated:
+        warning = "No fit succeeded in this sweep, so the nearest sweep's electrode was applied."
+        return replace(electrode, times=centre, warnings=(warning,))
     note = "This sweep's current reveals no electrode, so that of the nearest sweep was applied."
-    return replace(electrode, times=np.array([length / electrode.rate / 2]), notes=(note,))
-
-
-def _misshapen(sweep: Sweep, survey: Survey, taps: Array) -> list[str]:
-    size = survey.transients(sweep, taps)
-    if size <= _TOLERATED_TRANSIENTS:
-        return []
-    return [
-        "The model's electrode is not shaped like the recorded one, perhaps for a delay or a "
-        f"filter, which leaves transients of about {size * 1e3:.1f} mV RMS. {_ADVICE}"
-    ]
+    return replace(electrode, times=centre, notes=(note,))
 
 
 def _doubts(electrodes: list[Electrode], survey: Survey) -> list[str]:
     resistances = np.concatenate([electrode.resistance for electrode in electrodes])
     typical = float(np.median(resistances))
     doubts = survey.doubts(typical, _ADVICE)
-    # Half of an electrode's drop is there within its time constant.
-    early = max(round(_SLOWEST * survey.rate), 2)
-    arrived = np.concatenate([e.kernels["drop"].taps[:, :early].sum(axis=1) for e in electrodes])
-    if np.any(resistances - arrived > np.maximum(np.abs(resistances) / 2, 2e6)):
-        doubts.append(
-            f"The fitted electrode takes more than {_SLOWEST * 1e3:g} ms to charge, so it probably "
-            f"includes part of the cell. {_ADVICE}"
-        )
     if survey.is_bridged and not survey.bridge_balance:
         doubts.append(
             "The amplifier's bridge seems to have been on, which Lp's circuit cannot follow. Give "

@@ -5,8 +5,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array
 
@@ -63,12 +61,3 @@ def check_name(name: Any) -> None:
         raise InputError(f"{name!r} cannot name a parameter. Use letters, digits and underscores.")
     if name == "misfit" or name.endswith("_error"):
         raise InputError(f"the name {name} is reserved for results of the fit. Choose another.")
-
-
-def shortened(kernel: Array, resistance: float) -> Array:
-    """`kernel` without its negligible tail, whose sum moves to the last tap."""
-    remaining = np.abs(resistance - np.cumsum(kernel))
-    count = np.flatnonzero(remaining > 1e-3 * abs(resistance)).max(initial=0) + 2
-    kept = kernel[:count].copy()
-    kept[-1] += resistance - kept.sum()
-    return kept

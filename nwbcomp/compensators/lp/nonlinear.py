@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from nwbcomp.compensators.lp.model import HISTORY, Model, Window, check_name, shortened
+from nwbcomp.compensators.lp.model import HISTORY, Model, Window, check_name
+from nwbcomp.compensators.survey import shortened
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import hold_over_gaps, stretches

@@ -12,6 +12,7 @@ from nwbcomp.core.electrode import Electrode, Kernel, Parameter
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
+_SLOWEST = 3e-3
 _JUMP = np.log(1.5)
 _STEPS = (
     "Lp needs a fluctuating current: during steps the cell's slow response outweighs the "
@@ -42,11 +43,14 @@ class Tracker:
             fit = minimise(self.model, window, self.p, starts)
             if first == 0 and window.current[0]:
                 fit = self._or_from_rest(window, fit)
-            if np.isfinite(fit.error):
+            if not np.isfinite(fit.error):
+                continue
+            kernel = self.model.kernel(fit.point, window)
+            if _is_fast(kernel, sweep.rate):
                 previous = fit.point
                 centres.append((first + last) // 2)
                 points.append(fit.point)
-                kernels.append(self.model.kernel(fit.point, window))
+                kernels.append(kernel)
                 values.append(self.model.parameters(fit.point) | {"misfit": (fit.error, "volts")})
         if not points:
             return None
@@ -64,6 +68,11 @@ class Tracker:
         } | {"resistance": Parameter(taps.sum(axis=1), "ohms")}
         times, jump_times = np.array(centres) / sweep.rate, np.array(jumps) / sweep.rate
         electrode = Electrode(sweep.rate, times, {"drop": Kernel(taps)}, parameters, jump_times)
+        if failed := len(spans) - len(points):
+            electrode = electrode.warned(
+                f"In {failed} of {len(spans)} windows the fit took the cell for the electrode, or "
+                "failed, so those use their neighbours'. Try another model, or the robust method."
+            )
         return electrode.warned(_STEPS) if is_sparse else electrode, points[-1]
 
     def _or_from_rest(self, window: Window, fit: Fit) -> Fit:
@@ -104,6 +113,12 @@ def _informative(
             kept.append((first, last))
             busiest = max(busiest, float(np.mean(sizes > smallest_edge / 4)))
     return kept, busiest < 0.015
+
+
+def _is_fast(kernel: Array, rate: float) -> bool:
+    """Whether half of the drop is there within the time that the slowest electrode takes."""
+    late = kernel[max(round(_SLOWEST * rate), 2) + 1 :].sum()
+    return bool(abs(late) <= max(abs(kernel.sum()) / 2, 2e6))
 
 
 def _sudden_changes(resistances: Array) -> list[int]:

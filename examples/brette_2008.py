@@ -1,0 +1,41 @@
+"""How AEC degrades as the electrode slows (Brette et al. 2008, figures 2A and S1D)."""
+
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import quantities as pq
+
+import nwbcomp
+from nwbcomp import simulation as sim
+
+# The resistances of the paper's figure 2A, with a membrane time constant of 10 ms.
+ELECTRODE, MEMBRANE, TIME_CONSTANT = 76 * pq.MOhm, 31 * pq.MOhm, 10 * pq.ms
+# The slowest electrodes are meant to be too slow, and nwbcomp would say so.
+warnings.simplefilter("ignore", nwbcomp.NwbcompWarning)
+
+cell = sim.PassiveCell(MEMBRANE, TIME_CONSTANT / MEMBRANE)
+noise = sim.white_noise(5 * pq.s, amplitude=0.5 * pq.nA, rate=10 * pq.kHz, silence=20 * pq.ms)
+figure, (kernels, errors) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+
+speeds, percents = [100, 50, 20, 10, 7], []
+for speed in speeds:
+    pipette = sim.Pipette(ELECTRODE, TIME_CONSTANT / speed / ELECTRODE)
+    recording = sim.Rig(cell, pipette).record(noise)
+    aec = nwbcomp.AEC().fit(recording.voltage, recording.current)
+    percents.append(100 * abs(float(aec.resistance_ / ELECTRODE) - 1))
+    paper = " (paper: about 10%)" if speed == 10 else ""
+    print(f"Electrode {speed:3} times faster than the membrane: {percents[-1]:4.1f}% off{paper}")
+    kernels.plot(aec.kernel_.times.rescale(pq.ms), aec.kernel_, label=f"{speed} times faster")
+
+kernels.set(title="Electrode kernels", xlabel="Lag (ms)", ylabel="Tap (MΩ)")
+kernels.legend()
+errors.plot(1 / np.array(speeds), percents, "o-", label="nwbcomp")
+errors.plot(0.1, 10, "k*", markersize=12, label="paper")
+errors.set(
+    title="Error of the resistance",
+    xlabel="Electrode's time constant / membrane's",
+    ylabel="Error (%)",
+)
+errors.legend()
+figure.savefig("brette_2008.png")
