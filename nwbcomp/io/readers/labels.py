@@ -10,6 +10,8 @@ NO_SIGNAL = "1"
 
 _BRACKETED = re.compile(r"(.*?)[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]\s*(.*)")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|_in_|[\s_/,:.-]+)([^\s_/,:.-]+)\.?")
+# Tools that turn voltage_mV into words make it Voltage M V, which must not be read as volts.
+_PARTED_PREFIX = re.compile(r"(?<=[\s_(\[])([pnum\u03bc])[ _]([va])(?=[)\]]?$)", re.IGNORECASE)
 _ROLES = {
     "s": {"time", "times", "t", "timestamp", "timestamps"},
     "A": {"current", "currents", "i", "im", "iinj", "icmd", "stim", "stimulus", "command", "cmd"},
@@ -24,7 +26,7 @@ def split_label(label: str) -> tuple[str, str]:
     >>> [split_label(label) for label in ("Vm (mV)", "current_pA", "t/ms", "V")]
     [('Vm', 'mV'), ('current', 'pA'), ('t', 'ms'), ('V', '')]
     """
-    label = tidy(label)[:200]
+    label = _PARTED_PREFIX.sub(r"\1\2", tidy(label)[:200])
     if (found := _BRACKETED.fullmatch(label)) and is_unit(found[2]):
         return f"{found[1]} {found[3]}".strip() or label, found[2]
     if (found := _SUFFIXED.fullmatch(label)) and is_unit(found[2]):

@@ -325,11 +325,12 @@ def _with_bias_warning(sweep: RawSweep) -> RawSweep:
     if sweep.skip_reason or sweep.current is None or not bias or abs(bias) < 1e-12:
         return sweep
     with suppress(InputError):
-        if abs(np.median(sweep.current.part(0, min(sweep.count, 20)).values())) < abs(bias) / 2:
+        baseline = np.median(sweep.current.part(0, min(sweep.count, 20)).values())
+        if abs(baseline - bias) > abs(bias) / 2:
             return sweep.warned(
-                f"The file states a bias current of {bias * 1e12:.3g} pA that the stimulus seems "
-                "to leave out. Its constant drop stays in the trace unless --holding-current "
-                "gives it."
+                f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does not "
+                "begin at it. If the stimulus leaves it out, give it with --holding-current, or "
+                "its constant drop stays in the trace."
             )
     return sweep
 

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
@@ -168,12 +169,13 @@ def _with_sweep_starts(frames: list[Frame], preamble: list[str]) -> list[Frame]:
     """An ATF file's columns at the times that its header gives their sweeps."""
     listed = [line.partition("=")[2] for line in preamble if "SweepStartTimesMS=" in line]
     starts = [number(cell, ".") for cell in "".join(listed).strip('"\t ').split(",")]
-    clock, *signals = frames[0].channels
-    if len(frames) > 1 or not listed or not signals or None in starts or len(signals) % len(starts):
+    if len(frames) > 1 or None in starts:
         return frames
-    each = len(signals) // len(starts)
-    timed = [
-        replace(signal, start=signal.start + np.nan_to_num(starts[k // each] or 0.0) / 1e3)
-        for k, signal in enumerate(signals)
-    ]
-    return [Frame([clock, *timed])]
+    seen, timed = Counter[str](), []
+    for channel in frames[0].channels:
+        # Each signal has a column for each sweep, under one name.
+        start = starts[seen[channel.name]] if seen[channel.name] < len(starts) else 0.0
+        seen[channel.name] += 1
+        delay = float(np.nan_to_num(start or 0.0)) / 1e3
+        timed.append(replace(channel, start=channel.start + delay))
+    return [Frame(timed)]

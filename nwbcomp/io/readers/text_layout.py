@@ -50,9 +50,10 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     width = max(Counter(map(len, sample)).most_common(1)[0][0], 1) if sample else 0
     numeric = [_is_numeric([row[k] for row in sample if k < len(row)]) for k in range(width)]
     if not any(numeric) or len(filled) < 3:
+        example = f", but lines such as {body[0][:40]!r}" if body else ""
         raise FileError(
-            "the file holds no columns of numbers. Save the samples as a table with a row each, "
-            "or pass --encoding if the text is in an unusual one."
+            f"the file holds no columns of numbers{example}. Save plain numbers with a row for "
+            "each sample, or pass --encoding if the text is in an unusual one."
         )
     rows = list(split(lines, delimiter))
     first = _first_row(rows, lines, numeric)
@@ -64,6 +65,13 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
     ]
     cells = [cell for row in [*rows[first : first + _SAMPLE], *sample] for cell in row]
     labels = _labels(lines[:first], delimiter, numeric)
+    for k, (name, unit) in enumerate(labels):
+        spoilt = [row[k] for row in sample if k < len(row) and number(row[k], ".") is None]
+        if unit and spoilt and not numeric[k]:
+            raise InputError(
+                f"the column {name!r} holds {spoilt[0].strip()[:40]!r}, which is not a number. "
+                "Save plain numbers, such as -70.5."
+            )
     return Layout(delimiter, decimal or decimal_mark(cells), first, numeric, labels)
 
 
@@ -79,7 +87,7 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def is_comment(line: str) -> bool:
     """Whether the line is a remark, as opposed to a row that begins with #N/A."""
-    return bool(re.match(r"\s*(#(?!N/A|NV|NUM!)|%|//)", line))
+    return bool(re.match(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|//|```)", line))
 
 
 def _delimiter(body: list[str], lines: list[str], decimal: str | None) -> str:
@@ -130,8 +138,10 @@ def _first_row(rows: list[list[str]], lines: list[str], numeric: list[bool]) -> 
         cells = [cell for cell, wanted in zip(row, numeric, strict=False) if wanted]
         count = sum(map(is_number, cells))
         missing = sum(number(cell, ".") is not None and not is_number(cell) for cell in cells)
-        is_marked = missing and all(cell.strip() for cell in cells)
-        return count + missing == sum(numeric) and bool(count >= sum(numeric) / 2 or is_marked)
+        is_marked = missing == sum(numeric) and all(len(cell.strip()) > 1 for cell in cells)
+        # A row with one spoilt cell is data too, so that it is reported and not passed over.
+        is_spoilt = len(cells) == sum(numeric) and count > sum(numeric) / 2
+        return (count > 0 and count + missing == sum(numeric)) or is_marked or is_spoilt
 
     filled = [k for k, row in enumerate(rows) if "".join(row).strip() and not is_comment(lines[k])]
     for place, k in enumerate(filled):

@@ -8,7 +8,8 @@ import numpy as np
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.readers.labels import tidy
 
-_MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "#nv", "#num!", "null", "none", "-", "--", "."}
+_MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "#nv", "null", "none", "-", "--", "."}
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _GROUPED = {
@@ -24,7 +25,7 @@ def number(cell: str, decimal: str) -> float | None:
     (-1234.5, None, nan)
     """
     text = tidy(cell[:100]).translate(_SIGNS).lstrip("'")
-    if text.lower() in _MISSING:
+    if text.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
         return np.nan
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-+\d{decimal}]", "", text)
