@@ -20,10 +20,11 @@ if TYPE_CHECKING:
     from nwbcomp.compensators.lp import Lp
     from nwbcomp.compensators.pnec import PNEC
     from nwbcomp.compensators.robust import Robust
+    from nwbcomp.pipeline.attaching import add_to_nwbfile
     from nwbcomp.pipeline.batch import compensate_files
     from nwbcomp.pipeline.files import compensate_file
     from nwbcomp.pipeline.signals import Result, Results, compensate
-    from nwbcomp.pipeline.stored import add_to_nwbfile, load_compensator, read
+    from nwbcomp.pipeline.stored import load_compensator, read, read_results
     from nwbcomp.pipeline.verification import verify
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "load_compensator",
     "models",
     "read",
+    "read_results",
     "report",
     "simulation",
     "verify",
@@ -65,7 +67,7 @@ __getattr__ = lazy_exports(
         "Result": "nwbcomp.pipeline.signals",
         "Results": "nwbcomp.pipeline.signals",
         "Robust": "nwbcomp.compensators.robust",
-        "add_to_nwbfile": "nwbcomp.pipeline.stored",
+        "add_to_nwbfile": "nwbcomp.pipeline.attaching",
         "analysis": "nwbcomp.analysis",
         "compensate": "nwbcomp.pipeline.signals",
         "compensate_file": "nwbcomp.pipeline.files",
@@ -73,6 +75,7 @@ __getattr__ = lazy_exports(
         "load_compensator": "nwbcomp.pipeline.stored",
         "models": "nwbcomp.models",
         "read": "nwbcomp.pipeline.stored",
+        "read_results": "nwbcomp.pipeline.stored",
         "report": "nwbcomp.report",
         "simulation": "nwbcomp.simulation",
         "verify": "nwbcomp.pipeline.verification",

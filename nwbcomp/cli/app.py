@@ -16,6 +16,7 @@ COMMANDS = {
     "demo": ("nwbcomp.cli.demo:demo", "Simulate a recording and compensate it."),
     "compensate": ("nwbcomp.cli.compensate:compensate", "Remove the electrode's voltage drop."),
     "info": ("nwbcomp.cli.info:info", "List a file's sweeps and stored results."),
+    "methods": ("nwbcomp.cli.method_flags:methods", "List the methods and their settings."),
     "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
 }
 

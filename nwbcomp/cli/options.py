@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from nwbcomp.cli.terminal import printable
-from nwbcomp.core.errors import InputError
+from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.destination import Destination
 
 Output = Annotated[
@@ -39,6 +39,15 @@ def wrong_call(option: str | None = None) -> Iterator[None]:
         yield
     except InputError as error:
         raise typer.BadParameter(printable(str(error)), param_hint=option) from None
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Within this block an error's message starts with the file that it is about."""
+    try:
+        yield
+    except NwbcompError as error:
+        raise NwbcompError(f"{path}: {error}") from None
 
 
 def destination(output: Path | None, in_place: bool, overwrite: bool) -> Destination:

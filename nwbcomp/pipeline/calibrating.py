@@ -1,7 +1,7 @@
 """Fitting a method on calibration sweeps, once for each electrode of a recording."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import h5py
@@ -46,10 +46,13 @@ def methods_for(recording: Recording, request: Request) -> Methods:
 
 
 def calibration_entry(
-    calibration: Calibration, electrode_name: str | None = None
+    calibration: Calibration,
+    electrode_name: str | None = None,
+    locate: Callable[[Pair], Inputs | None] = lambda pair: None,
 ) -> CalibrationEntry:
-    """A fit that was made in memory, with its signals to be stored beside it."""
-    sweeps = [(f"calibration_{index}", pair) for index, pair in enumerate(calibration.signals)]
+    """A fit that was made in memory. Signals that `locate` does not find are stored beside it."""
+    numbered = enumerate(calibration.signals)
+    sweeps = [(f"calibration_{index}", locate(pair) or pair) for index, pair in numbered]
     return CalibrationEntry(calibration.typical, sweeps, electrode_name)
 
 

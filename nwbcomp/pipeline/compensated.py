@@ -28,6 +28,7 @@ from nwbcomp.io.readers import open_recording
 from nwbcomp.pipeline.files import Progress, add_run
 from nwbcomp.pipeline.request import Request
 from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.stored import result_of
 
 
 class CompensatedFile:
@@ -77,11 +78,7 @@ class CompensatedFile:
         return name
 
     def _result(self, index: int) -> Result:
-        record = self.records[index]
-        result = Result.of(self.run.load(record))
-        if record.quality:
-            result.quality = record.quality
-        return result
+        return result_of(self.run, self.records[index])
 
 
 @contextmanager

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -26,12 +26,10 @@ from nwbcomp.io.nwb.writing import Entry, NothingCompensated, RunLayout
 from nwbcomp.io.readers import open_recording
 from nwbcomp.io.recording import Recording
 from nwbcomp.pipeline.calibrating import Methods, methods_for
-from nwbcomp.pipeline.request import Request, file_digest
+from nwbcomp.pipeline.request import Request, check_run_name, file_digest
 from nwbcomp.pipeline.summary import FileSummary, SweepSummary
 
 Progress = Callable[[float, float], None]
-
-RUN_NAME = "compensation"
 
 
 def compensate_file(
@@ -130,10 +128,7 @@ def add_run(source: Path, draft: Draft, request: Request, progress: Progress | N
             from nwbcomp.io.convert import convert
 
             recording = stack.enter_context(convert(recording, draft.scratch))
-        taken = list(recording.file.get(f"processing/{MODULE}", ()))
-        if request.name in taken:
-            raise InputError(f"the file has a result called {request.name!r}. Choose another name.")
-        name = free_name(request.name or RUN_NAME, taken)
+        name = run_name(request.name, list(recording.file.get(f"processing/{MODULE}", ())))
         methods = methods_for(recording, request)
         provenance = Provenance.now(
             next_sequence(recording.file),
@@ -159,6 +154,14 @@ def add_run(source: Path, draft: Draft, request: Request, progress: Progress | N
         warnings=[*recording.warnings, *methods.warnings],
         sweeps=[SweepSummary.of(record) for record in layout.records],
     )
+
+
+def run_name(wanted: str | None, taken: Collection[str]) -> str:
+    """The name for a new run in a file whose results have the names `taken`."""
+    if wanted is not None and wanted in taken:
+        raise InputError(f"the file has a result called {wanted!r}. Choose another name.")
+    check_run_name(wanted)
+    return wanted or free_name("compensation", taken)
 
 
 def outcomes_by_pool(

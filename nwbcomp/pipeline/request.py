@@ -40,8 +40,7 @@ class Request:
     def __post_init__(self) -> None:
         if self.calibrates and self.method.calibration_:
             raise InputError("the method is fitted already. Leave out the calibration, or the fit.")
-        if self.name is not None and self.name != free_name(self.name, ()):
-            raise InputError(f"a run cannot be called {self.name!r}. Leave out / \\ and :.")
+        check_run_name(self.name)
 
     @classmethod
     def of(
@@ -95,6 +94,12 @@ class Request:
             [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None,
         ]
         return hashlib.sha256(to_json(parts).encode()).hexdigest()
+
+
+def check_run_name(name: str | None) -> None:
+    """Refuse a name that NWB does not allow."""
+    if name is not None and name != free_name(name, ()):
+        raise InputError(f"a run cannot be called {name!r}. Give a name without / \\ and :.")
 
 
 def split_calibration(calibration: Any, sweeps: Any) -> tuple[Path | None, Any]:

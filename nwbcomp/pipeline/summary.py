@@ -1,13 +1,17 @@
 """What became of a file and of each of its sweeps."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
+from nwbcomp.io.tables import write_csv
 
 
 @dataclass(frozen=True)
@@ -113,3 +117,28 @@ class FileSummary:
             return f"<{self.input.name}: failed, {self.error}>"
         counts = f"{len(self.compensated)} of {len(self.sweeps)} sweeps compensated"
         return f"<{self.input.name}: {counts}, {self.row()['resistance_MOhm']} MOhm, {self.output}>"
+
+
+def is_summary(path: Path) -> bool:
+    """Whether a file is the summary of a batch."""
+    if path.suffix.lower() != ".csv" or not path.is_file():
+        return False
+    header = ",".join(FileSummary(path, None, "").row()).encode()
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(header)) == header
+    return False
+
+
+def check_summary(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Refuse a place for the summary that holds anything but an earlier summary."""
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"the summary {path} is not named .csv. Name a CSV file.")
+    if not path.exists() or is_summary(path):
+        return
+    if not overwrite or any(source.exists() and path.samefile(source) for source in inputs):
+        raise FileError(f"{path} exists and is no summary. Name another with --summary.")
+
+
+def write_summary(files: Sequence[FileSummary], path: Path) -> None:
+    """Write a line for each file, once `check_summary` has passed."""
+    write_csv(pd.DataFrame([file.row() for file in files]), path, overwrite=True)

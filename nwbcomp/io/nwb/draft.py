@@ -3,7 +3,7 @@
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,7 +13,8 @@ from nwbcomp.core.errors import FileError
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.nwb import extension, hdf5
 from nwbcomp.io.nwb.nodes import Node
-from nwbcomp.io.readers import is_nwb, open_recording
+from nwbcomp.io.readers import open_recording
+from nwbcomp.io.readers.detection import damage, detect
 from nwbcomp.io.staging import staged
 
 
@@ -54,11 +55,8 @@ def drafting(source: Path, destination: Destination | None, suffix: str) -> Iter
         with TemporaryDirectory(prefix="nwbcomp-") as folder:
             yield Draft(Path(folder, "draft.nwb"), source)
         return
-    if not source.exists():
-        raise FileError("there is no such file. Check its path.")
-    if destination.in_place and not (is_nwb(source) and h5py.is_hdf5(source)):
-        open_recording(source).close()
-        raise FileError("only a plain NWB file can be added to in place. Name an output with -o.")
+    if detect(source) != "NWB" and destination.in_place:
+        raise FileError("only an NWB file can be added to in place. Name an output with -o.")
     output = destination.path_for(source, suffix)
     with staged(output, destination.overwrite or destination.in_place) as path:
         draft = Draft(path, output)
@@ -69,19 +67,14 @@ def drafting(source: Path, destination: Destination | None, suffix: str) -> Iter
 @contextmanager
 def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
     """A file opened for its stored results, without pairing its sweeps; None if it is not NWB."""
-    if Path(path).is_file() and not is_nwb(path):
+    if detect(Path(path)) != "NWB":
         yield None
         return
-    try:
-        file = h5py.File(path, "r") if Path(path).is_file() else None
-    except OSError:
-        file = None
-    if file is not None and "nwb_version" in file.attrs:
-        with file:
-            yield file
-        return
-    if file is not None:
-        file.close()
-    # The reader unpacks a compressed file, or says what is wrong with this one.
-    with open_recording(path) as recording:
-        yield recording.file
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(h5py.File(path, "r"))
+        except OSError as error:
+            raise damage("NWB", error) from None
+        if "nwb_version" not in file.attrs:
+            open_recording(path).close()  # It says what kind of file this is instead.
+        yield file

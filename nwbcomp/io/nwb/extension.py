@@ -1,6 +1,7 @@
 """The schema: loading it, caching it in a file, and validating against it."""
 
 import functools
+import json
 import warnings
 from collections.abc import Collection
 from pathlib import Path
@@ -11,6 +12,7 @@ import h5py
 from nwbcomp.io.nwb.nodes import NAMESPACE
 
 _SPEC_LOCATION = ".specloc"
+_UNION = f"{NAMESPACE}-union"
 
 
 def namespace_path() -> Path:
@@ -46,6 +48,24 @@ def cache(file: h5py.File) -> None:
         if place not in cached:
             builder = NamespaceToBuilderHelper.convert_namespace(catalog, name)
             builder.export("namespace", writer=H5SpecWriter(cached.create_group(place)))
+    _cache_union(cached)
+
+
+def _cache_union(cached: h5py.Group) -> None:
+    """PyNWB validates a file against each of its extensions alone, and raises at the other's types.
+
+    A namespace that only includes them all is then the one that it validates against.
+    """
+    extensions = sorted(cached.keys() - {"core", "hdmf-common", "hdmf-experimental", _UNION})
+    version = f"1.0.{len(extensions)}"
+    if len(extensions) > 1 and f"{_UNION}/{version}" not in cached:
+        union = {
+            "name": _UNION,
+            "version": version,
+            "doc": "All extensions in this file, to validate against. It defines no types.",
+            "schema": [{"namespace": name} for name in extensions],
+        }
+        cached[f"{_UNION}/{version}/namespace"] = json.dumps({"namespaces": [union]})
 
 
 def findings(path: Path, added: Collection[str]) -> list[str]:

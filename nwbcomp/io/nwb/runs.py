@@ -77,6 +77,11 @@ class StoredRun:
         """The names of the calibration sweeps."""
         return [name for calibration in self.calibrations for name, _ in calibration.sweeps]
 
+    def calibration_for(self, electrode_name: str | None) -> StoredCalibration | None:
+        """The fit that was applied to an electrode's sweeps, if any."""
+        fits = [fit for fit in self.calibrations if fit.electrode_name in (None, electrode_name)]
+        return fits[0] if fits else None
+
     def raw(self, inputs: StoredInputs | None) -> Pair:
         """The voltage and the current that the method was given."""
         if inputs is None:
@@ -150,11 +155,17 @@ def run_groups(file: h5py.File) -> list[h5py.Group]:
     return stored_groups(file, "ElectrodeCompensation")
 
 
-def stored_run(file: h5py.File, name: str | None = None) -> StoredRun:
-    """The run with a name, or else the latest."""
+def named_run_groups(file: h5py.File, name: str | None = None) -> dict[str, h5py.Group]:
+    """The group of the run with a name, or else those of all runs, of which there must be one."""
     groups = {group.name.rpartition("/")[2]: group for group in run_groups(file)}
     if not groups:
         raise InputError("the file holds no compensation. Run nwbcomp compensate on it first.")
     if name is not None and name not in groups:
         raise InputError(f"the file has no run {name!r}. Its runs are: {', '.join(groups)}.")
-    return StoredRun(groups[list(groups)[-1] if name is None else name], References(file))
+    return groups if name is None else {name: groups[name]}
+
+
+def stored_run(file: h5py.File, name: str | None = None) -> StoredRun:
+    """The run with a name, or else the latest."""
+    *_, latest = named_run_groups(file, name).values()
+    return StoredRun(latest, References(file))

@@ -102,6 +102,17 @@ def windows_of(track: Electrode, first: int, count: int) -> Electrode:
     )
 
 
+def aligned(kernels: Sequence[Kernel]) -> list[Kernel]:
+    """The same filters over the same lags, with zeros around the shorter ones."""
+    lead = max(kernel.lead for kernel in kernels)
+    tail = max(kernel.taps.shape[1] - kernel.lead for kernel in kernels)
+    margins = [(lead - k.lead, tail - k.taps.shape[1] + k.lead) for k in kernels]
+    return [
+        Kernel(np.pad(kernel.taps, [(0, 0), margin]), lead)
+        for kernel, margin in zip(kernels, margins, strict=True)
+    ]
+
+
 def _times(spans: Sequence[Span]) -> tuple[Array, str]:
     times = _joined([span.start + span.electrode.times for span in spans])
     starts = np.array([span.start for span in spans])
@@ -142,14 +153,8 @@ def _parameter_nodes(electrodes: Sequence[Electrode], times: Array, clock: str) 
 
 def _kernel_nodes(electrodes: Sequence[Electrode]) -> Iterator[Node]:
     for name in electrodes[0].kernels:
-        kernels = [electrode.kernels[name] for electrode in electrodes]
-        # Zeros around a shorter kernel leave it the same filter.
-        lead = max(kernel.lead for kernel in kernels)
-        tail = max(kernel.taps.shape[1] - kernel.lead for kernel in kernels)
-        taps = [
-            np.pad(k.taps, [(0, 0), (lead - k.lead, tail - k.taps.shape[1] + k.lead)])
-            for k in kernels
-        ]
+        kernels = aligned([electrode.kernels[name] for electrode in electrodes])
+        taps, lead = [kernel.taps for kernel in kernels], kernels[0].lead
         description = _KERNEL_DESCRIPTIONS.get(name, f"The method's {name} kernel.")
         unit = KERNEL_UNITS.get(name, "unknown")
         attributes = {"description": description, "unit": unit, "lead": np.int64(lead)}

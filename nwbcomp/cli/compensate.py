@@ -1,0 +1,145 @@
+"""``nwbcomp compensate``."""
+
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nwbcomp.cli.method_flags import choose_method
+from nwbcomp.cli.options import InPlace, Json, Output, Overwrite, destination, quantity, wrong_call
+from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.summaries import print_file, print_totals
+from nwbcomp.cli.terminal import print_json, progress_bar
+from nwbcomp.io.options import ReadOptions
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+    from nwbcomp.pipeline.planning import Task
+
+
+def _option(panel: str, flag: str, metavar: str, text: str, *aliases: str, **more: Any) -> Any:
+    return typer.Option(flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, **more)
+
+
+_INPUTS = typer.Argument(metavar="INPUT", help="Recordings, or folders of them.", readable=False)
+_NAME = _option("Options", "--name", "NAME", "What to call the run in the file.")
+_METHOD = _option(
+    "Method", "--method", "NAME", "robust (the default), bridge, lp, aec, badel or pnec.", "-m"
+)
+_SET = _option(
+    "Method", "--set", "NAME=VALUE", "A setting, such as window=500ms; see `nwbcomp methods`.", "-s"
+)
+_MORPHOLOGY = _option("Method", "--morphology", "SWC", "The cell's morphology, for robust.")
+_CALIBRATION = _option(
+    "Method",
+    "--calibration",
+    "SWEEPS|FILE",
+    "Fit on these sweeps, or on this file, and apply that.",
+)
+_CALIBRATION_SWEEPS = _option(
+    "Method", "--calibration-sweeps", "LIST", "The sweeps of the calibration file to fit on."
+)
+_STORED = _option(
+    "Method", "--compensator", "FILE", "Apply the electrode of this compensated file's latest run."
+)
+_JUNCTION = _option(
+    "Rig", "--junction-potential", "VOLTAGE", "A liquid junction potential to subtract: 14mV."
+)
+_HOLDING = _option(
+    "Rig", "--holding-current", "CURRENT", "A constant current that the stimulus leaves out: -50pA."
+)
+_BRIDGE = _option(
+    "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
+)
+_JOBS = _option("Batch", "--jobs", "N", "How many files to work on at once.", "-j", min=1)
+_SCHEDULER = _option("Batch", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
+_SUMMARY = _option(
+    "Batch", "--summary", "CSV", "A line for each file. For a batch, summary.csv by the outputs."
+)
+
+
+@reading_flags
+def compensate(
+    inputs: Annotated[list[Path], _INPUTS],
+    output: Output = None,
+    in_place: InPlace = False,
+    overwrite: Overwrite = False,
+    name: Annotated[str | None, _NAME] = None,
+    as_json: Json = False,
+    method: Annotated[str | None, _METHOD] = None,
+    settings: Annotated[list[str] | None, _SET] = None,
+    morphology: Annotated[Path | None, _MORPHOLOGY] = None,
+    calibration: Annotated[str | None, _CALIBRATION] = None,
+    calibration_sweeps: Annotated[str | None, _CALIBRATION_SWEEPS] = None,
+    stored: Annotated[Path | None, _STORED] = None,
+    junction_potential: Annotated[str | None, _JUNCTION] = None,
+    holding_current: Annotated[str | None, _HOLDING] = None,
+    bridge_balance: Annotated[str | None, _BRIDGE] = None,
+    jobs: Annotated[int, _JOBS] = 1,
+    scheduler: Annotated[str | None, _SCHEDULER] = None,
+    summary: Annotated[Path | None, _SUMMARY] = None,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Remove the electrode's voltage drop, and store the result with the recording as NWB.
+
+    Given several files or a folder, it carries on past a bad file and skips those that are done.
+    """
+    target = destination(output, in_place, overwrite)
+    if scheduler and jobs > 1:
+        raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
+    compensator = choose_method(method, settings or [], morphology, stored)
+
+    from nwbcomp.core.corrections import Corrections
+    from nwbcomp.pipeline.batch import run_tasks
+    from nwbcomp.pipeline.planning import is_batch, plan
+    from nwbcomp.pipeline.request import Request, split_calibration
+    from nwbcomp.pipeline.summary import check_summary, write_summary
+
+    with wrong_call():
+        corrections = Corrections.from_quantities(
+            quantity(junction_potential, "--junction-potential"),
+            quantity(holding_current, "--holding-current"),
+            quantity(bridge_balance, "--bridge-balance"),
+        )
+        fit_on = split_calibration(calibration, calibration_sweeps)
+        request = Request(compensator, corrections, reading, *fit_on, name)
+        tasks = plan(inputs, target, [*request.side_files, *filter(None, [stored, morphology])])
+        batch = is_batch(inputs)
+        summary = summary or (_summary_place(tasks, output) if batch else None)
+        if summary:
+            check_summary(summary, overwrite, [task.source for task in tasks] + request.side_files)
+
+    found = {}
+    with ExitStack() as stack:
+        executor = _executor(stack, min(jobs, len(tasks)), scheduler)
+        progress = stack.enter_context(progress_bar("Compensating"))
+        finished = run_tasks(tasks, request, executor, resume=batch, progress=progress)
+        for file in stack.enter_context(closing(finished)):
+            found[file.input] = file
+            print_file(file, quiet=as_json, brief=batch)
+    files = [found[task.source] for task in tasks]
+    if as_json:
+        print_json({"files": [file.to_json() for file in files]})
+    if summary:
+        write_summary(files, summary)
+        print_totals(files, summary)
+    if any(file.status == "failed" for file in files):
+        raise typer.Exit(1)
+
+
+def _executor(stack: ExitStack, jobs: int, scheduler: str | None) -> "Executor | None":
+    from nwbcomp.pipeline.executors import Processes, dask_executor
+
+    if scheduler:
+        return stack.enter_context(dask_executor(scheduler))
+    return stack.enter_context(Processes(jobs)) if jobs > 1 else None
+
+
+def _summary_place(tasks: "list[Task]", output: Path | None) -> Path:
+    """In the output folder, or the inputs' one folder; or else here, since no folder is theirs."""
+    parents = {task.source.parent for task in tasks}
+    shared = [p for p in parents if all(other.is_relative_to(p) for other in parents)]
+    return (output or (shared[0] if shared else Path())) / "summary.csv"

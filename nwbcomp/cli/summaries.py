@@ -1,0 +1,79 @@
+"""How the outcome of a compensation is shown."""
+
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nwbcomp.cli.terminal import fail, note, print_table, say, warn
+
+if TYPE_CHECKING:
+    from nwbcomp.pipeline.summary import FileSummary, SweepSummary
+
+_MOST_NAMES = 3
+
+
+def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) -> None:
+    """Show one file: a table of its sweeps, or one line if `brief`, or only messages if `quiet`."""
+    if file.error:
+        fail(f"{file.input}: {file.error}")
+        others = [s for s in file.sweeps if s.reason and s.reason not in file.error]
+        for line in [] if brief else _grouped(others, lambda sweep: [sweep.reason]):
+            note(f"skipped {line}")
+        return
+    if not (quiet or brief):
+        headers = ["sweep", "electrode", "status", "resistance (MOhm)", "verdict"]
+        print_table(headers, map(_row, file.sweeps))
+    prefix = f"{file.input}: " if brief else ""
+    if file.status != "done":
+        for text in file.warnings:
+            warn(prefix + text)
+        for line in _grouped(file.sweeps, lambda s: [s.reason and f"skipped: {s.reason}"]):
+            warn(prefix + line)
+        for line in [] if brief else _grouped(file.sweeps, _doubts):
+            warn(line)
+    if not quiet:
+        say(prefix + _outcome(file))
+
+
+def print_totals(files: Sequence["FileSummary"], summary: Path) -> None:
+    """Show how a batch went."""
+    statuses = [file.status for file in files]
+    counts = (statuses.count(status) for status in ("compensated", "done", "failed"))
+    note("Files: {} compensated, {} done earlier, {} failed. See {}.".format(*counts, summary))
+
+
+def _row(sweep: "SweepSummary") -> list[str | None]:
+    resistance = "" if sweep.resistance_MOhm is None else f"{sweep.resistance_MOhm:.1f}"
+    if sweep.resistance_error_MOhm is not None:
+        resistance += f" +- {sweep.resistance_error_MOhm:.1f}"
+    return [sweep.name, sweep.electrode, sweep.status, resistance, sweep.verdict]
+
+
+def _outcome(file: "FileSummary") -> str:
+    row = file.row()
+    verdicts = ", ".join(f"{row[word]} {word}" for word in ("good", "doubtful", "bad") if row[word])
+    return (
+        f"{row['compensated']} of {len(file.sweeps)} sweeps compensated "
+        f"{'earlier ' if file.status == 'done' else ''}by {file.method} ({verdicts}), "
+        f"median {row['resistance_MOhm']:.1f} MOhm. Stored in {file.output} as {file.run}."
+    )
+
+
+def _doubts(sweep: "SweepSummary") -> list[str]:
+    return list(dict.fromkeys([*sweep.verdict_reasons, *sweep.warnings]))
+
+
+def _grouped(
+    sweeps: Sequence["SweepSummary"], texts: Callable[["SweepSummary"], Iterable[str | None]]
+) -> list[str]:
+    """Each distinct text once, after the sweeps that it is about."""
+    names: dict[str, list[str]] = {}
+    for sweep in sweeps:
+        for text in filter(None, texts(sweep)):
+            names.setdefault(text, []).append(sweep.name)
+    return [f"{_listed(names[text])}: {text}" for text in names]
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
