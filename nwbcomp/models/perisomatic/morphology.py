@@ -153,8 +153,8 @@ class Morphology:
         axial = np.zeros(len(area))
         axial[1:] = 1e-6 / (resistivity * self.path[1:])
         return (
-            area * (regions * capacitance)[self.region],
-            area * (regions * leak)[self.region],
+            area * (regions * np.asarray(capacitance))[self.region],
+            area * (regions * np.asarray(leak))[self.region],
             axial,
         )
 

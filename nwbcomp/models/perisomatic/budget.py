@@ -1,0 +1,75 @@
+"""How the search is done, and for how long."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from nwbcomp.core.errors import InputError
+
+OPTIMISERS = ("guided", "genetic")
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The size and kind of the search for one channel set.
+
+    Attributes
+    ----------
+    population : int
+        Organisms in each generation.
+    generations : pair of int
+        For the stage with seven features, and for the one with all twelve.
+    seeds : int
+        Independent runs in each stage.
+    optimiser : str
+        ``"guided"`` differential evolution, or the white paper's ``"genetic"`` algorithm.
+    logarithmic : bool
+        Whether parameters are searched on a logarithmic scale. The paper's is linear.
+
+    Examples
+    --------
+    >>> Budget.named("paper").simulations
+    6012000
+    """
+
+    population: int = 80
+    generations: tuple[int, int] = (40, 160)
+    seeds: int = 4
+    optimiser: str = "guided"
+    logarithmic: bool = True
+
+    def __post_init__(self) -> None:
+        if self.optimiser not in OPTIMISERS:
+            raise InputError(f"{self.optimiser!r} is not an optimiser. Use guided or genetic.")
+        if not (isinstance(self.generations, tuple) and len(self.generations) == 2):
+            raise InputError("generations is not a pair. Give one for each stage, as in (40, 160).")
+        check_count(self.population, "the population", 4)
+        check_count(self.seeds, "the number of seeds", 1)
+        for count in self.generations:
+            check_count(count, "the number of generations", 0)
+
+    @classmethod
+    def named(cls, budget: "str | Budget") -> "Budget":
+        """A preset: ``"quick"``, ``"default"`` or ``"paper"``."""
+        if isinstance(budget, Budget):
+            return budget
+        if not isinstance(budget, str) or budget not in PRESETS:
+            raise InputError(f"{budget!r} is not a budget. Use one of {', '.join(PRESETS)}.")
+        return PRESETS[budget]
+
+    @property
+    def simulations(self) -> int:
+        """How many organisms are evaluated."""
+        return self.population * self.seeds * (sum(self.generations) + 2)
+
+
+def check_count(value: object, name: str, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number, {least} or more.")
+
+
+PRESETS = {
+    "quick": Budget(50, (30, 70), 1),
+    "default": Budget(),
+    "paper": Budget(1200, (500, 500), 5, "genetic", logarithmic=False),
+}

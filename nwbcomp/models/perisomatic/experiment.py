@@ -1,0 +1,169 @@
+"""The virtual experiment: every stimulus of a recording, replayed on the model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.analysis.spikes import find_spikes
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.units import Array, magnitude
+from nwbcomp.models.perisomatic.model import Perisomatic
+from nwbcomp.models.perisomatic.simulator import Simulator, Stimulus
+from nwbcomp.models.perisomatic.survey import Survey
+from nwbcomp.models.perisomatic.target import REST_TIME
+from nwbcomp.models.perisomatic.trials import Trial, as_trials
+
+_SMOOTHING = 0.01
+_BEFORE_SPIKE, _AFTER_SPIKE = 3e-3, 15e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Experiment:
+    """How a model compares with the cell on each stimulus. All numbers are SI.
+
+    Attributes
+    ----------
+    sweeps : pandas.DataFrame
+        A row per sweep: ``sweep``, the kind of ``stimulus``, a step's ``amplitude`` and
+        ``duration``, the counts ``cell_spikes`` and ``model_spikes``, and the RMS
+        ``voltage_error`` away from the spikes of either.
+    noise : pandas.DataFrame
+        A row per noise that made the cell fire: its last ``sweep``, its ``repeats``, the explained
+        variances ``cell`` and ``model``, and their ``ratio``. With one repeat the cell's own
+        variability is unknown, and the ratio understates the model.
+    spikes : pandas.DataFrame
+        The model's spikes: ``sweep``, and ``time`` from its first sample.
+    """
+
+    sweeps: pd.DataFrame
+    noise: pd.DataFrame
+    spikes: pd.DataFrame
+
+    @property
+    def explained_variance_ratio(self) -> float:
+        """The mean over the noises, as a fraction; NaN if there are none."""
+        return float(self.noise["ratio"].mean())
+
+    def __repr__(self) -> str:
+        ratio = f", explained variance {self.explained_variance_ratio:.0%}"
+        return f"<Experiment: {len(self.sweeps)} sweeps{ratio if len(self.noise) else ''}>"
+
+
+def virtual_experiment(
+    model: Perisomatic,
+    voltage: Any,
+    current: Any = None,
+    *,
+    junction_potential: pq.Quantity | None = None,
+    holding_current: pq.Quantity = 0 * pq.pA,
+) -> Experiment:
+    """Give a model the current of each sweep, and compare its responses with the cell's.
+
+    Parameters
+    ----------
+    voltage, current, junction_potential
+        As for `fit_perisomatic`.
+    holding_current : Quantity
+        The current that the model's resting state stands for. It is taken off each stimulus.
+    """
+    trials = as_trials(voltage, current, junction_potential)
+    holding = magnitude(holding_current, pq.A, "holding_current")
+    return experiment_on(model.simulator(), trials, Survey(trials), holding)
+
+
+def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]:
+    """The model's voltage and spike times for a trial's current, after the fit's second of rest."""
+    onset = trial.step.first if trial.step else 0
+    settling = max(round(REST_TIME * trial.rate) - onset, 0)
+    amperes = trial.amperes - holding
+    stimulus = Stimulus.sampled(amperes, trial.rate, settling)
+    if settling:
+        # One sample of a noise is no level at which to rest.
+        level = trial.step.baseline - holding if trial.step else 0.0
+        stimulus = Stimulus(
+            np.append(settling, stimulus.ends), np.append(level, stimulus.amperes), trial.rate
+        )
+    volts, spikes = cell.run(stimulus)
+    spikes -= settling / trial.rate
+    return volts[settling:], spikes[spikes >= 0]
+
+
+def experiment_on(
+    cell: Simulator, trials: Sequence[Trial], survey: Survey, holding: float
+) -> Experiment:
+    """`virtual_experiment`, on trials that have been surveyed."""
+    rows, trains, times = [], [], []
+    for index, kind in enumerate(survey.kinds):
+        trial = trials[index]
+        volts, spikes = replay(cell, trial, holding)
+        recorded = find_spikes(trial.volts, trial.rate).peaks / trial.rate
+        step = trial.step
+        rows.append(
+            {
+                "sweep": trial.name,
+                "stimulus": kind,
+                "amplitude": step.amplitude if step else np.nan,
+                "duration": (step.last - step.first) / trial.rate if step else np.nan,
+                "cell_spikes": len(recorded),
+                "model_spikes": len(spikes),
+                "voltage_error": _rms_between(
+                    volts - trial.volts, [*recorded, *spikes], trial.rate
+                ),
+            }
+        )
+        trains.append((recorded, spikes, len(volts) / trial.rate))
+        times += [(trial.name, trial.start + time) for time in spikes]
+
+    noises = []
+    for protocol in survey.noises:
+        repeats, last = [trains[k][0] for k in protocol.trials], protocol.trials[-1]
+        if any(map(len, repeats)):
+            own, model = explained_variance(repeats, *trains[last][1:], protocol.rate)
+            noises.append((rows[last]["sweep"], len(repeats), own, model, model / own))
+    columns = {"sweep": str, "repeats": int, "cell": float, "model": float, "ratio": float}
+    return Experiment(
+        pd.DataFrame(rows),
+        pd.DataFrame(noises, columns=list(columns)).astype(columns),
+        pd.DataFrame(times, columns=["sweep", "time"]).astype({"sweep": str, "time": float}),
+    )
+
+
+def explained_variance(
+    repeats: Sequence[Array], predicted: Array, duration: float, rate: float
+) -> tuple[float, float]:
+    """How much of each repeat's variance their mean explains, and how much `predicted` does.
+
+    The spike times, in seconds, are smoothed by a Gaussian of 10 ms (Teeter et al. 2018). For two
+    such series the explained variance is ``1 - var(x - y) / (var(x) + var(y))``.
+    """
+    if not len(repeats):
+        raise InputError("there are no repeats. Give the cell's spike times for at least one.")
+    reach, count = round(5 * _SMOOTHING * rate), round(duration * rate)
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SMOOTHING * rate)) ** 2)
+
+    def smoothed(times: Array) -> Array:
+        series = np.zeros(count + 2 * reach)
+        for sample in np.clip(np.round(times * rate).astype(int), 0, count - 1):
+            series[sample : sample + len(bell)] += bell
+        return series[reach : reach + count]
+
+    def explained(series: Array) -> float:
+        shares = []
+        for repeat in map(smoothed, repeats):
+            left = np.var(repeat - series)
+            shares.append(1 - left / (repeat.var() + series.var()) if left else 1.0)
+        return float(np.mean(shares))
+
+    mean = smoothed(np.concatenate(repeats)) / len(repeats)
+    return explained(mean), explained(smoothed(predicted))
+
+
+def _rms_between(difference: Array, spikes: Sequence[float], rate: float) -> float:
+    away = np.ones(len(difference), dtype=bool)
+    for time in spikes:
+        away[max(int((time - _BEFORE_SPIKE) * rate), 0) : int((time + _AFTER_SPIKE) * rate)] = False
+    return float(np.sqrt(np.mean(difference[away] ** 2))) if away.any() else np.nan

@@ -1,0 +1,55 @@
+"""The parameters that the fit varies, under Allen's names and in Allen's units."""
+
+from typing import NamedTuple
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
+from nwbcomp.models.perisomatic.morphology import REGIONS
+
+GAMMA, DECAY = "gamma_CaDynamics", "decay_CaDynamics"
+
+_HIGHEST_DENSITY = {
+    **dict.fromkeys(["NaTs", "NaV"], 15.0),
+    **dict.fromkeys(["K_P", "K_T", "Kd", "Kv2like", "SK"], 1.0),
+    **dict.fromkeys(["Nap", "Im", "Im_v2", "Ih"], 0.1),
+    **{"Kv3_1": 3.0, "Ca_HVA": 0.001, "Ca_LVA": 0.01},
+}
+# On a logarithmic scale, a range that starts at zero starts at this share of its top instead.
+_LOG_FLOOR = 1e-5
+_SODIUM_LOG_FLOOR = 1e-3  # Less gives no spike.
+
+
+class Genes(NamedTuple):
+    """Parameters' names and bounds. A gene runs from 0 to 1 between them."""
+
+    names: tuple[str, ...]
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, channel_set: str, apical: bool) -> "Genes":
+        """Ten densities, two constants of calcium, and a leak for each region."""
+        bounds = {
+            f"gbar_{channel.name}": (0.0, _HIGHEST_DENSITY[channel.name])
+            for channel in CHANNEL_SETS[channel_set]
+        }
+        bounds[GAMMA] = (0.0 if channel_set == "wide" else 1e-7, 0.05)
+        bounds[DECAY] = (20.0, 1000.0)
+        bounds |= {f"g_pas_{region}": (1e-7, 1e-3) for region in REGIONS[: 3 + apical]}
+        return cls(tuple(bounds), *np.transpose(list(bounds.values())))
+
+    def express(self, genes: Array, logarithmic: bool) -> Array:
+        """The parameters that `genes` stand for."""
+        if not logarithmic:
+            return self.lower + genes * (self.upper - self.lower)
+        sodium = np.isin(self.names, ["gbar_NaTs", "gbar_NaV"])
+        lower = np.maximum(self.lower, self.upper * np.where(sodium, _SODIUM_LOG_FLOOR, _LOG_FLOOR))
+        return lower * (self.upper / lower) ** genes
+
+
+def unit_of(name: str) -> pq.Quantity:
+    """The unit in which a parameter is kept."""
+    return {GAMMA: pq.dimensionless, DECAY: pq.ms}.get(name, pq.S / pq.cm**2)

@@ -1,0 +1,156 @@
+"""The model as the user holds it."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import neo
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.trace import rate_of
+from nwbcomp.core.units import magnitude
+from nwbcomp.models.perisomatic import allen
+from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
+from nwbcomp.models.perisomatic.genome import DECAY, Genes, unit_of
+from nwbcomp.models.perisomatic.morphology import REGIONS, Morphology
+from nwbcomp.models.perisomatic.simulator import Constants, Simulator, Stimulus
+from nwbcomp.models.response import Response, driving_current
+
+
+@dataclass(frozen=True, repr=False)
+class Perisomatic:
+    """A reconstructed neuron with passive dendrites and ten kinds of channel in its soma.
+
+    Get one from `fit_perisomatic` or `from_allen`.
+
+    Attributes
+    ----------
+    morphology : Morphology
+    channel_set : str
+        ``"wide"`` or ``"narrow"``, after the spikes that it suits.
+    constants : Constants
+        The capacitances, resistivity, reversal potentials and temperature.
+    genome : mapping
+        The fitted numbers. `parameters` gives these and the constants with units.
+    junction_potential : float
+        In mV: add it to the model's voltage to compare with the recording as it was made.
+
+    References
+    ----------
+    Allen Institute for Brain Science, Allen Cell Types Database white paper "Biophysical
+    Modeling - Perisomatic".
+    """
+
+    morphology: Morphology
+    channel_set: str
+    constants: Constants
+    genome: Mapping[str, float]
+    junction_potential: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.channel_set not in CHANNEL_SETS:
+            raise InputError(f"{self.channel_set!r} is not a channel set. Use wide or narrow.")
+        names = Genes.of(self.channel_set, self.morphology.has_apical).names
+        if odd := sorted(set(names) ^ set(self.genome)):
+            raise InputError(
+                f"the parameters and the model differ in {', '.join(odd)}. With the "
+                f"{self.channel_set} channels and this morphology, give {', '.join(names)}."
+            )
+        for name, value in self.genome.items():
+            if not 0 <= value < math.inf or (name == DECAY and value == 0):
+                raise InputError(f"{name} is {value:g}. Give it a positive value.")
+
+    @classmethod
+    def from_allen(
+        cls,
+        fit_json: str | PathLike[str] | Mapping[str, Any],
+        swc: str | PathLike[str] | Morphology,
+    ) -> "Perisomatic":
+        """A published model, from its ``*_fit.json`` (a path, or its content) and its SWC."""
+        morphology = as_morphology(swc)
+        return cls(morphology, *allen.parse_fit(fit_json, morphology.has_apical))
+
+    def to_allen(self) -> dict[str, Any]:
+        """The content of an Allen-style ``*_fit.json``, ready for ``json.dump``."""
+        return allen.describe_fit(self.constants, self.genome, self.junction_potential)
+
+    def to_neuron(self, folder: str | PathLike[str], overwrite: bool = False) -> list[Path]:
+        """Write NMODL mechanisms and a hoc template ``cell.hoc`` into `folder`, and list them."""
+        from nwbcomp.models.perisomatic.files import write_texts
+        from nwbcomp.models.perisomatic.hoc import neuron_files
+
+        return write_texts(Path(folder), neuron_files(self), overwrite)
+
+    @property
+    def parameters(self) -> dict[str, pq.Quantity]:
+        """Every parameter with its unit, under the name that NEURON and Allen's files use."""
+        fixed = self.constants
+        regions = REGIONS[: 3 + self.morphology.has_apical]
+        return {
+            **{name: value * unit_of(name) for name, value in self.genome.items()},
+            **{
+                f"cm_{region}": value * pq.uF / pq.cm**2
+                for region, value in zip(regions, fixed.capacitance, strict=False)
+            },
+            "ra": fixed.resistivity * pq.ohm * pq.cm,
+            "e_pas": fixed.leak_reversal * pq.mV,
+            "ena": fixed.sodium_reversal * pq.mV,
+            "ek": fixed.potassium_reversal * pq.mV,
+            "celsius": fixed.celsius * pq.degC,
+        }
+
+    def scaled(self, **factors: float) -> "Perisomatic":
+        """A copy with fitted parameters multiplied: ``model.scaled(gbar_SK=0)`` blocks SK."""
+        changed = {name: self.genome.get(name, 1.0) * factor for name, factor in factors.items()}
+        return replace(self, genome={**self.genome, **changed})
+
+    def simulator(self) -> Simulator:
+        """The model on plain SI arrays."""
+        return Simulator(self.morphology, self.channel_set, self.constants, self.genome)
+
+    def simulate(self, current: neo.AnalogSignal, settle: pq.Quantity = 0 * pq.s) -> Response:
+        """The response to any current, injected and recorded at the soma.
+
+        Parameters
+        ----------
+        current : neo.AnalogSignal
+            Each sample is held until the next.
+        settle : Quantity
+            How long to hold the first sample beforehand. The model starts from the leak's
+            reversal, as in NEURON, and takes about a second to reach its own resting potential.
+
+        Returns
+        -------
+        Response
+            The membrane potential, and the times at which it rises through -20 mV.
+        """
+        amperes, rate = driving_current(current), rate_of(current)
+        seconds = magnitude(settle, pq.s, "settle")
+        if not 0 <= seconds <= 100:
+            raise InputError(f"settle is {settle}. Give a time between 0 and 100 s.")
+        settling = round(seconds * rate)
+        volts, spikes = self.simulator().run(Stimulus.sampled(amperes, rate, settling))
+        spikes -= settling / rate
+        return Response.of(current, volts[settling:], spikes[spikes >= 0])
+
+    def __repr__(self) -> str:
+        cell = repr(self.morphology).strip("<>").partition(": ")[2]
+        return (
+            f"<Perisomatic: {self.channel_set} channels, {cell}, "
+            f"leak reversal {self.constants.leak_reversal:.1f} mV>"
+        )
+
+
+def as_morphology(swc: Any) -> Morphology:
+    """The user's argument, a path or a morphology, as a morphology."""
+    if isinstance(swc, str | PathLike):
+        return Morphology.from_swc(swc)
+    if not isinstance(swc, Morphology):
+        raise InputError(
+            f"the morphology is of type {type(swc).__name__}. Give the path of an SWC file."
+        )
+    return swc

@@ -1,0 +1,132 @@
+"""How far an organism's response to the target step is from the cell's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
+from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.genome import Genes
+from nwbcomp.models.perisomatic.morphology import Morphology
+from nwbcomp.models.perisomatic.simulator import COARSE, Accuracy, Constants, Simulator, Stimulus
+from nwbcomp.models.perisomatic.target import REST_TIME, Target
+
+#: How many of the features each of the two stages fits.
+STAGE_FEATURES = (7, 12)
+#: The error of every feature of an organism that blocks; one that fails has at least as much.
+BLOCKED = 75.0
+
+_UNDEFINED = 20.0
+_LONGEST_PLATEAU = 0.05
+
+
+@dataclass(frozen=True)
+class Objective:
+    """One cell and one channel set. It pickles, so any executor can evaluate it."""
+
+    morphology: Morphology
+    channel_set: str
+    constants: Constants
+    target: Target
+    logarithmic: bool
+
+    @property
+    def genes(self) -> Genes:
+        """What an organism consists of."""
+        return Genes.of(self.channel_set, self.morphology.has_apical)
+
+    def genomes(self, organisms: Array) -> list[dict[str, float]]:
+        """Each organism's parameters by name."""
+        genes = self.genes
+        values = genes.express(organisms, self.logarithmic).tolist()
+        return [dict(zip(genes.names, row, strict=True)) for row in values]
+
+    def errors(
+        self, organisms: Array, stage: int, to_beat: Array, accuracy: Accuracy = COARSE
+    ) -> Array:
+        """Each organism's signed error in each of the stage's features, in tolerances.
+
+        The test for depolarisation block can only raise an error, so it is spared for an organism
+        whose mean error is already above its `to_beat`.
+        """
+        errors = np.empty((len(organisms), STAGE_FEATURES[stage]))
+        for row, genome, limit in zip(errors, self.genomes(organisms), to_beat, strict=True):
+            cell = Simulator(self.morphology, self.channel_set, self.constants, genome, accuracy)
+            row[:] = feature_errors(cell, self.target)[: len(row)]
+            error = np.abs(row).mean()
+            if stage and error < BLOCKED and error <= limit and blocks_on_step(cell, self.target):
+                row[:] = BLOCKED
+        return errors
+
+
+def step_stimulus(target: Target, amplitude: float) -> tuple[Stimulus, int, int]:
+    """A step as long as the target's between two rests, and its first and last sample."""
+    first = round(REST_TIME * target.rate)
+    last = first + round(target.duration * target.rate)
+    ends, amperes = np.array([first, last, last + first]), np.array([0.0, amplitude, 0.0])
+    return Stimulus(ends, amperes, target.rate), first, last
+
+
+def model_features(cell: Simulator, target: Target) -> Array:
+    """The twelve features of a model's response to the target's step."""
+    stimulus, first, last = step_stimulus(target, target.amplitude)
+    volts, _ = cell.run(stimulus)
+    marks = landmarks(volts, target.rate, first, last, smooth=False)
+    return features_of(volts, target.rate, first, last, marks)
+
+
+def in_tolerances(features: Array, target: Target, tolerances: Array) -> Array:
+    """The signed errors of `features`."""
+    return np.nan_to_num((features - target.features) / tolerances, nan=_UNDEFINED)
+
+
+def feature_errors(cell: Simulator, target: Target) -> Array:
+    """The twelve signed errors; or, for anything but a train of spikes, a penalty for each."""
+    stimulus, first, last = step_stimulus(target, target.amplitude)
+    # A cell that fires at rest is by far the dearest to simulate, and is known by the step's onset.
+    volts, early = cell.run(stimulus._replace(ends=np.array([first + 1])))
+    if not len(early):
+        volts, _ = cell.run(stimulus)
+        marks = landmarks(volts, target.rate, first, last, smooth=False)
+        if len(marks.peak) >= 2 and _is_regular(volts, first, marks.peak, target):
+            features = features_of(volts, target.rate, first, last, marks)
+            return in_tolerances(features, target, target.tolerances)
+    # The variance leads the search from silent cells towards those that at least do something.
+    variance = 1e6 * volts[first - first // 10 : max(first, last // 2)].var()
+    return np.full(len(FEATURES), max(250 - 0.1 * np.nan_to_num(variance), BLOCKED))
+
+
+def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> bool:
+    """Whether the voltage returns to rest, and the spikes' heights do not just average out.
+
+    Both rules make room for what the cell itself does, or they would reject a perfect model.
+    """
+    misses = volts[peaks] - target["peak"]
+    allowed = 3 * max(abs(misses.mean()), target.peak_scatter, 2e-3)
+    returned = abs(volts[-1] - volts[:first].mean()) <= 2e-3 + target.after_potential
+    return bool(returned and np.abs(misses).mean() <= allowed)
+
+
+def blocks_on_step(cell: Simulator, target: Target) -> bool:
+    """Whether a step stronger than any that the cell was given leaves the model stuck."""
+    if target.block_amplitude <= target.amplitude:
+        return False
+    stimulus, first, last = step_stimulus(target, target.block_amplitude)
+    volts, _ = cell.run(stimulus)
+    if not volts.max() > -0.05 or stays_depolarised(volts, target.rate, target):
+        return True
+    low = volts[first:last] < min(-0.075, target["fast_trough"] - target["slow_trough"] - 5e-3)
+    return _longest(low[np.argmin(low) :]) > _LONGEST_PLATEAU * target.rate
+
+
+def stays_depolarised(volts: Array, rate: float, target: Target) -> bool:
+    """Whether the voltage is ever above -50 mV for more than 50 ms on end.
+
+    The level is higher for a cell whose own troughs come near it, and which would fail itself.
+    """
+    return _longest(volts > max(-0.05, target["fast_trough"] + 10e-3)) > _LONGEST_PLATEAU * rate
+
+
+def _longest(condition: np.ndarray) -> int:
+    edges = np.flatnonzero(np.diff(condition, prepend=False, append=False))
+    return int(np.max(edges[1::2] - edges[::2], initial=0))

@@ -1,0 +1,165 @@
+"""The two stages of the search, over seeds and channel sets.
+
+Each generation draws its random numbers from the seed and its own place in the search, and each
+organism is evaluated on its own. So neither the number of workers nor an interruption can change
+the result.
+"""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.budget import Budget
+from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
+from nwbcomp.models.perisomatic.checkpoint import Checkpoint, RunState
+from nwbcomp.models.perisomatic.genetic import genetic_generation
+from nwbcomp.models.perisomatic.guided import guided_generation
+from nwbcomp.models.perisomatic.objective import BLOCKED, STAGE_FEATURES, Objective
+from nwbcomp.models.perisomatic.population import Population
+from nwbcomp.models.perisomatic.simulator import COARSE, FINE, Accuracy
+
+#: Raised whenever the same data, settings and seed would give another model.
+VERSION = 1
+
+_REMEMBERED_GENERATIONS = 10
+_FINALISTS = 20
+
+
+def fingerprint(objectives: Sequence[Objective], budget: Budget, seed: int) -> str:
+    """A digest of all that decides the course of a search."""
+    problems = [
+        [o.morphology.to_json(), o.channel_set, asdict(o.constants), asdict(o.target)]
+        for o in objectives
+    ]
+    text = json.dumps([VERSION, problems, asdict(budget), seed], default=lambda x: x.tolist())
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Search:
+    """A search for each of `objectives`, evaluated through the `executor`'s ``submit``."""
+
+    objectives: Sequence[Objective]
+    budget: Budget
+    seed: int
+    executor: Any
+    checkpoint: Checkpoint
+    progress: Callable[[int, int], None] | None = None
+
+    def run(self) -> None:
+        """Take every run to its last generation, from wherever the checkpoint has it."""
+        try:
+            for objective in self.objectives:
+                for stage in range(len(STAGE_FEATURES)):
+                    for run in range(self.budget.seeds):
+                        self._evolve(objective, stage, run)
+        finally:
+            self.checkpoint.save()
+
+    def states(self, objective: Objective, stage: int) -> list[RunState]:
+        """The state of each of a stage's runs."""
+        runs = range(self.budget.seeds)
+        return [self.checkpoint.runs[_name(objective, stage, run)] for run in runs]
+
+    def finalists(self) -> Iterator[tuple[Objective, dict[str, float]]]:
+        """The organisms of all seeds and channel sets that neither fail nor block, best first.
+
+        They are scored again at full accuracy, twenty at a time.
+        """
+        pool = [
+            (score, index, tuple(genes))
+            for index, objective in enumerate(self.objectives)
+            for state in self.states(objective, 1)
+            for score, genes in zip(state.population.scores, state.population.genes, strict=True)
+        ]
+        ranked = sorted({entry for entry in pool if entry[0] < BLOCKED})
+        for start in range(0, len(ranked), _FINALISTS):
+            rescored = []
+            for index, objective in enumerate(self.objectives):
+                genes = np.array(
+                    [g for _, k, g in ranked[start : start + _FINALISTS] if k == index]
+                )
+                if len(genes):
+                    scores = self._evaluate(objective, 1, genes, np.inf, FINE).scores
+                    genomes = objective.genomes(genes)
+                    rescored += [(s, objective, g) for s, g in zip(scores, genomes, strict=True)]
+            for score, objective, genome in sorted(rescored, key=lambda entry: entry[0]):
+                if score < BLOCKED:
+                    yield objective, genome
+
+    def _evolve(self, objective: Objective, stage: int, run: int) -> None:
+        name, size = _name(objective, stage, run), self.budget.population
+        state = self.checkpoint.runs.get(name)
+        born: list[Population] = []
+
+        def evaluate(genes: Array, to_beat: Array | float) -> Population:
+            born[:] = [self._evaluate(objective, stage, genes, to_beat, COARSE)]
+            return born[0]
+
+        place = [self.seed, list(CHANNEL_SETS).index(objective.channel_set), stage, run]
+        for generation in range(
+            len(state.history) if state else 0, self.budget.generations[stage] + 1
+        ):
+            random = np.random.default_rng([*place, generation])
+            if state is None:
+                population = evaluate(self._founders(objective, stage, run, random), np.inf)
+            elif self.budget.optimiser == "genetic":
+                population = genetic_generation(state.population, evaluate, random)
+            else:
+                population = guided_generation(state.population, state.recent, evaluate, random)
+            recent = Population.joined([state.recent, *born] if state else born)
+            kept = np.flatnonzero(recent.scores < BLOCKED)[-_REMEMBERED_GENERATIONS * size :]
+            if self.budget.optimiser == "genetic" or generation == self.budget.generations[stage]:
+                kept = kept[:0]
+            history = np.append(state.history if state else [], population.scores.min())
+            state = RunState(
+                population, Population(recent.genes[kept], recent.errors[kept]), history
+            )
+            self.checkpoint.update(name, state)
+            if self.progress:
+                done = size * sum(len(run.history) for run in self.checkpoint.runs.values())
+                self.progress(done, self.budget.simulations * len(self.objectives))
+
+    def _founders(
+        self, objective: Objective, stage: int, run: int, random: np.random.Generator
+    ) -> Array:
+        if stage == 0:
+            return random.random((self.budget.population, len(objective.genes.names)))
+        states = self.states(objective, 0)
+        if self.budget.optimiser == "genetic":
+            return min(states, key=lambda state: state.history[-1]).population.genes
+        # All guided runs match the first seven features, each in its own way, and which of those
+        # ways leads on to the other five cannot be told yet.
+        return states[run].population.genes
+
+    def _evaluate(
+        self,
+        objective: Objective,
+        stage: int,
+        genes: Array,
+        to_beat: Array | float,
+        accuracy: Accuracy,
+    ) -> Population:
+        limits, size = np.broadcast_to(to_beat, len(genes)), max(math.ceil(len(genes) / 128), 5)
+        futures = [
+            self.executor.submit(
+                objective.errors, genes[k : k + size], stage, limits[k : k + size], accuracy
+            )
+            for k in range(0, len(genes), size)
+        ]
+        try:
+            return Population(genes, np.vstack([future.result() for future in futures]))
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+
+
+def _name(objective: Objective, stage: int, run: int) -> str:
+    return f"{objective.channel_set}-{stage}-{run}"
