@@ -1,15 +1,20 @@
 """Bringing a sweep's voltage and current to the same samples, whatever the format."""
 
+from collections import Counter, defaultdict
 from dataclasses import replace
+from statistics import median_high
 
 import numpy as np
 
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import same_rate
+from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.recording import RawSweep
 
 # Rates outside this range come from a wrong time unit, or from a period stored as a rate.
 SLOWEST_RATE, FASTEST_RATE = 200.0, 5e6
+_LONGEST_FRAGMENT, _LONGEST_SHORTFALL = 0.1, 0.02
 
 
 def aligned(sweep: RawSweep) -> RawSweep:
@@ -38,7 +43,13 @@ def aligned(sweep: RawSweep) -> RawSweep:
             "The file gives the current another start time than the voltage. They are about "
             "equally long, and were taken to start together."
         )
-    if shared < voltage.count:
+    if lag == 0 and _lacks_its_start(voltage, current):
+        lag = voltage.count - current.count
+        sweep = sweep.warned(
+            f"The {'current' if lag > 0 else 'voltage'} is {abs(lag)} samples short, and the "
+            "voltage's response shows that these are its first. The two were aligned at their ends."
+        )
+    elif shared < voltage.count:
         sweep = sweep.warned(
             f"The current covers {shared} of the voltage's {voltage.count} samples; "
             "the others are left out."
@@ -46,6 +57,64 @@ def aligned(sweep: RawSweep) -> RawSweep:
     voltage = voltage.part(max(lag, 0), shared)
     current = replace(current.part(max(-lag, 0), shared), start=voltage.start, rate=voltage.rate)
     return _timed_by(replace(sweep, voltage=voltage, current=current), voltage)
+
+
+def without_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
+    """`sweeps` with those skipped that broke off early.
+
+    Such a sweep has a length that no other of its electrode has, and is either a mere fragment or
+    ends before its stimulus begins. One that was stopped later holds good data, and stays.
+    """
+    durations = defaultdict(list)
+    for sweep in sweeps:
+        if not sweep.skip_reason:
+            durations[sweep.electrode].append(sweep.count / sweep.rate)
+    usual = {electrode: median_high(found) for electrode, found in durations.items()}
+    shares = Counter((sweep.electrode, sweep.count) for sweep in sweeps)
+
+    def checked(sweep: RawSweep) -> RawSweep:
+        if sweep.skip_reason or shares[sweep.electrode, sweep.count] > 1:
+            return sweep
+        duration, full = sweep.count / sweep.rate, usual[sweep.electrode]
+        is_fragment = duration < min(full / 10, _LONGEST_FRAGMENT)
+        if is_fragment or (duration < full / 2 and _is_flat(sweep.current)):
+            return sweep.skipped(
+                f"the sweep lasts {duration:.3g} s where the others last {full:.3g} s, so it "
+                "looks aborted and is left out."
+            )
+        return sweep
+
+    return [checked(sweep) for sweep in sweeps]
+
+
+def _lacks_its_start(voltage: Channel, current: Channel) -> bool:
+    """Whether the samples that one signal is short of are missing at its start, not at its end.
+
+    A file cannot say, but the voltage begins to answer a change of current at once and never
+    beforehand.
+    """
+    shift = voltage.count - current.count
+    if not 2 <= abs(shift) <= min(0.01 * voltage.count, _LONGEST_SHORTFALL * voltage.rate):
+        return False
+    count = min(voltage.count, current.count, CHUNK)
+    try:
+        slopes = [np.nan_to_num(np.diff(c.part(0, count).values())) for c in (voltage, current)]
+    except InputError:
+        return False
+    answer, change = (np.fft.rfft(slope, 2 * count) for slope in slopes)
+    lags = np.arange(-2 * abs(shift) - 50, 2 * abs(shift) + 51)
+    response = np.abs(np.fft.irfft(answer * change.conj())[lags])
+    if not response.max() > 8 * np.median(response):
+        return False
+    onset = lags[np.argmax(response > response.max() / 2)]
+    return bool(onset >= shift and (shift > 0 or onset < 0))
+
+
+def _is_flat(current: Channel | None) -> bool:
+    try:
+        return current is not None and np.ptp(current.values()) == 0
+    except InputError:
+        return False
 
 
 def _timed_by(sweep: RawSweep, channel: Channel) -> RawSweep:

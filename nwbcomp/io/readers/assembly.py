@@ -9,7 +9,7 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.readers import limits
-from nwbcomp.io.readers.alignment import aligned
+from nwbcomp.io.readers.alignment import aligned, without_aborted
 from nwbcomp.io.readers.choice import Choice, choose, size_of
 from nwbcomp.io.readers.clamp_mode import looks_voltage_clamped
 from nwbcomp.io.readers.labels import NO_SIGNAL
@@ -53,7 +53,7 @@ def assemble(path: Path, source: Source, second: Source | None, options: ReadOpt
     return Recording(
         path,
         source.format,
-        numbered(sweeps),
+        numbered(without_aborted(sweeps)),
         options,
         {**source.metadata, **options.metadata},
         list(dict.fromkeys(warnings)),
