@@ -6,6 +6,7 @@ from nwbcomp.core.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from nwbcomp.analysis.family import StepFamily, step_family
+    from nwbcomp.analysis.impedance import ImpedanceProfile, impedance_profile
     from nwbcomp.analysis.quality import Quality, assess
     from nwbcomp.analysis.shapes import phase_plane, spike_shapes, threshold_dependence
     from nwbcomp.analysis.spikes import detect_spikes
@@ -13,11 +14,13 @@ if TYPE_CHECKING:
     from nwbcomp.analysis.tables import Tables, tabulate
 
 __all__ = [
+    "ImpedanceProfile",
     "Quality",
     "StepFamily",
     "Tables",
     "assess",
     "detect_spikes",
+    "impedance_profile",
     "phase_plane",
     "spike_shapes",
     "step_family",
@@ -29,11 +32,13 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
+        "ImpedanceProfile": "nwbcomp.analysis.impedance",
         "Quality": "nwbcomp.analysis.quality",
         "StepFamily": "nwbcomp.analysis.family",
         "Tables": "nwbcomp.analysis.tables",
         "assess": "nwbcomp.analysis.quality",
         "detect_spikes": "nwbcomp.analysis.spikes",
+        "impedance_profile": "nwbcomp.analysis.impedance",
         "phase_plane": "nwbcomp.analysis.shapes",
         "spike_shapes": "nwbcomp.analysis.shapes",
         "step_family": "nwbcomp.analysis.family",

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         plot_threshold,
     )
     from nwbcomp.report.electrode import plot_kernel, plot_resistance
+    from nwbcomp.report.impedance import plot_impedance, plot_impedance_phase
     from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
     from nwbcomp.report.traces import (
         plot_compensation,
@@ -28,6 +29,8 @@ __all__ = [
     "plot_detection",
     "plot_edge",
     "plot_fi_curve",
+    "plot_impedance",
+    "plot_impedance_phase",
     "plot_iv_curve",
     "plot_kernel",
     "plot_phase_plane",
@@ -47,6 +50,8 @@ __getattr__ = lazy_exports(
         "plot_detection": "nwbcomp.report.checks",
         "plot_edge": "nwbcomp.report.traces",
         "plot_fi_curve": "nwbcomp.report.steps",
+        "plot_impedance": "nwbcomp.report.impedance",
+        "plot_impedance_phase": "nwbcomp.report.impedance",
         "plot_iv_curve": "nwbcomp.report.steps",
         "plot_kernel": "nwbcomp.report.electrode",
         "plot_phase_plane": "nwbcomp.report.checks",

@@ -1,0 +1,102 @@
+"""The ratio of voltage to current, frequency by frequency. All numbers are SI.
+
+A recording is not periodic, so its Fourier transform is ``V = Z I + T``, where T stands for the
+states in which it begins and ends. Z and T are smooth while I is not, so both can be fitted among
+a few neighbouring frequencies, as low-order rational functions with one denominator. For a
+settled multi-sine this is the plain ratio ``V / I`` at each of its frequencies. It needs no
+window, serves noise and chirps as well, and its residual gives an error.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from nwbcomp.core.units import Array
+
+BANDS_PER_DECADE = 20
+#: Fewer samples than this give no spectrum.
+SHORTEST = 64
+
+_FEWEST_NEIGHBOURS, _NEIGHBOURHOOD = 6, 0.06
+# A frequency counts as excited down to this share of the strongest one's power.
+_WEAKEST = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Complex ohms at increasing frequencies, with the standard error of either part."""
+
+    frequencies: Array
+    values: np.ndarray
+    errors: Array
+
+    def __len__(self) -> int:
+        return len(self.frequencies)
+
+    def __getitem__(self, chosen: np.ndarray) -> "Spectrum":
+        return Spectrum(self.frequencies[chosen], self.values[chosen], self.errors[chosen])
+
+    def between(self, lowest: float, highest: float) -> "Spectrum":
+        """The part within a band, its ends included."""
+        return self[(self.frequencies >= lowest) & (self.frequencies <= highest * (1 + 1e-9))]
+
+    def precise(self, share: float) -> "Spectrum":
+        """The part whose errors are below `share` of the magnitude."""
+        return self[self.errors < share * np.abs(self.values)]
+
+
+def measure(voltage: Array, current: Array, rate: float) -> Spectrum:
+    """The spectrum of one unbroken stretch, at one excited frequency in each band."""
+    if len(current) < SHORTEST or not np.ptp(current) or not np.ptp(voltage):
+        return merged([])
+    volts, amperes = (fft.rfft(trace - trace.mean())[1:] for trace in (voltage, current))
+    power = np.abs(amperes) ** 2
+    frequencies = np.arange(1, len(power) + 1) * rate / len(current)
+    starts = np.flatnonzero(np.diff(_band(frequencies), prepend=-np.inf))
+    excited = np.maximum.reduceat(power, starts) >= _WEAKEST * power.max()
+    # The median of a band's power lies on a multi-sine's line, where its mean might not.
+    centres = [
+        start + int(np.searchsorted(np.cumsum(band), band.sum() / 2))
+        for start, band, used in zip(starts, np.split(power, starts[1:]), excited, strict=True)
+        if used
+    ]
+    values, errors = zip(*(_local_fit(volts, amperes, centre) for centre in centres), strict=True)
+    return Spectrum(frequencies[centres], np.array(values), np.array(errors))
+
+
+def merged(spectra: Iterable[Spectrum]) -> Spectrum:
+    """The spectra's mean in each band, weighted by precision."""
+    parts = [spectrum for spectrum in spectra if len(spectrum)]
+    if len(parts) <= 1:
+        return parts[0] if parts else Spectrum(np.empty(0), np.empty(0, complex), np.empty(0))
+    frequencies = np.concatenate([part.frequencies for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    weights = np.concatenate([part.errors for part in parts]) ** -2
+    bands = _band(frequencies)
+    weights = weights * (bands == np.unique(bands)[:, None])
+    total = weights.sum(axis=1)
+    return Spectrum(weights @ frequencies / total, weights @ values / total, total**-0.5)
+
+
+def _band(frequencies: Array) -> Array:
+    # Offset, so that round frequencies do not sit on the bands' edges.
+    return np.floor(BANDS_PER_DECADE * np.log10(frequencies) + 0.37)
+
+
+def _local_fit(volts: np.ndarray, amperes: np.ndarray, centre: int) -> tuple[complex, float]:
+    reach = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURHOOD * centre))
+    first = max(min(centre - reach, len(volts) - 2 * _FEWEST_NEIGHBOURS - 1), 0)
+    last = min(max(centre + reach, 2 * _FEWEST_NEIGHBOURS) + 1, len(volts))
+    away = (np.arange(first, last) - centre) / reach
+    sizes = [np.sqrt(np.mean(np.abs(x[first:last]) ** 2)) or 1.0 for x in (volts, amperes)]
+    v, i = volts[first:last] / sizes[0], amperes[first:last] / sizes[1]
+    design = np.array([i, i * away, i * away**2, np.ones(len(v)), away, v * away])
+    # Around an isolated line the higher terms are all but zero, and must stay out of the way.
+    ridge = np.diag([1e-14, 1e-10, 1e-10, 1e-10, 1e-10, 1e-10]) * len(v)
+    inverse = np.linalg.inv(design.conj() @ design.T + ridge)
+    coefficients = inverse @ (design.conj() @ v)
+    variance = np.sum(np.abs(v - coefficients @ design) ** 2) / (len(v) - len(design)) / 2
+    error = max(np.sqrt(variance * abs(inverse[0, 0])), 1e-9)
+    return coefficients[0] * sizes[0] / sizes[1], error * sizes[0] / sizes[1]

@@ -1,0 +1,160 @@
+"""The electrode measured alone, at one holding current. All numbers are SI."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nwbcomp.analysis.impedance.trials import Trial
+from nwbcomp.compensators.pnec.admittance import Chain, capacitance, likeliest_delay
+from nwbcomp.compensators.pnec.kernel import kernel_of, response
+from nwbcomp.core.electrode import Kernel, Skipped
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.plausibility import LARGEST_RESISTANCE
+from nwbcomp.core.units import Array
+
+#: A frequency is of use if its error is below this share, and a band if it has this many.
+USABLE_ERROR, FEWEST_IN_BAND = 0.1, 2
+
+# No cell rests this near to zero, and few electrodes have drifted further from it.
+_NEAR_ZERO = 0.025
+_LOW_FREQUENCY = 100.0
+# A cell adds at least this much to the resistance at low frequencies; a resonance adds less.
+_CELL_SHARE = 0.25
+_LARGEST_MISFIT = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    """The electrode outside the cell.
+
+    Attributes
+    ----------
+    position : int
+        Of its first sweep among the electrode's.
+    holding, voltage : float
+        The mean current and voltage.
+    band : (float, float)
+        The frequencies between which the cell is taken to be shunted.
+    highest : float
+        The highest frequency that was measured.
+    rise : float
+        The resistance at the lowest frequencies over that in `band`.
+    """
+
+    position: int
+    holding: float
+    voltage: float
+    chain: Chain
+    band: tuple[float, float]
+    highest: float
+    capacitance: float
+    kernel: Kernel
+    rise: float
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls, trial: Trial, rate: float, band: tuple[float, float], delay: float | None
+    ) -> "Bath":
+        """From a trial, or an `EstimationError` if it cannot describe an electrode."""
+        spectrum = trial.spectrum.precise(USABLE_ERROR)
+        low, high = spectrum.between(0, _LOW_FREQUENCY), spectrum.between(*band)
+        if not len(low) or len(high) < FEWEST_IN_BAND:
+            raise EstimationError(
+                f"its voltage does not follow its current both below {_LOW_FREQUENCY:g} Hz and "
+                f"from {band[0]:.0f} to {band[1]:.0f} Hz. Use a multi-sine or white noise, or "
+                "lower that band by raising membrane_time_constant."
+            )
+        fast = spectrum.between(_LOW_FREQUENCY, band[1])
+        fast = fast if len(fast) > len(high) else high
+        chain = Chain(rate, likeliest_delay(fast, rate) if delay is None else delay)
+        admittance = chain.admittance(fast.frequencies, fast.values)
+        farads = capacitance(fast.frequencies, admittance)
+        conductance = np.average(admittance.real, weights=np.abs(fast.values) ** 2)
+        lowest = np.average((1 / low.values).real, weights=(low.errors * low.frequencies) ** -2)
+        if min(conductance, lowest) < 1 / LARGEST_RESISTANCE:
+            raise EstimationError(
+                "its resistance is negative or beyond any electrode's. Record with the bridge "
+                "balance off, and check the current's unit."
+            )
+        circuit = conductance + 2j * np.pi * fast.frequencies * farads
+        misfit = np.sqrt(np.mean(np.abs(circuit / admittance - 1) ** 2))
+        doubt = (
+            f"The electrode alone departs by {misfit:.0%} from a resistor with a capacitor. Check "
+            "that the bridge balance was off and that capacitance neutralisation did not ring."
+        )
+        return cls(
+            position=trial.indices[0],
+            holding=trial.holding,
+            voltage=trial.voltage,
+            chain=chain,
+            band=band,
+            highest=spectrum.frequencies[-1],
+            capacitance=farads,
+            kernel=kernel_of(spectrum, chain, 1 / conductance, farads / conductance),
+            rise=conductance / lowest,
+            warnings=(doubt,) if misfit > _LARGEST_MISFIT else (),
+        )
+
+    @property
+    def resistance(self) -> float:
+        """To a small, slow change of the current."""
+        return float(self.kernel.taps.sum())
+
+    @property
+    def intercept(self) -> float:
+        """The voltage that `resistance` times the holding current leaves unexplained."""
+        return self.voltage - self.resistance * self.holding
+
+    @property
+    def holds_a_cell(self) -> bool:
+        """Whether there is too much resistance at low frequencies for an electrode alone."""
+        return self.rise > 1 + _CELL_SHARE
+
+    def admittance(self, frequencies: Array) -> np.ndarray:
+        """Y_e."""
+        impedances = response(self.kernel, frequencies, self.chain.rate)[0]
+        return self.chain.admittance(frequencies, impedances)
+
+
+def find_baths(
+    measured: Sequence[Trial],
+    rate: float,
+    band: tuple[float, float],
+    delay: float | None,
+    positions: set[int] | None,
+) -> tuple[list[Bath], dict[Trial, Skipped]]:
+    """The electrode alone in each trial that has it, and why those trials are not compensated.
+
+    They are the ones at `positions`, or else those that rest near zero and show no membrane.
+    """
+    baths, skipped = [], {}
+    for trial in measured:
+        if not (_rests_near_zero(trial) if positions is None else trial.indices[0] in positions):
+            continue
+        try:
+            bath = Bath.of(trial, rate, band, delay)
+        except EstimationError as error:
+            skipped[trial] = Skipped(f"this sweep seems to be of the electrode alone, but {error}")
+            continue
+        if positions is not None or not bath.holds_a_cell:
+            baths.append(bath)
+            skipped[trial] = Skipped("it is of the electrode alone, and served to measure that.")
+    if not baths and skipped:
+        reason = next(iter(skipped.values())).reason
+        raise EstimationError(f"no sweep can serve to measure the electrode: {reason}")
+    if not baths:
+        raise EstimationError(
+            "PNEC needs a recording of the electrode alone, outside the cell, and no sweep looks "
+            "like one (near 0 mV, with no membrane). Add one with a multi-sine or white noise, "
+            "name it with the setting bath, or use the method robust."
+        )
+    return baths, skipped
+
+
+def _rests_near_zero(trial: Trial) -> bool:
+    """Whether the voltage would be that of the bath if no current flowed."""
+    spectrum = trial.spectrum.precise(USABLE_ERROR)
+    resistance = spectrum.values[0].real if len(spectrum) else 0.0
+    return bool(abs(trial.voltage - resistance * trial.holding) < _NEAR_ZERO)

@@ -1,0 +1,81 @@
+"""Impedance profiles as Bode plots, and their section of the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from nwbcomp.analysis.impedance import ImpedanceProfile
+from nwbcomp.report.sections import Picture, Section, Table
+from nwbcomp.report.style import COMPENSATED, axes_or_new, new_figure
+
+_MOST_LABELS = 8
+
+
+def plot_impedance(profile: ImpedanceProfile, ax: Axes | None = None, **line: Any) -> Axes:
+    """Draw the magnitude with two standard errors, and mark any resonance.
+
+    Keywords go to Matplotlib's ``plot``.
+    """
+    ax = axes_or_new(ax)
+    hertz, size = profile.frequencies.magnitude, profile.magnitude.magnitude
+    margin = 2 * profile.error.magnitude
+    colour = ax.plot(hertz, size, **{"color": COMPENSATED, **line})[0].get_color()
+    ax.fill_between(hertz, size - margin, size + margin, color=colour, alpha=0.2, linewidth=0)
+    if profile.resonance_strength > 1:
+        peak = float(profile.resonance_frequency)
+        ax.plot(peak, np.interp(peak, hertz, size), "o", color=colour)
+    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Impedance (MΩ)")
+    return ax
+
+
+def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **line: Any) -> Axes:
+    """Draw the phase. Keywords go to Matplotlib's ``plot``."""
+    ax = axes_or_new(ax)
+    ax.plot(
+        profile.frequencies.magnitude, profile.phase.magnitude, **{"color": COMPENSATED, **line}
+    )
+    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Phase (°)")
+    return ax
+
+
+def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> Section:
+    """The profiles, each under the names of its sweeps."""
+    figure = new_figure(10, 3.2)
+    left, right = figure.subplots(1, 2)
+    ordered = sorted(profiles.values(), key=lambda profile: float(profile.mean_potential))
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(ordered)))
+    for profile, colour in zip(ordered, colours, strict=True):
+        label = f"{float(profile.mean_potential):.0f} mV"
+        plot_impedance(profile, left, color=colour)
+        plot_impedance_phase(profile, right, color=colour, label=label)
+    left.set_ylim(bottom=0)
+    if len(ordered) <= _MOST_LABELS:
+        right.legend(frameon=False, fontsize="small")
+    header = ["Sweeps", "Holding (pA)", "Potential (mV)", "Resonance (Hz)", "Strength (Q)"]
+    rows = [
+        [
+            " and ".join(names),
+            round(float(profile.holding_current)),
+            f"{float(profile.mean_potential):.1f}",
+            f"{float(profile.resonance_frequency):.1f}"
+            if profile.resonance_strength > 1
+            else "none",
+            f"{profile.resonance_strength:.2f}",
+        ]
+        for names, profile in profiles.items()
+    ]
+    doubts = [f"{names[0]}: {w}" for names, profile in profiles.items() for w in profile.warnings]
+    caption = (
+        "The cell's impedance, darker at more negative potentials. Bands are two standard errors "
+        "from noise, and dots mark resonances."
+    )
+    return Section(
+        "Impedance",
+        [Picture.of(figure, caption), Table(header, rows), *doubts],
+        methods="The impedance was the ratio of the Fourier transforms of the membrane potential "
+        "and the current, fitted locally in frequency. The strength of a resonance was the peak "
+        "magnitude over that at the lowest frequencies.",
+    )
