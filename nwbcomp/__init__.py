@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from nwbcomp.compensators.pnec import PNEC
     from nwbcomp.compensators.robust import Robust
     from nwbcomp.pipeline.attaching import add_to_nwbfile
+    from nwbcomp.pipeline.analyze import analyze_file
     from nwbcomp.pipeline.batch import compensate_files
     from nwbcomp.pipeline.files import compensate_file
+    from nwbcomp.pipeline.pages import write_report
     from nwbcomp.pipeline.signals import Result, Results, compensate
     from nwbcomp.pipeline.stored import load_compensator, read, read_results
     from nwbcomp.pipeline.verification import verify
@@ -44,6 +46,7 @@ __all__ = [
     "__version__",
     "add_to_nwbfile",
     "analysis",
+    "analyze_file",
     "compensate",
     "compensate_file",
     "compensate_files",
@@ -54,6 +57,7 @@ __all__ = [
     "report",
     "simulation",
     "verify",
+    "write_report",
 ]
 
 __getattr__ = lazy_exports(
@@ -69,6 +73,7 @@ __getattr__ = lazy_exports(
         "Robust": "nwbcomp.compensators.robust",
         "add_to_nwbfile": "nwbcomp.pipeline.attaching",
         "analysis": "nwbcomp.analysis",
+        "analyze_file": "nwbcomp.pipeline.analyze",
         "compensate": "nwbcomp.pipeline.signals",
         "compensate_file": "nwbcomp.pipeline.files",
         "compensate_files": "nwbcomp.pipeline.batch",
@@ -79,6 +84,7 @@ __getattr__ = lazy_exports(
         "report": "nwbcomp.report",
         "simulation": "nwbcomp.simulation",
         "verify": "nwbcomp.pipeline.verification",
+        "write_report": "nwbcomp.pipeline.pages",
     },
 )
 

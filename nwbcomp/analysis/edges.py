@@ -77,12 +77,18 @@ def edge_response(
     rows = np.flatnonzero(activity > _ACTIVE_SHARE * activity.max())
     if len(rows) < count or activity.max() < 1e-26:
         return None
-    rows = rows[:_MOST_ROWS]
-    design = sliding_window_view(changes, count)[rows][:, ::-1].copy()
+    fluctuating, rows = len(rows) > max(usable.sum() / 3, 10 * count), rows[:_MOST_ROWS]
+    design, measured = sliding_window_view(changes, count)[:, ::-1][rows], targets[:, rows].T
+    if fluctuating:
+        # The cell is still answering the earlier current, on which the later changes depend.
+        earlier = current[rows, None] - current[rows].mean()
+        earlier /= max(np.linalg.norm(earlier), 1e-30)
+        design -= earlier * (earlier.T @ design)
+        measured -= earlier * (earlier.T @ measured)
     powers, axes = linalg.eigh(design.T @ design, check_finite=False)
     root = axes / np.sqrt(np.maximum(powers, 1e-9 * powers[-1])) @ axes.T
-    taps = root @ root @ (design.T @ targets[:, rows].T)
-    noise = targets[1, rows] - design @ taps[:, 1]
+    taps = root @ root @ (design.T @ measured)
+    noise = measured[:, 1] - design @ taps[:, 1]
     if len(rows) < 10 * count:  # Too few edges to leave a residual: take the noise beside them.
         noise = np.append(noise * 2, targets[1, _beside(rows, usable, 5 * count)])
     spread = np.cumsum(root, axis=0)

@@ -228,7 +228,7 @@ def _falling_side(
 
 
 def _crossing(values: Array, level: float) -> float:
-    """Where `values` first falls to `level`, between samples; NaN if it starts there or ends first."""
+    """Where `values` first falls to `level`, between samples; NaN if it is not seen to."""
     k = int(np.argmax(~(values > level)))
     if k == 0:
         return np.nan

@@ -91,7 +91,9 @@ def measure_sweeps(
     if not parts:
         raise InputError("there are no compensated sweeps to analyse. Give at least one.")
     spikes, sweeps, steps = (pd.concat(p, ignore_index=True) for p in zip(*parts, strict=True))
-    by_cell = dict(list(steps.groupby("electrode", sort=False)))
+    # A bad sweep still holds part of the electrode, which would pass for input resistance.
+    trusted = steps[~steps["sweep"].isin(sweeps["sweep"][sweeps["verdict"] == "bad"])]
+    by_cell = dict(list(trusted.groupby("electrode", sort=False)))
     cells = frame_of(map(cell_properties, by_cell.values()), CELL_COLUMNS)
     cells.insert(0, "electrode", pd.Series(list(by_cell), dtype=str))
     return Tables(spikes, sweeps, steps, cells)

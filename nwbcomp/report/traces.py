@@ -12,14 +12,16 @@ from nwbcomp.analysis.peaks import excerpt
 from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.trace import CHUNK, Trace, as_trace, rate_of, start_of
+from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
 from nwbcomp.core.units import scale_to
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.electrode import plot_resistance
 from nwbcomp.report.style import COMPENSATED, CURRENT, RAW, add_legend, axes_or_new, say_instead
 
+#: How many seconds before and after an edge, and a spike's peak, a zoom shows.
+EDGE_VIEW, SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)
+
 _BINS = 2000
-_EDGE_VIEW, _SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)
 _EDGE_TIME = 0.3e-3
 
 
@@ -82,7 +84,7 @@ def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
     index = sharpest_edge(result)
     if index is None:
         return say_instead(axes_or_new(ax), "The current never changes")
-    return _zoom(result, index, _EDGE_VIEW, "edge", ax)
+    return draw_zoom(result, index, EDGE_VIEW, "edge", axes_or_new(ax))
 
 
 def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
@@ -90,14 +92,14 @@ def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
     index = typical_spike(result)
     if index is None:
         return say_instead(axes_or_new(ax), "No spikes")
-    return _zoom(result, index, _SPIKE_VIEW, "peak", ax)
+    return draw_zoom(result, index, SPIKE_VIEW, "peak", axes_or_new(ax))
 
 
 def sharpest_edge(result: Compensation) -> int | None:
     """The sample at which the current changes most, away from spikes if it does anywhere."""
     current, rate = as_trace(result.current, pq.A, "current"), result.electrode.rate
     peaks = find_spikes(as_trace(result.voltage, pq.V, "voltage"), rate).peaks
-    span, reach = max(round(_EDGE_TIME * rate), 1), round(1.5 * _EDGE_VIEW[1] * rate)
+    span, reach = max(round(_EDGE_TIME * rate), 1), round(1.5 * EDGE_VIEW[1] * rate)
     largest, best = 0.0, None
     for start in range(0, len(current), CHUNK):
         part = excerpt(current, start, min(start + CHUNK, len(current)) + span)
@@ -122,22 +124,28 @@ def typical_spike(result: Compensation) -> int | None:
     return int(found.peaks[np.argsort(found.heights)[len(found.peaks) // 2]])
 
 
-def _zoom(
-    result: Compensation, index: int, view: tuple[float, float], name: str, ax: Axes | None
+def draw_zoom(
+    result: Compensation,
+    index: int,
+    view: tuple[float, float],
+    name: str,
+    ax: Axes,
+    current_ax: Axes | None = None,
 ) -> Axes:
-    ax, rate = axes_or_new(ax), result.electrode.rate
+    """The traces around the sample `index`, which is called `name`; and the current if wanted."""
+    rate = result.electrode.rate
     first, last = round(view[0] * rate), round(view[1] * rate) + 1
     times = np.arange(first, last) / rate * 1e3
-
-    def around(trace: Trace) -> np.ndarray:
-        return excerpt(trace, index + first, index + last)
-
-    ax.plot(times, around(as_trace(result.raw, pq.mV, "voltage")), color=RAW, label="raw")
-    voltage = around(as_trace(result.voltage, pq.mV, "voltage"))
-    ax.plot(times, voltage, color=COMPENSATED, label="compensated")
-    moment = start_of(result.raw) + index / rate
-    ax.set(xlabel=f"Time from the {name} at {moment:.3f} s (ms)", ylabel="Voltage (mV)")
-    ax.margins(x=0)
+    curves = [(ax, result.raw, RAW, "raw"), (ax, result.voltage, COMPENSATED, "compensated")]
+    if current_ax is not None:
+        curves.append((current_ax, result.current, CURRENT, "current"))
+    for axes, signal, color, label in curves:
+        unit, quantity = _display_unit(signal)
+        values = excerpt(as_trace(signal, unit, label), index + first, index + last)
+        axes.plot(times, values, color=color, label=label, lw=1.3 if len(times) < 1000 else 0.8)
+        axes_or_new(axes).set_ylabel(quantity)
+        axes.margins(x=0)
+    axes.set_xlabel(f"ms from the {name} at {start_of(result.raw) + index / rate:.3f} s")
     add_legend(ax)
     return ax
 
