@@ -26,9 +26,7 @@ def demo(
     say("Error against the simulation's true membrane potential (RMS, away from spikes)")
     say(f"  before compensation: {done.before_mV:6.2f} mV")
     say(f"  after compensation:  {done.after_mV:6.2f} mV")
-    say(
-        f"The resistance rose from 25 to 60 MOhm, and was tracked to {done.resistance_percent:.1f}%."
-    )
+    say(f"Error of the resistance, as it rose from 25 to 60 MOhm: {done.resistance_percent:.1f}%")
     say()
     say(f"Raw recording: {done.summary.input}")
     say(f"Compensated:   {done.summary.output}")
