@@ -20,11 +20,14 @@ if TYPE_CHECKING:
     from nwbcomp.compensators.lp import Lp
     from nwbcomp.compensators.pnec import PNEC
     from nwbcomp.compensators.robust import Robust
-    from nwbcomp.pipeline.attaching import add_to_nwbfile
     from nwbcomp.pipeline.analyze import analyze_file
+    from nwbcomp.pipeline.attaching import add_to_nwbfile
     from nwbcomp.pipeline.batch import compensate_files
+    from nwbcomp.pipeline.eif import fit_eif_file
+    from nwbcomp.pipeline.eif_storage import load_eif
     from nwbcomp.pipeline.files import compensate_file
     from nwbcomp.pipeline.pages import write_report
+    from nwbcomp.pipeline.perisomatic import fit_perisomatic_file, load_perisomatic
     from nwbcomp.pipeline.signals import Result, Results, compensate
     from nwbcomp.pipeline.stored import load_compensator, read, read_results
     from nwbcomp.pipeline.verification import verify
@@ -50,7 +53,11 @@ __all__ = [
     "compensate",
     "compensate_file",
     "compensate_files",
+    "fit_eif_file",
+    "fit_perisomatic_file",
     "load_compensator",
+    "load_eif",
+    "load_perisomatic",
     "models",
     "read",
     "read_results",
@@ -77,7 +84,11 @@ __getattr__ = lazy_exports(
         "compensate": "nwbcomp.pipeline.signals",
         "compensate_file": "nwbcomp.pipeline.files",
         "compensate_files": "nwbcomp.pipeline.batch",
+        "fit_eif_file": "nwbcomp.pipeline.eif",
+        "fit_perisomatic_file": "nwbcomp.pipeline.perisomatic",
         "load_compensator": "nwbcomp.pipeline.stored",
+        "load_eif": "nwbcomp.pipeline.eif_storage",
+        "load_perisomatic": "nwbcomp.pipeline.perisomatic",
         "models": "nwbcomp.models",
         "read": "nwbcomp.pipeline.stored",
         "read_results": "nwbcomp.pipeline.stored",

@@ -89,6 +89,11 @@ def as_trace(signal: Any, unit: pq.Quantity, name: str) -> Trace:
 
 def rate_of(signal: neo.AnalogSignal) -> float:
     """The sampling rate in hertz."""
+    if signal.sampling_rate is None:
+        raise InputError(
+            "the signal has no sampling rate; Neo drops it in some arithmetic, such as -signal. "
+            "Write signal * -1, or wrap the samples in a new neo.AnalogSignal."
+        )
     scale = scale_to(signal.sampling_rate, pq.Hz)
     if scale is None:
         raise InputError(f"the sampling rate {signal.sampling_rate} is not a frequency. Use Hz.")

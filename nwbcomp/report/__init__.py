@@ -12,6 +12,14 @@ if TYPE_CHECKING:
         plot_signature,
         plot_threshold,
     )
+    from nwbcomp.report.eif import (
+        plot_capacitance,
+        plot_distribution,
+        plot_dynamic_iv,
+        plot_post_spike_curves,
+        plot_prediction,
+        plot_relaxation,
+    )
     from nwbcomp.report.electrode import plot_kernel, plot_resistance
     from nwbcomp.report.impedance import plot_impedance, plot_impedance_phase
     from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
@@ -24,9 +32,12 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "plot_capacitance",
     "plot_coefficient",
     "plot_compensation",
     "plot_detection",
+    "plot_distribution",
+    "plot_dynamic_iv",
     "plot_edge",
     "plot_fi_curve",
     "plot_impedance",
@@ -34,6 +45,9 @@ __all__ = [
     "plot_iv_curve",
     "plot_kernel",
     "plot_phase_plane",
+    "plot_post_spike_curves",
+    "plot_prediction",
+    "plot_relaxation",
     "plot_resistance",
     "plot_result",
     "plot_signature",
@@ -45,9 +59,12 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
+        "plot_capacitance": "nwbcomp.report.eif",
         "plot_coefficient": "nwbcomp.report.checks",
         "plot_compensation": "nwbcomp.report.traces",
         "plot_detection": "nwbcomp.report.checks",
+        "plot_distribution": "nwbcomp.report.eif",
+        "plot_dynamic_iv": "nwbcomp.report.eif",
         "plot_edge": "nwbcomp.report.traces",
         "plot_fi_curve": "nwbcomp.report.steps",
         "plot_impedance": "nwbcomp.report.impedance",
@@ -55,6 +72,9 @@ __getattr__ = lazy_exports(
         "plot_iv_curve": "nwbcomp.report.steps",
         "plot_kernel": "nwbcomp.report.electrode",
         "plot_phase_plane": "nwbcomp.report.checks",
+        "plot_post_spike_curves": "nwbcomp.report.eif",
+        "plot_prediction": "nwbcomp.report.eif",
+        "plot_relaxation": "nwbcomp.report.eif",
         "plot_resistance": "nwbcomp.report.electrode",
         "plot_result": "nwbcomp.report.traces",
         "plot_signature": "nwbcomp.report.checks",

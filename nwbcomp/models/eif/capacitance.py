@@ -1,0 +1,98 @@
+"""The capacitance, by minimising the variance of the membrane current at a fixed voltage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.units import Array
+from nwbcomp.models.eif.samples import Sampler, Samples
+from nwbcomp.models.eif.sweeps import SpikingSweep
+
+#: The most by which filters and the electrode can set the voltage off against the current.
+LONGEST_LAG = 1e-3
+# Over two milliseconds the slope is free of most recording noise and of the electrode's smoothing.
+_WIDTH, _SPACING = 2e-3, 5e-4
+_BELOW_ONSET = 8e-3
+_AFTER_SPIKE = 15e-3
+_FEWEST_SAMPLES = 400
+_LEAST_CORRELATION = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Charging:
+    """How the voltage's slope follows the current, well below the spikes' onset.
+
+    Attributes
+    ----------
+    samples : Samples
+        The points that are used.
+    lag : float
+        Seconds by which the voltage trails the current.
+    """
+
+    samples: Samples
+    lag: float
+
+    @classmethod
+    def of(cls, sweeps: Sequence[SpikingSweep], onset: float) -> "Charging":
+        """Find the lag that leaves the least variance; `onset` is the spikes' typical voltage."""
+        sampler = Sampler(sweeps, _WIDTH, _SPACING, _AFTER_SPIKE)
+        everything = sampler.samples(0.0)
+        passive = everything.level < onset - _BELOW_ONSET
+        if passive.sum() < _FEWEST_SAMPLES:
+            raise EstimationError(
+                f"the voltage spends only {passive.sum() * _SPACING:.2f} s well below the spikes' "
+                f"onset, and the capacitance needs {_FEWEST_SAMPLES * _SPACING:g} s. Record for "
+                "longer, or with a current of lower mean and larger fluctuations."
+            )
+        samples = _at_fixed_voltage(everything[passive])
+        slope = samples.cells.centred(samples.slope)
+
+        def correlation(lag: float) -> float:
+            current = samples.cells.centred(sampler.current(lag)[passive])
+            return float(slope @ current / (np.sqrt((slope @ slope) * (current @ current)) or 1))
+
+        best = optimize.minimize_scalar(
+            lambda lag: -abs(correlation(lag)),
+            bounds=(-LONGEST_LAG, LONGEST_LAG),
+            options={"xatol": 2e-6},
+        )
+        if (found := correlation(best.x)) < _LEAST_CORRELATION:
+            raise EstimationError(
+                f"the voltage's slope does not follow the current (correlation {found:.2f} at a "
+                "fixed voltage), so there is no capacitance to measure. Check that this is the "
+                "current that drove the cell, with the right sign, and that it fluctuates."
+            )
+        return cls(replace(samples, current=sampler.current(best.x)[passive]), float(best.x))
+
+    def capacitance(self) -> float:
+        """The C that minimises Var[I/C - dV/dt] (equation 6), which is quadratic in 1/C."""
+        current, slope = self._centred()
+        return float(current @ current / (current @ slope or np.nan))
+
+    def variance(self, capacitances: Array) -> Array:
+        """Var[I/C - dV/dt] at a fixed voltage for each trial capacitance, in (V/s)^2."""
+        current, slope = self._centred()
+        return np.array([np.mean((current / trial - slope) ** 2) for trial in capacitances])
+
+    def _centred(self) -> tuple[Array, Array]:
+        cells = self.samples.cells
+        return cells.centred(self.samples.current), cells.centred(self.samples.slope)
+
+
+def _at_fixed_voltage(samples: Samples) -> Samples:
+    """The slopes less the change of the leak current as the voltage leaves its bin.
+
+    The leak comes from slope = I/C - V/tau, solved without the noise that V shares with the slope.
+    """
+    slope, current, voltage, level = (
+        samples.slices.centred(values)
+        for values in (samples.slope, samples.current, samples.voltage, samples.level)
+    )
+    causes = np.array([current / (current.std() or 1), voltage])
+    instruments = np.array([causes[0] * level.std(), level])
+    leak = -np.linalg.lstsq(instruments @ causes.T, instruments @ slope, rcond=None)[0][1]
+    return replace(samples, slope=samples.slope + leak * (samples.voltage - samples.level))

@@ -1,0 +1,210 @@
+"""How well a model predicts a recording, by the measures of Badel et al. (2008), figure 4."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import neo
+import numpy as np
+import pandas as pd
+import quantities as pq
+from numpy.typing import NDArray
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.units import Array, magnitudes
+from nwbcomp.models.eif.coincidence import PRECISION, factor, precision_in_seconds, tally
+from nwbcomp.models.eif.repeats import group_repeats
+from nwbcomp.models.eif.sweeps import SpikingSweep, checked_pairs
+
+# Seconds before and after each peak that the error and the distribution leave out.
+_SUBTHRESHOLD, _SPIKE = (0.05, 0.05), (5e-4, 3e-3)
+_BIN_EDGES = np.arange(-200, 101) * 1e-3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Evaluation:
+    """A model's scores, pooled over sweeps. What the data cannot give is NaN.
+
+    Attributes
+    ----------
+    coincidence : float
+        The coincidence factor of the model's spikes with the cell's.
+    reliability : float
+        The same between repeats of one current. It needs repeats, as do the next and
+        `repeat_error`.
+    ratio : float
+        The model's coincidence on the repeated sweeps, over the reliability.
+    subthreshold_error, repeat_error : Quantity
+        The RMS difference from the model, and between repeats, 50 ms or more from any spike.
+    rate, predicted_rate : Quantity
+        The cell's and the model's firing rate.
+    overlap : float
+        The share that the two voltage distributions have in common.
+    distribution : pandas.DataFrame
+        The share of time in each 1 mV bin, ``recorded`` and ``predicted``, without the spikes.
+    sweeps : pandas.DataFrame
+        The scores of each sweep.
+    """
+
+    coincidence: float
+    reliability: float
+    ratio: float
+    subthreshold_error: pq.Quantity
+    repeat_error: pq.Quantity
+    rate: pq.Quantity
+    predicted_rate: pq.Quantity
+    overlap: float
+    distribution: pd.DataFrame
+    sweeps: pd.DataFrame
+
+    def __repr__(self) -> str:
+        text = f"coincidence {self.coincidence:.2f}"
+        if not np.isnan(self.ratio):
+            text += f" ({self.ratio:.0%} of the cell's {self.reliability:.2f})"
+        return (
+            f"<Evaluation: {text}, {float(self.subthreshold_error):.2f} mV below threshold, "
+            f"{float(self.predicted_rate):.1f} Hz for {float(self.rate):.1f} Hz>"
+        )
+
+
+def evaluate(
+    model: Any,
+    voltage: Any,
+    current: Any,
+    *,
+    start: pq.Quantity | None = None,
+    precision: pq.Quantity = PRECISION,
+) -> Evaluation:
+    """Score a model on sweeps, which should be ones that it was not fitted to.
+
+    Parameters
+    ----------
+    model : EIF, or any model with ``simulate``
+    voltage, current : neo.AnalogSignal, or lists of them
+        The compensated sweeps. Those with the same current count as repeats, and give the cell's
+        own reliability.
+    start : Quantity, optional
+        Score only from this long after each sweep's beginning; one time, or one for each sweep.
+        The model is still run from the beginning.
+    precision : Quantity
+        How far apart two spikes may be and still coincide.
+
+    Returns
+    -------
+    Evaluation
+    """
+    if not hasattr(model, "simulate"):
+        raise InputError(
+            f"the model is of type {type(model).__name__}, which cannot be simulated. "
+            "Pass the result of fit_eif first, then the voltage and the current."
+        )
+    sweeps = [SpikingSweep.from_signals(*pair) for pair in checked_pairs(voltage, current)]
+    starts = np.zeros(1) if start is None else magnitudes(start, pq.s, "start").ravel()
+    if len(starts) not in (1, len(sweeps)):
+        raise InputError(f"start holds {len(starts)} times. Give one, or one for each sweep.")
+    return evaluate_sweeps(model, sweeps, np.resize(starts, len(sweeps)), precision)
+
+
+def evaluate_sweeps(
+    model: Any, sweeps: Sequence[SpikingSweep], starts: Array, precision: pq.Quantity = PRECISION
+) -> Evaluation:
+    """`evaluate` on checked sweeps, with each one's start in seconds."""
+    within = precision_in_seconds(precision)
+    cells = [_Trial.of_cell(sweep, start) for sweep, start in zip(sweeps, starts, strict=True)]
+    by_model, by_repeat = np.zeros((2, len(sweeps), 2, 2))
+    histograms, counts = np.zeros((2, len(_BIN_EDGES) - 1)), np.zeros((len(sweeps), 2))
+    for position, (sweep, cell) in enumerate(zip(sweeps, cells, strict=True)):
+        prediction = _Trial.of_model(model, sweep, cell.scored)
+        by_model[position] = cell.compare(prediction, within)
+        histograms += [cell.histogram(), prediction.histogram()]
+        counts[position] = len(cell.spikes()), len(prediction.spikes())
+    repeated = np.zeros(len(sweeps), dtype=bool)
+    for group in group_repeats(sweeps):
+        for position in group if len(group) > 1 else ():
+            others = [cells[position].compare(cells[k], within) for k in group if k != position]
+            by_repeat[position], repeated[position] = np.mean(others, axis=0), True
+    durations = np.array([cell.scored.sum() / cell.rate for cell in cells])
+    rates = counts.sum(axis=0) / durations.sum()
+    reliability = factor(by_repeat[:, 0].sum(axis=0))
+    shares = histograms / np.maximum(histograms.sum(axis=1, keepdims=True), 1)
+    distribution = {"voltage_mV": _BIN_EDGES[:-1] * 1e3 + 0.5, "recorded": shares[0]}
+    table = {
+        "start_ms": starts * 1e3,
+        "duration_ms": durations * 1e3,
+        "coincidence": [factor(row) for row in by_model[:, 0]],
+        "reliability": [factor(row) for row in by_repeat[:, 0]],
+        "subthreshold_error_mV": [_millivolts(row) for row in by_model[:, 1]],
+        "rate_Hz": counts[:, 0] / durations,
+        "predicted_rate_Hz": counts[:, 1] / durations,
+    }
+    on_repeats = factor(by_model[repeated, 0].sum(axis=0))
+    return Evaluation(
+        coincidence=factor(by_model[:, 0].sum(axis=0)),
+        reliability=reliability,
+        ratio=on_repeats / reliability if reliability > 0 else np.nan,
+        subthreshold_error=_millivolts(by_model[:, 1].sum(axis=0)) * pq.mV,
+        repeat_error=_millivolts(by_repeat[:, 1].sum(axis=0)) * pq.mV,
+        rate=rates[0] * pq.Hz,
+        predicted_rate=rates[1] * pq.Hz,
+        overlap=float(shares.min(axis=0).sum()),
+        distribution=pd.DataFrame(distribution | {"predicted": shares[1]})[
+            shares.any(axis=0)
+        ].reset_index(drop=True),
+        sweeps=pd.DataFrame(table),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """One response to a current, the cell's or the model's, and which samples of it count."""
+
+    voltage: Array
+    times: Array
+    rate: float
+    scored: NDArray[np.bool_]
+
+    @classmethod
+    def of_cell(cls, sweep: SpikingSweep, start: float) -> "_Trial":
+        scored = sweep.recorded & (np.arange(len(sweep.voltage)) >= round(start * sweep.rate))
+        if start < 0 or not scored.any():
+            raise InputError(
+                f"start is {start:g} s, and a sweep has {sweep.duration:g} s to score. Give a time "
+                "within every sweep, counted from its beginning."
+            )
+        return cls(sweep.voltage, sweep.peaks / sweep.rate, sweep.rate, scored)
+
+    @classmethod
+    def of_model(cls, model: Any, sweep: SpikingSweep, scored: NDArray[np.bool_]) -> "_Trial":
+        amperes = hold_over_gaps(sweep.current)
+        current = neo.AnalogSignal(amperes, units=pq.A, sampling_rate=sweep.rate * pq.Hz)
+        response = model.simulate(current)
+        volts = magnitudes(response.voltage, pq.V, "the model's voltage")[:, 0]
+        return cls(volts, magnitudes(response.spikes, pq.s, "spikes"), sweep.rate, scored)
+
+    def spikes(self, among: NDArray[np.bool_] | None = None) -> Array:
+        samples = np.minimum(np.rint(self.times * self.rate).astype(int), len(self.voltage) - 1)
+        return self.times[(self.scored if among is None else among)[samples]]
+
+    def away_from_spikes(self, before: float, after: float) -> NDArray[np.bool_]:
+        away = self.scored.copy()
+        for time in self.times:
+            first, last = round((time - before) * self.rate), round((time + after) * self.rate)
+            away[max(first, 0) : last + 1] = False
+        return away
+
+    def histogram(self) -> Array:
+        return np.histogram(self.voltage[self.away_from_spikes(*_SPIKE)], _BIN_EDGES)[0] / self.rate
+
+    def compare(self, other: "_Trial", precision: float) -> Array:
+        """Two tallies: of the coincidences, and of the squared error below threshold."""
+        both = self.scored & other.scored
+        duration = max(both.sum(), 1) / self.rate
+        quiet = self.away_from_spikes(*_SUBTHRESHOLD) & other.away_from_spikes(*_SUBTHRESHOLD)
+        squares = np.sum((self.voltage[quiet] - other.voltage[quiet]) ** 2)
+        spikes = tally(self.spikes(both), other.spikes(both), duration, precision)
+        return np.array([spikes, [squares / self.rate, quiet.sum() / self.rate]])
+
+
+def _millivolts(total: Array) -> float:
+    return float(np.sqrt(factor(total)) * 1e3)

@@ -1,0 +1,153 @@
+"""What the dynamic I-V method measures on the way to a model: the curves, with their errors."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.core.units import Array
+from nwbcomp.models.eif import regression
+from nwbcomp.models.eif.dynamics import Parameters, relaxing
+from nwbcomp.models.eif.estimation import Estimate
+from nwbcomp.models.eif.regression import STRETCH, Points
+from nwbcomp.models.eif.samples import SLICE_EDGES, Groups, Samples, jackknife
+
+# Neighbouring samples share their noise, so errors come from the scatter among episodes this long.
+_EPISODE = 0.05
+_FEWEST_EPISODES = 3
+_FEWEST_BINS = 6
+_FEWEST_SPIKES = 3
+
+_CURVE = ["voltage_mV", "current_pA", "error_pA", "spread_pA", "dwell_ms", "since_spike_ms"]
+_SLICE = ["start_ms", "stop_ms"]
+_RELAXING = ["since_spike_ms", "spikes", "time_constant_ms", "rest_mV", "threshold_mV"]
+_RELAXING += ["time_constant_error_ms", "rest_error_mV", "threshold_error_mV"]
+#: The columns of each table.
+COLUMNS = {
+    "curve": _CURVE,
+    "post_spike_curves": _SLICE + _CURVE,
+    "relaxation": _SLICE + _RELAXING,
+    "variance": ["capacitance_pF", "variance"],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """The evidence behind a fitted `EIF`. The tables' columns end in their unit.
+
+    Attributes
+    ----------
+    curve : pandas.DataFrame
+        The dynamic I-V curve of the recovered cell. Each 1 mV bin has its mean membrane current
+        (outward positive), that mean's standard error, the spread of single samples, the time
+        spent in the bin and the mean time since a spike.
+    post_spike_curves : pandas.DataFrame
+        The same for each time slice after the spikes' peaks. Empty for a plain EIF.
+    relaxation : pandas.DataFrame
+        Each slice's own time constant, rest and threshold, with standard errors. A slice in which
+        fewer than three spikes start has no threshold. Empty for a plain EIF.
+    variance : pandas.DataFrame
+        Var[I/C - dV/dt] for trial capacitances, as a multiple of its minimum.
+    errors : dict of Quantity
+        Standard errors of the fitted parameters. They describe the scatter within this
+        recording, and leave out any error of the compensation.
+    recovery : Quantity
+        The time after each spike that `curve` leaves out.
+    lag : Quantity
+        How far the voltage trails the current. Resistance that was left in makes it negative.
+    spike_count : int
+    duration : Quantity
+        How much was fitted.
+    refined : tuple of str
+        The parameters that were then adjusted to the spike times.
+    warnings : tuple of str
+        Reasons to doubt the model.
+    """
+
+    curve: pd.DataFrame = field(repr=False)
+    post_spike_curves: pd.DataFrame = field(repr=False)
+    relaxation: pd.DataFrame = field(repr=False)
+    variance: pd.DataFrame = field(repr=False)
+    errors: dict[str, pq.Quantity] = field(repr=False)
+    recovery: pq.Quantity
+    lag: pq.Quantity
+    spike_count: int
+    duration: pq.Quantity
+    refined: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def tables(found: Estimate, refractory: bool) -> dict[str, Any]:
+    """The four tables of a `Measurement`."""
+    samples, capacitance = found.samples, found.parameters.capacitance
+    curves, fits = [np.empty((0, len(_SLICE + _CURVE)))], []
+    for start, stop, part in _slices(found) if refractory else ():
+        curve = _curve(part, capacitance)
+        curves.append(np.column_stack([np.tile([start, stop], (len(curve), 1)) * 1e3, curve]))
+        if len(curve) >= _FEWEST_BINS:
+            spikes = np.sum((found.spikes.interval >= start) & (found.spikes.interval < stop))
+            fit = _slice_fit(part, found, spikes > 0)
+            if spikes < _FEWEST_SPIKES:
+                fit[[2, 5]] = np.nan
+            fits.append([start * 1e3, stop * 1e3, part.since.mean() * 1e3, spikes, *fit * 1e3])
+    trials = capacitance * 2 ** np.linspace(-1, 1, 41)
+    variance = found.charging.variance(trials)
+    rows = {
+        "curve": _curve(samples[samples.since >= found.recovery], capacitance),
+        "post_spike_curves": np.concatenate(curves),
+        "relaxation": fits,
+        "variance": np.column_stack([trials * 1e12, variance / variance.min()]),
+    }
+    frames = {name: pd.DataFrame(rows[name], columns=COLUMNS[name], dtype=float) for name in rows}
+    return frames | {"relaxation": frames["relaxation"].astype({"spikes": int})}
+
+
+def _slices(found: Estimate) -> Iterator[tuple[float, float, Samples]]:
+    edges = np.maximum(SLICE_EDGES, found.parameters.refractory_period)
+    for index in range(len(edges) - 1):
+        since = found.samples.since
+        part = found.samples[(since >= SLICE_EDGES[index]) & (since < SLICE_EDGES[index + 1])]
+        if len(part):
+            yield edges[index], edges[index + 1], part
+
+
+def _curve(samples: Samples, capacitance: float) -> Array:
+    """The columns of `_CURVE` for the bins that were visited often enough to have an error."""
+    bins, membrane = samples.bins, samples.current - capacitance * samples.slope
+    deviation = bins.centred(membrane)
+    episodes = Groups(np.floor(samples.clock / _EPISODE))
+    visits = Groups(episodes.index * len(bins.counts) + bins.index)
+    owner = np.rint(visits.mean(bins.index)).astype(int)
+    count = np.bincount(owner)
+    squares = np.bincount(owner, (visits.mean(deviation) * visits.counts) ** 2)
+    error = np.sqrt(squares * count / np.maximum(count - 1, 1)) / bins.counts
+    columns = [
+        bins.mean(samples.voltage) * 1e3,
+        bins.mean(membrane) * 1e12,
+        error * 1e12,
+        np.sqrt(bins.mean(deviation**2)) * 1e12,
+        bins.counts * STRETCH * 1e3,
+        bins.mean(samples.since) * 1e3,
+    ]
+    return np.column_stack(columns)[count >= _FEWEST_EPISODES]
+
+
+def _slice_fit(part: Samples, found: Estimate, has_spikes: bool) -> Array:
+    """One slice's time constant, rest and threshold, then their errors. The slope factor holds."""
+    joint = found.parameters
+    leak, rest, threshold = map(float, relaxing(joint, part.since.mean()))
+    start = Parameters(*joint[: -len(Parameters._field_defaults)])
+    start = start._replace(time_constant=1 / leak, rest=rest, threshold=threshold)
+    priors = regression.baseline(float(np.median(found.spikes.onset)))
+    priors["threshold"] = priors["threshold"]._replace(low=-np.inf, high=np.inf)
+    names = ["time_constant", "rest", "threshold"][: 3 if has_spikes else 2]
+
+    def fit(samples: Samples) -> list[float]:
+        points = Points.of(samples, joint.capacitance)
+        fitted = regression.regress(points, start, {name: priors[name] for name in names})
+        return [getattr(fitted, name) for name in names] + [np.nan] * (3 - len(names))
+
+    return np.append(fit(part), jackknife([fit(part.without(span)) for span in part.blocks(5)]))

@@ -1,0 +1,177 @@
+"""The points between spikes from which the capacitance and every I-V curve are taken."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.units import Array
+from nwbcomp.models.eif.sweeps import Indices, SpikingSweep
+
+#: The width of a voltage bin, as in the paper.
+BIN_WIDTH = 1e-3
+#: The edges of the time slices, in seconds after a spike's peak.
+SLICE_EDGES = np.array([0, 4, 6, 8, 11, 15, 20, 27, 36, 50, 70, 100, 140, 200, 300, 500]) * 1e-3
+# Later than this after a spike, and before the first, the time since a spike counts as this long.
+_LONG_AFTER = 2.0
+# A sweep may begin just after a spike that it does not show.
+_UNKNOWN_PAST = 0.05
+# Noise that moves the voltage also moves its slope, so that bins chosen by a stretch's own voltage
+# would bias the leak. They are chosen by the voltage this many seconds before it.
+_LOOK_BACK = 2e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Short stretches of the recording, with one entry each in every array.
+
+    Attributes
+    ----------
+    voltage, slope, current : ndarray
+        The mean voltage, its rate of change and the mean injected current.
+    level : ndarray
+        The voltage shortly before the stretch, which decides its bin.
+    since : ndarray
+        Seconds from the last spike's peak to the stretch's start.
+    clock : ndarray
+        Seconds from the start of the first sweep, with the sweeps laid end to end.
+    """
+
+    voltage: Array
+    slope: Array
+    current: Array
+    level: Array
+    since: Array
+    clock: Array
+
+    def __len__(self) -> int:
+        return len(self.voltage)
+
+    def __getitem__(self, chosen: Any) -> "Samples":
+        return Samples(*(getattr(self, name)[chosen] for name in self.__dataclass_fields__))
+
+    def blocks(self, count: int) -> Iterator[tuple[float, float]]:
+        """Consecutive spans of the clock that hold equally many entries."""
+        edges = np.quantile(self.clock, np.linspace(0, 1, count + 1)[1:-1])
+        return pairwise([-np.inf, *edges, np.inf])
+
+    def without(self, span: tuple[float, float]) -> "Samples":
+        """The entries outside a span of the clock."""
+        return self[(self.clock < span[0]) | (self.clock >= span[1])]
+
+    @cached_property
+    def bins(self) -> "Groups":
+        """Grouped by voltage."""
+        return Groups(np.floor(self.level / BIN_WIDTH))
+
+    @cached_property
+    def slices(self) -> "Groups":
+        """Grouped by time slice."""
+        return Groups(np.searchsorted(SLICE_EDGES, self.since, "right"))
+
+    @cached_property
+    def cells(self) -> "Groups":
+        """Grouped by voltage and by time slice."""
+        return Groups(self.bins.index * len(SLICE_EDGES) + self.slices.index)
+
+
+class Groups:
+    """Entries that share a whole-numbered label, in the order of the labels."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        codes = (labels - labels.min(initial=0)).astype(np.intp)
+        counts = np.bincount(codes)
+        self.index: Indices = (np.cumsum(counts > 0) - 1)[codes]
+        self.counts = counts[counts > 0]
+
+    def mean(self, values: Array) -> Array:
+        """Each group's mean."""
+        return np.bincount(self.index, values) / self.counts
+
+    def centred(self, values: Array) -> Array:
+        """Each entry less its group's mean."""
+        return values - self.mean(values)[self.index]
+
+
+class Sampler:
+    """Cuts sweeps into stretches that hold no spike and no missing sample.
+
+    Parameters
+    ----------
+    sweeps : sequence of SpikingSweep
+    width, spacing : float
+        A stretch's length and the time between starts, in seconds.
+    earliest : float
+        The time after a spike's peak before which no stretch starts.
+    """
+
+    def __init__(
+        self, sweeps: Sequence[SpikingSweep], width: float, spacing: float, earliest: float
+    ) -> None:
+        self._cuts = [
+            (sweep, _starts(sweep, width, spacing, earliest), sweep.samples(width))
+            for sweep in sweeps
+        ]
+
+    def samples(self, lag: float) -> Samples:
+        """The stretches, with the current of `lag` seconds earlier."""
+        columns, clock = [], 0.0
+        for sweep, starts, width in self._cuts:
+            volts, area = sweep.voltage, _running_sum(sweep.voltage)
+            change = volts[starts + width] - volts[starts]
+            mean = (area[starts + width] - area[starts] + change / 2) / width
+            level = volts[starts - sweep.samples(_LOOK_BACK)]
+            since = np.minimum(sweep.since_spike(starts), _LONG_AFTER)
+            times = clock + starts / sweep.rate
+            columns.append((mean, change * sweep.rate / width, level, since, times))
+            clock += len(volts) / sweep.rate
+        mean, slope, level, since, times = map(np.concatenate, zip(*columns, strict=True))
+        return Samples(mean, slope, self.current(lag), level, since, times)
+
+    def current(self, lag: float) -> Array:
+        """The mean current in each stretch, `lag` seconds earlier."""
+        means = []
+        for sweep, starts, width in self._cuts:
+            charge = _running_sum(_delayed(hold_over_gaps(sweep.current), lag * sweep.rate))
+            means.append((charge[starts + width] - charge[starts]) / width)
+        return np.concatenate(means)
+
+
+def jackknife(trials: Sequence[Sequence[float]]) -> Array:
+    """Standard errors from estimates that each leave out one of the `Samples.blocks`."""
+    return np.std(trials, axis=0) * np.sqrt(len(trials) - 1)
+
+
+def _delayed(values: Array, samples: float) -> Array:
+    """`values` with a mean delay of `samples`, in the way that an electrode causes it.
+
+    An electrode smooths twice: the current on its way in, and the voltage on its way out. A
+    resistance R that compensation left in adds R C dI/dt, which is a delay of -R C.
+    """
+    if samples < 0:
+        return values - samples * np.gradient(values)
+    pole = samples / (2 + samples)
+    return values[0] + signal.lfilter(
+        [(1 - pole) ** 2], [1, -2 * pole, pole**2], values - values[0]
+    )
+
+
+def _running_sum(values: Array) -> Array:
+    return np.append(0.0, np.cumsum(hold_over_gaps(values)))
+
+
+def _starts(sweep: SpikingSweep, width: float, spacing: float, earliest: float) -> Indices:
+    length, past = sweep.samples(width), sweep.samples(_UNKNOWN_PAST)
+    starts = np.arange(past, len(sweep.voltage) - length - 1, sweep.samples(spacing))
+    missing = np.append(0, np.cumsum(~sweep.recorded))
+    # It may also end in the rise of a spike whose peak it does not show.
+    ends = starts + length + sweep.samples(3e-3)
+    whole = missing[np.minimum(ends, len(missing) - 1)] == missing[starts - past]
+    next_onset = np.append(sweep.onsets, len(sweep.voltage) - sweep.samples(3e-3))
+    before_onset = starts + length <= next_onset[np.searchsorted(sweep.peaks, starts, "right")]
+    return starts[whole & before_onset & (sweep.since_spike(starts) >= earliest - 1e-9)]

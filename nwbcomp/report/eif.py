@@ -1,0 +1,145 @@
+"""Plots of the dynamic I-V method: the curves, the relaxation and the prediction."""
+
+import neo
+import numpy as np
+import pandas as pd
+import quantities as pq
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, ScalarFormatter
+
+from nwbcomp.analysis.spikes import detect_spikes
+from nwbcomp.core.errors import InputError
+from nwbcomp.models.eif.dynamics import relaxing
+from nwbcomp.models.eif.evaluation import Evaluation
+from nwbcomp.models.eif.measurement import Measurement
+from nwbcomp.models.eif.model import EIF
+from nwbcomp.models.response import Response
+from nwbcomp.report.style import ACCENT, COMPENSATED, RAW, add_legend, axes_or_new, say_instead
+from nwbcomp.report.traces import plot_trace
+
+#: What `plot_relaxation` can draw: each one's unit and label.
+RELAXING = {
+    "time_constant": ("ms", "Time constant (ms)"),
+    "rest": ("mV", "Rest (mV)"),
+    "threshold": ("mV", "Threshold (mV)"),
+}
+_NO_RELAXATION = "A plain EIF has\nno relaxation"
+
+
+def plot_dynamic_iv(model: EIF, ax: Axes | None = None) -> Axes:
+    """Draw the recovered cell's dynamic I-V curve with its standard errors, and the model's."""
+    curve, ax = _measurement(model).curve, axes_or_new(ax)
+    if curve.empty:
+        return say_instead(ax, "Too little time\nbetween spikes")
+    _draw_curve(model, curve, ax, (COMPENSATED, ACCENT), ("cell", "model"))
+    return _frame_curves(curve, ax)
+
+
+def plot_post_spike_curves(model: EIF, ax: Axes | None = None) -> Axes:
+    """Draw the I-V curves of four time slices after the spikes, and the model's."""
+    curves, ax = _measurement(model).post_spike_curves, axes_or_new(ax)
+    if curves.empty:
+        return say_instead(ax, _NO_RELAXATION)
+    slices = list(curves.groupby(["start_ms", "stop_ms"]))
+    chosen = np.unique(np.rint(np.linspace(0.15, 0.85, 4) * (len(slices) - 1)).astype(int))
+    for index, shade in zip(chosen, np.linspace(0.8, 0, len(chosen)), strict=True):
+        (start, stop), curve = slices[index]
+        colour = colormaps["viridis"](shade)
+        _draw_curve(model, curve, ax, (colour, colour), (f"{start:g}-{stop:g} ms", None))
+    return _frame_curves(pd.concat([slices[index][1] for index in chosen]), ax)
+
+
+def plot_relaxation(model: EIF, ax: Axes | None = None, *, parameter: str = "threshold") -> Axes:
+    """Draw ``time_constant``, ``rest`` or ``threshold`` after a spike: each slice and the model."""
+    if parameter not in RELAXING:
+        raise InputError(f"{parameter!r} does not relax. Choose one of: {', '.join(RELAXING)}.")
+    slices, ax = _measurement(model).relaxation, axes_or_new(ax)
+    if slices.empty:
+        return say_instead(ax, _NO_RELAXATION)
+    unit, label = RELAXING[parameter]
+    times = np.geomspace(model.si.refractory_period, slices["stop_ms"].max() / 1e3, 200)
+    leak, rest, threshold = relaxing(model.si, times)
+    course = {"time_constant": 1 / leak, "rest": rest, "threshold": threshold}[parameter] * 1e3
+    values, errors = slices[f"{parameter}_{unit}"], slices[f"{parameter}_error_{unit}"]
+    ax.errorbar(
+        slices["since_spike_ms"], values, errors, fmt="o", ms=3, color=COMPENSATED, label="slices"
+    )
+    ax.plot(times * 1e3, course, color=ACCENT, label="model")
+    # A slice that says almost nothing must not set the scale.
+    low, high = course.min(), course.max()
+    room = max(high - low, 2.0)
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(max(bottom, low - room), min(top, high + room))
+    ax.set(xscale="log", xlabel="Time after the peak (ms)", ylabel=label)
+    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    add_legend(ax)
+    return ax
+
+
+def plot_capacitance(model: EIF, ax: Axes | None = None) -> Axes:
+    """Draw the variance whose minimum gives the capacitance."""
+    variance, ax = _measurement(model).variance, axes_or_new(ax)
+    ax.plot(variance["capacitance_pF"], variance["variance"], color=COMPENSATED)
+    ax.axvline(model.si.capacitance * 1e12, color=ACCENT, linewidth=1)
+    ax.set(xlabel="Trial capacitance (pF)", ylabel="Variance / minimum", ylim=(0, None))
+    return ax
+
+
+def plot_prediction(
+    voltage: neo.AnalogSignal, prediction: Response, ax: Axes | None = None
+) -> Axes:
+    """Draw a model's response over the compensated `voltage`, with both spike trains above."""
+    ax = plot_trace(voltage, ax, label="cell")
+    plot_trace(prediction.voltage, ax, color=ACCENT, alpha=0.8, label="model")
+    bottom, top = ax.get_ylim()
+    for row, spikes, colour in (
+        (2, detect_spikes(voltage), COMPENSATED),
+        (1, prediction.spikes, ACCENT),
+    ):
+        height = np.full(len(spikes), top + 0.05 * (top - bottom) * (row - 0.7))
+        ax.plot(spikes.times.rescale(pq.s).magnitude, height, "|", ms=6, color=colour)
+    add_legend(ax)
+    return ax
+
+
+def plot_distribution(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
+    """Draw the cell's and the model's distribution of voltage, without the spikes."""
+    table, ax = evaluation.distribution, axes_or_new(ax)
+    # The last few samples of wide spikes would stretch the axis.
+    table = table[table[["recorded", "predicted"]].max(axis=1)[::-1].cumsum()[::-1] > 0.01]
+    voltage = table["voltage_mV"]
+    ax.fill_between(voltage, 100 * table["recorded"], step="mid", color=RAW, lw=0, label="cell")
+    ax.step(voltage, 100 * table["predicted"], where="mid", color=ACCENT, label="model")
+    ax.set(xlabel="Voltage (mV)", ylabel="Time (% per mV)", ylim=(0, None))
+    add_legend(ax)
+    return ax
+
+
+def _measurement(model: EIF) -> Measurement:
+    measurement = getattr(model, "measurement", None)
+    if measurement is None:
+        raise InputError("only a fitted model has curves to draw. Pass the result of fit_eif.")
+    return measurement
+
+
+def _draw_curve(model: EIF, curve: pd.DataFrame, ax: Axes, colours: tuple, labels: tuple) -> None:
+    voltage = curve["voltage_mV"].to_numpy()
+    points = {"fmt": "o", "ms": 2.5, "elinewidth": 0.7, "color": colours[0], "label": labels[0]}
+    ax.errorbar(voltage, curve["current_pA"], curve["error_pA"], **points)
+    since = np.average(curve["since_spike_ms"], weights=curve["dwell_ms"]) * pq.ms
+    grid = np.linspace(voltage.min(), voltage.max() + 1, 200)
+    fitted = model.membrane_current(grid * pq.mV, since).magnitude
+    ax.plot(grid, fitted, color=colours[1], linewidth=1.2, label=labels[1])
+
+
+def _frame_curves(curves: pd.DataFrame, ax: Axes) -> Axes:
+    """Keep the ohmic part readable: the spike's current is many times larger."""
+    current = curves["current_pA"]
+    ohmic = current[curves["voltage_mV"] <= curves["voltage_mV"].iloc[current.argmax()]]
+    room = max(ohmic.max() - ohmic.min(), 10.0)
+    ax.axhline(0, color=RAW, linewidth=0.5, zorder=0)
+    ax.set_ylim(min(ohmic.min(), 0) - 0.6 * room, ohmic.max() + 0.15 * room)
+    ax.set(xlabel="Voltage (mV)", ylabel="Membrane current (pA)")
+    add_legend(ax)
+    return ax

@@ -1,0 +1,45 @@
+import neo
+import numpy as np
+import pytest
+import quantities as pq
+
+from nwbcomp import simulation as sim
+from nwbcomp.models import fit_eif
+
+
+@pytest.fixture(scope="session")
+def record():
+    """The paper's cell behind a 20 MOhm pipette; about 50 spikes in 10 s."""
+
+    def run(seconds=10, seed=0, rate=10, cell=None, mean=120):
+        current = sim.two_timescale_noise(
+            seconds * pq.s, mean=mean * pq.pA, rate=rate * pq.kHz, seed=seed
+        )
+        pipette = sim.Pipette(resistance=20 * pq.MOhm, capacitance=3 * pq.pF)
+        return sim.Rig(cell or sim.RefractoryEIFCell(), pipette).record(current, seed=seed)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def training(record):
+    return record()
+
+
+@pytest.fixture(scope="session")
+def unseen(record):
+    return record(seed=1)
+
+
+@pytest.fixture(scope="session")
+def fitted(training):
+    return fit_eif(training.ideal, training.current)
+
+
+@pytest.fixture(scope="session")
+def signal():
+    def make(values, units, rate=10, start=0):
+        values = np.array(values, dtype=float)
+        return neo.AnalogSignal(values, units, sampling_rate=rate * pq.kHz, t_start=start * pq.s)
+
+    return make
