@@ -11,7 +11,7 @@ import h5py
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.destination import Destination
-from nwbcomp.io.nwb import extension, hdf5
+from nwbcomp.io.nwb import hdf5
 from nwbcomp.io.nwb.nodes import Node
 from nwbcomp.io.readers import open_recording
 from nwbcomp.io.readers.detection import damage, detect
@@ -41,7 +41,9 @@ class Draft:
 
     def validate(self) -> None:
         """Refuse a draft in which something that was added is not valid NWB."""
-        if self._added and (found := extension.findings(self.path, self._added)):
+        from nwbcomp.io.nwb.validation import findings
+
+        if self._added and (found := findings(self.path, self._added)):
             raise FileError(
                 f"the result is not valid NWB ({found[0]}), so {self.output} was not written. "
                 "Please report this."

@@ -1,9 +1,7 @@
-"""The schema: loading it, caching it in a file, and validating against it."""
+"""The schema: loading it, and caching it in a file."""
 
 import functools
 import json
-import warnings
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -68,29 +66,9 @@ def _cache_union(cached: h5py.Group) -> None:
         cached[f"{_UNION}/{version}/namespace"] = json.dumps({"namespaces": [union]})
 
 
-def findings(path: Path, added: Collection[str]) -> list[str]:
-    """What the validator finds in the groups of a file that have the paths `added`.
-
-    The rest is as it was in the input, which may have been invalid already.
-    """
-    from hdmf.backends.hdf5 import HDF5IO
-    from hdmf.build import BuildManager
-    from hdmf.validate import ValidatorMap
-
-    validator = ValidatorMap(_type_map().namespace_catalog.get_namespace(NAMESPACE))
-    found = []
-    with warnings.catch_warnings(), HDF5IO(path, "r", manager=BuildManager(_type_map())) as io:
-        warnings.simplefilter("ignore")
-        root = io.read_builder()
-        for group in added:
-            inside = f"{group.lstrip('/')}/"
-            errors = validator.validate(root[inside[:-1]])
-            found += [
-                str(e)
-                for e in errors
-                if f"{e.location}/".replace(".", "/").startswith(inside.replace(".", "/"))
-            ]
-    return found
+def namespace() -> Any:
+    """Our types, with those of today's core."""
+    return _type_map().namespace_catalog.get_namespace(NAMESPACE)
 
 
 def _types_file() -> str:
