@@ -8,7 +8,16 @@ from typing import Annotated, Any
 import typer
 
 from nwbcomp.cli.fit_perisomatic import perisomatic
-from nwbcomp.cli.options import InPlace, Json, Output, Overwrite, Run, destination, wrong_call
+from nwbcomp.cli.options import (
+    InPlace,
+    Json,
+    Output,
+    Overwrite,
+    Run,
+    destination,
+    quantity,
+    wrong_call,
+)
 from nwbcomp.cli.reading import reading_flags
 from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_bar, warn
 from nwbcomp.core.errors import InputError
@@ -66,6 +75,12 @@ def eif(
     method: Annotated[
         str, typer.Option(metavar="NAME", help="How to compensate a file that is not yet.")
     ] = "robust",
+    junction_potential: Annotated[
+        str | None, typer.Option(metavar="VOLTAGE", help="As for compensate: 14mV.")
+    ] = None,
+    holding_current: Annotated[
+        str | None, typer.Option(metavar="CURRENT", help="As for compensate: -50pA.")
+    ] = None,
     run: Run = None,
     as_json: Json = False,
     *,
@@ -77,13 +92,20 @@ def eif(
     held-out data and stored with its curves; `nwbcomp report` draws them.
     """
     from nwbcomp.compensators.registry import as_method
+    from nwbcomp.core.corrections import Corrections
     from nwbcomp.io.tables import write_csv
     from nwbcomp.pipeline import eif_population as cells
     from nwbcomp.pipeline.eif import Settings, fit_file
+    from nwbcomp.pipeline.request import Request
 
     target = destination(output, in_place, overwrite)
     with wrong_call():
-        options = Settings(refractory, refine, hold_out, validate), as_method(method), run, reading
+        settings = Settings(refractory, refine, hold_out, validate)
+        corrections = Corrections.from_quantities(
+            quantity(junction_potential, "--junction-potential"),
+            quantity(holding_current, "--holding-current"),
+        )
+        request = Request(as_method(method), corrections, reading)
         if stored and (output or in_place):
             raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
         if csv:
@@ -96,7 +118,7 @@ def eif(
     with progress_bar("Fitting") as progress:
         for task in tasks:
             progress(len(outcomes), len(tasks))
-            work = partial(fit_file, task.source, task.destination, *options)
+            work = partial(fit_file, task.source, task.destination, settings, request, run)
             outcome = cells.Outcome.of(task.source, work)
             if outcome.models:
                 outcome.output = task.destination.path_for(task.source)

@@ -13,6 +13,8 @@ import pandas as pd
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.registry import as_method
+from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import EstimationError, InputError, NwbcompWarning
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.options import ReadOptions
@@ -25,6 +27,7 @@ from nwbcomp.models.eif.repeats import group_repeats
 from nwbcomp.models.eif.sweeps import SpikingSweep
 from nwbcomp.pipeline.compensated import CompensatedFile, open_compensated
 from nwbcomp.pipeline.eif_storage import Fit, stored_fits, to_analysis
+from nwbcomp.pipeline.request import Request
 from nwbcomp.pipeline.signals import Result
 
 if TYPE_CHECKING:
@@ -58,6 +61,8 @@ def fit_eif_file(
     hold_out: float = 0.3,
     validate: str | None = None,
     method: str | Compensator = "robust",
+    junction_potential: pq.Quantity | None = None,
+    holding_current: pq.Quantity | None = None,
     run: str | None = None,
     in_place: bool = False,
     overwrite: bool = False,
@@ -68,7 +73,8 @@ def fit_eif_file(
     Parameters
     ----------
     source : path
-        A recording in any format that `read` takes. Its sweeps with spikes are used.
+        A recording in any format that `read` takes. Its sweeps with spikes are used, and of
+        those only the ones with a fluctuating current, if there are any.
     output : path, optional
         The NWB file to write, or a folder. By default ``<name>_eif.nwb`` beside the source.
     refractory, refine : bool
@@ -80,6 +86,8 @@ def fit_eif_file(
         The sweeps to hold out instead, by number, range, name or pattern: ``"1-10"``.
     method : str or Compensator
         For a file that holds no compensation yet.
+    junction_potential, holding_current : Quantity, optional
+        As for `compensate`. A stored compensation that lacks them is not used.
     run : str, optional
         The stored compensation to use. By default, the latest.
     in_place, overwrite : bool
@@ -94,27 +102,30 @@ def fit_eif_file(
     """
     settings = Settings(bool(refractory), bool(refine), hold_out, validate)
     destination = Destination(output, in_place, overwrite)
-    fits = fit_file(Path(source), destination, settings, method, run, ReadOptions.of(**reading))
+    corrections = Corrections.from_quantities(junction_potential, holding_current)
+    request = Request(as_method(method), corrections, ReadOptions.of(**reading))
+    fits = fit_file(Path(source), destination, settings, request, run)
     for doubt in dict.fromkeys(doubt for fit in fits for doubt in fit.measurement.warnings):
         warnings.warn(doubt, NwbcompWarning, stacklevel=2)
     return fits
 
 
 def fit_file(
-    source: Path,
-    destination: Destination,
-    settings: Settings,
-    method: str | Compensator,
-    run: str | None,
-    reading: ReadOptions,
+    source: Path, destination: Destination, settings: Settings, request: Request, run: str | None
 ) -> list[Fit]:
     """`fit_eif_file` with its arguments checked, keeping each model's warnings in its fit."""
     held_out = None
     if settings.validate is not None:
-        with open_recording(source, reading) as recording:
+        with open_recording(source, request.reading) as recording:
             held_out = {sweep.name for sweep in recording.select(settings.validate)}
     with open_compensated(
-        source, destination, suffix=SUFFIX, run=run, method=method, reading=reading
+        source,
+        destination,
+        suffix=SUFFIX,
+        run=run,
+        method=request.method,
+        corrections=request.corrections,
+        reading=request.reading,
     ) as file:
         fits, failures = [], []
         electrodes = list(dict.fromkeys(record.electrode_name for record in file.records))
@@ -193,21 +204,22 @@ def _fit_cell(
 def _spiking_sweeps(
     file: CompensatedFile, electrode: str | None
 ) -> tuple[dict[str, SpikingSweep], list[str]]:
-    """One electrode's sweeps with spikes and a stimulus, and what is doubtful about them."""
-    sweeps, records = {}, []
+    """One electrode's sweeps with spikes, without steps if there is noise, and any doubts."""
+    sweeps = {}
     for position, record in enumerate(file.records):
         if record.electrode_name == electrode:
             result = file.results[position]
             sweep = SpikingSweep.from_signals(result.voltage, _whole_current(result))
             if len(sweep.peaks) and np.nanmax(sweep.current) > np.nanmin(sweep.current):
                 sweeps[record.name] = sweep
-                records.append(record)
     if not sweeps:
         raise EstimationError(
             "no compensated sweep has spikes under a changing current. The method needs about 50 "
             "spikes, evoked by a fluctuating one (see nwbcomp stimulus)."
         )
-    doubts = []
+    if any(sweep.fluctuates for sweep in sweeps.values()):
+        sweeps = {name: sweep for name, sweep in sweeps.items() if sweep.fluctuates}
+    doubts, records = [], [record for record in file.records if record.name in sweeps]
     bad = [record for record in records if record.verdict == "bad"]
     if 0 < len(bad) < len(records):
         names = [record.name for record in bad]

@@ -139,7 +139,7 @@ def _frame_curves(curves: pd.DataFrame, ax: Axes) -> Axes:
     ohmic = current[curves["voltage_mV"] <= curves["voltage_mV"].iloc[current.argmax()]]
     room = max(ohmic.max() - ohmic.min(), 10.0)
     ax.axhline(0, color=RAW, linewidth=0.5, zorder=0)
-    ax.set_ylim(min(ohmic.min(), 0) - 0.6 * room, ohmic.max() + 0.15 * room)
+    ax.set_ylim(max(min(ohmic.min(), 0) - 0.6 * room, ax.get_ylim()[0]), ohmic.max() + 0.15 * room)
     ax.set(xlabel="Voltage (mV)", ylabel="Membrane current (pA)")
     add_legend(ax)
     return ax

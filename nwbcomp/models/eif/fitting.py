@@ -24,8 +24,6 @@ CITATION = (
 )
 
 _SLOWEST_RATE = 2e3
-# A filtered current monitor lets the voltage lead by less than this many seconds.
-_LONGEST_LEAD = 4e-4
 _LARGEST_RELATIVE_ERROR = 0.25
 
 
@@ -92,19 +90,26 @@ def fit_sweeps(sweeps: Sequence[SpikingSweep], refractory: bool, refine: bool) -
         spike_count=len(found.spikes),
         duration=sum(sweep.duration for sweep in sweeps) * pq.s,
         refined=refined,
-        warnings=(*_doubts(found, errors), *_firing_doubts(parameters, sweeps)),
+        warnings=(*_doubts(found, errors, sweeps), *_firing_doubts(parameters, sweeps)),
     )
     return EIF.from_si(parameters, measurement)
 
 
-def _doubts(found: Estimate, errors: dict[str, float]) -> Iterator[str]:
+def _doubts(
+    found: Estimate, errors: dict[str, float], sweeps: Sequence[SpikingSweep]
+) -> Iterator[str]:
     lag, fitted = found.charging.lag, found.parameters
-    if lag < -_LONGEST_LEAD:
+    if not any(sweep.fluctuates for sweep in sweeps):
+        yield (
+            "the current hardly fluctuates, and steps or ramps do not separate the capacitance "
+            "from the leak. Record the response to noise (see nwbcomp stimulus)."
+        )
+    elif lag < -0.95 * LONGEST_LAG:
         yield (
             "the voltage jumps with the current, as the drop across an electrode does, so every "
-            "parameter is in doubt. Fit the compensated voltage, from nwbcomp.compensate."
+            "parameter is in doubt. Fit a compensated voltage, and check its quality."
         )
-    if lag > 0.95 * LONGEST_LAG:
+    elif lag > 0.95 * LONGEST_LAG:
         yield (
             f"the voltage trails the current by {LONGEST_LAG * 1e3:g} ms or more, so the "
             "capacitance is in doubt. Check for an over-balanced bridge or a very slow electrode."

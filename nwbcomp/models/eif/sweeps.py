@@ -19,6 +19,7 @@ Indices = NDArray[np.intp]
 #: The rate of rise in V/s at which a spike has begun, and the I-V curve ends.
 ONSET_SLOPE = 10.0
 _LONGEST_RISE = 3e-3
+_FLUCTUATION_TIME = 0.013
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +47,14 @@ class SpikingSweep:
     def duration(self) -> float:
         """The seconds that are not missing, and at least one sample's."""
         return max(int(self.recorded.sum()), 1) / self.rate
+
+    @cached_property
+    def fluctuates(self) -> bool:
+        """Whether the current keeps changing, unlike a step or a slow ramp."""
+        current = self.current[self.recorded][:: self.samples(_FLUCTUATION_TIME)]
+        return (
+            len(current) > 2 and np.quantile(np.abs(np.diff(current)), 0.75) > 0.2 * current.std()
+        )
 
     def where_recorded(self, times: Array) -> Array:
         """Those of `times`, in seconds from the first sample, at which nothing is missing."""
