@@ -67,10 +67,9 @@ class Bridge(Compensator):
         survey = Survey(sweeps, settling)
         doubts = _imprecision(survey) + survey.doubts(survey.resistance, "")
         resistor = steady_electrode(survey.rate, np.array([survey.resistance]), {})
-        return [
-            electrode.warned(*doubts, *_transients(survey, index))
-            for index, electrode in enumerate(survey.throughout(resistor))
-        ]
+        return survey.outcomes(
+            lambda k: survey.steady(resistor, k).warned(*doubts, *_transients(survey, k))
+        )
 
 
 def _resistor(sweep: Sweep, ohms: float) -> Electrode:

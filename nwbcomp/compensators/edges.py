@@ -25,6 +25,9 @@ PACE = 5e-4
 _SURE_EDGE = 5e-11
 # Amplifiers ring, and pipettes have slower parts, after the main charging is over.
 _LEAST_SETTLING = 5e-4
+_USUAL_CONSTANT = 1e-4
+# Whatever charges as slowly as this capacitance is the cell, and no pipette.
+_LARGEST_CAPACITANCE = 40e-12
 _MOST_ROWS = 40_000
 _LEAST_PARTS = 4
 
@@ -86,6 +89,13 @@ class Edges:
             "or fit on a calibration sweep and apply that."
         )
 
+    def without(self, sweeps: Sequence[int]) -> "Edges":
+        """The rows of all other sweeps."""
+        kept = ~np.isin(self.parts[:, 0], sweeps)
+        columns = self.currents, self.increments, self.parts, self.sizes
+        currents, increments, parts, sizes = (column[kept] for column in columns)
+        return Edges(self.rate, self.lags, currents, increments, parts, sizes, self.lengths)
+
     def response(self, rows: np.ndarray | slice = slice(None)) -> "StepResponse":
         """Regress the `rows`, weighting down stretches that the current leaves unexplained."""
         increments = self.increments[rows]
@@ -128,8 +138,9 @@ class StepResponse:
         upper, lower = excess[fallen - 1 : fallen + 1]
         crossing = fallen - np.clip((level - lower) / max(upper - lower, 1e-9), 0, 1)
         constant = (crossing - peak) / np.log(5)
-        # An electrode that charges within one sample is taken to be no slower than a usual one.
-        return peak, constant if fallen > peak + 1 else min(constant, 1e-4 * self.rate)
+        # One that is too fast to resolve, or hidden by a bridge, is taken to be a usual electrode.
+        visible = fallen > peak + 1 and excess[peak] * self.rate > 1 / _LARGEST_CAPACITANCE
+        return peak, constant if visible else min(constant, _USUAL_CONSTANT * self.rate)
 
     def extrapolation(self, settling: float | None = None) -> Array:
         """The weights that turn `values` into the jump at the edge.
@@ -178,6 +189,13 @@ def _are_edges(sizes: Array, quiet: Array | float) -> np.ndarray:
     return (sizes > largest / 5) | (stand_out & (sizes > largest / 50))
 
 
+def _near_spikes(voltage: Array, rate: float) -> np.ndarray:
+    """The samples within 4 ms of a brief rise of 40 mV to above -20 mV."""
+    width = max(round(8e-3 * rate), 3)
+    peaks = (ndimage.white_tophat(voltage, width) > 0.04) & (voltage > -0.02)
+    return ndimage.maximum_filter1d(peaks, width)
+
+
 def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tuple[Array, ...]]:
     """Chunk by chunk: sample numbers, edge sizes, quiet sizes, bends, currents, increments."""
     before, pace = max(round(_BEFORE * sweep.rate), 4), max(round(PACE * sweep.rate), 1)
@@ -188,17 +206,22 @@ def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tup
         level = np.abs(current).max()
         current -= sweep.current[:1]
         change = changes(current, sweep.rate)
-        sizes = ndimage.maximum_filter1d(
-            np.abs(change), run - pace, origin=(run - pace) // 2 - before
-        )
-        sizes = sizes[history:-before]
+        voltage = sweep.voltage[start - 1 : stop]
+        sizes, spiking = np.abs(change), _near_spikes(voltage[1:], sweep.rate)
+        # A monitored current may jump with each spike. But if nothing else is left, the spikes
+        # were the electrode's answer to strong pulses.
+        own = sizes[history:-before]
+        spiking &= spiking.mean() < 0.5 and np.max(own * ~spiking) > own.max() / 20
+        own[spiking] = 0
+        reach = run - pace
+        sizes = ndimage.maximum_filter1d(sizes, reach, origin=reach // 2 - before)[history:-before]
         quiet = np.percentile(sizes[::pace], 2)
-        rows = np.flatnonzero(_are_edges(sizes, quiet) & (sizes > 1e-9 * level))
+        rows = np.flatnonzero(_are_edges(sizes, quiet) & (sizes > 1e-9 * level) & ~spiking)
         quota = max(most * (stop - start) // len(sweep), 4 * run)
         rows = rows[np.arange(len(rows)) // run % max(-(-len(rows) // quota), 1) == 0]
         if len(rows):
             places = rows + history
             bends = np.c_[change[places], change[places] - change[places - pace]]
             sums = -np.diff(np.cumsum(current)[places[:, None] - lags])
-            increments = np.diff(sweep.voltage[start - 1 : stop])[rows]
+            increments = np.diff(voltage)[rows]
             yield rows + start, sizes[rows], np.full(len(rows), quiet), bends, sums, increments

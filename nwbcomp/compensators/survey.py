@@ -1,12 +1,12 @@
 """The checks that the published methods share, so that none is wrong in silence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from nwbcomp.compensators.edges import Edges
-from nwbcomp.core.electrode import Electrode, Kernel, Parameter
+from nwbcomp.core.electrode import Electrode, Kernel, Parameter, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.filtering import convolve
 from nwbcomp.core.sweep import Sweep
@@ -40,7 +40,9 @@ class Survey:
     """
 
     def __init__(self, sweeps: Sequence[Sweep], settling: float | None = None) -> None:
-        self._sweeps, self._edges = sweeps, Edges.of(sweeps)
+        edges = Edges.of(sweeps)
+        self._deaf = _deaf_sweeps(edges)
+        self._sweeps, self._edges = sweeps, edges.without(self._deaf)
         self.rate, self.lengths = self._edges.rate, self._edges.lengths
         owners = self._edges.parts[:, 0]
         self.stimulated = {
@@ -75,12 +77,18 @@ class Survey:
         return bool(-response.min() > max(0.2 * response.max(), 3 * self.error, 1e6))
 
     def doubts(self, resistance: float, advice: str) -> list[str]:
-        """A warning if a method's `resistance` is at odds with the edges, or they are unclear."""
+        """A warning if a method's `resistance` is at odds with the edges, or they are unclear.
+
+        A resistance that would leave the trace worse than it was raises `EstimationError`.
+        """
+        found = (
+            f"method finds {resistance / 1e6:.1f} MOhm, but the voltage's jump at the current's "
+            f"edges gives {self.resistance / 1e6:.1f} MOhm. {advice}"
+        )
+        if abs(resistance - self.resistance) > max(2 * abs(self.resistance), 50e6, 3 * self.error):
+            raise EstimationError(f"this {found}")
         if _differ(resistance, self.resistance, self.error):
-            return [
-                f"This method finds {resistance / 1e6:.1f} MOhm, but the voltage's jump at the "
-                f"current's edges gives {self.resistance / 1e6:.1f} MOhm. {advice}"
-            ]
+            return [f"This {found}"]
         later, error = self._later
         if abs(later - self.resistance) > max(_SHARE / 2 * abs(self.resistance), _OHMS, 3 * error):
             return [
@@ -114,22 +122,30 @@ class Survey:
             f"leaves transients of about {missed * 1e3:.1f} mV RMS. {advice}"
         ]
 
-    def checked(self, electrode: Electrode, advice: str) -> list[Electrode]:
+    def checked(self, electrode: Electrode, advice: str) -> list[Electrode | Skipped]:
         """A method's one `electrode` for every sweep, unless the edges show it to be absurd."""
-        found, taps = electrode.resistance[0], electrode.kernels["drop"].taps[0]
-        doubts = self.doubts(found, advice)
-        if abs(found - self.resistance) > max(2 * abs(self.resistance), 50e6, 3 * self.error):
-            raise EstimationError(doubts[0][0].lower() + doubts[0][1:])
-        return [
-            steady.warned(*doubts, *self.misshapen(index, taps, advice))
-            for index, steady in enumerate(self.throughout(electrode))
-        ]
+        taps = electrode.kernels["drop"].taps[0]
+        doubts = self.doubts(electrode.resistance[0], advice)
+        return self.outcomes(
+            lambda index: self.steady(electrode, index).warned(
+                *doubts, *self.misshapen(index, taps, advice)
+            )
+        )
 
-    def throughout(self, electrode: Electrode) -> list[Electrode]:
-        """One `electrode` for every sweep, with a warning on those in which it was another."""
+    def steady(self, electrode: Electrode, index: int) -> Electrode:
+        """The `electrode` of all the sweeps in one, with a warning if it was another there."""
+        centre = self.lengths[index] / self.rate / 2
+        return replace(electrode, times=np.array([centre])).warned(*self._drift(index))
+
+    def outcomes(self, electrode_in: Callable[[int], Electrode]) -> list[Electrode | Skipped]:
+        """The electrode in each sweep, other than those whose voltage ignores their current."""
+        reason = (
+            "the voltage does not follow the current's changes as it does in the other sweeps. "
+            "Check that this sweep's current is the one that was injected."
+        )
         return [
-            replace(electrode, times=np.array([length / self.rate / 2])).warned(*self._drift(index))
-            for index, length in enumerate(self.lengths)
+            Skipped(reason) if index in self._deaf else electrode_in(index)
+            for index in range(len(self.lengths))
         ]
 
     def _drift(self, index: int) -> tuple[str, ...]:
@@ -165,6 +181,30 @@ def shortened(taps: Array, resistance: float | None = None) -> Array:
     kept = taps[: np.flatnonzero(remaining > 1e-3 * abs(total)).max(initial=0) + 2].copy()
     kept[-1] += total - kept.sum()
     return kept
+
+
+def _deaf_sweeps(edges: Edges) -> list[int]:
+    """The sweeps whose voltage answers the current far less than that of the others.
+
+    The mean answer over all lags decides, unless it is too noisy to. Then, given many edges,
+    the early one does.
+    """
+    owners = edges.parts[:, 0]
+    indices, counts = np.unique(owners, return_counts=True)
+    indices, counts = (column[counts >= 3 * len(edges.lags)] for column in (indices, counts))
+    if len(indices) < 2:
+        return []
+    answers, errors = np.zeros((2, len(indices), 2))
+    for row, index in enumerate(indices):
+        response = edges.response(np.flatnonzero(owners == index))
+        lags = np.arange(len(response.values))
+        for column, within in enumerate([lags >= 0, lags <= len(lags) // 10]):
+            answers[row, column] = abs(response.values[within].mean())
+            errors[row, column] = response.error(within / within.sum())
+    low, high = answers - 3 * errors, answers + 3 * errors
+    faint = high < np.percentile(low, 90, axis=0) / 5
+    undecided = (low[:, 0] <= 0) & (counts >= 20 * len(edges.lags))
+    return indices[faint[:, 0] | (undecided & faint[:, 1])].tolist()
 
 
 def _differ(found: float, reference: float, error: float) -> bool:

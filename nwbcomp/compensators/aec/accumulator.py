@@ -59,7 +59,22 @@ class KernelAccumulator:
         return neo.AnalogSignal(taps / 1e6, units=pq.MOhm, sampling_rate=self._rate * pq.Hz)
 
     def electrode(self) -> Electrode:
-        """The electrode from the samples so far, for `Stream` or `kernel_text`."""
+        """The electrode from the samples so far, for `Stream` or `kernel_text`.
+
+        Without the samples it cannot be checked as `AEC.fit` does, so it carries a warning unless
+        the current was white.
+        """
+        electrode, regression = self.unchecked_electrode(), self._regressions()[0]
+        lag = min(max(round(1e-3 * self._rate), 1), len(regression.gram) // 4)
+        if regression.gram[0, lag] <= 0.2 * regression.gram[0, 0]:
+            return electrode
+        return electrode.warned(
+            "The current was not white, and under a slower one the cell distorts the kernel. "
+            "Calibrate on white noise, or fit the whole recording, which checks the result."
+        )
+
+    def unchecked_electrode(self) -> Electrode:
+        """The same without regard to the current, for a caller that has other checks."""
         kernel = self._full_kernel()
         kernel[0] += self._bridge
         parts = separate(kernel, self._tail, self._rate, self._membrane)

@@ -19,15 +19,13 @@ def kernel_text(electrode: Electrode, unit: str = "ohm", header: bool = True) ->
     header : bool
         Whether lines that start with ``#`` give the sampling rate, the unit and any warnings.
     """
-    kernel, size = electrode.kernels["drop"], parse_unit(unit)
-    if scale_to(size, pq.ohm) is None:
-        raise InputError(f"{unit} is not a unit of resistance. Use one such as ohm or MOhm.")
-    if len(electrode.times) != 1 or kernel.lead:
+    kernel, size = electrode.kernels["drop"], ohms_in(unit)
+    if len(electrode.times) != 1 or kernel.lead or "deconvolution" in electrode.kernels:
         raise InputError(
             "acquisition software needs one kernel that uses only the current so far, and this "
-            "electrode has several or looks ahead. Calibrate with AEC."
+            "electrode has several, or one that looks ahead. Calibrate with AEC."
         )
-    taps = kernel.taps[0] / float(size)
+    taps = kernel.taps[0] / size
     comments = [
         "electrode kernel: V_m[n] = V[n] - sum over k of K[k] * I[n - k], from k = 0",
         f"sampling_rate_Hz: {electrode.rate:.10g}",
@@ -38,3 +36,11 @@ def kernel_text(electrode: Electrode, unit: str = "ohm", header: bool = True) ->
     ]
     lines = [f"# {comment}" for comment in comments if header] + list(map(repr, taps.tolist()))
     return "\n".join(lines) + "\n"
+
+
+def ohms_in(unit: str) -> float:
+    """The size of a unit of resistance."""
+    size = parse_unit(unit)
+    if scale_to(size, pq.ohm) is None:
+        raise InputError(f"{unit} is not a unit of resistance. Use one such as ohm or MOhm.")
+    return float(size)

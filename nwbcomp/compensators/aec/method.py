@@ -71,7 +71,7 @@ class AEC(Compensator):
                 accumulator.add(*block)
             accumulator.interrupt()
         advice = "AEC needs white noise that causes no spikes; otherwise use the robust method."
-        return [*survey.checked(accumulator.electrode(), advice)]
+        return survey.checked(accumulator.unchecked_electrode(), advice)
 
     def accumulator(self, sampling_rate: pq.Quantity) -> KernelAccumulator:
         """A calibration with these settings that takes its samples block by block."""

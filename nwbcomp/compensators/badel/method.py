@@ -80,7 +80,7 @@ class Badel(Compensator):
             f"The filter is from {total.rows} samples within {selections[0].band * 1e3:g} mV of "
             f"rest and at least {selections[0].pause * 1e3:g} ms after a spike."
         )
-        return [*survey.checked(steady_electrode(survey.rate, taps, cell, [note]), _ADVICE)]
+        return survey.checked(steady_electrode(survey.rate, taps, cell, [note]), _ADVICE)
 
     def _selections(self) -> list[Selection]:
         rest = None if self.rest is None else magnitude(self.rest, pq.V, "rest")

@@ -7,7 +7,6 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.calibration import typical_electrode
 from nwbcomp.compensators.lp.circuit import BUILT_IN, Circuit
 from nwbcomp.compensators.lp.model import Model
 from nwbcomp.compensators.lp.nonlinear import NonlinearModel
@@ -77,6 +76,9 @@ class Lp(Compensator):
         survey = Survey(sweeps)
         model = _built_in(self.model, survey) if isinstance(self.model, str) else self.model
         tracker = Tracker(model, self.p, magnitude(self.window, pq.s, "window"))
+        if isinstance(model, Circuit):
+            index, smallest_edge = next(iter(survey.stimulated.items()))
+            tracker = tracker.timed(sweeps[index], smallest_edge)
         fitted: dict[int, Electrode] = {}
         previous = None
         for index, smallest_edge in survey.stimulated.items():
@@ -89,13 +91,15 @@ class Lp(Compensator):
                 "your own must give finite voltages at its starting values."
             )
         doubts = _doubts(list(fitted.values()), survey)
-        typical = typical_electrode(list(fitted.values())).kernels["drop"].taps[0]
+        kernels = [kernel for e in fitted.values() for kernel in e.kernels["drop"].taps]
+        mean = np.zeros(max(map(len, kernels)))
+        for kernel in kernels:
+            mean[: len(kernel)] += kernel / len(kernels)
         for index, electrode in fitted.items():
-            fitted[index] = electrode.warned(*survey.misshapen(index, typical, _ADVICE))
-        return [
-            (fitted.get(index) or _borrowed(fitted, index, survey)).warned(*doubts)
-            for index in range(len(sweeps))
-        ]
+            fitted[index] = electrode.warned(*survey.misshapen(index, mean, _ADVICE))
+        return survey.outcomes(
+            lambda k: (fitted.get(k) or _borrowed(fitted, k, survey)).warned(*doubts)
+        )
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
         """The compensated trace in volts. A nonlinear model is run, and not taken as its kernel."""

@@ -13,6 +13,7 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
 _SLOWEST = 3e-3
+_NOTICEABLE = 5e-4
 _JUMP = np.log(1.5)
 _STEPS = (
     "Lp needs a fluctuating current: during steps the cell's slow response outweighs the "
@@ -22,11 +23,25 @@ _STEPS = (
 
 @dataclass(frozen=True, eq=False)
 class Tracker:
-    """Fits `model` by the Lp error with exponent `p`, in windows of about `seconds`."""
+    """Fits `model` by the Lp error with exponent `p`, in windows of about `seconds`.
+
+    A sample of current is held from its own time on, as a command is. With an `advance` of one it
+    is held until its own time, which suits a monitor and is how the paper's filter takes it.
+    """
 
     model: Model
     p: float
     seconds: float
+    advance: int = 0
+
+    def timed(self, sweep: Sweep, smallest_edge: float) -> "Tracker":
+        """With the paper's `advance`, unless none fits the first window noticeably better."""
+        spans, _ = _informative(sweep, self.seconds, smallest_edge)
+        if not spans:
+            return self
+        command, paper = replace(self, advance=0), replace(self, advance=1)
+        errors = [tracker._fit(sweep, *spans[0], None)[0].error for tracker in (command, paper)]
+        return command if errors[0] < (1 - _NOTICEABLE) * errors[1] else paper
 
     def follow(
         self, sweep: Sweep, smallest_edge: float, previous: Array | None
@@ -38,14 +53,10 @@ class Tracker:
         centres, points, kernels, values = [], [], [], []
         spans, is_sparse = _informative(sweep, self.seconds, smallest_edge)
         for first, last in spans:
-            window = _window(sweep, first, last)
-            starts = [self.model.start(window), *([] if previous is None else [previous])]
-            fit = minimise(self.model, window, self.p, starts)
-            if first == 0 and window.current[0]:
-                fit = self._or_from_rest(window, fit)
+            fit, window = self._fit(sweep, first, last, previous)
             if not np.isfinite(fit.error):
                 continue
-            kernel = self.model.kernel(fit.point, window)
+            kernel = self.model.kernel(fit.point, window)[self.advance :]
             if _is_fast(kernel, sweep.rate):
                 previous = fit.point
                 centres.append((first + last) // 2)
@@ -75,28 +86,37 @@ class Tracker:
             )
         return electrode.warned(_STEPS) if is_sparse else electrode, points[-1]
 
-    def _or_from_rest(self, window: Window, fit: Fit) -> Fit:
-        """A sweep's first current may have flowed before it, or may begin with it."""
-        begun = replace(
-            window, current=np.r_[np.zeros(window.history), window.current[window.history :]]
-        )
-        return min(fit, minimise(self.model, begun, self.p, [fit.point]), key=lambda f: f.error)
+    def _fit(
+        self, sweep: Sweep, first: int, last: int, previous: Array | None
+    ) -> tuple[Fit, Window]:
+        window = self._window(sweep, first, last)
+        starts = [self.model.start(window), *([] if previous is None else [previous])]
+        fits = [minimise(self.model, window, self.p, starts)]
+        # A sweep's first current may have flowed before it, or may begin with it.
+        if first == 0 and window.current[0]:
+            begun = window.current * (
+                np.arange(len(window.current)) >= window.history - self.advance
+            )
+            fits.append(
+                minimise(self.model, replace(window, current=begun), self.p, [fits[0].point])
+            )
+        return min(fits, key=lambda fit: fit.error), window
 
     def _jump_sample(self, sweep: Sweep, centres: list[int], points: list[Array]) -> int:
         """Where, between two windows' centres, the second's model takes over from the first's."""
-        window = _window(sweep, centres[0], centres[1])
+        window = self._window(sweep, centres[0], centres[1])
         before, after = (
             np.abs(window.voltage - self.model.predict(point, window, 1)[0]) ** self.p
             for point in points
         )
         return centres[0] + int(np.argmin(np.cumsum(before - after))) + 1
 
-
-def _window(sweep: Sweep, first: int, last: int) -> Window:
-    current = sweep.current.padded(first - max(round(HISTORY * sweep.rate), 1), last)
-    # The model is of the whole electrode, so what the amplifier's bridge took out is put back.
-    bridged = (sweep.bridge_balance or 0.0) * current[first - last :]
-    return Window(sweep.voltage[first:last] + bridged, current, sweep.rate)
+    def _window(self, sweep: Sweep, first: int, last: int) -> Window:
+        start = first - max(round(HISTORY * sweep.rate), 1)
+        current = sweep.current.padded(start + self.advance, last + self.advance)
+        # The model is of the whole electrode, so what the amplifier's bridge took out is put back.
+        bridged = (sweep.bridge_balance or 0.0) * sweep.current[first:last]
+        return Window(sweep.voltage[first:last] + bridged, current, sweep.rate)
 
 
 def _informative(

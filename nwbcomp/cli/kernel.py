@@ -1,0 +1,63 @@
+"""``nwbcomp kernel``: the electrode's kernel as text, for acquisition software."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nwbcomp.cli.options import Overwrite, wrong_call
+from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.terminal import note, say, warn
+from nwbcomp.core.errors import InputError, NwbcompError
+from nwbcomp.io.options import ReadOptions
+
+
+@reading_flags
+def kernel(
+    file: Annotated[
+        Path, typer.Argument(help="A calibration, or a compensated file.", readable=False)
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The text file to write.", readable=False),
+    ] = None,
+    overwrite: Overwrite = False,
+    run: Annotated[
+        str | None, typer.Option("--run", metavar="NAME", help="The stored run to export.")
+    ] = None,
+    unit: Annotated[
+        str, typer.Option("--unit", metavar="UNIT", help="The taps' unit; MOhm suits mV and nA.")
+    ] = "ohm",
+    header: Annotated[bool, typer.Option(help="Begin with comments that start with #.")] = True,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Print the electrode's kernel, one tap on each line, for use in acquisition software.
+
+    The kernel is that of the file's latest run of AEC. If there is none, or sweeps are selected,
+    AEC is fitted on the file, which should then hold white noise.
+    """
+    from nwbcomp.compensators.aec.export import kernel_text, ohms_in
+    from nwbcomp.io.staging import staged
+    from nwbcomp.pipeline.kernel import electrode_of
+
+    with wrong_call("--unit"):
+        ohms_in(unit)
+    with wrong_call("--output"):
+        for source in (file, reading.current_file):
+            if output and source and output.exists() and output.samefile(source):
+                raise InputError("this is the recording. Name another file.")
+    try:
+        electrode = electrode_of(file, run, reading)
+        text = kernel_text(electrode, unit, header)
+    except NwbcompError as error:
+        raise type(error)(f"{file}: {error}") from error
+    for warning in electrode.warnings:
+        warn(warning)
+    if output is None:
+        for line in text.splitlines():
+            say(line)
+        return
+    with staged(output, overwrite) as draft:
+        draft.write_text(text, encoding="utf-8")
+    note(f"Wrote {output}: {electrode.resistance[0] / 1e6:.1f} MOhm, for {electrode.rate:g} Hz.")
