@@ -162,7 +162,7 @@ def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> list[tuple[
             continue
         row[role] = kind(
             name=sweep.name if role == "response" else f"{sweep.name}_stimulus",
-            description=f"{words}, from the source's {channel.name}.",
+            description=f"{words}, from the source's {nwb_name(channel.name)}.",
             comments=" ".join(sweep.warnings) or "no comments",
             data=H5DataIO(
                 shape=(channel.count,),

@@ -14,14 +14,16 @@ from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.readers import limits
-from nwbcomp.io.readers.abf_command import Commands
+from nwbcomp.io.readers.abf_command import V1_LONG_HEADER, Commands
 from nwbcomp.io.readers.detection import truncated
+from nwbcomp.io.readers.labels import tidy
 from nwbcomp.io.readers.source import Frame, Source
 from nwbcomp.io.readers.timing import roundest_rate
 
 _BLOCK = 512
 _SECTIONS, _STRINGS = 18, 9
 _VARIABLE_LENGTH = 1
+_OLD_TELEGRAPH = 262
 
 
 def read_abf(path: Path, options: ReadOptions) -> Source:
@@ -32,7 +34,10 @@ def read_abf(path: Path, options: ReadOptions) -> Source:
     for number, channels in enumerate(_recorded(abf, path)):
         frames.append(Frame(channels, commands.during(number, channels[0]), commands.fault))
     protocol = None if abf.protocol == "None" else abf.protocol
-    metadata = {"session_start_time": _start_time(abf), "notes": abf.abfFileComment.strip("\0 ")}
+    metadata = {
+        "session_start_time": _start_time(abf),
+        "notes": tidy(abf.abfFileComment.partition("\0")[0]),
+    }
     metadata = {key: value for key, value in {**metadata, "protocol": protocol}.items() if value}
     return Source(f"ABF {abf.abfVersion['major']}", frames, protocol=protocol, metadata=metadata)
 
@@ -44,7 +49,21 @@ def _open(path: Path) -> pyabf.ABF:
     end = abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize
     if end > path.stat().st_size:
         raise truncated(path.stat().st_size, end)
+    if abf.abfVersion["major"] == 1 and abf.dataByteStart < V1_LONG_HEADER:
+        _correct_short_header(abf, path)
     return abf
+
+
+def _correct_short_header(abf: pyabf.ABF, path: Path) -> None:
+    """Before version 1.6 the header ends early, and pyABF takes samples for its later fields."""
+    header = abf._headerV1
+    with path.open("rb") as file:
+        is_sent, sent_for, _, sent = struct.unpack_from("<3hf", file.read(_BLOCK), _OLD_TELEGRAPH)
+    for k, adc in enumerate(header.nADCSamplingSeq[: abf.channelCount]):
+        gain = header.fInstrumentScaleFactor[adc] * header.fSignalGain[adc]
+        gain *= header.fADCProgrammableGain[adc] * (sent if is_sent and sent_for == adc else 1)
+        abf._dataGain[k] = header.fADCRange / header.lADCResolution / gain
+    abf.abfFileComment, abf.protocol = header.sFileCommentOld, "None"
 
 
 def _check_declared_sizes(path: Path) -> None:

@@ -23,7 +23,8 @@ _FROM_EPOCHS, _FROM_FILE = 1, 2
 # User lists of these change the time between sweeps and the digital outputs, not the current.
 _HARMLESS_LISTS = (7, 9)
 # Places in a version 1 header that pyABF does not read, or reads wrongly.
-_V1_HOLDING, _V1_LISTS, _V1_LONG_HEADER = 1394, 3360, 6144
+_V1_HOLDING, _V1_LISTS = 1394, 3360
+V1_LONG_HEADER = 6144
 _INSTEAD = "Give the injected current with --current-file."
 
 StimulusReader = Callable[[Path, int], list[Channel]]
@@ -77,7 +78,7 @@ class Commands:
             section, strings = abf._dacSection, abf._stringsSection._indexedStrings
             names = [strings[k] for k in section.lDACChannelNameIndex]
             units = [strings[k] for k in section.lDACChannelUnitsIndex]
-        elif abf.dataByteStart < _V1_LONG_HEADER:
+        elif abf.dataByteStart < V1_LONG_HEADER:
             return []
         else:
             section, names, units = abf._headerV1, abf.dacNames, abf.dacUnits
@@ -165,7 +166,7 @@ class Commands:
 
     def _header_values(self, layout: str, offset: int) -> tuple:
         with self._path.open("rb") as file:
-            return struct.unpack_from(layout, file.read(_V1_LONG_HEADER), offset)
+            return struct.unpack_from(layout, file.read(V1_LONG_HEADER), offset)
 
 
 def _read(output: _Output, sweep: int, first: int, last: int) -> np.ndarray:

@@ -107,7 +107,7 @@ def _reason_to_skip(response: Series, stimulus: Series | None, options: ReadOpti
             "Name its series with --current-channel, or try --pairing order."
         )
     is_named = options.swap or options.voltage_channel or options.current_channel
-    if stimulus.kind != nwb.CURRENT and stimulus.channel.holds("V") and not is_named:
+    if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:
         return (
             f"the stimulus is a {stimulus.kind} in volts, where a current is expected. If the "
             "type is wrong, name the series with --current-channel."
@@ -124,9 +124,9 @@ def _with_bias_warning(sweep: RawSweep) -> RawSweep:
         baseline = np.median(sweep.current.part(0, min(sweep.count, 20)).values())
         if abs(baseline - bias) > abs(bias) / 2:
             return sweep.warned(
-                f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does not "
-                "begin at it. If the stimulus leaves it out, give it with --holding-current, or "
-                "its constant drop stays in the trace."
+                f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does "
+                "not begin at it. If the stimulus leaves it out, give it with --holding-current, "
+                "or its constant drop stays in the trace."
             )
     return sweep
 

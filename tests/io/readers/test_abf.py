@@ -1,0 +1,145 @@
+import struct
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+from nwbcomp import FileError, InputError
+
+HEADER = 6144
+STEP = 10 / 32768
+
+
+def write_abf(path, channels, *, header=HEADER, period=100.0, fields=()):
+    """An ABF 1 file. `channels` maps (name, unit) to sweeps by samples; `fields` adds to it."""
+    values = np.stack(list(channels.values()), axis=-1)
+    sweeps, count, width = values.shape
+    scales = 9 / np.abs(values).max(axis=(0, 1))
+    data = bytearray(header)
+    entries = [
+        (0, "4sfhih", b"ABF ", 1.8, 5, values.size, 0),
+        (16, "iii", sweeps, 20240301, 3600),
+        (40, "i", header // 512),
+        (120, "hf", width, period / width),
+        (138, "i", count * width),
+        (244, "ffii", 10, 10, 32768, 32768),
+        (378, "32h", *range(16), *range(16)),
+    ]
+    for k, (name, unit) in enumerate(channels):
+        entries += [(442 + 10 * k, "10s", name.encode()), (602 + 8 * k, "8s", unit.encode())]
+        entries += [(730 + 4 * k, "f", 1), (922 + 4 * k, "f", scales[k]), (1050 + 4 * k, "f", 1)]
+    for offset, layout, *items in [*entries, *fields]:
+        struct.pack_into(f"<{layout}", data, offset, *items)
+    path.write_bytes(data + np.round(values * scales / STEP).astype("<i2").tobytes())
+    return path
+
+
+def output(source, *more):
+    """A first output in picoamperes that holds at -20, from epochs (1) or a file (2)."""
+    return [(1346, "8s", b"pA"), (1394, "f", -20), (2296, "h", 1), (2300, "h", source), *more]
+
+
+STEPS = output(
+    1, (2308, "2h", 1, 1), (2348, "2f", -20, 50), (2432, "f", 25), (2508, "2i", 438, 900)
+)
+
+
+@pytest.fixture
+def sweeps(pairs):
+    voltages, currents = np.swapaxes(pairs, 0, 1)
+    return voltages * 1e3, currents * 1e12
+
+
+@pytest.fixture
+def abf(tmp_path, sweeps):
+    def write(fields=(), channels=None, **keywords):
+        channels = channels or {("IN 0", "mV"): sweeps[0]}
+        return write_abf(tmp_path / "cell.abf", channels, fields=fields, **keywords)
+
+    return write
+
+
+def test_channels_go_by_unit_and_a_recorded_current_comes_first(abf, sweeps, pairs, read, same):
+    idle = np.full((3, 4000), 0.01)
+    path = abf(STEPS, {("Vm", "pA"): sweeps[1], ("TTL", "V"): idle, ("Im", "mV"): sweeps[0]})
+    found = read(path)
+    same(found, pairs, volts=3e-6, amperes=2e-14)
+    assert found.metadata == {"session_start_time": datetime(2024, 3, 1, 1)}
+    assert set(read(path, current_channel="command").samples[0][1] * 1e12) == {-20, 50}
+
+
+def test_the_command_starts_from_the_holding_level(abf, read):
+    found = read(abf(STEPS))
+    for k, (_, current) in enumerate(found.samples):
+        # Clampex holds for the first sixty-fourth of a sweep: 62 samples.
+        expected = np.repeat([-20, 50 + 25 * k, -20], [500, 900, 2600])
+        np.testing.assert_allclose(current * 1e12, expected)
+    assert "command stands for it" in found.warnings
+
+
+def test_a_user_list_is_not_guessed_at(abf, read):
+    found = read(abf([*STEPS, (3360, "h", 1), (3368, "h", 22)]))
+    assert all("user list" in reason for reason in found.reasons)
+
+
+@pytest.mark.parametrize("name", ["noise.abf", "noise.atf"])
+def test_a_stimulus_file_with_its_scale_and_its_sweeps(abf, sweeps, tmp_path, read, name):
+    stored = rf"C:\Axon\{name.upper()}".encode()
+    path = abf(output(2, (2708, "f", 2), (2716, "f", 5), (2736, "256s", stored)))
+    assert name.upper() in read(path).reasons[0]
+    played = sweeps[1][:2, :3500]
+    if name.endswith("abf"):
+        write_abf(tmp_path / name, {("", ""): played})
+    else:
+        header = 'ATF\t1.0\n0\t3\n"Time (s)"\t"Trace #1"\t"Trace #2"'
+        table = np.column_stack([np.arange(3500) / 1e4, *played])
+        np.savetxt(tmp_path / name, table, delimiter="\t", header=header, comments="")
+    samples = read(path).samples
+    assert len(samples) == 3
+    for k, (_, current) in enumerate(samples):
+        expected = np.concatenate([2 * played[k % 2] + 5, np.full(500, -20)])
+        np.testing.assert_allclose(current * 1e12, expected, atol=0.03)
+
+
+def test_voltage_clamp(abf, sweeps, read):
+    assert "voltage clamp" in read(abf(channels={("IN 0", "pA"): sweeps[1]})).reasons[0]
+
+
+def test_two_electrodes_must_be_named(abf, sweeps, read):
+    names = [("A", "mV"), ("B", "pA"), ("C", "mV"), ("D", "pA")]
+    path = abf(channels=dict(zip(names, [*sweeps, sweeps[0], -sweeps[1]], strict=True)))
+    with pytest.raises(InputError, match="2 channels could be the voltage"):
+        read(path)
+    found = read(path, voltage_channel="A,C", current_channel="D,B", electrodes="C")
+    assert [sweep.name for sweep in found.sweeps] == [f"sweep_{k}_C" for k in range(3)]
+    np.testing.assert_allclose(found.samples[1][1] * 1e12, sweeps[1][1], atol=0.02)
+
+
+def test_the_rate_is_not_cut_to_a_whole_number(abf, read):
+    assert read(abf(STEPS, period=30.0)).sweeps[0].rate == pytest.approx(1 / 30e-6, rel=1e-12)
+
+
+def test_a_file_without_a_date_is_given_none(abf, read):
+    assert read(abf([(20, "i", 0)])).metadata == {}
+
+
+def test_samples_are_not_taken_for_the_rest_of_a_short_header(abf, sweeps, read):
+    channels = {("V", "mV"): sweeps[0], ("I", "pA"): sweeps[1]}
+    path = abf([(262, "3hf", 1, 0, 0, 2)], channels, header=2048)
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<h", data, 4512, 1)
+    path.write_bytes(data)
+    np.testing.assert_allclose(read(path).samples[2][0] * 1e3, sweeps[0][2] / 2, atol=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("field", "cause"),
+    [
+        ((16, "i", 2**31 - 1), "limit"),
+        ((48, "i", 2**31 - 1), "truncated"),
+        ((10, "i", 10**6), "trunc"),
+    ],
+)
+def test_absurd_counts(abf, read, field, cause):
+    with pytest.raises(FileError, match=cause):
+        read(abf([field]))
