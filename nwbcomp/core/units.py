@@ -52,6 +52,8 @@ _WORDS = {
     for plural in ("", "s")
 }
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
+# Conversions by the units' names. Each takes quantities a millisecond, and a sweep needs dozens.
+_FACTORS: dict[Any, float | None] = {}
 
 
 def parse_unit(text: str) -> pq.Quantity:
@@ -88,10 +90,14 @@ def parse_quantity(text: str) -> pq.Quantity:
 
 def scale_to(value: pq.Quantity, unit: pq.Quantity) -> float | None:
     """The factor from `value`'s unit to `unit`, or None if their dimensions differ."""
-    try:
-        return float(value.units.rescale(unit.units).magnitude) / float(unit.magnitude)
-    except ValueError:
-        return None
+    key = tuple(tuple((u.name, p) for u, p in q.dimensionality.items()) for q in (value, unit))
+    if key not in _FACTORS:
+        try:
+            _FACTORS[key] = float(value.units.rescale(unit.units).magnitude)
+        except ValueError:
+            _FACTORS[key] = None
+    factor = _FACTORS[key]
+    return None if factor is None else factor / float(unit.magnitude)
 
 
 def magnitudes(value: Any, unit: pq.Quantity, name: str) -> Array:
