@@ -7,7 +7,7 @@ import numpy as np
 
 from nwbcomp.core.units import Array
 
-_LEAD = 0.15e-3  # A filtered current monitor lags the voltage that it causes.
+_LEAD = 0.25e-3  # A filtered current monitor lags the voltage that it causes.
 _TAPS = 0.55e-3  # Delay, feed-through and ringing are over by then.
 _BLOCK, _ORDER = 0.6e-3, 0.5e-3
 _FASTEST, _SLOWEST, _EXPONENTIALS = 0.15e-3, 0.1, 12
@@ -75,4 +75,4 @@ class Basis:
 def basis_for(rate: float) -> Basis:
     """The basis for a sampling rate."""
     time_constants = np.geomspace(max(_FASTEST, 1.5 / rate), _SLOWEST, _EXPONENTIALS)
-    return Basis(rate, max(2, round(_LEAD * rate)), max(7, round(_TAPS * rate)), time_constants)
+    return Basis(rate, max(3, round(_LEAD * rate)), max(7, round(_TAPS * rate)), time_constants)

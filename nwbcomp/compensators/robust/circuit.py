@@ -3,10 +3,11 @@
     Z(s) = F(s) * (1 / (s C1 + 1 / (R1 + 1 / (s C2 + 1 / (R2 + Zm(s))))) - Rb)
 
 F is a delay and a Bessel filter, Rb the amplifier's bridge, and Zm the cell. A pipette with one
-stage has no R2 and C2.
+stage has no R2 and C2; see `Second`.
 """
 
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -53,19 +54,41 @@ def frequencies(values: Array, lags: np.ndarray, rate: float) -> Frequencies:
     return Frequencies(s, (times > 0)[:, None] * (105 * _WEIGHTS) / bessel, x - slope / bessel)
 
 
+class Second(Enum):
+    """What R2 and TAU2 stand for."""
+
+    #: A stage of the pipette nearer to the cell, whose capacitance filters the cell's response too.
+    STAGE = auto()
+    #: A further drop that settles by itself, as imperfect neutralisation and the bath can add.
+    DROP = auto()
+
+
 @dataclass(frozen=True)
 class Circuit:
     """One explanation of a kernel: which parts the rig has, and what kind of cell."""
 
     cell: Cell
-    bridged: bool = False
-    two_stages: bool = False
+    balanced: bool = False
+    second: Second | None = None
 
-    def stages(self, values: Array) -> list[tuple[Array, Array]]:
-        """Each stage's resistance and capacitance, from the cell outwards."""
-        places = [(R2, TAU2), (R1, TAU1)] if self.two_stages else [(R1, TAU1)]
-        logs = values[..., None, None, :]
-        return [(np.exp(logs[..., r]), np.exp(logs[..., t] - logs[..., r])) for r, t in places]
+    @property
+    def places(self) -> list[int]:
+        """Where each stage's resistance is among the parameters, from the cell outwards."""
+        return [R2, R1] if self.second is Second.STAGE else [R1]
+
+    def resistance(self, values: Array) -> Array:
+        """The electrode's own resistance, before the bridge."""
+        return np.exp(values[..., R1]) + np.exp(values[..., R2]) * (self.second is not None)
+
+    def capacitance(self, values: Array) -> Array:
+        """That of all stages together."""
+        return sum(np.exp(values[..., place + 1] - values[..., place]) for place in self.places)
+
+    def time_constant(self, values: Array) -> Array:
+        """The mean delay of the pipette's low-pass."""
+        behind = np.cumsum(np.exp(values[..., self.places]), axis=-1)
+        logs = values[..., np.add(self.places, 1)] - values[..., self.places]
+        return np.sum(behind * np.exp(logs), axis=-1)
 
     def response(self, values: Array, lags: np.ndarray, rate: float) -> Array:
         """Step responses at `lags` for rows of `values` that differ only in the electrode.
@@ -73,35 +96,40 @@ class Circuit:
         The first axis holds the response and then its derivative by each parameter.
         """
         contour = frequencies(values[0], lags, rate)
-        s = contour.s
+        s, columns = contour.s, values.T[..., None, None]
         admittance = self.cell.with_gradient(s, values[0, CELL:])
-        rows = np.zeros((1 + values.shape[1], len(values), *s.shape), complex)
+        rows = np.zeros((1 + CELL, len(values), *s.shape), complex)
         gradient = rows[1:]
         impedance = 1 / admittance[0]
-        gradient[CELL:] = (-(impedance**2) * admittance[1:])[:, None]
-        for place, (resistance, capacitance) in zip(
-            [R2, R1][not self.two_stages :], self.stages(values), strict=True
-        ):
-            series, shunt = resistance + impedance, s * capacitance
+        by_admittance = -(impedance**2)
+        for place in self.places:
+            resistance = np.exp(columns[place])
+            series, shunt = resistance + impedance, s * (np.exp(columns[place + 1]) / resistance)
             passed = 1 / (1 + shunt * series)
-            impedance = series * passed
-            gradient[place + 2 :] *= passed**2
+            impedance, passed = series * passed, passed**2
+            by_admittance = by_admittance * passed
+            gradient[place + 2 :] *= passed
             gradient[place + 1] = -shunt * impedance**2
-            gradient[place] = resistance * passed**2 - gradient[place + 1]
-        rows[0] = impedance - 1e6 * values[:, BRIDGE, None, None]
+            gradient[place] = resistance * passed - gradient[place + 1]
+        rows[0] = impedance - 1e6 * columns[BRIDGE]
+        if self.second is Second.DROP:
+            lagging = s * np.exp(columns[TAU2])
+            gradient[R2] = np.exp(columns[R2]) / (1 + lagging)
+            gradient[TAU2] = -gradient[R2] * lagging / (1 + lagging)
+            rows[0] += gradient[R2]
         gradient[BRIDGE] = -1e6
         gradient[DELAY] = -s / rate * rows[0]
         gradient[FILTER] = contour.by_filter * rows[0]
-        return contour.step(rows)
-
-    def resistance(self, values: Array) -> Array:
-        """The pipette's own resistance, before the bridge."""
-        return sum(resistance for resistance, _ in self.stages(values))[..., 0, 0]
+        cell = np.einsum("pij,gij->pgi", admittance[1:], by_admittance * contour.weights).real
+        return np.concatenate([contour.step(rows), cell])
 
     def alone(self, values: Array, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With the tip grounded: the impedance less the bridge, and the share of current passed."""
         impedance, share = 0 * s, 1 + 0 * s
-        for resistance, capacitance in self.stages(values):
-            passed = 1 / (1 + s * capacitance * (resistance + impedance))
+        for place in self.places:
+            resistance, tau = np.exp(values[place : place + 2])
+            passed = 1 / (1 + s * tau * (1 + impedance / resistance))
             impedance, share = (resistance + impedance) * passed, share * passed
+        if self.second is Second.DROP:
+            impedance += np.exp(values[R2]) / (1 + s * np.exp(values[TAU2]))
         return impedance - 1e6 * values[BRIDGE], share

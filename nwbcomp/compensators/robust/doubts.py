@@ -25,7 +25,8 @@ def require_support(history: History) -> None:
     """Refuse an estimate that says hardly more than the prior."""
     split = history.split
     share, ohms = _USELESS
-    if not np.any(split.error < np.maximum(share * np.abs(split.resistance), ohms)):
+    useful = np.any(split.error < np.maximum(share * np.abs(split.resistance), ohms))
+    if not (useful or history.outline.resolved):
         raise EstimationError(CANNOT_REVEAL)
     if split.fits[0].circuit.cell is NO_CELL and np.all(np.abs(split.resistance) < 3 * split.error):
         raise EstimationError(DOES_NOT_FOLLOW)
@@ -59,10 +60,8 @@ def _slow(history: History, time_constant: float) -> str | None:
     if fit.circuit.cell is NO_CELL:
         return "No cell shows behind the electrode, so the whole response was subtracted."
     # The cell's effective time constant: its resistance times its capacitance at low frequencies.
-    slow, slower = fit.circuit.cell.admittance(
-        np.array([20 + 0j, 0j]), *np.exp(fit.values[0, CELL:])
-    )
-    membrane = (slow / slower - 1).real / 20
+    slow, steady = fit.circuit.cell.impedance_at(np.array([0.05, np.inf]), fit.values[0, CELL:])
+    membrane = 0.05 * (steady / slow - 1)
     if time_constant < min(max(_SLOWEST_SHARE * membrane, 0.4e-3), 1e-3):
         return None
     return (

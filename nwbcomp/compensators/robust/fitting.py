@@ -18,7 +18,7 @@ from nwbcomp.compensators.robust.regression import Evidence
 from nwbcomp.core.units import Array
 
 # The departures' relative sizes: where they start, and the least that is ever assumed.
-_FIRST_SIZES, _LEAST_SIZES = np.array([0.05, 0.05, 0.2]), np.array([1e-3, 1e-3, 1e-2])
+_FIRST_SIZES, _LEAST_SIZES = np.array([0.02, 0.002, 0.005, 0.1]), np.array([1e-2, 2e-4, 1e-3, 1e-2])
 _MOST_STEPS = 40
 _HOPELESS = 30  # in log evidence
 
@@ -73,9 +73,10 @@ def fit_circuit(
     basis = kernels.outline.basis
 
     def evaluate(point: Array) -> tuple[Array, Array]:
-        rows = circuit.response(prior.values(point), basis.knots, basis.rate)
+        values = prior.values(point)
+        rows = circuit.response(values, basis.knots, basis.rate)
         misfit = kernels.seen - kernels.view @ rows[0, ..., None]
-        return misfit, kernels.view @ rows[1:].transpose(1, 2, 0) @ prior.loading
+        return misfit, kernels.view @ rows[1:].transpose(1, 2, 0) @ prior.slopes(values)
 
     point, variances = prior.point(start), _FIRST_SIZES**2
     misfit, jacobian = evaluate(point)
@@ -83,20 +84,22 @@ def fit_circuit(
     for step in range(_MOST_STEPS):
         whitening, volume = _whitening(kernels, variances)
         white, slopes = whitening @ misfit, whitening @ jacobian
-        cost = np.sum(white**2) + point @ point
-        curvature = (_turned(slopes) @ slopes).sum(0) + unit
+        excess, lever = prior.excess(prior.values(point))
+        cost = np.sum(white**2) + point @ point + excess**2
+        curvature = (_turned(slopes) @ slopes).sum(0) + unit + np.outer(lever, lever)
         covariance = np.linalg.inv(curvature)
         log_evidence = -(cost + volume + np.linalg.slogdet(curvature)[1]) / 2
         gain, last = abs(log_evidence - last), log_evidence
         lost = step > 5 and log_evidence + 20 * gain < rival - _HOPELESS
         if (step > 3 and gain < 0.03) or lost or step == _MOST_STEPS - 1:
             break
-        downhill = (_turned(slopes) @ white).sum(0)[:, 0] - point
+        downhill = (_turned(slopes) @ white).sum(0)[:, 0] - point - excess * lever
         for _ in range(6):
             change = np.linalg.solve(curvature + damping * unit, downhill)
             trial = point + change / max(1, np.abs(change).max())
             found = evaluate(trial)
-            if np.sum((whitening @ found[0]) ** 2) + trial @ trial < cost:
+            unlikely = trial @ trial + prior.excess(prior.values(trial))[0] ** 2
+            if np.sum((whitening @ found[0]) ** 2) + unlikely < cost:
                 point, (misfit, jacobian), damping = trial, found, damping / 5
                 break
             damping = max(10 * damping, 1.0)
@@ -141,7 +144,7 @@ def _resistance_error(circuit: Circuit, values: Array, prior: Prior, covariance:
     gradient[:, BRIDGE] = -1e6
     gradient[:, R1] = np.exp(values[:, R1])
     gradient[:, R2] = np.exp(values[:, R2])
-    lever = np.einsum("gp,gpu->gu", gradient, prior.loading)
+    lever = np.einsum("gp,gpu->gu", gradient, prior.slopes(values))
     return np.sqrt(np.einsum("gi,ij,gj->g", lever, covariance, lever))
 
 

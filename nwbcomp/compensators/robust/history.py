@@ -62,21 +62,22 @@ def reconstruct(
 ) -> History:
     """From the evidence of windows at `times`, in seconds."""
     sample = windows[:: 1 + len(windows) // 40]
-    cell_varies = Outline.of(pool(sample), basis).shapes(0, 0, _CELL_VARIES)
+    cell_varies = Outline.of(pool(sample), basis).shapes(cell=_CELL_VARIES)
     windows = [evidence.loosened(cell_varies) for evidence in windows]
     pooled = [pool(windows)]
     outline = Outline.of(pooled[0], basis)
-    nuisance = np.hstack([outline.shapes(0, _ELECTRODE_VARIES, 0), cell_varies])
-    circuits = circuits_for(cell, outline.slope)
+    nuisance = np.hstack([outline.shapes(settling=_ELECTRODE_VARIES), cell_varies])
+    circuits = circuits_for(cell, outline)
     levels, changes = np.zeros(len(windows), int), np.zeros(1)
-    typical = None
+    typical = course = None
     for round_ in range(_MOST_ROUNDS):
         found = split(circuits, Kernels(pooled, outline), changes, bridge)
         kernels = np.array([evidence.best() for evidence in pooled])
         gauge = Gauge(found.resistance, kernels, tangents(found, basis), nuisance)
         readings, errors = np.transpose(list(map(gauge.read, windows, levels)))
         pipette = np.maximum(found.pipette, np.maximum(found.error, 0.3 * outline.size))[levels]
-        course = track(times, readings, errors, pipette)
+        # Jumps are found while there is one level, since between levels the gauge itself jumps.
+        course = track(times, readings, errors, pipette, course)
         sizes = np.maximum(pipette + course.values - found.resistance[levels], 0.3 * pipette)
         regrouped = _levels(np.log(sizes), course.trusted)
         if np.array_equal(regrouped, levels) or round_ == _MOST_ROUNDS - 1:

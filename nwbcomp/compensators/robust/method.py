@@ -9,7 +9,7 @@ import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust.basis import basis_for
-from nwbcomp.compensators.robust.cells import reconstructed
+from nwbcomp.compensators.robust.cells import Reconstructed
 from nwbcomp.compensators.robust.doubts import CANNOT_REVEAL, doubts, require_support
 from nwbcomp.compensators.robust.history import reconstruct
 from nwbcomp.compensators.robust.responses import Responses
@@ -108,7 +108,7 @@ class Robust(Compensator):
         if not windows:
             return [Skipped(reason or CANNOT_REVEAL) for reason in reasons]
         timeline = Timeline(scans, windows, basis)
-        cell = reconstructed(self.morphology) if self.morphology else None
+        cell = Reconstructed(self.morphology) if self.morphology else None
         history = reconstruct([w.evidence for w in windows], timeline.times, basis, cell, bridge)
         require_support(history)
         courses = timeline.courses(history, timeline.jumps(history, sweeps), seconds)

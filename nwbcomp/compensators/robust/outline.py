@@ -10,11 +10,11 @@ from nwbcomp.compensators.robust.regression import Evidence
 from nwbcomp.core.units import Array
 
 _TYPICAL_RESISTANCE, _TYPICAL_SLOPE = 30e6, 1 / 100e-12
-_GLITCH, _SETTLING = 0.1e-3, 0.2e-3  # How long the two kinds of early departure last.
+_RINGING, _GLITCH, _SETTLING = 0.06e-3, 0.15e-3, 0.2e-3  # How long the early departures last.
 _ACTIVE = 5e-3  # A cell's voltage-gated currents take about this long to matter.
 
 #: The place in `Outline.departures` from which they belong to the cell and not to the electrode.
-OF_THE_CELL = 2
+OF_THE_CELL = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,29 +62,37 @@ class Outline:
         onset = basis.knots[visible.argmax()] - 0.6
         return cls(basis, onset, size, dip, intercept, slope, max(abs(late - intercept), 1e6))
 
+    @property
+    def monitored(self) -> bool:
+        """Whether the response begins within the current's own sample, as no command's can."""
+        return self.onset < 0
+
     @cached_property
     def departures(self) -> Array:
-        """The covariances, at the knots, of three kinds of departure from a circuit.
+        """The covariances, at the knots, of four kinds of departure from a circuit.
 
-        They are a glitch in single samples, a smooth error that dies out within a millisecond, and
-        the cell's own. Each is as large as the response itself, and is scaled down by the fit.
+        They are ringing at the onset, glitches in single samples, a smooth error that dies out
+        within a millisecond, and the cell's own. Each is as large as the response itself, and is scaled down by the fit.
         """
         basis = self.basis
         age = np.maximum(basis.knots - self.onset + 1, 1e-6) / basis.rate
-        glitch = np.exp(-age / max(_GLITCH, 1.5 / basis.rate)) * (basis.knots < basis.onset)
+        ringing = np.exp(-age / max(_RINGING, 1 / basis.rate))
+        glitch = 0.5 * (basis.knots < basis.onset - 1)
         settling = np.exp(-age / _SETTLING) * np.minimum(age * basis.rate, 1)
         cell = np.minimum(self.slope * age, 2 * self.cell) * age / (age + _ACTIVE)
-        apart = np.abs(age[:, None] - age) / _SETTLING
+        apart = np.abs(age[:, None] - age)
         return np.array(
             [
-                np.diag((self.size * glitch) ** 2),
-                self.size**2 * np.outer(settling, settling) * np.exp(-apart),
+                self.size**2 * np.outer(ringing, ringing) * np.exp(-3 * apart / _RINGING),
+                self.size**2 * np.outer(glitch, glitch) * np.exp(-apart / _GLITCH),
+                self.size**2 * np.outer(settling, settling) * np.exp(-apart / _SETTLING),
                 np.outer(cell, cell) * np.exp(-0.5 * np.log(age[:, None] / age) ** 2),
             ]
         )
 
-    def shapes(self, *sizes: float) -> Array:
-        """Kernels, as columns, whose random sum has the departures at these relative `sizes`."""
+    def shapes(self, settling: float = 0.0, cell: float = 0.0) -> Array:
+        """Kernels, as columns, whose random sum has these departures at these relative sizes."""
+        sizes = [0, 0, settling, cell]
         variances, shapes = np.linalg.eigh(np.tensordot(np.square(sizes), self.departures, 1))
         kept = variances > 1e-12 * variances[-1]
         return self.basis.from_steps @ (shapes[:, kept] * np.sqrt(variances[kept]))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from nwbcomp.compensators.robust.circuit import (
     BRIDGE,
@@ -14,74 +15,104 @@ from nwbcomp.compensators.robust.circuit import (
     TAU1,
     TAU2,
     Circuit,
+    Second,
 )
 from nwbcomp.compensators.robust.outline import Outline
 from nwbcomp.core.units import Array
 
+_LARGE_CAPACITANCE = 20e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The parameters of each level are ``mean + loading @ point``, for a standard normal point."""
+    """The parameters of each level are ``mean + loading @ point``, for a standard normal point.
+
+    If `balanced`, the bridge is counted from the pipette's resistance, which someone tuned it to.
+    """
 
     mean: Array
     loading: Array
+    balanced: bool
 
     def values(self, point: Array) -> Array:
         """The parameters at `point`, a row per level."""
-        return self.mean + self.loading @ point
+        values = self.mean + self.loading @ point
+        values[:, BRIDGE] += self._balance(values)
+        return values
+
+    def slopes(self, values: Array) -> Array:
+        """The derivative of the parameters by the point."""
+        slopes = self.loading.copy()
+        slopes[:, BRIDGE] += self._balance(values) * self.loading[:, R1].mean(axis=0)
+        return slopes
+
+    def excess(self, values: Array) -> tuple[float, Array]:
+        """A misfit that grows with a capacitance that no pipette has, and its gradient."""
+        excess = np.exp(2 * np.mean(values[:, TAU1] - values[:, R1])) / _LARGE_CAPACITANCE**2
+        return excess, 2 * excess * np.mean(self.loading[:, TAU1] - self.loading[:, R1], axis=0)
 
     def point(self, values: Array) -> Array:
         """The point that comes nearest to `values`."""
+        offsets = values - self.mean
+        offsets[:, BRIDGE] -= self._balance(values)
         loading = self.loading.reshape(-1, self.loading.shape[2])
-        return np.linalg.lstsq(loading, (values - self.mean).ravel(), rcond=None)[0]
+        return np.linalg.lstsq(loading, offsets.ravel(), rcond=None)[0]
+
+    def _balance(self, values: Array) -> float:
+        return self.balanced * np.exp(values[:, R1].mean()) / 1e6
 
 
-def prior_for(circuit: Circuit, rate: float, levels: int, bridge: float | None) -> Prior:
+def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | None) -> Prior:
     """Wide enough for patch and sharp electrodes. `bridge` is the amplifier's setting, if known."""
+    second, known = circuit.second is not None, (bridge or 0.0) / 1e6
+    rate = outline.basis.rate
     table = {  # mean and standard deviation
         DELAY: (3e-5 * rate, 0.7 + 1e-4 * rate),
-        FILTER: (np.log(3e-5), 1.3),
-        BRIDGE: (10.0, 30.0) if circuit.bridged else (0.0, 0.0),
-        R1: (np.log(30e6), 1.3),
-        TAU1: (np.log(3e-5 if circuit.two_stages else 1e-4), 1.0),
-        R2: (np.log(10e6), 1.2 * circuit.two_stages),
-        TAU2: (np.log(2.5e-4), 0.5 * circuit.two_stages),
+        FILTER: (np.log(min(0.7 / rate, 5e-5)), 1.3),
+        BRIDGE: (0.0, 10.0) if circuit.balanced else (known, 0.03 * known),
+        R1: (np.log(25e6), 1.6),
+        TAU1: (np.log(4e-5 if second else 1e-4), 1.0),
+        R2: (np.log(10e6), 1.2 * second),
+        TAU2: (np.log(1e-4 if circuit.second is Second.DROP else 2.5e-4), 0.5 * second),
     }
-    if bridge is not None and not circuit.bridged:
-        table[BRIDGE] = (bridge / 1e6, 0.03 * bridge / 1e6)
+    if -1 < outline.onset < 0:
+        # Both channels went through the same filter. What is left is that the circuit's current is
+        # held over each sample, which is half a sample later than the real one.
+        table[DELAY] = (-0.5, 0.04)
     means, spreads = zip(*(table[place] for place in range(CELL)), strict=True)
-    mean = np.array([*means, *np.log(circuit.cell.typical)])
-    shared = np.diag([*spreads, *circuit.cell.spread])
+    mean = np.array([*means, *circuit.cell.typical])
+    shared = block_diag(np.diag(spreads), circuit.cell.spread)
     shared[TAU1, R1] = 0.4 * shared[R1, R1]  # Higher resistances come with longer time constants.
     blocks = [np.kron(np.ones((levels, 1)), shared)]
     if levels > 1:
         # As a pipette clogs its capacitance stays, so its time constant follows its resistance.
         own = np.zeros((len(mean), 4))
-        tip, rest = (R2, R1) if circuit.two_stages else (R1, R2)
-        own[tip : tip + 2, 0] = 0.7
-        own[rest : rest + 2, 1] = 0.5 * circuit.two_stages
-        own[tip + 1, 2] = 0.2
-        own[BRIDGE, 3] = 0.1 * table[BRIDGE][1]
+        own[R1 : R1 + 2, 0] = 0.7
+        own[R2 : R2 + 2, 1] = 0.7 * second
+        own[circuit.places[0] + 1, 2] = 0.2
+        own[BRIDGE, 3] = 0.2 * table[BRIDGE][1]
         blocks.append(np.kron(np.eye(levels), own))
     loading = np.hstack(blocks)
-    return Prior(mean, loading[:, loading.any(axis=0)].reshape(levels, len(mean), -1))
+    loading = loading[:, loading.any(axis=0)].reshape(levels, len(mean), -1)
+    return Prior(mean, loading, circuit.balanced)
 
 
 def first_guess(circuit: Circuit, prior: Prior, outline: Outline, changes: Array) -> Array:
     """Parameters to start from, for levels whose resistance exceeds the outline's by `changes`."""
     values = np.tile(prior.mean, (len(changes), 1))
     # A wide filter lets the fit feel its way to the true onset, and a narrow one does not.
-    values[:, DELAY] = outline.onset + 0.2
+    values[:, DELAY] = outline.onset + 0.2 * (not outline.monitored)
     values[:, FILTER] = np.log(1 / outline.basis.rate)
-    if circuit.bridged:
-        values[:, BRIDGE] = max(1.3 * outline.dip, 0.1 * outline.size) / 1e6
+    if circuit.balanced:
+        values[:, BRIDGE] = max(1.3 * outline.dip, 0.5 * outline.size) / 1e6
     whole = max(outline.intercept + 1e6 * values[0, BRIDGE], 0.1 * outline.size)
     growth = np.log(np.maximum(1 + changes / whole, 0.2))
     values[:, R1] = np.log(whole) + growth
     values[:, TAU1] += growth
-    if circuit.two_stages:
+    if circuit.second:
         values[:, R2] = values[:, R1] + np.log(0.4)
         values[:, R1] += np.log(0.6)
-    if circuit.cell.typical:
-        values[:, CELL] += np.log(circuit.cell.charging_rate() / outline.slope)
+    if len(circuit.cell.typical):
+        reached = circuit.cell.impedance_at(3e-3, circuit.cell.typical)
+        values[:, CELL] += np.log(reached / (3e-3 * outline.slope))
     return values

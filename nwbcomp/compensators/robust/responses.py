@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nwbcomp.compensators.robust.basis import Basis
-from nwbcomp.compensators.robust.circuit import DELAY, R1, R2, Circuit, frequencies
+from nwbcomp.compensators.robust.circuit import DELAY, frequencies
 from nwbcomp.compensators.robust.fitting import Fit
 from nwbcomp.compensators.robust.splitting import Split
 from nwbcomp.core.electrode import Kernel
@@ -37,7 +37,7 @@ class Responses:
         places = [(int(level), 0.0) for level in np.argsort(split.resistance)]
         places = [(ends[0], min(below, -1.0)), *places, (ends[1], max(above, 1.0))]
         slowest = split.weights @ [
-            _time_constant(fit.circuit, _changed(fit, *places[-1]))
+            fit.circuit.time_constant(_changed(fit, *places[-1]))
             + fit.values[0, DELAY] / basis.rate / _LASTS
             for fit in split.fits
         ]
@@ -81,7 +81,7 @@ def tangents(split: Split, basis: Basis) -> Array:
     """Per level, how the whole kernel changes with each ohm as the pipette clogs."""
     slopes = []
     for fit in split.fits:
-        tip = R2 if fit.circuit.two_stages else R1
+        tip = fit.circuit.places[0]
         gradient = fit.circuit.response(fit.values, basis.knots, basis.rate)[1:]
         slopes.append((gradient[tip] + gradient[tip + 1]) / np.exp(fit.values[:, [tip]]))
     return np.tensordot(split.weights, slopes, 1) @ basis.from_steps.T
@@ -89,18 +89,9 @@ def tangents(split: Split, basis: Basis) -> Array:
 
 def _changed(fit: Fit, level: int, change: float) -> Array:
     """A level's parameters with the resistance changed and the capacitance kept."""
-    values, tip = fit.values[level].copy(), R2 if fit.circuit.two_stages else R1
+    values, tip = fit.values[level].copy(), fit.circuit.places[0]
     values[tip : tip + 2] += np.log(np.clip(1 + change / np.exp(values[tip]), 0.3, 3))
     return values
-
-
-def _time_constant(circuit: Circuit, values: Array) -> float:
-    """The mean delay of the pipette's low-pass."""
-    total = behind = 0.0
-    for resistance, capacitance in circuit.stages(values):
-        behind += resistance.item()
-        total += behind * capacitance.item()
-    return total
 
 
 def _row(fit: Fit, level: int, change: float, basis: Basis, lags: np.ndarray) -> dict[str, Array]:
@@ -113,6 +104,6 @@ def _row(fit: Fit, level: int, change: float, basis: Basis, lags: np.ndarray) ->
     return {
         "drop": np.diff(drop, prepend=0),
         "transfer": np.diff(transfer, prepend=0),
-        "capacitance": np.sum([capacitance for _, capacitance in circuit.stages(values)]),
-        "time_constant": np.array(_time_constant(circuit, values)),
+        "capacitance": circuit.capacitance(values),
+        "time_constant": circuit.time_constant(values),
     }

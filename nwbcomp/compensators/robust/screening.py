@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust.monitor import LOUDEST
 from nwbcomp.compensators.robust.pooling import pool
 from nwbcomp.compensators.robust.windows import Scan
 from nwbcomp.core.units import Array
@@ -36,12 +37,14 @@ def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
 
 
 def _drop_mere_noise(scans: Sequence[Scan]) -> None:
-    """A sweep of 0 pA, in a family whose other sweeps show how noisy the monitor is."""
-    known = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
+    """A pause in the stimulus, or a sweep of 0 pA, where other windows show that it is one."""
+    spreads = [window.spread for scan in scans for window in scan.windows]
+    monitors = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
+    quiet = max(0.1 * np.median(spreads or 0.0), 2 * np.median(monitors or 0.0))
     for scan in scans:
-        if known and scan.monitor and not scan.monitor.roughness:
-            if scan.monitor.size < 2 * np.median(known):
-                scan.windows.clear()
+        scan.windows = [
+            w for w in scan.windows if not w.fluctuates or w.spread > min(quiet, LOUDEST)
+        ]
 
 
 def _unresponsive(sizes: Array, errors: Array) -> str | None:

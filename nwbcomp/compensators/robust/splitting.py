@@ -5,16 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.compensators.robust.cells import CABLE, COMPACT, NO_CELL, Cell
-from nwbcomp.compensators.robust.circuit import BRIDGE, CELL, Circuit
+from nwbcomp.compensators.robust.cells import COMPACT, DENDRITIC, NO_CELL, Cell
+from nwbcomp.compensators.robust.circuit import BRIDGE, CELL, R1, TAU1, TAU2, Circuit, Second
 from nwbcomp.compensators.robust.fitting import Fit, Kernels, fit_circuit
+from nwbcomp.compensators.robust.outline import Outline
 from nwbcomp.compensators.robust.priors import first_guess, prior_for
 from nwbcomp.core.units import Array
 
 # A second stage of the electrode can always pass for the first part of a dendrite, and subtracting
 # a part of the cell is the worse mistake. So it needs this much more log evidence to be believed,
 # and a little more to widen the error bar.
-_TO_BELIEVE, _TO_SUSPECT = 8.0, 3.0
+_TO_BELIEVE, _TO_SUSPECT = 2.5, 2.0
+_SLOWEST_STAGE, _LEAST_AT_ONCE = 0.5e-3, 0.3
 # Errors that no fit sees: a share of the pipette's resistance, and a share of what the cell adds
 # to the step response while the electrode is still settling.
 _GAIN_ERROR, _OVERLAP_ERROR = 0.007, 0.15
@@ -35,13 +37,16 @@ class Split:
         return self.weights @ [fit.circuit.resistance(fit.values) for fit in self.fits]
 
 
-def circuits_for(cell: Cell | None, slope: float) -> list[Circuit]:
-    """The candidates, for a known family of `cell` or for any. The first is the most general."""
-    cells = [cell] if cell else [CABLE, COMPACT]
-    if not cell and slope < 1 / 2e-9:
+def circuits_for(cell: Cell | None, outline: Outline) -> list[Circuit]:
+    """The candidates, for a known family of `cell` or for any."""
+    cells = [cell] if cell else [COMPACT, DENDRITIC]
+    if not cell and outline.slope < 1 / 2e-9:
         cells.append(NO_CELL)
-    kinds = [(True, False), (False, False), (False, True)]
-    return [Circuit(cell, *kind) for kind in kinds for cell in cells]
+    kinds = [(False, None), (True, None), (False, Second.STAGE)]
+    circuits = [Circuit(cell, *kind) for kind in kinds for cell in cells]
+    if outline.monitored:
+        circuits.append(Circuit(cell or DENDRITIC, False, Second.DROP))
+    return circuits
 
 
 def split(
@@ -50,7 +55,7 @@ def split(
     """Fit each circuit. `changes` is each level's resistance, roughly, less the typical one."""
     fits: list[Fit] = []
     for circuit in circuits:
-        prior = prior_for(circuit, kernels.outline.basis.rate, len(changes), bridge)
+        prior = prior_for(circuit, kernels.outline, len(changes), bridge)
         start = first_guess(circuit, prior, kernels.outline, changes)
         rival = max((fit.log_evidence for fit in fits), default=-np.inf)
         fits.append(fit_circuit(circuit, kernels, prior, start, rival))
@@ -66,19 +71,30 @@ def split(
     )
 
 
-def _weights(fits: Sequence[Fit], bridge: float | None, penalty: float) -> Array:
-    scores = np.array([fit.log_evidence for fit in fits])
-    for k, fit in enumerate(fits):
-        # A bridge below the amplifier's stands for a first stage that is too fast to resolve.
-        hidden_stage = fit.values[:, BRIDGE].mean() < 0.9 * (bridge or 0.0) / 1e6
-        scores[k] -= penalty * (fit.circuit.two_stages or (fit.circuit.bridged and hidden_stage))
+def _weights(fits: Sequence[Fit], bridge: float | None, caution: float) -> Array:
+    scores = np.array([fit.log_evidence - _implausibility(fit, bridge, caution) for fit in fits])
     weights = np.exp(np.nan_to_num(scores - np.nanmax(scores), nan=-np.inf))
     return weights / weights.sum()
 
 
+def _implausibility(fit: Fit, bridge: float | None, caution: float) -> float:
+    """The log odds against a circuit, beyond what its parameters' priors say."""
+    circuit, values = fit.circuit, fit.values.mean(axis=0)
+    if circuit.second is Second.DROP:
+        # It is told from a plain pipette only by a large part that comes at once.
+        at_once = np.exp(values[R1]) / circuit.resistance(values)
+        return 40 * max(0.0, _LEAST_AT_ONCE - at_once)
+    if circuit.second is Second.STAGE:
+        return caution + (np.exp(values[TAU2]) / _SLOWEST_STAGE) ** 4
+    # A bridge below the amplifier's stands for a first stage that is too fast to resolve.
+    if circuit.balanced and values[BRIDGE] < 0.9 * (bridge or 0.0) / 1e6:
+        return caution + (np.exp(values[TAU1]) / _SLOWEST_STAGE) ** 4
+    return 0.0
+
+
 def _unseen_variance(fit: Fit, rate: float) -> Array:
     circuit, values = fit.circuit, fit.values
-    settling = sum(r * c for r, c in circuit.stages(values))[:, 0, 0] + 0.5 / rate
-    s = 1 / settling + 0j
-    overlap = (1 / circuit.cell.admittance(s, *np.exp(values[0, CELL:]))).real
+    overlap = circuit.cell.impedance_at(
+        circuit.time_constant(values) + 0.5 / rate, values[0, CELL:]
+    )
     return (_GAIN_ERROR * circuit.resistance(values)) ** 2 + (_OVERLAP_ERROR * overlap) ** 2

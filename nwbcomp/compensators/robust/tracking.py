@@ -7,8 +7,9 @@ import numpy as np
 from nwbcomp.core.units import Array
 
 # A jump is a change of this many standard errors, and of this share of the pipette's resistance.
-_JUMP_ERRORS, _JUMP_SHARE = 6.0, 0.1
+_JUMP_ERRORS, _JUMP_SHARE, _LONE_SHARE = 6.0, 0.1, 0.4
 _LEAST_ERROR = 0.002  # as a share of the pipette's resistance
+_FAINT = 15  # A window with this many times the usual error has nothing to add.
 _TO_DRIFT = 3.0  # The log likelihood that drift must gain over a steady electrode.
 
 
@@ -23,7 +24,7 @@ class Track:
     stretches : ndarray of int
         How many jumps came before.
     trusted : ndarray of bool
-        False for a window that holds a jump or disagrees with both its neighbours.
+        False for a window that is faint, holds a jump or disagrees with both its neighbours.
     scatter : ndarray
         The standard error of the window's own estimate, judged by its neighbours too.
     """
@@ -35,14 +36,36 @@ class Track:
     scatter: Array
 
 
-def track(times: Array, estimates: Array, errors: Array, pipette: Array) -> Track:
-    """Let the resistance vary as far as the estimates demand. `pipette` sets the scale."""
+def track(
+    times: Array, estimates: Array, errors: Array, pipette: Array, earlier: Track | None = None
+) -> Track:
+    """Let the resistance vary as far as the estimates demand. `pipette` sets the scale.
+
+    The jumps are taken from an `earlier` track if there is one.
+    """
     errors = np.hypot(errors, _LEAST_ERROR * pipette)
-    errors *= _excess_scatter(times, estimates, errors)
-    jumps, trusted = _jumps(estimates, errors, pipette)
+    heard = np.flatnonzero(errors / pipette < _FAINT * np.median(errors / pipette))
+    errors *= _excess_scatter(times[heard], estimates[heard], errors[heard])
+    if earlier:
+        jumps, trusted = np.diff(earlier.stretches, prepend=0) > 0, earlier.trusted
+    else:
+        jumps, trusted = np.zeros((2, len(times)), bool)
+        jumps[heard], trusted[heard] = _jumps(estimates[heard], errors[heard], pipette[heard])
+    stretches = np.cumsum(jumps)
+    for stretch in range(stretches[-1] + 1):
+        run = np.flatnonzero((stretches == stretch) & trusted)
+        errors[run] = np.maximum(errors[run], _standing_out(estimates[run]) / 2)
     variances = np.where(trusted, errors, 1e3 * pipette) ** 2
-    values, spread = _smooth(times, estimates, variances, jumps, pipette)
-    return Track(values, spread, np.cumsum(jumps), trusted, errors)
+    return Track(*_smooth(times, estimates, variances, jumps, pipette), stretches, trusted, errors)
+
+
+def _standing_out(estimates: Array) -> Array:
+    """The distance from a running median of three, with Tukey's rule at the ends."""
+    if len(estimates) < 3:
+        return np.zeros(len(estimates))
+    first, last = 3 * estimates[[1, -2]] - 2 * estimates[[2, -3]]
+    padded = np.concatenate([[first], estimates, [last]])
+    return np.abs(estimates - np.median([padded[:-2], estimates, padded[2:]], axis=0))
 
 
 def _excess_scatter(times: Array, estimates: Array, errors: Array) -> float:
@@ -86,7 +109,12 @@ def _jumps(estimates: Array, errors: Array, pipette: Array) -> tuple[np.ndarray,
             trusted[k], jumps[k + 1] = False, True
             k += 1
         elif sudden(k - 1, k):
-            jumps[k] = True
+            # A first or last window has no second neighbour to vouch for it.
+            alone = k - 1 if k == 1 else k if not inner else None
+            if alone is not None and abs(steps[k - 1]) < _LONE_SHARE * pipette[k - 1 : k + 1].min():
+                trusted[alone] = False
+            else:
+                jumps[k] = True
         k += 1
     return jumps, trusted
 

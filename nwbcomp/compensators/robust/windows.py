@@ -30,8 +30,10 @@ class Window:
     ----------
     centre : float
         The sample on which the information centres.
-    level : float
-        The middle of the current's range.
+    level, spread : float
+        The middle of the current's range, and its standard deviation.
+    fluctuates : bool
+        Whether the current moves all the time, and not only at edges.
     upper : Evidence or None
         The part of `evidence` from where the current is above its mean, if that was taken.
     """
@@ -41,6 +43,8 @@ class Window:
     stop: int
     centre: float
     level: float
+    spread: float
+    fluctuates: bool
     evidence: Evidence
     upper: Evidence | None = None
 
@@ -85,12 +89,15 @@ def scan_sweep(sweep: Sweep, index: int, basis: Basis, seconds: float) -> Scan:
         information = weights * piece.moves
         centre = start + basis.block * (information @ np.arange(len(weights)) / information.sum())
         level = (piece.current.min() + piece.current.max()) / 2
-        upper = None
-        if len(scan.windows) % max(1, count // _CHECKED_WINDOWS) == 0:
+        spread, upper = piece.current[::4].std(), None
+        fluctuates = np.mean(piece.moves > 0.05 * piece.moves.mean()) > 0.5
+        if fluctuates and len(scan.windows) % max(1, count // _CHECKED_WINDOWS) == 0:
             upper = fitter.upper_half(piece, weights)
         if len(scan.shifts) < 3:
             scan.shifts.append(_shift(piece))
-        scan.windows.append(Window(index, start, stop, centre, level, evidence, upper))
+        scan.windows.append(
+            Window(index, start, stop, centre, level, spread, fluctuates, evidence, upper)
+        )
     return scan
 
 
@@ -127,8 +134,6 @@ class _Fitter:
 
     def upper_half(self, piece: Piece, weights: Array) -> Evidence | None:
         """The evidence from where a fluctuating current is above its mean."""
-        if np.median(piece.moves) < 0.05 * piece.moves.mean():
-            return None
         levels = loops.block_moments(
             piece.current[-len(weights) * self.basis.block :], self.basis.block
         )[0]
