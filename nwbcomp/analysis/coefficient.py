@@ -12,8 +12,9 @@ from nwbcomp.core.units import Array
 _APPROACH = (-10e-3, -2e-3)
 _AROUND_PEAK = (-2e-3, 1e-3)
 _FEWEST_SPIKES, _MOST_SPIKES = 10, 400
-# On one step, the current at the spikes differs by no more than a monitor's noise.
-_LEAST_SPREAD = 0.1
+# Under steps and ramps the peaks fall as the cell adapts, which the test would blame on the
+# electrode. So the current must change on the way to a spike, by this share of its size.
+_LEAST_CHANGE = 0.03
 _KERNEL_TIME = 3e-3
 
 
@@ -67,7 +68,7 @@ class Coefficient:
 def coefficient_of(
     potential: Trace, current: Trace, electrode: Electrode, peaks: np.ndarray
 ) -> Coefficient | None:
-    """The coefficient for spikes at `peaks`; None if they are too few, or share one current.
+    """The coefficient for spikes at `peaks`; None if too few ride on a fluctuating current.
 
     Each peak is predicted from the level and slope of the trace 10 to 2 ms before it. The
     coefficient is the correlation of the prediction's error with the mean current from 2 ms before
@@ -85,7 +86,9 @@ def coefficient_of(
     whole = ~np.isnan(volts.sum(axis=1) + amperes.sum(axis=1))
     peaks, volts, amperes = peaks[whole], volts[whole], amperes[whole]
     currents = amperes[:, round(_AROUND_PEAK[0] * rate) - after :].mean(axis=1)
-    if len(peaks) < _FEWEST_SPIKES or currents.std() <= _LEAST_SPREAD * np.abs(currents).mean():
+    if len(peaks) < _FEWEST_SPIKES or not _fluctuates(amperes[:, -before - after : -3 * after]):
+        return None
+    if currents.std() <= 1e-3 * np.abs(currents).mean():
         return None
     readings = _readings(before, after, round(-_APPROACH[1] * rate))
     seen = volts @ readings
@@ -98,6 +101,11 @@ def coefficient_of(
     sizes = np.maximum(np.linalg.norm(surprises, axis=1), 1e-9) * np.linalg.norm(centred)
     values = surprises @ centred / sizes
     return Coefficient(currents, surprises[len(changes) // 2], resistance, changes, values)
+
+
+def _fluctuates(approaches: Array) -> bool:
+    early, late = (half.mean(axis=1) for half in np.array_split(approaches, 2, axis=1))
+    return bool(np.median(np.abs(late - early)) > _LEAST_CHANGE * np.median(np.abs(late)))
 
 
 def _lag_weights(electrode: Electrode) -> Array:

@@ -48,6 +48,8 @@ _NEGLIGIBLE, _SERIOUS = 0.1e-3, 2e-3
 _NOTABLE_TRANSIENTS = 0.5e-3
 # No method resolves an electrode more finely than this against a real cell.
 _RESOLUTION = 1e6
+# A test that tolerates the whole resistance, and at least this much, has not checked anything.
+_BLIND = 10e6
 _PEAK_SHARE = 0.15
 _SCATTER_SHARE, _FEWEST_WINDOWS = 0.1, 5
 
@@ -63,7 +65,8 @@ class Quality:
     verdict : str
         ``"good"`` if no check finds fault, ``"doubtful"`` or ``"bad"``.
     reasons : tuple of str
-        Why it is not good, the worst first. The method's own warnings are among them.
+        Why it is not good, the worst first. The method's own warnings are among them, unless
+        next to no current flowed.
     figures : mapping of float
         In SI units, and NaN where the sweep does not allow a check; see `FIGURES`.
     """
@@ -139,7 +142,8 @@ def assess(result: Compensation) -> Quality:
     if len(changes := _changes(electrode)) >= _FEWEST_WINDOWS - 1:
         figures["resistance_scatter"] = _scatter(changes)
         findings += _of_scatter(figures["resistance_scatter"], electrode)
-    findings += [("doubtful", warning) for warning in electrode.warnings]
+    if electrode.warnings and not _is_untouched(result):
+        findings += [("doubtful", warning) for warning in electrode.warnings]
     findings.sort(key=lambda finding: -VERDICTS.index(finding[0]))
     verdict = findings[0][0] if findings else "good"
     return Quality(verdict, tuple(reason for _, reason in findings), figures)
@@ -153,9 +157,12 @@ def run_checks(result: Compensation) -> Checks:
     sweep = Sweep(as_trace(result.raw, pq.V, "voltage"), current, rate)
     spikes = find_spikes(potential, rate)
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
+    is_bridge = np.count_nonzero(result.electrode.kernels["drop"].taps.any(axis=0)) <= 1
+    signatures = (signature_of(response, is_bridge) for response in responses if response)
+    blind = max(np.abs(result.electrode.resistance).max(), _BLIND)
     return Checks(
         spikes,
-        [signature_of(response) for response in responses if response],
+        [s for s in signatures if s.tolerance < max(blind, abs(s.resistance))],
         coefficient_of(potential, current, result.electrode, spikes.peaks),
     )
 
@@ -166,6 +173,13 @@ def _stretches(sweep: Sweep) -> list[slice]:
     edges = np.linspace(0, len(sweep), count + 1).astype(int)
     chosen = np.linspace(0, count - 1, min(count, _MOST_STRETCHES)).round().astype(int)
     return [slice(edges[k], edges[k + 1]) for k in chosen]
+
+
+def _is_untouched(result: Compensation) -> bool:
+    """Whether so little current flowed that no doubt about the electrode can matter."""
+    holding = result.recipe.corrections.holding_current or 0.0
+    amperes = np.abs(np.add(as_trace(result.current, pq.A, "current").extent(), holding)).max()
+    return bool(amperes * max(np.abs(result.electrode.resistance).max(), _BLIND) < 2 * _NEGLIGIBLE)
 
 
 def _tolerance(signature: Signature) -> float:

@@ -25,7 +25,7 @@ _MODEL_ERROR, _BEND_ERROR = 0.003, 0.35
 _FAIR_MISFIT = 4.0
 # What the split itself can get wrong, as shares of the electrode and of the membrane's response
 # after a millisecond: with the electrode's shape known, and without.
-_TOLERANCE, _GENERIC_TOLERANCE = (0.1, 0.12), (0.1, 0.3)
+_TOLERANCE, _GENERIC_TOLERANCE = (0.11, 0.13), (0.12, 0.35)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,15 +64,15 @@ class Signature:
         return abs(self.resistance) * float(np.sqrt(np.mean(size[size >= 0.05 * size.max()] ** 2)))
 
 
-def signature_of(response: EdgeResponse) -> Signature:
+def signature_of(response: EdgeResponse, is_bridge: bool) -> Signature:
     """Split a compensated trace's response into membrane and electrode.
 
-    What is left is first taken to have the shape of what was subtracted. If that does not fit, as
-    after a bridge, it is the difference between that and an electrode of one RC stage.
+    What is left is first taken to have the shape of what was subtracted. If that does not fit, or
+    was a bare resistance, it is the difference between that and an electrode of one RC stage.
     """
     drop = response.raw - response.compensated
     generic = _generic_shapes(response.interval, len(drop))
-    if not _is_instant(drop):
+    if not is_bridge:
         if _is_low_pass(drop):
             membranes = _shapes(drop / drop[-1], response.interval)[:, 1:]
         else:
@@ -80,55 +80,45 @@ def signature_of(response: EdgeResponse) -> Signature:
         found, misfit = _split(response, np.column_stack([drop, membranes])[None], known=True)
         if misfit <= _FAIR_MISFIT:
             return found
-    drops = np.broadcast_to(drop[:, None], (len(generic), len(drop), 1))
-    return _split(response, np.concatenate([drops, generic], axis=2), known=False)[0]
+    steps = generic[:, :, :1]
+    transients = drop[:, None] - steps * drop[-1] / steps[:, -1:]
+    candidates = np.concatenate([steps, transients, generic[:, :, 1:]], axis=2)
+    return _split(response, candidates, known=False)[0]
 
 
 def _split(response: EdgeResponse, candidates: Array, known: bool) -> tuple[Signature, float]:
-    """The best of several sets of columns, and its misfit.
+    """The best of several sets of columns, and its mean squared misfit.
 
-    The columns are the drop, a generic electrode unless its shape is `known`, a drift, and
-    membranes. Only the membranes' weights are held positive.
+    The columns are the electrode's step; a transient, unless that step's shape is `known`; a drift;
+    and membranes. Only the membranes' weights are held positive.
     """
-    left = 1 if known else 2
-    size = float(np.abs(response.raw - response.compensated).max())
-    mismatch = np.full(len(response.raw), max(size, np.abs(response.compensated).max(), 1e3))
-    mismatch *= _MODEL_ERROR
-    if not known:
-        mismatch += _BEND_ERROR * np.abs(np.diff(np.pad(response.raw, 1, "edge"), 2))
-    powers, axes = linalg.eigh(response.covariance + np.diag(mismatch**2), check_finite=False)
-    whiten = (axes / np.sqrt(np.maximum(powers, mismatch.min() ** 2))).T
-    candidates = candidates / np.maximum(np.abs(candidates).max(axis=1, keepdims=True), 1e-3)
-    candidates *= mismatch.min()
+    left, drop = 1 if known else 2, response.raw - response.compensated
+    unit = _MODEL_ERROR * max(np.abs(drop).max(), np.abs(response.compensated).max(), 1e3)
+    bend = 0 if known else _BEND_ERROR * np.abs(np.diff(np.pad(response.raw, 1, "edge"), 2))
+    powers, axes = np.linalg.eigh(response.covariance + np.eye(len(drop)) * (unit + bend) ** 2)
+    whiten = (axes / np.sqrt(np.maximum(powers, unit**2))).T
+    candidates = unit * candidates / np.maximum(np.abs(candidates).max(axis=1, keepdims=True), 1e-3)
     designs, target = whiten @ candidates, whiten @ response.compensated
     fits = [_fit(design, target, left + 1) for design in designs]
     best = int(np.argmin([misfit for _, misfit in fits]))
-    columns, (weights, misfit) = candidates[best], fits[best]
-    electrode, membrane = columns[:, :left] @ weights[:left], columns[:, left:] @ weights[left:]
-    used = designs[best][:, (weights != 0) | (np.arange(len(weights)) <= left)]
-    gain = columns[-1, :left] @ np.linalg.pinv(used, rcond=1e-8)[:left] @ whiten
-    whole = response.raw - response.compensated + electrode
+    columns, design, (weights, misfit) = candidates[best], designs[best], fits[best]
+    resistance, membrane = columns[-1, 0] * weights[0], columns[:, left:] @ weights[left:]
+    whole = drop + columns[:, :left] @ weights[:left]
     of_electrode, of_membrane = _TOLERANCE if known else _GENERIC_TOLERANCE
-    tolerance = (
-        of_electrode * max(abs(whole[-1]), np.abs(whole).max() / 2)
-        + of_membrane * _after_a_millisecond(response, membrane)
-        + 3.5 * np.sqrt(max(gain @ response.covariance @ gain, 0.0))
-    )
-    transients = 0.0
-    if not known:
-        settled = electrode[-1] * columns[:, 1] / columns[-1, 1]
-        transients = _rms_voltage(electrode - settled, response.current)
-    found = Signature(response, membrane, float(electrode[-1]), float(tolerance), transients)
+    size = max(abs(whole[-1]), np.abs(whole).max() / 2, unit)
+    tolerance = of_electrode * size + of_membrane * _after_a_millisecond(response, membrane)
+    # The standard error, from how much worse the fit gets as what is left is moved towards zero.
+    moved = weights[0] - np.copysign(max(abs(weights[0]), tolerance / unit), weights[0])
+    worse = _fit(design[:, 1:], target - moved * design[:, 0], left)[1] - misfit
+    error = abs((weights[0] - moved) * columns[-1, 0]) / np.sqrt(max(worse, 1e-6))
+    transients = 0.0 if known else _rms_voltage(columns[:, 1] * weights[1], response.current)
+    tolerance = float(np.hypot(tolerance, 4 * error))
+    found = Signature(response, membrane, float(resistance), tolerance, transients)
     return found, misfit / len(target)
 
 
 def _after_a_millisecond(response: EdgeResponse, values: Array) -> float:
     return max(float(np.interp(1e-3, response.times, values)), 0.0)
-
-
-def _is_instant(drop: Array) -> bool:
-    """Whether a drop is a bridge's, which says nothing of the electrode's shape."""
-    return bool(np.abs(drop[LEAD:] - drop[-1]).max() <= 0.01 * abs(drop[-1]))
 
 
 def _is_low_pass(drop: Array) -> bool:

@@ -81,22 +81,21 @@ def analyze(
 
 def _print_tables(tables: "Tables") -> None:
     shapes = tables.spikes.groupby("sweep")[["onset_mV", "peak_mV", "width_ms"]].median()
-    steps = tables.steps.groupby("sweep")["amplitude_pA"]
-    sweeps = tables.sweeps.join(shapes, on="sweep").join(steps.first(), on="sweep")
+    sweeps = tables.sweeps.join(shapes, on="sweep")
+    steps: dict[str, list[str]] = {}
+    for name, amplitude in zip(tables.steps["sweep"], tables.steps["amplitude_pA"], strict=True):
+        steps.setdefault(name, []).append(f"{amplitude:.0f}")
     columns = {
-        "step pA": ("amplitude_pA", 0),
-        "spikes": ("spike_count", 0),
-        "interval CV": ("interval_cv", 2),
-        "onset mV": ("onset_mV", 1),
-        "peak mV": ("peak_mV", 1),
-        "width ms": ("width_ms", 2),
+        "sweep": list(sweeps["sweep"]),
+        "verdict": list(sweeps["verdict"]),
+        "steps (pA)": [", ".join(steps.get(name, "-")) for name in sweeps["sweep"]],
+        "spikes": list(sweeps["spike_count"]),
+        "onset (mV)": [_number(value, 1) for value in sweeps["onset_mV"]],
+        "peak (mV)": [_number(value, 1) for value in sweeps["peak_mV"]],
+        "width (ms)": [_number(value, 2) for value in sweeps["width_ms"]],
     }
-    shown = {header: rule for header, rule in columns.items() if sweeps[rule[0]].notna().any()}
-    rows = [
-        [row["sweep"], row["verdict"], *(_number(row[n], digits) for n, digits in shown.values())]
-        for row in sweeps.to_dict("records")
-    ]
-    print_table(["sweep", "verdict", *shown], rows)
+    shown = {header: cells for header, cells in columns.items() if set(cells) != {"-"}}
+    print_table(list(shown), zip(*shown.values(), strict=True))
     for cell in tables.cells.to_dict("records"):
         known = [
             text.format(cell[name]) for name, text in _CELL.items() if cell[name] == cell[name]

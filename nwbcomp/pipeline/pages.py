@@ -22,6 +22,7 @@ from nwbcomp.report.wording import settings_text
 #: Modules whose ``report_sections(path)`` describes what they have stored in a file.
 SECTION_SOURCES = [
     "nwbcomp.pipeline.eif",
+    "nwbcomp.pipeline.perisomatic",
 ]
 
 INDEX = "index.html"

@@ -91,7 +91,7 @@ def draw_signature(signature: Signature | None, ax: Axes) -> Axes:
 def draw_coefficient(coefficient: Coefficient | None, ax: Axes) -> Axes:
     """`plot_coefficient` for a finished check."""
     if coefficient is None:
-        return say_instead(ax, "Needs ten spikes\nat different currents")
+        return say_instead(ax, "Needs ten spikes under\na fluctuating current")
     used, root = coefficient.resistance / 1e6, coefficient.vanishes_at / 1e6
     ax.axhspan(-coefficient.chance, coefficient.chance, color="#eeeeee", label="chance")
     ax.axhline(0, color="#cccccc", linewidth=0.8)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from nwbcomp.analysis.impedance import ImpedanceProfile
 from nwbcomp.report.sections import Picture, Section, Table
@@ -27,8 +28,7 @@ def plot_impedance(profile: ImpedanceProfile, ax: Axes | None = None, **line: An
     if profile.resonance_strength > 1:
         peak = float(profile.resonance_frequency)
         ax.plot(peak, np.interp(peak, hertz, size), "o", color=colour)
-    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Impedance (MΩ)")
-    return ax
+    return _against_frequency(ax, "Impedance (MΩ)")
 
 
 def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **line: Any) -> Axes:
@@ -37,8 +37,7 @@ def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **li
     ax.plot(
         profile.frequencies.magnitude, profile.phase.magnitude, **{"color": COMPENSATED, **line}
     )
-    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel="Phase (°)")
-    return ax
+    return _against_frequency(ax, "Phase (°)")
 
 
 def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> Section:
@@ -79,3 +78,11 @@ def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> S
         "and the current, fitted locally in frequency. The strength of a resonance was the peak "
         "magnitude over that at the lowest frequencies.",
     )
+
+
+def _against_frequency(ax: Axes, label: str) -> Axes:
+    ax.set(xscale="log", xlabel="Frequency (Hz)", ylabel=label)
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    return ax

@@ -98,13 +98,14 @@ def _overview(result: Compensation, index: int, bins: int) -> Overview:
     positions, volts = extremes(potential, bins)
     shift = result.recipe.corrections.junction_potential or 0.0
     pieces = zip(raw.chunks(), potential.chunks(), strict=True)
+    quality = getattr(result, "quality", None) or assess(result)
     return Overview(
         index,
         result.name or f"sweep {index}",
         result.electrode_name or "",
         track,
-        getattr(result, "quality", None) or assess(result),
-        result.notes,
+        quality,
+        [*(text for text in result.warnings if text not in quality.reasons), *result.notes],
         len(peaks),
         max(np.fmax.reduce(np.abs(before - after - shift), initial=0) for before, after in pieces),
         float(result.voltage_error.magnitude) / 1e3,

@@ -94,6 +94,7 @@ def render_page(contents: Contents) -> tuple[str, Entry]:
         facts={name: _facts(own) for name, own in electrodes.items()},
         sections=[*sections, *contents.sections],
         sweeps=sweeps,
+        from_spikes=any(np.isfinite(sweep.quality.coefficient) for sweep in sweeps),
         voltages=_voltage_range(sweeps),
         methods=" ".join(dict.fromkeys([methods, *(s.methods for s in contents.sections)])).strip(),
         citations=sorted({*citations, *(c for s in contents.sections for c in s.citations)}),

@@ -1,13 +1,14 @@
 """The page's sections on one electrode: traces, resistance, checks and steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import quantities as pq
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.quality import Checks, run_checks
@@ -49,7 +50,7 @@ def electrode_sections(
     for sweep, role in _featured(sweeps):
         result, label = results[sweep.index], f"{sweep.name}{role}"
         traces.append(_sweep_picture(result, label))
-        checks += _check_pictures(result, run_checks(result), sweep, label)
+        checks += _check_parts(result, run_checks(result), label)
     sections = [
         Section("Raw and compensated", traces),
         Section("The electrode", [_electrode_picture(sweeps)]),
@@ -75,8 +76,13 @@ def _featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
     return [(sweep, f" ({sweep.quality.verdict})") for sweep in (best, worst)]
 
 
-def _row(figure: Figure, count: int) -> list[Axes]:
+def _row(figure: FigureBase, count: int) -> list[Axes]:
     return [axes_or_new(ax) for ax in figure.subplots(1, count, squeeze=False)[0]]
+
+
+def _letter(ax: Axes, letter: str) -> None:
+    place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+    ax.annotate(letter, (0, 1), (-30, 6), color=ACCENT, weight="bold", size="large", **place)
 
 
 def _family_picture(sweeps: Sequence[Overview], results: Sequence[Compensation]) -> Picture:
@@ -121,7 +127,8 @@ def _sweep_picture(result: Compensation, label: str) -> Picture:
         )
         for letter, (index, view, name), (top, bottom) in zip("abc", shown, axes.T, strict=False):
             draw_zoom(result, index, view, name, top, bottom).get_legend().remove()
-            top.set_title(letter, loc="left", color=ACCENT, fontweight="bold")
+            bottom.set_ylim(below.get_ylim())
+            _letter(top, letter)
         for index in dict.fromkeys(index for index, _, _ in shown):
             letters = ",".join(c for c, zoom in zip("abc", shown, strict=False) if zoom[0] == index)
             below.annotate(
@@ -154,48 +161,70 @@ def _electrode_picture(sweeps: Sequence[Overview]) -> Picture:
     )
 
 
-def _check_pictures(
-    result: Compensation, checks: Checks, sweep: Overview, label: str
-) -> list[Picture]:
-    figure = new_figure(_WIDTH, 3.1)
-    left, right = _row(figure, 2)
-    evidence.draw_signature(checks.signature, left)
-    evidence.draw_coefficient(checks.coefficient, right)
-    caption = (
-        f"{label}. Left: the response to a step, measured from the changes of the current. An "
-        "electrode makes it jump; a membrane rises smoothly from zero."
-    )
-    if np.isfinite(residue := sweep.figure("residual_resistance")):
-        tolerance = megaohms(sweep.figure("residual_tolerance"))
-        caption += f" A jump of {megaohms(residue)} is left, and ±{tolerance} is tolerated."
-    caption += (
-        " Right: how far spike peaks follow the current. This should vanish near the resistance "
-        "that was used, or a little above it in a cell with small spikes."
-    )
-    pictures = [Picture.of(figure, caption)]
-    return [*pictures, _spike_picture(result, checks, label)] if sweep.spike_count else pictures
+def _check_parts(result: Compensation, checks: Checks, label: str) -> list[str | Picture]:
+    """A picture of the checks that a sweep allows, and a word on those that it does not."""
+    panels = list(_check_panels(result, checks))
+    parts: list[str | Picture] = []
+    if panels:
+        columns = 2 if len(panels) in (1, 2, 4) else 3
+        rows = [panels[:2], panels[2:]] if len(panels) > columns else [panels]
+        figure = new_figure(_WIDTH, 2.9 * len(rows))
+        strips = figure.subfigures(len(rows), 1, squeeze=False)[:, 0]
+        axes = [ax for strip, row in zip(strips, rows, strict=True) for ax in _row(strip, len(row))]
+        for letter, (draw, _), ax in zip("abcde", panels, axes, strict=False):
+            draw(ax)
+            _letter(ax, letter)
+        told = " ".join(f"({c}) {text}" for c, (_, text) in zip("abcde", panels, strict=False))
+        parts.append(Picture.of(figure, f"{label}. {told}"))
+    if not checks.signature:
+        parts.append(
+            f"In {label}, the current changes too little to show what is left of the drop."
+        )
+    if not checks.coefficient:
+        parts.append(
+            f"The check on spike peaks needs ten spikes under a fluctuating current, which {label} "
+            "does not have."
+        )
+    return parts
 
 
-def _spike_picture(result: Compensation, checks: Checks, label: str) -> Picture:
-    found, figure = checks.spikes, new_figure(_WIDTH, 3)
+def _check_panels(
+    result: Compensation, checks: Checks
+) -> Iterator[tuple[Callable[[Axes], Axes], str]]:
+    signature, coefficient, found = checks.signature, checks.coefficient, checks.spikes
+    if signature:
+        yield (
+            partial(evidence.draw_signature, signature),
+            "The response to a step, measured from the changes of the current. An electrode makes "
+            f"it jump; a membrane rises smoothly from zero. {megaohms(signature.resistance)} is "
+            f"left over, where ±{megaohms(signature.tolerance)} is tolerated.",
+        )
+    if coefficient:
+        yield (
+            partial(evidence.draw_coefficient, coefficient),
+            "How far spike peaks follow the current. This should vanish near the resistance that "
+            "was used; where it does is a rougher estimate, and runs high in cells with dendrites.",
+        )
+    if not len(found.peaks):
+        return
+    rates = f" (hit rate {found.hit_rate:.2%}, false alarms {found.false_alarm_rate:.2%})"
+    yield (
+        partial(evidence.draw_detection, found),
+        f"The trace's maxima and minima. A threshold of {number(found.threshold * 1e3, 0, 'mV')} "
+        f"sets {counted(len(found.peaks), 'spike')} apart"
+        f"{rates if np.isfinite(found.hit_rate + found.false_alarm_rate) else ''}.",
+    )
     times = (start_of(result.raw) + found.peaks[:_MOST_MEASURED] / result.electrode.rate) * pq.s
-    axes = _row(figure, 3 if checks.coefficient else 2)
-    evidence.draw_detection(found, axes[0])
-    evidence.plot_phase_plane(result.voltage, axes[1], spikes=times)
-    caption = (
-        f"{label}. Left: the trace's maxima and minima. A threshold of "
-        f"{number(found.threshold * 1e3, 0, 'mV')} sets {counted(len(found.peaks), 'spike')} apart"
+    crossing = " A wrong resistance shifts the loops sideways until they cross."
+    yield (
+        partial(evidence.plot_phase_plane, result.voltage, spikes=times),
+        f"The spikes in the phase plane.{crossing if coefficient else ''}",
     )
-    if np.isfinite([found.hit_rate, found.false_alarm_rate]).all():
-        caption += f" (hit rate {found.hit_rate:.2%}, false alarms {found.false_alarm_rate:.2%})"
-    caption += (
-        f". {'Middle' if checks.coefficient else 'Right'}: the spikes in the phase plane. Under a "
-        "fluctuating current, a wrong resistance shifts the loops sideways until they cross."
-    )
-    if checks.coefficient:
-        evidence.plot_threshold(spike_shapes(result.voltage, times), axes[2])
-        caption += " Right: each spike's onset against the depolarisation in the 10 ms before it."
-    return Picture.of(figure, caption)
+    if coefficient:
+        yield (
+            partial(evidence.plot_threshold, spike_shapes(result.voltage, times)),
+            "Each spike's onset against the depolarisation in the 10 ms before it.",
+        )
 
 
 def _steps_section(sweeps: Sequence[Overview]) -> Section:

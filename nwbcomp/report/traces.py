@@ -22,7 +22,7 @@ from nwbcomp.report.style import COMPENSATED, CURRENT, RAW, add_legend, axes_or_
 EDGE_VIEW, SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)
 
 _BINS = 2000
-_EDGE_TIME = 0.3e-3
+_EDGE_TIME = 0.5e-3
 
 
 def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any:
@@ -102,17 +102,19 @@ def sharpest_edge(result: Compensation) -> int | None:
     span, reach = max(round(_EDGE_TIME * rate), 1), round(1.5 * EDGE_VIEW[1] * rate)
     largest, best = 0.0, None
     for start in range(0, len(current), CHUNK):
-        part = excerpt(current, start, min(start + CHUNK, len(current)) + span)
-        changes = np.nan_to_num(np.abs(part[span:] - part[:-span]))
+        part = excerpt(current, start - span, min(start + CHUNK, len(current)) + span)
+        # Means on either side, since a monitor's noise can exceed a step from sample to sample.
+        means = np.convolve(part, np.full(span, 1 / span), "valid")
+        changes = np.nan_to_num(np.abs(means[span:] - means[:-span]))
         near = np.zeros(len(changes), dtype=bool)
         for peak in peaks[(peaks > start - reach) & (peaks < start + CHUNK + reach)] - start:
             near[max(peak - reach, 0) : peak + reach] = True
-        changes[near] *= 0.2
+        changes[near] *= 0.05
         # Of a step's two equal edges, the first is the one that people look at.
         k = int(np.argmax(changes >= 0.9 * changes.max()))
-        if changes[k] > 1.1 * largest:
-            steepest = np.argmax(np.nan_to_num(np.abs(np.diff(part[k : k + span + 1]))))
-            largest, best = changes[k], start + k + int(steepest) + 1
+        if changes[k] > max(1.1 * largest, 1e-14):
+            steepest = np.argmax(np.nan_to_num(np.abs(np.diff(part[k : k + 2 * span]))))
+            largest, best = changes[k], start - span + k + int(steepest) + 1
     return best
 
 

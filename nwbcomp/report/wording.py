@@ -15,7 +15,7 @@ _METHODS = {
     "robust": (
         "its default method, which estimates the joint response of electrode and cell from the "
         "recording itself, away from spikes, separates the two with a circuit model, and tracks "
-        "the electrode over time"
+        "the electrode over time (building on Brette et al., 2008, and Rossant et al., 2012)"
     ),
     "bridge": "a bridge, which subtracts the current times a constant resistance",
     "lp": "a model of electrode and cell fitted under an Lp error (Rossant et al., 2012)",
@@ -119,7 +119,8 @@ def methods_paragraph(
         *_checks(sweeps, skipped),
     ]
     paragraph = " ".join(sentences)
-    cited = [recipe.method, *(["lp"] * ("Rossant" in paragraph))]
+    cited = ["aec" if recipe.method == "robust" else recipe.method]
+    cited += ["lp"] if "Rossant" in paragraph else []
     return paragraph, [text for text in map(_citation, cited) if text]
 
 

@@ -18,7 +18,7 @@ from nwbcomp.simulation.stimuli import (
     seconds,
 )
 
-_CLIPPING_ROUNDS, _CLIPPING_LEVEL = 60, 0.75
+_CLIPPING_ROUNDS, _CLIPPING_LEVEL, _PHASE_STEP = 40, 0.85, 0.3
 
 
 def chirp(
@@ -117,7 +117,7 @@ def _low_crest_sum(cycles: Array, length: int, random: np.random.Generator) -> A
         level = _CLIPPING_LEVEL * np.ptp(values) / 2
         # Clipping removes little, so its effect on the phases is magnified.
         excess = fft.rfft(values - np.clip(values, -level, level))[cycles]
-        phases = np.angle(np.exp(1j * phases) - 0.25 * excess / np.abs(excess).max())
+        phases = np.angle(np.exp(1j * phases) - _PHASE_STEP * excess / np.abs(excess).max())
     return summed(min(tried, key=lambda trial: trial[0])[1], length)
 
 

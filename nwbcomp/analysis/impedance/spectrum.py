@@ -20,8 +20,12 @@ BANDS_PER_DECADE = 20
 SHORTEST = 64
 
 _FEWEST_NEIGHBOURS, _NEIGHBOURHOOD = 6, 0.06
-# A frequency counts as excited down to this share of the strongest one's power.
-_WEAKEST = 1e-5
+# A frequency counts as excited down to this share of the strongest one's power, or the second if
+# its neighbours are all alike.
+_WEAKEST, _SKIRT = 1e-5, 0.1
+# What is expected where noise leaves the fit open: a transient decays in this many seconds, from
+# the mismatch of the ends and this share of the fluctuations, and Z changes over this many hertz.
+_MEMBRANE_TIME, _HIDDEN_STATE, _NARROWEST_FEATURE = 0.02, 0.3, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,15 +59,24 @@ def measure(voltage: Array, current: Array, rate: float) -> Spectrum:
     power = np.abs(amperes) ** 2
     frequencies = np.arange(1, len(power) + 1) * rate / len(current)
     starts = np.flatnonzero(np.diff(_band(frequencies), prepend=-np.inf))
-    excited = np.maximum.reduceat(power, starts) >= _WEAKEST * power.max()
+    strength = np.maximum.reduceat(power, starts) / power.max()
+    # Beyond a chirp's band there is only the weak, smooth skirt that its abrupt ends leave.
+    steps = np.add.reduceat(np.abs(np.diff(amperes, append=0)) ** 2, starts)
+    skirt = (strength < _SKIRT) & (steps < _SKIRT * np.add.reduceat(power, starts))
+    excited = (strength >= _WEAKEST) & ~skirt
     # The median of a band's power lies on a multi-sine's line, where its mean might not.
     centres = [
         start + int(np.searchsorted(np.cumsum(band), band.sum() / 2))
         for start, band, used in zip(starts, np.split(power, starts[1:]), excited, strict=True)
         if used
     ]
-    values, errors = zip(*(_local_fit(volts, amperes, centre) for centre in centres), strict=True)
-    return Spectrum(frequencies[centres], np.array(values), np.array(errors))
+    mismatch = np.hypot(voltage[-1] - voltage[0], _HIDDEN_STATE * voltage.std())
+    transients = mismatch * rate / np.hypot(1 / _MEMBRANE_TIME, 2 * np.pi * frequencies[centres])
+    fits = [
+        _local_fit(volts, amperes, centre, frequencies[0], transient)
+        for centre, transient in zip(centres, transients, strict=True)
+    ]
+    return Spectrum(frequencies[centres], *map(np.array, zip(*fits, strict=True)))
 
 
 def merged(spectra: Iterable[Spectrum]) -> Spectrum:
@@ -85,7 +98,10 @@ def _band(frequencies: Array) -> Array:
     return np.floor(BANDS_PER_DECADE * np.log10(frequencies) + 0.37)
 
 
-def _local_fit(volts: np.ndarray, amperes: np.ndarray, centre: int) -> tuple[complex, float]:
+def _local_fit(
+    volts: np.ndarray, amperes: np.ndarray, centre: int, spacing: float, transient: float
+) -> tuple[complex, float]:
+    """Z and its error at `centre`, where T is expected to be of about the size `transient`."""
     reach = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURHOOD * centre))
     first = max(min(centre - reach, len(volts) - 2 * _FEWEST_NEIGHBOURS - 1), 0)
     last = min(max(centre + reach, 2 * _FEWEST_NEIGHBOURS) + 1, len(volts))
@@ -93,10 +109,17 @@ def _local_fit(volts: np.ndarray, amperes: np.ndarray, centre: int) -> tuple[com
     sizes = [np.sqrt(np.mean(np.abs(x[first:last]) ** 2)) or 1.0 for x in (volts, amperes)]
     v, i = volts[first:last] / sizes[0], amperes[first:last] / sizes[1]
     design = np.array([i, i * away, i * away**2, np.ones(len(v)), away, v * away])
-    # Around an isolated line the higher terms are all but zero, and must stay out of the way.
-    ridge = np.diag([1e-14, 1e-10, 1e-10, 1e-10, 1e-10, 1e-10]) * len(v)
-    inverse = np.linalg.inv(design.conj() @ design.T + ridge)
-    coefficients = inverse @ (design.conj() @ v)
-    variance = np.sum(np.abs(v - coefficients @ design) ** 2) / (len(v) - len(design)) / 2
-    error = max(np.sqrt(variance * abs(inverse[0, 0])), 1e-9)
+    gram, wanted = design.conj() @ design.T, design.conj() @ v
+
+    # Where a chirp begins, I is as smooth as T, and only their likely sizes tell the two apart.
+    change = min(1.0, reach / max(centre + 1, _NARROWEST_FEATURE / spacing))
+    start = transient / sizes[0]
+    likely = np.array([1e3, change, change**2, start, start * change, change])
+    variance = 0.0
+    for _ in range(2):
+        inverse = np.linalg.inv(gram + np.diag(variance / likely**2 + 1e-11 * len(v)))
+        coefficients = inverse @ wanted
+        freedom = len(v) - np.trace(inverse @ gram).real
+        variance = np.sum(np.abs(v - coefficients @ design) ** 2) / freedom
+    error = max(np.sqrt(variance * abs(inverse[0, 0]) / 2), 1e-9)
     return coefficients[0] * sizes[0] / sizes[1], error * sizes[0] / sizes[1]
