@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from nwbcomp.models.eif.model import EIF
     from nwbcomp.models.perisomatic.fit import fit_perisomatic
     from nwbcomp.models.perisomatic.model import Perisomatic
+    from nwbcomp.models.perisomatic.morphology import Morphology
     from nwbcomp.models.perisomatic.outcome import PerisomaticFit
     from nwbcomp.models.response import Response
 
 __all__ = [
     "EIF",
     "Evaluation",
+    "Morphology",
     "Perisomatic",
     "PerisomaticFit",
     "Response",
@@ -31,6 +33,7 @@ __getattr__ = lazy_exports(
     {
         "EIF": "nwbcomp.models.eif.model",
         "Evaluation": "nwbcomp.models.eif.evaluation",
+        "Morphology": "nwbcomp.models.perisomatic.morphology",
         "Perisomatic": "nwbcomp.models.perisomatic.model",
         "PerisomaticFit": "nwbcomp.models.perisomatic.outcome",
         "Response": "nwbcomp.models.response",

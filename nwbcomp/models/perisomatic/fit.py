@@ -97,6 +97,7 @@ def fit_perisomatic(
     """
     cell, plan = as_morphology(morphology), Budget.named(budget)
     spiny = cell.has_apical if spiny is None else bool(spiny)
+    check_channels(channels)
     check_count(seed, "the seed", 0)
     check_count(1 if workers is None else workers, "the number of workers", 1)
     trials = as_trials(voltage, current, junction_potential)
@@ -114,7 +115,7 @@ def fit_perisomatic(
         Objective(replace(cell, shape=None), name, constants, target, plan.logarithmic)
         for name in channel_sets(channels, spiny, target["width"])
     ]
-    early = [*passive.warnings, *doubts_about_data(survey, target, constants)]
+    early = [*passive.warnings, *doubts_about_data(trials, survey, target, constants)]
     _warn(early)
 
     saved = Checkpoint(checkpoint, fingerprint(objectives, plan, int(seed)))
@@ -139,10 +140,14 @@ def fit_perisomatic(
     return replace(fit, warnings=(*early, *fit.doubts()))
 
 
-def channel_sets(choice: str, spiny: bool, width: float) -> list[str]:
-    """The sets to try on a cell whose spikes are `width` seconds wide."""
+def check_channels(choice: str) -> None:
+    """Refuse an unknown choice of channel set."""
     if choice not in ("auto", "both", *CHANNEL_SETS):
         raise InputError(f"{choice!r} is no choice of channels. Use auto, wide, narrow or both.")
+
+
+def channel_sets(choice: str, spiny: bool, width: float) -> list[str]:
+    """The sets to try on a cell whose spikes are `width` seconds wide."""
     if choice in CHANNEL_SETS:
         return [choice]
     if choice == "both" or (width < _NARROW if spiny else width > _NARROW):

@@ -1,6 +1,6 @@
 """What a fit returns, and the reasons to doubt it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nwbcomp.analysis.allen import FEATURES
+from nwbcomp.analysis.quality import assess
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.experiment import Experiment
 from nwbcomp.models.perisomatic.model import Perisomatic
@@ -16,6 +17,7 @@ from nwbcomp.models.perisomatic.passive import PassiveFit
 from nwbcomp.models.perisomatic.simulator import Constants
 from nwbcomp.models.perisomatic.survey import Survey
 from nwbcomp.models.perisomatic.target import MINIMUM_TOLERANCES, Target
+from nwbcomp.models.perisomatic.trials import Trial
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,13 +106,16 @@ class PerisomaticFit:
         return f"<PerisomaticFit: {text}>"
 
 
-def doubts_about_data(survey: Survey, target: Target, constants: Constants) -> list[str]:
+def doubts_about_data(
+    trials: Sequence[Trial], survey: Survey, target: Target, constants: Constants
+) -> list[str]:
     """What is worth knowing before the search starts."""
-    doubts = [
-        f"the compensation of the target {name} is in doubt: {survey.doubted[name]}"
-        for name in target.sweeps
-        if name in survey.doubted
-    ][:1]
+    doubts = []
+    for name in target.sweeps:
+        result = trials[survey.names.index(name)].compensation
+        if result and (reasons := assess(result).reasons):
+            doubts.append(f"the compensation of the target {name} is in doubt: {reasons[0]}")
+            break
     if survey.junction_potential < 0:
         doubts.append(
             "the junction potential is negative, and subtracting it raises the voltage. What "

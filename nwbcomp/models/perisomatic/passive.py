@@ -14,17 +14,18 @@ from nwbcomp.models.perisomatic.morphology import Morphology
 from nwbcomp.models.perisomatic.pulses import Decay, Pipette, PulseAverage
 from nwbcomp.models.perisomatic.trials import as_trials
 
-# Specific capacitance, membrane resistivity and axial resistivity: 1 uF/cm2, 1e4 ohm cm2 and
-# 100 ohm cm to start from, and as the defaults.
-_STANDARD = np.array([0.01, 1.0, 1.0])
-_BOUNDS = np.log([[1e-3, 1e-2, 0.1], [0.2, 1e3, 10.0]])
+# Specific capacitance, membrane resistivity, axial resistivity, and how many times leakier the soma
+# and axon are: 1 uF/cm2, 1e4 ohm cm2, 100 ohm cm and 1 to start from, and as the defaults.
+_STANDARD = np.array([0.01, 1.0, 1.0, 1.0])
+_BOUNDS = np.log([[1e-3, 1e-2, 0.1, 0.1], [0.2, 1e3, 10.0, 1e3]])
+_UNIFORM, _SHUNTED, _FIXED_RESISTIVITY = [0, 1, 2], [0, 1, 2, 3], [0, 1]
 _ALLEN_CAPACITANCE = 1e-12
 _NO_PULSES = "The paper's standard capacitance and axial resistivity are used"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PassiveFit:
-    """The uniform passive cell that best explains the pulses, or the paper's standard one.
+    """The passive cell that best explains the pulses, or the paper's standard one.
 
     Attributes
     ----------
@@ -67,6 +68,10 @@ class _Solution(NamedTuple):
     cost: float
     electrode: str
 
+    @property
+    def resolves_resistivity(self) -> bool:
+        return bool(self.errors[2] < 0.3 and 0.101 < self.values[2] < 9.9)
+
 
 def fit_passive(
     voltage: Any, current: Any = None, *, morphology: Any, spiny: bool | None = None
@@ -91,7 +96,7 @@ def fit_passive(
 
 def passive_from(decay: Decay | None, morphology: Morphology, spiny: bool) -> PassiveFit:
     """`fit_passive`, from the averaged response if there is one."""
-    standard = _described(_STANDARD * [1, np.nan, 1], 0.01, 0.02 if spiny else 0.01)
+    standard = _described(_STANDARD * [1, np.nan, 1, 1], 0.01, 0.02 if spiny else 0.01)
     if decay is None:
         return standard
     if len(decay.times) < 10 or np.ptp(decay.times) < 2e-3:
@@ -99,8 +104,12 @@ def passive_from(decay: Decay | None, morphology: Morphology, spiny: bool) -> Pa
         return replace(standard, warnings=(f"{doubt}. {_NO_PULSES}.",))
 
     best, warnings = _best_variant(decay, morphology), []
-    if best.errors[2] > 0.3 or not 0.101 < best.values[2] < 9.9:
-        best = _solve(decay, morphology, best.electrode, free=2)
+    # A leaky soma, or a poor seal, passes for extra capacitance in a uniform cell.
+    shunted = _solve(decay, morphology, best.electrode, _SHUNTED)
+    if shunted.resolves_resistivity and abs(np.log(shunted.values[3])) > 3 * shunted.errors[3]:
+        best = shunted
+    if not best.resolves_resistivity:
+        best = _solve(decay, morphology, best.electrode, _FIXED_RESISTIVITY)
         warnings.append("the pulses do not determine the axial resistivity, so it is 100 ohm cm.")
     capacitance = soma = dendrites = best.values[0]
     if best.errors[0] > 0.2 or not 0.003 < capacitance < 0.1:
@@ -147,27 +156,34 @@ def _best_variant(decay: Decay, morphology: Morphology) -> _Solution:
     return fixed if matters and fixed.cost < plain.cost else plain
 
 
-def _solve(decay: Decay, morphology: Morphology, electrode: str, free: int = 3) -> _Solution:
-    """Least squares on the logarithms of the first `free` parameters, from three starts."""
+def _solve(
+    decay: Decay, morphology: Morphology, electrode: str, free: list[int] = _UNIFORM
+) -> _Solution:
+    """Least squares on the logarithms of the `free` parameters, from three starts."""
 
     def values(logarithms: Array) -> Array:
-        return np.concatenate([np.exp(logarithms), _STANDARD[free:]])
+        whole = _STANDARD.copy()
+        whole[free] = np.exp(logarithms)
+        return whole
 
     def misses(logarithms: Array) -> Array:
-        capacitance, membrane, axial = values(logarithms)
-        cell = reduce_tree(morphology, capacitance, 1 / membrane, axial)
+        capacitance, membrane, axial, shunt = values(logarithms)
+        cell = reduce_tree(
+            morphology, capacitance, np.array([shunt, shunt, 1, 1]) / membrane, axial
+        )
         rates, weights = _as_recorded(cell, electrode, decay.pipette)
         charged = decay.amplitude * weights / rates * -np.expm1(-rates * decay.width)
         return (np.exp(-np.outer(decay.times - decay.width, rates)) @ charged - decay.volts) * 1e3
 
-    starts = np.log(_STANDARD * [[1, 1, 1], [2, 2, 0.5], [2, 0.5, 2]])[:, :free]
-    fits = [least_squares(misses, x, bounds=_BOUNDS[:, :free], diff_step=1e-5) for x in starts]
+    starts = np.log(_STANDARD * [[1, 1, 1, 1], [2, 2, 0.5, 10], [2, 0.5, 2, 2]])[:, free]
+    fits = [least_squares(misses, x, "3-point", bounds=_BOUNDS[:, free]) for x in starts]
     best = min(fits, key=lambda fit: fit.cost)
     # Neighbouring samples share their noise, which leaves fewer independent ones.
     shared = np.clip(best.fun[1:] @ best.fun[:-1] / max(2 * best.cost, 1e-30), 0, 0.99)
     variance = 2 * best.cost / len(best.fun) * (1 + shared) / (1 - shared)
-    covariance = variance * np.linalg.inv(best.jac.T @ best.jac + 1e-12 * np.eye(free))
-    errors = np.pad(np.sqrt(np.abs(np.diag(covariance))), (0, 3 - free))
+    covariance = variance * np.linalg.inv(best.jac.T @ best.jac + 1e-12 * np.eye(len(free)))
+    errors = np.zeros(len(_STANDARD))
+    errors[free] = np.sqrt(np.abs(np.diag(covariance)))
     return _Solution(values(best.x), errors, decay.volts + best.fun * 1e-3, best.cost, electrode)
 
 

@@ -32,15 +32,13 @@ class Survey:
 
     Attributes
     ----------
-    kinds : list of str
-        Each trial's kind of stimulus.
+    names, kinds : list of str
+        Each trial's name, and its kind of stimulus.
     steps : list of Firing
     pulses : PulseAverage
     noises : list of Protocol
     blur : float
         The longest time constant by which an electrode still smooths the spikes of a step.
-    doubted : dict
-        The first warning of each compensation that has one, by the sweep's name.
     junction_potential : float
     """
 
@@ -49,7 +47,7 @@ class Survey:
         self.steps: list[Firing] = []
         self.pulses = PulseAverage()
         self.noises: list[Protocol] = []
-        self.doubted: dict[str, str] = {}
+        self.names: list[str] = []
         self.blur = self.junction_potential = 0.0
         for index in range(len(trials)):
             self._add(index, trials[index])
@@ -60,11 +58,10 @@ class Survey:
         return max((float(protocol.outline.max()) for protocol in self.noises), default=-np.inf)
 
     def _add(self, index: int, trial: Trial) -> None:
+        self.names.append(trial.name)
         self.kinds.append(trial.kind())
         self.junction_potential = trial.junction_potential
         electrode = trial.compensation.electrode if trial.compensation else None
-        if electrode and electrode.warnings:
-            self.doubted[trial.name] = electrode.warnings[0]
         if trial.step:
             self.steps.append(Firing.of(trial, trial.step))
             if electrode and "deconvolution" not in electrode.kernels:

@@ -1,0 +1,193 @@
+"""Plots of a perisomatic model beside its cell, and its section of the page."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nwbcomp.analysis.spikes import find_spikes
+from nwbcomp.core.trace import Trace
+from nwbcomp.models.perisomatic.experiment import replay
+from nwbcomp.models.perisomatic.morphology import Morphology
+from nwbcomp.models.perisomatic.outcome import PerisomaticFit
+from nwbcomp.models.perisomatic.swc import APICAL
+from nwbcomp.models.perisomatic.trials import Trial
+from nwbcomp.report.decimation import extremes
+from nwbcomp.report.perisomatic_tables import (
+    feature_table,
+    noise_table,
+    parameter_table,
+    sweep_table,
+)
+from nwbcomp.report.sections import Picture, Section, Table
+from nwbcomp.report.style import (
+    ACCENT,
+    COMPENSATED,
+    CURRENT,
+    RAW,
+    add_legend,
+    axes_or_new,
+    new_figure,
+    say_instead,
+)
+
+_CITATION = (
+    "Allen Institute for Brain Science. Allen Cell Types Database, technical white paper: "
+    "Biophysical Modeling - Perisomatic."
+)
+_PANELS = 6
+_ELECTRODES = {
+    "measured": "through the measured electrode",
+    "fixed": "through the measured resistance and a capacitance of 1 pF",
+    "none": "without an electrode in the circuit",
+}
+
+
+def plot_morphology(morphology: Morphology, ax: Axes | None = None) -> Axes:
+    """Draw the soma and the dendrites from above, the apical ones in grey."""
+    ax, shape = axes_or_new(ax), morphology.shape
+    if shape is None:
+        return say_instead(ax, "The traced points are not known")
+    for section in shape.sections:
+        x, y = (section.points[:, :2] - shape.soma[:2]).T
+        ax.plot(x, y, color=RAW if section.kind == APICAL else CURRENT, linewidth=0.6)
+    ax.plot(0, 0, "o", color=ACCENT, markersize=4)
+    ax.set(xlabel="x (µm)", ylabel="y (µm)")
+    ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
+def plot_search(fit: PerisomaticFit, ax: Axes | None = None) -> Axes:
+    """Draw each seed's best error by generation. It jumps where five more features come in."""
+    ax = axes_or_new(ax)
+    for name, history in fit.history.items():
+        colour = ACCENT if name == fit.model.channel_set else RAW
+        ax.semilogy(history.T, color=colour, linewidth=0.8)[0].set_label(name)
+    ax.set(xlabel="Generation", ylabel="Mean error (tolerances)")
+    add_legend(ax)
+    return ax
+
+
+def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], title: str) -> Section:
+    """The page's section on `fit`. `trial` loads a sweep by its name."""
+    target, model = fit.target, fit.model
+    step = f"{target.amplitude * 1e12:.0f} pA for {target.duration:g} s"
+    parts: list[str | Table | Picture] = [
+        f"The model has the {model.channel_set}-spike channels and was fitted to {step} "
+        f"({', '.join(target.sweeps)}). Its score, the mean error of twelve features in the white "
+        f"paper's tolerances, is {fit.score:.2f}. Voltages here are membrane potentials: "
+        f"{model.junction_potential:g} mV below what was recorded. Many sets of densities match "
+        "one step, so these are not measurements of the cell's channels.",
+        *(f"Warning: {warning}" for warning in fit.warnings),
+        Picture.of(
+            _target_figure(fit, trial(target.sweeps[0])),
+            "The reconstruction, the fitted step, and its middle spike.",
+        ),
+        Table(*feature_table(fit), "Features of the fitted step."),
+        Picture.of(
+            _evidence_figure(fit),
+            "The mean response to brief pulses, the firing rate at each step, and the search.",
+        ),
+    ]
+    if shown := [trial(name) for name in _examples(fit)]:
+        parts.append(Picture.of(_replay_figure(fit, shown), "Sweeps that were not fitted."))
+    if len(fit.experiment.noise):
+        parts.append(Table(*noise_table(fit), "Explained variance of the spike trains in noise."))
+    parts += [
+        Table(*sweep_table(fit), "Every sweep, replayed."),
+        Table(*parameter_table(fit), "The model."),
+    ]
+    return Section(title, parts, _methods(fit, step), [_CITATION])
+
+
+def _examples(fit: PerisomaticFit) -> list[str]:
+    """Two noises at most, and an even choice among the steps and ramps that were not fitted."""
+    sweeps, noises = fit.experiment.sweeps, fit.experiment.noise["sweep"].tolist()[:2]
+    wanted = sweeps["stimulus"].isin(["step", "other"]) & ~sweeps["sweep"].isin(fit.target.sweeps)
+    names = sweeps[wanted].sort_values("amplitude")["sweep"].tolist()
+    places = np.linspace(0, len(names) - 1, min(_PANELS - len(noises), len(names)))
+    return [names[round(place)] for place in places] + noises
+
+
+def _methods(fit: PerisomaticFit, step: str) -> str:
+    budget, passive = fit.settings["budget"], "were set to standard values"
+    if fit.passive.sweeps:
+        passive = f"were fitted to brief pulses {_ELECTRODES[fit.passive.electrode]}"
+    optimiser = (
+        "a genetic algorithm" if budget["optimiser"] == "genetic" else "differential evolution"
+    )
+    return (
+        "A perisomatic model (Allen Institute for Brain Science) was built on the reconstructed "
+        f"morphology. Capacitance and axial resistivity {passive}. Conductance densities and "
+        f"calcium dynamics were fitted to twelve features of the response to {step}, corrected for "
+        f"a junction potential of {fit.model.junction_potential:g} mV, by {optimiser} "
+        f"({budget['population']} organisms, {sum(budget['generations'])} generations, "
+        f"best of {budget['seeds']} seeds)."
+    )
+
+
+def _overlay(fit: PerisomaticFit, trial: Trial, ax: Axes) -> np.ndarray:
+    volts, _ = replay(fit.model.simulator(), trial, fit.target.holding)
+    for values, colour, label in ((trial.volts, COMPENSATED, "cell"), (volts, ACCENT, "model")):
+        places, kept = extremes(Trace(values, 1e3), 2000)
+        ax.plot(trial.start + places / trial.rate, kept, color=colour, linewidth=0.5, label=label)
+    ax.set(xlabel="Time (s)", ylabel="Voltage (mV)")
+    ax.margins(x=0)
+    return volts
+
+
+def _target_figure(fit: PerisomaticFit, trial: Trial) -> Figure:
+    figure = new_figure(10, 3)
+    cell, whole, spike = map(axes_or_new, figure.subplots(1, 3, width_ratios=[1.1, 2.5, 1]))
+    plot_morphology(fit.model.morphology, cell)
+    volts = _overlay(fit, trial, whole)
+    if trial.step:
+        whole.set_xlim(
+            trial.start + np.array([trial.step.first, trial.step.last]) / trial.rate + [-0.1, 0.1]
+        )
+    add_legend(whole)
+    around = np.arange(round(-3e-3 * trial.rate), round(8e-3 * trial.rate))
+    for values, colour in ((trial.volts, COMPENSATED), (volts, ACCENT)):
+        peaks = find_spikes(values, trial.rate).peaks
+        if len(peaks):
+            shape = values.take(peaks[len(peaks) // 2] + around, mode="clip")
+            spike.plot(around / trial.rate * 1e3, shape * 1e3, color=colour)
+    spike.set(xlabel="Time from the peak (ms)")
+    return figure
+
+
+def _evidence_figure(fit: PerisomaticFit) -> Figure:
+    figure = new_figure(10, 2.8)
+    pulses, rates, search = map(axes_or_new, figure.subplots(1, 3))
+    if fit.passive.sweeps:
+        times, recorded, fitted = fit.passive.curves * 1e3
+        pulses.plot(times, recorded, color=COMPENSATED, linewidth=0.7, label="cell")
+        pulses.plot(times, fitted, color=ACCENT, label="passive model")
+        pulses.set(xlabel="Time from the pulse (ms)", ylabel="Response (mV)")
+        add_legend(pulses)
+    else:
+        say_instead(pulses, "No usable brief pulses")
+    sweeps = fit.experiment.sweeps
+    steps = sweeps[(sweeps["stimulus"] == "step") & (sweeps["amplitude"] > 0)]
+    for name, marker, colour in (("cell", "o", COMPENSATED), ("model", "x", ACCENT)):
+        rate = steps[f"{name}_spikes"] / steps["duration"]
+        rates.plot(steps["amplitude"] * 1e12, rate, marker, color=colour, label=name)
+    rates.set(xlabel="Step (pA)", ylabel="Rate (Hz)")
+    add_legend(rates)
+    plot_search(fit, search)
+    return figure
+
+
+def _replay_figure(fit: PerisomaticFit, trials: Sequence[Trial]) -> Figure:
+    columns = min(len(trials), 2)
+    rows = -(-len(trials) // columns)
+    figure = new_figure(10, 2.1 * rows)
+    for index, trial in enumerate(trials):
+        ax = axes_or_new(figure.add_subplot(rows, columns, index + 1))
+        _overlay(fit, trial, ax)
+        what = f"{trial.step.amplitude * 1e12:.0f} pA" if trial.step else trial.kind()
+        ax.set_title(f"{trial.name}: {what}", loc="left", fontsize="small", parse_math=False)
+        if index == 0:
+            add_legend(ax)
+    return figure
