@@ -1,0 +1,106 @@
+"""Time and memory of compensating large NWB files, beside plain PyNWB, and the start-up time.
+
+Each measurement is a process of its own. Times are processor times, imports included.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+SWEEP_SECONDS, DISTINCT_SWEEPS = 3, 30
+
+
+def write_recording(path, sweeps):
+    """Simulated noise sweeps at 20 kHz, in single precision and compressed."""
+    import numpy as np
+    import quantities as pq
+
+    from nwbcomp import simulation
+    from nwbcomp.io.convert import write_signals
+
+    rig, distinct, pairs = simulation.Rig(), [], []
+    for seed in range(DISTINCT_SWEEPS):
+        current = simulation.ornstein_uhlenbeck(
+            SWEEP_SECONDS * pq.s, mean=250 * pq.pA, std=200 * pq.pA, seed=seed
+        )
+        sweep = rig.record(current, seed=seed)
+        signals = sweep.voltage, sweep.current
+        distinct.append([s.duplicate_with_new_data(np.float32(s.magnitude)) for s in signals])
+    for index in range(int(sweeps)):
+        pairs.append([signal[:] for signal in distinct[index % DISTINCT_SWEEPS]])
+        for signal in pairs[-1]:
+            signal.t_start = index * (SWEEP_SECONDS + 1.0) * pq.s
+    write_signals(path, pairs)
+
+
+def plain_pynwb(path):
+    """Read every sweep, and append a compressed series for each, with nothing computed."""
+    import numpy as np
+    import pynwb
+    from pynwb.icephys import CurrentClampSeries
+
+    with pynwb.NWBHDF5IO(path, "r+") as io:
+        nwbfile = io.read()
+        module = nwbfile.create_processing_module("icephys", "Copies of the sweeps.")
+        for name, response in nwbfile.acquisition.items():
+            voltage = response.get_data_in_units().astype(np.float32)
+            nwbfile.stimulus[f"{name}_stimulus"].get_data_in_units()
+            series = CurrentClampSeries(
+                name=name,
+                data=pynwb.H5DataIO(voltage, compression="gzip"),
+                electrode=response.electrode,
+                rate=response.rate,
+                starting_time=response.starting_time,
+            )
+            module.add(series)
+        io.write(nwbfile)
+
+
+def measure(*arguments):
+    """Processor seconds and peak megabytes of Python with these arguments."""
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (
+        1e6 if sys.platform == "darwin" else 1e3
+    )
+
+
+def call(function, *arguments):
+    """`measure` for a function of this module."""
+    code = f"import sys, benchmarks.files as m; m.{function.__name__}(*sys.argv[1:])"
+    return measure("-c", code, *arguments)
+
+
+def compensate(source):
+    """`measure` for the command with its defaults."""
+    return measure("-m", "nwbcomp", "compensate", source, "--overwrite")
+
+
+def main():
+    print("| Sweeps | Plain PyNWB | nwbcomp | Ratio | Per sweep | PyNWB's memory | Our memory |")
+    print("|---|---|---|---|---|---|---|")
+    with tempfile.TemporaryDirectory() as folder:
+        source, copy = Path(folder, "cell.nwb"), Path(folder, "copy.nwb")
+        call(write_recording, source, 2)
+        compensate(source)  # Compiles the Numba code, which is cached from then on.
+        for sweeps in (300, 3000):
+            call(write_recording, source, sweeps)
+            theirs, their_memory = call(plain_pynwb, shutil.copyfile(source, copy))
+            ours, memory = compensate(source)
+            print(
+                f"| {sweeps} | {theirs:.1f} s | {ours:.1f} s | {ours / theirs:.2f} "
+                f"| {1e3 * ours / sweeps:.0f} ms | {their_memory:.0f} MB | {memory:.0f} MB |",
+                flush=True,
+            )
+    seconds = min(measure("-m", "nwbcomp", "--help")[0] for _ in range(5))
+    print(f"\n| Command | Time |\n|---|---|\n| `nwbcomp --help` | {seconds:.2f} s |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,194 @@
+"""Every method on the same simulated recordings, Lp beside the simplex, and streaming AEC."""
+
+import os
+import time
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import neo
+import numpy as np
+import quantities as pq
+from scipy import linalg, optimize, signal
+
+import nwbcomp
+from benchmarks.rigs import KINDS, SECONDS, random_recording
+from nwbcomp import simulation as sim
+
+SEEDS = range(100, 105)
+WRONG_MILLIVOLTS = 1.0
+
+
+def calibration(rig, recording, seed):
+    """5 s of white noise on the same rig, before the recording and before any drift."""
+    rate, amplitude = recording.voltage.sampling_rate, min(500 * pq.pA, 5 * recording.command.std())
+    noise = sim.white_noise(SECONDS * pq.s, rate=rate, amplitude=amplitude, seed=seed)
+    noise.t_start = -2 * SECONDS * pq.s
+    return rig.record(noise, seed=seed)
+
+
+def calibrated_aec(rig, recording):
+    cell = calibration(rig, recording, 1)
+    return nwbcomp.AEC().fit(cell.voltage, cell.current)
+
+
+def calibrated_pnec(rig, recording):
+    bath, cell = calibration(replace(rig, cell=None), recording, 2), calibration(rig, recording, 1)
+    method = nwbcomp.PNEC(deconvolve=False)
+    return method.fit([bath.voltage, cell.voltage], [bath.current, cell.current])
+
+
+METHODS = {
+    "Robust": lambda *_: "robust",
+    "Bridge": lambda *_: "bridge",
+    "Lp": lambda *_: "lp",
+    "Badel": lambda *_: "badel",
+    "AEC, uncalibrated": lambda *_: "aec",
+    "AEC": calibrated_aec,
+    "PNEC": calibrated_pnec,
+}
+
+
+def error(voltage, recording):
+    """RMS millivolts away from spikes, from the nearer of the two true traces."""
+    times = voltage.times.rescale(pq.ms).magnitude
+    kept = times > 20
+    for spike in recording.spikes.rescale(pq.ms).magnitude:
+        kept &= (times < spike - 2) | (times > spike + 8)
+    truths = recording.membrane, recording.ideal
+    return min(np.sqrt(np.mean((voltage - truth).magnitude[kept] ** 2)) for truth in truths)
+
+
+def trial(prepare, rig, recording):
+    """The error, whether there was a warning, and the seconds taken; None if it was refused."""
+    try:
+        method = prepare(rig, recording)
+        start = time.process_time()
+        result = nwbcomp.compensate(recording.voltage, recording.current, method)
+    except nwbcomp.NwbcompError:
+        return None
+    seconds = time.process_time() - start
+    return error(result.voltage, recording), bool(result.warnings), seconds
+
+
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def summary(trials):
+    done = [one for one in trials if one]
+    if not done:
+        return "refused"
+    refused = f" ({len(trials) - len(done)} refused)" if len(done) < len(trials) else ""
+    return f"{np.median([millivolts for millivolts, _, _ in done]):.2f}{refused}"
+
+
+def compare_methods():
+    print_row("Case", "Raw", *METHODS)
+    print_row(*["---"] * (len(METHODS) + 2))
+    done = {name: [] for name in METHODS}
+    for kind in KINDS:
+        cases = [random_recording(kind, seed) for seed in SEEDS]
+        raw = np.median([error(recording.voltage, recording) for _, recording in cases])
+        trials = {name: [trial(make, *case) for case in cases] for name, make in METHODS.items()}
+        print_row(kind, f"{raw:.1f}", *map(summary, trials.values()))
+        for name, found in trials.items():
+            done[name] += filter(None, found)
+    columns = [np.array(found).T for found in done.values()]
+    wrong = [(errors > WRONG_MILLIVOLTS, warned > 0) for errors, warned, _ in columns]
+    print_row("Results with a warning", "", *(f"{w.sum()} of {len(w)}" for _, w in wrong))
+    label = f"Off by over {WRONG_MILLIVOLTS:g} mV without one"
+    print_row(label, "", *(str(np.sum(off & ~warned)) for off, warned in wrong))
+    print_row("Times real time", "", *(f"{SECONDS / np.median(c[2]):.0f}" for c in columns))
+
+
+def circuit_voltage(values, current, step):
+    """The paper's circuit in mV, ms, nA and MOhm, by its appendix, for a held current."""
+    r_e, tau_e, r_m, tau_m, rest = values
+    dynamics = np.array([[-1 / tau_e, 1 / tau_e], [r_m / r_e / tau_m, -(1 + r_m / r_e) / tau_m]])
+    evolution = linalg.expm(dynamics * step)
+    drive = np.linalg.solve(dynamics, (evolution[:, 0] - [1, 0]) * r_e / tau_e)
+    trace = np.trace(evolution)
+    numerator = [0, drive[0], (evolution @ drive - trace * drive)[0]]
+    return rest + signal.lfilter(numerator, [1, -trace, linalg.det(evolution)], current)
+
+
+def simplex_errors(voltage, current, rate):
+    """The Lp error in each second by SciPy's downhill simplex, from the same two starts as Lp."""
+    size, errors = round(rate), []
+    first = previous = np.array([np.log(50), np.log(0.5), np.log(100), np.log(20), -70])
+    for start in range(0, len(voltage), size):
+        window, past = (
+            voltage[start : start + size],
+            current[max(start - size // 4, 0) : start + size],
+        )
+
+        def misfit(point, window=window, past=past):
+            model = circuit_voltage([*np.exp(point[:4]), point[4]], past, 1e3 / rate)
+            return np.mean(np.sqrt(np.abs(model[-len(window) :] - window)))
+
+        ends = [
+            optimize.fmin(misfit, x, xtol=1e-3, ftol=1e-5, disp=False) for x in (first, previous)
+        ]
+        previous = min(ends, key=misfit)
+        errors.append(misfit(previous) ** 2)
+    return np.array(errors)
+
+
+def compare_lp():
+    current = sim.ornstein_uhlenbeck(20 * pq.s, mean=150 * pq.pA, std=150 * pq.pA)
+    recording = sim.Rig().record(current)
+    start = time.process_time()
+    ours = nwbcomp.compensate(recording.voltage, current, "lp").parameters["misfit"].magnitude
+    middle = time.process_time()
+    theirs = simplex_errors(recording.voltage.magnitude[:, 0], current.magnitude[:, 0] / 1e3, 2e4)
+    print_row("Optimiser", "Seconds per recorded second", "Mean Lp error (mV)")
+    print_row(*["---"] * 3)
+    print_row("nwbcomp", f"{(middle - start) / 20:.3f}", f"{ours.mean():.4f}")
+    print_row(
+        "Downhill simplex", f"{(time.process_time() - middle) / 20:.3f}", f"{theirs.mean():.4f}"
+    )
+    if folder := os.environ.get("NWBCOMP_TEST_DATA"):
+        voltage, current, published = (
+            np.load(Path(folder) / "recordings" / "rossant" / f"{name}.npy")
+            for name in ("trace", "current", "compensatedtrace")
+        )
+        pair = (
+            neo.AnalogSignal(samples, unit, sampling_rate=10 * pq.kHz)
+            for samples, unit in ((voltage, "V"), (current, "A"))
+        )
+        left = nwbcomp.compensate(*pair, nwbcomp.Lp(p=1)).voltage.magnitude[:, 0] - published
+        print(
+            f"\nFrom the authors' own output, p = 1: {np.sqrt(np.mean(left**2)) * 1e3:.2f} mV RMS"
+        )
+
+
+def time_streaming():
+    recording = sim.Rig(sim.PassiveCell()).record(sim.white_noise(SECONDS * pq.s))
+    samples = np.array([recording.voltage.magnitude / 1e3, recording.current.magnitude / 1e12])[
+        ..., 0
+    ]
+    stream = nwbcomp.AEC().fit(recording.voltage, recording.current).stream()
+    singles, blocks = samples.T.tolist(), np.split(samples, samples.shape[1] // 100, axis=1)
+    print_row("Call", "Microseconds per sample")
+    print_row("---", "---")
+    for label, call, pieces in [
+        ("`stream.step`", stream.step, singles),
+        ("`stream.process`, blocks of 100", stream.process, blocks),
+        ("`accumulator.add`, blocks of 100", nwbcomp.AEC().accumulator(20 * pq.kHz).add, blocks),
+    ]:
+        start = time.process_time()
+        for piece in pieces:
+            call(*piece)
+        print_row(label, f"{(time.process_time() - start) / len(singles) * 1e6:.2f}")
+
+
+def main():
+    with warnings.catch_warnings(action="ignore"):
+        for table in (compare_methods, compare_lp, time_streaming):
+            table()
+            print()
+
+
+if __name__ == "__main__":
+    main()

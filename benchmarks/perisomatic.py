@@ -1,0 +1,160 @@
+"""The perisomatic simulator beside NEURON, and the passive fit, on two published Allen models.
+
+All evidence is simulated. Times are processor times on one thread.
+"""
+
+import os
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import neo
+import numpy as np
+import quantities as pq
+from scipy import fft
+
+import nwbcomp
+from benchmarks.neuron_runs import compiler, run_in_neuron
+from nwbcomp import simulation
+from nwbcomp.models.perisomatic import Perisomatic, fit_passive
+from nwbcomp.models.perisomatic.objective import feature_errors
+from nwbcomp.models.perisomatic.simulator import COARSE, Simulator
+from nwbcomp.models.perisomatic.target import Firing, Target
+from nwbcomp.models.perisomatic.trials import as_trials
+
+CELLS = {"472363762": "Scnn1a_473845048_m.swc", "472912177": "Pvalb_470522102_m.swc"}
+INTEGRATORS = {
+    "as exported": "",
+    "Allen's variable step": "{cvode.atol(1e-3)}",
+    "fixed 0.025 ms": "{cvode_active(0) dt = 0.025}",
+}
+
+
+def published(folder=None):
+    """Each model, with its reference: NEURON's voltages and spike times, and the currents."""
+    folder = Path(folder or os.environ["NWBCOMP_TEST_DATA"], "allen")
+    for name, swc in CELLS.items():
+        with np.load(folder / f"{name}_reference.npz") as file:
+            during = (np.arange(60001) >= 20000) & (np.arange(60001) < 40000)
+            voltages = [signal(v, "mV") for v in file["v_mV"]]
+            currents = [signal(during * amplitude, "nA") for amplitude in file["amplitude_nA"]]
+            spikes = [file[f"spike_times_ms_{k}"] for k in range(3)]
+        model = Perisomatic.from_allen(folder / f"{name}_fit.json", folder / swc)
+        yield model, voltages, currents, spikes
+
+
+def signal(samples, unit):
+    return neo.AnalogSignal(samples, units=unit, sampling_rate=20 * pq.kHz)
+
+
+def drift(times, reference):
+    if len(times) != len(reference):
+        return f"{len(times) - len(reference):+d} spikes"
+    return f"{np.abs(times - reference).max():.2f} ms"
+
+
+def least_time(function, repeats=30):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def accuracy():
+    print("| Channels | Step (pA) | Spikes, NEURON | Spikes, nwbcomp | Largest difference |")
+    print("|---|---|---|---|---|")
+    for model, voltages, currents, spikes in published():
+        for voltage, current, times in zip(voltages, currents, spikes, strict=True):
+            response = model.simulate(current)
+            gap = f"{float(abs(response.voltage - voltage).max()):.4f} mV"
+            gap = drift(response.spikes.magnitude * 1e3, times) if len(times) else gap
+            cells = [model.channel_set, f"{float(current[30000, 0]) * 1e3:.0f}", len(times)]
+            print("|", " | ".join(map(str, [*cells, len(response.spikes), gap])), "|")
+
+
+def speed():
+    names = ["nwbcomp, `simulate`", "nwbcomp, in the search"]
+    names += [f"NEURON, {name}" for name in INTEGRATORS]
+    print(f"| Channels, step | {' | '.join(names)} | Search against the faster NEURON |")
+    print("|---" * (len(names) + 2) + "|")
+    for model, voltages, currents, spikes in published():
+        amplitudes = [float(current[30000, 0]) for current in currents[:2]]
+        runs = [(a, line) for line in INTEGRATORS.values() for a in amplitudes]
+        with tempfile.TemporaryDirectory() as folder:
+            theirs = run_in_neuron(model, folder, runs)
+        for k, amplitude in enumerate(amplitudes):
+            ours = _own_times(model, voltages[k], currents[k])
+            cells = [f"{seconds * 1e3:.1f} ms" for seconds in ours]
+            cells += [
+                f"{run['seconds'] * 1e3:.0f} ms ({drift(np.array(run['spikes_ms']), spikes[k])})"
+                for run in theirs[k::2]
+            ]
+            ratio = min(run["seconds"] for run in theirs[k::2]) / ours[1]
+            case = f"{model.channel_set}, {amplitude * 1e3:.0f} pA"
+            print(f"| {case} | {' | '.join(cells)} | {ratio:.0f} times |")
+
+
+def _own_times(model, voltage, current):
+    """The search's time includes the tree's reduction and the twelve features."""
+    trial = as_trials(voltage, current, 0 * pq.mV)[0]
+    firing = Firing.of(trial, trial.step)
+    target = Target.of([firing], [firing], 0.0)
+    parts = model.morphology, model.channel_set, model.constants, model.genome, COARSE
+    return [
+        least_time(lambda: model.simulate(current)),
+        least_time(lambda: feature_errors(Simulator(*parts), target)),
+    ]
+
+
+def passive_recording(morphology, current, resistance, capacitance, seed):
+    """A uniform passive cell (2 uF/cm2, 20 kOhm cm2, 150 Ohm cm) behind a pipette, with noise."""
+    amperes, finer = current.rescale(pq.A).magnitude[:, 0], 10
+    held = np.repeat(amperes, finer)
+    s = 2j * np.pi * fft.rfftfreq(len(held), 1 / (20e3 * finer))
+    parts = np.array_split(s, 100)
+    cell = 1 / np.concatenate([morphology.admittance(part, 0.02, 0.02, 0.5, 1.5) for part in parts])
+    impedance = np.exp(-s / (40e3 * finer)) / (s * capacitance + 1 / (resistance + cell))
+    volts = fft.irfft(fft.rfft(held) * impedance, len(held))[::finer]
+    noise = np.random.default_rng(seed).normal(0, 0.05, len(volts))
+    return signal(volts * 1e3 - 70 + noise, "mV")
+
+
+def passive():
+    print("| Pipette | Circuit | Capacitance error (%) | Axial resistivity error (%) |")
+    print("|---|---|---|---|")
+    pulses = np.zeros((10, 4000))
+    pulses[:, 200:210] = 500 * (-1) ** np.arange(10)[:, None]
+    noise = simulation.ornstein_uhlenbeck(1 * pq.s, std=50 * pq.pA, time_constant=1 * pq.ms)
+    current = signal(np.concatenate([pulses.ravel(), noise.magnitude[:, 0], pulses[0] * 0]), "pA")
+    for megaohms, picofarads in ((15, 1), (30, 4), (60, 6)):
+        errors = {"none": [], "Allen's, 1 pF": [], "measured": []}
+        for seed, (model, *_) in enumerate(published()):
+            cell = model.morphology
+            raw = passive_recording(cell, current, megaohms * 1e6, picofarads * 1e-12, seed)
+            methods = nwbcomp.Bridge(resistance=megaohms * pq.MOhm), nwbcomp.Robust(morphology=cell)
+            inputs = [(raw, current), *((nwbcomp.compensate(raw, current, m),) for m in methods)]
+            for found, arguments in zip(errors.values(), inputs, strict=True):
+                fit = fit_passive(*arguments, morphology=cell, spiny=False)
+                found.append([float(fit.capacitance) / 2, float(fit.resistivity) / 150])
+        for name, found in errors.items():
+            cells = [", ".join(f"{e:+.1f}" for e in row) for row in 100 * (np.transpose(found) - 1)]
+            print(f"| {megaohms} MΩ, {picofarads} pF | {name} | {' | '.join(cells)} |")
+
+
+def main():
+    warnings.simplefilter("ignore", nwbcomp.NwbcompWarning)
+    accuracy()
+    print()
+    if compiler():
+        speed()
+    else:
+        print("For the times beside NEURON's, install nwbcomp[benchmarks] and a C++ compiler.")
+    print()
+    passive()
+
+
+if __name__ == "__main__":
+    main()
