@@ -182,7 +182,7 @@ def _thresholds_and_peaks(volts: Array, slope: Array, rate: float) -> tuple[np.n
     upstrokes, peaks = _events(volts, slope)
     level, limit = 0.0, round(_LONGEST_RISE * rate)
     for upstroke in upstrokes:
-        level += 0.05 * slope[upstroke] / len(upstrokes)
+        level += 0.05 * float(slope[upstroke]) / len(upstrokes)
     thresholds, kept = np.empty(len(peaks), np.int64), 0
     for n in range(len(peaks)):
         earliest, peak = upstrokes[n - 1] if n else 0, peaks[n]

@@ -194,7 +194,7 @@ def _describe(step: Step, sweep: Sweep, peaks: np.ndarray) -> dict[str, float]:
         "start": sweep.start + step.first / sweep.rate,
         "stop": sweep.start + step.last / sweep.rate,
         "amplitude": step.amplitude,
-        "spike_count": np.count_nonzero((peaks >= step.first) & (peaks < step.last)),
+        "spike_count": int(np.sum((peaks >= step.first) & (peaks < step.last))),
     }
 
 

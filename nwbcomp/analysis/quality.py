@@ -157,7 +157,7 @@ def run_checks(result: Compensation) -> Checks:
     sweep = Sweep(as_trace(result.raw, pq.V, "voltage"), current, rate)
     spikes = find_spikes(potential, rate)
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
-    is_bridge = np.count_nonzero(result.electrode.kernels["drop"].taps.any(axis=0)) <= 1
+    is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
     signatures = (signature_of(response, is_bridge) for response in responses if response)
     blind = max(np.abs(result.electrode.resistance).max(), _BLIND)
     return Checks(

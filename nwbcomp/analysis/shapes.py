@@ -195,9 +195,8 @@ def _rising_side(volts: Array, top: int, rate: float, criterion: float) -> dict[
     count = max(round(_APPROACH_TIME * rate), 2)
     if int(onset) >= count:
         ramp = np.arange(count) - (count - 1) / 2
-        row["preceding_slope"] = (
-            volts[int(onset) - count : int(onset)] @ ramp / (ramp @ ramp) * rate
-        )
+        approach = volts[int(onset) - count : int(onset)]
+        row["preceding_slope"] = float(approach @ ramp / (ramp @ ramp) * rate)
     return row
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nwbcomp.core.errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 
 _PREFIXES = {
     "f": ("femto", 1e-15),

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import h5py
 
@@ -30,7 +31,7 @@ def methods_for(recording: Recording, request: Request) -> Methods:
     """`request`'s method for the electrodes of an NWB recording, fitted first if it asks so."""
     electrodes = list(dict.fromkeys(s.electrode for s in recording.sweeps if not s.skip_reason))
     if request.calibration_file is not None:
-        return _from_file(request, electrodes)
+        return _from_file(request.calibration_file, request, electrodes)
     if request.calibration_sweeps is not None:
         sweeps = _by_electrode(recording.select(request.calibration_sweeps))
         return _fitted(request.method, sweeps, electrodes, recording.file)
@@ -61,12 +62,12 @@ def fit_copy(method: Compensator, pairs: Sequence[Pair]) -> Compensator:
     return copy.copy(method).fit([pair[0] for pair in pairs], [pair[1] for pair in pairs])
 
 
-def _from_file(request: Request, electrodes: list[str]) -> Methods:
+def _from_file(path: Path, request: Request, electrodes: list[str]) -> Methods:
     options = replace(
         request.reading, sweeps=request.calibration_sweeps, current_file=None, metadata={}
     )
     try:
-        with open_recording(request.calibration_file, options) as other:
+        with open_recording(path, options) as other:
             sweeps = _by_electrode(other.sweeps)
             # Formats name a lone electrode differently.
             if len(sweeps) == len(electrodes) == 1:

@@ -226,7 +226,7 @@ def _largest_difference(stored: Any, replayed: Any, unit: pq.Quantity) -> float:
         return np.inf
     rate = rate_of(replayed)
     ends = [[start_of(s), start_of(s) + len(s) / rate_of(s)] for s in (stored, replayed)]
-    if not np.allclose(*ends, rtol=1e-6, atol=0.5 / rate):
+    if not np.allclose(ends[0], ends[1], rtol=1e-6, atol=0.5 / rate):
         return np.inf
     largest = 0.0
     chunks = (as_trace(signal, unit, "trace").chunks() for signal in (stored, replayed))

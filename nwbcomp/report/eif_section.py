@@ -57,11 +57,11 @@ def _scores(scores: Evaluation) -> Table:
         return "-" if np.isnan(value) else form.format(float(value))
 
     rows = [
-        ["Coincidence factor, 5 ms", scores.coincidence, scores.reliability, "{:.2f}"],
-        ["Share of the cell's reliability", scores.ratio, np.nan, "{:.0%}"],
-        ["Subthreshold RMS error", scores.subthreshold_error, scores.repeat_error, "{:.2f} mV"],
-        ["Firing rate", scores.predicted_rate, scores.rate, "{:.2f} Hz"],
-        ["Overlap of the voltage distributions", scores.overlap, np.nan, "{:.0%}"],
+        ("Coincidence factor, 5 ms", scores.coincidence, scores.reliability, "{:.2f}"),
+        ("Share of the cell's reliability", scores.ratio, np.nan, "{:.0%}"),
+        ("Subthreshold RMS error", scores.subthreshold_error, scores.repeat_error, "{:.2f} mV"),
+        ("Firing rate", scores.predicted_rate, scores.rate, "{:.2f} Hz"),
+        ("Overlap of the voltage distributions", scores.overlap, np.nan, "{:.0%}"),
     ]
     caption = "Scores on data that the fit did not see. "
     if np.isnan(scores.reliability):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -81,7 +82,7 @@ def _row(figure: FigureBase, count: int) -> list[Axes]:
 
 
 def _letter(ax: Axes, letter: str) -> None:
-    place = {"xycoords": "axes fraction", "textcoords": "offset points"}
+    place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
     ax.annotate(letter, (0, 1), (-30, 6), color=ACCENT, weight="bold", size="large", **place)
 
 
@@ -126,7 +127,8 @@ def _sweep_picture(result: Compensation, label: str) -> Picture:
             2, len(shown), sharex="col", height_ratios=[2.6, 1], squeeze=False
         )
         for letter, (index, view, name), (top, bottom) in zip("abc", shown, axes.T, strict=False):
-            draw_zoom(result, index, view, name, top, bottom).get_legend().remove()
+            if legend := draw_zoom(result, index, view, name, top, bottom).get_legend():
+                legend.remove()
             bottom.set_ylim(below.get_ylim())
             _letter(top, letter)
         for index in dict.fromkeys(index for index, _, _ in shown):

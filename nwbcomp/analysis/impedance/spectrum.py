@@ -73,7 +73,7 @@ def measure(voltage: Array, current: Array, rate: float) -> Spectrum:
     mismatch = np.hypot(voltage[-1] - voltage[0], _HIDDEN_STATE * voltage.std())
     transients = mismatch * rate / np.hypot(1 / _MEMBRANE_TIME, 2 * np.pi * frequencies[centres])
     fits = [
-        _local_fit(volts, amperes, centre, frequencies[0], transient)
+        _local_fit(volts, amperes, int(centre), frequencies[0], transient)
         for centre, transient in zip(centres, transients, strict=True)
     ]
     return Spectrum(frequencies[centres], *map(np.array, zip(*fits, strict=True)))

@@ -30,7 +30,8 @@ def electrode_filter(regression: Regression, basis: Array, settled: int, rate: f
         shapes = np.c_[free, tails]
         reduced = regression.of_combinations(shapes)
         sizes = reduced.solve()
-        return 1 - sizes @ reduced.moments / regression.energy, np.r_[shapes @ sizes, sizes[-1]]
+        explained = float(sizes @ reduced.moments / regression.energy)
+        return 1 - explained, np.r_[shapes @ sizes, sizes[-1]]
 
     lowest, start, highest = np.log(_TIME_CONSTANTS * rate)
     best = optimize.minimize(

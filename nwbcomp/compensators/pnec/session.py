@@ -171,7 +171,7 @@ def checked(sweeps: Sequence[Sweep], rate: float) -> Sequence[Sweep]:
 def _nearest(measurements: Sequence[Measurement], holding: float, position: int) -> Measurement:
     """Of those at this holding current, or else at the nearest, the closest in order."""
     apart = np.nan_to_num([abs(each.holding - holding) for each in measurements])
-    alike = np.flatnonzero(apart <= apart.min() + _SAME_HOLDING)
+    alike = np.flatnonzero(apart <= apart.min() + _SAME_HOLDING).tolist()
     return min((measurements[k] for k in alike), key=lambda each: abs(each.position - position))
 
 

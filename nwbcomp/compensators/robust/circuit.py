@@ -82,7 +82,7 @@ class Circuit:
 
     def capacitance(self, values: Array) -> Array:
         """That of all stages together."""
-        return sum(np.exp(values[..., place + 1] - values[..., place]) for place in self.places)
+        return np.exp(values[..., np.add(self.places, 1)] - values[..., self.places]).sum(axis=-1)
 
     def time_constant(self, values: Array) -> Array:
         """The mean delay of the pipette's low-pass."""

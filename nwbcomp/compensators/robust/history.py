@@ -69,7 +69,7 @@ def reconstruct(
     nuisance = np.hstack([outline.shapes(settling=_ELECTRODE_VARIES), cell_varies])
     circuits = circuits_for(cell, outline)
     levels, changes = np.zeros(len(windows), int), np.zeros(1)
-    typical = course = None
+    typical = earlier = None
     for round_ in range(_MOST_ROUNDS):
         found = split(circuits, Kernels(pooled, outline), changes, bridge)
         kernels = np.array([evidence.best() for evidence in pooled])
@@ -77,7 +77,7 @@ def reconstruct(
         readings, errors = np.transpose(list(map(gauge.read, windows, levels)))
         pipette = np.maximum(found.pipette, np.maximum(found.error, 0.3 * outline.size))[levels]
         # Jumps are found while there is one level, since between levels the gauge itself jumps.
-        course = track(times, readings, errors, pipette, course)
+        course = earlier = track(times, readings, errors, pipette, earlier)
         sizes = np.maximum(pipette + course.values - found.resistance[levels], 0.3 * pipette)
         regrouped = _levels(np.log(sizes), course.trusted)
         if np.array_equal(regrouped, levels) or round_ == _MOST_ROUNDS - 1:

@@ -28,7 +28,7 @@ def locate_jump(
         joined[basis.order :], np.diff(joined)[basis.order - 1 :], piece.usable, basis.rate
     )
     whitening = noise.whitening_filter(joined, weights, basis.order)
-    costs = _costs(*(loops.fir(residual, whitening) for residual in (before, after)))
+    costs = _costs(loops.fir(before, whitening), loops.fir(after, whitening))
     costs = np.cumsum((costs[0] - costs[1]) * np.repeat(piece.usable, basis.block))
     # Under a steady current the kernels fit equally well, but the drop itself steps at the jump.
     gap = max(2, round(_SETTLED * basis.rate))

@@ -41,7 +41,7 @@ def _stored_morphology(stored: Any) -> "Morphology":
 
 @dataclass(eq=False, repr=False)
 class Robust(Compensator):
-    """The default method. It needs no settings and no calibration, and follows a drifting electrode.
+    """The default method. It needs no settings or calibration, and follows a drifting electrode.
 
     A free-form kernel is fitted to the whitened voltage away from spikes, and split into electrode
     and cell by circuits of the form ``Z = F (1 / (s Ce + 1 / (Re + Zm)) - Rb)``. The resistance's
@@ -89,8 +89,8 @@ class Robust(Compensator):
             raise InputError(f"window is {self.window}, too short for a fit. Give 50 ms or more.")
         if self.morphology is not None and not hasattr(self.morphology, "admittance"):
             raise InputError(
-                f"morphology is {self.morphology!r}. Give nwbcomp.models.Morphology.from_swc(path), "
-                "or on the command line --morphology cell.swc."
+                f"morphology is {self.morphology!r}. Give "
+                "nwbcomp.models.Morphology.from_swc(path), or --morphology cell.swc."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:

@@ -72,7 +72,8 @@ class Outline:
         """The covariances, at the knots, of four kinds of departure from a circuit.
 
         They are ringing at the onset, glitches in single samples, a smooth error that dies out
-        within a millisecond, and the cell's own. Each is as large as the response itself, and is scaled down by the fit.
+        within a millisecond, and the cell's own. Each is as large as the response itself, and is
+        scaled down by the fit.
         """
         basis = self.basis
         age = np.maximum(basis.knots - self.onset + 1, 1e-6) / basis.rate

@@ -20,7 +20,7 @@ _GAIN_RANGE = 1.7
 
 
 def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
-    """Why each sweep must be skipped, or None. Windows of a current that is only noise are dropped."""
+    """Why each sweep must be skipped, or None. Windows of mere monitor noise are dropped."""
     steps = basis.steps_at(*_TIMES)
     rows = np.vstack([steps, steps[2] - steps[1]])
     _drop_mere_noise(scans)

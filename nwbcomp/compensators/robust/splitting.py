@@ -39,7 +39,7 @@ class Split:
 
 def circuits_for(cell: Cell | None, outline: Outline) -> list[Circuit]:
     """The candidates, for a known family of `cell` or for any."""
-    cells = [cell] if cell else [COMPACT, DENDRITIC]
+    cells: list[Cell] = [cell] if cell else [COMPACT, DENDRITIC]
     if not cell and outline.slope < 1 / 2e-9:
         cells.append(NO_CELL)
     kinds = [(False, None), (True, None), (False, Second.STAGE)]

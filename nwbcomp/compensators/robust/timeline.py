@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -80,7 +81,7 @@ class Timeline:
 def _centres(bounds: Array, seconds: float) -> Array:
     """The centres of equal windows that fill each span between `bounds`."""
     centres = []
-    for first, last in zip(bounds[:-1], bounds[1:], strict=True):
+    for first, last in pairwise(bounds):
         count = max(1, round((last - first) / seconds))
         centres.append(first + (np.arange(count) + 0.5) * (last - first) / count)
     return np.concatenate(centres)

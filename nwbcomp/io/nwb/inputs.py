@@ -46,7 +46,7 @@ class Inputs:
     def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
         """For a sweep of `file`, whose copy is being written."""
         response, stimulus = (
-            where and (where.start, where.count, target_at(where.path))
+            (where.start, where.count, target_at(where.path)) if where else None
             for where in (sweep.response, sweep.stimulus)
         )
         if sweep.skip_reason or not (sweep.response and sweep.stimulus):

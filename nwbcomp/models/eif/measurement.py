@@ -89,7 +89,7 @@ def tables(found: Estimate, refractory: bool) -> dict[str, Any]:
         curves.append(np.column_stack([np.tile([start, stop], (len(curve), 1)) * 1e3, curve]))
         if len(curve) >= _FEWEST_BINS:
             spikes = np.sum((found.spikes.interval >= start) & (found.spikes.interval < stop))
-            fit = _slice_fit(part, found, spikes > 0)
+            fit = _slice_fit(part, found, bool(spikes))
             if spikes < _FEWEST_SPIKES:
                 fit[[2, 5]] = np.nan
             fits.append([start * 1e3, stop * 1e3, part.since.mean() * 1e3, spikes, *fit * 1e3])

@@ -41,7 +41,7 @@ class Spikes:
             )
             for sweep in sweeps
         ]
-        table = np.concatenate(columns, axis=1)
+        table: Array = np.concatenate(columns, axis=1)
         return cls(*table[:, ~np.isnan(table[0])])
 
     def __len__(self) -> int:
