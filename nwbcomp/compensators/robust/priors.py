@@ -89,7 +89,7 @@ def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | N
         own = np.zeros((len(mean), 4))
         own[R1 : R1 + 2, 0] = 0.7
         own[R2 : R2 + 2, 1] = 0.7 * second
-        own[circuit.places[0] + 1, 2] = 0.2
+        own[TAU1, 2], own[TAU2, 2] = 0.15, 0.15 * second
         own[BRIDGE, 3] = 0.2 * table[BRIDGE][1]
         blocks.append(np.kron(np.eye(levels), own))
     loading = np.hstack(blocks)
@@ -97,12 +97,17 @@ def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | N
     return Prior(mean, loading, circuit.balanced)
 
 
-def first_guess(circuit: Circuit, prior: Prior, outline: Outline, changes: Array) -> Array:
-    """Parameters to start from, for levels whose resistance exceeds the outline's by `changes`."""
+def first_guess(
+    circuit: Circuit, prior: Prior, outline: Outline, changes: Array, sharp: bool = False
+) -> Array:
+    """Parameters to start from, for levels whose resistance exceeds the outline's by `changes`.
+
+    A wide filter lets the fit feel its way to the true onset, but can trap it if the recording's
+    onset is `sharp`.
+    """
     values = np.tile(prior.mean, (len(changes), 1))
-    # A wide filter lets the fit feel its way to the true onset, and a narrow one does not.
-    values[:, DELAY] = outline.onset + 0.2 * (not outline.monitored)
-    values[:, FILTER] = np.log(1 / outline.basis.rate)
+    values[:, DELAY] = outline.onset + (-0.2 if sharp else 0.2) * (not outline.monitored)
+    values[:, FILTER] = np.log((0.25 if sharp else 1) / outline.basis.rate)
     if circuit.balanced:
         values[:, BRIDGE] = max(1.3 * outline.dip, 0.5 * outline.size) / 1e6
     whole = max(outline.intercept + 1e6 * values[0, BRIDGE], 0.1 * outline.size)

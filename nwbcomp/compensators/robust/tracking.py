@@ -7,7 +7,8 @@ import numpy as np
 from nwbcomp.core.units import Array
 
 # A jump is a change of this many standard errors, and of this share of the pipette's resistance.
-_JUMP_ERRORS, _JUMP_SHARE, _LONE_SHARE = 6.0, 0.1, 0.4
+_JUMP_ERRORS, _JUMP_SHARE = 6.0, 0.1
+_ALONE = 4  # A first or last window has no second neighbour to vouch for it, and needs more errors.
 _LEAST_ERROR = 0.002  # as a share of the pipette's resistance
 _FAINT = 15  # A window with this many times the usual error has nothing to add.
 _TO_DRIFT = 3.0  # The log likelihood that drift must gain over a steady electrode.
@@ -92,10 +93,10 @@ def _jumps(estimates: Array, errors: Array, pipette: Array) -> tuple[np.ndarray,
     around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 4, "reflect"), 9)
     trend = np.median(around, axis=1) * (count > 6)
 
-    def sudden(first: int, last: int) -> bool:
+    def sudden(first: int, last: int, doubt: float = 1) -> bool:
         change = abs(estimates[last] - estimates[first] - trend[first:last].sum())
         least = _JUMP_SHARE * min(pipette[first], pipette[last])
-        return change > max(_JUMP_ERRORS * np.hypot(errors[first], errors[last]), least)
+        return change > max(doubt * _JUMP_ERRORS * np.hypot(errors[first], errors[last]), least)
 
     k = 1
     while k < count:
@@ -109,9 +110,8 @@ def _jumps(estimates: Array, errors: Array, pipette: Array) -> tuple[np.ndarray,
             trusted[k], jumps[k + 1] = False, True
             k += 1
         elif sudden(k - 1, k):
-            # A first or last window has no second neighbour to vouch for it.
             alone = k - 1 if k == 1 else k if not inner else None
-            if alone is not None and abs(steps[k - 1]) < _LONE_SHARE * pipette[k - 1 : k + 1].min():
+            if alone is not None and not sudden(k - 1, k, _ALONE):
                 trusted[alone] = False
             else:
                 jumps[k] = True
