@@ -2,8 +2,8 @@
 
     Z(s) = F(s) * (1 / (s C1 + 1 / (R1 + 1 / (s C2 + 1 / (R2 + Zm(s))))) - Rb)
 
-F is a delay and a Bessel filter, Rb the amplifier's bridge, and Zm the cell. A pipette with one
-stage has no R2 and C2; see `Second`.
+F is a delay and a Bessel filter, divided by the filter of a slower current monitor. Rb is
+the amplifier's bridge, and Zm the cell. A pipette with one stage has no R2 and C2; see `Second`.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from nwbcomp.core.units import Array
 
 # The places in a vector of parameters; the cell's follow. DELAY is the mean delay in samples, the
 # filter's included. BRIDGE is in MOhm. The others are logarithms of SI values.
-DELAY, FILTER, BRIDGE, R1, TAU1, R2, TAU2, CELL = range(8)
+DELAY, FILTER, MONITOR, BRIDGE, R1, TAU1, R2, TAU2, CELL = range(9)
 
 # Talbot's contour for the inverse Laplace transform, as tuned by Trefethen, Weideman and
 # Schmelzer (2006). A step response at time t is the real part of sum(_WEIGHTS * Z(_NODES / t)).
@@ -37,6 +37,7 @@ class Frequencies(NamedTuple):
     s: np.ndarray
     weights: np.ndarray
     by_filter: np.ndarray
+    by_monitor: np.ndarray
 
     def step(self, impedance: np.ndarray) -> Array:
         """The step response of `impedance` as the rig's filter and delay let it be recorded."""
@@ -45,13 +46,16 @@ class Frequencies(NamedTuple):
 
 def frequencies(values: Array, lags: np.ndarray, rate: float) -> Frequencies:
     """The contour for each of `lags`, under the delay and filter in `values`."""
-    smoothing = np.exp(values[FILTER])
-    times = (lags - values[DELAY]) / rate + smoothing
+    smoothing, slowness = np.exp(values[[FILTER, MONITOR]])
+    times = (lags - values[DELAY]) / rate + smoothing - slowness
     s = _NODES / np.maximum(times, 1e-4 / rate)[:, None]
     x = s * smoothing
     bessel = 105 + x * (105 + x * (45 + x * (10 + x)))
     slope = x * (105 + x * (90 + x * (30 + 4 * x)))
-    return Frequencies(s, (times > 0)[:, None] * (105 * _WEIGHTS) / bessel, x - slope / bessel)
+    y = s * slowness
+    monitor = 3 + y * (3 + y)
+    weights = (times > 0)[:, None] * (35 * _WEIGHTS) * monitor / bessel
+    return Frequencies(s, weights, x - slope / bessel, y * (3 + 2 * y) / monitor - y)
 
 
 class Second(Enum):
@@ -120,6 +124,7 @@ class Circuit:
         gradient[BRIDGE] = -1e6
         gradient[DELAY] = -s / rate * rows[0]
         gradient[FILTER] = contour.by_filter * rows[0]
+        gradient[MONITOR] = contour.by_monitor * rows[0]
         cell = np.einsum("pij,gij->pgi", admittance[1:], by_admittance * contour.weights).real
         return np.concatenate([contour.step(rows), cell])
 

@@ -8,7 +8,8 @@ from nwbcomp.compensators.robust.cells import NO_CELL
 from nwbcomp.compensators.robust.circuit import CELL
 from nwbcomp.compensators.robust.history import History
 from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
-from nwbcomp.compensators.robust.windows import Window
+from nwbcomp.compensators.robust.timeline import Course
+from nwbcomp.compensators.robust.windows import Scan, Window
 from nwbcomp.core.errors import EstimationError
 
 CANNOT_REVEAL = (
@@ -36,6 +37,22 @@ def doubts(history: History, windows: Sequence[Window], time_constant: float) ->
     """The warnings that hold for all of an electrode's sweeps."""
     found = [_vague(history), _slow(history, time_constant), _nonlinear(history, windows)]
     return [doubt for doubt in found if doubt]
+
+
+def doubts_of_sweep(scan: Scan, course: Course) -> list[str]:
+    """The warnings that hold for one sweep."""
+    if not scan.windows:
+        return [
+            "This sweep's current has no usable edge or fluctuation, so it takes its electrode "
+            "from the neighbouring sweeps."
+        ]
+    if course.dissent:
+        return [
+            f"Alone, this sweep would give {abs(course.dissent) / 1e6:.1f} MOhm "
+            f"{'more' if course.dissent > 0 else 'less'}. That was too little evidence for a jump, "
+            "so it takes its neighbours' electrode. Look at its edges."
+        ]
+    return []
 
 
 def _vague(history: History) -> str | None:

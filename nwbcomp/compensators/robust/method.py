@@ -10,7 +10,12 @@ import quantities as pq
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust.basis import basis_for
 from nwbcomp.compensators.robust.cells import Reconstructed
-from nwbcomp.compensators.robust.doubts import CANNOT_REVEAL, doubts, require_support
+from nwbcomp.compensators.robust.doubts import (
+    CANNOT_REVEAL,
+    doubts,
+    doubts_of_sweep,
+    require_support,
+)
 from nwbcomp.compensators.robust.history import reconstruct
 from nwbcomp.compensators.robust.responses import Responses
 from nwbcomp.compensators.robust.screening import screen
@@ -27,10 +32,6 @@ if TYPE_CHECKING:
 
 _WINDOW, _SHORTEST_WINDOW = 0.5, 0.05
 _LOWEST_RATE = 1e3
-_BORROWED = (
-    "This sweep's current has no usable edge or fluctuation, so it takes its electrode from the "
-    "neighbouring sweeps."
-)
 
 
 def _stored_morphology(stored: Any) -> "Morphology":
@@ -120,7 +121,7 @@ class Robust(Compensator):
             Skipped(reason)
             if reason
             else self._electrode(responses, course).warned(
-                *warnings, *[_BORROWED] * (not scan.windows)
+                *warnings, *doubts_of_sweep(scan, course)
             )
             for scan, course, reason in zip(scans, courses, reasons, strict=True)
         ]

@@ -11,6 +11,7 @@ from nwbcomp.core.units import Array
 
 _TYPICAL_RESISTANCE, _TYPICAL_SLOPE = 30e6, 1 / 100e-12
 _RINGING, _GLITCH, _SETTLING = 0.06e-3, 0.15e-3, 0.2e-3  # How long the early departures last.
+_OVERSHOOT = 0.2
 _ACTIVE = 5e-3  # A cell's voltage-gated currents take about this long to matter.
 
 #: The place in `Outline.departures` from which they belong to the cell and not to the electrode.
@@ -31,6 +32,8 @@ class Outline:
         The straight line through its next few milliseconds.
     cell : float
         How much it grows after that.
+    overshoot : float
+        The seconds from the onset to a peak from which it clearly falls back, if there is one.
     resolved : bool
         Whether the stimulus showed the first millisecond at all.
     """
@@ -42,6 +45,7 @@ class Outline:
     intercept: float
     slope: float
     cell: float
+    overshoot: float = np.inf
     resolved: bool = True
 
     @classmethod
@@ -54,13 +58,19 @@ class Outline:
         visible = early & (np.abs(response) > np.maximum(0.05 * size, 4 * errors))
         if np.median(errors[early]) > 0.2 * size or not visible.any():
             typical = _TYPICAL_RESISTANCE
-            return cls(basis, 0.5, typical, 0.0, typical / 2, _TYPICAL_SLOPE, 5 * typical, False)
+            line = typical / 2, _TYPICAL_SLOPE
+            return cls(basis, 0.5, typical, 0.0, *line, 5 * typical, resolved=False)
         near, far, late = np.interp([2e-3, 4e-3, 20e-3], times, response)
         slope = max((far - near) / 2e-3, 0.01 * _TYPICAL_SLOPE)
         intercept = near - slope * 2e-3
         dip = max(0.0, -(response * visible).min())
         onset = basis.knots[visible.argmax()] - 0.6
-        return cls(basis, onset, size, dip, intercept, slope, max(abs(late - intercept), 1e6))
+        cell = max(abs(late - intercept), 1e6)
+        lowest_after = np.minimum.accumulate((response + 2 * errors)[early][::-1])[::-1]
+        falls = (response - 2 * errors)[early] - np.maximum(lowest_after, 0)
+        peak = (basis.knots[falls.argmax()] - onset) / basis.rate
+        overshoot = peak if falls.max() > _OVERSHOOT * size and peak > 0 else np.inf
+        return cls(basis, onset, size, dip, intercept, slope, cell, overshoot)
 
     @property
     def monitored(self) -> bool:

@@ -1,4 +1,4 @@
-"""What is known of rigs before any recording, and where a fit should start."""
+"""What is known of rigs before any recording."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,7 @@ from nwbcomp.compensators.robust.circuit import (
     CELL,
     DELAY,
     FILTER,
+    MONITOR,
     R1,
     R2,
     TAU1,
@@ -69,9 +70,11 @@ def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | N
     table = {  # mean and standard deviation
         DELAY: (3e-5 * rate, 0.7 + 1e-4 * rate),
         FILTER: (np.log(min(0.7 / rate, 5e-5)), 1.3),
+        MONITOR: (np.log(1 / rate), 0.7) if outline.onset < -1 else (np.log(1e-12), 0.0),
         BRIDGE: (0.0, 10.0) if circuit.balanced else (known, 0.03 * known),
         R1: (np.log(25e6), 1.6),
-        TAU1: (np.log(4e-5 if second else 1e-4), 1.0),
+        # A pipette that overshoots at once is no slow one, whatever its ringing hides afterwards.
+        TAU1: (np.log(min(4e-5 if second else 1e-4, outline.overshoot / 2)), 1.0),
         R2: (np.log(10e6), 1.2 * second),
         TAU2: (np.log(1e-4 if circuit.second is Second.DROP else 2.5e-4), 0.5 * second),
     }
@@ -95,29 +98,3 @@ def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | N
     loading = np.hstack(blocks)
     loading = loading[:, loading.any(axis=0)].reshape(levels, len(mean), -1)
     return Prior(mean, loading, circuit.balanced)
-
-
-def first_guess(
-    circuit: Circuit, prior: Prior, outline: Outline, changes: Array, sharp: bool = False
-) -> Array:
-    """Parameters to start from, for levels whose resistance exceeds the outline's by `changes`.
-
-    A wide filter lets the fit feel its way to the true onset, but can trap it if the recording's
-    onset is `sharp`.
-    """
-    values = np.tile(prior.mean, (len(changes), 1))
-    values[:, DELAY] = outline.onset + (-0.2 if sharp else 0.2) * (not outline.monitored)
-    values[:, FILTER] = np.log((0.25 if sharp else 1) / outline.basis.rate)
-    if circuit.balanced:
-        values[:, BRIDGE] = max(1.3 * outline.dip, 0.5 * outline.size) / 1e6
-    whole = max(outline.intercept + 1e6 * values[0, BRIDGE], 0.1 * outline.size)
-    growth = np.log(np.maximum(1 + changes / whole, 0.2))
-    values[:, R1] = np.log(whole) + growth
-    values[:, TAU1] += growth
-    if circuit.second:
-        values[:, R2] = values[:, R1] + np.log(0.4)
-        values[:, R1] += np.log(0.6)
-    if len(circuit.cell.typical):
-        reached = circuit.cell.impedance_at(3e-3, circuit.cell.typical)
-        values[:, CELL] += np.log(reached / (3e-3 * outline.slope))
-    return values

@@ -7,16 +7,16 @@ import numpy as np
 
 from nwbcomp.compensators.robust.cells import COMPACT, DENDRITIC, NO_CELL, Cell
 from nwbcomp.compensators.robust.circuit import BRIDGE, CELL, R1, R2, TAU1, TAU2, Circuit, Second
-from nwbcomp.compensators.robust.fitting import Fit, Kernels, fit_circuit
+from nwbcomp.compensators.robust.fitting import Fit, Kernels
 from nwbcomp.compensators.robust.outline import Outline
-from nwbcomp.compensators.robust.priors import first_guess, prior_for
+from nwbcomp.compensators.robust.starts import fit_all
 from nwbcomp.core.units import Array
 
 # A second stage of the electrode can always pass for the first part of a dendrite, and subtracting
 # a part of the cell is the worse mistake. So it needs this much more log evidence to be believed,
 # and a little more to widen the error bar.
 _TO_BELIEVE, _TO_SUSPECT = 2.0, 1.3
-_AT_ONCE_RATE = 5e4
+_SOMA_ALONE = 20e-6  # For so long, a current charges hardly more than the soma.
 _SLOWEST_STAGE, _LEAST_AT_ONCE = 0.5e-3, 0.3
 # Errors that no fit sees: a share of the pipette's resistance, and a share of what the cell adds
 # to the step response while the electrode is still settling.
@@ -54,7 +54,7 @@ def split(
     circuits: Sequence[Circuit], kernels: Kernels, changes: Array, bridge: float | None
 ) -> Split:
     """Fit each circuit. `changes` is each level's resistance, roughly, less the typical one."""
-    fits = _fit_all(circuits, kernels, changes, bridge)
+    fits = fit_all(circuits, kernels, changes, bridge)
     weights, suspicions = (_weights(fits, bridge, odds) for odds in (_TO_BELIEVE, _TO_SUSPECT))
     resistances = np.array([fit.resistance for fit in fits])
     order = [k for k in np.argsort(-weights) if weights[k] > 0.01]
@@ -65,27 +65,6 @@ def split(
     return Split(
         [fits[k] for k in order], chosen, resistance, np.sqrt(suspicions @ spreads + unseen)
     )
-
-
-def _fit_all(
-    circuits: Sequence[Circuit], kernels: Kernels, changes: Array, bridge: float | None
-) -> list[Fit]:
-    """The first circuit is tried from a smooth and a sharp onset, and the others from the better."""
-    fits: list[Fit] = []
-
-    def fitted(circuit: Circuit, sharp: bool) -> Fit:
-        prior = prior_for(circuit, kernels.outline, len(changes), bridge)
-        start = first_guess(circuit, prior, kernels.outline, changes, sharp)
-        rival = max((fit.log_evidence for fit in fits), default=-np.inf)
-        return fit_circuit(circuit, kernels, prior, start, rival)
-
-    fits.append(fitted(circuits[0], False))
-    other = fitted(circuits[0], True)
-    if sharp := other.log_evidence > fits[0].log_evidence + 1:
-        fits[0] = other
-    for circuit in circuits[1:]:
-        fits.append(fitted(circuit, sharp))
-    return fits
 
 
 def _weights(fits: Sequence[Fit], bridge: float | None, caution: float) -> Array:
@@ -115,7 +94,7 @@ def _like_a_soma(circuit: Circuit, values: Array, stage: int) -> float:
     """A stage with more capacitance than the soma behind it is more likely the soma itself."""
     if circuit.cell is NO_CELL:
         return 0.0
-    soma = 1 / (_AT_ONCE_RATE * circuit.cell.impedance_at(1 / _AT_ONCE_RATE, values[CELL:])[0])
+    soma = _SOMA_ALONE / circuit.cell.impedance_at(_SOMA_ALONE, values[CELL:])[0]
     return 2 * np.log1p((np.exp(values[stage + 1] - values[stage]) / soma) ** 2)
 
 

@@ -18,12 +18,16 @@ _LONGEST_PAUSE = 10.0  # A longer pause between sweeps frees the electrode no fu
 
 @dataclass(frozen=True, eq=False)
 class Course:
-    """One sweep's resistance and its error at `times`, and its `jumps`, on the sweep's clock."""
+    """One sweep's resistance and its error at `times`, and its `jumps`, on the sweep's clock.
+
+    `dissent` is how much higher the sweep's own edges put the resistance, if they were overruled.
+    """
 
     times: Array
     resistance: Array
     error: Array
     jumps: Array
+    dissent: float
 
 
 class Timeline:
@@ -63,7 +67,8 @@ class Timeline:
             for stretch in np.unique(track.stretches[track.trusted])
         ]
         courses = []
-        for start, scan in zip(self.starts, self.scans, strict=True):
+        dissents = self._dissents(history)
+        for start, scan, dissent in zip(self.starts, self.scans, dissents, strict=True):
             inside = jumps[(jumps >= start) & (jumps < start + scan.duration)] - start
             times = _centres(np.unique([0.0, *inside, scan.duration]), seconds)
             stretches = np.searchsorted(jumps, start + times)
@@ -74,8 +79,17 @@ class Timeline:
                     start + times[here], self.times[side], track.values[side]
                 )
                 error[here] = np.interp(start + times[here], self.times[side], errors[side])
-            courses.append(Course(times, resistance, error, inside))
+            courses.append(Course(times, resistance, np.hypot(error, dissent / 2), inside, dissent))
         return courses
+
+    def _dissents(self, history: History) -> Array:
+        """Per sweep. One with a trusted window has had its say."""
+        track, owners = history.track, np.array([window.sweep for window in self.windows])
+        gaps = track.dissent(history.readings, history.split.pipette.mean())
+        dissents = np.zeros(len(self.scans))
+        dissents[owners[gaps != 0]] = gaps[gaps != 0]
+        dissents[owners[track.trusted]] = 0
+        return dissents
 
 
 def _centres(bounds: Array, seconds: float) -> Array:

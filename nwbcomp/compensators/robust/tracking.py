@@ -36,6 +36,12 @@ class Track:
     trusted: np.ndarray
     scatter: Array
 
+    def dissent(self, estimates: Array, pipette: float) -> Array:
+        """How far each distrusted window's estimate is from the track, if that is beyond doubt."""
+        gaps = estimates - self.values
+        clear = np.abs(gaps) > np.maximum(_JUMP_ERRORS * self.scatter, _JUMP_SHARE * pipette)
+        return gaps * (clear & ~self.trusted)
+
 
 def track(
     times: Array, estimates: Array, errors: Array, pipette: Array, earlier: Track | None = None
@@ -98,9 +104,11 @@ def _jumps(estimates: Array, errors: Array, pipette: Array) -> tuple[np.ndarray,
         least = _JUMP_SHARE * min(pipette[first], pipette[last])
         return change > max(doubt * _JUMP_ERRORS * np.hypot(errors[first], errors[last]), least)
 
-    k = 1
-    while k < count:
-        inner = k + 1 < count
+    for end, first in ((0, 0), (count - 1, count - 2)):
+        trusted[end] = not sudden(first, first + 1) or sudden(first, first + 1, _ALONE)
+    k, stop = 2 - int(trusted[0]), count - 1 + int(trusted[-1])
+    while k < stop:
+        inner = k + 1 < stop
         if sudden(k - 1, k) and inner and not sudden(k - 1, k + 1) and sudden(k, k + 1):
             trusted[k] = False
             k += 1
@@ -110,11 +118,7 @@ def _jumps(estimates: Array, errors: Array, pipette: Array) -> tuple[np.ndarray,
             trusted[k], jumps[k + 1] = False, True
             k += 1
         elif sudden(k - 1, k):
-            alone = k - 1 if k == 1 else k if not inner else None
-            if alone is not None and not sudden(k - 1, k, _ALONE):
-                trusted[alone] = False
-            else:
-                jumps[k] = True
+            jumps[k] = True
         k += 1
     return jumps, trusted
 
