@@ -7,7 +7,7 @@ import numpy as np
 from nwbcomp.compensators.robust.basis import Basis
 from nwbcomp.compensators.robust.monitor import LOUDEST
 from nwbcomp.compensators.robust.pooling import pool
-from nwbcomp.compensators.robust.windows import Scan
+from nwbcomp.compensators.robust.windows import Scan, Window
 from nwbcomp.core.units import Array
 
 DOES_NOT_FOLLOW = (
@@ -23,7 +23,7 @@ def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
     """Why each sweep must be skipped, or None. Windows of mere monitor noise are dropped."""
     steps = basis.steps_at(*_TIMES)
     rows = np.vstack([steps, steps[2] - steps[1]])
-    _drop_mere_noise(scans)
+    _drop_mere_noise(scans, steps)
     measured = {
         index: pool([w.evidence for w in scan.windows[:: 1 + len(scan.windows) // 8]]).measure(rows)
         for index, scan in enumerate(scans)
@@ -36,15 +36,21 @@ def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
     return [reasons.get(index) for index in range(len(scans))]
 
 
-def _drop_mere_noise(scans: Sequence[Scan]) -> None:
+def _drop_mere_noise(scans: Sequence[Scan], steps: Array) -> None:
     """A pause in the stimulus, or a sweep of 0 pA, where other windows show that it is one."""
     spreads = [window.spread for scan in scans for window in scan.windows]
     monitors = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
     quiet = max(0.1 * np.median(spreads or 0.0), 2 * np.median(monitors or 0.0))
+
+    def is_stimulus(window: Window) -> bool:
+        if not window.fluctuates or window.spread > min(quiet, LOUDEST):
+            return True
+        # A monitor's noise never reaches the cell, but a stimulus with too low a gain does.
+        sizes, errors = window.evidence.measure(steps[1:])
+        return bool(np.all(sizes > np.maximum(20 * errors, _LEAST_RESPONSE)))
+
     for scan in scans:
-        scan.windows = [
-            w for w in scan.windows if not w.fluctuates or w.spread > min(quiet, LOUDEST)
-        ]
+        scan.windows = list(filter(is_stimulus, scan.windows))
 
 
 def _unresponsive(sizes: Array, errors: Array) -> str | None:

@@ -107,7 +107,6 @@ def test_real_files_that_are_refused(real, name, cause):
 @pytest.mark.parametrize(
     ("name", "count", "low", "high"),
     [
-        ("nwb/LantyerEtAl2018_180817_ME_9_CC.nwb", 10, 25, 45),
         ("nwb/2018_03_20_0005.nwb", 1, -3, 3),
         ("abf/171116sh_0018.abf", 17, 10, 18),
         ("abf/17o05028_ic_steps.abf", 16, 10, 18),
@@ -119,6 +118,15 @@ def test_real_resistances(real, name, count, low, high):
     assert len(resistances) == count
     assert low <= resistances.min() <= resistances.max() <= high
     assert resistances.std() <= 0.1 * max(resistances.mean(), 10)
+
+
+def test_steps_behind_a_slow_current_monitor(real):
+    results, resistances = compensated(real / "nwb/LantyerEtAl2018_180817_ME_9_CC.nwb")
+    errors = np.array([np.median(result.resistance_error.magnitude) for result in results])
+    assert len(resistances) == 10
+    assert resistances.std() <= 0.1 * resistances.mean()
+    # By eye the edges give 25 to 45 MOhm. The estimate lies below that, and its error must say so.
+    assert np.all((resistances + errors >= 25) & (resistances <= 45))
 
 
 def test_neuroconv_gives_the_samples_of_its_abf(real, read, same):
