@@ -8,7 +8,7 @@ from nwbcomp.io.channel import unit_size
 #: The unit of a column that is known to be no signal: an index, a sweep number or words.
 NO_SIGNAL = "1"
 
-_BRACKETED = re.compile(r"(.*?)[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]\s*(.*)")
+_BRACKETED = re.compile(r"[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]\s*")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|_in_|[\s_/,:.-]+)([^\s_/,:.-]+)\.?")
 # Tools that turn voltage_mV into words make it Voltage M V, which must not be read as volts.
 _PARTED_PREFIX = re.compile(r"(?<=[\s_(\[])([pnum\u03bc])[ _]([va])(?=[)\]]?$)", re.IGNORECASE)
@@ -25,10 +25,14 @@ def split_label(label: str) -> tuple[str, str]:
 
     >>> [split_label(label) for label in ("Vm (mV)", "current_pA", "t/ms", "V")]
     [('Vm', 'mV'), ('current', 'pA'), ('t', 'ms'), ('V', '')]
+    >>> split_label("Vm [raw] (mV)")
+    ('Vm [raw]', 'mV')
     """
     label = _PARTED_PREFIX.sub(r"\1\2", tidy(label)[:200])
-    if (found := _BRACKETED.fullmatch(label)) and is_unit(found[2]):
-        return f"{found[1]} {found[3]}".strip() or label, found[2]
+    for bracket in _BRACKETED.finditer(label):
+        if is_unit(bracket[1]):
+            name = f"{label[: bracket.start()]} {label[bracket.end() :]}".strip()
+            return name or label, bracket[1]
     if (found := _SUFFIXED.fullmatch(label)) and is_unit(found[2]):
         return found[1], found[2]
     # A lone V is as often a name as a unit.
