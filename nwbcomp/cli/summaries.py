@@ -52,10 +52,11 @@ def _row(sweep: "SweepSummary") -> list[str | None]:
 def _outcome(file: "FileSummary") -> str:
     row = file.row()
     verdicts = ", ".join(f"{row[word]} {word}" for word in ("good", "doubtful", "bad") if row[word])
+    ends = dict.fromkeys(f"{row[end]:.1f}" for end in ("lowest_MOhm", "highest_MOhm"))
     return (
         f"{row['compensated']} of {len(file.sweeps)} sweeps compensated "
         f"{'earlier ' if file.status == 'done' else ''}by {file.method} ({verdicts}), "
-        f"median {row['resistance_MOhm']:.1f} MOhm. Stored in {file.output} as {file.run}."
+        f"{' to '.join(ends)} MOhm. Stored in {file.output} as {file.run}."
     )
 
 

@@ -19,7 +19,7 @@ _TOLERATED_TRANSIENTS = 5e-4
 
 @dataclass(eq=False, repr=False)
 class Bridge(Compensator):
-    """Subtract ``resistance * current``, as an amplifier's bridge does.
+    """Subtract a resistance times the current, as an amplifier's bridge does.
 
     Unless it is given, the resistance is the voltage's jump per unit current at the current's
     edges: a curve through the cell's charging is followed back to the edge. Stretches that the

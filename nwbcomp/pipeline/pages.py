@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from pathlib import Path
 
 import matplotlib.style
@@ -12,18 +11,13 @@ from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.staging import staged
+from nwbcomp.pipeline import eif, impedance, perisomatic
 from nwbcomp.pipeline.compensated import open_compensated
 from nwbcomp.pipeline.files import Progress
 from nwbcomp.pipeline.planning import Paths, as_paths, find_inputs
 from nwbcomp.report.page import STYLE, Contents, Entry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.wording import settings_text
-
-#: Modules whose ``report_sections(path)`` describes what they have stored in a file.
-SECTION_SOURCES = [
-    "nwbcomp.pipeline.eif",
-    "nwbcomp.pipeline.perisomatic",
-]
 
 INDEX = "index.html"
 SUFFIXES = (".html", ".htm")
@@ -142,9 +136,9 @@ def _page_names(sources: Sequence[Path]) -> list[str]:
 def _stored_sections(path: Path) -> list[Section]:
     sections = []
     with matplotlib.style.context(STYLE):
-        for module in SECTION_SOURCES:
+        for kind in (impedance, eif, perisomatic):
             try:
-                sections += import_module(module).report_sections(path)
+                sections += kind.report_sections(path)
             except NwbcompError as error:
                 sections.append(Section("A stored result that cannot be shown", [str(error)]))
     return sections

@@ -27,7 +27,7 @@ def plot_against_truth(pairs: Sequence[Pair]) -> Figure:
         plot_trace(result.voltage, whole, label="compensated")
         _draw_resistance(result, truth, axes_or_new(resistance))
     result, truth = pairs[-1]
-    last = slice(-int((_ZOOM * result.raw.sampling_rate).simplified), None)
+    last = slice(len(result.raw) - int((_ZOOM * result.raw.sampling_rate).simplified), None)
     plot_trace(result.raw[last], close, color=RAW, label="raw")
     plot_trace(result.voltage[last], close, linewidth=2.2, label="compensated")
     plot_trace(truth.membrane[last], close, color=ACCENT, linewidth=0.7, label="true")
@@ -41,8 +41,8 @@ def plot_against_truth(pairs: Sequence[Pair]) -> Figure:
 
 
 def _draw_resistance(result: Compensation, truth: Recording, ax: Axes) -> None:
-    true = truth.resistance[::100]
-    ax.plot(true.times.rescale(pq.s), true.rescale(pq.MOhm), color=ACCENT, label="true")
+    times, true = truth.resistance.times.rescale(pq.s), truth.resistance.rescale(pq.MOhm).magnitude
+    ax.plot(times[::100], true[::100], color=ACCENT, label="true")
     estimate, error = (np.ravel(s.magnitude) for s in (result.resistance, result.resistance_error))
     times = result.resistance.times.magnitude
     label = "estimated, with its standard error"

@@ -63,8 +63,11 @@ def headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
     checked = [sweep for sweep in sweeps if _was_checked(sweep)]
     unchecked = ""
     if len(checked) < len(sweeps):
-        which = "it" if len(sweeps) == 1 else f"{len(sweeps) - len(checked)} of them"
-        unchecked = f" The current changes too little in {which} for an independent check."
+        which = "It" if len(sweeps) == 1 else f"{len(sweeps) - len(checked)} of them"
+        unchecked = (
+            f" {which} could not be checked independently, for lack of a fast change of current "
+            "away from spikes."
+        )
     if good == len(sweeps):
         title = "The compensation looks right" if checked else "Compensated, but not checked"
         which = "the sweep" if good == 1 else f"any of the {good} sweeps"

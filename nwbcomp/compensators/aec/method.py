@@ -49,9 +49,7 @@ class AEC(Compensator):
     tail: pq.Quantity = setting(
         5 * pq.ms, "The lag from which the kernel is the membrane's alone.", "s", positive=True
     )
-    membrane: str = setting(
-        "soma", "Where the electrode sits: soma or dendrite.", str, choices=("soma", "dendrite")
-    )
+    membrane: str = setting("soma", "Where the electrode sits.", str, choices=("soma", "dendrite"))
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -55,7 +55,7 @@ class Lp(Compensator):
     window: pq.Quantity = setting(1 * pq.s, "The length of each fit.", "s", positive=True)
     model: str | Circuit | NonlinearModel = setting(
         "rc",
-        "The circuit: rc, dendrite, two_stage, or your own as JSON.",
+        "The circuit: your own as JSON, or a built-in one.",
         str,
         choices=tuple(BUILT_IN),
         restore=Circuit.from_json,

@@ -1,0 +1,23 @@
+"""Markdown tables, and processor time."""
+
+import time
+
+
+def print_row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(title, *cells):
+    print(f"\n### {title}\n")
+    print_row(*cells)
+    print_row(*["---"] * len(cells))
+
+
+def least_time(work, repeats=3):
+    """The least processor seconds that `work` takes."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        work()
+        times.append(time.process_time() - start)
+    return min(times)
