@@ -74,3 +74,20 @@ def random_recording(kind, seed):
     electrode = sim.Pipette(resistance * pq.MOhm, capacitance * pq.pF, **pipette)
     rig = sim.Rig(cell, electrode, sim.Amplifier(**amplifier), background)
     return rig, rig.record(current, seed=seed)
+
+
+def trace_error(voltage, recording):
+    """RMS millivolts away from spikes, from the nearer of the two true traces."""
+    times = voltage.times.rescale(pq.ms).magnitude
+    kept = times > times[0] + 20
+    for spike in recording.spikes.rescale(pq.ms).magnitude:
+        kept &= (times < spike - 2) | (times > spike + 8)
+    truths = recording.membrane, recording.ideal
+    return min(np.sqrt(np.mean((voltage - truth).magnitude[kept] ** 2)) for truth in truths)
+
+
+def true_and_found(recording, result):
+    """The true resistance at each window's centre, the estimate and its error, in MOhm."""
+    samples = (result.electrode.times * result.electrode.rate).astype(int)
+    signals = recording.resistance.magnitude[samples], result.resistance, result.resistance_error
+    return np.array(signals)[..., 0]

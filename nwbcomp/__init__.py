@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from nwbcomp.pipeline.eif import fit_eif_file
     from nwbcomp.pipeline.eif_storage import load_eif
     from nwbcomp.pipeline.files import compensate_file
+    from nwbcomp.pipeline.impedance import load_impedance
     from nwbcomp.pipeline.pages import write_report
     from nwbcomp.pipeline.perisomatic import fit_perisomatic_file, load_perisomatic
     from nwbcomp.pipeline.signals import Result, Results, compensate
@@ -57,6 +58,7 @@ __all__ = [
     "fit_perisomatic_file",
     "load_compensator",
     "load_eif",
+    "load_impedance",
     "load_perisomatic",
     "models",
     "read",
@@ -88,6 +90,7 @@ __getattr__ = lazy_exports(
         "fit_perisomatic_file": "nwbcomp.pipeline.perisomatic",
         "load_compensator": "nwbcomp.pipeline.stored",
         "load_eif": "nwbcomp.pipeline.eif_storage",
+        "load_impedance": "nwbcomp.pipeline.impedance",
         "load_perisomatic": "nwbcomp.pipeline.perisomatic",
         "models": "nwbcomp.models",
         "read": "nwbcomp.pipeline.stored",

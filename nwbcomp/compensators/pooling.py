@@ -17,17 +17,7 @@ if TYPE_CHECKING:
 
 def estimate_pooled(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
     """One electrode's sweeps through `method`, with implausible estimates turned into skips."""
-    is_flat = all(sweep.has_flat_current() for sweep in sweeps)
-    if is_flat and any(sweep.has_minute_current for sweep in sweeps):
-        raise InputError(
-            "the current stays below 0.01 pA, where picoamperes to nanoamperes are expected. "
-            "Correct its unit (for a file, pass --current-unit, such as pA)."
-        )
-    if is_flat and method.needs_stimulus:
-        raise EstimationError(
-            "the current is flat (it never changes), so it cannot reveal the electrode. Use a "
-            "recording with steps or noise, or fit on a calibration sweep and apply that."
-        )
+    check_stimulus(method, sweeps)
     rate, delays = sweeps[0].rate, np.zeros(len(sweeps))
 
     def prepared(index: int) -> Sweep:
@@ -48,6 +38,22 @@ def estimate_pooled(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Elec
         _if_plausible(outcome.shifted(delay)) if isinstance(outcome, Electrode) else outcome
         for outcome, delay in zip(outcomes, delays, strict=True)
     ]
+
+
+def check_stimulus(method: "Compensator", sweeps: Sequence[Sweep]) -> None:
+    """Refuse sweeps whose currents are all flat, unless the method can do without a stimulus."""
+    if not all(sweep.has_flat_current() for sweep in sweeps):
+        return
+    if any(sweep.has_minute_current for sweep in sweeps):
+        raise InputError(
+            "the current stays below 0.01 pA, where picoamperes to nanoamperes are expected. "
+            "Correct its unit (for a file, pass --current-unit, such as pA)."
+        )
+    if method.needs_stimulus:
+        raise EstimationError(
+            "the current is flat (it never changes), so it cannot reveal the electrode. Use a "
+            "recording with steps or noise, or fit on a calibration sweep and apply that."
+        )
 
 
 def _if_plausible(electrode: Electrode) -> Electrode | Skipped:

@@ -83,8 +83,14 @@ def measure_file(
         return FileProfiles(file.path, name, profiles, file.skipped + failed)
 
 
-def load_profiles(path: str | os.PathLike[str]) -> Profiles:
-    """The profiles that were last stored in a file, if any."""
+def load_impedance(path: str | os.PathLike[str]) -> Profiles:
+    """The profiles that ``nwbcomp impedance`` last stored in a file.
+
+    Returns
+    -------
+    dict
+        Each `analysis.ImpedanceProfile`, under the names of the one or two sweeps that gave it.
+    """
     stored = load_analyses(path, KIND)
     if not stored:
         return {}
@@ -124,7 +130,7 @@ def as_frame(profiles: Profiles) -> pd.DataFrame:
 
 def report_sections(path: Path) -> list["Section"]:
     """The report's section on the file's profiles."""
-    profiles = load_profiles(path)
+    profiles = load_impedance(path)
     if not profiles:
         return []
     from nwbcomp.report.impedance import impedance_section

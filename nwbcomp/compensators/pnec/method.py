@@ -16,6 +16,7 @@ from nwbcomp.compensators.pnec.admittance import fit_frequency
 from nwbcomp.compensators.pnec.bath import find_baths
 from nwbcomp.compensators.pnec.cell import cell_profile, subtracted
 from nwbcomp.compensators.pnec.session import Session, checked
+from nwbcomp.compensators.pooling import check_stimulus
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
@@ -128,6 +129,7 @@ class PNEC(Compensator):
         """
         pairs = signal_pairs(voltage, current)
         sweeps = [Corrections().sweep(*pair) for pair in pairs]
+        check_stimulus(self, sweeps)
         session, outcomes = self._survey(sweeps)
         tracks = Calibration.of(pairs, sweeps, outcomes).tracks if session.shifts else ()
         self.calibration_ = _ByHoldingCurrent(session.typical(), pairs, tracks, session=session)

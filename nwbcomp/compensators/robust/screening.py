@@ -7,12 +7,17 @@ import numpy as np
 from nwbcomp.compensators.robust.basis import Basis
 from nwbcomp.compensators.robust.monitor import LOUDEST
 from nwbcomp.compensators.robust.pooling import pool
+from nwbcomp.compensators.robust.regression import Evidence, total
 from nwbcomp.compensators.robust.windows import Scan, Window
 from nwbcomp.core.units import Array
 
 DOES_NOT_FOLLOW = (
     "the voltage does not follow the current. Check that the two belong together, and that this "
     "stimulus was really delivered."
+)
+_NO_RESPONSE = (
+    "the voltage does not follow the current as far as can be measured. Either the two do not "
+    "belong together, or this stimulus cannot reveal the electrode and larger steps or noise would."
 )
 _TIMES = (0.3e-3, 1e-3, 4e-3, 10e-3)
 _LEAST_RESPONSE = 2e6  # Even the largest cells charge further than this, in ohms, within 10 ms.
@@ -24,15 +29,21 @@ def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
     steps = basis.steps_at(*_TIMES)
     rows = np.vstack([steps, steps[2] - steps[1]])
     _drop_mere_noise(scans, steps)
-    measured = {
-        index: pool([w.evidence for w in scan.windows[:: 1 + len(scan.windows) // 8]]).measure(rows)
+    pooled = {
+        index: pool([w.evidence for w in scan.windows[:: 1 + len(scan.windows) // 8]])
         for index, scan in enumerate(scans)
         if scan.windows
     }
-    reasons = {index: _unresponsive(*sizes) for index, sizes in measured.items()}
+    if not pooled:
+        return [None] * len(scans)
+    measured = {index: evidence.measure(rows) for index, evidence in pooled.items()}
+    usual = np.median([sizes for sizes, _ in measured.values()], axis=0)
+    reasons = {index: _unresponsive(*sizes, usual) for index, sizes in measured.items()}
     reasons |= _odd_gains({k: sizes for k, sizes in measured.items() if not reasons[k]})
     if shifted := _misaligned(scans, basis):
         return [shifted] * len(scans)
+    if all(map(_is_chance, pooled.values())) and _is_chance(total(pooled.values())):
+        return [_NO_RESPONSE] * len(scans)
     return [reasons.get(index) for index in range(len(scans))]
 
 
@@ -53,8 +64,15 @@ def _drop_mere_noise(scans: Sequence[Scan], steps: Array) -> None:
         scan.windows = list(filter(is_stimulus, scan.windows))
 
 
-def _unresponsive(sizes: Array, errors: Array) -> str | None:
-    if np.all(np.abs(sizes) < np.maximum(4 * errors, _LEAST_RESPONSE)) and errors[2] < 3e6:
+def _is_chance(evidence: Evidence) -> bool:
+    """Whether the best kernel explains hardly more than any would of an unrelated voltage."""
+    freedom = np.trace(np.linalg.solve(evidence.precision(), evidence.gram))
+    return bool(evidence.projection @ evidence.best() < 2 * freedom + 10)
+
+
+def _unresponsive(sizes: Array, errors: Array, usual: Array) -> str | None:
+    would_show = errors[2] < 3e6 or np.any(8 * errors < usual)
+    if np.all(np.abs(sizes) < np.maximum(4 * errors, _LEAST_RESPONSE)) and would_show:
         return DOES_NOT_FOLLOW
     if sizes[3] < -5 * errors[3] and sizes[4] < -max(5 * errors[4], 0.03 * abs(sizes[1])):
         return (
