@@ -1,7 +1,6 @@
 """The dynamic I-V method: recovery of a known cell, prediction of real ones, and speed."""
 
 import os
-import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 import quantities as pq
 
 import nwbcomp
+from benchmarks.tables import least_time, print_header, print_row
 from nwbcomp import simulation as sim
 from nwbcomp.models import evaluate, fit_eif
 
@@ -23,9 +23,9 @@ SCORES = ["Coincidence", "Of the reliability", "RMS error, mV", "Rate, Hz", "Ove
 
 
 def print_table(title, header, rows):
-    print(f"\n### {title}\n")
-    for row in [header, ["---"] * len(header), *rows]:
-        print(f"| {' | '.join(map(str, row))} |")
+    print_header(title, *header)
+    for row in rows:
+        print_row(*row)
 
 
 def span(values, form):
@@ -100,10 +100,12 @@ def print_scores(title, fits, results, start=None):
     rows.append(["The cell's repeats", f"{cell.reliability:.2f}", "", *errors, ""])
     print_table(title, ["Model", *SCORES], rows)
     models = [fit["rEIF"] for fit in fits]
-    for name in ("capacitance", "time_constant", "threshold", "slope_factor"):
-        values = [getattr(model, name) for model in models]
-        print(f"\n{name}: {span(values, '.1f')} {values[0].dimensionality.string}", end="")
-    print()
+    units = {"capacitance": "pF", "time_constant": "ms", "threshold": "mV", "slope_factor": "mV"}
+    parts = [
+        f"{name.replace('_', ' ')} {span([getattr(m, name) for m in models], '.1f')} {unit}"
+        for name, unit in units.items()
+    ]
+    print(f"\nThe rEIF: {'; '.join(parts)}.")
 
 
 def cortex(folder):
@@ -128,21 +130,13 @@ def raphe(folder, cell):
 
 
 def speed():
-    def least(work):
-        def once():
-            start = time.process_time()
-            work()
-            return time.process_time() - start
-
-        return min(once() for _ in range(3))
-
     recording, current = sim.Rig(CELL).record(noise(10, seed=0)), noise(60, seed=1)
     signals = recording.ideal, recording.current
     model = fit_eif(*signals)
     rows = [
-        ["`simulate`", f"{60 / least(lambda: model.simulate(current)):.0f} times real time"],
-        ["`fit_eif` on 10 s", f"{least(lambda: fit_eif(*signals)):.1f} s"],
-        ["With `refine=True`", f"{least(lambda: fit_eif(*signals, refine=True)):.1f} s"],
+        ["`simulate`", f"{60 / least_time(lambda: model.simulate(current)):.0f} times real time"],
+        ["`fit_eif` on 10 s", f"{least_time(lambda: fit_eif(*signals)):.1f} s"],
+        ["With `refine=True`", f"{least_time(lambda: fit_eif(*signals, refine=True)):.1f} s"],
     ]
     print_table("Processor time at 20 kHz", ["Call", "Speed"], rows)
 

@@ -10,6 +10,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.tables import print_header, print_row
+
 SWEEP_SECONDS, DISTINCT_SWEEPS = 3, 30
 
 
@@ -59,10 +61,12 @@ def plain_pynwb(path):
         io.write(nwbfile)
 
 
-def measure(*arguments):
+def measure(*arguments, **environment):
     """Processor seconds and peak megabytes of Python with these arguments."""
     command = [sys.executable, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, env=os.environ | environment
+    ) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed")
@@ -83,8 +87,8 @@ def compensate(source):
 
 
 def main():
-    print("| Sweeps | Plain PyNWB | nwbcomp | Ratio | Per sweep | PyNWB's memory | Our memory |")
-    print("|---|---|---|---|---|---|---|")
+    columns = "Plain PyNWB", "nwbcomp", "Ratio", "Per sweep", "PyNWB's memory", "Our memory"
+    print_header("Files with sweeps of 3 s at 20 kHz", "Sweeps", *columns)
     with tempfile.TemporaryDirectory() as folder:
         source, copy = Path(folder, "cell.nwb"), Path(folder, "copy.nwb")
         call(write_recording, source, 2)
@@ -93,13 +97,19 @@ def main():
             call(write_recording, source, sweeps)
             theirs, their_memory = call(plain_pynwb, shutil.copyfile(source, copy))
             ours, memory = compensate(source)
-            print(
-                f"| {sweeps} | {theirs:.1f} s | {ours:.1f} s | {ours / theirs:.2f} "
-                f"| {1e3 * ours / sweeps:.0f} ms | {their_memory:.0f} MB | {memory:.0f} MB |",
-                flush=True,
-            )
+            times = f"{theirs:.1f} s", f"{ours:.1f} s", f"{ours / theirs:.2f}"
+            sizes = f"{their_memory:.0f} MB", f"{memory:.0f} MB"
+            print_row(sweeps, *times, f"{1e3 * ours / sweeps:.0f} ms", *sizes)
+            if sweeps == 300:
+                page, done = Path(folder, "page.html"), Path(folder, "cell_compensated.nwb")
+                seconds = measure("-m", "nwbcomp", "report", done, "-o", page)[0]
+                report = f"{seconds:.1f} s", f"{page.stat().st_size / 1e6:.1f} MB"
+        demo = measure("-m", "nwbcomp", "demo", Path(folder, "demo"), NUMBA_CACHE_DIR=folder)[0]
     seconds = min(measure("-m", "nwbcomp", "--help")[0] for _ in range(5))
-    print(f"\n| Command | Time |\n|---|---|\n| `nwbcomp --help` | {seconds:.2f} s |")
+    print_header("Other commands", "Command", "Time", "Size")
+    print_row("`nwbcomp --help`", f"{seconds:.2f} s", "")
+    print_row("`nwbcomp demo`, compiling all that it needs", f"{demo:.0f} s", "")
+    print_row("`nwbcomp report` on 300 sweeps", *report)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ import quantities as pq
 from scipy import linalg, optimize, signal
 
 import nwbcomp
-from benchmarks.rigs import KINDS, SECONDS, random_recording
+from benchmarks.rigs import KINDS, SECONDS, random_recording, trace_error
+from benchmarks.tables import print_header, print_row
 from nwbcomp import simulation as sim
 
 SEEDS = range(100, 105)
@@ -49,16 +50,6 @@ METHODS = {
 }
 
 
-def error(voltage, recording):
-    """RMS millivolts away from spikes, from the nearer of the two true traces."""
-    times = voltage.times.rescale(pq.ms).magnitude
-    kept = times > 20
-    for spike in recording.spikes.rescale(pq.ms).magnitude:
-        kept &= (times < spike - 2) | (times > spike + 8)
-    truths = recording.membrane, recording.ideal
-    return min(np.sqrt(np.mean((voltage - truth).magnitude[kept] ** 2)) for truth in truths)
-
-
 def trial(prepare, rig, recording):
     """The error, whether there was a warning, and the seconds taken; None if it was refused."""
     try:
@@ -68,11 +59,7 @@ def trial(prepare, rig, recording):
     except nwbcomp.NwbcompError:
         return None
     seconds = time.process_time() - start
-    return error(result.voltage, recording), bool(result.warnings), seconds
-
-
-def print_row(*cells):
-    print("|", " | ".join(cells), "|", flush=True)
+    return trace_error(result.voltage, recording), bool(result.warnings), seconds
 
 
 def summary(trials):
@@ -84,12 +71,12 @@ def summary(trials):
 
 
 def compare_methods():
-    print_row("Case", "Raw", *METHODS)
-    print_row(*["---"] * (len(METHODS) + 2))
+    title = f"Simulated: the trace's error in mV RMS, as the median of {len(SEEDS)} random rigs"
+    print_header(title, "Case", "Raw", *METHODS)
     done = {name: [] for name in METHODS}
     for kind in KINDS:
         cases = [random_recording(kind, seed) for seed in SEEDS]
-        raw = np.median([error(recording.voltage, recording) for _, recording in cases])
+        raw = np.median([trace_error(recording.voltage, recording) for _, recording in cases])
         trials = {name: [trial(make, *case) for case in cases] for name, make in METHODS.items()}
         print_row(kind, f"{raw:.1f}", *map(summary, trials.values()))
         for name, found in trials.items():
@@ -138,12 +125,12 @@ def simplex_errors(voltage, current, rate):
 def compare_lp():
     current = sim.ornstein_uhlenbeck(20 * pq.s, mean=150 * pq.pA, std=150 * pq.pA)
     recording = sim.Rig().record(current)
+    nwbcomp.compensate(recording.voltage[:20000], current[:20000], "lp")  # Compiles it.
     start = time.process_time()
     ours = nwbcomp.compensate(recording.voltage, current, "lp").parameters["misfit"].magnitude
     middle = time.process_time()
     theirs = simplex_errors(recording.voltage.magnitude[:, 0], current.magnitude[:, 0] / 1e3, 2e4)
-    print_row("Optimiser", "Seconds per recorded second", "Mean Lp error (mV)")
-    print_row(*["---"] * 3)
+    print_header("Lp's optimiser", "Optimiser", "Seconds per recorded second", "Mean Lp error, mV")
     print_row("nwbcomp", f"{(middle - start) / 20:.3f}", f"{ours.mean():.4f}")
     print_row(
         "Downhill simplex", f"{(time.process_time() - middle) / 20:.3f}", f"{theirs.mean():.4f}"
@@ -170,8 +157,7 @@ def time_streaming():
     ]
     stream = nwbcomp.AEC().fit(recording.voltage, recording.current).stream()
     singles, blocks = samples.T.tolist(), np.split(samples, samples.shape[1] // 100, axis=1)
-    print_row("Call", "Microseconds per sample")
-    print_row("---", "---")
+    print_header("Streaming AEC", "Call", "Microseconds per sample")
     for label, call, pieces in [
         ("`stream.step`", stream.step, singles),
         ("`stream.process`, blocks of 100", stream.process, blocks),
@@ -187,7 +173,6 @@ def main():
     with warnings.catch_warnings(action="ignore"):
         for table in (compare_methods, compare_lp, time_streaming):
             table()
-            print()
 
 
 if __name__ == "__main__":

@@ -5,7 +5,6 @@ All evidence is simulated. Times are processor times on one thread.
 
 import os
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from scipy import fft
 
 import nwbcomp
 from benchmarks.neuron_runs import compiler, run_in_neuron
+from benchmarks.tables import least_time, print_header, print_row
 from nwbcomp import simulation
 from nwbcomp.models.perisomatic import Perisomatic, fit_passive
 from nwbcomp.models.perisomatic.objective import feature_errors
@@ -54,32 +54,23 @@ def drift(times, reference):
     return f"{np.abs(times - reference).max():.2f} ms"
 
 
-def least_time(function, repeats=30):
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        function()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def accuracy():
-    print("| Channels | Step (pA) | Spikes, NEURON | Spikes, nwbcomp | Largest difference |")
-    print("|---|---|---|---|---|")
+    columns = "Channels", "Step, pA", "Spikes, NEURON", "Spikes, nwbcomp", "Largest difference"
+    print_header("The simulator against NEURON's traces", *columns)
     for model, voltages, currents, spikes in published():
         for voltage, current, times in zip(voltages, currents, spikes, strict=True):
             response = model.simulate(current)
             gap = f"{float(abs(response.voltage - voltage).max()):.4f} mV"
             gap = drift(response.spikes.magnitude * 1e3, times) if len(times) else gap
             cells = [model.channel_set, f"{float(current[30000, 0]) * 1e3:.0f}", len(times)]
-            print("|", " | ".join(map(str, [*cells, len(response.spikes), gap])), "|")
+            print_row(*cells, len(response.spikes), gap)
 
 
 def speed():
     names = ["nwbcomp, `simulate`", "nwbcomp, in the search"]
     names += [f"NEURON, {name}" for name in INTEGRATORS]
-    print(f"| Channels, step | {' | '.join(names)} | Search against the faster NEURON |")
-    print("|---" * (len(names) + 2) + "|")
+    title = "Time for 3 s, and in brackets the largest error of a spike's time"
+    print_header(title, "Channels, step", *names, "Search against the fastest NEURON")
     for model, voltages, currents, spikes in published():
         amplitudes = [float(current[30000, 0]) for current in currents[:2]]
         runs = [(a, line) for line in INTEGRATORS.values() for a in amplitudes]
@@ -94,7 +85,7 @@ def speed():
             ]
             ratio = min(run["seconds"] for run in theirs[k::2]) / ours[1]
             case = f"{model.channel_set}, {amplitude * 1e3:.0f} pA"
-            print(f"| {case} | {' | '.join(cells)} | {ratio:.0f} times |")
+            print_row(case, *cells, f"{ratio:.0f} times")
 
 
 def _own_times(model, voltage, current):
@@ -104,8 +95,8 @@ def _own_times(model, voltage, current):
     target = Target.of([firing], [firing], 0.0)
     parts = model.morphology, model.channel_set, model.constants, model.genome, COARSE
     return [
-        least_time(lambda: model.simulate(current)),
-        least_time(lambda: feature_errors(Simulator(*parts), target)),
+        least_time(lambda: model.simulate(current), 30),
+        least_time(lambda: feature_errors(Simulator(*parts), target), 30),
     ]
 
 
@@ -122,37 +113,40 @@ def passive_recording(morphology, current, resistance, capacitance, seed):
     return signal(volts * 1e3 - 70 + noise, "mV")
 
 
-def passive():
-    print("| Pipette | Circuit | Capacitance error (%) | Axial resistivity error (%) |")
-    print("|---|---|---|---|")
+def pulses_and_noise():
+    """Ten brief pulses of alternating sign, and a second of noise that reveals the electrode."""
     pulses = np.zeros((10, 4000))
     pulses[:, 200:210] = 500 * (-1) ** np.arange(10)[:, None]
     noise = simulation.ornstein_uhlenbeck(1 * pq.s, std=50 * pq.pA, time_constant=1 * pq.ms)
-    current = signal(np.concatenate([pulses.ravel(), noise.magnitude[:, 0], pulses[0] * 0]), "pA")
+    return signal(np.concatenate([pulses.ravel(), noise.magnitude[:, 0], pulses[0] * 0]), "pA")
+
+
+def passive():
+    columns = "Pipette", "Electrode", "Capacitance error, %", "Axial resistivity error, %"
+    print_header("The passive fit, on both morphologies", *columns)
+    current = pulses_and_noise()
     for megaohms, picofarads in ((15, 1), (30, 4), (60, 6)):
-        errors = {"none": [], "Allen's, 1 pF": [], "measured": []}
+        errors = {"Allen's rule": [], "measured": []}
         for seed, (model, *_) in enumerate(published()):
             cell = model.morphology
             raw = passive_recording(cell, current, megaohms * 1e6, picofarads * 1e-12, seed)
             methods = nwbcomp.Bridge(resistance=megaohms * pq.MOhm), nwbcomp.Robust(morphology=cell)
-            inputs = [(raw, current), *((nwbcomp.compensate(raw, current, m),) for m in methods)]
-            for found, arguments in zip(errors.values(), inputs, strict=True):
-                fit = fit_passive(*arguments, morphology=cell, spiny=False)
+            for found, method in zip(errors.values(), methods, strict=True):
+                result = nwbcomp.compensate(raw, current, method)
+                fit = fit_passive(result, morphology=cell, spiny=False)
                 found.append([float(fit.capacitance) / 2, float(fit.resistivity) / 150])
         for name, found in errors.items():
             cells = [", ".join(f"{e:+.1f}" for e in row) for row in 100 * (np.transpose(found) - 1)]
-            print(f"| {megaohms} MΩ, {picofarads} pF | {name} | {' | '.join(cells)} |")
+            print_row(f"{megaohms} MΩ, {picofarads} pF", name, *cells)
 
 
 def main():
     warnings.simplefilter("ignore", nwbcomp.NwbcompWarning)
     accuracy()
-    print()
     if compiler():
         speed()
     else:
-        print("For the times beside NEURON's, install nwbcomp[benchmarks] and a C++ compiler.")
-    print()
+        print("\nFor the times beside NEURON's, install nwbcomp[benchmarks] and a C++ compiler.")
     passive()
 
 

@@ -1,4 +1,4 @@
-"""The whole perisomatic fit, on NEURON's traces of two published models. Takes half an hour."""
+"""The whole perisomatic fit, on NEURON's traces of two published models."""
 
 import time
 import warnings

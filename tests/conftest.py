@@ -15,6 +15,8 @@ from typer.testing import CliRunner
 import nwbcomp
 from nwbcomp import simulation as sim
 from nwbcomp.cli.app import app
+from nwbcomp.models import Morphology, Perisomatic
+from nwbcomp.models.perisomatic.simulator import Constants
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -126,3 +128,30 @@ def done_file(originals, tmp_path):
 def cli():
     """Runs the command line in this process."""
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
+
+
+@pytest.fixture(scope="session")
+def swc(tmp_path_factory):
+    """A soma of radius 8 um with three dendrites of 200 by 2 um."""
+    lines = ["1 1 0 0 0 8 -1"]
+    for axis in range(3):
+        for step in range(2):
+            place = np.roll([8 + 200 * step, 0, 0], axis)
+            lines.append(
+                "{} 3 {} {} {} 1 {}".format(len(lines) + 1, *place, step * len(lines) or 1)
+            )
+    path = tmp_path_factory.mktemp("morphology") / "cell.swc"
+    path.write_text("\n".join(lines))
+    return path
+
+
+@pytest.fixture(scope="session")
+def biophysical(swc):
+    """A perisomatic model on that morphology, which fires regularly from about 100 pA."""
+    densities = {"NaTs": 0.8, "Kv3_1": 0.2, "K_T": 3e-3, "K_P": 0.02, "SK": 1e-3, "Im": 1e-3}
+    densities |= {"Nap": 2e-4, "Ih": 1e-4, "Ca_HVA": 5e-4, "Ca_LVA": 2e-3}
+    genome = {f"gbar_{name}": value for name, value in densities.items()}
+    genome |= {f"g_pas_{region}": 1e-4 for region in ("soma", "axon", "dend")}
+    genome |= {"gamma_CaDynamics": 1e-3, "decay_CaDynamics": 200.0}
+    constants = Constants(100.0, (1.0,) * 4, -85.0)
+    return Perisomatic(Morphology.from_swc(swc), "wide", constants, genome)

@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import h5py
 import neo
 import numpy as np
 import quantities as pq
@@ -27,6 +26,7 @@ from nwbcomp.io.metadata import (
     checked_metadata,
     session_start,
 )
+from nwbcomp.io.nwb.writable import writable
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.readers.nwb import open_nwb
 from nwbcomp.io.recording import RawSweep, Recording, numbered, nwb_name
@@ -132,12 +132,13 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
         for name in dict.fromkeys(sweep.electrode for sweep in sweeps)
     }
     pending = [pair for s in sweeps for pair in _add_sweep(nwbfile, s, electrodes[s.electrode])]
-    with h5py.File(path, "w") as file, NWBHDF5IO(file=file, mode="w") as io:
+    with writable(path, "w") as (file, _), NWBHDF5IO(file=file, mode="w") as io:
         io.write(nwbfile)
     # PyNWB has made the datasets empty. Filling them here keeps one sweep in memory at a time.
-    with h5py.File(path, "r+") as file:
+    with writable(path, "r+") as (file, check):
         for where, channel in pending:
             file[where]["data"][:] = channel.stored()
+            check()
 
 
 def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:

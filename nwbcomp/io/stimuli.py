@@ -69,6 +69,8 @@ def _write_text(
 def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) -> None:
     from pynwb import NWBHDF5IO, H5DataIO, NWBFile, TimeSeries
 
+    from nwbcomp.io.nwb.writable import writable
+
     nwbfile = NWBFile(
         session_description="A stimulus to be played. Nothing was recorded.",
         identifier=str(uuid.uuid4()),
@@ -85,7 +87,7 @@ def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) ->
             rate=rate,
         )
         nwbfile.add_stimulus_template(template)
-    with NWBHDF5IO(path, "w") as io:
+    with writable(path, "w") as (file, _), NWBHDF5IO(file=file, mode="w") as io:
         io.write(nwbfile)
 
 

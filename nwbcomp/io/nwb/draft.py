@@ -13,6 +13,7 @@ from nwbcomp.core.errors import FileError
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.nwb import hdf5
 from nwbcomp.io.nwb.nodes import Node
+from nwbcomp.io.nwb.writable import writable
 from nwbcomp.io.readers import open_recording
 from nwbcomp.io.readers.detection import damage, detect
 from nwbcomp.io.staging import staged
@@ -36,8 +37,8 @@ class Draft:
 
     def append(self, node: Node) -> None:
         """Add a result under ``processing/icephys``."""
-        with h5py.File(self.path, "r+") as file:
-            self._added.append(hdf5.append(file, node))
+        with writable(self.path, "r+") as (file, check):
+            self._added.append(hdf5.append(file, node, check))
 
     def validate(self) -> None:
         """Refuse a draft in which something that was added is not valid NWB."""

@@ -1,6 +1,7 @@
 """The schema: loading it, and caching it in a file."""
 
 import functools
+import gc
 import json
 from pathlib import Path
 from typing import Any
@@ -20,14 +21,32 @@ def namespace_path() -> Path:
     return folder / f"{NAMESPACE}.namespace.yaml"
 
 
-@functools.cache
 def register() -> None:
-    """Make PyNWB know our types. It then caches the schema in every file that it writes."""
+    """Make PyNWB know our types. It then caches the schema in every file that it writes.
+
+    A file that is open already has its own copy of PyNWB's types, and would silently write ours
+    as empty containers. Nothing leads from an ``NWBFile`` to its future writer, so all are taught.
+    """
+    from hdmf.build import BuildManager
+
+    classes = _classes()
+    for manager in [one for one in gc.get_objects() if type(one) is BuildManager]:
+        type_map = manager.type_map
+        known = type_map.namespace_catalog.namespaces
+        if "core" in known:
+            if NAMESPACE not in known:
+                type_map.load_namespaces(str(namespace_path()))
+            for name, cls in classes.items():
+                type_map.register_container_type(NAMESPACE, name, cls)
+
+
+@functools.cache
+def _classes() -> dict[str, type]:
     import pynwb
 
     pynwb.load_namespaces(str(namespace_path()))
-    for name in pynwb.get_type_map().namespace_catalog.get_types(_types_file()):
-        pynwb.get_class(name, NAMESPACE)
+    names = pynwb.get_type_map().namespace_catalog.get_types(_types_file())
+    return {name: pynwb.get_class(name, NAMESPACE) for name in names}
 
 
 def cache(file: h5py.File) -> None:

@@ -5,6 +5,7 @@ valid old file no longer validates; and it needs every sweep's containers in mem
 """
 
 import uuid
+from collections.abc import Callable
 from typing import Any
 
 import h5py
@@ -37,8 +38,11 @@ _COMPRESS_FROM = 2048
 _CHUNK = 1 << 17
 
 
-def append(file: h5py.File, node: Node) -> str:
-    """Write `node` under ``processing/icephys``, with our schema, and return its path."""
+def append(file: h5py.File, node: Node, check: Callable[[], None]) -> str:
+    """Write `node` under ``processing/icephys``, with our schema, and return its path.
+
+    `check` is called after each of its children.
+    """
     processing = file.require_group("processing")
     if MODULE not in processing and processing.file == file:
         _write(processing, Node("ProcessingModule", MODULE, {"description": MODULE_DESCRIPTION}))
@@ -50,7 +54,7 @@ def append(file: h5py.File, node: Node) -> str:
             "Export the file with PyNWB first, with link_data=False."
         )
     extension.cache(file)
-    _write(module, node)
+    _write(module, node, check)
     return node.target.place
 
 
@@ -62,7 +66,7 @@ def compression(data: np.ndarray) -> dict[str, Any]:
     return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": chunks}
 
 
-def _write(parent: h5py.Group, node: Node) -> None:
+def _write(parent: h5py.Group, node: Node, check: Callable[[], None] = lambda: None) -> None:
     if isinstance(node, Data):
         made = _dataset(parent, node.name, node.data)
     else:
@@ -90,6 +94,7 @@ def _write(parent: h5py.Group, node: Node) -> None:
         _describe(made, description=f"Index for {node.attributes['target'].name}.")
     for child in node.children:
         _write(made, child)
+        check()
 
 
 def _write_samples(group: h5py.Group, series: Series) -> None:
