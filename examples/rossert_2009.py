@@ -18,7 +18,7 @@ PAPER = {
     "Bridge": {10: (10.5, 20.1), 100: (7.6, 21.0)},
 }
 TIME_CONSTANT, HIGHEST, PERFECT = 2 * pq.ms, 988.8 * pq.Hz, sim.Amplifier.perfect()
-# AEC rightly finds this electrode too slow for these cells, and would say so.
+# This electrode is slow for these cells, and nwbcomp would say so.
 warnings.simplefilter("ignore", nwbcomp.NwbcompWarning)
 
 outside = sim.Pipette(
@@ -47,7 +47,7 @@ for (magnitude, phase), megaohms in zip(axes.T, (10, 100), strict=True):
 
     rig = sim.Rig(cell, neutralised, PERFECT)
     recording = rig.record(runs[0])
-    aec = nwbcomp.AEC().fit(rig.record(noise).voltage, noise)
+    aec = nwbcomp.AEC(length=10 * pq.ms, tail=1.5 * pq.ms).fit(rig.record(noise).voltage, noise)
     balanced = replace(rig, amplifier=replace(PERFECT, bridge=recording.resistance.max()))
     for name, voltage in (
         ("AEC", aec.transform(recording.voltage, runs[0])),

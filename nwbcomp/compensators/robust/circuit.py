@@ -69,11 +69,15 @@ class Second(Enum):
 
 @dataclass(frozen=True)
 class Circuit:
-    """One explanation of a kernel: which parts the rig has, and what kind of cell."""
+    """One explanation of a kernel: which parts the rig has, and what kind of cell.
+
+    Voltage and current are `in_step` if both were recorded through the same filter.
+    """
 
     cell: Cell
     balanced: bool = False
     second: Second | None = None
+    in_step: bool = False
 
     @property
     def places(self) -> list[int]:

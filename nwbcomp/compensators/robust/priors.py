@@ -78,9 +78,8 @@ def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | N
         R2: (np.log(10e6), 1.2 * second),
         TAU2: (np.log(1e-4 if circuit.second is Second.DROP else 2.5e-4), 0.5 * second),
     }
-    if -1 < outline.onset < 0:
-        # Both channels went through the same filter. What is left is that the circuit's current is
-        # held over each sample, which is half a sample later than the real one.
+    if circuit.in_step:
+        # The circuit's current is held over each sample, half a sample later than the real one.
         table[DELAY] = (-0.5, 0.04)
     means, spreads = zip(*(table[place] for place in range(CELL)), strict=True)
     mean = np.array([*means, *circuit.cell.typical])

@@ -1,7 +1,7 @@
 """Splitting kernels into electrode and cell: several circuits, weighed by their evidence."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,10 @@ def circuits_for(cell: Cell | None, outline: Outline) -> list[Circuit]:
     circuits = [Circuit(cell, *kind) for kind in kinds for cell in cells]
     if outline.monitored:
         circuits.append(Circuit(cell or DENDRITIC, False, Second.DROP))
+    if -1 < outline.onset < 0:
+        # So early an onset mostly means a monitor, but simulators also give one.
+        in_step = [replace(circuit, in_step=True) for circuit in circuits]
+        return in_step + circuits[: len(cells)]
     return circuits
 
 
