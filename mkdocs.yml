@@ -1,0 +1,38 @@
+site_name: nwbcomp
+theme: readthedocs
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+nav:
+  - index.md
+  - tutorial.md
+  - methods.md
+  - robust.md
+  - published.md
+  - report.md
+  - analysis.md
+  - formats.md
+  - nwb.md
+  - eif.md
+  - perisomatic.md
+  - clusters.md
+  - simulation.md
+  - benchmarks.md
+  - reference.md
+  - architecture.md
+  - credits.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            inherited_members: true
+            show_root_heading: true
+            show_source: false

@@ -1,0 +1,53 @@
+"""Files that released versions wrote keep opening, whole. They are never regenerated.
+
+Both are simulated, through 40 and 20 MOhm: an integrate-and-fire cell of 260 pF, and the tests'
+perisomatic model.
+"""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import nwbcomp
+
+
+@pytest.fixture
+def unpacked(tmp_path):
+    def unpack(name):
+        packed = Path(__file__).with_name(f"{name}.nwb.gz").read_bytes()
+        (tmp_path / "old.nwb").write_bytes(gzip.decompress(packed))
+        return tmp_path / "old.nwb"
+
+    return unpack
+
+
+def test_version_1_runs_and_analyses(unpacked, cli):
+    path = unpacked("1_runs")
+    assert list(nwbcomp.read(path).annotations["runs"]) == ["compensation", "calibrated"]
+    results = nwbcomp.read_results(path, "compensation")
+    assert [one.name for one in [*results, *results.skipped]] == ["weak", "strong", "wrong"]
+    strong = results[1]
+    assert strong.resistance.magnitude == pytest.approx(40, abs=0.1)
+    assert (strong.quality.verdict, strong.recipe.corrections.junction_potential) == ("good", 0.005)
+    drop = np.mean((strong.raw - strong.voltage).magnitude) - 0.005
+    assert drop == pytest.approx(40e6 * strong.current.magnitude.mean(), rel=0.01)
+
+    (calibrated,) = nwbcomp.read_results(path, "calibrated")
+    assert calibrated.cell_current.shape == calibrated.raw.shape
+    assert float(nwbcomp.load_compensator(path).resistance_) == pytest.approx(40, abs=1)
+    assert float(nwbcomp.load_eif(path).capacitance) == pytest.approx(258.7, abs=0.05)
+    assert float(nwbcomp.load_impedance(path)["weak",].magnitude[0]) == pytest.approx(
+        65.2, abs=0.05
+    )
+    assert "features" in cli("info", path).stdout
+    assert cli("report", path, "--run", "compensation").exit_code == 0
+
+
+def test_version_1_perisomatic_model(unpacked):
+    path = unpacked("1_perisomatic")
+    fit = nwbcomp.load_perisomatic(path)
+    assert fit.score == pytest.approx(0.26, abs=0.005)
+    assert len(fit.simulate(nwbcomp.read_results(path)[0].current).spikes) == 16
+    assert nwbcomp.verify(path).ok

@@ -1,0 +1,105 @@
+"""The public names, signatures, flags and JSON keys are those in interface.txt.
+
+A failure lists the lines that differ. Add new ones to the file; never remove a released one.
+"""
+
+import dataclasses
+import gzip
+import importlib
+import inspect
+import json
+import re
+from pathlib import Path
+
+import pytest
+
+from nwbcomp.cli.app import COMMANDS, _imported
+
+HERE = Path(__file__).parent
+MODULES = re.findall(r"^::: (\S+)", (HERE.parent / "docs/reference.md").read_text("utf-8"), re.M)
+
+
+def signature(function):
+    bare = inspect.signature(function)
+    parts = [
+        p.replace(annotation=p.empty, default=p.empty if p.default is p.empty else ...)
+        for p in bare.parameters.values()
+        if p.name != "self"
+    ]
+    return str(inspect.Signature(parts)).replace("=Ellipsis", "=")
+
+
+def members(cls):
+    ours = [base for base in cls.__mro__ if base.__module__.startswith("nwbcomp")]
+    names = {name for base in ours for name in vars(base)}
+    names |= {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    for name in sorted(name for name in names if not name.startswith("_")):
+        member = getattr(cls, name, None)
+        yield name + (signature(member) if callable(member) else "")
+
+
+def python_lines():
+    seen = set()
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, line = getattr(module, name), f"python {module.__name__}.{name}"
+            if not callable(value) or value in seen or name.endswith(("Error", "Warning")):
+                yield line
+                continue
+            seen.add(value)
+            assert value.__doc__, name
+            attributes = members(value) if inspect.isclass(value) else ()
+            yield " ".join([line + signature(value), *attributes])
+
+
+def flag_lines(commands):
+    for name, command in commands.items():
+        inner = getattr(command, "commands", {})
+        yield from flag_lines({f"{name} {key}": value for key, value in inner.items()})
+        flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
+        yield " ".join([f"flags {name}:", *sorted(flag for flag in flags if flag[0] == "-")])
+
+
+def keys(value, path=""):
+    if isinstance(value, list):
+        return set().union(*(keys(item, path) for item in value))
+    if not isinstance(value, dict):
+        return set()
+    found = {f"{path}.{key}" for key in value}
+    free = ("settings", "software", "parameters")  # Their keys depend on the method or the model.
+    return found.union(*(keys(value[key], f"{path}.{key}") for key in value if key not in free))
+
+
+def pinned(kind):
+    lines = (HERE / "interface.txt").read_text().splitlines()
+    return {line for line in lines if line.startswith(kind)}
+
+
+def test_python():
+    assert set(python_lines()) == pinned("python")
+
+
+def test_flags():
+    assert set(flag_lines({name: _imported(name) for name in COMMANDS})) == pinned("flags")
+
+
+def json_line(cli, folder, command):
+    packed = HERE / f"formats/1_{'perisomatic' if 'perisomatic' in command else 'runs'}.nwb.gz"
+    (folder / "a.nwb").write_bytes(gzip.decompress(packed.read_bytes()))
+    flags = {
+        "impedance": ["--sweeps", "weak"],
+        "fit eif": ["--stored"],
+        "fit perisomatic": ["--morphology", folder / "cell.swc", "--budget", "quick"],
+    }.get(command, [])
+    subject = ["step", "-o", folder / "a.atf"] if command == "stimulus" else [folder / "a.nwb"]
+    printed = json.loads(cli(*command.split(), *subject, *flags, "--json").stdout)
+    return " ".join([f"json {command}:", *sorted(keys(printed))])
+
+
+@pytest.mark.parametrize("line", sorted(pinned("json")), ids=lambda line: line.partition(":")[0])
+def test_json_keys(cli, line, swc, tmp_path, monkeypatch):
+    from nwbcomp.models.perisomatic import budget
+
+    monkeypatch.setitem(budget.PRESETS, "quick", budget.Budget(24, (5, 3), 1))
+    (tmp_path / "cell.swc").write_text(swc.read_text())
+    assert json_line(cli, tmp_path, line.partition(":")[0].removeprefix("json ")) == line
