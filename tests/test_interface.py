@@ -84,7 +84,8 @@ def test_flags():
 
 
 def json_line(cli, folder, command):
-    packed = HERE / f"formats/1_{'perisomatic' if 'perisomatic' in command else 'runs'}.nwb.gz"
+    needs_step = command in ("analyze", "fit perisomatic")
+    packed = HERE / f"formats/1_{'perisomatic' if needs_step else 'runs'}.nwb.gz"
     (folder / "a.nwb").write_bytes(gzip.decompress(packed.read_bytes()))
     flags = {
         "impedance": ["--sweeps", "weak"],

@@ -106,9 +106,9 @@ def _doubts(
         )
     elif lag < -0.95 * LONGEST_LAG:
         yield (
-            "the voltage jumps with the current, so every parameter is in doubt. If its "
-            "compensation is good, the cause is a small soma on large dendrites, which one "
-            "capacitance describes only roughly. If not, fit a compensated voltage."
+            "the voltage jumps with the current, as the drop across an electrode does, so every "
+            "parameter is in doubt. Fit a compensated voltage. If its compensation is good "
+            "already, the cell has a small soma on large dendrites, and no single capacitance."
         )
     elif lag > 0.95 * LONGEST_LAG:
         yield (
