@@ -384,12 +384,17 @@ datasets:
 - neurodata_type_def: QuantityVectorData
   neurodata_type_inc: VectorData
   doc: A column of numbers with a unit.
+  # Without a shape, older releases of HDMF take a single number for a scalar, and fail.
+  dims: [row]
+  shape: [null]
   attributes:
   - {name: unit, dtype: text, doc: The unit of the numbers.}
 
 - neurodata_type_def: QuantityArray
   neurodata_type_inc: NWBData
-  doc: An array of numbers of any shape, with a unit.
+  doc: An array of numbers with a unit.
+  dims: [[i], [i, j], [i, j, k]]
+  shape: [[null], [null, null], [null, null, null]]
   attributes:
   - {name: description, dtype: text, doc: 'What the numbers are, and what each axis is.'}
   - {name: unit, dtype: text, doc: The unit of the numbers.}

@@ -140,7 +140,7 @@ def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.nd
     for start, stop in np.flatnonzero(np.diff(~level, prepend=False, append=False)).reshape(-1, 2):
         if start > 0 and stop < len(level) and stop - start <= _EDGE_BINS:
             # The first spike can follow a step's onset too closely for a median.
-            before = np.array([np.median(bins[:start][-9:]), bins[start - 1]])
+            before = np.append(bins[:start][-3:], np.median(bins[:start][-9:]))
             level[start:stop] = np.abs(np.median(bins[stop:][:9]) - before).min() <= tolerance
     return level
 

@@ -132,7 +132,7 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
         for name in dict.fromkeys(sweep.electrode for sweep in sweeps)
     }
     pending = [pair for s in sweeps for pair in _add_sweep(nwbfile, s, electrodes[s.electrode])]
-    with writable(path, "w") as (file, _), NWBHDF5IO(file=file, mode="w") as io:
+    with writable(path, "w") as (file, _), NWBHDF5IO(file.filename, "w", file=file) as io:
         io.write(nwbfile)
     # PyNWB has made the datasets empty. Filling them here keeps one sweep in memory at a time.
     with writable(path, "r+") as (file, check):

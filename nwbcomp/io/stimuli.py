@@ -87,7 +87,7 @@ def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) ->
             rate=rate,
         )
         nwbfile.add_stimulus_template(template)
-    with writable(path, "w") as (file, _), NWBHDF5IO(file=file, mode="w") as io:
+    with writable(path, "w") as (file, _), NWBHDF5IO(file.filename, "w", file=file) as io:
         io.write(nwbfile)
 
 

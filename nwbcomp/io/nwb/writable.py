@@ -31,6 +31,10 @@ class _Forgiving(io.FileIO):
         self._error: OSError | None = None
         self._kept: list[tuple[int, bytes]] = []
 
+    def __repr__(self) -> str:
+        """h5py takes this for the file's name, and PyNWB wants that to end in .nwb."""
+        return f"draft-{id(self)}.nwb"
+
     def check(self) -> None:
         if self._error:
             raise self._error
