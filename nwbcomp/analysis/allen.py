@@ -46,13 +46,11 @@ class Landmarks(NamedTuple):
     width: np.ndarray
 
 
-def feature_values(volts: Array, rate: float, first: int, last: int, smooth: bool = True) -> Array:
-    """The twelve `FEATURES` of a step from sample `first` to `last`; NaN where undefined."""
-    return features_of(volts, rate, first, last, landmarks(volts, rate, first, last, smooth))
-
-
 def features_of(volts: Array, rate: float, first: int, last: int, marks: Landmarks) -> Array:
-    """`feature_values` from known landmarks, quickly enough for a model's fit."""
+    """The twelve `FEATURES` of a step from sample `first` to `last`; NaN where undefined.
+
+    It does without Elephant's interval statistics, which are too slow for a model's fit.
+    """
     values = spike_features(volts, rate, first, marks)
     values["rate"] = len(marks.threshold) * rate / (last - first)
     intervals = np.diff(marks.threshold) / rate

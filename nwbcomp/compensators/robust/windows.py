@@ -63,7 +63,6 @@ class Scan:
 
     start: float
     duration: float
-    current_range: float
     monitor: Monitor | None
     windows: list[Window] = field(default_factory=list)
     shifts: list[float] = field(default_factory=list)
@@ -75,7 +74,7 @@ def scan_sweep(sweep: Sweep, index: int, basis: Basis, seconds: float) -> Scan:
     monitor = Monitor.of(sweep)
     if monitor and high - low < 3 * np.sqrt(2 * np.log(len(sweep))) * monitor.size:
         monitor = replace(monitor, roughness=0.0)  # Nothing stands out: it may be the stimulus.
-    scan = Scan(sweep.start, len(sweep) / sweep.rate, high - low, monitor)
+    scan = Scan(sweep.start, len(sweep) / sweep.rate, monitor)
     count = max(1, round(scan.duration / seconds))
     blocks = (len(sweep) - basis.lead) // basis.block
     bounds = np.unique(np.linspace(0, max(blocks, 0), count + 1).astype(int)) * basis.block
