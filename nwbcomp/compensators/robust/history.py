@@ -22,6 +22,7 @@ _CELL_VARIES, _ELECTRODE_VARIES = 0.3, 0.02
 # Windows share a level while the pipette's resistance stays within this much, as a logarithm.
 _LEVEL_WIDTH, _MOST_LEVELS = 0.18, 7
 _MOST_ROUNDS = 3
+_MOST_POOLED = 600  # Further windows would cost memory, and no longer sharpen the split.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +64,15 @@ def reconstruct(
     """From the evidence of windows at `times`, in seconds."""
     sample = windows[:: 1 + len(windows) // 40]
     cell_varies = Outline.of(pool(sample), basis).shapes(cell=_CELL_VARIES)
-    windows = [evidence.loosened(cell_varies) for evidence in windows]
-    pooled = [pool(windows)]
+
+    def pool_of(members: np.ndarray) -> Evidence:
+        chosen = members[:: 1 + len(members) // _MOST_POOLED]
+        return pool([windows[k].loosened(cell_varies) for k in chosen])
+
+    pooled = [pool_of(np.arange(len(windows)))]
     outline = Outline.of(pooled[0], basis)
-    nuisance = np.hstack([outline.shapes(settling=_ELECTRODE_VARIES), cell_varies])
+    # The cell varies both in the window and in the kernel that it is compared with.
+    nuisance = np.hstack([outline.shapes(settling=_ELECTRODE_VARIES), np.sqrt(2) * cell_varies])
     circuits = circuits_for(cell, outline)
     levels, changes = np.zeros(len(windows), int), np.zeros(1)
     typical = earlier = None
@@ -84,7 +90,7 @@ def reconstruct(
             break
         levels, typical = regrouped, found.resistance[0] if typical is None else typical
         members = [np.flatnonzero((levels == k) & course.trusted) for k in range(levels.max() + 1)]
-        pooled = [pool([windows[k] for k in member]) for member in members]
+        pooled = list(map(pool_of, members))
         changes = np.array([course.values[member].mean() - typical for member in members])
     return History(outline, found, gauge, levels, readings, course)
 

@@ -20,7 +20,7 @@ from nwbcomp.compensators.robust.history import reconstruct
 from nwbcomp.compensators.robust.responses import Responses
 from nwbcomp.compensators.robust.screening import screen
 from nwbcomp.compensators.robust.timeline import Course, Timeline
-from nwbcomp.compensators.robust.windows import scan_sweep
+from nwbcomp.compensators.robust.windows import scan_sweeps
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Parameter, Skipped
 from nwbcomp.core.errors import InputError
@@ -103,7 +103,7 @@ class Robust(Compensator):
                 "Check its unit; at least 1 kHz is needed, and 10 kHz is better."
             )
         basis = basis_for(rate)
-        scans = [scan_sweep(sweep, index, basis, seconds) for index, sweep in enumerate(sweeps)]
+        scans = scan_sweeps(sweeps, basis, seconds)
         reasons = screen(scans, basis)
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:

@@ -26,10 +26,6 @@ class Evidence:
     def __sub__(self, other: "Evidence") -> "Evidence":
         return Evidence(self.gram - other.gram, self.projection - other.projection)
 
-    def scaled(self, weight: float) -> "Evidence":
-        """The evidence if the noise's variance were divided by `weight`."""
-        return Evidence(weight * self.gram, weight * self.projection)
-
     def precision(self, spread: float = LARGEST_PART) -> Array:
         """The inverse covariance of a kernel whose entries are not much larger than `spread`."""
         precision = self.gram.copy()

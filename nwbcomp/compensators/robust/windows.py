@@ -1,5 +1,6 @@
 """The one pass over a sweep's samples: each window's evidence on the free-form kernel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,7 +16,8 @@ from nwbcomp.core.units import Array
 
 _MOST_ROUNDS = 6
 _WHITENING_LASTS = 6  # windows
-_CHECKED_WINDOWS = 8  # Alignment and linearity are checked in about this many of a sweep.
+# Alignment and linearity are checked in about this many sweeps, and windows of each.
+_CHECKED_SWEEPS, _CHECKED_WINDOWS = 16, 8
 # A current that moves less from one block to the next, in amperes or as a share of its range,
 # shows only the cell.
 _LEAST_MOVE, _LEAST_SHARE = 0.5e-12, 0.01
@@ -68,8 +70,14 @@ class Scan:
     shifts: list[float] = field(default_factory=list)
 
 
-def scan_sweep(sweep: Sweep, index: int, basis: Basis, seconds: float) -> Scan:
-    """The windows, of about `seconds` each, in which the current moves quickly."""
+def scan_sweeps(sweeps: Sequence[Sweep], basis: Basis, seconds: float) -> list[Scan]:
+    """Each sweep's windows, of about `seconds`, in which the current moves quickly."""
+    # An odd stride also reaches both kinds of sweep in a protocol that alternates.
+    stride = len(sweeps) // _CHECKED_SWEEPS | 1
+    return [_scan(sweep, k, basis, seconds, k % stride == 0) for k, sweep in enumerate(sweeps)]
+
+
+def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool) -> Scan:
     low, high = sweep.current.extent()
     monitor = Monitor.of(sweep)
     if monitor and high - low < 3 * np.sqrt(2 * np.log(len(sweep))) * monitor.size:
@@ -90,9 +98,9 @@ def scan_sweep(sweep: Sweep, index: int, basis: Basis, seconds: float) -> Scan:
         level = (piece.current.min() + piece.current.max()) / 2
         spread, upper = piece.current[::4].std(), None
         fluctuates = np.mean(piece.moves > 0.05 * piece.moves.mean()) > 0.5
-        if fluctuates and len(scan.windows) % max(1, count // _CHECKED_WINDOWS) == 0:
+        if checked and fluctuates and len(scan.windows) % max(1, count // _CHECKED_WINDOWS) == 0:
             upper = fitter.upper_half(piece, weights)
-        if len(scan.shifts) < 3:
+        if checked and len(scan.shifts) < 3:
             scan.shifts.append(_shift(piece))
         scan.windows.append(
             Window(index, start, stop, centre, level, spread, fluctuates, evidence, upper)
