@@ -100,13 +100,15 @@ def _own_times(model, voltage, current):
     ]
 
 
-def passive_recording(morphology, current, resistance, capacitance, seed):
-    """A uniform passive cell (2 uF/cm2, 20 kOhm cm2, 150 Ohm cm) behind a pipette, with noise."""
+def passive_recording(morphology, current, resistance, capacitance, seed, specific=0.02):
+    """A uniform passive cell (`specific` F/m2, 20 kOhm cm2, 150 Ohm cm) behind a pipette."""
     amperes, finer = current.rescale(pq.A).magnitude[:, 0], 10
     held = np.repeat(amperes, finer)
     s = 2j * np.pi * fft.rfftfreq(len(held), 1 / (20e3 * finer))
     parts = np.array_split(s, 100)
-    cell = 1 / np.concatenate([morphology.admittance(part, 0.02, 0.02, 0.5, 1.5) for part in parts])
+    cell = 1 / np.concatenate(
+        [morphology.admittance(part, specific, specific, 0.5, 1.5) for part in parts]
+    )
     impedance = np.exp(-s / (40e3 * finer)) / (s * capacitance + 1 / (resistance + cell))
     volts = fft.irfft(fft.rfft(held) * impedance, len(held))[::finer]
     noise = np.random.default_rng(seed).normal(0, 0.05, len(volts))

@@ -42,15 +42,15 @@ def random_rigs():
 
 
 def reconstructed_trees(folder):
-    title = "Simulated: two reconstructed passive trees behind 15 to 50 MΩ, 8 pipettes each"
+    title = "Simulated: two reconstructed trees of 1 or 2 µF/cm², each behind 15 to 50 MΩ"
     print_header(title, "Cell model", "Resistance error, median", "Worst", "Truth within two")
     rows = {"default": [], "with `morphology`": []}
     for model, *_ in published(folder):
         for seed, megaohms in enumerate(np.geomspace(15, 50, 8)):
             current = sim.ornstein_uhlenbeck(3 * pq.s, time_constant=3 * pq.ms, seed=seed)
-            picofarads = 2 + 3 * seed % 5
+            picofarads, specific = 2 + 3 * seed % 5, 0.01 * (1 + seed % 2)
             raw = passive_recording(
-                model.morphology, current, megaohms * 1e6, picofarads / 1e12, seed
+                model.morphology, current, megaohms * 1e6, picofarads / 1e12, seed, specific
             )
             for found, cell in zip(rows.values(), (None, model.morphology), strict=True):
                 ohms, error = estimate(raw, current, nwbcomp.Robust(morphology=cell))

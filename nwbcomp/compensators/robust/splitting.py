@@ -17,6 +17,7 @@ from nwbcomp.core.units import Array
 # and a little more to widen the error bar.
 _TO_BELIEVE, _TO_SUSPECT = 2.0, 1.3
 _SOMA_ALONE = 20e-6  # For so long, a current charges hardly more than the soma.
+_FOR_IN_STEP = 1.0  # Log odds, where that is a candidate. They do not narrow the error bar.
 _SLOWEST_STAGE, _LEAST_AT_ONCE = 0.5e-3, 0.3
 # Errors that no fit sees: a share of the pipette's resistance, and a share of what the cell adds
 # to the step response while the electrode is still settling.
@@ -59,7 +60,8 @@ def split(
 ) -> Split:
     """Fit each circuit. `changes` is each level's resistance, roughly, less the typical one."""
     fits = fit_all(circuits, kernels, changes, bridge)
-    weights, suspicions = (_weights(fits, bridge, odds) for odds in (_TO_BELIEVE, _TO_SUSPECT))
+    weights = _weights(fits, bridge, _TO_BELIEVE, _FOR_IN_STEP)
+    suspicions = _weights(fits, bridge, _TO_SUSPECT, 0.0)
     resistances = np.array([fit.resistance for fit in fits])
     order = [k for k in np.argsort(-weights) if weights[k] > 0.01]
     chosen = weights[order] / weights[order].sum()
@@ -71,8 +73,9 @@ def split(
     )
 
 
-def _weights(fits: Sequence[Fit], bridge: float | None, caution: float) -> Array:
+def _weights(fits: Sequence[Fit], bridge: float | None, caution: float, in_step: float) -> Array:
     scores = np.array([fit.log_evidence - _implausibility(fit, bridge, caution) for fit in fits])
+    scores += [in_step * fit.circuit.in_step for fit in fits]
     weights = np.exp(np.nan_to_num(scores - np.nanmax(scores), nan=-np.inf))
     return weights / weights.sum()
 

@@ -64,7 +64,7 @@ class Accuracy(NamedTuple):
 
 
 #: For every result that the user sees.
-FINE = Accuracy(0.003125, 0.0005)
+FINE = Accuracy(0.00625, 0.0003)
 #: For the search, where spikes may drift by a few parts in ten thousand.
 COARSE = Accuracy(0.0125, 0.01)
 
