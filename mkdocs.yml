@@ -1,5 +1,6 @@
 site_name: nwbcomp
 theme: readthedocs
+extra_css: [tables.css]
 strict: true
 validation:
   omitted_files: warn
@@ -29,7 +30,6 @@ plugins:
         python:
           options:
             docstring_style: numpy
-            docstring_options: {warnings: false}
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

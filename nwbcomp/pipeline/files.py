@@ -65,13 +65,13 @@ def compensate_file(
     ----------------
     calibration : path, or sweeps such as ``"0-2"``
         Another file, or sweeps of this one, to fit on. The fit is applied to all the sweeps.
-    calibration_sweeps
+    calibration_sweeps : str, int or list
         Which sweeps of a calibration file to fit on.
     name : str
         What to call the run; by default ``compensation``, numbered if that is taken.
     junction_potential, holding_current, bridge_balance : Quantity
         As for `compensate`.
-    **reading
+    **reading : optional
         As for `read`: ``sweeps``, ``electrodes``, ``voltage_unit`` and so on.
 
     Returns
