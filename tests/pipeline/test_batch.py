@@ -71,7 +71,7 @@ def test_a_dask_cluster_that_loses_a_worker(cli, folder, tmp_path):
 
         def kill_one_midway():
             deadline = time.monotonic() + 120
-            while len(list(out.rglob("*.partial"))) < 2 and time.monotonic() < deadline:
+            while not any(out.rglob("*.partial")) and time.monotonic() < deadline:
                 time.sleep(0.01)
             killed.append(next(address for address, tasks in client.processing().items() if tasks))
             os.kill(processes[killed[0]], 9)
