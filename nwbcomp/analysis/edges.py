@@ -48,7 +48,7 @@ class EdgeResponse:
     @property
     def times(self) -> Array:
         """Seconds from the step."""
-        return (np.arange(len(self.raw)) - LEAD) * self.interval
+        return (np.arange(len(self.raw), dtype=np.float64) - LEAD) * self.interval
 
 
 def edge_response(

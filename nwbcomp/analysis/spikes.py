@@ -120,7 +120,7 @@ def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = Non
         spikes["height"].copy(),
         threshold,
         _share_above(threshold, spikes["height"], np.ones(len(spikes))),
-        _share_above(threshold, LEVELS[lower], found.extrema[lower]),
+        _share_above(threshold, np.asarray(LEVELS[lower], np.float64), found.extrema[lower]),
         found.extrema,
     )
 

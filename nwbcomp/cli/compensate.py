@@ -2,12 +2,21 @@
 
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from nwbcomp.cli.method_flags import choose_method
-from nwbcomp.cli.options import InPlace, Json, Output, Overwrite, destination, quantity, wrong_call
+from nwbcomp.cli.options import (
+    InPlace,
+    Json,
+    Output,
+    Overwrite,
+    destination,
+    panel_option,
+    quantity,
+    wrong_call,
+)
 from nwbcomp.cli.reading import reading_flags
 from nwbcomp.cli.summaries import print_file, print_totals
 from nwbcomp.cli.terminal import print_json, progress_bar
@@ -18,44 +27,41 @@ if TYPE_CHECKING:
 
     from nwbcomp.pipeline.planning import Task
 
-
-def _option(panel: str, flag: str, metavar: str, text: str, *aliases: str, **more: Any) -> Any:
-    return typer.Option(flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, **more)
-
-
 _INPUTS = typer.Argument(metavar="INPUT", help="Recordings, or folders of them.", readable=False)
-_NAME = _option("Options", "--name", "NAME", "What to call the run in the file.")
-_METHOD = _option(
+_NAME = panel_option("Options", "--name", "NAME", "What to call the run in the file.")
+_METHOD = panel_option(
     "Method", "--method", "NAME", "robust (the default), bridge, lp, aec, badel or pnec.", "-m"
 )
-_SET = _option(
+_SET = panel_option(
     "Method", "--set", "NAME=VALUE", "A setting, such as window=500ms; see `nwbcomp methods`.", "-s"
 )
-_MORPHOLOGY = _option("Method", "--morphology", "SWC", "The cell's morphology, for robust.")
-_CALIBRATION = _option(
+_MORPHOLOGY = panel_option("Method", "--morphology", "SWC", "The cell's morphology, for robust.")
+_CALIBRATION = panel_option(
     "Method",
     "--calibration",
     "SWEEPS|FILE",
     "Fit on these sweeps, or on this file, and apply that.",
 )
-_CALIBRATION_SWEEPS = _option(
+_CALIBRATION_SWEEPS = panel_option(
     "Method", "--calibration-sweeps", "LIST", "The sweeps of the calibration file to fit on."
 )
-_STORED = _option(
+_STORED = panel_option(
     "Method", "--compensator", "FILE", "Apply the electrode of this compensated file's latest run."
 )
-_JUNCTION = _option(
+_JUNCTION = panel_option(
     "Rig", "--junction-potential", "VOLTAGE", "A liquid junction potential to subtract: 14mV."
 )
-_HOLDING = _option(
+_HOLDING = panel_option(
     "Rig", "--holding-current", "CURRENT", "A constant current that the stimulus leaves out: -50pA."
 )
-_BRIDGE = _option(
+_BRIDGE = panel_option(
     "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
 )
-_JOBS = _option("Batch", "--jobs", "N", "How many files to work on at once.", "-j", min=1)
-_SCHEDULER = _option("Batch", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
-_SUMMARY = _option(
+_JOBS = panel_option("Batch", "--jobs", "N", "How many files to work on at once.", "-j", min=1)
+_SCHEDULER = panel_option(
+    "Batch", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers."
+)
+_SUMMARY = panel_option(
     "Batch", "--summary", "CSV", "A line for each file. For a batch, summary.csv by the outputs."
 )
 

@@ -16,6 +16,7 @@ from nwbcomp.cli.options import (
     Overwrite,
     Run,
     destination,
+    panel_option,
     quantity,
     wrong_call,
 )
@@ -27,33 +28,38 @@ from nwbcomp.io.options import ReadOptions
 if TYPE_CHECKING:
     from nwbcomp.models.perisomatic.outcome import PerisomaticFit
 
-
-def _option(panel: str, flag: str, metavar: str | None, text: str, **more: Any) -> Any:
-    return typer.Option(*flag.split(), metavar=metavar, help=text, rich_help_panel=panel, **more)
-
-
 _FILE = typer.Argument(metavar="FILE", help="One cell's recording, with steps.", readable=False)
-_MORPHOLOGY = _option("Cell", "--morphology", "SWC", "The cell's reconstruction.", readable=False)
-_SPINY = _option(
+_MORPHOLOGY = panel_option(
+    "Cell", "--morphology", "SWC", "The cell's reconstruction.", readable=False
+)
+_SPINY = panel_option(
     "Cell", "--spiny/--aspiny", None, "By default, spiny if it has an apical dendrite."
 )
-_JUNCTION = _option(
+_JUNCTION = panel_option(
     "Cell",
     "--junction-potential",
     "VOLTAGE",
     "To subtract, unless the compensation did. By default the white paper's 14mV.",
 )
-_CELSIUS = _option("Cell", "--celsius", "DEGREES", "The recording's temperature.", min=0, max=45)
-_CHANNELS = _option("Search", "--channels", "SET", "auto, wide, narrow or both.")
-_TARGET = _option("Search", "--target", "SWEEPS", "The repeats of the step to fit: 12-14.")
-_BUDGET = _option("Search", "--budget", "NAME", "quick, default, or paper (hours).")
-_SEED = _option("Search", "--seed", "N", "The same seed gives the same model.", min=0)
-_JOBS = _option("Search", "--jobs -j", "N", "How many threads. By default, one a core.", min=1)
-_SCHEDULER = _option("Search", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
-_CHECKPOINT = _option(
+_CELSIUS = panel_option(
+    "Cell", "--celsius", "DEGREES", "The recording's temperature.", min=0, max=45
+)
+_CHANNELS = panel_option("Search", "--channels", "SET", "auto, wide, narrow or both.")
+_TARGET = panel_option("Search", "--target", "SWEEPS", "The repeats of the step to fit: 12-14.")
+_BUDGET = panel_option("Search", "--budget", "NAME", "quick, default, or paper (hours).")
+_SEED = panel_option("Search", "--seed", "N", "The same seed gives the same model.", min=0)
+_JOBS = panel_option(
+    "Search", "--jobs", "N", "How many threads. By default, one a core.", "-j", min=1
+)
+_SCHEDULER = panel_option(
+    "Search", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers."
+)
+_CHECKPOINT = panel_option(
     "Search", "--checkpoint", "FILE", "Where to keep the search. By default, beside the output."
 )
-_EXPORT = _option("Options", "--export", "FOLDER", "Also write Allen-style JSON and NEURON files.")
+_EXPORT = panel_option(
+    "Options", "--export", "FOLDER", "Also write Allen-style JSON and NEURON files."
+)
 
 
 @reading_flags

@@ -32,6 +32,13 @@ Run = Annotated[
 ]
 
 
+def panel_option(
+    panel: str, flag: str, metavar: str | None, text: str, *aliases: str, **more: Any
+) -> Any:
+    """An option that ``--help`` lists under the heading `panel`."""
+    return typer.Option(flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, **more)
+
+
 @contextmanager
 def wrong_call(option: str | None = None) -> Iterator[None]:
     """Within this block an `InputError` is the fault of the command line, and exits with 2."""

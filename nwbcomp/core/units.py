@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nwbcomp.core.errors import InputError
 
-Array = NDArray[Any]
+Array = NDArray[np.float64]
 
 _PREFIXES = {
     "f": ("femto", 1e-15),

@@ -8,6 +8,7 @@ import pandas as pd
 import quantities as pq
 
 from nwbcomp.analysis.allen import FEATURES
+from nwbcomp.analysis.family import FEATURE_COLUMNS
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.nwb.analysis import Analysis, Table, Values
 from nwbcomp.models.perisomatic.experiment import Experiment
@@ -20,17 +21,6 @@ from nwbcomp.models.perisomatic.target import Target
 
 VERSION = 1
 
-_FEATURE_UNITS = [
-    "hertz",
-    *["volts"] * 3,
-    "1",
-    "seconds",
-    "volts",
-    *["seconds"] * 2,
-    "1",
-    "1",
-    "seconds",
-]
 _PASSIVE = {
     "capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
     "membrane_resistivity": ("ohm_cm2", pq.ohm * pq.cm**2),
@@ -81,7 +71,7 @@ def fit_as_analysis(fit: PerisomaticFit, kind: str, sweeps: Sequence[str]) -> An
     target, passive = asdict(fit.target), fit.passive
     features = {
         "feature": list(FEATURES),
-        "feature_unit": _FEATURE_UNITS,
+        "feature_unit": [FEATURE_COLUMNS[name][0] for name in FEATURES],
         "cell": target.pop("features"),
         "model": fit.model_features,
         "tolerance": target.pop("tolerances"),

@@ -1,6 +1,7 @@
 """Fewer points for drawing, with every peak and trough kept."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
@@ -8,7 +9,7 @@ from nwbcomp.core.units import Array
 
 def extremes(
     trace: Trace, bins: int, first: int = 0, last: int | None = None
-) -> tuple[Array, Array]:
+) -> tuple[NDArray[np.intp], Array]:
     """The positions and values of the lowest and the highest sample in each bin, in order.
 
     A short stretch comes back whole. A bin without any sample gives NaN.

@@ -3,6 +3,7 @@
 import neo
 import numpy as np
 import quantities as pq
+from numpy.typing import NDArray
 from scipy import fft, signal
 
 from nwbcomp.core.errors import InputError
@@ -100,7 +101,7 @@ def multisine(
     return as_current("multisine", values, hertz)
 
 
-def _low_crest_sum(cycles: Array, length: int, random: np.random.Generator) -> Array:
+def _low_crest_sum(cycles: NDArray[np.intp], length: int, random: np.random.Generator) -> Array:
     """From random phases, clip the peaks and restore the sines' sizes, again and again."""
 
     def summed(phases: Array, size: int) -> Array:

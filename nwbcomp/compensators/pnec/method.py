@@ -67,8 +67,8 @@ class PNEC(Compensator):
     >>> alone = sim.Rig(None, sim.Pipette(70 * pq.MOhm)).record(current)
     >>> inside = sim.Rig(sim.PassiveCell(), sim.Pipette(80 * pq.MOhm)).record(current)
     >>> pnec = PNEC().fit([alone.voltage, inside.voltage], [current, current])
-    >>> round(float(pnec.resistance_), -1)
-    80.0
+    >>> round(float(pnec.resistance_))
+    81
     """
 
     name: ClassVar[str] = "pnec"

@@ -68,7 +68,7 @@ class Basis:
     @cached_property
     def from_steps(self) -> Array:
         """The matrix that turns a step response at `knots` into a kernel."""
-        return np.linalg.pinv(self.steps(self.knots))
+        return np.asarray(np.linalg.pinv(self.steps(self.knots)), np.float64)
 
 
 @lru_cache(maxsize=8)

@@ -90,13 +90,15 @@ class Circuit:
 
     def capacitance(self, values: Array) -> Array:
         """That of all stages together."""
-        return np.exp(values[..., np.add(self.places, 1)] - values[..., self.places]).sum(axis=-1)
+        return self._capacitances(values).sum(axis=-1)
 
     def time_constant(self, values: Array) -> Array:
         """The mean delay of the pipette's low-pass."""
         behind = np.cumsum(np.exp(values[..., self.places]), axis=-1)
-        logs = values[..., np.add(self.places, 1)] - values[..., self.places]
-        return np.sum(behind * np.exp(logs), axis=-1)
+        return np.sum(behind * self._capacitances(values), axis=-1)
+
+    def _capacitances(self, values: Array) -> Array:
+        return np.exp(values[..., np.add(self.places, 1)] - values[..., self.places])
 
     def response(self, values: Array, lags: np.ndarray, rate: float) -> Array:
         """Step responses at `lags` for rows of `values` that differ only in the electrode.

@@ -57,7 +57,7 @@ class Prior:
         offsets = values - self.mean
         offsets[:, BRIDGE] -= self._balance(values)
         loading = self.loading.reshape(-1, self.loading.shape[2])
-        return np.linalg.lstsq(loading, offsets.ravel(), rcond=None)[0]
+        return np.asarray(np.linalg.lstsq(loading, offsets.ravel(), rcond=None)[0], np.float64)
 
     def _balance(self, values: Array) -> float:
         return self.balanced * np.exp(values[:, R1].mean()) / 1e6

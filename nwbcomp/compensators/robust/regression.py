@@ -34,7 +34,7 @@ class Evidence:
 
     def best(self, spread: float = LARGEST_PART) -> Array:
         """The kernel that fits best."""
-        return np.linalg.solve(self.precision(spread), self.projection)
+        return np.asarray(np.linalg.solve(self.precision(spread), self.projection), np.float64)
 
     def measure(self, rows: Array) -> tuple[Array, Array]:
         """The estimates and standard errors of ``rows @ kernel``."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nwbcomp.compensators.robust.cells import COMPACT, DENDRITIC, NO_CELL, Cell
-from nwbcomp.compensators.robust.circuit import BRIDGE, CELL, R1, R2, TAU1, TAU2, Circuit, Second
+from nwbcomp.compensators.robust.circuit import BRIDGE, CELL, R1, R2, Circuit, Second
 from nwbcomp.compensators.robust.fitting import Fit, Kernels
 from nwbcomp.compensators.robust.outline import Outline
 from nwbcomp.compensators.robust.starts import fit_all
@@ -88,13 +88,17 @@ def _implausibility(fit: Fit, bridge: float | None, caution: float) -> float:
         at_once = np.exp(values[R1]) / circuit.resistance(values)
         return 40 * max(0.0, _LEAST_AT_ONCE - at_once)
     if circuit.second is Second.STAGE:
-        slowness = (np.exp(values[TAU2]) / _SLOWEST_STAGE) ** 4
-        return caution + slowness + _like_a_soma(circuit, values, R2)
+        return _against_stage(circuit, values, R2, caution)
     # A bridge below the amplifier's stands for a first stage that is too fast to resolve.
     if circuit.balanced and values[BRIDGE] < 0.9 * (bridge or 0.0) / 1e6:
-        slowness = (np.exp(values[TAU1]) / _SLOWEST_STAGE) ** 4
-        return caution + slowness + _like_a_soma(circuit, values, R1)
+        return _against_stage(circuit, values, R1, caution)
     return 0.0
+
+
+def _against_stage(circuit: Circuit, values: Array, stage: int, caution: float) -> float:
+    """The log odds that the inner stage, whose resistance is at `stage`, is not the pipette's."""
+    slowness = (np.exp(values[stage + 1]) / _SLOWEST_STAGE) ** 4
+    return caution + slowness + _like_a_soma(circuit, values, stage)
 
 
 def _like_a_soma(circuit: Circuit, values: Array, stage: int) -> float:

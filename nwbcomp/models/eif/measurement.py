@@ -120,7 +120,7 @@ def _curve(samples: Samples, capacitance: float) -> Array:
     deviation = bins.centred(membrane)
     episodes = Groups(np.floor(samples.clock / _EPISODE))
     visits = Groups(episodes.index * len(bins.counts) + bins.index)
-    owner = np.rint(visits.mean(bins.index)).astype(int)
+    owner = np.rint(visits.mean(bins.index.astype(np.float64))).astype(int)
     count = np.bincount(owner)
     squares = np.bincount(owner, (visits.mean(deviation) * visits.counts) ** 2)
     error = np.sqrt(squares * count / np.maximum(count - 1, 1)) / bins.counts
