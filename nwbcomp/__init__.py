@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from nwbcomp.pipeline.impedance import load_impedance
     from nwbcomp.pipeline.pages import write_report
     from nwbcomp.pipeline.perisomatic import fit_perisomatic_file, load_perisomatic
+    from nwbcomp.pipeline.rig import RigMeasurement, measure_rig
     from nwbcomp.pipeline.signals import Result, Results, compensate
     from nwbcomp.pipeline.stored import load_compensator, read, read_results
     from nwbcomp.pipeline.verification import verify
@@ -46,6 +47,7 @@ __all__ = [
     "NwbcompWarning",
     "Result",
     "Results",
+    "RigMeasurement",
     "Robust",
     "__version__",
     "add_to_nwbfile",
@@ -60,6 +62,7 @@ __all__ = [
     "load_eif",
     "load_impedance",
     "load_perisomatic",
+    "measure_rig",
     "models",
     "read",
     "read_results",
@@ -79,6 +82,7 @@ __getattr__ = lazy_exports(
         "PNEC": "nwbcomp.compensators.pnec",
         "Result": "nwbcomp.pipeline.signals",
         "Results": "nwbcomp.pipeline.signals",
+        "RigMeasurement": "nwbcomp.pipeline.rig",
         "Robust": "nwbcomp.compensators.robust",
         "add_to_nwbfile": "nwbcomp.pipeline.attaching",
         "analysis": "nwbcomp.analysis",
@@ -92,6 +96,7 @@ __getattr__ = lazy_exports(
         "load_eif": "nwbcomp.pipeline.eif_storage",
         "load_impedance": "nwbcomp.pipeline.impedance",
         "load_perisomatic": "nwbcomp.pipeline.perisomatic",
+        "measure_rig": "nwbcomp.pipeline.rig",
         "models": "nwbcomp.models",
         "read": "nwbcomp.pipeline.stored",
         "read_results": "nwbcomp.pipeline.stored",

@@ -17,6 +17,7 @@ COMMANDS = {
     "compensate": ("nwbcomp.cli.compensate:compensate", "Remove the electrode's voltage drop."),
     "info": ("nwbcomp.cli.info:info", "List a file's sweeps and stored results."),
     "methods": ("nwbcomp.cli.method_flags:methods", "List the methods and their settings."),
+    "rig": ("nwbcomp.cli.rig:rig", "Measure an amplifier on a model cell."),
     "report": ("nwbcomp.cli.report:report", "Write an HTML page on a compensation."),
     "analyze": ("nwbcomp.cli.analyze:analyze", "Measure spikes and responses to steps."),
     "impedance": ("nwbcomp.cli.impedance:impedance", "Measure the cell's impedance and resonance."),

@@ -57,6 +57,17 @@ _HOLDING = panel_option(
 _BRIDGE = panel_option(
     "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
 )
+_RIG = panel_option("Rig", "--rig", "FILE", "The lead and the filter that `nwbcomp rig` measured.")
+_LOWPASS = panel_option(
+    "Rig", "--lowpass", "FREQUENCY", "The filter's corner: 10kHz. By default, what the file states."
+)
+_LEAD = panel_option("Rig", "--current-lead", "TIME", "The current's lead on its command: 0.17ms.")
+_RESISTANCE = panel_option(
+    "Rig", "--resistance", "RESISTANCE", "A measured access resistance, before the bridge: 15MOhm."
+)
+_RESISTANCE_ERROR = panel_option(
+    "Rig", "--resistance-error", "RESISTANCE", "Its standard error. By default, 15% of it."
+)
 _JOBS = panel_option("Batch", "--jobs", "N", "How many files to work on at once.", "-j", min=1)
 _SCHEDULER = panel_option(
     "Batch", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers."
@@ -83,6 +94,11 @@ def compensate(
     junction_potential: Annotated[str | None, _JUNCTION] = None,
     holding_current: Annotated[str | None, _HOLDING] = None,
     bridge_balance: Annotated[str | None, _BRIDGE] = None,
+    rig: Annotated[Path | None, _RIG] = None,
+    lowpass: Annotated[str | None, _LOWPASS] = None,
+    current_lead: Annotated[str | None, _LEAD] = None,
+    resistance: Annotated[str | None, _RESISTANCE] = None,
+    resistance_error: Annotated[str | None, _RESISTANCE_ERROR] = None,
     jobs: Annotated[int, _JOBS] = 1,
     scheduler: Annotated[str | None, _SCHEDULER] = None,
     summary: Annotated[Path | None, _SUMMARY] = None,
@@ -96,7 +112,13 @@ def compensate(
     target = destination(output, in_place, overwrite)
     if scheduler and jobs > 1:
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
-    compensator = choose_method(method, settings or [], morphology, stored)
+    flags = {
+        "lowpass": lowpass,
+        "current_lead": current_lead,
+        "resistance": resistance,
+        "resistance_error": resistance_error,
+    }
+    compensator = choose_method(method, settings or [], flags, morphology, rig, stored)
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.pipeline.batch import run_tasks
@@ -112,7 +134,8 @@ def compensate(
         )
         fit_on = split_calibration(calibration, calibration_sweeps)
         request = Request(compensator, corrections, reading, *fit_on, name)
-        tasks = plan(inputs, target, [*request.side_files, *filter(None, [stored, morphology])])
+        others = filter(None, [stored, morphology, rig])
+        tasks = plan(inputs, target, [*request.side_files, *others])
         batch = is_batch(inputs)
         summary = summary or (_summary_place(tasks, output) if batch else None)
         if summary:

@@ -1,6 +1,7 @@
 """The method that the command line asks for, and ``nwbcomp methods``, which lists the choices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,11 +15,20 @@ if TYPE_CHECKING:
 
 
 def choose_method(
-    name: str | None, settings: Sequence[str], morphology: Path | None, stored: Path | None
+    name: str | None,
+    settings: Sequence[str],
+    flags: Mapping[str, str | None],
+    morphology: Path | None,
+    rig: Path | None,
+    stored: Path | None,
 ) -> "Compensator":
-    """From ``--method``, ``--set``, ``--morphology`` and ``--compensator``."""
+    """From ``--method``, ``--set``, the settings that have `flags` of their own, and the files.
+
+    What is typed takes precedence over the rig file.
+    """
+    typed = {key: text for key, text in flags.items() if text is not None}
     if stored is not None:
-        if name or settings or morphology:
+        if name or settings or typed or morphology or rig:
             raise typer.BadParameter(
                 "it brings its own method and settings. Leave out the others.",
                 param_hint="--compensator",
@@ -28,8 +38,6 @@ def choose_method(
         with naming(stored):
             return load_compensator(stored)
 
-    from dataclasses import replace
-
     from nwbcomp.compensators.registry import method_class
 
     entries = [entry.partition("=") for entry in settings]
@@ -37,16 +45,28 @@ def choose_method(
         raise typer.BadParameter("write each like window=500ms.", param_hint="--set")
     with wrong_call("--method"):
         cls = method_class(name or "robust")
-    with wrong_call("--set"):
-        method = cls.from_text({k.strip().replace("-", "_"): v.strip() for k, _, v in entries})
-    if morphology is None:
-        return method
-    if "morphology" not in cls.declared_settings():
-        raise typer.BadParameter(f"{cls.name} has no use for one.", param_hint="--morphology")
-    from nwbcomp.models.perisomatic.morphology import Morphology
+    texts = {key.strip().replace("-", "_"): text.strip() for key, _, text in entries}
+    hints = {key: f"--{key.replace('_', '-')}" for key in typed}
+    files = {"morphology": morphology and "--morphology", "current_lead": rig and "--rig"}
+    for key, hint in [*hints.items(), *files.items()]:
+        if hint and key not in cls.declared_settings():
+            raise typer.BadParameter(f"{cls.name} has no use for one.", param_hint=hint)
+    if twice := typed.keys() & texts.keys():
+        raise typer.BadParameter("--set gives it too. Give it once.", param_hint=hints[min(twice)])
+    with wrong_call(" or ".join([*["--set"] * bool(texts), *hints.values()])):
+        method = cls.from_text(texts | typed)
+    if morphology:
+        from nwbcomp.models.perisomatic.morphology import Morphology
 
-    changes: dict[str, Any] = {"morphology": Morphology.from_swc(morphology)}
-    return replace(method, **changes)
+        changes: dict[str, Any] = {"morphology": Morphology.from_swc(morphology)}
+        method = replace(method, **changes)
+    if rig:
+        from nwbcomp.pipeline.rig import RigMeasurement
+
+        with wrong_call("--rig"):
+            measured = RigMeasurement.load(rig).settings
+            method = replace(method, **{k: v for k, v in measured.items() if k not in texts | typed})
+    return method
 
 
 def methods(

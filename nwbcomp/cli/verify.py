@@ -21,6 +21,7 @@ def verify(
 ) -> None:
     """Check the raw samples against their checksums, and replay each run from the file alone.
 
+    A run of an older version of its method is checked with its stored electrode instead.
     Exits with 1 if anything differs or cannot be replayed.
     """
     from nwbcomp.pipeline import verification
@@ -35,7 +36,8 @@ def verify(
     for check in [] if as_json else outcome.runs:
         line = f"{check.name}{f' ({check.method})' if check.method else ''}: "
         if check.ok:
-            line += f"ok. The checksums match, and {check.replayed} sweeps replay to within "
+            how = "replay" if check.estimate_repeated else "follow from their stored electrode"
+            line += f"ok. The checksums match, and {check.replayed} sweeps {how} to within "
             say(f"{line}{check.largest_difference_mV or 0:.1g} mV.")
         else:
             say(f"{line}FAILED.")

@@ -10,10 +10,14 @@ import quantities as pq
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import check_magnitudes, recorded_length
 from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
-from nwbcomp.core.units import scale_to
+from nwbcomp.core.units import magnitude, scale_to
 
 #: The annotation that marks a signal as our output. Its value is the method's name.
 COMPENSATED_BY = "compensated_by"
+#: The annotation that gives the corner of a voltage's low-pass filter, as a quantity.
+LOWPASS = "lowpass"
+#: The parameter in which an electrode keeps that corner, so that a replay is given the same.
+STATED_LOWPASS = "stated_lowpass"
 
 Item = TypeVar("Item")
 
@@ -34,6 +38,8 @@ class Sweep:
         The amplifier's bridge setting in ohms, if the user gave it.
     has_minute_current : bool
         Whether the current was too small for any amplifier, and was replaced by zero.
+    lowpass : float or None
+        The corner of the voltage's filter in hertz, if its annotation ``lowpass`` states one.
     """
 
     voltage: Trace
@@ -42,6 +48,7 @@ class Sweep:
     start: float = 0.0
     bridge_balance: float | None = None
     has_minute_current: bool = False
+    lowpass: float | None = None
 
     def __len__(self) -> int:
         return len(self.voltage)
@@ -60,7 +67,7 @@ class Sweep:
         volts = replace(volts, recorded=recorded_length(volts, rate))
         if is_minute := check_magnitudes(volts, amperes):
             amperes = replace(amperes, samples=amperes.samples * 0)
-        return cls(volts, amperes, rate, start_of(voltage), has_minute_current=is_minute)
+        return cls(volts, amperes, rate, start_of(voltage), None, is_minute, _lowpass_of(voltage))
 
     def has_flat_current(self) -> bool:
         """Whether the current never changes."""
@@ -106,6 +113,14 @@ class OnDemand(Sequence[Item]):
 def same_rate(first: float, second: float) -> bool:
     """Equality up to the single precision in which files store rates."""
     return bool(np.isclose(first, second, rtol=1e-6, atol=0))
+
+
+def _lowpass_of(voltage: Any) -> float | None:
+    """Annotations are free-form, so anything but one positive frequency is not ours to read."""
+    stated = voltage.annotations.get(LOWPASS)
+    if not (_is_in(stated, pq.Hz) and stated.size == 1 and 0 < stated.item() < np.inf):
+        return None
+    return magnitude(stated, pq.Hz, LOWPASS)
 
 
 def _is_in(signal: Any, unit: pq.Quantity) -> bool:

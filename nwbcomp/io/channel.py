@@ -10,6 +10,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import LOWPASS
 from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _UNITS = {"V": pq.V, "A": pq.A}
@@ -31,6 +32,8 @@ class Channel:
         In hertz, NaN if unknown; and the time of the sweep's first sample in seconds.
     path : str or None
         Where the series is, if it is in an NWB file.
+    lowpass : float or None
+        The corner of its filter in hertz, if the file states one.
     """
 
     name: str
@@ -43,6 +46,7 @@ class Channel:
     offset: float = 0.0
     first: int = 0
     path: str | None = None
+    lowpass: float | None = None
 
     @classmethod
     def of(cls, name: str, unit: str, samples: np.ndarray, **details: Any) -> Self:
@@ -86,6 +90,8 @@ class Channel:
         """A channel in SI units as a Neo signal."""
         if self.path is not None:
             annotations |= {"nwb_series": self.path, "nwb_start": self.first}
+        if self.lowpass and self.unit == "V":
+            annotations[LOWPASS] = pq.Quantity(self.lowpass, pq.Hz)
         return neo.AnalogSignal(
             self.values()[:, None],
             units=_UNITS[self.unit],

@@ -28,6 +28,7 @@ from nwbcomp.io.metadata import (
 )
 from nwbcomp.io.nwb.writable import writable
 from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.readers.filtering import describe_lowpass
 from nwbcomp.io.readers.nwb import open_nwb
 from nwbcomp.io.recording import RawSweep, Recording, numbered, nwb_name
 
@@ -127,7 +128,7 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
             name=nwb_name(name),
             description=f"The electrode that the source calls {name}.",
             device=device,
-            **_among(metadata, ELECTRODE_KEYS),
+            **_filtering(sweeps, name) | _among(metadata, ELECTRODE_KEYS),
         )
         for name in dict.fromkeys(sweep.electrode for sweep in sweeps)
     }
@@ -139,6 +140,12 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
         for where, channel in pending:
             file[where]["data"][:] = channel.stored()
             check()
+
+
+def _filtering(sweeps: list[RawSweep], electrode: str) -> dict[str, str]:
+    """The electrode's field of that name, if the source states one filter for all its sweeps."""
+    first, *others = {s.voltage and s.voltage.lowpass for s in sweeps if s.electrode == electrode}
+    return {"filtering": describe_lowpass(first)} if first and not others else {}
 
 
 def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:

@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
+from nwbcomp.compensators.applying import apply
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.core.result import Compensation
+from nwbcomp.core.sweep import LOWPASS, STATED_LOWPASS
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.nwb.draft import open_stored
-from nwbcomp.io.nwb.inputs import References, StoredInputs
+from nwbcomp.io.nwb.inputs import Pair, References, StoredInputs
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.runs import StoredRun, named_run_groups
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
@@ -44,6 +46,8 @@ class RunCheck:
         Every difference, and whatever kept the run from being checked.
     notes : list of str
         Versions that differ from the run's, which may explain a difference.
+    estimate_repeated : bool
+        False for a run of another version of its method, whose stored electrode was applied again.
     """
 
     name: str
@@ -52,6 +56,7 @@ class RunCheck:
     largest_difference_mV: float | None = None
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    estimate_repeated: bool = True
 
     @property
     def ok(self) -> bool:
@@ -92,6 +97,9 @@ def verify(
     progress: Progress | None = None,
 ) -> Verification:
     """Check a file's raw samples against their checksums, and replay its runs from the file alone.
+
+    A run of another version of its method cannot be estimated again. Its stored electrode is
+    applied once more instead, and the notes say so.
 
     Parameters
     ----------
@@ -143,11 +151,11 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
 
     method = method_of(run)
     check.notes = list(_other_versions(run, method))
-    pools = [(record.pool, record.electrode_name) for record in given]
-    methods = {pool: _as_fitted(method, run, pool[1], check) for pool in dict.fromkeys(pools)}
-    outcomes = outcomes_by_pool(
-        pools, methods, lambda k: run.raw(given[k].inputs), run.recipe.corrections
-    )
+    check.estimate_repeated = method.version == run.recipe.version
+    if check.estimate_repeated:
+        outcomes = _estimated_again(method, run, given, check)
+    else:
+        outcomes = (_applied_again(method, run, record) for record in given)
     for done, (record, outcome) in enumerate(zip(given, outcomes, strict=True), 1):
         if isinstance(outcome, Skipped) and record.trace:
             check.problems.append(f"{record.name}: the replay skips it, since {outcome.reason}")
@@ -158,6 +166,34 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
             check.problems += [f"{record.name}: {problem}" for problem in found]
             check.replayed += 1
         yield done / len(given)
+
+
+def _estimated_again(
+    method: Compensator, run: StoredRun, records: Sequence[SweepRecord], check: RunCheck
+) -> Iterator[Compensation | Skipped | None]:
+    pools = [(record.pool, record.electrode_name) for record in records]
+    methods = {pool: _as_fitted(method, run, pool[1], check) for pool in dict.fromkeys(pools)}
+    stored = {pool: r.electrode for pool, r in zip(pools, records, strict=True) if r.electrode}
+
+    def load(k: int) -> Pair:
+        return _as_given(run.raw(records[k].inputs), stored.get(pools[k]))
+
+    return outcomes_by_pool(pools, methods, load, run.recipe.corrections)
+
+
+def _applied_again(method: Compensator, run: StoredRun, record: SweepRecord) -> Compensation | None:
+    if record.electrode is None:
+        return None
+    pair = run.raw(record.inputs)
+    return apply(method, *pair, run.recipe.corrections.sweep(*pair), record.electrode, run.recipe)
+
+
+def _as_given(pair: Pair, stored: Electrode | None) -> Pair:
+    """With the filter that the run was told of. Signals from memory may have had another."""
+    if stored is not None:
+        stated = stored.parameters.get(STATED_LOWPASS)
+        pair[0].annotations[LOWPASS] = stated and stated.values[0] * pq.Hz
+    return pair
 
 
 def _changed(inputs: StoredInputs, run: StoredRun) -> list[str]:
@@ -176,7 +212,8 @@ def _other_versions(run: StoredRun, method: Compensator) -> Iterator[str]:
     if method.version != run.recipe.version:
         yield (
             f"The run used version {run.recipe.version} of {method.name}, and this is version "
-            f"{method.version}, which gives other results."
+            f"{method.version}, which gives other results. So the estimate was not repeated: the "
+            "stored electrode was applied again."
         )
     here = Provenance.now(0, [type(method).__module__]).software
     for package, version in run.provenance.software.items():
@@ -195,7 +232,8 @@ def _as_fitted(
         fitted.calibration_ = Calibration(calibration.typical)
         check.notes.append("The run was given a fitted electrode, which was applied as stored.")
         return fitted
-    fitted = fit_copy(method, [run.raw(inputs) for _, inputs in calibration.sweeps])
+    pairs = [_as_given(run.raw(inputs), calibration.typical) for _, inputs in calibration.sweeps]
+    fitted = fit_copy(method, pairs)
     if differing := _differing(calibration.typical, fitted.electrode_):
         check.problems.append(f"the replayed calibration has another {', '.join(differing)}.")
     return fitted

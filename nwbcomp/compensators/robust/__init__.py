@@ -1,4 +1,13 @@
-"""The default method. `method` runs the stages, and the manual's page on it gives the equations."""
+"""The default method. `method` runs the stages, and `tuning` holds every number that they use.
+
+    1  kernel       each window's normal equations for a free-form kernel (regression, noise)
+    2  screening    which sweeps follow their current
+    3  split        electrode and cell, by model averaging (priors, fit, circuit, chain)
+    4  tracking     the resistance over time (smoothing)
+    5  electrode    the kernels that are subtracted; and `diagnostics` adds the warnings
+
+`rig` uses the first three to measure an amplifier on a model cell.
+"""
 
 from nwbcomp.compensators.robust.method import Robust
 

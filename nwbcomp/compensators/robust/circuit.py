@@ -1,146 +1,176 @@
-"""The rig as a circuit: its step response, and how that depends on each parameter.
+"""The amplifier, the electrode and the cell as a circuit, and the kernel that it gives.
 
-    Z(s) = F(s) * (1 / (s C1 + 1 / (R1 + 1 / (s C2 + 1 / (R2 + Zm(s))))) - Rb)
+    Z(s) = (1 + s tau_lead) / (Ye(s) + 1 / (Re + Zm(s))) - Rb
+    Ye(s) = s Ce + s Cn (1 - 1 / (1 + s tau_n + q (s tau_n)^2))
 
-F is a delay and a Bessel filter, divided by the filter of a slower current monitor. Rb is
-the amplifier's bridge, and Zm the cell. A pipette with one stage has no R2 and C2; see `Second`.
+Stray capacitance in the current source makes the injected current lead its command by tau_lead
+(Olah et al. 2021), and Rb is the amplifier's bridge. The pipette has the resistance Re and the
+capacitance Ce, after the neutralisation has removed Cn with the lag tau_n. Zm is the cell. A part
+of Re may lie behind a second capacitance near the tip, or be a stage of its own in series.
 """
 
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from nwbcomp.compensators.robust.cells import Cell
+from nwbcomp.compensators.robust.chain import Chain, Frequencies
+from nwbcomp.compensators.robust.parameters import Place, RigParts
+from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
-# The places in a vector of parameters; the cell's follow. DELAY is the mean delay in samples, the
-# filter's included. BRIDGE is in MOhm. The others are logarithms of SI values.
-DELAY, FILTER, MONITOR, BRIDGE, R1, TAU1, R2, TAU2, CELL = range(9)
+if TYPE_CHECKING:
+    from nwbcomp.models.perisomatic.morphology import Morphology
 
-# Talbot's contour for the inverse Laplace transform, as tuned by Trefethen, Weideman and
-# Schmelzer (2006). A step response at time t is the real part of sum(_WEIGHTS * Z(_NODES / t)).
-_ANGLES = np.pi * (np.arange(12) + 0.5) / 12
-_NODES = 24 * (0.5017 * _ANGLES / np.tan(0.6407 * _ANGLES) - 0.6122 + 0.2645j * _ANGLES)
-_SLOPES = (
-    0.5017 / np.tan(0.6407 * _ANGLES)
-    - 0.5017 * 0.6407 * _ANGLES / np.sin(0.6407 * _ANGLES) ** 2
-    + 0.2645j
-)
-_WEIGHTS = -2j * np.exp(_NODES) * _SLOPES / _NODES
+#: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
+#: 2.5 between them follows any reconstructed tree to within a percent.
+CHARGING_TIMES_S = 16e-6 * 2.5 ** np.arange(9)
+_TRANSFER, _VOLTAGE = -2, -1  # The rows that follow the derivatives in `_responses`.
 
 
-class Frequencies(NamedTuple):
-    """Where the impedance is needed for the step response at some lags, and with what weight."""
+class CellModel(Protocol):
+    """A family of passive cells."""
 
-    s: np.ndarray
-    weights: np.ndarray
-    by_filter: np.ndarray
-    by_monitor: np.ndarray
-
-    def step(self, impedance: np.ndarray) -> Array:
-        """The step response of `impedance` as the rig's filter and delay let it be recorded."""
-        return np.einsum("...ij,ij->...i", impedance, self.weights).real
+    def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
+        """In siemens, on the plane `s` for each row of `logs`; and its gradient by those."""
 
 
-def frequencies(values: Array, lags: np.ndarray, rate: float) -> Frequencies:
-    """The contour for each of `lags`, under the delay and filter in `values`."""
-    smoothing, slowness = np.exp(values[[FILTER, MONITOR]])
-    times = (lags - values[DELAY]) / rate + smoothing - slowness
-    s = _NODES / np.maximum(times, 1e-4 / rate)[:, None]
-    x = s * smoothing
-    bessel = 105 + x * (105 + x * (45 + x * (10 + x)))
-    slope = x * (105 + x * (90 + x * (30 + 4 * x)))
-    y = s * slowness
-    monitor = 3 + y * (3 + y)
-    weights = (times > 0)[:, None] * (35 * _WEIGHTS) * monitor / bessel
-    return Frequencies(s, weights, x - slope / bessel, y * (3 + 2 * y) / monitor - y)
+class PassiveTree:
+    """Y(s) = s C + G + sum over j of s Cj / (1 + s tau_j), the form of any passive tree.
 
-
-class Second(Enum):
-    """What R2 and TAU2 stand for."""
-
-    #: A stage of the pipette nearer to the cell, whose capacitance filters the cell's response too.
-    STAGE = auto()
-    #: A further drop that settles by itself, as imperfect neutralisation and the bath can add.
-    DROP = auto()
-
-
-@dataclass(frozen=True)
-class Circuit:
-    """One explanation of a kernel: which parts the rig has, and what kind of cell.
-
-    Voltage and current are `in_step` if both were recorded through the same filter.
+    The parameters are the logarithms of C, G and each Cj.
     """
 
-    cell: Cell
-    balanced: bool = False
-    second: Second | None = None
-    in_step: bool = False
+    _s: np.ndarray | None = None
 
-    @property
-    def places(self) -> list[int]:
-        """Where each stage's resistance is among the parameters, from the cell outwards."""
-        return [R2, R1] if self.second is Second.STAGE else [R1]
+    def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
+        """See `CellModel.admittance`."""
+        if s is not self._s:  # A fit asks for the same frequencies hundreds of times.
+            shares = s / (1 + s * CHARGING_TIMES_S[:, None, None])
+            self._s, self._shapes = s, np.array([s, s**0, *shares]).view(float)
+        terms = (np.exp(logs.T).copy()[..., None, None] * self._shapes[:, None]).view(complex)
+        return terms.sum(axis=0), terms
 
-    def resistance(self, values: Array) -> Array:
-        """The electrode's own resistance, before the bridge."""
-        return np.exp(values[..., R1]) + np.exp(values[..., R2]) * (self.second is not None)
 
-    def capacitance(self, values: Array) -> Array:
-        """That of all stages together."""
-        return self._capacitances(values).sum(axis=-1)
+class Reconstruction:
+    """A known morphology.
 
-    def time_constant(self, values: Array) -> Array:
-        """The mean delay of the pipette's low-pass."""
-        behind = np.cumsum(np.exp(values[..., self.places]), axis=-1)
-        return np.sum(behind * self._capacitances(values), axis=-1)
+    The parameters are the logarithms of the specific capacitance, the spines' factor on it in the
+    dendrites, the membrane's time constant, the axial resistivity, and a leak at the soma.
+    """
 
-    def _capacitances(self, values: Array) -> Array:
-        return np.exp(values[..., np.add(self.places, 1)] - values[..., self.places])
+    def __init__(self, morphology: "Morphology") -> None:
+        self.morphology = morphology
 
-    def response(self, values: Array, lags: np.ndarray, rate: float) -> Array:
-        """Step responses at `lags` for rows of `values` that differ only in the electrode.
+    def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
+        """See `CellModel.admittance`. The gradient is by finite differences."""
+        step = 1e-6
+        moves = step * np.eye(logs.shape[1] + 1, logs.shape[1], -1)
+        found = np.array([[self._admittance(s, row) for row in logs + move] for move in moves])
+        return found[0], (found[1:] - found[0]) / step
 
-        The first axis holds the response and then its derivative by each parameter.
-        """
-        contour = frequencies(values[0], lags, rate)
-        s, columns = contour.s, values.T[..., None, None]
-        admittance = self.cell.with_gradient(s, values[0, CELL:])
-        rows = np.zeros((1 + CELL, len(values), *s.shape), complex)
-        gradient = rows[1:]
-        impedance = 1 / admittance[0]
-        by_admittance = -(impedance**2)
-        for place in self.places:
-            resistance = np.exp(columns[place])
-            series, shunt = resistance + impedance, s * (np.exp(columns[place + 1]) / resistance)
-            passed = 1 / (1 + shunt * series)
-            impedance, passed = series * passed, passed**2
-            by_admittance = by_admittance * passed
-            gradient[place + 2 :] *= passed
-            gradient[place + 1] = -shunt * impedance**2
-            gradient[place] = resistance * passed - gradient[place + 1]
-        rows[0] = impedance - 1e6 * columns[BRIDGE]
-        if self.second is Second.DROP:
-            lagging = s * np.exp(columns[TAU2])
-            gradient[R2] = np.exp(columns[R2]) / (1 + lagging)
-            gradient[TAU2] = -gradient[R2] * lagging / (1 + lagging)
-            rows[0] += gradient[R2]
-        gradient[BRIDGE] = -1e6
-        gradient[DELAY] = -s / rate * rows[0]
-        gradient[FILTER] = contour.by_filter * rows[0]
-        gradient[MONITOR] = contour.by_monitor * rows[0]
-        cell = np.einsum("pij,gij->pgi", admittance[1:], by_admittance * contour.weights).real
-        return np.concatenate([contour.step(rows), cell])
+    def _admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
+        specific, spines, tau, resistivity, leak = np.exp(logs)
+        dendrites = specific * spines
+        return leak + self.morphology.admittance(
+            s, specific, dendrites, specific / tau, resistivity
+        )
 
-    def alone(self, values: Array, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """With the tip grounded: the impedance less the bridge, and the share of current passed."""
-        impedance, share = 0 * s, 1 + 0 * s
-        for place in self.places:
-            resistance, tau = np.exp(values[place : place + 2])
-            passed = 1 / (1 + s * tau * (1 + impedance / resistance))
-            impedance, share = (resistance + impedance) * passed, share * passed
-        if self.second is Second.DROP:
-            impedance += np.exp(values[R2]) / (1 + s * np.exp(values[TAU2]))
-        return impedance - 1e6 * values[BRIDGE], share
+
+def cell_impedance(cell: CellModel, values: Array, seconds: Array) -> Array:
+    """For each row of `values`, about what the cell's step response reaches after `seconds`."""
+    return 1 / cell.admittance(1 / seconds[:, None] + 0j, values[:, Place.CELL :])[0][..., 0].real
+
+
+def frequency_response(cell: CellModel, values: Array, frequencies: Frequencies) -> np.ndarray:
+    """For each row of `values`, H at the `frequencies` last, and its derivatives first."""
+    return _responses(values, frequencies, *cell.admittance(frequencies.s, values[:, Place.CELL :]))
+
+
+def grounded_response(values: Array, frequencies: Frequencies) -> tuple[np.ndarray, np.ndarray]:
+    """With the tip in the bath, the frequency responses of the voltage and of the tip's current."""
+    shape = len(values), *frequencies.s.shape
+    rows = _responses(values, frequencies, np.ones(shape, complex), np.empty((0, *shape), complex))
+    return rows[:, _VOLTAGE], rows[:, _TRANSFER]
+
+
+def _responses(
+    values: Array, frequencies: Frequencies, admittance: np.ndarray, cell_gradient: np.ndarray
+) -> np.ndarray:
+    """Per circuit: the derivative of H by each parameter, the current's transfer, and H itself."""
+    chain, parts = Chain.of(values, frequencies), np.array(RigParts.of(values)).T.copy()
+    rows = _summed_over_aliases(
+        frequencies.s, *chain[:2], parts, admittance, cell_gradient
+    )
+    rows[:, : Place.LEAD] += rows[:, _VOLTAGE, None] * chain.by_monitor.swapaxes(1, 2)
+    return rows * chain.wiener[:, None]
+
+
+@compiled(fastmath=True)
+def _summed_over_aliases(
+    frequencies: np.ndarray,
+    weights: np.ndarray,
+    by_filter: np.ndarray,
+    parts: Array,
+    admittance: np.ndarray,
+    cell_gradient: np.ndarray,
+) -> np.ndarray:
+    """Like `_responses`, for N. `parts` has the `RigParts` of each circuit."""
+    circuits, count, aliases = weights.shape
+    rows = np.zeros((circuits, Place.CELL + len(cell_gradient) + 2, count), np.complex128)
+    for c in range(circuits):
+        lead, bridge, whole, shank, capacitance, neutralised = parts[c, :6]
+        lag, resonance, tip, at_tip, series, series_time = parts[c, 6:]
+        for f in range(count):
+            row = rows[c, :, f]
+            for k in range(aliases):
+                s, weight = frequencies[f, k], weights[c, f, k]
+                if weight == 0:
+                    continue
+                # From the cell outwards. `passed` is the share of a stage's current that goes on
+                # inwards. Its square is the derivative of the stage's impedance by that behind it.
+                membrane = _inverse(admittance[c, f, k])
+                tip_passed = _inverse(1 + s * at_tip * (tip + membrane))
+                inner = (tip + membrane) * tip_passed
+                x = s * lag
+                followed = _inverse(1 + x * (1 + resonance * x))
+                lagging = s * neutralised * (1 - followed)
+                passed = _inverse(1 + (s * capacitance + lagging) * (shank + inner))
+                pipette = (shank + inner) * passed
+                series_passed = _inverse(1 + s * series_time)
+                impedance, injected = pipette + series * series_passed, weight * (1 + s * lead)
+                term = injected * impedance - weight * bridge
+                row[_VOLTAGE] += term
+                row[_TRANSFER] += injected * passed * tip_passed
+
+                by_shank, by_shunt = injected * passed * passed, -injected * pipette * pipette
+                by_tip = by_shank * tip_passed * tip_passed
+                by_tip_time = -by_shank * s * at_tip * inner * inner
+                # What a share of the resistance adds as it leaves the shank for another stage.
+                to_tip = tip * (by_tip - by_shank) - by_tip_time
+                to_series = series * (injected * series_passed - by_shank)
+                for place in range(3):
+                    row[place] += term * by_filter[c, f, k, place]
+                row[Place.LEAD] += weight * s * impedance
+                row[Place.LOG_BRIDGE] -= weight * bridge
+                row[Place.LOG_RESISTANCE] += whole * by_shank + to_tip + to_series
+                row[Place.LOG_CAPACITANCE] += by_shunt * s * capacitance
+                row[Place.LOG_NEUTRALISED] += by_shunt * lagging
+                by_loop = by_shunt * s * neutralised * followed * followed * x
+                row[Place.LOG_LOOP_LAG] += by_loop * (1 + 2 * resonance * x)
+                row[Place.LOOP_RESONANCE] += by_loop * x
+                row[Place.LOGIT_TIP_SHARE] += to_tip * (1 - tip / whole)
+                row[Place.LOG_TIP_TIME] += by_tip_time
+                row[Place.LOGIT_SERIES_SHARE] += to_series * (1 - series / whole)
+                row[Place.LOG_SERIES_TIME] += injected * series * series_passed * (series_passed - 1)
+                by_admittance = -by_tip * membrane * membrane
+                for place in range(len(cell_gradient)):
+                    row[Place.CELL + place] += by_admittance * cell_gradient[place, c, f, k]
+    return rows
+
+
+@compiled(fastmath=True)
+def _inverse(number: complex) -> complex:
+    """Several times as fast as a complex division."""
+    return number.conjugate() * (1 / (number.real**2 + number.imag**2))
+
+

@@ -8,30 +8,33 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.robust import diagnostics, tuning
 from nwbcomp.compensators.robust.basis import basis_for
-from nwbcomp.compensators.robust.cells import Reconstructed
-from nwbcomp.compensators.robust.doubts import (
-    CANNOT_REVEAL,
-    doubts,
-    doubts_of_sweep,
-    require_support,
-)
-from nwbcomp.compensators.robust.history import reconstruct
-from nwbcomp.compensators.robust.responses import Responses
+from nwbcomp.compensators.robust.circuit import PassiveTree, Reconstruction
+from nwbcomp.compensators.robust.electrode import ElectrodeTable
+from nwbcomp.compensators.robust.kernel import scan_sweeps
+from nwbcomp.compensators.robust.priors import Givens
 from nwbcomp.compensators.robust.screening import screen
-from nwbcomp.compensators.robust.timeline import Course, Timeline
-from nwbcomp.compensators.robust.windows import scan_sweeps
+from nwbcomp.compensators.robust.timeline import TimeCourse, time_courses
+from nwbcomp.compensators.robust.tracking import TrackedElectrode, track_electrode
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Parameter, Skipped
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.plausibility import LARGEST_RESISTANCE
+from nwbcomp.core.sweep import STATED_LOWPASS, Sweep
 from nwbcomp.core.units import magnitude
 
 if TYPE_CHECKING:
     from nwbcomp.models.perisomatic.morphology import Morphology
 
-_WINDOW, _SHORTEST_WINDOW = 0.5, 0.05
-_LOWEST_RATE = 1e3
+# The settings that are quantities: the SI unit, the plausible range in it, and that range in words.
+_RANGES = {
+    "window": (pq.s, tuning.SHORTEST_WINDOW_S, np.inf, "50 ms or more, as a fit needs"),
+    "lowpass": (pq.Hz, 100.0, 1e6, "100 Hz to 1 MHz"),
+    "current_lead": (pq.s, 0.0, 1e-3, "0 to 1 ms"),
+    "resistance": (pq.ohm, 1e5, LARGEST_RESISTANCE, "an electrode's resistance, such as 15 MOhm"),
+    "resistance_error": (pq.ohm, 1e3, LARGEST_RESISTANCE, "its standard error, such as 2 MOhm"),
+}
 
 
 def _stored_morphology(stored: Any) -> "Morphology":
@@ -45,8 +48,10 @@ class Robust(Compensator):
     """The default method. It needs no settings or calibration, and follows a drifting electrode.
 
     A free-form kernel is fitted to the whitened voltage away from spikes, and split into electrode
-    and cell by circuits of the form ``Z = F (1 / (s Ce + 1 / (Re + Zm)) - Rb)``. The resistance's
-    error includes the spread between the splits that fit about equally well.
+    and cell by circuits of the form ``Z = F ((1 + s lead) / (s Ce + 1 / (Re + Zm)) - Rb)``, with a
+    prior over ``Zm`` from reconstructed neurons. The resistance's error includes the spread between
+    the splits that fit about equally well. Whatever is known of the rig narrows it, and a given
+    value that the recording contradicts is set aside with a warning.
 
     Parameters
     ----------
@@ -60,6 +65,14 @@ class Robust(Compensator):
     morphology : nwbcomp.models.Morphology
         The cell's reconstruction. Its passive impedance, with fitted parameters, is then the
         cell's part of the circuit.
+    lowpass : Quantity
+        The corner of the filter on the voltage; by default what the file states, if it does.
+    current_lead : Quantity
+        How far the amplifier's current leads its command; 0 ms for one that does not.
+        `nwbcomp.measure_rig` finds this and the filter from a model cell.
+    resistance, resistance_error : Quantity
+        A measurement of the whole access resistance, before any bridge, and its standard error (by
+        default 15%). It is weighed against the recording, and drift is still followed.
 
     Examples
     --------
@@ -73,6 +86,7 @@ class Robust(Compensator):
 
     name = "robust"
     citation = "nwbcomp's Robust method, after Brette et al. (2008) and Rossant et al. (2012)"
+    version = 2
     handles_gaps = True
 
     restore_spikes: bool = setting(False, "Undo the electrode's low-pass; adds noise.", bool)
@@ -83,11 +97,25 @@ class Robust(Compensator):
     morphology: "Morphology | None" = setting(
         None, "The cell's reconstruction (--morphology).", str, restore=_stored_morphology
     )
+    lowpass: pq.Quantity | None = setting(
+        None, "The voltage filter's corner; by default the file's.", "Hz", positive=True
+    )
+    current_lead: pq.Quantity | None = setting(None, "The current's lead on its command.", "s")
+    resistance: pq.Quantity | None = setting(
+        None, "A measured access resistance, as a prior.", "ohms", positive=True
+    )
+    resistance_error: pq.Quantity | None = setting(
+        None, "Its standard error; by default 15%.", "ohms", positive=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self._seconds() < _SHORTEST_WINDOW:
-            raise InputError(f"window is {self.window}, too short for a fit. Give 50 ms or more.")
+        for name, (_, lowest, highest, wanted) in _RANGES.items():
+            value = self._si(name)
+            if value is not None and not lowest <= value <= highest:
+                raise InputError(f"{name} is {getattr(self, name)}. Give {wanted}.")
+        if self.resistance is None and self.resistance_error is not None:
+            raise InputError("resistance_error is given without a resistance. Give that too.")
         if self.morphology is not None and not hasattr(self.morphology, "admittance"):
             raise InputError(
                 f"morphology is {self.morphology!r}. Give "
@@ -96,54 +124,72 @@ class Robust(Compensator):
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         """See `Compensator.estimate`."""
-        rate, bridge, seconds = sweeps[0].rate, sweeps[0].bridge_balance, self._seconds()
-        if rate < _LOWEST_RATE:
-            raise InputError(
-                f"the sampling rate is {rate:g} Hz, too low to tell an electrode from a cell. "
-                "Check its unit; at least 1 kHz is needed, and 10 kHz is better."
-            )
-        basis = basis_for(rate)
+        first, seconds = sweeps[0], self._si("window") or tuning.WINDOW_S
+        basis = basis_for(first.rate)
         scans = scan_sweeps(sweeps, basis, seconds)
         reasons = screen(scans, basis)
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:
-            return [Skipped(reason or CANNOT_REVEAL) for reason in reasons]
-        timeline = Timeline(scans, windows, basis)
-        cell = Reconstructed(self.morphology) if self.morphology else None
-        history = reconstruct([w.evidence for w in windows], timeline.times, basis, cell, bridge)
-        require_support(history)
-        courses = timeline.courses(history, timeline.jumps(history, sweeps), seconds)
+            return [Skipped(reason or diagnostics.CANNOT_REVEAL) for reason in reasons]
+
+        cell = Reconstruction(self.morphology) if self.morphology else PassiveTree()
+        stated = first.lowpass if all(scan.lowpass == first.lowpass for scan in scans) else None
+        givens = self._givens(stated, first.bridge_balance)
+        tracked = track_electrode(scans, windows, basis, cell, givens)
+        diagnostics.require_support(tracked.splits[0])
+
+        courses = time_courses(tracked, scans, sweeps, seconds)
         resistances = np.concatenate([course.resistance for course in courses])
-        responses = Responses.of(history.split, basis, resistances.min(), resistances.max())
-        time_constant = float(np.median(responses.at("time_constant", resistances)))
-        warnings = doubts(history, windows, time_constant)
+        table = ElectrodeTable.of(tracked.splits, resistances.min(), resistances.max())
+        time_constant = float(np.median(table.at("time_constant", resistances)))
+        warnings, notes = diagnostics.warnings_for(tracked, time_constant), self._notes(tracked, givens)
         return [
             Skipped(reason)
             if reason
-            else self._electrode(responses, course).warned(
-                *warnings, *doubts_of_sweep(scan, course)
+            else self._electrode(table, course, notes, stated).warned(
+                *warnings, *[diagnostics.BORROWED] * (not scan.windows)
             )
             for scan, course, reason in zip(scans, courses, reasons, strict=True)
         ]
 
-    def _electrode(self, responses: Responses, course: Course) -> Electrode:
+    def _givens(self, stated: float | None, bridge: float | None) -> Givens:
+        resistance, error = self._si("resistance"), self._si("resistance_error")
+        spread = error / resistance if resistance and error else tuning.GIVEN_RESISTANCE_ERROR
+        lowpass, lead = self._si("lowpass") or stated, self._si("current_lead")
+        return Givens(lowpass, lead, resistance, bridge, resistance_spread=spread)
+
+    def _electrode(self, table: ElectrodeTable, course: TimeCourse, notes: list[str], stated: float | None) -> Electrode:
         resistance = course.resistance
-        kernels = responses.kernels(resistance, self.restore_spikes, self.cell_current)
+        kernels = table.kernels(resistance, self.restore_spikes, self.cell_current)
         parameters = {
             "resistance": Parameter(resistance, "ohms", course.error),
-            "capacitance": Parameter(responses.at("capacitance", resistance), "farads"),
-            "time_constant": Parameter(responses.at("time_constant", resistance), "seconds"),
+            "capacitance": Parameter(table.at("capacitance", resistance), "farads"),
+            "time_constant": Parameter(table.at("time_constant", resistance), "seconds"),
         }
-        notes = []
+        if stated:
+            parameters[STATED_LOWPASS] = Parameter(np.full(len(resistance), stated), "hertz")
         if self.restore_spikes:
             gain = np.linalg.norm(kernels["deconvolution"].taps, axis=1).max()
-            notes.append(
-                f"The electrode's low-pass was undone, which multiplies white noise by {gain:.1f}."
-            )
-        if self.morphology:
-            notes.append("The cell's part of the circuit was its morphology's passive impedance.")
-        rate = responses.basis.rate
+            note = f"The electrode's low-pass was undone, which multiplies white noise by {gain:.1f}."
+            notes = [note, *notes]
+        rate = table.basis.rate
         return Electrode(rate, course.times, kernels, parameters, course.jumps, notes=tuple(notes))
 
-    def _seconds(self) -> float:
-        return _WINDOW if self.window is None else magnitude(self.window, pq.s, "window")
+    def _notes(self, tracked: TrackedElectrode, givens: Givens) -> list[str]:
+        """What was known beforehand, and used."""
+        notes, refused = [], {contradiction.name for contradiction in tracked.contradictions}
+        if self.morphology:
+            notes.append("The cell's part of the circuit was its morphology's passive impedance.")
+        for name, (what, size, unit, _) in diagnostics.GIVENS.items():
+            if (value := getattr(givens, name)) is None or name in refused:
+                continue
+            figure = f"{value / size:.3g}"
+            if name == "resistance":
+                figure += f" +- {givens.resistance_spread * value / size:.2g}"
+            source = "the file states" if getattr(self, name) is None else "given"
+            notes.append(f"The {what} was taken to be {figure} {unit}, as {source}.")
+        return notes
+
+    def _si(self, name: str) -> float | None:
+        value = getattr(self, name)
+        return None if value is None else magnitude(value, _RANGES[name][0], name)

@@ -2,20 +2,10 @@
 
 import numpy as np
 
-from nwbcomp.compensators.robust import loops
-from nwbcomp.compensators.robust.regression import regress
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.regression import block_moments, regress
+from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
-
-#: No amplifier is quieter than this, in volts. It keeps noise-free simulations well-posed.
-QUIETEST = 1e-6
-
-_SPIKE_HEIGHT, _BEFORE_SPIKE, _AFTER_SPIKE = 20e-3, 3e-3, 15e-3
-# Not zero, so that an edge of the current that is mistaken for a spike can still be fitted.
-_SPIKE_WEIGHT = 1e-3
-# A block keeps its full weight up to this many times the usual power.
-_TOLERATED_POWER = 2.5
-# A disturbance is distrusted for about this long after it, and a third of that before.
-_AFTERMATH = 1.5e-3
 
 
 def whitening_filter(residual: Array, weights: Array, order: int) -> Array:
@@ -23,14 +13,8 @@ def whitening_filter(residual: Array, weights: Array, order: int) -> Array:
     target = residual[order:]
     source = np.concatenate([residual[:1], residual[:-1]])
     weights = weights / (weights.sum() * len(target) / len(weights))
-    evidence = regress(target, source, np.empty((0, 0)), np.empty(0), weights)
-    return np.concatenate([[1.0], -evidence.best(1 / QUIETEST)])
-
-
-def near_spikes(voltage: Array, block: int, rate: float) -> np.ndarray:
-    """Whether each block lies just before, in or soon after a spike."""
-    before, after = (max(1, round(span * rate / block)) for span in (_BEFORE_SPIKE, _AFTER_SPIKE))
-    return loops.around_peaks(loops.block_moments(voltage, block)[0], _SPIKE_HEIGHT, before, after)
+    equations = regress(target, source, np.empty((0, 0)), np.empty(0), weights)
+    return np.concatenate([[1.0], -equations.solve(1 / tuning.QUIETEST_V)])
 
 
 def block_weights(residual: Array, whitened: Array, usable: np.ndarray, rate: float) -> Array:
@@ -41,17 +25,97 @@ def block_weights(residual: Array, whitened: Array, usable: np.ndarray, rate: fl
     calm = usable & ~spiking
     if not calm.any():
         calm = usable
-    means, squares = loops.block_moments(whitened, block)
+    means, squares = block_moments(whitened, block)
     offset = _median(means[calm])
-    power = np.maximum(squares - offset * (2 * means - offset), QUIETEST**2)
+    power = np.maximum(squares - offset * (2 * means - offset), tuning.QUIETEST_V**2)
     usual = _median(power[calm])
-    excess = np.log(power / (_TOLERATED_POWER * usual)) * usable
-    ramp = np.arange(len(power)) * (block / rate / _AFTERMATH)
+    excess = np.log(power / (tuning.TOLERATED_POWER * usual)) * usable
+    ramp = np.arange(len(power)) * (block / rate / tuning.DISTURBANCE_LASTS_S)
     after = np.maximum.accumulate(excess + ramp) - ramp
     before = np.maximum.accumulate(excess[::-1] + 3 * ramp)[::-1] - 3 * ramp[::-1]
     weights = np.exp(-np.maximum(np.maximum(after, before), 0)) / usual
-    weights[spiking] *= _SPIKE_WEIGHT
+    weights[spiking] *= tuning.SUSPECTED_SPIKE_WEIGHT
     return weights * usable
+
+
+def near_spikes(voltage: Array, block: int, rate: float) -> np.ndarray:
+    """Whether each block lies just before, in or soon after a spike."""
+    spans = tuning.SPIKE_MASK_BEFORE_S, tuning.SPIKE_MASK_AFTER_S
+    before, after = (max(1, round(span * rate / block)) for span in spans)
+    return _around_peaks(block_moments(voltage, block)[0], tuning.SPIKE_HEIGHT_V, before, after)
+
+
+def in_sure_spikes(voltage: Array, current: Array, block: int, rate: float) -> np.ndarray:
+    """Whether each block lies in or soon after a spike that no electrode can have feigned.
+
+    A spike that a pulse evokes every time, or that swings the current monitor, would be fitted as a
+    response and vanish from the residual. So these are found in the raw trace.
+    """
+    seconds = tuning.SPIKE_UPSTROKE_S, tuning.SURE_SPIKE_S, tuning.SPIKE_MASK_AFTER_S
+    spans = (max(1, round(span * rate)) for span in seconds)
+    limits = tuning.SPIKE_HEIGHT_V, tuning.LARGEST_ELECTRODE_OHMS
+    masked = _in_upstrokes(voltage, current, *limits, *spans, block)
+    if masked.any():  # An electrode's transients go down as far as up.
+        middle = _median(voltage[::block])
+        masked &= voltage.max() - middle > 2 * (middle - voltage.min())
+    return masked
+
+
+@compiled()
+def _in_upstrokes(
+    voltage: Array,
+    current: Array,
+    height: float,
+    ohms: float,
+    upstroke: int,
+    length: int,
+    aftermath: int,
+    block: int,
+) -> np.ndarray:
+    """The blocks for `length` after each rise by `height` within `upstroke` that falls again.
+
+    A rise does not count if `ohms` times the current's own could explain it. If the current fell
+    instead, the monitor swings with each spike, and the whole `aftermath` is masked.
+    """
+    masked, was_steep = np.zeros(len(voltage) // block, np.bool_), False
+    for n in range(upstroke, len(voltage)):
+        foot = n - upstroke
+        rise = voltage[n] - voltage[foot]
+        begins, was_steep = rise > height and not was_steep, rise > height
+        if not begins:
+            continue
+        pushed, dipped, peak, fall = 0.0, 0.0, voltage[n], 0.0
+        for k in range(max(foot - upstroke, 0), n):
+            pushed = max(pushed, current[n] - current[k], current[n + 1] - current[k])
+        for k in range(foot + 1, n):
+            dipped += (current[foot] - current[k]) / upstroke
+        for k in range(n, min(n + length, len(voltage))):
+            peak = max(peak, voltage[k])
+            fall = max(fall, peak - voltage[k])
+        swings = dipped * ohms > rise
+        if fall > height and (swings or pushed * ohms < rise):
+            last = (n + (aftermath if swings else length)) // block
+            for k in range((foot + upstroke // 2) // block, min(last + 1, len(masked))):
+                masked[k] = True
+    return masked
+
+
+@compiled()
+def _around_peaks(values: Array, height: float, before: int, after: int) -> np.ndarray:
+    """True from `before` to `after` each peak that rises and falls by `height` in that span."""
+    near = np.zeros(len(values), np.bool_)
+    for n in range(len(values)):
+        first, last = max(n - before, 0), min(n + after + 1, len(values))
+        rise = fall = 0.0
+        for k in range(first, n):
+            rise = max(rise, values[n] - values[k])
+        if rise > height or n < 2:
+            for k in range(n, min(n + 2 * before, len(values))):
+                fall = max(fall, values[n] - values[k])
+            if fall > height or n > len(values) - 2 * before:
+                for k in range(first, last):
+                    near[k] = True
+    return near
 
 
 def _median(values: Array) -> float:

@@ -1,99 +1,307 @@
-"""What is known of rigs before any recording."""
+"""What is known of rigs and cells before a recording: a Gaussian prior for each hypothesis."""
 
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cache
+from importlib import resources
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from nwbcomp.compensators.robust.circuit import (
-    BRIDGE,
-    CELL,
-    DELAY,
-    FILTER,
-    MONITOR,
-    R1,
-    R2,
-    TAU1,
-    TAU2,
-    Circuit,
-    Second,
-)
-from nwbcomp.compensators.robust.outline import Outline
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.circuit import CHARGING_TIMES_S
+from nwbcomp.compensators.robust.parameters import Place
 from nwbcomp.core.units import Array
 
-_LARGE_CAPACITANCE = 20e-12
+_Normal = tuple[float, float]  # A mean and a standard deviation.
+_ZERO = 0.0, 0.0
+_ABSENT = -60.0, 0.0  # The logarithm, or logit, of a part that is not there.
 
 
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """The parameters of each level are ``mean + loading @ point``, for a standard normal point.
+class CellKind(Enum):
+    """Which prior the cell has. `tuning` describes them."""
 
-    If `balanced`, the bridge is counted from the pipette's resistance, which someone tuned it to.
+    POPULATION = auto()
+    LUMPED = auto()
+    COMPACT = auto()
+    FAST = auto()
+    NONE = auto()
+    RECONSTRUCTION = auto()
+
+
+class Timing(Enum):
+    """How the stored current relates to the voltage."""
+
+    #: It is the command, and the voltage follows through the rig's filter.
+    COMMAND = auto()
+    #: Likewise, through an ideal amplifier without a filter, as in most simulations.
+    UNFILTERED = auto()
+    #: It was recorded, through the same filter as the voltage.
+    SAME_FILTER = auto()
+    #: It was recorded through another filter.
+    OTHER_FILTER = auto()
+
+
+RECORDED = Timing.SAME_FILTER, Timing.OTHER_FILTER
+
+
+class SecondStage(Enum):
+    """A part of the electrode's resistance that settles by itself."""
+
+    #: Behind a capacitance near the tip, which filters the cell's response too.
+    TIP = auto()
+    #: In series with the pipette, and outside its capacitance.
+    SERIES = auto()
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """Which parts a rig has.
+
+    If not `bridged`, its bridge is off or as the user stated it. An `unusual` rig has wide priors
+    where others have those of ordinary whole-cell recording.
+    """
+
+    cell: CellKind
+    timing: Timing
+    bridged: bool
+    leading: bool
+    second: SecondStage | None = None
+    unusual: bool = False
+
+    @property
+    def any_electrode(self) -> bool:
+        """Whether the electrode need not be an ordinary patch pipette."""
+        return self.unusual or self.timing is Timing.UNFILTERED
+
+
+@dataclass(frozen=True)
+class Givens:
+    """What is known beside the kernel. Values are SI, and None where nobody stated them.
+
+    Attributes
+    ----------
+    lead_spread, resistance_spread : float
+        The standard errors of those two values: in seconds, and as a share.
+    recorded, drowned : bool
+        Whether the current shows a monitor's noise, and whether the stimulus is lost in that.
+    monitor_corner : float or None
+        That of the monitor's filter, as the rise of a recorded step shows it.
+    sharp : bool
+        Whether the current changes from one sample to the next as if no filter had smoothed it.
+    """
+
+    lowpass: float | None = None
+    current_lead: float | None = None
+    resistance: float | None = None
+    bridge: float | None = None
+    lead_spread: float = tuning.GIVEN_LEAD_SPREAD_S
+    resistance_spread: float = tuning.GIVEN_RESISTANCE_ERROR
+    recorded: bool = False
+    drowned: bool = False
+    monitor_corner: float | None = None
+    sharp: bool = False
+
+
+class Prior(NamedTuple):
+    """The parameters are ``mean + loading @ z``, for standard normal numbers z.
+
+    Beyond `largest_capacitance` the pipette's is far less likely than that says. Several priors can
+    be stacked along a first axis.
     """
 
     mean: Array
     loading: Array
-    balanced: bool
+    log_odds: Array
+    largest_capacitance: Array
 
-    def values(self, point: Array) -> Array:
-        """The parameters at `point`, a row per level."""
-        values = self.mean + self.loading @ point
-        values[:, BRIDGE] += self._balance(values)
-        return values
+    @classmethod
+    def stack(cls, priors: Sequence["Prior"]) -> "Prior":
+        """Several as one."""
+        return cls(*map(np.array, zip(*priors, strict=True)))
 
-    def slopes(self, values: Array) -> Array:
-        """The derivative of the parameters by the point."""
-        slopes = self.loading.copy()
-        slopes[:, BRIDGE] += self._balance(values) * self.loading[:, R1].mean(axis=0)
-        return slopes
+    def standardised(self, values: Array) -> Array:
+        """For a stack: the numbers z that come nearest to giving `values`."""
+        spreads = np.linalg.norm(self.loading, axis=2, keepdims=True)
+        scales = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
+        back = (scales * self.loading).swapaxes(1, 2)
+        products = back @ back.swapaxes(1, 2) + 1e-4 * np.eye(back.shape[1])
+        solved = np.linalg.solve(products, back @ (scales * (values - self.mean)[..., None]))
+        return np.asarray(solved[..., 0], np.float64)
 
-    def excess(self, values: Array) -> tuple[float, Array]:
-        """A misfit that grows with a capacitance that no pipette has, and its gradient."""
-        excess = np.exp(2 * np.mean(values[:, TAU1] - values[:, R1])) / _LARGE_CAPACITANCE**2
-        return excess, 2 * excess * np.mean(self.loading[:, TAU1] - self.loading[:, R1], axis=0)
-
-    def point(self, values: Array) -> Array:
-        """The point that comes nearest to `values`."""
-        offsets = values - self.mean
-        offsets[:, BRIDGE] -= self._balance(values)
-        loading = self.loading.reshape(-1, self.loading.shape[2])
-        return np.asarray(np.linalg.lstsq(loading, offsets.ravel(), rcond=None)[0], np.float64)
-
-    def _balance(self, values: Array) -> float:
-        return self.balanced * np.exp(values[:, R1].mean()) / 1e6
+    def misfit(self, z: Array, values: Array) -> tuple[Array, Array]:
+        """For a stack: z and the capacitance's excess, as columns, and their Jacobians by z."""
+        place, power = Place.LOG_CAPACITANCE, tuning.EXCESS_CAPACITANCE_EXPONENT
+        excess = (np.exp(values[:, place]) / self.largest_capacitance)[:, None] ** power
+        slopes = np.empty((len(z), z.shape[1] + 1, z.shape[1]))
+        slopes[:, :-1], slopes[:, -1] = np.eye(z.shape[1]), power * excess * self.loading[:, place]
+        return np.concatenate([z, excess], axis=1)[..., None], slopes
 
 
-def prior_for(circuit: Circuit, outline: Outline, levels: int, bridge: float | None) -> Prior:
-    """Wide enough for patch and sharp electrodes. `bridge` is the amplifier's setting, if known."""
-    second, known = circuit.second is not None, (bridge or 0.0) / 1e6
-    rate = outline.basis.rate
-    table = {  # mean and standard deviation
-        DELAY: (3e-5 * rate, 0.7 + 1e-4 * rate),
-        FILTER: (np.log(min(0.7 / rate, 5e-5)), 1.3),
-        MONITOR: (np.log(1 / rate), 0.7) if outline.onset < -1 else (np.log(1e-12), 0.0),
-        BRIDGE: (0.0, 10.0) if circuit.balanced else (known, 0.03 * known),
-        R1: (np.log(25e6), 1.6),
-        # A pipette that overshoots at once is no slow one, whatever its ringing hides afterwards.
-        TAU1: (np.log(min(4e-5 if second else 1e-4, outline.overshoot / 2)), 1.0),
-        R2: (np.log(10e6), 1.2 * second),
-        TAU2: (np.log(1e-4 if circuit.second is Second.DROP else 2.5e-4), 0.5 * second),
+def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> Prior:
+    """For a recording at the sampling `rate`."""
+    table = _chain(hypothesis, givens, rate)
+    table |= _amplifier(hypothesis, givens) | _electrode(hypothesis, givens)
+    means, spreads = np.transpose([table[place] for place in sorted(table)])
+    cell_mean, cell_loading = _cell(hypothesis.cell)
+    mean, loading = np.concatenate([means, cell_mean]), np.diag([*spreads, *cell_mean])
+    loading[Place.CELL :, Place.CELL :] = cell_loading
+    # These grow as a power of the resistance.
+    exponents = {Place.LOG_BRIDGE: float(hypothesis.bridged)}
+    if hypothesis.any_electrode:
+        exponents[Place.LOG_CAPACITANCE] = tuning.CAPACITANCE_BY_RESISTANCE
+        exponents[Place.CELL] = tuning.SOMA_BY_RESISTANCE * (hypothesis.cell is CellKind.POPULATION)
+    resistance = Place.LOG_RESISTANCE
+    for place, exponent in exponents.items():
+        loading[place, resistance] = exponent * spreads[resistance]
+        mean[place] += exponent * (mean[resistance] - np.log(tuning.RESISTANCE_OHMS[0]))
+    largest = tuning.LARGEST_CAPACITANCES_F[hypothesis.any_electrode]
+    prior = Prior(mean, loading, np.array(_log_odds(hypothesis, givens)), np.array(largest))
+    if givens.monitor_corner and hypothesis.timing in RECORDED:
+        return _with_monitor(prior, givens.monitor_corner)
+    return prior
+
+
+def _with_monitor(prior: Prior, corner: float) -> Prior:
+    """`prior` given a measurement of the monitor's corner, by Potter's square-root update."""
+    voltage, slowness = Place.LOG_CORNER, Place.LOG_MONITOR_SLOWNESS
+    slopes, error = prior.loading[voltage] - prior.loading[slowness], tuning.MONITOR_CORNER_ERROR
+    surprise = np.log(corner) - (prior.mean[voltage] - prior.mean[slowness])
+    expected = np.sqrt(slopes @ slopes + error**2)
+    gain = prior.loading @ slopes / expected
+    return prior._replace(
+        mean=prior.mean + gain * surprise / expected,
+        loading=prior.loading - np.outer(gain, slopes) / (expected + error),
+        log_odds=prior.log_odds - (surprise / expected) ** 2 / 2 - np.log(expected),
+    )
+
+
+def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]) -> Prior:
+    """A posterior as the prior for another level, at which some parameters change by these spreads.
+
+    The loading's first columns are a square root of `covariance`, and the others are the changes.
+    """
+    spreads = np.sqrt(np.diag(covariance))
+    scales = np.where(spreads > 0, spreads, 1)
+    variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
+    shared = spreads[:, None] * axes * np.sqrt(np.maximum(variances, 0))
+    own = np.eye(len(values))[:, list(changing)] * list(changing.values())
+    return Prior(values, np.hstack([shared, own]), np.array(0.0), np.array(np.inf))
+
+
+@cache
+def population() -> tuple[Array, Array]:
+    """The mean and covariance of a tree's parameters, from ``scripts/fit_cell_prior.py``."""
+    fitted = json.loads((resources.files(__package__) / "population.json").read_text("utf-8"))
+    return np.array(fitted["mean"]), np.array(fitted["covariance"])
+
+
+def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _Normal]:
+    timing, slowness = hypothesis.timing, tuning.MONITOR_SLOWNESS
+    recorded, other = timing in RECORDED, timing is Timing.OTHER_FILTER
+    usual = min(tuning.FILTER_SHARE_OF_RATE * rate, tuning.HIGHEST_USUAL_FILTER_HZ)
+    if recorded and givens.sharp:  # The monitor's filter is wide open, so any other is narrower.
+        slowness = 1 / slowness[0], slowness[1]
+        usual = tuning.OPEN_FILTER_SHARE_OF_RATE * rate * (slowness[0] if other else 1)
+    corner = usual, tuning.ANY_FILTER_SPREAD if hypothesis.unusual else tuning.FILTER_SPREAD
+    seconds, samples = tuning.DELAY_SPREAD
+    if hypothesis.unusual and not recorded:
+        seconds, samples = tuning.ANY_DELAY_SPREAD
+    delay = tuning.DELAY_S, seconds + samples / rate
+    if timing is Timing.UNFILTERED:
+        delay, corner = (0.0, tuning.IN_STEP_SPREAD_SAMPLES / rate), (1e3 * rate, 0.0)
+    if givens.lowpass:
+        corner = givens.lowpass, tuning.GIVEN_FILTER_SPREAD
+    apart = tuning.MONITOR_DELAY_SPREAD_SAMPLES if other else tuning.IN_STEP_SPREAD_SAMPLES
+    noise = tuning.DROWNING_NOISE if givens.drowned else tuning.MONITOR_NOISE
+    return {
+        Place.DELAY: delay,
+        Place.LOG_CORNER: _logarithmic(corner),
+        Place.LOG_POLES: tuning.FILTER_POLES,
+        Place.RECORDED: (float(recorded), 0.0),
+        Place.LOG_MONITOR_SLOWNESS: _logarithmic(slowness) if other else _ZERO,
+        Place.MONITOR_DELAY: (0.0, apart / rate) if recorded else _ZERO,
+        Place.LOG_MONITOR_NOISE: _logarithmic(noise) if recorded else _ABSENT,
     }
-    if circuit.in_step:
-        # The circuit's current is held over each sample, half a sample later than the real one.
-        table[DELAY] = (-0.5, 0.04)
-    means, spreads = zip(*(table[place] for place in range(CELL)), strict=True)
-    mean = np.array([*means, *circuit.cell.typical])
-    shared = block_diag(np.diag(spreads), circuit.cell.spread)
-    shared[TAU1, R1] = 0.4 * shared[R1, R1]  # Higher resistances come with longer time constants.
-    blocks = [np.kron(np.ones((levels, 1)), shared)]
-    if levels > 1:
-        # As a pipette clogs its capacitance stays, so its time constant follows its resistance.
-        own = np.zeros((len(mean), 4))
-        own[R1 : R1 + 2, 0] = 0.7
-        own[R2 : R2 + 2, 1] = 0.7 * second
-        own[TAU1, 2], own[TAU2, 2] = 0.15, 0.15 * second
-        own[BRIDGE, 3] = 0.2 * table[BRIDGE][1]
-        blocks.append(np.kron(np.eye(levels), own))
-    loading = np.hstack(blocks)
-    loading = loading[:, loading.any(axis=0)].reshape(levels, len(mean), -1)
-    return Prior(mean, loading, circuit.balanced)
+
+
+def _amplifier(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
+    lead = tuning.LEAD_S if hypothesis.leading else _ZERO
+    if givens.current_lead is not None:
+        lead = givens.current_lead, givens.lead_spread
+    bridge = _logarithmic((givens.bridge, tuning.GIVEN_BRIDGE_SPREAD)) if givens.bridge else _ABSENT
+    if hypothesis.bridged:
+        share, spread = tuning.BRIDGE_SHARE
+        bridge = _logarithmic((share * tuning.RESISTANCE_OHMS[0], spread))
+    ideal, unusual = hypothesis.timing is Timing.UNFILTERED, hypothesis.unusual
+    return {
+        Place.LEAD: lead,
+        Place.LOG_BRIDGE: bridge,
+        Place.LOG_NEUTRALISED: _ABSENT if ideal else _logarithmic(tuning.NEUTRALISED_F),
+        Place.LOG_LOOP_LAG: _logarithmic(tuning.ANY_LOOP_LAG_S if unusual else tuning.LOOP_LAG_S),
+        Place.LOOP_RESONANCE: tuning.ANY_LOOP_RESONANCE if unusual else _ZERO,
+    }
+
+
+def _electrode(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
+    resistance, capacitance = tuning.RESISTANCE_OHMS, tuning.CAPACITANCE_F
+    if hypothesis.any_electrode:
+        resistance, capacitance = tuning.ANY_RESISTANCE_OHMS, tuning.ANY_CAPACITANCE_F
+    if givens.resistance:
+        resistance = givens.resistance, givens.resistance_spread
+    tip, series = (hypothesis.second is kind for kind in (SecondStage.TIP, SecondStage.SERIES))
+    return {
+        Place.LOG_RESISTANCE: _logarithmic(resistance),
+        Place.LOG_CAPACITANCE: _logarithmic(capacitance),
+        Place.LOGIT_TIP_SHARE: tuning.TIP_SHARE_LOGIT if tip else _ABSENT,
+        # The capacitance is this over the resistance, and must vanish too.
+        Place.LOG_TIP_TIME: _logarithmic(tuning.TIP_TIME_S) if tip else (2 * _ABSENT[0], 0.0),
+        Place.LOGIT_SERIES_SHARE: tuning.SERIES_SHARE_LOGIT if series else _ABSENT,
+        Place.LOG_SERIES_TIME: _logarithmic(tuning.SERIES_TIME_S) if series else _ABSENT,
+    }
+
+
+def _cell(kind: CellKind) -> tuple[Array, Array]:
+    """The mean of the cell's parameters, and a square root of their covariance."""
+    if kind is CellKind.RECONSTRUCTION:
+        typical, spreads = np.transpose(tuning.RECONSTRUCTION)
+        return np.log(typical), np.diag(spreads)
+    count = 2 + len(CHARGING_TIMES_S)
+    if kind is CellKind.POPULATION:
+        mean, covariance = population()
+        covariance = covariance + tuning.POPULATION_SIZE_SPREAD**2
+        covariance[1, 1] += tuning.POPULATION_LEAK_SPREAD**2
+        return mean, np.linalg.cholesky(covariance)
+    mean, loading = np.full(count, _ABSENT[0]), np.zeros((count, count))
+    if kind is CellKind.NONE:
+        mean[1] = 0.0  # One siemens: the tip is in the bath.
+        return mean, loading
+    (soma, of_size), (tau, of_leak) = {
+        CellKind.COMPACT: (tuning.COMPACT_F, tuning.MEMBRANE_TIME_S),
+        CellKind.LUMPED: (tuning.LUMPED_F, tuning.MEMBRANE_TIME_S),
+        CellKind.FAST: (tuning.FAST_F, tuning.FAST_TIME_S),
+    }[kind]
+    mean[:2], loading[:, 0], loading[1, 1] = np.log([soma, soma / tau]), of_size, of_leak
+    if kind is not CellKind.COMPACT:
+        slow = 2 + np.flatnonzero(CHARGING_TIMES_S > tuning.LUMPED_FASTEST_S)
+        share, spread = tuning.LUMPED_SHARE
+        mean[slow], loading[slow, slow] = np.log(soma * share), spread
+    return mean, loading
+
+
+def _log_odds(hypothesis: Hypothesis, givens: Givens) -> float:
+    """Against the plainest hypothesis: a cell of the population on an ordinary rig."""
+    parts = hypothesis.cell, hypothesis.timing, hypothesis.second
+    bridge = tuning.ODDS_OF_BRIDGE if givens.bridge is None else tuning.ODDS_OF_ANOTHER_BRIDGE
+    return (
+        sum(tuning.ODDS[part.name] for part in parts if part)
+        + hypothesis.bridged * bridge
+        + hypothesis.leading * tuning.ODDS_OF_LEAD
+        + hypothesis.unusual * tuning.ODDS_OF_UNUSUAL_RIG
+    )
+
+
+def _logarithmic(prior: tuple[float, float]) -> _Normal:
+    return float(np.log(prior[0])), prior[1]

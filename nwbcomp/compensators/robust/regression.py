@@ -1,20 +1,21 @@
-"""Weighted least squares on delayed and low-passed copies of a signal, kept as its products."""
+"""Weighted least squares on delayed and low-passed copies of a signal, as normal equations."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.compensators.robust import loops
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
-#: No part of a kernel is expected to be much larger than this, in ohms.
-LARGEST_PART = 3e8
+_FAST = {"reassoc", "contract", "nsz", "arcp"}
+_ROUNDING = 1e-11  # A ridge of this share of the first entry outweighs the sums' rounding errors.
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """All that some samples say about a kernel ``h``.
+class NormalEquations:
+    """All that some samples say about a kernel ``h``; or a stack of such, along a first axis.
 
     Their squared error, in units of the noise's variance, is a constant plus
     ``h @ gram @ h - 2 * h @ projection``.
@@ -23,52 +24,173 @@ class Evidence:
     gram: Array
     projection: Array
 
-    def __sub__(self, other: "Evidence") -> "Evidence":
-        return Evidence(self.gram - other.gram, self.projection - other.projection)
+    @classmethod
+    def stack(cls, parts: Sequence["NormalEquations"]) -> "NormalEquations":
+        """Several as one stack."""
+        return cls(np.array([p.gram for p in parts]), np.array([p.projection for p in parts]))
 
-    def precision(self, spread: float = LARGEST_PART) -> Array:
+    def __sub__(self, other: "NormalEquations") -> "NormalEquations":
+        return NormalEquations(self.gram - other.gram, self.projection - other.projection)
+
+    def summed(self, weights: Array) -> "NormalEquations":
+        """Those of a stack's independent parts together."""
+        return NormalEquations(np.tensordot(weights, self.gram, 1), weights @ self.projection)
+
+    def precision(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
         """The inverse covariance of a kernel whose entries are not much larger than `spread`."""
-        precision = self.gram.copy()
-        precision.flat[:: len(precision) + 1] += spread**-2 + 1e-11 * self.gram[0, 0]
-        return precision
+        ridge = spread**-2 + _ROUNDING * self.gram[..., :1, :1]
+        return self.gram + ridge * np.eye(self.gram.shape[-1])
 
-    def best(self, spread: float = LARGEST_PART) -> Array:
+    def solve(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
         """The kernel that fits best."""
-        return np.asarray(np.linalg.solve(self.precision(spread), self.projection), np.float64)
+        solved = np.linalg.solve(self.precision(spread), self.projection[..., None])
+        return np.asarray(solved[..., 0], np.float64)
 
     def measure(self, rows: Array) -> tuple[Array, Array]:
         """The estimates and standard errors of ``rows @ kernel``."""
         solved = np.linalg.solve(self.precision(), rows.T)
         return self.projection @ solved, np.sqrt(np.abs(np.einsum("ij,ji->i", rows, solved)))
 
-    def loosened(self, shapes: Array) -> "Evidence":
+    def marginalised(self, shapes: Array) -> "NormalEquations":
         """What remains known if a random amount, of unit variance, of each column was added."""
-        seen = self.gram @ shapes
-        absorbed = np.linalg.solve(np.eye(shapes.shape[1]) + shapes.T @ seen, seen.T).T
-        return Evidence(
-            self.gram - absorbed @ seen.T, self.projection - absorbed @ (self.projection @ shapes)
-        )
+        seen = shapes.T @ self.gram
+        absorbed = np.linalg.solve(np.eye(shapes.shape[1]) + seen @ shapes, seen).swapaxes(-1, -2)
+        lost = absorbed @ (self.projection @ shapes)[..., None]
+        return NormalEquations(self.gram - absorbed @ seen, self.projection - lost[..., 0])
 
 
-def total(parts: Iterable[Evidence]) -> Evidence:
-    """The evidence of independent parts together."""
-    first, *rest = parts
-    return Evidence(
-        sum((part.gram for part in rest), first.gram),
-        sum((part.projection for part in rest), first.projection),
-    )
+def pool(parts: NormalEquations) -> NormalEquations:
+    """A stack together, with outliers weighed down and errors that match the parts' scatter."""
+    count = len(parts.gram)
+    if count == 1:
+        return parts.summed(np.ones(1))
+    covariances = np.linalg.inv(parts.precision())
+    freedom = np.maximum(np.einsum("wij,wij->w", covariances, parts.gram), 1)
+    # No part starts with more than the median say, so that a loud wrong one cannot take the lead.
+    weights = np.minimum(1, np.median(parts.gram[:, 0, 0]) / parts.gram[:, 0, 0])
+    for _ in range(4):
+        pulls = parts.projection - parts.gram @ parts.summed(weights).solve()
+        misfits = np.einsum("wi,wi->w", pulls, (covariances @ pulls[..., None])[..., 0]) / freedom
+        usual = max(1.0, np.median(misfits) * count / (count - 1))
+        weights = 1 / np.maximum(usual, misfits / tuning.TOLERATED_DISAGREEMENT)
+    return parts.summed(weights)
 
 
-def regress(target: Array, source: Array, slow: Array, decays: Array, weights: Array) -> Evidence:
-    """The evidence in `target` on a filter of `source`, with a constant left free.
+def regress(
+    target: Array, source: Array, slow: Array, decays: Array, weights: Array
+) -> NormalEquations:
+    """For `target` as a filter of `source`, with a constant left free.
 
     There is one weight for each block of samples. That makes the cost per sample proportional to
-    the number of columns and not to its square; see `loops.complete_gram`.
+    the number of columns and not to its square; see `_complete_gram`.
     """
-    (first_row, projection, totals), ends = loops.column_products(target, source, slow, weights)
+    (first_row, projection, totals), ends = _column_products(target, source, slow, weights)
     steps = np.append(weights, 0.0)
     steps[1:] -= weights
-    gram = loops.complete_gram(first_row, (ends * steps) @ ends.T, decays)
+    gram = _complete_gram(first_row, (ends * steps) @ ends.T, decays)
     block, weight = len(target) // len(weights), weights.sum()
-    mean = weights @ loops.block_moments(target, block)[0] / weight
-    return Evidence(gram - np.outer(totals, totals / (block * weight)), projection - mean * totals)
+    mean = weights @ block_moments(target, block)[0] / weight
+    centred = gram - np.outer(totals, totals / (block * weight))
+    return NormalEquations(centred, projection - mean * totals)
+
+
+@compiled(fastmath=_FAST)
+def fir(samples: Array, taps: Array) -> Array:
+    """`samples` through `taps`, only where all taps overlap them."""
+    out = np.zeros(len(samples) - len(taps) + 1)
+    for lag in range(len(taps)):
+        tap, shifted = taps[lag], samples[len(taps) - 1 - lag :]
+        for n in range(len(out)):
+            out[n] += tap * shifted[n]
+    return out
+
+
+@compiled(fastmath=_FAST)
+def low_passes(samples: Array, decays: Array, before: Array) -> Array:
+    """`samples` through low-passes of unit gain, a row each, that stood at `before`."""
+    out = np.empty((len(decays), len(samples)))
+    # Four at a time, since each one alone would wait for its own last result. Where fewer are left,
+    # the last is computed more than once.
+    last = len(decays) - 1
+    for i in range(0, len(decays), 4):
+        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a, b, c, d = before[i], before[j], before[k], before[m]
+        p, q, r, s = decays[i], decays[j], decays[k], decays[m]
+        for n in range(len(samples)):
+            x = samples[n]
+            a, b, c, d = x + p * (a - x), x + q * (b - x), x + r * (c - x), x + s * (d - x)
+            out[i, n], out[j, n], out[k, n], out[m, n] = a, b, c, d
+    return out
+
+
+@compiled(fastmath=_FAST)
+def _column_products(
+    target: Array, source: Array, slow: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Weighted sums over samples of every column times three others, and the columns at the
+    ends of blocks.
+
+    The columns are delayed copies of `source`, newest first, and then the rows of `slow`. Both
+    begin one sample before `target`. The three others are the first column, `target` and one.
+    """
+    count, block = len(target), len(target) // len(weights)
+    taps = len(source) - count
+    weight, first, aim = np.empty(count), np.empty(count), np.empty(count)
+    for b in range(len(weights)):
+        for n in range(b * block, (b + 1) * block):
+            weight[n] = weights[b]
+    newest = source[taps:]
+    for n in range(count):
+        first[n], aim[n] = weight[n] * newest[n], weight[n] * target[n]
+    sums = np.empty((3, taps + len(slow)))
+    ends = np.empty((taps + len(slow), len(weights) + 1))
+    for k in range(len(ends)):
+        column = source[taps - 1 - k :] if k < taps else slow[k - taps]
+        values, x, y, z = column[1:], 0.0, 0.0, 0.0
+        for n in range(count):
+            x += first[n] * values[n]
+            y += aim[n] * values[n]
+            z += weight[n] * values[n]
+        sums[0, k], sums[1, k], sums[2, k] = x, y, z
+        for b in range(len(weights) + 1):
+            ends[k, b] = column[b * block]
+    return sums, ends
+
+
+@compiled()
+def _complete_gram(first_row: Array, changes: Array, decays: Array) -> Array:
+    """All products of the columns, from those with the first.
+
+    Each column follows from itself and its parent one sample earlier. So each product follows
+    from its parents' products, and from what a shift of the weights by one sample `changes`.
+    """
+    size = len(first_row)
+    taps = size - len(decays)
+    earlier = changes.copy()  # The products one sample earlier.
+    gram = np.empty((size, size))
+    for i in range(size):
+        for j in range(i, size):
+            if i == 0:
+                value = first_row[j]
+            else:
+                a, p = (0.0, i - 1) if i < taps else (decays[i - taps], taps - 1)
+                b, q = (0.0, j - 1) if j < taps else (decays[j - taps], taps - 1)
+                value = a * b * changes[i, j] + (1 - a) * (1 - b) * earlier[p, q]
+                value += a * (1 - b) * earlier[i, q] + (1 - a) * b * earlier[p, j]
+                value /= 1 - a * b
+            gram[i, j] = gram[j, i] = value
+            earlier[i, j] = earlier[j, i] = value + changes[i, j]
+    return gram
+
+
+@compiled(fastmath=_FAST)
+def block_moments(samples: Array, block: int) -> Array:
+    """The mean and the mean square of each block, as two rows."""
+    out = np.empty((2, len(samples) // block))
+    for b in range(out.shape[1]):
+        values, total, squares = samples[b * block :], 0.0, 0.0
+        for n in range(block):
+            total += values[n]
+            squares += values[n] * values[n]
+        out[0, b], out[1, b] = total / block, squares / block
+    return out

@@ -1,14 +1,14 @@
-"""Which sweeps are fit to be pooled: their voltage must follow their current, as the others' do."""
+"""Stage 2: which sweeps can be pooled. Their voltage must follow their current like the others'."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.basis import Basis
-from nwbcomp.compensators.robust.monitor import LOUDEST
-from nwbcomp.compensators.robust.pooling import pool
-from nwbcomp.compensators.robust.regression import Evidence, total
-from nwbcomp.compensators.robust.windows import Scan, Window
+from nwbcomp.compensators.robust.kernel import ScannedSweep, Window
+from nwbcomp.compensators.robust.regression import NormalEquations, pool
 from nwbcomp.core.units import Array
 
 DOES_NOT_FOLLOW = (
@@ -19,62 +19,77 @@ _NO_RESPONSE = (
     "the voltage does not follow the current as far as can be measured. Either the two do not "
     "belong together, or this stimulus cannot reveal the electrode and larger steps or noise would."
 )
-_TIMES = (0.3e-3, 1e-3, 4e-3, 10e-3)
-_LEAST_RESPONSE = 2e6  # Even the largest cells charge further than this, in ohms, within 10 ms.
-_GAIN_RANGE = 1.7
+# The places among a sweep's probes: those of `tuning.PROBES_S`, and the rise between the middle two.
+_FIRST, _EARLY, _MIDDLE, _LATE, _CHARGING = range(5)
 
 
-def screen(scans: Sequence[Scan], basis: Basis) -> list[str | None]:
+class _Probes(NamedTuple):
+    """A sweep's step response at a few times, and the standard errors, in ohms."""
+
+    sizes: Array
+    errors: Array
+
+
+def screen(scans: Sequence[ScannedSweep], basis: Basis) -> list[str | None]:
     """Why each sweep must be skipped, or None. Windows of mere monitor noise are dropped."""
-    steps = basis.steps_at(*_TIMES)
-    rows = np.vstack([steps, steps[2] - steps[1]])
+    steps = basis.steps_at(*tuning.PROBES_S)
+    rows = np.vstack([steps, steps[_MIDDLE] - steps[_EARLY]])
     _drop_mere_noise(scans, steps)
-    pooled = {
-        index: pool([w.evidence for w in scan.windows[:: 1 + len(scan.windows) // 8]])
-        for index, scan in enumerate(scans)
-        if scan.windows
-    }
+    pooled = {index: _pooled(scan.windows) for index, scan in enumerate(scans) if scan.windows}
     if not pooled:
         return [None] * len(scans)
-    measured = {index: evidence.measure(rows) for index, evidence in pooled.items()}
-    usual = np.median([sizes for sizes, _ in measured.values()], axis=0)
-    reasons = {index: _unresponsive(*sizes, usual) for index, sizes in measured.items()}
-    reasons |= _odd_gains({k: sizes for k, sizes in measured.items() if not reasons[k]})
+    probes = {index: _Probes(*equations.measure(rows)) for index, equations in pooled.items()}
+    usual = np.median([probe.sizes for probe in probes.values()], axis=0)
+    reasons = {index: _unresponsive(probe, usual) for index, probe in probes.items()}
+    reasons |= _odd_gains({index: probe for index, probe in probes.items() if not reasons[index]})
     if shifted := _misaligned(scans, basis):
         return [shifted] * len(scans)
-    if all(map(_is_chance, pooled.values())) and _is_chance(total(pooled.values())):
+    parts = list(pooled.values())
+    if all(map(_is_chance, parts)) and _is_chance(
+        NormalEquations.stack(parts).summed(np.ones(len(parts)))
+    ):
         return [_NO_RESPONSE] * len(scans)
     return [reasons.get(index) for index in range(len(scans))]
 
 
-def _drop_mere_noise(scans: Sequence[Scan], steps: Array) -> None:
+def _pooled(windows: Sequence[Window]) -> NormalEquations:
+    some = windows[:: 1 + len(windows) // tuning.CHECKED_WINDOWS]
+    return pool(NormalEquations.stack([window.equations for window in some]))
+
+
+def _drop_mere_noise(scans: Sequence[ScannedSweep], steps: Array) -> None:
     """A pause in the stimulus, or a sweep of 0 pA, where other windows show that it is one."""
     spreads = [window.spread for scan in scans for window in scan.windows]
     monitors = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
-    quiet = max(0.1 * np.median(spreads or 0.0), 2 * np.median(monitors or 0.0))
+    quiet = max(tuning.PAUSE_SHARE * np.median(spreads or 0.0), 2 * np.median(monitors or 0.0))
 
     def is_stimulus(window: Window) -> bool:
-        if not window.fluctuates or window.spread > min(quiet, LOUDEST):
+        if not window.fluctuates or window.spread > min(quiet, tuning.LOUDEST_MONITOR_A):
             return True
         # A monitor's noise never reaches the cell, but a stimulus with too low a gain does.
-        sizes, errors = window.evidence.measure(steps[1:])
-        return bool(np.all(sizes > np.maximum(20 * errors, _LEAST_RESPONSE)))
+        sizes, errors = window.equations.measure(steps[_EARLY:])
+        least = np.maximum(tuning.BEYOND_DOUBT * errors, tuning.LEAST_RESPONSE_OHMS)
+        return bool(np.all(sizes > least))
 
     for scan in scans:
         scan.windows = list(filter(is_stimulus, scan.windows))
 
 
-def _is_chance(evidence: Evidence) -> bool:
+def _is_chance(equations: NormalEquations) -> bool:
     """Whether the best kernel explains hardly more than any would of an unrelated voltage."""
-    freedom = np.trace(np.linalg.solve(evidence.precision(), evidence.gram))
-    return bool(evidence.projection @ evidence.best() < 2 * freedom + 10)
+    freedom = np.trace(np.linalg.solve(equations.precision(), equations.gram))
+    chi_square = equations.projection @ equations.solve()
+    return bool(chi_square < freedom + (tuning.BEYOND_NOISE + 1) * np.sqrt(2 * freedom))
 
 
-def _unresponsive(sizes: Array, errors: Array, usual: Array) -> str | None:
-    would_show = errors[2] < 3e6 or np.any(8 * errors < usual)
-    if np.all(np.abs(sizes) < np.maximum(4 * errors, _LEAST_RESPONSE)) and would_show:
+def _unresponsive(probes: _Probes, usual: Array) -> str | None:
+    sizes, noise = probes.sizes, tuning.BEYOND_NOISE * probes.errors
+    would_show = noise[_MIDDLE] < tuning.USUAL_RESPONSE_OHMS or np.any(2 * noise < usual)
+    if would_show and np.all(np.abs(sizes) < np.maximum(noise, tuning.LEAST_RESPONSE_OHMS)):
         return DOES_NOT_FOLLOW
-    if sizes[3] < -5 * errors[3] and sizes[4] < -max(5 * errors[4], 0.03 * abs(sizes[1])):
+    # Too much bridge gives a negative response too, but the cell then still charges upwards.
+    droop = max(noise[_CHARGING], tuning.DROOP_SHARE * abs(sizes[_EARLY]))
+    if sizes[_LATE] < -noise[_LATE] and sizes[_CHARGING] < -droop:
         return (
             "the voltage moves against the current, so one of them has the wrong sign. "
             "Make depolarising current positive."
@@ -82,15 +97,15 @@ def _unresponsive(sizes: Array, errors: Array, usual: Array) -> str | None:
     return None
 
 
-def _odd_gains(measured: dict[int, tuple[Array, Array]]) -> dict[int, str]:
+def _odd_gains(probes: dict[int, _Probes]) -> dict[int, str]:
     """Sweeps in which electrode and cell are both scaled, as no change of an electrode can do."""
-    if len(measured) < 3:
+    if len(probes) < 3:
         return {}
-    usual = np.median([sizes for sizes, _ in measured.values()], axis=0)[[1, 4]]
-    reasons = {}
-    for index, (sizes, errors) in measured.items():
-        gains, doubts = sizes[[1, 4]] / usual, 3 * errors[[1, 4]] / np.abs(usual)
-        odd = np.all(gains - doubts > _GAIN_RANGE) or np.all(gains + doubts < 1 / _GAIN_RANGE)
+    both, limit, reasons = [_EARLY, _CHARGING], tuning.GAIN_RANGE, {}
+    usual = np.median([probe.sizes[both] for probe in probes.values()], axis=0)
+    for index, (sizes, errors) in probes.items():
+        gains, margins = sizes[both] / usual, tuning.GAIN_ERRORS * errors[both] / np.abs(usual)
+        odd = np.all(gains - margins > limit) or np.all(gains + margins < 1 / limit)
         if odd and gains.max() < 2 * gains.min():
             reasons[index] = (
                 f"its whole response to the current is {gains.mean():.2g} times the other sweeps', "
@@ -100,13 +115,14 @@ def _odd_gains(measured: dict[int, tuple[Array, Array]]) -> dict[int, str]:
     return reasons
 
 
-def _misaligned(scans: Sequence[Scan], basis: Basis) -> str | None:
+def _misaligned(scans: Sequence[ScannedSweep], basis: Basis) -> str | None:
     shifts = np.array([shift for scan in scans if scan.windows for shift in scan.shifts])
     if len(shifts) < 2:
         return None
     shift = np.sort(shifts)[len(shifts) // 2]
-    consistent = np.mean(np.abs(shifts - shift) < 1.5 / basis.rate) > 0.7
-    if not consistent or -basis.lead <= round(shift * basis.rate) <= basis.onset:
+    within_a_sample = np.abs(shifts - shift) < 1.5 / basis.rate
+    fits_the_taps = -basis.before <= round(shift * basis.rate) <= basis.after
+    if fits_the_taps or within_a_sample.mean() <= tuning.SHIFTS_AGREE:
         return None
     return (
         f"the voltage moves {abs(shift) * 1e3:.2g} ms {'after' if shift > 0 else 'before'} the "

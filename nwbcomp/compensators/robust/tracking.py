@@ -1,151 +1,182 @@
-"""The resistance over time, from one noisy estimate per window: jumps, and a smoother between."""
+"""Stage 4: the electrode's changes over time, and its split at each level of resistance.
 
-from dataclasses import dataclass
+Each needs the other. A first split of all windows together says how the kernel changes as the
+pipette clogs, so that each window's resistance can be read. Windows of like resistance then form a
+level. The fullest level is split in earnest, and the others follow from it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust.circuit import CellModel
+from nwbcomp.compensators.robust.features import StepFeatures
+from nwbcomp.compensators.robust.fit import Observation
+from nwbcomp.compensators.robust.kernel import ScannedSweep, Window
+from nwbcomp.compensators.robust.monitor import corner_of_step
+from nwbcomp.compensators.robust.priors import Givens
+from nwbcomp.compensators.robust.regression import NormalEquations, pool
+from nwbcomp.compensators.robust.search import Search
+from nwbcomp.compensators.robust.smoothing import Readings, Track, smooth
+from nwbcomp.compensators.robust.split import Contradiction, Split, checked_split
 from nwbcomp.core.units import Array
 
-# A jump is a change of this many standard errors, and of this share of the pipette's resistance.
-_JUMP_ERRORS, _JUMP_SHARE = 6.0, 0.1
-_ALONE = 4  # A first or last window has no second neighbour to vouch for it, and needs more errors.
-_LEAST_ERROR = 0.002  # as a share of the pipette's resistance
-_FAINT = 15  # A window with this many times the usual error has nothing to add.
-_TO_DRIFT = 3.0  # The log likelihood that drift must gain over a steady electrode.
+_STACKED = 256  # Windows at a time, to bound the memory.
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
-    """One value per window.
+class ResistanceReader:
+    """Reads a window's resistance from how it differs from the free-form kernel of its level.
 
     Attributes
     ----------
-    values, errors : ndarray
-        The smoothed resistance, and its standard error relative to the electrode's typical one.
-    stretches : ndarray of int
-        How many jumps came before.
-    trusted : ndarray of bool
-        False for a window that is faint, holds a jump or disagrees with both its neighbours.
-    scatter : ndarray
-        The standard error of the window's own estimate, judged by its neighbours too.
+    kernels, sensitivities : ndarray
+        Per level, that kernel, and how it changes with each ohm as the pipette clogs.
+    nuisance : ndarray
+        Kernels, as columns, by which windows differ at the same resistance.
     """
 
-    values: Array
-    errors: Array
-    stretches: np.ndarray
-    trusted: np.ndarray
-    scatter: Array
+    kernels: Array
+    sensitivities: Array
+    nuisance: Array
 
-    def dissent(self, estimates: Array, pipette: float) -> Array:
-        """How far each distrusted window's estimate is from the track, if that is beyond doubt."""
-        gaps = estimates - self.values
-        clear = np.abs(gaps) > np.maximum(_JUMP_ERRORS * self.scatter, _JUMP_SHARE * pipette)
-        return gaps * (clear & ~self.trusted)
+    @classmethod
+    def of(cls, splits: Sequence[Split]) -> "ResistanceReader":
+        """For the levels that have these splits."""
+        kernels = np.array([split.observation.equations.solve() for split in splits])
+        # The cell varies both in the window and in the kernel that it is compared with.
+        features, cell = splits[0].observation.features, np.sqrt(2) * tuning.CELL_VARIES
+        nuisance = features.shapes(tuning.ELECTRODE_VARIES, cell)
+        return cls(kernels, np.array([split.sensitivity() for split in splits]), nuisance)
+
+    def read(self, parts: Sequence[NormalEquations], levels: np.ndarray) -> tuple[Array, Array]:
+        """Each part's resistance less its level's, and the standard error."""
+        pulls, information = np.empty((2, len(parts)))
+        for start in range(0, len(parts), _STACKED):
+            span = slice(start, start + _STACKED)
+            equations = NormalEquations.stack(parts[span]).marginalised(self.nuisance)
+            kernels, slopes = self.kernels[levels[span]], self.sensitivities[levels[span]]
+            seen = np.einsum("wij,wj->wi", equations.gram, slopes)
+            information[span] = np.maximum(np.sum(seen * slopes, axis=1), 1e-20)
+            pulls[span] = np.sum(slopes * equations.projection - seen * kernels, axis=1)
+        return pulls / information, information**-0.5
 
 
-def track(
-    times: Array, estimates: Array, errors: Array, pipette: Array, earlier: Track | None = None
-) -> Track:
-    """Let the resistance vary as far as the estimates demand. `pipette` sets the scale.
+@dataclass(frozen=True, eq=False)
+class TrackedElectrode:
+    """An electrode over all its windows, on a clock on which the sweeps have the `starts`.
 
-    The jumps are taken from an `earlier` track if there is one.
+    There is a split for each level, the main one first. `levels`, `readings` and `track` have an
+    entry for each of `windows`.
     """
-    errors = np.hypot(errors, _LEAST_ERROR * pipette)
-    heard = np.flatnonzero(errors / pipette < _FAINT * np.median(errors / pipette))
-    errors *= _excess_scatter(times[heard], estimates[heard], errors[heard])
-    if earlier:
-        jumps, trusted = np.diff(earlier.stretches, prepend=0) > 0, earlier.trusted
-    else:
-        jumps, trusted = np.zeros((2, len(times)), bool)
-        jumps[heard], trusted[heard] = _jumps(estimates[heard], errors[heard], pipette[heard])
-    stretches = np.cumsum(jumps)
-    for stretch in range(stretches[-1] + 1):
-        run = np.flatnonzero((stretches == stretch) & trusted)
-        errors[run] = np.maximum(errors[run], _standing_out(estimates[run]) / 2)
-    variances = np.where(trusted, errors, 1e3 * pipette) ** 2
-    return Track(*_smooth(times, estimates, variances, jumps, pipette), stretches, trusted, errors)
+
+    starts: Array
+    windows: Sequence[Window]
+    splits: Sequence[Split]
+    contradictions: Sequence[Contradiction]
+    reader: ResistanceReader
+    levels: np.ndarray
+    readings: Readings
+    track: Track
+
+    def kernel(self, window: int) -> Array:
+        """The whole kernel in a window, the cell's part included."""
+        level = self.levels[window]
+        change = self.track.values[window] - self.splits[level].resistance
+        return self.reader.kernels[level] + change * self.reader.sensitivities[level]
 
 
-def _standing_out(estimates: Array) -> Array:
-    """The distance from a running median of three, with Tukey's rule at the ends."""
-    if len(estimates) < 3:
-        return np.zeros(len(estimates))
-    first, last = 3 * estimates[[1, -2]] - 2 * estimates[[2, -3]]
-    padded = np.concatenate([[first], estimates, [last]])
-    return np.abs(estimates - np.median([padded[:-2], estimates, padded[2:]], axis=0))
+def track_electrode(
+    scans: Sequence[ScannedSweep],
+    windows: Sequence[Window],
+    basis: Basis,
+    cell: CellModel,
+    givens: Givens,
+) -> TrackedElectrode:
+    """From the `windows` of `scans` that passed the screening."""
+    starts, sweeps = _clock(scans), np.array([window.sweep for window in windows])
+    times = starts[sweeps] + np.array([window.centre for window in windows]) / basis.rate
+
+    def read(splits: Sequence[Split], levels: np.ndarray) -> tuple[ResistanceReader, Readings]:
+        reader = ResistanceReader.of(splits)
+        changes, errors = reader.read([window.equations for window in windows], levels)
+        values, scales = np.transpose([(split.resistance, _scale(split)) for split in splits])
+        return reader, Readings(times, sweeps, values[levels] + changes, errors, scales[levels])
+
+    search = search_of(scans, windows, basis, cell, givens)
+    first = Split.of(search, search.rigs())
+    # Jumps are found while there is one level, since between levels the readings themselves jump.
+    track = smooth(read([first], np.zeros(len(windows), int))[1])
+    growth = 1 + (track.values - first.resistance) / _scale(first)
+    levels = _levels(np.log(np.maximum(growth, 1 / tuning.FURTHEST_EXTRAPOLATION)), track.trusted)
+    members = [np.flatnonzero((levels == k) & track.trusted) for k in range(levels.max() + 1)]
+    groups = [[windows[k] for k in member] for member in members]
+    if len(groups) > 1:
+        search = search_of(scans, groups[0], basis, cell, givens)
+    main, contradictions = checked_split(search)
+    means = [track.values[member].mean() for member in members]
+    splits = [main] + [
+        main.at_level(_pooled(group, basis), mean - means[0])
+        for group, mean in zip(groups[1:], means[1:], strict=True)
+    ]
+    reader, readings = read(splits, levels)
+    track = smooth(readings, track)
+    return TrackedElectrode(starts, windows, splits, contradictions, reader, levels, readings, track)
 
 
-def _excess_scatter(times: Array, estimates: Array, errors: Array) -> float:
-    """How much more than their errors the estimates scatter about their neighbours."""
-    if len(times) < 2:
-        return 1.0
-    scores = np.abs(np.diff(estimates)) / np.hypot(errors[1:], errors[:-1])
-    excess = np.median(scores)
-    if len(times) > 4:
-        share = (times[1:-1] - times[:-2]) / (times[2:] - times[:-2])
-        line = estimates[:-2] + share * (estimates[2:] - estimates[:-2])
-        spread = np.hypot(errors[1:-1], np.hypot((1 - share) * errors[:-2], share * errors[2:]))
-        excess = min(excess, np.median(np.abs(estimates[1:-1] - line) / spread))
-    return max(1.0, excess / 0.6745)
+def search_of(
+    scans: Sequence[ScannedSweep],
+    windows: Sequence[Window],
+    basis: Basis,
+    cell: CellModel,
+    givens: Givens,
+) -> Search:
+    """For `windows` together, with what the current itself shows added to `givens`."""
+    equations = _pooled(windows, basis)
+    observation = Observation(equations, StepFeatures.of(equations, basis))
+    monitors = [scan.monitor for scan in scans if scan.monitor]
+    smoothness = float(np.median([value for scan in scans for value in scan.smoothness] or [1.0]))
+    if any(monitor.roughness for monitor in monitors):
+        has_steps = not any(window.fluctuates for window in windows)
+        corner = corner_of_step(smoothness, basis.rate) if has_steps else None
+        return Search(observation, cell, replace(givens, recorded=True, monitor_corner=corner))
+    sharp, drowned = smoothness < tuning.SHARP_CURRENT, monitors and not observation.features.resolved
+    return Search(observation, cell, replace(givens, sharp=bool(sharp), drowned=bool(drowned)))
 
 
-def _jumps(estimates: Array, errors: Array, pipette: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Whether a jump comes just before each window, and whether the window can be trusted."""
-    count = len(estimates)
-    jumps, trusted = np.zeros(count, bool), np.ones(count, bool)
-    if count < 3:
-        return jumps, trusted
-    steps = np.diff(estimates)
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 4, "reflect"), 9)
-    trend = np.median(around, axis=1) * (count > 6)
+def _pooled(windows: Sequence[Window], basis: Basis) -> NormalEquations:
+    """Their kernel, allowing for the cell's changes between them."""
 
-    def sudden(first: int, last: int, doubt: float = 1) -> bool:
-        change = abs(estimates[last] - estimates[first] - trend[first:last].sum())
-        least = _JUMP_SHARE * min(pipette[first], pipette[last])
-        return change > max(doubt * _JUMP_ERRORS * np.hypot(errors[first], errors[last]), least)
+    def stacked(most: int) -> NormalEquations:
+        return NormalEquations.stack([w.equations for w in windows[:: 1 + len(windows) // most]])
 
-    for end, first in ((0, 0), (count - 1, count - 2)):
-        trusted[end] = not sudden(first, first + 1) or sudden(first, first + 1, _ALONE)
-    k, stop = 2 - int(trusted[0]), count - 1 + int(trusted[-1])
-    while k < stop:
-        inner = k + 1 < stop
-        if sudden(k - 1, k) and inner and not sudden(k - 1, k + 1) and sudden(k, k + 1):
-            trusted[k] = False
-            k += 1
-        elif (
-            inner and sudden(k - 1, k + 1) and 0.1 < steps[k - 1] / steps[k - 1 : k + 1].sum() < 0.9
-        ):
-            trusted[k], jumps[k + 1] = False, True
-            k += 1
-        elif sudden(k - 1, k):
-            jumps[k] = True
-        k += 1
-    return jumps, trusted
+    rough = StepFeatures.of(pool(stacked(tuning.FIRST_POOLED)), basis)
+    varying = rough.shapes(cell=tuning.CELL_VARIES)
+    return pool(stacked(tuning.MOST_POOLED).marginalised(varying))
 
 
-def _smooth(
-    times: Array, estimates: Array, variances: Array, jumps: np.ndarray, pipette: Array
-) -> tuple[Array, Array]:
-    """A Kalman smoother for a random walk, whose pace is the likeliest of a range of them."""
-    count = len(times)
-    paces = np.concatenate([[0.0], np.geomspace(1e-4, 0.3, 15) ** 2])
-    growth = np.outer(np.diff(times, prepend=times[0]) * pipette**2, paces)
-    growth[jumps] = growth[0] = (1e3 * pipette.max()) ** 2
-    means, spreads, ahead, surprises = np.empty((4, count, len(paces)))
-    mean, spread = np.full(len(paces), estimates[0]), np.zeros(len(paces))
-    for k in range(count):
-        ahead[k] = spread = spread + growth[k]
-        surprises[k] = surprise = estimates[k] - mean
-        gain = spread / (spread + variances[k])
-        means[k] = mean = mean + gain * surprise
-        spreads[k] = spread = gain * variances[k]
-    expected = ahead + variances[:, None]
-    costs = np.sum(surprises**2 / expected + np.log(expected), axis=0) / 2
-    best = np.argmin(costs + _TO_DRIFT * (paces > 0))
-    values, spread = means[:, best].copy(), spreads[:, best].copy()
-    for k in range(count - 2, -1, -1):
-        if not jumps[k + 1]:
-            gain = spread[k] / ahead[k + 1, best]
-            values[k] = values[k + 1] + (1 - gain) * (values[k] - values[k + 1])
-            spread[k] = (1 - gain) * spread[k] + gain**2 * spread[k + 1]
-    return values, np.sqrt(spread)
+def _scale(split: Split) -> float:
+    """The pipette's resistance, or what stands for it where that is hardly known."""
+    return max(split.pipette, split.error, split.observation.features.size / 3)
+
+
+def _clock(scans: Sequence[ScannedSweep]) -> Array:
+    """Sweeps follow one another in the order given, even if their start times do not say so."""
+    durations = np.array([scan.duration for scan in scans])[:-1]
+    pauses = np.diff([scan.start for scan in scans]) - durations
+    return np.cumsum([0.0, *durations + np.clip(pauses, 0, tuning.LONGEST_PAUSE_S)])
+
+
+def _levels(logs: Array, trusted: np.ndarray) -> np.ndarray:
+    """Each window's level, numbered from the fullest. Every level has a trusted window."""
+    ordered = np.sort(logs[trusted])
+    width = max(tuning.LEVEL_WIDTH, np.ptp(ordered) / (tuning.MOST_LEVELS - 1))
+    # The bins are laid so that one holds as many windows as any can.
+    ends = np.searchsorted(ordered, ordered + width)
+    first = np.argmax(ends - np.arange(len(ends)))
+    bins = np.round((logs - (ordered[first] + ordered[ends[first] - 1]) / 2) / width).astype(int)
+    used, sizes = np.unique(bins[trusted], return_counts=True)
+    return np.abs(bins[:, None] - used[np.argsort(-sizes, kind="stable")]).argmin(axis=1)

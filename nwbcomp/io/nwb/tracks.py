@@ -137,7 +137,7 @@ def _parameter_nodes(electrodes: Sequence[Electrode], times: Array, clock: str) 
     for name, first in electrodes[0].parameters.items():
         parts = [electrode.parameters[name] for electrode in electrodes]
         errors = [part.errors for part in parts if part.errors is not None]
-        description = f"The fitted {name.replace('_', ' ')} in each window."
+        description = f"The {name.replace('_', ' ')} of the fit in each window."
         yield Series(
             "ElectrodeParameterSeries",
             name,

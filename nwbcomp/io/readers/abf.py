@@ -16,6 +16,7 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.readers import limits
 from nwbcomp.io.readers.abf_command import V1_LONG_HEADER, Commands
 from nwbcomp.io.readers.detection import truncated
+from nwbcomp.io.readers.filtering import plausible_lowpass
 from nwbcomp.io.readers.labels import tidy
 from nwbcomp.io.readers.source import Frame, Source
 from nwbcomp.io.readers.timing import roundest_rate
@@ -100,6 +101,7 @@ def _recorded(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
     )
     rate = roundest_rate(1e6 / period, 2e-7)
     is_scaled = np.dtype(abf._dtype).kind == "f"
+    filters = _telegraphed_filters(abf)
     return [
         [
             Channel(
@@ -112,10 +114,25 @@ def _recorded(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
                 conversion=1.0 if is_scaled else abf._dataGain[k],
                 offset=0.0 if is_scaled else abf._dataOffset[k],
                 first=first,
+                lowpass=filters[k],
             )
             for k in range(abf.channelCount)
         ]
         for first, count, start in _sweep_spans(abf, path, rate)
+    ]
+
+
+def _telegraphed_filters(abf: pyabf.ABF) -> list[float | None]:
+    """Each channel's low-pass, where the amplifier told it. Otherwise the field is a leftover."""
+    if abf.abfVersion["major"] == 2:
+        header, inputs = abf._adcSection, range(abf.channelCount)
+    elif abf.dataByteStart < V1_LONG_HEADER:
+        return [None] * abf.channelCount
+    else:
+        header, inputs = abf._headerV1, abf._headerV1.nADCSamplingSeq[: abf.channelCount]
+    return [
+        plausible_lowpass(header.fTelegraphFilter[k]) if header.nTelegraphEnable[k] else None
+        for k in inputs
     ]
 
 

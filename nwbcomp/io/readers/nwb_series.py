@@ -20,6 +20,7 @@ from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.readers import limits
+from nwbcomp.io.readers.filtering import lowpass_in
 from nwbcomp.io.readers.timing import regular_runs
 from nwbcomp.io.recording import SeriesSlice
 
@@ -73,6 +74,7 @@ class SeriesReader:
         # An open dataset keeps its unpacked chunks: a few serve one long series, all fill memory.
         self._dataset = lru_cache(maxsize=4)(file.__getitem__)
         self._paths: dict[Any, str] = {}
+        self._filters: dict[str | None, float | None] = {}
         self.electrodes = [
             path
             for path, group in self._groups(ICEPHYS)
@@ -122,6 +124,7 @@ class SeriesReader:
             start=0.0 if clock is None else (_scalar(clock) or 0.0) * self._second,
             conversion=scale or 1.0,
             offset=number_in(offset) or 0.0,
+            lowpass=self._lowpass(series.electrode),
         )
         is_voltage = kind == VOLTAGE
         return replace(
@@ -185,6 +188,15 @@ class SeriesReader:
     def _electrode(self, group: h5py.Group) -> str | None:
         electrode = local(group, "electrode")
         return self._path(electrode) if isinstance(electrode, h5py.Group) else None
+
+    def _lowpass(self, electrode: str | None) -> float | None:
+        """From the electrode's description of its filtering, or from the older one for all."""
+        if electrode not in self._filters:
+            groups = [self.file.get(path) for path in (electrode, ICEPHYS) if path]
+            stated = [local(group, "filtering") for group in groups if isinstance(group, h5py.Group)]
+            texts = [text(one[()]) for one in stated if not _is_elsewhere(one) and one.size == 1]
+            self._filters[electrode] = lowpass_in(texts[0]) if texts else None
+        return self._filters[electrode]
 
     def _kind(self, name: str) -> str:
         seen = set()
@@ -296,8 +308,12 @@ def _scalar(dataset: Any) -> float | None:
     return number_in(dataset[()]) if getattr(dataset, "size", 0) == 1 else None
 
 
+def _is_elsewhere(data: Any) -> bool:
+    return not isinstance(data, h5py.Dataset) or data.is_virtual or bool(data.external)
+
+
 def _fault_of(data: Any, name: str) -> str | None:
-    if not isinstance(data, h5py.Dataset) or data.is_virtual or data.external:
+    if _is_elsewhere(data):
         return f"the samples of {name!r} are not in this file. Export it with its links resolved."
     if not data.shape or data.shape[1:] not in ((), (1,)) or data.dtype.kind not in "fiu":
         return (

@@ -1,0 +1,54 @@
+"""``nwbcomp rig``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nwbcomp.cli.options import Json, Overwrite, naming, quantity, wrong_call
+from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.terminal import note, print_json, say
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.options import ReadOptions
+
+
+@reading_flags
+def rig(
+    file: Annotated[Path, typer.Argument(help="A recording of a model cell.", readable=False)],
+    resistance: Annotated[
+        str, typer.Option(metavar="RESISTANCE", help="The model cell's electrode: 10MOhm.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The rig file to write.", readable=False)
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+    *,
+    reading: ReadOptions,
+) -> None:
+    """Measure the lead of the amplifier's current, and its filter, for `compensate --rig`.
+
+    Record a model cell in current clamp with your usual filter: ten or more steps of a few hundred
+    picoamperes, sampled at five times the filter's corner or faster.
+    """
+    from nwbcomp.io.staging import staged
+    from nwbcomp.pipeline.rig import checked_resistance, measure_rig
+
+    given = quantity(resistance, "--resistance")
+    with wrong_call("--resistance"):
+        checked_resistance(given)
+    with wrong_call("--output"):
+        for source in filter(None, (file, reading.current_file)):
+            if output and output.exists() and source.exists() and output.samefile(source):
+                raise InputError("this is the recording. Name another file.")
+    with naming(file):
+        measured = measure_rig(file, resistance=given, **vars(reading))
+    if output:
+        with staged(output, overwrite) as draft:
+            measured.save(draft)
+    if as_json:
+        print_json(measured.to_json())
+    else:
+        say(repr(measured).strip("<>").replace("RigMeasurement: the", "The") + ".")
+    if output:
+        note(f"Wrote {output}. Apply it with: nwbcomp compensate --rig {output} ...")

@@ -1,0 +1,117 @@
+"""What should make a user doubt an estimate, or leaves none at all."""
+
+import numpy as np
+
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.circuit import cell_impedance
+from nwbcomp.compensators.robust.priors import CellKind
+from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
+from nwbcomp.compensators.robust.split import Contradiction, Split
+from nwbcomp.compensators.robust.tracking import TrackedElectrode
+from nwbcomp.core.errors import EstimationError
+
+CANNOT_REVEAL = (
+    "this stimulus cannot reveal the electrode: the current changes too slowly or too little. Use "
+    "a recording with steps or noise, or fit on a calibration sweep and apply that."
+)
+BORROWED = (
+    "This sweep's current has no usable edge or fluctuation, so it takes its electrode from the "
+    "neighbouring sweeps."
+)
+#: Each value that can be given: what it is, its unit's size and name, and what to check.
+GIVENS = {
+    "lowpass": ("low-pass filter", 1e3, "kHz", "the filters of the amplifier and the digitiser"),
+    "current_lead": ("lead of the current", 1e-3, "ms", "that it is this amplifier's, in this range"),
+    "resistance": ("resistance", 1e6, "MOhm", "whether the pipette changed since it was measured"),
+}
+
+
+def require_support(split: Split) -> None:
+    """Refuse an estimate that says hardly more than the prior."""
+    share, ohms = tuning.USELESS_ERROR
+    useful = split.error < max(share * abs(split.resistance), ohms)
+    if not (useful or split.observation.features.resolved):
+        raise EstimationError(CANNOT_REVEAL)
+    nothing = abs(split.resistance) < tuning.BEYOND_NOISE * split.error
+    if nothing and split.fits[0].hypothesis.cell is CellKind.NONE:
+        raise EstimationError(DOES_NOT_FOLLOW)
+
+
+def warnings_for(tracked: TrackedElectrode, time_constant: float) -> list[str]:
+    """Those that hold for all of an electrode's sweeps."""
+    main = tracked.splits[0]
+    found = [_vague(main), _slow(main, time_constant), _nonlinear(tracked)]
+    return [*map(_contradicted, tracked.contradictions), *filter(None, found)]
+
+
+def _contradicted(contradiction: Contradiction) -> str:
+    name, given, found, error = contradiction
+    what, size, unit, advice = GIVENS[name]
+    return (
+        f"The {what} was given as {given / size:.3g} {unit}, but the recording shows "
+        f"{found / size:.3g} +- {error / size:.2g} {unit}, so the given value was set aside. "
+        f"Check {advice}."
+    )
+
+
+def _vague(split: Split) -> str | None:
+    share, ohms = tuning.VAGUE_ERROR
+    if split.error < max(share * abs(split.resistance), ohms):
+        return None
+    start = f"The resistance is known only to within {split.error / 1e6:.1f} MOhm"
+    if split.observation.features.resolved:
+        return (
+            f"{start}, because the electrode's response and the cell's fastest charging look alike."
+        )
+    return (
+        f"{start}: this stimulus cannot reveal the electrode well. A calibration sweep with "
+        "larger steps or with noise would."
+    )
+
+
+def _slow(split: Split, time_constant: float) -> str | None:
+    if split.fits[0].hypothesis.cell is CellKind.NONE:
+        return "No cell shows behind the electrode, so the whole response was subtracted."
+    # The cell's effective time constant: its resistance times its capacitance at low frequencies.
+    times = np.array([tuning.SLOWEST_EXPONENTIAL_S / 2, 1e6])
+    slow, steady = cell_impedance(split.cell, split.values[:1], times)[0]
+    membrane = times[0] * (steady / slow - 1)
+    if time_constant < np.clip(tuning.SLOW_SHARE * membrane, *tuning.SLOW_BOUNDS_S):
+        return None
+    return (
+        f"The electrode is slow ({time_constant * 1e3:.2g} ms, against about {membrane * 1e3:.2g} "
+        "ms for the cell), so the two are hard to tell apart, and spikes are blunted. More "
+        "capacitance neutralisation would help."
+    )
+
+
+def _nonlinear(tracked: TrackedElectrode) -> str | None:
+    least = max(tuning.NONLINEAR_SHARE * tracked.splits[0].pipette, 2 * tracked.splits[0].error)
+    for change, error in (_within_windows(tracked), _across_windows(tracked)):
+        if abs(change) > max(least, tuning.NONLINEAR_ERRORS * error):
+            return (
+                f"The resistance depends on the current: it is {abs(change) / 1e6:.1f} MOhm "
+                f"{'higher' if change > 0 else 'lower'} at the more positive currents. A linear "
+                "compensation leaves an error at the extremes."
+            )
+    return None
+
+
+def _within_windows(tracked: TrackedElectrode) -> tuple[float, float]:
+    """The upper half of a fluctuating current against its lower half."""
+    halved = [(k, w.upper, w.equations - w.upper) for k, w in enumerate(tracked.windows) if w.upper]
+    if len(halved) < 3:
+        return 0.0, np.inf
+    places, *halves = zip(*halved, strict=True)
+    upper, lower = (tracked.reader.read(half, tracked.levels[list(places)])[0] for half in halves)
+    return float(np.median(upper - lower)), float(np.std(upper - lower) / np.sqrt(len(upper) - 2))
+
+
+def _across_windows(tracked: TrackedElectrode) -> tuple[float, float]:
+    """A straight line through the windows' resistances against their currents, over its range."""
+    currents = np.array([window.current for window in tracked.windows])
+    if len(np.unique(currents)) < 3 or len(currents) < 5:
+        return 0.0, np.inf
+    currents, weights = (currents - currents.mean()) / np.ptp(currents), 1 / tracked.track.scatter
+    line, covariance = np.polyfit(currents, tracked.readings.values, 1, w=weights, cov=True)
+    return line[0], np.sqrt(covariance[0, 0])

@@ -1,0 +1,95 @@
+"""Stage 5: from the fitted circuits to the electrode's kernels and parameters at any resistance."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nwbcomp.compensators.robust import parameters, tuning
+from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust.features import OF_THE_CELL
+from nwbcomp.compensators.robust.split import Split
+from nwbcomp.core.electrode import Kernel
+from nwbcomp.core.units import Array
+
+# The first and second derivative per sample, without delay, by central differences.
+_SLOPE = np.array([-1, 9, -45, 0, 45, -9, 1])[::-1] / 60
+_BEND = np.array([0, 0, 1, -2, 1, 0, 0])
+_REACH = len(_SLOPE) // 2
+
+
+@dataclass(frozen=True, eq=False)
+class ElectrodeTable:
+    """The electrode at increasing `resistances`, between which it is interpolated.
+
+    `columns` have a row for each: the taps of ``drop`` and ``transfer`` from ``-basis.before`` on,
+    the ``capacitance``, and the coefficients of s and of its square in the pipette's low-pass.
+    """
+
+    basis: Basis
+    resistances: Array
+    columns: Mapping[str, Array]
+
+    @classmethod
+    def of(cls, splits: Sequence[Split], lowest: float, highest: float) -> "ElectrodeTable":
+        """Covering the levels that have these splits, and resistances from `lowest` to `highest`."""
+        splits = sorted(splits, key=lambda split: split.resistance)
+        below = splits[0], min(lowest, splits[0].resistance - 1)
+        above = splits[-1], max(highest, splits[-1].resistance + 1)
+        places = [below, *((split, split.resistance) for split in splits), above]
+        rows, basis = [_row(*place) for place in places], splits[0].observation.basis
+        columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        resistances = np.array([resistance for _, resistance in places])
+
+        seconds = tuning.KERNEL_TIME_CONSTANTS * columns["time_constant"].max()
+        seconds = np.clip(seconds, tuning.SHORTEST_KERNEL_S, tuning.LONGEST_KERNEL_S)
+        lags = np.arange(-basis.before, basis.after + int(seconds * basis.rate))
+        for name, final in (("drop", resistances), ("transfer", 1.0)):
+            steps = columns[name] @ basis.from_steps.T @ basis.steps(lags).T
+            steps[:, -1] = final
+            columns[name] = np.diff(steps, prepend=0)
+        return cls(basis, resistances, columns)
+
+    def at(self, name: str, resistances: Array) -> Array:
+        """One of the columns, with a row for each of `resistances`."""
+        place = np.interp(resistances, self.resistances, np.arange(len(self.resistances)))
+        below = np.minimum(place.astype(int), len(self.resistances) - 2)
+        column = self.columns[name]
+        return column[below] + ((place - below) * (column[below + 1] - column[below]).T).T
+
+    def kernels(self, resistances: Array, restore: bool, entering: bool) -> dict[str, Kernel]:
+        """The drop, and if wanted those that `restore` spikes and give the `entering` current."""
+        before, rate = self.basis.before, self.basis.rate
+        drop = self.at("drop", resistances)
+        kernels = {"drop": Kernel(drop, before)}
+        if restore:
+            taps = np.outer(self.at("time_constant", resistances) * rate, _SLOPE)
+            taps += np.outer(self.at("second_order", resistances) * rate**2, _BEND)
+            taps[:, _REACH] += 1
+            kernels["deconvolution"] = Kernel(taps, _REACH)
+        if entering:
+            # The capacitance's current is split into the part that the drop drives, which is known
+            # exactly, and the part that the cell drives, which is smooth enough to differentiate.
+            shunt = np.outer(self.at("capacitance", resistances) * rate, _SLOPE)
+            transfer = np.pad(self.at("transfer", resistances), [(0, 0), (_REACH, _REACH)])
+            transfer += [np.convolve(*pair) for pair in zip(shunt, drop, strict=True)]
+            kernels["shunt"] = Kernel(shunt, _REACH)
+            kernels["current_transfer"] = Kernel(transfer, before + _REACH)
+        return kernels
+
+
+def _row(split: Split, resistance: float) -> dict[str, Array]:
+    """The average over the split's circuits at `resistance`, with step responses at the knots."""
+    values = parameters.clogged(split.values, resistance - split.resistance)
+    drop, transfer = split.observation.electrode_steps(values)
+    drop += (resistance - parameters.net_resistance(values))[:, None] * transfer
+    parts = parameters.RigParts.of(values)
+    lagging = parts.resistance * parts.neutralised * parts.loop_lag
+    figures = {
+        "drop": drop + [fit.discrepancies[:OF_THE_CELL].sum(axis=0) for fit in split.fits],
+        "transfer": transfer,
+        "capacitance": parameters.capacitance(values),
+        "time_constant": parameters.time_constant(values),
+        "second_order": lagging + parts.shank * parts.capacitance * parts.tip * parts.tip_capacitance,
+    }
+    return {name: split.weights @ figure for name, figure in figures.items()}

@@ -1,0 +1,145 @@
+"""The rough features of a step response, and its discrepancy from any circuit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust.regression import NormalEquations
+from nwbcomp.core.units import Array
+
+#: The kinds of discrepancy, in the order of `StepFeatures.discrepancies`.
+RINGING, GLITCH, ALIASING, SETTLING, OF_THE_CELL = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class StepFeatures:
+    """A step response, in ohms.
+
+    Attributes
+    ----------
+    response, errors : ndarray
+        Its value and standard error at each of the basis's knots.
+    onset : float
+        The lag, in samples, at which it begins.
+    size, dip : float
+        Its largest magnitude in the first millisecond, and the furthest it falls below zero there.
+    resolved : bool
+        Whether the stimulus showed the first millisecond at all.
+    """
+
+    basis: Basis
+    response: Array
+    errors: Array
+    onset: float
+    size: float
+    dip: float = 0.0
+    resolved: bool = True
+
+    @classmethod
+    def of(cls, equations: NormalEquations, basis: Basis) -> "StepFeatures":
+        """Read off the free-form kernel, or typical ones where that is too uncertain."""
+        response, errors = equations.measure(basis.steps(basis.knots))
+        early = basis.knot_times <= max(tuning.EARLY_S, basis.after / basis.rate)
+        size = np.abs(response[early]).max()
+        least = np.maximum(tuning.ONSET_SHARE * size, tuning.BEYOND_NOISE * errors)
+        visible = early & (np.abs(response) > least)
+        if np.median(errors[early]) > tuning.RESOLVED_SHARE * size or not visible.any():
+            size = tuning.TYPICAL_EARLY_OHMS
+            typical = (size / 2 + basis.knot_times / tuning.TYPICAL_CELL_F) * (basis.knots > 0)
+            return cls(basis, typical, errors, 0.5, size, resolved=False)
+        dip = max(0.0, -(response * visible).min())
+        onset = basis.knots[visible.argmax()] - 0.5
+        return cls(basis, response, errors, onset, size, dip)
+
+    def at(self, seconds: Array | float) -> Array:
+        """The response so long after its onset."""
+        times = seconds + self.onset / self.basis.rate
+        return np.asarray(np.interp(times, self.basis.knot_times, self.response))
+
+    @property
+    def anticipates(self) -> bool:
+        """Whether it begins within the current's own sample, as no response to a command can."""
+        least = np.maximum(tuning.BEYOND_NOISE * self.errors, tuning.ANTICIPATING_SHARE * self.size)
+        return bool(np.any((np.abs(self.response) > least)[self.basis.knots <= 0]))
+
+    @property
+    def is_abrupt(self) -> bool:
+        """Whether it is steepest within the first sample after the step."""
+        first, second = np.abs(np.diff(self.response[self.basis.before :][:3]))
+        return self.resolved and first > second
+
+    @property
+    def saturates(self) -> bool:
+        """Whether the cell charges less in two later milliseconds than in an early half of one."""
+        times = tuning.EARLY_S / 2, tuning.EARLY_S, tuning.SLOPE_FROM_S, tuning.SLOPE_TO_S
+        early, _, late = np.diff(self.at(np.array(times)))
+        return bool(late < early)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it ends with the electrode's part, so that there may be no cell."""
+        times = self.basis.knot_times
+        later = (times > tuning.SLOPE_FROM_S) & (times < tuning.LATE_S)
+        added = np.abs(self.response - self.at(tuning.SLOPE_FROM_S)) - 2 * self.errors
+        return bool(added[later].max() < tuning.FLAT_SHARE * self.size and self.slope < 1 / tuning.LARGEST_CELL_F)
+
+    @cached_property
+    def slope(self) -> float:
+        """How fast the cell charges once the electrode has settled, in ohms per second."""
+        first, last = tuning.SLOPE_FROM_S, tuning.SLOPE_TO_S
+        rise = float(self.at(last) - self.at(first))
+        return max(rise / (last - first), 0.2 / tuning.LARGEST_CELL_F)
+
+    @cached_property
+    def cell(self) -> Array:
+        """At each knot, about the most that the cell has added to the response so far."""
+        ages = self.basis.knot_times - self.onset / self.basis.rate
+        added = np.abs(self.response - self.at(tuning.SETTLED_S)) - 2 * self.errors
+        charged = self.slope * np.clip(ages, 0, tuning.LATE_S / 2)
+        return np.maximum(np.maximum.accumulate(added * (ages > tuning.SETTLED_S)), charged)
+
+    @cached_property
+    def discrepancies(self) -> Array:
+        """The covariance, at the knots, of each kind of discrepancy from a circuit.
+
+        Each is a Gaussian process as large as the response itself, and is scaled down by the fit.
+        """
+        basis = self.basis
+        samples = np.maximum(basis.knots - self.onset + 1, 1e-6)
+        age = samples / basis.rate
+        ringing = self.size * np.exp(-age / max(tuning.RINGING_S, 1 / basis.rate))
+        glitch = self.size / 2 * np.exp(-np.maximum(basis.knots / basis.after - 1, 0) ** 2)
+        settling = self.size * np.exp(-age / tuning.SETTLING_S) * np.minimum(samples, 1)
+        cell = self.cell / (1 + (tuning.ACTIVE_CURRENTS_S / age) ** tuning.ACTIVE_EXPONENT)
+        apart = np.abs(age[:, None] - age)
+        rings = np.outer(ringing, ringing) * np.exp(-3 * apart / tuning.RINGING_S)
+        settles = np.outer(settling, settling) * np.exp(-apart / tuning.SETTLING_S)
+        near = self.anticipates * self.size / (1 + (basis.knots / tuning.ALIASING_SAMPLES) ** 2)
+        near *= (-1.0) ** basis.knots * (basis.knots < basis.after + 2)
+        band = np.exp(-0.5 * (np.subtract.outer(basis.knots, basis.knots) * tuning.ALIASED_BAND) ** 2)
+        return np.array(
+            [
+                rings + tuning.SETTLING_WITH_RINGING**2 * settles,
+                np.outer(glitch, glitch) * np.exp(-apart / tuning.GLITCH_S),
+                np.outer(near, near) * band,
+                settles,
+                np.outer(cell, cell) * np.exp(-0.5 * np.log(age[:, None] / age) ** 2),
+            ]
+        )
+
+    @cached_property
+    def approximation(self) -> Array:
+        """The covariance, at the knots, of what the basis's exponentials fail to follow."""
+        size = tuning.BASIS_ERROR * np.maximum(np.abs(self.response), self.size)
+        return np.diag((size * (self.basis.knots >= self.basis.after - 2)) ** 2)
+
+    def shapes(self, settling: float = 0.0, cell: float = 0.0) -> Array:
+        """Kernels, as columns, whose random sum has these discrepancies at these relative sizes."""
+        kinds = self.discrepancies
+        covariance = settling**2 * kinds[SETTLING] + cell**2 * kinds[OF_THE_CELL]
+        variances, shapes = np.linalg.eigh(covariance)
+        kept = variances > 1e-12 * variances[-1]
+        return self.basis.from_steps @ (shapes[:, kept] * np.sqrt(variances[kept]))

@@ -1,0 +1,238 @@
+"""Fitting circuits to a free-form kernel, allowing for what no circuit can describe.
+
+The kernel is the circuit's plus a Gaussian process, the model discrepancy (Kennedy and O'Hagan
+2001). Levenberg-Marquardt steps on the parameters alternate with MacKay's update of the
+discrepancy's sizes, so a rig that follows the circuit is held to it, and one that rings is not.
+Laplace's approximation then gives the evidence. Several circuits are fitted side by side, along the
+first axis of every array.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust.chain import Frequencies
+from nwbcomp.compensators.robust.circuit import CellModel, frequency_response, grounded_response
+from nwbcomp.compensators.robust.features import StepFeatures
+from nwbcomp.compensators.robust.priors import Hypothesis, Prior
+from nwbcomp.compensators.robust.regression import NormalEquations
+from nwbcomp.core.units import Array
+
+
+class Observation:
+    """Normal equations recast as ``seen = view @ step_response + noise``.
+
+    `noise` is that noise's covariance, and `discrepancies` that of each kind of discrepancy.
+    """
+
+    def __init__(self, equations: NormalEquations, features: StepFeatures) -> None:
+        self.equations, self.features, self.basis = equations, features, features.basis
+        basis = features.basis
+        powers, axes = np.linalg.eigh(equations.gram)
+        known = powers > 1e-12 * powers[-1]
+        roots, axes = np.sqrt(powers[known, None]), axes.T[known]
+        self.view = roots * axes @ basis.from_steps
+        self.seen = axes @ equations.projection[:, None] / roots
+        self.noise = np.eye(len(roots)) + self.view @ features.approximation @ self.view.T
+        self.discrepancies = self.view @ features.discrepancies @ self.view.T
+        self._frequencies = Frequencies(basis.hertz, basis.rate)
+        self._to_steps = _nearest_kernel(equations.gram, basis) @ basis.steps(basis.knots).T
+
+    def step_response(self, cell: CellModel, values: Array) -> tuple[Array, Array]:
+        """For each row of `values`, the kernel's step response at the knots, and its Jacobian."""
+        steps = frequency_response(cell, values, self._frequencies).view(float) @ self._to_steps
+        return steps[:, -1], _transposed(steps[:, : values.shape[1]])
+
+    def electrode_steps(self, values: Array) -> tuple[Array, Array]:
+        """The step responses of the electrode alone, and of the current that leaves its tip."""
+        responses = grounded_response(values, self._frequencies)
+        drop, transfer = (part.view(float) @ self._to_steps for part in responses)
+        return drop, transfer
+
+
+def _nearest_kernel(gram: Array, basis: Basis) -> Array:
+    """The matrix from a frequency response's real and imaginary parts, in turn, to a kernel.
+
+    No kernel of the basis matches a circuit exactly. The nearest one depends on the frequencies that
+    the recording weighs, so these are weighed alike, by Capon's estimate of its spectrum. That is
+    too high below the frequencies that the taps resolve, and is scaled down there.
+    """
+    taps, products = basis.spectra[: basis.taps], gram[: basis.taps, : basis.taps]
+    products = products + 1e-6 * np.trace(products) / basis.taps * np.eye(basis.taps)
+    power = 1 / np.sum(taps.conj() * np.linalg.solve(products, taps), axis=0).real
+    power *= np.minimum(2 * basis.taps * basis.hertz / basis.rate, 1)
+    weights = np.repeat(np.sqrt(power * np.gradient(basis.hertz)), 2)
+    return weights[:, None] * np.linalg.pinv(basis.spectra.view(float) * weights)
+
+
+class Trial(NamedTuple):
+    """A fit to be made, with the parameters and the discrepancy's sizes to start from.
+
+    `known` is a discrepancy of each kind, at the knots, that an earlier fit has found.
+    """
+
+    hypothesis: Hypothesis
+    prior: Prior
+    values: Array
+    sizes: Sequence[float] | Array = tuning.FIRST_DISCREPANCY
+    known: Array | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitFit:
+    """The posterior under one hypothesis.
+
+    Attributes
+    ----------
+    z, values, covariance : ndarray
+        The most probable parameters, standardised and as they are; and the latter's covariance.
+    discrepancies : ndarray
+        What the step response has at the knots beyond the circuit's, with a row for each kind.
+    sizes : ndarray
+        The relative size of each kind of discrepancy.
+    log_evidence : float
+        With the hypothesis's prior odds.
+    """
+
+    hypothesis: Hypothesis
+    z: Array
+    values: Array
+    covariance: Array
+    discrepancies: Array
+    sizes: Array
+    log_evidence: float
+
+
+def fit_circuits(
+    cell: CellModel, observation: Observation, trials: Sequence[Trial], rival: float | None = None
+) -> list[CircuitFit]:
+    """Fit each trial. If they compete with a `rival` log evidence, laggards are given up early."""
+    prior, rows = Prior.stack([trial.prior for trial in trials]), np.arange(len(trials))
+    z = prior.standardised(np.array([trial.values for trial in trials]))
+    point, variances = _Point.at(cell, observation, prior, z), np.square([t.sizes for t in trials])
+    kinds = observation.features.discrepancies
+    known = np.array([np.broadcast_to(trial.known, kinds.shape[:2]) for trial in trials])
+    unknown = observation.seen - observation.view @ known.sum(axis=1)[..., None]
+    damping, last, fits = np.ones(len(rows)), np.full(len(rows), -np.inf), {}
+    for round_ in range(1, tuning.MOST_ROUNDS + 1):
+        whitening, volume = _whitening(observation, variances)
+        seen, view = whitening @ unknown[rows], whitening @ observation.view
+        for _ in range(tuning.STEPS_PER_ROUND):
+            damping = _step(point, seen, view, damping, partial(_Point.at, cell, observation, prior))
+
+        misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
+        root, curvature = _inverse_roots(_transposed(jacobian) @ jacobian)
+        covariance, pull = _transposed(root) @ root, _transposed(whitening) @ misfit[:, : seen.shape[1]]
+        evidence = prior.log_odds - (_squared(misfit) + volume + curvature) / 2
+        gain = np.abs(evidence - last)
+        done = (gain < tuning.CONVERGED) | (round_ == tuning.MOST_ROUNDS)
+        if rival is not None:
+            rival = max(rival, evidence.max())
+            done |= evidence + tuning.PATIENCE * gain < rival - tuning.HOPELESS
+        for k in np.flatnonzero(done):
+            loading = prior.loading[k]
+            fits[rows[k]] = CircuitFit(
+                trials[rows[k]].hypothesis,
+                point.z[k].copy(),
+                prior.mean[k] + loading @ point.z[k],
+                loading @ covariance[k] @ loading.T,
+                known[rows[k]] + variances[k, :, None] * (kinds @ (pull[k, :, 0] @ observation.view)),
+                np.sqrt(variances[k]),
+                float(evidence[k]),
+            )
+        if done.all():
+            break
+        explained = _transposed(whitening) @ jacobian[:, : seen.shape[1]] @ _transposed(root)
+        variances = _updated(variances, observation, whitening, pull, explained)
+        rows, variances, damping, last = (a[~done] for a in (rows, variances, damping, evidence))
+        point, prior = _Point(*(a[~done] for a in point)), Prior(*(a[~done] for a in prior))
+    return [fits[row] for row in range(len(trials))]
+
+
+class _Point(NamedTuple):
+    """Standardised parameters `z`, and there the step responses and the prior's own misfits.
+
+    Each of the last two comes with its Jacobian by `z`.
+    """
+
+    z: Array
+    response: Array
+    slopes: Array
+    unlikely: Array
+    unlikely_slopes: Array
+
+    @classmethod
+    def at(cls, cell: CellModel, observation: Observation, prior: Prior, z: Array) -> "_Point":
+        values = prior.mean + (prior.loading @ z[..., None])[..., 0]
+        response, slopes = observation.step_response(cell, values)
+        return cls(z, response[..., None], slopes @ prior.loading, *prior.misfit(z, values))
+
+    def misfit(self, seen: Array, view: Array) -> Array:
+        return np.concatenate([seen - view @ self.response, -self.unlikely], axis=1)
+
+    def jacobian(self, view: Array) -> Array:
+        return np.concatenate([view @ self.slopes, self.unlikely_slopes], axis=1)
+
+
+def _step(
+    point: _Point, seen: Array, view: Array, damping: Array, at: Callable[[Array], _Point]
+) -> Array:
+    """Move each of `point` that a Levenberg-Marquardt step improves, and give the next damping."""
+    misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
+    back = _transposed(jacobian)
+    damped = back @ jacobian + damping[:, None, None] * np.eye(point.z.shape[1])
+    factors = [lapack.dpotrf(matrix)[0] for matrix in damped]
+
+    def step_for(left: Array) -> Array:
+        step = np.array([lapack.dpotrs(*pair)[0] for pair in zip(factors, back @ left, strict=True)])
+        return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / tuning.LONGEST_STEP, 1)
+
+    step = step_for(misfit)
+    # The posterior's ridges are curved. A second-order correction follows them.
+    step += step_for(at(point.z + step[..., 0]).misfit(seen, view) - (misfit - jacobian @ step))
+    trial = at(point.z + step[..., 0])
+    better = _squared(trial.misfit(seen, view)) < _squared(misfit)
+    for old, new in zip(point, trial, strict=True):
+        old[better] = new[better]
+    return np.where(better, damping / 5, np.maximum(10 * damping, 3.0))
+
+
+def _whitening(observation: Observation, variances: Array) -> tuple[Array, Array]:
+    """The matrices that whiten noise plus discrepancy, and their covariance's log determinant."""
+    kinds = observation.discrepancies
+    added = (variances @ kinds.reshape(len(kinds), -1)).reshape(-1, *kinds.shape[1:])
+    return _inverse_roots(observation.noise + added)
+
+
+def _inverse_roots(matrices: Array) -> tuple[Array, Array]:
+    """The inverse of each one's Cholesky factor, and its log determinant. They are overwritten."""
+    diagonals = np.einsum("fii->fi", matrices)
+    diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True)  # Against rounding.
+    roots = np.array([lapack.dtrtri(lapack.dpotrf(m, lower=1)[0], lower=1)[0] for m in matrices])
+    return roots, -2 * np.log(np.einsum("fii->fi", roots)).sum(axis=1)
+
+
+def _updated(
+    variances: Array, observation: Observation, whitening: Array, pull: Array, explained: Array
+) -> Array:
+    """Each variance times the misfit of its kind that is found, over that which is expected."""
+    unexplained = _transposed(whitening) @ whitening - explained @ _transposed(explained)
+    kinds = observation.discrepancies.reshape(len(observation.discrepancies), -1).T
+    found = (pull * _transposed(pull)).reshape(len(pull), -1) @ kinds
+    expected = unexplained.reshape(len(pull), -1) @ kinds
+    factor = np.clip(found / np.maximum(expected, 1e-30), 1e-2, 1e2)
+    return np.clip(variances * factor, np.square(tuning.LEAST_DISCREPANCY), 1)
+
+
+def _squared(misfit: Array) -> Array:
+    return (_transposed(misfit) @ misfit)[:, 0, 0]
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)

@@ -1,0 +1,142 @@
+"""Measuring an amplifier on a model cell: the lead of its current, and its filter."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+import quantities as pq
+from threadpoolctl import ThreadpoolController
+
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.basis import basis_for
+from nwbcomp.compensators.robust.circuit import PassiveTree
+from nwbcomp.compensators.robust.kernel import scan_sweeps
+from nwbcomp.compensators.robust.priors import RECORDED, CellKind, Givens
+from nwbcomp.compensators.robust.screening import screen
+from nwbcomp.compensators.robust.split import log_evidence, posterior
+from nwbcomp.compensators.robust.search import Search
+from nwbcomp.compensators.robust.tracking import search_of
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.units import magnitude
+
+_UNITS = {"lowpass": pq.Hz, "current_lead": pq.ms}
+_RECORD = (
+    "Record a model cell in current clamp, with the bridge off and your usual filter: ten or more "
+    "steps of a few hundred picoamperes, sampled at five times the filter's corner or faster, with "
+    "the command as the current."
+)
+
+
+@dataclass(frozen=True, repr=False)
+class RigMeasurement:
+    """What a model cell shows of an amplifier.
+
+    Attributes
+    ----------
+    lowpass, lowpass_error : Quantity
+        The corner of the filter on the voltage, and its standard error.
+    current_lead, current_lead_error : Quantity
+        How far the current leads its command, and its standard error.
+    """
+
+    lowpass: pq.Quantity
+    lowpass_error: pq.Quantity
+    current_lead: pq.Quantity
+    current_lead_error: pq.Quantity
+
+    @property
+    def settings(self) -> dict[str, pq.Quantity]:
+        """The arguments that apply it, as in ``Robust(**rig.settings)``."""
+        return {name: getattr(self, name) for name in _UNITS}
+
+    def to_json(self) -> dict[str, float]:
+        """As the rig file holds it, with the units in the keys."""
+        return {
+            key: float(f"{magnitude(getattr(self, name), unit, name):.4g}")
+            for name, key, unit in _keys()
+        }
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rig file."""
+        Path(path).write_text(json.dumps(self.to_json(), indent=2) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "RigMeasurement":
+        """Read a rig file. The errors may be left out of one that was written by hand."""
+        try:
+            stored = json.loads(Path(path).read_bytes())
+            stored = {key: np.nan for name, key, _ in _keys() if name not in _UNITS} | stored
+            return cls(**{name: float(stored[key]) * unit for name, key, unit in _keys()})
+        except OSError as error:
+            raise InputError(f"{path} cannot be read ({error.strerror}). Check its path.") from None
+        except (ValueError, TypeError, KeyError, RecursionError):
+            raise InputError(
+                f"{path} is not a rig file: JSON with the numbers lowpass_Hz and current_lead_ms. "
+                "Make one with nwbcomp rig."
+            ) from None
+
+    def __repr__(self) -> str:
+        lead, lead_error, corner, corner_error = (
+            float(getattr(self, name + suffix).rescale(unit))
+            for name, unit in (("current_lead", pq.ms), ("lowpass", pq.kHz))
+            for suffix in ("", "_error")
+        )
+        return (
+            f"<RigMeasurement: the current leads by {lead:.3f} +- {lead_error:.3f} ms, and the "
+            f"filter's corner is {corner:.3g} +- {corner_error:.2g} kHz>"
+        )
+
+
+def _keys() -> list[tuple[str, str, pq.Quantity]]:
+    """Each field's name, its key in the file, and its unit there."""
+    units = {field.name: _UNITS[field.name.removesuffix("_error")] for field in fields(RigMeasurement)}
+    return [(name, f"{name}_{unit.dimensionality.string}", unit) for name, unit in units.items()]
+
+
+def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
+    """From the sweeps of a model cell whose electrode has `resistance`, in ohms."""
+    basis = basis_for(sweeps[0].rate)
+    with ThreadpoolController().limit(limits=1, user_api="blas"):
+        scans = scan_sweeps(sweeps, basis, tuning.WINDOW_S)
+        reasons = screen(scans, basis)
+        windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
+        if not windows:
+            reason = next(filter(None, reasons), "the current has no edges to measure the rig on.")
+            raise EstimationError(f"{reason} {_RECORD}")
+        lead, spread = tuning.ANY_LEAD_S
+        givens = Givens(current_lead=lead, lead_spread=spread)
+        free = search_of(scans, windows, basis, PassiveTree(), givens)
+        search = free.given(resistance=resistance, resistance_spread=tuning.MODEL_CELL_TOLERANCE)
+        _require_model_cell(search, free, resistance)
+    lead, lead_error = posterior(search, "current_lead")
+    corner, corner_error = posterior(search, "lowpass")
+    lead_error = float(np.hypot(lead_error, tuning.GIVEN_LEAD_SPREAD_S))
+    unknown = []
+    if lead_error > tuning.USEFUL_LEAD_ERROR_S:
+        unknown.append(f"the lead only to within {lead_error * 1e3:.2g} ms")
+    if search.complete()[0].hypothesis.timing in RECORDED:
+        unknown.append("nothing of the filter, which the recorded current has passed too")
+    elif corner_error > tuning.USEFUL_FILTER_ERROR * corner or corner > basis.rate / 2:
+        unknown.append(f"the filter's corner only as about {corner / 1e3:.2g} kHz")
+    if unknown:
+        raise EstimationError(f"this recording tells {', and '.join(unknown)}. {_RECORD}")
+    return RigMeasurement(
+        corner * pq.Hz, corner_error * pq.Hz, max(lead, 0.0) * 1e3 * pq.ms, lead_error * 1e3 * pq.ms
+    )
+
+
+def _require_model_cell(search: Search, free: Search, resistance: float) -> None:
+    if log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED:
+        raise EstimationError(
+            f"the resistance was given as {resistance / 1e6:.3g} MOhm, but the recording shows "
+            f"{posterior(free, 'resistance')[0] / 1e6:.3g} MOhm. Give the model cell's electrode resistance, in the "
+            "position in which it was recorded."
+        )
+    if search.complete()[0].hypothesis.cell not in (CellKind.COMPACT, CellKind.NONE):
+        raise EstimationError(
+            f"the response has a neuron's dendrites in it, which hide the lead. {_RECORD}"
+        )

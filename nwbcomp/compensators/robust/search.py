@@ -1,0 +1,178 @@
+"""The search for the circuits that explain a kernel.
+
+There are too many hypotheses to fit them all. So each kind of rig is fitted with one kind of cell,
+and the fits that contend are then varied in one part at a time.
+"""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.chain import filter_delay
+from nwbcomp.compensators.robust.circuit import CellModel, Reconstruction, cell_impedance
+from nwbcomp.compensators.robust.features import OF_THE_CELL
+from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
+from nwbcomp.compensators.robust.parameters import Place
+from nwbcomp.compensators.robust.priors import (
+    RECORDED,
+    CellKind,
+    Givens,
+    Hypothesis,
+    SecondStage,
+    Timing,
+    prior_for,
+)
+from nwbcomp.core.units import Array
+
+
+class Search:
+    """It keeps the best fit of each hypothesis that was tried."""
+
+    def __init__(self, observation: Observation, cell: CellModel, givens: Givens) -> None:
+        self.observation, self.cell, self.givens = observation, cell, givens
+        self._features, self._rate = observation.features, observation.basis.rate
+        self._cells, self._timings = self._possible_cells(), self._possible_timings()
+        self._fits: dict[Hypothesis, CircuitFit] = {}
+        self._varied_from: dict[Hypothesis, float] = {}
+        self._is_complete = False
+
+    def given(self, **changes: Any) -> "Search":
+        """The same search with some givens changed."""
+        givens = replace(self.givens, **changes)
+        return self if givens == self.givens else Search(self.observation, self.cell, givens)
+
+    def rigs(self) -> list[CircuitFit]:
+        """The best first, after trying each kind of ordinary rig with the likeliest kind of cell."""
+        if not self._fits:
+            self._fit([self._trial(h) for h in self._kinds_of_rig(self._cells[0])])
+            self._varied_from = dict.fromkeys(self._fits, self._ranked()[0].log_evidence)
+        return self._ranked()
+
+    def complete(self) -> list[CircuitFit]:
+        """The best first, after trying all that contend."""
+        if not self._is_complete:
+            self._fit(self._other_starts(self.rigs()))
+            for _ in range(tuning.MOST_VARIATIONS):
+                self._fit(self._variations_of_contenders())
+            self._is_complete = True
+        return self._ranked()
+
+    def _ranked(self) -> list[CircuitFit]:
+        return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
+
+    def _fit(self, trials: list[Trial]) -> None:
+        rival = max((fit.log_evidence for fit in self._fits.values()), default=-np.inf)
+        for fit in fit_circuits(self.cell, self.observation, trials, rival) if trials else ():
+            if fit.log_evidence >= self._fits.get(fit.hypothesis, fit).log_evidence:
+                self._fits[fit.hypothesis] = fit
+
+    def _possible_cells(self) -> list[CellKind]:
+        if isinstance(self.cell, Reconstruction):
+            return [CellKind.RECONSTRUCTION]
+        cells = [CellKind.POPULATION, CellKind.LUMPED, CellKind.COMPACT]
+        if self._features.is_flat:
+            return [*cells, CellKind.NONE]
+        return [*cells, CellKind.FAST] if self._features.saturates else cells
+
+    def _possible_timings(self) -> list[Timing]:
+        givens, features = self.givens, self._features
+        if givens.drowned:
+            return list(RECORDED)
+        timings = list(RECORDED) if givens.recorded or features.anticipates else []
+        return [*timings, Timing.COMMAND] if features.onset > 0 or givens.sharp else timings
+
+    def _kinds_of_rig(self, cell: CellKind, unusual: bool = False) -> list[Hypothesis]:
+        leads = (False, True) if self.givens.current_lead is None else (False,)
+        kinds = product(self._timings, (False, True), leads)
+        return [Hypothesis(cell, *kind, unusual=unusual) for kind in kinds]
+
+    def _other_starts(self, fits: list[CircuitFit]) -> list[Trial]:
+        """For the better rigs; and if even the best fits poorly, for unusual ones of every kind."""
+        least = fits[0].log_evidence - tuning.WORTH_RESTARTING
+        better = [fit.hypothesis for fit in fits[: tuning.MOST_RESTARTED] if fit.log_evidence > least]
+        trials = [self._trial(*pair) for pair in product(better, tuning.OTHER_STARTS)]
+        if np.any((fits[0].sizes / tuning.LEAST_DISCREPANCY)[:OF_THE_CELL] > tuning.POOR_FIT):
+            unusual = self._kinds_of_rig(self._cells[-1], unusual=True)
+            trials += [self._trial(*pair) for pair in product(unusual, tuning.UNUSUAL_STARTS)]
+        return trials
+
+    def _variations_of_contenders(self) -> list[Trial]:
+        """A variation is tried again only from a clearly better fit than before."""
+        fits, trials = self._ranked()[: tuning.MOST_CONTENDERS], []
+        for fit in fits:
+            if fit.log_evidence < fits[0].log_evidence - tuning.CONTENDER:
+                break
+            for hypothesis in self._variations(fit.hypothesis):
+                if fit.log_evidence > self._varied_from.get(hypothesis, -np.inf) + tuning.CONTENDER:
+                    self._varied_from[hypothesis] = fit.log_evidence
+                    trials.append(self._trial(hypothesis, parent=fit))
+        return trials
+
+    def _variations(self, hypothesis: Hypothesis) -> list[Hypothesis]:
+        plain, givens = replace(hypothesis, second=None), self.givens
+        found = [replace(plain, cell=cell) for cell in self._cells]
+        # Before a tree or a fast membrane, or behind a bridge, nothing tells a tip from a soma.
+        simple = CellKind.LUMPED if plain.cell is CellKind.POPULATION else plain.cell
+        if simple is not CellKind.FAST and not plain.bridged:
+            found.append(replace(plain, cell=simple, second=SecondStage.TIP))
+        if plain.timing in RECORDED and givens.sharp:  # Otherwise the filter hides the first stage.
+            found.append(replace(plain, second=SecondStage.SERIES))
+        found.append(replace(plain, bridged=not plain.bridged))
+        if plain.timing is not Timing.UNFILTERED:
+            found.append(replace(hypothesis, unusual=not plain.unusual))
+            found += [replace(hypothesis, timing=timing) for timing in self._timings]
+            if givens.current_lead is None:
+                found.append(replace(hypothesis, leading=not plain.leading))
+        if self._features.is_abrupt and givens.sharp and not (givens.lowpass or givens.current_lead):
+            bare = [Hypothesis(c, Timing.UNFILTERED, plain.bridged, False) for c in self._cells[:3]]
+            found += bare + [replace(h, second=SecondStage.TIP) for h in bare[1:] if not h.bridged]
+        return [other for other in found if other != hypothesis]
+
+    def _trial(
+        self,
+        hypothesis: Hypothesis,
+        factors: tuple[float, float, float] = (1.0, 1.0, 1.0),
+        parent: CircuitFit | None = None,
+    ) -> Trial:
+        """It starts from the prior, times `factors` for the corner, capacitance and bridge."""
+        features, prior = self._features, prior_for(hypothesis, self.givens, self._rate)
+        values = prior.mean.copy()
+        values[[Place.LOG_CORNER, Place.LOG_CAPACITANCE]] += np.log(factors[:2])
+        if hypothesis.unusual and hypothesis.timing is Timing.COMMAND:
+            values[Place.DELAY] = (features.onset + 0.5) / self._rate - filter_delay(values)
+        net = self._match_cell(values, hypothesis.cell, max(factors[1], 1))
+        if hypothesis.bridged:  # A lead fills the bridge's dip.
+            least = max(2 * features.dip, abs(net), tuning.RESISTANCE_OHMS[0] / 2) - min(net, 0)
+            values[Place.LOG_BRIDGE] = np.log(least * factors[2] * (1 + hypothesis.leading))
+        inherits = parent is not None and _has_same_rig(parent.hypothesis, hypothesis)
+        if parent and inherits:
+            kept = [*range(Place.LOG_RESISTANCE), *range(Place.LOG_CAPACITANCE, Place.LOGIT_TIP_SHARE)]
+            values[kept] = parent.values[kept]
+        pipette = max(net + np.exp(values[Place.LOG_BRIDGE]), features.size / 5)
+        values[Place.LOG_RESISTANCE] = np.log(pipette)
+        if not inherits:  # A high resistance starts with a more ordinary time constant.
+            values[Place.LOG_CAPACITANCE] -= max(np.log(pipette / tuning.ANY_RESISTANCE_OHMS[0]), 0) / 2
+        if parent and inherits and parent.hypothesis.cell is hypothesis.cell:
+            values = np.where(prior.loading.any(axis=1), parent.values, prior.mean)
+            return Trial(hypothesis, prior, values, parent.sizes)
+        return Trial(hypothesis, prior, values)
+
+    def _match_cell(self, values: Array, kind: CellKind, slowness: float) -> float:
+        """Scale the cell in `values` to the rise between two times, and give the ohms left over."""
+        times = slowness * np.array(tuning.START_TIMES_S)
+        reached, seen = cell_impedance(self.cell, values[None], times)[0], self._features.at(times)
+        if kind not in (CellKind.NONE, CellKind.FAST):
+            rise = max(seen[1] - seen[0], self._features.slope * (times[1] - times[0]))
+            smaller = rise / (reached[1] - reached[0])
+            last = Place.CELL + 1 if kind is CellKind.RECONSTRUCTION else None
+            values[Place.CELL : last] -= np.log(smaller)
+            reached = reached * smaller
+        return seen[0] - reached[0]
+
+
+def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:
+    """Whether one's fitted rig is a good start for the other's."""
+    return replace(first, cell=second.cell, unusual=second.unusual) == second

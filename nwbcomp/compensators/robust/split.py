@@ -1,0 +1,177 @@
+"""Stage 3: the split of a kernel into electrode and cell, by Bayesian model averaging."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtr, softmax
+
+from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.circuit import CellModel, cell_impedance
+from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
+from nwbcomp.compensators.robust.parameters import (
+    Place,
+    clogged,
+    net_resistance,
+    pipette_resistance,
+    time_constant,
+)
+from nwbcomp.compensators.robust.priors import SecondStage, prior_near
+from nwbcomp.compensators.robust.regression import NormalEquations
+from nwbcomp.compensators.robust.search import Search
+from nwbcomp.core.units import Array
+
+Figure = Callable[[Array], Array]
+
+#: The values that can be given and are checked, each as a function of a circuit's parameters.
+FIGURES: dict[str, Figure] = {
+    "lowpass": lambda values: np.exp(values[..., Place.LOG_CORNER]),
+    "current_lead": lambda values: values[..., Place.LEAD],
+    "resistance": pipette_resistance,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """The circuits that count, their `weights`, the `resistance` less the bridge and its `error`."""
+
+    cell: CellModel
+    observation: Observation
+    fits: Sequence[CircuitFit]
+    weights: Array
+    resistance: float
+    error: float
+
+    @classmethod
+    def of(cls, search: Search, fits: Sequence[CircuitFit]) -> "Split":
+        """The circuits are weighed by their probability at the posterior's median resistance.
+
+        Where two splits explain the data, their mean would be wrong under both. The error still
+        spans them all.
+        """
+        values, evidence = np.array([f.values for f in fits]), [f.log_evidence for f in fits]
+        probabilities, (means, variances) = softmax(evidence), _linearised(fits, net_resistance)
+        settling = probabilities @ time_constant(values) + 0.5 / search.observation.basis.rate
+        overlap = cell_impedance(search.cell, values, np.array([settling]))[:, 0]
+        spreads = np.sqrt(
+            tuning.CURVATURE_ALLOWANCE**2 * variances
+            + (tuning.GAIN_ERROR * pipette_resistance(values)) ** 2
+            + (tuning.OVERLAP_ERROR * overlap) ** 2
+        )
+        grid = np.sort((means + np.linspace(-2, 2, 17)[:, None] * spreads).ravel())
+        median = np.interp(0.5, ndtr((grid[:, None] - means) / spreads) @ probabilities, grid)
+        weights = softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
+        kept = np.argsort(-weights)[: np.sum(weights > tuning.LEAST_WEIGHT)]
+        weights = weights[kept] / weights[kept].sum()
+        resistance = float(weights @ means[kept])
+        error = float(np.sqrt(probabilities @ (spreads**2 + (means - resistance) ** 2)))
+        fits = [fits[k] for k in kept]
+        return cls(search.cell, search.observation, fits, weights, resistance, error)
+
+    @cached_property
+    def values(self) -> Array:
+        """Each circuit's parameters."""
+        return np.array([fit.values for fit in self.fits])
+
+    @cached_property
+    def pipette(self) -> float:
+        """The resistance before the bridge."""
+        return float(self.weights @ pipette_resistance(self.values))
+
+    def sensitivity(self) -> Array:
+        """How the whole kernel changes with each ohm as the pipette clogs."""
+        slopes = self.observation.step_response(self.cell, self.values)[1]
+        slopes = slopes[..., Place.LOG_RESISTANCE] + slopes[..., Place.LOG_TIP_TIME]
+        per_ohm = self.weights / pipette_resistance(self.values) @ slopes
+        return self.observation.basis.from_steps @ per_ohm
+
+    def at_level(self, equations: NormalEquations, change: float) -> "Split":
+        """The same rig and cell in a kernel whose resistance is higher by about `change`.
+
+        Either the pipette has changed or the bridge was turned. The circuits keep their weights, so
+        that further levels cannot tip the choice between them with their small misfits.
+        """
+        observation = Observation(equations, self.observation.features)
+        causes = [[_after_clogging(fit, change) for fit in self.fits]]
+        if self.weights @ np.exp(self.values[:, Place.LOG_BRIDGE]) > change / 2:
+            causes.append([_after_turning_bridge(fit, change) for fit in self.fits])
+        outcomes = [(trials, fit_circuits(self.cell, observation, trials)) for trials in causes]
+        trials, fits = max(outcomes, key=lambda o: self.weights @ [f.log_evidence for f in o[1]])
+        # This kernel also improves the guess at what both levels share, and that is no change.
+        count = self.values.shape[1]
+        shared = [t.prior.loading[:, :count] @ f.z[:count] for t, f in zip(trials, fits, strict=True)]
+        before, after = self.values + shared, np.array([fit.values for fit in fits])
+        change = float(self.weights @ (net_resistance(after) - net_resistance(before)))
+        error = float(np.hypot(self.error, tuning.GAIN_ERROR * change))
+        return Split(self.cell, observation, fits, self.weights, self.resistance + change, error)
+
+
+def _after_clogging(fit: CircuitFit, change: float) -> Trial:
+    clogging = tuning.LEVEL_RESISTANCE_SPREAD
+    tip = clogging * (fit.hypothesis.second is SecondStage.TIP)
+    changing = {
+        Place.LOG_RESISTANCE: clogging,
+        Place.LOG_CAPACITANCE: tuning.LEVEL_CAPACITANCE_SPREAD,
+        Place.LOGIT_TIP_SHARE: tip,
+        Place.LOG_TIP_TIME: tip,
+    }
+    prior = prior_near(fit.values, fit.covariance, changing)
+    return Trial(fit.hypothesis, prior, clogged(fit.values, change), known=fit.discrepancies)
+
+
+def _after_turning_bridge(fit: CircuitFit, change: float) -> Trial:
+    values = fit.values.copy()
+    bridge = np.exp(values[Place.LOG_BRIDGE]) - change
+    values[Place.LOG_BRIDGE] = np.log(max(bridge, abs(change) / 10))
+    # People turn the bridge because the pipette has changed, so that may have too.
+    changing = dict.fromkeys([Place.LOG_BRIDGE, Place.LOG_RESISTANCE], tuning.LEVEL_RESISTANCE_SPREAD)
+    prior = prior_near(values, fit.covariance, changing)
+    prior = prior._replace(log_odds=np.array(tuning.ODDS_OF_TURNED_BRIDGE))
+    return Trial(fit.hypothesis, prior, values, known=fit.discrepancies)
+
+
+class Contradiction(NamedTuple):
+    """A given value, by its name in `FIGURES`, and what the data show with its standard error."""
+
+    name: str
+    given: float
+    found: float
+    error: float
+
+
+def checked_split(search: Search) -> tuple[Split, list[Contradiction]]:
+    """The split with the search's givens, apart from those that the data contradict."""
+    names = [name for name in FIGURES if getattr(search.givens, name) is not None]
+    blind, contradictions = search.given(**dict.fromkeys(names)), []
+    while names and log_evidence(blind) > log_evidence(search) + tuning.CONTRADICTED:
+        freed = {name: search.given(**{name: None}) if names[1:] else blind for name in names}
+        name = max(names, key=lambda name: log_evidence(freed[name]))
+        given, search = getattr(search.givens, name), freed[name]
+        contradictions.append(Contradiction(name, given, *posterior(search, name)))
+        names.remove(name)
+    return Split.of(search, search.complete()), contradictions
+
+
+def log_evidence(search: Search) -> float:
+    """That of all its hypotheses together."""
+    return float(logsumexp([fit.log_evidence for fit in search.complete()]))
+
+
+def posterior(search: Search, name: str) -> tuple[float, float]:
+    """The mean and the standard deviation of one of the `FIGURES`."""
+    fits = search.complete()
+    means, variances = _linearised(fits, FIGURES[name])
+    probabilities = softmax([fit.log_evidence for fit in fits])
+    mean = probabilities @ means
+    return float(mean), float(np.sqrt(probabilities @ (variances + (means - mean) ** 2)))
+
+
+def _linearised(fits: Sequence[CircuitFit], figure: Figure) -> tuple[Array, Array]:
+    """Per fit, a function of the parameters and, to first order, its variance."""
+    values, covariances = np.array([f.values for f in fits]), np.array([f.covariance for f in fits])
+    steps = 1e-4 * np.sqrt(np.einsum("fpp->fp", covariances))
+    moved = figure(values[:, None] + steps[..., None] * np.eye(steps.shape[1]))
+    gradient = (moved - figure(values)[:, None]) / np.where(steps > 0, steps, 1)
+    return figure(values), np.einsum("fp,fpq,fq->f", gradient, covariances, gradient)

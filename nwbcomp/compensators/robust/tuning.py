@@ -1,0 +1,251 @@
+"""Every number that shapes the default method's result, with its reason.
+
+A name ends in its unit, unless the number is a count or a ratio. A prior is a typical value and a
+spread: one standard deviation of the value's natural logarithm, unless the comment says otherwise.
+Odds and costs are natural logarithms of probability ratios.
+"""
+
+import numpy as np
+
+# Settings ----------------------------------------------------------------------------------------
+
+WINDOW_S = 0.5  # Long enough to hold a step's edge and its baseline; no pipette clogs faster.
+SHORTEST_WINDOW_S = 0.05  # Any shorter, and one spike's mask fills most of it.
+LOWEST_RATE_HZ = 1e3  # Below this, one sample outlasts the electrode and the soma's charging.
+
+# The kernel's basis ------------------------------------------------------------------------------
+
+TAPS_BEFORE_S, LEAST_TAPS_BEFORE = 0.25e-3, 5  # A filtered current monitor trails the voltage.
+TAPS_AFTER_S, LEAST_TAPS_AFTER = 0.55e-3, 7  # Delay, feed-through and ringing are over by then.
+# From the fastest that the taps leave to the slowest membrane, a factor of about 1.8 apart.
+FASTEST_EXPONENTIAL_S, SLOWEST_EXPONENTIAL_S, EXPONENTIALS = 0.12e-3, 0.1, 12
+BASIS_ERROR = 5e-4  # They follow any passive response to this share of it.
+LARGEST_KERNEL_PART_OHMS = 3e8  # A ridge that only steadies what the stimulus does not show.
+
+# Noise and spikes --------------------------------------------------------------------------------
+
+QUIETEST_V = 1e-6  # No amplifier is quieter. This keeps noise-free simulations well-posed.
+BLOCK_S, LEAST_BLOCK = 0.6e-3, 12  # Samples that share a weight: enough to judge their power.
+WHITENING_S, LEAST_WHITENING_ORDER = 0.5e-3, 16  # The noise's model must span the rig's filter.
+WHITENING_LASTS = 10  # Windows. The noise's spectrum changes more slowly than the electrode.
+MOST_REWEIGHTINGS = 6  # A window settles in three, and in one if it is like the last.
+# A window has settled when a round gains less than this share of the noise's power, and its edges
+# keep this share of the full weight.
+SETTLED_SHARE, HEARD_SHARE = 0.1, 0.2
+TOLERATED_POWER = 2.5  # Times the usual. Gaussian noise hardly ever exceeds this in a block.
+DISTURBANCE_LASTS_S = 1.5e-3  # A synaptic event is distrusted for so long, and a third before it.
+SPIKE_HEIGHT_V = 20e-3  # Blunted spikes still rise by this much, and synaptic potentials do not.
+SPIKE_UPSTROKE_S = 0.5e-3  # The time in which they do.
+SPIKE_MASK_BEFORE_S = 3e-3  # Sodium channels bend the trace from about then.
+SPIKE_MASK_AFTER_S = 15e-3  # The afterhyperpolarisation's conductances have mostly closed by then.
+# Not zero, so that an edge of the current that is mistaken for a spike can still be fitted.
+SUSPECTED_SPIKE_WEIGHT = 1e-3
+LARGEST_ELECTRODE_OHMS = 500e6  # A rise that this resistance could not cause is surely a spike.
+UNKNOWN_PAST_S = 1e-3  # The current before a sweep or a gap still acts on the electrode so long.
+LEAST_BLOCKS = 12  # A window with fewer usable ones cannot tell its own noise.
+# A current that moves less within a block, or than this share of its range, shows only the cell.
+LEAST_MOVE_A, LEAST_MOVE_SHARE = 0.5e-12, 0.01
+STILL_SHARE = 0.05  # Of the mean move. Between a step's edges every block is below it.
+
+# A recorded current's noise ----------------------------------------------------------------------
+
+LOUDEST_MONITOR_A = 30e-12  # Anything larger is a stimulus.
+MONITOR_FRAME_S, MONITOR_FRAMES = 25e-3, 48  # Frames fit between pulses, and hold a mains cycle.
+MONITOR_EDGE_S = 0.4e-3  # A filtered edge is over within this time.
+MONITOR_COARSEST_S = 6.4e-3  # Slower noise does not bear on the electrode.
+MONITOR_ROUGHER = 1.5  # A current that is this much rougher than the noise fluctuates on purpose.
+# In standard deviations: a wavelet detail that is kept, and one that proves an edge. Noise reaches
+# the first about once in a window, and the second never.
+MONITOR_KEPT, MONITOR_SURE = 4.5, 6.0
+
+# Screening ---------------------------------------------------------------------------------------
+
+# Alignment and linearity belong to the rig, so this many sweeps, and windows of each, show them.
+CHECKED_SWEEPS, CHECKED_WINDOWS, SHIFTS_PER_SWEEP = 16, 8, 3
+LONGEST_SHIFT_S = 50e-3  # The misalignment that is searched for; a longer one is a wrong current.
+SHIFTS_AGREE = 0.7  # A misalignment moves at least this share of windows alike.
+PROBES_S = (0.3e-3, 1e-3, 4e-3, 10e-3)  # Within the electrode's response, after it, and the cell's.
+LEAST_RESPONSE_OHMS = 2e6  # Even the largest cells charge further than this within 10 ms.
+BEYOND_NOISE = 4.0  # Standard errors. Thousands of sweeps are screened, and chance must fail none.
+BEYOND_DOUBT = 20.0  # Standard errors, for a response that may be pickup common to both channels.
+PAUSE_SHARE = 0.1  # A current with this share of the usual spread is a pause in the stimulus.
+USUAL_RESPONSE_OHMS = 12e6  # Most cells charge further within 4 ms, so less noise would show them.
+DROOP_SHARE = 0.03  # A bare resistor's response may droop by this much, but no cell's.
+# An amplifier's gains differ by two or more, and a cell's responses by less; with a margin in
+# standard errors.
+GAIN_RANGE, GAIN_ERRORS = 1.7, 3.0
+
+# Pooling -----------------------------------------------------------------------------------------
+
+TOLERATED_DISAGREEMENT = 3.0  # Times the usual chi-square, from which a window is weighed down.
+FIRST_POOLED = 40
+MOST_POOLED = 600  # Further windows would cost memory, and no longer sharpen the split.
+# How far one window's step response may stray from the others', as a share of it: late, as the
+# cell's conductances change, and early, as the electrode changes in more than its resistance.
+CELL_VARIES, ELECTRODE_VARIES = 0.3, 0.02
+# Windows share a kernel while the logarithm of their resistance stays within this width, over
+# which a kernel is linear in the resistance to half a percent. Seven span a threefold change.
+LEVEL_WIDTH, MOST_LEVELS = 0.18, 7
+
+# Features of the step response, which only start the fit and scale its discrepancy ---------------
+
+EARLY_S = 1e-3  # The electrode has settled by then.
+SLOPE_FROM_S, SLOPE_TO_S, LATE_S = 2e-3, 4e-3, 20e-3  # The cell alone; and near its plateau.
+ONSET_SHARE = 0.05  # Of the early response. A Bessel filter's rise is plain from there on.
+ANTICIPATING_SHARE = 0.003
+SETTLED_S = 0.4e-3
+SETTLING_WITH_RINGING = 0.3
+RESOLVED_SHARE = 0.2  # With errors above this share of it, the early response shows no features.
+OVERSHOOT_SHARE = 0.2  # Falling back by this share is no filter's doing.
+TYPICAL_EARLY_OHMS, TYPICAL_CELL_F = 30e6, 100e-12  # They stand in for features that do not show.
+LARGEST_CELL_F = 2e-9  # A response flatter than this capacitance gives may have no cell in it.
+
+# Model discrepancy: what no circuit describes -----------------------------------------------------
+
+# How long each kind lasts: ringing at the onset, glitches of single samples, and a smooth error
+# while the electrode settles. The fourth is the cell's own, as its voltage-gated currents set in.
+RINGING_S, GLITCH_S, SETTLING_S, ACTIVE_CURRENTS_S = 0.06e-3, 0.15e-3, 0.2e-3, 4e-3
+# Their sizes, as shares of the response. They start large, so that the fit can feel its way. The
+# least does not shrink with the recording's length, so more data cannot force another circuit.
+FIRST_DISCREPANCY = (0.02, 0.002, 0.1, 0.005, 0.1)
+LEAST_DISCREPANCY = (5e-3, 2e-4, 3e-2, 1e-3, 1e-2)
+ALIASING_SAMPLES, ALIASED_BAND = 4.0, 0.5
+
+# Priors: the acquisition chain -------------------------------------------------------------------
+
+# The filter is set to about a third of the sampling rate, but seldom above 10 kHz.
+FILTER_SHARE_OF_RATE, HIGHEST_USUAL_FILTER_HZ, FILTER_SPREAD = 0.32, 10e3, 0.4
+GIVEN_FILTER_SPREAD = 0.07  # Analogue filters meet their nominal corner about so well.
+FILTER_POLES = (0.3, 0.45)  # As log2(poles / 4). Most filters have four, and some two or eight.
+# Not a logarithm. Converters and the command's own filter take some tens of microseconds, and the
+# two channels may be clocked a part of a sample apart.
+DELAY_S, DELAY_SPREAD_S, DELAY_SPREAD_SAMPLES = 22e-6, 16e-6, 0.05
+ANY_DELAY_SPREAD_S, ANY_DELAY_SPREAD_SAMPLES = 1e-4, 0.7  # Whatever the kernel's taps can hold.
+ODDS_OF_UNUSUAL_RIG = -2.0
+ODDS_OF_NO_FILTER = -1.0
+IN_STEP_SPREAD_SAMPLES = 0.02  # Not a logarithm. Two channels of one converter, or a simulation's.
+# A monitor with a filter of its own is mostly the slower, and may be sampled at another moment.
+MONITOR_SLOWNESS, MONITOR_DELAY_SPREAD_SAMPLES = (1.8, 0.45), 0.15
+MONITOR_NOISE = (0.02, 2.0)  # A picoampere or two, beside a stimulus that moves ten a sample.
+UNFILTERED_NOISE_SHARE = 0.01  # The converter adds some of it after the filter.
+ALIASES = 4  # On either side. Further ones add under 1% to one sample, even with no filter.
+ODDS_OF_OTHER_FILTER = -0.7  # A third of recorded currents have a filter of their own.
+
+# Priors: the amplifier ---------------------------------------------------------------------------
+
+LEAD_S = (0.11e-3, 0.045e-3)  # Not a logarithm. Up to 0.2 ms; a MultiClamp 700B has 0.174.
+ODDS_OF_LEAD = -0.7  # Other amplifiers and ranges have next to none.
+GIVEN_LEAD_SPREAD_S = 3e-6  # About what a model cell tells.
+BRIDGE_SHARE = (0.85, 0.25)  # Of the pipette's resistance. People stop short of balance.
+ODDS_OF_BRIDGE = -0.4  # It is on in a little under half of all recordings.
+GIVEN_BRIDGE_SPREAD, ODDS_OF_ANOTHER_BRIDGE = 0.03, -3.0  # A stated setting is mostly right.
+NEUTRALISED_F = (2e-12, 0.9)  # From none to most of a pipette's capacitance.
+LOOP_LAG_S, ANY_LOOP_LAG_S, ANY_LOOP_RESONANCE = (4.5e-6, 0.4), (6e-6, 0.7), (0.7, 0.6)
+
+# Priors: the electrode ---------------------------------------------------------------------------
+
+RESISTANCE_OHMS = (16.5e6, 0.52)  # A patch pipette's, with room for a sharp electrode's.
+GIVEN_RESISTANCE_ERROR = 0.15  # As a share, if none is stated: a membrane test, and some drift.
+CAPACITANCE_F = (3.6e-12, 0.62)  # What neutralisation leaves of 4 to 9 pF.
+CAPACITANCE_BY_RESISTANCE = -0.4  # The exponent. Sharp electrodes are neutralised harder.
+# A second stage of the electrode always passes for a small soma, and subtracting a part of the cell
+# is the worse mistake. So it must be fast, and is believed only on good evidence.
+TIP_SHARE_LOGIT, TIP_TIME_S, ODDS_OF_TIP = (-0.3, 0.6), (0.22e-3, 0.3), -3.0
+# The bath and its reference add a drop outside the pipette's capacitance.
+SERIES_SHARE_LOGIT, SERIES_TIME_S, ODDS_OF_SERIES = (-0.5, 0.7), (0.1e-3, 0.5), 0.0
+# How far another level may be from the main one: its resistance, and with that a tip's share and
+# time constant; then the capacitance and the bridge, which clogging leaves alone.
+LEVEL_RESISTANCE_SPREAD, LEVEL_CAPACITANCE_SPREAD, LEVEL_BRIDGE_SPREAD = 0.5, 0.04, 0.1
+
+# Priors: the cell. The population's own numbers are in population.json ---------------------------
+
+# The population has no channels at rest, and other preparations have larger and smaller cells.
+POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
+# Cultured and dissociated cells, and model cells. The time constant reaches below a millisecond.
+COMPACT_F, COMPACT_TIME_S, ODDS_OF_COMPACT = (50e-12, 1.3), (12e-3, 1.0), -1.0
+# Such a soma with dendrites that charge only slowly, as behind a thin trunk and in reduced models.
+# Each of their shares is relative to the soma.
+LUMPED_FASTEST_S, LUMPED_SHARE, ODDS_OF_LUMPED = 1e-3, (0.15, 1.5), 0.3
+# Lumped cells whose membrane charges in about a millisecond, as in the auditory brainstem.
+FAST_F, FAST_TIME_S, ODDS_OF_FAST = (22e-12, 0.6), (1e-3, 0.6), 0.0
+ODDS_OF_NO_CELL = -1.0  # It is tried only where the response is flat.
+# With a morphology: F/m2, the spines' factor, the time constant in s, ohm m, and the soma's leak.
+RECONSTRUCTION = ((0.012, 0.5), (1.3, 0.5), (20e-3, 1.0), (1.3, 0.7), (1e-9, 1.5))
+
+# The fit and the split ---------------------------------------------------------------------------
+
+# The discrepancy's sizes are updated after so many steps. Most fits take five such rounds.
+STEPS_PER_ROUND, MOST_ROUNDS = 2, 14
+LONGEST_STEP = 1.5  # In standard deviations of the prior. No linearisation holds further.
+CONVERGED = 0.1  # A round's gain in log evidence, which changes a circuit's weight by 10%.
+# A fit is given up if, after so many more rounds like its last, it would still be this far behind.
+PATIENCE, HOPELESS = 2, 7.0
+MOST_VARIATIONS = 3
+CONTENDER, MOST_CONTENDERS = 3.5, 3  # Rigs within this of the best are tried with other cells.
+LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be worth computing.
+# Errors that no fit sees: the amplifier's gain, as a share of the resistance, and a share of what
+# the cell adds while the electrode settles, for cells unlike any prior.
+GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.1
+CONTRADICTED = 4.0  # The log evidence that the data must gain without a given value: 55 to 1.
+CONTRADICTED_ERRORS = 3.0  # Or the standard errors by which they must miss a given resistance.
+
+# Tracking ----------------------------------------------------------------------------------------
+
+LEAST_READING_ERROR = 0.002  # As a share of the resistance. No real electrode is steadier.
+FAINT_WINDOW = 15.0  # With this many times the usual error, a window has nothing to add.
+# The paces of drift that are tried, as shares of the resistance per root second.
+DRIFT_PACES = np.concatenate([[0.0], np.geomspace(1e-4, 0.3, 15)])
+COST_OF_DRIFT = 3.0  # Most electrodes are steady, and pooling them gains precision.
+JUMP_SPREAD, LEAST_JUMP = 0.5, 0.08  # As shares of the resistance. A smaller change is drift.
+# Between sweeps there is time to clear a pipette or turn a knob. Within one, a single window that
+# stands out is more often a disturbance than two jumps.
+COST_OF_JUMP_BETWEEN_SWEEPS, COST_OF_JUMP_WITHIN_SWEEP, COST_OF_OUTLIER = 3.0, 7.0, 6.0
+LONGEST_PAUSE_S = 10.0  # A longer pause between sweeps frees the electrode no further.
+DROP_STEP_WEIGHT, CAUCHY_WIDTH = 4.0, 3.0
+LONGEST_JUMP_SEARCH = 1 << 19  # Samples, to bound the memory.
+
+# The electrode's kernels -------------------------------------------------------------------------
+
+# A kernel is cut after so many time constants, when a ten-thousandth is left; within these bounds.
+KERNEL_TIME_CONSTANTS, SHORTEST_KERNEL_S, LONGEST_KERNEL_S = 9, 1.5e-3, 30e-3
+FURTHEST_EXTRAPOLATION = 3.0  # The factor by which a level's circuit may be scaled.
+
+# Warnings and refusals ---------------------------------------------------------------------------
+
+# Limits on the resistance's error: a share of it or ohms, whichever is larger. The first says no
+# more than the prior, and the second leaves millivolts in doubt at ordinary currents.
+USELESS_ERROR, VAGUE_ERROR = (0.7, 20e6), (0.25, 4e6)
+# Brette et al. (2008) ask for an electrode ten times as fast as the membrane. One within the first
+# bound is fast for any cell, and one beyond the second blunts any spike.
+SLOW_SHARE, SLOW_BOUNDS_S = 0.1, (0.4e-3, 1e-3)
+NONLINEAR_SHARE, NONLINEAR_ERRORS = 0.08, 5.0  # Less is within what the cell's own channels do.
+
+# Measuring a rig ---------------------------------------------------------------------------------
+
+MODEL_CELL_TOLERANCE = 0.02  # That of its resistors, and of the amplifier's gain.
+ANY_LEAD_S = (0.1e-3, 0.15e-3)  # Not a logarithm. Wide, so that the recording decides.
+ANY_FILTER_SPREAD = 1.2
+# A rig file must tell more than the priors do: the lead to this, and the filter to this share.
+USEFUL_LEAD_ERROR_S, USEFUL_FILTER_ERROR = 25e-6, 0.3
+START_TIMES_S = (0.5e-3, 2e-3)
+OTHER_STARTS = ((2.5, 0.25, 0.6), (0.7, 2.0, 1.6))
+WORTH_RESTARTING, MOST_RESTARTED = 12.0, 2
+UNUSUAL_STARTS = ((2.5, 0.25, 0.6), (5.0, 0.3, 1.0))
+DELAY_SPREAD, ANY_DELAY_SPREAD = (15e-6, 0.02), (1e-4, 0.7)
+MEMBRANE_TIME_S = COMPACT_TIME_S
+ODDS = dict(POPULATION=0, RECONSTRUCTION=0, LUMPED=.3, COMPACT=-1, FAST=0, NONE=-1, COMMAND=0, UNFILTERED=-1, SAME_FILTER=0, OTHER_FILTER=-.7, TIP=-3, SERIES=0)
+POOR_FIT = 4.0
+ACTIVE_EXPONENT = 2.0
+LUMPED_F = (110e-12, 0.45)
+OPEN_FILTER_SHARE_OF_RATE = 1.0
+ANY_RESISTANCE_OHMS, ANY_CAPACITANCE_F = (30e6, 1.3), (3.3e-12, 1.0)
+SHARP_CURRENT = 0.15
+CURVATURE_ALLOWANCE = 1.25
+SURE_SPIKE_S = 4e-3
+SOMA_BY_RESISTANCE = 0.7
+LARGEST_CAPACITANCES_F, EXCESS_CAPACITANCE_EXPONENT = (9e-12, 15e-12), 3
+DROWNING_NOISE = (30.0, 2.0)
+FLAT_SHARE = 0.05
+FAST_DRIFT = 0.02
+TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = (0.55, 0.98), 0.2
+ODDS_OF_TURNED_BRIDGE = -2.0

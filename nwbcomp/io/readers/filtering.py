@@ -1,0 +1,49 @@
+"""The corner of a low-pass filter, from the free text in which NWB describes filtering."""
+
+import re
+
+_FREQUENCY = re.compile(r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s-]*(k?)(?:ilo)?\s*(?:hz|hertz)")
+_CLAUSES = re.compile(r"[;:()\n]|[.,](?!\d)|\b(?:and|then|before|after|with)\b")
+_OTHER = re.compile(r"sampl|digiti[sz]|acqui|\brate|high[\s-]*pass|\bhpf?\b|notch|hum|mains|\bac\b")
+_LOW_PASS = re.compile(r"low[\s-]*pass|\blpf?\b|bessel|butterworth|filter|cut[\s-]*off|corner")
+# Anything lower is a high-pass or a notch; an amplifier that states more has its filter bypassed.
+_LOWEST_HZ, _BYPASSED_HZ = 100.0, 1e5
+
+
+def lowpass_in(text: str) -> float | None:
+    """The corner in hertz, or None unless `text` names exactly one.
+
+    >>> lowpass_in("4-pole Bessel at 2.9 kHz; digitized at 20 kHz")
+    2900.0
+    >>> lowpass_in("2 kHz in voltage clamp, 10 kHz in current clamp") is None
+    True
+    """
+    corners, label = set(), ""
+    for clause in _CLAUSES.split(text.lower()):
+        found = list(_FREQUENCY.finditer(clause))
+        for k, match in enumerate(found):
+            # What a frequency is for stands before it, or else after it, or heads its clause.
+            before = clause[found[k - 1].end() if k else 0 : match.start()]
+            after = clause[match.end() : found[k + 1].start() if k + 1 < len(found) else None]
+            words = (w for w in (before, after, label) if _OTHER.search(w) or _LOW_PASS.search(w))
+            if not _OTHER.search(next(words, "")):
+                corners.add(plausible_lowpass(_hertz(*match.groups())))
+        label = "" if found else clause
+    corners.discard(None)
+    return corners.pop() if len(corners) == 1 else None
+
+
+def plausible_lowpass(hertz: float) -> float | None:
+    """`hertz`, unless no active low-pass on a voltage has that corner."""
+    return float(hertz) if _LOWEST_HZ <= hertz < _BYPASSED_HZ else None
+
+
+def describe_lowpass(hertz: float) -> str:
+    """A text that `lowpass_in` reads back."""
+    return f"Low-pass at {hertz:g} Hz, as the source states."
+
+
+def _hertz(number: str, kilo: str) -> float:
+    has_thousands = not kilo and re.fullmatch(r"\d+[.,]\d{3}", number)
+    digits = re.sub(r"[.,]", "", number) if has_thousands else number.replace(",", ".")
+    return float(digits) * (1e3 if kilo else 1)

@@ -1,0 +1,79 @@
+"""Fit the default method's prior over cells to a population of reconstructed neurons.
+
+    python scripts/fit_cell_prior.py cells.jsonl nwbcomp/compensators/robust/population.json
+
+Each line of the input is a cell whose admittance at the soma is
+
+    Y(s) = leak_nS + s soma_pF + sum over k of s branches_pF[k] / (1 + s 0.004 ms 2^k)
+
+The prior is a Gaussian over the logarithms of the method's own, coarser parameters. Many sets of
+those give nearly the same admittance, so the Gaussian is fitted by expectation-maximisation: each
+cell is fitted under the present prior, and the prior to the cells' posteriors.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from nwbcomp.compensators.robust.circuit import CHARGING_TIMES_S, PassiveTree
+
+CREDIT = (
+    "Fitted to reconstructions of the Allen Institute for Brain Science (Gouwens et al. 2018), "
+    "through OpenSourceBrain/AllenInstituteNeuroML, and of the Markram, Ascoli, Dusart, Martone "
+    "and Dendritica archives of NeuroMorpho.Org (Ascoli et al. 2007), through "
+    "Nevermore520/NeuronTools."
+)
+FREQUENCIES = 2j * np.pi * np.geomspace(1, 10e3, 25)  # All that a recording can show.
+TOLERANCE = 0.005  # How closely a cell is matched: better than a recording tells its admittance.
+SEAL_S = 0.25e-9  # A recorded cell leaks through its seal too, here of 4 GOhm.
+ROUNDS, STEPS = 40, 4
+
+
+def admittance_of(cell):
+    s, times = FREQUENCIES[:, None], 4e-6 * 2.0 ** np.arange(len(cell["branches_pF"]))
+    picofarads = cell["soma_pF"] + (cell["branches_pF"] / (1 + s * times)).sum(axis=1)
+    return SEAL_S + 1e-9 * cell["leak_nS"] + 1e-12 * FREQUENCIES * picofarads
+
+
+def fit_prior(cells):
+    """The mean and the covariance, as `population.json` holds them."""
+    wanted = np.array([admittance_of(cell) for cell in cells])
+    mean = np.log([10e-12, 5e-9, *np.full(len(CHARGING_TIMES_S), 5e-12)])
+    covariance, logs = np.eye(len(mean)), np.tile(mean, (len(cells), 1))
+    for _ in range(ROUNDS):
+        logs, posteriors = fit_cells(wanted, logs, mean, covariance)
+        mean, covariance = logs.mean(axis=0), np.cov(logs.T) + posteriors.mean(axis=0)
+    return {
+        "credit": CREDIT,
+        "cells": len(cells),
+        "parameters": "natural logarithms of the soma's farads, the leak's siemens, and the farads "
+        "that charge with each of the charging times",
+        "charging_times_s": CHARGING_TIMES_S.round(12).tolist(),
+        "mean": mean.round(4).tolist(),
+        "covariance": covariance.round(5).tolist(),
+    }
+
+
+def fit_cells(wanted, logs, mean, covariance):
+    """Each cell's parameters under the prior, by Gauss-Newton steps, and their covariance."""
+    precision = np.linalg.inv(covariance)
+    for _ in range(STEPS):
+        found, gradient = PassiveTree().admittance(FREQUENCIES[:, None], logs)
+        misfit = np.log(wanted / found[..., 0]) / TOLERANCE
+        slopes = (gradient / found)[..., 0].transpose(1, 0, 2) / TOLERANCE
+        posteriors = np.linalg.inv((slopes.conj() @ slopes.transpose(0, 2, 1)).real + precision)
+        downhill = np.einsum("cpf,cf->cp", slopes.conj(), misfit).real - (logs - mean) @ precision
+        step = np.einsum("cpq,cq->cp", posteriors, downhill)
+        logs = logs + step / np.maximum(2 * np.abs(step).max(axis=1, keepdims=True), 1)
+    return logs, posteriors
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit(__doc__)
+    source, output = map(Path, sys.argv[1:])
+    prior = fit_prior([json.loads(line) for line in source.read_text().splitlines()])
+    lines = [f" {json.dumps(key)}: {json.dumps(value)}" for key, value in prior.items()]
+    output.write_text("{\n" + ",\n".join(lines).replace("], [", "],\n  [") + "\n}\n")
