@@ -65,7 +65,9 @@ def choose_method(
 
         with wrong_call("--rig"):
             measured = RigMeasurement.load(rig).settings
-            method = replace(method, **{k: v for k, v in measured.items() if k not in texts | typed})
+            method = replace(
+                method, **{k: v for k, v in measured.items() if k not in texts | typed}
+            )
     return method
 
 

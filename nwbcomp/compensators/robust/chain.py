@@ -18,7 +18,6 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.parameters import Place
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
@@ -76,17 +75,19 @@ class Chain(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, frequencies: Frequencies) -> "Chain":
-        """For each row of `values`."""
+        """For each row of `values`, which has the first places of a circuit's parameters."""
         grid = frequencies.s, frequencies.log_hold, frequencies.log_hertz, _bessel_table()
-        delay, corner, poles, recorded, slowness, later, noise = values.T[: Place.LEAD].copy()
+        delay, corner, poles, recorded, slowness, later, noise = values.T.copy()
         weights, by_filter = _filtered(*grid, delay, corner, poles)
         wiener = np.ones(weights.shape[:2], complex)
-        by_monitor = np.zeros((*wiener.shape, Place.LEAD), complex)
+        by_monitor = np.zeros((*wiener.shape, values.shape[1]), complex)
         rows = np.flatnonzero(recorded)
         if not len(rows):
             return cls(weights, by_filter, wiener, by_monitor)
 
-        terms, slopes = _filtered(*grid, (delay + later)[rows], (corner - slowness)[rows], poles[rows])
+        terms, slopes = _filtered(
+            *grid, (delay + later)[rows], (corner - slowness)[rows], poles[rows]
+        )
         monitor, by_own = terms.sum(axis=-1)[..., None], (terms[..., None, :] @ slopes)[..., 0, :]
         # The power of steps and of filtered noise falls as the square of the frequency. The
         # monitor's noise has passed a filter like the voltage's, but for the converter's share.
@@ -103,11 +104,10 @@ class Chain(NamedTuple):
         return cls(weights, by_filter, wiener, by_monitor)
 
 
-def filter_delay(values: Array) -> Array:
-    """The mean delay of the voltage's filter, in seconds."""
-    poles = values[..., Place.LOG_POLES, None] ** np.arange(3)
-    radians = -poles @ _bessel_table()[:, 0].imag
-    return radians / (2 * np.pi * np.exp(_GRID_START + values[..., Place.LOG_CORNER]))
+def filter_delay(log_corner: float, log_poles: float) -> float:
+    """The mean delay of a Bessel filter, in seconds."""
+    radians = -(log_poles ** np.arange(3)) @ _bessel_table()[:, 0].imag
+    return float(radians / (2 * np.pi * np.exp(_GRID_START + log_corner)))
 
 
 @compiled(fastmath=True)

@@ -21,7 +21,12 @@ BORROWED = (
 #: Each value that can be given: what it is, its unit's size and name, and what to check.
 GIVENS = {
     "lowpass": ("low-pass filter", 1e3, "kHz", "the filters of the amplifier and the digitiser"),
-    "current_lead": ("lead of the current", 1e-3, "ms", "that it is this amplifier's, in this range"),
+    "current_lead": (
+        "lead of the current",
+        1e-3,
+        "ms",
+        "that it is this amplifier's, in this range",
+    ),
     "resistance": ("resistance", 1e6, "MOhm", "whether the pipette changed since it was measured"),
 }
 

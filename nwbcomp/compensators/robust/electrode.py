@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.compensators.robust import parameters, tuning
-from nwbcomp.compensators.robust.basis import Basis
+from nwbcomp.compensators.robust import circuit, tuning
 from nwbcomp.compensators.robust.features import OF_THE_CELL
+from nwbcomp.compensators.robust.regression import Basis
 from nwbcomp.compensators.robust.split import Split
 from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.units import Array
@@ -32,7 +32,7 @@ class ElectrodeTable:
 
     @classmethod
     def of(cls, splits: Sequence[Split], lowest: float, highest: float) -> "ElectrodeTable":
-        """Covering the levels that have these splits, and resistances from `lowest` to `highest`."""
+        """Covering the levels of these splits, and resistances from `lowest` to `highest`."""
         splits = sorted(splits, key=lambda split: split.resistance)
         below = splits[0], min(lowest, splits[0].resistance - 1)
         above = splits[-1], max(highest, splits[-1].resistance + 1)
@@ -80,16 +80,17 @@ class ElectrodeTable:
 
 def _row(split: Split, resistance: float) -> dict[str, Array]:
     """The average over the split's circuits at `resistance`, with step responses at the knots."""
-    values = parameters.clogged(split.values, resistance - split.resistance)
+    values = circuit.clogged(split.values, resistance - split.resistance)
     drop, transfer = split.observation.electrode_steps(values)
-    drop += (resistance - parameters.net_resistance(values))[:, None] * transfer
-    parts = parameters.RigParts.of(values)
+    drop += (resistance - circuit.net_resistance(values))[:, None] * transfer
+    parts = circuit.RigParts.of(values)
     lagging = parts.resistance * parts.neutralised * parts.loop_lag
     figures = {
         "drop": drop + [fit.discrepancies[:OF_THE_CELL].sum(axis=0) for fit in split.fits],
         "transfer": transfer,
-        "capacitance": parameters.capacitance(values),
-        "time_constant": parameters.time_constant(values),
-        "second_order": lagging + parts.shank * parts.capacitance * parts.tip * parts.tip_capacitance,
+        "capacitance": circuit.capacitance(values),
+        "time_constant": circuit.time_constant(values),
+        "second_order": lagging
+        + parts.shank * parts.capacitance * parts.tip * parts.tip_capacitance,
     }
     return {name: split.weights @ figure for name, figure in figures.items()}

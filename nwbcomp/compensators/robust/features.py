@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.basis import Basis
-from nwbcomp.compensators.robust.regression import NormalEquations
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations
 from nwbcomp.core.units import Array
 
 #: The kinds of discrepancy, in the order of `StepFeatures.discrepancies`.
@@ -84,7 +83,10 @@ class StepFeatures:
         times = self.basis.knot_times
         later = (times > tuning.SLOPE_FROM_S) & (times < tuning.LATE_S)
         added = np.abs(self.response - self.at(tuning.SLOPE_FROM_S)) - 2 * self.errors
-        return bool(added[later].max() < tuning.FLAT_SHARE * self.size and self.slope < 1 / tuning.LARGEST_CELL_F)
+        return bool(
+            added[later].max() < tuning.FLAT_SHARE * self.size
+            and self.slope < 1 / tuning.LARGEST_CELL_F
+        )
 
     @cached_property
     def slope(self) -> float:
@@ -111,7 +113,7 @@ class StepFeatures:
         samples = np.maximum(basis.knots - self.onset + 1, 1e-6)
         age = samples / basis.rate
         ringing = self.size * np.exp(-age / max(tuning.RINGING_S, 1 / basis.rate))
-        glitch = self.size / 2 * np.exp(-np.maximum(basis.knots / basis.after - 1, 0) ** 2)
+        glitch = self.size / 2 * np.exp(-(np.maximum(basis.knots / basis.after - 1, 0) ** 2))
         settling = self.size * np.exp(-age / tuning.SETTLING_S) * np.minimum(samples, 1)
         cell = self.cell / (1 + (tuning.ACTIVE_CURRENTS_S / age) ** tuning.ACTIVE_EXPONENT)
         apart = np.abs(age[:, None] - age)
@@ -119,7 +121,9 @@ class StepFeatures:
         settles = np.outer(settling, settling) * np.exp(-apart / tuning.SETTLING_S)
         near = self.anticipates * self.size / (1 + (basis.knots / tuning.ALIASING_SAMPLES) ** 2)
         near *= (-1.0) ** basis.knots * (basis.knots < basis.after + 2)
-        band = np.exp(-0.5 * (np.subtract.outer(basis.knots, basis.knots) * tuning.ALIASED_BAND) ** 2)
+        band = np.exp(
+            -0.5 * (np.subtract.outer(basis.knots, basis.knots) * tuning.ALIASED_BAND) ** 2
+        )
         return np.array(
             [
                 rings + tuning.SETTLING_WITH_RINGING**2 * settles,

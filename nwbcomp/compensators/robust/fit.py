@@ -16,12 +16,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.basis import Basis
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import CellModel, frequency_response, grounded_response
 from nwbcomp.compensators.robust.features import StepFeatures
 from nwbcomp.compensators.robust.priors import Hypothesis, Prior
-from nwbcomp.compensators.robust.regression import NormalEquations
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations
 from nwbcomp.core.units import Array
 
 
@@ -59,9 +58,9 @@ class Observation:
 def _nearest_kernel(gram: Array, basis: Basis) -> Array:
     """The matrix from a frequency response's real and imaginary parts, in turn, to a kernel.
 
-    No kernel of the basis matches a circuit exactly. The nearest one depends on the frequencies that
-    the recording weighs, so these are weighed alike, by Capon's estimate of its spectrum. That is
-    too high below the frequencies that the taps resolve, and is scaled down there.
+    No kernel of the basis matches a circuit exactly. The nearest one depends on the frequencies
+    that the recording weighs, so these are weighed alike, by Capon's estimate of its spectrum. That
+    is too high below the frequencies that the taps resolve, and is scaled down there.
     """
     taps, products = basis.spectra[: basis.taps], gram[: basis.taps, : basis.taps]
     products = products + 1e-6 * np.trace(products) / basis.taps * np.eye(basis.taps)
@@ -115,7 +114,10 @@ def fit_circuits(
     """Fit each trial. If they compete with a `rival` log evidence, laggards are given up early."""
     prior, rows = Prior.stack([trial.prior for trial in trials]), np.arange(len(trials))
     z = prior.standardised(np.array([trial.values for trial in trials]))
-    point, variances = _Point.at(cell, observation, prior, z), np.square([t.sizes for t in trials])
+    point, variances = (
+        _Point.at(cell, observation, prior, z),
+        np.array([t.sizes for t in trials]) ** 2,
+    )
     kinds = observation.features.discrepancies
     known = np.array([np.broadcast_to(trial.known, kinds.shape[:2]) for trial in trials])
     unknown = observation.seen - observation.view @ known.sum(axis=1)[..., None]
@@ -124,11 +126,16 @@ def fit_circuits(
         whitening, volume = _whitening(observation, variances)
         seen, view = whitening @ unknown[rows], whitening @ observation.view
         for _ in range(tuning.STEPS_PER_ROUND):
-            damping = _step(point, seen, view, damping, partial(_Point.at, cell, observation, prior))
+            damping = _step(
+                point, seen, view, damping, partial(_Point.at, cell, observation, prior)
+            )
 
         misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
         root, curvature = _inverse_roots(_transposed(jacobian) @ jacobian)
-        covariance, pull = _transposed(root) @ root, _transposed(whitening) @ misfit[:, : seen.shape[1]]
+        covariance, pull = (
+            _transposed(root) @ root,
+            _transposed(whitening) @ misfit[:, : seen.shape[1]],
+        )
         evidence = prior.log_odds - (_squared(misfit) + volume + curvature) / 2
         gain = np.abs(evidence - last)
         done = (gain < tuning.CONVERGED) | (round_ == tuning.MOST_ROUNDS)
@@ -142,7 +149,8 @@ def fit_circuits(
                 point.z[k].copy(),
                 prior.mean[k] + loading @ point.z[k],
                 loading @ covariance[k] @ loading.T,
-                known[rows[k]] + variances[k, :, None] * (kinds @ (pull[k, :, 0] @ observation.view)),
+                known[rows[k]]
+                + variances[k, :, None] * (kinds @ (pull[k, :, 0] @ observation.view)),
                 np.sqrt(variances[k]),
                 float(evidence[k]),
             )
@@ -190,7 +198,9 @@ def _step(
     factors = [lapack.dpotrf(matrix)[0] for matrix in damped]
 
     def step_for(left: Array) -> Array:
-        step = np.array([lapack.dpotrs(*pair)[0] for pair in zip(factors, back @ left, strict=True)])
+        step = np.array(
+            [lapack.dpotrs(*pair)[0] for pair in zip(factors, back @ left, strict=True)]
+        )
         return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / tuning.LONGEST_STEP, 1)
 
     step = step_for(misfit)

@@ -9,14 +9,18 @@ import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust import diagnostics, tuning
-from nwbcomp.compensators.robust.basis import basis_for
 from nwbcomp.compensators.robust.circuit import PassiveTree, Reconstruction
 from nwbcomp.compensators.robust.electrode import ElectrodeTable
 from nwbcomp.compensators.robust.kernel import scan_sweeps
 from nwbcomp.compensators.robust.priors import Givens
+from nwbcomp.compensators.robust.regression import basis_for
 from nwbcomp.compensators.robust.screening import screen
-from nwbcomp.compensators.robust.timeline import TimeCourse, time_courses
-from nwbcomp.compensators.robust.tracking import TrackedElectrode, track_electrode
+from nwbcomp.compensators.robust.tracking import (
+    TimeCourse,
+    TrackedElectrode,
+    time_courses,
+    track_electrode,
+)
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Parameter, Skipped
 from nwbcomp.core.errors import InputError
@@ -142,7 +146,10 @@ class Robust(Compensator):
         resistances = np.concatenate([course.resistance for course in courses])
         table = ElectrodeTable.of(tracked.splits, resistances.min(), resistances.max())
         time_constant = float(np.median(table.at("time_constant", resistances)))
-        warnings, notes = diagnostics.warnings_for(tracked, time_constant), self._notes(tracked, givens)
+        warnings, notes = (
+            diagnostics.warnings_for(tracked, time_constant),
+            self._notes(tracked, givens),
+        )
         return [
             Skipped(reason)
             if reason
@@ -158,7 +165,9 @@ class Robust(Compensator):
         lowpass, lead = self._si("lowpass") or stated, self._si("current_lead")
         return Givens(lowpass, lead, resistance, bridge, resistance_spread=spread)
 
-    def _electrode(self, table: ElectrodeTable, course: TimeCourse, notes: list[str], stated: float | None) -> Electrode:
+    def _electrode(
+        self, table: ElectrodeTable, course: TimeCourse, notes: list[str], stated: float | None
+    ) -> Electrode:
         resistance = course.resistance
         kernels = table.kernels(resistance, self.restore_spikes, self.cell_current)
         parameters = {
@@ -170,7 +179,9 @@ class Robust(Compensator):
             parameters[STATED_LOWPASS] = Parameter(np.full(len(resistance), stated), "hertz")
         if self.restore_spikes:
             gain = np.linalg.norm(kernels["deconvolution"].taps, axis=1).max()
-            note = f"The electrode's low-pass was undone, which multiplies white noise by {gain:.1f}."
+            note = (
+                f"The electrode's low-pass was undone, which multiplies white noise by {gain:.1f}."
+            )
             notes = [note, *notes]
         rate = table.basis.rate
         return Electrode(rate, course.times, kernels, parameters, course.jumps, notes=tuple(notes))

@@ -39,7 +39,9 @@ class MonitorNoise:
         size = float(quiet.std(axis=0).mean())
         if not 1e-16 < size < tuning.LOUDEST_MONITOR_A:
             return None
-        details = np.array([d.std() for d, _ in _haar(quiet, _level(tuning.MONITOR_COARSEST_S, sweep.rate) + 1)])
+        details = np.array(
+            [d.std() for d, _ in _haar(quiet, _level(tuning.MONITOR_COARSEST_S, sweep.rate) + 1)]
+        )
         # Averaging over longer times shrinks a monitor's noise, but not a fluctuating stimulus.
         edge = _level(tuning.MONITOR_EDGE_S, sweep.rate)
         if not details[edge + 2] < details[edge]:
@@ -59,7 +61,8 @@ class MonitorNoise:
         # A slope gives the same detail all along, and an edge only once.
         if not any(
             np.ptp(details[margin:-margin]) > 0
-            and np.abs(details[2**k :] - details[: -(2**k)]).max() > tuning.MONITOR_SURE * 2 * self.details[k]
+            and np.abs(details[2**k :] - details[: -(2**k)]).max()
+            > tuning.MONITOR_SURE * 2 * self.details[k]
             for k, (details, _) in enumerate(levels[: edge + 3])
         ):
             return None

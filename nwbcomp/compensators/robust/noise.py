@@ -52,9 +52,9 @@ def in_sure_spikes(voltage: Array, current: Array, block: int, rate: float) -> n
     response and vanish from the residual. So these are found in the raw trace.
     """
     seconds = tuning.SPIKE_UPSTROKE_S, tuning.SURE_SPIKE_S, tuning.SPIKE_MASK_AFTER_S
-    spans = (max(1, round(span * rate)) for span in seconds)
+    upstroke, length, aftermath = (max(1, round(span * rate)) for span in seconds)
     limits = tuning.SPIKE_HEIGHT_V, tuning.LARGEST_ELECTRODE_OHMS
-    masked = _in_upstrokes(voltage, current, *limits, *spans, block)
+    masked = _in_upstrokes(voltage, current, *limits, upstroke, length, aftermath, block)
     if masked.any():  # An electrode's transients go down as far as up.
         middle = _median(voltage[::block])
         masked &= voltage.max() - middle > 2 * (middle - voltage.min())

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.circuit import CHARGING_TIMES_S
-from nwbcomp.compensators.robust.parameters import Place
+from nwbcomp.compensators.robust.circuit import CHARGING_TIMES_S, Place
 from nwbcomp.core.units import Array
 
 _Normal = tuple[float, float]  # A mean and a standard deviation.
@@ -54,6 +53,18 @@ class SecondStage(Enum):
     TIP = auto()
     #: In series with the pipette, and outside its capacitance.
     SERIES = auto()
+
+
+_ODDS: dict[Enum | None, float] = {
+    CellKind.LUMPED: tuning.ODDS_OF_LUMPED,
+    CellKind.COMPACT: tuning.ODDS_OF_COMPACT,
+    CellKind.FAST: tuning.ODDS_OF_FAST,
+    CellKind.NONE: tuning.ODDS_OF_NO_CELL,
+    Timing.UNFILTERED: tuning.ODDS_OF_NO_FILTER,
+    Timing.OTHER_FILTER: tuning.ODDS_OF_OTHER_FILTER,
+    SecondStage.TIP: tuning.ODDS_OF_TIP,
+    SecondStage.SERIES: tuning.ODDS_OF_SERIES,
+}
 
 
 @dataclass(frozen=True)
@@ -273,7 +284,7 @@ def _cell(kind: CellKind) -> tuple[Array, Array]:
         mean, covariance = population()
         covariance = covariance + tuning.POPULATION_SIZE_SPREAD**2
         covariance[1, 1] += tuning.POPULATION_LEAK_SPREAD**2
-        return mean, np.linalg.cholesky(covariance)
+        return mean, np.linalg.cholesky(covariance).astype(np.float64)
     mean, loading = np.full(count, _ABSENT[0]), np.zeros((count, count))
     if kind is CellKind.NONE:
         mean[1] = 0.0  # One siemens: the tip is in the bath.
@@ -296,7 +307,7 @@ def _log_odds(hypothesis: Hypothesis, givens: Givens) -> float:
     parts = hypothesis.cell, hypothesis.timing, hypothesis.second
     bridge = tuning.ODDS_OF_BRIDGE if givens.bridge is None else tuning.ODDS_OF_ANOTHER_BRIDGE
     return (
-        sum(tuning.ODDS[part.name] for part in parts if part)
+        sum(_ODDS.get(part, 0.0) for part in parts)
         + hypothesis.bridged * bridge
         + hypothesis.leading * tuning.ODDS_OF_LEAD
         + hypothesis.unusual * tuning.ODDS_OF_UNUSUAL_RIG

@@ -11,13 +11,13 @@ import quantities as pq
 from threadpoolctl import ThreadpoolController
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.basis import basis_for
 from nwbcomp.compensators.robust.circuit import PassiveTree
 from nwbcomp.compensators.robust.kernel import scan_sweeps
 from nwbcomp.compensators.robust.priors import RECORDED, CellKind, Givens
+from nwbcomp.compensators.robust.regression import basis_for
 from nwbcomp.compensators.robust.screening import screen
-from nwbcomp.compensators.robust.split import log_evidence, posterior
 from nwbcomp.compensators.robust.search import Search
+from nwbcomp.compensators.robust.split import log_evidence, posterior
 from nwbcomp.compensators.robust.tracking import search_of
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep
@@ -93,7 +93,9 @@ class RigMeasurement:
 
 def _keys() -> list[tuple[str, str, pq.Quantity]]:
     """Each field's name, its key in the file, and its unit there."""
-    units = {field.name: _UNITS[field.name.removesuffix("_error")] for field in fields(RigMeasurement)}
+    units = {
+        field.name: _UNITS[field.name.removesuffix("_error")] for field in fields(RigMeasurement)
+    }
     return [(name, f"{name}_{unit.dimensionality.string}", unit) for name, unit in units.items()]
 
 
@@ -133,8 +135,8 @@ def _require_model_cell(search: Search, free: Search, resistance: float) -> None
     if log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED:
         raise EstimationError(
             f"the resistance was given as {resistance / 1e6:.3g} MOhm, but the recording shows "
-            f"{posterior(free, 'resistance')[0] / 1e6:.3g} MOhm. Give the model cell's electrode resistance, in the "
-            "position in which it was recorded."
+            f"{posterior(free, 'resistance')[0] / 1e6:.3g} MOhm. Give the model cell's electrode "
+            "resistance, in the position in which it was recorded."
         )
     if search.complete()[0].hypothesis.cell not in (CellKind.COMPACT, CellKind.NONE):
         raise EstimationError(

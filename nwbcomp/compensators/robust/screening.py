@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.basis import Basis
 from nwbcomp.compensators.robust.kernel import ScannedSweep, Window
-from nwbcomp.compensators.robust.regression import NormalEquations, pool
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations, pool
 from nwbcomp.core.units import Array
 
 DOES_NOT_FOLLOW = (
@@ -19,7 +18,7 @@ _NO_RESPONSE = (
     "the voltage does not follow the current as far as can be measured. Either the two do not "
     "belong together, or this stimulus cannot reveal the electrode and larger steps or noise would."
 )
-# The places among a sweep's probes: those of `tuning.PROBES_S`, and the rise between the middle two.
+# The places of a sweep's probes: those of `tuning.PROBES_S`, and the rise between the middle two.
 _FIRST, _EARLY, _MIDDLE, _LATE, _CHARGING = range(5)
 
 

@@ -12,10 +12,9 @@ import numpy as np
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.chain import filter_delay
-from nwbcomp.compensators.robust.circuit import CellModel, Reconstruction, cell_impedance
+from nwbcomp.compensators.robust.circuit import CellModel, Place, Reconstruction, cell_impedance
 from nwbcomp.compensators.robust.features import OF_THE_CELL
 from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
-from nwbcomp.compensators.robust.parameters import Place
 from nwbcomp.compensators.robust.priors import (
     RECORDED,
     CellKind,
@@ -45,7 +44,7 @@ class Search:
         return self if givens == self.givens else Search(self.observation, self.cell, givens)
 
     def rigs(self) -> list[CircuitFit]:
-        """The best first, after trying each kind of ordinary rig with the likeliest kind of cell."""
+        """The best first, after trying each kind of ordinary rig with the likeliest cell."""
         if not self._fits:
             self._fit([self._trial(h) for h in self._kinds_of_rig(self._cells[0])])
             self._varied_from = dict.fromkeys(self._fits, self._ranked()[0].log_evidence)
@@ -92,7 +91,9 @@ class Search:
     def _other_starts(self, fits: list[CircuitFit]) -> list[Trial]:
         """For the better rigs; and if even the best fits poorly, for unusual ones of every kind."""
         least = fits[0].log_evidence - tuning.WORTH_RESTARTING
-        better = [fit.hypothesis for fit in fits[: tuning.MOST_RESTARTED] if fit.log_evidence > least]
+        better = [
+            fit.hypothesis for fit in fits[: tuning.MOST_RESTARTED] if fit.log_evidence > least
+        ]
         trials = [self._trial(*pair) for pair in product(better, tuning.OTHER_STARTS)]
         if np.any((fits[0].sizes / tuning.LEAST_DISCREPANCY)[:OF_THE_CELL] > tuning.POOR_FIT):
             unusual = self._kinds_of_rig(self._cells[-1], unusual=True)
@@ -126,7 +127,11 @@ class Search:
             found += [replace(hypothesis, timing=timing) for timing in self._timings]
             if givens.current_lead is None:
                 found.append(replace(hypothesis, leading=not plain.leading))
-        if self._features.is_abrupt and givens.sharp and not (givens.lowpass or givens.current_lead):
+        if (
+            self._features.is_abrupt
+            and givens.sharp
+            and not (givens.lowpass or givens.current_lead)
+        ):
             bare = [Hypothesis(c, Timing.UNFILTERED, plain.bridged, False) for c in self._cells[:3]]
             found += bare + [replace(h, second=SecondStage.TIP) for h in bare[1:] if not h.bridged]
         return [other for other in found if other != hypothesis]
@@ -142,19 +147,25 @@ class Search:
         values = prior.mean.copy()
         values[[Place.LOG_CORNER, Place.LOG_CAPACITANCE]] += np.log(factors[:2])
         if hypothesis.unusual and hypothesis.timing is Timing.COMMAND:
-            values[Place.DELAY] = (features.onset + 0.5) / self._rate - filter_delay(values)
+            filtering = filter_delay(values[Place.LOG_CORNER], values[Place.LOG_POLES])
+            values[Place.DELAY] = (features.onset + 0.5) / self._rate - filtering
         net = self._match_cell(values, hypothesis.cell, max(factors[1], 1))
         if hypothesis.bridged:  # A lead fills the bridge's dip.
             least = max(2 * features.dip, abs(net), tuning.RESISTANCE_OHMS[0] / 2) - min(net, 0)
             values[Place.LOG_BRIDGE] = np.log(least * factors[2] * (1 + hypothesis.leading))
         inherits = parent is not None and _has_same_rig(parent.hypothesis, hypothesis)
         if parent and inherits:
-            kept = [*range(Place.LOG_RESISTANCE), *range(Place.LOG_CAPACITANCE, Place.LOGIT_TIP_SHARE)]
+            kept = [
+                *range(Place.LOG_RESISTANCE),
+                *range(Place.LOG_CAPACITANCE, Place.LOGIT_TIP_SHARE),
+            ]
             values[kept] = parent.values[kept]
         pipette = max(net + np.exp(values[Place.LOG_BRIDGE]), features.size / 5)
         values[Place.LOG_RESISTANCE] = np.log(pipette)
         if not inherits:  # A high resistance starts with a more ordinary time constant.
-            values[Place.LOG_CAPACITANCE] -= max(np.log(pipette / tuning.ANY_RESISTANCE_OHMS[0]), 0) / 2
+            values[Place.LOG_CAPACITANCE] -= (
+                max(np.log(pipette / tuning.ANY_RESISTANCE_OHMS[0]), 0) / 2
+            )
         if parent and inherits and parent.hypothesis.cell is hypothesis.cell:
             values = np.where(prior.loading.any(axis=1), parent.values, prior.mean)
             return Trial(hypothesis, prior, values, parent.sizes)

@@ -89,7 +89,9 @@ class _RandomWalk:
         return _kalman_smoother(self.readings.values, noise, growth)
 
     def log_posterior(self) -> float:
-        drift = tuning.COST_OF_DRIFT * (self.pace > 0) + np.log1p((self.pace / tuning.FAST_DRIFT) ** 2)
+        drift = tuning.COST_OF_DRIFT * (self.pace > 0) + np.log1p(
+            (self.pace / tuning.FAST_DRIFT) ** 2
+        )
         return self.smoothed()[-1] - self.costs[self.events].sum() - drift
 
     def find_events(self) -> None:

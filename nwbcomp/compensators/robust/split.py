@@ -9,15 +9,16 @@ import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.circuit import CellModel, cell_impedance
-from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
-from nwbcomp.compensators.robust.parameters import (
+from nwbcomp.compensators.robust.circuit import (
+    CellModel,
     Place,
+    cell_impedance,
     clogged,
     net_resistance,
     pipette_resistance,
     time_constant,
 )
+from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
 from nwbcomp.compensators.robust.priors import SecondStage, prior_near
 from nwbcomp.compensators.robust.regression import NormalEquations
 from nwbcomp.compensators.robust.search import Search
@@ -35,7 +36,7 @@ FIGURES: dict[str, Figure] = {
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """The circuits that count, their `weights`, the `resistance` less the bridge and its `error`."""
+    """The circuits that count, their `weights`, and the net `resistance` with its `error`."""
 
     cell: CellModel
     observation: Observation
@@ -101,7 +102,9 @@ class Split:
         trials, fits = max(outcomes, key=lambda o: self.weights @ [f.log_evidence for f in o[1]])
         # This kernel also improves the guess at what both levels share, and that is no change.
         count = self.values.shape[1]
-        shared = [t.prior.loading[:, :count] @ f.z[:count] for t, f in zip(trials, fits, strict=True)]
+        shared = [
+            t.prior.loading[:, :count] @ f.z[:count] for t, f in zip(trials, fits, strict=True)
+        ]
         before, after = self.values + shared, np.array([fit.values for fit in fits])
         change = float(self.weights @ (net_resistance(after) - net_resistance(before)))
         error = float(np.hypot(self.error, tuning.GAIN_ERROR * change))
@@ -126,7 +129,9 @@ def _after_turning_bridge(fit: CircuitFit, change: float) -> Trial:
     bridge = np.exp(values[Place.LOG_BRIDGE]) - change
     values[Place.LOG_BRIDGE] = np.log(max(bridge, abs(change) / 10))
     # People turn the bridge because the pipette has changed, so that may have too.
-    changing = dict.fromkeys([Place.LOG_BRIDGE, Place.LOG_RESISTANCE], tuning.LEVEL_RESISTANCE_SPREAD)
+    changing = dict.fromkeys(
+        [Place.LOG_BRIDGE, Place.LOG_RESISTANCE], tuning.LEVEL_RESISTANCE_SPREAD
+    )
     prior = prior_near(values, fit.covariance, changing)
     prior = prior._replace(log_odds=np.array(tuning.ODDS_OF_TURNED_BRIDGE))
     return Trial(fit.hypothesis, prior, values, known=fit.discrepancies)

@@ -36,6 +36,7 @@ TOLERATED_POWER = 2.5  # Times the usual. Gaussian noise hardly ever exceeds thi
 DISTURBANCE_LASTS_S = 1.5e-3  # A synaptic event is distrusted for so long, and a third before it.
 SPIKE_HEIGHT_V = 20e-3  # Blunted spikes still rise by this much, and synaptic potentials do not.
 SPIKE_UPSTROKE_S = 0.5e-3  # The time in which they do.
+SURE_SPIKE_S = 4e-3  # Even a broad spike has fallen again by then.
 SPIKE_MASK_BEFORE_S = 3e-3  # Sodium channels bend the trace from about then.
 SPIKE_MASK_AFTER_S = 15e-3  # The afterhyperpolarisation's conductances have mostly closed by then.
 # Not zero, so that an edge of the current that is mistaken for a spike can still be fitted.
@@ -57,6 +58,9 @@ MONITOR_ROUGHER = 1.5  # A current that is this much rougher than the noise fluc
 # In standard deviations: a wavelet detail that is kept, and one that proves an edge. Noise reaches
 # the first about once in a window, and the second never.
 MONITOR_KEPT, MONITOR_SURE = 4.5, 6.0
+# The correlation of a current's successive changes. Below the first, no filter has smoothed it.
+# Between the next two, a step's rise spans enough samples to show the monitor's corner to a fifth.
+SHARP_CURRENT, TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = 0.15, (0.55, 0.98), 0.2
 
 # Screening ---------------------------------------------------------------------------------------
 
@@ -78,7 +82,7 @@ GAIN_RANGE, GAIN_ERRORS = 1.7, 3.0
 # Pooling -----------------------------------------------------------------------------------------
 
 TOLERATED_DISAGREEMENT = 3.0  # Times the usual chi-square, from which a window is weighed down.
-FIRST_POOLED = 40
+FIRST_POOLED = 40  # Windows that give a rough kernel, by which the cell's changes are scaled.
 MOST_POOLED = 600  # Further windows would cost memory, and no longer sharpen the split.
 # How far one window's step response may stray from the others', as a share of it: late, as the
 # cell's conductances change, and early, as the electrode changes in more than its resistance.
@@ -92,11 +96,10 @@ LEVEL_WIDTH, MOST_LEVELS = 0.18, 7
 EARLY_S = 1e-3  # The electrode has settled by then.
 SLOPE_FROM_S, SLOPE_TO_S, LATE_S = 2e-3, 4e-3, 20e-3  # The cell alone; and near its plateau.
 ONSET_SHARE = 0.05  # Of the early response. A Bessel filter's rise is plain from there on.
-ANTICIPATING_SHARE = 0.003
-SETTLED_S = 0.4e-3
-SETTLING_WITH_RINGING = 0.3
+ANTICIPATING_SHARE = 0.003  # More than this before the current's sample is no rounding error.
+SETTLED_S = 0.4e-3  # A patch pipette has mostly settled, so what follows is counted as cell.
 RESOLVED_SHARE = 0.2  # With errors above this share of it, the early response shows no features.
-OVERSHOOT_SHARE = 0.2  # Falling back by this share is no filter's doing.
+FLAT_SHARE = 0.05  # A response that grows by less after the electrode's part may have no cell.
 TYPICAL_EARLY_OHMS, TYPICAL_CELL_F = 30e6, 100e-12  # They stand in for features that do not show.
 LARGEST_CELL_F = 2e-9  # A response flatter than this capacitance gives may have no cell in it.
 
@@ -109,6 +112,10 @@ RINGING_S, GLITCH_S, SETTLING_S, ACTIVE_CURRENTS_S = 0.06e-3, 0.15e-3, 0.2e-3, 4
 # least does not shrink with the recording's length, so more data cannot force another circuit.
 FIRST_DISCREPANCY = (0.02, 0.002, 0.1, 0.005, 0.1)
 LEAST_DISCREPANCY = (5e-3, 2e-4, 3e-2, 1e-3, 1e-2)
+SETTLING_WITH_RINGING = 0.3  # A rig that rings also settles oddly, by this share of the ringing.
+ACTIVE_EXPONENT = 2.0  # A gate opens in proportion to time, and the voltage integrates its current.
+# A recorded current's aliases ripple near half the sampling rate: so many samples to either side
+# of an edge, in a band of this width in radians per sample.
 ALIASING_SAMPLES, ALIASED_BAND = 4.0, 0.5
 
 # Priors: the acquisition chain -------------------------------------------------------------------
@@ -116,17 +123,20 @@ ALIASING_SAMPLES, ALIASED_BAND = 4.0, 0.5
 # The filter is set to about a third of the sampling rate, but seldom above 10 kHz.
 FILTER_SHARE_OF_RATE, HIGHEST_USUAL_FILTER_HZ, FILTER_SPREAD = 0.32, 10e3, 0.4
 GIVEN_FILTER_SPREAD = 0.07  # Analogue filters meet their nominal corner about so well.
+OPEN_FILTER_SHARE_OF_RATE = 1.0  # A filter that leaves a current's edges sharp is about so wide.
 FILTER_POLES = (0.3, 0.45)  # As log2(poles / 4). Most filters have four, and some two or eight.
 # Not a logarithm. Converters and the command's own filter take some tens of microseconds, and the
-# two channels may be clocked a part of a sample apart.
-DELAY_S, DELAY_SPREAD_S, DELAY_SPREAD_SAMPLES = 22e-6, 16e-6, 0.05
-ANY_DELAY_SPREAD_S, ANY_DELAY_SPREAD_SAMPLES = 1e-4, 0.7  # Whatever the kernel's taps can hold.
-ODDS_OF_UNUSUAL_RIG = -2.0
-ODDS_OF_NO_FILTER = -1.0
+# two channels may be clocked a part of a sample apart. The spreads are seconds plus samples.
+DELAY_S, DELAY_SPREAD = 22e-6, (15e-6, 0.02)
+# An unusual rig may have any delay that the kernel's taps can hold, and any filter.
+ANY_DELAY_SPREAD, ANY_FILTER_SPREAD = (1e-4, 0.7), 1.2
+ODDS_OF_UNUSUAL_RIG = -2.0  # About one in eight: sharp electrodes, ringing, odd filters.
+ODDS_OF_NO_FILTER = -1.0  # A simulation's. It is tried only where the response starts abruptly.
 IN_STEP_SPREAD_SAMPLES = 0.02  # Not a logarithm. Two channels of one converter, or a simulation's.
 # A monitor with a filter of its own is mostly the slower, and may be sampled at another moment.
 MONITOR_SLOWNESS, MONITOR_DELAY_SPREAD_SAMPLES = (1.8, 0.45), 0.15
 MONITOR_NOISE = (0.02, 2.0)  # A picoampere or two, beside a stimulus that moves ten a sample.
+DROWNING_NOISE = (30.0, 2.0)  # The same ratio for a stimulus that is lost in the monitor's noise.
 UNFILTERED_NOISE_SHARE = 0.01  # The converter adds some of it after the filter.
 ALIASES = 4  # On either side. Further ones add under 1% to one sample, even with no filter.
 ODDS_OF_OTHER_FILTER = -0.7  # A third of recorded currents have a filter of their own.
@@ -140,31 +150,42 @@ BRIDGE_SHARE = (0.85, 0.25)  # Of the pipette's resistance. People stop short of
 ODDS_OF_BRIDGE = -0.4  # It is on in a little under half of all recordings.
 GIVEN_BRIDGE_SPREAD, ODDS_OF_ANOTHER_BRIDGE = 0.03, -3.0  # A stated setting is mostly right.
 NEUTRALISED_F = (2e-12, 0.9)  # From none to most of a pipette's capacitance.
+# The neutralisation's amplifier has a bandwidth of tens of kilohertz. An unusual one may ring.
 LOOP_LAG_S, ANY_LOOP_LAG_S, ANY_LOOP_RESONANCE = (4.5e-6, 0.4), (6e-6, 0.7), (0.7, 0.6)
 
 # Priors: the electrode ---------------------------------------------------------------------------
 
-RESISTANCE_OHMS = (16.5e6, 0.52)  # A patch pipette's, with room for a sharp electrode's.
+RESISTANCE_OHMS = (16.5e6, 0.52)  # Whole-cell access, from about 6 to 50 MOhm.
 GIVEN_RESISTANCE_ERROR = 0.15  # As a share, if none is stated: a membrane test, and some drift.
 CAPACITANCE_F = (3.6e-12, 0.62)  # What neutralisation leaves of 4 to 9 pF.
-CAPACITANCE_BY_RESISTANCE = -0.4  # The exponent. Sharp electrodes are neutralised harder.
+# An unusual rig's, which include sharp electrodes.
+ANY_RESISTANCE_OHMS, ANY_CAPACITANCE_F = (30e6, 1.3), (3.3e-12, 1.0)
+# Exponents of the resistance there. Sharp electrodes are neutralised harder, and go into large
+# somata.
+CAPACITANCE_BY_RESISTANCE, SOMA_BY_RESISTANCE = -0.4, 0.7
+# No pipette has much more capacitance than these, on an ordinary rig and on any; a soma has. The
+# prior falls beyond them as a Gaussian in this power of the excess.
+LARGEST_CAPACITANCES_F, EXCESS_CAPACITANCE_EXPONENT = (9e-12, 15e-12), 3
 # A second stage of the electrode always passes for a small soma, and subtracting a part of the cell
 # is the worse mistake. So it must be fast, and is believed only on good evidence.
 TIP_SHARE_LOGIT, TIP_TIME_S, ODDS_OF_TIP = (-0.3, 0.6), (0.22e-3, 0.3), -3.0
 # The bath and its reference add a drop outside the pipette's capacitance.
 SERIES_SHARE_LOGIT, SERIES_TIME_S, ODDS_OF_SERIES = (-0.5, 0.7), (0.1e-3, 0.5), 0.0
 # How far another level may be from the main one: its resistance, and with that a tip's share and
-# time constant; then the capacitance and the bridge, which clogging leaves alone.
-LEVEL_RESISTANCE_SPREAD, LEVEL_CAPACITANCE_SPREAD, LEVEL_BRIDGE_SPREAD = 0.5, 0.04, 0.1
+# time constant; then the capacitance, which clogging leaves alone.
+LEVEL_RESISTANCE_SPREAD, LEVEL_CAPACITANCE_SPREAD = 0.5, 0.04
+ODDS_OF_TURNED_BRIDGE = -2.0  # Pipettes clog more often than people rebalance within a file.
 
 # Priors: the cell. The population's own numbers are in population.json ---------------------------
 
 # The population has no channels at rest, and other preparations have larger and smaller cells.
 POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
-# Cultured and dissociated cells, and model cells. The time constant reaches below a millisecond.
-COMPACT_F, COMPACT_TIME_S, ODDS_OF_COMPACT = (50e-12, 1.3), (12e-3, 1.0), -1.0
-# Such a soma with dendrites that charge only slowly, as behind a thin trunk and in reduced models.
+MEMBRANE_TIME_S = (12e-3, 1.0)  # That of the cells below, from about 2 to 90 ms.
+# Cultured and dissociated cells, and model cells.
+COMPACT_F, ODDS_OF_COMPACT = (50e-12, 1.3), -1.0
+# A large soma with dendrites that charge only slowly, as behind a thin trunk and in reduced models.
 # Each of their shares is relative to the soma.
+LUMPED_F = (110e-12, 0.45)
 LUMPED_FASTEST_S, LUMPED_SHARE, ODDS_OF_LUMPED = 1e-3, (0.15, 1.5), 0.3
 # Lumped cells whose membrane charges in about a millisecond, as in the auditory brainstem.
 FAST_F, FAST_TIME_S, ODDS_OF_FAST = (22e-12, 0.6), (1e-3, 0.6), 0.0
@@ -180,14 +201,21 @@ LONGEST_STEP = 1.5  # In standard deviations of the prior. No linearisation hold
 CONVERGED = 0.1  # A round's gain in log evidence, which changes a circuit's weight by 10%.
 # A fit is given up if, after so many more rounds like its last, it would still be this far behind.
 PATIENCE, HOPELESS = 2, 7.0
-MOST_VARIATIONS = 3
+START_TIMES_S = (0.5e-3, 2e-3)  # A fit's cell starts with the rise that the kernel shows between.
+# Further starts, as factors on the corner, the capacitance and the bridge: the filter and the
+# pipette can stand in for each other, so there are two optima. They are tried for so many rigs
+# that are within this log evidence of the best.
+OTHER_STARTS, MOST_RESTARTED, WORTH_RESTARTING = ((2.5, 0.25, 0.6), (0.7, 2.0, 1.6)), 2, 12.0
+# If the best needs this many times the least discrepancy, unusual rigs are started afresh.
+POOR_FIT, UNUSUAL_STARTS = 4.0, ((2.5, 0.25, 0.6), (5.0, 0.3, 1.0))
+MOST_VARIATIONS = 3  # Rounds of changing one part. The best hypothesis is seldom further away.
 CONTENDER, MOST_CONTENDERS = 3.5, 3  # Rigs within this of the best are tried with other cells.
 LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be worth computing.
 # Errors that no fit sees: the amplifier's gain, as a share of the resistance, and a share of what
 # the cell adds while the electrode settles, for cells unlike any prior.
 GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.1
+CURVATURE_ALLOWANCE = 1.25  # Laplace's approximation is so much too narrow on a curved ridge.
 CONTRADICTED = 4.0  # The log evidence that the data must gain without a given value: 55 to 1.
-CONTRADICTED_ERRORS = 3.0  # Or the standard errors by which they must miss a given resistance.
 
 # Tracking ----------------------------------------------------------------------------------------
 
@@ -196,11 +224,14 @@ FAINT_WINDOW = 15.0  # With this many times the usual error, a window has nothin
 # The paces of drift that are tried, as shares of the resistance per root second.
 DRIFT_PACES = np.concatenate([[0.0], np.geomspace(1e-4, 0.3, 15)])
 COST_OF_DRIFT = 3.0  # Most electrodes are steady, and pooling them gains precision.
+FAST_DRIFT = 0.02  # Paces beyond this one are ever less likely, and jumps explain them better.
 JUMP_SPREAD, LEAST_JUMP = 0.5, 0.08  # As shares of the resistance. A smaller change is drift.
 # Between sweeps there is time to clear a pipette or turn a knob. Within one, a single window that
 # stands out is more often a disturbance than two jumps.
 COST_OF_JUMP_BETWEEN_SWEEPS, COST_OF_JUMP_WITHIN_SWEEP, COST_OF_OUTLIER = 3.0, 7.0, 6.0
 LONGEST_PAUSE_S = 10.0  # A longer pause between sweeps frees the electrode no further.
+# In placing a jump: a step in the drop counts as so many samples, since it lasts through the
+# electrode's response; and errors beyond so many times the median are taken for disturbances.
 DROP_STEP_WEIGHT, CAUCHY_WIDTH = 4.0, 3.0
 LONGEST_JUMP_SEARCH = 1 << 19  # Samples, to bound the memory.
 
@@ -224,28 +255,5 @@ NONLINEAR_SHARE, NONLINEAR_ERRORS = 0.08, 5.0  # Less is within what the cell's 
 
 MODEL_CELL_TOLERANCE = 0.02  # That of its resistors, and of the amplifier's gain.
 ANY_LEAD_S = (0.1e-3, 0.15e-3)  # Not a logarithm. Wide, so that the recording decides.
-ANY_FILTER_SPREAD = 1.2
 # A rig file must tell more than the priors do: the lead to this, and the filter to this share.
 USEFUL_LEAD_ERROR_S, USEFUL_FILTER_ERROR = 25e-6, 0.3
-START_TIMES_S = (0.5e-3, 2e-3)
-OTHER_STARTS = ((2.5, 0.25, 0.6), (0.7, 2.0, 1.6))
-WORTH_RESTARTING, MOST_RESTARTED = 12.0, 2
-UNUSUAL_STARTS = ((2.5, 0.25, 0.6), (5.0, 0.3, 1.0))
-DELAY_SPREAD, ANY_DELAY_SPREAD = (15e-6, 0.02), (1e-4, 0.7)
-MEMBRANE_TIME_S = COMPACT_TIME_S
-ODDS = dict(POPULATION=0, RECONSTRUCTION=0, LUMPED=.3, COMPACT=-1, FAST=0, NONE=-1, COMMAND=0, UNFILTERED=-1, SAME_FILTER=0, OTHER_FILTER=-.7, TIP=-3, SERIES=0)
-POOR_FIT = 4.0
-ACTIVE_EXPONENT = 2.0
-LUMPED_F = (110e-12, 0.45)
-OPEN_FILTER_SHARE_OF_RATE = 1.0
-ANY_RESISTANCE_OHMS, ANY_CAPACITANCE_F = (30e6, 1.3), (3.3e-12, 1.0)
-SHARP_CURRENT = 0.15
-CURVATURE_ALLOWANCE = 1.25
-SURE_SPIKE_S = 4e-3
-SOMA_BY_RESISTANCE = 0.7
-LARGEST_CAPACITANCES_F, EXCESS_CAPACITANCE_EXPONENT = (9e-12, 15e-12), 3
-DROWNING_NOISE = (30.0, 2.0)
-FLAT_SHARE = 0.05
-FAST_DRIFT = 0.02
-TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = (0.55, 0.98), 0.2
-ODDS_OF_TURNED_BRIDGE = -2.0

@@ -193,7 +193,9 @@ class SeriesReader:
         """From the electrode's description of its filtering, or from the older one for all."""
         if electrode not in self._filters:
             groups = [self.file.get(path) for path in (electrode, ICEPHYS) if path]
-            stated = [local(group, "filtering") for group in groups if isinstance(group, h5py.Group)]
+            stated = [
+                local(group, "filtering") for group in groups if isinstance(group, h5py.Group)
+            ]
             texts = [text(one[()]) for one in stated if not _is_elsewhere(one) and one.size == 1]
             self._filters[electrode] = lowpass_in(texts[0]) if texts else None
         return self._filters[electrode]

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from nwbcomp.compensators.robust.cells import COMPACT, DENDRITIC
 from scipy import signal
 
 from nwbcomp.compensators.robust import circuit as parts
 from nwbcomp.compensators.robust import loops
-from nwbcomp.compensators.robust.cells import COMPACT, DENDRITIC
 from nwbcomp.compensators.robust.circuit import Circuit, Second
 from nwbcomp.compensators.robust.regression import regress
 from nwbcomp.compensators.robust.tracking import track
