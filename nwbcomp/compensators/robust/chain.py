@@ -45,6 +45,11 @@ class Frequencies:
         return 2j * np.pi * (self.hertz[:, None] + aliases)
 
     @cached_property
+    def unit_delay(self) -> np.ndarray:
+        """The response of a delay by one sample."""
+        return np.exp(-2j * np.pi * self.hertz / self.rate)
+
+    @cached_property
     def log_hold(self) -> np.ndarray:
         """The logarithm of the response of holding the command for a sample."""
         return np.log(-np.expm1(-self.s / self.rate) * self.rate / self.s)

@@ -211,7 +211,27 @@ def _responses(
     )
     rows = _summed_over_aliases(frequencies.s, *chain[:2], parts, admittance, cell_gradient)
     rows[:, : Place.LEAD] += rows[:, _VOLTAGE, None] * chain.by_monitor.swapaxes(1, 2)
+    unfiltered = values[:, Place.LOG_CORNER] >= np.log(tuning.NO_FILTER_RATES * frequencies.rate)
+    for k in np.flatnonzero(unfiltered):
+        _add_further_aliases(rows[k], RigParts(*parts[k]), frequencies)
     return rows * chain.wiener[:, None]
+
+
+def _add_further_aliases(rows: np.ndarray, parts: RigParts, frequencies: Frequencies) -> None:
+    """Without a filter the sum converges slowly. Far out only the shank's stage is left, and the
+    whole sum for one stage is that of an exponential decay from sample to sample.
+    """
+    step = 1e-6
+    times = parts.shank * parts.capacitance * np.exp([[0.0], [step]])
+    decay, delay = np.exp(-1 / (frequencies.rate * times)), frequencies.unit_delay
+    summed = (np.exp(frequencies.log_hold) / (1 + frequencies.s * times[..., None])).sum(axis=-1)
+    missing, slower = (1 - decay) * delay / (1 - decay * delay) - summed
+    by_time = (slower - missing) / step
+    rows[_TRANSFER] += missing
+    rows[_VOLTAGE] += parts.shank * missing
+    rows[Place.LOG_CAPACITANCE] += parts.shank * by_time
+    rows[Place.LOG_RESISTANCE] += parts.shank * (missing + by_time)
+    rows[Place.LOGIT_TIP_SHARE] -= parts.tip * parts.shank / parts.resistance * (missing + by_time)
 
 
 @compiled(fastmath=True)

@@ -82,7 +82,7 @@ class Robust(Compensator):
     --------
     >>> import nwbcomp, quantities as pq
     >>> from nwbcomp import simulation
-    >>> rig = simulation.Rig(pipette=simulation.Pipette(resistance=40 * pq.MOhm))
+    >>> rig = simulation.Rig(simulation.PassiveCell(), simulation.Pipette(40 * pq.MOhm))
     >>> recording = rig.record(simulation.ornstein_uhlenbeck(2 * pq.s))
     >>> round(float(nwbcomp.Robust().fit(recording.voltage, recording.current).resistance_))
     40
@@ -163,7 +163,8 @@ class Robust(Compensator):
         resistance, error = self._si("resistance"), self._si("resistance_error")
         spread = error / resistance if resistance and error else tuning.GIVEN_RESISTANCE_ERROR
         lowpass, lead = self._si("lowpass") or stated, self._si("current_lead")
-        return Givens(lowpass, lead, resistance, bridge, resistance_spread=spread)
+        of_lead = float(np.hypot(tuning.GIVEN_LEAD_SPREAD_S, tuning.GIVEN_LEAD_ERROR * (lead or 0)))
+        return Givens(lowpass, lead, resistance, bridge, of_lead, spread)
 
     def _electrode(
         self, table: ElectrodeTable, course: TimeCourse, notes: list[str], stated: float | None

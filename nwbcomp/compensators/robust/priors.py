@@ -102,6 +102,8 @@ class Givens:
         That of the monitor's filter, as the rise of a recorded step shows it.
     sharp : bool
         Whether the current changes from one sample to the next as if no filter had smoothed it.
+    model_cell : bool
+        Whether the cell is known to be one resistor and one capacitor, or none.
     """
 
     lowpass: float | None = None
@@ -114,6 +116,7 @@ class Givens:
     drowned: bool = False
     monitor_corner: float | None = None
     sharp: bool = False
+    model_cell: bool = False
 
 
 class Prior(NamedTuple):
@@ -222,7 +225,10 @@ def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _
         seconds, samples = tuning.ANY_DELAY_SPREAD
     delay = tuning.DELAY_S, seconds + samples / rate
     if timing is Timing.UNFILTERED:
-        delay, corner = (0.0, tuning.IN_STEP_SPREAD_SAMPLES / rate), (1e3 * rate, 0.0)
+        delay, corner = (
+            (0.0, tuning.IN_STEP_SPREAD_SAMPLES / rate),
+            (tuning.NO_FILTER_RATES * rate, 0.0),
+        )
     if givens.lowpass:
         corner = givens.lowpass, tuning.GIVEN_FILTER_SPREAD
     apart = tuning.MONITOR_DELAY_SPREAD_SAMPLES if other else tuning.IN_STEP_SPREAD_SAMPLES

@@ -13,11 +13,11 @@ from threadpoolctl import ThreadpoolController
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import PassiveTree
 from nwbcomp.compensators.robust.kernel import scan_sweeps
-from nwbcomp.compensators.robust.priors import RECORDED, CellKind, Givens
+from nwbcomp.compensators.robust.priors import Givens, Timing
 from nwbcomp.compensators.robust.regression import basis_for
 from nwbcomp.compensators.robust.screening import screen
 from nwbcomp.compensators.robust.search import Search
-from nwbcomp.compensators.robust.split import log_evidence, posterior
+from nwbcomp.compensators.robust.split import contradiction, explains_better, posterior
 from nwbcomp.compensators.robust.tracking import search_of
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep
@@ -110,35 +110,42 @@ def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
             reason = next(filter(None, reasons), "the current has no edges to measure the rig on.")
             raise EstimationError(f"{reason} {_RECORD}")
         lead, spread = tuning.ANY_LEAD_S
-        givens = Givens(current_lead=lead, lead_spread=spread)
+        givens = Givens(current_lead=lead, lead_spread=spread, model_cell=True)
         free = search_of(scans, windows, basis, PassiveTree(), givens)
         search = free.given(resistance=resistance, resistance_spread=tuning.MODEL_CELL_TOLERANCE)
-        _require_model_cell(search, free, resistance)
-    lead, lead_error = posterior(search, "current_lead")
-    corner, corner_error = posterior(search, "lowpass")
-    lead_error = float(np.hypot(lead_error, tuning.GIVEN_LEAD_SPREAD_S))
-    unknown = []
-    if lead_error > tuning.USEFUL_LEAD_ERROR_S:
-        unknown.append(f"the lead only to within {lead_error * 1e3:.2g} ms")
-    if search.complete()[0].hypothesis.timing in RECORDED:
-        unknown.append("nothing of the filter, which the recorded current has passed too")
-    elif corner_error > tuning.USEFUL_FILTER_ERROR * corner or corner > basis.rate / 2:
-        unknown.append(f"the filter's corner only as about {corner / 1e3:.2g} kHz")
-    if unknown:
-        raise EstimationError(f"this recording tells {', and '.join(unknown)}. {_RECORD}")
-    return RigMeasurement(
-        corner * pq.Hz, corner_error * pq.Hz, max(lead, 0.0) * 1e3 * pq.ms, lead_error * 1e3 * pq.ms
-    )
+        search.learn_from(free)
+        _require_model_cell(search, free)
+    return _measurement(search)
 
 
-def _require_model_cell(search: Search, free: Search, resistance: float) -> None:
-    if log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED:
-        raise EstimationError(
-            f"the resistance was given as {resistance / 1e6:.3g} MOhm, but the recording shows "
-            f"{posterior(free, 'resistance')[0] / 1e6:.3g} MOhm. Give the model cell's electrode "
-            "resistance, in the position in which it was recorded."
-        )
-    if search.complete()[0].hypothesis.cell not in (CellKind.COMPACT, CellKind.NONE):
+def _require_model_cell(search: Search, free: Search) -> None:
+    if explains_better(free.given(model_cell=False), free):
         raise EstimationError(
             f"the response has a neuron's dendrites in it, which hide the lead. {_RECORD}"
         )
+    if wrong := contradiction(search, free, "resistance"):
+        raise EstimationError(
+            f"the resistance was given as {wrong.given / 1e6:.3g} MOhm, but the recording shows "
+            f"{wrong.found / 1e6:.3g} MOhm. Give the model cell's electrode resistance, in the "
+            "position in which it was recorded."
+        )
+
+
+def _measurement(search: Search) -> RigMeasurement:
+    lead, lead_error = posterior(search, "current_lead")
+    corner, corner_error = posterior(search, "lowpass")
+    unknown = []
+    if lead_error > tuning.USEFUL_LEAD_ERROR_S:
+        unknown.append(f"the lead only to within {lead_error * 1e3:.2g} ms")
+    if corner_error > tuning.USEFUL_FILTER_ERROR * corner and corner < tuning.OPEN_FILTER_HZ:
+        unknown.append(
+            f"the filter's corner only as {corner / 1e3:.2g} +- {corner_error / 1e3:.2g} kHz"
+        )
+    if search.complete()[0].hypothesis.timing is Timing.UNFILTERED:
+        unknown.append("no filter at all")
+    if unknown:
+        raise EstimationError(f"this recording shows {', and '.join(unknown)}. {_RECORD}")
+    lead_error = float(np.hypot(lead_error, tuning.MEASURED_LEAD_ERROR * lead))
+    return RigMeasurement(
+        corner * pq.Hz, corner_error * pq.Hz, max(lead, 0.0) * 1e3 * pq.ms, lead_error * 1e3 * pq.ms
+    )

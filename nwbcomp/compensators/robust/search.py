@@ -59,6 +59,30 @@ class Search:
             self._is_complete = True
         return self._ranked()
 
+    def learn_from(self, other: "Search") -> None:
+        """Also start from the best fits of a search with other givens, which may have had luck."""
+        trials = []
+        for fit in other.complete()[: tuning.MOST_CONTENDERS]:
+            hypothesis = fit.hypothesis
+            if self.givens.current_lead is not None:
+                hypothesis = replace(hypothesis, leading=False)
+            if hypothesis.cell not in self._cells:
+                hypothesis = replace(hypothesis, cell=self._cells[0])
+            if hypothesis.timing is not Timing.UNFILTERED or self._may_be_unfiltered():
+                prior = prior_for(hypothesis, self.givens, self._rate)
+                trials.append(Trial(hypothesis, prior, fit.values, fit.sizes))
+        self.complete()
+        self._fit(trials)
+        self._fit(self._variations_of_contenders())
+
+    def _may_be_unfiltered(self) -> bool:
+        givens = self.givens
+        return (
+            self._features.is_abrupt
+            and givens.sharp
+            and not (givens.lowpass or givens.current_lead)
+        )
+
     def _ranked(self) -> list[CircuitFit]:
         return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
 
@@ -71,6 +95,8 @@ class Search:
     def _possible_cells(self) -> list[CellKind]:
         if isinstance(self.cell, Reconstruction):
             return [CellKind.RECONSTRUCTION]
+        if self.givens.model_cell:
+            return [CellKind.COMPACT, *[CellKind.NONE] * self._features.is_flat]
         cells = [CellKind.POPULATION, CellKind.LUMPED, CellKind.COMPACT]
         if self._features.is_flat:
             return [*cells, CellKind.NONE]
@@ -127,11 +153,7 @@ class Search:
             found += [replace(hypothesis, timing=timing) for timing in self._timings]
             if givens.current_lead is None:
                 found.append(replace(hypothesis, leading=not plain.leading))
-        if (
-            self._features.is_abrupt
-            and givens.sharp
-            and not (givens.lowpass or givens.current_lead)
-        ):
+        if self._may_be_unfiltered():
             bare = [Hypothesis(c, Timing.UNFILTERED, plain.bridged, False) for c in self._cells[:3]]
             found += bare + [replace(h, second=SecondStage.TIP) for h in bare[1:] if not h.bridged]
         return [other for other in found if other != hypothesis]
@@ -166,7 +188,11 @@ class Search:
             values[Place.LOG_CAPACITANCE] -= (
                 max(np.log(pipette / tuning.ANY_RESISTANCE_OHMS[0]), 0) / 2
             )
-        if parent and inherits and parent.hypothesis.cell is hypothesis.cell:
+        if (
+            parent
+            and (inherits or _is_simpler(hypothesis, parent.hypothesis))
+            and parent.hypothesis.cell is hypothesis.cell
+        ):
             values = np.where(prior.loading.any(axis=1), parent.values, prior.mean)
             return Trial(hypothesis, prior, values, parent.sizes)
         return Trial(hypothesis, prior, values)
@@ -187,3 +213,8 @@ class Search:
 def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:
     """Whether one's fitted rig is a good start for the other's."""
     return replace(first, cell=second.cell, unusual=second.unusual) == second
+
+
+def _is_simpler(first: Hypothesis, second: Hypothesis) -> bool:
+    """Whether the first is the second without its filter and any other parts but the bridge."""
+    return first == Hypothesis(second.cell, Timing.UNFILTERED, second.bridged, False)

@@ -150,13 +150,30 @@ def checked_split(search: Search) -> tuple[Split, list[Contradiction]]:
     """The split with the search's givens, apart from those that the data contradict."""
     names = [name for name in FIGURES if getattr(search.givens, name) is not None]
     blind, contradictions = search.given(**dict.fromkeys(names)), []
-    while names and log_evidence(blind) > log_evidence(search) + tuning.CONTRADICTED:
+    while names and explains_better(blind, search):
         freed = {name: search.given(**{name: None}) if names[1:] else blind for name in names}
         name = max(names, key=lambda name: log_evidence(freed[name]))
-        given, search = getattr(search.givens, name), freed[name]
-        contradictions.append(Contradiction(name, given, *posterior(search, name)))
+        if found := contradiction(search, freed[name], name):
+            contradictions.append(found)
+            search = freed[name]
         names.remove(name)
     return Split.of(search, search.complete()), contradictions
+
+
+def contradiction(search: Search, free: Search, name: str) -> Contradiction | None:
+    """If the search that is `free` of a given value fits far better, and clearly at another."""
+    given, (found, error) = getattr(search.givens, name), posterior(free, name)
+    differs = abs(found - given) > 2 * error
+    if explains_better(free, search) and differs:
+        return Contradiction(name, given, found, error)
+    return None
+
+
+def explains_better(free: Search, search: Search) -> bool:
+    """Whether fewer givens fit far better, and not because that search was the luckier one."""
+    if log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED:
+        search.learn_from(free)
+    return log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED
 
 
 def log_evidence(search: Search) -> float:

@@ -132,20 +132,22 @@ DELAY_S, DELAY_SPREAD = 22e-6, (15e-6, 0.02)
 ANY_DELAY_SPREAD, ANY_FILTER_SPREAD = (1e-4, 0.7), 1.2
 ODDS_OF_UNUSUAL_RIG = -2.0  # About one in eight: sharp electrodes, ringing, odd filters.
 ODDS_OF_NO_FILTER = -1.0  # A simulation's. It is tried only where the response starts abruptly.
+NO_FILTER_RATES = 1e3  # A corner at this many times the sampling rate stands for none.
 IN_STEP_SPREAD_SAMPLES = 0.02  # Not a logarithm. Two channels of one converter, or a simulation's.
 # A monitor with a filter of its own is mostly the slower, and may be sampled at another moment.
 MONITOR_SLOWNESS, MONITOR_DELAY_SPREAD_SAMPLES = (1.8, 0.45), 0.15
 MONITOR_NOISE = (0.02, 2.0)  # A picoampere or two, beside a stimulus that moves ten a sample.
 DROWNING_NOISE = (30.0, 2.0)  # The same ratio for a stimulus that is lost in the monitor's noise.
 UNFILTERED_NOISE_SHARE = 0.01  # The converter adds some of it after the filter.
-ALIASES = 4  # On either side. Further ones add under 1% to one sample, even with no filter.
+ALIASES = 4  # On either side. Behind any filter, further ones add under 1% to one sample.
 ODDS_OF_OTHER_FILTER = -0.7  # A third of recorded currents have a filter of their own.
 
 # Priors: the amplifier ---------------------------------------------------------------------------
 
 LEAD_S = (0.11e-3, 0.045e-3)  # Not a logarithm. Up to 0.2 ms; a MultiClamp 700B has 0.174.
 ODDS_OF_LEAD = -0.7  # Other amplifiers and ranges have next to none.
-GIVEN_LEAD_SPREAD_S = 3e-6  # About what a model cell tells.
+# A given lead is trusted to so many seconds, and this share of itself.
+GIVEN_LEAD_SPREAD_S, GIVEN_LEAD_ERROR = 3e-6, 0.05
 BRIDGE_SHARE = (0.85, 0.25)  # Of the pipette's resistance. People stop short of balance.
 ODDS_OF_BRIDGE = -0.4  # It is on in a little under half of all recordings.
 GIVEN_BRIDGE_SPREAD, ODDS_OF_ANOTHER_BRIDGE = 0.03, -3.0  # A stated setting is mostly right.
@@ -257,3 +259,5 @@ MODEL_CELL_TOLERANCE = 0.02  # That of its resistors, and of the amplifier's gai
 ANY_LEAD_S = (0.1e-3, 0.15e-3)  # Not a logarithm. Wide, so that the recording decides.
 # A rig file must tell more than the priors do: the lead to this, and the filter to this share.
 USEFUL_LEAD_ERROR_S, USEFUL_FILTER_ERROR = 25e-6, 0.3
+OPEN_FILTER_HZ = 20e3  # Beyond this a filter hardly shapes an electrode, so any figure will do.
+MEASURED_LEAD_ERROR = 0.1  # Resistors and model cells on one amplifier differ by this share.
