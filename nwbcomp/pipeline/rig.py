@@ -48,12 +48,12 @@ def measure_rig(
     --------
     >>> import nwbcomp, quantities as pq
     >>> from nwbcomp import simulation as sim
-    >>> amplifier = sim.Amplifier(cutoff=4 * pq.kHz)
-    >>> model_cell = sim.Rig(sim.PassiveCell(), sim.Pipette(10 * pq.MOhm), amplifier)
-    >>> recording = model_cell.record(sim.ornstein_uhlenbeck(2 * pq.s))
+    >>> cell, pipette = sim.PassiveCell(500 * pq.MOhm, 32 * pq.pF), sim.Pipette(10 * pq.MOhm)
+    >>> model_cell = sim.Rig(cell, pipette, sim.Amplifier(cutoff=6 * pq.kHz))
+    >>> recording = model_cell.record(sim.ornstein_uhlenbeck(1 * pq.s, rate=50 * pq.kHz))
     >>> rig = nwbcomp.measure_rig(recording.voltage, recording.current, resistance=10 * pq.MOhm)
     >>> round(float(rig.lowpass.rescale(pq.kHz)))
-    4
+    6
     """
     ohms = checked_resistance(resistance)
     if isinstance(source, str | os.PathLike):

@@ -7,6 +7,7 @@ perisomatic model.
 import gzip
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
@@ -43,6 +44,21 @@ def test_version_1_runs_and_analyses(unpacked, cli):
     )
     assert "features" in cli("info", path).stdout
     assert cli("report", path, "--run", "compensation").exit_code == 0
+
+
+def test_a_run_of_an_older_method_verifies_from_its_stored_electrode(unpacked, cli):
+    path = unpacked("1_runs")
+    result = cli("verify", path, "--run", "compensation")
+    assert result.exit_code == 0
+    assert "estimate was not repeated" in " ".join(result.output.split())
+    (check,) = nwbcomp.verify(path, "compensation").runs
+    assert (check.replayed, check.estimate_repeated) == (2, False)
+
+    with h5py.File(path, "r+") as file:
+        file["acquisition/strong/data"][100] *= 2
+    problems = " ".join(nwbcomp.verify(path, "compensation").runs[0].problems)
+    assert "checksum differs" in problems
+    assert "from the replayed one" in problems
 
 
 def test_version_1_perisomatic_model(unpacked):

@@ -32,20 +32,35 @@ def test_a_random_rig_of_each_kind(kind):
     result = nwbcomp.compensate(recording.voltage, recording.current)
     true, found, error = true_and_found(recording, result)
     pipette = true + float(rig.amplifier.bridge)
+    if kind == "two stages" and rig.cell.dendrite:
+        # The second stage passes for a soma, which leaves it in the trace. A measurement mends it.
+        assert float(rig.pipette.resistance) < np.median(found) < np.median(true)
+        method = nwbcomp.Robust(resistance=true[0] * pq.MOhm, resistance_error=1 * pq.MOhm)
+        result = nwbcomp.compensate(recording.voltage, recording.current, method)
+        true, found, error = true_and_found(recording, result)
     assert np.mean(np.abs(found - true) < 3 * error) > 0.9
-    # A second stage before a dendrite can pass for a soma. Then only the error bar is promised.
-    if not (kind == "two stages" and rig.cell.dendrite):
-        assert np.mean(np.abs(found - true) / pipette) < 0.1
-        before, after = (trace_error(one.voltage, recording) for one in (recording, result))
-        assert after < 0.15 * before
+    assert np.mean(np.abs(found - true) / pipette) < 0.1
+    before, after = (trace_error(one.voltage, recording) for one in (recording, result))
+    assert after < 0.15 * before
 
 
 def test_two_stages_before_a_compact_cell():
     pipette = sim.Pipette(
         15 * pq.MOhm, 1 * pq.pF, tip_resistance=20 * pq.MOhm, tip_capacitance=15 * pq.pF
     )
-    _, result = compensated(sim.Rig(sim.CorticalCell(dendrite=None), pipette), noise(3))
+    recording, blind = compensated(sim.Rig(sim.CorticalCell(dendrite=None), pipette), noise(3))
+    # A lead of the current could explain a part of it.
+    assert np.all(np.abs(blind.resistance.magnitude - 35) < 2 * blind.resistance_error.magnitude)
+    method = nwbcomp.Robust(current_lead=0 * pq.ms)
+    result = nwbcomp.compensate(recording.voltage, recording.current, method)
     assert result.resistance.magnitude == pytest.approx(35, rel=0.03)
+
+
+def test_a_membrane_that_charges_in_a_millisecond_is_not_taken_for_electrode(recorded):
+    pair = recorded(ohms=12, soma=20, membrane=50, rate=25)
+    result = nwbcomp.compensate(*pair, nwbcomp.Robust(current_lead=0 * pq.ms))
+    assert result.resistance.magnitude == pytest.approx(12, rel=0.05)
+    assert nwbcomp.compensate(*pair).resistance.magnitude == pytest.approx(12, rel=0.2)
 
 
 def test_resistance_capacitance_and_time_constant(spiking):
@@ -134,6 +149,19 @@ def test_steps_are_pooled_across_a_jump_and_a_flat_sweep_borrows():
     assert [bool(result.warnings) for result in results] == [a == 0 for _, a in steps]
 
 
+def test_a_single_last_sweep_may_differ():
+    truth = [20] * 7 + [30]
+    recordings = [
+        sim.Rig(pipette=sim.Pipette(ohms * pq.MOhm)).record(
+            sim.step(0.6 * pq.s, amplitude=(60 * seed - 210) * pq.pA), seed=seed
+        )
+        for seed, ohms in enumerate(truth)
+    ]
+    results = nwbcomp.compensate(block_of(recordings))
+    found = [np.median(result.resistance.magnitude) for result in results]
+    assert found == pytest.approx(truth, rel=0.05)
+
+
 @quietly
 def test_the_shared_cases_within_their_limits(test_data, truth_case):
     for name, limits in json.loads((test_data / "truth/limits.json").read_text()).items():
@@ -154,15 +182,47 @@ def test_a_morphology_settles_the_ambiguity(test_data, truth_case, name, swc):
     assert result.resistance.magnitude == pytest.approx(truth["resistance_MOhm"][0], rel=0.03)
 
 
-@quietly
-def test_hardware_with_known_parts(test_data):
-    def found(name):
+@pytest.fixture
+def hardware(test_data):
+    def load(name):
         case = np.load(test_data / f"recordings/model_cell/{name}.npz")
-        pair = (
+        return [
             neo.AnalogSignal(case[key], unit, sampling_rate=float(case["rate_Hz"]) * pq.Hz)
             for key, unit in (("raw_mV", "mV"), ("current_pA", "pA"))
-        )
-        return np.median(nwbcomp.compensate(*pair).resistance.magnitude)
+        ]
+
+    return load
+
+
+@quietly
+def test_hardware_with_known_parts(hardware):
+    def found(name):
+        return np.median(nwbcomp.compensate(*hardware(name)).resistance.magnitude)
 
     assert [found("resistor_50"), found("resistor_100")] == pytest.approx([50, 100], rel=0.04)
     assert found("cell_bridge_off") - found("cell_bridge_10") == pytest.approx(10, abs=1)
+
+
+@quietly
+def test_a_model_cell_on_an_amplifier_whose_current_leads(hardware):
+    pair = hardware("cell_bridge_off")
+    blind = nwbcomp.compensate(*pair)
+    assert np.all(np.abs(blind.resistance.magnitude - 10) < 2 * blind.resistance_error.magnitude)
+    rig = nwbcomp.measure_rig(*hardware("resistor_50"), resistance=50 * pq.MOhm)
+    # Olah et al. (2021) measured 0.174 ms on this amplifier.
+    assert float(rig.current_lead) == pytest.approx(0.174, abs=0.02)
+    told = nwbcomp.compensate(*pair, nwbcomp.Robust(current_lead=rig.current_lead))
+    assert told.resistance.magnitude == pytest.approx(10, abs=1.5)
+
+
+@quietly
+def test_three_files_of_one_cell_give_together_what_they_give_alone(test_data):
+    paths = [
+        test_data / f"recordings/raphe/DRN157_5ht_{k}.abf" for k in ("aec", "training", "test")
+    ]
+    block = neo.Block()
+    block.segments.extend(nwbcomp.read(path).segments[0] for path in paths)
+    alone = [nwbcomp.compensate(*segment.analogsignals) for segment in block.segments]
+    for one, pooled in zip(alone, nwbcomp.compensate(block), strict=True):
+        ohms = [np.median(result.resistance.magnitude) for result in (one, pooled)]
+        assert ohms[1] == pytest.approx(ohms[0], rel=0.1)

@@ -4,14 +4,21 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from nwbcomp.compensators.robust.cells import COMPACT, DENDRITIC
 from scipy import signal
 
-from nwbcomp.compensators.robust import circuit as parts
-from nwbcomp.compensators.robust import loops
-from nwbcomp.compensators.robust.circuit import Circuit, Second
-from nwbcomp.compensators.robust.regression import regress
-from nwbcomp.compensators.robust.tracking import track
+from nwbcomp.compensators.robust import circuit
+from nwbcomp.compensators.robust.chain import Frequencies
+from nwbcomp.compensators.robust.circuit import PassiveTree, Place
+from nwbcomp.compensators.robust.priors import (
+    CellKind,
+    Givens,
+    Hypothesis,
+    SecondStage,
+    Timing,
+    prior_for,
+)
+from nwbcomp.compensators.robust.regression import fir, low_passes, regress
+from nwbcomp.compensators.robust.smoothing import Readings, smooth
 
 RATE = 2e4
 
@@ -29,53 +36,56 @@ def test_the_products_are_those_of_the_design_matrix(seed, taps, block):
     design = np.vstack([*(source[taps - k :][:count] for k in range(taps)), slow[:, 1:]]).T
     each = np.repeat(weights, block)
     design -= np.average(design, axis=0, weights=each)
-    evidence = regress(target, source, slow, decays, weights)
-    np.testing.assert_allclose(evidence.gram, design.T * each @ design, atol=1e-8)
-    np.testing.assert_allclose(evidence.projection, design.T * each @ target, atol=1e-8)
+    equations = regress(target, source, slow, decays, weights)
+    np.testing.assert_allclose(equations.gram, design.T * each @ design, atol=1e-8)
+    np.testing.assert_allclose(equations.projection, design.T * each @ target, atol=1e-8)
 
 
-def test_the_filters_are_scipys():
-    samples, decays = np.random.default_rng(0).normal(size=200), np.array([0.1, 0.5, 0.9, 0.99])
-    np.testing.assert_allclose(loops.fir(samples, decays), np.convolve(samples, decays, "valid"))
+@pytest.mark.parametrize("count", [1, 4, 6])
+def test_the_filters_are_scipys(count):
+    samples, decays = np.random.default_rng(0).normal(size=200), np.linspace(0.1, 0.99, count)
+    np.testing.assert_allclose(fir(samples, decays), np.convolve(samples, decays, "valid"))
     expected = [signal.lfilter([1 - d], [1, -d], samples) for d in decays]
-    np.testing.assert_allclose(loops.low_passes(samples, decays, np.zeros(4)), expected)
+    np.testing.assert_allclose(low_passes(samples, decays, np.zeros(count)), expected)
 
 
-def values_for(cell):
-    logs = np.log([4e-5, 1e-12, 1.0, 30e6, 1e-4, 10e6, 3e-4])
-    return np.array([[1.3, *logs, *cell.typical]])
+FREQUENCIES = Frequencies(np.geomspace(2, 9000, 30), RATE)
 
 
-def test_the_step_response_is_that_of_the_differential_equations():
-    values = values_for(COMPACT)
-    values[0, [parts.DELAY, parts.BRIDGE]] = 4e-5 * RATE, 12.0
-    # In milliseconds, megaohms and nanofarads.
-    s = np.polynomial.Polynomial([0, 1])
-    cell = 0.08 * (s + 1 / 12)
-    above = 30 * cell + 1
-    below = s * 0.1 / 30 * above + cell
-    x = 0.04 * s
-    bessel = 1 + x + 45 / 105 * x**2 + 10 / 105 * x**3 + x**4 / 105
-    system = (above - 12 * below).coef[::-1], (below * bessel).coef[::-1]
-    lags = np.arange(400)
-    expected = signal.step(system, T=lags / RATE * 1e3)[1]
-    found = Circuit(COMPACT).response(values, lags, RATE)[0, 0] / 1e6
-    np.testing.assert_allclose(found, expected, atol=0.02)
+def test_the_frequency_response_is_that_of_the_sampled_differential_equations(system):
+    givens = Givens(lowpass=5e3, current_lead=1e-4, resistance=30e6, bridge=12e6)
+    plain = Hypothesis(CellKind.COMPACT, Timing.COMMAND, bridged=False, leading=False)
+    values = prior_for(plain, givens, RATE).mean
+    values[[Place.DELAY, Place.LOG_POLES, Place.LOG_NEUTRALISED]] = 0, 0, -60
+    values[[Place.LOG_CAPACITANCE, Place.CELL, Place.CELL + 1]] = np.log([3e-12, 80e-12, 5e-9])
+    values[Place.CELL + 6] = np.log(50e-12)
+    trunk = circuit.CHARGING_TIMES_S[4] / 50e-12 / 1e6, 50
+    parts = {"ohms": 30, "soma": 80, "membrane": 200, "lead": 0.1, "bridge": 12, "trunk": trunk}
+    a, b, c, d, _ = signal.cont2discrete(signal.tf2ss(*system(5.0, **parts)), 1e3 / RATE)
+    shifts = 1 / FREQUENCIES.unit_delay[:, None, None]
+    expected = (c @ np.linalg.solve(shifts * np.eye(len(a)) - a, b) + d)[:, 0, 0]
+    found = circuit.frequency_response(PassiveTree(), values[None], FREQUENCIES)[0, -1]
+    np.testing.assert_allclose(found / 1e6, expected, atol=0.01)
 
 
-@pytest.mark.parametrize("second", [None, *Second])
-def test_the_gradient_is_that_of_finite_differences(second):
-    circuit, values, lags = Circuit(DENDRITIC, False, second), values_for(DENDRITIC), np.arange(60)
-    values[0, parts.MONITOR] = np.log(2e-5)
-    response, *gradient = circuit.response(values, lags, RATE)
-    for slope, step in zip(gradient, 1e-5 * np.eye(values.shape[1]), strict=True):
-        moved = circuit.response(values + step, lags, RATE)[0]
-        np.testing.assert_allclose(slope, (moved - response) / 1e-5, atol=1e5)
+@pytest.mark.parametrize("second", [None, *SecondStage])
+@pytest.mark.parametrize("timing", [Timing.COMMAND, Timing.OTHER_FILTER])
+def test_the_gradient_is_that_of_finite_differences(second, timing):
+    hypothesis = Hypothesis(CellKind.POPULATION, timing, True, True, second, unusual=True)
+    prior, step = prior_for(hypothesis, Givens(), RATE), 1e-3
+    moved = prior.mean + step * np.vstack([0 * prior.mean, prior.loading.T])
+    rows = circuit.frequency_response(PassiveTree(), moved, FREQUENCIES)
+    expected = (rows[1:, -1] - rows[0, -1]) / step
+    found = prior.loading.T @ rows[0, : len(prior.mean)]
+    # The filter is interpolated from a table, and negligible aliases come and go.
+    np.testing.assert_allclose(found, expected, rtol=0.03, atol=4e5)
 
 
-def tracked(truth):
-    estimates = truth + np.random.default_rng(0).normal(0, 0.5, len(truth))
-    return track(np.arange(len(truth)) / 2, estimates, np.full(len(truth), 0.5), truth)
+def tracked(truth, sweeps=None):
+    count = len(truth)
+    values, errors = truth + np.random.default_rng(0).normal(0, 0.5, count), np.full(count, 0.5)
+    sweeps = np.zeros(count, int) if sweeps is None else sweeps
+    return smooth(Readings(np.arange(count) / 2, sweeps, values, errors, np.full(count, 30.0)))
 
 
 def test_a_steady_electrode_gets_the_mean_of_its_windows():
@@ -87,11 +97,12 @@ def test_a_steady_electrode_gets_the_mean_of_its_windows():
 def test_a_jump_is_kept_and_a_lone_outlier_is_not():
     truth = np.repeat([30.0, 50.0], 20)
     found = tracked(truth + 15 * (np.arange(40) == 8))
-    assert np.array_equal(found.stretches, truth > 40)
+    assert np.flatnonzero(found.jumps).tolist() == [20]
     assert found.values == pytest.approx(truth, abs=0.4)
-    assert np.flatnonzero(found.dissent(truth + 15 * (np.arange(40) == 8), 30.0)).tolist() == [8]
+    assert np.flatnonzero(~found.trusted).tolist() == [8]
 
 
-@pytest.mark.parametrize(("change", "believed"), [(8, False), (30, True)])
-def test_a_last_window_needs_more_evidence_for_a_jump(change, believed):
-    assert tracked(np.append(np.full(12, 30.0), 30 + change)).stretches[-1] == believed
+@pytest.mark.parametrize("own_sweep", [False, True])
+def test_a_last_window_that_differs_is_believed_if_it_is_a_sweep_of_its_own(own_sweep):
+    found = tracked(np.append(np.full(12, 30.0), 38), np.arange(13) * own_sweep)
+    assert found.values[-1] == pytest.approx(38 if own_sweep else 30, abs=1.5)

@@ -101,6 +101,12 @@ def test_a_stimulus_file_with_its_scale_and_its_sweeps(abf, sweeps, tmp_path, re
         np.testing.assert_allclose(current * 1e12, expected, atol=0.03)
 
 
+@pytest.mark.parametrize(("enabled", "hertz"), [(1, 4000.0), (0, None)])
+def test_a_telegraphed_filter(abf, read, enabled, hertz):
+    found = read(abf([*STEPS, (4512, "h", enabled), (4576, "f", 1), (4640, "f", 4000)]))
+    assert found.sweeps[0].voltage.lowpass == hertz
+
+
 def test_voltage_clamp(abf, sweeps, read):
     assert "voltage clamp" in read(abf(channels={("IN 0", "pA"): sweeps[1]})).reasons[0]
 

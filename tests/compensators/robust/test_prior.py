@@ -1,0 +1,32 @@
+"""The script that fits the prior over cells."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nwbcomp.compensators.robust.priors import population
+
+SCRIPT = runpy.run_path(Path(__file__).parents[3] / "scripts/fit_cell_prior.py")
+
+
+def test_cells_that_differ_only_in_size():
+    sizes = np.exp(np.random.default_rng(0).normal(0, 0.5, 40))
+    branches = 30.0 * (np.arange(16) == 8)
+    cells = [{"soma_pF": 15 * k, "leak_nS": 50 * k, "branches_pF": k * branches} for k in sizes]
+    prior = SCRIPT["fit_prior"](cells)
+    typical = np.exp(np.log(sizes).mean())
+    soma, leak, *shares = np.exp(prior["mean"])
+    assert [(soma + sum(shares)) * 1e12, leak * 1e9] == pytest.approx(
+        [45 * typical, 50 * typical], rel=0.03
+    )
+    assert prior["covariance"][1][1] == pytest.approx(np.log(sizes).var(ddof=1), rel=0.05)
+
+
+def test_the_shipped_prior_is_the_scripts(test_data):
+    lines = (test_data / "population/cells.jsonl").read_text().splitlines()
+    prior = SCRIPT["fit_prior"](list(map(json.loads, lines)))
+    np.testing.assert_allclose(prior["mean"], population()[0], atol=0.01)
+    np.testing.assert_allclose(prior["covariance"], population()[1], atol=0.01)
