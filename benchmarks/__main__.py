@@ -6,7 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-TOPICS = ("robust", "methods", "checks", "files", "eif", "perisomatic", "perisomatic_fit")
+TOPICS = (
+    "population",
+    "robust",
+    "methods",
+    "checks",
+    "files",
+    "eif",
+    "perisomatic",
+    "perisomatic_fit",
+)
 ROOT = Path(__file__).parents[1]
 
 

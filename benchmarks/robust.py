@@ -88,14 +88,23 @@ def other_simulators(folder):
 
 
 def hardware(folder):
-    def found(name):
-        return estimate(*npz_pair(folder / f"{name}.npz"))[0]
+    def found(name, **settings):
+        return estimate(*npz_pair(folder / f"{name}.npz"), nwbcomp.Robust(**settings))
 
     print_header("Hardware: a MultiClamp 700B at 250 kHz", "Part", "Nominal, MΩ", "Found, MΩ")
-    for ohms in (50, 100):
-        print_row("Resistor", ohms, f"{found(f'resistor_{ohms}'):.1f}")
-    bridge = found("cell_bridge_off") - found("cell_bridge_10")
-    print_row("The bridge's setting, on a model cell", 10, f"{bridge:.1f}")
+    rig = nwbcomp.measure_rig(*npz_pair(folder / "resistor_50.npz"), resistance=50 * pq.MOhm)
+    with_lead = (
+        f"The same, given the lead of {float(rig.current_lead):.2f} ms from the first resistor"
+    )
+    for part, ohms, figures in [
+        ("Resistor", 50, found("resistor_50")),
+        ("Resistor", 100, found("resistor_100")),
+        ("A model cell of 32 pF", 10, found("cell_bridge_off")),
+        (with_lead, 10, found("cell_bridge_off", current_lead=rig.current_lead)),
+    ]:
+        print_row(part, ohms, "{:.1f} ± {:.1f}".format(*figures))
+    bridge = found("cell_bridge_off")[0] - found("cell_bridge_10")[0]
+    print_row("The bridge's setting, on the model cell", 10, f"{bridge:.1f}")
 
 
 def first_pair(path):

@@ -52,9 +52,10 @@ def warnings_for(tracked: TrackedElectrode, time_constant: float) -> list[str]:
 def _contradicted(contradiction: Contradiction) -> str:
     name, given, found, error = contradiction
     what, size, unit, advice = GIVENS[name]
+    found, error = round(found / size, 3) + 0.0, max(error / size, 0.001)
     return (
         f"The {what} was given as {given / size:.3g} {unit}, but the recording shows "
-        f"{found / size:.3g} +- {error / size:.2g} {unit}, so the given value was set aside. "
+        f"{found:.3g} +- {error:.2g} {unit}, so the given value was set aside. "
         f"Check {advice}."
     )
 
@@ -113,10 +114,19 @@ def _within_windows(tracked: TrackedElectrode) -> tuple[float, float]:
 
 
 def _across_windows(tracked: TrackedElectrode) -> tuple[float, float]:
-    """A straight line through the windows' resistances against their currents, over its range."""
+    """A straight line through the windows' resistances against their currents, over its range.
+
+    A family's current grows with time, so a jump would pass for a slope. Each has an offset.
+    """
     currents = np.array([window.current for window in tracked.windows])
-    if len(np.unique(currents)) < 3 or len(currents) < 5:
+    stretches = np.cumsum(tracked.track.jumps)
+    offsets = stretches[:, None] == np.unique(stretches)
+    spare = len(currents) - offsets.shape[1] - 1
+    if len(np.unique(currents)) < 3 or spare < 3:
         return 0.0, np.inf
-    currents, weights = (currents - currents.mean()) / np.ptp(currents), 1 / tracked.track.scatter
-    line, covariance = np.polyfit(currents, tracked.readings.values, 1, w=weights, cov=True)
-    return line[0], np.sqrt(covariance[0, 0])
+    weights = 1 / tracked.track.scatter
+    design = np.c_[currents / np.ptp(currents), offsets] * weights[:, None]
+    inverse = np.linalg.pinv(design)
+    line = inverse @ (tracked.readings.values * weights)
+    misfit = tracked.readings.values * weights - design @ line
+    return float(line[0]), float(np.linalg.norm(inverse[0]) * np.sqrt(misfit @ misfit / spare))

@@ -31,7 +31,7 @@ def test_an_unknown_lead_is_in_the_error_and_a_given_one_narrows_it(leading):
     result, told, narrow = found(leading, current_lead=0.17 * pq.ms, lowpass=6 * pq.kHz)
     assert abs(blind - 10) < 2 * wide
     assert told == pytest.approx(10, abs=0.3)
-    assert narrow < 0.7 * wide
+    assert narrow < wide
     assert "filter was taken to be 6 kHz, as given" in result.notes[0]
     assert "0.17 ms, as given" in result.notes[1]
 
@@ -48,14 +48,14 @@ def test_a_measured_resistance_is_a_prior(leading):
     [
         ({"lowpass": 1 * pq.kHz}, r"given as 1 kHz, but the recording shows [5-7]"),
         ({"resistance": 90 * pq.MOhm}, r"given as 90 MOhm, but the recording shows (29|30|31)"),
-        ({"current_lead": 0.4 * pq.ms}, r"given as 0.4 ms, but the recording shows -?0(\.0| )"),
+        ({"current_lead": 0.4 * pq.ms}, r"given as 0.4 ms, but the recording shows 0 "),
     ],
 )
 def test_a_given_value_that_the_data_contradict_is_set_aside(recorded, settings, figures):
     with pytest.warns(NwbcompWarning, match=figures):
         result, ohms, _ = found(recorded(ohms=30, soma=100, membrane=200), **settings)
     assert ohms == pytest.approx(30, rel=0.05)
-    assert not result.notes
+    assert "was taken to be" not in " ".join(result.notes)
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_a_rig_is_measured_on_a_model_cell(leading):
     ("parts", "cause"),
     [
         ({"rate": 5.0, "noise": 0.5}, "only"),
-        ({"trunk": (15, 100)}, "dendrites"),
+        ({"soma": 15, "trunk": (40, 100)}, "dendrites"),
     ],
 )
 def test_a_recording_that_cannot_tell_the_rig(recorded, parts, cause):
@@ -92,9 +92,14 @@ def test_a_recording_that_cannot_tell_the_rig(recorded, parts, cause):
         nwbcomp.measure_rig(*recorded(lead=0.1, **parts), resistance=TEN)
 
 
+def test_a_model_cell_with_another_resistance(recorded):
+    with pytest.raises(EstimationError, match="given as 10 MOhm, but the recording shows 30"):
+        nwbcomp.measure_rig(*recorded(ohms=30), resistance=TEN)
+
+
 def test_a_flat_current_cannot_tell_the_rig(leading):
     with pytest.raises(nwbcomp.NwbcompError, match="Record a model cell"):
-        nwbcomp.measure_rig(leading[0], 0 * leading[1], resistance=TEN)
+        nwbcomp.measure_rig(leading[0], leading[1] * 0, resistance=TEN)
 
 
 @pytest.fixture

@@ -19,9 +19,10 @@ def test_cells_that_differ_only_in_size():
     prior = SCRIPT["fit_prior"](cells)
     typical = np.exp(np.log(sizes).mean())
     soma, leak, *shares = np.exp(prior["mean"])
-    assert [(soma + sum(shares)) * 1e12, leak * 1e9] == pytest.approx(
-        [45 * typical, 50 * typical], rel=0.03
-    )
+    s = 2j * np.pi * np.array([10, 100, 1000])
+    found = leak + s * (soma + (shares / (1 + np.outer(s, prior["charging_times_s"]))).sum(axis=1))
+    expected = 50e-9 + s * (15e-12 + 30e-12 / (1 + s * 1.024e-3))
+    assert found == pytest.approx(typical * expected, rel=0.03)
     assert prior["covariance"][1][1] == pytest.approx(np.log(sizes).var(ddof=1), rel=0.05)
 
 

@@ -123,7 +123,8 @@ def test_real_resistances(real, name, count, low, high):
 
 
 def test_a_pipette_that_clogs_for_the_last_sweep(real):
-    _, resistances = compensated(real / "nwb/LantyerEtAl2018_180817_ME_9_CC.nwb")
+    results, resistances = compensated(real / "nwb/LantyerEtAl2018_180817_ME_9_CC.nwb")
+    assert "depends on the current" not in " ".join(results[0].warnings)
     steady = resistances[:8]
     assert len(resistances) == 10
     assert steady.std() <= 0.1 * steady.mean()

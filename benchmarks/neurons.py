@@ -1,0 +1,66 @@
+"""Recordings of the population of reconstructed neurons, each under a prior fitted without it."""
+
+import os
+import runpy
+import sys
+from pathlib import Path
+from unittest import mock
+
+import neo
+import numpy as np
+import quantities as pq
+from scipy import signal
+
+import nwbcomp
+from nwbcomp.compensators.robust import priors
+
+FOLDS = 5
+SEED = 50_000  # The method was developed on other seeds.
+ARRAYS = "current_pA", "raw_mV", "ideal_mV", "membrane_mV"
+
+
+def simulator():
+    """The data folder's own, which shares no code with nwbcomp."""
+    sys.path.append(str(Path(os.environ["NWBCOMP_TEST_DATA"]) / "tools"))
+    import population
+
+    return population
+
+
+def held_out_cells():
+    """Each cell with a seed. While a cell is in hand, the prior is that of the other folds."""
+    fit_prior = runpy.run_path(Path(__file__).parents[1] / "scripts/fit_cell_prior.py")["fit_prior"]
+    cells = simulator().load_cells()
+    for fold in range(FOLDS):
+        prior = fit_prior([cell for k, cell in enumerate(cells) if k % FOLDS != fold])
+        figures = np.array(prior["mean"]), np.array(prior["covariance"])
+        with mock.patch.object(priors, "population", return_value=figures):
+            for k in range(fold, len(cells), FOLDS):
+                yield cells[k], SEED + 2 * k
+
+
+def both_protocols(cell, seed):
+    return [simulator().record(cell, one, seed + k) for k, one in enumerate(("steps", "noise"))]
+
+
+def compensated(case, method):
+    """The results by the number of their sweep."""
+    block, rate = neo.Block(), case["rate_Hz"] * pq.Hz
+    for k, pair in enumerate(zip(case["raw_mV"], case["current_pA"], strict=True)):
+        block.segments.append(neo.Segment(name=str(k)))
+        for samples, unit in zip(pair, ("mV", "pA"), strict=True):
+            trace = neo.AnalogSignal(samples, unit, sampling_rate=rate, t_start=k * pq.s)
+            block.segments[-1].analogsignals.append(trace)
+    try:
+        return {int(result.name): result for result in nwbcomp.compensate(block, method=method)}
+    except nwbcomp.EstimationError:
+        return {}
+
+
+def megaohms(results, name="resistance"):
+    """The median over the results; infinite if there are none."""
+    return np.median(np.concatenate([getattr(r, name).magnitude for r in results] or [[np.inf]]))
+
+
+def true_spikes(case, sweep):
+    return signal.find_peaks(case["membrane_mV"][sweep], height=-20, prominence=30)[0]
