@@ -69,10 +69,9 @@ def main():
     for group in sorted(set(groups)):
         rows = np.array(blind)[np.array(groups) == group]
         print_row(f"{len(rows)} of the group `{group}`, with nothing given", *figures(rows))
-    print(
-        f"\nWhere the pipette clogs by half between two steps, {np.mean(np.array(changes) <= 0.25):.0%} "
-        "of the changes are\nmeasured to a quarter of their size."
-    )
+    found = np.mean(np.array(changes) <= 0.25)
+    print("\nWhere the pipette clogs by half between two steps, the change is measured to a")
+    print(f"quarter of its size in {found:.0%} of the cells.")
 
 
 if __name__ == "__main__":
