@@ -54,8 +54,10 @@ class Search:
         """The best first, after trying all that contend."""
         if not self._is_complete:
             self._fit(self._other_starts(self.rigs()))
-            for _ in range(tuning.MOST_VARIATIONS):
-                self._fit(self._variations_of_contenders())
+            self._vary()
+            if trials := self._slow_pipettes(self._ranked()[0]):
+                self._fit(trials, patiently=True)
+                self._vary()
             self._is_complete = True
         return self._ranked()
 
@@ -75,6 +77,10 @@ class Search:
         self._fit(trials)
         self._fit(self._variations_of_contenders())
 
+    def _vary(self) -> None:
+        for _ in range(tuning.MOST_VARIATIONS):
+            self._fit(self._variations_of_contenders())
+
     def _may_be_unfiltered(self) -> bool:
         givens = self.givens
         return (
@@ -86,8 +92,9 @@ class Search:
     def _ranked(self) -> list[CircuitFit]:
         return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
 
-    def _fit(self, trials: list[Trial]) -> None:
-        rival = max((fit.log_evidence for fit in self._fits.values()), default=-np.inf)
+    def _fit(self, trials: list[Trial], patiently: bool = False) -> None:
+        best = max((fit.log_evidence for fit in self._fits.values()), default=-np.inf)
+        rival = None if patiently else best
         for fit in fit_circuits(self.cell, self.observation, trials, rival) if trials else ():
             if fit.log_evidence >= self._fits.get(fit.hypothesis, fit).log_evidence:
                 self._fits[fit.hypothesis] = fit
@@ -121,10 +128,20 @@ class Search:
             fit.hypothesis for fit in fits[: tuning.MOST_RESTARTED] if fit.log_evidence > least
         ]
         trials = [self._trial(*pair) for pair in product(better, tuning.OTHER_STARTS)]
-        if np.any((fits[0].sizes / tuning.LEAST_DISCREPANCY)[:OF_THE_CELL] > tuning.POOR_FIT):
+        if _fits_poorly(fits[0]):
             unusual = self._kinds_of_rig(self._cells[-1], unusual=True)
             trials += [self._trial(*pair) for pair in product(unusual, tuning.UNUSUAL_STARTS)]
         return trials
+
+    def _slow_pipettes(self, best: CircuitFit) -> list[Trial]:
+        """A sharp electrode's fit gains slowly, and would lose to one that takes it for a cell."""
+        is_large = self._features.size > tuning.SHARP_RESPONSE_OHMS
+        is_suspect = best.hypothesis.bridged or _fits_poorly(best)
+        if not (is_large and is_suspect and CellKind.COMPACT in self._cells):
+            return []
+        plain = [Hypothesis(CellKind.COMPACT, t, False, False, unusual=True) for t in self._timings]
+        starts = (1.0, 1.0, 1.0), tuning.SLOW_START
+        return [self._trial(*pair) for pair in product(plain, starts)]
 
     def _variations_of_contenders(self) -> list[Trial]:
         """A variation is tried again only from a clearly better fit than before."""
@@ -208,6 +225,10 @@ class Search:
             values[Place.CELL : last] -= np.log(smaller)
             reached = reached * smaller
         return seen[0] - reached[0]
+
+
+def _fits_poorly(fit: CircuitFit) -> bool:
+    return bool(np.any((fit.sizes / tuning.LEAST_DISCREPANCY)[:OF_THE_CELL] > tuning.POOR_FIT))
 
 
 def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:

@@ -207,9 +207,11 @@ START_TIMES_S = (0.5e-3, 2e-3)  # A fit's cell starts with the rise that the ker
 # Further starts, as factors on the corner, the capacitance and the bridge: the filter and the
 # pipette can stand in for each other, so there are two optima. They are tried for so many rigs
 # that are within this log evidence of the best.
-OTHER_STARTS, MOST_RESTARTED, WORTH_RESTARTING = ((2.5, 0.25, 0.6), (0.7, 2.0, 1.6)), 2, 12.0
+FAST_START, SLOW_START = (2.5, 0.25, 0.6), (0.7, 2.0, 1.6)
+OTHER_STARTS, MOST_RESTARTED, WORTH_RESTARTING = (FAST_START, SLOW_START), 2, 12.0
 # If the best needs this many times the least discrepancy, unusual rigs are started afresh.
-POOR_FIT, UNUSUAL_STARTS = 4.0, ((2.5, 0.25, 0.6), (5.0, 0.3, 1.0))
+POOR_FIT, UNUSUAL_STARTS = 4.0, (FAST_START, (5.0, 0.3, 1.0))
+SHARP_RESPONSE_OHMS = 50e6  # A smaller early response is no sharp electrode's.
 MOST_VARIATIONS = 3  # Rounds of changing one part. The best hypothesis is seldom further away.
 CONTENDER, MOST_CONTENDERS = 3.5, 3  # Rigs within this of the best are tried with other cells.
 LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be worth computing.
