@@ -1,26 +1,25 @@
-"""Checks of a compensation that do not rest on the method's own fit, and their verdict."""
+"""The verdict on a compensated trace: how many millivolts it may be off, and what that means."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import quantities as pq
 
-from nwbcomp.analysis.coefficient import Coefficient, coefficient_of
-from nwbcomp.analysis.edges import edge_response
-from nwbcomp.analysis.signature import Signature, signature_of
-from nwbcomp.analysis.spikes import Detection, find_spikes
+from nwbcomp.analysis import findings
+from nwbcomp.analysis.checks import Checks, raw_sweep, run_checks, tolerated
+from nwbcomp.analysis.leftover import Flow
 from nwbcomp.core.electrode import Electrode
-from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import as_trace
-from nwbcomp.core.units import Array
+from nwbcomp.core.result import Compensation, checked_tolerance
 
 #: From best to worst.
 VERDICTS = ("good", "doubtful", "bad")
 
 #: The figures behind a verdict, each with its unit and meaning.
 FIGURES = {
+    "leftover": ("volts", "The trace's likely error: RMS while current flows, away from spikes."),
+    "leftover_bound": ("volts", "What that error stays under in over nine sweeps of ten."),
+    "tolerance": ("volts", "The largest error that is good. Over twice as much is bad."),
     "quality_coefficient": (
         "1",
         "Correlation of the unpredicted part of each spike's peak with the current around it.",
@@ -42,31 +41,21 @@ FIGURES = {
     "resistance_drift": ("ohms", "The resistance of the last window less that of the first."),
 }
 
-_STRETCH_TIME, _MOST_STRETCHES = 4.0, 48
-# A fault is passed over if it moves the trace by less than the first, and is bad from the second.
-_NEGLIGIBLE, _SERIOUS = 0.1e-3, 2e-3
-_NOTABLE_TRANSIENTS = 0.5e-3
-# No method resolves an electrode more finely than this against a real cell.
-_RESOLUTION = 1e6
-# A test that tolerates the whole resistance, and at least this much, has not checked anything.
-_BLIND = 10e6
-_PEAK_SHARE = 0.15
-_SCATTER_SHARE, _FEWEST_WINDOWS = 0.1, 5
-
-Finding = tuple[str, str]
+_BAD_TOLERANCES = 2
+_FEWEST_CHANGES = 4  # Fewer have no median worth the name.
 
 
 @dataclass(frozen=True)
 class Quality:
-    """What the independent checks make of one compensated sweep.
+    """How far one compensated sweep can be trusted.
 
     Attributes
     ----------
     verdict : str
-        ``"good"`` if no check finds fault, ``"doubtful"`` or ``"bad"``.
+        ``"good"`` if the evidence shows the trace to be within the `tolerance`, ``"bad"`` if it
+        shows an error of over twice that, and otherwise ``"doubtful"``.
     reasons : tuple of str
-        Why it is not good, the worst first. The method's own warnings are among them, unless
-        next to no current flowed.
+        Why it is not good and what would settle it, the worst first.
     figures : mapping of float
         In SI units, and NaN where the sweep does not allow a check; see `FIGURES`.
     """
@@ -74,6 +63,21 @@ class Quality:
     verdict: str
     reasons: tuple[str, ...]
     figures: Mapping[str, float]
+
+    @property
+    def leftover(self) -> pq.Quantity:
+        """The trace's likely error: RMS while current flows, away from spikes. NaN if unknown."""
+        return self.figures.get("leftover", np.nan) * 1e3 * pq.mV
+
+    @property
+    def leftover_bound(self) -> pq.Quantity:
+        """What `leftover` stays under in over nine sweeps of ten."""
+        return self.figures.get("leftover_bound", np.nan) * 1e3 * pq.mV
+
+    @property
+    def tolerance(self) -> pq.Quantity:
+        """The largest `leftover_bound` that is good; NaN for a verdict stored without one."""
+        return self.figures.get("tolerance", np.nan) * 1e3 * pq.mV
 
     @property
     def coefficient(self) -> float:
@@ -91,151 +95,67 @@ class Quality:
         return self.figures.get("residual_resistance", np.nan) / 1e6 * pq.MOhm
 
     def __repr__(self) -> str:
-        return f"<Quality: {self.verdict}" + "".join(f"\n  {r}" for r in self.reasons) + ">"
+        text = f"<Quality: {self.verdict}"
+        if np.isfinite(bound := float(self.leftover_bound)):
+            text += f", off by {float(self.leftover):.2f} mV, at most {bound:.2f}"
+        return text + "".join(f"\n  {reason}" for reason in self.reasons) + ">"
 
 
-@dataclass(frozen=True, eq=False)
-class Checks:
-    """The measurements from which a verdict follows; a `Signature` per stretch of the sweep."""
+def assess(result: Compensation, tolerance: pq.Quantity | None = None) -> Quality:
+    """Bound the error of a compensated trace, whichever method made it, and give a verdict.
 
-    spikes: Detection
-    signatures: list[Signature]
-    coefficient: Coefficient | None
-
-    @property
-    def signature(self) -> Signature | None:
-        """The stretch that stands for the sweep: a third are as far out of tolerance or further."""
-        if not self.signatures:
-            return None
-        ranked = sorted(self.signatures, key=lambda s: -abs(s.resistance) / _tolerance(s))
-        return ranked[(len(ranked) - 1) // 3]
-
-
-def assess(result: Compensation) -> Quality:
-    """Check a compensation in three ways, and give a verdict.
-
-    The checks are for the electrode's signature in the response to fast changes of current, for a
-    dependence of spike peaks on the current, and for an estimate that jumps about over time.
+    The trace is compared with the one that the default method's electrode gives, within that
+    electrode's error. Two checks that rest on no estimate can raise the bound: for a jump where the
+    current changes, and for spike peaks that follow the current.
 
     Parameters
     ----------
     result : Result
         What `nwbcomp.compensate` returned. Its ``quality`` attribute calls this function.
+    tolerance : Quantity, optional
+        The largest error that is good. By default the result's own, which is 1 mV unless given.
+
+    Returns
+    -------
+    Quality
     """
-    checks, electrode = run_checks(result), result.electrode
-    signature, coefficient = checks.signature, checks.coefficient
-    figures = dict.fromkeys(FIGURES, np.nan)
-    findings: list[Finding] = []
-    if signature:
+    limit = result.recipe.tolerance if tolerance is None else checked_tolerance(tolerance)
+    checks, sweep = run_checks(result), raw_sweep(result)
+    found = findings.gather(result, sweep, Flow.of(sweep, checks.spikes.peaks), checks, limit)
+    likely, bound = np.fmax.reduce([(one.likely, one.most) for one in found])
+    if any(np.isnan(one.most) for one in found):
+        bound = np.nan
+    faults = sorted((one for one in found if not one.most <= limit), key=_gravity, reverse=True)
+    verdict = "good"
+    if faults:
+        verdict = "bad" if faults[0].least > _BAD_TOLERANCES * limit else "doubtful"
+    figures = dict.fromkeys(FIGURES, np.nan) | _of_checks(checks) | _of_track(result.electrode)
+    figures |= {"leftover": float(likely), "leftover_bound": float(bound), "tolerance": limit}
+    return Quality(verdict, tuple(one.reason for one in faults), figures)
+
+
+def _gravity(finding: findings.Finding) -> tuple[float, float]:
+    return finding.least, np.nan_to_num(finding.most, nan=np.inf)
+
+
+def _of_checks(checks: Checks) -> dict[str, float]:
+    figures = {}
+    if signature := checks.signature:
         figures["residual_resistance"] = signature.resistance
-        figures["residual_tolerance"] = _tolerance(signature)
-        figures["residual_transients"] = float(np.median([s.transients for s in checks.signatures]))
-        findings += _of_residue(signature)
-        findings += _of_transients(figures["residual_transients"])
-    if coefficient:
+        figures["residual_tolerance"] = tolerated(signature)
+        figures["residual_transients"] = checks.transients
+    if coefficient := checks.coefficient:
         figures["quality_coefficient"] = coefficient.value
         figures["vanishing_resistance"] = coefficient.vanishes_at
-    if coefficient and signature:
-        findings += _of_peaks(coefficient, signature)
-    if len(electrode.times) > 1:
-        figures["resistance_drift"] = float(electrode.resistance[-1] - electrode.resistance[0])
-    if len(changes := _changes(electrode)) >= _FEWEST_WINDOWS - 1:
-        figures["resistance_scatter"] = _scatter(changes)
-        findings += _of_scatter(figures["resistance_scatter"], electrode)
-    if electrode.warnings and not _is_untouched(result):
-        findings += [("doubtful", warning) for warning in electrode.warnings]
-    findings.sort(key=lambda finding: -VERDICTS.index(finding[0]))
-    verdict = findings[0][0] if findings else "good"
-    return Quality(verdict, tuple(reason for _, reason in findings), figures)
+    return figures
 
 
-def run_checks(result: Compensation) -> Checks:
-    """Measure all that `assess` judges."""
-    rate, holding = result.electrode.rate, result.recipe.corrections.holding_current or 0.0
-    potential = as_trace(result.voltage, pq.V, "voltage")
-    current = replace(as_trace(result.current, pq.A, "current"), offset=holding)
-    sweep = Sweep(as_trace(result.raw, pq.V, "voltage"), current, rate)
-    spikes = find_spikes(potential, rate)
-    responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
-    is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
-    signatures = (signature_of(response, is_bridge) for response in responses if response)
-    blind = max(np.abs(result.electrode.resistance).max(), _BLIND)
-    return Checks(
-        spikes,
-        [s for s in signatures if s.tolerance < max(blind, abs(s.resistance))],
-        coefficient_of(potential, current, result.electrode, spikes.peaks),
-    )
-
-
-def _stretches(sweep: Sweep) -> list[slice]:
-    """Equal parts of the sweep; of a very long one, as many as are allowed, evenly spread."""
-    count = int(np.ceil(len(sweep) / sweep.rate / _STRETCH_TIME))
-    edges = np.linspace(0, len(sweep), count + 1).astype(int)
-    chosen = np.linspace(0, count - 1, min(count, _MOST_STRETCHES)).round().astype(int)
-    return [slice(edges[k], edges[k + 1]) for k in chosen]
-
-
-def _is_untouched(result: Compensation) -> bool:
-    """Whether so little current flowed that no doubt about the electrode can matter."""
-    holding = result.recipe.corrections.holding_current or 0.0
-    amperes = np.abs(np.add(as_trace(result.current, pq.A, "current").extent(), holding)).max()
-    return bool(amperes * max(np.abs(result.electrode.resistance).max(), _BLIND) < 2 * _NEGLIGIBLE)
-
-
-def _tolerance(signature: Signature) -> float:
-    return max(signature.tolerance, _RESOLUTION)
-
-
-def _of_residue(signature: Signature) -> Iterator[Finding]:
-    excess = abs(signature.resistance) / _tolerance(signature)
-    if excess > 1 and signature.voltage > _NEGLIGIBLE:
-        yield (
-            "bad" if excess > 1.5 and signature.voltage > _SERIOUS else "doubtful",
-            f"About {abs(signature.resistance) / 1e6:.1f} MOhm too "
-            f"{'little' if signature.resistance > 0 else 'much'} was subtracted: the trace still "
-            f"jumps when the current does, and is off by some {signature.voltage * 1e3:.1f} mV.",
-        )
-
-
-def _of_transients(volts: float) -> Iterator[Finding]:
-    if volts > _NOTABLE_TRANSIENTS:
-        yield (
-            "bad" if volts > _SERIOUS else "doubtful",
-            f"Transients of {volts * 1e3:.1f} mV RMS are left where the current changes: what was "
-            "subtracted does not have the electrode's time course.",
-        )
-
-
-def _of_peaks(coefficient: Coefficient, signature: Signature) -> Iterator[Finding]:
-    # The test takes the cell to have no resistance at a spike's peak. It has about as much as it
-    # can charge in a millisecond, and in cells with small spikes that is not little.
-    tolerance = _PEAK_SHARE * abs(coefficient.resistance) + signature.fast_membrane
-    if coefficient.rejects(max(tolerance, _RESOLUTION)):
-        root = coefficient.vanishes_at
-        advice = "" if np.isnan(root) else f"; they would not with {root / 1e6:.1f} MOhm"
-        yield (
-            "doubtful",
-            f"Spike peaks depend on the current (quality coefficient {coefficient.value:.2f}) with "
-            f"{coefficient.resistance / 1e6:.1f} MOhm subtracted{advice}.",
-        )
-
-
-def _changes(electrode: Electrode) -> Array:
-    """The change of resistance from each window to the next, unless a jump lies between them."""
-    return np.diff(electrode.resistance)[
-        np.diff(np.searchsorted(electrode.jumps, electrode.times)) == 0
-    ]
-
-
-def _scatter(changes: Array) -> float:
-    return float(1.4826 * np.median(np.abs(changes - np.median(changes))) / np.sqrt(2))
-
-
-def _of_scatter(scatter: float, electrode: Electrode) -> Iterator[Finding]:
-    typical = float(np.median(electrode.resistance))
-    if scatter > max(_SCATTER_SHARE * abs(typical), _RESOLUTION):
-        yield (
-            "doubtful",
-            f"The resistance scatters by {scatter / 1e6:.1f} MOhm around {typical / 1e6:.1f} MOhm "
-            "from one window to the next, faster than an electrode changes.",
-        )
+def _of_track(electrode: Electrode) -> dict[str, float]:
+    figures, resistance = {}, electrode.resistance
+    if len(resistance) > 1:
+        figures["resistance_drift"] = float(resistance[-1] - resistance[0])
+    changes = np.diff(resistance)[np.diff(np.searchsorted(electrode.jumps, electrode.times)) == 0]
+    if len(changes) >= _FEWEST_CHANGES:
+        deviation = np.median(np.abs(changes - np.median(changes)))
+        figures["resistance_scatter"] = float(1.4826 * deviation / np.sqrt(2))
+    return figures

@@ -57,12 +57,6 @@ class Signature:
         """The membrane's own response after a millisecond, in ohms."""
         return _after_a_millisecond(self.response, self.membrane)
 
-    @property
-    def voltage(self) -> float:
-        """The RMS voltage across `resistance` while any current flows."""
-        size = np.abs(self.response.current[~np.isnan(self.response.current)])
-        return abs(self.resistance) * float(np.sqrt(np.mean(size[size >= 0.05 * size.max()] ** 2)))
-
 
 def signature_of(response: EdgeResponse, is_bridge: bool) -> Signature:
     """Split a compensated trace's response into membrane and electrode.

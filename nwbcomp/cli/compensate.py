@@ -48,6 +48,9 @@ _CALIBRATION_SWEEPS = panel_option(
 _STORED = panel_option(
     "Method", "--compensator", "FILE", "Apply the electrode of this compensated file's latest run."
 )
+_TOLERANCE = panel_option(
+    "Options", "--tolerance", "VOLTAGE", "The largest error of a good sweep; by default 1mV."
+)
 _JUNCTION = panel_option(
     "Rig", "--junction-potential", "VOLTAGE", "A liquid junction potential to subtract: 14mV."
 )
@@ -85,6 +88,7 @@ def compensate(
     overwrite: Overwrite = False,
     name: Annotated[str | None, _NAME] = None,
     as_json: Json = False,
+    tolerance: Annotated[str | None, _TOLERANCE] = None,
     method: Annotated[str | None, _METHOD] = None,
     settings: Annotated[list[str] | None, _SET] = None,
     morphology: Annotated[Path | None, _MORPHOLOGY] = None,
@@ -121,6 +125,7 @@ def compensate(
     compensator = choose_method(method, settings or [], flags, morphology, rig, stored)
 
     from nwbcomp.core.corrections import Corrections
+    from nwbcomp.core.result import checked_tolerance
     from nwbcomp.pipeline.batch import run_tasks
     from nwbcomp.pipeline.planning import is_batch, plan
     from nwbcomp.pipeline.request import Request, split_calibration
@@ -133,7 +138,8 @@ def compensate(
             quantity(bridge_balance, "--bridge-balance"),
         )
         fit_on = split_calibration(calibration, calibration_sweeps)
-        request = Request(compensator, corrections, reading, *fit_on, name)
+        volts = checked_tolerance(quantity(tolerance, "--tolerance"))
+        request = Request(compensator, corrections, reading, *fit_on, name, volts)
         others = filter(None, [stored, morphology, rig])
         tasks = plan(inputs, target, [*request.side_files, *others])
         batch = is_batch(inputs)

@@ -36,7 +36,13 @@ _FLAGS = [
     _flag("--current-channel", "LIST", "Likewise for the current; 'command' for an ABF protocol."),
     _flag("--current-file", "FILE", "A second file that holds the current.", Path | None),
     _flag("--swap", None, "Take the file's voltage as the current, and the reverse.", bool, False),
-    _flag("--pairing", "RULE", "Pair NWB series by table, number or order.", str, "auto"),
+    _flag(
+        "--pairing",
+        "RULE",
+        "For NWB: table, number, order, previous or next.",
+        str,
+        "auto",
+    ),
     _flag("--encoding", "NAME", "A text file's character encoding, such as cp1252."),
     _flag("--decimal", "MARK", "A text file's decimal mark: '.' or ','."),
     _flag(

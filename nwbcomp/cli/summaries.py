@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nwbcomp.cli.terminal import fail, note, print_table, say, warn
+from nwbcomp.core.messages import first_few, merged
 
 if TYPE_CHECKING:
     from nwbcomp.pipeline.summary import FileSummary, SweepSummary
@@ -21,7 +22,8 @@ def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) ->
             note(f"skipped {line}")
         return
     if not (quiet or brief):
-        headers = ["sweep", "electrode", "status", "resistance (MOhm)", "verdict"]
+        headers = ["sweep", "electrode", "status", "resistance (MOhm)"]
+        headers += ["off by (mV)", "at most", "verdict"]
         print_table(headers, map(_row, file.sweeps))
     prefix = f"{file.input}: " if brief else ""
     if file.status != "done":
@@ -46,7 +48,9 @@ def _row(sweep: "SweepSummary") -> list[str | None]:
     resistance = "" if sweep.resistance_MOhm is None else f"{sweep.resistance_MOhm:.1f}"
     if sweep.resistance_error_MOhm is not None:
         resistance += f" +- {sweep.resistance_error_MOhm:.1f}"
-    return [sweep.name, sweep.electrode, sweep.status, resistance, sweep.verdict]
+    millivolts = sweep.leftover_mV, sweep.leftover_bound_mV
+    errors = ("" if value is None else f"{value:.2f}" for value in millivolts)
+    return [sweep.name, sweep.electrode, sweep.status, resistance, *errors, sweep.verdict]
 
 
 def _outcome(file: "FileSummary") -> str:
@@ -67,14 +71,14 @@ def _doubts(sweep: "SweepSummary") -> list[str]:
 def _grouped(
     sweeps: Sequence["SweepSummary"], texts: Callable[["SweepSummary"], Iterable[str | None]]
 ) -> list[str]:
-    """Each distinct text once, after the sweeps that it is about."""
-    names: dict[str, list[str]] = {}
-    for sweep in sweeps:
-        for text in filter(None, texts(sweep)):
-            names.setdefault(text, []).append(sweep.name)
-    return [f"{_listed(names[text])}: {text}" for text in names]
+    """Each kind of text once, with the numbers of the sweep that is furthest off."""
+    ranked = sorted(sweeps, key=lambda sweep: -(sweep.leftover_bound_mV or 0))
+    order = {sweep.name: place for place, sweep in enumerate(sweeps)}
 
+    def listed(names: list[str]) -> str:
+        return first_few(sorted(names, key=order.__getitem__), _MOST_NAMES)
 
-def _listed(names: Sequence[str]) -> str:
-    more = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
+    return [
+        f"{listed(names)}: {text}" + (f" Likewise {listed(others)}." if others else "")
+        for text, names, others in merged((s.name, t) for s in ranked for t in texts(s) if t)
+    ]

@@ -1,11 +1,13 @@
-"""The checks around a method's estimate that are the same for every method."""
+"""What is the same around every method's estimate: pooling sweeps, and checking the outcome."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING
 
+import neo
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
@@ -13,6 +15,41 @@ from nwbcomp.core.sweep import OnDemand, Sweep, same_rate
 
 if TYPE_CHECKING:
     from nwbcomp.compensators.base import Compensator
+
+Loader = Callable[[int], tuple[neo.AnalogSignal, neo.AnalogSignal]]
+
+FLAT = (
+    "the current is flat (it never changes), so it cannot reveal the electrode. Use a recording "
+    "with steps or noise, or fit on a calibration sweep and apply that."
+)
+
+
+def estimate_all(
+    method: "Compensator", load: Loader, electrodes: Sequence[Hashable], corrections: Corrections
+) -> dict[int, Electrode | Skipped]:
+    """Each sweep's electrode by its index. Those of one electrode and sampling rate are pooled."""
+
+    def sweep(index: int) -> Sweep:
+        return corrections.sweep(*load(index))
+
+    outcomes: dict[int, Electrode | Skipped] = {}
+    pools: dict[Hashable, list[int]] = {}
+    for index, electrode in enumerate(electrodes):
+        try:
+            loaded = sweep(index)
+            if method.calibration_:
+                outcomes[index] = method.calibration_.electrode_for(loaded)
+            else:
+                pools.setdefault((electrode, f"{loaded.rate:.6g}"), []).append(index)
+        except InputError as error:
+            outcomes[index] = Skipped(str(error))
+    for indices in pools.values():
+        try:
+            found = estimate_pooled(method, OnDemand(sweep, indices))
+        except (EstimationError, InputError) as error:
+            found = [Skipped(str(error))] * len(indices)
+        outcomes.update(zip(indices, found, strict=True))
+    return outcomes
 
 
 def estimate_pooled(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
@@ -50,10 +87,7 @@ def check_stimulus(method: "Compensator", sweeps: Sequence[Sweep]) -> None:
             "Correct its unit (for a file, pass --current-unit, such as pA)."
         )
     if method.needs_stimulus:
-        raise EstimationError(
-            "the current is flat (it never changes), so it cannot reveal the electrode. Use a "
-            "recording with steps or noise, or fit on a calibration sweep and apply that."
-        )
+        raise EstimationError(FLAT)
 
 
 def _if_plausible(electrode: Electrode) -> Electrode | Skipped:

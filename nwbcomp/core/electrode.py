@@ -16,6 +16,8 @@ from nwbcomp.core.units import Array
 #:
 #: Only ``drop`` is required.
 KERNEL_UNITS = {"drop": "ohms", "deconvolution": "1", "current_transfer": "1", "shunt": "siemens"}
+#: How the warnings begin that no error bar covers. A sweep with one is never called good.
+SUSPECT_CURRENT = "The current may not be the one that was injected"
 
 
 @dataclass(frozen=True, eq=False)

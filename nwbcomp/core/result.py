@@ -1,7 +1,8 @@
 """A compensated sweep, as the user sees it: Neo signals and quantities."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import neo
@@ -9,11 +10,22 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.corrections import Corrections
-from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import as_trace, start_of
-from nwbcomp.core.units import Array, parse_unit
+from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _DISPLAY_UNITS = {"ohms": pq.MOhm, "farads": pq.pF, "seconds": pq.ms, "volts": pq.mV}
+#: The largest error of a good trace in volts, unless the user gives another.
+TOLERANCE = 1e-3
+
+
+def checked_tolerance(tolerance: pq.Quantity | None) -> float:
+    """The user's tolerance in volts."""
+    volts = TOLERANCE if tolerance is None else magnitude(tolerance, pq.V, "tolerance")
+    if not 0 < volts <= 0.1:
+        raise InputError(f"tolerance is {tolerance}. Give a voltage above 0 and up to 100 mV.")
+    return volts
 
 
 @dataclass(frozen=True)
@@ -32,6 +44,8 @@ class Recipe:
         Junction potential, holding current and bridge setting.
     calibrated : bool
         Whether the electrode was fitted beforehand, and not on the sweeps themselves.
+    tolerance : float
+        The largest error of a good trace, in volts.
     """
 
     method: str
@@ -39,6 +53,7 @@ class Recipe:
     settings: Mapping[str, Any]
     corrections: Corrections = field(default_factory=Corrections)
     calibrated: bool = False
+    tolerance: float = TOLERANCE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +74,8 @@ class Compensation:
         The current that entered the cell, if the method was asked for it.
     name, electrode_name : str or None
         The sweep's and its electrode's names, if it came from a block or a file.
+    find_reference : callable or None
+        Gives `reference`, from all the sweeps of the electrode.
     """
 
     voltage: neo.AnalogSignal
@@ -69,6 +86,14 @@ class Compensation:
     cell_current: neo.AnalogSignal | None = None
     name: str | None = None
     electrode_name: str | None = None
+    find_reference: Callable[[], Electrode | Skipped] | None = None
+
+    @cached_property
+    def reference(self) -> Electrode | Skipped:
+        """The electrode as the default method finds it, by which the trace is judged."""
+        if self.find_reference is None:
+            return Skipped("the result holds no reference. Give what nwbcomp.compensate returned.")
+        return self.find_reference()
 
     @property
     def resistance(self) -> neo.IrregularlySampledSignal:
@@ -114,7 +139,8 @@ class Compensation:
     def voltage_error(self) -> pq.Quantity:
         """One standard error of `voltage` that follows from `resistance_error`, as an RMS.
 
-        At any one moment the error is the resistance's error times the current.
+        At any one moment the error is the resistance's error times the current. This is over the
+        whole sweep, rests included; ``quality.leftover`` is the error while current flows.
         """
         electrode, holding = self.electrode, self.recipe.corrections.holding_current or 0.0
         total, count, done = 0.0, 0, 0

@@ -18,6 +18,8 @@ COMPENSATED_BY = "compensated_by"
 LOWPASS = "lowpass"
 #: The parameter in which an electrode keeps that corner, so that a replay is given the same.
 STATED_LOWPASS = "stated_lowpass"
+#: The annotation of a current that seems to leave out the bias that its file states: that bias.
+UNCOUNTED_BIAS = "uncounted_bias_current"
 
 Item = TypeVar("Item")
 

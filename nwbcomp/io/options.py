@@ -12,7 +12,7 @@ from typing import Any, Self
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.metadata import checked_metadata
 
-PAIRINGS = ("auto", "table", "number", "order")
+PAIRINGS = ("auto", "table", "number", "order", "previous", "next")
 _BASES = {"voltage_unit": "V", "current_unit": "A", "time_unit": "s", "rate": "Hz"}
 _EXAMPLES = {"voltage_unit": "mV", "current_unit": "pA", "time_unit": "ms", "rate": "20kHz"}
 _RECORDED = (*_BASES, "voltage_channel", "current_channel", "swap", "pairing")
@@ -35,8 +35,8 @@ class ReadOptions:
         A second file that holds the current.
     swap : bool
         Whether the samples labelled as voltage are the current, and the reverse.
-    pairing : {"auto", "table", "number", "order"}
-        What pairs an NWB response with its stimulus.
+    pairing : {"auto", "table", "number", "order", "previous", "next"}
+        What pairs an NWB response with its stimulus. The last two give each its neighbour's.
     sweeps, electrodes : str, int or a list of them
         Those to use: names, patterns, numbers from 0 and ranges, as in ``"0-3,7,noise*"``.
     encoding, decimal : str

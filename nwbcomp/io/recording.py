@@ -13,6 +13,7 @@ import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
+from nwbcomp.core.sweep import UNCOUNTED_BIAS
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import select
@@ -41,6 +42,8 @@ class RawSweep:
         Why the sweep cannot be compensated, as far as the file's description shows.
     bridge_balance, bias_current : float or None
         What the file states, in ohms and amperes. None is unknown, which is not zero.
+    lacks_bias : bool
+        Whether the current seems to leave out `bias_current`.
     electrode_path, row : optional
         In an NWB file, where the electrode is, and the row of the recordings table.
     """
@@ -57,6 +60,7 @@ class RawSweep:
     warnings: tuple[str, ...] = ()
     bridge_balance: float | None = None
     bias_current: float | None = None
+    lacks_bias: bool = False
     protocol: str | None = None
     sweep_number: int | None = None
     electrode_path: str | None = None
@@ -84,7 +88,7 @@ class RawSweep:
         """The voltage and the current. Raises `InputError` if the sweep is unusable."""
         if self.skip_reason or self.voltage is None or self.current is None:
             raise InputError(self.skip_reason)
-        return self.voltage.signal(), self.current.signal()
+        return self.voltage.signal(), self._signal(self.current)
 
     def segment(self) -> neo.Segment:
         """The sweep as a segment. One that is skipped keeps whichever signals can be read."""
@@ -102,10 +106,16 @@ class RawSweep:
         for channel in (self.voltage, self.current):
             if channel is not None and channel.count and channel.rate > 0:
                 try:
-                    segment.analogsignals.append(channel.signal())
+                    segment.analogsignals.append(self._signal(channel))
                 except InputError as error:
                     segment.annotations.setdefault(SKIP_REASON, str(error))
         return segment
+
+    def _signal(self, channel: Channel) -> neo.AnalogSignal:
+        signal = channel.signal()
+        if self.lacks_bias and channel is self.current:
+            signal.annotations[UNCOUNTED_BIAS] = _quantity(self.bias_current, "A")
+        return signal
 
 
 @dataclass(eq=False)

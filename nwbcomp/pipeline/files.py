@@ -10,11 +10,11 @@ from typing import Any
 
 from nwbcomp.analysis.quality import assess
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.running import Loader, compensate_sweeps
-from nwbcomp.core.corrections import Corrections
+from nwbcomp.compensators.pooling import Loader
+from nwbcomp.compensators.running import compensate_sweeps
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import FileError, InputError, NwbcompWarning
-from nwbcomp.core.result import Compensation
+from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import OnDemand
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.nwb.draft import Draft, drafting
@@ -69,7 +69,7 @@ def compensate_file(
         Which sweeps of a calibration file to fit on.
     name : str
         What to call the run; by default ``compensation``, numbered if that is taken.
-    junction_potential, holding_current, bridge_balance : Quantity
+    junction_potential, holding_current, bridge_balance, tolerance : Quantity
         As for `compensate`.
     **reading : optional
         As for `read`: ``sweeps``, ``electrodes``, ``voltage_unit`` and so on.
@@ -137,8 +137,8 @@ def add_run(source: Path, draft: Draft, request: Request, progress: Progress | N
             request=request.digest(),
         )
         layout = RunLayout(
-            request.method.recipe(request.corrections),
-            _entries(recording, methods, request.corrections, progress or (lambda *_: None)),
+            request.recipe,
+            _entries(recording, methods, request.recipe, progress or (lambda *_: None)),
             provenance,
             methods.calibrations,
             recording.options.to_json(),
@@ -168,35 +168,33 @@ def outcomes_by_pool(
     pools: Sequence[Any],
     methods: Mapping[Any, Compensator],
     load: Loader,
-    corrections: Corrections,
-    on_load: Callable[[], None] = lambda: None,
+    recipe: Recipe,
 ) -> Iterator[Compensation | Skipped | None]:
     """Each sweep's outcome by the method of its pool, in order; None if its pool has no method."""
     streams = {}
     for pool, method in methods.items():
         members = OnDemand(load, [index for index, other in enumerate(pools) if other == pool])
         same = [pool] * len(members)
-        streams[pool] = compensate_sweeps(method, members.__getitem__, same, corrections, on_load)
+        streams[pool] = compensate_sweeps(method, members.__getitem__, same, recipe)
     return (next(streams[pool]) if pool in streams else None for pool in pools)
 
 
 def _entries(
-    recording: Recording, methods: Methods, corrections: Corrections, progress: Progress
+    recording: Recording, methods: Methods, recipe: Recipe, progress: Progress
 ) -> Iterator[Entry]:
     sweeps = recording.sweeps
     electrodes = [sweep.electrode for sweep in sweeps]
     numbers = {name: number for number, name in enumerate(dict.fromkeys(electrodes))}
     loads = written = 0
 
-    def advance() -> None:
+    def load(index: int) -> tuple[Any, Any]:
         nonlocal loads
         loads += 1
         # How often a method reads each sweep is its own affair, so its half is only approached.
         progress(written + len(sweeps) * loads / (loads + len(sweeps)), 2 * len(sweeps))
+        return sweeps[index].load()
 
-    outcomes = outcomes_by_pool(
-        electrodes, methods.by_electrode, lambda k: sweeps[k].load(), corrections, advance
-    )
+    outcomes = outcomes_by_pool(electrodes, methods.by_electrode, load, recipe)
     for sweep, outcome in zip(sweeps, outcomes, strict=True):
         if outcome is None:
             sweep = sweep.skipped(

@@ -10,6 +10,7 @@ from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.registry import as_method
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
 from nwbcomp.io.nwb.nodes import free_name
 from nwbcomp.io.nwb.values import to_json
 from nwbcomp.io.options import ReadOptions
@@ -28,6 +29,8 @@ class Request:
         The sweeps to fit on: in `calibration_file` if there is one, and else in the input.
     name : str or None
         What to call the run.
+    tolerance : float
+        The largest error of a good trace, in volts.
     """
 
     method: Compensator
@@ -36,6 +39,7 @@ class Request:
     calibration_file: Path | None = None
     calibration_sweeps: Any = None
     name: str | None = None
+    tolerance: float = TOLERANCE
 
     def __post_init__(self) -> None:
         if self.calibrates and self.method.calibration_:
@@ -53,6 +57,7 @@ class Request:
         junction_potential: Any = None,
         holding_current: Any = None,
         bridge_balance: Any = None,
+        tolerance: Any = None,
         **reading: Any,
     ) -> "Request":
         """From the keyword arguments of `compensate_file`."""
@@ -60,7 +65,13 @@ class Request:
             junction_potential, holding_current, bridge_balance
         )
         file, sweeps = split_calibration(calibration, calibration_sweeps)
-        return cls(as_method(method), corrections, ReadOptions.of(**reading), file, sweeps, name)
+        options, volts = ReadOptions.of(**reading), checked_tolerance(tolerance)
+        return cls(as_method(method), corrections, options, file, sweeps, name, volts)
+
+    @property
+    def recipe(self) -> Recipe:
+        """What the run stores of this request."""
+        return replace(self.method.recipe(self.corrections), tolerance=self.tolerance)
 
     @property
     def calibrates(self) -> bool:
@@ -82,13 +93,14 @@ class Request:
 
     def digest(self) -> str:
         """The same for requests that make the same run of the same file."""
-        recipe, fitted = self.method.recipe(self.corrections), self.method.calibration_
+        recipe, fitted = self.recipe, self.method.calibration_
         reading = vars(self.reading) | {
             "current_file": None,
             "metadata": repr(self.reading.metadata),
         }
         parts = [
             [recipe.method, recipe.version, recipe.settings, vars(recipe.corrections)],
+            recipe.tolerance,
             [reading, ReadOptions(sweeps=self.calibration_sweeps).sweeps, self.name],
             [file_digest(path) for path in self.side_files],
             [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None,

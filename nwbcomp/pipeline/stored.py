@@ -12,7 +12,9 @@ import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration, typical_electrode
+from nwbcomp.compensators.reference import known
 from nwbcomp.compensators.registry import method_class
+from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import FileError, InputError, NwbcompWarning
 from nwbcomp.core.result import Compensation
@@ -137,7 +139,10 @@ def method_of(run: StoredRun) -> Compensator:
 
 def result_of(run: StoredRun, record: SweepRecord) -> Result:
     """One compensated sweep of a run, with the verdict that was stored."""
-    result = Result.of(run.load(record))
+    loaded, recipe = run.load(record), run.recipe
+    if (recipe.method, recipe.version, recipe.calibrated) == (Robust.name, Robust.version, False):
+        loaded = replace(loaded, find_reference=known(loaded.electrode))
+    result = Result.of(loaded)
     if record.quality:
         result.quality = record.quality
     return result

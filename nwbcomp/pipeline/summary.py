@@ -13,6 +13,9 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.tables import write_csv
 
+_MILLIVOLTS = "leftover", "leftover_bound", "tolerance"
+_HEADER = b"input,output,status,run,compensated,skipped,"  # As in every release.
+
 
 @dataclass(frozen=True)
 class SweepSummary:
@@ -25,7 +28,9 @@ class SweepSummary:
     resistance_MOhm, resistance_error_MOhm : float or None
         The medians over the sweep.
     verdict : str or None
-        What the independent checks say: ``good``, or ``doubtful`` or ``bad`` with reasons.
+        ``good``, or ``doubtful`` or ``bad`` with reasons.
+    leftover_mV, leftover_bound_mV, tolerance_mV : float or None
+        The trace's likely error, what that stays under, and the largest bound that is good.
     """
 
     name: str
@@ -37,6 +42,9 @@ class SweepSummary:
     warnings: list[str]
     verdict: str | None
     verdict_reasons: list[str]
+    leftover_mV: float | None = None
+    leftover_bound_mV: float | None = None
+    tolerance_mV: float | None = None
 
     @classmethod
     def of(cls, record: SweepRecord) -> "SweepSummary":
@@ -45,6 +53,7 @@ class SweepSummary:
             ohms / 1e6 if np.isfinite(ohms) else None
             for ohms in (record.resistance, record.resistance_error)
         )
+        volts = (record.quality_figures.get(name, np.nan) for name in _MILLIVOLTS)
         return cls(
             record.name,
             record.electrode_name,
@@ -55,6 +64,7 @@ class SweepSummary:
             list(record.warnings),
             record.verdict,
             list(record.quality_reasons),
+            *(one * 1e3 if np.isfinite(one) else None for one in volts),
         )
 
 
@@ -110,6 +120,8 @@ class FileSummary:
             "highest_MOhm": round(max(found), 3) if found else None,
             "warnings": len(set(doubts)),
             "error": self.error,
+            "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
+            "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
         }
 
     def __repr__(self) -> str:
@@ -119,13 +131,18 @@ class FileSummary:
         return f"<{self.input.name}: {counts}, {self.row()['resistance_MOhm']} MOhm, {self.output}>"
 
 
+def _largest(millivolts: list[float | None]) -> float | None:
+    """Unknown if any is."""
+    known = [value for value in millivolts if value is not None]
+    return round(max(known), 2) if known and len(known) == len(millivolts) else None
+
+
 def is_summary(path: Path) -> bool:
     """Whether a file is the summary of a batch."""
     if path.suffix.lower() != ".csv" or not path.is_file():
         return False
-    header = ",".join(FileSummary(path, None, "").row()).encode()
     with suppress(OSError), path.open("rb") as stream:
-        return stream.read(len(header)) == header
+        return stream.read(len(_HEADER)) == _HEADER
     return False
 
 

@@ -178,7 +178,7 @@ def _estimated_again(
     def load(k: int) -> Pair:
         return _as_given(run.raw(records[k].inputs), stored.get(pools[k]))
 
-    return outcomes_by_pool(pools, methods, load, run.recipe.corrections)
+    return outcomes_by_pool(pools, methods, load, run.recipe)
 
 
 def _applied_again(method: Compensator, run: StoredRun, record: SweepRecord) -> Compensation | None:

@@ -7,9 +7,9 @@ import quantities as pq
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from nwbcomp.analysis.checks import run_checks
 from nwbcomp.analysis.coefficient import Coefficient
 from nwbcomp.analysis.peaks import LEVELS
-from nwbcomp.analysis.quality import run_checks
 from nwbcomp.analysis.shapes import phase_plane, threshold_dependence
 from nwbcomp.analysis.signature import Signature
 from nwbcomp.analysis.spikes import Detection, find_spikes, voltage_trace

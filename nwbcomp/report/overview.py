@@ -32,8 +32,8 @@ class Overview:
     ----------
     index : int
         Its place among the results.
-    correction, uncertainty : float
-        The most that was subtracted, and the RMS standard error of the trace.
+    correction : float
+        The most that was subtracted.
     steps : pandas.DataFrame
         The responses to any steps.
     outline : tuple of ndarray
@@ -48,7 +48,6 @@ class Overview:
     notes: list[str]
     spike_count: int
     correction: float
-    uncertainty: float
     steps: pd.DataFrame
     outline: tuple[Array, Array]
 
@@ -66,6 +65,11 @@ class Overview:
     def severity(self) -> int:
         """The verdict's place in `VERDICTS`; an unknown one counts as doubtful."""
         return VERDICTS.index(self.quality.verdict) if self.quality.verdict in VERDICTS else 1
+
+    @property
+    def rank(self) -> tuple[int, float, float]:
+        """Higher for a worse sweep: by its verdict, its bound, and how much was subtracted."""
+        return self.severity, np.nan_to_num(self.figure("leftover_bound")), self.correction
 
     def figure(self, name: str) -> float:
         """One of the checks' figures, or NaN."""
@@ -108,7 +112,6 @@ def _overview(result: Compensation, index: int, bins: int) -> Overview:
         [*(text for text in result.warnings if text not in quality.reasons), *result.notes],
         len(peaks),
         max(np.fmax.reduce(np.abs(before - after - shift), initial=0) for before, after in pieces),
-        float(result.voltage_error.magnitude) / 1e3,
         measure_steps(sweep, peaks, features=False),
         (positions / len(potential), volts),
     )

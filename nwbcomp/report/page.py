@@ -15,7 +15,7 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.version import __version__
 from nwbcomp.report import wording
 from nwbcomp.report.overview import THUMBNAIL, Overview, overviews_of
-from nwbcomp.report.panels import electrode_sections
+from nwbcomp.report.panels import electrode_sections, worst_edge_sections
 from nwbcomp.report.sections import Picture, Section, Table
 from nwbcomp.report.wording import megaohms, number
 
@@ -69,7 +69,9 @@ def render_page(contents: Contents) -> tuple[str, Entry]:
     for sweep in sweeps:
         electrodes.setdefault(sweep.electrode_name, []).append(sweep)
     with matplotlib.style.context(STYLE):
-        sections = [
+        worst = max(sweeps, key=lambda sweep: sweep.rank)
+        sections = worst_edge_sections(worst, contents.results[worst.index], len(sweeps) > 1)
+        sections += [
             replace(part, title=f"{name}: {part.title.lower()}") if len(electrodes) > 1 else part
             for name, own in electrodes.items()
             for part in electrode_sections(own, contents.results)
@@ -122,8 +124,11 @@ def _facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
     if np.ptp(values) >= 0.1:
         facts.append((f"{number(values.min())} to {number(values.max(), 1, 'MΩ')}", "over time"))
     facts.append((number(max(s.correction for s in sweeps) * 1e3, 1, "mV"), "largest correction"))
-    if np.isfinite(uncertainty := np.max([sweep.uncertainty for sweep in sweeps])):
-        facts.append((f"±{number(uncertainty * 1e3, 2, 'mV')}", "error of the trace (RMS)"))
+    worst = max(sweeps, key=lambda sweep: sweep.rank)
+    likely, bound = (worst.figure(name) * 1e3 for name in ("leftover", "leftover_bound"))
+    if np.isfinite(bound):
+        label = "likely error" + (" of the worst sweep" if len(sweeps) > 1 else "")
+        facts.append((number(likely, 2, "mV"), f"{label}, at most {number(bound, 2)}"))
     spikes = sum(sweep.spike_count for sweep in sweeps)
     return [*facts, (str(spikes), "spike" if spikes == 1 else "spikes")]
 

@@ -11,8 +11,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
 
+from nwbcomp.analysis.checks import Checks, run_checks
 from nwbcomp.analysis.family import StepFamily
-from nwbcomp.analysis.quality import Checks, run_checks
 from nwbcomp.analysis.shapes import spike_shapes
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import as_trace, start_of
@@ -29,8 +29,8 @@ from nwbcomp.report.traces import (
     draw_zoom,
     plot_compensation,
     plot_trace,
-    sharpest_edge,
     typical_spike,
+    worst_edge,
 )
 from nwbcomp.report.wording import counted, megaohms, number
 
@@ -60,21 +60,34 @@ def electrode_sections(
     return [*sections, _steps_section(stepped)] if stepped else sections
 
 
-def _featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
-    """The sweep that shows most among the best, and likewise among the worst if they differ."""
-
-    def interest(sweep: Overview) -> tuple[bool, bool, bool, float]:
-        tested = np.isfinite([sweep.figure("residual_resistance"), sweep.quality.coefficient])
-        return tested[0], tested[1], sweep.spike_count > 0, sweep.correction
-
-    severities = sorted({sweep.severity for sweep in sweeps})
-    best, worst = (
-        max((sweep for sweep in sweeps if sweep.severity == severity), key=interest)
-        for severity in (severities[0], severities[-1])
+def worst_edge_sections(sweep: Overview, result: Compensation, of_several: bool) -> list[Section]:
+    """What the page opens on; nothing if the current never changes."""
+    edge = worst_edge(result)
+    if edge is None:
+        return []
+    figure = new_figure(_WIDTH, 3.6)
+    axes = figure.subplots(2, 2, sharex="col", height_ratios=[3, 1], width_ratios=[3, 2])
+    draw_zoom(result, edge, EDGE_VIEW, "edge", *axes[:, 0])
+    draw_zoom(result, edge, _WIDE_VIEW, "edge", *axes[:, 1]).get_legend().remove()
+    figure.align_ylabels()
+    caption = (
+        f"{sweep.name} ({sweep.quality.verdict}){', the worst sweep' * of_several}: the change of "
+        "current at which the trace can be furthest off. It should bend there, and not jump."
     )
-    if best is worst:
-        return [(best, "")]
-    return [(sweep, f" ({sweep.quality.verdict})") for sweep in (best, worst)]
+    return [Section("The worst edge", [Picture.of(figure, caption)])]
+
+
+def _featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
+    """The worst sweep, and the one that shows most among the best if their verdicts differ."""
+
+    def interest(sweep: Overview) -> tuple[int, bool, bool, float]:
+        has_spikes = np.isfinite(sweep.quality.coefficient), sweep.spike_count > 0
+        return -sweep.severity, *has_spikes, sweep.correction
+
+    worst, best = max(sweeps, key=lambda sweep: sweep.rank), max(sweeps, key=interest)
+    if best.severity == worst.severity:
+        return [(worst, "")]
+    return [(sweep, f" ({sweep.quality.verdict})") for sweep in (worst, best)]
 
 
 def _row(figure: FigureBase, count: int) -> list[Axes]:
@@ -110,7 +123,7 @@ def _family_picture(sweeps: Sequence[Overview], results: Sequence[Compensation])
 
 
 def _sweep_picture(result: Compensation, label: str) -> Picture:
-    edge, spike, rate = sharpest_edge(result), typical_spike(result), result.electrode.rate
+    edge, spike, rate = worst_edge(result), typical_spike(result), result.electrode.rate
     zooms = [(edge, EDGE_VIEW, "edge"), (spike, SPIKE_VIEW, "peak")]
     if len(result.raw) > 3 * rate and (edge or spike):
         zooms.insert(0, (spike, _WIDE_VIEW, "peak") if spike else (edge, _WIDE_VIEW, "edge"))
@@ -144,7 +157,7 @@ def _sweep_picture(result: Compensation, label: str) -> Picture:
             )
         halves[1].align_ylabels()
         told = {_WIDE_VIEW: "300 ms of it", SPIKE_VIEW: "a typical spike"}
-        told[EDGE_VIEW] = "the sharpest change of current, where the trace should bend but not jump"
+        told[EDGE_VIEW] = "its worst edge, where the trace should bend but not jump"
         caption += "".join(f"; ({c}) {told[z[1]]}" for c, z in zip("abc", shown, strict=False))
     return Picture.of(figure, f"{caption}.")
 

@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 
 from nwbcomp.analysis.peaks import excerpt
 from nwbcomp.analysis.spikes import find_spikes
+from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
-from nwbcomp.core.units import scale_to
+from nwbcomp.core.units import Array, scale_to
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.electrode import plot_resistance
 from nwbcomp.report.style import COMPENSATED, CURRENT, RAW, add_legend, axes_or_new, say_instead
@@ -23,6 +24,7 @@ EDGE_VIEW, SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)
 
 _BINS = 2000
 _EDGE_TIME = 0.5e-3
+_HIDDEN_BY_SPIKE = (2e-3, 4e-3)  # Seconds before and after its peak.
 
 
 def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any:
@@ -80,8 +82,8 @@ def plot_compensation(result: Compensation, ax: Axes | None = None) -> Axes:
 
 
 def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Zoom in on the sharpest change of current that no spike is close to."""
-    index = sharpest_edge(result)
+    """Zoom in on the change of current at which the trace can be furthest off."""
+    index = worst_edge(result)
     if index is None:
         return say_instead(axes_or_new(ax), "The current never changes")
     return draw_zoom(result, index, EDGE_VIEW, "edge", axes_or_new(ax))
@@ -95,27 +97,41 @@ def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
     return draw_zoom(result, index, SPIKE_VIEW, "peak", axes_or_new(ax))
 
 
-def sharpest_edge(result: Compensation) -> int | None:
-    """The sample at which the current changes most, away from spikes if it does anywhere."""
+def worst_edge(result: Compensation) -> int | None:
+    """The sample at which the change of current times the resistance's likely error is largest.
+
+    An edge within a spike shows nothing, so it counts for less.
+    """
     current, rate = as_trace(result.current, pq.A, "current"), result.electrode.rate
     peaks = find_spikes(as_trace(result.voltage, pq.V, "voltage"), rate).peaks
-    span, reach = max(round(_EDGE_TIME * rate), 1), round(1.5 * EDGE_VIEW[1] * rate)
+    span = max(round(_EDGE_TIME * rate), 1)
+    before, after = (round(seconds * rate) for seconds in _HIDDEN_BY_SPIKE)
     largest, best = 0.0, None
     for start in range(0, len(current), CHUNK):
         part = excerpt(current, start - span, min(start + CHUNK, len(current)) + span)
         # Means on either side, since a monitor's noise can exceed a step from sample to sample.
         means = np.convolve(part, np.full(span, 1 / span), "valid")
         changes = np.nan_to_num(np.abs(means[span:] - means[:-span]))
+        changes *= _likely_miss(result, (start + np.arange(len(changes))) / rate)
         near = np.zeros(len(changes), dtype=bool)
-        for peak in peaks[(peaks > start - reach) & (peaks < start + CHUNK + reach)] - start:
-            near[max(peak - reach, 0) : peak + reach] = True
-        changes[near] *= 0.05
+        for peak in peaks[(peaks > start - after) & (peaks < start + CHUNK + before)] - start:
+            near[max(peak - before, 0) : peak + after] = True
+        changes[near] *= 0.3
         # Of a step's two equal edges, the first is the one that people look at.
         k = int(np.argmax(changes >= 0.9 * changes.max()))
-        if changes[k] > max(1.1 * largest, 1e-14):
+        if changes[k] > max(1.1 * largest, 1e-9):
             steepest = np.argmax(np.nan_to_num(np.abs(np.diff(part[k : k + 2 * span]))))
             largest, best = changes[k], start - span + k + int(steepest) + 1
     return best
+
+
+def _likely_miss(result: Compensation, times: Array) -> Array:
+    """The ohms by which the resistance may be off; alike at all times if there is no telling."""
+    used, reference = result.electrode, result.reference
+    if isinstance(reference, Skipped):
+        return np.full(len(times), 1e6)
+    miss = np.interp(reference.times, used.times, used.resistance) - reference.resistance
+    return np.interp(times, reference.times, np.hypot(miss, reference.resistance_error))
 
 
 def typical_spike(result: Compensation) -> int | None:

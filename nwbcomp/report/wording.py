@@ -1,6 +1,5 @@
 """The page's prose: the verdict in plain words, and a methods paragraph for a manuscript."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from nwbcomp.compensators.registry import method_class
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
 from nwbcomp.report.overview import Overview
 
@@ -27,7 +27,7 @@ _MOST_NAMES = 6
 
 
 class Reason(NamedTuple):
-    """A reason for doubt, as worded for the first of the sweeps that share it."""
+    """A reason for doubt, and the sweeps that it is about."""
 
     text: str
     sweeps: str
@@ -60,33 +60,34 @@ def megaohms(value: float, error: float = np.nan, unit: str = "MΩ") -> str:
 def headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
     """The verdict on a whole file in a few words, and what it rests on."""
     good, doubtful, bad = np.bincount([sweep.severity for sweep in sweeps], minlength=3)
-    checked = [sweep for sweep in sweeps if _was_checked(sweep)]
-    unchecked = ""
-    if len(checked) < len(sweeps):
-        which = "It" if len(sweeps) == 1 else f"{len(sweeps) - len(checked)} of them"
-        unchecked = (
-            f" {which} could not be checked independently, for lack of a fast change of current "
-            "away from spikes."
-        )
+    meaning = "The run was stored without a bound in millivolts; compensate again for one."
+    if tolerance := _tolerance(sweeps):
+        meaning = f"Good means within {tolerance}, as an RMS while current flows, away from spikes."
     if good == len(sweeps):
-        title = "The compensation looks right" if checked else "Compensated, but not checked"
-        which = "the sweep" if good == 1 else f"any of the {good} sweeps"
-        return title, f"No fault was found in {which}.{unchecked}"
+        which = "The sweep is" if good == 1 else f"All {good} sweeps are"
+        return "The compensation looks right", f"{which} good. {meaning}"
     if len(sweeps) == 1:
-        return ("Do not use this trace" if bad else "Use this trace with care"), unchecked
+        return ("Do not use this trace" if bad else "Use this trace with care"), meaning
     title = f"Do not use {bad}" if bad else f"Take care with {doubtful}"
     counts = zip((good, doubtful, bad), ("good", "doubtful", "bad"), strict=True)
     tally = ", ".join(f"{count} {word}" for count, word in counts if count)
-    return f"{title} of the {len(sweeps)} sweeps", f"The checks' verdicts: {tally}.{unchecked}"
+    return f"{title} of the {len(sweeps)} sweeps", f"The verdicts: {tally}. {meaning}"
 
 
 def shared_reasons(sweeps: Sequence[Overview]) -> list[Reason]:
-    """The reasons for doubt, the worst first. Those that differ only in numbers count as one."""
-    groups: dict[str, tuple[str, list[str]]] = {}
-    for sweep in sorted(sweeps, key=lambda sweep: -sweep.severity):
-        for text in sweep.quality.reasons:
-            groups.setdefault(re.sub(r"-?[\d.]+", "", text), (text, []))[1].append(sweep.name)
-    return [Reason(text, _listed(names, len(sweeps))) for text, names in groups.values()]
+    """The reasons for doubt, the worst first. Those that differ only in numbers are given once."""
+    ranked = sorted(sweeps, key=lambda sweep: sweep.rank, reverse=True)
+    order = {sweep.name: sweep.index for sweep in sweeps}
+
+    def listed(names: list[str]) -> str:
+        if len(names) == len(sweeps):
+            return "All sweeps" if len(sweeps) > 1 else ""
+        return first_few(sorted(names, key=order.__getitem__), _MOST_NAMES)
+
+    return [
+        Reason(text + (f" Likewise {listed(others)}." if others else ""), listed(names))
+        for text, names, others in merged((s.name, t) for s in ranked for t in s.quality.reasons)
+    ]
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:
@@ -119,7 +120,7 @@ def methods_paragraph(
         *(["The electrode was fitted on separate calibration sweeps."] * recipe.calibrated),
         *_corrections(recipe),
         _resistances(sweeps),
-        *_checks(sweeps, skipped),
+        *_verdicts(sweeps, skipped),
     ]
     paragraph = " ".join(sentences)
     cited = ["aec" if recipe.method == "robust" else recipe.method]
@@ -127,15 +128,9 @@ def methods_paragraph(
     return paragraph, [text for text in map(_citation, cited) if text]
 
 
-def _was_checked(sweep: Overview) -> bool:
-    return bool(np.isfinite([sweep.figure("residual_resistance"), sweep.quality.coefficient]).any())
-
-
-def _listed(names: Sequence[str], total: int) -> str:
-    if len(names) == total:
-        return "All sweeps" if total > 1 else ""
-    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
-    return ", ".join(names[:_MOST_NAMES]) + more
+def _tolerance(sweeps: Sequence[Overview]) -> str:
+    volts = sweeps[0].figure("tolerance")
+    return f"{volts * 1e3:g} mV" if np.isfinite(volts) else ""
 
 
 def _citation(method: str) -> str:
@@ -176,24 +171,22 @@ def _resistances(sweeps: Sequence[Overview]) -> str:
     return f"The subtracted resistance was {' and '.join(parts)}."
 
 
-def _checks(sweeps: Sequence[Overview], skipped: int) -> list[str]:
+def _verdicts(sweeps: Sequence[Overview], skipped: int) -> list[str]:
+    good, sentences = sum(sweep.severity == 0 for sweep in sweeps), []
+    if tolerance := _tolerance(sweeps):
+        outcome = f"shown to be within {tolerance} in {good} of {len(sweeps)} sweeps"
+        if len(sweeps) == 1:
+            outcome = f"{'shown' if good else 'not shown'} to be within {tolerance}"
+        sentences.append(
+            f"The remaining error (RMS while current flowed, away from spikes) was {outcome}."
+        )
     made = {
         "residual_resistance": "for an electrode's signature in the response to changes of current",
         "quality_coefficient": "for spike peaks that follow the current (Rossant et al., 2012)",
-        "resistance_scatter": "for the stability of the estimate",
     }
-    checks = [
-        text for name, text in made.items() if any(s.figure(name) == s.figure(name) for s in sweeps)
-    ]
-    sentences = []
-    if checks:
-        listed = " and ".join(filter(None, [", ".join(checks[:-1]), checks[-1]]))
-        flagged = sum(sweep.severity > 0 for sweep in sweeps)
-        outcome = f"{flagged or 'none'} of {len(sweeps)} {'were' if flagged > 1 else 'was'} flagged"
-        if len(sweeps) == 1:
-            outcome = "it was flagged" if flagged else "no fault was found"
+    if checks := [made[name] for name in made if any(np.isfinite(s.figure(name)) for s in sweeps)]:
         subject = "The trace was" if len(sweeps) == 1 else "Where the stimulus allowed, sweeps were"
-        sentences.append(f"{subject} checked {listed}; {outcome}.")
+        sentences.append(f"{subject} checked {' and '.join(checks)}.")
     if skipped:
         sentences.append(f"A further {counted(skipped, 'sweep')} could not be compensated.")
     return sentences

@@ -7,7 +7,7 @@ from nwbcomp.compensators.robust.circuit import cell_impedance
 from nwbcomp.compensators.robust.priors import CellKind
 from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
 from nwbcomp.compensators.robust.split import Contradiction, Split
-from nwbcomp.compensators.robust.tracking import TrackedElectrode
+from nwbcomp.compensators.robust.tracking import TimeCourse, TrackedElectrode
 from nwbcomp.core.errors import EstimationError
 
 CANNOT_REVEAL = (
@@ -42,10 +42,9 @@ def require_support(split: Split) -> None:
         raise EstimationError(DOES_NOT_FOLLOW)
 
 
-def warnings_for(tracked: TrackedElectrode, time_constant: float) -> list[str]:
+def warnings_for(tracked: TrackedElectrode, time_constant: float, nonlinear: float) -> list[str]:
     """Those that hold for all of an electrode's sweeps."""
-    main = tracked.splits[0]
-    found = [_vague(main), _slow(main, time_constant), _nonlinear(tracked)]
+    found = [_slow(tracked.splits[0], time_constant), _nonlinear(nonlinear)]
     return [*map(_contradicted, tracked.contradictions), *filter(None, found)]
 
 
@@ -60,11 +59,12 @@ def _contradicted(contradiction: Contradiction) -> str:
     )
 
 
-def _vague(split: Split) -> str | None:
-    share, ohms = tuning.VAGUE_ERROR
-    if split.error < max(share * abs(split.resistance), ohms):
+def vague(split: Split, course: TimeCourse) -> str | None:
+    """A warning if a sweep's error is large, with the median that the tables give too."""
+    (share, ohms), error = tuning.VAGUE_ERROR, np.median(course.error)
+    if error < max(share * abs(np.median(course.resistance)), ohms):
         return None
-    start = f"The resistance is known only to within {split.error / 1e6:.1f} MOhm"
+    start = f"The resistance is known only to within {error / 1e6:.1f} MOhm"
     if split.observation.features.resolved:
         return (
             f"{start}, because the electrode's response and the cell's fastest charging look alike."
@@ -91,16 +91,23 @@ def _slow(split: Split, time_constant: float) -> str | None:
     )
 
 
-def _nonlinear(tracked: TrackedElectrode) -> str | None:
+def nonlinearity(tracked: TrackedElectrode) -> float:
+    """How many ohms more the positive currents meet than the negative; zero unless it is plain."""
     least = max(tuning.NONLINEAR_SHARE * tracked.splits[0].pipette, 2 * tracked.splits[0].error)
     for change, error in (_within_windows(tracked), _across_windows(tracked)):
         if abs(change) > max(least, tuning.NONLINEAR_ERRORS * error):
-            return (
-                f"The resistance depends on the current: it is {abs(change) / 1e6:.1f} MOhm "
-                f"{'higher' if change > 0 else 'lower'} at the more positive currents. A linear "
-                "compensation leaves an error at the extremes."
-            )
-    return None
+            return change
+    return 0.0
+
+
+def _nonlinear(change: float) -> str | None:
+    if not change:
+        return None
+    return (
+        f"The resistance depends on the current: it is {abs(change) / 1e6:.1f} MOhm "
+        f"{'higher' if change > 0 else 'lower'} at the more positive currents. A linear "
+        "compensation leaves an error at the extremes, so the error bar includes half of that."
+    )
 
 
 def _within_windows(tracked: TrackedElectrode) -> tuple[float, float]:

@@ -157,6 +157,8 @@ class ScannedSweep:
 
     Attributes
     ----------
+    height : float
+        How far the current goes from where it starts, with its sign.
     monitor : MonitorNoise or None
         The noise of a recorded current, if it was told from a stimulus.
     shifts : list of float
@@ -167,6 +169,7 @@ class ScannedSweep:
 
     start: float
     duration: float
+    height: float
     lowpass: float | None
     monitor: MonitorNoise | None
     windows: list[Window] = field(default_factory=list)
@@ -187,7 +190,9 @@ def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool)
     # Gaussian noise alone spans twice this root, in standard deviations.
     if monitor and high - low < 3 * np.sqrt(2 * np.log(len(sweep))) * monitor.size:
         monitor = replace(monitor, roughness=0.0)  # Nothing stands out: it may be the stimulus.
-    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, sweep.lowpass, monitor)
+    rest = float(np.median(sweep.current[: basis.block]))
+    height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
+    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, sweep.lowpass, monitor)
     count = max(1, round(scan.duration / seconds))
     blocks = (len(sweep) - basis.before) // basis.block
     bounds = np.unique(np.linspace(0, max(blocks, 0), count + 1).astype(int)) * basis.block

@@ -1,7 +1,7 @@
 """The default method: its settings, and its stages in order."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,7 +131,8 @@ class Robust(Compensator):
         first, seconds = sweeps[0], self._si("window") or tuning.WINDOW_S
         basis = basis_for(first.rate)
         scans = scan_sweeps(sweeps, basis, seconds)
-        reasons = screen(scans, basis)
+        screening = screen(scans, basis)
+        reasons = screening.reasons
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:
             return [Skipped(reason or diagnostics.CANNOT_REVEAL) for reason in reasons]
@@ -146,18 +147,21 @@ class Robust(Compensator):
         resistances = np.concatenate([course.resistance for course in courses])
         table = ElectrodeTable.of(tracked.splits, resistances.min(), resistances.max())
         time_constant = float(np.median(table.at("time_constant", resistances)))
-        warnings, notes = (
-            diagnostics.warnings_for(tracked, time_constant),
-            self._notes(tracked, givens),
-        )
-        return [
-            Skipped(reason)
-            if reason
-            else self._electrode(table, course, notes, stated).warned(
-                *warnings, *[diagnostics.BORROWED] * (not scan.windows)
+        nonlinearity = diagnostics.nonlinearity(tracked)
+        warnings = diagnostics.warnings_for(tracked, time_constant, nonlinearity)
+        notes = self._notes(tracked, givens)
+        outcomes: list[Electrode | Skipped] = []
+        for scan, course, reason, suspicion in zip(scans, courses, *screening, strict=True):
+            course = replace(course, error=np.hypot(course.error, nonlinearity / 2))
+            own = suspicion, diagnostics.vague(tracked.splits[0], course)
+            outcomes.append(
+                Skipped(reason)
+                if reason
+                else self._electrode(table, course, notes, stated).warned(
+                    *filter(None, own), *warnings, *[diagnostics.BORROWED] * (not scan.windows)
+                )
             )
-            for scan, course, reason in zip(scans, courses, reasons, strict=True)
-        ]
+        return outcomes
 
     def _givens(self, stated: float | None, bridge: float | None) -> Givens:
         resistance, error = self._si("resistance"), self._si("resistance_error")

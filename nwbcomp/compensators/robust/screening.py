@@ -5,18 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust import pairing, tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep, Window
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, pool
 from nwbcomp.core.units import Array
 
 DOES_NOT_FOLLOW = (
     "the voltage does not follow the current. Check that the two belong together, and that this "
-    "stimulus was really delivered."
+    "stimulus was really delivered. --pairing or --current-channel selects another."
 )
 _NO_RESPONSE = (
     "the voltage does not follow the current as far as can be measured. Either the two do not "
     "belong together, or this stimulus cannot reveal the electrode and larger steps or noise would."
+)
+_ODD_GAIN = (
+    "its whole response to the current is {:.2g} times the other sweeps', which looks like a wrong "
+    "gain or stimulus. If it is another cell, compensate it by itself."
 )
 # The places of a sweep's probes: those of `tuning.PROBES_S`, and the rise between the middle two.
 _FIRST, _EARLY, _MIDDLE, _LATE, _CHARGING = range(5)
@@ -28,27 +32,69 @@ class _Probes(NamedTuple):
     sizes: Array
     errors: Array
 
+    @property
+    def response(self) -> pairing.Response:
+        return pairing.Response(self.sizes[[_EARLY, _CHARGING]], self.errors[[_EARLY, _CHARGING]])
 
-def screen(scans: Sequence[ScannedSweep], basis: Basis) -> list[str | None]:
-    """Why each sweep must be skipped, or None. Windows of mere monitor noise are dropped."""
-    steps = basis.steps_at(*tuning.PROBES_S)
+
+class Screening(NamedTuple):
+    """For each sweep, why it must be skipped and why its current is in doubt; or None."""
+
+    reasons: list[str | None]
+    warnings: list[str | None]
+
+
+def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
+    """Check the sweeps alone and against each other. Windows of mere monitor noise are dropped."""
+    steps, count = basis.steps_at(*tuning.PROBES_S), len(scans)
     rows = np.vstack([steps, steps[_MIDDLE] - steps[_EARLY]])
     _drop_mere_noise(scans, steps)
     pooled = {index: _pooled(scan.windows) for index, scan in enumerate(scans) if scan.windows}
     if not pooled:
-        return [None] * len(scans)
+        return Screening([None] * count, [None] * count)
+    if reason := _misaligned(scans, basis) or _no_stimulus(scans, list(pooled.values()), rows):
+        return Screening([reason] * count, [None] * count)
+
     probes = {index: _Probes(*equations.measure(rows)) for index, equations in pooled.items()}
     usual = np.median([probe.sizes for probe in probes.values()], axis=0)
     reasons = {index: _unresponsive(probe, usual) for index, probe in probes.items()}
-    reasons |= _odd_gains({index: probe for index, probe in probes.items() if not reasons[index]})
-    if shifted := _misaligned(scans, basis):
-        return [shifted] * len(scans)
-    parts = list(pooled.values())
-    if all(map(_is_chance, parts)) and _is_chance(
-        NormalEquations.stack(parts).summed(np.ones(len(parts)))
-    ):
-        return [_NO_RESPONSE] * len(scans)
-    return [reasons.get(index) for index in range(len(scans))]
+    responses = {index: probe.response for index, probe in probes.items()}
+    gains = pairing.odd_gains(_passed(responses, reasons), tuning.GAIN_RANGE)
+    reasons |= {index: _ODD_GAIN.format(gain) for index, gain in gains.items()}
+    stepped = {k: one for k, one in responses.items() if not scans[k].windows[0].fluctuates}
+    if shifted := pairing.shifted_commands(stepped, [scan.height for scan in scans]):
+        reason = shifted[0].lower() + shifted[1:]
+        return Screening([reasons.get(k) and reason for k in range(count)], [shifted] * count)
+    refused = sum(reason not in (None, DOES_NOT_FOLLOW) for reason in reasons.values())
+    warnings = pairing.gain_warnings(_passed(responses, reasons), refused, count)
+    return Screening([reasons.get(index) for index in range(count)], warnings)
+
+
+def _passed(
+    responses: dict[int, pairing.Response], reasons: dict[int, str | None]
+) -> dict[int, pairing.Response]:
+    return {index: response for index, response in responses.items() if not reasons[index]}
+
+
+def _no_stimulus(
+    scans: Sequence[ScannedSweep], parts: list[NormalEquations], rows: Array
+) -> str | None:
+    """Whether all the sweeps together show nothing of a cell that answers a current."""
+    whole = NormalEquations.stack(parts).summed(np.ones(len(parts)))
+    if all(map(_is_chance, parts)) and _is_chance(whole):
+        return _NO_RESPONSE
+    windows = [window for scan in scans for window in scan.windows]
+    spread = max(window.spread for window in windows)
+    if spread > tuning.LOUDEST_PICKUP_A or not all(window.fluctuates for window in windows):
+        return None
+    sizes, errors = whole.measure(rows[[_MIDDLE, _LATE]] - rows[_EARLY])
+    if np.any(sizes > np.maximum(tuning.BEYOND_NOISE * errors, tuning.LEAST_RESPONSE_OHMS)):
+        return None
+    return (
+        f"the current is flat but for {spread * 1e12:.2g} pA of noise, which does not charge the "
+        "cell, so it is pickup that both channels share. If a current was injected, name its "
+        "channel with --current-channel, or give it with --current-file."
+    )
 
 
 def _pooled(windows: Sequence[Window]) -> NormalEquations:
@@ -94,24 +140,6 @@ def _unresponsive(probes: _Probes, usual: Array) -> str | None:
             "Make depolarising current positive."
         )
     return None
-
-
-def _odd_gains(probes: dict[int, _Probes]) -> dict[int, str]:
-    """Sweeps in which electrode and cell are both scaled, as no change of an electrode can do."""
-    if len(probes) < 3:
-        return {}
-    both, limit, reasons = [_EARLY, _CHARGING], tuning.GAIN_RANGE, {}
-    usual = np.median([probe.sizes[both] for probe in probes.values()], axis=0)
-    for index, (sizes, errors) in probes.items():
-        gains, margins = sizes[both] / usual, tuning.GAIN_ERRORS * errors[both] / np.abs(usual)
-        odd = np.all(gains - margins > limit) or np.all(gains + margins < 1 / limit)
-        if odd and gains.max() < 2 * gains.min():
-            reasons[index] = (
-                f"its whole response to the current is {gains.mean():.2g} times the other sweeps', "
-                "which looks like a wrong gain or stimulus. If it is another cell, compensate it "
-                "by itself."
-            )
-    return reasons
 
 
 def _misaligned(scans: Sequence[ScannedSweep], basis: Basis) -> str | None:

@@ -78,6 +78,14 @@ DROOP_SHARE = 0.03  # A bare resistor's response may droop by this much, but no 
 # An amplifier's gains differ by two or more, and a cell's responses by less; with a margin in
 # standard errors.
 GAIN_RANGE, GAIN_ERRORS = 1.7, 3.0
+CELL_VARIATION = 0.07  # How far a cell's first milliseconds commonly differ between steps.
+SUSPECT_GAIN = 1.2  # Three times as far is no longer the cell's doing.
+SUSPECT_SHARE = 0.25  # With more odd sweeps than this, the usual response is in doubt as well.
+FEWEST_COMPARED = 3  # Of two sweeps, neither is the odd one.
+# Commands are shifted if the stored order has this much chi square, plus so many times the shifted
+# order's. No one sweep adds more than the first.
+SHIFT_EVIDENCE, SHIFT_RATIO = 20.0, 3.0
+LOUDEST_PICKUP_A = 10e-12  # A stimulus may be as faint, but it charges the cell.
 
 # Pooling -----------------------------------------------------------------------------------------
 

@@ -15,7 +15,7 @@ from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import COMPENSATED_BY
 from nwbcomp.io.nwb.inputs import Pair, References, StoredInputs
 from nwbcomp.io.nwb.provenance import Provenance, stored_groups
-from nwbcomp.io.nwb.sweeps_table import SweepRecord, read_records
+from nwbcomp.io.nwb.sweeps_table import SweepRecord, read_records, stored_tolerance
 from nwbcomp.io.nwb.tracks import read_track
 from nwbcomp.io.nwb.values import children, read_array, read_json, read_list, reading, text_of
 from nwbcomp.io.options import ReadOptions
@@ -58,6 +58,7 @@ class StoredRun:
                 read_json(group, "settings"),
                 Corrections(**{name: float(group.attrs[name]) for name in stated}),
                 bool(self._calibration_groups),
+                stored_tolerance(group),
             )
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 
 from nwbcomp.analysis.quality import FIGURES, Quality
 from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.result import Compensation
+from nwbcomp.core.result import TOLERANCE, Compensation
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.io.nwb.inputs import Inputs, References, StoredInputs
 from nwbcomp.io.nwb.nodes import Columns, Data, Stretch, column, ragged_column, texts
@@ -23,8 +23,8 @@ _DESCRIPTIONS = {
     "electrode": "The name of the sweep's electrode.",
     "status": "Either compensated or skipped.",
     "reason": "Why the sweep was skipped.",
-    "verdict": "What independent checks say of the result: good, doubtful or bad.",
-    "verdict_reasons": "Why the verdict is not good.",
+    "verdict": "Good if shown to be within check_tolerance, bad if over twice that, or doubtful.",
+    "verdict_reasons": "Why the verdict is not good, and what would settle it.",
     "resistance": "The median resistance that was subtracted, in ohms.",
     "resistance_error": "The median standard error of that resistance, in ohms.",
     "jumps": "When the electrode changed suddenly, in seconds from the sweep's first sample.",
@@ -196,6 +196,12 @@ def read_records(run: h5py.Group, references: References) -> list[SweepRecord]:
     tracks = {name: read_track(group) for name, group in children(run, "ElectrodeTrack").items()}
     rows = [{name: cells[row] for name, cells in columns.items()} for row in range(count)]
     return [_record(row, tracks, run.file) for row in rows]
+
+
+def stored_tolerance(run: h5py.Group) -> float:
+    """The volts by which a run's verdicts were given; the default if it does not say."""
+    stated = np.array(read_list(run["sweeps"], f"{_FIGURE}tolerance"), dtype=float)
+    return float(np.fmax.reduce(stated)) if np.any(stated > 0) else TOLERANCE
 
 
 def _cells(table: h5py.Group, name: str) -> Sequence[Any]:

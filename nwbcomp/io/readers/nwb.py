@@ -41,6 +41,8 @@ def open_nwb(path: Path, options: ReadOptions) -> Recording:
                 "the file holds no intracellular recording (no CurrentClampSeries under "
                 "acquisition). If another series holds one, name it with --voltage-channel."
             )
+        if options.pairing in pairing.SHIFTS:
+            pairs = pairing.shifted(pairs, pairing.SHIFTS[options.pairing])
         sweeps = sweeps_of(pairs, reader, options)
         if options.metadata:
             warnings.append("The file is NWB and keeps its own metadata; --metadata is not used.")
@@ -99,7 +101,7 @@ def _pairs(
 ) -> tuple[list[Pair], list[str]]:
     """Every response with its stimulus, and what to say about series that are not sweeps."""
     rows = []
-    if options.pairing in ("auto", "table"):
+    if options.pairing not in ("number", "order"):
         rows = pairing.table_pairs(reader, {one.path: one for one in series})
         if options.pairing == "table" and not rows:
             raise InputError("the file has no recordings table. Leave out --pairing table.")

@@ -11,6 +11,9 @@ from nwbcomp.io.readers import limits
 from nwbcomp.io.readers.nwb_series import ICEPHYS, Series, SeriesReader, local, part_of
 from nwbcomp.io.selection import natural_order
 
+#: The pairings for stimuli that were stored one sweep off, with how far on the right one is.
+SHIFTS = {"previous": -1, "next": 1}
+
 
 @dataclass(frozen=True)
 class Pair:
@@ -94,6 +97,29 @@ def in_order(responses: list[Series], stimuli: list[Series]) -> list[Pair] | Non
         return None
     sides = (sorted(side, key=lambda s: natural_order(s.name)) for side in (responses, stimuli))
     return [Pair(response, stimulus) for response, stimulus in zip(*sides, strict=True)]
+
+
+def shifted(pairs: list[Pair], shift: int) -> list[Pair]:
+    """Each response with the stimulus of its electrode's sweep `shift` places later, if any."""
+
+    def order(pair: Pair) -> tuple:
+        response = pair.response
+        return moment(response), response.number or 0, pair.row or 0, natural_order(response.name)
+
+    electrodes = defaultdict(list)
+    for pair in sorted((pair for pair in pairs if pair.stimulus), key=order):
+        electrodes[pair.response.electrode, pair.response.kind].append(pair)
+    moved = []
+    for own in electrodes.values():
+        for k, pair in enumerate(own):
+            other = own[k + shift] if 0 <= k + shift < len(own) else Pair(pair.response)
+            stimulus = other.stimulus
+            if stimulus:
+                delay = pair.response.channel.start - other.response.channel.start
+                channel = replace(stimulus.channel, start=stimulus.channel.start + delay)
+                stimulus = replace(stimulus, channel=channel)
+            moved.append(replace(pair, stimulus=stimulus))
+    return moved + [pair for pair in pairs if not pair.stimulus]
 
 
 def moment(series: Series) -> int:

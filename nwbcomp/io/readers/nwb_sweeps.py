@@ -123,7 +123,7 @@ def _with_bias_warning(sweep: RawSweep) -> RawSweep:
     with suppress(InputError):
         baseline = np.median(sweep.current.part(0, min(sweep.count, 20)).values())
         if abs(baseline - bias) > abs(bias) / 2:
-            return sweep.warned(
+            return replace(sweep, lacks_bias=True).warned(
                 f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does "
                 "not begin at it. If the stimulus leaves it out, give it with --holding-current, "
                 "or its constant drop stays in the trace."

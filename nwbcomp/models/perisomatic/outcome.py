@@ -113,7 +113,7 @@ def doubts_about_data(
     doubts = []
     for name in target.sweeps:
         result = trials[survey.names.index(name)].compensation
-        if result and (reasons := assess(result).reasons):
+        if result and (reasons := (getattr(result, "quality", None) or assess(result)).reasons):
             doubts.append(f"the compensation of the target {name} is in doubt: {reasons[0]}")
             break
     if survey.junction_potential < 0:

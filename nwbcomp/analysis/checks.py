@@ -1,0 +1,78 @@
+"""Measurements of a compensated trace that rest on no estimate of the electrode."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.analysis.coefficient import Coefficient, coefficient_of
+from nwbcomp.analysis.edges import edge_response
+from nwbcomp.analysis.signature import Signature, signature_of
+from nwbcomp.analysis.spikes import Detection, find_spikes
+from nwbcomp.core.result import Compensation
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import as_trace
+
+#: No check resolves an electrode more finely than this against a real cell, in ohms.
+RESOLUTION = 1e6
+
+_STRETCH_TIME, _MOST_STRETCHES = 4.0, 48
+# A test that tolerates the whole resistance, and at least this much, has not checked anything.
+_BLIND = 10e6
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """The sweep's spikes, its quality coefficient, and a `Signature` per stretch of the sweep."""
+
+    spikes: Detection
+    signatures: list[Signature]
+    coefficient: Coefficient | None
+
+    @property
+    def signature(self) -> Signature | None:
+        """The stretch that stands for the sweep: a third are as far out of tolerance or further."""
+        if not self.signatures:
+            return None
+        ranked = sorted(self.signatures, key=lambda s: -abs(s.resistance) / tolerated(s))
+        return ranked[(len(ranked) - 1) // 3]
+
+    @property
+    def transients(self) -> float:
+        """The RMS volts that are left where the current changes, besides a resistance."""
+        return float(np.median([s.transients for s in self.signatures] or 0.0))
+
+
+def raw_sweep(result: Compensation) -> Sweep:
+    """What the method was given, with any holding current."""
+    holding = result.recipe.corrections.holding_current or 0.0
+    current = replace(as_trace(result.current, pq.A, "current"), offset=holding)
+    return Sweep(as_trace(result.raw, pq.V, "voltage"), current, result.electrode.rate)
+
+
+def run_checks(result: Compensation) -> Checks:
+    """Look for the electrode in the response to fast changes of current, and in spike peaks."""
+    sweep, potential = raw_sweep(result), as_trace(result.voltage, pq.V, "voltage")
+    spikes = find_spikes(potential, sweep.rate)
+    responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
+    is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
+    signatures = (signature_of(response, is_bridge) for response in responses if response)
+    blind = max(np.abs(result.electrode.resistance).max(), _BLIND)
+    return Checks(
+        spikes,
+        [s for s in signatures if s.tolerance < max(blind, abs(s.resistance))],
+        coefficient_of(potential, sweep.current, result.electrode, spikes.peaks),
+    )
+
+
+def tolerated(signature: Signature) -> float:
+    """The largest residual resistance that a right compensation can show."""
+    return max(signature.tolerance, RESOLUTION)
+
+
+def _stretches(sweep: Sweep) -> list[slice]:
+    """Equal parts of the sweep; of a very long one, as many as are allowed, evenly spread."""
+    count = int(np.ceil(len(sweep) / sweep.rate / _STRETCH_TIME))
+    edges = np.linspace(0, len(sweep), count + 1).astype(int)
+    chosen = np.linspace(0, count - 1, min(count, _MOST_STRETCHES)).round().astype(int)
+    return [slice(edges[k], edges[k + 1]) for k in chosen]

@@ -1,0 +1,148 @@
+"""What each kind of evidence says of a trace's error, in volts and in words."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.analysis.checks import RESOLUTION, Checks, tolerated
+from nwbcomp.analysis.leftover import Comparison, Flow, compare
+from nwbcomp.core.electrode import SUSPECT_CURRENT, Skipped
+from nwbcomp.core.result import Compensation, Recipe
+from nwbcomp.core.sweep import UNCOUNTED_BIAS, Sweep
+from nwbcomp.core.trace import as_trace
+
+_STANDARD_ERRORS = 1.8  # The bound then holds in over nine sweeps of ten.
+_PEAK_SHARE = 0.15  # Of the resistance, how far spike peaks place it from the truth in any cell.
+# A check is coarser than the reference, so it counts only if it finds this many times as much.
+_OVERRULING = 2
+# What narrows the default method's error, by the setting that takes it.
+_EVIDENCE = {
+    "resistance": "a precise membrane test (--resistance, --resistance-error)",
+    "current_lead": "a rig file (--rig)",
+    "morphology": "a morphology (--morphology)",
+}
+_SECOND_OPINION = "Look at the edges in the report. A membrane test (--resistance) would settle it."
+
+
+class Finding(NamedTuple):
+    """The least, the likely and the largest RMS error in volts; NaN if there is no telling."""
+
+    reason: str
+    least: float = 0.0
+    likely: float = np.nan
+    most: float = np.nan
+
+
+def gather(
+    result: Compensation, sweep: Sweep, flow: Flow, checks: Checks, tolerance: float
+) -> list[Finding]:
+    """All that bears on the trace of `result`, which was made from `sweep`."""
+    shift = result.recipe.corrections.junction_potential or 0.0
+    potential = replace(as_trace(result.voltage, pq.V, "voltage"), offset=shift)
+    reference, difference = result.reference, 0.0
+    if isinstance(reference, Skipped):
+        if sweep.has_flat_current() and not flow.current:
+            found = [Finding("", 0.0, 0.0, 0.0)]
+        else:
+            found = [Finding(f"Nothing shows how far off the trace is, since {reference.reason}")]
+    else:
+        found = [Finding(text) for text in reference.warnings if text.startswith(SUSPECT_CURRENT)]
+        if found:  # Every other figure would rest on that current.
+            return found
+        comparison = compare(sweep, potential, reference, flow)
+        difference = comparison.difference
+        found = [_of_comparison(comparison, flow.current, result.recipe, tolerance)]
+    overruling = [one for one in _of_checks(checks, flow) if one.likely > _OVERRULING * difference]
+    # Evidence that other evidence contradicts raises a doubt, and proves nothing.
+    found += (
+        overruling
+        if isinstance(reference, Skipped)
+        else [f._replace(least=0.0) for f in overruling]
+    )
+    return [*found, *_of_bias(result)]
+
+
+def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance: float) -> Finding:
+    margin = _STANDARD_ERRORS * found.error
+    likely, most = float(np.hypot(found.difference, found.error)), found.difference + margin
+    size = f"some {likely * 1e3:.2f} mV off, and at most {most * 1e3:.2f}"
+    remedy = "The default method, fitted on these sweeps, would mend that."
+    if margin > tolerance:
+        remedy = _more_evidence(recipe)
+    if found.difference <= found.error:
+        cause = "The recording does not tell the electrode from the cell closely enough"
+    elif 2 * (found.resistance * current) ** 2 > found.difference**2:
+        cause = f"About {_too(found.resistance)} was subtracted"
+    else:
+        cause = "What was subtracted does not have the electrode's time course"
+    reason = f"{cause}: the trace is {size}. {remedy}"
+    return Finding(reason, max(found.difference - margin, 0.0), likely, most)
+
+
+def _more_evidence(recipe: Recipe) -> str:
+    given = recipe.settings if recipe.method == "robust" else {}
+    lacking = [text for name, text in _EVIDENCE.items() if given.get(name) is None]
+    *others, last = lacking or ["a longer recording with fast noise"]
+    listed = " or ".join(filter(None, [", ".join(others), last]))
+    return f"To settle it, give the default method {listed}."
+
+
+def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
+    signature, coefficient = checks.signature, checks.coefficient
+    if signature is None:
+        return
+    left, allowed = abs(signature.resistance) * flow.current, tolerated(signature) * flow.current
+    if left > allowed:
+        yield Finding(
+            f"The trace still jumps when the current does, as if {_too(signature.resistance)} had "
+            f"been subtracted, which is some {left * 1e3:.2f} mV. {_SECOND_OPINION}",
+            left - allowed,
+            left,
+            left + allowed,
+        )
+    if volts := checks.transients:
+        yield Finding(
+            f"Transients of some {volts * 1e3:.2f} mV are left where the current changes. Check "
+            "the alignment of the two signals, and the capacitance neutralisation.",
+            volts / 2,
+            volts,
+            volts,
+        )
+    if coefficient is None:
+        return
+    # The test takes the cell to have no resistance at a spike's peak. It has about as much as it
+    # can charge in a millisecond, and in cells with small spikes that is not little.
+    ohms = max(_PEAK_SHARE * abs(coefficient.resistance) + signature.fast_membrane, RESOLUTION)
+    if coefficient.rejects(ohms):
+        root = coefficient.vanishes_at
+        volts = float(np.fmax(abs(root - coefficient.resistance), ohms)) * flow.current
+        advice = "" if np.isnan(root) else f"; they would not with {root / 1e6:.1f} MOhm"
+        yield Finding(
+            f"Spike peaks depend on the current (quality coefficient {coefficient.value:.2f}) with "
+            f"{coefficient.resistance / 1e6:.1f} MOhm subtracted{advice}. {_SECOND_OPINION}",
+            0.0,
+            volts,
+            volts + ohms * flow.current,
+        )
+
+
+def _of_bias(result: Compensation) -> Iterator[Finding]:
+    bias = result.current.annotations.get(UNCOUNTED_BIAS)
+    if isinstance(bias, pq.Quantity) and result.recipe.corrections.holding_current is None:
+        picoamperes = float(bias.rescale(pq.pA))
+        volts = abs(picoamperes * 1e-12 * float(np.median(result.electrode.resistance)))
+        yield Finding(
+            f"The file's bias current of {picoamperes:.3g} pA seems to be left out of the "
+            f"stimulus, and its drop is some {volts * 1e3:.2f} mV. Give --holding-current, as 0pA "
+            "if none flowed.",
+            0.0,
+            volts,
+            volts,
+        )
+
+
+def _too(ohms: float) -> str:
+    return f"{abs(ohms) / 1e6:.1f} MOhm too {'little' if ohms > 0 else 'much'}"
