@@ -10,7 +10,7 @@ TOPICS = (
     "population",
     "robust",
     "methods",
-    "checks",
+    "verdicts",
     "files",
     "eif",
     "perisomatic",

@@ -16,7 +16,9 @@ from nwbcomp.core.trace import as_trace
 #: No check resolves an electrode more finely than this against a real cell, in ohms.
 RESOLUTION = 1e6
 
-_STRETCH_TIME, _MOST_STRETCHES = 4.0, 48
+# An electrode is steady for so many seconds. A few samples of a long sweep do, since the
+# comparison with the reference covers all of it.
+_STRETCH_TIME, _MOST_STRETCHES = 4.0, 6
 # A test that tolerates the whole resistance, and at least this much, has not checked anything.
 _BLIND = 10e6
 

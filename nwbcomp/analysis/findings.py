@@ -55,20 +55,17 @@ def gather(
         comparison = compare(sweep, potential, reference, flow)
         difference = comparison.difference
         found = [_of_comparison(comparison, flow.current, result.recipe, tolerance)]
-    overruling = [one for one in _of_checks(checks, flow) if one.likely > _OVERRULING * difference]
-    # Evidence that other evidence contradicts raises a doubt, and proves nothing.
-    found += (
-        overruling
-        if isinstance(reference, Skipped)
-        else [f._replace(least=0.0) for f in overruling]
-    )
+    for one in _of_checks(checks, flow):
+        if one.likely > _OVERRULING * difference:
+            # What the reference contradicts raises a doubt, and proves nothing.
+            found.append(one if isinstance(reference, Skipped) else one._replace(least=0.0))
     return [*found, *_of_bias(result)]
 
 
 def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance: float) -> Finding:
     margin = _STANDARD_ERRORS * found.error
     likely, most = float(np.hypot(found.difference, found.error)), found.difference + margin
-    size = f"some {likely * 1e3:.2f} mV off, and at most {most * 1e3:.2f}"
+    size = f"{likely * 1e3:.2f} mV off, and at most {most * 1e3:.2f}"
     remedy = "The default method, fitted on these sweeps, would mend that."
     if margin > tolerance:
         remedy = _more_evidence(recipe)
@@ -78,7 +75,7 @@ def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance:
         cause = f"About {_too(found.resistance)} was subtracted"
     else:
         cause = "What was subtracted does not have the electrode's time course"
-    reason = f"{cause}: the trace is {size}. {remedy}"
+    reason = f"{cause}: the trace is likely {size}. {remedy}"
     return Finding(reason, max(found.difference - margin, 0.0), likely, most)
 
 

@@ -68,7 +68,8 @@ def worst_edge_sections(sweep: Overview, result: Compensation, of_several: bool)
     figure = new_figure(_WIDTH, 3.6)
     axes = figure.subplots(2, 2, sharex="col", height_ratios=[3, 1], width_ratios=[3, 2])
     draw_zoom(result, edge, EDGE_VIEW, "edge", *axes[:, 0])
-    draw_zoom(result, edge, _WIDE_VIEW, "edge", *axes[:, 1]).get_legend().remove()
+    if legend := draw_zoom(result, edge, _WIDE_VIEW, "edge", *axes[:, 1]).get_legend():
+        legend.remove()
     figure.align_ylabels()
     caption = (
         f"{sweep.name} ({sweep.quality.verdict}){', the worst sweep' * of_several}: the change of "

@@ -104,7 +104,7 @@ def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
     basis = basis_for(sweeps[0].rate)
     with ThreadpoolController().limit(limits=1, user_api="blas"):
         scans = scan_sweeps(sweeps, basis, tuning.WINDOW_S)
-        reasons = screen(scans, basis)
+        reasons = screen(scans, basis).reasons
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:
             reason = next(filter(None, reasons), "the current has no edges to measure the rig on.")

@@ -93,7 +93,7 @@ def _no_stimulus(
     return (
         f"the current is flat but for {spread * 1e12:.2g} pA of noise, which does not charge the "
         "cell, so it is pickup that both channels share. If a current was injected, name its "
-        "channel with --current-channel, or give it with --current-file."
+        "channel with --current-channel, or correct its unit with --current-unit."
     )
 
 

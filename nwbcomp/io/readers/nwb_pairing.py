@@ -112,13 +112,13 @@ def shifted(pairs: list[Pair], shift: int) -> list[Pair]:
     moved = []
     for own in electrodes.values():
         for k, pair in enumerate(own):
-            other = own[k + shift] if 0 <= k + shift < len(own) else Pair(pair.response)
-            stimulus = other.stimulus
-            if stimulus:
-                delay = pair.response.channel.start - other.response.channel.start
+            if 0 <= k + shift < len(own) and (stimulus := own[k + shift].stimulus):
+                delay = pair.response.channel.start - own[k + shift].response.channel.start
                 channel = replace(stimulus.channel, start=stimulus.channel.start + delay)
-                stimulus = replace(stimulus, channel=channel)
-            moved.append(replace(pair, stimulus=stimulus))
+                moved.append(replace(pair, stimulus=replace(stimulus, channel=channel)))
+            else:
+                fault = "with the stimuli moved by one sweep, none is left for this one."
+                moved.append(Pair(replace(pair.response, fault=fault), row=pair.row))
     return moved + [pair for pair in pairs if not pair.stimulus]
 
 

@@ -104,11 +104,15 @@ def _doubts(
             "the current hardly fluctuates, and steps or ramps do not separate the capacitance "
             "from the leak. Record the response to noise (see nwbcomp stimulus)."
         )
+    elif lag < -0.95 * LONGEST_LAG and all(sweep.is_compensated for sweep in sweeps):
+        yield (
+            "the compensated voltage rises fastest in its first millisecond, as in a small soma on "
+            "large dendrites. Such a cell has no single capacitance, and the model's is an average."
+        )
     elif lag < -0.95 * LONGEST_LAG:
         yield (
             "the voltage jumps with the current, as the drop across an electrode does, so every "
-            "parameter is in doubt. Fit a compensated voltage. If its compensation is good "
-            "already, the cell has a small soma on large dendrites, and no single capacitance."
+            "parameter is in doubt. Fit a compensated voltage."
         )
     elif lag > 0.95 * LONGEST_LAG:
         yield (

@@ -1,7 +1,7 @@
 """Which data a fit may see, and which are kept to validate it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Split:
     def training(self, sweeps: Sequence[SpikingSweep]) -> list[SpikingSweep]:
         """The parts that are fitted."""
         return [
-            SpikingSweep(s.voltage[:cut], s.current[:cut], s.rate, s.peaks[s.peaks < cut])
+            replace(s, voltage=s.voltage[:cut], current=s.current[:cut], peaks=s.peaks[s.peaks < cut])
             for s, cut in zip(sweeps, self.cuts, strict=True)
             if cut > 1
         ]

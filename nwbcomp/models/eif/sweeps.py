@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import signal_pairs
-from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
 from nwbcomp.core.units import Array
 
 Indices = NDArray[np.intp]
@@ -30,13 +30,15 @@ class SpikingSweep:
     current: Array
     rate: float
     peaks: Indices
+    is_compensated: bool = False
 
     @classmethod
     def from_signals(cls, voltage: Any, current: Any) -> "SpikingSweep":
         """Check two Neo signals and find the spikes."""
         sweep = Sweep.from_signals(voltage, current)
         volts = sweep.voltage[:]
-        return cls(volts, sweep.current[:], sweep.rate, find_spikes(volts, sweep.rate).peaks)
+        peaks = find_spikes(volts, sweep.rate).peaks
+        return cls(volts, sweep.current[:], sweep.rate, peaks, COMPENSATED_BY in voltage.annotations)
 
     @cached_property
     def recorded(self) -> NDArray[np.bool_]:
