@@ -32,7 +32,12 @@ def true_error(case, sweep, result):
 def judged(case, method):
     """For each sweep: its true error, its bound, and whether it is called good, and bad."""
     return [
-        (true_error(case, k, result), float(q.leftover_bound), q.verdict == "good", q.verdict == "bad")
+        (
+            true_error(case, k, result),
+            float(q.leftover_bound),
+            q.verdict == "good",
+            q.verdict == "bad",
+        )
         for k, result in neurons.compensated(case, method).items()
         for q in [result.quality]
     ]
@@ -70,7 +75,9 @@ def cost():
     print_header("Processor time", "Recording", "Default compensation", "Its verdict", "Share")
     rig = sim.Rig(pipette=sim.Pipette(40 * pq.MOhm))
     cases = {
-        f"{count} steps": [sim.step(1 * pq.s, amplitude=a * pq.pA) for a in np.linspace(-200, 400, count)]
+        f"{count} steps": [
+            sim.step(1 * pq.s, amplitude=a * pq.pA) for a in np.linspace(-200, 400, count)
+        ]
         for count in (10, 100)
     }
     for seconds in (5, 60, 600):

@@ -67,3 +67,14 @@ def test_version_1_perisomatic_model(unpacked):
     assert fit.score == pytest.approx(0.26, abs=0.005)
     assert len(fit.simulate(nwbcomp.read_results(path)[0].current).spikes) == 16
     assert nwbcomp.verify(path).ok
+
+
+def test_verdicts_stored_without_a_leftover_read_as_they_were(unpacked):
+    path, stored = unpacked("1_runs"), []
+    with h5py.File(path) as file:
+        file.visititems(lambda name, node: stored.append(name))
+        (name,) = (name for name in stored if name.endswith("compensation/sweeps/verdict"))
+        verdicts = [verdict for verdict in file[name].asstr()[:] if verdict]
+    qualities = [result.quality for result in nwbcomp.read_results(path, "compensation")]
+    assert [quality.verdict for quality in qualities] == verdicts
+    assert all(np.isnan(quality.leftover) for quality in qualities)

@@ -107,7 +107,8 @@ def _doubts(
     elif lag < -0.95 * LONGEST_LAG and all(sweep.is_compensated for sweep in sweeps):
         yield (
             "the compensated voltage rises fastest in its first millisecond, as in a small soma on "
-            "large dendrites. Such a cell has no single capacitance, and the model's is an average."
+            "large dendrites. Such a cell has no single capacitance, and the model's is an "
+            "average. If the compensation's verdict is not good, the electrode may be the cause."
         )
     elif lag < -0.95 * LONGEST_LAG:
         yield (

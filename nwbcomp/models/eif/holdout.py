@@ -43,7 +43,9 @@ class Split:
     def training(self, sweeps: Sequence[SpikingSweep]) -> list[SpikingSweep]:
         """The parts that are fitted."""
         return [
-            replace(s, voltage=s.voltage[:cut], current=s.current[:cut], peaks=s.peaks[s.peaks < cut])
+            replace(
+                s, voltage=s.voltage[:cut], current=s.current[:cut], peaks=s.peaks[s.peaks < cut]
+            )
             for s, cut in zip(sweeps, self.cuts, strict=True)
             if cut > 1
         ]

@@ -38,7 +38,9 @@ class SpikingSweep:
         sweep = Sweep.from_signals(voltage, current)
         volts = sweep.voltage[:]
         peaks = find_spikes(volts, sweep.rate).peaks
-        return cls(volts, sweep.current[:], sweep.rate, peaks, COMPENSATED_BY in voltage.annotations)
+        return cls(
+            volts, sweep.current[:], sweep.rate, peaks, COMPENSATED_BY in voltage.annotations
+        )
 
     @cached_property
     def recorded(self) -> NDArray[np.bool_]:

@@ -57,6 +57,16 @@ def test_the_raw_trace_gives_another_cell_and_a_warning(training):
     assert abs(float(model.threshold) + 42) > 2
 
 
+def test_a_fast_rise_in_a_compensated_trace_does_not_condemn_every_parameter(training):
+    bridge = nwbcomp.Bridge(resistance=0 * pq.MOhm)
+    result = nwbcomp.compensate(training.voltage, training.current, method=bridge)
+    with pytest.warns(NwbcompWarning) as caught:
+        fit_eif(result.voltage, result.current)
+    assert "large dendrites" in str(caught[0].message)
+    assert "If the compensation's verdict is not good" in str(caught[0].message)
+    assert not any("every parameter" in str(one.message) for one in caught)
+
+
 def test_noise_in_the_cell_and_in_the_amplifier_biases_nothing(training, signal):
     rng = np.random.default_rng(7)
     noise = signal(rng.normal(0, 300, len(training.current)), "pA")
