@@ -11,7 +11,7 @@ from nwbcomp.analysis.signature import Signature, signature_of
 from nwbcomp.analysis.spikes import Detection, find_spikes
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import as_trace
+from nwbcomp.core.trace import Trace, as_trace
 
 #: No check resolves an electrode more finely than this against a real cell, in ohms.
 RESOLUTION = 1e6
@@ -25,8 +25,10 @@ _BLIND = 10e6
 
 @dataclass(frozen=True, eq=False)
 class Checks:
-    """The sweep's spikes, its quality coefficient, and a `Signature` per stretch of the sweep."""
+    """A raw sweep and its compensated trace, with its spikes and a `Signature` per stretch."""
 
+    sweep: Sweep
+    potential: Trace
     spikes: Detection
     signatures: list[Signature]
     coefficient: Coefficient | None
@@ -45,7 +47,7 @@ class Checks:
         return float(np.median([s.transients for s in self.signatures] or 0.0))
 
 
-def raw_sweep(result: Compensation) -> Sweep:
+def _raw_sweep(result: Compensation) -> Sweep:
     """What the method was given, with any holding current."""
     holding = result.recipe.corrections.holding_current or 0.0
     current = replace(as_trace(result.current, pq.A, "current"), offset=holding)
@@ -54,13 +56,15 @@ def raw_sweep(result: Compensation) -> Sweep:
 
 def run_checks(result: Compensation) -> Checks:
     """Look for the electrode in the response to fast changes of current, and in spike peaks."""
-    sweep, potential = raw_sweep(result), as_trace(result.voltage, pq.V, "voltage")
+    sweep, potential = _raw_sweep(result), as_trace(result.voltage, pq.V, "voltage")
     spikes = find_spikes(potential, sweep.rate)
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
     is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
     signatures = (signature_of(response, is_bridge) for response in responses if response)
     blind = max(np.abs(result.electrode.resistance).max(), _BLIND)
     return Checks(
+        sweep,
+        potential,
         spikes,
         [s for s in signatures if s.tolerance < max(blind, abs(s.resistance))],
         coefficient_of(potential, sweep.current, result.electrode, spikes.peaks),

@@ -11,10 +11,9 @@ from nwbcomp.analysis.checks import RESOLUTION, Checks, tolerated
 from nwbcomp.analysis.leftover import Comparison, Flow, compare
 from nwbcomp.core.electrode import SUSPECT_CURRENT, Skipped
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import UNCOUNTED_BIAS, Sweep
-from nwbcomp.core.trace import as_trace
+from nwbcomp.core.sweep import UNCOUNTED_BIAS
 
-_STANDARD_ERRORS = 1.8  # The bound then holds in over nine sweeps of ten.
+_STANDARD_ERRORS = 1.9  # The bound then holds in over nine sweeps of ten.
 _PEAK_SHARE = 0.15  # Of the resistance, how far spike peaks place it from the truth in any cell.
 # A check is coarser than the reference, so it counts only if it finds this many times as much.
 _OVERRULING = 2
@@ -36,12 +35,11 @@ class Finding(NamedTuple):
     most: float = np.nan
 
 
-def gather(
-    result: Compensation, sweep: Sweep, flow: Flow, checks: Checks, tolerance: float
-) -> list[Finding]:
-    """All that bears on the trace of `result`, which was made from `sweep`."""
+def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Finding]:
+    """All that bears on the trace of `result`."""
+    sweep, flow = checks.sweep, Flow.of(checks.sweep, checks.spikes.peaks)
     shift = result.recipe.corrections.junction_potential or 0.0
-    potential = replace(as_trace(result.voltage, pq.V, "voltage"), offset=shift)
+    potential = replace(checks.potential, offset=shift)
     reference, difference = result.reference, 0.0
     if isinstance(reference, Skipped):
         if sweep.has_flat_current() and not flow.current:

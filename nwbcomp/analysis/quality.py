@@ -7,8 +7,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis import findings
-from nwbcomp.analysis.checks import Checks, raw_sweep, run_checks, tolerated
-from nwbcomp.analysis.leftover import Flow
+from nwbcomp.analysis.checks import Checks, run_checks, tolerated
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.result import Compensation, checked_tolerance
 
@@ -120,8 +119,8 @@ def assess(result: Compensation, tolerance: pq.Quantity | None = None) -> Qualit
     Quality
     """
     limit = result.recipe.tolerance if tolerance is None else checked_tolerance(tolerance)
-    checks, sweep = run_checks(result), raw_sweep(result)
-    found = findings.gather(result, sweep, Flow.of(sweep, checks.spikes.peaks), checks, limit)
+    checks = run_checks(result)
+    found = findings.gather(result, checks, limit)
     likely, bound = np.fmax.reduce([(one.likely, one.most) for one in found])
     if any(np.isnan(one.most) for one in found):
         bound = np.nan
