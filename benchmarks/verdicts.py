@@ -31,16 +31,9 @@ def true_error(case, sweep, result):
 
 def judged(case, method):
     """For each sweep: its true error, its bound, and whether it is called good, and bad."""
-    return [
-        (
-            true_error(case, k, result),
-            float(q.leftover_bound),
-            q.verdict == "good",
-            q.verdict == "bad",
-        )
-        for k, result in neurons.compensated(case, method).items()
-        for q in [result.quality]
-    ]
+    for sweep, result in neurons.compensated(case, method).items():
+        verdict, bound = result.quality.verdict, float(result.quality.leftover_bound)
+        yield true_error(case, sweep, result), bound, verdict == "good", verdict == "bad"
 
 
 def rates():

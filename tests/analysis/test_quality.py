@@ -139,9 +139,8 @@ def test_a_calibration_is_evidence_for_a_sweep_that_has_none(spiking, ramp):
     assert float(quality.leftover) == pytest.approx(4 * 0.129, rel=0.15)
 
 
-def test_a_doubt_names_the_evidence_that_narrows_it():
-    recording = RIG.record(sim.step(0.6 * pq.s, amplitude=-150 * pq.pA))
-    signals, strict = (recording.voltage, recording.current), 0.05 * pq.mV
+def test_a_doubt_names_the_evidence_that_narrows_it(step):
+    signals, strict = (step.voltage, step.current), 0.05 * pq.mV
     blind = nwbcomp.compensate(*signals, tolerance=strict).quality
     assert blind.verdict == "doubtful"
     assert "membrane test (--resistance" in blind.reasons[0]
