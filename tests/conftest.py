@@ -131,21 +131,6 @@ def cli():
 
 
 @pytest.fixture(scope="session")
-def swc(tmp_path_factory):
-    """A soma of radius 8 um with three dendrites of 200 by 2 um."""
-    lines = ["1 1 0 0 0 8 -1"]
-    for axis in range(3):
-        for step in range(2):
-            place = np.roll([8 + 200 * step, 0, 0], axis)
-            lines.append(
-                "{} 3 {} {} {} 1 {}".format(len(lines) + 1, *place, step * len(lines) or 1)
-            )
-    path = tmp_path_factory.mktemp("morphology") / "cell.swc"
-    path.write_text("\n".join(lines))
-    return path
-
-
-@pytest.fixture(scope="session")
 def biophysical(swc):
     """A perisomatic model on that morphology, which fires regularly from about 100 pA."""
     densities = {"NaTs": 0.8, "Kv3_1": 0.2, "K_T": 3e-3, "K_P": 0.02, "SK": 1e-3, "Im": 1e-3}

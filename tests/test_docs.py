@@ -5,14 +5,9 @@ Blocks marked ``python`` and ``sh`` are run in order. Those marked ``py`` and ``
 
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
-
-from nwbcomp.models.perisomatic import budget
-from nwbcomp.pipeline.demo import write_recording
 
 ROOT = Path(__file__).parents[1]
 BLOCKS = {
@@ -21,19 +16,8 @@ BLOCKS = {
 }
 
 
-@pytest.fixture(scope="module")
-def recording(tmp_path_factory):
-    write_recording(path := tmp_path_factory.mktemp("demo") / "cell.nwb")
-    return path
-
-
-@pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
-def test_a_page(page, cli, recording, swc, tmp_path, monkeypatch):
-    for path in (recording, swc):
-        shutil.copy(path, tmp_path)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setitem(budget.PRESETS, "quick", budget.Budget(24, (5, 3), 1))
+def test_a_page(page, cli, example_folder):
     names = {"__name__": "__main__"}
     for language, code in BLOCKS[page]:
         if language == "python":
@@ -42,7 +26,6 @@ def test_a_page(page, cli, recording, swc, tmp_path, monkeypatch):
             program, *words = shlex.split(line)
             result = cli(*words)
             assert (program, result.exit_code) == ("nwbcomp", 0), result.stderr
-    pyplot.close("all")
 
 
 def test_the_readme_lists_every_page_and_has_the_command_that_ci_runs():

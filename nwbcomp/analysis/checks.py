@@ -8,10 +8,10 @@ import quantities as pq
 from nwbcomp.analysis.coefficient import Coefficient, coefficient_of
 from nwbcomp.analysis.edges import edge_response
 from nwbcomp.analysis.signature import Signature, signature_of
-from nwbcomp.analysis.spikes import Detection, find_spikes
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace, as_trace
+from nwbcomp.traces.spikes import Detection, find_spikes
 
 #: No check resolves an electrode more finely than this against a real cell, in ohms.
 RESOLUTION = 1e6

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.analysis.peaks import excerpt, vertex
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
+from nwbcomp.traces.peaks import excerpt, vertex
 
 _APPROACH = (-10e-3, -2e-3)
 _AROUND_PEAK = (-2e-3, 1e-3)

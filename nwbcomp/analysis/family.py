@@ -10,12 +10,12 @@ import quantities as pq
 from scipy import optimize
 
 from nwbcomp.analysis.columns import Columns, frame_of, readable
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.analysis.steps import Step, find_steps, step_values
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.traces.spikes import find_spikes
 
 #: The twelve features of `step_features`.
 FEATURE_COLUMNS: Columns = {

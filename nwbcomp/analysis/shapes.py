@@ -6,11 +6,11 @@ import pandas as pd
 import quantities as pq
 
 from nwbcomp.analysis.columns import Columns, frame_of, readable
-from nwbcomp.analysis.peaks import excerpt, vertex
-from nwbcomp.analysis.spikes import find_spikes, voltage_trace
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.trace import Trace, rate_of, start_of
 from nwbcomp.core.units import Array, magnitude, magnitudes
+from nwbcomp.traces.peaks import excerpt, vertex
+from nwbcomp.traces.spikes import find_spikes, voltage_trace
 
 SPIKE_COLUMNS: Columns = {
     "peak_time": ("seconds", "Time of the peak, on the recording's clock."),

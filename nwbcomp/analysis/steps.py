@@ -6,10 +6,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.analysis.spikes import voltage_trace
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.core.units import Array, magnitude
+from nwbcomp.traces.spikes import voltage_trace
 
 _BIN_TIME, _EDGE_BINS = 1e-3, 12
 _SHORTEST_STEP = 0.05

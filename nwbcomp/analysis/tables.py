@@ -16,11 +16,11 @@ from nwbcomp.analysis.family import (
 )
 from nwbcomp.analysis.intervals import firing_statistics
 from nwbcomp.analysis.shapes import SPIKE_COLUMNS, measure_shapes, onset_criterion
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import magnitude
+from nwbcomp.traces.spikes import find_spikes
 
 SWEEP_COLUMNS: Columns = {
     "spike_count": ("1", "Spikes in the sweep."),

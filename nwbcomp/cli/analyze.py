@@ -16,9 +16,8 @@ from nwbcomp.cli.options import (
     quantity,
     wrong_call,
 )
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, print_json, print_table, progress_bar, say
-from nwbcomp.io.options import ReadOptions
 
 if TYPE_CHECKING:
     from nwbcomp.analysis.tables import Tables
@@ -42,8 +41,8 @@ _CELL = {
 }
 
 
-@reading_flags
 def analyze(
+    context: typer.Context,
     file: Annotated[Path, _FILE],
     output: Output = None,
     in_place: InPlace = False,
@@ -53,17 +52,16 @@ def analyze(
     threshold: Annotated[str | None, _THRESHOLD] = None,
     criterion: Annotated[str | None, _CRITERION] = None,
     as_json: Json = False,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Measure spikes and responses to steps, and store them as NWB tables with the recording.
 
     A recording without a stored compensation is compensated first, with the default method.
     """
+    reading = reading_options(context)
     target = destination(output, in_place, overwrite)
     levels = quantity(threshold, "--threshold"), quantity(criterion, "--criterion")
 
-    from nwbcomp.pipeline.analyze import csv_paths, export, measure_file, settings_of
+    from nwbcomp.workflows.analyze import csv_paths, export, measure_file, settings_of
 
     with wrong_call():
         settings = settings_of(*levels)

@@ -26,6 +26,8 @@ COMMANDS = {
     "kernel": ("nwbcomp.cli.kernel:kernel", "Export the kernel for acquisition software."),
     "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
 }
+#: The commands that read a recording.
+_READING = {"compensate", "info", "rig", "report", "analyze", "impedance", "kernel"}
 
 
 class _Commands(TyperGroup):
@@ -56,12 +58,14 @@ class _Commands(TyperGroup):
 
 
 def _imported(name: str) -> Any:
+    from nwbcomp.cli.reading import ReadingCommand
+
     target = pkgutil.resolve_name(COMMANDS[name][0])
     holder = typer.Typer(add_completion=False, rich_markup_mode="markdown")
     if isinstance(target, typer.Typer):
         holder.add_typer(target, name=name)
     else:
-        holder.command(name)(target)
+        holder.command(name, cls=ReadingCommand if name in _READING else None)(target)
     return typer.main.get_group(holder).commands[name]
 
 

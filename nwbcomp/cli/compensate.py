@@ -17,15 +17,14 @@ from nwbcomp.cli.options import (
     quantity,
     wrong_call,
 )
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.summaries import print_file, print_totals
 from nwbcomp.cli.terminal import print_json, progress_bar
-from nwbcomp.io.options import ReadOptions
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
-    from nwbcomp.pipeline.planning import Task
+    from nwbcomp.workflows.planning import Task
 
 _INPUTS = typer.Argument(metavar="INPUT", help="Recordings, or folders of them.", readable=False)
 _NAME = panel_option("Options", "--name", "NAME", "What to call the run in the file.")
@@ -80,8 +79,8 @@ _SUMMARY = panel_option(
 )
 
 
-@reading_flags
 def compensate(
+    context: typer.Context,
     inputs: Annotated[list[Path], _INPUTS],
     output: Output = None,
     in_place: InPlace = False,
@@ -106,13 +105,12 @@ def compensate(
     jobs: Annotated[int, _JOBS] = 1,
     scheduler: Annotated[str | None, _SCHEDULER] = None,
     summary: Annotated[Path | None, _SUMMARY] = None,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Remove the electrode's voltage drop, and store the result with the recording as NWB.
 
     Given several files or a folder, it carries on past a bad file and skips those that are done.
     """
+    reading = reading_options(context)
     target = destination(output, in_place, overwrite)
     if scheduler and jobs > 1:
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
@@ -126,10 +124,10 @@ def compensate(
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.core.result import checked_tolerance
-    from nwbcomp.pipeline.batch import run_tasks
-    from nwbcomp.pipeline.planning import is_batch, plan
-    from nwbcomp.pipeline.request import Request, split_calibration
-    from nwbcomp.pipeline.summary import check_summary, write_summary
+    from nwbcomp.workflows.batch import run_tasks
+    from nwbcomp.workflows.planning import is_batch, plan
+    from nwbcomp.workflows.request import Request, split_calibration
+    from nwbcomp.workflows.summary import check_summary, write_summary
 
     with wrong_call():
         corrections = Corrections.from_quantities(
@@ -166,7 +164,7 @@ def compensate(
 
 
 def _executor(stack: ExitStack, jobs: int, scheduler: str | None) -> "Executor | None":
-    from nwbcomp.pipeline.executors import Processes, dask_executor
+    from nwbcomp.workflows.executors import Processes, dask_executor
 
     if scheduler:
         return stack.enter_context(dask_executor(scheduler))

@@ -18,7 +18,7 @@ def demo(
 ) -> None:
     """Simulate a clogging electrode, compensate the recording, and compare it with the truth."""
     note("Simulating and compensating. The first run also compiles code, which takes some seconds.")
-    from nwbcomp.pipeline.demo import run_demo
+    from nwbcomp.workflows.demo import run_demo
 
     done = run_demo(folder, overwrite)
     print_file(done.summary)

@@ -18,10 +18,9 @@ from nwbcomp.cli.options import (
     quantity,
     wrong_call,
 )
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import ReadingCommand, reading_options
 from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_bar, warn
 from nwbcomp.core.errors import InputError
-from nwbcomp.io.options import ReadOptions
 
 app = typer.Typer(
     help="Fit a neuron model to a recording, compensating it first if that has not been done.",
@@ -45,9 +44,12 @@ _SCORES = {
 }
 
 
-@app.command(short_help="Fit an exponential integrate-and-fire model (dynamic I-V method).")
-@reading_flags
+@app.command(
+    cls=ReadingCommand,
+    short_help="Fit an exponential integrate-and-fire model (dynamic I-V method).",
+)
 def eif(
+    context: typer.Context,
     inputs: Annotated[
         list[Path], typer.Argument(metavar="INPUT...", help="Recordings, or folders of them.")
     ],
@@ -83,20 +85,19 @@ def eif(
     ] = None,
     run: Run = None,
     as_json: Json = False,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Fit an exponential integrate-and-fire model by the dynamic I-V method (Badel et al. 2008).
 
     It needs about 50 spikes under a fluctuating current. Each electrode's model is scored on
     held-out data and stored with its curves; `nwbcomp report` draws them.
     """
+    reading = reading_options(context)
     from nwbcomp.compensators.registry import as_method
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.io.tables import write_csv
-    from nwbcomp.pipeline import eif_population as cells
-    from nwbcomp.pipeline.eif import Settings, fit_file
-    from nwbcomp.pipeline.request import Request
+    from nwbcomp.workflows import eif_population as cells
+    from nwbcomp.workflows.eif import Settings, fit_file
+    from nwbcomp.workflows.request import Request
 
     target = destination(output, in_place, overwrite)
     with wrong_call():
@@ -163,6 +164,6 @@ def _print_models(table: Any, title: str, columns: dict[str, tuple[str, str]]) -
     print_table([*labels, *(header for header, _ in columns.values())], rows, title)
 
 
-app.command(short_help="Fit a biophysical model on the cell's morphology (perisomatic).")(
-    perisomatic
-)
+app.command(
+    cls=ReadingCommand, short_help="Fit a biophysical model on the cell's morphology (perisomatic)."
+)(perisomatic)

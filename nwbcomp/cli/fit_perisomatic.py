@@ -20,10 +20,9 @@ from nwbcomp.cli.options import (
     quantity,
     wrong_call,
 )
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, print_json, print_table, progress_bar, say
 from nwbcomp.core.errors import FileError
-from nwbcomp.io.options import ReadOptions
 
 if TYPE_CHECKING:
     from nwbcomp.models.perisomatic.outcome import PerisomaticFit
@@ -62,8 +61,8 @@ _EXPORT = panel_option(
 )
 
 
-@reading_flags
 def perisomatic(
+    context: typer.Context,
     file: Annotated[Path, _FILE],
     morphology: Annotated[Path, _MORPHOLOGY],
     output: Output = None,
@@ -82,23 +81,22 @@ def perisomatic(
     jobs: Annotated[int | None, _JOBS] = None,
     scheduler: Annotated[str | None, _SCHEDULER] = None,
     checkpoint: Annotated[Path | None, _CHECKPOINT] = None,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Fit a biophysical model with the cell's dendrites and an active soma, and store it.
 
     It takes a few minutes. If it is interrupted, the same command resumes it.
     """
+    reading = reading_options(context)
     place = destination(output, in_place, overwrite)
     if scheduler and jobs:
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
 
     from nwbcomp.core.corrections import Corrections
-    from nwbcomp.io.readers import open_recording
+    from nwbcomp.io.formats import open_recording
     from nwbcomp.models.perisomatic.budget import Budget
     from nwbcomp.models.perisomatic.fit import check_channels
-    from nwbcomp.pipeline.executors import dask_executor
-    from nwbcomp.pipeline.perisomatic import fit_file
+    from nwbcomp.workflows.executors import dask_executor
+    from nwbcomp.workflows.perisomatic import fit_file
 
     junction = quantity(junction_potential, "--junction-potential")
     with wrong_call():

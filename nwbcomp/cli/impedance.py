@@ -15,18 +15,17 @@ from nwbcomp.cli.options import (
     quantity,
     wrong_call,
 )
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, print_json, print_table, progress_bar, say, warn
 from nwbcomp.core.errors import FileError, InputError
-from nwbcomp.io.options import ReadOptions
 
 if TYPE_CHECKING:
-    from nwbcomp.analysis.impedance import ImpedanceProfile
-    from nwbcomp.pipeline.impedance import FileProfiles
+    from nwbcomp.traces.impedance.profile import ImpedanceProfile
+    from nwbcomp.workflows.impedance import FileProfiles
 
 
-@reading_flags
 def impedance(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A recording, raw or compensated.", readable=False)],
     output: Output = None,
     in_place: InPlace = False,
@@ -42,20 +41,19 @@ def impedance(
         Path | None, typer.Option(help="Also write the profiles to this CSV file.", readable=False)
     ] = None,
     as_json: Json = False,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Measure the cell's impedance and resonance from noise, chirps or multi-sines.
 
     Each such sweep, or pair of opposite sign, gives one profile, which is stored in the NWB file.
     """
+    reading = reading_options(context)
     target, top = destination(output, in_place, overwrite), quantity(highest, "--highest")
     import quantities as pq
 
     from nwbcomp.compensators.registry import as_method
     from nwbcomp.core.units import magnitude
     from nwbcomp.io.tables import write_csv
-    from nwbcomp.pipeline.impedance import KIND, as_frame, measure_file
+    from nwbcomp.workflows.impedance import KIND, as_frame, measure_file
 
     with wrong_call():
         compensator = as_method(method)

@@ -6,26 +6,24 @@ from typing import Annotated, Any
 import typer
 
 from nwbcomp.cli.options import Json
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import print_json, print_table, say, warn
 from nwbcomp.core.errors import NwbcompError
-from nwbcomp.io.options import ReadOptions
 
 _MOST_CHANNELS = 16
 
 
-@reading_flags
 def info(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A recording in any format.", readable=False)],
     as_json: Json = False,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """List a file's sweeps, whether each can be compensated, and any stored results.
 
     It takes the same reading flags as the other commands, so use it to try them out.
     """
-    from nwbcomp.pipeline.contents import describe_file
+    reading = reading_options(context)
+    from nwbcomp.workflows.contents import describe_file
 
     try:
         contents = describe_file(file, reading)

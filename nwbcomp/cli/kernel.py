@@ -6,14 +6,13 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli.options import Overwrite, wrong_call
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, say, warn
 from nwbcomp.core.errors import InputError, NwbcompError
-from nwbcomp.io.options import ReadOptions
 
 
-@reading_flags
 def kernel(
+    context: typer.Context,
     file: Annotated[
         Path, typer.Argument(help="A calibration, or a compensated file.", readable=False)
     ],
@@ -29,17 +28,16 @@ def kernel(
         str, typer.Option("--unit", metavar="UNIT", help="The taps' unit; MOhm suits mV and nA.")
     ] = "ohm",
     header: Annotated[bool, typer.Option(help="Begin with comments that start with #.")] = True,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Print the electrode's kernel, one tap on each line, for use in acquisition software.
 
     The kernel is that of the file's latest run of AEC. If there is none, or sweeps are selected,
     AEC is fitted on the file, which should then hold white noise.
     """
+    reading = reading_options(context)
     from nwbcomp.compensators.aec.export import kernel_text, ohms_in
     from nwbcomp.io.staging import staged
-    from nwbcomp.pipeline.kernel import electrode_of
+    from nwbcomp.workflows.kernel import electrode_of
 
     with wrong_call("--unit"):
         ohms_in(unit)

@@ -33,7 +33,7 @@ def choose_method(
                 "it brings its own method and settings. Leave out the others.",
                 param_hint="--compensator",
             )
-        from nwbcomp.pipeline.stored import load_compensator
+        from nwbcomp.workflows.stored import load_compensator
 
         with naming(stored):
             return load_compensator(stored)
@@ -56,12 +56,12 @@ def choose_method(
     with wrong_call(" or ".join([*["--set"] * bool(texts), *hints.values()])):
         method = cls.from_text(texts | typed)
     if morphology:
-        from nwbcomp.models.perisomatic.morphology import Morphology
+        from nwbcomp.morphology.tree import Morphology
 
         changes: dict[str, Any] = {"morphology": Morphology.from_swc(morphology)}
         method = replace(method, **changes)
     if rig:
-        from nwbcomp.pipeline.rig import RigMeasurement
+        from nwbcomp.workflows.rig import RigMeasurement
 
         with wrong_call("--rig"):
             measured = RigMeasurement.load(rig).settings

@@ -6,10 +6,9 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli.options import Overwrite, Run
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import fail, note, progress_bar, say
 from nwbcomp.io.destination import Destination
-from nwbcomp.io.options import ReadOptions
 
 _INPUTS = typer.Argument(metavar="FILE...", help="Recordings, or folders of them.", readable=False)
 _OUTPUT = typer.Option(
@@ -21,22 +20,21 @@ _OUTPUT = typer.Option(
 )
 
 
-@reading_flags
 def report(
+    context: typer.Context,
     inputs: Annotated[list[Path], _INPUTS],
     output: Annotated[Path | None, _OUTPUT] = None,
     overwrite: Overwrite = False,
     run: Run = None,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Write a self-contained HTML page on a compensation: verdict, traces, checks and methods.
 
     Several files or a folder get a page each, and an index. A recording without a stored
     compensation is compensated for its page, with the default method.
     """
-    from nwbcomp.pipeline.pages import INDEX, SUFFIXES, write_batch, write_page
-    from nwbcomp.pipeline.planning import is_batch
+    reading = reading_options(context)
+    from nwbcomp.workflows.pages import INDEX, SUFFIXES, write_batch, write_page
+    from nwbcomp.workflows.planning import is_batch
 
     into_folder = Destination(output).is_folder
     if not is_batch(inputs):

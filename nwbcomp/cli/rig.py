@@ -6,14 +6,13 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli.options import Json, Overwrite, naming, quantity, wrong_call
-from nwbcomp.cli.reading import reading_flags
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, print_json, say
 from nwbcomp.core.errors import InputError
-from nwbcomp.io.options import ReadOptions
 
 
-@reading_flags
 def rig(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(help="A recording of a model cell.", readable=False)],
     resistance: Annotated[
         str, typer.Option(metavar="RESISTANCE", help="The model cell's electrode: 10MOhm.")
@@ -23,16 +22,15 @@ def rig(
     ] = None,
     overwrite: Overwrite = False,
     as_json: Json = False,
-    *,
-    reading: ReadOptions,
 ) -> None:
     """Measure the lead of the amplifier's current, and its filter, for `compensate --rig`.
 
     Record a model cell in current clamp with your usual filter: ten or more steps of a few hundred
     picoamperes, sampled at five times the filter's corner or faster.
     """
+    reading = reading_options(context)
     from nwbcomp.io.staging import staged
-    from nwbcomp.pipeline.rig import checked_resistance, measure_rig
+    from nwbcomp.workflows.rig import checked_resistance, measure_rig
 
     given = quantity(resistance, "--resistance")
     with wrong_call("--resistance"):

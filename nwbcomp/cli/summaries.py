@@ -8,7 +8,7 @@ from nwbcomp.cli.terminal import fail, note, print_table, say, warn
 from nwbcomp.core.messages import first_few, merged
 
 if TYPE_CHECKING:
-    from nwbcomp.pipeline.summary import FileSummary, SweepSummary
+    from nwbcomp.workflows.summary import FileSummary, SweepSummary
 
 _MOST_NAMES = 3
 

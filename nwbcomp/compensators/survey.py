@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nwbcomp.compensators.edges import Edges
 from nwbcomp.core.electrode import Electrode, Kernel, Parameter, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.filtering import convolve
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
+from nwbcomp.traces.edges import Edges
 
 # Two resistances differ if they are apart by this share, these ohms and three standard errors.
 _SHARE, _OHMS = 0.2, 2e6

@@ -19,6 +19,8 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.version import __version__
 from nwbcomp.io.channel import Channel
+from nwbcomp.io.formats.filtering import describe_lowpass
+from nwbcomp.io.formats.nwb import open_nwb
 from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
     SESSION_KEYS,
@@ -26,23 +28,21 @@ from nwbcomp.io.metadata import (
     checked_metadata,
     session_start,
 )
-from nwbcomp.io.nwb.writable import writable
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.readers.filtering import describe_lowpass
-from nwbcomp.io.readers.nwb import open_nwb
-from nwbcomp.io.recording import RawSweep, Recording, numbered, nwb_name
+from nwbcomp.io.recording import OpenRecording, RawSweep, numbered, nwb_name
+from nwbcomp.io.store.writable import writable
 
 _CHUNK = 1 << 16
 
 
-def convert(recording: Recording, path: str | PathLike) -> Recording:
+def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
     """Write every current-clamp sweep of `recording` to a new NWB file, and open that.
 
     The samples are stored as the source holds them, with the factor to SI units beside them.
 
     Returns
     -------
-    Recording
+    OpenRecording
         The same sweeps, under the same names and with the same selection, in the new file.
     """
     kept = [sweep for sweep in recording.all_sweeps if not sweep.skip_reason]

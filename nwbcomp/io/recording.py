@@ -119,7 +119,7 @@ class RawSweep:
 
 
 @dataclass(eq=False)
-class Recording:
+class OpenRecording:
     """An open file. Close it, or use it in a ``with`` statement.
 
     Attributes

@@ -69,7 +69,7 @@ def _write_text(
 def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) -> None:
     from pynwb import NWBHDF5IO, H5DataIO, NWBFile, TimeSeries
 
-    from nwbcomp.io.nwb.writable import writable
+    from nwbcomp.io.store.writable import writable
 
     nwbfile = NWBFile(
         session_description="A stimulus to be played. Nothing was recorded.",

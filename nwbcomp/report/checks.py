@@ -9,14 +9,14 @@ from matplotlib.collections import LineCollection
 
 from nwbcomp.analysis.checks import run_checks
 from nwbcomp.analysis.coefficient import Coefficient
-from nwbcomp.analysis.peaks import LEVELS
 from nwbcomp.analysis.shapes import phase_plane, threshold_dependence
 from nwbcomp.analysis.signature import Signature
-from nwbcomp.analysis.spikes import Detection, find_spikes, voltage_trace
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import rate_of
 from nwbcomp.report.style import ACCENT, COMPENSATED, RAW, add_legend, axes_or_new, say_instead
+from nwbcomp.traces.peaks import LEVELS
+from nwbcomp.traces.spikes import Detection, find_spikes, voltage_trace
 
 _MOST_LOOPS = 200
 

@@ -8,9 +8,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from nwbcomp.analysis.impedance import ImpedanceProfile
 from nwbcomp.report.sections import Picture, Section, Table
 from nwbcomp.report.style import COMPENSATED, axes_or_new, new_figure
+from nwbcomp.traces.impedance.profile import ImpedanceProfile
 
 _MOST_LABELS = 8
 

@@ -9,13 +9,13 @@ import quantities as pq
 
 from nwbcomp.analysis.family import measure_steps
 from nwbcomp.analysis.quality import VERDICTS, Quality, assess
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.electrode import Track
+from nwbcomp.traces.spikes import find_spikes
 
 #: The size of a sweep's small picture, in its own units.
 THUMBNAIL = (1200, 100)

@@ -6,13 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.trace import Trace
 from nwbcomp.models.perisomatic.experiment import replay
-from nwbcomp.models.perisomatic.morphology import Morphology
 from nwbcomp.models.perisomatic.outcome import PerisomaticFit
-from nwbcomp.models.perisomatic.swc import APICAL
 from nwbcomp.models.perisomatic.trials import Trial
+from nwbcomp.morphology.swc import APICAL
+from nwbcomp.morphology.tree import Morphology
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.perisomatic_tables import (
     feature_table,
@@ -31,6 +30,7 @@ from nwbcomp.report.style import (
     new_figure,
     say_instead,
 )
+from nwbcomp.traces.spikes import find_spikes
 
 _CITATION = (
     "Allen Institute for Brain Science. Allen Cell Types Database, technical white paper: "

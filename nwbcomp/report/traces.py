@@ -8,8 +8,6 @@ import numpy as np
 import quantities as pq
 from matplotlib.axes import Axes
 
-from nwbcomp.analysis.peaks import excerpt
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
@@ -18,6 +16,8 @@ from nwbcomp.core.units import Array, scale_to
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.electrode import plot_resistance
 from nwbcomp.report.style import COMPENSATED, CURRENT, RAW, add_legend, axes_or_new, say_instead
+from nwbcomp.traces.peaks import excerpt
+from nwbcomp.traces.spikes import find_spikes
 
 #: How many seconds before and after an edge, and a spike's peak, a zoom shows.
 EDGE_VIEW, SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)

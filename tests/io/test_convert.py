@@ -9,8 +9,8 @@ from nwbinspector import Importance, inspect_nwbfile_object
 
 from nwbcomp import InputError
 from nwbcomp.io.convert import convert, write_signals
+from nwbcomp.io.formats import open_recording
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.readers import open_recording
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.integers(-8000, -6000, (3, 500)).astype(">i2")

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import ndimage, signal, sparse
 
 from nwbcomp.compensators.aec.correlations import Regression
-from nwbcomp.compensators.edges import PACE, changes
 from nwbcomp.core.filtering import convolve
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
+from nwbcomp.traces.edges import PACE, changes
 
 _MOST_ROWS = 30_000
 _SMOOTHING = 2.5e-4

@@ -5,12 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from nwbcomp.compensators.edges import changes
 from nwbcomp.compensators.lp.model import HISTORY, Model, Window
 from nwbcomp.compensators.lp.optimiser import Fit, minimise
 from nwbcomp.core.electrode import Electrode, Kernel, Parameter
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.traces.edges import changes
 
 _SLOWEST = 3e-3
 _NOTICEABLE = 5e-4

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from nwbcomp.analysis.impedance.spectrum import Spectrum
 from nwbcomp.core.units import Array
+from nwbcomp.traces.impedance.spectrum import Spectrum
 
 _DELAYS = np.linspace(-0.3e-3, 0.5e-3, 81)
 

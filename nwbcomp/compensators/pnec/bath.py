@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.analysis.impedance.trials import Trial
 from nwbcomp.compensators.pnec.admittance import Chain, capacitance, likeliest_delay
 from nwbcomp.compensators.pnec.kernel import kernel_of, response
 from nwbcomp.core.electrode import Kernel, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.units import Array
+from nwbcomp.traces.impedance.trials import Trial
 
 #: A frequency is of use if its error is below this share, and a band if it has this many.
 USABLE_ERROR, FEWEST_IN_BAND = 0.1, 2

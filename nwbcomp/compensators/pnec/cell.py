@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 import quantities as pq
 
-from nwbcomp.analysis.impedance.profile import ImpedanceProfile, doubted, profile_of
-from nwbcomp.analysis.impedance.spectrum import Spectrum
-from nwbcomp.analysis.impedance.trials import Trial
 from nwbcomp.compensators.pnec.admittance import Chain, cell_impedance
 from nwbcomp.compensators.pnec.kernel import response
 from nwbcomp.compensators.pnec.shift import less_drop
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.sweep import Sweep
+from nwbcomp.traces.impedance.profile import ImpedanceProfile, doubted, profile_of
+from nwbcomp.traces.impedance.spectrum import Spectrum
+from nwbcomp.traces.impedance.trials import Trial
 
 
 def subtracted(sweep: Sweep, electrode: Electrode, junction_potential: float = 0.0) -> Sweep:

@@ -5,10 +5,10 @@ from math import ceil
 import numpy as np
 from scipy import fft
 
-from nwbcomp.analysis.impedance.spectrum import Spectrum
 from nwbcomp.compensators.pnec.admittance import Chain
 from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.units import Array
+from nwbcomp.traces.impedance.spectrum import Spectrum
 
 _SLOWEST, _PER_DECADE, _SETTLED = 0.1, 5, 9
 _FREE_TAPS, _LEAD = 8, 2

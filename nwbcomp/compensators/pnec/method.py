@@ -8,8 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import quantities as pq
 
-from nwbcomp.analysis.impedance.profile import HIGHEST, ImpedanceProfile, announced
-from nwbcomp.analysis.impedance.trials import trials
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.pnec.admittance import fit_frequency
@@ -24,6 +22,8 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array, magnitude, parse_unit
+from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile, announced
+from nwbcomp.traces.impedance.trials import trials
 
 _POSITIONS = re.compile(r"\d{1,6}(-\d{1,6})?(,\d{1,6}(-\d{1,6})?)*")
 

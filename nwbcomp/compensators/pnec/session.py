@@ -6,7 +6,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from nwbcomp.analysis.impedance.trials import Trial, holding_current, trials
 from nwbcomp.compensators.pnec.bath import Bath
 from nwbcomp.compensators.pnec.kernel import deconvolution, shifted
 from nwbcomp.compensators.pnec.shift import Shift, measure_shift, shift_for_model
@@ -14,6 +13,7 @@ from nwbcomp.core.electrode import Electrode, Parameter, Skipped
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import OnDemand, Sweep, same_rate
 from nwbcomp.core.trace import CHUNK
+from nwbcomp.traces.impedance.trials import Trial, holding_current, trials
 
 Measurement = TypeVar("Measurement", Bath, Shift)
 

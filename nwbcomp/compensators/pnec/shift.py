@@ -5,9 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nwbcomp.analysis.impedance.spectrum import Spectrum
-from nwbcomp.analysis.impedance.trials import Trial, spectrum_of
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.compensators.pnec.admittance import conductance_shift
 from nwbcomp.compensators.pnec.bath import FEWEST_IN_BAND, USABLE_ERROR, Bath
 from nwbcomp.compensators.pnec.kernel import shifted
@@ -16,6 +13,9 @@ from nwbcomp.core.electrode import Electrode, Kernel
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
+from nwbcomp.traces.impedance.spectrum import Spectrum
+from nwbcomp.traces.impedance.trials import Trial, spectrum_of
+from nwbcomp.traces.spikes import find_spikes
 
 _BEFORE_SPIKE, _AFTER_SPIKE = 3e-3, 10e-3
 # Shares of the resistance beyond which the noise, the shift or the cell's reactance is a worry.

@@ -21,7 +21,7 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
 if TYPE_CHECKING:
-    from nwbcomp.models.perisomatic.morphology import Morphology
+    from nwbcomp.morphology.tree import Morphology
 
 #: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
 #: 2.5 between them follows any reconstructed tree to within a percent.

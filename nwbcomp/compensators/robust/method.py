@@ -29,7 +29,7 @@ from nwbcomp.core.sweep import STATED_LOWPASS, Sweep
 from nwbcomp.core.units import magnitude
 
 if TYPE_CHECKING:
-    from nwbcomp.models.perisomatic.morphology import Morphology
+    from nwbcomp.morphology.tree import Morphology
 
 # The settings that are quantities: the SI unit, the plausible range in it, and that range in words.
 _RANGES = {
@@ -42,7 +42,7 @@ _RANGES = {
 
 
 def _stored_morphology(stored: Any) -> "Morphology":
-    from nwbcomp.models.perisomatic.morphology import Morphology
+    from nwbcomp.morphology.tree import Morphology
 
     return Morphology.from_json(stored)
 

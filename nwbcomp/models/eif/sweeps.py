@@ -8,11 +8,11 @@ import neo
 import numpy as np
 from numpy.typing import NDArray
 
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.traces.spikes import find_spikes
 
 Indices = NDArray[np.intp]
 

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.text_files import read_text
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
-from nwbcomp.models.perisomatic.files import read_text
 from nwbcomp.models.perisomatic.genome import Genes
-from nwbcomp.models.perisomatic.morphology import REGIONS
 from nwbcomp.models.perisomatic.simulator import Constants
+from nwbcomp.morphology.tree import REGIONS
 
 Parsed = tuple[str, Constants, dict[str, float], float]
 

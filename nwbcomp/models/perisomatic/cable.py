@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.morphology import Morphology
+from nwbcomp.morphology.tree import Morphology
 
 MODES = 12
 _SHIFTS = 2 * np.pi * np.concatenate([[0.0], np.geomspace(20.0, 8000.0, MODES - 2)])
@@ -48,32 +48,6 @@ def reduce_tree(
     conductance = (basis * circuit[1]) @ basis.T + (drops * circuit[2]) @ drops.T
     rates, vectors = np.linalg.eigh(conductance)
     return Modes(rates, (basis[:, 0] @ vectors) ** 2)
-
-
-@compiled()
-def input_admittance(
-    parent: NDArray[np.int64],
-    capacitance: Array,
-    leak: Array,
-    axial: Array,
-    s_real: Array,
-    s_imaginary: Array,
-) -> tuple[Array, Array]:
-    """The real and imaginary admittance at node 0, by folding each node into its parent."""
-    real = np.zeros((len(parent), len(s_real)))
-    imaginary = np.zeros((len(parent), len(s_real)))
-    for node in range(len(parent) - 1, -1, -1):
-        above, g = parent[node], axial[node]
-        for k in range(len(s_real)):
-            real[node, k] += leak[node] + s_real[k] * capacitance[node]
-            imaginary[node, k] += s_imaginary[k] * capacitance[node]
-        if node:
-            for k in range(len(s_real)):
-                a, b = real[node, k], imaginary[node, k]
-                scale = g / ((a + g) * (a + g) + b * b)
-                real[above, k] += scale * (a * (a + g) + b * b)
-                imaginary[above, k] += scale * b * g
-    return real[0], imaginary[0]
 
 
 @compiled()

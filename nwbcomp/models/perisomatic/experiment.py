@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import quantities as pq
 
-from nwbcomp.analysis.spikes import find_spikes
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array, magnitude
 from nwbcomp.models.perisomatic.model import Perisomatic
@@ -16,6 +15,7 @@ from nwbcomp.models.perisomatic.simulator import Simulator, Stimulus
 from nwbcomp.models.perisomatic.survey import Survey
 from nwbcomp.models.perisomatic.target import REST_TIME
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
+from nwbcomp.traces.spikes import find_spikes
 
 _SMOOTHING = 0.01
 _BEFORE_SPIKE, _AFTER_SPIKE = 3e-3, 15e-3

@@ -7,7 +7,7 @@ import quantities as pq
 
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
-from nwbcomp.models.perisomatic.morphology import REGIONS
+from nwbcomp.morphology.tree import REGIONS
 
 GAMMA, DECAY = "gamma_CaDynamics", "decay_CaDynamics"
 

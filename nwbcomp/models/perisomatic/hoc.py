@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from nwbcomp.core.errors import InputError
 from nwbcomp.models.perisomatic import nmodl
 from nwbcomp.models.perisomatic.channels import CALCIUM_OUTSIDE, CHANNEL_SETS
-from nwbcomp.models.perisomatic.morphology import REGIONS, compartment_count, with_stub
-from nwbcomp.models.perisomatic.swc import Shape
+from nwbcomp.morphology.swc import Shape
+from nwbcomp.morphology.tree import REGIONS, compartment_count, with_stub
 
 if TYPE_CHECKING:
     from nwbcomp.models.perisomatic.model import Perisomatic

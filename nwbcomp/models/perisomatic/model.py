@@ -16,9 +16,9 @@ from nwbcomp.core.units import magnitude
 from nwbcomp.models.perisomatic import allen
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.genome import DECAY, Genes, unit_of
-from nwbcomp.models.perisomatic.morphology import REGIONS, Morphology
 from nwbcomp.models.perisomatic.simulator import Constants, Simulator, Stimulus
 from nwbcomp.models.response import Response, driving_current
+from nwbcomp.morphology.tree import REGIONS, Morphology
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +80,7 @@ class Perisomatic:
 
     def to_neuron(self, folder: str | PathLike[str], overwrite: bool = False) -> list[Path]:
         """Write NMODL mechanisms and a hoc template ``cell.hoc`` into `folder`, and list them."""
-        from nwbcomp.models.perisomatic.files import write_texts
+        from nwbcomp.core.text_files import write_texts
         from nwbcomp.models.perisomatic.hoc import neuron_files
 
         return write_texts(Path(folder), neuron_files(self), overwrite)

@@ -7,9 +7,9 @@ import numpy as np
 from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.genome import Genes
-from nwbcomp.models.perisomatic.morphology import Morphology
 from nwbcomp.models.perisomatic.simulator import COARSE, Accuracy, Constants, Simulator, Stimulus
 from nwbcomp.models.perisomatic.target import REST_TIME, Target
+from nwbcomp.morphology.tree import Morphology
 
 #: How many of the features each of the two stages fits.
 STAGE_FEATURES = (7, 12)

@@ -10,9 +10,9 @@ from scipy.optimize import least_squares
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.cable import Modes, reduce_tree
 from nwbcomp.models.perisomatic.model import as_morphology
-from nwbcomp.models.perisomatic.morphology import Morphology
 from nwbcomp.models.perisomatic.pulses import Decay, Pipette, PulseAverage
 from nwbcomp.models.perisomatic.trials import as_trials
+from nwbcomp.morphology.tree import Morphology
 
 # Specific capacitance, membrane resistivity, axial resistivity, and how many times leakier the soma
 # and axon are: 1 uF/cm2, 1e4 ohm cm2, 100 ohm cm and 1 to start from, and as the defaults.

@@ -13,9 +13,9 @@ from nwbcomp.models.perisomatic import channels
 from nwbcomp.models.perisomatic.cable import reduce_tree
 from nwbcomp.models.perisomatic.genome import DECAY, GAMMA
 from nwbcomp.models.perisomatic.lanes import WIDTH
-from nwbcomp.models.perisomatic.morphology import REGIONS, Morphology
 from nwbcomp.models.perisomatic.stepper import Cell, Drive, integrate
 from nwbcomp.models.perisomatic.tables import steady_state, tabulate, terms
+from nwbcomp.morphology.tree import REGIONS, Morphology
 
 
 @dataclass(frozen=True)

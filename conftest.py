@@ -1,0 +1,56 @@
+"""What the examples in docstrings and in the manual may take for granted."""
+
+import shutil
+import warnings
+
+import neo
+import numpy as np
+import pytest
+import quantities as pq
+from matplotlib import pyplot
+
+import nwbcomp
+from nwbcomp.models.perisomatic import budget
+from nwbcomp.workflows.demo import write_recording
+
+pyplot.switch_backend("agg")
+
+
+@pytest.fixture(scope="session")
+def swc(tmp_path_factory):
+    """A soma of radius 8 um with three dendrites of 200 by 2 um."""
+    lines = ["1 1 0 0 0 8 -1"]
+    for axis in range(3):
+        for step in range(2):
+            place = np.roll([8 + 200 * step, 0, 0], axis)
+            lines.append(
+                "{} 3 {} {} {} 1 {}".format(len(lines) + 1, *place, step * len(lines) or 1)
+            )
+    path = tmp_path_factory.mktemp("morphology") / "cell.swc"
+    path.write_text("\n".join(lines))
+    return path
+
+
+@pytest.fixture(scope="session")
+def demo_recording(tmp_path_factory):
+    write_recording(path := tmp_path_factory.mktemp("demo") / "cell.nwb")
+    return path
+
+
+@pytest.fixture
+def example_folder(demo_recording, swc, tmp_path, monkeypatch):
+    """Work in a folder with ``cell.nwb`` and ``cell.swc``, where a quick fit is tiny."""
+    for path in (demo_recording, swc):
+        shutil.copy(path, tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setitem(budget.PRESETS, "quick", budget.Budget(24, (5, 3), 1))
+    with warnings.catch_warnings(action="ignore", category=nwbcomp.NwbcompWarning):
+        yield
+    pyplot.close("all")
+
+
+@pytest.fixture(autouse=True)
+def docstring_example(request, doctest_namespace):
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace.update(neo=neo, np=np, nwbcomp=nwbcomp, pq=pq)
+        request.getfixturevalue("example_folder")

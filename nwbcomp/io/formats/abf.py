@@ -1,0 +1,198 @@
+"""Axon Binary Files, versions 1 and 2. pyABF parses the header; samples are read sweep by sweep."""
+
+import struct
+from datetime import datetime
+from functools import partial
+from itertools import accumulate
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyabf
+
+from nwbcomp.core.errors import FileError
+from nwbcomp.io.channel import Channel
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.abf_command import V1_LONG_HEADER, Commands
+from nwbcomp.io.formats.detection import truncated
+from nwbcomp.io.formats.filtering import plausible_lowpass
+from nwbcomp.io.formats.labels import tidy
+from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.formats.timing import roundest_rate
+from nwbcomp.io.options import ReadOptions
+
+_BLOCK = 512
+_SECTIONS, _STRINGS = 18, 9
+_VARIABLE_LENGTH = 1
+_OLD_TELEGRAPH = 262
+
+
+def read_abf(path: Path, options: ReadOptions) -> Source:
+    """Every sweep's recorded channels, and its commanded currents."""
+    abf = _open(path)
+    commands = Commands(abf, path, _stimulus_sweeps)
+    frames = []
+    for number, channels in enumerate(_recorded(abf, path)):
+        frames.append(Frame(channels, commands.during(number, channels[0]), commands.fault))
+    protocol = None if abf.protocol == "None" else abf.protocol
+    metadata = {
+        "session_start_time": _start_time(abf),
+        "notes": tidy(abf.abfFileComment.partition("\0")[0]),
+    }
+    metadata = {key: value for key, value in {**metadata, "protocol": protocol}.items() if value}
+    return Source(f"ABF {abf.abfVersion['major']}", frames, protocol=protocol, metadata=metadata)
+
+
+def _open(path: Path) -> pyabf.ABF:
+    _check_declared_sizes(path)
+    abf = pyabf.ABF(path, loadData=False)
+    limits.check_sweep_length(abf.sweepPointCount, path.name)
+    end = abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize
+    if end > path.stat().st_size:
+        raise truncated(path.stat().st_size, end)
+    if abf.abfVersion["major"] == 1 and abf.dataByteStart < V1_LONG_HEADER:
+        _correct_short_header(abf, path)
+    return abf
+
+
+def _correct_short_header(abf: pyabf.ABF, path: Path) -> None:
+    """Before version 1.6 the header ends early, and pyABF takes samples for its later fields."""
+    header = abf._headerV1
+    with path.open("rb") as file:
+        is_sent, sent_for, _, sent = struct.unpack_from("<3hf", file.read(_BLOCK), _OLD_TELEGRAPH)
+    for k, adc in enumerate(header.nADCSamplingSeq[: abf.channelCount]):
+        gain = header.fInstrumentScaleFactor[adc] * header.fSignalGain[adc]
+        gain *= header.fADCProgrammableGain[adc] * (sent if is_sent and sent_for == adc else 1)
+        abf._dataGain[k] = header.fADCRange / header.lADCResolution / gain
+    abf.abfFileComment, abf.protocol = header.sFileCommentOld, "None"
+
+
+def _check_declared_sizes(path: Path) -> None:
+    """pyABF makes a list as long as each count in the header, whatever the size of the file."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        header = file.read(_BLOCK)
+    if len(header) < _BLOCK:
+        raise truncated(size, _BLOCK)
+    if header.startswith(b"ABF2"):
+        (sweeps,) = struct.unpack_from("<I", header, 12)
+        sections = [struct.unpack_from("<IIq", header, 76 + 16 * k) for k in range(_SECTIONS)]
+        # The strings' entry gives their total size, and how many there are.
+        block, total, strings = sections[_STRINGS]
+        sections[_STRINGS] = (block, 1, max(total, strings))
+    else:
+        (sweeps,) = struct.unpack_from("<i", header, 16)
+        tag_block, tags = struct.unpack_from("<ii", header, 44)
+        sections = [(tag_block, 64, tags)]
+    limits.check_sweep_count(sweeps)
+    end = max(block * _BLOCK + max(entry, 1) * count for block, entry, count in sections)
+    if end > size:
+        raise truncated(size, end)
+
+
+def _recorded(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
+    """The channels of each sweep."""
+    is_new = abf.abfVersion["major"] == 2
+    # pyABF cuts the rate to a whole number, which makes 30 us a sample 33333 Hz.
+    period = (
+        abf._protocolSection.fADCSequenceInterval
+        if is_new
+        else abf._headerV1.fADCSampleInterval * abf.channelCount
+    )
+    rate = roundest_rate(1e6 / period, 2e-7)
+    is_scaled = np.dtype(abf._dtype).kind == "f"
+    filters = _telegraphed_filters(abf)
+    return [
+        [
+            Channel(
+                _label(abf.adcNames[k]) or f"channel {k}",
+                _label(abf.adcUnits[k]),
+                partial(_read, abf, path, k),
+                count,
+                rate,
+                start,
+                conversion=1.0 if is_scaled else abf._dataGain[k],
+                offset=0.0 if is_scaled else abf._dataOffset[k],
+                first=first,
+                lowpass=filters[k],
+            )
+            for k in range(abf.channelCount)
+        ]
+        for first, count, start in _sweep_spans(abf, path, rate)
+    ]
+
+
+def _telegraphed_filters(abf: pyabf.ABF) -> list[float | None]:
+    """Each channel's low-pass, where the amplifier told it. Otherwise the field is a leftover."""
+    if abf.abfVersion["major"] == 2:
+        header, inputs = abf._adcSection, range(abf.channelCount)
+    elif abf.dataByteStart < V1_LONG_HEADER:
+        return [None] * abf.channelCount
+    else:
+        header, inputs = abf._headerV1, abf._headerV1.nADCSamplingSeq[: abf.channelCount]
+    return [
+        plausible_lowpass(header.fTelegraphFilter[k]) if header.nTelegraphEnable[k] else None
+        for k in inputs
+    ]
+
+
+def _sweep_spans(abf: pyabf.ABF, path: Path, rate: float) -> list[tuple[int, int, float]]:
+    """Each sweep's first sample, its number of samples and its start in seconds."""
+    starts, lengths, tick = _synchronisation(abf, path)
+    counts = [abf.sweepPointCount] * abf.sweepCount
+    times = [k * abf.sweepIntervalSec for k in range(abf.sweepCount)]
+    if len(starts) == abf.sweepCount and min(starts) >= 0:
+        times = [start * (tick or 1e6 / rate / abf.channelCount) / 1e6 for start in starts]
+    if lengths and min(lengths) > 0 and sum(lengths) == abf.dataPointCount:
+        if len(lengths) == abf.sweepCount:
+            counts = [length // abf.channelCount for length in lengths]
+    elif abf.nOperationMode == _VARIABLE_LENGTH and abf.sweepCount > 1:
+        raise FileError("the sweeps' lengths do not add up to the file's. Copy it again.")
+    return list(zip(accumulate([0, *counts[:-1]]), counts, times, strict=True))
+
+
+def _synchronisation(abf: pyabf.ABF, path: Path) -> tuple[list[int], list[int], float]:
+    """The sweeps' starts in ticks, their lengths, and a tick in microseconds (0 for a sample)."""
+    if abf.abfVersion["major"] == 2:
+        section = abf._synchArraySection
+        return section.lStart, section.lLength, abf._protocolSection.fSynchTimeUnit
+    header = abf._headerV1
+    entries = header.lSynchArraySize if header.lSynchArraySize == abf.sweepCount else 0
+    if entries and 0 < header.lSynchArrayPtr * _BLOCK <= path.stat().st_size - 8 * entries:
+        table = np.fromfile(path, "<i4", 2 * entries, offset=header.lSynchArrayPtr * _BLOCK)
+        return table[0::2].tolist(), table[1::2].tolist(), header.fSynchTimeUnit
+    return [], [], 0.0
+
+
+def _read(abf: pyabf.ABF, path: Path, channel: int, first: int, last: int) -> np.ndarray:
+    kind, width = np.dtype(abf._dtype).newbyteorder("<"), abf.channelCount
+    offset = abf.dataByteStart + first * width * kind.itemsize
+    samples = np.fromfile(path, kind, (last - first) * width, offset=offset)
+    if len(samples) < (last - first) * width:
+        raise OSError("the file ends early")
+    return samples[channel::width]
+
+
+def _stimulus_sweeps(path: Path, physical_channel: int) -> list[Channel]:
+    """One channel of a stimulus file, sweep by sweep."""
+    if path.suffix.lower() != ".abf":
+        from nwbcomp.io.formats.text import read_text
+
+        # An ATF file has the time, then a column for each sweep.
+        return read_text(path, ReadOptions()).frames[0].channels[1:]
+    abf = _open(path)
+    is_new = abf.abfVersion["major"] == 2
+    inputs = list(abf._adcSection.nADCNum if is_new else abf._headerV1.nADCSamplingSeq)
+    inputs = inputs[: abf.channelCount]
+    channel = inputs.index(physical_channel) if physical_channel in inputs else 0
+    return [channels[channel] for channels in _recorded(abf, path)]
+
+
+def _start_time(abf: Any) -> datetime | None:
+    # Where an old file has no date, pyABF gives that of the copy on this disk.
+    is_dated = abf.abfVersion["major"] == 2 or abf._headerV1.lFileStartDate > 19_000_000
+    return abf.abfDateTime if is_dated and abf.abfDateTime.year > 1980 else None
+
+
+def _label(text: str) -> str:
+    return text.strip("\0 ?")

@@ -1,0 +1,189 @@
+"""NumPy and MATLAB files. Time is an array's longest axis, and names may end in a unit."""
+
+import math
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.lib import format as npy
+
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.channel import Channel, unit_size
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.detection import truncated
+from nwbcomp.io.formats.labels import role_of, split_label
+from nwbcomp.io.formats.nwb_series import local
+from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.formats.tables import frames_of, guessed_time_unit
+from nwbcomp.io.options import ReadOptions
+
+_RATE = re.compile(r"fs|sr|s?rate|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
+_PERIOD = re.compile(r"dt|si|time_?step|sampl(e|ing)_?(interval|period)", re.IGNORECASE)
+_DEEPEST = 8
+
+
+def read_numpy(path: Path, options: ReadOptions) -> Source:
+    """A ``.npy`` file, which is mapped, or the arrays of a ``.npz`` file."""
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        is_single = file.read(2) != b"PK"
+        file.seek(0)
+        if is_single:
+            _check_header(file, size, is_alone=True)
+            return _source("NumPy", {"": np.load(path, mmap_mode="r")}, options)
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        limits.check_total(sum(member.file_size for member in archive.infolist()) // 8, size)
+        for member in archive.infolist():
+            with archive.open(member) as file:
+                if member.filename.endswith(".npy") and _check_header(file, member.file_size):
+                    file.seek(0)
+                    arrays[member.filename.removesuffix(".npy")] = npy.read_array(file)
+    return _source("NumPy", arrays, options)
+
+
+def read_matlab(path: Path, options: ReadOptions) -> Source:
+    """The numeric variables of a ``.mat`` file of any version, those in structures included."""
+    from scipy.io import loadmat, whosmat
+
+    size = path.stat().st_size
+    if h5py.is_hdf5(path):
+        with h5py.File(path, "r") as file:
+            return _source("MATLAB", dict(_hdf5_arrays(file, "", size)), options)
+    limits.check_total(sum(math.prod(shape) for _, shape, _ in whosmat(path)), size)
+    variables = {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}
+    if isinstance(block := variables.get("block"), dict) and "segments" in block:
+        return Source("MATLAB", [_neo_frame(segment) for segment in _listed(block["segments"])])
+    return _source("MATLAB", dict(_flattened(variables, "")), options)
+
+
+def _check_header(file: Any, size: int, is_alone: bool = False) -> bool:
+    """Whether the array can be read without unpickling. One alone in its file must be."""
+    read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+    shape, _, kind = read(file)
+    if kind.hasobject and is_alone:
+        raise FileError(
+            "the file holds pickled objects, and loading those can run any code. Save plain "
+            "arrays with numpy.savez(file, voltage_mV=..., current_pA=..., rate_Hz=...)."
+        )
+    limits.check_sweep_length(max(shape, default=1), "an array")
+    declared = file.tell() + math.prod(shape) * kind.itemsize
+    if declared > size and not kind.hasobject:
+        raise truncated(size, declared)
+    return not kind.hasobject
+
+
+def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.ravel())
+    if isinstance(value, list):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        yield name, np.asarray(value)
+    elif name.count(".") < _DEEPEST:
+        for key, item in value.items():
+            yield from _flattened(item, f"{name}.{key}".lstrip("."))
+
+
+def _hdf5_arrays(group: h5py.Group, prefix: str, size: int) -> Iterator[tuple[str, Any]]:
+    for name in group:
+        item = None if name.startswith("#") else local(group, name)
+        if isinstance(item, h5py.Group) and prefix.count(".") < _DEEPEST:
+            yield from _hdf5_arrays(item, f"{prefix}{name}.", size)
+        elif isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":
+            limits.check_total(item.size, size)
+            if item.is_virtual or item.external or "MATLAB_empty" in item.attrs:
+                continue
+            values = np.asarray(item[()]).T
+            is_text = item.attrs.get("MATLAB_class") == b"char"
+            text = "".join(map(chr, values.ravel()[:100])) if is_text else None
+            yield prefix + name, values if text is None else np.asarray(text)
+
+
+def _neo_frame(segment: Mapping[str, Any]) -> Frame:
+    """A segment as Neo's own MATLAB writer lays it out."""
+    channels = []
+    for number, signal in enumerate(_listed(segment.get("analogsignals", []))):
+        rate = signal["sampling_rate"] * (unit_size(signal["sampling_rate_units"], "Hz") or np.nan)
+        start = signal["t_start"] * (unit_size(signal["t_start_units"], "s") or 0.0)
+        name, samples = signal.get("name"), np.asarray(signal["signal"])
+        name = name if isinstance(name, str) and name != "Py_None" else f"signal {number}"
+        channels += [
+            Channel.of(name, signal["signal_units"], column, rate=float(rate), start=float(start))
+            for column in samples.reshape(len(samples), -1).T
+        ]
+    return Frame(channels)
+
+
+def _listed(value: Any) -> list:
+    return [value] if isinstance(value, dict) else list(value)
+
+
+def _source(kind: str, arrays: dict[str, np.ndarray], options: ReadOptions) -> Source:
+    warnings: list[str] = []
+    for name, array in list(arrays.items()):
+        if array.dtype.names:
+            arrays |= {field: arrays[name][field] for field in array.dtype.names}
+    numeric = {name: np.squeeze(a) for name, a in arrays.items() if a.dtype.kind in "fiu"}
+    longest = max((max(a.shape, default=1) for a in numeric.values()), default=0)
+    columns = []
+    for label, array in numeric.items():
+        # Short arrays beside the traces are settings, such as the steps' amplitudes.
+        if array.ndim and max(array.shape) > max(longest // 10, 1):
+            columns += _columns(*_name_and_unit(label, arrays), array)
+    if not columns:
+        raise FileError("the file holds no array of samples. Check that it is the right file.")
+    has_clock = any(column.holds("s") for column in columns)
+    rate = None if options.rate or has_clock else _stated_rate(numeric, arrays, warnings)
+    return Source(kind, frames_of(columns, rate, options, warnings), True, warnings=warnings)
+
+
+def _name_and_unit(label: str, arrays: Mapping[str, np.ndarray]) -> tuple[str, str]:
+    """The unit ends the array's name, or is the text in a variable such as ``voltage_unit``."""
+    for key in (f"{label}_unit", f"{label}_units"):
+        if key in arrays and arrays[key].dtype.kind in "US" and arrays[key].size == 1:
+            return label, str(arrays[key].astype(str).item())
+    holder, dot, last = label.rpartition(".")
+    name, unit = split_label(last)
+    return holder + dot + name, unit
+
+
+def _columns(name: str, unit: str, array: np.ndarray) -> list[Channel]:
+    array = np.moveaxis(array, int(np.argmax(array.shape)), -1)
+    limits.check_sweep_count(array.size // array.shape[-1])
+    if array.ndim == 1:
+        return [Channel.of(name or "column 0", unit, array)]
+    if array.ndim > 2:
+        raise InputError(
+            f"the array {name!r} has {array.ndim} dimensions, and which holds the sweeps is "
+            "unknown. Save the voltage and the current as two arrays of sweeps by samples."
+        )
+    is_one_kind = unit or role_of(name)
+    return [
+        Channel.of(name if is_one_kind else f"{name or 'column'} {k}", unit, row)
+        for k, row in enumerate(array)
+    ]
+
+
+def _stated_rate(
+    numeric: Mapping[str, np.ndarray], arrays: Mapping[str, np.ndarray], warnings: list[str]
+) -> float | None:
+    rates = set()
+    for label, array in numeric.items():
+        name, unit = _name_and_unit(label, arrays)
+        name = name.rpartition(".")[2]
+        if array.size != 1 or not 0 < (value := float(array)) < np.inf:
+            continue
+        if _RATE.fullmatch(name) and (hertz := unit_size(unit, "Hz") or value >= 1000):
+            rates.add(value * hertz)
+        elif _PERIOD.fullmatch(name) and (
+            second := unit_size(unit, "s") or guessed_time_unit(value, warnings)
+        ):
+            rates.add(1 / (value * second))
+    if len({f"{rate:.6g}" for rate in rates}) > 1:
+        raise InputError("the file states several sampling rates. Pass the true one as --rate.")
+    return min(rates, default=None)

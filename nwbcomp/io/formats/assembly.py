@@ -1,0 +1,137 @@
+"""From the frames of a file that is not NWB to a recording."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.channel import Channel
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.alignment import aligned, without_aborted
+from nwbcomp.io.formats.choice import Choice, choose, size_of
+from nwbcomp.io.formats.clamp_mode import looks_voltage_clamped
+from nwbcomp.io.formats.labels import NO_SIGNAL
+from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import OpenRecording, RawSweep, numbered, nwb_name
+
+_COMMANDED = (
+    "No current was recorded, so the protocol's command stands for it. A holding current set on "
+    "the amplifier is not part of that; give it with --holding-current."
+)
+_CLAMPED = "the voltage steps between flat levels and is steadier than the current"
+
+
+def assemble(
+    path: Path, source: Source, second: Source | None, options: ReadOptions
+) -> OpenRecording:
+    """The sweeps of `source`, with their currents from `second` if there is one."""
+    if not source.frames or not source.frames[0].channels:
+        raise FileError("the file holds no sampled signal. Check that it is the right file.")
+    warnings = source.warnings + (second.warnings if second else [])
+    frames = list(zip(source.frames, _second_frames(source, second), strict=True))
+    sweeps: list[RawSweep] = []
+    is_recorded = True
+    for number, (frame, other) in enumerate(frames):
+        choice = choose(frame, other, source.is_table, options)
+        is_recorded &= not choice.is_command
+        warnings += choice.warnings
+        found = _sweeps(choice, frame, other is not None, options)
+        if source.is_table and len(found) > 1:
+            warnings.append(f"The {len(found)} voltages were taken as sweeps of one electrode.")
+        for sweep in found:
+            if source.is_table:
+                number, sweep = len(sweeps), replace(sweep, electrode="electrode_0")
+            is_shared = len(found) > 1 and not source.is_table
+            name = f"sweep_{number}_{sweep.electrode}" if is_shared else f"sweep_{number}"
+            sweeps.append(replace(sweep, name=name, sweep_number=number, protocol=source.protocol))
+        limits.check_sweep_count(len(sweeps))
+    if is_recorded:
+        sweeps = _checked_for_voltage_clamp(sweeps, options)
+    elif options.current_channel is None and not all(sweep.skip_reason for sweep in sweeps):
+        warnings.append(_COMMANDED)
+    first = source.frames[0]
+    return OpenRecording(
+        path,
+        source.format,
+        numbered(without_aborted(sweeps)),
+        options,
+        {**source.metadata, **options.metadata},
+        list(dict.fromkeys(warnings)),
+        [(c.name, "" if c.unit == NO_SIGNAL else c.unit) for c in first.channels],
+    )
+
+
+def _second_frames(source: Source, second: Source | None) -> list[Frame] | list[None]:
+    count = len(source.frames)
+    if second is None:
+        return [None] * count
+    if len(second.frames) not in (1, count):
+        raise InputError(
+            f"the voltage's file has {count} sweeps and the current's {len(second.frames)}. "
+            "Give a current for each sweep, or one for all."
+        )
+    return second.frames * (count // len(second.frames))
+
+
+def _sweeps(choice: Choice, frame: Frame, is_apart: bool, options: ReadOptions) -> list[RawSweep]:
+    if not choice.voltages:
+        shown = frame.channels[0]
+        sweep = RawSweep("", "unknown", start=shown.start, rate=shown.rate, count=shown.count)
+        return [replace(sweep, skip_reason=choice.fault)]
+    sweeps = []
+    for k, voltage in enumerate(choice.voltages):
+        limits.check_sweep_length(voltage.count, voltage.name)
+        volts = size_of(voltage, "V", options)
+        sweep = RawSweep("", nwb_name(voltage.name), skip_reason=choice.fault)
+        if choice.fault:
+            voltage = _timed(voltage.in_si("V", volts), voltage, options)
+            sweeps.append(aligned(replace(sweep, voltage=voltage)))
+            continue
+        current = choice.currents[k % len(choice.currents)]
+        amperes = size_of(current, "A", options)
+        if options.swap:
+            voltage, current = current, voltage
+        voltage, current = _timed(voltage, current, options), _timed(current, voltage, options)
+        if np.isnan(voltage.rate):
+            raise InputError("the file gives no sampling rate. Pass --rate, such as 20kHz.")
+        if is_apart:
+            if abs(voltage.count - current.count) > 0.01 * voltage.count:
+                sweep = sweep.warned(
+                    f"The voltage has {voltage.count} samples and the current {current.count}. "
+                    "Check that the two files belong together."
+                )
+            current = replace(current, start=voltage.start) if not current.start else current
+        pair = voltage.in_si("V", volts), current.in_si("A", amperes)
+        sweeps.append(aligned(replace(sweep, voltage=pair[0], current=pair[1])))
+    return sweeps
+
+
+def _timed(channel: Channel, partner: Channel, options: ReadOptions) -> Channel:
+    """`channel` at the user's rate; or, if it has none, at that of a partner of its length."""
+    if rate := options.size_of("rate"):
+        return replace(channel, rate=rate)
+    if np.isnan(channel.rate) and abs(channel.count - partner.count) <= 0.01 * partner.count:
+        return replace(channel, rate=partner.rate, start=partner.start)
+    return channel
+
+
+def _checked_for_voltage_clamp(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSweep]:
+    """A file that records both signals need not say which one the amplifier controlled."""
+    clamped = set()
+    for electrode in {sweep.electrode for sweep in sweeps}:
+        usable = [s for s in sweeps if s.electrode == electrode and not s.skip_reason]
+        if usable and any(looks_voltage_clamped(usable[k]) for k in {0, len(usable) // 2, -1}):
+            clamped.add(electrode)
+    checked = []
+    for sweep in sweeps:
+        if sweep.electrode in clamped and options.voltage_channel is None:
+            sweep = sweep.skipped(
+                f"{_CLAMPED}, so this is voltage clamp, and only current clamp can be "
+                "compensated. If it is not, name the voltage with --voltage-channel."
+            )
+        elif sweep.electrode in clamped:
+            sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")
+        checked.append(sweep)
+    return checked

@@ -1,0 +1,161 @@
+"""Which channels are the voltage and the current: by the user's word, by unit, then by name."""
+
+import re
+from dataclasses import dataclass, field
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.channel import Channel, unit_size
+from nwbcomp.io.formats.labels import NO_SIGNAL, role_of
+from nwbcomp.io.formats.source import Frame
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.selection import listing, select
+
+COMMAND = "command"
+_WORDS = {"V": "voltage", "A": "current"}
+
+
+@dataclass
+class Choice:
+    """Voltages and the currents that go with them, or why there is nothing to compensate."""
+
+    voltages: list[Channel]
+    currents: list[Channel]
+    is_command: bool = False
+    fault: str | None = None
+    warnings: list[str] = field(default_factory=list)
+
+
+def choose(frame: Frame, second: Frame | None, is_table: bool, options: ReadOptions) -> Choice:
+    """The voltages of `frame`, with the currents in it or in `second`, a frame of another file."""
+    others = frame.channels if second is None else second.channels
+    wants_command = options.current_channel == COMMAND and not any(
+        channel.name == COMMAND for channel in others
+    )
+    named_voltages = _named(options.voltage_channel, frame.channels)
+    named_currents = [] if wants_command else _named(options.current_channel, others)
+    voltages = named_voltages or _likely("V", _without(frame.channels, named_currents))
+    currents = named_currents or _likely("A", _without(others, voltages))
+    choice = Choice(voltages, [] if wants_command else currents)
+    if not choice.currents and second is None and (frame.commands or frame.command_fault):
+        choice.currents, choice.is_command, choice.fault = frame.commands, True, frame.command_fault
+    _complete(choice, frame, second)
+
+    if not choice.voltages:
+        choice.fault = _no_voltage(frame, bool(currents))
+    elif not choice.currents:
+        choice.fault = choice.fault or _no_current(second or frame, wants_command)
+    else:
+        _check_clear(choice.voltages, "V", bool(named_voltages), is_table)
+        _check_clear(choice.currents, "A", bool(named_currents), is_table)
+        if len(choice.currents) not in (1, len(choice.voltages)) or (
+            not is_table and len(choice.currents) != len(choice.voltages)
+        ):
+            raise InputError(
+                f"there are {len(choice.voltages)} voltages and {len(choice.currents)} currents. "
+                "Name as many of each with --voltage-channel and --current-channel."
+            )
+    return choice
+
+
+def size_of(channel: Channel, base: str, options: ReadOptions) -> float:
+    """The size in `base` of the unit that the user, or else the file, gives `channel`."""
+    word = _WORDS[base]
+    size = options.size_of(f"{word}_unit") or unit_size(channel.unit, base)
+    if size is None:
+        stated = f"is in {channel.unit!r}" if channel.unit else "has no unit"
+        example = "mV" if base == "V" else "pA"
+        raise InputError(
+            f"the {word}, {channel.name!r}, {stated}. Pass --{word}-unit, such as {example}."
+        )
+    return size
+
+
+def _named(terms: str | None, channels: list[Channel]) -> list[Channel]:
+    if terms is None:
+        return []
+    spellings = [
+        [channel.name for channel in channels],
+        *([form.format(c.name, c.unit) for c in channels] for form in ("{} ({})", "{}_{}")),
+    ]
+    names = next((names for names in spellings if terms in names), spellings[0])
+    return [channels[index] for index in select(terms, names, "channel")]
+
+
+def _likely(base: str, channels: list[Channel]) -> list[Channel]:
+    """Those in units of `base`; failing that, those with no usable unit that are named for it."""
+    found = [channel for channel in channels if channel.holds(base)]
+    if base == "V":
+        # An input that is idle, or carries a trigger, is left in plain volts.
+        scaled = [channel for channel in found if unit_size(channel.unit, base) != 1]
+        found = scaled or found
+    return found or [c for c in _unlabelled(channels) if role_of(c.name) == base]
+
+
+def _complete(choice: Choice, frame: Frame, second: Frame | None) -> None:
+    """Give a role that is still open to the channels that have no label, if nothing else fits."""
+    chosen = choice.voltages + choice.currents
+    spare = [c for c in _unlabelled(_without(frame.channels, chosen)) if not role_of(c.name)]
+    if second is not None:
+        choice.voltages = choice.voltages or spare
+        choice.currents = choice.currents or _unlabelled(second.channels)
+    elif not chosen and len(spare) == 2:
+        choice.voltages, choice.currents = spare[:1], spare[1:]
+        choice.warnings.append(
+            f"Nothing says which is which, so {spare[0].name!r} was taken as the voltage and "
+            f"{spare[1].name!r} as the current. Name them with --voltage-channel if that is wrong."
+        )
+    elif spare and _are_alike(spare) and not choice.voltages and (chosen or len(spare) == 1):
+        choice.voltages = spare
+    elif spare and choice.voltages and not choice.currents and not choice.fault:
+        is_its_match = len(spare) == len(choice.voltages) and _are_alike(spare)
+        choice.currents = spare if is_its_match else []
+
+
+def _check_clear(channels: list[Channel], base: str, is_named: bool, is_table: bool) -> None:
+    if len(channels) > 1 and not is_named and not (is_table and _are_alike(channels)):
+        word = _WORDS[base]
+        raise InputError(
+            f"{len(channels)} channels could be the {word}: {_listing(channels)}. "
+            f"Name one, or a list, with --{word}-channel."
+        )
+
+
+def _no_voltage(frame: Frame, has_current: bool) -> str:
+    if has_current:
+        return (
+            f"a current was recorded and no voltage ({_listing(frame.channels)}), so this is "
+            "voltage clamp or the current alone, and only current clamp can be compensated. "
+            "If a unit is wrong, pass --voltage-channel and --voltage-unit."
+        )
+    return (
+        f"none of the channels is marked as a voltage: {_listing(frame.channels)}. "
+        "Name them with --voltage-channel and --current-channel."
+    )
+
+
+def _no_current(frame: Frame, wants_command: bool) -> str:
+    if wants_command:
+        return "the file has no protocol that commands a current. Name a recorded channel instead."
+    return (
+        f"none of the channels is marked as a current: {_listing(frame.channels)}. Name it with "
+        "--current-channel, or give the file that holds it with --current-file."
+    )
+
+
+def _unlabelled(channels: list[Channel]) -> list[Channel]:
+    return [c for c in channels if c.unit != NO_SIGNAL and not any(map(c.holds, "VAs"))]
+
+
+def _without(channels: list[Channel], taken: list[Channel]) -> list[Channel]:
+    excluded = set(taken)
+    return [channel for channel in channels if channel not in excluded]
+
+
+def _are_alike(channels: list[Channel]) -> bool:
+    """Whether the names differ only in their numbers, as those of successive sweeps do."""
+    return len({re.sub(r"[\d\W_]+", "", channel.name).lower() for channel in channels}) == 1
+
+
+def _listing(channels: list[Channel]) -> str:
+    labels = (f"{c.name} ({c.unit})" if c.unit not in ("", NO_SIGNAL) else c.name for c in channels)
+    return listing(list(dict.fromkeys(labels)))

@@ -1,0 +1,101 @@
+"""Any other format that Neo has a raw reader for: WinWCP, AxoGraph, Spike2 and more.
+
+The raw readers give samples lazily and units as text. Neo's other readers hand that text to
+``quantities``, which evaluates it.
+"""
+
+from datetime import datetime
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from neo import rawio
+
+from nwbcomp.core.errors import FileError
+from nwbcomp.io.channel import Channel
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.options import ReadOptions
+
+# These make data up, or take any bytes for samples at a default rate.
+_NO_FORMAT = {"ExampleRawIO", "RawBinarySignalRawIO"}
+
+
+def read_with_neo(path: Path, options: ReadOptions) -> Source:
+    """A frame for each segment of each block."""
+    reader = _parsed(path)
+    limits.check_sweep_count(sum(reader.header["nb_segment"]))
+    frames = [
+        Frame(_channels(reader, block, segment))
+        for block in range(reader.block_count())
+        for segment in range(reader.segment_count(block))
+    ]
+    total = sum(channel.count for frame in frames for channel in frame.channels)
+    limits.check_total(total, path.stat().st_size if reader.rawmode == "one-file" else total)
+    start = reader.raw_annotations["blocks"][0].get("rec_datetime")
+    return Source(
+        type(reader).__name__.removesuffix("RawIO"),
+        [frame for frame in frames if frame.channels],
+        metadata={"session_start_time": start} if isinstance(start, datetime) else {},
+    )
+
+
+def _parsed(path: Path) -> Any:
+    suffix = path.suffix.lower().lstrip(".")
+    kinds = [
+        kind
+        for kind in rawio.rawiolist
+        if suffix and suffix in map(str.lower, kind.extensions) and kind.__name__ not in _NO_FORMAT
+    ]
+    failures = []
+    for kind in kinds:
+        try:
+            reader = kind(str(path.parent if kind.rawmode == "one-dir" else path))
+            reader.parse_header()
+        except Exception as error:
+            cause = " ".join(str(error).split())[:120] or type(error).__name__
+            failures.append(f"{kind.__name__.removesuffix('RawIO')}: {cause}")
+        else:
+            return reader
+    if failures:
+        raise FileError(
+            f"Neo cannot read the file ({'; '.join(failures[:3])}). Install any package named "
+            "there; otherwise the file is truncated, damaged or of another format."
+        )
+    raise FileError(
+        "the file is not NWB, ABF, Igor, text, NumPy or MATLAB, and Neo has no reader for "
+        f"{path.suffix or 'it'}. Export the recording in one of those formats."
+    )
+
+
+def _channels(reader: Any, block: int, segment: int) -> list[Channel]:
+    channels, described = [], reader.header["signal_channels"]
+    for stream, identifier in enumerate(reader.header["signal_streams"]["id"]):
+        count = int(reader.get_signal_size(block, segment, stream))
+        start = float(reader.get_signal_t_start(block, segment, stream))
+        channels += [
+            Channel(
+                str(entry["name"]).strip() or f"channel {entry['id']}",
+                str(entry["units"]).strip(),
+                partial(_read, reader, (block, segment, stream, position)),
+                count,
+                float(entry["sampling_rate"]),
+                start,
+                float(entry["gain"]),
+                float(entry["offset"]),
+            )
+            for position, entry in enumerate(described[described["stream_id"] == identifier])
+        ]
+    return channels
+
+
+def _read(reader: Any, where: tuple[int, int, int, int], first: int, last: int) -> np.ndarray:
+    block, segment, stream, position = where
+    try:
+        samples = reader.get_analogsignal_chunk(block, segment, first, last, stream, [position])
+    except (ValueError, IndexError) as error:
+        raise OSError(str(error)) from error
+    if len(samples) < last - first:
+        raise OSError("the file ends early")
+    return np.array(samples[:, 0])

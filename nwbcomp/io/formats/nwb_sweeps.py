@@ -1,0 +1,148 @@
+"""From paired NWB series to sweeps, each usable or with the reason that it is not."""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats import nwb_pairing as pairing
+from nwbcomp.io.formats import nwb_series as nwb
+from nwbcomp.io.formats.alignment import aligned, without_aborted
+from nwbcomp.io.formats.nwb_pairing import Pair
+from nwbcomp.io.formats.nwb_series import Series, SeriesReader
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import RawSweep, numbered
+from nwbcomp.io.selection import natural_order
+
+
+def sweeps_of(pairs: list[Pair], reader: SeriesReader, options: ReadOptions) -> list[RawSweep]:
+    """A sweep for each pair, or several where the timestamps show gaps, in order."""
+    parts = []
+    for pair in pairs:
+        responses = reader.stretches(pair.response)
+        stimuli = reader.stretches(pair.stimulus) if pair.stimulus else []
+        for k, response in enumerate(responses):
+            stimulus = _stimulus_during(response, stimuli, k if len(responses) > 1 else None)
+            parts.append(replace(pair, response=response, stimulus=stimulus))
+        limits.check_sweep_count(len(parts))
+
+    shares, seen, sweeps = Counter(part.response.path for part in parts), Counter[str](), []
+    for part in parts:
+        path, name = part.response.path, part.response.name
+        name = f"{name}_{seen[path]}" if shares[path] > 1 else name
+        seen[path] += 1
+        sweeps.append(_sweep(name, part, reader.electrodes, options))
+    limits.check_total(sum(sweep.count for sweep in sweeps), reader.file.id.get_filesize())
+    return numbered(without_aborted(_in_order_of_recording(sweeps)))
+
+
+def _stimulus_during(response: Series, stimuli: list[Series], part: int | None) -> Series | None:
+    if not stimuli or (part is None and len(stimuli) == 1):
+        return stimuli[0] if stimuli else None
+    if part is not None and part < len(stimuli):
+        is_beside = stimuli[part].channel.first == response.channel.first
+        if is_beside or pairing.moment(stimuli[part]) == pairing.moment(response):
+            return stimuli[part]
+    fault = "the timestamps of the voltage and the current have different gaps. Resample them."
+    return replace(stimuli[0], fault=fault)
+
+
+def _sweep(name: str, pair: Pair, electrodes: list[str], options: ReadOptions) -> RawSweep:
+    response, stimulus = pair.response, pair.stimulus
+    if stimulus and (response.kind, stimulus.kind) == (nwb.CURRENT, nwb.VOLTAGE):
+        response, stimulus = stimulus, response
+    electrode = response.electrode or (electrodes[0] if len(electrodes) == 1 else None)
+    sweep = RawSweep(
+        name,
+        (electrode or "unknown").rpartition("/")[2],
+        start=response.channel.start,
+        rate=response.channel.rate,
+        count=response.channel.count,
+        skip_reason=_reason_to_skip(response, stimulus, options),
+        warnings=(pair.doubt,) if pair.doubt else (),
+        bridge_balance=response.bridge_balance,
+        bias_current=response.bias_current,
+        protocol=response.protocol,
+        sweep_number=response.number,
+        electrode_path=electrode,
+        row=pair.row,
+    )
+    if electrode is None:
+        sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
+    is_reversed = _is_clamped(response, options) or (options.swap and stimulus)
+    voltage, current = (stimulus, response) if is_reversed else (response, stimulus)
+    channels: dict[str, Any] = {}
+    for role, one, base in (("voltage", voltage, "V"), ("current", current, "A")):
+        try:
+            if one is not None and not one.fault:
+                channels[role] = nwb.in_si(one.channel, base, options)
+        except InputError as error:
+            sweep = sweep.skipped(str(error))
+    return _with_bias_warning(aligned(replace(sweep, **channels)))
+
+
+def _is_clamped(response: Series, options: ReadOptions) -> bool:
+    is_current = response.kind == nwb.CLAMPED or (
+        response.kind != nwb.VOLTAGE and response.channel.holds("A")
+    )
+    return is_current and options.voltage_channel is None
+
+
+def _reason_to_skip(response: Series, stimulus: Series | None, options: ReadOptions) -> str | None:
+    if _is_clamped(response, options) and not (options.swap and stimulus):
+        return (
+            f"the response is a {response.kind}, so this is voltage clamp, and only current clamp "
+            "can be compensated. If the type is wrong, name the series with --voltage-channel "
+            "and --current-channel."
+        )
+    if stimulus is None and response.kind == nwb.I_ZERO:
+        return "no current was injected (IZeroClampSeries), so there is no drop to remove."
+    if stimulus is None:
+        return response.fault or (
+            "no stimulus could be paired with this response, so the current is unknown. "
+            "Name its series with --current-channel, or try --pairing order."
+        )
+    is_named = options.swap or options.voltage_channel or options.current_channel
+    if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:
+        return (
+            f"the stimulus is a {stimulus.kind} in volts, where a current is expected. If the "
+            "type is wrong, name the series with --current-channel."
+        )
+    return response.fault or stimulus.fault
+
+
+def _with_bias_warning(sweep: RawSweep) -> RawSweep:
+    """NWB does not say whether a stimulus includes the bias, so look at how it begins."""
+    bias = sweep.bias_current
+    if sweep.skip_reason or sweep.current is None or not bias or abs(bias) < 1e-12:
+        return sweep
+    with suppress(InputError):
+        baseline = np.median(sweep.current.part(0, min(sweep.count, 20)).values())
+        if abs(baseline - bias) > abs(bias) / 2:
+            return replace(sweep, lacks_bias=True).warned(
+                f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does "
+                "not begin at it. If the stimulus leaves it out, give it with --holding-current, "
+                "or its constant drop stays in the trace."
+            )
+    return sweep
+
+
+def _in_order_of_recording(sweeps: list[RawSweep]) -> list[RawSweep]:
+    """By start time; or, where times repeat and so say nothing, by table row or sweep number."""
+    starts = {(sweep.electrode, sweep.start) for sweep in sweeps}
+    is_timed = len(starts) == len(sweeps)
+    numbers = {(sweep.electrode, sweep.sweep_number) for sweep in sweeps}
+    is_numbered = len(numbers) == len(sweeps)
+    return sorted(
+        sweeps,
+        key=lambda sweep: (
+            sweep.start if is_timed else 0,
+            (sweep.sweep_number or 0) if is_numbered else 0,
+            np.inf if sweep.row is None else sweep.row,
+            natural_order(sweep.name),
+        ),
+    )

@@ -1,0 +1,124 @@
+"""Columns of numbers, from text or arrays, as frames: finding the time and the sweeps in them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.channel import Channel, unit_size
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.labels import NO_SIGNAL, role_of
+from nwbcomp.io.formats.source import Frame
+from nwbcomp.io.formats.timing import Run, regular_runs, roundest_rate
+from nwbcomp.io.options import ReadOptions
+
+# Narrower than a factor of 1000, so that at most one unit of time fits.
+_USUAL_RATES = (999.0, 5.01e5)
+
+
+def frames_of(
+    columns: list[Channel], rate: float | None, options: ReadOptions, warnings: list[str]
+) -> list[Frame]:
+    """`columns` cut into sweeps where a column of sweep numbers changes, or the time jumps.
+
+    `rate` is what the file states apart from any column of times.
+    """
+    columns = [_marked(column, position) for position, column in enumerate(columns)]
+    clock = _clock(columns)
+    length = clock.count if clock else max(column.count for column in columns)
+    labels = [c for c in columns if c.unit == NO_SIGNAL and role_of(c.name) == "sweep"]
+    numbers = np.nan_to_num(labels[0].values()) if labels else np.zeros(1)
+    cuts = np.flatnonzero(np.diff(numbers)) + 1
+    if len(cuts) > length / 10:
+        raise InputError(
+            f"the column {labels[0].name!r} changes from row to row. Sort the rows by sweep, "
+            "then by time."
+        )
+    runs = []
+    for first, last in pairwise([0, *map(int, cuts), length]):
+        whole = Run(first, last - first, options.size_of("rate") or rate or np.nan, 0.0)
+        runs += _timed(whole, clock, options, warnings) if clock else [whole]
+    limits.check_sweep_count(len(runs))
+    if len(runs) > len(cuts) + 1:
+        warnings.append(f"The time jumps or starts again, which makes {len(runs)} sweeps.")
+    columns = [replace(c, unit="s") if c is clock and not c.unit else c for c in columns]
+    return [Frame([_during(column, run, len(runs) == 1) for column in columns]) for run in runs]
+
+
+def guessed_time_unit(step: float, warnings: list[str]) -> float | None:
+    """The one unit, in seconds, in which `step` gives a rate that recordings have."""
+    if step <= 0 or step == 1:
+        return None
+    for name, size in (("seconds", 1.0), ("milliseconds", 1e-3), ("microseconds", 1e-6)):
+        if _USUAL_RATES[0] <= 1 / (step * size) <= _USUAL_RATES[1]:
+            warnings.append(
+                f"The file gives its times no unit. They were taken as {name}, which makes the "
+                f"rate {1 / (step * size):.6g} Hz; pass --time-unit or --rate if that is wrong."
+            )
+            return size
+    return None
+
+
+def _marked(column: Channel, position: int) -> Channel:
+    """`column`, marked as no signal if it numbers the rows or the sweeps."""
+    if column.unit or role_of(column.name) in ("V", "A", "s"):
+        return column
+    values = column.part(0, min(column.count, 1000)).values()
+    is_whole = bool(np.all(values == np.round(values)))
+    counts_rows = position < 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
+    counts_sweeps = role_of(column.name) == "sweep" and is_whole and np.all(np.diff(values) >= 0)
+    return replace(column, unit=NO_SIGNAL) if counts_rows or counts_sweeps else column
+
+
+def _clock(columns: Sequence[Channel]) -> Channel | None:
+    """The column of times: by its unit, by its name, or as a first column that only rises."""
+    timed = [column for column in columns if column.holds("s")]
+    named = [c for c in timed or columns if role_of(c.name) == "s" and (timed or not c.unit)]
+    if named or timed:
+        return max(named or timed, key=lambda column: column.count)
+    signals = [column for column in columns if column.unit != NO_SIGNAL]
+    if len(signals) < 2 or signals[0].unit or role_of(signals[0].name):
+        return None
+    try:
+        regular_runs(signals[0].values())
+    except InputError:
+        return None
+    return signals[0]
+
+
+def _timed(whole: Run, clock: Channel, options: ReadOptions, warnings: list[str]) -> list[Run]:
+    times = replace(clock, first=whole.first, count=whole.length).values()
+    known = np.flatnonzero(np.isfinite(times))
+    try:
+        runs = regular_runs(times[: known[-1] + 1] if known.size else times)
+    except InputError:
+        if np.isnan(whole.rate):
+            raise
+        warnings.append("The file's times are uneven and were not used; the rate was.")
+        return [whole]
+    second = options.size_of("time_unit") or unit_size(clock.unit, "s")
+    given = options.size_of("rate")
+    if second is None and np.isnan(whole.rate):
+        second = guessed_time_unit(1 / runs[0].rate, warnings)
+    elif second is None:
+        second, given = runs[0].rate / whole.rate, whole.rate
+    if second is None:
+        raise InputError(
+            f"the times in {clock.name!r} have no unit. Pass --time-unit, such as ms, or --rate."
+        )
+    return [
+        Run(
+            whole.first + run.first,
+            run.length,
+            given or (roundest_rate(run.rate / second, 1e-12) if run.rate > 0 else np.nan),
+            run.start * second,
+        )
+        for run in runs
+    ]
+
+
+def _during(column: Channel, run: Run, is_whole: bool) -> Channel:
+    count = column.count if is_whole else int(np.clip(column.count - run.first, 0, run.length))
+    return replace(column, first=run.first, count=count, rate=run.rate, start=run.start)

@@ -1,0 +1,70 @@
+"""Numbers as people and spreadsheets write them."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.formats.labels import tidy
+
+_MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "#nv", "null", "none", "-", "--", "."}
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+_SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
+_PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([, ']\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([. ']\d{3})+(,\d*)?"),
+}
+
+
+def number(cell: str, decimal: str) -> float | None:
+    """The value of `cell`: NaN if it marks a missing value, and None if it is no number.
+
+    >>> number("-1.234,5", ","), number("1.5", ","), number("n/a", ".")
+    (-1234.5, None, nan)
+    """
+    text = tidy(cell[:100]).translate(_SIGNS).lstrip("'")
+    if text.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
+        return np.nan
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^-+\d{decimal}]", "", text)
+    elif decimal == "," and "." in text:
+        return None
+    text = text.replace(decimal, ".")
+    return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether `cell` is a number under either decimal mark."""
+    return any((value := number(cell, mark)) is not None and value == value for mark in ".,")
+
+
+def numbers(cells: list[str], decimal: str) -> np.ndarray | None:
+    """The values of cells that are all plainly written, quickly; None if any is not."""
+    joined = "\n".join(cells)
+    if "_" in joined or (decimal == "," and "." in joined):
+        return None
+    try:
+        plain = joined.replace(",", ".").split("\n") if decimal == "," else cells
+        return np.array(plain, dtype=float) if len(plain) == len(cells) else None
+    except ValueError:
+        return None
+
+
+def decimal_mark(cells: Iterable[str]) -> str:
+    """The decimal mark that the numbers among `cells` allow."""
+    only = {".": 0, ",": 0}
+    doubtful = None
+    for cell in cells:
+        point, comma = (number(cell, mark) for mark in ".,")
+        if (point is None) != (comma is None):
+            only["." if comma is None else ","] += 1
+        elif point is not None and "," in cell:
+            doubtful = cell
+    if doubtful and not any(only.values()):
+        raise InputError(
+            f"the comma in {doubtful.strip()!r} may mark decimals or thousands. "
+            "Pass --decimal , or --decimal . to say which."
+        )
+    return "," if only[","] > only["."] else "."

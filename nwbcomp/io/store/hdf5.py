@@ -1,0 +1,133 @@
+"""Streaming a tree of nodes into an NWB file.
+
+PyNWB is not used for this. Its append rewrites the file's version and cached schema, after which a
+valid old file no longer validates; and it needs every sweep's containers in memory at once.
+"""
+
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import h5py
+import numpy as np
+
+from nwbcomp.core.errors import FileError
+from nwbcomp.io.store import extension
+from nwbcomp.io.store.nodes import (
+    MODULE,
+    MODULE_DESCRIPTION,
+    NAMESPACE,
+    Columns,
+    Data,
+    Node,
+    Series,
+    Target,
+    storable,
+)
+
+_FOREIGN = {
+    "ElementIdentifiers": "hdmf-common",
+    "ProcessingModule": "core",
+    "TimeSeries": "core",
+    "VectorData": "hdmf-common",
+    "VectorIndex": "hdmf-common",
+}
+_STRETCH = np.dtype([("idx_start", "<i8"), ("count", "<i8"), ("timeseries", h5py.ref_dtype)])
+# Smaller arrays take more room with a chunk index than without compression.
+_COMPRESS_FROM = 2048
+_CHUNK = 1 << 17
+
+
+def append(file: h5py.File, node: Node, check: Callable[[], None]) -> str:
+    """Write `node` under ``processing/icephys``, with our schema, and return its path.
+
+    `check` is called after each of its children.
+    """
+    processing = file.require_group("processing")
+    if MODULE not in processing and processing.file == file:
+        _write(processing, Node("ProcessingModule", MODULE, {"description": MODULE_DESCRIPTION}))
+    module = processing.get(MODULE)
+    # Writing through a link would change another file, and not by way of a draft.
+    if not isinstance(module, h5py.Group) or module.file != file:
+        raise FileError(
+            f"processing/{MODULE} is not a group of this file, so no result can be added to it. "
+            "Export the file with PyNWB first, with link_data=False."
+        )
+    extension.cache(file)
+    _write(module, node, check)
+    return node.target.place
+
+
+def compression(data: np.ndarray) -> dict[str, Any]:
+    """How to store `data`. Higher levels of gzip take twice as long to save a few percent."""
+    if data.size < _COMPRESS_FROM or data.dtype.kind not in "fiub":
+        return {}
+    chunks = (min(len(data), _CHUNK),) if data.ndim == 1 else True
+    return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": chunks}
+
+
+def _write(parent: h5py.Group, node: Node, check: Callable[[], None] = lambda: None) -> None:
+    if isinstance(node, Data):
+        made = _dataset(parent, node.name, node.data)
+    else:
+        made = parent.create_group(node.name)
+    node.target.place = made.name
+    identity = {
+        "neurodata_type": node.type,
+        "namespace": _FOREIGN.get(node.type, NAMESPACE),
+        "object_id": str(uuid.uuid4()),
+    }
+    _describe(made, **identity, **node.attributes)
+    for name, value in node.datasets.items():
+        if value is not None:
+            _dataset(made, name, value)
+    for name, target in node.links.items():
+        if target is not None:
+            made[name] = h5py.SoftLink(target.place)
+    if isinstance(node, Series):
+        _write_samples(made, node)
+    if isinstance(node, Columns):
+        names = [child.name for child in node.children if child.type != "VectorIndex"]
+        _describe(made, colnames=np.array(names, dtype=h5py.string_dtype()))
+        _write(made, Data("ElementIdentifiers", "id", data=np.arange(node.rows)))
+    if node.type == "VectorIndex":
+        _describe(made, description=f"Index for {node.attributes['target'].name}.")
+    for child in node.children:
+        _write(made, child)
+        check()
+
+
+def _write_samples(group: h5py.Group, series: Series) -> None:
+    data = _dataset(group, "data", series.data)
+    _describe(data, unit=series.unit, conversion=1.0, offset=0.0, resolution=-1.0)
+    if series.timestamps is None:
+        _describe(_dataset(group, "starting_time", series.start), rate=series.rate, unit="seconds")
+    else:
+        times = _dataset(group, "timestamps", series.timestamps)
+        _describe(times, interval=np.int32(1), unit="seconds")
+
+
+def _describe(made: h5py.HLObject, /, **attributes: Any) -> None:
+    for name, value in attributes.items():
+        if isinstance(value, Target):
+            made.attrs[name] = _reference(made, value)
+        elif value is not None:
+            made.attrs[name] = storable(value) if isinstance(value, str) else value
+
+
+def _dataset(group: h5py.Group, name: str, value: Any) -> h5py.Dataset:
+    if isinstance(value, str):
+        return group.create_dataset(name, data=storable(value), dtype=h5py.string_dtype())
+    if isinstance(value, list) and isinstance(value[0], Target):
+        known = {target: _reference(group, target) for target in set(value)}
+        return group.create_dataset(name, data=[known[t] for t in value], dtype=h5py.ref_dtype)
+    if isinstance(value, list):
+        rows = [(start, count, _reference(group, target)) for start, count, target in value]
+        return group.create_dataset(name, data=np.array(rows, dtype=_STRETCH))
+    array = np.asarray(value)
+    dtype = h5py.string_dtype() if array.dtype == object else array.dtype
+    return group.create_dataset(name, data=array, dtype=dtype, **compression(array))
+
+
+def _reference(near: h5py.HLObject, target: Target) -> h5py.Reference:
+    return h5py.h5r.create(near.file.id, target.place.encode(), h5py.h5r.OBJECT)

@@ -1,0 +1,154 @@
+"""The raw samples that a result was made from: where they are, and their checksums."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import h5py
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.nwb_series import load_pair, number_in
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import RawSweep, SeriesSlice
+from nwbcomp.io.store.nodes import Series, Stretch, Target
+from nwbcomp.io.store.values import read_array, text_of
+
+Pair = tuple[neo.AnalogSignal, neo.AnalogSignal]
+
+_COPY = "CompensationInputSeries"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A sweep's raw series in the file that is being written.
+
+    Attributes
+    ----------
+    checksums : (str, str)
+        Empty for a sweep that the method was not given.
+    facts : mapping
+        What the compensated series takes over from the response: ``stimulus_description``,
+        ``sweep_number`` and ``gain``.
+    """
+
+    response: Stretch | None = None
+    stimulus: Stretch | None = None
+    checksums: tuple[str, str] = ("", "")
+    facts: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
+        """For a sweep of `file`, whose copy is being written."""
+        response, stimulus = (
+            (where.start, where.count, target_at(where.path)) if where else None
+            for where in (sweep.response, sweep.stimulus)
+        )
+        if sweep.skip_reason or not (sweep.response and sweep.stimulus):
+            return cls(response, stimulus)
+        try:
+            checksums = StoredInputs(sweep.response, sweep.stimulus).checksums_in(file)
+        except InputError:
+            return cls(response, stimulus)
+        gain = file[sweep.response.path].get("gain")
+        facts = {
+            "stimulus_description": sweep.protocol,
+            "sweep_number": sweep.sweep_number,
+            "gain": number_in(gain[()]) if getattr(gain, "size", 0) == 1 else None,
+        }
+        return cls(response, stimulus, checksums, facts)
+
+
+@dataclass(frozen=True)
+class StoredInputs:
+    """A sweep's raw series as a stored result gives them."""
+
+    response: SeriesSlice
+    stimulus: SeriesSlice
+    checksums: tuple[str, str] = ("", "")
+
+    def load(self, file: h5py.File, reading: ReadOptions) -> Pair:
+        """The voltage and the current, as the method was given them."""
+        options = ReadOptions() if self.is_copy(file) else reading
+        return load_pair(file, self.response, self.stimulus, options)
+
+    def is_copy(self, file: h5py.File) -> bool:
+        """Whether the samples were stored with the result, and not as a recording."""
+        return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == _COPY
+
+    def checksums_in(self, file: h5py.File) -> tuple[str, str]:
+        """The checksums of the samples that `file` holds now."""
+        try:
+            response, stimulus = (
+                checksum(file[where.path]["data"], where.start, where.count)
+                for where in (self.response, self.stimulus)
+            )
+        except (OSError, KeyError, RuntimeError, ValueError) as error:
+            raise InputError(f"its raw samples cannot be read ({error}).") from None
+        return response, stimulus
+
+
+class References:
+    """Follows the references of one file. HDF5 would search the whole file for each name."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        self._paths: dict[int, bytes] = {}
+
+    def stretches(self, dataset: h5py.Dataset) -> list[SeriesSlice | None]:
+        """A dataset of the type TraceReferences."""
+        return [
+            None if count < 0 else SeriesSlice(self._path(reference), int(start), int(count))
+            for start, count, reference in read_array(dataset)
+        ]
+
+    def _path(self, reference: h5py.Reference) -> str:
+        if not self._paths:
+            h5py.h5o.visit(self._file.id, self._note, info=True)
+        found = h5py.h5r.dereference(reference, self._file.id)
+        return "/" + self._paths[h5py.h5o.get_info(found).addr].decode()
+
+    def _note(self, path: bytes, info: Any) -> None:
+        self._paths[info.addr] = path
+
+
+def target_at(path: str) -> Target:
+    """The object at a path in the file."""
+    return Target(path.rpartition("/")[2], path)
+
+
+def checksum(samples: Any, start: int, count: int) -> str:
+    """The SHA-256 of a stretch of unscaled samples, as little-endian float64."""
+    limits.check_sweep_length(count, "a stored sweep")
+    digest = hashlib.sha256()
+    for first in range(start, start + count, CHUNK):
+        part = samples[first : min(first + CHUNK, start + count)]
+        digest.update(np.ascontiguousarray(part, dtype="<f8").tobytes())
+    return digest.hexdigest()
+
+
+def copies(pair: Pair, names: tuple[str, str], origin: str) -> tuple[list[Series], Inputs]:
+    """Series that hold two signals which the file lacks, exactly, and the inputs that they are."""
+    series = [
+        Series(
+            _COPY,
+            name,
+            {"description": f"The {role} of {origin}.", "comments": "Stored for replay."},
+            data=as_trace(signal, unit, role)[:],
+            unit=word,
+            start=start_of(pair[0]),
+            rate=rate_of(pair[0]),
+        )
+        for signal, name, (role, unit, word) in zip(
+            pair, names, [("voltage", pq.V, "volts"), ("current", pq.A, "amperes")], strict=True
+        )
+    ]
+    count = len(pair[0])
+    response, stimulus = ((0, count, one.target) for one in series)
+    first, second = (checksum(one.data, 0, count) for one in series)
+    return series, Inputs(response, stimulus, (first, second))

@@ -1,0 +1,172 @@
+"""Stored runs, read back. Names in a file only ever select; nothing there is imported or run."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import h5py
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.result import Compensation, Recipe
+from nwbcomp.core.sweep import COMPENSATED_BY
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.inputs import Pair, References, StoredInputs
+from nwbcomp.io.store.provenance import Provenance, stored_groups
+from nwbcomp.io.store.sweeps_table import SweepRecord, read_records, stored_tolerance
+from nwbcomp.io.store.tracks import read_track
+from nwbcomp.io.store.values import children, read_array, read_json, read_list, reading, text_of
+
+
+@dataclass(frozen=True, eq=False)
+class StoredCalibration:
+    """An electrode that was fitted beforehand, and its sweeps by name, if the file has them."""
+
+    typical: Electrode
+    sweeps: list[tuple[str, StoredInputs]]
+    electrode_name: str | None
+
+
+class StoredRun:
+    """One run in an open file. Its table is read when first asked for, and no trace is kept.
+
+    Attributes
+    ----------
+    name : str
+        Its name under ``processing/icephys``.
+    recipe : Recipe
+        The method, its settings and the corrections.
+    provenance : Provenance
+        When and with what software it was made.
+    reading : ReadOptions
+        How the user asked for the raw series to be read.
+    """
+
+    def __init__(self, group: h5py.Group, references: References) -> None:
+        self.group, self.file, self._references = group, group.file, references
+        self.name = group.name.rpartition("/")[2]
+        with reading(group):
+            self.provenance = Provenance.read(group)
+            self.reading = ReadOptions.from_json(read_json(group, "reading"))
+            stated = [name for name in vars(Corrections()) if name in group.attrs]
+            self.recipe = Recipe(
+                text_of(group.attrs["method"]),
+                int(group.attrs["method_version"]),
+                read_json(group, "settings"),
+                Corrections(**{name: float(group.attrs[name]) for name in stated}),
+                bool(self._calibration_groups),
+                stored_tolerance(group),
+            )
+
+    @cached_property
+    def sweeps(self) -> list[SweepRecord]:
+        """Every sweep in order, the skipped ones included."""
+        with reading(self.group):
+            return read_records(self.group, self._references)
+
+    @cached_property
+    def calibrations(self) -> list[StoredCalibration]:
+        """The fits that were made beforehand: none, one for all, or one for each electrode."""
+        with reading(self.group):
+            return [self._calibration(group) for group in self._calibration_groups]
+
+    @property
+    def calibration_names(self) -> list[str]:
+        """The names of the calibration sweeps."""
+        return [name for calibration in self.calibrations for name, _ in calibration.sweeps]
+
+    def calibration_for(self, electrode_name: str | None) -> StoredCalibration | None:
+        """The fit that was applied to an electrode's sweeps, if any."""
+        fits = [fit for fit in self.calibrations if fit.electrode_name in (None, electrode_name)]
+        return fits[0] if fits else None
+
+    def raw(self, inputs: StoredInputs | None) -> Pair:
+        """The voltage and the current that the method was given."""
+        if inputs is None:
+            raise InputError("the file does not hold this sweep's raw samples.")
+        with reading(self.group):
+            return inputs.load(self.file, self.reading)
+
+    def traces(self, record: SweepRecord) -> tuple[neo.AnalogSignal, neo.AnalogSignal | None]:
+        """A sweep's compensated voltage, and the current into the cell if that was stored."""
+        if record.trace is None:
+            raise InputError(f"{record.name} was skipped: {record.reason}")
+        with reading(self.group):
+            series = self.file[record.trace.path]
+            entering = series.get("cell_current")
+            voltage = self._signal(series, pq.V)
+            return voltage, None if entering is None else self._signal(entering, pq.A)
+
+    def load(self, record: SweepRecord) -> Compensation:
+        """A compensated sweep with its traces."""
+        (voltage, entering), (raw, current) = self.traces(record), self.raw(record.inputs)
+        with reading(self.group):
+            if record.electrode is None or len(voltage) != len(raw):
+                raise ValueError(f"{record.name} is not as long as its raw trace")
+        names = record.name, record.electrode_name
+        return Compensation(voltage, raw, current, record.electrode, self.recipe, entering, *names)
+
+    @cached_property
+    def _calibration_groups(self) -> list[h5py.Group]:
+        named = [name for name in self.group if name.startswith("calibration")]
+        return list(children({n: self.group[n] for n in named}, "ElectrodeCalibration").values())
+
+    def _calibration(self, group: h5py.Group) -> StoredCalibration:
+        typical = replace(
+            read_track(group["typical"]),
+            warnings=tuple(read_list(group, "warnings")),
+            notes=tuple(read_list(group, "notes")),
+        )
+        sweeps = []
+        if names := read_list(group, "sweep_names"):
+            places = (self._references.stretches(group[role]) for role in ("response", "stimulus"))
+            for name, response, stimulus, sums in zip(
+                names, *places, read_list(group, "sha256"), strict=True
+            ):
+                sweeps.append((name, StoredInputs(response, stimulus, tuple(sums))))
+        owner = group.attrs.get("electrode_name")
+        return StoredCalibration(typical, sweeps, None if owner is None else text_of(owner))
+
+    def _signal(self, series: h5py.Group, unit: pq.Quantity) -> neo.AnalogSignal:
+        data, clock = series["data"], series["starting_time"]
+        values = np.multiply(read_array(data), data.attrs.get("conversion", 1.0), dtype=np.float64)
+        values += data.attrs.get("offset", 0.0)
+        return neo.AnalogSignal(
+            values[:, None],
+            units=unit,
+            sampling_rate=pq.Quantity(float(clock.attrs["rate"]), pq.Hz),
+            t_start=pq.Quantity(float(clock[()]), pq.s),
+            name=series.name.rpartition("/")[2],
+            description=text_of(series.attrs.get("description", "")),
+            **{COMPENSATED_BY: self.recipe.method, "run": self.name},
+        )
+
+
+def stored_runs(file: h5py.File) -> list[StoredRun]:
+    """The runs in an open NWB file, oldest first."""
+    references = References(file)
+    return [StoredRun(group, references) for group in run_groups(file)]
+
+
+def run_groups(file: h5py.File) -> list[h5py.Group]:
+    """The runs' groups, oldest first, whether or not they can be read."""
+    return stored_groups(file, "ElectrodeCompensation")
+
+
+def named_run_groups(file: h5py.File, name: str | None = None) -> dict[str, h5py.Group]:
+    """The group of the run with a name, or else those of all runs, of which there must be one."""
+    groups = {group.name.rpartition("/")[2]: group for group in run_groups(file)}
+    if not groups:
+        raise InputError("the file holds no compensation. Run nwbcomp compensate on it first.")
+    if name is not None and name not in groups:
+        raise InputError(f"the file has no run {name!r}. Its runs are: {', '.join(groups)}.")
+    return groups if name is None else {name: groups[name]}
+
+
+def stored_run(file: h5py.File, name: str | None = None) -> StoredRun:
+    """The run with a name, or else the latest."""
+    *_, latest = named_run_groups(file, name).values()
+    return StoredRun(latest, References(file))

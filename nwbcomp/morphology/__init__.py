@@ -1,0 +1,1 @@
+"""Reconstructed dendritic trees and their passive impedance."""

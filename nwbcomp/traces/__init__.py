@@ -1,0 +1,1 @@
+"""Signal processing that the sciences share: edges, spikes, spectra and noise."""

@@ -1,0 +1,1 @@
+"""Impedance against frequency, which PNEC and the analysis both measure."""

@@ -1,0 +1,123 @@
+"""Storing results that are in memory, for pipelines that hold an open ``NWBFile``."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pynwb
+
+from nwbcomp.compensators.registry import method_class, method_names
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.store.containers import attach
+from nwbcomp.io.store.locating import Locator
+from nwbcomp.io.store.nodes import MODULE, free_name
+from nwbcomp.io.store.provenance import Provenance
+from nwbcomp.io.store.writing import CalibrationEntry, Entry, RunLayout
+from nwbcomp.workflows.calibrating import calibration_entry
+from nwbcomp.workflows.files import run_name
+from nwbcomp.workflows.signals import Result
+
+
+def add_to_nwbfile(
+    nwbfile: pynwb.NWBFile,
+    results: Result | Iterable[Result],
+    *,
+    name: str | None = None,
+    electrode: Any = None,
+) -> Any:
+    """Add results to an NWB file in memory, as one run under ``processing/icephys``.
+
+    Each result refers to the file's series that hold its raw signals. Signals that the file lacks
+    are stored with the run, so that it can be replayed either way. Writing is the caller's; to add
+    to a file on disk, `compensate_file` is safer.
+
+    Parameters
+    ----------
+    nwbfile : pynwb.NWBFile
+    results : Result, Results or a list of Result
+        From `compensate`, all with the same method and settings.
+    name : str, optional
+        What to call the run; by default ``compensation``, numbered if that is taken.
+    electrode : IntracellularElectrode or str, optional
+        The results' electrode, if the file leaves that open.
+
+    Returns
+    -------
+    ElectrodeCompensation
+        The container that was added.
+    """
+    if not isinstance(nwbfile, pynwb.NWBFile):
+        raise InputError(
+            f"nwbfile is of type {type(nwbfile).__name__}, and a pynwb.NWBFile is expected. "
+            "For a path, use nwbcomp.compensate_file."
+        )
+    done = _checked(results)
+    earlier = (
+        dict(nwbfile.processing[MODULE].data_interfaces) if MODULE in nwbfile.processing else {}
+    )
+    name = run_name(name, earlier)
+    locator = Locator(nwbfile)
+    entries = _entries(done, getattr(results, "skipped", ()), locator, electrode)
+    places = [getattr(getattr(one, "provenance", None), "sequence", 0) for one in earlier.values()]
+    recipe = done[0].recipe
+    modules = [method_class(recipe.method).__module__] if recipe.method in method_names() else []
+    provenance = Provenance.now(1 + int(max(places, default=0)), modules)
+    layout = RunLayout(recipe, entries, provenance, _calibrations(done, entries, locator))
+    return attach(nwbfile, layout.node(name))
+
+
+def _checked(results: Any) -> list[Result]:
+    done = list(results) if isinstance(results, Iterable) else [results]
+    if not done or not all(isinstance(result, Result) for result in done):
+        raise InputError("results holds no Result. Give what nwbcomp.compensate returned.")
+    if any(result.recipe != done[0].recipe for result in done):
+        raise InputError(
+            "the results differ in method, settings or corrections, and a run has one of each. "
+            "Add each kind with a call of its own."
+        )
+    if any(result.recipe.calibrated and result.calibration is None for result in done):
+        raise InputError(
+            "the results were read from a file without their calibration. Compensate again with "
+            "the method from nwbcomp.load_compensator."
+        )
+    return done
+
+
+def _entries(
+    results: Sequence[Result], skipped: Iterable[Skipped], locator: Locator, electrode: Any
+) -> list[Entry]:
+    entries: list[Entry] = []
+    names: set[str] = set()
+    pools: dict[tuple[int, str | None], int] = {}
+
+    def unique(name: str | None) -> str:
+        names.add(name := free_name(name or f"sweep_{len(entries)}", names))
+        return name
+
+    for result in results:
+        inputs = locator.inputs((result.raw, result.current))
+        target = locator.electrode(inputs, result.electrode_name, electrode)
+        # The results of one call share their recipe, and only those were estimated together.
+        pool = pools.setdefault((id(result.recipe), result.electrode_name), len(pools))
+        named = replace(result, name=unique(result.name), electrode_name=target.name)
+        entries.append(Entry(named, target, inputs, result.quality, pool))
+    for skip in skipped:
+        entries.append(Entry(replace(skip, name=unique(skip.name)), None, None, pool=len(pools)))
+    return entries
+
+
+def _calibrations(
+    results: Sequence[Result], entries: Sequence[Entry], locator: Locator
+) -> list[CalibrationEntry]:
+    fits: dict[str | None, Any] = {}
+    for result, entry in zip(results, entries, strict=False):
+        if (
+            fits.setdefault(entry.outcome.electrode_name, result.calibration)
+            is not result.calibration
+        ):
+            raise InputError(
+                "the results of one electrode come from different fits, and a run has one for each "
+                "electrode. Add those of each fit with a call of their own."
+            )
+    return [calibration_entry(fit, name, locator.inputs) for name, fit in fits.items() if fit]

@@ -1,0 +1,118 @@
+"""Fitting a method on calibration sweeps, once for each electrode of a recording."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import h5py
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.calibration import Calibration
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.errors import EstimationError, FileError, InputError
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.recording import OpenRecording, RawSweep
+from nwbcomp.io.store.inputs import Inputs, Pair
+from nwbcomp.io.store.writing import CalibrationEntry
+from nwbcomp.workflows.request import Request
+
+
+@dataclass(frozen=True)
+class Methods:
+    """The method for each electrode that has one, and what to store and say about the fits."""
+
+    by_electrode: dict[str, Compensator]
+    calibrations: Sequence[CalibrationEntry] = ()
+    warnings: Sequence[str] = ()
+
+
+def methods_for(recording: OpenRecording, request: Request) -> Methods:
+    """`request`'s method for the electrodes of an NWB recording, fitted first if it asks so."""
+    electrodes = list(dict.fromkeys(s.electrode for s in recording.sweeps if not s.skip_reason))
+    if request.calibration_file is not None:
+        return _from_file(request.calibration_file, request, electrodes)
+    if request.calibration_sweeps is not None:
+        sweeps = _by_electrode(recording.select(request.calibration_sweeps))
+        return _fitted(request.method, sweeps, electrodes, recording.file)
+    methods = dict.fromkeys(electrodes, request.method)
+    if request.method.calibration_ is None:
+        return Methods(methods)
+    if len(electrodes) > 1:
+        raise InputError(
+            f"the method was fitted on one electrode, and the file has {len(electrodes)} "
+            f"({', '.join(electrodes)}). Select that one with --electrode."
+        )
+    return Methods(methods, [calibration_entry(request.method.calibration_)])
+
+
+def calibration_entry(
+    calibration: Calibration,
+    electrode_name: str | None = None,
+    locate: Callable[[Pair], Inputs | None] = lambda pair: None,
+) -> CalibrationEntry:
+    """A fit that was made in memory. Signals that `locate` does not find are stored beside it."""
+    numbered = enumerate(calibration.signals)
+    sweeps = [(f"calibration_{index}", locate(pair) or pair) for index, pair in numbered]
+    return CalibrationEntry(calibration.typical, sweeps, electrode_name)
+
+
+def fit_copy(method: Compensator, pairs: Sequence[Pair]) -> Compensator:
+    """A copy of `method`, fitted on voltages and currents."""
+    return copy.copy(method).fit([pair[0] for pair in pairs], [pair[1] for pair in pairs])
+
+
+def _from_file(path: Path, request: Request, electrodes: list[str]) -> Methods:
+    options = replace(
+        request.reading, sweeps=request.calibration_sweeps, current_file=None, metadata={}
+    )
+    try:
+        with open_recording(path, options) as other:
+            sweeps = _by_electrode(other.sweeps)
+            # Formats name a lone electrode differently.
+            if len(sweeps) == len(electrodes) == 1:
+                sweeps = {electrodes[0]: next(iter(sweeps.values()))}
+            return _fitted(request.method, sweeps, electrodes, None)
+    except (FileError, InputError) as error:
+        raise type(error)(f"the calibration file {request.calibration_file}: {error}") from None
+
+
+def _by_electrode(sweeps: Sequence[RawSweep]) -> dict[str, list[RawSweep]]:
+    groups: dict[str, list[RawSweep]] = {}
+    for sweep in sweeps:
+        groups.setdefault(sweep.electrode, []).append(sweep)
+    return groups
+
+
+def _fitted(
+    method: Compensator,
+    sweeps: dict[str, list[RawSweep]],
+    electrodes: list[str],
+    file: h5py.File | None,
+) -> Methods:
+    """`file` is the one that is being added to, if the calibration sweeps are in it."""
+    shared = [name for name in electrodes if name in sweeps]
+    if not shared:
+        raise InputError(
+            f"the calibration is of {', '.join(sweeps) or 'no selected electrode'} and the sweeps "
+            f"are of {', '.join(electrodes)}. Name calibration sweeps of the same electrode."
+        )
+    methods, entries, warnings = {}, [], []
+    for name in shared:
+        pairs: dict[RawSweep, Pair] = {}
+        for sweep in sweeps[name]:
+            warnings += [f"calibration sweep {sweep.name}: {text}" for text in sweep.warnings]
+            try:
+                Corrections().sweep(*(pair := sweep.load()))
+                pairs[sweep] = pair
+            except InputError as error:
+                warnings.append(f"calibration sweep {sweep.name} was left out: {error}")
+        if not pairs:
+            raise InputError(warnings[-1])
+        try:
+            methods[name] = fit_copy(method, list(pairs.values()))
+        except EstimationError as error:
+            raise EstimationError(f"the calibration sweeps give no fit: {error}") from None
+        used = [(s.name, p if file is None else Inputs.of(s, file)) for s, p in pairs.items()]
+        entries.append(CalibrationEntry(methods[name].electrode_, used, name))
+    return Methods(methods, entries, warnings)

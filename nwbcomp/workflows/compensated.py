@@ -1,0 +1,172 @@
+"""The compensated sweeps of a file, for analyses and models to start from and to add to."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.registry import as_method
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.sweep import OnDemand
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.analysis import Analysis, analysis_node, stored_analyses
+from nwbcomp.io.store.draft import drafting, open_stored
+from nwbcomp.io.store.inputs import target_at
+from nwbcomp.io.store.nodes import MODULE, Node, free_name
+from nwbcomp.io.store.provenance import Provenance, next_sequence
+from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
+from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.workflows.files import Progress, add_run
+from nwbcomp.workflows.request import Request
+from nwbcomp.workflows.signals import Result
+from nwbcomp.workflows.stored import result_of
+
+
+class CompensatedFile:
+    """One run of an open file.
+
+    Attributes
+    ----------
+    path : Path
+        Where the file is, or will be once the block ends.
+    run : StoredRun
+        The run's name, recipe and provenance.
+    sweeps : list of SweepRecord
+        Every sweep in order, without its traces.
+    records, names : list
+        The compensated ones among them, and their names.
+    results : sequence of Result
+        Those with their traces. Each access reads one sweep, and none is kept.
+    """
+
+    def __init__(self, path: Path, run: StoredRun, sweeps: Sequence[SweepRecord]) -> None:
+        self.path, self.run, self.sweeps = path, run, list(sweeps)
+        self.records = [record for record in sweeps if record.trace]
+        self.names = [record.name for record in self.records]
+        self.results: Sequence[Result] = OnDemand(self._result, range(len(self.records)))
+        self.pending: list[Node] = []
+
+    @property
+    def skipped(self) -> list[Skipped]:
+        """The sweeps that were not compensated, with their reasons."""
+        return [
+            Skipped(str(s.reason), s.name, s.electrode_name) for s in self.sweeps if not s.trace
+        ]
+
+    def analyses(self, kind: str | None = None) -> list[Analysis]:
+        """The analyses that the file held when it was opened, of any run, oldest first."""
+        return stored_analyses(self.run.file, kind)
+
+    def add(self, analysis: Analysis) -> str:
+        """Have `analysis` stored when the block ends, and return the name that it will have."""
+        file = self.run.file
+        taken = [*file[f"processing/{MODULE}"], *(node.name for node in self.pending)]
+        name = free_name(analysis.kind, taken)
+        traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
+        provenance = Provenance.now(next_sequence(file) + len(self.pending))
+        run = target_at(self.run.group.name)
+        self.pending.append(analysis_node(analysis, name, run, traces, provenance))
+        return name
+
+    def _result(self, index: int) -> Result:
+        return result_of(self.run, self.records[index])
+
+
+@contextmanager
+def open_compensated(
+    source: str | os.PathLike[str],
+    destination: Destination | None = None,
+    *,
+    suffix: str = "analyzed",
+    run: str | None = None,
+    method: str | Compensator = "robust",
+    corrections: Corrections | None = None,
+    reading: ReadOptions | None = None,
+    progress: Progress | None = None,
+) -> Iterator[CompensatedFile]:
+    """A file's compensated sweeps, compensating them first if that has not been done.
+
+    Parameters
+    ----------
+    destination : Destination, optional
+        Where the file goes, with any new run and whatever is added, if the block ends without an
+        error. Without one nothing is written. `suffix` ends the name of a default output.
+    run : str, optional
+        The stored run to use. By default the latest, unless it was made with other `corrections`
+        or other overrides in `reading` than are given here.
+    method, corrections, reading, progress
+        For a new run. The selection in `reading` applies to a stored run too.
+    """
+    source, reading = Path(source), reading or ReadOptions()
+    corrections = corrections or Corrections()
+    with drafting(source, destination, suffix) as draft:
+        with ExitStack() as stack:
+            file = stack.enter_context(open_stored(source))
+            if stored := _usable_run(file, run, corrections, reading):
+                sweeps = _selected(source, stored, reading)
+            else:
+                request = Request(as_method(method), corrections, reading)
+                summary = add_run(source, draft, request, progress)
+                for doubt in summary.warnings:
+                    warnings.warn(doubt, NwbcompWarning, stacklevel=3)
+                stored = stored_run(stack.enter_context(h5py.File(draft.path)), summary.run)
+                sweeps = stored.sweeps
+            opened = CompensatedFile(draft.output, stored, sweeps)
+            yield opened
+            if destination is not None and not draft.path.exists():
+                draft.start_from(stored.file)
+        for node in opened.pending if destination is not None else ():
+            draft.append(node)
+
+
+def load_analyses(path: str | os.PathLike[str], kind: str | None = None) -> list[Analysis]:
+    """The analyses and models in a file, or those of one kind, oldest first."""
+    with open_stored(path) as file:
+        return [] if file is None else stored_analyses(file, kind)
+
+
+def _usable_run(
+    file: h5py.File | None, name: str | None, corrections: Corrections, reading: ReadOptions
+) -> StoredRun | None:
+    if file is None and name is not None:
+        raise InputError(f"only an NWB file can hold the run {name!r}. Leave out --run.")
+    if file is None or (name is None and not run_groups(file)):
+        return None
+    run = stored_run(file, name)
+    agrees = reading.to_json() in ({}, run.reading.to_json())
+    if agrees and corrections in (Corrections(), run.recipe.corrections):
+        return run
+    if name is not None:
+        raise InputError(
+            f"the run {name!r} was made with other units, channels or corrections than are given. "
+            "Leave out either those or --run."
+        )
+    return None
+
+
+def _selected(source: Path, run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
+    """The reader does the selecting, so that a number means the same sweep in every command."""
+    if reading.sweeps is None and reading.electrodes is None:
+        return run.sweeps
+    options = replace(run.reading, sweeps=reading.sweeps, electrodes=reading.electrodes)
+    with open_recording(source, options) as recording:
+        names = {sweep.name for sweep in recording.sweeps}
+        places = {sweep.response for sweep in recording.sweeps}
+    chosen = [
+        s for s in run.sweeps if (s.inputs.response in places if s.inputs else s.name in names)
+    ]
+    if not any(sweep.trace for sweep in chosen):
+        raise InputError(
+            f"the run {run.name!r} has compensated none of the selected sweeps. Select others, or "
+            "compensate these first."
+        )
+    return chosen

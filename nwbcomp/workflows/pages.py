@@ -1,0 +1,159 @@
+"""The HTML report of a file, and of a batch of them."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib.style
+
+from nwbcomp.core.errors import FileError, InputError, NwbcompError
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.staging import staged
+from nwbcomp.io.store.runs import StoredRun
+from nwbcomp.report.page import STYLE, Contents, Entry, render_index, render_page
+from nwbcomp.report.sections import Section
+from nwbcomp.report.wording import settings_text
+from nwbcomp.workflows import eif, impedance, perisomatic
+from nwbcomp.workflows.compensated import open_compensated
+from nwbcomp.workflows.files import Progress
+from nwbcomp.workflows.planning import Paths, as_paths, find_inputs
+
+INDEX = "index.html"
+SUFFIXES = (".html", ".htm")
+
+
+def write_report(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    run: str | None = None,
+    overwrite: bool = False,
+    **reading: object,
+) -> Path:
+    """Write one self-contained HTML page on a file's compensation.
+
+    Parameters
+    ----------
+    source : path
+        A compensated file. Any other recording is compensated for the page, and nothing is stored.
+    output : path, optional
+        The page. By default, beside the source and with its name.
+    run : str, optional
+        The stored compensation to show; by default the latest.
+    overwrite : bool
+        Replace an existing page.
+    **reading
+        As for `read`: ``sweeps``, ``electrodes`` and so on.
+
+    Returns
+    -------
+    Path
+        The page.
+    """
+    page = Path(source).with_suffix(".html") if output is None else Path(output)
+    write_page(Path(source), page, run, ReadOptions.of(**reading), overwrite)
+    return page
+
+
+def write_page(
+    source: Path,
+    page: Path,
+    run: str | None,
+    reading: ReadOptions,
+    overwrite: bool,
+) -> Entry:
+    """`write_report`, giving the file's line for an index."""
+    # With --overwrite, a slip in the name would otherwise cost a recording.
+    if any(path.suffix.lower() not in SUFFIXES for path in (page, Path(os.path.realpath(page)))):
+        raise InputError(f"the page {page} is not an HTML file. Give it a name that ends in .html.")
+    with staged(page, overwrite) as draft:
+        with open_compensated(source, run=run, reading=reading) as file:
+            is_stored = source.samefile(file.run.file.filename)
+            contents = Contents(
+                source.name,
+                file.results,
+                file.skipped,
+                _provenance(file.run, is_stored),
+                file.run.provenance.software.get("nwbcomp", ""),
+                _stored_sections(source) if is_stored else (),
+                "" if is_stored else "Compensated for this page alone: nothing was stored.",
+            )
+            text, entry = render_page(contents)
+        draft.write_text(text, encoding="utf-8", errors="replace")
+    return replace(entry, link=page.name)
+
+
+def write_batch(
+    paths: Paths,
+    folder: Path,
+    run: str | None,
+    reading: ReadOptions,
+    overwrite: bool,
+    progress: Progress,
+) -> list[Entry]:
+    """A page for each file in `folder`, and an index that also says why any file has none."""
+    sources = _without_twins(find_inputs(paths), as_paths(paths))
+    pages = [folder / name for name in _page_names(sources)]
+    if not overwrite and (taken := [page for page in (folder / INDEX, *pages) if page.exists()]):
+        raise FileError(f"{taken[0]} exists already. Name another folder, or pass --overwrite.")
+    base, entries = os.path.commonpath([source.absolute().parent for source in sources]), []
+    for source, page in zip(sources, pages, strict=True):
+        title = os.path.relpath(source, base)
+        try:
+            entry = write_page(source, page, run, reading, overwrite)
+            entries.append(replace(entry, title=title))
+        except (NwbcompError, OSError) as error:
+            entries.append(Entry(title, error=str(error)))
+        progress(len(entries), len(sources))
+    with staged(folder / INDEX, overwrite) as draft:
+        draft.write_text(render_index(entries), encoding="utf-8", errors="replace")
+    return entries
+
+
+def _without_twins(sources: Sequence[Path], named: Sequence[Path]) -> list[Path]:
+    """Without the raw files of a folder that has their compensated copies too."""
+    found = set(sources)
+    return [
+        source
+        for source in sources
+        if source in named or source.with_name(f"{source.stem}_compensated.nwb") not in found
+    ]
+
+
+def _page_names(sources: Sequence[Path]) -> list[str]:
+    names, taken = [], {INDEX}
+    for source in sources:
+        name, count = f"{source.stem}.html", 1
+        while name.casefold() in taken:
+            count += 1
+            name = f"{source.stem}_{count}.html"
+        taken.add(name.casefold())
+        names.append(name)
+    return names
+
+
+def _stored_sections(path: Path) -> list[Section]:
+    sections = []
+    with matplotlib.style.context(STYLE):
+        for kind in (impedance, eif, perisomatic):
+            try:
+                sections += kind.report_sections(path)
+            except NwbcompError as error:
+                sections.append(Section("A stored result that cannot be shown", [str(error)]))
+    return sections
+
+
+def _provenance(run: StoredRun, is_stored: bool) -> dict[str, str]:
+    recipe, provenance = run.recipe, run.provenance
+    facts = {
+        "Stored in": f"processing/icephys/{run.name}" if is_stored else "",
+        "Method": f"{recipe.method}, version {recipe.version}",
+        "Settings": settings_text(recipe.settings),
+        "Calibration sweeps": ", ".join(run.calibration_names),
+        "Read with": settings_text(run.reading.to_json()),
+        "Compensated on": provenance.created.replace("T", " ").replace("+00:00", " UTC"),
+        "Software": ", ".join(f"{name} {version}" for name, version in provenance.software.items()),
+        "Input's SHA-256": provenance.source_sha256 or "",
+    }
+    return {label: value for label, value in facts.items() if value}

@@ -1,0 +1,134 @@
+"""What the user asks to be done to a file, in a form that can be sent to another process."""
+
+import hashlib
+import os
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.registry import as_method
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
+from nwbcomp.io.formats import SUFFIXES
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.nodes import free_name
+from nwbcomp.io.store.values import to_json
+
+
+@dataclass(frozen=True)
+class Request:
+    """A compensation of a file.
+
+    Attributes
+    ----------
+    calibration_file : Path or None
+        Another recording to fit on.
+    calibration_sweeps : optional
+        The sweeps to fit on: in `calibration_file` if there is one, and else in the input.
+    name : str or None
+        What to call the run.
+    tolerance : float
+        The largest error of a good trace, in volts.
+    """
+
+    method: Compensator
+    corrections: Corrections = field(default_factory=Corrections)
+    reading: ReadOptions = field(default_factory=ReadOptions)
+    calibration_file: Path | None = None
+    calibration_sweeps: Any = None
+    name: str | None = None
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        if self.calibrates and self.method.calibration_:
+            raise InputError("the method is fitted already. Leave out the calibration, or the fit.")
+        check_run_name(self.name)
+
+    @classmethod
+    def of(
+        cls,
+        method: str | Compensator = "robust",
+        *,
+        calibration: Any = None,
+        calibration_sweeps: Any = None,
+        name: str | None = None,
+        junction_potential: Any = None,
+        holding_current: Any = None,
+        bridge_balance: Any = None,
+        tolerance: Any = None,
+        **reading: Any,
+    ) -> "Request":
+        """From the keyword arguments of `compensate_file`."""
+        corrections = Corrections.from_quantities(
+            junction_potential, holding_current, bridge_balance
+        )
+        file, sweeps = split_calibration(calibration, calibration_sweeps)
+        options, volts = ReadOptions.of(**reading), checked_tolerance(tolerance)
+        return cls(as_method(method), corrections, options, file, sweeps, name, volts)
+
+    @property
+    def recipe(self) -> Recipe:
+        """What the run stores of this request."""
+        return replace(self.method.recipe(self.corrections), tolerance=self.tolerance)
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether the method is to be fitted first."""
+        return self.calibration_file is not None or self.calibration_sweeps is not None
+
+    @property
+    def side_files(self) -> list[Path]:
+        """The files that are read beside the input."""
+        return [path for path in (self.calibration_file, self.reading.current_file) if path]
+
+    def anchored(self) -> "Request":
+        """With absolute paths, for a process that has another working folder."""
+        current, calibration = self.reading.current_file, self.calibration_file
+        reading = replace(self.reading, current_file=current and current.absolute())
+        return replace(
+            self, reading=reading, calibration_file=calibration and calibration.absolute()
+        )
+
+    def digest(self) -> str:
+        """The same for requests that make the same run of the same file."""
+        recipe, fitted = self.recipe, self.method.calibration_
+        reading = vars(self.reading) | {
+            "current_file": None,
+            "metadata": repr(self.reading.metadata),
+        }
+        parts = [
+            [recipe.method, recipe.version, recipe.settings, vars(recipe.corrections)],
+            recipe.tolerance,
+            [reading, ReadOptions(sweeps=self.calibration_sweeps).sweeps, self.name],
+            [file_digest(path) for path in self.side_files],
+            [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None,
+        ]
+        return hashlib.sha256(to_json(parts).encode()).hexdigest()
+
+
+def check_run_name(name: str | None) -> None:
+    """Refuse a name that NWB does not allow."""
+    if name is not None and name != free_name(name, ()):
+        raise InputError(f"a run cannot be called {name!r}. Give a name without / \\ and :.")
+
+
+def split_calibration(calibration: Any, sweeps: Any) -> tuple[Path | None, Any]:
+    """The file and the sweeps that the user's ``calibration`` and ``calibration_sweeps`` name."""
+    if isinstance(calibration, os.PathLike) or (
+        isinstance(calibration, str)
+        and (os.path.isfile(calibration) or Path(calibration).suffix.lower() in SUFFIXES)  # noqa: PTH113
+    ):
+        if not Path(calibration).is_file():
+            raise InputError(f"there is no calibration file {calibration}. Check its path.")
+        return Path(calibration), sweeps
+    if calibration is not None and sweeps is not None:
+        raise InputError("the calibration's sweeps are given twice. Give them once.")
+    return None, sweeps if calibration is None else calibration
+
+
+def file_digest(path: Path) -> str:
+    """The SHA-256 of a file."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,0 +1,77 @@
+"""Measuring a rig from a file or from signals."""
+
+import os
+from typing import Any
+
+import quantities as pq
+
+from nwbcomp.compensators.robust.rig import RigMeasurement, fit_rig
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.plausibility import LARGEST_RESISTANCE
+from nwbcomp.core.segments import SKIP_REASON, signal_pairs
+from nwbcomp.core.sweep import same_rate
+from nwbcomp.core.units import magnitude
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.options import ReadOptions
+
+__all__ = ["RigMeasurement", "measure_rig"]
+
+
+def measure_rig(
+    source: Any, current: Any = None, *, resistance: pq.Quantity, **reading: Any
+) -> RigMeasurement:
+    """Find an amplifier's current lead and its filter from a recording of a model cell.
+
+    Parameters
+    ----------
+    source : path, neo.Block, or neo.AnalogSignal or a list of them
+        Current-clamp steps or noise on a model cell or a bare resistor; or their voltage.
+    current : neo.AnalogSignal or a list of them, optional
+        The command, if `source` is the voltage.
+    resistance : Quantity
+        The model cell's electrode resistance.
+    **reading
+        For a file, as for `read`.
+
+    Returns
+    -------
+    RigMeasurement
+        Apply it with ``Robust(**rig.settings)``, or ``save`` it for ``--rig``.
+
+    Raises
+    ------
+    EstimationError
+        If the recording cannot tell both. The message says what to record instead.
+
+    Examples
+    --------
+    >>> import nwbcomp, quantities as pq
+    >>> from nwbcomp import simulation as sim
+    >>> cell, pipette = sim.PassiveCell(500 * pq.MOhm, 32 * pq.pF), sim.Pipette(10 * pq.MOhm)
+    >>> model_cell = sim.Rig(cell, pipette, sim.Amplifier(cutoff=6 * pq.kHz))
+    >>> recording = model_cell.record(sim.ornstein_uhlenbeck(1 * pq.s, rate=50 * pq.kHz))
+    >>> rig = nwbcomp.measure_rig(recording.voltage, recording.current, resistance=10 * pq.MOhm)
+    >>> round(float(rig.lowpass.rescale(pq.kHz)))
+    6
+    """
+    ohms = checked_resistance(resistance)
+    if isinstance(source, str | os.PathLike):
+        with open_recording(source, ReadOptions.of(**reading)) as recording:
+            source = recording.block()
+        if all(reasons := [segment.annotations.get(SKIP_REASON) for segment in source.segments]):
+            raise InputError(reasons[0])
+    elif reading:
+        raise InputError(f"{next(iter(reading))} is for reading a file. Leave it out for signals.")
+    sweeps = [Corrections().sweep(*pair) for pair in signal_pairs(source, current)]
+    if not all(same_rate(sweep.rate, sweeps[0].rate) for sweep in sweeps):
+        raise InputError("the sweeps differ in their sampling rate. Select those of one rate.")
+    return fit_rig(sweeps, ohms)
+
+
+def checked_resistance(resistance: pq.Quantity) -> float:
+    """The model cell's resistance in ohms."""
+    ohms = magnitude(resistance, pq.ohm, "resistance")
+    if not 1e5 <= ohms <= LARGEST_RESISTANCE:
+        raise InputError(f"resistance is {resistance}. Give the model cell's, such as 10 MOhm.")
+    return ohms

@@ -1,0 +1,161 @@
+"""What became of a file and of each of its sweeps."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.io.tables import write_csv
+
+_MILLIVOLTS = "leftover", "leftover_bound", "tolerance"
+_HEADER = b"input,output,status,run,compensated,skipped,"  # As in every release.
+
+
+@dataclass(frozen=True)
+class SweepSummary:
+    """One sweep. A number that is unknown is None.
+
+    Attributes
+    ----------
+    status : str
+        ``compensated``, or ``skipped`` with a `reason`.
+    resistance_MOhm, resistance_error_MOhm : float or None
+        The medians over the sweep.
+    verdict : str or None
+        ``good``, or ``doubtful`` or ``bad`` with reasons.
+    leftover_mV, leftover_bound_mV, tolerance_mV : float or None
+        The trace's likely error, what that stays under, and the largest bound that is good.
+    """
+
+    name: str
+    electrode: str | None
+    status: str
+    reason: str | None
+    resistance_MOhm: float | None
+    resistance_error_MOhm: float | None
+    warnings: list[str]
+    verdict: str | None
+    verdict_reasons: list[str]
+    leftover_mV: float | None = None
+    leftover_bound_mV: float | None = None
+    tolerance_mV: float | None = None
+
+    @classmethod
+    def of(cls, record: SweepRecord) -> "SweepSummary":
+        """From a row of a run."""
+        resistance, error = (
+            ohms / 1e6 if np.isfinite(ohms) else None
+            for ohms in (record.resistance, record.resistance_error)
+        )
+        volts = (record.quality_figures.get(name, np.nan) for name in _MILLIVOLTS)
+        return cls(
+            record.name,
+            record.electrode_name,
+            record.status,
+            record.reason,
+            resistance,
+            error,
+            list(record.warnings),
+            record.verdict,
+            list(record.quality_reasons),
+            *(one * 1e3 if np.isfinite(one) else None for one in volts),
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class FileSummary:
+    """One file.
+
+    Attributes
+    ----------
+    status : str
+        ``compensated``; ``done``, if an earlier batch had compensated it; or ``failed``, with an
+        `error` and without an `output`.
+    run : str or None
+        The run's name in the output.
+    warnings : sequence of str
+        About the file as a whole.
+    """
+
+    input: Path
+    output: Path | None
+    status: str
+    run: str | None = None
+    method: str | None = None
+    error: str | None = None
+    warnings: Sequence[str] = ()
+    sweeps: Sequence[SweepSummary] = ()
+
+    @property
+    def compensated(self) -> list[SweepSummary]:
+        """The sweeps that were not skipped."""
+        return [sweep for sweep in self.sweeps if sweep.status == "compensated"]
+
+    def to_json(self) -> dict[str, Any]:
+        """As plain values."""
+        return asdict(self) | {"input": str(self.input), "output": self.output and str(self.output)}
+
+    def row(self) -> dict[str, Any]:
+        """The file's line in a batch's summary."""
+        done = self.compensated
+        found = [sweep.resistance_MOhm for sweep in done if sweep.resistance_MOhm is not None]
+        verdicts = [sweep.verdict for sweep in done]
+        doubts = [*self.warnings, *(text for sweep in done for text in sweep.warnings)]
+        return {
+            "input": str(self.input),
+            "output": str(self.output or ""),
+            "status": self.status,
+            "run": self.run,
+            "compensated": len(done),
+            "skipped": len(self.sweeps) - len(done),
+            **{verdict: verdicts.count(verdict) for verdict in ("good", "doubtful", "bad")},
+            "resistance_MOhm": round(float(np.median(found)), 3) if found else None,
+            "lowest_MOhm": round(min(found), 3) if found else None,
+            "highest_MOhm": round(max(found), 3) if found else None,
+            "warnings": len(set(doubts)),
+            "error": self.error,
+            "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
+            "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
+        }
+
+    def __repr__(self) -> str:
+        if self.error:
+            return f"<{self.input.name}: failed, {self.error}>"
+        counts = f"{len(self.compensated)} of {len(self.sweeps)} sweeps compensated"
+        return f"<{self.input.name}: {counts}, {self.row()['resistance_MOhm']} MOhm, {self.output}>"
+
+
+def _largest(millivolts: list[float | None]) -> float | None:
+    """Unknown if any is."""
+    known = [value for value in millivolts if value is not None]
+    return round(max(known), 2) if known and len(known) == len(millivolts) else None
+
+
+def is_summary(path: Path) -> bool:
+    """Whether a file is the summary of a batch."""
+    if path.suffix.lower() != ".csv" or not path.is_file():
+        return False
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(_HEADER)) == _HEADER
+    return False
+
+
+def check_summary(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Refuse a place for the summary that holds anything but an earlier summary."""
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"the summary {path} is not named .csv. Name a CSV file.")
+    if not path.exists() or is_summary(path):
+        return
+    if not overwrite or any(source.exists() and path.samefile(source) for source in inputs):
+        raise FileError(f"{path} exists and is no summary. Name another with --summary.")
+
+
+def write_summary(files: Sequence[FileSummary], path: Path) -> None:
+    """Write a line for each file, once `check_summary` has passed."""
+    write_csv(pd.DataFrame([file.row() for file in files]), path, overwrite=True)
