@@ -78,6 +78,12 @@ class Channel:
                 f"compression filter that is not installed ({error}). Copy it again."
             ) from error
 
+    def in_memory(self) -> Self:
+        """This channel with its stored samples read and held, so that it needs no file."""
+        # Outside NWB, the samples may be a view of a mapped file.
+        held, shift = self.stored() if self.path else np.array(self.stored()), self.first
+        return replace(self, read=lambda first, last: held[first - shift : last - shift])
+
     def values(self) -> Array:
         """The samples in `unit`, as a new array."""
         with np.errstate(invalid="ignore", over="ignore"):

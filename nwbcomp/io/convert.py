@@ -28,8 +28,9 @@ from nwbcomp.io.metadata import (
     checked_metadata,
     session_start,
 )
+from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, numbered, nwb_name
+from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
 from nwbcomp.io.store.writable import writable
 
 _CHUNK = 1 << 16

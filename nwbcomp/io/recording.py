@@ -1,6 +1,5 @@
 """An opened recording of any format: its sweeps are described at once and loaded on demand."""
 
-import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,6 +14,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
 from nwbcomp.core.sweep import UNCOUNTED_BIAS
 from nwbcomp.io.channel import Channel
+from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import select
 
@@ -86,9 +86,13 @@ class RawSweep:
 
     def load(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
         """The voltage and the current. Raises `InputError` if the sweep is unusable."""
-        if self.skip_reason or self.voltage is None or self.current is None:
-            raise InputError(self.skip_reason)
-        return self.voltage.signal(), self._signal(self.current)
+        voltage, current = self._usable_channels()
+        return voltage.signal(), self._signal(current)
+
+    def in_memory(self) -> Self:
+        """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
+        voltage, current = self._usable_channels()
+        return replace(self, voltage=voltage.in_memory(), current=current.in_memory())
 
     def segment(self) -> neo.Segment:
         """The sweep as a segment. One that is skipped keeps whichever signals can be read."""
@@ -110,6 +114,11 @@ class RawSweep:
                 except InputError as error:
                     segment.annotations.setdefault(SKIP_REASON, str(error))
         return segment
+
+    def _usable_channels(self) -> tuple[Channel, Channel]:
+        if self.skip_reason or self.voltage is None or self.current is None:
+            raise InputError(self.skip_reason)
+        return self.voltage, self.current
 
     def _signal(self, channel: Channel) -> neo.AnalogSignal:
         signal = channel.signal()
@@ -205,12 +214,6 @@ def numbered(sweeps: Iterable[RawSweep]) -> list[RawSweep]:
             name = f"{name}_{index}"
         named[name] = replace(sweep, index=index, name=name)
     return list(named.values())
-
-
-def nwb_name(text: str) -> str:
-    """`text` without the characters that NWB forbids in a name."""
-    name = re.sub(r"[/\\:\x00-\x1f\x7f\ud800-\udfff]", "_", text).strip()
-    return name if name.strip(".") else "unnamed"
 
 
 def _slice_of(channel: Channel | None) -> SeriesSlice | None:

@@ -13,8 +13,9 @@ from nwbcomp.io.formats.choice import Choice, choose, size_of
 from nwbcomp.io.formats.clamp_mode import looks_voltage_clamped
 from nwbcomp.io.formats.labels import NO_SIGNAL
 from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, numbered, nwb_name
+from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
 
 _COMMANDED = (
     "No current was recorded, so the protocol's command stands for it. A holding current set on "

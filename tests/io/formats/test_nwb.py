@@ -313,3 +313,19 @@ def test_selection_keeps_the_files_numbers(nwb, pairs, read, same):
     assert [sweep.index for sweep in found.sweeps] == [0, 2]
     with pytest.raises(InputError, match="no sweep matches '7'"):
         read(nwb.path, sweeps=[7])
+
+
+def test_a_sweep_in_memory_outlives_its_file(nwb, pairs):
+    voltage, current = pairs[0]
+    spans = {f"{role}_start_index": 1000 for role in ("response", "stimulus")}
+    spans |= {f"{role}_index_count": 2000 for role in ("response", "stimulus")}
+    nwb.row(nwb.response("v", voltage), nwb.stimulus("i", current), **spans)
+    with open_recording(nwb.save()) as recording:
+        sweep = recording.sweeps[0]
+        held = sweep.in_memory()
+        with pytest.raises(InputError, match="a reason"):
+            sweep.skipped("a reason").in_memory()
+    assert (held.response, held.stimulus) == (sweep.response, sweep.stimulus)
+    np.testing.assert_array_equal(held.voltage.stored(), voltage[1000:3000])
+    np.testing.assert_array_equal(held.current.part(5, 10).stored(), current[1005:1015])
+    np.testing.assert_array_equal(held.load()[1].magnitude[:, 0], current[1000:3000])
