@@ -25,6 +25,14 @@ def writable(path: Path, mode: str) -> Iterator[tuple[h5py.File, Callable[[], No
         stream.check()
 
 
+def write_nwbfile(path: Path, nwbfile: Any) -> None:
+    """Write a ``pynwb.NWBFile`` as a new file, and raise `OSError` if it does not fit."""
+    from pynwb import NWBHDF5IO
+
+    with writable(path, "w") as (file, _), NWBHDF5IO(mode="w", file=file) as writer:
+        writer.write(nwbfile)
+
+
 class _Forgiving(io.FileIO):
     def __init__(self, path: Path, mode: str) -> None:
         super().__init__(path, mode)
