@@ -14,7 +14,7 @@ from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.abf_command import V1_LONG_HEADER, Commands
-from nwbcomp.io.formats.detection import truncated
+from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.filtering import plausible_lowpass
 from nwbcomp.io.formats.labels import tidy
 from nwbcomp.io.formats.source import Frame, Source
@@ -48,8 +48,7 @@ def _open(path: Path) -> pyabf.ABF:
     abf = pyabf.ABF(path, loadData=False)
     limits.check_sweep_length(abf.sweepPointCount, path.name)
     end = abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize
-    if end > path.stat().st_size:
-        raise truncated(path.stat().st_size, end)
+    check_complete(path.stat().st_size, end)
     if abf.abfVersion["major"] == 1 and abf.dataByteStart < V1_LONG_HEADER:
         _correct_short_header(abf, path)
     return abf
@@ -72,8 +71,7 @@ def _check_declared_sizes(path: Path) -> None:
     size = path.stat().st_size
     with path.open("rb") as file:
         header = file.read(_BLOCK)
-    if len(header) < _BLOCK:
-        raise truncated(size, _BLOCK)
+    check_complete(size, _BLOCK)
     if header.startswith(b"ABF2"):
         (sweeps,) = struct.unpack_from("<I", header, 12)
         sections = [struct.unpack_from("<IIq", header, 76 + 16 * k) for k in range(_SECTIONS)]
@@ -86,8 +84,7 @@ def _check_declared_sizes(path: Path) -> None:
         sections = [(tag_block, 64, tags)]
     limits.check_sweep_count(sweeps)
     end = max(block * _BLOCK + max(entry, 1) * count for block, entry, count in sections)
-    if end > size:
-        raise truncated(size, end)
+    check_complete(size, end)
 
 
 def _recorded(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:

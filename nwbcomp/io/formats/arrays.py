@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.detection import truncated
+from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.labels import role_of, split_label
 from nwbcomp.io.formats.nwb_series import local
 from nwbcomp.io.formats.source import Frame, Source
@@ -71,9 +71,8 @@ def _check_header(file: Any, size: int, is_alone: bool = False) -> bool:
             "arrays with numpy.savez(file, voltage_mV=..., current_pA=..., rate_Hz=...)."
         )
     limits.check_sweep_length(max(shape, default=1), "an array")
-    declared = file.tell() + math.prod(shape) * kind.itemsize
-    if declared > size and not kind.hasobject:
-        raise truncated(size, declared)
+    if not kind.hasobject:
+        check_complete(size, file.tell() + math.prod(shape) * kind.itemsize)
     return not kind.hasobject
 
 

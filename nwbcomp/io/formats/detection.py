@@ -2,58 +2,53 @@
 
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import h5py
+from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.formats.registry import BY_SUFFIX, FALLBACK, FORMATS, ZIP_SIGNATURE
 
-from nwbcomp.core.errors import FileError
-
-_TEXT = {".csv", ".tsv", ".txt", ".atf", ".asc", ".tab", ".text", ".prn"}
-_IGOR = {".ibw", ".pxp"}
-#: The files that are taken from a folder. Notes are kept as .txt, so those must be named.
-SUFFIXES = frozenset(
-    {".nwb", ".abf", ".atf", ".csv", ".tsv", ".npy", ".npz", ".mat", *_IGOR}
-    | {".wcp", ".edr", ".axgd", ".axgx", ".smr"}
-)
-_SIGNATURES = {b"ABF ": "ABF", b"ABF2": "ABF", b"\x93NUMPY": "NumPy", b"MATLAB": "MATLAB"}
+_HEAD_BYTES = 512
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_NAMED = {".nwb": "NWB", ".abf": "ABF", ".npy": "NumPy", ".npz": "NumPy"}
 _AGAIN = "Copy or download it again."
 
 
 def detect(path: Path) -> str:
-    """The format: NWB, ABF, Igor, MATLAB, NumPy, text, or Neo for any other that Neo may know."""
+    """The name under which the file's format is registered."""
     head, suffix = _first_bytes(path), path.suffix.lower()
     _refuse_wrappers(head, suffix)
-    kind = next((kind for mark, kind in _SIGNATURES.items() if head.startswith(mark)), None)
-    if head.startswith(b"PK\x03\x04"):
-        kind = _zip_kind(path)
-    elif kind is None and (head.startswith(_HDF5) or h5py.is_hdf5(path)):
-        kind = "Neo" if suffix == ".nix" else "NWB"
-
-    named = _NAMED.get(suffix)
-    if named == "NWB" and kind not in (None, named):
-        raise FileError(f"the file is named .nwb but is {kind}. Give it its own suffix.")
-    if named and kind is None:
+    if head.startswith(ZIP_SIGNATURE):
+        _refuse_archive(path)
+    found = [kind.name for kind in FORMATS.values() if head.startswith(kind.signatures)]
+    found = found or [kind.name for kind in FORMATS.values() if kind.recognises(path, head)]
+    if found and suffix == ".nwb" and found[0] != "NWB":
+        raise FileError(f"the file is named .nwb but is {found[0]}. Give it its own suffix.")
+    if found:
+        return found[0]
+    named = BY_SUFFIX.get(suffix, FORMATS[FALLBACK])
+    if not named.trusts_suffix:
         raise FileError(
-            f"the file is named {suffix} but is not {named}: it begins with {head[:12]!r}. {_AGAIN}"
+            f"the file is named {suffix} but is not {named.name}: it begins with {head[:12]!r}. "
+            f"{_AGAIN}"
         )
-    if kind is not None:
-        return kind
-    if suffix in _IGOR:
-        return "Igor"
-    if suffix == ".mat":
-        return "MATLAB"
-    is_plain = suffix in ("", ".dat") and not re.search(rb"[\x00-\x08]", head)
-    return "text" if suffix in _TEXT or is_plain else "Neo"
+    return named.name
+
+
+@contextmanager
+def naming(file: str) -> Iterator[None]:
+    """Put `file` before the message of any error, where several files could be at fault."""
+    try:
+        yield
+    except NwbcompError as error:
+        raise type(error)(f"{file}: {error}") from error
 
 
 def damage(kind: str, error: Exception) -> FileError:
     """What to tell the user when a format's library fails on a file."""
     cause = " ".join(str(error).split())[:200] or type(error).__name__
     if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", cause):
-        return truncated(int(sizes[1]), int(sizes[2]))
+        return _truncated(int(sizes[1]), int(sizes[2]))
     if "unable to lock" in cause.lower() or "already open" in cause:
         return FileError("the file is open for writing in another program. Close it there first.")
     return FileError(
@@ -61,8 +56,13 @@ def damage(kind: str, error: Exception) -> FileError:
     )
 
 
-def truncated(size: int, declared: int) -> FileError:
-    """The error for a file that is shorter than its header says."""
+def check_complete(size: int, declared: int) -> None:
+    """Refuse a file of `size` bytes whose header declares more."""
+    if declared > size:
+        raise _truncated(size, declared)
+
+
+def _truncated(size: int, declared: int) -> FileError:
     return FileError(
         f"the file is truncated: it has {size:,} bytes and declares {declared:,}. {_AGAIN}"
     )
@@ -80,7 +80,7 @@ def _first_bytes(path: Path) -> bytes:
         if path.exists() and not path.is_file():
             raise FileError("this is a pipe or a device. Save the recording as a file first.")
         with path.open("rb") as file:
-            head = file.read(512)
+            head = file.read(_HEAD_BYTES)
     except FileNotFoundError as error:
         raise FileError("there is no such file. Check its name and folder.") from error
     except OSError as error:
@@ -112,7 +112,8 @@ def _refuse_wrappers(head: bytes, suffix: str) -> None:
         raise FileError("the file is a spreadsheet. Save the sheet as CSV.")
 
 
-def _zip_kind(path: Path) -> str:
+def _refuse_archive(path: Path) -> None:
+    """The only zip archive that is a recording is NumPy's."""
     try:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
@@ -120,4 +121,3 @@ def _zip_kind(path: Path) -> str:
         raise damage("zip", error) from error
     if not any(name.endswith(".npy") for name in names):
         raise FileError("the file is a zip archive. Unpack it, and pass the recordings in it.")
-    return "NumPy"

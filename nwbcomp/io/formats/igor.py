@@ -13,7 +13,7 @@ from igor2.record import WaveRecord
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel, unit_size
-from nwbcomp.io.formats.detection import truncated
+from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.formats.tables import guessed_time_unit
 from nwbcomp.io.formats.timing import roundest_rate
@@ -55,8 +55,7 @@ def _check_declared_size(path: Path) -> None:
             "under a name of at most 31 characters."
         )
     (declared,) = struct.unpack_from(f"{order}I", header, 4 if version == 5 else 2)
-    if declared > path.stat().st_size:
-        raise truncated(path.stat().st_size, declared)
+    check_complete(path.stat().st_size, declared)
 
 
 def _channels(wave: dict[str, Any], options: ReadOptions, warnings: list[str]) -> Iterator[Channel]:

@@ -15,6 +15,7 @@ from neo import rawio
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.registry import FALLBACK, FORMATS
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.options import ReadOptions
 
@@ -63,8 +64,9 @@ def _parsed(path: Path) -> Any:
             f"Neo cannot read the file ({'; '.join(failures[:3])}). Install any package named "
             "there; otherwise the file is truncated, damaged or of another format."
         )
+    *others, last = (name for name in FORMATS if name != FALLBACK)
     raise FileError(
-        "the file is not NWB, ABF, Igor, text, NumPy or MATLAB, and Neo has no reader for "
+        f"the file is not {', '.join(others)} or {last}, and Neo has no reader for "
         f"{path.suffix or 'it'}. Export the recording in one of those formats."
     )
 

@@ -5,33 +5,7 @@ import numpy as np
 import pytest
 
 from nwbcomp import FileError, InputError
-
-HEADER = 6144
-STEP = 10 / 32768
-
-
-def write_abf(path, channels, *, header=HEADER, period=100.0, fields=()):
-    """An ABF 1 file. `channels` maps (name, unit) to sweeps by samples; `fields` adds to it."""
-    values = np.stack(list(channels.values()), axis=-1)
-    sweeps, count, width = values.shape
-    scales = 9 / np.abs(values).max(axis=(0, 1))
-    data = bytearray(header)
-    entries = [
-        (0, "4sfhih", b"ABF ", 1.8, 5, values.size, 0),
-        (16, "iii", sweeps, 20240301, 3600),
-        (40, "i", header // 512),
-        (120, "hf", width, period / width),
-        (138, "i", count * width),
-        (244, "ffii", 10, 10, 32768, 32768),
-        (378, "32h", *range(16), *range(16)),
-    ]
-    for k, (name, unit) in enumerate(channels):
-        entries += [(442 + 10 * k, "10s", name.encode()), (602 + 8 * k, "8s", unit.encode())]
-        entries += [(730 + 4 * k, "f", 1), (922 + 4 * k, "f", scales[k]), (1050 + 4 * k, "f", 1)]
-    for offset, layout, *items in [*entries, *fields]:
-        struct.pack_into(f"<{layout}", data, offset, *items)
-    path.write_bytes(data + np.round(values * scales / STEP).astype("<i2").tobytes())
-    return path
+from tests.io.formats.writers import write_abf
 
 
 def output(source, *more):

@@ -1,0 +1,109 @@
+"""The input formats. A new one is a module with a reader, and a line at the end of this one."""
+
+import pkgutil
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from nwbcomp.io.options import ReadOptions
+
+
+@dataclass(frozen=True)
+class FileFormat:
+    """How a format is recognised, and what reads it.
+
+    A file is tried against all `signatures` first, then all `recognises`, then all `suffixes`.
+
+    Attributes
+    ----------
+    reader : str
+        ``module:function``, imported only for a file of the format. The function takes a path and
+        the `ReadOptions`, and returns a `Source`.
+    suffixes : tuple of str
+        In lower case. Files that have one are taken from a folder.
+    signatures : tuple of bytes
+        What a file of the format begins with.
+    recognises : callable
+        Given a path and the file's first bytes, whether it is of the format.
+    trusts_suffix : bool
+        Whether a file that has only the suffix is read, or else is refused as misnamed.
+    holds_sweeps : bool
+        Whether the format pairs voltages with currents itself, so that the reader returns an
+        `OpenRecording` and there are no channels to choose.
+    """
+
+    name: str
+    reader: str
+    suffixes: tuple[str, ...]
+    signatures: tuple[bytes, ...] = ()
+    recognises: Callable[[Path, bytes], bool] = lambda path, head: False
+    trusts_suffix: bool = True
+    holds_sweeps: bool = False
+
+    def load_reader(self) -> Callable[[Path, ReadOptions], Any]:
+        """Import the reader, and with it the format's library."""
+        return pkgutil.resolve_name(self.reader)
+
+
+FORMATS: dict[str, FileFormat] = {}
+BY_SUFFIX: dict[str, FileFormat] = {}
+#: The files that are taken from a folder.
+SUFFIXES = BY_SUFFIX.keys()
+#: The format of a file that no other claims.
+FALLBACK = "Neo"
+ZIP_SIGNATURE = b"PK\x03\x04"
+
+
+def register(name: str, reader: str, suffixes: tuple[str, ...], **details: Any) -> None:
+    """Add a `FileFormat`."""
+    FORMATS[name] = FileFormat(name, reader, suffixes, **details)
+    BY_SUFFIX.update(dict.fromkeys(suffixes, FORMATS[name]))
+
+
+def _is_hdf5(path: Path, head: bytes) -> bool:
+    """Any HDF5 file but Neo's NIX goes to the NWB reader, which says what it lacks."""
+    is_hdf5 = head.startswith(b"\x89HDF\r\n\x1a\n") or h5py.is_hdf5(path)
+    return is_hdf5 and path.suffix.lower() != ".nix"
+
+
+def _is_text(path: Path, head: bytes) -> bool:
+    """Notes are kept under these suffixes too, so such files are read only when named."""
+    if path.suffix.lower() in ("", ".dat"):
+        return not re.search(rb"[\x00-\x08]", head)
+    return path.suffix.lower() in (".txt", ".asc", ".tab", ".text", ".prn")
+
+
+register(
+    "NWB",
+    "nwbcomp.io.formats.nwb:open_nwb",
+    (".nwb",),
+    recognises=_is_hdf5,
+    trusts_suffix=False,
+    holds_sweeps=True,
+)
+register(
+    "ABF",
+    "nwbcomp.io.formats.abf:read_abf",
+    (".abf",),
+    signatures=(b"ABF ", b"ABF2"),
+    trusts_suffix=False,
+)
+register("Igor", "nwbcomp.io.formats.igor:read_igor", (".ibw", ".pxp"))
+register("text", "nwbcomp.io.formats.text:read_text", (".csv", ".tsv", ".atf"), recognises=_is_text)
+register(
+    "NumPy",
+    "nwbcomp.io.formats.arrays:read_numpy",
+    (".npy", ".npz"),
+    signatures=(b"\x93NUMPY", ZIP_SIGNATURE),
+    trusts_suffix=False,
+)
+register("MATLAB", "nwbcomp.io.formats.arrays:read_matlab", (".mat",), signatures=(b"MATLAB",))
+register(
+    FALLBACK,
+    "nwbcomp.io.formats.neo_formats:read_with_neo",
+    (".wcp", ".edr", ".axgd", ".axgx", ".smr"),
+)
