@@ -11,7 +11,7 @@ import neo
 import numpy as np
 import quantities as pq
 from hdmf.backends.hdf5 import H5DataIO
-from pynwb import NWBHDF5IO, NWBFile
+from pynwb import NWBFile
 from pynwb.file import Subject
 from pynwb.icephys import CurrentClampSeries, CurrentClampStimulusSeries
 
@@ -31,7 +31,7 @@ from nwbcomp.io.metadata import (
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
-from nwbcomp.io.store.writable import writable
+from nwbcomp.io.store.writable import writable, write_nwbfile
 
 _CHUNK = 1 << 16
 
@@ -134,8 +134,7 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
         for name in dict.fromkeys(sweep.electrode for sweep in sweeps)
     }
     pending = [pair for s in sweeps for pair in _add_sweep(nwbfile, s, electrodes[s.electrode])]
-    with writable(path, "w") as (file, _), NWBHDF5IO(file.filename, "w", file=file) as io:
-        io.write(nwbfile)
+    write_nwbfile(path, nwbfile)
     # PyNWB has made the datasets empty. Filling them here keeps one sweep in memory at a time.
     with writable(path, "r+") as (file, check):
         for where, channel in pending:

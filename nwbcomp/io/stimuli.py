@@ -67,9 +67,9 @@ def _write_text(
 
 
 def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) -> None:
-    from pynwb import NWBHDF5IO, H5DataIO, NWBFile, TimeSeries
+    from pynwb import H5DataIO, NWBFile, TimeSeries
 
-    from nwbcomp.io.store.writable import writable
+    from nwbcomp.io.store.writable import write_nwbfile
 
     nwbfile = NWBFile(
         session_description="A stimulus to be played. Nothing was recorded.",
@@ -87,8 +87,7 @@ def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) ->
             rate=rate,
         )
         nwbfile.add_stimulus_template(template)
-    with writable(path, "w") as (file, _), NWBHDF5IO(file.filename, "w", file=file) as io:
-        io.write(nwbfile)
+    write_nwbfile(path, nwbfile)
 
 
 _WRITERS = {".atf": _write_atf, ".csv": _write_csv, ".nwb": _write_nwb}
