@@ -1,15 +1,18 @@
-"""From an estimated electrode back to Neo signals."""
+"""The second read: from an estimated electrode back to Neo signals."""
 
 import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import neo
 import numpy as np
 
+from nwbcomp.compensators.grouping import Readable
 from nwbcomp.core import filtering
-from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
+from nwbcomp.core.sweep import COMPENSATED_BY, Pair, Sweep
 from nwbcomp.core.units import Array
 
 if TYPE_CHECKING:
@@ -17,14 +20,27 @@ if TYPE_CHECKING:
 
 
 def apply(
-    method: "Compensator",
-    voltage: neo.AnalogSignal,
-    current: neo.AnalogSignal,
-    sweep: Sweep,
-    electrode: Electrode,
-    recipe: Recipe,
+    method: "Compensator", sweep: Readable, electrode: Electrode | Skipped | None, recipe: Recipe
+) -> Compensation | Skipped:
+    """Read a sweep and subtract its electrode's drop. One that was in no group has None."""
+    if sweep.skip_reason or electrode is None:
+        electrode = Skipped(str(sweep.skip_reason))
+    if isinstance(electrode, Skipped):
+        return Skipped(electrode.reason, sweep.name, sweep.electrode)
+    try:
+        pair = sweep.load()
+        checked = recipe.corrections.sweep(*pair)
+    except InputError as error:
+        return Skipped(str(error), sweep.name, sweep.electrode)
+    result = subtract(method, pair, checked, electrode, recipe)
+    return replace(result, name=sweep.name, electrode_name=sweep.electrode)
+
+
+def subtract(
+    method: "Compensator", pair: Pair, sweep: Sweep, electrode: Electrode, recipe: Recipe
 ) -> Compensation:
-    """Compensate `sweep`, which was made from `voltage` and `current`, for `electrode`."""
+    """Compensate `sweep`, which was made from the signals `pair`, for `electrode`."""
+    voltage, current = pair
     potential = method.membrane_potential(sweep, electrode)
     if recipe.corrections.junction_potential:
         potential -= recipe.corrections.junction_potential

@@ -1,7 +1,6 @@
 """The contract that every compensation method follows."""
 
 import dataclasses
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
@@ -10,14 +9,14 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.compensators.applying import apply
+from nwbcomp.compensators.applying import subtract
 from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.pooling import estimate_pooled
+from nwbcomp.compensators.estimating import estimate_together
 from nwbcomp.compensators.settings import Setting
 from nwbcomp.core import filtering
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.result import Recipe
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import Sweep
@@ -86,7 +85,7 @@ class Compensator(ABC):
         """
         pairs = signal_pairs(voltage, current)
         sweeps = [Corrections().sweep(*pair) for pair in pairs]
-        self.calibration_ = Calibration.of(pairs, sweeps, estimate_pooled(self, sweeps))
+        self.calibration_ = Calibration.of(pairs, sweeps, estimate_together(self, sweeps))
         return self
 
     def transform(self, voltage: neo.AnalogSignal, current: neo.AnalogSignal) -> neo.AnalogSignal:
@@ -102,9 +101,9 @@ class Compensator(ABC):
         """
         sweep = Corrections().sweep(voltage, current)
         electrode = self._calibration().electrode_for(sweep)
-        for warning in electrode.warnings:
-            warnings.warn(warning, NwbcompWarning, stacklevel=2)
-        return apply(self, voltage, current, sweep, electrode, self.recipe(Corrections())).voltage
+        warn(electrode.warnings)
+        recipe = self.recipe(Corrections())
+        return subtract(self, (voltage, current), sweep, electrode, recipe).voltage
 
     @property
     def electrode_(self) -> Electrode:

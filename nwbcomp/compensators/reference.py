@@ -1,6 +1,6 @@
-"""The evidence behind a verdict: the default method's estimate, whichever method made the trace."""
+"""What a verdict rests on: the default method's estimate, whichever method made the trace."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,11 +8,10 @@ from functools import cached_property, partial
 import numpy as np
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.pooling import FLAT, Loader, estimate_all
+from nwbcomp.compensators.estimating import FLAT, Estimates, estimate
+from nwbcomp.compensators.grouping import Group, Readable, SignalSweep
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
-from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.result import Compensation
@@ -20,83 +19,87 @@ from nwbcomp.core.sweep import same_rate
 
 # Between a calibration and a sweep, a pipette commonly changes by this share of its resistance.
 _DRIFT_SHARE = 0.1
+# Two estimates agree if they are within this many standard errors: about 95% of true pairs are.
+_AGREEING_ERRORS = 2
+
+
+def estimate_references(method: Compensator, group: Group, applied: Estimates) -> Estimates:
+    """The electrode by which to judge each sweep of a group that `method` gave one of `applied`."""
+    done = [member for member in group.members if isinstance(applied[member], Electrode)]
+    if not done or _is_its_own_reference(method):
+        return {member: applied[member] for member in done}
+    own, calibrated = estimate(_judge_of(method), group), _calibrated(method)
+    if calibrated is None or not same_rate(calibrated.rate, group.members[0].rate):
+        return own
+    return {member: _better(own[member], calibrated) for member in done}
+
+
+class DeferredReferences:
+    """`estimate_references` on first use, for results in memory, whose verdict may not be asked."""
+
+    def __init__(self, method: Compensator, group: Group, applied: Estimates) -> None:
+        self._method = copy(method)  # The user may fit it again meanwhile.
+        self._group, self._applied = group, applied
+
+    def finder(self, member: Readable) -> Callable[[], Electrode | Skipped]:
+        """The ``find_reference`` of a member's result."""
+        if _is_its_own_reference(self._method):
+            return known(self._applied[member])
+        return partial(self._find, member)
+
+    def _find(self, member: Readable) -> Electrode | Skipped:
+        return self._references[member]
+
+    @cached_property
+    def _references(self) -> Estimates:
+        return estimate_references(self._method, self._group, self._applied)
+
+
+def known(reference: Electrode | Skipped) -> Callable[[], Electrode | Skipped]:
+    """A result's ``find_reference`` for one that needs no finding. Unlike a lambda, it pickles."""
+    return partial(copy, reference)
 
 
 def reference_of(result: Compensation) -> Electrode | Skipped:
     """The reference that one result's sweep gives by itself."""
-    pairs = [(result.raw, result.current)]
-    return estimate_all(_default(), pairs.__getitem__, [None], result.recipe.corrections)[0]
+    sweep = SignalSweep.holding((result.raw, result.current))
+    return estimate(_judge_of(None), Group([sweep], result.recipe.corrections))[sweep]
 
 
-def _default() -> Robust:
-    """A trace may have had the electrode's low-pass undone, so the reference says how."""
-    return Robust(restore_spikes=True)
+def _is_its_own_reference(method: Compensator) -> bool:
+    return type(method) is Robust and method.calibration_ is None
 
 
-def known(reference: Electrode) -> Callable[[], Electrode | Skipped]:
-    """A result's ``find_reference`` for one that needs no finding. Unlike a lambda, it pickles."""
-    return partial(replace, reference)
+def _judge_of(method: Compensator | None) -> Robust:
+    """The default method, not fitted, with whatever the user told it.
 
-
-class References:
-    """The electrode in each of the sweeps that `method` compensates. It is estimated on first use.
-
-    The arguments are those of `estimate_all`.
+    Another method may have undone the electrode's low-pass, so its reference says how to.
     """
+    return replace(method) if type(method) is Robust else Robust(restore_spikes=True)
 
-    def __init__(
-        self,
-        method: Compensator,
-        load: Loader,
-        electrodes: Sequence[Hashable],
-        corrections: Corrections,
-    ) -> None:
-        self._method, self._load = copy(method), load  # The user may fit it again meanwhile.
-        self._electrodes, self._corrections = electrodes, corrections
 
-    def finder(self, index: int, applied: Electrode) -> Callable[[], Electrode | Skipped]:
-        """The ``find_reference`` of the sweep that got the electrode `applied`."""
-        if type(self._method) is Robust and self._method.calibration_ is None:
-            return known(applied)
-        return partial(self._find, index, applied.rate)
-
-    def _find(self, index: int, rate: float) -> Electrode | Skipped:
-        """The sweep's own, unless it tells less than a calibration that it does not contradict."""
-        own, earlier = self._own[index], self._calibrated
-        if earlier is None or not same_rate(earlier.rate, rate):
-            return own
-        if isinstance(own, Skipped):
-            return earlier if own.reason in (FLAT, CANNOT_REVEAL) else own
-        error, earlier_error = np.median(own.resistance_error), earlier.resistance_error[0]
-        gap = np.abs(own.resistance - earlier.resistance[0]).max()
-        is_better = earlier_error < error and gap < 2 * np.hypot(error, earlier_error)
-        return earlier.warned(*own.warnings) if is_better else own
-
-    def _judge(self) -> Robust:
-        """Not fitted, and with whatever the user told the default method."""
-        return replace(self._method) if type(self._method) is Robust else _default()
-
-    @cached_property
-    def _own(self) -> dict[int, Electrode | Skipped]:
-        return estimate_all(self._judge(), self._load, self._electrodes, self._corrections)
-
-    @cached_property
-    def _calibrated(self) -> Electrode | None:
-        calibration = self._method.calibration_
-        typical = calibration and self._typical(calibration)
-        if not typical:
-            return None
-        resistance = typical.parameters["resistance"]
-        error = np.hypot(typical.resistance_error, _DRIFT_SHARE * typical.resistance)
-        return replace(typical, parameters={"resistance": replace(resistance, errors=error)})
-
-    def _typical(self, calibration: Calibration) -> Electrode | None:
-        if type(self._method) is Robust:
-            return calibration.typical
-        if not calibration.signals:
-            return None
-        voltages, currents = map(list, zip(*calibration.signals, strict=True))
+def _calibrated(method: Compensator) -> Electrode | None:
+    """The default method's electrode in the calibration, with an error that allows for drift."""
+    calibration = method.calibration_
+    if calibration is None:
+        return None
+    typical = calibration.typical
+    if type(method) is not Robust:
+        voltages, currents = ([pair[k] for pair in calibration.signals] for k in (0, 1))
         try:
-            return self._judge().fit(voltages, currents).electrode_
-        except NwbcompError:
+            typical = _judge_of(method).fit(voltages, currents).electrode_
+        except NwbcompError:  # As when the calibration came without its signals.
             return None
+    error = np.hypot(typical.resistance_error, _DRIFT_SHARE * typical.resistance)
+    resistance = replace(typical.parameters["resistance"], errors=error)
+    return replace(typical, parameters={"resistance": resistance})
+
+
+def _better(own: Electrode | Skipped, calibrated: Electrode) -> Electrode | Skipped:
+    """The sweep's own, unless it tells less than a calibration that it does not contradict."""
+    if isinstance(own, Skipped):
+        return calibrated if own.reason in (FLAT, CANNOT_REVEAL) else own
+    error, calibrated_error = np.median(own.resistance_error), calibrated.resistance_error[0]
+    gap = np.abs(own.resistance - calibrated.resistance[0]).max()
+    agrees = gap < _AGREEING_ERRORS * np.hypot(error, calibrated_error)
+    return calibrated.warned(*own.warnings) if agrees and calibrated_error < error else own

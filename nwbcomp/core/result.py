@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
+from uuid import UUID, uuid4
 
 import neo
 import numpy as np
@@ -46,6 +47,8 @@ class Recipe:
         Whether the electrode was fitted beforehand, and not on the sweeps themselves.
     tolerance : float
         The largest error of a good trace, in volts.
+    call : UUID
+        Shared by the results of one call, since only those can have been estimated together.
     """
 
     method: str
@@ -54,6 +57,7 @@ class Recipe:
     corrections: Corrections = field(default_factory=Corrections)
     calibrated: bool = False
     tolerance: float = TOLERANCE
+    call: UUID = field(default_factory=uuid4, compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import neo
 import numpy as np
 import quantities as pq
 
@@ -21,6 +22,9 @@ STATED_LOWPASS = "stated_lowpass"
 #: The annotation of a current that seems to leave out the bias that its file states: that bias.
 UNCOUNTED_BIAS = "uncounted_bias_current"
 
+#: A sweep's voltage and current.
+Pair = tuple[neo.AnalogSignal, neo.AnalogSignal]
+Key = TypeVar("Key")
 Item = TypeVar("Item")
 
 
@@ -98,18 +102,19 @@ class Sweep:
 
 
 class OnDemand(Sequence[Item]):
-    """A sequence that loads an item each time it is asked for, and keeps none."""
+    """A sequence that loads the item of a key each time it is asked for, and keeps none."""
 
-    def __init__(self, load: Callable[[int], Item], indices: Sequence[int]) -> None:
-        self._load, self._indices = load, indices
+    def __init__(self, load: Callable[[Key], Item], keys: Sequence[Key]) -> None:
+        self._load: Callable[[Any], Item] = load
+        self._keys: Sequence[Any] = keys
 
     def __len__(self) -> int:
-        return len(self._indices)
+        return len(self._keys)
 
     def __getitem__(self, position: Any) -> Any:
         if isinstance(position, slice):
-            return OnDemand(self._load, self._indices[position])
-        return self._load(self._indices[position])
+            return OnDemand(self._load, self._keys[position])
+        return self._load(self._keys[position])
 
 
 def same_rate(first: float, second: float) -> bool:

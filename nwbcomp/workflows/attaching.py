@@ -6,16 +6,19 @@ from typing import Any
 
 import pynwb
 
+from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.registry import method_class, method_names
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
+from nwbcomp.io.names import free_name
 from nwbcomp.io.store.containers import attach
+from nwbcomp.io.store.inputs import Inputs
 from nwbcomp.io.store.locating import Locator
-from nwbcomp.io.store.nodes import MODULE, free_name
+from nwbcomp.io.store.nodes import MODULE
 from nwbcomp.io.store.provenance import Provenance
-from nwbcomp.io.store.writing import CalibrationEntry, Entry, RunLayout
+from nwbcomp.io.store.writing import RunWriter, run_node
 from nwbcomp.workflows.calibrating import calibration_entry
-from nwbcomp.workflows.files import run_name
+from nwbcomp.workflows.request import run_name
 from nwbcomp.workflows.signals import Result
 
 
@@ -57,14 +60,13 @@ def add_to_nwbfile(
         dict(nwbfile.processing[MODULE].data_interfaces) if MODULE in nwbfile.processing else {}
     )
     name = run_name(name, earlier)
-    locator = Locator(nwbfile)
-    entries = _entries(done, getattr(results, "skipped", ()), locator, electrode)
     places = [getattr(getattr(one, "provenance", None), "sequence", 0) for one in earlier.values()]
     recipe = done[0].recipe
     modules = [method_class(recipe.method).__module__] if recipe.method in method_names() else []
-    provenance = Provenance.now(1 + int(max(places, default=0)), modules)
-    layout = RunLayout(recipe, entries, provenance, _calibrations(done, entries, locator))
-    return attach(nwbfile, layout.node(name))
+    header = run_node(name, recipe, Provenance.now(1 + int(max(places, default=0)), modules))
+    nodes = list(header.children)
+    _write(RunWriter(nodes.append), done, getattr(results, "skipped", ()), nwbfile, electrode)
+    return attach(nwbfile, replace(header, children=nodes))
 
 
 def _checked(results: Any) -> list[Result]:
@@ -84,40 +86,32 @@ def _checked(results: Any) -> list[Result]:
     return done
 
 
-def _entries(
-    results: Sequence[Result], skipped: Iterable[Skipped], locator: Locator, electrode: Any
-) -> list[Entry]:
-    entries: list[Entry] = []
+def _write(
+    run: RunWriter,
+    results: Sequence[Result],
+    skipped: Iterable[Skipped],
+    nwbfile: pynwb.NWBFile,
+    electrode: Any,
+) -> None:
+    locator = Locator(nwbfile)
     names: set[str] = set()
-    pools: dict[tuple[int, str | None], int] = {}
+    fits: dict[str, Calibration | None] = {}
 
     def unique(name: str | None) -> str:
-        names.add(name := free_name(name or f"sweep_{len(entries)}", names))
+        names.add(name := free_name(name or f"sweep_{len(names)}", names))
         return name
 
     for result in results:
-        inputs = locator.inputs((result.raw, result.current))
+        inputs = locator.inputs((result.raw, result.current)) or Inputs()
         target = locator.electrode(inputs, result.electrode_name, electrode)
-        # The results of one call share their recipe, and only those were estimated together.
-        pool = pools.setdefault((id(result.recipe), result.electrode_name), len(pools))
-        named = replace(result, name=unique(result.name), electrode_name=target.name)
-        entries.append(Entry(named, target, inputs, result.quality, pool))
-    for skip in skipped:
-        entries.append(Entry(replace(skip, name=unique(skip.name)), None, None, pool=len(pools)))
-    return entries
-
-
-def _calibrations(
-    results: Sequence[Result], entries: Sequence[Entry], locator: Locator
-) -> list[CalibrationEntry]:
-    fits: dict[str | None, Any] = {}
-    for result, entry in zip(results, entries, strict=False):
-        if (
-            fits.setdefault(entry.outcome.electrode_name, result.calibration)
-            is not result.calibration
-        ):
+        if fits.setdefault(target.name, result.calibration) is not result.calibration:
             raise InputError(
                 "the results of one electrode come from different fits, and a run has one for each "
                 "electrode. Add those of each fit with a call of their own."
             )
-    return [calibration_entry(fit, name, locator.inputs) for name, fit in fits.items() if fit]
+        named = replace(result, name=unique(result.name), electrode_name=target.name)
+        group = result.recipe.call, result.electrode_name
+        run.add(named, result.quality, replace(inputs, electrode=target), group)
+    for skip in skipped:
+        run.add_skipped(replace(skip, name=unique(skip.name)), Inputs(), group="skipped")
+    run.finish([calibration_entry(fit, name, locator.inputs) for name, fit in fits.items() if fit])

@@ -1,8 +1,8 @@
 """Fitting a method on calibration sweeps, once for each electrode of a recording."""
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -11,20 +11,36 @@ from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import EstimationError, FileError, InputError
+from nwbcomp.core.sweep import Pair
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.recording import OpenRecording, RawSweep
-from nwbcomp.io.store.inputs import Inputs, Pair
+from nwbcomp.io.store.inputs import Inputs
 from nwbcomp.io.store.writing import CalibrationEntry
 from nwbcomp.workflows.request import Request
 
 
 @dataclass(frozen=True)
 class Methods:
-    """The method for each electrode that has one, and what to store and say about the fits."""
+    """The request's method, any fits of it by electrode, and what to store and say about them."""
 
-    by_electrode: dict[str, Compensator]
+    requested: Compensator
+    fitted: Mapping[str | None, Compensator] = field(default_factory=dict)
     calibrations: Sequence[CalibrationEntry] = ()
     warnings: Sequence[str] = ()
+
+    def of(self, electrode: str | None) -> Compensator:
+        """The method for an electrode's sweeps."""
+        return self.fitted.get(electrode, self.requested)
+
+    def skip_uncalibrated(self, sweeps: Sequence[RawSweep]) -> list[RawSweep]:
+        """`sweeps`, with those skipped whose electrode the calibration lacks."""
+        reason = "no calibration sweep is of the electrode {}. Name one as well."
+        return [
+            sweep.skipped(reason.format(sweep.electrode))
+            if self.fitted and sweep.electrode not in self.fitted
+            else sweep
+            for sweep in sweeps
+        ]
 
 
 def methods_for(recording: OpenRecording, request: Request) -> Methods:
@@ -35,15 +51,14 @@ def methods_for(recording: OpenRecording, request: Request) -> Methods:
     if request.calibration_sweeps is not None:
         sweeps = _by_electrode(recording.select(request.calibration_sweeps))
         return _fitted(request.method, sweeps, electrodes, recording.file)
-    methods = dict.fromkeys(electrodes, request.method)
     if request.method.calibration_ is None:
-        return Methods(methods)
+        return Methods(request.method)
     if len(electrodes) > 1:
         raise InputError(
             f"the method was fitted on one electrode, and the file has {len(electrodes)} "
             f"({', '.join(electrodes)}). Select that one with --electrode."
         )
-    return Methods(methods, [calibration_entry(request.method.calibration_)])
+    return Methods(request.method, calibrations=[calibration_entry(request.method.calibration_)])
 
 
 def calibration_entry(
@@ -97,14 +112,16 @@ def _fitted(
             f"the calibration is of {', '.join(sweeps) or 'no selected electrode'} and the sweeps "
             f"are of {', '.join(electrodes)}. Name calibration sweeps of the same electrode."
         )
-    methods, entries, warnings = {}, [], []
+    methods: dict[str | None, Compensator] = {}
+    entries, warnings = [], []
     for name in shared:
         pairs: dict[RawSweep, Pair] = {}
         for sweep in sweeps[name]:
             warnings += [f"calibration sweep {sweep.name}: {text}" for text in sweep.warnings]
             try:
-                Corrections().sweep(*(pair := sweep.load()))
-                pairs[sweep] = pair
+                held = sweep.in_memory()
+                Corrections().sweep(*(pair := held.load()))
+                pairs[held] = pair
             except InputError as error:
                 warnings.append(f"calibration sweep {sweep.name} was left out: {error}")
         if not pairs:
@@ -115,4 +132,4 @@ def _fitted(
             raise EstimationError(f"the calibration sweeps give no fit: {error}") from None
         used = [(s.name, p if file is None else Inputs.of(s, file)) for s, p in pairs.items()]
         entries.append(CalibrationEntry(methods[name].electrode_, used, name))
-    return Methods(methods, entries, warnings)
+    return Methods(method, methods, entries, warnings)

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,8 @@ from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
 from nwbcomp.io.formats import SUFFIXES
+from nwbcomp.io.names import free_name, nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.nodes import free_name
 from nwbcomp.io.store.values import to_json
 
 
@@ -44,7 +45,7 @@ class Request:
     def __post_init__(self) -> None:
         if self.calibrates and self.method.calibration_:
             raise InputError("the method is fitted already. Leave out the calibration, or the fit.")
-        check_run_name(self.name)
+        _check_run_name(self.name)
 
     @classmethod
     def of(
@@ -108,9 +109,17 @@ class Request:
         return hashlib.sha256(to_json(parts).encode()).hexdigest()
 
 
-def check_run_name(name: str | None) -> None:
+def run_name(wanted: str | None, taken: Collection[str]) -> str:
+    """The name for a new run in a file whose results have the names `taken`."""
+    if wanted is not None and wanted in taken:
+        raise InputError(f"the file has a result called {wanted!r}. Choose another name.")
+    _check_run_name(wanted)
+    return wanted or free_name("compensation", taken)
+
+
+def _check_run_name(name: str | None) -> None:
     """Refuse a name that NWB does not allow."""
-    if name is not None and name != free_name(name, ()):
+    if name is not None and name.strip() != nwb_name(name):
         raise InputError(f"a run cannot be called {name!r}. Give a name without / \\ and :.")
 
 

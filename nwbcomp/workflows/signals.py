@@ -1,6 +1,5 @@
 """Compensation of signals and blocks in memory."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from functools import cached_property, partial
@@ -9,18 +8,19 @@ from typing import TYPE_CHECKING, Any
 import neo
 import quantities as pq
 
-from nwbcomp.compensators.applying import apply
+from nwbcomp.compensators.applying import apply, subtract
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.pooling import estimate_pooled
-from nwbcomp.compensators.reference import References, reference_of
+from nwbcomp.compensators.estimating import Estimates, estimate, estimate_together
+from nwbcomp.compensators.grouping import Group, Readable, SignalSweep, group_sweeps
+from nwbcomp.compensators.reference import DeferredReferences, reference_of
 from nwbcomp.compensators.registry import as_method
-from nwbcomp.compensators.running import compensate_sweeps
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.errors import EstimationError, InputError, NwbcompWarning
+from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.result import Compensation, Recipe, checked_tolerance
 from nwbcomp.core.segments import ELECTRODE, raw_pair
+from nwbcomp.core.sweep import Pair
 
 if TYPE_CHECKING:
     from nwbcomp.analysis.quality import Quality
@@ -119,51 +119,51 @@ def compensate(
     compensator = as_method(method)
     corrections = Corrections.from_quantities(junction_potential, holding_current, bridge_balance)
     recipe = replace(compensator.recipe(corrections), tolerance=checked_tolerance(tolerance))
-    outcome: Result | Results
-    if isinstance(voltage, neo.Block):
-        if current is not None:
-            raise InputError("a block holds its own currents. Name any method as method=...")
-        outcome = _compensate_block(compensator, voltage, recipe)
-        doubts = [warning for result in outcome for warning in result.warnings]
-        doubts += [f"{skip.name} was skipped: {skip.reason}" for skip in outcome.skipped]
-    else:
-        outcome = _compensate_pair(compensator, voltage, current, recipe)
-        doubts = outcome.warnings
-    for doubt in dict.fromkeys(doubts):
-        warnings.warn(doubt, NwbcompWarning, stacklevel=2)
-    return outcome
+    if not isinstance(voltage, neo.Block):
+        result = _compensate_pair(compensator, (voltage, current), recipe)
+        warn(result.warnings)
+        return result
+    if current is not None:
+        raise InputError("a block holds its own currents. Name any method as method=...")
+    results = _compensate_block(compensator, voltage, recipe)
+    skips = [f"{skip.name} was skipped: {skip.reason}" for skip in results.skipped]
+    warn([*(text for result in results for text in result.warnings), *skips])
+    return results
 
 
-def _compensate_pair(method: Compensator, voltage: Any, current: Any, recipe: Recipe) -> Result:
-    pairs = [(voltage, current)]
-    sweep = recipe.corrections.sweep(voltage, current)
-    calibration = method.calibration_
-    found = calibration.electrode_for(sweep) if calibration else estimate_pooled(method, [sweep])[0]
-    if isinstance(found, Skipped):
-        raise EstimationError(found.reason)
-    find = References(method, pairs.__getitem__, [None], recipe.corrections).finder(0, found)
-    result = apply(method, voltage, current, sweep, found, recipe)
-    return Result.of(replace(result, find_reference=find), calibration)
-
-
-def _pair_of(segments: list[neo.Segment], index: int) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-    return raw_pair(segments[index])
+def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
+    """Where a block would skip a sweep, this raises the error."""
+    sweep, fit = recipe.corrections.sweep(*pair), method.calibration_
+    electrode = fit.electrode_for(sweep) if fit else estimate_together(method, [sweep])[0]
+    if isinstance(electrode, Skipped):
+        raise EstimationError(electrode.reason)
+    member = SignalSweep.holding(pair)
+    later = DeferredReferences(method, Group([member], recipe.corrections), {member: electrode})
+    result = subtract(method, pair, sweep, electrode, recipe)
+    return Result.of(replace(result, find_reference=later.finder(member)), fit)
 
 
 def _compensate_block(method: Compensator, block: neo.Block, recipe: Recipe) -> Results:
-    segments = list(block.segments)
-    if not segments:
+    """The steps of `compensation.add_run`, without a file."""
+    sweeps = [
+        SignalSweep(s.name or f"sweep {k}", s.annotations.get(ELECTRODE), partial(raw_pair, s))
+        for k, s in enumerate(block.segments)
+    ]
+    if not sweeps:
         raise InputError("the block has no segments. Give one with a segment per sweep.")
-    electrodes = [segment.annotations.get(ELECTRODE) for segment in segments]
-    outcomes = compensate_sweeps(method, partial(_pair_of, segments), electrodes, recipe)
+    electrodes: Estimates = {}
+    references: dict[Readable, DeferredReferences] = {}
+    for group in group_sweeps(sweeps, recipe.corrections):
+        electrodes |= estimate(method, group)
+        references |= dict.fromkeys(group.members, DeferredReferences(method, group, electrodes))
     results = Results()
-    for index, outcome in enumerate(outcomes):
-        name = segments[index].name or f"sweep {index}"
-        named = replace(outcome, name=name, electrode_name=electrodes[index])
-        if isinstance(named, Skipped):
-            results.skipped.append(named)
+    for sweep in sweeps:
+        result = apply(method, sweep, electrodes.get(sweep), recipe)
+        if isinstance(result, Skipped):
+            results.skipped.append(result)
         else:
-            results.append(Result.of(named, method.calibration_))
+            result = replace(result, find_reference=references[sweep].finder(sweep))
+            results.append(Result.of(result, method.calibration_))
     if not results:
         first = results.skipped[0]
         raise EstimationError(f"no sweep could be compensated. {first.name}: {first.reason}")

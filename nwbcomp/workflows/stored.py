@@ -16,7 +16,7 @@ from nwbcomp.compensators.reference import known
 from nwbcomp.compensators.registry import method_class
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.electrode import Skipped
-from nwbcomp.core.errors import FileError, InputError, NwbcompWarning
+from nwbcomp.core.errors import FileError, InputError, NwbcompWarning, warn
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.core.sweep import COMPENSATED_BY
@@ -59,8 +59,7 @@ def read(path: str | os.PathLike[str], **reading: Any) -> neo.Block:
         options = replace(options, **_stored_overrides(path))
     with open_recording(path, options) as recording:
         block = recording.block()
-        for doubt in recording.warnings:
-            warnings.warn(doubt, NwbcompWarning, stacklevel=2)
+        warn(recording.warnings)
         for run in _readable_runs(recording.file):
             _add_run(block, recording, run)
     return block

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,20 +13,22 @@ import quantities as pq
 from nwbcomp.compensators.applying import apply
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
+from nwbcomp.compensators.estimating import Estimates, estimate
+from nwbcomp.compensators.grouping import SignalSweep, group_sweeps
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import LOWPASS, STATED_LOWPASS
+from nwbcomp.core.sweep import LOWPASS, STATED_LOWPASS, Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.inputs import Pair, References, StoredInputs
+from nwbcomp.io.store.inputs import References, StoredInputs
 from nwbcomp.io.store.provenance import Provenance
 from nwbcomp.io.store.runs import StoredRun, named_run_groups
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.io.store.tracks import aligned
 from nwbcomp.workflows.calibrating import fit_copy
-from nwbcomp.workflows.files import Progress, outcomes_by_pool
+from nwbcomp.workflows.progress import Progress
 from nwbcomp.workflows.stored import method_of
 
 # The share of its size by which a parameter or a kernel may differ, as between two processors.
@@ -152,11 +155,8 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
     method = method_of(run)
     check.notes = list(_other_versions(run, method))
     check.estimate_repeated = method.version == run.recipe.version
-    if check.estimate_repeated:
-        outcomes = _estimated_again(method, run, given, check)
-    else:
-        outcomes = (_applied_again(method, run, record) for record in given)
-    for done, (record, outcome) in enumerate(zip(given, outcomes, strict=True), 1):
+    replay = _estimated_again if check.estimate_repeated else _applied_again
+    for done, (record, outcome) in enumerate(replay(method, run, given, check), 1):
         if isinstance(outcome, Skipped) and record.trace:
             check.problems.append(f"{record.name}: the replay skips it, since {outcome.reason}")
         elif isinstance(outcome, Compensation) and not record.trace:
@@ -170,26 +170,34 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
 
 def _estimated_again(
     method: Compensator, run: StoredRun, records: Sequence[SweepRecord], check: RunCheck
-) -> Iterator[Compensation | Skipped | None]:
-    pools = [(record.pool, record.electrode_name) for record in records]
-    methods = {pool: _as_fitted(method, run, pool[1], check) for pool in dict.fromkeys(pools)}
-    stored = {pool: r.electrode for pool, r in zip(pools, records, strict=True) if r.electrode}
+) -> Iterator[tuple[SweepRecord, Compensation | Skipped]]:
+    together: dict[tuple[int, str | None], list[SweepRecord]] = {}
+    for record in records:
+        together.setdefault((record.group, record.electrode_name), []).append(record)
+    for (_, name), members in together.items():
+        fitted = _as_fitted(method, run, name, check)
+        stored = next((r.electrode for r in reversed(members) if r.electrode), None)
+        sweeps = [
+            SignalSweep(r.name, name, partial(_as_given, run, r.inputs, stored)) for r in members
+        ]
+        electrodes: Estimates = {}
+        for group in group_sweeps(sweeps, run.recipe.corrections):
+            electrodes |= estimate(fitted, group)
+        for record, sweep in zip(members, sweeps, strict=True):
+            yield record, apply(fitted, sweep, electrodes.get(sweep), run.recipe)
 
-    def load(k: int) -> Pair:
-        return _as_given(run.raw(records[k].inputs), stored.get(pools[k]))
 
-    return outcomes_by_pool(pools, methods, load, run.recipe)
-
-
-def _applied_again(method: Compensator, run: StoredRun, record: SweepRecord) -> Compensation | None:
-    if record.electrode is None:
-        return None
-    pair = run.raw(record.inputs)
-    return apply(method, *pair, run.recipe.corrections.sweep(*pair), record.electrode, run.recipe)
+def _applied_again(
+    method: Compensator, run: StoredRun, records: Sequence[SweepRecord], check: RunCheck
+) -> Iterator[tuple[SweepRecord, Compensation | Skipped]]:
+    for record in records:
+        sweep = SignalSweep.holding(run.raw(record.inputs))
+        yield record, apply(method, sweep, record.electrode, run.recipe)
 
 
-def _as_given(pair: Pair, stored: Electrode | None) -> Pair:
+def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | None) -> Pair:
     """With the filter that the run was told of. Signals from memory may have had another."""
+    pair = run.raw(inputs)
     if stored is not None:
         stated = stored.parameters.get(STATED_LOWPASS)
         pair[0].annotations[LOWPASS] = stated and stated.values[0] * pq.Hz
@@ -232,7 +240,7 @@ def _as_fitted(
         fitted.calibration_ = Calibration(calibration.typical)
         check.notes.append("The run was given a fitted electrode, which was applied as stored.")
         return fitted
-    pairs = [_as_given(run.raw(inputs), calibration.typical) for _, inputs in calibration.sweeps]
+    pairs = [_as_given(run, inputs, calibration.typical) for _, inputs in calibration.sweeps]
     fitted = fit_copy(method, pairs)
     if differing := _differing(calibration.typical, fitted.electrode_):
         check.problems.append(f"the replayed calibration has another {', '.join(differing)}.")

@@ -48,7 +48,7 @@ def runs(path):
 @pytest.mark.parametrize(
     "moment",
     [
-        "nwbcomp.workflows.files.assess",
+        "nwbcomp.workflows.compensation.assess",
         "nwbcomp.io.store.draft:Draft.validate",
         "pathlib:Path.replace",
     ],

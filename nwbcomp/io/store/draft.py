@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,6 +17,7 @@ from nwbcomp.io.staging import staged
 from nwbcomp.io.store import hdf5
 from nwbcomp.io.store.nodes import Node
 from nwbcomp.io.store.writable import writable
+from nwbcomp.io.store.writing import CalibrationEntry, RunWriter
 
 
 class Draft:
@@ -37,8 +38,25 @@ class Draft:
 
     def append(self, node: Node) -> None:
         """Add a result under ``processing/icephys``."""
-        with writable(self.path, "r+") as (file, check):
-            self._added.append(hdf5.append(file, node, check))
+        with writable(self.path, "r+") as (file, _):
+            self._added.append(hdf5.append(file, node).name)
+
+    @contextmanager
+    def new_run(
+        self, header: Node, calibrations: Sequence[CalibrationEntry]
+    ) -> Iterator[RunWriter]:
+        """Add a run, whose sweeps go into the file as the block hands them to the writer."""
+        with writable(self.path, "r+") as (file, check_disk):
+            group = hdf5.append(file, header)
+
+            def write(node: Node) -> None:
+                hdf5.write(group, node)
+                check_disk()
+
+            run = RunWriter(write)
+            yield run
+            run.finish(calibrations)
+            self._added.append(group.name)
 
     def validate(self) -> None:
         """Refuse a draft in which something that was added is not valid NWB."""

@@ -5,7 +5,6 @@ valid old file no longer validates; and it needs every sweep's containers in mem
 """
 
 import uuid
-from collections.abc import Callable
 from typing import Any
 
 import h5py
@@ -38,14 +37,11 @@ _COMPRESS_FROM = 2048
 _CHUNK = 1 << 17
 
 
-def append(file: h5py.File, node: Node, check: Callable[[], None]) -> str:
-    """Write `node` under ``processing/icephys``, with our schema, and return its path.
-
-    `check` is called after each of its children.
-    """
+def append(file: h5py.File, node: Node) -> h5py.Group:
+    """Write `node` under ``processing/icephys``, with our schema, and return its group."""
     processing = file.require_group("processing")
     if MODULE not in processing and processing.file == file:
-        _write(processing, Node("ProcessingModule", MODULE, {"description": MODULE_DESCRIPTION}))
+        write(processing, Node("ProcessingModule", MODULE, {"description": MODULE_DESCRIPTION}))
     module = processing.get(MODULE)
     # Writing through a link would change another file, and not by way of a draft.
     if not isinstance(module, h5py.Group) or module.file != file:
@@ -54,8 +50,7 @@ def append(file: h5py.File, node: Node, check: Callable[[], None]) -> str:
             "Export the file with PyNWB first, with link_data=False."
         )
     extension.cache(file)
-    _write(module, node, check)
-    return node.target.place
+    return write(module, node)
 
 
 def compression(data: np.ndarray) -> dict[str, Any]:
@@ -66,7 +61,8 @@ def compression(data: np.ndarray) -> dict[str, Any]:
     return {"compression": "gzip", "compression_opts": 1, "shuffle": True, "chunks": chunks}
 
 
-def _write(parent: h5py.Group, node: Node, check: Callable[[], None] = lambda: None) -> None:
+def write(parent: h5py.Group, node: Node) -> Any:
+    """Write `node` into a group, and return the group or the dataset that it became."""
     if isinstance(node, Data):
         made = _dataset(parent, node.name, node.data)
     else:
@@ -89,12 +85,12 @@ def _write(parent: h5py.Group, node: Node, check: Callable[[], None] = lambda: N
     if isinstance(node, Columns):
         names = [child.name for child in node.children if child.type != "VectorIndex"]
         _describe(made, colnames=np.array(names, dtype=h5py.string_dtype()))
-        _write(made, Data("ElementIdentifiers", "id", data=np.arange(node.rows)))
+        write(made, Data("ElementIdentifiers", "id", data=np.arange(node.rows)))
     if node.type == "VectorIndex":
         _describe(made, description=f"Index for {node.attributes['target'].name}.")
     for child in node.children:
-        _write(made, child)
-        check()
+        write(made, child)
+    return made
 
 
 def _write_samples(group: h5py.Group, series: Series) -> None:

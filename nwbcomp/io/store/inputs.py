@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import h5py
-import neo
 import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.nwb_series import load_pair, number_in
@@ -19,14 +19,12 @@ from nwbcomp.io.recording import RawSweep, SeriesSlice
 from nwbcomp.io.store.nodes import Series, Stretch, Target
 from nwbcomp.io.store.values import read_array, text_of
 
-Pair = tuple[neo.AnalogSignal, neo.AnalogSignal]
-
 _COPY = "CompensationInputSeries"
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """A sweep's raw series in the file that is being written.
+    """A sweep's raw series and its electrode, in the file that is being written.
 
     Attributes
     ----------
@@ -41,27 +39,26 @@ class Inputs:
     stimulus: Stretch | None = None
     checksums: tuple[str, str] = ("", "")
     facts: Mapping[str, Any] = field(default_factory=dict)
+    electrode: Target | None = None
 
     @classmethod
     def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
-        """For a sweep of `file`, whose copy is being written."""
+        """For a sweep of `file`, whose copy is being written. Its samples are in memory."""
         response, stimulus = (
             (where.start, where.count, target_at(where.path)) if where else None
             for where in (sweep.response, sweep.stimulus)
         )
-        if sweep.skip_reason or not (sweep.response and sweep.stimulus):
+        if sweep.skip_reason or not (sweep.response and sweep.voltage and sweep.current):
             return cls(response, stimulus)
-        try:
-            checksums = StoredInputs(sweep.response, sweep.stimulus).checksums_in(file)
-        except InputError:
-            return cls(response, stimulus)
-        gain = file[sweep.response.path].get("gain")
+        first, second = (checksum(c.stored(), 0, c.count) for c in (sweep.voltage, sweep.current))
+        gain = file.get(f"{sweep.response.path}/gain")
         facts = {
             "stimulus_description": sweep.protocol,
             "sweep_number": sweep.sweep_number,
             "gain": number_in(gain[()]) if getattr(gain, "size", 0) == 1 else None,
         }
-        return cls(response, stimulus, checksums, facts)
+        electrode = target_at(sweep.electrode_path) if sweep.electrode_path else None
+        return cls(response, stimulus, (first, second), facts, electrode)
 
 
 @dataclass(frozen=True)
@@ -128,7 +125,7 @@ def checksum(samples: Any, start: int, count: int) -> str:
     digest = hashlib.sha256()
     for first in range(start, start + count, CHUNK):
         part = samples[first : min(first + CHUNK, start + count)]
-        digest.update(np.ascontiguousarray(part, dtype="<f8").tobytes())
+        digest.update(np.ascontiguousarray(part, dtype="<f8").data)
     return digest.hexdigest()
 
 

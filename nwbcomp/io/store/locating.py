@@ -11,10 +11,10 @@ import quantities as pq
 from pynwb.icephys import IntracellularElectrode
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import same_rate
+from nwbcomp.core.sweep import Pair, same_rate
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.io.channel import unit_size
-from nwbcomp.io.store.inputs import Inputs, Pair, checksum
+from nwbcomp.io.store.inputs import Inputs, checksum
 from nwbcomp.io.store.nodes import Stretch, Target
 
 _GLIMPSE = 32
@@ -42,9 +42,9 @@ class Locator:
         facts = {name: getattr(response[2].place, name, None) for name in names}
         return Inputs(response, stimulus, (first, second), facts)
 
-    def electrode(self, inputs: Inputs | None, name: str | None, given: Any = None) -> Target:
+    def electrode(self, inputs: Inputs, name: str | None, given: Any = None) -> Target:
         """The electrode that the user gave, or the response's, or the one with a name or alone."""
-        response = inputs.response[2].place if inputs and inputs.response else None
+        response = inputs.response[2].place if inputs.response else None
         alone = list(self._electrodes.values()) if len(self._electrodes) == 1 else []
         candidates = [
             getattr(response, "electrode", None),

@@ -3,12 +3,13 @@
 `hdf5` streams such a tree into a file, and `containers` adds it to an ``NWBFile`` in memory.
 """
 
-import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from nwbcomp.io.names import free_name as free_name  # TEMPORARY
 
 NAMESPACE = "ndx-electrode-compensation"
 MODULE = "icephys"
@@ -34,8 +35,7 @@ Stretch = tuple[int, int, Target]
 class Node:
     """One typed NWB object. Fields that are None are left out.
 
-    `children` may be a generator: each is written before the next is asked for, and may point at
-    those before it.
+    Each of the `children` may point at those before it.
     """
 
     type: str
@@ -102,17 +102,3 @@ def storable(text: str) -> str:
 def texts(values: Iterable[Any]) -> np.ndarray:
     """An array of text."""
     return np.array([storable(str(value)) for value in values], dtype=object)
-
-
-def free_name(wanted: str, taken: Collection[str]) -> str:
-    """`wanted` as a valid NWB name, with a number appended if that is taken.
-
-    >>> free_name("a/b", ["a_b", "a_b_2"])
-    'a_b_3'
-    """
-    stem = re.sub(r"[/\\:\x00-\x1f]|^\.*$", "_", storable(wanted))
-    name, number = stem, 1
-    while name in taken:
-        number += 1
-        name = f"{stem}_{number}"
-    return name

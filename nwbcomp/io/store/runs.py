@@ -12,9 +12,9 @@ from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import COMPENSATED_BY
+from nwbcomp.core.sweep import COMPENSATED_BY, Pair
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.inputs import Pair, References, StoredInputs
+from nwbcomp.io.store.inputs import References, StoredInputs
 from nwbcomp.io.store.provenance import Provenance, stored_groups
 from nwbcomp.io.store.sweeps_table import SweepRecord, read_records, stored_tolerance
 from nwbcomp.io.store.tracks import read_track

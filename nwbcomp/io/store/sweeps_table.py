@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from nwbcomp.analysis.quality import FIGURES, Quality
-from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.result import TOLERANCE, Compensation
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.io.recording import SeriesSlice
@@ -52,6 +52,8 @@ class SweepRecord:
         Why the sweep was skipped, in which case it has no `electrode`.
     verdict, quality_reasons, quality_figures
         The outcome of the independent checks, if they were made.
+    group : int
+        The same for sweeps that were estimated together. The table's column is called ``pool``.
     inputs, trace : optional
         For a sweep that was read from a file, where its raw and its compensated samples are.
     """
@@ -65,27 +67,23 @@ class SweepRecord:
     verdict: str | None = None
     quality_reasons: tuple[str, ...] = ()
     quality_figures: Mapping[str, float] = field(default_factory=dict)
-    pool: int = 0
+    group: int = 0
     inputs: StoredInputs | None = None
     trace: SeriesSlice | None = None
 
     @classmethod
-    def of(
-        cls, outcome: Compensation | Skipped, quality: Quality | None, pool: int
-    ) -> "SweepRecord":
-        """For a sweep that has a name."""
-        record = cls(str(outcome.name), outcome.electrode_name, pool=pool)
-        if isinstance(outcome, Skipped):
-            return replace(record, reason=outcome.reason)
-        start, duration = start_of(outcome.voltage), len(outcome.voltage) / rate_of(outcome.voltage)
-        record = replace(record, electrode=outcome.electrode, start=start, duration=duration)
-        if quality is None:
-            return record
-        return replace(
-            record,
+    def of(cls, result: Compensation, quality: Quality, group: int) -> "SweepRecord":
+        """For a compensated sweep that has a name."""
+        return cls(
+            str(result.name),
+            result.electrode_name,
+            electrode=result.electrode,
+            start=start_of(result.voltage),
+            duration=len(result.voltage) / rate_of(result.voltage),
             verdict=quality.verdict,
             quality_reasons=tuple(quality.reasons),
             quality_figures=dict(quality.figures),
+            group=group,
         )
 
     @property
@@ -172,7 +170,7 @@ def sweeps_table(rows: Sequence[Row]) -> Columns:
         *stretches("stimulus", [row.inputs.stimulus for row in rows]),
         *text("response_sha256", [row.inputs.checksums[0] for row in rows]),
         *text("stimulus_sha256", [row.inputs.checksums[1] for row in rows]),
-        *numbers("pool", [record.pool for record in records]),
+        *numbers("pool", [record.group for record in records]),
         *text("track", [row.track for row in rows]),
         *numbers("first_window", [row.first_window for row in rows]),
         *numbers("window_count", [len(e.times) if e else 0 for e in electrodes]),
@@ -219,7 +217,7 @@ def _record(
     record = SweepRecord(
         row["sweep"],
         row["electrode"] or None,
-        pool=row["pool"],
+        group=row["pool"],
         inputs=StoredInputs(row["response"], row["stimulus"], checksums) if is_located else None,
     )
     if row["status"] != "compensated":

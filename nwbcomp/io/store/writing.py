@@ -1,7 +1,7 @@
-"""The layout of a run. The sweeps pass through one at a time, and only their rows are kept."""
+"""Writing a run. The sweeps are handed over one at a time, and only their rows are kept."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import neo
@@ -12,32 +12,15 @@ from nwbcomp.analysis.quality import Quality
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation, Recipe
+from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
-from nwbcomp.io.store.inputs import Inputs, Pair, copies
-from nwbcomp.io.store.nodes import Data, Node, Series, Target, free_name, texts
+from nwbcomp.io.names import free_name
+from nwbcomp.io.store.inputs import Inputs, copies
+from nwbcomp.io.store.nodes import Data, Node, Series, texts
 from nwbcomp.io.store.provenance import Provenance
 from nwbcomp.io.store.sweeps_table import Row, SweepRecord, sweeps_table
 from nwbcomp.io.store.tracks import Span, share_tracks, track_node
 from nwbcomp.io.store.values import to_json
-
-
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """One sweep to store.
-
-    Attributes
-    ----------
-    inputs : Inputs or None
-        None if the file lacks the raw signals, which are then stored with the run.
-    pool : int
-        The same for sweeps that were estimated together.
-    """
-
-    outcome: Compensation | Skipped
-    electrode: Target | None
-    inputs: Inputs | None
-    quality: Quality | None = None
-    pool: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,84 +47,87 @@ class NothingCompensated(EstimationError):
         return cls(f"no sweep could be compensated. {first.name}: {first.reason}", sweeps)
 
 
-@dataclass(eq=False)
-class RunLayout:
-    """A run on its way into a file. Once its `node` is written, `records` describes its sweeps."""
+def run_node(
+    name: str, recipe: Recipe, provenance: Provenance, reading: Mapping[str, Any] | None = None
+) -> Node:
+    """A run without its sweeps, which a `RunWriter` adds."""
+    words = f"Electrode compensation by nwbcomp with the method {recipe.method}."
+    attributes = {
+        "description": " ".join([words, *recipe.corrections.notes()]),
+        "method": recipe.method,
+        "method_version": np.int32(recipe.version),
+        **vars(recipe.corrections),
+    }
+    datasets = {
+        "settings": to_json(recipe.settings),
+        "reading": to_json(reading) if reading else None,
+    }
+    return Node("ElectrodeCompensation", name, attributes, datasets, children=[provenance.node()])
 
-    recipe: Recipe
-    entries: Iterable[Entry]
-    provenance: Provenance
-    calibrations: Sequence[CalibrationEntry] = ()
-    reading: Mapping[str, Any] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
+class RunWriter:
+    """Lays out a run's sweeps, and puts each NWB object through `write` into a file or a list."""
+
+    def __init__(self, write: Callable[[Node], None]) -> None:
+        self._write = write
         self._rows: list[Row] = []
+        self._groups: dict[Hashable, int] = {}
         self._taken = {"provenance", "sweeps", "settings", "reading"}
 
     @property
     def records(self) -> list[SweepRecord]:
-        """The sweeps that have been written."""
+        """The sweeps so far."""
         return [row.record for row in self._rows]
 
-    def node(self, name: str) -> Node:
-        """The run, whose entries are drawn as it is written."""
-        recipe = self.recipe
-        words = f"Electrode compensation by nwbcomp with the method {recipe.method}."
-        attributes = {
-            "description": " ".join([words, *recipe.corrections.notes()]),
-            "method": recipe.method,
-            "method_version": np.int32(recipe.version),
-            **vars(recipe.corrections),
-        }
-        datasets = {
-            "settings": to_json(recipe.settings),
-            "reading": to_json(self.reading) if self.reading else None,
-        }
-        return Node("ElectrodeCompensation", name, attributes, datasets, children=self._children())
+    def add(
+        self, result: Compensation, quality: Quality, inputs: Inputs, group: Hashable = None
+    ) -> None:
+        """Write a compensated sweep, with copies of its raw signals if the file lacks them.
 
-    def _children(self) -> Iterator[Node]:
-        yield self.provenance.node()
-        spans: dict[Span, Row] = {}
-        for entry in self.entries:
-            yield from self._sweep(entry)
-            if isinstance(done := entry.outcome, Compensation):
-                record = self._rows[-1].record
-                span = Span(done.electrode, record.start, record.duration, entry.electrode)
-                spans[span] = self._rows[-1]
-        if not spans:
-            raise NothingCompensated.of(self.records)
-        for shared in share_tracks(list(spans)):
-            rows, first = [spans[span] for span in shared], 0
-            name = self._name(f"{rows[0].record.electrode_name or 'electrode'}_track")
-            for row, span in zip(rows, shared, strict=True):
-                row.track, row.first_window = name, first
-                first += len(span.electrode.times)
-            covered = f"from {rows[0].record.name} to {rows[-1].record.name}"
-            yield track_node(name, shared, f"The electrode {covered}.")
-        for calibration in self.calibrations:
-            yield from self._calibration(calibration)
-        yield sweeps_table(self._rows)
-
-    def _sweep(self, entry: Entry) -> Iterator[Node]:
-        outcome, inputs = entry.outcome, entry.inputs
-        record = SweepRecord.of(outcome, entry.quality, entry.pool)
-        if isinstance(outcome, Skipped):
-            self._rows.append(Row(record, inputs or Inputs()))
-            return
-        if inputs is None:
-            nodes, inputs = self._copies((outcome.raw, outcome.current), record.name, "the sweep")
-            yield from nodes
-        series = _compensated(self._name(f"{record.name}_compensated"), outcome, entry, inputs)
+        Sweeps of one `group` were estimated together. By default, those of one electrode were.
+        """
+        record = SweepRecord.of(result, quality, self._number(group or result.electrode_name))
+        if inputs.response is None:
+            copied = self._copy((result.raw, result.current), record.name, "the sweep")
+            inputs = replace(copied, electrode=inputs.electrode)
+        series = _compensated(self._name(f"{record.name}_compensated"), result, inputs)
+        self._write(series)
         self._rows.append(Row(record, inputs, (0, len(series.data), series.target)))
-        yield series
 
-    def _calibration(self, calibration: CalibrationEntry) -> Iterator[Node]:
-        used: list[Inputs] = []
-        for name, inputs in calibration.sweeps:
-            if not isinstance(inputs, Inputs):
-                nodes, inputs = self._copies(inputs, name, "the calibration sweep")
-                yield from nodes
-            used.append(inputs)
+    def add_skipped(self, skip: Skipped, inputs: Inputs, group: Hashable = None) -> None:
+        """Note a sweep that was not compensated."""
+        number = self._number(group or skip.electrode_name)
+        record = SweepRecord(str(skip.name), skip.electrode_name, skip.reason, group=number)
+        self._rows.append(Row(record, inputs))
+
+    def finish(self, calibrations: Sequence[CalibrationEntry]) -> None:
+        """Write what is about all the sweeps: the electrode's tracks, and the table."""
+        done = {
+            Span(r.electrode, r.start, r.duration, row.inputs.electrode): row
+            for row in self._rows
+            if (r := row.record).electrode
+        }
+        if not done:
+            raise NothingCompensated.of(self.records)
+        for spans in share_tracks(list(done)):
+            self._track(spans, [done[span] for span in spans])
+        for calibration in calibrations:
+            self._calibration(calibration)
+        self._write(sweeps_table(self._rows))
+
+    def _track(self, spans: list[Span], rows: list[Row]) -> None:
+        name, first = self._name(f"{rows[0].record.electrode_name or 'electrode'}_track"), 0
+        for row, span in zip(rows, spans, strict=True):
+            row.track, row.first_window = name, first
+            first += len(span.electrode.times)
+        covered = f"from {rows[0].record.name} to {rows[-1].record.name}"
+        self._write(track_node(name, spans, f"The electrode {covered}."))
+
+    def _calibration(self, calibration: CalibrationEntry) -> None:
+        used = [
+            raw if isinstance(raw, Inputs) else self._copy(raw, name, "the calibration sweep")
+            for name, raw in calibration.sweeps
+        ]
         typical = calibration.typical
         lists = {
             "sweep_names": [name for name, _ in calibration.sweeps],
@@ -166,11 +152,17 @@ class RunLayout:
             "electrode_name": calibration.electrode_name,
         }
         name = self._name("calibration")
-        yield Node("ElectrodeCalibration", name, attributes, datasets, children=children)
+        self._write(Node("ElectrodeCalibration", name, attributes, datasets, children=children))
 
-    def _copies(self, pair: Pair, name: str, kind: str) -> tuple[list[Series], Inputs]:
+    def _copy(self, pair: Pair, name: str, kind: str) -> Inputs:
         names = self._name(f"{name}_voltage"), self._name(f"{name}_current")
-        return copies(pair, names, f"{kind} {name}")
+        nodes, inputs = copies(pair, names, f"{kind} {name}")
+        for node in nodes:
+            self._write(node)
+        return inputs
+
+    def _number(self, group: Hashable) -> int:
+        return self._groups.setdefault(group, len(self._groups))
 
     def _name(self, wanted: str) -> str:
         name = free_name(wanted, self._taken)
@@ -178,9 +170,9 @@ class RunLayout:
         return name
 
 
-def _compensated(name: str, result: Compensation, entry: Entry, inputs: Inputs) -> Series:
+def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
     response, stimulus = (stretch and stretch[2] for stretch in (inputs.response, inputs.stimulus))
-    names = [target.name for target in (entry.electrode, response) if target]
+    names = [target.name for target in (inputs.electrode, response) if target]
     number = inputs.facts.get("sweep_number")
     series = _series(result.voltage, pq.V, "volts", name)
     words = f"The membrane potential during {result.name}, without the electrode's drop."
@@ -200,7 +192,7 @@ def _compensated(name: str, result: Compensation, entry: Entry, inputs: Inputs) 
         },
         datasets={"gain": inputs.facts.get("gain")},
         links={
-            "electrode": entry.electrode,
+            "electrode": inputs.electrode,
             "raw_response": response,
             "raw_stimulus": stimulus if stimulus and stimulus.name not in names else None,
         },

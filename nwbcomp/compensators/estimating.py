@@ -1,0 +1,105 @@
+"""The first read: what is the same around every method's estimate, and checks of its outcome."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from nwbcomp.compensators.calibration import Calibration
+from nwbcomp.compensators.grouping import Group, Readable
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.plausibility import LARGEST_RESISTANCE
+from nwbcomp.core.sweep import OnDemand, Sweep, same_rate
+
+if TYPE_CHECKING:
+    from nwbcomp.compensators.base import Compensator
+
+Estimates = dict[Readable, Electrode | Skipped]
+
+FLAT = (
+    "the current is flat (it never changes), so it cannot reveal the electrode. Use a recording "
+    "with steps or noise, or fit on a calibration sweep and apply that."
+)
+
+
+def estimate(method: "Compensator", group: Group) -> Estimates:
+    """The electrode during each sweep of a group, or why it has none."""
+    if calibration := method.calibration_:
+        return {member: _as_fitted(calibration, group, member) for member in group.members}
+    if not group.is_held:
+        # Checking a large group's sweeps first would read them once more, and nearly all pass.
+        with suppress(EstimationError, InputError):
+            return _estimate_members(method, group, group.members)
+    skipped: Estimates = {member: Skipped(reason) for member, reason in group.unusable.items()}
+    usable = [member for member in group.members if member not in skipped]
+    try:
+        return skipped | _estimate_members(method, group, usable) if usable else skipped
+    except (EstimationError, InputError) as error:
+        return skipped | dict.fromkeys(usable, Skipped(str(error)))
+
+
+def estimate_together(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
+    """One electrode's sweeps through `method`, with implausible estimates turned into skips."""
+    check_stimulus(method, sweeps)
+    rate, delays = sweeps[0].rate, np.zeros(len(sweeps))
+
+    def prepared(index: int) -> Sweep:
+        sweep = sweeps[index]
+        if not same_rate(sweep.rate, rate):
+            raise InputError(
+                f"the sweeps are sampled at {rate:g} and {sweep.rate:g} Hz. "
+                "Fit those of each sampling rate separately."
+            )
+        part = sweep if method.handles_gaps else sweep.longest_whole_part()
+        delays[index] = part.start - sweep.start
+        return part
+
+    # The matrices are small: further BLAS threads only spin, and starve parallel jobs.
+    with ThreadpoolController().limit(limits=1, user_api="blas"):
+        outcomes = method.estimate(OnDemand(prepared, range(len(sweeps))))
+    return [
+        _if_plausible(outcome.shifted(delay)) if isinstance(outcome, Electrode) else outcome
+        for outcome, delay in zip(outcomes, delays, strict=True)
+    ]
+
+
+def check_stimulus(method: "Compensator", sweeps: Sequence[Sweep]) -> None:
+    """Refuse sweeps whose currents are all flat, unless the method can do without a stimulus."""
+    if not all(sweep.has_flat_current() for sweep in sweeps):
+        return
+    if any(sweep.has_minute_current for sweep in sweeps):
+        raise InputError(
+            "the current stays below 0.01 pA, where picoamperes to nanoamperes are expected. "
+            "Correct its unit (for a file, pass --current-unit, such as pA)."
+        )
+    if method.needs_stimulus:
+        raise EstimationError(FLAT)
+
+
+def _estimate_members(
+    method: "Compensator", group: Group, members: Sequence[Readable]
+) -> Estimates:
+    return dict(zip(members, estimate_together(method, OnDemand(group.read, members)), strict=True))
+
+
+def _as_fitted(calibration: Calibration, group: Group, member: Readable) -> Electrode | Skipped:
+    try:
+        return calibration.electrode_for(group.read(member))
+    except InputError as error:
+        return Skipped(str(error))
+
+
+def _if_plausible(electrode: Electrode) -> Electrode | Skipped:
+    if not all(np.isfinite(kernel.taps).all() for kernel in electrode.kernels.values()):
+        return Skipped("the fit did not converge. Try another method or a richer stimulus.")
+    largest = np.abs(electrode.resistance).max()
+    if largest > LARGEST_RESISTANCE:
+        return Skipped(
+            f"the resistance comes out at {largest / 1e6:.0f} MOhm, which no electrode has. The "
+            "current may be nanoamperes stored as picoamperes: correct its unit "
+            "(for a file, pass --current-unit)."
+        )
+    return electrode
