@@ -65,6 +65,8 @@ class Channel:
 
     def part(self, skip: int, count: int) -> Self:
         """The `count` samples that follow the first `skip`."""
+        if not skip and count == self.count:
+            return self
         start = self.start + skip / self.rate if skip else self.start
         return replace(self, first=self.first + skip, count=count, start=start)
 

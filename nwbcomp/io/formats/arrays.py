@@ -15,8 +15,8 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.detection import check_complete
+from nwbcomp.io.formats.hdf5_values import child
 from nwbcomp.io.formats.labels import role_of, split_label
-from nwbcomp.io.formats.nwb_series import local
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.formats.tables import frames_of, guessed_time_unit
 from nwbcomp.io.options import ReadOptions
@@ -90,7 +90,7 @@ def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
 
 def _hdf5_arrays(group: h5py.Group, prefix: str, size: int) -> Iterator[tuple[str, Any]]:
     for name in group:
-        item = None if name.startswith("#") else local(group, name)
+        item = None if name.startswith("#") else child(group, name)
         if isinstance(item, h5py.Group) and prefix.count(".") < _DEEPEST:
             yield from _hdf5_arrays(item, f"{prefix}{name}.", size)
         elif isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":

@@ -14,14 +14,20 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT
 from nwbcomp.io.formats import nwb_pairing as pairing
 from nwbcomp.io.formats import nwb_series as nwb
-from nwbcomp.io.formats.nwb_pairing import Pair
-from nwbcomp.io.formats.nwb_series import Series, SeriesReader
+from nwbcomp.io.formats.hdf5_values import child, dataset_text, text_attribute
+from nwbcomp.io.formats.nwb_pairing import SeriesPair
+from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesReader
 from nwbcomp.io.formats.nwb_sweeps import sweeps_of
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording
 from nwbcomp.io.selection import listing, select
 
-_CHUNK_CACHE = 32 << 20
+# Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
+_CHUNK_CACHE_BYTES = 32 << 20
+# Enough samples to tell volts from amperes by their size, and few enough to read while opening.
+_MONITOR_SAMPLES = 5000
+# Far above any injected current, and far below any membrane potential in volts.
+_LARGEST_MONITOR_A = LARGEST_CURRENT / 10
 _RESPONSES = (nwb.VOLTAGE, nwb.I_ZERO, nwb.CLAMPED, nwb.PATCH)
 
 
@@ -30,7 +36,7 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
     if options.current_file is not None:
         raise InputError("an NWB file must hold its own current. Leave out --current-file.")
     with ExitStack() as stack:
-        file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE))
+        file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES))
         version = _version(file)
         reader = SeriesReader(file, options)
         series = [*reader.below("/acquisition"), *reader.below("/stimulus/presentation")]
@@ -60,7 +66,7 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
 
 
 def _version(file: h5py.File) -> str:
-    version = nwb.text(file.attrs.get("nwb_version")) or _text_at(file, "nwb_version")
+    version = text_attribute(file, "nwb_version") or dataset_text(child(file, "nwb_version"))
     version = version.removeprefix("NWB-")
     if version.startswith("1") or "neurodata_version" in file:
         raise FileError(
@@ -75,21 +81,18 @@ def _version(file: h5py.File) -> str:
     return version
 
 
-def _text_at(file: h5py.File, name: str) -> str:
-    item = nwb.local(file, name)
-    return nwb.text(item[()]) if isinstance(item, h5py.Dataset) and item.size == 1 else ""
-
-
 def _metadata(file: h5py.File) -> dict[str, Any]:
     found: dict[str, Any] = {
-        key: _text_at(file, key) for key in ("session_description", "identifier")
+        key: dataset_text(child(file, key)) for key in ("session_description", "identifier")
     }
     with suppress(ValueError):
-        found["session_start_time"] = datetime.fromisoformat(_text_at(file, "session_start_time"))
+        found["session_start_time"] = datetime.fromisoformat(
+            dataset_text(child(file, "session_start_time"))
+        )
     return {key: value for key, value in found.items() if value}
 
 
-def _with_listed_numbers(series: list[Series], reader: SeriesReader) -> list[Series]:
+def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[NwbSeries]:
     if all(one.number is not None for one in series):
         return series
     numbers = pairing.listed_numbers(reader)
@@ -97,8 +100,8 @@ def _with_listed_numbers(series: list[Series], reader: SeriesReader) -> list[Ser
 
 
 def _pairs(
-    reader: SeriesReader, series: list[Series], options: ReadOptions
-) -> tuple[list[Pair], list[str]]:
+    reader: SeriesReader, series: list[NwbSeries], options: ReadOptions
+) -> tuple[list[SeriesPair], list[str]]:
     """Every response with its stimulus, and what to say about series that are not sweeps."""
     rows = []
     if options.pairing not in ("number", "order"):
@@ -114,7 +117,9 @@ def _pairs(
 
     listed = {one.path for row in rows for one in (row.response, row.stimulus) if one}
     pairs = rows + [
-        Pair(one) for one in responses if one.path not in listed and options.pairing != "table"
+        SeriesPair(one)
+        for one in responses
+        if one.path not in listed and options.pairing != "table"
     ]
     if options.current_channel is not None:
         return _with_named_currents(pairs, _named(options.current_channel, series), options), []
@@ -123,18 +128,20 @@ def _pairs(
     return _with_monitors(pairs, series)
 
 
-def _is_plain_stimulus(series: Series) -> bool:
+def _is_plain_stimulus(series: NwbSeries) -> bool:
     is_plain = series.kind in (nwb.PATCH, "TimeSeries")
     return is_plain and series.path.startswith("/stimulus") and series.channel.holds("A")
 
 
-def _named(terms: str, series: list[Series]) -> list[Series]:
+def _named(terms: str, series: list[NwbSeries]) -> list[NwbSeries]:
     """The series with these names. A response and its stimulus can share one, but not a path."""
     names = [one.path if "/" in terms else one.name for one in series]
     return [series[index] for index in select(terms, names, "series")]
 
 
-def _completed(pairs: list[Pair], stimuli: list[Series], options: ReadOptions) -> list[Pair]:
+def _completed(
+    pairs: list[SeriesPair], stimuli: list[NwbSeries], options: ReadOptions
+) -> list[SeriesPair]:
     """`pairs` with stimuli for the current-clamp responses that the table gives none."""
     lacking = [
         pair.response
@@ -157,11 +164,11 @@ def _completed(pairs: list[Pair], stimuli: list[Series], options: ReadOptions) -
 
 
 def _with_named_currents(
-    pairs: list[Pair], currents: list[Series], options: ReadOptions
-) -> list[Pair]:
+    pairs: list[SeriesPair], currents: list[NwbSeries], options: ReadOptions
+) -> list[SeriesPair]:
     taken = {one.path for one in currents}
     pairs = [pair for pair in pairs if pair.response.path not in taken]
-    unpaired = [Pair(pair.response, row=pair.row) for pair in pairs]
+    unpaired = [SeriesPair(pair.response, row=pair.row) for pair in pairs]
     if len(currents) == 1:
         return [replace(p, stimulus=_alongside(currents[0], p.response)) for p in unpaired]
     kept = [
@@ -172,14 +179,16 @@ def _with_named_currents(
     return _completed(kept, [one for one in currents if one.path not in used], options)
 
 
-def _alongside(current: Series, response: Series) -> Series:
+def _alongside(current: NwbSeries, response: NwbSeries) -> NwbSeries:
     """The part of a long series that goes with a part of another; or all of one that is reused."""
     first, count = response.channel.first, response.channel.count
     is_long = first and current.channel.count >= first + count
     return nwb.part_of(current, first, count) if is_long else current
 
 
-def _with_monitors(pairs: list[Pair], series: list[Series]) -> tuple[list[Pair], list[str]]:
+def _with_monitors(
+    pairs: list[SeriesPair], series: list[NwbSeries]
+) -> tuple[list[SeriesPair], list[str]]:
     """Take current monitors for what they are, though the file stores them as responses.
 
     An electrode is in one mode at a time, so a current that was recorded during a current-clamp
@@ -204,8 +213,8 @@ def _with_monitors(pairs: list[Pair], series: list[Series]) -> tuple[list[Pair],
             if _is_monitor(other) and not _is_monitor(own):
                 monitors[other.path] = other.name
                 if pair.stimulus is None:
-                    doubt = "The current is a recorded one, which the file stores as a response."
-                    pair = replace(pair, stimulus=_alongside(other, pair.response), doubt=doubt)
+                    warning = "The current is a recorded one, which the file stores as a response."
+                    pair = replace(pair, stimulus=_alongside(other, pair.response), warning=warning)
         completed.append(pair)
     notes = [
         f"These series hold the current during other sweeps, and are no sweeps themselves: "
@@ -214,11 +223,11 @@ def _with_monitors(pairs: list[Pair], series: list[Series]) -> tuple[list[Pair],
     return [p for p in completed if p.response.path not in monitors], notes if monitors else []
 
 
-def _is_monitor(series: Series) -> bool:
+def _is_monitor(series: NwbSeries) -> bool:
     if series.fault or series.channel.holds("A"):
         return not series.fault
     if series.kind != nwb.VOLTAGE:
         return False
     # PyNWB labels every CurrentClampSeries volts, so only the size can give a current away.
-    head = np.abs(series.channel.part(0, min(series.channel.count, 5000)).values())
-    return bool(head.size and head.max() < LARGEST_CURRENT / 10)
+    head = np.abs(series.channel.part(0, min(series.channel.count, _MONITOR_SAMPLES)).values())
+    return bool(head.size and head.max() < _LARGEST_MONITOR_A)

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import h5py
 
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.nwb_series import ICEPHYS, Series, SeriesReader, local, part_of
+from nwbcomp.io.formats.hdf5_values import member
+from nwbcomp.io.formats.nwb_series import ICEPHYS, NwbSeries, SeriesReader, part_of
 from nwbcomp.io.selection import natural_order
 
 #: The pairings for stimuli that were stored one sweep off, with how far on the right one is.
@@ -16,19 +17,19 @@ SHIFTS = {"previous": -1, "next": 1}
 
 
 @dataclass(frozen=True)
-class Pair:
-    """A response, its stimulus if one was found, and any doubt about the match."""
+class SeriesPair:
+    """A response, its stimulus if one was found, and any warning about the match."""
 
-    response: Series
-    stimulus: Series | None = None
+    response: NwbSeries
+    stimulus: NwbSeries | None = None
     row: int | None = None
-    doubt: str | None = None
+    warning: str | None = None
 
 
-def table_pairs(reader: SeriesReader, known: dict[str, Series]) -> list[Pair]:
+def table_pairs(reader: SeriesReader, known: dict[str, NwbSeries]) -> list[SeriesPair]:
     """The rows of the recordings table that have a response."""
 
-    def referred(entry: tuple) -> Series | None:
+    def referred(entry: tuple) -> NwbSeries | None:
         first, count, reference = entry
         path = reader.path_of(reference)
         if first < 0 or count < 0 or path is None:
@@ -52,7 +53,7 @@ def table_pairs(reader: SeriesReader, known: dict[str, Series]) -> list[Pair]:
             response = replace(response, electrode=reader.path_of(electrodes[row]))
         stimulus = referred(stimuli[row]) if row < len(stimuli) else None
         is_own = stimulus is not None and stimulus.path == response.path
-        pairs.append(Pair(response, None if is_own else stimulus, row))
+        pairs.append(SeriesPair(response, None if is_own else stimulus, row))
     return pairs
 
 
@@ -69,7 +70,7 @@ def listed_numbers(reader: SeriesReader) -> dict[str | None, int]:
     }
 
 
-def matched(responses: list[Series], stimuli: list[Series]) -> list[Pair]:
+def matched(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair]:
     """Each response with the stimulus that it alone shares an electrode, number or time with.
 
     The rules go from the strictest to the loosest, and each pairs only what it finds exactly once
@@ -77,9 +78,9 @@ def matched(responses: list[Series], stimuli: list[Series]) -> list[Pair]:
     """
     # Some converters give each output channel an electrode of its own, which then has no response.
     recorded = {series.electrode for series in responses}
-    found: dict[Series, Pair] = {}
+    found: dict[NwbSeries, SeriesPair] = {}
     for by_electrode in (True, False):
-        for rule, doubt in _RULES:
+        for rule, warning in _RULES:
             used = {pair.stimulus for pair in found.values()}
             free = [
                 s for s in stimuli if s not in used and by_electrode == (s.electrode in recorded)
@@ -87,22 +88,22 @@ def matched(responses: list[Series], stimuli: list[Series]) -> list[Pair]:
             left = _unique((s for s in responses if s not in found), rule, by_electrode)
             for key, stimulus in _unique(free, rule, by_electrode).items():
                 if key in left and _could_match(left[key], stimulus):
-                    found[left[key]] = Pair(left[key], stimulus, doubt=doubt)
-    return [found.get(response) or Pair(response) for response in responses]
+                    found[left[key]] = SeriesPair(left[key], stimulus, warning=warning)
+    return [found.get(response) or SeriesPair(response) for response in responses]
 
 
-def in_order(responses: list[Series], stimuli: list[Series]) -> list[Pair] | None:
+def in_order(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair] | None:
     """The responses and the stimuli side by side, each by name; None if their counts differ."""
     if len(responses) != len(stimuli):
         return None
     sides = (sorted(side, key=lambda s: natural_order(s.name)) for side in (responses, stimuli))
-    return [Pair(response, stimulus) for response, stimulus in zip(*sides, strict=True)]
+    return [SeriesPair(response, stimulus) for response, stimulus in zip(*sides, strict=True)]
 
 
-def shifted(pairs: list[Pair], shift: int) -> list[Pair]:
+def shifted(pairs: list[SeriesPair], shift: int) -> list[SeriesPair]:
     """Each response with the stimulus of its electrode's sweep `shift` places later, if any."""
 
-    def order(pair: Pair) -> tuple:
+    def order(pair: SeriesPair) -> tuple:
         response = pair.response
         return moment(response), response.number or 0, pair.row or 0, natural_order(response.name)
 
@@ -118,21 +119,21 @@ def shifted(pairs: list[Pair], shift: int) -> list[Pair]:
                 moved.append(replace(pair, stimulus=replace(stimulus, channel=channel)))
             else:
                 fault = "with the stimuli moved by one sweep, none is left for this one."
-                moved.append(Pair(replace(pair.response, fault=fault), row=pair.row))
+                moved.append(SeriesPair(replace(pair.response, fault=fault), row=pair.row))
     return moved + [pair for pair in pairs if not pair.stimulus]
 
 
-def moment(series: Series) -> int:
+def moment(series: NwbSeries) -> int:
     """The start time in microseconds."""
     return round(series.channel.start * 1e6)
 
 
-def _digits(series: Series) -> tuple[int, ...]:
+def _digits(series: NwbSeries) -> tuple[int, ...]:
     return tuple(int(digits) for digits in re.findall(r"\d{1,18}", series.name))
 
 
 _BY_NAME = "Only the numbers in their names pair this response and its stimulus."
-_RULES: list[tuple[Callable[[Series], Hashable], str | None]] = [
+_RULES: list[tuple[Callable[[NwbSeries], Hashable], str | None]] = [
     (lambda s: (s.number, moment(s)), None),
     (lambda s: s.number, None),
     (moment, None),
@@ -141,13 +142,13 @@ _RULES: list[tuple[Callable[[Series], Hashable], str | None]] = [
 ]
 
 
-def _could_match(response: Series, stimulus: Series) -> bool:
+def _could_match(response: NwbSeries, stimulus: NwbSeries) -> bool:
     return None in (response.number, stimulus.number) or response.number == stimulus.number
 
 
 def _unique(
-    series: Iterable[Series], rule: Callable[[Series], Hashable], by_electrode: bool
-) -> dict[Hashable, Series]:
+    series: Iterable[NwbSeries], rule: Callable[[NwbSeries], Hashable], by_electrode: bool
+) -> dict[Hashable, NwbSeries]:
     groups = defaultdict(list)
     for one in series:
         if (key := rule(one)) is not None:
@@ -156,9 +157,7 @@ def _unique(
 
 
 def _column(file: h5py.File, path: str) -> list:
-    item = file
-    for name in f"{ICEPHYS}/{path}".strip("/").split("/"):
-        item = local(item, name) if isinstance(item, h5py.Group) else None
+    item = member(file, f"{ICEPHYS}/{path}")
     if not isinstance(item, h5py.Dataset):
         return []
     limits.check_sweep_count(item.size)

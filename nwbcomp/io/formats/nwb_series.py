@@ -20,6 +20,17 @@ from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.filtering import lowpass_in
+from nwbcomp.io.formats.hdf5_values import (
+    child,
+    dataset_number,
+    dataset_text,
+    is_elsewhere,
+    member,
+    number_attribute,
+    text_attribute,
+    text_in,
+)
+from nwbcomp.io.formats.hdf5_values import number_in as number_in
 from nwbcomp.io.formats.timing import regular_runs
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import SeriesSlice
@@ -30,11 +41,18 @@ CLAMPED, CLAMP_COMMAND = "VoltageClampSeries", "VoltageClampStimulusSeries"
 I_ZERO, PATCH = "IZeroClampSeries", "PatchClampSeries"
 _KINDS = {VOLTAGE, CURRENT, CLAMPED, CLAMP_COMMAND, I_ZERO, PATCH, "TimeSeries"}
 # A setting outside these is in a unit that the file does not state, and so is unknown.
-_PLAUSIBLE = {"bridge_balance": (1e4, LARGEST_RESISTANCE), "bias_current": (0, LARGEST_CURRENT)}
+_SMALLEST_BRIDGE_OHM = 1e4
+_PLAUSIBLE = {
+    "bridge_balance": (_SMALLEST_BRIDGE_OHM, LARGEST_RESISTANCE),
+    "bias_current": (0, LARGEST_CURRENT),
+}
+# An open dataset keeps its unpacked chunks: a few serve one long series, and all would fill memory.
+_OPEN_DATASETS = 4
+_DEEPEST_CONTAINER = 3  # Series are looked for this many groups deep, which bounds the search.
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class NwbSeries:
     """A time series, or the part of it that a row of the recordings table refers to.
 
     Attributes
@@ -71,8 +89,7 @@ class SeriesReader:
         self.file, self._rate = file, options.size_of("rate")
         self._second = options.size_of("time_unit") or 1.0
         self._size = file.id.get_filesize()
-        # An open dataset keeps its unpacked chunks: a few serve one long series, all fill memory.
-        self._dataset = lru_cache(maxsize=4)(file.__getitem__)
+        self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(self._open_dataset)
         self._paths: dict[Any, str] = {}
         self._filters: dict[str | None, float | None] = {}
         self.electrodes = [
@@ -81,69 +98,75 @@ class SeriesReader:
             if "colnames" not in group.attrs and "neurodata_type" in group.attrs
         ]
 
-    def below(self, folder: str, depth: int = 3) -> Iterator[Series]:
+    def below(self, folder: str, depth: int = _DEEPEST_CONTAINER) -> Iterator[NwbSeries]:
         """Every time series in `folder` and in the containers there."""
         for path, group in self._groups(folder):
-            if "data" in group:
+            if group.id.links.exists(b"data"):
                 yield self.describe(path, group)
             elif depth:
                 yield from self.below(path, depth - 1)
 
     def path_of(self, reference: h5py.Reference) -> str | None:
-        """Where a reference leads. HDF5 would search the whole file for each name."""
+        """Where a reference leads."""
         try:
-            return self._path(self.file[reference])
+            item = h5py.h5r.dereference(reference, self.file.id)
         except (ValueError, KeyError):
             return None
+        return None if item is None else self._path(item)
 
-    def describe(self, path: str, group: h5py.Group) -> Series:
+    def describe(self, path: str, group: h5py.Group) -> NwbSeries:
         """The series at `path`, without reading its samples."""
-        name, kind = path.rpartition("/")[2], self._kind(text(group.attrs.get("neurodata_type")))
-        number, protocol = number_in(group.attrs.get("sweep_number")), None
-        read = partial(self._read, f"{path}/data")
-        series = Series(path, kind, Channel(name, "", read, 0, path=path), self._electrode(group))
-        if kind not in (CURRENT, CLAMP_COMMAND):
-            protocol = text(group.attrs.get("stimulus_description")).strip()
-            protocol = None if protocol in ("", "N/A", "NA") else protocol
-        series = replace(series, number=None if number is None else int(number), protocol=protocol)
-        data = local(group, "data")
+        name, kind = path.rpartition("/")[2], self._kind(text_attribute(group, "neurodata_type"))
+        linked, number = child(group, "electrode"), number_attribute(group, "sweep_number")
+        electrode = self._path(linked.id) if isinstance(linked, h5py.Group) else None
+        is_stimulus = kind in (CURRENT, CLAMP_COMMAND)
+        protocol = "" if is_stimulus else text_attribute(group, "stimulus_description").strip()
+        series = partial(
+            NwbSeries,
+            path,
+            kind,
+            electrode=electrode,
+            number=None if number is None else int(number),
+            protocol=None if protocol in ("", "N/A", "NA") else protocol,
+        )
+        data, read = child(group, "data"), partial(self._read, f"{path}/data")
         if fault := _fault_of(data, name):
-            return replace(series, fault=fault)
+            return series(Channel(name, "", read, 0, path=path), fault=fault)
 
-        conversion, offset = (data.attrs.get(key) for key in ("conversion", "offset"))
-        scale = 1.0 if conversion is None else number_in(conversion)
-        if not scale:
-            fault = f"{name!r} has the conversion factor {conversion}. Correct it in the file."
-        clock = local(group, "starting_time")
-        rate = None if clock is None else number_in(clock.attrs.get("rate"))
-        channel = replace(
-            series.channel,
-            unit=text(data.attrs.get("unit")),
+        if not (conversion := number_attribute(data, "conversion", default=1.0)):
+            stated = data.attrs["conversion"]
+            fault = f"{name!r} has the conversion factor {stated}. Correct it in the file."
+        clock = child(group, "starting_time")
+        rate = None if clock is None else number_attribute(clock, "rate")
+        channel = Channel(
+            name,
+            text_attribute(data, "unit"),
+            read,
             count=data.shape[0],
             rate=self._rate or (rate or np.nan) / self._second,
-            start=0.0 if clock is None else (_scalar(clock) or 0.0) * self._second,
-            conversion=scale or 1.0,
-            offset=number_in(offset) or 0.0,
-            lowpass=self._lowpass(series.electrode),
+            start=(dataset_number(clock) or 0.0) * self._second,
+            conversion=conversion or 1.0,
+            offset=number_attribute(data, "offset") or 0.0,
+            path=path,
+            lowpass=self._lowpass(electrode),
         )
         is_voltage = kind == VOLTAGE
-        return replace(
-            series,
-            channel=channel,
+        return series(
+            channel,
             bridge_balance=_setting(group, "bridge_balance", "Ohm") if is_voltage else None,
             bias_current=_setting(group, "bias_current", "A") if is_voltage else None,
             has_timestamps=rate is None and "timestamps" in group,
             fault=fault,
         )
 
-    def stretches(self, series: Series) -> list[Series]:
+    def stretches(self, series: NwbSeries) -> list[NwbSeries]:
         """`series` as one or, if its timestamps have gaps, several evenly sampled parts."""
         channel = series.channel
         limits.check_sweep_length(channel.count, series.name)
         limits.check_total(channel.count, self._size)
         if series.fault or not series.has_timestamps or not channel.count:
             return [series]
-        stamps = local(self.file[series.path], "timestamps")
+        stamps = child(self.file[series.path], "timestamps")
         if fault := _fault_of(stamps, f"{series.name}/timestamps"):
             return [replace(series, fault=fault)]
         times = np.ravel(stamps[channel.first : channel.first + channel.count]) * self._second
@@ -166,37 +189,30 @@ class SeriesReader:
             raise InputError("the file is closed. Load its sweeps while it is open.")
         return self._dataset(path)[first:last].reshape(-1)
 
+    def _open_dataset(self, path: str) -> h5py.Dataset:
+        return h5py.Dataset(h5py.h5d.open(self.file.id, path.encode()), readonly=True)
+
     def _groups(self, folder: str) -> Iterator[tuple[str, h5py.Group]]:
-        parent = self.file
-        for name in folder.strip("/").split("/"):
-            parent = local(parent, name)
-            if not isinstance(parent, h5py.Group):
-                return
-        for name in parent:
-            group = local(parent, name)
+        parent = member(self.file, folder)
+        for name in parent if isinstance(parent, h5py.Group) else ():
+            group = child(parent, name)
             # An object that is linked in twice is still one recording.
-            if isinstance(group, h5py.Group) and (key := _identity(group)) not in self._paths:
+            if isinstance(group, h5py.Group) and (key := _identity(group.id)) not in self._paths:
                 self._paths[key] = f"{folder}/{name}"
                 yield f"{folder}/{name}", group
 
-    def _path(self, item: h5py.HLObject) -> str:
+    def _path(self, item: Any) -> str:
+        """Remembered where it can be: HDF5 searches the whole file for a reference's name."""
         key = _identity(item)
         if key not in self._paths:
-            self._paths[key] = item.name
+            self._paths[key] = text_in(h5py.h5i.get_name(item))
         return self._paths[key]
-
-    def _electrode(self, group: h5py.Group) -> str | None:
-        electrode = local(group, "electrode")
-        return self._path(electrode) if isinstance(electrode, h5py.Group) else None
 
     def _lowpass(self, electrode: str | None) -> float | None:
         """From the electrode's description of its filtering, or from the older one for all."""
         if electrode not in self._filters:
-            groups = [self.file.get(path) for path in (electrode, ICEPHYS) if path]
-            stated = [
-                local(group, "filtering") for group in groups if isinstance(group, h5py.Group)
-            ]
-            texts = [text(one[()]) for one in stated if not _is_elsewhere(one) and one.size == 1]
+            stated = [member(self.file, f"{at}/filtering") for at in (electrode, ICEPHYS) if at]
+            texts = [dataset_text(one) for one in stated if not is_elsewhere(one)]
             self._filters[electrode] = lowpass_in(texts[0]) if texts else None
         return self._filters[electrode]
 
@@ -218,11 +234,11 @@ class SeriesReader:
             return spec
 
         def parse(name: str, item: h5py.HLObject) -> None:
-            if isinstance(item, h5py.Dataset) and item.size == 1 and not name.startswith("core/"):
+            if not name.startswith("core/"):
                 with suppress(ValueError, TypeError):
-                    json.loads(text(item[()]), object_hook=note)
+                    json.loads(dataset_text(item), object_hook=note)
 
-        if isinstance(schemas := local(self.file, "specifications"), h5py.Group):
+        if isinstance(schemas := child(self.file, "specifications"), h5py.Group):
             schemas.visititems(parse)
         return parents
 
@@ -260,7 +276,7 @@ def load_pair(
     return voltage.signal(), replace(current, start=voltage.start, rate=voltage.rate).signal()
 
 
-def part_of(series: Series, first: int, count: int) -> Series:
+def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
     """The `count` samples of a whole series from the index `first`."""
     if series.fault:
         return series
@@ -275,47 +291,13 @@ def part_of(series: Series, first: int, count: int) -> Series:
     return replace(series, channel=series.channel.part(first, count))
 
 
-def local(group: h5py.Group, name: str) -> Any:
-    """A member of `group`; None if it is missing, or a link into another file."""
-    key = name.encode() if isinstance(name, str) else name
-    links = group.id.links
-    if not links.exists(key) or links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL:
-        return None
-    return group.get(name)
-
-
-def text(value: Any) -> str:
-    """An attribute as text, however it was stored."""
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    return value.encode(errors="replace").decode() if isinstance(value, str) else ""
-
-
-def number_in(value: Any) -> float | None:
-    """A finite number, which may be stored as an array of one element."""
-    try:
-        number = float(np.asarray(value).item())
-    except (TypeError, ValueError):
-        return None
-    return number if np.isfinite(number) else None
-
-
-def _identity(item: h5py.HLObject) -> Any:
-    return h5py.h5g.get_objinfo(item.id).objno
-
-
-def _scalar(dataset: Any) -> float | None:
-    return number_in(dataset[()]) if getattr(dataset, "size", 0) == 1 else None
-
-
-def _is_elsewhere(data: Any) -> bool:
-    return not isinstance(data, h5py.Dataset) or data.is_virtual or bool(data.external)
+def _identity(item: Any) -> Any:
+    """What tells objects apart whichever link leads to them, from a low-level identifier."""
+    return h5py.h5g.get_objinfo(item).objno
 
 
 def _fault_of(data: Any, name: str) -> str | None:
-    if _is_elsewhere(data):
+    if is_elsewhere(data):
         return f"the samples of {name!r} are not in this file. Export it with its links resolved."
     if not data.shape or data.shape[1:] not in ((), (1,)) or data.dtype.kind not in "fiu":
         return (
@@ -327,10 +309,10 @@ def _fault_of(data: Any, name: str) -> str | None:
 
 def _setting(group: h5py.Group, name: str, base: str) -> float | None:
     """An amplifier setting in SI units. MIES writes others, and says so in an attribute."""
-    dataset = local(group, name)
-    value = _scalar(dataset)
+    dataset = child(group, name)
+    value = dataset_number(dataset)
     if value is None:
         return None
-    value *= unit_size(text(dataset.attrs.get("unit")) or base, base) or np.nan
+    value *= unit_size(text_attribute(dataset, "unit") or base, base) or np.nan
     low, high = _PLAUSIBLE[name]
     return value if value == 0 or low <= abs(value) <= high else None

@@ -12,14 +12,16 @@ from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_pairing as pairing
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.alignment import aligned, without_aborted
-from nwbcomp.io.formats.nwb_pairing import Pair
-from nwbcomp.io.formats.nwb_series import Series, SeriesReader
+from nwbcomp.io.formats.nwb_pairing import SeriesPair
+from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesReader
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, numbered
 from nwbcomp.io.selection import natural_order
 
 
-def sweeps_of(pairs: list[Pair], reader: SeriesReader, options: ReadOptions) -> list[RawSweep]:
+def sweeps_of(
+    pairs: list[SeriesPair], reader: SeriesReader, options: ReadOptions
+) -> list[RawSweep]:
     """A sweep for each pair, or several where the timestamps show gaps, in order."""
     parts = []
     for pair in pairs:
@@ -40,7 +42,9 @@ def sweeps_of(pairs: list[Pair], reader: SeriesReader, options: ReadOptions) -> 
     return numbered(without_aborted(_in_order_of_recording(sweeps)))
 
 
-def _stimulus_during(response: Series, stimuli: list[Series], part: int | None) -> Series | None:
+def _stimulus_during(
+    response: NwbSeries, stimuli: list[NwbSeries], part: int | None
+) -> NwbSeries | None:
     if not stimuli or (part is None and len(stimuli) == 1):
         return stimuli[0] if stimuli else None
     if part is not None and part < len(stimuli):
@@ -51,7 +55,7 @@ def _stimulus_during(response: Series, stimuli: list[Series], part: int | None) 
     return replace(stimuli[0], fault=fault)
 
 
-def _sweep(name: str, pair: Pair, electrodes: list[str], options: ReadOptions) -> RawSweep:
+def _sweep(name: str, pair: SeriesPair, electrodes: list[str], options: ReadOptions) -> RawSweep:
     response, stimulus = pair.response, pair.stimulus
     if stimulus and (response.kind, stimulus.kind) == (nwb.CURRENT, nwb.VOLTAGE):
         response, stimulus = stimulus, response
@@ -63,7 +67,7 @@ def _sweep(name: str, pair: Pair, electrodes: list[str], options: ReadOptions) -
         rate=response.channel.rate,
         count=response.channel.count,
         skip_reason=_reason_to_skip(response, stimulus, options),
-        warnings=(pair.doubt,) if pair.doubt else (),
+        warnings=(pair.warning,) if pair.warning else (),
         bridge_balance=response.bridge_balance,
         bias_current=response.bias_current,
         protocol=response.protocol,
@@ -85,14 +89,16 @@ def _sweep(name: str, pair: Pair, electrodes: list[str], options: ReadOptions) -
     return _with_bias_warning(aligned(replace(sweep, **channels)))
 
 
-def _is_clamped(response: Series, options: ReadOptions) -> bool:
+def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:
     is_current = response.kind == nwb.CLAMPED or (
         response.kind != nwb.VOLTAGE and response.channel.holds("A")
     )
     return is_current and options.voltage_channel is None
 
 
-def _reason_to_skip(response: Series, stimulus: Series | None, options: ReadOptions) -> str | None:
+def _reason_to_skip(
+    response: NwbSeries, stimulus: NwbSeries | None, options: ReadOptions
+) -> str | None:
     if _is_clamped(response, options) and not (options.swap and stimulus):
         return (
             f"the response is a {response.kind}, so this is voltage clamp, and only current clamp "
