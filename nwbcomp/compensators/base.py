@@ -35,6 +35,21 @@ class Compensator(ABC):
     ----------
     calibration_ : Calibration or None
         What `fit` found.
+
+    Examples
+    --------
+    >>> from nwbcomp.compensators import Electrode, Kernel, Parameter, setting
+    >>> @dataclasses.dataclass(eq=False, repr=False)
+    ... class Resistor(Compensator):
+    ...     name = "resistor"
+    ...     ohms: float = setting(25e6, "The resistance.", float)
+    ...
+    ...     def estimate(self, sweeps):
+    ...         kernels = {"drop": Kernel(np.array([[self.ohms]]))}
+    ...         parameters = {"resistance": Parameter(np.array([self.ohms]), "ohms")}
+    ...         return [Electrode(s.rate, np.zeros(1), kernels, parameters) for s in sweeps]
+    >>> nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps=0), method=Resistor())[0]
+    <Result 'step_0': resistor, 25.0 MOhm, 1 s>
     """
 
     #: The registered name.
@@ -57,9 +72,14 @@ class Compensator(ABC):
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         """The electrode during each sweep, or why there is none.
 
-        The sweeps are from one electrode, at one sampling rate, in the order of recording. Some may
-        have a flat current. Each access may read a file, so a method keeps summaries and not
-        sweeps, and does not change itself. It raises `EstimationError` if no sweep is of use.
+        A method keeps summaries and not sweeps, and does not change itself. It raises
+        `EstimationError` if no sweep is of use.
+
+        Parameters
+        ----------
+        sweeps : sequence of Sweep
+            One group: from one electrode, at one sampling rate, in the order of recording. Some
+            may have a flat current. In a large group, each access reads the file.
         """
 
     @property
@@ -68,7 +88,15 @@ class Compensator(ABC):
         return True
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
-        """The compensated trace in volts. Only an electrode that is not linear overrides this."""
+        """The compensated trace in volts. Only an electrode that is not linear overrides this.
+
+        Parameters
+        ----------
+        sweep : Sweep
+            The raw samples.
+        electrode : Electrode
+            What `estimate` gave for it.
+        """
         return filtering.membrane_potential(sweep, electrode)
 
     def fit(self, voltage: Any, current: Any = None) -> Self:
@@ -93,6 +121,11 @@ class Compensator(ABC):
 
         A sweep that was fitted gets the electrode as it changed during that sweep. Any other gets
         the typical electrode, `electrode_`.
+
+        Parameters
+        ----------
+        voltage, current : neo.AnalogSignal
+            One sweep in any units, at the sampling rate of the fit.
 
         Returns
         -------
@@ -127,16 +160,34 @@ class Compensator(ABC):
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
-        """The method with the settings of a `Recipe`."""
+        """The method with stored settings.
+
+        Parameters
+        ----------
+        settings : mapping
+            As in a result's ``recipe.settings``.
+        """
         return cls(**{key: cls._setting(key).from_json(key, settings[key]) for key in settings})
 
     @classmethod
     def from_text(cls, settings: Mapping[str, str]) -> Self:
-        """The method with settings as they are typed, such as ``{"window": "500ms"}``."""
+        """The method with settings as they are typed.
+
+        Parameters
+        ----------
+        settings : mapping of str
+            With units, such as ``{"window": "500ms"}``.
+        """
         return cls(**{key: cls._setting(key).from_text(key, settings[key]) for key in settings})
 
     def recipe(self, corrections: Corrections) -> Recipe:
-        """What it takes to run this method again."""
+        """What it takes to run this method again.
+
+        Parameters
+        ----------
+        corrections : Corrections
+            The junction potential, the holding current and the bridge setting to go with it.
+        """
         settings = {
             name: declared.to_json(getattr(self, name))
             for name, declared in self.declared_settings().items()

@@ -13,7 +13,10 @@ from nwbcomp.core.units import Array
 
 # A fit whose resistance spans more than this share of its median did not see one electrode.
 _STEADY_SHARE = 0.2
+# Behind a balanced bridge the median is near zero, and this much scatter is ordinary.
 _STEADY_OHMS = 2e6
+# Two noisy sweeps do not agree in this many samples by chance.
+_FINGERPRINT_SAMPLES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,6 @@ def typical_electrode(electrodes: Sequence[Electrode]) -> Electrode:
 
 def _fingerprint(sweep: Sweep) -> Array:
     """Enough of a sweep to know it again in other units, or with a holding current added."""
-    places = np.linspace(0, len(sweep) - 1, 64).astype(int)
+    places = np.linspace(0, len(sweep) - 1, _FINGERPRINT_SAMPLES).astype(int)
     traces = sweep.voltage, sweep.current
     return np.concatenate([[len(sweep)], *(t.samples[places] * float(t.scale) for t in traces)])

@@ -103,6 +103,29 @@ class Setting:
 
 
 def setting(default: Any, help: str, kind: type | str, **rules: Any) -> Any:
-    """A dataclass field that is a setting; see `Setting`. A default of None makes it optional."""
+    """Declare a field of a `Compensator`, to be checked, stored and read from text.
+
+    Parameters
+    ----------
+    default : object
+        The value unless one is given. None makes the setting optional.
+    help : str
+        One line for ``nwbcomp methods``.
+    kind : type or str
+        ``bool``, ``int``, ``float`` or ``str``; or, for a quantity, its SI unit as text.
+    **rules
+        ``positive``, ``many``, ``choices`` and ``restore``, as in `Setting`.
+
+    Returns
+    -------
+    dataclasses.Field
+        To assign in the class's body.
+
+    Examples
+    --------
+    >>> field = setting(2 * pq.ms, "How long to wait.", "s", positive=True)
+    >>> field.metadata["setting"].from_text("wait", "5ms")
+    array(0.005) * s
+    """
     metadata = {"setting": Setting(help, kind, **rules), "default": default}
     return dataclasses.field(default_factory=lambda: default, metadata=metadata)

@@ -10,7 +10,8 @@ from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
 from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
 from nwbcomp.core.units import magnitude
 
-_LARGEST_JUNCTION_POTENTIAL = 0.1
+# Pipette solutions give up to about 20 mV, so more than this is a wrong unit.
+_LARGEST_JUNCTION_V = 0.1
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Corrections:
         if bridge is not None and bridge < 0:
             raise InputError("bridge_balance is negative. Give the amplifier's setting, or 0 MOhm.")
         return cls(
-            _checked(junction_potential, pq.V, "junction_potential", _LARGEST_JUNCTION_POTENTIAL),
+            _checked(junction_potential, pq.V, "junction_potential", _LARGEST_JUNCTION_V),
             _checked(holding_current, pq.A, "holding_current", LARGEST_CURRENT),
             bridge,
         )

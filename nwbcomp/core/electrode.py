@@ -22,7 +22,20 @@ SUSPECT_CURRENT = "The current may not be the one that was injected"
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """A filter with one row of `taps` per window. Tap ``k`` acts at a lag of ``k - lead``."""
+    """A filter that may change from window to window.
+
+    Parameters
+    ----------
+    taps : ndarray
+        A row per window. Their unit is that in `KERNEL_UNITS`: ohms for the drop.
+    lead : int
+        How many taps act before their cause: tap ``k`` has a lag of ``k - lead`` samples.
+
+    Examples
+    --------
+    >>> Kernel(np.array([[15e6, 5e6]])).taps.sum(axis=1)  # The resistance in each window.
+    array([20000000.])
+    """
 
     taps: Array
     lead: int = 0
@@ -30,7 +43,22 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """One value per window, in an SI `unit` spelt as in NWB, with one standard error if known."""
+    """A fitted quantity, window by window.
+
+    Parameters
+    ----------
+    values : ndarray
+        One per window, in `unit`.
+    unit : str
+        An SI unit as NWB spells it, such as ``ohms`` or ``seconds``.
+    errors : ndarray, optional
+        One standard error of each value, in `unit`.
+
+    Examples
+    --------
+    >>> Parameter(np.array([20e6, 22e6]), "ohms").values / 1e6
+    array([20., 22.])
+    """
 
     values: Array
     unit: str
@@ -44,10 +72,10 @@ class Electrode:
     Between two windows' centres the kernels are blended linearly, unless a jump lies between them:
     then each holds on its own side.
 
-    Attributes
+    Parameters
     ----------
     rate : float
-        The sampling rate that the kernels are for.
+        The sampling rate that the kernels are for, in hertz.
     times : ndarray
         The windows' centres, increasing, in seconds from the sweep's first sample.
     kernels : mapping of Kernel
@@ -61,6 +89,15 @@ class Electrode:
         Reasons to doubt the estimate.
     notes : tuple of str
         Facts about the estimate that cast no doubt on it.
+
+    Examples
+    --------
+    A plain resistor of 20 MOhm:
+
+    >>> kernels = {"drop": Kernel(np.array([[20e6]]))}
+    >>> parameters = {"resistance": Parameter(np.array([20e6]), "ohms")}
+    >>> Electrode(20e3, np.array([0.5]), kernels, parameters).drop_signal().sum()
+    array(20.) * megaohm
     """
 
     rate: float
@@ -94,7 +131,13 @@ class Electrode:
         )
 
     def window(self, index: int) -> "Electrode":
-        """One window alone, as an electrode that does not change."""
+        """One window alone, as an electrode that does not change.
+
+        Parameters
+        ----------
+        index : int
+            The window's position in `times`.
+        """
         row = [index]
         return replace(
             self,
@@ -108,17 +151,42 @@ class Electrode:
         )
 
     def shifted(self, seconds: float) -> "Electrode":
-        """The same electrode on a clock that started `seconds` earlier."""
+        """The same electrode on a clock that started earlier.
+
+        Parameters
+        ----------
+        seconds : float
+            How much earlier.
+        """
         return replace(self, times=self.times + seconds, jumps=self.jumps + seconds)
 
     def warned(self, *warnings: str) -> "Electrode":
-        """The same electrode with further warnings."""
+        """The same electrode with further warnings.
+
+        Parameters
+        ----------
+        *warnings : str
+            Whole sentences. One that it has already is not repeated.
+        """
         return replace(self, warnings=tuple(dict.fromkeys(self.warnings + warnings)))
 
 
 @dataclass(frozen=True)
 class Skipped:
-    """Why a sweep was not compensated."""
+    """Why a sweep was not compensated.
+
+    Parameters
+    ----------
+    reason : str
+        The cause and the remedy.
+    name, electrode_name : str, optional
+        The sweep's and its electrode's names. A method leaves them out.
+
+    Examples
+    --------
+    >>> Skipped("the current is flat. Use steps or noise.").reason
+    'the current is flat. Use steps or noise.'
+    """
 
     reason: str
     name: str | None = None

@@ -10,6 +10,9 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 
+# Overlap-save wastes least with FFTs of several kernel lengths; short ones are mostly overhead.
+_FFT_KERNELS, _SHORTEST_FFT = 6, 1024
+
 
 def membrane_potential(sweep: Sweep, electrode: Electrode) -> Array:
     """The voltage less the electrode's drop, in volts, deconvolved if the electrode says how."""
@@ -66,7 +69,9 @@ def convolve(samples: Array, taps: Array) -> Array:
     if overlap == 0:
         return taps * samples
     count = len(samples) - overlap
-    size = fft.next_fast_len(min(max(6 * overlap, 1024), len(samples)), real=True)
+    size = fft.next_fast_len(
+        min(max(_FFT_KERNELS * overlap, _SHORTEST_FFT), len(samples)), real=True
+    )
     step = size - overlap
     padded = np.zeros(-(-count // step) * step + overlap)
     padded[: len(samples)] = samples

@@ -13,6 +13,10 @@ SMALLEST_VOLTAGE = 2e-4
 SMALLEST_CURRENT = 1e-14
 # The sharpest electrodes have a few hundred megaohms.
 LARGEST_RESISTANCE = 3e9
+# Swapped signals: a "voltage" of the size of a current, and a "current" of the size of a voltage.
+_SWAPPED_BELOW, _SWAPPED_ABOVE = 100 * LARGEST_CURRENT, 10 * SMALLEST_VOLTAGE
+# A real trace may touch zero, but does not fall to it from this far and then stay on it exactly.
+_PADDING_FALL_V, _LEAST_PADDING_S, _LEAST_PADDING_SAMPLES = 5e-3, 1e-3, 5
 
 
 def check_magnitudes(voltage: Trace, current: Trace) -> bool:
@@ -27,7 +31,7 @@ def check_magnitudes(voltage: Trace, current: Trace) -> bool:
             raise InputError(f"every sample of the {name} is missing (NaN). Leave this sweep out.")
     if volts == 0:
         raise InputError("the voltage is zero throughout. Check that it is the right channel.")
-    if abs(volts) < 100 * LARGEST_CURRENT and abs(amperes) > 10 * SMALLEST_VOLTAGE:
+    if abs(volts) < _SWAPPED_BELOW and abs(amperes) > _SWAPPED_ABOVE:
         raise InputError(
             f"the voltage reaches only {volts:.3g} V and the current {amperes:.3g} A, so the two "
             "look swapped. Exchange them if so (for a file, pass --swap)."
@@ -63,6 +67,6 @@ def recorded_length(voltage: Trace, rate: float) -> int | None:
         if part.any():
             last = np.flatnonzero(part)[-1]
             length = int(start + last + 1)
-            lasting = len(voltage) - length >= max(1e-3 * rate, 5)
-            return length if lasting and abs(part[last]) > 5e-3 else None
+            lasting = len(voltage) - length >= max(_LEAST_PADDING_S * rate, _LEAST_PADDING_SAMPLES)
+            return length if lasting and abs(part[last]) > _PADDING_FALL_V else None
     return None

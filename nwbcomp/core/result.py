@@ -19,12 +19,14 @@ from nwbcomp.core.units import Array, magnitude, parse_unit
 _DISPLAY_UNITS = {"ohms": pq.MOhm, "farads": pq.pF, "seconds": pq.ms, "volts": pq.mV}
 #: The largest error of a good trace in volts, unless the user gives another.
 TOLERANCE = 1e-3
+# A tolerance of a whole spike's height can only be a wrong unit.
+_LARGEST_TOLERANCE_V = 0.1
 
 
 def checked_tolerance(tolerance: pq.Quantity | None) -> float:
     """The user's tolerance in volts."""
     volts = TOLERANCE if tolerance is None else magnitude(tolerance, pq.V, "tolerance")
-    if not 0 < volts <= 0.1:
+    if not 0 < volts <= _LARGEST_TOLERANCE_V:
         raise InputError(f"tolerance is {tolerance}. Give a voltage above 0 and up to 100 mV.")
     return volts
 
@@ -62,25 +64,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Compensation:
-    """One compensated sweep.
-
-    Attributes
-    ----------
-    voltage : neo.AnalogSignal
-        The membrane potential, with the units, timing and annotations of `raw`.
-    raw, current : neo.AnalogSignal
-        The inputs.
-    electrode : Electrode
-        The kernels and parameters as plain SI arrays. The properties give them with units.
-    recipe : Recipe
-        The method and its settings.
-    cell_current : neo.AnalogSignal or None
-        The current that entered the cell, if the method was asked for it.
-    name, electrode_name : str or None
-        The sweep's and its electrode's names, if it came from a block or a file.
-    find_reference : callable or None
-        Gives `reference`, from all the sweeps of the electrode.
-    """
+    """One compensated sweep. `nwbcomp.Result` describes the fields, and adds the verdict."""
 
     voltage: neo.AnalogSignal
     raw: neo.AnalogSignal

@@ -22,6 +22,9 @@ STATED_LOWPASS = "stated_lowpass"
 #: The annotation of a current that seems to leave out the bias that its file states: that bias.
 UNCOUNTED_BIAS = "uncounted_bias_current"
 
+# A current that varies by less than this share of its size has only rounding errors.
+_FLAT_SHARE = 1e-9
+
 #: A sweep's voltage and current.
 Pair = tuple[neo.AnalogSignal, neo.AnalogSignal]
 Key = TypeVar("Key")
@@ -30,12 +33,13 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """A recording in SI units.
+    """One sweep's voltage and current, checked and in SI units.
 
-    Attributes
+    Parameters
     ----------
     voltage, current : Trace
-        Volts and amperes, equally long. The current includes any known holding current.
+        Volts and amperes when sliced. They are equally long.
+        The current includes any known holding current.
     rate : float
         Samples per second.
     start : float
@@ -46,6 +50,13 @@ class Sweep:
         Whether the current was too small for any amplifier, and was replaced by zero.
     lowpass : float or None
         The corner of the voltage's filter in hertz, if its annotation ``lowpass`` states one.
+
+    Examples
+    --------
+    >>> voltage, current = nwbcomp.read("cell.nwb", sweeps=0).segments[0].analogsignals
+    >>> sweep = Sweep.from_signals(voltage, current)
+    >>> len(sweep), sweep.rate, round(float(sweep.current[:].min()) * 1e12)
+    (20000, 20000.0, -200)
     """
 
     voltage: Trace
@@ -61,7 +72,13 @@ class Sweep:
 
     @classmethod
     def from_signals(cls, voltage: Any, current: Any) -> "Sweep":
-        """Check two Neo signals for units, alignment and plausible size."""
+        """Check two Neo signals for units, alignment and plausible size.
+
+        Parameters
+        ----------
+        voltage, current : neo.AnalogSignal
+            One channel each, at the same times, in any units of voltage and of current.
+        """
         if _is_in(voltage, pq.A) and _is_in(current, pq.V):
             raise InputError(
                 "the voltage is in amperes and the current in volts, so the arguments look "
@@ -78,7 +95,7 @@ class Sweep:
     def has_flat_current(self) -> bool:
         """Whether the current never changes."""
         low, high = self.current.extent()
-        return not high - low > 1e-9 * max(abs(low), abs(high))
+        return not high - low > _FLAT_SHARE * max(abs(low), abs(high))
 
     def gaps(self) -> np.ndarray:
         """The first and one-past-last sample of each stretch that lacks voltage or current."""

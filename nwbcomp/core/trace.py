@@ -11,6 +11,7 @@ import quantities as pq
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array, scale_to
 
+#: Samples worked on at a time: 2 MB, so that temporary arrays stay small however long a sweep is.
 CHUNK = 1 << 18
 
 

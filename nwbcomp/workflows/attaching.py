@@ -38,6 +38,7 @@ def add_to_nwbfile(
     Parameters
     ----------
     nwbfile : pynwb.NWBFile
+        A new one, or one that was read from a file that is still open.
     results : Result, Results or a list of Result
         From `compensate`, all with the same method and settings.
     name : str, optional
@@ -49,6 +50,16 @@ def add_to_nwbfile(
     -------
     ElectrodeCompensation
         The container that was added.
+
+    Examples
+    --------
+    >>> results = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="0-1"))
+    >>> with pynwb.NWBHDF5IO("cell.nwb", "r+") as io:
+    ...     nwbfile = io.read()
+    ...     run = nwbcomp.add_to_nwbfile(nwbfile, results)
+    ...     io.write(nwbfile)
+    >>> len(nwbcomp.read_results("cell.nwb"))
+    2
     """
     if not isinstance(nwbfile, pynwb.NWBFile):
         raise InputError(

@@ -42,24 +42,17 @@ def compensate_file(
         Replace an existing output.
     progress : callable, optional
         Called as ``progress(done, total)``.
-
-    Other Parameters
-    ----------------
-    calibration : path, or sweeps such as ``"0-2"``
-        Another file, or sweeps of this one, to fit on. The fit is applied to all the sweeps.
-    calibration_sweeps : str, int or list
-        Which sweeps of a calibration file to fit on.
-    name : str
-        What to call the run; by default ``compensation``, numbered if that is taken.
-    junction_potential, holding_current, bridge_balance, tolerance : Quantity
-        As for `compensate`.
-    **reading : optional
-        As for `read`: ``sweeps``, ``electrodes``, ``voltage_unit`` and so on.
+    **options
+        ``calibration``: another file, or sweeps of this one such as ``"0-2"``, to fit on; the fit
+        is applied to all the sweeps. ``calibration_sweeps``: which sweeps of that file.
+        ``name``: what to call the run; by default ``compensation``, numbered if that is taken.
+        ``junction_potential``, ``holding_current``, ``bridge_balance`` and ``tolerance``:
+        quantities, as for `compensate`. And those of `read`, such as ``sweeps``.
 
     Returns
     -------
     FileSummary
-        The `output`, and each sweep's status, resistance, verdict and warnings.
+        The `output`, and each sweep's status, resistance in megaohms, verdict and warnings.
 
     Raises
     ------
@@ -72,6 +65,12 @@ def compensate_file(
     -----
     NwbcompWarning
         For each distinct warning, and each skipped sweep.
+
+    Examples
+    --------
+    >>> summary = nwbcomp.compensate_file("cell.nwb", sweeps="0-1")
+    >>> summary.output.name, [round(sweep.resistance_MOhm) for sweep in summary.sweeps]
+    ('cell_compensated.nwb', [25, 25])
     """
     destination = Destination(output, in_place, overwrite)
     summary = run_request(Path(source), destination, Request.of(method, **options), progress)

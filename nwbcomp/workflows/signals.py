@@ -27,14 +27,48 @@ if TYPE_CHECKING:
 
 
 class Result(Compensation):
-    __doc__ = Compensation.__doc__
+    """One compensated sweep, as `compensate` returns it.
+
+    Parameters
+    ----------
+    voltage : neo.AnalogSignal
+        The membrane potential, with the units, timing and annotations of `raw`.
+    raw, current : neo.AnalogSignal
+        The inputs.
+    electrode : Electrode
+        The kernels and parameters as plain SI arrays. The properties give them with units.
+    recipe : Recipe
+        The method and its settings.
+    cell_current : neo.AnalogSignal or None
+        The current that entered the cell, if the method was asked for it.
+    name, electrode_name : str or None
+        The sweep's and its electrode's names, if it came from a block or a file.
+    find_reference : callable or None
+        Gives `reference`, from all the sweeps of the electrode.
+
+    Examples
+    --------
+    >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_0"))
+    >>> round(float(result.resistance[0, 0])), result.resistance.dimensionality.string
+    (25, 'megaohm')
+    >>> result.quality.verdict
+    'good'
+    """
 
     #: The fit that was applied, if the method had been fitted beforehand.
     calibration: Calibration | None = None
 
     @classmethod
     def of(cls, compensation: Compensation, calibration: Calibration | None = None) -> "Result":
-        """`compensation` with its checks and its plot."""
+        """The same sweep with its verdict and its plot.
+
+        Parameters
+        ----------
+        compensation : Compensation
+            Its fields.
+        calibration : Calibration, optional
+            The fit that was applied.
+        """
         result = cls(**{f.name: getattr(compensation, f.name) for f in fields(compensation)})
         result.calibration = calibration
         return result
@@ -52,14 +86,34 @@ class Result(Compensation):
         return assess(self)
 
     def plot(self, axes: Any = None) -> Any:
-        """Draw the traces, the current and the resistance, and return the Matplotlib axes."""
+        """Draw the traces, the current and the resistance, and return the Matplotlib axes.
+
+        Parameters
+        ----------
+        axes : sequence of matplotlib.axes.Axes, optional
+            As for `nwbcomp.report.plot_result`; by default a new figure's.
+        """
         from nwbcomp.report import plot_result
 
         return plot_result(self, axes)
 
 
 class Results(list[Result]):
-    """The compensated sweeps of a block, in order. The others are in `skipped`, with reasons."""
+    """The outcome for a block: a list of its compensated sweeps, in order.
+
+    Parameters
+    ----------
+    results : iterable of Result
+        The list's items.
+    skipped : iterable of Skipped
+        The other sweeps, with their names and reasons. They are kept as ``skipped``.
+
+    Examples
+    --------
+    >>> results = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="0-1"))
+    >>> [result.name for result in results], results.skipped
+    (['step_0', 'step_1'], [])
+    """
 
     def __init__(self, results: Iterable[Result] = (), skipped: Iterable[Skipped] = ()) -> None:
         super().__init__(results)
@@ -88,21 +142,22 @@ def compensate(
         The recorded voltage in any unit; or a block with a segment per sweep, as `read` gives.
         A block's sweeps are pooled by electrode.
     current : neo.AnalogSignal
-        The injected current, at the same times. Not given with a block.
+        The injected current in any unit, at the same times. Not given with a block.
     method : str or Compensator
         A method's name, or an instance with settings. A fitted one is applied and not refitted.
     junction_potential : Quantity, optional
         A liquid junction potential to subtract; about +14 mV for potassium gluconate.
     holding_current : Quantity, optional
-        A constant current that `current` leaves out.
+        A constant current that `current` leaves out, such as -50 pA.
     bridge_balance : Quantity, optional
-        The amplifier's bridge setting during the recording.
+        The amplifier's bridge setting during the recording, such as 10 MOhm.
     tolerance : Quantity, optional
         The largest error of a trace that is called good; by default 1 mV.
 
     Returns
     -------
     Result, or Results for a block
+        The membrane potential in the units of `voltage`, the resistance over time, and a verdict.
 
     Raises
     ------
@@ -115,6 +170,14 @@ def compensate(
     -----
     NwbcompWarning
         For each of the results' `warnings`, and each skipped sweep.
+
+    Examples
+    --------
+    >>> voltage, current = nwbcomp.read("cell.nwb", sweeps="step_0").segments[0].analogsignals
+    >>> result = nwbcomp.compensate(voltage, current)
+    >>> drop = (voltage - result.voltage).rescale("mV")  # -200 pA through 25 MOhm
+    >>> round(float(drop.min()))
+    -5
     """
     compensator = as_method(method)
     corrections = Corrections.from_quantities(junction_potential, holding_current, bridge_balance)

@@ -48,11 +48,19 @@ def read(path: str | os.PathLike[str], **reading: Any) -> neo.Block:
     Returns
     -------
     neo.Block
-        A segment for each sweep. Its analog signals are the raw voltage, the current, and then for
+        A segment for each sweep, in volts and amperes.
+        Its analog signals are the raw voltage, the current, and then for
         each stored run, oldest first, the compensated voltage and any current into the cell. Its
         irregularly sampled signals are the electrode's parameters. Whatever is from a run has the
         annotations ``run`` and ``compensated_by``, and the block's annotation ``runs`` describes
         each run.
+
+    Examples
+    --------
+    >>> block = nwbcomp.read("cell.nwb", sweeps="step*")
+    >>> voltage, current = block.segments[0].analogsignals
+    >>> len(block.segments), voltage.dimensionality.string, current.dimensionality.string
+    (6, 'V', 'A')
     """
     options = ReadOptions.of(**reading)
     if not options.to_json():
@@ -74,6 +82,17 @@ def read_results(path: str | os.PathLike[str], run: str | None = None) -> Result
         An NWB file that has been compensated.
     run : str, optional
         The run's name; by default the latest.
+
+    Returns
+    -------
+    Results
+        The traces in volts, each with its electrode and its stored verdict.
+
+    Examples
+    --------
+    >>> output = nwbcomp.compensate_file("cell.nwb", sweeps="0-1").output
+    >>> [(result.name, result.quality.verdict) for result in nwbcomp.read_results(output)]
+    [('step_0', 'good'), ('step_1', 'good')]
     """
     with open_run(path, run) as stored:
         return Results(
@@ -98,6 +117,18 @@ def load_compensator(
         The run's name; by default the latest.
     electrode : str, optional
         Which electrode, if the run has several.
+
+    Returns
+    -------
+    Compensator
+        Fitted, so `compensate` applies it and does not estimate again.
+
+    Examples
+    --------
+    >>> output = nwbcomp.compensate_file("cell.nwb", sweeps="0-1").output
+    >>> method = nwbcomp.load_compensator(output)
+    >>> method.name, round(float(method.resistance_))
+    ('robust', 25)
     """
     with open_run(path, run) as stored:
         method = method_of(stored)

@@ -17,6 +17,7 @@ from nwbcomp.compensators.estimating import Estimates, estimate
 from nwbcomp.compensators.grouping import SignalSweep, group_sweeps
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
+from nwbcomp.core.plausibility import SMALLEST_CURRENT
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import LOWPASS, STATED_LOWPASS, Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
@@ -33,6 +34,8 @@ from nwbcomp.workflows.stored import method_of
 
 # The share of its size by which a parameter or a kernel may differ, as between two processors.
 _SHARE = 1e-3
+# A trace may differ by this much: far above single precision, and below a digitiser's step.
+_TOLERANCE_V = 1e-5
 
 
 @dataclass
@@ -118,6 +121,13 @@ def verify(
     Returns
     -------
     Verification
+        True if all is in order. Its ``runs`` give each difference, in millivolts.
+
+    Examples
+    --------
+    >>> nwbcomp.verify(nwbcomp.compensate_file("cell.nwb", sweeps="0-1").output)
+    <Verification of cell_compensated.nwb
+      compensation: ok>
     """
     volts = tolerance_in_volts(tolerance)
     with open_stored(path) as file:
@@ -137,7 +147,7 @@ def verify(
 
 def tolerance_in_volts(tolerance: pq.Quantity | None) -> float:
     """The user's tolerance, checked."""
-    volts = 1e-5 if tolerance is None else magnitude(tolerance, pq.V, "the tolerance")
+    volts = _TOLERANCE_V if tolerance is None else magnitude(tolerance, pq.V, "the tolerance")
     if volts < 0:
         raise InputError("the tolerance is negative. Give one such as 0.01 mV.")
     return volts
@@ -260,7 +270,9 @@ def _differences(
             yield f"the stored trace is up to {largest * 1e3:.3g} mV from the replayed one."
     if entering is not None or replayed.cell_current is not None:
         allowed = _SHARE * np.abs(as_trace(replayed.current, pq.A, "current").extent()).max()
-        if _largest_difference(entering, replayed.cell_current, pq.A) > max(allowed, 1e-14):
+        if _largest_difference(entering, replayed.cell_current, pq.A) > max(
+            allowed, SMALLEST_CURRENT
+        ):
             yield "the stored current into the cell is not the replayed one."
     if record.electrode and (differing := _differing(record.electrode, replayed.electrode)):
         yield f"the replayed electrode has another {', '.join(differing)}."

@@ -17,7 +17,8 @@ from nwbcomp.io.channel import unit_size
 from nwbcomp.io.store.inputs import Inputs, checksum
 from nwbcomp.io.store.nodes import Stretch, Target
 
-_GLIMPSE = 32
+# Most series differ from a signal within this many samples, and need not be read whole.
+_FIRST_SAMPLES = 32
 
 
 class Locator:
@@ -72,7 +73,7 @@ class Locator:
             for first in _starts(series, signal) if size else ():
                 if all(
                     _is_same(_values(series, first, count) * size, trace[:count])
-                    for count in (min(_GLIMPSE, len(trace)), len(trace))
+                    for count in (min(_FIRST_SAMPLES, len(trace)), len(trace))
                 ):
                     return first, len(trace), Target(series.name, series)
         return None

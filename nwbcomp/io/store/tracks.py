@@ -12,7 +12,7 @@ from nwbcomp.io.store.nodes import Data, Node, Series, Target
 from nwbcomp.io.store.values import children, read_array, text_of
 
 # NWB's best practices ask for a rate when times are regular, but take a lower one for a mistake.
-_LONGEST_PERIOD = 100.0
+_LONGEST_PERIOD_S = 100.0
 _KERNEL = "_kernel"
 _KERNEL_DESCRIPTIONS = {
     "drop": "Convolved with the stimulus, this is the electrode's drop.",
@@ -47,7 +47,7 @@ def share_tracks(spans: Sequence[Span]) -> list[list[Span]]:
     tracks = []
     for group in groups.values():
         period = _period(_times(group)[0])
-        tracks += [[span] for span in group] if period and period > _LONGEST_PERIOD else [group]
+        tracks += [[span] for span in group] if period and period > _LONGEST_PERIOD_S else [group]
     return tracks
 
 
