@@ -19,7 +19,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.version import __version__
 from nwbcomp.io.channel import Channel
-from nwbcomp.io.formats.filtering import describe_lowpass
+from nwbcomp.io.formats.filtering import BY_SERIES, describe_lowpass
 from nwbcomp.io.formats.nwb import open_nwb
 from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
@@ -33,7 +33,8 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
 from nwbcomp.io.store.writable import writable, write_nwbfile
 
-_CHUNK = 1 << 16
+_CHUNK_SAMPLES = 1 << 16  # Most sweeps are a chunk or two, and each fits HDF5's cache of 1 MB.
+_GZIP_LEVEL = 1  # The fastest, at the price of a somewhat larger file.
 
 
 def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
@@ -49,14 +50,14 @@ def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
     kept = [sweep for sweep in recording.all_sweeps if not sweep.skip_reason]
     if all(sweep.skip_reason for sweep in recording.sweeps):
         raise InputError(recording.sweeps[0].skip_reason)
-    source = f"{recording.path.name} ({recording.format})"
+    source = ", ".join(f"{one.path.name} ({one.format})" for one in recording.parts or [recording])
     metadata = {"session_description": f"Current-clamp sweeps from {source}.", **recording.metadata}
     _write(Path(path), kept, metadata, f"Converted from {source} by nwbcomp {__version__}.")
 
     converted = open_nwb(Path(path), ReadOptions(pairing="table"))
     written = {sweep.name: sweep for sweep in converted.all_sweeps}
     sweeps = [
-        replace(written[s.name], index=s.index, warnings=s.warnings)
+        replace(written[s.name], index=s.index, warnings=s.warnings, source=s.source)
         if s.name in written
         else replace(s, voltage=None, current=None)
         for s in recording.all_sweeps
@@ -124,14 +125,15 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
         name="amplifier",
         description=metadata.get("device", "The amplifier, which the source does not name."),
     )
+    filtering = _describe_filtering(sweeps)
     electrodes = {
         name: nwbfile.create_icephys_electrode(
             name=nwb_name(name),
             description=f"The electrode that the source calls {name}.",
             device=device,
-            **_filtering(sweeps, name) | _among(metadata, ELECTRODE_KEYS),
+            **{"filtering": text} | _among(metadata, ELECTRODE_KEYS),
         )
-        for name in dict.fromkeys(sweep.electrode for sweep in sweeps)
+        for name, text in filtering.items()
     }
     pending = [pair for s in sweeps for pair in _add_sweep(nwbfile, s, electrodes[s.electrode])]
     write_nwbfile(path, nwbfile)
@@ -142,16 +144,20 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
             check()
 
 
-def _filtering(sweeps: list[RawSweep], electrode: str) -> dict[str, str]:
-    """The electrode's field of that name, if the source states one filter for all its sweeps."""
-    first, *others = {s.voltage and s.voltage.lowpass for s in sweeps if s.electrode == electrode}
-    return {"filtering": describe_lowpass(first)} if first and not others else {}
+def _describe_filtering(sweeps: list[RawSweep]) -> dict[str, str | None]:
+    """Each electrode's field of that name, from the filters that its sweeps state."""
+    texts: dict[str, str | None] = {}
+    for sweep in sweeps:
+        corner = sweep.voltage and sweep.voltage.lowpass
+        text = describe_lowpass(corner) if corner else None
+        texts[sweep.electrode] = text if texts.get(sweep.electrode, text) == text else BY_SERIES
+    return texts
 
 
 def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
-    start, doubt = session_start(metadata)
+    start, caveat = session_start(metadata)
     facts = {"identifier": str(uuid.uuid4()), **_among(metadata, SESSION_KEYS)}
-    facts["notes"] = " ".join(filter(None, [metadata.get("notes"), origin, doubt]))
+    facts["notes"] = " ".join(filter(None, [metadata.get("notes"), origin, caveat]))
     subject = _among(metadata, SUBJECT_KEYS)
     return NWBFile(
         session_start_time=start, subject=Subject(**subject) if subject else None, **facts
@@ -160,39 +166,50 @@ def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
 
 def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> list[tuple[str, Channel]]:
     """Add the sweep's series and its row, and tell where each channel's samples belong."""
-    parts = [
-        ("response", CurrentClampSeries, "acquisition", sweep.voltage, "Recorded voltage"),
-        ("stimulus", CurrentClampStimulusSeries, "stimulus/presentation", sweep.current, "Current"),
+    voltage, current = sweep.usable_channels()
+    response = CurrentClampSeries(
+        name=sweep.name,
+        bridge_balance=sweep.bridge_balance,
+        bias_current=sweep.bias_current,
+        **_series_fields(sweep, voltage, "Recorded voltage", electrode),
+    )
+    stimulus = CurrentClampStimulusSeries(
+        name=f"{sweep.name}_stimulus", **_series_fields(sweep, current, "Current", electrode)
+    )
+    nwbfile.add_intracellular_recording(electrode=electrode, response=response, stimulus=stimulus)
+    return [
+        (f"acquisition/{response.name}", voltage),
+        (f"stimulus/presentation/{stimulus.name}", current),
     ]
-    row, pending = {}, []
-    for role, kind, folder, channel, words in parts:
-        if channel is None:
-            continue
-        row[role] = kind(
-            name=sweep.name if role == "response" else f"{sweep.name}_stimulus",
-            description=f"{words}, from the source's {nwb_name(channel.name)}.",
-            comments=" ".join(sweep.warnings) or "no comments",
-            data=H5DataIO(
-                shape=(channel.count,),
-                dtype=replace(channel, count=1).stored().dtype.newbyteorder("="),
-                chunks=(min(channel.count, _CHUNK),),
-                compression="gzip",
-                compression_opts=1,
-                shuffle=True,
-            ),
-            conversion=float(channel.conversion),
-            offset=float(channel.offset),
-            rate=float(channel.rate),
-            starting_time=float(channel.start),
-            electrode=electrode,
-            sweep_number=np.uint32(
-                sweep.index if sweep.sweep_number is None else sweep.sweep_number
-            ),
-            stimulus_description=sweep.protocol or "N/A",
-        )
-        pending.append((f"{folder}/{row[role].name}", channel))
-    nwbfile.add_intracellular_recording(electrode=electrode, **row)
-    return pending
+
+
+def _series_fields(sweep: RawSweep, channel: Channel, role: str, electrode: Any) -> dict[str, Any]:
+    """What a response and its stimulus have alike, with room for the samples."""
+    in_file = f" in {nwb_name(sweep.source)}" if sweep.source else ""
+    description = f"{role}, from the source's {nwb_name(channel.name)}{in_file}."
+    if electrode.filtering == BY_SERIES and channel.lowpass:
+        description += f" {describe_lowpass(channel.lowpass)}"
+    return {
+        "description": description,
+        "comments": " ".join(sweep.warnings) or "no comments",
+        "data": H5DataIO(
+            shape=(channel.count,),
+            dtype=channel.part(0, 1).stored().dtype.newbyteorder("="),
+            chunks=(min(channel.count, _CHUNK_SAMPLES),),
+            compression="gzip",
+            compression_opts=_GZIP_LEVEL,
+            shuffle=True,
+        ),
+        "conversion": float(channel.conversion),
+        "offset": float(channel.offset),
+        "rate": float(channel.rate),
+        "starting_time": float(channel.start),
+        "electrode": electrode,
+        "sweep_number": np.uint32(
+            sweep.index if sweep.sweep_number is None else sweep.sweep_number
+        ),
+        "stimulus_description": sweep.protocol or "N/A",
+    }
 
 
 def _among(metadata: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:

@@ -46,6 +46,8 @@ class RawSweep:
         Whether the current seems to leave out `bias_current`.
     electrode_path, row : optional
         In an NWB file, where the electrode is, and the row of the recordings table.
+    source : str or None
+        The name of its file, in a recording of several.
     """
 
     name: str
@@ -65,6 +67,7 @@ class RawSweep:
     sweep_number: int | None = None
     electrode_path: str | None = None
     row: int | None = None
+    source: str | None = None
 
     @property
     def response(self) -> SeriesSlice | None:
@@ -84,19 +87,25 @@ class RawSweep:
         """This sweep with further warnings."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
+    def usable_channels(self) -> tuple[Channel, Channel]:
+        """The voltage and the current, unread. Raises `InputError` if the sweep is unusable."""
+        if self.skip_reason or self.voltage is None or self.current is None:
+            raise InputError(self.skip_reason)
+        return self.voltage, self.current
+
     def load(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
         """The voltage and the current. Raises `InputError` if the sweep is unusable."""
-        voltage, current = self._usable_channels()
+        voltage, current = self.usable_channels()
         return voltage.signal(), self._signal(current)
 
     def in_memory(self) -> Self:
         """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
-        voltage, current = self._usable_channels()
+        voltage, current = self.usable_channels()
         return replace(self, voltage=voltage.in_memory(), current=current.in_memory())
 
     def segment(self) -> neo.Segment:
         """The sweep as a segment. One that is skipped keeps whichever signals can be read."""
-        segment = neo.Segment(name=self.name, index=self.index)
+        segment = neo.Segment(name=self.name, index=self.index, file_origin=self.source)
         known = {
             ELECTRODE: self.electrode,
             SKIP_REASON: self.skip_reason,
@@ -115,11 +124,6 @@ class RawSweep:
                     segment.annotations.setdefault(SKIP_REASON, str(error))
         return segment
 
-    def _usable_channels(self) -> tuple[Channel, Channel]:
-        if self.skip_reason or self.voltage is None or self.current is None:
-            raise InputError(self.skip_reason)
-        return self.voltage, self.current
-
     def _signal(self, channel: Channel) -> neo.AnalogSignal:
         signal = channel.signal()
         if self.lacks_bias and channel is self.current:
@@ -129,10 +133,12 @@ class RawSweep:
 
 @dataclass(eq=False)
 class OpenRecording:
-    """An open file. Close it, or use it in a ``with`` statement.
+    """An open file, or several as one. Close it, or use it in a ``with`` statement.
 
     Attributes
     ----------
+    path : Path
+        The file, or the first of several.
     all_sweeps : list of RawSweep
         In the order of recording, whatever `options` selects.
     metadata : mapping
@@ -142,7 +148,9 @@ class OpenRecording:
     channels : list of (str, str)
         The name and the unit of each channel or series that `options` can choose from.
     file : h5py.File or None
-        The file itself, if it is NWB.
+        The file itself, if there is one and it is NWB.
+    parts : list of OpenRecording
+        The files in order of recording, if there are several.
     """
 
     path: Path
@@ -154,6 +162,7 @@ class OpenRecording:
     channels: list[tuple[str, str]] = field(default_factory=list)
     file: Any = None
     release: Callable[[], None] = lambda: None
+    parts: list["OpenRecording"] = field(default_factory=list)
 
     @property
     def is_nwb(self) -> bool:
@@ -187,7 +196,7 @@ class OpenRecording:
         return block
 
     def close(self) -> None:
-        """Let go of the file. No sweep can be loaded afterwards."""
+        """Let go of the files. No sweep can be loaded afterwards."""
         with suppress(OSError):
             self.release()
 

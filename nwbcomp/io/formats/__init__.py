@@ -1,12 +1,14 @@
 """Opening a recording, whatever its format. The formats are listed in `registry`."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.io.formats.detection import damage, detect, naming
 from nwbcomp.io.formats.registry import FORMATS, SUFFIXES, FileFormat
 from nwbcomp.io.options import ReadOptions
@@ -23,20 +25,47 @@ def is_nwb(path: str | PathLike) -> bool:
         return False
 
 
-def open_recording(path: str | PathLike, options: ReadOptions | None = None) -> OpenRecording:
-    """Describe the sweeps of a file in any format that is supported. The file is never changed.
+def open_recording(
+    path: str | PathLike | Sequence[str | PathLike], options: ReadOptions | None = None
+) -> OpenRecording:
+    """Describe the sweeps of a file in any format, or of several files as one recording.
+
+    Several files are put in the order of their start times and on one clock, and `options` selects
+    among all their sweeps. No file is ever changed.
 
     Raises
     ------
     FileError
-        If the file is missing, damaged or in another format.
+        If a file is missing, damaged or in another format.
     InputError
-        If the file leaves something open that `options` must settle, or they do not fit it.
+        If a file leaves something open that `options` must settle, or they do not fit it.
     """
+    paths = [Path(path)] if isinstance(path, str | PathLike) else [Path(one) for one in path]
+    options = options or ReadOptions()
+    recording = _open_file(paths[0], options) if len(paths) == 1 else _open_files(paths, options)
     with ExitStack() as on_failure:
-        recording = on_failure.enter_context(_open_file(Path(path), options or ReadOptions()))
+        on_failure.enter_context(recording)
         _ = recording.sweeps  # A selection that matches nothing is refused here.
         on_failure.pop_all()
+    return recording
+
+
+def _open_files(paths: list[Path], options: ReadOptions) -> OpenRecording:
+    from nwbcomp.io.formats.joining import join
+
+    if not paths:
+        raise InputError("there are no files to read. Name at least one.")
+    for_each = replace(options, sweeps=None, electrodes=None, metadata={})
+    parts: list[OpenRecording] = []
+    with ExitStack() as stack:
+        for path in paths:
+            with naming(path.name):
+                part = stack.enter_context(_open_file(path, for_each))
+                if any(path.samefile(other.path) for other in parts):
+                    raise InputError("the file is named twice. Name each once.")
+            parts.append(part)
+        recording = join(parts, options)
+        recording.release = stack.pop_all().close
     return recording
 
 

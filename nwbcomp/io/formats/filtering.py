@@ -1,6 +1,7 @@
 """The corner of a low-pass filter, from the free text in which NWB describes filtering."""
 
 import re
+from functools import lru_cache
 
 _FREQUENCY = re.compile(r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s-]*(k?)(?:ilo)?\s*(?:hz|hertz)")
 _CLAUSES = re.compile(r"[;:()\n]|[.,](?!\d)|\b(?:and|then|before|after|with)\b")
@@ -9,7 +10,11 @@ _LOW_PASS = re.compile(r"low[\s-]*pass|\blpf?\b|bessel|butterworth|filter|cut[\s
 # Anything lower is a high-pass or a notch; an amplifier that states more has its filter bypassed.
 _LOWEST_HZ, _BYPASSED_HZ = 100.0, 1e5
 
+#: An electrode's filtering where its sweeps differ in it, for which NWB has no field.
+BY_SERIES = "Differs between sweeps. Each series' description gives its own, if that is known."
 
+
+@lru_cache(maxsize=16)  # It is asked about an electrode once for each of its series.
 def lowpass_in(text: str) -> float | None:
     """The corner in hertz, or None unless `text` names exactly one.
 
@@ -41,6 +46,12 @@ def plausible_lowpass(hertz: float) -> float | None:
 def describe_lowpass(hertz: float) -> str:
     """A text that `lowpass_in` reads back."""
     return f"Low-pass at {hertz:g} Hz, as the source states."
+
+
+def described_lowpass(description: str) -> float | None:
+    """The corner in hertz, if `description` ends in a text from `describe_lowpass`."""
+    found = re.search(r"Low-pass at \S+ Hz, as the source states\.$", description)
+    return lowpass_in(found[0]) if found else None
 
 
 def _hertz(number: str, kilo: str) -> float:

@@ -85,10 +85,9 @@ def _metadata(file: h5py.File) -> dict[str, Any]:
     found: dict[str, Any] = {
         key: dataset_text(child(file, key)) for key in ("session_description", "identifier")
     }
-    with suppress(ValueError):
-        found["session_start_time"] = datetime.fromisoformat(
-            dataset_text(child(file, "session_start_time"))
-        )
+    for key in ("session_start_time", "timestamps_reference_time"):
+        with suppress(ValueError):
+            found[key] = datetime.fromisoformat(dataset_text(child(file, key)))
     return {key: value for key, value in found.items() if value}
 
 

@@ -19,7 +19,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.filtering import lowpass_in
+from nwbcomp.io.formats.filtering import BY_SERIES, described_lowpass, lowpass_in
 from nwbcomp.io.formats.hdf5_values import (
     child,
     dataset_number,
@@ -91,7 +91,7 @@ class SeriesReader:
         self._size = file.id.get_filesize()
         self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(self._open_dataset)
         self._paths: dict[Any, str] = {}
-        self._filters: dict[str | None, float | None] = {}
+        self._filters: dict[str | None, str] = {}
         self.electrodes = [
             path
             for path, group in self._groups(ICEPHYS)
@@ -148,7 +148,7 @@ class SeriesReader:
             conversion=conversion or 1.0,
             offset=number_attribute(data, "offset") or 0.0,
             path=path,
-            lowpass=self._lowpass(electrode),
+            lowpass=self._lowpass(electrode, group),
         )
         is_voltage = kind == VOLTAGE
         return series(
@@ -208,13 +208,15 @@ class SeriesReader:
             self._paths[key] = text_in(h5py.h5i.get_name(item))
         return self._paths[key]
 
-    def _lowpass(self, electrode: str | None) -> float | None:
+    def _lowpass(self, electrode: str | None, series: h5py.Group) -> float | None:
         """From the electrode's description of its filtering, or from the older one for all."""
         if electrode not in self._filters:
             stated = [member(self.file, f"{at}/filtering") for at in (electrode, ICEPHYS) if at]
             texts = [dataset_text(one) for one in stated if not is_elsewhere(one)]
-            self._filters[electrode] = lowpass_in(texts[0]) if texts else None
-        return self._filters[electrode]
+            self._filters[electrode] = texts[0] if texts else ""
+        if self._filters[electrode] == BY_SERIES:
+            return described_lowpass(text_attribute(series, "description"))
+        return lowpass_in(self._filters[electrode])
 
     def _kind(self, name: str) -> str:
         seen = set()
