@@ -103,4 +103,7 @@ def rate_of(signal: neo.AnalogSignal) -> float:
 
 def start_of(signal: neo.AnalogSignal) -> float:
     """The time of the first sample in seconds."""
-    return float(signal.t_start.rescale(pq.s).magnitude)
+    scale = scale_to(signal.t_start, pq.s)
+    if scale is None:
+        raise InputError(f"the signal starts at {signal.t_start}, which is not a time. Use s.")
+    return float(signal.t_start.magnitude) * scale
