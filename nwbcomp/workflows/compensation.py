@@ -28,11 +28,14 @@ from nwbcomp.workflows.request import Request, file_digest, run_name
 from nwbcomp.workflows.summary import FileSummary, SweepSummary
 
 
-def add_run(source: Path, draft: Draft, request: Request, progress: Progress | None) -> FileSummary:
-    """Compensate a recording, and make `draft` an NWB file of it with the result."""
+def add_run(
+    sources: Sequence[Path] | Path, draft: Draft, request: Request, progress: Progress | None
+) -> FileSummary:
+    """Compensate a recording of one file or several, and store it and the run in `draft`."""
+    sources = [sources] if isinstance(sources, Path) else sources  # TEMPORARY
     recipe = request.recipe
-    with _open_as_nwb(source, request.reading, draft.scratch) as recording:
-        header = _run_header(source, recording, request)
+    with _open_as_nwb(sources, request.reading, draft.scratch) as recording:
+        header = _run_header(sources, recording, request)
         methods = methods_for(recording, request)
         sweeps = methods.skip_uncalibrated(recording.sweeps)
         reads = TwoReads(len(sweeps), progress)
@@ -62,14 +65,16 @@ def add_run(source: Path, draft: Draft, request: Request, progress: Progress | N
     warnings = [*recording.warnings, *methods.warnings]
     done = [SweepSummary.of(record) for record in run.records]
     return FileSummary(
-        source, draft.output, "compensated", header.name, recipe.method, None, warnings, done
+        sources[0], draft.output, "compensated", header.name, recipe.method, None, warnings, done
     )
 
 
 @contextmanager
-def _open_as_nwb(source: Path, reading: ReadOptions, scratch: Path) -> Iterator[OpenRecording]:
+def _open_as_nwb(
+    sources: Sequence[Path], reading: ReadOptions, scratch: Path
+) -> Iterator[OpenRecording]:
     """The recording itself if it is one NWB file, and otherwise a conversion of it at `scratch`."""
-    with open_recording(source, reading) as recording:
+    with open_recording(sources, reading) as recording:
         if all(sweep.skip_reason for sweep in recording.sweeps):
             raise NothingCompensated.of(
                 [SweepRecord(s.name, s.electrode, s.skip_reason) for s in recording.sweeps]
@@ -83,13 +88,13 @@ def _open_as_nwb(source: Path, reading: ReadOptions, scratch: Path) -> Iterator[
             yield converted
 
 
-def _run_header(source: Path, recording: OpenRecording, request: Request) -> Node:
+def _run_header(sources: Sequence[Path], recording: OpenRecording, request: Request) -> Node:
     """The new run without its sweeps: its name, its recipe and its provenance."""
     name = run_name(request.name, list(recording.file.get(f"processing/{MODULE}", ())))
     provenance = Provenance.now(
         next_sequence(recording.file),
         [type(request.method).__module__],
-        source=file_digest(source),
+        source=file_digest(*sources),
         request=request.digest(),
     )
     return run_node(name, request.recipe, provenance, recording.options.to_json())

@@ -93,4 +93,4 @@ def run_request(
     ):
         raise FileError(f"the output {output} is one of the inputs. Name another file.")
     with drafting(source, destination, "compensated") as draft:
-        return add_run(source, draft, request, progress)
+        return add_run([source], draft, request, progress)

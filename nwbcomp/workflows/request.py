@@ -137,7 +137,10 @@ def split_calibration(calibration: Any, sweeps: Any) -> tuple[Path | None, Any]:
     return None, sweeps if calibration is None else calibration
 
 
-def file_digest(path: Path) -> str:
-    """The SHA-256 of a file."""
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+def file_digest(*paths: Path) -> str:
+    """The SHA-256 of a file, or of several laid end to end."""
+    digest = hashlib.sha256()
+    for path in paths:
+        with path.open("rb") as stream:
+            hashlib.file_digest(stream, lambda: digest)
+    return digest.hexdigest()
