@@ -1,6 +1,6 @@
 """The path of a sweep from file to file: open, group, estimate, apply, assess, write."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
