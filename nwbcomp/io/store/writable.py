@@ -2,6 +2,7 @@
 
 After a failed write the HDF5 library cannot close its file, and brings the process down. So it is
 never told of one: what did not fit is kept in memory, and the error is raised by us.
+tests/io/store/test_writable.py notices when HDF5 can do without this.
 """
 
 import io
@@ -38,10 +39,6 @@ class _Forgiving(io.FileIO):
         super().__init__(path, mode)
         self._error: OSError | None = None
         self._kept: list[tuple[int, bytes]] = []
-
-    def __repr__(self) -> str:
-        """h5py takes this for the file's name, and PyNWB wants that to end in .nwb."""
-        return f"draft-{id(self)}.nwb"
 
     def check(self) -> None:
         if self._error:
