@@ -1,11 +1,14 @@
 """Adding a tree of nodes to an ``NWBFile`` in memory, which its owner then writes."""
 
+import gc
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pynwb
+from hdmf.build import BuildManager
 
-from nwbcomp.io.store import extension
+from nwbcomp.io.store import schema
 from nwbcomp.io.store.hdf5 import compression
 from nwbcomp.io.store.nodes import (
     MODULE,
@@ -22,18 +25,45 @@ from nwbcomp.io.store.nodes import (
 
 def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
     """Add `node` under ``processing/icephys``, and return its container."""
-    extension.register()
-    container = _container(node)
+    if NAMESPACE not in pynwb.available_namespaces():
+        pynwb.load_namespaces(str(schema.namespace_path()))
+    _register_with_open_writers()
+    # A file that was read is written with its reader's classes, which its earlier runs have too.
+    reader = nwbfile.get_read_io()
+    class_of = reader.manager.type_map.get_dt_container_cls if reader else pynwb.get_class
+    container = _container(node, class_of)
     if MODULE not in nwbfile.processing:
         nwbfile.create_processing_module(MODULE, MODULE_DESCRIPTION)
     nwbfile.processing[MODULE].add(container)
     return container
 
 
-def _container(node: Node) -> Any:
-    cls = pynwb.get_class(node.type, NAMESPACE)
+def _register_with_open_writers() -> None:
+    """Tell every reader and writer that is open already of our types.
+
+    Each copied PyNWB's types when it was opened. Without ours, it silently writes a run as an
+    empty container, or fails midway through an export. ``nwbfile.read_io`` leads only to a reader,
+    and nothing public to the writer of a new file or of an export, so all objects are searched.
+    tests/io/store/test_containers.py notices when HDMF makes that needless, or not enough.
+    """
+    classes = {name: pynwb.get_class(name, NAMESPACE) for name in schema.own_types()}
+    for type_map in [one.type_map for one in gc.get_objects() if type(one) is BuildManager]:
+        known = type_map.namespace_catalog.namespaces
+        if "core" not in known:
+            continue
+        if NAMESPACE not in known:
+            type_map.load_namespaces(str(schema.namespace_path()))
+        # One that has read a run keeps its own classes, or it could not write that run again.
+        own = type_map.get_dt_container_cls("ElectrodeCompensation", NAMESPACE, autogen=False)
+        if not isinstance(own, type):
+            for name, cls in classes.items():
+                type_map.register_container_type(NAMESPACE, name, cls)
+
+
+def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
+    cls = class_of(node.type, NAMESPACE)
     fields = {**node.attributes, **node.datasets, **node.links}
-    children = [_container(child) for child in node.children]
+    children = [_container(child, class_of) for child in node.children]
     arguments: dict[str, Any] = {}
     if isinstance(node, Data):
         fields["data"] = node.data

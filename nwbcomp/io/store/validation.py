@@ -13,7 +13,7 @@ import numpy as np
 from hdmf.build import DatasetBuilder, GroupBuilder, LinkBuilder, ReferenceBuilder
 from hdmf.validate import ValidatorMap
 
-from nwbcomp.io.store import extension
+from nwbcomp.io.store import schema
 
 _ELSEWHERE = "(elsewhere)"
 _TRACE = "CompensatedCurrentClampSeries"
@@ -21,7 +21,7 @@ _TRACE = "CompensatedCurrentClampSeries"
 
 def findings(path: Path, added: Collection[str]) -> list[str]:
     """What is not valid in the groups of a file that have the paths `added`."""
-    validator = ValidatorMap(extension.namespace())
+    validator = ValidatorMap(schema.namespace())
     with h5py.File(path, "r") as file:
         errors = [error for group in added for error in validator.validate(_group(file[group]))]
     return [str(error) for error in errors if not str(error.location).startswith(_ELSEWHERE)]
@@ -67,16 +67,19 @@ def _dataset(name: str, dataset: h5py.Dataset) -> DatasetBuilder:
 
 
 def _attributes(item: h5py.HLObject) -> dict[str, Any]:
-    return {
+    found = {
         name: _stand_in(item.file[value]) if isinstance(value, h5py.Reference) else value
         for name, value in item.attrs.items()
     }
+    if "neurodata_type" in found:
+        found["data_type"] = found.pop("neurodata_type")
+    return found
 
 
 def _stand_in(target: h5py.HLObject) -> GroupBuilder:
     """What a link or a reference leads to, with nothing but its type."""
     kind = target.attrs.get("neurodata_type")
-    if not isinstance(kind, str) or kind not in extension.namespace().get_registered_types():
-        # A type of another extension, or of an early release, which the reader has accepted.
+    if not isinstance(kind, str) or kind not in schema.namespace().get_registered_types():
+        # A type that we do not build on, which the reader has accepted.
         kind = "TimeSeries" if "data" in target else "IntracellularElectrode"
-    return GroupBuilder(_ELSEWHERE, attributes={"neurodata_type": kind})
+    return GroupBuilder(_ELSEWHERE, attributes={"data_type": kind})

@@ -1,0 +1,70 @@
+"""A run that is added in memory is written whole, whenever the writer was opened.
+
+Each case is a process of its own, since PyNWB keeps the types that it has been told of.
+"""
+
+import subprocess
+import sys
+
+import h5py
+import pynwb
+import pytest
+
+import nwbcomp
+
+START = """
+import sys
+from datetime import UTC, datetime
+import pynwb, quantities as pq, nwbcomp
+source, output = sys.argv[1:]
+results = nwbcomp.compensate(nwbcomp.read(source), method=nwbcomp.Bridge(resistance=40 * pq.MOhm))
+new = pynwb.NWBFile("New.", "new", datetime(2024, 3, 1, tzinfo=UTC))
+new.create_icephys_electrode(name="pipette", description="", device=new.create_device(name="amp"))
+"""
+WRITER_FIRST = """
+with pynwb.NWBHDF5IO(output, "w") as io:
+    nwbcomp.add_to_nwbfile(new, results, name="added")
+    io.write(new)
+"""
+WRITER_LAST = """
+nwbcomp.add_to_nwbfile(new, results, name="added")
+with pynwb.NWBHDF5IO(output, "w") as io:
+    io.write(new)
+"""
+EXPORT = """
+with pynwb.NWBHDF5IO(source) as io, pynwb.NWBHDF5IO(output, "w") as writer:
+    nwbfile = io.read()
+    nwbcomp.add_to_nwbfile(nwbfile, results, name="added")
+    writer.export(io, nwbfile, write_args={"link_data": False})
+"""
+UNREGISTERED = """
+from nwbcomp.io.store import containers
+containers._register_with_open_writers = lambda: None
+"""
+
+
+def run(script, source):
+    output = source.with_name("new.nwb")
+    subprocess.run([sys.executable, "-c", START + script, source, output], check=True)
+    return output
+
+
+def replayed(path):
+    assert pynwb.validate(path=str(path)) == []
+    return [(check.name, check.ok, check.replayed) for check in nwbcomp.verify(path).runs]
+
+
+@pytest.mark.parametrize("script", [WRITER_FIRST, WRITER_LAST], ids=["first", "last"])
+def test_a_new_file(raw_file, script):
+    assert replayed(run(script, raw_file)) == [("added", True, 4)]
+
+
+def test_an_export_that_rebuilds_everything_keeps_the_earlier_run(done_file):
+    output = run(EXPORT, done_file)
+    assert replayed(output) == [("compensation", True, 4), ("added", True, 4)]
+
+
+def test_a_writer_that_is_opened_first_has_to_be_searched_for(raw_file):
+    """Once this fails with the oldest HDMF that we allow, the search for writers can go."""
+    with h5py.File(run(UNREGISTERED + WRITER_FIRST, raw_file)) as file:
+        assert len(file["processing/icephys/added"]) == 0
