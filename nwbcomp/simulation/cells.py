@@ -9,8 +9,11 @@ from scipy.special import expit, exprel
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array
-from nwbcomp.simulation.membrane import Channel, Firing, Kinetics, Membrane
-from nwbcomp.simulation.parts import Part, quantity, whole
+from nwbcomp.simulation.membrane import ExponentialFiring, GatedChannel, Kinetics, Membrane
+from nwbcomp.simulation.parts import Part, check_integer, quantity
+
+# Far more than a smooth cable needs; each one costs time in every step.
+_MOST_COMPARTMENTS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,11 +23,20 @@ class Dendrite(Part):
     Parameters
     ----------
     capacitance : Quantity
-        Of the whole cable.
+        Of the whole cable. Any unit of capacitance; by default 120 pF.
     axial_resistance : Quantity
-        From the soma to the last compartment.
+        From the soma to the last compartment. Any unit of resistance; by default 150 MOhm.
     compartments : int
         With one, the cell is the classic two-compartment model.
+
+    Examples
+    --------
+    A dendrite draws current, so that 100 pA move a soma of 100 MOhm by less than 10 mV.
+
+    >>> from nwbcomp import simulation as sim
+    >>> cell = sim.PassiveCell(dendrite=sim.Dendrite())
+    >>> round(float(sim.Rig(cell).record(sim.step(0.3 * pq.s)).unfiltered.max()), 1)
+    -64.2
     """
 
     capacitance: pq.Quantity = quantity(120, pq.pF)
@@ -33,29 +45,44 @@ class Dendrite(Part):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole(self.compartments, "compartments", 1, 1000)
+        check_integer(self.compartments, "compartments", 1, _MOST_COMPARTMENTS)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Cell(Part, ABC):
+class SimulatedCell(Part, ABC):
     """What every model cell is to a rig."""
 
     @abstractmethod
     def membrane(self) -> Membrane:
-        """The cell's equations."""
+        """The cell's equations.
+
+        Returns
+        -------
+        Membrane
+            Its compartments, channels and firing rule, in SI units.
+        """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PassiveCell(Cell):
+class PassiveCell(SimulatedCell):
     """A resistor and a capacitor.
 
     Parameters
     ----------
-    resistance, capacitance : Quantity
-        Of the soma alone.
+    resistance : Quantity
+        Of the soma alone. Any unit of resistance; by default 100 MOhm.
+    capacitance : Quantity
+        Of the soma alone. Any unit of capacitance; by default 100 pF.
     rest : Quantity
-        The resting potential.
+        The resting potential. Any unit of voltage; by default -70 mV.
     dendrite : Dendrite, optional
+        A cable on the soma.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.PassiveCell(resistance=150 * pq.MOhm))
+    >>> round(float(rig.record(sim.step(0.3 * pq.s, amplitude=100 * pq.pA)).unfiltered.max()), 1)
+    -55.0
     """
 
     resistance: pq.Quantity = quantity(100, pq.MOhm)
@@ -65,12 +92,20 @@ class PassiveCell(Cell):
 
     def membrane(self) -> Membrane:
         leak = 1 / self.si("resistance")
-        return _passive(self.si("capacitance"), leak, self.si("rest"), self.dendrite)
+        return _build_passive(self.si("capacitance"), leak, self.si("rest"), self.dendrite)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RothmanManisCell(Cell):
-    """The type I-c cell of the cochlear nucleus (Rothman and Manis 2003): 12 pF, 450 MOhm."""
+class RothmanManisCell(SimulatedCell):
+    """The type I-c cell of the cochlear nucleus (Rothman and Manis 2003): 12 pF, 450 MOhm.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.RothmanManisCell())
+    >>> len(rig.record(sim.step(0.5 * pq.s, amplitude=50 * pq.pA)).spikes)
+    15
+    """
 
     def membrane(self) -> Membrane:
         m = _rothman_manis_gate(-38, 7, 10, (5, 18), (36, 25), 0.04)
@@ -79,16 +114,16 @@ class RothmanManisCell(Cell):
         p = _rothman_manis_gate(-23, 6, 100, (4, 32), (5, 22), 5)
         r = _rothman_manis_gate(-76, -7, 1e5, (237, 12), (17, 14), 25)
         channels = [
-            Channel(1000e-9, 0.055, [(m, 3), (h, 1)]),
-            Channel(0.85 * 150e-9, -0.070, [(n, 2)]),
-            Channel(0.15 * 150e-9, -0.070, [(p, 1)]),
-            Channel(0.5e-9, -0.043, [(r, 1)]),
+            GatedChannel(1000e-9, 0.055, [(m, 3), (h, 1)]),  # Sodium.
+            GatedChannel(0.85 * 150e-9, -0.070, [(n, 2)]),  # High-threshold potassium,
+            GatedChannel(0.15 * 150e-9, -0.070, [(p, 1)]),  # in two parts.
+            GatedChannel(0.5e-9, -0.043, [(r, 1)]),  # Hyperpolarisation-activated.
         ]
         return Membrane([12e-12], [2e-9], [], -0.065, channels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CorticalCell(Cell):
+class CorticalCell(SimulatedCell):
     """A regular-spiking, adapting soma of 60 pF on a passive dendrite: about 100 MOhm in all.
 
     Its sodium and potassium currents have the kinetics of Traub and Miles, and a slow potassium
@@ -97,21 +132,29 @@ class CorticalCell(Cell):
     Parameters
     ----------
     dendrite : Dendrite or None
+        By default ``Dendrite()``; None leaves the soma alone.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> recording = sim.Rig(sim.CorticalCell()).record(sim.step(0.5 * pq.s, amplitude=400 * pq.pA))
+    >>> np.diff(recording.spikes.rescale(pq.ms).magnitude)[:4].round()  # The intervals lengthen.
+    array([ 8.,  9., 14., 49.])
     """
 
     dendrite: Dendrite | None = field(default_factory=Dendrite)
 
     def membrane(self) -> Membrane:
         channels = [
-            Channel(4000e-9, 0.050, [(_sodium_activation, 3), (_sodium_inactivation, 1)]),
-            Channel(500e-9, -0.090, [(_potassium_activation, 4)]),
-            Channel(25e-9, -0.090, [(_slow_potassium_activation, 1)]),
+            GatedChannel(4000e-9, 0.050, [(_sodium_activation, 3), (_sodium_inactivation, 1)]),
+            GatedChannel(500e-9, -0.090, [(_potassium_activation, 4)]),
+            GatedChannel(25e-9, -0.090, [(_slow_potassium_activation, 1)]),
         ]
-        return replace(_passive(60e-12, 3e-9, -0.068, self.dendrite), channels=channels)
+        return replace(_build_passive(60e-12, 3e-9, -0.068, self.dendrite), channels=channels)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AdaptiveThresholdCell(Cell):
+class AdaptiveThresholdCell(SimulatedCell):
     """The exponential integrate-and-fire cell of Rossant et al. (2012), figure 8E-G.
 
     It has 100 MOhm and 5 ms, rests at -70 mV and is reset there. Its threshold relaxes towards
@@ -119,8 +162,18 @@ class AdaptiveThresholdCell(Cell):
 
     Parameters
     ----------
-    inactivation_slope, threshold_time : Quantity
-        The paper's k_i and tau, for which it gives no values.
+    inactivation_slope : Quantity
+        The paper's k_i, for which it gives no value. Any unit of voltage; by default 5 mV.
+    threshold_time : Quantity
+        The paper's tau, for which it gives none either. Any unit of time; by default 5 ms.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.AdaptiveThresholdCell())
+    >>> recording = rig.record(sim.step(0.5 * pq.s, amplitude=50 * pq.pA))
+    >>> round(float(recording.threshold.min())), round(float(recording.threshold.max()))
+    (-64, -62)
     """
 
     inactivation_slope: pq.Quantity = quantity(5, pq.mV)
@@ -128,15 +181,16 @@ class AdaptiveThresholdCell(Cell):
 
     def membrane(self) -> Membrane:
         def shift(v: Array) -> tuple[Array, Array]:
+            # theta_inf - V_T = k_a log(1 + exp((V - V_i) / k_i)); k_a = 4.3 mV, V_i = -69 mV.
             steady = 4.3e-3 * np.logaddexp(0, (v + 69) / (self.si("inactivation_slope") * 1e3))
             return steady, np.full_like(v, self.si("threshold_time") * 1e3)
 
-        firing = Firing(slope_factor=1e-3, threshold=-0.067, reset=-0.070, refractory=1e-3)
+        firing = ExponentialFiring(1e-3, threshold=-0.067, reset=-0.070, refractory=1e-3)
         return Membrane([50e-12], [10e-9], [], -0.070, firing=firing, threshold_shift=shift)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RefractoryEIFCell(Cell):
+class RefractoryEIFCell(SimulatedCell):
     """The refractory exponential integrate-and-fire cell of Badel et al. (2008), figures 2 and 3.
 
     ``dV/dt = (E - V + D exp((V - T) / D)) / tau + I / C``, where 1/tau, E and T jump at each
@@ -144,16 +198,30 @@ class RefractoryEIFCell(Cell):
 
     Parameters
     ----------
-    capacitance, time_constant, rest, threshold, slope_factor : Quantity
-        C, tau, E, T and D, long after a spike.
+    capacitance, time_constant : Quantity
+        C and tau, long after a spike. Any units of capacitance and time; by default 260 pF and
+        17.2 ms.
+    rest, threshold, slope_factor : Quantity
+        E, T and D, likewise. Any unit of voltage; by default -57, -42 and 1.51 mV.
     reset, refractory : Quantity
-        The potential falls from the peak to `reset` in this time.
+        The potential falls from the peak to `reset` in this time. Any units of voltage and
+        time; by default -38 mV and 2 ms.
     leak_jump, leak_decay : Quantity
-        The change of 1/tau, and its time constant.
+        The change of 1/tau, and its time constant. Any units of frequency and time; by default
+        0.05 per ms and 20 ms.
     rest_jumps, rest_decays : Quantity
-        Likewise for E, with two terms.
+        Likewise for E, with two terms. Any units of voltage and time; by default 49.8 and -42.7
+        mV, and 32.8 and 42.9 ms.
     threshold_jump, threshold_decay : Quantity
-        Likewise for T.
+        Likewise for T; by default 18.4 mV and 14 ms.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.RefractoryEIFCell())
+    >>> recording = rig.record(sim.step(0.5 * pq.s, amplitude=400 * pq.pA))
+    >>> len(recording.spikes), round(float(recording.threshold.max()))
+    (12, -24)
     """
 
     capacitance: pq.Quantity = quantity(260, pq.pF)
@@ -178,8 +246,8 @@ class RefractoryEIFCell(Cell):
     def membrane(self) -> Membrane:
         si, capacitance = self.si, self.si("capacitance")
         return replace(
-            _passive(capacitance, capacitance / si("time_constant"), si("rest"), None),
-            firing=Firing(*map(si, Firing._fields)),
+            _build_passive(capacitance, capacitance / si("time_constant"), si("rest"), None),
+            firing=ExponentialFiring(*map(si, ExponentialFiring._fields)),
             relaxations=[
                 (capacitance * si("leak_jump"), si("leak_decay")),
                 *zip(si("rest_jumps"), si("rest_decays"), strict=True),
@@ -188,7 +256,9 @@ class RefractoryEIFCell(Cell):
         )
 
 
-def _passive(capacitance: float, leak: float, rest: float, dendrite: Dendrite | None) -> Membrane:
+def _build_passive(
+    capacitance: float, leak: float, rest: float, dendrite: Dendrite | None
+) -> Membrane:
     if dendrite is None:
         return Membrane([capacitance], [leak], [], rest)
     if not isinstance(dendrite, Dendrite):
@@ -208,6 +278,14 @@ def _rothman_manis_gate(
     floor: float,
     exponent: float = 1.0,
 ) -> Kinetics:
+    """The form that all this model's gates share, in mV and ms.
+
+    With `rising` as (a, b) and `falling` as (c, d)::
+
+        x_inf = (1 + exp(-(V - half) / slope)) ** -exponent
+        tau_x = scale / (a exp((V + 60) / b) + c exp(-(V + 60) / d)) + floor
+    """
+
     def kinetics(v: Array) -> tuple[Array, Array]:
         u = v + 60
         speed = rising[0] * np.exp(u / rising[1]) + falling[0] * np.exp(-u / falling[1])
@@ -216,20 +294,21 @@ def _rothman_manis_gate(
     return kinetics
 
 
-def _from_rates(opening: Array, closing: Array) -> tuple[Array, Array]:
+def _convert_rates(opening: Array, closing: Array) -> tuple[Array, Array]:
+    """A gate's steady state and time constant, from its alpha and beta per ms."""
     return opening / (opening + closing), 1 / (opening + closing)
 
 
 def _sodium_activation(v: Array) -> tuple[Array, Array]:
-    return _from_rates(1.28 / exprel(-(v + 45) / 4), 1.4 / exprel((v + 18) / 5))
+    return _convert_rates(1.28 / exprel(-(v + 45) / 4), 1.4 / exprel((v + 18) / 5))
 
 
 def _sodium_inactivation(v: Array) -> tuple[Array, Array]:
-    return _from_rates(0.128 * np.exp(-(v + 41) / 18), 4 * expit((v + 18) / 5))
+    return _convert_rates(0.128 * np.exp(-(v + 41) / 18), 4 * expit((v + 18) / 5))
 
 
 def _potassium_activation(v: Array) -> tuple[Array, Array]:
-    return _from_rates(0.16 / exprel(-(v + 43) / 5), 0.5 * np.exp(-(v + 48) / 40))
+    return _convert_rates(0.16 / exprel(-(v + 43) / 5), 0.5 * np.exp(-(v + 48) / 40))
 
 
 def _slow_potassium_activation(v: Array) -> tuple[Array, Array]:

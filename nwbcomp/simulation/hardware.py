@@ -10,7 +10,12 @@ from scipy import signal
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array
-from nwbcomp.simulation.parts import Part, quantity, whole
+from nwbcomp.simulation.parts import Part, check_integer, quantity
+
+# The filters of patch-clamp rigs have up to eight poles.
+_MOST_POLES = 8
+# After this many of its slowest time constants, a filter has settled to a part in 1e10.
+_SETTLED_TIME_CONSTANTS = 25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,21 +25,35 @@ class Pipette(Part):
     Parameters
     ----------
     resistance : Quantity
-        One value, or one for each of `times`.
+        One value, or one for each of `times`. Any unit of resistance; by default 30 MOhm.
     capacitance : Quantity
-        What neutralisation has left. It stays as the resistance changes.
+        What neutralisation has left. It stays as the resistance changes. Any unit of
+        capacitance; by default 3 pF.
     times : Quantity, optional
         When the resistance has each value, on the clock of the injected current. It changes
-        linearly in between, so two equal times make a jump.
+        linearly in between, so two equal times make a jump. Any unit of time.
     tip_resistance, tip_capacitance : Quantity
-        A second stage, between the first and the cell.
+        A second stage, between the first and the cell. Any units of resistance and capacitance;
+        by default there is none.
     branch_resistance, branch_inductance : Quantity, optional
         In series with each other, across the last stage's resistance. They give the resonance
-        that Rössert et al. (2009) found in sharp electrodes.
+        that Rössert et al. (2009) found in sharp electrodes. Any units of resistance and
+        inductance.
     nonlinearity : Quantity
-        The change of resistance per unit of current: the lambda of Brette et al. (2008).
+        The change of resistance per unit of current: the lambda of Brette et al. (2008). Any
+        unit of resistance per current; by default zero.
     nonlinearity_time : Quantity
-        The time constant with which the resistance follows the current.
+        The time constant with which the resistance follows the current. Any unit of time; by
+        default 100 ms.
+
+    Examples
+    --------
+    A pipette that clogs from 20 to 60 MOhm in four seconds:
+
+    >>> from nwbcomp import simulation as sim
+    >>> pipette = sim.Pipette([20, 60] * pq.MOhm, times=[0, 4] * pq.s)
+    >>> pipette.resistance_at(np.array([0.0, 1.0, 10.0])) / 1e6
+    array([20., 30., 60.])
     """
 
     resistance: pq.Quantity = quantity(30, pq.MOhm, many=True)
@@ -60,7 +79,18 @@ class Pipette(Part):
             raise InputError("tip_capacitance is set, but a second stage needs a tip_resistance.")
 
     def resistance_at(self, times: Array) -> Array:
-        """The first stage's ohms at `times` in seconds, with no current flowing."""
+        """The first stage's resistance, with no current flowing.
+
+        Parameters
+        ----------
+        times : ndarray
+            In seconds.
+
+        Returns
+        -------
+        ndarray
+            Ohms at each time.
+        """
         known = self.si("times")
         return np.interp(times, [0.0] if known is None else known, self.si("resistance"))
 
@@ -72,17 +102,32 @@ class Amplifier(Part):
     Parameters
     ----------
     bridge : Quantity
-        The bridge balance: this times the current is subtracted before the filter.
+        The bridge balance: this times the current is subtracted before the filter. Any unit of
+        resistance; by default zero.
     cutoff : Quantity or None
-        Where the Bessel low-pass is 3 dB down; None for no filter.
+        Where the Bessel low-pass is 3 dB down; None for no filter. Any unit of frequency; by
+        default 10 kHz.
     poles : int
-        The order of the Bessel filters.
+        The order of the Bessel filters, from 1 to 8.
     delay : Quantity
-        How much later than the stored current the voltage is; any fraction of a sample.
+        How much later than the stored current the voltage is, to any fraction of a sample. Any
+        unit of time; by default zero.
     noise : Quantity
-        The standard deviation of white noise on each sample of the voltage.
+        The standard deviation of white noise on each sample of the voltage. Any unit of
+        voltage; by default 0.05 mV.
     monitor_cutoff, monitor_noise : Quantity, optional
         A filter and noise on the stored current, as when it is measured and not the command.
+        Any units of frequency and current.
+
+    Examples
+    --------
+    A bridge of 20 MOhm leaves 10 of the pipette's 30, so 100 pA into the bath show as 1 mV.
+
+    >>> from nwbcomp import simulation as sim
+    >>> amplifier = sim.Amplifier(bridge=20 * pq.MOhm, noise=0 * pq.mV)
+    >>> recording = sim.Rig(None, amplifier=amplifier).record(sim.step(0.1 * pq.s))
+    >>> round(float(recording.voltage.magnitude[1000, 0]), 2)
+    1.0
     """
 
     bridge: pq.Quantity = quantity(0, pq.MOhm, "not negative")
@@ -95,7 +140,7 @@ class Amplifier(Part):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole(self.poles, "poles", 1, 8)
+        check_integer(self.poles, "poles", 1, _MOST_POLES)
 
     @classmethod
     def perfect(cls) -> Self:
@@ -103,22 +148,57 @@ class Amplifier(Part):
         return cls(cutoff=None, noise=0 * pq.mV)
 
     def voltage_taps(self, step: float) -> Array:
-        """The filter and the delay, exact for a signal that is linear between its samples."""
-        ramp = _response(self.si("cutoff"), self.poles, self.si("delay"), step, ramp=True)
+        """The filter and the delay, exact for a signal that is linear between its samples.
+
+        Parameters
+        ----------
+        step : float
+            The seconds between samples.
+
+        Returns
+        -------
+        ndarray
+            A weight for each lag from zero on. They sum to one.
+        """
+        ramp = _sample_filter(self.si("cutoff"), self.poles, self.si("delay"), step, ramp=True)
         return np.diff(ramp, 2, prepend=[0, 0])[1:] / step
 
     def held_taps(self, step: float) -> Array:
-        """The filter and the delay, exact for a signal that is held between its samples."""
-        return np.diff(_response(self.si("cutoff"), self.poles, self.si("delay"), step), prepend=0)
+        """The filter and the delay, exact for a signal that is held between its samples.
+
+        Parameters
+        ----------
+        step : float
+            The seconds between samples.
+
+        Returns
+        -------
+        ndarray
+            A weight for each lag from zero on. They sum to one.
+        """
+        return np.diff(
+            _sample_filter(self.si("cutoff"), self.poles, self.si("delay"), step), prepend=0
+        )
 
     def monitor_taps(self, step: float) -> Array:
-        """From the command to the stored current."""
+        """From the command to the stored current.
+
+        Parameters
+        ----------
+        step : float
+            The seconds between samples.
+
+        Returns
+        -------
+        ndarray
+            A weight for each lag from zero on. They sum to one.
+        """
         if self.monitor_cutoff is None:
             return np.ones(1)
-        return np.diff(_response(self.si("monitor_cutoff"), self.poles, 0.0, step), prepend=0)
+        return np.diff(_sample_filter(self.si("monitor_cutoff"), self.poles, 0.0, step), prepend=0)
 
 
-def _response(
+def _sample_filter(
     cutoff: float | None, poles: int, delay: float, step: float, ramp: bool = False
 ) -> Array:
     """A delayed Bessel filter's response to a unit step or ramp, until it has settled."""
@@ -128,7 +208,7 @@ def _response(
     _, roots, gain = signal.besselap(poles, norm="mag")
     residues = gain / np.prod(roots[:, None] - roots + np.eye(poles), axis=1)
     speed = 2 * np.pi * cutoff
-    settled = delay + 25 / (speed * -roots.real.max())
+    settled = delay + _SETTLED_TIME_CONSTANTS / (speed * -roots.real.max())
     times = speed * np.maximum(np.arange(ceil(settled / step) + 3) * step - delay, 0)[:, None]
     risen = np.expm1(roots * times)
     terms = (risen / roots - times) / speed if ramp else risen

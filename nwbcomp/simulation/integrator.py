@@ -8,117 +8,126 @@ ring however small a capacitance is. Gates move half a step out of phase with th
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
-from nwbcomp.simulation.membrane import LOWEST, POINTS, SPACING, Firing
+from nwbcomp.simulation.membrane import (
+    TABLE_LOWEST_V,
+    TABLE_ROWS,
+    TABLE_SPACING_V,
+    ExponentialFiring,
+)
 
 #: The columns of the inputs, one row per sample.
 COMMAND, SET_RESISTANCE, SYNAPTIC_CONDUCTANCE, SYNAPTIC_DRIVE = range(4)
 #: The columns of the outputs. `PEAK` is how long before the sample a spike peaked, or zero.
 RAW, MEMBRANE, UNFILTERED, CELL_CURRENT, RESISTANCE, THRESHOLD, PEAK = range(7)
-#: The entries of `State.scalars`.
+#: The entries of `ChainState.scalars`.
 SLOW_CURRENT, BRANCH_CURRENT, CLAMPED_FOR, IN_SPIKE, CURSOR = range(5)
 
+# The weight that makes the two stages second-order and L-stable.
 _GAMMA = 1 - math.sqrt(0.5)
 # An integrate-and-fire cell's spike rises no faster than a real one, and to this height.
-_STEEPEST, _SPIKE_HEIGHT = 300.0, 0.03
+_STEEPEST_RISE_V_PER_S, _PEAK_V = 300.0, 0.03
 # A maximum above the first is a spike; the next needs a fall below the second.
-_SPIKE_ABOVE, _SPIKE_ENDS = -0.01, -0.025
-_SMALLEST_RESISTANCE = 1e3
-_CLAMP_CONDUCTANCE = 1e3
+_SPIKE_ABOVE_V, _SPIKE_ENDS_V = -0.01, -0.025
+# A strong current could take a nonlinear pipette's resistance to zero or below.
+_SMALLEST_RESISTANCE_OHM = 1e3
+# So much more than any other conductance that the soma follows the fall from peak to reset.
+_CLAMP_SIEMENS = 1e3
 
 
-class Circuit(NamedTuple):
+class NodeChain(NamedTuple):
     """What stays the same during a recording."""
 
     step: float
-    substeps: int
-    soma: int
+    substeps: int  # Steps in a sample.
+    soma: int  # Its place among the nodes; those before it are the pipette's.
     rest: float
-    firing: Firing
+    firing: ExponentialFiring
     nonlinearity: float
     following: float  # The share of the way to the current that the nonlinearity goes in a sample.
     branch: float  # The inductive branch's conductance.
     branch_steps: float  # Its time constant, in steps.
     nodes: Array  # Rows: capacitance, leak, conductance to the next node.
     channels: Array  # Columns: conductance, reversal, then the power of each gate.
-    tables: Array
+    tables: Array  # See `Membrane.tabulate_gates`.
     relaxations: Array  # Rows: amplitude, and what remains of it after a step.
-    taps: Array
+    taps: Array  # The amplifier's filter and delay, one tap per step.
 
 
-class State(NamedTuple):
+class ChainState(NamedTuple):
     """What changes."""
 
     potentials: Array
-    gates: Array
-    relaxing: Array
+    gates: Array  # The threshold's shift, then the channels' gates.
+    relaxing: Array  # What remains of each of `Membrane.relaxations`.
     scalars: Array
     history: Array  # The first node and the soma, newest first from the cursor, written twice.
-    work: Array
+    work: Array  # Room for `_solve`, so that a step allocates nothing.
 
 
 @compiled()
-def advance(circuit: Circuit, state: State, inputs: Array, outputs: Array) -> None:
+def advance(chain: NodeChain, state: ChainState, inputs: Array, outputs: Array) -> None:
     """Hold each row of `inputs` for one sample, and write the values at its end to `outputs`."""
     v, gates, relaxing, scalars, history, work = state
-    soma, firing, taps = circuit.soma, circuit.firing, circuit.taps
-    capacitances, leaks = circuit.nodes[0], circuit.nodes[1]
+    soma, firing, taps = chain.soma, chain.firing, chain.taps
+    capacitances, leaks = chain.nodes[0], chain.nodes[1]
     diagonal, sources, links = work[0], work[1], work[2]
     for node in range(len(v)):
-        links[node] = circuit.nodes[2, node]
-    decayed = 1 - math.exp(-1 / circuit.branch_steps)
-    remembered = decayed * circuit.branch_steps
+        links[node] = chain.nodes[2, node]
+    decayed = 1 - math.exp(-1 / chain.branch_steps)
+    remembered = decayed * chain.branch_steps
     cursor, tip = int(scalars[CURSOR]), soma - 1
 
     for k in range(len(inputs)):
-        scalars[SLOW_CURRENT] += circuit.following * (inputs[k, COMMAND] - scalars[SLOW_CURRENT])
-        resistance = inputs[k, SET_RESISTANCE] + circuit.nonlinearity * scalars[SLOW_CURRENT]
-        links[0] = 1 / max(resistance, _SMALLEST_RESISTANCE)
-        direct = links[0] if tip == 0 else circuit.nodes[2, tip]
-        outputs[k, RESISTANCE] = 1 / (direct + circuit.branch) + tip / links[0]
-        links[tip] = direct + (1 - remembered) * circuit.branch
+        scalars[SLOW_CURRENT] += chain.following * (inputs[k, COMMAND] - scalars[SLOW_CURRENT])
+        resistance = inputs[k, SET_RESISTANCE] + chain.nonlinearity * scalars[SLOW_CURRENT]
+        links[0] = 1 / max(resistance, _SMALLEST_RESISTANCE_OHM)
+        direct = links[0] if tip == 0 else chain.nodes[2, tip]
+        outputs[k, RESISTANCE] = 1 / (direct + chain.branch) + tip / links[0]
+        links[tip] = direct + (1 - remembered) * chain.branch
         threshold = outputs[k, PEAK] = 0.0
 
-        for substep in range(circuit.substeps):
+        for substep in range(chain.substeps):
             before = v[soma]
-            conductance, drive = _channels(circuit.channels, circuit.tables, gates, before)
+            conductance, drive = _advance_gates(chain.channels, chain.tables, gates, before)
             for node in range(len(v)):
-                diagonal[node], sources[node] = leaks[node], leaks[node] * circuit.rest
+                diagonal[node], sources[node] = leaks[node], leaks[node] * chain.rest
             if firing.slope_factor > 0:
-                for term in range(4):
-                    relaxing[term] *= circuit.relaxations[1, term]
+                # C dV/dt = g (E - V + D exp((V - T) / D)) + I, where g, E and T relax after a
+                # spike (Badel et al. 2008).
+                for term in range(len(relaxing)):
+                    relaxing[term] *= chain.relaxations[1, term]
                 threshold = firing.threshold + gates[0] + relaxing[3]
                 diagonal[soma] += relaxing[0]
                 onset = firing.slope_factor * math.exp((before - threshold) / firing.slope_factor)
-                sources[soma] = diagonal[soma] * (circuit.rest + relaxing[1] + relaxing[2])
-                sources[soma] += min(diagonal[soma] * onset, capacitances[soma] * _STEEPEST)
-                if before >= _SPIKE_HEIGHT and scalars[CLAMPED_FOR] <= 0:
+                sources[soma] = diagonal[soma] * (chain.rest + relaxing[1] + relaxing[2])
+                steepest = capacitances[soma] * _STEEPEST_RISE_V_PER_S
+                sources[soma] += min(diagonal[soma] * onset, steepest)
+                if before >= _PEAK_V and scalars[CLAMPED_FOR] <= 0:
                     scalars[CLAMPED_FOR] = firing.refractory
-                    for term in range(4):
-                        relaxing[term] = circuit.relaxations[0, term]
+                    for term in range(len(relaxing)):
+                        relaxing[term] = chain.relaxations[0, term]
                 if scalars[CLAMPED_FOR] > 0:
-                    scalars[CLAMPED_FOR] -= circuit.step
+                    scalars[CLAMPED_FOR] -= chain.step
                     left = max(scalars[CLAMPED_FOR], 0.0) / firing.refractory
-                    conductance = _CLAMP_CONDUCTANCE
-                    drive = conductance * (firing.reset + (_SPIKE_HEIGHT - firing.reset) * left**2)
+                    conductance = _CLAMP_SIEMENS
+                    drive = conductance * (firing.reset + (_PEAK_V - firing.reset) * left**2)
             diagonal[soma] += conductance + inputs[k, SYNAPTIC_CONDUCTANCE]
             sources[soma] += drive + inputs[k, SYNAPTIC_DRIVE]
             sources[0] += inputs[k, COMMAND]
             sources[tip] -= remembered * scalars[BRANCH_CURRENT]
             sources[soma] += remembered * scalars[BRANCH_CURRENT]
 
-            _solve(v, circuit.nodes, work, 1 / (_GAMMA * circuit.step))
+            _solve(v, chain.nodes, work, 1 / (_GAMMA * chain.step))
 
-            steady = circuit.branch * (v[tip] - v[soma])
+            steady = chain.branch * (v[tip] - v[soma])
             scalars[BRANCH_CURRENT] += decayed * (steady - scalars[BRANCH_CURRENT])
-            if v[soma] < _SPIKE_ENDS:
+            if v[soma] < _SPIKE_ENDS_V:
                 scalars[IN_SPIKE] = 0.0
-            elif before > max(_SPIKE_ABOVE, v[soma]) and scalars[IN_SPIKE] == 0:
+            elif before > max(_SPIKE_ABOVE_V, v[soma]) and scalars[IN_SPIKE] == 0:
                 scalars[IN_SPIKE] = 1.0
-                outputs[k, PEAK] = (circuit.substeps - substep) * circuit.step
+                outputs[k, PEAK] = (chain.substeps - substep) * chain.step
             cursor = (cursor if cursor > 0 else len(taps)) - 1
             history[0, cursor] = history[0, cursor + len(taps)] = v[0]
             history[1, cursor] = history[1, cursor + len(taps)] = v[soma]
@@ -134,9 +143,10 @@ def advance(circuit: Circuit, state: State, inputs: Array, outputs: Array) -> No
 
 
 @compiled(inline="always")
-def _channels(channels: Array, tables: Array, gates: Array, v: float) -> tuple[float, float]:
+def _advance_gates(channels: Array, tables: Array, gates: Array, v: float) -> tuple[float, float]:
     """Move the gates on; the channels' conductance, and the current that they pass at 0 V."""
-    place = min(max((v - LOWEST) / SPACING, 0.0), POINTS - 1.001)
+    # Short of the last row, so that there is a next one to interpolate with.
+    place = min(max((v - TABLE_LOWEST_V) / TABLE_SPACING_V, 0.0), TABLE_ROWS - 1.001)
     row = int(place)
     above = place - row
     for gate in range(len(gates)):
@@ -177,8 +187,3 @@ def _solve(v: Array, nodes: Array, work: Array, speed: float) -> None:
             work[stage, node] += work[links, node] * work[diagonal, node] * work[stage, node + 1]
     for node in range(last + 1):
         v[node] = work[stage, node]
-
-
-def empty_outputs(count: int) -> Array:
-    """Room for `count` samples."""
-    return np.zeros((count, PEAK + 1))

@@ -8,15 +8,16 @@ import numpy as np
 
 from nwbcomp.core.units import Array
 
-#: The potentials at which gates are tabulated; beyond them a gate keeps its last rates.
-LOWEST, SPACING, POINTS = -0.15, 5e-5, 5001
-POTENTIALS = LOWEST + SPACING * np.arange(POINTS, dtype=float)
+#: The potentials at which gates are tabulated; beyond them a gate keeps its last rates. The rows
+#: span -150 to 100 mV, and lie far closer than the few millivolts over which a gate changes.
+TABLE_LOWEST_V, TABLE_SPACING_V, TABLE_ROWS = -0.15, 5e-5, 5001
+TABLE_POTENTIALS_V = TABLE_LOWEST_V + TABLE_SPACING_V * np.arange(TABLE_ROWS, dtype=float)
 
 #: A variable's steady state and its time constant in ms, for potentials in mV.
 Kinetics = Callable[[Array], tuple[Array, Array]]
 
 
-class Channel(NamedTuple):
+class GatedChannel(NamedTuple):
     """A conductance times the product of its gates, each raised to a power."""
 
     conductance: float
@@ -24,7 +25,7 @@ class Channel(NamedTuple):
     gates: Sequence[tuple[Kinetics, int]]
 
 
-class Firing(NamedTuple):
+class ExponentialFiring(NamedTuple):
     """An exponential spike current with a reset; off if the slope factor is zero."""
 
     slope_factor: float = 0.0
@@ -55,42 +56,38 @@ class Membrane:
     leaks: Sequence[float]
     couplings: Sequence[float]
     rest: float
-    channels: Sequence[Channel] = ()
-    firing: Firing = Firing()  # noqa: RUF009 (a tuple is immutable)
+    channels: Sequence[GatedChannel] = ()
+    firing: ExponentialFiring = ExponentialFiring()  # noqa: RUF009 (a tuple is immutable)
     threshold_shift: Kinetics | None = None
     relaxations: Sequence[tuple[float, float]] = ((0.0, 1.0),) * 4
 
-    @property
-    def spikes(self) -> bool:
-        """Whether the cell can fire."""
-        return bool(self.channels or self.firing.slope_factor)
-
-    def tables(self, step: float) -> Array:
+    def tabulate_gates(self, step: float) -> Array:
         """For each potential and variable, the steady state and the share of the way per step.
 
         The variables are the threshold's shift and then every channel's gates.
         """
         variables = [self.threshold_shift, *(k for c in self.channels for k, _ in c.gates)]
-        tables = np.zeros((POINTS, len(variables), 2))
+        tables = np.zeros((TABLE_ROWS, len(variables), 2))
         for column, kinetics in enumerate(variables):
             if kinetics is not None:
-                steady, milliseconds = kinetics(POTENTIALS * 1e3)
+                steady, milliseconds = kinetics(TABLE_POTENTIALS_V * 1e3)
                 tables[:, column, 0] = steady
                 tables[:, column, 1] = -np.expm1(-step * 1e3 / milliseconds)
         return tables
 
-    def resting_potentials(self, conductance: float, drive: float) -> Array:
+    def find_rest(self, conductance: float, drive: float) -> Array:
         """Each compartment's potential, given a further ``drive - conductance * V`` at the soma."""
         links = np.array(self.couplings, dtype=float)
         matrix = np.diag(self.leaks + np.append(links, 0) + np.append(0, links))
         matrix -= np.diag(links, 1) + np.diag(links, -1)
-        transfer = np.linalg.inv(matrix)[0]
-        outward = (POTENTIALS - self.rest) / transfer[0] + conductance * POTENTIALS - drive
+        transfer, volts = np.linalg.inv(matrix)[0], TABLE_POTENTIALS_V
+        outward = (volts - self.rest) / transfer[0] + conductance * volts - drive
         for channel in self.channels:
-            opened = np.prod([k(POTENTIALS * 1e3)[0] ** power for k, power in channel.gates], 0)
-            outward += channel.conductance * opened * (POTENTIALS - channel.reversal)
+            opened = np.prod([k(volts * 1e3)[0] ** power for k, power in channel.gates], 0)
+            outward += channel.conductance * opened * (volts - channel.reversal)
+        # The soma rests at the lowest potential at which the net current turns outward.
         above = max(int(np.argmax(outward > 0)), 1)
-        soma = np.interp(0, outward[above - 1 : above + 1], POTENTIALS[above - 1 : above + 1])
+        soma = np.interp(0, outward[above - 1 : above + 1], volts[above - 1 : above + 1])
         return self.rest + (soma - self.rest) * transfer / transfer[0]
 
 

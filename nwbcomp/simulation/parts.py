@@ -1,6 +1,7 @@
 """Parts of a rig: frozen records of quantities, checked when they are made."""
 
 import dataclasses
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -12,12 +13,10 @@ from nwbcomp.core.units import magnitude, magnitudes
 Sign = Literal["positive", "not negative", "any"]
 
 
-def in_si(value: Any, unit: pq.Quantity, name: str, sign: Sign = "any", many: bool = False) -> Any:
+def to_si(value: Any, unit: pq.Quantity, name: str, sign: Sign = "any", many: bool = False) -> Any:
     """The user's quantity `name`, of the same kind as `unit`, as a float or an array in SI."""
-    base = unit.simplified.units
     # Checked against `unit` first, so that a message names ohms and not kg*m**2/(s**3*A**2).
-    numbers = (magnitudes if many else magnitude)(value, unit.units, name)
-    numbers = numbers * float(unit.units.rescale(base).magnitude)
+    numbers = (magnitudes if many else magnitude)(value, unit, name) * float(unit.simplified)
     if sign == "positive" and np.any(numbers <= 0):
         raise InputError(f"{name} is {value}. Give a value above zero.")
     if sign == "not negative" and np.any(numbers < 0):
@@ -25,7 +24,17 @@ def in_si(value: Any, unit: pq.Quantity, name: str, sign: Sign = "any", many: bo
     return np.ravel(numbers) if many else numbers
 
 
-def whole(value: Any, name: str, least: int, most: float = np.inf) -> int:
+def to_amperes(value: pq.Quantity, name: str, sign: Sign = "any") -> float:
+    """The user's current `name`."""
+    return to_si(value, pq.A, name, sign)
+
+
+def to_seconds(value: pq.Quantity, name: str, sign: Sign = "positive") -> float:
+    """The user's time `name`."""
+    return to_si(value, pq.s, name, sign)
+
+
+def check_integer(value: Any, name: str, least: int, most: float = np.inf) -> int:
     """The user's argument `name`, which must be an integer in a range."""
     if not isinstance(value, int | np.integer) or not least <= value <= most:
         limit = f"from {least} to {most}" if np.isfinite(most) else f"of {least} or more"
@@ -52,17 +61,32 @@ class Part:
     """Checks the quantities among its fields, and gives them in SI units."""
 
     def __post_init__(self) -> None:
+        _ = self._si_values  # Converting the quantities checks them.
+
+    @cached_property
+    def _si_values(self) -> dict[str, Any]:
         numbers = {}
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.metadata and not (value is None and field.metadata["optional"]):
                 unit, sign, many = field.metadata["rule"]
-                numbers[field.name] = in_si(value, unit, field.name, sign, many)
-        object.__setattr__(self, "_numbers", numbers)
+                numbers[field.name] = to_si(value, unit, field.name, sign, many)
+        return numbers
 
     def si(self, name: str) -> Any:
-        """The field `name` in SI units, or None if it is not set."""
-        return vars(self)["_numbers"].get(name)
+        """A quantity of this part as plain numbers.
+
+        Parameters
+        ----------
+        name : str
+            The field, such as ``"capacitance"``.
+
+        Returns
+        -------
+        float, ndarray or None
+            Its value in SI units, or None if it is not set.
+        """
+        return self._si_values.get(name)
 
     def __repr__(self) -> str:
         values = (f"{f.name}={getattr(self, f.name)}" for f in dataclasses.fields(self))

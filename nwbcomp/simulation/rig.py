@@ -14,20 +14,22 @@ from nwbcomp.core.plausibility import LARGEST_CURRENT
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import Array
 from nwbcomp.simulation import integrator as loop
-from nwbcomp.simulation.assembly import at_rest, build_circuit
+from nwbcomp.simulation.assembly import build_chain, start_at_rest
 from nwbcomp.simulation.background import Background
-from nwbcomp.simulation.cells import Cell, CorticalCell
+from nwbcomp.simulation.cells import CorticalCell, SimulatedCell
 from nwbcomp.simulation.hardware import Amplifier, Pipette
 from nwbcomp.simulation.membrane import GROUND, Membrane
-from nwbcomp.simulation.parts import in_si, whole
-from nwbcomp.simulation.stimuli import RATE, sample_times
+from nwbcomp.simulation.parts import to_seconds
+from nwbcomp.simulation.stimuli import RATE, count_samples, seed_generator
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
     """What a rig stores, and what really happened.
 
-    Attributes
+    Voltages are in mV, currents in pA, the resistance in MOhm and times in seconds.
+
+    Parameters
     ----------
     voltage, current : neo.AnalogSignal
         What a file would hold. Sample k of the voltage is taken just before sample k of the
@@ -49,6 +51,15 @@ class Recording:
         The threshold of an integrate-and-fire cell.
     spikes : neo.SpikeTrain
         The times of the spikes' peaks.
+
+    Examples
+    --------
+    The electrode's drop is 30 MOhm times 100 pA.
+
+    >>> from nwbcomp import simulation as sim
+    >>> recording = sim.Rig(sim.PassiveCell()).record(sim.step(0.2 * pq.s))
+    >>> round(float((recording.voltage - recording.membrane).max()), 1)
+    3.0
     """
 
     voltage: neo.AnalogSignal
@@ -74,28 +85,33 @@ class Rig:
 
     Parameters
     ----------
-    cell : a model cell, or None
-        None leaves the pipette in the bath.
+    cell : a simulated cell, or None
+        By default a `CorticalCell`. None leaves the pipette in the bath.
     pipette : Pipette
+        By default 30 MOhm and 3 pF.
     amplifier : Amplifier
+        By default with a filter at 10 kHz, a little noise and no bridge balance.
     background : Background, optional
+        Synaptic activity in the cell.
 
     Examples
     --------
-    >>> from nwbcomp.simulation import PassiveCell, step
-    >>> recording = Rig(PassiveCell()).record(step(1 * pq.s, amplitude=100 * pq.pA))
+    >>> from nwbcomp import simulation as sim
+    >>> recording = sim.Rig(sim.PassiveCell()).record(sim.step(1 * pq.s, amplitude=100 * pq.pA))
+    >>> recording
+    <Recording: 1 s at 20 kHz, 0 spikes>
     >>> round(float(recording.unfiltered.max()), 1)
     -60.0
     """
 
-    cell: Cell | None = field(default_factory=CorticalCell)
+    cell: SimulatedCell | None = field(default_factory=CorticalCell)
     pipette: Pipette = field(default_factory=Pipette)
     amplifier: Amplifier = field(default_factory=Amplifier)
     background: Background | None = None
 
     def __post_init__(self) -> None:
         for name, kind, example in (
-            ("cell", Cell | None, "CorticalCell"),
+            ("cell", SimulatedCell | None, "CorticalCell"),
             ("pipette", Pipette, "Pipette"),
             ("amplifier", Amplifier, "Amplifier"),
             ("background", Background | None, "Background"),
@@ -111,11 +127,17 @@ class Rig:
         Parameters
         ----------
         current : neo.AnalogSignal
-            The recording takes its sampling rate and its start.
+            In any unit of current. The recording takes its sampling rate and its start.
         seed : int
             For the noise and the background.
         lead_in : Quantity
-            How long the first sample has been flowing into the resting cell beforehand.
+            How long the first sample has been flowing into the resting cell beforehand. Any
+            unit of time; by default zero.
+
+        Returns
+        -------
+        Recording
+            What a file would hold, and the truth.
         """
         command = as_trace(current, pq.A, "current")[:]
         if not np.all(np.abs(command) <= LARGEST_CURRENT):
@@ -123,12 +145,12 @@ class Rig:
                 "the current has missing samples or exceeds a microampere. Check its unit."
             )
         rate = rate_of(current)
-        early = round(in_si(lead_in, pq.s, "lead_in", "not negative") * rate)
+        early = round(to_seconds(lead_in, "lead_in", "not negative") * rate)
         start = start_of(current) - early / rate
         inputs, noise = self._draw(early + len(command), start, rate, seed)
         inputs[:, loop.COMMAND] = np.pad(command, (early, 0), mode="edge")
-        outputs = self._run(self._membrane(), inputs, rate)
-        return self._recording(inputs, outputs, noise, early, rate, start_of(current))
+        outputs = self._integrate(self._membrane, inputs, rate, command[0])
+        return self._digitise(inputs, outputs, noise, rate, command[0], early, start_of(current))
 
     def closed_loop(
         self,
@@ -143,36 +165,44 @@ class Rig:
         Parameters
         ----------
         feedback : callable
-            Takes the time in seconds and the recorded voltage in volts, and returns the amperes to
-            inject until the next sample. The amplifier gives at most a microampere.
-        duration, rate : Quantity
+            Takes the time in seconds and the recorded voltage in volts, and returns the amperes
+            to inject until the next sample. The amplifier gives at most a microampere.
+        duration : Quantity
+            Of the recording. Any unit of time.
+        rate : Quantity
+            The sampling rate. Any unit of frequency; by default 20 kHz.
         seed : int
             For the noise and the background.
+
+        Returns
+        -------
+        Recording
+            What a file would hold, and the truth.
         """
-        times, hertz = sample_times(duration, rate)
-        inputs, noise = self._draw(len(times), 0.0, hertz, seed)
-        membrane, outputs = self._membrane(), loop.empty_outputs(len(times) + 1)
-        circuit = build_circuit(membrane, self.pipette, self.amplifier, hertz)
-        state, outputs[0] = at_rest(circuit, membrane, inputs[0])
+        count, hertz = count_samples(duration, rate)
+        inputs, noise = self._draw(count, 0.0, hertz, seed)
+        chain = build_chain(self._membrane, self.pipette, self.amplifier, hertz)
+        state, outputs = start_at_rest(chain, self._membrane, inputs, 0.0)
         bridge = self.amplifier.si("bridge") * self.amplifier.held_taps(1 / hertz)[:0:-1]
-        injected = np.zeros(len(bridge) + len(times))
-        for k, time in enumerate(times.tolist()):
+        injected = np.zeros(len(bridge) + count)
+        for k in range(count):
             voltage = outputs[k, loop.RAW] + noise[0, k] - bridge @ injected[k : k + len(bridge)]
-            asked = feedback(time, float(voltage))
+            asked = feedback(k / hertz, float(voltage))
             if isinstance(asked, pq.Quantity) or not isfinite(asked):
                 raise InputError(f"feedback returned {asked}. Return amperes as a finite float.")
             given = min(max(asked, -LARGEST_CURRENT), LARGEST_CURRENT)
             inputs[k, loop.COMMAND] = injected[k + len(bridge)] = given
-            loop.advance(circuit, state, inputs[k : k + 1], outputs[k + 1 : k + 2])
-        return self._recording(inputs, outputs[:-1], noise, 0, hertz, 0.0, first_current=0.0)
+            loop.advance(chain, state, inputs[k : k + 1], outputs[k + 1 : k + 2])
+        return self._digitise(inputs, outputs[:-1], noise, hertz, earlier=0.0)
 
+    @property
     def _membrane(self) -> Membrane:
         return GROUND if self.cell is None else self.cell.membrane()
 
     def _draw(self, count: int, start: float, rate: float, seed: int) -> tuple[Array, Array]:
         """The integrator's inputs but for the command, and the noise on voltage and current."""
         # Spawned, so that the noise is independent of a stimulus that was given the same seed.
-        synaptic, electronic = np.random.default_rng(whole(seed, "seed", 0)).spawn(2)
+        synaptic, electronic = seed_generator(seed).spawn(2)
         inputs = np.zeros((count, 4))
         middles = start + (np.arange(count) + 0.5) / rate
         inputs[:, loop.SET_RESISTANCE] = self.pipette.resistance_at(middles)
@@ -181,50 +211,45 @@ class Rig:
         sizes = [[self.amplifier.si("noise")], [self.amplifier.si("monitor_noise")]]
         return inputs, electronic.standard_normal((2, count)) * sizes
 
-    def _run(
-        self, membrane: Membrane, inputs: Array, rate: float, first_current: float | None = None
-    ) -> Array:
-        circuit = build_circuit(membrane, self.pipette, self.amplifier, rate)
-        before, outputs = inputs[0].copy(), loop.empty_outputs(len(inputs))
-        if first_current is not None:
-            before[loop.COMMAND] = first_current
-        state, outputs[0] = at_rest(circuit, membrane, before)
-        loop.advance(circuit, state, inputs[:-1], outputs[1:])
-        return outputs
+    def _integrate(self, membrane: Membrane, inputs: Array, rate: float, earlier: float) -> Array:
+        """The outputs just before each row of `inputs`, after a steady current `earlier`."""
+        chain = build_chain(membrane, self.pipette, self.amplifier, rate)
+        state, outputs = start_at_rest(chain, membrane, inputs, earlier)
+        loop.advance(chain, state, inputs, outputs[1:])
+        return outputs[:-1]
 
-    def _recording(
+    def _digitise(
         self,
         inputs: Array,
         outputs: Array,
         noise: Array,
-        early: int,
         rate: float,
-        start: float,
-        first_current: float | None = None,
+        earlier: float,
+        lead_in: int = 0,
+        start: float = 0.0,
     ) -> Recording:
-        """The samples from `early` on. Before the first, `first_current` or the first flowed."""
-        command, membrane, amplifier = inputs[:, loop.COMMAND], self._membrane(), self.amplifier
-        earlier = command[0] if first_current is None else first_current
+        """The samples after `lead_in` as signals. Before the first input, `earlier` flowed."""
+        command, membrane, amplifier = inputs[:, loop.COMMAND], self._membrane, self.amplifier
 
         def filtered(taps: Array) -> Array:
             return convolve(np.append(np.full(len(taps) - 1, earlier), command), taps[None])[0]
 
         def signal(name: str, values: Array, unit: pq.Quantity, per_si: float) -> neo.AnalogSignal:
             timing = {"sampling_rate": rate * pq.Hz, "t_start": start * pq.s}
-            return neo.AnalogSignal(values[early:, None] * per_si, unit, name=name, **timing)
+            return neo.AnalogSignal(values[lead_in:, None] * per_si, unit, name=name, **timing)
 
         def volts(name: str, values: Array) -> neo.AnalogSignal:
             return signal(name, values, pq.mV, 1e3)
 
         raw = outputs[:, loop.RAW] + noise[0]
-        alone = self._run(GROUND, inputs, rate, earlier)[:, loop.RAW]
+        alone = self._integrate(GROUND, inputs, rate, earlier)[:, loop.RAW]
         balance = amplifier.si("bridge") * filtered(amplifier.held_taps(1 / rate))
         stored = filtered(amplifier.monitor_taps(1 / rate)) + noise[1]
         remaining = outputs[:, loop.RESISTANCE] - amplifier.si("bridge")
-        since_peak = outputs[early:, loop.PEAK] * membrane.spikes
+        has_threshold = membrane.firing.slope_factor > 0
+        since_peak = outputs[lead_in:, loop.PEAK] * bool(membrane.channels or has_threshold)
         samples = np.flatnonzero(since_peak[1:]) + 1
         peaks = start + np.maximum(samples / rate - since_peak[samples], 0)
-        fires = membrane.firing.slope_factor > 0
         return Recording(
             voltage=volts("voltage", raw - balance),
             current=signal("current", stored, pq.pA, 1e12),
@@ -234,6 +259,6 @@ class Rig:
             unfiltered=volts("unfiltered", outputs[:, loop.UNFILTERED]),
             cell_current=signal("cell_current", outputs[:, loop.CELL_CURRENT], pq.pA, 1e12),
             resistance=signal("resistance", remaining, pq.MOhm, 1e-6),
-            threshold=volts("threshold", outputs[:, loop.THRESHOLD]) if fires else None,
+            threshold=volts("threshold", outputs[:, loop.THRESHOLD]) if has_threshold else None,
             spikes=neo.SpikeTrain(peaks, start + len(since_peak) / rate, "s", t_start=start),
         )

@@ -7,14 +7,21 @@ from scipy.signal import lfilter
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array
-from nwbcomp.simulation.parts import Sign, in_si, whole
+from nwbcomp.simulation.parts import check_integer, to_amperes, to_seconds, to_si
 
 RATE = 20 * pq.kHz
 NO_CURRENT = 0 * pq.pA
 
 # More than a day at 20 kHz: a mistaken unit, which would exhaust the memory.
 _MOST_SAMPLES = 2e9
-_EXCITATORY_DECAY, _INHIBITORY_DECAY = 3e-3, 10e-3
+# The default step leaves a baseline before it, and time to recover after it.
+_STEP_START_SHARE, _STEP_STOP_SHARE = 0.1, 0.7
+# The time constants tau_e (or tau_s), tau_i and tau_N of Rossant et al. (2012).
+_EXCITATORY_DECAY_S, _INHIBITORY_DECAY_S, _NOISE_DECAY_S = 3e-3, 10e-3, 10e-3
+# In their current A, the time between synaptic currents and the least of the random weights w.
+_EVENT_PERIOD_S, _LEAST_WEIGHT = 0.1, 0.04
+# They give no rates for current B. This is the usual ratio of synapses in a model of cortex.
+_EXCITATORY_PER_INHIBITORY = 4
 
 
 def step(
@@ -26,24 +33,47 @@ def step(
     holding: pq.Quantity = NO_CURRENT,
     rate: pq.Quantity = RATE,
 ) -> neo.AnalogSignal:
-    """One step on top of `holding`, by default from 10% to 70% of the duration.
+    """One square step on top of a holding current.
 
-    >>> step(1 * pq.ms, rate=5 * pq.kHz, start=0.2 * pq.ms, stop=0.6 * pq.ms).magnitude.ravel()
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    amplitude : Quantity
+        The step's size. Any unit of current; by default 100 pA.
+    start, stop : Quantity, optional
+        When it begins and ends. Any unit of time; by default at 10% and 70% of the duration.
+    holding : Quantity
+        A constant current throughout. Any unit of current; by default zero.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.step(5 * pq.ms, start=1 * pq.ms, stop=3 * pq.ms, rate=1 * pq.kHz)
+    >>> current.magnitude.ravel()
     array([  0., 100., 100.,   0.,   0.])
     """
-    times, hertz = sample_times(duration, rate)
-    first, last = (
-        round(share * len(times) if time is None else seconds(time, name, "not negative") * hertz)
-        for name, time, share in (("start", start, 0.1), ("stop", stop, 0.7))
-    )
-    if not first < last <= len(times):
+    samples, hertz = count_samples(duration, rate)
+    first, last = round(_STEP_START_SHARE * samples), round(_STEP_STOP_SHARE * samples)
+    if start is not None:
+        first = round(to_seconds(start, "start", "not negative") * hertz)
+    if stop is not None:
+        last = round(to_seconds(stop, "stop", "not negative") * hertz)
+    if not first < last <= samples:
         raise InputError(
             f"the step would run from {first / hertz:g} to {last / hertz:g} s. Give a start before "
-            f"the stop, both within the duration of {len(times) / hertz:g} s."
+            f"the stop, both within the duration of {samples / hertz:g} s."
         )
-    values = np.zeros(len(times))
-    values[first:last] = amperes(amplitude, "amplitude")
-    return as_current("step", values + amperes(holding, "holding"), hertz)
+    values = np.zeros(samples)
+    values[first:last] = to_amperes(amplitude, "amplitude")
+    return as_current("step", values + to_amperes(holding, "holding"), hertz)
 
 
 def pulses(
@@ -56,18 +86,46 @@ def pulses(
     holding: pq.Quantity = NO_CURRENT,
     rate: pq.Quantity = RATE,
 ) -> neo.AnalogSignal:
-    """Square pulses on top of `holding`, one each `period` from `start`, as many as fit whole."""
-    times, hertz = sample_times(duration, rate)
-    wide, apart = round(seconds(width, "width") * hertz), seconds(period, "period") * hertz
+    """Square pulses on top of `holding`, one each `period` from `start`, as many as fit whole.
+
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    amplitude : Quantity
+        Each pulse's size. Any unit of current; by default -50 pA.
+    width, period : Quantity
+        Each pulse's length, and the time from one onset to the next. Any unit of time; by
+        default 50 and 200 ms.
+    start : Quantity
+        The first onset. Any unit of time; by default 50 ms.
+    holding : Quantity
+        A constant current throughout. Any unit of current; by default zero.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> sim.pulses(400 * pq.ms, rate=20 * pq.Hz).magnitude.ravel().round().tolist()
+    [0.0, -50.0, 0.0, 0.0, 0.0, -50.0, 0.0, 0.0]
+    """
+    samples, hertz = count_samples(duration, rate)
+    wide, apart = round(to_seconds(width, "width") * hertz), to_seconds(period, "period") * hertz
     if not 1 <= wide < apart:
         raise InputError(f"width is {width}. Give at least one sample and less than the period.")
-    first = seconds(start, "start", "not negative") * hertz
-    onsets = np.round(np.arange(first, len(times) - wide, apart)).astype(int)
+    first = to_seconds(start, "start", "not negative") * hertz
+    onsets = np.round(np.arange(first, samples - wide, apart)).astype(int)
     if not len(onsets):
         raise InputError("no pulse fits. Give a duration longer than start and width together.")
-    values = np.zeros(len(times))
-    values[onsets[:, None] + np.arange(wide)] = amperes(amplitude, "amplitude")
-    return as_current("pulses", values + amperes(holding, "holding"), hertz)
+    values = np.zeros(samples)
+    values[onsets[:, None] + np.arange(wide)] = to_amperes(amplitude, "amplitude")
+    return as_current("pulses", values + to_amperes(holding, "holding"), hertz)
 
 
 def white_noise(
@@ -81,15 +139,40 @@ def white_noise(
 ) -> neo.AnalogSignal:
     """Independent samples, uniform within `amplitude` of `holding` (Brette et al. 2008).
 
-    The last `silence` of the duration is left at the holding current.
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    amplitude : Quantity
+        The largest deviation either way. Any unit of current; by default 500 pA.
+    holding : Quantity
+        A constant current throughout. Any unit of current; by default zero.
+    silence : Quantity
+        How long the holding current flows alone at the end. Any unit of time; by default zero.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+    seed : int
+        The same seed gives the same current.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.white_noise(1 * pq.s, amplitude=0.3 * pq.nA)
+    >>> round(float(current.min())), round(float(current.max()))
+    (-300, 300)
     """
-    times, hertz = sample_times(duration, rate)
-    noisy = len(times) - round(seconds(silence, "silence", "not negative") * hertz)
+    samples, hertz = count_samples(duration, rate)
+    noisy = samples - round(to_seconds(silence, "silence", "not negative") * hertz)
     if noisy < 1:
         raise InputError(f"silence is {silence}. Give less than the duration.")
-    values = np.zeros(len(times))
-    values[:noisy] = generator(seed).uniform(-1, 1, noisy) * _size(amplitude, "amplitude")
-    return as_current("white_noise", values + amperes(holding, "holding"), hertz)
+    size = to_amperes(amplitude, "amplitude", "not negative")
+    values = np.pad(size * seed_generator(seed).uniform(-1, 1, noisy), (0, samples - noisy))
+    return as_current("white_noise", values + to_amperes(holding, "holding"), hertz)
 
 
 def ornstein_uhlenbeck(
@@ -104,11 +187,39 @@ def ornstein_uhlenbeck(
     """Gaussian noise with the autocovariance ``std**2 * exp(-|t| / time_constant)``.
 
     The update is exact at any sampling rate, and the noise is stationary from the first sample.
+
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    mean : Quantity
+        The expected value. Any unit of current; by default zero.
+    std : Quantity
+        The standard deviation. Any unit of current; by default 100 pA.
+    time_constant : Quantity
+        Of the autocovariance. Any unit of time; by default 10 ms.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+    seed : int
+        The same seed gives the same current.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.ornstein_uhlenbeck(20 * pq.s, mean=200 * pq.pA, time_constant=2 * pq.ms)
+    >>> round(float(current.mean()), -1), round(float(current.std()), -1)
+    (200.0, 100.0)
     """
-    times, hertz = sample_times(duration, rate)
-    memory = seconds(time_constant, "time_constant") * hertz
-    values = _size(std, "std") * unit_fluctuations(len(times), memory, generator(seed))
-    return as_current("ornstein_uhlenbeck", values + amperes(mean, "mean"), hertz)
+    samples, hertz = count_samples(duration, rate)
+    memory = to_seconds(time_constant, "time_constant") * hertz
+    size = to_amperes(std, "std", "not negative")
+    values = size * draw_fluctuations(samples, memory, seed_generator(seed))
+    return as_current("ornstein_uhlenbeck", values + to_amperes(mean, "mean"), hertz)
 
 
 def two_timescale_noise(
@@ -125,12 +236,42 @@ def two_timescale_noise(
     """The sum of two Ornstein-Uhlenbeck processes (Badel et al. 2008).
 
     The defaults are the paper's high-variance current at a scale of 500 pA.
+
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    mean : Quantity
+        The expected value. Any unit of current; by default zero.
+    fast_std, slow_std : Quantity
+        The processes' standard deviations. Any unit of current; by default 180 and 125 pA.
+    fast_time, slow_time : Quantity
+        Their time constants. Any unit of time; by default 3 and 10 ms.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+    seed : int
+        The same seed gives the same current.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    The variances add.
+
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(20 * pq.s, fast_std=30 * pq.pA, slow_std=40 * pq.pA)
+    >>> round(float(current.std()), -1)
+    50.0
     """
-    times, hertz = sample_times(duration, rate)
-    random, values = generator(seed), np.full(len(times), amperes(mean, "mean"))
+    samples, hertz = count_samples(duration, rate)
+    random, values = seed_generator(seed), np.full(samples, to_amperes(mean, "mean"))
     for name, std, time in (("fast", fast_std, fast_time), ("slow", slow_std, slow_time)):
-        memory = seconds(time, f"{name}_time") * hertz
-        values += _size(std, f"{name}_std") * unit_fluctuations(len(times), memory, random)
+        memory = to_seconds(time, f"{name}_time") * hertz
+        size = to_amperes(std, f"{name}_std", "not negative")
+        values += size * draw_fluctuations(samples, memory, random)
     return as_current("two_timescale_noise", values, hertz)
 
 
@@ -147,13 +288,44 @@ def current_a(
 
     The noise is Ornstein-Uhlenbeck with `mean`, `std` and 10 ms. Each synaptic current starts at
     0.04 to 1 times `amplitude` and decays in 3 ms.
+
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    mean, std : Quantity
+        Of the noise. Any unit of current; by default 0 and 50 pA.
+    amplitude : Quantity
+        The largest that a synaptic current can be: the paper's alpha. Any unit of current; by
+        default 665 pA.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+    seed : int
+        The same seed gives the same current.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    Without the noise, the synaptic currents stand alone.
+
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.current_a(350 * pq.ms, std=0 * pq.pA)
+    >>> current.times[1:][np.diff(current.magnitude.ravel()) > 0].rescale(pq.ms)
+    array([100., 200., 300.]) * ms
     """
-    times, hertz = sample_times(duration, rate)
-    random, events = generator(seed), np.zeros(len(times))
-    onsets = np.round(np.arange(0.1 * hertz, len(times) - 1, 0.1 * hertz)).astype(int)
-    events[onsets] = amperes(amplitude, "amplitude") * random.uniform(0.04, 1, len(onsets))
-    noise = _size(std, "std") * unit_fluctuations(len(times), 10e-3 * hertz, random)
-    values = amperes(mean, "mean") + noise + _decaying(events, _EXCITATORY_DECAY * hertz)
+    samples, hertz = count_samples(duration, rate)
+    random, events, period = seed_generator(seed), np.zeros(samples), _EVENT_PERIOD_S * hertz
+    # PSC(t) = alpha w exp(-t / tau_s), where alpha is the amplitude.
+    onsets = np.round(np.arange(period, samples - 1, period)).astype(int)
+    weights = random.uniform(_LEAST_WEIGHT, 1, len(onsets))
+    events[onsets] = to_amperes(amplitude, "amplitude") * weights
+    noise = draw_fluctuations(samples, _NOISE_DECAY_S * hertz, random)
+    values = to_amperes(mean, "mean") + to_amperes(std, "std", "not negative") * noise
+    values += _decay(events, _EXCITATORY_DECAY_S * hertz)
     return as_current("current_a", values, hertz)
 
 
@@ -174,39 +346,70 @@ def current_b(
     At `event_rate`, `synchrony` more arrive at once. Inhibitory currents decay in 10 ms and arrive
     a quarter as often. The paper gives neither sizes nor input rates: here inhibition balances
     excitation, so that the current averages `mean`.
+
+    Parameters
+    ----------
+    duration : Quantity
+        Of the whole signal. Any unit of time.
+    mean : Quantity
+        The expected value. Any unit of current; by default zero.
+    amplitude : Quantity
+        Of one excitatory current. Any unit of current; by default 20 pA.
+    synchrony : int
+        How many excitatory synapses fire in one event: the paper's P.
+    event_rate, input_rate : Quantity
+        Of those events, and of single excitatory currents. Any unit of frequency; by default 5
+        Hz and 1 kHz.
+    rate : Quantity
+        The sampling rate. Any unit of frequency; by default 20 kHz.
+    seed : int
+        The same seed gives the same current.
+
+    Returns
+    -------
+    neo.AnalogSignal
+        The current in pA, starting at 0 s.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.current_b(20 * pq.s, mean=100 * pq.pA)
+    >>> round(float(current.mean()), -1)
+    100.0
     """
-    times, hertz = sample_times(duration, rate)
-    random, count = generator(seed), len(times)
-    inputs = in_si(input_rate, pq.Hz, "input_rate", "positive") / hertz
-    events = in_si(event_rate, pq.Hz, "event_rate", "not negative") / hertz
-    together = whole(synchrony, "synchrony", 0)
-    excitatory = random.poisson(inputs, count) + together * random.poisson(events, count)
-    excited = inputs + together * events
-    fast, slow = _EXCITATORY_DECAY * hertz, _INHIBITORY_DECAY * hertz
-    weight = excited * np.expm1(-1 / slow) / np.expm1(-1 / fast) / (inputs / 4)
-    values = _decaying(excitatory - excited, fast)
-    values -= weight * _decaying(random.poisson(inputs / 4, count) - inputs / 4, slow)
-    values = amperes(mean, "mean") + _size(amplitude, "amplitude") * values
+    samples, hertz = count_samples(duration, rate)
+    random = seed_generator(seed)
+    inputs = to_si(input_rate, pq.Hz, "input_rate", "positive") / hertz
+    events = to_si(event_rate, pq.Hz, "event_rate", "not negative") / hertz
+    together = check_integer(synchrony, "synchrony", 0)
+    excitatory = random.poisson(inputs, samples) + together * random.poisson(events, samples)
+    excited, inhibited = inputs + together * events, inputs / _EXCITATORY_PER_INHIBITORY
+    fast, slow = _EXCITATORY_DECAY_S * hertz, _INHIBITORY_DECAY_S * hertz
+    # The inhibitory currents' size, at which they carry as much charge as the excitatory ones.
+    weight = excited * np.expm1(-1 / slow) / np.expm1(-1 / fast) / inhibited
+    values = _decay(excitatory - excited, fast)
+    values -= weight * _decay(random.poisson(inhibited, samples) - inhibited, slow)
+    values = to_amperes(mean, "mean") + to_amperes(amplitude, "amplitude", "not negative") * values
     return as_current("current_b", values, hertz)
 
 
-def unit_fluctuations(count: int, memory: float, random: np.random.Generator) -> Array:
+def draw_fluctuations(count: int, memory: float, random: np.random.Generator) -> Array:
     """An Ornstein-Uhlenbeck process of unit variance, with a time constant of `memory` samples."""
     kicks = random.standard_normal(count)
     kicks[1:] *= np.sqrt(-np.expm1(-2 / memory))
-    return _decaying(kicks, memory)
+    return _decay(kicks, memory)
 
 
-def sample_times(duration: pq.Quantity, rate: pq.Quantity) -> tuple[Array, float]:
-    """The samples' times in seconds, and the rate in hertz."""
-    hertz = in_si(rate, pq.Hz, "rate", "positive")
-    count = seconds(duration, "duration") * hertz
+def count_samples(duration: pq.Quantity, rate: pq.Quantity) -> tuple[int, float]:
+    """The number of samples, and the rate in hertz."""
+    hertz = to_si(rate, pq.Hz, "rate", "positive")
+    count = to_seconds(duration, "duration") * hertz
     if not 2 <= round(count) <= _MOST_SAMPLES:
         raise InputError(
             f"{duration} at {rate} makes {count:.3g} samples, and 2 to {_MOST_SAMPLES:.0e} are "
             "expected. Check the units of both."
         )
-    return np.arange(round(count)) / hertz, hertz
+    return round(count), hertz
 
 
 def as_current(name: str, values: Array, hertz: float) -> neo.AnalogSignal:
@@ -214,24 +417,11 @@ def as_current(name: str, values: Array, hertz: float) -> neo.AnalogSignal:
     return neo.AnalogSignal(values[:, None] * 1e12, pq.pA, sampling_rate=hertz * pq.Hz, name=name)
 
 
-def amperes(value: pq.Quantity, name: str) -> float:
-    """The user's current `name`."""
-    return in_si(value, pq.A, name)
-
-
-def seconds(value: pq.Quantity, name: str, sign: Sign = "positive") -> float:
-    """The user's time `name`."""
-    return in_si(value, pq.s, name, sign)
-
-
-def generator(seed: int) -> np.random.Generator:
+def seed_generator(seed: int) -> np.random.Generator:
     """The random numbers for the user's seed."""
-    return np.random.default_rng(whole(seed, "seed", 0))
+    return np.random.default_rng(check_integer(seed, "seed", 0))
 
 
-def _size(value: pq.Quantity, name: str) -> float:
-    return in_si(value, pq.A, name, "not negative")
-
-
-def _decaying(kicks: Array, memory: float) -> Array:
+def _decay(kicks: Array, memory: float) -> Array:
+    """The sum of the `kicks`, each fading with a time constant of `memory` samples."""
     return lfilter([1.0], [1.0, -np.exp(-1 / memory)], kicks)
