@@ -15,7 +15,15 @@ from nwbcomp.models.eif.evaluation import Evaluation
 from nwbcomp.models.eif.measurement import Measurement
 from nwbcomp.models.eif.model import EIF
 from nwbcomp.models.response import Response
-from nwbcomp.report.style import ACCENT, COMPENSATED, RAW, add_legend, axes_or_new, say_instead
+from nwbcomp.report.style import (
+    ACCENT,
+    COMPENSATED,
+    RAW,
+    add_legend,
+    axes_or_new,
+    label_axes,
+    say_instead,
+)
 from nwbcomp.report.traces import plot_trace
 
 #: What `plot_relaxation` can draw: each one's unit and label.
@@ -25,11 +33,40 @@ RELAXING = {
     "threshold": ("mV", "Threshold (mV)"),
 }
 _NO_RELAXATION = "A plain EIF has\nno relaxation"
+# Where the slices that are drawn lie among all of them: few enough to tell apart.
+_SLICE_SHARES = np.linspace(0.15, 0.85, 4)
+# The share of the time at the highest voltages, the flanks of wide spikes, that is not drawn.
+_TAIL_SHARE = 0.01
+# The least room on either side of a relaxation, in ms or mV, and the least span of an I-V curve:
+# on a narrower scale, noise would look like a trend.
+_LEAST_ROOM, _LEAST_SPAN_PA = 2.0, 10.0
 
 
 def plot_dynamic_iv(model: EIF, ax: Axes | None = None) -> Axes:
-    """Draw the recovered cell's dynamic I-V curve with its standard errors, and the model's."""
-    curve, ax = _measurement(model).curve, axes_or_new(ax)
+    """Draw the recovered cell's dynamic I-V curve with its standard errors, and the model's.
+
+    Parameters
+    ----------
+    model : EIF
+        A fitted model, as `nwbcomp.models.fit_eif` returns it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in pA against mV.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(2 * pq.s, mean=250 * pq.pA)
+    >>> voltage = sim.Rig(sim.RefractoryEIFCell()).record(current).membrane
+    >>> model = nwbcomp.models.fit_eif(voltage, current)
+    >>> nwbcomp.report.plot_dynamic_iv(model).get_ylabel()
+    'Membrane current (pA)'
+    """
+    curve, ax = _get_measurement(model).curve, axes_or_new(ax)
     if curve.empty:
         return say_instead(ax, "Too little time\nbetween spikes")
     _draw_curve(model, curve, ax, (COMPENSATED, ACCENT), ("cell", "model"))
@@ -37,12 +74,34 @@ def plot_dynamic_iv(model: EIF, ax: Axes | None = None) -> Axes:
 
 
 def plot_post_spike_curves(model: EIF, ax: Axes | None = None) -> Axes:
-    """Draw the I-V curves of four time slices after the spikes, and the model's."""
-    curves, ax = _measurement(model).post_spike_curves, axes_or_new(ax)
+    """Draw the I-V curves of four time slices after the spikes, and the model's.
+
+    Parameters
+    ----------
+    model : EIF
+        A refractory model, as `nwbcomp.models.fit_eif` returns it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in pA against mV.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(2 * pq.s, mean=250 * pq.pA)
+    >>> voltage = sim.Rig(sim.RefractoryEIFCell()).record(current).membrane
+    >>> model = nwbcomp.models.fit_eif(voltage, current)
+    >>> len(nwbcomp.report.plot_post_spike_curves(model).get_legend().texts)
+    4
+    """
+    curves, ax = _get_measurement(model).post_spike_curves, axes_or_new(ax)
     if curves.empty:
         return say_instead(ax, _NO_RELAXATION)
     slices = list(curves.groupby(["start_ms", "stop_ms"]))
-    chosen = np.unique(np.rint(np.linspace(0.15, 0.85, 4) * (len(slices) - 1)).astype(int))
+    chosen = np.unique(np.rint(_SLICE_SHARES * (len(slices) - 1)).astype(int))
     for index, shade in zip(chosen, np.linspace(0.8, 0, len(chosen)), strict=True):
         (start, stop), curve = slices[index]
         colour = colormaps["viridis"](shade)
@@ -51,35 +110,81 @@ def plot_post_spike_curves(model: EIF, ax: Axes | None = None) -> Axes:
 
 
 def plot_relaxation(model: EIF, ax: Axes | None = None, *, parameter: str = "threshold") -> Axes:
-    """Draw ``time_constant``, ``rest`` or ``threshold`` after a spike: each slice and the model."""
+    """Draw how a parameter relaxes after a spike, in each time slice and in the model.
+
+    Parameters
+    ----------
+    model : EIF
+        A refractory model, as `nwbcomp.models.fit_eif` returns it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+    parameter : {"threshold", "rest", "time_constant"}
+        Which to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in mV or ms against the ms since the peak.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(2 * pq.s, mean=250 * pq.pA)
+    >>> voltage = sim.Rig(sim.RefractoryEIFCell()).record(current).membrane
+    >>> model = nwbcomp.models.fit_eif(voltage, current)
+    >>> nwbcomp.report.plot_relaxation(model, parameter="rest").get_ylabel()
+    'Rest (mV)'
+    """
     if parameter not in RELAXING:
         raise InputError(f"{parameter!r} does not relax. Choose one of: {', '.join(RELAXING)}.")
-    slices, ax = _measurement(model).relaxation, axes_or_new(ax)
+    slices, ax = _get_measurement(model).relaxation, axes_or_new(ax)
     if slices.empty:
         return say_instead(ax, _NO_RELAXATION)
     unit, label = RELAXING[parameter]
     times = np.geomspace(model.si.refractory_period, slices["stop_ms"].max() / 1e3, 200)
     leak, rest, threshold = relaxing(model.si, times)
-    course = {"time_constant": 1 / leak, "rest": rest, "threshold": threshold}[parameter] * 1e3
+    fitted = {"time_constant": 1 / leak, "rest": rest, "threshold": threshold}[parameter] * 1e3
     values, errors = slices[f"{parameter}_{unit}"], slices[f"{parameter}_error_{unit}"]
     ax.errorbar(
         slices["since_spike_ms"], values, errors, fmt="o", ms=3, color=COMPENSATED, label="slices"
     )
-    ax.plot(times * 1e3, course, color=ACCENT, label="model")
+    ax.plot(times * 1e3, fitted, color=ACCENT, label="model")
     # A slice that says almost nothing must not set the scale.
-    low, high = course.min(), course.max()
-    room = max(high - low, 2.0)
+    low, high = fitted.min(), fitted.max()
+    room = max(high - low, _LEAST_ROOM)
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, low - room), min(top, high + room))
-    ax.set(xscale="log", xlabel="Time after the peak (ms)", ylabel=label)
+    label_axes(ax, "Time after the peak (ms)", label, xscale="log")
     ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    add_legend(ax)
     return ax
 
 
 def plot_capacitance(model: EIF, ax: Axes | None = None) -> Axes:
-    """Draw the variance whose minimum gives the capacitance."""
-    variance, ax = _measurement(model).variance, axes_or_new(ax)
+    """Draw the variance whose minimum gives the capacitance.
+
+    Parameters
+    ----------
+    model : EIF
+        A fitted model, as `nwbcomp.models.fit_eif` returns it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, with the variance over its minimum against pF.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(2 * pq.s, mean=250 * pq.pA)
+    >>> voltage = sim.Rig(sim.RefractoryEIFCell()).record(current).membrane
+    >>> model = nwbcomp.models.fit_eif(voltage, current)
+    >>> trials, variance = nwbcomp.report.plot_capacitance(model).lines[0].get_data()
+    >>> round(float(trials[variance.argmin()]), -1)  # The simulated cell has 260 pF.
+    260.0
+    """
+    variance, ax = _get_measurement(model).variance, axes_or_new(ax)
     ax.plot(variance["capacitance_pF"], variance["variance"], color=COMPENSATED)
     ax.axvline(model.si.capacitance * 1e12, color=ACCENT, linewidth=1)
     ax.set(xlabel="Trial capacitance (pF)", ylabel="Variance / minimum", ylim=(0, None))
@@ -89,34 +194,77 @@ def plot_capacitance(model: EIF, ax: Axes | None = None) -> Axes:
 def plot_prediction(
     voltage: neo.AnalogSignal, prediction: Response, ax: Axes | None = None
 ) -> Axes:
-    """Draw a model's response over the compensated `voltage`, with both spike trains above."""
+    """Draw a model's response over the compensated `voltage`, with both spike trains above.
+
+    Parameters
+    ----------
+    voltage : neo.AnalogSignal
+        A compensated trace, in any unit of voltage.
+    prediction : Response
+        What a model's ``simulate`` returns for the same current.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in mV against seconds.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(2 * pq.s, mean=250 * pq.pA)
+    >>> voltage = sim.Rig(sim.RefractoryEIFCell()).record(current).membrane
+    >>> model = nwbcomp.models.fit_eif(voltage, current)
+    >>> ax = nwbcomp.report.plot_prediction(voltage, model.simulate(current))
+    >>> ax.get_legend_handles_labels()[1]
+    ['cell', 'model']
+    """
     ax = plot_trace(voltage, ax, label="cell")
     plot_trace(prediction.voltage, ax, color=ACCENT, alpha=0.8, label="model")
     bottom, top = ax.get_ylim()
-    for row, spikes, colour in (
-        (2, detect_spikes(voltage), COMPENSATED),
-        (1, prediction.spikes, ACCENT),
-    ):
-        height = np.full(len(spikes), top + 0.05 * (top - bottom) * (row - 0.7))
+    trains = (detect_spikes(voltage), COMPENSATED, 0.065), (prediction.spikes, ACCENT, 0.015)
+    for spikes, colour, above in trains:
+        height = np.full(len(spikes), top + above * (top - bottom))
         ax.plot(spikes.times.rescale(pq.s).magnitude, height, "|", ms=6, color=colour)
-    add_legend(ax)
-    return ax
+    return add_legend(ax)
 
 
 def plot_distribution(evaluation: Evaluation, ax: Axes | None = None) -> Axes:
-    """Draw the cell's and the model's distribution of voltage, without the spikes."""
+    """Draw the cell's and the model's distribution of voltage, without the spikes.
+
+    Parameters
+    ----------
+    evaluation : Evaluation
+        What `nwbcomp.models.evaluate` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in percent of the time per mV against mV.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.two_timescale_noise(2 * pq.s, mean=250 * pq.pA)
+    >>> voltage = sim.Rig(sim.RefractoryEIFCell()).record(current).membrane
+    >>> model = nwbcomp.models.fit_eif(voltage, current)
+    >>> ax = nwbcomp.report.plot_distribution(nwbcomp.models.evaluate(model, voltage, current))
+    >>> ax.get_ylabel()
+    'Time (% per mV)'
+    """
     table, ax = evaluation.distribution, axes_or_new(ax)
-    # The last few samples of wide spikes would stretch the axis.
-    table = table[table[["recorded", "predicted"]].max(axis=1)[::-1].cumsum()[::-1] > 0.01]
+    at_or_above = table[["recorded", "predicted"]].max(axis=1)[::-1].cumsum()[::-1]
+    table = table[at_or_above > _TAIL_SHARE]
     voltage = table["voltage_mV"]
     ax.fill_between(voltage, 100 * table["recorded"], step="mid", color=RAW, lw=0, label="cell")
     ax.step(voltage, 100 * table["predicted"], where="mid", color=ACCENT, label="model")
-    ax.set(xlabel="Voltage (mV)", ylabel="Time (% per mV)", ylim=(0, None))
-    add_legend(ax)
-    return ax
+    return label_axes(ax, "Voltage (mV)", "Time (% per mV)", ylim=(0, None))
 
 
-def _measurement(model: EIF) -> Measurement:
+def _get_measurement(model: EIF) -> Measurement:
     measurement = getattr(model, "measurement", None)
     if measurement is None:
         raise InputError("only a fitted model has curves to draw. Pass the result of fit_eif.")
@@ -137,9 +285,7 @@ def _frame_curves(curves: pd.DataFrame, ax: Axes) -> Axes:
     """Keep the ohmic part readable: the spike's current is many times larger."""
     current = curves["current_pA"]
     ohmic = current[curves["voltage_mV"] <= curves["voltage_mV"].iloc[current.argmax()]]
-    room = max(ohmic.max() - ohmic.min(), 10.0)
+    room = max(ohmic.max() - ohmic.min(), _LEAST_SPAN_PA)
     ax.axhline(0, color=RAW, linewidth=0.5, zorder=0)
     ax.set_ylim(max(min(ohmic.min(), 0) - 0.6 * room, ax.get_ylim()[0]), ohmic.max() + 0.15 * room)
-    ax.set(xlabel="Voltage (mV)", ylabel="Membrane current (pA)")
-    add_legend(ax)
-    return ax
+    return label_axes(ax, "Voltage (mV)", "Membrane current (pA)")

@@ -14,10 +14,9 @@ from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.version import __version__
 from nwbcomp.report import wording
-from nwbcomp.report.overview import THUMBNAIL, Overview, overviews_of
-from nwbcomp.report.panels import electrode_sections, worst_edge_sections
+from nwbcomp.report.overview import THUMBNAIL, find_worst, split_by_electrode, summarise_sweeps
+from nwbcomp.report.panels import build_edge_sections, build_electrode_sections
 from nwbcomp.report.sections import Picture, Section, Table
-from nwbcomp.report.wording import megaohms, number
 
 #: The Matplotlib style of a page's pictures, whatever the user's own is.
 STYLE: list[Any] = ["default", {"font.size": 9, "axes.titlesize": 10, "axes.linewidth": 0.7}]
@@ -64,40 +63,38 @@ class Entry:
 
 def render_page(contents: Contents) -> tuple[str, Entry]:
     """The page, and its line for an index."""
-    sweeps, recipe = overviews_of(contents.results), contents.results[0].recipe
-    electrodes: dict[str, list[Overview]] = {}
-    for sweep in sweeps:
-        electrodes.setdefault(sweep.electrode_name, []).append(sweep)
+    sweeps, recipe = summarise_sweeps(contents.results), contents.results[0].recipe
+    electrodes, worst = split_by_electrode(sweeps), find_worst(sweeps)
     with matplotlib.style.context(STYLE):
-        worst = max(sweeps, key=lambda sweep: sweep.rank)
-        sections = worst_edge_sections(worst, contents.results[worst.index], len(sweeps) > 1)
+        sections = build_edge_sections(worst, contents.results[worst.index], len(sweeps) > 1)
         sections += [
             replace(part, title=f"{name}: {part.title.lower()}") if len(electrodes) > 1 else part
             for name, own in electrodes.items()
-            for part in electrode_sections(own, contents.results)
+            for part in build_electrode_sections(own, contents.results)
         ]
-    methods, citations = wording.methods_paragraph(
+    methods, citations = wording.word_methods(
         recipe, contents.version, sweeps, len(contents.skipped)
     )
-    headline, grounds = wording.headline(sweeps)
+    headline, grounds = wording.word_headline(sweeps)
     entry = Entry(
         contents.title,
-        verdict=VERDICTS[max(sweep.severity for sweep in sweeps)],
+        verdict=VERDICTS[worst.severity],
         headline=headline,
         compensated=len(sweeps),
         skipped=len(contents.skipped),
-        resistance="; ".join(map(_resistance, electrodes.values())),
+        resistance="; ".join(wording.word_resistance(own)[0] for own in electrodes.values()),
     )
-    page = _template("page.html").render(
+    volts = np.concatenate([sweep.decimated[1] for sweep in sweeps])
+    page = _load_template("page.html").render(
         contents=contents,
         entry=entry,
         grounds=grounds,
-        reasons=wording.shared_reasons(sweeps),
-        facts={name: _facts(own) for name, own in electrodes.items()},
+        reasons=wording.list_reasons(sweeps),
+        facts={name: wording.list_facts(own) for name, own in electrodes.items()},
         sections=[*sections, *contents.sections],
         sweeps=sweeps,
         from_spikes=any(np.isfinite(sweep.quality.coefficient) for sweep in sweeps),
-        voltages=_voltage_range(sweeps),
+        voltages=(np.fmin.reduce(volts), np.fmax.reduce(volts)),
         methods=" ".join(dict.fromkeys([methods, *(s.methods for s in contents.sections)])).strip(),
         citations=sorted({*citations, *(c for s in contents.sections for c in s.citations)}),
         notes=list(dict.fromkeys(note for sweep in sweeps for note in sweep.notes)),
@@ -109,37 +106,11 @@ def render_index(entries: Sequence[Entry]) -> str:
     """A page that lists files, those that need attention first."""
     order = ["", *VERDICTS[::-1]]
     ranked = sorted(entries, key=lambda entry: order.index(entry.verdict))
-    return _template("index.html").render(entries=ranked)
-
-
-def _resistance(sweeps: Sequence[Overview]) -> str:
-    values = np.concatenate([sweep.track.electrode.resistance for sweep in sweeps])
-    return megaohms(float(np.median(values)), float(np.median([sweep.error for sweep in sweeps])))
-
-
-def _facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
-    """The few numbers that sum up one electrode, each with its label."""
-    values = np.concatenate([sweep.track.electrode.resistance for sweep in sweeps]) / 1e6
-    facts = [(_resistance(sweeps), "resistance subtracted (median)")]
-    if np.ptp(values) >= 0.1:
-        facts.append((f"{number(values.min())} to {number(values.max(), 1, 'MΩ')}", "over time"))
-    facts.append((number(max(s.correction for s in sweeps) * 1e3, 1, "mV"), "largest correction"))
-    worst = max(sweeps, key=lambda sweep: sweep.rank)
-    likely, bound = (worst.figure(name) * 1e3 for name in ("leftover", "leftover_bound"))
-    if np.isfinite(bound):
-        label = "likely error" + (" of the worst sweep" if len(sweeps) > 1 else "")
-        facts.append((number(likely, 2, "mV"), f"{label}, at most {number(bound, 2)}"))
-    spikes = sum(sweep.spike_count for sweep in sweeps)
-    return [*facts, (str(spikes), "spike" if spikes == 1 else "spikes")]
-
-
-def _voltage_range(sweeps: Sequence[Overview]) -> tuple[float, float]:
-    volts = np.concatenate([sweep.outline[1] for sweep in sweeps])
-    return float(np.fmin.reduce(volts)), float(np.fmax.reduce(volts))
+    return _load_template("index.html").render(entries=ranked)
 
 
 @cache
-def _template(name: str) -> jinja2.Template:
+def _load_template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nwbcomp.report"),
         autoescape=True,
@@ -152,8 +123,8 @@ def _template(name: str) -> jinja2.Template:
         "table": lambda part: isinstance(part, Table),
     }
     environment.filters |= {
-        "number": number,
-        "megaohms": megaohms,
+        "number": wording.number,
+        "megaohms": wording.megaohms,
         "counted": wording.counted,
         "prose": lambda text: str(text).replace(" MOhm", "\N{NO-BREAK SPACE}MΩ"),
     }

@@ -1,5 +1,6 @@
 """The page's sections on one electrode: traces, resistance, checks and steps."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
@@ -9,37 +10,48 @@ import pandas as pd
 import quantities as pq
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.figure import FigureBase
 
 from nwbcomp.analysis.checks import Checks, run_checks
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import spike_shapes
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import as_trace, start_of
-from nwbcomp.report import checks as evidence
+from nwbcomp.report import checks as plots
 from nwbcomp.report.decimation import extremes
-from nwbcomp.report.electrode import draw_kernels, draw_tracks
-from nwbcomp.report.overview import Overview
+from nwbcomp.report.electrode import draw_kernels, draw_resistance
+from nwbcomp.report.overview import Overview, find_worst
 from nwbcomp.report.sections import Picture, Section, Table
 from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
-from nwbcomp.report.style import ACCENT, CURRENT, axes_or_new, new_figure
+from nwbcomp.report.style import ACCENT, CURRENT, add_legend, axes_or_new, new_figure
 from nwbcomp.report.traces import (
-    EDGE_VIEW,
-    SPIKE_VIEW,
+    EDGE_ZOOM,
+    SPIKE_ZOOM,
+    Zoom,
     draw_zoom,
+    find_typical_spike,
     plot_compensation,
     plot_trace,
-    typical_spike,
     worst_edge,
 )
 from nwbcomp.report.wording import counted, megaohms, number
 
-_WIDTH = 10
-_WIDE_VIEW = (-0.1, 0.2)
-_MOST_OVERLAID, _MOST_MEASURED = 24, 500
+_WIDTH_INCHES = 10
+# Several membrane time constants around an edge or a spike, for a sweep longer than this, in
+# whose whole picture they are too narrow to see.
+_WIDE_EDGE, _WIDE_SPIKE, _LONG_SWEEP_S = Zoom(-0.1, 0.2, "edge"), Zoom(-0.1, 0.2, "peak"), 3
+_ZOOM_CAPTIONS = {
+    _WIDE_EDGE: "300 ms of it",
+    _WIDE_SPIKE: "300 ms of it",
+    EDGE_ZOOM: "its worst edge, where the trace should bend but not jump",
+    SPIKE_ZOOM: "a typical spike",
+}
+# More sweeps cannot be told apart in one picture. Each gets about a bin for each of its pixels.
+_MOST_OVERLAID, _OVERLAID_BINS = 24, 800
+# More spikes add time, and nothing to the pictures of their shapes.
+_MOST_MEASURED = 500
 
 
-def electrode_sections(
+def build_electrode_sections(
     sweeps: Sequence[Overview], results: Sequence[Compensation]
 ) -> list[Section]:
     """The sections on the `sweeps` of one electrode, whose traces are among `results`."""
@@ -47,29 +59,28 @@ def electrode_sections(
     checks: list[str | Table | Picture] = []
     stepped = [sweep for sweep in sweeps if len(sweep.steps)]
     if len(stepped) > 1:
-        traces.append(_family_picture(stepped, results))
-    for sweep, role in _featured(sweeps):
+        traces.append(_draw_family(stepped, results))
+    for sweep, role in _choose_featured(sweeps):
         result, label = results[sweep.index], f"{sweep.name}{role}"
-        traces.append(_sweep_picture(result, label))
-        checks += _check_parts(result, run_checks(result), label)
+        traces.append(_draw_sweep(result, label))
+        checks += _show_checks(result, run_checks(result), label)
     sections = [
         Section("Raw and compensated", traces),
-        Section("The electrode", [_electrode_picture(sweeps)]),
+        Section("The electrode", [_draw_electrode(sweeps)]),
         Section("Checks", checks),
     ]
-    return [*sections, _steps_section(stepped)] if stepped else sections
+    return [*sections, _build_steps_section(stepped)] if stepped else sections
 
 
-def worst_edge_sections(sweep: Overview, result: Compensation, of_several: bool) -> list[Section]:
+def build_edge_sections(sweep: Overview, result: Compensation, of_several: bool) -> list[Section]:
     """What the page opens on; nothing if the current never changes."""
     edge = worst_edge(result)
     if edge is None:
         return []
-    figure = new_figure(_WIDTH, 3.6)
+    figure = new_figure(_WIDTH_INCHES, 3.6)
     axes = figure.subplots(2, 2, sharex="col", height_ratios=[3, 1], width_ratios=[3, 2])
-    draw_zoom(result, edge, EDGE_VIEW, "edge", *axes[:, 0])
-    if legend := draw_zoom(result, edge, _WIDE_VIEW, "edge", *axes[:, 1]).get_legend():
-        legend.remove()
+    add_legend(draw_zoom(result, edge, EDGE_ZOOM, *axes[:, 0]))
+    draw_zoom(result, edge, _WIDE_EDGE, *axes[:, 1])
     figure.align_ylabels()
     caption = (
         f"{sweep.name} ({sweep.quality.verdict}){', the worst sweep' * of_several}: the change of "
@@ -78,32 +89,28 @@ def worst_edge_sections(sweep: Overview, result: Compensation, of_several: bool)
     return [Section("The worst edge", [Picture.of(figure, caption)])]
 
 
-def _featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
+def _choose_featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
     """The worst sweep, and the one that shows most among the best if their verdicts differ."""
 
     def interest(sweep: Overview) -> tuple[int, bool, bool, float]:
         has_spikes = np.isfinite(sweep.quality.coefficient), sweep.spike_count > 0
         return -sweep.severity, *has_spikes, sweep.correction
 
-    worst, best = max(sweeps, key=lambda sweep: sweep.rank), max(sweeps, key=interest)
+    worst, best = find_worst(sweeps), max(sweeps, key=interest)
     if best.severity == worst.severity:
         return [(worst, "")]
     return [(sweep, f" ({sweep.quality.verdict})") for sweep in (worst, best)]
 
 
-def _row(figure: FigureBase, count: int) -> list[Axes]:
-    return [axes_or_new(ax) for ax in figure.subplots(1, count, squeeze=False)[0]]
-
-
-def _letter(ax: Axes, letter: str) -> None:
+def _add_letter(ax: Axes, letter: str) -> None:
     place: dict[str, Any] = {"xycoords": "axes fraction", "textcoords": "offset points"}
     ax.annotate(letter, (0, 1), (-30, 6), color=ACCENT, weight="bold", size="large", **place)
 
 
-def _family_picture(sweeps: Sequence[Overview], results: Sequence[Compensation]) -> Picture:
+def _draw_family(sweeps: Sequence[Overview], results: Sequence[Compensation]) -> Picture:
     ordered = sorted(sweeps, key=lambda sweep: sweep.steps["amplitude"].iloc[0])
     places = np.linspace(0, len(ordered) - 1, min(len(ordered), _MOST_OVERLAID)).round().astype(int)
-    figure = new_figure(_WIDTH, 4.2)
+    figure = new_figure(_WIDTH_INCHES, 4.2)
     axes = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=[3.5, 1])
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(places)))
     # The weak steps go on top, where the trains of the strong ones do not hide them.
@@ -111,7 +118,7 @@ def _family_picture(sweeps: Sequence[Overview], results: Sequence[Compensation])
         result = results[ordered[place].index]
         signals = [result.raw, result.voltage, result.current, result.current]
         for ax, signal, unit in zip(axes.flat, signals, [pq.mV] * 2 + [pq.pA] * 2, strict=True):
-            positions, values = extremes(as_trace(signal, unit, "signal"), 800)
+            positions, values = extremes(as_trace(signal, unit, "signal"), _OVERLAID_BINS)
             ax.plot(positions / result.electrode.rate, values, color=colour, linewidth=0.6)
     for ax in axes.flat:
         axes_or_new(ax).margins(x=0)
@@ -123,51 +130,46 @@ def _family_picture(sweeps: Sequence[Overview], results: Sequence[Compensation])
     return Picture.of(figure, f"{which} sweeps with steps, on the same scale.")
 
 
-def _sweep_picture(result: Compensation, label: str) -> Picture:
-    edge, spike, rate = worst_edge(result), typical_spike(result), result.electrode.rate
-    zooms = [(edge, EDGE_VIEW, "edge"), (spike, SPIKE_VIEW, "peak")]
-    if len(result.raw) > 3 * rate and (edge or spike):
-        zooms.insert(0, (spike, _WIDE_VIEW, "peak") if spike else (edge, _WIDE_VIEW, "edge"))
-    shown = [(index, view, name) for index, view, name in zooms if index is not None]
-    figure = new_figure(_WIDTH, 6.8 if shown else 3.5)
-    halves = figure.subfigures(2 if shown else 1, 1, squeeze=False, hspace=0.03)[:, 0]
+def _draw_sweep(result: Compensation, label: str) -> Picture:
+    """The whole sweep, and below it a row of close views, whose places are marked."""
+    views = _choose_views(result)
+    figure = new_figure(_WIDTH_INCHES, 6.8 if views else 3.5)
+    halves = figure.subfigures(2 if views else 1, 1, squeeze=False, hspace=0.03)[:, 0]
     above, below = halves[0].subplots(2, sharex=True, height_ratios=[3, 1])
     plot_compensation(result, above).set_xlabel("")
     plot_trace(result.current, below, color=CURRENT, linewidth=0.5)
     halves[0].align_ylabels()
-    caption = f"{label}: the whole sweep"
-    if shown:
+    caption, marks = f"{label}: the whole sweep", defaultdict(list)
+    if views:
         axes = halves[1].subplots(
-            2, len(shown), sharex="col", height_ratios=[2.6, 1], squeeze=False
+            2, len(views), sharex="col", height_ratios=[2.6, 1], squeeze=False
         )
-        for letter, (index, view, name), (top, bottom) in zip("abc", shown, axes.T, strict=False):
-            if legend := draw_zoom(result, index, view, name, top, bottom).get_legend():
-                legend.remove()
+        for letter, (index, zoom), (top, bottom) in zip("abc", views, axes.T, strict=False):
+            _add_letter(draw_zoom(result, index, zoom, top, bottom), letter)
             bottom.set_ylim(below.get_ylim())
-            _letter(top, letter)
-        for index in dict.fromkeys(index for index, _, _ in shown):
-            letters = ",".join(c for c, zoom in zip("abc", shown, strict=False) if zoom[0] == index)
-            below.annotate(
-                letters,
-                (start_of(result.raw) + index / rate, 1),
-                xycoords=below.get_xaxis_transform(),
-                ha="center",
-                va="bottom",
-                color=ACCENT,
-                fontweight="bold",
-            )
+            caption += f"; ({letter}) {_ZOOM_CAPTIONS[zoom]}"
+            marks[start_of(result.raw) + index / result.electrode.rate].append(letter)
         halves[1].align_ylabels()
-        told = {_WIDE_VIEW: "300 ms of it", SPIKE_VIEW: "a typical spike"}
-        told[EDGE_VIEW] = "its worst edge, where the trace should bend but not jump"
-        caption += "".join(f"; ({c}) {told[z[1]]}" for c, z in zip("abc", shown, strict=False))
+    for time, letters in marks.items():
+        place: dict[str, Any] = {"xycoords": below.get_xaxis_transform(), "va": "bottom"}
+        below.annotate(",".join(letters), (time, 1), ha="center", c=ACCENT, weight="bold", **place)
     return Picture.of(figure, f"{caption}.")
 
 
-def _electrode_picture(sweeps: Sequence[Overview]) -> Picture:
-    figure = new_figure(_WIDTH, 2.9)
+def _choose_views(result: Compensation) -> list[tuple[int, Zoom]]:
+    """The sample at the centre of each close view that the sweep has, with its zoom."""
+    edge, spike = worst_edge(result), find_typical_spike(result)
+    views = [(edge, EDGE_ZOOM), (spike, SPIKE_ZOOM)]
+    if len(result.raw) > _LONG_SWEEP_S * result.electrode.rate and (edge or spike):
+        views.insert(0, (spike, _WIDE_SPIKE) if spike else (edge, _WIDE_EDGE))
+    return [(index, zoom) for index, zoom in views if index is not None]
+
+
+def _draw_electrode(sweeps: Sequence[Overview]) -> Picture:
+    figure = new_figure(_WIDTH_INCHES, 2.9)
     left, right = map(axes_or_new, figure.subplots(1, 2, width_ratios=[2, 1]))
-    draw_tracks([sweep.track for sweep in sweeps], left)
-    draw_kernels([sweep.track.electrode for sweep in sweeps], right)
+    draw_resistance([sweep.timed for sweep in sweeps], left)
+    draw_kernels([sweep.timed.electrode for sweep in sweeps], right)
     unknown = " This method gives no error." if all(np.isnan(s.error) for s in sweeps) else ""
     return Picture.of(
         figure,
@@ -177,19 +179,19 @@ def _electrode_picture(sweeps: Sequence[Overview]) -> Picture:
     )
 
 
-def _check_parts(result: Compensation, checks: Checks, label: str) -> list[str | Picture]:
+def _show_checks(result: Compensation, checks: Checks, label: str) -> list[str | Picture]:
     """A picture of the checks that a sweep allows, and a word on those that it does not."""
-    panels = list(_check_panels(result, checks))
+    panels = list(_list_checks(result, checks))
     parts: list[str | Picture] = []
     if panels:
-        columns = 2 if len(panels) in (1, 2, 4) else 3
-        rows = [panels[:2], panels[2:]] if len(panels) > columns else [panels]
-        figure = new_figure(_WIDTH, 2.9 * len(rows))
-        strips = figure.subfigures(len(rows), 1, squeeze=False)[:, 0]
-        axes = [ax for strip, row in zip(strips, rows, strict=True) for ax in _row(strip, len(row))]
-        for letter, (draw, _), ax in zip("abcde", panels, axes, strict=False):
-            draw(ax)
-            _letter(ax, letter)
+        # Up to three fit in a row; of more, two go above the rest.
+        counts = [len(panels)] if len(panels) <= 3 else [2, len(panels) - 2]
+        figure = new_figure(_WIDTH_INCHES, 2.9 * len(counts))
+        strips = figure.subfigures(len(counts), 1, squeeze=False)[:, 0]
+        for strip, count in zip(strips, counts, strict=True):
+            strip.subplots(1, count)
+        for letter, (draw, _), ax in zip("abcde", panels, figure.axes, strict=False):
+            _add_letter(draw(axes_or_new(ax)), letter)
         told = " ".join(f"({c}) {text}" for c, (_, text) in zip("abcde", panels, strict=False))
         parts.append(Picture.of(figure, f"{label}. {told}"))
     if not checks.signature:
@@ -204,20 +206,20 @@ def _check_parts(result: Compensation, checks: Checks, label: str) -> list[str |
     return parts
 
 
-def _check_panels(
+def _list_checks(
     result: Compensation, checks: Checks
 ) -> Iterator[tuple[Callable[[Axes], Axes], str]]:
     signature, coefficient, found = checks.signature, checks.coefficient, checks.spikes
     if signature:
         yield (
-            partial(evidence.draw_signature, signature),
+            partial(plots.draw_signature, signature),
             "The response to a step, measured from the changes of the current. An electrode makes "
             f"it jump; a membrane rises smoothly from zero. {megaohms(signature.resistance)} is "
             f"left over, where ±{megaohms(signature.tolerance)} is tolerated.",
         )
     if coefficient:
         yield (
-            partial(evidence.draw_coefficient, coefficient),
+            partial(plots.draw_coefficient, coefficient),
             "How far spike peaks follow the current. This should vanish near the resistance that "
             "was used; where it does is a rougher estimate, and runs high in cells with dendrites.",
         )
@@ -225,7 +227,7 @@ def _check_panels(
         return
     rates = f" (hit rate {found.hit_rate:.2%}, false alarms {found.false_alarm_rate:.2%})"
     yield (
-        partial(evidence.draw_detection, found),
+        partial(plots.draw_detection, found),
         f"The trace's maxima and minima. A threshold of {number(found.threshold * 1e3, 0, 'mV')} "
         f"sets {counted(len(found.peaks), 'spike')} apart"
         f"{rates if np.isfinite(found.hit_rate + found.false_alarm_rate) else ''}.",
@@ -233,17 +235,17 @@ def _check_panels(
     times = (start_of(result.raw) + found.peaks[:_MOST_MEASURED] / result.electrode.rate) * pq.s
     crossing = " A wrong resistance shifts the loops sideways until they cross."
     yield (
-        partial(evidence.plot_phase_plane, result.voltage, spikes=times),
+        partial(plots.plot_phase_plane, result.voltage, spikes=times),
         f"The spikes in the phase plane.{crossing if coefficient else ''}",
     )
     if coefficient:
         yield (
-            partial(evidence.plot_threshold, spike_shapes(result.voltage, times)),
+            partial(plots.plot_threshold, spike_shapes(result.voltage, times)),
             "Each spike's onset against the depolarisation in the 10 ms before it.",
         )
 
 
-def _steps_section(sweeps: Sequence[Overview]) -> Section:
+def _build_steps_section(sweeps: Sequence[Overview]) -> Section:
     usable = [sweep for sweep in sweeps if sweep.quality.verdict != "bad"]
     if not usable:
         return Section("Steps", ["Every sweep with a step is bad, so nothing is read off them."])
@@ -260,8 +262,8 @@ def _steps_section(sweeps: Sequence[Overview]) -> Section:
     caption = f"From {counted(len(family.steps), 'step')} after compensation{without}."
     parts: list[str | Table | Picture] = [Table(list(values), [list(values.values())], caption)]
     if len(family.fi_curve) > 1:
-        figure = new_figure(_WIDTH, 2.9)
-        left, right = _row(figure, 2)
+        figure = new_figure(_WIDTH_INCHES, 2.9)
+        left, right = figure.subplots(1, 2)
         plot_iv_curve(family, left)
         plot_fi_curve(family, right)
         caption = "Left: steps without spikes, and the input resistance. Right: the firing rate."

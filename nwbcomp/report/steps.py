@@ -4,11 +4,40 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nwbcomp.analysis.family import StepFamily
-from nwbcomp.report.style import ACCENT, COMPENSATED, add_legend, axes_or_new, say_instead
+from nwbcomp.report.style import (
+    ACCENT,
+    COMPENSATED,
+    add_legend,
+    axes_or_new,
+    label_axes,
+    say_instead,
+)
 
 
 def plot_fi_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
-    """Draw the firing rate against the step's size, with the rheobase."""
+    """Draw the firing rate against the step's size, with the rheobase.
+
+    Parameters
+    ----------
+    family : StepFamily
+        What `nwbcomp.analysis.step_family` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in Hz against pA. They say so if the cell never fired.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> currents = [sim.step(0.4 * pq.s, amplitude=size * pq.pA) for size in (50, 300, 500)]
+    >>> voltages = [sim.Rig().record(current).membrane for current in currents]
+    >>> ax = nwbcomp.report.plot_fi_curve(nwbcomp.analysis.step_family(voltages, currents))
+    >>> ax.get_legend_handles_labels()[1]
+    ['rheobase 300 pA']
+    """
     ax, curve, rheobase = axes_or_new(ax), family.fi_curve, float(family.rheobase)
     if not curve["rate_Hz"].any():
         return say_instead(ax, "No step made the cell fire")
@@ -21,7 +50,29 @@ def plot_fi_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
 
 
 def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
-    """Draw the steady deflection in steps without spikes, with the input resistance's line."""
+    """Draw the steady deflection in steps without spikes, with the input resistance's line.
+
+    Parameters
+    ----------
+    family : StepFamily
+        What `nwbcomp.analysis.step_family` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in mV against pA. They say so if the cell fired in every step.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> currents = [sim.step(0.4 * pq.s, amplitude=size * pq.pA) for size in (-100, -50)]
+    >>> voltages = [sim.Rig(sim.PassiveCell()).record(current).membrane for current in currents]
+    >>> ax = nwbcomp.report.plot_iv_curve(nwbcomp.analysis.step_family(voltages, currents))
+    >>> ax.get_legend_handles_labels()[1]
+    ['100 MΩ']
+    """
     ax, steps = axes_or_new(ax), family.steps.dropna(subset="steady_state_mV")
     if steps.empty:
         return say_instead(ax, "The cell fired in every step")
@@ -30,6 +81,4 @@ def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
     ax.plot(ends, ends * resistance / 1e3, ":", color=ACCENT, label=f"{resistance:.0f} MΩ")
     deflections = steps["steady_state_mV"] - steps["baseline_mV"]
     ax.plot(amplitudes, deflections, "o", color=COMPENSATED, markersize=4)
-    ax.set(xlabel="Step (pA)", ylabel="Steady deflection (mV)")
-    add_legend(ax)
-    return ax
+    return label_axes(ax, "Step (pA)", "Steady deflection (mV)")

@@ -1,5 +1,7 @@
 """The look that all plots share, set on each axes so that the user's settings stay untouched."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -33,7 +35,13 @@ def say_instead(ax: Axes, text: str) -> Axes:
     return ax
 
 
-def add_legend(ax: Axes) -> None:
+def label_axes(ax: Axes, xlabel: str, ylabel: str, **properties: Any) -> Axes:
+    """Finish a plot with its labels, its legend and any further properties of the axes."""
+    ax.set(xlabel=xlabel, ylabel=ylabel, **properties)
+    return add_legend(ax)
+
+
+def add_legend(ax: Axes) -> Axes:
     """A legend in one row above the axes, where it hides no data."""
     ax.legend(
         loc="lower right",
@@ -46,3 +54,4 @@ def add_legend(ax: Axes) -> None:
         handletextpad=0.4,
         columnspacing=0.9,
     )
+    return ax

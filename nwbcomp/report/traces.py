@@ -1,7 +1,7 @@
 """Plots of traces: raw against compensated, whole and in detail."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import neo
 import numpy as np
@@ -19,16 +19,54 @@ from nwbcomp.report.style import COMPENSATED, CURRENT, RAW, add_legend, axes_or_
 from nwbcomp.traces.peaks import excerpt
 from nwbcomp.traces.spikes import find_spikes
 
-#: How many seconds before and after an edge, and a spike's peak, a zoom shows.
-EDGE_VIEW, SPIKE_VIEW = (-2e-3, 8e-3), (-6e-3, 10e-3)
-
+# A bin for each pixel of a wide plot.
 _BINS = 2000
-_EDGE_TIME = 0.5e-3
-_HIDDEN_BY_SPIKE = (2e-3, 4e-3)  # Seconds before and after its peak.
+# The current is averaged for this long on either side of an edge, since a monitor's noise can
+# exceed a step from sample to sample.
+_EDGE_MEAN_S = 0.5e-3
+# An edge this long before or after a spike's peak shows little, and counts for only this share.
+_HIDDEN_BEFORE_S, _HIDDEN_AFTER_S, _HIDDEN_SHARE = 2e-3, 4e-3, 0.3
+# Edges within this share of each other are equal, and the first is the one that people look at.
+_TIE_SHARE = 0.1
+# A smaller error at an edge is rounding in a current that never changes.
+_LEAST_ERROR_V = 1e-9
+# Without a reference, the resistance is taken to be off by this much at all times.
+_UNKNOWN_ERROR_OHM = 1e6
+
+
+class Zoom(NamedTuple):
+    """A close view: the seconds from its centre to its ends, and what lies at the centre."""
+
+    start: float
+    stop: float
+    centre: str
+
+
+#: Each is long enough for the electrode to settle, or for a spike to end.
+EDGE_ZOOM, SPIKE_ZOOM = Zoom(-2e-3, 8e-3, "edge"), Zoom(-6e-3, 10e-3, "peak")
 
 
 def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any:
-    """Draw the raw and compensated traces, the current and the resistance, on three axes."""
+    """Draw the raw and compensated traces, the current and the resistance, on three axes.
+
+    Parameters
+    ----------
+    result : Compensation
+        One compensated sweep.
+    axes : sequence of three matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+        The three, in mV, pA and MOhm against seconds.
+
+    Examples
+    --------
+    >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_0"))
+    >>> [ax.get_ylabel() for ax in nwbcomp.report.plot_result(result)]
+    ['Voltage (mV)', 'Current (pA)', 'Resistance (MΩ)']
+    """
     if axes is None:
         from matplotlib import pyplot
 
@@ -50,9 +88,30 @@ def plot_trace(signal: neo.AnalogSignal, ax: Axes | None = None, **line: Any) ->
     """Draw a signal against seconds: a voltage in mV, and a current in pA.
 
     A long signal is reduced to the extremes of short bins, so no spike is lost, and reduced anew on
-    zooming. Further keywords go to ``Axes.plot``.
+    zooming.
+
+    Parameters
+    ----------
+    signal : neo.AnalogSignal
+        One channel. Anything but a voltage or a current keeps its own unit.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+    **line
+        Passed to ``Axes.plot``.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, against seconds.
+
+    Examples
+    --------
+    >>> signal = neo.AnalogSignal([0, 0.2, 0.2, 0], "nA", sampling_rate=1 * pq.kHz)
+    >>> ax = nwbcomp.report.plot_trace(signal, color="black")
+    >>> ax.get_ylabel(), ax.lines[0].get_ydata()
+    ('Current (pA)', array([  0., 200., 200.,   0.]))
     """
-    unit, label = _display_unit(signal)
+    unit, label = _choose_unit(signal)
     trace, rate, start = as_trace(signal, unit, "signal"), rate_of(signal), start_of(signal)
     ax = axes_or_new(ax)
     positions, values = extremes(trace, _BINS)
@@ -75,66 +134,118 @@ def plot_trace(signal: neo.AnalogSignal, ax: Axes | None = None, **line: Any) ->
 
 
 def plot_compensation(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Draw the compensated trace over the raw one."""
+    """Draw the compensated trace over the raw one.
+
+    Parameters
+    ----------
+    result : Compensation
+        One compensated sweep.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in mV against seconds.
+
+    Examples
+    --------
+    >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_0"))
+    >>> ax = nwbcomp.report.plot_compensation(result)
+    >>> ax.get_legend_handles_labels()[1]
+    ['raw', 'compensated']
+    """
     ax = plot_trace(result.raw, ax, color=RAW, label="raw")
-    add_legend(plot_trace(result.voltage, ax, label="compensated"))
-    return ax
+    return add_legend(plot_trace(result.voltage, ax, label="compensated"))
 
 
 def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Zoom in on the change of current at which the trace can be furthest off."""
+    """Zoom in on the change of current at which the trace can be furthest off.
+
+    Parameters
+    ----------
+    result : Compensation
+        One compensated sweep.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in mV against ms from the edge. They say so if the current never changes.
+
+    Examples
+    --------
+    >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_0"))
+    >>> nwbcomp.report.plot_edge(result).get_xlabel()
+    'ms from the edge at 0.100 s'
+    """
     index = worst_edge(result)
     if index is None:
         return say_instead(axes_or_new(ax), "The current never changes")
-    return draw_zoom(result, index, EDGE_VIEW, "edge", axes_or_new(ax))
+    return add_legend(draw_zoom(result, index, EDGE_ZOOM, axes_or_new(ax)))
 
 
 def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Zoom in on the spike of median height."""
-    index = typical_spike(result)
+    """Zoom in on the spike of median height.
+
+    Parameters
+    ----------
+    result : Compensation
+        One compensated sweep.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes, in mV against ms from the peak. They say so if there is no spike.
+
+    Examples
+    --------
+    >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_5"))
+    >>> np.round(nwbcomp.report.plot_spike(result).get_xlim())
+    array([-6., 10.])
+    """
+    index = find_typical_spike(result)
     if index is None:
         return say_instead(axes_or_new(ax), "No spikes")
-    return draw_zoom(result, index, SPIKE_VIEW, "peak", axes_or_new(ax))
+    return add_legend(draw_zoom(result, index, SPIKE_ZOOM, axes_or_new(ax)))
 
 
 def worst_edge(result: Compensation) -> int | None:
-    """The sample at which the change of current times the resistance's likely error is largest.
-
-    An edge within a spike shows nothing, so it counts for less.
-    """
+    """The sample at which the change of current times the resistance's likely error peaks."""
     current, rate = as_trace(result.current, pq.A, "current"), result.electrode.rate
     peaks = find_spikes(as_trace(result.voltage, pq.V, "voltage"), rate).peaks
-    span = max(round(_EDGE_TIME * rate), 1)
-    before, after = (round(seconds * rate) for seconds in _HIDDEN_BY_SPIKE)
+    span = max(round(_EDGE_MEAN_S * rate), 1)
+    before, after = round(_HIDDEN_BEFORE_S * rate), round(_HIDDEN_AFTER_S * rate)
     largest, best = 0.0, None
     for start in range(0, len(current), CHUNK):
         part = excerpt(current, start - span, min(start + CHUNK, len(current)) + span)
-        # Means on either side, since a monitor's noise can exceed a step from sample to sample.
         means = np.convolve(part, np.full(span, 1 / span), "valid")
         changes = np.nan_to_num(np.abs(means[span:] - means[:-span]))
-        changes *= _likely_miss(result, (start + np.arange(len(changes))) / rate)
+        changes *= _estimate_error(result, (start + np.arange(len(changes))) / rate)
         near = np.zeros(len(changes), dtype=bool)
         for peak in peaks[(peaks > start - after) & (peaks < start + CHUNK + before)] - start:
             near[max(peak - before, 0) : peak + after] = True
-        changes[near] *= 0.3
-        # Of a step's two equal edges, the first is the one that people look at.
-        k = int(np.argmax(changes >= 0.9 * changes.max()))
-        if changes[k] > max(1.1 * largest, 1e-9):
+        changes[near] *= _HIDDEN_SHARE
+        k = int(np.argmax(changes >= (1 - _TIE_SHARE) * changes.max()))
+        if changes[k] > max((1 + _TIE_SHARE) * largest, _LEAST_ERROR_V):
             steepest = np.argmax(np.nan_to_num(np.abs(np.diff(part[k : k + 2 * span]))))
             largest, best = changes[k], start - span + k + int(steepest) + 1
     return best
 
 
-def _likely_miss(result: Compensation, times: Array) -> Array:
-    """The ohms by which the resistance may be off; alike at all times if there is no telling."""
+def _estimate_error(result: Compensation, times: Array) -> Array:
+    """The ohms by which the resistance may be off at these times."""
     used, reference = result.electrode, result.reference
     if isinstance(reference, Skipped):
-        return np.full(len(times), 1e6)
+        return np.full(len(times), _UNKNOWN_ERROR_OHM)
     miss = np.interp(reference.times, used.times, used.resistance) - reference.resistance
     return np.interp(times, reference.times, np.hypot(miss, reference.resistance_error))
 
 
-def typical_spike(result: Compensation) -> int | None:
+def find_typical_spike(result: Compensation) -> int | None:
     """The peak's sample in the spike of median height."""
     found = find_spikes(as_trace(result.voltage, pq.V, "voltage"), result.electrode.rate)
     if not len(found.peaks):
@@ -143,32 +254,26 @@ def typical_spike(result: Compensation) -> int | None:
 
 
 def draw_zoom(
-    result: Compensation,
-    index: int,
-    view: tuple[float, float],
-    name: str,
-    ax: Axes,
-    current_ax: Axes | None = None,
+    result: Compensation, index: int, zoom: Zoom, ax: Axes, current_ax: Axes | None = None
 ) -> Axes:
-    """The traces around the sample `index`, which is called `name`; and the current if wanted."""
+    """The traces around the sample `index`; and the current, if there are axes for it."""
     rate = result.electrode.rate
-    first, last = round(view[0] * rate), round(view[1] * rate) + 1
+    first, last = round(zoom.start * rate), round(zoom.stop * rate) + 1
     times = np.arange(first, last) / rate * 1e3
     curves = [(ax, result.raw, RAW, "raw"), (ax, result.voltage, COMPENSATED, "compensated")]
     if current_ax is not None:
         curves.append((current_ax, result.current, CURRENT, "current"))
     for axes, signal, color, label in curves:
-        unit, quantity = _display_unit(signal)
+        unit, quantity = _choose_unit(signal)
         values = excerpt(as_trace(signal, unit, label), index + first, index + last)
         axes.plot(times, values, color=color, label=label, lw=1.3 if len(times) < 1000 else 0.8)
         axes_or_new(axes).set_ylabel(quantity)
         axes.margins(x=0)
-    axes.set_xlabel(f"ms from the {name} at {start_of(result.raw) + index / rate:.3f} s")
-    add_legend(ax)
+    axes.set_xlabel(f"ms from the {zoom.centre} at {start_of(result.raw) + index / rate:.3f} s")
     return ax
 
 
-def _display_unit(signal: Any) -> tuple[pq.Quantity, str]:
+def _choose_unit(signal: Any) -> tuple[pq.Quantity, str]:
     if not isinstance(signal, pq.Quantity) or scale_to(signal, pq.mV) is not None:
         return pq.mV, "Voltage (mV)"
     if scale_to(signal, pq.pA) is not None:

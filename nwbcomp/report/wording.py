@@ -1,7 +1,7 @@
 """The page's prose: the verdict in plain words, and a methods paragraph for a manuscript."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from nwbcomp.compensators.registry import method_class
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
-from nwbcomp.report.overview import Overview
+from nwbcomp.report.overview import Overview, find_worst, split_by_electrode
 
 _METHODS = {
     "robust": (
@@ -23,14 +23,12 @@ _METHODS = {
     "badel": "the electrode kernel of Badel et al. (2008)",
     "pnec": "the electrode's measured impedance (Rössert et al., 2009)",
 }
+# A longer list of sweeps would bury the reason that it introduces.
 _MOST_NAMES = 6
-
-
-class Reason(NamedTuple):
-    """A reason for doubt, and the sweeps that it is about."""
-
-    text: str
-    sweeps: str
+# Resistances are printed to this, so a narrower range would show the same figure twice.
+_LEAST_RANGE_OHM = 0.1e6
+# A smaller error is below 0.1 MOhm at two decimals, so it is printed with both.
+_SMALL_ERROR_OHM = 0.095e6
 
 
 def counted(count: int, noun: str) -> str:
@@ -53,15 +51,15 @@ def megaohms(value: float, error: float = np.nan, unit: str = "MΩ") -> str:
     """A resistance in ohms, with its standard error if it has one."""
     if np.isnan(error):
         return number(value / 1e6, 1, unit)
-    digits = 2 if error < 0.095e6 else 1
+    digits = 2 if error < _SMALL_ERROR_OHM else 1
     return f"{number(value / 1e6, digits)} ± {number(error / 1e6, digits, unit)}"
 
 
-def headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
+def word_headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
     """The verdict on a whole file in a few words, and what it rests on."""
     good, doubtful, bad = np.bincount([sweep.severity for sweep in sweeps], minlength=3)
     meaning = "The run was stored without a bound in millivolts; compensate again for one."
-    if tolerance := _tolerance(sweeps):
+    if tolerance := _word_tolerance(sweeps):
         meaning = f"Good means within {tolerance}, as an RMS while current flows, away from spikes."
     if good == len(sweeps):
         which = "The sweep is" if good == 1 else f"All {good} sweeps are"
@@ -74,8 +72,35 @@ def headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
     return f"{title} of the {len(sweeps)} sweeps", f"The verdicts: {tally}. {meaning}"
 
 
-def shared_reasons(sweeps: Sequence[Overview]) -> list[Reason]:
-    """The reasons for doubt, the worst first. Those that differ only in numbers are given once."""
+def word_resistance(sweeps: Sequence[Overview]) -> tuple[str, str]:
+    """One electrode's median resistance with its error, and its range unless that is nil."""
+    ohms = np.concatenate([sweep.timed.electrode.resistance for sweep in sweeps])
+    error = np.median([sweep.error for sweep in sweeps])
+    span = f"{megaohms(ohms.min(), unit='')} to {megaohms(ohms.max())}"
+    return megaohms(np.median(ohms), error), span if np.ptp(ohms) >= _LEAST_RANGE_OHM else ""
+
+
+def list_facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
+    """The few numbers that sum up one electrode, each with its label."""
+    median, span = word_resistance(sweeps)
+    facts = [(median, "resistance subtracted (median)")]
+    if span:
+        facts.append((span, "over time"))
+    facts.append((number(max(s.correction for s in sweeps) * 1e3, 1, "mV"), "largest correction"))
+    worst = find_worst(sweeps)
+    likely, bound = (worst.get_check(name) * 1e3 for name in ("leftover", "leftover_bound"))
+    if np.isfinite(bound):
+        label = "likely error" + (" of the worst sweep" if len(sweeps) > 1 else "")
+        facts.append((number(likely, 2, "mV"), f"{label}, at most {number(bound, 2)}"))
+    spikes = sum(sweep.spike_count for sweep in sweeps)
+    return [*facts, (str(spikes), "spike" if spikes == 1 else "spikes")]
+
+
+def list_reasons(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
+    """The verdicts' reasons, the worst first, each with the sweeps that it is about.
+
+    Those that differ only in numbers are given once.
+    """
     ranked = sorted(sweeps, key=lambda sweep: sweep.rank, reverse=True)
     order = {sweep.name: sweep.index for sweep in sweeps}
 
@@ -85,7 +110,7 @@ def shared_reasons(sweeps: Sequence[Overview]) -> list[Reason]:
         return first_few(sorted(names, key=order.__getitem__), _MOST_NAMES)
 
     return [
-        Reason(text + (f" Likewise {listed(others)}." if others else ""), listed(names))
+        (text + (f" Likewise {listed(others)}." if others else ""), listed(names))
         for text, names, others in merged((s.name, t) for s in ranked for t in s.quality.reasons)
     ]
 
@@ -107,7 +132,7 @@ def settings_text(settings: Mapping[str, Any]) -> str:
     return ", ".join(f"{k} = {value_text(v)}" for k, v in settings.items() if v is not None)
 
 
-def methods_paragraph(
+def word_methods(
     recipe: Recipe, version: str, sweeps: Sequence[Overview], skipped: int
 ) -> tuple[str, list[str]]:
     """What was done to these sweeps and what was found, with the references for it."""
@@ -118,29 +143,29 @@ def methods_paragraph(
         "The voltage drop across the recording electrode was removed offline with nwbcomp "
         f"{version}, using {how}{settings}.",
         *(["The electrode was fitted on separate calibration sweeps."] * recipe.calibrated),
-        *_corrections(recipe),
-        _resistances(sweeps),
-        *_verdicts(sweeps, skipped),
+        *_word_corrections(recipe),
+        _word_resistances(sweeps),
+        *_word_verdicts(sweeps, skipped),
     ]
     paragraph = " ".join(sentences)
     cited = ["aec" if recipe.method == "robust" else recipe.method]
     cited += ["lp"] if "Rossant" in paragraph else []
-    return paragraph, [text for text in map(_citation, cited) if text]
+    return paragraph, [text for text in map(_find_citation, cited) if text]
 
 
-def _tolerance(sweeps: Sequence[Overview]) -> str:
-    volts = sweeps[0].figure("tolerance")
+def _word_tolerance(sweeps: Sequence[Overview]) -> str:
+    volts = sweeps[0].get_check("tolerance")
     return f"{volts * 1e3:g} mV" if np.isfinite(volts) else ""
 
 
-def _citation(method: str) -> str:
+def _find_citation(method: str) -> str:
     try:
         return method_class(method).citation
     except InputError:  # A plug-in that is not installed here.
         return ""
 
 
-def _corrections(recipe: Recipe) -> list[str]:
+def _word_corrections(recipe: Recipe) -> list[str]:
     corrections, sentences = recipe.corrections, []
     if corrections.bridge_balance:
         sentences.append(
@@ -156,24 +181,20 @@ def _corrections(recipe: Recipe) -> list[str]:
     return [*sentences, "No liquid junction potential was subtracted at this stage."]
 
 
-def _resistances(sweeps: Sequence[Overview]) -> str:
-    parts = []
-    names = dict.fromkeys(sweep.electrode_name for sweep in sweeps)
-    for name in names:
-        own = [sweep for sweep in sweeps if sweep.electrode_name == name]
-        values = np.concatenate([sweep.track.electrode.resistance for sweep in own])
-        error = float(np.median([sweep.error for sweep in own]))
-        details = "median" if np.isnan(error) else "median ± standard error"
-        if np.ptp(values) >= 0.1e6:
-            details += f"; range {number(values.min() / 1e6)} to {megaohms(values.max())}"
-        owner = f" for {name}" if len(names) > 1 else ""
-        parts.append(f"{megaohms(float(np.median(values)), error)}{owner} ({details})")
+def _word_resistances(sweeps: Sequence[Overview]) -> str:
+    parts, electrodes = [], split_by_electrode(sweeps)
+    for name, own in electrodes.items():
+        median, span = word_resistance(own)
+        details = "median ± standard error" if "±" in median else "median"
+        details += f"; range {span}" if span else ""
+        owner = f" for {name}" if len(electrodes) > 1 else ""
+        parts.append(f"{median}{owner} ({details})")
     return f"The subtracted resistance was {' and '.join(parts)}."
 
 
-def _verdicts(sweeps: Sequence[Overview], skipped: int) -> list[str]:
+def _word_verdicts(sweeps: Sequence[Overview], skipped: int) -> list[str]:
     good, sentences = sum(sweep.severity == 0 for sweep in sweeps), []
-    if tolerance := _tolerance(sweeps):
+    if tolerance := _word_tolerance(sweeps):
         outcome = f"shown to be within {tolerance} in {good} of {len(sweeps)} sweeps"
         if len(sweeps) == 1:
             outcome = f"{'shown' if good else 'not shown'} to be within {tolerance}"
@@ -184,7 +205,8 @@ def _verdicts(sweeps: Sequence[Overview], skipped: int) -> list[str]:
         "residual_resistance": "for an electrode's signature in the response to changes of current",
         "quality_coefficient": "for spike peaks that follow the current (Rossant et al., 2012)",
     }
-    if checks := [made[name] for name in made if any(np.isfinite(s.figure(name)) for s in sweeps)]:
+    checks = [made[name] for name in made if np.isfinite([s.get_check(name) for s in sweeps]).any()]
+    if checks:
         subject = "The trace was" if len(sweeps) == 1 else "Where the stimulus allowed, sweeps were"
         sentences.append(f"{subject} checked {' and '.join(checks)}.")
     if skipped:
