@@ -94,8 +94,9 @@ class Channel:
             values += self.offset
         return values
 
-    def signal(self, **annotations: Any) -> neo.AnalogSignal:
+    def signal(self) -> neo.AnalogSignal:
         """A channel in SI units as a Neo signal."""
+        annotations: dict[str, Any] = {}
         if self.path is not None:
             annotations |= {"nwb_series": self.path, "nwb_start": self.first}
         if self.lowpass and self.unit == "V":

@@ -25,15 +25,15 @@ from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
     SESSION_KEYS,
     SUBJECT_KEYS,
-    checked_metadata,
+    check_metadata,
     session_start,
 )
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
+from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.store.writable import writable, write_nwbfile
 
-_CHUNK_SAMPLES = 1 << 16  # Most sweeps are a chunk or two, and each fits HDF5's cache of 1 MB.
+_CHUNK_SAMPLES = 1 << 16  # Half a megabyte at most, which fits HDF5's default chunk cache.
 _GZIP_LEVEL = 1  # The fastest, at the price of a somewhat larger file.
 
 
@@ -93,7 +93,7 @@ def write_signals(
         Facts about the session, under the keys in `nwbcomp.io.metadata.KEYS`.
     """
     names = names or [f"sweep_{index}" for index in range(len(pairs))]
-    sweeps = numbered(
+    sweeps = number_sweeps(
         RawSweep(
             name,
             electrode,
@@ -103,7 +103,7 @@ def write_signals(
         )
         for name, (voltage, current) in zip(names, pairs, strict=True)
     )
-    facts = {"session_description": "Current-clamp sweeps.", **checked_metadata(metadata or {})}
+    facts = {"session_description": "Current-clamp sweeps.", **check_metadata(metadata or {})}
     _write(Path(path), sweeps, facts, f"Written by nwbcomp {__version__}.")
 
 

@@ -29,7 +29,7 @@ KEYS = ("session_start_time", "timezone", "device", *SESSION_KEYS, *SUBJECT_KEYS
 UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)
 
 
-def checked_metadata(given: Mapping[str, Any]) -> dict[str, Any]:
+def check_metadata(given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` as text, but for the start time, which becomes a datetime."""
     if unknown := sorted(given.keys() - KEYS):
         raise InputError(f"{unknown[0]!r} is not a metadata key. Use one of {', '.join(KEYS)}.")

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.io.metadata import checked_metadata
+from nwbcomp.io.metadata import check_metadata
 
 PAIRINGS = ("auto", "table", "number", "order", "previous", "next")
 _BASES = {"voltage_unit": "V", "current_unit": "A", "time_unit": "s", "rate": "Hz"}
@@ -61,7 +61,7 @@ class ReadOptions:
     metadata: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        plain: dict[str, Any] = {"metadata": checked_metadata(self.metadata)}
+        plain: dict[str, Any] = {"metadata": check_metadata(self.metadata)}
         for name in ("voltage_channel", "current_channel", "sweeps", "electrodes"):
             plain[name] = _as_terms(getattr(self, name))
         for name, base in _BASES.items():

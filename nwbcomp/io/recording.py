@@ -214,7 +214,7 @@ class OpenRecording:
         return [sweep for sweep in sweeps if sweep.electrode in wanted]
 
 
-def numbered(sweeps: Iterable[RawSweep]) -> list[RawSweep]:
+def number_sweeps(sweeps: Iterable[RawSweep]) -> list[RawSweep]:
     """`sweeps` with their positions, and with names that are distinct and that NWB allows."""
     named: dict[str, RawSweep] = {}
     for index, sweep in enumerate(sweeps):

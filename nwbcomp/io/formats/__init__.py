@@ -14,15 +14,7 @@ from nwbcomp.io.formats.registry import FORMATS, SUFFIXES, FileFormat
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording
 
-__all__ = ["SUFFIXES", "is_nwb", "open_recording"]
-
-
-def is_nwb(path: str | PathLike) -> bool:
-    """Whether `open_recording` would read the file as NWB, judging by its first bytes."""
-    try:
-        return detect(Path(path)) == "NWB"
-    except FileError:
-        return False
+__all__ = ["SUFFIXES", "open_recording"]
 
 
 def open_recording(

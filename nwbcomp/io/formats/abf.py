@@ -13,27 +13,31 @@ import pyabf
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.abf_command import V1_LONG_HEADER, Commands
+from nwbcomp.io.formats.abf_command import V1_LONG_HEADER_BYTES, AbfCommands
 from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.filtering import plausible_lowpass
 from nwbcomp.io.formats.labels import tidy
 from nwbcomp.io.formats.source import Frame, Source
-from nwbcomp.io.formats.timing import roundest_rate
+from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
 
-_BLOCK = 512
-_SECTIONS, _STRINGS = 18, 9
-_VARIABLE_LENGTH = 1
-_OLD_TELEGRAPH = 262
+# From the format's specification.
+_BLOCK_BYTES = 512
+_V2_SECTION_COUNT, _V2_STRINGS_SECTION = 18, 9
+_VARIABLE_LENGTH_MODE = 1
+_V1_OLD_TELEGRAPH_OFFSET = 262
+_EARLIEST_V1_DATE = 19_000_000  # As YYYYMMDD. A smaller number is unset, or has a two-digit year.
+_LAST_UNSET_YEAR = 1980  # No recording is this old, so such a date was never set.
 
 
 def read_abf(path: Path, options: ReadOptions) -> Source:
     """Every sweep's recorded channels, and its commanded currents."""
     abf = _open(path)
-    commands = Commands(abf, path, _stimulus_sweeps)
-    frames = []
-    for number, channels in enumerate(_recorded(abf, path)):
-        frames.append(Frame(channels, commands.during(number, channels[0]), commands.fault))
+    commands = AbfCommands(abf, path, _stimulus_sweeps)
+    frames = [
+        Frame(channels, commands.during(number, channels[0]), commands.fault)
+        for number, channels in enumerate(_recorded_channels(abf, path))
+    ]
     protocol = None if abf.protocol == "None" else abf.protocol
     metadata = {
         "session_start_time": _start_time(abf),
@@ -49,7 +53,7 @@ def _open(path: Path) -> pyabf.ABF:
     limits.check_sweep_length(abf.sweepPointCount, path.name)
     end = abf.dataByteStart + abf.dataPointCount * abf.dataPointByteSize
     check_complete(path.stat().st_size, end)
-    if abf.abfVersion["major"] == 1 and abf.dataByteStart < V1_LONG_HEADER:
+    if abf.abfVersion["major"] == 1 and abf.dataByteStart < V1_LONG_HEADER_BYTES:
         _correct_short_header(abf, path)
     return abf
 
@@ -58,7 +62,9 @@ def _correct_short_header(abf: pyabf.ABF, path: Path) -> None:
     """Before version 1.6 the header ends early, and pyABF takes samples for its later fields."""
     header = abf._headerV1
     with path.open("rb") as file:
-        is_sent, sent_for, _, sent = struct.unpack_from("<3hf", file.read(_BLOCK), _OLD_TELEGRAPH)
+        is_sent, sent_for, _, sent = struct.unpack_from(
+            "<3hf", file.read(_BLOCK_BYTES), _V1_OLD_TELEGRAPH_OFFSET
+        )
     for k, adc in enumerate(header.nADCSamplingSeq[: abf.channelCount]):
         gain = header.fInstrumentScaleFactor[adc] * header.fSignalGain[adc]
         gain *= header.fADCProgrammableGain[adc] * (sent if is_sent and sent_for == adc else 1)
@@ -70,24 +76,26 @@ def _check_declared_sizes(path: Path) -> None:
     """pyABF makes a list as long as each count in the header, whatever the size of the file."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        header = file.read(_BLOCK)
-    check_complete(size, _BLOCK)
+        header = file.read(_BLOCK_BYTES)
+    check_complete(size, _BLOCK_BYTES)
     if header.startswith(b"ABF2"):
         (sweeps,) = struct.unpack_from("<I", header, 12)
-        sections = [struct.unpack_from("<IIq", header, 76 + 16 * k) for k in range(_SECTIONS)]
+        sections = [
+            struct.unpack_from("<IIq", header, 76 + 16 * k) for k in range(_V2_SECTION_COUNT)
+        ]
         # The strings' entry gives their total size, and how many there are.
-        block, total, strings = sections[_STRINGS]
-        sections[_STRINGS] = (block, 1, max(total, strings))
+        block, total, strings = sections[_V2_STRINGS_SECTION]
+        sections[_V2_STRINGS_SECTION] = (block, 1, max(total, strings))
     else:
         (sweeps,) = struct.unpack_from("<i", header, 16)
         tag_block, tags = struct.unpack_from("<ii", header, 44)
         sections = [(tag_block, 64, tags)]
     limits.check_sweep_count(sweeps)
-    end = max(block * _BLOCK + max(entry, 1) * count for block, entry, count in sections)
+    end = max(block * _BLOCK_BYTES + max(entry, 1) * count for block, entry, count in sections)
     check_complete(size, end)
 
 
-def _recorded(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
+def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
     """The channels of each sweep."""
     is_new = abf.abfVersion["major"] == 2
     # pyABF cuts the rate to a whole number, which makes 30 us a sample 33333 Hz.
@@ -96,7 +104,7 @@ def _recorded(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
         if is_new
         else abf._headerV1.fADCSampleInterval * abf.channelCount
     )
-    rate = roundest_rate(1e6 / period, 2e-7)
+    rate = round_rate(1e6 / period, SINGLE_PRECISION_SHARE)
     is_scaled = np.dtype(abf._dtype).kind == "f"
     filters = _telegraphed_filters(abf)
     return [
@@ -123,7 +131,7 @@ def _telegraphed_filters(abf: pyabf.ABF) -> list[float | None]:
     """Each channel's low-pass, where the amplifier told it. Otherwise the field is a leftover."""
     if abf.abfVersion["major"] == 2:
         header, inputs = abf._adcSection, range(abf.channelCount)
-    elif abf.dataByteStart < V1_LONG_HEADER:
+    elif abf.dataByteStart < V1_LONG_HEADER_BYTES:
         return [None] * abf.channelCount
     else:
         header, inputs = abf._headerV1, abf._headerV1.nADCSamplingSeq[: abf.channelCount]
@@ -143,7 +151,7 @@ def _sweep_spans(abf: pyabf.ABF, path: Path, rate: float) -> list[tuple[int, int
     if lengths and min(lengths) > 0 and sum(lengths) == abf.dataPointCount:
         if len(lengths) == abf.sweepCount:
             counts = [length // abf.channelCount for length in lengths]
-    elif abf.nOperationMode == _VARIABLE_LENGTH and abf.sweepCount > 1:
+    elif abf.nOperationMode == _VARIABLE_LENGTH_MODE and abf.sweepCount > 1:
         raise FileError("the sweeps' lengths do not add up to the file's. Copy it again.")
     return list(zip(accumulate([0, *counts[:-1]]), counts, times, strict=True))
 
@@ -155,8 +163,8 @@ def _synchronisation(abf: pyabf.ABF, path: Path) -> tuple[list[int], list[int], 
         return section.lStart, section.lLength, abf._protocolSection.fSynchTimeUnit
     header = abf._headerV1
     entries = header.lSynchArraySize if header.lSynchArraySize == abf.sweepCount else 0
-    if entries and 0 < header.lSynchArrayPtr * _BLOCK <= path.stat().st_size - 8 * entries:
-        table = np.fromfile(path, "<i4", 2 * entries, offset=header.lSynchArrayPtr * _BLOCK)
+    if entries and 0 < header.lSynchArrayPtr * _BLOCK_BYTES <= path.stat().st_size - 8 * entries:
+        table = np.fromfile(path, "<i4", 2 * entries, offset=header.lSynchArrayPtr * _BLOCK_BYTES)
         return table[0::2].tolist(), table[1::2].tolist(), header.fSynchTimeUnit
     return [], [], 0.0
 
@@ -182,13 +190,13 @@ def _stimulus_sweeps(path: Path, physical_channel: int) -> list[Channel]:
     inputs = list(abf._adcSection.nADCNum if is_new else abf._headerV1.nADCSamplingSeq)
     inputs = inputs[: abf.channelCount]
     channel = inputs.index(physical_channel) if physical_channel in inputs else 0
-    return [channels[channel] for channels in _recorded(abf, path)]
+    return [channels[channel] for channels in _recorded_channels(abf, path)]
 
 
 def _start_time(abf: Any) -> datetime | None:
     # Where an old file has no date, pyABF gives that of the copy on this disk.
-    is_dated = abf.abfVersion["major"] == 2 or abf._headerV1.lFileStartDate > 19_000_000
-    return abf.abfDateTime if is_dated and abf.abfDateTime.year > 1980 else None
+    is_dated = abf.abfVersion["major"] == 2 or abf._headerV1.lFileStartDate > _EARLIEST_V1_DATE
+    return abf.abfDateTime if is_dated and abf.abfDateTime.year > _LAST_UNSET_YEAR else None
 
 
 def _label(text: str) -> str:

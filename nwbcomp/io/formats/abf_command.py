@@ -18,20 +18,21 @@ from pyabf.waveform import EpochTable
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.channel import Channel, unit_size
 
-_EPISODIC = 5
+_EPISODIC_MODE = 5
 _FROM_EPOCHS, _FROM_FILE = 1, 2
 # User lists of these change the time between sweeps and the digital outputs, not the current.
 _HARMLESS_LISTS = (7, 9)
 # Places in a version 1 header that pyABF does not read, or reads wrongly.
-_V1_HOLDING, _V1_LISTS = 1394, 3360
-V1_LONG_HEADER = 6144
+_V1_HOLDING_OFFSET, _V1_LISTS_OFFSET = 1394, 3360
+V1_LONG_HEADER_BYTES = 6144
+_RATE_TOLERANCE_SHARE = 1e-3  # pyABF cuts the recording's rate to whole hertz.
 _INSTEAD = "Give the injected current with --current-file."
 
 StimulusReader = Callable[[Path, int], list[Channel]]
 
 
 @dataclass(frozen=True)
-class _Output:
+class _AnalogOutput:
     """An analog output, and a function from a sweep's number to its waveform."""
 
     name: str
@@ -39,7 +40,7 @@ class _Output:
     waveform: Callable[[int], np.ndarray]
 
 
-class Commands:
+class AbfCommands:
     """The outputs of a protocol that are in units of current.
 
     Attributes
@@ -51,7 +52,7 @@ class Commands:
     def __init__(self, abf: pyabf.ABF, path: Path, read_stimulus: StimulusReader) -> None:
         self._abf, self._path, self._read_stimulus = abf, path, read_stimulus
         self._is_new = abf.abfVersion["major"] == 2
-        self._outputs: list[_Output] = []
+        self._outputs: list[_AnalogOutput] = []
         self.fault: str | None = None
         try:
             self._outputs = self._current_outputs()
@@ -72,34 +73,34 @@ class Commands:
             for output in self._outputs
         ]
 
-    def _current_outputs(self) -> list[_Output]:
+    def _current_outputs(self) -> list[_AnalogOutput]:
         abf = self._abf
         if self._is_new:
             section, strings = abf._dacSection, abf._stringsSection._indexedStrings
             names = [strings[k] for k in section.lDACChannelNameIndex]
             units = [strings[k] for k in section.lDACChannelUnitsIndex]
-        elif abf.dataByteStart < V1_LONG_HEADER:
+        elif abf.dataByteStart < V1_LONG_HEADER_BYTES:
             return []
         else:
             section, names, units = abf._headerV1, abf.dacNames, abf.dacUnits
-            abf.holdingCommand = list(self._header_values("<4f", _V1_HOLDING))
+            abf.holdingCommand = list(self._header_values("<4f", _V1_HOLDING_OFFSET))
         units = [unit.strip("\0 ") for unit in units]
         currents = [k for k in range(len(section.nWaveformEnable)) if unit_size(units[k], "A")]
         driven = [k for k in currents if section.nWaveformEnable[k] and section.nWaveformSource[k]]
-        if abf.nOperationMode != _EPISODIC or not driven:
+        if abf.nOperationMode != _EPISODIC_MODE or not driven:
             return [
-                _Output(names[k], units[k], partial(self._padded, k, np.empty(0)))
+                _AnalogOutput(names[k], units[k], partial(self._pad, k, np.empty(0)))
                 for k in currents[:1]
             ]
         self._refuse_variations()
-        return [_Output(names[k], units[k], self._waveform(section, k)) for k in driven]
+        return [_AnalogOutput(names[k], units[k], self._waveform(section, k)) for k in driven]
 
     def _refuse_variations(self) -> None:
         if self._is_new:
             lists = [kind for kind in self._abf.userListParamToVary if kind is not None]
             alternates = self._abf._protocolSection.nAlternateDACOutputState
         else:
-            values = self._header_values("<8h", _V1_LISTS)
+            values = self._header_values("<8h", _V1_LISTS_OFFSET)
             lists = [kind for used, kind in zip(values[:4], values[4:], strict=True) if used]
             alternates = False
         if alternates or any(kind not in _HARMLESS_LISTS for kind in lists):
@@ -145,7 +146,7 @@ class Commands:
             raise InputError(
                 f"the stimulus file {name!r} lacks the sweep that was used. {_INSTEAD}"
             )
-        if abs(sweeps[0].rate / self._abf.dataRate - 1) > 1e-3:
+        if abs(sweeps[0].rate / self._abf.dataRate - 1) > _RATE_TOLERANCE_SHARE:
             raise InputError(
                 f"the stimulus file {name!r} is sampled at {sweeps[0].rate:g} Hz and the "
                 f"recording at {self._abf.dataRate:g} Hz. {_INSTEAD}"
@@ -155,21 +156,21 @@ class Commands:
         def waveform(sweep: int) -> np.ndarray:
             # Sweep 0 in the protocol stands for each of the file's sweeps in turn.
             played = sweeps[chosen - 1 if chosen else sweep % len(sweeps)]
-            return self._padded(output, played.values() * scale + offset, sweep)
+            return self._pad(output, played.values() * scale + offset, sweep)
 
         return waveform
 
-    def _padded(self, output: int, samples: np.ndarray, sweep: int) -> np.ndarray:
+    def _pad(self, output: int, samples: np.ndarray, sweep: int) -> np.ndarray:
         """`samples`, then the holding level until the sweep ends."""
         rest = max(self._abf.sweepPointCount - len(samples), 0)
         return np.concatenate([samples, np.full(rest, self._abf.holdingCommand[output])])
 
-    def _header_values(self, layout: str, offset: int) -> tuple:
+    def _header_values(self, layout: str, offset: int) -> tuple[Any, ...]:
         with self._path.open("rb") as file:
-            return struct.unpack_from(layout, file.read(V1_LONG_HEADER), offset)
+            return struct.unpack_from(layout, file.read(V1_LONG_HEADER_BYTES), offset)
 
 
-def _read(output: _Output, sweep: int, first: int, last: int) -> np.ndarray:
+def _read(output: _AnalogOutput, sweep: int, first: int, last: int) -> np.ndarray:
     try:
         return output.waveform(sweep)[first:last].astype(np.float32)
     except ValueError as error:

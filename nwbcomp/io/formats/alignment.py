@@ -13,11 +13,20 @@ from nwbcomp.io.channel import Channel
 from nwbcomp.io.recording import RawSweep
 
 # Rates outside this range come from a wrong time unit, or from a period stored as a rate.
-SLOWEST_RATE, FASTEST_RATE = 200.0, 5e6
-_LONGEST_FRAGMENT, _LONGEST_SHORTFALL = 0.1, 0.02
+_SLOWEST_RATE_HZ, _FASTEST_RATE_HZ = 200.0, 5e6
+#: Two signals whose lengths differ by less than this share can be of one sweep.
+LENGTH_TOLERANCE_SHARE = 0.01
+# A sweep that is shorter than both, the second as a share of the usual sweep, is a fragment.
+_LONGEST_FRAGMENT_S, _FRAGMENT_SHARE = 0.1, 0.1
+# A sweep with a flat current that is under this share of the usual one ended before its stimulus.
+_EARLY_STOP_SHARE = 0.5
+# Missing samples are looked for at a signal's start only up to this, which bounds the search.
+_LONGEST_SHORTFALL_S = 0.02
+_SPARE_LAGS = 50  # Lags beyond those in question, so that the median is that of the noise.
+_CLEAR_PEAK_RATIO = 8  # Over the median. Lower would align more sweeps, and some by their noise.
 
 
-def aligned(sweep: RawSweep) -> RawSweep:
+def align_channels(sweep: RawSweep) -> RawSweep:
     """`sweep` cut to the samples that have both signals, or skipped if that cannot be done."""
     voltage, current = sweep.voltage, sweep.current
     if voltage is None:
@@ -34,7 +43,7 @@ def aligned(sweep: RawSweep) -> RawSweep:
     # A stimulus that is stored once, or timed from its own sweep's start, has no useful start.
     if lag and (shared <= 0 or (current.start == 0 and voltage.count == current.count)):
         lag, shared = 0, min(voltage.count, current.count)
-        if shared < 0.99 * max(voltage.count, current.count):
+        if shared < (1 - LENGTH_TOLERANCE_SHARE) * max(voltage.count, current.count):
             return sweep.skipped(
                 f"the current starts {delay:+.6g} s from the voltage and has {current.count} "
                 f"samples against {voltage.count}, so they are not of one sweep. Check the pairing."
@@ -59,7 +68,7 @@ def aligned(sweep: RawSweep) -> RawSweep:
     return _timed_by(replace(sweep, voltage=voltage, current=current), voltage)
 
 
-def without_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
+def skip_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
     """`sweeps` with those skipped that broke off early.
 
     Such a sweep has a length that no other of its electrode has, and is either a mere fragment or
@@ -76,8 +85,8 @@ def without_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
         if sweep.skip_reason or shares[sweep.electrode, sweep.count] > 1:
             return sweep
         duration, full = sweep.count / sweep.rate, usual[sweep.electrode]
-        is_fragment = duration < min(full / 10, _LONGEST_FRAGMENT)
-        if is_fragment or (duration < full / 2 and _is_flat(sweep.current)):
+        is_fragment = duration < min(full * _FRAGMENT_SHARE, _LONGEST_FRAGMENT_S)
+        if is_fragment or (duration < full * _EARLY_STOP_SHARE and _is_flat(sweep.current)):
             return sweep.skipped(
                 f"the sweep lasts {duration:.3g} s where the others last {full:.3g} s, so it "
                 "looks aborted and is left out."
@@ -94,7 +103,8 @@ def _lacks_its_start(voltage: Channel, current: Channel) -> bool:
     beforehand.
     """
     shift = voltage.count - current.count
-    if not 2 <= abs(shift) <= min(0.01 * voltage.count, _LONGEST_SHORTFALL * voltage.rate):
+    most = min(LENGTH_TOLERANCE_SHARE * voltage.count, _LONGEST_SHORTFALL_S * voltage.rate)
+    if not 1 < abs(shift) <= most:
         return False
     count = min(voltage.count, current.count, CHUNK)
     try:
@@ -102,9 +112,10 @@ def _lacks_its_start(voltage: Channel, current: Channel) -> bool:
     except InputError:
         return False
     answer, change = (np.fft.rfft(slope, 2 * count) for slope in slopes)
-    lags = np.arange(-2 * abs(shift) - 50, 2 * abs(shift) + 51)
+    reach = 2 * abs(shift) + _SPARE_LAGS
+    lags = np.arange(-reach, reach + 1)
     response = np.abs(np.fft.irfft(answer * change.conj())[lags])
-    if not response.max() > 8 * np.median(response):
+    if not response.max() > _CLEAR_PEAK_RATIO * np.median(response):
         return False
     onset = lags[np.argmax(response > response.max() / 2)]
     return bool(onset >= shift and (shift > 0 or onset < 0))
@@ -127,10 +138,10 @@ def _fault(voltage: Channel, current: Channel) -> str | None:
             return f"the {name} holds {channel.count} samples: the sweep was aborted. Leave it out."
         if np.isnan(channel.rate):
             return f"the file gives the {name} no sampling rate. Pass --rate, such as 20kHz."
-        if not SLOWEST_RATE <= channel.rate <= FASTEST_RATE:
+        if not _SLOWEST_RATE_HZ <= channel.rate <= _FASTEST_RATE_HZ:
             return (
-                f"the {name} is sampled at {channel.rate:.6g} Hz, where {SLOWEST_RATE:g} Hz to "
-                f"{FASTEST_RATE / 1e6:g} MHz is expected. Pass the true --rate, such as 20kHz."
+                f"the {name} is sampled at {channel.rate:.6g} Hz, where {_SLOWEST_RATE_HZ:g} Hz to "
+                f"{_FASTEST_RATE_HZ / 1e6:g} MHz is expected. Pass the true --rate, such as 20kHz."
             )
     if not same_rate(voltage.rate, current.rate):
         return (

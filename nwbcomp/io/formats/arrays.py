@@ -18,12 +18,16 @@ from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.hdf5_values import child
 from nwbcomp.io.formats.labels import role_of, split_label
 from nwbcomp.io.formats.source import Frame, Source
-from nwbcomp.io.formats.tables import frames_of, guessed_time_unit
+from nwbcomp.io.formats.tables import cut_into_frames, guess_time_unit
 from nwbcomp.io.options import ReadOptions
 
 _RATE = re.compile(r"fs|sr|s?rate|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 _PERIOD = re.compile(r"dt|si|time_?step|sampl(e|ing)_?(interval|period)", re.IGNORECASE)
-_DEEPEST = 8
+_DEEPEST_STRUCTURE = 8  # A structure in HDF5 can contain itself.
+_LONGEST_UNIT_CHARACTERS = 100  # A text variable is of use only as a unit.
+# An array that is this many times shorter than the longest is a setting, such as the steps' sizes.
+_SETTING_RATIO = 10
+_SLOWEST_BARE_RATE_HZ = 1000  # A smaller rate without a unit may be in kilohertz.
 
 
 def read_numpy(path: Path, options: ReadOptions) -> Source:
@@ -58,7 +62,7 @@ def read_matlab(path: Path, options: ReadOptions) -> Source:
     variables = {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}
     if isinstance(block := variables.get("block"), dict) and "segments" in block:
         return Source("MATLAB", [_neo_frame(segment) for segment in _listed(block["segments"])])
-    return _source("MATLAB", dict(_flattened(variables, "")), options)
+    return _source("MATLAB", dict(_flatten(variables, "")), options)
 
 
 def _check_header(file: Any, size: int, is_alone: bool = False) -> bool:
@@ -76,22 +80,22 @@ def _check_header(file: Any, size: int, is_alone: bool = False) -> bool:
     return not kind.hasobject
 
 
-def _flattened(value: Any, name: str) -> Iterator[tuple[str, Any]]:
+def _flatten(value: Any, name: str) -> Iterator[tuple[str, Any]]:
     if isinstance(value, np.ndarray) and value.dtype == object:
         value = list(value.ravel())
     if isinstance(value, list):
         value = dict(enumerate(value))
     if not isinstance(value, dict):
         yield name, np.asarray(value)
-    elif name.count(".") < _DEEPEST:
+    elif name.count(".") < _DEEPEST_STRUCTURE:
         for key, item in value.items():
-            yield from _flattened(item, f"{name}.{key}".lstrip("."))
+            yield from _flatten(item, f"{name}.{key}".lstrip("."))
 
 
 def _hdf5_arrays(group: h5py.Group, prefix: str, size: int) -> Iterator[tuple[str, Any]]:
     for name in group:
         item = None if name.startswith("#") else child(group, name)
-        if isinstance(item, h5py.Group) and prefix.count(".") < _DEEPEST:
+        if isinstance(item, h5py.Group) and prefix.count(".") < _DEEPEST_STRUCTURE:
             yield from _hdf5_arrays(item, f"{prefix}{name}.", size)
         elif isinstance(item, h5py.Dataset) and item.dtype.kind in "fiu":
             limits.check_total(item.size, size)
@@ -99,7 +103,7 @@ def _hdf5_arrays(group: h5py.Group, prefix: str, size: int) -> Iterator[tuple[st
                 continue
             values = np.asarray(item[()]).T
             is_text = item.attrs.get("MATLAB_class") == b"char"
-            text = "".join(map(chr, values.ravel()[:100])) if is_text else None
+            text = "".join(map(chr, values.ravel()[:_LONGEST_UNIT_CHARACTERS])) if is_text else None
             yield prefix + name, values if text is None else np.asarray(text)
 
 
@@ -131,14 +135,13 @@ def _source(kind: str, arrays: dict[str, np.ndarray], options: ReadOptions) -> S
     longest = max((max(a.shape, default=1) for a in numeric.values()), default=0)
     columns = []
     for label, array in numeric.items():
-        # Short arrays beside the traces are settings, such as the steps' amplitudes.
-        if array.ndim and max(array.shape) > max(longest // 10, 1):
+        if array.ndim and max(array.shape) > max(longest // _SETTING_RATIO, 1):
             columns += _columns(*_name_and_unit(label, arrays), array)
     if not columns:
         raise FileError("the file holds no array of samples. Check that it is the right file.")
     has_clock = any(column.holds("s") for column in columns)
     rate = None if options.rate or has_clock else _stated_rate(numeric, arrays, warnings)
-    return Source(kind, frames_of(columns, rate, options, warnings), True, warnings=warnings)
+    return Source(kind, cut_into_frames(columns, rate, options, warnings), True, warnings=warnings)
 
 
 def _name_and_unit(label: str, arrays: Mapping[str, np.ndarray]) -> tuple[str, str]:
@@ -177,10 +180,12 @@ def _stated_rate(
         name = name.rpartition(".")[2]
         if array.size != 1 or not 0 < (value := float(array)) < np.inf:
             continue
-        if _RATE.fullmatch(name) and (hertz := unit_size(unit, "Hz") or value >= 1000):
+        if _RATE.fullmatch(name) and (
+            hertz := unit_size(unit, "Hz") or value >= _SLOWEST_BARE_RATE_HZ
+        ):
             rates.add(value * hertz)
         elif _PERIOD.fullmatch(name) and (
-            second := unit_size(unit, "s") or guessed_time_unit(value, warnings)
+            second := unit_size(unit, "s") or guess_time_unit(value, warnings)
         ):
             rates.add(1 / (value * second))
     if len({f"{rate:.6g}" for rate in rates}) > 1:

@@ -8,14 +8,14 @@ import numpy as np
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.alignment import aligned, without_aborted
-from nwbcomp.io.formats.choice import Choice, choose, size_of
+from nwbcomp.io.formats.alignment import LENGTH_TOLERANCE_SHARE, align_channels, skip_aborted
+from nwbcomp.io.formats.choice import ChannelChoice, choose_channels, size_of
 from nwbcomp.io.formats.clamp_mode import looks_voltage_clamped
 from nwbcomp.io.formats.labels import NO_SIGNAL
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
+from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 
 _COMMANDED = (
     "No current was recorded, so the protocol's command stands for it. A holding current set on "
@@ -31,11 +31,11 @@ def assemble(
     if not source.frames or not source.frames[0].channels:
         raise FileError("the file holds no sampled signal. Check that it is the right file.")
     warnings = source.warnings + (second.warnings if second else [])
-    frames = list(zip(source.frames, _second_frames(source, second), strict=True))
+    others = _second_frames(source, second)
     sweeps: list[RawSweep] = []
     is_recorded = True
-    for number, (frame, other) in enumerate(frames):
-        choice = choose(frame, other, source.is_table, options)
+    for number, (frame, other) in enumerate(zip(source.frames, others, strict=True)):
+        choice = choose_channels(frame, other, source.is_table, options)
         is_recorded &= not choice.is_command
         warnings += choice.warnings
         found = _sweeps(choice, frame, other is not None, options)
@@ -49,14 +49,14 @@ def assemble(
             sweeps.append(replace(sweep, name=name, sweep_number=number, protocol=source.protocol))
         limits.check_sweep_count(len(sweeps))
     if is_recorded:
-        sweeps = _checked_for_voltage_clamp(sweeps, options)
+        sweeps = _check_clamp_mode(sweeps, options)
     elif options.current_channel is None and not all(sweep.skip_reason for sweep in sweeps):
         warnings.append(_COMMANDED)
     first = source.frames[0]
     return OpenRecording(
         path,
         source.format,
-        numbered(without_aborted(sweeps)),
+        number_sweeps(skip_aborted(sweeps)),
         options,
         {**source.metadata, **options.metadata},
         list(dict.fromkeys(warnings)),
@@ -76,7 +76,9 @@ def _second_frames(source: Source, second: Source | None) -> list[Frame] | list[
     return second.frames * (count // len(second.frames))
 
 
-def _sweeps(choice: Choice, frame: Frame, is_apart: bool, options: ReadOptions) -> list[RawSweep]:
+def _sweeps(
+    choice: ChannelChoice, frame: Frame, is_apart: bool, options: ReadOptions
+) -> list[RawSweep]:
     if not choice.voltages:
         shown = frame.channels[0]
         sweep = RawSweep("", "unknown", start=shown.start, rate=shown.rate, count=shown.count)
@@ -87,43 +89,50 @@ def _sweeps(choice: Choice, frame: Frame, is_apart: bool, options: ReadOptions) 
         volts = size_of(voltage, "V", options)
         sweep = RawSweep("", nwb_name(voltage.name), skip_reason=choice.fault)
         if choice.fault:
-            voltage = _timed(voltage.in_si("V", volts), voltage, options)
-            sweeps.append(aligned(replace(sweep, voltage=voltage)))
+            voltage = _apply_timing(voltage.in_si("V", volts), voltage, options)
+            sweeps.append(align_channels(replace(sweep, voltage=voltage)))
             continue
         current = choice.currents[k % len(choice.currents)]
         amperes = size_of(current, "A", options)
         if options.swap:
             voltage, current = current, voltage
-        voltage, current = _timed(voltage, current, options), _timed(current, voltage, options)
+        voltage, current = (
+            _apply_timing(voltage, current, options),
+            _apply_timing(current, voltage, options),
+        )
         if np.isnan(voltage.rate):
             raise InputError("the file gives no sampling rate. Pass --rate, such as 20kHz.")
         if is_apart:
-            if abs(voltage.count - current.count) > 0.01 * voltage.count:
+            if abs(voltage.count - current.count) > LENGTH_TOLERANCE_SHARE * voltage.count:
                 sweep = sweep.warned(
                     f"The voltage has {voltage.count} samples and the current {current.count}. "
                     "Check that the two files belong together."
                 )
             current = replace(current, start=voltage.start) if not current.start else current
-        pair = voltage.in_si("V", volts), current.in_si("A", amperes)
-        sweeps.append(aligned(replace(sweep, voltage=pair[0], current=pair[1])))
+        voltage, current = voltage.in_si("V", volts), current.in_si("A", amperes)
+        sweeps.append(align_channels(replace(sweep, voltage=voltage, current=current)))
     return sweeps
 
 
-def _timed(channel: Channel, partner: Channel, options: ReadOptions) -> Channel:
+def _apply_timing(channel: Channel, partner: Channel, options: ReadOptions) -> Channel:
     """`channel` at the user's rate; or, if it has none, at that of a partner of its length."""
     if rate := options.size_of("rate"):
         return replace(channel, rate=rate)
-    if np.isnan(channel.rate) and abs(channel.count - partner.count) <= 0.01 * partner.count:
+    if (
+        np.isnan(channel.rate)
+        and abs(channel.count - partner.count) <= LENGTH_TOLERANCE_SHARE * partner.count
+    ):
         return replace(channel, rate=partner.rate, start=partner.start)
     return channel
 
 
-def _checked_for_voltage_clamp(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSweep]:
+def _check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSweep]:
     """A file that records both signals need not say which one the amplifier controlled."""
     clamped = set()
     for electrode in {sweep.electrode for sweep in sweeps}:
         usable = [s for s in sweeps if s.electrode == electrode and not s.skip_reason]
-        if usable and any(looks_voltage_clamped(usable[k]) for k in {0, len(usable) // 2, -1}):
+        examples = {0, len(usable) // 2, len(usable) - 1}
+        if usable and any(looks_voltage_clamped(usable[k]) for k in examples):
             clamped.add(electrode)
     checked = []
     for sweep in sweeps:

@@ -15,7 +15,7 @@ _WORDS = {"V": "voltage", "A": "current"}
 
 
 @dataclass
-class Choice:
+class ChannelChoice:
     """Voltages and the currents that go with them, or why there is nothing to compensate."""
 
     voltages: list[Channel]
@@ -25,17 +25,19 @@ class Choice:
     warnings: list[str] = field(default_factory=list)
 
 
-def choose(frame: Frame, second: Frame | None, is_table: bool, options: ReadOptions) -> Choice:
+def choose_channels(
+    frame: Frame, second: Frame | None, is_table: bool, options: ReadOptions
+) -> ChannelChoice:
     """The voltages of `frame`, with the currents in it or in `second`, a frame of another file."""
     others = frame.channels if second is None else second.channels
     wants_command = options.current_channel == COMMAND and not any(
         channel.name == COMMAND for channel in others
     )
-    named_voltages = _named(options.voltage_channel, frame.channels)
-    named_currents = [] if wants_command else _named(options.current_channel, others)
-    voltages = named_voltages or _likely("V", _without(frame.channels, named_currents))
-    currents = named_currents or _likely("A", _without(others, voltages))
-    choice = Choice(voltages, [] if wants_command else currents)
+    named_voltages = _select_named(options.voltage_channel, frame.channels)
+    named_currents = [] if wants_command else _select_named(options.current_channel, others)
+    voltages = named_voltages or _find_likely("V", _without(frame.channels, named_currents))
+    currents = named_currents or _find_likely("A", _without(others, voltages))
+    choice = ChannelChoice(voltages, [] if wants_command else currents)
     if not choice.currents and second is None and (frame.commands or frame.command_fault):
         choice.currents, choice.is_command, choice.fault = frame.commands, True, frame.command_fault
     _complete(choice, frame, second)
@@ -70,7 +72,7 @@ def size_of(channel: Channel, base: str, options: ReadOptions) -> float:
     return size
 
 
-def _named(terms: str | None, channels: list[Channel]) -> list[Channel]:
+def _select_named(terms: str | None, channels: list[Channel]) -> list[Channel]:
     if terms is None:
         return []
     spellings = [
@@ -81,7 +83,7 @@ def _named(terms: str | None, channels: list[Channel]) -> list[Channel]:
     return [channels[index] for index in select(terms, names, "channel")]
 
 
-def _likely(base: str, channels: list[Channel]) -> list[Channel]:
+def _find_likely(base: str, channels: list[Channel]) -> list[Channel]:
     """Those in units of `base`; failing that, those with no usable unit that are named for it."""
     found = [channel for channel in channels if channel.holds(base)]
     if base == "V":
@@ -91,7 +93,7 @@ def _likely(base: str, channels: list[Channel]) -> list[Channel]:
     return found or [c for c in _unlabelled(channels) if role_of(c.name) == base]
 
 
-def _complete(choice: Choice, frame: Frame, second: Frame | None) -> None:
+def _complete(choice: ChannelChoice, frame: Frame, second: Frame | None) -> None:
     """Give a role that is still open to the channels that have no label, if nothing else fits."""
     chosen = choice.voltages + choice.currents
     spare = [c for c in _unlabelled(_without(frame.channels, chosen)) if not role_of(c.name)]

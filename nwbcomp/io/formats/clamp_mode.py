@@ -5,7 +5,15 @@ import numpy as np
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.recording import RawSweep
 
-_SMALLEST_STEP = 2e-3
+_MOST_SAMPLES = 4 * CHUNK  # Only a sweep's beginning is judged, which bounds what opening reads.
+_EDGE_S, _FEWEST_EDGE_SAMPLES = 1e-3, 2  # A clamped voltage has made its step within this.
+_LEVEL_S, _FEWEST_LEVEL_SAMPLES = 8e-3, 6  # A free membrane charges visibly within this.
+# Each limit below trades voltage clamp that is missed against current clamp that is refused.
+_SMALLEST_STEP_V = 2e-3
+_SMALLEST_STEP_SHARE = 0.3  # Of the voltage's whole range.
+_FLAT_SHARE = 0.04  # A level's standard deviation over the step, for the level to be flat.
+_RIGID_SHARE = 0.003  # The same, for a level that is too flat to be a free membrane's.
+_OVERSHOOT_RATIO, _OVERSHOOT_DEVIATIONS = 1.5, 8  # A transient exceeds the settled current so.
 
 
 def looks_voltage_clamped(sweep: RawSweep) -> bool:
@@ -16,9 +24,10 @@ def looks_voltage_clamped(sweep: RawSweep) -> bool:
     """
     if sweep.voltage is None or sweep.current is None:
         return False
-    count = min(sweep.count, 4 * CHUNK)
+    count = min(sweep.count, _MOST_SAMPLES)
     voltage, current = (c.part(0, count).values() for c in (sweep.voltage, sweep.current))
-    edge, level = max(round(1e-3 * sweep.rate), 2), max(round(8e-3 * sweep.rate), 6)
+    edge = max(round(_EDGE_S * sweep.rate), _FEWEST_EDGE_SAMPLES)
+    level = max(round(_LEVEL_S * sweep.rate), _FEWEST_LEVEL_SAMPLES)
     if count < 2 * (edge + level) + 1 or not np.isfinite(voltage.sum() + current.sum()):
         return False
     jumps = np.abs(voltage[edge:] - voltage[:-edge])
@@ -30,11 +39,12 @@ def looks_voltage_clamped(sweep: RawSweep) -> bool:
     after = slice(first + 2 * edge, first + 2 * edge + level)
     jump = abs(voltage[after].mean() - voltage[before].mean())
     wander = max(voltage[before].std(), voltage[after].std())
-    if jump < max(_SMALLEST_STEP, 0.3 * np.ptp(voltage)) or wander > 0.04 * jump:
+    smallest = max(_SMALLEST_STEP_V, _SMALLEST_STEP_SHARE * np.ptp(voltage))
+    if jump < smallest or wander > _FLAT_SHARE * jump:
         return False
     change = current[before.stop : after.stop] - current[before].mean()
     peak, settled = np.abs(change).max(), abs(change[-level // 2 :].mean())
-    if peak > 1.5 * settled + 8 * current[before].std():
+    if peak > _OVERSHOOT_RATIO * settled + _OVERSHOOT_DEVIATIONS * current[before].std():
         return True
     unrest = max(current[before].std(), current[after].std())
-    return bool(wander < 0.003 * jump and unrest * jump > wander * settled)
+    return bool(wander < _RIGID_SHARE * jump and unrest * jump > wander * settled)

@@ -9,7 +9,7 @@ from pathlib import Path
 from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.io.formats.registry import BY_SUFFIX, FALLBACK, FORMATS, ZIP_SIGNATURE
 
-_HEAD_BYTES = 512
+_HEAD_BYTES = 512  # Enough for any signature, and to tell text from binary data.
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _AGAIN = "Copy or download it again."
 

@@ -15,8 +15,8 @@ from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.source import Frame, Source
-from nwbcomp.io.formats.tables import guessed_time_unit
-from nwbcomp.io.formats.timing import roundest_rate
+from nwbcomp.io.formats.tables import guess_time_unit
+from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
 
@@ -70,10 +70,13 @@ def _channels(wave: dict[str, Any], options: ReadOptions, warnings: list[str]) -
     time_unit = _text(axis) or _text(wave.get("dimension_units", b""))
     second = options.size_of("time_unit") or unit_size(time_unit, "s")
     if second is None and options.rate is None:
-        second = guessed_time_unit(float(step), warnings)
+        second = guess_time_unit(float(step), warnings)
     timing = {}
     if second and step > 0:
-        timing = {"rate": roundest_rate(1 / (step * second), 2e-7), "start": float(start * second)}
+        timing = {
+            "rate": round_rate(1 / (step * second), SINGLE_PRECISION_SHARE),
+            "start": float(start * second),
+        }
     for column in samples.reshape(len(samples), -1).T:
         yield Channel.of(_text(header["bname"]), unit, column, **timing)
 

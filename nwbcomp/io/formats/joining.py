@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.io.channel import Channel
-from nwbcomp.io.formats.alignment import without_aborted
+from nwbcomp.io.formats.alignment import skip_aborted
 from nwbcomp.io.formats.detection import naming
 from nwbcomp.io.metadata import UNKNOWN_START, session_start
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, numbered
+from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing
 
 # Some formats date a file only to the second, so files that adjoin can seem to overlap by this.
@@ -53,7 +53,7 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
     return OpenRecording(
         parts[0].path,
         ", ".join(dict.fromkeys(part.format for part in parts)),
-        numbered(without_aborted(sweeps)),
+        number_sweeps(skip_aborted(sweeps)),
         options,
         {**_common_metadata(parts, min(starts.values(), default=None)), **options.metadata},
         warnings,

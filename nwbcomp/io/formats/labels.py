@@ -8,6 +8,7 @@ from nwbcomp.io.channel import unit_size
 #: The unit of a column that is known to be no signal: an index, a sweep number or words.
 NO_SIGNAL = "1"
 
+_LONGEST_LABEL_CHARACTERS = 200  # This bounds the patterns' time.
 _BRACKETED = re.compile(r"[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]\s*")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|_in_|[\s_/,:.-]+)([^\s_/,:.-]+)\.?")
 # Tools that turn voltage_mV into words make it Voltage M V, which must not be read as volts.
@@ -28,7 +29,7 @@ def split_label(label: str) -> tuple[str, str]:
     >>> split_label("Vm [raw] (mV)")
     ('Vm [raw]', 'mV')
     """
-    label = _PARTED_PREFIX.sub(r"\1\2", tidy(label)[:200])
+    label = _PARTED_PREFIX.sub(r"\1\2", tidy(label)[:_LONGEST_LABEL_CHARACTERS])
     for bracket in _BRACKETED.finditer(label):
         if is_unit(bracket[1]):
             name = f"{label[: bracket.start()]} {label[bracket.end() :]}".strip()

@@ -4,11 +4,12 @@ from nwbcomp.core.errors import FileError
 
 #: Fourteen hours at 20 kHz.
 MOST_SAMPLES_IN_SWEEP = 1_000_000_000
+#: Eleven days at one a second.
 MOST_SWEEPS = 1_000_000
 #: Deflate packs a run of zeros about a thousandfold, and no recorded voltage comes near that.
 MOST_SAMPLES_PER_BYTE = 1_000
 #: Any file may declare this many, however small it is.
-_ALWAYS_ALLOWED = 20_000_000
+_SAMPLES_ALWAYS_ALLOWED = 20_000_000
 _REMEDY = "The file is probably damaged; if it is real, split it."
 
 
@@ -31,7 +32,7 @@ def check_sweep_count(count: int) -> None:
 
 def check_total(count: int, size: int) -> None:
     """Refuse more samples than a file of `size` bytes can hold."""
-    if count > max(_ALWAYS_ALLOWED, MOST_SAMPLES_PER_BYTE * size):
+    if count > max(_SAMPLES_ALWAYS_ALLOWED, MOST_SAMPLES_PER_BYTE * size):
         raise FileError(
             f"the file declares {count:,} samples in {size:,} bytes, and the limit is "
             f"{MOST_SAMPLES_PER_BYTE:,} samples for each byte. {_REMEDY}"

@@ -25,7 +25,7 @@ _NO_FORMAT = {"ExampleRawIO", "RawBinarySignalRawIO"}
 
 def read_with_neo(path: Path, options: ReadOptions) -> Source:
     """A frame for each segment of each block."""
-    reader = _parsed(path)
+    reader = _parse_header(path)
     limits.check_sweep_count(sum(reader.header["nb_segment"]))
     frames = [
         Frame(_channels(reader, block, segment))
@@ -42,7 +42,7 @@ def read_with_neo(path: Path, options: ReadOptions) -> Source:
     )
 
 
-def _parsed(path: Path) -> Any:
+def _parse_header(path: Path) -> Any:
     suffix = path.suffix.lower().lstrip(".")
     kinds = [
         kind

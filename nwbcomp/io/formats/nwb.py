@@ -1,6 +1,6 @@
 """The raw sweeps of an NWB 2 file, from any writer."""
 
-from collections import defaultdict
+from collections import Counter
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import datetime
@@ -11,24 +11,20 @@ import h5py
 import numpy as np
 
 from nwbcomp.core.errors import FileError, InputError
-from nwbcomp.core.plausibility import LARGEST_CURRENT
-from nwbcomp.io.formats import nwb_pairing as pairing
+from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
+from nwbcomp.io.formats.alignment import align_channels, skip_aborted
 from nwbcomp.io.formats.hdf5_values import child, dataset_text, text_attribute
-from nwbcomp.io.formats.nwb_pairing import SeriesPair
+from nwbcomp.io.formats.nwb_pairing import SeriesPair, find_pairs, start_us
 from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesReader
-from nwbcomp.io.formats.nwb_sweeps import sweeps_of
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording
-from nwbcomp.io.selection import listing, select
+from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
+from nwbcomp.io.selection import natural_order
 
 # Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
 _CHUNK_CACHE_BYTES = 32 << 20
-# Enough samples to tell volts from amperes by their size, and few enough to read while opening.
-_MONITOR_SAMPLES = 5000
-# Far above any injected current, and far below any membrane potential in volts.
-_LARGEST_MONITOR_A = LARGEST_CURRENT / 10
-_RESPONSES = (nwb.VOLTAGE, nwb.I_ZERO, nwb.CLAMPED, nwb.PATCH)
+_SMALLEST_BIAS_A = 1e-12  # Less drops a tenth of a millivolt at most, across 100 MOhm.
+_BASELINE_SAMPLES = 20  # Enough for a median, and few enough to come before the stimulus begins.
 
 
 def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
@@ -40,16 +36,13 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
         version = _version(file)
         reader = SeriesReader(file, options)
         series = [*reader.below("/acquisition"), *reader.below("/stimulus/presentation")]
-        series = _with_listed_numbers(series, reader)
-        pairs, warnings = _pairs(reader, series, options)
+        pairs, warnings = find_pairs(reader, series, options)
         if not pairs:
             raise FileError(
                 "the file holds no intracellular recording (no CurrentClampSeries under "
                 "acquisition). If another series holds one, name it with --voltage-channel."
             )
-        if options.pairing in pairing.SHIFTS:
-            pairs = pairing.shifted(pairs, pairing.SHIFTS[options.pairing])
-        sweeps = sweeps_of(pairs, reader, options)
+        sweeps = _make_sweeps(pairs, reader, options)
         if options.metadata:
             warnings.append("The file is NWB and keeps its own metadata; --metadata is not used.")
         return OpenRecording(
@@ -91,142 +84,136 @@ def _metadata(file: h5py.File) -> dict[str, Any]:
     return {key: value for key, value in found.items() if value}
 
 
-def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[NwbSeries]:
-    if all(one.number is not None for one in series):
-        return series
-    numbers = pairing.listed_numbers(reader)
-    return [replace(s, number=numbers.get(s.path)) if s.number is None else s for s in series]
-
-
-def _pairs(
-    reader: SeriesReader, series: list[NwbSeries], options: ReadOptions
-) -> tuple[list[SeriesPair], list[str]]:
-    """Every response with its stimulus, and what to say about series that are not sweeps."""
-    rows = []
-    if options.pairing not in ("number", "order"):
-        rows = pairing.table_pairs(reader, {one.path: one for one in series})
-        if options.pairing == "table" and not rows:
-            raise InputError("the file has no recordings table. Leave out --pairing table.")
-    responses = [s for s in series if s.kind in _RESPONSES and s.path.startswith("/acquisition")]
-    stimuli = [s for s in series if s.kind == nwb.CURRENT or _is_plain_stimulus(s)]
-    if options.voltage_channel is not None:
-        responses = _named(options.voltage_channel, series)
-        wanted = {one.path for one in responses}
-        rows = [row for row in rows if row.response.path in wanted]
-
-    listed = {one.path for row in rows for one in (row.response, row.stimulus) if one}
-    pairs = rows + [
-        SeriesPair(one)
-        for one in responses
-        if one.path not in listed and options.pairing != "table"
-    ]
-    if options.current_channel is not None:
-        return _with_named_currents(pairs, _named(options.current_channel, series), options), []
-    if options.pairing != "table":
-        pairs = _completed(pairs, [one for one in stimuli if one.path not in listed], options)
-    return _with_monitors(pairs, series)
-
-
-def _is_plain_stimulus(series: NwbSeries) -> bool:
-    is_plain = series.kind in (nwb.PATCH, "TimeSeries")
-    return is_plain and series.path.startswith("/stimulus") and series.channel.holds("A")
-
-
-def _named(terms: str, series: list[NwbSeries]) -> list[NwbSeries]:
-    """The series with these names. A response and its stimulus can share one, but not a path."""
-    names = [one.path if "/" in terms else one.name for one in series]
-    return [series[index] for index in select(terms, names, "series")]
-
-
-def _completed(
-    pairs: list[SeriesPair], stimuli: list[NwbSeries], options: ReadOptions
-) -> list[SeriesPair]:
-    """`pairs` with stimuli for the current-clamp responses that the table gives none."""
-    lacking = [
-        pair.response
-        for pair in pairs
-        if pair.stimulus is None
-        and pair.response.kind != nwb.I_ZERO
-        and (pair.response.kind != nwb.CLAMPED or options.voltage_channel is not None)
-    ]
-    if options.pairing != "order":
-        matches = pairing.matched(lacking, stimuli)
-    elif (ordered := pairing.in_order(lacking, stimuli)) is not None:
-        matches = ordered
-    else:
-        raise InputError(
-            f"there are {len(lacking)} responses and {len(stimuli)} stimuli, so order cannot pair "
-            "them. Narrow them with --voltage-channel and --current-channel."
-        )
-    found = {match.response: match for match in matches}
-    return [replace(found.get(pair.response, pair), row=pair.row) for pair in pairs]
-
-
-def _with_named_currents(
-    pairs: list[SeriesPair], currents: list[NwbSeries], options: ReadOptions
-) -> list[SeriesPair]:
-    taken = {one.path for one in currents}
-    pairs = [pair for pair in pairs if pair.response.path not in taken]
-    unpaired = [SeriesPair(pair.response, row=pair.row) for pair in pairs]
-    if len(currents) == 1:
-        return [replace(p, stimulus=_alongside(currents[0], p.response)) for p in unpaired]
-    kept = [
-        pair if pair.stimulus and pair.stimulus.path in taken else bare
-        for pair, bare in zip(pairs, unpaired, strict=True)
-    ]
-    used = {pair.stimulus.path for pair in kept if pair.stimulus}
-    return _completed(kept, [one for one in currents if one.path not in used], options)
-
-
-def _alongside(current: NwbSeries, response: NwbSeries) -> NwbSeries:
-    """The part of a long series that goes with a part of another; or all of one that is reused."""
-    first, count = response.channel.first, response.channel.count
-    is_long = first and current.channel.count >= first + count
-    return nwb.part_of(current, first, count) if is_long else current
-
-
-def _with_monitors(
-    pairs: list[SeriesPair], series: list[NwbSeries]
-) -> tuple[list[SeriesPair], list[str]]:
-    """Take current monitors for what they are, though the file stores them as responses.
-
-    An electrode is in one mode at a time, so a current that was recorded during a current-clamp
-    sweep is the injected one, unless the file says that it answers a voltage command.
-    """
-    commanded = {(s.electrode, s.number) for s in series if s.kind == nwb.CLAMP_COMMAND}
-    candidates = defaultdict(list)
-    for one in series:
-        is_clamped = one.kind == nwb.CLAMPED and (one.electrode, one.number) in commanded
-        if one.path.startswith("/acquisition") and one.kind != nwb.CURRENT and not is_clamped:
-            candidates[pairing.moment(one), one.channel.count, one.number].append(one)
-
-    whole = {one.path: one for one in series}
-    monitors, completed = {}, []
+def _make_sweeps(
+    pairs: list[SeriesPair], reader: SeriesReader, options: ReadOptions
+) -> list[RawSweep]:
+    """A sweep for each pair, or several where the timestamps show gaps, in order."""
+    parts = []
     for pair in pairs:
-        own = whole.get(pair.response.path, pair.response)
-        keys = {(pairing.moment(own), own.channel.count, number) for number in (own.number, None)}
-        beside = [s for key in keys for s in candidates.get(key, [])]
-        beside = [s for s in beside if s.electrode in (own.electrode, None)]
-        if own.kind == nwb.VOLTAGE and len(beside) == 2 and own in beside:
-            other = beside[beside[0] is own]
-            if _is_monitor(other) and not _is_monitor(own):
-                monitors[other.path] = other.name
-                if pair.stimulus is None:
-                    warning = "The current is a recorded one, which the file stores as a response."
-                    pair = replace(pair, stimulus=_alongside(other, pair.response), warning=warning)
-        completed.append(pair)
-    notes = [
-        f"These series hold the current during other sweeps, and are no sweeps themselves: "
-        f"{listing(list(monitors.values()), 3)}."
-    ]
-    return [p for p in completed if p.response.path not in monitors], notes if monitors else []
+        responses = reader.stretches(pair.response)
+        stimuli = reader.stretches(pair.stimulus) if pair.stimulus else []
+        for k, response in enumerate(responses):
+            stimulus = _stimulus_during(response, stimuli, k if len(responses) > 1 else None)
+            parts.append(replace(pair, response=response, stimulus=stimulus))
+        limits.check_sweep_count(len(parts))
+
+    shares, seen, sweeps = Counter(part.response.path for part in parts), Counter[str](), []
+    for part in parts:
+        path, name = part.response.path, part.response.name
+        name = f"{name}_{seen[path]}" if shares[path] > 1 else name
+        seen[path] += 1
+        sweeps.append(_sweep(name, part, reader.electrodes, options))
+    limits.check_total(sum(sweep.count for sweep in sweeps), reader.file.id.get_filesize())
+    return number_sweeps(skip_aborted(_in_order_of_recording(sweeps)))
 
 
-def _is_monitor(series: NwbSeries) -> bool:
-    if series.fault or series.channel.holds("A"):
-        return not series.fault
-    if series.kind != nwb.VOLTAGE:
-        return False
-    # PyNWB labels every CurrentClampSeries volts, so only the size can give a current away.
-    head = np.abs(series.channel.part(0, min(series.channel.count, _MONITOR_SAMPLES)).values())
-    return bool(head.size and head.max() < _LARGEST_MONITOR_A)
+def _stimulus_during(
+    response: NwbSeries, stimuli: list[NwbSeries], part: int | None
+) -> NwbSeries | None:
+    if not stimuli or (part is None and len(stimuli) == 1):
+        return stimuli[0] if stimuli else None
+    if part is not None and part < len(stimuli):
+        is_beside = stimuli[part].channel.first == response.channel.first
+        if is_beside or start_us(stimuli[part]) == start_us(response):
+            return stimuli[part]
+    fault = "the timestamps of the voltage and the current have different gaps. Resample them."
+    return replace(stimuli[0], fault=fault)
+
+
+def _sweep(name: str, pair: SeriesPair, electrodes: list[str], options: ReadOptions) -> RawSweep:
+    response, stimulus = pair.response, pair.stimulus
+    if stimulus and (response.kind, stimulus.kind) == (nwb.CURRENT, nwb.VOLTAGE):
+        response, stimulus = stimulus, response
+    electrode = response.electrode or (electrodes[0] if len(electrodes) == 1 else None)
+    sweep = RawSweep(
+        name,
+        (electrode or "unknown").rpartition("/")[2],
+        start=response.channel.start,
+        rate=response.channel.rate,
+        count=response.channel.count,
+        skip_reason=_reason_to_skip(response, stimulus, options),
+        warnings=(pair.warning,) if pair.warning else (),
+        bridge_balance=response.bridge_balance,
+        bias_current=response.bias_current,
+        protocol=response.protocol,
+        sweep_number=response.number,
+        electrode_path=electrode,
+        row=pair.row,
+    )
+    if electrode is None:
+        sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
+    is_reversed = _is_clamped(response, options) or (options.swap and stimulus)
+    voltage, current = (stimulus, response) if is_reversed else (response, stimulus)
+    channels: dict[str, Any] = {}
+    for role, one, base in (("voltage", voltage, "V"), ("current", current, "A")):
+        try:
+            if one is not None and not one.fault:
+                channels[role] = nwb.in_si(one.channel, base, options)
+        except InputError as error:
+            sweep = sweep.skipped(str(error))
+    return _with_bias_warning(align_channels(replace(sweep, **channels)))
+
+
+def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:
+    is_current = response.kind == nwb.CLAMPED or (
+        response.kind != nwb.VOLTAGE and response.channel.holds("A")
+    )
+    return is_current and options.voltage_channel is None
+
+
+def _reason_to_skip(
+    response: NwbSeries, stimulus: NwbSeries | None, options: ReadOptions
+) -> str | None:
+    if _is_clamped(response, options) and not (options.swap and stimulus):
+        return (
+            f"the response is a {response.kind}, so this is voltage clamp, and only current clamp "
+            "can be compensated. If the type is wrong, name the series with --voltage-channel "
+            "and --current-channel."
+        )
+    if stimulus is None and response.kind == nwb.I_ZERO:
+        return "no current was injected (IZeroClampSeries), so there is no drop to remove."
+    if stimulus is None:
+        return response.fault or (
+            "no stimulus could be paired with this response, so the current is unknown. "
+            "Name its series with --current-channel, or try --pairing order."
+        )
+    is_named = options.swap or options.voltage_channel or options.current_channel
+    if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:
+        return (
+            f"the stimulus is a {stimulus.kind} in volts, where a current is expected. If the "
+            "type is wrong, name the series with --current-channel."
+        )
+    return response.fault or stimulus.fault
+
+
+def _with_bias_warning(sweep: RawSweep) -> RawSweep:
+    """NWB does not say whether a stimulus includes the bias, so look at how it begins."""
+    bias = sweep.bias_current
+    if sweep.skip_reason or sweep.current is None or not bias or abs(bias) < _SMALLEST_BIAS_A:
+        return sweep
+    with suppress(InputError):
+        baseline = np.median(sweep.current.part(0, min(sweep.count, _BASELINE_SAMPLES)).values())
+        if abs(baseline - bias) > abs(bias) / 2:
+            return replace(sweep, lacks_bias=True).warned(
+                f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does "
+                "not begin at it. If the stimulus leaves it out, give it with --holding-current, "
+                "or its constant drop stays in the trace."
+            )
+    return sweep
+
+
+def _in_order_of_recording(sweeps: list[RawSweep]) -> list[RawSweep]:
+    """By start time; or, where times repeat and so say nothing, by table row or sweep number."""
+    starts = {(sweep.electrode, sweep.start) for sweep in sweeps}
+    is_timed = len(starts) == len(sweeps)
+    numbers = {(sweep.electrode, sweep.sweep_number) for sweep in sweeps}
+    is_numbered = len(numbers) == len(sweeps)
+    return sorted(
+        sweeps,
+        key=lambda sweep: (
+            sweep.start if is_timed else 0,
+            (sweep.sweep_number or 0) if is_numbered else 0,
+            np.inf if sweep.row is None else sweep.row,
+            natural_order(sweep.name),
+        ),
+    )

@@ -31,7 +31,7 @@ from nwbcomp.io.formats.hdf5_values import (
     text_in,
 )
 from nwbcomp.io.formats.hdf5_values import number_in as number_in
-from nwbcomp.io.formats.timing import regular_runs
+from nwbcomp.io.formats.timing import find_even_spans
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import SeriesSlice
 
@@ -171,16 +171,18 @@ class SeriesReader:
             return [replace(series, fault=fault)]
         times = np.ravel(stamps[channel.first : channel.first + channel.count]) * self._second
         try:
-            runs = regular_runs(times)
+            spans = find_even_spans(times)
         except InputError as error:
             start = number_in(times[:1]) or 0.0
             fault = None if self._rate else str(error)
             return [replace(series, channel=replace(channel, start=start), fault=fault)]
         parts = [
             replace(
-                channel.part(run.first, run.length), rate=self._rate or run.rate, start=run.start
+                channel.part(span.first, span.length),
+                rate=self._rate or span.rate,
+                start=span.start,
             )
-            for run in runs
+            for span in spans
         ]
         return [replace(series, channel=part, has_timestamps=False) for part in parts]
 

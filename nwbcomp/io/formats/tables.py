@@ -11,48 +11,51 @@ from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.labels import NO_SIGNAL, role_of
 from nwbcomp.io.formats.source import Frame
-from nwbcomp.io.formats.timing import Run, regular_runs, roundest_rate
+from nwbcomp.io.formats.timing import EvenSpan, find_even_spans, round_rate
 from nwbcomp.io.options import ReadOptions
 
 # Narrower than a factor of 1000, so that at most one unit of time fits.
-_USUAL_RATES = (999.0, 5.01e5)
+_USUAL_RATES_HZ = (999.0, 5.01e5)
+_FEWEST_ROWS_IN_SWEEP = 10  # On average. With fewer, the rows are sorted by time and not by sweep.
+_JUDGED_ROWS = 1000  # Enough to tell a counter from a signal, without reading a whole column.
+_UNIT_ERROR_SHARE = 1e-12  # What converting a rate between units may leave in it.
 
 
-def frames_of(
+def cut_into_frames(
     columns: list[Channel], rate: float | None, options: ReadOptions, warnings: list[str]
 ) -> list[Frame]:
     """`columns` cut into sweeps where a column of sweep numbers changes, or the time jumps.
 
     `rate` is what the file states apart from any column of times.
     """
-    columns = [_marked(column, position) for position, column in enumerate(columns)]
+    columns = [_mark_counter(column, position) for position, column in enumerate(columns)]
     clock = _clock(columns)
     length = clock.count if clock else max(column.count for column in columns)
     labels = [c for c in columns if c.unit == NO_SIGNAL and role_of(c.name) == "sweep"]
     numbers = np.nan_to_num(labels[0].values()) if labels else np.zeros(1)
     cuts = np.flatnonzero(np.diff(numbers)) + 1
-    if len(cuts) > length / 10:
+    if len(cuts) > length / _FEWEST_ROWS_IN_SWEEP:
         raise InputError(
             f"the column {labels[0].name!r} changes from row to row. Sort the rows by sweep, "
             "then by time."
         )
-    runs = []
+    spans = []
     for first, last in pairwise([0, *map(int, cuts), length]):
-        whole = Run(first, last - first, options.size_of("rate") or rate or np.nan, 0.0)
-        runs += _timed(whole, clock, options, warnings) if clock else [whole]
-    limits.check_sweep_count(len(runs))
-    if len(runs) > len(cuts) + 1:
-        warnings.append(f"The time jumps or starts again, which makes {len(runs)} sweeps.")
+        whole = EvenSpan(first, last - first, options.size_of("rate") or rate or np.nan, 0.0)
+        spans += _apply_timing(whole, clock, options, warnings) if clock else [whole]
+    limits.check_sweep_count(len(spans))
+    if len(spans) > len(cuts) + 1:
+        warnings.append(f"The time jumps or starts again, which makes {len(spans)} sweeps.")
     columns = [replace(c, unit="s") if c is clock and not c.unit else c for c in columns]
-    return [Frame([_during(column, run, len(runs) == 1) for column in columns]) for run in runs]
+    return [Frame([_during(column, span, len(spans) == 1) for column in columns]) for span in spans]
 
 
-def guessed_time_unit(step: float, warnings: list[str]) -> float | None:
+def guess_time_unit(step: float, warnings: list[str]) -> float | None:
     """The one unit, in seconds, in which `step` gives a rate that recordings have."""
     if step <= 0 or step == 1:
         return None
     for name, size in (("seconds", 1.0), ("milliseconds", 1e-3), ("microseconds", 1e-6)):
-        if _USUAL_RATES[0] <= 1 / (step * size) <= _USUAL_RATES[1]:
+        if _USUAL_RATES_HZ[0] <= 1 / (step * size) <= _USUAL_RATES_HZ[1]:
             warnings.append(
                 f"The file gives its times no unit. They were taken as {name}, which makes the "
                 f"rate {1 / (step * size):.6g} Hz; pass --time-unit or --rate if that is wrong."
@@ -61,11 +64,11 @@ def guessed_time_unit(step: float, warnings: list[str]) -> float | None:
     return None
 
 
-def _marked(column: Channel, position: int) -> Channel:
+def _mark_counter(column: Channel, position: int) -> Channel:
     """`column`, marked as no signal if it numbers the rows or the sweeps."""
     if column.unit or role_of(column.name) in ("V", "A", "s"):
         return column
-    values = column.part(0, min(column.count, 1000)).values()
+    values = column.part(0, min(column.count, _JUDGED_ROWS)).values()
     is_whole = bool(np.all(values == np.round(values)))
     counts_rows = position < 2 and values[0] in (0, 1) and bool(np.all(np.diff(values) == 1))
     counts_sweeps = role_of(column.name) == "sweep" and is_whole and np.all(np.diff(values) >= 0)
@@ -82,17 +85,19 @@ def _clock(columns: Sequence[Channel]) -> Channel | None:
     if len(signals) < 2 or signals[0].unit or role_of(signals[0].name):
         return None
     try:
-        regular_runs(signals[0].values())
+        find_even_spans(signals[0].values())
     except InputError:
         return None
     return signals[0]
 
 
-def _timed(whole: Run, clock: Channel, options: ReadOptions, warnings: list[str]) -> list[Run]:
+def _apply_timing(
+    whole: EvenSpan, clock: Channel, options: ReadOptions, warnings: list[str]
+) -> list[EvenSpan]:
     times = replace(clock, first=whole.first, count=whole.length).values()
     known = np.flatnonzero(np.isfinite(times))
     try:
-        runs = regular_runs(times[: known[-1] + 1] if known.size else times)
+        spans = find_even_spans(times[: known[-1] + 1] if known.size else times)
     except InputError:
         if np.isnan(whole.rate):
             raise
@@ -101,24 +106,25 @@ def _timed(whole: Run, clock: Channel, options: ReadOptions, warnings: list[str]
     second = options.size_of("time_unit") or unit_size(clock.unit, "s")
     given = options.size_of("rate")
     if second is None and np.isnan(whole.rate):
-        second = guessed_time_unit(1 / runs[0].rate, warnings)
+        second = guess_time_unit(1 / spans[0].rate, warnings)
     elif second is None:
-        second, given = runs[0].rate / whole.rate, whole.rate
+        second, given = spans[0].rate / whole.rate, whole.rate
     if second is None:
         raise InputError(
             f"the times in {clock.name!r} have no unit. Pass --time-unit, such as ms, or --rate."
         )
     return [
-        Run(
-            whole.first + run.first,
-            run.length,
-            given or (roundest_rate(run.rate / second, 1e-12) if run.rate > 0 else np.nan),
-            run.start * second,
+        EvenSpan(
+            whole.first + span.first,
+            span.length,
+            given
+            or (round_rate(span.rate / second, _UNIT_ERROR_SHARE) if span.rate > 0 else np.nan),
+            span.start * second,
         )
-        for run in runs
+        for span in spans
     ]
 
 
-def _during(column: Channel, run: Run, is_whole: bool) -> Channel:
-    count = column.count if is_whole else int(np.clip(column.count - run.first, 0, run.length))
-    return replace(column, first=run.first, count=count, rate=run.rate, start=run.start)
+def _during(column: Channel, span: EvenSpan, is_whole: bool) -> Channel:
+    count = column.count if is_whole else int(np.clip(column.count - span.first, 0, span.length))
+    return replace(column, first=span.first, count=count, rate=span.rate, start=span.start)

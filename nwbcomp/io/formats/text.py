@@ -14,14 +14,19 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats.labels import NO_SIGNAL, role_of, tidy
 from nwbcomp.io.formats.source import Frame, Source
-from nwbcomp.io.formats.tables import frames_of
-from nwbcomp.io.formats.text_layout import Layout, find_layout, is_comment, split
+from nwbcomp.io.formats.tables import cut_into_frames
+from nwbcomp.io.formats.text_layout import TextLayout, find_layout, is_comment, split
 from nwbcomp.io.formats.text_numbers import is_number, number, numbers
 from nwbcomp.io.options import ReadOptions
 
-_HEAD, _BATCH, _LONGEST_FOOTER = 2_000, 200_000, 20
-#: A row of ten thousand sweeps is shorter than this.
-LONGEST_LINE = 1 << 20
+_HEAD_LINES = 2_000  # The layout is judged from these, so a header must be well under half of them.
+_BATCH_CELLS = 200_000  # Converted at once: more are faster, and take more memory as text.
+_LONGEST_FOOTER_LINES = 20  # More lines after the table's end mean that it has a faulty row.
+_LONGEST_LINE_CHARACTERS = 1 << 20  # A row of ten thousand sweeps is shorter than this.
+_ENCODING_SAMPLE_BYTES = 1 << 16  # Enough to hold the header, where unusual characters are.
+# Digits are half null bytes in UTF-16 and three quarters in UTF-32. These lie below each.
+_UTF16_NULL_SHARE, _UTF32_NULL_SHARE = 0.25, 0.6
+_SEARCHED_CHARACTERS = 500  # Of a line, for a stated rate. This bounds the pattern's time.
 # The longer marks first: that of UTF-32 begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,26 +40,26 @@ _STATED_RATE = re.compile(
     re.IGNORECASE,
 )
 
-Row = tuple[int, list[str]]
+_NumberedCells = tuple[int, list[str]]
 
 
 def read_text(path: Path, options: ReadOptions) -> Source:
     """The table in the file, with its times and sweeps."""
     warnings: list[str] = []
     with path.open(encoding=options.encoding or _encoding(path), errors="replace") as file:
-        lines = _lines(iter(lambda: file.readline(LONGEST_LINE), ""))
-        head = list(islice(lines, _HEAD))
+        lines = _lines(iter(lambda: file.readline(_LONGEST_LINE_CHARACTERS), ""))
+        head = list(islice(lines, _HEAD_LINES))
         layout = find_layout(head, options.decimal)
         preamble = head[: layout.first]
         body = enumerate(chain(head[layout.first :], lines), layout.first + 1)
-        table = _Table(layout, preamble).read(body, warnings)
+        table = _TextTable(layout, preamble).read(body, warnings)
     columns = [
         Channel.of(name, unit if is_numeric else NO_SIGNAL, samples)
         for (name, unit), is_numeric, samples in zip(
             layout.labels, layout.numeric, table, strict=True
         )
     ]
-    frames = frames_of(columns, _stated_rate(preamble), options, warnings)
+    frames = cut_into_frames(columns, _stated_rate(preamble), options, warnings)
     if preamble and preamble[0].lstrip('"').startswith("ATF"):
         return Source("ATF", _with_sweep_starts(frames, preamble), True, warnings=warnings)
     return Source("text", frames, True, warnings=warnings)
@@ -63,15 +68,14 @@ def read_text(path: Path, options: ReadOptions) -> Source:
 def _encoding(path: Path) -> str:
     """Digits are the same in every code page, so a wrong one can only garble a column's name."""
     with path.open("rb") as file:
-        head = file.read(1 << 16)
+        head = file.read(_ENCODING_SAMPLE_BYTES)
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name
-    if head.count(0) > len(head) / 4:
-        order = "le" if head[1::2].count(0) > head[::2].count(0) else "be"
-        is_wide = head.count(0) > 0.6 * len(head)
-        order = ("le" if head[0] else "be") if is_wide else order
-        return f"utf-{32 if is_wide else 16}-{order}"
+    if head.count(0) > _UTF16_NULL_SHARE * len(head):
+        if head.count(0) > _UTF32_NULL_SHARE * len(head):
+            return "utf-32-le" if head[0] else "utf-32-be"
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
@@ -81,18 +85,18 @@ def _encoding(path: Path) -> str:
 
 def _lines(raw: Iterable[str]) -> Iterator[str]:
     for line in raw:
-        if len(line) >= LONGEST_LINE:
+        if len(line) >= _LONGEST_LINE_CHARACTERS:
             raise FileError(
-                f"a line is longer than the limit of {LONGEST_LINE:,} characters. "
+                f"a line is longer than the limit of {_LONGEST_LINE_CHARACTERS:,} characters. "
                 "Save the samples in columns, with a row for each time."
             )
         yield line.strip("\n\ufeff\x1a\0")
 
 
-class _Table:
+class _TextTable:
     """Turns rows of cells into columns of numbers, a batch at a time."""
 
-    def __init__(self, layout: Layout, preamble: list[str]) -> None:
+    def __init__(self, layout: TextLayout, preamble: list[str]) -> None:
         self._layout, self._width = layout, len(layout.numeric)
         self._repeated = {line for line in preamble if not is_number(line)}
         self._words: dict[str, int] = {}
@@ -102,23 +106,23 @@ class _Table:
     def read(self, lines: Iterable[tuple[int, str]], warnings: list[str]) -> np.ndarray:
         """An array with a row for each column of the file."""
         rows = self._rows(lines)
-        size = max(_BATCH // self._width, 1)
+        size = max(_BATCH_CELLS // self._width, 1)
         batches = [self._batch(batch) for batch in iter(lambda: list(islice(rows, size)), [])]
         if self._stray:
             warnings.append(f"The table ends before line {self._stray[0]}; the rest was not read.")
         return np.concatenate(batches).T
 
-    def _rows(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
+    def _rows(self, lines: Iterable[tuple[int, str]]) -> Iterator[_NumberedCells]:
         blank = f" \t\xa0{self._layout.delimiter}" + ('"' if self._width > 1 else "")
         for place, line in lines:
             if line.strip(blank) and line not in self._repeated and not is_comment(line):
                 yield place, next(split([line], self._layout.delimiter))
 
-    def _batch(self, rows: list[Row]) -> np.ndarray:
+    def _batch(self, rows: list[_NumberedCells]) -> np.ndarray:
         layout = self._layout
         if not self._stray and all(len(cells) == self._width for _, cells in rows):
             columns = [
-                numbers(cells, layout.decimal) if is_numeric else self._coded(k, cells)
+                numbers(cells, layout.decimal) if is_numeric else self._code_words(k, cells)
                 for k, is_numeric in enumerate(layout.numeric)
                 for cells in [[row[k] for _, row in rows]]
             ]
@@ -127,7 +131,7 @@ class _Table:
         values = [found for row in rows if (found := self._row(*row)) is not None]
         return np.array(values, dtype=float).reshape(-1, self._width)
 
-    def _coded(self, column: int, cells: list[str]) -> np.ndarray:
+    def _code_words(self, column: int, cells: list[str]) -> np.ndarray:
         """Words as numbers, for a column that names sweeps; other words are of no use."""
         if role_of(self._layout.labels[column][0]) != "sweep":
             return np.full(len(cells), np.nan)
@@ -137,7 +141,7 @@ class _Table:
         layout, width = self._layout, self._width
         padded = [*cells, *[""] * width][:width]
         values = [
-            number(cell, layout.decimal) if is_numeric else self._coded(k, [cell])[0]
+            number(cell, layout.decimal) if is_numeric else self._code_words(k, [cell])[0]
             for k, (cell, is_numeric) in enumerate(zip(padded, layout.numeric, strict=True))
         ]
         needed = max(k for k in range(width) if layout.numeric[k]) + 1
@@ -149,7 +153,7 @@ class _Table:
         elif self._stray is None:
             return values
         self._stray = self._stray or (place, fault)
-        if not fault or place - self._stray[0] > _LONGEST_FOOTER:
+        if not fault or place - self._stray[0] > _LONGEST_FOOTER_LINES:
             raise InputError(
                 f"line {self._stray[0]}: {self._stray[1]}. Correct or delete that line, or pass "
                 f"--decimal if the decimal mark is not {layout.decimal!r}."
@@ -160,7 +164,9 @@ class _Table:
 def _stated_rate(preamble: list[str]) -> float | None:
     """The rate in a line above the table, such as ``Sampling rate: 20 kHz``."""
     for line in preamble:
-        if (found := _STATED_RATE.search(line[:500])) and (unit := found[1] or found[3]):
+        if (found := _STATED_RATE.search(line[:_SEARCHED_CHARACTERS])) and (
+            unit := found[1] or found[3]
+        ):
             return float(found[2]) * (1e3 if unit[0] in "kK" else 1.0)
     return None
 

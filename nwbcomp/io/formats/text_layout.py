@@ -12,11 +12,15 @@ from nwbcomp.io.formats.text_numbers import decimal_mark, is_number, number
 
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
-_SAMPLE = 200
+_SAMPLE_ROWS = 200  # Enough for a majority to outvote a few odd rows.
+_FEWEST_ROWS = 3  # Fewer lines with digits are a note, and no table.
+_DELIMITED_SHARE = 0.9  # A delimiter is in more than this share of rows; the rest may be spoilt.
+_CONFIRMING_ROWS = 3  # After a first row of samples, to tell it from a header of numbers.
+_HEADER_ROWS = 3  # Names and units are this near the samples; what lies above is a title.
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """The shape of a table.
 
     Attributes
@@ -41,15 +45,15 @@ class Layout:
         return self.delimiter == _SPACES
 
 
-def find_layout(lines: list[str], decimal: str | None) -> Layout:
+def find_layout(lines: list[str], decimal: str | None) -> TextLayout:
     """The layout of a file that begins with `lines`."""
     filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
-    body = filled[len(filled) // 2 :][:_SAMPLE]
+    body = filled[len(filled) // 2 :][:_SAMPLE_ROWS]
     delimiter = _delimiter(body, lines, decimal)
     sample = list(split(body, delimiter))
     width = max(Counter(map(len, sample)).most_common(1)[0][0], 1) if sample else 0
     numeric = [_is_numeric([row[k] for row in sample if k < len(row)]) for k in range(width)]
-    if not any(numeric) or len(filled) < 3:
+    if not any(numeric) or len(filled) < _FEWEST_ROWS:
         example = f", but lines such as {body[0][:40]!r}" if body else ""
         raise FileError(
             f"the file holds no columns of numbers{example}. Save plain numbers with a row for "
@@ -63,7 +67,7 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
         was or (k < len(rows[first]) and is_number(rows[first][k]) and _is_empty(sample, k))
         for k, was in enumerate(numeric)
     ]
-    cells = [cell for row in [*rows[first : first + _SAMPLE], *sample] for cell in row]
+    cells = [cell for row in [*rows[first : first + _SAMPLE_ROWS], *sample] for cell in row]
     labels = _labels(lines[:first], delimiter, numeric)
     for k, (name, unit) in enumerate(labels):
         spoilt = [row[k] for row in sample if k < len(row) and number(row[k], ".") is None]
@@ -72,7 +76,7 @@ def find_layout(lines: list[str], decimal: str | None) -> Layout:
                 f"the column {name!r} holds {spoilt[0].strip()[:40]!r}, which is not a number. "
                 "Save plain numbers, such as -70.5."
             )
-    return Layout(delimiter, decimal or decimal_mark(cells), first, numeric, labels)
+    return TextLayout(delimiter, decimal or decimal_mark(cells), first, numeric, labels)
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -92,13 +96,13 @@ def is_comment(line: str) -> bool:
 
 def _delimiter(body: list[str], lines: list[str], decimal: str | None) -> str:
     def score(delimiter: str) -> float:
-        """The share of the text that this turns into numbers."""
+        """The share of the text that this turns into numbers, in tenths so that near ties tie."""
         cells = [cell.strip() for row in split(body, delimiter) for cell in row]
         size = sum(len(cell) for cell in cells if is_number(cell))
         return round(size / max(sum(map(len, cells)), 1), 1)
 
     def is_everywhere(delimiter: str) -> bool:
-        return sum(len(row) > 1 for row in split(body, delimiter)) > 0.9 * len(body)
+        return sum(len(row) > 1 for row in split(body, delimiter)) > _DELIMITED_SHARE * len(body)
 
     present = [delimiter for delimiter in _DELIMITERS if body and is_everywhere(delimiter)]
     if not present:
@@ -112,7 +116,7 @@ def _delimiter(body: list[str], lines: list[str], decimal: str | None) -> str:
 
 def _comma_or_one_column(example: str, lines: list[str], decimal: str | None) -> str:
     """Lines such as ``-70,5`` are one number or two, which only a header can tell."""
-    header = [line for line in lines[:_SAMPLE] if line.strip() and not is_number(line)]
+    header = [line for line in lines[:_SAMPLE_ROWS] if line.strip() and not is_number(line)]
     if decimal is None and not header:
         raise InputError(
             f"{example.strip()!r} may be one number with a decimal comma, or two. "
@@ -150,7 +154,9 @@ def _first_row(rows: list[list[str]], lines: list[str], numeric: list[bool]) -> 
         is_heading = len(numbering) > 1 and numbering == [str(n) for n in range(len(numbering))]
         is_count = k == 1 and lines[0].lstrip('"').startswith("ATF")
         if is_data(rows[k]) and not is_heading and not is_count:
-            following = [is_data(rows[later]) for later in filled[place + 1 : place + 4]]
+            following = [
+                is_data(rows[later]) for later in filled[place + 1 : place + 1 + _CONFIRMING_ROWS]
+            ]
             if all(following[:1]) or sum(following) > 1 < sum(numeric):
                 return k
     raise FileError("the file's rows differ in their columns. Save one table with a row a sample.")
@@ -176,7 +182,7 @@ def _labels(preamble: list[str], delimiter: str, numeric: list[bool]) -> list[tu
                 units = [unit if is_unit(unit) else "" for unit in bare]
                 rows.remove(row)
             break
-    with_units = [row for row in rows[-3:] if any(split_label(cell)[1] for cell in row)]
+    with_units = [row for row in rows[-_HEADER_ROWS:] if any(split_label(cell)[1] for cell in row)]
     names = (with_units or rows or [[""] * width])[-1]
     labels = [split_label(cell) for cell in names[:width]]
     if signals is not None and len(signals) >= width:

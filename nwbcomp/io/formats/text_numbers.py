@@ -8,6 +8,7 @@ import numpy as np
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.formats.labels import tidy
 
+_LONGEST_CELL_CHARACTERS = 100  # No number is longer, and this bounds the patterns' time.
 _MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "#nv", "null", "none", "-", "--", "."}
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
@@ -24,7 +25,7 @@ def number(cell: str, decimal: str) -> float | None:
     >>> number("-1.234,5", ","), number("1.5", ","), number("n/a", ".")
     (-1234.5, None, nan)
     """
-    text = tidy(cell[:100]).translate(_SIGNS).lstrip("'")
+    text = tidy(cell[:_LONGEST_CELL_CHARACTERS]).translate(_SIGNS).lstrip("'")
     if text.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
         return np.nan
     if _GROUPED[decimal].fullmatch(text):

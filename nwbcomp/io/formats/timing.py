@@ -8,10 +8,19 @@ import numpy as np
 from nwbcomp.core.errors import InputError
 
 # Stretches shorter than this, on average, are irregular sampling and not sweeps.
-_SHORTEST_RUN = 50
+_SHORTEST_SPAN_SAMPLES = 50
+_GAP_PERIODS = 1.5  # Halfway between an ordinary step and one that has lost a sample.
+_JITTER_PERIODS = 0.4  # One lost sample moves some time by half a period, which must not pass.
+# Where more than this share of times repeat, they are rounded more coarsely than the period.
+_REPEATED_SHARE = 0.01
+# Their resolution is then a high percentile of the steps, with a margin for its own rounding.
+_RESOLUTION_PERCENTILE, _RESOLUTION_MARGIN = 90, 1.01
+_ARITHMETIC_ERROR_SHARE = 1e-10  # What sums in double precision may leave in exact times.
+#: How far a rate may be off whose period was stored in single precision.
+SINGLE_PRECISION_SHARE = 2e-7
 
 
-class Run(NamedTuple):
+class EvenSpan(NamedTuple):
     """`length` evenly spaced samples from the index `first`, which is at the time `start`."""
 
     first: int
@@ -20,27 +29,27 @@ class Run(NamedTuple):
     start: float
 
 
-def regular_runs(times: np.ndarray) -> list[Run]:
+def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
     """`times` cut wherever it jumps ahead or starts again. A lone sample has a rate of NaN.
 
-    >>> regular_runs(np.concatenate([np.arange(100), np.arange(100) + 500]) / 1e3)[1]
-    Run(first=100, length=100, rate=1000.0, start=0.5)
+    >>> find_even_spans(np.concatenate([np.arange(100), np.arange(100) + 500]) / 1e3)[1]
+    EvenSpan(first=100, length=100, rate=1000.0, start=0.5)
     """
     times = np.asarray(times, dtype=float)
     if len(times) < 2 or not np.isfinite(times).all():
         raise InputError("the sample times are missing or too few. Pass --rate, such as 20kHz.")
     if rate := _even_rate(times):
-        return [Run(0, len(times), rate, float(times[0]))]
+        return [EvenSpan(0, len(times), rate, float(times[0]))]
     steps = np.diff(times)
     usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
-    cuts = np.flatnonzero((steps < 0) | (steps > 1.5 * usual)) + 1
-    if len(cuts) * _SHORTEST_RUN < len(times):
-        runs = [
-            Run(first, last - first, _even_rate(times[first:last]), float(times[first]))
+    cuts = np.flatnonzero((steps < 0) | (steps > _GAP_PERIODS * usual)) + 1
+    if len(cuts) * _SHORTEST_SPAN_SAMPLES < len(times):
+        spans = [
+            EvenSpan(first, last - first, _even_rate(times[first:last]), float(times[first]))
             for first, last in pairwise([0, *cuts.tolist(), len(times)])
         ]
-        if all(run.rate for run in runs):
-            return runs
+        if all(span.rate for span in spans):
+            return spans
     raise InputError(
         "the samples are not evenly spaced in time. Resample them, or pass --rate if the times "
         "are merely rounded."
@@ -52,25 +61,25 @@ def _even_rate(times: np.ndarray) -> float:
     intervals = len(times) - 1
     if not intervals:
         return np.nan
-    span = float(times[-1] - times[0])
-    if span <= 0:
+    duration = float(times[-1] - times[0])
+    if duration <= 0:
         return 0.0
     jitter = float(np.abs(times - np.linspace(times[0], times[-1], len(times))).max())
-    # One lost sample moves some time by half a period. Times that repeat are coarsely rounded.
-    allowed, steps = 0.4 * span / intervals, np.diff(times)
-    if np.count_nonzero(steps == 0) > 0.01 * intervals and steps.min() == 0:
-        allowed = min(1.01 * float(np.percentile(steps[steps > 0], 90)), span / _SHORTEST_RUN)
+    allowed, steps = _JITTER_PERIODS * duration / intervals, np.diff(times)
+    if np.count_nonzero(steps == 0) > _REPEATED_SHARE * intervals and steps.min() == 0:
+        resolution = float(np.percentile(steps[steps > 0], _RESOLUTION_PERCENTILE))
+        allowed = min(_RESOLUTION_MARGIN * resolution, duration / _SHORTEST_SPAN_SAMPLES)
     if jitter > allowed:
         return 0.0
-    return roundest_rate(intervals / span, 2 * jitter / span + 1e-10)
+    return round_rate(intervals / duration, 2 * jitter / duration + _ARITHMETIC_ERROR_SHARE)
 
 
-def roundest_rate(rate: float, tolerance: float) -> float:
+def round_rate(rate: float, tolerance: float) -> float:
     """The rate within a relative `tolerance` that, or whose period, has the fewest digits.
 
-    Sweeps are pooled by rate, so rounding in stored times must not give each its own.
+    Sweeps are grouped by rate, so rounding in stored times must not give each its own.
 
-    >>> roundest_rate(19999.9993, 1e-6), roundest_rate(33333.31, 1e-6) == 1 / 3e-5
+    >>> round_rate(19999.9993, 1e-6), round_rate(33333.31, 1e-6) == 1 / 3e-5
     (20000.0, True)
     """
     for digits in range(12):
