@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import expit, exprel
 
 Q10 = 2.3
-H_REVERSAL = -45.0
+H_REVERSAL_MV = -45.0
 
-CALCIUM_OUTSIDE, CALCIUM_REST = 2.0, 1e-4
+CALCIUM_OUTSIDE_MM, CALCIUM_REST_MM = 2.0, 1e-4
 FARADAY, GAS_CONSTANT = 96485.33212, 8.314462618
-SHELL_DEPTH = 0.1  # micrometres
-SK_HALF, SK_HILL, SK_TAU = 0.00043, 4.8, 1.0
+SHELL_DEPTH_UM = 0.1  # micrometres
+SK_HALF_MM, SK_HILL, SK_TAU_MS = 0.00043, 4.8, 1.0
 
 #: From the voltage to a gate's steady state and time constant, which is None if it has no delay.
 Kinetics = Callable[[Any], tuple[Any, Any]]
@@ -32,7 +32,7 @@ class Gate:
 
 
 @dataclass(frozen=True)
-class Channel:
+class IonChannel:
     """A conductance whose open fraction is ``activation ** power`` times the mean `inactivation`.
 
     Two have no `activation`: calcium opens SK, and NaV is the Markov chain `sodium_chain`.
@@ -173,28 +173,28 @@ def _kv2_h2(v: Any) -> tuple[Any, Any]:
 
 
 _COMMON = (
-    Channel("Ih", "h", Gate(_ih_m)),
-    Channel("Ca_HVA", "ca", Gate(_hva_m), 2, (Gate(_hva_h),)),
-    Channel("Ca_LVA", "ca", Gate(_lva_m, 21), 2, (Gate(_lva_h, 21),)),
-    Channel("Kv3_1", "k", Gate(_kv3_m)),
-    Channel("K_T", "k", Gate(_kt_m, 21), 4, (Gate(_kt_h, 21),)),
-    Channel("SK", "k"),
+    IonChannel("Ih", "h", Gate(_ih_m)),
+    IonChannel("Ca_HVA", "ca", Gate(_hva_m), 2, (Gate(_hva_h),)),
+    IonChannel("Ca_LVA", "ca", Gate(_lva_m, 21), 2, (Gate(_lva_h, 21),)),
+    IonChannel("Kv3_1", "k", Gate(_kv3_m)),
+    IonChannel("K_T", "k", Gate(_kt_m, 21), 4, (Gate(_kt_h, 21),)),
+    IonChannel("SK", "k"),
 )
 
 #: The white paper's two sets: for cells with wide and with narrow spikes.
 CHANNEL_SETS = {
     "wide": (
         *_COMMON,
-        Channel("NaTs", "na", Gate(_nats_m, 23), 3, (Gate(_nats_h, 23),)),
-        Channel("Nap", "na", Gate(_nap_m), 1, (Gate(_nap_h, 21),)),
-        Channel("Im", "k", Gate(_im_m, 21)),
-        Channel("K_P", "k", Gate(_kp_m, 21), 2, (Gate(_kp_h, 21),)),
+        IonChannel("NaTs", "na", Gate(_nats_m, 23), 3, (Gate(_nats_h, 23),)),
+        IonChannel("Nap", "na", Gate(_nap_m), 1, (Gate(_nap_h, 21),)),
+        IonChannel("Im", "k", Gate(_im_m, 21)),
+        IonChannel("K_P", "k", Gate(_kp_m, 21), 2, (Gate(_kp_h, 21),)),
     ),
     "narrow": (
         *_COMMON,
-        Channel("NaV", "na"),
-        Channel("Im_v2", "k", Gate(_im2_m, 30)),
-        Channel("Kd", "k", Gate(_kd_m), 1, (Gate(_kd_h),)),
-        Channel("Kv2like", "k", Gate(_kv2_m, 21), 2, (Gate(_kv2_h1, 21), Gate(_kv2_h2, 21))),
+        IonChannel("NaV", "na"),
+        IonChannel("Im_v2", "k", Gate(_im2_m, 30)),
+        IonChannel("Kd", "k", Gate(_kd_m), 1, (Gate(_kd_h),)),
+        IonChannel("Kv2like", "k", Gate(_kv2_m, 21), 2, (Gate(_kv2_h1, 21), Gate(_kv2_h2, 21))),
     ),
 }

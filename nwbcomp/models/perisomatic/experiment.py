@@ -11,7 +11,7 @@ import quantities as pq
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array, magnitude
 from nwbcomp.models.perisomatic.model import Perisomatic
-from nwbcomp.models.perisomatic.simulator import Simulator, Stimulus
+from nwbcomp.models.perisomatic.simulator import Simulator
 from nwbcomp.models.perisomatic.survey import Survey
 from nwbcomp.models.perisomatic.target import REST_TIME
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
@@ -79,17 +79,9 @@ def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]
     """The model's voltage and spike times for a trial's current, after the fit's second of rest."""
     onset = trial.step.first if trial.step else 0
     settling = max(round(REST_TIME * trial.rate) - onset, 0)
-    amperes = trial.amperes - holding
-    stimulus = Stimulus.sampled(amperes, trial.rate, settling)
-    if settling:
-        # One sample of a noise is no level at which to rest.
-        level = trial.step.baseline - holding if trial.step else 0.0
-        stimulus = Stimulus(
-            np.append(settling, stimulus.ends), np.append(level, stimulus.amperes), trial.rate
-        )
-    volts, spikes = cell.run(stimulus)
-    spikes -= settling / trial.rate
-    return volts[settling:], spikes[spikes >= 0]
+    # One sample of a noise is no level at which to rest.
+    level = trial.step.baseline - holding if trial.step else 0.0
+    return cell.respond(trial.amperes - holding, trial.rate, settling, level)
 
 
 def experiment_on(

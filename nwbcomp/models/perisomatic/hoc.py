@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.models.perisomatic import nmodl
-from nwbcomp.models.perisomatic.channels import CALCIUM_OUTSIDE, CHANNEL_SETS
+from nwbcomp.models.perisomatic.channels import CALCIUM_OUTSIDE_MM, CHANNEL_SETS
 from nwbcomp.morphology.swc import Shape
 from nwbcomp.morphology.tree import REGIONS, compartment_count, with_stub
 
@@ -65,7 +65,7 @@ def _template(model: "Perisomatic", shape: Shape) -> str:
         "endtemplate Perisomatic",
         f"celsius = {constants.celsius}",
         f"v_init = {constants.leak_reversal}",
-        f"cao0_ca_ion = {CALCIUM_OUTSIDE}",
+        f"cao0_ca_ion = {CALCIUM_OUTSIDE_MM}",
         "{cvode_active(1)}",
         "{cvode.atol(1e-5)}",
         "{cvode.maxstep(10)}",

@@ -16,7 +16,7 @@ from nwbcomp.core.units import magnitude
 from nwbcomp.models.perisomatic import allen
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.genome import DECAY, Genes, unit_of
-from nwbcomp.models.perisomatic.simulator import Constants, Simulator, Stimulus
+from nwbcomp.models.perisomatic.simulator import Constants, Simulator
 from nwbcomp.models.response import Response, driving_current
 from nwbcomp.morphology.tree import REGIONS, Morphology
 
@@ -132,10 +132,7 @@ class Perisomatic:
         seconds = magnitude(settle, pq.s, "settle")
         if not 0 <= seconds <= 100:
             raise InputError(f"settle is {settle}. Give a time between 0 and 100 s.")
-        settling = round(seconds * rate)
-        volts, spikes = self.simulator().run(Stimulus.sampled(amperes, rate, settling))
-        spikes -= settling / rate
-        return Response.of(current, volts[settling:], spikes[spikes >= 0])
+        return Response.of(current, *self.simulator().respond(amperes, rate, round(seconds * rate)))
 
     def __repr__(self) -> str:
         cell = repr(self.morphology).strip("<>").partition(": ")[2]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.models.perisomatic import channels
-from nwbcomp.models.perisomatic.channels import CHAIN_STATES, Channel
+from nwbcomp.models.perisomatic.channels import CHAIN_STATES, IonChannel
 
 _OPERATIONS = {
     "add": "({} + {})",
@@ -47,13 +47,13 @@ class _Formula(np.lib.mixins.NDArrayOperatorsMixin):
 _V, _CELSIUS = _Formula("v"), _Formula("celsius")
 
 
-def mechanism(channel: Channel) -> str:
+def mechanism(channel: IonChannel) -> str:
     """The text of a channel's ``.mod`` file."""
     if channel.name == "NaV":
         return _chain(channel)
     if channel.activation is None:
-        steady = f"1 / (1 + ({channels.SK_HALF} / cai) ^ {channels.SK_HILL})"
-        return _gated(channel, {"z": (steady, channels.SK_TAU)}, "z")
+        steady = f"1 / (1 + ({channels.SK_HALF_MM} / cai) ^ {channels.SK_HILL})"
+        return _gated(channel, {"z": (steady, channels.SK_TAU_MS)}, "z")
     names = ["h"] if len(channel.inactivation) == 1 else ["h1", "h2"][: len(channel.inactivation)]
     gates = {}
     for name, gate in zip(["m", *names], [channel.activation, *channel.inactivation], strict=True):
@@ -69,7 +69,7 @@ def mechanism(channel: Channel) -> str:
 
 def calcium_pool() -> str:
     """The text of ``CaDynamics.mod``."""
-    shell = 2 * channels.FARADAY * channels.SHELL_DEPTH
+    shell = 2 * channels.FARADAY * channels.SHELL_DEPTH_UM
     return _text(
         _block(
             "NEURON", ["SUFFIX CaDynamics", "USEION ca READ ica WRITE cai", "RANGE gamma, decay"]
@@ -77,16 +77,16 @@ def calcium_pool() -> str:
         _block("PARAMETER", ["gamma = 0.05", "decay = 80 (ms)"]),
         _block("ASSIGNED", ["ica (mA/cm2)"]),
         _block("STATE", ["cai (mM) <1e-4>"]),
-        _block("INITIAL", [f"cai = {channels.CALCIUM_REST}"]),
+        _block("INITIAL", [f"cai = {channels.CALCIUM_REST_MM}"]),
         _block("BREAKPOINT", ["SOLVE states METHOD cnexp"]),
         _block(
             "DERIVATIVE states",
-            [f"cai' = -10000 * gamma * ica / {shell} - (cai - {channels.CALCIUM_REST}) / decay"],
+            [f"cai' = -10000 * gamma * ica / {shell} - (cai - {channels.CALCIUM_REST_MM}) / decay"],
         ),
     )
 
 
-def _gated(channel: Channel, gates: dict[str, tuple[Any, Any]], opened: str) -> str:
+def _gated(channel: IonChannel, gates: dict[str, tuple[Any, Any]], opened: str) -> str:
     states = [name for name, (_, tau) in gates.items() if tau is not None]
     functions = []
     for name, (steady, tau) in gates.items():
@@ -107,7 +107,7 @@ def _gated(channel: Channel, gates: dict[str, tuple[Any, Any]], opened: str) -> 
     )
 
 
-def _chain(channel: Channel) -> str:
+def _chain(channel: IonChannel) -> str:
     reactions = [
         f"~ {source} <-> {target} (q * {forward}, q * {backward})"
         for source, target, forward, backward in channels.sodium_chain(_V)
@@ -123,13 +123,13 @@ def _chain(channel: Channel) -> str:
     )
 
 
-def _frame(channel: Channel, states: Iterable[str], method: str, opened: str) -> str:
+def _frame(channel: IonChannel, states: Iterable[str], method: str, opened: str) -> str:
     """The declarations and the current, which are alike for every channel."""
     ion = channel.ion
     current, reversal = f"i{ion}", f"e{ion}"
     uses, assigned = [f"USEION {ion} READ {reversal} WRITE {current}"], [f"{reversal} (mV)"]
     if ion == "h":
-        current, reversal = "ihcn", f"({channels.H_REVERSAL})"
+        current, reversal = "ihcn", f"({channels.H_REVERSAL_MV})"
         uses, assigned = [f"NONSPECIFIC_CURRENT {current}"], []
     if channel.name == "SK":
         uses.append("USEION ca READ cai")

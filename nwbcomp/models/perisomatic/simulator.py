@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,10 +12,11 @@ from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic import channels
 from nwbcomp.models.perisomatic.cable import reduce_tree
 from nwbcomp.models.perisomatic.genome import DECAY, GAMMA
-from nwbcomp.models.perisomatic.lanes import WIDTH
-from nwbcomp.models.perisomatic.stepper import Cell, Drive, integrate
-from nwbcomp.models.perisomatic.tables import steady_state, tabulate, terms
+from nwbcomp.models.perisomatic.stepper import Drive, ReducedCell, integrate
+from nwbcomp.models.perisomatic.tables import COLUMNS, FACTORS, TERMS, steady_state, tabulate
 from nwbcomp.morphology.tree import REGIONS, Morphology
+
+_MOST_SPIKES_PER_MS = 2  # No neuron fires as fast.
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,16 @@ class Constants:
     celsius: float = 34.0
 
     def __post_init__(self) -> None:
+        if np.shape(self.capacitance) != (len(REGIONS),):
+            raise InputError(
+                f"the capacitance is {self.capacitance!r}. "
+                f"Give one for each of {', '.join(REGIONS)}."
+            )
+        reversals = self.leak_reversal, self.sodium_reversal, self.potassium_reversal
         ranges = [
             ("the axial resistivity", self.resistivity, 1, 1e4, "ohm cm"),
             *(("a specific capacitance", c, 0.01, 100, "uF/cm2") for c in self.capacitance),
-            *(("a reversal potential", e, -150, 150, "mV") for e in astuple(self)[2:5]),
+            *(("a reversal potential", e, -150, 150, "mV") for e in reversals),
             ("the temperature", self.celsius, 0, 45, "degrees Celsius"),
         ]
         for name, value, low, high, unit in ranges:
@@ -76,12 +83,6 @@ class Stimulus(NamedTuple):
     amperes: Array
     rate: float
 
-    @classmethod
-    def sampled(cls, amperes: Array, rate: float, settling: int = 0) -> "Stimulus":
-        """Samples, each held until the next. The first is held for `settling` samples more."""
-        ends = np.append(np.flatnonzero(np.diff(amperes)) + 1, len(amperes))
-        return cls(ends + settling, amperes[ends - 1], rate)
-
 
 class Simulator:
     """One parameter set, reduced once and ready for any number of currents."""
@@ -105,24 +106,26 @@ class Simulator:
         reversals = {
             "na": constants.sodium_reversal,
             "k": constants.potassium_reversal,
-            "h": channels.H_REVERSAL,
+            "h": channels.H_REVERSAL_MV,
             "ca": 0.0,
         }
-        lanes = np.zeros((3, WIDTH))
-        for lane, (channel, _, _) in enumerate(terms(channel_set)):
+        conductances, powers = np.zeros((3, COLUMNS)), np.zeros((FACTORS, COLUMNS))
+        for term, (channel, _, _) in enumerate(TERMS[channel_set]):
             g = soma * genome[f"gbar_{channel.name}"] / max(len(channel.inactivation), 1)
-            lanes[:, lane] = g, g * reversals[channel.ion], g * (channel.ion == "ca")
-        self._cell = Cell(
-            state=steady_state(channel_set, constants.leak_reversal),
+            conductances[:, term] = g, g * reversals[channel.ion], g * (channel.ion == "ca")
+            powers[: channel.power - 1, term] = 1
+        self._cell = ReducedCell(
+            *steady_state(channel_set, constants.leak_reversal),
             leak_reversal=float(constants.leak_reversal),
             rates=modes.rates * 1e-3,
             weights=modes.weights * 1e-9,
-            terms=lanes,
+            terms=conductances,
+            powers=powers,
             sk=soma * genome["gbar_SK"],
             potassium_reversal=float(constants.potassium_reversal),
             chain=soma * genome.get("gbar_NaV", 0.0),
             sodium_reversal=float(constants.sodium_reversal),
-            influx=1e4 * genome[GAMMA] / (2 * channels.FARADAY * channels.SHELL_DEPTH * soma),
+            influx=1e4 * genome[GAMMA] / (2 * channels.FARADAY * channels.SHELL_DEPTH_UM * soma),
             removal=float(genome[DECAY]),
             nernst=500 * channels.GAS_CONSTANT * (constants.celsius + 273.15) / channels.FARADAY,
         )
@@ -130,14 +133,23 @@ class Simulator:
     def run(self, stimulus: Stimulus) -> tuple[Array, Array]:
         """The soma's voltage at each sample, and the spike times from the first, in SI units."""
         period, count = 1e3 / stimulus.rate, int(stimulus.ends[-1])
+        # A rate that is off its nominal value by a rounding error should not halve the tick.
         shift = max(math.ceil(math.log2(period / self._accuracy.tick) - 1e-3), 0)
-        drive = Drive(
-            stimulus.ends.astype(np.int64) << shift,
-            stimulus.amperes * 1e9,
-            period / 2**shift,
-            shift,
-        )
-        tables = tabulate(self._channel_set, self._celsius, drive.tick)
-        volts, spikes = np.empty(count), np.empty(int(2 * count * period) + 1)
+        tick, ends = period / 2**shift, stimulus.ends.astype(np.int64) << shift
+        tables = tabulate(self._channel_set, self._celsius, tick)
+        drive = Drive(ends, stimulus.amperes * 1e9, tick, shift)
+        volts, spikes = np.empty(count), np.empty(int(_MOST_SPIKES_PER_MS * count * period) + 1)
         found = integrate(tables, self._cell, drive, self._accuracy.tolerance, volts, spikes)
         return volts, spikes[:found] * 1e-3
+
+    def respond(
+        self, amperes: Array, rate: float, settling: int, level: float | None = None
+    ) -> tuple[Array, Array]:
+        """`run` on samples, after `settling` unreported ones at `level` or at the first's value."""
+        ends = np.append(np.flatnonzero(np.diff(amperes)) + 1, len(amperes))
+        held = amperes[ends - 1]
+        if settling and level is not None:
+            ends, held = np.append(0, ends), np.append(level, held)
+        volts, spikes = self.run(Stimulus(ends + settling, held, rate))
+        spikes -= settling / rate
+        return volts[settling:], spikes[spikes >= 0]

@@ -54,6 +54,19 @@ def test_the_papers_algorithm_never_loses_its_best(fit):
     assert history[-1] < history[0]
 
 
+@pytest.mark.parametrize("optimiser", ["guided", "genetic"])
+def test_a_population_of_any_size_is_simulated_whole(fit, optimiser):
+    budget, counts = Budget(23, (5, 3), 1, optimiser), []
+    found = fit(budget=budget, progress=lambda done, _: counts.append(done))
+    assert counts == list(range(23, 231, 23))
+    assert np.all(np.diff(found.history["wide"][0, :6]) <= 0)
+
+
+def test_too_small_a_population_is_refused():
+    with pytest.raises(nwbcomp.InputError, match="4 or more"):
+        Budget(3)
+
+
 def test_neither_the_workers_nor_an_interruption_change_the_result(fit, tmp_path):
     def interrupt(done, total):
         if done > total / 2:

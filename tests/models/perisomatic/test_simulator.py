@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -7,10 +8,11 @@ from scipy import integrate, linalg
 
 from benchmarks.neuron_runs import compiler, run_in_neuron
 from benchmarks.perisomatic import published
-from nwbcomp import FileError
+from nwbcomp import FileError, InputError
 from nwbcomp import simulation as sim
 from nwbcomp.models import Perisomatic
-from nwbcomp.models.perisomatic import channels
+from nwbcomp.models.perisomatic import channels, simulator
+from nwbcomp.models.perisomatic.cable import Modes
 
 BY_NAME = {channel.name: channel for one in channels.CHANNEL_SETS.values() for channel in one}
 
@@ -89,6 +91,23 @@ def test_spike_times_are_those_of_the_full_equations(biophysical):
     found = biophysical.simulate(current, settle=0 * pq.s).spikes.rescale(pq.ms).magnitude
     assert len(found) > 3
     assert found == pytest.approx(spikes_by_scipy(biophysical, 0.3, 80), abs=0.05)
+
+
+@pytest.mark.parametrize("count", [1, 3, 12, 13, 18])
+def test_a_passive_cell_charges_as_any_number_of_modes_say(biophysical, monkeypatch, count):
+    rates = np.geomspace(50, 2000, count)
+    modes = Modes(rates, rates * 1e8 / count)  # 100 MOhm in all.
+    monkeypatch.setattr(simulator, "reduce_tree", lambda *_: modes)
+    passive = biophysical.scaled(**{name: 0 for name in biophysical.genome if "gbar" in name})
+    current = sim.step(0.1 * pq.s, amplitude=0 * pq.pA, holding=100 * pq.pA)
+    charged = -np.expm1(-np.outer(current.times.rescale(pq.s).magnitude, rates)).mean(axis=1)
+    found = passive.simulate(current).voltage.magnitude[:, 0]
+    assert found == pytest.approx(-85 + 10 * charged, abs=2e-3)
+
+
+def test_every_region_needs_a_capacitance(biophysical):
+    with pytest.raises(InputError, match="one for each of soma, axon, dend, apic"):
+        replace(biophysical.constants, capacitance=(1.0, 2.0))
 
 
 def test_the_rate_units_and_clock_of_the_current_do_not_matter(biophysical):
