@@ -20,6 +20,7 @@ nav:
   - clusters.md
   - simulation.md
   - benchmarks.md
+  - glossary.md
   - reference.md
   - architecture.md
   - credits.md
