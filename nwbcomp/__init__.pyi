@@ -7,15 +7,14 @@ from .compensators.pnec import PNEC
 from .compensators.robust import Robust
 from .core.errors import EstimationError, FileError, InputError, NwbcompError, NwbcompWarning
 from .core.version import __version__
-from .workflows.analyze import analyze_file
 from .workflows.attaching import add_to_nwbfile
 from .workflows.batch import compensate_files
-from .workflows.eif import fit_eif_file
-from .workflows.eif_storage import load_eif
 from .workflows.files import compensate_file
-from .workflows.impedance import load_impedance
+from .workflows.kinds.eif import fit_eif_file, load_eif
+from .workflows.kinds.features import analyze_file
+from .workflows.kinds.impedance import load_impedance
+from .workflows.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
 from .workflows.pages import write_report
-from .workflows.perisomatic import fit_perisomatic_file, load_perisomatic
 from .workflows.rig import RigMeasurement, measure_rig
 from .workflows.signals import Result, Results, compensate
 from .workflows.stored import load_compensator, read, read_results

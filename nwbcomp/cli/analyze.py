@@ -1,26 +1,14 @@
 """``nwbcomp analyze``."""
 
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from nwbcomp.cli.options import (
-    InPlace,
-    Json,
-    Output,
-    Overwrite,
-    Run,
-    destination,
-    quantity,
-    wrong_call,
-)
+from nwbcomp.cli.kinds import measure_file, print_result
+from nwbcomp.cli.options import InPlace, Json, Output, Overwrite, Run, destination, quantity
 from nwbcomp.cli.reading import reading_options
-from nwbcomp.cli.terminal import note, print_json, print_table, progress_bar, say
-
-if TYPE_CHECKING:
-    from nwbcomp.analysis.tables import Tables
+from nwbcomp.cli.terminal import note
 
 _FILE = typer.Argument(metavar="FILE", help="A recording, compensated or not.", readable=False)
 _CSV = typer.Option("--csv", metavar="FOLDER", help="Also write the four tables there as CSV.")
@@ -30,15 +18,6 @@ _THRESHOLD = typer.Option(
 _CRITERION = typer.Option(
     "--criterion", metavar="SLOPE", help="The dV/dt of a spike's onset. By default 10V/s."
 )
-
-_CELL = {
-    "rest_mV": "rest {:.1f} mV",
-    "input_resistance_MOhm": "input resistance {:.0f} MOhm",
-    "time_constant_ms": "time constant {:.1f} ms",
-    "sag": "sag {:.0%}",
-    "rheobase_pA": "rheobase {:.0f} pA",
-    "fi_slope_Hz_per_pA": "f-I slope {:.3f} Hz/pA",
-}
 
 
 def analyze(
@@ -57,49 +36,11 @@ def analyze(
 
     A recording without a stored compensation is compensated first, with the default method.
     """
-    reading = reading_options(context)
-    target = destination(output, in_place, overwrite)
-    levels = quantity(threshold, "--threshold"), quantity(criterion, "--criterion")
-
-    from nwbcomp.workflows.analyze import csv_paths, export, measure_file, settings_of
-
-    with wrong_call():
-        settings = settings_of(*levels)
-    paths = csv_paths(file, csv, overwrite)
-    with progress_bar("Analysing") as progress:
-        tables, written = measure_file(file, target, settings, run, reading, progress)
-    export(tables, paths, overwrite)
-    if as_json:
-        records = {name: frame.to_dict("records") for name, frame in tables._asdict().items()}
-        print_json({"input": file, "output": written, "csv": list(paths.values()), **records})
-    else:
-        _print_tables(tables)
-    note(f"Wrote {written}" + (f", and {len(paths)} CSV files in {csv}" if paths else ""))
-
-
-def _print_tables(tables: "Tables") -> None:
-    shapes = tables.spikes.groupby("sweep")[["onset_mV", "peak_mV", "width_ms"]].median()
-    sweeps = tables.sweeps.join(shapes, on="sweep")
-    steps: dict[str, list[str]] = {}
-    for name, amplitude in zip(tables.steps["sweep"], tables.steps["amplitude_pA"], strict=True):
-        steps.setdefault(name, []).append(f"{amplitude:.0f}")
-    columns = {
-        "sweep": list(sweeps["sweep"]),
-        "verdict": list(sweeps["verdict"]),
-        "steps (pA)": [", ".join(steps.get(name, "-")) for name in sweeps["sweep"]],
-        "spikes": list(sweeps["spike_count"]),
-        "onset (mV)": [_number(value, 1) for value in sweeps["onset_mV"]],
-        "peak (mV)": [_number(value, 1) for value in sweeps["peak_mV"]],
-        "width (ms)": [_number(value, 2) for value in sweeps["width_ms"]],
+    reading, place = reading_options(context), destination(output, in_place, overwrite)
+    choices = {
+        "threshold": quantity(threshold, "--threshold"),
+        "criterion": quantity(criterion, "--criterion"),
     }
-    shown = {header: cells for header, cells in columns.items() if set(cells) != {"-"}}
-    print_table(list(shown), zip(*shown.values(), strict=True))
-    for cell in tables.cells.to_dict("records"):
-        known = [
-            text.format(cell[name]) for name, text in _CELL.items() if cell[name] == cell[name]
-        ]
-        say(f"\n{cell['electrode']}: {', '.join(known)}")
-
-
-def _number(value: float, digits: int) -> str:
-    return "-" if math.isnan(value) else f"{value:.{digits}f}"
+    found = measure_file("features", file, place, choices, csv, run=run, reading=reading)
+    print_result(found, as_json, csv=found.csv)
+    note(f"Wrote {found.path}" + (f", and {len(found.csv)} CSV files in {csv}" if csv else ""))

@@ -10,7 +10,7 @@ from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import print_json, print_table, say, warn
 from nwbcomp.core.errors import NwbcompError
 
-_MOST_CHANNELS = 16
+_MOST_CHANNELS = 16  # A table of many columns would fill the screen with their names.
 
 
 def info(
@@ -89,26 +89,17 @@ def _print_sweeps(sweeps: list[dict[str, Any]]) -> None:
 
 def _print_stored(runs: list[dict[str, Any]], analyses: list[dict[str, Any]]) -> None:
     if runs:
+        rows = []
+        for run in runs:
+            share = f"{run['compensated']} of {run['compensated'] + run['skipped']}"
+            ohms = _span(run["resistance_MOhm"])
+            rows.append([run["name"], run["method"], share, ohms, run["created"]])
         say()
-        print_table(
-            ["Stored run", "Method", "Compensated", "Resistance (MOhm)", "Created"],
-            [
-                [
-                    run["name"],
-                    run["method"],
-                    f"{run['compensated']} of {run['compensated'] + run['skipped']}",
-                    _span(run["resistance_MOhm"]),
-                    run["created"],
-                ]
-                for run in runs
-            ],
-        )
+        print_table(["Stored run", "Method", "Compensated", "Resistance (MOhm)", "Created"], rows)
     if analyses:
+        rows = [[one["name"], one["kind"], one["run"], one["created"]] for one in analyses]
         say()
-        print_table(
-            ["Stored analysis", "Kind", "Of run", "Created"],
-            [[one["name"], one["kind"], one["run"], one["created"]] for one in analyses],
-        )
+        print_table(["Stored analysis", "Kind", "Of run", "Created"], rows)
 
 
 def _figure(value: float | None, form: str) -> str:

@@ -63,6 +63,14 @@ def destination(output: Path | None, in_place: bool, overwrite: bool) -> Destina
         return Destination(output, in_place, overwrite)
 
 
+def compensator(name: str) -> Any:
+    """The method that ``--method`` names, with its default settings."""
+    from nwbcomp.compensators.registry import as_method
+
+    with wrong_call():
+        return as_method(name)
+
+
 def quantity(text: str | None, option: str) -> Any:
     """The value of `option`, such as ``100ms``, as a quantity; None if it was not given."""
     if text is None:

@@ -1,16 +1,86 @@
-"""Tables as CSV files that are safe to open in a spreadsheet."""
+"""Tables in SI units, as they are stored; in customary units, as they are read; and as CSV."""
 
+import math
 import os
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+import quantities as pq
 
+from nwbcomp.core.errors import FileError
 from nwbcomp.io.staging import staged
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# Each SI unit as NWB spells it, with the unit that people read and the size of that one.
+_CUSTOMARY = {
+    "amperes": ("pA", 1e-12),
+    "farads": ("pF", 1e-12),
+    "hertz": ("Hz", 1.0),
+    "ohms": ("MOhm", 1e6),
+    "radians": ("deg", math.pi / 180),
+    "seconds": ("ms", 1e-3),
+    "volts": ("mV", 1e-3),
+}
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+@dataclass(frozen=True)
+class TableLayout:
+    """A table's description, and each column's SI unit ("" for none) and description.
+
+    A column ``sweep`` of sweep names links each stored row to that compensated trace.
+    """
+
+    description: str
+    columns: Mapping[str, tuple[str, str]]
+
+    def to_customary(self, frame: "DataFrame") -> "DataFrame":
+        """An SI table in customary units, which end the names: ``peak`` becomes ``peak_mV``."""
+        for name, label, size in self._conversions():
+            frame = frame.assign(**{name: frame[name] / size}).rename(columns={name: label})
+        return frame
+
+    def to_si(self, frame: "DataFrame") -> "DataFrame":
+        """The inverse of `to_customary`."""
+        for name, label, size in self._conversions():
+            frame = frame.assign(**{label: frame[label] * size}).rename(columns={label: name})
+        return frame
+
+    def _conversions(self) -> Iterable[tuple[str, str, float]]:
+        for name, (unit, _) in self.columns.items():
+            if unit in _CUSTOMARY:
+                yield name, label_of(name, unit), _CUSTOMARY[unit][1]
+
+
+def label_of(name: str, unit: str) -> str:
+    """`name`, ending in the customary unit that stands for the SI `unit`, if there is one."""
+    return f"{name}_{_CUSTOMARY[unit][0]}" if unit in _CUSTOMARY else name
+
+
+def si_number(value: Any) -> float:
+    """A quantity, or a number without a unit, as it is stored."""
+    return float(value.simplified.magnitude if isinstance(value, pq.Quantity) else value)
+
+
+def customary_quantity(value: float, unit: str) -> Any:
+    """The inverse of `si_number`, for a number in the SI `unit`."""
+    if unit not in _CUSTOMARY:
+        return float(value)
+    symbol, size = _CUSTOMARY[unit]
+    return float(value) / size * getattr(pq, symbol)
+
+
+def refuse_existing(paths: Iterable[Path], overwrite: bool, what: str) -> None:
+    """Say before any work is done that an output is in the way. `what` the user named: a folder."""
+    if not overwrite and (taken := [path for path in paths if path.exists()]):
+        raise FileError(f"{taken[0]} exists already. Name another {what}, or pass --overwrite.")
+
+
+def write_csv(frame: "DataFrame", path: str | os.PathLike[str], overwrite: bool = False) -> None:
     """Write `frame` without its index. Text that would run as a formula gets an apostrophe."""
     with staged(path, overwrite) as draft:
         frame.map(_as_text).rename(columns=_as_text).to_csv(draft, index=False, errors="replace")

@@ -10,13 +10,13 @@ from nwbcomp.models.eif.fitting import CITATION
 from nwbcomp.models.eif.measurement import Measurement
 from nwbcomp.models.eif.model import EIF, MEANINGS
 from nwbcomp.report import eif as plots
-from nwbcomp.report.sections import Picture, Section, Table
+from nwbcomp.report.sections import Picture, Section, Table, formatted
 from nwbcomp.report.style import new_figure
 
 #: A held-out sweep's voltage and current, and the time into it from which it was held out.
 HeldOut = tuple[neo.AnalogSignal, neo.AnalogSignal, pq.Quantity]
 
-_SHOWN_SPIKES = 10
+_SHOWN_SPIKES = 10  # About as many as can be told apart in the panel of detail.
 
 
 def model_section(
@@ -121,7 +121,7 @@ def _parameters(model: EIF, measured: Measurement) -> Table:
     rows = []
     for name, value in model.parameters.items():
         error = float(measured.errors.get(name, np.nan))
-        cells = f"{float(value):.4g}", "-" if np.isnan(error) else f"{error:.2g}"
+        cells = f"{float(value):.4g}", formatted(error, ".2g")
         rows.append([name, MEANINGS[name].description, *cells, MEANINGS[name].unit])
     caption = "The errors describe the scatter within this recording, not the compensation's error."
     return Table(["Parameter", "Meaning", "Value", "Standard error", "Unit"], rows, caption)

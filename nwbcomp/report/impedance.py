@@ -12,13 +12,34 @@ from nwbcomp.report.sections import Picture, Section, Table
 from nwbcomp.report.style import COMPENSATED, axes_or_new, new_figure
 from nwbcomp.traces.impedance.profile import ImpedanceProfile
 
-_MOST_LABELS = 8
+_MOST_LABELS = 8  # A longer legend would cover the curves.
 
 
 def plot_impedance(profile: ImpedanceProfile, ax: Axes | None = None, **line: Any) -> Axes:
     """Draw the magnitude with two standard errors, and mark any resonance.
 
-    Keywords go to Matplotlib's ``plot``.
+    Parameters
+    ----------
+    profile : ImpedanceProfile
+        From `analysis.impedance_profile` or `load_impedance`.
+    ax : Axes, optional
+        Where to draw; by default in a new figure.
+    **line
+        Passed to Matplotlib's ``plot``.
+
+    Returns
+    -------
+    Axes
+        With the magnitude in MOhm against the frequency in Hz, on a logarithmic axis.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> noise = sim.ornstein_uhlenbeck(1 * pq.s, mean=0 * pq.pA, std=50 * pq.pA)
+    >>> sweep = sim.Rig(sim.PassiveCell()).record(noise)
+    >>> profile = nwbcomp.analysis.impedance_profile(sweep.membrane, sweep.current)
+    >>> nwbcomp.report.plot_impedance(profile).get_ylabel()
+    'Impedance (MΩ)'
     """
     ax = axes_or_new(ax)
     hertz, size = profile.frequencies.magnitude, profile.magnitude.magnitude
@@ -32,7 +53,31 @@ def plot_impedance(profile: ImpedanceProfile, ax: Axes | None = None, **line: An
 
 
 def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **line: Any) -> Axes:
-    """Draw the phase. Keywords go to Matplotlib's ``plot``."""
+    """Draw the angle by which the voltage leads the current.
+
+    Parameters
+    ----------
+    profile : ImpedanceProfile
+        From `analysis.impedance_profile` or `load_impedance`.
+    ax : Axes, optional
+        Where to draw; by default in a new figure.
+    **line
+        Passed to Matplotlib's ``plot``.
+
+    Returns
+    -------
+    Axes
+        With the phase in degrees against the frequency in Hz, on a logarithmic axis.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> noise = sim.ornstein_uhlenbeck(1 * pq.s, mean=0 * pq.pA, std=50 * pq.pA)
+    >>> sweep = sim.Rig(sim.PassiveCell()).record(noise)
+    >>> profile = nwbcomp.analysis.impedance_profile(sweep.membrane, sweep.current)
+    >>> nwbcomp.report.plot_impedance_phase(profile).get_ylabel()
+    'Phase (°)'
+    """
     ax = axes_or_new(ax)
     ax.plot(
         profile.frequencies.magnitude, profile.phase.magnitude, **{"color": COMPENSATED, **line}
@@ -66,14 +111,14 @@ def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> S
         ]
         for names, profile in profiles.items()
     ]
-    doubts = [f"{names[0]}: {w}" for names, profile in profiles.items() for w in profile.warnings]
+    warnings = [f"{names[0]}: {w}" for names, profile in profiles.items() for w in profile.warnings]
     caption = (
         "The cell's impedance, darker at more negative potentials. Bands are two standard errors "
         "from noise, and dots mark resonances."
     )
     return Section(
         "Impedance",
-        [Picture.of(figure, caption), Table(header, rows), *doubts],
+        [Picture.of(figure, caption), Table(header, rows), *warnings],
         methods="The impedance was the ratio of the Fourier transforms of the membrane potential "
         "and the current, fitted locally in frequency. The strength of a resonance was the peak "
         "magnitude over that at the lowest frequencies.",

@@ -36,7 +36,9 @@ _CITATION = (
     "Allen Institute for Brain Science. Allen Cell Types Database, technical white paper: "
     "Biophysical Modeling - Perisomatic."
 )
-_PANELS = 6
+_PANELS, _NOISE_PANELS = 6, 2  # Replayed sweeps: three rows of two, of which one row is noise.
+_TRACE_POINTS = 2000  # More than a panel has pixels across.
+_SPIKE_WINDOW_S = (-3e-3, 8e-3)  # Around a peak: the upstroke, and the fast trough after it.
 _ELECTRODES = {
     "measured": "through the measured electrode",
     "fixed": "through the measured resistance and a capacitance of 1 pF",
@@ -84,26 +86,26 @@ def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], titl
             _target_figure(fit, trial(target.sweeps[0])),
             "The reconstruction, the fitted step, and its middle spike.",
         ),
-        Table(*feature_table(fit), "Features of the fitted step."),
+        feature_table(fit, "Features of the fitted step."),
         Picture.of(
-            _evidence_figure(fit),
+            _fit_figure(fit),
             "The mean response to brief pulses, the firing rate at each step, and the search.",
         ),
     ]
     if shown := [trial(name) for name in _examples(fit)]:
         parts.append(Picture.of(_replay_figure(fit, shown), "Sweeps that were not fitted."))
     if len(fit.experiment.noise):
-        parts.append(Table(*noise_table(fit), "Explained variance of the spike trains in noise."))
+        parts.append(noise_table(fit, "Explained variance of the spike trains in noise."))
     parts += [
-        Table(*sweep_table(fit), "Every sweep, replayed."),
-        Table(*parameter_table(fit), "The model."),
+        sweep_table(fit, "Every sweep, replayed."),
+        parameter_table(fit, "The model."),
     ]
     return Section(title, parts, _methods(fit, step), [_CITATION])
 
 
 def _examples(fit: PerisomaticFit) -> list[str]:
     """Two noises at most, and an even choice among the steps and ramps that were not fitted."""
-    sweeps, noises = fit.experiment.sweeps, fit.experiment.noise["sweep"].tolist()[:2]
+    sweeps, noises = fit.experiment.sweeps, fit.experiment.noise["sweep"].tolist()[:_NOISE_PANELS]
     wanted = sweeps["stimulus"].isin(["step", "other"]) & ~sweeps["sweep"].isin(fit.target.sweeps)
     names = sweeps[wanted].sort_values("amplitude")["sweep"].tolist()
     places = np.linspace(0, len(names) - 1, min(_PANELS - len(noises), len(names)))
@@ -130,7 +132,7 @@ def _methods(fit: PerisomaticFit, step: str) -> str:
 def _overlay(fit: PerisomaticFit, trial: Trial, ax: Axes) -> np.ndarray:
     volts, _ = replay(fit.model.simulator(), trial, fit.target.holding)
     for values, colour, label in ((trial.volts, COMPENSATED, "cell"), (volts, ACCENT, "model")):
-        places, kept = extremes(Trace(values, 1e3), 2000)
+        places, kept = extremes(Trace(values, 1e3), _TRACE_POINTS)
         ax.plot(trial.start + places / trial.rate, kept, color=colour, linewidth=0.5, label=label)
     ax.set(xlabel="Time (s)", ylabel="Voltage (mV)")
     ax.margins(x=0)
@@ -147,7 +149,7 @@ def _target_figure(fit: PerisomaticFit, trial: Trial) -> Figure:
             trial.start + np.array([trial.step.first, trial.step.last]) / trial.rate + [-0.1, 0.1]
         )
     add_legend(whole)
-    around = np.arange(round(-3e-3 * trial.rate), round(8e-3 * trial.rate))
+    around = np.arange(*(round(seconds * trial.rate) for seconds in _SPIKE_WINDOW_S))
     for values, colour in ((trial.volts, COMPENSATED), (volts, ACCENT)):
         peaks = find_spikes(values, trial.rate).peaks
         if len(peaks):
@@ -157,7 +159,7 @@ def _target_figure(fit: PerisomaticFit, trial: Trial) -> Figure:
     return figure
 
 
-def _evidence_figure(fit: PerisomaticFit) -> Figure:
+def _fit_figure(fit: PerisomaticFit) -> Figure:
     figure = new_figure(10, 2.8)
     pulses, rates, search = map(axes_or_new, figure.subplots(1, 3))
     if fit.passive.sweeps:

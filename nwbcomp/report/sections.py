@@ -2,23 +2,45 @@
 
 import base64
 import io
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
-_DOTS_PER_INCH = 170
+#: The columns to show, by name: each one's header, and the format of its values.
+Formats = Mapping[str, tuple[str, str]]
+
+_DOTS_PER_INCH = 170  # Trades sharpness on a dense screen against the size of the page.
+
+
+def formatted(value: Any, form: str) -> str:
+    """``format``, with a dash for a number that is not known."""
+    return "-" if isinstance(value, float) and math.isnan(value) else format(value, form)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of values that are already formatted."""
+    """Rows of values that are already formatted, for the page or the terminal."""
 
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     caption: str = ""
+
+    @classmethod
+    def of(cls, frame: "DataFrame", formats: Formats | None = None, caption: str = "") -> "Table":
+        """Some columns of a data frame; by default all, under their names and to four digits."""
+        formats = formats or {
+            name: (name, ".4g" if cells.dtype.kind == "f" else "") for name, cells in frame.items()
+        }
+        rows = [
+            [formatted(row[name], form) for name, (_, form) in formats.items()]
+            for row in frame.to_dict("records")
+        ]
+        return cls([header for header, _ in formats.values()], rows, caption)
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,9 @@
 """The compensated sweeps of a file, for analyses and models to start from and to add to."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -13,72 +12,89 @@ from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.registry import as_method
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Skipped
-from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.sweep import OnDemand
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.names import free_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.analysis import Analysis, analysis_node, stored_analyses
+from nwbcomp.io.store.analysis import Analysis, AnalysisLayout, analysis_node, stored_analyses
 from nwbcomp.io.store.draft import drafting, open_stored
 from nwbcomp.io.store.inputs import target_at
-from nwbcomp.io.store.nodes import MODULE, Node, free_name
+from nwbcomp.io.store.nodes import MODULE, Node
 from nwbcomp.io.store.provenance import Provenance, next_sequence
 from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
 from nwbcomp.io.store.sweeps_table import SweepRecord
-from nwbcomp.workflows.files import Progress, add_run
+from nwbcomp.workflows.compensation import add_run
+from nwbcomp.workflows.progress import Progress
 from nwbcomp.workflows.request import Request
 from nwbcomp.workflows.signals import Result
 from nwbcomp.workflows.stored import result_of
 
 
+@dataclass(eq=False)
 class CompensatedFile:
-    """One run of an open file.
+    """One run of an open file, as a kind of analysis sees it.
 
     Attributes
     ----------
+    source, reading
+        The input, and how it is read.
     path : Path
         Where the file is, or will be once the block ends.
     run : StoredRun
         The run's name, recipe and provenance.
-    sweeps : list of SweepRecord
-        Every sweep in order, without its traces.
-    records, names : list
-        The compensated ones among them, and their names.
-    results : sequence of Result
-        Those with their traces. Each access reads one sweep, and none is kept.
+    records : list of SweepRecord
+        The compensated sweeps in order, without their traces.
+    skipped : list of Skipped
+        The other sweeps, with their reasons. An analysis adds those that it cannot use.
+    warnings : list of str
+        What an analysis has to tell the user once its result is stored.
     """
 
-    def __init__(self, path: Path, run: StoredRun, sweeps: Sequence[SweepRecord]) -> None:
-        self.path, self.run, self.sweeps = path, run, list(sweeps)
-        self.records = [record for record in sweeps if record.trace]
-        self.names = [record.name for record in self.records]
-        self.results: Sequence[Result] = OnDemand(self._result, range(len(self.records)))
-        self.pending: list[Node] = []
+    source: Path
+    reading: ReadOptions
+    path: Path
+    run: StoredRun
+    records: list[SweepRecord]
+    skipped: list[Skipped]
+    progress: Progress | None = None
+    warnings: list[str] = field(default_factory=list)
+    pending: list[Node] = field(default_factory=list)
 
     @property
-    def skipped(self) -> list[Skipped]:
-        """The sweeps that were not compensated, with their reasons."""
-        return [
-            Skipped(str(s.reason), s.name, s.electrode_name) for s in self.sweeps if not s.trace
-        ]
+    def results(self) -> Sequence[Result]:
+        """The compensated sweeps with their traces. Each access reads one, and none is kept."""
+        return OnDemand(lambda k: result_of(self.run, self.records[k]), range(len(self.records)))
 
-    def analyses(self, kind: str | None = None) -> list[Analysis]:
-        """The analyses that the file held when it was opened, of any run, oldest first."""
-        return stored_analyses(self.run.file, kind)
+    def result(self, name: str) -> Result:
+        """One compensated sweep with its traces."""
+        return self.results[[record.name for record in self.records].index(name)]
 
-    def add(self, analysis: Analysis) -> str:
-        """Have `analysis` stored when the block ends, and return the name that it will have."""
+    def each_result(self) -> Iterator[Result]:
+        """`results`, moving the progress bar."""
+        for done, result in enumerate(self.results, start=1):
+            yield result
+            if self.progress:
+                self.progress(done, len(self.records))
+
+    def by_electrode(self) -> dict[str | None, "CompensatedFile"]:
+        """The file as seen by each electrode alone. They share all but `records`."""
+        return {
+            name: replace(self, records=[r for r in self.records if r.electrode_name == name])
+            for name in dict.fromkeys(record.electrode_name for record in self.records)
+        }
+
+    def add(self, layout: AnalysisLayout, analysis: Analysis) -> Analysis:
+        """Have `analysis` stored when the block ends, and return it with its name and run."""
         file = self.run.file
         taken = [*file[f"processing/{MODULE}"], *(node.name for node in self.pending)]
-        name = free_name(analysis.kind, taken)
+        analysis = replace(analysis, name=free_name(layout.name, taken), run=self.run.name)
         traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
         provenance = Provenance.now(next_sequence(file) + len(self.pending))
         run = target_at(self.run.group.name)
-        self.pending.append(analysis_node(analysis, name, run, traces, provenance))
-        return name
-
-    def _result(self, index: int) -> Result:
-        return result_of(self.run, self.records[index])
+        self.pending.append(analysis_node(layout, analysis, run, traces, provenance))
+        return analysis
 
 
 @contextmanager
@@ -116,11 +132,16 @@ def open_compensated(
             else:
                 request = Request(as_method(method), corrections, reading)
                 summary = add_run(source, draft, request, progress)
-                for doubt in summary.warnings:
-                    warnings.warn(doubt, NwbcompWarning, stacklevel=3)
+                warn(summary.warnings)
                 stored = stored_run(stack.enter_context(h5py.File(draft.path)), summary.run)
                 sweeps = stored.sweeps
-            opened = CompensatedFile(draft.output, stored, sweeps)
+            records = [sweep for sweep in sweeps if sweep.trace]
+            skipped = [
+                Skipped(str(s.reason), s.name, s.electrode_name) for s in sweeps if not s.trace
+            ]
+            opened = CompensatedFile(
+                source, reading, draft.output, stored, records, skipped, progress
+            )
             yield opened
             if destination is not None and not draft.path.exists():
                 draft.start_from(stored.file)
@@ -132,6 +153,12 @@ def load_analyses(path: str | os.PathLike[str], kind: str | None = None) -> list
     """The analyses and models in a file, or those of one kind, oldest first."""
     with open_stored(path) as file:
         return [] if file is None else stored_analyses(file, kind)
+
+
+def sweep_names(source: Path, reading: ReadOptions, selection: str) -> list[str]:
+    """The names of the sweeps that a selection such as ``1-10,test*`` means."""
+    with open_recording(source, reading) as recording:
+        return [sweep.name for sweep in recording.select(selection)]
 
 
 def _usable_run(

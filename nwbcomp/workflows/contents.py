@@ -66,13 +66,8 @@ def _stored(file: h5py.File | None, warnings: list[str]) -> dict[str, list]:
     try:
         stored["runs"] = [_run(run) for run in stored_runs(file)]
         stored["analyses"] = [
-            {
-                "name": analysis.name,
-                "kind": analysis.kind,
-                "run": analysis.run,
-                "created": analysis.provenance and analysis.provenance.created,
-            }
-            for analysis in stored_analyses(file)
+            {"name": one.name, "kind": one.kind, "run": one.run, "created": one.created}
+            for one in stored_analyses(file)
         ]
     except NwbcompError as error:
         warnings.append(f"The stored results cannot be listed: {error}")

@@ -7,17 +7,19 @@ from pathlib import Path
 
 import matplotlib.style
 
-from nwbcomp.core.errors import FileError, InputError, NwbcompError
+from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.staging import staged
+from nwbcomp.io.store.analysis import stored_kinds
 from nwbcomp.io.store.runs import StoredRun
+from nwbcomp.io.tables import refuse_existing
 from nwbcomp.report.page import STYLE, Contents, Entry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.wording import settings_text
-from nwbcomp.workflows import eif, impedance, perisomatic
 from nwbcomp.workflows.compensated import open_compensated
-from nwbcomp.workflows.files import Progress
+from nwbcomp.workflows.kinds import KINDS, import_kind
 from nwbcomp.workflows.planning import Paths, as_paths, find_inputs
+from nwbcomp.workflows.progress import Progress
 
 INDEX = "index.html"
 SUFFIXES = (".html", ".htm")
@@ -50,6 +52,12 @@ def write_report(
     -------
     Path
         The page.
+
+    Examples
+    --------
+    >>> page = nwbcomp.write_report("cell.nwb", sweeps="step_0")
+    >>> page.name, "step_0" in page.read_text("utf-8")
+    ('cell.html', True)
     """
     page = Path(source).with_suffix(".html") if output is None else Path(output)
     write_page(Path(source), page, run, ReadOptions.of(**reading), overwrite)
@@ -57,11 +65,7 @@ def write_report(
 
 
 def write_page(
-    source: Path,
-    page: Path,
-    run: str | None,
-    reading: ReadOptions,
-    overwrite: bool,
+    source: Path, page: Path, run: str | None, reading: ReadOptions, overwrite: bool
 ) -> Entry:
     """`write_report`, giving the file's line for an index."""
     # With --overwrite, a slip in the name would otherwise cost a recording.
@@ -76,7 +80,7 @@ def write_page(
                 file.skipped,
                 _provenance(file.run, is_stored),
                 file.run.provenance.software.get("nwbcomp", ""),
-                _stored_sections(source) if is_stored else (),
+                _stored_sections(source, stored_kinds(file.run.file)) if is_stored else (),
                 "" if is_stored else "Compensated for this page alone: nothing was stored.",
             )
             text, entry = render_page(contents)
@@ -95,8 +99,7 @@ def write_batch(
     """A page for each file in `folder`, and an index that also says why any file has none."""
     sources = _without_twins(find_inputs(paths), as_paths(paths))
     pages = [folder / name for name in _page_names(sources)]
-    if not overwrite and (taken := [page for page in (folder / INDEX, *pages) if page.exists()]):
-        raise FileError(f"{taken[0]} exists already. Name another folder, or pass --overwrite.")
+    refuse_existing([folder / INDEX, *pages], overwrite, "folder")
     base, entries = os.path.commonpath([source.absolute().parent for source in sources]), []
     for source, page in zip(sources, pages, strict=True):
         title = os.path.relpath(source, base)
@@ -133,12 +136,12 @@ def _page_names(sources: Sequence[Path]) -> list[str]:
     return names
 
 
-def _stored_sections(path: Path) -> list[Section]:
+def _stored_sections(path: Path, held: set[str]) -> list[Section]:
     sections = []
     with matplotlib.style.context(STYLE):
-        for kind in (impedance, eif, perisomatic):
+        for name in [name for name in KINDS if name in held]:
             try:
-                sections += kind.report_sections(path)
+                sections += import_kind(name).sections(path)
             except NwbcompError as error:
                 sections.append(Section("A stored result that cannot be shown", [str(error)]))
     return sections
