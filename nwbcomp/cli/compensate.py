@@ -1,8 +1,10 @@
 """``nwbcomp compensate``."""
 
-from contextlib import ExitStack, closing
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -20,11 +22,6 @@ from nwbcomp.cli.options import (
 from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.summaries import print_file, print_totals
 from nwbcomp.cli.terminal import print_json, progress_bar
-
-if TYPE_CHECKING:
-    from concurrent.futures import Executor
-
-    from nwbcomp.workflows.planning import Task
 
 _INPUTS = typer.Argument(metavar="INPUT", help="Recordings, or folders of them.", readable=False)
 _NAME = panel_option("Options", "--name", "NAME", "What to call the run in the file.")
@@ -124,10 +121,9 @@ def compensate(
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.core.result import checked_tolerance
-    from nwbcomp.workflows.batch import run_tasks
-    from nwbcomp.workflows.planning import is_batch, plan
+    from nwbcomp.workflows.batch import Batch
+    from nwbcomp.workflows.planning import is_batch
     from nwbcomp.workflows.request import Request, split_calibration
-    from nwbcomp.workflows.summary import check_summary, write_summary
 
     with wrong_call():
         corrections = Corrections.from_quantities(
@@ -138,41 +134,26 @@ def compensate(
         fit_on = split_calibration(calibration, calibration_sweeps)
         volts = checked_tolerance(quantity(tolerance, "--tolerance"))
         request = Request(compensator, corrections, reading, *fit_on, name, volts)
-        others = filter(None, [stored, morphology, rig])
-        tasks = plan(inputs, target, [*request.side_files, *others])
-        batch = is_batch(inputs)
-        summary = summary or (_summary_place(tasks, output) if batch else None)
-        if summary:
-            check_summary(summary, overwrite, [task.source for task in tasks] + request.side_files)
+        spared = filter(None, [stored, morphology, rig])
+        batch = Batch.plan(inputs, target, request, summary, spared=spared, summarize_several=True)
 
-    found = {}
-    with ExitStack() as stack:
-        executor = _executor(stack, min(jobs, len(tasks)), scheduler)
-        progress = stack.enter_context(progress_bar("Compensating"))
-        finished = run_tasks(tasks, request, executor, resume=batch, progress=progress)
-        for file in stack.enter_context(closing(finished)):
-            found[file.input] = file
-            print_file(file, quiet=as_json, brief=batch)
-    files = [found[task.source] for task in tasks]
+    several = is_batch(inputs)
+    show = partial(print_file, quiet=as_json, brief=several)
+    workers = _workers(min(jobs, len(batch.tasks)), scheduler)
+    with workers as executor, progress_bar("Compensating") as progress:
+        files = batch.run(executor, progress, resume=several, show=show)
     if as_json:
         print_json({"files": [file.to_json() for file in files]})
-    if summary:
-        write_summary(files, summary)
-        print_totals(files, summary)
+    if batch.summary:
+        batch.summarize(files)
+        print_totals(files, batch.summary)
     if any(file.status == "failed" for file in files):
         raise typer.Exit(1)
 
 
-def _executor(stack: ExitStack, jobs: int, scheduler: str | None) -> "Executor | None":
-    from nwbcomp.workflows.executors import Processes, dask_executor
+def _workers(jobs: int, scheduler: str | None) -> AbstractContextManager[Executor | None]:
+    if jobs <= 1 and not scheduler:
+        return nullcontext()
+    from nwbcomp.workflows.executors import dask_executor, process_executor
 
-    if scheduler:
-        return stack.enter_context(dask_executor(scheduler))
-    return stack.enter_context(Processes(jobs)) if jobs > 1 else None
-
-
-def _summary_place(tasks: "list[Task]", output: Path | None) -> Path:
-    """In the output folder, or the inputs' one folder; or else here, since no folder is theirs."""
-    parents = {task.source.parent for task in tasks}
-    shared = [p for p in parents if all(other.is_relative_to(p) for other in parents)]
-    return (output or (shared[0] if shared else Path())) / "summary.csv"
+    return dask_executor(scheduler) if scheduler else process_executor(jobs)

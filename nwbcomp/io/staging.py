@@ -15,6 +15,9 @@ from nwbcomp.core.errors import FileError, NwbcompWarning
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NOT_ALLOWED = (errno.EACCES, errno.EPERM, errno.EROFS)
+_QUIET_WAIT_S = 2  # A longer wait for a lock would look like a hang, so it is announced.
+
+_open_folders: set[Path] = set()
 
 
 @contextmanager
@@ -32,18 +35,28 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Pa
     folder = target.with_name(f"{stem}.partial")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with _locked(target.with_name(f"{stem}.lock"), path):
+        with _locked(folder.with_suffix(".lock"), path):
             _check_target(path, target, overwrite)
             # Whatever is there was left by a writer that was killed: a live one holds the lock.
             shutil.rmtree(folder, ignore_errors=True)
-            folder.mkdir(mode=0o700)
+            _open_folders.add(folder)
             try:
+                folder.mkdir(mode=0o700)
                 yield folder / target.name
                 _publish(folder / target.name, target)
             finally:
                 shutil.rmtree(folder, ignore_errors=True)
+                _open_folders.discard(folder)
     except (OSError, RuntimeError) as error:
         raise _explained(error, path, target.parent) from None
+
+
+def discard_drafts() -> None:
+    """Remove all that this process is writing, just before it ends without leaving its blocks."""
+    for folder in list(_open_folders):
+        shutil.rmtree(folder, ignore_errors=True)
+        with suppress(OSError):
+            folder.with_suffix(".lock").unlink()
 
 
 def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -> None:
@@ -75,7 +88,7 @@ def _acquire(lock: FileLock, marker: Path, path: str | os.PathLike[str]) -> bool
     """Wait for the lock. It counts only if its file was not removed by the last holder."""
     with marker.open("a") as witness:
         try:
-            lock.acquire(timeout=2)
+            lock.acquire(timeout=_QUIET_WAIT_S)
         except Timeout:
             message = f"waiting for another run that writes {path}."
             warnings.warn(message, NwbcompWarning, stacklevel=1)

@@ -1,10 +1,10 @@
 """Many files: compensated side by side, past any that fails, and skipped if they are done."""
 
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from contextlib import closing, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,14 @@ from nwbcomp.io.destination import Destination
 from nwbcomp.io.store.draft import open_stored
 from nwbcomp.io.store.runs import stored_runs
 from nwbcomp.io.store.writing import NothingCompensated
-from nwbcomp.workflows.files import Progress, run_request
-from nwbcomp.workflows.planning import Paths, Task, find_inputs, plan
+from nwbcomp.workflows.files import run_request
+from nwbcomp.workflows.planning import Paths, Task, is_batch, plan
+from nwbcomp.workflows.progress import Progress
 from nwbcomp.workflows.request import Request, file_digest
 from nwbcomp.workflows.summary import FileSummary, SweepSummary, check_summary, write_summary
 
-__all__ = ["compensate_files", "find_inputs", "run_tasks"]
+# What Pebble and Dask raise for a task whose worker died. Neither need be imported here.
+_WORKER_DIED = ("ProcessExpired", "KilledWorker")
 
 
 def compensate_files(
@@ -46,8 +48,10 @@ def compensate_files(
     output : path, optional
         A folder, which mirrors the folders of the input. By default each result goes beside its
         input, as ``<name>_compensated.nwb``.
-    method, in_place, **options
-        As for `compensate_file`.
+    method : str or Compensator
+        A method's name, or an instance with settings. A fitted one is applied and not refitted.
+    in_place : bool
+        Add to each input itself, which must be NWB.
     overwrite : bool
         Compensate again what is done, and replace existing outputs.
     executor : concurrent.futures.Executor, optional
@@ -57,58 +61,119 @@ def compensate_files(
         A CSV file to write, with a line for each input.
     progress : callable, optional
         Called as ``progress(done, total)``, in files.
+    **options : optional
+        As for `compensate_file`: ``calibration``, ``junction_potential``, ``sweeps`` and so on.
 
     Returns
     -------
     list of FileSummary
-        In the order of the inputs. Failures and warnings are reported there, and are not raised.
+        In the order of the inputs, each with its ``status``, its ``output`` and its ``sweeps``,
+        whose resistances are in MOhm and whose errors in mV. Failures and warnings are reported
+        there, and are not raised.
+
+    Examples
+    --------
+    >>> (file,) = nwbcomp.compensate_files(["cell.nwb"], "compensated", sweeps="step_0")
+    >>> file.status, file.output.name, round(file.sweeps[0].resistance_MOhm)
+    ('compensated', 'cell.nwb', 25)
+    >>> nwbcomp.compensate_files(["cell.nwb"], "compensated", sweeps="step_0")[0].status
+    'done'
     """
     request = Request.of(method, **options)
-    tasks = plan(inputs, Destination(output, in_place, overwrite), request.side_files)
-    if summary is not None:
-        check_summary(Path(summary), overwrite, [task.source for task in tasks])
-    with closing(run_tasks(tasks, request, executor, progress=progress)) as finished:
-        summaries = {one.input: one for one in finished}
-    ordered = [summaries[task.source] for task in tasks]
-    if summary is not None:
-        write_summary(ordered, Path(summary))
-    return ordered
+    batch = Batch.plan(inputs, Destination(output, in_place, overwrite), request, summary)
+    files = batch.run(executor, progress)
+    batch.summarize(files)
+    return files
 
 
-def run_tasks(
-    tasks: Sequence[Task],
-    request: Request,
-    executor: Executor | None = None,
-    *,
-    resume: bool = True,
-    progress: Progress | None = None,
-) -> Generator[FileSummary, None, None]:
-    """Each task's summary, as it finishes."""
-    report = progress or (lambda done, total: None)
-    if executor is None:
-        for index, task in enumerate(tasks):
+@dataclass(frozen=True)
+class Batch:
+    """One request for many files, and where their summary goes, if anywhere."""
+
+    request: Request
+    tasks: list[Task]
+    summary: Path | None
+
+    @classmethod
+    def plan(
+        cls,
+        inputs: Paths,
+        destination: Destination,
+        request: Request,
+        summary: str | os.PathLike[str] | None,
+        *,
+        spared: Iterable[Path] = (),
+        summarize_several: bool = False,
+    ) -> "Batch":
+        """Find the inputs, other than those `spared`, and refuse outputs that would do harm.
+
+        With `summarize_several`, a folder or several files get a summary even if none is named.
+        """
+        tasks = plan(inputs, destination, [*request.side_files, *spared])
+        sources = [task.source for task in tasks]
+        if summary is None and summarize_several and is_batch(inputs):
+            summary = Path(destination.output or _common_folder(sources), "summary.csv")
+        if summary is None:
+            return cls(request, tasks, None)
+        check_summary(Path(summary), destination.overwrite, sources + request.side_files)
+        return cls(request, tasks, Path(summary))
+
+    def run(
+        self,
+        executor: Executor | None,
+        progress: Progress | None,
+        *,
+        resume: bool = True,
+        show: Callable[[FileSummary], None] = lambda file: None,
+    ) -> list[FileSummary]:
+        """Each task's summary, in their order. `show` is given each as it finishes."""
+        progress = progress or (lambda done, total: None)
+        if executor is None:
+            finishing = self._run_here(resume, progress)
+        else:
+            finishing = self._run_on(executor, resume)
+        files = {}
+        with closing(finishing):
+            for file in finishing:
+                files[file.input] = file
+                show(file)
+                progress(len(files), len(self.tasks))
+        return [files[task.source] for task in self.tasks]
+
+    def summarize(self, files: list[FileSummary]) -> None:
+        """Write the summary, if there is to be one."""
+        if self.summary is not None:
+            write_summary(files, self.summary)
+
+    def _run_here(self, resume: bool, progress: Progress) -> Generator[FileSummary, None, None]:
+        for index, task in enumerate(self.tasks):
 
             def within(done: float, total: float, before: int = index) -> None:
-                report(before + done / total, len(tasks))
+                progress(before + done / total, len(self.tasks))
 
-            yield _attempt(task, request, resume, within)
-            within(1, 1)
-        return
-    anchored = request.anchored()
-    futures = {executor.submit(_attempt, _anchored(t), anchored, resume): t for t in tasks}
-    try:
-        for done, future in enumerate(as_completed(futures), 1):
-            task = futures[future]
-            try:
-                summary = future.result()
-            except Exception as error:
-                summary = _failure(task, error)
-            output = summary.output and task.destination.path_for(task.source)
-            yield replace(summary, input=task.source, output=output)
-            report(done, len(tasks))
-    finally:
-        for future in futures:
-            future.cancel()
+            yield _attempt(task, self.request, resume, within)
+
+    def _run_on(self, executor: Executor, resume: bool) -> Generator[FileSummary, None, None]:
+        request = self.request.anchored()
+        tasks = {executor.submit(_attempt, _anchored(t), request, resume): t for t in self.tasks}
+        try:
+            for future in as_completed(tasks):
+                task = tasks[future]
+                try:
+                    file = future.result()
+                except Exception as error:
+                    file = _failure(task, error)
+                output = file.output and task.destination.path_for(task.source)
+                yield replace(file, input=task.source, output=output)
+        finally:
+            for future in tasks:
+                future.cancel()
+
+
+def _common_folder(sources: list[Path]) -> Path:
+    """The inputs' one folder; or else the working folder, since no folder is theirs."""
+    parents = {source.parent for source in sources}
+    return next((p for p in parents if all(other.is_relative_to(p) for other in parents)), Path())
 
 
 def _anchored(task: Task) -> Task:
@@ -122,14 +187,14 @@ def _attempt(
     task: Task, request: Request, resume: bool, progress: Progress | None = None
 ) -> FileSummary:
     try:
-        if resume and not task.destination.overwrite and (done := _finished(task, request)):
+        if resume and not task.destination.overwrite and (done := _find_finished(task, request)):
             return done
         return run_request(task.source, task.destination, request, progress)
     except Exception as error:
         return _failure(task, error)
 
 
-def _finished(task: Task, request: Request) -> FileSummary | None:
+def _find_finished(task: Task, request: Request) -> FileSummary | None:
     """The summary of the same run of the same input, if the output holds one."""
     output = task.destination.path_for(task.source)
     with suppress(NwbcompError, OSError), open_stored(output) as file:
@@ -149,21 +214,16 @@ def _finished(task: Task, request: Request) -> FileSummary | None:
 
 
 def _failure(task: Task, error: Exception) -> FileSummary:
-    sweeps = error.sweeps if isinstance(error, NothingCompensated) else []
+    records = error.sweeps if isinstance(error, NothingCompensated) else []
     if isinstance(error, NwbcompError):
         cause = str(error)
+    elif isinstance(error, BrokenExecutor) or type(error).__name__ in _WORKER_DIED:
+        cause = "its worker was killed, perhaps for lack of memory. Run again with fewer jobs."
     elif isinstance(error, OSError) and error.strerror:
         cause = f"{error.filename or 'reading or writing failed'}: {error.strerror}."
     elif isinstance(error, MemoryError):
         cause = "there is not enough memory for its longest sweep. Use a larger machine."
-    elif isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
-        cause = "its worker was killed, perhaps for lack of memory. Run again with fewer jobs."
     else:
         cause = f"unexpected {type(error).__name__} ({error}). Please report this."
-    return FileSummary(
-        task.source,
-        None,
-        "failed",
-        error=" ".join(cause.split()),
-        sweeps=[SweepSummary.of(record) for record in sweeps],
-    )
+    sweeps = [SweepSummary.of(record) for record in records]
+    return FileSummary(task.source, None, "failed", error=" ".join(cause.split()), sweeps=sweeps)

@@ -2,53 +2,37 @@
 
 import multiprocessing
 import os
-import queue
+import pickle
+import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from typing import Any
 
+import pebble
+
 from nwbcomp.core.errors import InputError
+from nwbcomp.io.staging import discard_drafts
 
-_CONNECTION_SECONDS = 10
+_CONNECTION_TIMEOUT_S = 10  # A scheduler that runs answers at once; Dask would try for 30 s.
 
 
-class Processes(ThreadPoolExecutor):
+@contextmanager
+def process_executor(count: int) -> Iterator[Executor]:
     """Worker processes, of which one that dies fails only its own task, and is replaced.
 
-    In a plain process pool, one file that exhausts the memory would fail all that remain.
+    In a plain process pool, one file that exhausts the memory would fail all that remain. Whatever
+    has not finished at the end of the block is interrupted.
     """
-
-    def __init__(self, count: int) -> None:
-        super().__init__(count)
-        self._idle: queue.SimpleQueue[Executor] = queue.SimpleQueue()
-
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        """Run ``fn`` in the next free process."""
-        return super().submit(self._call, fn, *args, **kwargs)
-
-    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """End the processes."""
-        super().shutdown(wait, cancel_futures=cancel_futures)
-        while not self._idle.empty():
-            self._idle.get().shutdown(wait)
-
-    def _call(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        try:
-            worker = self._idle.get_nowait()
-        except queue.Empty:
-            # HDF5's open files and locks do not survive a fork.
-            worker = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _end_with_parent)
-        try:
-            future = worker.submit(fn, *args, **kwargs)
-        except BrokenExecutor:
-            return self._call(fn, *args, **kwargs)
-        if isinstance(future.exception(), BrokenExecutor):
-            worker.shutdown()
-        else:
-            self._idle.put(worker)
-        return future.result()
+    # HDF5's open files and locks do not survive a fork.
+    spawn: Any = multiprocessing.get_context("spawn")
+    pool = pebble.ProcessPool(count, initializer=_start_worker, context=spawn)
+    try:
+        yield _PebbleExecutor(pool)
+    finally:
+        pool.stop()
+        pool.join()
 
 
 @contextmanager
@@ -59,7 +43,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
     except ImportError:
         raise InputError("Dask is not installed. Run: pip install 'nwbcomp[dask]'") from None
     try:
-        client = Client(address, timeout=_CONNECTION_SECONDS, set_as_default=False)
+        client = Client(address, timeout=_CONNECTION_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError, ImportError) as error:
         raise InputError(
             f"no Dask scheduler answers at {address} ({error}). Give the address that "
@@ -69,12 +53,33 @@ def dask_executor(address: str) -> Iterator[Executor]:
         yield client.get_executor(pure=False)
 
 
+class _PebbleExecutor(Executor):
+    def __init__(self, pool: pebble.ProcessPool) -> None:
+        self._pool = pool
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        # Pebble's workers unpack their tasks one at a time, and ours take a second of imports.
+        return self._pool.schedule(_call, [pickle.dumps((fn, args, kwargs))])
+
+
+def _call(packed: bytes) -> Any:
+    function, args, kwargs = pickle.loads(packed)
+    return function(*args, **kwargs)
+
+
+def _start_worker() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _terminate(*_: Any) -> None:
+    """How Pebble interrupts a worker. An exception could surface in a library's callback."""
+    discard_drafts()
+    os._exit(1)
+
+
 def _end_with_parent() -> None:
-    """A worker would otherwise wait for good once the command is killed."""
-
-    def watch() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+    """A worker would otherwise go on with its file once the command is killed."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

@@ -7,13 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.store.sweeps_table import SweepRecord
-from nwbcomp.io.tables import write_csv
 
-_MILLIVOLTS = "leftover", "leftover_bound", "tolerance"
+_VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"
 _HEADER = b"input,output,status,run,compensated,skipped,"  # As in every release.
 
 
@@ -53,7 +51,7 @@ class SweepSummary:
             ohms / 1e6 if np.isfinite(ohms) else None
             for ohms in (record.resistance, record.resistance_error)
         )
-        volts = (record.quality_figures.get(name, np.nan) for name in _MILLIVOLTS)
+        volts = (record.quality_figures.get(name, np.nan) for name in _VOLTAGE_FIGURES)
         return cls(
             record.name,
             record.electrode_name,
@@ -106,7 +104,7 @@ class FileSummary:
         done = self.compensated
         found = [sweep.resistance_MOhm for sweep in done if sweep.resistance_MOhm is not None]
         verdicts = [sweep.verdict for sweep in done]
-        doubts = [*self.warnings, *(text for sweep in done for text in sweep.warnings)]
+        warnings = [*self.warnings, *(text for sweep in done for text in sweep.warnings)]
         return {
             "input": str(self.input),
             "output": str(self.output or ""),
@@ -118,7 +116,7 @@ class FileSummary:
             "resistance_MOhm": round(float(np.median(found)), 3) if found else None,
             "lowest_MOhm": round(min(found), 3) if found else None,
             "highest_MOhm": round(max(found), 3) if found else None,
-            "warnings": len(set(doubts)),
+            "warnings": len(set(warnings)),
             "error": self.error,
             "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
             "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
@@ -158,4 +156,8 @@ def check_summary(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
 
 def write_summary(files: Sequence[FileSummary], path: Path) -> None:
     """Write a line for each file, once `check_summary` has passed."""
+    import pandas as pd
+
+    from nwbcomp.io.tables import write_csv
+
     write_csv(pd.DataFrame([file.row() for file in files]), path, overwrite=True)

@@ -1,15 +1,19 @@
 import json
 import os
 import shutil
+import signal
+import subprocess
+import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 
 import pandas as pd
+import pebble
 import pytest
 
 import nwbcomp
-from nwbcomp.workflows.executors import Processes
+from nwbcomp.workflows.executors import process_executor
 
 
 @pytest.fixture
@@ -54,10 +58,55 @@ def test_outputs_beside_the_inputs_are_not_inputs_the_next_time(folder):
 
 
 def test_a_process_that_dies_fails_only_its_own_task():
-    with Processes(1) as pool:
+    with process_executor(1) as pool:
         dying, following = pool.submit(os._exit, 1), pool.submit(abs, -3)
-        assert isinstance(dying.exception(), BrokenExecutor)
+        assert isinstance(dying.exception(), pebble.ProcessExpired)
         assert following.result() == 3
+
+
+@pytest.fixture
+def midway(folder, tmp_path):
+    """The command with two jobs, and its workers, once one of them is writing."""
+    psutil = pytest.importorskip("psutil")
+    if os.name != "posix":
+        pytest.skip("needs signals")
+    (folder / "cut.nwb").unlink()
+    words = "compensate", folder, "-o", tmp_path / "out", "--jobs", "2", "--json"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        [sys.executable, "-m", "nwbcomp", *words], start_new_session=True, **pipes
+    ) as command:
+        while not any(tmp_path.glob("out/**/*.partial/*.nwb")):
+            assert command.poll() is None
+            time.sleep(0.01)
+        children = psutil.Process(command.pid).children()
+        yield command, [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+        command.kill()
+
+
+def test_a_killed_worker_fails_only_its_own_file(midway):
+    command, workers = midway
+    next(w for w in workers if any(".partial" in file.path for file in w.open_files())).kill()
+    output, messages = command.communicate(timeout=300)
+    found = sorted(file["status"] for file in json.loads(output)["files"])
+    assert found == ["compensated", "compensated", "failed"]
+    assert "its worker was killed" in messages
+
+
+def test_ctrl_c_leaves_no_traceback_and_no_draft(midway, tmp_path):
+    command, _ = midway
+    os.killpg(command.pid, signal.SIGINT)
+    messages = command.communicate(timeout=300)[1]
+    assert (command.returncode, messages.strip()) == (130, "")
+    assert not list(tmp_path.glob("out/**/*.partial"))
+
+
+def test_the_workers_end_with_a_killed_command(midway, tmp_path):
+    command, workers = midway
+    command.kill()
+    command.communicate(timeout=300)  # The workers hold these pipes until they end.
+    assert len(workers) == 2
+    assert any(tmp_path.glob("out/**/*.partial"))
 
 
 @pytest.mark.filterwarnings("ignore")
