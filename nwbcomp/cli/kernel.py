@@ -5,10 +5,9 @@ from typing import Annotated
 
 import typer
 
-from nwbcomp.cli.options import Overwrite, wrong_call
-from nwbcomp.cli.reading import reading_options
+from nwbcomp.cli.options import Overwrite, naming, wrong_call
+from nwbcomp.cli.reading import check_not_recording, reading_options
 from nwbcomp.cli.terminal import note, say, warn
-from nwbcomp.core.errors import InputError, NwbcompError
 
 
 def kernel(
@@ -41,15 +40,10 @@ def kernel(
 
     with wrong_call("--unit"):
         ohms_in(unit)
-    with wrong_call("--output"):
-        for source in (file, reading.current_file):
-            if output and source and output.exists() and output.samefile(source):
-                raise InputError("this is the recording. Name another file.")
-    try:
+    check_not_recording(output, file, reading)
+    with naming(file):
         electrode = electrode_of(file, run, reading)
         text = kernel_text(electrode, unit, header)
-    except NwbcompError as error:
-        raise type(error)(f"{file}: {error}") from error
     for warning in electrode.warnings:
         warn(warning)
     if output is None:

@@ -76,6 +76,14 @@ class ReadingCommand(TyperCommand):
         return super().invoke(ctx)
 
 
+def check_not_recording(output: Path | None, file: Path, reading: ReadOptions) -> None:
+    """Refuse an ``--output`` that is one of the recording's files."""
+    for source in filter(None, (file, reading.current_file)):
+        if output and output.exists() and source.exists() and output.samefile(source):
+            message = "this is the recording. Name another file."
+            raise typer.BadParameter(message, param_hint="--output")
+
+
 def reading_options(context: typer.Context) -> ReadOptions:
     """What the reading flags of a `ReadingCommand` ask for."""
     entries = [entry.partition("=") for entry in context.obj["metadata"] or []]

@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli.options import Json, Overwrite, naming, quantity, wrong_call
-from nwbcomp.cli.reading import reading_options
+from nwbcomp.cli.reading import check_not_recording, reading_options
 from nwbcomp.cli.terminal import note, print_json, say
-from nwbcomp.core.errors import InputError
 
 
 def rig(
@@ -35,10 +34,7 @@ def rig(
     given = quantity(resistance, "--resistance")
     with wrong_call("--resistance"):
         checked_resistance(given)
-    with wrong_call("--output"):
-        for source in filter(None, (file, reading.current_file)):
-            if output and output.exists() and source.exists() and output.samefile(source):
-                raise InputError("this is the recording. Name another file.")
+    check_not_recording(output, file, reading)
     with naming(file):
         measured = measure_rig(file, resistance=given, **vars(reading))
     if output:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from nwbcomp.cli.options import Json, Overwrite, quantity, wrong_call
-from nwbcomp.cli.terminal import print_json, say, warn
+from nwbcomp.cli.terminal import print_json, printable, say, warn
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.version import __version__
 
@@ -24,8 +24,8 @@ _KINDS = (
 )
 _SHORT_NAMES = {"white": "white-noise", "ou": "ornstein-uhlenbeck", "multi-sine": "multisine"}
 _NOT_OF_THE_CURRENT = ("kind", "output", "overwrite", "as_json")
-# Few cells survive more; the amplifier gives no more than the second figure.
-_LARGE_PICOAMPERES, _LARGEST_PICOAMPERES = 2e4, 1e6
+_LARGE_PA = 2e4  # Few cells survive more, so it draws a warning.
+_LARGEST_PA = 1e6  # A patch amplifier gives no more, so it is a slip of the unit.
 
 
 def _option(text: str, *names: str, metavar: str = "VALUE") -> Any:
@@ -99,10 +99,10 @@ def stimulus(
             runs.append(make(**settings, inverted=True))
         low, high = min(float(run.min()) for run in runs), max(float(run.max()) for run in runs)
         peak = max(-low, high)
-        if peak > _LARGEST_PICOAMPERES:
+        if peak > _LARGEST_PA:
             raise InputError(f"the current would reach {peak / 1e3:.3g} nA. Check the units.")
         write_stimulus(output, runs, description, overwrite)
-    if peak > _LARGE_PICOAMPERES:
+    if peak > _LARGE_PA:
         warn(f"the current reaches {peak / 1e3:.3g} nA, which few cells survive. Check the units.")
     if as_json:
         summary = {"kind": kind, "output": output, "sweeps": len(runs), "samples": len(runs[0])}
@@ -116,9 +116,9 @@ def stimulus(
 def _known(kind: str) -> str:
     name = kind.lower().replace("_", "-")
     name = _SHORT_NAMES.get(name, name)
-    with wrong_call("KIND"):
-        if name not in _KINDS:
-            raise InputError(f"there is no stimulus {kind!r}. Choose one of: {', '.join(_KINDS)}.")
+    if name not in _KINDS:
+        message = f"there is no stimulus {kind!r}. Choose one of: {', '.join(_KINDS)}."
+        raise typer.BadParameter(printable(message), param_hint="KIND")
     return name
 
 

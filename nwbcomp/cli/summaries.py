@@ -10,7 +10,7 @@ from nwbcomp.core.messages import first_few, merged
 if TYPE_CHECKING:
     from nwbcomp.workflows.summary import FileSummary, SweepSummary
 
-_MOST_NAMES = 3
+_MOST_NAMES = 3  # Of the sweeps that a message lists; it counts the rest.
 
 
 def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) -> None:
@@ -31,7 +31,7 @@ def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) ->
             warn(prefix + text)
         for line in _grouped(file.sweeps, lambda s: [s.reason and f"skipped: {s.reason}"]):
             warn(prefix + line)
-        for line in [] if brief else _grouped(file.sweeps, _doubts):
+        for line in [] if brief else _grouped(file.sweeps, _warnings_of):
             warn(line)
     if not quiet:
         say(prefix + _outcome(file))
@@ -64,7 +64,7 @@ def _outcome(file: "FileSummary") -> str:
     )
 
 
-def _doubts(sweep: "SweepSummary") -> list[str]:
+def _warnings_of(sweep: "SweepSummary") -> list[str]:
     return list(dict.fromkeys([*sweep.verdict_reasons, *sweep.warnings]))
 
 

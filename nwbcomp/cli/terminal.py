@@ -17,6 +17,7 @@ import typer
 # Control codes but tab and newline, the marks that reorder text, and undecodable bytes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _NUMBER = re.compile(r"[-+]?\.?\d[-+.,\deE %]*(\+- [\d.]+)?|-|")
+_LOG_COLUMNS = 1000  # A log file has no width, and rows that wrap cannot be searched.
 
 
 def printable(text: object) -> str:
@@ -36,7 +37,7 @@ def note(text: object) -> None:
 
 
 def warn(text: object) -> None:
-    """Print a reason for doubt."""
+    """Print a warning."""
     _labelled("warning", "yellow", text)
 
 
@@ -65,8 +66,7 @@ def print_table(
         table.add_row(*map(Text, row))
     if title:
         say(title)
-    # A log file has no width, and rows that wrap cannot be searched.
-    Console(width=None if sys.stdout.isatty() else 1000).print(table)
+    Console(width=None if sys.stdout.isatty() else _LOG_COLUMNS).print(table)
 
 
 def print_json(data: Any) -> None:

@@ -28,7 +28,7 @@ _FILES = ("cell.nwb", "cell_compensated.nwb", "demo.png", "report.html")
 _STEPS_PA = (-200, -100, 100, 200, 350, 500)
 _NOISE_SWEEPS = 4
 # A spike is left out of the error from this long before its peak until this long after.
-_SPIKE_SECONDS = (-0.002, 0.008)
+_AROUND_SPIKE_S = (-0.002, 0.008)
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def _is_from_demo(path: Path) -> bool:
 def _voltage_errors(voltage: neo.AnalogSignal, truth: Recording) -> np.ndarray:
     times, keep = voltage.times.rescale(pq.s).magnitude, np.ones(len(voltage), dtype=bool)
     for peak in truth.spikes.rescale(pq.s).magnitude:
-        keep[slice(*np.searchsorted(times, peak + np.array(_SPIKE_SECONDS)))] = False
+        keep[slice(*np.searchsorted(times, peak + np.array(_AROUND_SPIKE_S)))] = False
     return (voltage.rescale(pq.mV).magnitude - truth.membrane.rescale(pq.mV).magnitude)[keep, 0]
 
 

@@ -28,8 +28,8 @@ def electrode_of(path: Path, run: str | None, reading: ReadOptions) -> Electrode
         return load_compensator(path, run, electrode=_named_electrode(path, reading)).electrode_
     with open_recording(path, reading) as recording:
         block = recording.block()
-        doubts = [text for sweep in recording.sweeps for text in sweep.warnings]
-        return AEC().fit(block).electrode_.warned(*recording.warnings, *doubts)
+        warnings = [text for sweep in recording.sweeps for text in sweep.warnings]
+        return AEC().fit(block).electrode_.warned(*recording.warnings, *warnings)
 
 
 def _named_electrode(path: Path, reading: ReadOptions) -> str | None:

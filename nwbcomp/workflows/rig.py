@@ -17,6 +17,8 @@ from nwbcomp.io.options import ReadOptions
 
 __all__ = ["RigMeasurement", "measure_rig"]
 
+_SMALLEST_RESISTANCE_OHM = 1e5  # Model cells have megohms, so less is a slip of the unit.
+
 
 def measure_rig(
     source: Any, current: Any = None, *, resistance: pq.Quantity, **reading: Any
@@ -28,15 +30,16 @@ def measure_rig(
     source : path, neo.Block, or neo.AnalogSignal or a list of them
         Current-clamp steps or noise on a model cell or a bare resistor; or their voltage.
     current : neo.AnalogSignal or a list of them, optional
-        The command, if `source` is the voltage.
+        The command, in any unit of current, if `source` is the voltage.
     resistance : Quantity
-        The model cell's electrode resistance.
-    **reading
-        For a file, as for `read`.
+        The model cell's electrode resistance, in any unit of resistance.
+    **reading : optional
+        For a file, as for `read`: ``sweeps``, ``voltage_unit`` and so on.
 
     Returns
     -------
     RigMeasurement
+        The ``current_lead``, a time, and the ``lowpass`` corner, a frequency, as quantities.
         Apply it with ``Robust(**rig.settings)``, or ``save`` it for ``--rig``.
 
     Raises
@@ -46,7 +49,6 @@ def measure_rig(
 
     Examples
     --------
-    >>> import nwbcomp, quantities as pq
     >>> from nwbcomp import simulation as sim
     >>> cell, pipette = sim.PassiveCell(500 * pq.MOhm, 32 * pq.pF), sim.Pipette(10 * pq.MOhm)
     >>> model_cell = sim.Rig(cell, pipette, sim.Amplifier(cutoff=6 * pq.kHz))
@@ -72,6 +74,6 @@ def measure_rig(
 def checked_resistance(resistance: pq.Quantity) -> float:
     """The model cell's resistance in ohms."""
     ohms = magnitude(resistance, pq.ohm, "resistance")
-    if not 1e5 <= ohms <= LARGEST_RESISTANCE:
+    if not _SMALLEST_RESISTANCE_OHM <= ohms <= LARGEST_RESISTANCE:
         raise InputError(f"resistance is {resistance}. Give the model cell's, such as 10 MOhm.")
     return ohms
