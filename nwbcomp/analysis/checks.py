@@ -13,14 +13,15 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.traces.spikes import Detection, find_spikes
 
-#: No check resolves an electrode more finely than this against a real cell, in ohms.
-RESOLUTION = 1e6
+#: No check resolves an electrode more finely than this against a real cell.
+RESOLUTION_OHMS = 1e6
 
 # An electrode is steady for so many seconds. A few samples of a long sweep do, since the
 # comparison with the reference covers all of it.
-_STRETCH_TIME, _MOST_STRETCHES = 4.0, 6
+_STRETCH_S, _MOST_STRETCHES = 4.0, 6
 # A test that tolerates the whole resistance, and at least this much, has not checked anything.
-_BLIND = 10e6
+_BLIND_OHMS = 10e6
+_STRETCHES_PER_FAULT = 3  # A fault must show in one stretch of so many, so a lone odd one is none.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ class Checks:
         if not self.signatures:
             return None
         ranked = sorted(self.signatures, key=lambda s: -abs(s.resistance) / tolerated(s))
-        return ranked[(len(ranked) - 1) // 3]
+        return ranked[(len(ranked) - 1) // _STRETCHES_PER_FAULT]
 
     @property
     def transients(self) -> float:
@@ -61,7 +62,7 @@ def run_checks(result: Compensation) -> Checks:
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
     is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
     signatures = (signature_of(response, is_bridge) for response in responses if response)
-    blind = max(np.abs(result.electrode.resistance).max(), _BLIND)
+    blind = max(np.abs(result.electrode.resistance).max(), _BLIND_OHMS)
     return Checks(
         sweep,
         potential,
@@ -73,12 +74,12 @@ def run_checks(result: Compensation) -> Checks:
 
 def tolerated(signature: Signature) -> float:
     """The largest residual resistance that a right compensation can show."""
-    return max(signature.tolerance, RESOLUTION)
+    return max(signature.tolerance, RESOLUTION_OHMS)
 
 
 def _stretches(sweep: Sweep) -> list[slice]:
     """Equal parts of the sweep; of a very long one, as many as are allowed, evenly spread."""
-    count = int(np.ceil(len(sweep) / sweep.rate / _STRETCH_TIME))
+    count = int(np.ceil(len(sweep) / sweep.rate / _STRETCH_S))
     edges = np.linspace(0, len(sweep), count + 1).astype(int)
     chosen = np.linspace(0, count - 1, min(count, _MOST_STRETCHES)).round().astype(int)
     return [slice(edges[k], edges[k + 1]) for k in chosen]

@@ -7,15 +7,26 @@ import numpy as np
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
-from nwbcomp.traces.peaks import excerpt, vertex
+from nwbcomp.traces.peaks import excerpts, vertex
 
-_APPROACH = (-10e-3, -2e-3)
-_AROUND_PEAK = (-2e-3, 1e-3)
-_FEWEST_SPIKES, _MOST_SPIKES = 10, 400
+# From the peak, as in the paper: the span that predicts it, and that of the current around it.
+_APPROACH_S, _AROUND_PEAK_S = (-10e-3, -2e-3), (-2e-3, 1e-3)
+_LEAST_APPROACH = 10  # Samples. At a lower rate a peak is not resolved.
+_LEAST_INTERVAL = 1.2  # In approaches, so that the last spike's fall is not in the next one's.
+_FEWEST_SPIKES, _MOST_SPIKES = 10, 400  # Fewer give no correlation, and more only cost time.
 # Under steps and ramps the peaks fall as the cell adapts, which the test would blame on the
 # electrode. So the current must change on the way to a spike, by this share of its size.
-_LEAST_CHANGE = 0.03
-_KERNEL_TIME = 3e-3
+_LEAST_CHANGE_SHARE = 0.03
+_LEAST_SPREAD_SHARE = 1e-3  # Currents that differ less between spikes correlate with nothing.
+_KERNEL_S = 3e-3  # A usable electrode's kernel has ended by then.
+# Fisher's z that chance exceeds once in a thousand times, and the degrees of freedom that it loses:
+# three for a correlation, and two for the predictors.
+_CHANCE_Z, _LOST_FREEDOM = 3.3, 5
+# The changes of resistance that are tried: densest near none, and out to the resistance that was
+# subtracted or a usual pipette's. So many points cover a tolerance.
+_CHANGES = np.sinh(np.linspace(-3, 3, 61)) / np.sinh(3)
+_LEAST_RANGE_OHMS, _TOLERANCE_POINTS = 30e6, 21
+_LEAST_SURPRISE_V = 1e-9  # Identical spikes have none, and are not divided by it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +68,13 @@ class Coefficient:
     @property
     def chance(self) -> float:
         """The size that chance exceeds about once in a thousand times."""
-        return float(np.tanh(3.3 / np.sqrt(len(self.currents) - 5)))
+        return float(np.tanh(_CHANCE_Z / np.sqrt(len(self.currents) - _LOST_FREEDOM)))
 
     def rejects(self, tolerance: float) -> bool:
         """Whether it is beyond chance, and of one sign, for every change within `tolerance`."""
-        near = np.interp(np.linspace(-tolerance, tolerance, 21), self.changes, self.values)
+        near = np.interp(
+            np.linspace(-tolerance, tolerance, _TOLERANCE_POINTS), self.changes, self.values
+        )
         return bool(near.min() > self.chance or near.max() < -self.chance)
 
 
@@ -75,44 +88,46 @@ def coefficient_of(
     the peak to 1 ms after.
     """
     rate = electrode.rate
-    before, after = round(-_APPROACH[0] * rate), max(round(_AROUND_PEAK[1] * rate), 2)
-    peaks = peaks[np.diff(peaks, prepend=-2 * before) > 1.2 * before]
+    before, after = round(-_APPROACH_S[0] * rate), max(round(_AROUND_PEAK_S[1] * rate), 2)
+    peaks = peaks[np.diff(peaks, prepend=-2 * before) > _LEAST_INTERVAL * before]
     peaks = peaks[:: len(peaks) // _MOST_SPIKES + 1]
-    if len(peaks) < _FEWEST_SPIKES or before < 10:
+    if len(peaks) < _FEWEST_SPIKES or before < _LEAST_APPROACH:
         return None
     lag = _lag_weights(electrode)
-    volts = np.array([excerpt(potential, p - before, p + after) for p in peaks])
-    amperes = np.array([excerpt(current, p - before - len(lag) + 1, p + after) for p in peaks])
+    volts = excerpts(potential, peaks - before, before + after)
+    amperes = excerpts(current, peaks - before - len(lag) + 1, before + len(lag) - 1 + after)
     whole = ~np.isnan(volts.sum(axis=1) + amperes.sum(axis=1))
     peaks, volts, amperes = peaks[whole], volts[whole], amperes[whole]
-    currents = amperes[:, round(_AROUND_PEAK[0] * rate) - after :].mean(axis=1)
+    currents = amperes[:, round(_AROUND_PEAK_S[0] * rate) - after :].mean(axis=1)
     if len(peaks) < _FEWEST_SPIKES or not _fluctuates(amperes[:, -before - after : -3 * after]):
         return None
-    if currents.std() <= 1e-3 * np.abs(currents).mean():
+    if currents.std() <= _LEAST_SPREAD_SHARE * np.abs(currents).mean():
         return None
-    readings = _readings(before, after, round(-_APPROACH[1] * rate))
+    readings = _readings(before, after, round(-_APPROACH_S[1] * rate))
     seen = volts @ readings
     seen[:, 0] = vertex(*volts[:, before - 1 : before + 2].T)[1]
     per_ohm = amperes @ np.column_stack([np.convolve(column, lag[::-1]) for column in readings.T])
     resistance = float(np.interp(peaks / rate, electrode.times, electrode.resistance).mean())
-    changes = max(abs(resistance), 30e6) * np.sinh(np.linspace(-3, 3, 61)) / np.sinh(3)
+    changes = max(abs(resistance), _LEAST_RANGE_OHMS) * _CHANGES
     surprises = _unpredicted(seen - changes[:, None, None] * per_ohm)
     centred = currents - currents.mean()
-    sizes = np.maximum(np.linalg.norm(surprises, axis=1), 1e-9) * np.linalg.norm(centred)
+    sizes = np.maximum(np.linalg.norm(surprises, axis=1), _LEAST_SURPRISE_V) * np.linalg.norm(
+        centred
+    )
     values = surprises @ centred / sizes
     return Coefficient(currents, surprises[len(changes) // 2], resistance, changes, values)
 
 
 def _fluctuates(approaches: Array) -> bool:
     early, late = (half.mean(axis=1) for half in np.array_split(approaches, 2, axis=1))
-    return bool(np.median(np.abs(late - early)) > _LEAST_CHANGE * np.median(np.abs(late)))
+    return bool(np.median(np.abs(late - early)) > _LEAST_CHANGE_SHARE * np.median(np.abs(late)))
 
 
 def _lag_weights(electrode: Electrode) -> Array:
     """How a further resistance would weigh the recent current: as the kernel does."""
     kernel = electrode.kernels["drop"]
     taps = kernel.taps[len(kernel.taps) // 2, kernel.lead :]
-    weights = np.abs(taps[: max(round(_KERNEL_TIME * electrode.rate), 1)])
+    weights = np.abs(taps[: max(round(_KERNEL_S * electrode.rate), 1)])
     return weights / weights.sum() if weights.any() else np.ones(1)
 
 
@@ -130,5 +145,7 @@ def _unpredicted(readings: Array) -> Array:
     centred = readings - readings.mean(axis=1, keepdims=True)
     peak, approach = centred[..., :1], centred[..., 1:]
     transposed = approach.transpose(0, 2, 1)
-    weights = np.linalg.solve(transposed @ approach + 1e-18 * np.eye(2), transposed @ peak)
+    weights = np.linalg.solve(
+        transposed @ approach + _LEAST_SURPRISE_V**2 * np.eye(2), transposed @ peak
+    )
     return (peak - approach @ weights)[..., 0]

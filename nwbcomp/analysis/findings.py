@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import quantities as pq
 
-from nwbcomp.analysis.checks import RESOLUTION, Checks, tolerated
+from nwbcomp.analysis.checks import RESOLUTION_OHMS, Checks, tolerated
 from nwbcomp.analysis.leftover import Comparison, Flow, compare
 from nwbcomp.core.electrode import SUSPECT_CURRENT, Skipped
 from nwbcomp.core.result import Compensation, Recipe
@@ -110,7 +110,7 @@ def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
         return
     # The test takes the cell to have no resistance at a spike's peak. It has about as much as it
     # can charge in a millisecond, and in cells with small spikes that is not little.
-    ohms = max(_PEAK_SHARE * abs(coefficient.resistance) + signature.fast_membrane, RESOLUTION)
+    ohms = max(_PEAK_SHARE * abs(coefficient.resistance) + signature.fast_membrane, RESOLUTION_OHMS)
     if coefficient.rejects(ohms):
         root = coefficient.vanishes_at
         volts = float(np.fmax(abs(root - coefficient.resistance), ohms)) * flow.current

@@ -10,6 +10,7 @@ from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
+from nwbcomp.traces.spike_mask import mask_around
 
 FLOWING_SHARE = 0.2  # Current flows where it is at least this share of the sweep's largest.
 SPIKE_MASK_S = (2e-3, 8e-3)  # Before and after a peak, where the electrode's filtering dominates.
@@ -26,10 +27,8 @@ class Flow(NamedTuple):
         """If the current flows only around spikes, as a brief pulse does, those samples count."""
         least = FLOWING_SHARE * np.abs(sweep.current.extent()).max()
         counted = np.concatenate([np.abs(part) >= least for part in sweep.current.chunks()])
-        away = counted.copy()
         before, after = (round(seconds * sweep.rate) for seconds in SPIKE_MASK_S)
-        for peak in peaks:
-            away[max(peak - before, 0) : peak + after] = False
+        away = counted & ~mask_around(peaks, before, after, len(counted))
         counted = away if away.any() else counted
         parts = (sweep.current[span][counted[span]] for span in _spans(len(sweep)))
         return cls(counted, float(np.sqrt(sum(p @ p for p in parts) / max(counted.sum(), 1))))
@@ -61,8 +60,8 @@ def compare(sweep: Sweep, potential: Trace, reference: Electrode, flow: Flow) ->
     if "deconvolution" not in reference.kernels:
         return found
     restored = filtering.membrane_potential(sweep, reference)
-    pieces = ((span, restored[span]) for span in _spans(len(sweep)))
-    return min(found, _compared(sweep, potential, reference, flow, pieces))
+    chunks = ((span, restored[span]) for span in _spans(len(sweep)))
+    return min(found, _compared(sweep, potential, reference, flow, chunks))
 
 
 def _compared(
@@ -72,13 +71,13 @@ def _compared(
     flow: Flow,
     expected: Iterator[tuple[slice, Array]],
 ) -> Comparison:
-    sums = np.zeros(5)
+    sums, errors = np.zeros(5), reference.resistance_error
     for span, volts in expected:
         difference = potential[span] - volts
         kept = flow.counted[span] & ~np.isnan(difference)
         difference, current = difference[kept], sweep.current[span][kept]
         middle = (span.start + span.stop) / 2 / sweep.rate
-        error = np.interp(middle, reference.times, reference.resistance_error)
+        error = np.interp(middle, reference.times, errors)
         power = current @ current
         sums += len(current), difference @ difference, difference @ current, power, error**2 * power
     count, squares, products, power, variance = sums

@@ -10,6 +10,7 @@ from nwbcomp.analysis import findings
 from nwbcomp.analysis.checks import Checks, run_checks, tolerated
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.result import Compensation, checked_tolerance
+from nwbcomp.traces.monitor import SD_PER_MEDIAN
 
 #: From best to worst.
 VERDICTS = ("good", "doubtful", "bad")
@@ -40,7 +41,7 @@ FIGURES = {
     "resistance_drift": ("ohms", "The resistance of the last window less that of the first."),
 }
 
-_BAD_TOLERANCES = 2
+_BAD_TOLERANCES = 2  # A margin between good and bad, so that a borderline sweep is only doubtful.
 _FEWEST_CHANGES = 4  # Fewer have no median worth the name.
 
 
@@ -48,7 +49,7 @@ _FEWEST_CHANGES = 4  # Fewer have no median worth the name.
 class Quality:
     """How far one compensated sweep can be trusted.
 
-    Attributes
+    Parameters
     ----------
     verdict : str
         ``"good"`` if the evidence shows the trace to be within the `tolerance`, ``"bad"`` if it
@@ -56,7 +57,17 @@ class Quality:
     reasons : tuple of str
         Why it is not good and what would settle it, the worst first.
     figures : mapping of float
-        In SI units, and NaN where the sweep does not allow a check; see `FIGURES`.
+        In SI units, and NaN where the sweep does not allow a check. The properties give the main
+        ones as quantities.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation
+    >>> rig = simulation.Rig(simulation.PassiveCell(), simulation.Pipette(40 * pq.MOhm))
+    >>> sweep = rig.record(simulation.ornstein_uhlenbeck(1 * pq.s))
+    >>> quality = nwbcomp.compensate(sweep.voltage, sweep.current).quality
+    >>> quality.verdict, bool(quality.leftover_bound < quality.tolerance)
+    ('good', True)
     """
 
     verdict: str
@@ -112,11 +123,24 @@ def assess(result: Compensation, tolerance: pq.Quantity | None = None) -> Qualit
     result : Result
         What `nwbcomp.compensate` returned. Its ``quality`` attribute calls this function.
     tolerance : Quantity, optional
-        The largest error that is good. By default the result's own, which is 1 mV unless given.
+        The largest error that is good, in any unit of voltage. By default the result's own, which
+        is 1 mV unless given.
 
     Returns
     -------
     Quality
+        The verdict, its reasons, and the trace's likely and largest error in millivolts.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation
+    >>> rig = simulation.Rig(simulation.PassiveCell(), simulation.Pipette(40 * pq.MOhm))
+    >>> sweep = rig.record(simulation.ornstein_uhlenbeck(1 * pq.s))
+    >>> result = nwbcomp.compensate(sweep.voltage, sweep.current)
+    >>> nwbcomp.analysis.assess(result).verdict
+    'good'
+    >>> nwbcomp.analysis.assess(result, tolerance=0.01 * pq.mV).verdict
+    'doubtful'
     """
     limit = result.recipe.tolerance if tolerance is None else checked_tolerance(tolerance)
     checks = run_checks(result)
@@ -156,5 +180,5 @@ def _of_track(electrode: Electrode) -> dict[str, float]:
     changes = np.diff(resistance)[np.diff(np.searchsorted(electrode.jumps, electrode.times)) == 0]
     if len(changes) >= _FEWEST_CHANGES:
         deviation = np.median(np.abs(changes - np.median(changes)))
-        figures["resistance_scatter"] = float(1.4826 * deviation / np.sqrt(2))
+        figures["resistance_scatter"] = float(SD_PER_MEDIAN * deviation / np.sqrt(2))
     return figures

@@ -9,23 +9,31 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from nwbcomp.analysis.edges import LEAD, EdgeResponse
 from nwbcomp.core.units import Array
+from nwbcomp.traces.nnls import fit_non_negative
 
-_MEMBRANE_TIME_CONSTANTS = (1.5e-3, 5e-3)
-# The electrodes that are tried where what was subtracted does not show the electrode's shape.
-_TIME_CONSTANTS = np.geomspace(0.04e-3, 0.8e-3, 14)
-_DELAYS = (-0.1e-3, 0.0, 0.07e-3, 0.14e-3, 0.22e-3)
+_MEMBRANE_TIME_CONSTANTS_S = (1.5e-3, 5e-3)  # Slower ones are a straight line within the response.
+# The electrodes that are tried where what was subtracted does not show the electrode's shape: from
+# a fast patch pipette to a slow sharp one, behind a monitor's filter or the voltage's.
+_TIME_CONSTANTS_S = np.geomspace(0.04e-3, 0.8e-3, 14)
+_DELAYS_S = (-0.1e-3, 0.0, 0.07e-3, 0.14e-3, 0.22e-3)
+_WITHIN_BIN = np.linspace(-0.4, 0.4, 5)  # A point of the response is the mean over its bin.
+_GENERIC_STRIDE = 3  # Where those electrodes only shape the membranes, every third will do.
+_LOW_PASS_TRAVEL = 1.3  # Times its final size. A drop that goes up and down further has a bridge.
 # How closely these shapes describe a real response: as a share of its size, and for a generic
 # electrode also as a share of the response's bend.
-_MODEL_ERROR, _BEND_ERROR = 0.003, 0.35
-# A fit is accepted up to this mean squared misfit, in standard errors.
-_FAIR_MISFIT = 4.0
+_MODEL_ERROR_SHARE, _BEND_ERROR_SHARE = 0.003, 0.35
+_FAIR_MISFIT = 4.0  # A fit is accepted up to this mean square: two standard errors a point.
 # What the split itself can get wrong, as shares of the electrode and of the membrane's response
 # after a millisecond: with the electrode's shape known, and without.
-_TOLERANCE, _GENERIC_TOLERANCE = (0.11, 0.13), (0.12, 0.35)
+_TOLERATED_SHARES, _GENERIC_TOLERATED_SHARES = (0.11, 0.13), (0.12, 0.35)
+_FAST_MEMBRANE_S = 1e-3  # What a membrane charges within this time can pass for the electrode.
+_TOLERATED_ERRORS = 4  # Standard errors. Thousands of sweeps are judged, and chance must fail none.
+# Floors that keep a response, a column or a rise in misfit of zero from being divided by.
+_LEAST_RESPONSE_OHMS, _LEAST_COLUMN, _LEAST_WORSENING = 1e3, 1e-3, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +73,16 @@ def signature_of(response: EdgeResponse, is_bridge: bool) -> Signature:
     was a bare resistance, it is the difference between that and an electrode of one RC stage.
     """
     drop = response.raw - response.compensated
-    generic = _generic_shapes(response.interval, len(drop))
     if not is_bridge:
         if _is_low_pass(drop):
             membranes = _shapes(drop / drop[-1], response.interval)[:, 1:]
         else:
-            membranes = np.hstack(list(generic[::3, :, 1:]))
+            generic = _generic_shapes(response.interval, len(drop))
+            membranes = np.hstack(list(generic[::_GENERIC_STRIDE, :, 1:]))
         found, misfit = _split(response, np.column_stack([drop, membranes])[None], known=True)
         if misfit <= _FAIR_MISFIT:
             return found
+    generic = _generic_shapes(response.interval, len(drop))
     steps = generic[:, :, :1]
     transients = drop[:, None] - steps * drop[-1] / steps[:, -1:]
     candidates = np.concatenate([steps, transients, generic[:, :, 1:]], axis=2)
@@ -87,37 +96,40 @@ def _split(response: EdgeResponse, candidates: Array, known: bool) -> tuple[Sign
     and membranes. Only the membranes' weights are held positive.
     """
     left, drop = 1 if known else 2, response.raw - response.compensated
-    unit = _MODEL_ERROR * max(np.abs(drop).max(), np.abs(response.compensated).max(), 1e3)
-    bend = 0 if known else _BEND_ERROR * np.abs(np.diff(np.pad(response.raw, 1, "edge"), 2))
+    unit = _MODEL_ERROR_SHARE * max(
+        np.abs([drop, response.compensated]).max(), _LEAST_RESPONSE_OHMS
+    )
+    bend = 0 if known else _BEND_ERROR_SHARE * np.abs(np.diff(np.pad(response.raw, 1, "edge"), 2))
     powers, axes = np.linalg.eigh(response.covariance + np.eye(len(drop)) * (unit + bend) ** 2)
     whiten = (axes / np.sqrt(np.maximum(powers, unit**2))).T
-    candidates = unit * candidates / np.maximum(np.abs(candidates).max(axis=1, keepdims=True), 1e-3)
+    sizes = np.maximum(np.abs(candidates).max(axis=1, keepdims=True), _LEAST_COLUMN)
+    candidates = unit * candidates / sizes
     designs, target = whiten @ candidates, whiten @ response.compensated
-    fits = [_fit(design, target, left + 1) for design in designs]
+    fits = [fit_non_negative(design, target, left + 1) for design in designs]
     best = int(np.argmin([misfit for _, misfit in fits]))
     columns, design, (weights, misfit) = candidates[best], designs[best], fits[best]
     resistance, membrane = columns[-1, 0] * weights[0], columns[:, left:] @ weights[left:]
     whole = drop + columns[:, :left] @ weights[:left]
-    of_electrode, of_membrane = _TOLERANCE if known else _GENERIC_TOLERANCE
+    of_electrode, of_membrane = _TOLERATED_SHARES if known else _GENERIC_TOLERATED_SHARES
     size = max(abs(whole[-1]), np.abs(whole).max() / 2, unit)
     tolerance = of_electrode * size + of_membrane * _after_a_millisecond(response, membrane)
     # The standard error, from how much worse the fit gets as what is left is moved towards zero.
     moved = weights[0] - np.copysign(max(abs(weights[0]), tolerance / unit), weights[0])
-    worse = _fit(design[:, 1:], target - moved * design[:, 0], left)[1] - misfit
-    error = abs((weights[0] - moved) * columns[-1, 0]) / np.sqrt(max(worse, 1e-6))
+    worse = fit_non_negative(design[:, 1:], target - moved * design[:, 0], left)[1] - misfit
+    error = abs((weights[0] - moved) * columns[-1, 0]) / np.sqrt(max(worse, _LEAST_WORSENING))
     transients = 0.0 if known else _rms_voltage(columns[:, 1] * weights[1], response.current)
-    tolerance = float(np.hypot(tolerance, 4 * error))
+    tolerance = float(np.hypot(tolerance, _TOLERATED_ERRORS * error))
     found = Signature(response, membrane, float(resistance), tolerance, transients)
     return found, misfit / len(target)
 
 
 def _after_a_millisecond(response: EdgeResponse, values: Array) -> float:
-    return max(float(np.interp(1e-3, response.times, values)), 0.0)
+    return max(float(np.interp(_FAST_MEMBRANE_S, response.times, values)), 0.0)
 
 
 def _is_low_pass(drop: Array) -> bool:
     """Whether a drop rises as an electrode's does, with no amplifier's bridge taken off it."""
-    return bool(np.abs(np.diff(drop, prepend=0.0)).sum() < 1.3 * drop[-1])
+    return bool(np.abs(np.diff(drop, prepend=0.0)).sum() < _LOW_PASS_TRAVEL * drop[-1])
 
 
 def _shapes(electrode: Array, interval: float) -> Array:
@@ -126,7 +138,7 @@ def _shapes(electrode: Array, interval: float) -> Array:
     times = np.arange(count + LEAD) * interval
     membranes = np.column_stack(
         [times / times[-1], np.sqrt(times / times[-1])]
-        + [-np.expm1(-times / tau) for tau in _MEMBRANE_TIME_CONSTANTS]
+        + [-np.expm1(-times / tau) for tau in _MEMBRANE_TIME_CONSTANTS_S]
     )
     taps = np.pad(np.diff(electrode, prepend=0.0), (0, LEAD))
     through = np.tril(linalg.toeplitz(taps))
@@ -139,20 +151,13 @@ def _shapes(electrode: Array, interval: float) -> Array:
 
 @lru_cache(maxsize=8)
 def _generic_shapes(interval: float, count: int) -> Array:
-    fine = ((np.arange(count) - LEAD)[:, None] + np.linspace(-0.4, 0.4, 5)) * interval
+    fine = ((np.arange(count) - LEAD)[:, None] + _WITHIN_BIN) * interval
     steps = [
         -np.expm1(-np.maximum(fine - delay, 0) / tau).mean(axis=1)
-        for tau in _TIME_CONSTANTS
-        for delay in _DELAYS
+        for tau in _TIME_CONSTANTS_S
+        for delay in _DELAYS_S
     ]
     return np.array([_shapes(step, interval) for step in steps])
-
-
-def _fit(design: Array, target: Array, signed: int) -> tuple[Array, float]:
-    """Least squares in which all but the first `signed` weights are positive or zero."""
-    weights, norm = optimize.nnls(np.hstack([design, -design[:, :signed]]), target, maxiter=10_000)
-    weights[:signed] -= weights[-signed:]
-    return weights[:-signed], norm**2
 
 
 def _rms_voltage(step_response: Array, current: Array) -> float:

@@ -15,21 +15,40 @@ from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
+from nwbcomp.traces.monitor import exceed_noise
+from nwbcomp.traces.spike_mask import near_tall_peaks
 
-_BEFORE, _AFTER, _MEMORY = 2e-3, 8e-3, 60e-3
-# A monitored current can trail the voltage by this many samples.
-_LEAD = 2
-#: The current's changes are measured over this many seconds.
+#: The current's changes are measured over this many seconds, which span a filtered edge.
 PACE = 5e-4
-# No current monitor is this noisy.
-_SURE_EDGE = 5e-11
-# Amplifiers ring, and pipettes have slower parts, after the main charging is over.
-_LEAST_SETTLING = 5e-4
-_USUAL_CONSTANT = 1e-4
-# Whatever charges as slowly as this capacitance is the cell, and no pipette.
-_LARGEST_CAPACITANCE = 40e-12
-_MOST_ROWS = 40_000
-_LEAST_PARTS = 4
+# Rows are taken from before an edge, for the baseline, to after it, for the cell's charging; in
+# seconds and at least in samples.
+_BEFORE_S, _LEAST_BEFORE, _AFTER_S, _LEAST_AFTER = 2e-3, 4, 8e-3, 12
+_MEMORY_S = 60e-3  # The cell still answers a current this old.
+_LEAD_SAMPLES = 2  # A monitored current can trail the voltage by so many.
+# The kernel has a column for each early lag, and wider ones up to `_AFTER_S` and to `_MEMORY_S`.
+_SINGLE_LAGS, _MIDDLE_LAGS, _LATE_LAGS = 7, 14, 4
+_MOST_ROWS, _LEAST_RUNS = 40_000, 4  # They bound the memory; but a chunk keeps a few edges whole.
+_LEAST_PARTS = 4  # With fewer sweeps, each is cut into parts that can be compared.
+_QUIET_PERCENTILE = 2  # Even a dense train of pulses is still for this share of the time.
+_ROUNDING_SHARE = 1e-9  # A smaller change of the current is a rounding error.
+# The power of the current's bends over that of its changes is 2 for steps and filtered noise, and
+# this for a sine of 160 Hz.
+_LEAST_BEND = 0.25
+# A spike mask is dropped if it covers this share of a trace, or leaves no edge of this share.
+_MOST_MASKED_SHARE, _LEAST_UNMASKED_SHARE = 0.5, 1 / 20
+
+_REWEIGHTINGS = 5  # More cost time, and change the weights little.
+# A row has half its weight where the residuals' power, over so many rows, is so many times usual.
+_POWER_ROWS, _HALVING_POWER = 9, 4
+# Floors that keep a noise-free or flat signal from being divided by zero, and the design's rank.
+_LEAST_A, _LEAST_POWER_V2, _LEAST_FALL_OHMS, _RANK_SHARE = 1e-18, 1e-12, 1e-9, 1e-13
+
+_FALL_FACTOR = 5  # The time constant is read from a fall by this much, which is clear of the noise.
+_SETTLING_TIME_CONSTANTS = 5  # Under 1% of the electrode's charging is left by then.
+_LEAST_SETTLING_S = 5e-4  # Amplifiers ring, and pipettes have slower parts, after the main one.
+_USUAL_TIME_CONSTANT_S = 1e-4  # That of 25 MOhm and 4 pF.
+_LARGEST_CAPACITANCE_F = 40e-12  # Whatever charges as slowly is the cell, and no pipette.
+_PARABOLA_REACH = 3  # Times its start. A longer one averages more noise, and fits the cell worse.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,24 +81,24 @@ class Edges:
     def of(cls, sweeps: Sequence[Sweep]) -> "Edges":
         """Collect a bounded number of rows, or say why the current has no edges."""
         rate = sweeps[0].rate
-        after = max(round(_AFTER * rate), 12)
-        later = np.geomspace(after, max(_MEMORY * rate, 2 * after), 4)
-        lags = np.unique(np.r_[-_LEAD:7, np.geomspace(7, after, 14), later].round()).astype(int)
-        pieces, lengths = [], []
+        after = max(round(_AFTER_S * rate), _LEAST_AFTER)
+        later = np.geomspace(after, max(_MEMORY_S * rate, 2 * after), _LATE_LAGS)
+        middle = np.geomspace(_SINGLE_LAGS, after, _MIDDLE_LAGS)
+        lags = np.unique(np.r_[-_LEAD_SAMPLES:_SINGLE_LAGS, middle, later].round()).astype(int)
+        chunks, lengths = [], []
         for index, sweep in enumerate(sweeps):
             lengths.append(len(sweep))
             bounds = np.linspace(0, len(sweep), -(-_LEAST_PARTS // len(sweeps)) + 1)
             for rows, *columns in _rows(sweep, lags, after, _MOST_ROWS // len(sweeps)):
                 part = np.searchsorted(bounds, rows, side="right") - 1
-                pieces.append((*columns, np.c_[np.full(len(rows), index), part]))
-        if pieces:
+                chunks.append((*columns, np.c_[np.full(len(rows), index), part]))
+        if chunks:
             sizes, quiet, bends, currents, increments, parts = (
-                np.concatenate(column) for column in zip(*pieces, strict=True)
+                np.concatenate(column) for column in zip(*chunks, strict=True)
             )
-            kept = _are_edges(sizes, quiet)
+            kept = exceed_noise(sizes, quiet)
             change, bend = np.sum(bends[kept] ** 2, axis=0)
-            # The ratio is 2 for steps and filtered noise, and a quarter for a sine of 160 Hz.
-            if bend > change / 4 and kept.sum() >= 2 * len(lags):
+            if bend > _LEAST_BEND * change and kept.sum() >= 2 * len(lags):
                 return cls(
                     rate, lags, currents[kept], increments[kept], parts[kept], sizes[kept], lengths
                 )
@@ -99,20 +118,20 @@ class Edges:
     def response(self, rows: np.ndarray | slice = slice(None)) -> "StepResponse":
         """Regress the `rows`, weighting down stretches that the current leaves unexplained."""
         increments = self.increments[rows]
-        scale = np.sqrt(np.mean(self.currents[rows] ** 2, axis=0)) + 1e-18
+        scale = np.sqrt(np.mean(self.currents[rows] ** 2, axis=0)) + _LEAST_A
         design = np.c_[self.currents[rows] / scale, np.ones(len(increments))]
         weights = np.ones(len(increments))
-        for _ in range(5):
+        for _ in range(_REWEIGHTINGS):
             weighted = design.T * weights
-            inverse = np.linalg.pinv(weighted @ design, 1e-13, hermitian=True)
+            inverse = np.linalg.pinv(weighted @ design, _RANK_SHARE, hermitian=True)
             residuals = increments - design @ (inverse @ (weighted @ increments))
             used = weights
-            power = np.abs(ndimage.uniform_filter1d(residuals**2, 9))
-            weights = 1 / (1 + power / (4 * np.median(power) + 1e-12))
+            power = np.abs(ndimage.uniform_filter1d(residuals**2, _POWER_ROWS))
+            weights = 1 / (1 + power / (_HALVING_POWER * np.median(power) + _LEAST_POWER_V2))
         # The coefficients are the kernel's slopes, which two running sums make a step response.
         slopes = np.repeat(np.diag(1 / scale), np.diff(self.lags), axis=0)
-        span = _LEAD + max(round(_AFTER * self.rate), 12)
-        summing = slopes[:span].cumsum(axis=0).cumsum(axis=0)[_LEAD:] @ inverse[:-1]
+        span = _LEAD_SAMPLES + max(round(_AFTER_S * self.rate), _LEAST_AFTER)
+        summing = slopes[:span].cumsum(axis=0).cumsum(axis=0)[_LEAD_SAMPLES:] @ inverse[:-1]
         values = summing @ (weighted @ increments)
         return StepResponse(self.rate, values, summing, design.T * used**0.5, residuals * used**0.5)
 
@@ -131,16 +150,17 @@ class StepResponse:
     def charging(self) -> tuple[int, float]:
         """When the electrode charges fastest, and its time constant from then on, in samples."""
         kernel = np.diff(self.values, prepend=0)
+        # The electrode is sought in the first quarter, and the second shows the cell's slope.
         excess = kernel - np.median(kernel[len(kernel) // 4 : len(kernel) // 2])
         peak = int(np.argmax(excess[: len(kernel) // 4]))
-        level = excess[peak] / 5
+        level = excess[peak] / _FALL_FACTOR
         fallen = peak + max(int(np.argmax(excess[peak:] <= level)), 1)
         upper, lower = excess[fallen - 1 : fallen + 1]
-        crossing = fallen - np.clip((level - lower) / max(upper - lower, 1e-9), 0, 1)
-        constant = (crossing - peak) / np.log(5)
+        crossing = fallen - np.clip((level - lower) / max(upper - lower, _LEAST_FALL_OHMS), 0, 1)
+        constant = (crossing - peak) / np.log(_FALL_FACTOR)
         # One that is too fast to resolve, or hidden by a bridge, is taken to be a usual electrode.
-        visible = fallen > peak + 1 and excess[peak] * self.rate > 1 / _LARGEST_CAPACITANCE
-        return peak, constant if visible else min(constant, _USUAL_CONSTANT * self.rate)
+        visible = fallen > peak + 1 and excess[peak] * self.rate > 1 / _LARGEST_CAPACITANCE_F
+        return peak, constant if visible else min(constant, _USUAL_TIME_CONSTANT_S * self.rate)
 
     def extrapolation(self, settling: float | None = None) -> Array:
         """The weights that turn `values` into the jump at the edge.
@@ -149,10 +169,10 @@ class StepResponse:
         it back to the moment at which the current reached the cell.
         """
         peak, constant = self.charging
-        settled = max(peak + 5 * constant, _LEAST_SETTLING * self.rate)
+        settled = max(peak + _SETTLING_TIME_CONSTANTS * constant, _LEAST_SETTLING_S * self.rate)
         first = round(settled if settling is None else settling * self.rate)
         first = int(np.clip(first, 2, len(self.values) // 2))
-        times = np.arange(first, min(3 * first + 2, len(self.values)))
+        times = np.arange(first, min(_PARABOLA_REACH * first + 2, len(self.values)))
         arrival = min(peak - 1 + 2 * constant, first / 2)
         weights = np.zeros(len(self.values))
         weights[times] = np.vander([arrival], 3) @ np.linalg.pinv(np.vander(times, 3))
@@ -182,23 +202,12 @@ def changes(current: Array, rate: float) -> Array:
     return np.r_[np.zeros(min(pace, len(current))), current[pace:] - current[:-pace]]
 
 
-def _are_edges(sizes: Array, quiet: Array | float) -> np.ndarray:
-    """Which changes are the stimulus's, and not the noise of a monitor that shows when `quiet`."""
-    largest = sizes.max()
-    stand_out = sizes > np.minimum(3 * quiet, _SURE_EDGE)
-    return (sizes > largest / 5) | (stand_out & (sizes > largest / 50))
-
-
-def _near_spikes(voltage: Array, rate: float) -> np.ndarray:
-    """The samples within 4 ms of a brief rise of 40 mV to above -20 mV."""
-    width = max(round(8e-3 * rate), 3)
-    peaks = (ndimage.white_tophat(voltage, width) > 0.04) & (voltage > -0.02)
-    return ndimage.maximum_filter1d(peaks, width)
-
-
 def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tuple[Array, ...]]:
     """Chunk by chunk: sample numbers, edge sizes, quiet sizes, bends, currents, increments."""
-    before, pace = max(round(_BEFORE * sweep.rate), 4), max(round(PACE * sweep.rate), 1)
+    before, pace = (
+        max(round(_BEFORE_S * sweep.rate), _LEAST_BEFORE),
+        max(round(PACE * sweep.rate), 1),
+    )
     run, history = before + after, lags[-1] + 1
     for start in range(1, len(sweep), CHUNK):
         stop = min(start + CHUNK, len(sweep))
@@ -207,17 +216,22 @@ def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tup
         current -= sweep.current[:1]
         change = changes(current, sweep.rate)
         voltage = sweep.voltage[start - 1 : stop]
-        sizes, spiking = np.abs(change), _near_spikes(voltage[1:], sweep.rate)
+        sizes, spiking = np.abs(change), near_tall_peaks(voltage[1:], sweep.rate)
         # A monitored current may jump with each spike. But if nothing else is left, the spikes
         # were the electrode's answer to strong pulses.
         own = sizes[history:-before]
-        spiking &= spiking.mean() < 0.5 and np.max(own * ~spiking) > own.max() / 20
+        spiking &= (
+            spiking.mean() < _MOST_MASKED_SHARE
+            and np.max(own * ~spiking) > _LEAST_UNMASKED_SHARE * own.max()
+        )
         own[spiking] = 0
         reach = run - pace
         sizes = ndimage.maximum_filter1d(sizes, reach, origin=reach // 2 - before)[history:-before]
-        quiet = np.percentile(sizes[::pace], 2)
-        rows = np.flatnonzero(_are_edges(sizes, quiet) & (sizes > 1e-9 * level) & ~spiking)
-        quota = max(most * (stop - start) // len(sweep), 4 * run)
+        quiet = np.percentile(sizes[::pace], _QUIET_PERCENTILE)
+        rows = np.flatnonzero(
+            exceed_noise(sizes, quiet) & (sizes > _ROUNDING_SHARE * level) & ~spiking
+        )
+        quota = max(most * (stop - start) // len(sweep), _LEAST_RUNS * run)
         rows = rows[np.arange(len(rows)) // run % max(-(-len(rows) // quota), 1) == 0]
         if len(rows):
             places = rows + history

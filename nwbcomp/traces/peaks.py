@@ -1,22 +1,26 @@
 """The brief peaks of a trace, among which spikes are sought, and the histogram of its extrema."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 
+_LEVELS_PER_V = 10_000  # Bins of 0.1 mV, far finer than any valley between spikes and the rest.
 #: The voltages at which extrema are counted.
-LEVELS = np.arange(-20000, 20001) * 1e-4
+LEVELS = np.arange(-2 * _LEVELS_PER_V, 2 * _LEVELS_PER_V + 1) * (1 / _LEVELS_PER_V)
+_COUNTED_RATE_HZ = 2e4  # Above this, further samples add only the extrema of noise.
 
-# A peak is brief if it rises and falls by this much within these times.
-_LEAST = 8e-3
-_RISE_TIME, _FALL_TIME = 3e-3, 15e-3
-_QUICK_TIME = 2e-3
-_BLOCK_TIME = 0.5e-3
-# In a trace that is rough throughout, it must also exceed this many typical changes over a block.
+# A peak is brief if it rises and falls by this much within these times, as even a small and broad
+# spike does.
+_LEAST_V, _RISE_S, _FALL_S = 8e-3, 3e-3, 15e-3
+_QUICK_S = 2e-3  # A spike's flanks move far within this time, and a synaptic potential's do not.
+_BLOCK_S = 0.5e-3  # No two spikes peak within it, so each block has one candidate.
+# In a trace that is rough throughout, a peak must also exceed so many typical changes over a block.
 _ROUGHNESS_FACTOR = 8
+_FEWEST_BLOCKS = 40  # In a shorter trace, one spike could fill even the quietest quarter.
+_LOWER_QUARTILE = 0.319  # Of a standard normal number's magnitude.
 
 _PEAK = np.dtype(
     [("index", np.int64), ("cut", bool)]
@@ -24,39 +28,25 @@ _PEAK = np.dtype(
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Survey:
-    """What one pass over a trace finds.
+def find_peaks(trace: Trace, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """The brief peaks, and the number of maxima and minima at each of `LEVELS`, in one pass.
 
-    Attributes
-    ----------
-    extrema : ndarray
-        The number of maxima and minima at each of `LEVELS`.
-    peaks : structured ndarray
-        Each brief peak's ``index`` and ``height``; its ``rise`` in 3 ms; its ``quick_rise`` and
-        ``quick_fall`` in 2 ms; its ``width`` at half height; and whether an edge or a gap ``cut``
-        one of its flanks.
+    A peak is a record of its ``index`` and ``height``; its ``rise`` in 3 ms; its ``quick_rise`` and
+    ``quick_fall`` in 2 ms; its ``width`` at half height; and whether an edge or a gap ``cut`` one
+    of its flanks.
     """
-
-    extrema: np.ndarray
-    peaks: np.ndarray
-
-
-def survey(trace: Trace, rate: float) -> Survey:
-    """Count the extrema and measure the brief peaks, piece by piece."""
-    block = max(round(_BLOCK_TIME * rate), 1)
-    margin = block * (int(_FALL_TIME * rate / block) + 2)
+    block = max(round(_BLOCK_S * rate), 1)
+    margin = block * (int(_FALL_S * rate / block) + 2)
     extrema, peaks = np.zeros(len(LEVELS), dtype=np.int64), []
-    size = CHUNK // block * block
+    size, stride = CHUNK // block * block, max(int(rate / _COUNTED_RATE_HZ), 1)
     for start in range(0, len(trace), size):
         length = -(-min(size, len(trace) - start) // block) * block
-        piece = excerpt(trace, start - margin, start + length + margin)
-        # Above 20 kHz, further samples add only the extrema of noise.
-        _count_extrema(piece[margin - 1 : margin + length + 1 : max(int(rate / 2e4), 1)], extrema)
-        found = _brief_peaks(piece, rate, block, margin)
+        chunk = excerpt(trace, start - margin, start + length + margin)
+        _count_extrema(chunk[margin - 1 : margin + length + 1 : stride], extrema)
+        found = _brief_peaks(chunk, rate, block, margin)
         found["index"] += start - margin
         peaks.append(found)
-    return Survey(extrema, np.concatenate(peaks))
+    return np.concatenate(peaks), extrema
 
 
 def excerpt(trace: Trace, start: int, stop: int) -> Array:
@@ -68,37 +58,46 @@ def excerpt(trace: Trace, start: int, stop: int) -> Array:
     return values
 
 
+def excerpts(trace: Trace, starts: np.ndarray, length: int) -> Array:
+    """An `excerpt` from each of `starts`, as rows. It costs about as much as one."""
+    places = starts[:, None] + np.arange(length)
+    values = replace(trace, samples=trace.samples[places.clip(0, len(trace) - 1)], recorded=None)[:]
+    stop = len(trace) if trace.recorded is None else min(trace.recorded, len(trace))
+    values[(places < 0) | (places >= stop)] = np.nan
+    return values
+
+
 def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
     """The offset in samples and the value of the extremum of a parabola through three samples.
 
     Where the middle sample is not the extreme one, or a neighbour is missing, that sample stands.
     """
-    curvature = before - 2 * middle + after
-    curved = ((middle - before) * (middle - after) >= 0) & (curvature != 0)
+    bend = before - 2 * middle + after
+    curved = ((middle - before) * (middle - after) >= 0) & (bend != 0)
     tilt = np.where(curved, before - after, 0.0)
-    offset = tilt / np.where(curved, 2 * curvature, 1.0)
+    offset = tilt / np.where(curved, 2 * bend, 1.0)
     return offset, middle - tilt * offset / 4
 
 
 def _count_extrema(samples: Array, counts: np.ndarray) -> None:
     rising = samples[1:] > samples[:-1]
-    turns = samples[1:-1][rising[1:] != rising[:-1]]
+    turns = samples[1:-1].compress(rising[1:] != rising[:-1])
     turns = turns[np.abs(turns) < LEVELS[-1]]
     if len(turns):
-        bins = np.rint((turns - LEVELS[0]) * 1e4).astype(np.intp)
+        bins = np.rint((turns - LEVELS[0]) * _LEVELS_PER_V).astype(np.intp)
         found = np.bincount(bins - bins.min())
         counts[bins.min() : bins.min() + len(found)] += found
 
 
-def _brief_peaks(piece: Array, rate: float, block: int, margin: int) -> np.ndarray:
-    blocks = np.ascontiguousarray(piece.reshape(-1, block).T)
-    least = max(_LEAST, _ROUGHNESS_FACTOR * _roughness(blocks[0]))
-    indices = _local_maxima(blocks, least, int(np.ceil(_RISE_TIME * rate / block)))
-    indices = indices[(indices >= margin) & (indices < len(piece) - margin)]
-    heights = piece[indices]
-    before, after, quick = (max(round(t * rate), 1) for t in (_RISE_TIME, _FALL_TIME, _QUICK_TIME))
-    left = heights[:, None] - piece[indices[:, None] - np.arange(1, before + 1)]
-    right = heights[:, None] - piece[indices[:, None] + np.arange(1, after + 1)]
+def _brief_peaks(chunk: Array, rate: float, block: int, margin: int) -> np.ndarray:
+    blocks = np.ascontiguousarray(chunk.reshape(-1, block).T)
+    least = max(_LEAST_V, _ROUGHNESS_FACTOR * _roughness(blocks[0]))
+    indices = _local_maxima(blocks, least, int(np.ceil(_RISE_S * rate / block)))
+    indices = indices[(indices >= margin) & (indices < len(chunk) - margin)]
+    heights = chunk[indices]
+    before, after, quick = (max(round(t * rate), 1) for t in (_RISE_S, _FALL_S, _QUICK_S))
+    left = heights[:, None] - chunk[indices[:, None] - np.arange(1, before + 1)]
+    right = heights[:, None] - chunk[indices[:, None] + np.arange(1, after + 1)]
     # A flank ends where the trace is higher again, so that a notched top counts once.
     (rise, cut_left), (fall, cut_right) = _descent(left, left <= 0), _descent(right, right < 0)
     risen, fallen = rise[:, -1] >= least, fall[:, -1] >= least
@@ -115,9 +114,9 @@ def _roughness(samples: Array) -> float:
     """The standard deviation of the changes, from their quietest quarter, which holds no spike."""
     changes = np.abs(np.diff(samples))
     changes = changes[~np.isnan(changes)]
-    if len(changes) < 40:
+    if len(changes) < _FEWEST_BLOCKS:
         return 0.0
-    return float(np.partition(changes, len(changes) // 4)[len(changes) // 4]) / 0.319
+    return float(np.partition(changes, len(changes) // 4)[len(changes) // 4]) / _LOWER_QUARTILE
 
 
 def _local_maxima(blocks: Array, least: float, reach: int) -> np.ndarray:

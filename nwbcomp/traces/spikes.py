@@ -11,15 +11,17 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_VOLTAGE
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.core.units import Array
-from nwbcomp.traces.peaks import LEVELS, Survey, survey
+from nwbcomp.traces.peaks import LEVELS, find_peaks
 
-_BINS = 20
+_BINS = 20  # From the spikes' feet to their peaks: some 4 mV each, so that a valley is empty.
 # Only a spike moves by this much within 2 ms on both flanks, or by the larger figure on one.
-_SHARP, _VERY_SHARP = 10e-3, 30e-3
+_SHARP_V, _VERY_SHARP_V = 10e-3, 30e-3
 # The transient that a bridge leaves at a step's edge is as sharp, but both thin and low.
-_THIN, _LOW = 0.3e-3, 40e-3
+_THIN_S, _LOW_V = 0.3e-3, 40e-3
 # What rises further above the spikes' feet is an artefact, and no measure for the others.
-_TALLEST = 0.1
+_TALLEST_V = 0.1
+_LOWEST_PEAK_SHARE = 1 / 3  # Of the way from foot to top. Lower peaks do not bound the valley.
+_LEAST_SPREAD_V = 1e-12  # Identical peaks have none, and are not divided by it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,39 +60,38 @@ def voltage_trace(voltage: neo.AnalogSignal) -> Trace:
 
 def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = None) -> Detection:
     """`detect_spikes` on SI numbers."""
-    found = survey(volts if isinstance(volts, Trace) else Trace(volts), rate)
+    peaks, extrema = find_peaks(volts if isinstance(volts, Trace) else Trace(volts), rate)
+    occupied = (extrema > 0).nonzero()[0]
+    levels, counts = np.asarray(LEVELS[occupied], np.float64), extrema[occupied]
     if threshold is None:
-        threshold = _automatic_threshold(found)
-    spikes = found.peaks[found.peaks["height"] > threshold]
-    lower = (_median(found.extrema) <= LEVELS) & (found.extrema > 0) & (threshold >= LEVELS)
+        threshold = _automatic_threshold(peaks, levels, counts)
+    spikes = peaks[peaks["height"] > threshold]
+    lower = (2 * np.cumsum(counts) >= counts.sum()) & (levels <= threshold)  # From the median on.
     return Detection(
         spikes["index"].copy(),
         spikes["height"].copy(),
         threshold,
         _share_above(threshold, spikes["height"], np.ones(len(spikes))),
-        _share_above(threshold, np.asarray(LEVELS[lower], np.float64), found.extrema[lower]),
-        found.extrema,
+        _share_above(threshold, levels[lower], counts[lower]),
+        extrema,
     )
 
 
-def _automatic_threshold(found: Survey) -> float:
+def _automatic_threshold(peaks: np.ndarray, levels: Array, extrema: np.ndarray) -> float:
     """The histogram's valley between the feet and the peaks of unmistakable spikes, or NaN.
 
     Over the whole range, the widest valley can lie between rest and a step's plateau, or between
     the first spike of a burst and the others.
     """
-    sure = found.peaks[_unmistakable(found.peaks)]
+    sure = peaks[_unmistakable(peaks)]
     if not len(sure):
         return math.nan
     depth = np.where(sure["cut"], np.maximum(sure["rise"], sure["quick_fall"]), sure["rise"])
-    tall = depth >= min(depth.max(), _TALLEST) / 2
+    tall = depth >= min(depth.max(), _TALLEST_V) / 2
     foot = float(np.median((sure["height"] - depth)[tall]))
-    top = min(sure["height"].max(), foot + _TALLEST)
-    lowest = sure["height"][sure["height"] >= foot + (top - foot) / 3].min()
-    occupied = np.flatnonzero(found.extrema)
-    counts, edges = np.histogram(
-        LEVELS[occupied], _BINS, (foot, top), weights=found.extrema[occupied]
-    )
+    top = min(sure["height"].max(), foot + _TALLEST_V)
+    lowest = sure["height"][sure["height"] >= foot + _LOWEST_PEAK_SHARE * (top - foot)].min()
+    counts, edges = np.histogram(levels, _BINS, (foot, top), weights=extrema)
     counts = counts[: np.searchsorted(edges, min(lowest, top)) - 1]
     emptiest = np.flatnonzero(np.diff(counts == counts.min(), prepend=False, append=False))
     first, last = max(emptiest.reshape(-1, 2)[::-1], key=lambda run: run[1] - run[0])
@@ -99,14 +100,9 @@ def _automatic_threshold(found: Survey) -> float:
 
 def _unmistakable(peaks: np.ndarray) -> np.ndarray:
     rise, fall = peaks["quick_rise"], peaks["quick_fall"]
-    sharp = (np.minimum(rise, fall) >= _SHARP) | (rise >= _VERY_SHARP)
-    transient = (peaks["width"] < _THIN) & (peaks["rise"] < _LOW)
-    return np.where(peaks["cut"], np.maximum(rise, fall) >= _LOW, sharp & ~transient)
-
-
-def _median(counts: np.ndarray) -> float:
-    total = np.cumsum(counts)
-    return float(LEVELS[np.searchsorted(total, total[-1] / 2)])
+    sharp = (np.minimum(rise, fall) >= _SHARP_V) | (rise >= _VERY_SHARP_V)
+    transient = (peaks["width"] < _THIN_S) & (peaks["rise"] < _LOW_V)
+    return np.where(peaks["cut"], np.maximum(rise, fall) >= _LOW_V, sharp & ~transient)
 
 
 def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:
@@ -115,4 +111,4 @@ def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:
         return math.nan
     mean = np.average(values, weights=counts)
     spread = math.sqrt(np.average((values - mean) ** 2, weights=counts))
-    return math.erfc((threshold - mean) / max(spread * math.sqrt(2), 1e-12)) / 2
+    return math.erfc((threshold - mean) / max(spread * math.sqrt(2), _LEAST_SPREAD_V)) / 2

@@ -14,7 +14,6 @@ import numpy as np
 from scipy import fft
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.monitor import MonitorNoise
 from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
 from nwbcomp.compensators.robust.regression import (
     Basis,
@@ -27,6 +26,7 @@ from nwbcomp.compensators.robust.regression import (
 from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.traces.monitor import MonitorNoise
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,7 +186,7 @@ def scan_sweeps(sweeps: Sequence[Sweep], basis: Basis, seconds: float) -> list[S
 
 def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool) -> ScannedSweep:
     low, high = sweep.current.extent()
-    monitor = MonitorNoise.of(sweep)
+    monitor = MonitorNoise.of(sweep.current, sweep.rate)
     # Gaussian noise alone spans twice this root, in standard deviations.
     if monitor and high - low < 3 * np.sqrt(2 * np.log(len(sweep))) * monitor.size:
         monitor = replace(monitor, roughness=0.0)  # Nothing stands out: it may be the stimulus.

@@ -6,6 +6,7 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.regression import block_moments, regress
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
+from nwbcomp.traces.spike_mask import MASK_AFTER_S, SPIKE_HEIGHT_V, near_sharp_peaks
 
 
 def whitening_filter(residual: Array, weights: Array, order: int) -> Array:
@@ -21,7 +22,7 @@ def block_weights(residual: Array, whitened: Array, usable: np.ndarray, rate: fl
     """The inverse variance of each block of `whitened`, and nearly zero around spikes."""
     block = len(whitened) // len(usable)
     # Spikes are found in the residual: in the raw trace the electrode's drop can exceed them.
-    spiking = near_spikes(residual, block, rate)
+    spiking = near_sharp_peaks(block_moments(residual, block)[0], block, rate)
     calm = usable & ~spiking
     if not calm.any():
         calm = usable
@@ -38,22 +39,15 @@ def block_weights(residual: Array, whitened: Array, usable: np.ndarray, rate: fl
     return weights * usable
 
 
-def near_spikes(voltage: Array, block: int, rate: float) -> np.ndarray:
-    """Whether each block lies just before, in or soon after a spike."""
-    spans = tuning.SPIKE_MASK_BEFORE_S, tuning.SPIKE_MASK_AFTER_S
-    before, after = (max(1, round(span * rate / block)) for span in spans)
-    return _around_peaks(block_moments(voltage, block)[0], tuning.SPIKE_HEIGHT_V, before, after)
-
-
 def in_sure_spikes(voltage: Array, current: Array, block: int, rate: float) -> np.ndarray:
     """Whether each block lies in or soon after a spike that no electrode can have feigned.
 
     A spike that a pulse evokes every time, or that swings the current monitor, would be fitted as a
     response and vanish from the residual. So these are found in the raw trace.
     """
-    seconds = tuning.SPIKE_UPSTROKE_S, tuning.SURE_SPIKE_S, tuning.SPIKE_MASK_AFTER_S
+    seconds = tuning.SPIKE_UPSTROKE_S, tuning.SURE_SPIKE_S, MASK_AFTER_S
     upstroke, length, aftermath = (max(1, round(span * rate)) for span in seconds)
-    limits = tuning.SPIKE_HEIGHT_V, tuning.LARGEST_ELECTRODE_OHMS
+    limits = SPIKE_HEIGHT_V, tuning.LARGEST_ELECTRODE_OHMS
     masked = _in_upstrokes(voltage, current, *limits, upstroke, length, aftermath, block)
     if masked.any():  # An electrode's transients go down as far as up.
         middle = _median(voltage[::block])
@@ -98,24 +92,6 @@ def _in_upstrokes(
             for k in range((foot + upstroke // 2) // block, min(last + 1, len(masked))):
                 masked[k] = True
     return masked
-
-
-@compiled()
-def _around_peaks(values: Array, height: float, before: int, after: int) -> np.ndarray:
-    """True from `before` to `after` each peak that rises and falls by `height` in that span."""
-    near = np.zeros(len(values), np.bool_)
-    for n in range(len(values)):
-        first, last = max(n - before, 0), min(n + after + 1, len(values))
-        rise = fall = 0.0
-        for k in range(first, n):
-            rise = max(rise, values[n] - values[k])
-        if rise > height or n < 2:
-            for k in range(n, min(n + 2 * before, len(values))):
-                fall = max(fall, values[n] - values[k])
-            if fall > height or n > len(values) - 2 * before:
-                for k in range(first, last):
-                    near[k] = True
-    return near
 
 
 def _median(values: Array) -> float:

@@ -9,6 +9,7 @@ from nwbcomp.compensators.robust import pairing, tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep, Window
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, pool
 from nwbcomp.core.units import Array
+from nwbcomp.traces.monitor import LOUDEST_MONITOR_A
 
 DOES_NOT_FOLLOW = (
     "the voltage does not follow the current. Check that the two belong together, and that this "
@@ -109,7 +110,7 @@ def _drop_mere_noise(scans: Sequence[ScannedSweep], steps: Array) -> None:
     quiet = max(tuning.PAUSE_SHARE * np.median(spreads or 0.0), 2 * np.median(monitors or 0.0))
 
     def is_stimulus(window: Window) -> bool:
-        if not window.fluctuates or window.spread > min(quiet, tuning.LOUDEST_MONITOR_A):
+        if not window.fluctuates or window.spread > min(quiet, LOUDEST_MONITOR_A):
             return True
         # A monitor's noise never reaches the cell, but a stimulus with too low a gain does.
         sizes, errors = window.equations.measure(steps[_EARLY:])

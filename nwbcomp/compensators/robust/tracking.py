@@ -16,7 +16,6 @@ from nwbcomp.compensators.robust.circuit import CellModel
 from nwbcomp.compensators.robust.features import StepFeatures
 from nwbcomp.compensators.robust.fit import Observation
 from nwbcomp.compensators.robust.kernel import ScannedSweep, Window, cut_window
-from nwbcomp.compensators.robust.monitor import MonitorNoise, corner_of_step
 from nwbcomp.compensators.robust.noise import block_weights, whitening_filter
 from nwbcomp.compensators.robust.priors import Givens
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, fir, pool
@@ -25,6 +24,7 @@ from nwbcomp.compensators.robust.smoothing import Readings, Track, smooth
 from nwbcomp.compensators.robust.split import Contradiction, Split, checked_split
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.traces.monitor import MonitorNoise
 
 _STACKED = 256  # Windows at a time, to bound the memory.
 
@@ -145,13 +145,26 @@ def search_of(
     smoothness = float(np.median([value for scan in scans for value in scan.smoothness] or [1.0]))
     if any(monitor.roughness for monitor in monitors):
         has_steps = not any(window.fluctuates for window in windows)
-        corner = corner_of_step(smoothness, basis.rate) if has_steps else None
+        corner = _corner_of_step(smoothness, basis.rate) if has_steps else None
         return Search(observation, cell, replace(givens, recorded=True, monitor_corner=corner))
     sharp, drowned = (
         smoothness < tuning.SHARP_CURRENT,
         monitors and not observation.features.resolved,
     )
     return Search(observation, cell, replace(givens, sharp=bool(sharp), drowned=bool(drowned)))
+
+
+def _corner_of_step(smoothness: float, rate: float) -> float | None:
+    """The corner of the filter after which a step's successive changes have this correlation.
+
+    A Bessel filter is nearly a Gaussian. Its variance and that of sampling add up to v squared
+    samples, and the correlation is then exp(-1 / (4 v)).
+    """
+    lowest, highest = tuning.TELLING_SMOOTHNESS
+    if not lowest < smoothness < highest:
+        return None
+    variance = -1 / (4 * np.log(smoothness)) - 1 / 12
+    return float(rate * np.sqrt(np.log(2) / variance) / (2 * np.pi))
 
 
 def _pooled(windows: Sequence[Window], basis: Basis) -> NormalEquations:

@@ -3,6 +3,8 @@
 A name ends in its unit, unless the number is a count or a ratio. A prior is a typical value and a
 spread: one standard deviation of the value's natural logarithm, unless the comment says otherwise.
 Odds and costs are natural logarithms of probability ratios.
+
+What counts as a spike and as a monitor's noise is in `traces.spike_mask` and `traces.monitor`.
 """
 
 import numpy as np
@@ -34,11 +36,8 @@ MOST_REWEIGHTINGS = 6  # A window settles in three, and in one if it is like the
 SETTLED_SHARE, HEARD_SHARE = 0.1, 0.2
 TOLERATED_POWER = 2.5  # Times the usual. Gaussian noise hardly ever exceeds this in a block.
 DISTURBANCE_LASTS_S = 1.5e-3  # A synaptic event is distrusted for so long, and a third before it.
-SPIKE_HEIGHT_V = 20e-3  # Blunted spikes still rise by this much, and synaptic potentials do not.
-SPIKE_UPSTROKE_S = 0.5e-3  # The time in which they do.
+SPIKE_UPSTROKE_S = 0.5e-3  # Even a blunted spike rises by `SPIKE_HEIGHT_V` within this time.
 SURE_SPIKE_S = 4e-3  # Even a broad spike has fallen again by then.
-SPIKE_MASK_BEFORE_S = 3e-3  # Sodium channels bend the trace from about then.
-SPIKE_MASK_AFTER_S = 15e-3  # The afterhyperpolarisation's conductances have mostly closed by then.
 # Not zero, so that an edge of the current that is mistaken for a spike can still be fitted.
 SUSPECTED_SPIKE_WEIGHT = 1e-3
 LARGEST_ELECTRODE_OHMS = 500e6  # A rise that this resistance could not cause is surely a spike.
@@ -48,16 +47,8 @@ LEAST_BLOCKS = 12  # A window with fewer usable ones cannot tell its own noise.
 LEAST_MOVE_A, LEAST_MOVE_SHARE = 0.5e-12, 0.01
 STILL_SHARE = 0.05  # Of the mean move. Between a step's edges every block is below it.
 
-# A recorded current's noise ----------------------------------------------------------------------
+# A recorded current's filter ---------------------------------------------------------------------
 
-LOUDEST_MONITOR_A = 30e-12  # Anything larger is a stimulus.
-MONITOR_FRAME_S, MONITOR_FRAMES = 25e-3, 48  # Frames fit between pulses, and hold a mains cycle.
-MONITOR_EDGE_S = 0.4e-3  # A filtered edge is over within this time.
-MONITOR_COARSEST_S = 6.4e-3  # Slower noise does not bear on the electrode.
-MONITOR_ROUGHER = 1.5  # A current that is this much rougher than the noise fluctuates on purpose.
-# In standard deviations: a wavelet detail that is kept, and one that proves an edge. Noise reaches
-# the first about once in a window, and the second never.
-MONITOR_KEPT, MONITOR_SURE = 4.5, 6.0
 # The correlation of a current's successive changes. Below the first, no filter has smoothed it.
 # Between the next two, a step's rise spans enough samples to show the monitor's corner to a fifth.
 SHARP_CURRENT, TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = 0.15, (0.55, 0.98), 0.2
