@@ -21,7 +21,9 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
-_GRID_STEP, _GRID_START, _GRID_STOP = 0.01, -16.0, 8.0  # In log(frequency / corner).
+# The filter's table, in log(frequency / corner): fine enough to interpolate linearly, from where
+# the filter does nothing to where it passes nothing.
+_GRID_STEP, _GRID_START, _GRID_STOP = 0.01, -16.0, 8.0
 _NEGLIGIBLE = np.log(2e-5)  # An alias with less weight is lost in any recording's noise.
 # For a corner at 1 rad/s, as from scipy.signal.besselap, which takes half a second to import.
 _BESSEL_POLES = (
@@ -60,7 +62,7 @@ class Frequencies:
         return np.log(np.abs(self.s) / (2 * np.pi))
 
 
-class Chain(NamedTuple):
+class AcquisitionChain(NamedTuple):
     """The chain of each of several circuits, at each frequency.
 
     Attributes
@@ -79,7 +81,7 @@ class Chain(NamedTuple):
     by_monitor: np.ndarray
 
     @classmethod
-    def of(cls, values: Array, frequencies: Frequencies) -> "Chain":
+    def of(cls, values: Array, frequencies: Frequencies) -> "AcquisitionChain":
         """For each row of `values`, which has the first places of a circuit's parameters."""
         grid = frequencies.s, frequencies.log_hold, frequencies.log_hertz, _bessel_table()
         delay, corner, poles, recorded, slowness, later, noise = values.T.copy()

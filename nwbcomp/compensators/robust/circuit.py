@@ -16,7 +16,7 @@ import numpy as np
 from scipy.special import expit
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.chain import Chain, Frequencies
+from nwbcomp.compensators.robust.chain import AcquisitionChain, Frequencies
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 #: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
 #: 2.5 between them follows any reconstructed tree to within a percent.
 CHARGING_TIMES_S = 16e-6 * 2.5 ** np.arange(9)
+_LOG_STEP = 1e-6  # For finite differences: well above rounding, and well within the linear range.
 _TRANSFER, _VOLTAGE = -2, -1  # The rows that follow the derivatives in `_responses`.
 
 
@@ -171,10 +172,9 @@ class Reconstruction:
 
     def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
         """See `CellModel.admittance`. The gradient is by finite differences."""
-        step = 1e-6
-        moves = step * np.eye(logs.shape[1] + 1, logs.shape[1], -1)
+        moves = _LOG_STEP * np.eye(logs.shape[1] + 1, logs.shape[1], -1)
         found = np.array([[self._admittance(s, row) for row in logs + move] for move in moves])
-        return found[0], (found[1:] - found[0]) / step
+        return found[0], (found[1:] - found[0]) / _LOG_STEP
 
     def _admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
         specific, spines, tau, resistivity, leak = np.exp(logs)
@@ -206,7 +206,7 @@ def _responses(
 ) -> np.ndarray:
     """Per circuit: the derivative of H by each parameter, the current's transfer, and H itself."""
     chain, parts = (
-        Chain.of(values[:, : Place.LEAD], frequencies),
+        AcquisitionChain.of(values[:, : Place.LEAD], frequencies),
         np.array(RigParts.of(values)).T.copy(),
     )
     rows = _summed_over_aliases(frequencies.s, *chain[:2], parts, admittance, cell_gradient)
@@ -221,12 +221,11 @@ def _add_further_aliases(rows: np.ndarray, parts: RigParts, frequencies: Frequen
     """Without a filter the sum converges slowly. Far out only the shank's stage is left, and the
     whole sum for one stage is that of an exponential decay from sample to sample.
     """
-    step = 1e-6
-    times = parts.shank * parts.capacitance * np.exp([[0.0], [step]])
+    times = parts.shank * parts.capacitance * np.exp([[0.0], [_LOG_STEP]])
     decay, delay = np.exp(-1 / (frequencies.rate * times)), frequencies.unit_delay
     summed = (np.exp(frequencies.log_hold) / (1 + frequencies.s * times[..., None])).sum(axis=-1)
     missing, slower = (1 - decay) * delay / (1 - decay * delay) - summed
-    by_time = (slower - missing) / step
+    by_time = (slower - missing) / _LOG_STEP
     rows[_TRANSFER] += missing
     rows[_VOLTAGE] += parts.shank * missing
     rows[Place.LOG_CAPACITANCE] += parts.shank * by_time

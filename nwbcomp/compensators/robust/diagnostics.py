@@ -6,9 +6,11 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import cell_impedance
 from nwbcomp.compensators.robust.priors import CellKind
 from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
-from nwbcomp.compensators.robust.split import Contradiction, Split
+from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit
 from nwbcomp.compensators.robust.tracking import TimeCourse, TrackedElectrode
 from nwbcomp.core.errors import EstimationError
+
+_STEADY_S = 1e6  # Any cell has long settled by then.
 
 CANNOT_REVEAL = (
     "this stimulus cannot reveal the electrode: the current changes too slowly or too little. Use "
@@ -31,7 +33,7 @@ GIVENS = {
 }
 
 
-def require_support(split: Split) -> None:
+def require_support(split: ElectrodeSplit) -> None:
     """Refuse an estimate that says hardly more than the prior."""
     share, ohms = tuning.USELESS_ERROR
     useful = split.error < max(share * abs(split.resistance), ohms)
@@ -59,7 +61,7 @@ def _contradicted(contradiction: Contradiction) -> str:
     )
 
 
-def vague(split: Split, course: TimeCourse) -> str | None:
+def vague(split: ElectrodeSplit, course: TimeCourse) -> str | None:
     """A warning if a sweep's error is large, with the median that the tables give too."""
     (share, ohms), error = tuning.VAGUE_ERROR, np.median(course.error)
     if error < max(share * abs(np.median(course.resistance)), ohms):
@@ -75,11 +77,11 @@ def vague(split: Split, course: TimeCourse) -> str | None:
     )
 
 
-def _slow(split: Split, time_constant: float) -> str | None:
+def _slow(split: ElectrodeSplit, time_constant: float) -> str | None:
     if split.fits[0].hypothesis.cell is CellKind.NONE:
         return "No cell shows behind the electrode, so the whole response was subtracted."
     # The cell's effective time constant: its resistance times its capacitance at low frequencies.
-    times = np.array([tuning.SLOWEST_EXPONENTIAL_S / 2, 1e6])
+    times = np.array([tuning.SLOWEST_EXPONENTIAL_S / 2, _STEADY_S])
     slow, steady = cell_impedance(split.cell, split.values[:1], times)[0]
     membrane = times[0] * (steady / slow - 1)
     if time_constant < np.clip(tuning.SLOW_SHARE * membrane, *tuning.SLOW_BOUNDS_S):
@@ -93,7 +95,10 @@ def _slow(split: Split, time_constant: float) -> str | None:
 
 def nonlinearity(tracked: TrackedElectrode) -> float:
     """How many ohms more the positive currents meet than the negative; zero unless it is plain."""
-    least = max(tuning.NONLINEAR_SHARE * tracked.splits[0].pipette, 2 * tracked.splits[0].error)
+    least = max(
+        tuning.NONLINEAR_SHARE * tracked.splits[0].pipette,
+        tuning.CLEAR_ERRORS * tracked.splits[0].error,
+    )
     for change, error in (_within_windows(tracked), _across_windows(tracked)):
         if abs(change) > max(least, tuning.NONLINEAR_ERRORS * error):
             return change
@@ -113,7 +118,7 @@ def _nonlinear(change: float) -> str | None:
 def _within_windows(tracked: TrackedElectrode) -> tuple[float, float]:
     """The upper half of a fluctuating current against its lower half."""
     halved = [(k, w.upper, w.equations - w.upper) for k, w in enumerate(tracked.windows) if w.upper]
-    if len(halved) < 3:
+    if len(halved) < tuning.FEWEST_COMPARED:
         return 0.0, np.inf
     places, *halves = zip(*halved, strict=True)
     upper, lower = (tracked.reader.read(half, tracked.levels[list(places)])[0] for half in halves)
@@ -129,7 +134,7 @@ def _across_windows(tracked: TrackedElectrode) -> tuple[float, float]:
     stretches = np.cumsum(tracked.track.jumps)
     offsets = stretches[:, None] == np.unique(stretches)
     spare = len(currents) - offsets.shape[1] - 1
-    if len(np.unique(currents)) < 3 or spare < 3:
+    if min(len(np.unique(currents)), spare) < tuning.FEWEST_COMPARED:
         return 0.0, np.inf
     weights = 1 / tracked.track.scatter
     design = np.c_[currents / np.ptp(currents), offsets] * weights[:, None]

@@ -8,7 +8,7 @@ import numpy as np
 from nwbcomp.compensators.robust import circuit, tuning
 from nwbcomp.compensators.robust.features import OF_THE_CELL
 from nwbcomp.compensators.robust.regression import Basis
-from nwbcomp.compensators.robust.split import Split
+from nwbcomp.compensators.robust.split import ElectrodeSplit
 from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.units import Array
 
@@ -31,7 +31,9 @@ class ElectrodeTable:
     columns: Mapping[str, Array]
 
     @classmethod
-    def of(cls, splits: Sequence[Split], lowest: float, highest: float) -> "ElectrodeTable":
+    def of(
+        cls, splits: Sequence[ElectrodeSplit], lowest: float, highest: float
+    ) -> "ElectrodeTable":
         """Covering the levels of these splits, and resistances from `lowest` to `highest`."""
         splits = sorted(splits, key=lambda split: split.resistance)
         below = splits[0], min(lowest, splits[0].resistance - 1)
@@ -78,7 +80,7 @@ class ElectrodeTable:
         return kernels
 
 
-def _row(split: Split, resistance: float) -> dict[str, Array]:
+def _row(split: ElectrodeSplit, resistance: float) -> dict[str, Array]:
     """The average over the split's circuits at `resistance`, with step responses at the knots."""
     values = circuit.clogged(split.values, resistance - split.resistance)
     drop, transfer = split.observation.electrode_steps(values)

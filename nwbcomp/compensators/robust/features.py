@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.regression import Basis, NormalEquations
+from nwbcomp.compensators.robust.regression import ROUNDING_SHARE, Basis, NormalEquations
 from nwbcomp.core.units import Array
 
 #: The kinds of discrepancy, in the order of `StepFeatures.discrepancies`.
 RINGING, GLITCH, ALIASING, SETTLING, OF_THE_CELL = range(5)
+_LEAST_AGE_SAMPLES = 1e-6  # Knots before the onset get this age, so that it has a logarithm.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +83,9 @@ class StepFeatures:
         """Whether it ends with the electrode's part, so that there may be no cell."""
         times = self.basis.knot_times
         later = (times > tuning.SLOPE_FROM_S) & (times < tuning.LATE_S)
-        added = np.abs(self.response - self.at(tuning.SLOPE_FROM_S)) - 2 * self.errors
+        added = (
+            np.abs(self.response - self.at(tuning.SLOPE_FROM_S)) - tuning.CLEAR_ERRORS * self.errors
+        )
         return bool(
             added[later].max() < tuning.FLAT_SHARE * self.size
             and self.slope < 1 / tuning.LARGEST_CELL_F
@@ -93,13 +96,15 @@ class StepFeatures:
         """How fast the cell charges once the electrode has settled, in ohms per second."""
         first, last = tuning.SLOPE_FROM_S, tuning.SLOPE_TO_S
         rise = float(self.at(last) - self.at(first))
-        return max(rise / (last - first), 0.2 / tuning.LARGEST_CELL_F)
+        return max(rise / (last - first), tuning.LEAST_SLOPE_SHARE / tuning.LARGEST_CELL_F)
 
     @cached_property
     def cell(self) -> Array:
         """At each knot, about the most that the cell has added to the response so far."""
         ages = self.basis.knot_times - self.onset / self.basis.rate
-        added = np.abs(self.response - self.at(tuning.SETTLED_S)) - 2 * self.errors
+        added = (
+            np.abs(self.response - self.at(tuning.SETTLED_S)) - tuning.CLEAR_ERRORS * self.errors
+        )
         charged = self.slope * np.clip(ages, 0, tuning.LATE_S / 2)
         return np.maximum(np.maximum.accumulate(added * (ages > tuning.SETTLED_S)), charged)
 
@@ -110,14 +115,16 @@ class StepFeatures:
         Each is a Gaussian process as large as the response itself, and is scaled down by the fit.
         """
         basis = self.basis
-        samples = np.maximum(basis.knots - self.onset + 1, 1e-6)
+        samples = np.maximum(basis.knots - self.onset + 1, _LEAST_AGE_SAMPLES)
         age = samples / basis.rate
         ringing = self.size * np.exp(-age / max(tuning.RINGING_S, 1 / basis.rate))
         glitch = self.size / 2 * np.exp(-(np.maximum(basis.knots / basis.after - 1, 0) ** 2))
         settling = self.size * np.exp(-age / tuning.SETTLING_S) * np.minimum(samples, 1)
         cell = self.cell / (1 + (tuning.ACTIVE_CURRENTS_S / age) ** tuning.ACTIVE_EXPONENT)
         apart = np.abs(age[:, None] - age)
-        rings = np.outer(ringing, ringing) * np.exp(-3 * apart / tuning.RINGING_S)
+        rings = np.outer(ringing, ringing) * np.exp(
+            -tuning.RINGING_TURNS * apart / tuning.RINGING_S
+        )
         settles = np.outer(settling, settling) * np.exp(-apart / tuning.SETTLING_S)
         near = self.anticipates * self.size / (1 + (basis.knots / tuning.ALIASING_SAMPLES) ** 2)
         near *= (-1.0) ** basis.knots * (basis.knots < basis.after + 2)
@@ -145,5 +152,5 @@ class StepFeatures:
         kinds = self.discrepancies
         covariance = settling**2 * kinds[SETTLING] + cell**2 * kinds[OF_THE_CELL]
         variances, shapes = np.linalg.eigh(covariance)
-        kept = variances > 1e-12 * variances[-1]
+        kept = variances > ROUNDING_SHARE * variances[-1]
         return self.basis.from_steps @ (shapes[:, kept] * np.sqrt(variances[kept]))

@@ -19,9 +19,15 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import CellModel, frequency_response, grounded_response
 from nwbcomp.compensators.robust.features import StepFeatures
-from nwbcomp.compensators.robust.priors import Hypothesis, Prior
-from nwbcomp.compensators.robust.regression import Basis, NormalEquations
+from nwbcomp.compensators.robust.priors import CircuitPrior, Hypothesis
+from nwbcomp.compensators.robust.regression import ROUNDING_SHARE, Basis, NormalEquations
 from nwbcomp.core.units import Array
+
+_SPECTRUM_FLOOR_SHARE = 1e-6  # Of the mean power, so that no frequency is left out altogether.
+_JITTER_SHARE = 1e-13  # Of a matrix's trace. It keeps rounding from making the matrix indefinite.
+_LEAST_MISFIT = (
+    1e-30  # A kind of discrepancy that is absent expects none, and is not divided by it.
+)
 
 
 class Observation:
@@ -34,7 +40,7 @@ class Observation:
         self.equations, self.features, self.basis = equations, features, features.basis
         basis = features.basis
         powers, axes = np.linalg.eigh(equations.gram)
-        known = powers > 1e-12 * powers[-1]
+        known = powers > ROUNDING_SHARE * powers[-1]
         roots, axes = np.sqrt(powers[known, None]), axes.T[known]
         self.view = roots * axes @ basis.from_steps
         self.seen = axes @ equations.projection[:, None] / roots
@@ -63,21 +69,23 @@ def _nearest_kernel(gram: Array, basis: Basis) -> Array:
     is too high below the frequencies that the taps resolve, and is scaled down there.
     """
     taps, products = basis.spectra[: basis.taps], gram[: basis.taps, : basis.taps]
-    products = products + 1e-6 * np.trace(products) / basis.taps * np.eye(basis.taps)
+    products = products + _SPECTRUM_FLOOR_SHARE * np.trace(products) / basis.taps * np.eye(
+        basis.taps
+    )
     power = 1 / np.sum(taps.conj() * np.linalg.solve(products, taps), axis=0).real
     power *= np.minimum(2 * basis.taps * basis.hertz / basis.rate, 1)
     weights = np.repeat(np.sqrt(power * np.gradient(basis.hertz)), 2)
     return weights[:, None] * np.linalg.pinv(basis.spectra.view(float) * weights)
 
 
-class Trial(NamedTuple):
+class FitStart(NamedTuple):
     """A fit to be made, with the parameters and the discrepancy's sizes to start from.
 
     `known` is a discrepancy of each kind, at the knots, that an earlier fit has found.
     """
 
     hypothesis: Hypothesis
-    prior: Prior
+    prior: CircuitPrior
     values: Array
     sizes: Sequence[float] | Array = tuning.FIRST_DISCREPANCY
     known: Array | float = 0.0
@@ -109,13 +117,16 @@ class CircuitFit:
 
 
 def fit_circuits(
-    cell: CellModel, observation: Observation, trials: Sequence[Trial], rival: float | None = None
+    cell: CellModel,
+    observation: Observation,
+    trials: Sequence[FitStart],
+    rival: float | None = None,
 ) -> list[CircuitFit]:
     """Fit each trial. If they compete with a `rival` log evidence, laggards are given up early."""
-    prior, rows = Prior.stack([trial.prior for trial in trials]), np.arange(len(trials))
+    prior, rows = CircuitPrior.stack([trial.prior for trial in trials]), np.arange(len(trials))
     z = prior.standardised(np.array([trial.values for trial in trials]))
     point, variances = (
-        _Point.at(cell, observation, prior, z),
+        _Iterate.at(cell, observation, prior, z),
         np.array([t.sizes for t in trials]) ** 2,
     )
     kinds = observation.features.discrepancies
@@ -123,20 +134,20 @@ def fit_circuits(
     unknown = observation.seen - observation.view @ known.sum(axis=1)[..., None]
     damping, last, fits = np.ones(len(rows)), np.full(len(rows), -np.inf), {}
     for round_ in range(1, tuning.MOST_ROUNDS + 1):
-        whitening, volume = _whitening(observation, variances)
+        whitening, log_det_noise = _whitening(observation, variances)
         seen, view = whitening @ unknown[rows], whitening @ observation.view
         for _ in range(tuning.STEPS_PER_ROUND):
             damping = _step(
-                point, seen, view, damping, partial(_Point.at, cell, observation, prior)
+                point, seen, view, damping, partial(_Iterate.at, cell, observation, prior)
             )
 
         misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
-        root, curvature = _inverse_roots(_transposed(jacobian) @ jacobian)
+        root, log_det_hessian = _inverse_roots(_transposed(jacobian) @ jacobian)
         covariance, pull = (
             _transposed(root) @ root,
             _transposed(whitening) @ misfit[:, : seen.shape[1]],
         )
-        evidence = prior.log_odds - (_squared(misfit) + volume + curvature) / 2
+        evidence = prior.log_odds - (_squared(misfit) + log_det_noise + log_det_hessian) / 2
         gain = np.abs(evidence - last)
         done = (gain < tuning.CONVERGED) | (round_ == tuning.MOST_ROUNDS)
         if rival is not None:
@@ -159,11 +170,14 @@ def fit_circuits(
         explained = _transposed(whitening) @ jacobian[:, : seen.shape[1]] @ _transposed(root)
         variances = _updated(variances, observation, whitening, pull, explained)
         rows, variances, damping, last = (a[~done] for a in (rows, variances, damping, evidence))
-        point, prior = _Point(*(a[~done] for a in point)), Prior(*(a[~done] for a in prior))
+        point, prior = (
+            _Iterate(*(a[~done] for a in point)),
+            CircuitPrior(*(a[~done] for a in prior)),
+        )
     return [fits[row] for row in range(len(trials))]
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     """Standardised parameters `z`, and there the step responses and the prior's own misfits.
 
     Each of the last two comes with its Jacobian by `z`.
@@ -176,7 +190,9 @@ class _Point(NamedTuple):
     unlikely_slopes: Array
 
     @classmethod
-    def at(cls, cell: CellModel, observation: Observation, prior: Prior, z: Array) -> "_Point":
+    def at(
+        cls, cell: CellModel, observation: Observation, prior: CircuitPrior, z: Array
+    ) -> "_Iterate":
         values = prior.mean + (prior.loading @ z[..., None])[..., 0]
         response, slopes = observation.step_response(cell, values)
         return cls(z, response[..., None], slopes @ prior.loading, *prior.misfit(z, values))
@@ -189,7 +205,7 @@ class _Point(NamedTuple):
 
 
 def _step(
-    point: _Point, seen: Array, view: Array, damping: Array, at: Callable[[Array], _Point]
+    point: _Iterate, seen: Array, view: Array, damping: Array, at: Callable[[Array], _Iterate]
 ) -> Array:
     """Move each of `point` that a Levenberg-Marquardt step improves, and give the next damping."""
     misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
@@ -210,7 +226,8 @@ def _step(
     better = _squared(trial.misfit(seen, view)) < _squared(misfit)
     for old, new in zip(point, trial, strict=True):
         old[better] = new[better]
-    return np.where(better, damping / 5, np.maximum(10 * damping, 3.0))
+    raised = np.maximum(tuning.DAMPING_RISE * damping, tuning.LEAST_RAISED_DAMPING)
+    return np.where(better, damping / tuning.DAMPING_FALL, raised)
 
 
 def _whitening(observation: Observation, variances: Array) -> tuple[Array, Array]:
@@ -223,7 +240,7 @@ def _whitening(observation: Observation, variances: Array) -> tuple[Array, Array
 def _inverse_roots(matrices: Array) -> tuple[Array, Array]:
     """The inverse of each one's Cholesky factor, and its log determinant. They are overwritten."""
     diagonals = np.einsum("fii->fi", matrices)
-    diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True)  # Against rounding.
+    diagonals += _JITTER_SHARE * diagonals.sum(axis=1, keepdims=True)
     roots = np.array([lapack.dtrtri(lapack.dpotrf(m, lower=1)[0], lower=1)[0] for m in matrices])
     return roots, -2 * np.log(np.einsum("fii->fi", roots)).sum(axis=1)
 
@@ -236,7 +253,8 @@ def _updated(
     kinds = observation.discrepancies.reshape(len(observation.discrepancies), -1).T
     found = (pull * _transposed(pull)).reshape(len(pull), -1) @ kinds
     expected = unexplained.reshape(len(pull), -1) @ kinds
-    factor = np.clip(found / np.maximum(expected, 1e-30), 1e-2, 1e2)
+    most = tuning.LARGEST_VARIANCE_FACTOR
+    factor = np.clip(found / np.maximum(expected, _LEAST_MISFIT), 1 / most, most)
     return np.clip(variances * factor, np.square(tuning.LEAST_DISCREPANCY), 1)
 
 

@@ -6,6 +6,7 @@ The cell's own activity is slow and large while the electrode is fast, so both s
 an autoregressive model of the residual, and disturbed moments are weighed down.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -56,18 +57,26 @@ class WindowSamples:
         basis = self.basis
         return self.current[basis.order + basis.after + 1 : -basis.before].reshape(-1, basis.block)
 
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the current in the usable blocks."""
+        some = self.block_currents.T[:: tuning.SPREAD_STRIDE].compress(self.usable, axis=1).ravel()
+        some -= some.sum() / len(some)
+        return math.sqrt(some @ some / len(some))
+
     @cached_property
     def fluctuates(self) -> bool:
         """Whether the current moves all the time, and not only at edges."""
-        moves = self.moves[self.usable]
-        return bool(np.mean(moves > tuning.STILL_SHARE * moves.mean()) > 0.5)
+        count = np.count_nonzero(self.usable)
+        least = tuning.STILL_SHARE * self.moves.sum() / count
+        return bool(np.count_nonzero(self.moves > least) > count / 2)
 
     def residual(self, kernel: Array) -> Array:
         """The voltage that `kernel` leaves unexplained."""
         taps = self.basis.taps
         residual = self.voltage - fir(self.current[1:], kernel[:taps])
         residual -= kernel[taps:] @ self.slow
-        residual -= residual.mean()
+        residual -= residual.sum() / len(residual)
         return residual
 
     def whitened(self, whitening: Array) -> tuple[Array, Array, Array]:
@@ -98,10 +107,10 @@ def cut_window(
     current = sweep.current.padded(first - basis.after, stop + basis.before)
     usable = np.ones((stop - start) // basis.block, bool)
     reach = tuning.UNKNOWN_PAST_S * basis.rate + basis.order + basis.after
-    settling = int(np.ceil(reach / basis.block))
+    settling = math.ceil(reach / basis.block)
     if start == 0:
         usable[:settling] = False
-    if np.isnan(voltage.sum() + current.sum()):
+    if math.isnan(voltage @ voltage + current @ current):
         missing = np.isnan(voltage + current[basis.taps :] + current[: len(voltage)])
         blocks = np.unique((np.flatnonzero(missing) - basis.order - 1) // basis.block)
         usable[np.clip(blocks[:, None] + np.arange(-1, settling), 0, len(usable) - 1)] = False
@@ -116,16 +125,16 @@ def cut_window(
         before = np.full(len(basis.decays), current[0])
     slow = low_passes(current[: len(voltage)], basis.decays, before)
     after = slow[:, stop - start - 1].copy()
-    changes = np.diff(current[basis.order + basis.after : -basis.before])
-    moves = block_moments(changes, basis.block)[1] * usable
-    moving = np.sqrt(moves.max()) * basis.block > least_move
-    if silent or not moving or usable.sum() < tuning.LEAST_BLOCKS:
+    own_current = current[basis.order + basis.after : -basis.before]
+    moves = block_moments(own_current[1:] - own_current[:-1], basis.block)[1] * usable
+    moving = math.sqrt(moves.max()) * basis.block > least_move
+    if silent or not moving or np.count_nonzero(usable) < tuning.LEAST_BLOCKS:
         return None, after
     return WindowSamples(basis, voltage, current, slow, usable, moves), after
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class ScannedWindow:
     """The samples from `start` up to `stop` of one sweep.
 
     Attributes
@@ -172,7 +181,7 @@ class ScannedSweep:
     height: float
     lowpass: float | None
     monitor: MonitorNoise | None
-    windows: list[Window] = field(default_factory=list)
+    windows: list[ScannedWindow] = field(default_factory=list)
     shifts: list[float] = field(default_factory=list)
     smoothness: list[float] = field(default_factory=list)
 
@@ -187,8 +196,8 @@ def scan_sweeps(sweeps: Sequence[Sweep], basis: Basis, seconds: float) -> list[S
 def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool) -> ScannedSweep:
     low, high = sweep.current.extent()
     monitor = MonitorNoise.of(sweep.current, sweep.rate)
-    # Gaussian noise alone spans twice this root, in standard deviations.
-    if monitor and high - low < 3 * np.sqrt(2 * np.log(len(sweep))) * monitor.size:
+    peak = np.sqrt(2 * np.log(len(sweep)))  # That of Gaussian noise, in standard deviations.
+    if monitor and high - low < tuning.STIMULUS_PEAKS * peak * monitor.size:
         monitor = replace(monitor, roughness=0.0)  # Nothing stands out: it may be the stimulus.
     rest = float(np.median(sweep.current[: basis.block]))
     height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
@@ -204,9 +213,11 @@ def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool)
             continue
         equations, weights = fitter.fit(samples)
         information = weights * samples.moves
-        centre = start + basis.block * (information @ np.arange(len(weights)) / information.sum())
+        centre = start + basis.block * (
+            information @ np.arange(len(weights), dtype=float) / information.sum()
+        )
         current = (samples.current.min() + samples.current.max()) / 2
-        spread, upper = samples.block_currents[samples.usable, ::4].std(), None
+        spread, upper = samples.spread, None
         if checked and samples.fluctuates and len(scan.windows) % stride == 0:
             upper = fitter.upper_half(samples, weights)
         if checked and len(scan.shifts) < tuning.SHIFTS_PER_SWEEP:
@@ -214,7 +225,7 @@ def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool)
             changes = np.diff(samples.current)
             scan.smoothness.append(float(changes[1:] @ changes[:-1] / (changes @ changes)))
         scan.windows.append(
-            Window(
+            ScannedWindow(
                 index, start, stop, centre, current, spread, samples.fluctuates, equations, upper
             )
         )
@@ -232,16 +243,17 @@ class _WindowFitter:
 
     def fit(self, samples: WindowSamples) -> tuple[NormalEquations, Array]:
         """The normal equations, and the weights of the blocks."""
-        columns, moves = None, samples.moves
+        moves = samples.moves
         for round_ in range(tuning.MOST_REWEIGHTINGS):
             residual = samples.residual(self.kernel)[1:]
             weights = self._weigh(residual, samples)
-            if self.kernel.any() and (round_ or self.age >= tuning.WHITENING_LASTS):
-                self.whitening = whitening_filter(residual, weights, self.basis.order)
-                self.age, columns = 0, None
+            renews = (round_ or self.age >= tuning.WHITENING_LASTS) and self.kernel.any()
+            if renews:
+                self.whitening, self.age = whitening_filter(residual, weights, self.basis.order), 0
                 weights = self._weigh(residual, samples)
-            columns = columns or samples.whitened(self.whitening)
-            equations = regress(*columns, self.basis.decays, weights)
+            if renews or not round_:
+                self._whitened = samples.whitened(self.whitening)
+            equations = regress(*self._whitened, self.basis.decays, weights)
             step = equations.solve() - self.kernel
             self.kernel += step
             # An edge that was fitted badly has little weight, so a small step alone proves nothing.
@@ -253,12 +265,12 @@ class _WindowFitter:
         return equations, weights
 
     def upper_half(self, samples: WindowSamples, weights: Array) -> NormalEquations | None:
-        """The normal equations from where a fluctuating current is above its mean."""
+        """In the window just fitted, the equations from where the current is above its mean."""
         levels = samples.block_currents.mean(axis=1)
         weights = weights * (levels > levels.mean())
         if not weights.any():
             return None
-        return regress(*samples.whitened(self.whitening), self.basis.decays, weights)
+        return regress(*self._whitened, self.basis.decays, weights)
 
     def _weigh(self, residual: Array, samples: WindowSamples) -> Array:
         whitened = fir(residual, self.whitening)

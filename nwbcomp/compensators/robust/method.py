@@ -64,23 +64,26 @@ class Robust(Compensator):
         amplifies fast noise, by a factor that the result's notes give.
     cell_current : bool
         Also give the current that entered the cell, without what charged the pipette.
-    window : Quantity
-        The time from one estimate of the electrode to the next; by default half a second.
-    morphology : nwbcomp.models.Morphology
+    window : Quantity, optional
+        The time from one estimate of the electrode to the next: any unit of time, 50 ms or more; by
+        default half a second.
+    morphology : nwbcomp.models.Morphology, optional
         The cell's reconstruction. Its passive impedance, with fitted parameters, is then the
         cell's part of the circuit.
-    lowpass : Quantity
-        The corner of the filter on the voltage; by default what the file states, if it does.
-    current_lead : Quantity
-        How far the amplifier's current leads its command; 0 ms for one that does not.
-        `nwbcomp.measure_rig` finds this and the filter from a model cell.
-    resistance, resistance_error : Quantity
-        A measurement of the whole access resistance, before any bridge, and its standard error (by
-        default 15%). It is weighed against the recording, and drift is still followed.
+    lowpass : Quantity, optional
+        The corner of the filter on the voltage: any unit of frequency; by default what the file
+        states, if it does.
+    current_lead : Quantity, optional
+        How far the amplifier's current leads its command: any unit of time, and 0 ms for one that
+        does not. `nwbcomp.measure_rig` finds this and the filter from a model cell.
+    resistance : Quantity, optional
+        A measurement of the whole access resistance, before any bridge: any unit of resistance. It
+        is weighed against the recording, and drift is still followed.
+    resistance_error : Quantity, optional
+        Its standard error: any unit of resistance; by default 15% of it.
 
     Examples
     --------
-    >>> import nwbcomp, quantities as pq
     >>> from nwbcomp import simulation
     >>> rig = simulation.Rig(simulation.PassiveCell(), simulation.Pipette(40 * pq.MOhm))
     >>> recording = rig.record(simulation.ornstein_uhlenbeck(2 * pq.s))
@@ -127,7 +130,6 @@ class Robust(Compensator):
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        """See `Compensator.estimate`."""
         first, seconds = sweeps[0], self._si("window") or tuning.WINDOW_S
         basis = basis_for(first.rate)
         scans = scan_sweeps(sweeps, basis, seconds)

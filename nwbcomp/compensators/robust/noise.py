@@ -24,16 +24,17 @@ def block_weights(residual: Array, whitened: Array, usable: np.ndarray, rate: fl
     # Spikes are found in the residual: in the raw trace the electrode's drop can exceed them.
     spiking = near_sharp_peaks(block_moments(residual, block)[0], block, rate)
     calm = usable & ~spiking
-    if not calm.any():
+    if not np.count_nonzero(calm):
         calm = usable
     means, squares = block_moments(whitened, block)
-    offset = _median(means[calm])
+    offset = _upper_median(means[calm])
     power = np.maximum(squares - offset * (2 * means - offset), tuning.QUIETEST_V**2)
-    usual = _median(power[calm])
+    usual = _upper_median(power[calm])
     excess = np.log(power / (tuning.TOLERATED_POWER * usual)) * usable
-    ramp = np.arange(len(power)) * (block / rate / tuning.DISTURBANCE_LASTS_S)
-    after = np.maximum.accumulate(excess + ramp) - ramp
-    before = np.maximum.accumulate(excess[::-1] + 3 * ramp)[::-1] - 3 * ramp[::-1]
+    ramp = np.arange(len(power), dtype=float) * (block / rate / tuning.DISTURBANCE_LASTS_S)
+    after = np.fmax.accumulate(excess + ramp) - ramp
+    ramp *= tuning.DISTURBANCE_ONSET_RATIO
+    before = (np.fmax.accumulate(excess[::-1] + ramp) - ramp)[::-1]
     weights = np.exp(-np.maximum(np.maximum(after, before), 0)) / usual
     weights[spiking] *= tuning.SUSPECTED_SPIKE_WEIGHT
     return weights * usable
@@ -47,16 +48,22 @@ def in_sure_spikes(voltage: Array, current: Array, block: int, rate: float) -> n
     """
     seconds = tuning.SPIKE_UPSTROKE_S, tuning.SURE_SPIKE_S, MASK_AFTER_S
     upstroke, length, aftermath = (max(1, round(span * rate)) for span in seconds)
-    limits = SPIKE_HEIGHT_V, tuning.LARGEST_ELECTRODE_OHMS
-    masked = _in_upstrokes(voltage, current, *limits, upstroke, length, aftermath, block)
-    if masked.any():  # An electrode's transients go down as far as up.
-        middle = _median(voltage[::block])
-        masked &= voltage.max() - middle > 2 * (middle - voltage.min())
+    steep = (voltage[upstroke:] - voltage[:-upstroke] > SPIKE_HEIGHT_V).nonzero()[0]
+    masked, limits = (
+        np.zeros(len(voltage) // block, bool),
+        (SPIKE_HEIGHT_V, tuning.LARGEST_ELECTRODE_OHMS),
+    )
+    _mask_upstrokes(masked, steep, voltage, current, *limits, upstroke, length, aftermath, block)
+    if np.count_nonzero(masked):
+        middle = _upper_median(voltage[::block])
+        masked &= voltage.max() - middle > tuning.SPIKE_LOPSIDEDNESS * (middle - voltage.min())
     return masked
 
 
 @compiled()
-def _in_upstrokes(
+def _mask_upstrokes(
+    masked: np.ndarray,
+    steep: np.ndarray,
     voltage: Array,
     current: Array,
     height: float,
@@ -65,19 +72,19 @@ def _in_upstrokes(
     length: int,
     aftermath: int,
     block: int,
-) -> np.ndarray:
-    """The blocks for `length` after each rise by `height` within `upstroke` that falls again.
+) -> None:
+    """Mask the blocks for `length` after each run of `steep` rises that falls again by `height`.
 
     A rise does not count if `ohms` times the current's own could explain it. If the current fell
     instead, the monitor swings with each spike, and the whole `aftermath` is masked.
     """
-    masked, was_steep = np.zeros(len(voltage) // block, np.bool_), False
-    for n in range(upstroke, len(voltage)):
-        foot = n - upstroke
-        rise = voltage[n] - voltage[foot]
-        begins, was_steep = rise > height and not was_steep, rise > height
+    previous = -2
+    for foot in steep:
+        begins, previous = foot > previous + 1, foot
         if not begins:
             continue
+        n = foot + upstroke
+        rise = voltage[n] - voltage[foot]
         pushed, dipped, peak, fall = 0.0, 0.0, voltage[n], 0.0
         for k in range(max(foot - upstroke, 0), n):
             pushed = max(pushed, current[n] - current[k], current[n + 1] - current[k])
@@ -91,9 +98,9 @@ def _in_upstrokes(
             last = (n + (aftermath if swings else length)) // block
             for k in range((foot + upstroke // 2) // block, min(last + 1, len(masked))):
                 masked[k] = True
-    return masked
 
 
-def _median(values: Array) -> float:
-    middle = len(values) // 2
-    return np.partition(values, middle)[middle]
+def _upper_median(values: Array) -> float:
+    values, middle = values.copy(), len(values) // 2
+    values.partition(middle)
+    return values[middle]

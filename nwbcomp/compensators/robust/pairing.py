@@ -17,14 +17,16 @@ _REMEDY = "Check the stimulus. --pairing, --current-channel or --current-file se
 _NEIGHBOURS = {-1: "previous", 1: "next"}
 
 
-class Response(NamedTuple):
+class EarlyResponse(NamedTuple):
     """A sweep's step response after a millisecond and its rise from there, in ohms."""
 
     sizes: Array
     errors: Array
 
 
-def shifted_commands(responses: Mapping[int, Response], heights: Sequence[float]) -> str | None:
+def shifted_commands(
+    responses: Mapping[int, EarlyResponse], heights: Sequence[float]
+) -> str | None:
     """A warning if the sweeps answer their neighbours' steps, whose `heights` are in amperes."""
     inner = [k for k in responses if 0 < k < len(heights) - 1 and heights[k]]
     for shift, neighbour in _NEIGHBOURS.items():
@@ -44,7 +46,7 @@ def shifted_commands(responses: Mapping[int, Response], heights: Sequence[float]
     return None
 
 
-def odd_gains(responses: Mapping[int, Response], limit: float) -> dict[int, float]:
+def odd_gains(responses: Mapping[int, EarlyResponse], limit: float) -> dict[int, float]:
     """The sweeps whose whole response is over `limit` times the usual one, or as far under it."""
     if len(responses) < tuning.FEWEST_COMPARED:
         return {}
@@ -57,7 +59,9 @@ def odd_gains(responses: Mapping[int, Response], limit: float) -> dict[int, floa
     return found
 
 
-def gain_warnings(responses: Mapping[int, Response], refused: int, count: int) -> list[str | None]:
+def gain_warnings(
+    responses: Mapping[int, EarlyResponse], refused: int, count: int
+) -> list[str | None]:
     """For each of `count` sweeps. `refused` others had the wrong sign or a gain far off."""
     gains = odd_gains(responses, tuning.SUSPECT_GAIN)
     odd, compared = len(gains) + refused, len(responses) + refused
@@ -76,7 +80,7 @@ def gain_warnings(responses: Mapping[int, Response], refused: int, count: int) -
     ]
 
 
-def _misfits(responses: Sequence[Response], gains: Array) -> Array:
+def _misfits(responses: Sequence[EarlyResponse], gains: Array) -> Array:
     """For both parts of the response, the chi square of one cell behind these `gains`."""
     sizes, errors = (np.array(part) for part in zip(*responses, strict=True))
     injected = np.abs(gains) > 0

@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cache
+from functools import cache, lru_cache
 from importlib import resources
 from typing import NamedTuple
 
@@ -119,7 +119,7 @@ class Givens:
     model_cell: bool = False
 
 
-class Prior(NamedTuple):
+class CircuitPrior(NamedTuple):
     """The parameters are ``mean + loading @ z``, for standard normal numbers z.
 
     Beyond `largest_capacitance` the pipette's is far less likely than that says. Several priors can
@@ -132,7 +132,7 @@ class Prior(NamedTuple):
     largest_capacitance: Array
 
     @classmethod
-    def stack(cls, priors: Sequence["Prior"]) -> "Prior":
+    def stack(cls, priors: Sequence["CircuitPrior"]) -> "CircuitPrior":
         """Several as one."""
         return cls(*map(np.array, zip(*priors, strict=True)))
 
@@ -141,7 +141,7 @@ class Prior(NamedTuple):
         spreads = np.linalg.norm(self.loading, axis=2, keepdims=True)
         scales = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
         back = (scales * self.loading).swapaxes(1, 2)
-        products = back @ back.swapaxes(1, 2) + 1e-4 * np.eye(back.shape[1])
+        products = back @ back.swapaxes(1, 2) + tuning.START_RIDGE * np.eye(back.shape[1])
         solved = np.linalg.solve(products, back @ (scales * (values - self.mean)[..., None]))
         return np.asarray(solved[..., 0], np.float64)
 
@@ -154,8 +154,9 @@ class Prior(NamedTuple):
         return np.concatenate([z, excess], axis=1)[..., None], slopes
 
 
-def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> Prior:
-    """For a recording at the sampling `rate`."""
+@lru_cache(maxsize=128)  # A search starts most hypotheses several times.
+def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> CircuitPrior:
+    """For a recording at the sampling `rate`. Its arrays are shared, and must not be changed."""
     table = _chain(hypothesis, givens, rate)
     table |= _amplifier(hypothesis, givens) | _electrode(hypothesis, givens)
     means, spreads = np.transpose([table[place] for place in sorted(table)])
@@ -172,13 +173,13 @@ def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> Prior:
         loading[place, resistance] = exponent * spreads[resistance]
         mean[place] += exponent * (mean[resistance] - np.log(tuning.RESISTANCE_OHMS[0]))
     largest = tuning.LARGEST_CAPACITANCES_F[hypothesis.any_electrode]
-    prior = Prior(mean, loading, np.array(_log_odds(hypothesis, givens)), np.array(largest))
+    prior = CircuitPrior(mean, loading, np.array(_log_odds(hypothesis, givens)), np.array(largest))
     if givens.monitor_corner and hypothesis.timing in RECORDED:
         return _with_monitor(prior, givens.monitor_corner)
     return prior
 
 
-def _with_monitor(prior: Prior, corner: float) -> Prior:
+def _with_monitor(prior: CircuitPrior, corner: float) -> CircuitPrior:
     """`prior` given a measurement of the monitor's corner, by Potter's square-root update."""
     voltage, slowness = Place.LOG_CORNER, Place.LOG_MONITOR_SLOWNESS
     slopes, error = prior.loading[voltage] - prior.loading[slowness], tuning.MONITOR_CORNER_ERROR
@@ -192,7 +193,7 @@ def _with_monitor(prior: Prior, corner: float) -> Prior:
     )
 
 
-def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]) -> Prior:
+def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]) -> CircuitPrior:
     """A posterior as the prior for another level, at which some parameters change by these spreads.
 
     The loading's first columns are a square root of `covariance`, and the others are the changes.
@@ -202,7 +203,7 @@ def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]
     variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
     shared = spreads[:, None] * axes * np.sqrt(np.maximum(variances, 0))
     own = np.eye(len(values))[:, list(changing)] * list(changing.values())
-    return Prior(values, np.hstack([shared, own]), np.array(0.0), np.array(np.inf))
+    return CircuitPrior(values, np.hstack([shared, own]), np.array(0.0), np.array(np.inf))
 
 
 @cache
@@ -280,6 +281,7 @@ def _electrode(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
     }
 
 
+@cache
 def _cell(kind: CellKind) -> tuple[Array, Array]:
     """The mean of the cell's parameters, and a square root of their covariance."""
     if kind is CellKind.RECONSTRUCTION:

@@ -12,7 +12,11 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
-_ROUNDING = 1e-11  # A ridge of this share of the first entry outweighs the sums' rounding errors.
+#: An eigenvalue below this share of the largest is a rounding error.
+ROUNDING_SHARE = 1e-12
+_RIDGE_SHARE = (
+    1e-11  # A ridge of this share of the first entry outweighs the sums' rounding errors.
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +56,9 @@ class Basis:
 
     @cached_property
     def knots(self) -> np.ndarray:
-        """Lags at which a step response fixes its kernel: three for every two exponentials."""
-        last, count = 3 * self.time_constants[-1] * self.rate, 3 * len(self.time_constants) // 2
+        """Lags at which a step response fixes its kernel."""
+        last = tuning.LAST_KNOT_TIME_CONSTANTS * self.time_constants[-1] * self.rate
+        count = int(tuning.KNOTS_PER_EXPONENTIAL * len(self.time_constants))
         later = np.unique(np.geomspace(1, last, count).round().astype(int))
         return np.concatenate([np.arange(-self.before, self.after), self.after - 1 + later])
 
@@ -75,7 +80,7 @@ class Basis:
     def hertz(self) -> Array:
         """Frequencies at which a response fixes its kernel: even for the taps, and lower ones."""
         count = self.taps + 2
-        even = (np.arange(count) + 0.75) / count * self.rate / 2
+        even = (np.arange(count) + tuning.FREQUENCY_OFFSET) / count * self.rate / 2
         lowest = 1 / (2 * np.pi * self.time_constants[-1])
         return np.concatenate([np.geomspace(lowest, even[0], len(self.decays) - 1)[:-1], even])
 
@@ -100,7 +105,7 @@ def basis_for(rate: float) -> Basis:
             f"the sampling rate is {rate:g} Hz, too low to tell an electrode from a cell. "
             "Check its unit; at least 1 kHz is needed, and 10 kHz is better."
         )
-    fastest = max(tuning.FASTEST_EXPONENTIAL_S, 1.2 / rate)  # Any faster, it is one more tap.
+    fastest = max(tuning.FASTEST_EXPONENTIAL_S, tuning.FASTEST_EXPONENTIAL_SAMPLES / rate)
     return Basis(
         rate,
         max(tuning.LEAST_TAPS_BEFORE, round(tuning.TAPS_BEFORE_S * rate)),
@@ -130,17 +135,19 @@ class NormalEquations:
 
     def summed(self, weights: Array) -> "NormalEquations":
         """Those of a stack's independent parts together."""
-        return NormalEquations(np.tensordot(weights, self.gram, 1), weights @ self.projection)
+        gram = np.dot(weights[None], self.gram.reshape(len(weights), -1))
+        return NormalEquations(gram.reshape(self.gram.shape[1:]), weights @ self.projection)
 
     def precision(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
         """The inverse covariance of a kernel whose entries are not much larger than `spread`."""
-        ridge = spread**-2 + _ROUNDING * self.gram[..., :1, :1]
-        return self.gram + ridge * np.eye(self.gram.shape[-1])
+        precision = self.gram.copy()
+        diagonal = precision.reshape(*precision.shape[:-2], -1)[..., :: precision.shape[-1] + 1]
+        diagonal += spread**-2 + _RIDGE_SHARE * diagonal[..., :1]
+        return precision
 
     def solve(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
-        """The kernel that fits best."""
-        solved = np.linalg.solve(self.precision(spread), self.projection[..., None])
-        return np.asarray(solved[..., 0], np.float64)
+        """The kernel that fits best; not for a stack."""
+        return np.asarray(np.linalg.solve(self.precision(spread), self.projection), np.float64)
 
     def measure(self, rows: Array) -> tuple[Array, Array]:
         """The estimates and standard errors of ``rows @ kernel``."""
@@ -155,7 +162,7 @@ class NormalEquations:
         return NormalEquations(self.gram - absorbed @ seen, self.projection - lost[..., 0])
 
 
-def pool(parts: NormalEquations) -> NormalEquations:
+def combine(parts: NormalEquations) -> NormalEquations:
     """A stack together, with outliers weighed down and errors that match the parts' scatter."""
     count = len(parts.gram)
     if count == 1:
@@ -163,13 +170,19 @@ def pool(parts: NormalEquations) -> NormalEquations:
     covariances = np.linalg.inv(parts.precision())
     freedom = np.maximum(np.einsum("wij,wij->w", covariances, parts.gram), 1)
     # No part starts with more than the median say, so that a loud wrong one cannot take the lead.
-    weights = np.minimum(1, np.median(parts.gram[:, 0, 0]) / parts.gram[:, 0, 0])
-    for _ in range(4):
+    weights = np.minimum(1, _median(parts.gram[:, 0, 0]) / parts.gram[:, 0, 0])
+    for _ in range(tuning.COMBINING_ROUNDS):
         pulls = parts.projection - parts.gram @ parts.summed(weights).solve()
         misfits = np.einsum("wi,wi->w", pulls, (covariances @ pulls[..., None])[..., 0]) / freedom
-        usual = max(1.0, np.median(misfits) * count / (count - 1))
+        usual = max(1.0, _median(misfits) * count / (count - 1))
         weights = 1 / np.maximum(usual, misfits / tuning.TOLERATED_DISAGREEMENT)
     return parts.summed(weights)
+
+
+def _median(values: Array) -> float:
+    """Like ``np.median``, in a tenth of the time for a few values."""
+    ordered = np.sort(values)
+    return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def regress(
@@ -181,12 +194,12 @@ def regress(
     the number of columns and not to its square; see `_complete_gram`.
     """
     (first_row, projection, totals), ends = _column_products(target, source, slow, weights)
-    steps = np.append(weights, 0.0)
+    steps = np.concatenate([weights, [0.0]])
     steps[1:] -= weights
     gram = _complete_gram(first_row, (ends * steps) @ ends.T, decays)
     block, weight = len(target) // len(weights), weights.sum()
     mean = weights @ block_moments(target, block)[0] / weight
-    centred = gram - np.outer(totals, totals / (block * weight))
+    centred = gram - totals[:, None] * (totals / (block * weight))
     return NormalEquations(centred, projection - mean * totals)
 
 

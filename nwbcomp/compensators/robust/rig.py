@@ -16,7 +16,7 @@ from nwbcomp.compensators.robust.kernel import scan_sweeps
 from nwbcomp.compensators.robust.priors import Givens, Timing
 from nwbcomp.compensators.robust.regression import basis_for
 from nwbcomp.compensators.robust.screening import screen
-from nwbcomp.compensators.robust.search import Search
+from nwbcomp.compensators.robust.search import CircuitSearch
 from nwbcomp.compensators.robust.split import contradiction, explains_better, posterior
 from nwbcomp.compensators.robust.tracking import search_of
 from nwbcomp.core.errors import EstimationError, InputError
@@ -35,12 +35,20 @@ _RECORD = (
 class RigMeasurement:
     """What a model cell shows of an amplifier.
 
-    Attributes
+    Parameters
     ----------
     lowpass, lowpass_error : Quantity
-        The corner of the filter on the voltage, and its standard error.
+        The corner of the filter on the voltage, and its standard error: any unit of frequency.
     current_lead, current_lead_error : Quantity
-        How far the current leads its command, and its standard error.
+        How far the current leads its command, and its standard error: any unit of time.
+
+    Examples
+    --------
+    >>> rig = nwbcomp.RigMeasurement(10 * pq.kHz, 0.5 * pq.kHz, 0.17 * pq.ms, 0.02 * pq.ms)
+    >>> rig.save("rig.json")
+    >>> method = nwbcomp.Robust(**nwbcomp.RigMeasurement.load("rig.json").settings)
+    >>> print(method.lowpass)
+    10000.0 Hz
     """
 
     lowpass: pq.Quantity
@@ -61,12 +69,29 @@ class RigMeasurement:
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the rig file."""
+        """Write the rig file.
+
+        Parameters
+        ----------
+        path : str or path
+            The JSON file, which is replaced if it exists.
+        """
         Path(path).write_text(json.dumps(self.to_json(), indent=2) + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "RigMeasurement":
-        """Read a rig file. The errors may be left out of one that was written by hand."""
+        """Read a rig file.
+
+        Parameters
+        ----------
+        path : str or path
+            The JSON file. The errors may be left out of one that was written by hand.
+
+        Returns
+        -------
+        RigMeasurement
+            In hertz and milliseconds, with NaN for an error that was left out.
+        """
         try:
             stored = json.loads(Path(path).read_bytes())
             stored = {key: np.nan for name, key, _ in _keys() if name not in _UNITS} | stored
@@ -118,7 +143,7 @@ def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
     return _measurement(search)
 
 
-def _require_model_cell(search: Search, free: Search) -> None:
+def _require_model_cell(search: CircuitSearch, free: CircuitSearch) -> None:
     if explains_better(free.given(model_cell=False), free):
         raise EstimationError(
             f"the response has a neuron's dendrites in it, which hide the lead. {_RECORD}"
@@ -131,7 +156,7 @@ def _require_model_cell(search: Search, free: Search) -> None:
         )
 
 
-def _measurement(search: Search) -> RigMeasurement:
+def _measurement(search: CircuitSearch) -> RigMeasurement:
     lead, lead_error = posterior(search, "current_lead")
     corner, corner_error = posterior(search, "lowpass")
     unknown = []

@@ -1,4 +1,4 @@
-"""Stage 2: which sweeps can be pooled. Their voltage must follow their current like the others'."""
+"""Stage 2: which sweeps can be fitted together, since their voltage follows their current alike."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.compensators.robust import pairing, tuning
-from nwbcomp.compensators.robust.kernel import ScannedSweep, Window
-from nwbcomp.compensators.robust.regression import Basis, NormalEquations, pool
+from nwbcomp.compensators.robust.kernel import ScannedSweep, ScannedWindow
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import LOUDEST_MONITOR_A
 
@@ -34,8 +34,10 @@ class _Probes(NamedTuple):
     errors: Array
 
     @property
-    def response(self) -> pairing.Response:
-        return pairing.Response(self.sizes[[_EARLY, _CHARGING]], self.errors[[_EARLY, _CHARGING]])
+    def response(self) -> pairing.EarlyResponse:
+        return pairing.EarlyResponse(
+            self.sizes[[_EARLY, _CHARGING]], self.errors[[_EARLY, _CHARGING]]
+        )
 
 
 class Screening(NamedTuple):
@@ -50,13 +52,13 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
     steps, count = basis.steps_at(*tuning.PROBES_S), len(scans)
     rows = np.vstack([steps, steps[_MIDDLE] - steps[_EARLY]])
     _drop_mere_noise(scans, steps)
-    pooled = {index: _pooled(scan.windows) for index, scan in enumerate(scans) if scan.windows}
-    if not pooled:
+    combined = {index: _combined(scan.windows) for index, scan in enumerate(scans) if scan.windows}
+    if not combined:
         return Screening([None] * count, [None] * count)
-    if reason := _misaligned(scans, basis) or _no_stimulus(scans, list(pooled.values()), rows):
+    if reason := _misaligned(scans, basis) or _no_stimulus(scans, list(combined.values()), rows):
         return Screening([reason] * count, [None] * count)
 
-    probes = {index: _Probes(*equations.measure(rows)) for index, equations in pooled.items()}
+    probes = {index: _Probes(*equations.measure(rows)) for index, equations in combined.items()}
     usual = np.median([probe.sizes for probe in probes.values()], axis=0)
     reasons = {index: _unresponsive(probe, usual) for index, probe in probes.items()}
     responses = {index: probe.response for index, probe in probes.items()}
@@ -72,8 +74,8 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
 
 
 def _passed(
-    responses: dict[int, pairing.Response], reasons: dict[int, str | None]
-) -> dict[int, pairing.Response]:
+    responses: dict[int, pairing.EarlyResponse], reasons: dict[int, str | None]
+) -> dict[int, pairing.EarlyResponse]:
     return {index: response for index, response in responses.items() if not reasons[index]}
 
 
@@ -98,18 +100,21 @@ def _no_stimulus(
     )
 
 
-def _pooled(windows: Sequence[Window]) -> NormalEquations:
+def _combined(windows: Sequence[ScannedWindow]) -> NormalEquations:
     some = windows[:: 1 + len(windows) // tuning.CHECKED_WINDOWS]
-    return pool(NormalEquations.stack([window.equations for window in some]))
+    return combine(NormalEquations.stack([window.equations for window in some]))
 
 
 def _drop_mere_noise(scans: Sequence[ScannedSweep], steps: Array) -> None:
     """A pause in the stimulus, or a sweep of 0 pA, where other windows show that it is one."""
     spreads = [window.spread for scan in scans for window in scan.windows]
     monitors = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
-    quiet = max(tuning.PAUSE_SHARE * np.median(spreads or 0.0), 2 * np.median(monitors or 0.0))
+    quiet = max(
+        tuning.PAUSE_SHARE * np.median(spreads or 0.0),
+        tuning.PAUSE_MONITOR_RATIO * np.median(monitors or 0.0),
+    )
 
-    def is_stimulus(window: Window) -> bool:
+    def is_stimulus(window: ScannedWindow) -> bool:
         if not window.fluctuates or window.spread > min(quiet, LOUDEST_MONITOR_A):
             return True
         # A monitor's noise never reaches the cell, but a stimulus with too low a gain does.
@@ -125,12 +130,14 @@ def _is_chance(equations: NormalEquations) -> bool:
     """Whether the best kernel explains hardly more than any would of an unrelated voltage."""
     freedom = np.trace(np.linalg.solve(equations.precision(), equations.gram))
     chi_square = equations.projection @ equations.solve()
-    return bool(chi_square < freedom + (tuning.BEYOND_NOISE + 1) * np.sqrt(2 * freedom))
+    return bool(chi_square < freedom + tuning.BEYOND_CHANCE * np.sqrt(2 * freedom))
 
 
 def _unresponsive(probes: _Probes, usual: Array) -> str | None:
     sizes, noise = probes.sizes, tuning.BEYOND_NOISE * probes.errors
-    would_show = noise[_MIDDLE] < tuning.USUAL_RESPONSE_OHMS or np.any(2 * noise < usual)
+    would_show = noise[_MIDDLE] < tuning.USUAL_RESPONSE_OHMS or np.any(
+        tuning.WOULD_SHOW_RATIO * noise < usual
+    )
     if would_show and np.all(np.abs(sizes) < np.maximum(noise, tuning.LEAST_RESPONSE_OHMS)):
         return DOES_NOT_FOLLOW
     # Too much bridge gives a negative response too, but the cell then still charges upwards.
@@ -148,7 +155,7 @@ def _misaligned(scans: Sequence[ScannedSweep], basis: Basis) -> str | None:
     if len(shifts) < 2:
         return None
     shift = np.sort(shifts)[len(shifts) // 2]
-    within_a_sample = np.abs(shifts - shift) < 1.5 / basis.rate
+    within_a_sample = np.abs(shifts - shift) < tuning.SAME_SHIFT_SAMPLES / basis.rate
     fits_the_taps = -basis.before <= round(shift * basis.rate) <= basis.after
     if fits_the_taps or within_a_sample.mean() <= tuning.SHIFTS_AGREE:
         return None

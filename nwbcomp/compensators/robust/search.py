@@ -14,7 +14,7 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.chain import filter_delay
 from nwbcomp.compensators.robust.circuit import CellModel, Place, Reconstruction, cell_impedance
 from nwbcomp.compensators.robust.features import OF_THE_CELL
-from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
+from nwbcomp.compensators.robust.fit import CircuitFit, FitStart, Observation, fit_circuits
 from nwbcomp.compensators.robust.priors import (
     RECORDED,
     CellKind,
@@ -27,7 +27,7 @@ from nwbcomp.compensators.robust.priors import (
 from nwbcomp.core.units import Array
 
 
-class Search:
+class CircuitSearch:
     """It keeps the best fit of each hypothesis that was tried."""
 
     def __init__(self, observation: Observation, cell: CellModel, givens: Givens) -> None:
@@ -38,10 +38,10 @@ class Search:
         self._varied_from: dict[Hypothesis, float] = {}
         self._is_complete = False
 
-    def given(self, **changes: Any) -> "Search":
+    def given(self, **changes: Any) -> "CircuitSearch":
         """The same search with some givens changed."""
         givens = replace(self.givens, **changes)
-        return self if givens == self.givens else Search(self.observation, self.cell, givens)
+        return self if givens == self.givens else CircuitSearch(self.observation, self.cell, givens)
 
     def rigs(self) -> list[CircuitFit]:
         """The best first, after trying each kind of ordinary rig with the likeliest cell."""
@@ -61,7 +61,7 @@ class Search:
             self._is_complete = True
         return self._ranked()
 
-    def learn_from(self, other: "Search") -> None:
+    def learn_from(self, other: "CircuitSearch") -> None:
         """Also start from the best fits of a search with other givens, which may have had luck."""
         trials = []
         for fit in other.complete()[: tuning.MOST_CONTENDERS]:
@@ -72,7 +72,7 @@ class Search:
                 hypothesis = replace(hypothesis, cell=self._cells[0])
             if hypothesis.timing is not Timing.UNFILTERED or self._may_be_unfiltered():
                 prior = prior_for(hypothesis, self.givens, self._rate)
-                trials.append(Trial(hypothesis, prior, fit.values, fit.sizes))
+                trials.append(FitStart(hypothesis, prior, fit.values, fit.sizes))
         self.complete()
         self._fit(trials)
         self._fit(self._variations_of_contenders())
@@ -92,7 +92,7 @@ class Search:
     def _ranked(self) -> list[CircuitFit]:
         return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
 
-    def _fit(self, trials: list[Trial], patiently: bool = False) -> None:
+    def _fit(self, trials: list[FitStart], patiently: bool = False) -> None:
         best = max((fit.log_evidence for fit in self._fits.values()), default=-np.inf)
         rival = None if patiently else best
         for fit in fit_circuits(self.cell, self.observation, trials, rival) if trials else ():
@@ -121,7 +121,7 @@ class Search:
         kinds = product(self._timings, (False, True), leads)
         return [Hypothesis(cell, *kind, unusual=unusual) for kind in kinds]
 
-    def _other_starts(self, fits: list[CircuitFit]) -> list[Trial]:
+    def _other_starts(self, fits: list[CircuitFit]) -> list[FitStart]:
         """For the better rigs; and if even the best fits poorly, for unusual ones of every kind."""
         least = fits[0].log_evidence - tuning.WORTH_RESTARTING
         better = [
@@ -133,7 +133,7 @@ class Search:
             trials += [self._trial(*pair) for pair in product(unusual, tuning.UNUSUAL_STARTS)]
         return trials
 
-    def _slow_pipettes(self, best: CircuitFit) -> list[Trial]:
+    def _slow_pipettes(self, best: CircuitFit) -> list[FitStart]:
         """A sharp electrode's fit gains slowly, and would lose to one that takes it for a cell."""
         is_large = self._features.size > tuning.SHARP_RESPONSE_OHMS
         is_suspect = best.hypothesis.bridged or _fits_poorly(best)
@@ -143,7 +143,7 @@ class Search:
         starts = (1.0, 1.0, 1.0), tuning.SLOW_START
         return [self._trial(*pair) for pair in product(plain, starts)]
 
-    def _variations_of_contenders(self) -> list[Trial]:
+    def _variations_of_contenders(self) -> list[FitStart]:
         """A variation is tried again only from a clearly better fit than before."""
         fits, trials = self._ranked()[: tuning.MOST_CONTENDERS], []
         for fit in fits:
@@ -180,7 +180,7 @@ class Search:
         hypothesis: Hypothesis,
         factors: tuple[float, float, float] = (1.0, 1.0, 1.0),
         parent: CircuitFit | None = None,
-    ) -> Trial:
+    ) -> FitStart:
         """It starts from the prior, times `factors` for the corner, capacitance and bridge."""
         features, prior = self._features, prior_for(hypothesis, self.givens, self._rate)
         values = prior.mean.copy()
@@ -199,7 +199,7 @@ class Search:
                 *range(Place.LOG_CAPACITANCE, Place.LOGIT_TIP_SHARE),
             ]
             values[kept] = parent.values[kept]
-        pipette = max(net + np.exp(values[Place.LOG_BRIDGE]), features.size / 5)
+        pipette = max(net + np.exp(values[Place.LOG_BRIDGE]), features.size / tuning.START_DIVISOR)
         values[Place.LOG_RESISTANCE] = np.log(pipette)
         if not inherits:  # A high resistance starts with a more ordinary time constant.
             values[Place.LOG_CAPACITANCE] -= (
@@ -211,8 +211,8 @@ class Search:
             and parent.hypothesis.cell is hypothesis.cell
         ):
             values = np.where(prior.loading.any(axis=1), parent.values, prior.mean)
-            return Trial(hypothesis, prior, values, parent.sizes)
-        return Trial(hypothesis, prior, values)
+            return FitStart(hypothesis, prior, values, parent.sizes)
+        return FitStart(hypothesis, prior, values)
 
     def _match_cell(self, values: Array, kind: CellKind, slowness: float) -> float:
         """Scale the cell in `values` to the rise between two times, and give the ohms left over."""

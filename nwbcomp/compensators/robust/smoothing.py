@@ -6,6 +6,7 @@ they gain more than they cost. That is done for each pace of drift, and the like
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
 _MEDIAN_OF_NORMAL = 0.6745  # The median magnitude of a standard normal number.
+_LEAST_GAIN = 1e-3  # In log probability. Rounding must not add and take back one event for ever.
+_LEAST_WIDENING = 1e-12  # A ratio of variances, which is positive but for rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Readings:
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
+class ResistanceTrack:
     """One value per window.
 
     Attributes
@@ -53,7 +56,7 @@ class Track:
     scatter: Array
 
 
-def smooth(readings: Readings, earlier: Track | None = None) -> Track:
+def smooth(readings: Readings, earlier: ResistanceTrack | None = None) -> ResistanceTrack:
     """Let the resistance vary as far as the readings demand, at `earlier`'s jumps if given."""
     errors = np.hypot(readings.errors, tuning.LEAST_READING_ERROR * readings.pipette)
     errors *= _excess_scatter(readings, errors)
@@ -67,7 +70,7 @@ def smooth(readings: Readings, earlier: Track | None = None) -> Track:
     if not earlier:
         best.believe_runs()
     values, variances, _, _, _ = best.smoothed()
-    return Track(values, np.sqrt(variances), best.events[0], ~best.events[1], errors)
+    return ResistanceTrack(values, np.sqrt(variances), best.events[0], ~best.events[1], errors)
 
 
 class _RandomWalk:
@@ -100,18 +103,18 @@ class _RandomWalk:
             _, _, scores, information, _ = self.smoothed()
             signs = np.where(self.events, -1, 1)
             added = signs * self.event_variance
-            widening = np.maximum(1 + added * information, 1e-12)
+            widening = np.maximum(1 + added * information, _LEAST_WIDENING)
             gains = (added * scores**2 / widening - np.log(widening)) / 2 - signs * self.costs
             large = np.abs(scores) > tuning.LEAST_JUMP * self.readings.pipette * information
             gains *= large | self.events
-            if not gains.max() > 1e-3:
+            if not gains.max() > _LEAST_GAIN:
                 return
             self.events.flat[gains.argmax()] ^= True
 
     def believe_runs(self) -> None:
         """Outliers that fill a sweep are no disturbance: that sweep had another electrode."""
         jumps, outliers = self.events
-        for first, last in zip(*_bounds(self.starts_sweep), strict=True):
+        for first, last in pairwise([*np.flatnonzero(self.starts_sweep), len(jumps)]):
             if outliers[first:last].all():
                 outliers[first:last], jumps[first], jumps[last : last + 1] = False, first > 0, True
         # A jump needs a trusted window on either side, so it moves past outliers.
@@ -120,18 +123,13 @@ class _RandomWalk:
         jumps[trusted[1:]] = np.diff(stretches) > 0
 
 
-def _bounds(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    first = np.flatnonzero(starts)
-    return first, np.append(first[1:], len(starts))
-
-
 def _excess_scatter(readings: Readings, errors: Array) -> float:
     """How much more than their errors the readings scatter about their neighbours."""
     shares = errors / readings.pipette
     heard = shares < tuning.FAINT_WINDOW * np.median(shares)
     times, values, errors = readings.times[heard], readings.values[heard], errors[heard]
     scores = [np.abs(np.diff(values)) / np.hypot(errors[1:], errors[:-1])]
-    if len(times) > 4:  # A steady drift is no scatter.
+    if len(times) >= tuning.FEWEST_FOR_LINE:  # A steady drift is no scatter.
         share = (times[1:-1] - times[:-2]) / (times[2:] - times[:-2])
         line = values[:-2] + share * (values[2:] - values[:-2])
         spread = np.hypot(errors[1:-1], np.hypot((1 - share) * errors[:-2], share * errors[2:]))

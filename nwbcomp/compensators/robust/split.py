@@ -18,13 +18,16 @@ from nwbcomp.compensators.robust.circuit import (
     pipette_resistance,
     time_constant,
 )
-from nwbcomp.compensators.robust.fit import CircuitFit, Observation, Trial, fit_circuits
+from nwbcomp.compensators.robust.fit import CircuitFit, FitStart, Observation, fit_circuits
 from nwbcomp.compensators.robust.priors import SecondStage, prior_near
 from nwbcomp.compensators.robust.regression import NormalEquations
-from nwbcomp.compensators.robust.search import Search
+from nwbcomp.compensators.robust.search import CircuitSearch
 from nwbcomp.core.units import Array
 
 Figure = Callable[[Array], Array]
+
+_GRID_SD = np.linspace(-2, 2, 17)  # Around each circuit's resistance; the median is interpolated.
+_STEP_SD = 1e-4  # For finite differences: well above rounding, and well within the linear range.
 
 #: The values that can be given and are checked, each as a function of a circuit's parameters.
 FIGURES: dict[str, Figure] = {
@@ -35,7 +38,7 @@ FIGURES: dict[str, Figure] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Split:
+class ElectrodeSplit:
     """The circuits that count, their `weights`, and the net `resistance` with its `error`."""
 
     cell: CellModel
@@ -46,7 +49,7 @@ class Split:
     error: float
 
     @classmethod
-    def of(cls, search: Search, fits: Sequence[CircuitFit]) -> "Split":
+    def of(cls, search: CircuitSearch, fits: Sequence[CircuitFit]) -> "ElectrodeSplit":
         """The circuits are weighed by their probability at the posterior's median resistance.
 
         Where two splits explain the data, their mean would be wrong under both. The error still
@@ -57,11 +60,11 @@ class Split:
         settling = probabilities @ time_constant(values) + 0.5 / search.observation.basis.rate
         overlap = cell_impedance(search.cell, values, np.array([settling]))[:, 0]
         spreads = np.sqrt(
-            tuning.CURVATURE_ALLOWANCE**2 * variances
+            tuning.LAPLACE_WIDENING**2 * variances
             + (tuning.GAIN_ERROR * pipette_resistance(values)) ** 2
             + (tuning.OVERLAP_ERROR * overlap) ** 2
         )
-        grid = np.sort((means + np.linspace(-2, 2, 17)[:, None] * spreads).ravel())
+        grid = np.sort((means + _GRID_SD[:, None] * spreads).ravel())
         median = np.interp(0.5, ndtr((grid[:, None] - means) / spreads) @ probabilities, grid)
         weights = softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
         kept = np.argsort(-weights)[: np.sum(weights > tuning.LEAST_WEIGHT)]
@@ -88,7 +91,7 @@ class Split:
         per_ohm = self.weights / pipette_resistance(self.values) @ slopes
         return self.observation.basis.from_steps @ per_ohm
 
-    def at_level(self, equations: NormalEquations, change: float) -> "Split":
+    def at_level(self, equations: NormalEquations, change: float) -> "ElectrodeSplit":
         """The same rig and cell in a kernel whose resistance is higher by about `change`.
 
         Either the pipette has changed or the bridge was turned. The circuits keep their weights, so
@@ -108,10 +111,12 @@ class Split:
         before, after = self.values + shared, np.array([fit.values for fit in fits])
         change = float(self.weights @ (net_resistance(after) - net_resistance(before)))
         error = float(np.hypot(self.error, tuning.GAIN_ERROR * change))
-        return Split(self.cell, observation, fits, self.weights, self.resistance + change, error)
+        return ElectrodeSplit(
+            self.cell, observation, fits, self.weights, self.resistance + change, error
+        )
 
 
-def _after_clogging(fit: CircuitFit, change: float) -> Trial:
+def _after_clogging(fit: CircuitFit, change: float) -> FitStart:
     clogging = tuning.LEVEL_RESISTANCE_SPREAD
     tip = clogging * (fit.hypothesis.second is SecondStage.TIP)
     changing = {
@@ -121,20 +126,20 @@ def _after_clogging(fit: CircuitFit, change: float) -> Trial:
         Place.LOG_TIP_TIME: tip,
     }
     prior = prior_near(fit.values, fit.covariance, changing)
-    return Trial(fit.hypothesis, prior, clogged(fit.values, change), known=fit.discrepancies)
+    return FitStart(fit.hypothesis, prior, clogged(fit.values, change), known=fit.discrepancies)
 
 
-def _after_turning_bridge(fit: CircuitFit, change: float) -> Trial:
+def _after_turning_bridge(fit: CircuitFit, change: float) -> FitStart:
     values = fit.values.copy()
     bridge = np.exp(values[Place.LOG_BRIDGE]) - change
-    values[Place.LOG_BRIDGE] = np.log(max(bridge, abs(change) / 10))
+    values[Place.LOG_BRIDGE] = np.log(max(bridge, abs(change) / tuning.LEAST_BRIDGE_DIVISOR))
     # People turn the bridge because the pipette has changed, so that may have too.
     changing = dict.fromkeys(
         [Place.LOG_BRIDGE, Place.LOG_RESISTANCE], tuning.LEVEL_RESISTANCE_SPREAD
     )
     prior = prior_near(values, fit.covariance, changing)
     prior = prior._replace(log_odds=np.array(tuning.ODDS_OF_TURNED_BRIDGE))
-    return Trial(fit.hypothesis, prior, values, known=fit.discrepancies)
+    return FitStart(fit.hypothesis, prior, values, known=fit.discrepancies)
 
 
 class Contradiction(NamedTuple):
@@ -146,7 +151,7 @@ class Contradiction(NamedTuple):
     error: float
 
 
-def checked_split(search: Search) -> tuple[Split, list[Contradiction]]:
+def checked_split(search: CircuitSearch) -> tuple[ElectrodeSplit, list[Contradiction]]:
     """The split with the search's givens, apart from those that the data contradict."""
     names = [name for name in FIGURES if getattr(search.givens, name) is not None]
     blind, contradictions = search.given(**dict.fromkeys(names)), []
@@ -157,31 +162,31 @@ def checked_split(search: Search) -> tuple[Split, list[Contradiction]]:
             contradictions.append(found)
             search = freed[name]
         names.remove(name)
-    return Split.of(search, search.complete()), contradictions
+    return ElectrodeSplit.of(search, search.complete()), contradictions
 
 
-def contradiction(search: Search, free: Search, name: str) -> Contradiction | None:
+def contradiction(search: CircuitSearch, free: CircuitSearch, name: str) -> Contradiction | None:
     """If the search that is `free` of a given value fits far better, and clearly at another."""
     given, (found, error) = getattr(search.givens, name), posterior(free, name)
-    differs = abs(found - given) > 2 * error
+    differs = abs(found - given) > tuning.CLEAR_ERRORS * error
     if explains_better(free, search) and differs:
         return Contradiction(name, given, found, error)
     return None
 
 
-def explains_better(free: Search, search: Search) -> bool:
+def explains_better(free: CircuitSearch, search: CircuitSearch) -> bool:
     """Whether fewer givens fit far better, and not because that search was the luckier one."""
     if log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED:
         search.learn_from(free)
     return log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED
 
 
-def log_evidence(search: Search) -> float:
+def log_evidence(search: CircuitSearch) -> float:
     """That of all its hypotheses together."""
     return float(logsumexp([fit.log_evidence for fit in search.complete()]))
 
 
-def posterior(search: Search, name: str) -> tuple[float, float]:
+def posterior(search: CircuitSearch, name: str) -> tuple[float, float]:
     """The mean and the standard deviation of one of the `FIGURES`."""
     fits = search.complete()
     means, variances = _linearised(fits, FIGURES[name])
@@ -193,7 +198,7 @@ def posterior(search: Search, name: str) -> tuple[float, float]:
 def _linearised(fits: Sequence[CircuitFit], figure: Figure) -> tuple[Array, Array]:
     """Per fit, a function of the parameters and, to first order, its variance."""
     values, covariances = np.array([f.values for f in fits]), np.array([f.covariance for f in fits])
-    steps = 1e-4 * np.sqrt(np.einsum("fpp->fp", covariances))
+    steps = _STEP_SD * np.sqrt(np.einsum("fpp->fp", covariances))
     moved = figure(values[:, None] + steps[..., None] * np.eye(steps.shape[1]))
     gradient = (moved - figure(values)[:, None]) / np.where(steps > 0, steps, 1)
     return figure(values), np.einsum("fp,fpq,fq->f", gradient, covariances, gradient)

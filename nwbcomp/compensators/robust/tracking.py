@@ -15,18 +15,19 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import CellModel
 from nwbcomp.compensators.robust.features import StepFeatures
 from nwbcomp.compensators.robust.fit import Observation
-from nwbcomp.compensators.robust.kernel import ScannedSweep, Window, cut_window
+from nwbcomp.compensators.robust.kernel import ScannedSweep, ScannedWindow, cut_window
 from nwbcomp.compensators.robust.noise import block_weights, whitening_filter
 from nwbcomp.compensators.robust.priors import Givens
-from nwbcomp.compensators.robust.regression import Basis, NormalEquations, fir, pool
-from nwbcomp.compensators.robust.search import Search
-from nwbcomp.compensators.robust.smoothing import Readings, Track, smooth
-from nwbcomp.compensators.robust.split import Contradiction, Split, checked_split
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine, fir
+from nwbcomp.compensators.robust.search import CircuitSearch
+from nwbcomp.compensators.robust.smoothing import Readings, ResistanceTrack, smooth
+from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit, checked_split
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import MonitorNoise
 
 _STACKED = 256  # Windows at a time, to bound the memory.
+_LEAST_INFORMATION = 1e-20  # Per square ohm. A window that shows nothing keeps a finite error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class ResistanceReader:
     nuisance: Array
 
     @classmethod
-    def of(cls, splits: Sequence[Split]) -> "ResistanceReader":
+    def of(cls, splits: Sequence[ElectrodeSplit]) -> "ResistanceReader":
         """For the levels that have these splits."""
         kernels = np.array([split.observation.equations.solve() for split in splits])
         # The cell varies both in the window and in the kernel that it is compared with.
@@ -62,7 +63,7 @@ class ResistanceReader:
             equations = NormalEquations.stack(parts[span]).marginalised(self.nuisance)
             kernels, slopes = self.kernels[levels[span]], self.sensitivities[levels[span]]
             seen = np.einsum("wij,wj->wi", equations.gram, slopes)
-            information[span] = np.maximum(np.sum(seen * slopes, axis=1), 1e-20)
+            information[span] = np.maximum(np.sum(seen * slopes, axis=1), _LEAST_INFORMATION)
             pulls[span] = np.sum(slopes * equations.projection - seen * kernels, axis=1)
         return pulls / information, information**-0.5
 
@@ -76,13 +77,13 @@ class TrackedElectrode:
     """
 
     starts: Array
-    windows: Sequence[Window]
-    splits: Sequence[Split]
+    windows: Sequence[ScannedWindow]
+    splits: Sequence[ElectrodeSplit]
     contradictions: Sequence[Contradiction]
     reader: ResistanceReader
     levels: np.ndarray
     readings: Readings
-    track: Track
+    track: ResistanceTrack
 
     def kernel(self, window: int) -> Array:
         """The whole kernel in a window, the cell's part included."""
@@ -93,7 +94,7 @@ class TrackedElectrode:
 
 def track_electrode(
     scans: Sequence[ScannedSweep],
-    windows: Sequence[Window],
+    windows: Sequence[ScannedWindow],
     basis: Basis,
     cell: CellModel,
     givens: Givens,
@@ -102,14 +103,16 @@ def track_electrode(
     starts, sweeps = _clock(scans), np.array([window.sweep for window in windows])
     times = starts[sweeps] + np.array([window.centre for window in windows]) / basis.rate
 
-    def read(splits: Sequence[Split], levels: np.ndarray) -> tuple[ResistanceReader, Readings]:
+    def read(
+        splits: Sequence[ElectrodeSplit], levels: np.ndarray
+    ) -> tuple[ResistanceReader, Readings]:
         reader = ResistanceReader.of(splits)
         changes, errors = reader.read([window.equations for window in windows], levels)
         values, scales = np.transpose([(split.resistance, _scale(split)) for split in splits])
         return reader, Readings(times, sweeps, values[levels] + changes, errors, scales[levels])
 
     search = search_of(scans, windows, basis, cell, givens)
-    first = Split.of(search, search.rigs())
+    first = ElectrodeSplit.of(search, search.rigs())
     # Jumps are found while there is one level, since between levels the readings themselves jump.
     track = smooth(read([first], np.zeros(len(windows), int))[1])
     growth = 1 + (track.values - first.resistance) / _scale(first)
@@ -121,7 +124,7 @@ def track_electrode(
     main, contradictions = checked_split(search)
     means = [track.values[member].mean() for member in members]
     splits = [main] + [
-        main.at_level(_pooled(group, basis), mean - means[0])
+        main.at_level(_combined(group, basis), mean - means[0])
         for group, mean in zip(groups[1:], means[1:], strict=True)
     ]
     reader, readings = read(splits, levels)
@@ -133,25 +136,29 @@ def track_electrode(
 
 def search_of(
     scans: Sequence[ScannedSweep],
-    windows: Sequence[Window],
+    windows: Sequence[ScannedWindow],
     basis: Basis,
     cell: CellModel,
     givens: Givens,
-) -> Search:
+) -> CircuitSearch:
     """For `windows` together, with what the current itself shows added to `givens`."""
-    equations = _pooled(windows, basis)
+    equations = _combined(windows, basis)
     observation = Observation(equations, StepFeatures.of(equations, basis))
     monitors = [scan.monitor for scan in scans if scan.monitor]
     smoothness = float(np.median([value for scan in scans for value in scan.smoothness] or [1.0]))
     if any(monitor.roughness for monitor in monitors):
         has_steps = not any(window.fluctuates for window in windows)
         corner = _corner_of_step(smoothness, basis.rate) if has_steps else None
-        return Search(observation, cell, replace(givens, recorded=True, monitor_corner=corner))
+        return CircuitSearch(
+            observation, cell, replace(givens, recorded=True, monitor_corner=corner)
+        )
     sharp, drowned = (
         smoothness < tuning.SHARP_CURRENT,
         monitors and not observation.features.resolved,
     )
-    return Search(observation, cell, replace(givens, sharp=bool(sharp), drowned=bool(drowned)))
+    return CircuitSearch(
+        observation, cell, replace(givens, sharp=bool(sharp), drowned=bool(drowned))
+    )
 
 
 def _corner_of_step(smoothness: float, rate: float) -> float | None:
@@ -167,20 +174,20 @@ def _corner_of_step(smoothness: float, rate: float) -> float | None:
     return float(rate * np.sqrt(np.log(2) / variance) / (2 * np.pi))
 
 
-def _pooled(windows: Sequence[Window], basis: Basis) -> NormalEquations:
+def _combined(windows: Sequence[ScannedWindow], basis: Basis) -> NormalEquations:
     """Their kernel, allowing for the cell's changes between them."""
 
     def stacked(most: int) -> NormalEquations:
         return NormalEquations.stack([w.equations for w in windows[:: 1 + len(windows) // most]])
 
-    rough = StepFeatures.of(pool(stacked(tuning.FIRST_POOLED)), basis)
+    rough = StepFeatures.of(combine(stacked(tuning.FIRST_COMBINED)), basis)
     varying = rough.shapes(cell=tuning.CELL_VARIES)
-    return pool(stacked(tuning.MOST_POOLED).marginalised(varying))
+    return combine(stacked(tuning.MOST_COMBINED).marginalised(varying))
 
 
-def _scale(split: Split) -> float:
+def _scale(split: ElectrodeSplit) -> float:
     """The pipette's resistance, or what stands for it where that is hardly known."""
-    return max(split.pipette, split.error, split.observation.features.size / 3)
+    return max(split.pipette, split.error, split.observation.features.size / tuning.SCALE_DIVISOR)
 
 
 def _clock(scans: Sequence[ScannedSweep]) -> Array:
@@ -286,13 +293,13 @@ def _locate(
     # Under a steady current the kernels fit equally well, but the drop itself steps at the jump.
     # That shows from just before a sample to when the electrode has settled.
     gap = max(2, round(tuning.EARLY_S * basis.rate))
-    back = gap + gap // 4 + 1
+    back = gap + int(tuning.JUMP_FOOT_SHARE * gap) + 1
     step = (kernels[1] - kernels[0]).sum() * samples.current[-len(costs) :]
     moved = np.pad(before[order:], gap, "edge")
     moved = moved[2 * gap :] - moved[2 * gap - back : -back]
     stays, switches = _cauchy_losses(moved, moved - step, scale=np.median(np.abs(moved)))
     costs += tuning.DROP_STEP_WEIGHT * np.minimum(switches - stays, 0)
-    return start + float(np.median(np.flatnonzero(costs < costs.min() + 1)))
+    return start + float(np.median(np.flatnonzero(costs < costs.min() + tuning.JUMP_TIE)))
 
 
 def _cauchy_losses(first: Array, second: Array, scale: float | None = None) -> Array:

@@ -21,6 +21,10 @@ TAPS_BEFORE_S, LEAST_TAPS_BEFORE = 0.25e-3, 5  # A filtered current monitor trai
 TAPS_AFTER_S, LEAST_TAPS_AFTER = 0.55e-3, 7  # Delay, feed-through and ringing are over by then.
 # From the fastest that the taps leave to the slowest membrane, a factor of about 1.8 apart.
 FASTEST_EXPONENTIAL_S, SLOWEST_EXPONENTIAL_S, EXPONENTIALS = 0.12e-3, 0.1, 12
+FASTEST_EXPONENTIAL_SAMPLES = 1.2  # Any faster, it is one more tap.
+# A step response is read at more lags than there are exponentials, until the slowest is 95% over.
+KNOTS_PER_EXPONENTIAL, LAST_KNOT_TIME_CONSTANTS = 1.5, 3
+FREQUENCY_OFFSET = 0.75  # In steps. It avoids zero and half the rate, where a response is real.
 BASIS_ERROR = 5e-4  # They follow any passive response to this share of it.
 LARGEST_KERNEL_PART_OHMS = 3e8  # A ridge that only steadies what the stimulus does not show.
 
@@ -35,20 +39,24 @@ MOST_REWEIGHTINGS = 6  # A window settles in three, and in one if it is like the
 # keep this share of the full weight.
 SETTLED_SHARE, HEARD_SHARE = 0.1, 0.2
 TOLERATED_POWER = 2.5  # Times the usual. Gaussian noise hardly ever exceeds this in a block.
-DISTURBANCE_LASTS_S = 1.5e-3  # A synaptic event is distrusted for so long, and a third before it.
+DISTURBANCE_LASTS_S = 1.5e-3  # The distrust of a synaptic event fades with this time constant.
+DISTURBANCE_ONSET_RATIO = 3  # It builds up so many times as fast, since events rise quickly.
 SPIKE_UPSTROKE_S = 0.5e-3  # Even a blunted spike rises by `SPIKE_HEIGHT_V` within this time.
 SURE_SPIKE_S = 4e-3  # Even a broad spike has fallen again by then.
 # Not zero, so that an edge of the current that is mistaken for a spike can still be fitted.
 SUSPECTED_SPIKE_WEIGHT = 1e-3
 LARGEST_ELECTRODE_OHMS = 500e6  # A rise that this resistance could not cause is surely a spike.
+SPIKE_LOPSIDEDNESS = 2  # Spikes go so much further up than down, and an electrode's transients not.
 UNKNOWN_PAST_S = 1e-3  # The current before a sweep or a gap still acts on the electrode so long.
 LEAST_BLOCKS = 12  # A window with fewer usable ones cannot tell its own noise.
 # A current that moves less within a block, or than this share of its range, shows only the cell.
 LEAST_MOVE_A, LEAST_MOVE_SHARE = 0.5e-12, 0.01
+SPREAD_STRIDE = 4  # Every so many samples show a current's spread well enough.
 STILL_SHARE = 0.05  # Of the mean move. Between a step's edges every block is below it.
 
-# A recorded current's filter ---------------------------------------------------------------------
+# A recorded current ------------------------------------------------------------------------------
 
+STIMULUS_PEAKS = 3  # Noise alone spans two of its peaks, so a wider range holds a stimulus.
 # The correlation of a current's successive changes. Below the first, no filter has smoothed it.
 # Between the next two, a step's rise spans enough samples to show the monitor's corner to a fifth.
 SHARP_CURRENT, TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = 0.15, (0.55, 0.98), 0.2
@@ -59,11 +67,16 @@ SHARP_CURRENT, TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = 0.15, (0.55, 0.98), 0.
 CHECKED_SWEEPS, CHECKED_WINDOWS, SHIFTS_PER_SWEEP = 16, 8, 3
 LONGEST_SHIFT_S = 50e-3  # The misalignment that is searched for; a longer one is a wrong current.
 SHIFTS_AGREE = 0.7  # A misalignment moves at least this share of windows alike.
+SAME_SHIFT_SAMPLES = 1.5  # Alike means at most one sample apart.
 PROBES_S = (0.3e-3, 1e-3, 4e-3, 10e-3)  # Within the electrode's response, after it, and the cell's.
 LEAST_RESPONSE_OHMS = 2e6  # Even the largest cells charge further than this within 10 ms.
 BEYOND_NOISE = 4.0  # Standard errors. Thousands of sweeps are screened, and chance must fail none.
+BEYOND_CHANCE = 5.0  # The same for a chi square, whose upper tail is longer.
+CLEAR_ERRORS = 2  # Standard errors, where a mistake costs little.
+WOULD_SHOW_RATIO = 2  # The usual response shows in a sweep if it is this far beyond its noise.
 BEYOND_DOUBT = 20.0  # Standard errors, for a response that may be pickup common to both channels.
 PAUSE_SHARE = 0.1  # A current with this share of the usual spread is a pause in the stimulus.
+PAUSE_MONITOR_RATIO = 2  # So is one within so many times the noise of the monitor's quietest parts.
 USUAL_RESPONSE_OHMS = 12e6  # Most cells charge further within 4 ms, so less noise would show them.
 DROOP_SHARE = 0.03  # A bare resistor's response may droop by this much, but no cell's.
 # An amplifier's gains differ by two or more, and a cell's responses by less; with a margin in
@@ -78,11 +91,12 @@ FEWEST_COMPARED = 3  # Of two sweeps, neither is the odd one.
 SHIFT_EVIDENCE, SHIFT_RATIO = 20.0, 3.0
 LOUDEST_PICKUP_A = 10e-12  # A stimulus may be as faint, but it charges the cell.
 
-# Pooling -----------------------------------------------------------------------------------------
+# Combining windows -------------------------------------------------------------------------------
 
 TOLERATED_DISAGREEMENT = 3.0  # Times the usual chi-square, from which a window is weighed down.
-FIRST_POOLED = 40  # Windows that give a rough kernel, by which the cell's changes are scaled.
-MOST_POOLED = 600  # Further windows would cost memory, and no longer sharpen the split.
+COMBINING_ROUNDS = 4  # Of weighing windows down. More cost time, and change the weights little.
+FIRST_COMBINED = 40  # Windows that give a rough kernel, by which the cell's changes are scaled.
+MOST_COMBINED = 600  # Further windows would cost memory, and no longer sharpen the split.
 # How far one window's step response may stray from the others', as a share of it: late, as the
 # cell's conductances change, and early, as the electrode changes in more than its resistance.
 CELL_VARIES, ELECTRODE_VARIES = 0.3, 0.02
@@ -101,6 +115,7 @@ RESOLVED_SHARE = 0.2  # With errors above this share of it, the early response s
 FLAT_SHARE = 0.05  # A response that grows by less after the electrode's part may have no cell.
 TYPICAL_EARLY_OHMS, TYPICAL_CELL_F = 30e6, 100e-12  # They stand in for features that do not show.
 LARGEST_CELL_F = 2e-9  # A response flatter than this capacitance gives may have no cell in it.
+LEAST_SLOPE_SHARE = 0.2  # Of that cell's. A flat response still gives a fit a finite cell to start.
 
 # Model discrepancy: what no circuit describes -----------------------------------------------------
 
@@ -111,6 +126,8 @@ RINGING_S, GLITCH_S, SETTLING_S, ACTIVE_CURRENTS_S = 0.06e-3, 0.15e-3, 0.2e-3, 4
 # least does not shrink with the recording's length, so more data cannot force another circuit.
 FIRST_DISCREPANCY = (0.02, 0.002, 0.1, 0.005, 0.1)
 LEAST_DISCREPANCY = (5e-3, 2e-4, 3e-2, 1e-3, 1e-2)
+LARGEST_VARIANCE_FACTOR = 100  # A round changes a size at most tenfold, lest it overshoot.
+RINGING_TURNS = 3  # Ringing changes so many times as fast as it fades.
 SETTLING_WITH_RINGING = 0.3  # A rig that rings also settles oddly, by this share of the ringing.
 ACTIVE_EXPONENT = 2.0  # A gate opens in proportion to time, and the voltage integrates its current.
 # A recorded current's aliases ripple near half the sampling rate: so many samples to either side
@@ -199,10 +216,16 @@ RECONSTRUCTION = ((0.012, 0.5), (1.3, 0.5), (20e-3, 1.0), (1.3, 0.7), (1e-9, 1.5
 # The discrepancy's sizes are updated after so many steps. Most fits take five such rounds.
 STEPS_PER_ROUND, MOST_ROUNDS = 2, 14
 LONGEST_STEP = 1.5  # In standard deviations of the prior. No linearisation holds further.
+# Levenberg-Marquardt's damping, in units of the prior's precision, falls after a step that gains.
+# After one that does not, it rises, and at once to where it shortens the next.
+DAMPING_FALL, DAMPING_RISE, LEAST_RAISED_DAMPING = 5, 10, 3.0
 CONVERGED = 0.1  # A round's gain in log evidence, which changes a circuit's weight by 10%.
 # A fit is given up if, after so many more rounds like its last, it would still be this far behind.
 PATIENCE, HOPELESS = 2, 7.0
 START_TIMES_S = (0.5e-3, 2e-3)  # A fit's cell starts with the rise that the kernel shows between.
+START_DIVISOR = 5  # Its pipette starts with at least the early response over this, never with none.
+START_RIDGE = 1e-4  # Whatever a start leaves undetermined begins at the prior's mean.
+LEAST_BRIDGE_DIVISOR = 10  # A bridge that was turned off starts at the change over this.
 # Further starts, as factors on the corner, the capacitance and the bridge: the filter and the
 # pipette can stand in for each other, so there are two optima. They are tried for so many rigs
 # that are within this log evidence of the best.
@@ -217,16 +240,18 @@ LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be w
 # Errors that no fit sees: the amplifier's gain, as a share of the resistance, and a share of what
 # the cell adds while the electrode settles, for cells unlike any prior.
 GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.1
-CURVATURE_ALLOWANCE = 1.25  # Laplace's approximation is so much too narrow on a curved ridge.
+LAPLACE_WIDENING = 1.25  # Laplace's approximation is so much too narrow on a curved ridge.
 CONTRADICTED = 4.0  # The log evidence that the data must gain without a given value: 55 to 1.
 
 # Tracking ----------------------------------------------------------------------------------------
 
 LEAST_READING_ERROR = 0.002  # As a share of the resistance. No real electrode is steadier.
+SCALE_DIVISOR = 3  # Drift and jumps scale with at least the early response over this.
+FEWEST_FOR_LINE = 5  # Readings. With fewer, a jump would bend most lines between neighbours.
 FAINT_WINDOW = 15.0  # With this many times the usual error, a window has nothing to add.
 # The paces of drift that are tried, as shares of the resistance per root second.
 DRIFT_PACES = np.concatenate([[0.0], np.geomspace(1e-4, 0.3, 15)])
-COST_OF_DRIFT = 3.0  # Most electrodes are steady, and pooling them gains precision.
+COST_OF_DRIFT = 3.0  # Most electrodes are steady, and averaging their windows gains precision.
 FAST_DRIFT = 0.02  # Paces beyond this one are ever less likely, and jumps explain them better.
 JUMP_SPREAD, LEAST_JUMP = 0.5, 0.08  # As shares of the resistance. A smaller change is drift.
 # Between sweeps there is time to clear a pipette or turn a knob. Within one, a single window that
@@ -236,6 +261,8 @@ LONGEST_PAUSE_S = 10.0  # A longer pause between sweeps frees the electrode no f
 # In placing a jump: a step in the drop counts as so many samples, since it lasts through the
 # electrode's response; and errors beyond so many times the median are taken for disturbances.
 DROP_STEP_WEIGHT, CAUCHY_WIDTH = 4.0, 3.0
+JUMP_FOOT_SHARE = 0.25  # That step is measured from this share of `EARLY_S` before it.
+JUMP_TIE = 1  # Of the samples whose cost is this near the least, the middle one is taken.
 LONGEST_JUMP_SEARCH = 1 << 19  # Samples, to bound the memory.
 
 # The electrode's kernels -------------------------------------------------------------------------
