@@ -55,7 +55,7 @@ def relink(trace):
         (lambda run: run.pop("provenance"), "provenance"),
         (lambda run: replace(run["sweeps"], "resistance", [b"a"] * 4), "resistance"),
         (lambda run: run["sweeps"].attrs.pop("colnames"), "colnames"),
-        (lambda run: replace(run["s0_compensated"], "data", np.zeros((3, 2))), "shape"),
+        (lambda run: replace(run["provenance"], "software", np.array([b"a"])), "shape"),
         (lambda run: run["s0_compensated/data"].attrs.pop("unit"), "unit"),
         (lambda run: relink(run["s0_compensated"]), "IntracellularElectrode"),
     ],
