@@ -7,14 +7,17 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.edge_check import EdgeCheck
+from nwbcomp.compensators.published import in_si, steady_electrode
 from nwbcomp.compensators.settings import setting
-from nwbcomp.compensators.survey import Survey, steady_electrode
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.units import magnitude
 
-_TOLERATED_TRANSIENTS = 5e-4
+_TOLERATED_TRANSIENT_V = 5e-4  # RMS. Smaller ones are hard to see in a recording's noise.
+# A standard error beyond both this share and these ohms makes a resistance...
+_IMPRECISE = 0.1, 2e6  # ...too rough to go without a warning,
+_USELESS = 0.5, 10e6  # ...or hardly different from zero.
 
 
 @dataclass(eq=False, repr=False)
@@ -30,13 +33,14 @@ class Bridge(Compensator):
     Parameters
     ----------
     resistance : Quantity, optional
-        The resistance to subtract. It is negative to undo an over-balanced bridge.
+        The resistance to subtract, in any unit of resistance; by default it is measured. It is
+        negative to undo an over-balanced bridge.
     settling : Quantity, optional
-        The time after an edge by which the electrode has charged, up to 4 ms.
+        The time after an edge by which the electrode has charged, in any unit of time and up to
+        4 ms; by default it is measured.
 
     Examples
     --------
-    >>> import neo, nwbcomp
     >>> voltage = neo.AnalogSignal([-70.0, -68.0], units="mV", sampling_rate=10 * pq.kHz)
     >>> current = neo.AnalogSignal([0.0, 100.0], units="pA", sampling_rate=10 * pq.kHz)
     >>> result = nwbcomp.compensate(voltage, current, Bridge(resistance=20 * pq.MOhm))
@@ -59,38 +63,40 @@ class Bridge(Compensator):
         return self.resistance is None
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        """One resistance for all the sweeps."""
         if self.resistance is not None:
-            ohms = magnitude(self.resistance, pq.ohm, "resistance")
-            return [_resistor(sweep, ohms) for sweep in sweeps]
-        settling = None if self.settling is None else magnitude(self.settling, pq.s, "settling")
-        survey = Survey(sweeps, settling)
-        doubts = _imprecision(survey) + survey.doubts(survey.resistance, "")
-        resistor = steady_electrode(survey.rate, np.array([survey.resistance]), {})
-        return survey.outcomes(
-            lambda k: survey.steady(resistor, k).warned(*doubts, *_transients(survey, k))
+            taps = np.array([in_si(self, "resistance")])
+            notes = ["The resistance was given, and not estimated from the recording."]
+            return [
+                steady_electrode(sweep.rate, taps, {}, notes).shifted(len(sweep) / sweep.rate / 2)
+                for sweep in sweeps
+            ]
+        edges = EdgeCheck(sweeps, in_si(self, "settling"))
+        overall = _check_precision(edges) + edges.check_resistance(edges.resistance, "")
+        resistor = steady_electrode(edges.rate, np.array([edges.resistance]), {})
+        return edges.outcomes(
+            lambda k: edges.centre(resistor, k).warned(
+                *edges.check_drift(k), *overall, *_check_transients(edges, k)
+            )
         )
 
 
-def _resistor(sweep: Sweep, ohms: float) -> Electrode:
-    note = "The resistance was given, and not estimated from the recording."
-    electrode = steady_electrode(sweep.rate, np.array([ohms]), {}, [note])
-    return electrode.shifted(len(sweep) / sweep.rate / 2)
+def _check_precision(edges: EdgeCheck) -> list[str]:
+    found = (
+        f"current's edges fix the resistance only to {edges.resistance / 1e6:.1f} +- "
+        f"{edges.error / 1e6:.1f} MOhm. Use larger or more steps, or give the resistance."
+    )
+    useless, imprecise = (
+        edges.error > max(share * abs(edges.resistance), ohms)
+        for share, ohms in (_USELESS, _IMPRECISE)
+    )
+    if useless:
+        raise EstimationError(f"the {found}")
+    return [f"The {found}"] if imprecise else []
 
 
-def _imprecision(survey: Survey) -> list[str]:
-    found = f"the resistance only to {survey.resistance / 1e6:.1f} +- {survey.error / 1e6:.1f} MOhm"
-    advice = "Use larger or more steps, or give the resistance."
-    if survey.error > max(abs(survey.resistance) / 2, 10e6):
-        raise EstimationError(f"the current's edges fix {found}. {advice}")
-    if survey.error > max(abs(survey.resistance) / 10, 2e6):
-        return [f"The current's edges fix {found}. {advice}"]
-    return []
-
-
-def _transients(survey: Survey, index: int) -> list[str]:
-    size, _ = survey.transients(index, np.array([survey.resistance]))
-    if size <= _TOLERATED_TRANSIENTS:
+def _check_transients(edges: EdgeCheck, index: int) -> list[str]:
+    size = edges.measure_transients(index, np.array([edges.resistance]))
+    if size <= _TOLERATED_TRANSIENT_V:
         return []
     return [
         f"The current is too fast for a bridge, which leaves transients of about {size * 1e3:.1f} "

@@ -1,6 +1,10 @@
-"""The least-squares kernel from correlations, which are summed without keeping the samples."""
+"""The least-squares kernel from correlations, which are summed without keeping the samples.
 
-from dataclasses import dataclass, replace
+The full kernel ``K`` minimises the error of ``V(n) = V_0 + sum over p of K(p) I(n - p)`` (Brette et
+al. 2008), so it solves ``sum over p of <I(n - q) I(n - p)> K(p) = <I(n - q) V(n)>`` for each lag q.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import linalg, signal
@@ -8,7 +12,10 @@ from scipy import linalg, signal
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array
 
-_FREE_TAPS, _MOST_TAPS = 512, 50_000
+_MOST_FREE_TAPS = 512  # Solving takes the cube of this number; 20 ms at 25 kHz still fit.
+_KNOTS = 128  # A longer kernel has this many free taps, and as many knots after them.
+_MOST_TAPS = 50_000  # The basis alone then takes 100 MB.
+_WEAKEST_SHARE = 1e-11  # Of the largest eigenvalue. The current does not excite what lies below.
 
 
 def lag_basis(count: int) -> Array:
@@ -22,34 +29,33 @@ def lag_basis(count: int) -> Array:
             f"the kernel's length makes {count} taps, and {_MOST_TAPS} is the most. Give about one "
             "membrane time constant, such as 20 ms."
         )
-    if count <= _FREE_TAPS:
+    if count <= _MOST_FREE_TAPS:
         return np.eye(count)
-    first = _FREE_TAPS // 4
-    knots = np.r_[:first, np.geomspace(first, count - 2, first).round(), count - 1]
+    knots = np.r_[:_KNOTS, np.geomspace(_KNOTS, count - 2, _KNOTS).round(), count - 1]
     return np.column_stack([np.interp(np.arange(count), knots, one) for one in np.eye(len(knots))])
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
-    """The normal equations of a voltage on lagged currents, each less its mean."""
+class KernelEquations:
+    """The normal equations of a voltage on lagged currents, each less its mean. They add up."""
 
-    gram: Array
-    moments: Array
-    energy: float
-    rows: int
+    gram: Array = field(default_factory=lambda: np.zeros(1))
+    moments: Array = field(default_factory=lambda: np.zeros(1))
+    energy: float = 0.0
+    rows: int = 0
 
-    def __add__(self, other: "Regression") -> "Regression":
+    def __add__(self, other: "KernelEquations") -> "KernelEquations":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Regression(*(ours + theirs for ours, theirs in pairs))
+        return KernelEquations(*(ours + theirs for ours, theirs in pairs))
 
-    def of_combinations(self, shapes: Array) -> "Regression":
+    def of_combinations(self, shapes: Array) -> "KernelEquations":
         """The regression on the columns of `shapes`, each a weighted sum of the regressors."""
         return replace(self, gram=shapes.T @ self.gram @ shapes, moments=self.moments @ shapes)
 
     def solve(self) -> Array:
         """The coefficients. What the current leaves open, such as above its band, is zero."""
         scale = np.sqrt(np.abs(np.diag(self.gram))) + 1e-30
-        inverse = np.linalg.pinv(self.gram / np.outer(scale, scale), 1e-11, hermitian=True)
+        inverse = np.linalg.pinv(self.gram / np.outer(scale, scale), _WEAKEST_SHARE, hermitian=True)
         return inverse @ (self.moments / scale) / scale
 
 
@@ -85,7 +91,7 @@ class Correlations:
         self._energy += float(voltage @ voltage)
         self._rows += len(voltage)
 
-    def regression(self) -> Regression:
+    def equations(self) -> KernelEquations:
         """The exact normal equations.
 
         The paper's Toeplitz matrix holds for a current that begins and ends in silence. Any other
@@ -100,7 +106,7 @@ class Correlations:
         )
         gram = basis.T @ linalg.matmul_toeplitz(self._auto, basis) - ends.T @ ends
         sums = self._current * basis.sum(axis=0) - ends.sum(axis=0)
-        return Regression(
+        return KernelEquations(
             gram - np.outer(sums, sums) / self._rows,
             self._cross @ basis - sums * self._voltage / self._rows,
             self._energy - self._voltage**2 / self._rows,

@@ -2,6 +2,7 @@
 
 import quantities as pq
 
+from nwbcomp.compensators.aec.stream import is_causal
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import parse_unit, scale_to
@@ -18,14 +19,28 @@ def kernel_text(electrode: Electrode, unit: str = "ohm", header: bool = True) ->
         The unit of the taps. ``"MOhm"`` suits software that works in mV and nA.
     header : bool
         Whether lines that start with ``#`` give the sampling rate, the unit and any warnings.
+
+    Returns
+    -------
+    str
+        The text of a file, with the taps in `unit`.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> noise = sim.Rig(sim.PassiveCell()).record(sim.white_noise(1 * pq.s))  # Through 30 MOhm.
+    >>> text = kernel_text(nwbcomp.AEC().fit(noise.voltage, noise.current).electrode_, "MOhm")
+    >>> text.splitlines()[1:4]
+    ['# sampling_rate_Hz: 20000', '# unit: MOhm', '# taps: 100']
+    >>> round(np.loadtxt(text.splitlines()).sum(), -1).item()
+    30.0
     """
-    kernel, size = electrode.kernels["drop"], ohms_in(unit)
-    if len(electrode.times) != 1 or kernel.lead or "deconvolution" in electrode.kernels:
+    taps = electrode.kernels["drop"].taps[0] / ohms_in(unit)
+    if not is_causal(electrode):
         raise InputError(
             "acquisition software needs one kernel that uses only the current so far, and this "
             "electrode has several, or one that looks ahead. Calibrate with AEC."
         )
-    taps = kernel.taps[0] / size
     comments = [
         "electrode kernel: V_m[n] = V[n] - sum over k of K[k] * I[n - k], from k = 0",
         f"sampling_rate_Hz: {electrode.rate:.10g}",

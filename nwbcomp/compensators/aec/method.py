@@ -9,12 +9,17 @@ import quantities as pq
 from nwbcomp.compensators.aec.accumulator import KernelAccumulator
 from nwbcomp.compensators.aec.stream import Stream
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.edge_check import EdgeCheck
+from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
-from nwbcomp.compensators.survey import Survey
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError, NwbcompWarning
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import magnitude
+
+_LEAST_LENGTH_IN_TAILS = 1.5  # A shorter kernel shows too little of the membrane's decay to fit it.
+# However slow the sampling, the electrode gets this many taps, and the membrane's fit this many.
+_FEWEST_ELECTRODE_TAPS, _FEWEST_TAIL_TAPS = 3, 6
 
 
 @dataclass(eq=False, repr=False)
@@ -31,11 +36,19 @@ class AEC(Compensator):
     Parameters
     ----------
     length : Quantity
-        The duration of the full kernel.
+        The duration of the full kernel, in any unit of time; by default 20 ms.
     tail : Quantity
-        The lag from which the full kernel is the membrane's alone.
+        The lag from which the full kernel is the membrane's alone; by default 5 ms.
     membrane : {"soma", "dendrite"}
         The tail is ``exp(-t / tau)`` at a soma, and ``exp(-t / tau) / sqrt(t)`` in a dendrite.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.PassiveCell(), sim.Pipette(50 * pq.MOhm))
+    >>> noise = rig.record(sim.white_noise(1 * pq.s))
+    >>> round(float(AEC().fit(noise.voltage, noise.current).resistance_), -1)
+    50.0
     """
 
     name = "aec"
@@ -53,26 +66,31 @@ class AEC(Compensator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if magnitude(self.length, pq.s, "length") < 1.5 * magnitude(self.tail, pq.s, "tail"):
+        if in_si(self, "length") < _LEAST_LENGTH_IN_TAILS * in_si(self, "tail"):
             raise InputError(
                 f"a kernel of length {self.length} leaves too little of a tail from {self.tail} "
                 "on. Make the length at least one and a half times the tail."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        """One kernel from all the sweeps."""
-        survey = Survey(sweeps)
-        accumulator = self._accumulator(survey.rate, survey.bridge_balance)
-        for index in survey.stimulated:
+        edges = EdgeCheck(sweeps)
+        accumulator = self._accumulator(edges.rate, edges.bridge_balance)
+        for index in edges.stimulated:
             sweep = sweeps[index]
             for block in zip(sweep.voltage.chunks(), sweep.current.chunks(), strict=True):
                 accumulator.add(*block)
             accumulator.interrupt()
         advice = "AEC needs white noise that causes no spikes; otherwise use the robust method."
-        return survey.checked(accumulator.unchecked_electrode(), advice)
+        return edges.apply_to_all(accumulator.unchecked_electrode(), advice)
 
     def accumulator(self, sampling_rate: pq.Quantity) -> KernelAccumulator:
-        """A calibration with these settings that takes its samples block by block."""
+        """A calibration with these settings that takes its samples block by block.
+
+        Parameters
+        ----------
+        sampling_rate : Quantity
+            Of the samples to come, in any unit of frequency.
+        """
         rate = magnitude(sampling_rate, pq.Hz, "sampling_rate")
         if rate <= 0:
             raise InputError(f"sampling_rate is {sampling_rate}. Give a rate above zero.")
@@ -85,6 +103,6 @@ class AEC(Compensator):
         return Stream(self.electrode_)
 
     def _accumulator(self, rate: float, bridge: float) -> KernelAccumulator:
-        tail = max(round(magnitude(self.tail, pq.s, "tail") * rate), 3)
-        length = max(round(magnitude(self.length, pq.s, "length") * rate), tail + 6)
+        tail = max(round(in_si(self, "tail") * rate), _FEWEST_ELECTRODE_TAPS)
+        length = max(round(in_si(self, "length") * rate), tail + _FEWEST_TAIL_TAPS)
         return KernelAccumulator(rate, length, tail, self.membrane, bridge)

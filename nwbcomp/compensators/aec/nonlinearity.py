@@ -15,23 +15,32 @@ from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import magnitudes
 
-_LEAST_SPREAD = 2e-11
+_LEAST_SPREAD_A = 2e-11  # The means of noises on one holding current may differ by nearly this.
 
 
 @dataclass(frozen=True, eq=False)
 class Nonlinearity:
     """The line ``resistance + slope * holding current`` through calibrations at several currents.
 
-    Attributes
+    `measure_nonlinearity` makes one.
+
+    Parameters
     ----------
     holding_currents, resistances : Quantity
-        Each calibration's mean current and electrode resistance.
+        Each calibration's mean current in nA, and its electrode resistance in MOhm.
     resistance : Quantity
-        The line's value at no current.
+        The line's value at no current, in MOhm.
     slope, slope_error : Quantity
-        The paper's lambda in MOhm/nA, and its standard error.
+        The lambda of Brette et al. (2008) in MOhm/nA, and its standard error.
     p_value : float
         The chance of a slope this steep in a linear electrode.
+
+    Examples
+    --------
+    >>> held, per_nA = [-1, 0, 1] * pq.nA, pq.MOhm / pq.nA
+    >>> line = Nonlinearity(held, [76, 80, 84] * pq.MOhm, 80 * pq.MOhm, 4 * per_nA, 0 * per_nA, 0.0)
+    >>> print(line.voltage_error(0.5 * pq.nA))
+    1.0 mV
     """
 
     holding_currents: pq.Quantity
@@ -42,7 +51,13 @@ class Nonlinearity:
     p_value: float
 
     def voltage_error(self, current: pq.Quantity) -> pq.Quantity:
-        """``slope * current ** 2``: what a kernel from zero current leaves of a steady drop."""
+        """``slope * current ** 2`` in mV: what a kernel from zero current leaves of a steady drop.
+
+        Parameters
+        ----------
+        current : Quantity
+            One or more steady currents, in any unit of current.
+        """
         nanoamperes = magnitudes(current, pq.nA, "current")
         return float(self.slope) * nanoamperes**2 * pq.mV
 
@@ -62,9 +77,23 @@ def measure_nonlinearity(
         Three or more sweeps of white noise on different holding currents. A block can stand for
         both.
     holding_currents : Quantity, optional
-        For each sweep, a constant current that `currents` leaves out.
+        For each sweep, a constant current that `currents` leaves out, in any unit of current.
     method : AEC, optional
         The settings of the calibrations. It is not changed.
+
+    Returns
+    -------
+    Nonlinearity
+        The line, with its slope in MOhm/nA.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(None, sim.Pipette(50 * pq.MOhm, nonlinearity=8 * pq.MOhm / pq.nA))
+    >>> currents = [sim.white_noise(0.5 * pq.s, holding=k * 0.25 * pq.nA) for k in (-1, 0, 1)]
+    >>> voltages = [rig.record(current, lead_in=0.5 * pq.s).voltage for current in currents]
+    >>> print(measure_nonlinearity(voltages, currents).slope.round())
+    8.0 megaohm/nA
     """
     pairs = signal_pairs(voltages, currents)
     held = np.array([np.nanmean(as_trace(i, pq.A, "current")[:]) for _, i in pairs])
@@ -73,10 +102,10 @@ def measure_nonlinearity(
         if added.shape != held.shape:
             raise InputError(f"there are {len(held)} sweeps. Give a holding current for each.")
         held += added
-    if len(held) < 3 or np.ptp(held) < _LEAST_SPREAD:
+    if len(held) < 3 or np.ptp(held) < _LEAST_SPREAD_A:
         raise InputError(
             f"the {len(held)} sweeps' holding currents span {np.ptp(held) * 1e12:.0f} pA. Give at "
-            f"least three that span {_LEAST_SPREAD * 1e12:g} pA or more; if the stored currents "
+            f"least three that span {_LEAST_SPREAD_A * 1e12:g} pA or more; if the stored currents "
             "leave them out, pass holding_currents."
         )
     electrodes = [dataclasses.replace(method or AEC()).fit(*pair).electrode_ for pair in pairs]

@@ -1,4 +1,7 @@
-"""Compensation while the recording runs, as a dynamic clamp needs it."""
+"""Compensation while the recording runs, as a dynamic clamp needs it.
+
+The drop is ``U_e(n) = sum over p of K_e(p) I_e(n - p)`` (Brette et al. 2008, equation 1).
+"""
 
 import math
 from typing import Any
@@ -23,22 +26,35 @@ class Stream:
     ----------
     electrode : Electrode
         One window, whose only kernel is a causal drop: ``aec.electrode_``, for instance.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> noise = sim.Rig(sim.PassiveCell()).record(sim.white_noise(1 * pq.s))  # Through 30 MOhm.
+    >>> stream = Stream(nwbcomp.AEC().fit(noise.voltage, noise.current).electrode_)
+    >>> round(stream.step(-0.062, 100e-12), 3)
+    -0.065
     """
 
     def __init__(self, electrode: Electrode) -> None:
-        kernel = electrode.kernels["drop"]
-        if len(electrode.times) != 1 or kernel.lead or "deconvolution" in electrode.kernels:
+        if not is_causal(electrode):
             raise InputError(
                 "a stream needs one electrode whose kernel uses only the current so far. "
                 "Calibrate with AEC, and pass its electrode_."
             )
-        self._reversed = kernel.taps[0, ::-1].copy()
+        self._reversed = electrode.kernels["drop"].taps[0, ::-1].copy()
         # Each current is kept twice, so that the latest are always one unbroken slice.
         self._currents = np.zeros(2 * len(self._reversed))
         self._oldest, self._started = 0, False
 
     def step(self, voltage: float, current: float) -> float:
-        """The membrane potential in volts, from one sample in volts and amperes."""
+        """The membrane potential in volts, from one sample.
+
+        Parameters
+        ----------
+        voltage, current : float
+            In volts and amperes. A missing current gives NaN.
+        """
         currents, count = self._currents, len(self._reversed)
         if not math.isfinite(current):
             if self._started:
@@ -51,7 +67,13 @@ class Stream:
         return voltage - float(self._reversed.dot(currents[oldest : oldest + count]))
 
     def process(self, voltage: Any, current: Any) -> Array:
-        """The membrane potential in volts, from a block of quantities or of volts and amperes."""
+        """The membrane potential in volts, from a block of samples.
+
+        Parameters
+        ----------
+        voltage, current : Quantity or array_like
+            Equally many samples. Plain numbers are volts and amperes.
+        """
         voltage, current = paired_blocks(voltage, current)
         known, count = np.isfinite(current), len(self._reversed)
         if not (len(current) and (self._started or known.any())):
@@ -65,6 +87,12 @@ class Stream:
     def reset(self) -> None:
         """Forget the past current, as before a new sweep."""
         self._started = False
+
+
+def is_causal(electrode: Electrode) -> bool:
+    """Whether one kernel on the current so far is all there is to `electrode`."""
+    looks_ahead = electrode.kernels["drop"].lead or "deconvolution" in electrode.kernels
+    return len(electrode.times) == 1 and not looks_ahead
 
 
 def paired_blocks(voltage: Any, current: Any) -> tuple[Array, Array]:

@@ -3,23 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import quantities as pq
 
-from nwbcomp.compensators.aec.correlations import Regression, lag_basis
-from nwbcomp.compensators.badel.selection import Selection
+from nwbcomp.compensators.aec.correlations import KernelEquations, lag_basis
+from nwbcomp.compensators.badel.selection import RestingSamples
 from nwbcomp.compensators.badel.separation import electrode_filter
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.edge_check import EdgeCheck
+from nwbcomp.compensators.published import in_si, shorten_taps, steady_electrode
 from nwbcomp.compensators.settings import setting
-from nwbcomp.compensators.survey import Survey, shortened, steady_electrode
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.units import Array, magnitude
+from nwbcomp.core.units import Array
 
 # The paper's pause after a spike and band around rest, then looser ones for when few samples pass.
-_SELECTIONS = [(0.2, 5e-4), (0.1, 5e-4), (0.05, 1e-3), (0.025, 2e-3), (0.025, 4e-3)]
-_ROWS_PER_TAP = 10
+_PAUSES_S_AND_BANDS_V = [(0.2, 5e-4), (0.1, 5e-4), (0.05, 1e-3), (0.025, 2e-3), (0.025, 4e-3)]
+_ROWS_PER_TAP = 10  # With fewer samples than this for each tap, the filter is mostly noise.
+_FEWEST_TAPS = 12  # However slow the sampling, there is room for an electrode and two exponentials.
+_PASSES = 2  # The samples are chosen with the edges' rough kernel, and then with the first filter.
 _ADVICE = "Badel's method needs a long fluctuating current; otherwise use the robust method."
 
 
@@ -38,14 +40,23 @@ class Badel(Compensator):
     Parameters
     ----------
     length : Quantity
-        The filter's duration: about one membrane time constant.
+        The filter's duration, in any unit of time: about one membrane time constant, and by
+        default 15 ms.
     band : Quantity, optional
         How far from rest a sample may be. By default 0.5 mV, or up to 4 mV if too few are.
     after_spike : Quantity, optional
         How long after a spike samples are left out. By default 200 ms, or down to 25 ms.
     rest : Quantity, optional
-        The resting potential, as recorded. By default it is the voltage that goes with no current,
-        or the nearest one that the cell often visits.
+        The resting potential as recorded, in any unit of voltage. By default it is the voltage
+        that goes with no current, or the nearest one that the cell often visits.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.PassiveCell(), sim.Pipette(50 * pq.MOhm))
+    >>> noise = rig.record(sim.ornstein_uhlenbeck(2 * pq.s, std=30 * pq.pA, rate=10 * pq.kHz))
+    >>> round(float(Badel().fit(noise.voltage, noise.current).resistance_), -1)
+    50.0
     """
 
     name = "badel"
@@ -65,39 +76,42 @@ class Badel(Compensator):
     rest: pq.Quantity | None = setting(None, "The resting potential; measured if not given.", "V")
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        """One filter from all the sweeps."""
-        survey = Survey(sweeps)
-        basis = lag_basis(max(round(magnitude(self.length, pq.s, "length") * survey.rate), 12))
-        selections, taps = self._selections(), survey.taps
-        for _ in range(2):
-            selections, total = _first_with_enough(selections, sweeps, survey, taps, basis)
-            own = electrode_filter(total, basis, len(survey.taps), survey.rate)
-            taps = shortened(basis @ own)
-        # Equation B7, with the electrode's filter alone.
-        elastance = (total.moments[0] - total.gram[0, 1:] @ own) / total.gram[0, 0] * survey.rate
+        edges = EdgeCheck(sweeps)
+        basis = lag_basis(max(round(in_si(self, "length") * edges.rate), _FEWEST_TAPS))
+        selections, taps = self._selections(), edges.taps
+        for _ in range(_PASSES):
+            selections, total = _first_with_enough(selections, sweeps, edges, taps, basis)
+            f = electrode_filter(total, basis, len(edges.taps), edges.rate)
+            taps = shorten_taps(basis @ f)
+        # Equation B7, with the electrode's filter alone:
+        # 1 / C_e = (sigma(dV, I) - sum over k of f_k S^k(I, dI)) / sigma(I, I)
+        elastance = (total.moments[0] - total.gram[0, 1:] @ f) / total.gram[0, 0] * edges.rate
         cell = {"membrane_capacitance": (1 / elastance, "farads")} if elastance > 0 else {}
         note = (
             f"The filter is from {total.rows} samples within {selections[0].band * 1e3:g} mV of "
             f"rest and at least {selections[0].pause * 1e3:g} ms after a spike."
         )
-        return survey.checked(steady_electrode(survey.rate, taps, cell, [note]), _ADVICE)
+        return edges.apply_to_all(steady_electrode(edges.rate, taps, cell, [note]), _ADVICE)
 
-    def _selections(self) -> list[Selection]:
-        rest = None if self.rest is None else magnitude(self.rest, pq.V, "rest")
-        pause = None if self.after_spike is None else magnitude(self.after_spike, pq.s, "pause")
-        band = None if self.band is None else magnitude(self.band, pq.V, "band")
-        return list(dict.fromkeys(Selection(pause or p, band or b, rest) for p, b in _SELECTIONS))
+    def _selections(self) -> list[RestingSamples]:
+        pause, band, rest = (in_si(self, name) for name in ("after_spike", "band", "rest"))
+        choices = (RestingSamples(pause or p, band or b, rest) for p, b in _PAUSES_S_AND_BANDS_V)
+        return list(dict.fromkeys(choices))
 
 
 def _first_with_enough(
-    selections: list[Selection], sweeps: Sequence[Sweep], survey: Survey, taps: Array, basis: Array
-) -> tuple[list[Selection], Regression]:
-    """The selections from the first that has enough samples on, and that one's regression."""
+    selections: list[RestingSamples],
+    sweeps: Sequence[Sweep],
+    edges: EdgeCheck,
+    taps: Array,
+    basis: Array,
+) -> tuple[list[RestingSamples], KernelEquations]:
+    """The selections from the first that has enough samples on, and that one's equations."""
     needed = _ROWS_PER_TAP * basis.shape[1]
     for place, selection in enumerate(selections):
-        total = Regression(np.zeros(1), np.zeros(1), 0.0, 0)
-        for index, smallest_edge in survey.stimulated.items():
-            total = sum(selection.regressions(sweeps[index], smallest_edge, taps, basis), total)
+        total = KernelEquations()
+        for index, smallest_edge in edges.stimulated.items():
+            total = sum(selection.equations(sweeps[index], smallest_edge, taps, basis), total)
         if total.rows >= needed:
             return selections[place:], total
     raise EstimationError(

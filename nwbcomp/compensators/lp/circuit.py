@@ -7,19 +7,25 @@ import numpy as np
 import quantities as pq
 from scipy.sparse import csgraph
 
-from nwbcomp.compensators.lp.model import Model, Window, check_name
-from nwbcomp.compensators.survey import shortened
+from nwbcomp.compensators.lp.model import (
+    LONGEST_KERNEL_S,
+    SEARCH_FACTOR,
+    LpModel,
+    LpWindow,
+    check_name,
+)
+from nwbcomp.compensators.published import NamedValues, shorten_taps
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array, magnitude, parse_quantity, parse_unit, scale_to
 
 _NODES = ["amplifier", "cell", "ground"]
 _UNITS = {"ohms": "Ohm", "farads": "F", "henrys": "H"}
-# An element without bounds is sought within this factor of its starting value.
-_RANGE = 1e4
-_REST_SCALE = 0.01
-_LONGEST_KERNEL = 0.1
+_REST_SCALE_V = 0.01  # As large a step for the resting potential as a factor of e for an element.
+_DIFFERENCE_STEP = 1e-5  # For slopes: small, yet well above the rounding of the eigenvalues.
+_FASTEST_MODE_SAMPLES = 1e-3  # A node without capacitance has no time constant to divide by.
 
+# Typical values, at which a fit starts. "rc" is the circuit of Rossant et al. (2012, figure 2A).
 _MEMBRANE = {
     "membrane_resistance": ("cell", "ground", 100 * pq.MOhm),
     "membrane_capacitance": ("cell", "ground", 200 * pq.pF),
@@ -48,7 +54,7 @@ BUILT_IN: Mapping[str, Mapping[str, tuple[Any, ...]]] = {
 }
 
 
-class Circuit(Model):
+class Circuit(LpModel):
     """A network of resistors, capacitors and inductors for `Lp` to fit.
 
     The current enters, and the voltage is recorded, at the node ``"amplifier"``. The electrode's
@@ -73,7 +79,7 @@ class Circuit(Model):
     """
 
     def __init__(self, **elements: tuple[Any, ...]) -> None:
-        self._elements = {name: _checked(name, element) for name, element in elements.items()}
+        self._elements = {name: _parse_element(name, element) for name, element in elements.items()}
         self._units = np.array([unit for *_, unit in self._elements.values()])
         self._joins = _incidence([element[:2] for element in self._elements.values()], self._units)
         ends = set(self._elements.get("resistance", _NODES)[:2])
@@ -83,7 +89,7 @@ class Circuit(Model):
                 "fit's results. Give the element another name."
             )
         ranges = [
-            values if len(values) == 3 else values[0] * _RANGE ** np.array([0, -1, 1])
+            values if len(values) == 3 else values[0] * SEARCH_FACTOR ** np.array([0, -1, 1])
             for _, _, values, _ in self._elements.values()
         ]
         self._first, lowest, highest = np.log(ranges).T
@@ -91,7 +97,15 @@ class Circuit(Model):
 
     @classmethod
     def built_in(cls, name: str = "rc", **start: pq.Quantity) -> "Circuit":
-        """The circuit ``"rc"``, ``"dendrite"`` or ``"two_stage"``, with other starting values."""
+        """One of the circuits that `Lp` knows by name, with other starting values.
+
+        Parameters
+        ----------
+        name : {"rc", "dendrite", "two_stage"}
+            The circuit.
+        **start : Quantity
+            Starting values by element, each in any unit of its kind.
+        """
         if name not in BUILT_IN:
             raise InputError(f"there is no circuit {name!r}. Choose one of: {', '.join(BUILT_IN)}.")
         elements = dict(BUILT_IN[name])
@@ -105,7 +119,13 @@ class Circuit(Model):
 
     @classmethod
     def from_json(cls, stored: Any) -> "Circuit":
-        """From ``{"name": ["node", "node", "30 MOhm"], ...}``."""
+        """The circuit that a file or a command line describes.
+
+        Parameters
+        ----------
+        stored : dict
+            The elements, as in ``{"name": ["node", "node", "30 MOhm"], ...}``.
+        """
         try:
             parsed = {
                 name: (first, second, *map(parse_quantity, texts))
@@ -127,34 +147,29 @@ class Circuit(Model):
     def __repr__(self) -> str:
         return f"<Circuit: {', '.join(self._elements)}>"
 
-    def start(self, window: Window) -> Array:
-        """The starting values, with the resting potential that suits them."""
+    def start(self, window: LpWindow) -> Array:
         _, recorded, _ = self._modes(self._first[None], window.rate)
         rest = np.median(window.voltage) - recorded.sum().real * np.median(window.current)
-        return np.r_[self._first, rest / _REST_SCALE]
+        return np.r_[self._first, rest / _REST_SCALE_V]
 
-    def predict(self, point: Array, window: Window, stride: int) -> tuple[Array, Array]:
-        """Every `stride`-th sample of the recorded voltage, and its slope in each parameter."""
-        step = 1e-5
-        moved = point[:-1] + step * np.eye(len(point), len(point) - 1, -1)
+    def predict(self, point: Array, window: LpWindow, stride: int) -> tuple[Array, Array]:
+        moved = point[:-1] + _DIFFERENCE_STEP * np.eye(len(point), len(point) - 1, -1)
         decays, gains, _ = self._modes(moved, window.rate)
-        responses = _respond(decays[0], window.current, window.history, stride)
+        responses = _respond(decays[0], window.current, window.warm_up, stride)
         by_gain, by_decay = gains[1:] - gains[0], (decays[1:] - decays[0]) * gains[0]
         derivatives = np.empty((len(point), responses.shape[1]))
-        derivatives[:-1] = (np.c_[by_gain, by_decay] / step @ responses).real
-        derivatives[-1] = _REST_SCALE
-        voltage = (gains[0] @ responses[: len(gains[0])]).real + point[-1] * _REST_SCALE
+        derivatives[:-1] = (np.c_[by_gain, by_decay] / _DIFFERENCE_STEP @ responses).real
+        derivatives[-1] = _REST_SCALE_V
+        voltage = (gains[0] @ responses[: len(gains[0])]).real + point[-1] * _REST_SCALE_V
         return voltage, derivatives
 
-    def kernel(self, point: Array, window: Window) -> Array:
-        """The electrode's drop after a pulse of unit current that lasts one sample."""
+    def kernel(self, point: Array, window: LpWindow) -> Array:
         (decays,), _, (gains,) = self._modes(point[None, :-1], window.rate)
-        lags = np.arange(max(round(_LONGEST_KERNEL * window.rate), 2))
+        lags = np.arange(max(round(LONGEST_KERNEL_S * window.rate), 2))
         taps = (gains * (1 - decays) @ decays[:, None] ** lags).real
-        return shortened(np.r_[0, taps], gains.sum().real)
+        return shorten_taps(np.r_[0, taps], gains.sum().real)
 
-    def parameters(self, point: Array) -> dict[str, tuple[float, str]]:
-        """The elements, the time constants that their names imply, and the resting potential."""
+    def parameters(self, point: Array) -> NamedValues:
         values = zip(np.exp(point[:-1]), map(str, self._units), strict=True)
         found = dict(zip(self._elements, values, strict=True))
         for name, (ohms, unit) in list(found.items()):
@@ -162,7 +177,7 @@ class Circuit(Model):
             farads, other = found.get(f"{prefix}capacitance", (0, ""))
             if name.endswith("resistance") and (unit, other) == ("ohms", "farads"):
                 found.setdefault(f"{prefix}time_constant", (ohms * farads, "seconds"))
-        return found | {"resting_potential": (point[-1] * _REST_SCALE, "volts")}
+        return found | {"resting_potential": (point[-1] * _REST_SCALE_V, "volts")}
 
     def _modes(self, logarithms: Array, rate: float) -> tuple[Array, Array, Array]:
         """For each row of values: each mode's decay per sample, and its ohms in voltage and drop.
@@ -186,14 +201,15 @@ class Circuit(Model):
         resistive = np.linalg.inv(static)
         constants, vectors = np.linalg.eig(resistive @ dynamic)
         drive = np.linalg.solve(vectors, resistive[:, :, :1])[:, :, 0] * 1e6
-        samples = np.where(constants.real * rate < 1e-3, 1e-3, constants * rate)
+        samples = constants * rate
+        samples[samples.real < _FASTEST_MODE_SAMPLES] = _FASTEST_MODE_SAMPLES
         modes = np.exp(-1 / samples), vectors[:, 0] * drive, (vectors[:, 0] - vectors[:, 1]) * drive
         order = np.argsort(constants, axis=1)
         decays, recorded, drop = (np.take_along_axis(part, order, axis=1) for part in modes)
         return decays, recorded, drop
 
 
-def _checked(name: str, element: Any) -> tuple[str, str, list[float], str]:
+def _parse_element(name: str, element: Any) -> tuple[str, str, list[float], str]:
     """An element's nodes, its starting value and any bounds in SI, and their unit."""
     check_name(name)
     if isinstance(element, tuple | list) and len(element) in (3, 5):
@@ -233,14 +249,14 @@ def _incidence(pairs: list[tuple[str, str]], units: np.ndarray) -> Array:
 
 
 @compiled(fastmath={"contract"})
-def _respond(decays: Array, current: Array, history: int, stride: int) -> Array:
+def _respond(decays: Array, current: Array, warm_up: int, stride: int) -> Array:
     """Each mode's exact response to a held current, then those responses' slopes in `decays`."""
     count = len(decays)
-    responses = np.empty((2 * count, (len(current) - history - 1) // stride + 1), decays.dtype)
+    responses = np.empty((2 * count, (len(current) - warm_up - 1) // stride + 1), decays.dtype)
     for mode in range(count):
         decay = decays[mode]
         value, slope = current[0] + 0 * decay, 0 * decay
-        due, column = history, 0
+        due, column = warm_up, 0
         for sample in range(len(current)):
             if sample == due:
                 responses[mode, column], responses[count + mode, column] = value, slope

@@ -7,17 +7,24 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.edge_check import EdgeCheck
 from nwbcomp.compensators.lp.circuit import BUILT_IN, Circuit
-from nwbcomp.compensators.lp.model import Model
+from nwbcomp.compensators.lp.model import LpModel
 from nwbcomp.compensators.lp.nonlinear import NonlinearModel
-from nwbcomp.compensators.lp.tracking import Tracker
+from nwbcomp.compensators.lp.tracking import LpTracker
+from nwbcomp.compensators.published import in_si, stack_taps
 from nwbcomp.compensators.settings import setting
-from nwbcomp.compensators.survey import Survey
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.units import Array, magnitude
+from nwbcomp.core.units import Array
 
+_LOWEST_P, _HIGHEST_P = 0.05, 10  # Beyond these, the error is ruled by a handful of samples.
+# A fit starts from at least this resistance, which must be positive, with a usual electrode's time
+# constant and no more than a pipette's capacitance.
+_LEAST_START_OHMS, _START_TIME_CONSTANT_S, _LARGEST_START_F = 5e5, 2e-4, 1e-11
+# An electrode does not change by this share and these ohms for one window, and then change back.
+_STRAY_SHARE, _STRAY_OHMS = 0.25, 2e6
 _ADVICE = "Try another model, or the robust method."
 
 
@@ -29,8 +36,9 @@ class Lp(Compensator):
     which for a small `p` nearly ignores spikes. The model's electrode drop is then subtracted,
     blended between the windows' centres. The default model is the paper's::
 
-        tau_m dV_cell/dt = V_rest - V_cell + R_m I_cell
-        tau_e dV/dt      = R_e (I - I_cell),   with I_cell = (V - V_cell) / R_e
+        tau_m dV_neuron/dt = V_r - V_neuron + R I_inj
+        tau_e dV_model/dt  = R_e (I - I_inj)
+        U_e = V_model - V_neuron = R_e I_inj
 
     Its five parameters are reported as ``resistance``, ``time_constant``, ``membrane_resistance``,
     ``membrane_time_constant`` and ``resting_potential``, and the Lp error as ``misfit``.
@@ -38,11 +46,20 @@ class Lp(Compensator):
     Parameters
     ----------
     p : float
-        The exponent. 2 is least squares.
+        The exponent, from 0.05 to 10; by default 0.5. 2 is least squares.
     window : Quantity
-        The length of a window, which is adjusted to divide each sweep evenly.
+        The length of a window, in any unit of time; by default 1 s. It is adjusted to divide each
+        sweep evenly.
     model : {"rc", "dendrite", "two_stage"}, Circuit or NonlinearModel
         ``"dendrite"`` adds a compartment to the cell, and ``"two_stage"`` one to the electrode.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> rig = sim.Rig(sim.PassiveCell(), sim.Pipette(50 * pq.MOhm), sim.Amplifier.perfect())
+    >>> noise = rig.record(sim.ornstein_uhlenbeck(0.5 * pq.s))
+    >>> round(float(Lp().fit(noise.voltage, noise.current).resistance_))
+    50
     """
 
     name = "lp"
@@ -63,26 +80,27 @@ class Lp(Compensator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0.05 <= self.p <= 10:
-            raise InputError(f"p is {self.p}. Give an exponent from 0.05 to 10; 0.5 is usual.")
-        if not isinstance(self.model, str | Model):
+        if not _LOWEST_P <= self.p <= _HIGHEST_P:
+            raise InputError(
+                f"p is {self.p}. Give an exponent from {_LOWEST_P} to {_HIGHEST_P}; 0.5 is usual."
+            )
+        if not isinstance(self.model, str | LpModel):
             raise InputError(
                 f"model is {self.model!r}. Give a built-in circuit's name, a Circuit, or a "
                 "function with its starting values as NonlinearModel(function, name=value, ...)."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        """Fit every window in which the current changes. A sweep with none gets its neighbour's."""
-        survey = Survey(sweeps)
-        model = _built_in(self.model, survey) if isinstance(self.model, str) else self.model
-        tracker = Tracker(model, self.p, magnitude(self.window, pq.s, "window"))
-        if isinstance(model, Circuit):
-            index, smallest_edge = next(iter(survey.stimulated.items()))
-            tracker = tracker.timed(sweeps[index], smallest_edge)
+        edges = EdgeCheck(sweeps)
+        model = _built_in(self.model, edges) if isinstance(self.model, str) else self.model
+        tracker = LpTracker(model, self.p, in_si(self, "window"))
         fitted: dict[int, Electrode] = {}
         previous = None
-        for index, smallest_edge in survey.stimulated.items():
-            if found := tracker.follow(sweeps[index], smallest_edge, previous):
+        for place, (index, smallest_edge) in enumerate(edges.stimulated.items()):
+            sweep = sweeps[index]
+            if place == 0 and isinstance(model, Circuit):
+                tracker = tracker.choose_timing(sweep, smallest_edge)
+            if found := tracker.follow(sweep, smallest_edge, previous):
                 fitted[index], previous = found
         if not fitted:
             raise EstimationError(
@@ -90,51 +108,45 @@ class Lp(Compensator):
                 "amplifier's bridge was on, give its setting as the bridge balance. A model of "
                 "your own must give finite voltages at its starting values."
             )
-        doubts = _doubts(list(fitted.values()), survey)
-        kernels = [kernel for e in fitted.values() for kernel in e.kernels["drop"].taps]
-        mean = np.zeros(max(map(len, kernels)))
-        for kernel in kernels:
-            mean[: len(kernel)] += kernel / len(kernels)
-        for index, electrode in fitted.items():
-            fitted[index] = electrode.warned(*survey.misshapen(index, mean, _ADVICE))
-        return survey.outcomes(
-            lambda k: (fitted.get(k) or _borrowed(fitted, k, survey)).warned(*doubts)
+        overall = _check_resistances(np.concatenate([e.resistance for e in fitted.values()]), edges)
+        mean = stack_taps([row for e in fitted.values() for row in e.kernels["drop"].taps]).mean(0)
+        fitted = {k: e.warned(*edges.check_shape(k, mean, _ADVICE)) for k, e in fitted.items()}
+        return edges.outcomes(
+            lambda k: (fitted.get(k) or _borrow(fitted, k, edges)).warned(*overall)
         )
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
-        """The compensated trace in volts. A nonlinear model is run, and not taken as its kernel."""
         if isinstance(self.model, NonlinearModel):
             return self.model.membrane_potential(sweep, electrode)
         return super().membrane_potential(sweep, electrode)
 
 
-def _built_in(name: str, survey: Survey) -> Circuit:
+def _built_in(name: str, edges: EdgeCheck) -> Circuit:
     """The circuit, with its electrode starting at about the size that the edges show."""
-    ohms = max(survey.resistance + survey.bridge_balance, 5e5)
-    farads = min(2e-4 / ohms, 1e-11)
+    ohms = max(edges.resistance + edges.bridge_balance, _LEAST_START_OHMS)
+    farads = min(_START_TIME_CONSTANT_S / ohms, _LARGEST_START_F)
     start = {"resistance": ohms * pq.ohm, "capacitance": farads * pq.F}
     if name == "two_stage":
         start = {f"{stage}_{key}": start[key] / 2 for stage in ("shank", "tip") for key in start}
     return Circuit.built_in(name, **start)
 
 
-def _borrowed(fitted: dict[int, Electrode], index: int, survey: Survey) -> Electrode:
+def _borrow(fitted: dict[int, Electrode], index: int, edges: EdgeCheck) -> Electrode:
+    """The nearest window's electrode, for a sweep in which none was fitted."""
     nearest = min(fitted, key=lambda other: abs(other - index))
-    electrode = fitted[nearest].window(-1 if nearest < index else 0)
-    centre = np.array([survey.lengths[index] / survey.rate / 2])
-    if index in survey.stimulated:
+    electrode = edges.centre(fitted[nearest].window(-1 if nearest < index else 0), index)
+    if index in edges.stimulated:
         warning = "No fit succeeded in this sweep, so the nearest sweep's electrode was applied."
-        return replace(electrode, times=centre, warnings=(warning,))
+        return replace(electrode, warnings=(warning,))
     note = "This sweep's current reveals no electrode, so that of the nearest sweep was applied."
-    return replace(electrode, times=centre, notes=(note,))
+    return replace(electrode, notes=(note,))
 
 
-def _doubts(electrodes: list[Electrode], survey: Survey) -> list[str]:
-    resistances = np.concatenate([electrode.resistance for electrode in electrodes])
+def _check_resistances(resistances: Array, edges: EdgeCheck) -> list[str]:
     typical = float(np.median(resistances))
-    doubts = survey.doubts(typical, _ADVICE)
-    if survey.is_bridged and not survey.bridge_balance:
-        doubts.append(
+    warnings = edges.check_resistance(typical, _ADVICE)
+    if edges.is_bridged and not edges.bridge_balance:
+        warnings.append(
             "The amplifier's bridge seems to have been on, which Lp's circuit cannot follow. Give "
             "its setting as the bridge balance, or use the robust method."
         )
@@ -142,9 +154,9 @@ def _doubts(electrodes: list[Electrode], survey: Survey) -> list[str]:
         # A drift or a single jump leaves the median of three windows where the middle one is.
         triples = np.lib.stride_tricks.sliding_window_view(np.pad(resistances, 1, "reflect"), 3)
         strays = np.abs(resistances - np.median(triples, axis=1))
-        if strays.max() > max(0.25 * abs(typical), 2e6):
-            doubts.append(
+        if strays.max() > max(_STRAY_SHARE * abs(typical), _STRAY_OHMS):
+            warnings.append(
                 f"The resistance strays by up to {strays.max() / 1e6:.1f} MOhm from one window to "
                 f"the next, which is more likely the fit's doing than the electrode's. {_ADVICE}"
             )
-    return doubts
+    return warnings

@@ -5,15 +5,20 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
+from nwbcomp.compensators.published import NamedValues
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array
 
 #: The model runs for this many seconds before a window, so that it does not start from rest.
-HISTORY = 0.25
+WARM_UP_S = 0.25
+#: A kernel is followed for this long, which outlasts any electrode, before its tail is cut.
+LONGEST_KERNEL_S = 0.1
+#: A parameter without bounds is sought within this factor of its start, which keeps it finite.
+SEARCH_FACTOR = 1e4
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class LpWindow:
     """The voltage in one window, and the current in it and for some time before."""
 
     voltage: Array
@@ -21,12 +26,12 @@ class Window:
     rate: float
 
     @property
-    def history(self) -> int:
+    def warm_up(self) -> int:
         """How many samples of current precede the voltage."""
         return len(self.current) - len(self.voltage)
 
 
-class Model(ABC):
+class LpModel(ABC):
     """A model whose parameters are a point in a space where a step of 1 is a large one.
 
     Attributes
@@ -39,20 +44,50 @@ class Model(ABC):
     highest: Array
 
     @abstractmethod
-    def start(self, window: Window) -> Array:
-        """The first guess."""
+    def start(self, window: LpWindow) -> Array:
+        """The first guess.
+
+        Parameters
+        ----------
+        window : LpWindow
+            The samples to be fitted, in volts and amperes.
+        """
 
     @abstractmethod
-    def predict(self, point: Array, window: Window, stride: int) -> tuple[Array, Array]:
-        """Every `stride`-th sample of the recorded voltage, and its slope in each parameter."""
+    def predict(self, point: Array, window: LpWindow, stride: int) -> tuple[Array, Array]:
+        """The recorded voltage in volts, and a row with its slope in each parameter.
+
+        Parameters
+        ----------
+        point : ndarray
+            The parameters, as `start` gives them.
+        window : LpWindow
+            The current that drives the model.
+        stride : int
+            Only every `stride`-th sample is predicted.
+        """
 
     @abstractmethod
-    def kernel(self, point: Array, window: Window) -> Array:
-        """The electrode's drop after a pulse of unit current that lasts one sample."""
+    def kernel(self, point: Array, window: LpWindow) -> Array:
+        """The electrode's drop in ohms, after a small pulse of current that lasts one sample.
+
+        Parameters
+        ----------
+        point : ndarray
+            The parameters, as `start` gives them.
+        window : LpWindow
+            Gives the sampling rate, and the mean current on which the pulse rides.
+        """
 
     @abstractmethod
-    def parameters(self, point: Array) -> dict[str, tuple[float, str]]:
-        """Each parameter's SI value and unit, by name."""
+    def parameters(self, point: Array) -> NamedValues:
+        """Each parameter's SI value and unit, by name.
+
+        Parameters
+        ----------
+        point : ndarray
+            The parameters, as `start` gives them.
+        """
 
 
 def check_name(name: Any) -> None:

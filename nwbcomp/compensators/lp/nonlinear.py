@@ -6,8 +6,15 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from nwbcomp.compensators.lp.model import HISTORY, Model, Window, check_name
-from nwbcomp.compensators.survey import shortened
+from nwbcomp.compensators.lp.model import (
+    LONGEST_KERNEL_S,
+    SEARCH_FACTOR,
+    WARM_UP_S,
+    LpModel,
+    LpWindow,
+    check_name,
+)
+from nwbcomp.compensators.published import NamedValues, shorten_taps
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import hold_over_gaps, stretches
@@ -16,11 +23,11 @@ from nwbcomp.core.units import Array, magnitude, parse_unit, scale_to
 
 _BASES = ["1", "ohms", "farads", "seconds", "volts", "amperes", "siemens", "henrys", "hertz"]
 _UNITS = _BASES + [f"{above}/{below}" for above in _BASES for below in _BASES[1:]]
-_RANGE = 1e4
-_KERNEL = 0.1
+_DIFFERENCE_STEP = 1e-6  # For slopes: small, yet well above the rounding of the user's function.
+_PROBE_A = 1e-12  # Any electrode is linear for a step of this size.
 
 
-class NonlinearModel(Model):
+class NonlinearModel(LpModel):
     """Any model of electrode and cell, for `Lp` to fit. A file records only the function's name.
 
     Parameters
@@ -29,8 +36,26 @@ class NonlinearModel(Model):
         ``function(current, dt, **parameters)`` returns two arrays as long as `current`: the
         recorded voltage and the electrode's drop. Everything is a plain number in SI units.
     **start : Quantity or float
-        Each parameter's starting value, which also sets its scale and so cannot be zero.
-        Resistances, capacitances, times and conductances stay positive; others may change sign.
+        Each parameter's starting value, in any electrical unit. It also sets the scale, and so
+        cannot be zero. Resistances, capacitances, times and conductances stay positive; others may
+        change sign. One named ``resistance`` is reported as ``model_resistance``.
+
+    Examples
+    --------
+    A pipette in the bath, which has 30 MOhm and 10 more for each nA:
+
+    >>> def pipette(current, dt, resistance, slope):
+    ...     drop = (resistance + slope * current) * current
+    ...     return drop, drop
+    >>> amperes = np.random.default_rng(0).normal(0, 2e-10, 2000)
+    >>> voltage, current = (
+    ...     neo.AnalogSignal(samples, unit, sampling_rate=10 * pq.kHz)
+    ...     for samples, unit in [(pipette(amperes, 1e-4, 30e6, 1e16)[0], "V"), (amperes, "A")]
+    ... )
+    >>> guess = NonlinearModel(pipette, resistance=20 * pq.MOhm, slope=5 * pq.MOhm / pq.nA)
+    >>> result = nwbcomp.compensate(voltage, current, nwbcomp.Lp(model=guess))
+    >>> round(result.parameters["slope"].rescale(pq.MOhm / pq.nA).item())
+    10
     """
 
     def __init__(self, function: Callable[..., tuple[Array, Array]], /, **start: Any) -> None:
@@ -41,62 +66,64 @@ class NonlinearModel(Model):
             )
         self._function = function
         self.__name__ = getattr(function, "__name__", type(function).__name__)
-        values, self._units = zip(*(_in_si(*item) for item in start.items()), strict=True)
+        values, self._units = zip(*(_parse_start(*item) for item in start.items()), strict=True)
         self._names, self._scales = list(start), np.array(values)
         self._positive = np.isin(self._units, ["ohms", "farads", "seconds", "siemens", "henrys"])
-        self.highest = np.where(self._positive, np.log(_RANGE), _RANGE)
+        self.highest = np.where(self._positive, np.log(SEARCH_FACTOR), SEARCH_FACTOR)
         self.lowest = -self.highest
 
     def __repr__(self) -> str:
         return f"<NonlinearModel {self.__name__}: {', '.join(self._names)}>"
 
-    def start(self, window: Window) -> Array:
-        """The starting values."""
+    def start(self, window: LpWindow) -> Array:
         return np.zeros(len(self._names))
 
-    def predict(self, point: Array, window: Window, stride: int) -> tuple[Array, Array]:
-        """Every `stride`-th sample of the recorded voltage, and its slope in each parameter."""
-        step = 1e-6
-        voltages = np.array(
-            [
-                self._run(self._values(moved), window.current, window.rate)[0]
-                for moved in point + step * np.eye(len(point) + 1, len(point), -1)
-            ]
-        )[:, window.history :: stride]
+    def predict(self, point: Array, window: LpWindow, stride: int) -> tuple[Array, Array]:
+        moved = point + _DIFFERENCE_STEP * np.eye(len(point) + 1, len(point), -1)
+        runs = [self._run(self._values(each), window.current, window.rate)[0] for each in moved]
+        voltages = np.array(runs)[:, window.warm_up :: stride]
         if not np.isfinite(voltages).all():
             return np.full(voltages.shape[1], np.nan), voltages[1:]
-        return voltages[0], (voltages[1:] - voltages[0]) / step
+        return voltages[0], (voltages[1:] - voltages[0]) / _DIFFERENCE_STEP
 
-    def kernel(self, point: Array, window: Window) -> Array:
-        """The drop's response to a small pulse on top of the window's mean current."""
-        count, size = max(round(_KERNEL * window.rate), 2), 1e-12
-        steady = np.full(3 * count, window.current[window.history :].mean())
-        stepped = steady + size * (np.arange(3 * count) >= 2 * count)
-        drops = [self._run(self._values(point), i, window.rate)[1] for i in (steady, stepped)]
-        response = (drops[1] - drops[0])[2 * count :] / size
-        return shortened(np.diff(response, prepend=0), response[-1])
+    def kernel(self, point: Array, window: LpWindow) -> Array:
+        count = max(round(LONGEST_KERNEL_S * window.rate), 2)
+        warm_up, mean = 2 * count, window.current[window.warm_up :].mean()
+        step = np.arange(warm_up + count) >= warm_up
+        steady, stepped = (
+            self._run(self._values(point), mean + size * step, window.rate)[1, warm_up:]
+            for size in (0.0, _PROBE_A)
+        )
+        response = (stepped - steady) / _PROBE_A
+        return shorten_taps(np.diff(response, prepend=0), response[-1])
 
-    def parameters(self, point: Array) -> dict[str, tuple[float, str]]:
-        """The function's parameters. Its own ``resistance`` is renamed ``model_resistance``."""
+    def parameters(self, point: Array) -> NamedValues:
         pairs = zip(self._values(point), self._units, strict=True)
         return dict(zip(self._stored_names(), pairs, strict=True))
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
-        """The voltage less the model's drop, blended between windows as kernels are."""
+        """The voltage less the model's drop in volts, blended between windows as kernels are.
+
+        Parameters
+        ----------
+        sweep : Sweep
+            The recording, in SI units.
+        electrode : Electrode
+            What `Lp` found with this model.
+        """
         columns = [electrode.parameters[name].values for name in self._stored_names()]
-        values, history = np.column_stack(columns), round(HISTORY * sweep.rate)
+        values, warm_up = np.column_stack(columns), round(WARM_UP_S * sweep.rate)
         potential = sweep.voltage[:]
         for first, last, rows in stretches(electrode, len(sweep)):
             if first == last:
                 continue
-            current = sweep.current.padded(first - history, last)
+            current = sweep.current.padded(first - warm_up, last)
             held = hold_over_gaps(current)
-            drops = [self._run(values[row], held, sweep.rate)[1, history:] for row in rows]
-            drop = (
-                np.linspace(0, 1, last - first, endpoint=False) * (drops[-1] - drops[0]) + drops[0]
-            )
+            drops = [self._run(values[row], held, sweep.rate)[1, warm_up:] for row in rows]
+            share = np.linspace(0, 1, last - first, endpoint=False)
+            drop = drops[0] + share * (drops[-1] - drops[0])
             # Missing current passes through this product, and so is missing in the result.
-            potential[first:last] -= drop - (sweep.bridge_balance or 0.0) * current[history:]
+            potential[first:last] -= drop - (sweep.bridge_balance or 0.0) * current[warm_up:]
         return potential
 
     def _stored_names(self) -> list[str]:
@@ -121,7 +148,7 @@ class NonlinearModel(Model):
         return np.array(traces, dtype=float)
 
 
-def _in_si(name: str, value: Any) -> tuple[float, str]:
+def _parse_start(name: str, value: Any) -> tuple[float, str]:
     check_name(name)
     if isinstance(value, int | float):
         value = value * pq.dimensionless

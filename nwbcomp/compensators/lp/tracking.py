@@ -5,43 +5,51 @@ from itertools import pairwise
 
 import numpy as np
 
-from nwbcomp.compensators.lp.model import HISTORY, Model, Window
-from nwbcomp.compensators.lp.optimiser import Fit, minimise
+from nwbcomp.compensators.edge_check import MOVING_SHARE
+from nwbcomp.compensators.lp.model import WARM_UP_S, LpModel, LpWindow
+from nwbcomp.compensators.lp.optimiser import LpFit, best_of, minimise
+from nwbcomp.compensators.published import stack_taps
 from nwbcomp.core.electrode import Electrode, Kernel, Parameter
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.edges import changes
 
-_SLOWEST = 3e-3
-_NOTICEABLE = 5e-4
-_JUMP = np.log(1.5)
-_STEPS = (
+_FEWEST_SAMPLES = 50  # In a window: ten for each parameter of the paper's circuit.
+_END_PARTS = 50  # An edge in the last of this many parts of a window shows too little response.
+_EDGE_SHARE = 0.8  # Of the smallest edge, which noise may make look a little smaller.
+_LEAST_MOVING_SHARE = 0.015  # A current that moves for less of the time is one of steps.
+_NOTICEABLE_SHARE = 5e-4  # Two Lp errors that are closer than this count as a tie.
+# The slowest electrode has half of its drop within this time, give or take these ohms.
+_SLOWEST_ELECTRODE_S, _LATE_OHMS = 3e-3, 2e6
+# A jump changes the resistance by this factor, and this many times more than the windows beside it.
+_JUMP_FACTOR, _JUMP_CONTRAST = 1.5, 2
+_NEEDS_NOISE = (
     "Lp needs a fluctuating current: during steps the cell's slow response outweighs the "
     "electrode's. Use the robust method or the bridge."
 )
 
 
 @dataclass(frozen=True, eq=False)
-class Tracker:
+class LpTracker:
     """Fits `model` by the Lp error with exponent `p`, in windows of about `seconds`.
 
     A sample of current is held from its own time on, as a command is. With an `advance` of one it
     is held until its own time, which suits a monitor and is how the paper's filter takes it.
     """
 
-    model: Model
+    model: LpModel
     p: float
     seconds: float
     advance: int = 0
 
-    def timed(self, sweep: Sweep, smallest_edge: float) -> "Tracker":
+    def choose_timing(self, sweep: Sweep, smallest_edge: float) -> "LpTracker":
         """With the paper's `advance`, unless none fits the first window noticeably better."""
-        spans, _ = _informative(sweep, self.seconds, smallest_edge)
+        spans, _ = _find_windows(sweep, self.seconds, smallest_edge)
         if not spans:
             return self
         command, paper = replace(self, advance=0), replace(self, advance=1)
         errors = [tracker._fit(sweep, *spans[0], None)[0].error for tracker in (command, paper)]
-        return command if errors[0] < (1 - _NOTICEABLE) * errors[1] else paper
+        return command if errors[0] < (1 - _NOTICEABLE_SHARE) * errors[1] else paper
 
     def follow(
         self, sweep: Sweep, smallest_edge: float, previous: Array | None
@@ -51,7 +59,7 @@ class Tracker:
         Each window starts both from the one before (at first `previous`) and from the first guess.
         """
         centres, points, kernels, values = [], [], [], []
-        spans, is_sparse = _informative(sweep, self.seconds, smallest_edge)
+        spans, is_sparse = _find_windows(sweep, self.seconds, smallest_edge)
         for first, last in spans:
             fit, window = self._fit(sweep, first, last, previous)
             if not np.isfinite(fit.error):
@@ -62,12 +70,10 @@ class Tracker:
                 centres.append((first + last) // 2)
                 points.append(fit.point)
                 kernels.append(kernel)
-                values.append(self.model.parameters(fit.point) | {"misfit": (fit.error, "volts")})
+                values.append({**self.model.parameters(fit.point), "misfit": (fit.error, "volts")})
         if not points:
             return None
-        taps = np.zeros((len(kernels), max(map(len, kernels))))
-        for row, kernel in zip(taps, kernels, strict=True):
-            row[: len(kernel)] = kernel
+        taps = stack_taps(kernels)
         jumps = [
             self._jump_sample(sweep, centres[k : k + 2], points[k : k + 2])
             for k in _sudden_changes(taps.sum(axis=1))
@@ -84,23 +90,20 @@ class Tracker:
                 f"In {failed} of {len(spans)} windows the fit took the cell for the electrode, or "
                 "failed, so those use their neighbours'. Try another model, or the robust method."
             )
-        return electrode.warned(_STEPS) if is_sparse else electrode, points[-1]
+        return electrode.warned(_NEEDS_NOISE) if is_sparse else electrode, points[-1]
 
     def _fit(
         self, sweep: Sweep, first: int, last: int, previous: Array | None
-    ) -> tuple[Fit, Window]:
+    ) -> tuple[LpFit, LpWindow]:
         window = self._window(sweep, first, last)
         starts = [self.model.start(window), *([] if previous is None else [previous])]
         fits = [minimise(self.model, window, self.p, starts)]
         # A sweep's first current may have flowed before it, or may begin with it.
         if first == 0 and window.current[0]:
-            begun = window.current * (
-                np.arange(len(window.current)) >= window.history - self.advance
-            )
-            fits.append(
-                minimise(self.model, replace(window, current=begun), self.p, [fits[0].point])
-            )
-        return min(fits, key=lambda fit: fit.error), window
+            within = np.arange(len(window.current)) >= window.warm_up - self.advance
+            begun = replace(window, current=window.current * within)
+            fits.append(minimise(self.model, begun, self.p, [fits[0].point]))
+        return best_of(fits), window
 
     def _jump_sample(self, sweep: Sweep, centres: list[int], points: list[Array]) -> int:
         """Where, between two windows' centres, the second's model takes over from the first's."""
@@ -111,34 +114,34 @@ class Tracker:
         )
         return centres[0] + int(np.argmin(np.cumsum(before - after))) + 1
 
-    def _window(self, sweep: Sweep, first: int, last: int) -> Window:
-        start = first - max(round(HISTORY * sweep.rate), 1)
+    def _window(self, sweep: Sweep, first: int, last: int) -> LpWindow:
+        start = first - max(round(WARM_UP_S * sweep.rate), 1)
         current = sweep.current.padded(start + self.advance, last + self.advance)
         # The model is of the whole electrode, so what the amplifier's bridge took out is put back.
         bridged = (sweep.bridge_balance or 0.0) * sweep.current[first:last]
-        return Window(sweep.voltage[first:last] + bridged, current, sweep.rate)
+        return LpWindow(sweep.voltage[first:last] + bridged, current, sweep.rate)
 
 
-def _informative(
+def _find_windows(
     sweep: Sweep, seconds: float, smallest_edge: float
 ) -> tuple[list[tuple[int, int]], bool]:
     """The windows in which the current changes before their very end, and if it seldom does."""
-    count = max(round(len(sweep) / max(seconds * sweep.rate, 50)), 1)
+    count = max(round(len(sweep) / max(seconds * sweep.rate, _FEWEST_SAMPLES)), 1)
     spans = list(pairwise(np.linspace(0, len(sweep), count + 1).round().astype(int).tolist()))
     kept, busiest = [], 0.0
     for first, last in spans:
-        current = sweep.current[max(first - 1, 0) : last - (last - first) // 50]
+        current = sweep.current[max(first - 1, 0) : last - (last - first) // _END_PARTS]
         sizes = np.abs(changes(current, sweep.rate))
-        if sizes.max() >= 0.8 * smallest_edge:
+        if sizes.max() >= _EDGE_SHARE * smallest_edge:
             kept.append((first, last))
-            busiest = max(busiest, float(np.mean(sizes > smallest_edge / 4)))
-    return kept, busiest < 0.015
+            busiest = max(busiest, float(np.mean(sizes > MOVING_SHARE * smallest_edge)))
+    return kept, busiest < _LEAST_MOVING_SHARE
 
 
 def _is_fast(kernel: Array, rate: float) -> bool:
     """Whether half of the drop is there within the time that the slowest electrode takes."""
-    late = kernel[max(round(_SLOWEST * rate), 2) + 1 :].sum()
-    return bool(abs(late) <= max(abs(kernel.sum()) / 2, 2e6))
+    late = kernel[max(round(_SLOWEST_ELECTRODE_S * rate), 2) + 1 :].sum()
+    return bool(abs(late) <= max(abs(kernel.sum()) / 2, _LATE_OHMS))
 
 
 def _sudden_changes(resistances: Array) -> list[int]:
@@ -147,5 +150,5 @@ def _sudden_changes(resistances: Array) -> list[int]:
     return [
         k
         for k in range(1, len(steps) - 1)
-        if steps[k] > max(_JUMP, 2 * steps[k - 1], 2 * steps[k + 1])
+        if steps[k] > max(np.log(_JUMP_FACTOR), _JUMP_CONTRAST * max(steps[k - 1], steps[k + 1]))
     ]

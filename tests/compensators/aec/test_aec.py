@@ -60,10 +60,10 @@ def test_equation_2_is_inverted(membrane):
     cell = np.bincount(np.round(times).astype(int), fine)[:200]
     cell *= 40e6 / cell.sum()
     full = electrode + np.convolve(cell, electrode / 50e6)[:200]
-    taps = separate(full, 50, 1e4, membrane).taps
-    assert taps.sum() == pytest.approx(50e6, rel=0.005 if membrane == "soma" else 0.05)
-    other = separate(full, 50, 1e4, "soma" if membrane == "dendrite" else "dendrite").taps
-    assert abs(other.sum() - 50e6) > 2 * abs(taps.sum() - 50e6)
+    (ohms,) = separate(full, 50, 1e4, membrane).resistance
+    assert ohms == pytest.approx(50e6, rel=0.005 if membrane == "soma" else 0.05)
+    (other,) = separate(full, 50, 1e4, "soma" if membrane == "dendrite" else "dendrite").resistance
+    assert abs(other - 50e6) > 2 * abs(ohms - 50e6)
 
 
 def test_a_pipette_in_the_bath():

@@ -9,11 +9,11 @@ from scipy import signal
 
 import nwbcomp
 from nwbcomp.compensators.lp import Circuit
-from nwbcomp.compensators.lp.model import Window
+from nwbcomp.compensators.lp.model import LpWindow
 
 RATE = 1e4
 CURRENT = np.r_[0, np.random.default_rng(0).normal(0, 1e-10, 600)]
-WINDOW = Window(np.zeros(600), CURRENT, RATE)
+WINDOW = LpWindow(np.zeros(600), CURRENT, RATE)
 LEAK = ("cell", "ground", 100 * pq.MOhm)
 PIPETTE = ("amplifier", "cell", 30 * pq.MOhm)
 
