@@ -1,12 +1,14 @@
 """A cell's impedance against frequency, from noise, chirps or multi-sines."""
 
+import warnings
 from typing import Any
 
 import quantities as pq
 
+from nwbcomp.core.errors import NwbcompWarning
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile, announced, profile_of
+from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile, profile_of
 from nwbcomp.traces.impedance.trials import trials
 
 
@@ -21,12 +23,12 @@ def impedance_profile(
         A compensated, subthreshold response to noise, a chirp or a multi-sine. Several sweeps are
         averaged; consecutive ones of opposite sign are also checked for linearity.
     highest : Quantity
-        The highest frequency to report.
+        The highest frequency to report, in any unit of frequency; by default 300 Hz.
 
     Returns
     -------
     ImpedanceProfile
-        Frequencies whose error exceeds 20% are left out.
+        In MOhm against Hz. Frequencies whose error exceeds 20% are left out.
 
     Raises
     ------
@@ -42,4 +44,7 @@ def impedance_profile(
     (100.0, 1.0)
     """
     sweeps = [Sweep.from_signals(*pair) for pair in signal_pairs(voltage, current)]
-    return announced(profile_of(sweeps, list(trials(sweeps)), highest))
+    profile = profile_of(sweeps, list(trials(sweeps)), highest)
+    for warning in profile.warnings:
+        warnings.warn(warning, NwbcompWarning, stacklevel=2)
+    return profile

@@ -99,3 +99,8 @@ def test_from_the_command_line_to_a_stored_profile(cli, write_nwb, tmp_path):
     assert names == ("s2", "s3")
     assert float(profile.magnitude[0]) == pytest.approx(50, rel=0.03)
     assert "Impedance" in nwbcomp.write_report(path).read_text(encoding="utf-8")
+
+
+def test_the_band_begins_where_the_cell_has_a_hundredth_of_its_resistance():
+    with pytest.raises(nwbcomp.InputError, match="only above 792 Hz"):
+        PNEC(highest_frequency=700 * pq.Hz)

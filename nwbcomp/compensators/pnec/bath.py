@@ -5,23 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.compensators.pnec.admittance import Chain, capacitance, likeliest_delay
-from nwbcomp.compensators.pnec.kernel import kernel_of, response
+from nwbcomp.compensators.pnec.kernel import fit_kernel, frequency_response
+from nwbcomp.compensators.pnec.timing import SampleTiming, estimate_delay, fit_rc
 from nwbcomp.core.electrode import Kernel, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.units import Array
-from nwbcomp.traces.impedance.trials import Trial
+from nwbcomp.traces.impedance.trials import ImpedanceTrial
 
 #: A frequency is of use if its error is below this share, and a band if it has this many.
 USABLE_ERROR, FEWEST_IN_BAND = 0.1, 2
 
 # No cell rests this near to zero, and few electrodes have drifted further from it.
-_NEAR_ZERO = 0.025
-_LOW_FREQUENCY = 100.0
+_NEAR_ZERO_V = 0.025
+_LOW_HZ = 100.0  # A membrane shows below this, and the electrode's capacitance above.
 # A cell adds at least this much to the resistance at low frequencies; a resonance adds less.
 _CELL_SHARE = 0.25
-_LARGEST_MISFIT = 0.15
+_LARGEST_MISFIT = 0.15  # Further from one RC stage, the paper's single capacitance is a poor model.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,40 +38,38 @@ class Bath:
         The frequencies between which the cell is taken to be shunted.
     highest : float
         The highest frequency that was measured.
-    rise : float
-        The resistance at the lowest frequencies over that in `band`.
+    holds_a_cell : bool
+        Whether there is too much resistance at low frequencies for an electrode alone.
     """
 
     position: int
     holding: float
     voltage: float
-    chain: Chain
+    timing: SampleTiming
     band: tuple[float, float]
     highest: float
     capacitance: float
     kernel: Kernel
-    rise: float
+    holds_a_cell: bool
     warnings: tuple[str, ...]
 
     @classmethod
     def of(
-        cls, trial: Trial, rate: float, band: tuple[float, float], delay: float | None
+        cls, trial: ImpedanceTrial, rate: float, band: tuple[float, float], delay: float | None
     ) -> "Bath":
         """From a trial, or an `EstimationError` if it cannot describe an electrode."""
         spectrum = trial.spectrum.precise(USABLE_ERROR)
-        low, high = spectrum.between(0, _LOW_FREQUENCY), spectrum.between(*band)
+        low, high = spectrum.between(0, _LOW_HZ), spectrum.between(*band)
         if not len(low) or len(high) < FEWEST_IN_BAND:
             raise EstimationError(
-                f"its voltage does not follow its current both below {_LOW_FREQUENCY:g} Hz and "
+                f"its voltage does not follow its current both below {_LOW_HZ:g} Hz and "
                 f"from {band[0]:.0f} to {band[1]:.0f} Hz. Use a multi-sine or white noise, or "
                 "lower that band by raising membrane_time_constant."
             )
-        fast = spectrum.between(_LOW_FREQUENCY, band[1])
+        fast = spectrum.between(_LOW_HZ, band[1])
         fast = fast if len(fast) > len(high) else high
-        chain = Chain(rate, likeliest_delay(fast, rate) if delay is None else delay)
-        admittance = chain.admittance(fast.frequencies, fast.values)
-        farads = capacitance(fast.frequencies, admittance)
-        conductance = np.average(admittance.real, weights=np.abs(fast.values) ** 2)
+        timing = SampleTiming(rate, estimate_delay(fast, rate) if delay is None else delay)
+        admittance, conductance, farads = fit_rc(fast, timing)
         lowest = np.average((1 / low.values).real, weights=(low.errors * low.frequencies) ** -2)
         if min(conductance, lowest) < 1 / LARGEST_RESISTANCE:
             raise EstimationError(
@@ -80,7 +78,7 @@ class Bath:
             )
         circuit = conductance + 2j * np.pi * fast.frequencies * farads
         misfit = np.sqrt(np.mean(np.abs(circuit / admittance - 1) ** 2))
-        doubt = (
+        warning = (
             f"The electrode alone departs by {misfit:.0%} from a resistor with a capacitor. Check "
             "that the bridge balance was off and that capacitance neutralisation did not ring."
         )
@@ -88,13 +86,13 @@ class Bath:
             position=trial.indices[0],
             holding=trial.holding,
             voltage=trial.voltage,
-            chain=chain,
+            timing=timing,
             band=band,
             highest=spectrum.frequencies[-1],
             capacitance=farads,
-            kernel=kernel_of(spectrum, chain, 1 / conductance, farads / conductance),
-            rise=conductance / lowest,
-            warnings=(doubt,) if misfit > _LARGEST_MISFIT else (),
+            kernel=fit_kernel(spectrum, timing, 1 / conductance, farads / conductance),
+            holds_a_cell=conductance / lowest > 1 + _CELL_SHARE,
+            warnings=(warning,) if misfit > _LARGEST_MISFIT else (),
         )
 
     @property
@@ -107,24 +105,19 @@ class Bath:
         """The voltage that `resistance` times the holding current leaves unexplained."""
         return self.voltage - self.resistance * self.holding
 
-    @property
-    def holds_a_cell(self) -> bool:
-        """Whether there is too much resistance at low frequencies for an electrode alone."""
-        return self.rise > 1 + _CELL_SHARE
-
     def admittance(self, frequencies: Array) -> np.ndarray:
         """Y_e."""
-        impedances = response(self.kernel, frequencies, self.chain.rate)[0]
-        return self.chain.admittance(frequencies, impedances)
+        impedances = frequency_response(self.kernel, frequencies, self.timing.rate)[0]
+        return self.timing.admittance(frequencies, impedances)
 
 
 def find_baths(
-    measured: Sequence[Trial],
+    measured: Sequence[ImpedanceTrial],
     rate: float,
     band: tuple[float, float],
     delay: float | None,
     positions: set[int] | None,
-) -> tuple[list[Bath], dict[Trial, Skipped]]:
+) -> tuple[list[Bath], dict[ImpedanceTrial, Skipped]]:
     """The electrode alone in each trial that has it, and why those trials are not compensated.
 
     They are the ones at `positions`, or else those that rest near zero and show no membrane.
@@ -153,8 +146,8 @@ def find_baths(
     return baths, skipped
 
 
-def _rests_near_zero(trial: Trial) -> bool:
+def _rests_near_zero(trial: ImpedanceTrial) -> bool:
     """Whether the voltage would be that of the bath if no current flowed."""
     spectrum = trial.spectrum.precise(USABLE_ERROR)
     resistance = spectrum.values[0].real if len(spectrum) else 0.0
-    return bool(abs(trial.voltage - resistance * trial.holding) < _NEAR_ZERO)
+    return bool(abs(trial.voltage - resistance * trial.holding) < _NEAR_ZERO_V)

@@ -6,45 +6,52 @@ from dataclasses import replace
 import numpy as np
 import quantities as pq
 
-from nwbcomp.compensators.pnec.admittance import Chain, cell_impedance
-from nwbcomp.compensators.pnec.kernel import response
-from nwbcomp.compensators.pnec.shift import less_drop
+from nwbcomp.compensators.pnec.kernel import frequency_response
+from nwbcomp.compensators.pnec.shift import subtract_drop
+from nwbcomp.compensators.pnec.timing import SampleTiming
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.traces.impedance.profile import ImpedanceProfile, doubted, profile_of
 from nwbcomp.traces.impedance.spectrum import Spectrum
-from nwbcomp.traces.impedance.trials import Trial
+from nwbcomp.traces.impedance.trials import ImpedanceTrial
+
+# Towards half the sampling rate, what sampling leaves of a conductance falls to nothing.
+_HIGHEST_SHARE_OF_RATE = 0.25
 
 
 def subtracted(sweep: Sweep, electrode: Electrode, junction_potential: float = 0.0) -> Sweep:
     """The sweep less the electrode's response, and not deconvolved, which would add noise."""
-    rest = less_drop(sweep, electrode.kernels["drop"])
+    rest = subtract_drop(sweep, electrode.kernels["drop"])
     offset = electrode.parameters["voltage_offset"].values[0] + junction_potential
     return replace(rest, voltage=replace(rest.voltage, offset=-offset))
 
 
 def cell_profile(
     sweeps: Sequence[Sweep],
-    measured: Sequence[Trial],
+    measured: Sequence[ImpedanceTrial],
     electrodes: Sequence[Electrode],
     highest: pq.Quantity,
 ) -> ImpedanceProfile:
     """One profile from trials of `subtracted` sweeps, each of which has its electrode."""
 
-    def spectrum(trial: Trial) -> Spectrum:
+    def spectrum(trial: ImpedanceTrial) -> Spectrum:
         return _behind_electrode(trial.spectrum, electrodes[trial.indices[0]])
 
     return doubted(profile_of(sweeps, measured, highest, spectrum), measured, electrodes)
 
 
 def _behind_electrode(remainder: Spectrum, electrode: Electrode) -> Spectrum:
-    """The cell's spectrum, from that of a `subtracted` sweep (equations 6 to 8)."""
-    remainder = remainder.between(0, electrode.rate / 4)
-    frequencies, parameters = remainder.frequencies, electrode.parameters
-    chain = Chain(electrode.rate, parameters["delay"].values[0])
-    parallel = parameters["capacitance"].values[0]
-    alone = response(electrode.kernels["drop"], frequencies, electrode.rate)[0]
-    together = chain.admittance(frequencies, alone + remainder.values)
-    cell = cell_impedance(frequencies, together, chain.admittance(frequencies, alone), parallel)
-    gain = np.abs(together / (together - 2j * np.pi * frequencies * parallel)) ** 2
-    return Spectrum(frequencies, cell, remainder.errors * gain)
+    """The cell's spectrum, from that of a `subtracted` sweep (Rössert et al. 2009, 6 to 8)::
+
+        1 / Y_n = 1 / (Y_e+n - j 2 pi f C) - 1 / (G_T + Y_e - j 2 pi f C)
+
+    C is the whole capacitance in a cell, and the amplifier's alone for a model circuit in series.
+    """
+    remainder = remainder.between(0, _HIGHEST_SHARE_OF_RATE * electrode.rate)
+    f, parameters = remainder.frequencies, electrode.parameters
+    timing = SampleTiming(electrode.rate, parameters["delay"].values[0])
+    drop = frequency_response(electrode.kernels["drop"], f, electrode.rate)[0]
+    shifted, together = (timing.admittance(f, z) for z in (drop, drop + remainder.values))
+    shunt = 2j * np.pi * f * parameters["capacitance"].values[0]
+    cell = 1 / (together - shunt) - 1 / (shifted - shunt)
+    return Spectrum(f, cell, remainder.errors * np.abs(together / (together - shunt)) ** 2)

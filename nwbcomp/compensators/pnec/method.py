@@ -1,31 +1,37 @@
 """The compensator: sorts sweeps into those in and out of the cell, and shifts one to the other."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.pnec.admittance import fit_frequency
 from nwbcomp.compensators.pnec.bath import find_baths
 from nwbcomp.compensators.pnec.cell import cell_profile, subtracted
-from nwbcomp.compensators.pnec.session import Session, checked
+from nwbcomp.compensators.pnec.measurements import PnecMeasurements, check_on_load
 from nwbcomp.compensators.pooling import check_stimulus
+from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.errors import InputError
+from nwbcomp.core.errors import InputError, NwbcompWarning
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.units import Array, magnitude, parse_unit
-from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile, announced
+from nwbcomp.core.units import Array
+from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile
 from nwbcomp.traces.impedance.trials import trials
 
 _POSITIONS = re.compile(r"\d{1,6}(-\d{1,6})?(,\d{1,6}(-\d{1,6})?)*")
+_SHUNTED_SHARE = (
+    0.01  # The paper takes a cell as shunted once this share of its resistance is left.
+)
+_HIGHEST_SHARE_OF_RATE = 0.4  # At 0.5, sampling leaves nothing of a conductance.
+_LONGEST_DELAY_S = 0.01  # No amplifier is this late, so the unit must be wrong.
 
 
 @dataclass(eq=False, repr=False)
@@ -36,8 +42,10 @@ class PNEC(Compensator):
     any shape and may rectify. Entering a cell adds a conductance ``G_T``, which shows at
     frequencies that the membrane's capacitance shunts::
 
-        G_T = mean(real(Y_together) - real(Y_alone))
-        Z_cell = 1 / (Y_together - j w C) - 1 / (G_T + Y_alone - j w C)
+        G_T = mean(real(Y_e+n) - real(Y_e))
+        1 / Y_n = 1 / (Y_e+n - j 2 pi f C) - 1 / (G_T + Y_e - j 2 pi f C)
+
+    These are the admittances of the electrode (``Y_e``), the neuron (``Y_n``) and both together.
 
     Record a multi-sine or white noise with the bridge balance off, and give the sweeps in and out
     of the cell together, in any order. Consecutive sweeps of opposite sign are taken as a pair. If
@@ -46,11 +54,13 @@ class PNEC(Compensator):
     Parameters
     ----------
     membrane_time_constant : Quantity
-        Of a typical cell. ``G_T`` is measured from where such a cell has 1% of its resistance.
+        Of a typical cell, in any unit of time; by default 2 ms. ``G_T`` is measured from the
+        frequency at which such a cell has 1% of its resistance.
     highest_frequency : Quantity
-        And up to here, or to 0.4 times the sampling rate.
+        And up to here, or to 0.4 times the sampling rate. Any unit of frequency; by default 2 kHz.
     delay : Quantity, optional
-        Of the amplifier's filter. By default, that which makes the electrode most like an RC stage.
+        Of the amplifier's filter, in any unit of time. By default, that which makes the electrode
+        most like an RC stage.
     deconvolve : bool
         Whether to undo the electrode's low-pass, as the paper does, at the price of noise.
     bath : str, optional
@@ -58,7 +68,8 @@ class PNEC(Compensator):
         ``"4-7"``. By default, those that rest within 25 mV of zero and show no membrane.
     stray_capacitance, model_resistance : Quantity, optional
         For a model circuit in series with the bath (the paper's serial form): the amplifier's own
-        capacitance, and the circuit's known resistance, from which ``G_T`` then follows.
+        capacitance, and the circuit's known resistance, from which ``G_T`` then follows. Any units
+        of capacitance and of resistance.
 
     Examples
     --------
@@ -71,12 +82,12 @@ class PNEC(Compensator):
     81
     """
 
-    name: ClassVar[str] = "pnec"
-    citation: ClassVar[str] = (
+    name = "pnec"
+    citation = (
         "Rössert C, Straka H, Glasauer S, Moore LE (2009). Frequency-domain analysis of intrinsic "
         "neuronal properties using high-resistant electrodes. Front Neurosci 3:64."
     )
-    handles_gaps: ClassVar[bool] = True
+    handles_gaps = True
 
     membrane_time_constant: pq.Quantity = setting(
         2 * pq.ms, "Sets the frequency above which the cell is shunted.", "s", positive=True
@@ -98,7 +109,7 @@ class PNEC(Compensator):
         super().__post_init__()
         if self.bath is not None and not _POSITIONS.fullmatch(self.bath.replace(" ", "")):
             raise InputError(f"bath is {self.bath!r}. Give positions from 0, such as 0,1 or 4-7.")
-        if abs(self._si("delay") or 0) > 0.01:
+        if abs(in_si(self, "delay") or 0) > _LONGEST_DELAY_S:
             raise InputError(f"delay is {self.delay}, beyond any amplifier's. Check its unit.")
         low, high = self._band(np.inf)
         if low >= high:
@@ -108,7 +119,7 @@ class PNEC(Compensator):
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        return self._survey(sweeps)[1]
+        return self._measure(sweeps)[1]
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
         potential = super().membrane_potential(sweep, electrode)
@@ -130,9 +141,10 @@ class PNEC(Compensator):
         pairs = signal_pairs(voltage, current)
         sweeps = [Corrections().sweep(*pair) for pair in pairs]
         check_stimulus(self, sweeps)
-        session, outcomes = self._survey(sweeps)
-        tracks = Calibration.of(pairs, sweeps, outcomes).tracks if session.shifts else ()
-        self.calibration_ = _ByHoldingCurrent(session.typical(), pairs, tracks, session=session)
+        measurements, outcomes = self._measure(sweeps)
+        tracks = Calibration.of(pairs, sweeps, outcomes).tracks if measurements.shifts else ()
+        typical = measurements.borrow(None, holding=0.0)
+        self.calibration_ = _ByHoldingCurrent(typical, pairs, tracks, measurements=measurements)
         return self
 
     def impedance(
@@ -145,31 +157,41 @@ class PNEC(Compensator):
         voltage, current : neo.AnalogSignal, or lists of them
             Raw sweeps in the cell at one holding current, such as the two runs of a multi-sine.
         highest : Quantity
-            The highest frequency to report.
+            The highest frequency to report, in any unit of frequency; by default 300 Hz.
+
+        Returns
+        -------
+        ImpedanceProfile
+            In MOhm against Hz.
         """
         calibration = self._calibration()
         raw = [Corrections().sweep(*pair) for pair in signal_pairs(voltage, current)]
         if isinstance(calibration, _ByHoldingCurrent):
-            electrodes = calibration.session.electrodes(raw)
+            electrodes = calibration.measurements.electrodes(raw)
         else:
             electrodes = [calibration.electrode_for(sweep) for sweep in raw]
         sweeps = list(map(subtracted, raw, electrodes))
-        return announced(cell_profile(sweeps, list(trials(sweeps)), electrodes, highest))
+        profile = cell_profile(sweeps, list(trials(sweeps)), electrodes, highest)
+        for warning in profile.warnings:
+            warnings.warn(warning, NwbcompWarning, stacklevel=2)
+        return profile
 
-    def _survey(self, sweeps: Sequence[Sweep]) -> tuple[Session, list[Electrode | Skipped]]:
+    def _measure(
+        self, sweeps: Sequence[Sweep]
+    ) -> tuple[PnecMeasurements, list[Electrode | Skipped]]:
         rate = sweeps[0].rate
-        measured = list(trials(checked(sweeps, rate)))
-        baths, skipped = find_baths(
-            measured, rate, self._band(rate), self._si("delay"), self._positions(len(sweeps))
-        )
-        session = Session(
-            baths, self._si("stray_capacitance"), self._si("model_resistance"), self.deconvolve
-        )
-        return session.measured(sweeps, measured, skipped)
+        measured = list(trials(check_on_load(sweeps, rate)))
+        band, positions = self._band(rate), self._positions(len(sweeps))
+        baths, skipped = find_baths(measured, rate, band, in_si(self, "delay"), positions)
+        serial = in_si(self, "stray_capacitance"), in_si(self, "model_resistance")
+        alone = PnecMeasurements(baths, *serial, self.deconvolve)
+        return alone.add_shifts(sweeps, measured, skipped)
 
     def _band(self, rate: float) -> tuple[float, float]:
-        lowest = fit_frequency(self._si("membrane_time_constant"))
-        return lowest, min(self._si("highest_frequency"), 0.4 * rate)
+        """From ``f_fit = sqrt(1 / 0.01 - 1) / (2 pi tau_n)`` (equation 4) to ``f_max``."""
+        tau = in_si(self, "membrane_time_constant")
+        f_fit = np.sqrt(1 / _SHUNTED_SHARE - 1) / (2 * np.pi * tau)
+        return f_fit, min(in_si(self, "highest_frequency"), _HIGHEST_SHARE_OF_RATE * rate)
 
     def _positions(self, count: int) -> set[int] | None:
         if self.bath is None:
@@ -181,23 +203,14 @@ class PNEC(Compensator):
             )
         return {position for ends in ranges for position in range(min(ends), max(ends) + 1)}
 
-    def _si(self, name: str) -> Any:
-        value, unit = getattr(self, name), str(self.declared_settings()[name].kind)
-        return None if value is None else magnitude(value, parse_unit(unit), name)
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ByHoldingCurrent(Calibration):
     """Gives a sweep that was not fitted the electrode for its own holding current."""
 
-    session: Session
+    measurements: PnecMeasurements
 
     def electrode_for(self, sweep: Sweep) -> Electrode:
         found = super().electrode_for(sweep)
-        if any(found is fitted for _, fitted in self.tracks):
-            return found
-        return (
-            self.session.applied(sweep)
-            if self.session.shifts
-            else self.session.electrodes([sweep])[0]
-        )
+        is_fitted = any(found is fitted for _, fitted in self.tracks)
+        return found if is_fitted else self.measurements.electrode_for(sweep)

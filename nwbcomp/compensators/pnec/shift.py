@@ -5,22 +5,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nwbcomp.compensators.pnec.admittance import conductance_shift
 from nwbcomp.compensators.pnec.bath import FEWEST_IN_BAND, USABLE_ERROR, Bath
-from nwbcomp.compensators.pnec.kernel import shifted
+from nwbcomp.compensators.pnec.kernel import shift_kernel
+from nwbcomp.compensators.published import steady_electrode
 from nwbcomp.core import filtering
-from nwbcomp.core.electrode import Electrode, Kernel
+from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
 from nwbcomp.traces.impedance.spectrum import Spectrum
-from nwbcomp.traces.impedance.trials import Trial, spectrum_of
+from nwbcomp.traces.impedance.trials import ImpedanceTrial, spectrum_of
 from nwbcomp.traces.spikes import find_spikes
 
-_BEFORE_SPIKE, _AFTER_SPIKE = 3e-3, 10e-3
+_AROUND_SPIKE_S = np.array([-3e-3, 10e-3])  # From its peak: the upstroke, and the fast trough.
+_ROUGH_ERROR = 0.5  # A first shift, which only serves to find spikes, may use noisier frequencies.
+_BAND_MARGIN = 1.1  # A band's frequency varies by about this factor from one stimulus to another.
 # Shares of the resistance beyond which the noise, the shift or the cell's reactance is a worry.
 _NOISY, _LARGE_SHIFT, _UNSHUNTED = 0.03, 0.5, 0.2
-_LARGEST_GROWTH = 20
+_LARGEST_GROWTH = 20  # Entering a cell does not change an electrode's resistance by this factor.
 
 
 @dataclass(frozen=True)
@@ -35,17 +37,18 @@ class Shift:
     notes: tuple[str, ...] = ()
 
 
-def measure_shift(sweeps: Sequence[Sweep], trial: Trial, bath: Bath) -> Shift | None:
+def measure_shift(sweeps: Sequence[Sweep], trial: ImpedanceTrial, bath: Bath) -> Shift | None:
     """The shift during the trial of `sweeps`, or None if its stimulus does not reach the band."""
-    whole = _shift(trial.spectrum, trial, bath, USABLE_ERROR * 5)
+    whole = _compare(trial.spectrum, trial, bath, _ROUGH_ERROR)
     if whole is None:
         return None
     # Spikes are found on a first compensation: in the raw trace the electrode's drop can hide them.
-    kernel, rate = shifted(bath.kernel, bath.chain, _bounded(whole)), bath.chain.rate
-    peaks = np.concatenate([find_spikes(less_drop(s, kernel).voltage, rate).peaks for s in sweeps])
+    kernel, rate = shift_kernel(bath.kernel, bath.timing, _bound(whole)), bath.timing.rate
+    traces = (subtract_drop(sweep, kernel).voltage for sweep in sweeps)
+    peaks = np.concatenate([find_spikes(trace, rate).peaks for trace in traces])
     spectrum, notes = trial.spectrum, []
     if len(peaks):
-        around = peaks[:, None] + np.round(np.array([-_BEFORE_SPIKE, _AFTER_SPIKE]) * rate)
+        around = peaks[:, None] + np.round(_AROUND_SPIKE_S * rate)
         spectrum = spectrum_of(sweeps, trial.span, around.astype(int))
         notes.append(f"The conductance shift was measured between the {len(peaks)} spikes.")
     if len(sweeps) == 2:
@@ -53,8 +56,8 @@ def measure_shift(sweeps: Sequence[Sweep], trial: Trial, bath: Bath) -> Shift | 
             f"Two runs of opposite sign were subtracted. Their mean, which holds whatever is not "
             f"linear, fluctuates by {trial.even * 1e3:.2g} mV."
         )
-    found = _shift(spectrum, trial, bath, USABLE_ERROR)
-    if found is not None and _bounded(found) != found.conductance:
+    found = _compare(spectrum, trial, bath, USABLE_ERROR)
+    if found is not None and _bound(found) != found.conductance:
         raise EstimationError(
             "the electrode in the cell is nothing like the electrode alone. Check that both were "
             "recorded with the bridge balance off and the same capacitance neutralisation."
@@ -62,7 +65,7 @@ def measure_shift(sweeps: Sequence[Sweep], trial: Trial, bath: Bath) -> Shift | 
     return found and replace(found, notes=tuple(notes))
 
 
-def shift_for_model(trial: Trial, bath: Bath, model_resistance: float) -> Shift | None:
+def shift_for_model(trial: ImpedanceTrial, bath: Bath, model_resistance: float) -> Shift | None:
     """The shift that gives a model circuit its known resistance at the lowest frequency."""
     spectrum = trial.spectrum.precise(USABLE_ERROR)
     if not len(spectrum):
@@ -75,22 +78,23 @@ def shift_for_model(trial: Trial, bath: Bath, model_resistance: float) -> Shift 
     return Shift(bath, conductance, trial.indices[0], trial.holding, notes=(note,))
 
 
-def less_drop(sweep: Sweep, kernel: Kernel) -> Sweep:
-    """The sweep with the electrode's own response subtracted (equation 10)."""
-    electrode = Electrode(sweep.rate, np.zeros(1), {"drop": kernel}, {})
+def subtract_drop(sweep: Sweep, kernel: Kernel) -> Sweep:
+    """The sweep less ``V_e = K_inside * I_e`` (equation 10)."""
+    electrode = steady_electrode(sweep.rate, kernel.taps[0], {}, lead=kernel.lead)
     return replace(sweep, voltage=Trace(filtering.membrane_potential(sweep, electrode)))
 
 
-def _shift(spectrum: Spectrum, trial: Trial, bath: Bath, usable: float) -> Shift | None:
-    band = spectrum.between(bath.band[0], min(bath.band[1], 1.1 * bath.highest)).precise(usable)
+def _compare(spectrum: Spectrum, trial: ImpedanceTrial, bath: Bath, usable: float) -> Shift | None:
+    """``G_T = mean(real(Y_e+n) - real(Y_e))`` over the band (Rössert et al. 2009, equation 5)."""
+    highest = min(bath.band[1], _BAND_MARGIN * bath.highest)
+    band = spectrum.between(bath.band[0], highest).precise(usable)
     if len(band) < FEWEST_IN_BAND:
         return None
-    together = bath.chain.admittance(band.frequencies, band.values)
-    alone = bath.admittance(band.frequencies)
-    conductance = conductance_shift(together, alone)
-    total = abs(1 / bath.resistance + conductance)
+    together = bath.timing.admittance(band.frequencies, band.values)
+    added = complex(np.mean(together - bath.admittance(band.frequencies)))
+    total = np.abs(1 / bath.resistance + added.real)
     noise = np.linalg.norm(band.errors / np.abs(band.values) ** 2) / len(band) / total
-    reactance = abs(np.mean(together.imag - alone.imag)) / total
+    reactance = abs(added.imag) / total
     warnings = []
     if noise > _NOISY:
         warnings.append(
@@ -109,10 +113,10 @@ def _shift(spectrum: Spectrum, trial: Trial, bath: Bath, usable: float) -> Shift
             f"The electrode had {bath.resistance / 1e6:.1f} MOhm alone and {1e-6 / total:.1f} MOhm "
             "in the cell, which is more than a shift describes well. Prefer the method robust."
         )
-    return Shift(bath, conductance, trial.indices[0], trial.holding, tuple(warnings))
+    return Shift(bath, added.real, trial.indices[0], trial.holding, tuple(warnings))
 
 
-def _bounded(shift: Shift) -> float:
+def _bound(shift: Shift) -> float:
     """The shift, kept from making the resistance negative or absurd."""
     alone = 1 / shift.bath.resistance
     return float(

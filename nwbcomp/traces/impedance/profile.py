@@ -1,6 +1,5 @@
 """The impedance profile as the user sees it, and its resonance."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,47 +7,63 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.electrode import Electrode
-from nwbcomp.core.errors import EstimationError, InputError, NwbcompWarning
+from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep, same_rate
 from nwbcomp.core.units import magnitude
-from nwbcomp.traces.impedance.spectrum import Spectrum, merged
-from nwbcomp.traces.impedance.trials import Trial
+from nwbcomp.traces.impedance.spectrum import Spectrum, merge_spectra
+from nwbcomp.traces.impedance.trials import SAME_HOLDING_A, ImpedanceTrial
 from nwbcomp.traces.spikes import find_spikes
 
 #: Above this, what is left of an electrode outweighs most cells (Rössert et al. 2009).
 HIGHEST = 300 * pq.Hz
 
-_LARGEST_ERROR, _FEWEST_FREQUENCIES = 0.2, 4
-_LARGEST_ASYMMETRY = 0.3
-_SAME_HOLDING = 50e-12
-# A resonance must exceed the lowest frequencies by this many errors, and by this share.
+_LARGEST_ERROR = 0.2  # As a share. A noisier frequency would only clutter the profile.
+_FEWEST_FREQUENCIES = 4  # A peak takes three, and one more shows a trend.
+_LARGEST_ASYMMETRY = 0.3  # What is not linear then has about a tenth of the response's power.
+# A resonance must exceed the lowest frequencies by this many errors, and by this share, since the
+# highest of dozens of noisy values is always some way above the rest.
 _RESONANCE_ERRORS, _RESONANCE_SHARE = 4, 0.02
-_SUMMIT = 0.96
+_MARGIN_ERRORS = 2  # A magnitude is surely above or below a level by this many errors.
+# A peak is like a parabola down to this share of its magnitude, or this share of its rise.
+_SUMMIT_SHARE, _SUMMIT_RISE_SHARE = 0.96, 1 / 3
+_PARABOLA_PRECISION = 1e-3  # No frequency fits it better, so none may outweigh all the others.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ImpedanceProfile:
     """A cell's impedance around one holding current.
 
-    Attributes
+    `impedance_profile` and `PNEC.impedance` make one.
+
+    Parameters
     ----------
     frequencies : Quantity
-        Those that the stimulus excited, at most 20 a decade.
+        Those that the stimulus excited, in Hz, at most 20 a decade.
     impedance : Quantity
-        Complex, at each frequency.
+        Complex, in MOhm, at each frequency.
     error : Quantity
-        One standard error of the magnitude, from noise alone.
+        One standard error of the magnitude in MOhm, from noise alone.
     resonance_frequency : Quantity
-        Where the magnitude peaks; NaN if no peak stands out from the noise.
+        Where the magnitude peaks, in Hz; NaN if no peak stands out from the noise.
     resonance_strength : float
         The peak's magnitude over that at the lowest frequencies (Q); 1 without a peak.
     holding_current, mean_potential : Quantity
-        The means during the stimulus.
+        The means during the stimulus, in pA and mV.
     asymmetry : float
         For runs of opposite sign, the RMS of their sum over that of their difference: zero for a
         linear, quiet cell. NaN without such a pair.
     warnings : tuple of str
         Reasons to doubt the profile.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> cell = sim.PassiveCell(100 * pq.MOhm, 100 * pq.pF)  # Its corner is at 16 Hz.
+    >>> recording = sim.Rig(cell).record(sim.white_noise(1 * pq.s))
+    >>> profile = nwbcomp.analysis.impedance_profile(recording.membrane, recording.current)
+    >>> corner = np.argmin(abs(profile.frequencies - 16 * pq.Hz))
+    >>> print(profile.magnitude[corner].round(-1), profile.phase[corner].round(-1))
+    70.0 megaohm -50.0 deg
     """
 
     frequencies: pq.Quantity
@@ -63,12 +78,12 @@ class ImpedanceProfile:
 
     @property
     def magnitude(self) -> pq.Quantity:
-        """The size of the impedance."""
+        """The size of the impedance, in MOhm."""
         return np.abs(self.impedance.magnitude) * self.impedance.units
 
     @property
     def phase(self) -> pq.Quantity:
-        """The angle by which the voltage leads the current."""
+        """The angle by which the voltage leads the current, in degrees."""
         return np.angle(self.impedance.magnitude, deg=True) * pq.deg
 
     def __repr__(self) -> str:
@@ -83,26 +98,19 @@ class ImpedanceProfile:
         )
 
 
-def announced(profile: ImpedanceProfile) -> ImpedanceProfile:
-    """`profile`, after its warnings have been raised at the caller's caller."""
-    for warning in profile.warnings:
-        warnings.warn(warning, NwbcompWarning, stacklevel=3)
-    return profile
-
-
 def doubted(
-    profile: ImpedanceProfile, measured: Sequence[Trial], electrodes: Sequence[Electrode]
+    profile: ImpedanceProfile, measured: Sequence[ImpedanceTrial], electrodes: Sequence[Electrode]
 ) -> ImpedanceProfile:
     """`profile` with the warnings of the electrodes of its trials' sweeps."""
-    doubts = [w for trial in measured for k in trial.indices for w in electrodes[k].warnings]
-    return replace(profile, warnings=(*dict.fromkeys(doubts), *profile.warnings))
+    warnings = [w for trial in measured for k in trial.indices for w in electrodes[k].warnings]
+    return replace(profile, warnings=(*dict.fromkeys(warnings), *profile.warnings))
 
 
 def profile_of(
     sweeps: Sequence[Sweep],
-    measured: Sequence[Trial],
+    measured: Sequence[ImpedanceTrial],
     highest: pq.Quantity,
-    refine: Callable[[Trial], Spectrum] | None = None,
+    refine: Callable[[ImpedanceTrial], Spectrum] | None = None,
 ) -> ImpedanceProfile:
     """One profile from trials of compensated `sweeps`; `refine` gives a trial's true spectrum."""
     top = magnitude(highest, pq.Hz, "highest")
@@ -112,15 +120,16 @@ def profile_of(
             "the current does not fluctuate, so it gives no impedance profile. Use noise, a chirp "
             "or a multi-sine."
         )
-    rate, spikes = sweeps[used[0].indices[0]].rate, 0
+    rate, spikes = 0.0, 0
     for trial in used:
         for sweep in (sweeps[index] for index in trial.indices):
+            rate = rate or sweep.rate
             if not same_rate(sweep.rate, rate):
                 raise InputError("the sweeps differ in sampling rate. Measure each separately.")
             peaks = find_spikes(sweep.voltage, rate).peaks
             spikes += int(np.sum((peaks >= trial.span.start) & (peaks < trial.span.stop)))
     spectra = (refine(trial) if refine else _unheld(trial.spectrum, rate) for trial in used)
-    spectrum = merged(spectra).between(0, top).precise(_LARGEST_ERROR)
+    spectrum = merge_spectra(spectra).between(0, top).precise(_LARGEST_ERROR)
     if len(spectrum) < _FEWEST_FREQUENCIES:
         raise EstimationError(
             f"the voltage follows the current at only {len(spectrum)} frequencies up to {top:g} "
@@ -129,7 +138,7 @@ def profile_of(
     ratios = [trial.even / trial.odd for trial in used if trial.even >= 0]
     asymmetry = max(ratios, default=np.nan)
     holdings = [trial.holding for trial in used]
-    frequency, strength = _resonance(spectrum)
+    frequency, strength = _find_resonance(spectrum)
     return ImpedanceProfile(
         frequencies=spectrum.frequencies * pq.Hz,
         impedance=pq.Quantity(spectrum.values / 1e6, pq.MOhm),
@@ -139,7 +148,7 @@ def profile_of(
         holding_current=np.mean(holdings) * 1e12 * pq.pA,
         mean_potential=np.mean([trial.voltage for trial in used]) * 1e3 * pq.mV,
         asymmetry=float(asymmetry),
-        warnings=_doubts(spikes, asymmetry, holdings),
+        warnings=_check_linearity(spikes, asymmetry, holdings),
     )
 
 
@@ -149,40 +158,41 @@ def _unheld(spectrum: Spectrum, rate: float) -> Spectrum:
     return Spectrum(spectrum.frequencies, spectrum.values * advance, spectrum.errors)
 
 
-def _doubts(spikes: int, asymmetry: float, holdings: Sequence[float]) -> tuple[str, ...]:
-    doubts = []
+def _check_linearity(spikes: int, asymmetry: float, holdings: Sequence[float]) -> tuple[str, ...]:
+    warnings = []
     if spikes:
-        doubts.append(
+        warnings.append(
             f"The cell fired during the stimulus (spikes: {spikes}), so this is not its "
             "subthreshold impedance. Use a weaker stimulus or a lower holding current."
         )
     if asymmetry > _LARGEST_ASYMMETRY:
-        doubts.append(
+        warnings.append(
             f"The sum of the two opposite runs is {asymmetry:.0%} of their difference, so the "
             "response is noisy or not linear. Check the stimulus' size."
         )
-    if np.ptp(holdings) > _SAME_HOLDING:
-        doubts.append(
+    if np.ptp(holdings) > SAME_HOLDING_A:
+        warnings.append(
             f"Sweeps with mean currents from {min(holdings) * 1e12:.0f} to "
             f"{max(holdings) * 1e12:.0f} pA were averaged. Measure each holding current separately."
         )
-    return tuple(doubts)
+    return tuple(warnings)
 
 
-def _resonance(spectrum: Spectrum) -> tuple[float, float]:
+def _find_resonance(spectrum: Spectrum) -> tuple[float, float]:
     """The frequency and the strength of the magnitude's peak."""
     sizes, errors, octaves = np.abs(spectrum.values), spectrum.errors, np.log2(spectrum.frequencies)
     # The very lowest frequency gives way to one within an octave that is much better measured.
     base = int(np.argmin((errors * spectrum.frequencies)[octaves <= octaves[0] + 1]))
-    peak = int(np.argmax(sizes - 2 * errors))
+    peak = int(np.argmax(sizes - _MARGIN_ERRORS * errors))
     noise = _RESONANCE_ERRORS * np.hypot(errors[peak], errors[base])
     rise = sizes[peak] - sizes[base]
     if not base < peak < len(sizes) - 1 or rise < max(noise, _RESONANCE_SHARE * sizes[base]):
         return np.nan, 1.0
-    lower = np.flatnonzero(sizes + 2 * errors < max(_SUMMIT * sizes[peak], sizes[peak] - rise / 3))
+    level = max(_SUMMIT_SHARE * sizes[peak], sizes[peak] - _SUMMIT_RISE_SHARE * rise)
+    lower = np.flatnonzero(sizes + _MARGIN_ERRORS * errors < level)
     first, last = max(lower[lower < peak], default=0), min(lower[lower > peak], default=len(sizes))
     summit = slice(first, last + 1)
-    weights = 1 / np.maximum(errors[summit], 1e-3 * sizes[peak])
+    weights = 1 / np.maximum(errors[summit], _PARABOLA_PRECISION * sizes[peak])
     parabola = np.polyfit(octaves[summit], sizes[summit], 2, w=weights)
     vertex = -parabola[1] / (2 * parabola[0])
     if parabola[0] >= 0 or not octaves[summit][0] < vertex < octaves[summit][-1]:

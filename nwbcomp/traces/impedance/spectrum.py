@@ -15,17 +15,22 @@ from scipy import fft
 
 from nwbcomp.core.units import Array
 
-BANDS_PER_DECADE = 20
-#: Fewer samples than this give no spectrum.
-SHORTEST = 64
+#: Fewer samples than this have too few neighbouring frequencies for a spectrum.
+FEWEST_SAMPLES = 64
 
-_FEWEST_NEIGHBOURS, _NEIGHBOURHOOD = 6, 0.06
+_BANDS_PER_DECADE = 20  # Each is 12% wide, far narrower than a membrane's resonance.
+_BAND_OFFSET = 0.37  # Of a band, so that round frequencies do not sit on the bands' edges.
+# Z is fitted over this many frequencies to either side, or this share of its own if that is more.
+# The first gives two for each unknown, and the second is half a band.
+_FEWEST_NEIGHBOURS, _NEIGHBOURHOOD_SHARE = 6, 0.06
 # A frequency counts as excited down to this share of the strongest one's power, or the second if
 # its neighbours are all alike.
-_WEAKEST, _SKIRT = 1e-5, 0.1
+_WEAKEST_SHARE, _SKIRT_SHARE = 1e-5, 0.1
 # What is expected where noise leaves the fit open: a transient decays in this many seconds, from
 # the mismatch of the ends and this share of the fluctuations, and Z changes over this many hertz.
-_MEMBRANE_TIME, _HIDDEN_STATE, _NARROWEST_FEATURE = 0.02, 0.3, 2.0
+_MEMBRANE_TIME_S, _HIDDEN_STATE_SHARE, _NARROWEST_FEATURE_HZ = 0.02, 0.3, 2.0
+_ANY_SIZE = 1e3  # The prior on Z itself, over the local |V / I|: so wide that the data decide.
+_RIDGE, _BEST_PRECISION = 1e-11, 1e-9  # They keep a recording without noise from dividing by zero.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,10 +56,10 @@ class Spectrum:
         return self[self.errors < share * np.abs(self.values)]
 
 
-def measure(voltage: Array, current: Array, rate: float) -> Spectrum:
+def measure_spectrum(voltage: Array, current: Array, rate: float) -> Spectrum:
     """The spectrum of one unbroken stretch, at one excited frequency in each band."""
-    if len(current) < SHORTEST or not np.ptp(current) or not np.ptp(voltage):
-        return merged([])
+    if len(current) < FEWEST_SAMPLES or not np.ptp(current) or not np.ptp(voltage):
+        return merge_spectra([])
     volts, amperes = (fft.rfft(trace - trace.mean())[1:] for trace in (voltage, current))
     power = np.abs(amperes) ** 2
     frequencies = np.arange(1, len(power) + 1) * rate / len(current)
@@ -62,16 +67,16 @@ def measure(voltage: Array, current: Array, rate: float) -> Spectrum:
     strength = np.maximum.reduceat(power, starts) / power.max()
     # Beyond a chirp's band there is only the weak, smooth skirt that its abrupt ends leave.
     steps = np.add.reduceat(np.abs(np.diff(amperes, append=0)) ** 2, starts)
-    skirt = (strength < _SKIRT) & (steps < _SKIRT * np.add.reduceat(power, starts))
-    excited = (strength >= _WEAKEST) & ~skirt
+    skirt = (strength < _SKIRT_SHARE) & (steps < _SKIRT_SHARE * np.add.reduceat(power, starts))
+    excited = (strength >= _WEAKEST_SHARE) & ~skirt
     # The median of a band's power lies on a multi-sine's line, where its mean might not.
     centres = [
         start + int(np.searchsorted(np.cumsum(band), band.sum() / 2))
         for start, band, used in zip(starts, np.split(power, starts[1:]), excited, strict=True)
         if used
     ]
-    mismatch = np.hypot(voltage[-1] - voltage[0], _HIDDEN_STATE * voltage.std())
-    transients = mismatch * rate / np.hypot(1 / _MEMBRANE_TIME, 2 * np.pi * frequencies[centres])
+    mismatch = np.hypot(voltage[-1] - voltage[0], _HIDDEN_STATE_SHARE * voltage.std())
+    transients = mismatch * rate / np.hypot(1 / _MEMBRANE_TIME_S, 2 * np.pi * frequencies[centres])
     fits = [
         _local_fit(volts, amperes, int(centre), frequencies[0], transient)
         for centre, transient in zip(centres, transients, strict=True)
@@ -79,7 +84,7 @@ def measure(voltage: Array, current: Array, rate: float) -> Spectrum:
     return Spectrum(frequencies[centres], *map(np.array, zip(*fits, strict=True)))
 
 
-def merged(spectra: Iterable[Spectrum]) -> Spectrum:
+def merge_spectra(spectra: Iterable[Spectrum]) -> Spectrum:
     """The spectra's mean in each band, weighted by precision."""
     parts = [spectrum for spectrum in spectra if len(spectrum)]
     if len(parts) <= 1:
@@ -94,15 +99,14 @@ def merged(spectra: Iterable[Spectrum]) -> Spectrum:
 
 
 def _band(frequencies: Array) -> Array:
-    # Offset, so that round frequencies do not sit on the bands' edges.
-    return np.floor(BANDS_PER_DECADE * np.log10(frequencies) + 0.37)
+    return np.floor(_BANDS_PER_DECADE * np.log10(frequencies) + _BAND_OFFSET)
 
 
 def _local_fit(
     volts: np.ndarray, amperes: np.ndarray, centre: int, spacing: float, transient: float
 ) -> tuple[complex, float]:
     """Z and its error at `centre`, where T is expected to be of about the size `transient`."""
-    reach = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURHOOD * centre))
+    reach = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURHOOD_SHARE * centre))
     first = max(min(centre - reach, len(volts) - 2 * _FEWEST_NEIGHBOURS - 1), 0)
     last = min(max(centre + reach, 2 * _FEWEST_NEIGHBOURS) + 1, len(volts))
     away = (np.arange(first, last) - centre) / reach
@@ -112,14 +116,14 @@ def _local_fit(
     gram, wanted = design.conj() @ design.T, design.conj() @ v
 
     # Where a chirp begins, I is as smooth as T, and only their likely sizes tell the two apart.
-    change = min(1.0, reach / max(centre + 1, _NARROWEST_FEATURE / spacing))
+    change = min(1.0, reach / max(centre + 1, _NARROWEST_FEATURE_HZ / spacing))
     start = transient / sizes[0]
-    likely = np.array([1e3, change, change**2, start, start * change, change])
+    likely = np.array([_ANY_SIZE, change, change**2, start, start * change, change])
     variance = 0.0
-    for _ in range(2):
-        inverse = np.linalg.inv(gram + np.diag(variance / likely**2 + 1e-11 * len(v)))
+    for _ in range(2):  # The first pass measures the noise, against which the priors are weighed.
+        inverse = np.linalg.inv(gram + np.diag(variance / likely**2 + _RIDGE * len(v)))
         coefficients = inverse @ wanted
         freedom = len(v) - np.trace(inverse @ gram).real
         variance = np.sum(np.abs(v - coefficients @ design) ** 2) / freedom
-    error = max(np.sqrt(variance * abs(inverse[0, 0]) / 2), 1e-9)
+    error = max(np.sqrt(variance * abs(inverse[0, 0]) / 2), _BEST_PRECISION)
     return coefficients[0] * sizes[0] / sizes[1], error * sizes[0] / sizes[1]

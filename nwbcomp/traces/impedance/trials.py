@@ -7,17 +7,26 @@ import numpy as np
 
 from nwbcomp.core.sweep import Sweep, same_rate
 from nwbcomp.core.units import Array
-from nwbcomp.traces.impedance.spectrum import SHORTEST, Spectrum, measure, merged
+from nwbcomp.traces.impedance.spectrum import (
+    FEWEST_SAMPLES,
+    Spectrum,
+    measure_spectrum,
+    merge_spectra,
+)
 
-# Longer stretches are measured in pieces, which bounds the memory.
-_LONGEST = 1 << 21
+#: Holding currents this close count as the same: the means of noises on one differ by less.
+SAME_HOLDING_A = 50e-12
+
+# Longer stretches are split, which bounds the memory.
+_MOST_SAMPLES = 1 << 21
 # A current fluctuates where it changes this often within this time; steps and pulses do not.
-_CHANGES, _WITHIN = 16, 0.05
-_OPPOSITE = -0.98
+_CHANGES, _WITHIN_S = 16, 0.05
+_LEAST_CHANGE_A = 1e-18  # A smaller one is rounding.
+_OPPOSITE_CORRELATION = -0.98  # Not quite -1, which leaves room for a monitor's noise.
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class ImpedanceTrial:
     """One sweep, or a pair of opposite sign. All numbers are SI.
 
     Attributes
@@ -45,19 +54,19 @@ class Trial:
     even: float
 
 
-def trials(sweeps: Sequence[Sweep]) -> Iterator[Trial]:
+def trials(sweeps: Sequence[Sweep]) -> Iterator[ImpedanceTrial]:
     """The sweeps in order, each joined with the next if their stimuli are opposite."""
     waiting: Sweep | None = None
     for index, sweep in enumerate(sweeps):
-        if waiting is not None and _opposite(waiting, sweep):
-            yield _trial((index - 1, index), [waiting, sweep])
+        if waiting is not None and _are_opposite(waiting, sweep):
+            yield _measure_trial((index - 1, index), [waiting, sweep])
             waiting = None
             continue
         if waiting is not None:
-            yield _trial((index - 1,), [waiting])
+            yield _measure_trial((index - 1,), [waiting])
         waiting = sweep
     if waiting is not None:
-        yield _trial((len(sweeps) - 1,), [waiting])
+        yield _measure_trial((len(sweeps) - 1,), [waiting])
 
 
 def spectrum_of(
@@ -68,45 +77,45 @@ def spectrum_of(
     def linear(traces: list[Array]) -> Array:
         return traces[0] if len(traces) == 1 else (traces[0] - traces[1]) / 2
 
-    return merged(
-        measure(
-            linear([sweep.voltage[piece] for sweep in sweeps]),
-            linear([sweep.current[piece] for sweep in sweeps]),
+    return merge_spectra(
+        measure_spectrum(
+            linear([sweep.voltage[stretch] for sweep in sweeps]),
+            linear([sweep.current[stretch] for sweep in sweeps]),
             sweeps[0].rate,
         )
-        for piece in _pieces(sweeps, span, avoided)
+        for stretch in _whole_stretches(sweeps, span, avoided)
     )
 
 
 def holding_current(sweep: Sweep) -> float:
     """The `holding` that the sweep's trial would have, without the cost of its spectrum."""
-    pieces = list(_pieces([sweep], _fluctuations(sweep) or slice(0, len(sweep))))
-    total = sum(sweep.current[piece].sum() for piece in pieces)
-    return total / max(sum(piece.stop - piece.start for piece in pieces), 1)
+    stretches = list(_whole_stretches([sweep], _find_fluctuations(sweep) or slice(0, len(sweep))))
+    total = sum(sweep.current[stretch].sum() for stretch in stretches)
+    return total / max(sum(stretch.stop - stretch.start for stretch in stretches), 1)
 
 
-def _trial(indices: tuple[int, ...], sweeps: Sequence[Sweep]) -> Trial:
-    fluctuating = _fluctuations(sweeps[0])
+def _measure_trial(indices: tuple[int, ...], sweeps: Sequence[Sweep]) -> ImpedanceTrial:
+    fluctuating = _find_fluctuations(sweeps[0])
     span = fluctuating or slice(0, len(sweeps[0]))
     rows, lengths = [], []
-    for piece in _pieces(sweeps, span):
-        volts = [sweep.voltage[piece] for sweep in sweeps]
-        holding = np.mean([sweep.current[piece].mean() for sweep in sweeps])
+    for stretch in _whole_stretches(sweeps, span):
+        volts = [sweep.voltage[stretch] for sweep in sweeps]
+        holding = np.mean([sweep.current[stretch].mean() for sweep in sweeps])
         mean = np.mean(volts, axis=0)
         odd, even = (np.var(volts[0] - mean), mean.var()) if volts[1:] else (mean.var(), np.nan)
         rows.append((holding, mean.mean(), odd, even))
         lengths.append(len(mean))
     holding, voltage, odd, even = np.average(rows, 0, lengths) if rows else np.full(4, np.nan)
-    spectrum = spectrum_of(sweeps, span) if fluctuating else merged([])
-    return Trial(indices, span, holding, voltage, spectrum, np.sqrt(odd), np.sqrt(even))
+    spectrum = spectrum_of(sweeps, span) if fluctuating else merge_spectra([])
+    return ImpedanceTrial(indices, span, holding, voltage, spectrum, np.sqrt(odd), np.sqrt(even))
 
 
-def _fluctuations(sweep: Sweep) -> slice | None:
+def _find_fluctuations(sweep: Sweep) -> slice | None:
     first = last = None
-    for start in range(0, len(sweep), _LONGEST):
-        steps = np.diff(sweep.current[start : start + _LONGEST])
-        changes = start + 1 + np.flatnonzero(np.abs(steps) > 1e-18)
-        dense = np.flatnonzero(changes[_CHANGES:] - changes[:-_CHANGES] <= _WITHIN * sweep.rate)
+    for start in range(0, len(sweep), _MOST_SAMPLES):
+        steps = np.diff(sweep.current[start : start + _MOST_SAMPLES])
+        changes = start + 1 + np.flatnonzero(np.abs(steps) > _LEAST_CHANGE_A)
+        dense = np.flatnonzero(changes[_CHANGES:] - changes[:-_CHANGES] <= _WITHIN_S * sweep.rate)
         if len(dense):
             first = int(changes[dense[0]]) if first is None else first
             last = int(changes[dense[-1] + _CHANGES])
@@ -116,25 +125,25 @@ def _fluctuations(sweep: Sweep) -> slice | None:
     return slice(0 if first == 1 else first, last + 1)
 
 
-def _opposite(first: Sweep, second: Sweep) -> bool:
+def _are_opposite(first: Sweep, second: Sweep) -> bool:
     if len(first) != len(second) or not same_rate(first.rate, second.rate):
         return False
-    span = _fluctuations(first)
-    piece = next(_pieces([first, second], span), None) if span else None
-    if piece is None:
+    span = _find_fluctuations(first)
+    stretch = next(_whole_stretches([first, second], span), None) if span else None
+    if stretch is None:
         return False
-    one, other = (sweep.current[piece] - sweep.current[piece].mean() for sweep in (first, second))
-    return bool(2 * (one @ other) < _OPPOSITE * (one @ one + other @ other))
+    one, other = (i - i.mean() for i in (first.current[stretch], second.current[stretch]))
+    return bool(2 * (one @ other) < _OPPOSITE_CORRELATION * (one @ one + other @ other))
 
 
-def _pieces(
+def _whole_stretches(
     sweeps: Sequence[Sweep], span: slice, avoided: np.ndarray | None = None
 ) -> Iterator[slice]:
     holes = [sweep.gaps() for sweep in sweeps] + ([] if avoided is None else [avoided])
     start = span.start
     for first, last in [*sorted(np.concatenate(holes).tolist()), [span.stop, span.stop]]:
         stop = min(first, span.stop)
-        if stop - start >= SHORTEST:
-            edges = np.linspace(start, stop, -((start - stop) // _LONGEST) + 1).astype(int)
+        if stop - start >= FEWEST_SAMPLES:
+            edges = np.linspace(start, stop, -((start - stop) // _MOST_SAMPLES) + 1).astype(int)
             yield from map(slice, edges[:-1], edges[1:])
         start = max(start, last)

@@ -7,24 +7,29 @@ from typing import TypeVar
 import numpy as np
 
 from nwbcomp.compensators.pnec.bath import Bath
-from nwbcomp.compensators.pnec.kernel import deconvolution, shifted
+from nwbcomp.compensators.pnec.kernel import deconvolution, shift_kernel
 from nwbcomp.compensators.pnec.shift import Shift, measure_shift, shift_for_model
-from nwbcomp.core.electrode import Electrode, Parameter, Skipped
+from nwbcomp.compensators.published import steady_electrode
+from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import OnDemand, Sweep, same_rate
 from nwbcomp.core.trace import CHUNK
-from nwbcomp.traces.impedance.trials import Trial, holding_current, trials
+from nwbcomp.traces.impedance.trials import SAME_HOLDING_A, ImpedanceTrial, holding_current, trials
 
-Measurement = TypeVar("Measurement", Bath, Shift)
+BathOrShift = TypeVar("BathOrShift", Bath, Shift)
 
-# Holding currents this close count as the same, and this far apart as a reason for doubt.
-_SAME_HOLDING, _FAR_HOLDING = 50e-12, 500e-12
-# The share of the electrode's drop that may lie above the frequencies at which it was measured.
-_UNMEASURED = 0.1
+_FAR_HOLDING_A = 500e-12  # Over this much current a sharp electrode may rectify noticeably.
+# This share of the electrode's drop may lie above the frequencies at which it was measured. The
+# highest band reaches beyond its own frequency by up to the factor.
+_UNMEASURED_SHARE, _MEASURED_FACTOR = 0.1, 1.2
+_NOT_SHIFTED = (
+    "The electrode was applied as it was measured outside the cell, although its resistance "
+    "usually changes on entering. Add a multi-sine or white noise recorded in the cell."
+)
 
 
 @dataclass(frozen=True, eq=False)
-class Session:
+class PnecMeasurements:
     """What is known of one electrode, in SI units.
 
     Attributes
@@ -42,67 +47,71 @@ class Session:
     deconvolve: bool
     shifts: Sequence[Shift] = ()
 
-    def measured(
-        self, sweeps: Sequence[Sweep], found: Sequence[Trial], skipped: Mapping[Trial, Skipped]
-    ) -> tuple["Session", list[Electrode | Skipped]]:
-        """The session with the shifts of the trials that are not `skipped`, and each outcome."""
-        own = {trial: skipped.get(trial) or self._shift(sweeps, trial) for trial in found}
-        shifts = [shift for shift in own.values() if isinstance(shift, Shift)]
-        session = replace(self, shifts=shifts or self.shifts)
-        outcomes: list[Electrode | Skipped] = []
-        for trial, shift in own.items():
+    def add_shifts(
+        self,
+        sweeps: Sequence[Sweep],
+        found: Sequence[ImpedanceTrial],
+        skipped: Mapping[ImpedanceTrial, Skipped],
+    ) -> tuple["PnecMeasurements", list[Electrode | Skipped]]:
+        """These with the shifts of the trials that are not `skipped`, and each sweep's outcome."""
+        shifts: list[Shift] = []
+        outcomes: dict[int, Electrode | Skipped] = {}
+        for trial in found:
+            runs = {k: sweeps[k] for k in trial.indices if trial not in skipped}
+            shift = skipped.get(trial) or self._measure(list(runs.values()), trial)
             if isinstance(shift, Skipped):
-                outcomes += [shift] * len(trial.indices)
-                continue
-            shift = shift or session._borrowed(trial.holding, trial.indices[0])
-            outcomes += [session._electrode(shift, sweeps[k], trial.holding) for k in trial.indices]
-        return session, outcomes
+                outcomes |= dict.fromkeys(trial.indices, shift)
+            elif shift:
+                shifts.append(shift)
+                outcomes |= {k: self._electrode(shift, runs[k], trial.holding) for k in runs}
+        known = replace(self, shifts=shifts or self.shifts)
+        return known, [
+            outcomes.get(k) or known.borrow(sweeps[k], trial.holding, trial.indices[0])
+            for trial in found
+            for k in trial.indices
+        ]
 
     def electrodes(self, sweeps: Sequence[Sweep]) -> list[Electrode]:
         """The electrode during further sweeps in the cell, shifted anew where they allow it."""
-        found = list(trials(checked(sweeps, self.baths[0].chain.rate)))
-        outcomes = self.measured(sweeps, found, {})[1]
+        found = list(trials(check_on_load(sweeps, self.baths[0].timing.rate)))
+        outcomes = self.add_shifts(sweeps, found, {})[1]
         for outcome in outcomes:
             if isinstance(outcome, Skipped):
                 raise InputError(outcome.reason)
         return [outcome for outcome in outcomes if isinstance(outcome, Electrode)]
 
-    def applied(self, sweep: Sweep) -> Electrode:
-        """The electrode that was measured in the cell nearest to the sweep's holding current."""
-        holding = holding_current(checked([sweep], self.baths[0].chain.rate)[0])
-        return self._electrode(self._borrowed(holding, 0), sweep, holding)
+    def electrode_for(self, sweep: Sweep) -> Electrode:
+        """For a further sweep: as measured in the cell if it was, and otherwise shifted anew."""
+        if not self.shifts:
+            return self.electrodes([sweep])[0]
+        (sweep,) = check_on_load([sweep], self.baths[0].timing.rate)
+        return self.borrow(sweep, holding_current(sweep))
 
-    def typical(self) -> Electrode:
-        """The electrode with no holding current."""
-        return self._electrode(replace(self._borrowed(0.0, 0), notes=()))
+    def borrow(self, sweep: Sweep | None, holding: float, position: int = 0) -> Electrode:
+        """The electrode nearest to `holding`, for a sweep without a shift of its own, or none."""
+        if self.shifts:
+            note = "The shift is that of another sweep in the cell, at the nearest holding current."
+            shift = replace(
+                _nearest(self.shifts, holding, position), notes=(note,) if sweep else ()
+            )
+        else:
+            bath = _nearest(self.baths, holding, position)
+            shift = Shift(bath, 0.0, position, holding, (_NOT_SHIFTED,))
+        return self._electrode(shift, sweep, holding)
 
-    def _shift(self, sweeps: Sequence[Sweep], trial: Trial) -> Shift | Skipped | None:
+    def _measure(self, runs: Sequence[Sweep], trial: ImpedanceTrial) -> Shift | Skipped | None:
         bath = _nearest(self.baths, trial.holding, trial.indices[0])
         try:
             if self.model_resistance is not None:
                 return shift_for_model(trial, bath, self.model_resistance)
-            return measure_shift([sweeps[k] for k in trial.indices], trial, bath)
+            return measure_shift(runs, trial, bath)
         except EstimationError as error:
             return Skipped(str(error))
 
-    def _borrowed(self, holding: float, position: int) -> Shift:
-        """The shift for a sweep that has none of its own."""
-        if self.shifts:
-            note = "The shift is that of another sweep in the cell, at the nearest holding current."
-            return replace(_nearest(self.shifts, holding, position), notes=(note,))
-        warning = (
-            "The electrode was applied as it was measured outside the cell, although its "
-            "resistance usually changes on entering. Add a multi-sine or white noise recorded in "
-            "the cell."
-        )
-        return Shift(_nearest(self.baths, holding, position), 0.0, position, holding, (warning,))
-
-    def _electrode(
-        self, shift: Shift, sweep: Sweep | None = None, holding: float = np.nan
-    ) -> Electrode:
-        """The shifted electrode, with the doubts about applying it to `sweep` at `holding`."""
-        bath, rate = shift.bath, shift.bath.chain.rate
-        drop = shifted(bath.kernel, bath.chain, shift.conductance)
+    def _electrode(self, shift: Shift, sweep: Sweep | None, holding: float) -> Electrode:
+        """The shifted electrode, with the warnings about applying it to `sweep` at `holding`."""
+        bath, rate = shift.bath, shift.bath.timing.rate
+        drop = shift_kernel(bath.kernel, bath.timing, shift.conductance)
         resistance = float(drop.taps.sum())
         parallel = bath.capacitance if self.stray_capacitance is None else self.stray_capacitance
         kernels = {"drop": drop}
@@ -118,12 +127,12 @@ class Session:
                 f"The voltage was deconvolved, which multiplies white noise by {gain:.1f}."
             )
         warnings = [*bath.warnings, *shift.warnings]
-        if abs(holding - bath.holding) > _FAR_HOLDING:
+        if sweep and abs(holding - bath.holding) > _FAR_HOLDING_A:
             warnings.append(
                 f"The mean current is {holding * 1e12:.0f} pA, but the electrode alone was "
                 f"measured at {bath.holding * 1e12:.0f} pA. Measure it at each holding current."
             )
-        if sweep and (share := _unmeasured(sweep, bath)) > _UNMEASURED:
+        if sweep and (share := _unmeasured_share(sweep, bath)) > _UNMEASURED_SHARE:
             warnings.append(
                 f"{share:.0%} of the electrode's drop lies above the {bath.highest:.0f} Hz up to "
                 "which it was measured alone. Measure it with white noise."
@@ -131,27 +140,18 @@ class Session:
         # The kernel has the slope of a rectifying electrode; the holding current meets its chord.
         unloaded = min(self.baths, key=lambda each: abs(each.holding))
         parameters = {
-            "resistance": (resistance, "ohms"),
             "capacitance": (parallel, "farads"),
             "time_constant": (resistance * parallel, "seconds"),
             "conductance_shift": (shift.conductance, "siemens"),
-            "delay": (bath.chain.delay, "seconds"),
+            "delay": (bath.timing.delay, "seconds"),
             "voltage_offset": (bath.intercept - unloaded.intercept, "volts"),
         }
-        return Electrode(
-            rate,
-            np.array([len(sweep) / rate / 2 if sweep else 0.0]),
-            kernels,
-            {
-                name: Parameter(np.array([value]), unit)
-                for name, (value, unit) in parameters.items()
-            },
-            warnings=tuple(warnings),
-            notes=tuple(notes),
-        )
+        electrode = steady_electrode(rate, drop.taps[0], parameters, notes)
+        centre = len(sweep) / rate / 2 if sweep else 0.0
+        return replace(electrode, kernels=kernels, warnings=tuple(warnings)).shifted(centre)
 
 
-def checked(sweeps: Sequence[Sweep], rate: float) -> Sequence[Sweep]:
+def check_on_load(sweeps: Sequence[Sweep], rate: float) -> Sequence[Sweep]:
     """The same sweeps, each refused on loading if PNEC cannot use it."""
 
     def load(index: int) -> Sweep:
@@ -168,14 +168,14 @@ def checked(sweeps: Sequence[Sweep], rate: float) -> Sequence[Sweep]:
     return OnDemand(load, range(len(sweeps)))
 
 
-def _nearest(measurements: Sequence[Measurement], holding: float, position: int) -> Measurement:
+def _nearest(measurements: Sequence[BathOrShift], holding: float, position: int) -> BathOrShift:
     """Of those at this holding current, or else at the nearest, the closest in order."""
     apart = np.nan_to_num([abs(each.holding - holding) for each in measurements])
-    alike = np.flatnonzero(apart <= apart.min() + _SAME_HOLDING).tolist()
+    alike = np.flatnonzero(apart <= apart.min() + SAME_HOLDING_A).tolist()
     return min((measurements[k] for k in alike), key=lambda each: abs(each.position - position))
 
 
-def _unmeasured(sweep: Sweep, bath: Bath) -> float:
+def _unmeasured_share(sweep: Sweep, bath: Bath) -> float:
     """The share of the drop's RMS that is due to frequencies beyond the bath's."""
     middle = max(len(sweep) - CHUNK, 0) // 2
     current = sweep.current[middle : middle + CHUNK]
@@ -185,4 +185,4 @@ def _unmeasured(sweep: Sweep, bath: Bath) -> float:
     frequencies = np.fft.rfftfreq(len(current), 1 / sweep.rate)
     power = np.abs(np.fft.rfft(current - current.mean())) ** 2
     power /= 1 + (2 * np.pi * frequencies * bath.resistance * bath.capacitance) ** 2
-    return float(np.sqrt(power[frequencies > 1.2 * bath.highest].sum() / power.sum()))
+    return float(np.sqrt(power[frequencies > _MEASURED_FACTOR * bath.highest].sum() / power.sum()))
