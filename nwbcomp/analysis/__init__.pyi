@@ -1,9 +1,9 @@
+from .allen import step_features
 from .family import StepFamily, step_family
 from .impedance import ImpedanceProfile, impedance_profile
 from .quality import Quality, assess
 from .shapes import phase_plane, spike_shapes, threshold_dependence
 from .spikes import detect_spikes
-from .steps import step_features
 from .tables import Tables, tabulate
 
 __all__ = [

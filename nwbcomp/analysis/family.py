@@ -10,7 +10,7 @@ import quantities as pq
 from scipy import optimize
 
 from nwbcomp.analysis.columns import Columns, frame_of, readable
-from nwbcomp.analysis.steps import Step, find_steps, step_values
+from nwbcomp.analysis.steps import bin_means, find_steps
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
@@ -51,23 +51,48 @@ CELL_COLUMNS: Columns = {
     "fi_slope": ("hertz/ampere", "Slope of the f-I curve, from the rheobase to the highest rate."),
 }
 
-_SMALL_DEFLECTION = 20e-3
-_SAG_LEVEL = -0.1
-_BASELINE_TIME = 0.1
+_SMALL_DEFLECTION_V = 20e-3  # Within this, a hyperpolarised cell is taken to be linear.
+_SAG_LEVEL_V = -0.1  # Sag depends on the depth, so cells are compared at one that opens I_h.
+_BASELINE_S = 0.1  # As long as Allen's rest.
+# A monitor reads equal steps alike to within this share of the largest, or this one of a weak one.
+_SAME_LEVEL_SHARE, _SAME_WEAKEST_SHARE = 0.005, 0.05
+_STEADY_PARTS = 5  # The last of this many parts of a step is its steady state.
+_SMOOTHING_BINS = 5  # Without them, the farthest deflection would be a peak of the noise.
+_LEAST_SIGNAL_TO_NOISE = 5  # Below this, a fit would describe the noise.
+# The charging is fitted between these shares of the farthest deflection: after the electrode's
+# transient, and before the sag.
+_FIT_FROM_SHARE, _FIT_UNTIL_SHARE = 0.1, 0.98
+_FEWEST_FITTED, _MOST_FITTED = 5, 500  # Samples: more than the three unknowns, and few for speed.
+# A time constant is sought from this many samples to this many times the fitted span, and believed
+# up to half of that: beyond it, an exponential is hardly different from a line.
+_SHORTEST_SAMPLES, _LONGEST_SPANS = 0.2, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StepFamily:
     """A cell's responses to steps. What the steps do not show is NaN.
 
-    Attributes
+    `step_family` makes one.
+
+    Parameters
     ----------
     rest, input_resistance, time_constant, sag, rheobase, fi_slope : Quantity
-        The cell's properties. The rheobase is a step's size, so it leaves out a holding current.
+        The cell's properties: in mV, MOhm, ms, as a share, in pA and in Hz/pA. The rheobase is a
+        step's size, so it leaves out a holding current.
     fi_curve : pandas.DataFrame
         The mean ``rate_Hz`` at each ``amplitude_pA``.
     steps : pandas.DataFrame
-        A row per step.
+        A row per step. Each column's name ends in its unit.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> currents = [sim.step(0.5 * pq.s, amplitude=size * pq.pA) for size in (-50, 50)]
+    >>> voltages = [sim.Rig(sim.PassiveCell()).record(current).membrane for current in currents]
+    >>> step_family(voltages, currents).fi_curve.round()
+       amplitude_pA  rate_Hz
+    0         -50.0      0.0
+    1          50.0      0.0
     """
 
     rest: pq.Quantity
@@ -81,7 +106,13 @@ class StepFamily:
 
     @classmethod
     def of(cls, steps: pd.DataFrame) -> "StepFamily":
-        """From an SI table with `STEP_COLUMNS`."""
+        """The family of steps that have been measured already.
+
+        Parameters
+        ----------
+        steps : pandas.DataFrame
+            A row per step in SI units, with the columns of the stored table ``steps``.
+        """
         cell, (amplitudes, rates) = cell_properties(steps), _fi_curve(steps)
         return cls(
             cell["rest"] * 1e3 * pq.mV,
@@ -115,9 +146,23 @@ def step_family(sweeps: Sequence[Any], currents: Sequence[Any] | None = None) ->
         resistance would include the electrode's.
     currents : sequence of neo.AnalogSignal, optional
         The current of each, if `sweeps` are signals.
+
+    Returns
+    -------
+    StepFamily
+        The cell's properties in mV, MOhm, ms and pA, and a table of the steps.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> current = sim.step(0.5 * pq.s, amplitude=-50 * pq.pA)
+    >>> recording = sim.Rig(sim.PassiveCell(100 * pq.MOhm, 100 * pq.pF)).record(current)
+    >>> family = step_family([recording.membrane], [current])
+    >>> print(family.input_resistance.round(), family.time_constant.round())
+    100.0 megaohm 10.0 ms
     """
     tables = []
-    for index, (voltage, current) in enumerate(_pairs(sweeps, currents)):
+    for index, (voltage, current) in enumerate(_pair_signals(sweeps, currents)):
         sweep = Sweep.from_signals(voltage, current)
         table = measure_steps(sweep, find_spikes(sweep.voltage, sweep.rate).peaks)
         table.insert(0, "sweep", index)
@@ -133,16 +178,26 @@ def measure_steps(sweep: Sweep, peaks: np.ndarray, features: bool = True) -> pd.
     """A row in SI units for each whole step in a sweep that has spikes at `peaks`."""
     rows = []
     for step in find_steps(sweep.current[:], sweep.rate):
-        lead = min(round(_BASELINE_TIME * sweep.rate), step.first)
+        lead = min(round(_BASELINE_S * sweep.rate), step.first)
         volts = sweep.voltage[step.first - lead : step.last + 1]
         last = lead + step.last - step.first
         if np.isnan(volts[:last]).any():
             continue
-        row = _describe(step, sweep, peaks) | {"baseline": float(np.median(volts[:lead]))}
+        row = {
+            "start": sweep.start + step.first / sweep.rate,
+            "stop": sweep.start + step.last / sweep.rate,
+            "amplitude": step.amplitude,
+            "spike_count": int(np.sum((peaks >= step.first) & (peaks < step.last))),
+            "baseline": float(np.median(volts[:lead])),
+        }
         if not row["spike_count"]:
-            row |= _passive(volts[lead:last] - row["baseline"], sweep.rate, step.amplitude)
+            row |= _measure_passive(volts[lead:last] - row["baseline"], sweep.rate, step.amplitude)
             row["steady_state"] += row["baseline"]
-        rows.append(row | (step_values(volts, sweep.rate, lead, last) if features else {}))
+        if features:
+            from nwbcomp.analysis.allen import step_values  # It loads Numba, which takes long.
+
+            row |= step_values(volts, sweep.rate, lead, last)
+        rows.append(row)
     return frame_of(rows, {**STEP_COLUMNS, **FEATURE_COLUMNS} if features else STEP_COLUMNS)
 
 
@@ -152,17 +207,18 @@ def cell_properties(steps: pd.DataFrame) -> dict[str, float]:
     quiet = steps[steps["spike_count"] == 0]
     quiet = quiet.assign(deflection=quiet["steady_state"] - quiet["baseline"])
     down = quiet[quiet["amplitude"] < 0]
-    small = down[down["deflection"].abs() <= _SMALL_DEFLECTION]
+    small = down[down["deflection"].abs() <= _SMALL_DEFLECTION_V]
     if small.empty:
-        rest = quiet if down.empty else down
-        small = rest[rest["amplitude"].abs() <= 1.05 * rest["amplitude"].abs().min()]
+        candidates = quiet if down.empty else down
+        sizes = candidates["amplitude"].abs()
+        small = candidates[sizes <= (1 + _SAME_WEAKEST_SHARE) * sizes.min()]
     if not small.empty:
         amplitude = small["amplitude"]
         cell["input_resistance"] = float(small["deflection"] @ amplitude / (amplitude @ amplitude))
         cell["time_constant"] = float(small["time_constant"].dropna().median())
     if not (sagging := down.dropna(subset="sag")).empty:
         deepest = sagging["baseline"] + sagging["deflection"] / (1 - sagging["sag"])
-        cell["sag"] = float(sagging["sag"][(deepest - _SAG_LEVEL).abs().idxmin()])
+        cell["sag"] = float(sagging["sag"][(deepest - _SAG_LEVEL_V).abs().idxmin()])
     amplitudes, rates = _fi_curve(steps)
     firing = np.flatnonzero((rates > 0) & (amplitudes > 0))
     if len(firing):
@@ -173,7 +229,7 @@ def cell_properties(steps: pd.DataFrame) -> dict[str, float]:
     return cell
 
 
-def _pairs(sweeps: Any, currents: Any) -> list[tuple[Any, Any]]:
+def _pair_signals(sweeps: Any, currents: Any) -> list[tuple[Any, Any]]:
     if isinstance(sweeps, Compensation):
         sweeps = [sweeps]
     if currents is None and isinstance(sweeps, Sequence):
@@ -189,36 +245,26 @@ def _pairs(sweeps: Any, currents: Any) -> list[tuple[Any, Any]]:
     )
 
 
-def _describe(step: Step, sweep: Sweep, peaks: np.ndarray) -> dict[str, float]:
-    return {
-        "start": sweep.start + step.first / sweep.rate,
-        "stop": sweep.start + step.last / sweep.rate,
-        "amplitude": step.amplitude,
-        "spike_count": int(np.sum((peaks >= step.first) & (peaks < step.last))),
-    }
-
-
-def _passive(deflection: Array, rate: float, amplitude: float) -> dict[str, float]:
+def _measure_passive(deflection: Array, rate: float, amplitude: float) -> dict[str, float]:
     """The steady deflection, time constant and sag of a response that starts from zero."""
-    steady = float(deflection[-max(len(deflection) // 5, 1) :].mean())
-    size = max(round(1e-3 * rate), 1)
-    bins = deflection[: len(deflection) // size * size].reshape(-1, size).mean(axis=1)
-    smooth = np.convolve(bins * np.sign(amplitude), np.full(5, 0.2), "valid")
+    steady = float(deflection[-max(len(deflection) // _STEADY_PARTS, 1) :].mean())
+    bins, size = bin_means(deflection * np.sign(amplitude), rate)
+    smooth = np.convolve(bins, np.full(_SMOOTHING_BINS, 1 / _SMOOTHING_BINS), "valid")
     row, farthest = {"steady_state": steady}, float(smooth.max())
-    # Without a deflection well above the noise, a fit would describe the noise.
-    if steady * amplitude <= 0 or farthest < 5 * np.std(bins[-len(bins) // 5 :]):
+    noise = np.std(bins[-len(bins) // _STEADY_PARTS :])
+    if steady * amplitude <= 0 or farthest < _LEAST_SIGNAL_TO_NOISE * noise:
         return row
     if amplitude < 0:
         row["sag"] = max(1 - abs(steady) / farthest, 0.0)
-    end = (int(np.argmax(smooth >= 0.98 * farthest)) + 5) * size
-    first = int(np.argmax(np.abs(deflection) >= 0.1 * farthest))
-    if end - first >= 5:
-        stride = (end - first) // 500 + 1
-        row["time_constant"] = _time_constant(deflection[first:end:stride]) * stride / rate
+    end = (int(np.argmax(smooth >= _FIT_UNTIL_SHARE * farthest)) + _SMOOTHING_BINS) * size
+    first = int(np.argmax(np.abs(deflection) >= _FIT_FROM_SHARE * farthest))
+    if end - first >= _FEWEST_FITTED:
+        stride = (end - first) // _MOST_FITTED + 1
+        row["time_constant"] = _fit_time_constant(deflection[first:end:stride]) * stride / rate
     return row
 
 
-def _time_constant(values: Array) -> float:
+def _fit_time_constant(values: Array) -> float:
     """In samples, of the best exponential plus a constant; NaN if the values hardly bend."""
     times, centred = np.arange(len(values)), values - values.mean()
 
@@ -227,15 +273,15 @@ def _time_constant(values: Array) -> float:
         shape -= shape.mean()
         return -((shape @ centred) ** 2) / (shape @ shape)
 
-    bounds = np.log([0.2, 4 * len(values)])
-    best = float(np.exp(optimize.minimize_scalar(unexplained, bounds=bounds).x))
-    return best if best < 2 * len(values) else np.nan
+    longest = _LONGEST_SPANS * len(values)
+    best = optimize.minimize_scalar(unexplained, bounds=np.log([_SHORTEST_SAMPLES, longest])).x
+    return float(np.exp(best)) if np.exp(best) < longest / 2 else np.nan
 
 
 def _fi_curve(steps: pd.DataFrame) -> tuple[Array, Array]:
     """The distinct amplitudes, of which a monitor gives slightly different readings, and rates."""
     steps = steps.sort_values("amplitude")
     amplitudes = steps["amplitude"]
-    levels = (amplitudes.diff() > 0.005 * amplitudes.abs().max()).cumsum()
+    levels = (amplitudes.diff() > _SAME_LEVEL_SHARE * amplitudes.abs().max()).cumsum()
     rates = steps["spike_count"] / (steps["stop"] - steps["start"])
     return amplitudes.groupby(levels).mean().to_numpy(), rates.groupby(levels).mean().to_numpy()

@@ -29,15 +29,18 @@ SPIKE_COLUMNS: Columns = {
     "preceding_interval": ("seconds", "Time since the previous spike's peak."),
 }
 
-#: The default criterion for a spike's onset, in volts per second.
-CRITERION = 10.0
-
-_APPROACH_TIME, _RISE_TIME, _FALL_TIME = 10e-3, 3e-3, 30e-3
+_CRITERION_V_PER_S = 10.0  # The usual one for an onset, which subthreshold slopes seldom reach.
+_APPROACH_S = 10e-3  # The depolarisation over about a membrane time constant moves the threshold.
+_RISE_S, _FALL_S = 3e-3, 30e-3  # Even a broad spike has its upstroke and fast trough within these.
+_FALL_PARTS = 3  # The downstroke is in the first of this many; a later fall is not the spike's.
+_PEAK_REACH_S = 1e-3  # A time that the user gives may miss the peak by this much.
+_ROUNDED_TOP_V = 15e-3  # A parabola overshoots a top whose three samples span more than this.
 # A later spike than this does not end an afterhyperpolarisation: the stimulus has changed by then.
-_LONGEST_INTERVAL = 0.5
-_LEAST_DIP = 0.5e-3
+_LONGEST_INTERVAL_S = 0.5
+# As in Allen's rules: the slope at the fast trough over the downstroke, and a slow trough's depth.
+_TROUGH_SHARE, _LEAST_DIP_V = 0.01, 0.5e-3
 # Over less time than this, a slope is mostly noise.
-_SLOPE_TIME = 0.05e-3
+_SLOPE_S = 0.05e-3
 
 
 def spike_shapes(
@@ -54,7 +57,7 @@ def spike_shapes(
     Parameters
     ----------
     voltage : neo.AnalogSignal
-        The membrane potential.
+        The membrane potential, in any unit of voltage.
     spikes : neo.SpikeTrain, optional
         Times within a millisecond of the peaks. By default, those of `detect_spikes`.
     criterion : Quantity, optional
@@ -86,18 +89,32 @@ def phase_plane(
 ) -> tuple[pq.Quantity, pq.Quantity]:
     """Each spike's loop, from 3 ms before its peak to 6 ms after.
 
+    Parameters
+    ----------
+    voltage : neo.AnalogSignal
+        The membrane potential, in any unit of voltage.
+    spikes : neo.SpikeTrain, optional
+        Times within a millisecond of the peaks. By default, those of `detect_spikes`.
+
     Returns
     -------
     voltage, slope : Quantity
         A row per spike, in mV and V/s. Both are taken midway between samples.
+
+    Examples
+    --------
+    >>> ms = np.arange(2000) / 20
+    >>> trace = -65 + 90 * np.exp(-((ms - 50) ** 2))
+    >>> volts, slopes = phase_plane(neo.AnalogSignal(trace, units="mV", sampling_rate=20 * pq.kHz))
+    >>> print(len(volts), volts.max().round(), slopes.max().round())
+    1 25.0 mV 77.0 V/s
     """
     trace, rate = voltage_trace(voltage), rate_of(voltage)
-    span, before = _slope_span(rate), max(round(_RISE_TIME * rate), 2)
-    peaks = _peaks_of(voltage, trace, spikes)
+    before, peaks = max(round(_RISE_S * rate), 2), _peaks_of(voltage, trace, spikes)
     rows = np.array([excerpt(trace, p - before, p + 2 * before) for p in peaks])
     rows = rows.reshape(len(peaks), 3 * before)
-    earlier, later = rows[:, :-span], rows[:, span:]
-    return (earlier + later) / 2 * 1e3 * pq.mV, (later - earlier) * rate / span * pq.V / pq.s
+    slopes, span = _slopes(rows, rate)
+    return (rows[:, :-span] + rows[:, span:]) / 2 * 1e3 * pq.mV, slopes * pq.V / pq.s
 
 
 def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
@@ -113,6 +130,13 @@ def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
     dict of Quantity
         ``slope`` in ms, which is negative if fast depolarisations lower the threshold;
         ``intercept`` in mV; and Pearson's ``correlation``.
+
+    Examples
+    --------
+    >>> shapes = pd.DataFrame({"preceding_slope_V_per_s": [1, 2, 3], "onset_mV": [-50, -52, -54]})
+    >>> line = threshold_dependence(shapes)
+    >>> print(line["slope"].round(), line["intercept"].round())
+    -2.0 ms -48.0 mV
     """
     slopes, onsets = shapes[["preceding_slope_V_per_s", "onset_mV"]].dropna().to_numpy().T
     if len(slopes) < 3 or min(np.ptp(slopes), np.ptp(onsets)) < 1e-9:
@@ -130,22 +154,24 @@ def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
 
 def onset_criterion(criterion: pq.Quantity | None) -> float:
     """The user's criterion in volts per second."""
-    level = CRITERION if criterion is None else magnitude(criterion, pq.V / pq.s, "criterion")
+    if criterion is None:
+        return _CRITERION_V_PER_S
+    level = magnitude(criterion, pq.V / pq.s, "criterion")
     if level <= 0:
         raise InputError(f"the criterion is {level:g} V/s. Give a positive one, such as 10 V/s.")
     return level
 
 
 def measure_shapes(
-    trace: Trace, rate: float, start: float, peaks: np.ndarray, criterion: float = CRITERION
+    trace: Trace, rate: float, start: float, peaks: np.ndarray, criterion: float
 ) -> pd.DataFrame:
     """`spike_shapes` in SI units, for spikes at the samples `peaks`."""
-    before = round((_APPROACH_TIME + 2 * _RISE_TIME) * rate) + 2
+    before = round((_APPROACH_S + 2 * _RISE_S) * rate) + 2
     gaps = np.diff(peaks, prepend=-np.inf, append=np.inf)
     rows = []
     for peak, since, until in zip(peaks, gaps[:-1], gaps[1:], strict=True):
-        followed = until <= _LONGEST_INTERVAL * rate
-        after = int(until) if followed else round(_FALL_TIME * rate)
+        followed = until <= _LONGEST_INTERVAL_S * rate
+        after = int(until) if followed else round(_FALL_S * rate)
         volts = excerpt(trace, peak - before, peak + after + 2)
         volts[: int(max(before - since, 0))] = np.nan
         row = _rising_side(volts, before, rate, criterion)
@@ -163,15 +189,17 @@ def _peaks_of(voltage: neo.AnalogSignal, trace: Trace, spikes: pq.Quantity | Non
     if spikes is None:
         return find_spikes(trace, rate).peaks
     times = magnitudes(spikes, pq.s, "spikes").ravel() - start_of(voltage)
-    samples, reach = np.rint(times * rate).astype(int), max(round(1e-3 * rate), 1)
+    samples, reach = np.rint(times * rate).astype(int), max(round(_PEAK_REACH_S * rate), 1)
     if np.any((samples < 0) | (samples > len(trace))):
         raise InputError("some spikes lie outside the voltage. Give times on the signal's clock.")
     near = [np.nan_to_num(excerpt(trace, k - reach, k + reach + 1), nan=-np.inf) for k in samples]
     return np.unique(samples - reach + np.array([np.argmax(part) for part in near], dtype=int))
 
 
-def _slope_span(rate: float) -> int:
-    return max(round(_SLOPE_TIME * rate), 1)
+def _slopes(volts: Array, rate: float) -> tuple[Array, int]:
+    """dV/dt along the last axis, and the number of samples over which it is taken."""
+    span = max(round(_SLOPE_S * rate), 1)
+    return (volts[..., span:] - volts[..., :-span]) * rate / span, span
 
 
 def _rising_side(volts: Array, top: int, rate: float, criterion: float) -> dict[str, float]:
@@ -179,12 +207,10 @@ def _rising_side(volts: Array, top: int, rate: float, criterion: float) -> dict[
     around = volts[top - 1 : top + 2]
     if np.isnan(around).any():
         return {"peak_time": top / rate}
-    # A parabola fits a rounded top, and overshoots a pointed one.
-    offset, peak = vertex(*around) if np.ptp(around) < 15e-3 else (0.0, volts[top])
+    offset, peak = vertex(*around) if np.ptp(around) < _ROUNDED_TOP_V else (0.0, volts[top])
     row = {"peak_time": (top + float(offset)) / rate, "peak": float(peak)}
-    span = _slope_span(rate)
-    slopes = (volts[span : top + 1] - volts[: top + 1 - span]) * rate / span
-    first = len(slopes) - max(round(_RISE_TIME * rate), 1)
+    slopes, span = _slopes(volts[: top + 1], rate)
+    first = len(slopes) - max(round(_RISE_S * rate), 1)
     steepest = first + int(np.argmax(np.nan_to_num(slopes[first:], nan=-np.inf)))
     row["upstroke"] = slopes[steepest]
     onset = steepest - _crossing(slopes[steepest::-1], criterion) + span / 2
@@ -192,7 +218,7 @@ def _rising_side(volts: Array, top: int, rate: float, criterion: float) -> dict[
         return row
     row["onset_time"], row["onset"] = onset / rate, np.interp(onset, np.arange(top), volts[:top])
     row["height"] = row["peak"] - row["onset"]
-    count = max(round(_APPROACH_TIME * rate), 2)
+    count = max(round(_APPROACH_S * rate), 2)
     if int(onset) >= count:
         ramp = np.arange(count) - (count - 1) / 2
         approach = volts[int(onset) - count : int(onset)]
@@ -208,20 +234,21 @@ def _falling_side(
         return {}
     half = rising["peak"] - rising.get("height", np.nan) / 2
     row = {"width": (_crossing(volts[top::-1], half) + _crossing(volts[top:], half)) / rate}
-    span, after = _slope_span(rate), volts[top:]
-    slopes = (after[span:] - after[:-span])[: round(_FALL_TIME * rate)] * rate / span
-    early = np.nan_to_num(slopes[: max(len(slopes) // 3, round(_RISE_TIME * rate))], nan=np.inf)
+    after = volts[top:]
+    slopes = _slopes(after, rate)[0][: round(_FALL_S * rate)]
+    searched = max(len(slopes) // _FALL_PARTS, round(_RISE_S * rate))
+    early = np.nan_to_num(slopes[:searched], nan=np.inf)
     if not len(early):
         return row
     steepest = int(np.argmin(early))
-    slowed = steepest + _crossing(-slopes[steepest:], -0.01 * slopes[steepest])
+    slowed = steepest + _crossing(-slopes[steepest:], -_TROUGH_SHARE * slopes[steepest])
     if np.isnan(slowed):
         return row
     fast, lag = int(np.ceil(slowed)), top / rate - rising["peak_time"]
     row |= {"downstroke": slopes[steepest], "fast_trough": after[fast]}
     row["fast_trough_delay"] = fast / rate + lag
     slow = fast + int(np.argmin(after[fast:]))
-    if followed and after[slow] <= after[fast] - _LEAST_DIP:
+    if followed and after[slow] <= after[fast] - _LEAST_DIP_V:
         row |= {"slow_trough": after[slow], "slow_trough_delay": slow / rate + lag}
     return row
 

@@ -22,16 +22,17 @@ def detect_spikes(
     Parameters
     ----------
     voltage : neo.AnalogSignal
-        A compensated trace. In a raw one, the electrode's drop can pass for spikes.
+        A compensated trace, in any unit of voltage. In a raw one, the electrode's drop can pass
+        for spikes.
     threshold : Quantity, optional
         A voltage to use in place of the automatic threshold.
 
     Returns
     -------
     neo.SpikeTrain
-        The times of the peaks, with their voltages as the array annotation ``peak``. The
-        annotations ``threshold``, ``hit_rate`` and ``false_alarm_rate`` are NaN where there are too
-        few spikes to tell. A spike cut by an edge has the time of its highest sample.
+        The times of the peaks in s, with their voltages in mV as the array annotation ``peak``.
+        The annotations ``threshold`` (mV), ``hit_rate`` and ``false_alarm_rate`` are NaN where
+        there are too few spikes to tell. A spike cut by an edge has the time of its highest sample.
 
     References
     ----------
@@ -39,7 +40,6 @@ def detect_spikes(
 
     Examples
     --------
-    >>> import numpy as np
     >>> ms = np.arange(2000) / 10
     >>> trace = -65 + 90 * np.exp(-((ms - 50) ** 2)) + 80 * np.exp(-((ms - 120) ** 2))
     >>> detect_spikes(neo.AnalogSignal(trace, units="mV", sampling_rate=10 * pq.kHz)).times

@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import quantities as pq
+from elephant import statistics
 
 from nwbcomp.analysis.columns import Columns, frame_of, readable
 from nwbcomp.analysis.family import (
@@ -14,12 +16,11 @@ from nwbcomp.analysis.family import (
     cell_properties,
     measure_steps,
 )
-from nwbcomp.analysis.intervals import firing_statistics
 from nwbcomp.analysis.shapes import SPIKE_COLUMNS, measure_shapes, onset_criterion
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.units import magnitude
+from nwbcomp.core.units import Array, magnitude
 from nwbcomp.traces.spikes import find_spikes
 
 SWEEP_COLUMNS: Columns = {
@@ -44,7 +45,21 @@ COLUMNS: dict[str, Columns] = {
 
 
 class Tables(NamedTuple):
-    """DataFrames with a row per spike, sweep, current step, and cell that was given steps."""
+    """The four tables that `tabulate` makes. Each column's name ends in its unit.
+
+    Parameters
+    ----------
+    spikes, sweeps, steps, cells : pandas.DataFrame
+        A row per spike, sweep, current step, and cell that was given steps.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> step = sim.Rig(sim.PassiveCell()).record(sim.step(0.3 * pq.s, amplitude=-50 * pq.pA))
+    >>> tables = tabulate(nwbcomp.compensate(step.voltage, step.current))
+    >>> print([len(table) for table in tables], tables.cells["input_resistance_MOhm"][0].round(-1))
+    [0, 1, 1, 1] 100.0
+    """
 
     spikes: pd.DataFrame
     sweeps: pd.DataFrame
@@ -69,14 +84,23 @@ def tabulate(
     results : Result or Results
         What `nwbcomp.compensate` returned.
     threshold : Quantity, optional
-        As for `detect_spikes`.
+        The voltage that a spike's peak must exceed, as for `detect_spikes`; automatic by default.
     criterion : Quantity, optional
-        As for `spike_shapes`.
+        The dV/dt that marks a spike's onset, as for `spike_shapes`; 10 V/s by default.
 
     Returns
     -------
     Tables
-        The DataFrames ``spikes``, ``sweeps``, ``steps`` and ``cells``.
+        The DataFrames ``spikes``, ``sweeps``, ``steps`` and ``cells``. Each column's name ends in
+        its unit.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation as sim
+    >>> step = sim.Rig(sim.CorticalCell()).record(sim.step(0.3 * pq.s, amplitude=400 * pq.pA))
+    >>> tables = tabulate(nwbcomp.compensate(step.voltage, step.current))
+    >>> tables.steps["amplitude_pA"].round().tolist(), len(tables.spikes) == len(step.spikes)
+    ([400.0], True)
     """
     level = None if threshold is None else magnitude(threshold, pq.V, "threshold")
     sweeps = [results] if isinstance(results, Compensation) else results
@@ -110,11 +134,14 @@ def _measure(
     sweep = Sweep.from_signals(result.voltage, result.current)
     found = find_spikes(sweep.voltage, sweep.rate, threshold)
     spikes = measure_shapes(sweep.voltage, sweep.rate, sweep.start, found.peaks, criterion)
-    row = firing_statistics(found.peaks / sweep.rate, len(sweep) / sweep.rate)
-    missing = int((sweep.gaps() @ [-1, 1]).sum())
-    row["rate"] *= len(sweep) / max(len(sweep) - missing, 1)
-    row |= {"spike_count": len(found.peaks), "threshold": found.threshold}
-    row |= {"hit_rate": found.hit_rate, "false_alarm_rate": found.false_alarm_rate}
+    recorded = max(len(sweep) - int((sweep.gaps() @ [-1, 1]).sum()), 1) / sweep.rate
+    row = _interval_statistics(np.diff(found.peaks) / sweep.rate) | {
+        "spike_count": len(found.peaks),
+        "rate": len(found.peaks) / recorded,
+        "threshold": found.threshold,
+        "hit_rate": found.hit_rate,
+        "false_alarm_rate": found.false_alarm_rate,
+    }
     frames = [spikes, frame_of([row], SWEEP_COLUMNS), measure_steps(sweep, found.peaks)]
     for frame in frames:
         frame.insert(0, "sweep", result.name or f"sweep {index}")
@@ -122,3 +149,14 @@ def _measure(
     quality = getattr(result, "quality", None)
     frames[1].insert(2, "verdict", quality.verdict if quality else "")
     return frames
+
+
+def _interval_statistics(intervals: Array) -> dict[str, float]:
+    """Those for which there are enough intervals. A drifting rate does not inflate CV2 and LV."""
+    values: dict[str, float] = {}
+    if len(intervals) > 0:
+        values |= {"mean_interval": intervals.mean(), "interval_cv": statistics.cv(intervals)}
+    if len(intervals) > 1:
+        values["interval_cv2"] = statistics.cv2(intervals)
+        values["local_variation"] = statistics.lv(intervals)
+    return values

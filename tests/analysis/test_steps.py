@@ -6,7 +6,7 @@ import quantities as pq
 import nwbcomp
 from nwbcomp import simulation as sim
 from nwbcomp.analysis import step_family, step_features, tabulate
-from nwbcomp.analysis.steps import find_steps
+from nwbcomp.analysis.steps import bin_means, find_steps
 
 NAMES = "rate peak fast_trough slow_trough slow_trough_time width rest latency first_interval"
 NAMES += " interval_cv adaptation mean_interval"
@@ -97,3 +97,19 @@ def test_the_tables_of_a_file(done_file, sweeps):
     true = np.concatenate([sweep.spikes.magnitude for sweep in sweeps])
     assert tables.spikes["peak_time_s"].to_numpy() == pytest.approx(true, abs=4e-4)
     assert tables.steps["amplitude_pA"].tolist() == pytest.approx([-100, 400])
+
+
+def test_bins_are_the_means_of_whole_milliseconds():
+    bins, size = bin_means(np.arange(10.0), 4e3)
+    assert (bins.tolist(), size) == ([1.5, 5.5], 4)
+
+
+def test_the_interval_statistics_of_a_sweep():
+    ms = np.arange(10000) / 20
+    voltage = signal(-65 + sum(90 * np.exp(-((ms - t) ** 2)) for t in (250, 270, 310, 390)))
+    current = neo.AnalogSignal(np.zeros(len(ms)), "pA", sampling_rate=20 * pq.kHz)
+    result = nwbcomp.compensate(voltage, current, nwbcomp.Bridge(resistance=0 * pq.MOhm))
+    found = tabulate(result).sweeps.iloc[0]
+    expected = {"rate_Hz": 8, "mean_interval_ms": 140 / 3, "interval_cv2": 2 / 3}
+    expected |= {"local_variation": 1 / 3, "interval_cv": np.std([2, 4, 8]) / np.mean([2, 4, 8])}
+    assert {name: found[name] for name in expected} == pytest.approx(expected)
