@@ -120,11 +120,11 @@ def step_values(volts: Array, rate: float, first: int, last: int) -> dict[str, f
 def features_of(volts: Array, rate: float, first: int, last: int, marks: Landmarks) -> Array:
     """The twelve `FEATURES` of a step from sample `first` to `last`; NaN where undefined."""
     whole, slow = marks.fast_trough >= 0, marks.slow_trough >= 0
-    intervals = np.diff(marks.threshold)
+    intervals, seconds = np.diff(marks.threshold), np.diff((marks.threshold - first) / rate)
     depths = np.where(slow, volts[marks.fast_trough] - volts[marks.slow_trough], 0.0)
     delays = np.where(slow, marks.slow_trough - marks.fast_trough, 0)
     values = {
-        "rate": len(marks.threshold) * rate / (last - first),
+        "rate": len(marks.threshold) / ((last - first) / rate),
         "peak": _mean(volts[marks.peak]),
         "fast_trough": _mean(volts[marks.fast_trough[whole]]),
         "slow_trough": _mean(depths[whole]),
@@ -132,10 +132,10 @@ def features_of(volts: Array, rate: float, first: int, last: int, marks: Landmar
         "width": _mean(marks.width[marks.width >= 0]) / rate,
         "rest": _mean(volts[max(first - round(_REST_S * rate), 0) : first]),
         "latency": _mean(marks.threshold[:1] - first) / rate,
-        "first_interval": _mean(intervals[:1]) / rate,
-        "interval_cv": intervals.std() / intervals.mean() if len(intervals) else np.nan,
+        "first_interval": _mean(seconds[:1]),
+        "interval_cv": seconds.std() / seconds.mean() if len(seconds) else np.nan,
         "adaptation": _mean(np.diff(intervals) / (intervals[1:] + intervals[:-1])),
-        "mean_interval": _mean(intervals) / rate,
+        "mean_interval": _mean(seconds),
     }
     return np.array([values[name] for name in FEATURES])
 

@@ -135,7 +135,7 @@ def _measure(
     found = find_spikes(sweep.voltage, sweep.rate, threshold)
     spikes = measure_shapes(sweep.voltage, sweep.rate, sweep.start, found.peaks, criterion)
     recorded = max(len(sweep) - int((sweep.gaps() @ [-1, 1]).sum()), 1) / sweep.rate
-    row = _interval_statistics(np.diff(found.peaks) / sweep.rate) | {
+    row = _interval_statistics(np.diff(found.peaks / sweep.rate)) | {
         "spike_count": len(found.peaks),
         "rate": len(found.peaks) / recorded,
         "threshold": found.threshold,

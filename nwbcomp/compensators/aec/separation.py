@@ -39,11 +39,10 @@ def separate(
     kernel = kernel[: len(kernel) - max(len(kernel) // _KERNEL_PARTS, 1)].copy()
     kernel[0] += bridge
     balanced = bridge * np.eye(1, tail)[0]
-    resistance, tau = _fit_tail(kernel, tail, rate, membrane)
-    if resistance <= 0:
+    cell, tau = _fit_tail(kernel, tail, rate, membrane)
+    if cell[0] <= 0:
         note = "The kernel has no tail, and so no membrane."
         return steady_electrode(rate, kernel[:tail] - balanced, {}, [note])
-    cell = resistance * _membrane_kernel(len(kernel), tau, membrane)
     smooth = np.r_[kernel[:tail], cell[tail:]]
 
     def solve(share: float) -> Array:
@@ -62,23 +61,25 @@ def separate(
         ).x
         taps, notes = solve(share)[:tail], []
     values = {
-        "membrane_resistance": (share * resistance, "ohms"),
+        "membrane_resistance": (share * cell[0] / _membrane_kernel(1, tau, membrane)[0], "ohms"),
         "membrane_time_constant": (tau / rate, "seconds"),
     }
     return steady_electrode(rate, taps - balanced, values, notes).warned(*_check_decay(taps))
 
 
-def _fit_tail(kernel: Array, tail: int, rate: float, membrane: str) -> tuple[float, float]:
-    """The R in ohms and the tau in samples of the ``K_m`` that fits the tail best."""
+def _fit_tail(kernel: Array, tail: int, rate: float, membrane: str) -> tuple[Array, float]:
+    """The ``K_m`` that fits the tail best, and its tau in samples."""
 
-    def fit(log_tau: float) -> tuple[float, float]:
-        shape = _membrane_kernel(len(kernel), np.exp(log_tau), membrane)[tail:]
-        resistance = float(shape @ kernel[tail:] / (shape @ shape))
-        return resistance, np.sum((resistance * shape - kernel[tail:]) ** 2)
+    def fit(log_tau: float) -> Array:
+        shape = _membrane_kernel(len(kernel), np.exp(log_tau), membrane)
+        return shape * (shape[tail:] @ kernel[tail:]) / (shape[tail:] @ shape[tail:])
 
-    bounds = np.log([tail / _MOST_DECAYS, max(_LONGEST_TIME_CONSTANT_S * rate, tail)])
-    best = optimize.minimize_scalar(lambda x: fit(x)[1], bounds=bounds, options={"xatol": 1e-8}).x
-    return fit(best)[0], np.exp(best)
+    best = optimize.minimize_scalar(
+        lambda log_tau: np.sum((fit(log_tau) - kernel)[tail:] ** 2),
+        bounds=np.log([tail / _MOST_DECAYS, max(_LONGEST_TIME_CONSTANT_S * rate, tail)]),
+        options={"xatol": 1e-8},
+    ).x
+    return fit(best), np.exp(best)
 
 
 def _membrane_kernel(count: int, tau: float, membrane: str) -> Array:
