@@ -1,13 +1,12 @@
 """The electrode measured alone, at one holding current. All numbers are SI."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from nwbcomp.compensators.pnec.kernel import fit_kernel, frequency_response
 from nwbcomp.compensators.pnec.timing import SampleTiming, estimate_delay, fit_rc
-from nwbcomp.core.electrode import Kernel, Skipped
+from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.units import Array
@@ -24,40 +23,31 @@ _CELL_SHARE = 0.25
 _LARGEST_MISFIT = 0.15  # Further from one RC stage, the paper's single capacitance is a poor model.
 
 
-@dataclass(frozen=True, eq=False)
 class Bath:
-    """The electrode outside the cell.
+    """The electrode outside the cell. A trial that cannot describe one raises `EstimationError`.
 
     Attributes
     ----------
     position : int
         Of its first sweep among the electrode's.
-    holding, voltage : float
-        The mean current and voltage.
+    holding : float
+        The mean current.
     band : (float, float)
         The frequencies between which the cell is taken to be shunted.
     highest : float
         The highest frequency that was measured.
+    resistance : float
+        To a small, slow change of the current.
+    intercept : float
+        The mean voltage that `resistance` times `holding` leaves unexplained.
     holds_a_cell : bool
         Whether there is too much resistance at low frequencies for an electrode alone.
     """
 
-    position: int
-    holding: float
-    voltage: float
-    timing: SampleTiming
-    band: tuple[float, float]
-    highest: float
-    capacitance: float
-    kernel: Kernel
-    holds_a_cell: bool
-    warnings: tuple[str, ...]
-
-    @classmethod
-    def of(
-        cls, trial: ImpedanceTrial, rate: float, band: tuple[float, float], delay: float | None
-    ) -> "Bath":
-        """From a trial, or an `EstimationError` if it cannot describe an electrode."""
+    def __init__(
+        self, trial: ImpedanceTrial, rate: float, band: tuple[float, float], delay: float | None
+    ) -> None:
+        self.position, self.holding, self.band = trial.indices[0], trial.holding, band
         spectrum = trial.spectrum.precise(USABLE_ERROR)
         low, high = spectrum.between(0, _LOW_HZ), spectrum.between(*band)
         if not len(low) or len(high) < FEWEST_IN_BAND:
@@ -68,8 +58,8 @@ class Bath:
             )
         fast = spectrum.between(_LOW_HZ, band[1])
         fast = fast if len(fast) > len(high) else high
-        timing = SampleTiming(rate, estimate_delay(fast, rate) if delay is None else delay)
-        admittance, conductance, farads = fit_rc(fast, timing)
+        self.timing = SampleTiming(rate, estimate_delay(fast, rate) if delay is None else delay)
+        admittance, conductance, farads = fit_rc(fast, self.timing)
         lowest = np.average((1 / low.values).real, weights=(low.errors * low.frequencies) ** -2)
         if min(conductance, lowest) < 1 / LARGEST_RESISTANCE:
             raise EstimationError(
@@ -82,28 +72,12 @@ class Bath:
             f"The electrode alone departs by {misfit:.0%} from a resistor with a capacitor. Check "
             "that the bridge balance was off and that capacitance neutralisation did not ring."
         )
-        return cls(
-            position=trial.indices[0],
-            holding=trial.holding,
-            voltage=trial.voltage,
-            timing=timing,
-            band=band,
-            highest=spectrum.frequencies[-1],
-            capacitance=farads,
-            kernel=fit_kernel(spectrum, timing, 1 / conductance, farads / conductance),
-            holds_a_cell=conductance / lowest > 1 + _CELL_SHARE,
-            warnings=(warning,) if misfit > _LARGEST_MISFIT else (),
-        )
-
-    @property
-    def resistance(self) -> float:
-        """To a small, slow change of the current."""
-        return float(self.kernel.taps.sum())
-
-    @property
-    def intercept(self) -> float:
-        """The voltage that `resistance` times the holding current leaves unexplained."""
-        return self.voltage - self.resistance * self.holding
+        self.warnings = [warning] if misfit > _LARGEST_MISFIT else []
+        self.kernel = fit_kernel(spectrum, self.timing, 1 / conductance, farads / conductance)
+        self.resistance, self.capacitance = float(self.kernel.taps.sum()), farads
+        self.intercept = trial.voltage - self.resistance * trial.holding
+        self.highest = spectrum.frequencies[-1]
+        self.holds_a_cell = conductance / lowest > 1 + _CELL_SHARE
 
     def admittance(self, frequencies: Array) -> np.ndarray:
         """Y_e."""
@@ -127,7 +101,7 @@ def find_baths(
         if not (_rests_near_zero(trial) if positions is None else trial.indices[0] in positions):
             continue
         try:
-            bath = Bath.of(trial, rate, band, delay)
+            bath = Bath(trial, rate, band, delay)
         except EstimationError as error:
             skipped[trial] = Skipped(f"this sweep seems to be of the electrode alone, but {error}")
             continue

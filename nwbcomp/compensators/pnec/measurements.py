@@ -88,12 +88,11 @@ class PnecMeasurements:
         return self.borrow(sweep, holding_current(sweep))
 
     def borrow(self, sweep: Sweep | None, holding: float, position: int = 0) -> Electrode:
-        """The electrode nearest to `holding`, for a sweep without a shift of its own, or none."""
+        """The electrode nearest to `holding`, for a `sweep` without a shift or for none at all."""
         if self.shifts:
             note = "The shift is that of another sweep in the cell, at the nearest holding current."
-            shift = replace(
-                _nearest(self.shifts, holding, position), notes=(note,) if sweep else ()
-            )
+            shift = _nearest(self.shifts, holding, position)
+            shift = replace(shift, notes=(note,) if sweep else ())
         else:
             bath = _nearest(self.baths, holding, position)
             shift = Shift(bath, 0.0, position, holding, (_NOT_SHIFTED,))
