@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import quantities as pq
 
-from nwbcomp.compensators.aec.correlations import KernelEquations, lag_basis
+from nwbcomp.compensators.aec.correlations import lag_basis
 from nwbcomp.compensators.badel.selection import RestingSamples
 from nwbcomp.compensators.badel.separation import electrode_filter
 from nwbcomp.compensators.base import Compensator
@@ -15,7 +15,6 @@ from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.units import Array
 
 # The paper's pause after a spike and band around rest, then looser ones for when few samples pass.
 _PAUSES_S_AND_BANDS_V = [(0.2, 5e-4), (0.1, 5e-4), (0.05, 1e-3), (0.025, 2e-3), (0.025, 4e-3)]
@@ -78,9 +77,18 @@ class Badel(Compensator):
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         edges = EdgeCheck(sweeps)
         basis = lag_basis(max(round(in_si(self, "length") * edges.rate), _FEWEST_TAPS))
-        selections, taps = self._selections(), edges.taps
+        pause, band, rest = (in_si(self, name) for name in ("after_spike", "band", "rest"))
+        choices = (RestingSamples(pause or p, band or b, rest) for p, b in _PAUSES_S_AND_BANDS_V)
+        selections, taps = list(dict.fromkeys(choices)), edges.taps
+        needed = _ROWS_PER_TAP * basis.shape[1]
         for _ in range(_PASSES):
-            selections, total = _first_with_enough(selections, sweeps, edges, taps, basis)
+            while (total := selections[0].equations(sweeps, edges, taps, basis)).rows < needed:
+                del selections[0]
+                if not selections:
+                    raise EstimationError(
+                        f"only {total.rows} samples are near rest, away from spikes and under a "
+                        f"fluctuating current, and {needed} are needed. {_ADVICE}"
+                    )
             f = electrode_filter(total, basis, len(edges.taps), edges.rate)
             taps = shorten_taps(basis @ f)
         # Equation B7, with the electrode's filter alone:
@@ -92,29 +100,3 @@ class Badel(Compensator):
             f"rest and at least {selections[0].pause * 1e3:g} ms after a spike."
         )
         return edges.apply_to_all(steady_electrode(edges.rate, taps, cell, [note]), _ADVICE)
-
-    def _selections(self) -> list[RestingSamples]:
-        pause, band, rest = (in_si(self, name) for name in ("after_spike", "band", "rest"))
-        choices = (RestingSamples(pause or p, band or b, rest) for p, b in _PAUSES_S_AND_BANDS_V)
-        return list(dict.fromkeys(choices))
-
-
-def _first_with_enough(
-    selections: list[RestingSamples],
-    sweeps: Sequence[Sweep],
-    edges: EdgeCheck,
-    taps: Array,
-    basis: Array,
-) -> tuple[list[RestingSamples], KernelEquations]:
-    """The selections from the first that has enough samples on, and that one's equations."""
-    needed = _ROWS_PER_TAP * basis.shape[1]
-    for place, selection in enumerate(selections):
-        total = KernelEquations()
-        for index, smallest_edge in edges.stimulated.items():
-            total = sum(selection.equations(sweeps[index], smallest_edge, taps, basis), total)
-        if total.rows >= needed:
-            return selections[place:], total
-    raise EstimationError(
-        f"only {total.rows} samples are near rest, away from spikes and under a fluctuating "
-        f"current, and {needed} are needed. {_ADVICE}"
-    )

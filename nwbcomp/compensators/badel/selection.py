@@ -6,14 +6,14 @@ equation B3, with forward differences for the derivatives)::
     E = var(I_i / C_e - dV_i/dt + sum over k of f_k dI_(i-k)/dt)
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, signal, sparse
 
 from nwbcomp.compensators.aec.correlations import KernelEquations
-from nwbcomp.compensators.edge_check import MOVING_SHARE
+from nwbcomp.compensators.edge_check import MOVING_SHARE, EdgeCheck
 from nwbcomp.core.filtering import convolve
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
@@ -37,13 +37,21 @@ class RestingSamples:
     rest: float | None
 
     def equations(
-        self, sweep: Sweep, smallest_edge: float, taps: Array, basis: Array
-    ) -> Iterator[KernelEquations]:
-        """The covariances of equations B4 to B6, chunk by chunk.
+        self, sweeps: Sequence[Sweep], edges: EdgeCheck, taps: Array, basis: Array
+    ) -> KernelEquations:
+        """The covariances of equations B4 to B6.
 
         The first regressor is the current, and the others are its lagged changes. The samples are
         chosen on the voltage less the drop of the kernel `taps`.
         """
+        total = KernelEquations()
+        for index, smallest_edge in edges.stimulated.items():
+            total = sum(self._by_chunk(sweeps[index], smallest_edge, taps, basis), total)
+        return total
+
+    def _by_chunk(
+        self, sweep: Sweep, smallest_edge: float, taps: Array, basis: Array
+    ) -> Iterator[KernelEquations]:
         count, shapes = len(basis), sparse.csr_array(basis)
         for start in range(0, len(sweep), CHUNK):
             first = max(start - max(round(self.pause * sweep.rate), count), 0)

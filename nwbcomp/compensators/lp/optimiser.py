@@ -69,15 +69,8 @@ class _DampedNewton:
     def run(self, rounding: float, tolerance: float) -> LpFit:
         """Step until the loss falls by less than the share `tolerance`."""
         if not np.isfinite(self._residuals).all():
-            return LpFit(self._point, np.inf)
-        self._damping = _FIRST_DAMPING
-        for _ in range(_MOST_STEPS):
-            width = rounding * np.mean(np.sqrt(np.abs(self._residuals))) ** 2 + _NARROWEST_CUSP_V
-            if self._step(width) < tolerance:
-                break
-        return LpFit(
-            self._point, float(np.mean(np.abs(self._residuals) ** self._p) ** (1 / self._p))
-        )
+            error = np.mean(np.abs(self._residuals) ** self._p) ** (1 / self._p)
+        return LpFit(self._point, float(error))
 
     def _step(self, width: float) -> float:
         """Move downhill if that is possible, and return the share of the loss that it saved."""
