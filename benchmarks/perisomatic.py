@@ -20,7 +20,7 @@ from nwbcomp import simulation
 from nwbcomp.models.perisomatic import Perisomatic, fit_passive
 from nwbcomp.models.perisomatic.objective import feature_errors
 from nwbcomp.models.perisomatic.simulator import COARSE, Simulator
-from nwbcomp.models.perisomatic.target import Firing, Target
+from nwbcomp.models.perisomatic.target import StepFiring, Target
 from nwbcomp.models.perisomatic.trials import as_trials
 
 CELLS = {"472363762": "Scnn1a_473845048_m.swc", "472912177": "Pvalb_470522102_m.swc"}
@@ -91,7 +91,7 @@ def speed():
 def _own_times(model, voltage, current):
     """The search's time includes the tree's reduction and the twelve features."""
     trial = as_trials(voltage, current, 0 * pq.mV)[0]
-    firing = Firing.of(trial, trial.step)
+    firing = StepFiring.of(trial, trial.step)
     target = Target.of([firing], [firing], 0.0)
     parts = model.morphology, model.channel_set, model.constants, model.genome, COARSE
     return [

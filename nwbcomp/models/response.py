@@ -17,12 +17,21 @@ from nwbcomp.core.units import Array
 class Response:
     """A model's response to a current.
 
-    Attributes
+    Parameters
     ----------
     voltage : neo.AnalogSignal
         The membrane potential in millivolts, at the times of the current.
     spikes : neo.SpikeTrain
         The spike times in seconds, on the same clock.
+
+    Examples
+    --------
+    >>> from nwbcomp.models import EIF
+    >>> cell = EIF(capacitance=200 * pq.pF, time_constant=20 * pq.ms, rest=-65 * pq.mV,
+    ...            threshold=-50 * pq.mV, slope_factor=1.5 * pq.mV, reset=-60 * pq.mV)
+    >>> response = cell.simulate(nwbcomp.simulation.step(0.2 * pq.s, amplitude=200 * pq.pA))
+    >>> print(response.voltage[0], response.spikes.times.round(2))
+    [-65.] mV [0.06 0.09 0.12] s
     """
 
     voltage: neo.AnalogSignal
@@ -30,7 +39,17 @@ class Response:
 
     @classmethod
     def of(cls, current: neo.AnalogSignal, volts: Array, spike_times: Array) -> "Response":
-        """A response from SI arrays; `spike_times` count from the current's first sample."""
+        """A response from plain arrays.
+
+        Parameters
+        ----------
+        current : neo.AnalogSignal
+            The stimulus, whose clock the response takes.
+        volts : ndarray
+            The membrane potential at each of its samples, in V.
+        spike_times : ndarray
+            In seconds from its first sample.
+        """
         voltage = neo.AnalogSignal(
             volts * 1e3,
             units=pq.mV,

@@ -12,12 +12,19 @@ from nwbcomp.core.units import Array
 
 SOMA, AXON, BASAL, APICAL = 1, 2, 3, 4
 
+# Sizes outside these are the sign of another unit than micrometres.
+_LEAST_SOMA_UM, _LARGEST_RADIUS_UM, _LONGEST_TREE_UM = 1, 100, 1e6
+_SHORTEST_SECTION_UM = 1e-6  # A shorter one is a point that a tracing program repeated at a fork.
+_LARGEST_NUMBER = 1e15  # Up to here a float holds an id exactly.
+# An outline's length is 2 pi times its points' mean distance from the centre, and an evenly
+# spaced stack's at most four times.
+_OUTLINE_RATIO = 4
 _COLUMNS = "id, type, x, y, z, radius, parent"
 _STARTS_AS_NUMBER = re.compile(r"[-+.]?\d")
 
 
 @dataclass(frozen=True, eq=False)
-class Section:
+class NeuriteSection:
     """An unbranched run of dendrite.
 
     `points` has the columns x, y, z and radius. `parent` is an earlier section, or -1 for the soma.
@@ -39,10 +46,10 @@ class Shape:
     """A cell without its axon. `soma` is the x, y, z and radius of a sphere of the soma's area."""
 
     soma: Array
-    sections: tuple[Section, ...]
+    sections: tuple[NeuriteSection, ...]
 
 
-class _Point(NamedTuple):
+class _SwcPoint(NamedTuple):
     line: int
     kind: int
     place: tuple[float, ...]
@@ -79,15 +86,17 @@ def _fields(line: str) -> list[str]:
     return line.replace(",", " ").replace(";", " ").split()
 
 
-def _read_points(text: str) -> dict[int, _Point]:
-    points: dict[int, _Point] = {}
+def _read_points(text: str) -> dict[int, _SwcPoint]:
+    points: dict[int, _SwcPoint] = {}
     for number, line in enumerate(text.rstrip("\x1a\0").splitlines(), 1):
         fields = _fields(line)
         if not fields or (not points and not _STARTS_AS_NUMBER.match(fields[0])):
             continue
         try:
             name, kind, x, y, z, radius, parent = values = [float(field) for field in fields[:7]]
-            usable = np.abs(values).max() < 1e15 and name % 1 == kind % 1 == parent % 1 == 0
+            usable = (
+                np.abs(values).max() < _LARGEST_NUMBER and name % 1 == kind % 1 == parent % 1 == 0
+            )
         except ValueError:
             usable = False
         if not usable:
@@ -100,13 +109,13 @@ def _read_points(text: str) -> dict[int, _Point]:
                 f"line {number}: the id {name:.0f} was already used on line "
                 f"{points[int(name)].line}. Give each point its own id, and each cell its own file."
             )
-        points[int(name)] = _Point(number, int(kind), (x, y, z, radius), int(parent))
+        points[int(name)] = _SwcPoint(number, int(kind), (x, y, z, radius), int(parent))
     if not points:
         raise InputError(f"there are no points. An SWC file has a line for each: {_COLUMNS}.")
     return points
 
 
-def _check_ancestry(points: dict[int, _Point]) -> None:
+def _check_ancestry(points: dict[int, _SwcPoint]) -> None:
     rooted: set[int] = set()
     for name, point in points.items():
         # Some programs give the root the parent 0 in place of -1.
@@ -127,7 +136,9 @@ def _check_ancestry(points: dict[int, _Point]) -> None:
         rooted |= path
 
 
-def _hang_from(root: int, points: dict[int, _Point]) -> tuple[dict[int, list[int]], dict[int, int]]:
+def _hang_from(
+    root: int, points: dict[int, _SwcPoint]
+) -> tuple[dict[int, list[int]], dict[int, int]]:
     """Children and parents as seen from `root`, wherever the file has its own root."""
     neighbours = defaultdict(list)
     for name, point in points.items():
@@ -143,7 +154,7 @@ def _hang_from(root: int, points: dict[int, _Point]) -> tuple[dict[int, list[int
     return children, parents
 
 
-def _sphere(soma: list[int], points: dict[int, _Point], parents: dict[int, int]) -> Array:
+def _sphere(soma: list[int], points: dict[int, _SwcPoint], parents: dict[int, int]) -> Array:
     """The soma, be it one point, three points, a stack of discs or an outline."""
     for name in soma:
         if points[parents[name]].kind != SOMA:
@@ -158,13 +169,17 @@ def _sphere(soma: list[int], points: dict[int, _Point], parents: dict[int, int])
     reach = np.linalg.norm(places[:, :3] - centre, axis=1)
     if not lengths.any():
         radius = radii.max()
-    elif len(soma) > 3 and reach.min() > radii.max() and lengths.sum() > 4 * reach.mean():
+    elif (
+        len(soma) > 3
+        and reach.min() > radii.max()
+        and lengths.sum() > _OUTLINE_RATIO * reach.mean()
+    ):
         radius = reach.mean()
     else:
         # The three-point convention is two cylinders whose sides add up to the sphere's area.
         sides = (radii + above[:, 3]) * np.hypot(lengths, radii - above[:, 3])
         radius = np.sqrt(max(sides.sum(), 0.0) / 4)
-    if not 1 <= radius <= 100:
+    if not _LEAST_SOMA_UM <= radius <= _LARGEST_RADIUS_UM:
         raise InputError(
             f"the soma has a radius of {radius:.3g}, where 1 to 100 micrometres is expected. "
             "Check the soma's radius, and that the file is in micrometres, not pixels or nm."
@@ -173,13 +188,13 @@ def _sphere(soma: list[int], points: dict[int, _Point], parents: dict[int, int])
 
 
 def _sections(
-    soma: list[int], sphere: Array, points: dict[int, _Point], children: dict[int, list[int]]
-) -> list[Section]:
+    soma: list[int], sphere: Array, points: dict[int, _SwcPoint], children: dict[int, list[int]]
+) -> list[NeuriteSection]:
     def kind_of(name: int, inherited: int) -> int:
         # Other types mark forks, ends or nothing in particular.
         return points[name].kind if points[name].kind in (AXON, BASAL, APICAL) else inherited
 
-    sections: list[Section] = []
+    sections: list[NeuriteSection] = []
     stems = [child for name in soma for child in children[name] if points[child].kind != SOMA]
     pending: list[tuple[int, int, int, tuple[float, ...] | None]]
     pending = [(name, BASAL, -1, None) for name in reversed(stems)]
@@ -200,13 +215,13 @@ def _sections(
                 places.insert(0, origin)
             elif len(run) == 1:
                 places.insert(0, (*sphere[:3], places[0][3]))
-            section = Section(kind, parent, np.array(places))
-            if section.distances[-1] > 1e-6:  # Tracing programs repeat the point at a fork.
+            section = NeuriteSection(kind, parent, np.array(places))
+            if section.distances[-1] > _SHORTEST_SECTION_UM:
                 sections.append(section)
                 parent = len(sections) - 1
         pending += [(child, kind, parent, places[-1]) for child in reversed(children[run[-1]])]
     length = sum(section.distances[-1] for section in sections)
-    if length > 1e6:
+    if length > _LONGEST_TREE_UM:
         raise InputError(
             f"the dendrites are {length / 1e6:.3g} m long in all, which no neuron's are. "
             "Check that the coordinates are in micrometres, like the radii."
@@ -214,9 +229,9 @@ def _sections(
     return sections
 
 
-def _check_radii(run: list[_Point]) -> None:
+def _check_radii(run: list[_SwcPoint]) -> None:
     for point in run:
-        if not 0 < point.place[3] <= 100:
+        if not 0 < point.place[3] <= _LARGEST_RADIUS_UM:
             raise InputError(
                 f"line {point.line}: a dendrite has the radius {point.place[3]:g}, where more "
                 "than 0 and up to 100 micrometres is expected. Give it its measured radius."

@@ -13,12 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.text_files import read_text
 from nwbcomp.core.units import Array
-from nwbcomp.morphology.swc import AXON, SOMA, Section, Shape, parse_swc
+from nwbcomp.morphology.swc import AXON, SOMA, NeuriteSection, Shape, parse_swc
 
 #: Allen's names for the SWC types 1 to 4: soma, axon, basal and apical dendrites.
 REGIONS = ("soma", "axon", "dend", "apic")
 
-_STUB_LENGTH, _STUB_RADIUS = 30.0, 0.5
+_STUB_LENGTH_UM, _STUB_RADIUS_UM = 30.0, 0.5  # Each half of the white paper's axon.
+_PAIR_EVERY_UM = 40  # Two more compartments for each such length: finer is more exact, and slower.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +28,7 @@ class Morphology:
 
     Node 0 is the soma, every node follows its parent, and sections meet at nodes without area.
 
-    Attributes
+    Parameters
     ----------
     parent, region : ndarray of int
         Each node's parent, and its index into ``("soma", "axon", "dend", "apic")``.
@@ -36,8 +37,17 @@ class Morphology:
     path : ndarray
         Length over cross-section on the way to the parent, per micrometre. Times the resistivity,
         it is the axial resistance.
-    shape : Shape or None
+    shape : Shape, optional
         The traced points, which only the export to NEURON needs.
+
+    Examples
+    --------
+    >>> cell = Morphology.from_swc("cell.swc")
+    >>> cell
+    <Morphology: 36 compartments, 4763 um2>
+    >>> siemens = cell.admittance(0, 0.01, 0.01, leak=1.0, resistivity=1.0)
+    >>> print(f"{1e-6 / siemens.real:.0f} MOhm")
+    214 MOhm
     """
 
     parent: NDArray[np.int64]
@@ -49,6 +59,11 @@ class Morphology:
     @classmethod
     def from_swc(cls, path: str | PathLike[str]) -> "Morphology":
         """Read an SWC file in micrometres, and replace its axon by a stub of 60 by 1 micrometres.
+
+        Parameters
+        ----------
+        path : path
+            The file, in any Unicode encoding.
 
         Raises
         ------
@@ -65,7 +80,13 @@ class Morphology:
 
     @classmethod
     def from_shape(cls, shape: Shape) -> "Morphology":
-        """Cut each section into an odd number of compartments, two more for every 40 um."""
+        """Cut each section into an odd number of compartments, two more for every 40 um.
+
+        Parameters
+        ----------
+        shape : Shape
+            The traced soma and dendrites, in micrometres.
+        """
         sections = with_stub(shape)
         forks = {section.parent for section in sections}
         nodes = [(-1, SOMA - 1, 4 * np.pi * shape.soma[3] ** 2, 0.0)]
@@ -83,7 +104,13 @@ class Morphology:
         return cls(np.array(parent), np.array(region), rounded[0], rounded[1], shape)
 
     def to_json(self, points: bool = False) -> dict[str, Any]:
-        """The compartments, ready for ``json.dumps``; or the traced `points`, if they are known."""
+        """The compartments, ready for ``json.dumps``.
+
+        Parameters
+        ----------
+        points : bool
+            Whether to give the traced points instead, if they are known.
+        """
         if points and self.shape is not None:
             sections = [
                 {"type": section.kind, "parent": section.parent, "points": section.points.tolist()}
@@ -99,11 +126,19 @@ class Morphology:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Morphology":
-        """The morphology that `to_json` described."""
+        """The morphology that `to_json` described.
+
+        Parameters
+        ----------
+        data : mapping
+            What `to_json` returned, in either form.
+        """
         try:
             if "sections" in data:
                 sections = tuple(
-                    Section(int(s["type"]), int(s["parent"]), np.array(s["points"], dtype=float))
+                    NeuriteSection(
+                        int(s["type"]), int(s["parent"]), np.array(s["points"], dtype=float)
+                    )
                     for s in data["sections"]
                 )
                 return cls.from_shape(Shape(np.array(data["soma_um"], dtype=float), sections))
@@ -147,7 +182,12 @@ class Morphology:
     ) -> tuple[Array, Array, Array]:
         """Each node's capacitance, leak conductance and conductance to its parent, in SI units.
 
-        The specific `capacitance` and `leak` are one number each, or one for each of `REGIONS`.
+        Parameters
+        ----------
+        capacitance, leak : float, or one for each of soma, axon, basal and apical dendrites
+            In F/m² and in S/m².
+        resistivity : float
+            In ohm metres.
         """
         area, regions = self.area * 1e-12, np.ones(len(REGIONS))
         axial = np.zeros(len(area))
@@ -200,20 +240,24 @@ class Morphology:
         return f"<Morphology: {np.count_nonzero(self.area)} compartments, {area:.0f} um2>"
 
 
-def with_stub(shape: Shape) -> list[Section]:
+def with_stub(shape: Shape) -> list[NeuriteSection]:
     """The dendrites, followed by the two cylinders that stand for the axon."""
     x, y, z, _ = shape.soma
-    stub = np.array([[x, y - k * _STUB_LENGTH, z, _STUB_RADIUS] for k in range(3)])
+    stub = np.array([[x, y - k * _STUB_LENGTH_UM, z, _STUB_RADIUS_UM] for k in range(3)])
     first = len(shape.sections)
-    return [*shape.sections, Section(AXON, -1, stub[:2]), Section(AXON, first, stub[1:])]
+    return [
+        *shape.sections,
+        NeuriteSection(AXON, -1, stub[:2]),
+        NeuriteSection(AXON, first, stub[1:]),
+    ]
 
 
-def compartment_count(section: Section) -> int:
+def compartment_count(section: NeuriteSection) -> int:
     """How many compartments a section is cut into."""
-    return 1 + 2 * int(section.distances[-1] / 40)
+    return 1 + 2 * int(section.distances[-1] / _PAIR_EVERY_UM)
 
 
-def _compartments(section: Section) -> tuple[Array, Array]:
+def _compartments(section: NeuriteSection) -> tuple[Array, Array]:
     """The compartments' areas, and the paths from the start via their midpoints to the end."""
     distances, radii = section.distances, section.points[:, 3]
     cuts = np.linspace(0, distances[-1], 2 * compartment_count(section) + 1)[1:-1]

@@ -8,17 +8,18 @@ from scipy import optimize
 
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
-from nwbcomp.models.eif.samples import Sampler, Samples
+from nwbcomp.models.eif.samples import Stretches, StretchSampler
 from nwbcomp.models.eif.sweeps import SpikingSweep
 
 #: The most by which filters and the electrode can set the voltage off against the current.
-LONGEST_LAG = 1e-3
+LONGEST_LAG_S = 1e-3
 # Over two milliseconds the slope is free of most recording noise and of the electrode's smoothing.
-_WIDTH, _SPACING = 2e-3, 5e-4
-_BELOW_ONSET = 8e-3
-_AFTER_SPIKE = 15e-3
-_FEWEST_SAMPLES = 400
-_LEAST_CORRELATION = 0.2
+_WIDTH_S, _SPACING_S = 2e-3, 5e-4
+# The membrane is nearly passive this far below the spikes' onset, and this long after a spike.
+_BELOW_ONSET_V, _AFTER_SPIKE_S = 8e-3, 15e-3
+_FEWEST_SAMPLES = 400  # They overlap fourfold, so this is a hundred independent ones.
+_LEAST_CORRELATION = 0.2  # Below this, the current explains under 4% of the slope's variance.
+_LAG_PRECISION_S = 2e-6  # A small part of a sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,38 +28,38 @@ class Charging:
 
     Attributes
     ----------
-    samples : Samples
+    samples : Stretches
         The points that are used.
     lag : float
         Seconds by which the voltage trails the current.
     """
 
-    samples: Samples
+    samples: Stretches
     lag: float
 
     @classmethod
     def of(cls, sweeps: Sequence[SpikingSweep], onset: float) -> "Charging":
         """Find the lag that leaves the least variance; `onset` is the spikes' typical voltage."""
-        sampler = Sampler(sweeps, _WIDTH, _SPACING, _AFTER_SPIKE)
+        sampler = StretchSampler(sweeps, _WIDTH_S, _SPACING_S, _AFTER_SPIKE_S)
         everything = sampler.samples(0.0)
-        passive = everything.level < onset - _BELOW_ONSET
+        passive = everything.level < onset - _BELOW_ONSET_V
         if passive.sum() < _FEWEST_SAMPLES:
             raise EstimationError(
-                f"the voltage spends only {passive.sum() * _SPACING:.2f} s well below the spikes' "
-                f"onset, and the capacitance needs {_FEWEST_SAMPLES * _SPACING:g} s. Record for "
-                "longer, or with a current of lower mean and larger fluctuations."
+                f"the voltage spends only {passive.sum() * _SPACING_S:.2f} s well below the "
+                f"spikes' onset, and the capacitance needs {_FEWEST_SAMPLES * _SPACING_S:g} s. "
+                "Record for longer, or with a current of lower mean and larger fluctuations."
             )
         samples = _at_fixed_voltage(everything[passive])
-        slope = samples.cells.centred(samples.slope)
+        slope = samples.slice_bins.centred(samples.slope)
 
         def correlation(lag: float) -> float:
-            current = samples.cells.centred(sampler.current(lag)[passive])
+            current = samples.slice_bins.centred(sampler.current(lag)[passive])
             return float(slope @ current / (np.sqrt((slope @ slope) * (current @ current)) or 1))
 
         best = optimize.minimize_scalar(
             lambda lag: -abs(correlation(lag)),
-            bounds=(-LONGEST_LAG, LONGEST_LAG),
-            options={"xatol": 2e-6},
+            bounds=(-LONGEST_LAG_S, LONGEST_LAG_S),
+            options={"xatol": _LAG_PRECISION_S},
         )
         if (found := correlation(best.x)) < _LEAST_CORRELATION:
             raise EstimationError(
@@ -69,7 +70,7 @@ class Charging:
         return cls(replace(samples, current=sampler.current(best.x)[passive]), float(best.x))
 
     def capacitance(self) -> float:
-        """The C that minimises Var[I/C - dV/dt] (equation 6), which is quadratic in 1/C."""
+        """The C_e that minimises Var[I_in/C_e - dV/dt] (Badel et al. 2008, equation 6)."""
         current, slope = self._centred()
         return float(current @ current / (current @ slope or np.nan))
 
@@ -79,11 +80,11 @@ class Charging:
         return np.array([np.mean((current / trial - slope) ** 2) for trial in capacitances])
 
     def _centred(self) -> tuple[Array, Array]:
-        cells = self.samples.cells
-        return cells.centred(self.samples.current), cells.centred(self.samples.slope)
+        bins = self.samples.slice_bins
+        return bins.centred(self.samples.current), bins.centred(self.samples.slope)
 
 
-def _at_fixed_voltage(samples: Samples) -> Samples:
+def _at_fixed_voltage(samples: Stretches) -> Stretches:
     """The slopes less the change of the leak current as the voltage leaves its bin.
 
     The leak comes from slope = I/C - V/tau, solved without the noise that V shares with the slope.

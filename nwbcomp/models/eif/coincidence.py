@@ -18,11 +18,18 @@ def coincidence_factor(
 ) -> float:
     """How well two spike trains agree: 1 if perfectly, and 0 if no better than by chance.
 
-    With f the rate of the recorded train and D the precision (equation 1)::
+    With f the neuron's rate and Delta the precision (Badel et al. 2008, equation 1)::
 
-        (N_coincident - 2 f D N_recorded) / ((N_recorded + N_predicted) / 2) / (1 - 2 f D)
+        Gamma = (N_coinc - 2 f Delta N_neuron) / (0.5 (N_model + N_neuron)) / (1 - 2 f Delta)
 
     No spike counts in more than one coincidence. Only the time that both trains span is used.
+
+    Parameters
+    ----------
+    recorded, predicted : neo.SpikeTrain
+        The cell's spikes and the model's, in any unit of time.
+    precision : Quantity
+        Any unit of time; by default 5 ms. How far apart two spikes may be and still coincide.
 
     Returns
     -------
@@ -63,7 +70,7 @@ def precision_in_seconds(precision: Any) -> float:
 def tally(recorded: Array, predicted: Array, duration: float, precision: float) -> Array:
     """The factor's numerator and denominator for sorted times. Tallies of sweeps can be added."""
     coincident = position = 0
-    reach = precision + 1e-9
+    reach = precision + 1e-9  # Rounding must not part two spikes that are just that far apart.
     for time in recorded:
         position = max(position, int(np.searchsorted(predicted, time - reach)))
         if position < len(predicted) and predicted[position] <= time + reach:

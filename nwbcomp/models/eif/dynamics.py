@@ -9,9 +9,12 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
 #: The paper's Euler step. A current that is sampled more slowly is integrated in several steps.
-LONGEST_STEP = 50e-6
+LONGEST_STEP_S = 50e-6
 # Beyond this many slope factors from the threshold, the exponential is nothing or a certain spike.
 _EXPONENT_RANGE = 20.0
+# Left to decay, a relaxation becomes a subnormal number, whose arithmetic is very slow. So every so
+# many samples, those that are negligible are set to zero.
+_FLUSH_EVERY, _NEGLIGIBLE = 256, 1e-30
 
 
 class Parameters(NamedTuple):
@@ -47,7 +50,10 @@ def relaxing(p: Parameters, since: Any) -> tuple[Array, Array, Array]:
 
 
 def drift(p: Parameters, voltage: Any, since: Any) -> Array:
-    """The paper's F(V): the voltage's rate of change without injected current."""
+    """The voltage's rate of change without injected current (Badel et al. 2008, equation 9).
+
+    F(V) = (E_m - V + Delta_T exp((V - V_T) / Delta_T)) / tau_m
+    """
     leak, rest, threshold = relaxing(p, since)
     exponent = np.minimum((voltage - threshold) / p.slope_factor, _EXPONENT_RANGE)
     return leak * (rest - voltage + p.slope_factor * np.exp(exponent))
@@ -55,7 +61,7 @@ def drift(p: Parameters, voltage: Any, since: Any) -> Array:
 
 def respond(p: Parameters, current: Array, rate: float) -> tuple[Array, Array]:
     """The voltage at each sample of a held current, starting from rest, and the peaks' times."""
-    voltage, peaks = _integrate(p, current, rate, math.ceil(1 / rate / LONGEST_STEP - 1e-6))
+    voltage, peaks = _integrate(p, current, rate, math.ceil(1 / rate / LONGEST_STEP_S - 1e-6))
     return voltage, peaks[peaks < len(current) / rate]
 
 
@@ -72,8 +78,7 @@ def _integrate(p: Parameters, current: Array, rate: float, steps: int) -> tuple[
     count = spiking = 0
     for sample in range(len(current)):
         voltage[sample] = v
-        if sample % 256 == 0:
-            # Left to decay, these become subnormal numbers, whose arithmetic is very slow.
+        if sample % _FLUSH_EVERY == 0:
             leak, rest = _flushed(leak), _flushed(rest)
             sag, threshold = _flushed(sag), _flushed(threshold)
         for step in range(steps):
@@ -103,4 +108,4 @@ def _integrate(p: Parameters, current: Array, rate: float, steps: int) -> tuple[
 
 @compiled()
 def _flushed(value: float) -> float:
-    return value if abs(value) > 1e-30 else 0.0
+    return value if abs(value) > _NEGLIGIBLE else 0.0

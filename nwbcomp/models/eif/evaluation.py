@@ -11,22 +11,22 @@ import quantities as pq
 from numpy.typing import NDArray
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.core.units import Array, magnitudes
 from nwbcomp.models.eif.coincidence import PRECISION, factor, precision_in_seconds, tally
 from nwbcomp.models.eif.repeats import group_repeats
-from nwbcomp.models.eif.sweeps import SpikingSweep, checked_pairs
+from nwbcomp.models.eif.sweeps import SpikingSweep, as_spiking_sweeps, times_within
 
-# Seconds before and after each peak that the error and the distribution leave out.
-_SUBTHRESHOLD, _SPIKE = (0.05, 0.05), (5e-4, 3e-3)
-_BIN_EDGES = np.arange(-200, 101) * 1e-3
+# What is left out before and after each peak. For the error that is the paper's 50 ms; for the
+# distribution, only the spike itself, which the model draws but does not predict.
+_SUBTHRESHOLD_S, _SPIKE_S = (0.05, 0.05), (5e-4, 3e-3)
+_BIN_EDGES_V = np.arange(-200, 101) * 1e-3  # Any membrane potential, in the I-V curve's bins.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """A model's scores, pooled over sweeps. What the data cannot give is NaN.
+    """A model's scores over all sweeps, from `evaluate`. What the data cannot give is NaN.
 
-    Attributes
+    Parameters
     ----------
     coincidence : float
         The coincidence factor of the model's spikes with the cell's.
@@ -36,15 +36,27 @@ class Evaluation:
     ratio : float
         The model's coincidence on the repeated sweeps, over the reliability.
     subthreshold_error, repeat_error : Quantity
-        The RMS difference from the model, and between repeats, 50 ms or more from any spike.
+        In mV: the RMS difference from the model, and between repeats, 50 ms or more from any spike.
     rate, predicted_rate : Quantity
-        The cell's and the model's firing rate.
+        The cell's and the model's firing rate, in Hz.
     overlap : float
         The share that the two voltage distributions have in common.
     distribution : pandas.DataFrame
         The share of time in each 1 mV bin, ``recorded`` and ``predicted``, without the spikes.
     sweeps : pandas.DataFrame
-        The scores of each sweep.
+        The scores of each sweep. The columns' names end in their unit.
+
+    Examples
+    --------
+    A model predicts itself perfectly, and one sweep cannot give a reliability:
+
+    >>> from nwbcomp.models import EIF
+    >>> cell = EIF(capacitance=200 * pq.pF, time_constant=20 * pq.ms, rest=-65 * pq.mV,
+    ...            threshold=-50 * pq.mV, slope_factor=1.5 * pq.mV, reset=-60 * pq.mV)
+    >>> noise = nwbcomp.simulation.two_timescale_noise(3 * pq.s, mean=100 * pq.pA)
+    >>> scores = evaluate(cell, cell.simulate(noise).voltage, noise)
+    >>> print(round(scores.coincidence, 2), scores.subthreshold_error.round(2), scores.reliability)
+    1.0 0.0 mV nan
     """
 
     coincidence: float
@@ -81,25 +93,38 @@ def evaluate(
     Parameters
     ----------
     model : EIF, or any model with ``simulate``
+        The model to score.
     voltage, current : neo.AnalogSignal, or lists of them
-        The compensated sweeps. Those with the same current count as repeats, and give the cell's
-        own reliability.
+        The compensated sweeps, in any units. Those with the same current count as repeats, and give
+        the cell's own reliability.
     start : Quantity, optional
-        Score only from this long after each sweep's beginning; one time, or one for each sweep.
-        The model is still run from the beginning.
+        Any unit of time. Score only from this long after each sweep's beginning; one time, or one
+        for each sweep. The model is still run from the beginning.
     precision : Quantity
-        How far apart two spikes may be and still coincide.
+        Any unit of time; by default 5 ms. How far apart two spikes may be and still coincide.
 
     Returns
     -------
     Evaluation
+        The coincidence factor, the error below threshold in mV, and the firing rates in Hz.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> from nwbcomp.models import EIF
+    >>> cell = EIF(capacitance=200 * pq.pF, time_constant=20 * pq.ms, rest=-65 * pq.mV,
+    ...            threshold=-50 * pq.mV, slope_factor=1.5 * pq.mV, reset=-60 * pq.mV)
+    >>> noise = nwbcomp.simulation.two_timescale_noise(3 * pq.s, mean=100 * pq.pA)
+    >>> model = replace(cell, threshold=-48 * pq.mV)
+    >>> evaluate(model, cell.simulate(noise).voltage, noise)
+    <Evaluation: coincidence 0.59, 0.44 mV below threshold, 9.7 Hz for 13.3 Hz>
     """
     if not hasattr(model, "simulate"):
         raise InputError(
             f"the model is of type {type(model).__name__}, which cannot be simulated. "
             "Pass the result of fit_eif first, then the voltage and the current."
         )
-    sweeps = [SpikingSweep.from_signals(*pair) for pair in checked_pairs(voltage, current)]
+    sweeps = as_spiking_sweeps(voltage, current)
     starts = np.zeros(1) if start is None else magnitudes(start, pq.s, "start").ravel()
     if len(starts) not in (1, len(sweeps)):
         raise InputError(f"start holds {len(starts)} times. Give one, or one for each sweep.")
@@ -111,11 +136,13 @@ def evaluate_sweeps(
 ) -> Evaluation:
     """`evaluate` on checked sweeps, with each one's start in seconds."""
     within = precision_in_seconds(precision)
-    cells = [_Trial.of_cell(sweep, start) for sweep, start in zip(sweeps, starts, strict=True)]
+    cells = [
+        _ScoredResponse.of_cell(sweep, start) for sweep, start in zip(sweeps, starts, strict=True)
+    ]
     by_model, by_repeat = np.zeros((2, len(sweeps), 2, 2))
-    histograms, counts = np.zeros((2, len(_BIN_EDGES) - 1)), np.zeros((len(sweeps), 2))
+    histograms, counts = np.zeros((2, len(_BIN_EDGES_V) - 1)), np.zeros((len(sweeps), 2))
     for position, (sweep, cell) in enumerate(zip(sweeps, cells, strict=True)):
-        prediction = _Trial.of_model(model, sweep, cell.scored)
+        prediction = _ScoredResponse.of_model(model, sweep, cell.scored)
         by_model[position] = cell.compare(prediction, within)
         histograms += [cell.histogram(), prediction.histogram()]
         counts[position] = len(cell.spikes()), len(prediction.spikes())
@@ -128,7 +155,7 @@ def evaluate_sweeps(
     rates = counts.sum(axis=0) / durations.sum()
     reliability = factor(by_repeat[:, 0].sum(axis=0))
     shares = histograms / np.maximum(histograms.sum(axis=1, keepdims=True), 1)
-    distribution = {"voltage_mV": _BIN_EDGES[:-1] * 1e3 + 0.5, "recorded": shares[0]}
+    distribution = {"voltage_mV": _BIN_EDGES_V[:-1] * 1e3 + 0.5, "recorded": shares[0]}
     table = {
         "start_ms": starts * 1e3,
         "duration_ms": durations * 1e3,
@@ -156,7 +183,7 @@ def evaluate_sweeps(
 
 
 @dataclass(frozen=True, eq=False)
-class _Trial:
+class _ScoredResponse:
     """One response to a current, the cell's or the model's, and which samples of it count."""
 
     voltage: Array
@@ -165,7 +192,7 @@ class _Trial:
     scored: NDArray[np.bool_]
 
     @classmethod
-    def of_cell(cls, sweep: SpikingSweep, start: float) -> "_Trial":
+    def of_cell(cls, sweep: SpikingSweep, start: float) -> "_ScoredResponse":
         scored = sweep.recorded & (np.arange(len(sweep.voltage)) >= round(start * sweep.rate))
         if start < 0 or not scored.any():
             raise InputError(
@@ -175,16 +202,16 @@ class _Trial:
         return cls(sweep.voltage, sweep.peaks / sweep.rate, sweep.rate, scored)
 
     @classmethod
-    def of_model(cls, model: Any, sweep: SpikingSweep, scored: NDArray[np.bool_]) -> "_Trial":
-        amperes = hold_over_gaps(sweep.current)
-        current = neo.AnalogSignal(amperes, units=pq.A, sampling_rate=sweep.rate * pq.Hz)
+    def of_model(
+        cls, model: Any, sweep: SpikingSweep, scored: NDArray[np.bool_]
+    ) -> "_ScoredResponse":
+        current = neo.AnalogSignal(sweep.held_current, units=pq.A, sampling_rate=sweep.rate * pq.Hz)
         response = model.simulate(current)
         volts = magnitudes(response.voltage, pq.V, "the model's voltage")[:, 0]
         return cls(volts, magnitudes(response.spikes, pq.s, "spikes"), sweep.rate, scored)
 
     def spikes(self, among: NDArray[np.bool_] | None = None) -> Array:
-        samples = np.minimum(np.rint(self.times * self.rate).astype(int), len(self.voltage) - 1)
-        return self.times[(self.scored if among is None else among)[samples]]
+        return times_within(self.times, self.scored if among is None else among, self.rate)
 
     def away_from_spikes(self, before: float, after: float) -> NDArray[np.bool_]:
         away = self.scored.copy()
@@ -194,13 +221,14 @@ class _Trial:
         return away
 
     def histogram(self) -> Array:
-        return np.histogram(self.voltage[self.away_from_spikes(*_SPIKE)], _BIN_EDGES)[0] / self.rate
+        between = self.voltage[self.away_from_spikes(*_SPIKE_S)]
+        return np.histogram(between, _BIN_EDGES_V)[0] / self.rate
 
-    def compare(self, other: "_Trial", precision: float) -> Array:
+    def compare(self, other: "_ScoredResponse", precision: float) -> Array:
         """Two tallies: of the coincidences, and of the squared error below threshold."""
         both = self.scored & other.scored
         duration = max(both.sum(), 1) / self.rate
-        quiet = self.away_from_spikes(*_SUBTHRESHOLD) & other.away_from_spikes(*_SUBTHRESHOLD)
+        quiet = self.away_from_spikes(*_SUBTHRESHOLD_S) & other.away_from_spikes(*_SUBTHRESHOLD_S)
         squares = np.sum((self.voltage[quiet] - other.voltage[quiet]) ** 2)
         spikes = tally(self.spikes(both), other.spikes(both), duration, precision)
         return np.array([spikes, [squares / self.rate, quiet.sum() / self.rate]])

@@ -8,14 +8,13 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import InputError, NwbcompWarning
-from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.models.eif import refinement
-from nwbcomp.models.eif.capacitance import LONGEST_LAG
-from nwbcomp.models.eif.dynamics import Parameters, respond
-from nwbcomp.models.eif.estimation import Estimate, estimate
+from nwbcomp.models.eif.capacitance import LONGEST_LAG_S
+from nwbcomp.models.eif.dynamics import Parameters
+from nwbcomp.models.eif.estimation import CurveFit, estimate
 from nwbcomp.models.eif.measurement import Measurement, tables
 from nwbcomp.models.eif.model import EIF, as_quantity
-from nwbcomp.models.eif.sweeps import SpikingSweep, checked_pairs
+from nwbcomp.models.eif.sweeps import SpikingSweep, as_spiking_sweeps
 
 CITATION = (
     "Badel L, Lefort S, Brette R, Petersen CCH, Gerstner W, Richardson MJE (2008). Dynamic I-V "
@@ -23,8 +22,11 @@ CITATION = (
     "J Neurophysiol 99:656-666. doi:10.1152/jn.01107.2007"
 )
 
-_SLOWEST_RATE = 2e3
-_LARGEST_RELATIVE_ERROR = 0.25
+_SLOWEST_RATE_HZ = 2e3  # Any slower, and a spike's whole rise fits between two samples.
+# Each limit for a warning trades false alarms against faults that pass in silence.
+_LARGEST_RELATIVE_ERROR, _LARGEST_RATE_RATIO = 0.25, 2
+# A search stops just short of its bound, so this near counts as having reached it.
+_LIMITING_LAG_S, _AT_LIMIT_SHARE = 0.95 * LONGEST_LAG_S, 5e-3
 
 
 def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool = False) -> EIF:
@@ -37,8 +39,8 @@ def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool
     Parameters
     ----------
     voltage, current : neo.AnalogSignal, or lists of them
-        The compensated voltage and the fluctuating current of one or several sweeps of one cell.
-        About 50 spikes are enough.
+        The compensated voltage and the fluctuating current of one or several sweeps of one cell,
+        in any units. About 50 spikes are enough.
     refractory : bool
         Whether the leak, the rest and the threshold relax after each spike (the rEIF). If not,
         the model is the plain EIF with a hard reset.
@@ -48,7 +50,7 @@ def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool
     Returns
     -------
     EIF
-        Its ``measurement`` holds the curves and the parameters' errors.
+        Its parameters are quantities. Its ``measurement`` holds the curves and the errors.
 
     Raises
     ------
@@ -61,25 +63,33 @@ def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool
     -----
     NwbcompWarning
         For each of ``measurement.warnings``, such as a voltage that looks uncompensated.
+
+    Examples
+    --------
+    >>> from nwbcomp import simulation
+    >>> rig = simulation.Rig(simulation.RefractoryEIFCell(), simulation.Pipette())
+    >>> noise = simulation.two_timescale_noise(6 * pq.s, mean=120 * pq.pA, rate=10 * pq.kHz)
+    >>> model = fit_eif(rig.record(noise).ideal, noise)
+    >>> print(model.capacitance.round(-1), model.threshold.round())
+    260.0 pF -42.0 mV
     """
-    sweeps = [SpikingSweep.from_signals(*pair) for pair in checked_pairs(voltage, current)]
-    model = fit_sweeps(sweeps, refractory, refine)
-    for doubt in model.measurement.warnings if model.measurement else ():
-        warnings.warn(doubt, NwbcompWarning, stacklevel=2)
+    model = fit_sweeps(as_spiking_sweeps(voltage, current), refractory, refine)
+    for message in model.measurement.warnings if model.measurement else ():
+        warnings.warn(message, NwbcompWarning, stacklevel=2)
     return model
 
 
 def fit_sweeps(sweeps: Sequence[SpikingSweep], refractory: bool, refine: bool) -> EIF:
     """`fit_eif` on checked sweeps, keeping its warnings in the measurement."""
-    if (rate := min(sweep.rate for sweep in sweeps)) < _SLOWEST_RATE:
+    if (rate := min(sweep.rate for sweep in sweeps)) < _SLOWEST_RATE_HZ:
         raise InputError(
             f"the voltage is sampled at {rate:g} Hz, too slowly to show how spikes begin. "
-            f"Use a recording at {_SLOWEST_RATE:g} Hz or more, best 10 kHz."
+            f"Use a recording at {_SLOWEST_RATE_HZ:g} Hz or more, best 10 kHz."
         )
     refractory = bool(refractory)
     found = estimate(sweeps, refractory)
     errors = found.errors()
-    parameters, refined = found.parameters, tuple(refinement.STEPS[refractory]) if refine else ()
+    parameters, refined = found.parameters, tuple(refinement.STEPS_V[refractory]) if refine else ()
     if refine:
         parameters = refinement.refine(parameters, sweeps, refractory)
     measurement = Measurement(
@@ -90,13 +100,13 @@ def fit_sweeps(sweeps: Sequence[SpikingSweep], refractory: bool, refine: bool) -
         spike_count=len(found.spikes),
         duration=sum(sweep.duration for sweep in sweeps) * pq.s,
         refined=refined,
-        warnings=(*_doubts(found, errors, sweeps), *_firing_doubts(parameters, sweeps)),
+        warnings=(*_fit_warnings(found, errors, sweeps), *_firing_warnings(parameters, sweeps)),
     )
     return EIF.from_si(parameters, measurement)
 
 
-def _doubts(
-    found: Estimate, errors: dict[str, float], sweeps: Sequence[SpikingSweep]
+def _fit_warnings(
+    found: CurveFit, errors: dict[str, float], sweeps: Sequence[SpikingSweep]
 ) -> Iterator[str]:
     lag, fitted = found.charging.lag, found.parameters
     if not any(sweep.fluctuates for sweep in sweeps):
@@ -104,25 +114,25 @@ def _doubts(
             "the current hardly fluctuates, and steps or ramps do not separate the capacitance "
             "from the leak. Record the response to noise (see nwbcomp stimulus)."
         )
-    elif lag < -0.95 * LONGEST_LAG and all(sweep.is_compensated for sweep in sweeps):
+    elif lag < -_LIMITING_LAG_S and all(sweep.is_compensated for sweep in sweeps):
         yield (
             "the compensated voltage rises fastest in its first millisecond, as in a small soma on "
             "large dendrites. Such a cell has no single capacitance, and the model's is an "
             "average. If the compensation's verdict is not good, the electrode may be the cause."
         )
-    elif lag < -0.95 * LONGEST_LAG:
+    elif lag < -_LIMITING_LAG_S:
         yield (
             "the voltage jumps with the current, as the drop across an electrode does, so every "
             "parameter is in doubt. Fit a compensated voltage."
         )
-    elif lag > 0.95 * LONGEST_LAG:
+    elif lag > _LIMITING_LAG_S:
         yield (
-            f"the voltage trails the current by {LONGEST_LAG * 1e3:g} ms or more, so the "
+            f"the voltage trails the current by {LONGEST_LAG_S * 1e3:g} ms or more, so the "
             "capacitance is in doubt. Check for an over-balanced bridge or a very slow electrode."
         )
     for name in ("time_constant", "rest", "threshold", "slope_factor"):
         prior, value = found.priors[name], getattr(fitted, name)
-        if np.isclose(value, [prior.low, prior.high], rtol=5e-3, atol=0).any():
+        if np.isclose(value, [prior.low, prior.high], rtol=_AT_LIMIT_SHARE, atol=0).any():
             yield (
                 f"{name} ended at its limit of {as_quantity(name, value).round(2)}, so the I-V "
                 "curve does not have the model's form. Look at the curve before using the model."
@@ -135,13 +145,10 @@ def _doubts(
             )
 
 
-def _firing_doubts(parameters: Parameters, sweeps: Sequence[SpikingSweep]) -> Iterator[str]:
-    recorded = predicted = 0
-    for sweep in sweeps:
-        spikes = respond(parameters, hold_over_gaps(sweep.current), sweep.rate)[1]
-        recorded += len(sweep.peaks)
-        predicted += len(sweep.where_recorded(spikes))
-    if not recorded / 2 <= predicted <= recorded * 2:
+def _firing_warnings(parameters: Parameters, sweeps: Sequence[SpikingSweep]) -> Iterator[str]:
+    recorded = sum(len(sweep.peaks) for sweep in sweeps)
+    predicted = sum(len(sweep.predict_spikes(parameters)) for sweep in sweeps)
+    if not recorded / _LARGEST_RATE_RATIO <= predicted <= recorded * _LARGEST_RATE_RATIO:
         yield (
             f"the model fires {predicted} spikes where the cell fired {recorded} in the fitted "
             "data, so it does not describe this cell's firing."

@@ -8,7 +8,7 @@ import numpy as np
 from nwbcomp.models.eif.repeats import group_repeats
 from nwbcomp.models.eif.sweeps import SpikingSweep
 
-_FEWEST_HELD_OUT_SPIKES = 10
+_FEWEST_HELD_OUT_SPIKES = 10  # With fewer, a score is mostly chance.
 
 
 @dataclass(frozen=True)

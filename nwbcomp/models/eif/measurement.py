@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,17 @@ import quantities as pq
 from nwbcomp.core.units import Array
 from nwbcomp.models.eif import regression
 from nwbcomp.models.eif.dynamics import Parameters, relaxing
-from nwbcomp.models.eif.estimation import Estimate
-from nwbcomp.models.eif.regression import STRETCH, Points
-from nwbcomp.models.eif.samples import SLICE_EDGES, Groups, Samples, jackknife
+from nwbcomp.models.eif.estimation import CurveFit
+from nwbcomp.models.eif.regression import STRETCH_S, CurvePoints
+from nwbcomp.models.eif.samples import SLICE_EDGES_S, Binning, Stretches, jackknife
 
 # Neighbouring samples share their noise, so errors come from the scatter among episodes this long.
-_EPISODE = 0.05
-_FEWEST_EPISODES = 3
-_FEWEST_BINS = 6
-_FEWEST_SPIKES = 3
+_EPISODE_S = 0.05
+_FEWEST_EPISODES = 3  # A scatter among fewer says nothing.
+_FEWEST_BINS = 6  # Twice the parameters of a slice's fit.
+_FEWEST_SPIKES = 3  # With fewer, a slice's curve hardly reaches the threshold.
+_JACKKNIFE_BLOCKS = 5  # Fewer than for the whole fit, since each slice pays for them.
+_TRIAL_CAPACITANCES = 2 ** np.linspace(-1, 1, 41)  # Times the best: enough to draw the minimum.
 
 _CURVE = ["voltage_mV", "current_pA", "error_pA", "spread_pA", "dwell_ms", "since_spike_ms"]
 _SLICE = ["start_ms", "stop_ms"]
@@ -36,7 +39,7 @@ COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The evidence behind a fitted `EIF`. The tables' columns end in their unit.
+    """The curves behind a fitted `EIF`. The tables' columns end in their unit.
 
     Attributes
     ----------
@@ -64,7 +67,7 @@ class Measurement:
     refined : tuple of str
         The parameters that were then adjusted to the spike times.
     warnings : tuple of str
-        Reasons to doubt the model.
+        What to check before trusting the model.
     """
 
     curve: pd.DataFrame = field(repr=False)
@@ -80,7 +83,7 @@ class Measurement:
     warnings: tuple[str, ...] = ()
 
 
-def tables(found: Estimate, refractory: bool) -> dict[str, Any]:
+def tables(found: CurveFit, refractory: bool) -> dict[str, Any]:
     """The four tables of a `Measurement`."""
     samples, capacitance = found.samples, found.parameters.capacitance
     curves, fits = [np.empty((0, len(_SLICE + _CURVE)))], []
@@ -93,7 +96,7 @@ def tables(found: Estimate, refractory: bool) -> dict[str, Any]:
             if spikes < _FEWEST_SPIKES:
                 fit[[2, 5]] = np.nan
             fits.append([start * 1e3, stop * 1e3, part.since.mean() * 1e3, spikes, *fit * 1e3])
-    trials = capacitance * 2 ** np.linspace(-1, 1, 41)
+    trials = capacitance * _TRIAL_CAPACITANCES
     variance = found.charging.variance(trials)
     rows = {
         "curve": _curve(samples[samples.since >= found.recovery], capacitance),
@@ -105,21 +108,20 @@ def tables(found: Estimate, refractory: bool) -> dict[str, Any]:
     return frames | {"relaxation": frames["relaxation"].astype({"spikes": int})}
 
 
-def _slices(found: Estimate) -> Iterator[tuple[float, float, Samples]]:
-    edges = np.maximum(SLICE_EDGES, found.parameters.refractory_period)
-    for index in range(len(edges) - 1):
-        since = found.samples.since
-        part = found.samples[(since >= SLICE_EDGES[index]) & (since < SLICE_EDGES[index + 1])]
-        if len(part):
-            yield edges[index], edges[index + 1], part
+def _slices(found: CurveFit) -> Iterator[tuple[float, float, Stretches]]:
+    edges = np.maximum(SLICE_EDGES_S, found.parameters.refractory_period)
+    since = found.samples.since
+    for (start, stop), shown in zip(pairwise(SLICE_EDGES_S), pairwise(edges), strict=True):
+        if len(part := found.samples[(since >= start) & (since < stop)]):
+            yield *shown, part
 
 
-def _curve(samples: Samples, capacitance: float) -> Array:
+def _curve(samples: Stretches, capacitance: float) -> Array:
     """The columns of `_CURVE` for the bins that were visited often enough to have an error."""
     bins, membrane = samples.bins, samples.current - capacitance * samples.slope
     deviation = bins.centred(membrane)
-    episodes = Groups(np.floor(samples.clock / _EPISODE))
-    visits = Groups(episodes.index * len(bins.counts) + bins.index)
+    episodes = Binning(np.floor(samples.clock / _EPISODE_S))
+    visits = Binning(episodes.index * len(bins.counts) + bins.index)
     owner = np.rint(visits.mean(bins.index.astype(np.float64))).astype(int)
     count = np.bincount(owner)
     squares = np.bincount(owner, (visits.mean(deviation) * visits.counts) ** 2)
@@ -129,25 +131,26 @@ def _curve(samples: Samples, capacitance: float) -> Array:
         bins.mean(membrane) * 1e12,
         error * 1e12,
         np.sqrt(bins.mean(deviation**2)) * 1e12,
-        bins.counts * STRETCH * 1e3,
+        bins.counts * STRETCH_S * 1e3,
         bins.mean(samples.since) * 1e3,
     ]
     return np.column_stack(columns)[count >= _FEWEST_EPISODES]
 
 
-def _slice_fit(part: Samples, found: Estimate, has_spikes: bool) -> Array:
+def _slice_fit(part: Stretches, found: CurveFit, has_spikes: bool) -> Array:
     """One slice's time constant, rest and threshold, then their errors. The slope factor holds."""
     joint = found.parameters
     leak, rest, threshold = map(float, relaxing(joint, part.since.mean()))
-    start = Parameters(*joint[: -len(Parameters._field_defaults)])
+    start = joint._replace(**Parameters._field_defaults)
     start = start._replace(time_constant=1 / leak, rest=rest, threshold=threshold)
     priors = regression.baseline(float(np.median(found.spikes.onset)))
     priors["threshold"] = priors["threshold"]._replace(low=-np.inf, high=np.inf)
     names = ["time_constant", "rest", "threshold"][: 3 if has_spikes else 2]
 
-    def fit(samples: Samples) -> list[float]:
-        points = Points.of(samples, joint.capacitance)
+    def fit(samples: Stretches) -> list[float]:
+        points = CurvePoints.of(samples, joint.capacitance)
         fitted = regression.regress(points, start, {name: priors[name] for name in names})
         return [getattr(fitted, name) for name in names] + [np.nan] * (3 - len(names))
 
-    return np.append(fit(part), jackknife([fit(part.without(span)) for span in part.blocks(5)]))
+    trials = [fit(part.without(span)) for span in part.blocks(_JACKKNIFE_BLOCKS)]
+    return np.append(fit(part), jackknife(trials))

@@ -10,7 +10,7 @@ import quantities as pq
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import rate_of
 from nwbcomp.core.units import magnitude, magnitudes, parse_unit
-from nwbcomp.models.eif.dynamics import LONGEST_STEP, Parameters, drift, respond
+from nwbcomp.models.eif.dynamics import LONGEST_STEP_S, Parameters, drift, respond
 from nwbcomp.models.response import Response, driving_current
 
 if TYPE_CHECKING:
@@ -32,6 +32,8 @@ class Meaning(NamedTuple):
 
 #: The SI unit behind each customary one.
 SI_UNITS = {"pF": "farads", "pA": "amperes", "ms": "seconds", "mV": "volts", "Hz": "hertz"}
+
+_SHORTEST_TIME_CONSTANT_S = 2 * LONGEST_STEP_S  # Euler steps cannot follow a shorter one.
 
 
 def _parameter(unit: str, description: str, default: float | None = None) -> Any:
@@ -55,12 +57,38 @@ class EIF:
         V_T   = threshold + threshold_jump * exp(-t / threshold_decay)
 
     A spike starts when V reaches V_T + `onset_margin`, is at its `peak` a `rise_time` later, and
-    ends at `reset` after a further `refractory_period`. Every parameter is a quantity. Get a model
-    from `fit_eif`, build one, or vary one with ``dataclasses.replace``.
+    ends at `reset` after a further `refractory_period`. Get a model from `fit_eif`, build one, or
+    vary one with ``dataclasses.replace``.
 
-    Attributes
+    Parameters
     ----------
-    measurement : Measurement or None
+    capacitance : Quantity
+        Any unit of capacitance.
+    time_constant : Quantity
+        Any unit of time. The membrane's, long after a spike.
+    rest, threshold : Quantity
+        Any unit of voltage. E and V_T, long after a spike.
+    slope_factor : Quantity
+        Any unit of voltage. The smaller it is, the sharper a spike's onset.
+    reset : Quantity
+        Any unit of voltage. Where V starts again after a spike.
+    refractory_period : Quantity
+        Any unit of time; by default 2 ms. From the peak to the reset.
+    onset_margin : Quantity
+        Any unit of voltage; by default 30 mV. How far above V_T a spike starts.
+    rise_time : Quantity
+        Any unit of time; by default 0 ms. From the onset to the peak.
+    peak : Quantity
+        Any unit of voltage; by default 30 mV. The height to which a spike is drawn.
+    leak_jump, leak_decay : Quantity
+        Any units of rate and of time; by default 0 Hz and 1 s. The rise of 1/tau after a spike.
+    rest_jump, rest_decay : Quantity
+        Any units of voltage and of time; by default 0 mV and 1 s. The shift of E after a spike.
+    sag, sag_decay : Quantity
+        Likewise: a second, usually slower shift of E.
+    threshold_jump, threshold_decay : Quantity
+        Likewise: the rise of V_T after a spike.
+    measurement : Measurement, optional
         For a fitted model, the I-V curves behind it, the parameters' errors and any warnings.
 
     Examples
@@ -97,7 +125,15 @@ class EIF:
 
     @classmethod
     def from_si(cls, values: Parameters, measurement: "Measurement | None" = None) -> "EIF":
-        """The model whose `si` is `values`."""
+        """The model whose `si` is `values`.
+
+        Parameters
+        ----------
+        values : Parameters
+            A named tuple of plain numbers in SI units.
+        measurement : Measurement, optional
+            The curves behind them.
+        """
         quantities = {name: as_quantity(name, value) for name, value in values._asdict().items()}
         return cls(**quantities, measurement=measurement)
 
@@ -136,7 +172,7 @@ class EIF:
         Returns
         -------
         Response
-            With ``voltage``, and ``spikes`` at the times of the peaks.
+            With ``voltage`` in mV, and ``spikes`` in s at the times of the peaks.
         """
         amperes = driving_current(current)
         return Response.of(current, *respond(self.si, amperes, rate_of(current)))
@@ -144,7 +180,20 @@ class EIF:
     def membrane_current(
         self, voltage: pq.Quantity, since_spike: pq.Quantity | None = None
     ) -> pq.Quantity:
-        """The model's I-V curve, outward positive, long after a spike or `since_spike` its peak."""
+        """The model's I-V curve.
+
+        Parameters
+        ----------
+        voltage : Quantity
+            Any unit of voltage; one value or many.
+        since_spike : Quantity, optional
+            Any unit of time, from the last spike's peak. By default long after it.
+
+        Returns
+        -------
+        Quantity
+            In pA, outward positive.
+        """
         p, volts = self.si, magnitudes(voltage, pq.V, "voltage")
         since = np.inf if since_spike is None else magnitudes(since_spike, pq.s, "since_spike")
         return -p.capacitance * drift(p, volts, since) * 1e12 * pq.pA
@@ -180,8 +229,8 @@ def _check(p: Parameters) -> None:
         elif (MEANINGS[name].unit in ("ms", "pF") or name == "slope_factor") and value <= 0:
             raise InputError(f"{name} is {shown}. Give a value above zero.")
     leaks = 1 / p.time_constant, 1 / p.time_constant + p.leak_jump
-    if min(leaks) <= 0 or max(leaks) * LONGEST_STEP > 0.5:
+    if min(leaks) <= 0 or max(leaks) * _SHORTEST_TIME_CONSTANT_S > 1:
         raise InputError(
-            f"the time constant must stay above {2e3 * LONGEST_STEP:g} ms, after a spike too. "
-            "Check time_constant and leak_jump."
+            f"the time constant must stay above {_SHORTEST_TIME_CONSTANT_S * 1e3:g} ms, after a "
+            "spike too. Check time_constant and leak_jump."
         )

@@ -1,4 +1,4 @@
-"""Least squares of the exponential form (equation 9) on binned I-V curves."""
+"""Least squares of the exponential form (Badel et al. 2008, equation 9) on binned I-V curves."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,19 +9,19 @@ from scipy import optimize
 
 from nwbcomp.core.units import Array
 from nwbcomp.models.eif.dynamics import Parameters, drift
-from nwbcomp.models.eif.samples import Samples
+from nwbcomp.models.eif.samples import Stretches
 
-#: The length in seconds of the stretches that the curves are made of.
-STRETCH = 1e-4
+#: The length of the stretches that the curves are made of: short beside a spike's onset.
+STRETCH_S = 1e-4
 # Errors count as differences below this rate of change in V/s, and as ratios above it, where a
 # shift of one millivolt multiplies the current.
-_KNEE = 3.0
+_KNEE_V_PER_S = 3.0
 # A bin's weight grows with the time spent in it, up to about this many seconds. Its error then
 # stays near this many V/s, since the exponential form is itself an approximation.
-_DWELL, _ERROR = 0.3, 0.03
+_DWELL_S, _ERROR_V_PER_S = 0.3, 0.03
 
 
-class Prior(NamedTuple):
+class CurvePrior(NamedTuple):
     """A parameter's typical value, its spread and its bounds. It settles what the data leave open.
 
     A logarithmic parameter's spread is in natural logarithms.
@@ -36,29 +36,29 @@ class Prior(NamedTuple):
 
 #: Centred near the paper's population, and two to three times as wide.
 RELAXATIONS = {
-    "leak_jump": Prior(100.0, 300.0, 0.0, 3000.0),
-    "leak_decay": Prior(15e-3, 1.0, 1e-3, 0.5, True),
-    "rest_jump": Prior(10e-3, 20e-3, -0.1, 0.1),
-    "rest_decay": Prior(15e-3, 1.0, 1e-3, 0.5, True),
-    "sag": Prior(-5e-3, 20e-3, -0.1, 0.1),
-    "sag_decay": Prior(70e-3, 1.0, 5e-3, 0.5, True),
-    "threshold_jump": Prior(10e-3, 10e-3, -0.02, 0.06),
-    "threshold_decay": Prior(18e-3, 1.0, 1e-3, 0.5, True),
+    "leak_jump": CurvePrior(100.0, 300.0, 0.0, 3000.0),
+    "leak_decay": CurvePrior(15e-3, 1.0, 1e-3, 0.5, True),
+    "rest_jump": CurvePrior(10e-3, 20e-3, -0.1, 0.1),
+    "rest_decay": CurvePrior(15e-3, 1.0, 1e-3, 0.5, True),
+    "sag": CurvePrior(-5e-3, 20e-3, -0.1, 0.1),
+    "sag_decay": CurvePrior(70e-3, 1.0, 5e-3, 0.5, True),
+    "threshold_jump": CurvePrior(10e-3, 10e-3, -0.02, 0.06),
+    "threshold_decay": CurvePrior(18e-3, 1.0, 1e-3, 0.5, True),
 }
 
 
-def baseline(onset: float) -> dict[str, Prior]:
+def baseline(onset: float) -> dict[str, CurvePrior]:
     """The four parameters of equation 9, for a cell whose spikes start at `onset` volts."""
     return {
-        "time_constant": Prior(20e-3, 3.0, 5e-4, 1.0, True),
-        "rest": Prior(onset - 20e-3, 0.1, onset - 0.15, onset + 0.05),
-        "threshold": Prior(onset - 8e-3, 0.02, onset - 0.04, onset + 0.01),
-        "slope_factor": Prior(1.5e-3, 1.0, 1e-4, 1e-2, True),
+        "time_constant": CurvePrior(20e-3, 3.0, 5e-4, 1.0, True),
+        "rest": CurvePrior(onset - 20e-3, 0.1, onset - 0.15, onset + 0.05),
+        "threshold": CurvePrior(onset - 8e-3, 0.02, onset - 0.04, onset + 0.01),
+        "slope_factor": CurvePrior(1.5e-3, 1.0, 1e-4, 1e-2, True),
     }
 
 
 @dataclass(frozen=True, eq=False)
-class Points:
+class CurvePoints:
     """The mean voltage, time since a spike and F(V) of each bin of each slice, with its weight."""
 
     voltage: Array
@@ -67,28 +67,24 @@ class Points:
     weight: Array
 
     @classmethod
-    def of(cls, samples: Samples, capacitance: float) -> "Points":
-        """Average F = dV/dt - I/C (equations 3, 4 and 8)."""
-        cells = samples.cells
+    def of(cls, samples: Stretches, capacitance: float) -> "CurvePoints":
+        """Average F(V) = -I_d(V)/C = Mean[dV/dt - I_in/C] (equations 3, 4 and 8)."""
+        bins = samples.slice_bins
         return cls(
-            cells.mean(samples.voltage),
-            cells.mean(samples.since) + STRETCH / 2,
-            cells.mean(samples.slope - samples.current / capacitance),
-            1 / (_ERROR * np.sqrt(1 + _DWELL / (cells.counts * STRETCH))),
+            bins.mean(samples.voltage),
+            bins.mean(samples.since) + STRETCH_S / 2,
+            bins.mean(samples.slope - samples.current / capacitance),
+            1 / (_ERROR_V_PER_S * np.sqrt(1 + _DWELL_S / (bins.counts * STRETCH_S))),
         )
 
     def misfit(self, parameters: Parameters) -> Array:
         """The weighted error at each point."""
         fitted = drift(parameters, self.voltage, self.since)
-        return self.weight * _KNEE * (np.arcsinh(fitted / _KNEE) - np.arcsinh(self.drift / _KNEE))
+        difference = np.arcsinh(fitted / _KNEE_V_PER_S) - np.arcsinh(self.drift / _KNEE_V_PER_S)
+        return self.weight * _KNEE_V_PER_S * difference
 
 
-def typical(priors: Mapping[str, Prior]) -> dict[str, float]:
-    """Where a fit starts."""
-    return {name: prior.typical for name, prior in priors.items()}
-
-
-def regress(points: Points, start: Parameters, priors: Mapping[str, Prior]) -> Parameters:
+def regress(points: CurvePoints, start: Parameters, priors: Mapping[str, CurvePrior]) -> Parameters:
     """`start` with the parameters that have `priors` fitted to `points`."""
     centre, spread, low, high, logarithmic = map(np.array, zip(*priors.values(), strict=True))
 

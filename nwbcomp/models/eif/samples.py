@@ -11,23 +11,23 @@ from scipy import signal
 
 from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.core.units import Array
-from nwbcomp.models.eif.sweeps import Indices, SpikingSweep
+from nwbcomp.models.eif.sweeps import LONGEST_RISE_S, Indices, SpikingSweep
 
-#: The width of a voltage bin, as in the paper.
-BIN_WIDTH = 1e-3
-#: The edges of the time slices, in seconds after a spike's peak.
-SLICE_EDGES = np.array([0, 4, 6, 8, 11, 15, 20, 27, 36, 50, 70, 100, 140, 200, 300, 500]) * 1e-3
+# The width of a voltage bin, as in the paper.
+_BIN_WIDTH_V = 1e-3
+#: The edges of the time slices after a spike's peak. They widen as the relaxations slow.
+SLICE_EDGES_S = np.array([0, 4, 6, 8, 11, 15, 20, 27, 36, 50, 70, 100, 140, 200, 300, 500]) * 1e-3
 # Later than this after a spike, and before the first, the time since a spike counts as this long.
-_LONG_AFTER = 2.0
+_LONG_AFTER_S = 2.0
 # A sweep may begin just after a spike that it does not show.
-_UNKNOWN_PAST = 0.05
+_UNKNOWN_PAST_S = 0.05
 # Noise that moves the voltage also moves its slope, so that bins chosen by a stretch's own voltage
 # would bias the leak. They are chosen by the voltage this many seconds before it.
-_LOOK_BACK = 2e-4
+_LOOK_BACK_S = 2e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Stretches:
     """Short stretches of the recording, with one entry each in every array.
 
     Attributes
@@ -52,35 +52,35 @@ class Samples:
     def __len__(self) -> int:
         return len(self.voltage)
 
-    def __getitem__(self, chosen: Any) -> "Samples":
-        return Samples(*(getattr(self, name)[chosen] for name in self.__dataclass_fields__))
+    def __getitem__(self, chosen: Any) -> "Stretches":
+        return Stretches(*(getattr(self, name)[chosen] for name in self.__dataclass_fields__))
 
     def blocks(self, count: int) -> Iterator[tuple[float, float]]:
         """Consecutive spans of the clock that hold equally many entries."""
         edges = np.quantile(self.clock, np.linspace(0, 1, count + 1)[1:-1])
         return pairwise([-np.inf, *edges, np.inf])
 
-    def without(self, span: tuple[float, float]) -> "Samples":
+    def without(self, span: tuple[float, float]) -> "Stretches":
         """The entries outside a span of the clock."""
         return self[(self.clock < span[0]) | (self.clock >= span[1])]
 
     @cached_property
-    def bins(self) -> "Groups":
+    def bins(self) -> "Binning":
         """Grouped by voltage."""
-        return Groups(np.floor(self.level / BIN_WIDTH))
+        return Binning(np.floor(self.level / _BIN_WIDTH_V))
 
     @cached_property
-    def slices(self) -> "Groups":
+    def slices(self) -> "Binning":
         """Grouped by time slice."""
-        return Groups(np.searchsorted(SLICE_EDGES, self.since, "right"))
+        return Binning(np.searchsorted(SLICE_EDGES_S, self.since, "right"))
 
     @cached_property
-    def cells(self) -> "Groups":
+    def slice_bins(self) -> "Binning":
         """Grouped by voltage and by time slice."""
-        return Groups(self.bins.index * len(SLICE_EDGES) + self.slices.index)
+        return Binning(self.bins.index * len(SLICE_EDGES_S) + self.slices.index)
 
 
-class Groups:
+class Binning:
     """Entries that share a whole-numbered label, in the order of the labels."""
 
     def __init__(self, labels: np.ndarray) -> None:
@@ -98,7 +98,7 @@ class Groups:
         return values - self.mean(values)[self.index]
 
 
-class Sampler:
+class StretchSampler:
     """Cuts sweeps into stretches that hold no spike and no missing sample.
 
     Parameters
@@ -118,32 +118,32 @@ class Sampler:
             for sweep in sweeps
         ]
 
-    def samples(self, lag: float) -> Samples:
+    def samples(self, lag: float) -> Stretches:
         """The stretches, with the current of `lag` seconds earlier."""
         columns, clock = [], 0.0
         for sweep, starts, width in self._cuts:
             volts, area = sweep.voltage, _running_sum(sweep.voltage)
             change = volts[starts + width] - volts[starts]
             mean = (area[starts + width] - area[starts] + change / 2) / width
-            level = volts[starts - sweep.samples(_LOOK_BACK)]
-            since = np.minimum(sweep.since_spike(starts), _LONG_AFTER)
+            level = volts[starts - sweep.samples(_LOOK_BACK_S)]
+            since = np.minimum(sweep.since_spike(starts), _LONG_AFTER_S)
             times = clock + starts / sweep.rate
             columns.append((mean, change * sweep.rate / width, level, since, times))
             clock += len(volts) / sweep.rate
         mean, slope, level, since, times = map(np.concatenate, zip(*columns, strict=True))
-        return Samples(mean, slope, self.current(lag), level, since, times)
+        return Stretches(mean, slope, self.current(lag), level, since, times)
 
     def current(self, lag: float) -> Array:
         """The mean current in each stretch, `lag` seconds earlier."""
         means = []
         for sweep, starts, width in self._cuts:
-            charge = _running_sum(_delayed(hold_over_gaps(sweep.current), lag * sweep.rate))
+            charge = _running_sum(_delayed(sweep.held_current, lag * sweep.rate))
             means.append((charge[starts + width] - charge[starts]) / width)
         return np.concatenate(means)
 
 
 def jackknife(trials: Sequence[Sequence[float]]) -> Array:
-    """Standard errors from estimates that each leave out one of the `Samples.blocks`."""
+    """Standard errors from estimates that each leave out one of the `Stretches.blocks`."""
     return np.std(trials, axis=0) * np.sqrt(len(trials) - 1)
 
 
@@ -166,12 +166,12 @@ def _running_sum(values: Array) -> Array:
 
 
 def _starts(sweep: SpikingSweep, width: float, spacing: float, earliest: float) -> Indices:
-    length, past = sweep.samples(width), sweep.samples(_UNKNOWN_PAST)
+    length, past = sweep.samples(width), sweep.samples(_UNKNOWN_PAST_S)
     starts = np.arange(past, len(sweep.voltage) - length - 1, sweep.samples(spacing))
     missing = np.append(0, np.cumsum(~sweep.recorded))
     # It may also end in the rise of a spike whose peak it does not show.
-    ends = starts + length + sweep.samples(3e-3)
+    ends = starts + length + sweep.samples(LONGEST_RISE_S)
     whole = missing[np.minimum(ends, len(missing) - 1)] == missing[starts - past]
-    next_onset = np.append(sweep.onsets, len(sweep.voltage) - sweep.samples(3e-3))
+    next_onset = np.append(sweep.onsets, len(sweep.voltage) - sweep.samples(LONGEST_RISE_S))
     before_onset = starts + length <= next_onset[np.searchsorted(sweep.peaks, starts, "right")]
     return starts[whole & before_onset & (sweep.since_spike(starts) >= earliest - 1e-9)]

@@ -8,17 +8,19 @@ import numpy as np
 from nwbcomp.core.units import Array
 from nwbcomp.models.eif.sweeps import SpikingSweep
 
-#: The paper's refractory period for the rEIF. Wider spikes get a longer one.
-SHORTEST_PAUSE = 2e-3
+# The paper's refractory period for the rEIF. Wider spikes get a longer one.
+_SHORTEST_PAUSE_S = 2e-3
 #: The paper's refractory period for the EIF.
-LONGEST_PAUSE = 10e-3
-_STEP = 5e-4
-# The downswing is over once the mean spike falls more slowly than this, in V/s.
-_SETTLED_FALL = 2.0
+LONGEST_PAUSE_S = 10e-3
+_STEP_S = 5e-4  # Between the periods that are tried. Slopes over less are mostly noise.
+# The downswing is over once the mean spike falls more slowly than this.
+_SETTLED_V_PER_S = 2.0
+# A clamped voltage has a gain of 0 on the current and a free one of about 1. This parts the two.
+_FREE_GAIN = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Spikes:
+class SpikeShapes:
     """Every spike's onset and peak in volts, and its rise time and preceding interval in seconds.
 
     The interval runs from the previous peak to the onset, and is infinite for a sweep's first.
@@ -30,7 +32,7 @@ class Spikes:
     interval: Array
 
     @classmethod
-    def of(cls, sweeps: Sequence[SpikingSweep]) -> "Spikes":
+    def of(cls, sweeps: Sequence[SpikingSweep]) -> "SpikeShapes":
         """The spikes of all sweeps, in order."""
         columns = [
             (
@@ -50,19 +52,18 @@ class Spikes:
 
 def refractory_period(sweeps: Sequence[SpikingSweep], capacitance: float) -> float:
     """Seconds from the peak until the downswing is over and the voltage follows the current."""
-    times = np.arange(SHORTEST_PAUSE, LONGEST_PAUSE + 1.5 * _STEP, _STEP)
-    middles = times[:-1] + _STEP / 2
+    times = np.arange(_SHORTEST_PAUSE_S, LONGEST_PAUSE_S + 1.5 * _STEP_S, _STEP_S)
+    middles = times[:-1] + _STEP_S / 2
     voltage = np.concatenate([sweep.after_spikes(sweep.voltage, times) for sweep in sweeps])
     current = np.concatenate([sweep.after_spikes(sweep.current, middles) for sweep in sweeps])
-    both = np.ma.masked_invalid([np.diff(voltage) / _STEP, current / capacitance])
+    both = np.ma.masked_invalid([np.diff(voltage) / _STEP_S, current / capacitance])
     both[:, both.mask.any(axis=0)] = np.ma.masked
-    falling = np.ma.filled(both[0].mean(axis=0) < -_SETTLED_FALL, False)
+    falling = np.ma.filled(both[0].mean(axis=0) < -_SETTLED_V_PER_S, False)
     downswing = np.append(falling, False).argmin()
-    # A clamped voltage has a gain of 0 on the current and a free one of about 1.
     slope, drive = both - both.mean(axis=1, keepdims=True)
-    evidence = np.ma.filled((drive * (slope - drive / 4)).sum(axis=0), 0.0)
-    released = np.append(0.0, np.cumsum(evidence)).argmin()
-    return float(min(times[max(downswing, released)], LONGEST_PAUSE))
+    freedom = np.ma.filled((drive * (slope - drive * _FREE_GAIN)).sum(axis=0), 0.0)
+    released = np.append(0.0, np.cumsum(freedom)).argmin()
+    return float(min(times[max(downswing, released)], LONGEST_PAUSE_S))
 
 
 def voltage_after(sweeps: Sequence[SpikingSweep], seconds: float) -> float:

@@ -9,17 +9,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.models.eif.dynamics import Parameters, respond
 from nwbcomp.traces.spikes import find_spikes
 
 Indices = NDArray[np.intp]
 
-#: The rate of rise in V/s at which a spike has begun, and the I-V curve ends.
-ONSET_SLOPE = 10.0
-_LONGEST_RISE = 3e-3
-_FLUCTUATION_TIME = 0.013
+#: A spike's peak follows its onset within this time.
+LONGEST_RISE_S = 3e-3
+
+# A spike has begun, and the I-V curve ends, at this rate of rise. A slow electrode blunts spikes so
+# that they may hardly reach it, and then it is this share of their steepest.
+_ONSET_V_PER_S, _ONSET_SHARE = 10.0, 0.25
+_SLOPE_SPAN_S = 1e-4  # Over less, at a high sampling rate, the slope is mostly noise.
+# A current fluctuates if, this long apart, the upper quartile of its changes exceeds this share of
+# its standard deviation. Steps change seldom, and ramps little.
+_FLUCTUATION_LAG_S, _FLUCTUATION_SHARE = 0.013, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +56,11 @@ class SpikingSweep:
         return ~np.isnan(self.voltage + self.current)
 
     @cached_property
+    def held_current(self) -> Array:
+        """The current, holding its last value over missing samples."""
+        return hold_over_gaps(self.current)
+
+    @cached_property
     def duration(self) -> float:
         """The seconds that are not missing, and at least one sample's."""
         return max(int(self.recorded.sum()), 1) / self.rate
@@ -55,15 +68,14 @@ class SpikingSweep:
     @cached_property
     def fluctuates(self) -> bool:
         """Whether the current keeps changing, unlike a step or a slow ramp."""
-        current = self.current[self.recorded][:: self.samples(_FLUCTUATION_TIME)]
-        return (
-            len(current) > 2 and np.quantile(np.abs(np.diff(current)), 0.75) > 0.2 * current.std()
-        )
+        current = self.current[self.recorded][:: self.samples(_FLUCTUATION_LAG_S)]
+        changes = np.abs(np.diff(current))
+        return len(changes) > 1 and np.quantile(changes, 0.75) > _FLUCTUATION_SHARE * current.std()
 
-    def where_recorded(self, times: Array) -> Array:
-        """Those of `times`, in seconds from the first sample, at which nothing is missing."""
-        samples = np.rint(times * self.rate).astype(int)
-        return times[self.recorded[np.minimum(samples, len(self.recorded) - 1)]]
+    def predict_spikes(self, parameters: Parameters) -> Array:
+        """The seconds at which a model fires on this current, where no sample is missing."""
+        times = respond(parameters, self.held_current, self.rate)[1]
+        return times_within(times, self.recorded, self.rate)
 
     def samples(self, seconds: float) -> int:
         """The nearest number of samples, and at least one."""
@@ -71,14 +83,13 @@ class SpikingSweep:
 
     @cached_property
     def onsets(self) -> Indices:
-        """For each spike, the last sample before it rises faster than `ONSET_SLOPE`."""
-        reach, span = self.samples(_LONGEST_RISE) + 1, self.samples(1e-4)
+        """For each spike, the last sample before it rises faster than `_ONSET_V_PER_S`."""
+        reach, span = self.samples(LONGEST_RISE_S) + 1, self.samples(_SLOPE_SPAN_S)
         before = self.peaks[:, None] - np.arange(reach)
         earlier = np.maximum(before - span, 0)
         slope = (self.voltage[np.maximum(before, 0)] - self.voltage[earlier]) * self.rate / span
         slope = np.nan_to_num(slope)
-        # A slow electrode blunts spikes, so that they may hardly reach the usual criterion.
-        criterion = np.minimum(ONSET_SLOPE, slope.max(axis=1, keepdims=True) / 4)
+        criterion = np.minimum(_ONSET_V_PER_S, slope.max(axis=1, keepdims=True) * _ONSET_SHARE)
         slow = (slope < criterion) & (np.arange(reach) > slope.argmax(axis=1)[:, None])
         slow[:, -1] = True
         return np.maximum(self.peaks - slow.argmax(axis=1), 0)
@@ -96,11 +107,16 @@ class SpikingSweep:
         return np.where(wanted <= ends, values, np.nan)
 
 
-def checked_pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
-    """The user's two signals, or two lists of them, as pairs."""
+def times_within(times: Array, mask: NDArray[np.bool_], rate: float) -> Array:
+    """Those of `times`, in seconds from the first sample, whose nearest sample is in `mask`."""
+    return times[mask[np.minimum(np.rint(times * rate).astype(int), len(mask) - 1)]]
+
+
+def as_spiking_sweeps(voltage: Any, current: Any) -> list[SpikingSweep]:
+    """The user's two signals, or two lists of them, checked and with their spikes found."""
     if isinstance(voltage, neo.Block):
         raise InputError(
             "a model takes signals, not a block. Compensate the block, then pass "
             "[r.voltage for r in results] and [r.current for r in results]."
         )
-    return signal_pairs(voltage, current)
+    return [SpikingSweep.from_signals(*pair) for pair in signal_pairs(voltage, current)]

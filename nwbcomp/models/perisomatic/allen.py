@@ -16,6 +16,7 @@ from nwbcomp.morphology.tree import REGIONS
 
 Parsed = tuple[str, Constants, dict[str, float], float]
 
+_SAME_START_MV = 0.01  # A smaller difference is the rounding of the file.
 _REMEDY = "Give the *_fit.json of a perisomatic model."
 
 
@@ -80,7 +81,7 @@ def _parse(data: Mapping[str, Any], apical: bool) -> Parsed:
         celsius=float(conditions["celsius"]),
     )
     start = float(conditions.get("v_init", constants.leak_reversal))
-    if abs(start - constants.leak_reversal) > 0.01:
+    if abs(start - constants.leak_reversal) > _SAME_START_MV:
         warnings.warn(
             f"the fit starts from {start:g} mV, but simulations here start from its leak reversal, "
             f"{constants.leak_reversal:g} mV. Let the model settle before comparing.",

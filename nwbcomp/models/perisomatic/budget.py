@@ -7,15 +7,17 @@ from nwbcomp.core.errors import InputError
 
 OPTIMISERS = ("guided", "genetic")
 
+_FEWEST_ORGANISMS = 4  # A guided child combines its parent, a leader and two others.
+
 
 @dataclass(frozen=True)
 class Budget:
     """The size and kind of the search for one channel set.
 
-    Attributes
+    Parameters
     ----------
     population : int
-        Organisms in each generation.
+        Organisms in each generation: any number from 4, odd or even.
     generations : pair of int
         For the stage with seven features, and for the one with all twelve.
     seeds : int
@@ -42,14 +44,20 @@ class Budget:
             raise InputError(f"{self.optimiser!r} is not an optimiser. Use guided or genetic.")
         if not (isinstance(self.generations, tuple) and len(self.generations) == 2):
             raise InputError("generations is not a pair. Give one for each stage, as in (40, 160).")
-        check_count(self.population, "the population", 4)
+        check_count(self.population, "the population", _FEWEST_ORGANISMS)
         check_count(self.seeds, "the number of seeds", 1)
         for count in self.generations:
             check_count(count, "the number of generations", 0)
 
     @classmethod
     def named(cls, budget: "str | Budget") -> "Budget":
-        """A preset: ``"quick"``, ``"default"`` or ``"paper"``."""
+        """A preset.
+
+        Parameters
+        ----------
+        budget : {"quick", "default", "paper"} or Budget
+            The preset's name. A `Budget` is returned as it is.
+        """
         if isinstance(budget, Budget):
             return budget
         if not isinstance(budget, str) or budget not in PRESETS:

@@ -14,8 +14,11 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 from nwbcomp.morphology.tree import Morphology
 
-MODES = 12
-_SHIFTS = 2 * np.pi * np.concatenate([[0.0], np.geomspace(20.0, 8000.0, MODES - 2)])
+# The real frequencies at which the reduced tree is exact: from rest to beyond a spike's. With the
+# soma they give twelve modes. More would follow the tree more closely, and slow each step.
+_SHIFTS_PER_S = 2 * np.pi * np.concatenate([[0.0], np.geomspace(20.0, 8000.0, 10)])
+# A response with less than this share of its squared length left is rounding, not a new direction.
+_NEW_DIRECTION_SHARE = 1e-20
 
 
 class Modes(NamedTuple):
@@ -23,10 +26,6 @@ class Modes(NamedTuple):
 
     rates: Array
     weights: Array
-
-    def impedance(self, s: ArrayLike) -> NDArray[np.complex128]:
-        """Ohms, at the Laplace frequencies `s`."""
-        return np.sum(self.weights / (np.asarray(s)[..., None] + self.rates), axis=-1)
 
     def behind(self, resistance: float, capacitance: float) -> "Modes":
         """As seen through a series resistance, from a node with a capacitance to ground."""
@@ -40,9 +39,9 @@ class Modes(NamedTuple):
 def reduce_tree(
     morphology: Morphology, capacitance: ArrayLike, leak: ArrayLike, resistivity: float
 ) -> Modes:
-    """At most `MODES` modes with the tree's input impedance. See `Morphology.circuit` for units."""
+    """At most twelve modes with the tree's input impedance. See `Morphology.circuit` for units."""
     circuit = morphology.circuit(capacitance, leak, resistivity)
-    basis = _responses(morphology.parent, *circuit, _SHIFTS)
+    basis = _responses(morphology.parent, *circuit, _SHIFTS_PER_S)
     basis = basis[: _orthonormalise(basis, circuit[0])]
     drops = basis - basis[:, morphology.parent]
     conductance = (basis * circuit[1]) @ basis.T + (drops * circuit[2]) @ drops.T
@@ -83,7 +82,7 @@ def _orthonormalise(basis: Array, weight: Array) -> int:
             for node in range(len(weight)):
                 vector[node] -= overlap * known[node]
         after = _inner(vector, vector, weight)
-        if after > 1e-20 * before:
+        if after > _NEW_DIRECTION_SHARE * before:
             scale = 1 / np.sqrt(after)
             for node in range(len(weight)):
                 basis[found, node] = vector[node] * scale

@@ -11,12 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, exprel
 
+# As in the white paper: the temperature coefficient, the reversal of Ih, and the calcium shell.
 Q10 = 2.3
 H_REVERSAL_MV = -45.0
-
 CALCIUM_OUTSIDE_MM, CALCIUM_REST_MM = 2.0, 1e-4
+SHELL_DEPTH_UM = 0.1
+
 FARADAY, GAS_CONSTANT = 96485.33212, 8.314462618
-SHELL_DEPTH_UM = 0.1  # micrometres
+#: SK opens with calcium as a Hill function, and with a fixed time constant.
 SK_HALF_MM, SK_HILL, SK_TAU_MS = 0.00043, 4.8, 1.0
 
 #: From the voltage to a gate's steady state and time constant, which is None if it has no delay.

@@ -10,9 +10,9 @@ import numpy as np
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.population import Population
+from nwbcomp.models.perisomatic.optimisers import Population
 
-_SECONDS_BETWEEN_SAVES = 15.0
+_SAVE_EVERY_S = 15.0  # The work that a crash can lose, against the time spent writing.
 
 
 class RunState(NamedTuple):
@@ -40,7 +40,7 @@ class Checkpoint:
     def update(self, name: str, state: RunState) -> None:
         """Note a run's state, and save if that is due."""
         self.runs[name] = state
-        if time.monotonic() - self._saved > _SECONDS_BETWEEN_SAVES:
+        if time.monotonic() - self._saved > _SAVE_EVERY_S:
             self.save()
 
     def save(self) -> None:
@@ -72,9 +72,9 @@ class Checkpoint:
             with path.open("rb") as stream, np.lib.npyio.NpzFile(stream) as file:
                 fingerprint = str(file["fingerprint"])
                 for name in {key.partition("/")[0] for key in file if "/" in key}:
-                    parts = [file[f"{name}/{k}"] for k in range(5)]
+                    genes, errors, *recent, history = (file[f"{name}/{k}"] for k in range(5))
                     self.runs[name] = RunState(
-                        Population(*parts[:2]), Population(*parts[2:4]), parts[4]
+                        Population(genes, errors), Population(*recent), history
                     )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise FileError(

@@ -10,15 +10,17 @@ import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array, magnitude
+from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.model import Perisomatic
 from nwbcomp.models.perisomatic.simulator import Simulator
-from nwbcomp.models.perisomatic.survey import Survey
-from nwbcomp.models.perisomatic.target import REST_TIME
+from nwbcomp.models.perisomatic.target import REST_S
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
 from nwbcomp.traces.spikes import find_spikes
 
-_SMOOTHING = 0.01
-_BEFORE_SPIKE, _AFTER_SPIKE = 3e-3, 15e-3
+_SMOOTHING_S = 0.01  # The standard deviation of the Gaussian of Teeter et al. (2018).
+_SMOOTHING_REACH = 5  # In standard deviations. Beyond, the Gaussian is a few millionths.
+# The voltage's error leaves out each spike's upstroke and its fast afterhyperpolarisation.
+_BEFORE_SPIKE_S, _AFTER_SPIKE_S = 3e-3, 15e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,60 +67,78 @@ def virtual_experiment(
 
     Parameters
     ----------
-    voltage, current, junction_potential
-        As for `fit_perisomatic`.
+    model : Perisomatic
+        The model to test.
+    voltage : Compensation or neo.AnalogSignal, or a list of them
+        The results of `nwbcomp.compensate`, or compensated signals in any unit of voltage.
+    current : neo.AnalogSignal or a list of them, optional
+        In any unit of current. Needed only with signals.
+    junction_potential : Quantity, optional
+        Any unit of voltage. As for `fit_perisomatic`: by default 14 mV is subtracted.
     holding_current : Quantity
-        The current that the model's resting state stands for. It is taken off each stimulus.
+        Any unit of current; by default 0 pA. The current that the model's resting state stands
+        for. It is taken off each stimulus.
+
+    Returns
+    -------
+    Experiment
+        With the tables ``sweeps`` (spike counts, and the voltage's RMS error), ``noise`` (explained
+        variances) and ``spikes``, in SI units, and the ``explained_variance_ratio``.
+
+    Examples
+    --------
+    >>> from nwbcomp.models.perisomatic import Budget, fit_perisomatic
+    >>> bridge = nwbcomp.Bridge(resistance=25 * pq.MOhm)
+    >>> *steps, noise = nwbcomp.compensate(nwbcomp.read("cell.nwb"), method=bridge)[:7]
+    >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
+    >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
+    >>> result = virtual_experiment(fit.model, noise)
+    >>> result.sweeps[["sweep", "stimulus", "cell_spikes"]]  # Beside them, the model's.
+         sweep stimulus  cell_spikes
+    0  noise_0    noise           73
     """
     trials = as_trials(voltage, current, junction_potential)
     holding = magnitude(holding_current, pq.A, "holding_current")
-    return experiment_on(model.simulator(), trials, Survey(trials), holding)
+    return experiment_on(model.simulator(), trials, SweepCatalogue(trials), holding)
 
 
 def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]:
     """The model's voltage and spike times for a trial's current, after the fit's second of rest."""
     onset = trial.step.first if trial.step else 0
-    settling = max(round(REST_TIME * trial.rate) - onset, 0)
+    settling = max(round(REST_S * trial.rate) - onset, 0)
     # One sample of a noise is no level at which to rest.
     level = trial.step.baseline - holding if trial.step else 0.0
     return cell.respond(trial.amperes - holding, trial.rate, settling, level)
 
 
 def experiment_on(
-    cell: Simulator, trials: Sequence[Trial], survey: Survey, holding: float
+    cell: Simulator, trials: Sequence[Trial], catalogue: SweepCatalogue, holding: float
 ) -> Experiment:
-    """`virtual_experiment`, on trials that have been surveyed."""
+    """`virtual_experiment`, on trials that have been catalogued."""
     rows, trains, times = [], [], []
-    for index, kind in enumerate(survey.kinds):
+    for index, kind in enumerate(catalogue.kinds):
         trial = trials[index]
         volts, spikes = replay(cell, trial, holding)
         recorded = find_spikes(trial.volts, trial.rate).peaks / trial.rate
         step = trial.step
-        rows.append(
-            {
-                "sweep": trial.name,
-                "stimulus": kind,
-                "amplitude": step.amplitude if step else np.nan,
-                "duration": (step.last - step.first) / trial.rate if step else np.nan,
-                "cell_spikes": len(recorded),
-                "model_spikes": len(spikes),
-                "voltage_error": _rms_between(
-                    volts - trial.volts, [*recorded, *spikes], trial.rate
-                ),
-            }
-        )
-        trains.append((recorded, spikes, len(volts) / trial.rate))
+        amplitude = step.amplitude if step else np.nan
+        duration = (step.last - step.first) / trial.rate if step else np.nan
+        error = _rms_between(volts - trial.volts, [*recorded, *spikes], trial.rate)
+        rows.append((trial.name, kind, amplitude, duration, len(recorded), len(spikes), error))
+        trains.append((recorded, spikes, len(volts) / trial.rate, trial.rate))
         times += [(trial.name, trial.start + time) for time in spikes]
 
     noises = []
-    for protocol in survey.noises:
-        repeats, last = [trains[k][0] for k in protocol.trials], protocol.trials[-1]
+    for group in catalogue.noises:
+        repeats, last = [trains[k][0] for k in group], group[-1]
         if any(map(len, repeats)):
-            own, model = explained_variance(repeats, *trains[last][1:], protocol.rate)
-            noises.append((rows[last]["sweep"], len(repeats), own, model, model / own))
+            own, model = explained_variance(repeats, *trains[last][1:])
+            noises.append((catalogue.names[last], len(repeats), own, model, model / own))
+    names = ["sweep", "stimulus", "amplitude", "duration"]
+    names += ["cell_spikes", "model_spikes", "voltage_error"]
     columns = {"sweep": str, "repeats": int, "cell": float, "model": float, "ratio": float}
     return Experiment(
-        pd.DataFrame(rows),
+        pd.DataFrame(rows, columns=names),
         pd.DataFrame(noises, columns=list(columns)).astype(columns),
         pd.DataFrame(times, columns=["sweep", "time"]).astype({"sweep": str, "time": float}),
     )
@@ -134,8 +154,8 @@ def explained_variance(
     """
     if not len(repeats):
         raise InputError("there are no repeats. Give the cell's spike times for at least one.")
-    reach, count = round(5 * _SMOOTHING * rate), round(duration * rate)
-    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SMOOTHING * rate)) ** 2)
+    reach, count = round(_SMOOTHING_REACH * _SMOOTHING_S * rate), round(duration * rate)
+    bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SMOOTHING_S * rate)) ** 2)
 
     def smoothed(times: Array) -> Array:
         series = np.zeros(count + 2 * reach)
@@ -157,5 +177,6 @@ def explained_variance(
 def _rms_between(difference: Array, spikes: Sequence[float], rate: float) -> float:
     away = np.ones(len(difference), dtype=bool)
     for time in spikes:
-        away[max(int((time - _BEFORE_SPIKE) * rate), 0) : int((time + _AFTER_SPIKE) * rate)] = False
+        first, last = int((time - _BEFORE_SPIKE_S) * rate), int((time + _AFTER_SPIKE_S) * rate)
+        away[max(first, 0) : last] = False
     return float(np.sqrt(np.mean(difference[away] ** 2))) if away.any() else np.nan

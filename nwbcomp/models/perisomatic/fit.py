@@ -13,20 +13,20 @@ import quantities as pq
 
 from nwbcomp.core.errors import EstimationError, InputError, NwbcompWarning
 from nwbcomp.models.perisomatic.budget import Budget, check_count
+from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.checkpoint import Checkpoint
 from nwbcomp.models.perisomatic.experiment import experiment_on, replay
 from nwbcomp.models.perisomatic.model import Perisomatic, as_morphology
 from nwbcomp.models.perisomatic.objective import Objective, model_features, stays_depolarised
-from nwbcomp.models.perisomatic.outcome import PerisomaticFit, doubts_about_data
+from nwbcomp.models.perisomatic.outcome import PerisomaticFit, list_data_warnings
 from nwbcomp.models.perisomatic.passive import passive_from
-from nwbcomp.models.perisomatic.search import Search, fingerprint
+from nwbcomp.models.perisomatic.search import GenomeSearch, fingerprint
 from nwbcomp.models.perisomatic.simulator import Constants
-from nwbcomp.models.perisomatic.survey import Survey
 from nwbcomp.models.perisomatic.target import Target, choose_repeats, named_repeats
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
 
-_NARROW = 0.8e-3
+_NARROW_SPIKE_S = 0.8e-3  # The white paper's limit between the two channel sets.
 
 
 def fit_perisomatic(
@@ -54,28 +54,32 @@ def fit_perisomatic(
 
     Parameters
     ----------
-    voltage, current
-        The results of `nwbcomp.compensate`; or compensated signals, or lists of them.
+    voltage : Compensation or neo.AnalogSignal, or a list of them
+        The results of `nwbcomp.compensate`, or compensated signals in any unit of voltage.
+    current : neo.AnalogSignal or a list of them, optional
+        In any unit of current. Needed only with signals.
     morphology : path or Morphology
-        The cell's SWC reconstruction.
+        The cell's SWC reconstruction, in micrometres.
     spiny : bool, optional
         Whether the dendrites have spines. By default, whether there is an apical dendrite.
     channels : {"auto", "wide", "narrow", "both"}
         By default wide for a spiny cell and narrow for an aspiny one, and both if the spikes' width
         is on the other side of 0.8 ms.
     junction_potential : Quantity, optional
-        Subtracted from the voltage, unless the compensation has done so. By default the paper's
-        14 mV. Give 0 mV for traces that are true membrane potentials already.
+        Any unit of voltage; by default the paper's 14 mV. It is subtracted unless the compensation
+        has done so. Give 0 mV for traces that are true membrane potentials already.
     celsius : float
-        The temperature of the recording.
+        The temperature of the recording, in degrees Celsius.
     target_sweeps : list of str, optional
         The names of the repeats to fit, in place of the paper's rules.
     budget : {"default", "quick", "paper"} or Budget
+        The size and kind of the search.
     seed : int
+        The same seed gives the same model.
     workers : int, optional
         The number of threads; by default one for each core. The result does not depend on it.
-    executor : optional
-        Used in place of threads: a ``concurrent.futures`` executor or a Dask client.
+    executor : Executor or distributed.Client, optional
+        Used in place of threads.
     checkpoint : path, optional
         A file in which the search is saved as it goes, and from which it resumes.
     progress : callable, optional
@@ -84,6 +88,7 @@ def fit_perisomatic(
     Returns
     -------
     PerisomaticFit
+        With the ``model``, its ``score`` in tolerances, and the table of ``features``.
 
     Raises
     ------
@@ -94,6 +99,15 @@ def fit_perisomatic(
     -----
     NwbcompWarning
         For each of the result's `warnings`.
+
+    Examples
+    --------
+    >>> bridge = nwbcomp.Bridge(resistance=25 * pq.MOhm)
+    >>> steps = nwbcomp.compensate(nwbcomp.read("cell.nwb"), method=bridge)[:6]
+    >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
+    >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
+    >>> fit  # doctest: +ELLIPSIS
+    <PerisomaticFit: wide channels, score ... on 350 pA for 0.6 s...>
     """
     cell, plan = as_morphology(morphology), Budget.named(budget)
     spiny = cell.has_apical if spiny is None else bool(spiny)
@@ -101,9 +115,9 @@ def fit_perisomatic(
     check_count(seed, "the seed", 0)
     check_count(1 if workers is None else workers, "the number of workers", 1)
     trials = as_trials(voltage, current, junction_potential)
-    survey = Survey(trials)
-    target = _target(survey, target_sweeps)
-    passive = passive_from(survey.pulses.decay(), cell, spiny)
+    catalogue = SweepCatalogue(trials)
+    target = _choose_target(catalogue, target_sweeps)
+    passive = passive_from(catalogue.pulses.decay(), cell, spiny)
     soma, dendrites = float(passive.soma_capacitance), float(passive.dendrite_capacitance)
     constants = Constants(
         float(passive.resistivity),
@@ -115,29 +129,33 @@ def fit_perisomatic(
         Objective(replace(cell, shape=None), name, constants, target, plan.logarithmic)
         for name in channel_sets(channels, spiny, target["width"])
     ]
-    early = [*passive.warnings, *doubts_about_data(trials, survey, target, constants)]
+    early = [*passive.warnings, *list_data_warnings(trials, catalogue, target, constants)]
     _warn(early)
 
     saved = Checkpoint(checkpoint, fingerprint(objectives, plan, int(seed)))
-    with nullcontext(executor) if executor else ThreadPoolExecutor(workers or _cores()) as pool:
-        search = Search(objectives, plan, int(seed), pool, saved, progress)
+    with (
+        nullcontext(executor)
+        if executor
+        else ThreadPoolExecutor(workers or _count_cores()) as runner
+    ):
+        search = GenomeSearch(objectives, plan, int(seed), runner, saved, progress)
         search.run()
-        model = _first_to_bear(search, [trials[p.trials[-1]] for p in survey.noises])
-    model = replace(model, morphology=cell, junction_potential=survey.junction_potential * 1e3)
+        model = _choose_model(search, [trials[group[-1]] for group in catalogue.noises])
+    model = replace(model, morphology=cell, junction_potential=catalogue.junction_potential * 1e3)
     fit = PerisomaticFit(
         model,
         target,
         model_features(model.simulator(), target),
         passive,
-        experiment_on(model.simulator(), trials, survey, target.holding),
+        experiment_on(model.simulator(), trials, catalogue, target.holding),
         {
             o.channel_set: np.hstack([[s.history for s in search.states(o, k)] for k in (0, 1)])
             for o in objectives
         },
         {"spiny": spiny, "channels": channels, "seed": int(seed), "budget": asdict(plan)},
     )
-    _warn(fit.doubts())
-    return replace(fit, warnings=(*early, *fit.doubts()))
+    _warn(late := fit.doubts())
+    return replace(fit, warnings=(*early, *late))
 
 
 def check_channels(choice: str) -> None:
@@ -150,18 +168,18 @@ def channel_sets(choice: str, spiny: bool, width: float) -> list[str]:
     """The sets to try on a cell whose spikes are `width` seconds wide."""
     if choice in CHANNEL_SETS:
         return [choice]
-    if choice == "both" or (width < _NARROW if spiny else width > _NARROW):
+    if choice == "both" or (width < _NARROW_SPIKE_S if spiny else width > _NARROW_SPIKE_S):
         return list(CHANNEL_SETS)
     return ["wide" if spiny else "narrow"]
 
 
-def _target(survey: Survey, names: Sequence[str] | None) -> Target:
+def _choose_target(catalogue: SweepCatalogue, names: Sequence[str] | None) -> Target:
     names = [names] if isinstance(names, str) else names
-    repeats = named_repeats(survey.steps, names) if names else choose_repeats(survey.steps)
-    return Target.of(repeats, survey.steps, survey.highest_noise)
+    repeats = named_repeats(catalogue.steps, names) if names else choose_repeats(catalogue.steps)
+    return Target.of(repeats, catalogue.steps, catalogue.highest_noise)
 
 
-def _first_to_bear(search: Search, noises: Sequence[Trial]) -> Perisomatic:
+def _choose_model(search: GenomeSearch, noises: Sequence[Trial]) -> Perisomatic:
     """The best organism that repolarises throughout every noise."""
     tried = 0
     for objective, genome in search.finalists():
@@ -181,10 +199,10 @@ def _first_to_bear(search: Search, noises: Sequence[Trial]) -> Perisomatic:
     )
 
 
-def _cores() -> int:
+def _count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _warn(doubts: Sequence[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, NwbcompWarning, stacklevel=3)
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, NwbcompWarning, stacklevel=3)

@@ -11,12 +11,15 @@ from nwbcomp.morphology.tree import REGIONS
 
 GAMMA, DECAY = "gamma_CaDynamics", "decay_CaDynamics"
 
-_HIGHEST_DENSITY = {
+# The search's ranges. Wider ones would suit more cells, and take longer to search.
+_HIGHEST_S_CM2 = {
     **dict.fromkeys(["NaTs", "NaV"], 15.0),
     **dict.fromkeys(["K_P", "K_T", "Kd", "Kv2like", "SK"], 1.0),
     **dict.fromkeys(["Nap", "Im", "Im_v2", "Ih"], 0.1),
     **{"Kv3_1": 3.0, "Ca_HVA": 0.001, "Ca_LVA": 0.01},
 }
+_LEAK_S_CM2, _DECAY_MS = (1e-7, 1e-3), (20.0, 1000.0)
+_GAMMA = {"wide": (0.0, 0.05), "narrow": (1e-7, 0.05)}
 # On a logarithmic scale, a range that starts at zero starts at this share of its top instead.
 _LOG_FLOOR = 1e-5
 _SODIUM_LOG_FLOOR = 1e-3  # Less gives no spike.
@@ -33,12 +36,11 @@ class Genes(NamedTuple):
     def of(cls, channel_set: str, apical: bool) -> "Genes":
         """Ten densities, two constants of calcium, and a leak for each region."""
         bounds = {
-            f"gbar_{channel.name}": (0.0, _HIGHEST_DENSITY[channel.name])
+            f"gbar_{channel.name}": (0.0, _HIGHEST_S_CM2[channel.name])
             for channel in CHANNEL_SETS[channel_set]
         }
-        bounds[GAMMA] = (0.0 if channel_set == "wide" else 1e-7, 0.05)
-        bounds[DECAY] = (20.0, 1000.0)
-        bounds |= {f"g_pas_{region}": (1e-7, 1e-3) for region in REGIONS[: 3 + apical]}
+        bounds |= {GAMMA: _GAMMA[channel_set], DECAY: _DECAY_MS}
+        bounds |= {f"g_pas_{region}": _LEAK_S_CM2 for region in REGIONS[: 3 + apical]}
         return cls(tuple(bounds), *np.transpose(list(bounds.values())))
 
     def express(self, genes: Array, logarithmic: bool) -> Array:

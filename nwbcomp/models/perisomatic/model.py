@@ -11,14 +11,18 @@ import neo
 import quantities as pq
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.text_files import write_texts
 from nwbcomp.core.trace import rate_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.models.perisomatic import allen
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.genome import DECAY, Genes, unit_of
+from nwbcomp.models.perisomatic.hoc import neuron_files
 from nwbcomp.models.perisomatic.simulator import Constants, Simulator
 from nwbcomp.models.response import Response, driving_current
 from nwbcomp.morphology.tree import REGIONS, Morphology
+
+_LONGEST_SETTLING_S = 100  # More is likelier a slip of the unit than a need.
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,15 +31,18 @@ class Perisomatic:
 
     Get one from `fit_perisomatic` or `from_allen`.
 
-    Attributes
+    Parameters
     ----------
     morphology : Morphology
+        The tree of compartments.
     channel_set : str
         ``"wide"`` or ``"narrow"``, after the spikes that it suits.
     constants : Constants
-        The capacitances, resistivity, reversal potentials and temperature.
-    genome : mapping
-        The fitted numbers. `parameters` gives these and the constants with units.
+        The capacitances in uF/cm², the axial resistivity in ohm cm, the reversal potentials in mV
+        and the temperature in degrees Celsius.
+    genome : mapping of str to float
+        The fitted numbers: conductances in S/cm², calcium's free share, and its decay in ms.
+        `parameters` gives these and the constants with units.
     junction_potential : float
         In mV: add it to the model's voltage to compare with the recording as it was made.
 
@@ -43,6 +50,25 @@ class Perisomatic:
     ----------
     Allen Institute for Brain Science, Allen Cell Types Database white paper "Biophysical
     Modeling - Perisomatic".
+
+    Examples
+    --------
+    Allen's ``*_fit.json`` files have this layout. Channels that are left out conduct nothing.
+
+    >>> parts = "soma", "axon", "dend"
+    >>> soma = dict(gbar_NaTs=0.8, gbar_Kv3_1=0.2, gamma_CaDynamics=0.001, decay_CaDynamics=200)
+    >>> fit = {
+    ...     "passive": [{"ra": 100, "e_pas": -85, "cm": [{"section": r, "cm": 1} for r in parts]}],
+    ...     "conditions": [{"celsius": 34, "erev": [{"section": "soma", "ena": 53, "ek": -107}]}],
+    ...     "genome": [{"section": r, "name": "g_pas", "value": 1e-4} for r in parts]
+    ...     + [{"section": "soma", "name": name, "value": value} for name, value in soma.items()],
+    ... }
+    >>> model = Perisomatic.from_allen(fit, "cell.swc")
+    >>> step = nwbcomp.simulation.step(1 * pq.s, amplitude=200 * pq.pA)
+    >>> model.simulate(step)
+    <Response: 35 spikes in 1 s>
+    >>> model.scaled(gbar_NaTs=0).simulate(step)
+    <Response: 0 spikes in 1 s>
     """
 
     morphology: Morphology
@@ -70,7 +96,15 @@ class Perisomatic:
         fit_json: str | PathLike[str] | Mapping[str, Any],
         swc: str | PathLike[str] | Morphology,
     ) -> "Perisomatic":
-        """A published model, from its ``*_fit.json`` (a path, or its content) and its SWC."""
+        """A published model.
+
+        Parameters
+        ----------
+        fit_json : path or mapping
+            Its ``*_fit.json``, or that file's content.
+        swc : path or Morphology
+            Its reconstruction, in micrometres.
+        """
         morphology = as_morphology(swc)
         return cls(morphology, *allen.parse_fit(fit_json, morphology.has_apical))
 
@@ -79,10 +113,15 @@ class Perisomatic:
         return allen.describe_fit(self.constants, self.genome, self.junction_potential)
 
     def to_neuron(self, folder: str | PathLike[str], overwrite: bool = False) -> list[Path]:
-        """Write NMODL mechanisms and a hoc template ``cell.hoc`` into `folder`, and list them."""
-        from nwbcomp.core.text_files import write_texts
-        from nwbcomp.models.perisomatic.hoc import neuron_files
+        """Write NMODL mechanisms and a hoc template ``cell.hoc``, and list the files.
 
+        Parameters
+        ----------
+        folder : path
+            Where to write them. It is made if need be.
+        overwrite : bool
+            Whether existing files may be replaced.
+        """
         return write_texts(Path(folder), neuron_files(self), overwrite)
 
     @property
@@ -104,7 +143,13 @@ class Perisomatic:
         }
 
     def scaled(self, **factors: float) -> "Perisomatic":
-        """A copy with fitted parameters multiplied: ``model.scaled(gbar_SK=0)`` blocks SK."""
+        """A copy with fitted parameters multiplied: ``model.scaled(gbar_SK=0)`` blocks SK.
+
+        Parameters
+        ----------
+        **factors : float
+            A factor for each name in `genome` that is to change.
+        """
         changed = {name: self.genome.get(name, 1.0) * factor for name, factor in factors.items()}
         return replace(self, genome={**self.genome, **changed})
 
@@ -118,20 +163,22 @@ class Perisomatic:
         Parameters
         ----------
         current : neo.AnalogSignal
-            Each sample is held until the next.
+            In any unit and at any rate. Each sample is held until the next.
         settle : Quantity
-            How long to hold the first sample beforehand. The model starts from the leak's
-            reversal, as in NEURON, and takes about a second to reach its own resting potential.
+            Any unit of time; by default 0 s. How long to hold the first sample beforehand. The
+            model starts from the leak's reversal, as in NEURON, and takes about a second to rest.
 
         Returns
         -------
         Response
-            The membrane potential, and the times at which it rises through -20 mV.
+            The membrane potential in mV, and the times in s at which it rises through -20 mV.
         """
         amperes, rate = driving_current(current), rate_of(current)
         seconds = magnitude(settle, pq.s, "settle")
-        if not 0 <= seconds <= 100:
-            raise InputError(f"settle is {settle}. Give a time between 0 and 100 s.")
+        if not 0 <= seconds <= _LONGEST_SETTLING_S:
+            raise InputError(
+                f"settle is {settle}. Give a time between 0 and {_LONGEST_SETTLING_S} s."
+            )
         return Response.of(current, *self.simulator().respond(amperes, rate, round(seconds * rate)))
 
     def __repr__(self) -> str:

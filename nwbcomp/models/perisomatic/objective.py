@@ -8,16 +8,26 @@ from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.genome import Genes
 from nwbcomp.models.perisomatic.simulator import COARSE, Accuracy, Constants, Simulator, Stimulus
-from nwbcomp.models.perisomatic.target import REST_TIME, Target
+from nwbcomp.models.perisomatic.target import REST_S, Target
 from nwbcomp.morphology.tree import Morphology
 
-#: How many of the features each of the two stages fits.
-STAGE_FEATURES = (7, 12)
+#: How many of the features each stage fits: the paper's first seven, then all.
+STAGE_FEATURES = (7, len(FEATURES))
 #: The error of every feature of an organism that blocks; one that fails has at least as much.
 BLOCKED = 75.0
 
-_UNDEFINED = 20.0
-_LONGEST_PLATEAU = 0.05
+_UNDEFINED = 20.0  # The error of a feature that cannot be measured: bad, but better than a block.
+# An organism that fires no train has this error, less this much per mV² of its voltage's variance,
+# which leads the search from silent cells towards those that at least do something.
+_FAILED, _REWARD_PER_MV2 = 250.0, 0.1
+# In a regular train, the peaks' mean distance from the cell's is at most this many times their mean
+# offset or the cell's own scatter. For that and for the return to rest, the slack is the paper's
+# tolerance of a voltage.
+_PEAK_SCATTER_RATIO, _SLACK_V = 3, 2e-3
+# A model is stuck if it stays above or below these voltages for longer than any spike or trough.
+_DEPOLARISED_V, _HYPERPOLARISED_V, _LONGEST_PLATEAU_S = -0.05, -0.075, 0.05
+# The two levels keep this far from the cell's own troughs, or the cell would fail itself.
+_ABOVE_TROUGH_V, _BELOW_TROUGH_V = 10e-3, 5e-3
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class Objective:
 
 def step_stimulus(target: Target, amplitude: float) -> tuple[Stimulus, int, int]:
     """A step as long as the target's between two rests, and its first and last sample."""
-    first = round(REST_TIME * target.rate)
+    first = round(REST_S * target.rate)
     last = first + round(target.duration * target.rate)
     ends, amperes = np.array([first, last, last + first]), np.array([0.0, amplitude, 0.0])
     return Stimulus(ends, amperes, target.rate), first, last
@@ -91,9 +101,8 @@ def feature_errors(cell: Simulator, target: Target) -> Array:
         if len(marks.peak) >= 2 and _is_regular(volts, first, marks.peak, target):
             features = features_of(volts, target.rate, first, last, marks)
             return in_tolerances(features, target, target.tolerances)
-    # The variance leads the search from silent cells towards those that at least do something.
     variance = 1e6 * volts[first - first // 10 : max(first, last // 2)].var()
-    return np.full(len(FEATURES), max(250 - 0.1 * np.nan_to_num(variance), BLOCKED))
+    return np.full(len(FEATURES), max(_FAILED - _REWARD_PER_MV2 * np.nan_to_num(variance), BLOCKED))
 
 
 def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> bool:
@@ -101,10 +110,10 @@ def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> 
 
     Both rules make room for what the cell itself does, or they would reject a perfect model.
     """
-    misses = volts[peaks] - target["peak"]
-    allowed = 3 * max(abs(misses.mean()), target.peak_scatter, 2e-3)
-    returned = abs(volts[-1] - volts[:first].mean()) <= 2e-3 + target.after_potential
-    return bool(returned and np.abs(misses).mean() <= allowed)
+    offsets = volts[peaks] - target["peak"]
+    allowed = _PEAK_SCATTER_RATIO * max(abs(offsets.mean()), target.peak_scatter, _SLACK_V)
+    returned = abs(volts[-1] - volts[:first].mean()) <= _SLACK_V + target.after_potential
+    return bool(returned and np.abs(offsets).mean() <= allowed)
 
 
 def blocks_on_step(cell: Simulator, target: Target) -> bool:
@@ -113,18 +122,17 @@ def blocks_on_step(cell: Simulator, target: Target) -> bool:
         return False
     stimulus, first, last = step_stimulus(target, target.block_amplitude)
     volts, _ = cell.run(stimulus)
-    if not volts.max() > -0.05 or stays_depolarised(volts, target.rate, target):
+    if not volts.max() > _DEPOLARISED_V or stays_depolarised(volts, target.rate, target):
         return True
-    low = volts[first:last] < min(-0.075, target["fast_trough"] - target["slow_trough"] - 5e-3)
-    return _longest(low[np.argmin(low) :]) > _LONGEST_PLATEAU * target.rate
+    trough = target["fast_trough"] - target["slow_trough"]
+    low = volts[first:last] < min(_HYPERPOLARISED_V, trough - _BELOW_TROUGH_V)
+    return _longest(low[np.argmin(low) :]) > _LONGEST_PLATEAU_S * target.rate
 
 
 def stays_depolarised(volts: Array, rate: float, target: Target) -> bool:
-    """Whether the voltage is ever above -50 mV for more than 50 ms on end.
-
-    The level is higher for a cell whose own troughs come near it, and which would fail itself.
-    """
-    return _longest(volts > max(-0.05, target["fast_trough"] + 10e-3)) > _LONGEST_PLATEAU * rate
+    """Whether the voltage ever fails to repolarise."""
+    level = max(_DEPOLARISED_V, target["fast_trough"] + _ABOVE_TROUGH_V)
+    return _longest(volts > level) > _LONGEST_PLATEAU_S * rate
 
 
 def _longest(condition: np.ndarray) -> int:

@@ -1,4 +1,4 @@
-"""What a fit returns, and the reasons to doubt it."""
+"""What a fit returns, and its warnings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,36 +10,58 @@ import pandas as pd
 from nwbcomp.analysis.allen import FEATURES
 from nwbcomp.analysis.quality import assess
 from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.experiment import Experiment
 from nwbcomp.models.perisomatic.model import Perisomatic
 from nwbcomp.models.perisomatic.objective import in_tolerances
 from nwbcomp.models.perisomatic.passive import PassiveFit
 from nwbcomp.models.perisomatic.simulator import Constants
-from nwbcomp.models.perisomatic.survey import Survey
 from nwbcomp.models.perisomatic.target import MINIMUM_TOLERANCES, Target
 from nwbcomp.models.perisomatic.trials import Trial
+from nwbcomp.models.response import Response
+
+# Each limit for a warning trades false alarms against faults that pass in silence.
+_MEAN_TOLERANCES, _WORST_TOLERANCES = 1, 5
+_MISSED_SPIKES_SHARE, _MISSED_SPIKES = 0.3, 5  # The count spares cells that hardly fire.
+_NEAR_POTASSIUM_MV = 3  # No cell rests below potassium's reversal.
+_HOLDING_A = 10e-12  # Less may be the monitor's offset.
+_BLUR_SHARE = 0.2  # Of the spikes' width.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PerisomaticFit:
-    """A fitted model, with the evidence for it.
+    """A fitted model, and how well it matches the cell. Get one from `fit_perisomatic`.
 
-    Attributes
+    Parameters
     ----------
     model : Perisomatic
+        The best organism.
     target : Target
         The step that was fitted and the cell's features, in SI units.
     model_features : ndarray
         The model's, likewise. `features` has both in the usual units.
     passive : PassiveFit
+        The capacitances in uF/cm² and the axial resistivity in ohm cm, as from `fit_passive`.
     experiment : Experiment
-        Every sweep, replayed on the model.
-    history : mapping
-        For each channel set tried, the best error of each seed (rows) in each generation of the
-        first stage and then the second.
+        Every sweep, replayed on the model, as from `virtual_experiment`.
+    history : mapping of str to ndarray
+        For each channel set tried, the best error in tolerances of each seed (rows) in each
+        generation of the first stage and then the second.
     settings : mapping
         The budget, the seed and the choice of channels.
     warnings : tuple of str
+        What to check before trusting the model.
+
+    Examples
+    --------
+    >>> from nwbcomp.models.perisomatic import Budget, fit_perisomatic
+    >>> bridge = nwbcomp.Bridge(resistance=25 * pq.MOhm)
+    >>> steps = nwbcomp.compensate(nwbcomp.read("cell.nwb"), method=bridge)[:6]
+    >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
+    >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
+    >>> rate = fit.features.loc["rate"]
+    >>> print(f"{rate.cell:.1f} {rate.unit}, fitted with a tolerance of {rate.tolerance}")
+    16.7 Hz, fitted with a tolerance of 0.5
     """
 
     model: Perisomatic
@@ -75,29 +97,35 @@ class PerisomaticFit:
         }
         return pd.DataFrame(columns, index=pd.Index(list(FEATURES), name="feature"))
 
-    def simulate(self, *arguments: Any, **keywords: Any) -> Any:
-        """The model's response to a current: see `Perisomatic.simulate`."""
+    def simulate(self, *arguments: Any, **keywords: Any) -> Response:
+        """The model's response to a current.
+
+        Parameters
+        ----------
+        *arguments, **keywords
+            Those of `Perisomatic.simulate`.
+        """
         return self.model.simulate(*arguments, **keywords)
 
     def doubts(self) -> list[str]:
-        """Where the model falls short of the cell."""
+        """The warnings about where the model falls short of the cell."""
         errors = np.abs(in_tolerances(self.model_features, self.target, self.target.tolerances))
-        doubts = []
-        if errors.mean() > 1 or errors.max() > 5:
-            doubts.append(
+        found = []
+        if errors.mean() > _MEAN_TOLERANCES or errors.max() > _WORST_TOLERANCES:
+            found.append(
                 f"the model misses the cell's features by {errors.mean():.1f} tolerances on "
                 f"average, and {list(FEATURES)[errors.argmax()]} by {errors.max():.1f}. Check the "
                 "junction potential and the temperature, or try both channel sets."
             )
         others = self.experiment.sweeps[~self.experiment.sweeps["sweep"].isin(self.target.sweeps)]
         missed = (others["model_spikes"] - others["cell_spikes"]).abs().sum()
-        if missed > max(0.3 * others["cell_spikes"].sum(), 5):
-            doubts.append(
+        if missed > max(_MISSED_SPIKES_SHARE * others["cell_spikes"].sum(), _MISSED_SPIKES):
+            found.append(
                 f"on the sweeps that were not fitted, the model's spike counts are off by {missed} "
                 f"in all, where the cell fired {others['cell_spikes'].sum()}. Trust it only for "
                 "currents like the target step."
             )
-        return doubts
+        return found
 
     def __repr__(self) -> str:
         step = f"{self.target.amplitude * 1e12:.0f} pA for {self.target.duration:g} s"
@@ -106,36 +134,36 @@ class PerisomaticFit:
         return f"<PerisomaticFit: {text}>"
 
 
-def doubts_about_data(
-    trials: Sequence[Trial], survey: Survey, target: Target, constants: Constants
+def list_data_warnings(
+    trials: Sequence[Trial], catalogue: SweepCatalogue, target: Target, constants: Constants
 ) -> list[str]:
     """What is worth knowing before the search starts."""
-    doubts = []
+    found = []
     for name in target.sweeps:
-        result = trials[survey.names.index(name)].compensation
+        result = trials[catalogue.names.index(name)].compensation
         if result and (reasons := (getattr(result, "quality", None) or assess(result)).reasons):
-            doubts.append(f"the compensation of the target {name} is in doubt: {reasons[0]}")
+            found.append(f"the compensation of the target {name} is in doubt: {reasons[0]}")
             break
-    if survey.junction_potential < 0:
-        doubts.append(
+    if catalogue.junction_potential < 0:
+        found.append(
             "the junction potential is negative, and subtracting it raises the voltage. What "
             "Allen's files give as -14 mV is 14 mV here."
         )
-    if constants.leak_reversal < constants.potassium_reversal + 3:
-        doubts.append(
+    if constants.leak_reversal < constants.potassium_reversal + _NEAR_POTASSIUM_MV:
+        found.append(
             f"the cell rests at {constants.leak_reversal:.0f} mV once a junction potential of "
-            f"{survey.junction_potential * 1e3:g} mV is subtracted, near potassium's reversal. "
-            "If the recording was corrected already, give a junction potential of 0 mV."
+            f"{catalogue.junction_potential * 1e3:g} mV is subtracted, near potassium's "
+            "reversal. If the recording was corrected already, give a junction potential of 0 mV."
         )
-    if abs(target.holding) > 10e-12:
-        doubts.append(
+    if abs(target.holding) > _HOLDING_A:
+        found.append(
             f"the cell was held with {target.holding * 1e12:.0f} pA, and the model rests as the "
             "held cell did. Give it currents as measured from that level."
         )
-    if survey.blur > 0.2 * target["width"]:
-        doubts.append(
-            f"the electrode's time constant of {survey.blur * 1e3:.2g} ms lowers and widens spikes "
-            f"of {target['width'] * 1e3:.2g} ms, and the model will copy that. Compensate with "
-            "restore_spikes to undo it."
+    if catalogue.blur > _BLUR_SHARE * target["width"]:
+        found.append(
+            f"the electrode's time constant of {catalogue.blur * 1e3:.2g} ms lowers and widens "
+            f"spikes of {target['width'] * 1e3:.2g} ms, and the model will copy that. Compensate "
+            "with restore_spikes to undo it."
         )
-    return doubts
+    return found

@@ -10,17 +10,28 @@ from scipy.optimize import least_squares
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.cable import Modes, reduce_tree
 from nwbcomp.models.perisomatic.model import as_morphology
-from nwbcomp.models.perisomatic.pulses import Decay, Pipette, PulseAverage
+from nwbcomp.models.perisomatic.pulses import MeasuredPipette, PulseAverage, PulseDecay
 from nwbcomp.models.perisomatic.trials import as_trials
 from nwbcomp.morphology.tree import Morphology
 
 # Specific capacitance, membrane resistivity, axial resistivity, and how many times leakier the soma
 # and axon are: 1 uF/cm2, 1e4 ohm cm2, 100 ohm cm and 1 to start from, and as the defaults.
 _STANDARD = np.array([0.01, 1.0, 1.0, 1.0])
-_BOUNDS = np.log([[1e-3, 1e-2, 0.1, 0.1], [0.2, 1e3, 10.0, 1e3]])
+_STARTS = _STANDARD * [[1, 1, 1, 1], [2, 2, 0.5, 10], [2, 0.5, 2, 2]]  # Against local minima.
+_BOUNDS = np.log([[1e-3, 1e-2, 0.1, 0.1], [0.2, 1e3, 10.0, 1e3]])  # Wider than any cell's values.
 _UNIFORM, _SHUNTED, _FIXED_RESISTIVITY = [0, 1, 2], [0, 1, 2, 3], [0, 1]
-_ALLEN_CAPACITANCE = 1e-12
-_NO_PULSES = "The paper's standard capacitance and axial resistivity are used"
+_SMOOTH_F_M2, _SPINY_F_M2 = 0.01, 0.02  # The paper's standard capacitances.
+_ALLEN_CAPACITANCE_F = 1e-12  # Of the fixed electrode.
+_FEWEST_SAMPLES, _SHORTEST_DECAY_S = 10, 2e-3  # Less cannot show a decay's shape.
+# A fitted value is believed within these limits, and up to this relative error. Those of the
+# resistivity lie just inside its bounds.
+_CREDIBLE_F_M2, _CAPACITANCE_ERROR = (0.003, 0.1), 0.2
+_CREDIBLE_OHM_M, _RESISTIVITY_ERROR = (0.101, 9.9), 0.3
+_SHUNT_STANDARD_ERRORS = 3  # The extra parameter has to be plainly needed.
+_ELECTRODE_MATTERS_SHARE = (
+    0.1  # A smaller change of the capacitance is not worth a guessed pipette.
+)
+_MOST_CORRELATION = 0.99  # Of neighbouring residuals. At 1 the errors would be infinite.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +72,7 @@ class PassiveFit:
         )
 
 
-class _Solution(NamedTuple):
+class _PassiveSolution(NamedTuple):
     values: Array
     errors: Array  # Relative.
     fitted: Array
@@ -70,7 +81,8 @@ class _Solution(NamedTuple):
 
     @property
     def resolves_resistivity(self) -> bool:
-        return bool(self.errors[2] < 0.3 and 0.101 < self.values[2] < 9.9)
+        low, high = _CREDIBLE_OHM_M
+        return bool(self.errors[2] < _RESISTIVITY_ERROR and low < self.values[2] < high)
 
 
 def fit_passive(
@@ -80,12 +92,36 @@ def fit_passive(
 
     Parameters
     ----------
-    voltage, current
-        The results of `nwbcomp.compensate`, whose electrode is then part of the fitted circuit;
-        or signals, or lists of them. Sweeps without pulses of up to 1.2 ms are passed over.
+    voltage : Compensation or neo.AnalogSignal, or a list of them
+        The results of `nwbcomp.compensate`, whose electrode is then part of the fitted circuit; or
+        signals in any unit of voltage. Sweeps without pulses of up to 1.2 ms are passed over.
+    current : neo.AnalogSignal or a list of them, optional
+        In any unit of current. Needed only with signals.
     morphology : path or Morphology
+        The cell's SWC reconstruction, in micrometres.
     spiny : bool, optional
         Whether the dendrites have spines. By default, whether there is an apical dendrite.
+
+    Returns
+    -------
+    PassiveFit
+        With ``capacitance``, ``soma_capacitance`` and ``dendrite_capacitance`` in uF/cm², the axial
+        ``resistivity`` in ohm cm, and ``warnings``. Without pulses, the paper's standard values.
+
+    Examples
+    --------
+    The exact response of a cell with 1.5 uF/cm² and 150 ohm cm to a pulse of 0.5 ms:
+
+    >>> cell = Morphology.from_swc("cell.swc")
+    >>> ms, pA = pq.ms, pq.pA
+    >>> pulse = nwbcomp.simulation.step(400 * ms, amplitude=500 * pA, start=10 * ms, stop=10.5 * ms)
+    >>> s = 2j * np.pi * np.fft.rfftfreq(len(pulse), 1 / 20_000)
+    >>> ohms = np.exp(-s / 40_000) / cell.admittance(s, 0.015, 0.015, leak=1.0, resistivity=1.5)
+    >>> volts = np.fft.irfft(np.fft.rfft(pulse.rescale("A").magnitude[:, 0]) * ohms) - 0.07
+    >>> voltage = neo.AnalogSignal(volts, units="V", sampling_rate=pulse.sampling_rate)
+    >>> fit = fit_passive(voltage, pulse, morphology=cell)
+    >>> print(fit.capacitance.round(1), fit.resistivity.round(-1))
+    1.5 uF/cm**2 150.0 cm*ohm
     """
     average = PulseAverage()
     for trial in as_trials(voltage, current, None):
@@ -94,34 +130,45 @@ def fit_passive(
     return passive_from(average.decay(), cell, cell.has_apical if spiny is None else spiny)
 
 
-def passive_from(decay: Decay | None, morphology: Morphology, spiny: bool) -> PassiveFit:
+def passive_from(decay: PulseDecay | None, morphology: Morphology, spiny: bool) -> PassiveFit:
     """`fit_passive`, from the averaged response if there is one."""
-    standard = _described(_STANDARD * [1, np.nan, 1, 1], 0.01, 0.02 if spiny else 0.01)
+    unfitted = _STANDARD * [1, np.nan, 1, 1]
+    standard = _described(unfitted, _SMOOTH_F_M2, _SPINY_F_M2 if spiny else _SMOOTH_F_M2)
+
+    def give_up(reason: str) -> PassiveFit:
+        warning = f"{reason}. The paper's standard capacitance and axial resistivity are used."
+        return replace(standard, warnings=(warning,))
+
     if decay is None:
         return standard
-    if len(decay.times) < 10 or np.ptp(decay.times) < 2e-3:
-        doubt = "the responses to positive and negative pulses are too noisy or too unlike to fit"
-        return replace(standard, warnings=(f"{doubt}. {_NO_PULSES}.",))
+    if len(decay.times) < _FEWEST_SAMPLES or np.ptp(decay.times) < _SHORTEST_DECAY_S:
+        return give_up(
+            "the responses to positive and negative pulses are too noisy or too unlike to fit"
+        )
 
     best, warnings = _best_variant(decay, morphology), []
     # A leaky soma, or a poor seal, passes for extra capacitance in a uniform cell.
     shunted = _solve(decay, morphology, best.electrode, _SHUNTED)
-    if shunted.resolves_resistivity and abs(np.log(shunted.values[3])) > 3 * shunted.errors[3]:
+    needed = abs(np.log(shunted.values[3])) > _SHUNT_STANDARD_ERRORS * shunted.errors[3]
+    if shunted.resolves_resistivity and needed:
         best = shunted
     if not best.resolves_resistivity:
         best = _solve(decay, morphology, best.electrode, _FIXED_RESISTIVITY)
         warnings.append("the pulses do not determine the axial resistivity, so it is 100 ohm cm.")
     capacitance = soma = dendrites = best.values[0]
-    if best.errors[0] > 0.2 or not 0.003 < capacitance < 0.1:
-        doubt = (
+    if (
+        best.errors[0] > _CAPACITANCE_ERROR
+        or not _CREDIBLE_F_M2[0] < capacitance < _CREDIBLE_F_M2[1]
+    ):
+        return give_up(
             f"the pulses give no credible capacitance ({capacitance * 100:.2g} uF/cm2 +- "
             f"{min(best.errors[0], 9.99):.0%}): check that the morphology is this cell's"
         )
-        return replace(standard, warnings=(f"{doubt}. {_NO_PULSES}.",))
     areas = morphology.areas
     smooth, spiny_area = areas["soma"] + areas["axon"], areas["dend"] + areas["apic"]
-    if spiny and capacitance > 0.01 and spiny_area:
-        soma, dendrites = 0.01, capacitance + (capacitance - 0.01) * smooth / spiny_area
+    if spiny and capacitance > _SMOOTH_F_M2 and spiny_area:
+        soma = _SMOOTH_F_M2
+        dendrites = capacitance + (capacitance - soma) * smooth / spiny_area
     elif spiny:
         warnings.append("the pulses show no extra capacitance of spines, so it is uniform.")
     return replace(
@@ -144,7 +191,7 @@ def _described(values: Array, soma: float, dendrites: float) -> PassiveFit:
     )
 
 
-def _best_variant(decay: Decay, morphology: Morphology) -> _Solution:
+def _best_variant(decay: PulseDecay, morphology: Morphology) -> _PassiveSolution:
     if decay.pipette and decay.pipette.capacitance:
         return _solve(decay, morphology, "measured")
     plain = _solve(decay, morphology, "none")
@@ -152,13 +199,13 @@ def _best_variant(decay: Decay, morphology: Morphology) -> _Solution:
         return plain
     # Only the resistance is known. Allen's electrode is used if it matters and fits better.
     fixed = _solve(decay, morphology, "fixed")
-    matters = abs(fixed.values[0] / plain.values[0] - 1) > 0.1
+    matters = abs(fixed.values[0] / plain.values[0] - 1) > _ELECTRODE_MATTERS_SHARE
     return fixed if matters and fixed.cost < plain.cost else plain
 
 
 def _solve(
-    decay: Decay, morphology: Morphology, electrode: str, free: list[int] = _UNIFORM
-) -> _Solution:
+    decay: PulseDecay, morphology: Morphology, electrode: str, free: list[int] = _UNIFORM
+) -> _PassiveSolution:
     """Least squares on the logarithms of the `free` parameters, from three starts."""
 
     def values(logarithms: Array) -> Array:
@@ -166,7 +213,7 @@ def _solve(
         whole[free] = np.exp(logarithms)
         return whole
 
-    def misses(logarithms: Array) -> Array:
+    def residuals(logarithms: Array) -> Array:
         capacitance, membrane, axial, shunt = values(logarithms)
         cell = reduce_tree(
             morphology, capacitance, np.array([shunt, shunt, 1, 1]) / membrane, axial
@@ -175,25 +222,27 @@ def _solve(
         charged = decay.amplitude * weights / rates * -np.expm1(-rates * decay.width)
         return (np.exp(-np.outer(decay.times - decay.width, rates)) @ charged - decay.volts) * 1e3
 
-    starts = np.log(_STANDARD * [[1, 1, 1, 1], [2, 2, 0.5, 10], [2, 0.5, 2, 2]])[:, free]
-    fits = [least_squares(misses, x, "3-point", bounds=_BOUNDS[:, free]) for x in starts]
+    starts = np.log(_STARTS)[:, free]
+    fits = [least_squares(residuals, x, "3-point", bounds=_BOUNDS[:, free]) for x in starts]
     best = min(fits, key=lambda fit: fit.cost)
     # Neighbouring samples share their noise, which leaves fewer independent ones.
-    shared = np.clip(best.fun[1:] @ best.fun[:-1] / max(2 * best.cost, 1e-30), 0, 0.99)
+    shared = np.clip(best.fun[1:] @ best.fun[:-1] / max(2 * best.cost, 1e-30), 0, _MOST_CORRELATION)
     variance = 2 * best.cost / len(best.fun) * (1 + shared) / (1 - shared)
     covariance = variance * np.linalg.inv(best.jac.T @ best.jac + 1e-12 * np.eye(len(free)))
     errors = np.zeros(len(_STANDARD))
     errors[free] = np.sqrt(np.abs(np.diag(covariance)))
-    return _Solution(values(best.x), errors, decay.volts + best.fun * 1e-3, best.cost, electrode)
+    return _PassiveSolution(
+        values(best.x), errors, decay.volts + best.fun * 1e-3, best.cost, electrode
+    )
 
 
-def _as_recorded(cell: Modes, electrode: str, pipette: Pipette | None) -> Modes:
+def _as_recorded(cell: Modes, electrode: str, pipette: MeasuredPipette | None) -> Modes:
     """The cell as it appears in the compensated trace, once the pulse has ended."""
     if pipette is None or electrode == "none":
         return cell
     if electrode == "fixed":
         # A T network. No current flows through its first half after the pulse.
-        return cell.behind(pipette.resistance / 2, _ALLEN_CAPACITANCE)
+        return cell.behind(pipette.resistance / 2, _ALLEN_CAPACITANCE_F)
     # Compensation removed the electrode's own response, but not its load on the cell.
     resistance, capacitance = pipette
     whole = cell.behind(resistance, capacitance)

@@ -9,13 +9,19 @@ from nwbcomp.core.filtering import membrane_potential
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.trials import Trial
+from nwbcomp.models.perisomatic.trials import PULSE_BASELINE_S, PULSE_EDGE_S, QUIET_SHARE, Trial
 
-_BASELINE, _DEAD_TIME, _LONGEST_WINDOW = 2e-3, 1.5e-3, 0.1
-_LARGEST_RESPONSE = 0.015  # Beyond this the membrane is not passive.
+_DEAD_TIME_S = 1.5e-3  # So soon after a pulse, the electrode's own transient dominates.
+_LONGEST_WINDOW_S = 0.1  # By then the response has mostly sunk into the noise.
+_LARGEST_RESPONSE_V = 0.015  # Beyond this the membrane is not passive.
+# The window closes where the two polarities, averaged over this long, differ by this share.
+_MIRROR_AVERAGE_S, _MIRROR_SHARE = 0.5e-3, 0.2
+_LEAST_RESISTANCE_OHM = 1e6  # No pipette has less, so the trace holds none.
+# More is the sign of an amplifier's bridge whose setting is not known, and less is none at all.
+_LEAST_CAPACITANCE_F, _MOST_CAPACITANCE_F = 1e-15, 30e-12
 
 
-class Pipette(NamedTuple):
+class MeasuredPipette(NamedTuple):
     """The electrode's whole resistance, and its capacitance or 0 if that was not measured."""
 
     resistance: float
@@ -23,14 +29,14 @@ class Pipette(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Decay:
+class PulseDecay:
     """The `volts` at `times` from the onset of a pulse of `amplitude` and `width`."""
 
     times: Array
     volts: Array
     amplitude: float
     width: float
-    pipette: Pipette | None
+    pipette: MeasuredPipette | None
     sweeps: tuple[str, ...]
 
 
@@ -39,9 +45,9 @@ class PulseAverage:
 
     def __init__(self) -> None:
         self._rate, self._width, self._length = 0.0, 0, 0
-        self._sums: dict[bool, Array] = {}
-        self._amplitudes: dict[bool, list[float]] = {True: [], False: []}
-        self._pipettes: list[Pipette] = []
+        self._sums: dict[int, Array] = {}
+        self._amplitudes: dict[int, list[float]] = {1: [], -1: []}
+        self._pipettes: list[MeasuredPipette] = []
         self._sweeps: list[str] = []
 
     def add(self, trial: Trial) -> None:
@@ -51,58 +57,56 @@ class PulseAverage:
             return
         if not self._rate:
             self._rate, self._width = trial.rate, int(pulses[0, 1] - pulses[0, 0])
-            self._length = round(_LONGEST_WINDOW * trial.rate)
-        volts, before = _without_drop(trial), round(_BASELINE * trial.rate)
+            self._length = round(_LONGEST_WINDOW_S * trial.rate)
+        volts, before = _without_drop(trial), round(PULSE_BASELINE_S * trial.rate)
         amperes = trial.amperes - np.median(trial.amperes)
+        margin = round(PULSE_EDGE_S * trial.rate)
         for first, last in pulses:
             if not same_rate(trial.rate, self._rate) or abs(last - first - self._width) > 1:
                 continue
-            margin = round(0.5e-3 * trial.rate)
             amplitude = amperes[first - margin : last + margin].sum() / self._width
-            busy = np.abs(amperes[last + margin : first + self._length]) > 0.2 * abs(amplitude)
+            after = amperes[last + margin : first + self._length]
+            busy = np.abs(after) > QUIET_SHARE * abs(amplitude)
             stop = last + margin + (np.argmax(busy) if busy.any() else len(busy))
             response = volts[first:stop] - volts[first - before : first].mean()
-            if np.abs(response[self._opening() :]).max() > _LARGEST_RESPONSE:
+            if np.abs(response[self._opening() :]).max() > _LARGEST_RESPONSE_V:
                 continue
-            self._length, positive = len(response), bool(amplitude > 0)
-            self._sums[positive] = self._sums.get(positive, 0 * response)[: self._length] + response
-            self._amplitudes[positive].append(abs(amplitude))
+            self._length, sign = len(response), 1 if amplitude > 0 else -1
+            self._sums[sign] = self._sums.get(sign, 0 * response)[: self._length] + response
+            self._amplitudes[sign].append(abs(amplitude))
             if trial.name not in self._sweeps:
                 self._sweeps.append(trial.name)
                 self._pipettes += [_pipette(trial.compensation)] if trial.compensation else []
 
-    def decay(self) -> Decay | None:
+    def decay(self) -> PulseDecay | None:
         """The mean of both polarities, for as long as they mirror each other."""
         if not self._sums:
             return None
-        amplitude = float(np.mean(self._amplitudes[True] + self._amplitudes[False]))
+        amplitude = float(np.mean(self._amplitudes[1] + self._amplitudes[-1]))
         sides = [
-            total[: self._length]
-            * (1 if positive else -1)
-            * amplitude
-            / sum(self._amplitudes[positive])
-            for positive, total in sorted(self._sums.items(), reverse=True)
+            sign * self._sums[sign][: self._length] * amplitude / sum(self._amplitudes[sign])
+            for sign in sorted(self._sums, reverse=True)
         ]
         opening, closing = self._opening(), self._length
         if len(sides) == 2:
-            box = np.ones(max(round(0.5e-3 * self._rate), 1))
+            box = np.ones(max(round(_MIRROR_AVERAGE_S * self._rate), 1))
             gap, level = (
                 np.convolve(x[opening:], box, "valid") for x in (sides[0] - sides[1], sides[0])
             )
-            apart = np.abs(gap) > 0.2 * np.abs(level)
+            apart = np.abs(gap) > _MIRROR_SHARE * np.abs(level)
             closing = opening + len(box) - 1 + int(np.argmax(apart)) if apart.any() else closing
-        pipette = Pipette(*np.median(self._pipettes, axis=0)) if self._pipettes else None
-        return Decay(
+        pipette = MeasuredPipette(*np.median(self._pipettes, axis=0)) if self._pipettes else None
+        return PulseDecay(
             np.arange(opening, closing) / self._rate,
             np.mean(sides, axis=0)[opening:closing],
             amplitude,
             self._width / self._rate,
-            pipette if pipette and pipette.resistance > 1e6 else None,
+            pipette if pipette and pipette.resistance > _LEAST_RESISTANCE_OHM else None,
             tuple(self._sweeps),
         )
 
     def _opening(self) -> int:
-        return self._width + round(_DEAD_TIME * self._rate)
+        return self._width + round(_DEAD_TIME_S * self._rate)
 
 
 def _without_drop(trial: Trial) -> Array:
@@ -117,9 +121,9 @@ def _without_drop(trial: Trial) -> Array:
     return volts[round(trial.start * trial.rate) :][: len(trial.volts)]
 
 
-def _pipette(result: Compensation) -> Pipette:
+def _pipette(result: Compensation) -> MeasuredPipette:
     measured = {name: float(np.median(p.values)) for name, p in result.electrode.parameters.items()}
     resistance = measured["resistance"] + (result.recipe.corrections.bridge_balance or 0.0)
     capacitance = measured.get("capacitance", measured.get("time_constant", 0) / max(resistance, 1))
-    # More than this is the sign of an amplifier's bridge whose setting is not known.
-    return Pipette(resistance, capacitance if 1e-15 < capacitance < 30e-12 else 0.0)
+    credible = _LEAST_CAPACITANCE_F < capacitance < _MOST_CAPACITANCE_F
+    return MeasuredPipette(resistance, capacitance if credible else 0.0)

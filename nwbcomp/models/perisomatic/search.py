@@ -18,21 +18,22 @@ from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.budget import Budget
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.checkpoint import Checkpoint, RunState
-from nwbcomp.models.perisomatic.genetic import genetic_generation
-from nwbcomp.models.perisomatic.guided import guided_generation
 from nwbcomp.models.perisomatic.objective import BLOCKED, STAGE_FEATURES, Objective
-from nwbcomp.models.perisomatic.population import Population
+from nwbcomp.models.perisomatic.optimisers import Population, genetic_generation, guided_generation
 from nwbcomp.models.perisomatic.simulator import COARSE, FINE, Accuracy
 
 #: Raised whenever the same data, settings and seed would give another model.
 VERSION = 1
 
+# The guided optimiser learns from this many generations. Older ones lie far from the population.
 _REMEMBERED_GENERATIONS = 10
-_FINALISTS = 20
+_FINALISTS = 20  # Scored again at a time: enough that coarse scores seldom hide the best.
+# A generation goes to the workers in parts: enough to occupy many, but each worth its overhead.
+_MOST_TASKS, _FEWEST_PER_TASK = 128, 5
 
 
 def fingerprint(objectives: Sequence[Objective], budget: Budget, seed: int) -> str:
-    """A digest of all that decides the course of a search."""
+    """A digest of all on which a search depends."""
     problems = [
         [o.morphology.to_json(), o.channel_set, asdict(o.constants), asdict(o.target)]
         for o in objectives
@@ -42,7 +43,7 @@ def fingerprint(objectives: Sequence[Objective], budget: Budget, seed: int) -> s
 
 
 @dataclass(frozen=True)
-class Search:
+class GenomeSearch:
     """A search for each of `objectives`, evaluated through the `executor`'s ``submit``."""
 
     objectives: Sequence[Objective]
@@ -70,15 +71,15 @@ class Search:
     def finalists(self) -> Iterator[tuple[Objective, dict[str, float]]]:
         """The organisms of all seeds and channel sets that neither fail nor block, best first.
 
-        They are scored again at full accuracy, twenty at a time.
+        They are scored again at full accuracy, `_FINALISTS` at a time.
         """
-        pool = [
+        candidates = [
             (score, index, tuple(genes))
             for index, objective in enumerate(self.objectives)
             for state in self.states(objective, 1)
             for score, genes in zip(state.population.scores, state.population.genes, strict=True)
         ]
-        ranked = sorted({entry for entry in pool if entry[0] < BLOCKED})
+        ranked = sorted({entry for entry in candidates if entry[0] < BLOCKED})
         for start in range(0, len(ranked), _FINALISTS):
             rescored = []
             for index, objective in enumerate(self.objectives):
@@ -103,9 +104,8 @@ class Search:
             return born[0]
 
         place = [self.seed, list(CHANNEL_SETS).index(objective.channel_set), stage, run]
-        for generation in range(
-            len(state.history) if state else 0, self.budget.generations[stage] + 1
-        ):
+        last = self.budget.generations[stage]
+        for generation in range(len(state.history) if state else 0, last + 1):
             random = np.random.default_rng([*place, generation])
             if state is None:
                 population = evaluate(self._founders(objective, stage, run, random), np.inf)
@@ -115,12 +115,10 @@ class Search:
                 population = guided_generation(state.population, state.recent, evaluate, random)
             recent = Population.joined([state.recent, *born] if state else born)
             kept = np.flatnonzero(recent.scores < BLOCKED)[-_REMEMBERED_GENERATIONS * size :]
-            if self.budget.optimiser == "genetic" or generation == self.budget.generations[stage]:
+            if self.budget.optimiser == "genetic" or generation == last:
                 kept = kept[:0]
             history = np.append(state.history if state else [], population.scores.min())
-            state = RunState(
-                population, Population(recent.genes[kept], recent.errors[kept]), history
-            )
+            state = RunState(population, recent.take(kept), history)
             self.checkpoint.update(name, state)
             if self.progress:
                 done = size * sum(len(run.history) for run in self.checkpoint.runs.values())
@@ -146,7 +144,8 @@ class Search:
         to_beat: Array | float,
         accuracy: Accuracy,
     ) -> Population:
-        limits, size = np.broadcast_to(to_beat, len(genes)), max(math.ceil(len(genes) / 128), 5)
+        limits = np.broadcast_to(to_beat, len(genes))
+        size = max(math.ceil(len(genes) / _MOST_TASKS), _FEWEST_PER_TASK)
         futures = [
             self.executor.submit(
                 objective.errors, genes[k : k + size], stage, limits[k : k + size], accuracy

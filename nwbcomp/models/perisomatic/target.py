@@ -11,22 +11,48 @@ from nwbcomp.analysis.steps import Step
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.trials import Trial
+from nwbcomp.models.repeats import group_alike
 
-#: The white paper's table 3, in the order of `FEATURES`.
-MINIMUM_TOLERANCES = np.array(
-    [0.5, 2e-3, 2e-3, 2e-3, 0.05, 0.1e-3, 2e-3, 5e-3, 1e-3, 0.01, 0.001, 0.5e-3]
-)
-#: How long a model rests before the step, and again after it.
-REST_TIME = 1.0
+_TABLE_3 = {
+    "rate": 0.5,
+    "peak": 2e-3,
+    "fast_trough": 2e-3,
+    "slow_trough": 2e-3,
+    "slow_trough_time": 0.05,
+    "width": 0.1e-3,
+    "rest": 2e-3,
+    "latency": 5e-3,
+    "first_interval": 1e-3,
+    "interval_cv": 0.01,
+    "adaptation": 0.001,
+    "mean_interval": 0.5e-3,
+}
+#: The white paper's, in the order of `FEATURES`.
+MINIMUM_TOLERANCES = np.array([_TABLE_3[name] for name in FEATURES])
+#: How long a model rests before the step, and again after it: about what it takes to settle.
+REST_S = 1.0
 
-_HIGHEST_RATE = 50_001.0
-_LONG_STEP = 1.5
-_SAME_AMPLITUDE = 3e-12
+_HIGHEST_RATE_HZ = 50_001.0  # Finer sampling slows the search. The 1 allows for a rounded rate.
+_SETTLED_S = 0.01  # The voltage after the step is averaged over this long, against noise.
+_LONG_STEP_S = 1.5  # Between the paper's steps of one and of two seconds.
+_SAME_AMPLITUDE_A, _SAME_DURATION_SHARE = 3e-12, 0.01  # What measuring one step twice can give.
+# A target has enough intervals to measure, and fires to the end. A pause is an interval this many
+# times its neighbours; a stop is a final silence this many times the last intervals.
+_LEAST_RATE_HZ, _PAUSE_RATIO, _STOP_RATIO = 5, 3, 2
+# Near rheobase firing is erratic. This asks for 40 pA more, less an error of measurement.
+_ABOVE_RHEOBASE_A = 39e-12
+# Beyond this variation of the intervals, a stronger step is taken if it has this share of it.
+_IRREGULAR_CV, _STEADIER_SHARE = 0.3, 0.8
+# A larger shift of the f-I curve means that the cell had changed by the time of the long steps.
+_LARGEST_SHIFT_A = 30e-12
+# The test for block is this much stronger than the strongest step of at least this share of the
+# target's duration, or of a second. Briefer ones are often far more than the cell could bear.
+_BLOCK_MARGIN_A, _LASTING_SHARE = 10e-12, 0.9
 _CV = list(FEATURES).index("interval_cv")
 
 
 @dataclass(frozen=True, eq=False)
-class Firing:
+class StepFiring:
     """One sweep's response to its step. `spikes` are threshold times from the onset."""
 
     name: str
@@ -40,15 +66,15 @@ class Firing:
     after_potential: float
 
     @classmethod
-    def of(cls, trial: Trial, step: Step) -> "Firing":
+    def of(cls, trial: Trial, step: Step) -> "StepFiring":
         """Measure a trial, on the grid of at most 50 kHz on which the models will be measured."""
-        stride = math.ceil(trial.rate / _HIGHEST_RATE)
+        stride = math.ceil(trial.rate / _HIGHEST_RATE_HZ)
         volts, rate = trial.volts[step.first % stride :: stride], trial.rate / stride
         first = step.first // stride
         last = first + (step.last - step.first) // stride
         marks = landmarks(volts, rate, first, last)
         peaks = volts[marks.peak] if len(marks.peak) else np.zeros(1)
-        settled = volts[: last + round(REST_TIME * rate)][-round(0.01 * rate) - 1 :]
+        settled = volts[: last + round(REST_S * rate)][-round(_SETTLED_S * rate) - 1 :]
         return cls(
             trial.name,
             step.amplitude,
@@ -65,10 +91,14 @@ class Firing:
     def usable(self) -> bool:
         """Whether it fires at 5 Hz or more, to the end of the step and without a pause."""
         intervals = np.diff(self.spikes)
-        if np.isnan(self.features).any() or len(self.spikes) < 5 * self.duration - 1e-6:
+        if (
+            np.isnan(self.features).any()
+            or len(self.spikes) < _LEAST_RATE_HZ * self.duration - 1e-6
+        ):
             return False
-        pauses = intervals[1:-1] > 3 * np.maximum(intervals[:-2], intervals[2:])
-        return self.duration - self.spikes[-1] <= 2 * intervals[-2:].mean() and not pauses.any()
+        pauses = intervals[1:-1] > _PAUSE_RATIO * np.maximum(intervals[:-2], intervals[2:])
+        stops = self.duration - self.spikes[-1] > _STOP_RATIO * intervals[-2:].mean()
+        return not (stops or pauses.any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +133,13 @@ class Target:
     block_amplitude: float
 
     @classmethod
-    def of(cls, repeats: Sequence[Firing], steps: Sequence[Firing], noise: float) -> "Target":
+    def of(
+        cls, repeats: Sequence[StepFiring], steps: Sequence[StepFiring], noise: float
+    ) -> "Target":
         """From the chosen `repeats`, all `steps`, and the highest current of any `noise`."""
         features = np.array([firing.features for firing in repeats])
         holding = float(np.mean([firing.holding for firing in repeats]))
-        # Briefer steps are often far stronger than the cell could bear for long.
-        lasting = min(repeats[0].duration, 1.0) * 0.9
+        lasting = min(repeats[0].duration, 1.0) * _LASTING_SHARE
         strongest = max(noise - holding, *(f.amplitude for f in steps if f.duration > lasting))
         return cls(
             tuple(firing.name for firing in repeats),
@@ -120,14 +151,14 @@ class Target:
             np.maximum(features.std(axis=0), MINIMUM_TOLERANCES),
             max(firing.peak_scatter for firing in repeats),
             max(firing.after_potential for firing in repeats),
-            strongest + 10e-12,
+            strongest + _BLOCK_MARGIN_A,
         )
 
     def __getitem__(self, feature: str) -> float:
         return float(self.features[list(FEATURES).index(feature)])
 
 
-def choose_repeats(steps: Sequence[Firing]) -> list[Firing]:
+def choose_repeats(steps: Sequence[StepFiring]) -> list[StepFiring]:
     """The sweeps to fit: a repeated long step, or else one a little above rheobase."""
     usable = [firing for firing in steps if firing.usable]
     if not usable:
@@ -136,17 +167,17 @@ def choose_repeats(steps: Sequence[Firing]) -> list[Firing]:
             "spikes at least, to the step's end and without a pause. Record such a step, or name "
             "the sweeps to fit (target_sweeps, or --target)."
         )
-    short = [firing for firing in steps if firing.duration < _LONG_STEP]
-    long = [firing for firing in steps if firing.duration >= _LONG_STEP]
-    repeated = max(_grouped([f for f in long if f.usable], _same_step), key=len, default=[])
-    series = [g for g in _grouped(short, _same_duration) if any(f.usable for f in g)]
-    survey = max(series, key=len, default=[])
-    if len(repeated) >= 2 and not (survey and abs(_shift(long, survey)) > 30e-12):
+    short = [firing for firing in steps if firing.duration < _LONG_STEP_S]
+    long = [firing for firing in steps if firing.duration >= _LONG_STEP_S]
+    repeated = max(_group_steps([f for f in long if f.usable], _same_step), key=len, default=[])
+    usable_series = [g for g in _group_steps(short, _same_duration) if any(f.usable for f in g)]
+    series = max(usable_series, key=len, default=[])
+    if len(repeated) >= 2 and not (series and abs(_shift(long, series)) > _LARGEST_SHIFT_A):
         return repeated
-    return _above_rheobase(survey or long)
+    return _above_rheobase(series or long)
 
 
-def named_repeats(steps: Sequence[Firing], names: Sequence[str]) -> list[Firing]:
+def named_repeats(steps: Sequence[StepFiring], names: Sequence[str]) -> list[StepFiring]:
     """The sweeps that the user chose."""
     known = {firing.name: firing for firing in steps}
     for name in names:
@@ -163,50 +194,48 @@ def named_repeats(steps: Sequence[Firing], names: Sequence[str]) -> list[Firing]
     return [known[name] for name in dict.fromkeys(names)]
 
 
-def _above_rheobase(steps: list[Firing]) -> list[Firing]:
+def _above_rheobase(steps: list[StepFiring]) -> list[StepFiring]:
     rheobase = min(firing.amplitude for firing in steps if len(firing.spikes))
-    groups = _grouped([firing for firing in steps if firing.usable], _same_step)
-    chosen, *stronger = [g for g in groups if g[0].amplitude >= rheobase + 39e-12] or groups[-1:]
+    groups = _group_steps([firing for firing in steps if firing.usable], _same_step)
+    strong = [group for group in groups if group[0].amplitude >= rheobase + _ABOVE_RHEOBASE_A]
+    chosen, *stronger = strong or groups[-1:]
 
-    def irregularity(group: list[Firing]) -> float:
+    def irregularity(group: list[StepFiring]) -> float:
         return float(np.mean([firing.features[_CV] for firing in group]))
 
-    if irregularity(chosen) <= 0.3:
+    if irregularity(chosen) <= _IRREGULAR_CV:
         return chosen
-    return next((g for g in stronger if irregularity(g) <= 0.8 * irregularity(chosen)), chosen)
+    wanted = _STEADIER_SHARE * irregularity(chosen)
+    return next((group for group in stronger if irregularity(group) <= wanted), chosen)
 
 
-def _shift(long: list[Firing], survey: list[Firing]) -> float:
-    """How far the `long` steps lie, in amperes, beside the line through the survey's f-I curve."""
-    span = survey[0].duration
-    silent = max((f.amplitude for f in survey if not len(f.spikes)), default=-np.inf)
-    rheobase = min(f.amplitude for f in survey if len(f.spikes))
-    points = [(f.amplitude, len(f.spikes)) for f in survey if f.amplitude >= min(silent, rheobase)]
+def _shift(long: list[StepFiring], series: list[StepFiring]) -> float:
+    """How far the `long` steps lie in amperes beside a line through the f-I curve of `series`."""
+    span = series[0].duration
+    silent = max((f.amplitude for f in series if not len(f.spikes)), default=-np.inf)
+    rheobase = min(f.amplitude for f in series if len(f.spikes))
+    points = [(f.amplitude, len(f.spikes)) for f in series if f.amplitude >= min(silent, rheobase)]
     amplitudes, counts = np.transpose(points)
-    if np.ptp(amplitudes) < _SAME_AMPLITUDE or np.ptp(counts) == 0:
+    if np.ptp(amplitudes) < _SAME_AMPLITUDE_A or np.ptp(counts) == 0:
         return 0.0
     slope, intercept = np.polyfit(amplitudes, counts, 1)
     fired = [(f.amplitude, np.sum(f.spikes < span)) for f in long if len(f.spikes)]
     return float(np.mean([amplitude - (count - intercept) / slope for amplitude, count in fired]))
 
 
-def _same_duration(first: Firing, second: Firing) -> bool:
-    return math.isclose(first.duration, second.duration, rel_tol=0.01)
+def _same_duration(first: StepFiring, second: StepFiring) -> bool:
+    return math.isclose(first.duration, second.duration, rel_tol=_SAME_DURATION_SHARE)
 
 
-def _same_step(first: Firing, second: Firing) -> bool:
+def _same_step(first: StepFiring, second: StepFiring) -> bool:
     return (
-        _same_duration(first, second) and abs(first.amplitude - second.amplitude) < _SAME_AMPLITUDE
+        _same_duration(first, second)
+        and abs(first.amplitude - second.amplitude) < _SAME_AMPLITUDE_A
     )
 
 
-def _grouped(steps: list[Firing], alike: Callable[[Firing, Firing], bool]) -> list[list[Firing]]:
+def _group_steps(
+    steps: list[StepFiring], alike: Callable[[StepFiring, StepFiring], bool]
+) -> list[list[StepFiring]]:
     """Groups of like steps, the weakest first."""
-    groups: list[list[Firing]] = []
-    for firing in steps:
-        home = next((group for group in groups if alike(group[0], firing)), None)
-        if home is None:
-            groups.append([firing])
-        else:
-            home.append(firing)
-    return sorted(groups, key=lambda group: group[0].amplitude)
+    return sorted(group_alike(steps, alike), key=lambda group: group[0].amplitude)

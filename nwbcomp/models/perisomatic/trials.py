@@ -16,12 +16,24 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import OnDemand, Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.models.repeats import bin_means
 
 #: The white paper's junction potential, for its potassium gluconate pipettes.
-ALLEN_JUNCTION_POTENTIAL = 0.014
+ALLEN_JUNCTION_POTENTIAL_V = 0.014
+#: A pulse's response is measured from the mean voltage over this long before it.
+PULSE_BASELINE_S = 2e-3
+#: A monitor of the current rounds a pulse's edges for up to this long.
+PULSE_EDGE_S = 0.5e-3
+#: Around a pulse, the current counts as quiet while it stays within this share of the pulse.
+QUIET_SHARE = 0.2
 
-_LONGEST_PULSE, _BASELINE, _QUIET_BEFORE, _QUIET_AFTER = 1.2e-3, 2e-3, 90e-3, 20e-3
-_LEAST_CURRENT = 5e-12
+_LONGEST_PULSE_S = 1.2e-3  # The paper's pulses last 0.5 ms; this admits those of 1 ms too.
+# Earlier responses must have faded, and this one needs time to show its decay.
+_QUIET_BEFORE_S, _QUIET_AFTER_S = 90e-3, 20e-3
+_LEAST_CURRENT_A, _LEAST_PULSE_A = 5e-12, 20e-12  # Less may be the monitor's noise.
+_BIN_S = 1e-3  # Long enough to average that noise, and short beside a stimulus's fluctuations.
+# A noise crosses its running mean often, by a visible share of its range. Steps and ramps do not.
+_RUNNING_MEAN_BINS, _LEAST_SWING_SHARE, _MOST_CROSSINGS_OF_OTHERS = 200, 0.02, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,22 +62,21 @@ class Trial:
         away = np.abs(self.amperes - np.median(self.amperes))
         height = away.max()
         edges = np.flatnonzero(np.diff(away > height / 2, prepend=False, append=False))
-        before, after = round(_QUIET_BEFORE * self.rate), round(_QUIET_AFTER * self.rate)
-        margin = round(0.5e-3 * self.rate) + 1  # A monitor of the current rounds the edges.
+        before, after = round(_QUIET_BEFORE_S * self.rate), round(_QUIET_AFTER_S * self.rate)
+        margin = round(PULSE_EDGE_S * self.rate) + 1
         found = [
             (first, last)
             for first, last in edges.reshape(-1, 2)
-            if last - first <= _LONGEST_PULSE * self.rate
-            and _BASELINE * self.rate <= first <= last + after <= len(away)
-            and away[max(first - before, 0) : first - margin].max(initial=0) < 0.2 * height
-            and away[last + margin : last + after].max(initial=0) < 0.2 * height
+            if last - first <= _LONGEST_PULSE_S * self.rate
+            and PULSE_BASELINE_S * self.rate <= first <= last + after <= len(away)
+            and away[max(first - before, 0) : first - margin].max(initial=0) < QUIET_SHARE * height
+            and away[last + margin : last + after].max(initial=0) < QUIET_SHARE * height
         ]
-        return np.array(found if height > 4 * _LEAST_CURRENT else [], dtype=int).reshape(-1, 2)
+        return np.array(found if height > _LEAST_PULSE_A else [], dtype=int).reshape(-1, 2)
 
-    def outline(self) -> Array:
+    def binned_current(self) -> Array:
         """The current's mean in each millisecond."""
-        size = min(max(round(1e-3 * self.rate), 1), len(self.amperes))
-        return self.amperes[: len(self.amperes) // size * size].reshape(-1, size).mean(axis=1)
+        return bin_means(self.amperes, min(max(round(_BIN_S * self.rate), 1), len(self.amperes)))
 
     def kind(self) -> str:
         """``step``, ``pulses``, ``noise`` (whatever keeps fluctuating), ``flat`` or ``other``."""
@@ -73,12 +84,13 @@ class Trial:
             return "step"
         if len(self.pulses()):
             return "pulses"
-        outline = self.outline()
-        if np.ptp(outline) < _LEAST_CURRENT:
+        current = self.binned_current()
+        if np.ptp(current) < _LEAST_CURRENT_A:
             return "flat"
-        wiggles = outline - uniform_filter1d(outline, 200, mode="nearest")
-        swings = np.sign(wiggles[np.abs(wiggles) > max(0.02 * np.ptp(outline), _LEAST_CURRENT)])
-        return "noise" if np.count_nonzero(np.diff(swings)) > 20 else "other"
+        swings = current - uniform_filter1d(current, _RUNNING_MEAN_BINS, mode="nearest")
+        least = max(_LEAST_SWING_SHARE * np.ptp(current), _LEAST_CURRENT_A)
+        crossings = np.count_nonzero(np.diff(np.sign(swings[np.abs(swings) > least])))
+        return "noise" if crossings > _MOST_CROSSINGS_OF_OTHERS else "other"
 
 
 def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[Trial]:
@@ -123,7 +135,9 @@ def _trial(
             f"a junction potential of {done * 1e3:g} mV was subtracted during compensation, and "
             f"{junction * 1e3:g} mV is given now. Leave it out, or compensate again."
         )
-    total = next(value for value in (done, junction, ALLEN_JUNCTION_POTENTIAL) if value is not None)
+    total = next(
+        value for value in (done, junction, ALLEN_JUNCTION_POTENTIAL_V) if value is not None
+    )
     sweep = whole.longest_whole_part()
     return Trial(
         name=(result.name if result else None) or f"sweep {index}",

@@ -1,0 +1,72 @@
+"""One pass over the sweeps, which keeps what the fit needs and none of the traces."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nwbcomp.core.sweep import same_rate
+from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.pulses import PulseAverage
+from nwbcomp.models.perisomatic.target import StepFiring
+from nwbcomp.models.perisomatic.trials import Trial
+from nwbcomp.models.repeats import group_alike
+
+# Repeats of a noise differ by their monitor's noise, which is less than this share of the variance.
+_REPEAT_VARIANCE_SHARE = 0.01
+
+
+class SweepCatalogue:
+    """What the trials hold. All numbers are SI.
+
+    Attributes
+    ----------
+    names, kinds : list of str
+        Each trial's name, and its kind of stimulus.
+    steps : list of StepFiring
+    pulses : PulseAverage
+    noises : list of list of int
+        The trials that repeat each noise, by index.
+    highest_noise : float
+        The largest current, over a millisecond, in any noise.
+    blur : float
+        The longest time constant by which an electrode still smooths the spikes of a step.
+    junction_potential : float
+    """
+
+    def __init__(self, trials: Sequence[Trial]) -> None:
+        self.names: list[str] = []
+        self.kinds: list[str] = []
+        self.steps: list[StepFiring] = []
+        self.pulses = PulseAverage()
+        self.blur = self.junction_potential = 0.0
+        noises: dict[int, tuple[Array, float]] = {}
+        for index in range(len(trials)):
+            trial = trials[index]
+            self.names.append(trial.name)
+            self.kinds.append(kind := trial.kind())
+            self.junction_potential = trial.junction_potential
+            if trial.step:
+                self.steps.append(StepFiring.of(trial, trial.step))
+                self.blur = max(self.blur, _blur(trial))
+            elif kind == "pulses":
+                self.pulses.add(trial)
+            elif kind == "noise":
+                noises[index] = trial.binned_current(), trial.rate
+        self.noises = group_alike(noises, lambda a, b: _same_noise(*noises[a], *noises[b]))
+        self.highest_noise = float(
+            max((noises[k][0].max() for k, *_ in self.noises), default=-np.inf)
+        )
+
+
+def _blur(trial: Trial) -> float:
+    electrode = trial.compensation.electrode if trial.compensation else None
+    if electrode is None or "deconvolution" in electrode.kernels:
+        return 0.0
+    delay = electrode.parameters.get("time_constant")
+    return float(np.median(delay.values)) if delay else 0.0
+
+
+def _same_noise(first: Array, rate: float, second: Array, other_rate: float) -> bool:
+    if len(first) != len(second) or not same_rate(other_rate, rate):
+        return False
+    return bool(np.mean((second - first) ** 2) < _REPEAT_VARIANCE_SHARE * first.var())
