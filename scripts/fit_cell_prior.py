@@ -60,9 +60,10 @@ def fit_cells(wanted, logs, mean, covariance):
     """Each cell's parameters under the prior, by Gauss-Newton steps, and their covariance."""
     precision = np.linalg.inv(covariance)
     for _ in range(STEPS):
-        found, gradient = PassiveTree().admittance(FREQUENCIES[:, None], logs)
+        found = PassiveTree().admittance(FREQUENCIES[:, None], logs)
+        gradient = PassiveTree().gradient(FREQUENCIES[:, None], logs, 1 / found)
         misfit = np.log(wanted / found[..., 0]) / TOLERANCE
-        slopes = (gradient / found)[..., 0].transpose(1, 0, 2) / TOLERANCE
+        slopes = gradient.transpose(1, 0, 2) / TOLERANCE
         posteriors = np.linalg.inv((slopes.conj() @ slopes.transpose(0, 2, 1)).real + precision)
         downhill = np.einsum("cpf,cf->cp", slopes.conj(), misfit).real - (logs - mean) @ precision
         step = np.einsum("cpq,cq->cp", posteriors, downhill)

@@ -13,17 +13,15 @@ never reached the cell, so a regression on it finds Wiener's estimate of N / D:
 
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
-# The filter's table, in log(frequency / corner): fine enough to interpolate linearly, from where
-# the filter does nothing to where it passes nothing.
-_GRID_STEP, _GRID_START, _GRID_STOP = 0.01, -16.0, 8.0
+_PARAMETERS = 7  # The first places of `circuit.Place`.
+_ONES = np.ones(2 * tuning.ALIASES + 1, complex)
+_GRID_STEP, _GRID_START, _GRID_STOP = 0.01, -16.0, 8.0  # In log(frequency / corner).
 _NEGLIGIBLE = np.log(2e-5)  # An alias with less weight is lost in any recording's noise.
 # For a corner at 1 rad/s, as from scipy.signal.besselap, which takes half a second to import.
 _BESSEL_POLES = (
@@ -47,9 +45,19 @@ class Frequencies:
         return 2j * np.pi * (self.hertz[:, None] + aliases)
 
     @cached_property
+    def negative(self) -> np.ndarray:
+        """One for each alias whose frequency is negative, and otherwise zero."""
+        return (self.s.imag < 0).astype(int)
+
+    @cached_property
     def unit_delay(self) -> np.ndarray:
         """The response of a delay by one sample."""
         return np.exp(-2j * np.pi * self.hertz / self.rate)
+
+    @cached_property
+    def difference_power(self) -> Array:
+        """The squared gain of the difference between successive samples."""
+        return np.abs(1 - self.unit_delay) ** 2
 
     @cached_property
     def log_hold(self) -> np.ndarray:
@@ -62,100 +70,96 @@ class Frequencies:
         return np.log(np.abs(self.s) / (2 * np.pi))
 
 
-class AcquisitionChain(NamedTuple):
-    """The chain of each of several circuits, at each frequency.
+class AcquisitionChain:
+    """The chain of each row of `values`, which are the first places of circuits' parameters.
 
-    Attributes
-    ----------
-    weights : ndarray
-        N is the sum, over the aliases, of these times the impedance. Negligible ones are zero.
-    by_filter : ndarray
-        The derivatives of their logarithm by the first three parameters, along a last axis.
-    wiener, by_monitor : ndarray
-        H / N, and the derivatives of its logarithm by each of the chain's parameters.
+    N is the sum, over the aliases, of `weights` times the impedance; and `wiener` is H / N.
     """
 
-    weights: np.ndarray
-    by_filter: np.ndarray
-    wiener: np.ndarray
-    by_monitor: np.ndarray
-
-    @classmethod
-    def of(cls, values: Array, frequencies: Frequencies) -> "AcquisitionChain":
-        """For each row of `values`, which has the first places of a circuit's parameters."""
-        grid = frequencies.s, frequencies.log_hold, frequencies.log_hertz, _bessel_table()
-        delay, corner, poles, recorded, slowness, later, noise = values.T.copy()
-        weights, by_filter = _filtered(*grid, delay, corner, poles)
-        wiener = np.ones(weights.shape[:2], complex)
-        by_monitor = np.zeros((*wiener.shape, values.shape[1]), complex)
-        rows = np.flatnonzero(recorded)
+    def __init__(self, values: Array, frequencies: Frequencies) -> None:
+        delay, corner, poles, recorded, slowness, later, noise = values.T
+        self._filters = _BesselFilters(frequencies, delay, corner, poles)
+        self.weights = self._filters.weights
+        self.wiener = np.ones(self.weights.shape[:2], complex)
+        self._recorded = rows = recorded.nonzero()[0]
         if not len(rows):
-            return cls(weights, by_filter, wiener, by_monitor)
-
-        terms, slopes = _filtered(
-            *grid, (delay + later)[rows], (corner - slowness)[rows], poles[rows]
-        )
-        monitor, by_own = terms.sum(axis=-1)[..., None], (terms[..., None, :] @ slopes)[..., 0, :]
+            return
+        settings = (delay + later)[rows], (corner - slowness)[rows], poles[rows]
+        self._monitors = _BesselFilters(frequencies, *settings)
+        self._monitor = sum_aliases(self._monitors.weights)
         # The power of steps and of filtered noise falls as the square of the frequency. The
         # monitor's noise has passed a filter like the voltage's, but for the converter's share.
-        falling = 4 * np.sin(np.pi * frequencies.hertz / frequencies.rate) ** 2
-        unfiltered = (np.exp(noise[rows, None]) * falling)[..., None]
-        filtered = unfiltered * np.abs(weights[rows, :, tuning.ALIASES, None]) ** 2
-        ratio = filtered + tuning.UNFILTERED_NOISE_SHARE * unfiltered
-        power = np.abs(monitor) ** 2 + ratio
-        wiener[rows] = (monitor.conj() / power)[..., 0]
-        by_own = (by_own / monitor).conj() - 2 * (monitor.conj() * by_own).real / power
-        by_noise = -2 * filtered * by_filter[rows, :, tuning.ALIASES].real / power
-        columns = by_own + by_noise, 0 * power, -by_own[..., 1:2], by_own[..., :1], -ratio / power
-        by_monitor[rows] = np.concatenate(columns, axis=-1)
-        return cls(weights, by_filter, wiener, by_monitor)
+        unfiltered = np.exp(noise[rows, None]) * frequencies.difference_power
+        self._filtered = unfiltered * np.abs(self.weights[rows, :, tuning.ALIASES]) ** 2
+        self._noise = self._filtered + tuning.UNFILTERED_NOISE_SHARE * unfiltered
+        self._power = np.abs(self._monitor) ** 2 + self._noise
+        self.wiener[rows] = self._monitor.conj() / self._power
+
+    def derivatives(self, terms: np.ndarray) -> np.ndarray:
+        """Those of H by each of the chain's parameters, over `wiener`. N is the sum of `terms`."""
+        found, rows = np.zeros((_PARAMETERS, *terms.shape[:2]), complex), self._recorded
+        slopes = self._filters.log_gradient()
+        found[:3] = sum_aliases(terms * slopes)
+        if len(rows):
+            monitor, power = self._monitor, self._power
+            own = sum_aliases(self._monitors.weights * self._monitors.log_gradient())
+            own = (own / monitor).conj() - 2 * (monitor.conj() * own).real / power
+            by_noise = -2 * self._filtered * slopes[..., tuning.ALIASES][:, rows].real / power
+            of_wiener = [*own + by_noise, 0 * power, -own[1], own[0], -self._noise / power]
+            found[:, rows] += np.array(of_wiener) * sum_aliases(terms)[rows]
+        return found
+
+
+def sum_aliases(terms: np.ndarray) -> np.ndarray:
+    """The sum along the last axis, as a product, which is several times as fast for so few."""
+    return (terms.reshape(-1, len(_ONES)) @ _ONES).reshape(terms.shape[:-1])
 
 
 def filter_delay(log_corner: float, log_poles: float) -> float:
     """The mean delay of a Bessel filter, in seconds."""
-    radians = -(log_poles ** np.arange(3)) @ _bessel_table()[:, 0].imag
+    radians = -(log_poles ** np.arange(3)) @ _bessel_table()[::2, 0].imag
     return float(radians / (2 * np.pi * np.exp(_GRID_START + log_corner)))
 
 
-@compiled(fastmath=True)
-def _filtered(
-    s: np.ndarray,
-    log_hold: np.ndarray,
-    log_hertz: Array,
-    table: np.ndarray,
-    delay: Array,
-    corner: Array,
-    poles: Array,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The hold, the delay and the filter together, and the gradient of their logarithm."""
-    rows, (count, aliases) = len(delay), s.shape
-    weights = np.zeros((rows, count, aliases), np.complex128)
-    gradient = np.zeros((rows, count, aliases, 3), np.complex128)
-    for row in range(rows):
-        p = poles[row]
-        for f in range(count):
-            for k in range(aliases):
-                place = min(max(log_hertz[f, k] - corner[row], _GRID_START), _GRID_STOP)
-                place = (place - _GRID_START) / _GRID_STEP
-                n = int(place)
-                below = table[0, n] + p * (table[1, n] + p * table[2, n])
-                if below.real + log_hold[f, k].real < _NEGLIGIBLE and k != aliases // 2:
-                    continue
-                rise = table[0, n + 1] + p * (table[1, n + 1] + p * table[2, n + 1]) - below
-                log, by_poles = below + (place - n) * rise, table[1, n] + 2 * p * table[2, n]
-                if s[f, k].imag < 0:
-                    log, rise, by_poles = log.conjugate(), rise.conjugate(), by_poles.conjugate()
-                weights[row, f, k] = np.exp(log + log_hold[f, k] - s[f, k] * delay[row])
-                gradient[row, f, k, 0] = -s[f, k]
-                gradient[row, f, k, 1] = -rise / _GRID_STEP
-                gradient[row, f, k, 2] = by_poles
-    return weights, gradient
+class _BesselFilters:
+    """The hold, the delay and the filter together, as `weights`. Negligible ones are zero."""
+
+    def __init__(self, frequencies: Frequencies, delay: Array, corner: Array, poles: Array) -> None:
+        self._s, self._poles = frequencies.s, poles[:, None, None]
+        place = (frequencies.log_hertz - (corner + _GRID_START)[:, None, None]) / _GRID_STEP
+        place = np.minimum(np.maximum(place, 0), (_GRID_STOP - _GRID_START) / _GRID_STEP)
+        nearest = np.floor(place)
+        self._entries = _bessel_table().take(2 * nearest.astype(int) + frequencies.negative, axis=1)
+        parts = self._entries.view(float)
+        logs, self._rise = (
+            parts[0:2] + self._poles * (parts[2:4] + self._poles * parts[4:6])
+        ).view(complex)
+        logs += frequencies.log_hold
+        counts = logs.real >= _NEGLIGIBLE
+        counts[..., tuning.ALIASES] = True
+        logs += (place - nearest) * self._rise
+        logs.imag -= self._s.imag * delay[:, None, None]
+        self.weights = np.zeros(logs.shape, complex)
+        self.weights[counts] = np.exp(logs[counts])
+
+    def log_gradient(self) -> np.ndarray:
+        """The derivatives of the weights' logarithm by the delay, the corner and the poles."""
+        slopes = np.empty((3, *self.weights.shape), complex)
+        slopes[0], slopes[1] = -self._s, self._rise * (-1 / _GRID_STEP)
+        slopes[2] = self._entries[2] + (2 + 0j) * self._poles * self._entries[4]
+        return slopes
 
 
 @cache
 def _bessel_table() -> np.ndarray:
-    """The logarithm of the response as a parabola in log2(poles / 4), through 2, 4 and 8 poles."""
+    """The logarithm of the response as a parabola in log2(poles / 4), through 2, 4 and 8 poles.
+
+    Each coefficient has a row, and its rise to the next point of the grid another. Each point has a
+    column for the positive frequency, and one for the negative.
+    """
     s = 1j * np.exp(np.arange(_GRID_START, _GRID_STOP + 2 * _GRID_STEP, _GRID_STEP))[:, None]
     roots = ([*poles, *np.conj(poles)] for poles in _BESSEL_POLES)
     two, four, eight = (-np.log(1 - s / each).sum(axis=1) for each in roots)
-    return np.array([four, (eight - two) / 2, (eight + two) / 2 - four])
+    parabola = np.array([four, (eight - two) / 2, (eight + two) / 2 - four])
+    table = np.stack([parabola[:, :-1], np.diff(parabola)], axis=1)
+    return np.stack([table, table.conj()], axis=-1).reshape(6, -1)

@@ -13,11 +13,9 @@ from enum import IntEnum, auto
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import expit
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.chain import AcquisitionChain, Frequencies
-from nwbcomp.core.jit import compiled
+from nwbcomp.compensators.robust.chain import AcquisitionChain, Frequencies, sum_aliases
 from nwbcomp.core.units import Array
 
 if TYPE_CHECKING:
@@ -26,8 +24,8 @@ if TYPE_CHECKING:
 #: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
 #: 2.5 between them follows any reconstructed tree to within a percent.
 CHARGING_TIMES_S = 16e-6 * 2.5 ** np.arange(9)
-_LOG_STEP = 1e-6  # For finite differences: well above rounding, and well within the linear range.
-_TRANSFER, _VOLTAGE = -2, -1  # The rows that follow the derivatives in `_responses`.
+_NO_SHARE = -40.0  # A stage whose share has a lower logit is lost in rounding, and is left out.
+_LOG_STEP = 1e-6  # For finite differences: well above rounding, and well below any curvature.
 
 
 class Place(IntEnum):
@@ -66,6 +64,9 @@ class Place(IntEnum):
     CELL = auto()
 
 
+_SECOND_STAGES = [Place.LOGIT_TIP_SHARE, Place.LOGIT_SERIES_SHARE]
+
+
 class RigParts(NamedTuple):
     """The amplifier's and the electrode's parameters, in ohms, farads and seconds."""
 
@@ -84,12 +85,12 @@ class RigParts(NamedTuple):
 
     @classmethod
     def of(cls, values: Array) -> "RigParts":
-        """From vectors along the last axis."""
-        values = np.moveaxis(values[..., : Place.CELL], -1, 0)
+        """From a row for each circuit."""
+        values = values[:, : Place.CELL].T
         sizes = np.exp(values)
         resistance = sizes[Place.LOG_RESISTANCE]
-        tip = resistance * expit(values[Place.LOGIT_TIP_SHARE])
-        series = resistance * expit(values[Place.LOGIT_SERIES_SHARE])
+        tip = resistance / (1 + 1 / sizes[Place.LOGIT_TIP_SHARE])
+        series = resistance / (1 + 1 / sizes[Place.LOGIT_SERIES_SHARE])
         return cls(
             values[Place.LEAD],
             sizes[Place.LOG_BRIDGE],
@@ -137,10 +138,13 @@ def time_constant(values: Array) -> Array:
 
 
 class CellModel(Protocol):
-    """A family of passive cells."""
+    """A family of passive cells, each with a row of `logs` as its parameters."""
 
-    def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
-        """In siemens, on the plane `s` for each row of `logs`; and its gradient by those."""
+    def admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
+        """Each cell's, in siemens, on the plane `s`."""
+
+    def gradient(self, s: np.ndarray, logs: Array, weights: np.ndarray) -> np.ndarray:
+        """By each parameter, that of the sum of `weights` times the admittance along `s`'s rows."""
 
 
 class PassiveTree:
@@ -151,13 +155,21 @@ class PassiveTree:
 
     _s: np.ndarray | None = None
 
-    def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
+    def admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
         """See `CellModel.admittance`."""
+        shapes = self._shapes_at(s).reshape(logs.shape[1], -1).view(float)
+        return (np.exp(logs) @ shapes).view(complex).reshape(-1, *s.shape)
+
+    def gradient(self, s: np.ndarray, logs: Array, weights: np.ndarray) -> np.ndarray:
+        """See `CellModel.gradient`."""
+        sums = self._shapes_at(s).swapaxes(0, 1) @ weights.transpose(1, 2, 0)
+        return (sums * np.exp(logs.T)).transpose(1, 2, 0)
+
+    def _shapes_at(self, s: np.ndarray) -> np.ndarray:
         if s is not self._s:  # A fit asks for the same frequencies hundreds of times.
             shares = s / (1 + s * CHARGING_TIMES_S[:, None, None])
-            self._s, self._shapes = s, np.array([s, s**0, *shares]).view(float)
-        terms = (np.exp(logs.T).copy()[..., None, None] * self._shapes[:, None]).view(complex)
-        return terms.sum(axis=0), terms
+            self._s, self._shapes = s, np.array([s, np.ones_like(s), *shares])
+        return self._shapes
 
 
 class Reconstruction:
@@ -170,135 +182,130 @@ class Reconstruction:
     def __init__(self, morphology: "Morphology") -> None:
         self.morphology = morphology
 
-    def admittance(self, s: np.ndarray, logs: Array) -> tuple[np.ndarray, np.ndarray]:
-        """See `CellModel.admittance`. The gradient is by finite differences."""
-        moves = _LOG_STEP * np.eye(logs.shape[1] + 1, logs.shape[1], -1)
-        found = np.array([[self._admittance(s, row) for row in logs + move] for move in moves])
-        return found[0], (found[1:] - found[0]) / _LOG_STEP
-
-    def _admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
-        specific, spines, tau, resistivity, leak = np.exp(logs)
-        dendrites = specific * spines
-        return leak + self.morphology.admittance(
-            s, specific, dendrites, specific / tau, resistivity
+    def admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
+        """See `CellModel.admittance`."""
+        tree = self.morphology.admittance
+        return np.array(
+            [
+                leak + tree(s, specific, specific * spines, specific / tau, resistivity)
+                for specific, spines, tau, resistivity, leak in np.exp(logs)
+            ]
         )
+
+    def gradient(self, s: np.ndarray, logs: Array, weights: np.ndarray) -> np.ndarray:
+        """See `CellModel.gradient`. It is by finite differences."""
+        moves = _LOG_STEP * np.eye(logs.shape[1] + 1, logs.shape[1], -1)
+        found = np.array([self.admittance(s, logs + move) for move in moves])
+        return sum_aliases(weights * (found[1:] - found[0])) / _LOG_STEP
 
 
 def cell_impedance(cell: CellModel, values: Array, seconds: Array) -> Array:
     """For each row of `values`, about what the cell's step response reaches after `seconds`."""
-    return 1 / cell.admittance(1 / seconds[:, None] + 0j, values[:, Place.CELL :])[0][..., 0].real
+    return 1 / cell.admittance(1 / seconds[:, None] + 0j, values[:, Place.CELL :])[..., 0].real
 
 
-def frequency_response(cell: CellModel, values: Array, frequencies: Frequencies) -> np.ndarray:
-    """For each row of `values`, H at the `frequencies` last, and its derivatives first."""
-    return _responses(values, frequencies, *cell.admittance(frequencies.s, values[:, Place.CELL :]))
+class CircuitResponse:
+    """The frequency responses of the circuits whose parameters are the rows of `values`.
 
-
-def grounded_response(values: Array, frequencies: Frequencies) -> tuple[np.ndarray, np.ndarray]:
-    """With the tip in the bath, the frequency responses of the voltage and of the tip's current."""
-    shape = len(values), *frequencies.s.shape
-    rows = _responses(values, frequencies, np.ones(shape, complex), np.empty((0, *shape), complex))
-    return rows[:, _VOLTAGE], rows[:, _TRANSFER]
-
-
-def _responses(
-    values: Array, frequencies: Frequencies, admittance: np.ndarray, cell_gradient: np.ndarray
-) -> np.ndarray:
-    """Per circuit: the derivative of H by each parameter, the current's transfer, and H itself."""
-    chain, parts = (
-        AcquisitionChain.of(values[:, : Place.LEAD], frequencies),
-        np.array(RigParts.of(values)).T.copy(),
-    )
-    rows = _summed_over_aliases(frequencies.s, *chain[:2], parts, admittance, cell_gradient)
-    rows[:, : Place.LEAD] += rows[:, _VOLTAGE, None] * chain.by_monitor.swapaxes(1, 2)
-    unfiltered = values[:, Place.LOG_CORNER] >= np.log(tuning.NO_FILTER_RATES * frequencies.rate)
-    for k in np.flatnonzero(unfiltered):
-        _add_further_aliases(rows[k], RigParts(*parts[k]), frequencies)
-    return rows * chain.wiener[:, None]
-
-
-def _add_further_aliases(rows: np.ndarray, parts: RigParts, frequencies: Frequencies) -> None:
-    """Without a filter the sum converges slowly. Far out only the shank's stage is left, and the
-    whole sum for one stage is that of an exponential decay from sample to sample.
+    Without a `cell`, the tip is in the bath.
     """
-    times = parts.shank * parts.capacitance * np.exp([[0.0], [_LOG_STEP]])
-    decay, delay = np.exp(-1 / (frequencies.rate * times)), frequencies.unit_delay
-    summed = (np.exp(frequencies.log_hold) / (1 + frequencies.s * times[..., None])).sum(axis=-1)
-    missing, slower = (1 - decay) * delay / (1 - decay * delay) - summed
-    by_time = (slower - missing) / _LOG_STEP
-    rows[_TRANSFER] += missing
-    rows[_VOLTAGE] += parts.shank * missing
-    rows[Place.LOG_CAPACITANCE] += parts.shank * by_time
-    rows[Place.LOG_RESISTANCE] += parts.shank * (missing + by_time)
-    rows[Place.LOGIT_TIP_SHARE] -= parts.tip * parts.shank / parts.resistance * (missing + by_time)
 
+    def __init__(self, cell: CellModel | None, values: Array, frequencies: Frequencies) -> None:
+        self.cell, self.values, self.frequencies = cell, values, frequencies
+        self.chain = AcquisitionChain(values[:, : Place.LEAD], frequencies)
+        self.parts = parts = RigParts(*np.array(RigParts.of(values), complex)[..., None, None])
+        s, weights = frequencies.s, self.chain.weights
+        self.has_tip, self.has_series = (values[:, _SECOND_STAGES] > _NO_SHARE).any(axis=0)
+        # From the cell outwards. `passed` is the share of a stage's current that goes on inwards.
+        # Its square is the derivative of the stage's impedance by that behind it.
+        logs = values[:, Place.CELL :]
+        self.membrane = np.reciprocal(cell.admittance(s, logs)) if cell else np.ones_like(weights)
+        self.inner, self.tip_passed = self.membrane, 1.0
+        if self.has_tip:
+            behind_tip = parts.tip + self.membrane
+            self.tip_passed = np.reciprocal(1 + s * parts.tip_capacitance * behind_tip)
+            self.inner = behind_tip * self.tip_passed
+        self.lag = s * parts.loop_lag
+        self.followed = np.reciprocal(1 + self.lag * (1 + parts.loop_resonance * self.lag))
+        shunt = s * (parts.capacitance + parts.neutralised - parts.neutralised * self.followed)
+        behind = parts.shank + self.inner
+        self.passed = np.reciprocal(1 + shunt * behind)
+        self.impedance = self.pipette = behind * self.passed
+        if self.has_series:
+            self.series_passed = np.reciprocal(1 + s * parts.series_time)
+            self.impedance = self.pipette + parts.series * self.series_passed
+        self.injected = weights * (1 + s * parts.lead)
+        self.terms = self.injected * self.impedance - weights * parts.bridge
+        self.further, self.further_by_time = self._further_aliases()
 
-@compiled(fastmath=True)
-def _summed_over_aliases(
-    frequencies: np.ndarray,
-    weights: np.ndarray,
-    by_filter: np.ndarray,
-    parts: Array,
-    admittance: np.ndarray,
-    cell_gradient: np.ndarray,
-) -> np.ndarray:
-    """Like `_responses`, for N. `parts` has the `RigParts` of each circuit."""
-    circuits, count, aliases = weights.shape
-    rows = np.zeros((circuits, Place.CELL + len(cell_gradient) + 2, count), np.complex128)
-    for c in range(circuits):
-        lead, bridge, whole, shank, capacitance, neutralised = parts[c, :6]
-        lag, resonance, tip, at_tip, series, series_time = parts[c, 6:]
-        for f in range(count):
-            row = rows[c, :, f]
-            for k in range(aliases):
-                s, weight = frequencies[f, k], weights[c, f, k]
-                if weight == 0:
-                    continue
-                # From the cell outwards. `passed` is the share of a stage's current that goes on
-                # inwards. Its square is the derivative of the stage's impedance by that behind it.
-                membrane = _inverse(admittance[c, f, k])
-                tip_passed = _inverse(1 + s * at_tip * (tip + membrane))
-                inner = (tip + membrane) * tip_passed
-                x = s * lag
-                followed = _inverse(1 + x * (1 + resonance * x))
-                lagging = s * neutralised * (1 - followed)
-                passed = _inverse(1 + (s * capacitance + lagging) * (shank + inner))
-                pipette = (shank + inner) * passed
-                series_passed = _inverse(1 + s * series_time)
-                impedance, injected = pipette + series * series_passed, weight * (1 + s * lead)
-                term = injected * impedance - weight * bridge
-                row[_VOLTAGE] += term
-                row[_TRANSFER] += injected * passed * tip_passed
+    def voltage(self) -> np.ndarray:
+        """H, with a row per circuit."""
+        further = self.parts.shank[..., 0] * self.further
+        return (sum_aliases(self.terms) + further) * self.chain.wiener
 
-                by_shank, by_shunt = injected * passed * passed, -injected * pipette * pipette
-                by_tip = by_shank * tip_passed * tip_passed
-                by_tip_time = -by_shank * s * at_tip * inner * inner
-                # What a share of the resistance adds as it leaves the shank for another stage.
-                to_tip = tip * (by_tip - by_shank) - by_tip_time
-                to_series = series * (injected * series_passed - by_shank)
-                for place in range(3):
-                    row[place] += term * by_filter[c, f, k, place]
-                row[Place.LEAD] += weight * s * impedance
-                row[Place.LOG_BRIDGE] -= weight * bridge
-                row[Place.LOG_RESISTANCE] += whole * by_shank + to_tip + to_series
-                row[Place.LOG_CAPACITANCE] += by_shunt * s * capacitance
-                row[Place.LOG_NEUTRALISED] += by_shunt * lagging
-                by_loop = by_shunt * s * neutralised * followed * followed * x
-                row[Place.LOG_LOOP_LAG] += by_loop * (1 + 2 * resonance * x)
-                row[Place.LOOP_RESONANCE] += by_loop * x
-                row[Place.LOGIT_TIP_SHARE] += to_tip * (1 - tip / whole)
-                row[Place.LOG_TIP_TIME] += by_tip_time
-                row[Place.LOGIT_SERIES_SHARE] += to_series * (1 - series / whole)
-                row[Place.LOG_SERIES_TIME] += (
-                    injected * series * series_passed * (series_passed - 1)
-                )
-                by_admittance = -by_tip * membrane * membrane
-                for place in range(len(cell_gradient)):
-                    row[Place.CELL + place] += by_admittance * cell_gradient[place, c, f, k]
-    return rows
+    def transfer(self) -> np.ndarray:
+        """Likewise for the current that leaves the tip."""
+        terms = self.injected * self.passed * self.tip_passed
+        return (sum_aliases(terms) + self.further) * self.chain.wiener
 
+    def derivatives(self) -> np.ndarray:
+        """Those of `voltage` by each parameter, along a first axis."""
+        s, weights, injected = self.frequencies.s, self.chain.weights, self.injected
+        parts = RigParts(*(part[..., 0] for part in self.parts))
+        rows = np.zeros((self.values.shape[1], *weights.shape[:2]), complex)
+        rows[: Place.LEAD] = self.chain.derivatives(self.terms)
+        rows[Place.LEAD] = sum_aliases(weights * s * self.impedance)
+        rows[Place.LOG_BRIDGE] = -parts.bridge * sum_aliases(weights)
 
-@compiled(fastmath=True)
-def _inverse(number: complex) -> complex:
-    """Several times as fast as a complex division."""
-    return number.conjugate() * (1 / (number.real**2 + number.imag**2))
+        # Each alias's part of the derivative by the shunt's capacitance, and by an impedance.
+        of_shunt = -s * injected * self.pipette * self.pipette
+        of_inner = injected * self.passed * self.passed
+        by_shunt, by_shank = sum_aliases(of_shunt), sum_aliases(of_inner)
+        further = parts.shank * (self.further + self.further_by_time)
+        rows[Place.LOG_RESISTANCE] = parts.resistance * by_shank + further
+        rows[Place.LOG_CAPACITANCE] = parts.capacitance * by_shunt
+        rows[Place.LOG_CAPACITANCE] += parts.shank * self.further_by_time
+        of_followed = of_shunt * self.followed
+        of_lag = of_followed * self.followed * self.lag
+        rows[Place.LOG_NEUTRALISED] = parts.neutralised * (by_shunt - sum_aliases(of_followed))
+        rows[Place.LOOP_RESONANCE] = parts.neutralised * sum_aliases(of_lag * self.lag)
+        rows[Place.LOG_LOOP_LAG] = parts.neutralised * sum_aliases(of_lag)
+        rows[Place.LOG_LOOP_LAG] += 2 * parts.loop_resonance * rows[Place.LOOP_RESONANCE]
+
+        # `moved` is what a share of the resistance adds as it leaves the shank for another stage.
+        if self.has_series:
+            of_series = injected * self.series_passed
+            moved = parts.series * (sum_aliases(of_series) - by_shank)
+            rows[Place.LOG_RESISTANCE] += moved
+            rows[Place.LOGIT_SERIES_SHARE] = moved * (1 - parts.series / parts.resistance)
+            by_time = sum_aliases(of_series * (self.series_passed - 1))
+            rows[Place.LOG_SERIES_TIME] = parts.series * by_time
+        if self.has_tip:
+            by_time = -parts.tip_capacitance * sum_aliases(of_inner * s * self.inner * self.inner)
+            of_inner = of_inner * self.tip_passed * self.tip_passed
+            moved = parts.tip * (sum_aliases(of_inner) - by_shank) - by_time
+            rows[Place.LOG_RESISTANCE] += moved
+            rows[Place.LOGIT_TIP_SHARE] = moved - parts.tip / parts.resistance * (moved + further)
+            rows[Place.LOG_TIP_TIME] = by_time
+        if self.cell:
+            of_admittance = of_inner * self.membrane * self.membrane
+            rows[Place.CELL :] = -self.cell.gradient(s, self.values[:, Place.CELL :], of_admittance)
+        return rows * self.chain.wiener
+
+    def _further_aliases(self) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """What they add to the transfer, and its derivative by the shank's log time constant.
+
+        Without a filter the sum converges slowly. Far out only the shank's stage is left, and the
+        whole sum for one stage is that of an exponential decay from sample to sample.
+        """
+        grid = self.frequencies
+        unfiltered = self.values[:, Place.LOG_CORNER] >= np.log(tuning.NO_FILTER_RATES * grid.rate)
+        if not unfiltered.any():
+            return 0.0, 0.0
+        times = (self.parts.shank * self.parts.capacitance)[unfiltered].real
+        times = np.array([times, times * np.exp(_LOG_STEP)])
+        decay, delay = np.exp(-1 / (grid.rate * times[..., 0])), grid.unit_delay
+        summed = sum_aliases(np.exp(grid.log_hold) / (1 + grid.s * times))
+        missing = np.zeros((2, len(unfiltered), len(delay)), complex)
+        missing[:, unfiltered] = (1 - decay) * delay / (1 - decay * delay) - summed
+        return missing[0], (missing[1] - missing[0]) / _LOG_STEP

@@ -83,7 +83,8 @@ class ElectrodeTable:
 def _row(split: ElectrodeSplit, resistance: float) -> dict[str, Array]:
     """The average over the split's circuits at `resistance`, with step responses at the knots."""
     values = circuit.clogged(split.values, resistance - split.resistance)
-    drop, transfer = split.observation.electrode_steps(values)
+    in_bath = split.observation.respond(None, values)
+    drop, transfer = split.observation.steps(np.array([in_bath.voltage(), in_bath.transfer()]))
     drop += (resistance - circuit.net_resistance(values))[:, None] * transfer
     parts = circuit.RigParts.of(values)
     lagging = parts.resistance * parts.neutralised * parts.loop_lag

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.chain import Frequencies
-from nwbcomp.compensators.robust.circuit import CellModel, frequency_response, grounded_response
+from nwbcomp.compensators.robust.circuit import CellModel, CircuitResponse
 from nwbcomp.compensators.robust.features import StepFeatures
 from nwbcomp.compensators.robust.priors import CircuitPrior, Hypothesis
 from nwbcomp.compensators.robust.regression import ROUNDING_SHARE, Basis, NormalEquations
@@ -49,16 +49,14 @@ class Observation:
         self._frequencies = Frequencies(basis.hertz, basis.rate)
         self._to_steps = _nearest_kernel(equations.gram, basis) @ basis.steps(basis.knots).T
 
-    def step_response(self, cell: CellModel, values: Array) -> tuple[Array, Array]:
-        """For each row of `values`, the kernel's step response at the knots, and its Jacobian."""
-        steps = frequency_response(cell, values, self._frequencies).view(float) @ self._to_steps
-        return steps[:, -1], _transposed(steps[:, : values.shape[1]])
+    def respond(self, cell: CellModel | None, values: Array) -> CircuitResponse:
+        """The responses of the circuits in the rows of `values`, at the basis's frequencies."""
+        return CircuitResponse(cell, values, self._frequencies)
 
-    def electrode_steps(self, values: Array) -> tuple[Array, Array]:
-        """The step responses of the electrode alone, and of the current that leaves its tip."""
-        responses = grounded_response(values, self._frequencies)
-        drop, transfer = (part.view(float) @ self._to_steps for part in responses)
-        return drop, transfer
+    def steps(self, responses: np.ndarray) -> Array:
+        """Frequency responses, along the last axis, as step responses at the knots."""
+        rows = responses.reshape(-1, responses.shape[-1]).view(float)
+        return (rows @ self._to_steps).reshape(*responses.shape[:-1], -1)
 
 
 def _nearest_kernel(gram: Array, basis: Basis) -> Array:
@@ -134,20 +132,16 @@ def fit_circuits(
     unknown = observation.seen - observation.view @ known.sum(axis=1)[..., None]
     damping, last, fits = np.ones(len(rows)), np.full(len(rows), -np.inf), {}
     for round_ in range(1, tuning.MOST_ROUNDS + 1):
-        whitening, log_det_noise = _whitening(observation, variances)
+        whitening, log_noise = _whitening(observation, variances)
         seen, view = whitening @ unknown[rows], whitening @ observation.view
+        at = partial(_Iterate.at, cell, observation, prior)
         for _ in range(tuning.STEPS_PER_ROUND):
-            damping = _step(
-                point, seen, view, damping, partial(_Iterate.at, cell, observation, prior)
-            )
+            damping = _step(point, seen, view, damping, at)
 
         misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
-        root, log_det_hessian = _inverse_roots(_transposed(jacobian) @ jacobian)
-        covariance, pull = (
-            _transposed(root) @ root,
-            _transposed(whitening) @ misfit[:, : seen.shape[1]],
-        )
-        evidence = prior.log_odds - (_squared(misfit) + log_det_noise + log_det_hessian) / 2
+        root, log_hessian = _inverse_roots(_hessian(jacobian, np.zeros(len(rows))))
+        covariance, pull = _transposed(root) @ root, _transposed(whitening) @ misfit[:, :-1]
+        evidence = prior.log_odds - (point.cost(misfit) + log_noise + log_hessian) / 2
         gain = np.abs(evidence - last)
         done = (gain < tuning.CONVERGED) | (round_ == tuning.MOST_ROUNDS)
         if rival is not None:
@@ -167,7 +161,7 @@ def fit_circuits(
             )
         if done.all():
             break
-        explained = _transposed(whitening) @ jacobian[:, : seen.shape[1]] @ _transposed(root)
+        explained = _transposed(whitening) @ jacobian[:, :-1] @ _transposed(root)
         variances = _updated(variances, observation, whitening, pull, explained)
         rows, variances, damping, last = (a[~done] for a in (rows, variances, damping, evidence))
         point, prior = (
@@ -178,7 +172,7 @@ def fit_circuits(
 
 
 class _Iterate(NamedTuple):
-    """Standardised parameters `z`, and there the step responses and the prior's own misfits.
+    """Standardised parameters `z`, and there the step responses and the capacitance's excess.
 
     Each of the last two comes with its Jacobian by `z`.
     """
@@ -186,44 +180,64 @@ class _Iterate(NamedTuple):
     z: Array
     response: Array
     slopes: Array
-    unlikely: Array
-    unlikely_slopes: Array
+    excess: Array
+    excess_slopes: Array
 
     @classmethod
     def at(
-        cls, cell: CellModel, observation: Observation, prior: CircuitPrior, z: Array
+        cls,
+        cell: CellModel,
+        observation: Observation,
+        prior: CircuitPrior,
+        z: Array,
+        slopes: bool = True,
     ) -> "_Iterate":
         values = prior.mean + (prior.loading @ z[..., None])[..., 0]
-        response, slopes = observation.step_response(cell, values)
-        return cls(z, response[..., None], slopes @ prior.loading, *prior.misfit(z, values))
+        circuits = observation.respond(cell, values)
+        response = observation.steps(circuits.voltage())[..., None]
+        if not slopes:
+            return cls(z, response, np.empty(0), *prior.excess(values))
+        by_values = observation.steps(circuits.derivatives()).transpose(1, 2, 0)
+        return cls(z, response, by_values @ prior.loading, *prior.excess(values))
 
     def misfit(self, seen: Array, view: Array) -> Array:
-        return np.concatenate([seen - view @ self.response, -self.unlikely], axis=1)
+        return np.concatenate([seen - view @ self.response, -self.excess], axis=1)
 
     def jacobian(self, view: Array) -> Array:
-        return np.concatenate([view @ self.slopes, self.unlikely_slopes], axis=1)
+        return np.concatenate([view @ self.slopes, self.excess_slopes], axis=1)
+
+    def cost(self, misfit: Array) -> Array:
+        """Twice the negative log posterior, but for a constant."""
+        return (misfit[..., 0] ** 2).sum(axis=1) + (self.z**2).sum(axis=1)
+
+
+def _hessian(jacobian: Array, damping: Array) -> Array:
+    """Gauss and Newton's, of half the cost. The prior on `z` adds one to the diagonal."""
+    hessian = _transposed(jacobian) @ jacobian
+    _diagonals(hessian)[:] += 1 + damping[:, None]
+    return hessian
 
 
 def _step(
-    point: _Iterate, seen: Array, view: Array, damping: Array, at: Callable[[Array], _Iterate]
+    point: _Iterate, seen: Array, view: Array, damping: Array, at: Callable[..., _Iterate]
 ) -> Array:
     """Move each of `point` that a Levenberg-Marquardt step improves, and give the next damping."""
     misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
-    back = _transposed(jacobian)
-    damped = back @ jacobian + damping[:, None, None] * np.eye(point.z.shape[1])
-    factors = [lapack.dpotrf(matrix)[0] for matrix in damped]
+    factors = [
+        lapack.dpotrf(matrix.T, clean=0, overwrite_a=1)[0] for matrix in _hessian(jacobian, damping)
+    ]
 
-    def step_for(left: Array) -> Array:
-        step = np.array(
-            [lapack.dpotrs(*pair)[0] for pair in zip(factors, back @ left, strict=True)]
-        )
+    def step_for(left: Array, pull: Array | float) -> Array:
+        downhill = (_transposed(left) @ jacobian)[:, 0] + pull
+        step = np.array([lapack.dpotrs(*pair)[0] for pair in zip(factors, downhill, strict=True)])
         return step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / tuning.LONGEST_STEP, 1)
 
-    step = step_for(misfit)
+    step = step_for(misfit, -point.z)
     # The posterior's ridges are curved. A second-order correction follows them.
-    step += step_for(at(point.z + step[..., 0]).misfit(seen, view) - (misfit - jacobian @ step))
-    trial = at(point.z + step[..., 0])
-    better = _squared(trial.misfit(seen, view)) < _squared(misfit)
+    expected = misfit - jacobian @ step[..., None]
+    step += step_for(at(point.z + step, slopes=False).misfit(seen, view) - expected, 0.0)
+    trial = at(point.z + step)
+    better = trial.cost(trial.misfit(seen, view)) < point.cost(misfit)
     for old, new in zip(point, trial, strict=True):
         old[better] = new[better]
     raised = np.maximum(tuning.DAMPING_RISE * damping, tuning.LEAST_RAISED_DAMPING)
@@ -239,10 +253,10 @@ def _whitening(observation: Observation, variances: Array) -> tuple[Array, Array
 
 def _inverse_roots(matrices: Array) -> tuple[Array, Array]:
     """The inverse of each one's Cholesky factor, and its log determinant. They are overwritten."""
-    diagonals = np.einsum("fii->fi", matrices)
-    diagonals += _JITTER_SHARE * diagonals.sum(axis=1, keepdims=True)
+    diagonals = _diagonals(matrices)
+    diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True)  # Against rounding.
     roots = np.array([lapack.dtrtri(lapack.dpotrf(m, lower=1)[0], lower=1)[0] for m in matrices])
-    return roots, -2 * np.log(np.einsum("fii->fi", roots)).sum(axis=1)
+    return roots, -2 * np.log(_diagonals(roots)).sum(axis=1)
 
 
 def _updated(
@@ -258,8 +272,9 @@ def _updated(
     return np.clip(variances * factor, np.square(tuning.LEAST_DISCREPANCY), 1)
 
 
-def _squared(misfit: Array) -> Array:
-    return (_transposed(misfit) @ misfit)[:, 0, 0]
+def _diagonals(matrices: Array) -> Array:
+    """As a view that can be written to."""
+    return np.einsum("fii->fi", matrices)
 
 
 def _transposed(matrices: Array) -> Array:

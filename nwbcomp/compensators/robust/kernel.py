@@ -12,22 +12,23 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
-from nwbcomp.compensators.robust.regression import (
-    Basis,
-    NormalEquations,
-    block_moments,
-    fir,
+from nwbcomp.compensators.robust.blocks import (
+    block_means,
+    frames,
+    low_pass_matrices,
     low_passes,
-    regress,
+    toeplitz,
 )
+from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations, regress
 from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import MonitorNoise
+
+_FFT_UNIT = 4096  # A multiple of this has few large prime factors, so its transform is fast.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,8 +37,9 @@ class WindowSamples:
 
     Attributes
     ----------
-    slow : ndarray
-        The current through each of the basis's exponentials, beside `voltage`.
+    rows : ndarray
+        For each block, all that bears on it: the exponentials' states and the current, both less
+        the current's first sample, and the voltage. Every filter is a matrix on these rows.
     usable : ndarray of bool
         Per block: whether it is clear of gaps, sure spikes and the sweep's start.
     moves : ndarray
@@ -47,20 +49,21 @@ class WindowSamples:
     basis: Basis
     voltage: Array
     current: Array
-    slow: Array
+    rows: Array
     usable: np.ndarray
     moves: Array
 
     @property
-    def block_currents(self) -> Array:
-        """The window's own current, with a row per block."""
+    def own_current(self) -> Array:
+        """The window's own current, without what precedes and follows it."""
         basis = self.basis
-        return self.current[basis.order + basis.after + 1 : -basis.before].reshape(-1, basis.block)
+        return self.current[basis.order + basis.after + 1 : -basis.before]
 
     @property
     def spread(self) -> float:
         """The standard deviation of the current in the usable blocks."""
-        some = self.block_currents.T[:: tuning.SPREAD_STRIDE].compress(self.usable, axis=1).ravel()
+        blocks = self.own_current.reshape(-1, self.basis.block)
+        some = blocks.T[:: tuning.SPREAD_STRIDE].compress(self.usable, axis=1).ravel()
         some -= some.sum() / len(some)
         return math.sqrt(some @ some / len(some))
 
@@ -73,20 +76,55 @@ class WindowSamples:
 
     def residual(self, kernel: Array) -> Array:
         """The voltage that `kernel` leaves unexplained."""
-        taps = self.basis.taps
-        residual = self.voltage - fir(self.current[1:], kernel[:taps])
-        residual -= kernel[taps:] @ self.slow
-        residual -= residual.sum() / len(residual)
-        return residual
+        matrix, reach = self._to_residual(kernel), self.basis.order + 1
+        own = self.rows @ matrix[:, reach:]
+        residual = np.concatenate([self.rows[0] @ matrix[:, :reach], own.ravel()])
+        return residual - residual.mean()
 
-    def whitened(self, whitening: Array) -> tuple[Array, Array, Array]:
-        """The voltage, the current and its low-passed copies through `whitening`, for `regress`."""
-        decays, level = self.basis.decays, self.current[0]
-        voltage = fir(self.voltage[1:], whitening)
-        current = fir(self.current - level, whitening)
-        first = (self.slow[:, : len(whitening)] - level) @ whitening[::-1]
-        before = current[0] + (first - current[0]) / decays
-        return voltage, current[1:], low_passes(current[: len(voltage) + 1], decays, before)
+    def weights(self, kernel: Array, whitening: "_Whitening") -> Array:
+        """The blocks' weights, from what `kernel` leaves unexplained."""
+        filtered = self.rows @ (self._to_residual(kernel) @ whitening.of_residual)
+        squares = np.einsum("bn,bn->b", filtered[:, 2:], filtered[:, 2:]) / self.basis.block
+        return block_weights(*filtered.T[:2], squares, self.usable, self.basis)
+
+    def _to_residual(self, kernel: Array) -> Array:
+        """The matrix from a row to the residual at each of its samples of the voltage."""
+        basis, count = self.basis, self.basis.order + 1 + self.basis.block
+        states, matrix = (
+            len(basis.decays),
+            np.eye(self.rows.shape[1], count, count - self.rows.shape[1]),
+        )
+        matrix[states + 1 : -count] = toeplitz(-kernel[: basis.taps], count)
+        matrix[: states + count] -= (
+            kernel[basis.taps :] @ low_pass_matrices(basis.decays, count)
+        ).T
+        return matrix
+
+
+class _Whitening:
+    """A whitening filter, as the matrices that apply it to the rows of `WindowSamples`."""
+
+    def __init__(self, taps: Array, basis: Basis) -> None:
+        self._of_states = (taps[::-1] @ low_pass_matrices(basis.decays, len(taps)).swapaxes(0, 1)).T
+        self._of_current = toeplitz(taps, basis.block + basis.taps)
+        self._of_voltage = toeplitz(taps, basis.block)
+        #: To a block's mean, to its whitened mean, and to its whitened samples.
+        self.of_residual = np.zeros((len(taps) + basis.block, 2 + basis.block))
+        self.of_residual[len(taps) :, 0] = 1 / basis.block
+        self.of_residual[1:, 1] = self._of_voltage.mean(axis=1)
+        self.of_residual[1:, 2:] = self._of_voltage
+
+    def apply(self, rows: Array) -> Array:
+        """The rows that `regress` takes."""
+        (early, states), (source, width) = self._of_states.shape, self._of_current.shape
+        target, block = self._of_voltage.shape
+        whitened = np.empty((len(rows), states + width + block + 1))
+        np.matmul(rows[:, :early], self._of_states, out=whitened[:, :states])
+        current = rows[:, states + 1 : states + 1 + source]
+        np.matmul(current, self._of_current, out=whitened[:, states : states + width])
+        np.matmul(rows[:, -target:], self._of_voltage, out=whitened[:, -block - 1 : -1])
+        whitened[:, -1] = 1
+        return whitened
 
 
 def cut_window(
@@ -123,14 +161,22 @@ def cut_window(
         silent, current = cleaned is None, current if cleaned is None else cleaned
     if before is None:
         before = np.full(len(basis.decays), current[0])
-    slow = low_passes(current[: len(voltage)], basis.decays, before)
-    after = slow[:, stop - start - 1].copy()
-    own_current = current[basis.order + basis.after : -basis.before]
-    moves = block_moments(own_current[1:] - own_current[:-1], basis.block)[1] * usable
+    states = low_passes(current[: stop - start], basis.decays, before, basis.block)
+    after = states[:, -1].copy()
+    changes = np.diff(current[basis.order + basis.after : -basis.before])
+    moves = block_means(changes**2, basis.block) * usable
     moving = math.sqrt(moves.max()) * basis.block > least_move
     if silent or not moving or np.count_nonzero(usable) < tuning.LEAST_BLOCKS:
         return None, after
-    return WindowSamples(basis, voltage, current, slow, usable, moves), after
+    rows = np.concatenate(
+        [
+            states.T[:-1] - current[0],
+            frames(current - current[0], own + basis.block + basis.taps, basis.block),
+            frames(voltage, own + basis.block, basis.block),
+        ],
+        axis=1,
+    )
+    return WindowSamples(basis, voltage, current, rows, usable, moves), after
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,44 +284,39 @@ class _WindowFitter:
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
         self.kernel = np.zeros(len(basis))
-        self.whitening = np.concatenate([[1.0, -1.0], np.zeros(basis.order - 1)])
+        self.whitening = _Whitening(np.concatenate([[1, -1], np.zeros(basis.order - 1)]), basis)
         self.age = tuning.WHITENING_LASTS
 
     def fit(self, samples: WindowSamples) -> tuple[NormalEquations, Array]:
         """The normal equations, and the weights of the blocks."""
-        moves = samples.moves
+        basis, moves = self.basis, samples.moves
         for round_ in range(tuning.MOST_REWEIGHTINGS):
-            residual = samples.residual(self.kernel)[1:]
-            weights = self._weigh(residual, samples)
+            weights = samples.weights(self.kernel, self.whitening)
             renews = (round_ or self.age >= tuning.WHITENING_LASTS) and self.kernel.any()
             if renews:
-                self.whitening, self.age = whitening_filter(residual, weights, self.basis.order), 0
-                weights = self._weigh(residual, samples)
+                taps = whitening_filter(samples.residual(self.kernel)[1:], weights, basis.order)
+                self.whitening, self.age = _Whitening(taps, basis), 0
+                weights = samples.weights(self.kernel, self.whitening)
             if renews or not round_:
-                self._whitened = samples.whitened(self.whitening)
-            equations = regress(*self._whitened, self.basis.decays, weights)
+                self._rows = self.whitening.apply(samples.rows)
+            equations = regress(self._rows, basis.block, basis.decays, weights)
             step = equations.solve() - self.kernel
             self.kernel += step
             # An edge that was fitted badly has little weight, so a small step alone proves nothing.
             heard = weights @ moves > tuning.HEARD_SHARE * weights.max() * moves.sum()
-            settled = step @ equations.gram @ step < tuning.SETTLED_SHARE * len(residual)
-            if heard and settled and self.age < tuning.WHITENING_LASTS:
+            gain = step @ equations.gram @ step / (len(samples.voltage) - 1)
+            if heard and gain < tuning.SETTLED_SHARE and self.age < tuning.WHITENING_LASTS:
                 break
         self.age += 1
         return equations, weights
 
     def upper_half(self, samples: WindowSamples, weights: Array) -> NormalEquations | None:
         """In the window just fitted, the equations from where the current is above its mean."""
-        levels = samples.block_currents.mean(axis=1)
+        levels = block_means(samples.own_current, self.basis.block)
         weights = weights * (levels > levels.mean())
         if not weights.any():
             return None
-        return regress(*self._whitened, self.basis.decays, weights)
-
-    def _weigh(self, residual: Array, samples: WindowSamples) -> Array:
-        whitened = fir(residual, self.whitening)
-        order, rate = self.basis.order, self.basis.rate
-        return block_weights(residual[order:], whitened, samples.usable, rate)
+        return regress(self._rows, self.basis.block, self.basis.decays, weights)
 
 
 def _shift(samples: WindowSamples) -> float:
@@ -285,7 +326,7 @@ def _shift(samples: WindowSamples) -> float:
     voltage[basis.order :] *= np.repeat(samples.usable, basis.block)
     current = np.diff(samples.current[basis.after : -basis.before])
     reach = min(round(tuning.LONGEST_SHIFT_S * basis.rate), len(voltage) // 2)
-    size = fft.next_fast_len(len(voltage) + reach, real=True)
-    products = fft.irfft(fft.rfft(voltage, size) * fft.rfft(current, size).conj(), size)
+    size = _FFT_UNIT * -(-(len(voltage) + reach) // _FFT_UNIT)
+    products = np.fft.irfft(np.fft.rfft(voltage, size) * np.fft.rfft(current, size).conj(), size)
     lags = np.arange(-reach, reach + 1)
     return lags[np.abs(products[lags]).argmax()] / basis.rate

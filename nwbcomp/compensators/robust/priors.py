@@ -145,13 +145,11 @@ class CircuitPrior(NamedTuple):
         solved = np.linalg.solve(products, back @ (scales * (values - self.mean)[..., None]))
         return np.asarray(solved[..., 0], np.float64)
 
-    def misfit(self, z: Array, values: Array) -> tuple[Array, Array]:
-        """For a stack: z and the capacitance's excess, as columns, and their Jacobians by z."""
+    def excess(self, values: Array) -> tuple[Array, Array]:
+        """For a stack: the misfit of too large a capacitance, and its Jacobian by z."""
         place, power = Place.LOG_CAPACITANCE, tuning.EXCESS_CAPACITANCE_EXPONENT
-        excess = (np.exp(values[:, place]) / self.largest_capacitance)[:, None] ** power
-        slopes = np.empty((len(z), z.shape[1] + 1, z.shape[1]))
-        slopes[:, :-1], slopes[:, -1] = np.eye(z.shape[1]), power * excess * self.loading[:, place]
-        return np.concatenate([z, excess], axis=1)[..., None], slopes
+        excess = (np.exp(values[:, place]) / self.largest_capacitance)[:, None, None] ** power
+        return excess, power * excess * self.loading[:, place, None]
 
 
 @lru_cache(maxsize=128)  # A search starts most hypotheses several times.

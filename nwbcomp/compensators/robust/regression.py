@@ -7,11 +7,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.blocks import frames, low_pass_matrices
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
-_FAST = {"reassoc", "contract", "nsz", "arcp"}
 #: An eigenvalue below this share of the largest is a rounding error.
 ROUNDING_SHARE = 1e-12
 _RIDGE_SHARE = (
@@ -146,13 +145,26 @@ class NormalEquations:
         return precision
 
     def solve(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
-        """The kernel that fits best; not for a stack."""
+        """The kernel that fits best."""
         return np.asarray(np.linalg.solve(self.precision(spread), self.projection), np.float64)
 
     def measure(self, rows: Array) -> tuple[Array, Array]:
         """The estimates and standard errors of ``rows @ kernel``."""
         solved = np.linalg.solve(self.precision(), rows.T)
         return self.projection @ solved, np.sqrt(np.abs(np.einsum("ij,ji->i", rows, solved)))
+
+    def along(self, direction: Array, start: Array, shapes: Array) -> tuple[Array, Array]:
+        """For a stack: the pull from the kernel `start` along `direction`, and its information.
+
+        They are those of ``marginalised(shapes)``, without the cost of all the other directions.
+        """
+        seen = self.gram @ shapes
+        precision = np.eye(shapes.shape[1]) + shapes.T @ seen
+        absorbed = np.linalg.solve(precision, seen.swapaxes(1, 2) @ direction[..., None])
+        remaining = direction - absorbed[..., 0] @ shapes.T
+        weighed = (self.gram @ remaining[..., None])[..., 0]
+        pulls = np.sum(remaining * self.projection - weighed * start, axis=1)
+        return pulls, np.sum(weighed * direction, axis=1)
 
     def marginalised(self, shapes: Array) -> "NormalEquations":
         """What remains known if a random amount, of unit variance, of each column was added."""
@@ -185,121 +197,40 @@ def _median(values: Array) -> float:
     return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
-def regress(
-    target: Array, source: Array, slow: Array, decays: Array, weights: Array
-) -> NormalEquations:
-    """For `target` as a filter of `source`, with a constant left free.
+def regress(rows: Array, block: int, decays: Array, weights: Array) -> NormalEquations:
+    """For a target as a filter of a source, with a constant left free and a weight per block.
 
-    There is one weight for each block of samples. That makes the cost per sample proportional to
-    the number of columns and not to its square; see `_complete_gram`.
+    Each block of samples has one of `rows`: the states of the source's low-passes before it, the
+    source from one sample before the oldest tap to the newest, the target, and a one.
+
+    At each sample of a block, each column of the design matrix is a fixed combination of the
+    block's row. So the products of the columns follow from those of the rows, which are far fewer.
     """
-    (first_row, projection, totals), ends = _column_products(target, source, slow, weights)
-    steps = np.concatenate([weights, [0.0]])
-    steps[1:] -= weights
-    gram = _complete_gram(first_row, (ends * steps) @ ends.T, decays)
-    block, weight = len(target) // len(weights), weights.sum()
-    mean = weights @ block_moments(target, block)[0] / weight
-    centred = gram - totals[:, None] * (totals / (block * weight))
-    return NormalEquations(centred, projection - mean * totals)
+    weighted = rows * np.sqrt(weights)[:, None]
+    products, states = weighted.T @ weighted, len(decays)
+    width = len(products)
+    oldest, target = states + 1, width - block - 1  # Their places at a block's first sample.
+    taps = target - states - block
+    # The columns' products with the rows, at each sample. The oldest tap comes first.
+    matrices = low_pass_matrices(decays, block)
+    of_slow = matrices.reshape(-1, states + block) @ products[: states + block]
+    of_slow = of_slow.reshape(block, states, width)
+    # From one sample to the next, the taps and the target move on by one place in the row.
+    by_taps = _shifted_sum(products[oldest:], block, taps, 1)
+    sums = np.concatenate([by_taps[::-1], _shifted_sum(of_slow, block, states, states)])
+    gram = np.empty((len(sums), len(sums)))
+    gram[:, :taps] = sums[:, oldest : oldest + taps][:, ::-1]
+    gram[:taps, taps:] = gram[taps:, :taps].T
+    gram[taps:, taps:] = (of_slow[..., : states + block] @ matrices.swapaxes(1, 2)).sum(axis=0)
+    of_taps = frames(products[-1, oldest:target], taps).sum(axis=0)[::-1]
+    totals = np.concatenate([of_taps, of_slow[..., -1].sum(axis=0)])
+    means = totals / (block * products[-1, -1])
+    gram -= means[:, None] * totals
+    return NormalEquations(gram, sums[:, target] - means * products[-1, target:-1].sum())
 
 
-@compiled(fastmath=_FAST)
-def fir(samples: Array, taps: Array) -> Array:
-    """`samples` through `taps`, only where all taps overlap them."""
-    out = np.zeros(len(samples) - len(taps) + 1)
-    for lag in range(len(taps)):
-        tap, shifted = taps[lag], samples[len(taps) - 1 - lag :]
-        for n in range(len(out)):
-            out[n] += tap * shifted[n]
-    return out
-
-
-@compiled(fastmath=_FAST)
-def low_passes(samples: Array, decays: Array, before: Array) -> Array:
-    """`samples` through low-passes of unit gain, a row each, that stood at `before`."""
-    out = np.empty((len(decays), len(samples)))
-    # Four at a time, since each one alone would wait for its own last result. Where fewer are left,
-    # the last is computed more than once.
-    last = len(decays) - 1
-    for i in range(0, len(decays), 4):
-        j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a, b, c, d = before[i], before[j], before[k], before[m]
-        p, q, r, s = decays[i], decays[j], decays[k], decays[m]
-        for n in range(len(samples)):
-            x = samples[n]
-            a, b, c, d = x + p * (a - x), x + q * (b - x), x + r * (c - x), x + s * (d - x)
-            out[i, n], out[j, n], out[k, n], out[m, n] = a, b, c, d
-    return out
-
-
-@compiled(fastmath=_FAST)
-def _column_products(
-    target: Array, source: Array, slow: Array, weights: Array
-) -> tuple[Array, Array]:
-    """Weighted sums over samples of every column times three others, and the columns at the
-    ends of blocks.
-
-    The columns are delayed copies of `source`, newest first, and then the rows of `slow`. Both
-    begin one sample before `target`. The three others are the first column, `target` and one.
-    """
-    count, block = len(target), len(target) // len(weights)
-    taps = len(source) - count
-    weight, first, aim = np.empty(count), np.empty(count), np.empty(count)
-    for b in range(len(weights)):
-        for n in range(b * block, (b + 1) * block):
-            weight[n] = weights[b]
-    newest = source[taps:]
-    for n in range(count):
-        first[n], aim[n] = weight[n] * newest[n], weight[n] * target[n]
-    sums = np.empty((3, taps + len(slow)))
-    ends = np.empty((taps + len(slow), len(weights) + 1))
-    for k in range(len(ends)):
-        column = source[taps - 1 - k :] if k < taps else slow[k - taps]
-        values, x, y, z = column[1:], 0.0, 0.0, 0.0
-        for n in range(count):
-            x += first[n] * values[n]
-            y += aim[n] * values[n]
-            z += weight[n] * values[n]
-        sums[0, k], sums[1, k], sums[2, k] = x, y, z
-        for b in range(len(weights) + 1):
-            ends[k, b] = column[b * block]
-    return sums, ends
-
-
-@compiled()
-def _complete_gram(first_row: Array, changes: Array, decays: Array) -> Array:
-    """All products of the columns, from those with the first.
-
-    Each column follows from itself and its parent one sample earlier. So each product follows
-    from its parents' products, and from what a shift of the weights by one sample `changes`.
-    """
-    size = len(first_row)
-    taps = size - len(decays)
-    earlier = changes.copy()  # The products one sample earlier.
-    gram = np.empty((size, size))
-    for i in range(size):
-        for j in range(i, size):
-            if i == 0:
-                value = first_row[j]
-            else:
-                a, p = (0.0, i - 1) if i < taps else (decays[i - taps], taps - 1)
-                b, q = (0.0, j - 1) if j < taps else (decays[j - taps], taps - 1)
-                value = a * b * changes[i, j] + (1 - a) * (1 - b) * earlier[p, q]
-                value += a * (1 - b) * earlier[i, q] + (1 - a) * b * earlier[p, j]
-                value /= 1 - a * b
-            gram[i, j] = gram[j, i] = value
-            earlier[i, j] = earlier[j, i] = value + changes[i, j]
-    return gram
-
-
-@compiled(fastmath=_FAST)
-def block_moments(samples: Array, block: int) -> Array:
-    """The mean and the mean square of each block, as two rows."""
-    out = np.empty((2, len(samples) // block))
-    for b in range(out.shape[1]):
-        values, total, squares = samples[b * block :], 0.0, 0.0
-        for n in range(block):
-            total += values[n]
-            squares += values[n] * values[n]
-        out[0, b], out[1, b] = total / block, squares / block
-    return out
+def _shifted_sum(products: Array, count: int, height: int, hop: int) -> Array:
+    """The sum of `count` matrices of `height` rows, each `hop` rows and one column further on."""
+    width = products.shape[-1]
+    flat = np.concatenate([products.ravel(), np.zeros(count)])
+    return frames(flat, height * width, hop * width + 1)[:count].sum(axis=0).reshape(height, width)

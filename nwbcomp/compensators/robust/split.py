@@ -1,12 +1,12 @@
 """Stage 3: the split of a kernel into electrode and cell, by Bayesian model averaging."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, ndtr, softmax
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import (
@@ -56,7 +56,7 @@ class ElectrodeSplit:
         spans them all.
         """
         values, evidence = np.array([f.values for f in fits]), [f.log_evidence for f in fits]
-        probabilities, (means, variances) = softmax(evidence), _linearised(fits, net_resistance)
+        probabilities, (means, variances) = _softmax(evidence), _linearised(fits, net_resistance)
         settling = probabilities @ time_constant(values) + 0.5 / search.observation.basis.rate
         overlap = cell_impedance(search.cell, values, np.array([settling]))[:, 0]
         spreads = np.sqrt(
@@ -65,8 +65,10 @@ class ElectrodeSplit:
             + (tuning.OVERLAP_ERROR * overlap) ** 2
         )
         grid = np.sort((means + _GRID_SD[:, None] * spreads).ravel())
-        median = np.interp(0.5, ndtr((grid[:, None] - means) / spreads) @ probabilities, grid)
-        weights = softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
+        median = np.interp(
+            0.5, _normal_cdf((grid[:, None] - means) / spreads) @ probabilities, grid
+        )
+        weights = _softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
         kept = np.argsort(-weights)[: np.sum(weights > tuning.LEAST_WEIGHT)]
         weights = weights[kept] / weights[kept].sum()
         resistance = float(weights @ means[kept])
@@ -86,8 +88,8 @@ class ElectrodeSplit:
 
     def sensitivity(self) -> Array:
         """How the whole kernel changes with each ohm as the pipette clogs."""
-        slopes = self.observation.step_response(self.cell, self.values)[1]
-        slopes = slopes[..., Place.LOG_RESISTANCE] + slopes[..., Place.LOG_TIP_TIME]
+        slopes = self.observation.respond(self.cell, self.values).derivatives()
+        slopes = self.observation.steps(slopes[Place.LOG_RESISTANCE] + slopes[Place.LOG_TIP_TIME])
         per_ohm = self.weights / pipette_resistance(self.values) @ slopes
         return self.observation.basis.from_steps @ per_ohm
 
@@ -183,16 +185,25 @@ def explains_better(free: CircuitSearch, search: CircuitSearch) -> bool:
 
 def log_evidence(search: CircuitSearch) -> float:
     """That of all its hypotheses together."""
-    return float(logsumexp([fit.log_evidence for fit in search.complete()]))
+    return float(np.logaddexp.reduce([fit.log_evidence for fit in search.complete()]))
 
 
 def posterior(search: CircuitSearch, name: str) -> tuple[float, float]:
     """The mean and the standard deviation of one of the `FIGURES`."""
     fits = search.complete()
     means, variances = _linearised(fits, FIGURES[name])
-    probabilities = softmax([fit.log_evidence for fit in fits])
+    probabilities = _softmax([fit.log_evidence for fit in fits])
     mean = probabilities @ means
     return float(mean), float(np.sqrt(probabilities @ (variances + (means - mean) ** 2)))
+
+
+def _softmax(logs: Sequence[float] | Array) -> Array:
+    return np.exp(logs - np.logaddexp.reduce(logs))
+
+
+def _normal_cdf(z: Array) -> Array:
+    """Like ``scipy.special.ndtr``, whose package is slow to import."""
+    return np.vectorize(math.erfc)(-z / np.sqrt(2)) / 2
 
 
 def _linearised(fits: Sequence[CircuitFit], figure: Figure) -> tuple[Array, Array]:

@@ -12,13 +12,14 @@ from itertools import pairwise
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
+from nwbcomp.compensators.robust.blocks import block_means
 from nwbcomp.compensators.robust.circuit import CellModel
 from nwbcomp.compensators.robust.features import StepFeatures
 from nwbcomp.compensators.robust.fit import Observation
 from nwbcomp.compensators.robust.kernel import ScannedSweep, ScannedWindow, cut_window
 from nwbcomp.compensators.robust.noise import block_weights, whitening_filter
 from nwbcomp.compensators.robust.priors import Givens
-from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine, fir
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine
 from nwbcomp.compensators.robust.search import CircuitSearch
 from nwbcomp.compensators.robust.smoothing import Readings, ResistanceTrack, smooth
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit, checked_split
@@ -60,11 +61,10 @@ class ResistanceReader:
         pulls, information = np.empty((2, len(parts)))
         for start in range(0, len(parts), _STACKED):
             span = slice(start, start + _STACKED)
-            equations = NormalEquations.stack(parts[span]).marginalised(self.nuisance)
             kernels, slopes = self.kernels[levels[span]], self.sensitivities[levels[span]]
-            seen = np.einsum("wij,wj->wi", equations.gram, slopes)
-            information[span] = np.maximum(np.sum(seen * slopes, axis=1), _LEAST_INFORMATION)
-            pulls[span] = np.sum(slopes * equations.projection - seen * kernels, axis=1)
+            stack = NormalEquations.stack(parts[span])
+            pulls[span], information[span] = stack.along(slopes, kernels, self.nuisance)
+        information = np.maximum(information, _LEAST_INFORMATION)
         return pulls / information, information**-0.5
 
 
@@ -284,11 +284,10 @@ def _locate(
     before, after = (samples.residual(kernel)[1:] for kernel in kernels)
     half, order = len(before) // 2, basis.order
     joined = np.concatenate([before[:half] - before[half], after[half:] - after[half]])
-    weights = block_weights(
-        joined[order:], np.diff(joined)[order - 1 :], samples.usable, basis.rate
-    )
-    whitening = whitening_filter(joined, weights, order)
-    losses = _cauchy_losses(fir(before, whitening), fir(after, whitening))
+    changes = np.diff(joined)[order - 1 :]
+    moments = (block_means(part, basis.block) for part in (joined[order:], changes, changes**2))
+    whitening = whitening_filter(joined, block_weights(*moments, samples.usable, basis), order)
+    losses = _cauchy_losses(*(np.convolve(part, whitening, "valid") for part in (before, after)))
     costs = np.cumsum((losses[0] - losses[1]) * np.repeat(samples.usable, basis.block))
     # Under a steady current the kernels fit equally well, but the drop itself steps at the jump.
     # That shows from just before a sample to when the electrode has settled.

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from nwbcomp.compensators.robust import circuit
+from nwbcomp.compensators.robust.blocks import frames, low_passes, toeplitz
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
+from nwbcomp.compensators.robust.kalman import kalman_smoother
 from nwbcomp.compensators.robust.priors import (
     CellKind,
     Givens,
@@ -17,7 +19,7 @@ from nwbcomp.compensators.robust.priors import (
     Timing,
     prior_for,
 )
-from nwbcomp.compensators.robust.regression import fir, low_passes, regress
+from nwbcomp.compensators.robust.regression import regress
 from nwbcomp.compensators.robust.smoothing import Readings, smooth
 
 RATE = 2e4
@@ -36,7 +38,8 @@ def test_the_products_are_those_of_the_design_matrix(seed, taps, block):
     design = np.vstack([*(source[taps - k :][:count] for k in range(taps)), slow[:, 1:]]).T
     each = np.repeat(weights, block)
     design -= np.average(design, axis=0, weights=each)
-    equations = regress(target, source, slow, decays, weights)
+    parts = slow[:, :-1:block].T, frames(source, block + taps, block), target.reshape(-1, block)
+    equations = regress(np.hstack([*parts, np.ones((len(weights), 1))]), block, decays, weights)
     np.testing.assert_allclose(equations.gram, design.T * each @ design, atol=1e-8)
     np.testing.assert_allclose(equations.projection, design.T * each @ target, atol=1e-8)
 
@@ -44,9 +47,12 @@ def test_the_products_are_those_of_the_design_matrix(seed, taps, block):
 @pytest.mark.parametrize("count", [1, 4, 6])
 def test_the_filters_are_scipys(count):
     samples, decays = np.random.default_rng(0).normal(size=200), np.linspace(0.1, 0.99, count)
-    np.testing.assert_allclose(fir(samples, decays), np.convolve(samples, decays, "valid"))
+    filtered = samples @ toeplitz(decays, len(samples) - count + 1)
+    np.testing.assert_allclose(filtered, np.convolve(samples, decays, "valid"))
     expected = [signal.lfilter([1 - d], [1, -d], samples) for d in decays]
-    np.testing.assert_allclose(low_passes(samples, decays, np.zeros(count)), expected)
+    np.testing.assert_allclose(low_passes(samples, decays, np.zeros(count))[:, 1:], expected)
+    by_blocks = low_passes(samples, decays, np.zeros(count), 5)
+    np.testing.assert_allclose(by_blocks[:, 1:], np.array(expected)[:, 4::5])
 
 
 FREQUENCIES = Frequencies(np.geomspace(2, 9000, 30), RATE)
@@ -64,7 +70,7 @@ def test_the_frequency_response_is_that_of_the_sampled_differential_equations(sy
     a, b, c, d, _ = signal.cont2discrete(signal.tf2ss(*system(5.0, **parts)), 1e3 / RATE)
     shifts = 1 / FREQUENCIES.unit_delay[:, None, None]
     expected = (c @ np.linalg.solve(shifts * np.eye(len(a)) - a, b) + d)[:, 0, 0]
-    found = circuit.frequency_response(PassiveTree(), values[None], FREQUENCIES)[0, -1]
+    found = circuit.CircuitResponse(PassiveTree(), values[None], FREQUENCIES).voltage()[0]
     np.testing.assert_allclose(found / 1e6, expected, atol=0.01)
 
 
@@ -74,11 +80,21 @@ def test_the_gradient_is_that_of_finite_differences(second, timing):
     hypothesis = Hypothesis(CellKind.POPULATION, timing, True, True, second, unusual=True)
     prior, step = prior_for(hypothesis, Givens(), RATE), 1e-3
     moved = prior.mean + step * np.vstack([0 * prior.mean, prior.loading.T])
-    rows = circuit.frequency_response(PassiveTree(), moved, FREQUENCIES)
-    expected = (rows[1:, -1] - rows[0, -1]) / step
-    found = prior.loading.T @ rows[0, : len(prior.mean)]
+    circuits = circuit.CircuitResponse(PassiveTree(), moved, FREQUENCIES)
+    expected = (circuits.voltage()[1:] - circuits.voltage()[0]) / step
+    found = prior.loading.T @ circuits.derivatives()[:, 0]
     # The filter is interpolated from a table, and negligible aliases come and go.
     np.testing.assert_allclose(found, expected, rtol=0.03, atol=4e5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 64])
+def test_the_smoother_gives_the_gaussian_posterior(count):
+    readings, noise, growth = np.random.default_rng(0).uniform(0.1, 2, (3, count))
+    steps = np.diff(np.eye(count), axis=0)
+    covariance = np.linalg.inv(np.diag(1 / noise) + steps.T / growth[1:] @ steps)
+    found = kalman_smoother(readings, noise[None], growth[None])
+    np.testing.assert_allclose(found.means[0], covariance @ (readings / noise))
+    np.testing.assert_allclose(found.variances[0], np.diag(covariance))
 
 
 def tracked(truth, sweeps=None):
