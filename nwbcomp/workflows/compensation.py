@@ -29,10 +29,9 @@ from nwbcomp.workflows.summary import FileSummary, SweepSummary
 
 
 def add_run(
-    sources: Sequence[Path] | Path, draft: Draft, request: Request, progress: Progress | None
+    sources: Sequence[Path], draft: Draft, request: Request, progress: Progress | None
 ) -> FileSummary:
     """Compensate a recording of one file or several, and store it and the run in `draft`."""
-    sources = [sources] if isinstance(sources, Path) else sources  # TEMPORARY
     recipe = request.recipe
     with _open_as_nwb(sources, request.reading, draft.scratch) as recording:
         header = _run_header(sources, recording, request)

@@ -63,13 +63,19 @@ class _DampedNewton:
         self, model: LpModel, window: LpWindow, p: float, point: Array, stride: int
     ) -> None:
         self._model, self._window, self._p, self._stride = model, window, p, stride
-        self._point = point
+        self._point, self._damping = point, _FIRST_DAMPING
         self._residuals, self._slopes = self._evaluate(point)
 
     def run(self, rounding: float, tolerance: float) -> LpFit:
         """Step until the loss falls by less than the share `tolerance`."""
         if not np.isfinite(self._residuals).all():
-            error = np.mean(np.abs(self._residuals) ** self._p) ** (1 / self._p)
+            return LpFit(self._point, np.inf)
+        self._damping = _FIRST_DAMPING
+        for _ in range(_MOST_STEPS):
+            width = rounding * np.mean(np.sqrt(np.abs(self._residuals))) ** 2 + _NARROWEST_CUSP_V
+            if self._step(width) < tolerance:
+                break
+        error = np.mean(np.abs(self._residuals) ** self._p) ** (1 / self._p)
         return LpFit(self._point, float(error))
 
     def _step(self, width: float) -> float:

@@ -11,10 +11,10 @@ import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
+from nwbcomp.compensators.estimating import check_stimulus
 from nwbcomp.compensators.pnec.bath import find_baths
 from nwbcomp.compensators.pnec.cell import cell_profile, subtracted
 from nwbcomp.compensators.pnec.measurements import PnecMeasurements, check_on_load
-from nwbcomp.compensators.pooling import check_stimulus
 from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.corrections import Corrections

@@ -215,7 +215,7 @@ class CircuitResponse:
         self.chain = AcquisitionChain(values[:, : Place.LEAD], frequencies)
         self.parts = parts = RigParts(*np.array(RigParts.of(values), complex)[..., None, None])
         s, weights = frequencies.s, self.chain.weights
-        self.has_tip, self.has_series = (values[:, _SECOND_STAGES] > _NO_SHARE).any(axis=0)
+        self.has_tip, self.has_series = map(np.any, values[:, _SECOND_STAGES].T > _NO_SHARE)
         # From the cell outwards. `passed` is the share of a stage's current that goes on inwards.
         # Its square is the derivative of the stage's impedance by that behind it.
         logs = values[:, Place.CELL :]

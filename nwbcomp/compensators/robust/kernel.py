@@ -85,7 +85,7 @@ class WindowSamples:
         """The blocks' weights, from what `kernel` leaves unexplained."""
         filtered = self.rows @ (self._to_residual(kernel) @ whitening.of_residual)
         squares = np.einsum("bn,bn->b", filtered[:, 2:], filtered[:, 2:]) / self.basis.block
-        return block_weights(*filtered.T[:2], squares, self.usable, self.basis)
+        return block_weights(filtered[:, 0], filtered[:, 1], squares, self.usable, self.basis)
 
     def _to_residual(self, kernel: Array) -> Array:
         """The matrix from a row to the residual at each of its samples of the voltage."""

@@ -285,9 +285,13 @@ def _locate(
     half, order = len(before) // 2, basis.order
     joined = np.concatenate([before[:half] - before[half], after[half:] - after[half]])
     changes = np.diff(joined)[order - 1 :]
-    moments = (block_means(part, basis.block) for part in (joined[order:], changes, changes**2))
-    whitening = whitening_filter(joined, block_weights(*moments, samples.usable, basis), order)
-    losses = _cauchy_losses(*(np.convolve(part, whitening, "valid") for part in (before, after)))
+    level, slope, squares = (
+        block_means(part, basis.block) for part in (joined[order:], changes, changes**2)
+    )
+    weights = block_weights(level, slope, squares, samples.usable, basis)
+    whitening = whitening_filter(joined, weights, order)
+    first, second = (np.convolve(part, whitening, "valid") for part in (before, after))
+    losses = _cauchy_losses(first, second)
     costs = np.cumsum((losses[0] - losses[1]) * np.repeat(samples.usable, basis.block))
     # Under a steady current the kernels fit equally well, but the drop itself steps at the jump.
     # That shows from just before a sample to when the electrode has settled.

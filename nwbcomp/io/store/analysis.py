@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nwbcomp.io.names import nwb_name
-from nwbcomp.io.store.nodes import Columns, Data, Node, Target, column, texts
+from nwbcomp.io.store.nodes import Columns, Data, LinkTarget, Node, column, texts
 from nwbcomp.io.store.provenance import Provenance, stored_groups
 from nwbcomp.io.store.values import (
     LARGEST_LIST,
@@ -92,8 +92,8 @@ class Analysis:
 def analysis_node(
     layout: AnalysisLayout,
     analysis: Analysis,
-    run: Target,
-    traces: Mapping[str, Target],
+    run: LinkTarget,
+    traces: Mapping[str, LinkTarget],
     provenance: Provenance,
 ) -> Node:
     """`analysis` for writing. `traces` are those of its run, by their sweeps' names."""
@@ -152,7 +152,7 @@ def _describe_table(frame: pd.DataFrame, layout: TableLayout) -> dict[str, Any]:
 
 
 def _table_node(
-    name: str, frame: pd.DataFrame, layout: TableLayout, traces: Mapping[str, Target]
+    name: str, frame: pd.DataFrame, layout: TableLayout, traces: Mapping[str, LinkTarget]
 ) -> Columns:
     columns = []
     for label, cells in frame.infer_objects().items():

@@ -16,9 +16,9 @@ from nwbcomp.io.store.nodes import (
     NAMESPACE,
     Columns,
     Data,
+    LinkTarget,
     Node,
     Series,
-    Target,
     storable,
 )
 
@@ -98,7 +98,7 @@ def _compression(data: Any) -> dict[str, Any]:
 
 
 def _value(value: Any) -> Any:
-    if isinstance(value, Target):
+    if isinstance(value, LinkTarget):
         return value.place
     if isinstance(value, list | tuple):
         return type(value)(map(_value, value))

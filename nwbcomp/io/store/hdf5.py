@@ -18,9 +18,9 @@ from nwbcomp.io.store.nodes import (
     NAMESPACE,
     Columns,
     Data,
+    LinkTarget,
     Node,
     Series,
-    Target,
     storable,
 )
 
@@ -105,7 +105,7 @@ def _write_samples(group: h5py.Group, series: Series) -> None:
 
 def _describe(made: h5py.HLObject, /, **attributes: Any) -> None:
     for name, value in attributes.items():
-        if isinstance(value, Target):
+        if isinstance(value, LinkTarget):
             made.attrs[name] = _reference(made, value)
         elif value is not None:
             made.attrs[name] = storable(value) if isinstance(value, str) else value
@@ -114,7 +114,7 @@ def _describe(made: h5py.HLObject, /, **attributes: Any) -> None:
 def _dataset(group: h5py.Group, name: str, value: Any) -> h5py.Dataset:
     if isinstance(value, str):
         return group.create_dataset(name, data=storable(value), dtype=h5py.string_dtype())
-    if isinstance(value, list) and isinstance(value[0], Target):
+    if isinstance(value, list) and isinstance(value[0], LinkTarget):
         known = {target: _reference(group, target) for target in set(value)}
         return group.create_dataset(name, data=[known[t] for t in value], dtype=h5py.ref_dtype)
     if isinstance(value, list):
@@ -125,5 +125,5 @@ def _dataset(group: h5py.Group, name: str, value: Any) -> h5py.Dataset:
     return group.create_dataset(name, data=array, dtype=dtype, **compression(array))
 
 
-def _reference(near: h5py.HLObject, target: Target) -> h5py.Reference:
+def _reference(near: h5py.HLObject, target: LinkTarget) -> h5py.Reference:
     return h5py.h5r.create(near.file.id, target.place.encode(), h5py.h5r.OBJECT)

@@ -16,7 +16,7 @@ from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.nwb_series import load_pair, number_in
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, SeriesSlice
-from nwbcomp.io.store.nodes import Series, Stretch, Target
+from nwbcomp.io.store.nodes import LinkTarget, Series, Stretch
 from nwbcomp.io.store.values import read_array, text_of
 
 _COPY = "CompensationInputSeries"
@@ -39,7 +39,7 @@ class Inputs:
     stimulus: Stretch | None = None
     checksums: tuple[str, str] = ("", "")
     facts: Mapping[str, Any] = field(default_factory=dict)
-    electrode: Target | None = None
+    electrode: LinkTarget | None = None
 
     @classmethod
     def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
@@ -114,9 +114,9 @@ class References:
         self._paths[info.addr] = path
 
 
-def target_at(path: str) -> Target:
+def target_at(path: str) -> LinkTarget:
     """The object at a path in the file."""
-    return Target(path.rpartition("/")[2], path)
+    return LinkTarget(path.rpartition("/")[2], path)
 
 
 def checksum(samples: Any, start: int, count: int) -> str:

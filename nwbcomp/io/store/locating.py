@@ -15,7 +15,7 @@ from nwbcomp.core.sweep import Pair, same_rate
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.io.channel import unit_size
 from nwbcomp.io.store.inputs import Inputs, checksum
-from nwbcomp.io.store.nodes import Stretch, Target
+from nwbcomp.io.store.nodes import LinkTarget, Stretch
 
 # Most series differ from a signal within this many samples, and need not be read whole.
 _FIRST_SAMPLES = 32
@@ -43,7 +43,7 @@ class Locator:
         facts = {name: getattr(response[2].place, name, None) for name in names}
         return Inputs(response, stimulus, (first, second), facts)
 
-    def electrode(self, inputs: Inputs, name: str | None, given: Any = None) -> Target:
+    def electrode(self, inputs: Inputs, name: str | None, given: Any = None) -> LinkTarget:
         """The electrode that the user gave, or the response's, or the one with a name or alone."""
         response = inputs.response[2].place if inputs.response else None
         alone = list(self._electrodes.values()) if len(self._electrodes) == 1 else []
@@ -58,7 +58,7 @@ class Locator:
             if isinstance(electrode, IntracellularElectrode) and (
                 self._electrodes.get(electrode.name) is electrode
             ):
-                return Target(electrode.name, electrode)
+                return LinkTarget(electrode.name, electrode)
         raise InputError(
             "the result is of no electrode that the NWB file has "
             f"({', '.join(self._electrodes) or 'it has none'}). Create one with "
@@ -75,7 +75,7 @@ class Locator:
                     _is_same(_values(series, first, count) * size, trace[:count])
                     for count in (min(_FIRST_SAMPLES, len(trace)), len(trace))
                 ):
-                    return first, len(trace), Target(series.name, series)
+                    return first, len(trace), LinkTarget(series.name, series)
         return None
 
 

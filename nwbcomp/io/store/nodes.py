@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from nwbcomp.io.names import free_name as free_name  # TEMPORARY
-
 NAMESPACE = "ndx-electrode-compensation"
 MODULE = "icephys"
 MODULE_DESCRIPTION = "Processed intracellular electrophysiology."
 
 
 @dataclass(eq=False)
-class Target:
+class LinkTarget:
     """What a link or a reference points at, which outlives the samples that it holds.
 
     `place` is a path in the file, or a container. A node's is set when the node is written.
@@ -28,7 +26,7 @@ class Target:
 
 
 #: A stretch of a series: its first sample, the number of samples, and the series.
-Stretch = tuple[int, int, Target]
+Stretch = tuple[int, int, LinkTarget]
 
 
 @dataclass(eq=False)
@@ -42,12 +40,12 @@ class Node:
     name: str
     attributes: Mapping[str, Any] = field(default_factory=dict)
     datasets: Mapping[str, Any] = field(default_factory=dict)
-    links: Mapping[str, Target | None] = field(default_factory=dict)
+    links: Mapping[str, LinkTarget | None] = field(default_factory=dict)
     children: Iterable["Node"] = ()
-    target: Target = field(init=False)
+    target: LinkTarget = field(init=False)
 
     def __post_init__(self) -> None:
-        self.target = Target(self.name)
+        self.target = LinkTarget(self.name)
 
 
 @dataclass(eq=False, kw_only=True)

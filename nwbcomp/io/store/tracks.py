@@ -8,7 +8,7 @@ import numpy as np
 
 from nwbcomp.core.electrode import KERNEL_UNITS, Electrode, Kernel, Parameter
 from nwbcomp.core.units import Array
-from nwbcomp.io.store.nodes import Data, Node, Series, Target
+from nwbcomp.io.store.nodes import Data, LinkTarget, Node, Series
 from nwbcomp.io.store.values import children, read_array, text_of
 
 # NWB's best practices ask for a rate when times are regular, but take a lower one for a mistake.
@@ -29,7 +29,7 @@ class Span:
     electrode: Electrode
     start: float = 0.0
     duration: float = 0.0
-    owner: Target | None = None
+    owner: LinkTarget | None = None
 
 
 def share_tracks(spans: Sequence[Span]) -> list[list[Span]]:

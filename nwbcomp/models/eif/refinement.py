@@ -48,15 +48,7 @@ def refine(start: Parameters, sweeps: Sequence[SpikingSweep], refractory: bool) 
         return 2 * matched / (count + predicted) - _RATE_COST * rate_error - _STEP_COST * distance
 
     # One fixed pattern of trial steps, so that the same data always give the same model.
-    pattern = np.random.default_rng(
-        0
-    ).normal(
-        size=(  # The evolution strategy. More trials find the plateau more surely, and each is a simulation.
-            _GENERATIONS,
-            _PAIRS,
-            len(steps),
-        )
-    )
+    pattern = np.random.default_rng(0).normal(size=(_GENERATIONS, _PAIRS, len(steps)))
     path = [np.zeros(len(steps))]
     for shifts in pattern:
         trials = path[-1] + np.concatenate([shifts, -shifts])

@@ -1,1 +1,0 @@
-from nwbcomp.compensators.estimating import check_stimulus as check_stimulus  # TEMPORARY
