@@ -10,9 +10,10 @@ from typing import Any, Self
 import neo
 import quantities as pq
 
+from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, VOLTAGE_CLAMP, WHOLE_CELL_CAPACITANCE
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
-from nwbcomp.core.sweep import UNCOUNTED_BIAS
+from nwbcomp.core.sweep import LOWPASS, UNCOUNTED_BIAS
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
@@ -26,6 +27,22 @@ class SeriesSlice:
     path: str
     start: int
     count: int
+
+
+@dataclass(frozen=True)
+class VoltageClamp:
+    """What a file states of the amplifier during a sweep in voltage clamp. None is unknown.
+
+    Attributes
+    ----------
+    series_compensation : float or None
+        The share of the series resistance that was compensated.
+    whole_cell_capacitance : float or None
+        The farads whose charging the whole-cell compensation hid.
+    """
+
+    series_compensation: float | None = None
+    whole_cell_capacitance: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +65,9 @@ class RawSweep:
         In an NWB file, where the electrode is, and the row of the recordings table.
     source : str or None
         The name of its file, in a recording of several.
+    clamp : VoltageClamp or None
+        Set in voltage clamp. Such a sweep is skipped, and its voltage is the command, if that is
+        known for the same samples as the current.
     """
 
     name: str
@@ -68,6 +88,7 @@ class RawSweep:
     electrode_path: str | None = None
     row: int | None = None
     source: str | None = None
+    clamp: VoltageClamp | None = None
 
     @property
     def response(self) -> SeriesSlice | None:
@@ -98,6 +119,12 @@ class RawSweep:
         voltage, current = self.usable_channels()
         return voltage.signal(), self._signal(current)
 
+    def load_clamped(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+        """The command and the current of a sweep in voltage clamp."""
+        if self.voltage is None or self.current is None:
+            raise InputError("the voltage command is unknown.")
+        return self.voltage.signal(), self._signal(self.current)
+
     def in_memory(self) -> Self:
         """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
         voltage, current = self.usable_channels()
@@ -110,6 +137,7 @@ class RawSweep:
             ELECTRODE: self.electrode,
             SKIP_REASON: self.skip_reason,
             "warnings": list(self.warnings) or None,
+            CLAMP: self.clamp and VOLTAGE_CLAMP,
             "protocol": self.protocol,
             "sweep_number": self.sweep_number,
             "bridge_balance": _quantity(self.bridge_balance, "ohm"),
@@ -128,6 +156,13 @@ class RawSweep:
         signal = channel.signal()
         if self.lacks_bias and channel is self.current:
             signal.annotations[UNCOUNTED_BIAS] = _quantity(self.bias_current, "A")
+        if self.clamp and channel is self.current:
+            stated = {
+                LOWPASS: _quantity(channel.lowpass, "Hz"),
+                SERIES_COMPENSATION: self.clamp.series_compensation,
+                WHOLE_CELL_CAPACITANCE: _quantity(self.clamp.whole_cell_capacitance, "F"),
+            }
+            signal.annotate(**{key: value for key, value in stated.items() if value is not None})
         return signal
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pyabf
 
 from nwbcomp.core.errors import FileError
-from nwbcomp.io.channel import Channel
+from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.abf_command import V1_LONG_HEADER_BYTES, AbfCommands
 from nwbcomp.io.formats.detection import check_complete
@@ -20,23 +20,28 @@ from nwbcomp.io.formats.labels import tidy
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import VoltageClamp
 
 # From the format's specification.
 _BLOCK_BYTES = 512
 _V2_SECTION_COUNT, _V2_STRINGS_SECTION = 18, 9
 _VARIABLE_LENGTH_MODE = 1
 _V1_OLD_TELEGRAPH_OFFSET = 262
+# Other amplifiers send their dials' positions whether or not these are switched on, and no mode.
+_MULTICLAMP, _VOLTAGE_CLAMP_MODE = 24, 0
 _EARLIEST_V1_DATE = 19_000_000  # As YYYYMMDD. A smaller number is unset, or has a two-digit year.
 _LAST_UNSET_YEAR = 1980  # No recording is this old, so such a date was never set.
 
 
 def read_abf(path: Path, options: ReadOptions) -> Source:
-    """Every sweep's recorded channels, and its commanded currents."""
+    """Every sweep's recorded channels, and its commands."""
     abf = _open(path)
-    commands = AbfCommands(abf, path, _stimulus_sweeps)
+    recorded = _recorded_channels(abf, path)
+    clamp = _find_voltage_clamp(abf, recorded[0])
+    commands = AbfCommands(abf, path, _stimulus_sweeps, "V" if clamp else "A")
     frames = [
-        Frame(channels, commands.during(number, channels[0]), commands.fault)
-        for number, channels in enumerate(_recorded_channels(abf, path))
+        Frame(channels, commands.during(number, channels[0]), commands.fault, clamp)
+        for number, channels in enumerate(recorded)
     ]
     protocol = None if abf.protocol == "None" else abf.protocol
     metadata = {
@@ -106,7 +111,7 @@ def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
     )
     rate = round_rate(1e6 / period, SINGLE_PRECISION_SHARE)
     is_scaled = np.dtype(abf._dtype).kind == "f"
-    filters = _telegraphed_filters(abf)
+    filters = [plausible_lowpass(hertz or 0) for hertz in _telegraphed(abf, "fTelegraphFilter")]
     return [
         [
             Channel(
@@ -127,18 +132,30 @@ def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
     ]
 
 
-def _telegraphed_filters(abf: pyabf.ABF) -> list[float | None]:
-    """Each channel's low-pass, where the amplifier told it. Otherwise the field is a leftover."""
+def _telegraphed(abf: pyabf.ABF, field: str) -> list[Any]:
+    """A setting for each channel, where the amplifier told it. Otherwise it is a leftover."""
     if abf.abfVersion["major"] == 2:
         header, inputs = abf._adcSection, range(abf.channelCount)
     elif abf.dataByteStart < V1_LONG_HEADER_BYTES:
         return [None] * abf.channelCount
     else:
         header, inputs = abf._headerV1, abf._headerV1.nADCSamplingSeq[: abf.channelCount]
-    return [
-        plausible_lowpass(header.fTelegraphFilter[k]) if header.nTelegraphEnable[k] else None
-        for k in inputs
-    ]
+    return [getattr(header, field)[k] if header.nTelegraphEnable[k] else None for k in inputs]
+
+
+def _find_voltage_clamp(abf: pyabf.ABF, channels: list[Channel]) -> VoltageClamp | None:
+    """If the first output is a voltage, and either the amplifier says so or none was recorded."""
+    currents = [k for k, channel in enumerate(channels) if channel.holds("A")]
+    if not currents or not unit_size(_label(abf.dacUnits[0]), "V"):
+        return None
+    modes = _telegraphed(abf, "nTelegraphMode")
+    voltages = [k for k, channel in enumerate(channels) if channel.holds("V")]
+    is_told = modes[currents[0]] == _VOLTAGE_CLAMP_MODE and not any(modes[k] for k in voltages)
+    is_multiclamp = _telegraphed(abf, "nTelegraphInstrument")[currents[0]] == _MULTICLAMP
+    if voltages and not (is_told and is_multiclamp):
+        return None
+    picofarads = _telegraphed(abf, "fTelegraphMembraneCap")[currents[0]] if is_multiclamp else None
+    return VoltageClamp(whole_cell_capacitance=picofarads and picofarads * 1e-12)
 
 
 def _sweep_spans(abf: pyabf.ABF, path: Path, rate: float) -> list[tuple[int, int, float]]:

@@ -41,7 +41,7 @@ class _AnalogOutput:
 
 
 class AbfCommands:
-    """The outputs of a protocol that are in units of current.
+    """The outputs of a protocol that are in units of `base`: A, or V in voltage clamp.
 
     Attributes
     ----------
@@ -49,7 +49,10 @@ class AbfCommands:
         Why they cannot be rebuilt.
     """
 
-    def __init__(self, abf: pyabf.ABF, path: Path, read_stimulus: StimulusReader) -> None:
+    def __init__(
+        self, abf: pyabf.ABF, path: Path, read_stimulus: StimulusReader, base: str
+    ) -> None:
+        self._base = base
         self._abf, self._path, self._read_stimulus = abf, path, read_stimulus
         self._is_new = abf.abfVersion["major"] == 2
         self._outputs: list[_AnalogOutput] = []
@@ -85,7 +88,8 @@ class AbfCommands:
             section, names, units = abf._headerV1, abf.dacNames, abf.dacUnits
             abf.holdingCommand = list(self._header_values("<4f", _V1_HOLDING_OFFSET))
         units = [unit.strip("\0 ") for unit in units]
-        currents = [k for k in range(len(section.nWaveformEnable)) if unit_size(units[k], "A")]
+        outputs = range(len(section.nWaveformEnable))
+        currents = [k for k in outputs if unit_size(units[k], self._base)]
         driven = [k for k in currents if section.nWaveformEnable[k] and section.nWaveformSource[k]]
         if abf.nOperationMode != _EPISODIC_MODE or not driven:
             return [

@@ -10,7 +10,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.channel import Channel
-from nwbcomp.io.recording import RawSweep
+from nwbcomp.io.recording import RawSweep, VoltageClamp
 
 # Rates outside this range come from a wrong time unit, or from a period stored as a rate.
 _SLOWEST_RATE_HZ, _FASTEST_RATE_HZ = 200.0, 5e6
@@ -66,6 +66,14 @@ def align_channels(sweep: RawSweep) -> RawSweep:
     voltage = voltage.part(max(lag, 0), shared)
     current = replace(current.part(max(-lag, 0), shared), start=voltage.start, rate=voltage.rate)
     return _timed_by(replace(sweep, voltage=voltage, current=current), voltage)
+
+
+def align_clamped(sweep: RawSweep, clamp: VoltageClamp, reason: str) -> RawSweep:
+    """`sweep` as one in voltage clamp, skipped for `reason`, less any ill-fitting command."""
+    aligned = align_channels(replace(sweep, skip_reason=None))
+    if sweep.current and (sweep.voltage is None or aligned.skip_reason):
+        aligned = _timed_by(replace(sweep, voltage=None), sweep.current)
+    return replace(aligned, clamp=clamp, skip_reason=reason, warnings=sweep.warnings)
 
 
 def skip_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:

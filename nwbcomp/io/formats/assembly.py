@@ -8,18 +8,27 @@ import numpy as np
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.alignment import LENGTH_TOLERANCE_SHARE, align_channels, skip_aborted
-from nwbcomp.io.formats.choice import ChannelChoice, choose_channels, size_of
+from nwbcomp.io.formats.alignment import (
+    LENGTH_TOLERANCE_SHARE,
+    align_channels,
+    align_clamped,
+    skip_aborted,
+)
+from nwbcomp.io.formats.choice import ChannelChoice, choose_channels, choose_clamped, size_of
 from nwbcomp.io.formats.clamp_mode import looks_voltage_clamped
 from nwbcomp.io.formats.labels import NO_SIGNAL
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
+from nwbcomp.io.recording import OpenRecording, RawSweep, VoltageClamp, number_sweeps
 
 _COMMANDED = (
     "No current was recorded, so the protocol's command stands for it. A holding current set on "
     "the amplifier is not part of that; give it with --holding-current."
+)
+_STATED_CLAMP = (
+    "the cell was held in voltage clamp, and only current clamp can be compensated. If a unit is "
+    "wrong, pass --voltage-channel and --voltage-unit."
 )
 _CLAMPED = "the voltage steps between flat levels and is steadier than the current"
 
@@ -35,10 +44,12 @@ def assemble(
     sweeps: list[RawSweep] = []
     is_recorded = True
     for number, (frame, other) in enumerate(zip(source.frames, others, strict=True)):
-        choice = choose_channels(frame, other, source.is_table, options)
-        is_recorded &= not choice.is_command
-        warnings += choice.warnings
-        found = _sweeps(choice, frame, other is not None, options)
+        is_overruled = options.voltage_channel or options.swap or other
+        if not (found := [] if is_overruled else _clamped_sweeps(frame, options)):
+            choice = choose_channels(frame, other, source.is_table, options)
+            is_recorded &= not choice.is_command
+            warnings += choice.warnings
+            found = _sweeps(choice, frame, other is not None, options)
         if source.is_table and len(found) > 1:
             warnings.append(f"The {len(found)} voltages were taken as sweeps of one electrode.")
         for sweep in found:
@@ -114,6 +125,21 @@ def _sweeps(
     return sweeps
 
 
+def _clamped_sweeps(frame: Frame, options: ReadOptions) -> list[RawSweep]:
+    """Those of a frame that its file says is in voltage clamp."""
+    if frame.clamp is None:
+        return []
+
+    def in_si(channel: Channel, base: str) -> Channel:
+        return _apply_timing(channel, channel, options).in_si(base, size_of(channel, base, options))
+
+    sweeps = [
+        RawSweep("", nwb_name(current.name), command and in_si(command, "V"), in_si(current, "A"))
+        for command, current in choose_clamped(frame, options)
+    ]
+    return [align_clamped(sweep, frame.clamp, _STATED_CLAMP) for sweep in sweeps]
+
+
 def _apply_timing(channel: Channel, partner: Channel, options: ReadOptions) -> Channel:
     """`channel` at the user's rate; or, if it has none, at that of a partner of its length."""
     if rate := options.size_of("rate"):
@@ -137,6 +163,7 @@ def _check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawS
     checked = []
     for sweep in sweeps:
         if sweep.electrode in clamped and options.voltage_channel is None:
+            sweep = sweep if sweep.skip_reason else replace(sweep, clamp=VoltageClamp())
             sweep = sweep.skipped(
                 f"{_CLAMPED}, so this is voltage clamp, and only current clamp can be "
                 "compensated. If it is not, name the voltage with --voltage-channel."

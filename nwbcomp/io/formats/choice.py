@@ -38,7 +38,8 @@ def choose_channels(
     voltages = named_voltages or _find_likely("V", _without(frame.channels, named_currents))
     currents = named_currents or _find_likely("A", _without(others, voltages))
     choice = ChannelChoice(voltages, [] if wants_command else currents)
-    if not choice.currents and second is None and (frame.commands or frame.command_fault):
+    has_commands = (frame.commands or frame.command_fault) and not frame.clamp
+    if not choice.currents and second is None and has_commands:
         choice.currents, choice.is_command, choice.fault = frame.commands, True, frame.command_fault
     _complete(choice, frame, second)
 
@@ -57,6 +58,14 @@ def choose_channels(
                 "Name as many of each with --voltage-channel and --current-channel."
             )
     return choice
+
+
+def choose_clamped(frame: Frame, options: ReadOptions) -> list[tuple[Channel | None, Channel]]:
+    """The command and the current of each electrode, in a frame that is in voltage clamp."""
+    named = _select_named(options.current_channel, frame.channels)
+    currents = _find_likely("A", frame.channels)
+    commands = dict(zip(currents, frame.commands, strict=False))
+    return [(commands.get(one), one) for one in named or currents[: max(len(commands), 1)]]
 
 
 def size_of(channel: Channel, base: str, options: ReadOptions) -> float:

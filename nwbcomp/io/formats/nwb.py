@@ -13,7 +13,7 @@ import numpy as np
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
-from nwbcomp.io.formats.alignment import align_channels, skip_aborted
+from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
 from nwbcomp.io.formats.hdf5_values import child, dataset_text, text_attribute
 from nwbcomp.io.formats.nwb_pairing import SeriesPair, find_pairs, start_us
 from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesReader
@@ -151,7 +151,10 @@ def _sweep(name: str, pair: SeriesPair, electrodes: list[str], options: ReadOpti
                 channels[role] = nwb.in_si(one.channel, base, options)
         except InputError as error:
             sweep = sweep.skipped(str(error))
-    return _with_bias_warning(align_channels(replace(sweep, **channels)))
+    sweep = replace(sweep, **channels)
+    if _is_clamped(response, options) and sweep.skip_reason and not options.swap:
+        return align_clamped(sweep, response.clamp, sweep.skip_reason)
+    return _with_bias_warning(align_channels(sweep))
 
 
 def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:

@@ -67,6 +67,8 @@ def find_pairs(
                 pairs, [one for one in stimuli if one.path not in listed], options
             )
         pairs, warnings = _with_monitors(pairs, series)
+        if options.voltage_channel is None and not options.swap:
+            pairs = _with_clamp_commands(pairs, [one for one in series if one.path not in listed])
     if options.pairing in _SHIFTS:
         pairs = _shift_stimuli(pairs, _SHIFTS[options.pairing])
     return pairs, warnings
@@ -97,6 +99,14 @@ def _complete_pairs(
     match = _match_in_order if options.pairing == "order" else _match_by_rules
     found = {pair.response: pair for pair in match(lacking, stimuli)}
     return [replace(found.get(pair.response, pair), row=pair.row) for pair in pairs]
+
+
+def _with_clamp_commands(pairs: list[SeriesPair], series: list[NwbSeries]) -> list[SeriesPair]:
+    """`pairs` with commands for the voltage-clamp responses that the table gives none."""
+    lacking = [p.response for p in pairs if p.stimulus is None and p.response.kind == nwb.CLAMPED]
+    commands = [one for one in series if one.kind == nwb.CLAMP_COMMAND]
+    found = {pair.response: pair.stimulus for pair in _match_by_rules(lacking, commands)}
+    return [replace(pair, stimulus=found.get(pair.response, pair.stimulus)) for pair in pairs]
 
 
 def _with_named_currents(

@@ -7,7 +7,7 @@ hides the units of amplifier settings, and stops at faults in parts that are of 
 import json
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -33,7 +33,7 @@ from nwbcomp.io.formats.hdf5_values import (
 from nwbcomp.io.formats.hdf5_values import number_in as number_in
 from nwbcomp.io.formats.timing import find_even_spans
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import SeriesSlice
+from nwbcomp.io.recording import SeriesSlice, VoltageClamp
 
 ICEPHYS = "/general/intracellular_ephys"
 VOLTAGE, CURRENT = "CurrentClampSeries", "CurrentClampStimulusSeries"
@@ -41,10 +41,11 @@ CLAMPED, CLAMP_COMMAND = "VoltageClampSeries", "VoltageClampStimulusSeries"
 I_ZERO, PATCH = "IZeroClampSeries", "PatchClampSeries"
 _KINDS = {VOLTAGE, CURRENT, CLAMPED, CLAMP_COMMAND, I_ZERO, PATCH, "TimeSeries"}
 # A setting outside these is in a unit that the file does not state, and so is unknown.
-_SMALLEST_BRIDGE_OHM = 1e4
+_SMALLEST_BRIDGE_OHM, _LARGEST_CELL_F = 1e4, 1e-6
 _PLAUSIBLE = {
     "bridge_balance": (_SMALLEST_BRIDGE_OHM, LARGEST_RESISTANCE),
     "bias_current": (0, LARGEST_CURRENT),
+    "whole_cell_capacitance_comp": (0, _LARGEST_CELL_F),
 }
 # An open dataset keeps its unpacked chunks: a few serve one long series, and all would fill memory.
 _OPEN_DATASETS = 4
@@ -75,6 +76,7 @@ class NwbSeries:
     bias_current: float | None = None
     has_timestamps: bool = False
     fault: str | None = None
+    clamp: VoltageClamp = field(default_factory=VoltageClamp)
 
     @property
     def name(self) -> str:
@@ -157,6 +159,7 @@ class SeriesReader:
             bias_current=_setting(group, "bias_current", "A") if is_voltage else None,
             has_timestamps=rate is None and "timestamps" in group,
             fault=fault,
+            clamp=_clamp_settings(group) if kind == CLAMPED else VoltageClamp(),
         )
 
     def stretches(self, series: NwbSeries) -> list[NwbSeries]:
@@ -309,6 +312,13 @@ def _fault_of(data: Any, name: str) -> str | None:
             "numbers is expected. Store each sweep as a series of its own."
         )
     return None
+
+
+def _clamp_settings(group: h5py.Group) -> VoltageClamp:
+    percent = dataset_number(child(group, "resistance_comp_correction"))
+    return VoltageClamp(
+        percent and percent / 100, _setting(group, "whole_cell_capacitance_comp", "F")
+    )
 
 
 def _setting(group: h5py.Group, name: str, base: str) -> float | None:

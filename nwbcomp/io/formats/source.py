@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nwbcomp.io.channel import Channel
+from nwbcomp.io.recording import VoltageClamp
 
 
 @dataclass(frozen=True)
@@ -13,14 +14,18 @@ class Frame:
     Attributes
     ----------
     commands : list of Channel
-        The currents that the protocol asked for, where the format can rebuild them.
+        What the protocol asked for, where the format can rebuild it: currents, or with `clamp`,
+        voltages.
     command_fault : str or None
         Why a command cannot be rebuilt.
+    clamp : VoltageClamp or None
+        Set if the file says that the sweep is in voltage clamp.
     """
 
     channels: list[Channel]
     commands: list[Channel] = field(default_factory=list)
     command_fault: str | None = None
+    clamp: VoltageClamp | None = None
 
 
 @dataclass(frozen=True)
