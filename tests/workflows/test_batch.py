@@ -73,9 +73,10 @@ def midway(folder, tmp_path):
     (folder / "cut.nwb").unlink()
     words = "compensate", folder, "-o", tmp_path / "out", "--jobs", "2", "--json"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(
-        [sys.executable, "-m", "nwbcomp", *words], start_new_session=True, **pipes
-    ) as command:
+    # The background jobs of a shell ignore Ctrl-C, and the command would inherit that.
+    heed = "from signal import *; signal(SIGINT, default_int_handler)"
+    start = f"{heed}; from nwbcomp.cli import main; main()"
+    with subprocess.Popen([sys.executable, "-c", start, *words], **pipes) as command:
         while not any(tmp_path.glob("out/**/*.partial/*.nwb")):
             assert command.poll() is None
             time.sleep(0.01)
@@ -94,8 +95,9 @@ def test_a_killed_worker_fails_only_its_own_file(midway):
 
 
 def test_ctrl_c_leaves_no_traceback_and_no_draft(midway, tmp_path):
-    command, _ = midway
-    os.killpg(command.pid, signal.SIGINT)
+    command, workers = midway
+    for process in (*workers, command):  # As a terminal does.
+        process.send_signal(signal.SIGINT)
     messages = command.communicate(timeout=300)[1]
     assert (command.returncode, messages.strip()) == (130, "")
     assert not list(tmp_path.glob("out/**/*.partial"))
