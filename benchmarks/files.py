@@ -91,8 +91,6 @@ def main():
     print_header("Files with sweeps of 3 s at 20 kHz", "Sweeps", *columns)
     with tempfile.TemporaryDirectory() as folder:
         source, copy = Path(folder, "cell.nwb"), Path(folder, "copy.nwb")
-        call(write_recording, source, 2)
-        compensate(source)  # Compiles the Numba code, which is cached from then on.
         for sweeps in (300, 3000):
             call(write_recording, source, sweeps)
             theirs, their_memory = call(plain_pynwb, shutil.copyfile(source, copy))

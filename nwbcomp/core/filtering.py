@@ -1,5 +1,6 @@
 """Applying an electrode's kernels to a sweep, piece by piece and without seams."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -52,14 +53,16 @@ def filtered(trace: Trace, electrode: Electrode, name: str) -> Iterator[tuple[sl
         for start in range(first, last, CHUNK):
             stop = min(start + CHUNK, last)
             samples = trace.padded(start - history, stop + kernel.lead)
-            missing = np.isnan(samples)
-            outputs = convolve(hold_over_gaps(samples), kernel.taps[rows])
+            held = hold_over_gaps(samples)
+            outputs = convolve(held, kernel.taps[rows])
             values = outputs[0]
             if len(rows) == 2:
                 left, right = electrode.times[rows] * electrode.rate
-                share = (np.arange(start, stop) - left) / (right - left)
-                values += share * (outputs[1] - values)
-            values[missing[history : history + stop - start]] = np.nan
+                outputs[1] -= values
+                outputs[1] *= (np.arange(start, stop, dtype=float) - left) * (1 / (right - left))
+                values += outputs[1]
+            if held is not samples:
+                values[np.isnan(samples[history : history + stop - start])] = np.nan
             yield slice(start, stop), values
 
 
@@ -75,9 +78,20 @@ def convolve(samples: Array, taps: Array) -> Array:
     step = size - overlap
     padded = np.zeros(-(-count // step) * step + overlap)
     padded[: len(samples)] = samples
-    blocks = np.lib.stride_tricks.sliding_window_view(padded, size)[::step]
+    blocks = frames(padded, size, step)
     outputs = fft.irfft(fft.rfft(blocks) * fft.rfft(taps, size)[:, None], size)
     return outputs[:, :, overlap:].reshape(len(taps), -1)[:, :count]
+
+
+def frames(samples: Array, length: int, hop: int = 1) -> Array:
+    """A view of the last axis as overlapping rows of `length`, one every `hop` samples.
+
+    Like ``sliding_window_view``, whose checks take longer than most of what is done with it.
+    """
+    samples = np.ascontiguousarray(samples)
+    shape = *samples.shape[:-1], (samples.shape[-1] - length) // hop + 1, length
+    strides = *samples.strides[:-1], hop * samples.itemsize, samples.itemsize
+    return np.ndarray(shape, samples.dtype, samples, strides=strides)
 
 
 def hold_over_gaps(samples: Array) -> Array:
@@ -93,7 +107,7 @@ def stretches(electrode: Electrode, length: int) -> Iterator[tuple[int, int, lis
     """Sample ranges, each with the one window that holds in it or the two that are blended."""
 
     def sample(time: float) -> int:
-        return int(np.clip(np.ceil(time * electrode.rate - 1e-6), 0, length))
+        return min(max(math.ceil(time * electrode.rate - 1e-6), 0), length)
 
     times, jumps = electrode.times, electrode.jumps
     yield 0, sample(times[0]), [0]

@@ -34,7 +34,7 @@ class Trace:
         values = np.multiply(self.samples[span], self.scale, dtype=np.float64)
         if self.offset:
             values += self.offset
-        if not np.isfinite(values.sum()):
+        if not np.isfinite(values).all():
             values[~np.isfinite(values)] = np.nan
         if self.recorded is not None:
             values[np.arange(*span.indices(len(self))) >= self.recorded] = np.nan

@@ -48,7 +48,7 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Entry:
+class IndexEntry:
     """A file's line in an index: its verdict and the `link` to its page, or an `error`."""
 
     title: str
@@ -61,7 +61,7 @@ class Entry:
     error: str = ""
 
 
-def render_page(contents: Contents) -> tuple[str, Entry]:
+def render_page(contents: Contents) -> tuple[str, IndexEntry]:
     """The page, and its line for an index."""
     sweeps, recipe = summarise_sweeps(contents.results), contents.results[0].recipe
     electrodes, worst = split_by_electrode(sweeps), find_worst(sweeps)
@@ -76,7 +76,7 @@ def render_page(contents: Contents) -> tuple[str, Entry]:
         recipe, contents.version, sweeps, len(contents.skipped)
     )
     headline, grounds = wording.word_headline(sweeps)
-    entry = Entry(
+    entry = IndexEntry(
         contents.title,
         verdict=VERDICTS[worst.severity],
         headline=headline,
@@ -102,7 +102,7 @@ def render_page(contents: Contents) -> tuple[str, Entry]:
     return page, entry
 
 
-def render_index(entries: Sequence[Entry]) -> str:
+def render_index(entries: Sequence[IndexEntry]) -> str:
     """A page that lists files, those that need attention first."""
     order = ["", *VERDICTS[::-1]]
     ranked = sorted(entries, key=lambda entry: order.index(entry.verdict))

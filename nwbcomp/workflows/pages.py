@@ -13,7 +13,7 @@ from nwbcomp.io.staging import staged
 from nwbcomp.io.store.analysis import stored_kinds
 from nwbcomp.io.store.runs import StoredRun
 from nwbcomp.io.tables import refuse_existing
-from nwbcomp.report.page import STYLE, Contents, Entry, render_index, render_page
+from nwbcomp.report.page import STYLE, Contents, IndexEntry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.wording import settings_text
 from nwbcomp.workflows.compensated import open_compensated
@@ -66,7 +66,7 @@ def write_report(
 
 def write_page(
     source: Path, page: Path, run: str | None, reading: ReadOptions, overwrite: bool
-) -> Entry:
+) -> IndexEntry:
     """`write_report`, giving the file's line for an index."""
     # With --overwrite, a slip in the name would otherwise cost a recording.
     if any(path.suffix.lower() not in SUFFIXES for path in (page, Path(os.path.realpath(page)))):
@@ -95,7 +95,7 @@ def write_batch(
     reading: ReadOptions,
     overwrite: bool,
     progress: Progress,
-) -> list[Entry]:
+) -> list[IndexEntry]:
     """A page for each file in `folder`, and an index that also says why any file has none."""
     sources = _without_twins(find_inputs(paths), as_paths(paths))
     pages = [folder / name for name in _page_names(sources)]
@@ -107,7 +107,7 @@ def write_batch(
             entry = write_page(source, page, run, reading, overwrite)
             entries.append(replace(entry, title=title))
         except (NwbcompError, OSError) as error:
-            entries.append(Entry(title, error=str(error)))
+            entries.append(IndexEntry(title, error=str(error)))
         progress(len(entries), len(sources))
     with staged(folder / INDEX, overwrite) as draft:
         draft.write_text(render_index(entries), encoding="utf-8", errors="replace")

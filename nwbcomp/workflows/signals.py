@@ -140,7 +140,7 @@ def compensate(
     ----------
     voltage : neo.AnalogSignal or neo.Block
         The recorded voltage in any unit; or a block with a segment per sweep, as `read` gives.
-        A block's sweeps are pooled by electrode.
+        A block's sweeps are grouped by electrode.
     current : neo.AnalogSignal
         The injected current in any unit, at the same times. Not given with a block.
     method : str or Compensator

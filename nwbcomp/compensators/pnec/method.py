@@ -27,9 +27,8 @@ from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile
 from nwbcomp.traces.impedance.trials import trials
 
 _POSITIONS = re.compile(r"\d{1,6}(-\d{1,6})?(,\d{1,6}(-\d{1,6})?)*")
-_SHUNTED_SHARE = (
-    0.01  # The paper takes a cell as shunted once this share of its resistance is left.
-)
+# The paper takes a cell as shunted once this share of its resistance is left.
+_SHUNTED_SHARE = 0.01
 _HIGHEST_SHARE_OF_RATE = 0.4  # At 0.5, sampling leaves nothing of a conductance.
 _LONGEST_DELAY_S = 0.01  # No amplifier is this late, so the unit must be wrong.
 

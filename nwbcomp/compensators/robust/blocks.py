@@ -7,23 +7,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from nwbcomp.core.filtering import frames
 from nwbcomp.core.units import Array
 
-_RUN = (
-    32  # Decaying sums that one row of a product yields: fewer idle BLAS, and more multiply zeros.
-)
+# Decaying sums that one row of a product yields: fewer idle BLAS, and more multiply zeros.
+_RUN = 32
 _FORGOTTEN = 1e-30  # Smaller powers of a decay are set to zero, since subnormal numbers are slow.
-
-
-def frames(samples: Array, length: int, hop: int = 1) -> Array:
-    """A view of the last axis as overlapping rows of `length`, one every `hop` samples.
-
-    Like ``sliding_window_view``, whose checks take longer than most of the products here.
-    """
-    samples = np.ascontiguousarray(samples)
-    shape = *samples.shape[:-1], (samples.shape[-1] - length) // hop + 1, length
-    strides = *samples.strides[:-1], hop * samples.itemsize, samples.itemsize
-    return np.ndarray(shape, samples.dtype, samples, strides=strides)
 
 
 def block_means(samples: Array, block: int) -> Array:

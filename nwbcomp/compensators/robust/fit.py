@@ -25,9 +25,8 @@ from nwbcomp.core.units import Array
 
 _SPECTRUM_FLOOR_SHARE = 1e-6  # Of the mean power, so that no frequency is left out altogether.
 _JITTER_SHARE = 1e-13  # Of a matrix's trace. It keeps rounding from making the matrix indefinite.
-_LEAST_MISFIT = (
-    1e-30  # A kind of discrepancy that is absent expects none, and is not divided by it.
-)
+# A kind of discrepancy that is absent expects none, and is not divided by it.
+_LEAST_MISFIT = 1e-30
 
 
 class Observation:

@@ -16,14 +16,13 @@ import numpy as np
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.blocks import (
     block_means,
-    frames,
     low_pass_matrices,
     low_passes,
     toeplitz,
 )
 from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, regress
-from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.filtering import frames, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import MonitorNoise

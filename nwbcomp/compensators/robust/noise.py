@@ -3,8 +3,8 @@
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.blocks import frames
 from nwbcomp.compensators.robust.regression import Basis, regress
+from nwbcomp.core.filtering import frames
 from nwbcomp.core.units import Array
 from nwbcomp.traces.spike_mask import MASK_AFTER_S, SPIKE_HEIGHT_V, near_sharp_peaks
 

@@ -7,15 +7,15 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.blocks import frames, low_pass_matrices
+from nwbcomp.compensators.robust.blocks import low_pass_matrices
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import frames
 from nwbcomp.core.units import Array
 
 #: An eigenvalue below this share of the largest is a rounding error.
 ROUNDING_SHARE = 1e-12
-_RIDGE_SHARE = (
-    1e-11  # A ridge of this share of the first entry outweighs the sums' rounding errors.
-)
+# A ridge of this share of the first entry outweighs the sums' rounding errors.
+_RIDGE_SHARE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)

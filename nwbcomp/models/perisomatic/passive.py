@@ -28,9 +28,8 @@ _FEWEST_SAMPLES, _SHORTEST_DECAY_S = 10, 2e-3  # Less cannot show a decay's shap
 _CREDIBLE_F_M2, _CAPACITANCE_ERROR = (0.003, 0.1), 0.2
 _CREDIBLE_OHM_M, _RESISTIVITY_ERROR = (0.101, 9.9), 0.3
 _SHUNT_STANDARD_ERRORS = 3  # The extra parameter has to be plainly needed.
-_ELECTRODE_MATTERS_SHARE = (
-    0.1  # A smaller change of the capacitance is not worth a guessed pipette.
-)
+# A smaller change of the capacitance is not worth a guessed pipette.
+_ELECTRODE_MATTERS_SHARE = 0.1
 _MOST_CORRELATION = 0.99  # Of neighbouring residuals. At 1 the errors would be infinite.
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from nwbcomp.compensators.robust import circuit
-from nwbcomp.compensators.robust.blocks import frames, low_passes, toeplitz
+from nwbcomp.compensators.robust.blocks import low_passes, toeplitz
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
 from nwbcomp.compensators.robust.kalman import kalman_smoother
@@ -21,6 +21,7 @@ from nwbcomp.compensators.robust.priors import (
 )
 from nwbcomp.compensators.robust.regression import regress
 from nwbcomp.compensators.robust.smoothing import Readings, smooth
+from nwbcomp.core.filtering import frames
 
 RATE = 2e4
 
