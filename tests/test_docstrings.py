@@ -8,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 
 import pytest
+from numpydoc.docscrape import NumpyDocString
 from numpydoc.validate import validate
 
 from tests.test_interface import MODULES
@@ -44,7 +45,14 @@ def faults(path, codes):
 
 @pytest.mark.parametrize(("value", "path"), public_objects().items(), ids=public_objects().values())
 def test_a_public_name_is_documented(value, path):
-    found = faults(path, FULL)
+    codes = FULL
+    if hasattr(value, "_fields"):
+        # The manual's builder sees no constructor in a named tuple, so its fields are attributes.
+        listed = NumpyDocString(inspect.getdoc(value))["Attributes"]
+        names = [name for entry in listed if entry.desc for name in entry.name.split(", ")]
+        assert names == list(value._fields)
+        codes = FULL - {"PR01"}
+    found = faults(path, codes)
     for name in own_methods(value) if inspect.isclass(value) else ():
         found += faults(f"{path}.{name}", BASIC)
     assert not found

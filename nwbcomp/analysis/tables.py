@@ -47,7 +47,7 @@ COLUMNS: dict[str, Columns] = {
 class Tables(NamedTuple):
     """The four tables that `tabulate` makes. Each column's name ends in its unit.
 
-    Parameters
+    Attributes
     ----------
     spikes, sweeps, steps, cells : pandas.DataFrame
         A row per spike, sweep, current step, and cell that was given steps.
