@@ -119,12 +119,6 @@ class RawSweep:
         voltage, current = self.usable_channels()
         return voltage.signal(), self._signal(current)
 
-    def load_clamped(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """The command and the current of a sweep in voltage clamp."""
-        if self.voltage is None or self.current is None:
-            raise InputError("the voltage command is unknown.")
-        return self.voltage.signal(), self._signal(self.current)
-
     def in_memory(self) -> Self:
         """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
         voltage, current = self.usable_channels()

@@ -27,7 +27,8 @@ _BLOCK_BYTES = 512
 _V2_SECTION_COUNT, _V2_STRINGS_SECTION = 18, 9
 _VARIABLE_LENGTH_MODE = 1
 _V1_OLD_TELEGRAPH_OFFSET = 262
-# Other amplifiers send their dials' positions whether or not these are switched on, and no mode.
+# Telegraph codes. Only a MultiClamp's are trusted: other amplifiers send no mode, and send the
+# capacitance dial's position even when whole-cell compensation is off.
 _MULTICLAMP, _VOLTAGE_CLAMP_MODE = 24, 0
 _EARLIEST_V1_DATE = 19_000_000  # As YYYYMMDD. A smaller number is unset, or has a two-digit year.
 _LAST_UNSET_YEAR = 1980  # No recording is this old, so such a date was never set.
