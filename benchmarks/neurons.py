@@ -12,7 +12,7 @@ import quantities as pq
 from scipy import signal
 
 import nwbcomp
-from nwbcomp.compensators.robust import priors
+from nwbcomp.traces import cell_prior
 
 FOLDS = 5
 SEED = 50_000  # The method was developed on other seeds.
@@ -34,7 +34,7 @@ def held_out_cells():
     for fold in range(FOLDS):
         prior = fit_prior([cell for k, cell in enumerate(cells) if k % FOLDS != fold])
         figures = np.array(prior["mean"]), np.array(prior["covariance"])
-        with mock.patch.object(priors, "population", return_value=figures):
+        with mock.patch.object(cell_prior, "population", return_value=figures):
             for k in range(fold, len(cells), FOLDS):
                 yield cells[k], SEED + 2 * k
 

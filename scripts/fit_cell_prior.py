@@ -1,6 +1,6 @@
 """Fit the default method's prior over cells to a population of reconstructed neurons.
 
-    python scripts/fit_cell_prior.py cells.jsonl nwbcomp/compensators/robust/population.json
+    python scripts/fit_cell_prior.py cells.jsonl nwbcomp/traces/population.json
 
 Each line of the input is a cell whose admittance at the soma is
 
@@ -17,7 +17,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nwbcomp.compensators.robust.circuit import CHARGING_TIMES_S, PassiveTree
+from nwbcomp.compensators.robust.circuit import PassiveTree
+from nwbcomp.traces.cell_prior import CHARGING_TIMES_S
 
 CREDIT = (
     "Fitted to reconstructions of the Allen Institute for Brain Science (Gouwens et al. 2018), "

@@ -18,17 +18,12 @@ import numpy as np
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.core.units import Array
+from nwbcomp.traces.bessel import bessel_poles
 
 _PARAMETERS = 7  # The first places of `circuit.Place`.
 _ONES = np.ones(2 * tuning.ALIASES + 1, complex)
 _GRID_STEP, _GRID_START, _GRID_STOP = 0.01, -16.0, 8.0  # In log(frequency / corner).
 _NEGLIGIBLE = np.log(2e-5)  # An alias with less weight is lost in any recording's noise.
-# For a corner at 1 rad/s, as from scipy.signal.besselap, which takes half a second to import.
-_BESSEL_POLES = (
-    [-1.101601 + 0.63601j],
-    [-0.995209 + 1.257106j, -1.370068 + 0.41025j],
-    [-0.89287 + 1.998326j, -1.373841 + 1.388357j, -1.636939 + 0.822796j, -1.757408 + 0.272868j],
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +153,7 @@ def _bessel_table() -> np.ndarray:
     column for the positive frequency, and one for the negative.
     """
     s = 1j * np.exp(np.arange(_GRID_START, _GRID_STOP + 2 * _GRID_STEP, _GRID_STEP))[:, None]
-    roots = ([*poles, *np.conj(poles)] for poles in _BESSEL_POLES)
-    two, four, eight = (-np.log(1 - s / each).sum(axis=1) for each in roots)
+    two, four, eight = (-np.log(1 - s / bessel_poles(count)).sum(axis=1) for count in (2, 4, 8))
     parabola = np.array([four, (eight - two) / 2, (eight + two) / 2 - four])
     table = np.stack([parabola[:, :-1], np.diff(parabola)], axis=1)
     return np.stack([table, table.conj()], axis=-1).reshape(6, -1)

@@ -17,13 +17,11 @@ import numpy as np
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.chain import AcquisitionChain, Frequencies, sum_aliases
 from nwbcomp.core.units import Array
+from nwbcomp.traces.cell_prior import CHARGING_TIMES_S
 
 if TYPE_CHECKING:
     from nwbcomp.morphology.tree import Morphology
 
-#: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
-#: 2.5 between them follows any reconstructed tree to within a percent.
-CHARGING_TIMES_S = 16e-6 * 2.5 ** np.arange(9)
 _NO_SHARE = -40.0  # A stage whose share has a lower logit is lost in rounding, and is left out.
 _LOG_STEP = 1e-6  # For finite differences: well above rounding, and well below any curvature.
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import cell_impedance
-from nwbcomp.compensators.robust.priors import CellKind
 from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit
 from nwbcomp.compensators.robust.tracking import TimeCourse, TrackedElectrode
 from nwbcomp.core.errors import EstimationError
+from nwbcomp.traces.cell_prior import CellKind
 
 _STEADY_S = 1e6  # Any cell has long settled by then.
 

@@ -1,33 +1,21 @@
 """What is known of rigs and cells before a recording: a Gaussian prior for each hypothesis."""
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cache, lru_cache
-from importlib import resources
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.circuit import CHARGING_TIMES_S, Place
+from nwbcomp.compensators.robust.circuit import Place
 from nwbcomp.core.units import Array
+from nwbcomp.traces.cell_prior import ABSENT, CELL_ODDS, CellKind, cell_prior
 
 _Normal = tuple[float, float]  # A mean and a standard deviation.
 _ZERO = 0.0, 0.0
-_ABSENT = -60.0, 0.0  # The logarithm, or logit, of a part that is not there.
-
-
-class CellKind(Enum):
-    """Which prior the cell has. `tuning` describes them."""
-
-    POPULATION = auto()
-    LUMPED = auto()
-    COMPACT = auto()
-    FAST = auto()
-    NONE = auto()
-    RECONSTRUCTION = auto()
+_ABSENT = ABSENT, 0.0
 
 
 class Timing(Enum):
@@ -56,10 +44,7 @@ class SecondStage(Enum):
 
 
 _ODDS: dict[Enum | None, float] = {
-    CellKind.LUMPED: tuning.ODDS_OF_LUMPED,
-    CellKind.COMPACT: tuning.ODDS_OF_COMPACT,
-    CellKind.FAST: tuning.ODDS_OF_FAST,
-    CellKind.NONE: tuning.ODDS_OF_NO_CELL,
+    **{kind: CELL_ODDS.get(kind, 0.0) for kind in CellKind},
     Timing.UNFILTERED: tuning.ODDS_OF_NO_FILTER,
     Timing.OTHER_FILTER: tuning.ODDS_OF_OTHER_FILTER,
     SecondStage.TIP: tuning.ODDS_OF_TIP,
@@ -158,7 +143,7 @@ def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> CircuitPri
     table = _chain(hypothesis, givens, rate)
     table |= _amplifier(hypothesis, givens) | _electrode(hypothesis, givens)
     means, spreads = np.transpose([table[place] for place in sorted(table)])
-    cell_mean, cell_loading = _cell(hypothesis.cell)
+    cell_mean, cell_loading = cell_prior(hypothesis.cell)
     mean, loading = np.concatenate([means, cell_mean]), np.diag([*spreads, *cell_mean])
     loading[Place.CELL :, Place.CELL :] = cell_loading
     # These grow as a power of the resistance.
@@ -202,13 +187,6 @@ def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]
     shared = spreads[:, None] * axes * np.sqrt(np.maximum(variances, 0))
     own = np.eye(len(values))[:, list(changing)] * list(changing.values())
     return CircuitPrior(values, np.hstack([shared, own]), np.array(0.0), np.array(np.inf))
-
-
-@cache
-def population() -> tuple[Array, Array]:
-    """The mean and covariance of a tree's parameters, from ``scripts/fit_cell_prior.py``."""
-    fitted = json.loads((resources.files(__package__) / "population.json").read_text("utf-8"))
-    return np.array(fitted["mean"]), np.array(fitted["covariance"])
 
 
 def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _Normal]:
@@ -277,35 +255,6 @@ def _electrode(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
         Place.LOGIT_SERIES_SHARE: tuning.SERIES_SHARE_LOGIT if series else _ABSENT,
         Place.LOG_SERIES_TIME: _logarithmic(tuning.SERIES_TIME_S) if series else _ABSENT,
     }
-
-
-@cache
-def _cell(kind: CellKind) -> tuple[Array, Array]:
-    """The mean of the cell's parameters, and a square root of their covariance."""
-    if kind is CellKind.RECONSTRUCTION:
-        typical, spreads = np.transpose(tuning.RECONSTRUCTION)
-        return np.log(typical), np.diag(spreads)
-    count = 2 + len(CHARGING_TIMES_S)
-    if kind is CellKind.POPULATION:
-        mean, covariance = population()
-        covariance = covariance + tuning.POPULATION_SIZE_SPREAD**2
-        covariance[1, 1] += tuning.POPULATION_LEAK_SPREAD**2
-        return mean, np.linalg.cholesky(covariance).astype(np.float64)
-    mean, loading = np.full(count, _ABSENT[0]), np.zeros((count, count))
-    if kind is CellKind.NONE:
-        mean[1] = 0.0  # One siemens: the tip is in the bath.
-        return mean, loading
-    (soma, of_size), (tau, of_leak) = {
-        CellKind.COMPACT: (tuning.COMPACT_F, tuning.MEMBRANE_TIME_S),
-        CellKind.LUMPED: (tuning.LUMPED_F, tuning.MEMBRANE_TIME_S),
-        CellKind.FAST: (tuning.FAST_F, tuning.FAST_TIME_S),
-    }[kind]
-    mean[:2], loading[:, 0], loading[1, 1] = np.log([soma, soma / tau]), of_size, of_leak
-    if kind is not CellKind.COMPACT:
-        slow = 2 + np.flatnonzero(CHARGING_TIMES_S > tuning.LUMPED_FASTEST_S)
-        share, spread = tuning.LUMPED_SHARE
-        mean[slow], loading[slow, slow] = np.log(soma * share), spread
-    return mean, loading
 
 
 def _log_odds(hypothesis: Hypothesis, givens: Givens) -> float:

@@ -17,7 +17,6 @@ from nwbcomp.compensators.robust.features import OF_THE_CELL
 from nwbcomp.compensators.robust.fit import CircuitFit, FitStart, Observation, fit_circuits
 from nwbcomp.compensators.robust.priors import (
     RECORDED,
-    CellKind,
     Givens,
     Hypothesis,
     SecondStage,
@@ -25,6 +24,7 @@ from nwbcomp.compensators.robust.priors import (
     prior_for,
 )
 from nwbcomp.core.units import Array
+from nwbcomp.traces.cell_prior import CellKind
 
 
 class CircuitSearch:

@@ -4,7 +4,8 @@ A name ends in its unit, unless the number is a count or a ratio. A prior is a t
 spread: one standard deviation of the value's natural logarithm, unless the comment says otherwise.
 Odds and costs are natural logarithms of probability ratios.
 
-What counts as a spike and as a monitor's noise is in `traces.spike_mask` and `traces.monitor`.
+What counts as a spike and as a monitor's noise is in `traces.spike_mask` and `traces.monitor`, and
+the priors over cells are in `traces.cell_prior`.
 """
 
 import numpy as np
@@ -193,23 +194,6 @@ SERIES_SHARE_LOGIT, SERIES_TIME_S, ODDS_OF_SERIES = (-0.5, 0.7), (0.1e-3, 0.5), 
 # time constant; then the capacitance, which clogging leaves alone.
 LEVEL_RESISTANCE_SPREAD, LEVEL_CAPACITANCE_SPREAD = 0.5, 0.04
 ODDS_OF_TURNED_BRIDGE = -2.0  # Pipettes clog more often than people rebalance within a file.
-
-# Priors: the cell. The population's own numbers are in population.json ---------------------------
-
-# The population has no channels at rest, and other preparations have larger and smaller cells.
-POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
-MEMBRANE_TIME_S = (12e-3, 1.0)  # That of the cells below, from about 2 to 90 ms.
-# Cultured and dissociated cells, and model cells.
-COMPACT_F, ODDS_OF_COMPACT = (50e-12, 1.3), -1.0
-# A large soma with dendrites that charge only slowly, as behind a thin trunk and in reduced models.
-# Each of their shares is relative to the soma.
-LUMPED_F = (110e-12, 0.45)
-LUMPED_FASTEST_S, LUMPED_SHARE, ODDS_OF_LUMPED = 1e-3, (0.15, 1.5), 0.3
-# Lumped cells whose membrane charges in about a millisecond, as in the auditory brainstem.
-FAST_F, FAST_TIME_S, ODDS_OF_FAST = (22e-12, 0.6), (1e-3, 0.6), 0.0
-ODDS_OF_NO_CELL = -1.0  # It is tried only where the response is flat.
-# With a morphology: F/m2, the spines' factor, the time constant in s, ohm m, and the soma's leak.
-RECONSTRUCTION = ((0.012, 0.5), (1.3, 0.5), (20e-3, 1.0), (1.3, 0.7), (1e-9, 1.5))
 
 # The fit and the split ---------------------------------------------------------------------------
 

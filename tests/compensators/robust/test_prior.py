@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nwbcomp.compensators.robust.priors import population
+from nwbcomp.traces.cell_prior import population
 
 SCRIPT = runpy.run_path(Path(__file__).parents[3] / "scripts/fit_cell_prior.py")
 

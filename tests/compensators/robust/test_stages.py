@@ -12,7 +12,6 @@ from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
 from nwbcomp.compensators.robust.kalman import kalman_smoother
 from nwbcomp.compensators.robust.priors import (
-    CellKind,
     Givens,
     Hypothesis,
     SecondStage,
@@ -22,6 +21,7 @@ from nwbcomp.compensators.robust.priors import (
 from nwbcomp.compensators.robust.regression import regress
 from nwbcomp.compensators.robust.smoothing import Readings, smooth
 from nwbcomp.core.filtering import frames
+from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind
 
 RATE = 2e4
 
@@ -66,7 +66,7 @@ def test_the_frequency_response_is_that_of_the_sampled_differential_equations(sy
     values[[Place.DELAY, Place.LOG_POLES, Place.LOG_NEUTRALISED]] = 0, 0, -60
     values[[Place.LOG_CAPACITANCE, Place.CELL, Place.CELL + 1]] = np.log([3e-12, 80e-12, 5e-9])
     values[Place.CELL + 6] = np.log(50e-12)
-    trunk = circuit.CHARGING_TIMES_S[4] / 50e-12 / 1e6, 50
+    trunk = CHARGING_TIMES_S[4] / 50e-12 / 1e6, 50
     parts = {"ohms": 30, "soma": 80, "membrane": 200, "lead": 0.1, "bridge": 12, "trunk": trunk}
     a, b, c, d, _ = signal.cont2discrete(signal.tf2ss(*system(5.0, **parts)), 1e3 / RATE)
     shifts = 1 / FREQUENCIES.unit_delay[:, None, None]

@@ -1,0 +1,95 @@
+"""What is known of a passive cell before a recording, in either clamp mode.
+
+    Y(s) = s C + G + sum over j of s Cj / (1 + s tau_j)
+
+is the admittance of any passive tree at its soma. Each kind of cell has a Gaussian prior over the
+logarithms of C, G and each Cj. The population's own numbers are in ``population.json``.
+
+A pair of constants is a typical value and one standard deviation of its natural logarithm. Odds are
+natural logarithms of probability ratios, against a cell of the population.
+"""
+
+import json
+from enum import Enum, auto
+from functools import cache
+from importlib import resources
+
+import numpy as np
+
+from nwbcomp.core.units import Array
+
+#: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
+#: 2.5 between them follows any reconstructed tree to within a percent.
+CHARGING_TIMES_S = 16e-6 * 2.5 ** np.arange(9)
+#: The logarithm, or logit, of a part that is not there.
+ABSENT = -60.0
+
+# The population has no channels at rest, and other preparations have larger and smaller cells.
+POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
+MEMBRANE_TIME_S = (12e-3, 1.0)  # That of the cells below, from about 2 to 90 ms.
+# Cultured and dissociated cells, and model cells.
+COMPACT_F, ODDS_OF_COMPACT = (50e-12, 1.3), -1.0
+# A large soma with dendrites that charge only slowly, as behind a thin trunk and in reduced models.
+# Each of their shares is relative to the soma.
+LUMPED_F = (110e-12, 0.45)
+LUMPED_FASTEST_S, LUMPED_SHARE, ODDS_OF_LUMPED = 1e-3, (0.15, 1.5), 0.3
+# Lumped cells whose membrane charges in about a millisecond, as in the auditory brainstem.
+FAST_F, FAST_TIME_S, ODDS_OF_FAST = (22e-12, 0.6), (1e-3, 0.6), 0.0
+ODDS_OF_NO_CELL = -1.0  # It is tried only where the response is flat.
+# With a morphology: F/m2, the spines' factor, the time constant in s, ohm m, and the soma's leak.
+RECONSTRUCTION = ((0.012, 0.5), (1.3, 0.5), (20e-3, 1.0), (1.3, 0.7), (1e-9, 1.5))
+
+
+class CellKind(Enum):
+    """Which prior the cell has. The constants above describe them."""
+
+    POPULATION = auto()
+    LUMPED = auto()
+    COMPACT = auto()
+    FAST = auto()
+    NONE = auto()
+    RECONSTRUCTION = auto()
+
+
+CELL_ODDS = {
+    CellKind.LUMPED: ODDS_OF_LUMPED,
+    CellKind.COMPACT: ODDS_OF_COMPACT,
+    CellKind.FAST: ODDS_OF_FAST,
+    CellKind.NONE: ODDS_OF_NO_CELL,
+}
+
+
+@cache
+def population() -> tuple[Array, Array]:
+    """The mean and covariance of a tree's parameters, from ``scripts/fit_cell_prior.py``."""
+    fitted = json.loads((resources.files(__package__) / "population.json").read_text("utf-8"))
+    return np.array(fitted["mean"]), np.array(fitted["covariance"])
+
+
+@cache
+def cell_prior(kind: CellKind) -> tuple[Array, Array]:
+    """The mean of the cell's parameters, and a square root of their covariance."""
+    if kind is CellKind.RECONSTRUCTION:
+        typical, spreads = np.transpose(RECONSTRUCTION)
+        return np.log(typical), np.diag(spreads)
+    count = 2 + len(CHARGING_TIMES_S)
+    if kind is CellKind.POPULATION:
+        mean, covariance = population()
+        covariance = covariance + POPULATION_SIZE_SPREAD**2
+        covariance[1, 1] += POPULATION_LEAK_SPREAD**2
+        return mean, np.linalg.cholesky(covariance).astype(np.float64)
+    mean, loading = np.full(count, ABSENT), np.zeros((count, count))
+    if kind is CellKind.NONE:
+        mean[1] = 0.0  # One siemens: the tip is in the bath.
+        return mean, loading
+    (soma, of_size), (tau, of_leak) = {
+        CellKind.COMPACT: (COMPACT_F, MEMBRANE_TIME_S),
+        CellKind.LUMPED: (LUMPED_F, MEMBRANE_TIME_S),
+        CellKind.FAST: (FAST_F, FAST_TIME_S),
+    }[kind]
+    mean[:2], loading[:, 0], loading[1, 1] = np.log([soma, soma / tau]), of_size, of_leak
+    if kind is not CellKind.COMPACT:
+        slow = 2 + np.flatnonzero(CHARGING_TIMES_S > LUMPED_FASTEST_S)
+        share, spread = LUMPED_SHARE
+        mean[slow], loading[slow, slow] = np.log(soma * share), spread
+    return mean, loading
