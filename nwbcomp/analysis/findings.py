@@ -79,6 +79,8 @@ def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance:
 
 def _more_evidence(recipe: Recipe) -> str:
     given = recipe.settings if recipe.method == "robust" else {}
+    if any(test.is_sound for test in recipe.membrane_tests):
+        given = {**given, "resistance": True}
     lacking = [text for name, text in _EVIDENCE.items() if given.get(name) is None]
     *others, last = lacking or ["a longer recording with fast noise"]
     listed = " or ".join(filter(None, [", ".join(others), last]))

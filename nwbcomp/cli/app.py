@@ -16,6 +16,10 @@ COMMANDS = {
     "demo": ("nwbcomp.cli.demo:demo", "Simulate a recording and compensate it."),
     "compensate": ("nwbcomp.cli.compensate:compensate", "Remove the electrode's voltage drop."),
     "info": ("nwbcomp.cli.info:info", "List a file's sweeps and stored results."),
+    "membrane-test": (
+        "nwbcomp.cli.membrane_test:membrane_test",
+        "Measure the access resistance in voltage clamp.",
+    ),
     "methods": ("nwbcomp.cli.method_flags:methods", "List the methods and their settings."),
     "rig": ("nwbcomp.cli.rig:rig", "Measure an amplifier on a model cell."),
     "report": ("nwbcomp.cli.report:report", "Write an HTML page on a compensation."),
@@ -27,7 +31,16 @@ COMMANDS = {
     "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
 }
 #: The commands that read a recording.
-_READING = {"compensate", "info", "rig", "report", "analyze", "impedance", "kernel"}
+_READING = {
+    "compensate",
+    "info",
+    "membrane-test",
+    "rig",
+    "report",
+    "analyze",
+    "impedance",
+    "kernel",
+}
 
 
 class _Commands(TyperGroup):

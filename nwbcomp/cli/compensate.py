@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -10,10 +11,14 @@ import typer
 
 from nwbcomp.cli.method_flags import choose_method
 from nwbcomp.cli.options import (
+    Cells,
     InPlace,
+    Insist,
     Json,
+    OneCell,
     Output,
     Overwrite,
+    check_cells,
     destination,
     panel_option,
     quantity,
@@ -78,13 +83,16 @@ _SUMMARY = panel_option(
 
 def compensate(
     context: typer.Context,
-    inputs: Annotated[list[Path], _INPUTS],
+    inputs: Annotated[list[Path] | None, _INPUTS] = None,
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,
     name: Annotated[str | None, _NAME] = None,
     as_json: Json = False,
     tolerance: Annotated[str | None, _TOLERANCE] = None,
+    one_cell: OneCell = False,
+    cells: Cells = None,
+    insist: Insist = False,
     method: Annotated[str | None, _METHOD] = None,
     settings: Annotated[list[str] | None, _SET] = None,
     morphology: Annotated[Path | None, _MORPHOLOGY] = None,
@@ -106,8 +114,11 @@ def compensate(
     """Remove the electrode's voltage drop, and store the result with the recording as NWB.
 
     Given several files or a folder, it carries on past a bad file and skips those that are done.
+    With --one-cell or --cells, the files of a cell become one NWB file, and its electrode is
+    followed across them with the help of its membrane tests.
     """
-    reading = reading_options(context)
+    inputs, reading = inputs or [], replace(reading_options(context), insist=insist)
+    check_cells(inputs, one_cell, cells)
     target = destination(output, in_place, overwrite)
     if scheduler and jobs > 1:
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
@@ -121,8 +132,9 @@ def compensate(
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.core.result import checked_tolerance
-    from nwbcomp.workflows.batch import Batch
-    from nwbcomp.workflows.planning import is_batch
+    from nwbcomp.workflows.batch import Batch, default_summary, plan_tasks
+    from nwbcomp.workflows.cells import one_cell as join_inputs
+    from nwbcomp.workflows.planning import is_batch, plan_cells
     from nwbcomp.workflows.request import Request, split_calibration
 
     with wrong_call():
@@ -134,10 +146,17 @@ def compensate(
         fit_on = split_calibration(calibration, calibration_sweeps)
         volts = checked_tolerance(quantity(tolerance, "--tolerance"))
         request = Request(compensator, corrections, reading, *fit_on, name, volts)
-        spared = filter(None, [stored, morphology, rig])
-        batch = Batch.plan(inputs, target, request, summary, spared=spared, summarize_several=True)
+        spared = list(filter(None, [stored, morphology, rig]))
+        if one_cell:
+            tasks = plan_cells([join_inputs(inputs, request.side_files + spared)], target)
+        else:
+            tasks = plan_tasks(inputs, cells, target, request, spared)
+        is_named = output is not None and not target.is_folder
+        several = not (one_cell or is_named) and (cells is not None or is_batch(inputs))
+        if several and summary is None:
+            summary = default_summary(tasks, output)
+        batch = Batch.of(tasks, request, summary)
 
-    several = is_batch(inputs)
     show = partial(print_file, quiet=as_json, brief=several)
     workers = _workers(min(jobs, len(batch.tasks)), scheduler)
     with workers as executor, progress_bar("Compensating") as progress:

@@ -74,7 +74,8 @@ def fit_population(
             raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
         if csv:
             population.check_table(csv, inputs, destination.overwrite)
-        tasks = [] if stored else population.plan_fits(kind, inputs, destination, csv)
+        reading = opening["reading"]
+        tasks = [] if stored else population.plan_fits(kind, inputs, destination, reading, csv)
     outcomes = []
     for source in population.fitted_files(kind, inputs) if stored else ():
         outcomes.append(_tell(population.stored_models(kind, source)))

@@ -39,6 +39,24 @@ def panel_option(
     return typer.Option(flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
+OneCell = Annotated[
+    bool, panel_option("Cells", "--one-cell", None, "Join all the inputs into one recording.")
+]
+Cells = Annotated[
+    str | None,
+    panel_option(
+        "Cells",
+        "--cells",
+        "folders|CSV",
+        "Make a cell of each folder, or as a table with the columns file and cell says.",
+    ),
+]
+Insist = Annotated[
+    bool,
+    panel_option("Cells", "--insist", None, "Join files even if they seem not to be one cell's."),
+]
+
+
 @contextmanager
 def wrong_call(option: str | None = None) -> Iterator[None]:
     """Within this block an `InputError` is the fault of the command line, and exits with 2."""
@@ -61,6 +79,14 @@ def destination(output: Path | None, in_place: bool, overwrite: bool) -> Destina
     """Where the three output options say that a result goes."""
     with wrong_call():
         return Destination(output, in_place, overwrite)
+
+
+def check_cells(inputs: list[Path], one_cell: bool, cells: str | None) -> None:
+    """Refuse flags for cells that do not go together. Only a manifest can do without inputs."""
+    if one_cell and cells is not None:
+        raise typer.BadParameter("give either this or --cells.", param_hint="--one-cell")
+    if not inputs and cells in (None, "folders"):
+        raise typer.BadParameter("name a recording, or a folder of them.", param_hint="INPUT")
 
 
 def compensator(name: str) -> Any:

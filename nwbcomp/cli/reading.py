@@ -30,7 +30,9 @@ _VOLTAGE = _flag("--voltage-channel", "LIST", "The voltage's channel, column, ar
 _CURRENT = _flag(
     "--current-channel", "LIST", "Likewise for the current; 'command' for an ABF protocol."
 )
-_CURRENT_FILE = _flag("--current-file", "FILE", "A second file that holds the current.")
+_CURRENT_FILE = _flag(
+    "--current-file", "FILE", "A second file that holds the current; one for each input, in order."
+)
 _SWAP = _flag("--swap", "", "Take the file's voltage as the current, and the reverse.")
 _PAIRING = _flag("--pairing", "RULE", "For NWB: table, number, order, previous or next.")
 _ENCODING = _flag("--encoding", "NAME", "A text file's character encoding, such as cp1252.")
@@ -51,7 +53,7 @@ def _flags(
     time_unit: Annotated[_Text, _TIME_UNIT] = None,
     voltage_channel: Annotated[_Text, _VOLTAGE] = None,
     current_channel: Annotated[_Text, _CURRENT] = None,
-    current_file: Annotated[Path | None, _CURRENT_FILE] = None,
+    current_file: Annotated[list[Path] | None, _CURRENT_FILE] = None,
     swap: Annotated[bool, _SWAP] = False,
     pairing: Annotated[str, _PAIRING] = "auto",
     encoding: Annotated[_Text, _ENCODING] = None,
@@ -78,7 +80,7 @@ class ReadingCommand(TyperCommand):
 
 def check_not_recording(output: Path | None, file: Path, reading: ReadOptions) -> None:
     """Refuse an ``--output`` that is one of the recording's files."""
-    for source in filter(None, (file, reading.current_file)):
+    for source in (file, *reading.current_files):
         if output and output.exists() and source.exists() and output.samefile(source):
             message = "this is the recording. Name another file."
             raise typer.BadParameter(message, param_hint="--output")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nwbcomp.cli.terminal import fail, note, print_table, say, warn
+from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.messages import first_few, merged
 
 if TYPE_CHECKING:
@@ -16,23 +17,27 @@ _MOST_NAMES = 3  # Of the sweeps that a message lists; it counts the rest.
 def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) -> None:
     """Show one file: a table of its sweeps, or one line if `brief`, or only messages if `quiet`."""
     if file.error:
-        fail(f"{file.input}: {file.error}")
+        fail(f"{file.label}: {file.error}")
         others = [s for s in file.sweeps if s.reason and s.reason not in file.error]
         for line in [] if brief else _grouped(others, lambda sweep: [sweep.reason]):
             note(f"skipped {line}")
         return
+    sweeps = [sweep for sweep in file.sweeps if not sweep.is_clamped]
     if not (quiet or brief):
         headers = ["sweep", "electrode", "status", "resistance (MOhm)"]
         headers += ["off by (mV)", "at most", "verdict"]
-        print_table(headers, map(_row, file.sweeps))
-    prefix = f"{file.input}: " if brief else ""
+        print_table(headers, map(_row, sweeps))
+        if tests := [(test.source or "", test) for test in file.membrane_tests if test.figures]:
+            print_tests(tests, "\nMembrane tests")
+            say()
+    prefix = f"{file.label}: " if brief else ""
     if file.status != "done":
-        for text in file.warnings:
+        for text in [*file.warnings, *unused_tests(file.membrane_tests)]:
             warn(prefix + text)
-        for line in _grouped(file.sweeps, lambda s: [s.reason and f"skipped: {s.reason}"]):
+        for line in _grouped(sweeps, lambda s: [s.reason and f"skipped: {s.reason}"]):
             warn(prefix + line)
-        for line in [] if brief else _grouped(file.sweeps, _warnings_of):
-            warn(line)
+        for line in _grouped(sweeps, _disagreements if brief else _warnings_of):
+            warn(prefix + line)
     if not quiet:
         say(prefix + _outcome(file))
 
@@ -41,7 +46,16 @@ def print_totals(files: Sequence["FileSummary"], summary: Path) -> None:
     """Show how a batch went."""
     statuses = [file.status for file in files]
     counts = (statuses.count(status) for status in ("compensated", "done", "failed"))
-    note("Files: {} compensated, {} done earlier, {} failed. See {}.".format(*counts, summary))
+    what = "Cells" if files[0].cell else "Files"
+    note("{}: {} compensated, {} done earlier, {} failed. See {}.".format(what, *counts, summary))
+
+
+def print_tests(tests: Sequence[tuple[str, MembraneTestRecord]], title: str | None = None) -> None:
+    """Show membrane tests that have figures, each with the name of its file."""
+    from nwbcomp.report.membrane_tests import tabulate_tests
+
+    table = tabulate_tests(tests)
+    print_table(table.header, table.rows, title)
 
 
 def _row(sweep: "SweepSummary") -> list[str | None]:
@@ -57,11 +71,20 @@ def _outcome(file: "FileSummary") -> str:
     row = file.row()
     verdicts = ", ".join(f"{row[word]} {word}" for word in ("good", "doubtful", "bad") if row[word])
     ends = dict.fromkeys(f"{row[end]:.1f}" for end in ("lowest_MOhm", "highest_MOhm"))
+    clamped = sum(sweep.is_clamped for sweep in file.sweeps)
     return (
-        f"{row['compensated']} of {len(file.sweeps)} sweeps compensated "
+        f"{row['compensated']} of {len(file.sweeps) - clamped} sweeps compensated "
         f"{'earlier ' if file.status == 'done' else ''}by {file.method} ({verdicts}), "
-        f"{' to '.join(ends)} MOhm. Stored in {file.output} as {file.run}."
+        f"{' to '.join(ends)} MOhm. Stored in {file.output} as {file.run}"
+        f"{f', with {clamped} sweeps in voltage clamp' * (clamped > 0)}."
     )
+
+
+def _disagreements(sweep: "SweepSummary") -> list[str]:
+    """Even a batch's brief report has these, since no verdict shows them."""
+    from nwbcomp.compensators.robust.measurements import DISAGREE
+
+    return [text for text in sweep.warnings if DISAGREE in text]
 
 
 def _warnings_of(sweep: "SweepSummary") -> list[str]:

@@ -29,7 +29,7 @@ def estimate(method: "Compensator", group: Group) -> Estimates:
     """The electrode during each sweep of a group, or why it has none."""
     if calibration := method.calibration_:
         return {member: _as_fitted(calibration, group, member) for member in group.members}
-    if not group.is_held:
+    if not group.experiment.is_held:
         # Checking a large group's sweeps first would read them once more, and nearly all pass.
         with suppress(EstimationError, InputError):
             return _estimate_members(method, group, group.members)

@@ -1,16 +1,19 @@
-"""Groups: the sweeps of one electrode at one sampling rate, which are estimated together."""
+"""An experiment is all the sweeps of one electrode. Those that can share a kernel form a group."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol
 
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.electrode import ACCESS
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import Pair, Sweep
-from nwbcomp.core.trace import rate_of
+from nwbcomp.core.sweep import AccessMeasurement, Pair, Sweep, bridge_of, lowpass_of
+from nwbcomp.core.trace import rate_of, start_of
 
-# A group of up to this many samples (32 MB; 100 s at 20 kHz) stays in memory while it is estimated.
+# An experiment of up to this many samples (32 MB; 100 s at 20 kHz) stays in memory while it is
+# estimated.
 HELD_SAMPLES = 2_000_000
 
 
@@ -22,9 +25,15 @@ class Readable(Protocol):
     @property
     def electrode(self) -> str | None: ...
     @property
+    def start(self) -> float: ...
+    @property
     def rate(self) -> float: ...
     @property
     def count(self) -> int: ...
+    @property
+    def lowpass(self) -> float | None: ...
+    @property
+    def bridge_balance(self) -> float | None: ...
     @property
     def skip_reason(self) -> str | None: ...
     def load(self) -> Pair: ...
@@ -39,11 +48,14 @@ class SignalSweep:
     source: Callable[[], Pair]
 
     def __post_init__(self) -> None:
-        self.rate, self.count = float("nan"), 0
+        self.start, self.rate, self.count = 0.0, float("nan"), 0
+        self.lowpass: float | None = None
+        self.bridge_balance: float | None = None
         self.skip_reason: str | None = None
         try:
             voltage, _ = self.source()
-            self.rate, self.count = rate_of(voltage), len(voltage)
+            self.start, self.rate, self.count = start_of(voltage), rate_of(voltage), len(voltage)
+            self.lowpass, self.bridge_balance = lowpass_of(voltage), bridge_of(voltage)
         except InputError as error:
             self.skip_reason = str(error)
 
@@ -57,21 +69,23 @@ class SignalSweep:
         return self.source()
 
 
-class Group:
-    """Reads and checks its `members` when they are asked for.
+class PatchExperiment:
+    """One electrode's sweeps in order, which are read and checked when they are asked for.
 
-    A small group keeps them all, so that a method which makes several passes reads each once. A
-    large one keeps only the last, so that memory follows the longest sweep and not the recording.
+    A small experiment keeps them all, so that a method which makes several passes reads each once.
+    A large one keeps only the last, so that memory follows the longest sweep and not the recording.
     """
 
     def __init__(
         self,
         members: Sequence[Readable],
         corrections: Corrections,
+        tests: Iterable[MembraneTestRecord] = (),
         on_read: Callable[[], None] | None = None,
     ) -> None:
         self.members, self.electrode = members, members[0].electrode
         self.is_held = sum(member.count for member in members) <= HELD_SAMPLES
+        self._tests = [t for t in tests if t.electrode == self.electrode and t.is_sound]
         self._corrections, self._on_read = corrections, on_read
         self._kept: dict[Readable, Sweep] = {}
 
@@ -85,6 +99,32 @@ class Group:
             self._kept[member] = self._corrections.sweep(*member.load())
         return self._kept[member]
 
+    def groups(self, by_filter: bool = False) -> list["Group"]:
+        """The members at each sampling rate, and if wanted behind each filter."""
+        alike: dict[tuple[str, float | None], list[Readable]] = {}
+        for member in self.members:
+            # Files store rates in single precision, which has six digits.
+            key = f"{member.rate:.6g}", member.lowpass if by_filter else None
+            alike.setdefault(key, []).append(member)
+        tests = [
+            AccessMeasurement(test.time, test.figures[ACCESS], test.figures[f"{ACCESS}_error"])
+            for test in self._tests
+        ]
+        return [Group(self, members, tuple(tests)) for members in alike.values()]
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Those `members` of an experiment that are estimated together, and what else is known."""
+
+    experiment: PatchExperiment
+    members: Sequence[Readable]
+    measurements: tuple[AccessMeasurement, ...]
+
+    def read(self, member: Readable) -> Sweep:
+        """A member's samples, with the measurements. Raises `InputError` if they are unusable."""
+        return replace(self.experiment.read(member), measurements=self.measurements)
+
     @cached_property
     def unusable(self) -> dict[Readable, str]:
         """The members that `read` refuses, with its reasons. This reads them all."""
@@ -97,13 +137,15 @@ class Group:
         return reasons
 
 
-def group_sweeps(
-    sweeps: Iterable[Readable], corrections: Corrections, on_read: Callable[[], None] | None = None
-) -> Iterator[Group]:
-    """The groups among the sweeps that are not skipped, each in the order of recording."""
-    members: dict[tuple[str | None, str], list[Readable]] = {}
+def find_experiments(
+    sweeps: Iterable[Readable],
+    corrections: Corrections,
+    tests: Sequence[MembraneTestRecord] = (),
+    on_read: Callable[[], None] | None = None,
+) -> Iterator[PatchExperiment]:
+    """An experiment for each electrode of the sweeps that are not skipped."""
+    members: dict[str | None, list[Readable]] = {}
     for sweep in sweeps:
         if not sweep.skip_reason:
-            # Files store rates in single precision, which has six digits.
-            members.setdefault((sweep.electrode, f"{sweep.rate:.6g}"), []).append(sweep)
-    return (Group(alike, corrections, on_read) for alike in members.values())
+            members.setdefault(sweep.electrode, []).append(sweep)
+    return (PatchExperiment(own, corrections, tests, on_read) for own in members.values())

@@ -8,8 +8,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.estimating import FLAT, Estimates, estimate
-from nwbcomp.compensators.grouping import Group, Readable, SignalSweep
+from nwbcomp.compensators.estimating import FLAT, Estimates
+from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
 from nwbcomp.core.electrode import Electrode, Skipped
@@ -23,23 +24,30 @@ _DRIFT_SHARE = 0.1
 _AGREEING_ERRORS = 2
 
 
-def estimate_references(method: Compensator, group: Group, applied: Estimates) -> Estimates:
-    """The electrode by which to judge each sweep of a group that `method` gave one of `applied`."""
-    done = [member for member in group.members if isinstance(applied[member], Electrode)]
+def estimate_references(
+    method: Compensator, experiment: PatchExperiment, applied: Estimates
+) -> Estimates:
+    """The electrode by which to judge each sweep that `method` gave one of `applied`."""
+    done = [member for member in experiment.members if isinstance(applied[member], Electrode)]
     if not done or _is_its_own_reference(method):
         return {member: applied[member] for member in done}
-    own, calibrated = estimate(_judge_of(method), group), _calibrated(method)
-    if calibrated is None or not same_rate(calibrated.rate, group.members[0].rate):
-        return own
-    return {member: _better(own[member], calibrated) for member in done}
+    own, calibrated = estimate_experiment(_judge_of(method), experiment), _calibrated(method)
+    return {
+        member: _better(own[member], calibrated)
+        if calibrated and same_rate(calibrated.rate, member.rate)
+        else own[member]
+        for member in done
+    }
 
 
 class DeferredReferences:
     """`estimate_references` on first use, for results in memory, whose verdict may not be asked."""
 
-    def __init__(self, method: Compensator, group: Group, applied: Estimates) -> None:
+    def __init__(
+        self, method: Compensator, experiment: PatchExperiment, applied: Estimates
+    ) -> None:
         self._method = copy(method)  # The user may fit it again meanwhile.
-        self._group, self._applied = group, applied
+        self._experiment, self._applied = experiment, applied
 
     def finder(self, member: Readable) -> Callable[[], Electrode | Skipped]:
         """The ``find_reference`` of a member's result."""
@@ -52,7 +60,7 @@ class DeferredReferences:
 
     @cached_property
     def _references(self) -> Estimates:
-        return estimate_references(self._method, self._group, self._applied)
+        return estimate_references(self._method, self._experiment, self._applied)
 
 
 def known(reference: Electrode | Skipped) -> Callable[[], Electrode | Skipped]:
@@ -63,7 +71,8 @@ def known(reference: Electrode | Skipped) -> Callable[[], Electrode | Skipped]:
 def reference_of(result: Compensation) -> Electrode | Skipped:
     """The reference that one result's sweep gives by itself."""
     sweep = SignalSweep.holding((result.raw, result.current))
-    return estimate(_judge_of(None), Group([sweep], result.recipe.corrections))[sweep]
+    experiment = PatchExperiment([sweep], result.recipe.corrections)
+    return estimate_experiment(_judge_of(None), experiment)[sweep]
 
 
 def _is_its_own_reference(method: Compensator) -> bool:

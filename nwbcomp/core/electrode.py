@@ -1,6 +1,6 @@
 """The description of an electrode in which every compensator ends. All numbers are SI."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import neo
@@ -16,6 +16,8 @@ from nwbcomp.core.units import Array
 #:
 #: Only ``drop`` is required.
 KERNEL_UNITS = {"drop": "ohms", "deconvolution": "1", "current_transfer": "1", "shunt": "siemens"}
+#: The parameter for the whole access resistance, before any bridge.
+ACCESS = "access_resistance"
 #: How the warnings begin that no error bar covers. A sweep with one is never called good.
 SUSPECT_CURRENT = "The current may not be the one that was injected"
 
@@ -39,6 +41,17 @@ class Kernel:
 
     taps: Array
     lead: int = 0
+
+
+def aligned(kernels: Sequence[Kernel]) -> list[Kernel]:
+    """The same filters over the same lags, with zeros around the shorter ones."""
+    lead = max(kernel.lead for kernel in kernels)
+    tail = max(kernel.taps.shape[1] - kernel.lead for kernel in kernels)
+    margins = [(lead - k.lead, tail - k.taps.shape[1] + k.lead) for k in kernels]
+    return [
+        Kernel(np.pad(kernel.taps, [(0, 0), margin]), lead)
+        for kernel, margin in zip(kernels, margins, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +129,17 @@ class Electrode:
     @property
     def resistance_error(self) -> Array:
         """One standard error in ohms, per window; NaN if the method gives none."""
-        errors = self.parameters["resistance"].errors
+        return self.errors_of("resistance")
+
+    def errors_of(self, name: str) -> Array:
+        """One standard error of a parameter, per window; NaN if the method gives none.
+
+        Parameters
+        ----------
+        name : str
+            Its name in `parameters`.
+        """
+        errors = self.parameters[name].errors
         return np.full(len(self.times), np.nan) if errors is None else errors
 
     def drop_signal(self) -> neo.AnalogSignal:

@@ -10,6 +10,7 @@ import neo
 import numpy as np
 import quantities as pq
 
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
@@ -51,6 +52,8 @@ class Recipe:
         The largest error of a good trace, in volts.
     call : UUID
         Shared by the results of one call, since only those can have been estimated together.
+    membrane_tests : tuple of MembraneTestRecord
+        Those that were found among the sweeps of that call.
     """
 
     method: str
@@ -60,6 +63,7 @@ class Recipe:
     calibrated: bool = False
     tolerance: float = TOLERANCE
     call: UUID = field(default_factory=uuid4, compare=False, repr=False)
+    membrane_tests: tuple[MembraneTestRecord, ...] = field(default=(), compare=False, repr=False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

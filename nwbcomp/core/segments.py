@@ -22,6 +22,11 @@ def raw_pair(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
     """The segment's raw voltage and its current."""
     if segment.annotations.get(SKIP_REASON):
         raise InputError(segment.annotations[SKIP_REASON])
+    return voltage_and_current(segment)
+
+
+def voltage_and_current(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+    """Likewise, even if the sweep cannot be compensated."""
     return _only(segment, pq.V, "uncompensated voltage"), _only(segment, pq.A, "current")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import neo
 import numpy as np
@@ -19,6 +19,8 @@ COMPENSATED_BY = "compensated_by"
 LOWPASS = "lowpass"
 #: The parameter in which an electrode keeps that corner, so that a replay is given the same.
 STATED_LOWPASS = "stated_lowpass"
+#: The voltage's annotation, and likewise the parameter, for the bridge setting that a file states.
+STATED_BRIDGE = "stated_bridge_balance"
 #: The annotation of a current that seems to leave out the bias that its file states: that bias.
 UNCOUNTED_BIAS = "uncounted_bias_current"
 
@@ -29,6 +31,23 @@ _FLAT_SHARE = 1e-9
 Pair = tuple[neo.AnalogSignal, neo.AnalogSignal]
 Key = TypeVar("Key")
 Item = TypeVar("Item")
+
+
+class AccessMeasurement(NamedTuple):
+    """The whole access resistance at some moment, from outside the sweeps in hand.
+
+    Attributes
+    ----------
+    time, resistance, error : float
+        In seconds on the sweeps' clock, and in ohms.
+    is_test : bool
+        Whether it is a membrane test's, and not that of other sweeps in current clamp.
+    """
+
+    time: float
+    resistance: float
+    error: float
+    is_test: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +69,11 @@ class Sweep:
         Whether the current was too small for any amplifier, and was replaced by zero.
     lowpass : float or None
         The corner of the voltage's filter in hertz, if its annotation ``lowpass`` states one.
+    stated_bridge : float or None
+        The bridge setting in ohms, if the voltage's annotation ``stated_bridge_balance`` gives one.
+    measurements : tuple
+        What else the experiment shows of the access resistance, such as its membrane tests. Each
+        has a ``time`` in seconds, and a ``resistance`` and its ``error`` in ohms.
 
     Examples
     --------
@@ -66,6 +90,8 @@ class Sweep:
     bridge_balance: float | None = None
     has_minute_current: bool = False
     lowpass: float | None = None
+    stated_bridge: float | None = None
+    measurements: tuple[AccessMeasurement, ...] = ()
 
     def __len__(self) -> int:
         return len(self.voltage)
@@ -79,18 +105,13 @@ class Sweep:
         voltage, current : neo.AnalogSignal
             One channel each, at the same times, in any units of voltage and of current.
         """
-        if _is_in(voltage, pq.A) and _is_in(current, pq.V):
-            raise InputError(
-                "the voltage is in amperes and the current in volts, so the arguments look "
-                "swapped. Pass the voltage first."
-            )
-        volts, amperes = as_trace(voltage, pq.V, "voltage"), as_trace(current, pq.A, "current")
-        _check_alignment(voltage, current)
+        volts, amperes = check_pair(voltage, current)
         rate = rate_of(voltage)
         volts = replace(volts, recorded=recorded_length(volts, rate))
         if is_minute := check_magnitudes(volts, amperes):
             amperes = replace(amperes, samples=amperes.samples * 0)
-        return cls(volts, amperes, rate, start_of(voltage), None, is_minute, _lowpass_of(voltage))
+        stated = lowpass_of(voltage), bridge_of(voltage)
+        return cls(volts, amperes, rate, start_of(voltage), None, is_minute, *stated)
 
     def has_flat_current(self) -> bool:
         """Whether the current never changes."""
@@ -139,12 +160,34 @@ def same_rate(first: float, second: float) -> bool:
     return bool(np.isclose(first, second, rtol=1e-6, atol=0))
 
 
-def _lowpass_of(voltage: Any) -> float | None:
-    """Annotations are free-form, so anything but one positive frequency is not ours to read."""
-    stated = voltage.annotations.get(LOWPASS)
-    if not (_is_in(stated, pq.Hz) and stated.size == 1 and 0 < stated.item() < np.inf):
+def check_pair(voltage: Any, current: Any) -> tuple[Trace, Trace]:
+    """Two Neo signals in either clamp mode as traces, if their units and their times agree."""
+    if _is_in(voltage, pq.A) and _is_in(current, pq.V):
+        raise InputError(
+            "the voltage is in amperes and the current in volts, so the arguments look "
+            "swapped. Pass the voltage first."
+        )
+    volts, amperes = as_trace(voltage, pq.V, "voltage"), as_trace(current, pq.A, "current")
+    _check_alignment(voltage, current)
+    return volts, amperes
+
+
+def lowpass_of(signal: Any) -> float | None:
+    """The corner that `signal` states, in hertz."""
+    return _stated(signal, LOWPASS, pq.Hz) or None
+
+
+def bridge_of(voltage: Any) -> float | None:
+    """The bridge setting that `voltage` states, in ohms."""
+    return _stated(voltage, STATED_BRIDGE, pq.ohm)
+
+
+def _stated(signal: Any, name: str, unit: pq.Quantity) -> float | None:
+    """Annotations are free-form, so anything but one size in `unit` is not ours to read."""
+    stated = signal.annotations.get(name)
+    if not (_is_in(stated, unit) and stated.size == 1 and 0 <= stated.item() < np.inf):
         return None
-    return magnitude(stated, pq.Hz, LOWPASS)
+    return magnitude(stated, unit, name)
 
 
 def _is_in(signal: Any, unit: pq.Quantity) -> bool:

@@ -11,16 +11,17 @@ import neo
 import numpy as np
 import quantities as pq
 from hdmf.backends.hdf5 import H5DataIO
-from pynwb import NWBFile
+from pynwb import NWBFile, icephys
 from pynwb.file import Subject
-from pynwb.icephys import CurrentClampSeries, CurrentClampStimulusSeries
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.messages import first_few
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.version import __version__
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats.filtering import BY_SERIES, describe_lowpass
 from nwbcomp.io.formats.nwb import open_nwb
+from nwbcomp.io.icephys_tables import add_file_tables
 from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
     SESSION_KEYS,
@@ -34,11 +35,12 @@ from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.store.writable import writable, write_nwbfile
 
 _CHUNK_SAMPLES = 1 << 16  # Half a megabyte at most, which fits HDF5's default chunk cache.
+_MOST_NAMES = 3  # Of the files that a description lists. The notes have them all.
 _GZIP_LEVEL = 1  # The fastest, at the price of a somewhat larger file.
 
 
 def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
-    """Write every current-clamp sweep of `recording` to a new NWB file, and open that.
+    """Write every sweep of `recording` to a new NWB file, and open that.
 
     The samples are stored as the source holds them, with the factor to SI units beside them.
 
@@ -47,19 +49,27 @@ def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
     OpenRecording
         The same sweeps, under the same names and with the same selection, in the new file.
     """
-    kept = [sweep for sweep in recording.all_sweeps if not sweep.skip_reason]
     if all(sweep.skip_reason for sweep in recording.sweeps):
         raise InputError(recording.sweeps[0].skip_reason)
-    source = ", ".join(f"{one.path.name} ({one.format})" for one in recording.parts or [recording])
-    metadata = {"session_description": f"Current-clamp sweeps from {source}.", **recording.metadata}
-    _write(Path(path), kept, metadata, f"Converted from {source} by nwbcomp {__version__}.")
+    files = [f"{one.path.name} ({one.format})" for one in recording.parts or [recording]]
+    kept = [sweep for sweep in recording.all_sweeps if _recorded(sweep)]
+    kind = "Intracellular" if any(sweep.clamp for sweep in kept) else "Current-clamp"
+    described = f"{kind} sweeps from {first_few(files, _MOST_NAMES)}."
+    metadata = {"session_description": described, **recording.metadata}
+    origin = f"Converted from {', '.join(files)} by nwbcomp {__version__}."
+    # A sweep that cannot be read shows only when the file is all but written.
+    faults: dict[RawSweep, str] = {}
+    while found := _write(Path(path), [s for s in kept if s not in faults], metadata, origin):
+        faults |= found
+        if len(faults) == len(kept):
+            raise InputError(next(iter(faults.values())))
 
     converted = open_nwb(Path(path), ReadOptions(pairing="table"))
     written = {sweep.name: sweep for sweep in converted.all_sweeps}
     sweeps = [
-        replace(written[s.name], index=s.index, warnings=s.warnings, source=s.source)
+        _as_written(s, written[s.name])
         if s.name in written
-        else replace(s, voltage=None, current=None)
+        else replace(s.skipped(faults.get(s, "")), voltage=None, current=None)
         for s in recording.all_sweeps
     ]
     warnings = list(recording.warnings)
@@ -70,6 +80,17 @@ def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
         )
     options = ReadOptions(sweeps=recording.options.sweeps, electrodes=recording.options.electrodes)
     return replace(converted, all_sweeps=sweeps, options=options, warnings=warnings)
+
+
+def _recorded(sweep: RawSweep) -> Channel | None:
+    """What the amplifier measured, if there is any of it to store."""
+    channel = sweep.current if sweep.clamp else sweep.voltage
+    return channel if channel and channel.count and channel.rate > 0 else None
+
+
+def _as_written(sweep: RawSweep, written: RawSweep) -> RawSweep:
+    reason = sweep.skip_reason or written.skip_reason
+    return replace(written, index=sweep.index, warnings=sweep.warnings, skip_reason=reason)
 
 
 def write_signals(
@@ -119,7 +140,10 @@ def _channel(signal: neo.AnalogSignal, unit: pq.Quantity, role: str) -> Channel:
     )
 
 
-def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], origin: str) -> None:
+def _write(
+    path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], origin: str
+) -> dict[RawSweep, str]:
+    """Write the file, which is of no use if any sweeps cannot be read. Those are returned."""
     nwbfile = _session(metadata, origin)
     device = nwbfile.create_device(
         name="amplifier",
@@ -135,21 +159,34 @@ def _write(path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], orig
         )
         for name, text in filtering.items()
     }
-    pending = [pair for s in sweeps for pair in _add_sweep(nwbfile, s, electrodes[s.electrode])]
+    pending, faults = {}, {}
+    for sweep in sweeps:
+        try:
+            pending[sweep] = _add_sweep(nwbfile, sweep, electrodes[sweep.electrode])
+        except InputError as error:
+            faults[sweep] = str(error)
+    if faults:
+        return faults
+    if any(sweep.source for sweep in sweeps):
+        add_file_tables(nwbfile, sweeps)
     write_nwbfile(path, nwbfile)
     # PyNWB has made the datasets empty. Filling them here keeps one sweep in memory at a time.
     with writable(path, "r+") as (file, check):
-        for where, channel in pending:
-            file[where]["data"][:] = channel.stored()
+        for sweep, channels in pending.items():
+            try:
+                for where, channel in channels.items():
+                    file[where]["data"][:] = channel.stored()
+            except InputError as error:
+                faults[sweep] = str(error)
             check()
+    return faults
 
 
 def _describe_filtering(sweeps: list[RawSweep]) -> dict[str, str | None]:
     """Each electrode's field of that name, from the filters that its sweeps state."""
     texts: dict[str, str | None] = {}
     for sweep in sweeps:
-        corner = sweep.voltage and sweep.voltage.lowpass
-        text = describe_lowpass(corner) if corner else None
+        text = describe_lowpass(sweep.lowpass) if sweep.lowpass else None
         texts[sweep.electrode] = text if texts.get(sweep.electrode, text) == text else BY_SERIES
     return texts
 
@@ -164,23 +201,34 @@ def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
     )
 
 
-def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> list[tuple[str, Channel]]:
+def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> dict[str, Channel]:
     """Add the sweep's series and its row, and tell where each channel's samples belong."""
-    voltage, current = sweep.usable_channels()
-    response = CurrentClampSeries(
-        name=sweep.name,
-        bridge_balance=sweep.bridge_balance,
-        bias_current=sweep.bias_current,
-        **_series_fields(sweep, voltage, "Recorded voltage", electrode),
-    )
-    stimulus = CurrentClampStimulusSeries(
-        name=f"{sweep.name}_stimulus", **_series_fields(sweep, current, "Current", electrode)
-    )
+    recorded = _recorded(sweep)
+    assert recorded is not None
+    if clamp := sweep.clamp:
+        share = clamp.series_compensation
+        response = icephys.VoltageClampSeries(
+            name=sweep.name,
+            resistance_comp_correction=share and 100 * share,
+            whole_cell_capacitance_comp=clamp.whole_cell_capacitance,
+            **_series_fields(sweep, recorded, "Recorded current", electrode),
+        )
+        given, kind, role = sweep.voltage, icephys.VoltageClampStimulusSeries, "Voltage"
+    else:
+        response = icephys.CurrentClampSeries(
+            name=sweep.name,
+            bridge_balance=sweep.bridge_balance,
+            bias_current=sweep.bias_current,
+            **_series_fields(sweep, recorded, "Recorded voltage", electrode),
+        )
+        given, kind, role = sweep.current, icephys.CurrentClampStimulusSeries, "Current"
+    places, stimulus = {f"acquisition/{response.name}": recorded}, None
+    if given and given.count and given.rate > 0:
+        fields = _series_fields(sweep, given, role, electrode)
+        stimulus = kind(name=f"{sweep.name}_stimulus", **fields)
+        places[f"stimulus/presentation/{stimulus.name}"] = given
     nwbfile.add_intracellular_recording(electrode=electrode, response=response, stimulus=stimulus)
-    return [
-        (f"acquisition/{response.name}", voltage),
-        (f"stimulus/presentation/{stimulus.name}", current),
-    ]
+    return places
 
 
 def _series_fields(sweep: RawSweep, channel: Channel, role: str, electrode: Any) -> dict[str, Any]:
@@ -194,7 +242,7 @@ def _series_fields(sweep: RawSweep, channel: Channel, role: str, electrode: Any)
         "comments": " ".join(sweep.warnings) or "no comments",
         "data": H5DataIO(
             shape=(channel.count,),
-            dtype=channel.part(0, 1).stored().dtype.newbyteorder("="),
+            dtype=channel.stored_type().newbyteorder("="),
             chunks=(min(channel.count, _CHUNK_SAMPLES),),
             compression="gzip",
             compression_opts=_GZIP_LEVEL,

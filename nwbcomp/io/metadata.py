@@ -23,7 +23,12 @@ SESSION_KEYS = (
 )
 SUBJECT_KEYS = ("subject_id", "species", "strain", "genotype", "sex", "age")
 ELECTRODE_KEYS = ("cell_id", "location", "filtering")
+#: Files that differ in one of these are not of one cell.
+IDENTITY_KEYS = ("subject_id", "cell_id")
 KEYS = ("session_start_time", "timezone", "device", *SESSION_KEYS, *SUBJECT_KEYS, *ELECTRODE_KEYS)
+
+#: The column of NWB's icephys tables that names a sweep's file, where several were joined.
+SOURCE_FILE = "source_file"
 
 #: NWB requires a start time. This one is no real recording's, and the file's notes say so.
 UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)

@@ -6,6 +6,7 @@ The command line imports this module to build its flags, so it imports nothing h
 import codecs
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
@@ -31,8 +32,8 @@ class ReadOptions:
     voltage_channel, current_channel : str or int
         The channels, columns, arrays or NWB series to use: names, patterns such as ``"*ch-2"``, or
         numbers from 0. The current ``"command"`` is the waveform of an ABF file's protocol.
-    current_file : path
-        A second file that holds the current.
+    current_file : path or a list of them
+        A second file that holds the current; for several inputs, one for each in their order.
     swap : bool
         Whether the samples labelled as voltage are the current, and the reverse.
     pairing : {"auto", "table", "number", "order", "previous", "next"}
@@ -43,6 +44,8 @@ class ReadOptions:
         The character encoding and the decimal mark of a text file.
     metadata : mapping
         Facts about the session, for the NWB file that another format is converted to.
+    insist : bool
+        Whether to join files whose times or identifiers say that they are not of one cell.
     """
 
     voltage_unit: Any = None
@@ -51,7 +54,7 @@ class ReadOptions:
     time_unit: Any = None
     voltage_channel: Any = None
     current_channel: Any = None
-    current_file: Path | None = None
+    current_file: Any = None
     swap: bool = False
     pairing: str = "auto"
     sweeps: Any = None
@@ -59,6 +62,7 @@ class ReadOptions:
     encoding: str | None = None
     decimal: str | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    insist: bool = False
 
     def __post_init__(self) -> None:
         plain: dict[str, Any] = {"metadata": check_metadata(self.metadata)}
@@ -68,8 +72,8 @@ class ReadOptions:
             size = self.size_of(name)
             if size is not None and not isinstance(getattr(self, name), str):
                 plain[name] = f"{size!r} {base}"
-        if self.current_file is not None:
-            plain["current_file"] = Path(self.current_file)
+        files = self.current_files
+        plain["current_file"] = tuple(files) if files[1:] else next(iter(files), None)
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         if self.pairing not in PAIRINGS:
@@ -78,6 +82,12 @@ class ReadOptions:
             raise InputError(f"the decimal mark is {self.decimal!r}. Use '.' or ','.")
         if self.encoding is not None:
             _check_encoding(self.encoding)
+
+    @property
+    def current_files(self) -> list[Path]:
+        """`current_file` as a list."""
+        files = self.current_file or []
+        return [Path(files)] if isinstance(files, str | PathLike) else list(map(Path, files))
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:

@@ -13,7 +13,7 @@ import quantities as pq
 from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, VOLTAGE_CLAMP, WHOLE_CELL_CAPACITANCE
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
-from nwbcomp.core.sweep import LOWPASS, UNCOUNTED_BIAS
+from nwbcomp.core.sweep import LOWPASS, STATED_BRIDGE, UNCOUNTED_BIAS
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
@@ -65,6 +65,8 @@ class RawSweep:
         In an NWB file, where the electrode is, and the row of the recordings table.
     source : str or None
         The name of its file, in a recording of several.
+    columns : mapping
+        What a manifest says of that file.
     clamp : VoltageClamp or None
         Set in voltage clamp. Such a sweep is skipped, and its voltage is the command, if that is
         known for the same samples as the current.
@@ -88,7 +90,14 @@ class RawSweep:
     electrode_path: str | None = None
     row: int | None = None
     source: str | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
     clamp: VoltageClamp | None = None
+
+    @property
+    def lowpass(self) -> float | None:
+        """The corner in hertz of the filter on what was recorded, if the file states one."""
+        recorded = self.current if self.clamp else self.voltage
+        return recorded.lowpass if recorded else None
 
     @property
     def response(self) -> SeriesSlice | None:
@@ -117,7 +126,7 @@ class RawSweep:
     def load(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
         """The voltage and the current. Raises `InputError` if the sweep is unusable."""
         voltage, current = self.usable_channels()
-        return voltage.signal(), self._signal(current)
+        return self._signal(voltage), self._signal(current)
 
     def in_memory(self) -> Self:
         """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
@@ -148,6 +157,8 @@ class RawSweep:
 
     def _signal(self, channel: Channel) -> neo.AnalogSignal:
         signal = channel.signal()
+        if self.bridge_balance is not None and channel is self.voltage:
+            signal.annotations[STATED_BRIDGE] = _quantity(self.bridge_balance, "ohm")
         if self.lacks_bias and channel is self.current:
             signal.annotations[UNCOUNTED_BIAS] = _quantity(self.bias_current, "A")
         if self.clamp and channel is self.current:
@@ -179,7 +190,9 @@ class OpenRecording:
     file : h5py.File or None
         The file itself, if there is one and it is NWB.
     parts : list of OpenRecording
-        The files in order of recording, if there are several.
+        The files in order of recording, if they were joined.
+    stimulus_files : list of Path
+        Those that its protocol played.
     """
 
     path: Path
@@ -192,6 +205,7 @@ class OpenRecording:
     file: Any = None
     release: Callable[[], None] = lambda: None
     parts: list["OpenRecording"] = field(default_factory=list)
+    stimulus_files: list[Path] = field(default_factory=list)
 
     @property
     def is_nwb(self) -> bool:

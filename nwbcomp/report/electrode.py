@@ -1,20 +1,23 @@
 """Plots of the electrode: its resistance over time, and its kernel."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from nwbcomp.core.electrode import Electrode
-from nwbcomp.core.result import Compensation
+from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.electrode import ACCESS, Electrode
+from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.trace import start_of
-from nwbcomp.report.style import ACCENT, COMPENSATED, RAW, add_legend, axes_or_new
+from nwbcomp.report.style import ACCENT, COMPENSATED, CURRENT, RAW, add_legend, axes_or_new
 
-# Sweeps that fill less of the recording than this would be drawn as slivers on its clock.
-_LEAST_FILLED_SHARE = 0.02
+# A sweep that fills less of the axis than this would hardly show, and its band not at all.
+_SLIVER_SHARE = 0.002
+# A smaller bridge is within what the estimate allows any rig, and is not drawn.
+_LEAST_BRIDGE_SHARE = 0.2
 # Sweeps that follow each other without a pause may seem to overlap by this much, from rounding.
 _OVERLAP_SHARE = 0.001
 # Side by side, each sweep fills this much of its place, so that a gap parts it from the next.
@@ -44,7 +47,7 @@ class TimedElectrode(NamedTuple):
 def plot_resistance(results: Compensation | Iterable[Compensation], ax: Axes | None = None) -> Axes:
     """Draw the resistance over one or many sweeps, with a band of two standard errors each way.
 
-    Sweeps that share no clock, or lie far apart on it, are put side by side.
+    Any membrane tests are drawn beside it. Sweeps that share no clock are put side by side.
 
     Parameters
     ----------
@@ -66,7 +69,12 @@ def plot_resistance(results: Compensation | Iterable[Compensation], ax: Axes | N
     ('Time (s)', 'Resistance (MΩ)')
     """
     sweeps = [results] if isinstance(results, Compensation) else results
-    return draw_resistance([TimedElectrode.of(result) for result in sweeps], axes_or_new(ax))
+    timed: list[TimedElectrode] = []
+    tests: list[MembraneTestRecord] = []
+    for result in sweeps:
+        timed.append(TimedElectrode.of(result))
+        tests = tests_of(result.recipe, result.electrode_name)
+    return draw_resistance(timed, axes_or_new(ax), tests)
 
 
 def plot_kernel(result: Compensation, ax: Axes | None = None) -> Axes:
@@ -94,15 +102,21 @@ def plot_kernel(result: Compensation, ax: Axes | None = None) -> Axes:
     return draw_kernels([result.electrode], axes_or_new(ax))
 
 
-def draw_resistance(sweeps: Sequence[TimedElectrode], ax: Axes) -> Axes:
+def tests_of(recipe: Recipe, electrode: str | None) -> list[MembraneTestRecord]:
+    """The membrane tests of one electrode of a run."""
+    return [test for test in recipe.membrane_tests if (test.electrode or "") == (electrode or "")]
+
+
+def draw_resistance(
+    sweeps: Sequence[TimedElectrode], ax: Axes, tests: Sequence[MembraneTestRecord] = ()
+) -> Axes:
     """`plot_resistance` without the traces."""
     starts, durations = np.array([(sweep.start, sweep.duration) for sweep in sweeps]).T
-    in_order = np.all(np.diff(starts) >= (1 - _OVERLAP_SHARE) * durations[:-1])
-    span = np.ptp(starts) + durations[-1]
-    on_clock = in_order and durations.sum() >= _LEAST_FILLED_SHARE * span
+    on_clock = np.all(np.diff(starts) >= (1 - _OVERLAP_SHARE) * durations[:-1])
+    is_sparse = on_clock and durations.min() < _SLIVER_SHARE * np.ptp([*starts, *_times(tests)])
     scales = np.ones(len(sweeps)) if on_clock else _PLACE_SHARE / durations
     origins = starts if on_clock else np.arange(1, len(sweeps) + 1) - _PLACE_SHARE / 2
-    lines, bands, jumps = [], [], []
+    lines, bands, wholes, jumps = [], [], [], []
     for (electrode, _, duration), origin, scale in zip(sweeps, origins, scales, strict=True):
         times, rows = _find_corners(electrode, duration)
         x = origin + scale * times
@@ -110,14 +124,34 @@ def draw_resistance(sweeps: Sequence[TimedElectrode], ax: Axes) -> Axes:
         lines.append(np.column_stack([x, y]))
         if np.isfinite(error).all():
             bands.append(np.column_stack([np.r_[x, x[::-1]], np.r_[y - error, (y + error)[::-1]]]))
+        if (access := electrode.parameters.get(ACCESS)) and tests:
+            whole = access.values[rows] / 1e6
+            wholes += [np.column_stack([x, whole])] * bool(
+                np.any(whole - y > _LEAST_BRIDGE_SHARE * whole)
+            )
         jumps.extend(origin + scale * electrode.jumps)
     if bands:
         label = "\N{PLUS-MINUS SIGN}2 standard errors"
-        ax.add_collection(PolyCollection(bands, color=COMPENSATED, alpha=0.2, lw=0, label=label))
-    ax.add_collection(LineCollection(lines, color=COMPENSATED, capstyle="round"))
+        look: dict[str, Any] = {
+            "color": COMPENSATED,
+            "alpha": 0.2,
+            "lw": 1.5 * is_sparse,
+            "label": label,
+        }
+        ax.add_collection(PolyCollection(bands, **look))
+    width = 3 if is_sparse else None
+    ax.add_collection(LineCollection(lines, color=COMPENSATED, capstyle="round", lw=width))
+    if wholes:
+        label = "before the bridge"
+        ax.add_collection(
+            LineCollection(wholes, color=RAW, capstyle="round", lw=width, label=label)
+        )
+    # Side by side, a test goes between the sweeps that it came between.
+    places = _times(tests) if on_clock else np.searchsorted(np.sort(starts), _times(tests)) + 0.5
+    _draw_tests(tests, places, ax)
     for k, jump in enumerate(jumps):
         ax.axvline(jump, color=ACCENT, linestyle=":", label=None if k else "jump")
-    ax.margins(x=0, y=0.1)
+    ax.margins(x=0.02 if tests or is_sparse else 0, y=0.1)
     ax.autoscale_view()
     low, high = ax.get_ylim()
     middle = (low + high) / 2
@@ -126,7 +160,25 @@ def draw_resistance(sweeps: Sequence[TimedElectrode], ax: Axes) -> Axes:
     ax.set_xlabel("Time (s)" if on_clock else "Compensated sweeps, in order")
     if not on_clock:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return add_legend(ax) if bands or jumps else ax
+    return add_legend(ax) if ax.get_legend_handles_labels()[0] else ax
+
+
+def _times(tests: Sequence[MembraneTestRecord]) -> np.ndarray:
+    return np.array([test.time for test in tests])
+
+
+def _draw_tests(tests: Sequence[MembraneTestRecord], places: np.ndarray, ax: Axes) -> None:
+    """With bars of two standard errors. A test that was in doubt is hollow."""
+    for is_sound, label in ((True, "membrane test"), (False, "doubtful test")):
+        points = [
+            (place, test.figures[ACCESS] / 1e6, 2 * test.figures[f"{ACCESS}_error"] / 1e6)
+            for test, place in zip(tests, places, strict=True)
+            if test.figures and test.is_sound == is_sound
+        ]
+        if points:
+            fill = CURRENT if is_sound else "white"
+            x, y, error = np.transpose(points)
+            ax.errorbar(x, y, error, fmt="D", c=CURRENT, mfc=fill, ms=4, lw=0.8, label=label)
 
 
 def draw_kernels(electrodes: Sequence[Electrode], ax: Axes) -> Axes:

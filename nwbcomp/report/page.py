@@ -10,6 +10,7 @@ import matplotlib.style
 import numpy as np
 
 from nwbcomp.analysis.quality import VERDICTS
+from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.version import __version__
@@ -70,24 +71,25 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
         sections += [
             replace(part, title=f"{name}: {part.title.lower()}") if len(electrodes) > 1 else part
             for name, own in electrodes.items()
-            for part in build_electrode_sections(own, contents.results)
+            for part in build_electrode_sections(own, contents.results, recipe)
         ]
-    methods, citations = wording.word_methods(
-        recipe, contents.version, sweeps, len(contents.skipped)
-    )
+    skipped = [skip for skip in contents.skipped if IS_CLAMPED not in skip.reason]
+    methods, citations = wording.word_methods(recipe, contents.version, sweeps, len(skipped))
     headline, grounds = wording.word_headline(sweeps)
     entry = IndexEntry(
         contents.title,
         verdict=VERDICTS[worst.severity],
         headline=headline,
         compensated=len(sweeps),
-        skipped=len(contents.skipped),
+        skipped=len(skipped),
         resistance="; ".join(wording.word_resistance(own)[0] for own in electrodes.values()),
     )
     volts = np.concatenate([sweep.decimated[1] for sweep in sweeps])
     page = _load_template("page.html").render(
         contents=contents,
         entry=entry,
+        skipped=skipped,
+        clamped=len(contents.skipped) - len(skipped),
         grounds=grounds,
         reasons=wording.list_reasons(sweeps),
         facts={name: wording.list_facts(own) for name, own in electrodes.items()},

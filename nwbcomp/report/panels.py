@@ -14,11 +14,14 @@ from matplotlib.axes import Axes
 from nwbcomp.analysis.checks import Checks, run_checks
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import spike_shapes
-from nwbcomp.core.result import Compensation
+from nwbcomp.compensators.robust.measurements import DISAGREE, TESTS_WEIGHED
+from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
+from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.trace import as_trace, start_of
 from nwbcomp.report import checks as plots
 from nwbcomp.report.decimation import extremes
-from nwbcomp.report.electrode import draw_kernels, draw_resistance
+from nwbcomp.report.electrode import draw_kernels, draw_resistance, tests_of
+from nwbcomp.report.membrane_tests import tabulate_tests
 from nwbcomp.report.overview import Overview, find_worst
 from nwbcomp.report.sections import Picture, Section, Table
 from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
@@ -52,7 +55,7 @@ _MOST_MEASURED = 500
 
 
 def build_electrode_sections(
-    sweeps: Sequence[Overview], results: Sequence[Compensation]
+    sweeps: Sequence[Overview], results: Sequence[Compensation], recipe: Recipe
 ) -> list[Section]:
     """The sections on the `sweeps` of one electrode, whose traces are among `results`."""
     traces: list[str | Table | Picture] = []
@@ -64,9 +67,10 @@ def build_electrode_sections(
         result, label = results[sweep.index], f"{sweep.name}{role}"
         traces.append(_draw_sweep(result, label))
         checks += _show_checks(result, run_checks(result), label)
+    tests = tests_of(recipe, sweeps[0].electrode_name)
     sections = [
         Section("Raw and compensated", traces),
-        Section("The electrode", [_draw_electrode(sweeps)]),
+        Section("The electrode", [_draw_electrode(sweeps, tests), *_show_tests(sweeps, tests)]),
         Section("Checks", checks),
     ]
     return [*sections, _build_steps_section(stepped)] if stepped else sections
@@ -165,10 +169,10 @@ def _choose_views(result: Compensation) -> list[tuple[int, Zoom]]:
     return [(index, zoom) for index, zoom in views if index is not None]
 
 
-def _draw_electrode(sweeps: Sequence[Overview]) -> Picture:
+def _draw_electrode(sweeps: Sequence[Overview], tests: Sequence[MembraneTestRecord]) -> Picture:
     figure = new_figure(_WIDTH_INCHES, 2.9)
     left, right = map(axes_or_new, figure.subplots(1, 2, width_ratios=[2, 1]))
-    draw_resistance([sweep.timed for sweep in sweeps], left)
+    draw_resistance([sweep.timed for sweep in sweeps], left, tests)
     draw_kernels([sweep.timed.electrode for sweep in sweeps], right)
     unknown = " This method gives no error." if all(np.isnan(s.error) for s in sweeps) else ""
     return Picture.of(
@@ -176,6 +180,21 @@ def _draw_electrode(sweeps: Sequence[Overview]) -> Picture:
         "Left: the resistance that was subtracted. If the amplifier's bridge was on, this is what "
         f"it had left, which can be zero or negative.{unknown} Right: the kernel, which is the "
         "electrode's response to a brief pulse of current. Its area is the resistance.",
+    )
+
+
+def _show_tests(
+    sweeps: Sequence[Overview], tests: Sequence[MembraneTestRecord]
+) -> Iterator[str | Table]:
+    """Their figures, and what became of them."""
+    if measured := [(test.source or "", test) for test in tests if test.figures]:
+        caption = "Membrane tests in voltage clamp, each figure with one standard error."
+        table = tabulate_tests(measured, caption)
+        rows = [[str(cell).replace("+-", "±") for cell in row] for row in table.rows]
+        yield Table([name.replace("MOhm", "MΩ") for name in table.header], rows, caption)
+    yield from unused_tests(tests)
+    yield from dict.fromkeys(
+        t for s in sweeps for t in s.notes if TESTS_WEIGHED in t or DISAGREE in t
     )
 
 

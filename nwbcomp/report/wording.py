@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.compensators.registry import method_class
+from nwbcomp.compensators.robust.diagnostics import BORROWED
+from nwbcomp.compensators.robust.measurements import TESTS_WEIGHED
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
@@ -143,6 +145,7 @@ def word_methods(
         "The voltage drop across the recording electrode was removed offline with nwbcomp "
         f"{version}, using {how}{settings}.",
         *(["The electrode was fitted on separate calibration sweeps."] * recipe.calibrated),
+        *_word_experiment(sweeps),
         *_word_corrections(recipe),
         _word_resistances(sweeps),
         *_word_verdicts(sweeps, skipped),
@@ -163,6 +166,21 @@ def _find_citation(method: str) -> str:
         return method_class(method).citation
     except InputError:  # A plug-in that is not installed here.
         return ""
+
+
+def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
+    sentences = []
+    if any(TESTS_WEIGHED in note for sweep in sweeps for note in sweep.notes):
+        sentences.append(
+            "The access resistance from membrane tests in voltage clamp, fitted through the "
+            "recording filter, served as a prior."
+        )
+    if count := sum(BORROWED in sweep.notes for sweep in sweeps):
+        sentences.append(
+            f"For {counted(count, 'sweep')} whose stimulus could not reveal the electrode, it was "
+            "taken from the nearest sweeps that could."
+        )
+    return sentences
 
 
 def _word_corrections(recipe: Recipe) -> list[str]:

@@ -8,13 +8,15 @@ import pynwb
 
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.registry import method_class, method_names
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.names import free_name
 from nwbcomp.io.store.containers import attach
 from nwbcomp.io.store.inputs import Inputs
 from nwbcomp.io.store.locating import Locator
-from nwbcomp.io.store.nodes import MODULE
+from nwbcomp.io.store.membrane_tests import tests_node
+from nwbcomp.io.store.nodes import MEMBRANE_TESTS, MODULE
 from nwbcomp.io.store.provenance import Provenance
 from nwbcomp.io.store.writing import RunWriter, run_node
 from nwbcomp.workflows.calibrating import calibration_entry
@@ -74,10 +76,17 @@ def add_to_nwbfile(
     places = [getattr(getattr(one, "provenance", None), "sequence", 0) for one in earlier.values()]
     recipe = done[0].recipe
     modules = [method_class(recipe.method).__module__] if recipe.method in method_names() else []
-    header = run_node(name, recipe, Provenance.now(1 + int(max(places, default=0)), modules))
+    place = 1 + int(max(places, default=0))
+    header = run_node(name, recipe, Provenance.now(place, modules))
     nodes = list(header.children)
-    _write(RunWriter(nodes.append), done, getattr(results, "skipped", ()), nwbfile, electrode)
-    return attach(nwbfile, replace(header, children=nodes))
+    skipped = getattr(results, "skipped", ())
+    tests = _write(RunWriter(nodes.append), done, skipped, nwbfile, electrode)
+    run = replace(header, children=nodes)
+    container = attach(nwbfile, run)
+    if tests:
+        beside = free_name(MEMBRANE_TESTS, [*earlier, name])
+        attach(nwbfile, tests_node(beside, tests, run.target, Provenance.now(place + 1)))
+    return container
 
 
 def _checked(results: Any) -> list[Result]:
@@ -103,8 +112,10 @@ def _write(
     skipped: Iterable[Skipped],
     nwbfile: pynwb.NWBFile,
     electrode: Any,
-) -> None:
+) -> list[MembraneTestRecord]:
+    """Returns the membrane tests that bore on the results."""
     locator = Locator(nwbfile)
+    tests: dict[int, list[MembraneTestRecord]] = {}
     names: set[str] = set()
     fits: dict[str, Calibration | None] = {}
 
@@ -123,6 +134,12 @@ def _write(
         named = replace(result, name=unique(result.name), electrode_name=target.name)
         group = result.recipe.call, result.electrode_name
         run.add(named, result.quality, replace(inputs, electrode=target), group)
+        tests[run.number(group)] = [
+            replace(test, electrode=target.name, group=run.number(group))
+            for test in result.recipe.membrane_tests
+            if test.electrode == result.electrode_name
+        ]
     for skip in skipped:
         run.add_skipped(replace(skip, name=unique(skip.name)), Inputs(), group="skipped")
     run.finish([calibration_entry(fit, name, locator.inputs) for name, fit in fits.items() if fit])
+    return [test for own in tests.values() for test in own]

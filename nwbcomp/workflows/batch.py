@@ -9,19 +9,24 @@ from pathlib import Path
 from typing import Any
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.core.errors import NwbcompError
+from nwbcomp.core.errors import InputError, NwbcompError
+from nwbcomp.io.cell import Cell
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.store.draft import open_stored
 from nwbcomp.io.store.runs import stored_runs
 from nwbcomp.io.store.writing import NothingCompensated
-from nwbcomp.workflows.files import run_request
-from nwbcomp.workflows.planning import Paths, Task, is_batch, plan
+from nwbcomp.workflows.cells import find_cells
+from nwbcomp.workflows.files import request_for, run_task
+from nwbcomp.workflows.planning import Paths, Task, plan, plan_cells
 from nwbcomp.workflows.progress import Progress
-from nwbcomp.workflows.request import Request, file_digest
+from nwbcomp.workflows.request import Request, source_digest
 from nwbcomp.workflows.summary import FileSummary, SweepSummary, check_summary, write_summary
 
 # What Pebble and Dask raise for a task whose worker died. Neither need be imported here.
 _WORKER_DIED = ("ProcessExpired", "KilledWorker")
+
+#: Each task's place and its summary, as it finishes.
+_Finishing = Generator[tuple[int, FileSummary], None, None]
 
 
 def compensate_files(
@@ -29,6 +34,7 @@ def compensate_files(
     output: str | os.PathLike[str] | None = None,
     method: str | Compensator = "robust",
     *,
+    cells: str | os.PathLike[str] | None = None,
     in_place: bool = False,
     overwrite: bool = False,
     executor: Executor | None = None,
@@ -50,6 +56,10 @@ def compensate_files(
         input, as ``<name>_compensated.nwb``.
     method : str or Compensator
         A method's name, or an instance with settings. A fitted one is applied and not refitted.
+    cells : path or "folders", optional
+        Join the files of each cell into one output, with the cell's name. Either each folder is a
+        cell, or this is a manifest: a table with the columns ``file`` and ``cell``, and any further
+        ones for metadata. With a manifest, `inputs` may be empty; any that are given narrow it.
     in_place : bool
         Add to each input itself, which must be NWB.
     overwrite : bool
@@ -80,10 +90,31 @@ def compensate_files(
     'done'
     """
     request = Request.of(method, **options)
-    batch = Batch.plan(inputs, Destination(output, in_place, overwrite), request, summary)
+    tasks = plan_tasks(inputs, cells, Destination(output, in_place, overwrite), request)
+    batch = Batch.of(tasks, request, summary)
     files = batch.run(executor, progress)
     batch.summarize(files)
     return files
+
+
+def plan_tasks(
+    inputs: Paths,
+    cells: str | os.PathLike[str] | None,
+    destination: Destination,
+    request: Request,
+    spared: Iterable[Path] = (),
+) -> list[Task]:
+    """Find the files or the cells, other than the files that are `spared`, and their outputs."""
+    spared = [*request.side_files, *spared]
+    if cells is None:
+        return plan(inputs, destination, request.reading, spared)
+    if request.reading.current_files[1:]:
+        raise InputError(
+            "several current files cannot be shared out among cells. Give one or none."
+        )
+    if destination.output is not None and destination.is_folder:
+        spared.append(Path(destination.output))
+    return plan_cells(find_cells(inputs, cells, spared, request.reading.encoding), destination)
 
 
 @dataclass(frozen=True)
@@ -95,27 +126,14 @@ class Batch:
     summary: Path | None
 
     @classmethod
-    def plan(
-        cls,
-        inputs: Paths,
-        destination: Destination,
-        request: Request,
-        summary: str | os.PathLike[str] | None,
-        *,
-        spared: Iterable[Path] = (),
-        summarize_several: bool = False,
+    def of(
+        cls, tasks: list[Task], request: Request, summary: str | os.PathLike[str] | None
     ) -> "Batch":
-        """Find the inputs, other than those `spared`, and refuse outputs that would do harm.
-
-        With `summarize_several`, a folder or several files get a summary even if none is named.
-        """
-        tasks = plan(inputs, destination, [*request.side_files, *spared])
-        sources = [task.source for task in tasks]
-        if summary is None and summarize_several and is_batch(inputs):
-            summary = Path(destination.output or _common_folder(sources), "summary.csv")
+        """Refuses a place for the summary that would do harm."""
         if summary is None:
             return cls(request, tasks, None)
-        check_summary(Path(summary), destination.overwrite, sources + request.side_files)
+        inputs = [*(file for task in tasks for file in task.files), *request.side_files]
+        check_summary(Path(summary), tasks[0].destination.overwrite, inputs)
         return cls(request, tasks, Path(summary))
 
     def run(
@@ -134,53 +152,50 @@ class Batch:
             finishing = self._run_on(executor, resume)
         files = {}
         with closing(finishing):
-            for file in finishing:
-                files[file.input] = file
+            for index, file in finishing:
+                files[index] = file
                 show(file)
                 progress(len(files), len(self.tasks))
-        return [files[task.source] for task in self.tasks]
+        return [files[index] for index in range(len(self.tasks))]
 
     def summarize(self, files: list[FileSummary]) -> None:
         """Write the summary, if there is to be one."""
         if self.summary is not None:
             write_summary(files, self.summary)
 
-    def _run_here(self, resume: bool, progress: Progress) -> Generator[FileSummary, None, None]:
+    def _run_here(self, resume: bool, progress: Progress) -> _Finishing:
         for index, task in enumerate(self.tasks):
 
             def within(done: float, total: float, before: int = index) -> None:
                 progress(before + done / total, len(self.tasks))
 
-            yield _attempt(task, self.request, resume, within)
+            yield index, _attempt(task, self.request, resume, within)
 
-    def _run_on(self, executor: Executor, resume: bool) -> Generator[FileSummary, None, None]:
+    def _run_on(self, executor: Executor, resume: bool) -> _Finishing:
         request = self.request.anchored()
-        tasks = {executor.submit(_attempt, _anchored(t), request, resume): t for t in self.tasks}
+        futures = {
+            executor.submit(_attempt, task.anchored(), request, resume): index
+            for index, task in enumerate(self.tasks)
+        }
         try:
-            for future in as_completed(tasks):
-                task = tasks[future]
+            for future in as_completed(futures):
+                task = self.tasks[futures[future]]
                 try:
                     file = future.result()
                 except Exception as error:
                     file = _failure(task, error)
-                output = file.output and task.destination.path_for(task.source)
-                yield replace(file, input=task.source, output=output)
+                file = replace(file, output=file.output and task.output)
+                yield futures[future], file.about(task.source)
         finally:
-            for future in tasks:
+            for future in futures:
                 future.cancel()
 
 
-def _common_folder(sources: list[Path]) -> Path:
-    """The inputs' one folder; or else the working folder, since no folder is theirs."""
-    parents = {source.parent for source in sources}
-    return next((p for p in parents if all(other.is_relative_to(p) for other in parents)), Path())
-
-
-def _anchored(task: Task) -> Task:
-    """A worker may have another working folder."""
-    output = task.destination.output
-    destination = replace(task.destination, output=output and Path(output).absolute())
-    return Task(task.source.absolute(), destination)
+def default_summary(tasks: list[Task], output: str | os.PathLike[str] | None) -> Path:
+    """In the `output` folder, or the inputs' one folder; or else in the working folder."""
+    parents = {t.given.folder if isinstance(t.given, Cell) else t.given.path.parent for t in tasks}
+    common = (one for one in parents if all(other.is_relative_to(one) for other in parents))
+    return Path(output or next(common, Path()), "summary.csv")
 
 
 def _attempt(
@@ -189,27 +204,26 @@ def _attempt(
     try:
         if resume and not task.destination.overwrite and (done := _find_finished(task, request)):
             return done
-        return run_request(task.source, task.destination, request, progress)
+        return run_task(task, request, progress)
     except Exception as error:
         return _failure(task, error)
 
 
 def _find_finished(task: Task, request: Request) -> FileSummary | None:
     """The summary of the same run of the same input, if the output holds one."""
-    output = task.destination.path_for(task.source)
+    output = task.output
     with suppress(NwbcompError, OSError), open_stored(output) as file:
-        wanted = request.digest()
+        wanted = request_for(task, request).digest()
         runs = (
             [r for r in stored_runs(file) if r.provenance.request_sha256 == wanted] if file else []
         )
         if runs and not task.destination.in_place:
-            source = file_digest(task.source)
+            source = source_digest(task.source)
             runs = [run for run in runs if run.provenance.source_sha256 == source]
         for run in runs[-1:]:
             sweeps = [SweepSummary.of(record) for record in run.sweeps]
-            return FileSummary(
-                task.source, output, "done", run.name, run.recipe.method, sweeps=sweeps
-            )
+            done = FileSummary.of(task.source, output, "done", run.name, run.recipe.method)
+            return replace(done, sweeps=sweeps, membrane_tests=run.recipe.membrane_tests)
     return None
 
 
@@ -226,4 +240,4 @@ def _failure(task: Task, error: Exception) -> FileSummary:
     else:
         cause = f"unexpected {type(error).__name__} ({error}). Please report this."
     sweeps = [SweepSummary.of(record) for record in records]
-    return FileSummary(task.source, None, "failed", error=" ".join(cause.split()), sweeps=sweeps)
+    return FileSummary.of(task.source, None, "failed", error=" ".join(cause.split()), sweeps=sweeps)

@@ -131,7 +131,7 @@ def open_compensated(
                 sweeps = _selected(source, stored, reading)
             else:
                 request = Request(as_method(method), corrections, reading)
-                summary = add_run([source], draft, request, progress)
+                summary = add_run(source, draft, request, progress)
                 warn(summary.warnings)
                 stored = stored_run(stack.enter_context(h5py.File(draft.path)), summary.run)
                 sweeps = stored.sweeps

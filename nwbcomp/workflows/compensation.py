@@ -7,45 +7,51 @@ from pathlib import Path
 
 from nwbcomp.analysis.quality import assess
 from nwbcomp.compensators.applying import apply
-from nwbcomp.compensators.estimating import Estimates, estimate
-from nwbcomp.compensators.grouping import group_sweeps
+from nwbcomp.compensators.estimating import Estimates
+from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.grouping import find_experiments
 from nwbcomp.compensators.reference import estimate_references, known
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
+from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.names import free_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep
 from nwbcomp.io.store.draft import Draft
 from nwbcomp.io.store.inputs import Inputs
-from nwbcomp.io.store.nodes import MODULE, Node
+from nwbcomp.io.store.nodes import MEMBRANE_TESTS, MODULE, Node
 from nwbcomp.io.store.provenance import Provenance, next_sequence
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.io.store.writing import NothingCompensated, run_node
 from nwbcomp.workflows.calibrating import methods_for
+from nwbcomp.workflows.membrane_tests import tests_among
 from nwbcomp.workflows.progress import Progress, TwoReads
-from nwbcomp.workflows.request import Request, file_digest, run_name
+from nwbcomp.workflows.request import Request, run_name, source_digest
 from nwbcomp.workflows.summary import FileSummary, SweepSummary
 
 
 def add_run(
-    sources: Sequence[Path], draft: Draft, request: Request, progress: Progress | None
+    source: Path | Cell, draft: Draft, request: Request, progress: Progress | None
 ) -> FileSummary:
     """Compensate a recording of one file or several, and store it and the run in `draft`."""
-    recipe = request.recipe
-    with _open_as_nwb(sources, request.reading, draft.scratch) as recording:
-        header = _run_header(sources, recording, request)
+    with _open_as_nwb(source, request.reading, draft.scratch) as recording:
+        header = _run_header(source, recording, request)
         methods = methods_for(recording, request)
         sweeps = methods.skip_uncalibrated(recording.sweeps)
         reads = TwoReads(len(sweeps), progress)
+        tests = tests_among(sweeps)
+        recipe = replace(request.recipe, membrane_tests=tests)
 
         # The first read keeps each sweep's electrode, and none of its samples.
         electrodes: Estimates = {}
         references: Estimates = {}
-        for group in group_sweeps(sweeps, recipe.corrections, reads.first):
-            method = methods.of(group.electrode)
-            electrodes |= estimate(method, group)
-            references |= estimate_references(method, group, electrodes)
+        for experiment in find_experiments(sweeps, recipe.corrections, tests, reads.first):
+            method = methods.of(experiment.electrode)
+            electrodes |= estimate_experiment(method, experiment)
+            references |= estimate_references(method, experiment, electrodes)
 
         # The second read takes one sweep at a time all the way into the output.
         draft.start_from(recording.file)
@@ -60,20 +66,21 @@ def add_run(
                     result = _with_context(result, sweep, references[sweep])
                     run.add(result, assess(result), inputs)
                 reads.second()
+        if tests:
+            draft.append(_tests_node(tests, header, recording))
 
     warnings = [*recording.warnings, *methods.warnings]
     done = [SweepSummary.of(record) for record in run.records]
-    return FileSummary(
-        sources[0], draft.output, "compensated", header.name, recipe.method, None, warnings, done
-    )
+    summary = FileSummary.of(source, draft.output, "compensated", header.name, recipe.method)
+    return replace(summary, warnings=warnings, sweeps=done, membrane_tests=tests)
 
 
 @contextmanager
 def _open_as_nwb(
-    sources: Sequence[Path], reading: ReadOptions, scratch: Path
+    source: Path | Cell, reading: ReadOptions, scratch: Path
 ) -> Iterator[OpenRecording]:
     """The recording itself if it is one NWB file, and otherwise a conversion of it at `scratch`."""
-    with open_recording(sources, reading) as recording:
+    with open_recording(source, reading) as recording:
         if all(sweep.skip_reason for sweep in recording.sweeps):
             raise NothingCompensated.of(
                 [SweepRecord(s.name, s.electrode, s.skip_reason) for s in recording.sweeps]
@@ -87,16 +94,24 @@ def _open_as_nwb(
             yield converted
 
 
-def _run_header(sources: Sequence[Path], recording: OpenRecording, request: Request) -> Node:
+def _run_header(source: Path | Cell, recording: OpenRecording, request: Request) -> Node:
     """The new run without its sweeps: its name, its recipe and its provenance."""
     name = run_name(request.name, list(recording.file.get(f"processing/{MODULE}", ())))
     provenance = Provenance.now(
         next_sequence(recording.file),
         [type(request.method).__module__],
-        source=file_digest(*sources),
+        source=source_digest(source),
         request=request.digest(),
     )
     return run_node(name, request.recipe, provenance, recording.options.to_json())
+
+
+def _tests_node(tests: Sequence[MembraneTestRecord], run: Node, recording: OpenRecording) -> Node:
+    from nwbcomp.io.store.membrane_tests import tests_node  # Imports pandas, which takes long.
+
+    taken = [*recording.file.get(f"processing/{MODULE}", ()), run.name]
+    provenance = Provenance.now(next_sequence(recording.file) + 1)
+    return tests_node(free_name(MEMBRANE_TESTS, taken), tests, run.target, provenance)
 
 
 def _read(sweep: RawSweep) -> RawSweep:

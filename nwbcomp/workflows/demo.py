@@ -15,9 +15,11 @@ from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.io.convert import write_signals
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.staging import staged
 from nwbcomp.simulation.rig import Recording
-from nwbcomp.workflows.files import run_request
+from nwbcomp.workflows.files import run_task
+from nwbcomp.workflows.planning import Task
 from nwbcomp.workflows.request import Request
 from nwbcomp.workflows.signals import Result
 from nwbcomp.workflows.stored import read_results
@@ -97,7 +99,7 @@ def run_demo(folder: Path, overwrite: bool = False) -> Demo:
         raise FileError(f"{existing[0]} exists already. Name another folder, or pass --overwrite.")
 
     sweeps = write_recording(raw, overwrite=True)
-    summary = run_request(raw, Destination(compensated, overwrite=True), Request.of())
+    summary = run_task(Task(FilePair(raw), Destination(compensated, overwrite=True)), Request.of())
     truth = {one.name: sweep for one, sweep in zip(summary.sweeps, sweeps, strict=True)}
     pairs = [(result, truth[str(result.name)]) for result in read_results(compensated)]
     with staged(plot, overwrite=True) as draft:

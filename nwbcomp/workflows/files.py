@@ -1,21 +1,26 @@
 """`compensate_file`: the user's arguments checked, and the output drafted."""
 
 import os
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.core.clamp import unused_tests
 from nwbcomp.core.errors import FileError, warn
+from nwbcomp.io.cell import Cell
 from nwbcomp.io.destination import Destination
-from nwbcomp.io.store.draft import drafting
+from nwbcomp.io.formats.file_pairs import pair_files
+from nwbcomp.io.store.draft import drafting, drafting_at
+from nwbcomp.workflows.cells import one_cell
 from nwbcomp.workflows.compensation import add_run
+from nwbcomp.workflows.planning import Paths, Task, as_paths, is_folder, plan_cells
 from nwbcomp.workflows.progress import Progress
 from nwbcomp.workflows.request import Request
 from nwbcomp.workflows.summary import FileSummary
 
 
 def compensate_file(
-    source: str | os.PathLike[str],
+    source: Paths,
     output: str | os.PathLike[str] | None = None,
     method: str | Compensator = "robust",
     *,
@@ -30,8 +35,10 @@ def compensate_file(
 
     Parameters
     ----------
-    source : path
-        An NWB file, which is copied and added to; or any other format that `read` takes.
+    source : path, or paths
+        An NWB file, which is copied and added to; or any other format that `read` takes. A list of
+        files, or a folder, is one cell: they are joined as by `read`, but one that cannot be read
+        is left out with a warning.
     output : path, optional
         A file or a folder. By default, ``<name>_compensated.nwb`` beside the source.
     method : str or Compensator
@@ -64,7 +71,7 @@ def compensate_file(
     Warns
     -----
     NwbcompWarning
-        For each distinct warning, and each skipped sweep.
+        For each distinct warning, and each sweep in current clamp that is skipped.
 
     Examples
     --------
@@ -72,25 +79,37 @@ def compensate_file(
     >>> summary.output.name, [round(sweep.resistance_MOhm) for sweep in summary.sweeps]
     ('cell_compensated.nwb', [25, 25])
     """
-    destination = Destination(output, in_place, overwrite)
-    summary = run_request(Path(source), destination, Request.of(method, **options), progress)
-    texts = list(summary.warnings)
-    for sweep in summary.sweeps:
+    destination, request = Destination(output, in_place, overwrite), Request.of(method, **options)
+    paths = as_paths(source)
+    if isinstance(source, str | os.PathLike) and not is_folder(paths[0]):
+        task = Task(pair_files(paths, request.reading)[0], destination)
+    else:
+        (task,) = plan_cells([one_cell(paths, request.side_files)], destination)
+    summary = run_task(task, request, progress)
+    texts = [*summary.warnings, *unused_tests(summary.membrane_tests)]
+    for sweep in (sweep for sweep in summary.sweeps if not sweep.is_clamped):
         texts += [f"{sweep.name} was skipped: {sweep.reason}"] if sweep.reason else sweep.warnings
     warn(texts)
     return summary
 
 
-def run_request(
-    source: Path, destination: Destination, request: Request, progress: Progress | None = None
-) -> FileSummary:
+def run_task(task: Task, request: Request, progress: Progress | None = None) -> FileSummary:
     """`compensate_file`, with its arguments checked and without its warnings."""
-    output = destination.path_for(source)
-    if (
-        not destination.in_place
-        and output.exists()
-        and any(map(output.samefile, request.side_files))
-    ):
+    source, destination, output = task.source, task.destination, task.output
+    inputs = [path for path in (*task.files, *request.side_files) if path.exists()]
+    if not destination.in_place and output.exists() and any(map(output.samefile, inputs)):
         raise FileError(f"the output {output} is one of the inputs. Name another file.")
-    with drafting(source, destination, "compensated") as draft:
-        return add_run([source], draft, request, progress)
+    request = request_for(task, request)
+    if isinstance(source, Cell):
+        drafted = drafting_at(output, destination.overwrite)
+    else:
+        drafted = drafting(source, destination, "compensated")
+    with drafted as draft:
+        return add_run(source, draft, request, progress)
+
+
+def request_for(task: Task, request: Request) -> Request:
+    """What a `request` for a whole batch means for one of its tasks."""
+    if isinstance(task.given, Cell):
+        return request.for_cell(task.given)
+    return replace(request, reading=task.given.reading(request.reading))

@@ -10,7 +10,7 @@ import matplotlib.style
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.staging import staged
-from nwbcomp.io.store.analysis import stored_kinds
+from nwbcomp.io.store.provenance import stored_kinds
 from nwbcomp.io.store.runs import StoredRun
 from nwbcomp.io.tables import refuse_existing
 from nwbcomp.report.page import STYLE, Contents, IndexEntry, render_index, render_page

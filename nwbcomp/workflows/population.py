@@ -13,6 +13,8 @@ import pandas as pd
 
 from nwbcomp.core.errors import FileError, InputError, NwbcompError, NwbcompWarning
 from nwbcomp.io.destination import Destination
+from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.tables import refuse_existing
 from nwbcomp.workflows.kinds import KINDS
 from nwbcomp.workflows.kinds.base import AnalysisKind
@@ -32,8 +34,11 @@ class FileModels:
 
 def fit_models(kind: AnalysisKind, task: Task, settings: Any, **opening: Any) -> FileModels:
     """Fit and store one file's models. `opening` is passed to `open_compensated`."""
-    with _outcome_of(task.source) as outcome:
-        found = kind.run(task.source, task.destination, settings, **opening)
+    pair = task.given
+    assert isinstance(pair, FilePair)
+    with _outcome_of(pair.path) as outcome:
+        opening["reading"] = pair.reading(opening["reading"])
+        found = kind.run(pair.path, task.destination, settings, **opening)
         outcome.models, outcome.output = list(map(kind.to_json, found.results)), found.path
     return outcome
 
@@ -49,7 +54,11 @@ def stored_models(kind: AnalysisKind, path: Path) -> FileModels:
 
 
 def plan_fits(
-    kind: AnalysisKind, inputs: Sequence[Path], destination: Destination, table: Path | None
+    kind: AnalysisKind,
+    inputs: Sequence[Path],
+    destination: Destination,
+    reading: ReadOptions,
+    table: Path | None,
 ) -> list[Task]:
     """Each recording once, with its output. A cell must not enter a population twice.
 
@@ -65,7 +74,7 @@ def plan_fits(
         compensated = [path for path in paths if path.name == f"{root.name}_compensated.nwb"]
         kept = compensated or [path for path in paths if path.stem == root.name] or paths[:1]
         spared += [path for path in paths if path not in kept]
-    planned = plan([path for path in inputs if path not in spared], destination, spared)
+    planned = plan([path for path in inputs if path not in spared], destination, reading, spared)
     is_named = destination.output is not None and not destination.is_folder
     return planned if is_named else [_renamed(task, kind.suffix) for task in planned]
 
@@ -112,7 +121,7 @@ def _renamed(task: Task, suffix: str) -> Task:
     if task.destination.output is None:
         return task
     output = Path(task.destination.output)
-    if output.parent.resolve() == task.source.parent.resolve():
+    if output.parent.resolve() == task.files[0].parent.resolve():
         output = output.with_stem(re.sub("_compensated$", f"_{suffix}", output.stem))
     return replace(task, destination=replace(task.destination, output=output))
 

@@ -12,6 +12,7 @@ from nwbcomp.compensators.registry import as_method
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
+from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import SUFFIXES
 from nwbcomp.io.names import free_name, nwb_name
 from nwbcomp.io.options import ReadOptions
@@ -82,12 +83,25 @@ class Request:
     @property
     def side_files(self) -> list[Path]:
         """The files that are read beside the input."""
-        return [path for path in (self.calibration_file, self.reading.current_file) if path]
+        return [path for path in (self.calibration_file, *self.reading.current_files) if path]
+
+    def for_cell(self, cell: Cell) -> "Request":
+        """With what a manifest says of `cell`, which outranks what was said of all."""
+        from nwbcomp.io.manifest import facts_of
+
+        facts, reading = facts_of(cell), self.reading
+        stated = vars(Corrections.from_quantities(**facts.corrections))
+        corrections = replace(self.corrections, **{key: stated[key] for key in facts.corrections})
+        metadata = {**reading.metadata, **facts.metadata}
+        reading = replace(
+            reading, metadata=metadata, electrodes=facts.electrode or reading.electrodes
+        )
+        return replace(self, corrections=corrections, reading=reading)
 
     def anchored(self) -> "Request":
         """With absolute paths, for a process that has another working folder."""
-        current, calibration = self.reading.current_file, self.calibration_file
-        reading = replace(self.reading, current_file=current and current.absolute())
+        currents, calibration = self.reading.current_files, self.calibration_file
+        reading = replace(self.reading, current_file=[path.absolute() for path in currents])
         return replace(
             self, reading=reading, calibration_file=calibration and calibration.absolute()
         )
@@ -99,6 +113,7 @@ class Request:
             "current_file": None,
             "metadata": repr(self.reading.metadata),
         }
+        del reading["insist"]
         parts = [
             [recipe.method, recipe.version, recipe.settings, vars(recipe.corrections)],
             recipe.tolerance,
@@ -137,10 +152,16 @@ def split_calibration(calibration: Any, sweeps: Any) -> tuple[Path | None, Any]:
     return None, sweeps if calibration is None else calibration
 
 
-def file_digest(*paths: Path) -> str:
-    """The SHA-256 of a file, or of several laid end to end."""
-    digest = hashlib.sha256()
-    for path in paths:
-        with path.open("rb") as stream:
-            hashlib.file_digest(stream, lambda: digest)
-    return digest.hexdigest()
+def source_digest(source: Path | Cell) -> str:
+    """The SHA-256 of a file; or for a cell, that of its files' and of its rows in a manifest."""
+    if isinstance(source, Path):
+        return file_digest(source)
+    readable = [path for path in source.files if path.is_file() and os.access(path, os.R_OK)]
+    parts = sorted(to_json([file_digest(path), source.columns.get(path)]) for path in readable)
+    return hashlib.sha256("".join(parts).encode()).hexdigest()
+
+
+def file_digest(path: Path) -> str:
+    """The SHA-256 of a file."""
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -11,16 +11,19 @@ import quantities as pq
 from nwbcomp.compensators.applying import apply, subtract
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.estimating import Estimates, estimate, estimate_together
-from nwbcomp.compensators.grouping import Group, Readable, SignalSweep, group_sweeps
+from nwbcomp.compensators.estimating import Estimates, estimate_together
+from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep, find_experiments
 from nwbcomp.compensators.reference import DeferredReferences, reference_of
 from nwbcomp.compensators.registry import as_method
+from nwbcomp.core.clamp import IS_CLAMPED, unused_tests
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.result import Compensation, Recipe, checked_tolerance
 from nwbcomp.core.segments import ELECTRODE, raw_pair
 from nwbcomp.core.sweep import Pair
+from nwbcomp.workflows.membrane_tests import tests_in_block
 
 if TYPE_CHECKING:
     from nwbcomp.analysis.quality import Quality
@@ -140,7 +143,7 @@ def compensate(
     ----------
     voltage : neo.AnalogSignal or neo.Block
         The recorded voltage in any unit; or a block with a segment per sweep, as `read` gives.
-        A block's sweeps are grouped by electrode.
+        A block's sweeps are pooled by electrode, and its membrane tests are weighed against them.
     current : neo.AnalogSignal
         The injected current in any unit, at the same times. Not given with a block.
     method : str or Compensator
@@ -169,7 +172,7 @@ def compensate(
     Warns
     -----
     NwbcompWarning
-        For each of the results' `warnings`, and each skipped sweep.
+        For each of the results' `warnings`, and each sweep in current clamp that is skipped.
 
     Examples
     --------
@@ -188,9 +191,11 @@ def compensate(
         return result
     if current is not None:
         raise InputError("a block holds its own currents. Name any method as method=...")
-    results = _compensate_block(compensator, voltage, recipe)
-    skips = [f"{skip.name} was skipped: {skip.reason}" for skip in results.skipped]
-    warn([*(text for result in results for text in result.warnings), *skips])
+    tests = tests_in_block(voltage)
+    results = _compensate_block(compensator, voltage, replace(recipe, membrane_tests=tests))
+    skipped = [skip for skip in results.skipped if IS_CLAMPED not in skip.reason]
+    texts = [*unused_tests(tests), *(text for result in results for text in result.warnings)]
+    warn([*texts, *(f"{skip.name} was skipped: {skip.reason}" for skip in skipped)])
     return results
 
 
@@ -201,7 +206,8 @@ def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
     if isinstance(electrode, Skipped):
         raise EstimationError(electrode.reason)
     member = SignalSweep.holding(pair)
-    later = DeferredReferences(method, Group([member], recipe.corrections), {member: electrode})
+    alone = PatchExperiment([member], recipe.corrections)
+    later = DeferredReferences(method, alone, {member: electrode})
     result = subtract(method, pair, sweep, electrode, recipe)
     return Result.of(replace(result, find_reference=later.finder(member)), fit)
 
@@ -216,9 +222,10 @@ def _compensate_block(method: Compensator, block: neo.Block, recipe: Recipe) -> 
         raise InputError("the block has no segments. Give one with a segment per sweep.")
     electrodes: Estimates = {}
     references: dict[Readable, DeferredReferences] = {}
-    for group in group_sweeps(sweeps, recipe.corrections):
-        electrodes |= estimate(method, group)
-        references |= dict.fromkeys(group.members, DeferredReferences(method, group, electrodes))
+    for experiment in find_experiments(sweeps, recipe.corrections, recipe.membrane_tests):
+        electrodes |= estimate_experiment(method, experiment)
+        later = DeferredReferences(method, experiment, electrodes)
+        references |= dict.fromkeys(experiment.members, later)
     results = Results()
     for sweep in sweeps:
         result = apply(method, sweep, electrodes.get(sweep), recipe)

@@ -28,28 +28,35 @@ from nwbcomp.io.store.inputs import References
 from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.workflows.calibrating import fit_copy
+from nwbcomp.workflows.cells import one_cell
+from nwbcomp.workflows.planning import Paths, as_paths, is_folder
 from nwbcomp.workflows.signals import Result, Results
 
+# An earlier version of the default method gave errors that are too narrow to judge a trace by.
+_FIRST_TRUSTED_VERSION = 2
 
-def read(path: str | os.PathLike[str], **reading: Any) -> neo.Block:
+
+def read(path: Paths, **reading: Any) -> neo.Block:
     """Read a recording in any supported format, with the results that are stored in it.
 
     Parameters
     ----------
-    path : path
-        An NWB 2, ABF, Igor, text, NumPy or MATLAB file, or any other that Neo reads.
+    path : path, or paths
+        An NWB 2, ABF, Igor, text, NumPy or MATLAB file, or any other that Neo reads. A list of
+        files, or a folder, is one cell: they are joined in the order of their start times and on
+        one clock, without any results that they hold.
     **reading
         ``sweeps`` and ``electrodes`` select, as in ``sweeps="0-3,noise*"``. Where the file is
         silent or wrong: ``voltage_unit``, ``current_unit``, ``rate``, ``time_unit``,
         ``voltage_channel``, ``current_channel``, ``current_file``, ``swap``, ``pairing``,
         ``encoding`` and ``decimal``. With none of these, a compensated file is read as its latest
-        run read it.
+        run read it. ``insist=True`` joins files that seem not to be of one cell.
 
     Returns
     -------
     neo.Block
-        A segment for each sweep, in volts and amperes.
-        Its analog signals are the raw voltage, the current, and then for
+        A segment for each sweep, in volts and amperes; of several files, ``file_origin`` names its
+        own. Its analog signals are the raw voltage, the current, and then for
         each stored run, oldest first, the compensated voltage and any current into the cell. Its
         irregularly sampled signals are the electrode's parameters. Whatever is from a run has the
         annotations ``run`` and ``compensated_by``, and the block's annotation ``runs`` describes
@@ -63,9 +70,12 @@ def read(path: str | os.PathLike[str], **reading: Any) -> neo.Block:
     (6, 'V', 'A')
     """
     options = ReadOptions.of(**reading)
-    if not options.to_json():
-        options = replace(options, **_stored_overrides(path))
-    with open_recording(path, options) as recording:
+    files = as_paths(path)
+    if any(map(is_folder, files)):
+        files = list(one_cell(files, options.current_files).files)
+    if len(files) == 1 and not options.to_json():
+        options = replace(options, **_stored_overrides(files[0]))
+    with open_recording(files, options) as recording:
         block = recording.block()
         warn(recording.warnings)
         for run in _readable_runs(recording.file):
@@ -170,7 +180,8 @@ def method_of(run: StoredRun) -> Compensator:
 def result_of(run: StoredRun, record: SweepRecord) -> Result:
     """One compensated sweep of a run, with the verdict that was stored."""
     loaded, recipe = run.load(record), run.recipe
-    if (recipe.method, recipe.version, recipe.calibrated) == (Robust.name, Robust.version, False):
+    is_trusted = recipe.method == Robust.name and recipe.version >= _FIRST_TRUSTED_VERSION
+    if is_trusted and not recipe.calibrated:
         loaded = replace(loaded, find_reference=known(loaded.electrode))
     result = Result.of(loaded)
     if record.quality:

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
 from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.cell import Cell
 from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.workflows.membrane_tests import describe_test
 
 _VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"
 _HEADER = b"input,output,status,run,compensated,skipped,"  # As in every release.
@@ -44,6 +47,11 @@ class SweepSummary:
     leftover_bound_mV: float | None = None
     tolerance_mV: float | None = None
 
+    @property
+    def is_clamped(self) -> bool:
+        """Whether it was skipped for being in voltage clamp."""
+        return IS_CLAMPED in (self.reason or "")
+
     @classmethod
     def of(cls, record: SweepRecord) -> "SweepSummary":
         """From a row of a run."""
@@ -68,10 +76,12 @@ class SweepSummary:
 
 @dataclass(frozen=True, repr=False)
 class FileSummary:
-    """One file.
+    """One file, or one cell of several.
 
     Attributes
     ----------
+    input : Path
+        The file; of a cell, the first of its `inputs`.
     status : str
         ``compensated``; ``done``, if an earlier batch had compensated it; or ``failed``, with an
         `error` and without an `output`.
@@ -79,6 +89,8 @@ class FileSummary:
         The run's name in the output.
     warnings : sequence of str
         About the file as a whole.
+    cell : str or None
+        The name of a cell.
     """
 
     input: Path
@@ -89,6 +101,26 @@ class FileSummary:
     error: str | None = None
     warnings: Sequence[str] = ()
     sweeps: Sequence[SweepSummary] = ()
+    membrane_tests: Sequence[MembraneTestRecord] = ()
+    cell: str | None = None
+    inputs: Sequence[Path] = ()
+
+    @classmethod
+    def of(cls, source: Path | Cell, *outcome: Any, **details: Any) -> "FileSummary":
+        """For a file or a cell, with the fields that follow `input`."""
+        return cls(Path(), *outcome, **details).about(source)
+
+    def about(self, source: Path | Cell) -> "FileSummary":
+        """The same outcome, under the names by which the user gave `source`."""
+        if isinstance(source, Path):
+            return replace(self, input=source, inputs=(source,))
+        first = next(iter(source.files), source.folder)
+        return replace(self, input=first, cell=source.name, inputs=source.files)
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return self.cell or str(self.input)
 
     @property
     def compensated(self) -> list[SweepSummary]:
@@ -97,7 +129,12 @@ class FileSummary:
 
     def to_json(self) -> dict[str, Any]:
         """As plain values."""
-        return asdict(self) | {"input": str(self.input), "output": self.output and str(self.output)}
+        return asdict(self) | {
+            "input": str(self.input),
+            "output": self.output and str(self.output),
+            "membrane_tests": list(map(describe_test, self.membrane_tests)),
+            "inputs": list(map(str, self.inputs)),
+        }
 
     def row(self) -> dict[str, Any]:
         """The file's line in a batch's summary."""
@@ -120,13 +157,15 @@ class FileSummary:
             "error": self.error,
             "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
             "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
+            "cell": self.cell,
         }
 
     def __repr__(self) -> str:
+        name = self.cell or self.input.name
         if self.error:
-            return f"<{self.input.name}: failed, {self.error}>"
+            return f"<{name}: failed, {self.error}>"
         counts = f"{len(self.compensated)} of {len(self.sweeps)} sweeps compensated"
-        return f"<{self.input.name}: {counts}, {self.row()['resistance_MOhm']} MOhm, {self.output}>"
+        return f"<{name}: {counts}, {self.row()['resistance_MOhm']} MOhm, {self.output}>"
 
 
 def _largest(millivolts: list[float | None]) -> float | None:

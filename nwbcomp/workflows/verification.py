@@ -13,13 +13,14 @@ import quantities as pq
 from nwbcomp.compensators.applying import apply
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.estimating import Estimates, estimate
-from nwbcomp.compensators.grouping import SignalSweep, group_sweeps
-from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.compensators.estimating import Estimates
+from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.grouping import SignalSweep, find_experiments
+from nwbcomp.core.electrode import Electrode, Skipped, aligned
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.core.plausibility import SMALLEST_CURRENT
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import LOWPASS, STATED_LOWPASS, Pair
+from nwbcomp.core.sweep import LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.store.draft import open_stored
@@ -27,7 +28,6 @@ from nwbcomp.io.store.inputs import References, StoredInputs
 from nwbcomp.io.store.provenance import Provenance
 from nwbcomp.io.store.runs import StoredRun, named_run_groups
 from nwbcomp.io.store.sweeps_table import SweepRecord
-from nwbcomp.io.store.tracks import aligned
 from nwbcomp.workflows.calibrating import fit_copy
 from nwbcomp.workflows.progress import Progress
 from nwbcomp.workflows.stored import method_of
@@ -184,15 +184,16 @@ def _estimated_again(
     together: dict[tuple[int, str | None], list[SweepRecord]] = {}
     for record in records:
         together.setdefault((record.group, record.electrode_name), []).append(record)
-    for (_, name), members in together.items():
+    for (number, name), members in together.items():
         fitted = _as_fitted(method, run, name, check)
-        stored = next((r.electrode for r in reversed(members) if r.electrode), None)
         sweeps = [
-            SignalSweep(r.name, name, partial(_as_given, run, r.inputs, stored)) for r in members
+            SignalSweep(r.name, name, partial(_as_given, run, r.inputs, r.electrode))
+            for r in members
         ]
+        tests = [test for test in run.recipe.membrane_tests if test.group in (None, number)]
         electrodes: Estimates = {}
-        for group in group_sweeps(sweeps, run.recipe.corrections):
-            electrodes |= estimate(fitted, group)
+        for experiment in find_experiments(sweeps, run.recipe.corrections, tests):
+            electrodes |= estimate_experiment(fitted, experiment)
         for record, sweep in zip(members, sweeps, strict=True):
             yield record, apply(fitted, sweep, electrodes.get(sweep), run.recipe)
 
@@ -206,11 +207,12 @@ def _applied_again(
 
 
 def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | None) -> Pair:
-    """With the filter that the run was told of. Signals from memory may have had another."""
+    """With the filter and the bridge that the run was told of. In memory they may have differed."""
     pair = run.raw(inputs)
     if stored is not None:
-        stated = stored.parameters.get(STATED_LOWPASS)
-        pair[0].annotations[LOWPASS] = stated and stated.values[0] * pq.Hz
+        lowpass, bridge = (stored.parameters.get(name) for name in (STATED_LOWPASS, STATED_BRIDGE))
+        pair[0].annotations[LOWPASS] = lowpass and lowpass.values[0] * pq.Hz
+        pair[0].annotations[STATED_BRIDGE] = bridge and bridge.values[0] * pq.ohm
     return pair
 
 

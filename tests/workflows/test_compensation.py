@@ -1,6 +1,5 @@
 """The path from file to file: how often it reads, and that a group's size changes no result."""
 
-import hashlib
 import pickle
 from collections import Counter
 
@@ -11,11 +10,6 @@ import pytest
 
 import nwbcomp
 from nwbcomp.compensators import grouping
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.store.draft import drafting
-from nwbcomp.io.store.runs import stored_run
-from nwbcomp.workflows.compensation import add_run
-from nwbcomp.workflows.request import Request
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 
@@ -68,17 +62,13 @@ def test_an_unusable_sweep_costs_a_large_group_no_other(raw_file, tmp_path, requ
 
 def test_two_files_give_what_their_sweeps_give_in_one(write_nwb, sweeps, done_file, tmp_path):
     parts = [write_nwb(tmp_path / "a.nwb", sweeps[:2]), write_nwb(tmp_path / "b.nwb", sweeps[2:])]
-    with drafting(parts[0], Destination(tmp_path / "both.nwb"), "compensated") as draft:
-        add_run(parts, draft, Request.of(), None)
+    nwbcomp.compensate_file(parts, tmp_path / "both.nwb")
     joined, whole = nwbcomp.read_results(tmp_path / "both.nwb"), nwbcomp.read_results(done_file)
     for ours, theirs in zip(joined, whole, strict=True):
         assert ours.voltage.t_start == theirs.voltage.t_start
         np.testing.assert_allclose(ours.voltage.magnitude, theirs.voltage.magnitude, atol=1e-7)
     assert nwbcomp.verify(tmp_path / "both.nwb")
     assert not pynwb.validate(path=tmp_path / "both.nwb")
-    with h5py.File(tmp_path / "both.nwb") as file:
-        stored = stored_run(file).provenance.source_sha256
-    assert stored == hashlib.sha256(b"".join(part.read_bytes() for part in parts)).hexdigest()
 
 
 def test_progress_only_rises_and_ends_at_its_total(raw_file):

@@ -8,7 +8,8 @@
     4  tracking     the resistance over time (smoothing, kalman)
     5  electrode    the kernels that are subtracted; `diagnostics` adds the warnings
 
-`rig` uses the first three to measure an amplifier on a model cell.
+`measurements` weighs membrane tests against that estimate, and `borrowing` lends it to sweeps that
+show none. `rig` uses the first three to measure an amplifier on a model cell.
 """
 
 from nwbcomp.compensators.robust.method import Robust

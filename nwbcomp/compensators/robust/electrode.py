@@ -1,7 +1,7 @@
 """Stage 5: from the fitted circuits to the electrode's kernels and parameters at any resistance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,8 @@ from nwbcomp.compensators.robust import circuit, tuning
 from nwbcomp.compensators.robust.features import OF_THE_CELL
 from nwbcomp.compensators.robust.regression import Basis
 from nwbcomp.compensators.robust.split import ElectrodeSplit
-from nwbcomp.core.electrode import Kernel
+from nwbcomp.core.electrode import Electrode, Kernel, Parameter
+from nwbcomp.core.sweep import STATED_BRIDGE, STATED_LOWPASS, same_rate
 from nwbcomp.core.units import Array
 
 # The first and second derivative per sample, without delay, by central differences.
@@ -78,6 +79,45 @@ class ElectrodeTable:
             kernels["shunt"] = Kernel(shunt, _REACH)
             kernels["current_transfer"] = Kernel(transfer, before + _REACH)
         return kernels
+
+
+def stated_parameters(
+    lowpass: float | None, bridge: float | None, count: int
+) -> dict[str, Parameter]:
+    """What a sweep's file states, for `count` windows, so that a replay is told the same."""
+    stated = {STATED_LOWPASS: (lowpass, "hertz"), STATED_BRIDGE: (bridge, "ohms")}
+    return {
+        name: Parameter(np.full(count, value), unit)
+        for name, (value, unit) in stated.items()
+        if value is not None
+    }
+
+
+def at_rate(electrode: Electrode, rate: float) -> Electrode:
+    """The same electrode for a sweep at another sampling `rate`."""
+    if same_rate(electrode.rate, rate):
+        return electrode
+    ratio = rate / electrode.rate
+    kernels = {
+        name: (_rescaled if name in ("deconvolution", "shunt") else _resampled)(kernel, ratio)
+        for name, kernel in electrode.kernels.items()
+    }
+    return replace(electrode, rate=rate, kernels=kernels)
+
+
+def _resampled(kernel: Kernel, ratio: float) -> Kernel:
+    """With the same step response, at `ratio` times the rate."""
+    ends = (np.arange(kernel.taps.shape[1] + 1) - kernel.lead - 0.5) * ratio
+    lags = np.arange(np.floor(ends[0]), np.ceil(ends[-1]) + 1)
+    steps = [np.interp(lags + 0.5, ends, np.cumsum([0, *taps])) for taps in kernel.taps]
+    return Kernel(np.diff(steps, prepend=0), -int(lags[0]))
+
+
+def _rescaled(kernel: Kernel, ratio: float) -> Kernel:
+    """The same sum of a signal and its first two derivatives, at `ratio` times the rate."""
+    lags = np.arange(kernel.taps.shape[1]) - kernel.lead
+    sizes = kernel.taps @ np.transpose([lags**0, -lags * ratio, (lags * ratio) ** 2 / 2])
+    return Kernel(sizes @ [np.arange(len(_SLOPE)) == _REACH, _SLOPE, _BEND], _REACH)
 
 
 def _row(split: ElectrodeSplit, resistance: float) -> dict[str, Array]:

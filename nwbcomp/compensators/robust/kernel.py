@@ -213,6 +213,8 @@ class ScannedSweep:
     ----------
     height : float
         How far the current goes from where it starts, with its sign.
+    lowpass, bridge : float or None
+        What its file states.
     monitor : MonitorNoise or None
         The noise of a recorded current, if it was told from a stimulus.
     shifts : list of float
@@ -225,6 +227,7 @@ class ScannedSweep:
     duration: float
     height: float
     lowpass: float | None
+    bridge: float | None
     monitor: MonitorNoise | None
     windows: list[ScannedWindow] = field(default_factory=list)
     shifts: list[float] = field(default_factory=list)
@@ -246,7 +249,8 @@ def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool)
         monitor = replace(monitor, roughness=0.0)  # Nothing stands out: it may be the stimulus.
     rest = float(np.median(sweep.current[: basis.block]))
     height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
-    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, sweep.lowpass, monitor)
+    stated = sweep.lowpass, sweep.stated_bridge
+    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, *stated, monitor)
     count = max(1, round(scan.duration / seconds))
     blocks = (len(sweep) - basis.before) // basis.block
     bounds = np.unique(np.linspace(0, max(blocks, 0), count + 1).astype(int)) * basis.block

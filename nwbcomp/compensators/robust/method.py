@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.robust import diagnostics, tuning
+from nwbcomp.compensators.robust import diagnostics, measurements, tuning
 from nwbcomp.compensators.robust.circuit import PassiveTree, Reconstruction
-from nwbcomp.compensators.robust.electrode import ElectrodeTable
-from nwbcomp.compensators.robust.kernel import scan_sweeps
+from nwbcomp.compensators.robust.electrode import ElectrodeTable, stated_parameters
+from nwbcomp.compensators.robust.kernel import ScannedSweep, scan_sweeps
 from nwbcomp.compensators.robust.priors import Givens
 from nwbcomp.compensators.robust.regression import basis_for
 from nwbcomp.compensators.robust.screening import screen
@@ -22,10 +23,10 @@ from nwbcomp.compensators.robust.tracking import (
     track_electrode,
 )
 from nwbcomp.compensators.settings import setting
-from nwbcomp.core.electrode import Electrode, Parameter, Skipped
+from nwbcomp.core.electrode import ACCESS, Electrode, Parameter, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
-from nwbcomp.core.sweep import STATED_LOWPASS, Sweep
+from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import magnitude
 
 if TYPE_CHECKING:
@@ -93,7 +94,7 @@ class Robust(Compensator):
 
     name = "robust"
     citation = "nwbcomp's Robust method, after Brette et al. (2008) and Rossant et al. (2012)"
-    version = 2
+    version = 3
     handles_gaps = True
 
     restore_spikes: bool = setting(False, "Undo the electrode's low-pass; adds noise.", bool)
@@ -142,16 +143,23 @@ class Robust(Compensator):
         cell = Reconstruction(self.morphology) if self.morphology else PassiveTree()
         stated = first.lowpass if all(scan.lowpass == first.lowpass for scan in scans) else None
         givens = self._givens(stated, first.bridge_balance)
-        tracked = track_electrode(scans, windows, basis, cell, givens)
+        track = partial(track_electrode, scans, windows, basis, cell)
+        tracked = track(givens)
         diagnostics.require_support(tracked.splits[0])
+        notes, warnings = self._notes(tracked, givens), []
+        # A resistance that the user gives stands in for all that the experiment shows.
+        if first.measurements and self.resistance is None:
+            compared = measurements.compare_measurements(first.measurements, tracked, scans)
+            tracked, used = measurements.weigh(compared, tracked, track, givens)
+            notes += measurements.notes_on(used, tracked)
+            warnings += measurements.disagreements([one for one in compared if one not in used])
 
         courses = time_courses(tracked, scans, sweeps, seconds)
         resistances = np.concatenate([course.resistance for course in courses])
         table = ElectrodeTable.of(tracked.splits, resistances.min(), resistances.max())
         time_constant = float(np.median(table.at("time_constant", resistances)))
         nonlinearity = diagnostics.nonlinearity(tracked)
-        warnings = diagnostics.warnings_for(tracked, time_constant, nonlinearity)
-        notes = self._notes(tracked, givens)
+        warnings += diagnostics.warnings_for(tracked, time_constant, nonlinearity)
         outcomes: list[Electrode | Skipped] = []
         for scan, course, reason, suspicion in zip(scans, courses, *screening, strict=True):
             course = replace(course, error=np.hypot(course.error, nonlinearity / 2))
@@ -159,7 +167,7 @@ class Robust(Compensator):
             outcomes.append(
                 Skipped(reason)
                 if reason
-                else self._electrode(table, course, notes, stated).warned(
+                else self._electrode(table, course, notes, stated, scan).warned(
                     *filter(None, own), *warnings, *[diagnostics.BORROWED] * (not scan.windows)
                 )
             )
@@ -173,7 +181,12 @@ class Robust(Compensator):
         return Givens(lowpass, lead, resistance, bridge, of_lead, spread)
 
     def _electrode(
-        self, table: ElectrodeTable, course: TimeCourse, notes: list[str], stated: float | None
+        self,
+        table: ElectrodeTable,
+        course: TimeCourse,
+        notes: list[str],
+        lowpass: float | None,
+        scan: ScannedSweep,
     ) -> Electrode:
         resistance = course.resistance
         kernels = table.kernels(resistance, self.restore_spikes, self.cell_current)
@@ -181,9 +194,9 @@ class Robust(Compensator):
             "resistance": Parameter(resistance, "ohms", course.error),
             "capacitance": Parameter(table.at("capacitance", resistance), "farads"),
             "time_constant": Parameter(table.at("time_constant", resistance), "seconds"),
+            ACCESS: Parameter(course.access, "ohms", np.maximum(course.access_error, course.error)),
+            **stated_parameters(lowpass, scan.bridge, len(resistance)),
         }
-        if stated:
-            parameters[STATED_LOWPASS] = Parameter(np.full(len(resistance), stated), "hertz")
         if self.restore_spikes:
             gain = np.linalg.norm(kernels["deconvolution"].taps, axis=1).max()
             note = (

@@ -24,7 +24,9 @@ _LEAST_WIDENING = 1e-12  # A ratio of variances is held above this, as it is but
 class Readings:
     """Per window: its time, its sweep, and its resistance with the standard error, in SI units.
 
-    `pipette`, the resistance before the bridge, sets the scale of drift and jumps.
+    `pipette`, the resistance before the bridge, sets the scale of drift and jumps. `bridges` are
+    the settings that the files state, or NaN. `unseen` is how many seconds of a long pause
+    `times` leaves out before each window.
     """
 
     times: Array
@@ -32,6 +34,8 @@ class Readings:
     values: Array
     errors: Array
     pipette: Array
+    bridges: Array
+    unseen: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,15 +90,19 @@ class _RandomWalk:
     def __init__(self, readings: Readings, errors: Array) -> None:
         self.readings, self.noise = readings, errors**2
         self.drift = np.diff(readings.times, prepend=readings.times[0]) * readings.pipette**2
+        self.wandering = readings.unseen * (tuning.DRIFT_BETWEEN_FILES * readings.pipette) ** 2
         self.event_variance = (tuning.JUMP_SPREAD * readings.pipette) ** 2
         self.starts_sweep = np.diff(readings.sweeps, prepend=-1) > 0
         between, within = tuning.COST_OF_JUMP_BETWEEN_SWEEPS, tuning.COST_OF_JUMP_WITHIN_SWEEP
         self.costs = np.full((2, len(errors)), tuning.COST_OF_OUTLIER)
         self.costs[0] = np.where(self.starts_sweep, between, within)
+        self.stated = np.zeros(self.costs.shape, bool)
+        turns = np.abs(np.diff(readings.bridges, prepend=np.nan))
+        self.stated[0] = turns > tuning.LEAST_TURN * readings.pipette
 
     def smoothed(self, paces: Array, events: np.ndarray) -> SmoothedWalk:
         jumps, outliers = events.swapaxes(0, 1) * self.event_variance
-        growth = paces[:, None] ** 2 * self.drift + jumps
+        growth = paces[:, None] ** 2 * self.drift + self.wandering + jumps
         return kalman_smoother(self.readings.values, self.noise + outliers, growth)
 
     def log_posteriors(self, paces: Array, events: np.ndarray) -> Array:
@@ -103,7 +111,7 @@ class _RandomWalk:
         return self.smoothed(paces, events).log_likelihood - costs - drift
 
     def find_events(self, paces: Array) -> np.ndarray:
-        events, rows = np.zeros((len(paces), *self.costs.shape), bool), np.arange(len(paces))
+        events, rows = np.tile(self.stated, (len(paces), 1, 1)), np.arange(len(paces))
         for _ in range(self.costs.size):
             _, _, scores, information, _ = self.smoothed(paces[rows], events[rows])
             # Taking an event back is adding the negative of its variance.
@@ -112,7 +120,7 @@ class _RandomWalk:
             widening = np.maximum(1 + added * information, _LEAST_WIDENING)
             gains = (added * scores**2 / widening - np.log(widening)) / 2 - signs * self.costs
             large = np.abs(scores) > tuning.LEAST_JUMP * self.readings.pipette * information
-            gains = (gains * (large | events[rows])).reshape(len(rows), -1)
+            gains = (gains * ((large | events[rows]) & ~self.stated)).reshape(len(rows), -1)
             gaining = gains.max(axis=1) > _LEAST_GAIN
             rows = rows[gaining]
             if not len(rows):

@@ -39,7 +39,10 @@ FIGURES: dict[str, Figure] = {
 
 @dataclass(frozen=True, eq=False)
 class ElectrodeSplit:
-    """The circuits that count, their `weights`, and the net `resistance` with its `error`."""
+    """The circuits that count, their `weights`, and the net `resistance` with its `error`.
+
+    `pipette_error` is that of the resistance before the bridge.
+    """
 
     cell: CellModel
     observation: Observation
@@ -47,6 +50,7 @@ class ElectrodeSplit:
     weights: Array
     resistance: float
     error: float
+    pipette_error: float
 
     @classmethod
     def of(cls, search: CircuitSearch, fits: Sequence[CircuitFit]) -> "ElectrodeSplit":
@@ -73,8 +77,11 @@ class ElectrodeSplit:
         weights = weights[kept] / weights[kept].sum()
         resistance = float(weights @ means[kept])
         error = float(np.sqrt(probabilities @ (spreads**2 + (means - resistance) ** 2)))
+        pipettes, variances = _linearised(fits, pipette_resistance)
+        of_pipette = probabilities @ (variances + (pipettes - weights @ pipettes[kept]) ** 2)
+        errors = error, max(error, float(np.sqrt(of_pipette)))
         fits = [fits[k] for k in kept]
-        return cls(search.cell, search.observation, fits, weights, resistance, error)
+        return cls(search.cell, search.observation, fits, weights, resistance, *errors)
 
     @cached_property
     def values(self) -> Array:
@@ -85,6 +92,11 @@ class ElectrodeSplit:
     def pipette(self) -> float:
         """The resistance before the bridge."""
         return float(self.weights @ pipette_resistance(self.values))
+
+    @property
+    def bridge(self) -> float:
+        """What the amplifier had taken off."""
+        return float(self.weights @ np.exp(self.values[:, Place.LOG_BRIDGE]))
 
     def sensitivity(self) -> Array:
         """How the whole kernel changes with each ohm as the pipette clogs."""
@@ -101,7 +113,7 @@ class ElectrodeSplit:
         """
         observation = Observation(equations, self.observation.features)
         causes = [[_after_clogging(fit, change) for fit in self.fits]]
-        if self.weights @ np.exp(self.values[:, Place.LOG_BRIDGE]) > change / 2:
+        if self.bridge > change / 2:
             causes.append([_after_turning_bridge(fit, change) for fit in self.fits])
         outcomes = [(trials, fit_circuits(self.cell, observation, trials)) for trials in causes]
         trials, fits = max(outcomes, key=lambda o: self.weights @ [f.log_evidence for f in o[1]])
@@ -112,9 +124,9 @@ class ElectrodeSplit:
         ]
         before, after = self.values + shared, np.array([fit.values for fit in fits])
         change = float(self.weights @ (net_resistance(after) - net_resistance(before)))
-        error = float(np.hypot(self.error, tuning.GAIN_ERROR * change))
+        errors = np.hypot([self.error, self.pipette_error], tuning.GAIN_ERROR * change).tolist()
         return ElectrodeSplit(
-            self.cell, observation, fits, self.weights, self.resistance + change, error
+            self.cell, observation, fits, self.weights, self.resistance + change, *errors
         )
 
 

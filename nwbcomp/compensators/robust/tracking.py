@@ -100,8 +100,10 @@ def track_electrode(
     givens: Givens,
 ) -> TrackedElectrode:
     """From the `windows` of `scans` that passed the screening."""
-    starts, sweeps = _clock(scans), np.array([window.sweep for window in windows])
+    (starts, left_out), sweeps = _clock(scans), np.array([window.sweep for window in windows])
     times = starts[sweeps] + np.array([window.centre for window in windows]) / basis.rate
+    bridges = np.array([scan.bridge for scan in scans], float)[sweeps]
+    unseen = np.diff(left_out[sweeps], prepend=left_out[sweeps[0]])
 
     def read(
         splits: Sequence[ElectrodeSplit], levels: np.ndarray
@@ -109,7 +111,8 @@ def track_electrode(
         reader = ResistanceReader.of(splits)
         changes, errors = reader.read([window.equations for window in windows], levels)
         values, scales = np.transpose([(split.resistance, _scale(split)) for split in splits])
-        return reader, Readings(times, sweeps, values[levels] + changes, errors, scales[levels])
+        values, scales = values[levels] + changes, scales[levels]
+        return reader, Readings(times, sweeps, values, errors, scales, bridges, unseen)
 
     search = search_of(scans, windows, basis, cell, givens)
     first = ElectrodeSplit.of(search, search.rigs())
@@ -190,11 +193,15 @@ def _scale(split: ElectrodeSplit) -> float:
     return max(split.pipette, split.error, split.observation.features.size / tuning.SCALE_DIVISOR)
 
 
-def _clock(scans: Sequence[ScannedSweep]) -> Array:
-    """Sweeps follow one another in the order given, even if their start times do not say so."""
+def _clock(scans: Sequence[ScannedSweep]) -> tuple[Array, Array]:
+    """Each sweep's start with long pauses cut short, and the seconds that were cut before it.
+
+    Sweeps follow one another in the order given, even if their start times do not say so.
+    """
     durations = np.array([scan.duration for scan in scans])[:-1]
     pauses = np.diff([scan.start for scan in scans]) - durations
-    return np.cumsum([0.0, *durations + np.clip(pauses, 0, tuning.LONGEST_PAUSE_S)])
+    starts = np.cumsum([0.0, *durations + np.clip(pauses, 0, tuning.LONGEST_PAUSE_S)])
+    return starts, np.cumsum([0.0, *np.maximum(pauses - tuning.LONGEST_PAUSE_S, 0)])
 
 
 def _levels(logs: Array, trusted: np.ndarray) -> np.ndarray:
@@ -211,11 +218,13 @@ def _levels(logs: Array, trusted: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class TimeCourse:
-    """One sweep's resistance and its error at `times`, and its `jumps`, on the sweep's clock."""
+    """One sweep's resistance, net and whole, with errors at `times`, and its `jumps`."""
 
     times: Array
     resistance: Array
     error: Array
+    access: Array
+    access_error: Array
     jumps: Array
 
 
@@ -228,25 +237,26 @@ def time_courses(
     """Each sweep's, in windows of about `seconds` that end at jumps."""
     track, known = tracked.track, tracked.readings.times
     jumps, stretches = _jump_times(tracked, scans, sweeps), np.cumsum(track.jumps)
-    errors = np.hypot(
-        track.errors, np.array([split.error for split in tracked.splits])[tracked.levels]
-    )
+    of_levels = np.array([(s.error, s.bridge, s.pipette_error) for s in tracked.splits])
+    error, bridge, of_pipette = of_levels[tracked.levels].T
+    rows = [track.values, np.hypot(track.errors, error)]
+    rows += [track.values + bridge, np.hypot(track.errors, of_pipette)]
     sides = [(stretches == stretch) & track.trusted for stretch in range(len(jumps) + 1)]
     courses = []
     for start, scan in zip(tracked.starts, scans, strict=True):
         inside = jumps[(jumps >= start) & (jumps < start + scan.duration)] - start
-        times = _centres(np.unique([0.0, *inside, scan.duration]), seconds)
+        times = window_centres(np.unique([0.0, *inside, scan.duration]), seconds)
         passed = np.searchsorted(jumps, start + times)
-        resistance, error = np.empty((2, len(times)))
+        found = np.empty((len(rows), len(times)))
         for stretch in np.unique(passed):
             here, side = passed == stretch, sides[stretch]
-            resistance[here] = np.interp(start + times[here], known[side], track.values[side])
-            error[here] = np.interp(start + times[here], known[side], errors[side])
-        courses.append(TimeCourse(times, resistance, error, inside))
+            for target, row in zip(found, rows, strict=True):
+                target[here] = np.interp(start + times[here], known[side], row[side])
+        courses.append(TimeCourse(times, found[0], found[1], found[2], found[3], inside))
     return courses
 
 
-def _centres(bounds: Array, seconds: float) -> Array:
+def window_centres(bounds: Array, seconds: float) -> Array:
     """The centres of equal windows that fill each span between `bounds`."""
     centres = []
     for first, last in pairwise(bounds):

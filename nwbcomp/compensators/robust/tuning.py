@@ -241,13 +241,23 @@ JUMP_SPREAD, LEAST_JUMP = 0.5, 0.08  # As shares of the resistance. A smaller ch
 # Between sweeps there is time to clear a pipette or turn a knob. Within one, a single window that
 # stands out is more often a disturbance than two jumps.
 COST_OF_JUMP_BETWEEN_SWEEPS, COST_OF_JUMP_WITHIN_SWEEP, COST_OF_OUTLIER = 3.0, 7.0, 6.0
-LONGEST_PAUSE_S = 10.0  # A longer pause between sweeps frees the electrode no further.
+LONGEST_PAUSE_S = 10.0  # Beyond this, a pause drifts as between files, and not at the fitted pace.
 # In placing a jump: a step in the drop counts as so many samples, since it lasts through the
 # electrode's response; and errors beyond so many times the median are taken for disturbances.
 DROP_STEP_WEIGHT, CAUCHY_WIDTH = 4.0, 3.0
 JUMP_FOOT_SHARE = 0.25  # That step is measured from this share of `EARLY_S` before it.
 JUMP_TIE = 1  # Of the samples whose cost is this near the least, the middle one is taken.
 LONGEST_JUMP_SEARCH = 1 << 19  # Samples, to bound the memory.
+
+# Between files -----------------------------------------------------------------------------------
+
+# How far a pipette wanders while nothing shows it, as a share of its resistance per root second.
+# That is 12% in ten minutes; labs commonly reject a cell whose access changes by 20%.
+DRIFT_BETWEEN_FILES = 0.005
+# A sweep borrows if its own error is so many times as large. Its current is then faint, so the
+# neighbour's other filter does no harm.
+OUTDONE_RATIO = 2.0
+LEAST_TURN = 0.02  # Of the resistance. A smaller change of a stated bridge is no jump.
 
 # The electrode's kernels -------------------------------------------------------------------------
 

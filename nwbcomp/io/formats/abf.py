@@ -50,7 +50,8 @@ def read_abf(path: Path, options: ReadOptions) -> Source:
         "notes": tidy(abf.abfFileComment.partition("\0")[0]),
     }
     metadata = {key: value for key, value in {**metadata, "protocol": protocol}.items() if value}
-    return Source(f"ABF {abf.abfVersion['major']}", frames, protocol=protocol, metadata=metadata)
+    kind, played = f"ABF {abf.abfVersion['major']}", commands.stimulus_files
+    return Source(kind, frames, protocol=protocol, metadata=metadata, stimulus_files=played)
 
 
 def _open(path: Path) -> pyabf.ABF:

@@ -47,6 +47,8 @@ class AbfCommands:
     ----------
     fault : str or None
         Why they cannot be rebuilt.
+    stimulus_files : list of Path
+        Those beside the recording that the protocol played.
     """
 
     def __init__(
@@ -57,6 +59,7 @@ class AbfCommands:
         self._is_new = abf.abfVersion["major"] == 2
         self._outputs: list[_AnalogOutput] = []
         self.fault: str | None = None
+        self.stimulus_files: list[Path] = []
         try:
             self._outputs = self._current_outputs()
         except NwbcompError as error:
@@ -141,6 +144,7 @@ class AbfCommands:
                 f"the current came from the stimulus file {name!r}, which is not in the "
                 "recording's folder. Copy it there."
             )
+        self.stimulus_files.append(found[0])
         try:
             sweeps = self._read_stimulus(found[0], section.nDACFileADCNum[output])
         except Exception as error:

@@ -79,20 +79,21 @@ def align_clamped(sweep: RawSweep, clamp: VoltageClamp, reason: str) -> RawSweep
 def skip_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
     """`sweeps` with those skipped that broke off early.
 
-    Such a sweep has a length that no other of its electrode has, and is either a mere fragment or
-    ends before its stimulus begins. One that was stopped later holds good data, and stays.
+    Such a sweep has a length that no other of its electrode and file has, and is either a mere
+    fragment or ends before its stimulus begins. One that was stopped later holds good data, and
+    stays.
     """
     durations = defaultdict(list)
     for sweep in sweeps:
         if not sweep.skip_reason:
-            durations[sweep.electrode].append(sweep.count / sweep.rate)
-    usual = {electrode: median_high(found) for electrode, found in durations.items()}
+            durations[sweep.electrode, sweep.source].append(sweep.count / sweep.rate)
+    usual = {key: median_high(found) for key, found in durations.items()}
     shares = Counter((sweep.electrode, sweep.count) for sweep in sweeps)
 
     def checked(sweep: RawSweep) -> RawSweep:
         if sweep.skip_reason or shares[sweep.electrode, sweep.count] > 1:
             return sweep
-        duration, full = sweep.count / sweep.rate, usual[sweep.electrode]
+        duration, full = sweep.count / sweep.rate, usual[sweep.electrode, sweep.source]
         is_fragment = duration < min(full * _FRAGMENT_SHARE, _LONGEST_FRAGMENT_S)
         if is_fragment or (duration < full * _EARLY_STOP_SHARE and _is_flat(sweep.current)):
             return sweep.skipped(

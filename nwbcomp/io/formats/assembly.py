@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
@@ -27,8 +28,8 @@ _COMMANDED = (
     "the amplifier is not part of that; give it with --holding-current."
 )
 _STATED_CLAMP = (
-    "the cell was held in voltage clamp, and only current clamp can be compensated. If a unit is "
-    "wrong, pass --voltage-channel and --voltage-unit."
+    f"the cell was held in {IS_CLAMPED}. If a unit is wrong, pass --voltage-channel and "
+    "--voltage-unit."
 )
 _CLAMPED = "the voltage steps between flat levels and is steadier than the current"
 
@@ -72,6 +73,7 @@ def assemble(
         {**source.metadata, **options.metadata},
         list(dict.fromkeys(warnings)),
         [(c.name, "" if c.unit == NO_SIGNAL else c.unit) for c in first.channels],
+        stimulus_files=source.stimulus_files,
     )
 
 
@@ -165,8 +167,8 @@ def _check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawS
         if sweep.electrode in clamped and options.voltage_channel is None:
             sweep = sweep if sweep.skip_reason else replace(sweep, clamp=VoltageClamp())
             sweep = sweep.skipped(
-                f"{_CLAMPED}, so this is voltage clamp, and only current clamp can be "
-                "compensated. If it is not, name the voltage with --voltage-channel."
+                f"{_CLAMPED}, so this is {IS_CLAMPED}. If it is not, name the voltage with "
+                "--voltage-channel."
             )
         elif sweep.electrode in clamped:
             sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")

@@ -1,65 +1,77 @@
 """Several files of one cell as one recording, on one clock."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
-from itertools import pairwise
+from datetime import datetime
 from typing import Any
 
-import numpy as np
-
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.messages import first_few
 from nwbcomp.io.channel import Channel
-from nwbcomp.io.formats.alignment import skip_aborted
-from nwbcomp.io.formats.detection import naming
-from nwbcomp.io.metadata import UNKNOWN_START, session_start
+from nwbcomp.io.formats.clock import CellClock
+from nwbcomp.io.metadata import IDENTITY_KEYS
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing
 
-# Some formats date a file only to the second, so files that adjoin can seem to overlap by this.
-_LONGEST_OVERLAP_S = 1.0
+_MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
+# These belong to one file. The others are the cell's only if every file says the same.
+_OF_ONE_FILE = "identifier", "session_start_time", "timestamps_reference_time"
+_OF_EACH_FILE = "protocol", "notes", "pharmacology", "session_description"
 
 
 def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
     """The sweeps of all `parts`, to which `options` applies as a whole."""
-    warnings = _gather_warnings(parts)
-    starts = _session_starts(parts, options.metadata, warnings)
-    delays = _place_on_clock(parts, starts, warnings)
-    parts = list(delays)
+    clock = CellClock.of(parts, options.metadata)
+    objections = [*clock.objections, *_other_identities(parts)]
+    if objections and not options.insist:
+        raise InputError(
+            f"the files do not seem to be of one cell: {objections[0]}. Take them apart, or pass "
+            "--insist if they are."
+        )
+    warnings = [*_gather_warnings(parts), *clock.warnings]
+    warnings += [f"The files were taken as one cell, though {text}." for text in objections[:1]]
+    parts = list(clock.delays)
     electrode = _find_lone_electrode(parts, warnings)
 
     sweeps: list[RawSweep] = []
-    for part in parts:
+    free = 0
+    for part, delay in clock.delays.items():
         # Sweeps that share a number were recorded together, so no two files may share one.
         numbers = [s.index if s.sweep_number is None else s.sweep_number for s in part.all_sweeps]
-        free = max((sweep.sweep_number or 0 for sweep in sweeps), default=-1) + 1
         shift = max(free - min(numbers), 0)
-        for sweep, number in zip(part.all_sweeps, numbers, strict=True):
-            sweeps.append(
-                replace(
-                    sweep,
-                    name=f"{part.path.stem}_{sweep.name}",
-                    source=part.path.name,
-                    electrode=electrode or sweep.electrode,
-                    voltage=_detach(sweep.voltage, part.path.name, delays[part]),
-                    current=_detach(sweep.current, part.path.name, delays[part]),
-                    start=sweep.start + delays[part],
-                    sweep_number=number + shift,
-                    electrode_path=None,
-                    row=None,
-                )
+        free = max(numbers) + shift + 1
+        sweeps += [
+            replace(
+                sweep,
+                name=f"{part.path.stem}_{sweep.name}",
+                electrode=electrode or sweep.electrode,
+                voltage=_delayed(sweep.voltage, delay),
+                current=_delayed(sweep.current, delay),
+                start=sweep.start + delay,
+                sweep_number=number + shift,
             )
+            for sweep, number in zip(part.all_sweeps, numbers, strict=True)
+        ]
     return OpenRecording(
         parts[0].path,
         ", ".join(dict.fromkeys(part.format for part in parts)),
-        number_sweeps(skip_aborted(sweeps)),
+        number_sweeps(sweeps),
         options,
-        {**_common_metadata(parts, min(starts.values(), default=None)), **options.metadata},
+        {**_common_metadata(parts, clock.origin), **options.metadata},
         warnings,
         list(dict.fromkeys(channel for part in parts for channel in part.channels)),
         parts=parts,
     )
+
+
+def _other_identities(parts: Sequence[OpenRecording]) -> Iterator[str]:
+    for key in IDENTITY_KEYS:
+        stated = {part.metadata[key]: part.path.name for part in parts if key in part.metadata}
+        if len(stated) > 1:
+            (first, one), (second, other), *_ = stated.items()
+            yield f"{one} has the {key} {first!r} and {other} has {second!r}"
 
 
 def _gather_warnings(parts: Sequence[OpenRecording]) -> list[str]:
@@ -68,66 +80,7 @@ def _gather_warnings(parts: Sequence[OpenRecording]) -> list[str]:
     for part in parts:
         for warning in part.warnings:
             files[warning].append(part.path.name)
-    return [f"{', '.join(names)}: {warning}" for warning, names in files.items()]
-
-
-def _session_starts(
-    parts: Sequence[OpenRecording], given: Mapping[str, Any], warnings: list[str]
-) -> dict[OpenRecording, datetime]:
-    """The start times that are known, either all with a zone or all without."""
-    starts = {part: start for part in parts if (start := _time_zero(part)) != UNKNOWN_START}
-    zoned = [part for part, start in starts.items() if start.tzinfo]
-    for part, start in starts.items():
-        if "timezone" in given:
-            starts[part], _ = session_start({**given, "session_start_time": start})
-        elif zoned and not start.tzinfo:
-            starts[part] = start.replace(tzinfo=starts[zoned[0]].tzinfo)
-            warnings.append(
-                f"{part.path.name} gives its start time no zone, and that of {zoned[0].path.name} "
-                "was taken. If that is wrong, give its own with --metadata timezone=+01:00."
-            )
-    return starts
-
-
-def _time_zero(part: OpenRecording) -> datetime:
-    """What a file's times count from. In NWB that need not be the session's start."""
-    start = part.metadata.get("session_start_time", UNKNOWN_START)
-    return part.metadata.get("timestamps_reference_time", start)
-
-
-def _place_on_clock(
-    parts: Sequence[OpenRecording], starts: Mapping[OpenRecording, datetime], warnings: list[str]
-) -> dict[OpenRecording, float]:
-    """The files in order of recording, each with the seconds to add to its own times."""
-    origin = min(starts.values(), default=UNKNOWN_START)
-    delays = {part: (start - origin) / timedelta(seconds=1) for part, start in starts.items()}
-    order = sorted(delays, key=lambda part: delays[part] + _span(part)[0])
-    for k, part in enumerate(parts):
-        if part not in starts:
-            # Nothing can come before the session's start, so one that is named first goes last.
-            order.insert(order.index(parts[k - 1]) + 1 if k else len(order), part)
-
-    delays.setdefault(order[0], 0.0)
-    for before, part in pairwise(order):
-        end = delays[before] + _span(before)[1]
-        if part not in starts:
-            delays[part] = end - _span(part)[0]
-            warnings.append(
-                f"{part.path.name} gives no start time, and was taken to follow "
-                f"{before.path.name} at once."
-            )
-        elif (overlap := end - delays[part] - _span(part)[0]) > _LONGEST_OVERLAP_S:
-            warnings.append(
-                f"{part.path.name} begins {overlap:.3g} s before {before.path.name} ends. Check "
-                "that the files are of one cell, and that none is a copy of another."
-            )
-    return {part: delays[part] for part in order}
-
-
-def _span(part: OpenRecording) -> tuple[float, float]:
-    """When a file's sweeps begin and end, in its own seconds."""
-    ends = (s.start + (s.count / s.rate if s.rate > 0 else 0.0) for s in part.all_sweeps)
-    return min(sweep.start for sweep in part.all_sweeps), max(ends)
+    return [f"{first_few(names, _MOST_NAMES)}: {warning}" for warning, names in files.items()]
 
 
 def _find_lone_electrode(parts: Sequence[OpenRecording], warnings: list[str]) -> str | None:
@@ -142,22 +95,14 @@ def _find_lone_electrode(parts: Sequence[OpenRecording], warnings: list[str]) ->
 
 
 def _common_metadata(parts: Sequence[OpenRecording], start: datetime | None) -> dict[str, Any]:
-    """What all files say alike. An identifier belongs to one file."""
-    return {
-        key: value
-        for key, value in parts[0].metadata.items()
-        if key not in ("identifier", "session_start_time", "timestamps_reference_time")
-        and all(part.metadata.get(key) == value for part in parts)
-    } | ({"session_start_time": start} if start else {})
+    """What some file says of the cell, and no other contradicts."""
+    common: dict[str, Any] = {"session_start_time": start} if start else {}
+    for key in dict.fromkeys(key for part in parts for key in part.metadata):
+        values = {p.metadata.get(key) for p in parts if key in p.metadata or key in _OF_EACH_FILE}
+        if len(values) == 1 and key not in _OF_ONE_FILE:
+            common[key] = values.pop()
+    return common
 
 
-def _detach(channel: Channel | None, file: str, delay: float) -> Channel | None:
-    """`channel` on the common clock, with no place in an NWB file, naming `file` in its errors."""
-    if channel is None:
-        return None
-
-    def read(first: int, last: int) -> np.ndarray:
-        with naming(file):
-            return replace(channel, first=first, count=last - first).stored()
-
-    return replace(channel, read=read, start=channel.start + delay, path=None)
+def _delayed(channel: Channel | None, delay: float) -> Channel | None:
+    return channel and replace(channel, start=channel.start + delay)

@@ -10,13 +10,22 @@ from typing import Any
 import h5py
 import numpy as np
 
+from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
-from nwbcomp.io.formats.hdf5_values import child, dataset_text, text_attribute
-from nwbcomp.io.formats.nwb_pairing import SeriesPair, find_pairs, start_us
+from nwbcomp.io.formats.hdf5_values import (
+    child,
+    dataset_text,
+    is_elsewhere,
+    member,
+    text_attribute,
+    text_in,
+)
+from nwbcomp.io.formats.nwb_pairing import SeriesPair, find_pairs, read_column, start_us
 from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesReader
+from nwbcomp.io.metadata import SESSION_KEYS, SOURCE_FILE, SUBJECT_KEYS
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import natural_order
@@ -50,7 +59,7 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
             f"NWB {version}",
             sweeps,
             options,
-            _metadata(file),
+            _metadata(file, reader.electrodes),
             warnings,
             [(one.name, one.channel.unit) for one in series],
             file,
@@ -74,10 +83,19 @@ def _version(file: h5py.File) -> str:
     return version
 
 
-def _metadata(file: h5py.File) -> dict[str, Any]:
-    found: dict[str, Any] = {
-        key: dataset_text(child(file, key)) for key in ("session_description", "identifier")
-    }
+def source_files(file: h5py.File) -> list[str]:
+    """For each row of the recordings table, its file's name, if several files were joined."""
+    return list(map(text_in, read_column(file, f"intracellular_recordings/{SOURCE_FILE}")))
+
+
+def _metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
+    places = {key: f"general/{key}" for key in SESSION_KEYS}
+    places |= {key: key for key in ("session_description", "identifier")}
+    places |= {key: f"general/subject/{key}" for key in SUBJECT_KEYS}
+    if len(electrodes) == 1:
+        places |= {key: f"{electrodes[0]}/{key}" for key in ("cell_id", "location")}
+    datasets = {key: member(file, place) for key, place in places.items()}
+    found: dict[str, Any] = {k: dataset_text(d) for k, d in datasets.items() if not is_elsewhere(d)}
     for key in ("session_start_time", "timestamps_reference_time"):
         with suppress(ValueError):
             found[key] = datetime.fromisoformat(dataset_text(child(file, key)))
@@ -98,11 +116,13 @@ def _make_sweeps(
         limits.check_sweep_count(len(parts))
 
     shares, seen, sweeps = Counter(part.response.path for part in parts), Counter[str](), []
+    sources: dict[int | None, str] = dict(enumerate(source_files(reader.file)))
     for part in parts:
         path, name = part.response.path, part.response.name
         name = f"{name}_{seen[path]}" if shares[path] > 1 else name
         seen[path] += 1
-        sweeps.append(_sweep(name, part, reader.electrodes, options))
+        sweep = _sweep(name, part, reader.electrodes, options)
+        sweeps.append(replace(sweep, source=sources.get(part.row)) if sources else sweep)
     limits.check_total(sum(sweep.count for sweep in sweeps), reader.file.id.get_filesize())
     return number_sweeps(skip_aborted(_in_order_of_recording(sweeps)))
 
@@ -169,9 +189,8 @@ def _reason_to_skip(
 ) -> str | None:
     if _is_clamped(response, options) and not (options.swap and stimulus):
         return (
-            f"the response is a {response.kind}, so this is voltage clamp, and only current clamp "
-            "can be compensated. If the type is wrong, name the series with --voltage-channel "
-            "and --current-channel."
+            f"the response is a {response.kind}, so this is {IS_CLAMPED}. If the type is wrong, "
+            "name the series with --voltage-channel and --current-channel."
         )
     if stimulus is None and response.kind == nwb.I_ZERO:
         return "no current was injected (IZeroClampSeries), so there is no drop to remove."

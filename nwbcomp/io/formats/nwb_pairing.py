@@ -194,7 +194,7 @@ def _read_table_pairs(reader: SeriesReader, known: dict[str, NwbSeries]) -> list
         return part_of(known[path], first, count)
 
     responses, stimuli, electrodes = (
-        _column(reader.file, f"intracellular_recordings/{name}")
+        read_column(reader.file, f"intracellular_recordings/{name}")
         for name in ("responses/response", "stimuli/stimulus", "electrodes/electrode")
     )
     pairs = []
@@ -215,7 +215,7 @@ def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[
     if all(one.number is not None for one in series):
         return series
     references, ends, numbers = (
-        _column(reader.file, f"sweep_table/{name}")
+        read_column(reader.file, f"sweep_table/{name}")
         for name in ("series", "series_index", "sweep_number")
     )
     listed = {
@@ -315,7 +315,8 @@ def _unique(
     return {key: group[0] for key, group in groups.items() if len(group) == 1}
 
 
-def _column(file: h5py.File, path: str) -> list:
+def read_column(file: h5py.File, path: str) -> list:
+    """A column of one of the icephys tables; empty if the file has none."""
     item = member(file, f"{ICEPHYS}/{path}")
     if not isinstance(item, h5py.Dataset):
         return []

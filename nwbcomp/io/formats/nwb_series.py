@@ -14,9 +14,11 @@ from typing import Any
 import h5py
 import neo
 import numpy as np
+import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
+from nwbcomp.core.sweep import STATED_BRIDGE
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.filtering import BY_SERIES, described_lowpass, lowpass_in
@@ -269,7 +271,7 @@ def load_pair(
     file: h5py.File, response: SeriesSlice, stimulus: SeriesSlice, options: ReadOptions
 ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
     """The voltage and the current that a sweep's references lead to, with no pairing involved."""
-    reader, channels = SeriesReader(file, options), []
+    reader, channels, stated = SeriesReader(file, options), [], {}
     for where, base in ((response, "V"), (stimulus, "A")):
         group = file.get(where.path)
         if not isinstance(group, h5py.Group):
@@ -279,8 +281,12 @@ def load_pair(
         if series.fault or series.channel.count != where.count:
             raise InputError(series.fault or f"the timestamps of {series.name!r} have gaps.")
         channels.append(in_si(series.channel, base, options))
+        if series.bridge_balance is not None:
+            stated[STATED_BRIDGE] = series.bridge_balance * pq.ohm
     voltage, current = channels
-    return voltage.signal(), replace(current, start=voltage.start, rate=voltage.rate).signal()
+    signal = voltage.signal()
+    signal.annotate(**stated)
+    return signal, replace(current, start=voltage.start, rate=voltage.rate).signal()
 
 
 def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:

@@ -1,6 +1,7 @@
 """What the reader of a format other than NWB finds, before any channel is chosen."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from nwbcomp.io.channel import Channel
@@ -36,6 +37,8 @@ class Source:
     ----------
     is_table : bool
         Whether several voltages in a frame are sweeps side by side, and not several electrodes.
+    stimulus_files : list of Path
+        Those that the protocol played.
     """
 
     format: str
@@ -44,3 +47,4 @@ class Source:
     protocol: str | None = None
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    stimulus_files: list[Path] = field(default_factory=list)

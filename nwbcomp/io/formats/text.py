@@ -1,6 +1,5 @@
 """Tables of text: CSV, TSV, Axon text files and columns set apart by spaces."""
 
-import codecs
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.core.text_files import find_encoding
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats.labels import NO_SIGNAL, role_of, tidy
 from nwbcomp.io.formats.source import Frame, Source
@@ -24,16 +24,7 @@ _BATCH_CELLS = 200_000  # Converted at once: more are faster, and take more memo
 _LONGEST_FOOTER_LINES = 20  # More lines after the table's end mean that it has a faulty row.
 _LONGEST_LINE_CHARACTERS = 1 << 20  # A row of ten thousand sweeps is shorter than this.
 _ENCODING_SAMPLE_BYTES = 1 << 16  # Enough to hold the header, where unusual characters are.
-# Digits are half null bytes in UTF-16 and three quarters in UTF-32. These lie below each.
-_UTF16_NULL_SHARE, _UTF32_NULL_SHARE = 0.25, 0.6
 _SEARCHED_CHARACTERS = 500  # Of a line, for a stated rate. This bounds the pattern's time.
-# The longer marks first: that of UTF-32 begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _STATED_RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|rate|fs)\b[\W_]*(?:(k?Hz)\W*)?(\d+(?:\.\d{1,2})?)"
     r"(?![.,]?\d)\W*(k?Hz)?",
@@ -68,19 +59,7 @@ def read_text(path: Path, options: ReadOptions) -> Source:
 def _encoding(path: Path) -> str:
     """Digits are the same in every code page, so a wrong one can only garble a column's name."""
     with path.open("rb") as file:
-        head = file.read(_ENCODING_SAMPLE_BYTES)
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return name
-    if head.count(0) > _UTF16_NULL_SHARE * len(head):
-        if head.count(0) > _UTF32_NULL_SHARE * len(head):
-            return "utf-32-le" if head[0] else "utf-32-be"
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+        return find_encoding(file.read(_ENCODING_SAMPLE_BYTES))
 
 
 def _lines(raw: Iterable[str]) -> Iterator[str]:

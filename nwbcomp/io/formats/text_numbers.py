@@ -26,7 +26,7 @@ def number(cell: str, decimal: str) -> float | None:
     (-1234.5, None, nan)
     """
     text = tidy(cell[:_LONGEST_CELL_CHARACTERS]).translate(_SIGNS).lstrip("'")
-    if text.lower() in _MISSING or _SPREADSHEET_ERROR.fullmatch(text):
+    if is_missing(text):
         return np.nan
     if _GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-+\d{decimal}]", "", text)
@@ -34,6 +34,11 @@ def number(cell: str, decimal: str) -> float | None:
         return None
     text = text.replace(decimal, ".")
     return float(text) if _PLAIN.fullmatch(text) else None
+
+
+def is_missing(text: str) -> bool:
+    """Whether `text` is empty, or one of the marks for a missing value."""
+    return text.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(text))
 
 
 def is_number(cell: str) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.store.nodes import Columns, Data, LinkTarget, Node, column, texts
-from nwbcomp.io.store.provenance import Provenance, stored_groups
+from nwbcomp.io.store.provenance import Provenance, kind_of, stored_groups
 from nwbcomp.io.store.values import (
     LARGEST_LIST,
     children,
@@ -128,16 +128,7 @@ def analysis_node(
 def stored_analyses(file: h5py.File, kind: str | None = None) -> list[Analysis]:
     """The analyses in an open NWB file, or those of one kind, oldest first."""
     groups = stored_groups(file, "CompensatedAnalysis")
-    return [_read(group) for group in groups if kind in (None, _kind(group))]
-
-
-def stored_kinds(file: h5py.File) -> set[str]:
-    """The kinds of analysis that an open NWB file holds."""
-    return set(map(_kind, stored_groups(file, "CompensatedAnalysis")))
-
-
-def _kind(group: h5py.Group) -> str:
-    return text_of(group.attrs.get("kind", ""))
+    return [_read(group) for group in groups if kind in (None, kind_of(group))]
 
 
 def _describe_table(frame: pd.DataFrame, layout: TableLayout) -> dict[str, Any]:

@@ -79,7 +79,14 @@ def drafting(source: Path, destination: Destination | None, suffix: str) -> Iter
     if detect(source) != "NWB" and destination.in_place:
         raise FileError("only an NWB file can be added to in place. Name an output with -o.")
     output = destination.path_for(source, suffix)
-    with staged(output, destination.overwrite or destination.in_place) as path:
+    with drafting_at(output, destination.overwrite or destination.in_place) as draft:
+        yield draft
+
+
+@contextmanager
+def drafting_at(output: Path, overwrite: bool) -> Iterator[Draft]:
+    """The draft that becomes `output` if the block ends without an error."""
+    with staged(output, overwrite) as path:
         draft = Draft(path, output)
         yield draft
         draft.validate()

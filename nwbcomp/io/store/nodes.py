@@ -11,6 +11,8 @@ import numpy as np
 
 NAMESPACE = "ndx-electrode-compensation"
 MODULE = "icephys"
+#: The kind of analysis that holds a run's membrane tests.
+MEMBRANE_TESTS = "membrane_tests"
 MODULE_DESCRIPTION = "Processed intracellular electrophysiology."
 
 

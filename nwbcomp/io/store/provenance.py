@@ -106,6 +106,16 @@ def stored_groups(file: h5py.File, *types: str) -> list[h5py.Group]:
     return sorted(groups, key=_sequence)
 
 
+def stored_kinds(file: h5py.File) -> set[str]:
+    """The kinds of analysis that an open NWB file holds."""
+    return set(map(kind_of, stored_groups(file, "CompensatedAnalysis")))
+
+
+def kind_of(analysis: h5py.Group) -> str:
+    """The kind of a stored analysis."""
+    return text_of(analysis.attrs.get("kind", ""))
+
+
 def next_sequence(file: h5py.File) -> int:
     """The place of the next result in `file`."""
     groups = stored_groups(file, "ElectrodeCompensation", "CompensatedAnalysis")

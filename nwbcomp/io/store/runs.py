@@ -8,6 +8,7 @@ import neo
 import numpy as np
 import quantities as pq
 
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
@@ -15,7 +16,8 @@ from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import COMPENSATED_BY, Pair
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.store.inputs import References, StoredInputs
-from nwbcomp.io.store.provenance import Provenance, stored_groups
+from nwbcomp.io.store.nodes import MEMBRANE_TESTS
+from nwbcomp.io.store.provenance import Provenance, stored_groups, stored_kinds
 from nwbcomp.io.store.sweeps_table import SweepRecord, read_records, stored_tolerance
 from nwbcomp.io.store.tracks import read_track
 from nwbcomp.io.store.values import children, read_array, read_json, read_list, reading, text_of
@@ -59,6 +61,7 @@ class StoredRun:
                 Corrections(**{name: float(group.attrs[name]) for name in stated}),
                 bool(self._calibration_groups),
                 stored_tolerance(group),
+                membrane_tests=self._membrane_tests(),
             )
 
     @cached_property
@@ -113,6 +116,13 @@ class StoredRun:
     def _calibration_groups(self) -> list[h5py.Group]:
         named = [name for name in self.group if name.startswith("calibration")]
         return list(children({n: self.group[n] for n in named}, "ElectrodeCalibration").values())
+
+    def _membrane_tests(self) -> tuple[MembraneTestRecord, ...]:
+        if MEMBRANE_TESTS not in stored_kinds(self.file):
+            return ()
+        from nwbcomp.io.store.membrane_tests import read_tests  # Imports pandas, which takes long.
+
+        return read_tests(self.file, self.name)
 
     def _calibration(self, group: h5py.Group) -> StoredCalibration:
         typical = replace(

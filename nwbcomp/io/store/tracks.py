@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
-from nwbcomp.core.electrode import KERNEL_UNITS, Electrode, Kernel, Parameter
+from nwbcomp.core.electrode import KERNEL_UNITS, Electrode, Kernel, Parameter, aligned
 from nwbcomp.core.units import Array
 from nwbcomp.io.store.nodes import Data, LinkTarget, Node, Series
 from nwbcomp.io.store.values import children, read_array, text_of
@@ -100,17 +100,6 @@ def windows_of(track: Electrode, first: int, count: int) -> Electrode:
             for name, p in track.parameters.items()
         },
     )
-
-
-def aligned(kernels: Sequence[Kernel]) -> list[Kernel]:
-    """The same filters over the same lags, with zeros around the shorter ones."""
-    lead = max(kernel.lead for kernel in kernels)
-    tail = max(kernel.taps.shape[1] - kernel.lead for kernel in kernels)
-    margins = [(lead - k.lead, tail - k.taps.shape[1] + k.lead) for k in kernels]
-    return [
-        Kernel(np.pad(kernel.taps, [(0, 0), margin]), lead)
-        for kernel, margin in zip(kernels, margins, strict=True)
-    ]
 
 
 def _times(spans: Sequence[Span]) -> tuple[Array, str]:

@@ -86,7 +86,7 @@ class RunWriter:
 
         Sweeps of one `group` were estimated together. By default, those of one electrode were.
         """
-        record = SweepRecord.of(result, quality, self._number(group or result.electrode_name))
+        record = SweepRecord.of(result, quality, self.number(group or result.electrode_name))
         if inputs.response is None:
             copied = self._copy((result.raw, result.current), record.name, "the sweep")
             inputs = replace(copied, electrode=inputs.electrode)
@@ -96,7 +96,7 @@ class RunWriter:
 
     def add_skipped(self, skip: Skipped, inputs: Inputs, group: Hashable = None) -> None:
         """Note a sweep that was not compensated."""
-        number = self._number(group or skip.electrode_name)
+        number = self.number(group or skip.electrode_name)
         record = SweepRecord(str(skip.name), skip.electrode_name, skip.reason, group=number)
         self._rows.append(Row(record, inputs))
 
@@ -161,7 +161,8 @@ class RunWriter:
             self._write(node)
         return inputs
 
-    def _number(self, group: Hashable) -> int:
+    def number(self, group: Hashable) -> int:
+        """What the table calls a `group`."""
         return self._groups.setdefault(group, len(self._groups))
 
     def _name(self, wanted: str) -> str:

@@ -102,7 +102,8 @@ def tracked(truth, sweeps=None):
     count = len(truth)
     values, errors = truth + np.random.default_rng(0).normal(0, 0.5, count), np.full(count, 0.5)
     sweeps = np.zeros(count, int) if sweeps is None else sweeps
-    return smooth(Readings(np.arange(count) / 2, sweeps, values, errors, np.full(count, 30.0)))
+    others = np.full((3, count), [[30.0], [np.nan], [0.0]])
+    return smooth(Readings(np.arange(count) / 2, sweeps, values, errors, *others))
 
 
 def test_a_steady_electrode_gets_the_mean_of_its_windows():

@@ -77,8 +77,7 @@ def test_nwb_files_of_one_session_are_ordered_by_their_sweeps(nwb, pairs, read, 
         for sweep in recording.sweeps:
             assert (sweep.response, sweep.stimulus, sweep.electrode_path, sweep.row) == (None,) * 4
     assert not any(part.file for part in recording.parts)
-    with pytest.raises(InputError, match=r"^earlier\.nwb: the file is closed"):
-        recording.sweeps[0].load()
+    h5py.File(earlier.path, "r+").close()  # This fails while it is open.
     found = read([nwb.path, earlier.path])
     same(found, pairs[:2])
     assert starts(found) == [6, 14]
@@ -98,7 +97,7 @@ def test_a_file_without_a_start_time_follows_the_one_before_it(abf, undated, pai
     found = read([last, first, middle])
     same(found, pairs, **TOLERANCE)
     assert starts(found) == [0, 0.4, 30]
-    assert "b.npz gives no start time, and was taken to follow a.abf" in found.warnings
+    assert "b.npz gives no start time of its own, and was taken to follow a.abf" in found.warnings
     assert starts(read([middle, first, last])) == [0, 30, 30.4]
 
 
@@ -129,9 +128,37 @@ def test_local_times_beside_a_time_with_a_zone(abf, nwb, pairs, read):
     assert found.metadata["session_start_time"].tzinfo == timezone(timedelta(hours=1))
 
 
-def test_files_that_overlap_are_warned_of(abf, pairs, read):
-    found = read([abf("a.abf", 100, pairs), abf("b.abf", 100, pairs)])
-    assert "b.abf begins 1.2 s before a.abf ends" in found.warnings
+@pytest.mark.parametrize(
+    ("second", "objection"),
+    [
+        (100, "b.abf begins 1.2 s before a.abf ends"),
+        (100 + 9 * 3600, "b.abf was recorded 9 hours after a.abf, on 2024-03-01"),
+    ],
+)
+def test_files_of_other_cells_are_refused_unless_the_user_insists(
+    abf, pairs, read, second, objection
+):
+    paths = [abf("a.abf", 100, pairs), abf("b.abf", second, pairs)]
+    with pytest.raises(InputError, match=f"not seem to be of one cell: {objection}.*--insist"):
+        read(paths)
+    found = read(paths, insist=True)
+    assert len(found.sweeps) == 6
+    assert objection in found.warnings
+
+
+def test_files_of_other_subjects_are_refused_and_one_subject_is_kept(
+    nwb, abf, pairs, read, tmp_path
+):
+    other = type(nwb)(tmp_path / "other.nwb")
+    for k, builder in enumerate([nwb, other]):
+        builder.sweep(k, *pairs[k])
+        builder.file.subject = pynwb.file.Subject(subject_id=f"m{k}", species="Mus musculus")
+    with pytest.raises(
+        InputError, match=r"cell\.nwb has the subject_id 'm0' and other\.nwb has 'm1'"
+    ):
+        read([nwb.save(), other.save()])
+    metadata = read([nwb.path, abf("a.abf", 100, pairs)]).metadata
+    assert (metadata["subject_id"], metadata["species"]) == ("m0", "Mus musculus")
 
 
 def test_lone_electrodes_are_one_whatever_their_names(abf, nwb, pairs, read):
@@ -169,7 +196,7 @@ def test_errors_name_the_file_and_leave_none_open(abf, nwb, pairs, tmp_path):
     good, bad = nwb.save(), abf("a.abf", 100, pairs)
     with open_recording([good, bad]) as recording:
         bad.write_bytes(bad.read_bytes()[:-100])
-        with pytest.raises(InputError, match=r"^a\.abf: the samples of 'Vm' cannot be read"):
+        with pytest.raises(InputError, match=r"^a\.abf: the file is truncated"):
             recording.sweeps[-1].load()
     with pytest.raises(FileError, match=r"^a\.abf: the file is truncated") as caught:
         open_recording([good, bad])

@@ -1,0 +1,154 @@
+"""A cell as a run of files: what joining them gains on reconstructed neurons, and what it costs."""
+
+import shutil
+import tempfile
+import warnings
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import neo
+import numpy as np
+import quantities as pq
+
+import nwbcomp
+from benchmarks import clamp, files, neurons
+from benchmarks.tables import print_header, print_row
+
+PAUSE_S = 30
+FILES, SWEEPS_PER_FILE = 100, 10
+SHARED = "pipette_pF", "tip_pF", "shank", "seal_nS"
+
+
+def segments(voltages, currents, start, **annotations):
+    """A second apart, from `start`."""
+    made = []
+    for k, pair in enumerate(zip(voltages, currents, strict=True)):
+        made.append(neo.Segment(name=str(start + k), **annotations))
+        for signal in (signal[:] for signal in pair):
+            signal.t_start = (start + k) * pq.s
+            made[-1].analogsignals.append(signal)
+    return made
+
+
+def steps(case, start):
+    timing = {"sampling_rate": case["rate_Hz"] * pq.Hz}
+    voltages = [neo.AnalogSignal(row, "mV", **timing) for row in case["raw_mV"]]
+    currents = [neo.AnalogSignal(row, "pA", **timing) for row in case["current_pA"]]
+    return segments(voltages, currents, start)
+
+
+def membrane_test(cell, case, seed, factor=1.0):
+    """Through the pipette of `case`, with its resistance times `factor`."""
+    rng = np.random.default_rng(seed)
+    rig = clamp.random_rig(rng) | {name: case[name] for name in SHARED}
+    rig["access_MOhm"] = factor * case["pipette_MOhm"]
+    return segments(*clamp.record(cell, rig, rng), 0, clamp="voltage")
+
+
+def compensated(*parts):
+    block = neo.Block()
+    block.segments.extend([segment for part in parts for segment in part])
+    try:
+        return nwbcomp.compensate(block)
+    except nwbcomp.EstimationError:
+        return []
+
+
+def outcome(results, case):
+    """The error and the error bar as shares of the pipette, and whether a test was set aside."""
+    miss = neurons.megaohms(results) - case["resistance_MOhm"]
+    bar = neurons.megaohms(results, "resistance_error")
+    disagrees = any("disagree" in text for result in results for text in result.warnings)
+    return miss / case["pipette_MOhm"], bar / case["pipette_MOhm"], disagrees
+
+
+def outcomes(cell, seed):
+    """Each way of recording one family of steps with others, by its label."""
+    record = neurons.simulator().record
+    case = record(cell, "steps", seed)
+    family = steps(case, PAUSE_S)
+    yield "Alone", outcome(compensated(family), case)
+    for label, factor in (("", 1), (" that is wrong by half", 0.5), (" that is wrong twofold", 2)):
+        results = compensated(membrane_test(cell, case, seed, factor), family)
+        yield f"After a membrane test{label}", outcome(results, case)
+
+    rate = 50_000 if case["rate_Hz"] < 50_000 else 10_000
+    other = record(cell, "steps", seed, rate_Hz=rate, filter_Hz=rate / 5)
+    results = compensated(steps(other, 0), family)
+    own = [result for result in results if int(result.name) >= PAUSE_S]
+    yield "After steps at another rate and filter", outcome(own, case)
+
+    bridge = 0.0 if case["bridge_MOhm"] else 0.8 * case["pipette_MOhm"]
+    results = compensated(steps(record(cell, "steps", seed, bridge_MOhm=bridge), 0), family)
+    own = [result for result in results if int(result.name) >= PAUSE_S]
+    label = "After steps with the bridge switched the other way"
+    yield label, (*outcome(own, case)[:2], any(len(result.jumps) for result in own[:1]))
+
+
+def print_accuracy(every=1):
+    rows = {}
+    for cell, seed in (pair for k, pair in enumerate(neurons.held_out_cells()) if k % every == 0):
+        for label, row in outcomes(cell, seed):
+            rows.setdefault(label, []).append(row)
+    columns = "Resistance error, median", "90th percentile", "Error bar, median", "Truth within two"
+    title = f"Simulated: eight steps in {len(rows['Alone'])} reconstructed neurons"
+    print_header(title, "The steps", *columns, "Reported")
+    for label, found in rows.items():
+        miss, bar, flagged = np.transpose(found)
+        size = np.abs(miss)
+        shares = np.median(size), np.percentile(size, 90, method="nearest"), np.median(bar)
+        covered = np.mean(np.isfinite(size) & (size <= 2 * bar))
+        what = "a jump" if "bridge" in label else "a disagreement" * ("test" in label)
+        reported = what and f"{what} in {np.mean(flagged):.0%}"
+        print_row(label, *(f"{share:.1%}" for share in shares), f"{covered:.0%}", reported)
+
+
+def write_cell(folder):
+    """Copies of one file of noise sweeps, a minute apart."""
+    import h5py
+
+    files.write_recording(first := Path(folder, "0.nwb"), SWEEPS_PER_FILE)
+    for k in range(FILES):
+        path = shutil.copyfile(first, Path(folder, f"{k}.nwb")) if k else first
+        start = datetime(2024, 3, 1, tzinfo=UTC) + timedelta(minutes=k)
+        with h5py.File(path, "r+") as file:
+            for name in ("session_start_time", "timestamps_reference_time"):
+                file[name][()] = start.isoformat()
+
+
+def write_text_cell(folder):
+    """The first sweep of each of those files as a table, which is read whole."""
+    voltage, current = nwbcomp.read(Path(folder, "0.nwb")).segments[0].analogsignals
+    columns = [voltage.times.magnitude, voltage.magnitude[:, 0], current.magnitude[:, 0]]
+    for k in range(FILES):
+        path, header = Path(folder, f"{k}.csv"), "time (s),voltage (V),current (A)"
+        np.savetxt(path, np.transpose(columns), "%.7g", ",", header=header, comments="")
+
+
+def print_cost():
+    columns = "Apart, in one batch", "As one cell", "Ratio", "The cell's memory"
+    print_header(f"{FILES} files with sweeps of 3 s at 20 kHz", "Files", *columns)
+    with tempfile.TemporaryDirectory() as folder:
+        write_cell(folder)
+        write_text_cell(folder)
+        for label, suffix in (
+            (f"NWB, {SWEEPS_PER_FILE} sweeps each", "nwb"),
+            ("CSV, one sweep each", "csv"),
+        ):
+            paths = [Path(folder, f"{k}.{suffix}") for k in range(FILES)]
+            command = "-m", "nwbcomp", "compensate", *paths, "-o", Path(folder, suffix)
+            apart, _ = files.measure(*command)
+            joined, memory = files.measure(*command, "--one-cell")
+            print_row(
+                label,
+                f"{apart:.0f} s",
+                f"{joined:.0f} s",
+                f"{joined / apart:.2f}",
+                f"{memory:.0f} MB",
+            )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print_accuracy()
+    print_cost()

@@ -1,0 +1,75 @@
+"""Membrane tests on reconstructed neurons that were left out of the cell prior's fit."""
+
+import time
+import warnings
+
+import numpy as np
+
+import nwbcomp
+from benchmarks import clamp, neurons
+from benchmarks.tables import print_header, print_row
+from nwbcomp.analysis import membrane_test
+
+FIGURES = "access_resistance", "input_resistance", "capacitance"
+
+
+def errors(commands, currents, truth):
+    """For each figure, its error and its error bar as shares. A refused test is infinitely off."""
+    try:
+        test = membrane_test(commands, currents)
+    except nwbcomp.EstimationError:
+        return [(np.inf, np.nan)] * len(FIGURES)
+    return [
+        (
+            float(getattr(test, name)) / truth[name] - 1,
+            float(getattr(test, f"{name}_error")) / truth[name],
+        )
+        for name in FIGURES
+    ]
+
+
+def peak_error(currents, rig):
+    """That of the step over the mean current's peak, which is what acquisition programs show."""
+    mean = np.mean([current.magnitude[:, 0] for current in currents], axis=0) - rig["holding_pA"]
+    return 1e3 / (mean / rig["step_mV"]).max() / rig["access_MOhm"] - 1, np.nan
+
+
+def figures(rows):
+    miss, bar = np.transpose(rows)
+    size = np.abs(miss)
+    shares = np.median(size), np.percentile(size, 90, method="nearest")
+    cells = [*(f"{share:.1%}" for share in shares), f"{np.median(miss):+.1%}"]
+    if np.isnan(bar).all():
+        return [*cells, "", "", ""]
+    refused = int(np.isnan(bar).sum())
+    return [*cells, f"{np.nanmedian(bar):.1%}", f"{np.mean(size <= 2 * bar):.0%}", refused]
+
+
+def main():
+    warnings.simplefilter("ignore")
+    stated, unstated, peaks, seconds = [], [], [], []
+    for cell, seed in neurons.held_out_cells():
+        rng = np.random.default_rng(seed)
+        rig = clamp.random_rig(rng)
+        commands, currents = clamp.record(cell, rig, rng)
+        start = time.process_time()
+        stated.append(errors(commands, currents, clamp.truth(cell, rig)))
+        seconds.append(time.process_time() - start)
+        for current in currents:
+            del current.annotations["lowpass"]
+        unstated.append(errors(commands, currents, clamp.truth(cell, rig))[0])
+        peaks.append(peak_error(currents, rig))
+
+    columns = "Error, median", "90th percentile", "Bias", "Error bar, median", "Truth within two"
+    print_header(f"Simulated: {len(stated)} reconstructed neurons", "Figure", *columns, "Refused")
+    access, resistance, capacitance = np.swapaxes(stated, 0, 1)
+    print_row("**Access resistance**", *figures(access))
+    print_row("The same, where the file does not state its filter", *figures(unstated))
+    print_row("The same, from the transient's peak alone", *figures(peaks))
+    print_row("Input resistance", *figures(resistance))
+    print_row("Capacitance", *figures(capacitance))
+    print(f"\nA test takes {np.median(seconds):.1f} s.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,157 @@
+"""What makes a membrane test unusable, or doubtful."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.analysis.membrane.circuit import ClampPlace
+from nwbcomp.analysis.membrane.fit import ClampFit, weights_of
+from nwbcomp.analysis.membrane.transient import Transient
+from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.units import scale_to
+
+_BEYOND_NOISE = 5  # Standard deviations. The largest of a hundred bins is within three by chance.
+_LEAST_DECAY_SHARE = 0.2  # Of the peak. A cell's current falls by more, as its membrane charges.
+# A passive cell's current never falls below its steady value. A filter's ringing after the
+# pipette's spike may take it there, but not for longer than so many times the peak's lag.
+_UNDERSHOOT_SHARE, _RINGING_PEAKS = 0.05, 4
+_CLIPPED_SHARE = 0.1  # Of the pulses. Fewer change the mean by less than its model's error.
+_BY_CHANCE = 1e-4  # Peaks that are all equal are clipped if noise would do that less often.
+_LIKELY, _SURE = 0.5, 0.95  # Probabilities of a hypothesis, for a warning and for a refusal.
+# Factors on the least discrepancy, which is half a percent. Real cells need up to three.
+_POOR_FIT, _NO_FIT = 6, 16
+# Errors of the access resistance, as shares. Two of the second span a factor of four.
+_VAGUE_ERROR, _USELESS_ERROR = 0.15, 0.35
+_SLOW_FILTER_RATIO = 1.3  # A filter is slow if it lowers the first current by this factor.
+_OTHER_FILTER_RATIO = 1.3  # Four times an analogue filter's tolerance.
+# Of the peak. Labs commonly reject a cell whose access changes by twice this.
+_UNSTEADY_SHARE = 0.1
+
+_SWITCH_OFF = "Switch whole-cell and series-resistance compensation off for the test."
+
+
+def check_settings(annotations: Mapping[str, Any]) -> None:
+    """Refuse a current whose `annotations` state that the amplifier altered the transient."""
+    share, hidden = annotations.get(SERIES_COMPENSATION), annotations.get(WHOLE_CELL_CAPACITANCE)
+    if isinstance(share, Real) and float(share) > 0:
+        raise EstimationError(
+            f"the amplifier compensated {float(share):.0%} of the series resistance, so the "
+            f"transient does not show the access resistance. {_SWITCH_OFF}"
+        )
+    if isinstance(hidden, pq.Quantity) and scale_to(hidden, pq.pF) and np.any(hidden.magnitude > 0):
+        raise EstimationError(
+            f"whole-cell compensation was set to {hidden.rescale(pq.pF).magnitude.max():.3g} pF, "
+            f"which hides the transient that the test measures. {_SWITCH_OFF}"
+        )
+
+
+def check_shape(transient: Transient) -> None:
+    """Refuse a transient that is plainly not that of a cell behind a resistance."""
+    noise, peak, repeats = _BEYOND_NOISE * transient.sample_noise, transient.peak, transient.repeats
+    early = transient.centres < transient.duration / 2
+    if max(peak, transient.steady) < max(noise, -transient.seen[early].min()):
+        raise EstimationError(
+            "the current does not follow the step with a transient of the same sign that stands "
+            "out from its noise. Check that it is this electrode's current and that whole-cell "
+            "compensation is off, or average more repeats."
+        )
+    if repeats.clipped > _CLIPPED_SHARE * repeats.pulses or _peaks_at_a_limit(transient):
+        raise EstimationError(
+            "the transient is clipped: its peak stays at one value, and the peak is what shows the "
+            "access resistance. Lower the amplifier's gain, or use a smaller step."
+        )
+    if peak - transient.steady < max(noise, _LEAST_DECAY_SHARE * peak):
+        raise EstimationError(
+            f"the current shows no capacitive transient, only a resistance of "
+            f"{1e-6 / max(peak, transient.steady):.3g} MOhm. Either the pipette is not in a cell, "
+            "or whole-cell compensation hides the transient and must be switched off for the test."
+        )
+    late = early & (transient.centres > _RINGING_PEAKS * transient.peak_time)
+    if np.any(transient.seen[late] < min(transient.steady, 0) - _UNDERSHOOT_SHARE * peak - noise):
+        raise EstimationError(
+            "the current swings against the step after its first peak, which no passive cell's "
+            f"does. The amplifier seems to compensate, or the step opens channels. {_SWITCH_OFF}"
+        )
+
+
+def check_fit(
+    transient: Transient, fits: list[ClampFit], error: float, stated: float | None
+) -> list[str]:
+    """The warnings, given the access resistance's `error` as a share and the `stated` corner."""
+    best, warnings = fits[0], []
+    hiding = weights_of(fits) @ [fit.hypothesis.hiding for fit in fits]
+    whole = next(fit for fit in fits if not fit.hypothesis.hiding)
+    if hiding > _SURE and whole.misfit > 1:
+        raise EstimationError(
+            "a part of the transient is missing, as when the amplifier compensates, so it does not "
+            f"show the access resistance. {_SWITCH_OFF}"
+        )
+    if best.misfit > _NO_FIT:
+        raise EstimationError(
+            "the transient is not that of a passive cell behind a resistance and a filter. Check "
+            f"that it is not clipped and that the command is this sweep's. {_SWITCH_OFF}"
+        )
+    if error > _USELESS_ERROR:
+        raise EstimationError(
+            f"the access resistance cannot be told: {_vagueness(transient, best)}"
+        )
+    if error > _VAGUE_ERROR:
+        warnings.append(
+            f"The access resistance is uncertain by {error:.0%}: {_vagueness(transient, best)}"
+        )
+    if hiding > _LIKELY or best.misfit > _POOR_FIT:
+        warnings.append(
+            "A passive cell behind a resistance fits the transient poorly. If the amplifier was "
+            f"compensating or the step opens channels, the figures are wrong. {_SWITCH_OFF}"
+        )
+    corner = np.exp(best.values[ClampPlace.LOG_CORNER])
+    if stated and abs(np.log(corner / stated)) > np.log(_OTHER_FILTER_RATIO):
+        warnings.append(
+            f"The current rises as behind a filter of {corner / 1e3:.2g} kHz, not the stated "
+            f"{stated / 1e3:.2g} kHz, so the former was used. Check for a second filter, and for "
+            "series-resistance compensation."
+        )
+    if (share := _unsteadiness(transient)) > _UNSTEADY_SHARE:
+        warnings.append(
+            f"The transient's peak varies by {share:.0%} between repeats, so the access resistance "
+            "changed and this is an average. Test fewer sweeps at a time."
+        )
+    return warnings
+
+
+def _peaks_at_a_limit(transient: Transient) -> bool:
+    """Whether all pulses peak at the same value, although they are noisy."""
+    repeats = transient.repeats
+    spread = np.sqrt(np.median(np.diag(repeats.scatter())) * repeats.pulses)
+    chance = repeats.resolution / max(spread, repeats.resolution)
+    return len(repeats.peaks) == 1 and chance ** (repeats.pulses - 1) < _BY_CHANCE
+
+
+def _vagueness(transient: Transient, best: ClampFit) -> str:
+    """The likely cause, and its remedy."""
+    corner = np.exp(best.values[ClampPlace.LOG_CORNER])
+    first = np.exp(-best.values[ClampPlace.LOG_RESISTANCE])
+    if first > _SLOW_FILTER_RATIO * transient.peak and corner < transient.rate:
+        return (
+            f"the cell charges too fast for a filter of {corner / 1e3:.2g} kHz. Record the test "
+            "with a filter of 10 kHz, sampled at 50 kHz."
+        )
+    return (
+        "the cell's first charging is lost in the pipette's own, or in noise. Null the pipette's "
+        "capacitance, open the filter to 10 kHz and state it, and average more repeats."
+    )
+
+
+def _unsteadiness(transient: Transient) -> float:
+    """The scatter of the pulses' peaks over their baselines, beyond noise, as a share."""
+    repeats = transient.repeats
+    contrast = np.zeros(len(transient.seen))
+    contrast[transient.top] += 1
+    contrast[transient.is_before.sum() - 1] -= 1
+    variance = contrast @ repeats.scatter() @ contrast / transient.size**2
+    excess = variance - _BEYOND_NOISE * transient.sample_noise**2
+    return float(np.sqrt(np.maximum(excess, 0) * repeats.pulses) / transient.peak)

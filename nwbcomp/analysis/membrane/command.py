@@ -1,0 +1,207 @@
+"""Finding the step of a membrane test in a voltage command, or in a noisy monitor of one."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nwbcomp.core.units import Array
+
+# Up to the first size a cell answers linearly. So it does up to the second, if the step stays
+# below the potential at which sodium and calcium channels begin to open.
+SMALL_STEP_V, LARGEST_STEP_V, CHANNELS_OPEN_V = 10e-3, 20e-3, -60e-3
+SHORTEST_STEP_S = 2e-3  # A shorter one ends before a slow filter has shown the cell charging.
+
+NO_TEST_STEP = (
+    "the command holds no test step with a recorded current. One is square, lasts at least "
+    f"{1e3 * SHORTEST_STEP_S:g} ms, leaves a steady level and returns to it, and measures "
+    f"1 to {1e3 * SMALL_STEP_V:g} mV, or up to {1e3 * LARGEST_STEP_V:g} mV below "
+    f"{1e3 * CHANNELS_OPEN_V:g} mV. Check the command's unit, or choose other sweeps."
+)
+
+_EDGE_S = 0.5e-3  # A monitor has settled so long after it was half way.
+_RECOVERY_S = 0.1  # A cell has recharged by then from whatever the command did before.
+_NOISE_MARGIN = 6  # Standard deviations, which no noise exceeds in a sweep.
+# The least jump that is an edge rises with the noise between these bounds. What looks noisier is
+# a stimulus.
+_LEAST_JUMP_V = 0.5e-3, 2.5e-3
+_FLAT_SHARE = 0.03  # Of the step. A level that strays further, beyond its noise, is a ramp.
+_ALIKE_SHARE = 0.07  # Of the step. A monitor's gain and noise move a level by less.
+_ALIKE_S = 0.1e-3  # And its noise moves an edge by less, or by one sample.
+_HOLDING_GRID_V, _SIZE_GRID_V = 1e-3, 0.5e-3  # No protocol is finer.
+_NORMAL_MAD = 0.6745  # The median size of a standard normal number.
+
+
+class CommandStep(NamedTuple):
+    """A test step. Its levels are rounded, so that repeats of an ideal command are equal.
+
+    Attributes
+    ----------
+    holding, size : float
+        The level before the step, and the step from there, in volts.
+    onset, length : int
+        The first sample at the new level, and how many there are.
+    rate : float
+        The sampling rate in hertz.
+    """
+
+    holding: float
+    size: float
+    onset: int
+    length: int
+    rate: float
+
+    def is_like(self, other: "CommandStep") -> bool:
+        """Whether the two are repeats. Unlike equality, this allows for a monitor's noise."""
+        return (
+            bool(np.isclose(self.rate, other.rate))
+            and abs(self.holding - other.holding) < 1.5 * _HOLDING_GRID_V
+            and abs(self.size - other.size) < 1.5 * _SIZE_GRID_V
+            and abs(self.onset - other.onset) <= _slack(self.rate)
+            and abs(self.length - other.length) <= _slack(self.rate)
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{1e3 * self.size:+g} mV from {1e3 * self.holding:g} mV for "
+            f"{1e3 * self.length / self.rate:.4g} ms at {1e3 * self.onset / self.rate:.5g} ms"
+        )
+
+
+class PulseTrain(NamedTuple):
+    """A sweep's test step, with any repeats of it that follow at once.
+
+    Attributes
+    ----------
+    onsets : list of int
+        The first sample of each pulse.
+    before, after : int
+        How many samples stay at the holding level before the first pulse, and after the last.
+    """
+
+    step: CommandStep
+    onsets: list[int]
+    before: int
+    after: int
+
+
+def find_test_step(command: Array, rate: float) -> CommandStep | None:
+    """The first usable test step in one sweep's `command`, in volts, if there is one.
+
+    It is a small, square step from a steady level, which returns there or lasts to the sweep's end.
+
+    >>> print(find_test_step(np.repeat([-0.07, -0.08, -0.07], 200), 1e4))
+    -10 mV from -70 mV for 20 ms at 20 ms
+    """
+    train = find_train(command, rate)
+    return train.step if train else None
+
+
+def find_train(command: Array, rate: float) -> PulseTrain | None:
+    """Like `find_test_step`, with all that is needed to cut the responses out."""
+    missing = np.flatnonzero(~np.isfinite(command))
+    recorded = command[: missing[0]] if len(missing) else command
+    if len(recorded) < SHORTEST_STEP_S * rate + 4 * _edge_width(rate):
+        return None
+    levels = _Levels(recorded, rate)
+    for k in range(1, len(levels.starts) - 1):
+        step = levels.step_at(k)
+        if step is None or not levels.has_recovered(k):
+            continue
+        onsets, after = [step.onset], levels.rest_after(k)
+        if not after and levels.starts[k + 1] < len(command):
+            continue
+        while after and (pulse := levels.step_at(k + 2)) and levels.rest_after(k + 2):
+            if not step.is_like(pulse._replace(onset=step.onset)):
+                break
+            k += 2
+            onsets.append(pulse.onset)
+            after = levels.rest_after(k)
+        return PulseTrain(step, onsets, levels.rest_before(step), after)
+    return None
+
+
+class _Levels:
+    """A command cut at its jumps. Level k lasts from ``starts[k]`` to ``starts[k + 1]``."""
+
+    def __init__(self, command: Array, rate: float) -> None:
+        self._rate = rate
+        self._width = width = _edge_width(rate)
+        sums = np.concatenate([[0], np.cumsum(command - command[0])])
+        self._means = command[0] + (sums[width:] - sums[:-width]) / width  # From each sample on.
+        jumps = np.abs(self._means[width:] - self._means[:-width])
+        # A steady slope is no noise, so the noise is that of the second differences.
+        bends = np.abs(np.diff(self._means[::width], 2))
+        self._noise = float(np.median(bends)) / _NORMAL_MAD / np.sqrt(6)
+        least = np.clip(_NOISE_MARGIN * np.sqrt(2) * self._noise, *_LEAST_JUMP_V)
+        runs = np.flatnonzero(np.diff(jumps > least, prepend=False, append=False)).reshape(-1, 2)
+        self.starts = [0]
+        for first, last in runs:
+            edge = int(first + jumps[first:last].argmax()) + width
+            if edge - self.starts[-1] > width or len(self.starts) == 1:
+                self.starts.append(edge)
+            elif jumps[edge - width] > jumps[self.starts[-1] - width]:  # Noise split the run.
+                self.starts[-1] = edge
+        self.starts.append(len(command))
+
+    def step_at(self, k: int) -> CommandStep | None:
+        """Level `k`, if it is a small and square step."""
+        if k + 1 >= len(self.starts):
+            return None
+        onset, length = self.starts[k], self.starts[k + 1] - self.starts[k]
+        if length < max(SHORTEST_STEP_S * self._rate - 1, 3 * self._width):
+            return None
+        before, during = self._settled(k - 1), self._settled(k)
+        if not len(before):
+            return None
+        holding, level = before[-length:].mean(), during.mean()
+        size = level - holding
+        is_hyperpolarised = max(holding, level) < CHANNELS_OPEN_V + _HOLDING_GRID_V
+        largest = LARGEST_STEP_V if is_hyperpolarised else SMALL_STEP_V
+        if not _LEAST_JUMP_V[0] < abs(size) < (1 + _ALIKE_SHARE) * largest:
+            return None
+        if self._steady_count(during, level, size) < len(during):
+            return None
+        if self._steady_count(before[::-1], holding, size) < min(len(before), length):
+            return None
+        rounded = _rounded(holding, _HOLDING_GRID_V), _rounded(size, _SIZE_GRID_V)
+        return CommandStep(*rounded, onset, length, self._rate)
+
+    def has_recovered(self, k: int) -> bool:
+        """Whether level `k` follows the sweep's first level, or a long one."""
+        return k == 1 or self.starts[k] - self.starts[k - 1] >= _RECOVERY_S * self._rate
+
+    def rest_before(self, step: CommandStep) -> int:
+        """For how many samples the holding level has lasted at the `step`."""
+        before = self._settled(self.starts.index(step.onset) - 1)[::-1]
+        steady = self._steady_count(before, before[: step.length].mean(), step.size)
+        return steady + 2 * self._width - 1
+
+    def rest_after(self, k: int) -> int:
+        """For how many samples the command is back at the holding level after level `k`."""
+        if k + 2 >= len(self.starts):
+            return 0
+        holding = self._settled(k - 1)[self.starts[k] - self.starts[k + 1] :].mean()
+        size = self._settled(k).mean() - holding
+        steady = self._steady_count(self._settled(k + 1), holding, size)
+        return steady and steady + 2 * self._width - 1
+
+    def _settled(self, k: int) -> Array:
+        """The running means within level `k`, away from its edges."""
+        first = self.starts[k] + self._width if k else 0
+        return self._means[first : max(self.starts[k + 1] - 2 * self._width + 1, first)]
+
+    def _steady_count(self, means: Array, level: float, size: float) -> int:
+        strays = np.abs(means - level) > _FLAT_SHARE * abs(size) + _NOISE_MARGIN * self._noise
+        return int(strays.argmax()) if strays.any() else len(means)
+
+
+def _edge_width(rate: float) -> int:
+    return max(round(_EDGE_S * rate), 1)
+
+
+def _slack(rate: float) -> int:
+    return max(round(_ALIKE_S * rate), 1)
+
+
+def _rounded(volts: float, grid: float) -> float:
+    return round(round(volts / grid) * grid, 6)

@@ -1,0 +1,266 @@
+"""A membrane test, from its sweeps to its figures."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.analysis.membrane import checks, circuit
+from nwbcomp.analysis.membrane.command import NO_TEST_STEP, find_train
+from nwbcomp.analysis.membrane.fit import ClampFit, averaged, fit_transient
+from nwbcomp.analysis.membrane.priors import Acquisition
+from nwbcomp.analysis.membrane.repeats import Repeats
+from nwbcomp.analysis.membrane.transient import Transient
+from nwbcomp.core.clamp import CLAMP, VOLTAGE_CLAMP
+from nwbcomp.core.errors import EstimationError, InputError, warn
+from nwbcomp.core.segments import ELECTRODE, signal_pairs, voltage_and_current
+from nwbcomp.core.sweep import check_pair, lowpass_of
+from nwbcomp.core.trace import rate_of
+from nwbcomp.core.units import Array, magnitude
+
+_LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or two.
+_LOWPASS_RANGE_HZ = 100.0, 1e6  # Anything else is a mistake of units.
+_SELECT = "Select the sweeps of one test, as in nwbcomp.read(path, sweeps=range(10))."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MembraneTest:
+    """The electrode and the passive cell, as a small step in voltage clamp shows them.
+
+    `membrane_test` makes one. Each error is one standard error, which allows for the noise, for
+    what the filter hides, and for the circuit's own shortcomings.
+
+    Parameters
+    ----------
+    access_resistance, access_resistance_error : Quantity
+        From the amplifier to the inside of the soma, in MOhm.
+    input_resistance, input_resistance_error : Quantity
+        The cell's steady change of potential per unit of current, in MOhm. It leaves out the access
+        resistance, and includes the seal and the channels that open or close by the step's end.
+        Infinite if the steady current does not follow the step.
+    capacitance, capacitance_error : Quantity
+        The charge that the membrane takes up per volt of steady change at the soma, in pF. Distant
+        dendrites count by the square of the share of that change that reaches them. It is more than
+        an amplifier's dial shows, which is the part that charges fast.
+    holding_current, holding_current_error : Quantity
+        The current before the step, in pA.
+    holding_potential, step_size : Quantity
+        The command before the step, and the step from there, in mV.
+    sweep_count : int
+        How many sweeps were averaged. Each may hold a train of pulses.
+    transient, fitted : neo.AnalogSignal
+        The mean current and the best circuit's, in pA. The step begins at time zero.
+    warnings : tuple of str
+        Reasons to doubt the figures.
+
+    Examples
+    --------
+    >>> decay = 20 + 480 * np.exp(-np.arange(400) / 20)
+    >>> test = membrane_test(
+    ...     neo.AnalogSignal(np.repeat([-70, -60], 400), "mV", sampling_rate=20 * pq.kHz),
+    ...     neo.AnalogSignal(np.r_[np.zeros(400), decay], "pA", sampling_rate=20 * pq.kHz),
+    ... )
+    >>> round(float(test.access_resistance)), round(float(test.input_resistance), -1)
+    (20, 480.0)
+    """
+
+    access_resistance: pq.Quantity
+    access_resistance_error: pq.Quantity
+    input_resistance: pq.Quantity
+    input_resistance_error: pq.Quantity
+    capacitance: pq.Quantity
+    capacitance_error: pq.Quantity
+    holding_current: pq.Quantity
+    holding_current_error: pq.Quantity
+    holding_potential: pq.Quantity
+    step_size: pq.Quantity
+    sweep_count: int
+    transient: neo.AnalogSignal
+    fitted: neo.AnalogSignal
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        def figure(name: str) -> str:
+            return (
+                f"{float(getattr(self, name)):.4g} +- {float(getattr(self, name + '_error')):.2g}"
+            )
+
+        return (
+            f"<MembraneTest: access {figure('access_resistance')} MOhm, input "
+            f"{figure('input_resistance')} MOhm, {figure('capacitance')} pF, holding "
+            f"{figure('holding_current')} pA>"
+        )
+
+
+def membrane_test(
+    voltage: Any, current: Any = None, *, lowpass: pq.Quantity | None = None
+) -> MembraneTest:
+    """Access resistance, input resistance and capacitance, from a small step in voltage clamp.
+
+    The circuit ``I = F V / (Re + Zm)``, with what is left of the pipette's own charging, is fitted
+    through the filter F. The cell Zm has the same prior as in the default method.
+
+    Parameters
+    ----------
+    voltage : neo.AnalogSignal, list of them, neo.Segment or neo.Block
+        The command, or a monitor of it, in any unit of voltage. Repeats are averaged. Of a block,
+        the voltage-clamp segments that hold a test step are used.
+    current : neo.AnalogSignal or list of them, optional
+        The recorded current, in any unit of current. Leave it out with a block or a segment.
+    lowpass : Quantity, optional
+        Where the current's filter is 3 dB down, in any unit of frequency. By default it is the
+        current's annotation ``lowpass``, and without that it is fitted.
+
+    Returns
+    -------
+    MembraneTest
+        `MembraneTest` defines each figure.
+
+    Raises
+    ------
+    EstimationError
+        If there is no small step, or if the amplifier's compensation, clipping or a slow filter
+        makes the test unusable.
+    InputError
+        If the sweeps hold several different tests.
+
+    Examples
+    --------
+    >>> decay = -100 - 900 * np.exp(-np.arange(400) / 20)
+    >>> test = membrane_test(
+    ...     neo.AnalogSignal(np.repeat([-70, -80], 400), "mV", sampling_rate=20 * pq.kHz),
+    ...     neo.AnalogSignal(np.r_[np.zeros(400), decay], "pA", sampling_rate=20 * pq.kHz),
+    ... )
+    >>> round(float(test.access_resistance)), round(float(test.capacitance), -1)
+    (10, 110.0)
+    """
+    test = measure_test(_pairs(voltage, current), lowpass)
+    warn(test.warnings)
+    return test
+
+
+def measure_test(
+    pairs: Iterable[tuple[Any, Any]], lowpass: pq.Quantity | None = None
+) -> MembraneTest:
+    """Like `membrane_test` for pairs of command and current, but it raises no warning.
+
+    Each pair is looked at once, and only the running mean and scatter are kept.
+    """
+    given = checked_lowpass(lowpass)
+    repeats, corners, count = _gather(pairs)
+    if len(corners) > 1 and not given:
+        raise InputError(f"the sweeps state different filters, so they are no repeats. {_SELECT}")
+    acquisition = Acquisition(repeats.rate, given or corners.pop(), repeats.is_command_sharp())
+    transient = Transient(repeats)
+    checks.check_shape(transient)
+    fits = fit_transient(transient, acquisition)
+    figures, errors = averaged(fits)
+    warnings = checks.check_fit(transient, fits, errors[0], acquisition.corner)
+    if repeats.sweeps < count:
+        warnings.append(
+            f"{count - repeats.sweeps} of {count} sweeps were left out, since they hold no test "
+            "step or lack samples around it."
+        )
+    return _result(transient, fits[0], figures, errors, warnings)
+
+
+def _pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
+    if not isinstance(voltage, neo.Block | neo.Segment):
+        return signal_pairs(voltage, current)
+    if current is not None:
+        raise InputError("a block or a segment holds its own current. Leave `current` out.")
+    segments = voltage.segments if isinstance(voltage, neo.Block) else [voltage]
+    clamped = [s for s in segments if s.annotations.get(CLAMP) == VOLTAGE_CLAMP]
+    if not clamped:
+        raise InputError(
+            "no sweep is marked as voltage clamp, which a membrane test needs. If one is, pass its "
+            "command and its current as two signals."
+        )
+    if len({segment.annotations.get(ELECTRODE) for segment in clamped}) > 1:
+        raise InputError(
+            "the block holds voltage-clamp sweeps of several electrodes. Read only one."
+        )
+    return [voltage_and_current(segment) for segment in clamped]
+
+
+def checked_lowpass(lowpass: pq.Quantity | None) -> float | None:
+    """The user's corner in hertz."""
+    if lowpass is None:
+        return None
+    hertz = magnitude(lowpass, pq.Hz, "lowpass")
+    if not _LOWPASS_RANGE_HZ[0] <= hertz <= _LOWPASS_RANGE_HZ[1]:
+        raise InputError(f"lowpass is {hertz:g} Hz. Give a corner from 100 Hz to 1 MHz.")
+    return hertz
+
+
+def _gather(pairs: Iterable[tuple[Any, Any]]) -> tuple[Repeats, set[float | None], int]:
+    """The repeats, the filters that they state, and how many sweeps were offered."""
+    repeats, corners, count = None, set(), 0
+    for voltage, current in pairs:
+        count += 1
+        command, response = (trace[:] for trace in check_pair(voltage, current))
+        if (rate := rate_of(voltage)) < _LOWEST_RATE_HZ:
+            raise EstimationError(
+                f"the sweep is sampled at {rate:g} Hz, too slowly to show a transient. Record the "
+                "test at 10 kHz or more."
+            )
+        missing = np.flatnonzero(np.isnan(response))
+        command[missing[0] if len(missing) else len(command) :] = np.nan
+        if (train := find_train(command, rate)) is None:
+            continue
+        repeats = repeats or Repeats(train)
+        if not repeats.step.is_like(train.step):
+            raise InputError(
+                f"the sweeps hold different tests: {repeats.step}, and in sweep {count - 1} of "
+                f"those given {train.step}. {_SELECT}"
+            )
+        checks.check_settings(current.annotations)
+        corners.add(lowpass_of(current))
+        repeats.add(train, command, response)
+    if repeats is None or not repeats.pulses:
+        raise EstimationError(NO_TEST_STEP)
+    return repeats, corners, count
+
+
+def _result(
+    transient: Transient, best: ClampFit, figures: Array, errors: Array, warnings: list[str]
+) -> MembraneTest:
+    repeats, (holding, size) = transient.repeats, transient.repeats.levels()
+    response = size * circuit.step_response(best.values, best.hypothesis.poles, transient.times)
+    fitted = sum(
+        weight * np.interp(repeats.lags - edge, repeats.knots, response, left=0)
+        for edge, weight in repeats.edges().items()
+    )
+    # In a train, the current before a pulse still holds the tail of the last one.
+    shares = np.diff(repeats.bounds) * transient.is_before
+    shares = shares / shares.sum()
+    baseline = transient.baseline - shares @ transient.view @ response
+    baseline_error = abs(size) * np.sqrt(
+        shares @ (transient.noise + transient.discrepancy) @ shares
+    )
+
+    access, capacitance = np.exp(figures[[0, 2]])
+    resistance = 1 / figures[1] if figures[1] > 0 else np.inf
+    timing = {
+        "sampling_rate": repeats.rate * pq.Hz,
+        "t_start": repeats.lags[0] / repeats.rate * pq.s,
+    }
+    return MembraneTest(
+        access / 1e6 * pq.MOhm,
+        access * errors[0] / 1e6 * pq.MOhm,
+        resistance / 1e6 * pq.MOhm,
+        resistance**2 * errors[1] / 1e6 * pq.MOhm,
+        capacitance * 1e12 * pq.pF,
+        capacitance * errors[2] * 1e12 * pq.pF,
+        baseline * 1e12 * pq.pA,
+        baseline_error * 1e12 * pq.pA,
+        holding * 1e3 * pq.mV,
+        size * 1e3 * pq.mV,
+        repeats.sweeps,
+        neo.AnalogSignal(1e12 * repeats.current, pq.pA, name="mean current", **timing),
+        neo.AnalogSignal(1e12 * (baseline + fitted), pq.pA, name="fitted current", **timing),
+        tuple(warnings),
+    )

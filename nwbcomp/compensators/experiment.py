@@ -1,0 +1,101 @@
+"""The electrode over a whole experiment, whose files may differ in rate and filter."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.estimating import Estimates, estimate
+from nwbcomp.compensators.grouping import Group, PatchExperiment, Readable
+from nwbcomp.compensators.robust import Robust, tuning
+from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
+from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
+from nwbcomp.core.electrode import ACCESS, SUSPECT_CURRENT, Electrode, Skipped
+from nwbcomp.core.sweep import AccessMeasurement
+
+
+def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Estimates:
+    """The electrode during each sweep, or why it has none.
+
+    The published methods take each group alone. With the default one, the group that shows the
+    electrode best informs the others, and a sweep that shows nothing takes its neighbours'.
+    """
+    joins = isinstance(method, Robust) and method.calibration_ is None
+    groups, estimates = experiment.groups(by_filter=joins), Estimates()
+    for group in groups:
+        estimates |= estimate(method, group)
+    if not joins:
+        return estimates
+    telling = [group for group in groups if own_electrodes(group.members, estimates)]
+    if len(telling) > 1:
+        best, *others = sorted(telling, key=lambda group: _typical_error(group, estimates))
+        known = _as_measurements(best, estimates)
+        for group in others:
+            estimates |= estimate(method, replace(group, measurements=group.measurements + known))
+        estimates |= _outdone(others, best, estimates)
+        estimates |= _jumps_between(telling, experiment.members, estimates)
+    return estimates | borrow(experiment.members, estimates)
+
+
+def _typical_error(group: Group, estimates: Estimates) -> float:
+    found = own_electrodes(group.members, estimates).values()
+    return float(np.median([np.median(electrode.resistance_error) for electrode in found]))
+
+
+def _outdone(groups: Sequence[Group], best: Group, estimates: Estimates) -> Estimates:
+    """The sweeps whose stimulus is so faint that their neighbours tell more, marked to borrow."""
+    vague = tuning.OUTDONE_RATIO * _typical_error(best, estimates)
+    faint = {
+        member: electrode
+        for group in groups
+        for member, electrode in own_electrodes(group.members, estimates).items()
+        if electrode.resistance_error.min() > vague
+        and not any(text.startswith(SUSPECT_CURRENT) for text in electrode.warnings)
+    }
+    marked: Estimates = dict.fromkeys(faint, Skipped(CANNOT_REVEAL))
+    borrowed = borrow(best.experiment.members, estimates | marked)
+    return {
+        member: marked[member] for member, own in faint.items() if _beats(borrowed[member], own)
+    }
+
+
+def _beats(borrowed: Electrode | Skipped, own: Electrode) -> bool:
+    assert isinstance(borrowed, Electrode)
+    errors = np.median(borrowed.resistance_error), np.median(own.resistance_error)
+    gap = np.abs(own.resistance - np.median(borrowed.resistance)).max()
+    agrees = gap < tuning.CLEAR_ERRORS * np.hypot(*errors)
+    return bool(agrees and tuning.OUTDONE_RATIO * errors[0] < errors[1])
+
+
+def _as_measurements(group: Group, estimates: Estimates) -> tuple[AccessMeasurement, ...]:
+    return tuple(
+        AccessMeasurement(
+            member.start + float(np.median(electrode.times)),
+            float(np.median(electrode.parameters[ACCESS].values)),
+            float(np.median(electrode.errors_of(ACCESS))),
+            is_test=False,
+        )
+        for member, electrode in own_electrodes(group.members, estimates).items()
+    )
+
+
+def _jumps_between(
+    groups: Sequence[Group], members: Sequence[Readable], estimates: Estimates
+) -> Estimates:
+    """A group sees only its own jumps. Where two meet, a clear difference is one as well."""
+    owners = {member: group for group in groups for member in group.members}
+    marked = Estimates()
+    for (first, before), (second, after) in pairwise(own_electrodes(members, estimates).items()):
+        if owners[first] is not owners[second]:
+            jumps = after.jumps[after.jumps > 0]
+            jumps = np.append(0.0, jumps) if _differ(before, after) else jumps
+            marked[second] = replace(after, jumps=jumps)
+    return marked
+
+
+def _differ(before: Electrode, after: Electrode) -> bool:
+    error = np.hypot(before.resistance_error[-1], after.resistance_error[0])
+    least = max(tuning.CLEAR_ERRORS * error, tuning.LEAST_JUMP * after.parameters[ACCESS].values[0])
+    return bool(abs(after.resistance[0] - before.resistance[-1]) > least)

@@ -1,0 +1,36 @@
+"""The files that were recorded from one cell."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Self
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A run of files that become one recording.
+
+    Attributes
+    ----------
+    folder : Path
+        Where its output goes, unless the user says otherwise.
+    columns : mapping
+        For each file, the further columns of its row in a manifest, under their headers.
+    is_named : bool
+        Whether `name` is the lab's own, and so the cell's identifier.
+    """
+
+    name: str
+    folder: Path
+    files: tuple[Path, ...]
+    columns: Mapping[Path, Mapping[str, str]] = field(default_factory=dict)
+    is_named: bool = False
+
+    def anchored(self) -> Self:
+        """With absolute paths, for a process that has another working folder."""
+        return replace(
+            self,
+            folder=self.folder.absolute(),
+            files=tuple(path.absolute() for path in self.files),
+            columns={path.absolute(): row for path, row in self.columns.items()},
+        )

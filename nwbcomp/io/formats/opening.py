@@ -1,0 +1,45 @@
+"""Opening one file, with the file that holds its current if there is one."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from nwbcomp.core.errors import FileError, InputError, NwbcompError
+from nwbcomp.io.formats.detection import damage, detect, naming
+from nwbcomp.io.formats.registry import FORMATS, FileFormat
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import OpenRecording
+
+
+def open_file(path: Path, options: ReadOptions) -> OpenRecording:
+    """The file's sweeps, described and not read."""
+    if (count := len(options.current_files)) > 1:
+        raise InputError(f"there are {count} current files for one input. Give one for each.")
+    kind = FORMATS[detect(path)]
+    if kind.holds_sweeps:
+        return read_as(kind, path, options)
+    from nwbcomp.io.formats.assembly import assemble
+
+    source, currents = read_as(kind, path, options), None
+    for second in options.current_files:
+        with naming(f"--current-file {second.name}"):
+            kind = FORMATS[detect(second)]
+            if kind.holds_sweeps:
+                raise FileError(
+                    f"the file is {kind.name}, which holds whole sweeps. Pass it as the input."
+                )
+            currents = read_as(kind, second, options)
+    return assemble(path, source, currents, options)
+
+
+def read_as(kind: FileFormat, path: Path, options: ReadOptions) -> Any:
+    """What the format's reader gives, with any failure of its library as a `FileError`."""
+    reader = kind.load_reader()
+    try:
+        # What the libraries warn about is either checked here or of no concern to a recording.
+        with warnings.catch_warnings(action="ignore"):
+            return reader(path, options)
+    except NwbcompError:
+        raise
+    except Exception as error:  # The libraries answer a damaged file with errors of every type.
+        raise damage(kind.name, error) from error
