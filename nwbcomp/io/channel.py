@@ -34,8 +34,6 @@ class Channel:
         Where the series is, if it is in an NWB file.
     lowpass : float or None
         The corner of its filter in hertz, if the file states one.
-    known_type : numpy.dtype or None
-        That of the stored samples, where it is kept so as not to open their file for it.
     """
 
     name: str
@@ -49,7 +47,6 @@ class Channel:
     first: int = 0
     path: str | None = None
     lowpass: float | None = None
-    known_type: np.dtype | None = None
 
     @classmethod
     def of(cls, name: str, unit: str, samples: np.ndarray, **details: Any) -> Self:
@@ -82,10 +79,6 @@ class Channel:
                 f"the samples of {self.name!r} cannot be read, so the file is damaged or needs a "
                 f"compression filter that is not installed ({error}). Copy it again."
             ) from error
-
-    def stored_type(self) -> np.dtype:
-        """The type of the samples as the file holds them."""
-        return self.part(0, 1).stored().dtype if self.known_type is None else self.known_type
 
     def in_memory(self) -> Self:
         """This channel with its stored samples read and held, so that it needs no file."""

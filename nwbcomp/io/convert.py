@@ -1,4 +1,8 @@
-"""Writing raw sweeps to a new NWB file, one at a time."""
+"""Writing raw sweeps to a new NWB file, one at a time.
+
+PyNWB writes what is said of the session. It would take several times as long over the sweeps, and
+hold them all in memory.
+"""
 
 import uuid
 from collections.abc import Mapping, Sequence
@@ -10,8 +14,7 @@ from typing import Any
 import neo
 import numpy as np
 import quantities as pq
-from hdmf.backends.hdf5 import H5DataIO
-from pynwb import NWBFile, icephys
+from pynwb import NWBFile
 from pynwb.file import Subject
 
 from nwbcomp.core.errors import InputError
@@ -21,7 +24,7 @@ from nwbcomp.core.version import __version__
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats.filtering import BY_SERIES, describe_lowpass
 from nwbcomp.io.formats.nwb import open_nwb
-from nwbcomp.io.icephys_tables import add_file_tables
+from nwbcomp.io.formats.nwb_series import CLAMP_COMMAND, CLAMPED, CURRENT, ICEPHYS, VOLTAGE
 from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
     SESSION_KEYS,
@@ -32,11 +35,13 @@ from nwbcomp.io.metadata import (
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
+from nwbcomp.io.store import hdf5
+from nwbcomp.io.store.icephys_tables import RecordingRow, icephys_tables
+from nwbcomp.io.store.nodes import LinkTarget, Series
 from nwbcomp.io.store.writable import writable, write_nwbfile
 
-_CHUNK_SAMPLES = 1 << 16  # Half a megabyte at most, which fits HDF5's default chunk cache.
 _MOST_NAMES = 3  # Of the files that a description lists. The notes have them all.
-_GZIP_LEVEL = 1  # The fastest, at the price of a somewhat larger file.
+_CLAMP_UNITS = {"resistance_comp_correction": "percent", "whole_cell_capacitance_comp": "farads"}
 
 
 def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
@@ -57,12 +62,7 @@ def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
     described = f"{kind} sweeps from {first_few(files, _MOST_NAMES)}."
     metadata = {"session_description": described, **recording.metadata}
     origin = f"Converted from {', '.join(files)} by nwbcomp {__version__}."
-    # A sweep that cannot be read shows only when the file is all but written.
-    faults: dict[RawSweep, str] = {}
-    while found := _write(Path(path), [s for s in kept if s not in faults], metadata, origin):
-        faults |= found
-        if len(faults) == len(kept):
-            raise InputError(next(iter(faults.values())))
+    faults = _write(Path(path), kept, metadata, origin)
 
     converted = open_nwb(Path(path), ReadOptions(pairing="table"))
     written = {sweep.name: sweep for sweep in converted.all_sweeps}
@@ -143,42 +143,46 @@ def _channel(signal: neo.AnalogSignal, unit: pq.Quantity, role: str) -> Channel:
 def _write(
     path: Path, sweeps: list[RawSweep], metadata: Mapping[str, Any], origin: str
 ) -> dict[RawSweep, str]:
-    """Write the file, which is of no use if any sweeps cannot be read. Those are returned."""
+    """Write the file, and return the sweeps that could not be read, with the reasons."""
     nwbfile = _session(metadata, origin)
     device = nwbfile.create_device(
         name="amplifier",
         description=metadata.get("device", "The amplifier, which the source does not name."),
     )
     filtering = _describe_filtering(sweeps)
-    electrodes = {
-        name: nwbfile.create_icephys_electrode(
+    for name, text in filtering.items():
+        nwbfile.create_icephys_electrode(
             name=nwb_name(name),
             description=f"The electrode that the source calls {name}.",
             device=device,
             **{"filtering": text} | _among(metadata, ELECTRODE_KEYS),
         )
-        for name, text in filtering.items()
-    }
-    pending, faults = {}, {}
-    for sweep in sweeps:
-        try:
-            pending[sweep] = _add_sweep(nwbfile, sweep, electrodes[sweep.electrode])
-        except InputError as error:
-            faults[sweep] = str(error)
-    if faults:
-        return faults
-    if any(sweep.source for sweep in sweeps):
-        add_file_tables(nwbfile, sweeps)
     write_nwbfile(path, nwbfile)
-    # PyNWB has made the datasets empty. Filling them here keeps one sweep in memory at a time.
+    electrodes = {name: LinkTarget(name, f"{ICEPHYS}/{nwb_name(name)}") for name in filtering}
+    rows, faults = [], {}
     with writable(path, "r+") as (file, check):
-        for sweep, channels in pending.items():
+        for sweep in sweeps:
+            electrode, by_series = (
+                electrodes[sweep.electrode],
+                filtering[sweep.electrode] == BY_SERIES,
+            )
             try:
-                for where, channel in channels.items():
-                    file[where]["data"][:] = channel.stored()
+                response, stimulus = _as_series(sweep, electrode, by_series)
             except InputError as error:
                 faults[sweep] = str(error)
+                continue
+            hdf5.write(file["acquisition"], response)
+            if stimulus:
+                hdf5.write(file["stimulus/presentation"], stimulus)
             check()
+            whole = (0, len(response.data), response.target)
+            given = (0, len(stimulus.data), stimulus.target) if stimulus else None
+            about = _number(sweep), sweep.source, sweep.protocol, sweep.columns
+            rows.append(RecordingRow(electrode, whole, given, *about))
+        if not rows:
+            raise InputError(next(iter(faults.values())))
+        for table in icephys_tables(rows):
+            hdf5.write(file[ICEPHYS], table)
     return faults
 
 
@@ -201,63 +205,56 @@ def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
     )
 
 
-def _add_sweep(nwbfile: NWBFile, sweep: RawSweep, electrode: Any) -> dict[str, Channel]:
-    """Add the sweep's series and its row, and tell where each channel's samples belong."""
-    recorded = _recorded(sweep)
+def _as_series(
+    sweep: RawSweep, electrode: LinkTarget, states_filter: bool
+) -> tuple[Series, Series | None]:
+    """The response and any stimulus, with their samples read."""
+
+    def series(kind: str, name: str, channel: Channel, role: str, **settings: Any) -> Series:
+        in_file = f" in {nwb_name(sweep.source)}" if sweep.source else ""
+        description = f"{role}, from the source's {nwb_name(channel.name)}{in_file}."
+        if states_filter and channel.lowpass:
+            description += f" {describe_lowpass(channel.lowpass)}"
+        attributes = {
+            "description": description,
+            "comments": " ".join(sweep.warnings) or "no comments",
+            "sweep_number": np.uint32(_number(sweep)),
+            "stimulus_description": sweep.protocol or "N/A",
+        }
+        samples = channel.stored()
+        return Series(
+            kind,
+            name,
+            attributes,
+            settings,
+            {"electrode": electrode},
+            data=samples.astype(samples.dtype.newbyteorder("="), copy=False),
+            unit="volts" if channel.unit == "V" else "amperes",
+            start=float(channel.start),
+            rate=float(channel.rate),
+            conversion=float(channel.conversion),
+            offset=float(channel.offset),
+            dataset_units=_CLAMP_UNITS,
+        )
+
+    recorded, clamp = _recorded(sweep), sweep.clamp
     assert recorded is not None
-    if clamp := sweep.clamp:
-        share = clamp.series_compensation
-        response = icephys.VoltageClampSeries(
-            name=sweep.name,
-            resistance_comp_correction=share and 100 * share,
-            whole_cell_capacitance_comp=clamp.whole_cell_capacitance,
-            **_series_fields(sweep, recorded, "Recorded current", electrode),
-        )
-        given, kind, role = sweep.voltage, icephys.VoltageClampStimulusSeries, "Voltage"
+    if clamp:
+        percent = clamp.series_compensation and 100 * clamp.series_compensation
+        settings = dict(zip(_CLAMP_UNITS, (percent, clamp.whole_cell_capacitance), strict=True))
+        response = series(CLAMPED, sweep.name, recorded, "Recorded current", **settings)
+        given, kind, role = sweep.voltage, CLAMP_COMMAND, "Voltage"
     else:
-        response = icephys.CurrentClampSeries(
-            name=sweep.name,
-            bridge_balance=sweep.bridge_balance,
-            bias_current=sweep.bias_current,
-            **_series_fields(sweep, recorded, "Recorded voltage", electrode),
-        )
-        given, kind, role = sweep.current, icephys.CurrentClampStimulusSeries, "Current"
-    places, stimulus = {f"acquisition/{response.name}": recorded}, None
+        settings = {"bridge_balance": sweep.bridge_balance, "bias_current": sweep.bias_current}
+        response = series(VOLTAGE, sweep.name, recorded, "Recorded voltage", **settings)
+        given, kind, role = sweep.current, CURRENT, "Current"
     if given and given.count and given.rate > 0:
-        fields = _series_fields(sweep, given, role, electrode)
-        stimulus = kind(name=f"{sweep.name}_stimulus", **fields)
-        places[f"stimulus/presentation/{stimulus.name}"] = given
-    nwbfile.add_intracellular_recording(electrode=electrode, response=response, stimulus=stimulus)
-    return places
+        return response, series(kind, f"{sweep.name}_stimulus", given, role)
+    return response, None
 
 
-def _series_fields(sweep: RawSweep, channel: Channel, role: str, electrode: Any) -> dict[str, Any]:
-    """What a response and its stimulus have alike, with room for the samples."""
-    in_file = f" in {nwb_name(sweep.source)}" if sweep.source else ""
-    description = f"{role}, from the source's {nwb_name(channel.name)}{in_file}."
-    if electrode.filtering == BY_SERIES and channel.lowpass:
-        description += f" {describe_lowpass(channel.lowpass)}"
-    return {
-        "description": description,
-        "comments": " ".join(sweep.warnings) or "no comments",
-        "data": H5DataIO(
-            shape=(channel.count,),
-            dtype=channel.stored_type().newbyteorder("="),
-            chunks=(min(channel.count, _CHUNK_SAMPLES),),
-            compression="gzip",
-            compression_opts=_GZIP_LEVEL,
-            shuffle=True,
-        ),
-        "conversion": float(channel.conversion),
-        "offset": float(channel.offset),
-        "rate": float(channel.rate),
-        "starting_time": float(channel.start),
-        "electrode": electrode,
-        "sweep_number": np.uint32(
-            sweep.index if sweep.sweep_number is None else sweep.sweep_number
-        ),
-        "stimulus_description": sweep.protocol or "N/A",
-    }
+def _number(sweep: RawSweep) -> int:
+    return sweep.index if sweep.sweep_number is None else sweep.sweep_number
 
 
 def _among(metadata: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from nwbcomp.io.formats import open_recording
 from nwbcomp.io.options import ReadOptions
 
 RNG = np.random.default_rng(0)
-COUNTS = RNG.integers(-8000, -6000, (3, 500)).astype(">i2")
-PICOAMPERES = RNG.normal(0, 100, (3, 500))
+COUNTS = RNG.integers(-8000, -6000, (3, 2500)).astype(">i2")
+PICOAMPERES = RNG.normal(0, 100, (3, 2500))
 
 
 @pytest.fixture

@@ -134,8 +134,8 @@ def membrane_test(
     ...     neo.AnalogSignal(np.repeat([-70, -80], 400), "mV", sampling_rate=20 * pq.kHz),
     ...     neo.AnalogSignal(np.r_[np.zeros(400), decay], "pA", sampling_rate=20 * pq.kHz),
     ... )
-    >>> round(float(test.access_resistance)), round(float(test.capacitance), -1)
-    (10, 110.0)
+    >>> round(float(test.access_resistance)), round(float(test.input_resistance), -1)
+    (10, 90.0)
     """
     test = measure_test(_pairs(voltage, current), lowpass)
     warn(test.warnings)

@@ -5,7 +5,7 @@ opened twice: to describe its sweeps, and when their samples are wanted.
 """
 
 from collections import Counter
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -93,11 +93,8 @@ def _describe(pair: FilePair, name: str, files: _OneAtATime, cell: Cell) -> Open
         raise FileError(str(opened.all_sweeps[0].skip_reason))
 
     def detached(channel: Channel | None, place: tuple[int, str]) -> Channel | None:
-        if channel is None:
-            return None
-        with suppress(InputError):  # Reading it will say so.
-            channel = replace(channel, known_type=channel.stored_type())
-        return replace(channel, read=partial(files.read, pair, name, place), path=None)
+        read = partial(files.read, pair, name, place)
+        return channel and replace(channel, read=read, path=None)
 
     sweeps = [
         replace(

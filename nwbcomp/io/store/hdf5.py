@@ -22,14 +22,31 @@ from nwbcomp.io.store.nodes import (
     Node,
     Series,
     storable,
+    texts,
 )
 
 _FOREIGN = {
-    "ElementIdentifiers": "hdmf-common",
-    "ProcessingModule": "core",
-    "TimeSeries": "core",
-    "VectorData": "hdmf-common",
-    "VectorIndex": "hdmf-common",
+    **dict.fromkeys(
+        ["DynamicTableRegion", "ElementIdentifiers", "VectorData", "VectorIndex"], "hdmf-common"
+    ),
+    **dict.fromkeys(
+        [
+            "CurrentClampSeries",
+            "CurrentClampStimulusSeries",
+            "IntracellularElectrodesTable",
+            "IntracellularRecordingsTable",
+            "IntracellularResponsesTable",
+            "IntracellularStimuliTable",
+            "ProcessingModule",
+            "SequentialRecordingsTable",
+            "SimultaneousRecordingsTable",
+            "TimeSeries",
+            "TimeSeriesReferenceVectorData",
+            "VoltageClampSeries",
+            "VoltageClampStimulusSeries",
+        ],
+        "core",
+    ),
 }
 _STRETCH = np.dtype([("idx_start", "<i8"), ("count", "<i8"), ("timeseries", h5py.ref_dtype)])
 # Smaller arrays take more room with a chunk index than without compression.
@@ -83,8 +100,8 @@ def write(parent: h5py.Group, node: Node) -> Any:
     if isinstance(node, Series):
         _write_samples(made, node)
     if isinstance(node, Columns):
-        names = [child.name for child in node.children if child.type != "VectorIndex"]
-        _describe(made, colnames=np.array(names, dtype=h5py.string_dtype()))
+        columns = (child for child in node.children if isinstance(child, Data))
+        _describe(made, colnames=texts(c.name for c in columns if c.type != "VectorIndex"))
         write(made, Data("ElementIdentifiers", "id", data=np.arange(node.rows)))
     if node.type == "VectorIndex":
         _describe(made, description=f"Index for {node.attributes['target'].name}.")
@@ -95,7 +112,11 @@ def write(parent: h5py.Group, node: Node) -> Any:
 
 def _write_samples(group: h5py.Group, series: Series) -> None:
     data = _dataset(group, "data", series.data)
-    _describe(data, unit=series.unit, conversion=1.0, offset=0.0, resolution=-1.0)
+    scale = {"conversion": series.conversion, "offset": series.offset}
+    _describe(data, unit=series.unit, resolution=-1.0, **scale)
+    for name, unit in series.dataset_units.items():
+        if name in group:
+            _describe(group[name], unit=unit)
     if series.timestamps is None:
         _describe(_dataset(group, "starting_time", series.start), rate=series.rate, unit="seconds")
     else:
@@ -107,6 +128,8 @@ def _describe(made: h5py.HLObject, /, **attributes: Any) -> None:
     for name, value in attributes.items():
         if isinstance(value, LinkTarget):
             made.attrs[name] = _reference(made, value)
+        elif isinstance(value, np.ndarray) and value.dtype == object:
+            made.attrs.create(name, value, dtype=h5py.string_dtype())
         elif value is not None:
             made.attrs[name] = storable(value) if isinstance(value, str) else value
 

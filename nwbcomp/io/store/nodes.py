@@ -59,13 +59,19 @@ class Data(Node):
 
 @dataclass(eq=False, kw_only=True)
 class Series(Node):
-    """A time series, with either `start` and `rate` or `timestamps`."""
+    """A time series, with either `start` and `rate` or `timestamps`.
+
+    Only a file on disk can be given `conversion`, `offset` and the units of other `datasets`.
+    """
 
     data: np.ndarray
     unit: str
     start: float | None = None
     rate: float | None = None
     timestamps: np.ndarray | None = None
+    conversion: float = 1.0
+    offset: float = 0.0
+    dataset_units: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(eq=False, kw_only=True)
