@@ -8,6 +8,7 @@ validation:
 nav:
   - index.md
   - tutorial.md
+  - cells.md
   - methods.md
   - robust.md
   - published.md

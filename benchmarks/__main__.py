@@ -11,6 +11,8 @@ TOPICS = (
     "robust",
     "methods",
     "verdicts",
+    "membrane",
+    "cells",
     "files",
     "eif",
     "perisomatic",

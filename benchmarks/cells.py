@@ -4,8 +4,10 @@ import shutil
 import tempfile
 import warnings
 from datetime import UTC, datetime, timedelta
+from itertools import islice
 from pathlib import Path
 
+import h5py
 import neo
 import numpy as np
 import quantities as pq
@@ -14,7 +16,7 @@ import nwbcomp
 from benchmarks import clamp, files, neurons
 from benchmarks.tables import print_header, print_row
 
-PAUSE_S = 30
+PAUSE_S, EVERY = 30, 2
 FILES, SWEEPS_PER_FILE = 100, 10
 SHARED = "pipette_pF", "tip_pF", "shank", "seal_nS"
 
@@ -85,9 +87,9 @@ def outcomes(cell, seed):
     yield label, (*outcome(own, case)[:2], any(len(result.jumps) for result in own[:1]))
 
 
-def print_accuracy(every=1):
+def print_accuracy():
     rows = {}
-    for cell, seed in (pair for k, pair in enumerate(neurons.held_out_cells()) if k % every == 0):
+    for cell, seed in islice(neurons.held_out_cells(), 0, None, EVERY):
         for label, row in outcomes(cell, seed):
             rows.setdefault(label, []).append(row)
     columns = "Resistance error, median", "90th percentile", "Error bar, median", "Truth within two"
@@ -105,8 +107,6 @@ def print_accuracy(every=1):
 
 def write_cell(folder):
     """Copies of one file of noise sweeps, a minute apart."""
-    import h5py
-
     files.write_recording(first := Path(folder, "0.nwb"), SWEEPS_PER_FILE)
     for k in range(FILES):
         path = shutil.copyfile(first, Path(folder, f"{k}.nwb")) if k else first

@@ -41,8 +41,8 @@ def figures(rows):
     cells = [*(f"{share:.1%}" for share in shares), f"{np.median(miss):+.1%}"]
     if np.isnan(bar).all():
         return [*cells, "", "", ""]
-    refused = int(np.isnan(bar).sum())
-    return [*cells, f"{np.nanmedian(bar):.1%}", f"{np.mean(size <= 2 * bar):.0%}", refused]
+    refused, covered = int(np.isnan(bar).sum()), np.mean((size <= 2 * bar)[np.isfinite(bar)])
+    return [*cells, f"{np.nanmedian(bar):.1%}", f"{covered:.0%}", refused]
 
 
 def main():

@@ -12,7 +12,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import InputError, NwbcompError
-from nwbcomp.core.units import parse_unit
+from nwbcomp.core.units import parse_unit, scale_to
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.detection import naming
 from nwbcomp.io.formats.text_numbers import is_missing, number
@@ -32,6 +32,12 @@ _ALIASES = {
 }
 # Each correction's usual unit. A number without one is in that, unless it is too small to be.
 _CORRECTIONS = {"junction_potential": "mV", "holding_current": "pA", "bridge_balance": "MOhm"}
+_CORRECTION_HEADER = re.compile(
+    r"(.+?)(?:[\s_(\[/,]+(?:in[\s_]+)?([pnum\xb5\u03bck]?[va]|[kmg]?(?:ohms?|\u03a9))[)\]]?)?",
+    re.IGNORECASE | re.DOTALL,
+)
+# Tools that turn ljp_mV into words make it Ljp M V, which must not be read as volts.
+_PARTED_UNIT = re.compile(r"\b([pnumkg]) (v|a|ohms?)(?=\W*$)", re.IGNORECASE)
 _LEAST_BARE_NUMBER = 0.1
 # A cell has one of each of these. Any other column may differ from file to file.
 _OF_THE_CELL = {*IDENTITY_KEYS, *SUBJECT_KEYS, *_CORRECTIONS, "electrode", "timezone"}
@@ -62,7 +68,9 @@ def read_manifest(
     with naming(f"the manifest {path}"):
         for line, required, others in read_sheet(path, _COLUMNS, encoding):
             file, name = required["file"], required["cell"]
-            if file and not name:
+            if not name and not (file and _locate(file, path.parent).exists()):
+                continue  # A total, or a remark.
+            if not name:
                 raise InputError(f"line {line} gives {file!r} no cell. Fill that in on every row.")
             twin = next((one for one in listed if one.casefold() == name.casefold()), name)
             if twin != name:
@@ -70,7 +78,7 @@ def read_manifest(
                     f"line {line} has the cell {name!r}, and an earlier one {twin!r}. Spell them "
                     "alike if they are one cell, and otherwise rename one."
                 )
-            files = listed.setdefault(name, {}) if name else {}
+            files = listed.setdefault(name, {})
             for found in expand(_locate(file, path.parent)) if file else ():
                 files.setdefault(found, others)
         if not listed:
@@ -116,17 +124,16 @@ def _known_cells(cell: Cell) -> Iterator[tuple[str, str, Any]]:
         if key in KEYS or key == "electrode":
             yield key, repr(text), text
             continue
-        *words, unit = re.findall(r"[^\W_]+", header) or [""]
-        stem = key_of(" ".join(words)).removesuffix("_in")
-        name, unit = (key, "") if key in _CORRECTIONS else (_ALIASES.get(stem, stem), unit)
-        if name in _CORRECTIONS and (not unit or _is_unit_of(unit, name)):
-            value = _quantity(text, unit, name)
+        found = _CORRECTION_HEADER.fullmatch(_PARTED_UNIT.sub(r"\1\2", header))
+        name = found and _ALIASES.get(key_of(found[1]), key_of(found[1]))
+        if found and name in _CORRECTIONS:
+            value = _quantity(text, found[2] or "", name)
             yield name, f"{float(value):g} {_CORRECTIONS[name]}", value
 
 
 def _is_unit_of(word: str, name: str) -> bool:
-    with suppress(InputError, ValueError):
-        return bool(_unit(word, name).rescale(parse_unit(_CORRECTIONS[name])))
+    with suppress(InputError):
+        return scale_to(_unit(word, name), parse_unit(_CORRECTIONS[name])) is not None
     return False
 
 
@@ -143,7 +150,7 @@ def _quantity(text: str, of_header: str, name: str) -> pq.Quantity:
     size = values.pop() if len(values) == 1 else np.nan
     is_clear = np.isfinite(size) and (unit or not 0 < abs(size) < _LEAST_BARE_NUMBER)
     if is_clear and _is_unit_of(unit, name):
-        return (size * _unit(unit, name)).rescale(parse_unit(usual))
+        return (size * _unit(unit, name)).rescale(usual)
     raise InputError(
         f"the manifest gives it the {name.replace('_', ' ')} {text!r}, which is no clear number "
         f"of {usual}. Write it like 14.5 {usual}."

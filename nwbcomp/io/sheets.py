@@ -16,7 +16,7 @@ _DELIMITERS = ",;\t|"
 _LARGEST_BYTES = 50_000_000  # Far more than a million sweeps take, and less than most recordings.
 _TITLE_ROWS = 50  # The header is looked for in so many rows.
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How the archives of Office begin.
-_INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff\xad\x1a\0]")
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad\x1a\0]")
 _QUOTED_TEXT = re.compile(r'="(.*)"')  # How spreadsheets are made to keep leading zeros.
 
 

@@ -193,9 +193,13 @@ class Batch:
 
 def default_summary(tasks: list[Task], output: str | os.PathLike[str] | None) -> Path:
     """In the `output` folder, or the inputs' one folder; or else in the working folder."""
-    parents = {t.given.folder if isinstance(t.given, Cell) else t.given.path.parent for t in tasks}
+    if output:
+        return Path(output, "summary.csv")
+    if folders := [t.given.folder.absolute() for t in tasks if isinstance(t.given, Cell)]:
+        return Path(os.path.commonpath(folders), "summary.csv")
+    parents = {task.files[0].parent for task in tasks}
     common = (one for one in parents if all(other.is_relative_to(one) for other in parents))
-    return Path(output or next(common, Path()), "summary.csv")
+    return next(common, Path()) / "summary.csv"
 
 
 def _attempt(

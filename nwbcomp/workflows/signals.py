@@ -235,6 +235,6 @@ def _compensate_block(method: Compensator, block: neo.Block, recipe: Recipe) -> 
             result = replace(result, find_reference=references[sweep].finder(sweep))
             results.append(Result.of(result, method.calibration_))
     if not results:
-        first = results.skipped[0]
+        first = min(results.skipped, key=lambda skip: IS_CLAMPED in skip.reason)
         raise EstimationError(f"no sweep could be compensated. {first.name}: {first.reason}")
     return results

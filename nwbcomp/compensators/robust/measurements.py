@@ -40,10 +40,11 @@ class MeasuredBeside(NamedTuple):
     @property
     def agrees(self) -> bool:
         """A bridge can explain a measurement above the net resistance, and none below it."""
-        low, high = (
-            value + sign * tuning.CLEAR_ERRORS * np.hypot(error, self.error)
-            for sign, (value, error) in ((-1, self.net), (1, self.access))
-        )
+        (net, of_net), (access, of_access) = self.net, self.access
+        is_bridged = access - net > tuning.CLEAR_ERRORS * of_net
+        reach = tuning.BRIDGED_ERRORS if is_bridged else tuning.CLEAR_ERRORS
+        low = net - tuning.CLEAR_ERRORS * np.hypot(of_net, self.error)
+        high = access + reach * np.hypot(of_access, self.error)
         return bool(low < self.measurement.resistance < high)
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -65,6 +65,14 @@ class _Wave(NamedTuple):
             yield self.words[:k], self.words[k + 1 :]
 
 
+# What partners share, from the usual to the loosest. Some labs give the currents their own folder.
+_RULES: list[Callable[[_Wave], Iterable]] = [
+    lambda wave: [(wave.path.parent, key) for key in wave.namesakes()],
+    lambda wave: [wave.words],
+    _Wave.namesakes,
+]
+
+
 def pair_files(paths: Sequence[Path], options: ReadOptions) -> list[FilePair]:
     """The recordings among `paths`, in their order.
 
@@ -111,9 +119,8 @@ def _describe(path: Path, options: ReadOptions) -> _Wave | None:
 def _match(waves: list[_Wave]) -> dict[Path, FilePair | None]:
     """Each wave's pair or fault. A current that some voltage may claim has None."""
     found: dict[Path, FilePair | None] = {}
-    # Some labs keep the currents in a folder of their own.
-    for within_folder in (True, False):
-        options = _candidates(waves, within_folder)
+    for keys in _RULES:
+        options = _candidates(waves, keys)
         claims = Counter(current for currents in options.values() for current in currents)
         for voltage, currents in options.items():
             if len(currents) == 1 and claims[currents[0]] == 1:
@@ -132,12 +139,8 @@ def _match(waves: list[_Wave]) -> dict[Path, FilePair | None]:
     return found
 
 
-def _candidates(waves: list[_Wave], within_folder: bool) -> dict[_Wave, list[_Wave]]:
+def _candidates(waves: list[_Wave], keys: Callable[[_Wave], Iterable]) -> dict[_Wave, list[_Wave]]:
     """The currents that could be each voltage's, for those that have any."""
-
-    def keys(wave: _Wave) -> list[tuple]:
-        return [(within_folder and wave.path.parent, *key) for key in wave.namesakes()]
-
     currents = defaultdict(list)
     for wave in waves:
         for key in keys(wave) if wave.role == "A" else ():

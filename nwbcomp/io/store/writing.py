@@ -9,6 +9,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis.quality import Quality
+from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation, Recipe
@@ -41,9 +42,10 @@ class NothingCompensated(EstimationError):
 
     @classmethod
     def of(cls, sweeps: Sequence[SweepRecord]) -> "NothingCompensated":
-        """With the commonest reason as its message."""
-        reasons = [sweep.reason for sweep in sweeps]
-        first = sweeps[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
+        """With the commonest reason as its message. Voltage clamp is no fault, and comes last."""
+        shown = [sweep for sweep in sweeps if IS_CLAMPED not in str(sweep.reason)] or sweeps
+        reasons = [sweep.reason for sweep in shown]
+        first = shown[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
         return cls(f"no sweep could be compensated. {first.name}: {first.reason}", sweeps)
 
 
