@@ -257,8 +257,8 @@ DRIFT_BETWEEN_FILES = 0.005
 # A sweep borrows if its own error is so many times as large. Its current is then faint, so the
 # neighbour's other filter does no harm.
 OUTDONE_RATIO = 2.0
-# Behind a bridge, only a brief transient shows the whole access resistance, and it tends to come out
-# low. A membrane test may lie so many standard errors above it.
+# Behind a bridge, only a brief transient shows the whole access resistance, and it tends to come
+# out low. A membrane test may lie so many standard errors above it.
 BRIDGED_ERRORS = 3.0
 LEAST_TURN = 0.02  # Of the resistance. A smaller change of a stated bridge is no jump.
 
