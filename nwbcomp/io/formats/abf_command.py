@@ -1,7 +1,7 @@
 """The current that an ABF file's protocol asked for, or the reason it cannot be known.
 
-pyABF draws the epochs. Stimulus files are read here: it would take every one from the first output,
-without its scale, from its first sweep only, and from any folder that the header names.
+Stimulus files are read here: pyABF would take every one from the first output, without its scale,
+from its first sweep only, and from any folder that the header names.
 """
 
 import struct
@@ -13,17 +13,19 @@ from typing import Any
 
 import numpy as np
 import pyabf
-from pyabf.waveform import EpochTable
 
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.channel import Channel, unit_size
+from nwbcomp.io.formats.abf_epochs import AbfEpoch, AbfWaveform
 
 _EPISODIC_MODE = 5
 _FROM_EPOCHS, _FROM_FILE = 1, 2
-# User lists of these change the time between sweeps and the digital outputs, not the current.
-_HARMLESS_LISTS = (7, 9)
+# User lists of these change what comes between sweeps, or the digital outputs, and not the command.
+_HARMLESS_LISTS = (*range(5), 7, 9, *range(11, 21))
 # Places in a version 1 header that pyABF does not read, or reads wrongly.
-_V1_HOLDING_OFFSET, _V1_LISTS_OFFSET = 1394, 3360
+_V1_HOLDING_OFFSET, _V1_TRAINS_OFFSET, _V1_CONDITIONING_OFFSET = 1394, 2136, 3260
+_V1_LISTS_OFFSET, _V1_ALTERNATION_OFFSET, _V1_OLD_SOURCE_OFFSET = 3360, 5876, 1438
+_V1_EPOCHS = 10  # For each of two outputs.
 V1_LONG_HEADER_BYTES = 6144
 _RATE_TOLERANCE_SHARE = 1e-3  # pyABF cuts the recording's rate to whole hertz.
 _INSTEAD = "Give the injected current with --current-file."
@@ -86,6 +88,9 @@ class AbfCommands:
             names = [strings[k] for k in section.lDACChannelNameIndex]
             units = [strings[k] for k in section.lDACChannelUnitsIndex]
         elif abf.dataByteStart < V1_LONG_HEADER_BYTES:
+            (source,) = self._header_values("<h", _V1_OLD_SOURCE_OFFSET)
+            if source and abf.nOperationMode == _EPISODIC_MODE:
+                raise _not_rebuilt("is from before ABF 1.6")
             return []
         else:
             section, names, units = abf._headerV1, abf.dacNames, abf.dacUnits
@@ -103,32 +108,74 @@ class AbfCommands:
         return [_AnalogOutput(names[k], units[k], self._waveform(section, k)) for k in driven]
 
     def _refuse_variations(self) -> None:
+        abf = self._abf
         if self._is_new:
-            lists = [kind for kind in self._abf.userListParamToVary if kind is not None]
-            alternates = self._abf._protocolSection.nAlternateDACOutputState
+            lists = [kind for kind in abf.userListParamToVary if kind is not None]
         else:
             values = self._header_values("<8h", _V1_LISTS_OFFSET)
             lists = [kind for used, kind in zip(values[:4], values[4:], strict=True) if used]
-            alternates = False
-        if alternates or any(kind not in _HARMLESS_LISTS for kind in lists):
-            way = "alternates between outputs" if alternates else "follows a user list"
-            raise InputError(
-                f"no current was recorded and the protocol {way}, so its command cannot be "
-                f"rebuilt reliably. {_INSTEAD}"
-            )
+        if any(kind not in _HARMLESS_LISTS for kind in lists):
+            raise _not_rebuilt("follows a user list")
+        planned = (abf._protocolSection if self._is_new else abf._headerV1).lEpisodesPerRun
+        if 0 < planned < abf.sweepCount:
+            raise _not_rebuilt(f"has {planned} sweeps where the file has {abf.sweepCount}")
 
     def _waveform(self, section: Any, output: int) -> Callable[[int], np.ndarray]:
-        if section.nWaveformSource[output] == _FROM_FILE:
+        source, turn = section.nWaveformSource[output], self._turn(output)
+        if source == _FROM_FILE and turn is None:
             return self._from_file(section, output)
+        if source == _FROM_FILE:
+            raise _not_rebuilt("alternates between outputs that play stimulus files")
+        if source != _FROM_EPOCHS:
+            raise _not_rebuilt("takes its waveform from an unknown source")
+        waveform = AbfWaveform(
+            self._epochs(output),
+            self._abf.sweepPointCount,
+            self._abf.holdingCommand[output],
+            bool(section.nInterEpisodeLevel[output]),
+            self._conditioned(section, output),
+            turn,
+        )
         try:
-            sweeps = EpochTable(self._abf, output).epochWaveformsBySweep
-        except (IndexError, AssertionError, TypeError) as error:
-            raise InputError(f"the protocol's table of epochs is damaged. {_INSTEAD}") from error
-        if section.nWaveformSource[output] != _FROM_EPOCHS or "Unknown" in sweeps[0].types:
-            raise InputError(f"the protocol uses a waveform of an unknown type. {_INSTEAD}")
-        if any(not 0 <= end <= self._abf.sweepPointCount for s in sweeps for end in s.p2s):
-            raise InputError(f"the protocol's epochs do not fit in its sweeps. {_INSTEAD}")
-        return lambda sweep: sweeps[sweep].getWaveform()
+            waveform.check(self._abf.sweepCount)
+        except InputError as error:
+            raise _not_rebuilt(str(error)) from None
+        return waveform.draw
+
+    def _epochs(self, output: int) -> list[AbfEpoch]:
+        if self._is_new:
+            table = self._abf._epochPerDacSection
+            rows = [k for k, number in enumerate(table.nDACNum) if number == output]
+            rows.sort(key=table.nEpochNum.__getitem__)
+            periods, widths = table.lEpochPulsePeriod, table.lEpochPulseWidth
+        else:
+            table = self._abf._headerV1
+            rows = list(range(_V1_EPOCHS * output, _V1_EPOCHS * (output + 1)))
+            trains = self._header_values(f"<{4 * _V1_EPOCHS}i", _V1_TRAINS_OFFSET)
+            periods, widths = trains[: 2 * _V1_EPOCHS], trains[2 * _V1_EPOCHS :]
+        columns = [table.nEpochType, table.fEpochInitLevel, table.fEpochLevelInc]
+        columns += [table.lEpochInitDuration, table.lEpochDurationInc, periods, widths]
+        return [AbfEpoch(*(column[k] for column in columns)) for k in rows]
+
+    def _turn(self, output: int) -> int | None:
+        """Only the first two outputs can alternate, and the first of them begins."""
+        if self._is_new:
+            alternates = self._abf._protocolSection.nAlternateDACOutputState
+        else:
+            (alternates,) = self._header_values("<h", _V1_ALTERNATION_OFFSET)
+        return output if alternates and output < 2 else None
+
+    def _conditioned(self, section: Any, output: int) -> float | None:
+        """The level after a conditioning train, if there is one."""
+        if self._is_new:
+            fields = section.nConditEnable, section.fPostTrainPeriod, section.fPostTrainLevel
+            is_used, period, level = (field[output] for field in fields)
+        else:
+            values = self._header_values("<2h40x4f", _V1_CONDITIONING_OFFSET)
+            is_used, period, level = values[output::2]
+        if not is_used:
+            return None
+        return level if period > 0 else self._abf.holdingCommand[output]
 
     def _from_file(self, section: Any, output: int) -> Callable[[int], np.ndarray]:
         stored = (
@@ -178,8 +225,9 @@ class AbfCommands:
             return struct.unpack_from(layout, file.read(V1_LONG_HEADER_BYTES), offset)
 
 
+def _not_rebuilt(cause: str) -> InputError:
+    return InputError(f"the protocol {cause}, so its command cannot be rebuilt. {_INSTEAD}")
+
+
 def _read(output: _AnalogOutput, sweep: int, first: int, last: int) -> np.ndarray:
-    try:
-        return output.waveform(sweep)[first:last].astype(np.float32)
-    except ValueError as error:
-        raise InputError(f"the protocol's pulses do not fit their epoch. {_INSTEAD}") from error
+    return output.waveform(sweep)[first:last].astype(np.float32)
