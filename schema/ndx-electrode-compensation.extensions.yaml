@@ -69,6 +69,10 @@ groups:
     dtype: text
     required: false
     doc: The SHA-256 of the whole input file, by which a batch knows finished work.
+  - name: source_identifier
+    dtype: text
+    required: false
+    doc: The identifier of the NWB file that was copied to hold the result, if one was.
   - name: request_sha256
     dtype: text
     required: false

@@ -3,60 +3,70 @@
 import errno
 import hashlib
 import os
+import secrets
 import shutil
-import warnings
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
-from nwbcomp.core.errors import FileError, NwbcompWarning
+from nwbcomp.core.errors import FileError
+from nwbcomp.io.locking import locked
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NOT_ALLOWED = (errno.EACCES, errno.EPERM, errno.EROFS)
-_QUIET_WAIT_S = 2  # A longer wait for a lock would look like a hang, so it is announced.
+_ABANDONED_AFTER_S = 7 * 86_400  # Without locks, only its age shows that a draft's writer is gone.
 
-_open_folders: set[Path] = set()
+#: The folder of each draft that this process is writing, and its lock.
+_open_drafts: dict[Path, Path] = {}
 
 
 @contextmanager
 def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
     """A draft to write, which takes the place of `path` if the block ends without an error.
 
-    A second writer of the same path waits for the first. A symbolic link is followed, and a file
-    that is replaced passes its permissions on. The draft has the suffix of `path`, and lies in a
-    hidden folder beside it, where the block may keep other scratch files.
+    A second writer of the same path waits for the first. Where the file system has no locks, both
+    write, and the one that ends later is refused. A symbolic link is followed, and a file that is
+    replaced passes its permissions on. The draft has the suffix of `path`, and lies in a hidden
+    folder beside it, where the block may keep other scratch files.
     """
     target = Path(os.path.realpath(path))
     _check_target(path, target, overwrite)
     # A digest, since the name itself may already be as long as the file system allows.
     stem = f".nwbcomp-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
-    folder = target.with_name(f"{stem}.partial")
+    # No two writers share a folder, so none depends on a lock or on removing another's draft.
+    folder = target.with_name(f"{stem}.{secrets.token_hex(4)}.partial")
+    marker = target.with_name(f"{stem}.lock")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with _locked(folder.with_suffix(".lock"), path):
+        with locked(marker, f"waiting for another run that writes {path}.") as is_alone:
             _check_target(path, target, overwrite)
-            # Whatever is there was left by a writer that was killed: a live one holds the lock.
-            shutil.rmtree(folder, ignore_errors=True)
-            _open_folders.add(folder)
+            _clear_abandoned(target.parent, stem, is_alone)
+            before = _state(target)
+            _open_drafts[folder] = marker
             try:
-                folder.mkdir(mode=0o700)
+                _make_folder(folder, target)
                 yield folder / target.name
-                _publish(folder / target.name, target)
+                _flush(folder / target.name)
+                if _state(target) != before:
+                    raise FileError(
+                        f"{path} was written by another program during this run, and is left as "
+                        "that made it. Run again when the other has ended."
+                    )
+                _publish(folder / target.name, target, path)
             finally:
                 shutil.rmtree(folder, ignore_errors=True)
-                _open_folders.discard(folder)
+                del _open_drafts[folder]
     except (OSError, RuntimeError) as error:
-        raise _explained(error, path, target.parent) from None
+        raise _explained(error, path, folder) from None
 
 
 def discard_drafts() -> None:
     """Remove all that this process is writing, just before it ends without leaving its blocks."""
-    for folder in list(_open_folders):
+    for folder, marker in list(_open_drafts.items()):
         shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
-            folder.with_suffix(".lock").unlink()
+            marker.unlink()
 
 
 def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -> None:
@@ -71,37 +81,45 @@ def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -
         raise FileError(f"{path} is read-only. Name another output with -o, or make it writable.")
 
 
-@contextmanager
-def _locked(marker: Path, path: str | os.PathLike[str]) -> Iterator[None]:
-    lock = FileLock(marker)
-    while not _acquire(lock, marker, path):
-        lock.release()
-    try:
-        yield
-    finally:
+def _clear_abandoned(parent: Path, stem: str, is_alone: bool) -> None:
+    """Remove the drafts of writers that were killed, as far as this user may."""
+    for folder in parent.glob(f"{stem}*.partial"):
         with suppress(OSError):
-            marker.unlink()
-        lock.release()
+            if is_alone or time.time() - folder.stat().st_mtime > _ABANDONED_AFTER_S:
+                shutil.rmtree(folder)
 
 
-def _acquire(lock: FileLock, marker: Path, path: str | os.PathLike[str]) -> bool:
-    """Wait for the lock. It counts only if its file was not removed by the last holder."""
-    with marker.open("a") as witness:
-        try:
-            lock.acquire(timeout=_QUIET_WAIT_S)
-        except Timeout:
-            message = f"waiting for another run that writes {path}."
-            warnings.warn(message, NwbcompWarning, stacklevel=1)
-            lock.acquire()
-        return marker.exists() and os.path.samestat(os.fstat(witness.fileno()), marker.stat())
+def _make_folder(folder: Path, target: Path) -> None:
+    """A folder that passes on its parent's group and access lists, as a private one may not."""
+    folder.mkdir()
+    if target.exists() and os.name == "posix":
+        # The target may be private, and its draft must not show it.
+        with suppress(OSError):
+            folder.chmod(folder.stat().st_mode & ~0o077)
 
 
-def _publish(draft: Path, target: Path) -> None:
+def _state(target: Path) -> tuple[int, int] | None:
+    if not target.exists():
+        return None
+    status = target.stat()
+    return status.st_size, status.st_mtime_ns
+
+
+def _flush(draft: Path) -> None:
     with draft.open("rb+") as stream:
         os.fsync(stream.fileno())
+
+
+def _publish(draft: Path, target: Path, path: str | os.PathLike[str]) -> None:
     if target.exists():
         _copy_permissions(target, draft)
-    draft.replace(target)
+    try:
+        draft.replace(target)
+    except PermissionError:
+        raise FileError(
+            f"{path} cannot be replaced, and nothing was changed. It is open in another program, "
+            "or another user's. Close it there, or name another output with -o."
+        ) from None
     # Makes the rename itself survive a power cut, where a folder can be opened.
     with suppress(OSError):
         descriptor = os.open(target.parent, os.O_RDONLY)
@@ -134,9 +152,14 @@ def _explained(error: Exception, path: str | os.PathLike[str], folder: Path) -> 
             f"there is no room to write {path}, and nothing was changed. Free some space, or "
             "name an output on another disk with -o."
         )
-    if caused_by(_NOT_ALLOWED) and not os.access(folder, os.W_OK):
+    if caused_by(_NOT_ALLOWED) and not os.access(folder.parent, os.W_OK):
         return FileError(
             f"the folder of {path} is read-only, and nothing was changed. Name an output in "
             "another folder with -o."
+        )
+    if caused_by((errno.ENOENT, errno.ESTALE)) and folder.name in str(error):
+        return FileError(
+            f"the draft of {path} was removed during the run, and nothing was changed. Check that "
+            "no other machine writes the same output, and run again."
         )
     return error

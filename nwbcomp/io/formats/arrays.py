@@ -15,6 +15,7 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.detection import check_complete
+from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.formats.hdf5_values import child
 from nwbcomp.io.formats.labels import role_of, split_label
 from nwbcomp.io.formats.source import Frame, Source
@@ -56,7 +57,7 @@ def read_matlab(path: Path, options: ReadOptions) -> Source:
 
     size = path.stat().st_size
     if h5py.is_hdf5(path):
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return _source("MATLAB", dict(_hdf5_arrays(file, "", size)), options)
     limits.check_total(sum(math.prod(shape) for _, shape, _ in whosmat(path)), size)
     variables = {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}

@@ -13,9 +13,11 @@ from nwbcomp.core.errors import FileError
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.detection import damage, detect
+from nwbcomp.io.formats.hdf5_files import linked_file, open_hdf5
+from nwbcomp.io.formats.hdf5_values import child, dataset_text
 from nwbcomp.io.staging import staged
-from nwbcomp.io.store import hdf5
-from nwbcomp.io.store.nodes import Node
+from nwbcomp.io.store import copying, hdf5
+from nwbcomp.io.store.nodes import Node, storable
 from nwbcomp.io.store.writable import writable
 from nwbcomp.io.store.writing import CalibrationEntry, RunWriter
 
@@ -26,6 +28,8 @@ class Draft:
     def __init__(self, path: Path, output: Path) -> None:
         self.path, self.output = path, output
         self._added: list[str] = []
+        self._source_identifier = ""
+        self._final_links: copying.Links = {}
 
     @property
     def scratch(self) -> Path:
@@ -33,13 +37,31 @@ class Draft:
         return self.path.with_name("b.nwb" if self.path.name.lower() == "a.nwb" else "a.nwb")
 
     def start_from(self, file: h5py.File) -> None:
-        """Copy `file` byte for byte, which also keeps whatever lies outside the NWB schema."""
-        shutil.copyfile(file.filename, self.path)
+        """Copy `file` byte for byte, which also keeps whatever lies outside the NWB schema.
+
+        The copy is a new file, unless it will replace `file` or that is a conversion of our own.
+        """
+        source = Path(file.filename)
+        shutil.copyfile(source, self.path)
+        if source == self.scratch:
+            return
+        links, is_in_place = copying.find_links(file), self._will_replace(source)
+        needed = {linked_file(source, name) for names in links.values() for name in names}
+        if not is_in_place and any(self._will_replace(other) for other in needed if other):
+            raise FileError(f"the input links to the output {self.output}. Name another file.")
+        folder = Path(os.path.realpath(self.output)).parent
+        self._final_links = links if is_in_place else copying.seen_from(folder, links, source)
+        with writable(self.path, "r+") as (copy, _):
+            # The draft is read too, while it lies in a folder of its own.
+            copying.write_links(copy, copying.seen_from(self.path.parent, links, source))
+            if not is_in_place:
+                self._source_identifier = dataset_text(child(file, "identifier"))
+                copying.renew_identity(copy)
 
     def append(self, node: Node) -> None:
         """Add a result under ``processing/icephys``."""
         with writable(self.path, "r+") as (file, _):
-            self._added.append(hdf5.append(file, node).name)
+            self._note(hdf5.append(file, node))
 
     @contextmanager
     def new_run(
@@ -56,7 +78,7 @@ class Draft:
             run = RunWriter(write)
             yield run
             run.finish(calibrations)
-            self._added.append(group.name)
+            self._note(group)
 
     def validate(self) -> None:
         """Refuse a draft in which something that was added is not valid NWB."""
@@ -67,6 +89,21 @@ class Draft:
                 f"the result is not valid NWB ({found[0]}), so {self.output} was not written. "
                 "Please report this."
             )
+
+    def finish(self) -> None:
+        """Validate the draft, and spell its links for the output's folder."""
+        self.validate()
+        if self._final_links:
+            with writable(self.path, "r+") as (file, _):
+                copying.write_links(file, self._final_links)
+
+    def _note(self, result: h5py.Group) -> None:
+        self._added.append(result.name)
+        if self._source_identifier:
+            result["provenance"].attrs["source_identifier"] = storable(self._source_identifier)
+
+    def _will_replace(self, path: Path) -> bool:
+        return self.output.exists() and self.output.samefile(path)
 
 
 @contextmanager
@@ -89,7 +126,7 @@ def drafting_at(output: Path, overwrite: bool) -> Iterator[Draft]:
     with staged(output, overwrite) as path:
         draft = Draft(path, output)
         yield draft
-        draft.validate()
+        draft.finish()
 
 
 @contextmanager
@@ -100,7 +137,7 @@ def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
         return
     with ExitStack() as stack:
         try:
-            file = stack.enter_context(h5py.File(path, "r"))
+            file = stack.enter_context(open_hdf5(path))
         except OSError as error:
             raise damage("NWB", error) from None
         if "nwb_version" not in file.attrs:

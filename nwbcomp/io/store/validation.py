@@ -13,6 +13,7 @@ import numpy as np
 from hdmf.build import DatasetBuilder, GroupBuilder, LinkBuilder, ReferenceBuilder
 from hdmf.validate import ValidatorMap
 
+from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.store import schema
 
 _ELSEWHERE = "(elsewhere)"
@@ -22,7 +23,7 @@ _TRACE = "CompensatedCurrentClampSeries"
 def findings(path: Path, added: Collection[str]) -> list[str]:
     """What is not valid in the groups of a file that have the paths `added`."""
     validator = ValidatorMap(schema.namespace())
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         errors = [error for group in added for error in validator.validate(_group(file[group]))]
     return [str(error) for error in errors if not str(error.location).startswith(_ELSEWHERE)]
 
