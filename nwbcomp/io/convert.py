@@ -44,10 +44,11 @@ _MOST_NAMES = 3  # Of the files that a description lists. The notes have them al
 _CLAMP_UNITS = {"resistance_comp_correction": "percent", "whole_cell_capacitance_comp": "farads"}
 
 
-def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
+def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) -> OpenRecording:
     """Write every sweep of `recording` to a new NWB file, and open that.
 
-    The samples are stored as the source holds them, with the factor to SI units beside them.
+    The samples are stored as the source holds them, with the factor to SI units beside them. Of
+    an archive, only the selected sweeps are written, and those that the selection `also` names.
 
     Returns
     -------
@@ -57,7 +58,9 @@ def convert(recording: OpenRecording, path: str | PathLike) -> OpenRecording:
     if all(sweep.skip_reason for sweep in recording.sweeps):
         raise InputError(recording.sweeps[0].skip_reason)
     files = [f"{one.path.name} ({one.format})" for one in recording.parts or [recording]]
-    kept = [sweep for sweep in recording.all_sweeps if _recorded(sweep)]
+    chosen = {*recording.sweeps, *(recording.select(also) if also is not None else ())}
+    wanted = [s for s in recording.all_sweeps if s in chosen or not recording.is_archive]
+    kept = [sweep for sweep in wanted if _recorded(sweep)]
     kind = "Intracellular" if any(sweep.clamp for sweep in kept) else "Current-clamp"
     described = f"{kind} sweeps from {first_few(files, _MOST_NAMES)}."
     metadata = {"session_description": described, **recording.metadata}

@@ -19,6 +19,8 @@ from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import select
 
+_SMALLEST_BIAS_A = 1e-12  # Less drops a tenth of a millivolt at most, across 100 MOhm.
+
 
 @dataclass(frozen=True)
 class SeriesSlice:
@@ -117,6 +119,16 @@ class RawSweep:
         """This sweep with further warnings."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
+    def lacking_bias(self) -> Self:
+        """This sweep with a warning that its current leaves out the bias, if that matters."""
+        if self.skip_reason or not abs(bias := self.bias_current or 0.0) >= _SMALLEST_BIAS_A:
+            return self
+        return replace(self, lacks_bias=True).warned(
+            f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does not "
+            "begin at it. If the stimulus leaves it out, give it with --holding-current, or its "
+            "constant drop stays in the trace."
+        )
+
     def usable_channels(self) -> tuple[Channel, Channel]:
         """The voltage and the current, unread. Raises `InputError` if the sweep is unusable."""
         if self.skip_reason or self.voltage is None or self.current is None:
@@ -193,6 +205,8 @@ class OpenRecording:
         The files in order of recording, if they were joined.
     stimulus_files : list of Path
         Those that its protocol played.
+    is_archive : bool
+        Whether it may hold a day's cells, so that only the chosen sweeps are converted.
     """
 
     path: Path
@@ -206,6 +220,7 @@ class OpenRecording:
     release: Callable[[], None] = lambda: None
     parts: list["OpenRecording"] = field(default_factory=list)
     stimulus_files: list[Path] = field(default_factory=list)
+    is_archive: bool = False
 
     @property
     def is_nwb(self) -> bool:

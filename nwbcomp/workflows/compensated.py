@@ -16,6 +16,7 @@ from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.sweep import OnDemand
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.names import free_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.store.analysis import Analysis, AnalysisLayout, analysis_node, stored_analyses
@@ -133,7 +134,7 @@ def open_compensated(
                 request = Request(as_method(method), corrections, reading)
                 summary = add_run(source, draft, request, progress)
                 warn(summary.warnings)
-                stored = stored_run(stack.enter_context(h5py.File(draft.path)), summary.run)
+                stored = stored_run(stack.enter_context(open_hdf5(draft.path)), summary.run)
                 sweeps = stored.sweeps
             records = [sweep for sweep in sweeps if sweep.trace]
             skipped = [

@@ -18,7 +18,6 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.names import free_name
-from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep
 from nwbcomp.io.store.draft import Draft
 from nwbcomp.io.store.inputs import Inputs
@@ -37,7 +36,7 @@ def add_run(
     source: Path | Cell, draft: Draft, request: Request, progress: Progress | None
 ) -> FileSummary:
     """Compensate a recording of one file or several, and store it and the run in `draft`."""
-    with _open_as_nwb(source, request.reading, draft.scratch) as recording:
+    with _open_as_nwb(source, request, draft.scratch) as recording:
         header = _run_header(source, recording, request)
         methods = methods_for(recording, request)
         sweeps = methods.skip_uncalibrated(recording.sweeps)
@@ -76,11 +75,9 @@ def add_run(
 
 
 @contextmanager
-def _open_as_nwb(
-    source: Path | Cell, reading: ReadOptions, scratch: Path
-) -> Iterator[OpenRecording]:
+def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterator[OpenRecording]:
     """The recording itself if it is one NWB file, and otherwise a conversion of it at `scratch`."""
-    with open_recording(source, reading) as recording:
+    with open_recording(source, request.reading) as recording:
         if all(sweep.skip_reason for sweep in recording.sweeps):
             raise NothingCompensated.of(
                 [SweepRecord(s.name, s.electrode, s.skip_reason) for s in recording.sweeps]
@@ -90,7 +87,8 @@ def _open_as_nwb(
             return
         from nwbcomp.io.convert import convert  # Imports PyNWB, which takes long.
 
-        with convert(recording, scratch) as converted:
+        calibration = None if request.calibration_file else request.calibration_sweeps
+        with convert(recording, scratch, calibration) as converted:
             yield converted
 
 

@@ -13,6 +13,7 @@ from nwbcomp.io.cell import Cell
 from nwbcomp.io.destination import Destination
 from nwbcomp.io.formats import SUFFIXES
 from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
+from nwbcomp.io.formats.registry import is_taken_from_folder
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.workflows.summary import is_summary
 
@@ -168,7 +169,8 @@ def no_recording(named: Sequence[Path]) -> FileError:
     """The error for inputs that hold none."""
     return FileError(
         f"there is no recording in {', '.join(map(str, named)) or 'an empty list'}. From a "
-        f"folder these are taken: {' '.join(sorted(SUFFIXES))}. Name any other file itself."
+        f"folder these are taken: {' '.join(sorted(SUFFIXES))}, and HEKA's .dat. Name any "
+        "other file itself."
     )
 
 
@@ -187,7 +189,7 @@ def files_below(folder: Path, spared: Collection[Path]) -> Iterator[Path]:
         ]
         folders[:] = [path.name for path in paths if is_folder(path)]
         for path in paths:
-            if path.suffix.lower() in SUFFIXES and not is_folder(path) and not is_summary(path):
+            if is_taken_from_folder(path) and not is_folder(path) and not is_summary(path):
                 yield path
 
 

@@ -1,7 +1,7 @@
 """Axon Binary Files, versions 1 and 2. pyABF parses the header; samples are read sweep by sweep."""
 
 import struct
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
@@ -30,7 +30,6 @@ _V1_OLD_TELEGRAPH_OFFSET = 262
 # Telegraph codes. Only a MultiClamp's are trusted: other amplifiers send no mode, and send the
 # capacitance dial's position even when whole-cell compensation is off.
 _MULTICLAMP, _VOLTAGE_CLAMP_MODE = 24, 0
-_EARLIEST_V1_DATE = 19_000_000  # As YYYYMMDD. A smaller number is unset, or has a two-digit year.
 _LAST_UNSET_YEAR = 1980  # No recording is this old, so such a date was never set.
 
 
@@ -213,9 +212,19 @@ def _stimulus_sweeps(path: Path, physical_channel: int) -> list[Channel]:
 
 
 def _start_time(abf: Any) -> datetime | None:
-    # Where an old file has no date, pyABF gives that of the copy on this disk.
-    is_dated = abf.abfVersion["major"] == 2 or abf._headerV1.lFileStartDate > _EARLIEST_V1_DATE
-    return abf.abfDateTime if is_dated and abf.abfDateTime.year > _LAST_UNSET_YEAR else None
+    start = abf.abfDateTime
+    if abf.abfVersion["major"] == 1:
+        # pyABF gives the date of the copy on this disk, if the year has two digits or is missing.
+        header = abf._headerV1
+        year, month_and_day = divmod(header.lFileStartDate, 10_000)
+        year += 0 if year >= 100 else 1900 if year >= _LAST_UNSET_YEAR % 100 else 2000
+        try:
+            start = datetime(year, month_and_day // 100, month_and_day % 100) + timedelta(
+                seconds=header.lFileStartTime, milliseconds=header.nFileStartMillisecs
+            )
+        except (ValueError, OverflowError):
+            return None
+    return start if start.year > _LAST_UNSET_YEAR else None
 
 
 def _label(text: str) -> str:

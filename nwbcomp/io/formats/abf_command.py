@@ -116,9 +116,6 @@ class AbfCommands:
             lists = [kind for used, kind in zip(values[:4], values[4:], strict=True) if used]
         if any(kind not in _HARMLESS_LISTS for kind in lists):
             raise _not_rebuilt("follows a user list")
-        planned = (abf._protocolSection if self._is_new else abf._headerV1).lEpisodesPerRun
-        if 0 < planned < abf.sweepCount:
-            raise _not_rebuilt(f"has {planned} sweeps where the file has {abf.sweepCount}")
 
     def _waveform(self, section: Any, output: int) -> Callable[[int], np.ndarray]:
         source, turn = section.nWaveformSource[output], self._turn(output)
@@ -136,6 +133,13 @@ class AbfCommands:
             self._conditioned(section, output),
             turn,
         )
+        abf, varies = (
+            self._abf,
+            any(e.level_increment or e.duration_increment for e in waveform.epochs),
+        )
+        planned = (abf._protocolSection if self._is_new else abf._headerV1).lEpisodesPerRun
+        if varies and 0 < planned < abf.sweepCount:
+            raise _not_rebuilt(f"has {planned} sweeps where the file has {abf.sweepCount}")
         try:
             waveform.check(self._abf.sweepCount)
         except InputError as error:

@@ -45,12 +45,9 @@ def assemble(
     sweeps: list[RawSweep] = []
     is_recorded = True
     for number, (frame, other) in enumerate(zip(source.frames, others, strict=True)):
-        is_overruled = options.voltage_channel or options.swap or other
-        if not (found := [] if is_overruled else _clamped_sweeps(frame, options)):
-            choice = choose_channels(frame, other, source.is_table, options)
-            is_recorded &= not choice.is_command
-            warnings += choice.warnings
-            found = _sweeps(choice, frame, other is not None, options)
+        found, choice = _frame_sweeps(frame, other, source.is_table, options)
+        is_recorded &= not (choice and choice.is_command)
+        warnings += choice.warnings if choice else []
         if source.is_table and len(found) > 1:
             warnings.append(f"The {len(found)} voltages were taken as sweeps of one electrode.")
         for sweep in found:
@@ -58,13 +55,17 @@ def assemble(
                 number, sweep = len(sweeps), replace(sweep, electrode="electrode_0")
             is_shared = len(found) > 1 and not source.is_table
             name = f"sweep_{number}_{sweep.electrode}" if is_shared else f"sweep_{number}"
-            sweeps.append(replace(sweep, name=name, sweep_number=number, protocol=source.protocol))
+            sweep = replace(sweep, name=name, sweep_number=number, protocol=source.protocol)
+            sweeps.append(_as_stated(sweep, frame, choice) if frame.electrode else sweep)
         limits.check_sweep_count(len(sweeps))
-    if is_recorded:
+    if is_recorded and not source.is_archive:
         sweeps = _check_clamp_mode(sweeps, options)
-    elif options.current_channel is None and not all(sweep.skip_reason for sweep in sweeps):
-        warnings.append(_COMMANDED)
-    first = source.frames[0]
+    elif not (is_recorded or source.is_archive or options.current_channel is not None):
+        warnings += [_COMMANDED] * (not all(sweep.skip_reason for sweep in sweeps))
+    shown = [
+        c for frame in source.frames[: None if source.is_archive else 1] for c in frame.channels
+    ]
+    labels = [(c.name, "" if c.unit == NO_SIGNAL else c.unit) for c in shown]
     return OpenRecording(
         path,
         source.format,
@@ -72,9 +73,41 @@ def assemble(
         options,
         {**source.metadata, **options.metadata},
         list(dict.fromkeys(warnings)),
-        [(c.name, "" if c.unit == NO_SIGNAL else c.unit) for c in first.channels],
+        list(dict.fromkeys(labels)) if source.is_archive else labels,
         stimulus_files=source.stimulus_files,
+        is_archive=source.is_archive,
     )
+
+
+def _frame_sweeps(
+    frame: Frame, second: Frame | None, is_table: bool, options: ReadOptions
+) -> tuple[list[RawSweep], ChannelChoice | None]:
+    """With the choice of channels, unless the frame is in voltage clamp."""
+    is_overruled = options.voltage_channel or options.swap or second
+    try:
+        if not is_overruled and (clamped := _clamped_sweeps(frame, options)):
+            return clamped, None
+        choice = choose_channels(frame, second, is_table, options)
+        return _sweeps(choice, frame, second is not None, options), choice
+    except InputError as error:
+        # Where frames are of different cells and protocols, one's fault is not the others'.
+        if frame.electrode is None:
+            raise
+        return _sweeps(ChannelChoice([], [], fault=str(error)), frame, False, options), None
+
+
+def _as_stated(sweep: RawSweep, frame: Frame, choice: ChannelChoice | None) -> RawSweep:
+    """With what the file says of a frame that is one electrode's."""
+    sweep = replace(
+        sweep,
+        name=frame.name or sweep.name,
+        electrode=nwb_name(str(frame.electrode)),
+        sweep_number=frame.number,
+        protocol=frame.protocol or None,
+        bridge_balance=frame.bridge_balance,
+        bias_current=frame.bias_current,
+    )
+    return sweep.lacking_bias() if choice and choice.is_command else sweep
 
 
 def _second_frames(source: Source, second: Source | None) -> list[Frame] | list[None]:

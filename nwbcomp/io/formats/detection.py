@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.formats.foreign import refuse_foreign
 from nwbcomp.io.formats.registry import BY_SUFFIX, FALLBACK, FORMATS, ZIP_SIGNATURE
 
 _HEAD_BYTES = 512  # Enough for any signature, and to tell text from binary data.
@@ -18,6 +19,7 @@ def detect(path: Path) -> str:
     """The name under which the file's format is registered."""
     head, suffix = _first_bytes(path), path.suffix.lower()
     _refuse_wrappers(head, suffix)
+    refuse_foreign(path, head)
     if head.startswith(ZIP_SIGNATURE):
         _refuse_archive(path)
     found = [kind.name for kind in FORMATS.values() if head.startswith(kind.signatures)]

@@ -63,6 +63,7 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
         warnings,
         list(dict.fromkeys(channel for part in parts for channel in part.channels)),
         parts=parts,
+        is_archive=any(part.is_archive for part in parts),
     )
 
 

@@ -1,9 +1,11 @@
-"""Any other format that Neo has a raw reader for: WinWCP, AxoGraph, Spike2 and more.
+"""Any other format that Neo has a raw reader for: AxoGraph, Spike2 and more.
 
 The raw readers give samples lazily and units as text. Neo's other readers hand that text to
 ``quantities``, which evaluates it.
 """
 
+import struct
+from contextlib import suppress
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -21,6 +23,7 @@ from nwbcomp.io.options import ReadOptions
 
 # These make data up, or take any bytes for samples at a default rate.
 _NO_FORMAT = {"ExampleRawIO", "RawBinarySignalRawIO"}
+_SPIKE2_TIME_OFFSET = 52
 
 
 def read_with_neo(path: Path, options: ReadOptions) -> Source:
@@ -34,12 +37,30 @@ def read_with_neo(path: Path, options: ReadOptions) -> Source:
     ]
     total = sum(channel.count for frame in frames for channel in frame.channels)
     limits.check_total(total, path.stat().st_size if reader.rawmode == "one-file" else total)
-    start = reader.raw_annotations["blocks"][0].get("rec_datetime")
+    start = _start_time(reader, path)
     return Source(
         type(reader).__name__.removesuffix("RawIO"),
         [frame for frame in frames if frame.channels],
-        metadata={"session_start_time": start} if isinstance(start, datetime) else {},
+        metadata={"session_start_time": start} if start else {},
     )
+
+
+def _start_time(reader: Any, path: Path) -> datetime | None:
+    block = reader.raw_annotations["blocks"][0]
+    for stated in (one.get("rec_datetime") for one in (block, *block["segments"][:1])):
+        if isinstance(stated, datetime):
+            return stated
+    return _spike2_time(path) if isinstance(reader, rawio.Spike2RawIO) else None
+
+
+def _spike2_time(path: Path) -> datetime | None:
+    """Neo passes over it. Versions before 6 leave it zero."""
+    with path.open("rb") as file:
+        hundredths, *fields = struct.unpack_from("<6BH", file.read(64), _SPIKE2_TIME_OFFSET)
+    with suppress(ValueError):
+        second, minute, hour, day, month, year = fields
+        return datetime(year, month, day, hour, minute, second, 10_000 * hundredths)
+    return None
 
 
 def _parse_header(path: Path) -> Any:
@@ -56,18 +77,20 @@ def _parse_header(path: Path) -> Any:
             reader.parse_header()
         except Exception as error:
             cause = " ".join(str(error).split())[:120] or type(error).__name__
-            failures.append(f"{kind.__name__.removesuffix('RawIO')}: {cause}")
+            failures.append(f"{kind.__name__.removesuffix('RawIO')} ({cause})")
         else:
             return reader
-    if failures:
+    # A suffix that several formats share says nothing of which one was meant.
+    if len(failures) == 1:
         raise FileError(
-            f"Neo cannot read the file ({'; '.join(failures[:3])}). Install any package named "
-            "there; otherwise the file is truncated, damaged or of another format."
+            f"Neo cannot read the file as {failures[0]}. Install any package named there; "
+            "otherwise the file is truncated, damaged or of another format."
         )
     *others, last = (name for name in FORMATS if name != FALLBACK)
+    kind_of = "this kind of " if failures else ""
     raise FileError(
         f"the file is not {', '.join(others)} or {last}, and Neo has no reader for "
-        f"{path.suffix or 'it'}. Export the recording in one of those formats."
+        f"{kind_of}{path.suffix or 'it'}. Export the recording in one of those formats."
     )
 
 

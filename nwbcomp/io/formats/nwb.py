@@ -15,6 +15,8 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
+from nwbcomp.io.formats.foreign import refuse_foreign_hdf5
+from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.formats.hdf5_values import (
     child,
     dataset_text,
@@ -32,7 +34,6 @@ from nwbcomp.io.selection import natural_order
 
 # Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
 _CHUNK_CACHE_BYTES = 32 << 20
-_SMALLEST_BIAS_A = 1e-12  # Less drops a tenth of a millivolt at most, across 100 MOhm.
 _BASELINE_SAMPLES = 20  # Enough for a median, and few enough to come before the stimulus begins.
 
 
@@ -41,7 +42,7 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
     if options.current_file is not None:
         raise InputError("an NWB file must hold its own current. Leave out --current-file.")
     with ExitStack() as stack:
-        file = stack.enter_context(h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES))
+        file = stack.enter_context(open_hdf5(path, rdcc_nbytes=_CHUNK_CACHE_BYTES))
         version = _version(file)
         reader = SeriesReader(file, options)
         series = [*reader.below("/acquisition"), *reader.below("/stimulus/presentation")]
@@ -76,6 +77,7 @@ def _version(file: h5py.File) -> str:
             "that recorded it (MIES can), or pass the original recording."
         )
     if not version:
+        refuse_foreign_hdf5(file)
         raise FileError(
             "the file is HDF5 but not NWB (it has no nwb_version). Pass an NWB 2 file or the "
             "original recording."
@@ -211,16 +213,12 @@ def _reason_to_skip(
 def _with_bias_warning(sweep: RawSweep) -> RawSweep:
     """NWB does not say whether a stimulus includes the bias, so look at how it begins."""
     bias = sweep.bias_current
-    if sweep.skip_reason or sweep.current is None or not bias or abs(bias) < _SMALLEST_BIAS_A:
+    if sweep.skip_reason or sweep.current is None or not bias:
         return sweep
     with suppress(InputError):
         baseline = np.median(sweep.current.part(0, min(sweep.count, _BASELINE_SAMPLES)).values())
         if abs(baseline - bias) > abs(bias) / 2:
-            return replace(sweep, lacks_bias=True).warned(
-                f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does "
-                "not begin at it. If the stimulus leaves it out, give it with --holding-current, "
-                "or its constant drop stays in the trace."
-            )
+            return sweep.lacking_bias()
     return sweep
 
 

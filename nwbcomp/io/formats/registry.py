@@ -3,6 +3,7 @@
 import pkgutil
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ class FileFormat:
         the `ReadOptions`, and returns a `Source`.
     suffixes : tuple of str
         In lower case. Files that have one are taken from a folder.
+    shared_suffixes : tuple of str
+        Others, which many formats use. Such a file is taken only if it has one of the `signatures`.
     signatures : tuple of bytes
         What a file of the format begins with.
     recognises : callable
@@ -39,6 +42,7 @@ class FileFormat:
     name: str
     reader: str
     suffixes: tuple[str, ...]
+    shared_suffixes: tuple[str, ...] = ()
     signatures: tuple[bytes, ...] = ()
     recognises: Callable[[Path, bytes], bool] = lambda path, head: False
     trusts_suffix: bool = True
@@ -62,6 +66,20 @@ def register(name: str, reader: str, suffixes: tuple[str, ...], **details: Any) 
     """Add a `FileFormat`."""
     FORMATS[name] = FileFormat(name, reader, suffixes, **details)
     BY_SUFFIX.update(dict.fromkeys(suffixes, FORMATS[name]))
+
+
+def is_taken_from_folder(path: Path) -> bool:
+    """Whether a file that nobody named is to be tried as a recording."""
+    if (suffix := path.suffix.lower()) in SUFFIXES:
+        return True
+    marks = [
+        m for kind in FORMATS.values() if suffix in kind.shared_suffixes for m in kind.signatures
+    ]
+    with suppress(OSError):
+        if marks and path.is_file():
+            with path.open("rb") as file:
+                return file.read(max(map(len, marks))).startswith(tuple(marks))
+    return False
 
 
 def _is_hdf5(path: Path, head: bytes) -> bool:
@@ -92,6 +110,15 @@ register(
     signatures=(b"ABF ", b"ABF2"),
     trusts_suffix=False,
 )
+register(
+    "HEKA",
+    "nwbcomp.io.formats.heka.reader:read_heka",
+    (),
+    shared_suffixes=(".dat",),
+    signatures=(b"DAT1\0", b"DAT2\0"),
+)
+register("WinWCP", "nwbcomp.io.formats.strathclyde:read_wcp", (".wcp",))
+register("WinEDR", "nwbcomp.io.formats.strathclyde:read_edr", (".edr",))
 register("Igor", "nwbcomp.io.formats.igor:read_igor", (".ibw", ".pxp"))
 register("text", "nwbcomp.io.formats.text:read_text", (".csv", ".tsv", ".atf"), recognises=_is_text)
 register(
@@ -105,5 +132,5 @@ register("MATLAB", "nwbcomp.io.formats.arrays:read_matlab", (".mat",), signature
 register(
     FALLBACK,
     "nwbcomp.io.formats.neo_formats:read_with_neo",
-    (".wcp", ".edr", ".axgd", ".axgx", ".smr"),
+    (".axgd", ".axgx", ".smr"),
 )

@@ -21,12 +21,22 @@ class Frame:
         Why a command cannot be rebuilt.
     clamp : VoltageClamp or None
         Set if the file says that the sweep is in voltage clamp.
+    name, number, electrode, protocol : optional
+        Where the file tells them, and a frame holds one electrode's sweep.
+    bridge_balance, bias_current : float or None
+        What the file states, in ohms and amperes. The commands leave that current out.
     """
 
     channels: list[Channel]
     commands: list[Channel] = field(default_factory=list)
     command_fault: str | None = None
     clamp: VoltageClamp | None = None
+    name: str | None = None
+    number: int | None = None
+    electrode: str | None = None
+    protocol: str | None = None
+    bridge_balance: float | None = None
+    bias_current: float | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +49,8 @@ class Source:
         Whether several voltages in a frame are sweeps side by side, and not several electrodes.
     stimulus_files : list of Path
         Those that the protocol played.
+    is_archive : bool
+        Whether a file may hold a day's cells, so that only the chosen sweeps are converted.
     """
 
     format: str
@@ -48,3 +60,4 @@ class Source:
     metadata: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     stimulus_files: list[Path] = field(default_factory=list)
+    is_archive: bool = False

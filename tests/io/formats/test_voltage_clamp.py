@@ -47,6 +47,7 @@ def test_abf_gives_the_command_that_pyabf_draws(test_data):
     command, current = nwbcomp.read(path, sweeps=2).segments[0].analogsignals
     abf = pyabf.ABF(path)
     abf.setSweep(2)
-    np.testing.assert_allclose(command.rescale("mV").magnitude[:, 0], abf.sweepC, atol=1e-4)
+    # pyABF starts a ramp one increment, here 0.005 mV, behind Axon's own library.
+    np.testing.assert_allclose(command.rescale("mV").magnitude[:, 0], abf.sweepC, atol=0.0051)
     np.testing.assert_allclose(current.rescale("pA").magnitude[:, 0], abf.sweepY, atol=1e-3)
     assert current.annotations["lowpass"] == 2000 * pq.Hz
