@@ -37,7 +37,7 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.store import hdf5
 from nwbcomp.io.store.icephys_tables import RecordingRow, icephys_tables
-from nwbcomp.io.store.nodes import LinkTarget, Series
+from nwbcomp.io.store.nodes import UNKNOWN_GAIN, LinkTarget, Series
 from nwbcomp.io.store.writable import writable, write_nwbfile
 
 _MOST_NAMES = 3  # Of the files that a description lists. The notes have them all.
@@ -229,7 +229,7 @@ def _as_series(
             kind,
             name,
             attributes,
-            settings,
+            {"gain": UNKNOWN_GAIN, **settings},
             {"electrode": electrode},
             data=samples.astype(samples.dtype.newbyteorder("="), copy=False),
             unit="volts" if channel.unit == "V" else "amperes",

@@ -130,6 +130,9 @@ def _fitted(
             methods[name] = fit_copy(method, list(pairs.values()))
         except EstimationError as error:
             raise EstimationError(f"the calibration sweeps give no fit: {error}") from None
-        used = [(s.name, p if file is None else Inputs.of(s, file)) for s, p in pairs.items()]
+        used = [
+            (s.name, Inputs.of(s, file) if file and s.response and s.stimulus else pair)
+            for s, pair in pairs.items()
+        ]
         entries.append(CalibrationEntry(methods[name].electrode_, used, name))
     return Methods(method, methods, entries, warnings)

@@ -187,11 +187,8 @@ def _selected(source: Path, run: StoredRun, reading: ReadOptions) -> list[SweepR
         return run.sweeps
     options = replace(run.reading, sweeps=reading.sweeps, electrodes=reading.electrodes)
     with open_recording(source, options) as recording:
-        names = {sweep.name for sweep in recording.sweeps}
-        places = {sweep.response for sweep in recording.sweeps}
-    chosen = [
-        s for s in run.sweeps if (s.inputs.response in places if s.inputs else s.name in names)
-    ]
+        matched = run.match(recording.sweeps)
+    chosen = [record for record in run.sweeps if record.name in matched]
     if not any(sweep.trace for sweep in chosen):
         raise InputError(
             f"the run {run.name!r} has compensated none of the selected sweeps. Select others, or "

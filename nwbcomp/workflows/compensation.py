@@ -17,6 +17,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.nwb import missing_electrodes
 from nwbcomp.io.names import free_name
 from nwbcomp.io.recording import OpenRecording, RawSweep
 from nwbcomp.io.store.draft import Draft
@@ -54,6 +55,8 @@ def add_run(
 
         # The second read takes one sweep at a time all the way into the output.
         draft.start_from(recording.file)
+        if missing := missing_electrodes(recording):
+            draft.add_electrodes(missing)
         with draft.new_run(header, methods.calibrations) as run:
             for sweep in sweeps:
                 samples = _read(sweep)

@@ -42,9 +42,9 @@ def read(path: Paths, **reading: Any) -> neo.Block:
     Parameters
     ----------
     path : path, or paths
-        An NWB 2, ABF, Igor, text, NumPy or MATLAB file, or any other that Neo reads. A list of
-        files, or a folder, is one cell: they are joined in the order of their start times and on
-        one clock, without any results that they hold.
+        An NWB 2, ABF, HEKA, WinWCP, WinEDR, Igor, text, NumPy or MATLAB file, or any other that
+        Neo reads. A list of files, or a folder, is one cell: they are joined in the order of their
+        start times and on one clock, without any results that they hold.
     **reading
         ``sweeps`` and ``electrodes`` select, as in ``sweeps="0-3,noise*"``. Where the file is
         silent or wrong: ``voltage_unit``, ``current_unit``, ``rate``, ``time_unit``,
@@ -217,14 +217,14 @@ def _add_run(block: neo.Block, recording: OpenRecording, run: StoredRun) -> None
         "created": provenance.created,
         "software": dict(provenance.software),
     }
-    places = dict(zip((sweep.response for sweep in recording.sweeps), block.segments, strict=False))
+    segments = dict(zip(recording.sweeps, block.segments, strict=False))
+    places = {name: segments[sweep] for name, sweep in run.match(recording.sweeps).items()}
     is_whole = len(recording.sweeps) == len(recording.all_sweeps)
-    known = {sweep.response for sweep in recording.all_sweeps}
     for record in run.sweeps:
         if record.trace is None or record.inputs is None:
             continue
-        segment = places.get(record.inputs.response)
-        if segment is None and (record.inputs.response in known or not is_whole):
+        segment = places.get(record.name)
+        if segment is None and not is_whole:
             continue
         result = run.load(record)
         if segment is None:

@@ -16,12 +16,12 @@ from nwbcomp.io.formats.alignment import (
     skip_aborted,
 )
 from nwbcomp.io.formats.choice import ChannelChoice, choose_channels, choose_clamped, size_of
-from nwbcomp.io.formats.clamp_mode import looks_voltage_clamped
+from nwbcomp.io.formats.clamp_mode import check_clamp_mode
 from nwbcomp.io.formats.labels import NO_SIGNAL
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording, RawSweep, VoltageClamp, number_sweeps
+from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 
 _COMMANDED = (
     "No current was recorded, so the protocol's command stands for it. A holding current set on "
@@ -31,7 +31,6 @@ _STATED_CLAMP = (
     f"the cell was held in {IS_CLAMPED}. If a unit is wrong, pass --voltage-channel and "
     "--voltage-unit."
 )
-_CLAMPED = "the voltage steps between flat levels and is steadier than the current"
 
 
 def assemble(
@@ -59,7 +58,7 @@ def assemble(
             sweeps.append(_as_stated(sweep, frame, choice) if frame.electrode else sweep)
         limits.check_sweep_count(len(sweeps))
     if is_recorded and not source.is_archive:
-        sweeps = _check_clamp_mode(sweeps, options)
+        sweeps = check_clamp_mode(sweeps, options)
     elif not (is_recorded or source.is_archive or options.current_channel is not None):
         warnings += [_COMMANDED] * (not all(sweep.skip_reason for sweep in sweeps))
     shown = [
@@ -185,25 +184,3 @@ def _apply_timing(channel: Channel, partner: Channel, options: ReadOptions) -> C
     ):
         return replace(channel, rate=partner.rate, start=partner.start)
     return channel
-
-
-def _check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSweep]:
-    """A file that records both signals need not say which one the amplifier controlled."""
-    clamped = set()
-    for electrode in {sweep.electrode for sweep in sweeps}:
-        usable = [s for s in sweeps if s.electrode == electrode and not s.skip_reason]
-        examples = {0, len(usable) // 2, len(usable) - 1}
-        if usable and any(looks_voltage_clamped(usable[k]) for k in examples):
-            clamped.add(electrode)
-    checked = []
-    for sweep in sweeps:
-        if sweep.electrode in clamped and options.voltage_channel is None:
-            sweep = sweep if sweep.skip_reason else replace(sweep, clamp=VoltageClamp())
-            sweep = sweep.skipped(
-                f"{_CLAMPED}, so this is {IS_CLAMPED}. If it is not, name the voltage with "
-                "--voltage-channel."
-            )
-        elif sweep.electrode in clamped:
-            sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")
-        checked.append(sweep)
-    return checked

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.channel import Channel, unit_size
-from nwbcomp.io.formats.labels import NO_SIGNAL, role_of
+from nwbcomp.io.formats.labels import NO_SIGNAL, is_other_unit, role_of
 from nwbcomp.io.formats.source import Frame
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import listing, select
@@ -46,7 +46,7 @@ def choose_channels(
     if not choice.voltages:
         choice.fault = _no_voltage(frame, bool(currents))
     elif not choice.currents:
-        choice.fault = choice.fault or _no_current(second or frame, wants_command)
+        choice.fault = choice.fault or _no_current(_without(others, choice.voltages), wants_command)
     else:
         _check_clear(choice.voltages, "V", bool(named_voltages), is_table)
         _check_clear(choice.currents, "A", bool(named_currents), is_table)
@@ -144,17 +144,25 @@ def _no_voltage(frame: Frame, has_current: bool) -> str:
     )
 
 
-def _no_current(frame: Frame, wants_command: bool) -> str:
+def _no_current(channels: list[Channel], wants_command: bool) -> str:
     if wants_command:
         return "the file has no protocol that commands a current. Name a recorded channel instead."
+    if not (possible := _possible(channels)):
+        return "no current was recorded. Give the file that holds it with --current-file."
     return (
-        f"none of the channels is marked as a current: {_listing(frame.channels)}. Name it with "
+        f"none of the other channels is marked as a current: {_listing(possible)}. Name it with "
         "--current-channel, or give the file that holds it with --current-file."
     )
 
 
 def _unlabelled(channels: list[Channel]) -> list[Channel]:
-    return [c for c in channels if c.unit != NO_SIGNAL and not any(map(c.holds, "VAs"))]
+    return [c for c in _possible(channels) if not any(map(c.holds, "VA"))]
+
+
+def _possible(channels: list[Channel]) -> list[Channel]:
+    """Those whose unit does not rule out a voltage or a current."""
+    others = (c for c in channels if c.unit == NO_SIGNAL or c.holds("s") or is_other_unit(c.unit))
+    return _without(channels, list(others))
 
 
 def _without(channels: list[Channel], taken: list[Channel]) -> list[Channel]:

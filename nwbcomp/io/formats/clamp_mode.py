@@ -1,9 +1,13 @@
 """Telling voltage clamp from current clamp by the traces, where the file does not say."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.trace import CHUNK
-from nwbcomp.io.recording import RawSweep
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import RawSweep, VoltageClamp
 
 _MOST_SAMPLES = 4 * CHUNK  # Only a sweep's beginning is judged, which bounds what opening reads.
 _EDGE_S, _FEWEST_EDGE_SAMPLES = 1e-3, 2  # A clamped voltage has made its step within this.
@@ -14,6 +18,29 @@ _SMALLEST_STEP_SHARE = 0.3  # Of the voltage's whole range.
 _FLAT_SHARE = 0.04  # A level's standard deviation over the step, for the level to be flat.
 _RIGID_SHARE = 0.003  # The same, for a level that is too flat to be a free membrane's.
 _OVERSHOOT_RATIO, _OVERSHOOT_DEVIATIONS = 1.5, 8  # A transient exceeds the settled current so.
+_CLAMPED = "the voltage steps between flat levels and is steadier than the current"
+
+
+def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSweep]:
+    """A file that records both signals need not say which one the amplifier controlled."""
+    clamped = set()
+    for electrode in {sweep.electrode for sweep in sweeps}:
+        usable = [s for s in sweeps if s.electrode == electrode and not s.skip_reason]
+        examples = {0, len(usable) // 2, len(usable) - 1}
+        if usable and any(looks_voltage_clamped(usable[k]) for k in examples):
+            clamped.add(electrode)
+    checked = []
+    for sweep in sweeps:
+        if sweep.electrode in clamped and options.voltage_channel is None:
+            sweep = sweep if sweep.skip_reason else replace(sweep, clamp=VoltageClamp())
+            sweep = sweep.skipped(
+                f"{_CLAMPED}, so this is {IS_CLAMPED}. If it is not, name the voltage with "
+                "--voltage-channel."
+            )
+        elif sweep.electrode in clamped:
+            sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")
+        checked.append(sweep)
+    return checked
 
 
 def looks_voltage_clamped(sweep: RawSweep) -> bool:

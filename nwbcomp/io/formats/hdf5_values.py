@@ -5,31 +5,37 @@ faster than the high-level one, which is left for values of an unusual type or s
 """
 
 import math
+import os
 from typing import Any
 
 import h5py
 import numpy as np
 from h5py import h5a, h5s, h5t
 
+from nwbcomp.io.formats.hdf5_files import linked_file, open_hdf5
+
 _TEXT = h5py.string_dtype()
 _TEXT_IN_MEMORY = h5t.py_create(_TEXT)
 _NUMERIC = (h5t.TypeIntegerID, h5t.TypeFloatID)
+_MOST_HOPS = 4  # From file to file, which ends a ring of links.
 
 
-def member(group: Any, path: str) -> Any:
-    """The group or dataset at `path`; None if it is missing, or lies in another file."""
-    for name in path.strip("/").split("/"):
+def member(group: Any, path: str, hops: int = _MOST_HOPS) -> Any:
+    """The group or dataset at `path`, in whichever file links lead to; None if it is missing."""
+    for name in filter(None, path.split("/")):
         if not isinstance(group, h5py.Group):
             return None
-        group = child(group, name)
+        group = child(group, name, hops)
     return group
 
 
-def child(group: h5py.Group, name: str | bytes) -> Any:
+def child(group: h5py.Group, name: str | bytes, hops: int = _MOST_HOPS) -> Any:
     """`member` for one name, which h5py gives as bytes if it is not UTF-8."""
     key, links = name.encode() if isinstance(name, str) else name, group.id.links
-    if not links.exists(key) or links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL:
+    if not links.exists(key):
         return None
+    if links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL:
+        return _follow(group, key, hops - 1) if hops else None
     try:
         found = h5py.h5o.open(group.id, key)
     except KeyError:
@@ -37,6 +43,13 @@ def child(group: h5py.Group, name: str | bytes) -> Any:
     if isinstance(found, h5py.h5d.DatasetID):
         return h5py.Dataset(found, readonly=True)
     return h5py.Group(found) if isinstance(found, h5py.h5g.GroupID) else None
+
+
+def link_target(group: h5py.Group, name: str | bytes) -> str | None:
+    """The file that a member of `group` names, if it is an external link."""
+    key, links = name.encode() if isinstance(name, str) else name, group.id.links
+    is_external = links.exists(key) and links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL
+    return text_in(links.get_val(key)[0]) if is_external else None
 
 
 def text_attribute(item: h5py.HLObject, name: str) -> str:
@@ -99,8 +112,21 @@ def number_in(value: Any) -> float | None:
 
 
 def is_elsewhere(dataset: Any) -> bool:
-    """Whether this is no dataset, or one whose values are in another file."""
+    """Whether this is no dataset, or one that takes its values from files other than by a link.
+
+    HDF5 fills in zeros where such a file is missing.
+    """
     return not isinstance(dataset, h5py.Dataset) or dataset.is_virtual or bool(dataset.external)
+
+
+def _follow(group: h5py.Group, link: bytes, hops: int) -> Any:
+    """HDF5 would do this itself, but also looks in the working folder, and needs locks."""
+    name, inside = group.id.links.get_val(link)
+    path = linked_file(group.file.filename, os.fsdecode(name))
+    try:
+        return path and member(open_hdf5(path), text_in(inside), hops)
+    except OSError:
+        return None
 
 
 def _is_one(item: Any) -> bool:

@@ -13,6 +13,12 @@ _BRACKETED = re.compile(r"[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|_in_|[\s_/,:.-]+)([^\s_/,:.-]+)\.?")
 # Tools that turn voltage_mV into words make it Voltage M V, which must not be read as volts.
 _PARTED_PREFIX = re.compile(r"(?<=[\s_(\[])([pnum\u03bc])[ _]([va])(?=[)\]]?$)", re.IGNORECASE)
+# What else rigs record. A degree sign comes garbled in many ways, or is lost.
+_OTHER_UNIT = re.compile(
+    r"dB(A|V|FS| ?SPL)?|(deg(rees?)?\W?|[^\x00-\x7f]{1,3} ?|[?o])[CF]|deg(rees?)?|celsius|kelvin"
+    r"|%|percent|mm ?Hg|psi|m?bar|[kh]Pa|pH|lux|mW|[kMG]?(Ohms?|\u03a9)|[pn][FS]|[cmnu\u03bc]m",
+    re.IGNORECASE,
+)
 _ROLES = {
     "s": {"time", "times", "t", "timestamp", "timestamps"},
     "A": {"current", "currents", "i", "im", "iinj", "icmd", "stim", "stimulus", "command", "cmd"},
@@ -36,6 +42,12 @@ def split_label(label: str) -> tuple[str, str]:
             return name or label, bracket[1]
     if (found := _SUFFIXED.fullmatch(label)) and is_unit(found[2]):
         return found[1], found[2]
+    # These come last, since a voltage's label may also give the temperature or the sound level.
+    for bracket in _BRACKETED.finditer(label):
+        if is_other_unit(bracket[1]) and role_of(label) != "V":
+            return label[: bracket.start()].strip() or label, bracket[1]
+    if found and _OTHER_UNIT.fullmatch(found[2]) and role_of(label) != "V":
+        return found[1], found[2]
     # A lone V is as often a name as a unit.
     return label, label if len(label) > 1 and is_unit(label) and not role_of(label) else ""
 
@@ -49,6 +61,15 @@ def tidy(text: str) -> str:
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit of voltage, current, time or frequency."""
     return "/" not in text and any(unit_size(text, base) for base in ("V", "A", "s", "Hz"))
+
+
+def is_other_unit(text: str) -> bool:
+    """Whether `text` is the unit of something that is neither a voltage nor a current.
+
+    >>> [is_other_unit(unit) for unit in ("dB", "\N{DEGREE SIGN}C", "deg C", "C", "pA", "counts")]
+    [True, True, True, True, False, False]
+    """
+    return text in ("C", "K") or bool(_OTHER_UNIT.fullmatch(tidy(text)))
 
 
 def role_of(name: str) -> str | None:

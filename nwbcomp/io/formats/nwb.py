@@ -1,7 +1,7 @@
 """The raw sweeps of an NWB 2 file, from any writer."""
 
-from collections import Counter
-from contextlib import ExitStack, suppress
+from collections import Counter, defaultdict
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -15,6 +15,7 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
+from nwbcomp.io.formats.clamp_mode import check_clamp_mode
 from nwbcomp.io.formats.foreign import refuse_foreign_hdf5
 from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.formats.hdf5_values import (
@@ -25,16 +26,20 @@ from nwbcomp.io.formats.hdf5_values import (
     text_attribute,
     text_in,
 )
-from nwbcomp.io.formats.nwb_pairing import SeriesPair, find_pairs, read_column, start_us
-from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesReader
+from nwbcomp.io.formats.nwb_pairing import TEMPLATES, find_pairs
+from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesPair, SeriesReader
+from nwbcomp.io.formats.nwb_stored import stored_pairs
+from nwbcomp.io.formats.nwb_tables import read_column
 from nwbcomp.io.metadata import SESSION_KEYS, SOURCE_FILE, SUBJECT_KEYS
+from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
-from nwbcomp.io.selection import natural_order
+from nwbcomp.io.selection import listing, natural_order
 
 # Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
 _CHUNK_CACHE_BYTES = 32 << 20
 _BASELINE_SAMPLES = 20  # Enough for a median, and few enough to come before the stimulus begins.
+_FOLDERS = "/acquisition", "/stimulus/presentation", TEMPLATES
 
 
 def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
@@ -44,15 +49,20 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
     with ExitStack() as stack:
         file = stack.enter_context(open_hdf5(path, rdcc_nbytes=_CHUNK_CACHE_BYTES))
         version = _version(file)
-        reader = SeriesReader(file, options)
-        series = [*reader.below("/acquisition"), *reader.below("/stimulus/presentation")]
+        reader = stack.enter_context(closing(SeriesReader(file, options)))
+        series = [one for folder in _FOLDERS for one in reader.below(folder)]
         pairs, warnings = find_pairs(reader, series, options)
+        pairs, broken = pairs or stored_pairs(reader), _describe_broken_links(reader)
         if not pairs:
             raise FileError(
-                "the file holds no intracellular recording (no CurrentClampSeries under "
+                broken
+                or "the file holds no intracellular recording (no CurrentClampSeries under "
                 "acquisition). If another series holds one, name it with --voltage-channel."
             )
+        pairs = _with_electrodes(pairs, series, reader.electrodes)
         sweeps = _make_sweeps(pairs, reader, options)
+        if broken:
+            warnings.append(f"{broken[0].upper()}{broken[1:]}")
         if options.metadata:
             warnings.append("The file is NWB and keeps its own metadata; --metadata is not used.")
         return OpenRecording(
@@ -83,6 +93,51 @@ def _version(file: h5py.File) -> str:
             "original recording."
         )
     return version
+
+
+def _describe_broken_links(reader: SeriesReader) -> str | None:
+    if not reader.broken_links:
+        return None
+    names, files = list(reader.broken_links), list(dict.fromkeys(reader.broken_links.values()))
+    return (
+        f"the links {listing(names, 3)} lead to files that are missing or do not hold them "
+        f"({listing(files, 3)}), so what they stand for is left out. Put those files back."
+    )
+
+
+def _with_electrodes(
+    pairs: list[SeriesPair], series: list[NwbSeries], electrodes: list[str]
+) -> list[SeriesPair]:
+    """`pairs` with an electrode for each response that links none, unless that is ambiguous.
+
+    Neo's blocks, and the voltages of one of its segments, may be of different cells.
+    """
+    segments = defaultdict(list)
+    for one in sorted(series, key=lambda one: natural_order(one.name)):
+        if one.segment and one.channel.holds("V"):
+            segments[one.segment].append(one.path)
+    has_blocks = len({block for block, _ in segments}) > 1
+    names = {
+        path: nwb_name(f"{block}_electrode_{rank}" if has_blocks else f"electrode_{rank}")
+        for (block, _), paths in segments.items()
+        for rank, path in enumerate(paths)
+    }
+    are_several = len(set(names.values())) > 1
+
+    def electrode(response: NwbSeries) -> str | None:
+        if response.electrode is None and (are_several or not electrodes):
+            return f"{nwb.ICEPHYS}/{names.get(response.path, 'electrode_0')}"
+        return response.electrode or (electrodes[0] if len(electrodes) == 1 else None)
+
+    return [
+        replace(p, response=replace(p.response, electrode=electrode(p.response))) for p in pairs
+    ]
+
+
+def missing_electrodes(recording: OpenRecording) -> list[str]:
+    """The paths of the electrodes that the sweeps of an NWB file were given, and that it lacks."""
+    paths = dict.fromkeys(sweep.electrode_path for sweep in recording.sweeps)
+    return [path for path in paths if path and member(recording.file, path) is None]
 
 
 def source_files(file: h5py.File) -> list[str]:
@@ -123,9 +178,11 @@ def _make_sweeps(
         path, name = part.response.path, part.response.name
         name = f"{name}_{seen[path]}" if shares[path] > 1 else name
         seen[path] += 1
-        sweep = _sweep(name, part, reader.electrodes, options)
+        sweep = _sweep(name, part, options)
         sweeps.append(replace(sweep, source=sources.get(part.row)) if sources else sweep)
-    limits.check_total(sum(sweep.count for sweep in sweeps), reader.file.id.get_filesize())
+    limits.check_total(sum(sweep.count for sweep in sweeps), reader.size)
+    if all(part.response.kind == nwb.PLAIN for part in parts):
+        sweeps = check_clamp_mode(sweeps, options)
     return number_sweeps(skip_aborted(_in_order_of_recording(sweeps)))
 
 
@@ -136,17 +193,17 @@ def _stimulus_during(
         return stimuli[0] if stimuli else None
     if part is not None and part < len(stimuli):
         is_beside = stimuli[part].channel.first == response.channel.first
-        if is_beside or start_us(stimuli[part]) == start_us(response):
+        if is_beside or stimuli[part].start_us == response.start_us:
             return stimuli[part]
     fault = "the timestamps of the voltage and the current have different gaps. Resample them."
     return replace(stimuli[0], fault=fault)
 
 
-def _sweep(name: str, pair: SeriesPair, electrodes: list[str], options: ReadOptions) -> RawSweep:
+def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     response, stimulus = pair.response, pair.stimulus
     if stimulus and (response.kind, stimulus.kind) == (nwb.CURRENT, nwb.VOLTAGE):
         response, stimulus = stimulus, response
-    electrode = response.electrode or (electrodes[0] if len(electrodes) == 1 else None)
+    electrode = response.electrode or pair.response.electrode
     sweep = RawSweep(
         name,
         (electrode or "unknown").rpartition("/")[2],
@@ -199,7 +256,7 @@ def _reason_to_skip(
     if stimulus is None:
         return response.fault or (
             "no stimulus could be paired with this response, so the current is unknown. "
-            "Name its series with --current-channel, or try --pairing order."
+            "Name the series with --voltage-channel and --current-channel, or try --pairing order."
         )
     is_named = options.swap or options.voltage_channel or options.current_channel
     if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:

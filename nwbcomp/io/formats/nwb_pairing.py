@@ -3,52 +3,42 @@
 import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
-
-import h5py
-import numpy as np
+from dataclasses import replace
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.plausibility import LARGEST_CURRENT
-from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
-from nwbcomp.io.formats.hdf5_values import member
-from nwbcomp.io.formats.nwb_series import ICEPHYS, NwbSeries, SeriesReader, part_of
+from nwbcomp.io.formats.alignment import LENGTH_TOLERANCE_SHARE
+from nwbcomp.io.formats.nwb_monitors import with_monitors, with_monitors_elsewhere
+from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesPair, SeriesReader, part_of
+from nwbcomp.io.formats.nwb_tables import read_table, with_listed_numbers
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.selection import listing, natural_order, select
+from nwbcomp.io.selection import natural_order, select
 
 # The pairings for stimuli that were stored one sweep off, with how far on the right one is.
 _SHIFTS = {"previous": -1, "next": 1}
-# Enough samples to tell volts from amperes by their size, and few enough to read while opening.
-_MONITOR_SAMPLES = 5000
-# Far above any injected current, and far below any membrane potential in volts.
-_LARGEST_MONITOR_A = LARGEST_CURRENT / 10
 _RESPONSES = (nwb.VOLTAGE, nwb.I_ZERO, nwb.CLAMPED, nwb.PATCH)
-
-
-@dataclass(frozen=True)
-class SeriesPair:
-    """A response, its stimulus if one was found, and a warning about the match."""
-
-    response: NwbSeries
-    stimulus: NwbSeries | None = None
-    row: int | None = None
-    warning: str | None = None
+TEMPLATES = "/stimulus/templates"
+_FROM_TEMPLATE = (
+    "The file holds no presented stimulus for some sweeps, so their template stands for it. Any "
+    "scaling, delay or holding current that was applied to the template is not part of it."
+)
 
 
 def find_pairs(
     reader: SeriesReader, series: list[NwbSeries], options: ReadOptions
 ) -> tuple[list[SeriesPair], list[str]]:
-    """Every response with its stimulus, and what to say about series that are not sweeps."""
-    series, rows = _with_listed_numbers(series, reader), []
+    """Every response with its stimulus, and what to say about the currents that were taken."""
+    series = with_listed_numbers(series, reader)
+    templates = [one for one in series if one.path.startswith(TEMPLATES)]
+    series = [one for one in series if not one.path.startswith(TEMPLATES)]
+    rows: list[SeriesPair] = []
+    row_templates: dict[int | None, NwbSeries] = {}
     if options.pairing not in ("number", "order"):
-        rows = _read_table_pairs(reader, {one.path: one for one in series})
+        rows, row_templates = read_table(reader, [*series, *templates])
         if options.pairing == "table" and not rows:
             raise InputError("the file has no recordings table. Leave out --pairing table.")
-    responses = [s for s in series if s.kind in _RESPONSES and s.path.startswith("/acquisition")]
-    stimuli = [s for s in series if s.kind == nwb.CURRENT or _is_plain_stimulus(s)]
+    responses, stimuli = _find_sides(series, options)
     if options.voltage_channel is not None:
-        responses = _select_named(options.voltage_channel, series)
         wanted = {one.path for one in responses}
         rows = [row for row in rows if row.response.path in wanted]
 
@@ -60,22 +50,75 @@ def find_pairs(
     ]
     warnings: list[str] = []
     if options.current_channel is not None:
-        pairs = _with_named_currents(pairs, _select_named(options.current_channel, series), options)
+        taken = {one.name for one in series}
+        nameable = series + [one for one in templates if one.name not in taken]
+        currents = _select_named(options.current_channel, nameable)
+        pairs = _with_named_currents(pairs, currents, options)
     else:
         if options.pairing != "table":
             pairs = _complete_pairs(
                 pairs, [one for one in stimuli if one.path not in listed], options
             )
-        pairs, warnings = _with_monitors(pairs, series)
+        pairs, warnings = with_monitors(pairs, series)
         if options.voltage_channel is None and not options.swap:
             pairs = _with_clamp_commands(pairs, [one for one in series if one.path not in listed])
+        if options.pairing != "table" and not options.swap:
+            pairs, notes = with_monitors_elsewhere(pairs, series, reader)
+            warnings += notes
+        pairs, notes = _with_templates(pairs, row_templates, templates)
+        warnings += notes
     if options.pairing in _SHIFTS:
         pairs = _shift_stimuli(pairs, _SHIFTS[options.pairing])
     return pairs, warnings
 
 
+def _find_sides(
+    series: list[NwbSeries], options: ReadOptions
+) -> tuple[list[NwbSeries], list[NwbSeries]]:
+    """The responses and the stimuli: by their types or, where there are none, by their units."""
+    acquired = [one for one in series if one.path.startswith("/acquisition")]
+    responses = [one for one in acquired if one.kind in _RESPONSES]
+    stimuli = [one for one in series if one.kind == nwb.CURRENT or _is_plain_stimulus(one)]
+    if not responses:
+        plain = [one for one in acquired if one.kind == nwb.PLAIN]
+        stimuli = stimuli or [one for one in plain if one.channel.holds("A")]
+        responses = [one for one in plain if one.channel.holds("V")] if stimuli else []
+    if options.voltage_channel is not None:
+        responses = _select_named(options.voltage_channel, series)
+    named = set(responses)
+    return responses, [one for one in stimuli if one not in named]
+
+
+def _with_templates(
+    pairs: list[SeriesPair], by_row: dict[int | None, NwbSeries], templates: list[NwbSeries]
+) -> tuple[list[SeriesPair], list[str]]:
+    """`pairs` with the template of their row or their sweep number where they have no stimulus."""
+    by_number = _unique(templates, lambda one: one.number, by_electrode=True)
+    completed, is_used = [], False
+    for pair in pairs:
+        response = pair.response
+        template = by_row.get(pair.row) or by_number.get((response.electrode, response.number))
+        if template and pair.stimulus is None and response.kind != nwb.I_ZERO:
+            pair, is_used = replace(pair, stimulus=_played(template, response)), True
+        completed.append(pair)
+    return completed, [_FROM_TEMPLATE] * is_used
+
+
+def _played(template: NwbSeries, response: NwbSeries) -> NwbSeries:
+    """A template's times are its own, so only one as long as the sweep can be placed in it."""
+    count, whole = template.channel.count, response.channel.count
+    if not template.fault and abs(count - whole) > LENGTH_TOLERANCE_SHARE * whole:
+        fault = (
+            f"the stimulus exists only as the template {template.name!r} of {count} samples, and "
+            f"the file does not say where among the sweep's {whole} it was played. Store the "
+            "stimulus as it was presented."
+        )
+        return replace(template, fault=fault)
+    return replace(template, channel=replace(template.channel, start=response.channel.start))
+
+
 def _is_plain_stimulus(series: NwbSeries) -> bool:
-    is_plain = series.kind in (nwb.PATCH, "TimeSeries")
+    is_plain = series.kind in (nwb.PATCH, nwb.PLAIN)
     return is_plain and series.path.startswith("/stimulus") and series.channel.holds("A")
 
 
@@ -132,100 +175,6 @@ def _alongside(current: NwbSeries, response: NwbSeries) -> NwbSeries:
     return part_of(current, first, count) if is_long else current
 
 
-def _with_monitors(
-    pairs: list[SeriesPair], series: list[NwbSeries]
-) -> tuple[list[SeriesPair], list[str]]:
-    """Take current monitors for what they are, though the file stores them as responses.
-
-    An electrode is in one mode at a time, so a current that was recorded during a current-clamp
-    sweep is the injected one, unless the file says that it answers a voltage command.
-    """
-    commanded = {(s.electrode, s.number) for s in series if s.kind == nwb.CLAMP_COMMAND}
-    candidates = defaultdict(list)
-    for one in series:
-        is_clamped = one.kind == nwb.CLAMPED and (one.electrode, one.number) in commanded
-        if one.path.startswith("/acquisition") and one.kind != nwb.CURRENT and not is_clamped:
-            candidates[start_us(one), one.channel.count, one.number].append(one)
-
-    whole = {one.path: one for one in series}
-    monitors, completed = {}, []
-    for pair in pairs:
-        own = whole.get(pair.response.path, pair.response)
-        keys = {(start_us(own), own.channel.count, number) for number in (own.number, None)}
-        beside = [s for key in keys for s in candidates.get(key, [])]
-        beside = [s for s in beside if s.electrode in (own.electrode, None)]
-        if own.kind == nwb.VOLTAGE and len(beside) == 2 and own in beside:
-            other = beside[beside[0] is own]
-            if _is_monitor(other) and not _is_monitor(own):
-                monitors[other.path] = other.name
-                if pair.stimulus is None:
-                    warning = "The current is a recorded one, which the file stores as a response."
-                    pair = replace(pair, stimulus=_alongside(other, pair.response), warning=warning)
-        completed.append(pair)
-    notes = [
-        f"These series hold the current during other sweeps, and are no sweeps themselves: "
-        f"{listing(list(monitors.values()), 3)}."
-    ]
-    return [p for p in completed if p.response.path not in monitors], notes if monitors else []
-
-
-def _is_monitor(series: NwbSeries) -> bool:
-    if series.fault or series.channel.holds("A"):
-        return not series.fault
-    if series.kind != nwb.VOLTAGE:
-        return False
-    # PyNWB labels every CurrentClampSeries volts, so only the size can give a current away.
-    head = np.abs(series.channel.part(0, min(series.channel.count, _MONITOR_SAMPLES)).values())
-    return bool(head.size and head.max() < _LARGEST_MONITOR_A)
-
-
-def _read_table_pairs(reader: SeriesReader, known: dict[str, NwbSeries]) -> list[SeriesPair]:
-    """The rows of the recordings table that have a response."""
-
-    def referred(entry: tuple) -> NwbSeries | None:
-        first, count, reference = entry
-        path = reader.path_of(reference)
-        if first < 0 or count < 0 or path is None:
-            return None
-        if path not in known:
-            if not isinstance(group := reader.file[path], h5py.Group):
-                return None
-            known[path] = reader.describe(path, group)
-        return part_of(known[path], first, count)
-
-    responses, stimuli, electrodes = (
-        read_column(reader.file, f"intracellular_recordings/{name}")
-        for name in ("responses/response", "stimuli/stimulus", "electrodes/electrode")
-    )
-    pairs = []
-    for row, entry in enumerate(responses):
-        response = referred(entry)
-        if response is None:
-            continue
-        if response.electrode is None and row < len(electrodes):
-            response = replace(response, electrode=reader.path_of(electrodes[row]))
-        stimulus = referred(stimuli[row]) if row < len(stimuli) else None
-        is_own = stimulus is not None and stimulus.path == response.path
-        pairs.append(SeriesPair(response, None if is_own else stimulus, row))
-    return pairs
-
-
-def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[NwbSeries]:
-    """`series` with the sweep numbers that an older file keeps in its sweep table."""
-    if all(one.number is not None for one in series):
-        return series
-    references, ends, numbers = (
-        read_column(reader.file, f"sweep_table/{name}")
-        for name in ("series", "series_index", "sweep_number")
-    )
-    listed = {
-        reader.path_of(reference): int(number)
-        for first, last, number in zip([0, *ends], ends, numbers, strict=False)
-        for reference in references[first:last]
-    }
-    return [replace(s, number=listed.get(s.path)) if s.number is None else s for s in series]
-
-
 def _match_by_rules(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair]:
     """Each response with the stimulus that it alone shares an electrode, number or time with.
 
@@ -264,7 +213,7 @@ def _shift_stimuli(pairs: list[SeriesPair], shift: int) -> list[SeriesPair]:
 
     def order(pair: SeriesPair) -> tuple:
         response = pair.response
-        return start_us(response), response.number or 0, pair.row or 0, natural_order(response.name)
+        return response.start_us, response.number or 0, pair.row or 0, natural_order(response.name)
 
     electrodes = defaultdict(list)
     for pair in sorted((pair for pair in pairs if pair.stimulus), key=order):
@@ -282,27 +231,24 @@ def _shift_stimuli(pairs: list[SeriesPair], shift: int) -> list[SeriesPair]:
     return moved + [pair for pair in pairs if not pair.stimulus]
 
 
-def start_us(series: NwbSeries) -> int:
-    """The start time in microseconds."""
-    return round(series.channel.start * 1e6)
-
-
 def _digits(series: NwbSeries) -> tuple[int, ...]:
     return tuple(int(digits) for digits in re.findall(r"\d{1,18}", series.name))
 
 
 _BY_NAME = "Only the numbers in their names pair this response and its stimulus."
 _RULES: list[tuple[Callable[[NwbSeries], Hashable], str | None]] = [
-    (lambda s: (s.number, start_us(s)), None),
+    (lambda s: s.segment, None),
+    (lambda s: (s.number, s.start_us), None),
     (lambda s: s.number, None),
-    (start_us, None),
+    (lambda s: s.start_us, None),
     (lambda s: (s.number, _digits(s), s.channel.first), _BY_NAME),
     (lambda s: (s.number, _digits(s)[:1]), _BY_NAME),
 ]
 
 
 def _could_match(response: NwbSeries, stimulus: NwbSeries) -> bool:
-    return None in (response.number, stimulus.number) or response.number == stimulus.number
+    sides = (response.number, stimulus.number), (response.segment, stimulus.segment)
+    return all(None in side or side[0] == side[1] for side in sides)
 
 
 def _unique(
@@ -313,12 +259,3 @@ def _unique(
         if (key := rule(one)) is not None:
             groups[one.electrode if by_electrode else None, key].append(one)
     return {key: group[0] for key, group in groups.items() if len(group) == 1}
-
-
-def read_column(file: h5py.File, path: str) -> list:
-    """A column of one of the icephys tables; empty if the file has none."""
-    item = member(file, f"{ICEPHYS}/{path}")
-    if not isinstance(item, h5py.Dataset):
-        return []
-    limits.check_sweep_count(item.size)
-    return item[()].tolist()

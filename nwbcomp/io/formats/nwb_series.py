@@ -5,8 +5,9 @@ hides the units of amplifier settings, and stops at faults in parts that are of 
 """
 
 import json
+import os
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -27,6 +28,7 @@ from nwbcomp.io.formats.hdf5_values import (
     dataset_number,
     dataset_text,
     is_elsewhere,
+    link_target,
     member,
     number_attribute,
     text_attribute,
@@ -40,8 +42,8 @@ from nwbcomp.io.recording import SeriesSlice, VoltageClamp
 ICEPHYS = "/general/intracellular_ephys"
 VOLTAGE, CURRENT = "CurrentClampSeries", "CurrentClampStimulusSeries"
 CLAMPED, CLAMP_COMMAND = "VoltageClampSeries", "VoltageClampStimulusSeries"
-I_ZERO, PATCH = "IZeroClampSeries", "PatchClampSeries"
-_KINDS = {VOLTAGE, CURRENT, CLAMPED, CLAMP_COMMAND, I_ZERO, PATCH, "TimeSeries"}
+I_ZERO, PATCH, PLAIN = "IZeroClampSeries", "PatchClampSeries", "TimeSeries"
+_KINDS = {VOLTAGE, CURRENT, CLAMPED, CLAMP_COMMAND, I_ZERO, PATCH, PLAIN}
 # A setting outside these is in a unit that the file does not state, and so is unknown.
 _SMALLEST_BRIDGE_OHM, _LARGEST_CELL_F = 1e4, 1e-6
 _PLAUSIBLE = {
@@ -60,12 +62,16 @@ class NwbSeries:
 
     Attributes
     ----------
+    path : str
+        What leads to it. Its channel has no path if that is a link to another file.
     kind : str
         The type of the NWB core that it has or extends.
     electrode : str or None
         The path of its electrode.
     fault : str or None
         Why its samples cannot be used.
+    segment : (str, str) or None
+        The names of its block and its segment, if Neo wrote it.
     """
 
     path: str
@@ -79,20 +85,46 @@ class NwbSeries:
     has_timestamps: bool = False
     fault: str | None = None
     clamp: VoltageClamp = field(default_factory=VoltageClamp)
+    segment: tuple[str, str] | None = None
 
     @property
     def name(self) -> str:
         """The last part of the path."""
         return self.channel.name
 
+    @property
+    def start_us(self) -> int:
+        """The start time in microseconds."""
+        return round(self.channel.start * 1e6)
+
+
+@dataclass(frozen=True)
+class SeriesPair:
+    """A response, its stimulus if one was found, and a warning about the match."""
+
+    response: NwbSeries
+    stimulus: NwbSeries | None = None
+    row: int | None = None
+    warning: str | None = None
+
 
 class SeriesReader:
-    """Describes the series of one open file."""
+    """Describes the series of one open file.
+
+    Attributes
+    ----------
+    electrodes : list of str
+        Their paths.
+    broken_links : dict
+        For each link that was met and leads nowhere, the file that it names.
+    """
 
     def __init__(self, file: h5py.File, options: ReadOptions) -> None:
         self.file, self._rate = file, options.size_of("rate")
         self._second = options.size_of("time_unit") or 1.0
-        self._size = file.id.get_filesize()
+        self._number = h5py.h5g.get_objinfo(file.id).fileno
+        self._sizes = {"": file.id.get_filesize()}
+        self.broken_links: dict[str, str] = {}
         self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(self._open_dataset)
         self._paths: dict[Any, str] = {}
         self._filters: dict[str | None, str] = {}
@@ -101,6 +133,15 @@ class SeriesReader:
             for path, group in self._groups(ICEPHYS)
             if "colnames" not in group.attrs and "neurodata_type" in group.attrs
         ]
+
+    @property
+    def size(self) -> int:
+        """The bytes of the file, and of the linked files that hold the series described so far."""
+        return sum(self._sizes.values())
+
+    def close(self) -> None:
+        """Let go of the linked files."""
+        self._dataset.cache_clear()
 
     def below(self, folder: str, depth: int = _DEEPEST_CONTAINER) -> Iterator[NwbSeries]:
         """Every time series in `folder` and in the containers there."""
@@ -114,15 +155,14 @@ class SeriesReader:
         """Where a reference leads."""
         try:
             item = h5py.h5r.dereference(reference, self.file.id)
-        except (ValueError, KeyError):
+        except (ValueError, KeyError, OSError, RuntimeError):
             return None
-        return None if item is None else self._path(item)
+        return None if item is None else self.path_to(item)
 
     def describe(self, path: str, group: h5py.Group) -> NwbSeries:
         """The series at `path`, without reading its samples."""
         name, kind = path.rpartition("/")[2], self._kind(text_attribute(group, "neurodata_type"))
-        linked, number = child(group, "electrode"), number_attribute(group, "sweep_number")
-        electrode = self._path(linked.id) if isinstance(linked, h5py.Group) else None
+        electrode, number = self._electrode(group), number_attribute(group, "sweep_number")
         is_stimulus = kind in (CURRENT, CLAMP_COMMAND)
         protocol = "" if is_stimulus else text_attribute(group, "stimulus_description").strip()
         series = partial(
@@ -132,10 +172,15 @@ class SeriesReader:
             electrode=electrode,
             number=None if number is None else int(number),
             protocol=None if protocol in ("", "N/A", "NA") else protocol,
+            segment=_neo_segment(group) if kind == PLAIN else None,
         )
         data, read = child(group, "data"), partial(self._read, f"{path}/data")
-        if fault := _fault_of(data, name):
-            return series(Channel(name, "", read, 0, path=path), fault=fault)
+        place = None if self._other_file(group.id) else path
+        unit = text_attribute(data, "unit") if data is not None else ""
+        if fault := _fault_of(data, name, link_target(group, "data") if data is None else None):
+            return series(Channel(name, unit, read, 0, path=place), fault=fault)
+        if other := self._other_file(data.id):
+            self._sizes[other] = data.file.id.get_filesize()
 
         if not (conversion := number_attribute(data, "conversion", default=1.0)):
             stated = data.attrs["conversion"]
@@ -144,14 +189,14 @@ class SeriesReader:
         rate = None if clock is None else number_attribute(clock, "rate")
         channel = Channel(
             name,
-            text_attribute(data, "unit"),
+            unit,
             read,
             count=data.shape[0],
             rate=self._rate or (rate or np.nan) / self._second,
             start=(dataset_number(clock) or 0.0) * self._second,
             conversion=conversion or 1.0,
             offset=number_attribute(data, "offset") or 0.0,
-            path=path,
+            path=place,
             lowpass=self._lowpass(electrode, group),
         )
         is_voltage = kind == VOLTAGE
@@ -168,10 +213,10 @@ class SeriesReader:
         """`series` as one or, if its timestamps have gaps, several evenly sampled parts."""
         channel = series.channel
         limits.check_sweep_length(channel.count, series.name)
-        limits.check_total(channel.count, self._size)
+        limits.check_total(channel.count, self.size)
         if series.fault or not series.has_timestamps or not channel.count:
             return [series]
-        stamps = child(self.file[series.path], "timestamps")
+        stamps = member(self.file, f"{series.path}/timestamps")
         if fault := _fault_of(stamps, f"{series.name}/timestamps"):
             return [replace(series, fault=fault)]
         times = np.ravel(stamps[channel.first : channel.first + channel.count]) * self._second
@@ -191,29 +236,70 @@ class SeriesReader:
         ]
         return [replace(series, channel=part, has_timestamps=False) for part in parts]
 
+    def first_time(self, series: NwbSeries) -> float:
+        """The time of a whole series' first sample, whether or not it has timestamps."""
+        stamps = member(self.file, f"{series.path}/timestamps") if series.has_timestamps else None
+        if stamps is None or _fault_of(stamps, series.name):
+            return series.channel.start
+        return (number_in(stamps[:1]) or 0.0) * self._second
+
+    def path_to(self, item: Any) -> str:
+        """Where an object is, from its low-level identifier.
+
+        This is remembered where it can be: HDF5 searches the whole file for a reference's name.
+        """
+        key = self._identity(item)
+        if key not in self._paths:
+            self._paths[key] = text_in(h5py.h5i.get_name(item))
+        return self._paths[key]
+
     def _read(self, path: str, first: int, last: int) -> np.ndarray:
         if not self.file:
             raise InputError("the file is closed. Load its sweeps while it is open.")
         return self._dataset(path)[first:last].reshape(-1)
 
     def _open_dataset(self, path: str) -> h5py.Dataset:
-        return h5py.Dataset(h5py.h5d.open(self.file.id, path.encode()), readonly=True)
+        if (dataset := member(self.file, path)) is None:
+            raise OSError("the file that holds them has gone")
+        return dataset
 
     def _groups(self, folder: str) -> Iterator[tuple[str, h5py.Group]]:
-        parent = member(self.file, folder)
+        parent: Any = self.file
+        for name in folder.strip("/").split("/"):
+            parent = self._child(parent, name) if isinstance(parent, h5py.Group) else None
         for name in parent if isinstance(parent, h5py.Group) else ():
-            group = child(parent, name)
+            if not isinstance(group := self._child(parent, name), h5py.Group):
+                continue
             # An object that is linked in twice is still one recording.
-            if isinstance(group, h5py.Group) and (key := _identity(group.id)) not in self._paths:
+            if (key := self._identity(group.id)) not in self._paths:
                 self._paths[key] = f"{folder}/{name}"
                 yield f"{folder}/{name}", group
 
-    def _path(self, item: Any) -> str:
-        """Remembered where it can be: HDF5 searches the whole file for a reference's name."""
-        key = _identity(item)
-        if key not in self._paths:
-            self._paths[key] = text_in(h5py.h5i.get_name(item))
-        return self._paths[key]
+    def _child(self, group: h5py.Group, name: str) -> Any:
+        found = child(group, name)
+        if found is None and (target := link_target(group, name)):
+            self.broken_links[text_in(name)] = target
+        return found
+
+    def _electrode(self, series: h5py.Group) -> str | None:
+        """One in a linked file stands for the electrode of its name here, which may be lacking."""
+        if not isinstance(found := child(series, "electrode"), h5py.Group):
+            return None
+        if self._identity(found.id) in self._paths or not self._other_file(found.id):
+            return self.path_to(found.id)
+        path = getattr(series.get("electrode", getlink=True), "path", "electrode")
+        return f"{ICEPHYS}/{text_in(path).rpartition('/')[2]}"
+
+    def _identity(self, item: Any) -> Any:
+        """What tells objects apart whichever link leads to them."""
+        info = h5py.h5g.get_objinfo(item)
+        return info.objno if info.fileno == self._number else (self._other_file(item), info.objno)
+
+    def _other_file(self, item: Any) -> str | None:
+        """The linked file that holds an object. Its number would change with each opening."""
+        if h5py.h5g.get_objinfo(item).fileno == self._number:
+            return None
+        return os.path.realpath(os.fsdecode(h5py.h5f.get_name(item)))
 
     def _lowpass(self, electrode: str | None, series: h5py.Group) -> float | None:
         """From the electrode's description of its filtering, or from the older one for all."""
@@ -271,22 +357,25 @@ def load_pair(
     file: h5py.File, response: SeriesSlice, stimulus: SeriesSlice, options: ReadOptions
 ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
     """The voltage and the current that a sweep's references lead to, with no pairing involved."""
-    reader, channels, stated = SeriesReader(file, options), [], {}
-    for where, base in ((response, "V"), (stimulus, "A")):
-        group = file.get(where.path)
-        if not isinstance(group, h5py.Group):
-            raise InputError(f"the file has no series {where.path!r}. Use the complete file.")
-        series = part_of(reader.describe(where.path, group), where.start, where.count)
-        series = reader.stretches(series)[0]
-        if series.fault or series.channel.count != where.count:
-            raise InputError(series.fault or f"the timestamps of {series.name!r} have gaps.")
-        channels.append(in_si(series.channel, base, options))
-        if series.bridge_balance is not None:
-            stated[STATED_BRIDGE] = series.bridge_balance * pq.ohm
-    voltage, current = channels
-    signal = voltage.signal()
-    signal.annotate(**stated)
-    return signal, replace(current, start=voltage.start, rate=voltage.rate).signal()
+    with closing(SeriesReader(file, options)) as reader:
+        recorded, given = (_series_at(reader, where) for where in (response, stimulus))
+        voltage, current = in_si(recorded.channel, "V", options), in_si(given.channel, "A", options)
+        signal = voltage.signal()
+        for series in (given, recorded):
+            if series.bridge_balance is not None:
+                signal.annotations[STATED_BRIDGE] = series.bridge_balance * pq.ohm
+        return signal, replace(current, start=voltage.start, rate=voltage.rate).signal()
+
+
+def _series_at(reader: SeriesReader, where: SeriesSlice) -> NwbSeries:
+    group = member(reader.file, where.path)
+    if not isinstance(group, h5py.Group):
+        raise InputError(f"the file has no series {where.path!r}. Use the complete file.")
+    series = part_of(reader.describe(where.path, group), where.start, where.count)
+    series = reader.stretches(series)[0]
+    if series.fault or series.channel.count != where.count:
+        raise InputError(series.fault or f"the timestamps of {series.name!r} have gaps.")
+    return series
 
 
 def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
@@ -304,12 +393,19 @@ def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
     return replace(series, channel=series.channel.part(first, count))
 
 
-def _identity(item: Any) -> Any:
-    """What tells objects apart whichever link leads to them, from a low-level identifier."""
-    return h5py.h5g.get_objinfo(item).objno
+def _neo_segment(group: h5py.Group) -> tuple[str, str] | None:
+    with suppress(ValueError, TypeError, KeyError, RecursionError):
+        place = json.loads(text_attribute(group, "comments"))
+        return str(place["block"]), str(place["segment"])
+    return None
 
 
-def _fault_of(data: Any, name: str) -> str | None:
+def _fault_of(data: Any, name: str, link: str | None = None) -> str | None:
+    if link:
+        return (
+            f"the samples of {name!r} are in the file {link!r}, which is missing or does not hold "
+            "them. Put that file back."
+        )
     if is_elsewhere(data):
         return f"the samples of {name!r} are not in this file. Export it with its links resolved."
     if not data.shape or data.shape[1:] not in ((), (1,)) or data.dtype.kind not in "fiu":

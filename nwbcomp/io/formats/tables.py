@@ -11,7 +11,7 @@ from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.labels import NO_SIGNAL, role_of
 from nwbcomp.io.formats.source import Frame
-from nwbcomp.io.formats.timing import EvenSpan, find_even_spans, round_rate
+from nwbcomp.io.formats.timing import EvenSpan, fill_missing_times, find_even_spans, round_rate
 from nwbcomp.io.options import ReadOptions
 
 # Narrower than a factor of 1000, so that at most one unit of time fits.
@@ -85,7 +85,7 @@ def _clock(columns: Sequence[Channel]) -> Channel | None:
     if len(signals) < 2 or signals[0].unit or role_of(signals[0].name):
         return None
     try:
-        find_even_spans(signals[0].values())
+        find_even_spans(fill_missing_times(signals[0].values()))
     except InputError:
         return None
     return signals[0]
@@ -96,13 +96,17 @@ def _apply_timing(
 ) -> list[EvenSpan]:
     times = replace(clock, first=whole.first, count=whole.length).values()
     known = np.flatnonzero(np.isfinite(times))
+    # Several empty cells at the end pad a short column, where a single one is a time that was lost.
+    times = times[: known[-1] + 1] if known.size and known[-1] + 2 < len(times) else times
     try:
-        spans = find_even_spans(times[: known[-1] + 1] if known.size else times)
+        spans = find_even_spans(fill_missing_times(times))
     except InputError:
         if np.isnan(whole.rate):
             raise
         warnings.append("The file's times are uneven and were not used; the rate was.")
         return [whole]
+    if missing := len(times) - len(known):
+        warnings.append(f"The time is missing in {missing} of the rows; the others give it.")
     second = options.size_of("time_unit") or unit_size(clock.unit, "s")
     given = options.size_of("rate")
     if second is None and np.isnan(whole.rate):

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from nwbcomp.core.errors import FileError, InputError
-from nwbcomp.io.formats.labels import is_unit, split_label, tidy
+from nwbcomp.io.formats.labels import is_other_unit, is_unit, split_label, tidy
 from nwbcomp.io.formats.text_numbers import decimal_mark, is_number, number
 
 _SPACES = " "
@@ -17,6 +17,7 @@ _FEWEST_ROWS = 3  # Fewer lines with digits are a note, and no table.
 _DELIMITED_SHARE = 0.9  # A delimiter is in more than this share of rows; the rest may be spoilt.
 _CONFIRMING_ROWS = 3  # After a first row of samples, to tell it from a header of numbers.
 _HEADER_ROWS = 3  # Names and units are this near the samples; what lies above is a title.
+_DASHES = re.compile(r"[\s(\[:]*[-=\u2010-\u2015\u2212]+[\s)\]:]*")
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def find_layout(lines: list[str], decimal: str | None) -> TextLayout:
     labels = _labels(lines[:first], delimiter, numeric)
     for k, (name, unit) in enumerate(labels):
         spoilt = [row[k] for row in sample if k < len(row) and number(row[k], ".") is None]
-        if unit and spoilt and not numeric[k]:
+        if is_unit(unit) and spoilt and not numeric[k]:
             raise InputError(
                 f"the column {name!r} holds {spoilt[0].strip()[:40]!r}, which is not a number. "
                 "Save plain numbers, such as -70.5."
@@ -153,7 +154,8 @@ def _first_row(rows: list[list[str]], lines: list[str], numeric: list[bool]) -> 
         numbering = [cell.strip() for cell in rows[k] if cell.strip()]
         is_heading = len(numbering) > 1 and numbering == [str(n) for n in range(len(numbering))]
         is_count = k == 1 and lines[0].lstrip('"').startswith("ATF")
-        if is_data(rows[k]) and not is_heading and not is_count:
+        is_rule = len(numbering) > 1 and all(map(_DASHES.fullmatch, numbering))
+        if is_data(rows[k]) and not (is_heading or is_count or is_rule):
             following = [
                 is_data(rows[later]) for later in filled[place + 1 : place + 1 + _CONFIRMING_ROWS]
             ]
@@ -169,6 +171,9 @@ def _labels(preamble: list[str], delimiter: str, numeric: list[bool]) -> list[tu
     signals = next((row for row in rows if row and row[0].startswith("Signals=")), None)
     least = min(sum(numeric), max(2, sum(numeric) - 1))
     rows = [row for row in rows if sum(map(bool, row)) >= least and not any(row[width:])]
+    # A dash says that a column has no unit, and a row of them may underline the names.
+    rows = [["" if _DASHES.fullmatch(cell) else cell for cell in row] for row in rows]
+    rows = [row for row in rows if any(row)]
     # R leaves out the header cell above its row names.
     rows = [[""] * (len(row) == width - 1 and numeric[-1]) + row + [""] * width for row in rows]
 
@@ -176,10 +181,11 @@ def _labels(preamble: list[str], delimiter: str, numeric: list[bool]) -> list[tu
     for row in rows[-2:][::-1]:
         bare = [cell.strip("()[] ") for cell in row[:width]]
         known = sum(map(is_unit, bare))
+        known += sum(map(is_other_unit, bare)) if known else 0
         if known and (known == sum(map(bool, bare)) or 2 * known > sum(map(bool, bare)) > 2):
             # Above a column of volts, a lone V is a name unless other units stand beside it.
             if known > 1 or len(rows) > 1 or max(map(len, bare)) > 1:
-                units = [unit if is_unit(unit) else "" for unit in bare]
+                units = [unit if is_unit(unit) or is_other_unit(unit) else "" for unit in bare]
                 rows.remove(row)
             break
     with_units = [row for row in rows[-_HEADER_ROWS:] if any(split_label(cell)[1] for cell in row)]

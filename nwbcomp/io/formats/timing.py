@@ -16,6 +16,7 @@ _REPEATED_SHARE = 0.01
 # Their resolution is then a high percentile of the steps, with a margin for its own rounding.
 _RESOLUTION_PERCENTILE, _RESOLUTION_MARGIN = 90, 1.01
 _ARITHMETIC_ERROR_SHARE = 1e-10  # What sums in double precision may leave in exact times.
+_MISSING_SHARE = 0.01  # With more times missing than this, the others do not vouch for them.
 #: How far a rate may be off whose period was stored in single precision.
 SINGLE_PRECISION_SHARE = 2e-7
 
@@ -54,6 +55,41 @@ def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
         "the samples are not evenly spaced in time. Resample them, or pass --rate if the times "
         "are merely rounded."
     )
+
+
+def fill_missing_times(times: np.ndarray) -> np.ndarray:
+    """`times` with the few that are NaN taken from their regular neighbours.
+
+    >>> fill_missing_times(np.array([np.nan, 1, 2, np.nan, 4, 5, 6, 7] + [*range(8, 200)]))[:5]
+    array([0., 1., 2., 3., 4.])
+    """
+    is_known = np.isfinite(times)
+    known, missing = np.flatnonzero(is_known), np.flatnonzero(~is_known)
+    steps = np.diff(times[known]) / np.diff(known)
+    if not (0 < len(missing) <= max(1, _MISSING_SHARE * len(times)) and (steps > 0).any()):
+        return times
+    usual = np.median(steps[steps > 0])
+    # The known times on each side of a missing one. At either end they are the same.
+    later = np.searchsorted(known, missing)
+    before, after = known[np.maximum(later - 1, 0)], known[np.minimum(later, len(known) - 1)]
+    forward, backward = (times[side] + (missing - side) * usual for side in (before, after))
+    is_between = (times[after] < times[before]) | (backward - forward > (_GAP_PERIODS - 1) * usual)
+
+    def filled(between_sweeps: np.ndarray) -> np.ndarray:
+        guess = times.copy()
+        inside = np.where(before == after, forward, np.interp(missing, known, times[known]))
+        guess[missing] = np.where(is_between, between_sweeps, inside)
+        return guess
+
+    def irregularity(guess: np.ndarray) -> tuple[int, int]:
+        """How many lengths and how many starts the sweeps have."""
+        steps = np.diff(guess)
+        cuts = np.flatnonzero((steps < 0) | (steps > _GAP_PERIODS * usual)) + 1
+        lengths, starts = np.diff([0, *cuts, len(guess)]), np.round(guess[[0, *cuts]] / usual)
+        return len(set(lengths)), len(set(starts))
+
+    # A time that is missing between two sweeps may end the one or begin the other.
+    return min(filled(forward), filled(backward), key=irregularity)
 
 
 def _even_rate(times: np.ndarray) -> float:

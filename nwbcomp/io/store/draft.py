@@ -58,6 +58,12 @@ class Draft:
                 self._source_identifier = dataset_text(child(file, "identifier"))
                 copying.renew_identity(copy)
 
+    def add_electrodes(self, paths: Sequence[str]) -> None:
+        """Add electrodes that the file lacks. NWB requires one of every compensated trace."""
+        with writable(self.path, "r+") as (file, _):
+            for path in paths:
+                hdf5.add_electrode(file, path)
+
     def append(self, node: Node) -> None:
         """Add a result under ``processing/icephys``."""
         with writable(self.path, "r+") as (file, _):

@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 
 from nwbcomp.core.errors import FileError
+from nwbcomp.io.formats.hdf5_values import link_target
 from nwbcomp.io.store import extension
 from nwbcomp.io.store.nodes import (
     MODULE,
@@ -33,6 +34,8 @@ _FOREIGN = {
         [
             "CurrentClampSeries",
             "CurrentClampStimulusSeries",
+            "Device",
+            "IntracellularElectrode",
             "IntracellularElectrodesTable",
             "IntracellularRecordingsTable",
             "IntracellularResponsesTable",
@@ -52,22 +55,46 @@ _STRETCH = np.dtype([("idx_start", "<i8"), ("count", "<i8"), ("timeseries", h5py
 # Smaller arrays take more room with a chunk index than without compression.
 _COMPRESS_FROM = 2048
 _CHUNK = 1 << 17
+_DEVICE = "unnamed_amplifier"
 
 
 def append(file: h5py.File, node: Node) -> h5py.Group:
     """Write `node` under ``processing/icephys``, with our schema, and return its group."""
-    processing = file.require_group("processing")
-    if MODULE not in processing and processing.file == file:
+    processing = _own_group(file, "processing")
+    if not processing.id.links.exists(MODULE.encode()):
         write(processing, Node("ProcessingModule", MODULE, {"description": MODULE_DESCRIPTION}))
-    module = processing.get(MODULE)
-    # Writing through a link would change another file, and not by way of a draft.
-    if not isinstance(module, h5py.Group) or module.file != file:
-        raise FileError(
-            f"processing/{MODULE} is not a group of this file, so no result can be added to it. "
-            "Export the file with PyNWB first, with link_data=False."
-        )
+    module = _own_group(file, f"processing/{MODULE}")
     extension.cache(file)
     return write(module, node)
+
+
+def add_electrode(file: h5py.File, path: str) -> None:
+    """Write an electrode for series that link none in this file, with a device for it."""
+    devices = _own_group(file, "general/devices")
+    device = Node("Device", _DEVICE, {"description": "The amplifier, which the file did not name."})
+    if devices.id.links.exists(_DEVICE.encode()):
+        device.target.place = f"{devices.name}/{_DEVICE}"
+    else:
+        write(devices, device)
+    folder, _, name = path.rpartition("/")
+    about = {"description": "Added by nwbcomp for sweeps that link no electrode of this file."}
+    electrode = Node("IntracellularElectrode", name, {}, about, {"device": device.target})
+    write(_own_group(file, folder), electrode)
+
+
+def _own_group(file: h5py.File, path: str) -> h5py.Group:
+    """Made if need be. Writing through a link would change another file, and without a draft."""
+    group = file
+    for name in path.strip("/").split("/"):
+        if not group.id.links.exists(name.encode()):
+            group.create_group(name)
+        group = None if link_target(group, name) else group.get(name)
+        if not isinstance(group, h5py.Group) or group.file != file:
+            raise FileError(
+                f"{path} is not a group of this file, so no result can be added to it. "
+                "Export the file with PyNWB first, with link_data=False."
+            )
+    return group
 
 
 def compression(data: np.ndarray) -> dict[str, Any]:

@@ -1,7 +1,8 @@
 """The raw samples that a result was made from: where they are, and their checksums."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +14,9 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
 from nwbcomp.io.formats import limits
-from nwbcomp.io.formats.nwb_series import load_pair, number_in
+from nwbcomp.io.formats.hdf5_values import dataset_number, member
+from nwbcomp.io.formats.nwb_series import load_pair
+from nwbcomp.io.formats.nwb_stored import RESULTS
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, SeriesSlice
 from nwbcomp.io.store.nodes import LinkTarget, Series, Stretch
@@ -48,16 +51,19 @@ class Inputs:
             (where.start, where.count, target_at(where.path)) if where else None
             for where in (sweep.response, sweep.stimulus)
         )
-        if sweep.skip_reason or not (sweep.response and sweep.voltage and sweep.current):
+        if sweep.skip_reason or not (sweep.voltage and sweep.current):
             return cls(response, stimulus)
-        first, second = (checksum(c.stored(), 0, c.count) for c in (sweep.voltage, sweep.current))
-        gain = file.get(f"{sweep.response.path}/gain")
+        gain = sweep.response and member(file, f"{sweep.response.path}/gain")
         facts = {
             "stimulus_description": sweep.protocol,
             "sweep_number": sweep.sweep_number,
-            "gain": number_in(gain[()]) if getattr(gain, "size", 0) == 1 else None,
+            "gain": dataset_number(gain),
         }
         electrode = target_at(sweep.electrode_path) if sweep.electrode_path else None
+        if not (response and stimulus):
+            # A reference cannot lead into a linked file, so the samples have to be copied.
+            return cls(facts=facts, electrode=electrode)
+        first, second = (checksum(c.stored(), 0, c.count) for c in (sweep.voltage, sweep.current))
         return cls(response, stimulus, (first, second), facts, electrode)
 
 
@@ -80,10 +86,14 @@ class StoredInputs:
 
     def checksums_in(self, file: h5py.File) -> tuple[str, str]:
         """The checksums of the samples that `file` holds now."""
+        places = self.response, self.stimulus
+        found = [member(file, f"{where.path}/data") for where in places]
+        if any(data is None for data in found):
+            raise InputError("its raw samples are missing, or the linked file that holds them is.")
         try:
             response, stimulus = (
-                checksum(file[where.path]["data"], where.start, where.count)
-                for where in (self.response, self.stimulus)
+                checksum(data, where.start, where.count)
+                for data, where in zip(found, places, strict=True)
             )
         except (OSError, KeyError, RuntimeError, ValueError) as error:
             raise InputError(f"its raw samples cannot be read ({error}).") from None
@@ -127,6 +137,17 @@ def checksum(samples: Any, start: int, count: int) -> str:
         part = samples[first : min(first + CHUNK, start + count)]
         digest.update(np.ascontiguousarray(part, dtype="<f8").data)
     return digest.hexdigest()
+
+
+def by_checksums_of_copies(sweeps: Iterable[RawSweep]) -> dict[tuple[str, ...], RawSweep]:
+    """The sweeps that a run may hold a copy of: those in linked files, and other runs' copies."""
+    found = {}
+    for sweep in sweeps:
+        if not (sweep.response and sweep.stimulus) or sweep.response.path.startswith(RESULTS):
+            with suppress(InputError):
+                channels = sweep.usable_channels()
+                found[tuple(checksum(c.values(), 0, c.count) for c in channels)] = sweep
+    return found
 
 
 def copies(pair: Pair, names: tuple[str, str], origin: str) -> tuple[list[Series], Inputs]:

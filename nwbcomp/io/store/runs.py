@@ -1,7 +1,8 @@
 """Stored runs, read back. Names in a file only ever select; nothing there is imported or run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import h5py
 import neo
@@ -15,7 +16,8 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import COMPENSATED_BY, Pair
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.inputs import References, StoredInputs
+from nwbcomp.io.recording import RawSweep
+from nwbcomp.io.store.inputs import References, StoredInputs, by_checksums_of_copies
 from nwbcomp.io.store.nodes import MEMBRANE_TESTS
 from nwbcomp.io.store.provenance import Provenance, stored_groups, stored_kinds
 from nwbcomp.io.store.sweeps_table import SweepRecord, read_records, stored_tolerance
@@ -85,6 +87,18 @@ class StoredRun:
         """The fit that was applied to an electrode's sweeps, if any."""
         fits = [fit for fit in self.calibrations if fit.electrode_name in (None, electrode_name)]
         return fits[0] if fits else None
+
+    def match(self, sweeps: Sequence[RawSweep]) -> dict[str, RawSweep]:
+        """For the name of each record, the one among the file's `sweeps` that it is about."""
+        by_name, by_place = {s.name: s for s in sweeps}, {s.response: s for s in sweeps}
+        by_copy = cache(lambda: by_checksums_of_copies(sweeps))
+        found = {
+            record.name: by_place.get(inputs.response) or by_copy().get(inputs.checksums)
+            if (inputs := record.inputs)
+            else by_name.get(record.name)
+            for record in self.sweeps
+        }
+        return {name: sweep for name, sweep in found.items() if sweep}
 
     def raw(self, inputs: StoredInputs | None) -> Pair:
         """The voltage and the current that the method was given."""

@@ -17,7 +17,7 @@ from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.io.names import free_name
 from nwbcomp.io.store.inputs import Inputs, copies
-from nwbcomp.io.store.nodes import Data, Node, Series, texts
+from nwbcomp.io.store.nodes import UNKNOWN_GAIN, Data, Node, Series, texts
 from nwbcomp.io.store.provenance import Provenance
 from nwbcomp.io.store.sweeps_table import Row, SweepRecord, sweeps_table
 from nwbcomp.io.store.tracks import Span, share_tracks, track_node
@@ -91,7 +91,7 @@ class RunWriter:
         record = SweepRecord.of(result, quality, self.number(group or result.electrode_name))
         if inputs.response is None:
             copied = self._copy((result.raw, result.current), record.name, "the sweep")
-            inputs = replace(copied, electrode=inputs.electrode)
+            inputs = replace(copied, facts=inputs.facts, electrode=inputs.electrode)
         series = _compensated(self._name(f"{record.name}_compensated"), result, inputs)
         self._write(series)
         self._rows.append(Row(record, inputs, (0, len(series.data), series.target)))
@@ -176,7 +176,7 @@ class RunWriter:
 def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
     response, stimulus = (stretch and stretch[2] for stretch in (inputs.response, inputs.stimulus))
     names = [target.name for target in (inputs.electrode, response) if target]
-    number = inputs.facts.get("sweep_number")
+    number, gain = inputs.facts.get("sweep_number"), inputs.facts.get("gain")
     series = _series(result.voltage, pq.V, "volts", name)
     words = f"The membrane potential during {result.name}, without the electrode's drop."
     cell_current = []
@@ -193,7 +193,7 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
             "stimulus_description": inputs.facts.get("stimulus_description") or "N/A",
             "sweep_number": None if number is None or number < 0 else np.uint64(number),
         },
-        datasets={"gain": inputs.facts.get("gain")},
+        datasets={"gain": UNKNOWN_GAIN if gain is None else gain},
         links={
             "electrode": inputs.electrode,
             "raw_response": response,
