@@ -25,7 +25,7 @@ from nwbcomp.cli.options import (
     wrong_call,
 )
 from nwbcomp.cli.reading import reading_options
-from nwbcomp.cli.summaries import print_file, print_totals
+from nwbcomp.cli.summaries import print_file, print_missing_metadata, print_totals
 from nwbcomp.cli.terminal import print_json, progress_bar
 
 _INPUTS = typer.Argument(metavar="INPUT", help="Recordings, or folders of them.", readable=False)
@@ -161,6 +161,7 @@ def compensate(
     workers = _workers(min(jobs, len(batch.tasks)), scheduler)
     with workers as executor, progress_bar("Compensating") as progress:
         files = batch.run(executor, progress, resume=several, show=show)
+    print_missing_metadata(files)
     if as_json:
         print_json({"files": [file.to_json() for file in files]})
     if batch.summary:

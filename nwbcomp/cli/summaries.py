@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from nwbcomp.workflows.summary import FileSummary, SweepSummary
 
 _MOST_NAMES = 3  # Of the sweeps that a message lists; it counts the rest.
+_MOST_MISSING = 8  # Every key, and a few of the ways in which a manifest misspells their values.
 
 
 def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) -> None:
@@ -48,6 +49,17 @@ def print_totals(files: Sequence["FileSummary"], summary: Path) -> None:
     counts = (statuses.count(status) for status in ("compensated", "done", "failed"))
     what = "Cells" if files[0].cell else "Files"
     note("{}: {} compensated, {} done earlier, {} failed. See {}.".format(what, *counts, summary))
+
+
+def print_missing_metadata(files: Sequence["FileSummary"]) -> None:
+    """Say once for all the converted files what the DANDI archive would ask for."""
+    lacking = [file for file in files if file.missing_for_dandi]
+    if missing := list(dict.fromkeys(text for one in lacking for text in one.missing_for_dandi)):
+        names = first_few([Path(str(file.output)).name for file in lacking], _MOST_NAMES)
+        note(
+            f"To share {names} on DANDI, give {first_few(missing, _MOST_MISSING)} with "
+            "--metadata KEY=VALUE or in a manifest."
+        )
 
 
 def print_tests(tests: Sequence[tuple[str, MembraneTestRecord]], title: str | None = None) -> None:

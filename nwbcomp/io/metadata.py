@@ -1,5 +1,6 @@
 """The facts about a session that a file or its owner can give."""
 
+import re
 from collections.abc import Mapping
 from datetime import UTC, datetime, tzinfo
 from typing import Any
@@ -32,6 +33,34 @@ SOURCE_FILE = "source_file"
 
 #: NWB requires a start time. This one is no real recording's, and the file's notes say so.
 UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)
+
+_DURATION = r"P(?=.)([\d.]+Y)?([\d.]+M)?([\d.]+W)?([\d.]+D)?(T([\d.]+[HMS])+)?"
+# What the DANDI archive requires of the subject: each key's form, and an example of it.
+_DANDI = {
+    "subject_id": (r"[^/]+", "mouse12"),
+    "species": (r"[A-Z][a-z]* [a-z]+|http://purl.obolibrary.org/obo/NCBITaxon_\d+", "Mus musculus"),
+    "sex": (r"[MFOU]", "F"),
+    "age": (rf"{_DURATION}|({_DURATION})?/({_DURATION})?", "P30D"),
+}
+_WORM, _WORM_SEX = "Caenorhabditis elegans", (r"XX|XO", "XX")
+
+
+def missing_for_dandi(metadata: Mapping[str, Any]) -> list[str]:
+    """What the DANDI archive would ask for, each with an example.
+
+    >>> missing_for_dandi({"subject_id": "m1", "species": "Mus musculus", "age": "30 days"})
+    ["sex (such as 'F')", "age (written like 'P30D', not '30 days')"]
+    """
+    forms = _DANDI | ({"sex": _WORM_SEX} if metadata.get("species") == _WORM else {})
+    if "session_id" in metadata:
+        forms["session_id"] = r"[^/]+", "2024-03-01-a"
+    return [
+        f"{key} (written like {example!r}, not {metadata[key]!r})"
+        if key in metadata
+        else f"{key} (such as {example!r})"
+        for key, (form, example) in forms.items()
+        if not re.fullmatch(form, metadata.get(key, ""))
+    ]
 
 
 def check_metadata(given: Mapping[str, Any]) -> dict[str, Any]:

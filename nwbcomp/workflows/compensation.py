@@ -18,6 +18,7 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.nwb import missing_electrodes
+from nwbcomp.io.metadata import missing_for_dandi
 from nwbcomp.io.names import free_name
 from nwbcomp.io.recording import OpenRecording, RawSweep
 from nwbcomp.io.store.draft import Draft
@@ -74,7 +75,10 @@ def add_run(
     warnings = [*recording.warnings, *methods.warnings]
     done = [SweepSummary.of(record) for record in run.records]
     summary = FileSummary.of(source, draft.output, "compensated", header.name, recipe.method)
-    return replace(summary, warnings=warnings, sweeps=done, membrane_tests=tests)
+    lacking = missing_for_dandi(recording.metadata) if recording.path == draft.scratch else []
+    return replace(
+        summary, warnings=warnings, sweeps=done, membrane_tests=tests, missing_for_dandi=lacking
+    )
 
 
 @contextmanager

@@ -91,6 +91,8 @@ class FileSummary:
         About the file as a whole.
     cell : str or None
         The name of a cell.
+    missing_for_dandi : sequence of str
+        The metadata that a converted file lacks for the DANDI archive.
     """
 
     input: Path
@@ -104,6 +106,7 @@ class FileSummary:
     membrane_tests: Sequence[MembraneTestRecord] = ()
     cell: str | None = None
     inputs: Sequence[Path] = ()
+    missing_for_dandi: Sequence[str] = ()
 
     @classmethod
     def of(cls, source: Path | Cell, *outcome: Any, **details: Any) -> "FileSummary":

@@ -1,3 +1,4 @@
+import json
 from datetime import UTC, datetime, timedelta
 
 import neo
@@ -5,12 +6,14 @@ import numpy as np
 import pynwb
 import pytest
 import quantities as pq
-from nwbinspector import Importance, inspect_nwbfile_object
+from nwbinspector import Importance, inspect_nwbfile, inspect_nwbfile_object, load_config
 
 from nwbcomp import InputError
 from nwbcomp.io.convert import convert, write_signals
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.options import ReadOptions
+from tests.io.formats.conftest import rc_sweep
+from tests.io.formats.writers import write_wcp
 
 RNG = np.random.default_rng(0)
 COUNTS = RNG.integers(-8000, -6000, (3, 2500)).astype(">i2")
@@ -65,7 +68,9 @@ def test_nothing_is_invented(converted, tmp_path):
     assert "session_start_time=" in recording.warnings[-1]
     assert (nwbfile.subject, nwbfile.experimenter, nwbfile.lab) == (None, None, None)
     response = nwbfile.acquisition["sweep_0"]
-    assert (response.gain, response.bridge_balance, response.bias_current) == (None, None, None)
+    assert (response.bridge_balance, response.bias_current) == (None, None)
+    # Older versions of PyNWB need a gain, even if it is unknown.
+    assert np.isnan([response.gain, nwbfile.stimulus["sweep_0_stimulus"].gain]).all()
 
 
 def test_a_local_time_without_a_zone_is_marked(converted):
@@ -100,3 +105,26 @@ def test_signals_come_back_as_they_were_written(tmp_path):
             np.testing.assert_allclose(found.rescale(written.units).magnitude, written.magnitude)
     with pytest.raises(InputError, match="does not convert"):
         write_signals(tmp_path / "b.nwb", [(current, voltage)])
+
+
+@pytest.mark.parametrize(
+    ("changes", "named"),
+    [
+        ({}, []),
+        ({"age": "P21D/P28D", "species": "Caenorhabditis elegans", "sex": "XX"}, []),
+        ({"sex": "", "age": ""}, ["sex", "age"]),
+        ({"species": "mouse", "sex": "male", "age": "P21"}, ["species", "sex", "age"]),
+        ({"subject_id": "a/1", "session_id": "1/3"}, ["subject_id", "session_id"]),
+    ],
+)
+def test_one_message_lists_what_the_inspector_misses_for_dandi(tmp_path, cli, changes, named):
+    facts = {"subject_id": "m1", "species": "Mus musculus", "sex": "F", "age": "P30D"} | changes
+    words = [f"--metadata={key}={value}" for key, value in facts.items() if value]
+    for name in "ab":
+        write_wcp(tmp_path / f"{name}.wcp", [rc_sweep(0), rc_sweep(1)])
+    done = cli("compensate", tmp_path, "-o", tmp_path / "out", "--json", *words)
+    file = json.loads(done.stdout)["files"][0]
+    assert [text.split()[0] for text in file["missing_for_dandi"]] == named
+    assert done.stderr.count("DANDI") == bool(named)
+    level = {"config": load_config("dandi"), "importance_threshold": Importance.CRITICAL}
+    assert len(list(inspect_nwbfile(file["output"], **level))) == len(named)

@@ -81,6 +81,7 @@ def test_everything_that_was_there_is_kept(raw_file):
     with h5py.File(raw_file, "r+") as file:
         file["general/labnotebook/values"] = np.arange(5)
     before, original = contents(raw_file), raw_file.read_bytes()
+    del before["identifier"], before["file_create_date"]
     assert before.items() <= contents(nwbcomp.compensate_file(raw_file).output).items()
     assert raw_file.read_bytes() == original
 

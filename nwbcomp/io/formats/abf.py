@@ -26,6 +26,7 @@ from nwbcomp.io.recording import VoltageClamp
 _BLOCK_BYTES = 512
 _V2_SECTION_COUNT, _V2_STRINGS_SECTION = 18, 9
 _VARIABLE_LENGTH_MODE = 1
+_LEAST_SWEEP_BYTES = 16  # No protocol records fewer than eight samples.
 _V1_OLD_TELEGRAPH_OFFSET = 262
 # Telegraph codes. Only a MultiClamp's are trusted: other amplifiers send no mode, and send the
 # capacitance dial's position even when whole-cell compensation is off.
@@ -98,7 +99,7 @@ def _check_declared_sizes(path: Path) -> None:
         sections = [(tag_block, 64, tags)]
     limits.check_sweep_count(sweeps)
     end = max(block * _BLOCK_BYTES + max(entry, 1) * count for block, entry, count in sections)
-    check_complete(size, end)
+    check_complete(size, max(end, _LEAST_SWEEP_BYTES * sweeps))
 
 
 def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, VoltageClamp
@@ -43,6 +44,7 @@ def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSw
     return checked
 
 
+@np.errstate(all="ignore")  # A damaged file's samples can have any size.
 def looks_voltage_clamped(sweep: RawSweep) -> bool:
     """Whether the voltage's largest jump joins two flat levels, which the current does not explain.
 
@@ -52,7 +54,10 @@ def looks_voltage_clamped(sweep: RawSweep) -> bool:
     if sweep.voltage is None or sweep.current is None:
         return False
     count = min(sweep.count, _MOST_SAMPLES)
-    voltage, current = (c.part(0, count).values() for c in (sweep.voltage, sweep.current))
+    try:
+        voltage, current = (c.part(0, count).values() for c in (sweep.voltage, sweep.current))
+    except InputError:
+        return False  # Loading the sweep will report it.
     edge = max(round(_EDGE_S * sweep.rate), _FEWEST_EDGE_SAMPLES)
     level = max(round(_LEVEL_S * sweep.rate), _FEWEST_LEVEL_SAMPLES)
     if count < 2 * (edge + level) + 1 or not np.isfinite(voltage.sum() + current.sum()):

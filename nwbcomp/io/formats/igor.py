@@ -1,5 +1,6 @@
 """Igor Pro's binary waves and packed experiments, through igor2."""
 
+import io
 import logging
 import struct
 from collections.abc import Iterator
@@ -8,8 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from igor2 import binarywave, packed
-from igor2.record import WaveRecord
+from igor2 import binarywave
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.channel import Channel, unit_size
@@ -21,19 +21,18 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
 
 _EPOCH = datetime(1904, 1, 1)
+_RECORD_HEAD_BYTES, _WAVE_RECORD = 8, 3
+# For each version of a wave, where its headers give the sizes of its parts and its count of points.
+_DECLARED = {1: "2xI44xI", 2: "2x2I48xI", 3: "2x3I48xI", 5: "4x13I20xI"}
 # Without a handler, what igor2 logs about a damaged file would be printed beside our message.
 logging.getLogger("igor2").addHandler(logging.NullHandler())
 
 
 def read_igor(path: Path, options: ReadOptions) -> Source:
     """The numeric waves of the file. A two-dimensional wave has a sweep in each column."""
-    if path.suffix.lower() == ".pxp":
-        records, _ = packed.load(str(path))
-        waves = [record.wave["wave"] for record in records if isinstance(record, WaveRecord)]
-        waves.sort(key=lambda wave: natural_order(_text(wave["wave_header"]["bname"])))
-    else:
-        _check_declared_size(path)
-        waves = [binarywave.load(str(path))["wave"]]
+    contents = _packed_waves(path) if path.suffix.lower() == ".pxp" else [path.read_bytes()]
+    waves = [_load(content) for content in contents]
+    waves.sort(key=lambda wave: natural_order(_text(wave["wave_header"]["bname"])))
     warnings: list[str] = []
     channels = [channel for wave in waves for channel in _channels(wave, options, warnings)]
     created = min((int(wave["wave_header"]["creationDate"]) for wave in waves), default=0)
@@ -44,18 +43,35 @@ def read_igor(path: Path, options: ReadOptions) -> Source:
     return Source("Igor", [Frame(channels)], is_table=True, metadata=metadata, warnings=warnings)
 
 
-def _check_declared_size(path: Path) -> None:
+def _packed_waves(path: Path) -> Iterator[bytes]:
+    """Each record has a head with its type, a version and its length. Only waves are of use."""
+    size, order = path.stat().st_size, ""
     with path.open("rb") as file:
-        header = file.read(8).ljust(8, b"\0")
-    order = "<" if header[0] else ">"
-    (version,) = struct.unpack_from(f"{order}h", header)
-    if version not in (1, 2, 3, 5):
+        while head := file.read(_RECORD_HEAD_BYTES):
+            check_complete(len(head), _RECORD_HEAD_BYTES)
+            # Types are small numbers, so the first one shows the byte order.
+            order = order or ("<" if head[0] & 0x7F else ">")
+            kind, _, length = struct.unpack(f"{order}HhI", head)
+            check_complete(size, file.tell() + length)
+            if kind == _WAVE_RECORD:
+                yield file.read(length)
+            else:
+                file.seek(length, io.SEEK_CUR)
+
+
+def _load(content: bytes) -> dict[str, Any]:
+    """igor2 allocates whatever a header declares, so that is checked first."""
+    order = "<" if content[:1] != b"\0" else ">"
+    (version,) = struct.unpack_from(f"{order}h", content.ljust(2, b"\0"))
+    if version not in _DECLARED:
         raise FileError(
             "the file is not an Igor binary wave of version 1 to 5. Save it again from Igor, "
             "under a name of at most 31 characters."
         )
-    (declared,) = struct.unpack_from(f"{order}I", header, 4 if version == 5 else 2)
-    check_complete(path.stat().st_size, declared)
+    layout = struct.Struct(order + _DECLARED[version])
+    check_complete(len(content), layout.size)
+    check_complete(len(content), max(layout.unpack_from(content)))
+    return binarywave.load(io.BytesIO(content))["wave"]
 
 
 def _channels(wave: dict[str, Any], options: ReadOptions, warnings: list[str]) -> Iterator[Channel]:

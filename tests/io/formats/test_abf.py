@@ -123,3 +123,10 @@ def test_samples_are_not_taken_for_the_rest_of_a_short_header(abf, sweeps, read)
 def test_absurd_counts(abf, read, field, cause):
     with pytest.raises(FileError, match=cause):
         read(abf([field]))
+
+
+@pytest.mark.parametrize("unit", ["dB", "\N{DEGREE SIGN}C", "deg C"])
+def test_sound_and_temperature_are_never_the_current(tmp_path, pairs, read, unit):
+    channels = {("Vm", "mV"): [pairs[0][0] * 1e3], ("Stim", unit): [np.full(4000, 32.0)]}
+    (reason,) = read(write_abf(tmp_path / "a.abf", channels), current_unit="pA").reasons
+    assert reason and "Stim" not in reason

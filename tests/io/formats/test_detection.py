@@ -62,6 +62,16 @@ def test_what_is_no_file(tmp_path):
         assert "pipe" in refusal(tmp_path / "pipe.csv")
 
 
+@pytest.mark.parametrize("name", ["cell_0001.h5", "cell_0001.hdf5", "cell.nwb"])
+def test_wavesurfer_is_named_and_no_other_reader_is(tmp_path, name):
+    with h5py.File(tmp_path / name, "w") as file:
+        file["header/AcquisitionSampleRate"] = 2e4
+        file["sweep_0001/analogScans"] = np.zeros((2, 100), "i2")
+    message = refusal(tmp_path / name)
+    assert "is WaveSurfer, which is not read" in message
+    assert "Neo" not in message
+
+
 @pytest.mark.parametrize(
     ("suffix", "cause"),
     [
@@ -69,7 +79,9 @@ def test_what_is_no_file(tmp_path):
         (".xlsx", "CSV"),
         (".png", "no reader"),
         (".fake", "no reader"),
-        (".wcp", "Neo cannot read"),
+        (".wcp", "not valid WinWCP"),
+        (".axgd", "Neo cannot read"),
+        (".ma", "ACQ4"),
         (".mat", "damaged"),
         (".ibw", "not an Igor"),
         (".abf", "is not ABF"),

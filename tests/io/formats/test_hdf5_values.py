@@ -48,10 +48,13 @@ def test_text_that_is_padded_with_spaces(file):
 def test_what_is_missing_or_in_another_file(file, tmp_path):
     with h5py.File(tmp_path / "b.h5", "w") as other:
         other["group/value"] = 1
+        other["ring"] = h5py.ExternalLink("b.h5", "ring")
     file["own/value"] = 2
     file["outside"] = h5py.ExternalLink(tmp_path / "b.h5", "group")
     file["dangling"] = h5py.SoftLink("/nowhere")
-    assert values.member(file, "/own/value")[()] == 2
-    for path in ("outside/value", "dangling", "own/other", "own/value/deeper"):
+    file["lost"] = h5py.ExternalLink("c.h5", "group")
+    file["ring"] = h5py.ExternalLink("b.h5", "ring")
+    assert [values.member(file, path)[()] for path in ("outside/value", "/own/value")] == [1, 2]
+    for path in ("lost/value", "ring", "dangling", "own/other", "own/value/deeper"):
         assert values.member(file, path) is None
     assert (values.number_attribute(file, "a", 1.0), values.text_attribute(file, "a")) == (1.0, "")

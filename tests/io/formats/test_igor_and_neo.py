@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from nwbcomp import FileError
-from tests.io.formats.writers import wave, write_edr
+from tests.io.formats.writers import wave, write_spike2
 
 
 @pytest.mark.parametrize("order", "<>")
@@ -29,6 +29,18 @@ def test_a_packed_experiment(tmp_path, pairs, read, same):
     same(read(tmp_path / "a.pxp"), pairs)
 
 
+@pytest.mark.parametrize("order", "<>")
+def test_other_and_superseded_records_are_passed_over(tmp_path, pairs, read, same, order):
+    old, voltage, current = (
+        wave(*one, order=order)
+        for one in [("v", pairs[1][0], "V"), ("v", pairs[0][0], "V"), ("i", pairs[0][1], "A")]
+    )
+    records = [(2, b"History"), (0x8003, old), (3, voltage), (3, current)]
+    content = b"".join(struct.pack(f"{order}Hhi", k, 0, len(one)) + one for k, one in records)
+    (tmp_path / "a.pxp").write_bytes(content)
+    same(read(tmp_path / "a.pxp"), pairs[:1])
+
+
 def test_a_truncated_wave(tmp_path, pairs, read):
     (tmp_path / "v.ibw").write_bytes(wave("v", pairs[0][0], "V")[:9000])
     with pytest.raises(FileError, match="truncated"):
@@ -36,5 +48,6 @@ def test_a_truncated_wave(tmp_path, pairs, read):
 
 
 def test_a_format_that_only_neo_reads(tmp_path, pairs, read, same):
-    write_edr(tmp_path / "a.edr", *pairs[0])
-    same(read(tmp_path / "a.edr"), pairs[:1], volts=4e-6, amperes=2e-14)
+    found = read(write_spike2(tmp_path / "a.smr", *pairs[0]))
+    same(found, pairs[:1], volts=1e-8, amperes=1e-16)
+    assert found.metadata["session_start_time"].isoformat() == "2024-03-01T14:30:15"

@@ -15,7 +15,7 @@ from nwbcomp.io.convert import convert
 from nwbcomp.io.formats import open_recording, registry
 from nwbcomp.io.formats.detection import detect
 from nwbcomp.io.options import ReadOptions
-from tests.io.formats.writers import wave, write_abf, write_edr
+from tests.io.formats.writers import wave, write_abf, write_edr, write_heka, write_spike2, write_wcp
 
 TOY_READER = """
 import numpy as np
@@ -51,7 +51,10 @@ WRITERS = {
     "text": write_text,
     "NumPy": lambda path, v, i: np.savez(path, **variables(v, i)),
     "MATLAB": lambda path, v, i: savemat(path, variables(v, i)),
-    "Neo": write_edr,
+    "HEKA": lambda path, v, i: write_heka(path, {"E-1": {"noise": [{"V": v, "A": i}]}}),
+    "WinWCP": lambda path, v, i: write_wcp(path, [(v, i)]),
+    "WinEDR": write_edr,
+    "Neo": write_spike2,
 }
 SUFFIXES = {
     "ABF": "abf",
@@ -59,7 +62,10 @@ SUFFIXES = {
     "text": "csv",
     "NumPy": "npz",
     "MATLAB": "mat",
-    "Neo": "edr",
+    "HEKA": "dat",
+    "WinWCP": "wcp",
+    "WinEDR": "edr",
+    "Neo": "smr",
 }
 
 
@@ -82,7 +88,7 @@ def sample(kind, nwb, pairs, tmp_path):
 def test_a_file_gives_its_samples_and_stays_as_it_was(kind, sample, pairs, read, same):
     before = sample.read_bytes()
     assert detect(sample) == kind
-    assert sample.suffix in registry.SUFFIXES
+    assert registry.is_taken_from_folder(sample)
     found = read(sample)
     same(found, pairs[:1], volts=4e-6, amperes=2e-14)
     assert (found.sweeps[0].rate, found.sweeps[0].count) == (1e4, 4000)
@@ -113,6 +119,28 @@ def test_a_mere_beginning_is_refused_in_one_line(sample):
     sample.write_bytes(sample.read_bytes()[:24])
     with pytest.raises(nwbcomp.FileError, match=r"\A[^\n]+\Z"):
         open_recording(sample)
+
+
+@pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
+@pytest.mark.parametrize("kind", ["ABF", "HEKA", "WinWCP", "WinEDR", "Igor", "text", "NumPy"])
+def test_random_damage_gives_sweeps_or_a_clear_error(sample):
+    """The damage is to either end, where the headers and the lists of contents are."""
+    whole, rng, refusals = sample.read_bytes(), np.random.default_rng(0), 0
+    for trial in range(40):
+        damaged = np.frombuffer(whole, np.uint8).copy()
+        reach = rng.choice([64, 400, 2400])
+        places = rng.integers(-reach, reach, rng.integers(1, 30))
+        damaged[places] = rng.choice([0, 0x7F, 0xFF, *rng.integers(256, size=3)], len(places))
+        sample.write_bytes(damaged[: rng.integers(len(whole)) if trial % 6 == 0 else None])
+        try:
+            block = nwbcomp.read(sample)
+        except (nwbcomp.FileError, nwbcomp.InputError) as error:
+            assert "\n" not in str(error)
+            refusals += 1
+        else:
+            lengths = [len(s) for segment in block.segments for s in segment.analogsignals]
+            assert max(lengths, default=0) <= len(whole)
+    assert refusals
 
 
 def test_only_the_files_own_reader_is_imported(nwb, pairs):

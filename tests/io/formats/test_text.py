@@ -197,3 +197,43 @@ def test_numbers_under_either_mark(value, form):
     written, expected = format(value, form), float(format(value, form.lstrip(",")))
     assert number(written, ".") == expected
     assert number(written.translate(str.maketrans(",.", ".,")), ",") == expected
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        f"{HEADER}\n-,-,-",
+        f"{HEADER}\n--,--,--",
+        f"{HEADER}\n[-],\N{EN DASH},------",
+        "Time (s),Vm,Current (pA)\n-,mV,-",
+        "Time,Vm,Current\n----,--,-------\ns,mV,pA",
+    ],
+)
+def test_a_row_of_dashes_overrides_nothing(text, same, header):
+    same(found := text(headed(header)), TRUTH)
+    assert (found.sweeps[0].electrode, found.sweeps[0].rate) == ("electrode_0", 1e4)
+    assert found.sweeps[0].voltage.name == "Vm"
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "#N/A"])
+@pytest.mark.parametrize("row", [0, 50, COUNT - 1, COUNT, 2 * COUNT - 1])
+def test_a_missing_time_costs_neither_the_rate_nor_a_sample(text, same, cell, row):
+    rows = 2 * ROWS
+    rows[row] = f"{cell},{rows[row].partition(',')[2]}"
+    same(found := text(headed(HEADER, rows)), 2 * TRUTH)
+    assert [(sweep.rate, sweep.start) for sweep in found.sweeps] == [(1e4, pytest.approx(0))] * 2
+    assert "time is missing in 1 of" in found.warnings
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Time (s),Vm (mV),Stim (dB)",
+        "Time (s),Vm (mV),Bath [\N{DEGREE SIGN}C]",
+        "time_s,Vm_mV,temp_degC",
+        "Time,Vm,Bath\ns,mV,\N{DEGREE SIGN}C",
+    ],
+)
+def test_sound_and_temperature_are_never_the_current(text, header):
+    for options in ({}, {"current_unit": "pA"}):
+        assert text(headed(header), **options).reasons[0].startswith("no current was recorded")
