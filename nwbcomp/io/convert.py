@@ -165,10 +165,8 @@ def _write(
     rows, faults = [], {}
     with writable(path, "r+") as (file, check):
         for sweep in sweeps:
-            electrode, by_series = (
-                electrodes[sweep.electrode],
-                filtering[sweep.electrode] == BY_SERIES,
-            )
+            electrode = electrodes[sweep.electrode]
+            by_series = filtering[sweep.electrode] == BY_SERIES
             try:
                 response, stimulus = _as_series(sweep, electrode, by_series)
             except InputError as error:

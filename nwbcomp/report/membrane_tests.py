@@ -16,10 +16,11 @@ _FIGURES = {
 
 def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]], caption: str = "") -> Table:
     """Tests that have figures, each with the name of its file. Errors are one standard error."""
+    are_several = len({test.electrode for _, test in tests}) > 1
     rows = [
         {
             "file": file,
-            "electrode": test.electrode if len({t.electrode for _, t in tests}) > 1 else "",
+            "electrode": test.electrode if are_several else "",
             "time (s)": f"{test.time:.1f}",
             "sweeps": str(test.sweep_count),
             "step (mV)": "{:+.3g} from {:.3g}".format(

@@ -76,12 +76,12 @@ def _recordings(path: Path, spared: Collection[Path]) -> list[Path]:
         """Whether it holds a run of other files that are at hand."""
         with suppress(NwbcompError, OSError), open_stored(file) as nwb:
             sources = {run.provenance.source_sha256 for run in stored_runs(nwb)} if nwb else set()
+            if not sources:
+                return False
             others = [one for one in files if one != file and one.is_relative_to(file.parent)]
-            joined = {name.rpartition("/")[2] for name in source_files(nwb)} if sources else set()
-            if joined:
+            if joined := {name.rpartition("/")[2] for name in source_files(nwb)}:
                 return any(one.name in joined for one in others)
-            beside = (one for one in others if one.parent == file.parent)
-            return bool(sources) and any(digest(one) in sources for one in beside)
+            return any(digest(one) in sources for one in others if one.parent == file.parent)
         return False
 
     return [file for file in files if not (file.suffix.lower() == ".nwb" and is_output(file))]

@@ -73,10 +73,8 @@ def _as_repeat(load: LoadSegment) -> _Repeat | None:
     step = find_test_step(volts[:], rate_of(command))
     if step is None:
         return None
-    electrode, setting = (
-        segment.annotations.get(ELECTRODE),
-        (segment.file_origin, lowpass_of(current)),
-    )
+    electrode = segment.annotations.get(ELECTRODE)
+    setting = segment.file_origin, lowpass_of(current)
     start = start_of(command) + step.onset / step.rate
     return _Repeat(str(segment.name), load, electrode, setting, step, start)
 

@@ -17,7 +17,7 @@ from nwbcomp.io.formats.abf_command import V1_LONG_HEADER_BYTES, AbfCommands
 from nwbcomp.io.formats.detection import check_complete
 from nwbcomp.io.formats.filtering import plausible_lowpass
 from nwbcomp.io.formats.labels import tidy
-from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.formats.source import Frame, Source, read_interleaved
 from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import VoltageClamp
@@ -48,8 +48,8 @@ def read_abf(path: Path, options: ReadOptions) -> Source:
     metadata = {
         "session_start_time": _start_time(abf),
         "notes": tidy(abf.abfFileComment.partition("\0")[0]),
+        "protocol": protocol,
     }
-    metadata = {key: value for key, value in {**metadata, "protocol": protocol}.items() if value}
     kind, played = f"ABF {abf.abfVersion['major']}", commands.stimulus_files
     return Source(kind, frames, protocol=protocol, metadata=metadata, stimulus_files=played)
 
@@ -112,14 +112,15 @@ def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
         else abf._headerV1.fADCSampleInterval * abf.channelCount
     )
     rate = round_rate(1e6 / period, SINGLE_PRECISION_SHARE)
-    is_scaled = np.dtype(abf._dtype).kind == "f"
+    kind = np.dtype(abf._dtype).newbyteorder("<")
+    is_scaled = kind.kind == "f"
     filters = [plausible_lowpass(hertz or 0) for hertz in _telegraphed(abf, "fTelegraphFilter")]
     return [
         [
             Channel(
                 _label(abf.adcNames[k]) or f"channel {k}",
                 _label(abf.adcUnits[k]),
-                partial(_read, abf, path, k),
+                partial(read_interleaved, path, kind, abf.dataByteStart, abf.channelCount, k),
                 count,
                 rate,
                 start,
@@ -186,15 +187,6 @@ def _synchronisation(abf: pyabf.ABF, path: Path) -> tuple[list[int], list[int], 
         table = np.fromfile(path, "<i4", 2 * entries, offset=header.lSynchArrayPtr * _BLOCK_BYTES)
         return table[0::2].tolist(), table[1::2].tolist(), header.fSynchTimeUnit
     return [], [], 0.0
-
-
-def _read(abf: pyabf.ABF, path: Path, channel: int, first: int, last: int) -> np.ndarray:
-    kind, width = np.dtype(abf._dtype).newbyteorder("<"), abf.channelCount
-    offset = abf.dataByteStart + first * width * kind.itemsize
-    samples = np.fromfile(path, kind, (last - first) * width, offset=offset)
-    if len(samples) < (last - first) * width:
-        raise OSError("the file ends early")
-    return samples[channel::width]
 
 
 def _stimulus_sweeps(path: Path, physical_channel: int) -> list[Channel]:

@@ -133,10 +133,8 @@ class AbfCommands:
             self._conditioned(section, output),
             turn,
         )
-        abf, varies = (
-            self._abf,
-            any(e.level_increment or e.duration_increment for e in waveform.epochs),
-        )
+        abf = self._abf
+        varies = any(e.level_increment or e.duration_increment for e in waveform.epochs)
         planned = (abf._protocolSection if self._is_new else abf._headerV1).lEpisodesPerRun
         if varies and 0 < planned < abf.sweepCount:
             raise _not_rebuilt(f"has {planned} sweeps where the file has {abf.sweepCount}")

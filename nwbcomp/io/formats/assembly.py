@@ -57,25 +57,30 @@ def assemble(
             sweep = replace(sweep, name=name, sweep_number=number, protocol=source.protocol)
             sweeps.append(_as_stated(sweep, frame, choice) if frame.electrode else sweep)
         limits.check_sweep_count(len(sweeps))
-    if is_recorded and not source.is_archive:
-        sweeps = check_clamp_mode(sweeps, options)
-    elif not (is_recorded or source.is_archive or options.current_channel is not None):
-        warnings += [_COMMANDED] * (not all(sweep.skip_reason for sweep in sweeps))
-    shown = [
-        c for frame in source.frames[: None if source.is_archive else 1] for c in frame.channels
-    ]
-    labels = [(c.name, "" if c.unit == NO_SIGNAL else c.unit) for c in shown]
+    if source.is_archive:
+        labels = list(dict.fromkeys(label for frame in source.frames for label in _labels(frame)))
+    else:
+        labels = _labels(source.frames[0])
+        if is_recorded:
+            sweeps = check_clamp_mode(sweeps, options)
+        elif options.current_channel is None and not all(sweep.skip_reason for sweep in sweeps):
+            warnings.append(_COMMANDED)
+    stated = {key: value for key, value in source.metadata.items() if value}
     return OpenRecording(
         path,
         source.format,
         number_sweeps(skip_aborted(sweeps)),
         options,
-        {**source.metadata, **options.metadata},
+        {**stated, **options.metadata},
         list(dict.fromkeys(warnings)),
-        list(dict.fromkeys(labels)) if source.is_archive else labels,
+        labels,
         stimulus_files=source.stimulus_files,
         is_archive=source.is_archive,
     )
+
+
+def _labels(frame: Frame) -> list[tuple[str, str]]:
+    return [(c.name, "" if c.unit == NO_SIGNAL else c.unit) for c in frame.channels]
 
 
 def _frame_sweeps(

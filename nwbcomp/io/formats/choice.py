@@ -161,8 +161,9 @@ def _unlabelled(channels: list[Channel]) -> list[Channel]:
 
 def _possible(channels: list[Channel]) -> list[Channel]:
     """Those whose unit does not rule out a voltage or a current."""
-    others = (c for c in channels if c.unit == NO_SIGNAL or c.holds("s") or is_other_unit(c.unit))
-    return _without(channels, list(others))
+    return [
+        c for c in channels if not (c.unit == NO_SIGNAL or c.holds("s") or is_other_unit(c.unit))
+    ]
 
 
 def _without(channels: list[Channel], taken: list[Channel]) -> list[Channel]:

@@ -37,11 +37,10 @@ def read_with_neo(path: Path, options: ReadOptions) -> Source:
     ]
     total = sum(channel.count for frame in frames for channel in frame.channels)
     limits.check_total(total, path.stat().st_size if reader.rawmode == "one-file" else total)
-    start = _start_time(reader, path)
     return Source(
         type(reader).__name__.removesuffix("RawIO"),
         [frame for frame in frames if frame.channels],
-        metadata={"session_start_time": start} if start else {},
+        metadata={"session_start_time": _start_time(reader, path)},
     )
 
 

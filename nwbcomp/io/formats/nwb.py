@@ -1,7 +1,7 @@
 """The raw sweeps of an NWB 2 file, from any writer."""
 
 from collections import Counter, defaultdict
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -49,10 +49,12 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
     with ExitStack() as stack:
         file = stack.enter_context(open_hdf5(path, rdcc_nbytes=_CHUNK_CACHE_BYTES))
         version = _version(file)
-        reader = stack.enter_context(closing(SeriesReader(file, options)))
+        reader = SeriesReader(file, options)
+        stack.callback(reader.tree.close)
         series = [one for folder in _FOLDERS for one in reader.below(folder)]
         pairs, warnings = find_pairs(reader, series, options)
-        pairs, broken = pairs or stored_pairs(reader), _describe_broken_links(reader)
+        pairs = pairs or stored_pairs(reader)
+        broken = _describe_broken_links(reader.tree.broken_links)
         if not pairs:
             raise FileError(
                 broken
@@ -95,10 +97,10 @@ def _version(file: h5py.File) -> str:
     return version
 
 
-def _describe_broken_links(reader: SeriesReader) -> str | None:
-    if not reader.broken_links:
+def _describe_broken_links(links: dict[str, str]) -> str | None:
+    if not links:
         return None
-    names, files = list(reader.broken_links), list(dict.fromkeys(reader.broken_links.values()))
+    names, files = list(links), list(dict.fromkeys(links.values()))
     return (
         f"the links {listing(names, 3)} lead to files that are missing or do not hold them "
         f"({listing(files, 3)}), so what they stand for is left out. Put those files back."
@@ -112,6 +114,8 @@ def _with_electrodes(
 
     Neo's blocks, and the voltages of one of its segments, may be of different cells.
     """
+    if all(pair.response.electrode for pair in pairs):
+        return pairs
     segments = defaultdict(list)
     for one in sorted(series, key=lambda one: natural_order(one.name)):
         if one.segment and one.channel.holds("V"):

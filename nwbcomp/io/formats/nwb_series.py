@@ -5,24 +5,21 @@ hides the units of amplifier settings, and stops at faults in parts that are of 
 """
 
 import json
-import os
 from collections.abc import Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from typing import Any
 
 import h5py
-import neo
 import numpy as np
-import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
-from nwbcomp.core.sweep import STATED_BRIDGE
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.filtering import BY_SERIES, described_lowpass, lowpass_in
+from nwbcomp.io.formats.hdf5_tree import Hdf5Tree
 from nwbcomp.io.formats.hdf5_values import (
     child,
     dataset_number,
@@ -31,13 +28,13 @@ from nwbcomp.io.formats.hdf5_values import (
     link_target,
     member,
     number_attribute,
+    number_in,
     text_attribute,
     text_in,
 )
-from nwbcomp.io.formats.hdf5_values import number_in as number_in
 from nwbcomp.io.formats.timing import find_even_spans
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import SeriesSlice, VoltageClamp
+from nwbcomp.io.recording import VoltageClamp
 
 ICEPHYS = "/general/intracellular_ephys"
 VOLTAGE, CURRENT = "CurrentClampSeries", "CurrentClampStimulusSeries"
@@ -51,8 +48,6 @@ _PLAUSIBLE = {
     "bias_current": (0, LARGEST_CURRENT),
     "whole_cell_capacitance_comp": (0, _LARGEST_CELL_F),
 }
-# An open dataset keeps its unpacked chunks: a few serve one long series, and all would fill memory.
-_OPEN_DATASETS = 4
 _DEEPEST_CONTAINER = 3  # Series are looked for this many groups deep, which bounds the search.
 
 
@@ -115,22 +110,17 @@ class SeriesReader:
     ----------
     electrodes : list of str
         Their paths.
-    broken_links : dict
-        For each link that was met and leads nowhere, the file that it names.
     """
 
     def __init__(self, file: h5py.File, options: ReadOptions) -> None:
         self.file, self._rate = file, options.size_of("rate")
         self._second = options.size_of("time_unit") or 1.0
-        self._number = h5py.h5g.get_objinfo(file.id).fileno
+        self.tree = Hdf5Tree(file)
         self._sizes = {"": file.id.get_filesize()}
-        self.broken_links: dict[str, str] = {}
-        self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(self._open_dataset)
-        self._paths: dict[Any, str] = {}
         self._filters: dict[str | None, str] = {}
         self.electrodes = [
             path
-            for path, group in self._groups(ICEPHYS)
+            for path, group in self.tree.groups(ICEPHYS)
             if "colnames" not in group.attrs and "neurodata_type" in group.attrs
         ]
 
@@ -139,25 +129,13 @@ class SeriesReader:
         """The bytes of the file, and of the linked files that hold the series described so far."""
         return sum(self._sizes.values())
 
-    def close(self) -> None:
-        """Let go of the linked files."""
-        self._dataset.cache_clear()
-
     def below(self, folder: str, depth: int = _DEEPEST_CONTAINER) -> Iterator[NwbSeries]:
         """Every time series in `folder` and in the containers there."""
-        for path, group in self._groups(folder):
+        for path, group in self.tree.groups(folder):
             if group.id.links.exists(b"data"):
                 yield self.describe(path, group)
             elif depth:
                 yield from self.below(path, depth - 1)
-
-    def path_of(self, reference: h5py.Reference) -> str | None:
-        """Where a reference leads."""
-        try:
-            item = h5py.h5r.dereference(reference, self.file.id)
-        except (ValueError, KeyError, OSError, RuntimeError):
-            return None
-        return None if item is None else self.path_to(item)
 
     def describe(self, path: str, group: h5py.Group) -> NwbSeries:
         """The series at `path`, without reading its samples."""
@@ -174,12 +152,12 @@ class SeriesReader:
             protocol=None if protocol in ("", "N/A", "NA") else protocol,
             segment=_neo_segment(group) if kind == PLAIN else None,
         )
-        data, read = child(group, "data"), partial(self._read, f"{path}/data")
-        place = None if self._other_file(group.id) else path
+        data, read = child(group, "data"), partial(self.tree.read, f"{path}/data")
+        place = None if self.tree.other_file(group.id) else path
         unit = text_attribute(data, "unit") if data is not None else ""
         if fault := _fault_of(data, name, link_target(group, "data") if data is None else None):
             return series(Channel(name, unit, read, 0, path=place), fault=fault)
-        if other := self._other_file(data.id):
+        if other := self.tree.other_file(data.id):
             self._sizes[other] = data.file.id.get_filesize()
 
         if not (conversion := number_attribute(data, "conversion", default=1.0)):
@@ -243,63 +221,14 @@ class SeriesReader:
             return series.channel.start
         return (number_in(stamps[:1]) or 0.0) * self._second
 
-    def path_to(self, item: Any) -> str:
-        """Where an object is, from its low-level identifier.
-
-        This is remembered where it can be: HDF5 searches the whole file for a reference's name.
-        """
-        key = self._identity(item)
-        if key not in self._paths:
-            self._paths[key] = text_in(h5py.h5i.get_name(item))
-        return self._paths[key]
-
-    def _read(self, path: str, first: int, last: int) -> np.ndarray:
-        if not self.file:
-            raise InputError("the file is closed. Load its sweeps while it is open.")
-        return self._dataset(path)[first:last].reshape(-1)
-
-    def _open_dataset(self, path: str) -> h5py.Dataset:
-        if (dataset := member(self.file, path)) is None:
-            raise OSError("the file that holds them has gone")
-        return dataset
-
-    def _groups(self, folder: str) -> Iterator[tuple[str, h5py.Group]]:
-        parent: Any = self.file
-        for name in folder.strip("/").split("/"):
-            parent = self._child(parent, name) if isinstance(parent, h5py.Group) else None
-        for name in parent if isinstance(parent, h5py.Group) else ():
-            if not isinstance(group := self._child(parent, name), h5py.Group):
-                continue
-            # An object that is linked in twice is still one recording.
-            if (key := self._identity(group.id)) not in self._paths:
-                self._paths[key] = f"{folder}/{name}"
-                yield f"{folder}/{name}", group
-
-    def _child(self, group: h5py.Group, name: str) -> Any:
-        found = child(group, name)
-        if found is None and (target := link_target(group, name)):
-            self.broken_links[text_in(name)] = target
-        return found
-
     def _electrode(self, series: h5py.Group) -> str | None:
         """One in a linked file stands for the electrode of its name here, which may be lacking."""
         if not isinstance(found := child(series, "electrode"), h5py.Group):
             return None
-        if self._identity(found.id) in self._paths or not self._other_file(found.id):
-            return self.path_to(found.id)
-        path = getattr(series.get("electrode", getlink=True), "path", "electrode")
-        return f"{ICEPHYS}/{text_in(path).rpartition('/')[2]}"
-
-    def _identity(self, item: Any) -> Any:
-        """What tells objects apart whichever link leads to them."""
-        info = h5py.h5g.get_objinfo(item)
-        return info.objno if info.fileno == self._number else (self._other_file(item), info.objno)
-
-    def _other_file(self, item: Any) -> str | None:
-        """The linked file that holds an object. Its number would change with each opening."""
-        if h5py.h5g.get_objinfo(item).fileno == self._number:
-            return None
-        return os.path.realpath(os.fsdecode(h5py.h5f.get_name(item)))
+        if (path := self.tree.path_to(found.id)) is not None:
+            return path
+        there = getattr(series.get("electrode", getlink=True), "path", "electrode")
+        return f"{ICEPHYS}/{text_in(there).rpartition('/')[2]}"
 
     def _lowpass(self, electrode: str | None, series: h5py.Group) -> float | None:
         """From the electrode's description of its filtering, or from the older one for all."""
@@ -351,31 +280,6 @@ def in_si(channel: Channel, base: str, options: ReadOptions) -> Channel:
         flag = "--voltage-unit" if base == "V" else "--current-unit"
         raise InputError(f"{channel.name!r} has the unknown unit {channel.unit!r}. Pass {flag}.")
     return channel.in_si(base, size)
-
-
-def load_pair(
-    file: h5py.File, response: SeriesSlice, stimulus: SeriesSlice, options: ReadOptions
-) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-    """The voltage and the current that a sweep's references lead to, with no pairing involved."""
-    with closing(SeriesReader(file, options)) as reader:
-        recorded, given = (_series_at(reader, where) for where in (response, stimulus))
-        voltage, current = in_si(recorded.channel, "V", options), in_si(given.channel, "A", options)
-        signal = voltage.signal()
-        for series in (given, recorded):
-            if series.bridge_balance is not None:
-                signal.annotations[STATED_BRIDGE] = series.bridge_balance * pq.ohm
-        return signal, replace(current, start=voltage.start, rate=voltage.rate).signal()
-
-
-def _series_at(reader: SeriesReader, where: SeriesSlice) -> NwbSeries:
-    group = member(reader.file, where.path)
-    if not isinstance(group, h5py.Group):
-        raise InputError(f"the file has no series {where.path!r}. Use the complete file.")
-    series = part_of(reader.describe(where.path, group), where.start, where.count)
-    series = reader.stretches(series)[0]
-    if series.fault or series.channel.count != where.count:
-        raise InputError(series.fault or f"the timestamps of {series.name!r} have gaps.")
-    return series
 
 
 def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:

@@ -1,15 +1,48 @@
-"""The sweeps of an NWB file that holds them only as the copies stored with our own results."""
+"""The raw signals that our own results in an NWB file refer to, or hold as copies."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import h5py
+import neo
 import numpy as np
+import quantities as pq
 
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import STATED_BRIDGE
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.hdf5_values import member
-from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesPair, SeriesReader
+from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesPair, SeriesReader, in_si, part_of
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import SeriesSlice
 
 RESULTS = "/processing/icephys"
+
+
+def load_pair(
+    file: h5py.File, response: SeriesSlice, stimulus: SeriesSlice, options: ReadOptions
+) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+    """The voltage and the current that a sweep's references lead to, with no pairing involved."""
+    reader = SeriesReader(file, options)
+    with closing(reader.tree):
+        recorded, given = (_series_at(reader, where) for where in (response, stimulus))
+        voltage, current = in_si(recorded.channel, "V", options), in_si(given.channel, "A", options)
+        signal = voltage.signal()
+        for series in (given, recorded):
+            if series.bridge_balance is not None:
+                signal.annotations[STATED_BRIDGE] = series.bridge_balance * pq.ohm
+        return signal, replace(current, start=voltage.start, rate=voltage.rate).signal()
+
+
+def _series_at(reader: SeriesReader, where: SeriesSlice) -> NwbSeries:
+    group = member(reader.file, where.path)
+    if not isinstance(group, h5py.Group):
+        raise InputError(f"the file has no series {where.path!r}. Use the complete file.")
+    series = part_of(reader.describe(where.path, group), where.start, where.count)
+    series = reader.stretches(series)[0]
+    if series.fault or series.channel.count != where.count:
+        raise InputError(series.fault or f"the timestamps of {series.name!r} have gaps.")
+    return series
 
 
 def stored_pairs(reader: SeriesReader) -> list[SeriesPair]:
@@ -18,7 +51,8 @@ def stored_pairs(reader: SeriesReader) -> list[SeriesPair]:
 
     def linked(trace: NwbSeries, name: str) -> NwbSeries | None:
         group = member(reader.file, f"{trace.path}/{name}")
-        return series.get(reader.path_to(group.id)) if isinstance(group, h5py.Group) else None
+        path = reader.tree.path_to(group.id) if isinstance(group, h5py.Group) else None
+        return series.get(path) if path else None
 
     alike: dict[tuple, list[SeriesPair]] = {}
     for trace in series.values():

@@ -21,7 +21,7 @@ def read_table(
         if row >= len(column):
             return None
         first, count, reference = column[row]
-        if first < 0 or count < 0 or (path := reader.path_of(reference)) is None:
+        if first < 0 or count < 0 or (path := reader.tree.path_of(reference)) is None:
             return None
         if path not in known:
             if (
@@ -42,7 +42,7 @@ def read_table(
         if (response := referred(responses, row)) is None:
             continue
         if response.electrode is None and row < len(electrodes):
-            response = replace(response, electrode=reader.path_of(electrodes[row]))
+            response = replace(response, electrode=reader.tree.path_of(electrodes[row]))
         stimulus, template = (
             None if one is None or one.path == response.path else one
             for one in (referred(stimuli, row), referred(templates, row))
@@ -62,7 +62,7 @@ def with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[N
         for name in ("series", "series_index", "sweep_number")
     )
     listed = {
-        reader.path_of(reference): int(number)
+        reader.tree.path_of(reference): int(number)
         for first, last, number in zip([0, *ends], ends, numbers, strict=False)
         for reference in references[first:last]
     }

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.recording import VoltageClamp
 
@@ -61,3 +63,14 @@ class Source:
     warnings: list[str] = field(default_factory=list)
     stimulus_files: list[Path] = field(default_factory=list)
     is_archive: bool = False
+
+
+def read_interleaved(
+    path: Path, kind: np.dtype, offset: int, width: int, place: int, first: int, last: int
+) -> np.ndarray:
+    """Samples of the channel at `place`, among `width` that alternate from the byte `offset` on."""
+    count = (last - first) * width
+    samples = np.fromfile(path, kind, count, offset=offset + first * width * kind.itemsize)
+    if len(samples) < count:
+        raise OSError("the file ends early")
+    return samples[place::width]

@@ -13,10 +13,11 @@ from dateutil import parser
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.detection import check_complete
-from nwbcomp.io.formats.source import Frame, Source
+from nwbcomp.io.formats.source import Frame, Source, read_interleaved
 from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
 
+_SAMPLE = np.dtype("<i2")
 _SECTOR_BYTES = 512
 _LEAST_HEADER_BYTES, _MOST_HEADER_BYTES = 1024, 32_768
 _PADDING_BYTES = 16
@@ -37,6 +38,8 @@ class _KeywordHeader:
         self.channels = range(int(self.number("NC")))
         if not 0 < len(self.channels) <= _MOST_CHANNELS:
             raise ValueError(f"it declares {self.fields['NC']} channels")
+        places = [int(self.number(f"YO{k}", k)) for k in self.channels]
+        self._places = places if sorted(places) == list(self.channels) else list(self.channels)
 
     def number(self, key: str, default: float | None = None) -> float:
         if key not in self.fields and default is None:
@@ -48,10 +51,8 @@ class _KeywordHeader:
 
     def channel(self, k: int, path: Path, offset: int, count: int, **details: float) -> Channel:
         """Channel `k` of the `count` interleaved samples at `offset`."""
-        places = [int(self.number(f"YO{one}", one)) for one in self.channels]
-        place = places[k] if sorted(places) == list(self.channels) else k
         name, unit = (self.fields.get(f"{key}{k}", "").strip() for key in ("YN", "YU"))
-        read = partial(_read, path, offset, len(self.channels), place)
+        read = partial(read_interleaved, path, _SAMPLE, offset, len(self.channels), self._places[k])
         limits.check_sweep_length(count, name)
         return Channel(name or f"channel {k}", unit, read, count, **details)  # type: ignore[arg-type]
 
@@ -60,9 +61,7 @@ class _KeywordHeader:
         texts = (self.fields.get(key, "").strip() for key in ("RTIME", "CTIME", "CREATED"))
         start = next(filter(None, (_parse_date(text, warnings) for text in texts if text)), None)
         metadata = {"session_start_time": start, "notes": self.fields.get("ID", "").strip()}
-        return Source(
-            kind, frames, metadata={k: v for k, v in metadata.items() if v}, warnings=warnings
-        )
+        return Source(kind, frames, metadata=metadata, warnings=warnings)
 
 
 def read_wcp(path: Path, options: ReadOptions) -> Source:
@@ -115,13 +114,6 @@ def read_edr(path: Path, options: ReadOptions) -> Source:
         channel = header.channel(k, path, offset, count, rate=rate, conversion=scale)
         channels.append(replace(channel, offset=-header.number(f"YZ{k}") * scale))
     return header.source("WinEdr", [Frame(channels)])
-
-
-def _read(path: Path, offset: int, width: int, place: int, first: int, last: int) -> np.ndarray:
-    samples = np.fromfile(path, "<i2", (last - first) * width, offset=offset + 2 * first * width)
-    if len(samples) < (last - first) * width:
-        raise OSError("the file ends early")
-    return samples[place::width]
 
 
 def _parse_date(text: str, warnings: list[str]) -> datetime | None:

@@ -43,7 +43,7 @@ def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
         return [EvenSpan(0, len(times), rate, float(times[0]))]
     steps = np.diff(times)
     usual = np.median(steps[steps > 0]) if (steps > 0).any() else 0.0
-    cuts = np.flatnonzero((steps < 0) | (steps > _GAP_PERIODS * usual)) + 1
+    cuts = _cuts(steps, usual)
     if len(cuts) * _SHORTEST_SPAN_SAMPLES < len(times):
         spans = [
             EvenSpan(first, last - first, _even_rate(times[first:last]), float(times[first]))
@@ -64,9 +64,12 @@ def fill_missing_times(times: np.ndarray) -> np.ndarray:
     array([0., 1., 2., 3., 4.])
     """
     is_known = np.isfinite(times)
-    known, missing = np.flatnonzero(is_known), np.flatnonzero(~is_known)
+    missing = np.flatnonzero(~is_known)
+    if not 0 < len(missing) <= max(1, _MISSING_SHARE * len(times)):
+        return times
+    known = np.flatnonzero(is_known)
     steps = np.diff(times[known]) / np.diff(known)
-    if not (0 < len(missing) <= max(1, _MISSING_SHARE * len(times)) and (steps > 0).any()):
+    if not (steps > 0).any():
         return times
     usual = np.median(steps[steps > 0])
     # The known times on each side of a missing one. At either end they are the same.
@@ -74,22 +77,26 @@ def fill_missing_times(times: np.ndarray) -> np.ndarray:
     before, after = known[np.maximum(later - 1, 0)], known[np.minimum(later, len(known) - 1)]
     forward, backward = (times[side] + (missing - side) * usual for side in (before, after))
     is_between = (times[after] < times[before]) | (backward - forward > (_GAP_PERIODS - 1) * usual)
+    inside = np.where(before == after, forward, np.interp(missing, known, times[known]))
 
     def filled(between_sweeps: np.ndarray) -> np.ndarray:
         guess = times.copy()
-        inside = np.where(before == after, forward, np.interp(missing, known, times[known]))
         guess[missing] = np.where(is_between, between_sweeps, inside)
         return guess
 
     def irregularity(guess: np.ndarray) -> tuple[int, int]:
         """How many lengths and how many starts the sweeps have."""
-        steps = np.diff(guess)
-        cuts = np.flatnonzero((steps < 0) | (steps > _GAP_PERIODS * usual)) + 1
+        cuts = _cuts(np.diff(guess), usual)
         lengths, starts = np.diff([0, *cuts, len(guess)]), np.round(guess[[0, *cuts]] / usual)
         return len(set(lengths)), len(set(starts))
 
     # A time that is missing between two sweeps may end the one or begin the other.
     return min(filled(forward), filled(backward), key=irregularity)
+
+
+def _cuts(steps: np.ndarray, usual: float) -> np.ndarray:
+    """The samples at which the time has jumped ahead or started again."""
+    return np.flatnonzero((steps < 0) | (steps > _GAP_PERIODS * usual)) + 1
 
 
 def _even_rate(times: np.ndarray) -> float:

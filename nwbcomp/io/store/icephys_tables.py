@@ -9,7 +9,16 @@ import pynwb
 
 from nwbcomp.io.metadata import SOURCE_FILE
 from nwbcomp.io.names import free_name
-from nwbcomp.io.store.nodes import Columns, Data, LinkTarget, Node, Stretch, column, texts
+from nwbcomp.io.store.nodes import (
+    Columns,
+    Data,
+    LinkTarget,
+    Node,
+    Stretch,
+    column,
+    texts,
+    with_index,
+)
 
 _ABOUT_SOURCE = "The name of the file that this was recorded in."
 
@@ -90,9 +99,7 @@ def _recordings(rows: Sequence[RecordingRow]) -> Node:
 def _regions(name: str, rows: list[list[int]], table: Node, description: str) -> list[Data]:
     """A column that gives each row some rows of another `table`, and its index."""
     about = {"description": description, "table": table.target}
-    flat = Data("DynamicTableRegion", name, about, data=np.concatenate(rows))
-    ends = np.cumsum([len(row) for row in rows]).astype(np.uint32)
-    return [flat, Data("VectorIndex", f"{name}_index", {"target": flat.target}, data=ends)]
+    return with_index(Data("DynamicTableRegion", name, about, data=np.concatenate(rows)), rows)
 
 
 def _table(kind: str, name: str, members: Sequence[Node], rows: Sequence, **more: object) -> Node:

@@ -15,8 +15,7 @@ from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.hdf5_values import dataset_number, member
-from nwbcomp.io.formats.nwb_series import load_pair
-from nwbcomp.io.formats.nwb_stored import RESULTS
+from nwbcomp.io.formats.nwb_stored import RESULTS, load_pair
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, SeriesSlice
 from nwbcomp.io.store.nodes import LinkTarget, Series, Stretch

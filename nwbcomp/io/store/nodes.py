@@ -98,8 +98,13 @@ def ragged_column(name: str, rows: Sequence[Sequence[Any]], description: str) ->
     flat = column(
         name, texts(values) if isinstance(values[0], str) else np.array(values), description
     )
+    return with_index(flat, rows)
+
+
+def with_index(flat: Data, rows: Sequence[Sequence[Any]]) -> list[Data]:
+    """A column that holds the values of `rows` end to end, and the index of where each ends."""
     ends = np.cumsum([len(row) for row in rows]).astype(np.uint32)
-    return [flat, Data("VectorIndex", f"{name}_index", {"target": flat.target}, data=ends)]
+    return [flat, Data("VectorIndex", f"{flat.name}_index", {"target": flat.target}, data=ends)]
 
 
 def storable(text: str) -> str:

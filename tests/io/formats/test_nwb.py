@@ -7,7 +7,7 @@ from pynwb import TimeSeries
 
 from nwbcomp import InputError
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.nwb_series import load_pair
+from nwbcomp.io.formats.nwb_stored import load_pair
 from nwbcomp.io.options import ReadOptions
 
 

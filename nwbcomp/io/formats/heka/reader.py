@@ -90,9 +90,7 @@ def read_heka(path: Path, options: ReadOptions) -> Source:
         limits.check_sweep_count(len(frames))
     limits.check_total(sum(c.count for frame in frames for c in frame.channels), size)
     metadata = {"session_start_time": _local_time(origin), "notes": root["text"]}
-    return Source(
-        "HEKA", frames, metadata={k: v for k, v in metadata.items() if v}, is_archive=True
-    )
+    return Source("HEKA", frames, metadata=metadata, is_archive=True)
 
 
 def _local_time(stored: float) -> datetime | None:

@@ -103,7 +103,7 @@ def _within(
     """`segments` from the trace's first sample, if their length bears them out."""
     spare = sum(segment.length for segment in segments) - points
     is_late = stimulus["start_segment"] or stimulus["start_time"]
-    is_unsure = is_late or any(segment["duration_source"] for segment in channel.children)
+    is_unsure = any(segment["duration_source"] for segment in channel.children)
     # Durations are rounded to samples, and a sweep that was stopped is short of its last ones.
     if spare < -len(segments) or (is_unsure and not is_late and spare > len(segments)):
         raise InputError(f"lasts {points + spare} samples where the sweep has {points}")
