@@ -1,5 +1,6 @@
 """The path from file to file: how often it reads, and that a group's size changes no result."""
 
+import hashlib
 import pickle
 from collections import Counter
 
@@ -10,6 +11,7 @@ import pytest
 
 import nwbcomp
 from nwbcomp.compensators import grouping
+from nwbcomp.io.store.runs import stored_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 
@@ -69,6 +71,10 @@ def test_two_files_give_what_their_sweeps_give_in_one(write_nwb, sweeps, done_fi
         np.testing.assert_allclose(ours.voltage.magnitude, theirs.voltage.magnitude, atol=1e-7)
     assert nwbcomp.verify(tmp_path / "both.nwb")
     assert not pynwb.validate(path=tmp_path / "both.nwb")
+    with h5py.File(tmp_path / "both.nwb") as file:
+        stored = stored_run(file).provenance.source_sha256
+    listed = sorted(f'["{hashlib.sha256(part.read_bytes()).hexdigest()}", null]' for part in parts)
+    assert stored == hashlib.sha256("".join(listed).encode()).hexdigest()
 
 
 def test_progress_only_rises_and_ends_at_its_total(raw_file):

@@ -100,6 +100,19 @@ def test_what_cannot_be_rebuilt_is_named(played, fields, cause):
     assert cause in played(*fields)
 
 
+def test_random_epochs_give_whole_commands_or_a_reason(played):
+    rng, outcomes = np.random.default_rng(0), set()
+    for _ in range(60):
+        sizes = rng.choice([-1, 0, 1, 3, 7, 20, 50, 2**31 - 1], (2, 3))
+        found = played(*epochs(*((rng.integers(9), 50, *row) for row in sizes)))
+        if isinstance(found, str):
+            assert "cannot be rebuilt" in found
+        else:
+            assert found.shape == (3, COUNT) and np.isfinite(found).all()
+        outcomes.add(isinstance(found, str))
+    assert outcomes == {False, True}
+
+
 def test_an_old_protocol_is_named(played):
     assert "before ABF 1.6" in played((1346, "8s", b"pA"), (1438, "h", 1), count=999, header=2048)
 

@@ -71,6 +71,19 @@ def test_what_cannot_be_rebuilt_is_refused_by_name(commanded, segment, channel, 
     assert [cause in reason for reason in reasons] == [True] * 3
 
 
+def test_random_segments_give_a_whole_command_or_a_reason(commanded):
+    rng, outcomes = np.random.default_rng(0), set()
+    for _ in range(60):
+        segments = [heka_segment(0.1), heka_segment(0.3, 0.1, rng.integers(2), increment=0.02)]
+        for place in rng.integers(4, 64, rng.integers(4)):
+            segments[rng.integers(2)].append((place, "B", rng.integers(256)))
+        found = commanded(*segments)
+        assert all(len(i) == 4000 and np.isfinite(i).all() for _, i in found.samples)
+        assert all("cannot be rebuilt" in reason for reason in found.reasons if reason)
+        outcomes |= set(map(bool, found.reasons))
+    assert outcomes == {False, True}
+
+
 def test_the_amplifiers_state_is_stated_and_not_applied(commanded):
     state = [(144, "d", 2900), (192, "d", 12e6), (408, "d", -50e-12)]
     found = commanded(heka_segment(0.1), heka_segment(0.3, 0.1), trace=state)

@@ -284,6 +284,19 @@ def test_a_type_from_an_extension(nwb, pairs, read, same):
     same(read(nwb.path), pairs)
 
 
+def test_a_virtual_dataset_is_not_followed(nwb, pairs, read, same, tmp_path):
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["data"] = pairs[2][0]
+        layout = h5py.VirtualLayout(file["data"].shape, float)
+        layout[:] = h5py.VirtualSource(file["data"])
+    with h5py.File(fill(nwb, pairs).save(), "r+") as file:
+        del file["acquisition/v2/data"]
+        file["acquisition/v2"].create_virtual_dataset("data", layout)
+    found = read(nwb.path)
+    same(found, pairs[:2])
+    assert any("not in this file" in reason for reason in found.reasons if reason)
+
+
 def test_a_damaged_chunk_costs_one_sweep(nwb, pairs):
     with h5py.File(fill(nwb, pairs).save(), "r+") as file:
         series = file["acquisition/v1"]

@@ -47,7 +47,11 @@ def test_abf_gives_the_command_that_pyabf_draws(test_data):
     command, current = nwbcomp.read(path, sweeps=2).segments[0].analogsignals
     abf = pyabf.ABF(path)
     abf.setSweep(2)
-    # pyABF starts a ramp one increment, here 0.005 mV, behind Axon's own library.
-    np.testing.assert_allclose(command.rescale("mV").magnitude[:, 0], abf.sweepC, atol=0.0051)
+    # pyABF starts a ramp at the level before it, and Axon's own library one increment along.
+    expected, epochs = abf.sweepC.copy(), abf.sweepEpochs
+    for first, last, kind in zip(epochs.p1s, epochs.p2s, epochs.types, strict=True):
+        if kind == "Ramp":
+            expected[first:last] = np.linspace(*expected[[first, last - 1]], last - first + 1)[1:]
+    np.testing.assert_allclose(command.rescale("mV").magnitude[:, 0], expected, atol=1e-4)
     np.testing.assert_allclose(current.rescale("pA").magnitude[:, 0], abf.sweepY, atol=1e-3)
     assert current.annotations["lowpass"] == 2000 * pq.Hz
