@@ -63,6 +63,7 @@ def test_a_ramp_runs_from_the_level_before_it(commanded):
         (heka_segment(0.4, 0.1, shape=5), [], "has a chirp"),
         (heka_segment(0.4, 0.1), [(76, "H", 7)], "plays a template"),
         (heka_segment(0.4, 0.1, increment=0.1, order=2), [], "interleaved"),
+        (heka_segment(1e30, 0.1), [], "longer than any sweep"),
         (heka_segment(0.3, 0.1), [], "lasts 3000 samples where the sweep has 4000"),
     ],
 )

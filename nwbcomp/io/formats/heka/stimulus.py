@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.heka.records import HekaRecord
 
 #: A channel's output mode if it drives an analogue output. Others only record.
@@ -60,6 +61,8 @@ def sweep_segments(
             ends = np.round(np.array([seconds, seconds + duration]) / trace["interval"])
             if not np.isfinite([*ends, level]).all():
                 raise InputError("has a level or a duration that is no number")
+            if ends[1] > limits.MOST_SAMPLES_IN_SWEEP:
+                raise InputError("lasts longer than any sweep can")
             first = before if segment["shape"] == _RAMP else level
             segments.append(HekaSegment(int(ends[1] - ends[0]), first, level))
             seconds += duration
