@@ -95,9 +95,15 @@ groups:
     target_type: TimeSeries
     quantity: '?'
     doc: >-
-      The injected current. Absent if it has the same name as the response, since HDMF cannot tell
+      The stored current. Absent if it has the same name as the response, since HDMF cannot tell
       such links apart. The table of sweeps always has it.
   groups:
+  - name: injected_current
+    neurodata_type_inc: TimeSeries
+    quantity: '?'
+    doc: >-
+      The current that the drop was computed from, in amperes, with any holding current. If it is
+      absent, that current is the stimulus plus the run's holding_current.
   - name: cell_current
     neurodata_type_inc: TimeSeries
     quantity: '?'
@@ -136,7 +142,7 @@ groups:
     doc: The samples of the recorded voltage.
   - name: stimulus
     neurodata_type_inc: TraceReferences
-    doc: The samples of the injected current.
+    doc: The samples of the stored current.
   - name: compensated
     neurodata_type_inc: TraceReferences
     doc: The compensated trace.
@@ -169,7 +175,7 @@ groups:
   - name: resistance
     neurodata_type_inc: VectorData
     dtype: float64
-    doc: The median resistance that was subtracted, in ohms.
+    doc: The median resistance that was subtracted, in ohms; NaN if no current flowed.
   - name: resistance_error
     neurodata_type_inc: VectorData
     dtype: float64
@@ -376,7 +382,8 @@ datasets:
     A filter with a row of taps for each window. With * for convolution, the membrane potential is
     deconvolution_kernel * (response - drop_kernel * stimulus), and the current into the cell is
     current_transfer_kernel * stimulus - shunt_kernel * response. A method with a nonlinear
-    electrode subtracts more than this, as its parameters describe.
+    electrode subtracts more than this, as its parameters describe. A trace's injected_current, if it
+    has one, stands for the stimulus.
   dtype: float64
   dims: [window, tap]
   shape: [null, null]

@@ -35,10 +35,10 @@ def both_traces(result: Compensation, sweep: Sweep) -> tuple[Trace, Trace]:
     """
     electrode = result.electrode
     if is_restored(electrode):
-        corrections = result.recipe.corrections
         plain = replace(electrode, kernels={"drop": electrode.kernels["drop"]})
-        volts = filtering.membrane_potential(corrections.sweep(result.raw, result.current), plain)
-        return Trace(volts, offset=-(corrections.junction_potential or 0.0)), sweep.voltage
+        volts = filtering.membrane_potential(result.as_sweep(raw=True), plain)
+        junction = result.recipe.corrections.junction_potential or 0.0
+        return Trace(volts, offset=-junction), sweep.voltage
     reach = len(filtering.SLOPE) // 2
     taps = np.outer(electrode.parameters["time_constant"].values * sweep.rate, filtering.SLOPE)
     taps[:, reach] += 1

@@ -1,6 +1,6 @@
 """Measurements of a compensated trace that rest on no estimate of the electrode."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import quantities as pq
@@ -48,21 +48,14 @@ class Checks:
         return float(np.median([s.transients for s in self.signatures] or 0.0))
 
 
-def _raw_sweep(result: Compensation) -> Sweep:
-    """What the method was given, with any holding current."""
-    holding = result.recipe.corrections.holding_current or 0.0
-    current = replace(as_trace(result.current, pq.A, "current"), offset=holding)
-    return Sweep(as_trace(result.raw, pq.V, "voltage"), current, result.electrode.rate)
-
-
 def run_checks(result: Compensation) -> Checks:
     """Look for the electrode in the response to fast changes of current, and in spike peaks."""
-    sweep, potential = _raw_sweep(result), as_trace(result.voltage, pq.V, "voltage")
+    sweep, potential = result.as_sweep(raw=True), as_trace(result.voltage, pq.V, "voltage")
     spikes = find_spikes(potential, sweep.rate)
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
     is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
     signatures = (signature_of(response, is_bridge) for response in responses if response)
-    blind = max(np.abs(result.electrode.resistance).max(), _BLIND_OHMS)
+    blind = np.fmax(np.abs(result.electrode.resistance).max(), _BLIND_OHMS)
     return Checks(
         sweep,
         potential,

@@ -286,7 +286,7 @@ def _pair_signals(sweeps: Any, currents: Any) -> list[tuple[Any, Any]]:
         if all(isinstance(sweep, Compensation) for sweep in sweeps):
             if len({sweep.electrode_name for sweep in sweeps}) > 1:
                 raise InputError("the sweeps are from several electrodes. Give those of one cell.")
-            return [(sweep.voltage, sweep.current) for sweep in sweeps]
+            return [(sweep.voltage, sweep.injected) for sweep in sweeps]
     elif all(isinstance(s, Sequence) for s in (sweeps, currents)) and len(sweeps) == len(currents):
         return list(zip(sweeps, currents, strict=True))
     raise InputError(

@@ -5,18 +5,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import quantities as pq
 
 from nwbcomp.analysis.checks import RESOLUTION_OHMS, Checks, tolerated
 from nwbcomp.analysis.leftover import Comparison, Flow, compare
 from nwbcomp.core.electrode import SUSPECT_CURRENT, Skipped
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import UNCOUNTED_BIAS
+from nwbcomp.core.sweep import UNCOUNTED_BIAS, bias_of
+from nwbcomp.traces.square_steps import UNEXPLAINED_STEPS, shows_square_steps
 
 _STANDARD_ERRORS = 1.9  # The bound then holds in over nine sweeps of ten.
 _PEAK_SHARE = 0.15  # Of the resistance, how far spike peaks place it from the truth in any cell.
 # A check is coarser than the reference, so it counts only if it finds this many times as much.
 _OVERRULING = 2
+_UNMEASURED_OHMS = 200e6  # An electrode that was not measured may be a sharp one.
 # What narrows the default method's error, by the setting that takes it.
 _EVIDENCE = {
     "resistance": "a precise membrane test (--resistance, --resistance-error)",
@@ -41,15 +42,22 @@ def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Findi
     shift = result.recipe.corrections.junction_potential or 0.0
     potential = replace(checks.potential, offset=shift)
     reference, difference = result.reference, 0.0
+    suspicions = [] if isinstance(reference, Skipped) else list(reference.warnings)
+    is_flat = sweep.has_flat_current()
+    if is_flat and shows_square_steps(sweep):
+        suspicions.append(UNEXPLAINED_STEPS)
+    found = [
+        Finding(text) for text in dict.fromkeys(suspicions) if text.startswith(SUSPECT_CURRENT)
+    ]
+    if found:  # Every other figure would rest on that current.
+        return found
     if isinstance(reference, Skipped):
-        if sweep.has_flat_current() and not flow.current:
+        found = [Finding(f"Nothing shows how far off the trace is, since {reference.reason}")]
+        if is_flat and not flow.current:
             found = [Finding("", 0.0, 0.0, 0.0)]
-        else:
-            found = [Finding(f"Nothing shows how far off the trace is, since {reference.reason}")]
+    elif not reference.has_resistance:
+        found = [_of_offset(flow.current)]
     else:
-        found = [Finding(text) for text in reference.warnings if text.startswith(SUSPECT_CURRENT)]
-        if found:  # Every other figure would rest on that current.
-            return found
         comparison = compare(sweep, potential, reference, flow)
         difference = comparison.difference
         found = [_of_comparison(comparison, flow.current, result.recipe, tolerance)]
@@ -57,7 +65,7 @@ def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Findi
         if one.likely > _OVERRULING * difference:
             # What the reference contradicts raises a doubt, and proves nothing.
             found.append(one if isinstance(reference, Skipped) else one._replace(least=0.0))
-    return [*found, *_of_bias(result)]
+    return [*found, *_of_doubtful_bias(result)]
 
 
 def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance: float) -> Finding:
@@ -126,15 +134,25 @@ def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
         )
 
 
-def _of_bias(result: Compensation) -> Iterator[Finding]:
-    bias = result.current.annotations.get(UNCOUNTED_BIAS)
-    if isinstance(bias, pq.Quantity) and result.recipe.corrections.holding_current is None:
-        picoamperes = float(bias.rescale(pq.pA))
-        volts = abs(picoamperes * 1e-12 * float(np.median(result.electrode.resistance)))
+def _of_offset(amperes: float) -> Finding:
+    """For a flat current that was small enough to be taken as none."""
+    volts = amperes * _UNMEASURED_OHMS
+    reason = (
+        f"The current is flat at {amperes * 1e12:.2g} pA in size, and was taken for a monitor's "
+        f"offset. If it flowed, its drop of up to {volts * 1e3:.2f} mV is still in the trace, and "
+        "--method bridge with --resistance would remove it."
+    )
+    return Finding(reason, 0.0, volts, volts)
+
+
+def _of_doubtful_bias(result: Compensation) -> Iterator[Finding]:
+    bias = bias_of(result.current, UNCOUNTED_BIAS)
+    if bias and result.recipe.corrections.holding_current is None:
+        ohms = np.nan_to_num(np.median(result.electrode.resistance), nan=_UNMEASURED_OHMS)
+        volts = abs(bias * float(ohms))
         yield Finding(
-            f"The file's bias current of {picoamperes:.3g} pA seems to be left out of the "
-            f"stimulus, and its drop is some {volts * 1e3:.2f} mV. Give --holding-current, as 0pA "
-            "if none flowed.",
+            f"The file states a bias current of {bias * 1e12:.3g} pA, which was not added, and its "
+            f"drop may be {volts * 1e3:.2f} mV. Give --holding-current, as 0pA if none flowed.",
             0.0,
             volts,
             volts,

@@ -26,7 +26,7 @@ from nwbcomp.analysis.steps import Step
 from nwbcomp.core.electrode import ACCESS
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import STATED_BRIDGE, UNCOUNTED_BIAS, Sweep
+from nwbcomp.core.sweep import STATED_BRIDGE, Sweep
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum
@@ -133,16 +133,14 @@ def measure_sweep(
     result: Compensation,
     settings: SpikeSettings,
     previous: MeasuredSweep | None = None,
-    bias: float | None = None,
 ) -> MeasuredSweep:
-    """`previous` is the electrode's sweep before, and `bias` a current that the file leaves out."""
-    sweep = Sweep.from_signals(result.voltage, result.current)
-    holding = _added_current(result, bias)
-    sweep = replace(sweep, current=replace(sweep.current, offset=holding))
+    """`previous` is the electrode's sweep before."""
+    sweep = result.as_sweep()
+    restore = settings.restore and result.electrode.has_resistance
     found = find_spikes(sweep.voltage, sweep.rate, settings.threshold, rapid=True)
     peaks, protocol = found.peaks, recognise_protocol(sweep)
-    shaped, tops, blunted = _for_shapes(result, sweep, peaks, settings.restore)
-    is_restored = settings.restore or blunting.is_restored(result.electrode)
+    shaped, tops, blunted = _for_shapes(result, sweep, peaks, restore)
+    is_restored = restore or blunting.is_restored(result.electrode)
     marks = find_landmarks(shaped, tops, protocol)
     spikes = measure_shapes(shaped.voltage, sweep.rate, sweep.start, tops, settings.criterion)
     errors = _errors(result, sweep, protocol, marks, tops, blunted, is_restored)
@@ -180,14 +178,6 @@ def measure_sweep(
     is_chirp = protocol.name == CHIRP and not len(peaks)
     spectrum = spectrum_of([sweep], protocol.wave) if is_chirp and protocol.wave else None
     return MeasuredSweep(row, spikes, steps, spectrum, ramp)
-
-
-def _added_current(result: Compensation, bias: float | None) -> float:
-    """The constant current that flowed beside the stored one."""
-    given, stated = result.recipe.corrections.holding_current, result.current.annotations
-    if given is not None:
-        return given
-    return float(stated[UNCOUNTED_BIAS].simplified) if UNCOUNTED_BIAS in stated else bias or 0.0
 
 
 def _for_shapes(

@@ -158,13 +158,10 @@ class SweepContext:
     ----------
     excluded : mapping
         The user's reason for leaving out each sweep, or under "" the whole cell.
-    biases : mapping
-        For a sweep, the amperes that its file states and its current leaves out.
     """
 
     excluded: Mapping[str, str] = field(default_factory=dict)
     skipped: Sequence[Skipped] = ()
-    biases: Mapping[str, float] = field(default_factory=dict)
 
 
 def measure_sweeps(
@@ -186,7 +183,7 @@ def measure_sweeps(
         own = cells[electrode]
         name = f"{name} ({index})" if name in own else name
         previous = next(reversed(own.values()), None)
-        own[name] = measure_sweep(result, settings, previous, context.biases.get(name))
+        own[name] = measure_sweep(result, settings, previous)
         quality = getattr(result, "quality", None)
         labels = {
             "sweep": name,

@@ -37,8 +37,11 @@ def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) ->
             warn(prefix + text)
         for line in _grouped(sweeps, lambda s: [s.reason and f"skipped: {s.reason}"]):
             warn(prefix + line)
-        for line in _grouped(sweeps, _disagreements if brief else _warnings_of):
+        texts = _disagreements if brief else _warnings_of
+        for line in _grouped(sweeps, lambda s: [t for t in texts(s) if t not in file.warnings]):
             warn(prefix + line)
+        for line in _grouped(sweeps, _notes_on_current):
+            note(prefix + line)
     if not quiet:
         say(prefix + _outcome(file))
 
@@ -82,12 +85,15 @@ def _row(sweep: "SweepSummary") -> list[str | None]:
 def _outcome(file: "FileSummary") -> str:
     row = file.row()
     verdicts = ", ".join(f"{row[word]} {word}" for word in ("good", "doubtful", "bad") if row[word])
-    ends = dict.fromkeys(f"{row[end]:.1f}" for end in ("lowest_MOhm", "highest_MOhm"))
+    span = "no current"
+    if row["resistance_MOhm"] is not None:
+        ends = dict.fromkeys(f"{row[end]:.1f}" for end in ("lowest_MOhm", "highest_MOhm"))
+        span = f"{' to '.join(ends)} MOhm"
     clamped = sum(sweep.is_clamped for sweep in file.sweeps)
     return (
         f"{row['compensated']} of {len(file.sweeps) - clamped} sweeps compensated "
         f"{'earlier ' if file.status == 'done' else ''}by {file.method} ({verdicts}), "
-        f"{' to '.join(ends)} MOhm. Stored in {file.output} as {file.run}"
+        f"{span}. Stored in {file.output} as {file.run}"
         f"{f', with {clamped} sweeps in voltage clamp' * (clamped > 0)}."
     )
 
@@ -97,6 +103,12 @@ def _disagreements(sweep: "SweepSummary") -> list[str]:
     from nwbcomp.compensators.robust.measurements import DISAGREE
 
     return [text for text in sweep.warnings if DISAGREE in text]
+
+
+def _notes_on_current(sweep: "SweepSummary") -> list[str]:
+    from nwbcomp.core.electrode import BIAS_ADDED, NO_CURRENT
+
+    return [text for text in sweep.notes if text.startswith((BIAS_ADDED, NO_CURRENT))]
 
 
 def _warnings_of(sweep: "SweepSummary") -> list[str]:

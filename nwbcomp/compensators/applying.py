@@ -6,13 +6,16 @@ from typing import TYPE_CHECKING
 
 import neo
 import numpy as np
+import quantities as pq
 
 from nwbcomp.compensators.grouping import Readable
+from nwbcomp.compensators.injected import describe_current, injected_sweep, is_as_stored
 from nwbcomp.core import filtering
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import COMPENSATED_BY, Pair, Sweep
+from nwbcomp.core.result import Compensation, Recipe, injected_signal
+from nwbcomp.core.sweep import COMMAND_SHIFT, COMPENSATED_BY, Pair, Sweep
+from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
 
 if TYPE_CHECKING:
@@ -27,9 +30,10 @@ def apply(
         electrode = Skipped(str(sweep.skip_reason))
     if isinstance(electrode, Skipped):
         return Skipped(electrode.reason, sweep.name, sweep.electrode)
+    shift = electrode.parameters.get(COMMAND_SHIFT)
     try:
         pair = sweep.load()
-        checked = recipe.corrections.sweep(*pair)
+        checked = injected_sweep(pair, recipe.corrections, shift.values[0] if shift else 0.0)
     except InputError as error:
         return Skipped(str(error), sweep.name, sweep.electrode)
     result = subtract(method, pair, checked, electrode, recipe)
@@ -40,10 +44,15 @@ def subtract(
     method: "Compensator", pair: Pair, sweep: Sweep, electrode: Electrode, recipe: Recipe
 ) -> Compensation:
     """Compensate `sweep`, which was made from the signals `pair`, for `electrode`."""
-    voltage, current = pair
-    potential = method.membrane_potential(sweep, electrode)
-    if recipe.corrections.junction_potential:
-        potential -= recipe.corrections.junction_potential
+    (voltage, current), corrections = pair, recipe.corrections
+    if electrode.has_resistance:
+        potential = method.membrane_potential(sweep, electrode)
+        potential /= sweep.voltage.scale
+    else:  # In its own units, so that no rounding changes it.
+        potential = replace(sweep.voltage, scale=1.0)[:]
+    if corrections.junction_potential:
+        potential -= corrections.junction_potential / sweep.voltage.scale
+    electrode = describe_current(electrode, sweep, pair, corrections)
     if missing := int(np.count_nonzero(np.isnan(potential))):
         electrode = electrode.warned(
             f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
@@ -55,19 +64,22 @@ def subtract(
             "unit (for a file, pass --current-unit)."
         )
     entering = filtering.cell_current(sweep, electrode)
+    if entering is not None:
+        entering /= as_trace(current, pq.A, "current").scale
+    is_stored = is_as_stored(sweep, pair, corrections)
     return Compensation(
-        _like(voltage, potential, sweep.voltage.scale, recipe),
+        _like(voltage, potential, recipe),
         voltage,
         current,
         electrode,
         recipe,
-        None if entering is None else _like(current, entering, sweep.current.scale, recipe),
+        None if entering is None else _like(current, entering, recipe),
+        corrected_current=None if is_stored else injected_signal(sweep.current, current),
     )
 
 
-def _like(model: neo.AnalogSignal, values: Array, scale: float, recipe: Recipe) -> neo.AnalogSignal:
-    """SI `values`, which are overwritten, as a signal with everything else from `model`."""
-    values /= scale
+def _like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogSignal:
+    """`values` as a signal with its units and everything else from `model`."""
     signal = neo.AnalogSignal(
         values.astype(model.dtype if model.dtype == np.float32 else float, copy=False)[:, None],
         units=model.units,

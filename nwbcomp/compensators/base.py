@@ -12,6 +12,7 @@ import quantities as pq
 from nwbcomp.compensators.applying import subtract
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.estimating import estimate_together
+from nwbcomp.compensators.injected import injected_sweeps
 from nwbcomp.compensators.settings import Setting
 from nwbcomp.core import filtering
 from nwbcomp.core.corrections import Corrections
@@ -112,7 +113,7 @@ class Compensator(ABC):
         self
         """
         pairs = signal_pairs(voltage, current)
-        sweeps = [Corrections().sweep(*pair) for pair in pairs]
+        sweeps = injected_sweeps(pairs)
         self.calibration_ = Calibration.of(pairs, sweeps, estimate_together(self, sweeps))
         return self
 
@@ -132,11 +133,11 @@ class Compensator(ABC):
         neo.AnalogSignal
             The membrane potential, with the units, timing and annotations of `voltage`.
         """
-        sweep = Corrections().sweep(voltage, current)
+        (sweep,) = injected_sweeps([(voltage, current)])
         electrode = self._calibration().electrode_for(sweep)
-        warn(electrode.warnings)
-        recipe = self.recipe(Corrections())
-        return subtract(self, (voltage, current), sweep, electrode, recipe).voltage
+        result = subtract(self, (voltage, current), sweep, electrode, self.recipe(Corrections()))
+        warn(result.warnings)
+        return result.voltage
 
     @property
     def electrode_(self) -> Electrode:

@@ -49,6 +49,7 @@ class Bridge(Compensator):
     """
 
     name = "bridge"
+    version = 2
 
     resistance: pq.Quantity | None = setting(
         None, "The resistance to subtract; estimated from the current's edges if not given.", "ohms"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import neo
 import numpy as np
 
+from nwbcomp.compensators.injected import word_shift
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep, same_rate
@@ -52,7 +53,14 @@ class Calibration:
         ]
         if not tracks:
             raise EstimationError(next(o.reason for o in outcomes if isinstance(o, Skipped)))
-        return cls(typical_electrode([electrode for _, electrode in tracks]), signals, tracks)
+        typical = typical_electrode([electrode for _, electrode in tracks]).warned(
+            *(
+                f"The calibration's current is out of step: {word_shift(s.shift)}"
+                for s in sweeps
+                if s.shift
+            )
+        )
+        return cls(typical, signals, tracks)
 
     def electrode_for(self, sweep: Sweep) -> Electrode:
         """The sweep's own electrode if it was fitted, and otherwise the typical one."""
@@ -84,7 +92,6 @@ def typical_electrode(electrodes: Sequence[Electrode]) -> Electrode:
 
 
 def _fingerprint(sweep: Sweep) -> Array:
-    """Enough of a sweep to know it again in other units, or with a holding current added."""
+    """Enough of a sweep to know it again in other units, whatever is done to its current."""
     places = np.linspace(0, len(sweep) - 1, _FINGERPRINT_SAMPLES).astype(int)
-    traces = sweep.voltage, sweep.current
-    return np.concatenate([[len(sweep)], *(t.samples[places] * float(t.scale) for t in traces)])
+    return np.append(len(sweep), sweep.voltage.samples[places] * float(sweep.voltage.scale))

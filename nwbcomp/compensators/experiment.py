@@ -9,11 +9,15 @@ import numpy as np
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.estimating import Estimates, estimate
 from nwbcomp.compensators.grouping import Group, PatchExperiment, Readable
+from nwbcomp.compensators.resting import pass_through
 from nwbcomp.compensators.robust import Robust, tuning
 from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
 from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
-from nwbcomp.core.electrode import ACCESS, SUSPECT_CURRENT, Electrode, Skipped
-from nwbcomp.core.sweep import AccessMeasurement
+from nwbcomp.core.electrode import ACCESS, NEGATIVE_JUNCTION, SUSPECT_CURRENT, Electrode, Skipped
+from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement
+from nwbcomp.core.trace import CHUNK
+
+_SAME_CURRENT_A = 5e-12  # A sweep is at rest until its current has changed by this much.
 
 
 def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Estimates:
@@ -22,6 +26,46 @@ def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Est
     The published methods take each group alone. With the default one, the group that shows the
     electrode best informs the others, and a sweep that shows nothing takes its neighbours'.
     """
+    if experiment.is_held:
+        experiment.align()
+    estimates = _estimate_groups(method, experiment)
+    if experiment.align():  # A large experiment is checked while it is estimated, to save a read.
+        estimates = _estimate_groups(method, experiment)
+    return conclude(experiment, estimates)
+
+
+def conclude(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
+    """Return a method's `estimates` with what holds for the recording, whatever the method."""
+    estimates = estimates | pass_through(experiment, estimates)
+    found = {member: one for member, one in estimates.items() if isinstance(one, Electrode)}
+    warnings = _check_junction(experiment, found)
+    for member, electrode in found.items():
+        shift = experiment.shifts.get(member)
+        stated = electrode.stating(COMMAND_SHIFT, shift, "seconds") if shift else electrode
+        estimates[member] = stated.warned(*warnings)
+    return estimates
+
+
+def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode]) -> list[str]:
+    """Return a warning if the junction potential is negative, with the first sweep's rest."""
+    junction = experiment.corrections.junction_potential or 0.0
+    if junction >= 0 or not found:
+        return []
+    member = next(member for member in experiment.members if member in found)
+    sweep = experiment.read(member).longest_whole_part()
+    volts, amperes = sweep.voltage[:CHUNK], sweep.current[:CHUNK]
+    is_away = np.abs(amperes - amperes[0]) > _SAME_CURRENT_A
+    idle = int(is_away.argmax()) if is_away.any() else len(volts)
+    rest = np.median(volts[:idle]) - amperes[0] * np.nan_to_num(found[member].resistance[0])
+    return [
+        f"{NEGATIVE_JUNCTION} ({junction * 1e3:g} mV), and subtracting it raises the resting "
+        f"potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it is written as "
+        f"a correction to be added, as the Allen Institute does, give {-junction * 1e3:g} mV, for "
+        f"a rest of {(rest + junction) * 1e3:.0f} mV."
+    ]
+
+
+def _estimate_groups(method: Compensator, experiment: PatchExperiment) -> Estimates:
     joins = isinstance(method, Robust) and method.calibration_ is None
     groups, estimates = experiment.groups(by_filter=joins), Estimates()
     for group in groups:

@@ -1,16 +1,19 @@
 """An experiment is all the sweeps of one electrode. Those that can share a kernel form a group."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Protocol
 
+from nwbcomp.compensators.injected import injected_sweep
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import AccessMeasurement, Pair, Sweep, bridge_of, lowpass_of
+from nwbcomp.core.sweep import AccessMeasurement, OnDemand, Pair, Sweep, bridge_of, lowpass_of
 from nwbcomp.core.trace import rate_of, start_of
+from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
 
 # An experiment of up to this many samples (32 MB; 100 s at 20 kHz) stays in memory while it is
 # estimated.
@@ -86,8 +89,11 @@ class PatchExperiment:
         self.members, self.electrode = members, members[0].electrode
         self.is_held = sum(member.count for member in members) <= HELD_SAMPLES
         self._tests = [t for t in tests if t.electrode == self.electrode and t.is_sound]
-        self._corrections, self._on_read = corrections, on_read
+        self.corrections, self._on_read = corrections, on_read
+        #: The seconds by which `align` has delayed the current of any member.
+        self.shifts: dict[Readable, float] = {}
         self._kept: dict[Readable, Sweep] = {}
+        self._answers: dict[Readable, EdgeAnswers] | None = {}
 
     def read(self, member: Readable) -> Sweep:
         """A member's samples. Raises `InputError` if they are unusable."""
@@ -96,8 +102,29 @@ class PatchExperiment:
         if member not in self._kept:
             if not self.is_held:
                 self._kept.clear()
-            self._kept[member] = self._corrections.sweep(*member.load())
+            sweep = injected_sweep(member.load(), self.corrections, self.shifts.get(member, 0.0))
+            self._kept[member] = sweep
+            if self._answers is not None and member not in self._answers:
+                self._answers[member] = EdgeAnswers.of(sweep)
         return self._kept[member]
+
+    def align(self) -> bool:
+        """Check the currents' timing, once, and return whether any is read differently from now on.
+
+        Each sweep gives its evidence when it is first read, so an aligned one is not read again.
+        """
+        answers = self._answers
+        if answers is None:
+            return False
+        for member in self.members:
+            with suppress(InputError):
+                if member not in answers:
+                    self.read(member)
+        usable, self._answers = [member for member in self.members if member in answers], None
+        shifts = find_shifts([answers[member] for member in usable], OnDemand(self.read, usable))
+        self.shifts = {member: s for member, s in zip(usable, shifts, strict=True) if s}
+        self._kept = {m: sweep for m, sweep in self._kept.items() if m not in self.shifts}
+        return bool(self.shifts)
 
     def groups(self, by_filter: bool = False) -> list["Group"]:
         """The members at each sampling rate, and if wanted behind each filter."""

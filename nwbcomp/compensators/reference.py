@@ -70,8 +70,8 @@ def known(reference: Electrode | Skipped) -> Callable[[], Electrode | Skipped]:
 
 def reference_of(result: Compensation) -> Electrode | Skipped:
     """The reference that one result's sweep gives by itself."""
-    sweep = SignalSweep.holding((result.raw, result.current))
-    experiment = PatchExperiment([sweep], result.recipe.corrections)
+    sweep = SignalSweep.holding((result.raw, result.injected))
+    experiment = PatchExperiment([sweep], replace(result.recipe.corrections, holding_current=None))
     return estimate_experiment(_judge_of(None), experiment)[sweep]
 
 
@@ -107,7 +107,9 @@ def _calibrated(method: Compensator) -> Electrode | None:
 def _better(own: Electrode | Skipped, calibrated: Electrode) -> Electrode | Skipped:
     """The sweep's own, unless it tells less than a calibration that it does not contradict."""
     if isinstance(own, Skipped):
-        return calibrated if own.reason in (FLAT, CANNOT_REVEAL) else own
+        return calibrated if own.reason.endswith((FLAT, CANNOT_REVEAL)) else own
+    if not own.has_resistance:
+        return calibrated.warned(*own.warnings)
     error, calibrated_error = np.median(own.resistance_error), calibrated.resistance_error[0]
     gap = np.abs(own.resistance - calibrated.resistance[0]).max()
     agrees = gap < _AGREEING_ERRORS * np.hypot(error, calibrated_error)

@@ -1,13 +1,12 @@
 """What the user knows about a recording and no method can see in it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
-from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
 from nwbcomp.core.units import magnitude
 
 # Pipette solutions give up to about 20 mV, so more than this is a wrong unit.
@@ -46,23 +45,12 @@ class Corrections:
             bridge,
         )
 
-    def sweep(self, voltage: Any, current: Any) -> Sweep:
-        """Two raw signals as a checked sweep that carries the holding current and the bridge."""
-        sweep = Sweep.from_signals(voltage, current)
-        if COMPENSATED_BY in voltage.annotations:
-            raise InputError(
-                f"the voltage is already compensated (by {voltage.annotations[COMPENSATED_BY]}), "
-                "and the drop must not be subtracted twice. Pass the raw recording."
-            )
-        held = replace(sweep.current, offset=self.holding_current or 0.0)
-        return replace(sweep, current=held, bridge_balance=self.bridge_balance)
-
     def notes(self) -> list[str]:
         """The conventions that a result follows, in words."""
-        notes = ["The stored current was taken as the whole current, any holding current included."]
+        notes = []
         if self.holding_current is not None:
             added = self.holding_current * 1e12
-            notes = [f"A holding current of {added:g} pA was added to the stored current."]
+            notes.append(f"A holding current of {added:g} pA was added to the stored current.")
         if self.junction_potential is not None:
             shift = self.junction_potential * 1e3
             notes.append(f"A liquid junction potential of {shift:g} mV was subtracted.")

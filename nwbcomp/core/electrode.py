@@ -20,6 +20,11 @@ KERNEL_UNITS = {"drop": "ohms", "deconvolution": "1", "current_transfer": "1", "
 ACCESS = "access_resistance"
 #: How the warnings begin that no error bar covers. A sweep with one is never called good.
 SUSPECT_CURRENT = "The current may not be the one that was injected"
+#: How the notes and warnings begin that are about a recording, and not about the estimate.
+NO_CURRENT = "No current was injected"
+BIAS_ADDED = "The file's bias current"
+MISALIGNED = "The stored current is out of step with the voltage"
+NEGATIVE_JUNCTION = "The junction potential is negative"
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +132,11 @@ class Electrode:
         return self.parameters["resistance"].values
 
     @property
+    def has_resistance(self) -> bool:
+        """False if no current flowed. The resistance is then NaN, and the drop is zero."""
+        return not np.isnan(self.resistance[0])
+
+    @property
     def resistance_error(self) -> Array:
         """One standard error in ohms, per window; NaN if the method gives none."""
         return self.errors_of("resistance")
@@ -182,6 +192,17 @@ class Electrode:
             How much earlier.
         """
         return replace(self, times=self.times + seconds, jumps=self.jumps + seconds)
+
+    def stating(self, name: str, value: float, unit: str) -> "Electrode":
+        """The same electrode with a further parameter, which is the same in every window.
+
+        Parameters
+        ----------
+        name, value, unit
+            The parameter's name, and its value in the SI unit that NWB spells `unit`.
+        """
+        stated = Parameter(np.full(len(self.times), value), unit)
+        return replace(self, parameters={**self.parameters, name: stated})
 
     def warned(self, *warnings: str) -> "Electrode":
         """The same electrode with further warnings.

@@ -34,7 +34,7 @@ class EstimationError(NwbcompError, ValueError):
     Examples
     --------
     >>> voltage, current = nwbcomp.read("cell.nwb", sweeps=0).segments[0].analogsignals
-    >>> nwbcomp.compensate(voltage, current * 0)
+    >>> nwbcomp.Robust().fit(voltage, current * 0)
     Traceback (most recent call last):
     nwbcomp.core.errors.EstimationError: the current is flat (it never changes), ...
     """

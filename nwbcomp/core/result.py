@@ -1,7 +1,7 @@
 """A compensated sweep, as the user sees it: Neo signals and quantities."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 from uuid import UUID, uuid4
@@ -14,10 +14,13 @@ from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.trace import as_trace, start_of
+from nwbcomp.core.plausibility import recorded_length
+from nwbcomp.core.sweep import BIAS, Sweep
+from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
 from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _DISPLAY_UNITS = {"ohms": pq.MOhm, "farads": pq.pF, "seconds": pq.ms, "volts": pq.mV}
+_WHOLE_CURRENT = "The stored current was taken as the whole current, any holding current included."
 #: The largest error of a good trace in volts, unless the user gives another.
 TOLERANCE = 1e-3
 # A tolerance of a whole spike's height can only be a wrong unit.
@@ -79,6 +82,33 @@ class Compensation:
     name: str | None = None
     electrode_name: str | None = None
     find_reference: Callable[[], Electrode | Skipped] | None = None
+    corrected_current: neo.AnalogSignal | None = None
+
+    @property
+    def injected(self) -> neo.AnalogSignal:
+        """The current that flowed, from which the drop was computed, in the units of `current`."""
+        return injected_signal(self._injected, self.current)
+
+    def as_sweep(self, raw: bool = False) -> Sweep:
+        """The compensated voltage with the injected current, in SI units and without a copy.
+
+        Parameters
+        ----------
+        raw : bool
+            Whether to take the recorded voltage instead.
+        """
+        signal = self.raw if raw else self.voltage
+        volts, rate = as_trace(signal, pq.V, "voltage"), rate_of(signal)
+        volts = replace(volts, recorded=recorded_length(volts, rate))
+        bridge = self.recipe.corrections.bridge_balance
+        return Sweep(volts, self._injected, rate, start_of(signal), bridge)
+
+    @property
+    def _injected(self) -> Trace:
+        if self.corrected_current is not None:
+            return as_trace(self.corrected_current, pq.A, "current")
+        holding = self.recipe.corrections.holding_current or 0.0
+        return replace(as_trace(self.current, pq.A, "current"), offset=holding)
 
     @cached_property
     def reference(self) -> Electrode | Skipped:
@@ -134,13 +164,12 @@ class Compensation:
         At any one moment the error is the resistance's error times the current. This is over the
         whole sweep, rests included; ``quality.leftover`` is the error while current flows.
         """
-        electrode, holding = self.electrode, self.recipe.corrections.holding_current or 0.0
-        total, count, done = 0.0, 0, 0
-        for current in as_trace(self.current, pq.A, "current").chunks():
+        electrode, total, count, done = self.electrode, 0.0, 0, 0
+        for current in self._injected.chunks():
             times = (done + np.arange(len(current))) / electrode.rate
             error = np.interp(times, electrode.times, electrode.resistance_error)
             known = ~np.isnan(current)
-            total += float(np.sum((error * (current + holding))[known] ** 2))
+            total += float(np.sum((error * current)[known] ** 2))
             count, done = count + int(known.sum()), done + len(current)
         return np.sqrt(total / count) * 1e3 * pq.mV
 
@@ -152,13 +181,17 @@ class Compensation:
     @property
     def notes(self) -> list[str]:
         """How this result was reached, and which conventions it follows."""
-        return [*self.electrode.notes, *self.recipe.corrections.notes()]
+        corrections = self.recipe.corrections
+        is_whole = corrections.holding_current is None and BIAS not in self.electrode.parameters
+        return [*self.electrode.notes, *[_WHOLE_CURRENT] * is_whole, *corrections.notes()]
 
     def __repr__(self) -> str:
         resistance = self.electrode.resistance / 1e6
         error = np.median(self.electrode.resistance_error) / 1e6
         text = f"{self.recipe.method}, {np.median(resistance):.1f}"
         text += " MOhm" if np.isnan(error) else f" +- {error:.1f} MOhm"
+        if not self.electrode.has_resistance:
+            text = f"{self.recipe.method}, no current"
         if np.ptp(resistance) >= 0.1:
             text += f" ({resistance.min():.1f} to {resistance.max():.1f})"
         text += f", {len(self.voltage) / self.electrode.rate:g} s"
@@ -172,3 +205,22 @@ class Compensation:
             quantity.rescale(_DISPLAY_UNITS.get(unit, quantity.units)),
             name=name,
         )
+
+
+def injected_signal(current: Trace, stored: neo.AnalogSignal) -> neo.AnalogSignal:
+    """Return `current` with the units and timing of `stored`, sharing its samples if it can.
+
+    It has none of the annotations of `stored`, which may ask for a bias to be added.
+    """
+    scale = as_trace(stored, pq.A, "current").scale
+    values = current.samples
+    if current.offset or current.scale != scale:
+        values = current[:]
+        values /= scale
+    return neo.AnalogSignal(
+        values[:, None],
+        units=stored.units,
+        sampling_rate=stored.sampling_rate.copy(),
+        t_start=stored.t_start.copy(),
+        name=stored.name,
+    )

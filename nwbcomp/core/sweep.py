@@ -21,8 +21,15 @@ LOWPASS = "lowpass"
 STATED_LOWPASS = "stated_lowpass"
 #: The voltage's annotation, and likewise the parameter, for the bridge setting that a file states.
 STATED_BRIDGE = "stated_bridge_balance"
-#: The annotation of a current that seems to leave out the bias that its file states: that bias.
+#: The annotation of a current that plainly lacks the bias that its file states: that bias. It is
+#: added, and the electrode keeps it in a parameter of this name.
+BIAS = "bias_current"
+#: The annotation instead, if it is in doubt whether the current lacks that bias. It is not added.
 UNCOUNTED_BIAS = "uncounted_bias_current"
+#: The parameter in which an electrode keeps its sweep's `Sweep.shift`.
+COMMAND_SHIFT = "command_shift"
+#: These first samples are enough for a median, and few enough to come before the stimulus begins.
+BASELINE_SAMPLES = 20
 
 # A current that varies by less than this share of its size has only rounding errors.
 _FLAT_SHARE = 1e-9
@@ -58,7 +65,7 @@ class Sweep:
     ----------
     voltage, current : Trace
         Volts and amperes when sliced. They are equally long.
-        The current includes any known holding current.
+        A method is given the current that flowed, with any holding current.
     rate : float
         Samples per second.
     start : float
@@ -74,6 +81,8 @@ class Sweep:
     measurements : tuple
         What else the experiment shows of the access resistance, such as its membrane tests. Each
         has a ``time`` in seconds, and a ``resistance`` and its ``error`` in ohms.
+    shift : float
+        The seconds by which the stored current was delayed to align it with the voltage.
 
     Examples
     --------
@@ -92,6 +101,7 @@ class Sweep:
     lowpass: float | None = None
     stated_bridge: float | None = None
     measurements: tuple[AccessMeasurement, ...] = ()
+    shift: float = 0.0
 
     def __len__(self) -> int:
         return len(self.voltage)
@@ -182,10 +192,20 @@ def bridge_of(voltage: Any) -> float | None:
     return _stated(voltage, STATED_BRIDGE, pq.ohm)
 
 
-def _stated(signal: Any, name: str, unit: pq.Quantity) -> float | None:
+def bias_of(current: Any, name: str = BIAS) -> float | None:
+    """Return the bias in amperes that `current` states under `name`."""
+    return _stated(current, name, pq.A, lowest=-np.inf)
+
+
+def begins_at(baseline: np.ndarray, bias: float) -> bool:
+    """Return whether a current with these first samples includes `bias`."""
+    return bool(abs(np.median(baseline) - bias) <= abs(bias) / 2)
+
+
+def _stated(signal: Any, name: str, unit: pq.Quantity, lowest: float = 0.0) -> float | None:
     """Annotations are free-form, so anything but one size in `unit` is not ours to read."""
     stated = signal.annotations.get(name)
-    if not (_is_in(stated, unit) and stated.size == 1 and 0 <= stated.item() < np.inf):
+    if not (_is_in(stated, unit) and stated.size == 1 and lowest <= stated.item() < np.inf):
         return None
     return magnitude(stated, unit, name)
 

@@ -8,18 +8,29 @@ from pathlib import Path
 from typing import Any, Self
 
 import neo
+import numpy as np
 import quantities as pq
 
 from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, VOLTAGE_CLAMP, WHOLE_CELL_CAPACITANCE
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
-from nwbcomp.core.sweep import LOWPASS, STATED_BRIDGE, UNCOUNTED_BIAS
+from nwbcomp.core.sweep import (
+    BASELINE_SAMPLES,
+    BIAS,
+    LOWPASS,
+    STATED_BRIDGE,
+    UNCOUNTED_BIAS,
+    begins_at,
+)
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import select
 
 _SMALLEST_BIAS_A = 1e-12  # Less drops a tenth of a millivolt at most, across 100 MOhm.
+_ZERO_SHARE = 0.2  # Of the bias. A stimulus that lacks it begins this near to zero, with its noise.
+#: How the warning begins that a bias was not added. A conversion keeps it in the series' comments.
+DOUBTFUL_BIAS = "The file states a bias current of"
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,8 @@ class RawSweep:
         What the file states, in ohms and amperes. None is unknown, which is not zero.
     lacks_bias : bool
         Whether the current seems to leave out `bias_current`.
+    is_bias_doubtful : bool
+        Whether that is too unsure for the bias to be added.
     electrode_path, row : optional
         In an NWB file, where the electrode is, and the row of the recordings table.
     source : str or None
@@ -87,6 +100,7 @@ class RawSweep:
     bridge_balance: float | None = None
     bias_current: float | None = None
     lacks_bias: bool = False
+    is_bias_doubtful: bool = False
     protocol: str | None = None
     sweep_number: int | None = None
     electrode_path: str | None = None
@@ -119,14 +133,26 @@ class RawSweep:
         """This sweep with further warnings."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
-    def lacking_bias(self) -> Self:
-        """This sweep with a warning that its current leaves out the bias, if that matters."""
-        if self.skip_reason or not abs(bias := self.bias_current or 0.0) >= _SMALLEST_BIAS_A:
+    def with_bias_checked(self, may_be_stale: bool) -> Self:
+        """This sweep with what the start of its current shows of the stated bias.
+
+        No format says whether a stimulus includes it. One that `may_be_stale` is never added.
+        """
+        bias = self.bias_current or 0.0
+        if self.skip_reason or self.current is None or not abs(bias) >= _SMALLEST_BIAS_A:
             return self
-        return replace(self, lacks_bias=True).warned(
-            f"The file states a bias current of {bias * 1e12:.3g} pA, and the stimulus does not "
-            "begin at it. If the stimulus leaves it out, give it with --holding-current, or its "
-            "constant drop stays in the trace."
+        try:
+            baseline = self.current.part(0, min(self.count, BASELINE_SAMPLES)).values()
+        except InputError:
+            return self
+        if begins_at(baseline, bias):
+            return self
+        if not may_be_stale and np.sqrt(np.mean(baseline**2)) < _ZERO_SHARE * abs(bias):
+            return replace(self, lacks_bias=True)
+        return replace(self, lacks_bias=True, is_bias_doubtful=True).warned(
+            f"{DOUBTFUL_BIAS} {bias * 1e12:.3g} pA, which was not added, since it is unclear "
+            "whether it flowed beside the stimulus. If it did, give it with --holding-current, or "
+            "its constant drop stays in the trace."
         )
 
     def usable_channels(self) -> tuple[Channel, Channel]:
@@ -172,7 +198,8 @@ class RawSweep:
         if self.bridge_balance is not None and channel is self.voltage:
             signal.annotations[STATED_BRIDGE] = _quantity(self.bridge_balance, "ohm")
         if self.lacks_bias and channel is self.current:
-            signal.annotations[UNCOUNTED_BIAS] = _quantity(self.bias_current, "A")
+            name = UNCOUNTED_BIAS if self.is_bias_doubtful else BIAS
+            signal.annotations[name] = _quantity(self.bias_current, "A")
         if self.clamp and channel is self.current:
             stated = {
                 LOWPASS: _quantity(channel.lowpass, "Hz"),

@@ -13,7 +13,6 @@ from nwbcomp.analysis.family import measure_steps
 from nwbcomp.analysis.protocols import recognise_protocol
 from nwbcomp.analysis.quality import VERDICTS, Quality, assess
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import as_trace
 from nwbcomp.report.electrode import TimedElectrode
 from nwbcomp.report.viewer.marks import MarkedSweep, mark_sweep
@@ -94,9 +93,8 @@ def split_by_electrode(sweeps: Sequence[Overview]) -> dict[str, list[Overview]]:
 
 def _summarise(result: Compensation, index: int, budget: PageBudget) -> Overview:
     timed, raw = TimedElectrode.of(result), as_trace(result.raw, pq.V, "voltage")
-    potential = as_trace(result.voltage, pq.V, "voltage")
-    current = as_trace(result.current, pq.A, "current")
-    sweep = Sweep(potential, current, result.electrode.rate, timed.start)
+    sweep = result.as_sweep()
+    potential = sweep.voltage
     peaks, protocol = (
         find_spikes(potential, sweep.rate, rapid=True).peaks,
         recognise_protocol(sweep),

@@ -79,7 +79,7 @@ def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any
             "Give three, or use nwbcomp.report.plot_compensation for the traces alone."
         )
     plot_compensation(result, axes[0]).set_xlabel("")
-    plot_trace(result.current, axes[1], color=CURRENT).set_xlabel("")
+    plot_trace(result.injected, axes[1], color=CURRENT).set_xlabel("")
     plot_resistance(result, axes[2])
     return axes
 
@@ -215,7 +215,7 @@ def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
 
 def worst_edge(result: Compensation) -> int | None:
     """The sample at which the change of current times the resistance's likely error peaks."""
-    current, rate = as_trace(result.current, pq.A, "current"), result.electrode.rate
+    current, rate = result.as_sweep().current, result.electrode.rate
     peaks = find_spikes(as_trace(result.voltage, pq.V, "voltage"), rate).peaks
     span = max(round(_EDGE_MEAN_S * rate), 1)
     before, after = round(_HIDDEN_BEFORE_S * rate), round(_HIDDEN_AFTER_S * rate)

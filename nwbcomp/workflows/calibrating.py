@@ -6,9 +6,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
+import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
+from nwbcomp.compensators.injected import lacking_bias, stored_sweep
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import EstimationError, FileError, InputError
 from nwbcomp.core.sweep import Pair
@@ -68,8 +70,14 @@ def calibration_entry(
 ) -> CalibrationEntry:
     """A fit that was made in memory. Signals that `locate` does not find are stored beside it."""
     numbered = enumerate(calibration.signals)
-    sweeps = [(f"calibration_{index}", locate(pair) or pair) for index, pair in numbered]
+    sweeps = [(f"calibration_{index}", locate(pair) or _for_copy(pair)) for index, pair in numbered]
     return CalibrationEntry(calibration.typical, sweeps, electrode_name)
+
+
+def _for_copy(pair: Pair) -> Pair:
+    """A copy keeps no annotations, so its current has to include the bias that the fit added."""
+    bias = lacking_bias(pair, Corrections())
+    return (pair[0], pair[1] + bias * pq.A) if bias else pair
 
 
 def fit_copy(method: Compensator, pairs: Sequence[Pair]) -> Compensator:
@@ -120,7 +128,7 @@ def _fitted(
             warnings += [f"calibration sweep {sweep.name}: {text}" for text in sweep.warnings]
             try:
                 held = sweep.in_memory()
-                Corrections().sweep(*(pair := held.load()))
+                stored_sweep(pair := held.load(), Corrections())
                 pairs[held] = pair
             except InputError as error:
                 warnings.append(f"calibration sweep {sweep.name} was left out: {error}")
@@ -131,7 +139,7 @@ def _fitted(
         except EstimationError as error:
             raise EstimationError(f"the calibration sweeps give no fit: {error}") from None
         used = [
-            (s.name, Inputs.of(s, file) if file and s.response and s.stimulus else pair)
+            (s.name, Inputs.of(s, file) if file and s.response and s.stimulus else _for_copy(pair))
             for s, pair in pairs.items()
         ]
         entries.append(CalibrationEntry(methods[name].electrode_, used, name))

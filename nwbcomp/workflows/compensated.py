@@ -40,6 +40,7 @@ from nwbcomp.workflows.progress import Progress
 from nwbcomp.workflows.request import Request
 from nwbcomp.workflows.signals import Result
 from nwbcomp.workflows.stored import result_of
+from nwbcomp.workflows.summary import list_recording_warnings
 
 
 class ExcludedError(InputError):
@@ -157,7 +158,7 @@ def open_compensated(
     cell : str, optional
         The cell's name, if it is not the file's.
     tell : callable
-        Is given the warnings of a new run.
+        Is given the warnings about the recording.
     """
     source, reading = source if isinstance(source, Cell) else Path(source), reading or ReadOptions()
     path = source if isinstance(source, Path) else next(iter(source.files), source.folder)
@@ -167,6 +168,7 @@ def open_compensated(
             file = stack.enter_context(open_stored(path)) if isinstance(source, Path) else None
             if stored := _usable_run(file, run, corrections, reading):
                 sweeps = _selected(path, stored, reading)
+                tell(list_recording_warnings(sweeps))
             else:
                 request = Request(as_method(method), corrections, reading)
                 summary = add_run(source, draft, request, progress)

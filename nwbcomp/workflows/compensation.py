@@ -31,7 +31,7 @@ from nwbcomp.workflows.calibrating import methods_for
 from nwbcomp.workflows.membrane_tests import tests_among
 from nwbcomp.workflows.progress import Progress, TwoReads
 from nwbcomp.workflows.request import Request, run_name, source_digest
-from nwbcomp.workflows.summary import FileSummary, SweepSummary
+from nwbcomp.workflows.summary import FileSummary, SweepSummary, list_recording_warnings
 
 
 def add_run(
@@ -72,7 +72,7 @@ def add_run(
         if tests:
             draft.append(_tests_node(tests, header, recording))
 
-    warnings = [*recording.warnings, *methods.warnings]
+    warnings = [*recording.warnings, *methods.warnings, *list_recording_warnings(run.records)]
     done = [SweepSummary.of(record) for record in run.records]
     summary = FileSummary.of(source, draft.output, "compensated", header.name, recipe.method)
     lacking = missing_for_dandi(recording.metadata) if recording.path == draft.scratch else []

@@ -5,8 +5,8 @@ from typing import Any
 
 import quantities as pq
 
+from nwbcomp.compensators.injected import injected_sweep
 from nwbcomp.compensators.robust.rig import RigMeasurement, fit_rig
-from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.segments import SKIP_REASON, signal_pairs
@@ -65,7 +65,7 @@ def measure_rig(
             raise InputError(reasons[0])
     elif reading:
         raise InputError(f"{next(iter(reading))} is for reading a file. Leave it out for signals.")
-    sweeps = [Corrections().sweep(*pair) for pair in signal_pairs(source, current)]
+    sweeps = [injected_sweep(pair) for pair in signal_pairs(source, current)]
     if not all(same_rate(sweep.rate, sweeps[0].rate) for sweep in sweeps):
         raise InputError("the sweeps differ in their sampling rate. Select those of one rate.")
     return fit_rig(sweeps, ohms)

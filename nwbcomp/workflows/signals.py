@@ -12,7 +12,7 @@ from nwbcomp.compensators.applying import apply, subtract
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.estimating import Estimates, estimate_together
-from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.experiment import conclude, estimate_experiment
 from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep, find_experiments
 from nwbcomp.compensators.reference import DeferredReferences, reference_of
 from nwbcomp.compensators.registry import as_method
@@ -22,7 +22,7 @@ from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.result import Compensation, Recipe, checked_tolerance
 from nwbcomp.core.segments import ELECTRODE, raw_pair
-from nwbcomp.core.sweep import Pair
+from nwbcomp.core.sweep import Pair, check_pair
 from nwbcomp.workflows.membrane_tests import tests_in_block
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ class Result(Compensation):
     voltage : neo.AnalogSignal
         The membrane potential, with the units, timing and annotations of `raw`.
     raw, current : neo.AnalogSignal
-        The inputs.
+        The inputs. The property `injected` gives the current that the drop was computed from.
     electrode : Electrode
         The kernels and parameters as plain SI arrays. The properties give them with units.
     recipe : Recipe
@@ -48,6 +48,8 @@ class Result(Compensation):
         The sweep's and its electrode's names, if it came from a block or a file.
     find_reference : callable or None
         Gives `reference`, from all the sweeps of the electrode.
+    corrected_current : neo.AnalogSignal or None
+        The injected current, if it differs from `current` by more than the given holding current.
 
     Examples
     --------
@@ -160,7 +162,7 @@ def compensate(
     junction_potential : Quantity, optional
         A liquid junction potential to subtract; about +14 mV for potassium gluconate.
     holding_current : Quantity, optional
-        A constant current that `current` leaves out, such as -50 pA.
+        A constant current that `current` leaves out, such as -50 pA. It replaces a file's bias.
     bridge_balance : Quantity, optional
         The amplifier's bridge setting during the recording, such as 10 MOhm.
     tolerance : Quantity, optional
@@ -170,6 +172,7 @@ def compensate(
     -------
     Result, or Results for a block
         The membrane potential in the units of `voltage`, the resistance over time, and a verdict.
+        If no current was injected, the voltage is unchanged and the resistance is NaN.
 
     Raises
     ------
@@ -210,12 +213,18 @@ def compensate(
 
 def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
     """Where a block would skip a sweep, this raises the error."""
-    sweep, fit = recipe.corrections.sweep(*pair), method.calibration_
-    electrode = fit.electrode_for(sweep) if fit else estimate_together(method, [sweep])[0]
+    check_pair(*pair)
+    member, fit = SignalSweep.holding(pair), method.calibration_
+    alone = PatchExperiment([member], recipe.corrections)
+    alone.align()
+    sweep = alone.read(member)
+    try:
+        electrode = fit.electrode_for(sweep) if fit else estimate_together(method, [sweep])[0]
+    except EstimationError as error:
+        electrode = Skipped(str(error))
+    electrode = conclude(alone, {member: electrode})[member]
     if isinstance(electrode, Skipped):
         raise EstimationError(electrode.reason)
-    member = SignalSweep.holding(pair)
-    alone = PatchExperiment([member], recipe.corrections)
     later = DeferredReferences(method, alone, {member: electrode})
     result = subtract(method, pair, sweep, electrode, recipe)
     return Result.of(replace(result, find_reference=later.finder(member)), fit)

@@ -12,6 +12,7 @@ import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration, typical_electrode
+from nwbcomp.compensators.injected import for_other_sweeps
 from nwbcomp.compensators.reference import known
 from nwbcomp.compensators.registry import method_class
 from nwbcomp.compensators.robust import Robust
@@ -142,7 +143,11 @@ def load_compensator(
     """
     with open_run(path, run) as stored:
         method = method_of(stored)
-        done = [record for record in stored.sweeps if record.electrode]
+        done = [r for r in stored.sweeps if r.electrode and r.electrode.has_resistance]
+        if not done:
+            raise InputError(
+                "no current was injected in that run, so it holds no electrode. Use another run."
+            )
         names = list(dict.fromkeys(str(record.electrode_name) for record in done))
         if electrode not in names and (electrode is not None or len(names) > 1):
             raise InputError(f"the run has the electrodes {', '.join(names)}. Name one of them.")
@@ -158,7 +163,7 @@ def load_compensator(
         rates = [one.rate for one in found]
         commonest = max(dict.fromkeys(rates), key=rates.count)
         method.calibration_ = Calibration(
-            typical_electrode([e for e in found if e.rate == commonest])
+            typical_electrode([for_other_sweeps(e) for e in found if e.rate == commonest])
         )
         return method
 

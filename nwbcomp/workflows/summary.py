@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
+from nwbcomp.core.electrode import MISALIGNED, NEGATIVE_JUNCTION
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.store.sweeps_table import SweepRecord
@@ -32,6 +33,8 @@ class SweepSummary:
         ``good``, or ``doubtful`` or ``bad`` with reasons.
     leftover_mV, leftover_bound_mV, tolerance_mV : float or None
         The trace's likely error, what that stays under, and the largest bound that is good.
+    notes : sequence of str
+        Facts about the result that cast no doubt on it.
     """
 
     name: str
@@ -46,6 +49,7 @@ class SweepSummary:
     leftover_mV: float | None = None
     leftover_bound_mV: float | None = None
     tolerance_mV: float | None = None
+    notes: Sequence[str] = ()
 
     @property
     def is_clamped(self) -> bool:
@@ -60,6 +64,7 @@ class SweepSummary:
             for ohms in (record.resistance, record.resistance_error)
         )
         volts = (record.quality_figures.get(name, np.nan) for name in _VOLTAGE_FIGURES)
+        likely, bound, tolerance = (one * 1e3 if np.isfinite(one) else None for one in volts)
         return cls(
             record.name,
             record.electrode_name,
@@ -70,7 +75,10 @@ class SweepSummary:
             list(record.warnings),
             record.verdict,
             list(record.quality_reasons),
-            *(one * 1e3 if np.isfinite(one) else None for one in volts),
+            likely,
+            bound,
+            tolerance,
+            list(record.electrode.notes) if record.electrode else [],
         )
 
 
@@ -168,7 +176,15 @@ class FileSummary:
         if self.error:
             return f"<{name}: failed, {self.error}>"
         counts = f"{len(self.compensated)} of {len(self.sweeps)} sweeps compensated"
-        return f"<{name}: {counts}, {self.row()['resistance_MOhm']} MOhm, {self.output}>"
+        median = self.row()["resistance_MOhm"]
+        found = "no current" if median is None else f"{median} MOhm"
+        return f"<{name}: {counts}, {found}, {self.output}>"
+
+
+def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
+    """Return the sweeps' warnings that are about the recording, and that no verdict need show."""
+    kinds = MISALIGNED, NEGATIVE_JUNCTION
+    return list(dict.fromkeys(t for one in records for t in one.warnings if t.startswith(kinds)))
 
 
 def _largest(millivolts: list[float | None]) -> float | None:

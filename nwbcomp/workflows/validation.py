@@ -4,7 +4,6 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import neo
 import numpy as np
 import pandas as pd
 import quantities as pq
@@ -16,7 +15,6 @@ from nwbcomp.models.spiking.holdout import Split
 from nwbcomp.models.spiking.repeats import group_repeats
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 from nwbcomp.workflows.compensated import CompensatedFile
-from nwbcomp.workflows.signals import Result
 
 # The coincidence factor is 0 for chance and 1 for a perfect prediction. Below this, we warn.
 _LEAST_COINCIDENCE = 0.1
@@ -104,7 +102,7 @@ def _spiking_sweeps(cell: CompensatedFile) -> tuple[dict[str, SpikingSweep], lis
     """One electrode's sweeps with spikes, without steps if there is noise, and any warnings."""
     sweeps = {}
     for record, result in zip(cell.records, cell.results, strict=True):
-        sweep = SpikingSweep.from_signals(result.voltage, whole_current(result))
+        sweep = SpikingSweep.from_signals(result.voltage, result.injected)
         if len(sweep.peaks) and np.nanmax(sweep.current) > np.nanmin(sweep.current):
             sweeps[record.name] = sweep
     if not sweeps:
@@ -126,12 +124,6 @@ def _spiking_sweeps(cell: CompensatedFile) -> tuple[dict[str, SpikingSweep], lis
             f"{listing([record.name for record in unsure])}: {' '.join(unsure[0].quality_reasons)}"
         )
     return sweeps, warnings
-
-
-def whole_current(result: Result) -> neo.AnalogSignal:
-    """A sweep's current, with any holding current that the recording left out."""
-    holding = result.recipe.corrections.holding_current
-    return result.current + holding * pq.A if holding else result.current
 
 
 def _validation_warnings(evaluation: Evaluation) -> Iterator[str]:

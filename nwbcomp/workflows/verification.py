@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from nwbcomp.compensators.applying import apply
+from nwbcomp.compensators.applying import apply, subtract
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.experiment import estimate_experiment
 from nwbcomp.compensators.grouping import SignalSweep, find_experiments
+from nwbcomp.compensators.injected import stored_sweep
 from nwbcomp.core.electrode import Electrode, Skipped, aligned
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.core.plausibility import SMALLEST_CURRENT
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair
+from nwbcomp.core.sweep import BIAS, LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.store.draft import open_stored
@@ -186,10 +187,7 @@ def _estimated_again(
         together.setdefault((record.group, record.electrode_name), []).append(record)
     for (number, name), members in together.items():
         fitted = _as_fitted(method, run, name, check)
-        sweeps = [
-            SignalSweep(r.name, name, partial(_as_given, run, r.inputs, r.electrode))
-            for r in members
-        ]
+        sweeps = [SignalSweep(r.name, name, partial(_sweep_as_given, run, r)) for r in members]
         tests = [test for test in run.recipe.membrane_tests if test.group in (None, number)]
         electrodes: Estimates = {}
         for experiment in find_experiments(sweeps, run.recipe.corrections, tests):
@@ -202,8 +200,17 @@ def _applied_again(
     method: Compensator, run: StoredRun, records: Sequence[SweepRecord], check: RunCheck
 ) -> Iterator[tuple[SweepRecord, Compensation | Skipped]]:
     for record in records:
-        sweep = SignalSweep.holding(run.raw(record.inputs))
-        yield record, apply(method, sweep, record.electrode, run.recipe)
+        if record.electrode is None:
+            yield record, Skipped(str(record.reason))
+            continue
+        # That version may have taken another current as injected than this one would.
+        stored = run.load(record)
+        pair = stored.raw, stored.current
+        pair[1].annotations.pop(BIAS, None)
+        sweep = replace(
+            stored_sweep(pair, run.recipe.corrections), current=stored.as_sweep().current
+        )
+        yield record, subtract(method, pair, sweep, record.electrode, run.recipe)
 
 
 def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | None) -> Pair:
@@ -213,6 +220,15 @@ def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | N
         lowpass, bridge = (stored.parameters.get(name) for name in (STATED_LOWPASS, STATED_BRIDGE))
         pair[0].annotations[LOWPASS] = lowpass and lowpass.values[0] * pq.Hz
         pair[0].annotations[STATED_BRIDGE] = bridge and bridge.values[0] * pq.ohm
+    return pair
+
+
+def _sweep_as_given(run: StoredRun, record: SweepRecord) -> Pair:
+    """Likewise, and with the bias that was added."""
+    pair = _as_given(run, record.inputs, record.electrode)
+    if record.electrode is not None:
+        bias = record.electrode.parameters.get(BIAS)
+        pair[1].annotations[BIAS] = bias and bias.values[0] * pq.A
     return pair
 
 
@@ -262,20 +278,23 @@ def _as_fitted(
 def _differences(
     run: StoredRun, record: SweepRecord, replayed: Compensation, tolerance: float, check: RunCheck
 ) -> Iterator[str]:
-    voltage, entering = run.traces(record)
-    largest = _largest_difference(voltage, replayed.voltage, pq.V)
+    largest = _largest_difference(run.trace(record), replayed.voltage, pq.V)
     if np.isinf(largest):
         yield "the stored and the replayed trace differ in their times or their missing samples."
     else:
         check.largest_difference_mV = max(check.largest_difference_mV or 0.0, largest * 1e3)
         if largest > tolerance:
             yield f"the stored trace is up to {largest * 1e3:.3g} mV from the replayed one."
-    if entering is not None or replayed.cell_current is not None:
-        allowed = _SHARE * np.abs(as_trace(replayed.current, pq.A, "current").extent()).max()
-        if _largest_difference(entering, replayed.cell_current, pq.A) > max(
-            allowed, SMALLEST_CURRENT
-        ):
-            yield "the stored current into the cell is not the replayed one."
+    currents = {
+        "cell_current": (replayed.cell_current, "current into the cell"),
+        "injected_current": (replayed.corrected_current, "injected current"),
+    }
+    for name, (again, words) in currents.items():
+        stored = run.current(record, name)
+        if stored is not None or again is not None:
+            allowed = _SHARE * np.abs(replayed.as_sweep().current.extent()).max()
+            if _largest_difference(stored, again, pq.A) > max(allowed, SMALLEST_CURRENT):
+                yield f"the stored {words} is not the replayed one."
     if record.electrode and (differing := _differing(record.electrode, replayed.electrode)):
         yield f"the replayed electrode has another {', '.join(differing)}."
 

@@ -15,6 +15,7 @@ from nwbcomp.compensators.aec.stream import paired_blocks
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.edge_check import EdgeCheck
 from nwbcomp.compensators.estimating import estimate_together
+from nwbcomp.compensators.injected import injected_sweep
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import EstimationError, InputError
@@ -112,9 +113,12 @@ class KernelAccumulator:
         corrections = Corrections(bridge_balance=self._bridge or None)
         rate = self._regression.rate * pq.Hz
         return [
-            corrections.sweep(
-                neo.AnalogSignal(pairs[start:stop, :1], pq.V, sampling_rate=rate),
-                neo.AnalogSignal(pairs[start:stop, 1:], pq.A, sampling_rate=rate),
+            injected_sweep(
+                (
+                    neo.AnalogSignal(pairs[start:stop, :1], pq.V, sampling_rate=rate),
+                    neo.AnalogSignal(pairs[start:stop, 1:], pq.A, sampling_rate=rate),
+                ),
+                corrections,
             )
             for start, stop in pairwise([*self._starts, self._samples])
             if stop > start

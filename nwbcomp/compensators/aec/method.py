@@ -52,7 +52,7 @@ class AEC(Compensator):
     """
 
     name = "aec"
-    version = 2
+    version = 3
     citation = (
         "Brette R, Piwkowska Z, Monier C, Rudolph-Lilith M, Fournier J, Levy M, Fregnac Y, Bal T, "
         "Destexhe A (2008). High-resolution intracellular recordings using a real-time "

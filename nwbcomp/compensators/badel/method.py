@@ -59,6 +59,7 @@ class Badel(Compensator):
     """
 
     name = "badel"
+    version = 2
     citation = (
         "Badel L, Lefort S, Brette R, Petersen CCH, Gerstner W, Richardson MJE (2008). Dynamic I-V "
         "curves are reliable predictors of naturalistic pyramidal-neuron voltage traces. "

@@ -63,6 +63,7 @@ class Lp(Compensator):
     """
 
     name = "lp"
+    version = 2
     citation = (
         "Rossant C, Fontaine B, Magnusson AK, Brette R (2012). A calibration-free electrode "
         "compensation method. J Neurophysiol 108: 2629-2639. doi:10.1152/jn.01122.2011"

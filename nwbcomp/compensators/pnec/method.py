@@ -12,13 +12,13 @@ import quantities as pq
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.estimating import check_stimulus
+from nwbcomp.compensators.injected import injected_sweeps
 from nwbcomp.compensators.pnec.bath import find_baths
 from nwbcomp.compensators.pnec.cell import cell_profile, subtracted
 from nwbcomp.compensators.pnec.measurements import PnecMeasurements, check_on_load
 from nwbcomp.compensators.pnec.offset import BathZero
 from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
-from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError, NwbcompWarning
 from nwbcomp.core.segments import signal_pairs
@@ -83,7 +83,7 @@ class PNEC(Compensator):
     """
 
     name = "pnec"
-    version = 2
+    version = 3
     citation = (
         "Rössert C, Straka H, Glasauer S, Moore LE (2009). Frequency-domain analysis of intrinsic "
         "neuronal properties using high-resistant electrodes. Front Neurosci 3:64."
@@ -140,7 +140,7 @@ class PNEC(Compensator):
         self
         """
         pairs = signal_pairs(voltage, current)
-        sweeps = [Corrections().sweep(*pair) for pair in pairs]
+        sweeps = injected_sweeps(pairs)
         check_stimulus(self, sweeps)
         measurements, outcomes = self._measure(sweeps)
         tracks = Calibration.of(pairs, sweeps, outcomes).tracks if measurements.shifts else ()
@@ -166,7 +166,7 @@ class PNEC(Compensator):
             In MOhm against Hz.
         """
         calibration = self._calibration()
-        raw = [Corrections().sweep(*pair) for pair in signal_pairs(voltage, current)]
+        raw = injected_sweeps(signal_pairs(voltage, current))
         if isinstance(calibration, _ByHoldingCurrent):
             electrodes = calibration.measurements.electrodes(raw)
         else:

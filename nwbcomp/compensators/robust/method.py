@@ -94,7 +94,7 @@ class Robust(Compensator):
 
     name = "robust"
     citation = "nwbcomp's Robust method, after Brette et al. (2008) and Rossant et al. (2012)"
-    version = 3
+    version = 4
     handles_gaps = True
 
     restore_spikes: bool = setting(False, "Undo the electrode's low-pass; adds noise.", bool)

@@ -111,7 +111,7 @@ def _as_stated(sweep: RawSweep, frame: Frame, choice: ChannelChoice | None) -> R
         bridge_balance=frame.bridge_balance,
         bias_current=frame.bias_current,
     )
-    return sweep.lacking_bias() if choice and choice.is_command else sweep
+    return sweep.with_bias_checked(may_be_stale=True) if choice and choice.is_command else sweep
 
 
 def _second_frames(source: Source, second: Source | None) -> list[Frame] | list[None]:

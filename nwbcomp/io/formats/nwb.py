@@ -38,7 +38,6 @@ from nwbcomp.io.selection import listing, natural_order
 
 # Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
 _CHUNK_CACHE_BYTES = 32 << 20
-_BASELINE_SAMPLES = 20  # Enough for a median, and few enough to come before the stimulus begins.
 _FOLDERS = "/acquisition", "/stimulus/presentation", TEMPLATES
 
 
@@ -256,7 +255,7 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     sweep = replace(sweep, **channels)
     if _is_clamped(response, options) and sweep.skip_reason and not options.swap:
         return align_clamped(sweep, response.clamp, sweep.skip_reason)
-    return _with_bias_warning(align_channels(sweep))
+    return align_channels(sweep).with_bias_checked(response.may_have_stale_bias)
 
 
 def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:
@@ -288,18 +287,6 @@ def _reason_to_skip(
             "type is wrong, name the series with --current-channel."
         )
     return response.fault or stimulus.fault
-
-
-def _with_bias_warning(sweep: RawSweep) -> RawSweep:
-    """NWB does not say whether a stimulus includes the bias, so look at how it begins."""
-    bias = sweep.bias_current
-    if sweep.skip_reason or sweep.current is None or not bias:
-        return sweep
-    with suppress(InputError):
-        baseline = np.median(sweep.current.part(0, min(sweep.count, _BASELINE_SAMPLES)).values())
-        if abs(baseline - bias) > abs(bias) / 2:
-            return sweep.lacking_bias()
-    return sweep
 
 
 def _in_order_of_recording(sweeps: list[RawSweep]) -> list[RawSweep]:

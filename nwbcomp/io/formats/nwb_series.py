@@ -34,7 +34,7 @@ from nwbcomp.io.formats.hdf5_values import (
 )
 from nwbcomp.io.formats.timing import find_even_spans
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import VoltageClamp
+from nwbcomp.io.recording import DOUBTFUL_BIAS, VoltageClamp
 
 ICEPHYS = "/general/intracellular_ephys"
 VOLTAGE, CURRENT = "CurrentClampSeries", "CurrentClampStimulusSeries"
@@ -77,6 +77,7 @@ class NwbSeries:
     protocol: str | None = None
     bridge_balance: float | None = None
     bias_current: float | None = None
+    may_have_stale_bias: bool = False
     has_timestamps: bool = False
     fault: str | None = None
     clamp: VoltageClamp = field(default_factory=VoltageClamp)
@@ -178,10 +179,12 @@ class SeriesReader:
             lowpass=self._lowpass(electrode, group),
         )
         is_voltage = kind == VOLTAGE
+        bias = _setting(group, "bias_current", "A") if is_voltage else None
         return series(
             channel,
             bridge_balance=_setting(group, "bridge_balance", "Ohm") if is_voltage else None,
-            bias_current=_setting(group, "bias_current", "A") if is_voltage else None,
+            bias_current=bias,
+            may_have_stale_bias=bool(bias) and DOUBTFUL_BIAS in text_attribute(group, "comments"),
             has_timestamps=rate is None and "timestamps" in group,
             fault=fault,
             clamp=_clamp_settings(group) if kind == CLAMPED else VoltageClamp(),

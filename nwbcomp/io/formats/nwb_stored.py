@@ -6,15 +6,13 @@ from dataclasses import replace
 import h5py
 import neo
 import numpy as np
-import quantities as pq
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import STATED_BRIDGE
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.hdf5_values import member
 from nwbcomp.io.formats.nwb_series import NwbSeries, SeriesPair, SeriesReader, in_si, part_of
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import SeriesSlice
+from nwbcomp.io.recording import RawSweep, SeriesSlice
 
 RESULTS = "/processing/icephys"
 
@@ -27,11 +25,17 @@ def load_pair(
     with closing(reader.tree):
         recorded, given = (_series_at(reader, where) for where in (response, stimulus))
         voltage, current = in_si(recorded.channel, "V", options), in_si(given.channel, "A", options)
-        signal = voltage.signal()
-        for series in (given, recorded):
-            if series.bridge_balance is not None:
-                signal.annotations[STATED_BRIDGE] = series.bridge_balance * pq.ohm
-        return signal, replace(current, start=voltage.start, rate=voltage.rate).signal()
+        stating = given if given.kind == nwb.VOLTAGE and recorded.kind != nwb.VOLTAGE else recorded
+        sweep = RawSweep(
+            recorded.name,
+            "",
+            voltage,
+            replace(current, start=voltage.start, rate=voltage.rate),
+            count=voltage.count,
+            bridge_balance=stating.bridge_balance,
+            bias_current=stating.bias_current,
+        )
+        return sweep.with_bias_checked(stating.may_have_stale_bias).load()
 
 
 def _series_at(reader: SeriesReader, where: SeriesSlice) -> NwbSeries:

@@ -107,24 +107,42 @@ class StoredRun:
         with reading(self.group):
             return inputs.load(self.file, self.reading)
 
-    def traces(self, record: SweepRecord) -> tuple[neo.AnalogSignal, neo.AnalogSignal | None]:
-        """A sweep's compensated voltage, and the current into the cell if that was stored."""
-        if record.trace is None:
-            raise InputError(f"{record.name} was skipped: {record.reason}")
+    def trace(self, record: SweepRecord) -> neo.AnalogSignal:
+        """A sweep's compensated voltage."""
         with reading(self.group):
-            series = self.file[record.trace.path]
-            entering = series.get("cell_current")
-            voltage = self._signal(series, pq.V)
-            return voltage, None if entering is None else self._signal(entering, pq.A)
+            return self._signal(self._series_of(record), pq.V)
+
+    def current(self, record: SweepRecord, name: str) -> neo.AnalogSignal | None:
+        """A sweep's ``cell_current`` or its ``injected_current``, if that was stored."""
+        with reading(self.group):
+            series = self._series_of(record).get(name)
+            return None if series is None else self._signal(series, pq.A)
 
     def load(self, record: SweepRecord) -> Compensation:
         """A compensated sweep with its traces."""
-        (voltage, entering), (raw, current) = self.traces(record), self.raw(record.inputs)
+        voltage, (raw, current) = self.trace(record), self.raw(record.inputs)
+        entering, injected = (self.current(record, n) for n in ("cell_current", "injected_current"))
         with reading(self.group):
-            if record.electrode is None or len(voltage) != len(raw):
+            if record.electrode is None or any(
+                len(s) != len(raw) for s in (voltage, injected) if s is not None
+            ):
                 raise ValueError(f"{record.name} is not as long as its raw trace")
         names = record.name, record.electrode_name
-        return Compensation(voltage, raw, current, record.electrode, self.recipe, entering, *names)
+        return Compensation(
+            voltage,
+            raw,
+            current,
+            record.electrode,
+            self.recipe,
+            entering,
+            *names,
+            corrected_current=injected,
+        )
+
+    def _series_of(self, record: SweepRecord) -> h5py.Group:
+        if record.trace is None:
+            raise InputError(f"{record.name} was skipped: {record.reason}")
+        return self.file[record.trace.path]
 
     @cached_property
     def _calibration_groups(self) -> list[h5py.Group]:

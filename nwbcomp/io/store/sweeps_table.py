@@ -25,14 +25,14 @@ _DESCRIPTIONS = {
     "reason": "Why the sweep was skipped.",
     "verdict": "Good if shown to be within check_tolerance, bad if over twice that, or doubtful.",
     "verdict_reasons": "Why the verdict is not good, and what would settle it.",
-    "resistance": "The median resistance that was subtracted, in ohms.",
+    "resistance": "The median resistance that was subtracted, in ohms; NaN if no current flowed.",
     "resistance_error": "The median standard error of that resistance, in ohms.",
     "jumps": "When the electrode changed suddenly, in seconds from the sweep's first sample.",
     "warnings": "Reasons to doubt the estimate.",
     "notes": "Facts about the estimate that cast no doubt on it.",
     "compensated": "The compensated trace.",
     "response": "The samples of the recorded voltage.",
-    "stimulus": "The samples of the injected current.",
+    "stimulus": "The samples of the stored current.",
     "response_sha256": "The SHA-256 of the response's unscaled samples as little-endian float64.",
     "stimulus_sha256": "The SHA-256 of the stimulus's unscaled samples as little-endian float64.",
     "pool": "Sweeps with the same number and sampling rate were estimated together.",
@@ -136,7 +136,7 @@ def sweeps_table(rows: Sequence[Row]) -> Columns:
 
     def numbers(name: str, values: Sequence[float]) -> list[Data]:
         made = column(name, np.array(values), _DESCRIPTIONS[name])
-        return [] if np.isnan(values).all() else [made]
+        return [] if np.isnan(values).all() and name != "resistance" else [made]
 
     def lists(name: str, values: Sequence[Any]) -> list[Data]:
         return ragged_column(name, values, _DESCRIPTIONS[name])

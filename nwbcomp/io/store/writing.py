@@ -179,11 +179,21 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
     number, gain = inputs.facts.get("sweep_number"), inputs.facts.get("gain")
     series = _series(result.voltage, pq.V, "volts", name)
     words = f"The membrane potential during {result.name}, without the electrode's drop."
-    cell_current = []
-    if result.cell_current is not None:
-        entering = _series(result.cell_current, pq.A, "amperes", "cell_current")
-        about = {"description": "The current that entered the cell.", "comments": "no comments"}
-        cell_current = [replace(entering, attributes=about)]
+    currents = {
+        "injected_current": (
+            result.corrected_current,
+            "The current that the drop was computed from.",
+        ),
+        "cell_current": (result.cell_current, "The current that entered the cell."),
+    }
+    children = [
+        replace(
+            _series(signal, pq.A, "amperes", role),
+            attributes={"description": about, "comments": "no comments"},
+        )
+        for role, (signal, about) in currents.items()
+        if signal is not None
+    ]
     return replace(
         series,
         type="CompensatedCurrentClampSeries",
@@ -199,7 +209,7 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
             "raw_response": response,
             "raw_stimulus": stimulus if stimulus and stimulus.name not in names else None,
         },
-        children=cell_current,
+        children=children,
     )
 
 

@@ -171,9 +171,7 @@ def _without_drop(trial: Trial) -> Array:
     if result is None or "deconvolution" not in result.electrode.kernels:
         return trial.volts
     electrode = replace(result.electrode, kernels={"drop": result.electrode.kernels["drop"]})
-    volts = membrane_potential(
-        result.recipe.corrections.sweep(result.raw, result.current), electrode
-    )
+    volts = membrane_potential(result.as_sweep(raw=True), electrode)
     return volts[round(trial.start * trial.rate) :][: len(trial.volts)]
 
 

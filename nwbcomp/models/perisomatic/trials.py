@@ -136,7 +136,7 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
                 f"the sweeps come from the electrodes {electrode!r} and {result.electrode_name!r}, "
                 "and a model is of one cell. Select one electrode."
             )
-        return _trial(index, result.voltage, result.current, junction, result)
+        return _trial(index, result.voltage, result.injected, junction, result)
 
     return OnDemand(load, range(len(results)))
 
@@ -163,7 +163,7 @@ def _trial(
     return Trial(
         name=(result.name if result else None) or f"sweep {index}",
         volts=sweep.voltage[:] + ((done or 0.0) - total),
-        amperes=sweep.current[:] + (corrections.holding_current or 0.0),
+        amperes=sweep.current[:],
         rate=sweep.rate,
         start=sweep.start - whole.start,
         junction_potential=total,

@@ -129,6 +129,6 @@ def as_spiking_sweeps(voltage: Any, current: Any) -> list[SpikingSweep]:
     if isinstance(voltage, neo.Block):
         raise InputError(
             "a model takes signals, not a block. Compensate the block, then pass "
-            "[r.voltage for r in results] and [r.current for r in results]."
+            "[r.voltage for r in results] and [r.injected for r in results]."
         )
     return [SpikingSweep.from_signals(*pair) for pair in signal_pairs(voltage, current)]

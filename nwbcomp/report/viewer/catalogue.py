@@ -51,7 +51,6 @@ def build_catalogue(
         "worst": find_worst(sweeps).index,
         "voltageStep": VOLTAGE_STEP_V * 1e3,
         "currentStep": CURRENT_STEP_A * 1e12,
-        "holding": (recipe.corrections.holding_current or 0.0) * 1e12,
         "junction": (recipe.corrections.junction_potential or 0.0) * 1e3,
         "sweeps": [
             *(_describe_sweep(sweep, origin) for sweep in sweeps),

@@ -194,17 +194,16 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
 
 
 def _context(file: CompensatedFile) -> SweepContext:
-    """With the biases that the file states, and any sweeps that its run was not given."""
+    """With any sweeps that its run was not given."""
     reading = replace(file.run.reading, sweeps=None, electrodes=None)
     with open_recording(Path(file.run.file.filename), reading) as recording:
         matched, sweeps = file.run.match(recording.all_sweeps), recording.all_sweeps
-    biases = {name: s.bias_current or 0.0 for name, s in matched.items() if s.lacks_bias}
     is_selected = file.reading.sweeps is not None or file.reading.electrodes is not None
     reason = f"the run {file.run.name!r} left it out. Compensate the whole file to use it."
     known = set(matched.values())
     others = [] if is_selected else [s for s in sweeps if s not in known and not s.skip_reason]
     skipped = [*file.skipped, *(Skipped(reason, s.name, s.electrode) for s in others)]
-    return SweepContext(file.excluded, skipped, biases)
+    return SweepContext(file.excluded, skipped)
 
 
 def _text(tables: Tables) -> Iterator[str | Table]:

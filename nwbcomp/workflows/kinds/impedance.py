@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -99,11 +100,10 @@ def _measure_cell(
 
     def load(index: int) -> Sweep:
         result = cell.results[index]
-        raw = corrections.sweep(result.raw, result.current)
-        if by_pnec:
-            return subtracted(raw, result.electrode, corrections.junction_potential or 0.0)
-        voltage = Sweep.from_signals(result.voltage, result.current).voltage
-        return Sweep(voltage, raw.current, raw.rate)
+        if by_pnec and result.electrode.has_resistance:
+            junction = corrections.junction_potential or 0.0
+            return subtracted(result.as_sweep(raw=True), result.electrode, junction)
+        return replace(result.as_sweep(), start=0.0)
 
     sweeps = OnDemand(load, range(len(cell.records)))
     electrodes = [record.electrode for record in cell.records if record.electrode]

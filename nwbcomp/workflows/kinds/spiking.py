@@ -20,7 +20,7 @@ from nwbcomp.models.spiking.sweeps import SpikingSweep
 from nwbcomp.workflows.compensated import CompensatedFile, sweep_names
 from nwbcomp.workflows.excluding import checked_exclusions
 from nwbcomp.workflows.kinds.base import AnalysisKind, fit_each_cell
-from nwbcomp.workflows.validation import ValidatedModel, fit_cell, whole_current
+from nwbcomp.workflows.validation import ValidatedModel, fit_cell
 
 if TYPE_CHECKING:
     from nwbcomp.report.prediction_section import Validation
@@ -225,7 +225,7 @@ def validation_of(fit: ValidatedModel, file: CompensatedFile) -> "Validation | N
     if not fit.evaluation:
         return None
     result = file.result(fit.evaluation.sweeps["sweep"].iloc[0])
-    return Validation(fit.evaluation, result.voltage, whole_current(result))
+    return Validation(fit.evaluation, result.voltage, result.injected)
 
 
 def load_model(kind: AnalysisKind, path: str | os.PathLike[str], name: str | None) -> Any:

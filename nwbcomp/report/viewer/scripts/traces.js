@@ -122,5 +122,5 @@ export function tryResistance(sweep, traces, change, isPlain) {
 }
 
 function dropOf(megaohms, picoamperes) {
-  return megaohms * (picoamperes + catalogue.holding) / 1000;
+  return megaohms * picoamperes / 1000;
 }

@@ -1,0 +1,125 @@
+"""Which current was injected. Every sweep that a method sees is made by `injected_sweep`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.electrode import BIAS_ADDED, MISALIGNED, NEGATIVE_JUNCTION, Electrode
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import (
+    BASELINE_SAMPLES,
+    BIAS,
+    COMMAND_SHIFT,
+    COMPENSATED_BY,
+    Pair,
+    Sweep,
+    begins_at,
+    bias_of,
+)
+from nwbcomp.core.trace import Trace, as_trace
+from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
+
+
+def injected_sweep(pair: Pair, corrections: Corrections | None = None, shift: float = 0.0) -> Sweep:
+    """Return two raw signals as a checked sweep, whose current is the one that flowed.
+
+    It has the user's holding current or else the file's bias, and is delayed by `shift` seconds.
+    """
+    corrections = corrections or Corrections()
+    sweep = stored_sweep(pair, corrections)
+    current = sweep.current
+    if bias := lacking_bias(pair, corrections):
+        current = replace(current, offset=bias)
+    if samples := round(shift * sweep.rate):
+        current = _delayed(current, samples)
+    return replace(sweep, current=current, shift=shift)
+
+
+def injected_sweeps(pairs: Sequence[Pair]) -> list[Sweep]:
+    """Return one electrode's sweeps, with any shift that they show among themselves."""
+    sweeps = [injected_sweep(pair) for pair in pairs]
+    shifts = find_shifts(list(map(EdgeAnswers.of, sweeps)), sweeps)
+    return [
+        injected_sweep(pair, shift=shift) if shift else sweep
+        for pair, sweep, shift in zip(pairs, sweeps, shifts, strict=True)
+    ]
+
+
+def stored_sweep(pair: Pair, corrections: Corrections) -> Sweep:
+    """Return the signals as they are stored, with only what the user has said of them."""
+    sweep = Sweep.from_signals(*pair)
+    if COMPENSATED_BY in pair[0].annotations:
+        raise InputError(
+            f"the voltage is already compensated (by {pair[0].annotations[COMPENSATED_BY]}), "
+            "and the drop must not be subtracted twice. Pass the raw recording."
+        )
+    held = replace(sweep.current, offset=corrections.holding_current or 0.0)
+    return replace(sweep, current=held, bridge_balance=corrections.bridge_balance)
+
+
+def is_as_stored(sweep: Sweep, pair: Pair, corrections: Corrections) -> bool:
+    """Return whether a sweep's current is that of `pair` with the user's holding current."""
+    is_same = np.may_share_memory(sweep.current.samples, pair[1].magnitude)
+    return is_same and sweep.current.offset == (corrections.holding_current or 0.0)
+
+
+def describe_current(
+    electrode: Electrode, sweep: Sweep, pair: Pair, corrections: Corrections
+) -> Electrode:
+    """Return the electrode with what was done to the sweep's current, in numbers and in words."""
+    if bias := lacking_bias(pair, corrections):
+        note = (
+            f"{BIAS_ADDED} of {bias * 1e12:.3g} pA was added to the stimulus, which lacks it. If "
+            "it did not flow, pass --holding-current 0pA."
+        )
+        electrode = replace(
+            electrode.stating(BIAS, bias, "amperes"), notes=(*electrode.notes, note)
+        )
+    if sweep.shift:
+        electrode = electrode.stating(COMMAND_SHIFT, sweep.shift, "seconds").warned(
+            f"{MISALIGNED}: {word_shift(sweep.shift)} Check the protocol and the file's export."
+        )
+    return electrode
+
+
+def word_shift(shift: float) -> str:
+    """Return the end of a sentence that tells of a shift in seconds."""
+    milliseconds = abs(shift) * 1e3
+    side, moved = ("after", "later") if shift > 0 else ("before", "earlier")
+    return (
+        f"the voltage responds about {float(f'{milliseconds:.2g}'):g} ms {side} it, so the current "
+        f"was moved {round(milliseconds, 2):g} ms {moved}."
+    )
+
+
+def for_other_sweeps(electrode: Electrode) -> Electrode:
+    """Return a result's electrode without what holds only for its own sweep."""
+    own = BIAS_ADDED, MISALIGNED, NEGATIVE_JUNCTION
+    return replace(
+        electrode,
+        parameters={
+            n: p for n, p in electrode.parameters.items() if n not in (BIAS, COMMAND_SHIFT)
+        },
+        warnings=tuple(text for text in electrode.warnings if not text.startswith(own)),
+        notes=tuple(text for text in electrode.notes if not text.startswith(own)),
+    )
+
+
+def lacking_bias(pair: Pair, corrections: Corrections) -> float:
+    """Return the amperes that a file states and the current lacks, unless the user overrules it."""
+    bias = bias_of(pair[1])
+    if not bias or corrections.holding_current is not None:
+        return 0.0
+    # Neo keeps annotations through arithmetic, so a user may have added the bias already.
+    return 0.0 if begins_at(as_trace(pair[1], pq.A, "current")[:BASELINE_SAMPLES], bias) else bias
+
+
+def _delayed(current: Trace, samples: int) -> Trace:
+    """Return `current` later by so many samples. Beyond its ends it holds its value."""
+    stored = current.samples
+    if samples > 0:
+        return replace(current, samples=np.pad(stored[:-samples], (samples, 0), "edge"))
+    return replace(current, samples=np.pad(stored[-samples:], (0, -samples), "edge"))

@@ -1,0 +1,343 @@
+"""Whether the voltage responds when the stored current changes, and if not, when it does.
+
+The evidence is the voltage's surprise at each edge of the current: how far it leaves its course,
+in units of how much it did so just before. A spike or a restless cell thus has one vote at most.
+Every sweep is asked about its edges as they are stored, which is cheap. Only if sweeps are silent
+there are they read again, and searched for a response at another lag.
+
+A false shift is far worse than a missed one, so every doubt leaves the current where it is.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+from scipy import ndimage
+
+from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK
+from nwbcomp.core.units import Array
+from nwbcomp.traces.peaks import excerpt, excerpts
+
+_EDGE_S = 0.1e-3  # The current's changes are measured over this time.
+# An edge is so many times the RMS of the changes these many such times to either side. A ramp, a chirp
+# and the swing that a monitor picks up from a spike are not.
+_ABRUPT_RATIO, _ASIDE = 3, np.r_[-8:-2, 3:9]
+# Where the voltage moves by as much as a spike, within so many of them, an edge must be this clean.
+_SPIKE_V, _NEAR_SPIKE, _CLEAN_RATIO = 20e-3, np.arange(-20, 21, 2), 30
+_LEAST_EDGE_A = 3e-12  # A converter draws a slow ramp in smaller steps.
+# A monitor's noise changes by less than the first. A smaller change is an edge only if this share
+# of it lasts for two more samples on either side.
+_SURE_EDGE_A, _LASTING_SHARE = 50e-12, 0.8
+_LEAST_EDGE_SHARE = 0.1  # Of the second largest. Smaller edges add more noise than response.
+_MOST_CHANGES = 256  # Of a sweep. The edges among these show a noise's response beyond doubt.
+
+_BIN_S = 0.25e-3
+# The voltage is averaged over so many bins: few for a jump, and more for a faint cell's charging.
+_FAST_BINS, _SLOW_BINS = 2, 8
+_MEMORY = 8  # A surprise is measured against those of so many averaging times before it.
+_LEAST_NOISE_V = 2e-6  # Keeps a simulation without noise from being infinitely surprised.
+# Votes are taken from so many bins before an edge to one after it. The first few are too early
+# for any filter's delay, and the last few are on time.
+_VOTED_BINS, _EARLY, _ON_TIME = 7, slice(0, 4), slice(-3, None)
+_ANSWERS = 3.0  # The score from which edges count as answered. Noise scores about 1.
+_CHANCE_POWER = 0.1  # That score is half as much again for a hundred edges.
+
+_LONGEST_SHIFT_S = 0.5
+_SHORTEST_SHIFT_S, _FEWEST_SAMPLES = 0.75e-3, 4  # A rig's filters can explain less.
+_MOST_SEARCHED = 24  # Sweeps. More would add time, and no certainty.
+# The starts and the ends of the stimuli must each score so much, in units of the scatter between
+# lags. An evoked synaptic potential follows only the start.
+_CLEAR_EACH, _CLEAR_BOTH = 3.0, 7.0
+_RIVAL_SHARE = 0.95  # Of the best score. In an endless train, lags a period apart score alike.
+_SAME_PEAK_WIDTHS = 3  # Lags within so many averaging times belong to one peak.
+# A spike hides the end of a brief pulse. Its start must then move the voltage as a current does,
+# by so many ohms within a millisecond: an evoked synaptic potential is slower and smaller.
+_LONGEST_PULSE_S, _LEAST_PULSE_OHMS = 10e-3, 1e6
+_BEYOND_NOISE = 6  # Standard deviations by which the mean response has surely begun.
+_QUIET_WIDTHS = 20  # That noise is measured over so many averaging times before the response.
+_FOOT_SHARE = 0.02  # Of an edge. A filter's first trace of it is not yet the response.
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeAnswers:
+    """A sweep's largest edges, and how the voltage answers them where they are stored.
+
+    Attributes
+    ----------
+    places, sizes : ndarray
+        The first sample after each edge, and the amperes by which the current changes there.
+    votes : ndarray
+        The edges' surprise in their own direction at a few lags up to zero; about 1 by chance.
+    """
+
+    rate: float
+    count: int
+    start: float
+    places: np.ndarray
+    sizes: Array
+    votes: Array
+
+    @classmethod
+    def of(cls, sweep: Sweep) -> "EdgeAnswers":
+        """Return those of one sweep."""
+        places, sizes = _find_edges(sweep)
+        votes = _vote(sweep, places, sizes)
+        return cls(sweep.rate, len(sweep), sweep.start, places, sizes, votes)
+
+    @property
+    def largest(self) -> float:
+        """The size of the largest edge in amperes."""
+        return float(np.abs(self.sizes).max(initial=0))
+
+    @property
+    def score(self) -> float:
+        """How clearly the edges are answered."""
+        return _score(self.votes)
+
+
+def find_shifts(answers: Sequence[EdgeAnswers], sweeps: Sequence[Sweep]) -> list[float]:
+    """Return the seconds by which to delay the current of each of one electrode's sweeps.
+
+    Consecutive sweeps of one length are pooled. `sweeps` are read only if a shift is suspected.
+    """
+    shifts: list[float] = []
+    for _, alike in groupby(answers, lambda one: (f"{one.rate:.6g}", one.count)):
+        own = list(alike)
+        samples = _shifts_of_protocol(own, sweeps[len(shifts) : len(shifts) + len(own)])
+        shifts += [count / one.rate for count, one in zip(samples, own, strict=True)]
+    return shifts
+
+
+def _shifts_of_protocol(answers: list[EdgeAnswers], sweeps: Sequence[Sweep]) -> list[int]:
+    silent = _suspects(answers)
+    lag = _search([answers[k] for k in silent], sweeps, silent) if silent else 0
+    if not lag:
+        return [0] * len(answers)
+    # Files of one protocol may differ. A sweep that does not tell follows the nearest that does.
+    told = {}
+    for k, one in enumerate(answers):
+        moved = _score(_vote(sweeps[k], one.places + lag, one.sizes))
+        if max(moved, one.score) >= _ANSWERS:
+            told[k] = lag if k in silent or moved > one.score / 2 else 0
+    if lag not in told.values():
+        told |= dict.fromkeys(silent, lag)
+    return [
+        told[min(told, key=lambda j: (abs(answers[j].start - one.start), abs(j - k)))]
+        for k, one in enumerate(answers)
+    ]
+
+
+def _suspects(answers: list[EdgeAnswers]) -> list[int]:
+    """Return the sweeps that leave edges unanswered, unless that is only for their faintness."""
+    silent = [k for k, one in enumerate(answers) if one.largest and one.score < _ANSWERS]
+    answered = [one.largest for one in answers if one.score >= _ANSWERS]
+    # Among sweeps that answer, one silent one is no pattern.
+    if not silent or (answered and sum(answers[k].largest >= min(answered) for k in silent) < 2):
+        return []
+    votes = np.sum([answers[k].votes for k in silent], axis=0)
+    if _score(votes / np.sqrt(len(silent))) >= _ANSWERS:
+        return []
+    return silent[:: -(-len(silent) // _MOST_SEARCHED)]
+
+
+def _find_edges(sweep: Sweep) -> tuple[np.ndarray, Array]:
+    """Return the largest edges in the first stretch that has a stimulus."""
+    stride = max(round(_EDGE_S * sweep.rate), 1)
+    places, sizes = np.empty(0, int), np.empty(0)
+    for start in range(0, len(sweep), CHUNK):
+        span = slice(start, start + CHUNK + stride, stride)
+        current = sweep.current[span]
+        found = _edges_in(current, sweep.voltage.samples[span], sweep.voltage.scale)
+        changes = current[found + 1] - current[found]
+        if np.abs(changes).max(initial=0) > np.abs(sizes).max(initial=0):
+            places, sizes = start + (found + 1) * stride, changes
+        if len(sizes) > 1 and np.abs(sizes).max() > _SURE_EDGE_A:
+            break
+    return places, sizes
+
+
+def _edges_in(current: Array, voltage: np.ndarray, scale: float) -> np.ndarray:
+    """Return the sample before each of the largest edges. `scale` turns `voltage` into volts."""
+    heights = np.abs(np.diff(current))
+    found = np.flatnonzero(heights > _LEAST_EDGE_A)
+    if len(found) > _MOST_CHANGES:
+        found = np.sort(found[np.argpartition(heights[found], -_MOST_CHANGES)[-_MOST_CHANGES:]])
+    before, own, after = heights.take(np.add.outer([-1, 0, 1], found), mode="clip")
+    aside = np.sqrt(np.mean(heights.take(np.add.outer(_ASIDE, found), mode="clip") ** 2, axis=0))
+    volts = voltage.take(np.add.outer(_NEAR_SPIKE, found), mode="clip") * scale
+    ratio = np.where(np.ptp(volts, axis=0) > _SPIKE_V, _CLEAN_RATIO, _ABRUPT_RATIO)
+    lasting = np.abs(current.take(found + 3, mode="clip") - current.take(found - 2, mode="clip"))
+    found = found[
+        (own > before)
+        & (own >= after)
+        & (own > ratio * aside)
+        & ((lasting > _LASTING_SHARE * own) | (own > _SURE_EDGE_A))
+    ]
+    second = np.sort(heights[found])[-2:].min(initial=np.inf)
+    return found[heights[found] > _LEAST_EDGE_SHARE * second]
+
+
+def _bin_size(rate: float) -> int:
+    return max(round(_BIN_S * rate), 1)
+
+
+def _surprise(bins: Array, width: int) -> tuple[Array, Array]:
+    """Return how far the next `width` bins leave their course, and the volts that were usual.
+
+    The first is in units of the second, and grows only as the logarithm of a large departure. The
+    last axis loses ``(_MEMORY + 3) * width - 1`` bins at its start, and ``width - 1`` at its end.
+    """
+    departures = _departures(bins, width)
+    power = _running_mean(departures[..., :-width] ** 2, _MEMORY * width)
+    usual = np.sqrt(np.abs(power)) + _LEAST_NOISE_V
+    return np.arcsinh(departures[..., (_MEMORY + 1) * width - 1 :] / usual), usual
+
+
+def _departures(values: Array, width: int) -> Array:
+    """Return each mean of `width` values less the line through the two means before it."""
+    means = _running_mean(values - values[..., :1], width)
+    return means[..., 2 * width :] - 2 * means[..., width:-width] + means[..., : -2 * width]
+
+
+def _running_mean(values: Array, width: int) -> Array:
+    sums = np.cumsum(values, axis=-1)
+    sums[..., width:] = sums[..., width:] - sums[..., :-width]
+    return sums[..., width - 1 :] / width
+
+
+def _vote(sweep: Sweep, places: np.ndarray, sizes: Array) -> Array:
+    """Return the edges' joint surprise at each of the lags that are voted on."""
+    size, history = _bin_size(sweep.rate), (_MEMORY + 3) * _FAST_BINS - 1 + _VOTED_BINS
+    if len(places):
+        volts = excerpts(sweep.voltage, places - history * size, (history + _FAST_BINS + 1) * size)
+        bins = volts.reshape(len(places), -1, size) @ np.full(size, 1 / size)
+        surprises, usual = _surprise(bins, _FAST_BINS)
+        whole = ~np.isnan(surprises[:, -1])
+        if whole.any():
+            # An edge counts by its size over the unrest before it, so one in a spike hardly does.
+            weights = (sizes / usual[:, -1])[whole]
+            # Many edges of a noise agree by chance more often than independent ones would.
+            chance = np.linalg.norm(weights) * max(len(weights) / 2, 1) ** _CHANCE_POWER
+            return weights @ surprises[whole] / chance
+    return np.zeros(_VOTED_BINS + 2)
+
+
+def _score(votes: Array) -> float:
+    """Either sign counts, since too much bridge makes the voltage jump against the current."""
+    on_time = float(np.abs(votes[_ON_TIME]).max())
+    return on_time if on_time > votes[_EARLY].max() else 0.0
+
+
+def _search(answers: list[EdgeAnswers], sweeps: Sequence[Sweep], indices: list[int]) -> int:
+    """Return the samples by which the response clearly follows the edges, or else zero."""
+    rate, size = answers[0].rate, _bin_size(answers[0].rate)
+    reach = round(min(_LONGEST_SHIFT_S * rate, answers[0].count / 2) / size)
+    widths = _FAST_BINS, _SLOW_BINS
+    votes = sum(
+        _vote_on_lags(sweeps[k], one, reach, widths)
+        for k, one in zip(indices, answers, strict=True)
+    )
+    are_pulses = all(_has_only_pulses(one) for one in answers)
+    for width, (starts, ends) in zip(widths, np.asarray(votes), strict=True):
+        peak = _clear_peak(starts, ends, width)
+        needs_size = peak is None and are_pulses
+        if needs_size:
+            peak = _clear_peak(starts, starts, width)
+        if peak is None:
+            continue
+        if abs(peak - reach) <= 2 * width - 3:  # As near as it can tell.
+            return 0
+        found = _refine(answers, [sweeps[k] for k in indices], (peak - reach) * size, width * size)
+        if found is not None and (not needs_size or found[1] > _LEAST_PULSE_OHMS):
+            return found[0] * (abs(found[0]) >= max(_SHORTEST_SHIFT_S * rate, _FEWEST_SAMPLES))
+    return 0
+
+
+def _vote_on_lags(sweep: Sweep, edges: EdgeAnswers, reach: int, widths: Sequence[int]) -> Array:
+    """Return for each width the votes of the even and of the odd edges, at lags within `reach`."""
+    size, margin = _bin_size(sweep.rate), reach + (_MEMORY + 3) * max(widths)
+    places = (edges.places - edges.places[0] + size // 2) // size + margin
+    first = edges.places[0] - margin * size
+    volts = excerpt(sweep.voltage, first, first + (places[-1] + margin) * size)
+    bins = volts.reshape(-1, size).mean(axis=1)
+    votes = np.zeros((len(widths), 2, 2 * reach + 1))
+    for row, width in zip(votes, widths, strict=True):
+        lost = (_MEMORY + 3) * width - 1
+        surprises = np.pad(_surprise(hold_over_gaps(bins), width)[0], (lost, width - 1))
+        # Where a gap ends, the voltage would seem to come to life.
+        surprises[ndimage.maximum_filter1d(np.isnan(bins), 2 * lost)] = 0
+        for k, (place, weight) in enumerate(zip(places, edges.sizes / edges.largest, strict=True)):
+            row[k % 2] += weight * surprises[place - reach : place + reach + 1]
+    return votes
+
+
+def _has_only_pulses(edges: EdgeAnswers) -> bool:
+    starts, ends = edges.places[::2], edges.places[1::2]
+    return len(starts) == len(ends) and bool(np.all(ends - starts <= _LONGEST_PULSE_S * edges.rate))
+
+
+def _clear_peak(starts: Array, ends: Array, width: int) -> int | None:
+    """Return the one lag at which both kinds of edges are answered far beyond chance."""
+    if not (starts.any() and ends.any()):
+        return None
+    # The median size of a normal number is two thirds of its standard deviation.
+    up, down = (one / (1.5 * np.median(np.abs(one[one != 0]))) for one in (starts, ends))
+    scores = np.where(np.minimum(up, down) > _CLEAR_EACH, (up + down) / np.sqrt(2), 0)
+    best = int(scores.argmax())
+    rivals = scores[np.abs(np.arange(len(scores)) - best) > _SAME_PEAK_WIDTHS * width]
+    is_clear = scores[best] > max(_CLEAR_BOTH, rivals.max(initial=0) / _RIVAL_SHARE)
+    return best if is_clear else None
+
+
+def _refine(
+    answers: list[EdgeAnswers], sweeps: Sequence[Sweep], lag: int, width: int
+) -> tuple[int, float] | None:
+    """Return the lag at which the response begins one sample after the edge, and its ohms."""
+    lead = (_QUIET_WIDTHS + 2) * width
+    length, rows = lead + 3 * width, []
+    for sweep, one in zip(sweeps, answers, strict=True):
+        used = slice(None, None, 2 if _has_only_pulses(one) else 1)
+        firsts = one.places[used] - lead
+        pair = excerpts(sweep.voltage, firsts + lag, length), excerpts(sweep.current, firsts, length)
+        rows.append((*pair, one.sizes[used]))
+    volts, amperes, sizes = map(np.concatenate, zip(*rows, strict=True))
+    whole = ~np.isnan(volts + amperes).any(axis=1)
+    if not whole.any():
+        return None
+    volts, amperes, sizes = volts[whole], amperes[whole], sizes[whole]
+    # An edge with a spike before it or on it counts for next to nothing.
+    unrest = _departures(volts[:, : lead + width], width).var(axis=1) + _LEAST_NOISE_V**2
+    response, edge = (sizes / unrest @ part / (sizes / unrest @ sizes) for part in (volts, amperes))
+    foot = _FAST_BINS * _bin_size(answers[0].rate)
+    onsets = _onset(response, lead - 2 * width, width), _onset(edge, lead - foot, 1)
+    if onsets[0] is None or onsets[1] is None:
+        return None
+    early = response[onsets[0] - 1 : onsets[0] + round(1e-3 * answers[0].rate)]
+    return lag + onsets[0] - onsets[1] - 1, float(np.ptp(early))
+
+
+def _onset(mean: Array, quiet: int, widest: int) -> int | None:
+    """Return the first sample after the `quiet` ones at which `mean` leaves its course."""
+    sure = []
+    for width in 2 ** np.arange(widest.bit_length()):
+        departures = np.abs(np.pad(_departures(mean, width), (3 * width - 1, 0)))
+        noise = np.sqrt(np.mean(departures[3 * width : quiet] ** 2))
+        is_away = departures[quiet:] > max(_BEYOND_NOISE * noise, _FOOT_SHARE * departures.max())
+        if is_away.any():
+            sure.append((quiet + int(is_away.argmax()) + 1, int(width)))
+    if not sure:
+        return None
+    # By then it has surely begun. A line that jumps and bends once finds where.
+    stop, width = min(sure)
+    times, starts = np.arange(stop - 8 * width, stop), np.arange(stop - 2 * width + 1, stop)
+
+    def misfit(start: int) -> float:
+        ages = np.maximum(times - start + 1, 0)
+        design = np.c_[np.ones(len(times)), times - stop, ages, ages > 0]
+        fitted = design @ np.linalg.lstsq(design, mean[times], rcond=None)[0]
+        return float(np.sum((mean[times] - fitted) ** 2))
+
+    return int(min(starts, key=misfit))
