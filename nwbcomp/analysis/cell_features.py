@@ -18,6 +18,7 @@ from nwbcomp.traces.impedance.spectrum import Spectrum
 Figures = dict[str, float | str]
 
 _BY_ITSELF = "the cell fires by itself"
+_NO_CURRENT = "no current was injected"
 _NO_ERROR = "the method of compensation does not give it"
 # IPFX takes the input resistance from steps down to this, and the latency this far above rheobase.
 _WEAK_A, _ABOVE_RHEOBASE_A = -100e-12, 40e-12
@@ -308,14 +309,16 @@ def _recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]) -> Fig
     holding, access = sweeps["holding_current"], sweeps["access_resistance"]
     usual = holding.quantile(0.5, interpolation="nearest")
     rests = sweeps["rest"][(holding - usual).abs() <= SAME_HOLDING_A].dropna()
-    error, course = sweeps["access_resistance_error"].median(), _time_course(access)
+    error, course = sweeps["access_resistance_error"].dropna().median(), _time_course(access)
     change: float | str = "the access resistance is too near to zero"
-    if course[0] > np.nan_to_num(error):
+    if not len(course):
+        change = _NO_CURRENT
+    elif course[0] > np.nan_to_num(error):
         change = _or(_largest_change(course) / course[0], "a single sweep")
     capacitances = [test.figures["capacitance"] for test in tests if test.is_sound]
     return {
-        "access_resistance": access.median(),
-        "access_resistance_error": _or(error, _NO_ERROR),
+        "access_resistance": _or(access.dropna().median(), _NO_CURRENT),
+        "access_resistance_error": _or(error, _NO_ERROR if len(course) else _NO_CURRENT),
         "access_change": change,
         "rest_change": _or(
             _largest_change(_time_course(rests)), "fewer than two sweeps begin at rest"

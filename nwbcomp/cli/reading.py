@@ -23,7 +23,9 @@ _SWEEPS = _flag(
 )
 _ELECTRODE = _flag("--electrode", "LIST", "Electrodes to use, by number, name or pattern.")
 _VOLTAGE_UNIT = _flag("--voltage-unit", "UNIT", "The voltage's true unit, such as mV, or 0.1mV.")
-_CURRENT_UNIT = _flag("--current-unit", "UNIT", "The current's true unit, such as pA.")
+_CURRENT_UNIT = _flag(
+    "--current-unit", "UNIT", "The current's true unit, such as pA; 10x scales current clamp alone."
+)
 _RATE = _flag("--rate", "RATE", "The true sampling rate, such as 20kHz.")
 _TIME_UNIT = _flag("--time-unit", "UNIT", "The true unit of the file's times, such as ms.")
 _VOLTAGE = _flag("--voltage-channel", "LIST", "The voltage's channel, column, array or NWB series.")

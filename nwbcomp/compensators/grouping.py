@@ -88,7 +88,7 @@ class PatchExperiment:
     ) -> None:
         self.members, self.electrode = members, members[0].electrode
         self.is_held = sum(member.count for member in members) <= HELD_SAMPLES
-        self._tests = [t for t in tests if t.electrode == self.electrode and t.is_sound]
+        self._tests = [t for t in tests if t.electrode == self.electrode and t.figures]
         self.corrections, self._on_read = corrections, on_read
         #: The seconds by which `align` has delayed the current of any member.
         self.shifts: dict[Readable, float] = {}
@@ -134,7 +134,14 @@ class PatchExperiment:
             key = f"{member.rate:.6g}", member.lowpass if by_filter else None
             alike.setdefault(key, []).append(member)
         tests = [
-            AccessMeasurement(test.time, test.figures[ACCESS], test.figures[f"{ACCESS}_error"])
+            AccessMeasurement(
+                test.time,
+                test.figures[ACCESS],
+                test.figures[f"{ACCESS}_error"],
+                is_sound=test.is_sound,
+                input_resistance=test.figures["input_resistance"],
+                capacitance=test.figures["capacitance"],
+            )
             for test in self._tests
         ]
         return [Group(self, members, tuple(tests)) for members in alike.values()]

@@ -24,6 +24,7 @@ SUSPECT_CURRENT = "The current may not be the one that was injected"
 NO_CURRENT = "No current was injected"
 BIAS_ADDED = "The file's bias current"
 MISALIGNED = "The stored current is out of step with the voltage"
+WRONG_GAIN = f"{SUSPECT_CURRENT}: its gain looks wrong"
 NEGATIVE_JUNCTION = "The junction potential is negative"
 
 

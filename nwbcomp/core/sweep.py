@@ -49,12 +49,19 @@ class AccessMeasurement(NamedTuple):
         In seconds on the sweeps' clock, and in ohms.
     is_test : bool
         Whether it is a membrane test's, and not that of other sweeps in current clamp.
+    is_sound : bool
+        False for a test that is too coarse to be a prior. It still shows a wrong gain.
+    input_resistance, capacitance : float
+        The cell's in a test, in ohms and farads.
     """
 
     time: float
     resistance: float
     error: float
     is_test: bool = True
+    is_sound: bool = True
+    input_resistance: float = np.nan
+    capacitance: float = np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +87,8 @@ class Sweep:
         The bridge setting in ohms, if the voltage's annotation ``stated_bridge_balance`` gives one.
     measurements : tuple
         What else the experiment shows of the access resistance, such as its membrane tests. Each
-        has a ``time`` in seconds, and a ``resistance`` and its ``error`` in ohms.
+        has a ``time`` in seconds, and a ``resistance`` and its ``error`` in ohms. Only one that
+        ``is_sound`` is fit to be a prior.
     shift : float
         The seconds by which the stored current was delayed to align it with the voltage.
 

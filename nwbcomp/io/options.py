@@ -4,6 +4,8 @@ The command line imports this module to build its flags, so it imports nothing h
 """
 
 import codecs
+import math
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from os import PathLike
@@ -16,6 +18,7 @@ from nwbcomp.io.metadata import check_metadata
 PAIRINGS = ("auto", "table", "number", "order", "previous", "next")
 _BASES = {"voltage_unit": "V", "current_unit": "A", "time_unit": "s", "rate": "Hz"}
 _EXAMPLES = {"voltage_unit": "mV", "current_unit": "pA", "time_unit": "ms", "rate": "20kHz"}
+_GAIN = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*x\s*(.*?)\s*", re.IGNORECASE)
 _RECORDED = (*_BASES, "voltage_channel", "current_channel", "swap", "pairing")
 
 
@@ -27,6 +30,8 @@ class ReadOptions:
     ----------
     voltage_unit, current_unit, time_unit : str or Quantity
         Replaces the unit that the file states. A factor corrects a wrong gain: ``"0.1mV"``.
+        The current unit ``"10x"`` multiplies the current in current clamp alone, and leaves any
+        membrane tests as they are. A unit for both clamp modes may follow: ``"10x pA"``.
     rate : str or Quantity
         Replaces the file's sampling rate.
     voltage_channel, current_channel : str or int
@@ -114,7 +119,28 @@ class ReadOptions:
         20000.0
         """
         value = getattr(self, name)
+        if name == "current_unit":
+            value = _split_gain(value)[1]
         return None if value is None else _size(name, value)
+
+    @property
+    def current_gain(self) -> float:
+        """The further factor on the current of sweeps in current clamp.
+
+        >>> ReadOptions(current_unit="10x").current_gain
+        10.0
+        """
+        return _split_gain(self.current_unit)[0]
+
+
+def _split_gain(unit: Any) -> tuple[float, Any]:
+    """Return the factor with which a current unit begins, and the rest of it if there is any."""
+    found = _GAIN.fullmatch(unit) if isinstance(unit, str) else None
+    if found is None:
+        return 1.0, unit
+    if not 0 < abs(float(found[1])) < math.inf:
+        raise InputError(f"the current unit {unit!r} is no usable factor. Give one such as 10x.")
+    return float(found[1]), found[2] or None
 
 
 def _size(name: str, value: Any) -> float:

@@ -166,6 +166,7 @@ def lay_out_resistance(
 
 def widen_resistances(low: float, high: float) -> tuple[float, float]:
     """The limits of an axis that has to show these megaohms."""
+    low, high = np.nan_to_num([low, high])  # Without a current, there are none.
     middle = (low + high) / 2
     half = max(high - middle, _LEAST_REACH_SHARE * abs(middle), _LEAST_REACH_MOHM)
     return middle - half, middle + half

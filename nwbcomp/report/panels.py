@@ -40,11 +40,17 @@ def build_electrode_sections(
 
     No property of the cell is read off the sweeps whose names are `excluded`.
     """
+    tests = tests_of(recipe, sweeps[0].electrode_name)
+    if not sweeps[0].timed.electrode.has_resistance:
+        return [
+            Section(
+                "The electrode", [*sweeps[0].timed.electrode.notes, *_show_tests(sweeps, tests)]
+            )
+        ]
     checks: list[str | Table | Picture] = []
     for sweep, role in _choose_featured(sweeps):
         result = results[sweep.index]
         checks += _show_checks(result, run_checks(result), f"{sweep.name}{role}")
-    tests = tests_of(recipe, sweeps[0].electrode_name)
     sections = [
         Section("The electrode", [_draw_kernel(sweeps), *_show_tests(sweeps, tests)]),
         Section("Checks", checks),

@@ -11,6 +11,7 @@ from nwbcomp.compensators.robust.measurements import TESTS_WEIGHED
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
+from nwbcomp.core.sweep import BIAS, COMMAND_SHIFT
 from nwbcomp.report.overview import Overview, find_worst, split_by_electrode
 
 _METHODS = {
@@ -68,6 +69,11 @@ def word_headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
     meaning = "The run was stored without a bound in millivolts; compensate again for one."
     if tolerance := _word_tolerance(sweeps):
         meaning = f"Good means within {tolerance}, as an RMS while current flows, away from spikes."
+    if good == len(sweeps) and _are_at_rest(sweeps):
+        return (
+            "No current was injected",
+            "There is no drop to remove, so the voltage is as recorded.",
+        )
     if good == len(sweeps):
         which = "The sweep is" if good == 1 else f"All {good} sweeps are"
         return "The compensation looks right", f"{which} good. {meaning}"
@@ -90,6 +96,10 @@ def word_resistance(sweeps: Sequence[Overview]) -> tuple[str, str]:
 def list_facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
     """The few numbers that sum up one electrode, each with its label."""
     median, span = word_resistance(sweeps)
+    spikes = sum(sweep.spike_count for sweep in sweeps)
+    count = str(spikes), "spike" if spikes == 1 else "spikes"
+    if _are_at_rest(sweeps):
+        return [("none", "resistance subtracted, since no current was injected"), count]
     facts = [(median, "resistance subtracted (median)")]
     if span:
         facts.append((span, "over time"))
@@ -99,8 +109,11 @@ def list_facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
     if np.isfinite(bound):
         label = "likely error" + (" of the worst sweep" if len(sweeps) > 1 else "")
         facts.append((number(likely, 2, "mV"), f"{label}, at most {number(bound, 2)}"))
-    spikes = sum(sweep.spike_count for sweep in sweeps)
-    return [*facts, (str(spikes), "spike" if spikes == 1 else "spikes")]
+    return [*facts, count]
+
+
+def _are_at_rest(sweeps: Sequence[Overview]) -> bool:
+    return not any(sweep.timed.electrode.has_resistance for sweep in sweeps)
 
 
 def list_reasons(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
@@ -143,6 +156,9 @@ def word_methods(
     recipe: Recipe, version: str, sweeps: Sequence[Overview], skipped: int
 ) -> tuple[str, list[str]]:
     """What was done to these sweeps and what was found, with the references for it."""
+    if _are_at_rest(sweeps):
+        unchanged = "No current was injected, so no electrode compensation was needed."
+        return " ".join([unchanged, *_word_corrections(recipe)]), []
     how = _METHODS.get(recipe.method, f"the method {recipe.method}")
     used = {name: value for name, value in recipe.settings.items() if value is not False}
     settings = f" (settings: {text})" if (text := settings_text(used)) else ""
@@ -180,6 +196,13 @@ def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
             "The access resistance from membrane tests in voltage clamp, fitted through the "
             "recording filter, served as a prior."
         )
+    if count := sum(BIAS in sweep.timed.electrode.parameters for sweep in sweeps):
+        sentences.append(f"The stated bias current was included in {counted(count, 'sweep')}.")
+    if count := sum(COMMAND_SHIFT in sweep.timed.electrode.parameters for sweep in sweeps):
+        sentences.append(
+            f"In {counted(count, 'sweep')}, the stored current was shifted in time to align it "
+            "with the response."
+        )
     if count := sum(BORROWED in sweep.notes for sweep in sweeps):
         sentences.append(
             f"For {counted(count, 'sweep')} whose stimulus could not reveal the electrode, it was "
@@ -207,6 +230,8 @@ def _word_corrections(recipe: Recipe) -> list[str]:
 def _word_resistances(sweeps: Sequence[Overview]) -> str:
     parts, electrodes = [], split_by_electrode(sweeps)
     for name, own in electrodes.items():
+        if _are_at_rest(own):
+            continue
         median, span = word_resistance(own)
         details = "median ± standard error" if "±" in median else "median"
         details += f"; range {span}" if span else ""

@@ -22,11 +22,12 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpt, excerpts
 
 _EDGE_S = 0.1e-3  # The current's changes are measured over this time.
-# An edge is so many times the RMS of the changes these many such times to either side. A ramp, a chirp
-# and the swing that a monitor picks up from a spike are not.
+# An edge is so many times the RMS of the changes these many such times to either side. A ramp, a
+# chirp and the swing that a monitor picks up from a spike are not.
 _ABRUPT_RATIO, _ASIDE = 3, np.r_[-8:-2, 3:9]
 # Where the voltage moves by as much as a spike, within so many of them, an edge must be this clean.
 _SPIKE_V, _NEAR_SPIKE, _CLEAN_RATIO = 20e-3, np.arange(-20, 21, 2), 30
+_NOISE_RATIO = 7  # That spares the edges of a noise, which are under so many times its mean change.
 _LEAST_EDGE_A = 3e-12  # A converter draws a slow ramp in smaller steps.
 # A monitor's noise changes by less than the first. A smaller change is an edge only if this share
 # of it lasts for two more samples on either side.
@@ -163,12 +164,15 @@ def _edges_in(current: Array, voltage: np.ndarray, scale: float) -> np.ndarray:
     """Return the sample before each of the largest edges. `scale` turns `voltage` into volts."""
     heights = np.abs(np.diff(current))
     found = np.flatnonzero(heights > _LEAST_EDGE_A)
+    if not len(found):
+        return found
     if len(found) > _MOST_CHANGES:
         found = np.sort(found[np.argpartition(heights[found], -_MOST_CHANGES)[-_MOST_CHANGES:]])
     before, own, after = heights.take(np.add.outer([-1, 0, 1], found), mode="clip")
     aside = np.sqrt(np.mean(heights.take(np.add.outer(_ASIDE, found), mode="clip") ** 2, axis=0))
     volts = voltage.take(np.add.outer(_NEAR_SPIKE, found), mode="clip") * scale
-    ratio = np.where(np.ptp(volts, axis=0) > _SPIKE_V, _CLEAN_RATIO, _ABRUPT_RATIO)
+    stands_out = own > _NOISE_RATIO * heights[:: len(heights) // _MOST_CHANGES + 1].mean()
+    ratio = np.where(stands_out & (np.ptp(volts, axis=0) > _SPIKE_V), _CLEAN_RATIO, _ABRUPT_RATIO)
     lasting = np.abs(current.take(found + 3, mode="clip") - current.take(found - 2, mode="clip"))
     found = found[
         (own > before)
@@ -301,7 +305,10 @@ def _refine(
     for sweep, one in zip(sweeps, answers, strict=True):
         used = slice(None, None, 2 if _has_only_pulses(one) else 1)
         firsts = one.places[used] - lead
-        pair = excerpts(sweep.voltage, firsts + lag, length), excerpts(sweep.current, firsts, length)
+        pair = (
+            excerpts(sweep.voltage, firsts + lag, length),
+            excerpts(sweep.current, firsts, length),
+        )
         rows.append((*pair, one.sizes[used]))
     volts, amperes, sizes = map(np.concatenate, zip(*rows, strict=True))
     whole = ~np.isnan(volts + amperes).any(axis=1)

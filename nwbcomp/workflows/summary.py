@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
-from nwbcomp.core.electrode import MISALIGNED, NEGATIVE_JUNCTION
+from nwbcomp.core.electrode import MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.store.sweeps_table import SweepRecord
@@ -182,8 +182,8 @@ class FileSummary:
 
 
 def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
-    """Return the sweeps' warnings that are about the recording, and that no verdict need show."""
-    kinds = MISALIGNED, NEGATIVE_JUNCTION
+    """Return the sweeps' warnings that are about the whole recording, each once."""
+    kinds = MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
     return list(dict.fromkeys(t for one in records for t in one.warnings if t.startswith(kinds)))
 
 

@@ -1,7 +1,8 @@
 """Other measurements of the access resistance, as a prior for a group's own estimate.
 
 Each is compared with what the sweeps alone show at the nearest moment, allowing for drift since and
-for a bridge. One that disagrees is not used.
+for a bridge. One that disagrees is not used. If a test disagrees about the cell as well, and by the
+same factor, then the current has a wrong gain.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,11 +15,25 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep
 from nwbcomp.compensators.robust.priors import Givens
 from nwbcomp.compensators.robust.tracking import TrackedElectrode
+from nwbcomp.core.electrode import WRONG_GAIN
 from nwbcomp.core.sweep import AccessMeasurement
+from nwbcomp.core.units import Array
 
 #: What the warning says if a membrane test was set aside, and the note if any was used.
 DISAGREE = "The two disagree, so the test was not used"
 TESTS_WEIGHED = "weighed against the recording"
+
+# The cell's charging is compared between these times. Before, the electrode charges too. After,
+# channels count, and they differ between the two clamp modes.
+_CHARGING_S = np.array([1e-3, 2.5e-3])
+_CHARGING_SPREAD = 0.22  # Of the logarithm of that comparison, over cells whose gain is right.
+_VAGUEST_CHARGING = 0.3  # A charging whose error is a larger share of it shows no gain.
+# The cell's factor must be beyond the first if the access shares it, beyond the second if a bridge
+# hides the access, and beyond the third if the access has changed besides.
+_SHARED_GAIN, _BRIDGED_GAIN, _PLAIN_GAIN = 1.55, 2.2, 4.0
+_SAME_GAIN_ERRORS = 2.5
+_LEAST_GAIN_ERROR = 0.08  # Even precise resistances differ by this share between the clamp modes.
+_USUAL_GAINS = np.array([1, 2, 5, 10])  # Times a power of ten, as amplifiers' ranges differ.
 
 
 class MeasuredBeside(NamedTuple):
@@ -67,6 +82,49 @@ def compare_measurements(
         access = net + split.bridge, split.pipette_error
         compared.append(MeasuredBeside(one, error, (net, split.error), access))
     return compared
+
+
+def check_gain(compared: Sequence[MeasuredBeside], blind: TrackedElectrode) -> list[str]:
+    """Return a warning if the best membrane test shows that the current's size is misstated."""
+    tests = [one for one in compared if one.measurement.is_test]
+    if not tests:
+        return []
+    best, seen = min(tests, key=lambda one: one.error), blind.splits[0].observation
+    test, (net, error) = best.measurement, best.net
+    # The kernel is used and not the fitted cell, which a wrong gain can mislead.
+    (rise,), (of_rise,) = seen.equations.measure(np.diff(seen.basis.steps_at(*_CHARGING_S), axis=0))
+    if not of_rise < _VAGUEST_CHARGING * rise:
+        return []
+    decay = np.exp(-_CHARGING_S.mean() / (test.input_resistance * test.capacitance))
+    of_cell = rise / (decay * np.ptp(_CHARGING_S) / test.capacitance)
+    spread = np.linalg.norm([error / max(net, error), test.error / test.resistance])
+    spreads = np.array([np.hypot(_CHARGING_SPREAD, of_rise / rise), max(spread, _LEAST_GAIN_ERROR)])
+    gain = _common_gain(of_cell, net / test.resistance, spreads)
+    if gain is None:
+        return []
+    return [
+        f"{WRONG_GAIN} by a factor of {gain:g}. In current clamp the cell charges "
+        f"{of_cell:.3g} times as fast as the membrane test at {test.time:.0f} s predicts, and "
+        f"the electrode has {net / 1e6:.1f} MOhm against {test.resistance / 1e6:.1f}. If the test "
+        f"is right, pass --current-unit {gain:g}x to scale the current in current clamp."
+    ]
+
+
+def _common_gain(of_cell: float, of_access: float, spreads: Array) -> float | None:
+    """Return the factor behind both ratios, if any. `spreads` are their errors as shares."""
+    cell, access = np.log(of_cell), np.log(of_access) if of_access > 0 else -np.inf
+    gain, error = cell, spreads[0]
+    least = _BRIDGED_GAIN if access < cell else _PLAIN_GAIN
+    is_shared = abs(access - cell) < _SAME_GAIN_ERRORS * np.hypot(*spreads)
+    if is_shared and access * np.sign(cell) > max(np.log(_SHARED_GAIN), spreads[1]):
+        gain, error = np.average([cell, access], weights=spreads**-2), np.sum(spreads**-2) ** -0.5
+        least = _SHARED_GAIN
+    if abs(cell) < np.log(least) * spreads[0] / _CHARGING_SPREAD:
+        return None
+    usual = _USUAL_GAINS * 10 ** np.floor(gain / np.log(10))
+    nearest = usual[np.abs(np.log(usual) - gain).argmin()]
+    is_usual = nearest != 1 and abs(np.log(nearest) - gain) < _SAME_GAIN_ERRORS * error
+    return float(f"{nearest if is_usual else np.exp(gain):.2g}")
 
 
 def weigh(

@@ -147,12 +147,15 @@ class Robust(Compensator):
         tracked = track(givens)
         diagnostics.require_support(tracked.splits[0])
         notes, warnings = self._notes(tracked, givens), []
-        # A resistance that the user gives stands in for all that the experiment shows.
-        if first.measurements and self.resistance is None:
+        if first.measurements:
             compared = measurements.compare_measurements(first.measurements, tracked, scans)
-            tracked, used = measurements.weigh(compared, tracked, track, givens)
-            notes += measurements.notes_on(used, tracked)
-            warnings += measurements.disagreements([one for one in compared if one not in used])
+            warnings += measurements.check_gain(compared, tracked)
+            # A resistance that the user gives stands in for all that the experiment shows.
+            if not warnings and self.resistance is None:
+                compared = [one for one in compared if one.measurement.is_sound]
+                tracked, used = measurements.weigh(compared, tracked, track, givens)
+                notes += measurements.notes_on(used, tracked)
+                warnings += measurements.disagreements([one for one in compared if one not in used])
 
         courses = time_courses(tracked, scans, sweeps, seconds)
         resistances = np.concatenate([course.resistance for course in courses])

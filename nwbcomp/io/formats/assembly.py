@@ -143,7 +143,7 @@ def _sweeps(
             sweeps.append(align_channels(replace(sweep, voltage=voltage)))
             continue
         current = choice.currents[k % len(choice.currents)]
-        amperes = size_of(current, "A", options)
+        amperes = size_of(current, "A", options) * options.current_gain
         if options.swap:
             voltage, current = current, voltage
         voltage, current = (

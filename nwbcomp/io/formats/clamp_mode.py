@@ -33,7 +33,10 @@ def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSw
     checked = []
     for sweep in sweeps:
         if sweep.electrode in clamped and options.voltage_channel is None:
-            sweep = sweep if sweep.skip_reason else replace(sweep, clamp=VoltageClamp())
+            if sweep.current and not sweep.skip_reason:
+                # It was read as current clamp, and the user's gain is for that alone.
+                current = sweep.current.in_si("A", 1 / options.current_gain)
+                sweep = replace(sweep, current=current, clamp=VoltageClamp())
             sweep = sweep.skipped(
                 f"{_CLAMPED}, so this is {IS_CLAMPED}. If it is not, name the voltage with "
                 "--voltage-channel."

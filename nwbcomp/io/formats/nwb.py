@@ -255,6 +255,7 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     sweep = replace(sweep, **channels)
     if _is_clamped(response, options) and sweep.skip_reason and not options.swap:
         return align_clamped(sweep, response.clamp, sweep.skip_reason)
+    sweep = replace(sweep, current=sweep.current and sweep.current.in_si("A", options.current_gain))
     return align_channels(sweep).with_bias_checked(response.may_have_stale_bias)
 
 

@@ -30,7 +30,9 @@ def load_pair(
             recorded.name,
             "",
             voltage,
-            replace(current, start=voltage.start, rate=voltage.rate),
+            replace(
+                current.in_si("A", options.current_gain), start=voltage.start, rate=voltage.rate
+            ),
             count=voltage.count,
             bridge_balance=stating.bridge_balance,
             bias_current=stating.bias_current,

@@ -162,8 +162,9 @@ def list_data_warnings(
             break
     if catalogue.junction_potential < 0:
         found.append(
-            "the junction potential is negative, and subtracting it raises the voltage. What "
-            "Allen's files give as -14 mV is 14 mV here."
+            "the junction potential is negative, and subtracting it raises the voltage: the cell "
+            f"rests at {constants.leak_reversal:.0f} mV. What Allen's files give as -14 mV is "
+            "14 mV here."
         )
     if constants.leak_reversal < constants.potassium_reversal + _NEAR_POTASSIUM_MV:
         found.append(

@@ -69,7 +69,10 @@ def _describe_sweep(sweep: Overview, origin: Origin) -> dict[str, Any]:
     reach = _REACH_ERRORS * sweep.error
     if np.isnan(reach):
         reach = _REACH_SHARE * abs(sweep.resistance)
-    facts = [megaohms(sweep.resistance, sweep.error), counted(sweep.spike_count, "spike")]
+    resistance = (
+        megaohms(sweep.resistance, sweep.error) if electrode.has_resistance else "no current"
+    )
+    facts = [resistance, counted(sweep.spike_count, "spike")]
     likely, bound = (sweep.get_check(name) * 1e3 for name in ("leftover", "leftover_bound"))
     if np.isfinite(bound):
         facts.append(f"off by {number(likely, 2, 'mV')}, at most {number(bound, 2)}")
@@ -86,7 +89,7 @@ def _describe_sweep(sweep: Overview, origin: Origin) -> dict[str, Any]:
         "error": _listed(sweep.error / 1e6),
         "errors": [_listed(times), _listed(electrode.resistance_error[rows] / 1e6)],
         "reach": _listed(max(reach, _LEAST_REACH_OHM) / 1e6, 2),
-        "command": origin.word_command(sweep.name),
+        "command": origin.word_command(sweep.name) if electrode.has_resistance else None,
     }
 
 
@@ -129,7 +132,7 @@ def _describe_electrode(sweeps: Sequence[Overview], recipe: Recipe) -> dict[str,
         **{label: [np.array([test[:2]]) for test in own] for label, own in layout.tests.items()},
     }
     points = np.concatenate([shape for own in shapes.values() for shape in own])
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    low, high = np.fmin.reduce(points), np.fmax.reduce(points)
     margin = _MARGIN_SHARE * (high[1] - low[1])
     return {
         "name": name,

@@ -54,7 +54,9 @@ function drawElectrode(own) {
 }
 
 function middlesOf(isWanted) {
-  const places = electrode.places.filter(([index]) => isWanted(sweeps[index]));
+  const places = electrode.places.filter(([index]) =>
+    isWanted(sweeps[index]) && sweeps[index].resistance !== null
+  );
   return {
     x: places.map(([, first, last]) => (first + last) / 2),
     y: places.map(([index]) => sweeps[index].resistance),
