@@ -199,8 +199,12 @@ class Electrode:
 
         Parameters
         ----------
-        name, value, unit
-            The parameter's name, and its value in the SI unit that NWB spells `unit`.
+        name : str
+            Its name in `parameters`.
+        value : float
+            Its size in `unit`.
+        unit : str
+            An SI unit as NWB spells it.
         """
         stated = Parameter(np.full(len(self.times), value), unit)
         return replace(self, parameters={**self.parameters, name: stated})

@@ -54,9 +54,9 @@ _MOST_SEARCHED = 24  # Sweeps. More would add time, and no certainty.
 _CLEAR_EACH, _CLEAR_BOTH = 3.0, 7.0
 _RIVAL_SHARE = 0.95  # Of the best score. In an endless train, lags a period apart score alike.
 _SAME_PEAK_WIDTHS = 3  # Lags within so many averaging times belong to one peak.
-# A spike hides the end of a brief pulse. Its start must then move the voltage as a current does,
-# by so many ohms within a millisecond: an evoked synaptic potential is slower and smaller.
-_LONGEST_PULSE_S, _LEAST_PULSE_OHMS = 10e-3, 1e6
+# The end of a brief pulse proves little, and a spike may hide it. So its start must move the
+# voltage by so many ohms within a millisecond, which an evoked synaptic potential does not.
+_LONGEST_PULSE_S, _LEAST_PULSE_OHMS = 10e-3, 2e6
 _BEYOND_NOISE = 6  # Standard deviations by which the mean response has surely begun.
 _QUIET_WIDTHS = 20  # That noise is measured over so many averaging times before the response.
 _FOOT_SHARE = 0.02  # Of an edge. A filter's first trace of it is not yet the response.
@@ -247,15 +247,14 @@ def _search(answers: list[EdgeAnswers], sweeps: Sequence[Sweep], indices: list[i
     are_pulses = all(_has_only_pulses(one) for one in answers)
     for width, (starts, ends) in zip(widths, np.asarray(votes), strict=True):
         peak = _clear_peak(starts, ends, width)
-        needs_size = peak is None and are_pulses
-        if needs_size:
+        if peak is None and are_pulses:
             peak = _clear_peak(starts, starts, width)
         if peak is None:
             continue
         if abs(peak - reach) <= 2 * width - 3:  # As near as it can tell.
             return 0
         found = _refine(answers, [sweeps[k] for k in indices], (peak - reach) * size, width * size)
-        if found is not None and (not needs_size or found[1] > _LEAST_PULSE_OHMS):
+        if found is not None and (not are_pulses or found[1] > _LEAST_PULSE_OHMS):
             return found[0] * (abs(found[0]) >= max(_SHORTEST_SHIFT_S * rate, _FEWEST_SAMPLES))
     return 0
 
@@ -329,17 +328,17 @@ def _refine(
 def _onset(mean: Array, quiet: int, widest: int) -> int | None:
     """Return the first sample after the `quiet` ones at which `mean` leaves its course."""
     sure = []
-    for width in 2 ** np.arange(widest.bit_length()):
+    for width in (2**power for power in range(widest.bit_length())):
         departures = np.abs(np.pad(_departures(mean, width), (3 * width - 1, 0)))
         noise = np.sqrt(np.mean(departures[3 * width : quiet] ** 2))
         is_away = departures[quiet:] > max(_BEYOND_NOISE * noise, _FOOT_SHARE * departures.max())
         if is_away.any():
-            sure.append((quiet + int(is_away.argmax()) + 1, int(width)))
+            sure.append((quiet + int(is_away.argmax()) + 1, width))
     if not sure:
         return None
     # By then it has surely begun. A line that jumps and bends once finds where.
     stop, width = min(sure)
-    times, starts = np.arange(stop - 8 * width, stop), np.arange(stop - 2 * width + 1, stop)
+    times, starts = np.arange(stop - 8 * width, stop), range(stop - 2 * width + 1, stop)
 
     def misfit(start: int) -> float:
         ages = np.maximum(times - start + 1, 0)
@@ -347,4 +346,4 @@ def _onset(mean: Array, quiet: int, widest: int) -> int | None:
         fitted = design @ np.linalg.lstsq(design, mean[times], rcond=None)[0]
         return float(np.sum((mean[times] - fitted) ** 2))
 
-    return int(min(starts, key=misfit))
+    return min(starts, key=misfit)

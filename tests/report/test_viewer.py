@@ -67,6 +67,14 @@ def cell(browser, tmp_path_factory, write_nwb, sweeps, cli):
     return SimpleNamespace(path=path, page=nwbcomp.write_report(path), results=results)
 
 
+def test_a_cell_at_rest_has_a_page_without_a_resistance(browser, tmp_path, write_nwb):
+    rest = sim.Rig().record(sim.step(0.2 * pq.s, amplitude=0 * pq.pA))
+    path = nwbcomp.compensate_file(write_nwb(tmp_path / "rest.nwb", [rest])).output
+    with opened(browser, nwbcomp.write_report(path)) as page:
+        expect(page.locator("#about")).to_contain_text("no current")
+        expect(page.locator("#slider")).to_be_disabled()
+
+
 def layer(page, name):
     """What Bokeh has been given to draw, by column."""
     script = f"""(name) => {{ const layer = ({MODEL})(name), {{ data }} = layer.data_source;

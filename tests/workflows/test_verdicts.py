@@ -111,16 +111,6 @@ def test_pickup_on_both_channels_is_no_stimulus():
         nwbcomp.compensate(voltage, current)
 
 
-def test_a_bias_current_that_the_stimulus_lacks_counts(write_nwb, family, tmp_path):
-    path = write_nwb(tmp_path / "cell.nwb", family[:2])
-    with h5py.File(path, "r+") as file:
-        file["acquisition/s0/bias_current"] = -100e-12
-    biased, plain = nwbcomp.compensate(nwbcomp.read(path))
-    assert (biased.quality.verdict, plain.quality.verdict) == ("doubtful", "good")
-    assert float(biased.quality.leftover) == pytest.approx(40 * 0.1, rel=0.1)
-    assert "--holding-current" in biased.quality.reasons[0]
-
-
 def test_the_worst_edge_is_the_large_step_and_not_the_test_pulse():
     picoamperes = np.zeros(8000)
     picoamperes[500:1000], picoamperes[3000:6000] = -20, 500

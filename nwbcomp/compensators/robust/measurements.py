@@ -34,6 +34,7 @@ _SHARED_GAIN, _BRIDGED_GAIN, _PLAIN_GAIN = 1.55, 2.2, 4.0
 _SAME_GAIN_ERRORS = 2.5
 _LEAST_GAIN_ERROR = 0.08  # Even precise resistances differ by this share between the clamp modes.
 _USUAL_GAINS = np.array([1, 2, 5, 10])  # Times a power of ten, as amplifiers' ranges differ.
+_NEAR_GAIN = 1.35  # Within this factor of one, the rest is more likely a drift of the access.
 
 
 class MeasuredBeside(NamedTuple):
@@ -123,7 +124,8 @@ def _common_gain(of_cell: float, of_access: float, spreads: Array) -> float | No
         return None
     usual = _USUAL_GAINS * 10 ** np.floor(gain / np.log(10))
     nearest = usual[np.abs(np.log(usual) - gain).argmin()]
-    is_usual = nearest != 1 and abs(np.log(nearest) - gain) < _SAME_GAIN_ERRORS * error
+    reach = max(_SAME_GAIN_ERRORS * error, np.log(_NEAR_GAIN))
+    is_usual = nearest != 1 and abs(np.log(nearest) - gain) < reach
     return float(f"{nearest if is_usual else np.exp(gain):.2g}")
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
@@ -225,6 +226,8 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     response, stimulus = pair.response, pair.stimulus
     if stimulus and (response.kind, stimulus.kind) == (nwb.CURRENT, nwb.VOLTAGE):
         response, stimulus = stimulus, response
+    if stimulus is None and response.kind == nwb.I_ZERO:  # By definition, it has no current.
+        stimulus = replace(response, kind=nwb.CURRENT, channel=_no_current(response.channel))
     electrode = response.electrode or pair.response.electrode
     sweep = RawSweep(
         name,
@@ -259,6 +262,11 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     return align_channels(sweep).with_bias_checked(response.may_have_stale_bias)
 
 
+def _no_current(voltage: Channel) -> Channel:
+    zeros = np.broadcast_to(0.0, voltage.count)
+    return Channel.of("no current", "A", zeros, rate=voltage.rate, start=voltage.start)
+
+
 def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:
     is_current = response.kind == nwb.CLAMPED or (
         response.kind != nwb.VOLTAGE and response.channel.holds("A")
@@ -274,8 +282,6 @@ def _reason_to_skip(
             f"the response is a {response.kind}, so this is {IS_CLAMPED}. If the type is wrong, "
             "name the series with --voltage-channel and --current-channel."
         )
-    if stimulus is None and response.kind == nwb.I_ZERO:
-        return "no current was injected (IZeroClampSeries), so there is no drop to remove."
     if stimulus is None:
         return response.fault or (
             "no stimulus could be paired with this response, so the current is unknown. "

@@ -193,12 +193,22 @@ def test_each_unusable_sweep_gives_its_reason_and_spares_the_rest(nwb, pairs, re
     nwb.row(nwb.response("v", voltage, start=14), nwb.stimulus("i", current, start=14, rate=5e3))
     nwb.sweep(8, voltage[:0], current[:0], table=False)
     found = read(nwb.save())
-    same(found, pairs[:2])
-    causes = ["aborted", "aborted", "voltage clamp", "IZero", "no stimulus", "5000 Hz", "aborted"]
-    assert all(cause in reason for cause, reason in zip(causes, found.reasons[2:], strict=True))
+    same(found, [*pairs[:2], (voltage, 0 * current)])
+    causes = ["aborted", "aborted", "voltage clamp", "no stimulus", "5000 Hz", "aborted"]
+    reasons = filter(None, found.reasons)
+    assert all(cause in reason for cause, reason in zip(causes, reasons, strict=True))
     with open_recording(nwb.path) as recording:
         rest = recording.block().segments[5]
     assert np.array_equal(rest.analogsignals[0].magnitude[:, 0], voltage)
+
+
+def test_a_recording_in_i_zero_mode_passes_through(nwb, pairs):
+    nwb.row(nwb.series("IZeroClampSeries", "rest", pairs[0][0]))
+    done = nwbcomp.compensate_file(nwb.save())
+    assert [(one.status, one.resistance_MOhm) for one in done.sweeps] == [("compensated", None)]
+    assert nwbcomp.verify(done.output).ok
+    (segment,) = nwbcomp.read(done.output).segments
+    assert segment.analogsignals[2].magnitude[:, 0] == pytest.approx(pairs[0][0])
 
 
 def test_a_sweep_that_was_stopped_late_is_kept(nwb, pairs, read, same):
@@ -269,11 +279,18 @@ def test_the_bridge_balance_is_in_ohms_or_unknown(nwb, pairs, read, bridge, unit
     assert read(nwb.path).sweeps[0].bridge_balance == expected
 
 
-@pytest.mark.parametrize("included", [0.0, -50e-12])
-def test_a_bias_that_the_command_omits_is_pointed_out(nwb, pairs, read, included):
-    step = np.repeat([0, 1e-10], 2000) + included
+@pytest.mark.parametrize(
+    ("first", "annotation"),
+    [(0.0, "bias_current"), (-50e-12, None), (-15e-12, "uncounted_bias_current")],
+)
+def test_the_start_of_the_command_shows_whether_it_has_the_bias(
+    nwb, pairs, read, first, annotation
+):
+    step = np.repeat([0, 1e-10], 2000) + first
     nwb.row(nwb.response("v", pairs[0][0], bias_current=-50e-12), nwb.stimulus("i", step))
-    assert ("--holding-current" in read(nwb.save()).warnings) == (not included)
+    stated = nwbcomp.read(path := nwb.save()).segments[0].analogsignals[1].annotations
+    assert next((name for name in stated if "bias" in name), None) == annotation
+    assert ("--holding-current" in read(path).warnings) == (annotation == "uncounted_bias_current")
 
 
 def test_a_type_from_an_extension(nwb, pairs, read, same):
