@@ -357,3 +357,8 @@ def test_a_real_gain_shows_beside_a_coarse_test(test_data):
         assert "--current-unit 10x " in result.quality.reasons[0]
     for result in nwbcomp.compensate(nwbcomp.read(files, current_unit="10x")):
         assert "gain looks wrong" not in " ".join(result.warnings)
+
+
+def test_a_real_cell_with_the_right_gain_is_left_alone(test_data):
+    block = nwbcomp.read(sorted(test_data.glob("recordings/one_cell/1*.abf")))
+    assert not any("gain" in text for one in nwbcomp.compensate(block) for text in one.warnings)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from pynwb import TimeSeries
 
+import nwbcomp
 from nwbcomp import InputError
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.nwb_stored import load_pair
