@@ -196,7 +196,7 @@ def test_an_output_stands_for_its_recording_only_while_that_is_unchanged(
 
 
 def test_an_electrode_without_a_usable_sweep_has_a_row(write_nwb, sweeps, tmp_path):
-    flat = SimpleNamespace(voltage=sweeps[0].voltage, current=sweeps[0].current * 0)
+    flat = SimpleNamespace(voltage=sweeps[0].voltage, current=sweeps[0].current * 0 - 80 * pq.pA)
     write_nwb(tmp_path / "a.nwb", [sweeps[0], flat], electrodes=["e0", "e1"])
     _, lost = nwbcomp.analyze_files(tmp_path).cells.to_dict("records")
     assert (lost["electrode"], lost["qc_passed"], "flat" in lost["qc_reasons"]) == (
