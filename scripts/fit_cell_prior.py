@@ -29,6 +29,8 @@ CREDIT = (
 FREQUENCIES = 2j * np.pi * np.geomspace(1, 10e3, 25)  # All that a recording can show.
 TOLERANCE = 0.005  # How closely a cell is matched: better than a recording tells its admittance.
 SEAL_S = 0.25e-9  # A recorded cell leaks through its seal too, here of 4 GOhm.
+SOMA_RADIANS = 2 * np.pi * 1e3  # At this frequency little but the soma charges.
+ARBOR_SHARE, SHRINKING_CELLS = 0.05, 2
 ROUNDS, STEPS = 40, 4
 
 
@@ -39,22 +41,31 @@ def admittance_of(cell):
 
 
 def fit_prior(cells):
-    """The mean and the covariance, as `population.json` holds them."""
+    """The priors of all cells and of those with the largest trees, as `population.json` has them."""
     wanted = np.array([admittance_of(cell) for cell in cells])
-    mean = np.log([10e-12, 5e-9, *np.full(len(CHARGING_TIMES_S), 5e-12)])
-    covariance, logs = np.eye(len(mean)), np.tile(mean, (len(cells), 1))
-    for _ in range(ROUNDS):
-        logs, posteriors = fit_cells(wanted, logs, mean, covariance)
-        mean, covariance = logs.mean(axis=0), np.cov(logs.T) + posteriors.mean(axis=0)
+    capacitances = wanted.imag / FREQUENCIES.imag
+    trees = capacitances[:, 0] / capacitances[:, np.searchsorted(FREQUENCIES.imag, SOMA_RADIANS)]
     return {
         "credit": CREDIT,
         "cells": len(cells),
         "parameters": "natural logarithms of the soma's farads, the leak's siemens, and the farads "
         "that charge with each of the charging times",
         "charging_times_s": CHARGING_TIMES_S.round(12).tolist(),
-        "mean": mean.round(4).tolist(),
-        "covariance": covariance.round(5).tolist(),
+        "population": fit_gaussian(wanted),
+        "arbor": fit_gaussian(wanted[trees >= np.quantile(trees, 1 - ARBOR_SHARE)]),
     }
+
+
+def fit_gaussian(wanted):
+    mean = np.log([10e-12, 5e-9, *np.full(len(CHARGING_TIMES_S), 5e-12)])
+    covariance, logs = np.eye(len(mean)), np.tile(mean, (len(wanted), 1))
+    for _ in range(ROUNDS):
+        logs, posteriors = fit_cells(wanted, logs, mean, covariance)
+        mean = logs.mean(axis=0)
+        covariance = np.cov(logs.T) + posteriors.mean(axis=0)
+    # A few dozen cells understate how freely the parameters vary apart.
+    covariance += np.diag(np.diag(covariance)) * SHRINKING_CELLS / len(wanted)
+    return {"mean": mean.round(4).tolist(), "covariance": covariance.round(5).tolist()}
 
 
 def fit_cells(wanted, logs, mean, covariance):

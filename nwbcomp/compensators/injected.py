@@ -21,12 +21,14 @@ from nwbcomp.core.sweep import (
 )
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
+from nwbcomp.traces.stimulus import with_stimulus
 
 
 def injected_sweep(pair: Pair, corrections: Corrections | None = None, shift: float = 0.0) -> Sweep:
     """Return two raw signals as a checked sweep, whose current is the one that flowed.
 
-    It has the user's holding current or else the file's bias, and is delayed by `shift` seconds.
+    It has the user's holding current or else the file's bias, is delayed by `shift` seconds, and
+    is free of a monitor's noise.
     """
     corrections = corrections or Corrections()
     sweep = stored_sweep(pair, corrections)
@@ -35,7 +37,7 @@ def injected_sweep(pair: Pair, corrections: Corrections | None = None, shift: fl
         current = replace(current, offset=bias)
     if samples := round(shift * sweep.rate):
         current = _delayed(current, samples)
-    return replace(sweep, current=current, shift=shift)
+    return with_stimulus(replace(sweep, current=current, shift=shift))
 
 
 def injected_sweeps(pairs: Sequence[Pair]) -> list[Sweep]:

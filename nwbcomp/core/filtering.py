@@ -97,6 +97,18 @@ def frames(samples: Array, length: int, hop: int = 1) -> Array:
     return np.ndarray(shape, samples.dtype, samples, strides=strides)
 
 
+def bin_means(samples: Trace | Array, size: int) -> Array:
+    """Return the mean of each whole run of `size` samples."""
+    weights, stride = np.full(size, 1 / size), CHUNK // size * size
+    parts = (samples[start : start + stride] for start in range(0, len(samples), stride))
+    return np.concatenate([p[: len(p) // size * size].reshape(-1, size) @ weights for p in parts])
+
+
+def find_runs(mask: np.ndarray) -> np.ndarray:
+    """Return the first and one-past-last index of each run of true values."""
+    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+
+
 def hold_over_gaps(samples: Array) -> Array:
     """Each NaN replaced by the last value before it, or at the start by the first after it."""
     missing = np.isnan(samples)

@@ -10,6 +10,7 @@ import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import check_magnitudes, recorded_length
+from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude, scale_to
 
@@ -91,6 +92,8 @@ class Sweep:
         ``is_sound`` is fit to be a prior.
     shift : float
         The seconds by which the stored current was delayed to align it with the voltage.
+    stimulus : Stimulus or None
+        What was commanded, once it has been recovered. Its clean waveform is then `current`.
 
     Examples
     --------
@@ -110,6 +113,7 @@ class Sweep:
     stated_bridge: float | None = None
     measurements: tuple[AccessMeasurement, ...] = ()
     shift: float = 0.0
+    stimulus: Stimulus | None = None
 
     def __len__(self) -> int:
         return len(self.voltage)
@@ -154,7 +158,8 @@ class Sweep:
             replace(trace, samples=trace.samples[first:last], recorded=None)
             for trace in (self.voltage, self.current)
         )
-        return replace(self, voltage=voltage, current=current, start=self.start + first / self.rate)
+        start = self.start + first / self.rate
+        return replace(self, voltage=voltage, current=current, start=start, stimulus=None)
 
 
 class OnDemand(Sequence[Item]):

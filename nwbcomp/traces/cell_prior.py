@@ -13,6 +13,7 @@ import json
 from enum import Enum, auto
 from functools import cache
 from importlib import resources
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ ABSENT = -60.0
 
 # The population has no channels at rest, and other preparations have larger and smaller cells.
 POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
+# Its cells with the smallest somata for their trees, such as Purkinje cells, have a prior of their own.
+ODDS_OF_ARBOR = -1.5
 MEMBRANE_TIME_S = (12e-3, 1.0)  # That of the cells below, from about 2 to 90 ms.
 # Cultured and dissociated cells, and model cells.
 COMPACT_F, ODDS_OF_COMPACT = (50e-12, 1.3), -1.0
@@ -44,6 +47,7 @@ class CellKind(Enum):
     """Which prior the cell has. The constants above describe them."""
 
     POPULATION = auto()
+    ARBOR = auto()
     LUMPED = auto()
     COMPACT = auto()
     FAST = auto()
@@ -51,7 +55,9 @@ class CellKind(Enum):
     RECONSTRUCTION = auto()
 
 
+TREES = CellKind.POPULATION, CellKind.ARBOR
 CELL_ODDS = {
+    CellKind.ARBOR: ODDS_OF_ARBOR,
     CellKind.LUMPED: ODDS_OF_LUMPED,
     CellKind.COMPACT: ODDS_OF_COMPACT,
     CellKind.FAST: ODDS_OF_FAST,
@@ -60,10 +66,9 @@ CELL_ODDS = {
 
 
 @cache
-def population() -> tuple[Array, Array]:
-    """The mean and covariance of a tree's parameters, from ``scripts/fit_cell_prior.py``."""
-    fitted = json.loads((resources.files(__package__) / "population.json").read_text("utf-8"))
-    return np.array(fitted["mean"]), np.array(fitted["covariance"])
+def population() -> dict[str, Any]:
+    """Return the priors that ``scripts/fit_cell_prior.py`` has fitted to reconstructed neurons."""
+    return json.loads((resources.files(__package__) / "population.json").read_text("utf-8"))
 
 
 @cache
@@ -73,9 +78,10 @@ def cell_prior(kind: CellKind) -> tuple[Array, Array]:
         typical, spreads = np.transpose(RECONSTRUCTION)
         return np.log(typical), np.diag(spreads)
     count = 2 + len(CHARGING_TIMES_S)
-    if kind is CellKind.POPULATION:
-        mean, covariance = population()
-        covariance = covariance + POPULATION_SIZE_SPREAD**2
+    if kind in TREES:
+        fitted = population()[kind.name.lower()]
+        mean = np.array(fitted["mean"])
+        covariance = np.array(fitted["covariance"]) + POPULATION_SIZE_SPREAD**2
         covariance[1, 1] += POPULATION_LEAK_SPREAD**2
         return mean, np.linalg.cholesky(covariance).astype(np.float64)
     mean, loading = np.full(count, ABSENT), np.zeros((count, count))

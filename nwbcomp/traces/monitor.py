@@ -1,41 +1,216 @@
-"""A recorded current carries noise that never reached the cell.
+"""What a current monitor shows and no one commanded: noise, interference and pickup of spikes."""
 
-Least squares takes a voltage that ignores this noise for a resistance of zero. Under a broadband
-stimulus that is a slight smoothing of the kernel, but between two steps the noise is all there is,
-and it would outvote their edges.
-
-`is_noise` tells such noise from a stimulus. The default method measures it in a sweep's quietest
-stretches (`MonitorNoise`), and the verdict in the typical change (`measure_changes`). The published
-methods keep only the changes that `exceed_noise`, and need no decision.
-"""
-
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.core.trace import Trace
+from nwbcomp.core.filtering import bin_means, convolve, frames, hold_over_gaps
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpts
-from nwbcomp.traces.spike_mask import near_sharp_peaks
 
 LOUDEST_MONITOR_A = 30e-12  # As a standard deviation. Anything larger is a stimulus.
 SD_PER_MEDIAN = 1.4826  # A normal number's standard deviation over its median magnitude.
-_EDGE_S = 0.4e-3  # A filtered edge is over within this time.
-
-_FRAME_S, _MOST_FRAMES = 25e-3, 48  # Frames fit between pulses, and hold a mains cycle.
-_FRAMES_PER_QUIET = 6  # One in so many counts as quiet, so that most may hold a stimulus.
 _ROUNDING_A = 1e-16  # A command's rounding errors stay below this, and no monitor's noise does.
-_COARSEST_S = 6.4e-3  # Slower noise does not bear on the electrode.
-_SLOWER_LEVELS = 2  # Wavelet levels beyond an edge's, at which a stimulus still shows.
-_ROUGHER = 1.5  # A current that is this much rougher than the noise fluctuates on purpose.
-_SMOOTH_TENTHS = 9  # Of a current's bends. The rest may be edges.
-# In standard deviations: a wavelet detail that is kept, and one that proves an edge. Noise reaches
-# the first about once in a window, and the second never.
-_KEPT_SD, _SURE_SD = 4.5, 6.0
 
+# Frames fit between pulses, and hold a mains cycle. A short sweep has shorter ones.
+_FRAME_S, _FEWEST_FRAMES, _MOST_FRAMES = 25e-3, 12, 48
+_FRAMES_PER_QUIET = 6  # One in so many counts as quiet, so that most may hold a stimulus.
+# In a stimulus, means over four times this long differ so many times as much as those over it.
+_FAST_S, _GROWTH = 0.4e-3, 1.2
+_SLOW_S = 5e-3  # Slower noise is taken for the current's level.
+
+_QUIETEST_TONE_A = 10e-12  # A fainter tone is treated as a part of the noise.
+_TONE_SHARE = 0.7  # Of the power of the quiet frames, which a tone has near its frequency.
+_PADDING = 16  # A frame's spectrum is interpolated so finely.
+_WANDERING_S = 10e-3  # A tone keeps its size and phase for this long, and for two cycles.
+_LOWEST_TONE_HZ = 45.0  # Mains hum is the slowest interference.
+_LEAST_IMPEDANCE_OHMS = 0.5e6  # A pipette and a cell answer any real current by more.
+_OUTLIER_SD = 4.0  # A larger change from one sample to the next belongs to an edge or a spike.
+_TONE_ROUNDS, _TONE_RIDGE = 3, 1e-3  # Each round sees more of those. The ridge bridges them.
+
+_UPSTROKE_V_PER_S, _SPIKE_RISE_V = 5.0, 8e-3  # A slower or smaller spike does not move the current.
+_LOBE_S, _RINGING_S = 1.25e-3, 6e-3  # The current dips within the first, and settles by the second.
+_BACKSWING_SHARE = 0.2  # A recorded pulse undershoots by less.
+_SWING_SHARE = 0.7  # Of the whole swing: the larger lobe, which the dip need not be.
+_RINGING_SHARE = 0.4  # After its first swings, pickup stays below this share of them.
+
+_RESPONSE_S, _RESPONSE_LAGS = 2e-3, 8  # The electrode has settled after this time.
+_FEWEST_RESPONSES = 50  # A shorter sweep is mostly edges and spikes.
+_EXPLAINED_SHARE = 0.25  # Of the voltage's changes. An amplifier's own current noise explains less.
+_BEYOND_CHANCE = 6.0  # In standard errors. Chance must fail none of thousands of sweeps.
+_FAINTEST_STIMULUS_A = 2e-12  # A fainter current drops less than the voltage's noise.
+_LOUDEST_PICKUP_A = 10e-12  # A louder current is real even without a cell, as in the bath.
+_STRIDE = 7  # Every so many samples give a median well enough.
+
+
+@dataclass(frozen=True)
+class MonitorNoise:
+    """The noise in a sweep's quietest stretches, in amperes. That of a command is zero.
+
+    Attributes
+    ----------
+    size : float
+        Its standard deviation.
+    slow : float
+        That of white noise which would disturb a mean over many samples as much.
+    """
+
+    size: float = 0.0
+    slow: float = 0.0
+
+    @classmethod
+    def of(cls, current: Trace, rate: float, any_colour: bool = False) -> "MonitorNoise | None":
+        """Measure the noise, or return None if the current fluctuates even where it is quietest.
+
+        Noise is faint and fast. What is left of a tone may be of `any_colour`, and comes in bursts.
+        """
+        quiet = _quiet_frames(current, rate, 2 if any_colour else _FRAMES_PER_QUIET)
+        size = float(quiet.std(axis=1).mean())
+        if not size > _ROUNDING_A:
+            return cls()
+        fast = max(round(_FAST_S * rate), 1)
+        is_slow = _difference(quiet, 4 * fast) > _GROWTH * _difference(quiet, fast)
+        if size > LOUDEST_MONITOR_A or (is_slow and not any_colour):
+            return None
+        spans = 1, fast, max(min(round(_SLOW_S * rate), quiet.shape[1] // 4), 1)
+        slow = max(_difference(quiet, span) * (span / 2) ** 0.5 for span in spans)
+        return cls(size, slow * (1 + any_colour))
+
+
+def _quiet_frames(current: Trace, rate: float, one_in: int) -> Array:
+    """Return the excerpts in which the current is nearest to a straight line, less that line."""
+    length = min(round(_FRAME_S * rate), len(current) // _FEWEST_FRAMES)
+    if length < 4:
+        return np.zeros((1, 1))
+    count = min(_MOST_FRAMES, len(current) // length)
+    rows = excerpts(current, np.linspace(0, len(current) - length, count).astype(int), length)
+    times = np.arange(length) - (length - 1) / 2
+    rows -= rows[:, :1]
+    rows -= rows.mean(axis=1, keepdims=True) + np.outer(rows @ times, times / (times @ times))
+    return np.nan_to_num(rows[np.argsort(rows.std(axis=1))[: count // one_in]])
+
+
+def _difference(rows: Array, span: int) -> float:
+    """Return the RMS difference between the means of adjacent runs of `span` samples."""
+    span = min(span, (rows.shape[1] - 1) // 2)
+    sums = np.cumsum(rows, axis=1)
+    return float(
+        np.std(sums[:, 2 * span :] - 2 * sums[:, span:-span] + sums[:, : -2 * span]) / span
+    )
+
+
+def remove_interference(sweep: Sweep) -> Trace:
+    """Return the current less a loud tone that the voltage lacks; itself if it has none."""
+    quiet = _quiet_frames(sweep.current, sweep.rate, one_in=2)
+    length = quiet.shape[1]
+    if quiet.std() < _QUIETEST_TONE_A:
+        return sweep.current
+    power = np.sum(np.abs(np.fft.rfft(quiet, _PADDING * length)) ** 2, axis=0)
+    peak = int(power.argmax())
+    radians = 2 * np.pi * peak / (_PADDING * length)
+    is_pure = power[max(peak - _PADDING, 0) : peak + _PADDING].sum() > _TONE_SHARE * power.sum()
+    if not is_pure or radians * sweep.rate < 2 * np.pi * _LOWEST_TONE_HZ:
+        return sweep.current
+    samples, length = (
+        sweep.current[:],
+        round(max(2 * np.pi / radians * 2, _WANDERING_S * sweep.rate)),
+    )
+    bounds = np.linspace(0, len(sweep), len(sweep) // CHUNK + 2).astype(int)
+    for span in map(slice, bounds[:-1], bounds[1:]):
+        tone, is_plain = _follow_tone(samples[span], radians, length)
+        changes, volts = np.diff(tone)[is_plain], np.nan_to_num(np.diff(sweep.voltage[span]))
+        volts = np.clip(volts, *np.percentile(volts, [2, 98]))[is_plain]
+        if abs(volts @ changes) > _LEAST_IMPEDANCE_OHMS * np.vdot(changes, changes).real / 2:
+            return sweep.current
+        samples[span] -= tone.real
+    return Trace(samples)
+
+
+def _follow_tone(samples: Array, radians: float, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fit a tone whose size and phase wander over `length` samples, and return it as a phasor.
+
+    It is fitted to the changes from sample to sample. The second value marks those that are plain,
+    and belong to no edge or spike.
+    """
+    turns, changes = np.exp(1j * radians * np.arange(len(samples))), np.nan_to_num(np.diff(samples))
+    waves, taper = (
+        np.array([np.diff(turns.real), np.diff(turns.imag)]),
+        np.hanning(length // 2 * 2 + 1),
+    )
+    tone = np.zeros(len(samples), complex)
+    for _ in range(_TONE_ROUNDS):
+        left = changes - np.diff(tone.real)
+        is_plain = np.abs(left) < _OUTLIER_SD * SD_PER_MEDIAN * np.median(np.abs(left))
+        products = waves[:, None] * np.vstack([waves, left]) * is_plain
+        sums = [
+            convolve(np.pad(row, length // 2), taper[None])[0] for row in products.reshape(6, -1)
+        ]
+        system = np.reshape(sums, (2, 3, -1)).transpose(2, 0, 1)
+        ridge = _TONE_RIDGE * length * np.mean(waves**2) * np.eye(2)
+        sizes = np.linalg.solve(system[..., :2] + ridge, system[..., 2:])[..., 0] @ [1, -1j]
+        tone += np.append(sizes, sizes[-1]) * turns
+    return tone, is_plain
+
+
+def measure_pickup(current: Array, voltage: Array, rate: float) -> Array:
+    """Return how far a spike may have moved the current at each sample; elsewhere zero.
+
+    An amplifier that cannot hold its current lets it dip during a spike's upstroke, and crosstalk
+    swings it both ways. A commanded pulse does neither while the cell depolarises.
+    """
+    lobe, ringing = (max(round(seconds * rate), 2) for seconds in (_LOBE_S, _RINGING_S))
+    slopes, pickup = np.diff(voltage, prepend=voltage[0]) * rate, np.zeros(len(current))
+    steepest = slopes[1:-1] > np.maximum(slopes[:-2], _UPSTROKE_V_PER_S)
+    for middle in (np.flatnonzero(steepest & (slopes[1:-1] >= slopes[2:])) + 1).tolist():
+        foot, top = max(middle - lobe, 0), middle + lobe // 2 + 1
+        if voltage[middle:top].mean() < voltage[foot] + _SPIKE_RISE_V:
+            continue
+        lowest = foot + int(current[foot : middle + 2].argmin())
+        first, last = max(lowest - lobe, 0), middle + 2 * lobe
+        sides = current[first : lowest + 1].max(), current[lowest : lowest + lobe + 1].max()
+        dip, bump = min(sides) - current[lowest], current[middle] - current[foot]
+        back = min(current[lowest], current[: middle + ringing][-1]) - current[middle:last].min()
+        size, swing = max(dip, bump * (back > _BACKSWING_SHARE * bump)), np.ptp(current[first:last])
+        if size > _BACKSWING_SHARE * swing:
+            size = max(size, _SWING_SHARE * swing)
+        for stop, share in ((last, 1), (middle + ringing, _RINGING_SHARE)):
+            np.maximum(pickup[first:stop], share * size, out=pickup[first:stop])
+    return pickup
+
+
+def is_injected(amperes: Array, size: float, volts: Array, rate: float) -> bool:
+    """Tell from the voltage whether what looks like noise of this `size` is a faint, fast stimulus.
+
+    The voltage follows pickup that both channels share too, but only a current charges the cell.
+    """
+    count = max(round(_RESPONSE_S / _RESPONSE_LAGS * rate), 1)
+    current, voltage = (hold_over_gaps(bin_means(trace, count)) for trace in (amperes, volts))
+    if size < _FAINTEST_STIMULUS_A or len(current) < _FEWEST_RESPONSES * _RESPONSE_LAGS:
+        return False
+    design = frames(_clipped(current), _RESPONSE_LAGS + 1)
+    changes = _clipped(np.diff(voltage))[_RESPONSE_LAGS - 2 : -1]
+    inverse, pulls = np.linalg.pinv(design.T @ design), changes @ design
+    explained = pulls @ inverse @ pulls
+    if not explained > _EXPLAINED_SHARE * (changes @ changes):
+        return False
+    variance = inverse.sum() * max(changes @ changes - explained, 0) / len(changes)
+    charges = np.sum(inverse @ pulls) > _BEYOND_CHANCE * np.sqrt(variance)
+    return bool(charges or size > _LOUDEST_PICKUP_A)
+
+
+def _clipped(samples: Array) -> Array:
+    """Return them less their median, and with edges and spikes cut down to the noise's peaks."""
+    samples = samples - np.median(samples[::_STRIDE])
+    most = _OUTLIER_SD * SD_PER_MEDIAN * np.median(np.abs(samples[::_STRIDE]))
+    return np.clip(samples, -most, most)
+
+
+# TEMP
+_EDGE_S = 0.4e-3
 # Filtered noise changes hardly more over this time than over an edge's, and a stimulus far more.
-_SLOW_S, _NOISE_GROWTH = 3e-3, 1.5
+_SLOW2_S, _NOISE_GROWTH = 3e-3, 1.5
 _LASTING_SD, _SUDDEN_SD = 5, 3  # An edge exceeds the noise so far over its time, and in one sample.
 _MOST_CHANGES = 2000  # These give a median to within a few percent.
 
@@ -54,81 +229,11 @@ def is_noise(size: float, fast: float, slow: float, growth: float) -> bool:
     return bool(size < LOUDEST_MONITOR_A and slow < growth * fast)
 
 
-@dataclass(frozen=True, eq=False)
-class MonitorNoise:
-    """The noise of a sweep's quietest stretches: its size, and that of its Haar details."""
-
-    rate: float
-    size: float
-    details: Array
-    roughness: float
-
-    @classmethod
-    def of(cls, current: Trace, rate: float) -> "MonitorNoise | None":
-        """None if the current is a command, or is never quiet."""
-        length = round(_FRAME_S * rate)
-        count = min(_MOST_FRAMES, len(current) // length)
-        if count < 2:
-            return None
-        frames = excerpts(current, np.linspace(0, len(current) - length, count).astype(int), length)
-        quiet = frames[np.argsort(frames.std(axis=1))[: max(1, count // _FRAMES_PER_QUIET)]].T
-        size = float(quiet.std(axis=0).mean())
-        if not size > _ROUNDING_A:
-            return None
-        details = np.array([d.std() for d, _ in _haar(quiet, _level(_COARSEST_S, rate) + 1)])
-        # Details are differences of means, and averaging over longer times shrinks noise.
-        edge = _level(_EDGE_S, rate)
-        if not is_noise(size, details[edge], details[edge + _SLOWER_LEVELS], growth=1):
-            return None
-        return cls(rate, size, details, _roughness(quiet))
-
-    def is_all_there_is(self, current: Array) -> bool:
-        """Whether `current` is mostly no rougher than the noise."""
-        return _roughness(current) < _ROUGHER * self.roughness
-
-    def edges_only(self, current: Array, voltage: Array) -> Array | None:
-        """`current` without its noise, or None if it has no edge. `voltage` is as long."""
-        margin = 2 ** len(self.details)
-        padded = np.pad(self._without_spikes(current, voltage), margin, "symmetric")
-        levels = list(_haar(padded, len(self.details)))
-        edge = _level(_EDGE_S, self.rate)
-        # A slope gives the same detail all along, and an edge only once.
-        if not any(
-            np.ptp(details[margin:-margin]) > 0
-            and np.abs(details[2**k :] - details[: -(2**k)]).max() > _SURE_SD * 2 * self.details[k]
-            for k, (details, _) in enumerate(levels[: edge + _SLOWER_LEVELS + 1])
-        ):
-            return None
-        smooth = levels[-1][1]
-        for k in reversed(range(len(levels))):
-            details = levels[k][0]
-            details = details * (np.abs(details) > _KEPT_SD * self.details[k])
-            finer = np.zeros(len(smooth) + 2**k)
-            finer[: len(smooth)] += (smooth - details) / 2
-            finer[2**k :] += (smooth + details) / 2
-            smooth = finer
-        return smooth[margin:-margin]
-
-    def _without_spikes(self, current: Array, voltage: Array) -> Array:
-        """Some amplifiers' current swings both ways at a spike, which no pulse does."""
-        block = max(1, round(_EDGE_S * self.rate))
-        means = voltage[: len(voltage) // block * block].reshape(-1, block) @ np.full(
-            block, 1 / block
-        )
-        near = near_sharp_peaks(means, block, self.rate)
-        current = current.copy()
-        for first, last in np.flatnonzero(np.diff(near, prepend=0, append=0)).reshape(-1, 2):
-            part = current[first * block : last * block]
-            level = np.median(part)
-            if min(part.max() - level, level - part.min()) > _KEPT_SD * self.size:
-                settled = np.abs(part - level) < self.size
-                part[settled.argmax() : len(part) - settled[::-1].argmax()] = level
-        return current
-
-
 def measure_changes(current: Array, interval: float) -> tuple[float, bool]:
     """How much samples `interval` seconds apart change in 3 ms, and whether that is mere noise."""
-    fast, slow = (_typical_change(current, max(round(t / interval), 1)) for t in (_EDGE_S, _SLOW_S))
+    fast, slow = (
+        _typical_change(current, max(round(t / interval), 1)) for t in (_EDGE_S, _SLOW2_S)
+    )
     return slow, slow > 0 and is_noise(slow, fast, slow, growth=_NOISE_GROWTH)
 
 
@@ -153,22 +258,3 @@ def _typical_change(current: Array, lag: int) -> float:
     changes = np.abs(current[lag::stride] - current[:-lag:stride])
     changes = np.sort(changes[~np.isnan(changes)])
     return SD_PER_MEDIAN * float(changes[len(changes) // 2]) if len(changes) else 0.0
-
-
-def _haar(samples: Array, levels: int) -> Iterator[tuple[Array, Array]]:
-    """Half the difference and the mean of adjacent spans of 1, 2, 4... samples, at every shift."""
-    for level in range(levels):
-        later, earlier = samples[2**level :], samples[: -(2**level)]
-        samples = (later + earlier) / 2
-        yield later - samples, samples
-
-
-def _level(seconds: float, rate: float) -> int:
-    return max(0, round(np.log2(seconds * rate)))
-
-
-def _roughness(current: Array) -> float:
-    """The typical second difference, which neither slopes nor a few edges change much."""
-    bends = np.abs(np.diff(current, 2, axis=0)).ravel()
-    kept = len(bends) * _SMOOTH_TENTHS // 10
-    return float(np.partition(bends, kept)[:kept].mean())

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from nwbcomp.morphology.tree import Morphology
 
 _NO_SHARE = -40.0  # A stage whose share has a lower logit is lost in rounding, and is left out.
+_LARGEST_LOG = 100.0  # A larger parameter is no logarithm, and must not overflow as one.
 _LOG_STEP = 1e-6  # For finite differences: well above rounding, and well below any curvature.
 
 
@@ -46,7 +47,9 @@ class Place(IntEnum):
     LOG_MONITOR_NOISE = auto()
     #: The amplifier's and the electrode's parameters begin here.
     LEAD = auto()
+    #: The bridge is the sum of a part that is known to within a factor, and one that is free.
     LOG_BRIDGE = auto()
+    FREE_BRIDGE = auto()
     #: The whole electrode's, the shares of any second stage included.
     LOG_RESISTANCE = auto()
     LOG_CAPACITANCE = auto()
@@ -84,14 +87,14 @@ class RigParts(NamedTuple):
     @classmethod
     def of(cls, values: Array) -> "RigParts":
         """From a row for each circuit."""
-        values = values[:, : Place.CELL].T
-        sizes = np.exp(values)
+        values = np.moveaxis(values[..., : Place.CELL], -1, 0)
+        sizes = np.exp(np.minimum(values, _LARGEST_LOG))
         resistance = sizes[Place.LOG_RESISTANCE]
         tip = resistance / (1 + 1 / sizes[Place.LOGIT_TIP_SHARE])
         series = resistance / (1 + 1 / sizes[Place.LOGIT_SERIES_SHARE])
         return cls(
             values[Place.LEAD],
-            sizes[Place.LOG_BRIDGE],
+            sizes[Place.LOG_BRIDGE] + values[Place.FREE_BRIDGE],
             resistance,
             resistance - tip - series,
             sizes[Place.LOG_CAPACITANCE],
@@ -110,9 +113,14 @@ def pipette_resistance(values: Array) -> Array:
     return np.exp(values[..., Place.LOG_RESISTANCE])
 
 
+def bridge_resistance(values: Array) -> Array:
+    """Return what the amplifier's bridge takes off."""
+    return np.exp(values[..., Place.LOG_BRIDGE]) + values[..., Place.FREE_BRIDGE]
+
+
 def net_resistance(values: Array) -> Array:
     """What the bridge leaves of it."""
-    return pipette_resistance(values) - np.exp(values[..., Place.LOG_BRIDGE])
+    return pipette_resistance(values) - bridge_resistance(values)
 
 
 def clogged(values: Array, change: Array | float) -> Array:
@@ -253,7 +261,10 @@ class CircuitResponse:
         rows = np.zeros((self.values.shape[1], *weights.shape[:2]), complex)
         rows[: Place.LEAD] = self.chain.derivatives(self.terms)
         rows[Place.LEAD] = sum_aliases(weights * s * self.impedance)
-        rows[Place.LOG_BRIDGE] = -parts.bridge * sum_aliases(weights)
+        rows[Place.FREE_BRIDGE] = -sum_aliases(weights)
+        rows[Place.LOG_BRIDGE] = (
+            np.exp(self.values[:, [Place.LOG_BRIDGE]]) * rows[Place.FREE_BRIDGE]
+        )
 
         # Each alias's part of the derivative by the shunt's capacitance, and by an impedance.
         of_shunt = -s * injected * self.pipette * self.pipette

@@ -1,5 +1,7 @@
 """What should make a user doubt an estimate, or leaves none at all."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
@@ -39,7 +41,7 @@ def require_support(split: ElectrodeSplit) -> None:
     useful = split.error < max(share * abs(split.resistance), ohms)
     if not (useful or split.observation.features.resolved):
         raise EstimationError(CANNOT_REVEAL)
-    nothing = abs(split.resistance) < tuning.BEYOND_NOISE * split.error
+    nothing = split.pipette < tuning.BEYOND_NOISE * split.pipette_error
     if nothing and split.fits[0].hypothesis.cell is CellKind.NONE:
         raise EstimationError(DOES_NOT_FOLLOW)
 
@@ -117,7 +119,11 @@ def _nonlinear(change: float) -> str | None:
 
 def _within_windows(tracked: TrackedElectrode) -> tuple[float, float]:
     """The upper half of a fluctuating current against its lower half."""
-    halved = [(k, w.upper, w.equations - w.upper) for k, w in enumerate(tracked.windows) if w.upper]
+    halved = [
+        (k, replace(w, equations=w.upper), replace(w, equations=w.equations - w.upper))
+        for k, w in enumerate(tracked.windows)
+        if w.upper
+    ]
     if len(halved) < tuning.FEWEST_COMPARED:
         return 0.0, np.inf
     places, *halves = zip(*halved, strict=True)

@@ -133,6 +133,7 @@ def _row(split: ElectrodeSplit, resistance: float) -> dict[str, Array]:
         "transfer": transfer,
         "capacitance": circuit.capacitance(values),
         "time_constant": circuit.time_constant(values),
+        "time_constant_error": np.full(len(values), split.time_constant_error),
         "second_order": lagging
         + parts.shank * parts.capacitance * parts.tip * parts.tip_capacitance,
     }

@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.regression import ROUNDING_SHARE, Basis, NormalEquations
+from nwbcomp.compensators.robust.regression import Basis, NormalEquations
 from nwbcomp.core.units import Array
 
 #: The kinds of discrepancy, in the order of `StepFeatures.discrepancies`.
 RINGING, GLITCH, ALIASING, SETTLING, OF_THE_CELL = range(5)
+_NEGLIGIBLE_SHARE = 1e-9  # Of a covariance's largest eigenvalue.
 _LEAST_AGE_SAMPLES = 1e-6  # Knots before the onset get this age, so that it has a logarithm.
 
 
@@ -43,6 +44,9 @@ class StepFeatures:
         """Read off the free-form kernel, or typical ones where that is too uncertain."""
         response, errors = equations.measure(basis.steps(basis.knots))
         early = basis.knot_times <= max(tuning.EARLY_S, basis.after / basis.rate)
+        known = _count_known(response, errors, basis)
+        if known < len(response):
+            response[known:], early[known:] = _continued(response[:known], basis), False
         size = np.abs(response[early]).max()
         least = np.maximum(tuning.ONSET_SHARE * size, tuning.BEYOND_NOISE * errors)
         visible = early & (np.abs(response) > least)
@@ -72,6 +76,12 @@ class StepFeatures:
         return self.resolved and first > second
 
     @property
+    def is_gradual(self) -> bool:
+        """Whether it rises so slowly that any bridge would stand out from the electrode."""
+        early = np.abs(self.response[self._ages < tuning.SETTLED_S / 2]).max()
+        return bool(early < tuning.GRADUAL_SHARE * self.at(tuning.EARLY_S))
+
+    @property
     def saturates(self) -> bool:
         """Whether the cell charges less in two later milliseconds than in an early half of one."""
         times = tuning.EARLY_S / 2, tuning.EARLY_S, tuning.SLOPE_FROM_S, tuning.SLOPE_TO_S
@@ -88,6 +98,7 @@ class StepFeatures:
         )
         return bool(
             added[later].max() < tuning.FLAT_SHARE * self.size
+            and self.errors[later].max() < tuning.RESOLVED_SHARE * self.size
             and self.slope < 1 / tuning.LARGEST_CELL_F
         )
 
@@ -115,8 +126,7 @@ class StepFeatures:
         Each is a Gaussian process as large as the response itself, and is scaled down by the fit.
         """
         basis = self.basis
-        samples = np.maximum(basis.knots - self.onset + 1, _LEAST_AGE_SAMPLES)
-        age = samples / basis.rate
+        age, samples = self._ages, self._ages * basis.rate
         ringing = self.size * np.exp(-age / max(tuning.RINGING_S, 1 / basis.rate))
         glitch = self.size / 2 * np.exp(-(np.maximum(basis.knots / basis.after - 1, 0) ** 2))
         settling = self.size * np.exp(-age / tuning.SETTLING_S) * np.minimum(samples, 1)
@@ -147,10 +157,44 @@ class StepFeatures:
         size = tuning.BASIS_ERROR * np.maximum(np.abs(self.response), self.size)
         return np.diag((size * (self.basis.knots >= self.basis.after - 2)) ** 2)
 
-    def shapes(self, settling: float = 0.0, cell: float = 0.0) -> Array:
-        """Kernels, as columns, whose random sum has these discrepancies at these relative sizes."""
-        kinds = self.discrepancies
-        covariance = settling**2 * kinds[SETTLING] + cell**2 * kinds[OF_THE_CELL]
-        variances, shapes = np.linalg.eigh(covariance)
-        kept = variances > ROUNDING_SHARE * variances[-1]
-        return self.basis.from_steps @ (shapes[:, kept] * np.sqrt(variances[kept]))
+    def shapes(self, settling: Array, cell: float, passive: Array) -> Array:
+        """Return kernels, as columns, whose random sum is how a window differs; a matrix for each.
+
+        The electrode settles differently by the share `settling` of its size. The cell differs by
+        the share `cell` of its response, once the time for which it is `passive` has passed.
+        """
+        ages = self._ages
+        envelopes = cell * self.cell / (1 + (passive[:, None] / ages) ** tuning.ACTIVE_EXPONENT)
+        smooth = _square_root(np.exp(-0.5 * np.log(ages[:, None] / ages) ** 2))
+        of_electrode = settling[:, None, None] * _square_root(self.discrepancies[SETTLING])
+        return self.basis.from_steps @ np.dstack([envelopes[..., None] * smooth, of_electrode])
+
+    @cached_property
+    def _ages(self) -> Array:
+        """The seconds from the sample before the onset to each knot."""
+        return np.maximum(self.basis.knots - self.onset + 1, _LEAST_AGE_SAMPLES) / self.basis.rate
+
+
+def _square_root(covariance: Array) -> Array:
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > _NEGLIGIBLE_SHARE * variances[-1]
+    return axes[:, kept] * np.sqrt(variances[kept])
+
+
+def _count_known(response: Array, errors: Array, basis: Basis) -> int:
+    """Return how many knots were seen, if every edge is followed by a spike within milliseconds."""
+    sizes = np.maximum.accumulate(np.abs(response))
+    least = tuning.BEYOND_NOISE * errors[basis.before + 1]
+    unseen = (errors > np.maximum(tuning.UNSEEN_SHARE * sizes, least)) & (basis.knots > 1)
+    first = int(unseen.argmax())
+    return first if unseen.any() and basis.knot_times[first] < tuning.SLOPE_TO_S else len(response)
+
+
+def _continued(seen: Array, basis: Basis) -> Array:
+    """Return how a cell's step response may go on: with the square root of time, as a cable's."""
+    roots = np.sqrt(np.clip(basis.knot_times, 0, tuning.LATE_S))
+    last = len(seen) - 1
+    earlier = min(np.searchsorted(roots, roots[last] * tuning.CONTINUED_FROM), last - 1)
+    slope = (seen[last] - seen[earlier]) / (roots[last] - roots[earlier])
+    least = np.sqrt(tuning.EARLY_S) / tuning.LARGEST_CELL_F
+    return seen[last] + max(slope, least) * (roots[last + 1 :] - roots[last])

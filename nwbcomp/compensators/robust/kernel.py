@@ -22,12 +22,11 @@ from nwbcomp.compensators.robust.blocks import (
 )
 from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, regress
+from nwbcomp.compensators.robust.windows import Span, choose_windows
 from nwbcomp.core.filtering import frames, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
-from nwbcomp.traces.monitor import MonitorNoise
-
-_FFT_UNIT = 4096  # A multiple of this has few large prime factors, so its transform is fast.
+from nwbcomp.traces.stimulus import recover_stimulus
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,43 +128,45 @@ class _Whitening:
 def cut_window(
     sweep: Sweep,
     basis: Basis,
-    start: int,
-    stop: int,
+    span: Span,
     before: Array | None = None,
-    monitor: MonitorNoise | None = None,
     least_move: float = 0.0,
 ) -> tuple[WindowSamples | None, Array]:
-    """The samples from `start` to `stop`, or None unless the current moves by over `least_move`.
+    """The samples of a `span`, or None unless the current moves by over `least_move`.
 
     The second value is the state of the exponentials, which the next window takes as `before`.
     """
+    start, stop = span.start, span.stop
     first = start - basis.order - 1
     voltage = sweep.voltage.padded(first, stop)
     current = sweep.current.padded(first - basis.after, stop + basis.before)
     usable = np.ones((stop - start) // basis.block, bool)
     reach = tuning.UNKNOWN_PAST_S * basis.rate + basis.order + basis.after
     settling = math.ceil(reach / basis.block)
-    if start == 0:
-        usable[:settling] = False
+    usable[: max(math.ceil((reach - start) / basis.block), 0)] = False
     if math.isnan(voltage @ voltage + current @ current):
         missing = np.isnan(voltage + current[basis.taps :] + current[: len(voltage)])
         blocks = np.unique((np.flatnonzero(missing) - basis.order - 1) // basis.block)
         usable[np.clip(blocks[:, None] + np.arange(-1, settling), 0, len(usable) - 1)] = False
         voltage, current = hold_over_gaps(voltage), hold_over_gaps(current)
     own = basis.order + 1
-    usable &= ~in_sure_spikes(voltage[own:], current[own + basis.after :], basis.block, basis.rate)
-    silent = False
-    if monitor and monitor.is_all_there_is(current):
-        cleaned = monitor.edges_only(current, np.pad(voltage, (basis.after, basis.before), "edge"))
-        silent, current = cleaned is None, current if cleaned is None else cleaned
+    if not span.is_edge:
+        usable &= ~in_sure_spikes(
+            voltage[own:], current[own + basis.after :], basis.block, basis.rate
+        )
     if before is None:
-        before = np.full(len(basis.decays), current[0])
+        blocks = min(round(tuning.MEMORY_S * basis.rate), start) // basis.block + 1
+        past = first - basis.after - blocks * basis.block
+        earlier = hold_over_gaps(sweep.current.padded(past, first - basis.after))
+        before = low_passes(
+            earlier, basis.decays, np.full(len(basis.decays), earlier[0]), basis.block
+        )[:, -1]
     states = low_passes(current[: stop - start], basis.decays, before, basis.block)
     after = states[:, -1].copy()
     changes = np.diff(current[basis.order + basis.after : -basis.before])
     moves = block_means(changes**2, basis.block) * usable
     moving = math.sqrt(moves.max()) * basis.block > least_move
-    if silent or not moving or np.count_nonzero(usable) < tuning.LEAST_BLOCKS:
+    if not moving or np.count_nonzero(usable) < tuning.LEAST_BLOCKS:
         return None, after
     rows = np.concatenate(
         [
@@ -180,7 +181,7 @@ def cut_window(
 
 @dataclass(frozen=True, eq=False)
 class ScannedWindow:
-    """The samples from `start` up to `stop` of one sweep.
+    """What a `span` of one sweep says of the kernel.
 
     Attributes
     ----------
@@ -195,8 +196,7 @@ class ScannedWindow:
     """
 
     sweep: int
-    start: int
-    stop: int
+    span: Span
     centre: float
     current: float
     spread: float
@@ -215,12 +215,10 @@ class ScannedSweep:
         How far the current goes from where it starts, with its sign.
     lowpass, bridge : float or None
         What its file states.
-    monitor : MonitorNoise or None
-        The noise of a recorded current, if it was told from a stimulus.
-    shifts : list of float
-        In some windows, the lag in seconds at which the voltage moves most with the current.
+    is_recorded : bool
+        Whether the current shows a monitor's noise.
     smoothness : list of float
-        In those windows, the correlation of successive changes of the current. A filter raises it.
+        In some windows, the correlation of successive changes of the current. A filter raises it.
     """
 
     start: float
@@ -228,9 +226,8 @@ class ScannedSweep:
     height: float
     lowpass: float | None
     bridge: float | None
-    monitor: MonitorNoise | None
+    is_recorded: bool
     windows: list[ScannedWindow] = field(default_factory=list)
-    shifts: list[float] = field(default_factory=list)
     smoothness: list[float] = field(default_factory=list)
 
 
@@ -242,40 +239,39 @@ def scan_sweeps(sweeps: Sequence[Sweep], basis: Basis, seconds: float) -> list[S
 
 
 def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool) -> ScannedSweep:
+    stimulus = sweep.stimulus or recover_stimulus(sweep)
+    sweep = replace(sweep, current=stimulus.waveform)
     low, high = sweep.current.extent()
-    monitor = MonitorNoise.of(sweep.current, sweep.rate)
-    peak = np.sqrt(2 * np.log(len(sweep)))  # That of Gaussian noise, in standard deviations.
-    if monitor and high - low < tuning.STIMULUS_PEAKS * peak * monitor.size:
-        monitor = replace(monitor, roughness=0.0)  # Nothing stands out: it may be the stimulus.
-    rest = float(np.median(sweep.current[: basis.block]))
+    rest = stimulus.epochs[0].start
     height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
     stated = sweep.lowpass, sweep.stated_bridge
-    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, *stated, monitor)
-    count = max(1, round(scan.duration / seconds))
-    blocks = (len(sweep) - basis.before) // basis.block
-    bounds = np.unique(np.linspace(0, max(blocks, 0), count + 1).astype(int)) * basis.block
+    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, *stated, stimulus.noise > 0)
+    spans = choose_windows(sweep, stimulus, basis, seconds)
     least_move = min(tuning.LEAST_MOVE_A, tuning.LEAST_MOVE_SHARE * (high - low))
-    fitter, before, stride = _WindowFitter(basis), None, max(1, count // tuning.CHECKED_WINDOWS)
-    for start, stop in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
-        samples, before = cut_window(sweep, basis, start, stop, before, monitor, least_move)
+    fitter, stride = _WindowFitter(basis), max(1, len(spans) // tuning.CHECKED_WINDOWS)
+    state, done = None, 0
+    for span in spans:
+        samples, state = cut_window(
+            sweep, basis, span, state if span.start == done else None, least_move
+        )
+        done = span.stop
         if samples is None:
             continue
         equations, weights = fitter.fit(samples)
         information = weights * samples.moves
-        centre = start + basis.block * (
+        centre = span.start + basis.block * (
             information @ np.arange(len(weights), dtype=float) / information.sum()
         )
         current = (samples.current.min() + samples.current.max()) / 2
         spread, upper = samples.spread, None
         if checked and samples.fluctuates and len(scan.windows) % stride == 0:
             upper = fitter.upper_half(samples, weights)
-        if checked and len(scan.shifts) < tuning.SHIFTS_PER_SWEEP:
-            scan.shifts.append(_shift(samples))
+        if checked and len(scan.smoothness) < tuning.FEWEST_COMPARED:
             changes = np.diff(samples.current)
             scan.smoothness.append(float(changes[1:] @ changes[:-1] / (changes @ changes)))
         scan.windows.append(
             ScannedWindow(
-                index, start, stop, centre, current, spread, samples.fluctuates, equations, upper
+                index, span, centre, current, spread, samples.fluctuates, equations, upper
             )
         )
     return scan
@@ -320,16 +316,3 @@ class _WindowFitter:
         if not weights.any():
             return None
         return regress(self._rows, self.basis.block, self.basis.decays, weights)
-
-
-def _shift(samples: WindowSamples) -> float:
-    """The peak of the cross-correlation of the two signals' changes, away from sure spikes."""
-    basis = samples.basis
-    voltage = np.diff(samples.voltage)
-    voltage[basis.order :] *= np.repeat(samples.usable, basis.block)
-    current = np.diff(samples.current[basis.after : -basis.before])
-    reach = min(round(tuning.LONGEST_SHIFT_S * basis.rate), len(voltage) // 2)
-    size = _FFT_UNIT * -(-(len(voltage) + reach) // _FFT_UNIT)
-    products = np.fft.irfft(np.fft.rfft(voltage, size) * np.fft.rfft(current, size).conj(), size)
-    lags = np.arange(-reach, reach + 1)
-    return lags[np.abs(products[lags]).argmax()] / basis.rate

@@ -196,7 +196,11 @@ class Robust(Compensator):
         parameters = {
             "resistance": Parameter(resistance, "ohms", course.error),
             "capacitance": Parameter(table.at("capacitance", resistance), "farads"),
-            "time_constant": Parameter(table.at("time_constant", resistance), "seconds"),
+            "time_constant": Parameter(
+                table.at("time_constant", resistance),
+                "seconds",
+                table.at("time_constant_error", resistance),
+            ),
             ACCESS: Parameter(course.access, "ohms", np.maximum(course.access_error, course.error)),
             **stated_parameters(lowpass, scan.bridge, len(resistance)),
         }

@@ -24,6 +24,14 @@ class EarlyResponse(NamedTuple):
     errors: Array
 
 
+def usual_response(responses: Sequence[tuple[Array, Array]]) -> Array:
+    """Return the median of each size, among the sweeps whose error shows that they saw it."""
+    sizes, errors = np.swapaxes(responses, 0, 1)
+    least = np.sort(errors, axis=0)[: tuning.FEWEST_COMPARED][-1]
+    seen = errors <= tuning.FAINT_WINDOW * least
+    return np.array([np.median(column[rows]) for column, rows in zip(sizes.T, seen.T, strict=True)])
+
+
 def shifted_commands(
     responses: Mapping[int, EarlyResponse], heights: Sequence[float]
 ) -> str | None:
@@ -50,7 +58,7 @@ def odd_gains(responses: Mapping[int, EarlyResponse], limit: float) -> dict[int,
     """The sweeps whose whole response is over `limit` times the usual one, or as far under it."""
     if len(responses) < tuning.FEWEST_COMPARED:
         return {}
-    usual, found = np.median([one.sizes for one in responses.values()], axis=0), {}
+    usual, found = usual_response(list(responses.values())), {}
     for index, (sizes, errors) in responses.items():
         gains, margins = sizes / usual, tuning.GAIN_ERRORS * errors / np.abs(usual)
         odd = np.all(gains - margins > limit) or np.all(gains + margins < 1 / limit)
@@ -86,7 +94,8 @@ def _misfits(responses: Sequence[EarlyResponse], gains: Array) -> Array:
     injected = np.abs(gains) > 0
     if not injected.any():
         return np.full(2, np.inf)
-    usual = np.median(sizes[injected] / gains[injected, None], axis=0)
+    scaled = np.stack([sizes[injected] / gains[injected, None], errors[injected]], axis=1)
+    usual = usual_response(list(scaled))
     scale = np.maximum(np.abs(sizes), np.abs(usual))
     misfit = (sizes - gains[:, None] * usual) / np.hypot(errors, tuning.CELL_VARIATION * scale)
     return np.minimum(misfit**2, tuning.SHIFT_EVIDENCE).sum(axis=0)

@@ -11,7 +11,7 @@ import numpy as np
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import Place
 from nwbcomp.core.units import Array
-from nwbcomp.traces.cell_prior import ABSENT, CELL_ODDS, CellKind, cell_prior
+from nwbcomp.traces.cell_prior import ABSENT, CELL_ODDS, TREES, CellKind, cell_prior
 
 _Normal = tuple[float, float]  # A mean and a standard deviation.
 _ZERO = 0.0, 0.0
@@ -34,11 +34,24 @@ class Timing(Enum):
 RECORDED = Timing.SAME_FILTER, Timing.OTHER_FILTER
 
 
+class Bridging(Enum):
+    """How the amplifier's bridge was set."""
+
+    #: It was off, or as the user stated it.
+    KNOWN = auto()
+    #: It was turned to about the pipette's resistance.
+    BALANCED = auto()
+    #: It may have any setting.
+    FREE = auto()
+
+
 class SecondStage(Enum):
     """A part of the electrode's resistance that settles by itself."""
 
     #: Behind a capacitance near the tip, which filters the cell's response too.
     TIP = auto()
+    #: Likewise, but only the capacitance of the glass near the tip, so that it settles quickly.
+    WALL = auto()
     #: In series with the pipette, and outside its capacitance.
     SERIES = auto()
 
@@ -48,6 +61,7 @@ _ODDS: dict[Enum | None, float] = {
     Timing.UNFILTERED: tuning.ODDS_OF_NO_FILTER,
     Timing.OTHER_FILTER: tuning.ODDS_OF_OTHER_FILTER,
     SecondStage.TIP: tuning.ODDS_OF_TIP,
+    SecondStage.WALL: tuning.ODDS_OF_WALL,
     SecondStage.SERIES: tuning.ODDS_OF_SERIES,
 }
 
@@ -56,16 +70,21 @@ _ODDS: dict[Enum | None, float] = {
 class Hypothesis:
     """Which parts a rig has.
 
-    If not `bridged`, its bridge is off or as the user stated it. An `unusual` rig has wide priors
-    where others have those of ordinary whole-cell recording.
+    An `unusual` rig has wide priors where others have those of ordinary whole-cell recording.
     """
 
     cell: CellKind
     timing: Timing
-    bridged: bool
+    bridge: Bridging
     leading: bool
     second: SecondStage | None = None
     unusual: bool = False
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether few recordings have such parts. A lab that has them has them every day."""
+        is_off_balance = self.bridge is Bridging.FREE and not self.unusual
+        return self.cell is CellKind.ARBOR or self.second is SecondStage.WALL or is_off_balance
 
     @property
     def any_electrode(self) -> bool:
@@ -81,8 +100,8 @@ class Givens:
     ----------
     lead_spread, resistance_spread : float
         The standard errors of those two values: in seconds, and as a share.
-    recorded, drowned : bool
-        Whether the current shows a monitor's noise, and whether the stimulus is lost in that.
+    recorded : bool
+        Whether the current shows a monitor's noise.
     monitor_corner : float or None
         That of the monitor's filter, as the rise of a recorded step shows it.
     sharp : bool
@@ -98,7 +117,6 @@ class Givens:
     lead_spread: float = tuning.GIVEN_LEAD_SPREAD_S
     resistance_spread: float = tuning.GIVEN_RESISTANCE_ERROR
     recorded: bool = False
-    drowned: bool = False
     monitor_corner: float | None = None
     sharp: bool = False
     model_cell: bool = False
@@ -107,14 +125,15 @@ class Givens:
 class CircuitPrior(NamedTuple):
     """The parameters are ``mean + loading @ z``, for standard normal numbers z.
 
-    Beyond `largest_capacitance` the pipette's is far less likely than that says. Several priors can
-    be stacked along a first axis.
+    A pipette's capacitance beyond `largest_capacitance`, and a soma's below `smallest_soma`, are
+    far less likely than that says. Several priors can be stacked along a first axis.
     """
 
     mean: Array
     loading: Array
     log_odds: Array
     largest_capacitance: Array
+    smallest_soma: Array
 
     @classmethod
     def stack(cls, priors: Sequence["CircuitPrior"]) -> "CircuitPrior":
@@ -131,10 +150,13 @@ class CircuitPrior(NamedTuple):
         return np.asarray(solved[..., 0], np.float64)
 
     def excess(self, values: Array) -> tuple[Array, Array]:
-        """For a stack: the misfit of too large a capacitance, and its Jacobian by z."""
-        place, power = Place.LOG_CAPACITANCE, tuning.EXCESS_CAPACITANCE_EXPONENT
-        excess = (np.exp(values[:, place]) / self.largest_capacitance)[:, None, None] ** power
-        return excess, power * excess * self.loading[:, place, None]
+        """For a stack: the misfit of those two capacitances, and its Jacobian by z."""
+        places, power = [Place.LOG_CAPACITANCE, Place.CELL], tuning.EXCESS_CAPACITANCE_EXPONENT
+        pipette, soma = np.exp(values[:, places].T)
+        parts = (
+            np.array([[pipette / self.largest_capacitance], [self.smallest_soma / soma]]).T ** power
+        )
+        return parts.sum(axis=2, keepdims=True), parts * [power, -power] @ self.loading[:, places]
 
 
 @lru_cache(maxsize=128)  # A search starts most hypotheses several times.
@@ -147,16 +169,20 @@ def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> CircuitPri
     mean, loading = np.concatenate([means, cell_mean]), np.diag([*spreads, *cell_mean])
     loading[Place.CELL :, Place.CELL :] = cell_loading
     # These grow as a power of the resistance.
-    exponents = {Place.LOG_BRIDGE: float(hypothesis.bridged)}
+    exponents = {Place.LOG_BRIDGE: float(hypothesis.bridge is Bridging.BALANCED)}
+    exponents[Place.LOG_TIP_TIME] = float(hypothesis.second is SecondStage.WALL)
     if hypothesis.any_electrode:
         exponents[Place.LOG_CAPACITANCE] = tuning.CAPACITANCE_BY_RESISTANCE
-        exponents[Place.CELL] = tuning.SOMA_BY_RESISTANCE * (hypothesis.cell is CellKind.POPULATION)
+        exponents[Place.CELL] = tuning.SOMA_BY_RESISTANCE * (hypothesis.cell in TREES)
     resistance = Place.LOG_RESISTANCE
     for place, exponent in exponents.items():
         loading[place, resistance] = exponent * spreads[resistance]
         mean[place] += exponent * (mean[resistance] - np.log(tuning.RESISTANCE_OHMS[0]))
     largest = tuning.LARGEST_CAPACITANCES_F[hypothesis.any_electrode]
-    prior = CircuitPrior(mean, loading, np.array(_log_odds(hypothesis, givens)), np.array(largest))
+    smallest = tuning.SMALLEST_SOMA_F * (hypothesis.cell in TREES)
+    prior = CircuitPrior(
+        mean, loading, *np.array([_log_odds(hypothesis, givens), largest, smallest])
+    )
     if givens.monitor_corner and hypothesis.timing in RECORDED:
         return _with_monitor(prior, givens.monitor_corner)
     return prior
@@ -186,7 +212,7 @@ def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]
     variances, axes = np.linalg.eigh(covariance / np.outer(scales, scales))
     shared = spreads[:, None] * axes * np.sqrt(np.maximum(variances, 0))
     own = np.eye(len(values))[:, list(changing)] * list(changing.values())
-    return CircuitPrior(values, np.hstack([shared, own]), np.array(0.0), np.array(np.inf))
+    return CircuitPrior(values, np.hstack([shared, own]), *np.array([0, np.inf, 0]))
 
 
 def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _Normal]:
@@ -209,7 +235,6 @@ def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _
     if givens.lowpass:
         corner = givens.lowpass, tuning.GIVEN_FILTER_SPREAD
     apart = tuning.MONITOR_DELAY_SPREAD_SAMPLES if other else tuning.IN_STEP_SPREAD_SAMPLES
-    noise = tuning.DROWNING_NOISE if givens.drowned else tuning.MONITOR_NOISE
     return {
         Place.DELAY: delay,
         Place.LOG_CORNER: _logarithmic(corner),
@@ -217,7 +242,7 @@ def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _
         Place.RECORDED: (float(recorded), 0.0),
         Place.LOG_MONITOR_SLOWNESS: _logarithmic(slowness) if other else _ZERO,
         Place.MONITOR_DELAY: (0.0, apart / rate) if recorded else _ZERO,
-        Place.LOG_MONITOR_NOISE: _logarithmic(noise) if recorded else _ABSENT,
+        Place.LOG_MONITOR_NOISE: _logarithmic(tuning.MONITOR_NOISE) if recorded else _ABSENT,
     }
 
 
@@ -226,13 +251,15 @@ def _amplifier(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
     if givens.current_lead is not None:
         lead = givens.current_lead, givens.lead_spread
     bridge = _logarithmic((givens.bridge, tuning.GIVEN_BRIDGE_SPREAD)) if givens.bridge else _ABSENT
-    if hypothesis.bridged:
+    if hypothesis.bridge is Bridging.BALANCED:
         share, spread = tuning.BRIDGE_SHARE
         bridge = _logarithmic((share * tuning.RESISTANCE_OHMS[0], spread))
+    is_free = hypothesis.bridge is Bridging.FREE
     ideal, unusual = hypothesis.timing is Timing.UNFILTERED, hypothesis.unusual
     return {
         Place.LEAD: lead,
         Place.LOG_BRIDGE: bridge,
+        Place.FREE_BRIDGE: tuning.FREE_BRIDGES_OHMS[unusual] if is_free else _ZERO,
         Place.LOG_NEUTRALISED: _ABSENT if ideal else _logarithmic(tuning.NEUTRALISED_F),
         Place.LOG_LOOP_LAG: _logarithmic(tuning.ANY_LOOP_LAG_S if unusual else tuning.LOOP_LAG_S),
         Place.LOOP_RESONANCE: tuning.ANY_LOOP_RESONANCE if unusual else _ZERO,
@@ -245,13 +272,16 @@ def _electrode(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
         resistance, capacitance = tuning.ANY_RESISTANCE_OHMS, tuning.ANY_CAPACITANCE_F
     if givens.resistance:
         resistance = givens.resistance, givens.resistance_spread
-    tip, series = (hypothesis.second is kind for kind in (SecondStage.TIP, SecondStage.SERIES))
+    tip, wall, series = (hypothesis.second is kind for kind in SecondStage)
+    share, time = tuning.TIP_SHARE_LOGIT, tuning.TIP_TIME_S
+    if wall:
+        tip, share, time = True, tuning.WALL_SHARE_LOGIT, tuning.WALL_TIME_S
     return {
         Place.LOG_RESISTANCE: _logarithmic(resistance),
         Place.LOG_CAPACITANCE: _logarithmic(capacitance),
-        Place.LOGIT_TIP_SHARE: tuning.TIP_SHARE_LOGIT if tip else _ABSENT,
+        Place.LOGIT_TIP_SHARE: share if tip else _ABSENT,
         # The capacitance is this over the resistance, and must vanish too.
-        Place.LOG_TIP_TIME: _logarithmic(tuning.TIP_TIME_S) if tip else (2 * _ABSENT[0], 0.0),
+        Place.LOG_TIP_TIME: _logarithmic(time) if tip else (2 * _ABSENT[0], 0.0),
         Place.LOGIT_SERIES_SHARE: tuning.SERIES_SHARE_LOGIT if series else _ABSENT,
         Place.LOG_SERIES_TIME: _logarithmic(tuning.SERIES_TIME_S) if series else _ABSENT,
     }
@@ -263,7 +293,8 @@ def _log_odds(hypothesis: Hypothesis, givens: Givens) -> float:
     bridge = tuning.ODDS_OF_BRIDGE if givens.bridge is None else tuning.ODDS_OF_ANOTHER_BRIDGE
     return (
         sum(_ODDS.get(part, 0.0) for part in parts)
-        + hypothesis.bridged * bridge
+        + (hypothesis.bridge is not Bridging.KNOWN) * bridge
+        + (hypothesis.bridge is Bridging.FREE) * tuning.ODDS_OF_FREE_BRIDGE[hypothesis.unusual]
         + hypothesis.leading * tuning.ODDS_OF_LEAD
         + hypothesis.unusual * tuning.ODDS_OF_UNUSUAL_RIG
     )

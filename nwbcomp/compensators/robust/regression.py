@@ -16,6 +16,7 @@ from nwbcomp.core.units import Array
 ROUNDING_SHARE = 1e-12
 # A ridge of this share of the first entry outweighs the sums' rounding errors.
 _RIDGE_SHARE = 1e-11
+_LEAST_INFORMATION = 1e-20  # Per square ohm. A window that shows nothing keeps a finite error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,24 +154,25 @@ class NormalEquations:
         solved = np.linalg.solve(self.precision(), rows.T)
         return self.projection @ solved, np.sqrt(np.abs(np.einsum("ij,ji->i", rows, solved)))
 
-    def along(self, direction: Array, start: Array, shapes: Array) -> tuple[Array, Array]:
-        """For a stack: the pull from the kernel `start` along `direction`, and its information.
+    def along(self, directions: Array, starts: Array) -> tuple[Array, Array]:
+        """For a stack: how far each kernel is from its start along its direction, and the error.
 
-        They are those of ``marginalised(shapes)``, without the cost of all the other directions.
+        The error grows with whatever that move leaves unexplained, as a disturbance would.
         """
-        seen = self.gram @ shapes
-        precision = np.eye(shapes.shape[1]) + shapes.T @ seen
-        absorbed = np.linalg.solve(precision, seen.swapaxes(1, 2) @ direction[..., None])
-        remaining = direction - absorbed[..., 0] @ shapes.T
-        weighed = (self.gram @ remaining[..., None])[..., 0]
-        pulls = np.sum(remaining * self.projection - weighed * start, axis=1)
-        return pulls, np.sum(weighed * direction, axis=1)
+        pulls = self.projection - (self.gram @ starts[..., None])[..., 0]
+        weighed = (self.gram @ directions[..., None])[..., 0]
+        information = np.maximum(np.sum(weighed * directions, axis=1), _LEAST_INFORMATION)
+        moves = np.sum(pulls * directions, axis=1) / information
+        left = pulls - moves[:, None] * weighed
+        solved = np.linalg.solve(self.precision(), left[..., None])[..., 0]
+        misfits = np.sum(left * solved, axis=1) / self.gram.shape[-1]
+        return moves, np.sqrt(np.maximum(misfits, 1) / information)
 
     def marginalised(self, shapes: Array) -> "NormalEquations":
-        """What remains known if a random amount, of unit variance, of each column was added."""
-        seen = shapes.T @ self.gram
-        absorbed = np.linalg.solve(np.eye(shapes.shape[1]) + seen @ shapes, seen).swapaxes(-1, -2)
-        lost = absorbed @ (self.projection @ shapes)[..., None]
+        """For a stack: what remains known if a standard normal amount of each column was added."""
+        seen = shapes.swapaxes(1, 2) @ self.gram
+        absorbed = np.linalg.solve(np.eye(shapes.shape[-1]) + seen @ shapes, seen).swapaxes(1, 2)
+        lost = absorbed @ (self.projection[:, None] @ shapes).swapaxes(1, 2)
         return NormalEquations(self.gram - absorbed @ seen, self.projection - lost[..., 0])
 
 

@@ -135,7 +135,7 @@ def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
             reason = next(filter(None, reasons), "the current has no edges to measure the rig on.")
             raise EstimationError(f"{reason} {_RECORD}")
         lead, spread = tuning.ANY_LEAD_S
-        givens = Givens(current_lead=lead, lead_spread=spread, model_cell=True)
+        givens = Givens(current_lead=lead, bridge=0.0, lead_spread=spread, model_cell=True)
         free = search_of(scans, windows, basis, PassiveTree(), givens)
         search = free.given(resistance=resistance, resistance_spread=tuning.MODEL_CELL_TOLERANCE)
         search.learn_from(free)

@@ -52,15 +52,18 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
     steps, count = basis.steps_at(*tuning.PROBES_S), len(scans)
     rows = np.vstack([steps, steps[_MIDDLE] - steps[_EARLY]])
     _drop_mere_noise(scans, steps)
-    combined = {index: _combined(scan.windows) for index, scan in enumerate(scans) if scan.windows}
+    calm = {k: [w for w in scan.windows if not w.span.is_firing] for k, scan in enumerate(scans)}
+    combined = {k: _combined(windows) for k, windows in calm.items() if windows}
     if not combined:
         return Screening([None] * count, [None] * count)
-    if reason := _misaligned(scans, basis) or _no_stimulus(scans, list(combined.values()), rows):
+    if reason := _no_stimulus(scans, list(combined.values()), rows):
         return Screening([reason] * count, [None] * count)
 
     probes = {index: _Probes(*equations.measure(rows)) for index, equations in combined.items()}
-    usual = np.median([probe.sizes for probe in probes.values()], axis=0)
-    reasons = {index: _unresponsive(probe, usual) for index, probe in probes.items()}
+    usual = pairing.usual_response(list(probes.values()))
+    reasons = {
+        k: _unresponsive(probes[k], usual, _has_transient(combined[k], basis)) for k in probes
+    }
     responses = {index: probe.response for index, probe in probes.items()}
     gains = pairing.odd_gains(_passed(responses, reasons), tuning.GAIN_RANGE)
     reasons |= {index: _ODD_GAIN.format(gain) for index, gain in gains.items()}
@@ -106,13 +109,9 @@ def _combined(windows: Sequence[ScannedWindow]) -> NormalEquations:
 
 
 def _drop_mere_noise(scans: Sequence[ScannedSweep], steps: Array) -> None:
-    """A pause in the stimulus, or a sweep of 0 pA, where other windows show that it is one."""
+    """Drop the pauses in a fluctuating current, where a monitor shows only its noise."""
     spreads = [window.spread for scan in scans for window in scan.windows]
-    monitors = [scan.monitor.size for scan in scans if scan.monitor and scan.monitor.roughness]
-    quiet = max(
-        tuning.PAUSE_SHARE * np.median(spreads or 0.0),
-        tuning.PAUSE_MONITOR_RATIO * np.median(monitors or 0.0),
-    )
+    quiet = tuning.PAUSE_SHARE * np.median(spreads or 0.0)
 
     def is_stimulus(window: ScannedWindow) -> bool:
         if not window.fluctuates or window.spread > min(quiet, LOUDEST_MONITOR_A):
@@ -133,12 +132,26 @@ def _is_chance(equations: NormalEquations) -> bool:
     return bool(chi_square < freedom + tuning.BEYOND_CHANCE * np.sqrt(2 * freedom))
 
 
-def _unresponsive(probes: _Probes, usual: Array) -> str | None:
+def _has_transient(equations: NormalEquations, basis: Basis) -> bool:
+    """Whether the voltage answers at once, which is all that a balanced bridge may leave to see."""
+    sizes, errors = equations.measure(basis.steps(np.arange(basis.after)))
+    return bool(
+        np.any(
+            np.abs(sizes) > np.maximum(tuning.BEYOND_CHANCE * errors, tuning.LEAST_RESPONSE_OHMS)
+        )
+    )
+
+
+def _unresponsive(probes: _Probes, usual: Array, has_transient: bool) -> str | None:
     sizes, noise = probes.sizes, tuning.BEYOND_NOISE * probes.errors
     would_show = noise[_MIDDLE] < tuning.USUAL_RESPONSE_OHMS or np.any(
         tuning.WOULD_SHOW_RATIO * noise < usual
     )
-    if would_show and np.all(np.abs(sizes) < np.maximum(noise, tuning.LEAST_RESPONSE_OHMS)):
+    if (
+        would_show
+        and not has_transient
+        and np.all(np.abs(sizes) < np.maximum(noise, tuning.LEAST_RESPONSE_OHMS))
+    ):
         return DOES_NOT_FOLLOW
     # Too much bridge gives a negative response too, but the cell then still charges upwards.
     droop = max(noise[_CHARGING], tuning.DROOP_SHARE * abs(sizes[_EARLY]))
@@ -148,18 +161,3 @@ def _unresponsive(probes: _Probes, usual: Array) -> str | None:
             "Make depolarising current positive."
         )
     return None
-
-
-def _misaligned(scans: Sequence[ScannedSweep], basis: Basis) -> str | None:
-    shifts = np.array([shift for scan in scans if scan.windows for shift in scan.shifts])
-    if len(shifts) < 2:
-        return None
-    shift = np.sort(shifts)[len(shifts) // 2]
-    within_a_sample = np.abs(shifts - shift) < tuning.SAME_SHIFT_SAMPLES / basis.rate
-    fits_the_taps = -basis.before <= round(shift * basis.rate) <= basis.after
-    if fits_the_taps or within_a_sample.mean() <= tuning.SHIFTS_AGREE:
-        return None
-    return (
-        f"the voltage moves {abs(shift) * 1e3:.2g} ms {'after' if shift > 0 else 'before'} the "
-        "current, which is more than a rig's filters explain. Align the two signals first."
-    )

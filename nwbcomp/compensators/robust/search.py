@@ -12,11 +12,19 @@ import numpy as np
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.chain import filter_delay
-from nwbcomp.compensators.robust.circuit import CellModel, Place, Reconstruction, cell_impedance
+from nwbcomp.compensators.robust.circuit import (
+    CellModel,
+    Place,
+    Reconstruction,
+    bridge_resistance,
+    cell_impedance,
+)
 from nwbcomp.compensators.robust.features import OF_THE_CELL
 from nwbcomp.compensators.robust.fit import CircuitFit, FitStart, Observation, fit_circuits
 from nwbcomp.compensators.robust.priors import (
     RECORDED,
+    Bridging,
+    CircuitPrior,
     Givens,
     Hypothesis,
     SecondStage,
@@ -24,7 +32,7 @@ from nwbcomp.compensators.robust.priors import (
     prior_for,
 )
 from nwbcomp.core.units import Array
-from nwbcomp.traces.cell_prior import CellKind
+from nwbcomp.traces.cell_prior import TREES, CellKind
 
 
 class CircuitSearch:
@@ -71,8 +79,8 @@ class CircuitSearch:
             if hypothesis.cell not in self._cells:
                 hypothesis = replace(hypothesis, cell=self._cells[0])
             if hypothesis.timing is not Timing.UNFILTERED or self._may_be_unfiltered():
-                prior = prior_for(hypothesis, self.givens, self._rate)
-                trials.append(FitStart(hypothesis, prior, fit.values, fit.sizes))
+                prior = prior_for(hypothesis := self._possible(hypothesis), self.givens, self._rate)
+                trials.append(_start(hypothesis, prior, fit.values, fit.sizes))
         self.complete()
         self._fit(trials)
         self._fit(self._variations_of_contenders())
@@ -104,21 +112,19 @@ class CircuitSearch:
             return [CellKind.RECONSTRUCTION]
         if self.givens.model_cell:
             return [CellKind.COMPACT, *[CellKind.NONE] * self._features.is_flat]
-        cells = [CellKind.POPULATION, CellKind.LUMPED, CellKind.COMPACT]
+        cells = [*TREES, CellKind.LUMPED, CellKind.COMPACT]
         if self._features.is_flat:
             return [*cells, CellKind.NONE]
         return [*cells, CellKind.FAST] if self._features.saturates else cells
 
     def _possible_timings(self) -> list[Timing]:
         givens, features = self.givens, self._features
-        if givens.drowned:
-            return list(RECORDED)
         timings = list(RECORDED) if givens.recorded or features.anticipates else []
         return [*timings, Timing.COMMAND] if features.onset > 0 or givens.sharp else timings
 
     def _kinds_of_rig(self, cell: CellKind, unusual: bool = False) -> list[Hypothesis]:
         leads = (False, True) if self.givens.current_lead is None else (False,)
-        kinds = product(self._timings, (False, True), leads)
+        kinds = product(self._timings, (Bridging.KNOWN, Bridging.BALANCED), leads)
         return [Hypothesis(cell, *kind, unusual=unusual) for kind in kinds]
 
     def _other_starts(self, fits: list[CircuitFit]) -> list[FitStart]:
@@ -136,10 +142,13 @@ class CircuitSearch:
     def _slow_pipettes(self, best: CircuitFit) -> list[FitStart]:
         """A sharp electrode's fit gains slowly, and would lose to one that takes it for a cell."""
         is_large = self._features.size > tuning.SHARP_RESPONSE_OHMS
-        is_suspect = best.hypothesis.bridged or _fits_poorly(best)
+        is_suspect = best.hypothesis.bridge is not Bridging.KNOWN or _fits_poorly(best)
         if not (is_large and is_suspect and CellKind.COMPACT in self._cells):
             return []
-        plain = [Hypothesis(CellKind.COMPACT, t, False, False, unusual=True) for t in self._timings]
+        plain = [
+            Hypothesis(CellKind.COMPACT, t, Bridging.KNOWN, False, unusual=True)
+            for t in self._timings
+        ]
         starts = (1.0, 1.0, 1.0), tuning.SLOW_START
         return [self._trial(*pair) for pair in product(plain, starts)]
 
@@ -159,21 +168,36 @@ class CircuitSearch:
         plain, givens = replace(hypothesis, second=None), self.givens
         found = [replace(plain, cell=cell) for cell in self._cells]
         # Before a tree or a fast membrane, or behind a bridge, nothing tells a tip from a soma.
-        simple = CellKind.LUMPED if plain.cell is CellKind.POPULATION else plain.cell
-        if simple is not CellKind.FAST and not plain.bridged:
+        simple = CellKind.LUMPED if plain.cell in TREES else plain.cell
+        if simple is not CellKind.FAST and (plain.bridge is Bridging.KNOWN or plain.unusual):
             found.append(replace(plain, cell=simple, second=SecondStage.TIP))
+        if plain.cell in TREES:
+            found.append(replace(plain, second=SecondStage.WALL))
         if plain.timing in RECORDED and givens.sharp:  # Otherwise the filter hides the first stage.
             found.append(replace(plain, second=SecondStage.SERIES))
-        found.append(replace(plain, bridged=not plain.bridged))
+        found += [replace(plain, bridge=bridge) for bridge in Bridging]
         if plain.timing is not Timing.UNFILTERED:
             found.append(replace(hypothesis, unusual=not plain.unusual))
             found += [replace(hypothesis, timing=timing) for timing in self._timings]
             if givens.current_lead is None:
                 found.append(replace(hypothesis, leading=not plain.leading))
         if self._may_be_unfiltered():
-            bare = [Hypothesis(c, Timing.UNFILTERED, plain.bridged, False) for c in self._cells[:3]]
-            found += bare + [replace(h, second=SecondStage.TIP) for h in bare[1:] if not h.bridged]
-        return [other for other in found if other != hypothesis]
+            bridge = Bridging.KNOWN if plain.bridge is Bridging.FREE else plain.bridge
+            bare = [Hypothesis(c, Timing.UNFILTERED, bridge, False) for c in self._cells[:4]]
+            found += bare + [
+                replace(h, second=SecondStage.TIP) for h in bare[2:] if bridge is Bridging.KNOWN
+            ]
+        return [other for other in map(self._possible, found) if other != hypothesis]
+
+    def _possible(self, hypothesis: Hypothesis) -> Hypothesis:
+        """Give an unusual rig a free bridge, unless something is known that would bear on it.
+
+        Little but the bridge's prior then says how its response divides, and the estimate would
+        not move by just as much as the bridge is turned.
+        """
+        is_blind = self.givens.bridge is None and self.givens.resistance is None
+        is_free = hypothesis.unusual and is_blind and not self._features.is_gradual
+        return replace(hypothesis, bridge=Bridging.FREE) if is_free else hypothesis
 
     def _trial(
         self,
@@ -182,14 +206,19 @@ class CircuitSearch:
         parent: CircuitFit | None = None,
     ) -> FitStart:
         """It starts from the prior, times `factors` for the corner, capacitance and bridge."""
+        is_balanced, hypothesis = (
+            hypothesis.bridge is not Bridging.KNOWN,
+            self._possible(hypothesis),
+        )
         features, prior = self._features, prior_for(hypothesis, self.givens, self._rate)
         values = prior.mean.copy()
+        values[Place.FREE_BRIDGE] = 0
         values[[Place.LOG_CORNER, Place.LOG_CAPACITANCE]] += np.log(factors[:2])
         if hypothesis.unusual and hypothesis.timing is Timing.COMMAND:
             filtering = filter_delay(values[Place.LOG_CORNER], values[Place.LOG_POLES])
             values[Place.DELAY] = (features.onset + 0.5) / self._rate - filtering
         net = self._match_cell(values, hypothesis.cell, max(factors[1], 1))
-        if hypothesis.bridged:  # A lead fills the bridge's dip.
+        if is_balanced:  # A lead fills the bridge's dip.
             least = max(2 * features.dip, abs(net), tuning.RESISTANCE_OHMS[0] / 2) - min(net, 0)
             values[Place.LOG_BRIDGE] = np.log(least * factors[2] * (1 + hypothesis.leading))
         inherits = parent is not None and _has_same_rig(parent.hypothesis, hypothesis)
@@ -199,7 +228,7 @@ class CircuitSearch:
                 *range(Place.LOG_CAPACITANCE, Place.LOGIT_TIP_SHARE),
             ]
             values[kept] = parent.values[kept]
-        pipette = max(net + np.exp(values[Place.LOG_BRIDGE]), features.size / tuning.START_DIVISOR)
+        pipette = max(net + bridge_resistance(values), features.size / tuning.START_DIVISOR)
         values[Place.LOG_RESISTANCE] = np.log(pipette)
         if not inherits:  # A high resistance starts with a more ordinary time constant.
             values[Place.LOG_CAPACITANCE] -= (
@@ -210,9 +239,8 @@ class CircuitSearch:
             and (inherits or _is_simpler(hypothesis, parent.hypothesis))
             and parent.hypothesis.cell is hypothesis.cell
         ):
-            values = np.where(prior.loading.any(axis=1), parent.values, prior.mean)
-            return FitStart(hypothesis, prior, values, parent.sizes)
-        return FitStart(hypothesis, prior, values)
+            return _start(hypothesis, prior, parent.values, parent.sizes)
+        return _start(hypothesis, prior, values)
 
     def _match_cell(self, values: Array, kind: CellKind, slowness: float) -> float:
         """Scale the cell in `values` to the rise between two times, and give the ohms left over."""
@@ -227,15 +255,37 @@ class CircuitSearch:
         return seen[0] - reached[0]
 
 
+def _start(hypothesis: Hypothesis, prior: CircuitPrior, values: Array, *sizes: Array) -> FitStart:
+    """Start near `values`, whose bridge is put where the hypothesis has its own."""
+    bridge, values = (
+        bridge_resistance(values),
+        np.where(prior.loading.any(axis=1), values, prior.mean),
+    )
+    if hypothesis.bridge is Bridging.FREE:
+        values[Place.FREE_BRIDGE] = bridge - np.exp(values[Place.LOG_BRIDGE])
+    elif hypothesis.bridge is Bridging.BALANCED:
+        values[Place.LOG_BRIDGE] = np.log(
+            max(bridge, tuning.RESISTANCE_OHMS[0] / tuning.START_DIVISOR)
+        )
+    return FitStart(hypothesis, prior, values, *sizes)
+
+
 def _fits_poorly(fit: CircuitFit) -> bool:
     return bool(np.any((fit.sizes / tuning.LEAST_DISCREPANCY)[:OF_THE_CELL] > tuning.POOR_FIT))
 
 
 def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:
     """Whether one's fitted rig is a good start for the other's."""
-    return replace(first, cell=second.cell, unusual=second.unusual) == second
+    bridge = (
+        second.bridge
+        if first.bridge is Bridging.FREE or second.bridge is Bridging.FREE
+        else first.bridge
+    )
+    return replace(first, cell=second.cell, unusual=second.unusual, bridge=bridge) == second
 
 
 def _is_simpler(first: Hypothesis, second: Hypothesis) -> bool:
     """Whether the first is the second without its filter and any other parts but the bridge."""
-    return first == Hypothesis(second.cell, Timing.UNFILTERED, second.bridged, False)
+    return first == Hypothesis(second.cell, Timing.UNFILTERED, first.bridge, False) and (
+        first.bridge is second.bridge or second.bridge is Bridging.FREE
+    )

@@ -12,6 +12,7 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import (
     CellModel,
     Place,
+    bridge_resistance,
     cell_impedance,
     clogged,
     net_resistance,
@@ -41,7 +42,8 @@ FIGURES: dict[str, Figure] = {
 class ElectrodeSplit:
     """The circuits that count, their `weights`, and the net `resistance` with its `error`.
 
-    `pipette_error` is that of the resistance before the bridge.
+    `pipette_error` is that of the resistance before the bridge, and `time_constant_error` that of
+    the pipette's low-pass.
     """
 
     cell: CellModel
@@ -51,20 +53,24 @@ class ElectrodeSplit:
     resistance: float
     error: float
     pipette_error: float
+    time_constant_error: float
 
     @classmethod
     def of(cls, search: CircuitSearch, fits: Sequence[CircuitFit]) -> "ElectrodeSplit":
         """The circuits are weighed by their probability at the posterior's median resistance.
 
         Where two splits explain the data, their mean would be wrong under both. The error still
-        spans them all.
+        spans them all, and gives more say to rare kinds of cell and rig, and to near misses.
         """
-        values, evidence = np.array([f.values for f in fits]), [f.log_evidence for f in fits]
+        values = np.array([fit.values for fit in fits])
+        evidence = np.array([fit.log_evidence for fit in fits])
+        doubts = _softmax(evidence / tuning.EVIDENCE_TEMPERATURE)
+        evidence += [tuning.ODDS_OF_RARE * fit.hypothesis.is_rare for fit in fits]
         probabilities, (means, variances) = _softmax(evidence), _linearised(fits, net_resistance)
         settling = probabilities @ time_constant(values) + 0.5 / search.observation.basis.rate
         overlap = cell_impedance(search.cell, values, np.array([settling]))[:, 0]
         spreads = np.sqrt(
-            tuning.LAPLACE_WIDENING**2 * variances
+            variances
             + (tuning.GAIN_ERROR * pipette_resistance(values)) ** 2
             + (tuning.OVERLAP_ERROR * overlap) ** 2
         )
@@ -75,12 +81,14 @@ class ElectrodeSplit:
         weights = _softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
         kept = np.argsort(-weights)[: np.sum(weights > tuning.LEAST_WEIGHT)]
         weights = weights[kept] / weights[kept].sum()
-        resistance = float(weights @ means[kept])
-        error = float(np.sqrt(probabilities @ (spreads**2 + (means - resistance) ** 2)))
-        pipettes, variances = _linearised(fits, pipette_resistance)
-        of_pipette = probabilities @ (variances + (pipettes - weights @ pipettes[kept]) ** 2)
-        errors = error, max(error, float(np.sqrt(of_pipette)))
-        fits = [fits[k] for k in kept]
+
+        def error_of(means: Array, variances: Array) -> float:
+            return math.sqrt(doubts @ (variances + (means - weights @ means[kept]) ** 2))
+
+        error = error_of(means, spreads**2)
+        of_pipette = max(error, error_of(*_linearised(fits, pipette_resistance)))
+        errors = error, of_pipette, error_of(*_linearised(fits, time_constant))
+        resistance, fits = float(weights @ means[kept]), [fits[k] for k in kept]
         return cls(search.cell, search.observation, fits, weights, resistance, *errors)
 
     @cached_property
@@ -96,7 +104,7 @@ class ElectrodeSplit:
     @property
     def bridge(self) -> float:
         """What the amplifier had taken off."""
-        return float(self.weights @ np.exp(self.values[:, Place.LOG_BRIDGE]))
+        return float(self.weights @ bridge_resistance(self.values))
 
     def sensitivity(self) -> Array:
         """How the whole kernel changes with each ohm as the pipette clogs."""
@@ -126,13 +134,19 @@ class ElectrodeSplit:
         change = float(self.weights @ (net_resistance(after) - net_resistance(before)))
         errors = np.hypot([self.error, self.pipette_error], tuning.GAIN_ERROR * change).tolist()
         return ElectrodeSplit(
-            self.cell, observation, fits, self.weights, self.resistance + change, *errors
+            self.cell,
+            observation,
+            fits,
+            self.weights,
+            self.resistance + change,
+            *errors,
+            self.time_constant_error,
         )
 
 
 def _after_clogging(fit: CircuitFit, change: float) -> FitStart:
     clogging = tuning.LEVEL_RESISTANCE_SPREAD
-    tip = clogging * (fit.hypothesis.second is SecondStage.TIP)
+    tip = clogging * (fit.hypothesis.second in (SecondStage.TIP, SecondStage.WALL))
     changing = {
         Place.LOG_RESISTANCE: clogging,
         Place.LOG_CAPACITANCE: tuning.LEVEL_CAPACITANCE_SPREAD,
@@ -145,12 +159,11 @@ def _after_clogging(fit: CircuitFit, change: float) -> FitStart:
 
 def _after_turning_bridge(fit: CircuitFit, change: float) -> FitStart:
     values = fit.values.copy()
-    bridge = np.exp(values[Place.LOG_BRIDGE]) - change
-    values[Place.LOG_BRIDGE] = np.log(max(bridge, abs(change) / tuning.LEAST_BRIDGE_DIVISOR))
+    values[Place.FREE_BRIDGE] -= change
     # People turn the bridge because the pipette has changed, so that may have too.
-    changing = dict.fromkeys(
-        [Place.LOG_BRIDGE, Place.LOG_RESISTANCE], tuning.LEVEL_RESISTANCE_SPREAD
-    )
+    spread = tuning.LEVEL_RESISTANCE_SPREAD
+    turn = spread * max(abs(change), float(bridge_resistance(values)))
+    changing = {Place.FREE_BRIDGE: turn, Place.LOG_RESISTANCE: spread}
     prior = prior_near(values, fit.covariance, changing)
     prior = prior._replace(log_odds=np.array(tuning.ODDS_OF_TURNED_BRIDGE))
     return FitStart(fit.hypothesis, prior, values, known=fit.discrepancies)

@@ -23,12 +23,12 @@ from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combi
 from nwbcomp.compensators.robust.search import CircuitSearch
 from nwbcomp.compensators.robust.smoothing import Readings, ResistanceTrack, smooth
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit, checked_split
+from nwbcomp.compensators.robust.windows import Span
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
-from nwbcomp.traces.monitor import MonitorNoise
+from nwbcomp.traces.stimulus import with_stimulus
 
 _STACKED = 256  # Windows at a time, to bound the memory.
-_LEAST_INFORMATION = 1e-20  # Per square ohm. A window that shows nothing keeps a finite error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,33 +39,32 @@ class ResistanceReader:
     ----------
     kernels, sensitivities : ndarray
         Per level, that kernel, and how it changes with each ohm as the pipette clogs.
-    nuisance : ndarray
-        Kernels, as columns, by which windows differ at the same resistance.
+    features : StepFeatures
+        Those of the main level, which scale how windows differ at the same resistance.
     """
 
     kernels: Array
     sensitivities: Array
-    nuisance: Array
+    features: StepFeatures
 
     @classmethod
     def of(cls, splits: Sequence[ElectrodeSplit]) -> "ResistanceReader":
         """For the levels that have these splits."""
         kernels = np.array([split.observation.equations.solve() for split in splits])
-        # The cell varies both in the window and in the kernel that it is compared with.
-        features, cell = splits[0].observation.features, np.sqrt(2) * tuning.CELL_VARIES
-        nuisance = features.shapes(tuning.ELECTRODE_VARIES, cell)
-        return cls(kernels, np.array([split.sensitivity() for split in splits]), nuisance)
+        sensitivities = np.array([split.sensitivity() for split in splits])
+        return cls(kernels, sensitivities, splits[0].observation.features)
 
-    def read(self, parts: Sequence[NormalEquations], levels: np.ndarray) -> tuple[Array, Array]:
-        """Each part's resistance less its level's, and the standard error."""
-        pulls, information = np.empty((2, len(parts)))
+    def read(self, parts: Sequence[ScannedWindow], levels: np.ndarray) -> tuple[Array, Array]:
+        """Each window's resistance less its level's, and the standard error."""
+        changes, errors = np.empty((2, len(parts)))
         for start in range(0, len(parts), _STACKED):
             span = slice(start, start + _STACKED)
             kernels, slopes = self.kernels[levels[span]], self.sensitivities[levels[span]]
-            stack = NormalEquations.stack(parts[span])
-            pulls[span], information[span] = stack.along(slopes, kernels, self.nuisance)
-        information = np.maximum(information, _LEAST_INFORMATION)
-        return pulls / information, information**-0.5
+            stack = NormalEquations.stack([part.equations for part in parts[span]])
+            # The cell varies both in the window and in the kernel that it is compared with.
+            nuisance = _variation(parts[span], self.features, tuning.ELECTRODE_VARIES, np.sqrt(2))
+            changes[span], errors[span] = stack.marginalised(nuisance).along(slopes, kernels)
+        return changes, errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,7 @@ def track_electrode(
         splits: Sequence[ElectrodeSplit], levels: np.ndarray
     ) -> tuple[ResistanceReader, Readings]:
         reader = ResistanceReader.of(splits)
-        changes, errors = reader.read([window.equations for window in windows], levels)
+        changes, errors = reader.read(windows, levels)
         values, scales = np.transpose([(split.resistance, _scale(split)) for split in splits])
         values, scales = values[levels] + changes, scales[levels]
         return reader, Readings(times, sweeps, values, errors, scales, bridges, unseen)
@@ -147,20 +146,15 @@ def search_of(
     """For `windows` together, with what the current itself shows added to `givens`."""
     equations = _combined(windows, basis)
     observation = Observation(equations, StepFeatures.of(equations, basis))
-    monitors = [scan.monitor for scan in scans if scan.monitor]
     smoothness = float(np.median([value for scan in scans for value in scan.smoothness] or [1.0]))
-    if any(monitor.roughness for monitor in monitors):
+    if any(scan.is_recorded for scan in scans if scan.windows):
         has_steps = not any(window.fluctuates for window in windows)
         corner = _corner_of_step(smoothness, basis.rate) if has_steps else None
         return CircuitSearch(
             observation, cell, replace(givens, recorded=True, monitor_corner=corner)
         )
-    sharp, drowned = (
-        smoothness < tuning.SHARP_CURRENT,
-        monitors and not observation.features.resolved,
-    )
     return CircuitSearch(
-        observation, cell, replace(givens, sharp=bool(sharp), drowned=bool(drowned))
+        observation, cell, replace(givens, sharp=smoothness < tuning.SHARP_CURRENT)
     )
 
 
@@ -180,12 +174,23 @@ def _corner_of_step(smoothness: float, rate: float) -> float | None:
 def _combined(windows: Sequence[ScannedWindow], basis: Basis) -> NormalEquations:
     """Their kernel, allowing for the cell's changes between them."""
 
-    def stacked(most: int) -> NormalEquations:
-        return NormalEquations.stack([w.equations for w in windows[:: 1 + len(windows) // most]])
+    windows = [window for window in windows if not window.span.is_firing] or windows
 
-    rough = StepFeatures.of(combine(stacked(tuning.FIRST_COMBINED)), basis)
-    varying = rough.shapes(cell=tuning.CELL_VARIES)
-    return combine(stacked(tuning.MOST_COMBINED).marginalised(varying))
+    def some(most: int) -> tuple[Sequence[ScannedWindow], NormalEquations]:
+        chosen = windows[:: 1 + len(windows) // most]
+        return chosen, NormalEquations.stack([window.equations for window in chosen])
+
+    rough = StepFeatures.of(combine(some(tuning.FIRST_COMBINED)[1]), basis)
+    chosen, stack = some(tuning.MOST_COMBINED)
+    return combine(stack.marginalised(_variation(chosen, rough)))
+
+
+def _variation(
+    windows: Sequence[ScannedWindow], features: StepFeatures, electrode: float = 0, cell: float = 1
+) -> Array:
+    """Return the kernels by which each window may differ from the others, for those factors."""
+    passive, blur = np.transpose([(window.span.passive, window.span.blur) for window in windows])
+    return features.shapes(np.hypot(electrode, blur), cell * tuning.CELL_VARIES, passive)
 
 
 def _scale(split: ElectrodeSplit) -> float:
@@ -236,7 +241,7 @@ def time_courses(
 ) -> list[TimeCourse]:
     """Each sweep's, in windows of about `seconds` that end at jumps."""
     track, known = tracked.track, tracked.readings.times
-    jumps, stretches = _jump_times(tracked, scans, sweeps), np.cumsum(track.jumps)
+    jumps, stretches = _jump_times(tracked, sweeps), np.cumsum(track.jumps)
     of_levels = np.array([(s.error, s.bridge, s.pipette_error) for s in tracked.splits])
     error, bridge, of_pipette = of_levels[tracked.levels].T
     rows = [track.values, np.hypot(track.errors, error)]
@@ -265,9 +270,7 @@ def window_centres(bounds: Array, seconds: float) -> Array:
     return np.concatenate(centres)
 
 
-def _jump_times(
-    tracked: TrackedElectrode, scans: Sequence[ScannedSweep], sweeps: Sequence[Sweep]
-) -> Array:
+def _jump_times(tracked: TrackedElectrode, sweeps: Sequence[Sweep]) -> Array:
     """A jump between two sweeps is put at the start of the second."""
     basis, trusted = tracked.splits[0].observation.basis, np.flatnonzero(tracked.track.trusted)
     times = []
@@ -276,19 +279,21 @@ def _jump_times(
         earlier, later = (tracked.windows[side] for side in sides)
         sample = 0.0
         if earlier.sweep == later.sweep:
-            kernels, span = np.array(list(map(tracked.kernel, sides))), (earlier.start, later.stop)
-            sample = _locate(sweeps[later.sweep], basis, span, kernels, scans[later.sweep].monitor)
+            kernels, span = (
+                np.array(list(map(tracked.kernel, sides))),
+                (earlier.span.start, later.span.stop),
+            )
+            sample = _locate(with_stimulus(sweeps[later.sweep]), basis, span, kernels)
         times.append(tracked.starts[later.sweep] + sample / basis.rate)
     return np.sort(times)
 
 
-def _locate(
-    sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array, monitor: MonitorNoise | None
-) -> float:
+def _locate(sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array) -> float:
     """The sample in `span` at which the first of two `kernels` gives way to the second."""
     start, stop = span
+    start += (stop - start) % basis.block
     too_long = stop - start > tuning.LONGEST_JUMP_SEARCH
-    samples = None if too_long else cut_window(sweep, basis, start, stop, None, monitor)[0]
+    samples = None if too_long else cut_window(sweep, basis, Span(start, stop))[0]
     if samples is None:
         return (start + stop) / 2
     before, after = (samples.residual(kernel)[1:] for kernel in kernels)

@@ -29,6 +29,24 @@ FREQUENCY_OFFSET = 0.75  # In steps. It avoids zero and half the rate, where a r
 BASIS_ERROR = 5e-4  # They follow any passive response to this share of it.
 LARGEST_KERNEL_PART_OHMS = 3e8  # A ridge that only steadies what the stimulus does not show.
 
+# Windows -----------------------------------------------------------------------------------------
+
+BASELINE_S, BASELINE_BLOCKS = 40e-3, 20  # Before an edge. They show the noise and its spectrum.
+RESPONSE_S = 0.25  # After an edge. The slowest membranes have mostly charged by then.
+CLOSE_EDGES_S = 25e-3  # Closer edges have no baseline between them, and share a window.
+MOST_EDGES_PER_WINDOW = 4  # More edges add time, and show the electrode no better.
+RECOVERY_S = 10e-3  # A spike falls within this time of its foot, and an edge is lost in it.
+# A cell is firing for so long after a spike, and until the step that drove it ends. Its open
+# channels then change the response after the second time, and its first moments by this share.
+FIRING_LASTS_S, FIRING_PASSIVE_S, FIRING_BLUR = 50e-3, 0.4e-3, 0.3
+PASSIVE_RATIO = 2  # Before a spike, they change it after so many times that spike's latency.
+SLOPE_S = 0.08e-3  # A slope over this time resolves a spike's foot, and is clear of the noise.
+UPSTROKE_V_PER_S, SPIKE_RISE_V = 8.0, 10e-3  # Even a spike that is near block gains so much.
+SOONEST_SPIKE_S = 0.25e-3  # A spike takes so long from its foot to its steepest point.
+LONGEST_LATENCY_S = 2.0  # A cell that is silent for so long after an edge is not driven hard.
+# Sodium channels open during this share of the time from an edge to a spike's foot, or this time.
+ACTIVATION_SHARE, ACTIVATION_S = 0.2, 3e-3
+
 # Noise and spikes --------------------------------------------------------------------------------
 
 QUIETEST_V = 1e-6  # No amplifier is quieter. This keeps noise-free simulations well-posed.
@@ -48,8 +66,9 @@ SURE_SPIKE_S = 4e-3  # Even a broad spike has fallen again by then.
 SUSPECTED_SPIKE_WEIGHT = 1e-3
 LARGEST_ELECTRODE_OHMS = 500e6  # A rise that this resistance could not cause is surely a spike.
 SPIKE_LOPSIDEDNESS = 2  # Spikes go so much further up than down, and an electrode's transients not.
+MEMORY_S = 0.6  # The slowest exponential has forgotten an older current.
 UNKNOWN_PAST_S = 1e-3  # The current before a sweep or a gap still acts on the electrode so long.
-LEAST_BLOCKS = 12  # A window with fewer usable ones cannot tell its own noise.
+LEAST_BLOCKS = 10  # A window with fewer usable ones cannot tell its own noise.
 # A current that moves less within a block, or than this share of its range, shows only the cell.
 LEAST_MOVE_A, LEAST_MOVE_SHARE = 0.5e-12, 0.01
 SPREAD_STRIDE = 4  # Every so many samples show a current's spread well enough.
@@ -57,18 +76,14 @@ STILL_SHARE = 0.05  # Of the mean move. Between a step's edges every block is be
 
 # A recorded current ------------------------------------------------------------------------------
 
-STIMULUS_PEAKS = 3  # Noise alone spans two of its peaks, so a wider range holds a stimulus.
 # The correlation of a current's successive changes. Below the first, no filter has smoothed it.
 # Between the next two, a step's rise spans enough samples to show the monitor's corner to a fifth.
 SHARP_CURRENT, TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = 0.15, (0.55, 0.98), 0.2
 
 # Screening ---------------------------------------------------------------------------------------
 
-# Alignment and linearity belong to the rig, so this many sweeps, and windows of each, show them.
-CHECKED_SWEEPS, CHECKED_WINDOWS, SHIFTS_PER_SWEEP = 16, 8, 3
-LONGEST_SHIFT_S = 50e-3  # The misalignment that is searched for; a longer one is a wrong current.
-SHIFTS_AGREE = 0.7  # A misalignment moves at least this share of windows alike.
-SAME_SHIFT_SAMPLES = 1.5  # Alike means at most one sample apart.
+# Linearity and the monitor's filter belong to the rig, so this many sweeps and windows show them.
+CHECKED_SWEEPS, CHECKED_WINDOWS = 16, 8
 PROBES_S = (0.3e-3, 1e-3, 4e-3, 10e-3)  # Within the electrode's response, after it, and the cell's.
 LEAST_RESPONSE_OHMS = 2e6  # Even the largest cells charge further than this within 10 ms.
 BEYOND_NOISE = 4.0  # Standard errors. Thousands of sweeps are screened, and chance must fail none.
@@ -77,7 +92,6 @@ CLEAR_ERRORS = 2  # Standard errors, where a mistake costs little.
 WOULD_SHOW_RATIO = 2  # The usual response shows in a sweep if it is this far beyond its noise.
 BEYOND_DOUBT = 20.0  # Standard errors, for a response that may be pickup common to both channels.
 PAUSE_SHARE = 0.1  # A current with this share of the usual spread is a pause in the stimulus.
-PAUSE_MONITOR_RATIO = 2  # So is one within so many times the noise of the monitor's quietest parts.
 USUAL_RESPONSE_OHMS = 12e6  # Most cells charge further within 4 ms, so less noise would show them.
 DROOP_SHARE = 0.03  # A bare resistor's response may droop by this much, but no cell's.
 # An amplifier's gains differ by two or more, and a cell's responses by less; with a margin in
@@ -113,6 +127,9 @@ ONSET_SHARE = 0.05  # Of the early response. A Bessel filter's rise is plain fro
 ANTICIPATING_SHARE = 0.003  # More than this before the current's sample is no rounding error.
 SETTLED_S = 0.4e-3  # A patch pipette has mostly settled, so what follows is counted as cell.
 RESOLVED_SHARE = 0.2  # With errors above this share of it, the early response shows no features.
+UNSEEN_SHARE = 0.05  # From where the error is this share of the response, it is not shown.
+CONTINUED_FROM = 0.85  # It then goes on as it did from this share of the root of that time.
+GRADUAL_SHARE = 0.5  # A slow electrode has reached less of its response in half that time.
 FLAT_SHARE = 0.05  # A response that grows by less after the electrode's part may have no cell.
 TYPICAL_EARLY_OHMS, TYPICAL_CELL_F = 30e6, 100e-12  # They stand in for features that do not show.
 LARGEST_CELL_F = 2e-9  # A response flatter than this capacitance gives may have no cell in it.
@@ -154,7 +171,6 @@ IN_STEP_SPREAD_SAMPLES = 0.02  # Not a logarithm. Two channels of one converter,
 # A monitor with a filter of its own is mostly the slower, and may be sampled at another moment.
 MONITOR_SLOWNESS, MONITOR_DELAY_SPREAD_SAMPLES = (1.8, 0.45), 0.15
 MONITOR_NOISE = (0.02, 2.0)  # A picoampere or two, beside a stimulus that moves ten a sample.
-DROWNING_NOISE = (30.0, 2.0)  # The same ratio for a stimulus that is lost in the monitor's noise.
 UNFILTERED_NOISE_SHARE = 0.01  # The converter adds some of it after the filter.
 ALIASES = 4  # On either side. Behind any filter, further ones add under 1% to one sample.
 ODDS_OF_OTHER_FILTER = -0.7  # A third of recorded currents have a filter of their own.
@@ -167,6 +183,9 @@ ODDS_OF_LEAD = -0.7  # Other amplifiers and ranges have next to none.
 GIVEN_LEAD_SPREAD_S, GIVEN_LEAD_ERROR = 3e-6, 0.05
 BRIDGE_SHARE = (0.85, 0.25)  # Of the pipette's resistance. People stop short of balance.
 ODDS_OF_BRIDGE = -0.4  # It is on in a little under half of all recordings.
+# Not logarithms. A bridge that is far from balance, on an ordinary rig and on any. The second is so
+# wide that no setting is favoured.
+FREE_BRIDGES_OHMS, ODDS_OF_FREE_BRIDGE = ((10e6, 15e6), (20e6, 60e6)), (-2.2, 2.5)
 GIVEN_BRIDGE_SPREAD, ODDS_OF_ANOTHER_BRIDGE = 0.03, -3.0  # A stated setting is mostly right.
 NEUTRALISED_F = (2e-12, 0.9)  # From none to most of a pipette's capacitance.
 # The neutralisation's amplifier has a bandwidth of tens of kilohertz. An unusual one may ring.
@@ -185,9 +204,13 @@ CAPACITANCE_BY_RESISTANCE, SOMA_BY_RESISTANCE = -0.4, 0.7
 # No pipette has much more capacitance than these, on an ordinary rig and on any; a soma has. The
 # prior falls beyond them as a Gaussian in this power of the excess.
 LARGEST_CAPACITANCES_F, EXCESS_CAPACITANCE_EXPONENT = (9e-12, 15e-12), 3
+SMALLEST_SOMA_F = 3e-12  # Likewise. That of a sphere of 10 um; a smaller one passes for a pipette.
 # A second stage of the electrode always passes for a small soma, and subtracting a part of the cell
 # is the worse mistake. So it must be fast, and is believed only on good evidence.
 TIP_SHARE_LOGIT, TIP_TIME_S, ODDS_OF_TIP = (-0.3, 0.6), (0.22e-3, 0.3), -3.0
+# A pipette that is deep in the bath has a few picofarads near its tip. The time constant is that
+# at the typical resistance, and grows with it.
+WALL_SHARE_LOGIT, WALL_TIME_S, ODDS_OF_WALL = (0.2, 0.5), (22e-6, 0.5), -0.8
 # The bath and its reference add a drop outside the pipette's capacitance.
 SERIES_SHARE_LOGIT, SERIES_TIME_S, ODDS_OF_SERIES = (-0.5, 0.7), (0.1e-3, 0.5), 0.0
 # How far another level may be from the main one: its resistance, and with that a tip's share and
@@ -209,7 +232,6 @@ PATIENCE, HOPELESS = 2, 7.0
 START_TIMES_S = (0.5e-3, 2e-3)  # A fit's cell starts with the rise that the kernel shows between.
 START_DIVISOR = 5  # Its pipette starts with at least the early response over this, never with none.
 START_RIDGE = 1e-4  # Whatever a start leaves undetermined begins at the prior's mean.
-LEAST_BRIDGE_DIVISOR = 10  # A bridge that was turned off starts at the change over this.
 # Further starts, as factors on the corner, the capacitance and the bridge: the filter and the
 # pipette can stand in for each other, so there are two optima. They are tried for so many rigs
 # that are within this log evidence of the best.
@@ -223,8 +245,11 @@ CONTENDER, MOST_CONTENDERS = 3.5, 3  # Rigs within this of the best are tried wi
 LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be worth computing.
 # Errors that no fit sees: the amplifier's gain, as a share of the resistance, and a share of what
 # the cell adds while the electrode settles, for cells unlike any prior.
-GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.1
-LAPLACE_WIDENING = 1.25  # Laplace's approximation is so much too narrow on a curved ridge.
+GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.07
+# The evidence is approximate, and favours simple circuits. For the error it is divided by this.
+EVIDENCE_TEMPERATURE = 1.25
+# The odds of the rare hypotheses are those for the error. For the estimate they are so much lower.
+ODDS_OF_RARE = -2.8
 CONTRADICTED = 4.0  # The log evidence that the data must gain without a given value: 55 to 1.
 
 # Tracking ----------------------------------------------------------------------------------------

@@ -1,0 +1,208 @@
+"""Dividing a noisy current into straight pieces and stretches that fluctuate."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from nwbcomp.core.filtering import find_runs, frames
+from nwbcomp.core.units import Array
+
+_EDGE_SD = 6.0  # Noise never changes by so many standard deviations.
+_PICKUP_SD = 3.0  # The peak of a spike's pickup, in standard deviations.
+_PICKUP_BIAS = 0.3  # The share of that peak by which it may move a level.
+_BREAK_GAIN = 50.0  # The chi square that a further line must gain; noise gains up to about 30.
+_MOST_BREAKS_DEEP = 5  # What is not straight after so many halvings is a curve.
+# A recorded edge may overshoot by this share for this time, and what follows it within that time
+# is another edge only if it is over the second share.
+_OVERSHOOT_SHARE, _SETTLING_S, _NEXT_EDGE_SHARE = 0.1, 4e-3, 0.3
+_FRAME_S, _ROUGHER = 10e-3, 2.0  # A frame that bends so many times as much as noise fluctuates.
+_FEWEST_BINS = 4  # Fewer show no slope.
+DRIFT_SHARE = 0.03  # Of the current's range. A monitor droops and creeps by less.
+
+
+class Piece(NamedTuple):
+    """The bins from `first` to just before `last`, and the current at those two bounds."""
+
+    first: int
+    last: int
+    start: float
+    end: float
+    is_straight: bool = True
+
+    @property
+    def is_level(self) -> bool:
+        """Whether the current stays the same."""
+        return self.is_straight and self.start == self.end
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedCurrent:
+    """The means of a current over short bins, in amperes.
+
+    Attributes
+    ----------
+    rate : float
+        Bins per second.
+    noise, least : float
+        The standard deviation of a bin, and the smallest change that is taken for a stimulus.
+    pickup : ndarray
+        How far a spike may have moved each bin.
+    """
+
+    means: Array
+    rate: float
+    noise: float
+    least: float
+    pickup: Array
+
+    @cached_property
+    def drift(self) -> float:
+        """The smallest slow or faint change that is taken for a stimulus."""
+        calm = self.means[self.pickup <= max(np.ptp(self.means) / 10, self.pickup.min())]
+        return max(self.least, DRIFT_SHARE * float(np.ptp(calm)))
+
+    def pieces(self) -> list[Piece]:
+        """Return the pieces in order. Together they cover the bins."""
+        count, rough = len(self.means), self._rough()
+        edges, settling = self._edges(rough)
+        weights = 1 / (self.noise**2 + (self.pickup / _PICKUP_SD) ** 2 + settling**2)
+        bounds = np.unique([0, *edges, *find_runs(rough).ravel(), count]).tolist()
+        pieces: list[Piece] = []
+        for first, last in pairwise(bounds):
+            if rough[first]:
+                pieces.append(self._curve(first, last))
+            else:
+                pieces += self._lines(first, last, weights)
+        return self._tidied(pieces, set(edges))
+
+    def _rough(self) -> np.ndarray:
+        """Mark the runs of frames in which most bins bend more than noise does, with a margin."""
+        count, length = len(self.means), max(round(_FRAME_S * self.rate), 2 * _FEWEST_BINS)
+        if count < length + 4:
+            return np.zeros(count, bool)
+        bends = np.abs(self.means[4:] - 2 * self.means[2:-2] + self.means[:-4])
+        bent = bends > _ROUGHER * np.sqrt(6) * np.maximum(self.noise, self.pickup[2:-2])
+        rough = frames(bent, length, length).mean(axis=1) > 1 / 2
+        # A pulse or a spike can fill one frame or two.
+        rough = np.convolve(np.convolve(rough, np.ones(3))[1:-1] == 3, np.ones(5))[2:-2] > 0
+        return np.pad(np.repeat(rough, length), (0, count - len(rough) * length), "edge")
+
+    def _edges(self, rough: np.ndarray) -> tuple[list[int], Array]:
+        """Return the first bin after each sudden change, and how far each bin may overshoot."""
+        means, settling = self.means, np.zeros(len(self.means))
+        reach, padded = round(_SETTLING_S * self.rate), np.pad(means, 2, "edge")
+        jumps = np.abs(padded[3:-1] - padded[1:-3])
+        spread = np.pad(np.maximum(self.noise, self.pickup / 2), 1, "edge")
+        sudden = (jumps > _EDGE_SD * np.hypot(spread[2:], spread[:-2])) & ~rough
+        edges: list[int] = []
+        for k in np.flatnonzero(sudden & (jumps > self.least)).tolist():
+            before, after = means[max(k - 1, 0)], means[min(k + 1, len(means) - 1)]
+            rise = np.sign(after - before) * (padded[k + 2 : k + 5] - padded[k : k + 3])
+            slope = np.median(jumps[max(k - reach, 0) : k + reach + 1])
+            is_steepest = rise[0] < rise[1] >= rise[2] or k == 0
+            least = max(_EDGE_SD * slope, _NEXT_EDGE_SHARE / _OVERSHOOT_SHARE * settling[k])
+            if is_steepest and jumps[k] > least:
+                edges.append(k + int(abs(means[k] - before) < abs(after - means[k])))
+                span = settling[max(k - 2, 0) : k + reach]
+                np.maximum(span, _OVERSHOOT_SHARE * jumps[k], out=span)
+                settling[max(k - 1, 0) : k + 2] = np.maximum(jumps[k] / 3, settling[k])
+        return edges, settling
+
+    def _curve(self, first: int, last: int) -> Piece:
+        return Piece(first, last, self.means[first], self.means[last - 1], is_straight=False)
+
+    def _lines(self, first: int, last: int, weights: Array) -> list[Piece]:
+        """Halve a stretch until its parts are straight, and join those that are so together."""
+
+        def best_break(first: int, last: int) -> int | None:
+            found = self._best_break(self.means[first:last], weights[first:last])
+            return found and first + found
+
+        def bounds_within(first: int, last: int, depth: int) -> list[int]:
+            middle = best_break(first, last)
+            if middle is None:
+                return []
+            if not depth:
+                curved.append((first, last))
+                return []
+            earlier = bounds_within(first, middle, depth - 1)
+            return [*earlier, middle, *bounds_within(middle, last, depth - 1)]
+
+        curved: list[tuple[int, int]] = []
+        inner, bounds = bounds_within(first, last, _MOST_BREAKS_DEEP), [first]
+        # A first break in a stretch with several lies between them, so each is placed again.
+        for old, following in pairwise([*inner, last]):
+            middle = old if curved or len(inner) == 1 else best_break(bounds[-1], following)
+            bounds += [middle] if middle else []
+        pieces = [self._line(*span, weights) for span in pairwise([*bounds, last])]
+        if not curved:
+            return pieces
+        # The slow part of a chirp is straight piece by piece. Only a level beside it is not its.
+        before = pieces[:1] if pieces[0].is_level and curved[0][0] > first else []
+        after = pieces[-1:] if pieces[-1].is_level and curved[-1][1] < last else []
+        curve = self._curve(before[0].last if before else first, after[0].first if after else last)
+        return [*before, curve, *after]
+
+    def _best_break(self, means: Array, weights: Array) -> int | None:
+        """Return where two lines fit clearly better than one, if they do anywhere."""
+        if len(means) < 2 * _FEWEST_BINS or np.ptp(means) < self.drift:
+            return None
+        times = np.linspace(-1, 1, len(means))
+        start, end = _fit_line(means, weights)
+        left = weights * (means - (start + end) / 2 - (end - start) / 2 * times)
+        sums = np.cumsum([weights, weights * times, weights * times**2, left, left * times], axis=1)
+        inner = sums[:, _FEWEST_BINS - 1 : -_FEWEST_BINS]
+        (gain, weight), (later_gain, later_weight) = map(_gains, (inner, sums[:, -1:] - inner))
+        gain += later_gain
+        best = int(gain.argmax())
+        # The lines must also differ by more than a monitor drifts.
+        least = max(_BREAK_GAIN, self.drift**2 / 4 * min(weight[best], later_weight[best]))
+        return best + _FEWEST_BINS if gain[best] > least else None
+
+    def _line(self, first: int, last: int, weights: Array) -> Piece:
+        means, weights = self.means[first:last], weights[first:last]
+        level = float(means @ weights / weights.sum())
+        if last - first >= max(_FEWEST_BINS, 2 * _SETTLING_S * self.rate):
+            start, end = _fit_line(means, weights)
+            if abs(end - start) > max(
+                self.drift,
+                _PICKUP_BIAS * self.pickup[first:last].mean(),
+                _EDGE_SD * np.sqrt(12 / weights.sum()),
+            ):
+                return Piece(first, last, start, end)
+        return Piece(first, last, level, level)
+
+    def _tidied(self, pieces: list[Piece], edges: set[int]) -> list[Piece]:
+        """Join neighbouring curves, and levels that hardly differ."""
+        joined = pieces[:1]
+        for piece in pieces[1:]:
+            old = joined[-1]
+            shorter, longer = sorted([old, piece], key=lambda one: one.last - one.first)
+            least = self.least if piece.first in edges else self.drift
+            least = max(least, _PICKUP_BIAS * self.pickup[shorter.first : shorter.last].mean())
+            if not (old.is_straight or piece.is_straight):
+                joined[-1] = self._curve(old.first, piece.last)
+            elif old.is_level and piece.is_level and abs(old.end - piece.start) < least:
+                joined[-1] = longer._replace(first=old.first, last=piece.last)
+            else:
+                joined.append(piece)
+        return joined
+
+
+def _fit_line(means: Array, weights: Array) -> tuple[float, float]:
+    """Return the best line's values at the start of the first bin and the end of the last."""
+    times, total = np.arange(len(means)) + 0.5, weights.sum()
+    centre, level = times @ weights / total, means @ weights / total
+    times -= centre
+    slope = (weights * times) @ (means - level) / (weights @ times**2)
+    return level - slope * centre, level + slope * (len(means) - centre)
+
+
+def _gains(sums: Array) -> tuple[Array, Array]:
+    """From the weighted sums of 1, t, t^2, y and y t: the chi square a line gains, and the first."""
+    weight, first, second, level, moment = sums
+    spread = np.maximum(second - first**2 / weight, 1e-12 * second)
+    return level**2 / weight + (moment - level * first / weight) ** 2 / spread, weight
