@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from nwbcomp.core import filtering
-from nwbcomp.core.electrode import Electrode, Kernel
+from nwbcomp.core.electrode import Electrode, Kernel, restorable_share
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
 from nwbcomp.traces.peaks import excerpts
 
-#: No method gives its time constant an error. On reconstructed neurons, restoring gets the
-#: blunting right to about this share of it.
+#: On reconstructed neurons, restoring gets the blunting right to about this share of it.
 BLUNTING_ERROR = 0.5
 
 _PEAK_REACH_S = 0.5e-3  # The electrode delays a peak by less than this.
@@ -31,7 +30,7 @@ def can_restore(electrode: Electrode) -> bool:
 def both_traces(result: Compensation, sweep: Sweep) -> tuple[Trace, Trace]:
     """The subtracted and the restored voltage, of which `sweep` holds one.
 
-    Restoring is ``V + tau dV/dt``, with the electrode's time constant.
+    Restoring is ``V + tau dV/dt``, with as much of the electrode's time constant as is known.
     """
     electrode = result.electrode
     if is_restored(electrode):
@@ -40,7 +39,8 @@ def both_traces(result: Compensation, sweep: Sweep) -> tuple[Trace, Trace]:
         junction = result.recipe.corrections.junction_potential or 0.0
         return Trace(volts, offset=-junction), sweep.voltage
     reach = len(filtering.SLOPE) // 2
-    taps = np.outer(electrode.parameters["time_constant"].values * sweep.rate, filtering.SLOPE)
+    lag = electrode.parameters["time_constant"]
+    taps = np.outer(lag.values * restorable_share(lag) * sweep.rate, filtering.SLOPE)
     taps[:, reach] += 1
     restoring = replace(electrode, kernels={"deconvolution": Kernel(taps, reach)})
     parts = filtering.filtered(sweep.voltage, restoring, "deconvolution")

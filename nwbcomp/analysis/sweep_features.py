@@ -23,7 +23,7 @@ from nwbcomp.analysis.patterns import find_bursts, find_pauses
 from nwbcomp.analysis.protocols import CHIRP, RAMP, Protocol, recognise_protocol
 from nwbcomp.analysis.shapes import measure_shapes
 from nwbcomp.analysis.steps import Step
-from nwbcomp.core.electrode import ACCESS
+from nwbcomp.core.electrode import restorable_share, ACCESS
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import STATED_BRIDGE, Sweep
@@ -216,13 +216,16 @@ def _errors(
     )
     # The low-pass holds the voltage back by its time constant times the slope, at any moment.
     share, lag = np.hypot(blunting.BLUNTING_ERROR, not is_restored), 0.0
-    if "time_constant" in electrode.parameters:
-        lag = float(np.median(electrode.parameters["time_constant"].values))
+    unknown = np.zeros(len(peaks))
+    if constant := electrode.parameters.get("time_constant"):
+        lag = float(np.median(constant.values))
+        unrestored = lag * (1 - np.median(restorable_share(constant)))
+        unknown = blunting.BLUNTING_ERROR * unrestored * marks["upstroke"].to_numpy()
     held_back = lag * marks["threshold_slope"].to_numpy()
     return {
         "threshold_error": np.hypot(ohms * at_threshold, share * held_back),
         "height_error": np.hypot(
-            ohms * (at_peak - at_threshold), share * np.hypot(blunted, held_back)
+            ohms * (at_peak - at_threshold), share * np.hypot(blunted + unknown, held_back)
         ),
         "blunting": blunted,
     }

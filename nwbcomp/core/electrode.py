@@ -27,6 +27,20 @@ MISALIGNED = "The stored current is out of step with the voltage"
 WRONG_GAIN = f"{SUSPECT_CURRENT}: its gain looks wrong"
 NEGATIVE_JUNCTION = "The junction potential is negative"
 
+# Undoing too long a time constant makes a spike far too tall, and too short a one only leaves it
+# blunt. So it is lowered by so many standard errors, less the seconds that no spike would show.
+_RESTORING_ERRORS, _HARMLESS_S = 1.5, 35e-6
+_LEAST_RESTORED_SHARE = 1 / 3  # Less would only add noise.
+
+
+def restorable_share(time_constant: "Parameter") -> Array:
+    """Return, per window, the share of an electrode's time constant that is surely there."""
+    if time_constant.errors is None:
+        return np.ones(len(time_constant.values))
+    doubt = np.maximum(_RESTORING_ERRORS * time_constant.errors - _HARMLESS_S, 0)
+    shares = 1 - doubt / time_constant.values
+    return shares * (shares >= _LEAST_RESTORED_SHARE)
+
 
 @dataclass(frozen=True, eq=False)
 class Kernel:

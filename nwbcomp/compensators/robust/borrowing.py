@@ -132,10 +132,10 @@ def _past_any_jump(sides: list[_Side]) -> tuple[list[_Side], float, list[str]]:
 
 
 def _blended(windows: list[Electrode], name: str, weights: Array, added: Array) -> Parameter:
-    """A parameter between `windows`. One that has an error is in ohms, and gains `added`."""
+    """A parameter between `windows`. The error of one in ohms gains `added`."""
     first = windows[0].parameters[name]
     values = weights @ np.concatenate([window.parameters[name].values for window in windows])
     if first.errors is None:
         return Parameter(values, first.unit)
     errors = weights @ np.concatenate([window.errors_of(name) for window in windows])
-    return Parameter(values, first.unit, np.hypot(errors, added))
+    return Parameter(values, first.unit, np.hypot(errors, added * (first.unit == "ohms")))

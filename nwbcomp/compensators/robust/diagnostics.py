@@ -9,6 +9,7 @@ from nwbcomp.compensators.robust.circuit import cell_impedance
 from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit
 from nwbcomp.compensators.robust.tracking import TimeCourse, TrackedElectrode
+from nwbcomp.core.electrode import Electrode, restorable_share
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.traces.cell_prior import CellKind
 
@@ -41,7 +42,7 @@ def require_support(split: ElectrodeSplit) -> None:
     useful = split.error < max(share * abs(split.resistance), ohms)
     if not (useful or split.observation.features.resolved):
         raise EstimationError(CANNOT_REVEAL)
-    nothing = split.pipette < tuning.BEYOND_NOISE * split.pipette_error
+    nothing = split.observation.features.size < tuning.BEYOND_NOISE * split.error
     if nothing and split.fits[0].hypothesis.cell is CellKind.NONE:
         raise EstimationError(DOES_NOT_FOLLOW)
 
@@ -77,6 +78,28 @@ def vague(split: ElectrodeSplit, course: TimeCourse) -> str | None:
         f"{start}: this stimulus cannot reveal the electrode well. A calibration sweep with "
         "larger steps or with noise would."
     )
+
+
+def describe_restoring(electrode: Electrode) -> Electrode:
+    """Return the electrode with a note of how far its low-pass was undone, or a warning if not."""
+    lag = electrode.parameters["time_constant"]
+    value, error, share = map(
+        np.median, (lag.values, electrode.errors_of("time_constant"), restorable_share(lag))
+    )
+    known = f"{value * 1e3:.2g} +- {error * 1e3:.2g} ms"
+    if not share:
+        return electrode.warned(
+            f"The spikes were not restored, because the electrode's time constant is uncertain "
+            f"({known}). A measured resistance (--resistance) would narrow it."
+        )
+    gain = np.linalg.norm(electrode.kernels["deconvolution"].taps, axis=1).max()
+    notes = [f"The electrode's low-pass was undone, which multiplies white noise by {gain:.1f}."]
+    if share < tuning.WHOLLY_RESTORED_SHARE:
+        notes.append(
+            f"Its time constant is uncertain ({known}), so only {share:.0%} of it was undone, and "
+            "spikes may still be blunted."
+        )
+    return replace(electrode, notes=(*notes, *electrode.notes))
 
 
 def _slow(split: ElectrodeSplit, time_constant: float) -> str | None:

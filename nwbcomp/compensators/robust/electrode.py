@@ -9,7 +9,7 @@ from nwbcomp.compensators.robust import circuit, tuning
 from nwbcomp.compensators.robust.features import OF_THE_CELL
 from nwbcomp.compensators.robust.regression import Basis
 from nwbcomp.compensators.robust.split import ElectrodeSplit
-from nwbcomp.core.electrode import Electrode, Kernel, Parameter
+from nwbcomp.core.electrode import Electrode, Kernel, Parameter, restorable_share
 from nwbcomp.core.filtering import SLOPE
 from nwbcomp.core.sweep import STATED_BRIDGE, STATED_LOWPASS, same_rate
 from nwbcomp.core.units import Array
@@ -60,14 +60,21 @@ class ElectrodeTable:
         column = self.columns[name]
         return column[below] + ((place - below) * (column[below + 1] - column[below]).T).T
 
+    def time_constant(self, resistances: Array) -> Parameter:
+        """Return that of the pipette's low-pass at each of `resistances`."""
+        errors = self.at("time_constant_error", resistances)
+        return Parameter(self.at("time_constant", resistances), "seconds", errors)
+
     def kernels(self, resistances: Array, restore: bool, entering: bool) -> dict[str, Kernel]:
         """The drop, and if wanted those that `restore` spikes and give the `entering` current."""
         before, rate = self.basis.before, self.basis.rate
         drop = self.at("drop", resistances)
         kernels = {"drop": Kernel(drop, before)}
         if restore:
-            taps = np.outer(self.at("time_constant", resistances) * rate, SLOPE)
+            lag = self.time_constant(resistances)
+            taps = np.outer(lag.values * rate, SLOPE)
             taps += np.outer(self.at("second_order", resistances) * rate**2, _BEND)
+            taps *= restorable_share(lag)[:, None]
             taps[:, _REACH] += 1
             kernels["deconvolution"] = Kernel(taps, _REACH)
         if entering:

@@ -215,8 +215,8 @@ class ScannedSweep:
         How far the current goes from where it starts, with its sign.
     lowpass, bridge : float or None
         What its file states.
-    is_recorded : bool
-        Whether the current shows a monitor's noise.
+    is_recorded, is_shifted : bool
+        Whether the current shows a monitor's noise, and whether it had to be aligned.
     smoothness : list of float
         In some windows, the correlation of successive changes of the current. A filter raises it.
     """
@@ -227,6 +227,7 @@ class ScannedSweep:
     lowpass: float | None
     bridge: float | None
     is_recorded: bool
+    is_shifted: bool
     windows: list[ScannedWindow] = field(default_factory=list)
     smoothness: list[float] = field(default_factory=list)
 
@@ -244,8 +245,8 @@ def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool)
     low, high = sweep.current.extent()
     rest = stimulus.epochs[0].start
     height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
-    stated = sweep.lowpass, sweep.stated_bridge
-    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, *stated, stimulus.noise > 0)
+    stated = sweep.lowpass, sweep.stated_bridge, stimulus.noise > 0, bool(sweep.shift)
+    scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, *stated)
     spans = choose_windows(sweep, stimulus, basis, seconds)
     least_move = min(tuning.LEAST_MOVE_A, tuning.LEAST_MOVE_SHARE * (high - low))
     fitter, stride = _WindowFitter(basis), max(1, len(spans) // tuning.CHECKED_WINDOWS)

@@ -61,8 +61,8 @@ class Robust(Compensator):
     Parameters
     ----------
     restore_spikes : bool
-        Also undo the electrode's low-pass, so that spikes regain their height and width. This
-        amplifies fast noise, by a factor that the result's notes give.
+        Also undo the electrode's low-pass as far as its time constant is known, so that spikes
+        regain their height and width. This amplifies fast noise, by a factor that the notes give.
     cell_current : bool
         Also give the current that entered the cell, without what charged the pipette.
     window : Quantity, optional
@@ -196,22 +196,15 @@ class Robust(Compensator):
         parameters = {
             "resistance": Parameter(resistance, "ohms", course.error),
             "capacitance": Parameter(table.at("capacitance", resistance), "farads"),
-            "time_constant": Parameter(
-                table.at("time_constant", resistance),
-                "seconds",
-                table.at("time_constant_error", resistance),
-            ),
+            "time_constant": table.time_constant(resistance),
             ACCESS: Parameter(course.access, "ohms", np.maximum(course.access_error, course.error)),
             **stated_parameters(lowpass, scan.bridge, len(resistance)),
         }
-        if self.restore_spikes:
-            gain = np.linalg.norm(kernels["deconvolution"].taps, axis=1).max()
-            note = (
-                f"The electrode's low-pass was undone, which multiplies white noise by {gain:.1f}."
-            )
-            notes = [note, *notes]
         rate = table.basis.rate
-        return Electrode(rate, course.times, kernels, parameters, course.jumps, notes=tuple(notes))
+        electrode = Electrode(
+            rate, course.times, kernels, parameters, course.jumps, (), tuple(notes)
+        )
+        return diagnostics.describe_restoring(electrode) if self.restore_spikes else electrode
 
     def _notes(self, tracked: TrackedElectrode, givens: Givens) -> list[str]:
         """What was known beforehand, and used."""

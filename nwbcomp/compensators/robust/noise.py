@@ -30,8 +30,8 @@ def block_weights(
     # Spikes are found in the residual: in the raw trace the electrode's drop can exceed them.
     spiking = near_sharp_peaks(residual, basis.block, basis.rate)
     calm = usable & ~spiking
-    if not np.count_nonzero(calm):
-        calm = usable
+    if np.count_nonzero(calm) < tuning.LEAST_UNMASKED_SHARE * np.count_nonzero(usable):
+        calm, spiking = usable, ~usable  # The spikes' own power must then weigh them down.
     offset = _upper_median(whitened[calm])
     power = np.maximum(squares + offset**2 - 2 * offset * whitened, tuning.QUIETEST_V**2)
     usual = _upper_median(power[calm])
@@ -75,7 +75,7 @@ def in_sure_spikes(voltage: Array, current: Array, block: int, rate: float) -> n
         ).max() > SPIKE_HEIGHT_V:
             last = (top + (aftermath if swings else length)) // block
             masked[(foot + upstroke // 2) // block : last + 1] = True
-    return masked
+    return masked & (masked.mean() < 1 - tuning.LEAST_UNMASKED_SHARE)
 
 
 def _upper_median(values: Array) -> float:

@@ -100,12 +100,14 @@ class Givens:
     ----------
     lead_spread, resistance_spread : float
         The standard errors of those two values: in seconds, and as a share.
-    recorded : bool
-        Whether the current shows a monitor's noise.
+    recorded, shifted : bool
+        Whether the current shows a monitor's noise, and whether it had to be aligned.
     monitor_corner : float or None
         That of the monitor's filter, as the rise of a recorded step shows it.
     sharp : bool
         Whether the current changes from one sample to the next as if no filter had smoothed it.
+    driven : bool
+        Whether the cell was only seen under a large depolarising current, and may be in block.
     model_cell : bool
         Whether the cell is known to be one resistor and one capacitor, or none.
     """
@@ -117,8 +119,10 @@ class Givens:
     lead_spread: float = tuning.GIVEN_LEAD_SPREAD_S
     resistance_spread: float = tuning.GIVEN_RESISTANCE_ERROR
     recorded: bool = False
+    shifted: bool = False
     monitor_corner: float | None = None
     sharp: bool = False
+    driven: bool = False
     model_cell: bool = False
 
 
@@ -223,7 +227,7 @@ def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _
         slowness = 1 / slowness[0], slowness[1]
         usual = tuning.OPEN_FILTER_SHARE_OF_RATE * rate * (slowness[0] if other else 1)
     corner = usual, tuning.ANY_FILTER_SPREAD if hypothesis.unusual else tuning.FILTER_SPREAD
-    seconds, samples = tuning.DELAY_SPREAD
+    seconds, samples = tuning.ALIGNED_DELAY_SPREAD if givens.shifted else tuning.DELAY_SPREAD
     if hypothesis.unusual and not recorded:
         seconds, samples = tuning.ANY_DELAY_SPREAD
     delay = tuning.DELAY_S, seconds + samples / rate

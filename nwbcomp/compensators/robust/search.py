@@ -113,7 +113,7 @@ class CircuitSearch:
         if self.givens.model_cell:
             return [CellKind.COMPACT, *[CellKind.NONE] * self._features.is_flat]
         cells = [*TREES, CellKind.LUMPED, CellKind.COMPACT]
-        if self._features.is_flat:
+        if self._features.is_flat and not self.givens.driven:
             return [*cells, CellKind.NONE]
         return [*cells, CellKind.FAST] if self._features.saturates else cells
 

@@ -130,7 +130,7 @@ class _RandomWalk:
 
 
 def _believe_runs(jumps: np.ndarray, outliers: np.ndarray, starts_sweep: np.ndarray) -> None:
-    """Outliers that fill a sweep are no disturbance: that sweep had another electrode."""
+    """Several outliers that fill a sweep are no disturbance: that sweep had another electrode."""
     for first, last in pairwise([*np.flatnonzero(starts_sweep), len(jumps)]):
         if last - first > 1 and outliers[first:last].all():
             outliers[first:last], jumps[first], jumps[last : last + 1] = False, first > 0, True

@@ -69,8 +69,10 @@ class ElectrodeSplit:
         probabilities, (means, variances) = _softmax(evidence), _linearised(fits, net_resistance)
         settling = probabilities @ time_constant(values) + 0.5 / search.observation.basis.rate
         overlap = cell_impedance(search.cell, values, np.array([settling]))[:, 0]
+        in_block = search.givens.driven and search.observation.features.saturates
         spreads = np.sqrt(
             variances
+            + (in_block * tuning.BLOCK_ERROR_OHMS) ** 2
             + (tuning.GAIN_ERROR * pipette_resistance(values)) ** 2
             + (tuning.OVERLAP_ERROR * overlap) ** 2
         )

@@ -147,6 +147,9 @@ def search_of(
     equations = _combined(windows, basis)
     observation = Observation(equations, StepFeatures.of(equations, basis))
     smoothness = float(np.median([value for scan in scans for value in scan.smoothness] or [1.0]))
+    levels = [w.current * (w.span.is_firing or not w.span.is_edge) for w in windows]
+    shifted, driven = any(scan.is_shifted for scan in scans), min(levels) > tuning.DRIVING_A
+    givens = replace(givens, shifted=shifted, driven=bool(driven))
     if any(scan.is_recorded for scan in scans if scan.windows):
         has_steps = not any(window.fluctuates for window in windows)
         corner = _corner_of_step(smoothness, basis.rate) if has_steps else None
@@ -248,7 +251,7 @@ def time_courses(
     rows += [track.values + bridge, np.hypot(track.errors, of_pipette)]
     sides = [(stretches == stretch) & track.trusted for stretch in range(len(jumps) + 1)]
     courses = []
-    for start, scan in zip(tracked.starts, scans, strict=True):
+    for start, scan, doubt in zip(tracked.starts, scans, _outvoted(tracked), strict=True):
         inside = jumps[(jumps >= start) & (jumps < start + scan.duration)] - start
         times = window_centres(np.unique([0.0, *inside, scan.duration]), seconds)
         passed = np.searchsorted(jumps, start + times)
@@ -257,8 +260,18 @@ def time_courses(
             here, side = passed == stretch, sides[stretch]
             for target, row in zip(found, rows, strict=True):
                 target[here] = np.interp(start + times[here], known[side], row[side])
+        found[1::2] = np.hypot(found[1::2], doubt)
         courses.append(TimeCourse(times, found[0], found[1], found[2], found[3], inside))
     return courses
+
+
+def _outvoted(tracked: TrackedElectrode) -> Array:
+    """Return the ohms of error that each sweep gains if its only calm window was not believed."""
+    count, sweeps, trusted = len(tracked.starts), tracked.readings.sweeps, tracked.track.trusted
+    calm = np.array([not window.span.is_firing for window in tracked.windows])
+    gaps = np.abs(tracked.readings.values - tracked.track.values) * (calm & ~trusted)
+    is_lone = np.bincount(sweeps, calm, count) == 1
+    return np.bincount(sweeps, gaps, count) * is_lone / tuning.CLEAR_ERRORS
 
 
 def window_centres(bounds: Array, seconds: float) -> Array:

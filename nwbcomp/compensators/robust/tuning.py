@@ -62,6 +62,8 @@ DISTURBANCE_LASTS_S = 1.5e-3  # The distrust of a synaptic event fades with this
 DISTURBANCE_ONSET_RATIO = 3  # It builds up so many times as fast, since events rise quickly.
 SPIKE_UPSTROKE_S = 0.5e-3  # Even a blunted spike rises by `SPIKE_HEIGHT_V` within this time.
 SURE_SPIKE_S = 4e-3  # Even a broad spike has fallen again by then.
+# If the masks leave less than this share of a window, the cell fires too fast for them.
+LEAST_UNMASKED_SHARE = 0.2
 # Not zero, so that an edge of the current that is mistaken for a spike can still be fitted.
 SUSPECTED_SPIKE_WEIGHT = 1e-3
 LARGEST_ELECTRODE_OHMS = 500e6  # A rise that this resistance could not cause is surely a spike.
@@ -164,6 +166,8 @@ FILTER_POLES = (0.3, 0.45)  # As log2(poles / 4). Most filters have four, and so
 DELAY_S, DELAY_SPREAD = 22e-6, (15e-6, 0.02)
 # An unusual rig may have any delay that the kernel's taps can hold, and any filter.
 ANY_DELAY_SPREAD, ANY_FILTER_SPREAD = (1e-4, 0.7), 1.2
+# A command that had to be aligned is timed by the response's start: to so many seconds plus samples.
+ALIGNED_DELAY_SPREAD = (40e-6, 0.5)
 ODDS_OF_UNUSUAL_RIG = -2.0  # About one in eight: sharp electrodes, ringing, odd filters.
 ODDS_OF_NO_FILTER = -1.0  # A simulation's. It is tried only where the response starts abruptly.
 NO_FILTER_RATES = 1e3  # A corner at this many times the sampling rate stands for none.
@@ -246,6 +250,9 @@ LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be w
 # Errors that no fit sees: the amplifier's gain, as a share of the resistance, and a share of what
 # the cell adds while the electrode settles, for cells unlike any prior.
 GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.07
+# Such a steady current can hold a cell in block. Its soma then has a few megaohms, and is as fast as
+# the electrode.
+DRIVING_A, BLOCK_ERROR_OHMS = 0.3e-9, 2.5e6
 # The evidence is approximate, and favours simple circuits. For the error it is divided by this.
 EVIDENCE_TEMPERATURE = 1.25
 # The odds of the rare hypotheses are those for the error. For the estimate they are so much lower.
@@ -301,6 +308,7 @@ USELESS_ERROR, VAGUE_ERROR = (0.7, 20e6), (0.25, 4e6)
 # Brette et al. (2008) ask for an electrode ten times as fast as the membrane. One within the first
 # bound is fast for any cell, and one beyond the second blunts any spike.
 SLOW_SHARE, SLOW_BOUNDS_S = 0.1, (0.4e-3, 1e-3)
+WHOLLY_RESTORED_SHARE = 0.9  # Of the time constant. The rest hardly blunts a spike.
 NONLINEAR_SHARE, NONLINEAR_ERRORS = 0.08, 5.0  # Less is within what the cell's own channels do.
 
 # Measuring a rig ---------------------------------------------------------------------------------
