@@ -8,7 +8,7 @@ an autoregressive model of the residual, and disturbed moments are weighed down.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ from nwbcomp.compensators.robust.windows import Span, choose_windows
 from nwbcomp.core.filtering import frames, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
-from nwbcomp.traces.stimulus import recover_stimulus
+from nwbcomp.traces.stimulus import with_stimulus
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,12 +236,16 @@ def scan_sweeps(sweeps: Sequence[Sweep], basis: Basis, seconds: float) -> list[S
     """Each sweep's windows, of about `seconds`, in which the current moves quickly."""
     # An odd stride also reaches both kinds of sweep in a protocol that alternates.
     stride = len(sweeps) // tuning.CHECKED_SWEEPS | 1
-    return [_scan(sweep, k, basis, seconds, k % stride == 0) for k, sweep in enumerate(sweeps)]
+    fitter = _WindowFitter(basis)
+    return [_scan(sweep, k, fitter, seconds, k % stride == 0) for k, sweep in enumerate(sweeps)]
 
 
-def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool) -> ScannedSweep:
-    stimulus = sweep.stimulus or recover_stimulus(sweep)
-    sweep = replace(sweep, current=stimulus.waveform)
+def _scan(
+    sweep: Sweep, index: int, fitter: "_WindowFitter", seconds: float, checked: bool
+) -> ScannedSweep:
+    sweep, basis = with_stimulus(sweep), fitter.basis
+    stimulus = sweep.stimulus
+    assert stimulus
     low, high = sweep.current.extent()
     rest = stimulus.epochs[0].start
     height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
@@ -249,8 +253,7 @@ def _scan(sweep: Sweep, index: int, basis: Basis, seconds: float, checked: bool)
     scan = ScannedSweep(sweep.start, len(sweep) / sweep.rate, height, *stated)
     spans = choose_windows(sweep, stimulus, basis, seconds)
     least_move = min(tuning.LEAST_MOVE_A, tuning.LEAST_MOVE_SHARE * (high - low))
-    fitter, stride = _WindowFitter(basis), max(1, len(spans) // tuning.CHECKED_WINDOWS)
-    state, done = None, 0
+    state, done, stride = None, 0, max(1, len(spans) // tuning.CHECKED_WINDOWS)
     for span in spans:
         samples, state = cut_window(
             sweep, basis, span, state if span.start == done else None, least_move

@@ -272,6 +272,8 @@ def _amplifier(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
 
 def _electrode(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
     resistance, capacitance = tuning.RESISTANCE_OHMS, tuning.CAPACITANCE_F
+    if hypothesis.second is SecondStage.WALL:
+        resistance = tuning.WALL_RESISTANCE_OHMS
     if hypothesis.any_electrode:
         resistance, capacitance = tuning.ANY_RESISTANCE_OHMS, tuning.ANY_CAPACITANCE_F
     if givens.resistance:

@@ -32,7 +32,7 @@ from nwbcomp.compensators.robust.priors import (
     prior_for,
 )
 from nwbcomp.core.units import Array
-from nwbcomp.traces.cell_prior import TREES, CellKind
+from nwbcomp.traces.cell_prior import ABSENT, TREES, CellKind
 
 
 class CircuitSearch:
@@ -154,7 +154,9 @@ class CircuitSearch:
 
     def _variations_of_contenders(self) -> list[FitStart]:
         """A variation is tried again only from a clearly better fit than before."""
-        fits, trials = self._ranked()[: tuning.MOST_CONTENDERS], []
+        best, *others = self._ranked()
+        fits, trials = [best, *(fit for fit in others if not fit.hypothesis.is_rare)], []
+        fits = fits[: tuning.MOST_CONTENDERS]
         for fit in fits:
             if fit.log_evidence < fits[0].log_evidence - tuning.CONTENDER:
                 break
@@ -206,11 +208,13 @@ class CircuitSearch:
         parent: CircuitFit | None = None,
     ) -> FitStart:
         """It starts from the prior, times `factors` for the corner, capacitance and bridge."""
-        is_balanced, hypothesis = (
-            hypothesis.bridge is not Bridging.KNOWN,
-            self._possible(hypothesis),
-        )
-        features, prior = self._features, prior_for(hypothesis, self.givens, self._rate)
+        is_balanced = hypothesis.bridge is not Bridging.KNOWN
+        hypothesis, features = self._possible(hypothesis), self._features
+        prior = prior_for(hypothesis, self.givens, self._rate)
+        inherits = parent is not None and _has_same_rig(parent.hypothesis, hypothesis)
+        is_near = parent is not None and (inherits or _is_simpler(hypothesis, parent.hypothesis))
+        if parent and is_near and parent.hypothesis.cell is hypothesis.cell:
+            return _start(hypothesis, prior, parent.values, parent.sizes)
         values = prior.mean.copy()
         values[Place.FREE_BRIDGE] = 0
         values[[Place.LOG_CORNER, Place.LOG_CAPACITANCE]] += np.log(factors[:2])
@@ -221,7 +225,6 @@ class CircuitSearch:
         if is_balanced:  # A lead fills the bridge's dip.
             least = max(2 * features.dip, abs(net), tuning.RESISTANCE_OHMS[0] / 2) - min(net, 0)
             values[Place.LOG_BRIDGE] = np.log(least * factors[2] * (1 + hypothesis.leading))
-        inherits = parent is not None and _has_same_rig(parent.hypothesis, hypothesis)
         if parent and inherits:
             kept = [
                 *range(Place.LOG_RESISTANCE),
@@ -234,12 +237,6 @@ class CircuitSearch:
             values[Place.LOG_CAPACITANCE] -= (
                 max(np.log(pipette / tuning.ANY_RESISTANCE_OHMS[0]), 0) / 2
             )
-        if (
-            parent
-            and (inherits or _is_simpler(hypothesis, parent.hypothesis))
-            and parent.hypothesis.cell is hypothesis.cell
-        ):
-            return _start(hypothesis, prior, parent.values, parent.sizes)
         return _start(hypothesis, prior, values)
 
     def _match_cell(self, values: Array, kind: CellKind, slowness: float) -> float:
@@ -257,16 +254,13 @@ class CircuitSearch:
 
 def _start(hypothesis: Hypothesis, prior: CircuitPrior, values: Array, *sizes: Array) -> FitStart:
     """Start near `values`, whose bridge is put where the hypothesis has its own."""
-    bridge, values = (
-        bridge_resistance(values),
-        np.where(prior.loading.any(axis=1), values, prior.mean),
-    )
+    is_kept = prior.loading.any(axis=1) & (values != ABSENT) & (values != 2 * ABSENT)
+    bridge, values = bridge_resistance(values), np.where(is_kept, values, prior.mean)
     if hypothesis.bridge is Bridging.FREE:
         values[Place.FREE_BRIDGE] = bridge - np.exp(values[Place.LOG_BRIDGE])
     elif hypothesis.bridge is Bridging.BALANCED:
-        values[Place.LOG_BRIDGE] = np.log(
-            max(bridge, tuning.RESISTANCE_OHMS[0] / tuning.START_DIVISOR)
-        )
+        least = tuning.RESISTANCE_OHMS[0] / tuning.START_DIVISOR
+        values[Place.LOG_BRIDGE] = np.log(max(bridge, least))
     return FitStart(hypothesis, prior, values, *sizes)
 
 
@@ -274,18 +268,21 @@ def _fits_poorly(fit: CircuitFit) -> bool:
     return bool(np.any((fit.sizes / tuning.LEAST_DISCREPANCY)[:OF_THE_CELL] > tuning.POOR_FIT))
 
 
+def _has_same_bridge(first: Hypothesis, second: Hypothesis) -> bool:
+    return first.bridge is second.bridge or Bridging.FREE in (first.bridge, second.bridge)
+
+
 def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:
     """Whether one's fitted rig is a good start for the other's."""
-    bridge = (
-        second.bridge
-        if first.bridge is Bridging.FREE or second.bridge is Bridging.FREE
-        else first.bridge
+    stages = {first.second, second.second}
+    return (
+        (first.timing, first.leading) == (second.timing, second.leading)
+        and (len(stages) == 1 or stages == {None, SecondStage.WALL})
+        and _has_same_bridge(first, second)
     )
-    return replace(first, cell=second.cell, unusual=second.unusual, bridge=bridge) == second
 
 
 def _is_simpler(first: Hypothesis, second: Hypothesis) -> bool:
     """Whether the first is the second without its filter and any other parts but the bridge."""
-    return first == Hypothesis(second.cell, Timing.UNFILTERED, first.bridge, False) and (
-        first.bridge is second.bridge or second.bridge is Bridging.FREE
-    )
+    bare = Hypothesis(second.cell, Timing.UNFILTERED, first.bridge, False)
+    return first == bare and _has_same_bridge(first, second)

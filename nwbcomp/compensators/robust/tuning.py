@@ -43,7 +43,7 @@ PASSIVE_RATIO = 2  # Before a spike, they change it after so many times that spi
 SLOPE_S = 0.08e-3  # A slope over this time resolves a spike's foot, and is clear of the noise.
 UPSTROKE_V_PER_S, SPIKE_RISE_V = 8.0, 10e-3  # Even a spike that is near block gains so much.
 SOONEST_SPIKE_S = 0.25e-3  # A spike takes so long from its foot to its steepest point.
-LONGEST_LATENCY_S = 2.0  # A cell that is silent for so long after an edge is not driven hard.
+MOST_RISES = 20  # A first spike is among so many steep stretches that follow an edge.
 # Sodium channels open during this share of the time from an edge to a spike's foot, or this time.
 ACTIVATION_SHARE, ACTIVATION_S = 0.2, 3e-3
 
@@ -214,7 +214,11 @@ SMALLEST_SOMA_F = 3e-12  # Likewise. That of a sphere of 10 um; a smaller one pa
 TIP_SHARE_LOGIT, TIP_TIME_S, ODDS_OF_TIP = (-0.3, 0.6), (0.22e-3, 0.3), -3.0
 # A pipette that is deep in the bath has a few picofarads near its tip. The time constant is that
 # at the typical resistance, and grows with it.
-WALL_SHARE_LOGIT, WALL_TIME_S, ODDS_OF_WALL = (0.2, 0.5), (22e-6, 0.5), -0.8
+WALL_SHARE_LOGIT, WALL_TIME_S, ODDS_OF_WALL = (0.2, 0.5), (24e-6, 0.4), -1.0
+WALL_RESISTANCE_OHMS = (
+    30e6,
+    0.6,
+)  # A part of it lies behind that capacitance if the tip is narrow.
 # The bath and its reference add a drop outside the pipette's capacitance.
 SERIES_SHARE_LOGIT, SERIES_TIME_S, ODDS_OF_SERIES = (-0.5, 0.7), (0.1e-3, 0.5), 0.0
 # How far another level may be from the main one: its resistance, and with that a tip's share and

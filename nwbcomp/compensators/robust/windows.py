@@ -99,7 +99,9 @@ def _find_spike(sweep: Sweep, edge: int, end: int, height: float, next_height: f
             tuning.RECOVERY_S,
         )
     )
-    count = min(end - edge, round(tuning.LONGEST_LATENCY_S * sweep.rate))
+    # A first look at a few samples tells how far it is worth looking at all of them.
+    steep = np.flatnonzero(np.diff(sweep.voltage[edge:end:early]) > tuning.SPIKE_RISE_V / 3)
+    count = min(end - edge, early * int(steep[: tuning.MOST_RISES].max(initial=0)) + lasts)
     volts = hold_over_gaps(sweep.voltage.padded(edge - lag, edge + count + lasts))
     # The voltage may answer the next edge a little before a monitor shows it.
     slopes = (volts[lag:] - volts[:-lag])[: max(count - soonest, 1)] * (sweep.rate / lag)
