@@ -120,11 +120,15 @@ def track_electrode(
     growth = 1 + (track.values - first.resistance) / _scale(first)
     levels = _levels(np.log(np.maximum(growth, 1 / tuning.FURTHEST_EXTRAPOLATION)), track.trusted)
     members = [np.flatnonzero((levels == k) & track.trusted) for k in range(levels.max() + 1)]
-    groups = [[windows[k] for k in member.tolist()] for member in members]
-    if len(groups) > 1:
+    means, sensitivity = [track.values[member].mean() for member in members], first.sensitivity()
+    # Strong steps show only the kernel's start. If the pipette drifts, that would bend the kernel.
+    groups = [
+        [_less(windows[k], (track.values[k] - mean) * sensitivity) for k in member.tolist()]
+        for member, mean in zip(members, means, strict=True)
+    ]
+    if np.ptp(track.values) > tuning.LEAST_DRIFT * _scale(first):
         search = search_of(scans, groups[0], basis, cell, givens)
     main, contradictions = checked_split(search)
-    means = [track.values[member].mean() for member in members]
     splits = [main] + [
         main.at_level(_combined(group, basis), mean - means[0])
         for group, mean in zip(groups[1:], means[1:], strict=True)
@@ -134,6 +138,12 @@ def track_electrode(
     return TrackedElectrode(
         starts, windows, splits, contradictions, reader, levels, readings, track
     )
+
+
+def _less(window: ScannedWindow, kernel: Array) -> ScannedWindow:
+    """Return the window as it would be without that part of its kernel."""
+    gram, projection = window.equations.gram, window.equations.projection
+    return replace(window, equations=NormalEquations(gram, projection - gram @ kernel))
 
 
 def search_of(

@@ -120,6 +120,7 @@ CELL_VARIES, ELECTRODE_VARIES = 0.3, 0.02
 # Windows share a kernel while the logarithm of their resistance stays within this width, over
 # which a kernel is linear in the resistance to half a percent. Seven span a threefold change.
 LEVEL_WIDTH, MOST_LEVELS = 0.18, 7
+LEAST_DRIFT = 0.03  # Of the resistance. Less is not worth taking out of a level's windows.
 
 # Features of the step response, which only start the fit and scale its discrepancy ---------------
 
@@ -189,7 +190,7 @@ BRIDGE_SHARE = (0.85, 0.25)  # Of the pipette's resistance. People stop short of
 ODDS_OF_BRIDGE = -0.4  # It is on in a little under half of all recordings.
 # Not logarithms. A bridge that is far from balance, on an ordinary rig and on any. The second is so
 # wide that no setting is favoured.
-FREE_BRIDGES_OHMS, ODDS_OF_FREE_BRIDGE = ((10e6, 15e6), (20e6, 60e6)), (-2.2, 2.5)
+FREE_BRIDGES_OHMS, ODDS_OF_FREE_BRIDGE = ((10e6, 15e6), (20e6, 60e6)), (-2.2, 1.5)
 GIVEN_BRIDGE_SPREAD, ODDS_OF_ANOTHER_BRIDGE = 0.03, -3.0  # A stated setting is mostly right.
 NEUTRALISED_F = (2e-12, 0.9)  # From none to most of a pipette's capacitance.
 # The neutralisation's amplifier has a bandwidth of tens of kilohertz. An unusual one may ring.
