@@ -29,7 +29,7 @@ NEGATIVE_JUNCTION = "The junction potential is negative"
 
 # Undoing too long a time constant makes a spike far too tall, and too short a one only leaves it
 # blunt. So it is lowered by so many standard errors, less the seconds that no spike would show.
-_RESTORING_ERRORS, _HARMLESS_S = 1.5, 35e-6
+_RESTORING_ERRORS, _HARMLESS_S = 1.2, 25e-6
 _LEAST_RESTORED_SHARE = 1 / 3  # Less would only add noise.
 
 

@@ -27,8 +27,8 @@ ABSENT = -60.0
 
 # The population has no channels at rest, and other preparations have larger and smaller cells.
 POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
-# Its cells with the smallest somata for their trees, such as Purkinje cells, have a prior of their own.
-ODDS_OF_ARBOR = -1.5
+# Its twentieth with the smallest somata for their trees, mostly Purkinje cells, has its own prior.
+ODDS_OF_ARBOR = -0.8
 MEMBRANE_TIME_S = (12e-3, 1.0)  # That of the cells below, from about 2 to 90 ms.
 # Cultured and dissociated cells, and model cells.
 COMPACT_F, ODDS_OF_COMPACT = (50e-12, 1.3), -1.0

@@ -76,12 +76,6 @@ class StepFeatures:
         return self.resolved and first > second
 
     @property
-    def is_gradual(self) -> bool:
-        """Whether it rises so slowly that any bridge would stand out from the electrode."""
-        early = np.abs(self.response[self._ages < tuning.SETTLED_S / 2]).max()
-        return bool(early < tuning.GRADUAL_SHARE * self.at(tuning.EARLY_S))
-
-    @property
     def saturates(self) -> bool:
         """Whether the cell charges less in two later milliseconds than in an early half of one."""
         times = tuning.EARLY_S / 2, tuning.EARLY_S, tuning.SLOPE_FROM_S, tuning.SLOPE_TO_S

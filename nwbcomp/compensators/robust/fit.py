@@ -112,6 +112,11 @@ class CircuitFit:
     sizes: Array
     log_evidence: float
 
+    @property
+    def log_credence(self) -> float:
+        """The same for the estimate, in which a rare hypothesis counts less than in the error."""
+        return self.log_evidence + tuning.ODDS_OF_RARE * self.hypothesis.is_rare
+
 
 def fit_circuits(
     cell: CellModel,
@@ -127,6 +132,7 @@ def fit_circuits(
         np.array([t.sizes for t in trials]) ** 2,
     )
     kinds = observation.features.discrepancies
+    is_rare = np.array([trial.hypothesis.is_rare for trial in trials])
     known = np.array([np.broadcast_to(trial.known, kinds.shape[:2]) for trial in trials])
     unknown = observation.seen - observation.view @ known.sum(axis=1)[..., None]
     damping, last, fits = np.ones(len(rows)), np.full(len(rows), -np.inf), {}
@@ -144,7 +150,7 @@ def fit_circuits(
         gain = np.abs(evidence - last)
         done = (gain < tuning.CONVERGED) | (round_ == tuning.MOST_ROUNDS)
         if rival is not None:
-            rival = max(rival, evidence.max())
+            rival = max(rival, (evidence + tuning.ODDS_OF_RARE * is_rare[rows]).max())
             done |= evidence + tuning.PATIENCE * gain < rival - tuning.HOPELESS
         for k in np.flatnonzero(done):
             loading = prior.loading[k]

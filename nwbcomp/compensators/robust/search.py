@@ -100,9 +100,12 @@ class CircuitSearch:
     def _ranked(self) -> list[CircuitFit]:
         return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
 
+    def _rival(self) -> float:
+        """Return the best log evidence so far, with the rare hypotheses as rare as they are."""
+        return max((fit.log_credence for fit in self._fits.values()), default=-np.inf)
+
     def _fit(self, trials: list[FitStart], patiently: bool = False) -> None:
-        best = max((fit.log_evidence for fit in self._fits.values()), default=-np.inf)
-        rival = None if patiently else best
+        rival = None if patiently else self._rival()
         for fit in fit_circuits(self.cell, self.observation, trials, rival) if trials else ():
             if fit.log_evidence >= self._fits.get(fit.hypothesis, fit).log_evidence:
                 self._fits[fit.hypothesis] = fit
@@ -142,7 +145,8 @@ class CircuitSearch:
     def _slow_pipettes(self, best: CircuitFit) -> list[FitStart]:
         """A sharp electrode's fit gains slowly, and would lose to one that takes it for a cell."""
         is_large = self._features.size > tuning.SHARP_RESPONSE_OHMS
-        is_suspect = best.hypothesis.bridge is not Bridging.KNOWN or _fits_poorly(best)
+        kind = best.hypothesis
+        is_suspect = kind.cell in TREES or kind.bridge is not Bridging.KNOWN or _fits_poorly(best)
         if not (is_large and is_suspect and CellKind.COMPACT in self._cells):
             return []
         plain = [
@@ -154,12 +158,10 @@ class CircuitSearch:
 
     def _variations_of_contenders(self) -> list[FitStart]:
         """A variation is tried again only from a clearly better fit than before."""
-        best, *others = self._ranked()
-        fits, trials = [best, *(fit for fit in others if not fit.hypothesis.is_rare)], []
-        fits = fits[: tuning.MOST_CONTENDERS]
-        for fit in fits:
-            if fit.log_evidence < fits[0].log_evidence - tuning.CONTENDER:
-                break
+        ranked, trials = self._ranked(), []
+        common = [fit for fit in ranked if not fit.hypothesis.is_rare][: tuning.MOST_CONTENDERS]
+        fits = [fit for fit in common if fit.log_evidence > self._rival() - tuning.CONTENDER]
+        for fit in ranked[: ranked[0].hypothesis.is_rare] + fits:
             for hypothesis in self._variations(fit.hypothesis):
                 if fit.log_evidence > self._varied_from.get(hypothesis, -np.inf) + tuning.CONTENDER:
                     self._varied_from[hypothesis] = fit.log_evidence
@@ -171,7 +173,7 @@ class CircuitSearch:
         found = [replace(plain, cell=cell) for cell in self._cells]
         # Before a tree or a fast membrane, or behind a bridge, nothing tells a tip from a soma.
         simple = CellKind.LUMPED if plain.cell in TREES else plain.cell
-        if simple is not CellKind.FAST and (plain.bridge is Bridging.KNOWN or plain.unusual):
+        if simple is not CellKind.FAST and plain.bridge is Bridging.KNOWN:
             found.append(replace(plain, cell=simple, second=SecondStage.TIP))
         if plain.cell in TREES:
             found.append(replace(plain, second=SecondStage.WALL))
@@ -192,13 +194,13 @@ class CircuitSearch:
         return [other for other in map(self._possible, found) if other != hypothesis]
 
     def _possible(self, hypothesis: Hypothesis) -> Hypothesis:
-        """Give an unusual rig a free bridge, unless something is known that would bear on it.
+        """Give an unusual rig whose current leads a free bridge, unless something is known of it.
 
-        Little but the bridge's prior then says how its response divides, and the estimate would
-        not move by just as much as the bridge is turned.
+        A lead and a bridge shape an edge alike. Little but the bridge's prior would tell them
+        apart, and the estimate would then not move by just as much as the bridge is turned.
         """
         is_blind = self.givens.bridge is None and self.givens.resistance is None
-        is_free = hypothesis.unusual and is_blind and not self._features.is_gradual
+        is_free = hypothesis.unusual and hypothesis.leading and is_blind
         return replace(hypothesis, bridge=Bridging.FREE) if is_free else hypothesis
 
     def _trial(

@@ -63,9 +63,8 @@ class ElectrodeSplit:
         spans them all, and gives more say to rare kinds of cell and rig, and to near misses.
         """
         values = np.array([fit.values for fit in fits])
-        evidence = np.array([fit.log_evidence for fit in fits])
-        doubts = _softmax(evidence / tuning.EVIDENCE_TEMPERATURE)
-        evidence += [tuning.ODDS_OF_RARE * fit.hypothesis.is_rare for fit in fits]
+        evidence = np.array([fit.log_credence for fit in fits])
+        doubts = _softmax([fit.log_evidence / tuning.EVIDENCE_TEMPERATURE for fit in fits])
         probabilities, (means, variances) = _softmax(evidence), _linearised(fits, net_resistance)
         settling = probabilities @ time_constant(values) + 0.5 / search.observation.basis.rate
         overlap = cell_impedance(search.cell, values, np.array([settling]))[:, 0]
@@ -85,7 +84,8 @@ class ElectrodeSplit:
         weights = weights[kept] / weights[kept].sum()
 
         def error_of(means: Array, variances: Array) -> float:
-            return math.sqrt(doubts @ (variances + (means - weights @ means[kept]) ** 2))
+            squares = variances + (means - weights @ means[kept]) ** 2
+            return math.sqrt(max(doubts @ squares, probabilities @ squares))
 
         error = error_of(means, spreads**2)
         of_pipette = max(error, error_of(*_linearised(fits, pipette_resistance)))
@@ -212,14 +212,14 @@ def explains_better(free: CircuitSearch, search: CircuitSearch) -> bool:
 
 def log_evidence(search: CircuitSearch) -> float:
     """That of all its hypotheses together."""
-    return float(np.logaddexp.reduce([fit.log_evidence for fit in search.complete()]))
+    return float(np.logaddexp.reduce([fit.log_credence for fit in search.complete()]))
 
 
 def posterior(search: CircuitSearch, name: str) -> tuple[float, float]:
     """The mean and the standard deviation of one of the `FIGURES`."""
     fits = search.complete()
     means, variances = _linearised(fits, FIGURES[name])
-    probabilities = _softmax([fit.log_evidence for fit in fits])
+    probabilities = _softmax([fit.log_credence for fit in fits])
     mean = probabilities @ means
     return float(mean), float(np.sqrt(probabilities @ (variances + (means - mean) ** 2)))
 

@@ -132,7 +132,6 @@ SETTLED_S = 0.4e-3  # A patch pipette has mostly settled, so what follows is cou
 RESOLVED_SHARE = 0.2  # With errors above this share of it, the early response shows no features.
 UNSEEN_SHARE = 0.05  # From where the error is this share of the response, it is not shown.
 CONTINUED_FROM = 0.85  # It then goes on as it did from this share of the root of that time.
-GRADUAL_SHARE = 0.5  # A slow electrode has reached less of its response in half that time.
 FLAT_SHARE = 0.05  # A response that grows by less after the electrode's part may have no cell.
 TYPICAL_EARLY_OHMS, TYPICAL_CELL_F = 30e6, 100e-12  # They stand in for features that do not show.
 LARGEST_CELL_F = 2e-9  # A response flatter than this capacitance gives may have no cell in it.
@@ -190,7 +189,7 @@ BRIDGE_SHARE = (0.85, 0.25)  # Of the pipette's resistance. People stop short of
 ODDS_OF_BRIDGE = -0.4  # It is on in a little under half of all recordings.
 # Not logarithms. A bridge that is far from balance, on an ordinary rig and on any. The second is so
 # wide that no setting is favoured.
-FREE_BRIDGES_OHMS, ODDS_OF_FREE_BRIDGE = ((10e6, 15e6), (20e6, 60e6)), (-2.2, 1.5)
+FREE_BRIDGES_OHMS, ODDS_OF_FREE_BRIDGE = ((10e6, 15e6), (20e6, 60e6)), (-2.4, 1.5)
 GIVEN_BRIDGE_SPREAD, ODDS_OF_ANOTHER_BRIDGE = 0.03, -3.0  # A stated setting is mostly right.
 NEUTRALISED_F = (2e-12, 0.9)  # From none to most of a pipette's capacitance.
 # The neutralisation's amplifier has a bandwidth of tens of kilohertz. An unusual one may ring.
@@ -215,7 +214,7 @@ SMALLEST_SOMA_F = 3e-12  # Likewise. That of a sphere of 10 um; a smaller one pa
 TIP_SHARE_LOGIT, TIP_TIME_S, ODDS_OF_TIP = (-0.3, 0.6), (0.22e-3, 0.3), -3.0
 # A pipette that is deep in the bath has a few picofarads near its tip. The time constant is that
 # at the typical resistance, and grows with it.
-WALL_SHARE_LOGIT, WALL_TIME_S, ODDS_OF_WALL = (0.2, 0.5), (24e-6, 0.4), -1.0
+WALL_SHARE_LOGIT, WALL_TIME_S, ODDS_OF_WALL = (0.2, 0.5), (24e-6, 0.4), -1.2
 WALL_RESISTANCE_OHMS = (
     30e6,
     0.6,
@@ -259,9 +258,9 @@ GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.07
 # the electrode.
 DRIVING_A, BLOCK_ERROR_OHMS = 0.3e-9, 2.5e6
 # The evidence is approximate, and favours simple circuits. For the error it is divided by this.
-EVIDENCE_TEMPERATURE = 1.25
+EVIDENCE_TEMPERATURE = 1.1
 # The odds of the rare hypotheses are those for the error. For the estimate they are so much lower.
-ODDS_OF_RARE = -2.8
+ODDS_OF_RARE = -3.6
 CONTRADICTED = 4.0  # The log evidence that the data must gain without a given value: 55 to 1.
 
 # Tracking ----------------------------------------------------------------------------------------

@@ -12,6 +12,7 @@ from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
 from nwbcomp.compensators.robust.kalman import kalman_smoother
 from nwbcomp.compensators.robust.priors import (
+    Bridging,
     Givens,
     Hypothesis,
     SecondStage,
@@ -61,7 +62,7 @@ FREQUENCIES = Frequencies(np.geomspace(2, 9000, 30), RATE)
 
 def test_the_frequency_response_is_that_of_the_sampled_differential_equations(system):
     givens = Givens(lowpass=5e3, current_lead=1e-4, resistance=30e6, bridge=12e6)
-    plain = Hypothesis(CellKind.COMPACT, Timing.COMMAND, bridged=False, leading=False)
+    plain = Hypothesis(CellKind.COMPACT, Timing.COMMAND, Bridging.KNOWN, leading=False)
     values = prior_for(plain, givens, RATE).mean
     values[[Place.DELAY, Place.LOG_POLES, Place.LOG_NEUTRALISED]] = 0, 0, -60
     values[[Place.LOG_CAPACITANCE, Place.CELL, Place.CELL + 1]] = np.log([3e-12, 80e-12, 5e-9])
@@ -76,9 +77,12 @@ def test_the_frequency_response_is_that_of_the_sampled_differential_equations(sy
 
 
 @pytest.mark.parametrize("second", [None, *SecondStage])
-@pytest.mark.parametrize("timing", [Timing.COMMAND, Timing.OTHER_FILTER])
-def test_the_gradient_is_that_of_finite_differences(second, timing):
-    hypothesis = Hypothesis(CellKind.POPULATION, timing, True, True, second, unusual=True)
+@pytest.mark.parametrize(
+    ("timing", "bridge"),
+    [(Timing.COMMAND, Bridging.FREE), (Timing.OTHER_FILTER, Bridging.BALANCED)],
+)
+def test_the_gradient_is_that_of_finite_differences(second, timing, bridge):
+    hypothesis = Hypothesis(CellKind.POPULATION, timing, bridge, True, second, unusual=True)
     prior, step = prior_for(hypothesis, Givens(), RATE), 1e-3
     moved = prior.mean + step * np.vstack([0 * prior.mean, prior.loading.T])
     circuits = circuit.CircuitResponse(PassiveTree(), moved, FREQUENCIES)

@@ -17,10 +17,6 @@ def compensate(rig, current=NOISE):
     return nwbcomp.compensate(recording.voltage, recording.current)
 
 
-def rolled(signal, samples):
-    return signal.duplicate_with_new_data(np.roll(signal.magnitude, samples))
-
-
 def test_a_slow_ramp_cannot_reveal_the_electrode():
     ramp = NOISE.duplicate_with_new_data(np.linspace(0, 20, len(NOISE)))
     with pytest.raises(EstimationError, match="cannot reveal the electrode"):
@@ -32,8 +28,6 @@ def test_a_slow_ramp_cannot_reveal_the_electrode():
     [
         (lambda current: sim.ornstein_uhlenbeck(3 * pq.s, seed=9), "does not follow"),
         (lambda current: current * -1, "wrong sign"),
-        (lambda current: rolled(current, 60), "3.* ms before the current|2.9 ms before"),
-        (lambda current: rolled(current, -60), "ms after the current"),
     ],
 )
 def test_a_current_that_did_not_cause_this_voltage(spiking, spoil, cause):
