@@ -8,6 +8,7 @@ from pathlib import Path
 
 TOPICS = (
     "population",
+    "hard_firing",
     "robust",
     "methods",
     "verdicts",

@@ -12,6 +12,7 @@ import quantities as pq
 from scipy import signal
 
 import nwbcomp
+from nwbcomp.compensators.robust.priors import prior_for
 from nwbcomp.traces import cell_prior
 
 FOLDS = 5
@@ -33,8 +34,9 @@ def held_out_cells():
     cells = simulator().load_cells()
     for fold in range(FOLDS):
         prior = fit_prior([cell for k, cell in enumerate(cells) if k % FOLDS != fold])
-        figures = np.array(prior["mean"]), np.array(prior["covariance"])
-        with mock.patch.object(cell_prior, "population", return_value=figures):
+        with mock.patch.object(cell_prior, "population", return_value=prior):
+            cell_prior.cell_prior.cache_clear()
+            prior_for.cache_clear()
             for k in range(fold, len(cells), FOLDS):
                 yield cells[k], SEED + 2 * k
 

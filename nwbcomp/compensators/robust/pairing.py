@@ -59,7 +59,7 @@ def odd_gains(responses: Mapping[int, EarlyResponse], limit: float) -> dict[int,
     if len(responses) < tuning.FEWEST_COMPARED:
         return {}
     usual, found = usual_response(list(responses.values())), {}
-    for index, (sizes, errors) in responses.items():
+    for index, (sizes, errors) in responses.items() if usual.all() else ():
         gains, margins = sizes / usual, tuning.GAIN_ERRORS * errors / np.abs(usual)
         odd = np.all(gains - margins > limit) or np.all(gains + margins < 1 / limit)
         if odd and gains.max() < limit * gains.min() + margins.sum():

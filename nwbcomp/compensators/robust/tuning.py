@@ -276,7 +276,7 @@ FAST_DRIFT = 0.02  # Paces beyond this one are ever less likely, and jumps expla
 JUMP_SPREAD, LEAST_JUMP = 0.5, 0.08  # As shares of the resistance. A smaller change is drift.
 # Between sweeps there is time to clear a pipette or turn a knob. Within one, a single window that
 # stands out is more often a disturbance than two jumps.
-COST_OF_JUMP_BETWEEN_SWEEPS, COST_OF_JUMP_WITHIN_SWEEP, COST_OF_OUTLIER = 3.0, 7.0, 6.0
+COST_OF_JUMP_BETWEEN_SWEEPS, COST_OF_JUMP_WITHIN_SWEEP, COST_OF_OUTLIER = 3.0, 7.0, 4.0
 LONGEST_PAUSE_S = 10.0  # Beyond this, a pause drifts as between files, and not at the fitted pace.
 # In placing a jump: a step in the drop counts as so many samples, since it lasts through the
 # electrode's response; and errors beyond so many times the median are taken for disturbances.

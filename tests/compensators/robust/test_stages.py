@@ -79,7 +79,7 @@ def test_the_frequency_response_is_that_of_the_sampled_differential_equations(sy
 @pytest.mark.parametrize("second", [None, *SecondStage])
 @pytest.mark.parametrize(
     ("timing", "bridge"),
-    [(Timing.COMMAND, Bridging.FREE), (Timing.OTHER_FILTER, Bridging.BALANCED)],
+    [(Timing.COMMAND, Bridging.BALANCED), (Timing.OTHER_FILTER, Bridging.FREE)],
 )
 def test_the_gradient_is_that_of_finite_differences(second, timing, bridge):
     hypothesis = Hypothesis(CellKind.POPULATION, timing, bridge, True, second, unusual=True)
