@@ -41,7 +41,7 @@ def admittance_of(cell):
 
 
 def fit_prior(cells):
-    """The priors of all cells and of those with the largest trees, as `population.json` has them."""
+    """The priors of all cells and of those with the largest trees, as in `population.json`."""
     wanted = np.array([admittance_of(cell) for cell in cells])
     capacitances = wanted.imag / FREQUENCIES.imag
     trees = capacitances[:, 0] / capacitances[:, np.searchsorted(FREQUENCIES.imag, SOMA_RADIANS)]

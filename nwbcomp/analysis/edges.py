@@ -6,10 +6,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg
 
+from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
-from nwbcomp.traces.monitor import find_lasting_changes, measure_changes
 from nwbcomp.traces.spike_mask import mask_around
 
 #: How many points of a response precede the step: a monitor of the current can lag the voltage.
@@ -70,8 +70,7 @@ def edge_response(
     ):
         return None
     current = _binned(amperes, size, [0])
-    floor, noisy = measure_changes(current, interval)
-    fluctuating = floor > 0 and not noisy
+    fluctuating = np.mean(np.abs(np.diff(current)) > 0) > 1 / 2
     # An edge in the middle of a bin leaves the fastest part of the response undetermined, so edges
     # are binned a second time, half a bin later.
     phases = [0] if fluctuating or size == 1 else [0, size // 2]
@@ -87,7 +86,7 @@ def edge_response(
         for samples in (sweep.voltage[span], volts)
     )
     usable = ~np.isnan(raw + compensated) & (_running_sum(np.isnan(changes), count) == 0)
-    changes[~find_lasting_changes(current, floor, interval) if noisy else np.isnan(changes)] = 0
+    changes[np.isnan(changes)] = 0
     rows = _active_rows(changes, usable, count)
     if len(rows) < count * len(phases):
         return None
@@ -122,10 +121,10 @@ def _active_rows(changes: Array, usable: np.ndarray, count: int) -> np.ndarray:
 
 def _binned(samples: Array, size: int, phases: list[int]) -> Array:
     """The means of `size` samples from each phase on, phase after phase, with NaN between."""
-    count, weights = (len(samples) - phases[-1]) // size, np.full(size, 1 / size)
+    count = (len(samples) - phases[-1]) // size
     means = np.full((len(phases), count + 1), np.nan)
     for row, phase in enumerate(phases):
-        means[row, :-1] = samples[phase : phase + count * size].reshape(-1, size) @ weights
+        means[row, :-1] = bin_means(samples[phase:], size)[:count]
     return means.ravel()
 
 

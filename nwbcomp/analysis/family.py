@@ -12,7 +12,7 @@ from scipy import optimize
 from nwbcomp.analysis.baseline import SAME_HOLDING_A, measure_idling
 from nwbcomp.analysis.columns import Columns, frame_of, readable
 from nwbcomp.analysis.protocols import recognise_protocol
-from nwbcomp.analysis.steps import Step, bin_means
+from nwbcomp.analysis.steps import Step, millisecond_means
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
@@ -298,7 +298,7 @@ def _pair_signals(sweeps: Any, currents: Any) -> list[tuple[Any, Any]]:
 def _measure_passive(deflection: Array, rate: float, amplitude: float) -> dict[str, float]:
     """The steady deflection, time constant and sag of a response that starts from zero."""
     steady = float(deflection[-max(len(deflection) // _STEADY_PARTS, 1) :].mean())
-    bins, size = bin_means(deflection * np.sign(amplitude), rate)
+    bins, size = millisecond_means(deflection * np.sign(amplitude), rate)
     smooth = np.convolve(bins, np.full(_SMOOTHING_BINS, 1 / _SMOOTHING_BINS), "valid")
     farthest = float(smooth.max())
     row = {"steady_state": steady, "farthest": farthest * np.sign(amplitude)}

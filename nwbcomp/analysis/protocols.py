@@ -5,11 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import ndimage
 
-from nwbcomp.analysis.steps import Step, bin_means, find_runs, find_steps
-from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.analysis.steps import Step, find_steps, millisecond_means
+from nwbcomp.core.filtering import find_runs, hold_over_gaps
+from nwbcomp.core.stimulus import EpochShape
 from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import SD_PER_MEDIAN
+from nwbcomp.traces.stimulus import name_curve
 
 STEP, SHORT_PULSE, RAMP, CHIRP, NOISE = "step", "short pulse", "ramp", "chirp", "noise"
 NONE, OTHER = "none", "other"
@@ -27,10 +30,6 @@ _LONGEST_PULSE_S = 0.05  # From here on it is a step.
 _FLAT_SAMPLES, _FLAT_SHARE, _LARGEST_BACKSWING = 0.6, 0.1, 0.3
 _SHORTEST_WAVE_BINS = 50  # Anything briefer that is no pulse is such a pickup.
 _PICKUP_BINS = 15  # A median over this many removes it.
-_FEWEST_CYCLES = 5  # Of a chirp or a noise.
-# A chirp's period changes by less than this share from one cycle to the next, and by over this
-# factor in all. A noise's changes at random.
-_SMOOTH_PERIOD_SHARE, _LEAST_SWEEP = 0.25, 2
 _RAMP_TOP, _RAMP_RESIDUAL = 0.95, 0.04  # Up to this share of its height, a ramp is this straight.
 # A current that never stands out from its own fluctuations is noise if they exceed any monitor's:
 # sample by sample, or in the bins, where they must also outlast one.
@@ -81,7 +80,7 @@ def recognise_protocol(sweep: Sweep) -> Protocol:
     """The protocol of a sweep, whose current may be a noisy monitor."""
     recorded = sweep.current[:]
     amperes = hold_over_gaps(recorded)
-    bins, size = bin_means(amperes, sweep.rate)
+    bins, size = millisecond_means(amperes, sweep.rate)
     if len(bins) < _HOLDING_BINS:
         return Protocol(NONE, float(np.median(amperes)), np.empty((0, 2), int))
     holding, noise = float(np.median(bins[:_HOLDING_BINS])), _monitor_noise(bins)
@@ -130,7 +129,10 @@ def _is_all_noise(amperes: Array, bins: Array, waves: list[int]) -> bool:
     quiet = _monitor_noise(bins)
     spread, slow = (SD_PER_MEDIAN * np.median(np.abs(x - np.median(x))) for x in (amperes, bins))
     is_large = spread > _LOUD_A or (slow > _SLOW_A and slow > _SLOW_FACTOR * quiet)
-    return bool(is_large and (not waves or slow < _NOISE_FACTOR * quiet) and not _is_chirp(amperes))
+    is_even = not waves or slow < _NOISE_FACTOR * quiet
+    return bool(
+        is_large and is_even and name_curve(Trace(amperes), 0, len(amperes)) != EpochShape.CHIRP
+    )
 
 
 def _joined(runs: np.ndarray, gap: int) -> np.ndarray:
@@ -157,34 +159,9 @@ def _find_pulses(amperes: Array, first: int, last: int, holding: float, rate: fl
 
 
 def _name_wave(stimulus: Array, rate: float, noise: float) -> str:
-    if _is_chirp(stimulus):
-        return CHIRP
-    bins = bin_means(stimulus, rate)[0]
-    if _is_ramp(ndimage.median_filter(bins, _PICKUP_BINS, mode="nearest"), noise):
-        return RAMP
-    periods = _periods(stimulus)
-    is_irregular = len(periods) >= _FEWEST_CYCLES and _roughness(periods) >= _SMOOTH_PERIOD_SHARE
-    return NOISE if is_irregular else OTHER
-
-
-def _is_chirp(stimulus: Array) -> bool:
-    periods = _periods(stimulus)
-    if len(periods) < _FEWEST_CYCLES or _roughness(periods) >= _SMOOTH_PERIOD_SHARE:
-        return False
-    early, *_, late = map(np.mean, np.array_split(periods, _FEWEST_CYCLES))
-    return bool(max(early / late, late / early) > _LEAST_SWEEP)
-
-
-def _periods(stimulus: Array) -> np.ndarray:
-    """The samples between its rises from the lowest quarter of its range to the highest."""
-    low, high = np.percentile(stimulus, [2, 98])
-    side = np.sign(np.trunc((stimulus - (low + high) / 2) / max((high - low) / 4, _LEAST_A)))
-    outside = np.flatnonzero(side)
-    return np.diff(outside[1:][np.diff(side[outside]) > 0])
-
-
-def _roughness(periods: np.ndarray) -> float:
-    return float(np.median(np.abs(np.diff(np.log(periods)))))
+    shape = name_curve(Trace(stimulus), 0, len(stimulus))
+    bins = ndimage.median_filter(millisecond_means(stimulus, rate)[0], _PICKUP_BINS, mode="nearest")
+    return RAMP if shape != EpochShape.CHIRP and _is_ramp(bins, noise) else shape.value
 
 
 def _is_ramp(bins: Array, noise: float) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from nwbcomp.core.filtering import bin_means, find_runs
 from nwbcomp.core.units import Array
 
 _BIN_S = 1e-3  # Means over this time quieten the noise, and still resolve a membrane's charging.
@@ -50,7 +51,7 @@ def find_steps(amperes: Array, rate: float) -> list[Step]:
 
 def _find_level_steps(amperes: Array, rate: float) -> list[Step]:
     """Those whose edges stand out from the noise, between stretches that are level."""
-    bins, size = bin_means(amperes, rate)
+    bins, size = millisecond_means(amperes, rate)
     # An edge falls within a bin, so it is whole only between that bin's neighbours.
     changes = np.abs(bins[2:] - bins[:-2])
     if not np.any(changes > 0):
@@ -80,7 +81,7 @@ def _find_level_steps(amperes: Array, rate: float) -> list[Step]:
 
 def _find_hidden_step(amperes: Array, rate: float) -> list[Step]:
     """A lone step that is hardly above a monitor's noise, or is broken up by rapid spikes."""
-    bins, size = bin_means(amperes, rate)
+    bins, size = millisecond_means(amperes, rate)
     if len(bins) < 2 * _SMOOTHING_BINS or np.isnan(bins).any():
         return []
     smooth = ndimage.median_filter(bins, _SMOOTHING_BINS, mode="mirror")
@@ -106,15 +107,10 @@ def _find_hidden_step(amperes: Array, rate: float) -> list[Step]:
     return [Step(int(first), int(last), float(amperes[first:last].mean()) - baseline, baseline)]
 
 
-def bin_means(samples: Array, rate: float) -> tuple[Array, int]:
+def millisecond_means(samples: Array, rate: float) -> tuple[Array, int]:
     """The mean of each whole millisecond, and how many samples that is."""
     size = max(round(_BIN_S * rate), 1)
-    return samples[: len(samples) // size * size].reshape(-1, size).mean(axis=1), size
-
-
-def find_runs(mask: np.ndarray) -> np.ndarray:
-    """The first and one-past-last index of each run of true values."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return bin_means(samples, size), size
 
 
 def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.ndarray:

@@ -23,7 +23,7 @@ from nwbcomp.analysis.patterns import find_bursts, find_pauses
 from nwbcomp.analysis.protocols import CHIRP, RAMP, Protocol, recognise_protocol
 from nwbcomp.analysis.shapes import measure_shapes
 from nwbcomp.analysis.steps import Step
-from nwbcomp.core.electrode import restorable_share, ACCESS
+from nwbcomp.core.electrode import ACCESS, restorable_share
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import STATED_BRIDGE, Sweep

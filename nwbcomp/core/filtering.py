@@ -99,9 +99,11 @@ def frames(samples: Array, length: int, hop: int = 1) -> Array:
 
 def bin_means(samples: Trace | Array, size: int) -> Array:
     """Return the mean of each whole run of `size` samples."""
-    weights, stride = np.full(size, 1 / size), CHUNK // size * size
-    parts = (samples[start : start + stride] for start in range(0, len(samples), stride))
-    return np.concatenate([p[: len(p) // size * size].reshape(-1, size) @ weights for p in parts])
+    if isinstance(samples, Trace):  # A piece at a time, to bound the memory.
+        stride = CHUNK // size * size
+        starts = range(0, len(samples), stride)
+        return np.concatenate([bin_means(samples[k : k + stride], size) for k in starts])
+    return samples[: len(samples) // size * size].reshape(-1, size) @ np.full(size, 1 / size)
 
 
 def find_runs(mask: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from itertools import pairwise
 from nwbcomp.core.trace import Trace
 
 
-class Shape(StrEnum):
+class EpochShape(StrEnum):
     """What the current does during an epoch."""
 
     #: It stays at the holding level.
@@ -29,7 +29,7 @@ class Epoch:
     `is_abrupt` is set if the current jumps at the first sample.
     """
 
-    shape: Shape
+    shape: EpochShape
     first: int
     last: int
     start: float
@@ -39,7 +39,7 @@ class Epoch:
     @property
     def is_straight(self) -> bool:
         """Whether the current is a straight line from `start` to `end`."""
-        return self.shape not in (Shape.CHIRP, Shape.NOISE, Shape.OTHER)
+        return self.shape not in (EpochShape.CHIRP, EpochShape.NOISE, EpochShape.OTHER)
 
 
 @dataclass(frozen=True, eq=False)

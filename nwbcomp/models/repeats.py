@@ -3,8 +3,6 @@
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from nwbcomp.core.units import Array
-
 Item = TypeVar("Item")
 
 
@@ -18,8 +16,3 @@ def group_alike(items: Iterable[Item], alike: Callable[[Item, Item], bool]) -> l
         else:
             home.append(item)
     return groups
-
-
-def bin_means(values: Array, size: int) -> Array:
-    """The mean of each whole bin of `size` values, in which a monitor's noise averages out."""
-    return values[: len(values) // size * size].reshape(-1, size).mean(axis=1)

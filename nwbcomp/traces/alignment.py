@@ -16,24 +16,18 @@ import numpy as np
 from scipy import ndimage
 
 from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.stimulus import Epoch, EpochShape
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpt, excerpts
+from nwbcomp.traces.stimulus import stimulus_of
 
-_EDGE_S = 0.1e-3  # The current's changes are measured over this time.
-# An edge is so many times the RMS of the changes these many such times to either side. A ramp, a
-# chirp and the swing that a monitor picks up from a spike are not.
-_ABRUPT_RATIO, _ASIDE = 3, np.r_[-8:-2, 3:9]
-# Where the voltage moves by as much as a spike, within so many of them, an edge must be this clean.
-_SPIKE_V, _NEAR_SPIKE, _CLEAN_RATIO = 20e-3, np.arange(-20, 21, 2), 30
-_NOISE_RATIO = 7  # That spares the edges of a noise, which are under so many times its mean change.
-_LEAST_EDGE_A = 3e-12  # A converter draws a slow ramp in smaller steps.
-# A monitor's noise changes by less than the first. A smaller change is an edge only if this share
-# of it lasts for two more samples on either side.
-_SURE_EDGE_A, _LASTING_SHARE = 50e-12, 0.8
+# A noise's edges are its changes over this time that are so many times the RMS of those these many
+# such times to either side.
+_EDGE_S, _ABRUPT_RATIO, _ASIDE = 0.1e-3, 3, np.r_[-8:-2, 3:9]
 _LEAST_EDGE_SHARE = 0.1  # Of the second largest. Smaller edges add more noise than response.
-_MOST_CHANGES = 256  # Of a sweep. The edges among these show a noise's response beyond doubt.
+_MOST_EDGES = 256  # Of a sweep. So many show a response beyond doubt.
 
 _BIN_S = 0.25e-3
 # The voltage is averaged over so many bins: few for a jump, and more for a faint cell's charging.
@@ -145,43 +139,26 @@ def _suspects(answers: list[EdgeAnswers]) -> list[int]:
 
 
 def _find_edges(sweep: Sweep) -> tuple[np.ndarray, Array]:
-    """Return the largest edges in the first stretch that has a stimulus."""
+    """Return the stimulus's largest edges, or else the most abrupt changes of its noise."""
+    stimulus = stimulus_of(sweep)
+    noises = [epoch for epoch in stimulus.epochs if epoch.shape == EpochShape.NOISE]
+    edges = stimulus.edges or (_abrupt_changes(sweep, noises[0]) if noises else {})
+    places, sizes = np.array(list(edges), int), np.array(list(edges.values()))
+    second = np.sort(np.abs(sizes))[-2:].min(initial=np.inf)
+    kept = np.flatnonzero(np.abs(sizes) > _LEAST_EDGE_SHARE * second)[:_MOST_EDGES]
+    return places[kept], sizes[kept]
+
+
+def _abrupt_changes(sweep: Sweep, noise: Epoch) -> dict[int, float]:
     stride = max(round(_EDGE_S * sweep.rate), 1)
-    places, sizes = np.empty(0, int), np.empty(0)
-    for start in range(0, len(sweep), CHUNK):
-        span = slice(start, start + CHUNK + stride, stride)
-        current = sweep.current[span]
-        found = _edges_in(current, sweep.voltage.samples[span], sweep.voltage.scale)
-        changes = current[found + 1] - current[found]
-        if np.abs(changes).max(initial=0) > np.abs(sizes).max(initial=0):
-            places, sizes = start + (found + 1) * stride, changes
-        if len(sizes) > 1 and np.abs(sizes).max() > _SURE_EDGE_A:
-            break
-    return places, sizes
-
-
-def _edges_in(current: Array, voltage: np.ndarray, scale: float) -> np.ndarray:
-    """Return the sample before each of the largest edges. `scale` turns `voltage` into volts."""
-    heights = np.abs(np.diff(current))
-    found = np.flatnonzero(heights > _LEAST_EDGE_A)
-    if not len(found):
-        return found
-    if len(found) > _MOST_CHANGES:
-        found = np.sort(found[np.argpartition(heights[found], -_MOST_CHANGES)[-_MOST_CHANGES:]])
+    span = slice(noise.first, min(noise.last, noise.first + CHUNK), stride)
+    changes = np.nan_to_num(np.diff(sweep.current[span]))
+    heights, count = np.abs(changes), min(len(changes), _MOST_EDGES)
+    found = np.sort(np.argpartition(heights, -count)[-count:])
     before, own, after = heights.take(np.add.outer([-1, 0, 1], found), mode="clip")
     aside = np.sqrt(np.mean(heights.take(np.add.outer(_ASIDE, found), mode="clip") ** 2, axis=0))
-    volts = voltage.take(np.add.outer(_NEAR_SPIKE, found), mode="clip") * scale
-    stands_out = own > _NOISE_RATIO * heights[:: len(heights) // _MOST_CHANGES + 1].mean()
-    ratio = np.where(stands_out & (np.ptp(volts, axis=0) > _SPIKE_V), _CLEAN_RATIO, _ABRUPT_RATIO)
-    lasting = np.abs(current.take(found + 3, mode="clip") - current.take(found - 2, mode="clip"))
-    found = found[
-        (own > before)
-        & (own >= after)
-        & (own > ratio * aside)
-        & ((lasting > _LASTING_SHARE * own) | (own > _SURE_EDGE_A))
-    ]
-    second = np.sort(heights[found])[-2:].min(initial=np.inf)
-    return found[heights[found] > _LEAST_EDGE_SHARE * second]
+    found = found[(own > before) & (own >= after) & (own > _ABRUPT_RATIO * aside)]
+    return dict(zip(noise.first + (found + 1) * stride, changes[found], strict=True))
 
 
 def _bin_size(rate: float) -> int:

@@ -15,7 +15,6 @@ from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
-from nwbcomp.traces.monitor import exceed_noise
 from nwbcomp.traces.spike_mask import near_tall_peaks
 
 #: The current's changes are measured over this many seconds, which span a filtered edge.
@@ -29,7 +28,7 @@ _LEAD_SAMPLES = 2  # A monitored current can trail the voltage by so many.
 _SINGLE_LAGS, _MIDDLE_LAGS, _LATE_LAGS = 7, 14, 4
 _MOST_ROWS, _LEAST_RUNS = 40_000, 4  # They bound the memory; but a chunk keeps a few edges whole.
 _LEAST_PARTS = 4  # With fewer sweeps, each is cut into parts that can be compared.
-_QUIET_PERCENTILE = 2  # Even a dense train of pulses is still for this share of the time.
+_LEAST_EDGE_SHARE = 1 / 50  # Of the largest change. A smaller one is not worth using.
 _ROUNDING_SHARE = 1e-9  # A smaller change of the current is a rounding error.
 # The power of the current's bends over that of its changes is 2 for steps and filtered noise, and
 # this for a sine of 160 Hz.
@@ -93,10 +92,10 @@ class Edges:
                 part = np.searchsorted(bounds, rows, side="right") - 1
                 chunks.append((*columns, np.c_[np.full(len(rows), index), part]))
         if chunks:
-            sizes, quiet, bends, currents, increments, parts = (
+            sizes, bends, currents, increments, parts = (
                 np.concatenate(column) for column in zip(*chunks, strict=True)
             )
-            kept = exceed_noise(sizes, quiet)
+            kept = sizes > _LEAST_EDGE_SHARE * sizes.max()
             change, bend = np.sum(bends[kept] ** 2, axis=0)
             if bend > _LEAST_BEND * change and kept.sum() >= 2 * len(lags):
                 return cls(
@@ -203,7 +202,7 @@ def changes(current: Array, rate: float) -> Array:
 
 
 def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tuple[Array, ...]]:
-    """Chunk by chunk: sample numbers, edge sizes, quiet sizes, bends, currents, increments."""
+    """Chunk by chunk: sample numbers, edge sizes, bends, currents, increments."""
     before, pace = (
         max(round(_BEFORE_S * sweep.rate), _LEAST_BEFORE),
         max(round(PACE * sweep.rate), 1),
@@ -227,10 +226,8 @@ def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tup
         own[spiking] = 0
         reach = run - pace
         sizes = ndimage.maximum_filter1d(sizes, reach, origin=reach // 2 - before)[history:-before]
-        quiet = np.percentile(sizes[::pace], _QUIET_PERCENTILE)
-        rows = np.flatnonzero(
-            exceed_noise(sizes, quiet) & (sizes > _ROUNDING_SHARE * level) & ~spiking
-        )
+        least = max(_LEAST_EDGE_SHARE * sizes.max(), _ROUNDING_SHARE * level)
+        rows = np.flatnonzero((sizes > least) & ~spiking)
         quota = max(most * (stop - start) // len(sweep), _LEAST_RUNS * run)
         rows = rows[np.arange(len(rows)) // run % max(-(-len(rows) // quota), 1) == 0]
         if len(rows):
@@ -238,4 +235,4 @@ def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tup
             bends = np.c_[change[places], change[places] - change[places - pace]]
             sums = -np.diff(np.cumsum(current)[places[:, None] - lags])
             increments = np.diff(voltage)[rows]
-            yield rows + start, sizes[rows], np.full(len(rows), quiet), bends, sums, increments
+            yield rows + start, sizes[rows], bends, sums, increments

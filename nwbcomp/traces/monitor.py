@@ -37,10 +37,11 @@ _SWING_SHARE = 0.7  # Of the whole swing: the larger lobe, which the dip need no
 _RINGING_SHARE = 0.4  # After its first swings, pickup stays below this share of them.
 
 _RESPONSE_S, _RESPONSE_LAGS = 2e-3, 8  # The electrode has settled after this time.
-_FEWEST_RESPONSES = 50  # A shorter sweep is mostly edges and spikes.
+_FEWEST_BINS = 400  # A shorter sweep is mostly edges and spikes.
+# Below this frequency, so few derivatives describe any electrode and filter.
+_CHARGING_HZ, _CHARGING_TERMS = 300.0, 4
 _EXPLAINED_SHARE = 0.25  # Of the voltage's changes. An amplifier's own current noise explains less.
 _BEYOND_CHANCE = 6.0  # In standard errors. Chance must fail none of thousands of sweeps.
-_FAINTEST_STIMULUS_A = 2e-12  # A fainter current drops less than the voltage's noise.
 _LOUDEST_PICKUP_A = 10e-12  # A louder current is real even without a cell, as in the bath.
 _STRIDE = 7  # Every so many samples give a median well enough.
 
@@ -71,7 +72,8 @@ class MonitorNoise:
         if not size > _ROUNDING_A:
             return cls()
         fast = max(round(_FAST_S * rate), 1)
-        is_slow = _difference(quiet, 4 * fast) > _GROWTH * _difference(quiet, fast)
+        is_brief = quiet.shape[1] <= 8 * fast  # Too brief to show that it is not slow.
+        is_slow = is_brief or _difference(quiet, 4 * fast) > _GROWTH * _difference(quiet, fast)
         if size > LOUDEST_MONITOR_A or (is_slow and not any_colour):
             return None
         spans = 1, fast, max(min(round(_SLOW_S * rate), quiet.shape[1] // 4), 1)
@@ -186,18 +188,30 @@ def is_injected(amperes: Array, size: float, volts: Array, rate: float) -> bool:
     The voltage follows pickup that both channels share too, but only a current charges the cell.
     """
     count = max(round(_RESPONSE_S / _RESPONSE_LAGS * rate), 1)
+    if len(amperes) < _FEWEST_BINS * count:
+        return False
     current, voltage = (hold_over_gaps(bin_means(trace, count)) for trace in (amperes, volts))
-    if size < _FAINTEST_STIMULUS_A or len(current) < _FEWEST_RESPONSES * _RESPONSE_LAGS:
+    current, changes = _clipped(current[1:]), _clipped(np.diff(voltage))
+    design = frames(current, _RESPONSE_LAGS + 1)
+    pulls = changes[_RESPONSE_LAGS - 1 : -1] @ design
+    if not pulls @ np.linalg.pinv(design.T @ design) @ pulls > _EXPLAINED_SHARE * changes @ changes:
         return False
-    design = frames(_clipped(current), _RESPONSE_LAGS + 1)
-    changes = _clipped(np.diff(voltage))[_RESPONSE_LAGS - 2 : -1]
-    inverse, pulls = np.linalg.pinv(design.T @ design), changes @ design
-    explained = pulls @ inverse @ pulls
-    if not explained > _EXPLAINED_SHARE * (changes @ changes):
-        return False
-    variance = inverse.sum() * max(changes @ changes - explained, 0) / len(changes)
-    charges = np.sum(inverse @ pulls) > _BEYOND_CHANCE * np.sqrt(variance)
-    return bool(charges or size > _LOUDEST_PICKUP_A)
+    return size > _LOUDEST_PICKUP_A or _charges(current, changes, rate / count)
+
+
+def _charges(current: Array, changes: Array, rate: float) -> bool:
+    """Tell whether the voltage's slow `changes` follow the current itself: dV/dt = I / C + ...
+
+    The further terms are the current's derivatives, which a resistance and a delay give.
+    """
+    taper, hertz = np.hanning(len(current)), np.fft.rfftfreq(len(current), 1 / rate)
+    source, target = np.fft.rfft(taper * [current, changes])[:, hertz < _CHARGING_HZ]
+    terms = source[:, None] * np.vander(1j * hertz[: len(source)] / _CHARGING_HZ, _CHARGING_TERMS)
+    design, target = np.vstack([terms.real, terms.imag]), np.append(target.real, target.imag)
+    inverse = np.linalg.pinv(design.T @ design)
+    fitted = inverse @ (target @ design)
+    variance = inverse[-1, -1] * np.var(target - design @ fitted)
+    return bool(fitted[-1] > _BEYOND_CHANCE * np.sqrt(variance))
 
 
 def _clipped(samples: Array) -> Array:
@@ -205,56 +219,3 @@ def _clipped(samples: Array) -> Array:
     samples = samples - np.median(samples[::_STRIDE])
     most = _OUTLIER_SD * SD_PER_MEDIAN * np.median(np.abs(samples[::_STRIDE]))
     return np.clip(samples, -most, most)
-
-
-# TEMP
-_EDGE_S = 0.4e-3
-# Filtered noise changes hardly more over this time than over an edge's, and a stimulus far more.
-_SLOW2_S, _NOISE_GROWTH = 3e-3, 1.5
-_LASTING_SD, _SUDDEN_SD = 5, 3  # An edge exceeds the noise so far over its time, and in one sample.
-_MOST_CHANGES = 2000  # These give a median to within a few percent.
-
-_QUIET_MARGIN = 3  # Noise stays under so many times its changes in the quietest stretch.
-_SURE_EDGE_A = 50e-12  # No monitor's noise changes by this much.
-# Of the largest change: what is a stimulus in any case, and what is too small to be worth using.
-_LARGE_SHARE, _LEAST_SHARE = 1 / 5, 1 / 50
-
-
-def is_noise(size: float, fast: float, slow: float, growth: float) -> bool:
-    """The test for a monitor's noise: it is small, and unlike a stimulus it lacks slow changes.
-
-    `fast` and `slow` are its changes over an edge's time and over a longer one. `growth` is the
-    ratio between them that noise stays under, which depends on how they were measured.
-    """
-    return bool(size < LOUDEST_MONITOR_A and slow < growth * fast)
-
-
-def measure_changes(current: Array, interval: float) -> tuple[float, bool]:
-    """How much samples `interval` seconds apart change in 3 ms, and whether that is mere noise."""
-    fast, slow = (
-        _typical_change(current, max(round(t / interval), 1)) for t in (_EDGE_S, _SLOW2_S)
-    )
-    return slow, slow > 0 and is_noise(slow, fast, slow, growth=_NOISE_GROWTH)
-
-
-def find_lasting_changes(current: Array, noise: float, interval: float) -> np.ndarray:
-    """Which changes between samples stand out from the `noise` of `measure_changes`, and last."""
-    reach = max(round(_EDGE_S / interval), 1)
-    sums = np.convolve(np.pad(np.nan_to_num(current), reach - 1, "edge"), np.ones(reach), "valid")
-    lasting = np.abs(sums[reach:] - sums[:-reach]) / reach > _LASTING_SD * noise
-    return lasting & (np.abs(np.diff(current)) > _SUDDEN_SD * _typical_change(current, 1))
-
-
-def exceed_noise(sizes: Array, quiet: Array | float) -> np.ndarray:
-    """Which `sizes` of changes are the stimulus's, if those of a `quiet` stretch are noise."""
-    largest = sizes.max()
-    stand_out = sizes > np.minimum(_QUIET_MARGIN * quiet, _SURE_EDGE_A)
-    return (sizes > _LARGE_SHARE * largest) | (stand_out & (sizes > _LEAST_SHARE * largest))
-
-
-def _typical_change(current: Array, lag: int) -> float:
-    """The standard deviation of the changes over `lag`, unswayed by steps."""
-    stride = len(current) // _MOST_CHANGES + 1
-    changes = np.abs(current[lag::stride] - current[:-lag:stride])
-    changes = np.sort(changes[~np.isnan(changes)])
-    return SD_PER_MEDIAN * float(changes[len(changes) // 2]) if len(changes) else 0.0

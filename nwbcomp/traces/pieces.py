@@ -19,6 +19,7 @@ _MOST_BREAKS_DEEP = 5  # What is not straight after so many halvings is a curve.
 # is another edge only if it is over the second share.
 _OVERSHOOT_SHARE, _SETTLING_S, _NEXT_EDGE_SHARE = 0.1, 4e-3, 0.3
 _FRAME_S, _ROUGHER = 10e-3, 2.0  # A frame that bends so many times as much as noise fluctuates.
+_SHORTEST_LEVEL_S = 25e-3  # Beside or within a curve, anything briefer is a part of it.
 _FEWEST_BINS = 4  # Fewer show no slope.
 DRIFT_SHARE = 0.03  # Of the current's range. A monitor droops and creeps by less.
 
@@ -84,8 +85,10 @@ class BinnedCurrent:
         if count < length + 4:
             return np.zeros(count, bool)
         bends = np.abs(self.means[4:] - 2 * self.means[2:-2] + self.means[:-4])
-        bent = bends > _ROUGHER * np.sqrt(6) * np.maximum(self.noise, self.pickup[2:-2])
-        rough = frames(bent, length, length).mean(axis=1) > 1 / 2
+        # A bend that a spike may explain has no vote.
+        is_straight = bends <= _ROUGHER * np.sqrt(6) * self.noise
+        is_bent = ~is_straight & (bends > _ROUGHER * np.sqrt(6) * self.pickup[2:-2])
+        rough = frames(1.0 * is_bent - is_straight, length, length).sum(axis=1) > 0
         # A pulse or a spike can fill one frame or two.
         rough = np.convolve(np.convolve(rough, np.ones(3))[1:-1] == 3, np.ones(5))[2:-2] > 0
         return np.pad(np.repeat(rough, length), (0, count - len(rough) * length), "edge")
@@ -121,30 +124,40 @@ class BinnedCurrent:
             found = self._best_break(self.means[first:last], weights[first:last])
             return found and first + found
 
-        def bounds_within(first: int, last: int, depth: int) -> list[int]:
-            middle = best_break(first, last)
-            if middle is None:
+        def bounds_within(first: int, last: int, depth: int) -> list[int | None]:
+            """None stands for a part that is still not straight."""
+            if (middle := best_break(first, last)) is None:
                 return []
             if not depth:
-                curved.append((first, last))
-                return []
+                return [None]
             earlier = bounds_within(first, middle, depth - 1)
             return [*earlier, middle, *bounds_within(middle, last, depth - 1)]
 
-        curved: list[tuple[int, int]] = []
-        inner, bounds = bounds_within(first, last, _MOST_BREAKS_DEEP), [first]
+        found, bounds = bounds_within(first, last, _MOST_BREAKS_DEEP), [first]
+        if None in found:
+            return self._curve_between_levels(first, last, weights)
         # A first break in a stretch with several lies between them, so each is placed again.
-        for old, following in pairwise([*inner, last]):
-            middle = old if curved or len(inner) == 1 else best_break(bounds[-1], following)
+        for old, following in pairwise([*filter(None, found), last]):
+            middle = old if len(found) == 1 else best_break(bounds[-1], following)
             bounds += [middle] if middle else []
-        pieces = [self._line(*span, weights) for span in pairwise([*bounds, last])]
-        if not curved:
-            return pieces
-        # The slow part of a chirp is straight piece by piece. Only a level beside it is not its.
-        before = pieces[:1] if pieces[0].is_level and curved[0][0] > first else []
-        after = pieces[-1:] if pieces[-1].is_level and curved[-1][1] < last else []
-        curve = self._curve(before[0].last if before else first, after[0].first if after else last)
-        return [*before, curve, *after]
+        return [self._line(*span, weights) for span in pairwise([*bounds, last])]
+
+    def _curve_between_levels(self, first: int, last: int, weights: Array) -> list[Piece]:
+        """Return a slow curve, and the level at either end if it lasts."""
+        means, limits = self.means[first:last], self.least + _EDGE_SD / weights[first:last] ** 0.5
+        shortest = round(_SHORTEST_LEVEL_S * self.rate) + 1
+        early, late = (
+            int(
+                np.argmax(np.abs(means[::way] - np.median(means[::way][:shortest])) > limits[::way])
+            )
+            for way in (1, -1)
+        )
+        start, stop = first + early * (early > shortest), last - late * (late > shortest)
+        if start >= stop:
+            return [self._curve(first, last)]
+        before = [self._line(first, start, weights)] if start > first else []
+        after = [self._line(stop, last, weights)] if stop < last else []
+        return [*before, self._curve(start, stop), *after]
 
     def _best_break(self, means: Array, weights: Array) -> int | None:
         """Return where two lines fit clearly better than one, if they do anywhere."""
@@ -183,13 +196,22 @@ class BinnedCurrent:
             shorter, longer = sorted([old, piece], key=lambda one: one.last - one.first)
             least = self.least if piece.first in edges else self.drift
             least = max(least, _PICKUP_BIAS * self.pickup[shorter.first : shorter.last].mean())
-            if not (old.is_straight or piece.is_straight):
-                joined[-1] = self._curve(old.first, piece.last)
+            if not piece.is_straight and (count := self._count_within_curve(joined)):
+                joined[-count:] = [self._curve(joined[-count].first, piece.last)]
             elif old.is_level and piece.is_level and abs(old.end - piece.start) < least:
                 joined[-1] = longer._replace(first=old.first, last=piece.last)
             else:
                 joined.append(piece)
         return joined
+
+    def _count_within_curve(self, pieces: list[Piece]) -> int:
+        """Return how many last pieces are a curve and brief lines, which another curve joins."""
+        for count, piece in enumerate(reversed(pieces), 1):
+            if not piece.is_straight:
+                return count
+            if piece.last - piece.first > _SHORTEST_LEVEL_S * self.rate:
+                break
+        return 0
 
 
 def _fit_line(means: Array, weights: Array) -> tuple[float, float]:
@@ -202,7 +224,7 @@ def _fit_line(means: Array, weights: Array) -> tuple[float, float]:
 
 
 def _gains(sums: Array) -> tuple[Array, Array]:
-    """From the weighted sums of 1, t, t^2, y and y t: the chi square a line gains, and the first."""
+    """Return a line's gain in chi square and its weight, from sums of 1, t, t^2, y and y t."""
     weight, first, second, level, moment = sums
     spread = np.maximum(second - first**2 / weight, 1e-12 * second)
     return level**2 / weight + (moment - level * first / weight) ** 2 / spread, weight

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from nwbcomp.core.electrode import SUSPECT_CURRENT
-from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.filtering import find_runs, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
@@ -35,7 +35,7 @@ def shows_square_steps(sweep: Sweep) -> bool:
 def _has_plateau(away: Array, shortest: float) -> bool:
     is_high = away > max(away.max(), _LEAST_HEIGHT_V) / 2
     restless = np.median(np.abs(away[~is_high]))
-    for first, last in np.flatnonzero(np.diff(is_high, prepend=0, append=0)).reshape(-1, 2):
+    for first, last in find_runs(is_high):
         length = last - first
         if length < shortest or last == len(away):
             continue

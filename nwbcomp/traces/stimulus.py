@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from nwbcomp.core.filtering import bin_means, hold_over_gaps
-from nwbcomp.core.stimulus import Epoch, Shape, Stimulus
+from nwbcomp.core.stimulus import Epoch, EpochShape, Stimulus
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
@@ -22,11 +22,14 @@ SHORTEST_STEP_S = 0.05  # A briefer one is a pulse.
 
 _BIN_S = 0.25e-3  # The briefest pulses that labs use last two bins.
 # A command is trusted to this share of its range, which covers its converter's steps.
-_COMMAND_SHARE = 3e-4
+_COMMAND_SHARE, _ROUNDING_A = 3e-4, 1.5e-15
 _LEAST_CHANGE_SD, _LEAST_CHANGE_A = 0.5, 1.5e-12  # A monitor drifts by less, in noise and amperes.
 _FOOT_S, _TAIL_S = 0.5e-3, 4e-3  # A recorded edge begins and ends within these times of its middle.
 _SETTLED_SD = 2.5  # An edge has ended where the current is this near to its level.
-_RINGING_SHARE = 0.3  # Of an edge's height. A smaller swing may be the edge's own.
+# A swing may be the edge's own or the noise's, up to this share of its height or so much noise.
+_RINGING_SHARE, _PEAK_SD = 0.3, 4
+_EDGE_BINS = 8  # An edge's middle lies within so many bins of its steepest one.
+_AWAY_RATIO = 5  # Times the least change. Single samples of a level stay nearer to it.
 _FEWEST_CYCLES = 5  # Of a chirp or a noise.
 # A chirp's period changes by less than this share from one cycle to the next, and by over this
 # factor in all. A noise's changes at random.
@@ -36,14 +39,14 @@ _NAMING_SAMPLES = 1 << 14  # So many show that a current is noise.
 
 def with_stimulus(sweep: Sweep) -> Sweep:
     """Return the sweep with its stimulus, and with that one's clean waveform as its current."""
-    if sweep.stimulus:
-        return sweep
-    stimulus = recover_stimulus(sweep)
+    stimulus = stimulus_of(sweep)
     return replace(sweep, current=stimulus.waveform, stimulus=stimulus)
 
 
-def recover_stimulus(sweep: Sweep) -> Stimulus:
+def stimulus_of(sweep: Sweep) -> Stimulus:
     """Return what was commanded in a sweep. The voltage shows which currents were real."""
+    if sweep.stimulus:
+        return sweep.stimulus
     current, noise = sweep.current, MonitorNoise.of(sweep.current, sweep.rate)
     if noise != MonitorNoise() and (quieter := remove_interference(sweep)) is not current:
         current, noise = quieter, MonitorNoise.of(quieter, sweep.rate, any_colour=True)
@@ -51,17 +54,17 @@ def recover_stimulus(sweep: Sweep) -> Stimulus:
         return _fluctuating(sweep)
     size = max(min(round(_BIN_S * sweep.rate), len(sweep)), 1)
     binned = _binned(replace(sweep, current=current), size, noise)
-    pieces = binned.pieces()
-    epochs = _epochs(pieces, current, size, sweep.rate, binned.least)
+    epochs = _epochs(binned, current, size, sweep.rate)
     if not noise.size:
         return Stimulus(epochs, sweep.current)
-    waveform = _draw(epochs, current, sweep.rate, noise.size, binned.pickup, size)
+    drawn = _draw(epochs, current)
+    _shape_edges(drawn, Stimulus(epochs, current, noise.size), sweep.rate, binned.pickup, size)
     is_calm = np.repeat(binned.pickup[: CHUNK // size] < _SETTLED_SD * noise.size, size)
     some = slice(len(is_calm))
-    left = (current[some] - waveform[some]) * is_calm
-    if is_injected(left, noise.size, sweep.voltage[some], sweep.rate):
+    left, volts = (current[some] - drawn[some])[is_calm], sweep.voltage[some][is_calm]
+    if is_injected(left, noise.size, volts, sweep.rate):
         return _fluctuating(sweep)
-    return Stimulus(epochs, waveform, noise.size)
+    return Stimulus(epochs, Trace(drawn), noise.size)
 
 
 def _fluctuating(sweep: Sweep) -> Stimulus:
@@ -72,7 +75,7 @@ def _fluctuating(sweep: Sweep) -> Stimulus:
 
 def _binned(sweep: Sweep, size: int, noise: MonitorNoise) -> BinnedCurrent:
     means, rate = hold_over_gaps(bin_means(sweep.current, size)), sweep.rate / size
-    floor = max(_COMMAND_SHARE * np.ptp(means), _LEAST_CHANGE_A / 1e3)
+    floor = max(_COMMAND_SHARE * np.ptp(means), _ROUNDING_A)
     if not noise.size:
         return BinnedCurrent(means, rate, floor, floor, np.zeros(len(means)))
     pickup = measure_pickup(means, hold_over_gaps(bin_means(sweep.voltage, size)), rate)
@@ -80,15 +83,15 @@ def _binned(sweep: Sweep, size: int, noise: MonitorNoise) -> BinnedCurrent:
     return BinnedCurrent(means, rate, max(noise.slow / size**0.5, floor), least, pickup)
 
 
-def _epochs(
-    pieces: list[Piece], current: Trace, size: int, rate: float, least: float
-) -> tuple[Epoch, ...]:
+def _epochs(binned: BinnedCurrent, current: Trace, size: int, rate: float) -> tuple[Epoch, ...]:
     """Place the pieces' bounds to the sample, and name them."""
+    pieces, least = binned.pieces(), binned.least
     bounds = [0, *(_bound(*pair, current, size, least) for pair in pairwise(pieces)), len(current)]
     levels = [piece for piece in pieces if piece.is_level]
     holding = levels[0].start if levels else np.nan
     epochs: list[Epoch] = []
-    for piece, (first, last) in zip(pieces, pairwise(np.maximum.accumulate(bounds).tolist())):
+    spans = pairwise(np.maximum.accumulate(bounds).tolist())
+    for piece, (first, last) in zip(pieces, spans, strict=True):
         if first == last:
             continue
         is_joined = bool(epochs) and epochs[-1].is_straight and piece.is_straight
@@ -96,80 +99,72 @@ def _epochs(
         if not piece.is_straight:
             shape = name_curve(current, first, last)
         elif piece.start != piece.end:
-            shape = Shape.RAMP
+            shape = EpochShape.RAMP
         elif abs(piece.start - holding) < max(least, DRIFT_SHARE * jump):
-            shape = Shape.LEVEL
+            shape = EpochShape.LEVEL
         else:
-            shape = Shape.STEP if last - first >= SHORTEST_STEP_S * rate - 1 else Shape.PULSE
-        epochs.append(
-            Epoch(shape, first, last, float(piece.start), float(piece.end), bool(jump > least))
-        )
+            shape = (
+                EpochShape.STEP if last - first >= SHORTEST_STEP_S * rate - 1 else EpochShape.PULSE
+            )
+        # Noise hides just where a ramp begins, so its line may miss the level a little.
+        has_slope = is_joined and EpochShape.RAMP in (shape, epochs[-1].shape)
+        is_abrupt = bool(jump > (binned.drift if has_slope else least))
+        epochs.append(Epoch(shape, first, last, float(piece.start), float(piece.end), is_abrupt))
     return tuple(epochs)
 
 
 def _bound(old: Piece, new: Piece, current: Trace, size: int, least: float) -> int:
     """Return the first sample of the piece `new`."""
-    if (
-        old.is_straight != new.is_straight
-    ):  # A curve was widened, and begins where it leaves a level.
+    if old.is_straight != new.is_straight:
+        # A curve was widened, and truly begins where it leaves the level beside it.
         curve, level = (new, old.end) if old.is_straight else (old, new.start)
         reach = min((curve.last - curve.first) * size // 2, _NAMING_SAMPLES)
         first = new.first * size - reach * new.is_straight
-        away = np.flatnonzero(np.abs(current[first : first + reach] - level) > 5 * least) + first
+        away = np.flatnonzero(np.abs(current[first : first + reach] - level) > _AWAY_RATIO * least)
         if not len(away):
             return new.first * size
-        return int(away[0] if old.is_straight else away[-1] + 1)
+        return first + int(away[0] if old.is_straight else away[-1] + 1)
     if abs(new.start - old.end) <= least:
         return new.first * size
-    first = max(new.first - 8, (old.first + old.last) // 2) * size
-    last = min(new.first + 8, (new.first + new.last + 1) // 2) * size
+    first = max(new.first - _EDGE_BINS, (old.first + old.last) // 2) * size
+    last = min(new.first + _EDGE_BINS, (new.first + new.last + 1) // 2) * size
     # The edge is where the samples, weighed by their side of the middle, balance.
-    sides = np.nan_to_num(
-        np.clip((current[first:last] - old.end) / (new.start - old.end), -1, 2) - 0.5
-    )
+    shares = (current[first:last] - old.end) / (new.start - old.end)
+    sides = np.nan_to_num(np.clip(shares, -1, 2) - 0.5)
     return first + int(np.argmin(np.cumsum(np.append(0, sides))))
 
 
-def _draw(
-    epochs: tuple[Epoch, ...],
-    current: Trace,
-    rate: float,
-    noise: float,
-    pickup: Array,
-    size: int,
-) -> Trace:
-    """Draw the straight epochs. Curves and edges stay as recorded, up to any bin's `pickup`."""
+def _draw(epochs: tuple[Epoch, ...], current: Trace) -> Array:
+    """Draw the straight epochs. Curves stay as recorded, and so do gaps."""
     drawn = np.empty(len(current))
     for epoch in epochs:
         slope = (epoch.end - epoch.start) / (epoch.last - epoch.first)
         for first in range(epoch.first, epoch.last, CHUNK):
             span = slice(first, min(first + CHUNK, epoch.last))
+            line = epoch.start + slope * (np.arange(span.start, span.stop) - epoch.first + 0.5)
             recorded = current[span]
-            ages = np.arange(span.start, span.stop) - epoch.first + 0.5
-            # Zero times the recorded current keeps its gaps.
-            drawn[span] = (
-                epoch.start + slope * ages + 0 * recorded if epoch.is_straight else recorded
-            )
+            drawn[span] = np.where(epoch.is_straight & ~np.isnan(recorded), line, recorded)
+    return drawn
+
+
+def _shape_edges(drawn: Array, stimulus: Stimulus, rate: float, pickup: Array, size: int) -> None:
+    """Give the `drawn` edges their recorded shape, up to the first bin with a spike's `pickup`."""
     foot, tail = (max(round(seconds * rate), 3) for seconds in (_FOOT_S, _TAIL_S))
-    for edge, height in Stimulus(epochs, current).edges.items():
-        before, after = (
-            np.arange(edge - 1, max(edge - foot, 0) - 1, -1),
-            np.arange(edge, edge + tail),
-        )
-        for places in (before, after[after < len(drawn)]):
+    current, noise, box = stimulus.waveform, stimulus.noise, np.ones(2 * foot + 1)
+    for edge, height in stimulus.edges.items():
+        before = np.arange(max(edge - foot, 0), edge)[::-1]
+        after = np.arange(edge, min(edge + tail, len(drawn)))
+        for places in (before, after):
             recorded = current[places.min() : places.max() + 1][places - places.min()]
-            swings = pickup[np.minimum(places // size, len(pickup) - 1)]
-            calm = np.maximum.accumulate(swings) < max(_RINGING_SHARE * abs(height), 4 * noise)
+            swings = np.maximum.accumulate(pickup.take(places // size, mode="clip"))
+            calm = swings < max(_RINGING_SHARE * abs(height), _PEAK_SD * noise)
             away = np.flatnonzero(calm & (np.abs(recorded - drawn[places]) > _SETTLED_SD * noise))
             kept = calm & (np.arange(len(places)) <= _last_of_first_run(away, foot) + 1)
-            if places[0] == edge:
+            if places is after:
                 # A faint overshoot is hidden in single samples, and shows in their running mean.
                 left = np.nan_to_num(recorded - drawn[places]) * (calm & ~kept)
-                drawn[places] += (
-                    np.convolve(left, np.ones(2 * foot + 1))[foot:-foot] / (2 * foot + 1) * calm
-                )
+                drawn[places] += np.convolve(left, box / len(box))[foot:-foot] * calm
             drawn[places[kept]] = recorded[kept]
-    return Trace(drawn)
 
 
 def _last_of_first_run(places: np.ndarray, gap: int) -> int:
@@ -178,18 +173,18 @@ def _last_of_first_run(places: np.ndarray, gap: int) -> int:
     return int(places[np.argmax(np.diff(places, append=np.inf) > gap)])
 
 
-def name_curve(current: Trace, first: int, last: int) -> Shape:
+def name_curve(current: Trace, first: int, last: int) -> EpochShape:
     """Tell a chirp, a noise and any other curve apart by their cycles."""
     periods = _periods(hold_over_gaps(current[first : min(last, first + _NAMING_SAMPLES)]))
     if len(periods) < 4 * _FEWEST_CYCLES or _are_smooth(periods):
         stride = (last - first) // (4 * CHUNK) + 1
         periods = _periods(hold_over_gaps(current[first:last:stride]))
     if len(periods) < _FEWEST_CYCLES:
-        return Shape.OTHER
+        return EpochShape.OTHER
     if not _are_smooth(periods):
-        return Shape.NOISE
+        return EpochShape.NOISE
     early, *_, late = map(np.mean, np.array_split(periods, _FEWEST_CYCLES))
-    return Shape.CHIRP if max(early / late, late / early) > _LEAST_SWEEP else Shape.OTHER
+    return EpochShape.CHIRP if max(early / late, late / early) > _LEAST_SWEEP else EpochShape.OTHER
 
 
 def _periods(amperes: Array) -> np.ndarray:

@@ -6,7 +6,7 @@ import quantities as pq
 import nwbcomp
 from nwbcomp import simulation as sim
 from nwbcomp.analysis import step_family, step_features, tabulate
-from nwbcomp.analysis.steps import bin_means, find_steps
+from nwbcomp.analysis.steps import find_steps, millisecond_means
 
 NAMES = "rate peak fast_trough slow_trough slow_trough_time width rest latency first_interval"
 NAMES += " interval_cv adaptation mean_interval"
@@ -107,7 +107,7 @@ def test_the_tables_of_a_file(done_file, sweeps):
 
 
 def test_bins_are_the_means_of_whole_milliseconds():
-    bins, size = bin_means(np.arange(10.0), 4e3)
+    bins, size = millisecond_means(np.arange(10.0), 4e3)
     assert (bins.tolist(), size) == ([1.5, 5.5], 4)
 
 

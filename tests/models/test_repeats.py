@@ -1,6 +1,7 @@
 import numpy as np
 
-from nwbcomp.models.repeats import bin_means, group_alike
+from nwbcomp.core.filtering import bin_means
+from nwbcomp.models.repeats import group_alike
 
 
 def test_an_item_is_compared_with_the_first_of_each_group():

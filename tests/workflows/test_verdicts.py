@@ -23,7 +23,7 @@ RIG = sim.Rig(pipette=sim.Pipette(40 * pq.MOhm), amplifier=sim.Amplifier(cutoff=
 
 @pytest.fixture(scope="module")
 def family():
-    heights = (-50, -100, -150, -200, -250, -300)
+    heights = (-30, -60, -90, -120, -150, -180)
     currents = [sim.step(0.5 * pq.s, amplitude=a * pq.pA, rate=RATE) for a in heights]
     for index, current in enumerate(currents):
         current.t_start = 2.0 * index * pq.s
@@ -39,13 +39,13 @@ def with_commands(family, order):
 
 def test_one_number_has_one_value(write_nwb, family, tmp_path, cli):
     path = write_nwb(tmp_path / "cell.nwb", family)
-    words = "compensate", path, "--method", "bridge", "--resistance", "32MOhm"
+    words = "compensate", path, "--method", "bridge", "--resistance", "25MOhm"
     words += "--tolerance", "0.8mV"
     terminal = " ".join(cli(*words, "-o", tmp_path / "shown.nwb").output.split())
     printed = cli(*words, "-o", tmp_path / "done.nwb", "--json").stdout
     (sweeps,) = (file["sweeps"] for file in json.loads(printed)["files"])
     likely, bound = sweeps[-1]["leftover_mV"], sweeps[-1]["leftover_bound_mV"]
-    assert likely == pytest.approx(8 * 0.3, abs=0.3)
+    assert likely == pytest.approx(15 * 0.18, abs=0.3)
     assert [sweeps[0]["verdict"], sweeps[0]["tolerance_mV"]] == ["good", pytest.approx(0.8)]
     assert sweeps[-1]["verdict"] == "bad"
 
@@ -71,7 +71,7 @@ def test_a_batch_summary_gives_the_largest_leftover(write_nwb, family, tmp_path,
     cli("compensate", tmp_path / "in", *options)
     with next((tmp_path / "out").glob("*.csv")).open(encoding="utf-8-sig") as stream:
         found = [float(row["largest_leftover_mV"]) for row in csv.DictReader(stream)]
-    assert found == pytest.approx([10 * 0.3] * 2, abs=0.3)
+    assert found == pytest.approx([10 * 0.18] * 2, abs=0.3)
 
 
 @pytest.mark.parametrize("method", [[], ["--method", "bridge", "--resistance", "40MOhm"]])
@@ -107,8 +107,9 @@ def test_pickup_on_both_channels_is_no_stimulus():
     volts = -65 + 0.09 * pickup + random.normal(0, 0.02, len(pickup))
     voltage = neo.AnalogSignal(volts, "mV", sampling_rate=20 * pq.kHz)
     current = neo.AnalogSignal(pickup, "pA", sampling_rate=20 * pq.kHz)
-    with pytest.raises(nwbcomp.NwbcompError, match="pickup that both channels share"):
-        nwbcomp.compensate(voltage, current)
+    result = nwbcomp.compensate(voltage, current)
+    assert not result.electrode.has_resistance
+    assert np.array_equal(result.voltage.magnitude, voltage.magnitude)
 
 
 def test_the_worst_edge_is_the_large_step_and_not_the_test_pulse():
@@ -123,5 +124,5 @@ def test_real_files_whose_current_was_not_injected(test_data):
     results = nwbcomp.compensate(nwbcomp.read(test_data / "reported/wrong_commands.nwb"))
     assert {one.quality.verdict for one in results} == {"doubtful"}
     (path,) = test_data.rglob("2019_05_02_DIC2_0011.abf")
-    with pytest.raises(nwbcomp.NwbcompError, match="pickup"):
-        nwbcomp.compensate(nwbcomp.read(path))
+    results = nwbcomp.compensate(nwbcomp.read(path))
+    assert [one.electrode.has_resistance for one in results] == [False] * 3

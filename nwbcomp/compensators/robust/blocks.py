@@ -15,16 +15,6 @@ _RUN = 32
 _FORGOTTEN = 1e-30  # Smaller powers of a decay are set to zero, since subnormal numbers are slow.
 
 
-def block_means(samples: Array, block: int) -> Array:
-    """The mean of each whole block."""
-    return samples[: len(samples) // block * block].reshape(-1, block) @ _averaging(block)
-
-
-@lru_cache(maxsize=8)
-def _averaging(block: int) -> Array:
-    return np.full(block, 1 / block)
-
-
 def toeplitz(taps: Array, count: int) -> Array:
     """The matrix from ``count + len(taps) - 1`` samples, as a row, to `count` filtered ones."""
     zeros = np.zeros(count - 1)

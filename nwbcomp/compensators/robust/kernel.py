@@ -14,19 +14,14 @@ from functools import cached_property
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.blocks import (
-    block_means,
-    low_pass_matrices,
-    low_passes,
-    toeplitz,
-)
+from nwbcomp.compensators.robust.blocks import low_pass_matrices, low_passes, toeplitz
 from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, regress
-from nwbcomp.compensators.robust.windows import Span, choose_windows
-from nwbcomp.core.filtering import frames, hold_over_gaps
+from nwbcomp.compensators.robust.windows import WindowSpan, choose_windows
+from nwbcomp.core.filtering import bin_means, frames, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
-from nwbcomp.traces.stimulus import with_stimulus
+from nwbcomp.traces.stimulus import stimulus_of, with_stimulus
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +123,7 @@ class _Whitening:
 def cut_window(
     sweep: Sweep,
     basis: Basis,
-    span: Span,
+    span: WindowSpan,
     before: Array | None = None,
     least_move: float = 0.0,
 ) -> tuple[WindowSamples | None, Array]:
@@ -155,8 +150,8 @@ def cut_window(
             voltage[own:], current[own + basis.after :], basis.block, basis.rate
         )
     if before is None:
-        blocks = min(round(tuning.MEMORY_S * basis.rate), start) // basis.block + 1
-        past = first - basis.after - blocks * basis.block
+        remembered = min(round(tuning.MEMORY_S * basis.rate), start) // basis.block + 1
+        past = first - basis.after - remembered * basis.block
         earlier = hold_over_gaps(sweep.current.padded(past, first - basis.after))
         before = low_passes(
             earlier, basis.decays, np.full(len(basis.decays), earlier[0]), basis.block
@@ -164,7 +159,7 @@ def cut_window(
     states = low_passes(current[: stop - start], basis.decays, before, basis.block)
     after = states[:, -1].copy()
     changes = np.diff(current[basis.order + basis.after : -basis.before])
-    moves = block_means(changes**2, basis.block) * usable
+    moves = bin_means(changes**2, basis.block) * usable
     moving = math.sqrt(moves.max()) * basis.block > least_move
     if not moving or np.count_nonzero(usable) < tuning.LEAST_BLOCKS:
         return None, after
@@ -196,7 +191,7 @@ class ScannedWindow:
     """
 
     sweep: int
-    span: Span
+    span: WindowSpan
     centre: float
     current: float
     spread: float
@@ -244,8 +239,7 @@ def _scan(
     sweep: Sweep, index: int, fitter: "_WindowFitter", seconds: float, checked: bool
 ) -> ScannedSweep:
     sweep, basis = with_stimulus(sweep), fitter.basis
-    stimulus = sweep.stimulus
-    assert stimulus
+    stimulus = stimulus_of(sweep)
     low, high = sweep.current.extent()
     rest = stimulus.epochs[0].start
     height = float(np.nan_to_num(max(low - rest, high - rest, key=abs)))
@@ -315,7 +309,7 @@ class _WindowFitter:
 
     def upper_half(self, samples: WindowSamples, weights: Array) -> NormalEquations | None:
         """In the window just fitted, the equations from where the current is above its mean."""
-        levels = block_means(samples.own_current, self.basis.block)
+        levels = bin_means(samples.own_current, self.basis.block)
         weights = weights * (levels > levels.mean())
         if not weights.any():
             return None

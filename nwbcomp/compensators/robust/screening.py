@@ -33,6 +33,15 @@ class _Probes(NamedTuple):
     sizes: Array
     errors: Array
 
+    @classmethod
+    def of(cls, windows: Sequence[ScannedWindow], rows: Array) -> "_Probes":
+        """Average each time by itself, since a step's two edges differ only in their late part."""
+        sizes, errors = np.swapaxes([window.equations.measure(rows) for window in windows], 0, 1)
+        weights = errors**-2.0
+        means = np.average(sizes, 0, weights)
+        misfits = np.sum(weights * (sizes - means) ** 2, axis=0) / max(len(windows) - 1, 1)
+        return cls(means, np.sqrt(np.maximum(misfits, 1) / weights.sum(axis=0)))
+
     @property
     def response(self) -> pairing.EarlyResponse:
         return pairing.EarlyResponse(
@@ -52,14 +61,19 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
     steps, count = basis.steps_at(*tuning.PROBES_S), len(scans)
     rows = np.vstack([steps, steps[_MIDDLE] - steps[_EARLY]])
     _drop_mere_noise(scans, steps)
-    calm = {k: [w for w in scan.windows if not w.span.is_firing] for k, scan in enumerate(scans)}
-    combined = {k: _combined(windows) for k, windows in calm.items() if windows}
+    checked = {k: windows for k, scan in enumerate(scans) if (windows := _checked(scan))}
+    combined = {
+        k: combine(NormalEquations.stack([window.equations for window in windows]))
+        for k, windows in checked.items()
+    }
     if not combined:
         return Screening([None] * count, [None] * count)
-    if reason := _no_stimulus(scans, list(combined.values()), rows):
-        return Screening([reason] * count, [None] * count)
+    parts = list(combined.values())
+    whole = NormalEquations.stack(parts).summed(np.ones(len(parts)))
+    if all(map(_is_chance, [*parts, whole])):
+        return Screening([_NO_RESPONSE] * count, [None] * count)
 
-    probes = {index: _Probes(*equations.measure(rows)) for index, equations in combined.items()}
+    probes = {k: _Probes.of(windows, rows) for k, windows in checked.items()}
     usual = pairing.usual_response(list(probes.values()))
     reasons = {
         k: _unresponsive(probes[k], usual, _has_transient(combined[k], basis)) for k in probes
@@ -82,30 +96,9 @@ def _passed(
     return {index: response for index, response in responses.items() if not reasons[index]}
 
 
-def _no_stimulus(
-    scans: Sequence[ScannedSweep], parts: list[NormalEquations], rows: Array
-) -> str | None:
-    """Whether all the sweeps together show nothing of a cell that answers a current."""
-    whole = NormalEquations.stack(parts).summed(np.ones(len(parts)))
-    if all(map(_is_chance, parts)) and _is_chance(whole):
-        return _NO_RESPONSE
-    windows = [window for scan in scans for window in scan.windows]
-    spread = max(window.spread for window in windows)
-    if spread > tuning.LOUDEST_PICKUP_A or not all(window.fluctuates for window in windows):
-        return None
-    sizes, errors = whole.measure(rows[[_MIDDLE, _LATE]] - rows[_EARLY])
-    if np.any(sizes > np.maximum(tuning.BEYOND_NOISE * errors, tuning.LEAST_RESPONSE_OHMS)):
-        return None
-    return (
-        f"the current is flat but for {spread * 1e12:.2g} pA of noise, which does not charge the "
-        "cell, so it is pickup that both channels share. If a current was injected, name its "
-        "channel with --current-channel, or correct its unit with --current-unit."
-    )
-
-
-def _combined(windows: Sequence[ScannedWindow]) -> NormalEquations:
-    some = windows[:: 1 + len(windows) // tuning.CHECKED_WINDOWS]
-    return combine(NormalEquations.stack([window.equations for window in some]))
+def _checked(scan: ScannedSweep) -> list[ScannedWindow]:
+    calm = [window for window in scan.windows if not window.span.is_firing]
+    return calm[:: 1 + len(calm) // tuning.CHECKED_WINDOWS]
 
 
 def _drop_mere_noise(scans: Sequence[ScannedSweep], steps: Array) -> None:

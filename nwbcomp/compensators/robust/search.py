@@ -173,7 +173,7 @@ class CircuitSearch:
         found = [replace(plain, cell=cell) for cell in self._cells]
         # Before a tree or a fast membrane, or behind a bridge, nothing tells a tip from a soma.
         simple = CellKind.LUMPED if plain.cell in TREES else plain.cell
-        if simple is not CellKind.FAST and plain.bridge is Bridging.KNOWN:
+        if simple is not CellKind.FAST and plain.bridge is Bridging.KNOWN and not givens.model_cell:
             found.append(replace(plain, cell=simple, second=SecondStage.TIP))
         if plain.cell in TREES:
             found.append(replace(plain, second=SecondStage.WALL))
@@ -233,7 +233,7 @@ class CircuitSearch:
                 *range(Place.LOG_CAPACITANCE, Place.LOGIT_TIP_SHARE),
             ]
             values[kept] = parent.values[kept]
-        pipette = max(net + bridge_resistance(values), features.size / tuning.START_DIVISOR)
+        pipette = max(net + float(bridge_resistance(values)), features.size / tuning.START_DIVISOR)
         values[Place.LOG_RESISTANCE] = np.log(pipette)
         if not inherits:  # A high resistance starts with a more ordinary time constant.
             values[Place.LOG_CAPACITANCE] -= (
@@ -262,7 +262,7 @@ def _start(hypothesis: Hypothesis, prior: CircuitPrior, values: Array, *sizes: A
         values[Place.FREE_BRIDGE] = bridge - np.exp(values[Place.LOG_BRIDGE])
     elif hypothesis.bridge is Bridging.BALANCED:
         least = tuning.RESISTANCE_OHMS[0] / tuning.START_DIVISOR
-        values[Place.LOG_BRIDGE] = np.log(max(bridge, least))
+        values[Place.LOG_BRIDGE] = np.log(np.maximum(bridge, least))
     return FitStart(hypothesis, prior, values, *sizes)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -134,15 +134,13 @@ class ElectrodeSplit:
         ]
         before, after = self.values + shared, np.array([fit.values for fit in fits])
         change = float(self.weights @ (net_resistance(after) - net_resistance(before)))
-        errors = np.hypot([self.error, self.pipette_error], tuning.GAIN_ERROR * change).tolist()
-        return ElectrodeSplit(
-            self.cell,
-            observation,
-            fits,
-            self.weights,
-            self.resistance + change,
-            *errors,
-            self.time_constant_error,
+        return replace(
+            self,
+            observation=observation,
+            fits=fits,
+            resistance=self.resistance + change,
+            error=math.hypot(self.error, tuning.GAIN_ERROR * change),
+            pipette_error=math.hypot(self.pipette_error, tuning.GAIN_ERROR * change),
         )
 
 

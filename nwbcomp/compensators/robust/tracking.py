@@ -12,7 +12,6 @@ from itertools import pairwise
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.blocks import block_means
 from nwbcomp.compensators.robust.circuit import CellModel
 from nwbcomp.compensators.robust.features import StepFeatures
 from nwbcomp.compensators.robust.fit import Observation
@@ -23,7 +22,8 @@ from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combi
 from nwbcomp.compensators.robust.search import CircuitSearch
 from nwbcomp.compensators.robust.smoothing import Readings, ResistanceTrack, smooth
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit, checked_split
-from nwbcomp.compensators.robust.windows import Span
+from nwbcomp.compensators.robust.windows import WindowSpan
+from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.stimulus import with_stimulus
@@ -186,7 +186,6 @@ def _corner_of_step(smoothness: float, rate: float) -> float | None:
 
 def _combined(windows: Sequence[ScannedWindow], basis: Basis) -> NormalEquations:
     """Their kernel, allowing for the cell's changes between them."""
-
     windows = [window for window in windows if not window.span.is_firing] or windows
 
     def some(most: int) -> tuple[Sequence[ScannedWindow], NormalEquations]:
@@ -261,7 +260,7 @@ def time_courses(
     rows += [track.values + bridge, np.hypot(track.errors, of_pipette)]
     sides = [(stretches == stretch) & track.trusted for stretch in range(len(jumps) + 1)]
     courses = []
-    for start, scan, doubt in zip(tracked.starts, scans, _outvoted(tracked), strict=True):
+    for start, scan, doubt in zip(tracked.starts, scans, _doubts(tracked), strict=True):
         inside = jumps[(jumps >= start) & (jumps < start + scan.duration)] - start
         times = window_centres(np.unique([0.0, *inside, scan.duration]), seconds)
         passed = np.searchsorted(jumps, start + times)
@@ -275,13 +274,21 @@ def time_courses(
     return courses
 
 
-def _outvoted(tracked: TrackedElectrode) -> Array:
-    """Return the ohms of error that each sweep gains if its only calm window was not believed."""
-    count, sweeps, trusted = len(tracked.starts), tracked.readings.sweeps, tracked.track.trusted
-    calm = np.array([not window.span.is_firing for window in tracked.windows])
-    gaps = np.abs(tracked.readings.values - tracked.track.values) * (calm & ~trusted)
-    is_lone = np.bincount(sweeps, calm, count) == 1
-    return np.bincount(sweeps, gaps, count) * is_lone / tuning.CLEAR_ERRORS
+def _doubts(tracked: TrackedElectrode) -> Array:
+    """Return the ohms of error that each sweep gains if one edge of it stands against the others.
+
+    One edge cannot tell a change of the pipette from a disturbance, so both get even odds.
+    """
+    track, sweeps, count = tracked.track, tracked.readings.sweeps, len(tracked.starts)
+    is_calm = np.array([not window.span.is_firing for window in tracked.windows])
+    stretches, heard = np.cumsum(track.jumps), is_calm & track.trusted
+    is_backed = heard & (np.bincount(stretches, heard)[stretches] > 1)
+    if not is_backed.any():
+        return np.zeros(count)
+    others = np.interp(np.arange(len(sweeps)), np.flatnonzero(is_backed), track.values[is_backed])
+    gaps = np.abs(tracked.readings.values - others) * (is_calm & ~is_backed)
+    is_lone = np.bincount(sweeps, is_calm, count) == 1
+    return np.bincount(sweeps, gaps, count) * is_lone / np.sqrt(2)
 
 
 def window_centres(bounds: Array, seconds: float) -> Array:
@@ -316,7 +323,7 @@ def _locate(sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array) -
     start, stop = span
     start += (stop - start) % basis.block
     too_long = stop - start > tuning.LONGEST_JUMP_SEARCH
-    samples = None if too_long else cut_window(sweep, basis, Span(start, stop))[0]
+    samples = None if too_long else cut_window(sweep, basis, WindowSpan(start, stop))[0]
     if samples is None:
         return (start + stop) / 2
     before, after = (samples.residual(kernel)[1:] for kernel in kernels)
@@ -324,7 +331,7 @@ def _locate(sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array) -
     joined = np.concatenate([before[:half] - before[half], after[half:] - after[half]])
     changes = np.diff(joined)[order - 1 :]
     level, slope, squares = (
-        block_means(part, basis.block) for part in (joined[order:], changes, changes**2)
+        bin_means(part, basis.block) for part in (joined[order:], changes, changes**2)
     )
     weights = block_weights(level, slope, squares, samples.usable, basis)
     whitening = whitening_filter(joined, weights, order)

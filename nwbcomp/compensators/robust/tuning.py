@@ -4,8 +4,8 @@ A name ends in its unit, unless the number is a count or a ratio. A prior is a t
 spread: one standard deviation of the value's natural logarithm, unless the comment says otherwise.
 Odds and costs are natural logarithms of probability ratios.
 
-What counts as a spike and as a monitor's noise is in `traces.spike_mask` and `traces.monitor`, and
-the priors over cells are in `traces.cell_prior`.
+The stimulus comes from `traces.stimulus`, the mask over spikes from `traces.spike_mask`, and the
+priors over cells from `traces.cell_prior`.
 """
 
 import numpy as np
@@ -106,7 +106,6 @@ FEWEST_COMPARED = 3  # Of two sweeps, neither is the odd one.
 # Commands are shifted if the stored order has this much chi square, plus so many times the shifted
 # order's. No one sweep adds more than the first.
 SHIFT_EVIDENCE, SHIFT_RATIO = 20.0, 3.0
-LOUDEST_PICKUP_A = 10e-12  # A stimulus may be as faint, but it charges the cell.
 
 # Combining windows -------------------------------------------------------------------------------
 
@@ -166,7 +165,7 @@ FILTER_POLES = (0.3, 0.45)  # As log2(poles / 4). Most filters have four, and so
 DELAY_S, DELAY_SPREAD = 22e-6, (15e-6, 0.02)
 # An unusual rig may have any delay that the kernel's taps can hold, and any filter.
 ANY_DELAY_SPREAD, ANY_FILTER_SPREAD = (1e-4, 0.7), 1.2
-# A command that had to be aligned is timed by the response's start: to so many seconds plus samples.
+# A command that was aligned is timed by the response's start, to so many seconds plus samples.
 ALIGNED_DELAY_SPREAD = (40e-6, 0.5)
 ODDS_OF_UNUSUAL_RIG = -2.0  # About one in eight: sharp electrodes, ringing, odd filters.
 ODDS_OF_NO_FILTER = -1.0  # A simulation's. It is tried only where the response starts abruptly.
@@ -215,10 +214,7 @@ TIP_SHARE_LOGIT, TIP_TIME_S, ODDS_OF_TIP = (-0.3, 0.6), (0.22e-3, 0.3), -3.0
 # A pipette that is deep in the bath has a few picofarads near its tip. The time constant is that
 # at the typical resistance, and grows with it.
 WALL_SHARE_LOGIT, WALL_TIME_S, ODDS_OF_WALL = (0.2, 0.5), (24e-6, 0.4), -1.2
-WALL_RESISTANCE_OHMS = (
-    30e6,
-    0.6,
-)  # A part of it lies behind that capacitance if the tip is narrow.
+WALL_RESISTANCE_OHMS = (30e6, 0.6)  # Only a narrow tip has much resistance behind it.
 # The bath and its reference add a drop outside the pipette's capacitance.
 SERIES_SHARE_LOGIT, SERIES_TIME_S, ODDS_OF_SERIES = (-0.5, 0.7), (0.1e-3, 0.5), 0.0
 # How far another level may be from the main one: its resistance, and with that a tip's share and
@@ -254,8 +250,8 @@ LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be w
 # Errors that no fit sees: the amplifier's gain, as a share of the resistance, and a share of what
 # the cell adds while the electrode settles, for cells unlike any prior.
 GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.07
-# Such a steady current can hold a cell in block. Its soma then has a few megaohms, and is as fast as
-# the electrode.
+# Such a steady current can hold a cell in block. Its soma then has a few megaohms, and is as fast
+# as the electrode.
 DRIVING_A, BLOCK_ERROR_OHMS = 0.3e-9, 2.5e6
 # The evidence is approximate, and favours simple circuits. For the error it is divided by this.
 EVIDENCE_TEMPERATURE = 1.1

@@ -17,7 +17,7 @@ from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import Sweep
 
 
-class Span(NamedTuple):
+class WindowSpan(NamedTuple):
     """The samples from `start` up to `stop`, and how far they can be trusted.
 
     Attributes
@@ -39,9 +39,13 @@ class Span(NamedTuple):
     blur: float = 0.0
 
 
-def choose_windows(sweep: Sweep, stimulus: Stimulus, basis: Basis, seconds: float) -> list[Span]:
-    """Return the windows in order. Each is a whole number of blocks, and at most about `seconds`."""
-    curves = [Span(epoch.first, epoch.last) for epoch in stimulus.epochs if not epoch.is_straight]
+def choose_windows(
+    sweep: Sweep, stimulus: Stimulus, basis: Basis, seconds: float
+) -> list[WindowSpan]:
+    """Return the windows in order. Each has whole blocks, and lasts at most about `seconds`."""
+    curves = [
+        WindowSpan(epoch.first, epoch.last) for epoch in stimulus.epochs if not epoch.is_straight
+    ]
     edges, block = list(_edge_spans(sweep, stimulus)), basis.block
     most = tuning.MOST_EDGES_PER_WINDOW * max(round(len(sweep) / sweep.rate / seconds), 2)
     baseline = max(round(tuning.BASELINE_S * sweep.rate), tuning.BASELINE_BLOCKS * block)
@@ -56,8 +60,8 @@ def choose_windows(sweep: Sweep, stimulus: Stimulus, basis: Basis, seconds: floa
     return windows
 
 
-def _edge_spans(sweep: Sweep, stimulus: Stimulus) -> Iterator[Span]:
-    """Yield a span from each edge, or run of close edges, to where the cell ceases to be passive."""
+def _edge_spans(sweep: Sweep, stimulus: Stimulus) -> Iterator[WindowSpan]:
+    """Yield a span from each edge, or run of close edges, for as long as the cell is passive."""
     heights, rate = stimulus.edges, sweep.rate
     bounds = [epoch.first for epoch in stimulus.epochs if epoch.is_abrupt or not epoch.is_straight]
     span, fired, is_driven = None, -np.inf, False
@@ -66,7 +70,7 @@ def _edge_spans(sweep: Sweep, stimulus: Stimulus) -> Iterator[Span]:
             is_driven = False
             continue
         if span is None:
-            span = Span(edge, edge, is_edge=True, blur=stimulus.noise / abs(heights[edge]))
+            span = WindowSpan(edge, edge, is_edge=True, blur=stimulus.noise / abs(heights[edge]))
             if (is_driven and heights[edge] < 0) or edge < fired + tuning.FIRING_LASTS_S * rate:
                 blur = span.blur + tuning.FIRING_BLUR
                 span = span._replace(is_firing=True, passive=tuning.FIRING_PASSIVE_S, blur=blur)

@@ -12,7 +12,7 @@ from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.block import DEPOLARISED_V, block_level, lasts
 from nwbcomp.models.perisomatic.genome import Genes
-from nwbcomp.models.perisomatic.simulator import COARSE, Accuracy, Constants, Simulator, Stimulus
+from nwbcomp.models.perisomatic.simulator import COARSE, Accuracy, Constants, HeldCurrent, Simulator
 from nwbcomp.models.perisomatic.target import REST_S, Target
 from nwbcomp.morphology.tree import Morphology
 
@@ -73,12 +73,12 @@ class Objective:
         return errors
 
 
-def step_stimulus(target: Target, amplitude: float) -> tuple[Stimulus, int, int]:
+def step_stimulus(target: Target, amplitude: float) -> tuple[HeldCurrent, int, int]:
     """A step as long as the target's between two rests, and its first and last sample."""
     first = round(REST_S * target.rate)
     last = first + round(target.duration * target.rate)
     ends, amperes = np.array([first, last, last + first]), np.array([0.0, amplitude, 0.0])
-    return Stimulus(ends, amperes, target.rate), first, last
+    return HeldCurrent(ends, amperes, target.rate), first, last
 
 
 def model_features(cell: Simulator, target: Target) -> Array:

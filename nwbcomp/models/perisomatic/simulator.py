@@ -76,7 +76,7 @@ FINE = Accuracy(0.00625, 0.0003)
 COARSE = Accuracy(0.0125, 0.01)
 
 
-class Stimulus(NamedTuple):
+class HeldCurrent(NamedTuple):
     """A current that holds each of `amperes` up to the sample in `ends`."""
 
     ends: np.ndarray
@@ -130,7 +130,7 @@ class Simulator:
             nernst=500 * channels.GAS_CONSTANT * (constants.celsius + 273.15) / channels.FARADAY,
         )
 
-    def run(self, stimulus: Stimulus) -> tuple[Array, Array]:
+    def run(self, stimulus: HeldCurrent) -> tuple[Array, Array]:
         """The soma's voltage at each sample, and the spike times from the first, in SI units."""
         period, count = 1e3 / stimulus.rate, int(stimulus.ends[-1])
         # A rate that is off its nominal value by a rounding error should not halve the tick.
@@ -150,6 +150,6 @@ class Simulator:
         held = amperes[ends - 1]
         if settling and level is not None:
             ends, held = np.append(0, ends), np.append(level, held)
-        volts, spikes = self.run(Stimulus(ends + settling, held, rate))
+        volts, spikes = self.run(HeldCurrent(ends + settling, held, rate))
         spikes -= settling / rate
         return volts[settling:], spikes[spikes >= 0]

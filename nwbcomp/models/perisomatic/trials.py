@@ -12,11 +12,11 @@ from scipy.ndimage import uniform_filter1d
 from nwbcomp.analysis.steps import Step, find_steps
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import OnDemand, Sweep
 from nwbcomp.core.units import Array
-from nwbcomp.models.repeats import bin_means
 
 #: The white paper's junction potential, which it gives as -14 mV to be added.
 ALLEN_JUNCTION_POTENTIAL_V = 0.014

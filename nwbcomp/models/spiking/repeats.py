@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import same_rate
-from nwbcomp.models.repeats import bin_means, group_alike
+from nwbcomp.models.repeats import group_alike
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
 # A recorded current differs between repeats by its noise, which averages out within this many bins.

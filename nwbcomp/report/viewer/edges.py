@@ -4,7 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from nwbcomp.analysis.protocols import Protocol
-from nwbcomp.core.trace import CHUNK, Trace
+from nwbcomp.core.filtering import bin_means
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 
 _BIN_S = 0.5e-3  # A filtered edge is over within this time, and a mean over it quietens a monitor.
@@ -32,7 +33,7 @@ def find_edges(current: Trace, rate: float, peaks: np.ndarray, protocol: Protoco
 
 def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.ndarray:
     size = max(round(_BIN_S * rate), 1)
-    bins = _bin_means(current, size)
+    bins = bin_means(current, size)
     # An edge falls within a bin, so it is whole only between that bin's neighbours.
     changes = np.nan_to_num(np.r_[0, bins[2:] - bins[:-2], 0])
     sizes, padded = np.abs(changes), np.pad(changes, _ASIDE_BINS)
@@ -59,12 +60,6 @@ def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.n
 def _is_near(samples: np.ndarray, sorted_others: np.ndarray, reach: float) -> np.ndarray:
     before, after = np.searchsorted(sorted_others, [samples - reach, samples + reach])
     return before < after
-
-
-def _bin_means(trace: Trace, size: int) -> Array:
-    stride, end = size * (CHUNK // size), len(trace) // size * size
-    parts = (trace[start : min(start + stride, end)] for start in range(0, end, stride))
-    return np.concatenate([[], *(part.reshape(-1, size).mean(axis=1) for part in parts)])
 
 
 def _typical(sizes: Array) -> Array:

@@ -103,7 +103,8 @@ def test_what_a_bridge_left_over(bridge):
 def test_a_gain_scales_the_resistance_and_an_offset_passes_through(spiking, plain, gain, offset):
     result = nwbcomp.compensate(spiking.voltage + offset * pq.mV, spiking.current / gain)
     assert result.resistance.magnitude == pytest.approx(gain * plain.resistance.magnitude, rel=0.01)
-    np.testing.assert_allclose(result.voltage.magnitude, plain.voltage.magnitude + offset, atol=0.3)
+    scaled, drop = (spiking.voltage.magnitude - one.voltage.magnitude for one in (result, plain))
+    np.testing.assert_allclose(scaled + offset, drop, atol=0.01 * np.abs(drop).max())
 
 
 def test_clogging_is_followed_without_a_seam():

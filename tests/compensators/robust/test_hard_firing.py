@@ -51,14 +51,24 @@ def test_a_pipette_that_clogs_among_strong_steps_is_followed():
     assert resistances(results) == pytest.approx([25] * 4 + [40] * 2, rel=0.1)
 
 
-@pytest.mark.parametrize("spoilt", [3, -1])
-def test_a_synaptic_potential_on_one_onset_is_no_change_of_the_pipette(spoilt):
+def with_synaptic_potential(spoilt):
     recordings = steps(range(600, 1400, 100))
     voltage, current = recordings[spoilt].voltage, recordings[spoilt].current
     ms = np.maximum(np.arange(len(voltage)) - np.flatnonzero(current.magnitude)[0] - 2, 0) / 20
     potential = 12 * (np.exp(-ms / 4) - np.exp(-ms / 0.4))[:, None] * pq.mV
     recordings[spoilt] = replace(recordings[spoilt], voltage=voltage + potential)
-    assert resistances(compensate_all(recordings)) == pytest.approx(25, rel=0.12)
+    return compensate_all(recordings)
+
+
+def test_a_synaptic_potential_on_one_onset_is_no_change_of_the_pipette():
+    assert resistances(with_synaptic_potential(3)) == pytest.approx(25, rel=0.12)
+
+
+def test_a_last_edge_that_may_be_either_has_an_error_that_allows_for_both():
+    *others, last = with_synaptic_potential(-1)
+    assert resistances(others) == pytest.approx(25, rel=0.05)
+    assert np.all(np.abs(resistances([last]) - 25) < 2 * last.resistance_error.magnitude.min())
+    assert last.quality.verdict != "good"
 
 
 @pytest.mark.parametrize("bridge", [0, 22])
@@ -117,15 +127,22 @@ def test_any_bridge_moves_the_estimate_by_just_that_much(ohms, share):
     current, found = sim.ornstein_uhlenbeck(1 * pq.s), []
     for bridge in (0, share * ohms):
         amplifier = sim.Amplifier(bridge * pq.MOhm)
-        recording = sim.Rig(sim.PassiveCell(), sim.Pipette(ohms * pq.MOhm), amplifier).record(current)
+        recording = sim.Rig(sim.PassiveCell(), sim.Pipette(ohms * pq.MOhm), amplifier).record(
+            current
+        )
         found.append(nwbcomp.compensate(recording.voltage, current).resistance.magnitude.mean())
     assert found[0] - found[1] == pytest.approx(share * ohms, abs=0.04 * ohms)
 
 
 def coverage(cases):
     found = [neurons.compensated(case, "robust").values() for case in cases]
-    misses = [neurons.megaohms(one) - case["resistance_MOhm"] for one, case in zip(found, cases, strict=True)]
-    return np.mean(np.abs(misses) < [2 * neurons.megaohms(one, "resistance_error") for one in found])
+    misses = [
+        neurons.megaohms(one) - case["resistance_MOhm"]
+        for one, case in zip(found, cases, strict=True)
+    ]
+    return np.mean(
+        np.abs(misses) < [2 * neurons.megaohms(one, "resistance_error") for one in found]
+    )
 
 
 @pytest.mark.usefixtures("test_data")

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from nwbcomp.compensators.robust import circuit
+from nwbcomp.compensators.robust import chain, circuit
 from nwbcomp.compensators.robust.blocks import low_passes, toeplitz
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
@@ -77,18 +77,17 @@ def test_the_frequency_response_is_that_of_the_sampled_differential_equations(sy
 
 
 @pytest.mark.parametrize("second", [None, *SecondStage])
-@pytest.mark.parametrize(
-    ("timing", "bridge"),
-    [(Timing.COMMAND, Bridging.BALANCED), (Timing.OTHER_FILTER, Bridging.FREE)],
-)
-def test_the_gradient_is_that_of_finite_differences(second, timing, bridge):
+@pytest.mark.parametrize("bridge", [Bridging.BALANCED, Bridging.FREE])
+@pytest.mark.parametrize("timing", [Timing.COMMAND, Timing.OTHER_FILTER])
+def test_the_gradient_is_that_of_finite_differences(second, timing, bridge, monkeypatch):
+    monkeypatch.setattr(chain, "_NEGLIGIBLE", -np.inf)  # Or faint aliases would come and go.
     hypothesis = Hypothesis(CellKind.POPULATION, timing, bridge, True, second, unusual=True)
     prior, step = prior_for(hypothesis, Givens(), RATE), 1e-3
     moved = prior.mean + step * np.vstack([0 * prior.mean, prior.loading.T])
     circuits = circuit.CircuitResponse(PassiveTree(), moved, FREQUENCIES)
     expected = (circuits.voltage()[1:] - circuits.voltage()[0]) / step
     found = prior.loading.T @ circuits.derivatives()[:, 0]
-    # The filter is interpolated from a table, and negligible aliases come and go.
+    # The filter is interpolated from a table.
     np.testing.assert_allclose(found, expected, rtol=0.03, atol=4e5)
 
 
