@@ -65,17 +65,17 @@ def recovery():
 
 
 def spiking_at_zero(result):
-    model = fit_eif(result.voltage, result.current)
+    model = fit_eif(result.voltage, result.injected)
     return replace(model, onset_margin=-model.threshold, rise_time=0 * pq.ms)
 
 
 FITS = {
-    "rEIF": lambda r: fit_eif(r.voltage, r.current),
+    "rEIF": lambda r: fit_eif(r.voltage, r.injected),
     "rEIF, spike at 0 mV": spiking_at_zero,
-    "rEIF, uncompensated": lambda r: fit_eif(r.raw, r.current),
-    "EIF": lambda r: fit_eif(r.voltage, r.current, refractory=False),
-    "rEIF, refined": lambda r: fit_eif(r.voltage, r.current, refine=True),
-    "EIF, refined": lambda r: fit_eif(r.voltage, r.current, refractory=False, refine=True),
+    "rEIF, uncompensated": lambda r: fit_eif(r.raw, r.injected),
+    "EIF": lambda r: fit_eif(r.voltage, r.injected, refractory=False),
+    "rEIF, refined": lambda r: fit_eif(r.voltage, r.injected, refine=True),
+    "EIF, refined": lambda r: fit_eif(r.voltage, r.injected, refractory=False, refine=True),
 }
 
 

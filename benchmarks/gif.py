@@ -39,9 +39,9 @@ COUPLED = replace(
     coupling_decays=[6] * pq.ms,
 )
 FITS = {
-    "iGIF": lambda r: fit_gif(r.voltage, r.current, coupled=True),
-    "GIF": lambda r: fit_gif(r.voltage, r.current),
-    "iGIF, uncompensated": lambda r: fit_gif(r.raw, r.current, coupled=True),
+    "iGIF": lambda r: fit_gif(r.voltage, r.injected, coupled=True),
+    "GIF": lambda r: fit_gif(r.voltage, r.injected),
+    "iGIF, uncompensated": lambda r: fit_gif(r.raw, r.injected, coupled=True),
 }
 UNITS = {"capacitance": "pF", "time_constant": "ms", "softness": "mV"}
 
@@ -106,7 +106,7 @@ def main():
         print_scores(cell, notes, FITS, "iGIF", UNITS)
         if "DRN157" in cell.title:
             (training,) = cell.trainings
-            rows.append(speed_row("DRN157 at 10 kHz", training.voltage, training.current, True))
+            rows.append(speed_row("DRN157 at 10 kHz", training.voltage, training.injected, True))
     print_table("Processor time", ["Cell", "`fit_gif` on 60 s", "`simulate` at 20 kHz"], rows)
 
 

@@ -61,7 +61,7 @@ def cortex(folder):
         block = nwbcomp.read(path, current_file=path.with_name(path.name.replace("ch2", "ch3")))
         (result,) = nwbcomp.compensate(block)
         tests.append(result)
-        halves = (s.time_slice(None, s.t_start + 10 * pq.s) for s in (result.raw, result.current))
+        halves = (s.time_slice(None, s.t_start + 10 * pq.s) for s in (result.raw, result.injected))
         trainings.append(nwbcomp.compensate(*halves))
     title = f"Cortical cell: the first 10 s of each of {len(tests)} repeats predict the last 10 s"
     return RealCell(title, trainings, tests, 10 * pq.s, 4 * pq.ms)
@@ -89,7 +89,7 @@ def real_cells():
 
 def print_scores(cell, notes, fits, described, units):
     """Score what each of `fits` makes of a training sweep, and list some parameters of one."""
-    signals = [r.voltage for r in cell.tests], [r.current for r in cell.tests]
+    signals = [r.voltage for r in cell.tests], [r.injected for r in cell.tests]
     rows, models = [], {}
     for name, fit in fits.items():
         with noting(notes, name):

@@ -48,9 +48,9 @@ _MOST_SEARCHED = 24  # Sweeps. More would add time, and no certainty.
 _CLEAR_EACH, _CLEAR_BOTH = 3.0, 7.0
 _RIVAL_SHARE = 0.95  # Of the best score. In an endless train, lags a period apart score alike.
 _SAME_PEAK_WIDTHS = 3  # Lags within so many averaging times belong to one peak.
-# The end of a brief pulse proves little, and a spike may hide it. So its start must move the
-# voltage by so many ohms within a millisecond, which an evoked synaptic potential does not.
-_LONGEST_PULSE_S, _LEAST_PULSE_OHMS = 10e-3, 2e6
+# The end of a brief pulse proves little, and a spike may hide it. A start without an end must move
+# the voltage by so many ohms within a millisecond, which an evoked synaptic potential does not.
+_LONGEST_PULSE_S, _LEAST_START_OHMS = 10e-3, 2e6
 _BEYOND_NOISE = 6  # Standard deviations by which the mean response has surely begun.
 _QUIET_WIDTHS = 20  # That noise is measured over so many averaging times before the response.
 _FOOT_SHARE = 0.02  # Of an edge. A filter's first trace of it is not yet the response.
@@ -217,12 +217,14 @@ def _search(answers: list[EdgeAnswers], sweeps: Sequence[Sweep], indices: list[i
     rate, size = answers[0].rate, _bin_size(answers[0].rate)
     reach = round(min(_LONGEST_SHIFT_S * rate, answers[0].count / 2) / size)
     widths = _FAST_BINS, _SLOW_BINS
-    votes = sum(
-        _vote_on_lags(sweeps[k], one, reach, widths)
-        for k, one in zip(indices, answers, strict=True)
-    )
+    votes = np.zeros((len(widths), 2, 2 * reach + 1))
+    for turn, (k, one) in enumerate(zip(indices, answers, strict=True)):
+        own = _vote_on_lags(sweeps[k], one, reach, widths)
+        # Where steps last to their sweeps' end, every other sweep stands in for the missing edge.
+        votes += own[:, ::-1] if turn % 2 and len(one.places) == 1 else own
     are_pulses = all(_has_only_pulses(one) for one in answers)
-    for width, (starts, ends) in zip(widths, np.asarray(votes), strict=True):
+    lack_ends = are_pulses or any(len(one.places) == 1 for one in answers)
+    for width, (starts, ends) in zip(widths, votes, strict=True):
         peak = _clear_peak(starts, ends, width)
         if peak is None and are_pulses:
             peak = _clear_peak(starts, starts, width)
@@ -231,7 +233,7 @@ def _search(answers: list[EdgeAnswers], sweeps: Sequence[Sweep], indices: list[i
         if abs(peak - reach) <= 2 * width - 3:  # As near as it can tell.
             return 0
         found = _refine(answers, [sweeps[k] for k in indices], (peak - reach) * size, width * size)
-        if found is not None and (not are_pulses or found[1] > _LEAST_PULSE_OHMS):
+        if found is not None and (not lack_ends or found[1] > _LEAST_START_OHMS):
             return found[0] * (abs(found[0]) >= max(_SHORTEST_SHIFT_S * rate, _FEWEST_SAMPLES))
     return 0
 

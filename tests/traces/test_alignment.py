@@ -28,6 +28,7 @@ def box(start, stop):
 def recorded(protocol, bridge=0):
     currents = {
         "steps": [size * box(0.15, 0.4) for size in (-100, -50, 0, 100, 300, 600, 1200)],
+        "cut steps": [size * box(0.3, 1) for size in (-100, -50, 100, 300, 600, 1200)],
         "pulses": [3000 * box(0.15, 0.152)] * 4,
         "noise": [sim.ornstein_uhlenbeck(2 * pq.s, mean=300 * pq.pA, std=250 * pq.pA).magnitude],
     }[protocol]
@@ -43,10 +44,8 @@ def recorded(protocol, bridge=0):
 
 
 def stored_early(sweeps, milliseconds):
-    return [
-        replace(s, current=Trace(np.roll(s.current[:], -round(milliseconds * s.rate / 1e3))))
-        for s in sweeps
-    ]
+    count = round(milliseconds * RATE / 1e3)
+    return [replace(s, current=Trace(s.current.padded(count, count + len(s)))) for s in sweeps]
 
 
 def shifts_ms(sweeps):
@@ -55,14 +54,14 @@ def shifts_ms(sweeps):
 
 @pytest.mark.parametrize("milliseconds", [-120, -25, -3, 1, 25, 100])
 @pytest.mark.parametrize("bridge", [0, 25])
-@pytest.mark.parametrize("protocol", ["steps", "pulses", "noise"])
+@pytest.mark.parametrize("protocol", ["steps", "cut steps", "pulses", "noise"])
 def test_a_shift_is_found_to_within_the_filters_delay(protocol, bridge, milliseconds):
     found = shifts_ms(stored_early(recorded(protocol, bridge), milliseconds))
     assert found == pytest.approx(np.full(len(found), milliseconds), abs=0.16)
 
 
 @pytest.mark.parametrize("bridge", [0, 25, 35])
-@pytest.mark.parametrize("protocol", ["steps", "pulses", "noise"])
+@pytest.mark.parametrize("protocol", ["steps", "cut steps", "pulses", "noise"])
 def test_aligned_sweeps_are_not_even_read_again(protocol, bridge):
     answers = list(map(EdgeAnswers.of, recorded(protocol, bridge)))
     assert not any(find_shifts(answers, OnDemand(pytest.fail, ["read again"] * len(answers))))
@@ -74,7 +73,7 @@ def test_of_two_files_of_one_protocol_only_the_shifted_one_moves():
     assert shifts_ms(first + second) == pytest.approx([0] * 7 + [25] * 7, abs=0.11)
 
 
-@pytest.mark.parametrize("stop", [0.152, 0.4])
+@pytest.mark.parametrize("stop", [0.152, 0.4, 1])
 def test_an_evoked_synaptic_potential_is_no_response(stop):
     age = np.maximum(TIMES - 0.154, 0)
     potential = -0.07 + 3e-3 * (np.exp(-age / 20e-3) - np.exp(-age / 1e-3))
