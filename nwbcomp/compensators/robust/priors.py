@@ -226,6 +226,8 @@ def _chain(hypothesis: Hypothesis, givens: Givens, rate: float) -> dict[Place, _
     if recorded and givens.sharp:  # The monitor's filter is wide open, so any other is narrower.
         slowness = 1 / slowness[0], slowness[1]
         usual = tuning.OPEN_FILTER_SHARE_OF_RATE * rate * (slowness[0] if other else 1)
+    if hypothesis.unusual:
+        slowness = slowness[0], tuning.ANY_FILTER_SPREAD
     corner = usual, tuning.ANY_FILTER_SPREAD if hypothesis.unusual else tuning.FILTER_SPREAD
     seconds, samples = tuning.ALIGNED_DELAY_SPREAD if givens.shifted else tuning.DELAY_SPREAD
     if hypothesis.unusual and not recorded:

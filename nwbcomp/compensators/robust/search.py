@@ -98,11 +98,19 @@ class CircuitSearch:
         )
 
     def _ranked(self) -> list[CircuitFit]:
-        return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
+        """Return the fits, best first, without any that gives up on a cell which another explains.
+
+        Where no circuit follows the rig, one can gain by spending its cell on the rig's first
+        moments, and calling the real cell a discrepancy.
+        """
+        fits = sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
+        if any(fit.sizes[OF_THE_CELL] < tuning.EXPLAINED_CELL for fit in fits):
+            return [fit for fit in fits if fit.sizes[OF_THE_CELL] < tuning.UNEXPLAINED_CELL]
+        return fits
 
     def _rival(self) -> float:
         """Return the best log evidence so far, with the rare hypotheses as rare as they are."""
-        return max((fit.log_credence for fit in self._fits.values()), default=-np.inf)
+        return max((fit.log_credence for fit in self._ranked()), default=-np.inf)
 
     def _fit(self, trials: list[FitStart], patiently: bool = False) -> None:
         rival = None if patiently else self._rival()
@@ -140,6 +148,8 @@ class CircuitSearch:
         if _fits_poorly(fits[0]):
             unusual = self._kinds_of_rig(self._cells[-1], unusual=True)
             trials += [self._trial(*pair) for pair in product(unusual, tuning.UNUSUAL_STARTS)]
+            best = replace(fits[0].hypothesis, unusual=True)
+            trials.append(self._trial(best, tuning.NARROW_START))
         return trials
 
     def _slow_pipettes(self, best: CircuitFit) -> list[FitStart]:

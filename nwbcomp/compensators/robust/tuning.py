@@ -243,7 +243,9 @@ FAST_START, SLOW_START = (2.5, 0.25, 0.6), (0.7, 2.0, 1.6)
 OTHER_STARTS, MOST_RESTARTED, WORTH_RESTARTING = (FAST_START, SLOW_START), 2, 12.0
 # If the best needs this many times the least discrepancy, unusual rigs are started afresh.
 POOR_FIT, UNUSUAL_STARTS = 4.0, (FAST_START, (5.0, 0.3, 1.0))
+NARROW_START = (0.2, 1.5, 1.0)  # So is the best one, behind a filter far below the sampling rate.
 SHARP_RESPONSE_OHMS = 50e6  # A smaller early response is no sharp electrode's.
+EXPLAINED_CELL, UNEXPLAINED_CELL = 0.1, 0.8  # The cell's discrepancy, as a share of its response.
 MOST_VARIATIONS = 3  # Rounds of changing one part. The best hypothesis is seldom further away.
 CONTENDER, MOST_CONTENDERS = 3.5, 3  # Rigs within this of the best are tried with other cells.
 LEAST_WEIGHT = 0.01  # A circuit with less changes the kernel too little to be worth computing.

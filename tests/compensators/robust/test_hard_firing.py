@@ -171,6 +171,13 @@ def test_cultured_neurons_agree_with_the_jump_at_their_onsets(test_data, name, j
     assert np.all((0.85 * jump[0] < resistances(results)) & (resistances(results) < jump[1]))
 
 
+@pytest.mark.parametrize("protocol", ["APWaveform", "SpikeRec"])
+def test_a_slow_pipette_behind_a_bridge_is_not_taken_for_the_cell(test_data, protocol):
+    # The voltage dips by over 20 MOhm at each edge, and then charges along a line through zero.
+    paths = sorted(test_data.glob(f"recordings/layer5/C061128A3-SR-C1/*{protocol}*"))
+    assert resistances(nwbcomp.compensate(nwbcomp.read(paths))) == pytest.approx(0, abs=6)
+
+
 def test_a_spike_is_left_as_it_is_where_the_time_constant_is_unknown(test_data):
     block = nwbcomp.read(test_data / "recordings/abf/PYR1.abf")
     plain, restored = (
