@@ -14,6 +14,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import AccessMeasurement, OnDemand, Pair, Sweep, bridge_of, lowpass_of
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
+from nwbcomp.traces.stimulus import with_stimulus
 
 # An experiment of up to this many samples (32 MB; 100 s at 20 kHz) stays in memory while it is
 # estimated.
@@ -103,7 +104,7 @@ class PatchExperiment:
             if not self.is_held:
                 self._kept.clear()
             sweep = injected_sweep(member.load(), self.corrections, self.shifts.get(member, 0.0))
-            self._kept[member] = sweep
+            self._kept[member] = sweep = with_stimulus(sweep)
             if self._answers is not None and member not in self._answers:
                 self._answers[member] = EdgeAnswers.of(sweep)
         return self._kept[member]

@@ -21,6 +21,7 @@ from nwbcomp.core.sweep import (
 )
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
+from nwbcomp.traces.monitor import MonitorNoise
 from nwbcomp.traces.stimulus import with_stimulus
 
 
@@ -37,7 +38,9 @@ def injected_sweep(pair: Pair, corrections: Corrections | None = None, shift: fl
         current = replace(current, offset=bias)
     if samples := round(shift * sweep.rate):
         current = _delayed(current, samples)
-    return with_stimulus(replace(sweep, current=current, shift=shift))
+    sweep = replace(sweep, current=current, shift=shift)
+    # A command needs no cleaning, so its epochs can wait until they are asked for.
+    return sweep if MonitorNoise.of(current, sweep.rate) == MonitorNoise() else with_stimulus(sweep)
 
 
 def injected_sweeps(pairs: Sequence[Pair]) -> list[Sweep]:

@@ -104,10 +104,10 @@ class BinnedCurrent:
         for k in np.flatnonzero(sudden & (jumps > self.least)).tolist():
             before, after = means[max(k - 1, 0)], means[min(k + 1, len(means) - 1)]
             rise = np.sign(after - before) * (padded[k + 2 : k + 5] - padded[k : k + 3])
+            if k and not rise[0] < rise[1] >= rise[2]:
+                continue
             slope = np.median(jumps[max(k - reach, 0) : k + reach + 1])
-            is_steepest = rise[0] < rise[1] >= rise[2] or k == 0
-            least = max(_EDGE_SD * slope, _NEXT_EDGE_SHARE / _OVERSHOOT_SHARE * settling[k])
-            if is_steepest and jumps[k] > least:
+            if jumps[k] > max(_EDGE_SD * slope, _NEXT_EDGE_SHARE / _OVERSHOOT_SHARE * settling[k]):
                 edges.append(k + int(abs(means[k] - before) < abs(after - means[k])))
                 span = settling[max(k - 2, 0) : k + reach]
                 np.maximum(span, _OVERSHOOT_SHARE * jumps[k], out=span)
@@ -161,7 +161,7 @@ class BinnedCurrent:
 
     def _best_break(self, means: Array, weights: Array) -> int | None:
         """Return where two lines fit clearly better than one, if they do anywhere."""
-        if len(means) < 2 * _FEWEST_BINS or np.ptp(means) < self.drift:
+        if len(means) < 2 * _FEWEST_BINS or _is_flat(means, weights) or np.ptp(means) < self.drift:
             return None
         times = np.linspace(-1, 1, len(means))
         start, end = _fit_line(means, weights)
@@ -178,7 +178,8 @@ class BinnedCurrent:
     def _line(self, first: int, last: int, weights: Array) -> Piece:
         means, weights = self.means[first:last], weights[first:last]
         level = float(means @ weights / weights.sum())
-        if last - first >= max(_FEWEST_BINS, 2 * _SETTLING_S * self.rate):
+        lasts = last - first >= max(_FEWEST_BINS, 2 * _SETTLING_S * self.rate)
+        if lasts and not _is_flat(means, weights):
             start, end = _fit_line(means, weights)
             if abs(end - start) > max(
                 self.drift,
@@ -212,6 +213,11 @@ class BinnedCurrent:
             if piece.last - piece.first > _SHORTEST_LEVEL_S * self.rate:
                 break
         return 0
+
+
+def _is_flat(means: Array, weights: Array) -> bool:
+    """Tell quickly that a level leaves nothing for any line to gain, as in a command."""
+    return bool(weights @ (means - means[len(means) // 2]) ** 2 < _EDGE_SD**2)
 
 
 def _fit_line(means: Array, weights: Array) -> tuple[float, float]:
