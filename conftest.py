@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import nwbcomp
 from nwbcomp.models.perisomatic import budget
-from nwbcomp.workflows.demo import write_recording
+from nwbcomp.pipeline.demo import write_recording
 
 pyplot.switch_backend("agg")
 

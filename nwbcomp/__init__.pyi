@@ -7,21 +7,21 @@ from .compensators.pnec import PNEC
 from .compensators.robust import Robust
 from .core.errors import EstimationError, FileError, InputError, NwbcompError, NwbcompWarning
 from .core.version import __version__
-from .workflows.attaching import add_to_nwbfile
-from .workflows.batch import compensate_files
-from .workflows.cohort.joining import Cohort
-from .workflows.cohort.running import analyze_files
-from .workflows.files import compensate_file
-from .workflows.kinds.eif import fit_eif_file, load_eif
-from .workflows.kinds.features import analyze_file
-from .workflows.kinds.gif import fit_gif_file, load_gif
-from .workflows.kinds.impedance import load_impedance
-from .workflows.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
-from .workflows.pages import write_report
-from .workflows.rig import RigMeasurement, measure_rig
-from .workflows.signals import Result, Results, compensate
-from .workflows.stored import load_compensator, read, read_results
-from .workflows.verification import verify
+from .pipeline.attaching import add_to_nwbfile
+from .pipeline.batch import compensate_files
+from .pipeline.cohort.joining import Cohort
+from .pipeline.cohort.running import analyze_files
+from .pipeline.files import compensate_file
+from .pipeline.kinds.eif import fit_eif_file, load_eif
+from .pipeline.kinds.features import analyze_file
+from .pipeline.kinds.gif import fit_gif_file, load_gif
+from .pipeline.kinds.impedance import load_impedance
+from .pipeline.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
+from .pipeline.pages import write_report
+from .pipeline.rig import RigMeasurement, measure_rig
+from .pipeline.signals import Result, Results, compensate
+from .pipeline.reading import load_compensator, read, read_results
+from .pipeline.verification import verify
 
 __all__ = [
     "AEC",

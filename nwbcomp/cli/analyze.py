@@ -14,10 +14,10 @@ from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_bar, warn
 
 if TYPE_CHECKING:
-    from nwbcomp.workflows.cohort.analysing import CellOutcome
-    from nwbcomp.workflows.cohort.joining import Cohort
-    from nwbcomp.workflows.cohort.members import Member
-    from nwbcomp.workflows.cohort.running import CohortPlan
+    from nwbcomp.pipeline.cohort.analysing import CellOutcome
+    from nwbcomp.pipeline.cohort.joining import Cohort
+    from nwbcomp.pipeline.cohort.members import Member
+    from nwbcomp.pipeline.cohort.running import CohortPlan
 
 _INPUTS = typer.Argument(
     metavar="INPUT...", help="Recordings, compensated or not, or folders of them.", readable=False
@@ -86,8 +86,8 @@ def analyze(
     place = options.destination(output, in_place, overwrite)
 
     from nwbcomp.core.corrections import Corrections
-    from nwbcomp.workflows.kinds.features import KIND, analyze_one
-    from nwbcomp.workflows.planning import is_batch
+    from nwbcomp.pipeline.kinds.features import KIND, analyze_one
+    from nwbcomp.pipeline.planning import is_batch
 
     with wrong_call():
         levels = quantity(threshold, "--threshold"), quantity(criterion, "--criterion")
@@ -109,9 +109,9 @@ def analyze(
         )
         return
 
-    from nwbcomp.workflows.cohort.analysing import CohortRequest
-    from nwbcomp.workflows.cohort.running import CohortPlan
-    from nwbcomp.workflows.request import Request
+    from nwbcomp.pipeline.cohort.analysing import CohortRequest
+    from nwbcomp.pipeline.cohort.running import CohortPlan
+    from nwbcomp.pipeline.request import Request
 
     with wrong_call():
         request = Request(options.compensator("robust"), corrections, reading)
@@ -144,7 +144,7 @@ def _print_cohort(
 ) -> None:
     from nwbcomp.analysis.criteria import count_causes
     from nwbcomp.report.sections import Table
-    from nwbcomp.workflows.cohort.running import CRITERIA, CSV_NAMES, PAGE
+    from nwbcomp.pipeline.cohort.running import CRITERIA, CSV_NAMES, PAGE
 
     cells, folder = cohort.cells, plan.folder
     if as_json:

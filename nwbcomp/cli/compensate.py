@@ -125,10 +125,10 @@ def compensate(
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.core.result import checked_tolerance
-    from nwbcomp.workflows.batch import Batch, default_summary, plan_tasks
-    from nwbcomp.workflows.cells import one_cell as join_inputs
-    from nwbcomp.workflows.planning import is_batch, plan_cells
-    from nwbcomp.workflows.request import Request, split_calibration
+    from nwbcomp.pipeline.batch import Batch, default_summary, plan_tasks
+    from nwbcomp.pipeline.cells import one_cell as join_inputs
+    from nwbcomp.pipeline.planning import is_batch, plan_cells
+    from nwbcomp.pipeline.request import Request, split_calibration
 
     with wrong_call():
         corrections = Corrections.from_quantities(

@@ -21,12 +21,12 @@ def demo(
 ) -> None:
     """Simulate a clogging electrode, compensate the recording, and compare it with the truth."""
     if lab:
-        from nwbcomp.workflows.demo_lab import write_lab
+        from nwbcomp.pipeline.demo_lab import write_lab
 
         say(f"Simulated three cells. Their manifest: {write_lab(folder, overwrite)}")
         return
     note("Simulating and compensating. The first run also compiles code, which takes some seconds.")
-    from nwbcomp.workflows.demo import run_demo
+    from nwbcomp.pipeline.demo import run_demo
 
     done = run_demo(folder, overwrite)
     print_file(done.summary)

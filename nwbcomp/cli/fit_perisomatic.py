@@ -81,9 +81,9 @@ def perisomatic(
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.models.perisomatic.budget import Budget
     from nwbcomp.models.perisomatic.fit import check_channels, check_reversals
-    from nwbcomp.workflows.compensated import sweep_names
-    from nwbcomp.workflows.executors import dask_executor
-    from nwbcomp.workflows.kinds.perisomatic import fit_file
+    from nwbcomp.pipeline.compensated_file import sweep_names
+    from nwbcomp.pipeline.executors import dask_executor
+    from nwbcomp.pipeline.kinds.perisomatic import fit_file
 
     junction = options.quantity(junction_potential, "--junction-potential")
     sodium = options.quantity(sodium_reversal, "--sodium-reversal")

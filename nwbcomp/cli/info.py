@@ -23,7 +23,7 @@ def info(
     It takes the same reading flags as the other commands, so use it to try them out.
     """
     reading = reading_options(context)
-    from nwbcomp.workflows.contents import describe_file
+    from nwbcomp.pipeline.contents import describe_file
 
     try:
         contents = describe_file(file, reading)

@@ -36,7 +36,7 @@ def kernel(
     reading = reading_options(context)
     from nwbcomp.compensators.aec.export import kernel_text, ohms_in
     from nwbcomp.io.staging import staged
-    from nwbcomp.workflows.kernel import electrode_of
+    from nwbcomp.pipeline.kernel import electrode_of
 
     with wrong_call("--unit"):
         ohms_in(unit)

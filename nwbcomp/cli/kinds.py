@@ -14,13 +14,13 @@ from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_b
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.destination import Destination
 from nwbcomp.report.sections import Formats, Table
-from nwbcomp.workflows.kinds import import_kind
+from nwbcomp.pipeline.kinds import import_kind
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from nwbcomp.workflows.kinds.base import MeasuredFile
-    from nwbcomp.workflows.population import FileModels
+    from nwbcomp.pipeline.kinds.base import MeasuredFile
+    from nwbcomp.pipeline.population import FileModels
 
 
 def measure_file(
@@ -65,8 +65,8 @@ def fit_population(
     The kind's summary of a model holds at least its ``electrode``, ``model`` and ``warnings``.
     """
     from nwbcomp.io.tables import write_csv
-    from nwbcomp.workflows import population
-    from nwbcomp.workflows.excluding import checked_exclusions
+    from nwbcomp.pipeline import population
+    from nwbcomp.pipeline.excluding import checked_exclusions
 
     kind = import_kind(name)
     with wrong_call():

@@ -30,8 +30,8 @@ def membrane_test(
     reading = reading_options(context)
     from nwbcomp.analysis.membrane.measurement import checked_lowpass
     from nwbcomp.io.formats.file_pairs import pair_files
-    from nwbcomp.workflows.membrane_tests import measure_file
-    from nwbcomp.workflows.planning import find_inputs
+    from nwbcomp.pipeline.membrane_tests import measure_file
+    from nwbcomp.pipeline.planning import find_inputs
 
     corner, files = quantity(lowpass, "--lowpass"), []
     with wrong_call():

@@ -33,7 +33,7 @@ def choose_method(
                 "it brings its own method and settings. Leave out the others.",
                 param_hint="--compensator",
             )
-        from nwbcomp.workflows.stored import load_compensator
+        from nwbcomp.pipeline.reading import load_compensator
 
         with naming(stored):
             return load_compensator(stored)
@@ -61,7 +61,7 @@ def choose_method(
         changes: dict[str, Any] = {"morphology": Morphology.from_swc(morphology)}
         method = replace(method, **changes)
     if rig:
-        from nwbcomp.workflows.rig import RigMeasurement
+        from nwbcomp.pipeline.rig import RigMeasurement
 
         with wrong_call("--rig"):
             measured = RigMeasurement.load(rig).settings

@@ -131,7 +131,7 @@ def workers(jobs: int, scheduler: str | None) -> AbstractContextManager[Executor
     """The executor that ``--jobs`` and ``--scheduler`` ask for; None to work in this process."""
     if jobs <= 1 and not scheduler:
         return nullcontext()
-    from nwbcomp.workflows.executors import dask_executor, process_executor
+    from nwbcomp.pipeline.executors import dask_executor, process_executor
 
     return dask_executor(scheduler) if scheduler else process_executor(jobs)
 

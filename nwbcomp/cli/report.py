@@ -33,8 +33,8 @@ def report(
     compensation is compensated for its page, with the default method.
     """
     reading = reading_options(context)
-    from nwbcomp.workflows.pages import INDEX, SUFFIXES, write_batch, write_page
-    from nwbcomp.workflows.planning import is_batch
+    from nwbcomp.pipeline.pages import INDEX, SUFFIXES, write_batch, write_page
+    from nwbcomp.pipeline.planning import is_batch
 
     into_folder = Destination(output).is_folder
     if not is_batch(inputs):

@@ -29,7 +29,7 @@ def rig(
     """
     reading = reading_options(context)
     from nwbcomp.io.staging import staged
-    from nwbcomp.workflows.rig import checked_resistance, measure_rig
+    from nwbcomp.pipeline.rig import checked_resistance, measure_rig
 
     given = quantity(resistance, "--resistance")
     with wrong_call("--resistance"):

@@ -9,7 +9,7 @@ from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.messages import first_few, merged
 
 if TYPE_CHECKING:
-    from nwbcomp.workflows.summary import FileSummary, SweepSummary
+    from nwbcomp.pipeline.summary import FileSummary, SweepSummary
 
 _MOST_NAMES = 3  # Of the sweeps that a message lists; it counts the rest.
 _MOST_MISSING = 8  # Every key, and a few of the ways in which a manifest misspells their values.

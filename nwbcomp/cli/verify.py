@@ -24,7 +24,7 @@ def verify(
     A run of an older version of its method is checked with its stored electrode instead.
     Exits with 1 if anything differs or cannot be replayed.
     """
-    from nwbcomp.workflows import verification
+    from nwbcomp.pipeline import verification
 
     allowed = quantity(tolerance, "--tolerance")
     with wrong_call("--tolerance"):

@@ -15,8 +15,8 @@ import pytest
 import quantities as pq
 
 import nwbcomp
-from nwbcomp.workflows.compensated import load_analyses
-from nwbcomp.workflows.kinds import import_kind
+from nwbcomp.pipeline.compensated_file import load_analyses
+from nwbcomp.pipeline.kinds import import_kind
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from benchmarks.browser import MISSING, PAINTED, find_browser, launch_browser
 from nwbcomp import simulation as sim
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.io.exclusions import read_exclusions
-from nwbcomp.workflows.compensated import open_compensated
+from nwbcomp.pipeline.compensated_file import open_compensated
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 

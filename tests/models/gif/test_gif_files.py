@@ -7,8 +7,8 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import simulation as sim
-from nwbcomp.workflows.compensated import open_compensated
-from nwbcomp.workflows.kinds.gif import KIND
+from nwbcomp.pipeline.compensated_file import open_compensated
+from nwbcomp.pipeline.kinds.gif import KIND
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 

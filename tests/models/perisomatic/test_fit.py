@@ -15,7 +15,7 @@ from nwbcomp.models.perisomatic import Budget, fit_passive, virtual_experiment
 from nwbcomp.models.perisomatic.experiment import explained_variance
 from nwbcomp.models.perisomatic.fit import channel_sets
 from nwbcomp.models.perisomatic.optimisers import crossed, mutated
-from nwbcomp.workflows.compensated import load_analyses
+from nwbcomp.pipeline.compensated_file import load_analyses
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 

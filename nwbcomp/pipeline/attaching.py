@@ -1,0 +1,145 @@
+"""Storing results that are in memory, for pipelines that hold an open ``NWBFile``."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pynwb
+
+from nwbcomp.compensators.calibration import Calibration
+from nwbcomp.compensators.registry import method_class, method_names
+from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.names import free_name
+from nwbcomp.io.store.containers import attach
+from nwbcomp.io.store.inputs import Inputs
+from nwbcomp.io.store.locating import Locator
+from nwbcomp.io.store.membrane_tests import tests_node
+from nwbcomp.io.store.nodes import MEMBRANE_TESTS, MODULE
+from nwbcomp.io.store.provenance import Provenance
+from nwbcomp.io.store.writing import RunWriter, run_node
+from nwbcomp.pipeline.calibrating import calibration_entry
+from nwbcomp.pipeline.request import run_name
+from nwbcomp.pipeline.signals import Result
+
+
+def add_to_nwbfile(
+    nwbfile: pynwb.NWBFile,
+    results: Result | Iterable[Result],
+    *,
+    name: str | None = None,
+    electrode: Any = None,
+) -> Any:
+    """Add results to an NWB file in memory, as one run under ``processing/icephys``.
+
+    Each result refers to the file's series that hold its raw signals. Signals that the file lacks
+    are stored with the run, so that it can be replayed either way. Writing is the caller's; to add
+    to a file on disk, `compensate_file` is safer.
+
+    Parameters
+    ----------
+    nwbfile : pynwb.NWBFile
+        A new one, or one that was read from a file that is still open.
+    results : Result, Results or a list of Result
+        From `compensate`, all with the same method and settings.
+    name : str, optional
+        What to call the run; by default ``compensation``, numbered if that is taken.
+    electrode : IntracellularElectrode or str, optional
+        The results' electrode, if the file leaves that open.
+
+    Returns
+    -------
+    ElectrodeCompensation
+        The container that was added.
+
+    Examples
+    --------
+    >>> results = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="0-1"))
+    >>> with pynwb.NWBHDF5IO("cell.nwb", "r+") as io:
+    ...     nwbfile = io.read()
+    ...     run = nwbcomp.add_to_nwbfile(nwbfile, results)
+    ...     io.write(nwbfile)
+    >>> len(nwbcomp.read_results("cell.nwb"))
+    2
+    """
+    if not isinstance(nwbfile, pynwb.NWBFile):
+        raise InputError(
+            f"nwbfile is of type {type(nwbfile).__name__}, and a pynwb.NWBFile is expected. "
+            "For a path, use nwbcomp.compensate_file."
+        )
+    done = _checked(results)
+    earlier = (
+        dict(nwbfile.processing[MODULE].data_interfaces) if MODULE in nwbfile.processing else {}
+    )
+    name = run_name(name, earlier)
+    places = [getattr(getattr(one, "provenance", None), "sequence", 0) for one in earlier.values()]
+    recipe = done[0].recipe
+    modules = [method_class(recipe.method).__module__] if recipe.method in method_names() else []
+    place = 1 + int(max(places, default=0))
+    header = run_node(name, recipe, Provenance.now(place, modules))
+    nodes = list(header.children)
+    skipped = getattr(results, "skipped", ())
+    tests = _write(RunWriter(nodes.append), done, skipped, nwbfile, electrode)
+    run = replace(header, children=nodes)
+    container = attach(nwbfile, run)
+    if tests:
+        beside = free_name(MEMBRANE_TESTS, [*earlier, name])
+        attach(nwbfile, tests_node(beside, tests, run.target, Provenance.now(place + 1)))
+    return container
+
+
+def _checked(results: Any) -> list[Result]:
+    done = list(results) if isinstance(results, Iterable) else [results]
+    if not done or not all(isinstance(result, Result) for result in done):
+        raise InputError("results holds no Result. Give what nwbcomp.compensate returned.")
+    if any(result.recipe != done[0].recipe for result in done):
+        raise InputError(
+            "the results differ in method, settings or corrections, and a run has one of each. "
+            "Add each kind with a call of its own."
+        )
+    if any(result.recipe.calibrated and result.calibration is None for result in done):
+        raise InputError(
+            "the results were read from a file without their calibration. Compensate again with "
+            "the method from nwbcomp.load_compensator."
+        )
+    return done
+
+
+def _write(
+    run: RunWriter,
+    results: Sequence[Result],
+    skipped: Iterable[Skipped],
+    nwbfile: pynwb.NWBFile,
+    electrode: Any,
+) -> list[MembraneTestRecord]:
+    """Returns the membrane tests that bore on the results."""
+    locator = Locator(nwbfile)
+    tests: dict[int, list[MembraneTestRecord]] = {}
+    names: set[str] = set()
+    fits: dict[str, Calibration | None] = {}
+
+    def unique(name: str | None) -> str:
+        names.add(name := free_name(name or f"sweep_{len(names)}", names))
+        return name
+
+    for result in results:
+        inputs = locator.inputs((result.raw, result.current)) or Inputs()
+        target = locator.electrode(inputs, result.electrode_name, electrode)
+        if fits.setdefault(target.name, result.calibration) is not result.calibration:
+            raise InputError(
+                "the results of one electrode come from different fits, and a run has one for each "
+                "electrode. Add those of each fit with a call of their own."
+            )
+        named = replace(result, name=unique(result.name), electrode_name=target.name)
+        group = result.recipe.call, result.electrode_name
+        run.add(named, result.quality, replace(inputs, electrode=target), group)
+        tests[run.number(group)] = [
+            replace(test, electrode=target.name, group=run.number(group))
+            for test in result.recipe.membrane_tests
+            if test.electrode == result.electrode_name
+        ]
+    for skip in skipped:
+        run.add_skipped(replace(skip, name=unique(skip.name)), Inputs(), group="skipped")
+    run.finish([calibration_entry(fit, name, locator.inputs) for name, fit in fits.items() if fit])
+    return [test for own in tests.values() for test in own]

@@ -1,0 +1,135 @@
+"""The path of a sweep from file to file: open, group, estimate, apply, assess, write."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from nwbcomp.analysis.quality import assess
+from nwbcomp.compensators.applying import apply
+from nwbcomp.compensators.estimating import Estimates
+from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.grouping import find_experiments
+from nwbcomp.compensators.reference import estimate_references, known
+from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.result import Compensation
+from nwbcomp.io.cell import Cell
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.nwb import missing_electrodes
+from nwbcomp.io.metadata import missing_for_dandi
+from nwbcomp.io.names import free_name
+from nwbcomp.io.recording import OpenRecording, RawSweep
+from nwbcomp.io.store.draft import Draft
+from nwbcomp.io.store.inputs import Inputs
+from nwbcomp.io.store.nodes import MEMBRANE_TESTS, MODULE, Node
+from nwbcomp.io.store.provenance import Provenance, next_sequence
+from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.io.store.writing import NothingCompensated, run_node
+from nwbcomp.pipeline.calibrating import methods_for
+from nwbcomp.pipeline.membrane_tests import tests_among
+from nwbcomp.pipeline.progress import Progress, TwoReads
+from nwbcomp.pipeline.request import Request, run_name, source_digest
+from nwbcomp.pipeline.summary import FileSummary, SweepSummary, list_recording_warnings
+
+
+def add_run(
+    source: Path | Cell, draft: Draft, request: Request, progress: Progress | None
+) -> FileSummary:
+    """Compensate a recording of one file or several, and store it and the run in `draft`."""
+    with _open_as_nwb(source, request, draft.scratch) as recording:
+        header = _run_header(source, recording, request)
+        methods = methods_for(recording, request)
+        sweeps = methods.skip_uncalibrated(recording.sweeps)
+        reads = TwoReads(len(sweeps), progress)
+        tests = tests_among(sweeps)
+        recipe = replace(request.recipe, membrane_tests=tests)
+
+        # The first read keeps each sweep's electrode, and none of its samples.
+        electrodes: Estimates = {}
+        references: Estimates = {}
+        for experiment in find_experiments(sweeps, recipe.corrections, tests, reads.first):
+            method = methods.of(experiment.electrode)
+            electrodes |= estimate_experiment(method, experiment)
+            references |= estimate_references(method, experiment, electrodes)
+
+        # The second read takes one sweep at a time all the way into the output.
+        draft.start_from(recording.file)
+        if missing := missing_electrodes(recording):
+            draft.add_electrodes(missing)
+        with draft.new_run(header, methods.calibrations) as run:
+            for sweep in sweeps:
+                samples = _read(sweep)
+                inputs = Inputs.of(samples, recording.file)
+                result = apply(methods.of(sweep.electrode), samples, electrodes.get(sweep), recipe)
+                if isinstance(result, Skipped):
+                    run.add_skipped(result, inputs)
+                else:
+                    result = _with_context(result, sweep, references[sweep])
+                    run.add(result, assess(result), inputs)
+                reads.second()
+        if tests:
+            draft.append(_tests_node(tests, header, recording))
+
+    warnings = [*recording.warnings, *methods.warnings, *list_recording_warnings(run.records)]
+    done = [SweepSummary.of(record) for record in run.records]
+    summary = FileSummary.of(source, draft.output, "compensated", header.name, recipe.method)
+    lacking = missing_for_dandi(recording.metadata) if recording.path == draft.scratch else []
+    return replace(
+        summary, warnings=warnings, sweeps=done, membrane_tests=tests, missing_for_dandi=lacking
+    )
+
+
+@contextmanager
+def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterator[OpenRecording]:
+    """The recording itself if it is one NWB file, and otherwise a conversion of it at `scratch`."""
+    with open_recording(source, request.reading) as recording:
+        if all(sweep.skip_reason for sweep in recording.sweeps):
+            raise NothingCompensated.of(
+                [SweepRecord(s.name, s.electrode, s.skip_reason) for s in recording.sweeps]
+            )
+        if recording.is_nwb:
+            yield recording
+            return
+        from nwbcomp.io.convert import convert  # Imports PyNWB, which takes long.
+
+        calibration = None if request.calibration_file else request.calibration_sweeps
+        with convert(recording, scratch, calibration) as converted:
+            yield converted
+
+
+def _run_header(source: Path | Cell, recording: OpenRecording, request: Request) -> Node:
+    """The new run without its sweeps: its name, its recipe and its provenance."""
+    name = run_name(request.name, list(recording.file.get(f"processing/{MODULE}", ())))
+    provenance = Provenance.now(
+        next_sequence(recording.file),
+        [type(request.method).__module__],
+        source=source_digest(source),
+        request=request.digest(),
+    )
+    return run_node(name, request.recipe, provenance, recording.options.to_json())
+
+
+def _tests_node(tests: Sequence[MembraneTestRecord], run: Node, recording: OpenRecording) -> Node:
+    from nwbcomp.io.store.membrane_tests import tests_node  # Imports pandas, which takes long.
+
+    taken = [*recording.file.get(f"processing/{MODULE}", ()), run.name]
+    provenance = Provenance.now(next_sequence(recording.file) + 1)
+    return tests_node(free_name(MEMBRANE_TESTS, taken), tests, run.target, provenance)
+
+
+def _read(sweep: RawSweep) -> RawSweep:
+    """With its samples in memory, for both its checksums and its compensation."""
+    try:
+        return sweep.in_memory()
+    except InputError as error:
+        return sweep.skipped(str(error))
+
+
+def _with_context(
+    result: Compensation, sweep: RawSweep, reference: Electrode | Skipped
+) -> Compensation:
+    """With what its verdict needs: the reader's warnings about the sweep, and the reference."""
+    electrode = result.electrode.warned(*sweep.warnings)
+    return replace(result, electrode=electrode, find_reference=known(reference))

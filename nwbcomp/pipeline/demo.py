@@ -1,0 +1,138 @@
+"""A simulated recording with a clogging electrode, taken the whole way and compared with truth."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp import simulation
+from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.convert import write_signals
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.staging import staged
+from nwbcomp.simulation.rig import Recording
+from nwbcomp.pipeline.files import run_task
+from nwbcomp.pipeline.planning import Task
+from nwbcomp.pipeline.request import Request
+from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.reading import read_results
+from nwbcomp.pipeline.summary import FileSummary
+
+_DESCRIPTION = "Simulated by nwbcomp demo: a cortical cell behind an electrode that clogs."
+_FILES = ("cell.nwb", "cell_compensated.nwb", "demo.png", "report.html")
+_STEPS_PA = (-200, -100, 100, 200, 350, 500)
+_NOISE_SWEEPS = 4
+# A spike is left out of the error from this long before its peak until this long after.
+_AROUND_SPIKE_S = (-0.002, 0.008)
+
+
+@dataclass(frozen=True)
+class Demo:
+    """What the demo wrote, and its errors against the truth as RMS values.
+
+    Attributes
+    ----------
+    before_mV, after_mV : float
+        Of the raw and of the compensated voltage, away from spikes.
+    resistance_percent : float
+        Of the estimated resistance.
+    """
+
+    summary: FileSummary
+    plot: Path
+    report: Path
+    before_mV: float
+    after_mV: float
+    resistance_percent: float
+
+
+def write_recording(path: str | os.PathLike[str], overwrite: bool = False) -> list[Recording]:
+    """Simulate six steps and four sweeps of noise, write them as NWB, and return the truth.
+
+    The electrode has 25 MOhm during the steps, and clogs to 60 MOhm during the noise.
+    """
+    pipette = simulation.Pipette(resistance=[25, 60] * pq.MOhm, times=[8, 19] * pq.s)
+    rig = simulation.Rig(simulation.CorticalCell(), pipette, simulation.Amplifier())
+    currents = {
+        f"step_{index}": simulation.step(1 * pq.s, amplitude=amplitude * pq.pA)
+        for index, amplitude in enumerate(_STEPS_PA)
+    }
+    for index in range(_NOISE_SWEEPS):
+        currents[f"noise_{index}"] = simulation.ornstein_uhlenbeck(
+            3 * pq.s, mean=250 * pq.pA, std=200 * pq.pA, seed=index
+        )
+    truth, start = [], 0 * pq.s
+    for seed, current in enumerate(currents.values()):
+        current.t_start = start
+        truth.append(rig.record(current, seed=seed))
+        start = start + current.duration.rescale(pq.s) + 0.1 * pq.s
+    metadata = {
+        "session_description": _DESCRIPTION,
+        "session_start_time": datetime.now().astimezone(),
+        "device": "A simulated amplifier with a 10 kHz Bessel filter and no bridge balance.",
+    }
+    pairs = [(sweep.voltage, sweep.current) for sweep in truth]
+    with staged(path, overwrite) as draft:
+        write_signals(draft, pairs, names=list(currents), metadata=metadata)
+    return truth
+
+
+def run_demo(folder: Path, overwrite: bool = False) -> Demo:
+    """Write the recording, its compensation, a plot and a report into `folder`.
+
+    The files of an earlier demo are replaced, and any others only with `overwrite`.
+    """
+    from nwbcomp.report.truth import plot_against_truth
+    from nwbcomp.pipeline.pages import write_report
+
+    raw, compensated, plot, report = paths = [folder / name for name in _FILES]
+    existing = [path for path in paths if path.exists()]
+    is_ours = raw.exists() and all(map(_is_from_demo, {raw, compensated}.intersection(existing)))
+    if existing and not (overwrite or is_ours):
+        raise FileError(f"{existing[0]} exists already. Name another folder, or pass --overwrite.")
+
+    sweeps = write_recording(raw, overwrite=True)
+    summary = run_task(Task(FilePair(raw), Destination(compensated, overwrite=True)), Request.of())
+    truth = {one.name: sweep for one, sweep in zip(summary.sweeps, sweeps, strict=True)}
+    pairs = [(result, truth[str(result.name)]) for result in read_results(compensated)]
+    with staged(plot, overwrite=True) as draft:
+        plot_against_truth(pairs).savefig(draft, dpi=130)
+    write_report(compensated, report, overwrite=True)
+    return Demo(
+        summary,
+        plot,
+        report,
+        _rms([_voltage_errors(result.raw, true) for result, true in pairs]),
+        _rms([_voltage_errors(result.voltage, true) for result, true in pairs]),
+        _rms([_resistance_errors(result, true) for result, true in pairs]),
+    )
+
+
+def _is_from_demo(path: Path) -> bool:
+    with suppress(NwbcompError), open_recording(path) as recording:
+        return recording.metadata.get("session_description") == _DESCRIPTION
+    return False
+
+
+def _voltage_errors(voltage: neo.AnalogSignal, truth: Recording) -> np.ndarray:
+    times, keep = voltage.times.rescale(pq.s).magnitude, np.ones(len(voltage), dtype=bool)
+    for peak in truth.spikes.rescale(pq.s).magnitude:
+        keep[slice(*np.searchsorted(times, peak + np.array(_AROUND_SPIKE_S)))] = False
+    return (voltage.rescale(pq.mV).magnitude - truth.membrane.rescale(pq.mV).magnitude)[keep, 0]
+
+
+def _resistance_errors(result: Result, truth: Recording) -> np.ndarray:
+    ohms = truth.resistance.rescale(pq.ohm).magnitude[:, 0]
+    true = ohms[(result.electrode.times * result.electrode.rate).astype(int)]
+    return 100 * (result.electrode.resistance / true - 1)
+
+
+def _rms(parts: list[np.ndarray]) -> float:
+    return float(np.sqrt(np.mean(np.concatenate(parts) ** 2)))

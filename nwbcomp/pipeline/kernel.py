@@ -1,0 +1,42 @@
+"""The one electrode kernel that a file gives to acquisition software."""
+
+from pathlib import Path
+
+from nwbcomp.compensators.aec import AEC
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.draft import open_stored
+from nwbcomp.io.store.runs import stored_runs
+from nwbcomp.pipeline.reading import load_compensator
+
+
+def electrode_of(path: Path, run: str | None, reading: ReadOptions) -> Electrode:
+    """The typical electrode of the stored `run`, or else of the file's latest run of AEC.
+
+    If there is none, or `reading` asks for particular sweeps or units, AEC is fitted on the file.
+    """
+    asks_for_fit = reading.sweeps is not None or bool(reading.to_json())
+    if run is not None and asks_for_fit:
+        raise InputError("a stored run has its own sweeps and units. Leave out those or --run.")
+    if run is None and not asks_for_fit:
+        with open_stored(path) as file:
+            runs = [] if file is None else stored_runs(file)
+            run = next((r.name for r in reversed(runs) if r.recipe.method == AEC.name), None)
+    if run is not None:
+        return load_compensator(path, run, electrode=_named_electrode(path, reading)).electrode_
+    with open_recording(path, reading) as recording:
+        block = recording.block()
+        warnings = [text for sweep in recording.sweeps for text in sweep.warnings]
+        return AEC().fit(block).electrode_.warned(*recording.warnings, *warnings)
+
+
+def _named_electrode(path: Path, reading: ReadOptions) -> str | None:
+    if reading.electrodes is None:
+        return None
+    with open_recording(path, reading) as recording:
+        names = {sweep.electrode for sweep in recording.sweeps}
+    if len(names) != 1:
+        raise InputError(f"{len(names)} electrodes are selected. Select one with --electrode.")
+    return names.pop()

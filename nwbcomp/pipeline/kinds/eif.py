@@ -1,0 +1,203 @@
+"""An exponential integrate-and-fire model for each cell of a file, with its scores."""
+
+import os
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import quantities as pq
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.registry import as_method
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.io.tables import customary_quantity, si_number
+from nwbcomp.models.eif.fitting import fit_sweeps
+from nwbcomp.models.eif.measurement import COLUMNS, Measurement
+from nwbcomp.models.eif.model import EIF
+from nwbcomp.models.spiking.coincidence import PRECISION
+from nwbcomp.report.sections import Section
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.kinds import spiking
+from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.pipeline.kinds.held_out import ValidatedModel
+
+_COLUMNS = {
+    "start": ("seconds", "The start of the time slice after a peak."),
+    "stop": ("seconds", "The end of that slice."),
+    "voltage": ("volts", "The membrane potential of the bin."),
+    "current": ("amperes", "The mean membrane current, outward positive."),
+    "error": ("amperes", "The standard error of that mean."),
+    "spread": ("amperes", "The standard deviation of single samples of the membrane current."),
+    "dwell": ("seconds", "The time spent in the bin."),
+    "since_spike": ("seconds", "The mean time since the last peak, counting at most 2 s."),
+    "spikes": ("", "The number of spikes that began in the slice."),
+    "time_constant": ("seconds", "The membrane time constant."),
+    "rest": ("volts", "The resting potential."),
+    "threshold": ("volts", "The threshold; NaN if fewer than three spikes began in the slice."),
+    "time_constant_error": ("seconds", "The standard error of the time constant."),
+    "rest_error": ("volts", "The standard error of the resting potential."),
+    "threshold_error": ("volts", "The standard error of the threshold."),
+    "capacitance": ("farads", "The trial capacitance."),
+    "variance": ("", "The variance as a multiple of its minimum."),
+}
+_TABLES = {
+    "curve": "The dynamic I-V curve of the recovered cell, in 1 mV bins.",
+    "post_spike_curves": "The dynamic I-V curve in each time slice after the spikes' peaks.",
+    "relaxation": "The exponential form fitted to each slice's curve on its own.",
+    "variance": "The variance of I/C - dV/dt at a fixed voltage, for trial capacitances.",
+}
+
+
+def fit_eif_file(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    refractory: bool = True,
+    refine: bool = False,
+    hold_out: float = 0.3,
+    validate: str | None = None,
+    precision: pq.Quantity = PRECISION,
+    method: str | Compensator = "robust",
+    junction_potential: pq.Quantity | None = None,
+    holding_current: pq.Quantity | None = None,
+    run: str | None = None,
+    exclude: str | os.PathLike[str] | None = None,
+    in_place: bool = False,
+    overwrite: bool = False,
+    **reading: Any,
+) -> list[ValidatedModel]:
+    """Compensate a file if that has not been done, then fit, validate and store its models.
+
+    Parameters
+    ----------
+    source : path
+        A recording in any format that `read` takes. Its sweeps with spikes are used, and of
+        those only the ones with a fluctuating current, if there are any.
+    output : path, optional
+        The NWB file to write, or a folder. By default ``<name>_eif.nwb`` beside the source.
+    refractory : bool
+        Let the leak, the rest and the threshold relax after each spike (the rEIF).
+    refine : bool
+        Then adjust the threshold to the spike times.
+    hold_out : float
+        The share of the stimulus that the fit does not see: whole sweeps if there are different
+        currents, and otherwise the end of each sweep. With 0 the model is not validated.
+    validate : str, optional
+        The sweeps to hold out instead, by number, range, name or pattern: ``"1-10"``.
+    precision : Quantity
+        Any unit of time; by default 5 ms. For the coincidence factor and Md*.
+    method : str or Compensator
+        For a file that holds no compensation yet.
+    junction_potential, holding_current : Quantity, optional
+        In any unit of voltage and of current, as for `compensate`. A stored
+        compensation that lacks them is not used.
+    run : str, optional
+        The stored compensation to use. By default, the latest.
+    exclude : path, optional
+        A CSV table of sweeps to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
+    in_place, overwrite : bool
+        Whether to add to the source itself, and whether an existing output may be replaced.
+    **reading
+        As for `read`, such as ``sweeps`` and ``electrodes``.
+
+    Returns
+    -------
+    list of ValidatedModel
+        One for each electrode: its ``model``, the ``evaluation`` on held-out data, and its
+        ``name`` in the file.
+
+    Examples
+    --------
+    >>> (fit,) = nwbcomp.fit_eif_file("cell.nwb", sweeps="noise_0,noise_1", refractory=False)
+    >>> fit.name, round(float(fit.model.capacitance), -1), list(fit.evaluation.sweeps["sweep"])
+    ('eif', 100.0, ['noise_1'])
+    """
+    settings = _settings(refractory, refine, hold_out, validate, precision)
+    return spiking.fit_file(
+        KIND,
+        source,
+        Destination(output, in_place, overwrite),
+        settings,
+        exclude,
+        run=run,
+        method=as_method(method),
+        corrections=Corrections.from_quantities(junction_potential, holding_current),
+        reading=ReadOptions.of(**reading),
+    )
+
+
+def load_eif(path: str | os.PathLike[str], name: str | None = None) -> EIF:
+    """Load a model that ``nwbcomp fit eif`` or `fit_eif_file` stored.
+
+    Parameters
+    ----------
+    path : path
+        The NWB file.
+    name : str, optional
+        The model's name in it, such as ``eif_2``. By default the latest, if all are of one cell.
+
+    Returns
+    -------
+    EIF
+        With its ``measurement``, and ready to ``simulate``.
+
+    Examples
+    --------
+    >>> _ = nwbcomp.fit_eif_file("cell.nwb", sweeps="noise_0", refractory=False, hold_out=0)
+    >>> round(float(nwbcomp.load_eif("cell_eif.nwb").capacitance), -1)  # pF
+    100.0
+    """
+    return spiking.load_model(KIND, path, name)
+
+
+def _settings(
+    refractory: bool, refine: bool, hold_out: float, validate: str | None, precision: pq.Quantity
+) -> dict[str, Any]:
+    fitting = {"refractory": bool(refractory), "refine": bool(refine)}
+    return fitting | spiking.validation_settings(hold_out, validate, precision)
+
+
+def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Analysis]:
+    fit = partial(fit_sweeps, refractory=settings["refractory"], refine=settings["refine"])
+    for found in spiking.fit_cells(file, settings, fit):
+        recovery, refined = si_number(found.measurement.recovery), list(found.measurement.refined)
+        yield spiking.to_analysis(KIND, found, recovery_s=recovery, refined=refined)
+
+
+def _restore(analysis: Analysis) -> ValidatedModel:
+    measurement = partial(
+        Measurement,
+        recovery=customary_quantity(analysis.parameters["recovery_s"], "seconds"),
+        refined=tuple(map(str, analysis.parameters["refined"])),
+    )
+    return spiking.restore(KIND, analysis, EIF, measurement)
+
+
+def _summary(fit: ValidatedModel) -> dict[str, Any]:
+    kind = "rEIF" if fit.model.refractory else "EIF"
+    return spiking.summarise(fit, {"model": kind, "refined": bool(fit.measurement.refined)})
+
+
+def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> Section:
+    from nwbcomp.report.eif_section import eif_section
+
+    label = label and f"{label}, {fit.electrode}"
+    return eif_section(fit.model, fit.measurement, spiking.validation_of(fit, file), label)
+
+
+KIND: AnalysisKind = AnalysisKind(
+    name="eif",
+    version=2,  # In version 1 the curves ended at 10 V/s, which enlarged the slope factor.
+    description="An exponential integrate-and-fire model from the dynamic I-V method (Badel et al. "
+    "2008). The scores are on held-out data, in SI units.",
+    tables=spiking.table_layouts(_TABLES, COLUMNS, _COLUMNS),
+    settings=_settings,
+    measure=_measure,
+    restore=_restore,
+    summary=_summary,
+    section=_section,
+    model="integrate-and-fire",
+)

@@ -1,0 +1,258 @@
+"""Spikes, sweeps, steps and cells with their quality control, as four tables."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.analysis.cell_columns import GROUPS
+from nwbcomp.analysis.columns import label_of, unit_of
+from nwbcomp.analysis.criteria import Criteria
+from nwbcomp.analysis.shapes import onset_criterion
+from nwbcomp.analysis.sweep_features import SpikeSettings
+from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, measure_sweeps
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.units import magnitude
+from nwbcomp.io.criteria import read_criteria
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.exclusions import Exclusions
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.nwb import manifest_columns
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.analysis import CELL_NAME, Analysis
+from nwbcomp.io.tables import TableLayout, refuse_existing, write_csv
+from nwbcomp.report.sections import Section, Table, formatted
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.excluding import checked_exclusions
+from nwbcomp.pipeline.kinds.base import AnalysisKind, MeasuredFile
+
+_TABLES = {
+    "spikes": "Each spike's time and shape.",
+    "sweeps": "Each sweep's protocol, rest, firing and quality control.",
+    "steps": "The response to each step of current, with the Allen Institute's twelve features.",
+    "cells": "Each cell's properties and quality control.",
+}
+_PRINTED_SWEEP = {
+    "sweep": ("sweep", ""),
+    "protocol": ("protocol", ""),
+    "verdict": ("verdict", ""),
+    "steps": ("steps (pA)", ""),
+    "spike_count": ("spikes", ""),
+    "onset_mV": ("onset (mV)", ".1f"),
+    "peak_mV": ("peak (mV)", ".1f"),
+    "width_ms": ("width (ms)", ".2f"),
+    "qc_reasons": ("fails on", ""),
+}
+_MOST_LISTED = 100  # Of the sweeps that failed, in the report.
+_PRINTED_CELL = {
+    "rest_mV": "rest {:.1f} mV",
+    "input_resistance_MOhm": "input resistance {:.0f} MOhm",
+    "time_constant_ms": "time constant {:.1f} ms",
+    "sag": "sag {:.0%}",
+    "rheobase_pA": "rheobase {:.0f} pA",
+    "fi_slope_Hz_per_pA": "f-I slope {:.3f} Hz/pA",
+}
+
+
+def analyze_file(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    in_place: bool = False,
+    overwrite: bool = False,
+    csv: str | os.PathLike[str] | None = None,
+    run: str | None = None,
+    threshold: pq.Quantity | None = None,
+    criterion: pq.Quantity | None = None,
+    restore_spikes: bool = False,
+    qc: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    exclude: str | os.PathLike[str] | None = None,
+    **reading: object,
+) -> Tables:
+    """Measure the spikes, the steps and the cell in a file's compensated sweeps.
+
+    Parameters
+    ----------
+    source : path
+        A compensated file. Any other recording is compensated first.
+    output : path, optional
+        An NWB file to write: the source with the tables added. Without this or `in_place`, the
+        tables are only returned.
+    in_place : bool
+        Add the tables to the source itself.
+    overwrite : bool
+        Replace an existing output, or existing CSV files.
+    csv : path, optional
+        A folder in which to write each table as ``<name>_<table>.csv``, with a data dictionary.
+    run : str, optional
+        The stored compensation to use; by default the latest.
+    threshold : Quantity, optional
+        The voltage that a spike must exceed, in any unit; by default found from each sweep.
+    criterion : Quantity, optional
+        The dV/dt of a spike's onset, in any unit; by default 10 V/s.
+    restore_spikes : bool
+        Measure the spikes' shapes with the electrode's low-pass undone.
+    qc : path or mapping, optional
+        A TOML file that changes criteria of quality control, or those changes.
+    exclude : path, optional
+        A table of sweeps to leave out, with the columns ``sweep`` and ``reason``.
+    **reading
+        As for `read`: ``sweeps``, ``electrodes`` and so on.
+
+    Returns
+    -------
+    Tables
+        The DataFrames ``spikes``, ``sweeps``, ``steps`` and ``cells``. Each column's name ends in
+        its unit.
+
+    Warns
+    -----
+    NwbcompWarning
+        If the compensation of any sweep is doubtful or bad.
+
+    Examples
+    --------
+    >>> tables = nwbcomp.analyze_file("cell.nwb", sweeps="step_0,step_5")
+    >>> tables.steps[["sweep", "amplitude_pA", "spike_count"]].round()
+        sweep  amplitude_pA  spike_count
+    0  step_0        -200.0            0
+    1  step_5         500.0           22
+    """
+    destination = Destination(output, in_place, overwrite) if output or in_place else None
+    settings = _settings(threshold, criterion, restore_spikes, qc)
+    folder, options = None if csv is None else Path(csv), ReadOptions.of(**reading)
+    opening: dict[str, Any] = {"run": run, "reading": options, "exclude": exclude}
+    return analyze_one(Path(source), destination, settings, folder, overwrite, **opening).results[0]
+
+
+def analyze_one(
+    source: Path,
+    destination: Destination | None,
+    settings: Mapping[str, Any],
+    csv: Path | None,
+    overwrite: bool,
+    exclude: Exclusions | None,
+    **opening: Any,
+) -> MeasuredFile:
+    """`analyze_file`, with its arguments checked. `opening` is passed to `open_compensated`."""
+    paths = KIND.csv_paths(csv, source, destination, overwrite)
+    dictionary = [csv / f"{source.stem}_dictionary.csv"] if csv else []
+    refuse_existing(dictionary, overwrite, "folder")
+    exclude = checked_exclusions(exclude, [source])
+    found = KIND.run(source, destination, settings, paths, overwrite, exclude=exclude, **opening)
+    for path in dictionary:
+        write_csv(describe_columns(), path, overwrite)
+    return found
+
+
+def describe_columns() -> pd.DataFrame:
+    """The data dictionary: each column's ``table``, name, ``unit`` and ``definition``."""
+    rows = [
+        (table, label_of(name, columns), unit_of(name, columns), text)
+        for table, columns in COLUMNS.items()
+        for name, (_, text) in columns.items()
+    ]
+    return pd.DataFrame(rows, columns=["table", "column", "unit", "definition"])
+
+
+def _settings(
+    threshold: pq.Quantity | None,
+    criterion: pq.Quantity | None,
+    restore_spikes: bool = False,
+    qc: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """In SI units, but for the criteria. An automatic threshold is left out."""
+    fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
+    criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
+    chosen = {"restore_spikes": bool(restore_spikes), "qc": asdict(criteria)}
+    return {**fixed, "criterion": onset_criterion(criterion), **chosen}
+
+
+def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Analysis]:
+    spikes = SpikeSettings(
+        settings.get("threshold"), settings["criterion"], settings["restore_spikes"]
+    )
+    context = _context(file)
+    tables = measure_sweeps(file.each_result(), spikes, Criteria(**settings["qc"]), context)
+    for verdict in ("bad", "doubtful"):
+        if count := int((tables.sweeps["verdict"] == verdict).sum()):
+            file.warnings.append(
+                f"the compensation of {count} of {len(tables.sweeps)} sweeps is {verdict}, and so "
+                "are their voltages here. The report says why."
+            )
+    parameters = {
+        CELL_NAME: file.cell,
+        "manifest": manifest_columns(file.run.file),
+        "skipped": [asdict(skip) for skip in context.skipped],
+    }
+    used = [record.name for record in file.records if record.name not in file.excluded]
+    yield Analysis(settings, parameters, tables=tables._asdict(), sweeps=used)
+
+
+def _context(file: CompensatedFile) -> SweepContext:
+    """With any sweeps that its run was not given."""
+    reading = replace(file.run.reading, sweeps=None, electrodes=None)
+    with open_recording(Path(file.run.file.filename), reading) as recording:
+        matched, sweeps = file.run.match(recording.all_sweeps), recording.all_sweeps
+    is_selected = file.reading.sweeps is not None or file.reading.electrodes is not None
+    reason = f"the run {file.run.name!r} left it out. Compensate the whole file to use it."
+    known = set(matched.values())
+    others = [] if is_selected else [s for s in sweeps if s not in known and not s.skip_reason]
+    skipped = [*file.skipped, *(Skipped(reason, s.name, s.electrode) for s in others)]
+    return SweepContext(file.excluded, skipped)
+
+
+def _text(tables: Tables) -> Iterator[str | Table]:
+    shapes = tables.spikes.groupby("sweep")[["onset_mV", "peak_mV", "width_ms"]].median()
+    amplitudes = tables.steps.groupby("sweep")["amplitude_pA"]
+    steps = {name: ", ".join(f"{pA:.0f}" for pA in values) for name, values in amplitudes}
+    sweeps = tables.sweeps.join(shapes, on="sweep").assign(steps=tables.sweeps["sweep"].map(steps))
+    yield Table.of(sweeps, {k: v for k, v in _PRINTED_SWEEP.items() if sweeps[k].notna().any()})
+    for cell in tables.cells.to_dict("records"):
+        known = [text.format(cell[k]) for k, text in _PRINTED_CELL.items() if pd.notna(cell[k])]
+        yield f"\n{cell['electrode']}: {', '.join(known)}"
+        yield _word_outcome(cell)
+
+
+def _word_outcome(cell: Mapping[str, Any]) -> str:
+    passed = f"It passed quality control, as did {cell['passed_sweep_count']} of its sweeps"
+    text = passed if cell["qc_passed"] else f"It failed quality control: {cell['qc_reasons']}"
+    return f"{text}. Note: {cell['qc_notes']}." if cell["qc_notes"] else f"{text}."
+
+
+def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Section:
+    parts: list[str | Table] = []
+    for cell in tables.cells.to_dict("records"):
+        names = {label_of(k, group): k for group in GROUPS.values() for k in group}
+        rows = [
+            [name.replace("_", " "), formatted(cell[key], ".3g"), unit_of(name, COLUMNS["cells"])]
+            for key, name in names.items()
+            if pd.notna(cell.get(key))
+        ]
+        prefix = f"{cell['electrode']}: " if len(tables.cells) > 1 else ""
+        parts += [prefix + _word_outcome(cell)] if "qc_passed" in cell else []
+        caption = f"Empty: {cell['missing_reasons']}." if cell.get("missing_reasons") else ""
+        parts += [Table(["Figure", "Value", "Unit"], rows, caption)] if rows else []
+    if "qc_passed" in tables.sweeps and len(failed := tables.sweeps[~tables.sweeps["qc_passed"]]):
+        formats = {"sweep": ("Sweep", ""), "qc_reasons": ("Why it did not pass", "")}
+        parts.append(Table.of(failed.head(_MOST_LISTED), formats, f"{len(failed)} sweeps in all."))
+    return Section("Features and quality control", parts or ["The cell was given no steps."])
+
+
+KIND = AnalysisKind(
+    name="features",
+    version=2,
+    description="Spikes, sweeps, steps and cells, measured on the compensated traces.",
+    tables={name: TableLayout(text, COLUMNS[name]) for name, text in _TABLES.items()},
+    settings=_settings,
+    measure=_measure,
+    restore=lambda analysis: Tables(**analysis.tables).readable(),
+    frames=Tables._asdict,
+    text=_text,
+    section=_section,
+    lists_excluded=True,
+)

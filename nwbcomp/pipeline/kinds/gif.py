@@ -1,0 +1,210 @@
+"""A generalized integrate-and-fire model for each cell of a file, with its scores."""
+
+import os
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.registry import as_method
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.models.gif.fitting import fit_sweeps, pause_in_seconds
+from nwbcomp.models.gif.measurement import COLUMNS, GIFMeasurement
+from nwbcomp.models.gif.model import GIF
+from nwbcomp.models.spiking.coincidence import PRECISION
+from nwbcomp.models.spiking.seeds import check_seed
+from nwbcomp.report.sections import Section
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.kinds import spiking
+from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.pipeline.kinds.held_out import ValidatedModel
+
+# A row gives eta and gamma at these times after the peak: their terms partly cancel, and would not
+# compare between cells.
+_SUMMARY_TIMES_MS = (10, 30, 100, 300, 1000)
+_FIT_SCORES = ("explained_variance", "information")
+
+_COLUMNS = {
+    "since_spike": ("seconds", "The time since a spike's peak."),
+    "eta": ("amperes", "The outward current that the spike causes."),
+    "eta_error": ("amperes", "The standard error of that current."),
+    "gamma": ("volts", "The rise of the threshold that the spike causes."),
+    "gamma_error": ("volts", "The standard error of that rise."),
+    "voltage": ("volts", "The model's voltage."),
+    "threshold": ("volts", "The threshold that this voltage leads to, long after a spike."),
+    "threshold_error": ("volts", "The standard error of that threshold."),
+    "couplings": ("", "The number of couplings in the model, with this one."),
+    "decay": ("seconds", "The time constant that was tried."),
+    "evidence": ("", "The log marginal likelihood, less that of the uncoupled model."),
+}
+_TABLES = {
+    "kernels": "The current and the threshold after one spike.",
+    "coupling": "The threshold's coupling to the voltage, summed over its time constants.",
+    "scan": "The time constants that were tried for the coupling.",
+}
+
+
+def fit_gif_file(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    coupled: bool = False,
+    refractory_period: pq.Quantity | None = None,
+    hold_out: float = 0.3,
+    validate: str | None = None,
+    precision: pq.Quantity = PRECISION,
+    seed: int = 0,
+    method: str | Compensator = "robust",
+    junction_potential: pq.Quantity | None = None,
+    holding_current: pq.Quantity | None = None,
+    run: str | None = None,
+    exclude: str | os.PathLike[str] | None = None,
+    in_place: bool = False,
+    overwrite: bool = False,
+    **reading: Any,
+) -> list[ValidatedModel]:
+    """As `fit_eif_file`, for the generalized integrate-and-fire model.
+
+    Parameters
+    ----------
+    source : path
+        A recording with spikes under a fluctuating current.
+    output : path, optional
+        The NWB file to write, or a folder. By default ``<name>_gif.nwb`` beside the source.
+    coupled : bool
+        Let the threshold follow the voltage (the iGIF).
+    refractory_period : Quantity, optional
+        Any unit of time, from a spike's peak to the reset. By default it is measured.
+    hold_out : float
+        The share of the stimulus that is kept to validate the model.
+    validate : str, optional
+        The sweeps to keep instead.
+    precision : Quantity
+        Any unit of time; by default 5 ms. For the coincidence factor and Md*.
+    seed : int
+        For the model's runs on the held-out data. The fit itself is not random.
+    method, junction_potential, holding_current, run, exclude, in_place, overwrite : optional
+        As for `fit_eif_file`.
+    **reading
+        As for `read`, such as ``sweeps`` and ``electrodes``.
+
+    Returns
+    -------
+    list of ValidatedModel
+        One for each electrode: its ``model``, the ``evaluation`` on held-out data, and its
+        ``name`` in the file.
+
+    Examples
+    --------
+    >>> (fit,) = nwbcomp.fit_gif_file("cell.nwb", sweeps="noise_0,noise_1")
+    >>> fit.name, round(float(fit.model.capacitance), -1), list(fit.evaluation.sweeps["sweep"])
+    ('gif', 100.0, ['noise_1'])
+    """
+    settings = _settings(coupled, refractory_period, hold_out, validate, precision, seed)
+    return spiking.fit_file(
+        KIND,
+        source,
+        Destination(output, in_place, overwrite),
+        settings,
+        exclude,
+        run=run,
+        method=as_method(method),
+        corrections=Corrections.from_quantities(junction_potential, holding_current),
+        reading=ReadOptions.of(**reading),
+    )
+
+
+def load_gif(path: str | os.PathLike[str], name: str | None = None) -> GIF:
+    """Load a model that ``nwbcomp fit gif`` or `fit_gif_file` stored.
+
+    Parameters
+    ----------
+    path : path
+        The NWB file.
+    name : str, optional
+        The model's name in it, such as ``gif_2``. By default the latest, if all are of one cell.
+
+    Returns
+    -------
+    GIF
+        With its ``measurement``, and ready to ``simulate``.
+
+    Examples
+    --------
+    >>> _ = nwbcomp.fit_gif_file("cell.nwb", sweeps="noise_0", hold_out=0)
+    >>> nwbcomp.load_gif("cell_gif.nwb").coupled
+    False
+    """
+    return spiking.load_model(KIND, path, name)
+
+
+def _settings(
+    coupled: bool,
+    refractory_period: pq.Quantity | None,
+    hold_out: float,
+    validate: str | None,
+    precision: pq.Quantity,
+    seed: int,
+) -> dict[str, Any]:
+    return {
+        "coupled": bool(coupled),
+        "refractory_period_s": pause_in_seconds(refractory_period),
+        **spiking.validation_settings(hold_out, validate, precision),
+        "seed": check_seed(seed),
+    }
+
+
+def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Analysis]:
+    fit = partial(fit_sweeps, coupled=settings["coupled"], pause=settings["refractory_period_s"])
+    for found in spiking.fit_cells(file, settings, fit):
+        facts = {name: getattr(found.measurement, name) for name in _FIT_SCORES}
+        yield spiking.to_analysis(KIND, found, **facts)
+
+
+def _restore(analysis: Analysis) -> ValidatedModel:
+    facts: dict[str, Any] = {name: float(analysis.parameters[name]) for name in _FIT_SCORES}
+    return spiking.restore(KIND, analysis, GIF, partial(GIFMeasurement, **facts))
+
+
+def _summary(fit: ValidatedModel) -> dict[str, Any]:
+    model, more = fit.model, {"leak_nS": float(fit.model.leak)}
+    kernels = model.adaptation(np.array(_SUMMARY_TIMES_MS) * pq.ms)
+    for label, values in zip(("eta_{}ms_pA", "gamma_{}ms_mV"), kernels, strict=True):
+        more |= dict(zip(map(label.format, _SUMMARY_TIMES_MS), map(float, values), strict=True))
+    return spiking.summarise(
+        fit,
+        {"model": "iGIF" if model.coupled else "GIF"},
+        **more,
+        couplings=len(model.coupling_decays),
+        coupling_decay_ms=float(model.coupling_decays[0]) if model.coupled else np.nan,
+        explained_variance=fit.measurement.explained_variance,
+        information_bits=fit.measurement.information,
+    )
+
+
+def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> Section:
+    from nwbcomp.report.gif_section import gif_section
+
+    label = label and f"{label}, {fit.electrode}"
+    return gif_section(fit.model, fit.measurement, spiking.validation_of(fit, file), label)
+
+
+KIND: AnalysisKind = AnalysisKind(
+    name="gif",
+    version=1,
+    description="A generalized integrate-and-fire model (Pozzorini et al. 2015; Mensi et al. "
+    "2016). The scores are on held-out data, in SI units.",
+    tables=spiking.table_layouts(_TABLES, COLUMNS, _COLUMNS),
+    settings=_settings,
+    measure=_measure,
+    restore=_restore,
+    summary=_summary,
+    section=_section,
+    model="generalized integrate-and-fire",
+)

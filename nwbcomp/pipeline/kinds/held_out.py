@@ -1,0 +1,137 @@
+"""Choosing a cell's sweeps, fitting an integrate-and-fire model to some and scoring the rest."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.io.selection import listing
+from nwbcomp.models.spiking.evaluation import Evaluation, evaluate_sweeps
+from nwbcomp.models.spiking.holdout import Split
+from nwbcomp.models.spiking.repeats import group_repeats
+from nwbcomp.models.spiking.sweeps import SpikingSweep
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+
+# The coincidence factor is 0 for chance and 1 for a perfect prediction. Below this, we warn.
+_LEAST_COINCIDENCE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class ValidatedModel:
+    """One cell's model, with what it was fitted to and how it did on the rest.
+
+    Attributes
+    ----------
+    model : EIF or GIF
+    evaluation : Evaluation or None
+        The scores on held-out data, if any was held out. Its table of sweeps names them.
+    training : pandas.DataFrame
+        The parts of the sweeps that were fitted.
+    electrode : str or None
+    settings : mapping
+        What was asked for.
+    name, run : str or None
+        The model's name in the file, and that of the compensation beneath it.
+    """
+
+    model: Any
+    evaluation: Evaluation | None
+    training: pd.DataFrame
+    electrode: str | None
+    settings: Mapping[str, Any]
+    name: str | None = None
+    run: str | None = None
+
+    @property
+    def measurement(self) -> Any:
+        """The model's measurement, which a fitted one always has."""
+        if self.model.measurement is None:
+            raise InputError(
+                "this model was not fitted, so it has no curves. Use fit_eif or fit_gif."
+            )
+        return self.model.measurement
+
+
+def fit_cell(
+    cell: CompensatedFile,
+    fit: Callable[[Sequence[SpikingSweep]], Any],
+    settings: Mapping[str, Any],
+    held_out: Collection[str] | None,
+) -> ValidatedModel:
+    """One electrode's `fit`, validated on the sweeps `held_out`, or else on a share of all."""
+    by_name, warnings = _spiking_sweeps(cell)
+    names, sweeps = list(by_name), list(by_name.values())
+    if held_out is None:
+        split = Split.by_share(sweeps, settings["hold_out"])
+    else:
+        chosen = [k for k, name in enumerate(names) if name in held_out]
+        if len(chosen) in (0, len(names)):
+            raise EstimationError(
+                f"{'all' if chosen else 'none'} of the sweeps with spikes ({listing(names)}) are "
+                "named for validation. Name some of them."
+            )
+        split = Split.by_sweep(sweeps, chosen)
+        if any(0 < len(set(group) & set(chosen)) < len(group) for group in group_repeats(sweeps)):
+            warnings.append(
+                "a validation sweep repeats a current that was fitted, so the scores flatter the "
+                "model. Hold out every repeat of that current."
+            )
+    model = fit(split.training(sweeps))
+    evaluation = None
+    if starts := split.validation(sweeps):
+        scored = [sweeps[position] for position in starts]
+        scoring = settings["precision_s"] * pq.s, settings.get("seed", 0)
+        evaluation = evaluate_sweeps(model, scored, np.array(list(starts.values())), *scoring)
+        evaluation.sweeps.insert(0, "sweep", [names[position] for position in starts])
+        warnings += _validation_warnings(evaluation)
+    parts = zip(names, sweeps, split.cuts, strict=True)
+    training = pd.DataFrame(
+        [(name, 0.0, cut / sweep.rate * 1e3) for name, sweep, cut in parts if cut],
+        columns=["sweep", "start_ms", "stop_ms"],
+    )
+    measurement = replace(model.measurement, warnings=(*model.measurement.warnings, *warnings))
+    model = replace(model, measurement=measurement)
+    return ValidatedModel(model, evaluation, training, cell.records[0].electrode_name, settings)
+
+
+def _spiking_sweeps(cell: CompensatedFile) -> tuple[dict[str, SpikingSweep], list[str]]:
+    """One electrode's sweeps with spikes, without steps if there is noise, and any warnings."""
+    sweeps = {}
+    for record, result in zip(cell.records, cell.results, strict=True):
+        sweep = SpikingSweep.from_signals(result.voltage, result.injected)
+        if len(sweep.peaks) and np.nanmax(sweep.current) > np.nanmin(sweep.current):
+            sweeps[record.name] = sweep
+    if not sweeps:
+        raise EstimationError(
+            "no compensated sweep has spikes under a changing current. A good model needs 50 "
+            "spikes or more, evoked by a fluctuating one (see nwbcomp stimulus)."
+        )
+    if any(sweep.fluctuates for sweep in sweeps.values()):
+        sweeps = {name: sweep for name, sweep in sweeps.items() if sweep.fluctuates}
+    warnings, records = [], [record for record in cell.records if record.name in sweeps]
+    bad = [record for record in records if record.verdict == "bad"]
+    if 0 < len(bad) < len(records):
+        names = [record.name for record in bad]
+        warnings.append(f"{listing(names)} failed the compensation's checks and went unused.")
+        sweeps = {name: sweep for name, sweep in sweeps.items() if name not in names}
+    if unsure := [r for r in records if r.name in sweeps and r.verdict in ("doubtful", "bad")]:
+        warnings.append(
+            f"the model rests on a compensation that is in doubt in "
+            f"{listing([record.name for record in unsure])}: {' '.join(unsure[0].quality_reasons)}"
+        )
+    return sweeps, warnings
+
+
+def _validation_warnings(evaluation: Evaluation) -> Iterator[str]:
+    if not evaluation.rate > 0:
+        yield "the held-out data have no spikes, so the model's firing is not validated."
+    elif not evaluation.coincidence >= _LEAST_COINCIDENCE:
+        yield (
+            "the model predicts the held-out spikes hardly better than chance (coincidence "
+            f"{evaluation.coincidence:.2f}). Check that the current fluctuates and that the cell "
+            "is stable."
+        )

@@ -1,0 +1,368 @@
+"""A biophysical model on the cell's morphology, with an active soma and passive dendrites."""
+
+import inspect
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.analysis.allen import FEATURES
+from nwbcomp.analysis.family import FEATURE_COLUMNS
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.robust import Robust
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.selection import listing
+from nwbcomp.io.store.analysis import Analysis, StoredArray
+from nwbcomp.io.tables import TableLayout
+from nwbcomp.models.perisomatic.experiment import Experiment
+from nwbcomp.models.perisomatic.fit import fit_perisomatic
+from nwbcomp.models.perisomatic.model import Perisomatic, as_morphology
+from nwbcomp.models.perisomatic.outcome import PerisomaticFit
+from nwbcomp.models.perisomatic.passive import PassiveFit
+from nwbcomp.models.perisomatic.search import VERSION as SEARCH_VERSION
+from nwbcomp.models.perisomatic.target import Target
+from nwbcomp.models.perisomatic.trials import as_trials
+from nwbcomp.morphology.tree import Morphology
+from nwbcomp.report.perisomatic_tables import feature_table, noise_table, sweep_table
+from nwbcomp.report.sections import Section, Table
+from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
+from nwbcomp.pipeline.kinds.base import AnalysisKind, MeasuredFile
+
+_PASSIVE = {
+    "capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
+    "membrane_resistivity": ("ohm_cm2", pq.ohm * pq.cm**2),
+    "resistivity": ("ohm_cm", pq.ohm * pq.cm),
+    "soma_capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
+    "dendrite_capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
+}
+_FEATURES = {
+    "feature": ("", "The feature of the response to the target step."),
+    "feature_unit": ("", "The unit of this row's cell, model and tolerance."),
+    "cell": ("", "The mean over the target sweeps, corrected for the junction potential."),
+    "model": ("", "The model's value."),
+    "tolerance": ("", "The unit of error during the fit."),
+    "error": ("", "The difference, in the white paper's minimum tolerances."),
+}
+_EXPERIMENT = {
+    "sweep": ("", "The sweep whose current was replayed."),
+    "stimulus": ("", "The kind of current: step, pulses, noise (or a chirp), flat or other."),
+    "amplitude": ("amperes", "The height of a step."),
+    "duration": ("seconds", "The length of a step."),
+    "cell_spikes": ("", "How many spikes the cell fired in the whole sweep."),
+    "model_spikes": ("", "How many spikes the model fired."),
+    "voltage_error": ("volts", "The RMS difference in voltage, away from the spikes of either."),
+    "cell_rate": ("hertz", "The cell's firing rate within a step."),
+    "model_rate": ("hertz", "The model's."),
+}
+_EXPERIMENT_TABLE = TableLayout("Every sweep, replayed on the model.", _EXPERIMENT)
+_NOISE = {
+    "sweep": ("", "The last sweep with this noise."),
+    "repeats": ("", "How many sweeps hold it."),
+    "cell": ("", "The share of each repeat's smoothed spike train that their mean explains."),
+    "model": ("", "The share that the model's explains."),
+    "ratio": ("", "The model's share over the cell's."),
+    "coincidence": ("", "The coincidence factor of the model's spikes with the cell's, at 5 ms."),
+    "md_star": ("", "Md* of the model with the repeats, at 5 ms."),
+}
+_SPIKES = {
+    "sweep": ("", "The sweep whose current was replayed."),
+    "time": ("seconds", "When the model rose through -20 mV, from the sweep's first sample."),
+}
+
+
+def fit_perisomatic_file(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    morphology: Any,
+    method: str | Compensator | None = None,
+    run: str | None = None,
+    exclude: str | os.PathLike[str] | None = None,
+    in_place: bool = False,
+    overwrite: bool = False,
+    **options: Any,
+) -> PerisomaticFit:
+    """Compensate a file if that has not been done, then fit and store a perisomatic model.
+
+    Parameters
+    ----------
+    source : path
+        One cell's recording, in any format that `read` takes.
+    output : path, optional
+        The NWB file to write, or a folder. By default ``<name>_perisomatic.nwb`` beside the source.
+    morphology : path or Morphology
+        The cell's SWC reconstruction.
+    method : str or Compensator, optional
+        For a file that holds no compensation yet. By default `Robust`, with the morphology
+        unless that is ``borrowed``.
+    run : str, optional
+        The stored compensation to use. By default, the latest.
+    exclude : path, optional
+        A table of sweeps to leave out, with the columns ``cell``, ``sweep`` and ``reason``. They
+        are neither fitted nor replayed, and the reasons are stored with the model.
+    in_place, overwrite : bool
+        Whether to add to the source itself, and whether an existing output may be replaced.
+    **options
+        Those of `models.fit_perisomatic`, and those of `read`, such as ``electrodes``. Unless a
+        ``checkpoint`` is named, one is kept beside the output until the model is stored, so that
+        the same call resumes an interrupted fit.
+
+    Returns
+    -------
+    PerisomaticFit
+        The ``model``, its ``score`` in the white paper's tolerances, and the evidence for it.
+
+    Examples
+    --------
+    >>> fit = nwbcomp.fit_perisomatic_file(
+    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick"
+    ... )
+    >>> fit.target.sweeps, round(fit.target.amplitude * 1e12)
+    (('step_5',), 500)
+    """
+    keywords = inspect.getfullargspec(fit_perisomatic).kwonlyargs
+    fitting = {key: options.pop(key) for key in keywords if key in options}
+    destination, reading = Destination(output, in_place, overwrite), ReadOptions.of(**options)
+    fitting["morphology"] = morphology
+    opening = {"run": run, "reading": reading, "exclude": exclude}
+    return fit_file(source, destination, fitting, method, **opening).results[0]
+
+
+def fit_file(
+    source: Any, destination: Destination, fitting: dict[str, Any], method: Any, **opening: Any
+) -> MeasuredFile:
+    """`KIND.run`, which compensates with the cell's own tree and then removes our checkpoint."""
+    fitting = fitting | {"morphology": as_morphology(fitting["morphology"])}
+    method = method or Robust(morphology=None if fitting.get("borrowed") else fitting["morphology"])
+    found = KIND.run(source, destination, fitting, method=method, **opening)
+    if not fitting.get("checkpoint"):
+        _checkpoint_beside(found.path).unlink(missing_ok=True)
+    return found
+
+
+def load_perisomatic(path: str | os.PathLike[str], name: str | None = None) -> PerisomaticFit:
+    """Load a model that ``nwbcomp fit perisomatic`` or `fit_perisomatic_file` stored.
+
+    Parameters
+    ----------
+    path : path
+        The NWB file.
+    name : str, optional
+        The model's name in it, such as ``perisomatic_2``. By default, the latest.
+
+    Returns
+    -------
+    PerisomaticFit
+        The whole fit, whose ``model`` simulates and exports.
+
+    Examples
+    --------
+    >>> _ = nwbcomp.fit_perisomatic_file(
+    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick"
+    ... )
+    >>> nwbcomp.load_perisomatic("cell_perisomatic.nwb").model.channel_set
+    'wide'
+    """
+    stored = {analysis.name: analysis for analysis in load_analyses(path, KIND.name)}
+    if not stored:
+        raise InputError(f"{path} holds no perisomatic model. Run nwbcomp fit perisomatic on it.")
+    name = list(stored)[-1] if name is None else name
+    if name not in stored:
+        raise InputError(
+            f"{path} holds no model named {name!r}. Choose among {listing([*stored])}."
+        )
+    return KIND.result(stored[name])
+
+
+def _checkpoint_beside(output: Path) -> Path:
+    return output.with_name(f"{output.name}.checkpoint")
+
+
+def _measure(file: CompensatedFile, fitting: Mapping[str, Any]) -> Iterator[Analysis]:
+    """`fitting` holds the arguments of `fit_perisomatic`, which says what is stored of them."""
+    if len(electrodes := list(map(str, file.by_electrode()))) > 1:
+        raise InputError(
+            f"the file holds the electrodes {listing(electrodes)}, and a morphology is of one "
+            "cell. Select its electrode with --electrode."
+        )
+    named, ours = fitting.get("checkpoint"), _checkpoint_beside(file.path)
+    try:
+        fit = fit_perisomatic(file.results, **{**fitting, "checkpoint": named or ours})
+    except EstimationError:  # The search is over, so there is nothing to resume.
+        if not named:
+            ours.unlink(missing_ok=True)
+        raise
+    yield _to_analysis(fit)
+
+
+def _to_analysis(fit: PerisomaticFit) -> Analysis:
+    target, passive = asdict(fit.target), fit.passive
+    features = {
+        "feature": list(FEATURES),
+        "feature_unit": [FEATURE_COLUMNS[name][0] for name in FEATURES],
+        "cell": target.pop("features"),
+        "model": fit.model_features,
+        "tolerance": target.pop("tolerances"),
+        "error": fit.errors,
+    }
+    arrays = {
+        f"history_{name}": StoredArray(
+            history.T, "1", "The best mean error by generation and seed."
+        )
+        for name, history in fit.history.items()
+    }
+    if passive.sweeps:
+        arrays["pulse_times"] = StoredArray(
+            passive.curves[0], "seconds", "From the current's onset."
+        )
+        arrays["pulse_responses"] = StoredArray(
+            passive.curves[1:].T,
+            "volts",
+            f"The mean response to {passive.stimulus}: recorded, then fitted.",
+        )
+    values = {f"{k}_{suffix}": float(getattr(passive, k)) for k, (suffix, _) in _PASSIVE.items()}
+    return Analysis(
+        settings={**fit.settings, "search_version": SEARCH_VERSION},
+        parameters={
+            "channel_set": fit.model.channel_set,
+            "allen_fit": fit.model.to_allen(),
+            "morphology": fit.model.morphology.to_json(points=True),
+            "target": target,
+            "passive": {
+                **{name: None if np.isnan(value) else value for name, value in values.items()},
+                "electrode": passive.electrode,
+                "sweeps": passive.sweeps,
+                "warnings": passive.warnings,
+                "stimulus": passive.stimulus,
+            },
+            "warnings": fit.warnings,
+        },
+        scores={
+            "mean_feature_error": fit.score,
+            "explained_variance_ratio": fit.experiment.explained_variance_ratio,
+        },
+        tables={
+            "features": pd.DataFrame(features),
+            "experiment": fit.experiment.sweeps,
+            "noise": fit.experiment.noise,
+            "model_spikes": fit.experiment.spikes,
+        },
+        arrays=arrays,
+    )
+
+
+def _restore(analysis: Analysis) -> PerisomaticFit:
+    found, arrays, frames = analysis.parameters, analysis.arrays, analysis.tables
+    features, passive = frames["features"], found["passive"]
+    sweeps, noise, curves = frames["experiment"], frames["noise"], np.empty((3, 0))
+    if analysis.version == 1:  # It has the counts of whole sweeps alone.
+        rates = {f"{k}_rate": sweeps[f"{k}_spikes"] / sweeps["duration"] for k in ("cell", "model")}
+        sweeps, noise = sweeps.assign(**rates), noise.assign(coincidence=np.nan, md_star=np.nan)
+    if passive["sweeps"]:
+        curves = np.vstack([arrays["pulse_times"].data, arrays["pulse_responses"].data.T])
+    return PerisomaticFit(
+        # As a dict, since text here would be taken for a path.
+        Perisomatic.from_allen(dict(found["allen_fit"]), Morphology.from_json(found["morphology"])),
+        Target(
+            **{**found["target"], "sweeps": tuple(found["target"]["sweeps"])},
+            features=features["cell"].to_numpy(),
+            tolerances=features["tolerance"].to_numpy(),
+        ),
+        features["model"].to_numpy(),
+        PassiveFit(
+            **{k: (passive[f"{k}_{end}"] or np.nan) * unit for k, (end, unit) in _PASSIVE.items()},
+            electrode=passive["electrode"],
+            sweeps=tuple(passive["sweeps"]),
+            curves=curves,
+            warnings=tuple(passive["warnings"]),
+            stimulus=passive.get("stimulus", "pulses"),
+        ),
+        Experiment(sweeps, noise, frames["model_spikes"]),
+        {
+            name.removeprefix("history_"): values.data.T
+            for name, values in arrays.items()
+            if name.startswith("history_")
+        },
+        analysis.settings,
+        tuple(found["warnings"]),
+    )
+
+
+def _summary(fit: PerisomaticFit) -> dict[str, Any]:
+    target = fit.target
+    return {
+        "channel_set": fit.model.channel_set,
+        "borrowed": fit.borrowed,
+        "score": fit.score,
+        "explained_variance_ratio": fit.experiment.explained_variance_ratio,
+        "target": {
+            "sweeps": target.sweeps,
+            "amplitude_pA": target.amplitude * 1e12,
+            "duration_s": target.duration,
+        },
+        "junction_potential_mV": fit.model.junction_potential,
+        "features": fit.features.to_dict("index"),
+        "sweeps": _EXPERIMENT_TABLE.to_customary(fit.experiment.sweeps).to_dict("records"),
+        "noise": fit.experiment.noise.to_dict("records"),
+        "allen_fit": fit.model.to_allen(),
+        "warnings": fit.warnings,
+    }
+
+
+def _text(fit: PerisomaticFit) -> Iterator[str | Table]:
+    target, passive = fit.target, fit.passive
+    yield (
+        f"Fitted the {fit.model.channel_set}-spike channels to {target.amplitude * 1e12:.0f} pA "
+        f"for {target.duration:g} s ({', '.join(target.sweeps)}), less a junction potential of "
+        f"{fit.model.junction_potential:g} mV."
+        + (" The morphology is borrowed from another cell." if fit.borrowed else "")
+    )
+    yield (
+        f"Capacitance {float(passive.soma_capacitance):.2f} uF/cm2 in the soma and "
+        f"{float(passive.dendrite_capacitance):.2f} in the dendrites, axial resistivity "
+        f"{float(passive.resistivity):.0f} ohm cm: "
+        + (
+            f"fitted to {passive.stimulus}."
+            if passive.sweeps
+            else "standard values, for want of pulses."
+        )
+    )
+    yield feature_table(fit, f"\nScore (mean error): {fit.score:.2f} tolerances")
+    yield sweep_table(fit, "\nEvery sweep, replayed")
+    if len(fit.experiment.noise):
+        yield noise_table(fit, "\nExplained variance and spike timing")
+
+
+def _section(fit: PerisomaticFit, file: CompensatedFile, label: str | None) -> Section:
+    from nwbcomp.report.perisomatic import perisomatic_section
+
+    junction = fit.model.junction_potential * pq.mV
+    title = f"Perisomatic model ({label})" if label else "Perisomatic model"
+    return perisomatic_section(fit, lambda k: as_trials(file.result(k), None, junction)[0], title)
+
+
+KIND = AnalysisKind(
+    name="perisomatic",
+    version=2,
+    description="A biophysical model with passive dendrites and an active soma, after the Allen "
+    "Institute's perisomatic models.",
+    tables={
+        "features": TableLayout("The twelve features of the cell and the model.", _FEATURES),
+        "experiment": _EXPERIMENT_TABLE,
+        "noise": TableLayout("The explained variance of the spikes in each noise.", _NOISE),
+        "model_spikes": TableLayout("The model's spikes in each replayed sweep.", _SPIKES),
+    },
+    measure=_measure,
+    restore=_restore,
+    summary=_summary,
+    text=_text,
+    section=_section,
+    model="perisomatic",
+)

@@ -1,0 +1,241 @@
+"""What the kinds of integrate-and-fire model share: settings, stored scores, rows and loading."""
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import quantities as pq
+
+from nwbcomp.core.errors import FileError, InputError, warn
+from nwbcomp.io.destination import Destination
+from nwbcomp.io.selection import listing
+from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.io.tables import TableLayout, customary_quantity, label_of, si_number
+from nwbcomp.models.spiking.coincidence import precision_in_seconds
+from nwbcomp.models.spiking.evaluation import Evaluation
+from nwbcomp.models.spiking.parameters import as_quantities, meanings_of, si_values
+from nwbcomp.models.spiking.sweeps import SpikingSweep
+from nwbcomp.pipeline.compensated_file import CompensatedFile, sweep_names
+from nwbcomp.pipeline.excluding import checked_exclusions
+from nwbcomp.pipeline.kinds.base import AnalysisKind, fit_each_cell
+from nwbcomp.pipeline.kinds.held_out import ValidatedModel, fit_cell
+
+if TYPE_CHECKING:
+    from nwbcomp.report.prediction_section import Validation
+
+#: Each column's SI unit and description.
+Descriptions = Mapping[str, tuple[str, str]]
+
+_LARGEST_HELD_OUT_SHARE = 0.9  # Something must be left to fit.
+# These are read off the spikes, so they have no standard error.
+_WITHOUT_ERROR = ("reset", "refractory_period", "onset_margin", "rise_time", "peak")
+
+_SCORES = {
+    "coincidence": "",
+    "reliability": "",
+    "ratio": "",
+    "subthreshold_error": "volts",
+    "repeat_error": "volts",
+    "rate": "hertz",
+    "predicted_rate": "hertz",
+    "overlap": "",
+    "md_star": "",
+    "precision": "seconds",
+}
+_SWEEP = "", "The sweep's name."
+_START = "seconds", "The start of the part of the sweep."
+_TABLES = {
+    "training": TableLayout(
+        "The parts of the sweeps that were fitted.",
+        {"sweep": _SWEEP, "start": _START, "stop": ("seconds", "The end of that part.")},
+    ),
+    "validation": TableLayout(
+        "The scores on each held-out part.",
+        {
+            "sweep": _SWEEP,
+            "start": _START,
+            "duration": ("seconds", "The time that was scored."),
+            "coincidence": ("", "The coincidence factor of the model with the cell."),
+            "reliability": ("", "The coincidence factor of the sweep with its repeats."),
+            "subthreshold_error": ("volts", "The model's RMS error, 50 ms or more from any spike."),
+            "rate": ("hertz", "The cell's firing rate."),
+            "predicted_rate": ("hertz", "The model's firing rate."),
+        },
+    ),
+    "distribution": TableLayout(
+        "The held-out voltages.",
+        {
+            "voltage": ("volts", "The membrane potential of the bin."),
+            "recorded": ("", "The share of time that the cell spent in the bin."),
+            "predicted": ("", "The share of time that the model spent in the bin."),
+        },
+    ),
+}
+
+
+def table_layouts(
+    tables: Mapping[str, str], labels: Mapping[str, list[str]], columns: Descriptions
+) -> dict[str, TableLayout]:
+    """A measurement's `tables`, whose `labels` pick from `columns`, and then the validation's."""
+    own = {
+        name: TableLayout(
+            text, {k: v for k, v in columns.items() if label_of(k, v[0]) in labels[name]}
+        )
+        for name, text in tables.items()
+    }
+    return own | _TABLES
+
+
+def validation_settings(
+    hold_out: float, validate: str | None, precision: pq.Quantity
+) -> dict[str, Any]:
+    """The user's choices of what is held out and how it is scored, checked."""
+    if not (isinstance(hold_out, int | float) and 0 <= hold_out <= _LARGEST_HELD_OUT_SHARE):
+        raise InputError(
+            f"the share to hold out is {hold_out!r}. Give 0 to {_LARGEST_HELD_OUT_SHARE}."
+        )
+    seconds = precision_in_seconds(precision)
+    return {"hold_out": hold_out, "validate": validate, "precision_s": seconds}
+
+
+def fit_file(
+    kind: AnalysisKind,
+    source: str | os.PathLike[str],
+    destination: Destination,
+    settings: Mapping[str, Any],
+    exclude: str | os.PathLike[str] | None,
+    **opening: Any,
+) -> list[ValidatedModel]:
+    """Fit and store a file's models, and warn of their doubts. `opening` is for `kind.run`."""
+    rows = checked_exclusions(exclude, [source])
+    fits = kind.run(source, destination, settings, exclude=rows, **opening).results
+    warn(text for fit in fits for text in fit.measurement.warnings)
+    return fits
+
+
+def fit_cells(
+    file: CompensatedFile, settings: Mapping[str, Any], fit: Callable[[Sequence[SpikingSweep]], Any]
+) -> Iterator[ValidatedModel]:
+    """Each electrode's model from `fit`, validated as the settings say."""
+    chosen = settings["validate"]
+    held_out = None if chosen is None else sweep_names(file.source, file.reading, chosen)
+    yield from fit_each_cell(file, lambda cell: fit_cell(cell, fit, settings, held_out))
+
+
+def to_analysis(kind: AnalysisKind, fit: ValidatedModel, **facts: Any) -> Analysis:
+    """A model as it is stored, with the `facts` that only its kind has."""
+    measured, evaluation, meanings = fit.measurement, fit.evaluation, meanings_of(fit.model)
+    errors = {name: si_number(e) for name, e in measured.errors.items() if np.isfinite(e)}
+    model = {
+        name: {
+            "value": np.asarray(value).tolist(),
+            "error": errors.get(name),
+            "unit": meanings[name].si_unit,
+            "description": meanings[name].description,
+        }
+        for name, value in si_values(fit.model).items()
+    }
+    parameters = {
+        "model": model,
+        "electrode": fit.electrode,
+        **facts,
+        "lag_s": si_number(measured.lag),
+        "duration_s": si_number(measured.duration),
+        "spike_count": measured.spike_count,
+        "warnings": list(measured.warnings),
+    }
+    frames = {name: getattr(measured, name) for name in kind.tables if name not in _TABLES}
+    frames["training"] = fit.training
+    sweeps, scores = list(fit.training["sweep"]), {}
+    if evaluation:
+        frames |= {"validation": evaluation.sweeps, "distribution": evaluation.distribution}
+        sweeps += list(evaluation.sweeps["sweep"])
+        scores = {name: si_number(getattr(evaluation, name)) for name in _SCORES}
+    tables = {name: kind.tables[name].to_si(frame) for name, frame in frames.items()}
+    return Analysis(fit.settings, parameters, scores, tables, sweeps=list(dict.fromkeys(sweeps)))
+
+
+def restore(
+    kind: AnalysisKind, analysis: Analysis, model: type, measurement: Callable[..., Any]
+) -> ValidatedModel:
+    """The inverse of `to_analysis`. `measurement` is given the fields that all kinds have."""
+    facts, frames = analysis.parameters, kind.customary_tables(analysis)
+    entries = {name: facts["model"][name] for name in meanings_of(model)}
+    errors = {
+        k: float(entry["error"]) for k, entry in entries.items() if entry["error"] is not None
+    }
+    measured = measurement(
+        **{name: frames[name] for name in kind.tables if name not in _TABLES},
+        errors=as_quantities(model, errors),
+        lag=customary_quantity(facts["lag_s"], "seconds"),
+        spike_count=int(facts["spike_count"]),
+        duration=float(facts["duration_s"]) * pq.s,
+        warnings=tuple(map(str, facts["warnings"])),
+    )
+    values = as_quantities(model, {name: entry["value"] for name, entry in entries.items()})
+    origin = facts["electrode"], analysis.settings, analysis.name, analysis.run
+    evaluation = _evaluation(analysis.scores, frames)
+    return ValidatedModel(
+        model(**values, measurement=measured), evaluation, frames["training"], *origin
+    )
+
+
+def _evaluation(
+    stored: Mapping[str, float], frames: Mapping[str, pd.DataFrame]
+) -> Evaluation | None:
+    if not stored:
+        return None
+    # The first stored EIFs have neither Md* nor a precision, and the defaults are right for them.
+    scores = {k: customary_quantity(stored[k], unit) for k, unit in _SCORES.items() if k in stored}
+    return Evaluation(**scores, distribution=frames["distribution"], sweeps=frames["validation"])
+
+
+def summarise(fit: ValidatedModel, labels: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+    """One model as plain values, each name ending in its unit; NaN for what it does not have.
+
+    `labels` say which model it is, and `more` follows its single-valued parameters.
+    """
+    measured, parameters = fit.measurement, fit.model.parameters
+    row: dict[str, Any] = {
+        "name": fit.name,
+        "electrode": fit.electrode,
+        "run": fit.run,
+        **labels,
+        "fitted_spikes": measured.spike_count,
+        "fitted_s": float(measured.duration),
+        "held_out_s": fit.evaluation.sweeps["duration_ms"].sum() / 1e3 if fit.evaluation else 0.0,
+    }
+    for name, meaning in meanings_of(fit.model).items():
+        if not meaning.is_array:
+            row[f"{name}_{meaning.unit}"] = float(parameters.get(name, np.nan))
+            if name not in _WITHOUT_ERROR:
+                row[f"{name}_error_{meaning.unit}"] = float(measured.errors.get(name, np.nan))
+    row |= more
+    for name, unit in _SCORES.items():
+        row[label_of(name, unit)] = float(getattr(fit.evaluation, name, np.nan))
+    return row | {"warnings": list(measured.warnings)}
+
+
+def validation_of(fit: ValidatedModel, file: CompensatedFile) -> "Validation | None":
+    """The scores, and the first held-out sweep, as the report takes them."""
+    from nwbcomp.report.prediction_section import Validation
+
+    if not fit.evaluation:
+        return None
+    result = file.result(fit.evaluation.sweeps["sweep"].iloc[0])
+    return Validation(fit.evaluation, result.voltage, result.injected)
+
+
+def load_model(kind: AnalysisKind, path: str | os.PathLike[str], name: str | None) -> Any:
+    """The model of that `name`, or else the latest if all are of one cell."""
+    fits = {str(fit.name): fit for fit in kind.load(path)}
+    if not fits:
+        raise FileError(f"{path} holds no {kind.model} model. Run nwbcomp fit {kind.name} on it.")
+    if name is None and len({fit.electrode for fit in fits.values()}) == 1:
+        name = list(fits)[-1]
+    if name not in fits:
+        found = "models of several electrodes" if name is None else f"no model {name!r}"
+        raise InputError(f"{path} holds {found}. Name one of {listing(list(fits))}.")
+    return fits[name].model

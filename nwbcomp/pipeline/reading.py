@@ -1,0 +1,255 @@
+"""Reading a recording, and the results and compensators that are stored with it."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import neo
+import quantities as pq
+
+from nwbcomp.compensators.base import Compensator
+from nwbcomp.compensators.calibration import Calibration, typical_electrode
+from nwbcomp.compensators.injected import for_other_sweeps
+from nwbcomp.compensators.reference import known
+from nwbcomp.compensators.registry import method_class
+from nwbcomp.compensators.robust import Robust
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.errors import FileError, InputError, NwbcompWarning, warn
+from nwbcomp.core.result import Compensation
+from nwbcomp.core.segments import ELECTRODE
+from nwbcomp.core.sweep import COMPENSATED_BY
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import OpenRecording
+from nwbcomp.io.store.draft import open_stored
+from nwbcomp.io.store.inputs import References
+from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
+from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.pipeline.calibrating import fit_copy
+from nwbcomp.pipeline.cells import one_cell
+from nwbcomp.pipeline.planning import Paths, as_paths, is_folder
+from nwbcomp.pipeline.signals import Result, Results
+
+# An earlier version of the default method gave errors that are too narrow to judge a trace by.
+_FIRST_TRUSTED_VERSION = 2
+
+
+def read(path: Paths, **reading: Any) -> neo.Block:
+    """Read a recording in any supported format, with the results that are stored in it.
+
+    Parameters
+    ----------
+    path : path, or paths
+        An NWB 2, ABF, HEKA, WinWCP, WinEDR, Igor, text, NumPy or MATLAB file, or any other that
+        Neo reads. A list of files, or a folder, is one cell: they are joined in the order of their
+        start times and on one clock, without any results that they hold.
+    **reading
+        ``sweeps`` and ``electrodes`` select, as in ``sweeps="0-3,noise*"``. Where the file is
+        silent or wrong: ``voltage_unit``, ``current_unit``, ``rate``, ``time_unit``,
+        ``voltage_channel``, ``current_channel``, ``current_file``, ``swap``, ``pairing``,
+        ``encoding`` and ``decimal``. With none of these, a compensated file is read as its latest
+        run read it. ``insist=True`` joins files that seem not to be of one cell.
+
+    Returns
+    -------
+    neo.Block
+        A segment for each sweep, in volts and amperes; of several files, ``file_origin`` names its
+        own. Its analog signals are the raw voltage, the current, and then for
+        each stored run, oldest first, the compensated voltage and any current into the cell. Its
+        irregularly sampled signals are the electrode's parameters. Whatever is from a run has the
+        annotations ``run`` and ``compensated_by``, and the block's annotation ``runs`` describes
+        each run.
+
+    Examples
+    --------
+    >>> block = nwbcomp.read("cell.nwb", sweeps="step*")
+    >>> voltage, current = block.segments[0].analogsignals
+    >>> len(block.segments), voltage.dimensionality.string, current.dimensionality.string
+    (6, 'V', 'A')
+    """
+    options = ReadOptions.of(**reading)
+    files = as_paths(path)
+    if any(map(is_folder, files)):
+        files = list(one_cell(files, options.current_files).files)
+    if len(files) == 1 and not options.to_json():
+        options = replace(options, **_stored_overrides(files[0]))
+    with open_recording(files, options) as recording:
+        block = recording.block()
+        warn(recording.warnings)
+        for run in _readable_runs(recording.file):
+            _add_run(block, recording, run)
+    return block
+
+
+def read_results(path: str | os.PathLike[str], run: str | None = None) -> Results:
+    """A stored run, as `compensate` returned it for a block.
+
+    Parameters
+    ----------
+    path : path
+        An NWB file that has been compensated.
+    run : str, optional
+        The run's name; by default the latest.
+
+    Returns
+    -------
+    Results
+        The traces in volts, each with its electrode and its stored verdict.
+
+    Examples
+    --------
+    >>> output = nwbcomp.compensate_file("cell.nwb", sweeps="0-1").output
+    >>> [(result.name, result.quality.verdict) for result in nwbcomp.read_results(output)]
+    [('step_0', 'good'), ('step_1', 'good')]
+    """
+    with open_run(path, run) as stored:
+        return Results(
+            [result_of(stored, record) for record in stored.sweeps if record.trace],
+            [Skipped(s.reason, s.name, s.electrode_name) for s in stored.sweeps if s.reason],
+        )
+
+
+def load_compensator(
+    path: str | os.PathLike[str], run: str | None = None, *, electrode: str | None = None
+) -> Compensator:
+    """The method of a stored run, with its settings and fitted, to apply to other data.
+
+    It holds the run's calibration if there was one, and otherwise the run's typical electrode:
+    the window with the median resistance.
+
+    Parameters
+    ----------
+    path : path
+        An NWB file that has been compensated.
+    run : str, optional
+        The run's name; by default the latest.
+    electrode : str, optional
+        Which electrode, if the run has several.
+
+    Returns
+    -------
+    Compensator
+        Fitted, so `compensate` applies it and does not estimate again.
+
+    Examples
+    --------
+    >>> output = nwbcomp.compensate_file("cell.nwb", sweeps="0-1").output
+    >>> method = nwbcomp.load_compensator(output)
+    >>> method.name, round(float(method.resistance_))
+    ('robust', 25)
+    """
+    with open_run(path, run) as stored:
+        method = method_of(stored)
+        done = [r for r in stored.sweeps if r.electrode and r.electrode.has_resistance]
+        if not done:
+            raise InputError(
+                "no current was injected in that run, so it holds no electrode. Use another run."
+            )
+        names = list(dict.fromkeys(str(record.electrode_name) for record in done))
+        if electrode not in names and (electrode is not None or len(names) > 1):
+            raise InputError(f"the run has the electrodes {', '.join(names)}. Name one of them.")
+        name = electrode or names[0]
+        if calibration := stored.calibration_for(name):
+            signals = [stored.raw(inputs) for _, inputs in calibration.sweeps]
+            # A method with a fit of its own keeps more than the typical electrode.
+            if signals and type(method).fit is not Compensator.fit:
+                return fit_copy(method, signals)
+            method.calibration_ = Calibration(calibration.typical, signals)
+            return method
+        found = [r.electrode for r in done if r.electrode and str(r.electrode_name) == name]
+        rates = [one.rate for one in found]
+        commonest = max(dict.fromkeys(rates), key=rates.count)
+        method.calibration_ = Calibration(
+            typical_electrode([for_other_sweeps(e) for e in found if e.rate == commonest])
+        )
+        return method
+
+
+@contextmanager
+def open_run(path: str | os.PathLike[str], name: str | None) -> Iterator[StoredRun]:
+    """The run with a name, or else the latest, of a file that stays open within the block."""
+    with open_stored(path) as file:
+        if file is None:
+            raise FileError("the file is not NWB, so it holds no run. Compensate it first.")
+        yield stored_run(file, name)
+
+
+def method_of(run: StoredRun) -> Compensator:
+    """The run's method with its settings, not fitted."""
+    return method_class(run.recipe.method).from_settings(run.recipe.settings)
+
+
+def result_of(run: StoredRun, record: SweepRecord) -> Result:
+    """One compensated sweep of a run, with the verdict that was stored."""
+    loaded, recipe = run.load(record), run.recipe
+    is_trusted = recipe.method == Robust.name and recipe.version >= _FIRST_TRUSTED_VERSION
+    if is_trusted and not recipe.calibrated:
+        loaded = replace(loaded, find_reference=known(loaded.electrode))
+    result = Result.of(loaded)
+    if record.quality:
+        result.quality = record.quality
+    return result
+
+
+def _stored_overrides(path: str | os.PathLike[str]) -> dict[str, Any]:
+    with open_stored(path) as file:
+        try:
+            return stored_run(file).reading.to_json() if file and run_groups(file) else {}
+        except FileError:
+            return {}
+
+
+def _readable_runs(file: Any) -> Iterator[StoredRun]:
+    """A result that cannot be read must not keep the user from the recording."""
+    references = References(file)
+    for group in run_groups(file) if file else ():
+        try:
+            run = StoredRun(group, references)
+            if run.sweeps:
+                yield run
+        except FileError as error:
+            warnings.warn(f"{error} It was left out.", NwbcompWarning, stacklevel=3)
+
+
+def _add_run(block: neo.Block, recording: OpenRecording, run: StoredRun) -> None:
+    recipe, provenance = run.recipe, run.provenance
+    block.annotations.setdefault("runs", {})[run.name] = {
+        "method": recipe.method,
+        "settings": dict(recipe.settings),
+        "created": provenance.created,
+        "software": dict(provenance.software),
+    }
+    segments = dict(zip(recording.sweeps, block.segments, strict=False))
+    places = {name: segments[sweep] for name, sweep in run.match(recording.sweeps).items()}
+    is_whole = len(recording.sweeps) == len(recording.all_sweeps)
+    for record in run.sweeps:
+        if record.trace is None or record.inputs is None:
+            continue
+        segment = places.get(record.name)
+        if segment is None and not is_whole:
+            continue
+        result = run.load(record)
+        if segment is None:
+            # The run was given samples that are no sweep of the file: a part of one, or a copy.
+            segment = neo.Segment(name=record.name, **{ELECTRODE: record.electrode_name})
+            segment.analogsignals.extend([result.raw, result.current])
+            block.segments.append(segment)
+        _add_result(segment, result, record, run.name)
+
+
+def _add_result(segment: neo.Segment, result: Compensation, record: SweepRecord, run: str) -> None:
+    result.voltage.annotate(
+        resistance=record.resistance / 1e6 * pq.MOhm,
+        resistance_error=record.resistance_error / 1e6 * pq.MOhm,
+        warnings=result.warnings,
+        verdict=record.verdict,
+    )
+    segment.analogsignals.append(result.voltage)
+    if result.cell_current is not None:
+        segment.analogsignals.append(result.cell_current)
+    for signal in result.parameters.values():
+        signal.annotate(run=run, **{COMPENSATED_BY: result.recipe.method})
+        segment.irregularlysampledsignals.append(signal)

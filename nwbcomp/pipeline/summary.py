@@ -1,0 +1,221 @@
+"""What became of a file and of each of its sweeps."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
+from nwbcomp.core.electrode import MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.cell import Cell
+from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.pipeline.membrane_tests import describe_test
+
+_VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"
+_HEADER = b"input,output,status,run,compensated,skipped,"  # As in every release.
+
+
+@dataclass(frozen=True)
+class SweepSummary:
+    """One sweep. A number that is unknown is None.
+
+    Attributes
+    ----------
+    status : str
+        ``compensated``, or ``skipped`` with a `reason`.
+    resistance_MOhm, resistance_error_MOhm : float or None
+        The medians over the sweep.
+    verdict : str or None
+        ``good``, or ``doubtful`` or ``bad`` with reasons.
+    leftover_mV, leftover_bound_mV, tolerance_mV : float or None
+        The trace's likely error, what that stays under, and the largest bound that is good.
+    notes : sequence of str
+        Facts about the result that cast no doubt on it.
+    """
+
+    name: str
+    electrode: str | None
+    status: str
+    reason: str | None
+    resistance_MOhm: float | None
+    resistance_error_MOhm: float | None
+    warnings: list[str]
+    verdict: str | None
+    verdict_reasons: list[str]
+    leftover_mV: float | None = None
+    leftover_bound_mV: float | None = None
+    tolerance_mV: float | None = None
+    notes: Sequence[str] = ()
+
+    @property
+    def is_clamped(self) -> bool:
+        """Whether it was skipped for being in voltage clamp."""
+        return IS_CLAMPED in (self.reason or "")
+
+    @classmethod
+    def of(cls, record: SweepRecord) -> "SweepSummary":
+        """From a row of a run."""
+        resistance, error = (
+            ohms / 1e6 if np.isfinite(ohms) else None
+            for ohms in (record.resistance, record.resistance_error)
+        )
+        volts = (record.quality_figures.get(name, np.nan) for name in _VOLTAGE_FIGURES)
+        likely, bound, tolerance = (one * 1e3 if np.isfinite(one) else None for one in volts)
+        return cls(
+            record.name,
+            record.electrode_name,
+            record.status,
+            record.reason,
+            resistance,
+            error,
+            list(record.warnings),
+            record.verdict,
+            list(record.quality_reasons),
+            likely,
+            bound,
+            tolerance,
+            list(record.electrode.notes) if record.electrode else [],
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class FileSummary:
+    """One file, or one cell of several.
+
+    Attributes
+    ----------
+    input : Path
+        The file; of a cell, the first of its `inputs`.
+    status : str
+        ``compensated``; ``done``, if an earlier batch had compensated it; or ``failed``, with an
+        `error` and without an `output`.
+    run : str or None
+        The run's name in the output.
+    warnings : sequence of str
+        About the file as a whole.
+    cell : str or None
+        The name of a cell.
+    missing_for_dandi : sequence of str
+        The metadata that a converted file lacks for the DANDI archive.
+    """
+
+    input: Path
+    output: Path | None
+    status: str
+    run: str | None = None
+    method: str | None = None
+    error: str | None = None
+    warnings: Sequence[str] = ()
+    sweeps: Sequence[SweepSummary] = ()
+    membrane_tests: Sequence[MembraneTestRecord] = ()
+    cell: str | None = None
+    inputs: Sequence[Path] = ()
+    missing_for_dandi: Sequence[str] = ()
+
+    @classmethod
+    def of(cls, source: Path | Cell, *outcome: Any, **details: Any) -> "FileSummary":
+        """For a file or a cell, with the fields that follow `input`."""
+        return cls(Path(), *outcome, **details).about(source)
+
+    def about(self, source: Path | Cell) -> "FileSummary":
+        """The same outcome, under the names by which the user gave `source`."""
+        if isinstance(source, Path):
+            return replace(self, input=source, inputs=(source,))
+        first = next(iter(source.files), source.folder)
+        return replace(self, input=first, cell=source.name, inputs=source.files)
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return self.cell or str(self.input)
+
+    @property
+    def compensated(self) -> list[SweepSummary]:
+        """The sweeps that were not skipped."""
+        return [sweep for sweep in self.sweeps if sweep.status == "compensated"]
+
+    def to_json(self) -> dict[str, Any]:
+        """As plain values."""
+        return asdict(self) | {
+            "input": str(self.input),
+            "output": self.output and str(self.output),
+            "membrane_tests": list(map(describe_test, self.membrane_tests)),
+            "inputs": list(map(str, self.inputs)),
+        }
+
+    def row(self) -> dict[str, Any]:
+        """The file's line in a batch's summary."""
+        done = self.compensated
+        found = [sweep.resistance_MOhm for sweep in done if sweep.resistance_MOhm is not None]
+        verdicts = [sweep.verdict for sweep in done]
+        warnings = [*self.warnings, *(text for sweep in done for text in sweep.warnings)]
+        return {
+            "input": str(self.input),
+            "output": str(self.output or ""),
+            "status": self.status,
+            "run": self.run,
+            "compensated": len(done),
+            "skipped": len(self.sweeps) - len(done),
+            **{verdict: verdicts.count(verdict) for verdict in ("good", "doubtful", "bad")},
+            "resistance_MOhm": round(float(np.median(found)), 3) if found else None,
+            "lowest_MOhm": round(min(found), 3) if found else None,
+            "highest_MOhm": round(max(found), 3) if found else None,
+            "warnings": len(set(warnings)),
+            "error": self.error,
+            "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
+            "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
+            "cell": self.cell,
+        }
+
+    def __repr__(self) -> str:
+        name = self.cell or self.input.name
+        if self.error:
+            return f"<{name}: failed, {self.error}>"
+        counts = f"{len(self.compensated)} of {len(self.sweeps)} sweeps compensated"
+        median = self.row()["resistance_MOhm"]
+        found = "no current" if median is None else f"{median} MOhm"
+        return f"<{name}: {counts}, {found}, {self.output}>"
+
+
+def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
+    """Return the sweeps' warnings that are about the whole recording, each once."""
+    kinds = MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
+    return list(dict.fromkeys(t for one in records for t in one.warnings if t.startswith(kinds)))
+
+
+def _largest(millivolts: list[float | None]) -> float | None:
+    """Unknown if any is."""
+    known = [value for value in millivolts if value is not None]
+    return round(max(known), 2) if known and len(known) == len(millivolts) else None
+
+
+def is_summary(path: Path) -> bool:
+    """Whether a file is the summary of a batch."""
+    if path.suffix.lower() != ".csv" or not path.is_file():
+        return False
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(len(_HEADER)) == _HEADER
+    return False
+
+
+def check_summary(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+    """Refuse a place for the summary that holds anything but an earlier summary."""
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"the summary {path} is not named .csv. Name a CSV file.")
+    if not path.exists() or is_summary(path):
+        return
+    if not overwrite or any(source.exists() and path.samefile(source) for source in inputs):
+        raise FileError(f"{path} exists and is no summary. Name another with --summary.")
+
+
+def write_summary(files: Sequence[FileSummary], path: Path) -> None:
+    """Write a line for each file, once `check_summary` has passed."""
+    import pandas as pd
+
+    from nwbcomp.io.tables import write_csv
+
+    write_csv(pd.DataFrame([file.row() for file in files]), path, overwrite=True)

@@ -1,1 +1,0 @@
-"""From many cells to one set of tables: the plan, each cell's analysis, and the tables joined."""
