@@ -8,19 +8,21 @@ from .compensators.robust import Robust
 from .core.errors import EstimationError, FileError, InputError, NwbcompError, NwbcompWarning
 from .core.version import __version__
 from .pipeline.attaching import add_to_nwbfile
-from .pipeline.batch import compensate_files
-from .pipeline.cohort.joining import Cohort
-from .pipeline.cohort.running import analyze_files
-from .pipeline.files import compensate_file
+from .pipeline.cohort_tables import Cohort
+from .pipeline.jobs.analyze import analyze_file, analyze_files
+from .pipeline.jobs.compensate import compensate_file, compensate_files
+from .pipeline.jobs.fit import fit_files
+from .pipeline.jobs.membrane_test import measure_membrane_tests
+from .pipeline.jobs.report import write_report, write_reports
+from .pipeline.jobs.verify import verify_files
 from .pipeline.kinds.eif import fit_eif_file, load_eif
-from .pipeline.kinds.features import analyze_file
 from .pipeline.kinds.gif import fit_gif_file, load_gif
 from .pipeline.kinds.impedance import load_impedance
 from .pipeline.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
-from .pipeline.pages import write_report
-from .pipeline.rig import RigMeasurement, measure_rig
-from .pipeline.signals import Result, Results, compensate
 from .pipeline.reading import load_compensator, read, read_results
+from .pipeline.rig import RigMeasurement, measure_rig
+from .pipeline.run import Outcome
+from .pipeline.signals import Result, Results, compensate
 from .pipeline.verification import verify
 
 __all__ = [
@@ -35,6 +37,7 @@ __all__ = [
     "Lp",
     "NwbcompError",
     "NwbcompWarning",
+    "Outcome",
     "Result",
     "Results",
     "RigMeasurement",
@@ -48,6 +51,7 @@ __all__ = [
     "compensate_file",
     "compensate_files",
     "fit_eif_file",
+    "fit_files",
     "fit_gif_file",
     "fit_perisomatic_file",
     "load_compensator",
@@ -55,6 +59,7 @@ __all__ = [
     "load_gif",
     "load_impedance",
     "load_perisomatic",
+    "measure_membrane_tests",
     "measure_rig",
     "models",
     "read",
@@ -62,5 +67,7 @@ __all__ = [
     "report",
     "simulation",
     "verify",
+    "verify_files",
     "write_report",
+    "write_reports",
 ]

@@ -1,27 +1,20 @@
 """``nwbcomp analyze``."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nwbcomp.cli import options
-from nwbcomp.cli.kinds import print_result
-from nwbcomp.cli.options import panel_option, quantity, wrong_call
-from nwbcomp.cli.reading import reading_options
-from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_bar, warn
+from nwbcomp.cli.batch import Inputs, is_batch, running
+from nwbcomp.cli.kinds import measure_one, print_result
+from nwbcomp.cli.options import panel_option, quantity
+from nwbcomp.cli.terminal import fail, note, print_json, print_table, warn
 
 if TYPE_CHECKING:
-    from nwbcomp.pipeline.cohort.analysing import CellOutcome
-    from nwbcomp.pipeline.cohort.joining import Cohort
-    from nwbcomp.pipeline.cohort.members import Member
-    from nwbcomp.pipeline.cohort.running import CohortPlan
+    from nwbcomp.pipeline.cohort_tables import Cohort
+    from nwbcomp.pipeline.run import Outcome
 
-_INPUTS = typer.Argument(
-    metavar="INPUT...", help="Recordings, compensated or not, or folders of them.", readable=False
-)
 _CSV = typer.Option("--csv", metavar="FOLDER", help="Also write the four tables there as CSV.")
 _THRESHOLD = typer.Option(
     "--threshold", metavar="VOLTAGE", help="What a spike must exceed: -20mV. By default automatic."
@@ -52,7 +45,7 @@ _PRINTED = {
 
 def analyze(
     context: typer.Context,
-    inputs: Annotated[list[Path] | None, _INPUTS] = None,
+    inputs: Inputs = None,
     output: options.Output = None,
     in_place: options.InPlace = False,
     overwrite: options.Overwrite = False,
@@ -64,15 +57,10 @@ def analyze(
     qc: Annotated[Path | None, _QC] = None,
     exclude: options.Exclude = None,
     as_json: options.Json = False,
-    one_cell: options.OneCell = False,
-    cells: options.Cells = None,
-    insist: options.Insist = False,
     by: Annotated[str | None, _BY] = None,
     reports: Annotated[bool, _REPORTS] = True,
     junction_potential: options.JunctionPotential = None,
     holding_current: options.HoldingCurrent = None,
-    jobs: options.Jobs = 1,
-    scheduler: options.Scheduler = None,
 ) -> None:
     """Measure spikes, sweeps, steps and cells, with quality control, and store them in NWB.
 
@@ -80,80 +68,59 @@ def analyze(
     cells, --csv gets one set of tables for them all, a page on the cohort and each cell's report;
     running again redoes only what has changed.
     """
-    inputs, reading = inputs or [], replace(reading_options(context), insist=insist)
-    options.check_cells(inputs, one_cell, cells)
-    options.check_workers(jobs, scheduler)
-    place = options.destination(output, in_place, overwrite)
-
-    from nwbcomp.core.corrections import Corrections
-    from nwbcomp.pipeline.kinds.features import KIND, analyze_one
-    from nwbcomp.pipeline.planning import is_batch
-
-    with wrong_call():
-        levels = quantity(threshold, "--threshold"), quantity(criterion, "--criterion")
-        settings = KIND.settings(*levels, restore_spikes, qc)
-        corrections = Corrections.from_quantities(
-            quantity(junction_potential, "--junction-potential"),
-            quantity(holding_current, "--holding-current"),
-        )
-    if not (one_cell or cells is not None or is_batch(inputs)):
-        opening = {"run": run, "reading": reading, "corrections": corrections}
-        with progress_bar("Analysing") as progress:
-            found = analyze_one(
-                inputs[0], place, settings, csv, overwrite, exclude, progress=progress, **opening
-            )
-        print_result(found, as_json, csv=found.csv)
-        note(
-            f"Wrote {found.path}"
-            + (f", and the tables with their dictionary in {csv}" if csv else "")
-        )
+    choices = {
+        "threshold": quantity(threshold, "--threshold"),
+        "criterion": quantity(criterion, "--criterion"),
+        "restore_spikes": restore_spikes,
+        "qc": qc,
+    }
+    asked: dict[str, Any] = {"output": output, "in_place": in_place, "overwrite": overwrite}
+    asked |= {"csv": csv, "exclude": exclude, "run": run}
+    asked |= options.corrections(junction_potential, holding_current)
+    if inputs and not (context.obj["one_cell"] or is_batch(context, inputs)):
+        found = measure_one(context, "features", inputs[0], choices, **asked)
+        print_result(found, as_json, input=inputs[0], csv=found.csv)
+        note(f"Wrote {found.path}" + f", and the tables with their dictionary in {csv}" * bool(csv))
         return
 
-    from nwbcomp.pipeline.cohort.analysing import CohortRequest
-    from nwbcomp.pipeline.cohort.running import CohortPlan
-    from nwbcomp.pipeline.request import Request
+    from nwbcomp.pipeline.jobs.analyze import analyze_files
 
-    with wrong_call():
-        request = Request(options.compensator("robust"), corrections, reading)
-        asked = CohortRequest(request, settings, run, is_stored=True)
-        plan = CohortPlan.of(inputs, cells, one_cell, place, asked, csv, exclude, qc, by, reports)
-    pool = options.workers(min(jobs, len(plan.members)), scheduler)
-    with pool as executor, progress_bar("Analysing") as progress:
-        outcomes = plan.run(executor, progress, _tell)
-    _print_cohort(plan, outcomes, plan.finish(outcomes), as_json)
-    if any(map(_has_failed, plan.members, outcomes)):
+    with running(context, inputs, "Analysing") as batch:
+        keywords: dict[str, Any] = batch | choices | asked
+        cohort = analyze_files(by=by, reports=reports, store=True, on_outcome=_tell, **keywords)
+    _print_cohort(cohort, csv, as_json)
+    if any(map(_has_failed, cohort.outcomes)):
         raise typer.Exit(1)
 
 
-def _has_failed(member: "Member", outcome: "CellOutcome") -> bool:
+def _has_failed(outcome: "Outcome") -> bool:
     """A cell that the user has excluded need not be readable."""
-    return bool(outcome.error) and all(
-        row.sweep or row.electrode for row in member.exclusions or ()
-    )
+    rows = outcome.task.exclusions or ()
+    return bool(outcome.error) and all(row.sweep or row.electrode for row in rows)
 
 
-def _tell(member: "Member", outcome: "CellOutcome") -> None:
-    for text in dict.fromkeys(outcome.warnings):
-        warn(f"{member.name}: {text}")
-    if _has_failed(member, outcome):
-        fail(f"{member.name}: {outcome.error}")
+def _tell(outcome: "Outcome") -> None:
+    name = outcome.task.names[0]
+    for text in dict.fromkeys(outcome.result.warnings if outcome.result else ()):
+        warn(f"{name}: {text}")
+    if _has_failed(outcome):
+        fail(f"{name}: {outcome.error}")
 
 
-def _print_cohort(
-    plan: "CohortPlan", outcomes: Sequence["CellOutcome"], cohort: "Cohort", as_json: bool
-) -> None:
+def _print_cohort(cohort: "Cohort", folder: Path | None, as_json: bool) -> None:
     from nwbcomp.analysis.criteria import count_causes
+    from nwbcomp.pipeline.jobs.analyze import CRITERIA, CSV_NAMES, PAGE
     from nwbcomp.report.sections import Table
-    from nwbcomp.pipeline.cohort.running import CRITERIA, CSV_NAMES, PAGE
 
-    cells, folder = cohort.cells, plan.folder
+    cells = cohort.cells
+    statuses = ["analysed" if one.status == "new" else one.status for one in cohort.outcomes]
     if as_json:
         files = [
-            {"cell": member.name, "inputs": member.task.files, "status": outcome.status}
-            | {"output": None if outcome.error else member.task.output}
-            | {"report": member.page if outcome.has_page else None}
-            | {"error": outcome.error, "warnings": outcome.warnings}
-            for member, outcome in zip(plan.members, outcomes, strict=True)
+            {"cell": one.task.names[0], "inputs": one.inputs, "status": status}
+            | {"output": one.output, "report": cohort.reports.get(one.task.names[0])}
+            | {"error": one.error and str(one.error)}
+            | {"warnings": one.result.warnings if one.result else []}
+            for one, status in zip(cohort.outcomes, statuses, strict=True)
         ]
         written = {
             "csv": [folder / name for name in CSV_NAMES] if folder else [],
@@ -167,7 +134,6 @@ def _print_cohort(
             cells.assign(outcome=causes.where(~cells["qc_passed"], "passed")), _PRINTED
         )
         print_table(table.header, table.rows)
-    statuses = [outcome.status for outcome in outcomes]
     counts = [statuses.count(status) for status in ("analysed", "done", "failed")]
     note(
         "Cells: {} analysed, {} done earlier, {} failed. ".format(*counts)

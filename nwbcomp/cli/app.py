@@ -30,16 +30,11 @@ COMMANDS = {
     "kernel": ("nwbcomp.cli.kernel:kernel", "Export the kernel for acquisition software."),
     "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
 }
-#: The commands that read a recording.
-_READING = {
-    "compensate",
-    "info",
-    "membrane-test",
-    "rig",
-    "report",
-    "analyze",
-    "impedance",
-    "kernel",
+#: The commands that share flags: those that read a recording, that take a batch, or both.
+_CLASSES = {
+    **dict.fromkeys(["info", "rig", "impedance", "kernel"], "ReadingCommand"),
+    **dict.fromkeys(["compensate", "membrane-test", "report", "analyze"], "ReadingBatchCommand"),
+    "verify": "BatchCommand",
 }
 
 
@@ -71,14 +66,16 @@ class _Commands(TyperGroup):
 
 
 def _imported(name: str) -> Any:
-    from nwbcomp.cli.reading import ReadingCommand
+    from nwbcomp.cli import batch
 
     target = pkgutil.resolve_name(COMMANDS[name][0])
     holder = typer.Typer(add_completion=False, rich_markup_mode="markdown")
     if isinstance(target, typer.Typer):
         holder.add_typer(target, name=name)
     else:
-        holder.command(name, cls=ReadingCommand if name in _READING else None)(target)
+        holder.command(name, cls=getattr(batch, _CLASSES[name]) if name in _CLASSES else None)(
+            target
+        )
     return typer.main.get_group(holder).commands[name]
 
 

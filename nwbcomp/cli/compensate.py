@@ -1,38 +1,27 @@
 """``nwbcomp compensate``."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from nwbcomp.cli.batch import Inputs, is_batch, running
 from nwbcomp.cli.method_flags import choose_method
 from nwbcomp.cli.options import (
-    Cells,
     HoldingCurrent,
     InPlace,
-    Insist,
-    Jobs,
     Json,
     JunctionPotential,
-    OneCell,
     Output,
     Overwrite,
-    Scheduler,
-    check_cells,
-    check_workers,
-    destination,
+    corrections,
     panel_option,
     quantity,
-    workers,
-    wrong_call,
 )
-from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.summaries import print_file, print_missing_metadata, print_totals
-from nwbcomp.cli.terminal import print_json, progress_bar
+from nwbcomp.cli.terminal import print_json
 
-_INPUTS = typer.Argument(metavar="INPUT", help="Recordings, or folders of them.", readable=False)
 _NAME = panel_option("Options", "--name", "NAME", "What to call the run in the file.")
 _METHOD = panel_option(
     "Method", "--method", "NAME", "robust (the default), bridge, lp, aec, badel or pnec.", "-m"
@@ -77,16 +66,13 @@ _SUMMARY = panel_option(
 
 def compensate(
     context: typer.Context,
-    inputs: Annotated[list[Path] | None, _INPUTS] = None,
+    inputs: Inputs = None,
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,
     name: Annotated[str | None, _NAME] = None,
     as_json: Json = False,
     tolerance: Annotated[str | None, _TOLERANCE] = None,
-    one_cell: OneCell = False,
-    cells: Cells = None,
-    insist: Insist = False,
     method: Annotated[str | None, _METHOD] = None,
     settings: Annotated[list[str] | None, _SET] = None,
     morphology: Annotated[Path | None, _MORPHOLOGY] = None,
@@ -101,8 +87,6 @@ def compensate(
     current_lead: Annotated[str | None, _LEAD] = None,
     resistance: Annotated[str | None, _RESISTANCE] = None,
     resistance_error: Annotated[str | None, _RESISTANCE_ERROR] = None,
-    jobs: Jobs = 1,
-    scheduler: Scheduler = None,
     summary: Annotated[Path | None, _SUMMARY] = None,
 ) -> None:
     """Remove the electrode's voltage drop, and store the result with the recording as NWB.
@@ -111,10 +95,6 @@ def compensate(
     With --one-cell or --cells, the files of a cell become one NWB file, and its electrode is
     followed across them with the help of its membrane tests.
     """
-    inputs, reading = inputs or [], replace(reading_options(context), insist=insist)
-    check_cells(inputs, one_cell, cells)
-    target = destination(output, in_place, overwrite)
-    check_workers(jobs, scheduler)
     flags = {
         "lowpass": lowpass,
         "current_lead": current_lead,
@@ -123,42 +103,43 @@ def compensate(
     }
     compensator = choose_method(method, settings or [], flags, morphology, rig, stored)
 
-    from nwbcomp.core.corrections import Corrections
-    from nwbcomp.core.result import checked_tolerance
-    from nwbcomp.pipeline.batch import Batch, default_summary, plan_tasks
-    from nwbcomp.pipeline.cells import one_cell as join_inputs
-    from nwbcomp.pipeline.planning import is_batch, plan_cells
-    from nwbcomp.pipeline.request import Request, split_calibration
+    from nwbcomp.pipeline.jobs.compensate import compensate_files
+    from nwbcomp.pipeline.plan import Destination
 
-    with wrong_call():
-        corrections = Corrections.from_quantities(
-            quantity(junction_potential, "--junction-potential"),
-            quantity(holding_current, "--holding-current"),
-            quantity(bridge_balance, "--bridge-balance"),
+    is_named = output is not None and not Destination(output).folder
+    several = not is_named and is_batch(context, inputs)
+    if several and summary is None:
+        summary = (output or _common_folder(inputs or [], context.obj["cells"])) / "summary.csv"
+    with running(context, inputs, "Compensating") as batch:
+        files = compensate_files(
+            output=output,
+            method=compensator,
+            in_place=in_place,
+            overwrite=overwrite,
+            summary=summary,
+            on_outcome=partial(print_file, quiet=as_json, brief=several),
+            resume=several,
+            ignore=filter(None, [stored, morphology, rig]),
+            calibration=calibration,
+            calibration_sweeps=calibration_sweeps,
+            name=name,
+            bridge_balance=quantity(bridge_balance, "--bridge-balance"),
+            tolerance=quantity(tolerance, "--tolerance"),
+            **corrections(junction_potential, holding_current),
+            **batch,
         )
-        fit_on = split_calibration(calibration, calibration_sweeps)
-        volts = checked_tolerance(quantity(tolerance, "--tolerance"))
-        request = Request(compensator, corrections, reading, *fit_on, name, volts)
-        spared = list(filter(None, [stored, morphology, rig]))
-        if one_cell:
-            tasks = plan_cells([join_inputs(inputs, request.side_files + spared)], target)
-        else:
-            tasks = plan_tasks(inputs, cells, target, request, spared)
-        is_named = output is not None and not target.is_folder
-        several = not (one_cell or is_named) and (cells is not None or is_batch(inputs))
-        if several and summary is None:
-            summary = default_summary(tasks, output)
-        batch = Batch.of(tasks, request, summary)
-
-    show = partial(print_file, quiet=as_json, brief=several)
-    pool = workers(min(jobs, len(batch.tasks)), scheduler)
-    with pool as executor, progress_bar("Compensating") as progress:
-        files = batch.run(executor, progress, resume=several, show=show)
     print_missing_metadata(files)
     if as_json:
         print_json({"files": [file.to_json() for file in files]})
-    if batch.summary:
-        batch.summarize(files)
-        print_totals(files, batch.summary)
-    if any(file.status == "failed" for file in files):
+    if summary:
+        print_totals(files, summary)
+    if any(file.error for file in files):
         raise typer.Exit(1)
+
+
+def _common_folder(inputs: list[Path], cells: str | None) -> Path:
+    """Return the manifest's folder, or the inputs' one folder, or else the working folder."""
+    if cells not in (None, "folders"):
+        return Path(str(cells)).parent
+    folders = {path if path.is_dir() else path.parent for path in inputs}
+    return next((one for one in folders if all(f.is_relative_to(one) for f in folders)), Path())

@@ -1,15 +1,23 @@
 """The ``fit`` commands, and those among them for integrate-and-fire models."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nwbcomp.cli import options
+from nwbcomp.cli.batch import Inputs, ReadingBatchCommand, running
 from nwbcomp.cli.fit_perisomatic import perisomatic
-from nwbcomp.cli.kinds import fit_population
+from nwbcomp.cli.kinds import print_parts
 from nwbcomp.cli.options import Exclude, InPlace, Json, Output, Overwrite, Run
-from nwbcomp.cli.reading import ReadingCommand, reading_options
+from nwbcomp.cli.reading import ReadingCommand
+from nwbcomp.cli.terminal import fail, note, print_json, warn
+from nwbcomp.report.sections import Formats, Table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from nwbcomp.pipeline.run import Outcome
 
 app = typer.Typer(
     help="Fit a neuron model to a recording, compensating it first if that has not been done.",
@@ -17,7 +25,6 @@ app = typer.Typer(
     rich_markup_mode="markdown",
 )
 
-_INPUTS = typer.Argument(metavar="INPUT...", help="Recordings, or folders of them.")
 _REFRACTORY = typer.Option(help="Let leak, rest and threshold relax after each spike (rEIF).")
 _REFINE = typer.Option("--refine", help="Then adjust the threshold to the spike times.")
 _COUPLED = typer.Option("--coupled", help="Let the threshold follow the voltage (iGIF).")
@@ -30,6 +37,19 @@ _CSV = typer.Option(metavar="FILE", help="Write every model as a row of this tab
 _STORED = typer.Option("--stored", help="Fit nothing: list the models that the files hold.")
 _METHOD = typer.Option(metavar="NAME", help="How to compensate a file that is not yet.")
 
+# The flags that go to `fit_files` as they are.
+_SHARED = (
+    "output",
+    "in_place",
+    "overwrite",
+    "hold_out",
+    "validate",
+    "csv",
+    "stored",
+    "method",
+    "run",
+    "exclude",
+)
 _PARAMETERS = {
     "capacitance_pF": ("C (pF)", ".0f"),
     "time_constant_ms": ("tau (ms)", ".1f"),
@@ -47,12 +67,12 @@ _SCORES = {
 
 
 @app.command(
-    cls=ReadingCommand,
+    cls=ReadingBatchCommand,
     short_help="Fit an exponential integrate-and-fire model (dynamic I-V method).",
 )
 def eif(
     context: typer.Context,
-    inputs: Annotated[list[Path], _INPUTS],
+    inputs: Inputs = None,
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,
@@ -75,25 +95,16 @@ def eif(
     It needs about 50 spikes under a fluctuating current. Each electrode's model is scored on
     held-out data and stored with its curves; `nwbcomp report` draws them.
     """
-    choices = {
-        "refractory": refractory,
-        "refine": refine,
-        "hold_out": hold_out,
-        "validate": validate,
-        "precision": options.quantity(precision, "--precision"),
-    }
-    place = options.destination(output, in_place, overwrite)
-    printed = _printed(slope_factor_mV=("slope factor (mV)", ".2f"))
-    opening = _opening(context, method, junction_potential, holding_current, run, exclude)
-    fit_population("eif", inputs, place, choices, csv, stored, as_json, printed, **opening)
+    printed = {"slope_factor_mV": ("slope factor (mV)", ".2f")}
+    _fit(context, "eif", printed, refractory=refractory, refine=refine)
 
 
 @app.command(
-    cls=ReadingCommand, short_help="Fit a generalized integrate-and-fire model (GIF or iGIF)."
+    cls=ReadingBatchCommand, short_help="Fit a generalized integrate-and-fire model (GIF or iGIF)."
 )
 def gif(
     context: typer.Context,
-    inputs: Annotated[list[Path], _INPUTS],
+    inputs: Inputs = None,
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,
@@ -116,49 +127,58 @@ def gif(
 
     It needs 20 spikes under a fluctuating current, and about 200 for a good fit. Each electrode's
     model is scored on held-out data and stored; `nwbcomp report` draws it. To fit one file and
-    score on another, join them first with `nwbcomp compensate --one-cell`.
+    score on another, join them with --one-cell and name the second with --validate.
     """
-    choices = {
-        "coupled": coupled,
-        "refractory_period": options.quantity(refractory_period, "--refractory-period"),
-        "hold_out": hold_out,
-        "validate": validate,
-        "precision": options.quantity(precision, "--precision"),
-        "seed": seed,
-    }
-    place = options.destination(output, in_place, overwrite)
-    printed = _printed(softness_mV=("softness (mV)", ".2f"))
-    opening = _opening(context, method, junction_potential, holding_current, run, exclude)
-    fit_population("gif", inputs, place, choices, csv, stored, as_json, printed, **opening)
+    pause = options.quantity(refractory_period, "--refractory-period")
+    printed = {"softness_mV": ("softness (mV)", ".2f")}
+    _fit(context, "gif", printed, coupled=coupled, refractory_period=pause, seed=seed)
 
 
-def _printed(**more: tuple[str, str]) -> dict[str, Any]:
-    return {"Parameters": _PARAMETERS | more, "\nOn held-out data": _SCORES}
+def _fit(context: typer.Context, model: str, printed: Formats, **own: Any) -> None:
+    """Fit with the flags that both commands have, and print the parameters and the scores."""
+    from nwbcomp.pipeline.jobs.fit import describe_fits, fit_files, tabulate_models
+
+    flags = context.params
+    own |= {name: flags[name] for name in _SHARED}
+    own |= options.corrections(flags["junction_potential"], flags["holding_current"])
+    own["precision"] = options.quantity(flags["precision"], "--precision")
+    with running(context, list(map(Path, flags["inputs"] or ())), "Fitting") as batch:
+        outcomes = fit_files(model, on_outcome=_tell, **own, **batch)
+    files, table = list(map(describe_fits, outcomes)), tabulate_models(outcomes)
+    if flags["as_json"]:
+        print_json({"files": files})
+    elif len(fitted := table[table["error"].isna()]):
+        parts = {"Parameters": _PARAMETERS | dict(printed), "\nOn held-out data": _SCORES}
+        for title, formats in parts.items():
+            if fitted[list(formats)].notna().any(axis=None):
+                print_parts([_with_mean(fitted, formats, title)])
+    if flags["csv"]:
+        note(f"Wrote {flags['csv']}")
+    if any(file["error"] and not file["excluded"] for file in files):
+        raise typer.Exit(1)
 
 
-def _opening(
-    context: typer.Context,
-    method: str,
-    junction: str | None,
-    holding: str | None,
-    run: str | None,
-    exclude: Path | None,
-) -> dict[str, Any]:
-    """How each file is read, and compensated if it is not yet."""
-    from nwbcomp.core.corrections import Corrections
+def _tell(outcome: "Outcome") -> None:
+    from nwbcomp.pipeline.jobs.fit import describe_fits
 
-    with options.wrong_call():
-        corrections = Corrections.from_quantities(
-            options.quantity(junction, "--junction-potential"),
-            options.quantity(holding, "--holding-current"),
-        )
-    return {
-        "reading": reading_options(context),
-        "run": run,
-        "exclude": exclude,
-        "method": options.compensator(method),
-        "corrections": corrections,
-    }
+    file = describe_fits(outcome)
+    texts = [*file["warnings"], *(text for model in file["models"] for text in model["warnings"])]
+    for text in dict.fromkeys(texts):
+        warn(f"{outcome.label}: {text}")
+    if outcome.error:
+        (note if file["excluded"] else fail)(f"{outcome.label}: {outcome.error}")
+    elif outcome.output:
+        note(f"Wrote {outcome.output}" if outcome.status == "new" else f"Kept {outcome.output}")
+
+
+def _with_mean(models: "DataFrame", formats: Formats, title: str) -> Table:
+    import pandas as pd
+
+    labels = ["file", *(["electrode"] if models["file"].duplicated().any() else []), "model"]
+    if len(models) > 1:
+        spread = models[list(formats)].agg(["mean", "std"]).assign(file=["mean", "SD"])
+        models = pd.concat([models, spread]).fillna(dict.fromkeys(labels, ""))
+    return Table.of(models, {**{label: (label, "") for label in labels}, **formats}, title)
 
 
 app.command(

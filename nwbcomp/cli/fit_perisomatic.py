@@ -20,7 +20,9 @@ from nwbcomp.core.errors import FileError
 if TYPE_CHECKING:
     from nwbcomp.models.perisomatic.outcome import PerisomaticFit
 
-_FILE = typer.Argument(metavar="FILE", help="One cell's recording, with steps.", readable=False)
+_FILE = typer.Argument(
+    metavar="FILE", help="One cell's recording or folder, with steps.", readable=False
+)
 _cell, _search = partial(panel_option, "Cell"), partial(panel_option, "Search")
 _MORPHOLOGY = _cell("--morphology", "SWC", "The cell's reconstruction.", readable=False)
 _BORROWED = _cell("--borrowed", None, "The reconstruction is another cell's: size it to this one.")
@@ -74,16 +76,16 @@ def perisomatic(
 
     It takes a few minutes. If it is interrupted, the same command resumes it.
     """
-    reading, place = reading_options(context), options.destination(output, in_place, overwrite)
+    reading = reading_options(context)
     if scheduler and jobs:
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.models.perisomatic.budget import Budget
     from nwbcomp.models.perisomatic.fit import check_channels, check_reversals
-    from nwbcomp.pipeline.compensated_file import sweep_names
     from nwbcomp.pipeline.executors import dask_executor
-    from nwbcomp.pipeline.kinds.perisomatic import fit_file
+    from nwbcomp.pipeline.kinds.perisomatic import fit_and_store
+    from nwbcomp.pipeline.plan import Destination
 
     junction = options.quantity(junction_potential, "--junction-potential")
     sodium = options.quantity(sodium_reversal, "--sodium-reversal")
@@ -92,12 +94,11 @@ def perisomatic(
         check_reversals(sodium, potassium)
         Corrections.from_quantities(junction)
         check_channels(channels)
-        plan = Budget.named(budget)
+        plan, place = Budget.named(budget), Destination(output, in_place, overwrite)
     if export:
         _check_export(export, overwrite)
     with ExitStack() as stack:
         fitting = {
-            "morphology": morphology,
             "borrowed": borrowed,
             "spiny": spiny,
             "channels": channels,
@@ -105,7 +106,7 @@ def perisomatic(
             "celsius": celsius,
             "sodium_reversal": sodium,
             "potassium_reversal": potassium,
-            "target_sweeps": None if target is None else sweep_names(file, reading, target),
+            "target_sweeps": target,
             "budget": plan,
             "seed": seed,
             "workers": jobs,
@@ -113,10 +114,12 @@ def perisomatic(
             "checkpoint": checkpoint,
             "progress": stack.enter_context(_progress()),
         }
-        found = fit_file(file, place, fitting, None, run=run, reading=reading, exclude=exclude)
-    print_result(found, as_json, name=found.names[0])
+        found = fit_and_store(
+            file, place, morphology, run=run, exclude=exclude, **fitting, **vars(reading)
+        )
+    print_result(found, as_json, input=file, name=found.analyses[0].name)
     if not as_json:
-        say(f"\nStored in {found.path} as {found.names[0]}.")
+        say(f"\nStored in {found.path} as {found.analyses[0].name}.")
     if export:
         _export(found.results[0], export, overwrite)
 
@@ -145,9 +148,12 @@ def _check_export(folder: Path, overwrite: bool) -> None:
 
 
 def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool) -> None:
-    from nwbcomp.io.staging import staged
+    from nwbcomp.models.perisomatic.hoc import neuron_files
+    from nwbcomp.pipeline.outputs import Claim, write_text
 
-    fit.model.to_neuron(folder, overwrite)
-    with staged(folder / "fit.json", overwrite) as draft:
-        draft.write_text(json.dumps(fit.model.to_allen(), indent=2) + "\n", encoding="utf-8")
+    texts = neuron_files(fit.model) | {
+        "fit.json": json.dumps(fit.model.to_allen(), indent=2) + "\n"
+    }
+    for name, text in texts.items():
+        write_text(folder / name, text, Claim("export", overwrite))
     note(f"Exported to {folder}.")

@@ -6,9 +6,8 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli import options
-from nwbcomp.cli.kinds import measure_file, print_result
+from nwbcomp.cli.kinds import measure_one, print_result
 from nwbcomp.cli.options import InPlace, Json, Output, Overwrite, Run
-from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, print_json, say, warn
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few
@@ -38,17 +37,21 @@ def impedance(
 
     from nwbcomp.core.units import magnitude
 
-    reading, place = reading_options(context), options.destination(output, in_place, overwrite)
     top = options.quantity(highest, "--highest")
     with options.wrong_call():
         if magnitude(top, pq.Hz, "--highest") <= 0:
             raise InputError(f"--highest is {highest}. Give a frequency above zero.")
-    opening = {"run": run, "method": options.compensator(method), "reading": reading}
-    found = measure_file("impedance", file, place, {"highest": top}, csv, "Compensating", **opening)
+    place, choices = (output, in_place, overwrite), {"highest": top}
+    found = measure_one(
+        context, "impedance", file, choices, *place, run=run, method=method, csv=csv
+    )
+    name = found.analyses[0].name
     if as_json:
         skipped = [{"name": skip.name, "reason": skip.reason} for skip in found.skipped]
-        paths = {"input": file, "output": found.path, "analysis": found.names[0]}
-        print_json({"files": [{**paths, **found.to_json(), "skipped": skipped}]})
+        paths = {"input": file, "output": found.path, "analysis": name}
+        print_json(
+            {"files": [{**paths, **found.kind.to_json(found.results[0]), "skipped": skipped}]}
+        )
         return
     print_result(found, as_json)
     for names, profile in found.results[0].items():
@@ -57,4 +60,4 @@ def impedance(
     for reason in dict.fromkeys(skip.reason for skip in found.skipped):
         left_out = [str(skip.name) for skip in found.skipped if skip.reason == reason]
         note(f"Left out {first_few(left_out, 1)}: {reason}")
-    say(f"Stored as {found.names[0]} in {found.path}.")
+    say(f"Stored as {name} in {found.path}.")

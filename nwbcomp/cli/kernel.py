@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli.options import Overwrite, naming, wrong_call
-from nwbcomp.cli.reading import check_not_recording, reading_options
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, say, warn
 
 
@@ -35,12 +35,11 @@ def kernel(
     """
     reading = reading_options(context)
     from nwbcomp.compensators.aec.export import kernel_text, ohms_in
-    from nwbcomp.io.staging import staged
     from nwbcomp.pipeline.kernel import electrode_of
+    from nwbcomp.pipeline.outputs import Claim, write_text
 
     with wrong_call("--unit"):
         ohms_in(unit)
-    check_not_recording(output, file, reading)
     with naming(file):
         electrode = electrode_of(file, run, reading)
         text = kernel_text(electrode, unit, header)
@@ -50,6 +49,5 @@ def kernel(
         for line in text.splitlines():
             say(line)
         return
-    with staged(output, overwrite) as draft:
-        draft.write_text(text, encoding="utf-8")
+    write_text(output, text, Claim("kernel", overwrite, [file, *reading.current_files]))
     note(f"Wrote {output}: {electrode.resistance[0] / 1e6:.1f} MOhm, for {electrode.rate:g} Hz.")

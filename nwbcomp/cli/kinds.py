@@ -1,133 +1,59 @@
-"""The two shapes of an analysis's command: one file, or a population of cells.
+"""What the commands for one recording's analysis share. Nothing heavy is imported until then."""
 
-A command declares its flags and passes their values here. Nothing heavy is imported until then.
-"""
-
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from nwbcomp.cli.options import wrong_call
-from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_bar, say, warn
-from nwbcomp.core.errors import InputError
-from nwbcomp.io.destination import Destination
-from nwbcomp.report.sections import Formats, Table
+from nwbcomp.cli.reading import reading_options
+from nwbcomp.cli.terminal import print_json, print_table, progress_bar, say
 from nwbcomp.pipeline.kinds import import_kind
+from nwbcomp.report.sections import Table
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
-
-    from nwbcomp.pipeline.kinds.base import MeasuredFile
-    from nwbcomp.pipeline.population import FileModels
+    from nwbcomp.pipeline.jobs.measure import MeasuredFile
 
 
-def measure_file(
+def measure_one(
+    context: typer.Context,
     name: str,
     file: Path,
-    destination: Destination,
     choices: Mapping[str, Any],
-    csv: Path | None = None,
-    label: str = "Analysing",
-    **opening: Any,
+    output: Path | None = None,
+    in_place: bool = False,
+    overwrite: bool = False,
+    **options: Any,
 ) -> "MeasuredFile":
-    """Run the kind `name` on one file. `opening` is passed to `open_compensated`."""
-    kind, overwrite = import_kind(name), destination.overwrite
+    """Run the kind `name` on one file, and store the result. `options` are `measure_file`'s."""
+    from nwbcomp.pipeline.jobs.measure import measure_file
+    from nwbcomp.pipeline.plan import Destination
+    from nwbcomp.pipeline.request import Request
+
+    kind, tables = import_kind(name), {key: options.pop(key, None) for key in ("csv", "exclude")}
+    options |= vars(reading_options(context))
     with wrong_call():
-        settings = kind.settings(**choices)
-        paths = kind.csv_paths(csv, file, destination, overwrite)
-    with progress_bar(label) as progress:
-        return kind.run(file, destination, settings, paths, overwrite, progress=progress, **opening)
+        settings, place = kind.settings(**choices), Destination(output, in_place, overwrite)
+        Request.of(**options)
+    with progress_bar("Analysing") as progress:
+        options |= tables | {"overwrite": overwrite, "progress": progress}
+        return measure_file(kind, file, place, settings, **options)
 
 
 def print_result(found: "MeasuredFile", as_json: bool, **entries: Any) -> None:
-    """Print a file's result as text, or as JSON after its paths and any further `entries`."""
+    """Print a file's one result as text, or as JSON after its output and further `entries`."""
+    (result,) = found.results
     if as_json:
-        print_json({"input": found.source, "output": found.path, **entries, **found.to_json()})
+        print_json({**entries, "output": found.path, **found.kind.to_json(result)})
     else:
-        _print_parts(found.to_text())
+        print_parts(found.kind.to_text(result))
 
 
-def fit_population(
-    name: str,
-    inputs: Sequence[Path],
-    destination: Destination,
-    choices: Mapping[str, Any],
-    csv: Path | None,
-    stored: bool,
-    as_json: bool,
-    printed: Mapping[str, Formats],
-    **opening: Any,
-) -> None:
-    """Fit the kind `name` to each file, or list what is `stored`, and print the `printed` tables.
-
-    The kind's summary of a model holds at least its ``electrode``, ``model`` and ``warnings``.
-    """
-    from nwbcomp.io.tables import write_csv
-    from nwbcomp.pipeline import population
-    from nwbcomp.pipeline.excluding import checked_exclusions
-
-    kind = import_kind(name)
-    with wrong_call():
-        settings = kind.settings(**choices)
-        if stored and (destination.output or destination.in_place):
-            raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
-        if csv:
-            population.check_table(csv, inputs, destination.overwrite)
-        reading, exclude = opening["reading"], opening.get("exclude")
-        tasks = (
-            []
-            if stored
-            else population.plan_fits(kind, inputs, destination, reading, [csv, exclude])
-        )
-        if tasks:
-            opening["exclude"] = checked_exclusions(exclude, [task.files[0] for task in tasks])
-    outcomes = []
-    for source in population.fitted_files(kind, inputs) if stored else ():
-        outcomes.append(_tell(population.stored_models(kind, source)))
-    with progress_bar("Fitting") as progress:
-        for task in tasks:
-            progress(len(outcomes), len(tasks))
-            outcomes.append(_tell(population.fit_models(kind, task, settings, **opening)))
-    table = population.tabulate_models(outcomes)
-    if as_json:
-        print_json({"files": [vars(outcome) for outcome in outcomes]})
-    elif len(fitted := table[table["error"].isna()]):
-        for title, formats in printed.items():
-            if fitted[list(formats)].notna().any(axis=None):
-                _print_parts([_with_mean(fitted, formats, title)])
-    if csv:
-        write_csv(table, csv, destination.overwrite)
-        note(f"Wrote {csv}")
-    if any(outcome.error and not outcome.excluded for outcome in outcomes):
-        raise typer.Exit(1)
-
-
-def _print_parts(parts: Iterable[str | Table]) -> None:
+def print_parts(parts: Iterable[str | Table]) -> None:
+    """Print lines and tables."""
     for part in parts:
         if isinstance(part, Table):
             print_table(part.header, part.rows, part.caption)
         else:
             say(part)
-
-
-def _tell(outcome: "FileModels") -> "FileModels":
-    texts = [*outcome.warnings, *(text for model in outcome.models for text in model["warnings"])]
-    for text in dict.fromkeys(texts):
-        warn(f"{outcome.input}: {text}")
-    if outcome.error:
-        (note if outcome.excluded else fail)(f"{outcome.input}: {outcome.error}")
-    elif outcome.output:
-        note(f"Wrote {outcome.output}")
-    return outcome
-
-
-def _with_mean(models: "DataFrame", formats: Formats, title: str) -> Table:
-    import pandas as pd
-
-    labels = ["file", *(["electrode"] if models["file"].duplicated().any() else []), "model"]
-    if len(models) > 1:
-        spread = models[list(formats)].agg(["mean", "std"]).assign(file=["mean", "SD"])
-        models = pd.concat([models, spread]).fillna(dict.fromkeys(labels, ""))
-    return Table.of(models, {**{label: (label, "") for label in labels}, **formats}, title)

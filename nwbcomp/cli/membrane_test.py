@@ -1,16 +1,17 @@
 """``nwbcomp membrane-test``."""
 
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from nwbcomp.cli.options import Json, quantity, wrong_call
-from nwbcomp.cli.reading import reading_options
+from nwbcomp.cli.batch import Inputs, running
+from nwbcomp.cli.options import Json, quantity
 from nwbcomp.cli.summaries import print_tests
-from nwbcomp.cli.terminal import fail, note, print_json, progress_bar, warn
+from nwbcomp.cli.terminal import fail, note, print_json, warn
 
-_INPUTS = typer.Argument(metavar="FILE...", help="Recordings, or folders of them.", readable=False)
+if TYPE_CHECKING:
+    from nwbcomp.pipeline.run import Outcome
+
 _LOWPASS = typer.Option(
     metavar="FREQUENCY", help="The current's filter: 2kHz. By default the file's, or else fitted."
 )
@@ -18,7 +19,7 @@ _LOWPASS = typer.Option(
 
 def membrane_test(
     context: typer.Context,
-    inputs: Annotated[list[Path], _INPUTS],
+    inputs: Inputs = None,
     lowpass: Annotated[str | None, _LOWPASS] = None,
     as_json: Json = False,
 ) -> None:
@@ -27,34 +28,40 @@ def membrane_test(
     Repeats of a small square step are averaged, and a circuit is fitted through the filter. Each
     figure has one standard error. Nothing is written.
     """
-    reading = reading_options(context)
-    from nwbcomp.analysis.membrane.measurement import checked_lowpass
-    from nwbcomp.io.formats.file_pairs import pair_files
-    from nwbcomp.pipeline.membrane_tests import measure_file
-    from nwbcomp.pipeline.planning import find_inputs
+    from nwbcomp.pipeline.jobs.membrane_test import measure_membrane_tests
 
-    corner, files = quantity(lowpass, "--lowpass"), []
-    with wrong_call():
-        checked_lowpass(corner)
-        pairs = pair_files(find_inputs(inputs, reading.current_files), reading)
-    with progress_bar("Measuring") as progress:
-        for pair in pairs:
-            files.append(measure_file(pair, reading, corner))
-            progress(len(files), len(pairs))
-
+    with running(context, inputs, "Measuring") as batch:
+        outcomes = measure_membrane_tests(lowpass=quantity(lowpass, "--lowpass"), **batch)
+    files = list(map(_describe, outcomes))
+    found = [(one.task.path.name, test) for one in outcomes for test in one.result or ()]
+    usable = [(test.source or name, test) for name, test in found if not test.reason]
     if as_json:
-        print_json({"files": [file.to_json() for file in files]})
-    elif any(file.tests for file in files):
-        print_tests([(t.source or file.input.name, t) for file in files for t in file.tests])
-    # Most files in a cell's folder hold no test, and that is no fault.
-    failed = [file for file in files if file.error and (file.input in inputs or file.unusable)]
-    for file in files:
-        for test in [*file.tests, *(file.unusable if file.tests else ())]:
+        print_json({"files": files})
+    elif usable:
+        print_tests(usable)
+    failed = without = 0
+    for outcome, file in zip(outcomes, files, strict=True):
+        for test in (outcome.result or ()) if file["tests"] else ():
             for text in filter(None, [test.reason, *test.warnings]):
-                warn(f"{file.input}, from {test.first_sweep}: {text}")
-        if file in failed:
-            fail(f"{file.input}: {file.error}")
-    if others := [file for file in files if file.error and file not in failed]:
-        note(f"{len(others)} of the {len(files)} files gave no test. Name one to see why.")
-    if failed or not any(file.tests for file in files):
+                warn(f"{outcome.label}, from {test.first_sweep}: {text}")
+        # Most files in a cell's folder hold no test, and that is no fault.
+        is_expected = outcome.result or outcome.task.cell or outcome.task.path in (inputs or ())
+        if file["error"] and is_expected:
+            fail(f"{outcome.label}: {file['error']}")
+            failed += 1
+        elif file["error"]:
+            without += 1
+    if without:
+        note(f"{without} of the {len(files)} files gave no test. Name one to see why.")
+    if failed or not usable:
         raise typer.Exit(1)
+
+
+def _describe(outcome: "Outcome") -> dict[str, Any]:
+    from nwbcomp.pipeline.membrane_tests import describe_test
+
+    found = list(map(describe_test, outcome.result or ()))
+    tests, unusable = ([one for one in found if bool(one["reason"]) == k] for k in (False, True))
+    error = None if tests else unusable[0]["reason"] if unusable else str(outcome.error)
+    about = {"input": outcome.task.path, "cell": outcome.task.cell, "error": error}
+    return about | {"tests": tests, "unusable": unusable}

@@ -1,5 +1,7 @@
 """The flags that say how to read a recording, shared by every command that reads one."""
 
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,6 +41,7 @@ _SWAP = _flag("--swap", "", "Take the file's voltage as the current, and the rev
 _PAIRING = _flag("--pairing", "RULE", "For NWB: table, number, order, previous or next.")
 _ENCODING = _flag("--encoding", "NAME", "A text file's character encoding, such as cp1252.")
 _DECIMAL = _flag("--decimal", "MARK", "A text file's decimal mark: '.' or ','.")
+_INSIST = _flag("--insist", "", "Join files even if they seem not to be one cell's.")
 _METADATA = _flag(
     "--metadata",
     "KEY=VALUE",
@@ -61,31 +64,34 @@ def _flags(
     encoding: Annotated[_Text, _ENCODING] = None,
     decimal: Annotated[_Text, _DECIMAL] = None,
     metadata: Annotated[list[str] | None, _METADATA] = None,
+    insist: Annotated[bool, _INSIST] = False,
 ) -> None:
     """Declares the flags to Typer, under the names of `ReadOptions`' fields."""
 
 
-class ReadingCommand(TyperCommand):
-    """A command that has the reading flags beside its own, and gets them from `reading_options`."""
+class CommandWithFlags(TyperCommand):
+    """A command that also has the flags of its `declarations`, given in ``context.obj``."""
+
+    declarations: tuple[Callable[..., None], ...] = ()
 
     def __init__(self, *arguments: Any, **settings: Any) -> None:
         super().__init__(*arguments, **settings)
-        holder = typer.Typer(add_completion=False)
-        holder.command()(_flags)
-        self._reading = typer.main.get_command(holder).params
-        self.params = [*self.params, *self._reading]
+        self._shared = []
+        for declaration in self.declarations:
+            holder = typer.Typer(add_completion=False)
+            holder.command()(declaration)
+            self._shared += typer.main.get_command(holder).params
+        self.params = [*self.params, *self._shared]
 
     def invoke(self, ctx: Any) -> Any:
-        ctx.obj = {flag.name: ctx.params.pop(flag.name) for flag in self._reading}
+        ctx.obj = {flag.name: ctx.params.pop(flag.name) for flag in self._shared}
         return super().invoke(ctx)
 
 
-def check_not_recording(output: Path | None, file: Path, reading: ReadOptions) -> None:
-    """Refuse an ``--output`` that is one of the recording's files."""
-    for source in (file, *reading.current_files):
-        if output and output.exists() and source.exists() and output.samefile(source):
-            message = "this is the recording. Name another file."
-            raise typer.BadParameter(message, param_hint="--output")
+class ReadingCommand(CommandWithFlags):
+    """A command that has the reading flags beside its own, and gets them from `reading_options`."""
+
+    declarations = (_flags,)
 
 
 def reading_options(context: typer.Context) -> ReadOptions:
@@ -95,6 +101,9 @@ def reading_options(context: typer.Context) -> ReadOptions:
         raise typer.BadParameter("write each like subject_id=m12.", param_hint="--metadata")
     facts = {key.strip(): value.strip() for key, _, value in entries}
     try:
-        return ReadOptions(**context.obj | {"metadata": facts})
+        given: dict[str, Any] = {
+            entry.name: context.obj[entry.name] for entry in fields(ReadOptions)
+        }
+        return ReadOptions(**given | {"metadata": facts})
     except InputError as error:
         raise typer.BadParameter(str(error)) from error

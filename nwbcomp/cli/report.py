@@ -1,16 +1,17 @@
 """``nwbcomp report``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from nwbcomp.cli.batch import Inputs, is_batch, running
 from nwbcomp.cli.options import Overwrite, Run
-from nwbcomp.cli.reading import reading_options
-from nwbcomp.cli.terminal import fail, note, progress_bar, say
-from nwbcomp.io.destination import Destination
+from nwbcomp.cli.terminal import fail, note, say
 
-_INPUTS = typer.Argument(metavar="FILE...", help="Recordings, or folders of them.", readable=False)
+if TYPE_CHECKING:
+    from nwbcomp.pipeline.run import Outcome
+
 _OUTPUT = typer.Option(
     "--output",
     "-o",
@@ -22,7 +23,7 @@ _OUTPUT = typer.Option(
 
 def report(
     context: typer.Context,
-    inputs: Annotated[list[Path], _INPUTS],
+    inputs: Inputs = None,
     output: Annotated[Path | None, _OUTPUT] = None,
     overwrite: Overwrite = False,
     run: Run = None,
@@ -32,28 +33,20 @@ def report(
     Several files or a folder get a page each, and an index. A recording without a stored
     compensation is compensated for its page, with the default method.
     """
-    reading = reading_options(context)
-    from nwbcomp.pipeline.pages import INDEX, SUFFIXES, write_batch, write_page
-    from nwbcomp.pipeline.planning import is_batch
+    from nwbcomp.pipeline.jobs.report import INDEX, write_reports
 
-    into_folder = Destination(output).is_folder
-    if not is_batch(inputs):
-        name = f"{inputs[0].stem}.html"
-        page = output / name if output and into_folder else output or inputs[0].with_name(name)
-        if page.suffix.lower() not in SUFFIXES:
-            raise typer.BadParameter("name a page that ends in .html.", param_hint="--output")
-        say(f"{page}: {write_page(inputs[0], page, run, reading, overwrite).headline}.")
-        return
-    if output and not into_folder:
-        raise typer.BadParameter("a batch has several pages: name a folder.", param_hint="--output")
-    folder = output or Path("reports")
-    with progress_bar("Writing pages") as progress:
-        entries = write_batch(inputs, folder, run, reading, overwrite, progress)
-    for entry in entries:
-        if entry.error:
-            fail(f"{entry.title}: {entry.error}")
-        else:
-            say(f"{folder / entry.link}: {entry.headline}.")
-    note(f"Wrote the index {folder / INDEX}")
-    if any(entry.error for entry in entries):
+    with running(context, inputs, "Writing pages") as batch:
+        outcomes = write_reports(
+            output=output, run=run, overwrite=overwrite, on_outcome=_tell, **batch
+        )
+    if is_batch(context, inputs):
+        note(f"Wrote the index {(output or Path('reports')) / INDEX}")
+    if any(outcome.error for outcome in outcomes):
         raise typer.Exit(1)
+
+
+def _tell(outcome: "Outcome") -> None:
+    if outcome.result:
+        say(f"{outcome.output}: {outcome.result.headline}.")
+    else:
+        fail(f"{outcome.label}: {outcome.error}")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nwbcomp.cli.options import Json, Overwrite, naming, quantity, wrong_call
-from nwbcomp.cli.reading import check_not_recording, reading_options
+from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import note, print_json, say
 
 
@@ -28,17 +28,16 @@ def rig(
     picoamperes, sampled at five times the filter's corner or faster.
     """
     reading = reading_options(context)
-    from nwbcomp.io.staging import staged
+    from nwbcomp.pipeline.outputs import Claim, writing
     from nwbcomp.pipeline.rig import checked_resistance, measure_rig
 
     given = quantity(resistance, "--resistance")
     with wrong_call("--resistance"):
         checked_resistance(given)
-    check_not_recording(output, file, reading)
     with naming(file):
         measured = measure_rig(file, resistance=given, **vars(reading))
     if output:
-        with staged(output, overwrite) as draft:
+        with writing(output, Claim("rig", overwrite, [file, *reading.current_files])) as draft:
             measured.save(draft)
     if as_json:
         print_json(measured.to_json())

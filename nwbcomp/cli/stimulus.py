@@ -86,6 +86,7 @@ def stimulus(
     kind = _known(kind)
     from nwbcomp import simulation
     from nwbcomp.io.stimuli import write_stimulus
+    from nwbcomp.pipeline.outputs import Claim, writing
 
     make = getattr(simulation, kind.replace("-", "_"))
     output = output or Path(f"{kind}.atf")
@@ -101,7 +102,8 @@ def stimulus(
         peak = max(-low, high)
         if peak > _LARGEST_PA:
             raise InputError(f"the current would reach {peak / 1e3:.3g} nA. Check the units.")
-        write_stimulus(output, runs, description, overwrite)
+        with writing(output, Claim("stimulus", overwrite)) as draft:
+            write_stimulus(draft, runs, description)
     if peak > _LARGE_PA:
         warn(f"the current reaches {peak / 1e3:.3g} nA, which few cells survive. Check the units.")
     if as_json:

@@ -1,16 +1,21 @@
 """``nwbcomp verify``."""
 
-from pathlib import Path
-from typing import Annotated
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from nwbcomp.cli.options import Json, naming, quantity, wrong_call
-from nwbcomp.cli.terminal import print_json, progress_bar, say
+from nwbcomp.cli.batch import Inputs, is_batch, running
+from nwbcomp.cli.options import Json, quantity
+from nwbcomp.cli.terminal import fail, print_json, say
+
+if TYPE_CHECKING:
+    from nwbcomp.pipeline.run import Outcome
 
 
 def verify(
-    file: Annotated[Path, typer.Argument(help="A compensated NWB file.", readable=False)],
+    context: typer.Context,
+    inputs: Inputs = None,
     run: Annotated[
         str | None, typer.Option(metavar="NAME", help="One run to check; by default all.")
     ] = None,
@@ -24,17 +29,34 @@ def verify(
     A run of an older version of its method is checked with its stored electrode instead.
     Exits with 1 if anything differs or cannot be replayed.
     """
-    from nwbcomp.pipeline import verification
+    from nwbcomp.pipeline.jobs.verify import verify_files
 
-    allowed = quantity(tolerance, "--tolerance")
-    with wrong_call("--tolerance"):
-        verification.tolerance_in_volts(allowed)
-    with naming(file), progress_bar("Replaying") as progress:
-        outcome = verification.verify(file, run, tolerance=allowed, progress=progress)
+    allowed, several = (
+        quantity(tolerance, "--tolerance"),
+        context.obj["one_cell"] or is_batch(context, inputs),
+    )
+    tell = partial(_tell, quiet=as_json, several=several)
+    with running(context, inputs, "Replaying") as batch:
+        outcomes = verify_files(run=run, tolerance=allowed, on_outcome=tell, **batch)
+    files = [
+        {"ok": False, "runs": []}
+        | (outcome.result.to_json() if outcome.result is not None else {})
+        | {"file": outcome.label, "error": outcome.error and str(outcome.error)}
+        for outcome in outcomes
+    ]
     if as_json:
-        print_json(outcome.to_json())
-    for check in [] if as_json else outcome.runs:
-        line = f"{check.name}{f' ({check.method})' if check.method else ''}: "
+        print_json({"files": files} if several else files[0])
+    if not all(file["ok"] for file in files):
+        raise typer.Exit(1)
+
+
+def _tell(outcome: "Outcome", quiet: bool, several: bool) -> None:
+    if outcome.result is None:
+        fail(f"{outcome.label}: {outcome.error}")
+        return
+    for check in [] if quiet else outcome.result.runs:
+        line = f"{outcome.label}: " * several
+        line += f"{check.name}{f' ({check.method})' if check.method else ''}: "
         if check.ok:
             how = "replay" if check.estimate_repeated else "follow from their stored electrode"
             line += f"ok. The checksums match, and {check.replayed} sweeps {how} to within "
@@ -43,5 +65,3 @@ def verify(
             say(f"{line}FAILED.")
         for text in (*check.problems, *check.notes):
             say(f"  {text}")
-    if not outcome.ok:
-        raise typer.Exit(1)

@@ -26,7 +26,7 @@ class Cell:
     columns: Mapping[Path, Mapping[str, str]] = field(default_factory=dict)
     is_named: bool = False
 
-    def anchored(self) -> Self:
+    def with_absolute_paths(self) -> Self:
         """With absolute paths, for a process that has another working folder."""
         return replace(
             self,

@@ -1,6 +1,5 @@
 """Stimuli as files that acquisition software can play."""
 
-import os
 import uuid
 from collections.abc import Sequence
 from datetime import datetime
@@ -13,22 +12,15 @@ import quantities as pq
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import as_trace, rate_of
 from nwbcomp.core.units import Array
-from nwbcomp.io.staging import staged
 
 
-def write_stimulus(
-    path: str | os.PathLike[str],
-    runs: Sequence[neo.AnalogSignal],
-    description: str,
-    overwrite: bool = False,
-) -> None:
+def write_stimulus(path: Path, runs: Sequence[neo.AnalogSignal], description: str) -> None:
     """Write currents of one length and rate, one per sweep, in the format that the suffix names."""
-    writer = _WRITERS.get(Path(path).suffix.lower())
+    writer = _WRITERS.get(path.suffix.lower())
     if writer is None:
-        raise InputError(f"{path} names no format. End it in one of: {', '.join(_WRITERS)}.")
+        raise InputError(f"{path.name} names no format. End it in one of: {', '.join(_WRITERS)}.")
     picoamperes = np.column_stack([as_trace(run, pq.pA, "current")[:] for run in runs])
-    with staged(path, overwrite) as draft:
-        writer(draft, picoamperes, rate_of(runs[0]), description)
+    writer(path, picoamperes, rate_of(runs[0]), description)
 
 
 def _write_atf(path: Path, picoamperes: Array, rate: float, description: str) -> None:

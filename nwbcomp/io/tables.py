@@ -1,17 +1,12 @@
 """Tables in SI units, as they are stored; in customary units, as they are read; and as CSV."""
 
 import math
-import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import quantities as pq
-
-from nwbcomp.core.errors import FileError
-from nwbcomp.io.staging import staged
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -74,18 +69,6 @@ def customary_quantity(value: float, unit: str) -> Any:
         return float(value)
     symbol, size = _CUSTOMARY[unit]
     return float(value) / size * getattr(pq, symbol)
-
-
-def refuse_existing(paths: Iterable[Path], overwrite: bool, what: str) -> None:
-    """Say before any work is done that an output is in the way. `what` the user named: a folder."""
-    if not overwrite and (taken := [path for path in paths if path.exists()]):
-        raise FileError(f"{taken[0]} exists already. Name another {what}, or pass --overwrite.")
-
-
-def write_csv(frame: "DataFrame", path: str | os.PathLike[str], overwrite: bool = False) -> None:
-    """Write `frame` as `csv_text` gives it, in UTF-8."""
-    with staged(path, overwrite) as draft:
-        draft.write_bytes(csv_text(frame).encode(errors="replace"))
 
 
 def csv_text(frame: "DataFrame") -> str:

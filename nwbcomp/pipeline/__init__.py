@@ -1,1 +1,1 @@
-"""Whole recordings, files and batches."""
+"""From files of recordings to files of results: discover, plan, run a job, write."""

@@ -1,7 +1,8 @@
 """The cells' tables as one set, with the manifest's columns and a row for whatever has failed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -12,9 +13,10 @@ from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.text_numbers import is_missing
 from nwbcomp.io.sheets import key_of
-from nwbcomp.pipeline.cohort.analysing import CellOutcome
-from nwbcomp.pipeline.cohort.members import Member
+from nwbcomp.pipeline.jobs.measure import MeasuredFile
 from nwbcomp.pipeline.kinds.features import describe_columns
+from nwbcomp.pipeline.plan import Task
+from nwbcomp.pipeline.run import Outcome
 
 TABLES = ("cells", "sweeps", "steps", "spikes")
 
@@ -39,6 +41,10 @@ class Cohort:
         Each column's ``table``, ``unit`` and ``definition``.
     manifest_columns : list of str
         Those of `cells` that came from a manifest.
+    outcomes : list of Outcome
+        What became of each cell, with its ``output`` or its ``error``.
+    reports : dict
+        The page of each cell that has one.
 
     Examples
     --------
@@ -53,32 +59,41 @@ class Cohort:
     spikes: pd.DataFrame
     dictionary: pd.DataFrame
     manifest_columns: list[str]
+    outcomes: Sequence[Outcome[MeasuredFile]] = ()
+    reports: Mapping[str, Path] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         passed = self.cells["qc_passed"].sum()
         return f"<Cohort of {len(self.cells)} cells, of which {passed} passed quality control>"
 
 
-def join_tables(members: Sequence[Member], outcomes: Sequence[CellOutcome]) -> Cohort:
-    """In the order of the `members`."""
+def join_tables(outcomes: Sequence[Outcome[MeasuredFile]]) -> Cohort:
+    """Return the cells' tables, joined in their order."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
     headers: dict[str, None] = {}
-    for member, outcome in zip(members, outcomes, strict=True):
-        tables = outcome.tables._asdict() if outcome.tables else {"cells": _failed(member, outcome)}
-        if skipped := _skipped(outcome):
+    for outcome in outcomes:
+        task, found = outcome.task, outcome.result
+        tables = found.results[0]._asdict() if found else {"cells": _failed(outcome)}
+        parameters = found.analyses[0].parameters if found else {}
+        if skipped := _skipped(parameters):
             tables["sweeps"] = pd.concat([tables["sweeps"], pd.DataFrame(skipped)])
             tables["cells"] = pd.concat([tables["cells"], *_lost(skipped, tables["cells"])])
-        facts = _manifest_row(member, outcome)
+        facts = _manifest_row(task, parameters)
         headers |= dict.fromkeys(facts)
-        tables["cells"] = tables["cells"].assign(**facts, analysis_error=outcome.error or "")
+        tables["cells"] = tables["cells"].assign(**facts, analysis_error=str(outcome.error or ""))
         for name, frame in tables.items():
-            parts[name] += [frame.assign(cell=member.name)] * bool(len(frame))
+            parts[name] += [frame.assign(cell=task.names[0])] * bool(len(frame))
     order = {name: ["cell", *_labels(name)] for name in TABLES}
     order["cells"] = list(
         dict.fromkeys(["cell", *headers, *_FIRST, *_labels("cells"), *_OF_THE_RUN])
     )
     joined = {name: _joined(parts[name], order[name], name, list(headers)) for name in TABLES}
-    return Cohort(**joined, dictionary=_dictionary(order, headers), manifest_columns=list(headers))
+    return Cohort(
+        **joined,
+        dictionary=_dictionary(order, headers),
+        manifest_columns=list(headers),
+        outcomes=outcomes,
+    )
 
 
 def _labels(table: str) -> list[str]:
@@ -98,21 +113,21 @@ def _joined(
     return frame.astype(dict.fromkeys(counts, "Int64"))
 
 
-def _failed(member: Member, outcome: CellOutcome) -> pd.DataFrame:
+def _failed(outcome: Outcome[MeasuredFile]) -> pd.DataFrame:
     excuses = [
         f"excluded: {row.reason}"
-        for row in member.exclusions or ()
+        for row in outcome.task.exclusions or ()
         if not (row.sweep or row.electrode)
     ]
     reasons = "; ".join([*excuses, f"not analysed: {outcome.error}"])
     return pd.DataFrame([_NOT_ANALYSED | {"qc_reasons": reasons}])
 
 
-def _skipped(outcome: CellOutcome) -> list[dict[str, Any]]:
+def _skipped(parameters: Mapping[str, Any]) -> list[dict[str, Any]]:
     return [
         {"sweep": skip["name"], "electrode": skip["electrode_name"], "qc_passed": False}
         | {"qc_reasons": f"not compensated: {skip['reason']}"}
-        for skip in outcome.parameters.get("skipped", ())
+        for skip in parameters.get("skipped", ())
         if IS_CLAMPED not in skip["reason"]
     ]
 
@@ -126,10 +141,10 @@ def _lost(skipped: list[dict[str, Any]], cells: pd.DataFrame) -> list[pd.DataFra
     ]
 
 
-def _manifest_row(member: Member, outcome: CellOutcome) -> dict[str, str]:
+def _manifest_row(task: Task, parameters: Mapping[str, Any]) -> dict[str, str]:
     """Each column's values over the cell's files. One that has a name of ours gets a prefix."""
-    values: Mapping[str, list[str]] = outcome.parameters.get("manifest", {})
-    if isinstance(cell := member.task.given, Cell) and cell.columns:
+    values: Mapping[str, list[str]] = parameters.get("manifest", {})
+    if isinstance(cell := task.given, Cell) and cell.columns:
         rows = list(cell.columns.values())
         values = {key: [row.get(key, "") for row in rows] for row in rows for key in row}
     ours = {key_of(name) for name in (*_CELL, *_labels("cells"), *_OF_THE_RUN, "self")}

@@ -1,22 +1,18 @@
 """The compensated sweeps of a file, for analyses and models to start from and to add to."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-import h5py
-
-from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.registry import as_method
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Skipped
-from nwbcomp.core.errors import InputError, warn
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import OnDemand
 from nwbcomp.io.cell import Cell
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.exclusions import WHOLE_CELL, Exclusions, read_exclusions
+from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.names import free_name
@@ -28,18 +24,18 @@ from nwbcomp.io.store.analysis import (
     stored_analyses,
     stored_exclusions,
 )
-from nwbcomp.io.store.draft import drafting, open_stored
+from nwbcomp.io.store.draft import Draft, open_stored, read_lineage
 from nwbcomp.io.store.inputs import target_at
 from nwbcomp.io.store.nodes import MODULE, Node
 from nwbcomp.io.store.provenance import Provenance, next_sequence
-from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
+from nwbcomp.io.store.runs import StoredRun, stored_run
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.pipeline.compensation import add_run
-from nwbcomp.pipeline.excluding import cell_names, find_excluded
-from nwbcomp.pipeline.request import Progress
-from nwbcomp.pipeline.request import Request
-from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.excluding import find_excluded, list_names
+from nwbcomp.pipeline.plan import Task
 from nwbcomp.pipeline.reading import result_of
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.signals import Result
 from nwbcomp.pipeline.summary import list_recording_warnings
 
 
@@ -68,10 +64,10 @@ class CompensatedFile:
     skipped : list of Skipped
         The other sweeps, with their reasons. An analysis adds those that it cannot use.
     warnings : list of str
-        What an analysis has to tell the user once its result is stored.
+        What the user is to be told of the recording and of the analysis.
     """
 
-    source: Path
+    source: Path | Cell
     reading: ReadOptions
     path: Path
     run: StoredRun
@@ -106,6 +102,11 @@ class CompensatedFile:
             for name in dict.fromkeys(record.electrode_name for record in self.records)
         }
 
+    def select(self, selection: str) -> list[str]:
+        """Return the names of the sweeps that a selection such as ``1-10,test*`` means."""
+        with open_recording(self.source, self.reading) as recording:
+            return [sweep.name for sweep in recording.select(selection)]
+
     def stored_exclusions(self) -> dict[str, str]:
         """`excluded`, as the file's latest analyses and models were given it."""
         return stored_exclusions(self.run.file)
@@ -125,90 +126,63 @@ class CompensatedFile:
 
 @contextmanager
 def open_compensated(
-    source: str | os.PathLike[str] | Cell,
-    destination: Destination | None = None,
-    *,
-    suffix: str = "analyzed",
-    run: str | None = None,
-    method: str | Compensator = "robust",
-    corrections: Corrections | None = None,
-    reading: ReadOptions | None = None,
+    task: Task,
+    draft: Draft | None = None,
     progress: Progress | None = None,
-    exclude: Exclusions | None = None,
-    keep_excluded: bool = False,
-    cell: str | None = None,
-    tell: Callable[[Iterable[str]], None] = warn,
+    keeps_excluded: bool = False,
 ) -> Iterator[CompensatedFile]:
-    """A file's compensated sweeps, compensating them first if that has not been done.
+    """Give a task's compensated sweeps, compensating them first if that has not been done.
 
-    Parameters
-    ----------
-    source : path or Cell
-        The files of a cell are joined, and compensated anew.
-    destination : Destination, optional
-        Where the file goes, with any new run and whatever is added, if the block ends without an
-        error. Without one nothing is written. `suffix` ends the name of a default output.
-    run : str, optional
-        The stored run to use. By default the latest, unless it was made with other `corrections`
-        or other overrides in `reading` than are given here.
-    method, corrections, reading, progress
-        For a new run. The selection in `reading` applies to a stored run too.
-    exclude : path or rows, optional
-        Sweeps and cells to leave out of the ``records``, unless `keep_excluded` is set.
-    cell : str, optional
-        The cell's name, if it is not the file's.
-    tell : callable
-        Is given the warnings about the recording.
+    A stored run is used unless it was made with other corrections or units than are asked for. The
+    `draft` gets the file with any new run, and with whatever the block adds.
     """
-    source, reading = source if isinstance(source, Cell) else Path(source), reading or ReadOptions()
-    path = source if isinstance(source, Path) else next(iter(source.files), source.folder)
-    corrections, rows = corrections or Corrections(), read_exclusions(exclude)
-    with drafting(source, destination, suffix) as draft:
-        with ExitStack() as stack:
-            file = stack.enter_context(open_stored(path)) if isinstance(source, Path) else None
-            if stored := _usable_run(file, run, corrections, reading):
-                sweeps = _selected(path, stored, reading)
-                tell(list_recording_warnings(sweeps))
-            else:
-                request = Request(as_method(method), corrections, reading)
-                summary = add_run(source, draft, request, progress)
-                tell(summary.warnings)
-                stored = stored_run(stack.enter_context(open_hdf5(draft.path)), summary.run)
-                sweeps = stored.sweeps
-            names = cell_names(path, stored.file) if isinstance(source, Path) else [source.name]
-            names = [cell, *names] if cell else names
-            excluded = find_excluded([row for row in rows if row.is_about(names)], stored)
-            records = [sweep for sweep in sweeps if sweep.trace]
-            records = records if keep_excluded else _without(records, excluded)
-            skipped = [
-                Skipped(str(s.reason), s.name, s.electrode_name) for s in sweeps if not s.trace
-            ]
-            opened = CompensatedFile(
-                path, reading, draft.output, stored, records, skipped, progress
+    request, source, files = task.request, task.source, task.given.files
+    has_run = (len(files) == 1 or not task.cell) and read_lineage(task.path).has_results
+    source = task.path if has_run else source
+    with ExitStack() as stack:
+        run = (
+            stored_run(stack.enter_context(open_hdf5(task.path)), request.run) if has_run else None
+        )
+        if run and _is_usable(run, request):
+            sweeps = _selected(task.path, run, request.reading)
+            warnings = list_recording_warnings(sweeps)
+            if draft:
+                draft.start_from(run.file)
+        elif request.run is not None:
+            raise InputError(f"the input holds no run {request.run!r}. Leave out --run.")
+        else:
+            target = draft or _scratch_draft(task.path, stack)
+            summary = add_run(source, target, request, task.stamp, progress)
+            run = stored_run(stack.enter_context(open_hdf5(target.path)), summary.run)
+            sweeps, warnings = run.sweeps, list(summary.warnings)
+        excluded = find_excluded(task.exclusions or (), run)
+        records = [sweep for sweep in sweeps if sweep.trace]
+        records = records if keeps_excluded else _without(records, excluded)
+        skipped = [Skipped(str(s.reason), s.name, s.electrode_name) for s in sweeps if not s.trace]
+        path = draft.output if draft else task.path
+        file = CompensatedFile(
+            source, request.reading, path, run, records, skipped, progress, warnings
+        )
+        file.cell, file.excluded = (task.names or list_names(task))[0], excluded
+        if task.exclusions is None and file.stored_exclusions():
+            file.warnings.append(
+                "an earlier analysis of this file left out sweeps, and this one uses them "
+                "all. To leave them out here too, pass --exclude."
             )
-            opened.cell, opened.excluded = names[0], excluded
-            if exclude is None and opened.stored_exclusions():
-                opened.warnings.append(
-                    "an earlier analysis of this file left out sweeps, and this one uses them "
-                    "all. To leave them out here too, pass --exclude."
-                )
-            yield opened
-            if destination is not None and not draft.path.exists():
-                draft.start_from(stored.file)
-        for node in opened.pending if destination is not None else ():
+        yield file
+    for node in file.pending:
+        if draft:
             draft.append(node)
+
+
+def _scratch_draft(source: Path, stack: ExitStack) -> Draft:
+    return Draft(Path(stack.enter_context(TemporaryDirectory(prefix="nwbcomp-")), "c.nwb"), source)
 
 
 def load_analyses(path: str | os.PathLike[str], kind: str | None = None) -> list[Analysis]:
     """The analyses and models in a file, or those of one kind, oldest first."""
     with open_stored(path) as file:
         return [] if file is None else stored_analyses(file, kind)
-
-
-def sweep_names(source: Path, reading: ReadOptions, selection: str) -> list[str]:
-    """The names of the sweeps that a selection such as ``1-10,test*`` means."""
-    with open_recording(source, reading) as recording:
-        return [sweep.name for sweep in recording.select(selection)]
 
 
 def _without(records: list[SweepRecord], excluded: Mapping[str, str]) -> list[SweepRecord]:
@@ -219,23 +193,16 @@ def _without(records: list[SweepRecord], excluded: Mapping[str, str]) -> list[Sw
     return kept
 
 
-def _usable_run(
-    file: h5py.File | None, name: str | None, corrections: Corrections, reading: ReadOptions
-) -> StoredRun | None:
-    if file is None and name is not None:
-        raise InputError(f"only an NWB file can hold the run {name!r}. Leave out --run.")
-    if file is None or (name is None and not run_groups(file)):
-        return None
-    run = stored_run(file, name)
-    agrees = reading.to_json() in ({}, run.reading.to_json())
-    if agrees and corrections in (Corrections(), run.recipe.corrections):
-        return run
-    if name is not None:
+def _is_usable(run: StoredRun, request: Request) -> bool:
+    agrees = request.reading.to_json() in ({}, run.reading.to_json())
+    if agrees and request.corrections in (Corrections(), run.recipe.corrections):
+        return True
+    if request.run is not None:
         raise InputError(
-            f"the run {name!r} was made with other units, channels or corrections than are given. "
-            "Leave out either those or --run."
+            f"the run {run.name!r} was made with other units, channels or corrections than are "
+            "given. Leave out either those or --run."
         )
-    return None
+    return False
 
 
 def _selected(source: Path, run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:

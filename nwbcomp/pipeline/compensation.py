@@ -28,22 +28,22 @@ from nwbcomp.io.store.provenance import Provenance, next_sequence
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.io.store.writing import NothingCompensated, run_node
 from nwbcomp.pipeline.calibrating import methods_for
-from nwbcomp.pipeline.membrane_tests import tests_among
-from nwbcomp.pipeline.progress import Progress, TwoReads
-from nwbcomp.pipeline.request import Request, run_name, source_digest
+from nwbcomp.pipeline.membrane_tests import find_membrane_tests
+from nwbcomp.pipeline.plan import Stamp
+from nwbcomp.pipeline.request import Progress, Request, run_name
 from nwbcomp.pipeline.summary import FileSummary, SweepSummary, list_recording_warnings
 
 
 def add_run(
-    source: Path | Cell, draft: Draft, request: Request, progress: Progress | None
+    source: Path | Cell, draft: Draft, request: Request, stamp: Stamp, progress: Progress | None
 ) -> FileSummary:
     """Compensate a recording of one file or several, and store it and the run in `draft`."""
     with _open_as_nwb(source, request, draft.scratch) as recording:
-        header = _run_header(source, recording, request)
+        header = _run_header(recording, request, stamp)
         methods = methods_for(recording, request)
         sweeps = methods.skip_uncalibrated(recording.sweeps)
-        reads = TwoReads(len(sweeps), progress)
-        tests = tests_among(sweeps)
+        reads = _TwoReads(len(sweeps), progress)
+        tests = find_membrane_tests(sweeps)
         recipe = replace(request.recipe, membrane_tests=tests)
 
         # The first read keeps each sweep's electrode, and none of its samples.
@@ -74,7 +74,7 @@ def add_run(
 
     warnings = [*recording.warnings, *methods.warnings, *list_recording_warnings(run.records)]
     done = [SweepSummary.of(record) for record in run.records]
-    summary = FileSummary.of(source, draft.output, "compensated", header.name, recipe.method)
+    summary = FileSummary(recording.path, draft.output, "compensated", header.name, recipe.method)
     lacking = missing_for_dandi(recording.metadata) if recording.path == draft.scratch else []
     return replace(
         summary, warnings=warnings, sweeps=done, membrane_tests=tests, missing_for_dandi=lacking
@@ -99,15 +99,11 @@ def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterat
             yield converted
 
 
-def _run_header(source: Path | Cell, recording: OpenRecording, request: Request) -> Node:
+def _run_header(recording: OpenRecording, request: Request, stamp: Stamp) -> Node:
     """The new run without its sweeps: its name, its recipe and its provenance."""
     name = run_name(request.name, list(recording.file.get(f"processing/{MODULE}", ())))
-    provenance = Provenance.now(
-        next_sequence(recording.file),
-        [type(request.method).__module__],
-        source=source_digest(source),
-        request=request.digest(),
-    )
+    modules = [type(request.method).__module__]
+    provenance = Provenance.now(next_sequence(recording.file), modules, **stamp._asdict())
     return run_node(name, request.recipe, provenance, recording.options.to_json())
 
 
@@ -133,3 +129,21 @@ def _with_context(
     """With what its verdict needs: the reader's warnings about the sweep, and the reference."""
     electrode = result.electrode.warned(*sweep.warnings)
     return replace(result, electrode=electrode, find_reference=known(reference))
+
+
+class _TwoReads:
+    """The progress of a compensation, of which each read of the sweeps is one half."""
+
+    def __init__(self, sweeps: int, progress: Progress | None) -> None:
+        self._sweeps, self._progress = sweeps, progress or (lambda done, total: None)
+        self._looks = self._written = 0
+
+    def first(self) -> None:
+        """A method looks at a sweep. It may do so many times, so its half is only approached."""
+        self._looks += 1
+        self._progress(self._sweeps * self._looks / (self._looks + self._sweeps), 2 * self._sweeps)
+
+    def second(self) -> None:
+        """A sweep has been written."""
+        self._written += 1
+        self._progress(self._sweeps + self._written, 2 * self._sweeps)

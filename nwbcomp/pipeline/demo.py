@@ -1,7 +1,6 @@
 """A simulated recording with a clogging electrode, taken the whole way and compared with truth."""
 
 import os
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -11,22 +10,18 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp import simulation
-from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.core.errors import FileError
 from nwbcomp.io.convert import write_signals
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.file_pairs import FilePair
-from nwbcomp.io.staging import staged
-from nwbcomp.simulation.rig import Recording
-from nwbcomp.pipeline.files import run_task
-from nwbcomp.pipeline.planning import Task
-from nwbcomp.pipeline.request import Request
-from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.jobs.compensate import compensate_files
+from nwbcomp.pipeline.outputs import Claim, Written, check_output, writing
 from nwbcomp.pipeline.reading import read_results
+from nwbcomp.pipeline.signals import Result
 from nwbcomp.pipeline.summary import FileSummary
+from nwbcomp.simulation.rig import Recording
 
 _DESCRIPTION = "Simulated by nwbcomp demo: a cortical cell behind an electrode that clogs."
 _FILES = ("cell.nwb", "cell_compensated.nwb", "demo.png", "report.html")
+_CLAIM = Claim("demo", overwrite=True)
 _STEPS_PA = (-200, -100, 100, 200, 350, 500)
 _NOISE_SWEEPS = 4
 # A spike is left out of the error from this long before its peak until this long after.
@@ -53,7 +48,7 @@ class Demo:
     resistance_percent: float
 
 
-def write_recording(path: str | os.PathLike[str], overwrite: bool = False) -> list[Recording]:
+def write_recording(path: str | os.PathLike[str]) -> list[Recording]:
     """Simulate six steps and four sweeps of noise, write them as NWB, and return the truth.
 
     The electrode has 25 MOhm during the steps, and clogs to 60 MOhm during the noise.
@@ -79,7 +74,7 @@ def write_recording(path: str | os.PathLike[str], overwrite: bool = False) -> li
         "device": "A simulated amplifier with a 10 kHz Bessel filter and no bridge balance.",
     }
     pairs = [(sweep.voltage, sweep.current) for sweep in truth]
-    with staged(path, overwrite) as draft:
+    with writing(Path(path), _CLAIM) as draft:
         write_signals(draft, pairs, names=list(currents), metadata=metadata)
     return truth
 
@@ -87,22 +82,24 @@ def write_recording(path: str | os.PathLike[str], overwrite: bool = False) -> li
 def run_demo(folder: Path, overwrite: bool = False) -> Demo:
     """Write the recording, its compensation, a plot and a report into `folder`.
 
-    The files of an earlier demo are replaced, and any others only with `overwrite`.
+    The files of an earlier demo are replaced, and our other outputs only with `overwrite`.
     """
+    from nwbcomp.pipeline.jobs.report import write_report
     from nwbcomp.report.truth import plot_against_truth
-    from nwbcomp.pipeline.pages import write_report
 
     raw, compensated, plot, report = paths = [folder / name for name in _FILES]
-    existing = [path for path in paths if path.exists()]
-    is_ours = raw.exists() and all(map(_is_from_demo, {raw, compensated}.intersection(existing)))
-    if existing and not (overwrite or is_ours):
-        raise FileError(f"{existing[0]} exists already. Name another folder, or pass --overwrite.")
-
-    sweeps = write_recording(raw, overwrite=True)
-    summary = run_task(Task(FilePair(raw), Destination(compensated, overwrite=True)), Request.of())
+    own = {path.resolve() for path in paths}
+    for path in paths:
+        written = Written.at(path)
+        is_earlier = bool(written and written.is_intact and written.sources.keys() <= own)
+        check_output(path, Claim("demo", overwrite or is_earlier))
+    sweeps = write_recording(raw)
+    (summary,) = compensate_files(raw, compensated, overwrite=True)
+    if summary.error:
+        raise FileError(summary.error)
     truth = {one.name: sweep for one, sweep in zip(summary.sweeps, sweeps, strict=True)}
     pairs = [(result, truth[str(result.name)]) for result in read_results(compensated)]
-    with staged(plot, overwrite=True) as draft:
+    with writing(plot, _CLAIM) as draft:
         plot_against_truth(pairs).savefig(draft, dpi=130)
     write_report(compensated, report, overwrite=True)
     return Demo(
@@ -113,12 +110,6 @@ def run_demo(folder: Path, overwrite: bool = False) -> Demo:
         _rms([_voltage_errors(result.voltage, true) for result, true in pairs]),
         _rms([_resistance_errors(result, true) for result, true in pairs]),
     )
-
-
-def _is_from_demo(path: Path) -> bool:
-    with suppress(NwbcompError), open_recording(path) as recording:
-        return recording.metadata.get("session_description") == _DESCRIPTION
-    return False
 
 
 def _voltage_errors(voltage: neo.AnalogSignal, truth: Recording) -> np.ndarray:

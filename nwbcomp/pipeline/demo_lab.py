@@ -9,8 +9,7 @@ import quantities as pq
 
 from nwbcomp import simulation
 from nwbcomp.io.convert import write_signals
-from nwbcomp.io.staging import staged
-from nwbcomp.io.tables import refuse_existing
+from nwbcomp.pipeline.outputs import Claim, check_output, write_text, writing
 
 _RATE = 10 * pq.kHz
 _STEPS_PA = (-80, -40, 100, 200, 300)
@@ -31,7 +30,9 @@ def write_lab(folder: Path, overwrite: bool = False) -> Path:
     """
     manifest, rejected = folder / "manifest.csv", folder / "rejected.csv"
     files = [folder / cell / f"{name}.nwb" for cell in _CELLS for name in ("steps", "ramp")]
-    refuse_existing([manifest, rejected, *files], overwrite, "folder")
+    claim = Claim("demo", overwrite)
+    for path in (manifest, rejected, *files):
+        check_output(path, claim)
     lines = ["file,cell,genotype,subject,species,sex,age"]
     for number, (cell, (genotype, *_)) in enumerate(_CELLS.items()):
         pairs = _record(cell, seed=10 * number)
@@ -43,13 +44,12 @@ def write_lab(folder: Path, overwrite: bool = False) -> Path:
                 "session_start_time": start + timedelta(seconds=delay),
             }
             shifted = [tuple(signal.time_shift(-delay * pq.s) for signal in pair) for pair in own]
-            with staged(folder / cell / f"{name}.nwb", overwrite) as draft:
+            with writing(folder / cell / f"{name}.nwb", claim) as draft:
                 write_signals(draft, shifted, metadata=metadata)
         lines.append(f"{cell},{cell},{genotype},mouse{number + 1},Mus musculus,F,P30D")
     exclusions = ["cell,sweep,reason", "{},steps_sweep_{},the table was bumped".format(*_BUMPED)]
     for path, rows in ((manifest, lines), (rejected, exclusions)):
-        with staged(path, overwrite) as draft:
-            draft.write_text("\n".join(rows) + "\n", encoding="utf-8")
+        write_text(path, "\n".join(rows) + "\n", claim)
     return manifest
 
 

@@ -1,24 +1,29 @@
-"""Which files are of which cell: all that are named, each folder's, or as a manifest says."""
+"""Which recordings the user's inputs name, and which of them are of one cell."""
 
 import os
+import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
-from contextlib import suppress
-from functools import cache
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum, auto
 from pathlib import Path
+from typing import Self
 
-from nwbcomp.core.errors import FileError, InputError, NwbcompError, warn
+from nwbcomp.core.errors import FileError, InputError, warn
 from nwbcomp.core.messages import first_few
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.exclusions import is_exclusions
-from nwbcomp.io.formats.nwb import source_files
+from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
+from nwbcomp.io.formats.registry import SUFFIXES, is_taken_from_folder
 from nwbcomp.io.manifest import is_manifest, read_manifest
+from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.runs import stored_runs
-from nwbcomp.pipeline.excluding import plain_stem
-from nwbcomp.pipeline.planning import Paths, as_paths, files_below, is_folder, no_recording
-from nwbcomp.pipeline.request import file_digest, source_digest
+from nwbcomp.io.store.draft import read_lineage
+from nwbcomp.pipeline.kinds import KINDS
+from nwbcomp.pipeline.outputs import listed_sources
+
+PathLike = str | os.PathLike[str]
+Paths = PathLike | Iterable[PathLike]
 
 #: What stands in place of a manifest to make a cell of each folder.
 FOLDERS = "folders"
@@ -26,110 +31,229 @@ FOLDERS = "folders"
 _MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
 
 
-def one_cell(paths: Paths, spared: Collection[Path] = ()) -> Cell:
-    """The files that are named and the recordings in the folders, as one cell."""
-    named = as_paths(paths)
-    files = tuple(file for path in named for file in _recordings(path, spared))
-    if not files:
-        raise no_recording(named)
-    if len(named) == 1 and is_folder(named[0]):
-        return Cell(named[0].resolve().name, named[0], files)
-    first = min(files, key=lambda path: natural_order(path.name))
-    return Cell(f"{first.stem}_cell", first.parent, files)
+class Wanted(Enum):
+    """What a command takes from a folder that holds both recordings and our outputs."""
+
+    #: The recordings. Outputs count only in a folder that holds nothing else.
+    RECORDINGS = auto()
+    #: The outputs, and the recordings that have none beside them.
+    EITHER = auto()
+    #: Every NWB file that holds a result, or that cannot be read.
+    RESULTS = auto()
 
 
-def find_cells(
-    paths: Paths,
-    cells: str | os.PathLike[str],
-    spared: Collection[Path] = (),
-    encoding: str | None = None,
-) -> list[Cell]:
-    """A cell for each folder that holds some of the recordings, or those of the manifest `cells`.
+@dataclass(frozen=True)
+class Sources:
+    """The files and folders that the user named, and how they make cells.
 
-    With a manifest, any `paths` narrow it down to the cells that have a file among them.
+    Attributes
+    ----------
+    cells : path, "folders" or None
+        A manifest, or the word that makes a cell of each folder.
+    ignored : tuple of Path
+        Files and folders that are not searched for recordings.
     """
-    named = as_paths(paths)
-    found = list(dict.fromkeys(file for path in named for file in _recordings(path, spared)))
-    if cells != FOLDERS:
-        if not Path(cells).is_file():
+
+    paths: tuple[Path, ...]
+    cells: PathLike | None = None
+    one_cell: bool = False
+    ignored: tuple[Path, ...] = ()
+    wanted: Wanted = Wanted.RECORDINGS
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Paths,
+        cells: PathLike | None = None,
+        one_cell: bool = False,
+        ignored: Paths | None = None,
+        wanted: Wanted = Wanted.RECORDINGS,
+    ) -> Self:
+        """Check the arguments of a function for many files."""
+        if one_cell and cells is not None:
+            raise InputError("both --one-cell and --cells are given. Choose one of them.")
+        manifest = [Path(cells)] if cells is not None and cells != FOLDERS else []
+        others = *manifest, *as_paths(ignored)
+        return cls(tuple(as_paths(inputs)), cells, one_cell, others, wanted)
+
+    @classmethod
+    def single(cls, source: Paths) -> Self:
+        """For a function that takes one file, or else the files of one cell."""
+        is_file = isinstance(source, str | os.PathLike) and not is_folder(Path(source))
+        return cls.of(source, one_cell=not is_file)
+
+    @property
+    def is_batch(self) -> bool:
+        """Whether they may stand for several outputs."""
+        is_one_file = len(self.paths) == 1 and not is_folder(self.paths[0])
+        return self.cells is not None or not (self.one_cell or is_one_file)
+
+    def ignoring(self, *paths: Path) -> Self:
+        """Return them with further paths that are no recordings."""
+        return replace(self, ignored=(*self.ignored, *paths))
+
+    def find(self, reading: ReadOptions) -> list[Cell] | list[FilePair]:
+        """Return the cells; or else each recording, with the file that holds its current."""
+        if self.one_cell:
+            return [self.as_one_cell()]
+        if self.cells is None:
+            pairs = pair_files(self._files(), reading)
+            warn(shared_current(pairs))
+            return pairs
+        if reading.current_files[1:]:
             raise InputError(
-                f"there is no manifest {cells}. Give a CSV file, or the word {FOLDERS}."
+                "several current files cannot be shared out among cells. Give one or none."
             )
-        listed = read_manifest(Path(cells), lambda path: _recordings(path, spared), encoding)
-        return _narrowed(listed, named, found) if named else listed
-    if not found:
-        raise no_recording(named)
-    folders = defaultdict(list)
-    for file in found:
-        folders[file.parent].append(file)
-    names = _folder_names(list(folders))
-    return [Cell(names[at], at, tuple(files), is_named=True) for at, files in folders.items()]
+        if self.cells == FOLDERS:
+            return self._folders()
+        if not Path(self.cells).is_file():
+            raise InputError(
+                f"there is no manifest {self.cells}. Give a table, or the word {FOLDERS}."
+            )
+        listed = read_manifest(Path(self.cells), self._in_order, reading.encoding)
+        return self._narrowed(listed) if self.paths else listed
 
+    def as_one_cell(self) -> Cell:
+        """Return all the recordings as one cell."""
+        files = tuple(file for path in self.paths for file in self._in_order(path))
+        if not files:
+            raise self._nothing_found()
+        if len(self.paths) == 1 and is_folder(self.paths[0]):
+            return Cell(self.paths[0].resolve().name, self.paths[0], files)
+        first = min(files, key=lambda path: natural_order(path.name))
+        return Cell(f"{first.stem}_cell", first.parent, files)
 
-def source_digests(path: Path) -> set[str | None]:
-    """Those of the inputs of a file's runs; none if it has no run, or cannot be read."""
-    with suppress(NwbcompError, OSError), open_stored(path) as nwb:
-        return {run.provenance.source_sha256 for run in stored_runs(nwb)} if nwb else set()
-    return set()
+    def _files(self) -> list[Path]:
+        found: dict[str, Path] = {}
+        for file in (file for path in self.paths for file in self._search(path)):
+            found.setdefault(os.path.realpath(file), file)
+        if not found:
+            raise self._nothing_found()
+        return list(found.values())
 
+    def _in_order(self, path: Path) -> list[Path]:
+        return sorted(self._search(path), key=lambda file: natural_order(str(file)))
 
-def is_made_from(output: Path, source: Path | Cell) -> bool:
-    """Whether `output` holds a run of `source` as that is now, or one that names no source."""
-    digests = source_digests(output)
-    return bool(digests) and (None in digests or source_digest(source) in digests)
+    def _folders(self) -> list[Cell]:
+        folders = defaultdict(list)
+        for file in sorted(self._files(), key=lambda file: natural_order(str(file))):
+            folders[file.parent].append(file)
+        names = _folder_names(list(folders))
+        return [Cell(names[at], at, tuple(files), is_named=True) for at, files in folders.items()]
 
+    def _narrowed(self, cells: list[Cell]) -> list[Cell]:
+        """Return the cells that have a file among the inputs."""
+        places = {path.resolve() for path in self.paths}
 
-def _recordings(path: Path, spared: Collection[Path]) -> list[Path]:
-    """A file itself, or those in and below a folder without our own outputs."""
-    if not is_folder(path):
-        return [path]
-    files = [file for file in files_below(path, spared) if not _is_sheet(file)]
-    files.sort(key=lambda file: natural_order(str(file)))
-    digest = cache(file_digest)
+        def is_wanted(cell: Cell) -> bool:
+            files = [file.resolve() for file in cell.files or [cell.folder]]
+            return any(places.intersection([file, *file.parents]) for file in files)
 
-    def is_output(file: Path) -> bool:
-        """Whether it holds a run of other files that are at hand."""
-        with suppress(NwbcompError, OSError), open_stored(file) as nwb:
-            sources = {run.provenance.source_sha256 for run in stored_runs(nwb)} if nwb else set()
-            if not sources:
-                return False
-            others = [one for one in files if one != file and one.is_relative_to(file.parent)]
-            if joined := {name.rpartition("/")[2] for name in source_files(nwb)}:
-                return any(one.name in joined for one in others)
-            beside = [one for one in others if one.parent == file.parent]
-            if file.stem != plain_stem(file) and plain_stem(file) in [one.stem for one in beside]:
-                return True
-            return any(digest(one) in sources for one in beside)
-        return False
+        if not (wanted := list(filter(is_wanted, cells))):
+            raise FileError(
+                f"the manifest lists no file in {', '.join(map(str, self.paths))}. Its paths count "
+                "from its own folder. Correct them, or name no input."
+            )
+        listed = {file.resolve() for cell in cells for file in cell.files}
+        found = (file for path in self.paths for file in self._in_order(path))
+        if unlisted := [str(file) for file in found if file.resolve() not in listed]:
+            warn([f"The manifest does not list {first_few(unlisted, _MOST_NAMES)}."])
+        return wanted
 
-    return [file for file in files if not (file.suffix.lower() == ".nwb" and is_output(file))]
+    def _search(self, path: Path) -> list[Path]:
+        """Return a file itself, or what is wanted in and below a folder."""
+        if not is_folder(path):
+            return [path]
+        files = list(filter(_may_be_recording, _walk(path, self.ignored)))
+        lineages = {file: read_lineage(file) for file in files if _is_nwb(file)}
+        if self.wanted is Wanted.RESULTS:
+            return [file for file, one in lineages.items() if one.has_results or not one.identifier]
+        outputs = {file: one for file, one in lineages.items() if one.is_output}
+        recordings = [file for file in files if file not in outputs]
+        if self.wanted is Wanted.EITHER:
+            stems = set(map(_family, outputs))
+            return [file for file in files if file in outputs or _family(file) not in stems]
+        if recordings:
+            _name_orphans(outputs, recordings)
+            return recordings
+        # A cell must count once, so an output that is a copy of another one here does not.
+        identifiers = {one.identifier for one in outputs.values()}
+        firsts = [file for file, one in outputs.items() if identifiers.isdisjoint(one.copied_from)]
+        plainest = sorted(firsts, key=lambda file: (file.stem.endswith("_compensated"), file))
+        return sorted({_family(file): file for file in plainest}.values())
 
-
-def _is_sheet(path: Path) -> bool:
-    return is_manifest(path) or is_exclusions(path)
-
-
-def _narrowed(cells: list[Cell], named: Sequence[Path], found: Sequence[Path]) -> list[Cell]:
-    places = [path.resolve() for path in named]
-
-    def is_wanted(cell: Cell) -> bool:
-        files = [file.resolve() for file in cell.files or [cell.folder]]
-        return any(file.is_relative_to(place) for file in files for place in places)
-
-    wanted = list(filter(is_wanted, cells))
-    if not wanted:
-        raise FileError(
-            f"the manifest lists no file in {', '.join(map(str, named))}. Its paths count from its "
-            "own folder. Correct them, or name no input."
+    def _nothing_found(self) -> FileError:
+        places = ", ".join(map(str, self.paths)) or "an empty list"
+        if self.wanted is Wanted.RESULTS:
+            return FileError(f"no file in {places} holds a result. Run nwbcomp compensate first.")
+        return FileError(
+            f"there is no recording in {places}. From a folder these are taken: "
+            f"{' '.join(sorted(SUFFIXES))}, and HEKA's .dat. Name any other file itself."
         )
-    listed = {file.resolve() for cell in cells for file in cell.files}
-    if unlisted := [str(file) for file in found if file.resolve() not in listed]:
-        warn([f"The manifest does not list {first_few(unlisted, _MOST_NAMES)}."])
-    return wanted
+
+
+def as_paths(paths: Paths | None) -> list[Path]:
+    """Return no path, one or several as a list."""
+    return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths or ()))
+
+
+def is_folder(path: Path) -> bool:
+    """Tell whether it is one to search. A Zarr store is a recording, to be refused as one."""
+    return path.is_dir() and not any((path / mark).exists() for mark in (".zgroup", "zarr.json"))
+
+
+def plain_stem(path: Path) -> str:
+    """Return a file's name without its suffix, and without the endings that our outputs get."""
+    endings = "|".join(["compensated", *(suffix for _, suffix in KINDS.values())])
+    stem = re.sub(f"(_({endings}))+$", "", path.stem) if path.suffix == ".nwb" else path.stem
+    return stem or path.stem
+
+
+def _walk(folder: Path, ignored: Collection[Path]) -> Iterator[Path]:
+    left_out = set(map(os.path.realpath, ignored))
+
+    def refuse(error: OSError) -> None:
+        raise FileError(f"the folder {error.filename} cannot be listed: {error.strerror}.")
+
+    for parent, folders, files in os.walk(folder, onerror=refuse):
+        # Hidden names are drafts and ledgers, or what other systems keep beside a file.
+        visible = (Path(parent, name) for name in sorted(folders + files) if name[0] != ".")
+        paths = [path for path in visible if os.path.realpath(path) not in left_out]
+        folders[:] = [path.name for path in paths if is_folder(path)]
+        yield from (path for path in paths if not is_folder(path))
+
+
+def _may_be_recording(path: Path) -> bool:
+    """An NWB file tells by itself whether it is ours, and a table does by the ledger."""
+    if not is_taken_from_folder(path):
+        return False
+    return _is_nwb(path) or not (listed_sources(path) or is_manifest(path) or is_exclusions(path))
+
+
+def _is_nwb(path: Path) -> bool:
+    return path.suffix.lower() == ".nwb"
+
+
+def _family(path: Path) -> tuple[Path, str]:
+    return path.parent, plain_stem(path)
+
+
+def _name_orphans(outputs: Iterable[Path], recordings: Sequence[Path]) -> None:
+    """Warn of the outputs that are passed over although they are of no recording that is taken."""
+    families, known = set(map(_family, recordings)), set(map(os.path.realpath, recordings))
+    known.update(map(os.path.realpath, outputs))
+    orphans = [
+        str(file)
+        for file in outputs
+        if _family(file) not in families and known.isdisjoint(map(str, listed_sources(file)))
+    ]
+    if orphans:
+        names = first_few(orphans, _MOST_NAMES)
+        warn([f"Results of nwbcomp among recordings are passed over: {names}. Name any to use it."])
 
 
 def _folder_names(folders: Sequence[Path]) -> dict[Path, str]:
-    """Each one's name, after as many of its parents' as it takes to tell them all apart."""
+    """Return each one's name, after as many of its parents' as it takes to tell them all apart."""
     parts = {folder: folder.resolve().parts for folder in folders}
     for depth in range(1, max(map(len, parts.values())) + 1):
         names = {folder: "_".join(own[1:][-depth:]) for folder, own in parts.items()}

@@ -1,49 +1,67 @@
-"""Which sweeps of a run the rows of a table of exclusions mean."""
+"""What each cell is called, and which of its sweeps the rows of a table of exclusions mean."""
 
 import os
-import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-import h5py
-
 from nwbcomp.core.errors import InputError, NwbcompError, warn
-from nwbcomp.io.exclusions import WHOLE_CELL, Exclusion, Exclusions, read_exclusions
+from nwbcomp.io.exclusions import WHOLE_CELL, Exclusion, read_exclusions
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.nwb import cell_ids
 from nwbcomp.io.selection import listing, select
 from nwbcomp.io.store.analysis import stored_cell
 from nwbcomp.io.store.draft import open_stored
 from nwbcomp.io.store.runs import StoredRun
-from nwbcomp.pipeline.kinds import KINDS
+from nwbcomp.pipeline.discover import plain_stem
+from nwbcomp.pipeline.plan import Task
 
 
-def plain_stem(path: Path) -> str:
-    """A file's name without its suffix, and without the endings that our outputs get."""
-    endings = "|".join(["compensated", *(suffix for _, suffix in KINDS.values())])
-    stem = re.sub(f"(_({endings}))+$", "", path.stem) if path.suffix == ".nwb" else path.stem
-    return stem or path.stem
+def name_cells(tasks: Sequence[Task], tables: Sequence[Path]) -> list[Task]:
+    """Return the tasks with their cells' names, and with the rows of the `tables` about each."""
+    names = [list_names(task) for task in tasks]
+    counts = Counter(own[0].casefold() for own in names)
+    if max(counts.values()) > 1:  # Files of one name are told apart by their paths.
+        base = os.path.commonpath([task.path.absolute().parent for task in tasks])
+        for task, own in zip(tasks, names, strict=True):
+            if counts[own[0].casefold()] > 1:
+                own.insert(0, task.path.absolute().relative_to(base).as_posix())
+    # A cell's own name is not another's other name.
+    firsts = {own[0].casefold() for own in names}
+    names = [[own[0], *(n for n in own[1:] if n.casefold() not in firsts)] for own in names]
+    rows = [
+        row for path in tables for row in read_exclusions(path, tasks[0].asked.reading.encoding)
+    ]
+    warn(_check_names(rows, names))
+    return [
+        replace(task, names=tuple(own), exclusions=_rows_about(own, rows) if tables else None)
+        for task, own in zip(tasks, names, strict=True)
+    ]
 
 
-def cell_names(path: Path, file: h5py.File | None) -> list[str]:
-    """What a row may call the cell of a recording. The first is the name that we give it."""
+def list_names(task: Task) -> list[str]:
+    """Return what a row may call a task's cell. The first is the name that we give it."""
+    path, given = task.path, [task.cell] if task.cell else []
+    if given and len(task.given.files) != 1:
+        return given
     names = [plain_stem(path), path.stem, path.name]
-    return names if file is None else [*filter(None, [stored_cell(file)]), *names, *cell_ids(file)]
-
-
-def cell_names_at(path: Path) -> list[str]:
-    """`cell_names` of a file that is not open, and may not be readable."""
     with suppress(NwbcompError, OSError), open_stored(path) as file:
-        return cell_names(path, file)
-    return cell_names(path, None)
+        if file is not None:
+            names = [*filter(None, [stored_cell(file)]), *names, *cell_ids(file)]
+    return given + names
 
 
-def check_names(rows: Sequence[Exclusion], cells: Sequence[Sequence[str]]) -> list[str]:
-    """Warnings for the rows that name none of the `cells`, or several. Each has its names."""
-    counts = {row.cell: sum(map(row.is_about, cells)) for row in rows}
+def _rows_about(names: Sequence[str], rows: Sequence[Exclusion]) -> tuple[Exclusion, ...]:
+    return tuple(row._replace(cell=row.cell and names[0]) for row in rows if row.is_about(names))
+
+
+def _check_names(rows: Sequence[Exclusion], cells: Sequence[Sequence[str]]) -> list[str]:
+    """Return warnings for the rows that name none of the `cells`, or several."""
+    by_name = {row.cell: row for row in rows}
+    counts = {name: sum(map(row.is_about, cells)) for name, row in by_name.items()}
     texts = []
     if unknown := [name for name, count in counts.items() if not count]:
         known = listing([names[0] for names in cells])
@@ -58,17 +76,6 @@ def check_names(rows: Sequence[Exclusion], cells: Sequence[Sequence[str]]) -> li
             "sweep. To mean one, give its name as in cells.csv."
         )
     return texts
-
-
-def checked_exclusions(
-    table: Exclusions | None, sources: Iterable[str | os.PathLike[str]]
-) -> list[Exclusion] | None:
-    """The rows of any table of exclusions, with the warnings of `check_names` for these files."""
-    if table is None:
-        return None
-    rows = read_exclusions(table)
-    warn(check_names(rows, [cell_names_at(Path(source)) for source in sources]))
-    return rows
 
 
 def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> dict[str, str]:

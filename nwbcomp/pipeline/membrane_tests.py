@@ -2,22 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 import neo
 import quantities as pq
 
 from nwbcomp.core.clamp import CLAMP, TEST_FIGURES, VOLTAGE_CLAMP, MembraneTestRecord
-from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.segments import ELECTRODE
-from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.metadata import SOURCE_FILE
-from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep
 from nwbcomp.io.tables import customary_quantity, label_of
 
@@ -25,24 +19,11 @@ from nwbcomp.io.tables import customary_quantity, label_of
 _Described = tuple[str | None, bool, Callable[[], neo.Segment]]
 
 
-@dataclass
-class FileTests:
-    """One file's usable `tests` and `unusable` ones, or the `error` that it has none to use."""
-
-    input: Path
-    tests: list[MembraneTestRecord] = field(default_factory=list)
-    unusable: list[MembraneTestRecord] = field(default_factory=list)
-    error: str | None = None
-
-    def to_json(self) -> dict[str, Any]:
-        """As plain values."""
-        tests = {key: list(map(describe_test, getattr(self, key))) for key in ("tests", "unusable")}
-        return {"input": self.input, "error": self.error, **tests}
-
-
-def tests_among(sweeps: Iterable[RawSweep]) -> tuple[MembraneTestRecord, ...]:
-    """Those of an open recording."""
-    return _find((sweep.electrode, bool(sweep.clamp), sweep.segment) for sweep in sweeps)
+def find_membrane_tests(
+    sweeps: Iterable[RawSweep], lowpass: pq.Quantity | None = None, tries_all: bool = False
+) -> tuple[MembraneTestRecord, ...]:
+    """Return the membrane tests among a recording's sweeps in voltage clamp, or among all."""
+    return _find(((s.electrode, tries_all or bool(s.clamp), s.segment) for s in sweeps), lowpass)
 
 
 def tests_in_block(block: neo.Block) -> tuple[MembraneTestRecord, ...]:
@@ -51,29 +32,6 @@ def tests_in_block(block: neo.Block) -> tuple[MembraneTestRecord, ...]:
         (s.annotations.get(ELECTRODE), s.annotations.get(CLAMP) == VOLTAGE_CLAMP, partial(_same, s))
         for s in block.segments
     )
-
-
-def measure_file(pair: FilePair, reading: ReadOptions, lowpass: pq.Quantity | None) -> FileTests:
-    """Every sweep is tried, since a table of numbers does not say which clamp mode it is in."""
-    from nwbcomp.analysis.membrane.command import NO_TEST_STEP
-
-    try:
-        with open_recording(pair.path, pair.reading(reading)) as recording:
-            sweeps = recording.sweeps
-            is_marked = any(sweep.clamp for sweep in sweeps)
-            described = ((s.electrode, bool(s.clamp) or not is_marked, s.segment) for s in sweeps)
-            found = _find(described, lowpass)
-    except NwbcompError as error:
-        return FileTests(pair.path, error=str(error))
-    tests, unusable = ([t for t in found if bool(t.reason) == wanted] for wanted in (False, True))
-    if found:
-        return FileTests(pair.path, tests, unusable, None if tests else unusable[0].reason)
-    cause = NO_TEST_STEP
-    if not any(sweep.voltage and sweep.current for sweep in sweeps):
-        cause = "the file lacks the voltage command or the current, and a membrane test needs both."
-    elif not is_marked:
-        cause = f"this does not look like voltage clamp: {NO_TEST_STEP}"
-    return FileTests(pair.path, error=cause)
 
 
 def describe_test(test: MembraneTestRecord) -> dict[str, Any]:

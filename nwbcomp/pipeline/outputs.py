@@ -1,53 +1,258 @@
-"""A hidden list of what a batch wrote into a folder.
+"""The one rule for whether a path may be written, and the ledger on which it rests.
 
-By it a rerun replaces its own tables and never one that the user has edited, and a search for
-recordings passes them over.
+Beside each output, a hidden folder holds a record of its contents and of the recordings that it was
+made from. So we can tell our own files from all others, and know whether one was changed since.
 """
 
 import hashlib
 import json
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+import os
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field, replace
+from itertools import count
 from pathlib import Path
+from typing import Any
 
-from nwbcomp.core.errors import FileError
+from nwbcomp.core.errors import FileError, warn
 from nwbcomp.io.staging import staged
+from nwbcomp.io.store.draft import read_lineage
 
-LEDGER = ".nwbcomp-written.json"
-
-
-def written_in(folder: Path) -> dict[str, str]:
-    """The SHA-256 of each file that the ledger lists, and "" for each folder."""
-    with suppress(OSError, ValueError, AttributeError, RecursionError):
-        return dict(json.loads((folder / LEDGER).read_bytes()).items())
-    return {}
+LEDGER = ".nwbcomp"
 
 
-def refuse_others(folder: Path, names: Iterable[str]) -> None:
-    """Say before any work is done that a file or folder of these names is not as we left it."""
-    known = written_in(folder)
-    for name in (name for name in names if (folder / name).exists()):
-        path = folder / name
-        if path.is_dir() and (name in known or not any(path.iterdir())):
-            continue
-        if path.is_dir() or known.get(name) != _digest(path.read_bytes()):
-            state = "has been changed since it was written" if name in known else "exists already"
-            raise FileError(f"{path} {state}. Move it, name another folder, or pass --overwrite.")
+class Digests(dict[str, str]):
+    """The SHA-256 of each file, read once. That of a file which cannot be read is empty."""
+
+    def of(self, path: Path) -> str:
+        """Return the digest of one file."""
+        if (key := os.path.realpath(path)) not in self:
+            self[key] = ""
+            with suppress(OSError):
+                if path.is_file():  # Reading a pipe would never end.
+                    with path.open("rb") as stream:
+                        self[key] = hashlib.file_digest(stream, "sha256").hexdigest()
+        return self[key]
 
 
-def write_listed(folder: Path, contents: Mapping[str, bytes | None]) -> None:
-    """Write these files and list them. A name without contents is a folder, to list only."""
-    for name, content in contents.items():
-        if content is not None:
-            _write(folder / name, content)
-        known = written_in(folder) | {name: "" if content is None else _digest(content)}
-        _write(folder / LEDGER, json.dumps(known, indent=1).encode())
+def digest_values(*values: Any) -> str:
+    """Return a SHA-256 that is the same for equal values."""
+    return hashlib.sha256(json.dumps(values, default=repr).encode()).hexdigest()
 
 
-def _write(path: Path, content: bytes) -> None:
+@dataclass(frozen=True)
+class Claim:
+    """Who asks to write an output, and from what.
+
+    Attributes
+    ----------
+    job : str
+        The command's name.
+    overwrite : bool
+        Whether any output of ours may be replaced.
+    recordings, others : sequence of Path
+        What the output is made from, and any further inputs. None of them is ever written.
+    options : str or None
+        A rerun with the same options replaces its outdated output. With None, nothing does.
+    details : mapping
+        Whatever else the job wants to find in the record.
+    """
+
+    job: str
+    overwrite: bool = False
+    recordings: Sequence[Path] = ()
+    others: Sequence[Path] = ()
+    options: str | None = None
+    details: Mapping[str, Any] = field(default_factory=dict)
+    digests: Digests = field(default_factory=Digests)
+
+
+@dataclass(frozen=True)
+class LedgerEntry:
+    """One output as we left it. `sources` has each recording's digest, by its relative path."""
+
+    name: str
+    sha256: str
+    job: str
+    options: str | None
+    sources: dict[str, str]
+    details: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Written:
+    """A file that the ledger lists. `is_intact` is set unless it was changed since."""
+
+    path: Path
+    entry: LedgerEntry
+    is_intact: bool
+
+    @classmethod
+    def at(cls, path: Path) -> "Written | None":
+        """Return what the ledger says of a file, if that exists and is listed."""
+        path = Path(os.path.realpath(path))
+        if not (entries := _read_entries(_record_of(path))) or not path.is_file():
+            return None
+        digest = Digests().of(path)
+        entry = next((entry for entry in entries if entry.sha256 == digest), entries[0])
+        return cls(path, entry, entry.sha256 == digest)
+
+    @property
+    def sources(self) -> dict[Path, str]:
+        """The digest that each of its recordings had."""
+        return _sources(self.path, self.entry)
+
+    def shares_recording(self, claim: Claim) -> bool:
+        """Tell whether any of its recordings is the claim's, by its place or by its contents."""
+        if not self.sources or not self.sources.keys().isdisjoint(map(_real, claim.recordings)):
+            return True
+        return not set(self.sources.values()).isdisjoint(map(claim.digests.of, claim.recordings))
+
+    def has_lost_recording(self, claim: Claim) -> bool:
+        """Tell whether one of its recordings is neither where it was nor among the claim's."""
+        gone = {old for path, old in self.sources.items() if claim.digests.of(path) != old} - {""}
+        return bool(gone and gone - set(map(claim.digests.of, claim.recordings)))
+
+
+class OutputInTheWay(FileError):
+    """An output exists, and is kept."""
+
+
+def check_output(path: Path, claim: Claim) -> bool:
+    """Refuse to write `path` unless the rule allows it. Return whether a copy must be kept.
+
+    An input, or a file that is not ours, is never replaced. A rerun replaces its own output if that
+    is unchanged and of the same recordings, and `overwrite` any output of ours. A copy is kept of
+    whatever could not be made again.
+    """
+    if not path.is_file():
+        return False
+    if any(one.exists() and path.samefile(one) for one in (*claim.recordings, *claim.others)):
+        hint = ", or add to it with --in-place" * (path.suffix.lower() == ".nwb")
+        raise FileError(f"{path} is one of the inputs. Name another output{hint}.")
+    written = Written.at(path)
+    # What is made from no recording, such as a stimulus, is itself an input to other commands.
+    is_listed = written and (written.entry.sources or written.entry.job == claim.job)
+    if not (is_listed or read_lineage(path).is_output):
+        raise OutputInTheWay(
+            f"{path} exists already, and is no result of nwbcomp, so not even --overwrite replaces "
+            "it. Name another output, or delete that file."
+        )
+    if claim.overwrite:
+        return not (written and written.is_intact)
+    if not written or claim.options is None:
+        fault = "exists already"
+    elif not written.is_intact:
+        fault = "has been changed since it was written, and that change would be lost"
+    elif not written.shares_recording(claim):
+        fault = "was made from other recordings"
+    elif (written.entry.job, written.entry.options) != (claim.job, claim.options):
+        fault = "exists already, and was made with other options"
+    else:
+        return path.suffix.lower() == ".nwb" and written.has_lost_recording(claim)
+    raise OutputInTheWay(f"{path} {fault}. Name another output, or pass --overwrite.")
+
+
+@contextmanager
+def writing(path: Path, claim: Claim, extends: bool = False) -> Iterator[Path]:
+    """Give a draft that becomes `path` if the rule allows it, and list that in the ledger.
+
+    A draft that `extends` the file holds all that the file did, so nothing can be lost.
+    """
+    if not extends:
+        check_output(path, claim)
     with staged(path, overwrite=True) as draft:
+        # Another run may have written it while this one waited for its turn.
+        keeps, target = not extends and check_output(path, claim), _real(path)
+        sources = {_relative(one, target): claim.digests.of(one) for one in claim.recordings}
+        before = Written.at(path)
+        yield draft
+        if keeps:
+            _keep_copy(path, before)
+        if not extends or (before and before.is_intact):
+            facts = claim.job, claim.options, sources, dict(claim.details)
+            entry = LedgerEntry(target.name, Digests().of(draft), *facts)
+            # The record comes first and lists both, so it is true wherever a kill may fall.
+            _write_entries(target, [entry, *([before.entry] if before else [])])
+
+
+def write_bytes(path: Path, content: bytes, claim: Claim) -> None:
+    """Write a file under the rule."""
+    with writing(path, claim) as draft:
         draft.write_bytes(content)
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
+def write_text(path: Path, text: str, claim: Claim) -> None:
+    """Write a file in UTF-8 under the rule."""
+    write_bytes(path, text.encode(errors="replace"), claim)
+
+
+def listed_sources(path: Path) -> list[Path]:
+    """Return the recordings that an output of this name was made from, without reading it."""
+    path = _real(path)
+    entries = _read_entries(_record_of(path))
+    return [source for entry in entries[:1] for source in _sources(path, entry)]
+
+
+def other_outputs(folder: Path, job: str, current: Iterable[Path]) -> Iterator[Written]:
+    """Yield what a job once wrote into a folder, apart from the `current` outputs."""
+    known = set(map(_real, current))
+    for record in sorted((folder / LEDGER).glob("*.json")):
+        for entry in _read_entries(record)[:1]:
+            path = _real(folder) / Path(entry.name).name
+            if entry.job == job and path not in known and (written := Written.at(path)):
+                yield written
+
+
+def remove_output(written: Written) -> None:
+    """Delete an intact output with its record."""
+    written.path.unlink(missing_ok=True)
+    _record_of(written.path).unlink(missing_ok=True)
+
+
+def _keep_copy(path: Path, written: Written | None) -> None:
+    names = (path.with_stem(f"{path.stem}_kept{k if k > 1 else ''}") for k in count(1))
+    copy = next(name for name in names if not os.path.lexists(name))
+    with staged(copy) as draft:
+        shutil.copy(path, draft)
+        if written:
+            _write_entries(_real(copy), [replace(written.entry, name=copy.name, job="kept")])
+    warn([f"The earlier {path} may hold what cannot be made again, so it is kept as {copy.name}."])
+
+
+def _record_of(target: Path) -> Path:
+    # A digest, since the name itself may already be as long as the file system allows.
+    return target.parent / LEDGER / f"{digest_values(target.name)[:24]}.json"
+
+
+def _read_entries(record: Path) -> list[LedgerEntry]:
+    """A record that is missing or damaged lists nothing, and so protects its file."""
+    with suppress(OSError, ValueError, TypeError, AttributeError, RecursionError):
+        entries = [LedgerEntry(**entry) for entry in json.loads(record.read_bytes())]
+        return [
+            replace(one, name=str(one.name), sources={k: str(v) for k, v in one.sources.items()})
+            for one in entries
+        ]
+    return []
+
+
+def _write_entries(target: Path, entries: list[LedgerEntry]) -> None:
+    # In a shared folder the ledger may be another user's. The output is then merely unlisted.
+    with suppress(FileError, OSError), staged(_record_of(target), overwrite=True) as draft:
+        draft.write_text(json.dumps(list(map(asdict, entries)), indent=1), encoding="ascii")
+
+
+def _sources(target: Path, entry: LedgerEntry) -> dict[Path, str]:
+    return {Path(os.path.normpath(target.parent / k)): old for k, old in entry.sources.items()}
+
+
+def _relative(path: Path, target: Path) -> str:
+    try:
+        return Path(os.path.relpath(_real(path), target.parent)).as_posix()
+    except ValueError:  # No relative path leads to another drive.
+        return str(_real(path))
+
+
+def _real(path: Path) -> Path:
+    return Path(os.path.realpath(path))

@@ -1,36 +1,107 @@
-"""Which files a batch takes, and where each one's result goes."""
+"""A task for each recording or cell: what is read, what is asked, and where the output goes."""
 
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple, Self
 
-from nwbcomp.core.errors import FileError, InputError, warn
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.core.version import __version__
 from nwbcomp.io.cell import Cell
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.formats import SUFFIXES
-from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
-from nwbcomp.io.formats.registry import is_taken_from_folder
-from nwbcomp.io.ledger import LEDGER, written_in
-from nwbcomp.io.options import ReadOptions
-from nwbcomp.pipeline.summary import is_summary
+from nwbcomp.io.exclusions import Exclusion
+from nwbcomp.io.formats.detection import detect, find_companions
+from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.staging import staged
+from nwbcomp.io.store.draft import Draft
+from nwbcomp.io.store.runs import StoredRun
+from nwbcomp.pipeline.discover import PathLike, Sources, is_folder
+from nwbcomp.pipeline.outputs import Claim, Digests, digest_values, writing
+from nwbcomp.pipeline.request import Request
 
-Paths = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
-
-_ENDING = "_compensated.nwb"
 _NO_FILE_NAME = re.compile(r'[<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')  # On some system or other.
 _LONGEST_STEM = 60  # Characters, which may take four bytes each of the 255 that a name can have.
 
 
 @dataclass(frozen=True)
+class Destination:
+    """The user's choice of output. With neither of the first two, a new file beside the input.
+
+    Attributes
+    ----------
+    output : path, optional
+        A file; or a folder, which is any path that is one already or has no suffix.
+    in_place : bool
+        Whether to add to the input file itself.
+    overwrite : bool
+        Whether to redo what is done, and to replace any output of ours.
+    resumes : bool
+        Whether an output that is up to date is used, and an outdated one renewed.
+    """
+
+    output: PathLike | None = None
+    in_place: bool = False
+    overwrite: bool = False
+    resumes: bool = False
+
+    def __post_init__(self) -> None:
+        if self.output is not None and self.in_place:
+            raise InputError("both an output and --in-place are given. Choose one of them.")
+
+    @property
+    def folder(self) -> Path | None:
+        """The output, if it names a folder."""
+        if self.output is None:
+            return None
+        output = Path(self.output)
+        return output if output.is_dir() or not (output.suffix or output.exists()) else None
+
+
+class Stamp(NamedTuple):
+    """Digests of a task's recordings, and of all else that shapes their compensation."""
+
+    source: str
+    request: str
+
+    def is_of(self, run: StoredRun, in_place: bool = False) -> bool:
+        """Tell whether a run was made so. One that was added `in_place` has changed its source."""
+        made = run.provenance
+        return made.request_sha256 == self.request and (
+            in_place or made.source_sha256 == self.source
+        )
+
+
+@dataclass(frozen=True)
 class Task:
-    """One output, and what it is made from: a file with any that holds its current, or a cell."""
+    """One recording or cell, and what is to become of it.
+
+    Attributes
+    ----------
+    given : FilePair or Cell
+        A file with any that holds its current, or the files of a cell.
+    asked : Request
+        What was asked of the whole batch.
+    destination : Destination or None
+        Its `output` is this task's own file. Without one, nothing is written.
+    others : tuple of Path
+        The inputs that are no recordings, such as the manifest.
+    names : tuple of str
+        What the tables call the cell, and then what else a row of exclusions may.
+    exclusions : tuple of Exclusion, or None
+        The rows that are about it, if a table was given.
+    """
 
     given: FilePair | Cell
-    destination: Destination
+    asked: Request
+    destination: Destination | None = None
+    others: tuple[Path, ...] = ()
+    names: tuple[str, ...] = ()
+    exclusions: tuple[Exclusion, ...] | None = None
+    digests: Digests = field(default_factory=Digests, init=False, compare=False, repr=False)
 
     @property
     def source(self) -> Path | Cell:
@@ -38,176 +109,169 @@ class Task:
         return self.given if isinstance(self.given, Cell) else self.given.path
 
     @property
-    def files(self) -> list[Path]:
-        """All that is read."""
-        return list(self.given.files)
+    def path(self) -> Path:
+        """The file, or the cell's first."""
+        if isinstance(self.given, Cell):
+            return next(iter(self.given.files), self.given.folder)
+        return self.given.path
 
     @property
-    def output(self) -> Path:
+    def cell(self) -> str | None:
+        """The name of a cell that was joined from files."""
+        return self.given.name if isinstance(self.given, Cell) else None
+
+    @property
+    def output(self) -> Path | None:
         """The file that is written."""
-        if isinstance(self.source, Cell):
-            return Path(str(self.destination.output))
-        return self.destination.path_for(self.source)
+        if self.destination is None:
+            return None
+        return self.path if self.destination.in_place else Path(str(self.destination.output))
 
-    def anchored(self) -> "Task":
-        """With absolute paths, for a process that has another working folder."""
-        output = self.destination.output
-        destination = replace(self.destination, output=output and Path(output).absolute())
-        return Task(self.given.anchored(), destination)
+    @property
+    def is_in_place(self) -> bool:
+        """Whether the result is added to the input."""
+        return bool(self.destination and self.destination.in_place)
+
+    @property
+    def resumes(self) -> bool:
+        """Whether an output that is up to date spares the work."""
+        return bool(
+            self.destination and self.destination.resumes and not self.destination.overwrite
+        )
+
+    @cached_property
+    def request(self) -> Request:
+        """What the batch's request means for this task. It may be refused."""
+        if isinstance(self.given, FilePair):
+            return replace(self.asked, reading=self.given.reading(self.asked.reading))
+        if not self.given.files:
+            raise FileError("the manifest gives it no recording. Name its files, or their folder.")
+        return self.asked.for_cell(self.given)
+
+    @cached_property
+    def stamp(self) -> Stamp:
+        """It goes by the contents of every file that is read, the options and our version."""
+        if isinstance(cell := self.given, Cell):
+            rows = [(one.name, self.digests.of(one), cell.columns.get(one)) for one in cell.files]
+            source = digest_values(*rows)
+        else:
+            source = self.digests.of(self.path)
+        companions = [other for file in self.given.files for other in find_companions(file)]
+        read = [self.digests.of(file) for file in (*self.request.side_files, *companions)]
+        versions = __version__, self.request.method.version
+        return Stamp(source, digest_values(self.request.digest(), versions, read))
+
+    def claim(self, job: str, options: str) -> Claim:
+        """Return the claim on its output, which a rerun with the same `options` may renew."""
+        place, others = self.destination or Destination(), (*self.others, *self.asked.side_files)
+        rerun = options if place.resumes else None
+        return Claim(job, place.overwrite, self.given.files, others, rerun, digests=self.digests)
+
+    @contextmanager
+    def drafting(self, claim: Claim, extends: bool = False) -> Iterator[Draft]:
+        """Give the draft of its NWB file, which becomes that if the block ends without an error."""
+        assert self.output
+        if self.is_in_place and detect(self.path) != "NWB":
+            raise FileError("only an NWB file can be added to in place. Name an output with -o.")
+        # A recording that is added to stays the user's, and so does what the user adds to.
+        output, is_theirs = self.output, self.is_in_place
+        with staged(output, True) if is_theirs else writing(output, claim, extends) as path:
+            draft = Draft(path, output)
+            yield draft
+            draft.finish()
+
+    def with_absolute_paths(self) -> Self:
+        """Return it for a process that has another working folder."""
+        place = self.destination
+        if place and place.output:
+            place = replace(place, output=Path(place.output).absolute())
+        given, asked = self.given.with_absolute_paths(), self.asked.with_absolute_paths()
+        others = tuple(path.absolute() for path in self.others)
+        return replace(self, given=given, asked=asked, destination=place, others=others)
 
 
-def as_paths(paths: Paths) -> list[Path]:
-    """One path or several, as a list."""
-    return [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
-
-
-def find_inputs(paths: Paths, spared: Collection[Path] = ()) -> list[Path]:
-    """The files that are named, and the recordings in and below the folders, each once."""
-    return list(_found(as_paths(paths), spared))
-
-
-def plan(
-    paths: Paths, destination: Destination, reading: ReadOptions, spared: Collection[Path] = ()
+def plan_tasks(
+    sources: Sources, request: Request, destination: Destination | None = None, ending: str = ""
 ) -> list[Task]:
-    """A task for each input, no two with the same output and none with an input as its output.
+    """Return a task for each recording or cell, no two with one output.
 
-    An output folder mirrors the folders below an input folder. Earlier outputs, and the files in
-    `spared`, are not taken from a folder.
+    An output folder mirrors the folders below an input folder. An output beside its input gets the
+    `ending`.
     """
-    named, spared = as_paths(paths), [*spared, *reading.current_files]
-    if destination.output is not None and not destination.is_folder:
-        if any(map(is_folder, named)) or len(pairs := pair_files(named, reading)) > 1:
-            raise _not_a_folder(destination, "inputs")
-        return [Task(pairs[0], destination)]
-    folder = None if destination.output is None else Path(destination.output)
-    found = _found(named, [*spared, *filter(None, [folder])])
-    if destination.in_place:
-        return [Task(pair, destination) for pair in pair_files(list(found), reading)]
-
-    def output_of(source: Path, stem: str) -> Path:
-        parent = source.parent if folder is None else folder / found[source]
-        is_beside = _real(parent) == _real(source.parent)
-        return parent / (stem + (_ENDING if is_beside else ".nwb"))
-
-    stems = {source: [source.stem, f"{source.stem}_{source.suffix[1:]}"] for source in found}
-    ours = {_key(output_of(source, stem)) for source in found for stem in stems[source]}
-    sources = [s for s in found if not (s.name.endswith(_ENDING) and _key(s) in ours)]
-    taken, tasks = {_key(path) for path in (*sources, *spared)}, []
-    pairs = pair_files(sources, reading)
-    warn(shared_current(pairs))
-    sources = [pair.path for pair in pairs]
-    plain = Counter(_key(output_of(source, source.stem)) for source in sources)
-    for pair, source in zip(pairs, sources, strict=True):
-        stem = source.stem
-        if plain[_key(output_of(source, stem))] > 1:
-            namesakes = [other for other in sources if other.name == source.name]
-            stem = f"{source.absolute().parent.name}_{stem}" if namesakes[1:] else stems[source][1]
-        output = _take_free(partial(output_of, source), stem, taken)
-        tasks.append(Task(pair, replace(destination, output=output)))
-    return tasks
-
-
-def plan_cells(cells: Sequence[Cell], destination: Destination) -> list[Task]:
-    """A task for each cell, whose output has the cell's name unless it is named."""
-    if destination.in_place:
+    folder = destination.folder if destination else None
+    found = sources.ignoring(*request.side_files, *filter(None, [folder])).find(request.reading)
+    tasks = [Task(given, request, destination, sources.ignored) for given in found]
+    if destination is None:
+        return tasks
+    if destination.in_place and tasks[0].cell:
         raise InputError("a cell's files become one new file. Leave out --in-place.")
-    if destination.output is not None and not destination.is_folder:
-        if len(cells) > 1:
-            raise _not_a_folder(destination, "cells")
-        return [Task(cells[0], destination)]
-
-    def output_of(cell: Cell, stem: str) -> Path:
-        parent = cell.folder if destination.output is None else Path(destination.output)
-        return parent / (stem + (_ENDING if _real(parent) == _real(cell.folder) else ".nwb"))
-
-    taken, tasks = {_key(path) for cell in cells for path in cell.files}, []
-    for cell in cells:
-        output = _take_free(partial(output_of, cell), file_name_for(cell.name), taken)
-        tasks.append(Task(cell, replace(destination, output=output)))
+    if destination.in_place:
+        return tasks
+    if destination.output is None or folder:
+        outputs = _name_outputs(tasks, sources, folder, ending)
+        places = (replace(destination, output=output) for output in outputs)
+        return [replace(task, destination=next(places)) for task in tasks]
+    if tasks[1:] or (not tasks[0].cell and any(map(is_folder, sources.paths))):
+        joined = " If they are one cell's, pass --one-cell." * (sources.cells is None)
+        raise InputError(
+            f"the output {destination.output} looks like one file, and there are several inputs. "
+            f"Name a folder, and create it first if its name has a dot.{joined}"
+        )
     return tasks
+
+
+def claim_for_all(job: str, tasks: Sequence[Task], overwrite: bool) -> Claim:
+    """Return the claim on a table or a page about all the tasks, which any rerun renews."""
+    digests = Digests({key: digest for task in tasks for key, digest in task.digests.items()})
+    recordings = [file for task in tasks for file in task.given.files]
+    others = *tasks[0].others, *tasks[0].asked.side_files
+    return Claim(job, overwrite, recordings, others, "", digests=digests)
+
+
+def take_name(folder: Path, stem: str, ending: str, taken: set[str]) -> Path:
+    """Return a path that is valid on any system and not `taken`, and add it to those."""
+    path, number = folder / f"{stem}{ending}", 1
+    while path_key(path) in taken:
+        number += 1
+        path = folder / f"{stem}_{number}{ending}"
+    taken.add(path_key(path))
+    return path
 
 
 def file_name_for(cell: str) -> str:
-    """A cell's name as the stem of a file's, on any system."""
+    """Return a cell's name as the stem of a file's, on any system."""
     return _NO_FILE_NAME.sub("_", cell[:_LONGEST_STEM])
 
 
-def _take_free(output_of: Callable[[str], Path], stem: str, taken: set[str]) -> Path:
-    """The output for `stem`, numbered if need be."""
-    output, number = output_of(stem), 1
-    while _key(output) in taken:
-        number += 1
-        output = output_of(f"{stem}_{number}")
-    taken.add(_key(output))
-    return output
+def path_key(path: Path) -> str:
+    """Return the same for paths that some file systems take for one."""
+    return os.path.realpath(path).casefold()
 
 
-def _not_a_folder(destination: Destination, what: str) -> InputError:
-    joined = " If they are one cell's, pass --one-cell." * (what == "inputs")
-    return InputError(
-        f"the output {destination.output} looks like one file, and there are several {what}. "
-        f"Name a folder, and create it first if its name has a dot.{joined}"
-    )
+def _name_outputs(
+    tasks: Sequence[Task], sources: Sources, folder: Path | None, ending: str
+) -> Iterator[Path]:
+    named = {path for path in sources.paths if path.is_dir()}
 
+    def place_of(task: Task) -> tuple[Path, str]:
+        """Return the output's folder, and the end of its name."""
+        own = task.given.folder if isinstance(task.given, Cell) else task.path.parent
+        root = next((one for one in task.path.parents if one in named and not task.cell), own)
+        parent = folder / own.relative_to(root) if folder else own
+        return parent, f"_{ending}.nwb" if path_key(parent) == path_key(own) else ".nwb"
 
-def is_batch(paths: Paths) -> bool:
-    """Whether there are several inputs, or a folder."""
-    named = as_paths(paths)
-    return len(named) != 1 or is_folder(named[0])
-
-
-def _found(named: list[Path], spared: Collection[Path] = ()) -> dict[Path, Path]:
-    """Each file, with its folder relative to the folder that was named."""
-    found: dict[Path, Path] = {}
-    seen = set()
-    for path in named:
-        for file in files_below(path, spared) if is_folder(path) else [path]:
-            if _real(file) not in seen:
-                seen.add(_real(file))
-                found[file] = file.parent.relative_to(path) if file != path else Path()
-    if not found:
-        raise no_recording(named)
-    return found
-
-
-def no_recording(named: Sequence[Path]) -> FileError:
-    """The error for inputs that hold none."""
-    return FileError(
-        f"there is no recording in {', '.join(map(str, named)) or 'an empty list'}. From a "
-        f"folder these are taken: {' '.join(sorted(SUFFIXES))}, and HEKA's .dat. Name any "
-        "other file itself."
-    )
-
-
-def files_below(folder: Path, spared: Collection[Path]) -> Iterator[Path]:
-    """Those with the suffix of a recording, at any depth."""
-    left_out = {_real(path) for path in spared}
-
-    def refuse(error: OSError) -> None:
-        raise FileError(f"the folder {error.filename} cannot be listed: {error.strerror}.")
-
-    for parent, folders, files in os.walk(folder, onerror=refuse):
-        # Hidden names are drafts, or what other systems keep beside a file.
-        ours = written_in(Path(parent)) if LEDGER in files else {}
-        visible = sorted(n for n in (*folders, *files) if not n.startswith(".") and n not in ours)
-        paths = [
-            Path(parent, name) for name in visible if _real(Path(parent, name)) not in left_out
-        ]
-        folders[:] = [path.name for path in paths if is_folder(path)]
-        for path in paths:
-            if is_taken_from_folder(path) and not is_folder(path) and not is_summary(path):
-                yield path
-
-
-def is_folder(path: Path) -> bool:
-    """Whether it is one to search. A Zarr store is a recording, to be refused as one."""
-    return path.is_dir() and not any((path / mark).exists() for mark in (".zgroup", "zarr.json"))
-
-
-def _real(path: Path) -> str:
-    return os.path.realpath(path)
-
-
-def _key(path: Path) -> str:
-    """The same for paths that some file systems take for one."""
-    return _real(path).casefold()
+    places = list(map(place_of, tasks))
+    taken = {path_key(file) for task in tasks for file in task.given.files}
+    stems = Counter(path_key(at / t.path.stem) for t, (at, _) in zip(tasks, places, strict=True))
+    names = Counter(task.path.name for task in tasks)
+    for task, (parent, end) in zip(tasks, places, strict=True):
+        path = task.path
+        if task.cell:
+            stem = file_name_for(task.cell)
+        elif stems[path_key(parent / path.stem)] == 1:
+            stem = path.stem
+        elif names[path.name] > 1:
+            stem = f"{path.absolute().parent.name}_{path.stem}"
+        else:
+            stem = f"{path.stem}_{path.suffix[1:]}"
+        yield take_name(parent, stem, end, taken)

@@ -29,8 +29,7 @@ from nwbcomp.io.store.inputs import References
 from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.pipeline.calibrating import fit_copy
-from nwbcomp.pipeline.cells import one_cell
-from nwbcomp.pipeline.planning import Paths, as_paths, is_folder
+from nwbcomp.pipeline.discover import Paths, Sources, as_paths, is_folder
 from nwbcomp.pipeline.signals import Result, Results
 
 # An earlier version of the default method gave errors that are too narrow to judge a trace by.
@@ -73,7 +72,7 @@ def read(path: Paths, **reading: Any) -> neo.Block:
     options = ReadOptions.of(**reading)
     files = as_paths(path)
     if any(map(is_folder, files)):
-        files = list(one_cell(files, options.current_files).files)
+        files = list(Sources.of(files, ignored=options.current_files).as_one_cell().files)
     if len(files) == 1 and not options.to_json():
         options = replace(options, **_stored_overrides(files[0]))
     with open_recording(files, options) as recording:

@@ -1,8 +1,7 @@
 """What the user asks to be done to a file, in a form that can be sent to another process."""
 
-import hashlib
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,10 @@ from nwbcomp.io.formats import SUFFIXES
 from nwbcomp.io.names import free_name, nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.store.values import to_json
+from nwbcomp.pipeline.outputs import digest_values
+
+#: How a long job tells how far it has come. It is called as ``progress(done, total)``.
+Progress = Callable[[float, float], None]
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Request:
         What to call the run.
     tolerance : float
         The largest error of a good trace, in volts.
+    run : str or None
+        The stored compensation that an analysis or a report is to use.
     """
 
     method: Compensator
@@ -42,6 +47,7 @@ class Request:
     calibration_sweeps: Any = None
     name: str | None = None
     tolerance: float = TOLERANCE
+    run: str | None = None
 
     def __post_init__(self) -> None:
         if self.calibrates and self.method.calibration_:
@@ -60,6 +66,7 @@ class Request:
         holding_current: Any = None,
         bridge_balance: Any = None,
         tolerance: Any = None,
+        run: str | None = None,
         **reading: Any,
     ) -> "Request":
         """From the keyword arguments of `compensate_file`."""
@@ -68,7 +75,7 @@ class Request:
         )
         file, sweeps = split_calibration(calibration, calibration_sweeps)
         options, volts = ReadOptions.of(**reading), checked_tolerance(tolerance)
-        return cls(as_method(method), corrections, options, file, sweeps, name, volts)
+        return cls(as_method(method), corrections, options, file, sweeps, name, volts, run)
 
     @property
     def recipe(self) -> Recipe:
@@ -98,7 +105,7 @@ class Request:
         )
         return replace(self, corrections=corrections, reading=reading)
 
-    def anchored(self) -> "Request":
+    def with_absolute_paths(self) -> "Request":
         """With absolute paths, for a process that has another working folder."""
         currents, calibration = self.reading.current_files, self.calibration_file
         reading = replace(self.reading, current_file=[path.absolute() for path in currents])
@@ -107,21 +114,13 @@ class Request:
         )
 
     def digest(self) -> str:
-        """The same for requests that make the same run of the same file."""
+        """Return the same for the same options. The files that they name are no part of it."""
         recipe, fitted = self.recipe, self.method.calibration_
-        reading = vars(self.reading) | {
-            "current_file": None,
-            "metadata": repr(self.reading.metadata),
-        }
-        del reading["insist"]
-        parts = [
-            [recipe.method, recipe.version, recipe.settings, vars(recipe.corrections)],
-            recipe.tolerance,
-            [reading, ReadOptions(sweeps=self.calibration_sweeps).sweeps, self.name],
-            [file_digest(path) for path in self.side_files],
-            [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None,
-        ]
-        return hashlib.sha256(to_json(parts).encode()).hexdigest()
+        reading = vars(self.reading) | {"current_file": None, "insist": None}
+        kernels = [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None
+        method = to_json([recipe.method, recipe.settings, kernels])
+        others = self.calibrates, self.calibration_sweeps, self.name, self.tolerance, self.run
+        return digest_values(method, vars(recipe.corrections), reading, others)
 
 
 def run_name(wanted: str | None, taken: Collection[str]) -> str:
@@ -150,18 +149,3 @@ def split_calibration(calibration: Any, sweeps: Any) -> tuple[Path | None, Any]:
     if calibration is not None and sweeps is not None:
         raise InputError("the calibration's sweeps are given twice. Give them once.")
     return None, sweeps if calibration is None else calibration
-
-
-def source_digest(source: Path | Cell) -> str:
-    """The SHA-256 of a file; or for a cell, that of its files' and of its rows in a manifest."""
-    if isinstance(source, Path):
-        return file_digest(source)
-    readable = [path for path in source.files if path.is_file() and os.access(path, os.R_OK)]
-    parts = sorted(to_json([file_digest(path), source.columns.get(path)]) for path in readable)
-    return hashlib.sha256("".join(parts).encode()).hexdigest()
-
-
-def file_digest(path: Path) -> str:
-    """The SHA-256 of a file."""
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()

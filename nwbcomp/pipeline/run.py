@@ -1,64 +1,152 @@
-"""Running a batch's tasks, here or on an executor, past any that fails."""
+"""The one runner: a job on each task that is not up to date, past any that fails."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, as_completed
-from typing import Protocol, Self, TypeVar
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Generic, TypeVar
 
 from nwbcomp.core.errors import NwbcompError
+from nwbcomp.pipeline.outputs import OutputInTheWay
+from nwbcomp.pipeline.plan import Task
 from nwbcomp.pipeline.request import Progress
+
+Product = TypeVar("Product")
 
 # What Pebble and Dask raise for a task whose worker died. Neither need be imported here.
 _WORKER_DIED = ("ProcessExpired", "KilledWorker")
 
 
-class _Sendable(Protocol):
-    def anchored(self) -> Self: ...
+class Job(ABC, Generic[Product]):
+    """What a command does with one recording or cell. It is sent to other processes."""
+
+    @abstractmethod
+    def run(self, task: Task, progress: Progress | None = None) -> Product:
+        """Do the work, and write the task's output if it has one."""
+
+    def find(self, task: Task) -> Product | None:
+        """Return what `run` would give, if the task's output holds that already."""
+        return None
 
 
-Job = TypeVar("Job", bound=_Sendable)
-Outcome = TypeVar("Outcome")
+@dataclass(frozen=True, repr=False)
+class Outcome(Generic[Product]):
+    """What became of one recording or cell in a batch.
 
+    Parameters
+    ----------
+    task : Task
+        What was asked. The properties `label`, `inputs` and `output` describe it.
+    status : str
+        ``new``; ``done``, if an earlier call had done the work; or ``failed``.
+    result : object or None
+        What the function gives for one cell, unless that failed.
+    error : NwbcompError or None
+        Why it failed.
 
-def run_tasks(
-    work: Callable[[Job, Progress | None], Outcome],
-    tasks: Sequence[Job],
-    executor: Executor | None,
-    progress: Progress | None,
-) -> Generator[tuple[int, Outcome | Exception], None, None]:
-    """Each task's place and its outcome as it finishes, or what became of its worker.
-
-    Closing the generator cancels the rest.
+    Examples
+    --------
+    >>> nwbcomp.verify_files(["cell.nwb"])
+    [<cell.nwb: failed, the file holds no compensation. Run nwbcomp compensate on it first.>]
     """
-    report = progress or (lambda done, total: None)
-    if executor is None:
-        for index, task in enumerate(tasks):
 
-            def within(done: float, total: float, before: int = index) -> None:
-                report(before + done / total, len(tasks))
+    task: Task
+    status: str
+    result: Product | None = None
+    error: NwbcompError | None = None
 
-            yield index, work(task, within)
-            report(index + 1, len(tasks))
-        return
-    futures = {executor.submit(work, one.anchored(), None): k for k, one in enumerate(tasks)}
+    @property
+    def label(self) -> str:
+        """What messages call it: the cell's name, or else the file's path."""
+        return self.task.cell or str(self.task.path)
+
+    @property
+    def inputs(self) -> tuple[Path, ...]:
+        """The files of the recording or the cell."""
+        return self.task.given.files
+
+    @property
+    def output(self) -> Path | None:
+        """The file that holds the result, if there is one."""
+        return None if self.error else self.task.output
+
+    def __repr__(self) -> str:
+        return f"<{self.label}: {self.status}{f', {self.error}' if self.error else ''}>"
+
+
+def run_job(
+    job: Job[Product],
+    tasks: Sequence[Task],
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    on_outcome: Callable[[Outcome[Product]], None] | None = None,
+) -> list[Outcome[Product]]:
+    """Return each task's outcome in their order. `on_outcome` is given each as it comes."""
+    report, outcomes = progress or (lambda done, total: None), {}
+
+    def within(before: int, done: float, total: float) -> None:
+        report(before + done / total, len(tasks))
+
+    here = ((k, _attempt(job, task, partial(within, k))) for k, task in enumerate(tasks))
+    with closing(_on_workers(job, tasks, executor) if executor else here) as finishing:
+        for index, outcome in finishing:
+            tasks[index].digests.update(outcome.task.digests)
+            outcomes[index] = replace(outcome, task=tasks[index])
+            if on_outcome:
+                on_outcome(outcomes[index])
+            report(len(outcomes), len(tasks))
+    return [outcomes[index] for index in range(len(tasks))]
+
+
+def _on_workers(
+    job: Job[Product], tasks: Sequence[Task], executor: Executor
+) -> Generator[tuple[int, Outcome[Product]], None, None]:
+    """Closing the generator cancels the tasks that are left."""
+    futures = {
+        executor.submit(_attempt, job, task.with_absolute_paths(), None): index
+        for index, task in enumerate(tasks)
+    }
     try:
-        for count, future in enumerate(as_completed(futures), start=1):
-            outcome: Outcome | Exception
+        for future in as_completed(futures):
+            index = futures[future]
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = error
-            yield futures[future], outcome
-            report(count, len(tasks))
+                outcome = _failure(tasks[index], error)
+            yield index, outcome
     finally:
         for future in futures:
             future.cancel()
 
 
-def word_failure(error: Exception) -> str:
-    """Why a task failed and what to do, on one line."""
+def _attempt(job: Job[Product], task: Task, progress: Progress | None) -> Outcome[Product]:
+    try:
+        if done := _find_done(job, task):
+            return done
+        return Outcome(task, "new", job.run(task, progress))
+    except OutputInTheWay as error:
+        # Another run of the same command may have done the work meanwhile.
+        return _find_done(job, task) or _failure(task, error)
+    except Exception as error:
+        return _failure(task, error)
+
+
+def _find_done(job: Job[Product], task: Task) -> Outcome[Product] | None:
+    with suppress(NwbcompError, OSError):
+        if task.resumes and (result := job.find(task)) is not None:
+            return Outcome(task, "done", result)
+    return None
+
+
+def _failure(task: Task, error: Exception) -> Outcome[Product]:
+    """Keep the error in the user's words, and without the frames that hold a sweep's samples."""
     if isinstance(error, NwbcompError):
-        cause = str(error)
-    elif isinstance(error, BrokenExecutor) or type(error).__name__ in _WORKER_DIED:
+        error.__cause__ = error.__context__ = None
+        return Outcome(task, "failed", error=error.with_traceback(None))
+    if isinstance(error, BrokenExecutor) or type(error).__name__ in _WORKER_DIED:
         cause = "its worker was killed, perhaps for lack of memory. Run again with fewer jobs."
     elif isinstance(error, OSError) and error.strerror:
         cause = f"{error.filename or 'reading or writing failed'}: {error.strerror}."
@@ -66,4 +154,4 @@ def word_failure(error: Exception) -> str:
         cause = "there is not enough memory for its longest sweep. Use a larger machine."
     else:
         cause = f"unexpected {type(error).__name__} ({error}). Please report this."
-    return " ".join(cause.split())
+    return Outcome(task, "failed", error=NwbcompError(" ".join(cause.split())))

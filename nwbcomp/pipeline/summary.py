@@ -1,8 +1,7 @@
 """What became of a file and of each of its sweeps."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +9,10 @@ import numpy as np
 
 from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
 from nwbcomp.core.electrode import MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
-from nwbcomp.core.errors import FileError, InputError
-from nwbcomp.io.cell import Cell
 from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.pipeline.membrane_tests import describe_test
 
 _VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"
-_HEADER = b"input,output,status,run,compensated,skipped,"  # As in every release.
 
 
 @dataclass(frozen=True)
@@ -116,18 +112,6 @@ class FileSummary:
     inputs: Sequence[Path] = ()
     missing_for_dandi: Sequence[str] = ()
 
-    @classmethod
-    def of(cls, source: Path | Cell, *outcome: Any, **details: Any) -> "FileSummary":
-        """For a file or a cell, with the fields that follow `input`."""
-        return cls(Path(), *outcome, **details).about(source)
-
-    def about(self, source: Path | Cell) -> "FileSummary":
-        """The same outcome, under the names by which the user gave `source`."""
-        if isinstance(source, Path):
-            return replace(self, input=source, inputs=(source,))
-        first = next(iter(source.files), source.folder)
-        return replace(self, input=first, cell=source.name, inputs=source.files)
-
     @property
     def label(self) -> str:
         """What messages call it."""
@@ -191,31 +175,3 @@ def _largest(millivolts: list[float | None]) -> float | None:
     """Unknown if any is."""
     known = [value for value in millivolts if value is not None]
     return round(max(known), 2) if known and len(known) == len(millivolts) else None
-
-
-def is_summary(path: Path) -> bool:
-    """Whether a file is the summary of a batch."""
-    if path.suffix.lower() != ".csv" or not path.is_file():
-        return False
-    with suppress(OSError), path.open("rb") as stream:
-        return stream.read(len(_HEADER)) == _HEADER
-    return False
-
-
-def check_summary(path: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
-    """Refuse a place for the summary that holds anything but an earlier summary."""
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"the summary {path} is not named .csv. Name a CSV file.")
-    if not path.exists() or is_summary(path):
-        return
-    if not overwrite or any(source.exists() and path.samefile(source) for source in inputs):
-        raise FileError(f"{path} exists and is no summary. Name another with --summary.")
-
-
-def write_summary(files: Sequence[FileSummary], path: Path) -> None:
-    """Write a line for each file, once `check_summary` has passed."""
-    import pandas as pd
-
-    from nwbcomp.io.tables import write_csv
-
-    write_csv(pd.DataFrame([file.row() for file in files]), path, overwrite=True)

@@ -16,7 +16,8 @@ import pytest
 import quantities as pq
 
 import nwbcomp
-from nwbcomp.pipeline.compensated_file import load_analyses, open_compensated
+from nwbcomp.pipeline.compensated_file import load_analyses
+from tests.tasks import open_run
 from tests.validity import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
@@ -209,7 +210,7 @@ def test_an_electrode_without_a_usable_sweep_has_a_row(write_nwb, sweeps, tmp_pa
 def test_what_a_fit_is_given(done_file, tmp_path):
     def used(text):
         (tmp_path / "rejected.csv").write_text(f"cell,sweep,reason\n{text}\n")
-        with open_compensated(done_file, exclude=tmp_path / "rejected.csv") as file:
+        with open_run(done_file, tmp_path / "rejected.csv") as file:
             return [record.name for record in file.records]
 
     assert used("done.nwb,s1,x\n,2-3,y\nanother,s0,z\n,unknown,z") == ["s0"]

@@ -18,8 +18,8 @@ from nwbcomp import simulation as sim
 from nwbcomp.compensators import grouping
 from nwbcomp.compensators.registry import method_names
 from tests.clamp import clamp_segments
-from tests.validity import validate
 from tests.pipeline.test_cells import write_sweeps, write_test
+from tests.validity import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 

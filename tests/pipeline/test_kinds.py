@@ -15,13 +15,15 @@ import typer
 from typer.testing import CliRunner
 
 import nwbcomp
-from nwbcomp.cli.kinds import measure_file, print_result
-from nwbcomp.io.destination import Destination
+from nwbcomp.cli.kinds import measure_one, print_result
+from nwbcomp.cli.reading import ReadingCommand
 from nwbcomp.io.store.analysis import Analysis
 from nwbcomp.io.tables import TableLayout
-from nwbcomp.report.sections import Section, Table
+from nwbcomp.pipeline.jobs.measure import measure_file
 from nwbcomp.pipeline.kinds import KINDS, import_kind
 from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.pipeline.plan import Destination
+from nwbcomp.report.sections import Section, Table
 from tests.validity import validate
 
 
@@ -59,9 +61,9 @@ def toy(monkeypatch):
 def toy_command(toy):
     app = typer.Typer()
 
-    @app.command()
-    def levels(file: Path, share: float = 0.5, csv: Path | None = None, as_json: bool = False):
-        print_result(measure_file("toy", file, Destination(), {"share": share}, csv), as_json)
+    @app.command(cls=ReadingCommand)
+    def levels(context: typer.Context, file: Path, csv: Path | None = None, as_json: bool = False):
+        print_result(measure_one(context, "toy", file, {"share": 0.5}, csv=csv), as_json)
 
     return lambda *words: CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
 
@@ -72,7 +74,7 @@ def true_mV(sweeps):
 
 
 def test_a_new_kind_is_stored_listed_loaded_and_reported(toy, cli, raw_file, true_mV):
-    path = toy.run(raw_file, Destination(), {"share": 0.5}).path
+    path = measure_file(toy, raw_file, Destination(), {"share": 0.5}).path
     assert path.name == "cell_levels.nwb"
     assert validate(path) == []
     with pynwb.NWBHDF5IO(path) as io:
@@ -106,7 +108,8 @@ def test_a_new_kind_is_printed(toy_command, done_file, true_mV):
 
 
 def test_a_table_in_the_way_is_refused_before_any_work(toy_command, done_file, tmp_path):
-    assert toy_command(done_file, "--csv", done_file).exit_code == 2
+    with pytest.raises(nwbcomp.FileError, match="one of the inputs"):
+        toy_command(done_file, "--csv", done_file)
     (tmp_path / "a.csv").write_text("kept")
     with pytest.raises(nwbcomp.FileError, match="exists already"):
         toy_command(done_file, "--csv", tmp_path / "a.csv")
@@ -114,7 +117,7 @@ def test_a_table_in_the_way_is_refused_before_any_work(toy_command, done_file, t
 
 
 def test_a_newer_or_damaged_analysis_is_refused(toy, done_file):
-    replace(toy, version=2).run(done_file, Destination(in_place=True), {"share": 0.5})
+    measure_file(replace(toy, version=2), done_file, Destination(in_place=True), {"share": 0.5})
     with pytest.raises(nwbcomp.FileError, match="'toy' is from a newer nwbcomp"):
         toy.load(done_file)
     with h5py.File(done_file, "r+") as file:

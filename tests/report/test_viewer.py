@@ -18,7 +18,7 @@ from benchmarks.browser import MISSING, PAINTED, find_browser, launch_browser
 from nwbcomp import simulation as sim
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.io.exclusions import read_exclusions
-from nwbcomp.pipeline.compensated_file import open_compensated
+from tests.tasks import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 
@@ -244,7 +244,7 @@ def check_exclusions(page, cell, cli):
     saved = saved.replace(cell.path.with_name("saved.csv"))
     assert not re.search('(^|,)"?[-=]', saved.read_text("utf-8"), re.MULTILINE)
     assert cli("analyze", cell.path, "--exclude", saved, "-o", "out.nwb").exit_code == 0
-    with open_compensated("out.nwb") as file:
+    with open_run("out.nwb") as file:
         assert file.stored_exclusions() == {"__proto__": STORED_REASON, MARKUP: reason}
 
     page.uncheck("#exclude-sweep")

@@ -54,6 +54,11 @@ def read_abf(path: Path, options: ReadOptions) -> Source:
     return Source(kind, frames, protocol=protocol, metadata=metadata, stimulus_files=played)
 
 
+def find_stimulus_files(path: Path) -> list[Path]:
+    """Return the files beside a recording that its protocol played."""
+    return read_abf(path, ReadOptions()).stimulus_files
+
+
 def _open(path: Path) -> pyabf.ABF:
     _check_declared_sizes(path)
     abf = pyabf.ABF(path, loadData=False)

@@ -1,9 +1,11 @@
 """A file's format, from its first bytes where they tell, or the one-line reason it has none."""
 
+import pkgutil
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nwbcomp.core.errors import FileError, NwbcompError
@@ -35,6 +37,14 @@ def detect(path: Path) -> str:
             f"{_AGAIN}"
         )
     return named.name
+
+
+def find_companions(path: Path) -> list[Path]:
+    """Return the other files that are read with a recording, such as its protocol's stimulus."""
+    with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Opening it will say why.
+        if finder := FORMATS[detect(path)].companions:
+            return list(pkgutil.resolve_name(finder)(path))
+    return []
 
 
 @contextmanager

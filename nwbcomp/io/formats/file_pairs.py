@@ -33,7 +33,7 @@ class FilePair(NamedTuple):
         """One or both."""
         return (self.path, self.current) if self.current else (self.path,)
 
-    def anchored(self) -> "FilePair":
+    def with_absolute_paths(self) -> "FilePair":
         """With absolute paths, for a process that has another working folder."""
         return FilePair(self.path.absolute(), self.current and self.current.absolute(), self.fault)
 

@@ -37,6 +37,9 @@ class FileFormat:
     holds_sweeps : bool
         Whether the format pairs voltages with currents itself, so that the reader returns an
         `OpenRecording` and there are no channels to choose.
+    companions : str
+        ``module:function``, if a file of the format may have others read with it. The function
+        takes a path, and returns those that exist.
     """
 
     name: str
@@ -47,6 +50,7 @@ class FileFormat:
     recognises: Callable[[Path, bytes], bool] = lambda path, head: False
     trusts_suffix: bool = True
     holds_sweeps: bool = False
+    companions: str = ""
 
     def load_reader(self) -> Callable[[Path, ReadOptions], Any]:
         """Import the reader, and with it the format's library."""
@@ -102,6 +106,7 @@ register(
     recognises=_is_hdf5,
     trusts_suffix=False,
     holds_sweeps=True,
+    companions="nwbcomp.io.store.copying:find_linked_files",
 )
 register(
     "ABF",
@@ -109,6 +114,7 @@ register(
     (".abf",),
     signatures=(b"ABF ", b"ABF2"),
     trusts_suffix=False,
+    companions="nwbcomp.io.formats.abf:find_stimulus_files",
 )
 register(
     "HEKA",
@@ -116,6 +122,7 @@ register(
     (),
     shared_suffixes=(".dat",),
     signatures=(b"DAT1\0", b"DAT2\0"),
+    companions="nwbcomp.io.formats.heka.records:find_tree_files",
 )
 register("WinWCP", "nwbcomp.io.formats.strathclyde:read_wcp", (".wcp",))
 register("WinEDR", "nwbcomp.io.formats.strathclyde:read_edr", (".edr",))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import h5py
@@ -145,11 +146,18 @@ def analysis_node(
 
 
 def stored_analyses(
-    file: h5py.File, kind: str | None = None, latest: bool = False
+    file: h5py.File, kind: str | None = None, source: str | None = None
 ) -> list[Analysis]:
-    """The analyses in an open NWB file, or those of one kind, oldest first; or the `latest`."""
+    """Return the analyses in an open NWB file, or those of one kind, oldest first.
+
+    With the digest of a `source`, they are only the latest request's that was made of it.
+    """
     groups = [g for g in stored_groups(file, "CompensatedAnalysis") if kind in (None, kind_of(g))]
-    return list(map(_read, groups[-1:] if latest else groups))
+    if source is not None:
+        made = ((group, Provenance.read(group)) for group in groups)
+        asked = [(group, one.request_sha256) for group, one in made if one.source_sha256 == source]
+        groups = [g for g, _ in takewhile(lambda one: one[1] == asked[-1][1], asked[::-1])][::-1]
+    return list(map(_read, groups))
 
 
 def stored_exclusions(file: h5py.File) -> dict[str, str]:

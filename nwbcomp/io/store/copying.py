@@ -9,7 +9,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from nwbcomp.io.formats.hdf5_files import linked_file
+from nwbcomp.io.formats.hdf5_files import linked_file, open_hdf5
 from nwbcomp.io.formats.hdf5_values import child, text_in
 
 #: For the path of an external link or of a video's ``external_file``, the files that it names.
@@ -46,6 +46,14 @@ def find_links(file: h5py.File) -> Links:
 
     file.id.links.visit(note, info=True)
     return links
+
+
+def find_linked_files(path: Path) -> list[Path]:
+    """Return the HDF5 files that a file links to. Its videos are never read."""
+    with open_hdf5(path) as file:
+        links = find_links(file)
+    names = {names[0] for at, names in links.items() if not at.endswith(b"/external_file")}
+    return list(filter(None, (linked_file(path, name) for name in sorted(names))))
 
 
 def seen_from(folder: Path, links: Links, holder: Path) -> Links:

@@ -3,22 +3,19 @@
 import os
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import h5py
 
-from nwbcomp.core.errors import FileError
-from nwbcomp.io.cell import Cell
-from nwbcomp.io.destination import Destination
+from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.detection import damage, detect
 from nwbcomp.io.formats.hdf5_files import linked_file, open_hdf5
 from nwbcomp.io.formats.hdf5_values import child, dataset_text
-from nwbcomp.io.staging import staged
 from nwbcomp.io.store import copying, hdf5
 from nwbcomp.io.store.nodes import Node, storable
+from nwbcomp.io.store.provenance import Lineage
 from nwbcomp.io.store.writable import writable
 from nwbcomp.io.store.writing import CalibrationEntry, RunWriter
 
@@ -114,35 +111,6 @@ class Draft:
 
 
 @contextmanager
-def drafting(source: Path | Cell, destination: Destination | None, suffix: str) -> Iterator[Draft]:
-    """The draft of the output for `source`; without a destination, one that is thrown away.
-
-    A cell's destination names its file.
-    """
-    if destination is None:
-        with TemporaryDirectory(prefix="nwbcomp-") as folder:
-            yield Draft(Path(folder, "draft.nwb"), source if isinstance(source, Path) else Path())
-        return
-    if isinstance(source, Cell):
-        output = Path(str(destination.output))
-    elif detect(source) != "NWB" and destination.in_place:
-        raise FileError("only an NWB file can be added to in place. Name an output with -o.")
-    else:
-        output = destination.path_for(source, suffix)
-    with drafting_at(output, destination.overwrite or destination.in_place) as draft:
-        yield draft
-
-
-@contextmanager
-def drafting_at(output: Path, overwrite: bool) -> Iterator[Draft]:
-    """The draft that becomes `output` if the block ends without an error."""
-    with staged(output, overwrite) as path:
-        draft = Draft(path, output)
-        yield draft
-        draft.finish()
-
-
-@contextmanager
 def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
     """A file opened for its stored results, without pairing its sweeps; None if it is not NWB."""
     if detect(Path(path)) != "NWB":
@@ -156,3 +124,10 @@ def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
         if "nwb_version" not in file.attrs:
             open_recording(path).close()  # It says what kind of file this is instead.
         yield file
+
+
+def read_lineage(path: Path) -> Lineage:
+    """Return where a file came from. Of one that is not NWB or cannot be read, nothing is known."""
+    with suppress(NwbcompError, OSError, KeyError, ValueError), open_stored(path) as file:
+        return Lineage.of(file) if file else Lineage()
+    return Lineage()

@@ -2,6 +2,7 @@
 
 import functools
 import platform
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -12,12 +13,15 @@ import numpy as np
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.core.version import __version__
+from nwbcomp.io.formats.hdf5_values import dataset_text, member
 from nwbcomp.io.store.nodes import MODULE, NAMESPACE, Node
 from nwbcomp.io.store.values import read_array, text_of
 
 #: Raised only if an older nwbcomp would misread what a newer one writes.
 FORMAT_VERSION = 1
 
+# The sentence that every release has put in the notes of a file that it converted.
+_CONVERSION = re.compile(r"\) by nwbcomp \d")
 _DEPENDENCIES = (
     "numpy",
     "scipy",
@@ -44,7 +48,7 @@ class Provenance:
     sequence : int
         Its place among the file's results, from 1.
     source_sha256, request_sha256 : str or None
-        Digests of the input file and of what was asked, by which a batch knows finished work.
+        Digests of what it was made from and of what was asked. A rerun goes by them.
     """
 
     created: str
@@ -91,6 +95,34 @@ class Provenance:
         }
         software = np.array(list(self.software.items()), dtype=object)
         return Node("CompensationProvenance", "provenance", attributes, {"software": software})
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """Where an NWB file came from, as the file itself tells.
+
+    Attributes
+    ----------
+    is_output : bool
+        Whether we made the whole file, and did not just add to a recording in place.
+    copied_from : frozenset of str
+        The identifiers of the files of which it is a copy with further results.
+    """
+
+    identifier: str = ""
+    has_results: bool = False
+    is_output: bool = False
+    copied_from: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, file: h5py.File) -> "Lineage":
+        """Read that of an open file."""
+        results = stored_groups(file, "ElectrodeCompensation", "CompensatedAnalysis")
+        facts = [group["provenance"].attrs for group in results if "provenance" in group]
+        parents = frozenset(text_of(one.get("source_identifier", "")) for one in facts) - {""}
+        identifier, notes = (dataset_text(member(file, k)) for k in ("identifier", "general/notes"))
+        is_output = bool(results and (parents or _CONVERSION.search(notes)))
+        return cls(identifier, bool(results), is_output, parents)
 
 
 def stored_groups(file: h5py.File, *types: str) -> list[h5py.Group]:

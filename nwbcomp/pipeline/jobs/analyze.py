@@ -1,58 +1,139 @@
-"""`analyze_files`: every cell analysed, and the tables and the page written."""
+"""``analyze``: the tables of one recording, or of a cohort of cells with their pages."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import quantities as pq
 
 from nwbcomp.analysis.criteria import Criteria
-from nwbcomp.core.corrections import Corrections
-from nwbcomp.core.errors import FileError, InputError, warn
+from nwbcomp.analysis.tables import Tables
+from nwbcomp.core.errors import InputError, warn
+from nwbcomp.core.messages import first_few
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.criteria import criteria_text
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.exclusions import read_exclusions
-from nwbcomp.io.ledger import refuse_others, write_listed
+from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.selection import listing
 from nwbcomp.io.sheets import key_of
 from nwbcomp.io.tables import csv_text
-from nwbcomp.report.cohort import render_cohort
-from nwbcomp.pipeline.cells import FOLDERS
-from nwbcomp.pipeline.cohort.analysing import CellOutcome, CohortRequest, analyse_member
-from nwbcomp.pipeline.cohort.joining import TABLES, Cohort, join_tables
-from nwbcomp.pipeline.cohort.members import Member, find_members, with_exclusions, with_pages
-from nwbcomp.pipeline.excluding import check_names
+from nwbcomp.pipeline.cohort_tables import TABLES, Cohort, join_tables
+from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.jobs.measure import (
+    MeasuredFile,
+    MeasureJob,
+    check_table_folder,
+    measure_file,
+    plan_measurements,
+)
+from nwbcomp.pipeline.jobs.report import REPORT, ReportJob, plan_pages
 from nwbcomp.pipeline.kinds.features import KIND
-from nwbcomp.pipeline.planning import Paths, as_paths
-from nwbcomp.pipeline.request import Progress
-from nwbcomp.pipeline.request import Request
-from nwbcomp.pipeline.scheduling import run_tasks, word_failure
+from nwbcomp.pipeline.outputs import (
+    Claim,
+    Digests,
+    check_output,
+    other_outputs,
+    remove_output,
+    write_bytes,
+    write_text,
+)
+from nwbcomp.pipeline.plan import Destination, Task, claim_for_all
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Outcome, run_job
+from nwbcomp.report.cohort import render_cohort
 
 #: What the folder of the tables gets.
 CSV_NAMES = tuple(f"{name}.csv" for name in (*TABLES, "dictionary"))
 PAGE, CRITERIA, REPORTS, RESULTS = "cohort.html", "criteria_used.toml", "reports", "nwb"
 
-_Path = str | os.PathLike[str]
+_MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
+
+
+def analyze_file(
+    source: PathLike,
+    output: PathLike | None = None,
+    *,
+    in_place: bool = False,
+    overwrite: bool = False,
+    csv: PathLike | None = None,
+    run: str | None = None,
+    threshold: pq.Quantity | None = None,
+    criterion: pq.Quantity | None = None,
+    restore_spikes: bool = False,
+    qc: PathLike | Mapping[str, Any] | None = None,
+    exclude: Paths | None = None,
+    **reading: Any,
+) -> Tables:
+    """Measure the spikes, the steps and the cell in a file's compensated sweeps.
+
+    Parameters
+    ----------
+    source : path
+        A compensated file. Any other recording is compensated first.
+    output : path, optional
+        An NWB file to write: the source with the tables added. Without this or `in_place`, the
+        tables are only returned.
+    in_place : bool
+        Add the tables to the source itself.
+    overwrite : bool
+        Replace any outputs of nwbcomp, the CSV files included.
+    csv : path, optional
+        A folder in which to write each table as ``<name>_<table>.csv``, with a data dictionary.
+    run : str, optional
+        The stored compensation to use; by default the latest.
+    threshold : Quantity, optional
+        The voltage that a spike must exceed, in any unit; by default found from each sweep.
+    criterion : Quantity, optional
+        The dV/dt of a spike's onset, in any unit; by default 10 V/s.
+    restore_spikes : bool
+        Measure the spikes' shapes with the electrode's low-pass undone.
+    qc : path or mapping, optional
+        A TOML file that changes criteria of quality control, or those changes.
+    exclude : path or paths, optional
+        Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``.
+    **reading
+        As for `read`: ``sweeps``, ``electrodes`` and so on.
+
+    Returns
+    -------
+    Tables
+        The DataFrames ``spikes``, ``sweeps``, ``steps`` and ``cells``. Each column's name ends in
+        its unit.
+
+    Warns
+    -----
+    NwbcompWarning
+        If the compensation of any sweep is doubtful or bad.
+
+    Examples
+    --------
+    >>> tables = nwbcomp.analyze_file("cell.nwb", sweeps="step_0,step_5")
+    >>> tables.steps[["sweep", "amplitude_pA", "spike_count"]].round()
+        sweep  amplitude_pA  spike_count
+    0  step_0        -200.0            0
+    1  step_5         500.0           22
+    """
+    place = Destination(output, in_place, overwrite) if output or in_place else None
+    settings = KIND.settings(threshold, criterion, restore_spikes, qc)
+    options = {"csv": csv, "overwrite": overwrite, "exclude": exclude, "run": run, **reading}
+    return measure_file(KIND, source, place, settings, **options).results[0]
 
 
 def analyze_files(
     inputs: Paths,
-    output: _Path | None = None,
+    output: PathLike | None = None,
     *,
-    cells: _Path | None = None,
+    cells: PathLike | None = None,
     one_cell: bool = False,
-    csv: _Path | None = None,
-    exclude: _Path | None = None,
-    qc: _Path | Mapping[str, Any] | None = None,
+    csv: PathLike | None = None,
+    exclude: Paths | None = None,
+    qc: PathLike | Mapping[str, Any] | None = None,
     restore_spikes: bool = False,
     by: str | None = None,
     reports: bool = True,
+    store: bool = False,
     in_place: bool = False,
     overwrite: bool = False,
     run: str | None = None,
@@ -62,6 +143,7 @@ def analyze_files(
     holding_current: pq.Quantity | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    on_outcome: Callable[[Outcome[MeasuredFile]], None] | None = None,
     **reading: Any,
 ) -> Cohort:
     """Make one table of many cells, with quality control. What is raw is compensated first.
@@ -83,8 +165,8 @@ def analyze_files(
         Join all the inputs.
     csv : path, optional
         A folder for the tables, their dictionary, the page ``cohort.html`` and each cell's report.
-    exclude : path, optional
-        A table of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
+    exclude : path or paths, optional
+        Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
     qc : path or mapping, optional
         A TOML file that changes criteria of quality control, or those changes.
     restore_spikes : bool
@@ -93,10 +175,12 @@ def analyze_files(
         The manifest's column by which the page splits the cells; by default the first that can.
     reports : bool
         Whether each cell gets its report.
+    store : bool
+        Without an output, write each cell's NWB file beside its input, as the command does.
     in_place : bool
         Add to each input itself, which must be NWB.
     overwrite : bool
-        Redo what is done, and replace whatever is in the way.
+        Redo what is done, and replace any outputs of nwbcomp.
     run : str, optional
         The stored compensation to use; by default each file's latest.
     threshold, criterion : Quantity, optional
@@ -107,6 +191,8 @@ def analyze_files(
         Where the cells are analysed, as for `compensate_files`.
     progress : callable, optional
         Called as ``progress(done, total)``, in cells.
+    on_outcome : callable, optional
+        Is given each cell's `Outcome` as soon as that is known, in place of its warnings.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 
@@ -128,113 +214,100 @@ def analyze_files(
     0  cell        500.0
     """
     settings = KIND.settings(threshold, criterion, restore_spikes, qc)
-    corrections = Corrections.from_quantities(junction_potential, holding_current)
-    request = replace(Request.of(**reading), corrections=corrections)
+    request = Request.of(
+        junction_potential=junction_potential, holding_current=holding_current, run=run, **reading
+    )
     folder = None if csv is None else Path(csv)
-    asked = CohortRequest(request, settings, run, bool(output or in_place or folder))
-    place = Destination(output, in_place, overwrite)
-    plan = CohortPlan.of(inputs, cells, one_cell, place, asked, folder, exclude, qc, by, reports)
-    outcomes = plan.run(executor, progress)
-    for member, outcome in zip(plan.members, outcomes, strict=True):
-        warn(f"{member.name}: {text}" for text in outcome.warnings)
-    return plan.finish(outcomes)
+    results = folder / RESULTS if folder and not (output or in_place) else None
+    place = Destination(output or results, in_place, overwrite, resumes=True)
+    sources = Sources.of(inputs, cells, one_cell, qc if isinstance(qc, str | os.PathLike) else None)
+    stores = store or output or in_place or folder
+    tasks = plan_measurements(KIND, sources, request, place if stores else None, exclude)
+    _check_column(by, tasks)
+    if folder:
+        check_table_folder(folder)
+        claim = claim_for_all("cohort", tasks, overwrite)
+        for name in (*CSV_NAMES, CRITERIA, PAGE):
+            check_output(folder / name, claim)
 
-
-@dataclass(frozen=True)
-class CohortPlan:
-    """The cells, what is asked of them, and the `folder` for their tables, if any."""
-
-    members: list[Member]
-    asked: CohortRequest
-    folder: Path | None
-    by: str | None
-
-    @classmethod
-    def of(
-        cls,
-        inputs: Paths,
-        cells: _Path | None,
-        one_cell: bool,
-        destination: Destination,
-        asked: CohortRequest,
-        folder: Path | None,
-        exclude: _Path | None,
-        qc: object,
-        by: str | None,
-        reports: bool,
-    ) -> Self:
-        """Refuses whatever would do harm or come to nothing, before any work is done."""
-        sheets = [
-            Path(p)
-            for p in (cells, exclude, qc)
-            if isinstance(p, str | os.PathLike) and p != FOLDERS
-        ]
-        overwrite, subfolders = destination.overwrite, [REPORTS] * reports
-        if folder and not (destination.output or destination.in_place):
-            destination, subfolders = (
-                replace(destination, output=folder / RESULTS),
-                [*subfolders, RESULTS],
-            )
-        members = find_members(
-            as_paths(inputs), cells, one_cell, destination, asked.request, sheets
-        )
-        if exclude is not None:
-            rows = read_exclusions(exclude, asked.request.reading.encoding)
-            members = with_exclusions(members, rows)
-            warn(check_names(rows, [member.names for member in members]))
-        _check_column(by, members)
-        if folder:
-            recordings = [file for member in members for file in member.task.files]
-            _check_folder(folder, subfolders, [*sheets, *recordings], overwrite)
-            write_listed(folder, dict.fromkeys(subfolders))
-            members = with_pages(members, folder / REPORTS) if reports else members
-        return cls(members, asked, folder, by)
-
-    def run(
-        self,
-        executor: Executor | None,
-        progress: Progress | None,
-        show: Callable[[Member, CellOutcome], None] = lambda member, outcome: None,
-    ) -> list[CellOutcome]:
-        """Each member's outcome, in their order. `show` is given each as it finishes."""
-        asked = (
-            replace(self.asked, request=self.asked.request.anchored()) if executor else self.asked
-        )
-        work, outcomes = partial(analyse_member, asked=asked), {}
-        with closing(run_tasks(work, self.members, executor, progress)) as finishing:
-            for index, outcome in finishing:
-                if isinstance(outcome, Exception):
-                    outcome = CellOutcome("failed", error=word_failure(outcome))
-                outcomes[index] = outcome
-                show(self.members[index], outcome)
-        return [outcomes[index] for index in range(len(self.members))]
-
-    def finish(self, outcomes: Sequence[CellOutcome]) -> Cohort:
-        """The joined tables, which are written with the page if there is a folder."""
-        cohort = join_tables(self.members, outcomes)
-        if self.folder is None:
-            return cohort
-        links = {
-            member.name: f"{REPORTS}/{member.page.name}"
-            for member, outcome in zip(self.members, outcomes, strict=True)
-            if member.page and outcome.has_page
-        }
-        criteria, headers = Criteria(**self.asked.settings["qc"]), cohort.manifest_columns
-        by = self.by and _find_column(self.by, headers)
-        if self.by and not by:
-            warn([f"No cell has the column {self.by!r}, so the page is not split by it."])
-        page = render_cohort(
-            cohort.cells, cohort.sweeps, cohort.steps, links, headers, by, criteria
-        )
-        files = {
-            f"{name}.csv": _encoded(csv_text(getattr(cohort, name)))
-            for name in (*TABLES, "dictionary")
-        }
-        texts = {CRITERIA: criteria_text(criteria), PAGE: page}
-        write_listed(
-            self.folder, files | {k: text.encode(errors="replace") for k, text in texts.items()}
-        )
+    job = MeasureJob(KIND, settings, renews=True)
+    outcomes = run_job(job, tasks, executor, progress, on_outcome or _warn_of)
+    cohort = join_tables(outcomes)
+    if folder is None:
         return cohort
+    _clear_stale_results(results, outcomes)
+    if reports:
+        pages = _write_pages(outcomes, folder / REPORTS, overwrite, executor, progress)
+        cohort = replace(cohort, reports=pages)
+    _clear_stale_pages(folder / REPORTS, cohort)
+    _write_tables(
+        cohort, folder, by, Criteria(**settings["qc"]), claim_for_all("cohort", tasks, overwrite)
+    )
+    return cohort
+
+
+def _warn_of(outcome: Outcome[MeasuredFile]) -> None:
+    if outcome.result:
+        warn(f"{outcome.task.names[0]}: {text}" for text in outcome.result.warnings)
+
+
+def _write_pages(
+    outcomes: Sequence[Outcome[MeasuredFile]],
+    folder: Path,
+    overwrite: bool,
+    executor: Executor | None,
+    progress: Progress | None,
+) -> dict[str, Path]:
+    """Write the report of each cell that was analysed, and return the pages by cell."""
+    tasks = [
+        Task(FilePair(one.output), Request.of(run=one.result.analyses[0].run), names=one.task.names)
+        for one in outcomes
+        if one.result and one.output
+    ]
+    pages = run_job(ReportJob(), plan_pages(tasks, folder, overwrite), executor, progress)
+    warn(f"{page.task.names[0]}: no report: {page.error}" for page in pages if page.error)
+    return {page.task.names[0]: page.output for page in pages if page.output}
+
+
+def _write_tables(
+    cohort: Cohort, folder: Path, by: str | None, criteria: Criteria, claim: Claim
+) -> None:
+    column = by and _find_column(by, cohort.manifest_columns)
+    if by and not column:
+        warn([f"No cell has the column {by!r}, so the page is not split by it."])
+    links = {cell: f"{REPORTS}/{page.name}" for cell, page in cohort.reports.items()}
+    tables = cohort.cells, cohort.sweeps, cohort.steps
+    page = render_cohort(*tables, links, cohort.manifest_columns, column, criteria)
+    for name in CSV_NAMES:
+        write_bytes(folder / name, _encoded(csv_text(getattr(cohort, Path(name).stem))), claim)
+    write_text(folder / CRITERIA, criteria_text(criteria), claim)
+    write_text(folder / PAGE, page, claim)
+
+
+def _clear_stale_results(folder: Path | None, outcomes: Sequence[Outcome[MeasuredFile]]) -> None:
+    """Remove the files of renamed cells, for which others now stand, and name any further ones."""
+    analysed = [outcome.task for outcome in outcomes if outcome.result]
+    known = {task.digests.of(file) for task in analysed for file in task.given.files}
+    current, left = [task.output for task in analysed if task.output], []
+    for old in other_outputs(folder, KIND.name, current) if folder else ():
+        if old.is_intact and known.issuperset(old.sources.values()):
+            remove_output(old)
+        else:
+            left.append(old.path.name)
+    if left:
+        names = first_few(left, _MOST_NAMES)
+        warn([f"{folder} also holds files that are not in these tables: {names}."])
+
+
+def _clear_stale_pages(folder: Path, cohort: Cohort) -> None:
+    """Remove the reports of files that have changed or gone, unless the user has edited them."""
+    for old in other_outputs(folder, REPORT, cohort.reports.values()):
+        if all(Digests().of(path) == digest for path, digest in old.sources.items()):
+            continue
+        if old.is_intact:
+            remove_output(old)
+        else:
+            warn([f"{old.path} is out of date. It is kept, since it was edited."])
 
 
 def _encoded(table: str) -> bytes:
@@ -247,18 +320,8 @@ def _find_column(wanted: str, headers: Sequence[str]) -> str | None:
     return next((name for name in headers if name == wanted or key_of(name) in keys), None)
 
 
-def _check_column(by: str | None, members: Sequence[Member]) -> None:
-    cells = [one.task.given for one in members if isinstance(one.task.given, Cell)]
+def _check_column(by: str | None, tasks: Sequence[Task]) -> None:
+    cells = [task.given for task in tasks if isinstance(task.given, Cell)]
     headers = list({key: None for cell in cells for row in cell.columns.values() for key in row})
     if by and headers and not _find_column(by, headers):
         raise InputError(f"the manifest has no column {by!r}. Split by one of {listing(headers)}.")
-
-
-def _check_folder(folder: Path, subfolders: list[str], inputs: list[Path], overwrite: bool) -> None:
-    if folder.is_file() or (folder.suffix.lower() == ".csv" and not folder.is_dir()):
-        raise FileError(f"{folder} names a file, and there are four tables. Name a folder.")
-    for path in (folder / name for name in (*CSV_NAMES, CRITERIA, PAGE)):
-        if path.exists() and any(one.exists() and path.samefile(one) for one in inputs):
-            raise FileError(f"{path} is one of the inputs. Rename it, or name another folder.")
-    if not overwrite:
-        refuse_others(folder, [*CSV_NAMES, CRITERIA, PAGE, *subfolders])

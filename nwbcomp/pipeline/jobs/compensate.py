@@ -1,47 +1,137 @@
-"""Many files: compensated side by side, past any that fails, and skipped if they are done."""
+"""``compensate``: the electrode's drop removed from one recording or from many, and stored."""
 
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import closing, suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.core.errors import InputError, NwbcompError
-from nwbcomp.io.cell import Cell
-from nwbcomp.io.destination import Destination
+from nwbcomp.core.clamp import unused_tests
+from nwbcomp.core.errors import InputError, warn
 from nwbcomp.io.store.draft import open_stored
 from nwbcomp.io.store.runs import stored_runs
 from nwbcomp.io.store.writing import NothingCompensated
-from nwbcomp.pipeline.cells import find_cells
-from nwbcomp.pipeline.files import request_for, run_task
-from nwbcomp.pipeline.planning import Paths, Task, plan, plan_cells
-from nwbcomp.pipeline.request import Progress
-from nwbcomp.pipeline.request import Request, source_digest
-from nwbcomp.pipeline.scheduling import run_tasks, word_failure
-from nwbcomp.pipeline.summary import FileSummary, SweepSummary, check_summary, write_summary
+from nwbcomp.io.tables import csv_text
+from nwbcomp.pipeline.compensation import add_run
+from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.outputs import check_output, write_text
+from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, plan_tasks
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Job, Outcome, run_job
+from nwbcomp.pipeline.summary import FileSummary, SweepSummary
+
+
+class CompensateJob(Job[FileSummary]):
+    """It stores a recording with a new run."""
+
+    def find(self, task: Task) -> FileSummary | None:
+        assert task.output
+        with open_stored(task.output) as file:
+            runs = stored_runs(file) if file else []
+            for run in [run for run in runs if task.stamp.is_of(run, task.is_in_place)][-1:]:
+                sweeps = [SweepSummary.of(record) for record in run.sweeps]
+                done = FileSummary(task.path, task.output, "done", run.name, run.recipe.method)
+                return replace(done, sweeps=sweeps, membrane_tests=run.recipe.membrane_tests)
+        return None
+
+    def run(self, task: Task, progress: Progress | None = None) -> FileSummary:
+        request, stamp = task.request, task.stamp
+        with task.drafting(task.claim("compensate", task.asked.digest())) as draft:
+            return add_run(task.source, draft, request, stamp, progress)
+
+
+def compensate_file(
+    source: Paths,
+    output: PathLike | None = None,
+    method: str | Compensator = "robust",
+    *,
+    in_place: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> FileSummary:
+    """Compensate a recording's sweeps, and store the result with the recording as NWB.
+
+    The output appears whole or not at all. Memory follows the longest sweep, not the file.
+
+    Parameters
+    ----------
+    source : path, or paths
+        An NWB file, which is copied and added to; or any other format that `read` takes. A list of
+        files, or a folder, is one cell: they are joined as by `read`, but one that cannot be read
+        is left out with a warning.
+    output : path, optional
+        A file or a folder. By default, ``<name>_compensated.nwb`` beside the source.
+    method : str or Compensator
+        A method's name, or an instance with settings. A fitted one is applied and not refitted.
+    in_place : bool
+        Add to the source itself, beside any earlier run.
+    overwrite : bool
+        Replace an existing output of nwbcomp. No other file is ever replaced.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+    **options
+        ``calibration``: another file, or sweeps of this one such as ``"0-2"``, to fit on; the fit
+        is applied to all the sweeps. ``calibration_sweeps``: which sweeps of that file.
+        ``name``: what to call the run; by default ``compensation``, numbered if that is taken.
+        ``junction_potential``, ``holding_current``, ``bridge_balance`` and ``tolerance``:
+        quantities, as for `compensate`. And those of `read`, such as ``sweeps``.
+
+    Returns
+    -------
+    FileSummary
+        The `output`, and each sweep's status, resistance in megaohms, verdict and warnings.
+
+    Raises
+    ------
+    FileError
+        If the source cannot be read, or the output exists or cannot be written.
+    EstimationError
+        If no sweep can be compensated. Nothing is written then.
+
+    Warns
+    -----
+    NwbcompWarning
+        For each distinct warning, and each sweep in current clamp that is skipped.
+
+    Examples
+    --------
+    >>> summary = nwbcomp.compensate_file("cell.nwb", sweeps="0-1")
+    >>> summary.output.name, [round(sweep.resistance_MOhm) for sweep in summary.sweeps]
+    ('cell_compensated.nwb', [25, 25])
+    """
+    place, request = Destination(output, in_place, overwrite), Request.of(method, **options)
+    (task,) = plan_tasks(Sources.single(source), request, place, "compensated")
+    summary = _summarise(Outcome(task, "new", CompensateJob().run(task, progress)))
+    texts = [*summary.warnings, *unused_tests(summary.membrane_tests)]
+    for sweep in (sweep for sweep in summary.sweeps if not sweep.is_clamped):
+        texts += [f"{sweep.name} was skipped: {sweep.reason}"] if sweep.reason else sweep.warnings
+    warn(texts)
+    return summary
 
 
 def compensate_files(
     inputs: Paths,
-    output: str | os.PathLike[str] | None = None,
+    output: PathLike | None = None,
     method: str | Compensator = "robust",
     *,
-    cells: str | os.PathLike[str] | None = None,
+    cells: PathLike | None = None,
+    one_cell: bool = False,
     in_place: bool = False,
     overwrite: bool = False,
     executor: Executor | None = None,
-    summary: str | os.PathLike[str] | None = None,
+    summary: PathLike | None = None,
     progress: Progress | None = None,
+    on_outcome: Callable[[FileSummary], None] | None = None,
+    resume: bool = True,
+    ignore: Paths | None = None,
     **options: Any,
 ) -> list[FileSummary]:
     """Compensate many recordings. One that fails does not stop the others.
 
-    A file whose output already holds this very run of this very input is left alone, so calling
-    again resumes a batch that was interrupted.
+    An output that is up to date is left alone, so calling again resumes a batch that was
+    interrupted. One whose recording or manifest has changed is renewed.
 
     Parameters
     ----------
@@ -56,10 +146,12 @@ def compensate_files(
         Join the files of each cell into one output, with the cell's name. Either each folder is a
         cell, or this is a manifest: a table with the columns ``file`` and ``cell``, and any further
         ones for metadata. With a manifest, `inputs` may be empty; any that are given narrow it.
+    one_cell : bool
+        Join all the inputs into one output.
     in_place : bool
         Add to each input itself, which must be NWB.
     overwrite : bool
-        Compensate again what is done, and replace existing outputs.
+        Compensate again what is done, and replace any outputs of nwbcomp.
     executor : concurrent.futures.Executor, optional
         Where the files are compensated: a pool of processes, or Dask's ``client.get_executor()``.
         Its workers must see the same paths. By default, one after another in this process.
@@ -67,6 +159,12 @@ def compensate_files(
         A CSV file to write, with a line for each input.
     progress : callable, optional
         Called as ``progress(done, total)``, in files.
+    on_outcome : callable, optional
+        Is given each `FileSummary` as soon as that is known.
+    resume : bool
+        If false, an existing output is an error, and a run in place is added once more.
+    ignore : path or paths, optional
+        Further inputs, such as a rig file, which are neither taken for recordings nor replaced.
     **options : optional
         As for `compensate_file`: ``calibration``, ``junction_potential``, ``sweeps`` and so on.
 
@@ -85,117 +183,32 @@ def compensate_files(
     >>> nwbcomp.compensate_files(["cell.nwb"], "compensated", sweeps="step_0")[0].status
     'done'
     """
-    request = Request.of(method, **options)
-    tasks = plan_tasks(inputs, cells, Destination(output, in_place, overwrite), request)
-    batch = Batch.of(tasks, request, summary)
-    files = batch.run(executor, progress)
-    batch.summarize(files)
+    place, request = Destination(output, in_place, overwrite, resume), Request.of(method, **options)
+    tasks = plan_tasks(Sources.of(inputs, cells, one_cell, ignore), request, place, "compensated")
+    if summary is not None:
+        if Path(summary).suffix.lower() != ".csv":
+            raise InputError(f"the summary {summary} is not named .csv. Name a CSV file.")
+        # Batches of other recordings may share a folder, and the summary is that of the last.
+        check_output(Path(summary), claim_for_all("summary", tasks, overwrite=True))
+
+    def tell(outcome: Outcome[FileSummary]) -> None:
+        if on_outcome:
+            on_outcome(_summarise(outcome))
+
+    files = list(map(_summarise, run_job(CompensateJob(), tasks, executor, progress, tell)))
+    if summary is not None:
+        import pandas as pd
+
+        table = csv_text(pd.DataFrame([file.row() for file in files]))
+        write_text(Path(summary), table, claim_for_all("summary", tasks, overwrite=True))
     return files
 
 
-def plan_tasks(
-    inputs: Paths,
-    cells: str | os.PathLike[str] | None,
-    destination: Destination,
-    request: Request,
-    spared: Iterable[Path] = (),
-) -> list[Task]:
-    """Find the files or the cells, other than the files that are `spared`, and their outputs."""
-    spared = [*request.side_files, *spared]
-    if cells is None:
-        return plan(inputs, destination, request.reading, spared)
-    if request.reading.current_files[1:]:
-        raise InputError(
-            "several current files cannot be shared out among cells. Give one or none."
-        )
-    if destination.output is not None and destination.is_folder:
-        spared.append(Path(destination.output))
-    return plan_cells(find_cells(inputs, cells, spared, request.reading.encoding), destination)
-
-
-@dataclass(frozen=True)
-class Batch:
-    """One request for many files, and where their summary goes, if anywhere."""
-
-    request: Request
-    tasks: list[Task]
-    summary: Path | None
-
-    @classmethod
-    def of(
-        cls, tasks: list[Task], request: Request, summary: str | os.PathLike[str] | None
-    ) -> "Batch":
-        """Refuses a place for the summary that would do harm."""
-        if summary is None:
-            return cls(request, tasks, None)
-        inputs = [*(file for task in tasks for file in task.files), *request.side_files]
-        check_summary(Path(summary), tasks[0].destination.overwrite, inputs)
-        return cls(request, tasks, Path(summary))
-
-    def run(
-        self,
-        executor: Executor | None,
-        progress: Progress | None,
-        *,
-        resume: bool = True,
-        show: Callable[[FileSummary], None] = lambda file: None,
-    ) -> list[FileSummary]:
-        """Each task's summary, in their order. `show` is given each as it finishes."""
-        request = self.request if executor is None else self.request.anchored()
-        work, files = partial(_attempt, request=request, resume=resume), {}
-        with closing(run_tasks(work, self.tasks, executor, progress)) as finishing:
-            for index, outcome in finishing:
-                task = self.tasks[index]
-                file = _failure(task, outcome) if isinstance(outcome, Exception) else outcome
-                files[index] = replace(file, output=file.output and task.output).about(task.source)
-                show(files[index])
-        return [files[index] for index in range(len(self.tasks))]
-
-    def summarize(self, files: list[FileSummary]) -> None:
-        """Write the summary, if there is to be one."""
-        if self.summary is not None:
-            write_summary(files, self.summary)
-
-
-def default_summary(tasks: list[Task], output: str | os.PathLike[str] | None) -> Path:
-    """In the `output` folder, or the inputs' one folder; or else in the working folder."""
-    if output:
-        return Path(output, "summary.csv")
-    if folders := [t.given.folder.absolute() for t in tasks if isinstance(t.given, Cell)]:
-        return Path(os.path.commonpath(folders), "summary.csv")
-    parents = {task.files[0].parent for task in tasks}
-    common = (one for one in parents if all(other.is_relative_to(one) for other in parents))
-    return next(common, Path()) / "summary.csv"
-
-
-def _attempt(task: Task, progress: Progress | None, request: Request, resume: bool) -> FileSummary:
-    try:
-        if resume and not task.destination.overwrite and (done := _find_finished(task, request)):
-            return done
-        return run_task(task, request, progress)
-    except Exception as error:
-        return _failure(task, error)
-
-
-def _find_finished(task: Task, request: Request) -> FileSummary | None:
-    """The summary of the same run of the same input, if the output holds one."""
-    output = task.output
-    with suppress(NwbcompError, OSError), open_stored(output) as file:
-        wanted = request_for(task, request).digest()
-        runs = (
-            [r for r in stored_runs(file) if r.provenance.request_sha256 == wanted] if file else []
-        )
-        if runs and not task.destination.in_place:
-            source = source_digest(task.source)
-            runs = [run for run in runs if run.provenance.source_sha256 == source]
-        for run in runs[-1:]:
-            sweeps = [SweepSummary.of(record) for record in run.sweeps]
-            done = FileSummary.of(task.source, output, "done", run.name, run.recipe.method)
-            return replace(done, sweeps=sweeps, membrane_tests=run.recipe.membrane_tests)
-    return None
-
-
-def _failure(task: Task, error: Exception) -> FileSummary:
+def _summarise(outcome: Outcome[FileSummary]) -> FileSummary:
+    """Return it under the names by which the user gave its files."""
+    task, error = outcome.task, outcome.error
     records = error.sweeps if isinstance(error, NothingCompensated) else []
-    sweeps = [SweepSummary.of(record) for record in records]
-    return FileSummary.of(task.source, None, "failed", error=word_failure(error), sweeps=sweeps)
+    failed = FileSummary(task.path, None, "failed", error=str(error))
+    summary = outcome.result or replace(failed, sweeps=list(map(SweepSummary.of, records)))
+    inputs = outcome.inputs if task.cell else (task.path,)
+    return replace(summary, input=task.path, output=outcome.output, cell=task.cell, inputs=inputs)

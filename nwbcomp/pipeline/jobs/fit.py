@@ -1,162 +1,169 @@
-"""Models of one kind for many files, and their parameters as one table."""
+"""``fit``: models of one kind for many recordings or cells, and their parameters as one table."""
 
-import re
-import warnings
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+import inspect
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from nwbcomp.core.errors import FileError, InputError, NwbcompError, NwbcompWarning, warn
-from nwbcomp.io.cell import Cell
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.exclusions import is_exclusions
-from nwbcomp.io.formats.file_pairs import FilePair
-from nwbcomp.io.manifest import is_manifest
-from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.tables import refuse_existing
-from nwbcomp.pipeline.cells import is_made_from, source_digests
-from nwbcomp.pipeline.compensated_file import ExcludedError
-from nwbcomp.pipeline.excluding import plain_stem
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.tables import csv_text
+from nwbcomp.pipeline.compensated_file import ExcludedError, load_analyses
+from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
+from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
+from nwbcomp.pipeline.kinds import import_kind
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.pipeline.planning import Task, find_inputs, plan
+from nwbcomp.pipeline.outputs import check_output, write_text
+from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, plan_tasks
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Job, Outcome, run_job
+
+_MODELS = ("eif", "gif")
 
 
-@dataclass
-class FileModels:
-    """What became of one file: the summary of each model, or why there is none."""
-
-    input: Path
-    output: Path | None = None
-    models: list[dict[str, Any]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    error: str | None = None
-    excluded: bool = False
+class _NoModel(FileError):
+    """A file holds no model of the kind."""
 
 
-def fit_models(kind: AnalysisKind, task: Task, settings: Any, **opening: Any) -> FileModels:
-    """Fit and store one file's models. `opening` is passed to `open_compensated`."""
-    pair = task.given
-    assert isinstance(pair, FilePair)
-    with _outcome_of(pair.path) as outcome:
-        opening["reading"] = pair.reading(opening["reading"])
-        found = kind.run(pair.path, task.destination, settings, **opening)
-        outcome.models, outcome.output = list(map(kind.to_json, found.results)), found.path
-    return outcome
+@dataclass(frozen=True)
+class _StoredModels(Job[MeasuredFile]):
+    """It gives the latest stored model of each electrode."""
 
+    kind: AnalysisKind
 
-def stored_models(kind: AnalysisKind, path: Path) -> FileModels:
-    """The latest stored model of each electrode."""
-    with _outcome_of(path) as outcome:
-        latest = {model.get("electrode"): model for model in map(kind.to_json, kind.load(path))}
-        if not latest:
-            raise FileError(f"it holds no {kind.model} model. Leave out --stored to fit one.")
-        outcome.models = list(latest.values())
-    return outcome
-
-
-def plan_fits(
-    kind: AnalysisKind,
-    inputs: Sequence[Path],
-    destination: Destination,
-    reading: ReadOptions,
-    others: Iterable[Path | None],
-) -> list[Task]:
-    """Each recording once, with its output. A cell must not enter a population twice.
-
-    Of a recording and the outputs beside it, the compensated one is taken, or else the recording.
-    The `others`, and manifests and exclusions in a folder, are no recordings.
-    """
-    families, namesakes = defaultdict(list), defaultdict[str, list[Path]](list)
-    spared = list(filter(None, others))
-    folder = [Path(destination.output)] if destination.output and destination.is_folder else []
-    for path in find_inputs(inputs, spared + folder):
-        if path not in inputs and (is_manifest(path) or is_exclusions(path)):
-            spared.append(path)
-        else:
-            families[path.with_name(plain_stem(path))].append(path)
-    for root, paths in families.items():
-        compensated = [path for path in paths if path.name == f"{root.name}_compensated.nwb"]
-        raw = [path for path in paths if path.stem == root.name]
-        if compensated and raw and not any(is_made_from(compensated[0], one) for one in raw):
-            warn([f"{compensated[0]} was not made from {raw[0]} as that is now, and is not used."])
-            compensated = []
-        kept = compensated or raw or paths[:1]
-        spared += [path for path in paths if path not in kept]
-        namesakes[root.name] += kept
-    # An output may also lie in another folder of the inputs.
-    for paths in namesakes.values():
-        outputs = [path for path in paths if paths[1:] and source_digests(path)]
-        spared += [p for p in paths if p not in inputs and any(is_made_from(o, p) for o in outputs)]
-    planned = plan([path for path in inputs if path not in spared], destination, reading, spared)
-    return renamed_outputs(planned, destination, kind.suffix)
-
-
-def renamed_outputs(planned: list[Task], destination: Destination, suffix: str) -> list[Task]:
-    """A plan names an output beside its input as a compensation's. These end in `suffix`."""
-    is_named = destination.output is not None and not destination.is_folder
-    return planned if is_named else [_renamed(task, suffix) for task in planned]
-
-
-def fitted_files(kind: AnalysisKind, inputs: Sequence[Path]) -> list[Path]:
-    """The files that are named, and those in the folders that hold a model or cannot be read."""
-
-    def is_wanted(path: Path) -> bool:
-        try:
-            return path in inputs or (path.suffix.lower() == ".nwb" and bool(kind.load(path)))
-        except NwbcompError:
-            return True
-
-    if found := list(filter(is_wanted, find_inputs(inputs))):
+    def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
+        stored = [one for file in task.given.files for one in load_analyses(file, self.kind.name)]
+        if not (latest := {one.parameters.get("electrode"): one for one in stored}):
+            raise _NoModel(f"it holds no {self.kind.model} model. Leave out --stored to fit one.")
+        found = MeasuredFile(self.kind, task.path, list(latest.values()))
+        _ = found.results  # One that is damaged fails here, and not in the table.
         return found
-    article = "an" if kind.model[0] in "aeiou" else "a"
-    raise FileError(f"no file holds {article} {kind.model} model. Leave out --stored to fit them.")
 
 
-def check_table(path: Path, inputs: Sequence[Path], overwrite: bool) -> None:
-    """Refuse, before any work is done, a place where the table must not go."""
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"the table {path} is not named .csv. Name a CSV file.")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise InputError(f"the table {path} is one of the inputs. Name another file.")
-    refuse_existing([path], overwrite, "table")
+def fit_files(
+    model: str,
+    inputs: Paths,
+    output: PathLike | None = None,
+    *,
+    cells: PathLike | None = None,
+    one_cell: bool = False,
+    csv: PathLike | None = None,
+    exclude: Paths | None = None,
+    stored: bool = False,
+    in_place: bool = False,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    on_outcome: Callable[[Outcome[MeasuredFile]], None] | None = None,
+    **options: Any,
+) -> list[Outcome[MeasuredFile]]:
+    """Fit and store a model for each recording or cell. Calling again resumes a batch.
+
+    Parameters
+    ----------
+    model : {"eif", "gif"}
+        The kind of integrate-and-fire model.
+    inputs : path, or paths
+        Files, and folders, which are searched to any depth.
+    output : path, optional
+        A folder for the NWB files. By default each goes beside its input.
+    cells : path or "folders", optional
+        Join the files of each cell, as for `compensate_files`.
+    one_cell : bool
+        Join all the inputs.
+    csv : path, optional
+        A table to write, with a row for each model and for each failure.
+    exclude : path or paths, optional
+        Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
+    stored : bool
+        Fit nothing, and give the models that the files hold.
+    in_place : bool
+        Add to each input itself, which must be NWB.
+    overwrite : bool
+        Redo what is done, and replace any outputs of nwbcomp.
+    executor : concurrent.futures.Executor, optional
+        Where the work is done, as for `compensate_files`.
+    progress : callable, optional
+        Called as ``progress(done, total)``, in files or cells.
+    on_outcome : callable, optional
+        Is given each `Outcome` as soon as that is known.
+    **options
+        As for `fit_eif_file` or `fit_gif_file`.
+
+    Returns
+    -------
+    list of Outcome
+        Each ``result.results`` is what that function returns.
+
+    Examples
+    --------
+    >>> (outcome,) = nwbcomp.fit_files("eif", ".", sweeps="noise_0", refractory=False, hold_out=0)
+    >>> outcome.output.name, round(float(outcome.result.results[0].model.capacitance), -1)
+    ('cell_eif.nwb', 100.0)
+    """
+    if model not in _MODELS:
+        raise InputError(f"there is no model {model!r} for many cells. Use {' or '.join(_MODELS)}.")
+    if stored and (output or in_place):
+        raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
+    if csv is not None and Path(csv).suffix.lower() != ".csv":
+        raise InputError(f"the table {csv} is not named .csv. Name a CSV file.")
+    kind = import_kind(model)
+    chosen = options.keys() & inspect.signature(kind.settings).parameters.keys()
+    settings = kind.settings(**{key: options.pop(key) for key in chosen})
+    wanted = Wanted.RESULTS if stored else Wanted.RECORDINGS
+    sources, request = Sources.of(inputs, cells, one_cell, wanted=wanted), Request.of(**options)
+    place = Destination(output, in_place, overwrite, resumes=sources.is_batch)
+    tasks = (
+        plan_tasks(sources, request)
+        if stored
+        else plan_measurements(kind, sources, request, place, exclude)
+    )
+    if csv is not None:
+        check_output(Path(csv), claim_for_all(model, tasks, overwrite))
+
+    def is_wanted(outcome: Outcome[MeasuredFile]) -> bool:
+        """A folder also holds results of other kinds."""
+        return not isinstance(outcome.error, _NoModel) or outcome.task.path in sources.paths
+
+    def tell(outcome: Outcome[MeasuredFile]) -> None:
+        if on_outcome and is_wanted(outcome):
+            on_outcome(outcome)
+
+    job = _StoredModels(kind) if stored else MeasureJob(kind, settings)
+    if not (outcomes := list(filter(is_wanted, run_job(job, tasks, executor, progress, tell)))):
+        raise FileError(f"no file holds any {kind.model} model. Leave out --stored to fit them.")
+    if csv is not None:
+        table = csv_text(tabulate_models(outcomes))
+        write_text(Path(csv), table, claim_for_all(model, tasks, overwrite))
+    return outcomes
 
 
-def tabulate_models(outcomes: Sequence[FileModels]) -> pd.DataFrame:
-    """A row for each model, and one with the reason for each file that gave none."""
+def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
+    """Return what became of one recording as plain values, with a summary of each model."""
+    found = outcome.result
+    return {
+        "input": outcome.task.path,
+        "cell": outcome.task.cell,
+        "output": outcome.output,
+        "status": outcome.status,
+        "models": list(map(found.kind.to_json, found.results)) if found else [],
+        "warnings": list(found.warnings) if found else [],
+        "error": outcome.error and str(outcome.error),
+        "excluded": isinstance(outcome.error, ExcludedError),
+    }
+
+
+def tabulate_models(outcomes: Sequence[Outcome[MeasuredFile]]) -> pd.DataFrame:
+    """Return a row for each model, and one with the reason for each recording that gave none."""
     frame = pd.DataFrame(
-        {"file": str(outcome.input), **model}
-        | {"warnings": " ".join([*outcome.warnings, *model.get("warnings", ())])}
-        | {"error": outcome.error}
-        for outcome in outcomes
-        for model in outcome.models or [{}]
+        {"file": outcome.label, **model}
+        | {"warnings": " ".join([*file["warnings"], *model.get("warnings", ())])}
+        | {"error": file["error"]}
+        for outcome, file in zip(outcomes, map(describe_fits, outcomes), strict=True)
+        for model in file["models"] or [{}]
     )
     last = ["warnings", "error"]
     return frame[[*frame.columns.drop(last), *last]]
-
-
-def _renamed(task: Task, suffix: str) -> Task:
-    if task.destination.output is None:
-        return task
-    output = Path(task.destination.output)
-    beside = task.given.folder if isinstance(task.given, Cell) else task.files[0].parent
-    if output.parent.resolve() == beside.resolve():
-        output = output.with_stem(re.sub("_compensated$", f"_{suffix}", output.stem))
-    return replace(task, destination=replace(task.destination, output=output))
-
-
-@contextmanager
-def _outcome_of(source: Path) -> Iterator[FileModels]:
-    """Keep the failure or the warnings of the block, so that the other files go on."""
-    outcome = FileModels(source)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", NwbcompWarning)
-        try:
-            yield outcome
-        except (NwbcompError, OSError) as error:
-            outcome.error, outcome.excluded = str(error), isinstance(error, ExcludedError)
-    outcome.warnings = [str(warning.message) for warning in caught]

@@ -1,44 +1,84 @@
 """The HTML report of a file, and of a batch of them."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 
 from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Skipped
-from nwbcomp.core.errors import InputError, NwbcompError
+from nwbcomp.core.errors import InputError, NwbcompError, warn
+from nwbcomp.core.messages import first_few
 from nwbcomp.core.sweep import Pair
-from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.staging import staged
+from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.store.inputs import StoredInputs
 from nwbcomp.io.store.provenance import stored_kinds
 from nwbcomp.io.store.runs import StoredRun
-from nwbcomp.io.tables import refuse_existing
+from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses, open_compensated
+from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
+from nwbcomp.pipeline.kinds import KINDS, import_kind
+from nwbcomp.pipeline.outputs import (
+    Written,
+    check_output,
+    digest_values,
+    other_outputs,
+    write_text,
+    writing,
+)
+from nwbcomp.pipeline.plan import (
+    Destination,
+    Task,
+    claim_for_all,
+    file_name_for,
+    path_key,
+    plan_tasks,
+    take_name,
+)
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Job, Outcome, run_job
 from nwbcomp.report.page import STYLE, Contents, IndexEntry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.viewer.catalogue import Origin
 from nwbcomp.report.viewer.commands import word_command
 from nwbcomp.report.wording import settings_text
-from nwbcomp.pipeline.compensated_file import CompensatedFile, open_compensated
-from nwbcomp.pipeline.kinds import KINDS, import_kind
-from nwbcomp.pipeline.planning import Paths, as_paths, find_inputs
-from nwbcomp.pipeline.request import Progress
 
-INDEX = "index.html"
-SUFFIXES = (".html", ".htm")
+INDEX, REPORT = "index.html", "report"
+
+_MOST_NAMES = 4  # Of the pages that a warning lists; it counts the rest.
+
+
+class ReportJob(Job[IndexEntry]):
+    """It writes a page, and gives that page's line for an index."""
+
+    def find(self, task: Task) -> IndexEntry | None:
+        written = task.output and Written.at(task.output)
+        if not written or written.entry.details.get("shows") != _digest_shown(task):
+            return None
+        return IndexEntry(**written.entry.details["index"])
+
+    def run(self, task: Task, progress: Progress | None = None) -> IndexEntry:
+        assert task.output
+        details: dict[str, Any] = {"shows": _digest_shown(task)}
+        with writing(task.output, replace(task.claim(REPORT, ""), details=details)) as draft:
+            with open_compensated(task) as file:
+                text, entry = render_page(_gather_contents(task, file))
+            draft.write_text(text, encoding="utf-8", errors="replace")
+            details["index"] = asdict(entry)
+        return entry
 
 
 def write_report(
-    source: str | os.PathLike[str],
-    output: str | os.PathLike[str] | None = None,
+    source: PathLike,
+    output: PathLike | None = None,
     *,
     run: str | None = None,
     overwrite: bool = False,
-    **reading: object,
+    **reading: Any,
 ) -> Path:
     """Write one self-contained HTML page on a file's compensation.
 
@@ -51,7 +91,7 @@ def write_report(
     run : str, optional
         The stored compensation to show; by default the latest.
     overwrite : bool
-        Replace an existing page.
+        Replace an existing page of nwbcomp.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 
@@ -67,60 +107,125 @@ def write_report(
     ('cell.html', True)
     """
     page = Path(source).with_suffix(".html") if output is None else Path(output)
-    write_page(Path(source), page, run, ReadOptions.of(**reading), overwrite)
+    (task,) = plan_tasks(Sources.single(source), Request.of(run=run, **reading))
+    ReportJob().run(_to_page(task, page, Destination(overwrite=overwrite)))
     return page
 
 
-def write_page(
-    source: Path, page: Path, run: str | None, reading: ReadOptions, overwrite: bool
-) -> IndexEntry:
-    """`write_report`, giving the file's line for an index."""
-    # With --overwrite, a slip in the name would otherwise cost a recording.
-    if any(path.suffix.lower() not in SUFFIXES for path in (page, Path(os.path.realpath(page)))):
+def write_reports(
+    inputs: Paths,
+    output: PathLike | None = None,
+    *,
+    cells: PathLike | None = None,
+    one_cell: bool = False,
+    run: str | None = None,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    on_outcome: Callable[[Outcome[IndexEntry]], None] | None = None,
+    **reading: Any,
+) -> list[Outcome[IndexEntry]]:
+    """Write a page for each recording or cell, and an index. Pages that are up to date stay.
+
+    Parameters
+    ----------
+    inputs : path, or paths
+        Files, and folders, which are searched to any depth.
+    output : path, optional
+        The folder; by default ``reports``. One file or `one_cell` gets no index, and this may then
+        name its page, which by default goes beside it.
+    cells : path or "folders", optional
+        Join the files of each cell, as for `compensate_files`.
+    one_cell : bool
+        Join all the inputs.
+    run : str, optional
+        The stored compensation to show; by default each file's latest.
+    overwrite : bool
+        Redo what is done, and replace any pages of nwbcomp.
+    executor : concurrent.futures.Executor, optional
+        Where the work is done, as for `compensate_files`.
+    progress : callable, optional
+        Called as ``progress(done, total)``, in files or cells.
+    on_outcome : callable, optional
+        Is given each `Outcome` as soon as that is known.
+    **reading
+        As for `read`: ``sweeps``, ``electrodes`` and so on.
+
+    Returns
+    -------
+    list of Outcome
+        Each ``output`` is a page, and each ``result`` has that page's ``headline``.
+
+    Examples
+    --------
+    >>> (outcome,) = nwbcomp.write_reports(".", "pages", sweeps="step_0")
+    >>> outcome.status, outcome.output.as_posix()
+    ('new', 'pages/cell.html')
+    """
+    wanted = Wanted.RECORDINGS if one_cell or cells is not None else Wanted.EITHER
+    sources = Sources.of(inputs, cells, one_cell, wanted=wanted)
+    place = Destination(output, overwrite=overwrite, resumes=sources.is_batch)
+    tasks = plan_tasks(sources, Request.of(run=run, **reading))
+    if not sources.is_batch:
+        beside = (place.folder or tasks[0].path.parent) / f"{_stem_of(tasks[0])}.html"
+        page = Path(output) if output and not place.folder else beside
+        return run_job(
+            ReportJob(), [_to_page(tasks[0], page, place)], executor, progress, on_outcome
+        )
+    if output and not place.folder:
+        raise InputError(f"a batch has several pages, and {output} is no folder. Name a folder.")
+    folder = place.folder or Path("reports")
+    check_output(folder / INDEX, claim_for_all("index", tasks, overwrite))
+    tasks = plan_pages(tasks, folder, overwrite)
+    outcomes = run_job(ReportJob(), tasks, executor, progress, on_outcome)
+    base = os.path.commonpath([task.path.absolute().parent for task in tasks])
+    entries = [_line_of(outcome, base) for outcome in outcomes]
+    write_text(folder / INDEX, render_index(entries), claim_for_all("index", tasks, overwrite))
+    current = [outcome.output for outcome in outcomes if outcome.output]
+    if left := [old.path.name for old in other_outputs(folder, REPORT, current)]:
+        warn([f"{folder} also holds pages of an earlier run: {first_few(left, _MOST_NAMES)}."])
+    return outcomes
+
+
+def plan_pages(tasks: Sequence[Task], folder: Path, overwrite: bool) -> list[Task]:
+    """Return the tasks, each with a page of its own in `folder` as its output."""
+    taken, place = {path_key(folder / INDEX)}, Destination(overwrite=overwrite, resumes=True)
+    return [_to_page(t, take_name(folder, _stem_of(t), ".html", taken), place) for t in tasks]
+
+
+def _stem_of(task: Task) -> str:
+    name = task.names[0] if task.names else task.cell
+    return file_name_for(name) if name else task.path.stem
+
+
+def _to_page(task: Task, page: Path, place: Destination) -> Task:
+    if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"the page {page} is not an HTML file. Give it a name that ends in .html.")
-    with staged(page, overwrite) as draft:
-        with open_compensated(source, run=run, reading=reading) as file:
-            text, entry = render_page(_gather_contents(file))
-        draft.write_text(text, encoding="utf-8", errors="replace")
-    return replace(entry, link=page.name)
+    return replace(task, destination=replace(place, output=page))
 
 
-def write_batch(
-    paths: Paths,
-    folder: Path,
-    run: str | None,
-    reading: ReadOptions,
-    overwrite: bool,
-    progress: Progress,
-) -> list[IndexEntry]:
-    """A page for each file in `folder`, and an index that also says why any file has none."""
-    sources = _without_twins(find_inputs(paths), as_paths(paths))
-    pages = [folder / name for name in _page_names(sources)]
-    refuse_existing([folder / INDEX, *pages], overwrite, "folder")
-    base, entries = os.path.commonpath([source.absolute().parent for source in sources]), []
-    for source, page in zip(sources, pages, strict=True):
-        title = os.path.relpath(source, base)
-        try:
-            entry = write_page(source, page, run, reading, overwrite)
-            entries.append(replace(entry, title=title))
-        except (NwbcompError, OSError) as error:
-            entries.append(IndexEntry(title, error=str(error)))
-        progress(len(entries), len(sources))
-    with staged(folder / INDEX, overwrite) as draft:
-        draft.write_text(render_index(entries), encoding="utf-8", errors="replace")
-    return entries
+def _digest_shown(task: Task) -> str:
+    return digest_values(task.stamp, task.path.name, task.names[:1])
 
 
-def _gather_contents(file: CompensatedFile) -> Contents:
-    source, run = file.source, file.run
-    is_stored = source.samefile(run.file.filename)
+def _line_of(outcome: Outcome[IndexEntry], base: str) -> IndexEntry:
+    title = outcome.task.cell or os.path.relpath(outcome.task.path, base)
+    if outcome.result and outcome.output:
+        return replace(outcome.result, title=title, link=outcome.output.name)
+    return IndexEntry(title, error=str(outcome.error))
+
+
+def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
+    source, run = task.path, file.run
+    is_stored = source.exists() and source.samefile(run.file.filename)
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
     names = [record.name for record in file.records]
     names += [str(skip.name) for skip in file.skipped if IS_CLAMPED not in skip.reason]
     reading = run.reading if is_stored else file.reading
-    command = partial(word_command, source, reading, run.recipe.corrections)
+    files = [source] if isinstance(file.source, Path) else task.given.files
+    command = partial(word_command, files, reading, run.recipe.corrections)
     return Contents(
-        source.name,
+        source.name if isinstance(file.source, Path) else file.cell,
         file.results,
         sum(inputs[name].response.count for name in names if name in inputs),
         Origin(file.cell, file.stored_exclusions(), command),
@@ -128,7 +233,7 @@ def _gather_contents(file: CompensatedFile) -> Contents:
         partial(_load_skipped, run, inputs),
         _provenance(run, is_stored),
         run.provenance.software.get("nwbcomp", ""),
-        _stored_sections(source, stored_kinds(run.file)) if is_stored else (),
+        _stored_sections(task, stored_kinds(run.file)) if is_stored else (),
         "" if is_stored else "Compensated for this page alone: nothing was stored.",
     )
 
@@ -140,36 +245,22 @@ def _load_skipped(run: StoredRun, inputs: dict[str, StoredInputs], skip: Skipped
         return None
 
 
-def _without_twins(sources: Sequence[Path], named: Sequence[Path]) -> list[Path]:
-    """Without the raw files of a folder that has their compensated copies too."""
-    found = set(sources)
-    return [
-        source
-        for source in sources
-        if source in named or source.with_name(f"{source.stem}_compensated.nwb") not in found
-    ]
-
-
-def _page_names(sources: Sequence[Path]) -> list[str]:
-    names, taken = [], {INDEX}
-    for source in sources:
-        name, count = f"{source.stem}.html", 1
-        while name.casefold() in taken:
-            count += 1
-            name = f"{source.stem}_{count}.html"
-        taken.add(name.casefold())
-        names.append(name)
-    return names
-
-
-def _stored_sections(path: Path, held: set[str]) -> list[Section]:
+def _stored_sections(task: Task, held: set[str]) -> list[Section]:
+    """The page shows every stored model, and of any other kind the latest."""
     sections = []
-    with matplotlib.style.context(STYLE):
-        for name in [name for name in KINDS if name in held]:
-            try:
-                sections += import_kind(name).sections(path)
-            except NwbcompError as error:
-                sections.append(Section("A stored result that cannot be shown", [str(error)]))
+    for kind in (import_kind(name) for name in KINDS if name in held):
+        if kind.section is None:
+            continue
+        try:
+            stored = load_analyses(task.path, kind.name)
+            shown = stored if kind.model else stored[-1:]
+            for analysis in shown:
+                own = Task(FilePair(task.path), Request.of(run=analysis.run))
+                label = analysis.name if shown[1:] else None
+                with open_compensated(own) as file, matplotlib.style.context(STYLE):
+                    sections.append(kind.section(kind.result(analysis), file, label))
+        except NwbcompError as error:
+            sections.append(Section("A stored result that cannot be shown", [str(error)]))
     return sections
 
 

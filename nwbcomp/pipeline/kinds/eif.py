@@ -8,21 +8,19 @@ from typing import Any
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.registry import as_method
-from nwbcomp.core.corrections import Corrections
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.store.analysis import Analysis
 from nwbcomp.io.tables import customary_quantity, si_number
 from nwbcomp.models.eif.fitting import fit_sweeps
 from nwbcomp.models.eif.measurement import COLUMNS, Measurement
 from nwbcomp.models.eif.model import EIF
 from nwbcomp.models.spiking.coincidence import PRECISION
-from nwbcomp.report.sections import Section
 from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.discover import Paths
 from nwbcomp.pipeline.kinds import spiking
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel
+from nwbcomp.pipeline.plan import Destination
+from nwbcomp.report.sections import Section
 
 _COLUMNS = {
     "start": ("seconds", "The start of the time slice after a peak."),
@@ -52,7 +50,7 @@ _TABLES = {
 
 
 def fit_eif_file(
-    source: str | os.PathLike[str],
+    source: Paths,
     output: str | os.PathLike[str] | None = None,
     *,
     refractory: bool = True,
@@ -64,7 +62,7 @@ def fit_eif_file(
     junction_potential: pq.Quantity | None = None,
     holding_current: pq.Quantity | None = None,
     run: str | None = None,
-    exclude: str | os.PathLike[str] | None = None,
+    exclude: Paths | None = None,
     in_place: bool = False,
     overwrite: bool = False,
     **reading: Any,
@@ -121,11 +119,12 @@ def fit_eif_file(
         source,
         Destination(output, in_place, overwrite),
         settings,
-        exclude,
+        exclude=exclude,
         run=run,
-        method=as_method(method),
-        corrections=Corrections.from_quantities(junction_potential, holding_current),
-        reading=ReadOptions.of(**reading),
+        method=method,
+        junction_potential=junction_potential,
+        holding_current=holding_current,
+        **reading,
     )
 
 
@@ -150,11 +149,15 @@ def load_eif(path: str | os.PathLike[str], name: str | None = None) -> EIF:
     >>> round(float(nwbcomp.load_eif("cell_eif.nwb").capacitance), -1)  # pF
     100.0
     """
-    return spiking.load_model(KIND, path, name)
+    return KIND.load_one(path, name).model
 
 
 def _settings(
-    refractory: bool, refine: bool, hold_out: float, validate: str | None, precision: pq.Quantity
+    refractory: bool = True,
+    refine: bool = False,
+    hold_out: float = 0.3,
+    validate: str | None = None,
+    precision: pq.Quantity = PRECISION,
 ) -> dict[str, Any]:
     fitting = {"refractory": bool(refractory), "refine": bool(refine)}
     return fitting | spiking.validation_settings(hold_out, validate, precision)

@@ -18,17 +18,13 @@ from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, measure_sweep
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.criteria import read_criteria
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.exclusions import Exclusions
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.nwb import manifest_columns
-from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.store.analysis import CELL_NAME, Analysis
-from nwbcomp.io.tables import TableLayout, refuse_existing, write_csv
-from nwbcomp.report.sections import Section, Table, formatted
+from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.excluding import checked_exclusions
-from nwbcomp.pipeline.kinds.base import AnalysisKind, MeasuredFile
+from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.report.sections import Section, Table, formatted
 
 _TABLES = {
     "spikes": "Each spike's time and shape.",
@@ -56,97 +52,6 @@ _PRINTED_CELL = {
     "rheobase_pA": "rheobase {:.0f} pA",
     "fi_slope_Hz_per_pA": "f-I slope {:.3f} Hz/pA",
 }
-
-
-def analyze_file(
-    source: str | os.PathLike[str],
-    output: str | os.PathLike[str] | None = None,
-    *,
-    in_place: bool = False,
-    overwrite: bool = False,
-    csv: str | os.PathLike[str] | None = None,
-    run: str | None = None,
-    threshold: pq.Quantity | None = None,
-    criterion: pq.Quantity | None = None,
-    restore_spikes: bool = False,
-    qc: str | os.PathLike[str] | Mapping[str, Any] | None = None,
-    exclude: str | os.PathLike[str] | None = None,
-    **reading: object,
-) -> Tables:
-    """Measure the spikes, the steps and the cell in a file's compensated sweeps.
-
-    Parameters
-    ----------
-    source : path
-        A compensated file. Any other recording is compensated first.
-    output : path, optional
-        An NWB file to write: the source with the tables added. Without this or `in_place`, the
-        tables are only returned.
-    in_place : bool
-        Add the tables to the source itself.
-    overwrite : bool
-        Replace an existing output, or existing CSV files.
-    csv : path, optional
-        A folder in which to write each table as ``<name>_<table>.csv``, with a data dictionary.
-    run : str, optional
-        The stored compensation to use; by default the latest.
-    threshold : Quantity, optional
-        The voltage that a spike must exceed, in any unit; by default found from each sweep.
-    criterion : Quantity, optional
-        The dV/dt of a spike's onset, in any unit; by default 10 V/s.
-    restore_spikes : bool
-        Measure the spikes' shapes with the electrode's low-pass undone.
-    qc : path or mapping, optional
-        A TOML file that changes criteria of quality control, or those changes.
-    exclude : path, optional
-        A table of sweeps to leave out, with the columns ``sweep`` and ``reason``.
-    **reading
-        As for `read`: ``sweeps``, ``electrodes`` and so on.
-
-    Returns
-    -------
-    Tables
-        The DataFrames ``spikes``, ``sweeps``, ``steps`` and ``cells``. Each column's name ends in
-        its unit.
-
-    Warns
-    -----
-    NwbcompWarning
-        If the compensation of any sweep is doubtful or bad.
-
-    Examples
-    --------
-    >>> tables = nwbcomp.analyze_file("cell.nwb", sweeps="step_0,step_5")
-    >>> tables.steps[["sweep", "amplitude_pA", "spike_count"]].round()
-        sweep  amplitude_pA  spike_count
-    0  step_0        -200.0            0
-    1  step_5         500.0           22
-    """
-    destination = Destination(output, in_place, overwrite) if output or in_place else None
-    settings = _settings(threshold, criterion, restore_spikes, qc)
-    folder, options = None if csv is None else Path(csv), ReadOptions.of(**reading)
-    opening: dict[str, Any] = {"run": run, "reading": options, "exclude": exclude}
-    return analyze_one(Path(source), destination, settings, folder, overwrite, **opening).results[0]
-
-
-def analyze_one(
-    source: Path,
-    destination: Destination | None,
-    settings: Mapping[str, Any],
-    csv: Path | None,
-    overwrite: bool,
-    exclude: Exclusions | None,
-    **opening: Any,
-) -> MeasuredFile:
-    """`analyze_file`, with its arguments checked. `opening` is passed to `open_compensated`."""
-    paths = KIND.csv_paths(csv, source, destination, overwrite)
-    dictionary = [csv / f"{source.stem}_dictionary.csv"] if csv else []
-    refuse_existing(dictionary, overwrite, "folder")
-    exclude = checked_exclusions(exclude, [source])
-    found = KIND.run(source, destination, settings, paths, overwrite, exclude=exclude, **opening)
-    for path in dictionary:
-        write_csv(describe_columns(), path, overwrite)
-    return found
 
 
 def describe_columns() -> pd.DataFrame:
@@ -255,4 +160,5 @@ KIND = AnalysisKind(
     text=_text,
     section=_section,
     lists_excluded=True,
+    dictionary=describe_columns,
 )

@@ -9,21 +9,19 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.registry import as_method
-from nwbcomp.core.corrections import Corrections
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.store.analysis import Analysis
 from nwbcomp.models.gif.fitting import fit_sweeps, pause_in_seconds
 from nwbcomp.models.gif.measurement import COLUMNS, GIFMeasurement
 from nwbcomp.models.gif.model import GIF
 from nwbcomp.models.spiking.coincidence import PRECISION
 from nwbcomp.models.spiking.seeds import check_seed
-from nwbcomp.report.sections import Section
 from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.discover import Paths
 from nwbcomp.pipeline.kinds import spiking
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel
+from nwbcomp.pipeline.plan import Destination
+from nwbcomp.report.sections import Section
 
 # A row gives eta and gamma at these times after the peak: their terms partly cancel, and would not
 # compare between cells.
@@ -51,7 +49,7 @@ _TABLES = {
 
 
 def fit_gif_file(
-    source: str | os.PathLike[str],
+    source: Paths,
     output: str | os.PathLike[str] | None = None,
     *,
     coupled: bool = False,
@@ -64,7 +62,7 @@ def fit_gif_file(
     junction_potential: pq.Quantity | None = None,
     holding_current: pq.Quantity | None = None,
     run: str | None = None,
-    exclude: str | os.PathLike[str] | None = None,
+    exclude: Paths | None = None,
     in_place: bool = False,
     overwrite: bool = False,
     **reading: Any,
@@ -112,11 +110,12 @@ def fit_gif_file(
         source,
         Destination(output, in_place, overwrite),
         settings,
-        exclude,
+        exclude=exclude,
         run=run,
-        method=as_method(method),
-        corrections=Corrections.from_quantities(junction_potential, holding_current),
-        reading=ReadOptions.of(**reading),
+        method=method,
+        junction_potential=junction_potential,
+        holding_current=holding_current,
+        **reading,
     )
 
 
@@ -141,16 +140,16 @@ def load_gif(path: str | os.PathLike[str], name: str | None = None) -> GIF:
     >>> nwbcomp.load_gif("cell_gif.nwb").coupled
     False
     """
-    return spiking.load_model(KIND, path, name)
+    return KIND.load_one(path, name).model
 
 
 def _settings(
-    coupled: bool,
-    refractory_period: pq.Quantity | None,
-    hold_out: float,
-    validate: str | None,
-    precision: pq.Quantity,
-    seed: int,
+    coupled: bool = False,
+    refractory_period: pq.Quantity | None = None,
+    hold_out: float = 0.3,
+    validate: str | None = None,
+    precision: pq.Quantity = PRECISION,
+    seed: int = 0,
 ) -> dict[str, Any]:
     return {
         "coupled": bool(coupled),

@@ -17,11 +17,11 @@ from nwbcomp.core.sweep import OnDemand, Sweep
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.store.analysis import Analysis, StoredArray
 from nwbcomp.io.tables import TableLayout, customary_quantity, label_of, si_number
+from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
+from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.report.sections import Section, Table
 from nwbcomp.traces.impedance.profile import ImpedanceProfile, doubted, profile_of
 from nwbcomp.traces.impedance.trials import trials
-from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
-from nwbcomp.pipeline.kinds.base import AnalysisKind
 
 #: Each profile under the names of the one or two sweeps that gave it.
 Profiles = dict[tuple[str, ...], ImpedanceProfile]

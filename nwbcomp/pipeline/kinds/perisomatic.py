@@ -16,8 +16,6 @@ from nwbcomp.analysis.family import FEATURE_COLUMNS
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.errors import EstimationError, InputError
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import listing
 from nwbcomp.io.store.analysis import Analysis, StoredArray
 from nwbcomp.io.tables import TableLayout
@@ -30,10 +28,13 @@ from nwbcomp.models.perisomatic.search import VERSION as SEARCH_VERSION
 from nwbcomp.models.perisomatic.target import Target
 from nwbcomp.models.perisomatic.trials import as_trials
 from nwbcomp.morphology.tree import Morphology
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.discover import Paths
+from nwbcomp.pipeline.jobs.measure import MeasuredFile, measure_file
+from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.pipeline.plan import Destination
 from nwbcomp.report.perisomatic_tables import feature_table, noise_table, sweep_table
 from nwbcomp.report.sections import Section, Table
-from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
-from nwbcomp.pipeline.kinds.base import AnalysisKind, MeasuredFile
 
 _PASSIVE = {
     "capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
@@ -78,13 +79,13 @@ _SPIKES = {
 
 
 def fit_perisomatic_file(
-    source: str | os.PathLike[str],
+    source: Paths,
     output: str | os.PathLike[str] | None = None,
     *,
     morphology: Any,
     method: str | Compensator | None = None,
     run: str | None = None,
-    exclude: str | os.PathLike[str] | None = None,
+    exclude: Paths | None = None,
     in_place: bool = False,
     overwrite: bool = False,
     **options: Any,
@@ -94,7 +95,7 @@ def fit_perisomatic_file(
     Parameters
     ----------
     source : path
-        One cell's recording, in any format that `read` takes.
+        One cell's recording, in any format that `read` takes, or its files or folder.
     output : path, optional
         The NWB file to write, or a folder. By default ``<name>_perisomatic.nwb`` beside the source.
     morphology : path or Morphology
@@ -127,21 +128,19 @@ def fit_perisomatic_file(
     >>> fit.target.sweeps, round(fit.target.amplitude * 1e12)
     (('step_5',), 500)
     """
+    place, others = Destination(output, in_place, overwrite), {"run": run, "exclude": exclude}
+    return fit_and_store(source, place, morphology, method, **others, **options).results[0]
+
+
+def fit_and_store(
+    source: Paths, place: Destination, morphology: Any, method: Any = None, **options: Any
+) -> MeasuredFile:
+    """Compensate with the cell's own tree, fit, store, and then remove our checkpoint."""
     keywords = inspect.getfullargspec(fit_perisomatic).kwonlyargs
     fitting = {key: options.pop(key) for key in keywords if key in options}
-    destination, reading = Destination(output, in_place, overwrite), ReadOptions.of(**options)
-    fitting["morphology"] = morphology
-    opening = {"run": run, "reading": reading, "exclude": exclude}
-    return fit_file(source, destination, fitting, method, **opening).results[0]
-
-
-def fit_file(
-    source: Any, destination: Destination, fitting: dict[str, Any], method: Any, **opening: Any
-) -> MeasuredFile:
-    """`KIND.run`, which compensates with the cell's own tree and then removes our checkpoint."""
-    fitting = fitting | {"morphology": as_morphology(fitting["morphology"])}
+    fitting["morphology"] = as_morphology(morphology)
     method = method or Robust(morphology=None if fitting.get("borrowed") else fitting["morphology"])
-    found = KIND.run(source, destination, fitting, method=method, **opening)
+    found = measure_file(KIND, source, place, fitting, method=method, **options)
     if not fitting.get("checkpoint"):
         _checkpoint_beside(found.path).unlink(missing_ok=True)
     return found
@@ -170,15 +169,7 @@ def load_perisomatic(path: str | os.PathLike[str], name: str | None = None) -> P
     >>> nwbcomp.load_perisomatic("cell_perisomatic.nwb").model.channel_set
     'wide'
     """
-    stored = {analysis.name: analysis for analysis in load_analyses(path, KIND.name)}
-    if not stored:
-        raise InputError(f"{path} holds no perisomatic model. Run nwbcomp fit perisomatic on it.")
-    name = list(stored)[-1] if name is None else name
-    if name not in stored:
-        raise InputError(
-            f"{path} holds no model named {name!r}. Choose among {listing([*stored])}."
-        )
-    return KIND.result(stored[name])
+    return KIND.load_one(path, name)
 
 
 def _checkpoint_beside(output: Path) -> Path:
@@ -192,6 +183,8 @@ def _measure(file: CompensatedFile, fitting: Mapping[str, Any]) -> Iterator[Anal
             f"the file holds the electrodes {listing(electrodes)}, and a morphology is of one "
             "cell. Select its electrode with --electrode."
         )
+    if isinstance(chosen := fitting.get("target_sweeps"), str):
+        fitting = {**fitting, "target_sweeps": file.select(chosen)}
     named, ours = fitting.get("checkpoint"), _checkpoint_beside(file.path)
     try:
         fit = fit_perisomatic(file.results, **{**fitting, "checkpoint": named or ours})

@@ -1,6 +1,5 @@
 """What the kinds of integrate-and-fire model share: settings, stored scores, rows and loading."""
 
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,19 +7,19 @@ import numpy as np
 import pandas as pd
 import quantities as pq
 
-from nwbcomp.core.errors import FileError, InputError, warn
-from nwbcomp.io.destination import Destination
-from nwbcomp.io.selection import listing
+from nwbcomp.core.errors import InputError, warn
 from nwbcomp.io.store.analysis import Analysis
 from nwbcomp.io.tables import TableLayout, customary_quantity, label_of, si_number
 from nwbcomp.models.spiking.coincidence import precision_in_seconds
 from nwbcomp.models.spiking.evaluation import Evaluation
 from nwbcomp.models.spiking.parameters import as_quantities, meanings_of, si_values
 from nwbcomp.models.spiking.sweeps import SpikingSweep
-from nwbcomp.pipeline.compensated_file import CompensatedFile, sweep_names
-from nwbcomp.pipeline.excluding import checked_exclusions
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.discover import Paths
+from nwbcomp.pipeline.jobs.measure import measure_file
 from nwbcomp.pipeline.kinds.base import AnalysisKind, fit_each_cell
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel, fit_cell
+from nwbcomp.pipeline.plan import Destination
 
 if TYPE_CHECKING:
     from nwbcomp.report.prediction_section import Validation
@@ -102,15 +101,13 @@ def validation_settings(
 
 def fit_file(
     kind: AnalysisKind,
-    source: str | os.PathLike[str],
-    destination: Destination,
+    source: Paths,
+    place: Destination,
     settings: Mapping[str, Any],
-    exclude: str | os.PathLike[str] | None,
-    **opening: Any,
+    **options: Any,
 ) -> list[ValidatedModel]:
-    """Fit and store a file's models, and warn of their doubts. `opening` is for `kind.run`."""
-    rows = checked_exclusions(exclude, [source])
-    fits = kind.run(source, destination, settings, exclude=rows, **opening).results
+    """Fit and store a recording's models, and warn of their doubts."""
+    fits = measure_file(kind, source, place, settings, **options).results
     warn(text for fit in fits for text in fit.measurement.warnings)
     return fits
 
@@ -120,7 +117,7 @@ def fit_cells(
 ) -> Iterator[ValidatedModel]:
     """Each electrode's model from `fit`, validated as the settings say."""
     chosen = settings["validate"]
-    held_out = None if chosen is None else sweep_names(file.source, file.reading, chosen)
+    held_out = None if chosen is None else file.select(chosen)
     yield from fit_each_cell(file, lambda cell: fit_cell(cell, fit, settings, held_out))
 
 
@@ -226,16 +223,3 @@ def validation_of(fit: ValidatedModel, file: CompensatedFile) -> "Validation | N
         return None
     result = file.result(fit.evaluation.sweeps["sweep"].iloc[0])
     return Validation(fit.evaluation, result.voltage, result.injected)
-
-
-def load_model(kind: AnalysisKind, path: str | os.PathLike[str], name: str | None) -> Any:
-    """The model of that `name`, or else the latest if all are of one cell."""
-    fits = {str(fit.name): fit for fit in kind.load(path)}
-    if not fits:
-        raise FileError(f"{path} holds no {kind.model} model. Run nwbcomp fit {kind.name} on it.")
-    if name is None and len({fit.electrode for fit in fits.values()}) == 1:
-        name = list(fits)[-1]
-    if name not in fits:
-        found = "models of several electrodes" if name is None else f"no model {name!r}"
-        raise InputError(f"{path} holds {found}. Name one of {listing(list(fits))}.")
-    return fits[name].model

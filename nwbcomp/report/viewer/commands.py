@@ -2,6 +2,7 @@
 
 import re
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
 
 from nwbcomp.core.corrections import Corrections
@@ -16,15 +17,16 @@ _UNITS = {
 
 
 def word_command(
-    source: Path, reading: ReadOptions, corrections: Corrections, sweep: str
+    files: Sequence[Path], reading: ReadOptions, corrections: Corrections, sweep: str
 ) -> tuple[str, str]:
-    """For a shell in the folder of `source`: a page names no local path."""
+    """For a shell in the folder of the `files`: a page names no local path."""
     flags = reading.to_json() | {"encoding": reading.encoding, "decimal": reading.decimal}
     flags["current_file"] = next((path.name for path in reading.current_files), None)
     flags |= {name: f"{value:g}{unit}" for name, value, unit in _list_given(corrections)}
     # A name that reads as a number would select by position, and a pattern does not.
     flags["sweeps"] = re.sub(r"^(\d)(?=[\d\s-]*$)", r"[\1]", sweep)
-    words = ["nwbcomp", "compensate", source.name, "-o", f"{source.stem}_bridge.nwb"]
+    inputs = [*(file.name for file in files), *["--one-cell"] * (len(files) > 1)]
+    words = ["nwbcomp", "compensate", *inputs, "-o", f"{files[0].stem}_bridge.nwb"]
     for name, value in flags.items():
         if value is not None:
             words += [f"--{name.replace('_', '-')}", *[str(value)] * (value is not True)]

@@ -7,8 +7,8 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import simulation as sim
-from nwbcomp.pipeline.compensated_file import open_compensated
 from nwbcomp.pipeline.kinds.gif import KIND
+from tests.tasks import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 
@@ -50,7 +50,7 @@ def test_a_model_is_validated_stored_listed_and_reported(cli, folder, tmp_path):
     for name in ("kernels", "coupling", "scan"):
         pd.testing.assert_frame_equal(*(getattr(one.measurement, name) for one in (model, fresh)))
 
-    with open_compensated(output) as file:
+    with open_run(output) as file:
         section = KIND.section(*KIND.load(output), file, None)
     assert section.title.startswith("Inactivating") and "Mensi" in section.citations[1]
     assert section.parts[1 + len(model.measurement.warnings)].rows[0][:2] == [

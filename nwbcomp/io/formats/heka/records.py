@@ -105,15 +105,19 @@ def read_trees(path: Path) -> dict[str, HekaRecord]:
     if header.startswith(b"DAT2"):
         parts = dict(_bundled(path, header))
     else:
-        beside = {one.name.lower(): one for one in path.parent.iterdir() if one.is_file()}
-        found = {suffix: beside.get(path.stem.lower() + suffix) for suffix in TREES}
-        parts = {suffix: one.read_bytes() for suffix, one in found.items() if one}
+        parts = {one.suffix.lower(): one.read_bytes() for one in find_tree_files(path)}
     if ".pul" not in parts:
         raise FileError(
             "the file lacks the list of its sweeps, which PatchMaster writes on closing it, or "
             f"keeps beside it as {path.stem}.pul. Copy that too, or let PatchMaster recover it."
         )
     return {suffix: _tree(content, TREES[suffix]) for suffix, content in parts.items()}
+
+
+def find_tree_files(path: Path) -> list[Path]:
+    """Return the files in which an unbundled recording keeps its trees."""
+    beside = {one.name.lower(): one for one in path.parent.iterdir() if one.is_file()}
+    return [beside[name] for suffix in TREES if (name := path.stem.lower() + suffix) in beside]
 
 
 def _bundled(path: Path, header: bytes) -> Iterator[tuple[str, bytes]]:

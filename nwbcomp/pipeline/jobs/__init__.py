@@ -1,0 +1,1 @@
+"""A module for each command that the runner serves: its job, and its public functions."""

@@ -1,0 +1,168 @@
+"""The job of every analysis and model: compensate if need be, measure, and store the result."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.errors import FileError, NwbcompError, warn
+from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.store.analysis import Analysis, stored_analyses
+from nwbcomp.io.store.draft import open_stored
+from nwbcomp.io.store.runs import stored_run, stored_runs
+from nwbcomp.io.tables import csv_text
+from nwbcomp.pipeline.compensated_file import open_compensated
+from nwbcomp.pipeline.discover import PathLike, Paths, Sources, as_paths
+from nwbcomp.pipeline.excluding import name_cells
+from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.pipeline.outputs import Claim, check_output, digest_values, write_text
+from nwbcomp.pipeline.plan import Destination, Task, file_name_for, path_key, plan_tasks
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Job
+
+
+@dataclass(frozen=True)
+class MeasuredFile:
+    """The analyses of one file as they are stored, and the `path` that holds them."""
+
+    kind: AnalysisKind
+    path: Path
+    analyses: Sequence[Analysis]
+    skipped: Sequence[Skipped] = ()
+    warnings: Sequence[str] = ()
+    csv: Sequence[Path] = ()
+
+    @cached_property
+    def results(self) -> list[Any]:
+        """Each analysis as users get it."""
+        return list(map(self.kind.result, self.analyses))
+
+
+@dataclass(frozen=True)
+class MeasureJob(Job[MeasuredFile]):
+    """One kind of analysis with its settings.
+
+    If it `renews`, it also replaces an output of other options, or else adds to one that still has
+    the right compensation.
+    """
+
+    kind: AnalysisKind
+    settings: Mapping[str, Any]
+    renews: bool = False
+
+    def find(self, task: Task) -> MeasuredFile | None:
+        assert task.output
+        stamp = self._stamp(task)
+        with open_stored(task.output) as file:
+            found = stored_analyses(file, self.kind.name, stamp["source"]) if file else []
+            last = found[-1] if found else None
+            if not (
+                last and last.provenance and last.provenance.request_sha256 == stamp["request"]
+            ):
+                return None
+            # A file that is added to is its own source, and has changed if it has a newer run.
+            if task.is_in_place and last.run != stored_run(file, task.request.run).name:
+                return None
+        latest = {analysis.parameters.get("electrode"): analysis for analysis in found}
+        return MeasuredFile(self.kind, task.output, list(latest.values()))
+
+    def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
+        stamp, earlier = self._stamp(task), self._from_own_output(task)
+        options = "" if self.renews else digest_values(task.asked.digest(), self.settings)
+        with ExitStack() as stack:
+            drafting = task.drafting(task.claim(self.kind.name, options), extends=bool(earlier))
+            draft = stack.enter_context(drafting) if task.output else None
+            opened = open_compensated(earlier or task, draft, progress, self.kind.lists_excluded)
+            file = stack.enter_context(opened)
+            measured = self.kind.measure(file, self.settings)
+            added = [file.add(self.kind, analysis, **stamp) for analysis in measured]
+        return MeasuredFile(self.kind, file.path, added, file.skipped, file.warnings)
+
+    def _stamp(self, task: Task) -> dict[str, str]:
+        """Return digests of the compensation that it starts from, and of what is asked of that."""
+        source = digest_values(task.stamp.request, "" if task.is_in_place else task.stamp.source)
+        rows = [row[1:] for row in task.exclusions or ()]
+        asked = self.kind.version, self.settings, rows, task.names[:1]
+        return {"source": source, "request": digest_values(*asked)}
+
+    def _from_own_output(self, task: Task) -> Task | None:
+        """Return the task with its output as the input, if that holds the wanted compensation."""
+        if not (self.renews and task.resumes and task.output) or task.is_in_place:
+            return None
+        with suppress(NwbcompError, OSError), open_stored(task.output) as file:
+            analyses = (
+                stored_analyses(file, self.kind.name, self._stamp(task)["source"]) if file else []
+            )
+            runs = [run.name for run in stored_runs(file) if task.stamp.is_of(run)] if file else []
+            for run in [*runs, *(analysis.run for analysis in analyses)][-1:]:
+                given = task.request.reading
+                reading = ReadOptions(sweeps=given.sweeps, electrodes=given.electrodes)
+                asked = Request(task.asked.method, reading=reading, run=run)
+                return replace(task, given=FilePair(task.output), asked=asked)
+        return None
+
+
+def plan_measurements(
+    kind: AnalysisKind,
+    sources: Sources,
+    request: Request,
+    destination: Destination | None,
+    exclude: Paths | None,
+) -> list[Task]:
+    """Return a task for each recording or cell, with its names and its exclusions."""
+    tables = as_paths(exclude)
+    return name_cells(
+        plan_tasks(sources.ignoring(*tables), request, destination, kind.suffix), tables
+    )
+
+
+def measure_file(
+    kind: AnalysisKind,
+    source: Paths,
+    destination: Destination | None,
+    settings: Mapping[str, Any],
+    *,
+    csv: PathLike | None = None,
+    overwrite: bool = False,
+    exclude: Paths | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> MeasuredFile:
+    """Measure one recording or cell, and write its tables to `csv`. `options` make a `Request`."""
+    request = Request.of(**options)
+    (task,) = plan_measurements(kind, Sources.single(source), request, destination, exclude)
+    paths = {} if csv is None else _name_tables(kind, Path(csv), task)
+    claim = Claim(kind.name, overwrite, task.given.files, task.others, digests=task.digests)
+    for path in paths.values():
+        if task.output and path_key(path) == path_key(task.output):
+            raise FileError(f"{path} is named for both the table and the NWB file. Name another.")
+        check_output(path, claim)
+    found = MeasureJob(kind, settings).run(task, progress)
+    warn(found.warnings)
+    for name, path in paths.items():
+        frames = [kind.frames(result).get(name) for result in found.results]
+        frame = kind.dictionary() if kind.dictionary and name == "dictionary" else pd.concat(frames)
+        write_text(path, csv_text(frame), claim)
+    return replace(found, csv=[paths[name] for name in kind.tables if paths])
+
+
+def check_table_folder(folder: Path) -> None:
+    """Refuse the name of a file where several tables are to go."""
+    if folder.is_file() or (folder.suffix.lower() == ".csv" and not folder.is_dir()):
+        raise FileError(f"{folder} names a file, and there are several tables. Name a folder.")
+
+
+def _name_tables(kind: AnalysisKind, csv: Path, task: Task) -> dict[str, Path]:
+    """A single table goes to the file `csv`, and several go into that folder."""
+    names = [*kind.tables, *["dictionary"] * bool(kind.dictionary)]
+    if len(names) == 1:
+        return {names[0]: csv}
+    check_table_folder(csv)
+    stem = file_name_for(task.cell) if task.cell else task.path.stem
+    return {name: csv / f"{stem}_{name}.csv" for name in names}

@@ -1,0 +1,89 @@
+"""``membrane-test``: the membrane tests in many recordings or cells."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import quantities as pq
+
+from nwbcomp.analysis.membrane.command import NO_TEST_STEP
+from nwbcomp.analysis.membrane.measurement import checked_lowpass
+from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.io.formats import open_recording
+from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.membrane_tests import find_membrane_tests
+from nwbcomp.pipeline.plan import Task, plan_tasks
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Job, Outcome, run_job
+
+Tests = tuple[MembraneTestRecord, ...]
+
+
+@dataclass(frozen=True)
+class _MembraneTestJob(Job[Tests]):
+    lowpass: pq.Quantity | None
+
+    def run(self, task: Task, progress: Progress | None = None) -> Tests:
+        with open_recording(task.source, task.request.reading) as recording:
+            sweeps = recording.sweeps
+            # A table of numbers does not say which clamp mode it is in.
+            is_marked = any(sweep.clamp for sweep in sweeps)
+            if found := find_membrane_tests(sweeps, self.lowpass, tries_all=not is_marked):
+                return found
+        if not any(sweep.voltage and sweep.current for sweep in sweeps):
+            raise EstimationError(
+                "the file lacks the voltage command or the current, and a membrane test needs both."
+            )
+        raise EstimationError(
+            "this does not look like voltage clamp: " * (not is_marked) + NO_TEST_STEP
+        )
+
+
+def measure_membrane_tests(
+    inputs: Paths,
+    *,
+    cells: PathLike | None = None,
+    one_cell: bool = False,
+    lowpass: pq.Quantity | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    on_outcome: Callable[[Outcome[Tests]], None] | None = None,
+    **reading: Any,
+) -> list[Outcome[Tests]]:
+    """Measure the membrane tests in each recording or cell. Nothing is written.
+
+    Parameters
+    ----------
+    inputs : path, or paths
+        Files, and folders, which are searched to any depth.
+    cells : path or "folders", optional
+        Join the files of each cell, as for `compensate_files`.
+    one_cell : bool
+        Join all the inputs.
+    lowpass : Quantity, optional
+        The corner of the current's filter, in any unit; by default the file's, or else fitted.
+    executor : concurrent.futures.Executor, optional
+        Where the work is done, as for `compensate_files`.
+    progress : callable, optional
+        Called as ``progress(done, total)``, in files or cells.
+    on_outcome : callable, optional
+        Is given each `Outcome` as soon as that is known.
+    **reading
+        As for `read`: ``sweeps``, ``electrodes`` and so on.
+
+    Returns
+    -------
+    list of Outcome
+        Each ``result`` lists the tests. One has its ``figures`` in SI units, such as
+        ``access_resistance``, or else the ``reason`` why it cannot be used.
+
+    Examples
+    --------
+    >>> nwbcomp.measure_membrane_tests("cell.nwb", sweeps="step_0")
+    [<cell.nwb: failed, this does not look like voltage clamp: ...>]
+    """
+    checked_lowpass(lowpass)
+    tasks = plan_tasks(Sources.of(inputs, cells, one_cell), Request.of(**reading))
+    return run_job(_MembraneTestJob(lowpass), tasks, executor, progress, on_outcome)
