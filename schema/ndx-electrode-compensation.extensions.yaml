@@ -137,6 +137,13 @@ groups:
     neurodata_type_inc: VectorData
     dtype: text
     doc: Why the sweep was skipped; empty if it was not.
+  - name: skip_cause
+    neurodata_type_inc: VectorData
+    dtype: text
+    quantity: '?'
+    doc: >-
+      The kind of that reason, for programs: voltage_clamp, flat_current, weak_stimulus,
+      no_response or other.
   - name: response
     neurodata_type_inc: TraceReferences
     doc: The samples of the recorded voltage.
@@ -202,6 +209,24 @@ groups:
     quantity: '?'
     doc: Facts about the estimate that cast no doubt on it.
   - {name: notes_index, neurodata_type_inc: VectorIndex, quantity: '?', doc: Index into notes.}
+  - name: warning_topics
+    neurodata_type_inc: VectorData
+    dtype: text
+    quantity: '?'
+    doc: What each warning is about, for programs, such as suspect_current or other.
+  - name: warning_topics_index
+    neurodata_type_inc: VectorIndex
+    quantity: '?'
+    doc: Index into warning_topics.
+  - name: note_topics
+    neurodata_type_inc: VectorData
+    dtype: text
+    quantity: '?'
+    doc: What each note is about, for programs, such as bias_added or other.
+  - name: note_topics_index
+    neurodata_type_inc: VectorIndex
+    quantity: '?'
+    doc: Index into note_topics.
   - name: verdict
     neurodata_type_inc: VectorData
     dtype: text
@@ -302,6 +327,18 @@ groups:
     shape: [null]
     quantity: '?'
     doc: Facts about the fit that cast no doubt on it.
+  - name: warning_topics
+    dtype: text
+    dims: [warning]
+    shape: [null]
+    quantity: '?'
+    doc: What each warning is about, as in the table of sweeps.
+  - name: note_topics
+    dtype: text
+    dims: [note]
+    shape: [null]
+    quantity: '?'
+    doc: What each note is about, as in the table of sweeps.
   groups:
   - name: typical
     neurodata_type_inc: ElectrodeTrack

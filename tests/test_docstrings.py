@@ -46,11 +46,11 @@ def faults(path, codes):
 @pytest.mark.parametrize(("value", "path"), public_objects().items(), ids=public_objects().values())
 def test_a_public_name_is_documented(value, path):
     codes = FULL
-    if hasattr(value, "_fields"):
-        # The manual's builder sees no constructor in a named tuple, so its fields are attributes.
+    if fields := getattr(value, "_fields", None) or getattr(value, "__members__", None):
+        # The manual's builder sees no constructor in a named tuple or an enum, only attributes.
         listed = NumpyDocString(inspect.getdoc(value))["Attributes"]
         names = [name for entry in listed if entry.desc for name in entry.name.split(", ")]
-        assert names == list(value._fields)
+        assert names == list(fields)
         codes = FULL - {"PR01"}
     found = faults(path, codes)
     for name in own_methods(value) if inspect.isclass(value) else ():

@@ -8,7 +8,11 @@ import numpy as np
 
 from nwbcomp.analysis.checks import RESOLUTION_OHMS, Checks, tolerated
 from nwbcomp.analysis.leftover import Comparison, Flow, compare
-from nwbcomp.core.electrode import SUSPECT_CURRENT, Skipped
+from nwbcomp.core.causes import (
+    DOUBTS_OF_CURRENT,
+    select_remarks,
+)
+from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import UNCOUNTED_BIAS, bias_of
 from nwbcomp.traces.square_steps import UNEXPLAINED_STEPS, shows_square_steps
@@ -46,9 +50,7 @@ def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Findi
     is_flat = sweep.has_flat_current()
     if is_flat and shows_square_steps(sweep):
         suspicions.append(UNEXPLAINED_STEPS)
-    found = [
-        Finding(text) for text in dict.fromkeys(suspicions) if text.startswith(SUSPECT_CURRENT)
-    ]
+    found = [Finding(text) for text in select_remarks(suspicions, *DOUBTS_OF_CURRENT)]
     if found:  # Every other figure would rest on that current.
         return found
     if isinstance(reference, Skipped):

@@ -23,7 +23,7 @@ from nwbcomp.analysis.sweep_features import (
     SpikeSettings,
     measure_sweep,
 )
-from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
@@ -276,7 +276,7 @@ def _cell_row(
         "passed_sweep_count": int(judged["qc_passed"].sum()),
         "failed_sweep_count": int((~judged["qc_passed"]).sum()),
         "excluded_sweep_count": int((is_own & is_excluded).sum()),
-        "skipped_sweep_count": sum(IS_CLAMPED not in skip.reason for skip in skipped),
+        "skipped_sweep_count": sum(not skip.is_clamped for skip in skipped),
         "spike_source": ", ".join(tables.sweeps["spike_source"][is_own].unique()),
         "missing_reasons": "; ".join(
             f"{', '.join(names)}: {why}" for why, names in missing.items()

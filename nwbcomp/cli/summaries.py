@@ -5,6 +5,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nwbcomp.cli.terminal import fail, note, print_table, say, warn
+from nwbcomp.core.causes import (
+    Topic,
+    select_remarks,
+)
 from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.messages import first_few, merged
 
@@ -100,15 +104,11 @@ def _outcome(file: "FileSummary") -> str:
 
 def _disagreements(sweep: "SweepSummary") -> list[str]:
     """Even a batch's brief report has these, since no verdict shows them."""
-    from nwbcomp.compensators.robust.measurements import DISAGREE
-
-    return [text for text in sweep.warnings if DISAGREE in text]
+    return select_remarks(sweep.warnings, Topic.TEST_DISAGREES)
 
 
 def _notes_on_current(sweep: "SweepSummary") -> list[str]:
-    from nwbcomp.core.electrode import BIAS_ADDED, NO_CURRENT
-
-    return [text for text in sweep.notes if text.startswith((BIAS_ADDED, NO_CURRENT))]
+    return select_remarks(sweep.notes, Topic.BIAS_ADDED, Topic.NO_CURRENT)
 
 
 def _warnings_of(sweep: "SweepSummary") -> list[str]:

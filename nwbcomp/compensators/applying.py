@@ -27,9 +27,9 @@ def apply(
 ) -> Compensation | Skipped:
     """Read a sweep and subtract its electrode's drop. One that was in no group has None."""
     if sweep.skip_reason or electrode is None:
-        electrode = Skipped(str(sweep.skip_reason))
+        electrode = Skipped(str(sweep.skip_reason), cause=sweep.skip_cause)
     if isinstance(electrode, Skipped):
-        return Skipped(electrode.reason, sweep.name, sweep.electrode)
+        return replace(electrode, name=sweep.name, electrode_name=sweep.electrode)
     shift = electrode.parameters.get(COMMAND_SHIFT)
     try:
         pair = sweep.load()

@@ -9,7 +9,10 @@ from threadpoolctl import ThreadpoolController
 
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.grouping import Group, Readable
-from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.electrode import Electrode, Skipped, skip_for
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.sweep import OnDemand, Sweep, same_rate
@@ -18,11 +21,6 @@ if TYPE_CHECKING:
     from nwbcomp.compensators.base import Compensator
 
 Estimates = dict[Readable, Electrode | Skipped]
-
-FLAT = (
-    "the current is flat (it never changes), so it cannot reveal the electrode. Use a recording "
-    "with steps or noise, or fit on a calibration sweep and apply that."
-)
 
 
 def estimate(method: "Compensator", group: Group) -> Estimates:
@@ -38,7 +36,7 @@ def estimate(method: "Compensator", group: Group) -> Estimates:
     try:
         return skipped | _estimate_members(method, group, usable) if usable else skipped
     except (EstimationError, InputError) as error:
-        return skipped | dict.fromkeys(usable, Skipped(str(error)))
+        return skipped | dict.fromkeys(usable, skip_for(error))
 
 
 def estimate_together(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
@@ -76,7 +74,7 @@ def check_stimulus(method: "Compensator", sweeps: Sequence[Sweep]) -> None:
             "Correct its unit (for a file, pass --current-unit, such as pA)."
         )
     if method.needs_stimulus:
-        raise EstimationError(FLAT)
+        raise EstimationError.because(SkipCause.FLAT_CURRENT)
 
 
 def _estimate_members(
@@ -89,7 +87,7 @@ def _as_fitted(calibration: Calibration, group: Group, member: Readable) -> Elec
     try:
         return calibration.electrode_for(group.read(member))
     except InputError as error:
-        return Skipped(str(error))
+        return skip_for(error)
 
 
 def _if_plausible(electrode: Electrode) -> Electrode | Skipped:

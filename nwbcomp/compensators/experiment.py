@@ -12,8 +12,13 @@ from nwbcomp.compensators.grouping import Group, PatchExperiment, Readable
 from nwbcomp.compensators.resting import pass_through
 from nwbcomp.compensators.robust import Robust, tuning
 from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
-from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
-from nwbcomp.core.electrode import ACCESS, NEGATIVE_JUNCTION, SUSPECT_CURRENT, Electrode, Skipped
+from nwbcomp.core.causes import (
+    DOUBTS_OF_CURRENT,
+    SkipCause,
+    Topic,
+    select_remarks,
+)
+from nwbcomp.core.electrode import ACCESS, Electrode, Skipped, skip_for
 from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement
 from nwbcomp.core.trace import CHUNK
 
@@ -57,12 +62,13 @@ def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode
     is_away = np.abs(amperes - amperes[0]) > _SAME_CURRENT_A
     idle = int(is_away.argmax()) if is_away.any() else len(volts)
     rest = np.median(volts[:idle]) - amperes[0] * np.nan_to_num(found[member].resistance[0])
-    return [
-        f"{NEGATIVE_JUNCTION} ({junction * 1e3:g} mV), and subtracting it raises the resting "
-        f"potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it is written as "
-        f"a correction to be added, as the Allen Institute does, give {-junction * 1e3:g} mV, for "
-        f"a rest of {(rest + junction) * 1e3:.0f} mV."
-    ]
+    warning = (
+        f"The junction potential is negative ({junction * 1e3:g} mV), and subtracting it raises "
+        f"the resting potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it "
+        "is written as a correction to be added, as the Allen Institute does, give "
+        f"{-junction * 1e3:g} mV, for a rest of {(rest + junction) * 1e3:.0f} mV."
+    )
+    return [Topic.NEGATIVE_JUNCTION.remark(warning)]
 
 
 def _estimate_groups(method: Compensator, experiment: PatchExperiment) -> Estimates:
@@ -96,9 +102,9 @@ def _outdone(groups: Sequence[Group], best: Group, estimates: Estimates) -> Esti
         for group in groups
         for member, electrode in own_electrodes(group.members, estimates).items()
         if electrode.resistance_error.min() > vague
-        and not any(text.startswith(SUSPECT_CURRENT) for text in electrode.warnings)
+        and not select_remarks(electrode.warnings, *DOUBTS_OF_CURRENT)
     }
-    marked: Estimates = dict.fromkeys(faint, Skipped(CANNOT_REVEAL))
+    marked: Estimates = dict.fromkeys(faint, skip_for(SkipCause.WEAK_STIMULUS))
     borrowed = borrow(best.experiment.members, estimates | marked)
     return {
         member: marked[member] for member, own in faint.items() if _beats(borrowed[member], own)

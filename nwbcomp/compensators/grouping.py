@@ -7,6 +7,9 @@ from functools import cached_property, partial
 from typing import Protocol
 
 from nwbcomp.compensators.injected import injected_sweep
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS
@@ -40,6 +43,8 @@ class Readable(Protocol):
     def bridge_balance(self) -> float | None: ...
     @property
     def skip_reason(self) -> str | None: ...
+    @property
+    def skip_cause(self) -> SkipCause: ...
     def load(self) -> Pair: ...
 
 
@@ -56,12 +61,13 @@ class SignalSweep:
         self.lowpass: float | None = None
         self.bridge_balance: float | None = None
         self.skip_reason: str | None = None
+        self.skip_cause = SkipCause.OTHER
         try:
             voltage, _ = self.source()
             self.start, self.rate, self.count = start_of(voltage), rate_of(voltage), len(voltage)
             self.lowpass, self.bridge_balance = lowpass_of(voltage), bridge_of(voltage)
         except InputError as error:
-            self.skip_reason = str(error)
+            self.skip_reason, self.skip_cause = str(error), error.cause
 
     @classmethod
     def holding(cls, pair: Pair) -> "SignalSweep":

@@ -6,8 +6,12 @@ from dataclasses import replace
 import numpy as np
 import quantities as pq
 
+from nwbcomp.core.causes import (
+    Topic,
+    topic_of,
+)
 from nwbcomp.core.corrections import Corrections
-from nwbcomp.core.electrode import BIAS_ADDED, MISALIGNED, NEGATIVE_JUNCTION, Electrode
+from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import (
     BASELINE_SAMPLES,
@@ -76,17 +80,19 @@ def describe_current(
 ) -> Electrode:
     """Return the electrode with what was done to the sweep's current, in numbers and in words."""
     if bias := lacking_bias(pair, corrections):
-        note = (
-            f"{BIAS_ADDED} of {bias * 1e12:.3g} pA was added to the stimulus, which lacks it. If "
-            "it did not flow, pass --holding-current 0pA."
+        note = Topic.BIAS_ADDED.remark(
+            f"The file's bias current of {bias * 1e12:.3g} pA was added to the stimulus, which "
+            "lacks it. If it did not flow, pass --holding-current 0pA."
         )
         electrode = replace(
             electrode.stating(BIAS, bias, "amperes"), notes=(*electrode.notes, note)
         )
     if sweep.shift:
-        electrode = electrode.stating(COMMAND_SHIFT, sweep.shift, "seconds").warned(
-            f"{MISALIGNED}: {word_shift(sweep.shift)} Check the protocol and the file's export."
+        warning = Topic.MISALIGNED.remark(
+            f"The stored current is out of step with the voltage: {word_shift(sweep.shift)} Check "
+            "the protocol and the file's export."
         )
+        electrode = electrode.stating(COMMAND_SHIFT, sweep.shift, "seconds").warned(warning)
     return electrode
 
 
@@ -102,14 +108,14 @@ def word_shift(shift: float) -> str:
 
 def for_other_sweeps(electrode: Electrode) -> Electrode:
     """Return a result's electrode without what holds only for its own sweep."""
-    own = BIAS_ADDED, MISALIGNED, NEGATIVE_JUNCTION
+    own = Topic.BIAS_ADDED, Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION
     return replace(
         electrode,
         parameters={
             n: p for n, p in electrode.parameters.items() if n not in (BIAS, COMMAND_SHIFT)
         },
-        warnings=tuple(text for text in electrode.warnings if not text.startswith(own)),
-        notes=tuple(text for text in electrode.notes if not text.startswith(own)),
+        warnings=tuple(text for text in electrode.warnings if topic_of(text) not in own),
+        notes=tuple(text for text in electrode.notes if topic_of(text) not in own),
     )
 
 

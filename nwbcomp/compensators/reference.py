@@ -8,11 +8,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.estimating import FLAT, Estimates
+from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.experiment import estimate_experiment
 from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep
 from nwbcomp.compensators.robust import Robust
-from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
+from nwbcomp.core.causes import (
+    UNREVEALING,
+)
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.result import Compensation
@@ -107,7 +109,7 @@ def _calibrated(method: Compensator) -> Electrode | None:
 def _better(own: Electrode | Skipped, calibrated: Electrode) -> Electrode | Skipped:
     """The sweep's own, unless it tells less than a calibration that it does not contradict."""
     if isinstance(own, Skipped):
-        return calibrated if own.reason.endswith((FLAT, CANNOT_REVEAL)) else own
+        return calibrated if own.cause in UNREVEALING else own
     if not own.has_resistance:
         return calibrated.warned(*own.warnings)
     error, calibrated_error = np.median(own.resistance_error), calibrated.resistance_error[0]

@@ -6,17 +6,17 @@ low-pass filter under `sweep.LOWPASS`, as the voltage does in current clamp.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
 
-#: The annotation of a segment that names its clamp mode, and its value in voltage clamp.
-CLAMP, VOLTAGE_CLAMP = "clamp", "voltage"
+#: The annotation of a segment that holds the value of its `ClampMode`.
+CLAMP = "clamp"
 #: The current's annotation for the share of the series resistance that the amplifier compensated.
 #: Zero is off.
 SERIES_COMPENSATION = "series_compensation"
 #: The current's annotation for the capacitance whose charging the amplifier's whole-cell
 #: compensation hid, as a quantity. Zero is off.
 WHOLE_CELL_CAPACITANCE = "whole_cell_capacitance"
-#: What every reason for skipping a sweep in voltage clamp says, and no other does.
-IS_CLAMPED = "voltage clamp, and only current clamp can be compensated"
 
 #: The figures of a membrane test, each with its unit and meaning.
 TEST_FIGURES = {
@@ -31,6 +31,18 @@ TEST_FIGURES = {
     "holding_potential": ("volts", "The command before the step."),
     "step_size": ("volts", "The step from there."),
 }
+
+
+class ClampMode(StrEnum):
+    """Which signal the amplifier controlled during a sweep."""
+
+    CURRENT = "current"
+    VOLTAGE = "voltage"
+
+
+def is_clamped(annotations: Mapping[str, Any]) -> bool:
+    """Return whether a segment with these annotations is in voltage clamp."""
+    return annotations.get(CLAMP) == ClampMode.VOLTAGE
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,10 @@ import neo
 import numpy as np
 import quantities as pq
 
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.units import Array
 
 #: The kernels that an electrode can hold, with the unit of a tap. With ``*`` for convolution:
@@ -18,14 +22,6 @@ from nwbcomp.core.units import Array
 KERNEL_UNITS = {"drop": "ohms", "deconvolution": "1", "current_transfer": "1", "shunt": "siemens"}
 #: The parameter for the whole access resistance, before any bridge.
 ACCESS = "access_resistance"
-#: How the warnings begin that no error bar covers. A sweep with one is never called good.
-SUSPECT_CURRENT = "The current may not be the one that was injected"
-#: How the notes and warnings begin that are about a recording, and not about the estimate.
-NO_CURRENT = "No current was injected"
-BIAS_ADDED = "The file's bias current"
-MISALIGNED = "The stored current is out of step with the voltage"
-WRONG_GAIN = f"{SUSPECT_CURRENT}: its gain looks wrong"
-NEGATIVE_JUNCTION = "The junction potential is negative"
 
 # Undoing too long a time constant makes a spike far too tall, and too short a one only leaves it
 # blunt. So it is lowered by so many standard errors, less the seconds that no spike would show.
@@ -244,6 +240,8 @@ class Skipped:
         The cause and the remedy.
     name, electrode_name : str, optional
         The sweep's and its electrode's names. A method leaves them out.
+    cause : SkipCause, optional
+        The kind of reason, for a program to decide by. The wording of `reason` may change.
 
     Examples
     --------
@@ -254,3 +252,16 @@ class Skipped:
     reason: str
     name: str | None = None
     electrode_name: str | None = None
+    cause: SkipCause = SkipCause.OTHER
+
+    @property
+    def is_clamped(self) -> bool:
+        """Whether the sweep is in voltage clamp, which is no fault."""
+        return self.cause is SkipCause.VOLTAGE_CLAMP
+
+
+def skip_for(why: SkipCause | NwbcompError) -> Skipped:
+    """Return the skip that a cause or an error leads to."""
+    if isinstance(why, SkipCause):
+        return Skipped(why.reason, cause=why)
+    return Skipped(str(why), cause=why.cause)

@@ -2,6 +2,9 @@
 
 import warnings
 from collections.abc import Iterable
+from typing import Self
+
+from nwbcomp.core.causes import SkipCause
 
 
 class NwbcompError(Exception):
@@ -15,6 +18,24 @@ class NwbcompError(Exception):
     ...     print(error)
     the file holds no compensation. Run nwbcomp compensate on it first.
     """
+
+    #: The cause that a sweep is given if this error makes it be skipped.
+    cause = SkipCause.OTHER
+
+    @classmethod
+    def because(cls, cause: SkipCause, reason: str | None = None) -> Self:
+        """Return an error with this cause.
+
+        Parameters
+        ----------
+        cause : SkipCause
+            Why a sweep cannot be compensated.
+        reason : str, optional
+            The message, if it says more than the cause's own.
+        """
+        error = cls(reason or cause.reason)
+        error.cause = cause
+        return error
 
 
 class InputError(NwbcompError, ValueError):

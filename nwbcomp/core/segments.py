@@ -10,7 +10,10 @@ from typing import Any
 import neo
 import quantities as pq
 
-from nwbcomp.core.clamp import CLAMP, IS_CLAMPED, VOLTAGE_CLAMP
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.clamp import is_clamped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import COMPENSATED_BY
 from nwbcomp.core.units import scale_to
@@ -21,10 +24,12 @@ SKIP_REASON = "skip_reason"
 
 def raw_pair(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
     """The segment's raw voltage and its current."""
-    if segment.annotations.get(SKIP_REASON):
-        raise InputError(segment.annotations[SKIP_REASON])
-    if segment.annotations.get(CLAMP) == VOLTAGE_CLAMP:
-        raise InputError(f"the segment is marked as {IS_CLAMPED}.")
+    reason = segment.annotations.get(SKIP_REASON)
+    if is_clamped(segment.annotations):
+        cause = SkipCause.VOLTAGE_CLAMP
+        raise InputError.because(cause, reason or f"the segment is marked as {cause.reason}.")
+    if reason:
+        raise InputError(reason)
     return voltage_and_current(segment)
 
 
@@ -37,7 +42,7 @@ def signal_pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
     """One electrode's sweeps from the user's arguments: two signals, two lists or one block."""
     if isinstance(voltage, neo.Block) and current is None:
         usable = [s for s in voltage.segments if not s.annotations.get(SKIP_REASON)]
-        usable = [s for s in usable if s.annotations.get(CLAMP) != VOLTAGE_CLAMP]
+        usable = [s for s in usable if not is_clamped(s.annotations)]
         if len({segment.annotations.get(ELECTRODE) for segment in usable}) != 1:
             raise InputError(
                 "the block must hold usable sweeps of exactly one electrode. "

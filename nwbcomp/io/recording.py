@@ -11,7 +11,10 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, VOLTAGE_CLAMP, WHOLE_CELL_CAPACITANCE
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, ClampMode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
 from nwbcomp.core.sweep import (
@@ -110,6 +113,11 @@ class RawSweep:
     clamp: VoltageClamp | None = None
 
     @property
+    def skip_cause(self) -> SkipCause:
+        """The kind of `skip_reason`, if the sweep has one."""
+        return SkipCause.VOLTAGE_CLAMP if self.clamp else SkipCause.OTHER
+
+    @property
     def lowpass(self) -> float | None:
         """The corner in hertz of the filter on what was recorded, if the file states one."""
         recorded = self.current if self.clamp else self.voltage
@@ -178,7 +186,7 @@ class RawSweep:
             ELECTRODE: self.electrode,
             SKIP_REASON: self.skip_reason,
             "warnings": list(self.warnings) or None,
-            CLAMP: self.clamp and VOLTAGE_CLAMP,
+            CLAMP: self.clamp and ClampMode.VOLTAGE.value,
             "protocol": self.protocol,
             "sweep_number": self.sweep_number,
             "bridge_balance": _quantity(self.bridge_balance, "ohm"),

@@ -8,7 +8,6 @@ import matplotlib.style
 import numpy as np
 
 from nwbcomp.analysis.quality import VERDICTS
-from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Pair
@@ -120,7 +119,7 @@ def _prepare_viewer(contents: Contents, budget: PageBudget) -> dict[str, Any]:
     """What ``viewer.html`` is rendered with."""
     sweeps = summarise_sweeps(contents.results, budget)
     electrodes, worst = split_by_electrode(sweeps), find_worst(sweeps)
-    skipped = [skip for skip in contents.skipped if IS_CLAMPED not in skip.reason]
+    skipped = [skip for skip in contents.skipped if not skip.is_clamped]
     uncompensated = [(skip, mark_skipped(contents.load_skipped(skip), budget)) for skip in skipped]
     result = contents.results[worst.index]
     headline, grounds = wording.word_headline(sweeps)

@@ -12,7 +12,10 @@ from matplotlib.axes import Axes
 from nwbcomp.analysis.checks import Checks, run_checks
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import spike_shapes
-from nwbcomp.compensators.robust.measurements import DISAGREE, TESTS_WEIGHED
+from nwbcomp.core.causes import (
+    Topic,
+    select_remarks,
+)
 from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.trace import start_of
@@ -98,8 +101,8 @@ def _show_tests(
         rows = [[str(cell).replace("+-", "±") for cell in row] for row in table.rows]
         yield Table([name.replace("MOhm", "MΩ") for name in table.header], rows, caption)
     yield from unused_tests(tests)
-    yield from dict.fromkeys(
-        t for s in sweeps for t in s.notes if TESTS_WEIGHED in t or DISAGREE in t
+    yield from select_remarks(
+        (note for sweep in sweeps for note in sweep.notes), Topic.TEST_WEIGHED, Topic.TEST_DISAGREES
     )
 
 

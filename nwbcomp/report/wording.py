@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.compensators.registry import method_class
-from nwbcomp.compensators.robust.diagnostics import BORROWED
-from nwbcomp.compensators.robust.measurements import TESTS_WEIGHED
+from nwbcomp.core.causes import (
+    Topic,
+    select_remarks,
+    topic_of,
+)
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
@@ -191,7 +194,7 @@ def _find_citation(method: str) -> str:
 
 def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
     sentences = []
-    if any(TESTS_WEIGHED in note for sweep in sweeps for note in sweep.notes):
+    if any(select_remarks(sweep.notes, Topic.TEST_WEIGHED) for sweep in sweeps):
         sentences.append(
             "The access resistance from membrane tests in voltage clamp, fitted through the "
             "recording filter, served as a prior."
@@ -203,7 +206,7 @@ def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
             f"In {counted(count, 'sweep')}, the stored current was shifted in time to align it "
             "with the response."
         )
-    if count := sum(BORROWED in sweep.notes for sweep in sweeps):
+    if count := sum(Topic.BORROWED in map(topic_of, sweep.notes) for sweep in sweeps):
         sentences.append(
             f"For {counted(count, 'sweep')} whose stimulus could not reveal the electrode, it was "
             "taken from the nearest sweeps that could."

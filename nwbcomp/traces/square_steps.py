@@ -3,13 +3,15 @@
 import numpy as np
 from scipy import ndimage
 
-from nwbcomp.core.electrode import SUSPECT_CURRENT
+from nwbcomp.core.causes import (
+    doubt_current,
+)
 from nwbcomp.core.filtering import find_runs, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
-UNEXPLAINED_STEPS = (
-    f"{SUSPECT_CURRENT}: it is flat, but the voltage shows square steps. If they were injected, "
+UNEXPLAINED_STEPS = doubt_current(
+    "it is flat, but the voltage shows square steps. If they were injected, "
     "name their current with --current-channel or --current-file."
 )
 

@@ -180,9 +180,7 @@ def open_compensated(
             excluded = find_excluded([row for row in rows if row.is_about(names)], stored)
             records = [sweep for sweep in sweeps if sweep.trace]
             records = records if keep_excluded else _without(records, excluded)
-            skipped = [
-                Skipped(str(s.reason), s.name, s.electrode_name) for s in sweeps if not s.trace
-            ]
+            skipped = [s.skipped for s in sweeps if s.skipped]
             opened = CompensatedFile(
                 path, reading, draft.output, stored, records, skipped, progress
             )

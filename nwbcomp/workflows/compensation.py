@@ -87,7 +87,10 @@ def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterat
     with open_recording(source, request.reading) as recording:
         if all(sweep.skip_reason for sweep in recording.sweeps):
             raise NothingCompensated.of(
-                [SweepRecord(s.name, s.electrode, s.skip_reason) for s in recording.sweeps]
+                [
+                    SweepRecord(s.name, s.electrode, s.skip_reason, s.skip_cause)
+                    for s in recording.sweeps
+                ]
             )
         if recording.is_nwb:
             yield recording

@@ -11,7 +11,7 @@ from typing import Any
 import neo
 import quantities as pq
 
-from nwbcomp.core.clamp import CLAMP, TEST_FIGURES, VOLTAGE_CLAMP, MembraneTestRecord
+from nwbcomp.core.clamp import CLAMP, TEST_FIGURES, ClampMode, MembraneTestRecord
 from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.io.formats import open_recording
@@ -48,7 +48,11 @@ def tests_among(sweeps: Iterable[RawSweep]) -> tuple[MembraneTestRecord, ...]:
 def tests_in_block(block: neo.Block) -> tuple[MembraneTestRecord, ...]:
     """Those of the segments that are marked as voltage clamp."""
     return _find(
-        (s.annotations.get(ELECTRODE), s.annotations.get(CLAMP) == VOLTAGE_CLAMP, partial(_same, s))
+        (
+            s.annotations.get(ELECTRODE),
+            s.annotations.get(CLAMP) == ClampMode.VOLTAGE,
+            partial(_same, s),
+        )
         for s in block.segments
     )
 

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import matplotlib.style
 
-from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.core.sweep import Pair
@@ -116,7 +115,7 @@ def _gather_contents(file: CompensatedFile) -> Contents:
     is_stored = source.samefile(run.file.filename)
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
     names = [record.name for record in file.records]
-    names += [str(skip.name) for skip in file.skipped if IS_CLAMPED not in skip.reason]
+    names += [str(skip.name) for skip in file.skipped if not skip.is_clamped]
     reading = run.reading if is_stored else file.reading
     command = partial(word_command, source, reading, run.recipe.corrections)
     return Contents(

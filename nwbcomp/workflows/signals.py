@@ -16,9 +16,9 @@ from nwbcomp.compensators.experiment import conclude, estimate_experiment
 from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep, find_experiments
 from nwbcomp.compensators.reference import DeferredReferences, reference_of
 from nwbcomp.compensators.registry import as_method
-from nwbcomp.core.clamp import IS_CLAMPED, unused_tests
+from nwbcomp.core.clamp import unused_tests
 from nwbcomp.core.corrections import Corrections
-from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.electrode import Electrode, Skipped, skip_for
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.result import Compensation, Recipe, checked_tolerance
 from nwbcomp.core.segments import ELECTRODE, raw_pair
@@ -205,7 +205,7 @@ def compensate(
         raise InputError("a block holds its own currents. Name any method as method=...")
     tests = tests_in_block(voltage)
     results = _compensate_block(compensator, voltage, replace(recipe, membrane_tests=tests))
-    skipped = [skip for skip in results.skipped if IS_CLAMPED not in skip.reason]
+    skipped = [skip for skip in results.skipped if not skip.is_clamped]
     texts = [*unused_tests(tests), *(text for result in results for text in result.warnings)]
     warn([*texts, *(f"{skip.name} was skipped: {skip.reason}" for skip in skipped)])
     return results
@@ -221,7 +221,7 @@ def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
     try:
         electrode = fit.electrode_for(sweep) if fit else estimate_together(method, [sweep])[0]
     except EstimationError as error:
-        electrode = Skipped(str(error))
+        electrode = skip_for(error)
     electrode = conclude(alone, {member: electrode})[member]
     if isinstance(electrode, Skipped):
         raise EstimationError(electrode.reason)
@@ -253,6 +253,6 @@ def _compensate_block(method: Compensator, block: neo.Block, recipe: Recipe) -> 
             result = replace(result, find_reference=references[sweep].finder(sweep))
             results.append(Result.of(result, method.calibration_))
     if not results:
-        first = min(results.skipped, key=lambda skip: IS_CLAMPED in skip.reason)
+        first = min(results.skipped, key=lambda skip: skip.is_clamped)
         raise EstimationError(f"no sweep could be compensated. {first.name}: {first.reason}")
     return results

@@ -16,7 +16,6 @@ from nwbcomp.compensators.injected import for_other_sweeps
 from nwbcomp.compensators.reference import known
 from nwbcomp.compensators.registry import method_class
 from nwbcomp.compensators.robust import Robust
-from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import FileError, InputError, NwbcompWarning, warn
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import ELECTRODE
@@ -108,7 +107,7 @@ def read_results(path: str | os.PathLike[str], run: str | None = None) -> Result
     with open_run(path, run) as stored:
         return Results(
             [result_of(stored, record) for record in stored.sweeps if record.trace],
-            [Skipped(s.reason, s.name, s.electrode_name) for s in stored.sweeps if s.reason],
+            [s.skipped for s in stored.sweeps if s.skipped],
         )
 
 

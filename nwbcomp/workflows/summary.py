@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from nwbcomp.core.clamp import IS_CLAMPED, MembraneTestRecord
-from nwbcomp.core.electrode import MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
+from nwbcomp.core.causes import (
+    SkipCause,
+    Topic,
+    select_remarks,
+)
+from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.store.sweeps_table import SweepRecord
@@ -35,6 +39,8 @@ class SweepSummary:
         The trace's likely error, what that stays under, and the largest bound that is good.
     notes : sequence of str
         Facts about the result that cast no doubt on it.
+    skip_cause : SkipCause or None
+        The kind of `reason`.
     """
 
     name: str
@@ -50,11 +56,12 @@ class SweepSummary:
     leftover_bound_mV: float | None = None
     tolerance_mV: float | None = None
     notes: Sequence[str] = ()
+    skip_cause: SkipCause | None = None
 
     @property
     def is_clamped(self) -> bool:
         """Whether it was skipped for being in voltage clamp."""
-        return IS_CLAMPED in (self.reason or "")
+        return self.skip_cause is SkipCause.VOLTAGE_CLAMP
 
     @classmethod
     def of(cls, record: SweepRecord) -> "SweepSummary":
@@ -79,6 +86,7 @@ class SweepSummary:
             bound,
             tolerance,
             list(record.electrode.notes) if record.electrode else [],
+            record.skip_cause,
         )
 
 
@@ -183,8 +191,8 @@ class FileSummary:
 
 def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
     """Return the sweeps' warnings that are about the whole recording, each once."""
-    kinds = MISALIGNED, NEGATIVE_JUNCTION, WRONG_GAIN
-    return list(dict.fromkeys(t for one in records for t in one.warnings if t.startswith(kinds)))
+    topics = Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.WRONG_GAIN
+    return select_remarks((text for one in records for text in one.warnings), *topics)
 
 
 def _largest(millivolts: list[float | None]) -> float | None:

@@ -14,7 +14,7 @@ from nwbcomp.analysis.membrane.fit import ClampFit, averaged, fit_transient
 from nwbcomp.analysis.membrane.priors import Acquisition
 from nwbcomp.analysis.membrane.repeats import Repeats
 from nwbcomp.analysis.membrane.transient import Transient
-from nwbcomp.core.clamp import CLAMP, VOLTAGE_CLAMP
+from nwbcomp.core.clamp import is_clamped
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.segments import ELECTRODE, signal_pairs, voltage_and_current
 from nwbcomp.core.sweep import check_pair, lowpass_of
@@ -173,7 +173,7 @@ def _pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
     if current is not None:
         raise InputError("a block or a segment holds its own current. Leave `current` out.")
     segments = voltage.segments if isinstance(voltage, neo.Block) else [voltage]
-    clamped = [s for s in segments if s.annotations.get(CLAMP) == VOLTAGE_CLAMP]
+    clamped = [s for s in segments if is_clamped(s.annotations)]
     if not clamped:
         raise InputError(
             "no sweep is marked as voltage clamp, which a membrane test needs. If one is, pass its "

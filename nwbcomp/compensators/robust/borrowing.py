@@ -11,12 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwbcomp.compensators.estimating import FLAT, Estimates
+from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.grouping import Readable
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.diagnostics import BORROWED, CANNOT_REVEAL
+from nwbcomp.compensators.robust.diagnostics import BORROWED
 from nwbcomp.compensators.robust.electrode import at_rate, stated_parameters
 from nwbcomp.compensators.robust.tracking import window_centres
+from nwbcomp.core.causes import (
+    UNREVEALING,
+    Topic,
+    select_remarks,
+)
 from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter, Skipped, aligned
 from nwbcomp.core.sweep import STATED_BRIDGE, STATED_LOWPASS
 from nwbcomp.core.units import Array
@@ -40,7 +45,8 @@ def own_electrodes(members: Sequence[Readable], estimates: Estimates) -> dict[Re
     return {
         member: found
         for member in members
-        if isinstance(found := estimates[member], Electrode) and BORROWED not in found.warnings
+        if isinstance(found := estimates[member], Electrode)
+        and not select_remarks(found.warnings, Topic.BORROWED)
     }
 
 
@@ -56,7 +62,7 @@ def borrow(members: Sequence[Readable], estimates: Estimates) -> Estimates:
     borrowed = Estimates()
     for k, member in enumerate(members):
         found = estimates[member]
-        is_refused = isinstance(found, Skipped) and found.reason not in (FLAT, CANNOT_REVEAL)
+        is_refused = isinstance(found, Skipped) and found.cause not in UNREVEALING
         if member in own or is_refused or not lenders:
             continue
         sides, place = [], bisect(lenders, k)

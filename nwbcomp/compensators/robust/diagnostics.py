@@ -6,20 +6,19 @@ import numpy as np
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import cell_impedance
-from nwbcomp.compensators.robust.screening import DOES_NOT_FOLLOW
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit
 from nwbcomp.compensators.robust.tracking import TimeCourse, TrackedElectrode
+from nwbcomp.core.causes import (
+    SkipCause,
+    Topic,
+)
 from nwbcomp.core.electrode import Electrode, restorable_share
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.traces.cell_prior import CellKind
 
 _STEADY_S = 1e6  # Any cell has long settled by then.
 
-CANNOT_REVEAL = (
-    "this stimulus cannot reveal the electrode: the current changes too slowly or too little. Use "
-    "a recording with steps or noise, or fit on a calibration sweep and apply that."
-)
-BORROWED = (
+BORROWED = Topic.BORROWED.remark(
     "This sweep's current has no usable edge or fluctuation, so it takes its electrode from the "
     "neighbouring sweeps."
 )
@@ -41,10 +40,10 @@ def require_support(split: ElectrodeSplit) -> None:
     share, ohms = tuning.USELESS_ERROR
     useful = split.error < max(share * abs(split.resistance), ohms)
     if not (useful or split.observation.features.resolved):
-        raise EstimationError(CANNOT_REVEAL)
+        raise EstimationError.because(SkipCause.WEAK_STIMULUS)
     nothing = split.observation.features.size < tuning.BEYOND_NOISE * split.error
     if nothing and split.fits[0].hypothesis.cell is CellKind.NONE:
-        raise EstimationError(DOES_NOT_FOLLOW)
+        raise EstimationError.because(SkipCause.NO_RESPONSE)
 
 
 def warnings_for(tracked: TrackedElectrode, time_constant: float, nonlinear: float) -> list[str]:

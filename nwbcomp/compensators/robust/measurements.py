@@ -15,13 +15,14 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep
 from nwbcomp.compensators.robust.priors import Givens
 from nwbcomp.compensators.robust.tracking import TrackedElectrode
-from nwbcomp.core.electrode import WRONG_GAIN
+from nwbcomp.core.causes import (
+    Topic,
+    doubt_current,
+)
 from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 
 #: What the warning says if a membrane test was set aside, and the note if any was used.
-DISAGREE = "The two disagree, so the test was not used"
-TESTS_WEIGHED = "weighed against the recording"
 
 # The cell's charging is compared between these times. Before, the electrode charges too. After,
 # channels count, and they differ between the two clamp modes.
@@ -103,12 +104,13 @@ def check_gain(compared: Sequence[MeasuredBeside], blind: TrackedElectrode) -> l
     gain = _common_gain(of_cell, net / test.resistance, spreads)
     if gain is None:
         return []
-    return [
-        f"{WRONG_GAIN} by a factor of {gain:g}. In current clamp the cell charges "
+    evidence = (
+        f"its gain looks wrong by a factor of {gain:g}. In current clamp the cell charges "
         f"{of_cell:.3g} times as fast as the membrane test at {test.time:.0f} s predicts, and "
         f"the electrode has {net / 1e6:.1f} MOhm against {test.resistance / 1e6:.1f}. If the test "
         f"is right, pass --current-unit {gain:g}x to scale the current in current clamp."
-    ]
+    )
+    return [doubt_current(evidence, Topic.WRONG_GAIN)]
 
 
 def _common_gain(of_cell: float, of_access: float, spreads: Array) -> float | None:
@@ -169,13 +171,14 @@ def disagreements(rejected: Sequence[MeasuredBeside]) -> list[str]:
     first, others = min(tests, key=lambda one: one.error), len(tests) - 1
     test, (net, error) = first.measurement, first.net
     bridge = " If the bridge was on, give --bridge-balance." * (test.resistance > net)
-    return [
+    warning = (
         f"The membrane test at {test.time:.0f} s gives {test.resistance / 1e6:.1f} +- "
         f"{test.error / 1e6:.1f} MOhm, and the nearest sweeps in current clamp {net / 1e6:.1f} +- "
-        f"{error / 1e6:.1f} MOhm. {DISAGREE}"
+        f"{error / 1e6:.1f} MOhm. The two disagree, so the test was not used"
         f"{f', nor {others} more' * (others > 0)}. Check whether the access changed between "
         f"them.{bridge}"
-    ]
+    )
+    return [Topic.TEST_DISAGREES.remark(warning)]
 
 
 def notes_on(used: Sequence[MeasuredBeside], tracked: TrackedElectrode) -> list[str]:
@@ -185,7 +188,8 @@ def notes_on(used: Sequence[MeasuredBeside], tracked: TrackedElectrode) -> list[
     if tests:
         span = " to ".join(dict.fromkeys(f"{end(tests):.1f}" for end in (min, max)))
         which = "A membrane test was" if len(tests) == 1 else f"{len(tests)} membrane tests were"
-        notes.append(f"{which} {TESTS_WEIGHED}: {span} MOhm.")
+        note = f"{which} weighed against the recording: {span} MOhm."
+        notes.append(Topic.TEST_WEIGHED.remark(note))
         if (main := tracked.splits[0]).bridge > tuning.CLEAR_ERRORS * main.error:
             notes.append(f"A bridge seems to have removed {main.bridge / 1e6:.1f} MOhm of that.")
     if len(tests) < len(used):

@@ -23,7 +23,10 @@ from nwbcomp.compensators.robust.tracking import (
     track_electrode,
 )
 from nwbcomp.compensators.settings import setting
-from nwbcomp.core.electrode import ACCESS, Electrode, Parameter, Skipped
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.electrode import ACCESS, Electrode, Parameter, Skipped, skip_for
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.sweep import Sweep
@@ -138,7 +141,7 @@ class Robust(Compensator):
         reasons = screening.reasons
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:
-            return [Skipped(reason or diagnostics.CANNOT_REVEAL) for reason in reasons]
+            return [reason or skip_for(SkipCause.WEAK_STIMULUS) for reason in reasons]
 
         cell = Reconstruction(self.morphology) if self.morphology else PassiveTree()
         stated = first.lowpass if all(scan.lowpass == first.lowpass for scan in scans) else None
@@ -168,9 +171,8 @@ class Robust(Compensator):
             course = replace(course, error=np.hypot(course.error, nonlinearity / 2))
             own = suspicion, diagnostics.vague(tracked.splits[0], course)
             outcomes.append(
-                Skipped(reason)
-                if reason
-                else self._electrode(table, course, notes, stated, scan).warned(
+                reason
+                or self._electrode(table, course, notes, stated, scan).warned(
                     *filter(None, own), *warnings, *[diagnostics.BORROWED] * (not scan.windows)
                 )
             )

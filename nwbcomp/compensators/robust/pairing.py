@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.core.electrode import SUSPECT_CURRENT
+from nwbcomp.core.causes import (
+    doubt_current,
+)
 from nwbcomp.core.units import Array
 
 _REMEDY = "Check the stimulus. --pairing, --current-channel or --current-file selects another."
@@ -47,8 +49,8 @@ def shifted_commands(
         as_stored, shifted = _misfits(own, np.ones(len(own))), _misfits(own, gains)
         is_better = as_stored.sum() > tuning.SHIFT_EVIDENCE + tuning.SHIFT_RATIO * shifted.sum()
         if is_better and np.all(shifted < as_stored + tuning.GAIN_ERRORS):
-            return (
-                f"{SUSPECT_CURRENT}: each sweep answers the {neighbour} sweep's step, so the "
+            return doubt_current(
+                f"each sweep answers the {neighbour} sweep's step, so the "
                 f"commands look shifted by one. In an NWB file, --pairing {neighbour} mends that."
             )
     return None
@@ -74,14 +76,15 @@ def gain_warnings(
     gains = odd_gains(responses, tuning.SUSPECT_GAIN)
     odd, compared = len(gains) + refused, len(responses) + refused
     if odd > max(tuning.SUSPECT_SHARE * compared, 1):
-        warning = (
-            f"{SUSPECT_CURRENT}: in {odd} of {compared} sweeps the cell answers its current "
+        warning = doubt_current(
+            f"in {odd} of {compared} sweeps the cell answers its current "
             f"unlike in the others, so the commands may be in another order. {_REMEDY}"
         )
         return [warning] * count
     return [
-        f"{SUSPECT_CURRENT}: the whole response to it is {gains[k]:.2g} times the other sweeps'. "
-        f"{_REMEDY}"
+        doubt_current(
+            f"the whole response to it is {gains[k]:.2g} times the other sweeps'. {_REMEDY}"
+        )
         if k in gains
         else None
         for k in range(count)

@@ -8,14 +8,14 @@ import numpy as np
 from nwbcomp.compensators.robust import pairing, tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep, ScannedWindow
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.electrode import Skipped, skip_for
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import LOUDEST_MONITOR_A
 
-DOES_NOT_FOLLOW = (
-    "the voltage does not follow the current. Check that the two belong together, and that this "
-    "stimulus was really delivered. --pairing or --current-channel selects another."
-)
-_NO_RESPONSE = (
+_UNMEASURABLE = Skipped(
     "the voltage does not follow the current as far as can be measured. Either the two do not "
     "belong together, or this stimulus cannot reveal the electrode and larger steps or noise would."
 )
@@ -52,7 +52,7 @@ class _Probes(NamedTuple):
 class Screening(NamedTuple):
     """For each sweep, why it must be skipped and why its current is in doubt; or None."""
 
-    reasons: list[str | None]
+    reasons: list[Skipped | None]
     warnings: list[str | None]
 
 
@@ -71,7 +71,7 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
     parts = list(combined.values())
     whole = NormalEquations.stack(parts).summed(np.ones(len(parts)))
     if all(map(_is_chance, [*parts, whole])):
-        return Screening([_NO_RESPONSE] * count, [None] * count)
+        return Screening([_UNMEASURABLE] * count, [None] * count)
 
     probes = {k: _Probes.of(windows, rows) for k, windows in checked.items()}
     usual = pairing.usual_response(list(probes.values()))
@@ -80,18 +80,18 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
     }
     responses = {index: probe.response for index, probe in probes.items()}
     gains = pairing.odd_gains(_passed(responses, reasons), tuning.GAIN_RANGE)
-    reasons |= {index: _ODD_GAIN.format(gain) for index, gain in gains.items()}
+    reasons |= {index: Skipped(_ODD_GAIN.format(gain)) for index, gain in gains.items()}
     stepped = {k: one for k, one in responses.items() if not scans[k].windows[0].fluctuates}
     if shifted := pairing.shifted_commands(stepped, [scan.height for scan in scans]):
-        reason = shifted[0].lower() + shifted[1:]
+        reason = Skipped(shifted[0].lower() + shifted[1:])
         return Screening([reasons.get(k) and reason for k in range(count)], [shifted] * count)
-    refused = sum(reason not in (None, DOES_NOT_FOLLOW) for reason in reasons.values())
+    refused = sum(skip.cause is not SkipCause.NO_RESPONSE for skip in reasons.values() if skip)
     warnings = pairing.gain_warnings(_passed(responses, reasons), refused, count)
     return Screening([reasons.get(index) for index in range(count)], warnings)
 
 
 def _passed(
-    responses: dict[int, pairing.EarlyResponse], reasons: dict[int, str | None]
+    responses: dict[int, pairing.EarlyResponse], reasons: dict[int, Skipped | None]
 ) -> dict[int, pairing.EarlyResponse]:
     return {index: response for index, response in responses.items() if not reasons[index]}
 
@@ -135,7 +135,7 @@ def _has_transient(equations: NormalEquations, basis: Basis) -> bool:
     )
 
 
-def _unresponsive(probes: _Probes, usual: Array, has_transient: bool) -> str | None:
+def _unresponsive(probes: _Probes, usual: Array, has_transient: bool) -> Skipped | None:
     sizes, noise = probes.sizes, tuning.BEYOND_NOISE * probes.errors
     would_show = noise[_MIDDLE] < tuning.USUAL_RESPONSE_OHMS or np.any(
         tuning.WOULD_SHOW_RATIO * noise < usual
@@ -145,11 +145,11 @@ def _unresponsive(probes: _Probes, usual: Array, has_transient: bool) -> str | N
         and not has_transient
         and np.all(np.abs(sizes) < np.maximum(noise, tuning.LEAST_RESPONSE_OHMS))
     ):
-        return DOES_NOT_FOLLOW
+        return skip_for(SkipCause.NO_RESPONSE)
     # Too much bridge gives a negative response too, but the cell then still charges upwards.
     droop = max(noise[_CHARGING], tuning.DROOP_SHARE * abs(sizes[_EARLY]))
     if sizes[_LATE] < -noise[_LATE] and sizes[_CHARGING] < -droop:
-        return (
+        return Skipped(
             "the voltage moves against the current, so one of them has the wrong sign. "
             "Make depolarising current positive."
         )

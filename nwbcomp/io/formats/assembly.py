@@ -5,7 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
@@ -28,8 +30,8 @@ _COMMANDED = (
     "the amplifier is not part of that; give it with --holding-current."
 )
 _STATED_CLAMP = (
-    f"the cell was held in {IS_CLAMPED}. If a unit is wrong, pass --voltage-channel and "
-    "--voltage-unit."
+    f"the cell was held in {SkipCause.VOLTAGE_CLAMP.reason}. If a unit is wrong, pass "
+    "--voltage-channel and --voltage-unit."
 )
 
 

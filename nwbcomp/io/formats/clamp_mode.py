@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.options import ReadOptions
@@ -38,8 +40,8 @@ def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSw
                 current = sweep.current.in_si("A", 1 / options.current_gain)
                 sweep = replace(sweep, current=current, clamp=VoltageClamp())
             sweep = sweep.skipped(
-                f"{_CLAMPED}, so this is {IS_CLAMPED}. If it is not, name the voltage with "
-                "--voltage-channel."
+                f"{_CLAMPED}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If it is not, name the "
+                "voltage with --voltage-channel."
             )
         elif sweep.electrode in clamped:
             sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")

@@ -10,7 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
@@ -256,7 +258,7 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
         except InputError as error:
             sweep = sweep.skipped(str(error))
     sweep = replace(sweep, **channels)
-    if _is_clamped(response, options) and sweep.skip_reason and not options.swap:
+    if _is_clamped(response, options) and sweep.skip_reason and not (options.swap and stimulus):
         return align_clamped(sweep, response.clamp, sweep.skip_reason)
     sweep = replace(sweep, current=sweep.current and sweep.current.in_si("A", options.current_gain))
     return align_channels(sweep).with_bias_checked(response.may_have_stale_bias)
@@ -279,8 +281,8 @@ def _reason_to_skip(
 ) -> str | None:
     if _is_clamped(response, options) and not (options.swap and stimulus):
         return (
-            f"the response is a {response.kind}, so this is {IS_CLAMPED}. If the type is wrong, "
-            "name the series with --voltage-channel and --current-channel."
+            f"the response is a {response.kind}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If "
+            "the type is wrong, name the series with --voltage-channel and --current-channel."
         )
     if stimulus is None:
         return response.fault or (

@@ -20,6 +20,7 @@ from nwbcomp.io.recording import RawSweep
 from nwbcomp.io.store.inputs import References, StoredInputs, by_checksums_of_copies
 from nwbcomp.io.store.nodes import MEMBRANE_TESTS
 from nwbcomp.io.store.provenance import Provenance, stored_groups, stored_kinds
+from nwbcomp.io.store.remarks import REMARK_LISTS, read_remarks
 from nwbcomp.io.store.sweeps_table import SweepRecord, read_records, stored_tolerance
 from nwbcomp.io.store.tracks import read_track
 from nwbcomp.io.store.values import children, read_array, read_json, read_list, reading, text_of
@@ -157,11 +158,8 @@ class StoredRun:
         return read_tests(self.file, self.name)
 
     def _calibration(self, group: h5py.Group) -> StoredCalibration:
-        typical = replace(
-            read_track(group["typical"]),
-            warnings=tuple(read_list(group, "warnings")),
-            notes=tuple(read_list(group, "notes")),
-        )
+        lists = {name: read_list(group, name) for name in REMARK_LISTS}
+        typical = replace(read_track(group["typical"]), **read_remarks(lists))
         sweeps = []
         if names := read_list(group, "sweep_names"):
             places = (self._references.stretches(group[role]) for role in ("response", "stimulus"))

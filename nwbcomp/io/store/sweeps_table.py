@@ -8,12 +8,16 @@ import h5py
 import numpy as np
 
 from nwbcomp.analysis.quality import FIGURES, Quality
-from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.result import TOLERANCE, Compensation
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.io.recording import SeriesSlice
 from nwbcomp.io.store.inputs import Inputs, References, StoredInputs
 from nwbcomp.io.store.nodes import Columns, Data, Stretch, column, ragged_column, texts
+from nwbcomp.io.store.remarks import REMARK_LISTS, list_remarks, read_remarks, recover
 from nwbcomp.io.store.tracks import read_track, windows_of
 from nwbcomp.io.store.values import children, read_list
 
@@ -23,6 +27,7 @@ _DESCRIPTIONS = {
     "electrode": "The name of the sweep's electrode.",
     "status": "Either compensated or skipped.",
     "reason": "Why the sweep was skipped.",
+    "skip_cause": "The kind of that reason, for programs.",
     "verdict": "Good if shown to be within check_tolerance, bad if over twice that, or doubtful.",
     "verdict_reasons": "Why the verdict is not good, and what would settle it.",
     "resistance": "The median resistance that was subtracted, in ohms; NaN if no current flowed.",
@@ -30,6 +35,8 @@ _DESCRIPTIONS = {
     "jumps": "When the electrode changed suddenly, in seconds from the sweep's first sample.",
     "warnings": "Reasons to doubt the estimate.",
     "notes": "Facts about the estimate that cast no doubt on it.",
+    "warning_topics": "What each warning is about, for programs.",
+    "note_topics": "What each note is about, for programs.",
     "compensated": "The compensated trace.",
     "response": "The samples of the recorded voltage.",
     "stimulus": "The samples of the stored current.",
@@ -48,7 +55,7 @@ class SweepRecord:
 
     Attributes
     ----------
-    reason : str or None
+    reason, skip_cause : optional
         Why the sweep was skipped, in which case it has no `electrode`.
     verdict, quality_reasons, quality_figures
         The outcome of the independent checks, if they were made.
@@ -61,6 +68,7 @@ class SweepRecord:
     name: str
     electrode_name: str | None = None
     reason: str | None = None
+    skip_cause: SkipCause | None = None
     electrode: Electrode | None = None
     start: float = np.nan
     duration: float = np.nan
@@ -91,6 +99,13 @@ class SweepRecord:
         """The checks as they were stored."""
         figures = dict.fromkeys(FIGURES, np.nan) | dict(self.quality_figures)
         return Quality(self.verdict, self.quality_reasons, figures) if self.verdict else None
+
+    @property
+    def skipped(self) -> Skipped | None:
+        """Why the sweep was skipped, if it was."""
+        if self.skip_cause is None:
+            return None
+        return Skipped(str(self.reason), self.name, self.electrode_name, self.skip_cause)
 
     @property
     def status(self) -> str:
@@ -146,17 +161,19 @@ def sweeps_table(rows: Sequence[Row]) -> Columns:
         return [Data("TraceReferences", name, {"description": _DESCRIPTIONS[name]}, data=data)]
 
     verdicts = [record.verdict for record in records]
+    causes = [record.skip_cause for record in records]
+    remarks = list(map(list_remarks, electrodes))
     columns = [
         *text("sweep", [record.name for record in records]),
         *text("electrode", [record.electrode_name for record in records]),
         *text("status", [record.status for record in records]),
         *text("reason", [record.reason for record in records]),
+        *(text("skip_cause", causes) if any(causes) else []),
         *numbers("resistance", [record.resistance for record in records]),
         *numbers("resistance_error", [record.resistance_error for record in records]),
         *(text("verdict", verdicts) if any(verdicts) else []),
         *lists("verdict_reasons", [record.quality_reasons for record in records]),
-        *lists("warnings", [record.warnings for record in records]),
-        *lists("notes", [e.notes if e else () for e in electrodes]),
+        *(data for name in REMARK_LISTS for data in lists(name, [one[name] for one in remarks])),
         *lists("jumps", [e.jumps.astype(float) if e else () for e in electrodes]),
     ]
     for name in dict.fromkeys(name for record in records for name in record.quality_figures):
@@ -221,14 +238,14 @@ def _record(
         inputs=StoredInputs(row["response"], row["stimulus"], checksums) if is_located else None,
     )
     if row["status"] != "compensated":
-        return replace(record, reason=row["reason"])
+        cause = recover(SkipCause, row.get("skip_cause"), row["reason"])
+        return replace(record, reason=row["reason"], skip_cause=cause)
     if not (is_located and all(checksums)):
         raise ValueError(f"{record.name} does not refer to its raw samples")
     electrode = replace(
         windows_of(tracks[row["track"]], row["first_window"], row["window_count"]),
         jumps=np.array(row.get("jumps", ()), dtype=float),
-        warnings=row.get("warnings", ()),
-        notes=row.get("notes", ()),
+        **read_remarks(row),
     )
     trace = row["compensated"]
     clock = file[f"{trace.path}/starting_time"]

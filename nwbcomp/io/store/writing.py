@@ -9,7 +9,9 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis.quality import Quality
-from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation, Recipe
@@ -19,6 +21,7 @@ from nwbcomp.io.names import free_name
 from nwbcomp.io.store.inputs import Inputs, copies
 from nwbcomp.io.store.nodes import UNKNOWN_GAIN, Data, Node, Series, texts
 from nwbcomp.io.store.provenance import Provenance
+from nwbcomp.io.store.remarks import list_remarks
 from nwbcomp.io.store.sweeps_table import Row, SweepRecord, sweeps_table
 from nwbcomp.io.store.tracks import Span, share_tracks, track_node
 from nwbcomp.io.store.values import to_json
@@ -43,7 +46,9 @@ class NothingCompensated(EstimationError):
     @classmethod
     def of(cls, sweeps: Sequence[SweepRecord]) -> "NothingCompensated":
         """With the commonest reason as its message. Voltage clamp is no fault, and comes last."""
-        shown = [sweep for sweep in sweeps if IS_CLAMPED not in str(sweep.reason)] or sweeps
+        shown = [
+            sweep for sweep in sweeps if sweep.skip_cause is not SkipCause.VOLTAGE_CLAMP
+        ] or sweeps
         reasons = [sweep.reason for sweep in shown]
         first = shown[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
         return cls(f"no sweep could be compensated. {first.name}: {first.reason}", sweeps)
@@ -99,7 +104,9 @@ class RunWriter:
     def add_skipped(self, skip: Skipped, inputs: Inputs, group: Hashable = None) -> None:
         """Note a sweep that was not compensated."""
         number = self.number(group or skip.electrode_name)
-        record = SweepRecord(str(skip.name), skip.electrode_name, skip.reason, group=number)
+        record = SweepRecord(
+            str(skip.name), skip.electrode_name, skip.reason, skip.cause, group=number
+        )
         self._rows.append(Row(record, inputs))
 
     def finish(self, calibrations: Sequence[CalibrationEntry]) -> None:
@@ -133,8 +140,7 @@ class RunWriter:
         typical = calibration.typical
         lists = {
             "sweep_names": [name for name, _ in calibration.sweeps],
-            "warnings": typical.warnings,
-            "notes": typical.notes,
+            **list_remarks(typical),
         }
         datasets = {name: texts(values) for name, values in lists.items() if values}
         children = [track_node("typical", [Span(typical)], "The electrode that was fitted.")]

@@ -8,10 +8,13 @@ import pandas as pd
 
 from nwbcomp.analysis.columns import label_of
 from nwbcomp.analysis.tables import COLUMNS
-from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.text_numbers import is_missing
 from nwbcomp.io.sheets import key_of
+from nwbcomp.io.store.remarks import recover
 from nwbcomp.workflows.cohort.analysing import CellOutcome
 from nwbcomp.workflows.cohort.members import Member
 from nwbcomp.workflows.kinds.features import describe_columns
@@ -113,7 +116,7 @@ def _skipped(outcome: CellOutcome) -> list[dict[str, Any]]:
         {"sweep": skip["name"], "electrode": skip["electrode_name"], "qc_passed": False}
         | {"qc_reasons": f"not compensated: {skip['reason']}"}
         for skip in outcome.parameters.get("skipped", ())
-        if IS_CLAMPED not in skip["reason"]
+        if recover(SkipCause, skip.get("cause"), skip["reason"]) is not SkipCause.VOLTAGE_CLAMP
     ]
 
 

@@ -1,0 +1,110 @@
+"""Why a sweep is skipped, and what a warning or a note is about, as values.
+
+Code decides by these values and never by the English, which may be reworded. Files store them.
+"""
+
+from collections.abc import Iterable
+from enum import StrEnum
+
+
+class SkipCause(StrEnum):
+    """The kind of reason for which a sweep is not compensated.
+
+    Attributes
+    ----------
+    VOLTAGE_CLAMP
+        The sweep is in voltage clamp.
+    FLAT_CURRENT
+        The current never changes.
+    WEAK_STIMULUS
+        The current changes too slowly or too little to reveal the electrode.
+    NO_RESPONSE
+        The voltage does not follow the current.
+    OTHER
+        Only the reason's text says why.
+
+    Examples
+    --------
+    >>> nwbcomp.compensators.Skipped("the pipette broke.").cause is SkipCause.OTHER
+    True
+    """
+
+    VOLTAGE_CLAMP = "voltage_clamp"
+    FLAT_CURRENT = "flat_current"
+    WEAK_STIMULUS = "weak_stimulus"
+    NO_RESPONSE = "no_response"
+    OTHER = "other"
+
+    @property
+    def reason(self) -> str:
+        """The cause in English, with its remedy if that is always the same."""
+        return _REASONS[self]
+
+
+#: A sweep with one of these causes is sound, and can take its electrode from other sweeps.
+UNREVEALING = SkipCause.FLAT_CURRENT, SkipCause.WEAK_STIMULUS
+_USE_A_STIMULUS = (
+    "Use a recording with steps or noise, or fit on a calibration sweep and apply that."
+)
+_REASONS = {
+    SkipCause.VOLTAGE_CLAMP: "voltage clamp, and only current clamp can be compensated",
+    SkipCause.FLAT_CURRENT: (
+        "the current is flat (it never changes), so it cannot reveal the electrode. "
+        f"{_USE_A_STIMULUS}"
+    ),
+    SkipCause.WEAK_STIMULUS: (
+        "this stimulus cannot reveal the electrode: the current changes too slowly or too little. "
+        f"{_USE_A_STIMULUS}"
+    ),
+    SkipCause.NO_RESPONSE: (
+        "the voltage does not follow the current. Check that the two belong together, and that "
+        "this stimulus was really delivered. --pairing or --current-channel selects another."
+    ),
+    SkipCause.OTHER: "the sweep cannot be compensated.",
+}
+
+
+class Topic(StrEnum):
+    """What a warning or a note is about, where other code depends on that."""
+
+    SUSPECT_CURRENT = "suspect_current"
+    WRONG_GAIN = "wrong_gain"
+    MISALIGNED = "misaligned"
+    NEGATIVE_JUNCTION = "negative_junction"
+    NO_CURRENT = "no_current"
+    BIAS_ADDED = "bias_added"
+    BORROWED = "borrowed"
+    TEST_WEIGHED = "test_weighed"
+    TEST_DISAGREES = "test_disagrees"
+    OTHER = "other"
+
+    def remark(self, text: str) -> str:
+        """Return `text` as a warning or a note that has this topic."""
+        remark = _Remark(text)
+        remark.topic = self
+        return remark
+
+
+#: No error bar covers a warning with one of these topics, so its sweep is never called good.
+DOUBTS_OF_CURRENT = Topic.SUSPECT_CURRENT, Topic.WRONG_GAIN
+
+
+class _Remark(str):
+    """Users see warnings and notes as plain text, so the topic travels on the text."""
+
+    topic: Topic
+
+
+def topic_of(text: str) -> Topic:
+    """Return the topic of a warning or a note."""
+    return text.topic if isinstance(text, _Remark) else Topic.OTHER
+
+
+def select_remarks(texts: Iterable[str], *topics: Topic) -> list[str]:
+    """Return the warnings or notes that have one of the `topics`, each once."""
+    return list(dict.fromkeys(text for text in texts if topic_of(text) in topics))
+
+
+def doubt_current(evidence: str, topic: Topic = Topic.SUSPECT_CURRENT) -> str:
+    """Return the warning that the stored current may be wrong."""
+    return topic.remark(f"The current may not be the one that was injected: {evidence}")
