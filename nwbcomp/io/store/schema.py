@@ -13,7 +13,7 @@ import h5py
 import yaml
 from hdmf.backends.hdf5 import H5SpecWriter
 from hdmf.backends.utils import NamespaceToBuilderHelper
-from hdmf.spec import NamespaceCatalog, SpecNamespace, SpecReader
+from hdmf.spec import DatasetSpec, GroupSpec, NamespaceCatalog, SpecNamespace, SpecReader
 
 from nwbcomp.io.store.nodes import NAMESPACE
 
@@ -35,7 +35,7 @@ def namespace_path() -> Path:
 
 
 def namespace() -> SpecNamespace:
-    """Our types and those they build on, with HDMF's ``data_type`` for NWB's ``neurodata_type``."""
+    """Our types and those they build on."""
     return _catalog().get_namespace(NAMESPACE)
 
 
@@ -46,7 +46,7 @@ def own_types() -> tuple[str, ...]:
 
 def write_ours(specifications: h5py.Group) -> None:
     """Put our namespace among a file's cached ones, as PyNWB would."""
-    _write(specifications, _catalog(), NAMESPACE, _NeurodataWriter)
+    _write(specifications, _catalog(), NAMESPACE)
 
 
 def write_core(specifications: h5py.Group) -> None:
@@ -55,27 +55,57 @@ def write_core(specifications: h5py.Group) -> None:
 
     catalog = pynwb.get_type_map().namespace_catalog
     for name in ("hdmf-common", "core"):
-        _write(specifications, catalog, name, H5SpecWriter)
+        _write(specifications, catalog, name)
 
 
-def _write(
-    cached: h5py.Group, catalog: NamespaceCatalog, name: str, writer: type[H5SpecWriter]
-) -> None:
+def _write(cached: h5py.Group, catalog: NamespaceCatalog, name: str) -> None:
     place = f"{name}/{catalog.get_namespace(name).version}"
     if place not in cached:
         builder = NamespaceToBuilderHelper.convert_namespace(catalog, name)
-        builder.export("namespace", writer=writer(cached.create_group(place)))
+        builder.export("namespace", writer=H5SpecWriter(cached.create_group(place)))
 
 
 @functools.cache
 def _catalog() -> NamespaceCatalog:
-    catalog, path = NamespaceCatalog(), namespace_path()
+    catalog, path = NamespaceCatalog(_GroupSpec, _DatasetSpec), namespace_path()
     catalog.load_namespaces(path.name, reader=_NeurodataReader(str(path.parent)))
     return catalog
 
 
+class _NeurodataKeys:
+    """NWB's names for the keys of a type, through the hooks that PyNWB's own classes use."""
+
+    @classmethod
+    def type_key(cls) -> str:
+        return "neurodata_type"
+
+    @classmethod
+    def def_key(cls) -> str:
+        return "neurodata_type_def"
+
+    @classmethod
+    def inc_key(cls) -> str:
+        return "neurodata_type_inc"
+
+    @classmethod
+    def build_const_args(cls, spec: dict[str, Any]) -> dict[str, Any]:
+        names = {cls.def_key(): "data_type_def", cls.inc_key(): "data_type_inc"}
+        arguments = super().build_const_args(spec)  # type: ignore[misc]
+        return {names.get(key, key): value for key, value in arguments.items()}
+
+
+class _DatasetSpec(_NeurodataKeys, DatasetSpec):
+    pass
+
+
+class _GroupSpec(_NeurodataKeys, GroupSpec):
+    @classmethod
+    def dataset_spec_cls(cls) -> type[DatasetSpec]:
+        return _DatasetSpec
+
+
 class _NeurodataReader(SpecReader):
-    """Reads our namespace on a core of `_FOUNDATIONS`, and gives NWB's keys HDMF's names."""
+    """Reads our namespace on a core of `_FOUNDATIONS`."""
 
     def read_namespace(self, name: str) -> list[dict[str, Any]]:
         schema = [{"source": str(_folder_of(package) / file)} for package, file in _FOUNDATIONS]
@@ -85,15 +115,7 @@ class _NeurodataReader(SpecReader):
     def read_spec(self, name: str) -> dict[str, Any]:
         text = Path(self.source, name).read_text(encoding="utf-8")
         loader = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
-        return yaml.load(text.replace("neurodata_type_", "data_type_"), loader)
-
-
-class _NeurodataWriter(H5SpecWriter):
-    """Gives the keys their NWB names back."""
-
-    @staticmethod
-    def stringify(spec: Any) -> str:
-        return H5SpecWriter.stringify(spec).replace('"data_type_', '"neurodata_type_')
+        return yaml.load(text, loader)
 
 
 def _folder_of(package: str) -> Path:

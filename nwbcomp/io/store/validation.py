@@ -74,13 +74,10 @@ def _dataset(name: str, dataset: h5py.Dataset) -> DatasetBuilder:
 
 
 def _attributes(item: h5py.HLObject) -> dict[str, Any]:
-    found = {
+    return {
         name: _stand_in(item.file[value]) if isinstance(value, h5py.Reference) else value
         for name, value in item.attrs.items()
     }
-    if "neurodata_type" in found:
-        found["data_type"] = found.pop("neurodata_type")
-    return found
 
 
 def _stand_in(target: h5py.HLObject) -> GroupBuilder:
@@ -89,4 +86,4 @@ def _stand_in(target: h5py.HLObject) -> GroupBuilder:
     if not isinstance(kind, str) or kind not in schema.namespace().get_registered_types():
         # A type that we do not build on, which the reader has accepted.
         kind = "TimeSeries" if "data" in target else "IntracellularElectrode"
-    return GroupBuilder(_ELSEWHERE, attributes={"data_type": kind})
+    return GroupBuilder(_ELSEWHERE, attributes={"neurodata_type": kind})
