@@ -1,13 +1,13 @@
 """Adding a tree of nodes to an ``NWBFile`` in memory, which its owner then writes."""
 
-import gc
 from collections.abc import Callable
 from typing import Any
 
+import h5py
 import numpy as np
 import pynwb
-from hdmf.build import BuildManager
 
+from nwbcomp.core.errors import InputError
 from nwbcomp.io.store import schema
 from nwbcomp.io.store.hdf5 import compression
 from nwbcomp.io.store.nodes import (
@@ -26,11 +26,17 @@ from nwbcomp.io.store.nodes import (
 def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
     """Add `node` under ``processing/icephys``, and return its container."""
     if NAMESPACE not in pynwb.available_namespaces():
+        _refuse_waiting_writer()
         pynwb.load_namespaces(str(schema.namespace_path()))
-    _register_with_open_writers()
+    for name in schema.own_types():  # A writer that is opened from now on then has every class.
+        pynwb.get_class(name, NAMESPACE)
+    class_of = pynwb.get_class
     # A file that was read is written with its reader's classes, which its earlier runs have too.
-    reader = nwbfile.get_read_io()
-    class_of = reader.manager.type_map.get_dt_container_cls if reader else pynwb.get_class
+    if reader := nwbfile.get_read_io():
+        types = reader.manager.type_map
+        if NAMESPACE not in types.namespace_catalog.namespaces:
+            types.load_namespaces(str(schema.namespace_path()))
+        class_of = types.get_dt_container_cls
     container = _container(node, class_of)
     if MODULE not in nwbfile.processing:
         nwbfile.create_processing_module(MODULE, MODULE_DESCRIPTION)
@@ -38,26 +44,18 @@ def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
     return container
 
 
-def _register_with_open_writers() -> None:
-    """Tell every reader and writer that is open already of our types.
+def _refuse_waiting_writer() -> None:
+    """Refuse to go on while a new file is open, and still empty.
 
-    Each copied PyNWB's types when it was opened. Without ours, it silently writes a run as an
-    empty container, or fails midway through an export. ``nwbfile.read_io`` leads only to a reader,
-    and nothing public to the writer of a new file or of an export, so all objects are searched.
-    tests/io/store/test_containers.py notices when HDMF makes that needless, or not enough.
+    Its writer copied PyNWB's types when it was opened. Without ours, it would silently write a run
+    as an empty container, or fail midway through an export.
     """
-    classes = {name: pynwb.get_class(name, NAMESPACE) for name in schema.own_types()}
-    for type_map in [one.type_map for one in gc.get_objects() if type(one) is BuildManager]:
-        known = type_map.namespace_catalog.namespaces
-        if "core" not in known:
-            continue
-        if NAMESPACE not in known:
-            type_map.load_namespaces(str(schema.namespace_path()))
-        # One that has read a run keeps its own classes, or it could not write that run again.
-        own = type_map.get_dt_container_cls("ElectrodeCompensation", NAMESPACE, autogen=False)
-        if not isinstance(own, type):
-            for name, cls in classes.items():
-                type_map.register_container_type(NAMESPACE, name, cls)
+    for file in map(h5py.File, h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)):
+        if file.mode != "r" and not len(file):
+            raise InputError(
+                f"{file.filename} is open for writing already, so PyNWB cannot write a run to it. "
+                "Call add_to_nwbfile before you open that file."
+            )
 
 
 def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:

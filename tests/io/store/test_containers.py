@@ -1,4 +1,4 @@
-"""A run that is added in memory is written whole, whenever the writer was opened.
+"""A run that is added in memory is written whole, or refused.
 
 Each case is a process of its own, since PyNWB keeps the types that it has been told of.
 """
@@ -6,7 +6,6 @@ Each case is a process of its own, since PyNWB keeps the types that it has been 
 import subprocess
 import sys
 
-import h5py
 import pytest
 
 import nwbcomp
@@ -31,15 +30,16 @@ nwbcomp.add_to_nwbfile(new, results, name="added")
 with pynwb.NWBHDF5IO(output, "w") as io:
     io.write(new)
 """
+TYPES_KNOWN = """
+with pynwb.NWBHDF5IO(source) as io:
+    nwbcomp.add_to_nwbfile(io.read(), results)
+"""
 EXPORT = """
-with pynwb.NWBHDF5IO(source) as io, pynwb.NWBHDF5IO(output, "w") as writer:
+with pynwb.NWBHDF5IO(source) as io:
     nwbfile = io.read()
     nwbcomp.add_to_nwbfile(nwbfile, results, name="added")
-    writer.export(io, nwbfile, write_args={"link_data": False})
-"""
-UNREGISTERED = """
-from nwbcomp.io.store import containers
-containers._register_with_open_writers = lambda: None
+    with pynwb.NWBHDF5IO(output, "w") as writer:
+        writer.export(io, nwbfile, write_args={"link_data": False})
 """
 
 
@@ -54,7 +54,7 @@ def replayed(path):
     return [(check.name, check.ok, check.replayed) for check in nwbcomp.verify(path).runs]
 
 
-@pytest.mark.parametrize("script", [WRITER_FIRST, WRITER_LAST], ids=["first", "last"])
+@pytest.mark.parametrize("script", [WRITER_LAST, TYPES_KNOWN + WRITER_FIRST], ids=["last", "known"])
 def test_a_new_file(raw_file, script):
     assert replayed(run(script, raw_file)) == [("added", True, 4)]
 
@@ -64,7 +64,7 @@ def test_an_export_that_rebuilds_everything_keeps_the_earlier_run(done_file):
     assert replayed(output) == [("compensation", True, 4), ("added", True, 4)]
 
 
-def test_a_writer_that_is_opened_first_has_to_be_searched_for(raw_file):
-    """Once this fails with the oldest HDMF that we allow, the search for writers can go."""
-    with h5py.File(run(UNREGISTERED + WRITER_FIRST, raw_file)) as file:
-        assert len(file["processing/icephys/added"]) == 0
+def test_a_writer_that_would_lose_the_run_is_refused(raw_file, capfd):
+    with pytest.raises(subprocess.CalledProcessError):
+        run(WRITER_FIRST, raw_file)
+    assert "Call add_to_nwbfile before you open that file." in capfd.readouterr().err
