@@ -6,6 +6,7 @@ unexplained, and `near_tall_peaks` for a raw trace, in which the electrode's dro
 """
 
 import numpy as np
+from scipy import ndimage
 
 from nwbcomp.core.units import Array
 
@@ -41,15 +42,13 @@ def near_sharp_peaks(voltage: Array, block: int, rate: float) -> np.ndarray:
 
 def near_tall_peaks(voltage: Array, rate: float) -> np.ndarray:
     """Whether each sample is within 4 ms of a brief rise of 40 mV to above -20 mV."""
-    from scipy import ndimage  # Slow to import, and the default method does without it.
-
     width = max(round(_TALL_WIDTH_S * rate), 3)
     peaks = (ndimage.white_tophat(voltage, width) > _TALL_RISE_V) & (voltage > _TALL_PEAK_V)
     return mask_around(np.flatnonzero(peaks), (width - 1) // 2, width // 2 + 1, len(voltage))
 
 
 def _running_min(values: Array, count: int) -> Array:
-    """The least of each `count` successive values."""
+    """The least of each `count` successive values. SciPy's filter takes four times as long."""
     covered = 1
     while covered < count:
         step = min(covered, count - covered)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import (
@@ -77,7 +78,7 @@ class ElectrodeSplit:
         )
         grid = np.sort((means + _GRID_SD[:, None] * spreads).ravel())
         median = np.interp(
-            0.5, _normal_cdf((grid[:, None] - means) / spreads) @ probabilities, grid
+            0.5, special.ndtr((grid[:, None] - means) / spreads) @ probabilities, grid
         )
         weights = _softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
         kept = np.argsort(-weights)[: np.sum(weights > tuning.LEAST_WEIGHT)]
@@ -224,11 +225,6 @@ def posterior(search: CircuitSearch, name: str) -> tuple[float, float]:
 
 def _softmax(logs: Sequence[float] | Array) -> Array:
     return np.exp(logs - np.logaddexp.reduce(logs))
-
-
-def _normal_cdf(z: Array) -> Array:
-    """Like ``scipy.special.ndtr``, whose package is slow to import."""
-    return np.vectorize(math.erfc)(-z / np.sqrt(2)) / 2
 
 
 def _linearised(fits: Sequence[CircuitFit], figure: Figure) -> tuple[Array, Array]:
