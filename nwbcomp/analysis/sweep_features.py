@@ -82,8 +82,13 @@ MARKED_COLUMNS: Columns = {
     "medium_ahp": ("volts", "Depth below the threshold of a second, slower trough."),
     "deepest_ahp": ("volts", "Depth below the threshold of the lowest voltage that follows."),
     "adp": ("volts", "Height of an afterdepolarisation above the fast trough."),
-    "slow_trough_voltage": ("volts", "As slow_trough."),
+    "slow_trough_voltage": (
+        "volts",
+        "Lowest voltage before the next spike, if below the fast trough.",
+    ),
 }
+#: Allen's features of a step whose names would mean something else in the table of spikes.
+RENAMED_FEATURES = {"slow_trough": "slow_trough_depth", "width": "half_width_from_trough"}
 #: What a step has beside the columns of a `family`.
 PATTERN_COLUMNS: Columns = {
     "slow_trough_depth": ("volts", "Mean depth of the slow trough below the fast one."),
@@ -173,7 +178,7 @@ def measure_sweep(
     row["broken_step_count"] = len(protocol.steps) - len(steps)
     by_start = {sweep.start + step.first / sweep.rate: step for step in protocol.steps}
     patterns = [_pattern(sweep, protocol, by_start[at], peaks, marks) for at in steps["start"]]
-    renamed = {"slow_trough_depth": steps["slow_trough"], "half_width_from_trough": steps["width"]}
+    renamed = {new: steps.pop(name) for name, new in RENAMED_FEATURES.items()}
     steps = steps.join(frame_of(patterns, PATTERN_COLUMNS).assign(**renamed))
     is_chirp = protocol.name == CHIRP and not len(peaks)
     spectrum = spectrum_of([sweep], protocol.wave) if is_chirp and protocol.wave else None

@@ -1,7 +1,7 @@
 """The spikes and features of many sweeps, as four tables."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,11 +13,12 @@ from nwbcomp.analysis.cell_columns import COUNTS, FIGURE_COLUMNS
 from nwbcomp.analysis.cell_features import CellSweeps, Figures, measure_cell
 from nwbcomp.analysis.columns import Columns, frame_of, label_of, readable
 from nwbcomp.analysis.criteria import Criteria
-from nwbcomp.analysis.family import CELL_COLUMNS, FEATURE_COLUMNS, STEP_COLUMNS
+from nwbcomp.analysis.family import FEATURE_COLUMNS, STEP_COLUMNS
 from nwbcomp.analysis.shapes import SPIKE_COLUMNS, onset_criterion
 from nwbcomp.analysis.sweep_features import (
     MARKED_COLUMNS,
     PATTERN_COLUMNS,
+    RENAMED_FEATURES,
     SWEEP_COLUMNS,
     MeasuredSweep,
     SpikeSettings,
@@ -41,8 +42,14 @@ _SOURCE: Columns = {
     "spike_source": ("", "Whether shapes are of restored spikes, or of merely subtracted ones."),
 }
 #: The columns of each table.
+
+
+def _without(columns: Columns, names: Collection[str]) -> Columns:
+    return {name: about for name, about in columns.items() if name not in names}
+
+
 COLUMNS: dict[str, Columns] = {
-    "spikes": {**_SWEEP, **SPIKE_COLUMNS, **MARKED_COLUMNS},
+    "spikes": {**_SWEEP, **_without(SPIKE_COLUMNS, ["slow_trough"]), **MARKED_COLUMNS},
     "sweeps": {
         **_SWEEP,
         "verdict": ("", "What the independent checks say of the sweep's compensation."),
@@ -54,7 +61,7 @@ COLUMNS: dict[str, Columns] = {
     "steps": {
         **_SWEEP,
         **STEP_COLUMNS,
-        **FEATURE_COLUMNS,
+        **_without(FEATURE_COLUMNS, RENAMED_FEATURES),
         **PATTERN_COLUMNS,
         "is_used": ("", "Whether the cell's figures rest on it."),
     },
@@ -68,15 +75,8 @@ COLUMNS: dict[str, Columns] = {
         "missing_reasons": ("", "Why each figure that is empty is so."),
     },
 }
-# These stay in front, since programs may take them by their place.
-_FIRST_COLUMNS = {
-    "cells": ["electrode", *CELL_COLUMNS],
-    "steps": [*_SWEEP, *(name for name in STEP_COLUMNS if name != "farthest"), *FEATURE_COLUMNS],
-}
-COLUMNS |= {
-    table: {**{name: COLUMNS[table][name] for name in first}, **COLUMNS[table]}
-    for table, first in _FIRST_COLUMNS.items()
-}
+# Features that were stored in versions 1 and 2 also have these columns.
+_FORMER_COLUMNS = {name: FEATURE_COLUMNS[name] for name in RENAMED_FEATURES}
 
 
 class Tables(NamedTuple):
@@ -103,7 +103,12 @@ class Tables(NamedTuple):
 
     def readable(self) -> "Tables":
         """SI tables in customary units, which end the columns' names."""
-        return Tables(*(readable(frame, COLUMNS[name]) for name, frame in self._asdict().items()))
+        return Tables(
+            *(
+                readable(frame, {**_FORMER_COLUMNS, **COLUMNS[name]})
+                for name, frame in self._asdict().items()
+            )
+        )
 
 
 def tabulate(

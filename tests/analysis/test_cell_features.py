@@ -192,11 +192,13 @@ def test_spikes_that_fill_the_sweep_are_counted():
     assert tabulate(result(volts, 0 * volts)).sweeps["spike_count"][0] == pytest.approx(45, abs=1)
 
 
-def test_the_new_names_repeat_the_ambiguous_columns(family):
+def test_a_column_that_differs_between_spikes_and_steps_has_one_name_in_each(family):
     spikes, _, steps, _ = tabulate(family[-1])
-    assert spikes["slow_trough_voltage_mV"][0] == spikes["slow_trough_mV"][0] == pytest.approx(-59)
-    assert steps["slow_trough_depth_mV"][0] == steps["slow_trough_mV"][0] > 0
-    assert steps["half_width_from_trough_ms"][0] == steps["width_ms"][0]
+    allens = nwbcomp.analysis.step_family(family[-1]).steps
+    assert spikes["slow_trough_voltage_mV"][0] == pytest.approx(-59)
+    assert steps["slow_trough_depth_mV"][0] == allens["slow_trough_mV"][0] > 0
+    assert steps["half_width_from_trough_ms"][0] == allens["width_ms"][0]
+    assert "slow_trough_mV" not in {*spikes, *steps} and "width_ms" not in steps
 
 
 def test_landmarks_are_ipfxs_on_a_model_of_allens(test_data):

@@ -89,7 +89,8 @@ def test_a_run_of_an_older_method_verifies_from_its_stored_electrode(unpacked, c
 
 def test_features_of_version_2_with_an_exclusion(unpacked):
     (stored,) = load_analyses(path := unpacked("2_features"), "features")
-    spikes, sweeps, _, cells = import_kind("features").result(stored)
+    spikes, sweeps, steps, cells = import_kind("features").result(stored)
+    assert "slow_trough_mV" in spikes and {"slow_trough_mV", "width_ms"} <= set(steps)
     assert (stored.version, stored.excluded) == (2, {"sweep_1": "the table was bumped"})
     assert sweeps["qc_passed"].tolist() == [False, True]
     assert cells["rheobase_pA"].tolist() == pytest.approx([100])

@@ -13,16 +13,12 @@ from nwbcomp.compensators.aec.method import AEC
 from nwbcomp.compensators.aec.regression import KernelRegression, too_short
 from nwbcomp.compensators.aec.stream import paired_blocks
 from nwbcomp.compensators.calibration import Calibration
-from nwbcomp.compensators.edge_check import EdgeCheck
 from nwbcomp.compensators.estimating import estimate_together
 from nwbcomp.compensators.injected import injected_sweep
-from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
-from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_VOLTAGE
 from nwbcomp.core.sweep import Sweep
-
-_PAPERS_CHARGING_S = 5e-3  # By then any electrode has charged, which serves if no edge shows it.
 
 
 class KernelAccumulator:
@@ -39,8 +35,6 @@ class KernelAccumulator:
         The settings of `AEC`, in samples. With a `tail` of None it is measured.
     membrane : {"soma", "dendrite"}
         As for `AEC`.
-    bridge : float
-        The amplifier's bridge balance in ohms; zero if it is off.
 
     Examples
     --------
@@ -53,10 +47,8 @@ class KernelAccumulator:
     30.0
     """
 
-    def __init__(
-        self, rate: float, length: int, tail: int | None, membrane: str, bridge: float
-    ) -> None:
-        self._regression, self._bridge = KernelRegression(rate, length, tail, membrane), bridge
+    def __init__(self, rate: float, length: int, tail: int | None, membrane: str) -> None:
+        self._regression = KernelRegression(rate, length, tail, membrane)
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it is closed with this object)
         weakref.finalize(self, self._file.close)
         self._starts, self._samples = [0], 0
@@ -94,31 +86,19 @@ class KernelAccumulator:
         method = AEC(given.length * sample, given.tail and given.tail * sample, given.membrane)
         return Calibration.of((), sweeps, estimate_together(method, sweeps)).typical
 
-    def unchecked_electrode(self) -> Electrode:
-        """The same without the checks against the current's edges, for a caller that has others."""
-        sweeps, rate = self._sweeps(), self._regression.rate
-        try:
-            charged = len(EdgeCheck(sweeps).taps)
-        except EstimationError:
-            charged = round(_PAPERS_CHARGING_S * rate) + 1
-        found = self._regression.electrode(sweeps, charged, self._bridge)
-        return found.shifted(self._samples / rate / 2)
-
     def _sweeps(self) -> list[Sweep]:
         """Each unbroken stretch so far, mapped from the file."""
         if self._samples < self._regression.length:
             raise too_short(self._regression.length)
         self._file.flush()
         pairs = np.memmap(self._file, float, "r", shape=(self._samples, 2))
-        corrections = Corrections(bridge_balance=self._bridge or None)
         rate = self._regression.rate * pq.Hz
         return [
             injected_sweep(
                 (
                     neo.AnalogSignal(pairs[start:stop, :1], pq.V, sampling_rate=rate),
                     neo.AnalogSignal(pairs[start:stop, 1:], pq.A, sampling_rate=rate),
-                ),
-                corrections,
+                )
             )
             for start, stop in pairwise([*self._starts, self._samples])
             if stop > start

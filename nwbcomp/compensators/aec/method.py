@@ -99,7 +99,7 @@ class AEC(Compensator):
         if rate <= 0:
             raise InputError(f"sampling_rate is {sampling_rate}. Give a rate above zero.")
         regression = self._regression(rate)
-        return KernelAccumulator(rate, regression.length, regression.tail, self.membrane, 0.0)
+        return KernelAccumulator(rate, regression.length, regression.tail, self.membrane)
 
     def stream(self) -> Stream:
         """The fitted electrode, to compensate sample by sample. It issues the fit's warnings."""

@@ -245,7 +245,7 @@ def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Sectio
 
 KIND = AnalysisKind(
     name="features",
-    version=2,
+    version=3,
     description="Spikes, sweeps, steps and cells, measured on the compensated traces.",
     tables={name: TableLayout(text, COLUMNS[name]) for name, text in _TABLES.items()},
     settings=_settings,

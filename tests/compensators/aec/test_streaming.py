@@ -78,8 +78,10 @@ def test_an_accumulator_refuses_what_is_no_calibration(calibration):
     accumulator.add(voltage, current[::-1])
     with pytest.raises(nwbcomp.EstimationError, match="does not measurably follow"):
         accumulator.electrode()
+    # The regression refuses it by itself too, without the check against the edges.
+    charged = round(5e-3 * accumulator._regression.rate) + 1
     with pytest.raises(nwbcomp.EstimationError, match="than chance would"):
-        accumulator.unchecked_electrode()
+        accumulator._regression.electrode(accumulator._sweeps(), charged, 0.0)
 
 
 def test_the_accumulator_and_the_stream_pass_on_the_warnings_of_the_offline_fit():
@@ -92,8 +94,6 @@ def test_the_accumulator_and_the_stream_pass_on_the_warnings_of_the_offline_fit(
     with pytest.warns(nwbcomp.NwbcompWarning, match="within this sweep") as caught:
         Stream(accumulator.electrode())
     assert tuple(str(warning.message) for warning in caught) == offline.warnings
-    unchecked = accumulator.unchecked_electrode()
-    assert (unchecked.resistance, unchecked.warnings) == (pytest.approx(offline.resistance), ())
 
 
 def test_an_accumulator_refuses_a_slow_current_as_the_offline_fit_does():
