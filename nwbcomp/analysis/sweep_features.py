@@ -9,7 +9,6 @@ import pandas as pd
 import quantities as pq
 from elephant import statistics
 
-from nwbcomp.analysis import blunting
 from nwbcomp.analysis.baseline import (
     BASELINE_COLUMNS,
     SETTLING_S,
@@ -19,18 +18,19 @@ from nwbcomp.analysis.baseline import (
 from nwbcomp.analysis.columns import Columns, frame_of
 from nwbcomp.analysis.family import measure_steps
 from nwbcomp.analysis.landmarks import find_landmarks
-from nwbcomp.analysis.patterns import find_bursts, find_pauses
 from nwbcomp.analysis.protocols import CHIRP, RAMP, Protocol, recognise_protocol
 from nwbcomp.analysis.shapes import measure_shapes
 from nwbcomp.analysis.steps import Step
-from nwbcomp.core.electrode import ACCESS, restorable_share
+from nwbcomp.core import filtering
+from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, restorable_share
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import STATED_BRIDGE, Sweep
-from nwbcomp.core.trace import as_trace
+from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum
 from nwbcomp.traces.impedance.trials import spectrum_of
+from nwbcomp.traces.peaks import excerpts
 from nwbcomp.traces.spikes import find_spikes
 
 SWEEP_COLUMNS: Columns = {
@@ -105,6 +105,15 @@ _SHORTEST_REBOUND_S = 0.05  # With less time left at the holding current, a rebo
 _PULSE_LATENCY_S = 0.02  # A spike this soon after a short pulse is its doing.
 _SAME_END_SHARE = 0.1  # A ramp carries another on if it starts within this share of its rise.
 
+_FACTOR = 3  # A pause, or the interval beside a burst, is this many times as long as the others.
+_SLOWEST_BURST_S = 0.03  # An interval within a burst is no longer.
+_MOST_BURST_INTERVALS = 7  # A longer run is fast firing, and what interrupts it a pause.
+
+#: On reconstructed neurons, restoring gets the blunting right to about this share of it.
+BLUNTING_ERROR = 0.5
+
+_PEAK_REACH_S = 0.5e-3  # The electrode delays a peak by less than this.
+
 
 @dataclass(frozen=True)
 class SpikeSettings:
@@ -145,16 +154,16 @@ def measure_sweep(
     found = find_spikes(sweep.voltage, sweep.rate, settings.threshold, rapid=True)
     peaks, protocol = found.peaks, recognise_protocol(sweep)
     shaped, tops, blunted = _for_shapes(result, sweep, peaks, restore)
-    is_restored = restore or blunting.is_restored(result.electrode)
+    is_undone = restore or is_restored(result.electrode)
     marks = find_landmarks(shaped, tops, protocol)
     spikes = measure_shapes(shaped.voltage, sweep.rate, sweep.start, tops, settings.criterion)
-    errors = _errors(result, sweep, protocol, marks, tops, blunted, is_restored)
+    errors = _errors(result, sweep, protocol, marks, tops, blunted, is_undone)
     spikes = spikes.join(_marked(sweep, spikes, marks, errors))
 
     recorded = max(len(sweep) - int((sweep.gaps() @ [-1, 1]).sum()), 1) / sweep.rate
     row: dict[str, Any] = {
         "protocol": protocol.name,
-        "spike_source": "restored" if is_restored else "subtracted",
+        "spike_source": "restored" if is_undone else "subtracted",
         "spike_count": len(peaks),
         "rate": len(peaks) / recorded,
         "threshold": found.threshold,
@@ -189,17 +198,17 @@ def _for_shapes(
     result: Compensation, sweep: Sweep, peaks: np.ndarray, restore: bool
 ) -> tuple[Sweep, np.ndarray, Array]:
     """The sweep on which shapes are measured, the spikes' peaks in it, and their blunting."""
-    can_restore = blunting.can_restore(result.electrode)
-    if restore and not can_restore:
+    is_restorable = can_restore(result.electrode)
+    if restore and not is_restorable:
         raise InputError(
             f"the method {result.recipe.method} does not know the electrode's time constant, so "
             "its spikes cannot be restored. Compensate with the default method."
         )
-    if not (len(peaks) and can_restore):
+    if not (len(peaks) and is_restorable):
         return sweep, peaks, np.full(len(peaks), np.nan)
-    subtracted, restored = blunting.both_traces(result, sweep)
-    tops, high = blunting.nearest_peaks(restored, sweep.rate, peaks)
-    lost = high - blunting.nearest_peaks(subtracted, sweep.rate, peaks)[1]
+    subtracted, restored = both_traces(result, sweep)
+    tops, high = nearest_peaks(restored, sweep.rate, peaks)
+    lost = high - nearest_peaks(subtracted, sweep.rate, peaks)[1]
     return (replace(sweep, voltage=restored), tops, lost) if restore else (sweep, peaks, lost)
 
 
@@ -210,7 +219,7 @@ def _errors(
     marks: pd.DataFrame,
     peaks: np.ndarray,
     blunted: Array,
-    is_restored: bool,
+    is_undone: bool,
 ) -> dict[str, Array]:
     """What the electrode's uncertainty does to each spike."""
     electrode = result.electrode
@@ -220,12 +229,12 @@ def _errors(
         np.array([_current_at(sweep, protocol, k) for k in samples]) for samples in (starts, peaks)
     )
     # The low-pass holds the voltage back by its time constant times the slope, at any moment.
-    share, lag = np.hypot(blunting.BLUNTING_ERROR, not is_restored), 0.0
+    share, lag = np.hypot(BLUNTING_ERROR, not is_undone), 0.0
     unknown = np.zeros(len(peaks))
     if constant := electrode.parameters.get("time_constant"):
         lag = float(np.median(constant.values))
         unrestored = lag * (1 - np.median(restorable_share(constant)))
-        unknown = blunting.BLUNTING_ERROR * unrestored * marks["upstroke"].to_numpy()
+        unknown = BLUNTING_ERROR * unrestored * marks["upstroke"].to_numpy()
     held_back = lag * marks["threshold_slope"].to_numpy()
     return {
         "threshold_error": np.hypot(ohms * at_threshold, share * held_back),
@@ -360,3 +369,69 @@ def _interval_statistics(intervals: Array) -> dict[str, float]:
         values["interval_cv2"] = statistics.cv2(intervals)
         values["local_variation"] = statistics.lv(intervals)
     return values
+
+
+# IPFX's rules go by whether a slow trough follows each spike. Noise decides that in many cells, so
+# that regular trains get dozens of pauses; its burst index and its factor of three are kept.
+def find_bursts(intervals: Array, silence: float) -> dict[tuple[int, int], float]:
+    """For each burst's first interval and the one after its last, its index from 0.5 to 1.
+
+    The index is the burst's highest rate less that beside it, over their sum. The `silence` from
+    the last spike to the end of the step counts as an interval, if it is long enough.
+    """
+    beside = np.r_[np.inf, intervals, max(silence, 0.0)]
+    bursts, first = {}, 0
+    while first < len(intervals):
+        found = first
+        for last in range(first + 1, min(first + _MOST_BURST_INTERVALS, len(intervals)) + 1):
+            inside, outside = intervals[first:last], min(beside[first], beside[last + 1])
+            if inside.max() <= min(_SLOWEST_BURST_S, outside / _FACTOR):
+                found, index = last, (outside - inside.min()) / (outside + inside.min())
+        if found > first:
+            bursts[first, found] = float(index)
+        first = found + 1
+    return bursts
+
+
+def find_pauses(intervals: Array, bursts: dict[tuple[int, int], float]) -> list[int]:
+    """The intervals that are far longer than is usual, if firing then resumes, and in no burst."""
+    between = {k for first, last in bursts for k in (first - 1, last)}
+    is_long = intervals > _FACTOR * np.median(intervals) if len(intervals) else np.empty(0, bool)
+    return [int(k) for k in np.flatnonzero(is_long) if k not in between and not is_long[k:].all()]
+
+
+def is_restored(electrode: Electrode) -> bool:
+    """Whether the compensation itself has undone the low-pass."""
+    return "deconvolution" in electrode.kernels
+
+
+def can_restore(electrode: Electrode) -> bool:
+    """Whether the method has found the electrode's low-pass."""
+    return is_restored(electrode) or "time_constant" in electrode.parameters
+
+
+def both_traces(result: Compensation, sweep: Sweep) -> tuple[Trace, Trace]:
+    """The subtracted and the restored voltage, of which `sweep` holds one.
+
+    Restoring is ``V + tau dV/dt``, with as much of the electrode's time constant as is known.
+    """
+    electrode = result.electrode
+    if is_restored(electrode):
+        plain = replace(electrode, kernels={"drop": electrode.kernels["drop"]})
+        volts = filtering.membrane_potential(result.as_sweep(raw=True), plain)
+        junction = result.recipe.corrections.junction_potential or 0.0
+        return Trace(volts, offset=-junction), sweep.voltage
+    reach = len(filtering.SLOPE) // 2
+    lag = electrode.parameters["time_constant"]
+    taps = np.outer(lag.values * restorable_share(lag) * sweep.rate, filtering.SLOPE)
+    taps[:, reach] += 1
+    restoring = replace(electrode, kernels={"deconvolution": Kernel(taps, reach)})
+    parts = filtering.filtered(sweep.voltage, restoring, "deconvolution")
+    return sweep.voltage, Trace(np.concatenate([values for _, values in parts]))
+
+
+def nearest_peaks(trace: Trace, rate: float, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The samples and the voltages at which the same spikes peak in `trace`."""
+    reach = max(round(_PEAK_REACH_S * rate), 1)
+    near = np.nan_to_num(excerpts(trace, peaks - reach, 2 * reach + 1), nan=-np.inf)
+    return peaks - reach + near.argmax(axis=1), near.max(axis=1)

@@ -9,7 +9,6 @@ import numpy as np
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.estimating import Estimates, estimate
 from nwbcomp.compensators.grouping import Group, PatchExperiment, Readable
-from nwbcomp.compensators.resting import pass_through
 from nwbcomp.compensators.robust import Robust, tuning
 from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
 from nwbcomp.core.causes import (
@@ -18,11 +17,22 @@ from nwbcomp.core.causes import (
     Topic,
     select_remarks,
 )
-from nwbcomp.core.electrode import ACCESS, Electrode, Skipped, skip_for
-from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement
+from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter, Skipped, skip_for
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement, Sweep
 from nwbcomp.core.trace import CHUNK
+from nwbcomp.traces.square_steps import UNEXPLAINED_STEPS, shows_square_steps
 
 _SAME_CURRENT_A = 5e-12  # A sweep is at rest until its current has changed by this much.
+
+# A monitor's offset stays below this. The verdict allows for its being a true current.
+_LARGEST_OFFSET_A = 20e-12
+_FLAT = SkipCause.FLAT_CURRENT
+_PASSED_THROUGH = Topic.NO_CURRENT.remark(
+    "No current was injected, so there is no drop to remove and no resistance to measure. The "
+    "voltage is passed through. If a current did flow, name it with --current-channel or "
+    "--current-file."
+)
 
 
 def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Estimates:
@@ -149,3 +159,37 @@ def _differ(before: Electrode, after: Electrode) -> bool:
     error = np.hypot(before.resistance_error[-1], after.resistance_error[0])
     least = max(tuning.CLEAR_ERRORS * error, tuning.LEAST_JUMP * after.parameters[ACCESS].values[0])
     return bool(abs(after.resistance[0] - before.resistance[-1]) > least)
+
+
+def pass_through(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
+    """Return an outcome for each sweep if none has a current that changes, and else nothing."""
+    flat = {m for m, one in estimates.items() if isinstance(one, Skipped) and one.cause is _FLAT}
+    if not flat:
+        return {}
+    outcomes, has_steps = Estimates(), False
+    for member in experiment.members:
+        try:
+            sweep = experiment.read(member)
+        except InputError:
+            continue
+        if member not in flat:
+            return {}
+        outcomes[member], has_steps = _outcome(sweep), has_steps or shows_square_steps(sweep)
+    return {
+        member: one.warned(UNEXPLAINED_STEPS) if has_steps and isinstance(one, Electrode) else one
+        for member, one in outcomes.items()
+    }
+
+
+def _outcome(sweep: Sweep) -> Electrode | Skipped:
+    level = sweep.current.extent()[0]
+    if abs(level) > _LARGEST_OFFSET_A:
+        unknown = f"the drop of a holding current of {level * 1e12:.0f} pA is unknown"
+        return Skipped(f"{unknown}: {_FLAT.reason}", cause=_FLAT)
+    return Electrode(
+        sweep.rate,
+        np.array([len(sweep) / sweep.rate / 2]),
+        {"drop": Kernel(np.zeros((1, 1)))},
+        {"resistance": Parameter(np.array([np.nan]), "ohms")},
+        notes=(_PASSED_THROUGH,),
+    )

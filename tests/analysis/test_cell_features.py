@@ -11,7 +11,7 @@ from scipy import signal
 
 import nwbcomp
 from nwbcomp.analysis import step_family, tabulate
-from nwbcomp.analysis.patterns import find_bursts, find_pauses
+from nwbcomp.analysis.sweep_features import find_bursts, find_pauses
 from tests.analysis import drawn
 from tests.analysis.drawn import MS, RATE, passive, result, square, step, with_spikes
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from nwbcomp.analysis.protocols import recognise_protocol
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
-from nwbcomp.report.viewer.edges import find_edges
+from nwbcomp.report.viewer.marks import find_edges
 from nwbcomp.report.viewer.packing import pack_rows
 from nwbcomp.report.viewer.thinning import PageBudget, SweepTraces, pack_sweep
 

@@ -1,8 +1,7 @@
 """Active electrode compensation (Brette et al. 2008), offline and in a closed loop."""
 
-from nwbcomp.compensators.aec.accumulator import KernelAccumulator
 from nwbcomp.compensators.aec.export import kernel_text
-from nwbcomp.compensators.aec.method import AEC
+from nwbcomp.compensators.aec.method import AEC, KernelAccumulator
 from nwbcomp.compensators.aec.nonlinearity import Nonlinearity, measure_nonlinearity
 from nwbcomp.compensators.aec.power_spectrum import SpectrumCheck, check_spectrum
 from nwbcomp.compensators.aec.square_wave import SquareWaveCheck, check_square_wave

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import quantities as pq
+from scipy import optimize
 
-from nwbcomp.compensators.aec.correlations import lag_basis
+from nwbcomp.compensators.aec.correlations import KernelEquations, lag_basis
 from nwbcomp.compensators.badel.selection import RestingSamples
-from nwbcomp.compensators.badel.separation import electrode_filter
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.edge_check import EdgeCheck
 from nwbcomp.compensators.published import in_si, shorten_taps, steady_electrode
@@ -15,6 +16,7 @@ from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.units import Array
 
 # The paper's pause after a spike and band around rest, then looser ones for when few samples pass.
 _PAUSES_S_AND_BANDS_V = [(0.2, 5e-4), (0.1, 5e-4), (0.05, 1e-3), (0.025, 2e-3), (0.025, 4e-3)]
@@ -22,6 +24,14 @@ _ROWS_PER_TAP = 10  # With fewer samples than this for each tap, the filter is m
 _FEWEST_TAPS = 12  # However slow the sampling, there is room for an electrode and two exponentials.
 _PASSES = 2  # The samples are chosen with the edges' rough kernel, and then with the first filter.
 _ADVICE = "Badel's method needs a long fluctuating current; otherwise use the robust method."
+
+# The lowest, the starting and the highest time constant of the fast and the slow exponential.
+# The ranges are those of electrodes and of membranes, and keep the two from changing places.
+_TIME_CONSTANTS_S = np.array([[1e-4, 5e-3], [3e-4, 2e-2], [6e-4, 0.1]])
+# The search's first step and its precision, in their logarithms; a finer one costs more solves.
+_FIRST_STEP, _PRECISION = 0.5, 0.02
+_HEAD_PARTS = 3  # The electrode gets at most one of this many parts, to leave a tail to fit.
+_END_PARTS = 50  # The last of this many parts stays free: it stands in for all later lags too.
 
 
 @dataclass(eq=False, repr=False)
@@ -101,3 +111,39 @@ class Badel(Compensator):
             f"rest and at least {selections[0].pause * 1e3:g} ms after a spike."
         )
         return edges.apply_to_all(steady_electrode(edges.rate, taps, cell, [note]), _ADVICE)
+
+
+# The fit gives f(s) + g(s), where g is the membrane's filter. Two exponentials are fitted to its
+# tail, and the slower is taken as g (Badel et al. 2008, appendix B and figure 6C).
+def electrode_filter(equations: KernelEquations, basis: Array, settled: int, rate: float) -> Array:
+    """The filter's coefficients with two exponentials as its tail, and then without the slower.
+
+    The tail begins at the lag `settled`. It is fitted by the same variance as the filter itself,
+    since the errors of neighbouring taps are far from independent.
+    """
+    lags = basis.argmax(axis=0)
+    settled = min(settled, len(basis) // _HEAD_PARTS)
+    head, last = lags < settled, lags >= len(basis) - max(len(basis) // _END_PARTS, 1)
+    free = np.eye(len(lags) + 1)[:, np.r_[True, head | last]]
+
+    def exponentials(logarithms: Array) -> Array:
+        return np.exp(-np.maximum(lags[:, None] - settled, [0, -settled]) / np.exp(logarithms))
+
+    def fitted(logarithms: Array) -> tuple[float, Array]:
+        tails = np.vstack([np.zeros(2), exponentials(logarithms) * ~(head | last)[:, None]])
+        shapes = np.c_[free, tails]
+        reduced = equations.of_combinations(shapes)
+        sizes = reduced.solve()
+        explained = float(sizes @ reduced.moments / equations.energy)
+        return 1 - explained, np.r_[shapes @ sizes, sizes[-1]]
+
+    lowest, start, highest = np.log(_TIME_CONSTANTS_S * rate)
+    best = optimize.minimize(
+        lambda logarithms: fitted(logarithms)[0],
+        start,
+        method="Nelder-Mead",
+        bounds=optimize.Bounds(lowest, highest),
+        options={"xatol": _PRECISION, "initial_simplex": start + _FIRST_STEP * np.eye(3, 2, -1)},
+    ).x
+    _, *combined, slow = fitted(best)[1]
+    return (combined - slow * exponentials(best)[:, 1]) * ~last

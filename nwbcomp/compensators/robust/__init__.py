@@ -5,7 +5,7 @@
     2  screening    which sweeps follow their current
     3  split        electrode and cell, by averaging over circuits
                     (circuit, chain, priors, features, fit, search)
-    4  tracking     the resistance over time (smoothing, kalman)
+    4  tracking     the resistance over time (smoothing)
     5  electrode    the kernels that are subtracted; `diagnostics` adds the warnings
 
 `measurements` weighs membrane tests against that estimate, and `borrowing` lends it to sweeps that

@@ -1,6 +1,5 @@
 """The part of the report in which the sweeps are explored.
 
-edges       where the current changes abruptly
 thinning    which samples a page holds, within its budget
 packing     rows of numbers as compressed bytes
 marks       a sweep with its protocol, edges and spikes, packed

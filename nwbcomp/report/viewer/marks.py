@@ -3,15 +3,27 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from nwbcomp.analysis.landmarks import find_thresholds
 from nwbcomp.analysis.protocols import Protocol, recognise_protocol
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import Pair, Sweep, check_pair
 from nwbcomp.core.trace import Trace, rate_of, start_of
-from nwbcomp.report.viewer.edges import find_edges
+from nwbcomp.core.units import Array
 from nwbcomp.report.viewer.packing import VOLTAGE_STEP_V, to_integers
 from nwbcomp.report.viewer.thinning import PackedSweep, PageBudget, SweepTraces, pack_sweep
+
+_BIN_S = 0.5e-3  # A filtered edge is over within this time, and a mean over it quietens a monitor.
+# A ramp or a sine changes as much this many bins to either side, and an edge does not.
+_ASIDE_BINS = 3
+# A noise, be it a monitor's or a stimulus, stays under so many times its median change nearby.
+_NOISE_FACTOR, _NOISE_BINS = 10, 100
+_LEAST_EDGE_A = 0.5e-12  # Less is a step of the converter, in a ramp.
+_RINGING_BINS, _RINGING_SHARE = 9, 0.2  # A change this near a far larger one is its ringing.
+_PICKUP_S = 4e-3  # A monitor picks up a spike for this long around its peak.
+_SAME_EDGE_S = 1e-3  # Two ways of finding an edge agree to within this.
 
 
 @dataclass(frozen=True)
@@ -62,3 +74,53 @@ def _mark(
     edges = find_edges(sweep.current, sweep.rate, spikes[0], protocol)
     packed = pack_sweep(traces, sweep.rate, [edges, spikes[0]], [edges, *spikes], budget)
     return MarkedSweep(protocol.name, sweep.start, sweep.rate, len(sweep), packed)
+
+
+def find_edges(current: Trace, rate: float, peaks: np.ndarray, protocol: Protocol) -> np.ndarray:
+    """The first sample after each edge, in a sweep that has spikes at the samples `peaks`.
+
+    The protocol knows its steps and pulses, however weak. To theirs come any other edges: of a
+    test pulse, between two levels, or at the end of a ramp.
+    """
+    ends = [end for one in (*protocol.steps, *protocol.pulses) for end in (one.first, one.last)]
+    known = np.unique([end for end in ends if 0 < end < len(current)]).astype(int)
+    others = _find_abrupt_changes(current, rate, peaks)
+    return np.union1d(known, others[~_is_near(others, known, _SAME_EDGE_S * rate)])
+
+
+def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.ndarray:
+    size = max(round(_BIN_S * rate), 1)
+    bins = bin_means(current, size)
+    # An edge falls within a bin, so it is whole only between that bin's neighbours.
+    changes = np.nan_to_num(np.r_[0, bins[2:] - bins[:-2], 0])
+    sizes, padded = np.abs(changes), np.pad(changes, _ASIDE_BINS)
+
+    def beside(bins: int) -> Array:
+        """The change so many bins later, in the direction of each bin's own."""
+        return np.sign(changes) * padded[_ASIDE_BINS + bins :][: len(changes)]
+
+    noise = _typical(sizes)
+    excess = sizes - np.maximum(beside(-_ASIDE_BINS), beside(_ASIDE_BINS)).clip(0)
+    found = np.flatnonzero(
+        (sizes > beside(-1))
+        & (sizes >= beside(1))
+        & (sizes > _RINGING_SHARE * ndimage.maximum_filter1d(sizes, _RINGING_BINS))
+        & (excess > np.maximum(_NOISE_FACTOR * noise, sizes / 2).clip(_LEAST_EDGE_A))
+    )
+    # A current without noise is a command, and picks up nothing.
+    found = found[(noise[found] == 0) | ~_is_near(found * size, peaks, _PICKUP_S * rate)]
+    around = np.clip((found[:, None] - 1) * size + np.arange(3 * size), 0, len(current) - 1)
+    slopes = np.diff(current.samples[around] * current.scale) * np.sign(changes[found, None])
+    return np.unique(around[:, 0] + np.nan_to_num(slopes).argmax(axis=1) + 1)
+
+
+def _is_near(samples: np.ndarray, sorted_others: np.ndarray, reach: float) -> np.ndarray:
+    before, after = np.searchsorted(sorted_others, [samples - reach, samples + reach])
+    return before < after
+
+
+def _typical(sizes: Array) -> Array:
+    """The median of each stretch, or a neighbour's if that is higher: a noise may begin in it."""
+    rows = np.pad(sizes, (0, -len(sizes) % _NOISE_BINS), "symmetric").reshape(-1, _NOISE_BINS)
+    medians = ndimage.maximum_filter1d(np.median(rows, axis=1), 3)
+    return np.repeat(medians, _NOISE_BINS)[: len(sizes)]

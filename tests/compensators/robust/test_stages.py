@@ -10,7 +10,6 @@ from nwbcomp.compensators.robust import chain, circuit
 from nwbcomp.compensators.robust.blocks import low_passes, toeplitz
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
-from nwbcomp.compensators.robust.kalman import kalman_smoother
 from nwbcomp.compensators.robust.priors import (
     Bridging,
     Givens,
@@ -20,7 +19,7 @@ from nwbcomp.compensators.robust.priors import (
     prior_for,
 )
 from nwbcomp.compensators.robust.regression import regress
-from nwbcomp.compensators.robust.smoothing import Readings, smooth
+from nwbcomp.compensators.robust.smoothing import Readings, kalman_smoother, smooth
 from nwbcomp.core.filtering import frames
 from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind
 
