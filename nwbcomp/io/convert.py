@@ -7,6 +7,7 @@ hold them all in memory.
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,13 @@ from typing import Any
 import neo
 import numpy as np
 import quantities as pq
-from pynwb import NWBFile
+from pynwb import H5DataIO, NWBFile, TimeSeries
 from pynwb.file import Subject
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few
 from nwbcomp.core.trace import as_trace, rate_of, start_of
+from nwbcomp.core.units import Array
 from nwbcomp.core.version import __version__
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats.filtering import BY_SERIES, describe_lowpass
@@ -260,3 +262,24 @@ def _number(sweep: RawSweep) -> int:
 
 def _among(metadata: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:
     return {key: metadata[key] for key in keys if key in metadata}
+
+
+def write_templates(path: Path, picoamperes: Array, rate: float, description: str) -> None:
+    """Write each column of `picoamperes` as a stimulus template in a new NWB file."""
+    nwbfile = NWBFile(
+        session_description="A stimulus to be played. Nothing was recorded.",
+        identifier=str(uuid.uuid4()),
+        session_start_time=datetime.now().astimezone(),
+    )
+    # A CurrentClampStimulusSeries would need an electrode, and there is none yet.
+    for sweep, samples in enumerate(picoamperes.T):
+        template = TimeSeries(
+            name=f"current_{sweep + 1}",
+            description=description,
+            data=H5DataIO(samples, compression="gzip"),
+            unit="amperes",
+            conversion=1e-12,
+            rate=rate,
+        )
+        nwbfile.add_stimulus_template(template)
+    write_nwbfile(path, nwbfile)

@@ -1,9 +1,7 @@
 """Stimuli as files that acquisition software can play."""
 
 import os
-import uuid
 from collections.abc import Sequence
-from datetime import datetime
 from pathlib import Path
 
 import neo
@@ -67,27 +65,9 @@ def _write_text(
 
 
 def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) -> None:
-    from pynwb import H5DataIO, NWBFile, TimeSeries
+    from nwbcomp.io.convert import write_templates  # Imports PyNWB, which takes long.
 
-    from nwbcomp.io.store.writable import write_nwbfile
-
-    nwbfile = NWBFile(
-        session_description="A stimulus to be played. Nothing was recorded.",
-        identifier=str(uuid.uuid4()),
-        session_start_time=datetime.now().astimezone(),
-    )
-    # A CurrentClampStimulusSeries would need an electrode, and there is none yet.
-    for sweep, samples in enumerate(picoamperes.T):
-        template = TimeSeries(
-            name=f"current_{sweep + 1}",
-            description=description,
-            data=H5DataIO(samples, compression="gzip"),
-            unit="amperes",
-            conversion=1e-12,
-            rate=rate,
-        )
-        nwbfile.add_stimulus_template(template)
-    write_nwbfile(path, nwbfile)
+    write_templates(path, picoamperes, rate, description)
 
 
 _WRITERS = {".atf": _write_atf, ".csv": _write_csv, ".nwb": _write_nwb}

@@ -19,6 +19,11 @@ def open_hdf5(path: str | os.PathLike[str], **settings: Any) -> h5py.File:
     return h5py.File(path, "r", locking=False, **settings)
 
 
+def is_hdf5(path: Path, head: bytes) -> bool:
+    """Return whether the file that begins with `head` is HDF5, even a truncated one."""
+    return head.startswith(b"\x89HDF\r\n\x1a\n") or h5py.is_hdf5(path)
+
+
 def linked_file(holder: str | os.PathLike[str], name: str) -> Path | None:
     """The regular file that a link in the file `holder` means by `name`, if there is one.
 

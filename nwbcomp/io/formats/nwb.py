@@ -19,7 +19,7 @@ from nwbcomp.io.formats import limits
 from nwbcomp.io.formats import nwb_series as nwb
 from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
 from nwbcomp.io.formats.clamp_mode import check_clamp_mode
-from nwbcomp.io.formats.foreign import refuse_foreign_hdf5
+from nwbcomp.io.formats.foreign import not_read_error
 from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.formats.hdf5_values import (
     child,
@@ -42,6 +42,13 @@ from nwbcomp.io.selection import listing, natural_order
 # Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
 _CHUNK_CACHE_BYTES = 32 << 20
 _FOLDERS = "/acquisition", "/stimulus/presentation", TEMPLATES
+_FOREIGN_MEMBERS = {
+    "header/AcquisitionSampleRate": "WaveSurfer",
+    "header/Acquisition": "WaveSurfer",
+    "header/VersionString": "WaveSurfer",
+    "Packed Data": "an Igor experiment in HDF5",
+    "info/0": "an ACQ4 MetaArray",
+}
 
 
 def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
@@ -82,6 +89,17 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
         )
 
 
+def _refuse_foreign(file: h5py.File) -> None:
+    """Raise `FileError` if the members of an HDF5 file that is not NWB tell its format."""
+    if "symphonyVersion" in file.attrs:
+        raise not_read_error("Symphony")
+    for path, name in _FOREIGN_MEMBERS.items():
+        if member(file, path) is not None:
+            raise not_read_error(name)
+    if "header" in file and any(str(name).startswith(("sweep_", "trial_")) for name in file):
+        raise not_read_error("WaveSurfer")
+
+
 def _version(file: h5py.File) -> str:
     version = text_attribute(file, "nwb_version") or dataset_text(child(file, "nwb_version"))
     version = version.removeprefix("NWB-")
@@ -91,7 +109,7 @@ def _version(file: h5py.File) -> str:
             "that recorded it (MIES can), or pass the original recording."
         )
     if not version:
-        refuse_foreign_hdf5(file)
+        _refuse_foreign(file)
         raise FileError(
             "the file is HDF5 but not NWB (it has no nwb_version). Pass an NWB 2 file or the "
             "original recording."

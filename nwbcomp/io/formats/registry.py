@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
-
+from nwbcomp.io.formats.hdf5_files import is_hdf5
 from nwbcomp.io.options import ReadOptions
 
 
@@ -84,8 +83,7 @@ def is_taken_from_folder(path: Path) -> bool:
 
 def _is_hdf5(path: Path, head: bytes) -> bool:
     """Any HDF5 file but Neo's NIX goes to the NWB reader, which says what it lacks."""
-    is_hdf5 = head.startswith(b"\x89HDF\r\n\x1a\n") or h5py.is_hdf5(path)
-    return is_hdf5 and path.suffix.lower() != ".nix"
+    return is_hdf5(path, head) and path.suffix.lower() != ".nix"
 
 
 def _is_text(path: Path, head: bytes) -> bool:
