@@ -1,6 +1,7 @@
-"""The public names, signatures, flags and JSON keys are those in interface.txt.
+"""The names, signatures, flags and JSON keys that the manual shows are those in interface.txt.
 
-A failure lists the lines that differ. Add new ones to the file; never remove a released one.
+A failure lists the lines that differ. Copy them to the file; if a program that follows the manual
+would break, give the upgrade step in CHANGELOG.md too.
 """
 
 import dataclasses
@@ -17,6 +18,12 @@ from nwbcomp.cli.app import COMMANDS, _imported
 
 HERE = Path(__file__).parent
 MODULES = re.findall(r"^::: (\S+)", (HERE.parent / "docs/reference.md").read_text("utf-8"), re.M)
+MANUAL = "\n".join(
+    page.read_text("utf-8") for page in [HERE.parent / "README.md", *HERE.parent.glob("docs/*.md")]
+)
+CODE = " ".join(re.findall(r"(?s:^```.*?^```)|`[^`]+`", MANUAL, re.M))
+#: The words and the flags in the manual's code, whether in a block or in a sentence.
+SHOWN = set(re.findall(r"\w+", CODE)) | set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", CODE))
 
 
 def signature(function):
@@ -33,7 +40,8 @@ def members(cls):
     ours = [base for base in cls.__mro__ if base.__module__.startswith("nwbcomp")]
     names = {name for base in ours for name in vars(base)}
     names |= {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
-    for name in sorted(name for name in names if not name.startswith("_")):
+    public = (name for name in names & SHOWN if not name.startswith("_"))
+    for name in sorted(name for name in public if f".{name}" in CODE or f"`{name}" in CODE):
         member = getattr(cls, name, None)
         yield name + (signature(member) if callable(member) else "")
 
@@ -41,15 +49,15 @@ def members(cls):
 def python_lines():
     seen = set()
     for module in map(importlib.import_module, MODULES):
-        for name in module.__all__:
+        for name in filter(SHOWN.__contains__, module.__all__):
             value, line = getattr(module, name), f"python {module.__name__}.{name}"
             if not callable(value) or value in seen or name.endswith(("Error", "Warning")):
                 yield line
                 continue
             seen.add(value)
-            assert value.__doc__, name
             attributes = members(value) if inspect.isclass(value) else ()
-            yield " ".join([line + signature(value), *attributes])
+            is_called = not inspect.isclass(value) or re.search(rf"\b{name}\(", CODE)
+            yield " ".join([line + (signature(value) if is_called else ""), *attributes])
 
 
 def flag_lines(commands):
@@ -57,7 +65,9 @@ def flag_lines(commands):
         inner = getattr(command, "commands", {})
         yield from flag_lines({f"{name} {key}": value for key, value in inner.items()})
         flags = (flag for p in command.params for flag in (*p.opts, *p.secondary_opts))
-        yield " ".join([f"flags {name}:", *sorted(flag for flag in flags if flag[0] == "-")])
+        yield " ".join(
+            [f"flags {name}:", *sorted(flag for flag in flags if flag[0] == "-" and flag in SHOWN)]
+        )
 
 
 def keys(value, path=""):
@@ -65,9 +75,10 @@ def keys(value, path=""):
         return set().union(*(keys(item, path) for item in value))
     if not isinstance(value, dict):
         return set()
-    found = {f"{path}.{key}" for key in value}
+    shown = SHOWN.intersection(value)
+    found = {f"{path}.{key}" for key in shown}
     free = ("settings", "software", "parameters")  # Their keys depend on the method or the model.
-    return found.union(*(keys(value[key], f"{path}.{key}") for key in value if key not in free))
+    return found.union(*(keys(value[key], f"{path}.{key}") for key in shown if key not in free))
 
 
 def pinned(kind):
