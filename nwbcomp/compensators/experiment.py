@@ -9,15 +9,30 @@ import numpy as np
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.estimating import Estimates, estimate
 from nwbcomp.compensators.grouping import Group, PatchExperiment, Readable
-from nwbcomp.compensators.resting import pass_through
 from nwbcomp.compensators.robust import Robust, tuning
 from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
-from nwbcomp.compensators.robust.diagnostics import CANNOT_REVEAL
-from nwbcomp.core.electrode import ACCESS, NEGATIVE_JUNCTION, SUSPECT_CURRENT, Electrode, Skipped
-from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement
+from nwbcomp.core.causes import (
+    DOUBTS_OF_CURRENT,
+    SkipCause,
+    Topic,
+    select_remarks,
+)
+from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter, Skipped, skip_for
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement, Sweep
 from nwbcomp.core.trace import CHUNK
+from nwbcomp.traces.square_steps import UNEXPLAINED_STEPS, shows_square_steps
 
 _SAME_CURRENT_A = 5e-12  # A sweep is at rest until its current has changed by this much.
+
+# A monitor's offset stays below this. The verdict allows for its being a true current.
+_LARGEST_OFFSET_A = 20e-12
+_FLAT = SkipCause.FLAT_CURRENT
+_PASSED_THROUGH = Topic.NO_CURRENT.remark(
+    "No current was injected, so there is no drop to remove and no resistance to measure. The "
+    "voltage is passed through. If a current did flow, name it with --current-channel or "
+    "--current-file."
+)
 
 
 def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Estimates:
@@ -57,12 +72,13 @@ def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode
     is_away = np.abs(amperes - amperes[0]) > _SAME_CURRENT_A
     idle = int(is_away.argmax()) if is_away.any() else len(volts)
     rest = np.median(volts[:idle]) - amperes[0] * np.nan_to_num(found[member].resistance[0])
-    return [
-        f"{NEGATIVE_JUNCTION} ({junction * 1e3:g} mV), and subtracting it raises the resting "
-        f"potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it is written as "
-        f"a correction to be added, as the Allen Institute does, give {-junction * 1e3:g} mV, for "
-        f"a rest of {(rest + junction) * 1e3:.0f} mV."
-    ]
+    warning = (
+        f"The junction potential is negative ({junction * 1e3:g} mV), and subtracting it raises "
+        f"the resting potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it "
+        "is written as a correction to be added, as the Allen Institute does, give "
+        f"{-junction * 1e3:g} mV, for a rest of {(rest + junction) * 1e3:.0f} mV."
+    )
+    return [Topic.NEGATIVE_JUNCTION.remark(warning)]
 
 
 def _estimate_groups(method: Compensator, experiment: PatchExperiment) -> Estimates:
@@ -96,9 +112,9 @@ def _outdone(groups: Sequence[Group], best: Group, estimates: Estimates) -> Esti
         for group in groups
         for member, electrode in own_electrodes(group.members, estimates).items()
         if electrode.resistance_error.min() > vague
-        and not any(text.startswith(SUSPECT_CURRENT) for text in electrode.warnings)
+        and not select_remarks(electrode.warnings, *DOUBTS_OF_CURRENT)
     }
-    marked: Estimates = dict.fromkeys(faint, Skipped(CANNOT_REVEAL))
+    marked: Estimates = dict.fromkeys(faint, skip_for(SkipCause.WEAK_STIMULUS))
     borrowed = borrow(best.experiment.members, estimates | marked)
     return {
         member: marked[member] for member, own in faint.items() if _beats(borrowed[member], own)
@@ -143,3 +159,37 @@ def _differ(before: Electrode, after: Electrode) -> bool:
     error = np.hypot(before.resistance_error[-1], after.resistance_error[0])
     least = max(tuning.CLEAR_ERRORS * error, tuning.LEAST_JUMP * after.parameters[ACCESS].values[0])
     return bool(abs(after.resistance[0] - before.resistance[-1]) > least)
+
+
+def pass_through(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
+    """Return an outcome for each sweep if none has a current that changes, and else nothing."""
+    flat = {m for m, one in estimates.items() if isinstance(one, Skipped) and one.cause is _FLAT}
+    if not flat:
+        return {}
+    outcomes, has_steps = Estimates(), False
+    for member in experiment.members:
+        try:
+            sweep = experiment.read(member)
+        except InputError:
+            continue
+        if member not in flat:
+            return {}
+        outcomes[member], has_steps = _outcome(sweep), has_steps or shows_square_steps(sweep)
+    return {
+        member: one.warned(UNEXPLAINED_STEPS) if has_steps and isinstance(one, Electrode) else one
+        for member, one in outcomes.items()
+    }
+
+
+def _outcome(sweep: Sweep) -> Electrode | Skipped:
+    level = sweep.current.extent()[0]
+    if abs(level) > _LARGEST_OFFSET_A:
+        unknown = f"the drop of a holding current of {level * 1e12:.0f} pA is unknown"
+        return Skipped(f"{unknown}: {_FLAT.reason}", cause=_FLAT)
+    return Electrode(
+        sweep.rate,
+        np.array([len(sweep) / sweep.rate / 2]),
+        {"drop": Kernel(np.zeros((1, 1)))},
+        {"resistance": Parameter(np.array([np.nan]), "ohms")},
+        notes=(_PASSED_THROUGH,),
+    )

@@ -9,10 +9,13 @@ import pandas as pd
 
 from nwbcomp.analysis.columns import label_of
 from nwbcomp.analysis.tables import COLUMNS
-from nwbcomp.core.clamp import IS_CLAMPED
+from nwbcomp.core.causes import (
+    SkipCause,
+)
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.text_numbers import is_missing
 from nwbcomp.io.sheets import key_of
+from nwbcomp.io.store.remarks import recover
 from nwbcomp.pipeline.jobs.measure import MeasuredFile
 from nwbcomp.pipeline.kinds.features import describe_columns
 from nwbcomp.pipeline.plan import Task
@@ -128,7 +131,7 @@ def _skipped(parameters: Mapping[str, Any]) -> list[dict[str, Any]]:
         {"sweep": skip["name"], "electrode": skip["electrode_name"], "qc_passed": False}
         | {"qc_reasons": f"not compensated: {skip['reason']}"}
         for skip in parameters.get("skipped", ())
-        if IS_CLAMPED not in skip["reason"]
+        if recover(SkipCause, skip.get("cause"), skip["reason"]) is not SkipCause.VOLTAGE_CLAMP
     ]
 
 

@@ -158,7 +158,7 @@ def open_compensated(
         excluded = find_excluded(task.exclusions or (), run)
         records = [sweep for sweep in sweeps if sweep.trace]
         records = records if keeps_excluded else _without(records, excluded)
-        skipped = [Skipped(str(s.reason), s.name, s.electrode_name) for s in sweeps if not s.trace]
+        skipped = [sweep.skipped for sweep in sweeps if sweep.skipped]
         path = draft.output if draft else task.path
         file = CompensatedFile(
             source, request.reading, path, run, records, skipped, progress, warnings

@@ -10,7 +10,6 @@ from typing import Any
 
 import matplotlib.style
 
-from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.core.messages import first_few
@@ -220,7 +219,7 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
     is_stored = source.exists() and source.samefile(run.file.filename)
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
     names = [record.name for record in file.records]
-    names += [str(skip.name) for skip in file.skipped if IS_CLAMPED not in skip.reason]
+    names += [str(skip.name) for skip in file.skipped if not skip.is_clamped]
     reading = run.reading if is_stored else file.reading
     files = [source] if isinstance(file.source, Path) else task.given.files
     command = partial(word_command, files, reading, run.recipe.corrections)
