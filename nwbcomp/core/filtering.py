@@ -103,7 +103,7 @@ def bin_means(samples: Trace | Array, size: int) -> Array:
         stride = CHUNK // size * size
         starts = range(0, len(samples), stride)
         return np.concatenate([bin_means(samples[k : k + stride], size) for k in starts])
-    return samples[: len(samples) // size * size].reshape(-1, size) @ np.full(size, 1 / size)
+    return samples[: len(samples) // size * size].reshape(-1, size) @ np.ones(size) / size
 
 
 def find_runs(mask: np.ndarray) -> np.ndarray:
