@@ -1,7 +1,10 @@
 """NumPy and MATLAB files. Time is an array's longest axis, and names may end in a unit."""
 
 import math
+import pickle
 import re
+import subprocess
+import sys
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -29,6 +32,13 @@ _LONGEST_UNIT_CHARACTERS = 100  # A text variable is of use only as a unit.
 # An array that is this many times shorter than the longest is a setting, such as the steps' sizes.
 _SETTING_RATIO = 10
 _SLOWEST_BARE_RATE_HZ = 1000  # A smaller rate without a unit may be in kilohertz.
+_MATLAB_LOADER = """
+import pickle, sys, scipy.io
+try:
+    pickle.dump(scipy.io.loadmat(sys.stdin.buffer, simplify_cells=True), sys.stdout.buffer, 5)
+except Exception as error:
+    sys.exit(str(error) or type(error).__name__)
+"""
 
 
 def read_numpy(path: Path, options: ReadOptions) -> Source:
@@ -53,17 +63,32 @@ def read_numpy(path: Path, options: ReadOptions) -> Source:
 
 def read_matlab(path: Path, options: ReadOptions) -> Source:
     """The numeric variables of a ``.mat`` file of any version, those in structures included."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
     size = path.stat().st_size
     if h5py.is_hdf5(path):
         with open_hdf5(path) as file:
             return _source("MATLAB", dict(_hdf5_arrays(file, "", size)), options)
     limits.check_total(sum(math.prod(shape) for _, shape, _ in whosmat(path)), size)
-    variables = {k: v for k, v in loadmat(path, simplify_cells=True).items() if k[:2] != "__"}
+    variables = {k: v for k, v in _load_matlab(path).items() if k[:2] != "__"}
     if isinstance(block := variables.get("block"), dict) and "segments" in block:
         return Source("MATLAB", [_neo_frame(segment) for segment in _listed(block["segments"])])
     return _source("MATLAB", dict(_flatten(variables, "")), options)
+
+
+def _load_matlab(path: Path) -> dict[str, Any]:
+    """Load the variables in a process of their own, since a damaged file can crash SciPy.
+
+    A daemonic worker may not use multiprocessing, but it may start a program.
+    """
+    # -P keeps a script in the user's working folder from being imported in place of a module.
+    command = [sys.executable, "-P", "-W", "ignore", "-c", _MATLAB_LOADER]
+    with path.open("rb") as file:
+        done = subprocess.run(command, stdin=file, capture_output=True, check=False)
+    if done.returncode:
+        cause = done.stderr.decode(errors="replace") if done.returncode == 1 else ""
+        raise ValueError(cause or "SciPy's reader crashed on it")
+    return pickle.loads(done.stdout)  # The loader above made this pickle; the file holds none.
 
 
 def _check_header(file: Any, size: int, is_alone: bool = False) -> bool:

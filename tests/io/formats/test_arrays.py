@@ -1,3 +1,5 @@
+import multiprocessing
+
 import h5py
 import neo
 import numpy as np
@@ -6,6 +8,8 @@ import quantities as pq
 from scipy.io import savemat
 
 from nwbcomp import FileError, InputError
+from nwbcomp.io.formats.opening import open_file
+from nwbcomp.io.options import ReadOptions
 
 SI = {"voltage_unit": "V", "current_unit": "A", "rate": "10kHz"}
 
@@ -65,6 +69,20 @@ def test_units_in_variables_and_a_rate_that_may_be_kilohertz(tmp_path, pairs, re
     with pytest.raises(InputError, match="--rate"):
         read(tmp_path / "a.mat")
     same(read(tmp_path / "a.mat", rate=10 * pq.kHz), pairs[:1])
+
+
+def test_a_matlab_file_that_crashes_scipy_is_an_error_even_in_a_daemon(tmp_path, pairs, read):
+    savemat(path := tmp_path / "a.mat", {"voltage_mV": pairs[0][0]})
+    content = bytearray(path.read_bytes())
+    type_code = content.index(b"voltage_mV") + 16
+    content[type_code : type_code + 2] = 0x53, 0x40
+    path.write_bytes(content)
+    with pytest.raises(FileError, match="damaged, and is not valid MATLAB"):
+        read(path)
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        opening = pool.apply_async(open_file, (path, ReadOptions()))
+        with pytest.raises(FileError, match="damaged, and is not valid MATLAB"):
+            opening.get(timeout=120)
 
 
 def test_a_record_array(tmp_path, pairs, read, same):
