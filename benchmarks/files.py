@@ -1,4 +1,4 @@
-"""Time and memory of compensating large NWB files, beside plain PyNWB, and the start-up time.
+"""Time and memory of compensating large NWB files, of reading text, and of starting up.
 
 Each measurement is a process of its own. Times are processor times, imports included.
 """
@@ -61,6 +61,15 @@ def plain_pynwb(path):
         io.write(nwbfile)
 
 
+def write_text(path):
+    """Two columns of three million samples, as pandas saves them."""
+    import numpy as np
+    import pandas as pd
+
+    samples = np.random.default_rng(0).normal((-70, 250), (5, 200), (3_000_000, 2))
+    pd.DataFrame(samples, columns=["Vm (mV)", "I (pA)"]).round(3).to_csv(path, index=False)
+
+
 def measure(*arguments, **environment):
     """Processor seconds and peak megabytes of Python with these arguments."""
     command = [sys.executable, *map(str, arguments)]
@@ -86,6 +95,21 @@ def compensate(source):
     return measure("-m", "nwbcomp", "compensate", source, "--overwrite")
 
 
+def compare_text_readers():
+    """Print the least of three times that pandas and we take to read a plain CSV file."""
+    readers = {
+        "pandas": "import sys, pandas; pandas.read_csv(sys.argv[1])",
+        "nwbcomp": "import sys, nwbcomp; nwbcomp.read(sys.argv[1], rate='20kHz')",
+    }
+    print_header("A CSV file of three million rows", *readers, "Ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        call(write_text, path := Path(folder, "long.csv"))
+        theirs, ours = (
+            min(measure("-c", code, path)[0] for _ in range(3)) for code in readers.values()
+        )
+    print_row(f"{theirs:.1f} s", f"{ours:.1f} s", f"{ours / theirs:.1f}")
+
+
 def main():
     columns = "Plain PyNWB", "nwbcomp", "Ratio", "Per sweep", "PyNWB's memory", "Our memory"
     print_header("Files with sweeps of 3 s at 20 kHz", "Sweeps", *columns)
@@ -99,6 +123,7 @@ def main():
             sizes = f"{their_memory:.0f} MB", f"{memory:.0f} MB"
             print_row(sweeps, *times, f"{1e3 * ours / sweeps:.0f} ms", *sizes)
         demo = measure("-m", "nwbcomp", "demo", Path(folder, "demo"), NUMBA_CACHE_DIR=folder)[0]
+    compare_text_readers()
     seconds = min(measure("-m", "nwbcomp", "--help")[0] for _ in range(5))
     print_header("Other commands", "Command", "Time")
     print_row("`nwbcomp --help`", f"{seconds:.2f} s")

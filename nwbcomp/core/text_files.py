@@ -1,47 +1,42 @@
-"""Text files: their encoding, and the small ones that describe a morphology or a model."""
+"""Reading text in whichever encoding it was saved, and writing several texts at once."""
 
-import codecs
-import json
+import io
+import math
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
+import charset_normalizer
+
 from nwbcomp.core.errors import FileError
 
-# Digits are half null bytes in UTF-16 and three quarters in UTF-32. These lie below each.
-_UTF16_NULL_SHARE, _UTF32_NULL_SHARE = 0.25, 0.6
-# The longer marks first: that of UTF-32 begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = "utf_8 utf_16 utf_16_le utf_16_be utf_32 utf_32_le utf_32_be cp1252"
 
 
-def find_encoding(head: bytes) -> str:
-    """That of a file which begins with `head`. What is not Unicode is taken for Windows' own."""
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return name
-    if head.count(0) > _UTF16_NULL_SHARE * len(head):
-        if head.count(0) > _UTF32_NULL_SHARE * len(head):
-            return "utf-32-le" if head[0] else "utf-32-be"
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def as_text(content: bytes, encoding: str | None = None) -> io.TextIOWrapper:
+    """Return a file's bytes as a stream of text, in `encoding` or else in the likeliest one."""
+    if not encoding:
+        # The default threshold rejects tables, which have far more punctuation than prose has.
+        match = charset_normalizer.from_bytes(
+            content, cp_isolation=_ENCODINGS.split(), threshold=math.inf
+        ).best()
+        if match is None:
+            raise FileError(
+                "the text is neither Unicode nor cp1252. Save it as UTF-8, or pass --encoding "
+                "for a recording or a table."
+            )
+        encoding = match.encoding
+    return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
 
 
 def read_text(path: str | PathLike[str]) -> str:
-    """A file's text, in any Unicode encoding. Other code pages garble only the comments."""
+    """Return the text of a small file, such as a morphology."""
     try:
-        content = Path(path).read_bytes()
+        return as_text(Path(path).read_bytes()).read().lstrip("\ufeff")
     except OSError as error:
         raise FileError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    return content.decode(json.detect_encoding(content), errors="replace")
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
 
 
 def write_texts(folder: Path, texts: Mapping[str, str], overwrite: bool) -> list[Path]:

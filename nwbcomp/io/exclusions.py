@@ -1,6 +1,7 @@
 """A table of the sweeps and cells that the user rejects, each with a reason."""
 
 import os
+import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.formats.detection import naming
-from nwbcomp.io.sheets import key_of, read_sheet
+from nwbcomp.io.sheets import check_names, key_of, may_be_sheet, read_sheet
 from nwbcomp.io.tables import FORMULA_STARTS
 
 #: In a mapping from sweeps to reasons, the key that stands for the whole cell.
@@ -20,7 +21,7 @@ _COLUMNS = {
     "sweep": ("sweep", "sweeps", "sweep_name"),
     "electrode": ("electrode",),
 }
-_LARGEST_BYTES = 1_000_000  # A larger table in a folder is taken for a recording unread.
+_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class Exclusion(NamedTuple):
@@ -46,14 +47,14 @@ def read_exclusions(given: Exclusions | None, encoding: str | None = None) -> li
     if not isinstance(given, str | os.PathLike):
         return list(given or ())
     with naming(f"the exclusions {given}"):
-        rows = [_row(*row) for row in read_sheet(Path(given), _REASON, encoding)]
+        rows = [_row(*row) for row in read_sheet(Path(given), "exclusions", _REASON, encoding)]
     return [row for row in rows if row]
 
 
 def is_exclusions(path: Path) -> bool:
     """Whether a file that was found in a folder is such a table."""
     with suppress(NwbcompError, OSError):
-        if path.suffix.lower() in (".csv", ".tsv") and path.stat().st_size < _LARGEST_BYTES:
+        if may_be_sheet(path):
             read_exclusions(path)
             return True
     return False
@@ -71,6 +72,12 @@ def _row(line: int, required: dict[str, str], others: dict[str, str]) -> Exclusi
     cell, sweep, electrode = (next(iter(texts), "") for texts in found.values())
     if not (cell or sweep):
         return None  # A remark.
+    check_names(line, [cell, sweep, electrode])
+    if _DATE.fullmatch(sweep):
+        raise InputError(
+            f"line {line} has the date {sweep} for its sweeps. Spreadsheets turn 1-3 into a date, "
+            "so format the column as text and type them again."
+        )
     if not required["reason"]:
         raise InputError(f"line {line} gives no reason. Say why {sweep or cell!r} is left out.")
     return Exclusion(line, cell, sweep, electrode, _unguarded(required["reason"]))

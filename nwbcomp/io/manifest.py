@@ -5,19 +5,20 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.errors import InputError, NwbcompError
+from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.core.units import parse_unit, scale_to
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.detection import naming
-from nwbcomp.io.formats.text_numbers import is_missing, number
+from nwbcomp.io.formats.text_numbers import is_formula_error, is_missing, number
 from nwbcomp.io.metadata import IDENTITY_KEYS, KEYS, SUBJECT_KEYS
-from nwbcomp.io.sheets import key_of, read_sheet
+from nwbcomp.io.sheets import SheetRow, check_names, key_of, may_be_sheet, read_sheet
 
 _COLUMNS = {
     "file": ("file", "files", "file_name", "filename", "path", "file_path"),
@@ -38,10 +39,32 @@ _CORRECTION_HEADER = re.compile(
 )
 # Tools that turn ljp_mV into words make it Ljp M V, which must not be read as volts.
 _PARTED_UNIT = re.compile(r"\b([pnumkg]) (v|a|ohms?)(?=\W*$)", re.IGNORECASE)
+# These words leave no doubt about what a correction's column holds.
+_FILLER_WORDS = {"correction", "value"}
+# A header with one of these words, however it is misspelt, may be meant as the correction...
+_TELLING_WORDS = {
+    "junction_potential": (
+        "junction",
+        "ljp",
+        "lpj",
+        "jp",
+        "vljp",
+        "eljp",
+        "liquidjunctionpotential",
+    ),
+    "holding_current": ("holding", "hold", "ihold", "iholding", "bias", "ibias"),
+    "bridge_balance": ("bridge", "bb", "rbridge"),
+}
+# ...unless it is about a gap junction or a holding potential.
+_OTHER_WORDS = {
+    "junction_potential": {"gap"},
+    "holding_current": {"potential", "voltage", "mv", "v", "time", "chamber", "solution"},
+}
+_LEAST_LIKENESS = 0.8  # Two letters may be exchanged in a word of six.
+_FAILED_LOOKUPS = "#N/A", "#NV"  # These may also be typed, to say that nothing is known.
 _LEAST_BARE_NUMBER = 0.1
 # A cell has one of each of these. Any other column may differ from file to file.
 _OF_THE_CELL = {*IDENTITY_KEYS, *SUBJECT_KEYS, *_CORRECTIONS, "electrode", "timezone"}
-_LARGEST_MANIFEST_BYTES = 1_000_000  # A larger table in a folder is taken for a recording unread.
 
 
 class CellFacts(NamedTuple):
@@ -60,38 +83,45 @@ class CellFacts(NamedTuple):
     electrode: str | None
 
 
+class _Claim(NamedTuple):
+    """A `row` that covers a `file`, at the `distance` 0 if its own, and 1 if its folder's."""
+
+    distance: int
+    row: SheetRow
+    file: Path
+
+
 def read_manifest(
     path: Path, expand: Callable[[Path], list[Path]], encoding: str | None = None
 ) -> list[Cell]:
-    """The cells in the order of their first rows. `expand` gives the recordings in a folder."""
-    listed: dict[str, dict[Path, dict[str, str]]] = {}
+    """Return the cells in the order of their first rows. `expand` lists a folder's recordings."""
     with naming(f"the manifest {path}"):
-        for line, required, others in read_sheet(path, _COLUMNS, encoding):
-            file, name = required["file"], required["cell"]
-            if not name and not (file and _locate(file, path.parent).exists()):
-                continue  # A total, or a remark.
-            if not name:
-                raise InputError(f"line {line} gives {file!r} no cell. Fill that in on every row.")
-            twin = next((one for one in listed if one.casefold() == name.casefold()), name)
-            if twin != name:
-                raise InputError(
-                    f"line {line} has the cell {name!r}, and an earlier one {twin!r}. Spell them "
-                    "alike if they are one cell, and otherwise rename one."
-                )
-            files = listed.setdefault(name, {})
-            for found in expand(_locate(file, path.parent)) if file else ():
-                files.setdefault(found, others)
-        if not listed:
-            raise InputError("it lists no file. Add a row for each.")
+        rows = _listing_rows(read_sheet(path, "manifest", _COLUMNS, encoding), path.parent)
+        listed: dict[str, dict[Path, dict[str, str]]] = {row.required["cell"]: {} for row in rows}
+        claims: dict[str, list[_Claim]] = {}
+        for row in (row for row in rows if row.required["file"]):
+            place = _locate(row.required["file"], path.parent)
+            for file in expand(place):
+                claim = _Claim(len(file.parts) - len(place.parts), row, file)
+                claims.setdefault(os.path.normcase(os.path.realpath(file)), []).append(claim)
+        electrodes = {
+            row.required["cell"]: text
+            for row in rows
+            for header, text in row.others.items()
+            if key_of(header) == "electrode" and not is_missing(text)
+        }
+        for rivals in claims.values():
+            for name, claim in _find_owners(rivals, electrodes).items():
+                own = [one for one in rivals if one.row.required["cell"] == name]
+                listed[name][claim.file] = _merge_rows(own)
+    warn(f"The manifest {path}: {text}" for text in _unapplied_corrections(rows))
     return [Cell(name, path.parent, tuple(files), files, True) for name, files in listed.items()]
 
 
 def is_manifest(path: Path) -> bool:
     """Whether a file that was found in a folder is such a table."""
     with suppress(NwbcompError, OSError):
-        is_table = path.suffix.lower() in (".csv", ".tsv")
-        is_small = path.stat().st_size < _LARGEST_MANIFEST_BYTES
-        return is_table and is_small and bool(read_sheet(path, _COLUMNS))
+        return may_be_sheet(path) and bool(read_sheet(path, "manifest", _COLUMNS))
     return False
 
 
@@ -115,20 +145,124 @@ def facts_of(cell: Cell) -> CellFacts:
     return CellFacts(metadata, corrections, agreed.get("electrode"))
 
 
+def _listing_rows(rows: list[SheetRow], folder: Path) -> list[SheetRow]:
+    """Return the rows that name a cell, having checked that the others are totals or remarks."""
+    spellings: dict[str, str] = {}
+    for line, required, _ in rows:
+        file, name = required["file"], required["cell"]
+        exists = bool(file) and os.path.lexists(_locate(file, folder))
+        if not name:
+            if exists:
+                raise InputError(f"line {line} gives {file!r} no cell. Fill that in on every row.")
+            continue
+        check_names(line, [file, name])
+        if not exists and (file.startswith("#") or name.startswith("# ")):
+            raise InputError(
+                f"line {line} is read although it has a #, and there is no file {file!r}. Delete "
+                "the row, or keep a remark in one cell that begins with # and a space."
+            )
+        if (twin := spellings.setdefault(name.casefold(), name)) != name:
+            raise InputError(
+                f"line {line} has the cell {name!r}, and an earlier one {twin!r}. Spell them "
+                "alike if they are one cell, and otherwise rename one."
+            )
+    if not spellings:
+        raise InputError("it lists no file. Add a row for each.")
+    return [row for row in rows if row.required["cell"]]
+
+
+def _find_owners(claims: list[_Claim], electrodes: dict[str, str]) -> dict[str, _Claim]:
+    """Return the cells that a file serves: that of its nearest row, or one for each electrode."""
+    owners: dict[str, _Claim] = {}
+    for claim in sorted(claims, key=lambda one: one.distance):
+        name = claim.row.required["cell"]
+        for other, rival in owners.items():
+            if len({electrodes.get(name), electrodes.get(other)} - {None}) == 2:
+                continue
+            if other != name and rival.distance == claim.distance:
+                raise InputError(
+                    f"lines {rival.row.line} and {claim.row.line} give {claim.file.name} to the "
+                    f"cells {other!r} and {name!r}. Correct one, or, if the file holds both "
+                    "cells, name each one's electrode in a column electrode."
+                )
+            break
+        else:
+            owners[name] = claim
+    return owners
+
+
+def _merge_rows(claims: list[_Claim]) -> dict[str, str]:
+    """Return a file's columns, each from the nearest of its rows that fills it."""
+    columns = dict(claims[0].row.others)
+    nearest: dict[str, _Claim] = {}
+    for claim in sorted(claims, key=lambda one: one.distance):
+        for header, text in (item for item in claim.row.others.items() if item[1]):
+            first = nearest.setdefault(header, claim)
+            columns[header] = first.row.others[header]
+            if first.distance == claim.distance and text != columns[header]:
+                raise InputError(
+                    f"lines {first.row.line} and {claim.row.line} give {claim.file.name} the "
+                    f"{header} {columns[header]!r} and {text!r}. Keep one of the rows."
+                )
+    return columns
+
+
+def _unapplied_corrections(rows: list[SheetRow]) -> Iterator[str]:
+    """Yield a warning for each column or value that seems to be a correction and is not applied."""
+    for header in rows[0].others:
+        if _find_correction(header):
+            if failed := [row for row in rows if row.others[header].upper() in _FAILED_LOOKUPS]:
+                yield (
+                    f"the column {header!r} has {failed[0].others[header]} on line "
+                    f"{failed[0].line}, which is not applied. Enter a number, or empty the cell."
+                )
+        elif (name := _find_lookalike(header)) and any(row.others[header] for row in rows):
+            usual = f"{name.replace('_', ' ')} ({_CORRECTIONS[name]})"
+            yield f"the column {header!r} is not applied. To apply it, head it {usual!r}."
+
+
+def _find_correction(header: str) -> tuple[str, str] | None:
+    """Return the correction that a header clearly names, and any unit that it gives."""
+    if not (found := _CORRECTION_HEADER.fullmatch(_PARTED_UNIT.sub(r"\1\2", header))):
+        return None
+    key = "_".join(word for word in key_of(found[1]).split("_") if word not in _FILLER_WORDS)
+    return (name, found[2] or "") if (name := _ALIASES.get(key, key)) in _CORRECTIONS else None
+
+
+def _find_lookalike(header: str) -> str | None:
+    """Return the correction that a header resembles."""
+    words = re.findall(r"[^\W\d_]+", key_of(header))
+    for name, telling in _TELLING_WORDS.items():
+        for word in words if _OTHER_WORDS.get(name, set()).isdisjoint(words) else ():
+            # The first letter tells a junction from a function, and a bridge from a fridge.
+            alike = [one for one in (*telling, name.replace("_", "")) if one[0] == word[0]]
+            if get_close_matches(word, alike, cutoff=_LEAST_LIKENESS):
+                return name
+    return None
+
+
 def _known_cells(cell: Cell) -> Iterator[tuple[str, str, Any]]:
     """For each filled cell of a column that means something here: its key, spelling and value."""
     for header, text in (item for row in cell.columns.values() for item in row.items()):
+        key, correction = _ALIASES.get(key_of(header), key_of(header)), _find_correction(header)
+        is_broken = is_formula_error(text) and text.upper() not in _FAILED_LOOKUPS
+        if is_broken and (correction or key == "electrode"):
+            raise InputError(
+                f"the manifest has {text} in its column {header!r}. Correct that formula."
+            )
         if is_missing(text):
             continue
-        key = _ALIASES.get(key_of(header), key_of(header))
-        if key in KEYS or key == "electrode":
-            yield key, repr(text), text
-            continue
-        found = _CORRECTION_HEADER.fullmatch(_PARTED_UNIT.sub(r"\1\2", header))
-        name = found and _ALIASES.get(key_of(found[1]), key_of(found[1]))
-        if found and name in _CORRECTIONS:
-            value = _quantity(text, found[2] or "", name)
+        if correction:
+            name, unit = correction
+            value = _quantity(text, unit, name)
+            if name == "junction_potential" and "correction" in key and float(value) < 0:
+                raise InputError(
+                    f"the manifest's {header!r} is {text}, which may be meant to be added or "
+                    "subtracted. Head the column 'junction potential', which is subtracted."
+                )
             yield name, f"{float(value):g} {_CORRECTIONS[name]}", value
+        elif key in KEYS or key == "electrode":
+            yield key, repr(text), text
 
 
 def _is_unit_of(word: str, name: str) -> bool:
@@ -147,6 +281,8 @@ def _quantity(text: str, of_header: str, name: str) -> pq.Quantity:
     digits = re.sub(r"[^\W\d_]+$", "", text)
     usual, unit = _CORRECTIONS[name], text.removeprefix(digits) or of_header
     values = {value for mark in ".," if (value := number(digits, mark)) is not None}
+    if values and name != "holding_current" and unit.casefold() in ("", usual.casefold()):
+        values = {min(values, key=abs)}  # No rig has thousands of these, so 16.052 has decimals.
     size = values.pop() if len(values) == 1 else np.nan
     is_clear = np.isfinite(size) and (unit or not 0 < abs(size) < _LEAST_BARE_NUMBER)
     if is_clear and _is_unit_of(unit, name):

@@ -1,23 +1,31 @@
-"""Small tables that users keep in a spreadsheet, read however that saved them."""
+"""Small tables that users keep in a spreadsheet, as a workbook or as text of any dialect."""
 
 import csv
-import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from nwbcomp.core.errors import FileError, InputError
-from nwbcomp.core.text_files import find_encoding
+from nwbcomp.core.text_files import as_text
+from nwbcomp.io.formats.registry import ZIP_SIGNATURE
+from nwbcomp.io.formats.text_numbers import is_formula_error
+from nwbcomp.io.workbooks import UNCOMPUTED, read_worksheets
 
 _DELIMITERS = ",;\t|"
+_SUFFIXES = ".csv", ".tsv", ".xlsx"
 _LARGEST_BYTES = 50_000_000  # Far more than a million sweeps take, and less than most recordings.
+_LARGEST_FOUND_BYTES = 1_000_000  # A larger table in a folder is taken for a recording unread.
 _TITLE_ROWS = 50  # The header is looked for in so many rows.
-_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How the archives of Office begin.
+_OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad\x1a\0]")
 _QUOTED_TEXT = re.compile(r'="(.*)"')  # How spreadsheets are made to keep leading zeros.
+_REMARK = re.compile(r"#+(\s|$)")  # The space tells it from a name such as #3.
+
+_Columns = Mapping[str, Sequence[str]]
+_Rows = list[tuple[int, list[str]]]  # The cells of each row, after the line on which it begins.
 
 
 class SheetRow(NamedTuple):
@@ -29,26 +37,49 @@ class SheetRow(NamedTuple):
 
 
 def read_sheet(
-    path: Path, required: Mapping[str, Sequence[str]], encoding: str | None = None
+    path: Path, title: str, required: _Columns, encoding: str | None = None
 ) -> list[SheetRow]:
-    """The rows below the header. Each `required` column may have one of several headers."""
-    text = _read(path, encoding)
-    for delimiter in _DELIMITERS:
-        rows = _rows(text, delimiter)
-        for k, (_, header) in enumerate(rows[:_TITLE_ROWS]):
-            if places := _find_columns(header, required):
-                _check_header(header)
-                body = [row for row in rows[k + 1 :] if row[1] != header and row[1][0][:1] != "#"]
-                return [_row(line, cells, header, places) for line, cells in body]
-    first = next(iter(text.strip().splitlines()), "")
-    raise InputError(
-        f"no row names the columns {' and '.join(required)}; the first is {first[:80]!r}. "
-        "Add such a header."
-    )
+    """Return the rows below the header. Each `required` column may have one of several headers.
+
+    Where several worksheets have those columns, the one that is called `title` is read.
+    """
+    content = _read_bytes(path)
+    if content.startswith(ZIP_SIGNATURE):
+        rows = _read_workbook(content, title, required)
+    else:
+        rows = _read_delimited(_INVISIBLE.sub("", as_text(content, encoding).read()), required)
+    if not (table := _from_header(rows, required)):
+        first = ", ".join(rows[0][1]) if rows else ""
+        raise InputError(
+            f"no row names the columns {' and '.join(required)}; the first is {first[:80]!r}. "
+            "Add such a header."
+        )
+    header = table[0][1]
+    _check_header(header)
+    places = _find_columns(header, required)
+    return [
+        _row(line, cells, header, places)
+        for line, cells in table
+        if cells != header and not (len(cells) == 1 and _REMARK.match(cells[0]))
+    ]
+
+
+def may_be_sheet(path: Path) -> bool:
+    """Whether a file that was found in a folder has the suffix and the size of such a table."""
+    return path.suffix.lower() in _SUFFIXES and path.stat().st_size < _LARGEST_FOUND_BYTES
+
+
+def check_names(line: int, names: Iterable[str]) -> None:
+    """Refuse a name of a file, a cell or a sweep that the spreadsheet has spoilt."""
+    for name in names:
+        if is_formula_error(name):
+            raise InputError(f"line {line} has {name} in place of a name. Correct its formula.")
+        if "\n" in name:
+            raise InputError(f"line {line} has a line break in the name {name[:80]!r}. Delete it.")
 
 
 def key_of(header: str) -> str:
-    """A header as it is compared.
+    """Return a header as it is compared.
 
     >>> key_of(" Junction potential (mV)"), key_of("SubjectID")
     ('junction_potential_mv', 'subject_id')
@@ -57,43 +88,91 @@ def key_of(header: str) -> str:
     return "_".join(re.findall(r"[^\W_]+", parted.casefold()))
 
 
-def _read(path: Path, encoding: str | None) -> str:
+def _read_bytes(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_BYTES + 1)
     except OSError as error:
         raise FileError(f"it cannot be read: {error.strerror}. Check the path.") from None
-    if content.startswith(_WORKBOOKS):
-        raise FileError("it is a workbook. Save the sheet as CSV.")
+    if content.startswith(_OLD_OFFICE_SIGNATURE):
+        raise FileError(
+            "it is an .xls workbook, or has a password. Save it as .xlsx without one, or as CSV."
+        )
     if len(content) > _LARGEST_BYTES:
         raise FileError(
             "it is too large for a table of this kind. Check that it is the right file."
         )
-    return content.decode(encoding or find_encoding(content), errors="replace")
+    return content
 
 
-def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """Those that are not blank, with their lines, and without empty cells at their ends."""
-    stream = io.StringIO(_INVISIBLE.sub("", text), newline=None)
-    reader, rows = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), []
+def _read_workbook(content: bytes, title: str, required: _Columns) -> _Rows:
+    sheets = {name: _tidy(enumerate(rows, 1)) for name, rows in read_worksheets(content).items()}
+    fitting = [name for name, rows in sheets.items() if _from_header(rows, required)]
+    names = [name for name in fitting if key_of(name) == title] or fitting or list(sheets)[:1]
+    if len(names) > 1:
+        raise InputError(
+            f"the worksheets {' and '.join(map(repr, names))} each have such a table. Join them, "
+            f"or call the right one {title!r}."
+        )
+    return sheets[names[0]] if names else []
+
+
+def _read_delimited(text: str, required: _Columns) -> _Rows:
+    """Return the rows under the first separator that gives the header."""
+    lines = [f"{line}\n" for line in text.split("\n")]
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            ends, cells = zip(*((reader.line_num, row) for row in reader), strict=True)
+        except csv.Error as error:
+            raise InputError(
+                f"line {reader.line_num}: {error}. Save the sheet again as CSV."
+            ) from None
+        starts = [0, *ends[:-1]]
+        rows = _tidy(zip((start + 1 for start in starts), cells, strict=True))
+        if _from_header(rows, required):
+            for start, end in zip(starts, ends, strict=True):
+                _check_quotes(lines[start:end], start + 1, delimiter)
+            return rows
+    return _tidy((k, [line]) for k, line in enumerate(lines, 1))
+
+
+def _check_quotes(lines: list[str], first: int, delimiter: str) -> None:
+    """Refuse a row whose stray quotation mark would swallow the rows after it."""
     try:
-        for row in reader:
-            cells = [_cell(cell) for cell in row]
-            while cells and not cells[-1]:
-                cells.pop()
-            rows += [(reader.line_num, cells)] * bool(cells)
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}. Save the sheet again as CSV.") from None
-    return rows
+        if len(lines) > 1:
+            next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        raise InputError(
+            f"a quotation mark on line {first} is not closed. Close or delete it."
+        ) from None
+
+
+def _tidy(rows: Iterable[tuple[int, list[str]]]) -> _Rows:
+    """Return the rows that are not blank, without the empty cells at their ends."""
+    kept = []
+    for line, row in rows:
+        cells = [_cell(cell) for cell in row]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            kept.append((line, cells))
+    return kept
 
 
 def _cell(text: str) -> str:
-    text = unicodedata.normalize("NFC", text).replace("\xa0", " ").strip()
+    text = unicodedata.normalize("NFC", _INVISIBLE.sub("", text)).replace("\xa0", " ").strip()
     return found[1] if (found := _QUOTED_TEXT.fullmatch(text)) else text
 
 
-def _find_columns(header: list[str], required: Mapping[str, Sequence[str]]) -> dict[str, int]:
-    """The place of each required column; nothing unless all are there."""
+def _from_header(rows: _Rows, required: _Columns) -> _Rows:
+    """Return the header and the rows below it, or none if there is no header."""
+    headers = (k for k, (_, row) in enumerate(rows[:_TITLE_ROWS]) if _find_columns(row, required))
+    return rows[next(headers, len(rows)) :]
+
+
+def _find_columns(header: list[str], required: _Columns) -> dict[str, int]:
+    """Return the place of each required column, or nothing unless all are there."""
     keys = [key_of(cell) for cell in header]
     found = {name: [keys.index(k) for k in known if k in keys] for name, known in required.items()}
     return {name: places[0] for name, places in found.items()} if all(found.values()) else {}
@@ -111,8 +190,11 @@ def _row(line: int, cells: list[str], header: list[str], places: dict[str, int])
             f"line {line} has {len(cells)} cells and the header {len(header)}. Give each column "
             "a header, or put quotation marks around a cell that holds the separator."
         )
-    if any("\n" in cells[k] for k in places.values() if k < len(cells)):
-        raise InputError(f"a quotation mark before line {line} is not closed. Close or delete it.")
+    if UNCOMPUTED in cells:
+        raise InputError(
+            f"line {line} has a formula whose value was never computed. Open the workbook in a "
+            "spreadsheet program, and save it."
+        )
     cells = cells + [""] * (len(header) - len(cells))
     others = {name: cells[k] for k, name in enumerate(header) if name and k not in places.values()}
     return SheetRow(line, {name: cells[k] for name, k in places.items()}, others)

@@ -2,28 +2,28 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain, islice
+from functools import lru_cache, partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from nwbcomp.core.errors import FileError, InputError
-from nwbcomp.core.text_files import find_encoding
+from nwbcomp.core.text_files import as_text
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats.labels import NO_SIGNAL, role_of, tidy
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.formats.tables import cut_into_frames
-from nwbcomp.io.formats.text_layout import TextLayout, find_layout, is_comment, split
-from nwbcomp.io.formats.text_numbers import is_number, number, numbers
+from nwbcomp.io.formats.text_layout import COMMENT_MARKS, TextLayout, find_layout, is_comment, split
+from nwbcomp.io.formats.text_numbers import is_number, number
 from nwbcomp.io.options import ReadOptions
 
 _HEAD_LINES = 2_000  # The layout is judged from these, so a header must be well under half of them.
-_BATCH_CELLS = 200_000  # Converted at once: more are faster, and take more memory as text.
+_BATCH_CHARACTERS = 1 << 17  # One odd row sends this much of the file the slow way.
 _LONGEST_FOOTER_LINES = 20  # More lines after the table's end mean that it has a faulty row.
 _LONGEST_LINE_CHARACTERS = 1 << 20  # A row of ten thousand sweeps is shorter than this.
-_ENCODING_SAMPLE_BYTES = 1 << 16  # Enough to hold the header, where unusual characters are.
 _SEARCHED_CHARACTERS = 500  # Of a line, for a stated rate. This bounds the pattern's time.
 _STATED_RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|rate|fs)\b[\W_]*(?:(k?Hz)\W*)?(\d+(?:\.\d{1,2})?)"
@@ -31,23 +31,24 @@ _STATED_RATE = re.compile(
     re.IGNORECASE,
 )
 
-_NumberedCells = tuple[int, list[str]]
-
 
 def read_text(path: Path, options: ReadOptions) -> Source:
     """The table in the file, with its times and sweeps."""
     warnings: list[str] = []
-    with path.open(encoding=options.encoding or _encoding(path), errors="replace") as file:
-        lines = _lines(iter(lambda: file.readline(_LONGEST_LINE_CHARACTERS), ""))
-        head = list(islice(lines, _HEAD_LINES))
+    with as_text(path.read_bytes(), options.encoding) as file:
+        head = [_clean(line) for line in islice(file, _HEAD_LINES)]
         layout = find_layout(head, options.decimal)
         preamble = head[: layout.first]
-        body = enumerate(chain(head[layout.first :], lines), layout.first + 1)
-        table = _TextTable(layout, preamble).read(body, warnings)
+        table = _TextTable(layout, preamble)
+        table.add(head[layout.first :])
+        while text := file.read(_BATCH_CHARACTERS) + file.readline():
+            table.add(text.removesuffix("\n").split("\n"))
+    if table.stray:
+        warnings.append(f"The table ends before line {table.stray[0]}; the rest was not read.")
     columns = [
         Channel.of(name, unit if is_numeric else NO_SIGNAL, samples)
         for (name, unit), is_numeric, samples in zip(
-            layout.labels, layout.numeric, table, strict=True
+            layout.labels, layout.numeric, np.concatenate(table.batches).T, strict=True
         )
     ]
     frames = cut_into_frames(columns, _stated_rate(preamble), options, warnings)
@@ -56,85 +57,99 @@ def read_text(path: Path, options: ReadOptions) -> Source:
     return Source("text", frames, True, warnings=warnings)
 
 
-def _encoding(path: Path) -> str:
-    """Digits are the same in every code page, so a wrong one can only garble a column's name."""
-    with path.open("rb") as file:
-        return find_encoding(file.read(_ENCODING_SAMPLE_BYTES))
-
-
-def _lines(raw: Iterable[str]) -> Iterator[str]:
-    for line in raw:
-        if len(line) >= _LONGEST_LINE_CHARACTERS:
-            raise FileError(
-                f"a line is longer than the limit of {_LONGEST_LINE_CHARACTERS:,} characters. "
-                "Save the samples in columns, with a row for each time."
-            )
-        yield line.strip("\n\ufeff\x1a\0")
+def _clean(line: str) -> str:
+    if len(line) >= _LONGEST_LINE_CHARACTERS:
+        raise FileError(
+            f"a line is longer than the limit of {_LONGEST_LINE_CHARACTERS:,} characters. "
+            "Save the samples in columns, with a row for each time."
+        )
+    return line.strip("\n\ufeff\x1a\0")
 
 
 class _TextTable:
-    """Turns rows of cells into columns of numbers, a batch at a time."""
+    """Turns lines into rows of numbers, a batch at a time."""
 
     def __init__(self, layout: TextLayout, preamble: list[str]) -> None:
         self._layout, self._width = layout, len(layout.numeric)
-        self._repeated = {line for line in preamble if not is_number(line)}
-        self._words: dict[str, int] = {}
+        self._repeated = {line for line in preamble if line and not is_number(line)}
+        self._next_line = layout.first + 1
+        self._sweep_names: dict[str, int] = {}
+        self._word_readers: dict[int | str, Callable[[str], float]] = {
+            k: lru_cache(partial(self._code_word, role_of(name) == "sweep"))
+            for k, (name, _) in enumerate(layout.labels)
+            if not layout.numeric[k]
+        }
+        self.batches: list[np.ndarray] = []
         #: The first row that is not one of samples. Only a footer may follow it.
-        self._stray: tuple[int, str] | None = None
+        self.stray: tuple[int, str] | None = None
 
-    def read(self, lines: Iterable[tuple[int, str]], warnings: list[str]) -> np.ndarray:
-        """An array with a row for each column of the file."""
-        rows = self._rows(lines)
-        size = max(_BATCH_CELLS // self._width, 1)
-        batches = [self._batch(batch) for batch in iter(lambda: list(islice(rows, size)), [])]
-        if self._stray:
-            warnings.append(f"The table ends before line {self._stray[0]}; the rest was not read.")
-        return np.concatenate(batches).T
+    def add(self, lines: list[str]) -> None:
+        """Convert the file's next lines."""
+        values = self._read_plain(lines)
+        self.batches.append(self._read_row_by_row(lines) if values is None else values)
+        self._next_line += len(lines)
 
-    def _rows(self, lines: Iterable[tuple[int, str]]) -> Iterator[_NumberedCells]:
+    def _read_plain(self, lines: list[str]) -> np.ndarray | None:
+        """Convert the lines with NumPy's parser, or return None unless each is a plain row."""
+        layout, text, count = self._layout, "\n".join(lines), len(lines) - lines.count("")
+        if self.stray or not count or not self._repeated.isdisjoint(lines):
+            return None
+        if self._word_readers and any(mark in text for mark in COMMENT_MARKS):
+            return None
+        if layout.decimal == "," and "." in text:
+            return None
+        if layout.decimal == "," != layout.delimiter:
+            lines = text.replace(",", ".").split("\n")
+        try:
+            values = np.loadtxt(
+                lines,
+                delimiter=None if layout.is_spaced else layout.delimiter,
+                converters=self._word_readers,
+                comments=None,
+                quotechar='"',
+                encoding=None,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        return values if values.shape == (count, self._width) else None
+
+    def _read_row_by_row(self, lines: list[str]) -> np.ndarray:
         blank = f" \t\xa0{self._layout.delimiter}" + ('"' if self._width > 1 else "")
-        for place, line in lines:
-            if line.strip(blank) and line not in self._repeated and not is_comment(line):
-                yield place, next(split([line], self._layout.delimiter))
+        rows = [
+            self._row(place, next(split([line], self._layout.delimiter)))
+            for place, line in enumerate(map(_clean, lines), self._next_line)
+            if line.strip(blank) and line not in self._repeated and not is_comment(line)
+        ]
+        return np.array([row for row in rows if row], dtype=float).reshape(-1, self._width)
 
-    def _batch(self, rows: list[_NumberedCells]) -> np.ndarray:
-        layout = self._layout
-        if not self._stray and all(len(cells) == self._width for _, cells in rows):
-            columns = [
-                numbers(cells, layout.decimal) if is_numeric else self._code_words(k, cells)
-                for k, is_numeric in enumerate(layout.numeric)
-                for cells in [[row[k] for _, row in rows]]
-            ]
-            if all(column is not None for column in columns):
-                return np.array(columns).T
-        values = [found for row in rows if (found := self._row(*row)) is not None]
-        return np.array(values, dtype=float).reshape(-1, self._width)
-
-    def _code_words(self, column: int, cells: list[str]) -> np.ndarray:
-        """Words as numbers, for a column that names sweeps; other words are of no use."""
-        if role_of(self._layout.labels[column][0]) != "sweep":
-            return np.full(len(cells), np.nan)
-        return np.array([self._words.setdefault(tidy(cell), len(self._words)) for cell in cells])
+    def _code_word(self, names_sweeps: bool, cell: str) -> float:
+        """Return a number for the name of a sweep. Other words are of no use."""
+        if not names_sweeps:
+            return np.nan
+        # The two ways of reading leave different quotation marks and commas in a word.
+        word = tidy(cell).strip('"').replace(",", ".")
+        return self._sweep_names.setdefault(word, len(self._sweep_names))
 
     def _row(self, place: int, cells: list[str]) -> list[float | None] | None:
-        layout, width = self._layout, self._width
+        layout, width, words = self._layout, self._width, self._word_readers
         padded = [*cells, *[""] * width][:width]
         values = [
-            number(cell, layout.decimal) if is_numeric else self._code_words(k, [cell])[0]
-            for k, (cell, is_numeric) in enumerate(zip(padded, layout.numeric, strict=True))
+            words[k](cell) if k in words else number(cell, layout.decimal)
+            for k, cell in enumerate(padded)
         ]
-        needed = max(k for k in range(width) if layout.numeric[k]) + 1
+        is_short = layout.is_spaced and any(layout.numeric[len(cells) :])
         fault = ""
         if None in values:
             fault = f"{padded[values.index(None)].strip()[:40]!r} is not a number"
-        elif any(map(is_number, cells[width:])) or (len(cells) < needed and layout.is_spaced):
+        elif is_short or any(map(is_number, cells[width:])):
             fault = f"there are {len(cells)} cells where the other rows have {width}"
-        elif self._stray is None:
+        elif self.stray is None:
             return values
-        self._stray = self._stray or (place, fault)
-        if not fault or place - self._stray[0] > _LONGEST_FOOTER_LINES:
+        self.stray = self.stray or (place, fault)
+        if not fault or place - self.stray[0] > _LONGEST_FOOTER_LINES:
             raise InputError(
-                f"line {self._stray[0]}: {self._stray[1]}. Correct or delete that line, or pass "
+                f"line {self.stray[0]}: {self.stray[1]}. Correct or delete that line, or pass "
                 f"--decimal if the decimal mark is not {layout.decimal!r}."
             )
         return None

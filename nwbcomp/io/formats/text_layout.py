@@ -10,6 +10,8 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.formats.labels import is_other_unit, is_unit, split_label, tidy
 from nwbcomp.io.formats.text_numbers import decimal_mark, is_number, number
 
+COMMENT_MARKS = "#", "%", "//", "```"
+
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
 _SAMPLE_ROWS = 200  # Enough for a majority to outvote a few odd rows.
@@ -92,7 +94,8 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 def is_comment(line: str) -> bool:
     """Whether the line is a remark, as opposed to a row that begins with #N/A."""
-    return bool(re.match(r"\s*(#(?!N/A|NV|[A-Z/0]+[!?])|%|//|```)", line))
+    line = line.lstrip()
+    return line.startswith(COMMENT_MARKS) and not re.match(r"#(N/A|NV|[A-Z/0]+[!?])", line)
 
 
 def _delimiter(body: list[str], lines: list[str], decimal: str | None) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.io.formats.labels import tidy
 
 _LONGEST_CELL_CHARACTERS = 100  # No number is longer, and this bounds the patterns' time.
-_MISSING = {"", "na", "n/a", "nan", "-nan", "#n/a", "#nv", "null", "none", "-", "--", "."}
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+_MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "."}
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|(?i:#N/A|#NV)")
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
 _PLAIN = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
 _GROUPED = {
@@ -25,6 +26,9 @@ def number(cell: str, decimal: str) -> float | None:
     >>> number("-1.234,5", ","), number("1.5", ","), number("n/a", ".")
     (-1234.5, None, nan)
     """
+    if "_" not in cell and (decimal == "." or "." not in cell):
+        with suppress(ValueError):  # Most cells are plain, and the patterns below are slow.
+            return float(cell.replace(decimal, "."))
     text = tidy(cell[:_LONGEST_CELL_CHARACTERS]).translate(_SIGNS).lstrip("'")
     if is_missing(text):
         return np.nan
@@ -38,24 +42,17 @@ def number(cell: str, decimal: str) -> float | None:
 
 def is_missing(text: str) -> bool:
     """Whether `text` is empty, or one of the marks for a missing value."""
-    return text.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(text))
+    return text.lower() in _MISSING or is_formula_error(text)
+
+
+def is_formula_error(text: str) -> bool:
+    """Whether `text` is what a spreadsheet shows for a formula that failed, such as #REF!."""
+    return bool(_SPREADSHEET_ERROR.fullmatch(text))
 
 
 def is_number(cell: str) -> bool:
     """Whether `cell` is a number under either decimal mark."""
     return any((value := number(cell, mark)) is not None and value == value for mark in ".,")
-
-
-def numbers(cells: list[str], decimal: str) -> np.ndarray | None:
-    """The values of cells that are all plainly written, quickly; None if any is not."""
-    joined = "\n".join(cells)
-    if "_" in joined or (decimal == "," and "." in joined):
-        return None
-    try:
-        plain = joined.replace(",", ".").split("\n") if decimal == "," else cells
-        return np.array(plain, dtype=float) if len(plain) == len(cells) else None
-    except ValueError:
-        return None
 
 
 def decimal_mark(cells: Iterable[str]) -> str:

@@ -85,7 +85,7 @@ def test_wavesurfer_is_named_and_no_other_reader_is(tmp_path, name):
         (".mat", "damaged"),
         (".ibw", "not an Igor"),
         (".abf", "is not ABF"),
-        (".csv", "no columns"),
+        (".csv", "neither Unicode nor cp1252"),
     ],
 )
 def test_noise_under_any_name(tmp_path, suffix, cause):

@@ -162,6 +162,17 @@ def test_a_spoilt_cell_is_named_with_its_line(text, row):
         text(PLAIN.replace(f",{MILLIVOLTS[row]:.3f},", ",about 70,"))
 
 
+@pytest.mark.parametrize("dialect", [{}, {",": ";", ".": ","}, {",": " "}])
+def test_odd_rows_far_down_a_long_table(text, same, dialect):
+    sweeps, table = 200, str.maketrans(dialect)
+    rows = [f'"trial.{k}",{row}' for k in range(sweeps) for row in ROWS]
+    rows.insert(12_345, "#a,1,2,3")
+    same(text(headed("Sweep," + HEADER, rows).translate(table)), TRUTH * sweeps)
+    rows[20_000] += "x"
+    with pytest.raises(InputError, match="line 20002: "):
+        text(headed("Sweep," + HEADER, rows).translate(table))
+
+
 def test_a_lost_row_is_not_papered_over(text):
     found = text(headed(HEADER, ROWS[:60] + ROWS[61:]))
     assert [sweep.count for sweep in found.sweeps] == [60, 59]
