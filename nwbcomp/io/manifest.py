@@ -16,6 +16,7 @@ from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.core.units import parse_unit, scale_to
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.detection import naming
+from nwbcomp.io.formats.labels import tidy
 from nwbcomp.io.formats.text_numbers import is_formula_error, is_missing, number
 from nwbcomp.io.metadata import IDENTITY_KEYS, KEYS, SUBJECT_KEYS
 from nwbcomp.io.sheets import SheetRow, check_names, key_of, may_be_sheet, read_sheet
@@ -34,7 +35,7 @@ _ALIASES = {
 # Each correction's usual unit. A number without one is in that, unless it is too small to be.
 _CORRECTIONS = {"junction_potential": "mV", "holding_current": "pA", "bridge_balance": "MOhm"}
 _CORRECTION_HEADER = re.compile(
-    r"(.+?)(?:[\s_(\[/,]+(?:in[\s_]+)?([pnum\xb5\u03bck]?[va]|[kmg]?(?:ohms?|\u03a9))[)\]]?)?",
+    r"(.+?)(?:[\s_(\[/,]+(?:in[\s_]+)?([pnum\u03bck]?[va]|[kmg]?(?:ohms?|\u03a9))[)\]]?)?",
     re.IGNORECASE | re.DOTALL,
 )
 # Tools that turn ljp_mV into words make it Ljp M V, which must not be read as volts.
@@ -148,12 +149,13 @@ def facts_of(cell: Cell) -> CellFacts:
 def _listing_rows(rows: list[SheetRow], folder: Path) -> list[SheetRow]:
     """Return the rows that name a cell, having checked that the others are totals or remarks."""
     spellings: dict[str, str] = {}
-    for line, required, _ in rows:
+    for line, required, others in rows:
         file, name = required["file"], required["cell"]
         exists = bool(file) and os.path.lexists(_locate(file, folder))
         if not name:
             if exists:
                 raise InputError(f"line {line} gives {file!r} no cell. Fill that in on every row.")
+            _check_row_of_units(line, others)
             continue
         check_names(line, [file, name])
         if not exists and (file.startswith("#") or name.startswith("# ")):
@@ -169,6 +171,19 @@ def _listing_rows(rows: list[SheetRow], folder: Path) -> list[SheetRow]:
     if not spellings:
         raise InputError("it lists no file. Add a row for each.")
     return [row for row in rows if row.required["cell"]]
+
+
+def _check_row_of_units(line: int, columns: dict[str, str]) -> None:
+    """Refuse a unit below a correction's header, unless the header implies the same."""
+    for header, text in columns.items():
+        found, word = _find_correction(header), text.strip("()[]")
+        if found and word.isalpha() and _is_unit_of(word, found[0]):
+            name, unit = found
+            if _unit(word, name) != _unit(unit, name):
+                raise InputError(
+                    f"line {line} gives the column {header!r} the unit {word}. Put the unit in "
+                    "the header, in brackets."
+                )
 
 
 def _find_owners(claims: list[_Claim], electrodes: dict[str, str]) -> dict[str, _Claim]:
@@ -223,7 +238,7 @@ def _unapplied_corrections(rows: list[SheetRow]) -> Iterator[str]:
 
 def _find_correction(header: str) -> tuple[str, str] | None:
     """Return the correction that a header clearly names, and any unit that it gives."""
-    if not (found := _CORRECTION_HEADER.fullmatch(_PARTED_UNIT.sub(r"\1\2", header))):
+    if not (found := _CORRECTION_HEADER.fullmatch(_PARTED_UNIT.sub(r"\1\2", tidy(header)))):
         return None
     key = "_".join(word for word in key_of(found[1]).split("_") if word not in _FILLER_WORDS)
     return (name, found[2] or "") if (name := _ALIASES.get(key, key)) in _CORRECTIONS else None
@@ -287,9 +302,10 @@ def _quantity(text: str, of_header: str, name: str) -> pq.Quantity:
     is_clear = np.isfinite(size) and (unit or not 0 < abs(size) < _LEAST_BARE_NUMBER)
     if is_clear and _is_unit_of(unit, name):
         return (size * _unit(unit, name)).rescale(usual)
+    hint = ", and not with three digits after a point or a comma" if len(values) > 1 else ""
     raise InputError(
         f"the manifest gives it the {name.replace('_', ' ')} {text!r}, which is no clear number "
-        f"of {usual}. Write it like 14.5 {usual}."
+        f"of {usual}. Write it like 14.5 {usual}{hint}."
     )
 
 

@@ -74,6 +74,8 @@ def test_separators_line_ends_encodings_and_titles(folder, delimiter, ending, en
         ("junction potential (mV)", "junction_potential_mV"),
         ("junction potential (mV)", "Junction Potential M V"),
         ("=1+1;", "=1+1;\nTotal;;;29"),
+        (" (mV)", "\N{FULLWIDTH LEFT PARENTHESIS}mV\N{FULLWIDTH RIGHT PARENTHESIS}"),
+        (" (mV)", "\n;;;mV"),
         ("007", '="007"'),
         ("ü", "u\N{COMBINING DIAERESIS}"),
         ("=1+1;", "=1+1;n/a"),
@@ -102,6 +104,7 @@ def test_other_spellings(folder, old, new):
         ("file,cell,electrode\nday 1,1,a\nday 1,2,a", "give a.abf to the cells '1' and '2'"),
         ("file,cell,electrode\nc.abf,1,a\nc.abf,2,", "give c.abf to the cells"),
         ("file,cell,drug\nc.abf,1,TTX\nc.abf,1,ZD", "the drug 'TTX' and 'ZD'"),
+        ("file,cell,holding current\n,,nA\nc.abf,1,0.2", "Put the unit in the header"),
         ("file,cell\n", "lists no file"),
     ],
 )
@@ -164,6 +167,11 @@ def test_other_columns_are_not_taken_for_corrections(folder):
     header = "threshold,holding potential (mV),gap junction,function,fridge,housing,age"
     (cell,) = read(folder, f"file,cell,{header}\nc.abf,1,1,2,3,4,5,6,7")
     assert not facts_of(cell).corrections
+
+
+def test_a_unit_in_the_header(folder):
+    (cell,) = read(folder, "file,cell,holding current (\N{MICRO SIGN}A)\nc.abf,1,0.0002")
+    assert float(facts_of(cell).corrections["holding_current"]) == pytest.approx(200)
 
 
 def test_three_decimals_are_not_thousands_of_millivolts(folder):

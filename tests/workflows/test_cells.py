@@ -207,9 +207,10 @@ def test_a_manifests_columns_reach_the_file(cells, tmp_path):
         "pyramid\\a.abf;p/1;m7;;;14,5;10 µM <TTX>;2",
         "pyramid\\gone.abf;p/1",
         "basket;b;m8",
-        "pyramid\\a.abf;mixed;m1",
-        "pyramid\\c.abf;mixed;m2",
+        "copy\\a.abf;mixed;m1",
+        "copy\\c.abf;mixed;m2",
     ]
+    shutil.copytree(cells / "pyramid", cells / "copy")
     (cells / "cells.csv").write_text("\r\n".join(lines), encoding="cp1252")
     with ThreadPoolExecutor(2) as pool:
         first, second, third = nwbcomp.compensate_files(
