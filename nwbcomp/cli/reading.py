@@ -104,6 +104,7 @@ def reading_options(context: typer.Context) -> ReadOptions:
         given: dict[str, Any] = {
             entry.name: context.obj[entry.name] for entry in fields(ReadOptions)
         }
-        return ReadOptions(**given | {"metadata": facts})
+        given["metadata"] = facts
+        return ReadOptions(**given)
     except InputError as error:
         raise typer.BadParameter(str(error)) from error

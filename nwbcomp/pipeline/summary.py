@@ -142,6 +142,7 @@ class FileSummary:
         verdicts = [sweep.verdict for sweep in done]
         warnings = [*self.warnings, *(text for sweep in done for text in sweep.warnings)]
         return {
+            "cell": self.cell,
             "input": str(self.input),
             "output": str(self.output or ""),
             "status": self.status,
@@ -152,11 +153,10 @@ class FileSummary:
             "resistance_MOhm": round(float(np.median(found)), 3) if found else None,
             "lowest_MOhm": round(min(found), 3) if found else None,
             "highest_MOhm": round(max(found), 3) if found else None,
-            "warnings": len(set(warnings)),
-            "error": self.error,
             "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
             "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
-            "cell": self.cell,
+            "warnings": len(set(warnings)),
+            "error": self.error,
         }
 
     def __repr__(self) -> str:

@@ -197,7 +197,7 @@ def test_folders_become_cells_past_what_is_bad_and_are_not_done_twice(cells, cli
         assert "broken: x.abf: the file is truncated" in done.stderr
         assert ("notes.csv" in done.stderr) == (status == "compensated")
     assert files["basket"]["output"] == str(cells / "basket/basket_compensated.nwb")
-    assert (cells / "summary.csv").read_text().splitlines()[1].endswith(",basket")
+    assert (cells / "summary.csv").read_text().splitlines()[1].startswith("basket,")
 
 
 def test_a_manifests_columns_reach_the_file(cells, tmp_path):
@@ -207,9 +207,10 @@ def test_a_manifests_columns_reach_the_file(cells, tmp_path):
         "pyramid\\a.abf;p/1;m7;;;14,5;10 µM <TTX>;2",
         "pyramid\\gone.abf;p/1",
         "basket;b;m8",
-        "pyramid\\a.abf;mixed;m1",
-        "pyramid\\c.abf;mixed;m2",
+        "copy\\a.abf;mixed;m1",
+        "copy\\c.abf;mixed;m2",
     ]
+    shutil.copytree(cells / "pyramid", cells / "copy")
     (cells / "cells.csv").write_text("\r\n".join(lines), encoding="cp1252")
     with ThreadPoolExecutor(2) as pool:
         first, second, third = nwbcomp.compensate_files(
