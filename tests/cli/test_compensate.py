@@ -61,7 +61,7 @@ def test_the_demo(cli, tmp_path):
         float(line.split()[-2]) for line in result.stdout.splitlines() if "compensation:" in line
     )
     assert after < 0.3 < 5 < before
-    names = "cell.nwb cell_compensated.nwb demo.png report.html"
+    names = ".nwbcomp cell.nwb cell_compensated.nwb demo.png report.html"
     assert sorted(path.name for path in tmp_path.iterdir()) == names.split()
 
 

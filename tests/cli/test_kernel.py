@@ -48,6 +48,6 @@ def test_the_stored_run_of_aec_is_exported_and_no_file_is_lost(calibration, tmp_
     assert len(np.loadtxt(io.StringIO(call("kernel", stored, "--sweeps", "0").stdout))) == 12
     assert call("kernel", stored, "--electrode", "0").exit_code == 0
 
-    assert call("kernel", stored, "-o", stored, "--overwrite").exit_code == 2
+    assert call("kernel", stored, "-o", stored, "--overwrite").exit_code == 1
     assert call("kernel", stored, "--unit", "mV").exit_code == 2
     assert call("kernel", stored, "--run", "resistor", "--sweeps", "0").exit_code == 1

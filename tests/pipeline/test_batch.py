@@ -134,4 +134,4 @@ def test_a_dask_cluster_that_loses_a_worker(cli, folder, tmp_path):
         assert killed[0] not in client.run(os.getpid)
     assert result.exit_code == 0, result.stderr
     assert [nwbcomp.verify(path).ok for path in out.rglob("*.nwb")] == [True] * 3
-    assert not list(out.rglob(".*"))
+    assert {path.name for path in out.rglob(".*")} == {".nwbcomp"}

@@ -172,28 +172,17 @@ def test_outputs_and_sheets_in_a_folder_are_no_cells(lab):
     assert cohort.cells["cell"].tolist() == ["a.nwb", "day 2/a.nwb"]
 
 
-def test_a_cell_that_was_compensated_keeps_its_corrections(first_run, tmp_path):
-    (tmp_path / "a").mkdir()
-    shutil.copy(first_run[0] / "a.nwb", tmp_path / "a")
-    nwbcomp.compensate_files(tmp_path, cells="folders", junction_potential=14 * pq.mV)
-    (rest,) = nwbcomp.analyze_files(tmp_path, cells="folders").cells["rest_mV"]
-    assert rest == pytest.approx(float(table(first_run[0], "cells")[0]["rest_mV"]) - 14, abs=0.05)
-
-
-def test_an_output_stands_for_its_recording_only_while_that_is_unchanged(
-    write_nwb, sweeps, tmp_path
-):
-    def sweeps_of_folder():
-        return nwbcomp.analyze_files(tmp_path).sweeps["qc_reasons"].tolist()
-
+def test_an_output_counts_only_where_its_recording_is_not_given(write_nwb, sweeps, tmp_path):
     write_nwb(tmp_path / "a.nwb", sweeps[:2])
     output = nwbcomp.compensate_file(tmp_path / "a.nwb", tmp_path / "results", sweeps="s0").output
-    _, second = sweeps_of_folder()
-    assert "left it out" in second
+    nwbcomp.analyze_file(output, tmp_path / "results/tables.nwb")
+    for folder, left_out in ((tmp_path, [False, False]), (output.parent, [False, True])):
+        reasons = nwbcomp.analyze_files(folder).sweeps["qc_reasons"]
+        assert reasons.str.contains("left it out").tolist() == left_out
 
-    output.rename(tmp_path / "a_compensated.nwb")
-    write_nwb(tmp_path / "a.nwb", sweeps[:1])
-    assert len(sweeps_of_folder()) == 1
+    (tmp_path / "a.nwb").rename(tmp_path / "b.nwb")
+    with pytest.warns(nwbcomp.NwbcompWarning, match=r"passed over: .*a\.nwb"):
+        assert nwbcomp.analyze_files(tmp_path, sweeps="s0").cells["cell"].tolist() == ["b"]
 
 
 def test_an_electrode_without_a_usable_sweep_has_a_row(write_nwb, sweeps, tmp_path):

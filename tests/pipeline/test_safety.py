@@ -119,7 +119,7 @@ def test_nothing_is_replaced_unasked(raw_file, done_file, tmp_path):
     before = snapshot(tmp_path)
     for options, cause in [
         ({"output": done_file}, "exists already"),
-        ({"output": link, "overwrite": True}, "is the input itself"),
+        ({"output": link, "overwrite": True}, "is one of the inputs"),
         ({"in_place": True}, "read-only"),
     ]:
         with pytest.raises(FileError, match=cause):
