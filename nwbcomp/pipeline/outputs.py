@@ -103,11 +103,15 @@ class Written:
         """The digest that each of its recordings had."""
         return _sources(self.path, self.entry)
 
-    def shares_recording(self, claim: Claim) -> bool:
-        """Tell whether any of its recordings is the claim's, by its place or by its contents."""
-        if not self.sources or not self.sources.keys().isdisjoint(map(_real, claim.recordings)):
-            return True
-        return not set(self.sources.values()).isdisjoint(map(claim.digests.of, claim.recordings))
+    def is_of_same_recordings(self, claim: Claim) -> bool:
+        """Tell whether most of its recordings or the claim's are shared, by place or by contents.
+
+        One shared file is not enough, since the cells of any day may have one stimulus file.
+        """
+        sources = self.sources
+        half, known = min(len(sources), len(claim.recordings)) / 2, set(sources.values())
+        shared = (_real(one) in sources or claim.digests.of(one) in known for one in claim.recordings)
+        return not sources or sum(shared) > half
 
     def has_lost_recording(self, claim: Claim) -> bool:
         """Tell whether one of its recordings is neither where it was nor among the claim's."""
@@ -145,7 +149,7 @@ def check_output(path: Path, claim: Claim) -> bool:
         fault = "exists already"
     elif not written.is_intact:
         fault = "has been changed since it was written, and that change would be lost"
-    elif not written.shares_recording(claim):
+    elif not written.is_of_same_recordings(claim):
         fault = "was made from other recordings"
     elif (written.entry.job, written.entry.options) != (claim.job, claim.options):
         fault = "exists already, and was made with other options"

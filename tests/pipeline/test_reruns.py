@@ -161,7 +161,7 @@ class TestAfterAFirstRun:
 
     def test_pages_resume_and_follow_their_files(self):
         first = nwbcomp.write_reports("t/nwb/c1.nwb", "pages", cells="folders")
-        nwbcomp.compensate_file("t/nwb/c2.nwb", method="bridge", in_place=True)
+        nwbcomp.analyze_file("t/nwb/c2.nwb", in_place=True, restore_spikes=True)
         again = nwbcomp.write_reports("t/nwb/c1.nwb", "pages", cells="folders")
         assert [first[0].status, again[0].status] == ["new", "done"]
         before = Path("t/reports/c2.html").read_bytes()
@@ -178,6 +178,15 @@ def test_a_trial_beside_the_recordings_changes_nothing(tmp_path, recordings, mon
     pd.testing.assert_frame_equal(analyze(csv=None).cells, before)
     (rest,) = nwbcomp.analyze_files("lab/c1/c1_compensated.nwb").cells["rest_mV"]
     assert rest == pytest.approx(before["rest_mV"][0] - 14, abs=0.05)
+
+
+def test_a_shared_file_does_not_make_two_days_cells_one(tmp_path, recordings):
+    for day, content in zip(("day1", "day2"), recordings, strict=False):
+        (tmp_path / day / "c1").mkdir(parents=True)
+        (tmp_path / day / "c1/steps.nwb").write_bytes(content)
+        (tmp_path / day / "c1/stimulus.atf").write_text("The same every day.")
+        (file,) = nwbcomp.compensate_files(tmp_path / day, tmp_path / "out", cells="folders")
+    assert "was made from other recordings" in file.error
 
 
 def test_two_runs_at_once_both_give_the_table(tmp_path, recordings, monkeypatch):
