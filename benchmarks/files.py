@@ -13,6 +13,7 @@ from pathlib import Path
 from benchmarks.tables import print_header, print_row
 
 SWEEP_SECONDS, DISTINCT_SWEEPS = 3, 30
+NOISE, MONITOR = "Noise, float32", "Steps through a noisy monitor, float64"
 
 
 def write_recording(path, sweeps):
@@ -86,6 +87,43 @@ def compensate(source):
     return measure("-m", "nwbcomp", "compensate", source, "--overwrite")
 
 
+def write_long_sweep(path, minutes, kind):
+    """One simulated sweep at 20 kHz as a NumPy file, in which 20 s repeat."""
+    import neo
+    import numpy as np
+    import quantities as pq
+
+    from nwbcomp import simulation
+
+    if kind.startswith("Noise"):
+        current = simulation.ornstein_uhlenbeck(20 * pq.s, mean=250 * pq.pA, std=200 * pq.pA)
+    else:
+        levels = np.repeat([0.0, -100, 0, 100, 0, 400, 0, 0], 50_000)
+        current = neo.AnalogSignal(levels, units="pA", sampling_rate=20 * pq.kHz)
+    signals = simulation.Rig().record(current, seed=0).voltage.rescale("mV"), current.rescale("pA")
+    volts, amperes = (np.resize(s.magnitude, int(minutes) * 60 * 20_000) for s in signals)
+    if "monitor" in kind:
+        amperes += np.random.default_rng(0).normal(0, 3, len(amperes))
+    dtype = kind.rpartition(" ")[2]
+    np.savez(path, voltage_mV=volts.astype(dtype), current_pA=amperes.astype(dtype))
+
+
+def long_sweeps(rows=((10, NOISE), (10, MONITOR), (60, NOISE), (60, MONITOR))):
+    """Print the peak memory of three commands on one long sweep, which is converted first."""
+    commands = "`compensate`", "`analyze`", "`report`"
+    print_header("One long sweep at 20 kHz", "Current and samples", "Minutes", *commands)
+    for minutes, kind in rows:
+        with tempfile.TemporaryDirectory() as folder:
+            source, done = Path(folder, "long.npz"), Path(folder, "long.nwb")
+            call(write_long_sweep, source, minutes, kind)
+            costs = [
+                measure("-m", "nwbcomp", "compensate", source, "--rate", "20kHz", "-o", done),
+                measure("-m", "nwbcomp", "analyze", done, "-o", Path(folder, "analysed.nwb")),
+                measure("-m", "nwbcomp", "report", done),
+            ]
+        print_row(kind, minutes, *(f"{memory:.0f} MB, {time:.0f} s" for time, memory in costs))
+
+
 def main():
     columns = "Plain PyNWB", "nwbcomp", "Ratio", "Per sweep", "PyNWB's memory", "Our memory"
     print_header("Files with sweeps of 3 s at 20 kHz", "Sweeps", *columns)
@@ -103,6 +141,7 @@ def main():
     print_header("Other commands", "Command", "Time")
     print_row("`nwbcomp --help`", f"{seconds:.2f} s")
     print_row("`nwbcomp demo`, compiling all that it needs", f"{demo:.0f} s")
+    long_sweeps()
 
 
 if __name__ == "__main__":

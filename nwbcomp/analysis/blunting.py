@@ -1,5 +1,6 @@
 """A sweep's spikes both as the electrode's low-pass left them, and with that undone."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from nwbcomp.core.electrode import Electrode, Kernel, restorable_share
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
+from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpts
 
 #: On reconstructed neurons, restoring gets the blunting right to about this share of it.
@@ -27,28 +29,51 @@ def can_restore(electrode: Electrode) -> bool:
     return is_restored(electrode) or "time_constant" in electrode.parameters
 
 
-def both_traces(result: Compensation, sweep: Sweep) -> tuple[Trace, Trace]:
-    """The subtracted and the restored voltage, of which `sweep` holds one.
+def measure_blunting(
+    result: Compensation, sweep: Sweep, peaks: np.ndarray
+) -> tuple[np.ndarray, Array]:
+    """Return the samples at which the restored spikes peak, and the volts that restoring adds."""
+    reach = max(round(_PEAK_REACH_S * sweep.rate), 1)
+    own = excerpts(sweep.voltage, peaks - reach, 2 * reach + 1)
+    other = _pick(_other_voltage(result, sweep), peaks[:, None] + np.arange(-reach, reach + 1))
+    pair = [other, own] if is_restored(result.electrode) else [own, other]
+    subtracted, restored = (np.nan_to_num(rows, nan=-np.inf) for rows in pair)
+    return peaks - reach + restored.argmax(axis=1), restored.max(axis=1) - subtracted.max(axis=1)
+
+
+def restore_voltage(result: Compensation, sweep: Sweep) -> Trace:
+    """Return the whole voltage of `sweep` with the low-pass undone."""
+    if is_restored(result.electrode):
+        return sweep.voltage
+    restored = np.empty(len(sweep))
+    for span, volts in _other_voltage(result, sweep):
+        restored[span] = volts
+    return Trace(restored)
+
+
+def _other_voltage(result: Compensation, sweep: Sweep) -> Iterator[tuple[slice, Array]]:
+    """Return in pieces the restored voltage, or the subtracted one if `sweep` is restored.
 
     Restoring is ``V + tau dV/dt``, with as much of the electrode's time constant as is known.
     """
     electrode = result.electrode
     if is_restored(electrode):
-        plain = replace(electrode, kernels={"drop": electrode.kernels["drop"]})
-        volts = filtering.membrane_potential(result.as_sweep(raw=True), plain)
-        junction = result.recipe.corrections.junction_potential or 0.0
-        return Trace(volts, offset=-junction), sweep.voltage
+        raw, junction = result.as_sweep(raw=True), result.recipe.corrections.junction_potential
+        drops = filtering.filtered(raw.current, electrode, "drop")
+        return ((span, raw.voltage[span] - drop - (junction or 0.0)) for span, drop in drops)
     reach = len(filtering.SLOPE) // 2
     lag = electrode.parameters["time_constant"]
     taps = np.outer(lag.values * restorable_share(lag) * sweep.rate, filtering.SLOPE)
     taps[:, reach] += 1
     restoring = replace(electrode, kernels={"deconvolution": Kernel(taps, reach)})
-    parts = filtering.filtered(sweep.voltage, restoring, "deconvolution")
-    return sweep.voltage, Trace(np.concatenate([values for _, values in parts]))
+    return filtering.filtered(sweep.voltage, restoring, "deconvolution")
 
 
-def nearest_peaks(trace: Trace, rate: float, peaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The samples and the voltages at which the same spikes peak in `trace`."""
-    reach = max(round(_PEAK_REACH_S * rate), 1)
-    near = np.nan_to_num(excerpts(trace, peaks - reach, 2 * reach + 1), nan=-np.inf)
-    return peaks - reach + near.argmax(axis=1), near.max(axis=1)
+def _pick(pieces: Iterable[tuple[slice, Array]], places: np.ndarray) -> Array:
+    """Return the values at the samples `places`, or NaN where no piece has them."""
+    wanted = np.unique(places)
+    found = np.full(len(wanted), np.nan)
+    for span, values in pieces:
+        inside = slice(*np.searchsorted(wanted, [span.start, span.stop]))
+        found[inside] = values[wanted[inside] - span.start]
+    return found[np.searchsorted(wanted, places)]

@@ -1,7 +1,7 @@
 """What a family of current steps says of a cell: passive properties, rheobase and the f-I curve."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from nwbcomp.analysis.steps import Step, millisecond_means
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.spikes import find_spikes
 
@@ -191,24 +192,26 @@ def measure_steps(
     rows = []
     for step in steps:
         lead = min(round(_BASELINE_S * sweep.rate), step.first)
-        volts = sweep.voltage[step.first - lead : step.last + 1]
-        last = lead + step.last - step.first
-        if np.isnan(volts[:last]).any():
+        during = sweep.voltage.part(step.first, step.last)
+        before = sweep.voltage[step.first - lead : step.first]
+        if np.isnan(before).any() or any(np.isnan(part).any() for part in during.chunks()):
             continue
         row = {
             "start": sweep.start + step.first / sweep.rate,
             "stop": sweep.start + step.last / sweep.rate,
             "amplitude": step.amplitude,
             "spike_count": int(np.sum((peaks >= step.first) & (peaks < step.last))),
-            "baseline": float(np.median(volts[:lead])),
+            "baseline": float(np.median(before)),
         }
         if not row["spike_count"]:
-            row |= _measure_passive(volts[lead:last] - row["baseline"], sweep.rate, step.amplitude)
+            deflection = replace(during, offset=during.offset - row["baseline"])
+            row |= _measure_passive(deflection, sweep.rate, step.amplitude)
             row |= {name: row[name] + row["baseline"] for name in ("steady_state", "farthest")}
         if features:
             from nwbcomp.analysis.allen import step_values  # It loads Numba, which takes long.
 
-            row |= step_values(volts, sweep.rate, lead, last)
+            volts = sweep.voltage[step.first - lead : step.last + 1]
+            row |= step_values(volts, sweep.rate, lead, lead + len(during))
         rows.append(row)
     return frame_of(rows, {**STEP_COLUMNS, **FEATURE_COLUMNS} if features else STEP_COLUMNS)
 
@@ -295,10 +298,11 @@ def _pair_signals(sweeps: Any, currents: Any) -> list[tuple[Any, Any]]:
     )
 
 
-def _measure_passive(deflection: Array, rate: float, amplitude: float) -> dict[str, float]:
+def _measure_passive(deflection: Trace, rate: float, amplitude: float) -> dict[str, float]:
     """The steady deflection, time constant and sag of a response that starts from zero."""
     steady = float(deflection[-max(len(deflection) // _STEADY_PARTS, 1) :].mean())
-    bins, size = millisecond_means(deflection * np.sign(amplitude), rate)
+    bins, size = millisecond_means(deflection, rate)
+    bins *= np.sign(amplitude)
     smooth = np.convolve(bins, np.full(_SMOOTHING_BINS, 1 / _SMOOTHING_BINS), "valid")
     farthest = float(smooth.max())
     row = {"steady_state": steady, "farthest": farthest * np.sign(amplitude)}
@@ -308,7 +312,8 @@ def _measure_passive(deflection: Array, rate: float, amplitude: float) -> dict[s
     if amplitude < 0:
         row["sag"] = max(1 - abs(steady) / farthest, 0.0)
     end = (int(np.argmax(smooth >= _FIT_UNTIL_SHARE * farthest)) + _SMOOTHING_BINS) * size
-    first = int(np.argmax(np.abs(deflection) >= _FIT_FROM_SHARE * farthest))
+    away = [np.abs(part) >= _FIT_FROM_SHARE * farthest for part in deflection.chunks()]
+    first = int(np.concatenate(away).argmax())
     if end - first >= _FEWEST_FITTED:
         stride = (end - first) // _MOST_FITTED + 1
         row["time_constant"] = _fit_time_constant(deflection[first:end:stride]) * stride / rate

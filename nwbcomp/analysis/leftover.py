@@ -28,7 +28,8 @@ class Flow(NamedTuple):
         least = FLOWING_SHARE * np.abs(sweep.current.extent()).max()
         counted = np.concatenate([np.abs(part) >= least for part in sweep.current.chunks()])
         before, after = (round(seconds * sweep.rate) for seconds in SPIKE_MASK_S)
-        away = counted & ~mask_around(peaks, before, after, len(counted))
+        near = mask_around(peaks, before, after, len(counted))
+        away = np.greater(counted, near, out=near)
         counted = away if away.any() else counted
         parts = (sweep.current[span][counted[span]] for span in _spans(len(sweep)))
         return cls(counted, float(np.sqrt(sum(p @ p for p in parts) / max(counted.sum(), 1))))

@@ -1,6 +1,6 @@
 """Which protocol a sweep follows, told from its current alone: files seldom name it reliably."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +9,7 @@ from nwbcomp.analysis.steps import Step, find_steps, millisecond_means
 from nwbcomp.core.filtering import find_runs, hold_over_gaps
 from nwbcomp.core.stimulus import EpochShape
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import Trace
+from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import SD_PER_MEDIAN
 from nwbcomp.traces.stimulus import name_curve
@@ -34,6 +34,7 @@ _RAMP_TOP, _RAMP_RESIDUAL = 0.95, 0.04  # Up to this share of its height, a ramp
 # A current that never stands out from its own fluctuations is noise if they exceed any monitor's:
 # sample by sample, or in the bins, where they must also outlast one.
 _LOUD_A, _SLOW_A, _SLOW_FACTOR = 30e-12, 3e-12, 1.4
+_MOST_SAMPLES = 4 * CHUNK  # So many show what a longer current is like, and bound the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +79,12 @@ class Protocol:
 
 def recognise_protocol(sweep: Sweep) -> Protocol:
     """The protocol of a sweep, whose current may be a noisy monitor."""
-    recorded = sweep.current[:]
-    amperes = hold_over_gaps(recorded)
+    amperes = recorded = sweep.current
+    if any(np.isnan(part).any() for part in recorded.chunks()):
+        amperes = Trace(hold_over_gaps(recorded[:]))
     bins, size = millisecond_means(amperes, sweep.rate)
     if len(bins) < _HOLDING_BINS:
-        return Protocol(NONE, float(np.median(amperes)), np.empty((0, 2), int))
+        return Protocol(NONE, float(np.median(amperes[:])), np.empty((0, 2), int))
     holding, noise = float(np.median(bins[:_HOLDING_BINS])), _monitor_noise(bins)
     tolerance = max(_NOISE_FACTOR * noise, _LEAST_SHARE * np.ptp(bins), _LEAST_A)
     steps = find_steps(recorded, sweep.rate)
@@ -109,8 +111,10 @@ def recognise_protocol(sweep: Sweep) -> Protocol:
     wave = slice(waves[0], waves[-1]) if waves else None
     if wave:
         pulses = [one for one in pulses if not wave.start <= one.first < wave.stop]
-        stimulus = amperes[wave] - holding
-        power[_name_wave(stimulus, sweep.rate, noise)] = float(stimulus @ stimulus)
+        stimulus = replace(amperes.part(wave.start, wave.stop), offset=amperes.offset - holding)
+        power[_name_wave(stimulus, sweep.rate, noise)] = sum(
+            float(x @ x) for x in stimulus.chunks()
+        )
         active = [*(a for a in active if not wave.start <= a[0] < wave.stop), (waves[0], waves[-1])]
     stretches = np.array(sorted(active), int).reshape(-1, 2)
     return Protocol(max(power, key=power.__getitem__), holding, stretches, steps, pulses, wave)
@@ -124,15 +128,13 @@ def _monitor_noise(bins: Array) -> float:
     return float(np.percentile(spreads, _QUIET_PERCENTILE, method="lower")) / np.sqrt(2)
 
 
-def _is_all_noise(amperes: Array, bins: Array, waves: list[int]) -> bool:
+def _is_all_noise(amperes: Trace, bins: Array, waves: list[int]) -> bool:
     """Whether it fluctuates throughout, so that no quiet stretch showed the monitor's noise."""
-    quiet = _monitor_noise(bins)
-    spread, slow = (SD_PER_MEDIAN * np.median(np.abs(x - np.median(x))) for x in (amperes, bins))
+    quiet, some = _monitor_noise(bins), amperes[:: len(amperes) // _MOST_SAMPLES + 1]
+    spread, slow = (SD_PER_MEDIAN * np.median(np.abs(x - np.median(x))) for x in (some, bins))
     is_large = spread > _LOUD_A or (slow > _SLOW_A and slow > _SLOW_FACTOR * quiet)
     is_even = not waves or slow < _NOISE_FACTOR * quiet
-    return bool(
-        is_large and is_even and name_curve(Trace(amperes), 0, len(amperes)) != EpochShape.CHIRP
-    )
+    return bool(is_large and is_even and name_curve(amperes, 0, len(amperes)) != EpochShape.CHIRP)
 
 
 def _joined(runs: np.ndarray, gap: int) -> np.ndarray:
@@ -140,8 +142,17 @@ def _joined(runs: np.ndarray, gap: int) -> np.ndarray:
     return np.c_[runs[np.r_[0, apart + 1], 0], runs[np.r_[apart, -1], 1]] if len(runs) else runs
 
 
-def _find_pulses(amperes: Array, first: int, last: int, holding: float, rate: float) -> list[Step]:
+def _find_pulses(amperes: Trace, first: int, last: int, holding: float, rate: float) -> list[Step]:
     """The brief square pulses between two samples; none if anything else is there."""
+    if last - first > _MOST_SAMPLES:
+        # A long noise is told by its beginning, which is cut at the holding level to spare a pulse.
+        cut = (
+            first
+            + CHUNK
+            + int(np.abs(amperes[first + CHUNK : first + 2 * CHUNK] - holding).argmin())
+        )
+        if not _find_pulses(amperes, first, cut, holding, rate):
+            return []
     stimulus = amperes[first:last] - holding
     sign = np.sign(stimulus[np.argmax(np.abs(stimulus))])
     stimulus = stimulus * sign
@@ -158,8 +169,8 @@ def _find_pulses(amperes: Array, first: int, last: int, holding: float, rate: fl
     return [Step(int(first + a), int(first + b), float(sign * top), holding) for a, b in runs]
 
 
-def _name_wave(stimulus: Array, rate: float, noise: float) -> str:
-    shape = name_curve(Trace(stimulus), 0, len(stimulus))
+def _name_wave(stimulus: Trace, rate: float, noise: float) -> str:
+    shape = name_curve(stimulus, 0, len(stimulus))
     bins = ndimage.median_filter(millisecond_means(stimulus, rate)[0], _PICKUP_BINS, mode="nearest")
     return RAMP if shape != EpochShape.CHIRP and _is_ramp(bins, noise) else shape.value
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from nwbcomp.core.filtering import bin_means, find_runs
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 
 _BIN_S = 1e-3  # Means over this time quieten the noise, and still resolve a membrane's charging.
@@ -34,11 +35,12 @@ class Step:
     baseline: float
 
 
-def find_steps(amperes: Array, rate: float) -> list[Step]:
+def find_steps(current: Trace | Array, rate: float) -> list[Step]:
     """The square steps that start from the current's first level, in order.
 
     The current may be a noisy monitor. Test pulses, being much shorter, are passed over.
     """
+    amperes = current if isinstance(current, Trace) else Trace(current)
     steps = _find_level_steps(amperes, rate) or _find_hidden_step(amperes, rate)
     reach = round(_EDGE_BINS * _BIN_S * rate)
 
@@ -49,7 +51,7 @@ def find_steps(amperes: Array, rate: float) -> list[Step]:
     return [step for step in steps if not is_aftermath(step)]
 
 
-def _find_level_steps(amperes: Array, rate: float) -> list[Step]:
+def _find_level_steps(amperes: Trace, rate: float) -> list[Step]:
     """Those whose edges stand out from the noise, between stretches that are level."""
     bins, size = millisecond_means(amperes, rate)
     # An edge falls within a bin, so it is whole only between that bin's neighbours.
@@ -70,16 +72,16 @@ def _find_level_steps(amperes: Array, rate: float) -> list[Step]:
     square[1:] &= (high - low)[:-1] < _FLAT_SHARE * np.abs(heights[1:]) + tolerance
     longest = lengths[square].max(initial=0)
     shortest = max(_SHORTEST_STEP_S * rate / size - 1, _SHORTEST_SHARE * longest)
-    steps = []
+    steps, reach = [], _EDGE_BINS * size
     for k in np.flatnonzero(square & (lengths >= shortest)):
         first, last = (int(edge) * size for edge in runs[k])
-        first -= _samples_at_level(amperes[:first][::-1], middle[k], _EDGE_BINS * size)
-        last += _samples_at_level(amperes[last:], middle[k], _EDGE_BINS * size)
+        first -= _samples_at_level(amperes[max(first - reach, 0) : first][::-1], middle[k])
+        last += _samples_at_level(amperes[last : last + reach], middle[k])
         steps.append(Step(first, last, float(heights[k]), float(middle[0])))
     return steps
 
 
-def _find_hidden_step(amperes: Array, rate: float) -> list[Step]:
+def _find_hidden_step(amperes: Trace, rate: float) -> list[Step]:
     """A lone step that is hardly above a monitor's noise, or is broken up by rapid spikes."""
     bins, size = millisecond_means(amperes, rate)
     if len(bins) < 2 * _SMOOTHING_BINS or np.isnan(bins).any():
@@ -100,14 +102,25 @@ def _find_hidden_step(amperes: Array, rate: float) -> list[Step]:
     if max(spreads) > 2 * _FLAT_SHARE * abs(height):
         return []
     # The edges are where the samples, weighed by their side of the middle, balance.
-    tally = np.cumsum(np.r_[0, np.clip((amperes - baseline) / height, 0, 1) - 1 / 2])
     middle = int(runs[0].mean()) * size
-    first, last = np.argmin(tally[:middle]), middle + np.argmax(tally[middle:])
+    first = _find_balance(amperes.part(0, middle - 1), baseline, height, 1)
+    last = middle + _find_balance(amperes.part(middle, len(amperes)), baseline, height, -1)
     # What is picked up from a spike carries no net charge, so it biases a median and not a mean.
-    return [Step(int(first), int(last), float(amperes[first:last].mean()) - baseline, baseline)]
+    mean = sum(part.sum() for part in amperes.part(first, last).chunks()) / (last - first)
+    return [Step(first, last, float(mean) - baseline, baseline)]
 
 
-def millisecond_means(samples: Array, rate: float) -> tuple[Array, int]:
+def _find_balance(amperes: Trace, baseline: float, height: float, way: int) -> int:
+    """Return the sample at which a step begins if `way` is 1, or at which it ends if it is -1."""
+    lowest, total, done = (0.0, 0), 0.0, 0
+    for part in amperes.chunks():
+        tally = np.cumsum(np.r_[total, way * (np.clip((part - baseline) / height, 0, 1) - 1 / 2)])
+        lowest = min(lowest, (tally.min(), done + int(tally.argmin())))
+        total, done = tally[-1], done + len(part)
+    return lowest[1]
+
+
+def millisecond_means(samples: Trace | Array, rate: float) -> tuple[Array, int]:
     """The mean of each whole millisecond, and how many samples that is."""
     size = max(round(_BIN_S * rate), 1)
     return bin_means(samples, size), size
@@ -128,8 +141,8 @@ def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.nd
     return level
 
 
-def _samples_at_level(outwards: Array, level: float, reach: int) -> int:
+def _samples_at_level(outwards: Array, level: float) -> int:
     """How many samples, going out of a step, pass before the current is halfway to what follows."""
-    away = np.abs(outwards[:reach] - level)
+    away = np.abs(outwards - level)
     left = ~(away <= np.fmax.reduce(away, initial=0.0) / 2)
     return int(np.argmax(left)) if left.any() else len(away)

@@ -192,10 +192,10 @@ def _for_shapes(
         )
     if not (len(peaks) and can_restore):
         return sweep, peaks, np.full(len(peaks), np.nan)
-    subtracted, restored = blunting.both_traces(result, sweep)
-    tops, high = blunting.nearest_peaks(restored, sweep.rate, peaks)
-    lost = high - blunting.nearest_peaks(subtracted, sweep.rate, peaks)[1]
-    return (replace(sweep, voltage=restored), tops, lost) if restore else (sweep, peaks, lost)
+    tops, lost = blunting.measure_blunting(result, sweep, peaks)
+    if restore:
+        return replace(sweep, voltage=blunting.restore_voltage(result, sweep)), tops, lost
+    return sweep, peaks, lost
 
 
 def _errors(

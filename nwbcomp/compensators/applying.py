@@ -23,9 +23,16 @@ if TYPE_CHECKING:
 
 
 def apply(
-    method: "Compensator", sweep: Readable, electrode: Electrode | Skipped | None, recipe: Recipe
+    method: "Compensator",
+    sweep: Readable,
+    electrode: Electrode | Skipped | None,
+    recipe: Recipe,
+    lean: bool = False,
 ) -> Compensation | Skipped:
-    """Read a sweep and subtract its electrode's drop. One that was in no group has None."""
+    """Read a sweep and subtract its electrode's drop. One that was in no group has None.
+
+    In a `lean` result, a corrected current takes the place of the stored one, to save memory.
+    """
     if sweep.skip_reason or electrode is None:
         electrode = Skipped(str(sweep.skip_reason))
     if isinstance(electrode, Skipped):
@@ -36,7 +43,13 @@ def apply(
         checked = injected_sweep(pair, recipe.corrections, shift.values[0] if shift else 0.0)
     except InputError as error:
         return Skipped(str(error), sweep.name, sweep.electrode)
-    result = subtract(method, pair, checked, electrode, recipe)
+    electrode, corrected = _note_current(pair, checked, electrode, recipe)
+    if lean and corrected is not None:
+        corrected.annotate(**pair[1].annotations)
+        pair, current = (pair[0], corrected), as_trace(corrected, pq.A, "current")
+        stimulus = checked.stimulus and replace(checked.stimulus, waveform=current)
+        checked = replace(checked, current=current, stimulus=stimulus)
+    result = _subtract(method, pair, checked, electrode, corrected, recipe)
     return replace(result, name=sweep.name, electrode_name=sweep.electrode)
 
 
@@ -44,6 +57,26 @@ def subtract(
     method: "Compensator", pair: Pair, sweep: Sweep, electrode: Electrode, recipe: Recipe
 ) -> Compensation:
     """Compensate `sweep`, which was made from the signals `pair`, for `electrode`."""
+    return _subtract(method, pair, sweep, *_note_current(pair, sweep, electrode, recipe), recipe)
+
+
+def _note_current(
+    pair: Pair, sweep: Sweep, electrode: Electrode, recipe: Recipe
+) -> tuple[Electrode, neo.AnalogSignal | None]:
+    """Return the electrode with what was done to the current, and that current if it changed."""
+    is_stored = is_as_stored(sweep, pair, recipe.corrections)
+    corrected = None if is_stored else injected_signal(sweep.current, pair[1])
+    return describe_current(electrode, sweep, pair, recipe.corrections), corrected
+
+
+def _subtract(
+    method: "Compensator",
+    pair: Pair,
+    sweep: Sweep,
+    electrode: Electrode,
+    corrected: neo.AnalogSignal | None,
+    recipe: Recipe,
+) -> Compensation:
     (voltage, current), corrections = pair, recipe.corrections
     if electrode.has_resistance:
         potential = method.membrane_potential(sweep, electrode)
@@ -52,7 +85,6 @@ def subtract(
         potential = replace(sweep.voltage, scale=1.0)[:]
     if corrections.junction_potential:
         potential -= corrections.junction_potential / sweep.voltage.scale
-    electrode = describe_current(electrode, sweep, pair, corrections)
     if missing := int(np.count_nonzero(np.isnan(potential))):
         electrode = electrode.warned(
             f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
@@ -66,7 +98,6 @@ def subtract(
     entering = filtering.cell_current(sweep, electrode)
     if entering is not None:
         entering /= as_trace(current, pq.A, "current").scale
-    is_stored = is_as_stored(sweep, pair, corrections)
     return Compensation(
         _like(voltage, potential, recipe),
         voltage,
@@ -74,7 +105,7 @@ def subtract(
         electrode,
         recipe,
         None if entering is None else _like(current, entering, recipe),
-        corrected_current=None if is_stored else injected_signal(sweep.current, current),
+        corrected_current=corrected,
     )
 
 

@@ -102,12 +102,16 @@ class PatchExperiment:
             self._on_read()
         if member not in self._kept:
             if not self.is_held:
-                self._kept.clear()
+                self.release()
             sweep = injected_sweep(member.load(), self.corrections, self.shifts.get(member, 0.0))
             self._kept[member] = sweep = with_stimulus(sweep)
             if self._answers is not None and member not in self._answers:
                 self._answers[member] = EdgeAnswers.of(sweep)
         return self._kept[member]
+
+    def release(self) -> None:
+        """Let go of the samples that are kept. They are read again if they are asked for."""
+        self._kept.clear()
 
     def align(self) -> bool:
         """Check the currents' timing, once, and return whether any is read differently from now on.
@@ -183,4 +187,6 @@ def find_experiments(
     for sweep in sweeps:
         if not sweep.skip_reason:
             members.setdefault(sweep.electrode, []).append(sweep)
-    return (PatchExperiment(own, corrections, tests, on_read) for own in members.values())
+    for own in members.values():
+        yield (experiment := PatchExperiment(own, corrections, tests, on_read))
+        experiment.release()

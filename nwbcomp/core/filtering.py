@@ -8,7 +8,7 @@ from scipy import fft
 
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import CHUNK, Trace
+from nwbcomp.core.trace import CHUNK, Trace, allocate
 from nwbcomp.core.units import Array
 
 #: Taps for the derivative per sample, without delay, by central differences.
@@ -20,7 +20,7 @@ _FFT_KERNELS, _SHORTEST_FFT = 6, 1024
 
 def membrane_potential(sweep: Sweep, electrode: Electrode) -> Array:
     """The voltage less the electrode's drop, in volts, deconvolved if the electrode says how."""
-    potential = np.empty(len(sweep))
+    potential = allocate(len(sweep))
     for span, drop in filtered(sweep.current, electrode, "drop"):
         np.subtract(sweep.voltage[span], drop, out=potential[span])
     if "deconvolution" not in electrode.kernels:

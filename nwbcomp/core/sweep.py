@@ -154,10 +154,7 @@ class Sweep:
         """The longest stretch in which no sample is missing."""
         bounds = np.concatenate([[0], self.gaps().ravel(), [len(self)]]).reshape(-1, 2)
         first, last = bounds[np.argmax(bounds[:, 1] - bounds[:, 0])]
-        voltage, current = (
-            replace(trace, samples=trace.samples[first:last], recorded=None)
-            for trace in (self.voltage, self.current)
-        )
+        voltage, current = self.voltage.part(first, last), self.current.part(first, last)
         start = self.start + first / self.rate
         return replace(self, voltage=voltage, current=current, start=start, stimulus=None)
 

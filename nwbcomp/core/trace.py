@@ -1,7 +1,10 @@
 """A Neo signal seen as SI numbers, without a copy of the whole."""
 
+import ctypes
+import gc
+import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import neo
@@ -13,6 +16,7 @@ from nwbcomp.core.units import Array, scale_to
 
 #: Samples worked on at a time: 2 MB, so that temporary arrays stay small however long a sweep is.
 CHUNK = 1 << 18
+_MANY_SAMPLES = 8 * CHUNK  # From here on, giving memory back is worth the time that it takes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,11 @@ class Trace:
         """The whole trace, in pieces of bounded size."""
         return (self[start : start + CHUNK] for start in range(0, len(self), CHUNK))
 
+    def part(self, first: int, last: int) -> "Trace":
+        """Return the samples from `first` to just before `last`, without a copy."""
+        recorded = None if self.recorded is None else max(self.recorded - first, 0)
+        return replace(self, samples=self.samples[first:last], recorded=recorded)
+
     def padded(self, start: int, stop: int) -> Array:
         """A slice that may reach past the ends, where the nearest sample is repeated."""
         first = min(max(start, 0), len(self) - 1)
@@ -57,6 +66,25 @@ class Trace:
         """The lowest and the highest sample; NaN if all are missing."""
         ends = np.array([(np.fmin.reduce(part), np.fmax.reduce(part)) for part in self.chunks()])
         return float(np.fmin.reduce(ends[:, 0])), float(np.fmax.reduce(ends[:, 1]))
+
+
+def allocate(samples: int) -> Array:
+    """Return an empty array for a whole sweep.
+
+    glibc keeps up to 100 MB of freed temporary arrays, and cannot use them for one so large.
+    """
+    if samples > _MANY_SAMPLES and sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Other C libraries lack it.
+    return np.empty(samples)
+
+
+def free_garbage(samples: int) -> None:
+    """Collect the garbage now, if it may hold many `samples`.
+
+    PyNWB and Matplotlib leave their callers' frames in cycles, and with them the callers' arrays.
+    """
+    if samples > _MANY_SAMPLES:
+        gc.collect()
 
 
 def as_trace(signal: Any, unit: pq.Quantity, name: str) -> Trace:

@@ -11,9 +11,11 @@ import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import LOWPASS
+from nwbcomp.core.trace import allocate
 from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _UNITS = {"V": pq.V, "A": pq.A}
+_READ_SAMPLES = 1 << 20  # So many are read at a time: 8 MB at most, and several of HDF5's chunks.
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,22 +90,33 @@ class Channel:
 
     def values(self) -> Array:
         """The samples in `unit`, as a new array."""
+        # Only NWB is sure to give a part without reading or computing the whole.
+        values, size = allocate(self.count), _READ_SAMPLES if self.path else max(self.count, 1)
         with np.errstate(invalid="ignore", over="ignore"):
-            values = np.multiply(self.stored(), self.conversion, dtype=np.float64)
+            for first in range(0, self.count, size):
+                piece = values[first : first + size]
+                stored = self.part(first, len(piece)).stored()
+                np.multiply(stored, self.conversion, out=piece, dtype=np.float64)
         if self.offset:
             values += self.offset
         return values
 
-    def signal(self) -> neo.AnalogSignal:
-        """A channel in SI units as a Neo signal."""
+    def signal(self, lean: bool = False) -> neo.AnalogSignal:
+        """A channel in SI units as a Neo signal.
+
+        A `lean` one has the stored samples, which may be narrower, and the conversion in its unit.
+        """
+        unit = _UNITS[self.unit]
+        if lean := lean and not self.offset and 0 < self.conversion < np.inf:
+            unit = pq.CompoundUnit(f"{float(self.conversion)!r}*{self.unit}")
         annotations: dict[str, Any] = {}
         if self.path is not None:
             annotations |= {"nwb_series": self.path, "nwb_start": self.first}
         if self.lowpass and self.unit == "V":
             annotations[LOWPASS] = pq.Quantity(self.lowpass, pq.Hz)
         return neo.AnalogSignal(
-            self.values()[:, None],
-            units=_UNITS[self.unit],
+            (self.stored() if lean else self.values())[:, None],
+            units=unit,
             sampling_rate=pq.Quantity(self.rate, pq.Hz),
             t_start=pq.Quantity(self.start, pq.s),
             name=self.name,

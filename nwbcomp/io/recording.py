@@ -161,10 +161,10 @@ class RawSweep:
             raise InputError(self.skip_reason)
         return self.voltage, self.current
 
-    def load(self) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
+    def load(self, lean: bool = False) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
         """The voltage and the current. Raises `InputError` if the sweep is unusable."""
         voltage, current = self.usable_channels()
-        return self._signal(voltage), self._signal(current)
+        return self._signal(voltage, lean), self._signal(current, lean)
 
     def in_memory(self) -> Self:
         """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
@@ -193,8 +193,8 @@ class RawSweep:
                     segment.annotations.setdefault(SKIP_REASON, str(error))
         return segment
 
-    def _signal(self, channel: Channel) -> neo.AnalogSignal:
-        signal = channel.signal()
+    def _signal(self, channel: Channel, lean: bool = False) -> neo.AnalogSignal:
+        signal = channel.signal(lean)
         if self.bridge_balance is not None and channel is self.voltage:
             signal.annotations[STATED_BRIDGE] = _quantity(self.bridge_balance, "ohm")
         if self.lacks_bias and channel is self.current:

@@ -12,6 +12,7 @@ from nwbcomp.core.clamp import IS_CLAMPED
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Pair
+from nwbcomp.core.trace import free_garbage
 from nwbcomp.core.version import __version__
 from nwbcomp.report import wording
 from nwbcomp.report.overview import find_worst, split_by_electrode, summarise_sweeps
@@ -90,6 +91,7 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
             for name, own in electrodes.items()
             for part in build_electrode_sections(own, contents.results, recipe, excluded)
         ]
+    free_garbage(contents.samples)
     methods, citations = wording.word_methods(recipe, contents.version, sweeps, len(skipped))
     page = load_template("page.html").render(
         **shown,

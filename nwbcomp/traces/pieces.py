@@ -1,5 +1,7 @@
 """Dividing a noisy current into straight pieces and stretches that fluctuate."""
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -8,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nwbcomp.core.filtering import find_runs, frames
+from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
 
 _EDGE_SD = 6.0  # Noise never changes by so many standard deviations.
@@ -22,6 +25,7 @@ _FRAME_S, _ROUGHER = 10e-3, 2.0  # A frame that bends so many times as much as n
 _SHORTEST_LEVEL_S = 25e-3  # Beside or within a curve, anything briefer is a part of it.
 _FEWEST_BINS = 4  # Fewer show no slope.
 DRIFT_SHARE = 0.03  # Of the current's range. A monitor droops and creeps by less.
+_SUMMED_BINS = CHUNK // 8  # The search for a break needs some twenty arrays of so many.
 
 
 class Piece(NamedTuple):
@@ -70,6 +74,7 @@ class BinnedCurrent:
         count, rough = len(self.means), self._rough()
         edges, settling = self._edges(rough)
         weights = 1 / (self.noise**2 + (self.pickup / _PICKUP_SD) ** 2 + settling**2)
+        del settling
         bounds = np.unique([0, *edges, *find_runs(rough).ravel(), count]).tolist()
         pieces: list[Piece] = []
         for first, last in pairwise(bounds):
@@ -88,20 +93,23 @@ class BinnedCurrent:
         # A bend that a spike may explain has no vote.
         is_straight = bends <= _ROUGHER * np.sqrt(6) * self.noise
         is_bent = ~is_straight & (bends > _ROUGHER * np.sqrt(6) * self.pickup[2:-2])
-        rough = frames(1.0 * is_bent - is_straight, length, length).sum(axis=1) > 0
+        rough = frames(is_bent.astype(np.int8) - is_straight, length, length).sum(axis=1) > 0
         # A pulse or a spike can fill one frame or two.
         rough = np.convolve(np.convolve(rough, np.ones(3))[1:-1] == 3, np.ones(5))[2:-2] > 0
         return np.pad(np.repeat(rough, length), (0, count - len(rough) * length), "edge")
 
     def _edges(self, rough: np.ndarray) -> tuple[list[int], Array]:
         """Return the first bin after each sudden change, and how far each bin may overshoot."""
-        means, settling = self.means, np.zeros(len(self.means))
-        reach, padded = round(_SETTLING_S * self.rate), np.pad(means, 2, "edge")
-        jumps = np.abs(padded[3:-1] - padded[1:-3])
-        spread = np.pad(np.maximum(self.noise, self.pickup / 2), 1, "edge")
-        sudden = (jumps > _EDGE_SD * np.hypot(spread[2:], spread[:-2])) & ~rough
+        limits = np.pad(np.maximum(self.noise, self.pickup / 2), 1, "edge")
+        limits = np.maximum(_EDGE_SD * np.hypot(limits[2:], limits[:-2]), self.least)
+        means, reach = self.means, round(_SETTLING_S * self.rate)
+        padded = np.pad(means, 2, "edge")
+        jumps = padded[3:-1] - padded[1:-3]
+        sudden = (np.abs(jumps, out=jumps) > limits) & ~rough
+        del limits
+        settling = np.zeros(len(means))
         edges: list[int] = []
-        for k in np.flatnonzero(sudden & (jumps > self.least)).tolist():
+        for k in np.flatnonzero(sudden).tolist():
             before, after = means[max(k - 1, 0)], means[min(k + 1, len(means) - 1)]
             rise = np.sign(after - before) * (padded[k + 2 : k + 5] - padded[k : k + 3])
             if k and not rise[0] < rise[1] >= rise[2]:
@@ -163,17 +171,19 @@ class BinnedCurrent:
         """Return where two lines fit clearly better than one, if they do anywhere."""
         if len(means) < 2 * _FEWEST_BINS or _is_flat(means, weights) or np.ptp(means) < self.drift:
             return None
-        times = np.linspace(-1, 1, len(means))
-        start, end = _fit_line(means, weights)
-        left = weights * (means - (start + end) / 2 - (end - start) / 2 * times)
-        sums = np.cumsum([weights, weights * times, weights * times**2, left, left * times], axis=1)
-        inner = sums[:, _FEWEST_BINS - 1 : -_FEWEST_BINS]
-        (gain, weight), (later_gain, later_weight) = map(_gains, (inner, sums[:, -1:] - inner))
-        gain += later_gain
-        best = int(gain.argmax())
+        line = _fit_line(means, weights)
+        ((begun, whole),) = ending = deque(_running_sums(means, weights, *line), 1)
+        best, most, lighter = 0, -np.inf, 0.0
+        for first, sums in _running_sums(means, weights, *line) if begun else ending:
+            skipped = max(_FEWEST_BINS - 1 - first, 0)
+            inner = sums[:, skipped : max(len(means) - _FEWEST_BINS - first, 0)]
+            (gain, weight), (later_gain, later_weight) = map(_gains, (inner, whole[:, -1:] - inner))
+            gain += later_gain
+            if len(gain) and gain[k := int(gain.argmax())] > most:
+                best, most = first + skipped + k + 1, gain[k]
+                lighter = min(weight[k], later_weight[k])
         # The lines must also differ by more than a monitor drifts.
-        least = max(_BREAK_GAIN, self.drift**2 / 4 * min(weight[best], later_weight[best]))
-        return best + _FEWEST_BINS if gain[best] > least else None
+        return best if most > max(_BREAK_GAIN, self.drift**2 / 4 * lighter) else None
 
     def _line(self, first: int, last: int, weights: Array) -> Piece:
         means, weights = self.means[first:last], weights[first:last]
@@ -227,6 +237,21 @@ def _fit_line(means: Array, weights: Array) -> tuple[float, float]:
     times -= centre
     slope = (weights * times) @ (means - level) / (weights @ times**2)
     return level - slope * centre, level + slope * (len(means) - centre)
+
+
+def _running_sums(
+    means: Array, weights: Array, start: float, end: float
+) -> Iterator[tuple[int, Array]]:
+    """Yield each block's first bin, and the running sums for `_gains` of what a line leaves."""
+    times, carried = np.linspace(-1, 1, len(means)), np.zeros(5)
+    for first in range(0, len(means), _SUMMED_BINS):
+        y, w, t = (values[first : first + _SUMMED_BINS] for values in (means, weights, times))
+        left = w * (y - (start + end) / 2 - (end - start) / 2 * t)
+        terms = np.array([w, w * t, w * t**2, left, left * t])
+        terms[:, 0] += carried
+        sums = np.cumsum(terms, axis=1)
+        carried = sums[:, -1]
+        yield first, sums
 
 
 def _gains(sums: Array) -> tuple[Array, Array]:

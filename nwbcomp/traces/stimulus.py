@@ -8,7 +8,7 @@ import numpy as np
 from nwbcomp.core.filtering import bin_means, hold_over_gaps
 from nwbcomp.core.stimulus import Epoch, EpochShape, Stimulus
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import CHUNK, Trace
+from nwbcomp.core.trace import CHUNK, Trace, allocate
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import (
     MonitorNoise,
@@ -54,12 +54,13 @@ def stimulus_of(sweep: Sweep) -> Stimulus:
         return _fluctuating(sweep)
     size = max(min(round(_BIN_S * sweep.rate), len(sweep)), 1)
     binned = _binned(replace(sweep, current=current), size, noise)
-    epochs = _epochs(binned, current, size, sweep.rate)
+    epochs, pickup = _epochs(binned, current, size, sweep.rate), binned.pickup
+    del binned
     if not noise.size:
         return Stimulus(epochs, sweep.current)
     drawn = _draw(epochs, current)
-    _shape_edges(drawn, Stimulus(epochs, current, noise.size), sweep.rate, binned.pickup, size)
-    is_calm = np.repeat(binned.pickup[: CHUNK // size] < _SETTLED_SD * noise.size, size)
+    _shape_edges(drawn, Stimulus(epochs, current, noise.size), sweep.rate, pickup, size)
+    is_calm = np.repeat(pickup[: CHUNK // size] < _SETTLED_SD * noise.size, size)
     some = slice(len(is_calm))
     left, volts = (current[some] - drawn[some])[is_calm], sweep.voltage[some][is_calm]
     if is_injected(left, noise.size, volts, sweep.rate):
@@ -136,7 +137,7 @@ def _bound(old: Piece, new: Piece, current: Trace, size: int, least: float) -> i
 
 def _draw(epochs: tuple[Epoch, ...], current: Trace) -> Array:
     """Draw the straight epochs. Curves stay as recorded, and so do gaps."""
-    drawn = np.empty(len(current))
+    drawn = allocate(len(current))
     for epoch in epochs:
         slope = (epoch.end - epoch.start) / (epoch.last - epoch.first)
         for first in range(epoch.first, epoch.last, CHUNK):

@@ -8,9 +8,13 @@ from typing import Any
 
 import h5py
 
+#: For each open dataset. HDF5 2 would keep 8 MB of unpacked chunks, which take four times as much.
+CHUNK_CACHE_BYTES = 2 << 20
+
 
 def open_hdf5(path: str | os.PathLike[str], **settings: Any) -> h5py.File:
     """The file for reading. HDF5 itself gives up where a mount refuses locks."""
+    settings["rdcc_nbytes"] = CHUNK_CACHE_BYTES
     try:
         return h5py.File(path, "r", **settings)
     except OSError as error:

@@ -18,7 +18,11 @@ RESULTS = "/processing/icephys"
 
 
 def load_pair(
-    file: h5py.File, response: SeriesSlice, stimulus: SeriesSlice, options: ReadOptions
+    file: h5py.File,
+    response: SeriesSlice,
+    stimulus: SeriesSlice,
+    options: ReadOptions,
+    lean: bool = False,
 ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
     """The voltage and the current that a sweep's references lead to, with no pairing involved."""
     reader = SeriesReader(file, options)
@@ -37,7 +41,7 @@ def load_pair(
             bridge_balance=stating.bridge_balance,
             bias_current=stating.bias_current,
         )
-        return sweep.with_bias_checked(stating.may_have_stale_bias).load()
+        return sweep.with_bias_checked(stating.may_have_stale_bias).load(lean)
 
 
 def _series_at(reader: SeriesReader, where: SeriesSlice) -> NwbSeries:

@@ -72,7 +72,8 @@ def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
     else:
         arguments = _by_argument(cls, children)
     if isinstance(node, Series):
-        fields |= {"data": node.data, "unit": node.unit, "timestamps": node.timestamps}
+        data = node.data.astype(node.dtype) if node.dtype else node.data
+        fields |= {"data": data, "unit": node.unit, "timestamps": node.timestamps}
         fields |= {"starting_time": node.start, "rate": node.rate}
     arguments |= {name: _value(value) for name, value in fields.items() if value is not None}
     if isinstance(node, Data | Series) and (options := _compression(arguments["data"])):

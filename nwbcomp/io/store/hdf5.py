@@ -138,7 +138,7 @@ def write(parent: h5py.Group, node: Node) -> Any:
 
 
 def _write_samples(group: h5py.Group, series: Series) -> None:
-    data = _dataset(group, "data", series.data)
+    data = _dataset(group, "data", series.data, series.dtype)
     scale = {"conversion": series.conversion, "offset": series.offset}
     _describe(data, unit=series.unit, resolution=-1.0, **scale)
     for name, unit in series.dataset_units.items():
@@ -161,7 +161,7 @@ def _describe(made: h5py.HLObject, /, **attributes: Any) -> None:
             made.attrs[name] = storable(value) if isinstance(value, str) else value
 
 
-def _dataset(group: h5py.Group, name: str, value: Any) -> h5py.Dataset:
+def _dataset(group: h5py.Group, name: str, value: Any, dtype: Any = None) -> h5py.Dataset:
     if isinstance(value, str):
         return group.create_dataset(name, data=storable(value), dtype=h5py.string_dtype())
     if isinstance(value, list) and isinstance(value[0], LinkTarget):
@@ -171,7 +171,7 @@ def _dataset(group: h5py.Group, name: str, value: Any) -> h5py.Dataset:
         rows = [(start, count, _reference(group, target)) for start, count, target in value]
         return group.create_dataset(name, data=np.array(rows, dtype=_STRETCH))
     array = np.asarray(value)
-    dtype = h5py.string_dtype() if array.dtype == object else array.dtype
+    dtype = h5py.string_dtype() if array.dtype == object else dtype or array.dtype
     return group.create_dataset(name, data=array, dtype=dtype, **compression(array))
 
 

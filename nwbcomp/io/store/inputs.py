@@ -45,7 +45,7 @@ class Inputs:
 
     @classmethod
     def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
-        """For a sweep of `file`, whose copy is being written. Its samples are in memory."""
+        """For a sweep of `file`, whose copy is being written. This reads its samples."""
         response, stimulus = (
             (where.start, where.count, target_at(where.path)) if where else None
             for where in (sweep.response, sweep.stimulus)
@@ -74,10 +74,10 @@ class StoredInputs:
     stimulus: SeriesSlice
     checksums: tuple[str, str] = ("", "")
 
-    def load(self, file: h5py.File, reading: ReadOptions) -> Pair:
+    def load(self, file: h5py.File, reading: ReadOptions, lean: bool = False) -> Pair:
         """The voltage and the current, as the method was given them."""
         options = ReadOptions() if self.is_copy(file) else reading
-        return load_pair(file, self.response, self.stimulus, options)
+        return load_pair(file, self.response, self.stimulus, options, lean)
 
     def is_copy(self, file: h5py.File) -> bool:
         """Whether the samples were stored with the result, and not as a recording."""

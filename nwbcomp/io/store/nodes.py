@@ -64,10 +64,12 @@ class Series(Node):
     """A time series, with either `start` and `rate` or `timestamps`.
 
     Only a file on disk can be given `conversion`, `offset` and the units of other `datasets`.
+    The `data` are stored as `dtype`, if that is given.
     """
 
     data: np.ndarray
     unit: str
+    dtype: type | None = None
     start: float | None = None
     rate: float | None = None
     timestamps: np.ndarray | None = None

@@ -100,28 +100,40 @@ class StoredRun:
         }
         return {name: sweep for name, sweep in found.items() if sweep}
 
-    def raw(self, inputs: StoredInputs | None) -> Pair:
+    def raw(self, inputs: StoredInputs | None, lean: bool = False) -> Pair:
         """The voltage and the current that the method was given."""
         if inputs is None:
             raise InputError("the file does not hold this sweep's raw samples.")
         with reading(self.group):
-            return inputs.load(self.file, self.reading)
+            return inputs.load(self.file, self.reading, lean)
 
-    def trace(self, record: SweepRecord) -> neo.AnalogSignal:
+    def trace(self, record: SweepRecord, lean: bool = False) -> neo.AnalogSignal:
         """A sweep's compensated voltage."""
         with reading(self.group):
-            return self._signal(self._series_of(record), pq.V)
+            return self._signal(self._series_of(record), pq.V, lean)
 
-    def current(self, record: SweepRecord, name: str) -> neo.AnalogSignal | None:
+    def current(
+        self, record: SweepRecord, name: str, lean: bool = False
+    ) -> neo.AnalogSignal | None:
         """A sweep's ``cell_current`` or its ``injected_current``, if that was stored."""
         with reading(self.group):
             series = self._series_of(record).get(name)
-            return None if series is None else self._signal(series, pq.A)
+            return None if series is None else self._signal(series, pq.A, lean)
 
-    def load(self, record: SweepRecord) -> Compensation:
-        """A compensated sweep with its traces."""
-        voltage, (raw, current) = self.trace(record), self.raw(record.inputs)
-        entering, injected = (self.current(record, n) for n in ("cell_current", "injected_current"))
+    def load(self, record: SweepRecord, lean: bool = False) -> Compensation:
+        """A compensated sweep with its traces.
+
+        A `lean` one saves memory. Its samples stay as stored, to be read through a `Trace`,
+        and a corrected current takes the place of the stored one.
+        """
+        with reading(self.group):
+            self._series_of(record)  # A skipped sweep is refused before anything is read.
+        raw, current = self.raw(record.inputs, lean)
+        injected = self.current(record, "injected_current", lean)
+        if lean and injected is not None:
+            injected.annotate(**current.annotations)
+            current = injected
+        voltage, entering = self.trace(record, lean), self.current(record, "cell_current", lean)
         with reading(self.group):
             if record.electrode is None or any(
                 len(s) != len(raw) for s in (voltage, injected) if s is not None
@@ -172,10 +184,13 @@ class StoredRun:
         owner = group.attrs.get("electrode_name")
         return StoredCalibration(typical, sweeps, None if owner is None else text_of(owner))
 
-    def _signal(self, series: h5py.Group, unit: pq.Quantity) -> neo.AnalogSignal:
+    def _signal(self, series: h5py.Group, unit: pq.Quantity, lean: bool) -> neo.AnalogSignal:
         data, clock = series["data"], series["starting_time"]
-        values = np.multiply(read_array(data), data.attrs.get("conversion", 1.0), dtype=np.float64)
-        values += data.attrs.get("offset", 0.0)
+        values = read_array(data)
+        conversion, offset = data.attrs.get("conversion", 1.0), data.attrs.get("offset", 0.0)
+        if not lean or conversion != 1 or offset:
+            values = np.multiply(values, conversion, dtype=np.float64)
+            values += offset
         return neo.AnalogSignal(
             values[:, None],
             units=unit,

@@ -13,6 +13,8 @@ from typing import Any
 
 import h5py
 
+from nwbcomp.io.formats.hdf5_files import CHUNK_CACHE_BYTES
+
 
 @contextmanager
 def writable(path: Path, mode: str) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
@@ -21,7 +23,7 @@ def writable(path: Path, mode: str) -> Iterator[tuple[h5py.File, Callable[[], No
     Call that after each large write, so that little is kept in memory.
     """
     with _Forgiving(path, "w+" if mode == "w" else mode) as stream:
-        with h5py.File(stream, mode) as file:
+        with h5py.File(stream, mode, rdcc_nbytes=CHUNK_CACHE_BYTES) as file:
             yield file, stream.check
         stream.check()
 

@@ -214,9 +214,9 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
 
 
 def _series(signal: neo.AnalogSignal, unit: pq.Quantity, word: str, name: str) -> Series:
+    trace, start, rate = as_trace(signal, unit, name), start_of(signal), rate_of(signal)
+    data = trace.samples if trace.scale == 1 else trace[:]
     # Single precision resolves 10 nV, a thousand times finer than any digitiser.
-    chunks = as_trace(signal, unit, name).chunks()
-    data = np.concatenate([chunk.astype(np.float32) for chunk in chunks])
     return Series(
-        "TimeSeries", name, data=data, unit=word, start=start_of(signal), rate=rate_of(signal)
+        "TimeSeries", name, data=data, dtype=np.float32, unit=word, start=start, rate=rate
     )

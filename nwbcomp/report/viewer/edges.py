@@ -1,11 +1,13 @@
 """The edges of a current: the abrupt changes at which a compensation is checked by eye."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage
 
 from nwbcomp.analysis.protocols import Protocol
 from nwbcomp.core.filtering import bin_means
-from nwbcomp.core.trace import Trace
+from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 
 _BIN_S = 0.5e-3  # A filtered edge is over within this time, and a mean over it quietens a monitor.
@@ -27,12 +29,23 @@ def find_edges(current: Trace, rate: float, peaks: np.ndarray, protocol: Protoco
     """
     ends = [end for one in (*protocol.steps, *protocol.pulses) for end in (one.first, one.last)]
     known = np.unique([end for end in ends if 0 < end < len(current)]).astype(int)
-    others = _find_abrupt_changes(current, rate, peaks)
+    others = np.concatenate(list(_search_in_parts(current, rate, peaks)))
     return np.union1d(known, others[~_is_near(others, known, _SAME_EDGE_S * rate)])
 
 
-def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.ndarray:
+def _search_in_parts(current: Trace, rate: float, peaks: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the abrupt changes of each part, which is searched with a margin on both sides."""
     size = max(round(_BIN_S * rate), 1)
+    stretch = _NOISE_BINS * size
+    length, margin = (CHUNK // stretch + 1) * stretch, 3 * stretch
+    for start in range(0, len(current), length):
+        first = max(start - margin, 0)
+        part = current.part(first, start + length + margin)
+        found = first + _find_abrupt_changes(part, rate, size, peaks - first)
+        yield found[(start <= found) & (found < start + length)]
+
+
+def _find_abrupt_changes(current: Trace, rate: float, size: int, peaks: np.ndarray) -> np.ndarray:
     bins = bin_means(current, size)
     # An edge falls within a bin, so it is whole only between that bin's neighbours.
     changes = np.nan_to_num(np.r_[0, bins[2:] - bins[:-2], 0])
@@ -53,7 +66,8 @@ def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.n
     # A current without noise is a command, and picks up nothing.
     found = found[(noise[found] == 0) | ~_is_near(found * size, peaks, _PICKUP_S * rate)]
     around = np.clip((found[:, None] - 1) * size + np.arange(3 * size), 0, len(current) - 1)
-    slopes = np.diff(current.samples[around] * current.scale) * np.sign(changes[found, None])
+    slopes = np.diff(current.samples[around].astype(float) * current.scale)
+    slopes *= np.sign(changes[found, None])
     return np.unique(around[:, 0] + np.nan_to_num(slopes).argmax(axis=1) + 1)
 
 

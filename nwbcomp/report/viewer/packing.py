@@ -6,7 +6,7 @@ Traces change little from sample to sample, so most planes are nearly empty.
 """
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -29,17 +29,28 @@ def to_integers(values: Array, step: float) -> np.ndarray:
     return counts.astype(np.int32)
 
 
-def pack_rows(rows: Iterable[np.ndarray]) -> bytes:
-    """Rows of integers that fit 32 bits, as one zlib stream."""
+def pack_rows(rows: Iterable[np.ndarray | Iterator[np.ndarray]]) -> bytes:
+    """Rows of integers that fit 32 bits, as one zlib stream. A long row may come in pieces."""
     # Noise has no repeats to look for, and not looking is several times faster.
     stream, parts = zlib.compressobj(strategy=zlib.Z_RLE), []
     for row in rows:
-        # A difference that overflows wraps around, and so does the sum that undoes it.
-        changes: np.ndarray = np.diff(row.astype(np.int32), prepend=np.int32(0))
-        folded = ((changes << 1) ^ (changes >> 31)).astype("<u4")
-        count = (int(folded.max(initial=0)).bit_length() + 7) // 8
-        parts.append(stream.compress(np.array([len(row), count], "<u4").tobytes()))
-        for plane in folded.view(np.uint8).reshape(-1, 4).T[:count]:
+        pieces = list(_split_planes([row] if isinstance(row, np.ndarray) else row))
+        length, count = sum(p.shape[1] for p in pieces), max(map(len, pieces), default=0)
+        parts.append(stream.compress(np.array([length, count], "<u4").tobytes()))
+        for k in range(count):
+            parts += [stream.compress(p[k] if k < len(p) else bytes(p.shape[1])) for p in pieces]
             # Each plane has statistics of its own, and so gets a code of its own.
-            parts += [stream.compress(plane.tobytes()), stream.flush(zlib.Z_BLOCK)]
+            parts.append(stream.flush(zlib.Z_BLOCK))
     return b"".join([*parts, stream.flush()])
+
+
+def _split_planes(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield for each piece of a row the byte planes that its differences need."""
+    last = np.int32(0)
+    for piece in filter(len, pieces):
+        # A difference that overflows wraps around, and so does the sum that undoes it.
+        integers = piece.astype(np.int32)
+        changes, last = np.diff(integers, prepend=last), integers[-1]
+        folded = ((changes << 1) ^ (changes >> 31)).astype("<u4")
+        count = (int(folded.max()).bit_length() + 7) // 8
+        yield folded.view(np.uint8).reshape(-1, 4).T[:count].copy()

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwbcomp.core.trace import Trace
+from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.viewer.packing import CURRENT_STEP_A, VOLTAGE_STEP_V, pack_rows, to_integers
+from nwbcomp.traces.spike_mask import mask_around
 
 # Seconds before and after an event that are kept whole, each with the share of the reserve that it
 # may take. The last still holds a spike from its threshold to its fall, or an electrode's charging.
@@ -109,17 +110,17 @@ def pack_sweep(
 def _list_choices(
     traces: SweepTraces, rate: float, events: Sequence[np.ndarray], usual: float, reserve: float
 ) -> Iterator[tuple[np.ndarray, float, PackedSweep]]:
-    """Selections that may fit, the fullest first, each with the bytes that it may take."""
+    """Masks of samples that may fit, the fullest first, each with the bytes that it may take."""
     length = len(traces.raw)
     details = [
         ((max(round(before * rate), _FEWEST_BEFORE), max(round(after * rate), _FEWEST_AFTER)), part)
         for before, after, part in _DETAILS
     ]
     starts = np.linspace(0, max(length - _PROBE_SAMPLES, 0), _PROBES).astype(int)
-    probe = _around(starts, 0, _PROBE_SAMPLES, length)
-    per_sample = len(pack_rows(_rows_at(traces, probe))) / len(probe)
+    probe = mask_around(starts, 0, _PROBE_SAMPLES + 1, length)
+    per_sample = len(pack_rows(_rows_at(traces, probe))) / np.count_nonzero(probe)
     if per_sample * length <= usual:
-        yield np.arange(length), usual + reserve, PackedSweep("", 1, details[0][0], 1)
+        yield np.broadcast_to(True, length), usual + reserve, PackedSweep("", 1, details[0][0], 1)
     outline, bin_size, size = _outline(traces, _EXTREMES_SHARE * usual)
     most, narrowest = max(map(len, events), default=0), details[-1][0]
     choices = [(detail, 1, usual + part * reserve) for detail, part in details]
@@ -128,17 +129,19 @@ def _list_choices(
         centres = np.sort(np.concatenate([np.empty(0, int), *(kind[::stride] for kind in events)]))
         count = np.diff(centres, append=length + sum(detail)).clip(max=sum(detail)).sum()
         if size + per_sample * count <= limit or (detail, stride) == choices[-1][:2]:
-            kept = np.union1d(outline, _around(centres, *detail, length))
+            kept = mask_around(centres, detail[0], detail[1] + 1, length)
+            kept |= outline
             yield kept, limit, PackedSweep("", bin_size, detail, stride)
 
 
 def _outline(traces: SweepTraces, allowed: float) -> tuple[np.ndarray, int, int]:
-    """The extremes of as many bins as fit, the samples in a bin, and the bytes that they take."""
+    """A mask of the extremes of as many bins as fit, the samples in a bin, and their bytes."""
     length, bins = len(traces.raw), allowed / _BIN_BYTES
     for _ in range(2):
         count = max(int(bins), _FEWEST_BINS)
         found = [extremes(trace, count)[0] for trace in traces if trace is not None]
-        kept = np.unique(np.concatenate([[0, length - 1], *found]))
+        kept = np.zeros(length, bool)
+        kept[np.concatenate([[0, length - 1], *found])] = True
         size = len(pack_rows(_rows_at(traces, kept)))
         if allowed / 2 < size <= allowed:
             break
@@ -146,22 +149,20 @@ def _outline(traces: SweepTraces, allowed: float) -> tuple[np.ndarray, int, int]
     return kept, -(-length // count), size
 
 
-def _around(centres: np.ndarray, before: int, after: int, length: int) -> np.ndarray:
-    """The samples near any of the sorted `centres`, each once."""
-    stops = np.minimum(centres + after + 1, length)
-    starts = np.maximum(centres - before, np.r_[0, stops][:-1])
-    counts = stops - starts
-    return np.repeat(stops - counts.cumsum(), counts) + np.arange(counts.sum())
+def _rows_at(traces: SweepTraces, kept: np.ndarray) -> Iterator[Iterator[np.ndarray]]:
+    """Yield the rows of the samples in the mask `kept`, each in pieces."""
 
+    def places() -> Iterator[np.ndarray]:
+        return (k + np.flatnonzero(kept[k : k + CHUNK]) for k in range(0, len(kept), CHUNK))
 
-def _rows_at(traces: SweepTraces, kept: np.ndarray) -> Iterator[np.ndarray]:
-    def read(trace: Trace) -> np.ndarray:
-        return replace(trace, samples=trace.samples[kept])[:]
+    def read(trace: Trace) -> Iterator[np.ndarray]:
+        return (replace(trace, samples=trace.samples[some])[:] for some in places())
 
-    raw = read(traces.raw)
-    yield kept
-    yield to_integers(raw, VOLTAGE_STEP_V)
-    yield to_integers(read(traces.current), CURRENT_STEP_A)
+    yield places()
+    yield (to_integers(volts, VOLTAGE_STEP_V) for volts in read(traces.raw))
+    yield (to_integers(amperes, CURRENT_STEP_A) for amperes in read(traces.current))
     # What was subtracted lacks the voltage's noise, so it takes far less room than the result.
-    drop = np.empty(0) if traces.compensated is None else raw - read(traces.compensated)
-    yield to_integers(drop, VOLTAGE_STEP_V)
+    drops = (
+        map(np.subtract, read(traces.raw), read(traces.compensated)) if traces.compensated else ()
+    )
+    yield (to_integers(drop, VOLTAGE_STEP_V) for drop in drops)

@@ -1,0 +1,110 @@
+"""Code that works through a long sweep in pieces gives what it gives for the whole."""
+
+import neo
+import numpy as np
+import pytest
+import quantities as pq
+
+import nwbcomp
+from nwbcomp import simulation
+from nwbcomp.analysis import blunting, protocols
+from nwbcomp.analysis.steps import find_steps
+from nwbcomp.core import trace
+from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import Trace, as_trace
+from nwbcomp.io import channel
+from nwbcomp.report.viewer import edges, thinning
+from nwbcomp.traces import pieces
+from nwbcomp.traces.spikes import find_spikes
+
+RATE = 20e3
+
+
+def noise(size, count):
+    return np.random.default_rng(0).normal(0, size, count)
+
+
+def test_a_part_of_a_trace_keeps_its_padding():
+    whole = Trace(np.arange(10.0), 2.0, 1.0, recorded=6)
+    for first, last in (0, 4), (3, 9), (7, 10):
+        np.testing.assert_array_equal(whole.part(first, last)[:], whole[first:last])
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.01])
+@pytest.mark.parametrize("lean", [False, True])
+def test_a_channel_gives_the_same_values_however_it_is_read(monkeypatch, lean, offset):
+    monkeypatch.setattr(channel, "_READ_SAMPLES", 7)
+    stored, factor = np.arange(-20, 20, dtype=np.int16), 1e-3 / 32.768
+    whole = channel.Channel.of(
+        "v", "V", stored, rate=RATE, conversion=factor, offset=offset, path="/v"
+    )
+    volts = as_trace(whole.part(3, 30).signal(lean), pq.V, "voltage")[:]
+    np.testing.assert_array_equal(volts, stored[3:33] * factor + offset)
+
+
+@pytest.mark.parametrize("block", [3, 499, 500, 998])
+def test_the_start_of_a_ramp_is_found_across_blocks(monkeypatch, block):
+    means = np.maximum(np.arange(1000) - 500, 0) * 1e-13 + noise(1e-12, 1000)
+    binned = pieces.BinnedCurrent(means, 4e3, 1e-12, 2e-12, np.zeros(1000))
+    whole = binned.pieces()
+    monkeypatch.setattr(pieces, "_SUMMED_BINS", block)
+    assert len(whole) == 2
+    assert binned.pieces() == whole
+
+
+def test_a_faint_step_is_found_across_chunks(monkeypatch):
+    amperes = np.repeat([0, 10e-12, 0], [4000, 10000, 6000]) + noise(7e-12, 20000) / 1.5
+    (whole,) = find_steps(amperes, RATE)
+    monkeypatch.setattr(trace, "CHUNK", 1000)
+    (step,) = find_steps(amperes, RATE)
+    assert (step.first, step.last) == (whole.first, whole.last)
+    assert step.amplitude == pytest.approx(whole.amplitude, rel=1e-12, abs=0)
+
+
+@pytest.mark.parametrize("name", ["short pulse", "noise"])
+def test_a_long_stimulus_keeps_its_protocol(monkeypatch, name):
+    train = np.tile(np.repeat([1e-9, 0], [40, 160]), 100)
+    amperes = Trace(np.pad(noise(1e-10, 20000) if name == "noise" else train, 4000))
+    whole = protocols.recognise_protocol(Sweep(amperes, amperes, RATE))
+    monkeypatch.setattr(protocols, "CHUNK", 1021)
+    monkeypatch.setattr(protocols, "_MOST_SAMPLES", 4084)
+    found = protocols.recognise_protocol(Sweep(amperes, amperes, RATE))
+    assert (found.name, found.pulses, found.wave) == (name, whole.pulses, whole.wave)
+
+
+def test_edges_are_found_where_parts_meet(monkeypatch):
+    monkeypatch.setattr(edges, "CHUNK", 4500)
+    places = [4999, 7000, 10000, 15001]
+    amperes = 1e-10 * np.searchsorted(places, np.arange(22222), "right") + noise(1e-12, 22222)
+    protocol = protocols.Protocol("other", 0.0, np.empty((0, 2), int))
+    assert edges.find_edges(Trace(amperes), RATE, np.empty(0, int), protocol).tolist() == places
+
+
+@pytest.mark.parametrize("usual", [1e6, 3e3])
+def test_a_sweep_is_packed_alike_in_pieces(monkeypatch, usual):
+    volts, amperes = noise(1e-3, 20000), np.repeat([0, 1e-9], [9000, 11000])
+    traces = thinning.SweepTraces(Trace(volts + 2e7 * amperes), Trace(amperes), Trace(volts))
+
+    def pack():
+        budget = thinning.PageBudget(20000, usual, usual)
+        return thinning.pack_sweep(traces, RATE, [np.array([9000])], [], budget)
+
+    whole = pack()
+    monkeypatch.setattr(thinning, "CHUNK", 1000)
+    assert pack() == whole
+
+
+def test_blunting_is_that_of_the_whole_restored_trace(monkeypatch):
+    amperes = np.repeat([0.0, 500, 0], [2000, 6000, 2000])
+    current = neo.AnalogSignal(amperes, units="pA", sampling_rate=RATE * pq.Hz)
+    recording = simulation.Rig(simulation.CorticalCell()).record(current, seed=0)
+    result = nwbcomp.compensate(recording.voltage, recording.current)
+    sweep = result.as_sweep()
+    peaks = find_spikes(sweep.voltage, RATE).peaks
+    near = peaks[:, None] + np.arange(-10, 11)
+    restored, plain = blunting.restore_voltage(result, sweep)[:][near], sweep.voltage[:][near]
+    monkeypatch.setattr(blunting.filtering, "CHUNK", 13)
+    tops, lost = blunting.measure_blunting(result, sweep, peaks)
+    assert len(peaks)
+    np.testing.assert_array_equal(tops, near[:, 0] + restored.argmax(axis=1))
+    np.testing.assert_allclose(lost, restored.max(axis=1) - plain.max(axis=1), atol=1e-12)
