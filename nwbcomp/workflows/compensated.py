@@ -86,15 +86,20 @@ class CompensatedFile:
     @property
     def results(self) -> Sequence[Result]:
         """The compensated sweeps with their traces. Each access reads one, and none is kept."""
-        return OnDemand(lambda k: result_of(self.run, self.records[k]), range(len(self.records)))
+        return OnDemand(lambda record: result_of(self.run, record), self.records)
+
+    @property
+    def lean_results(self) -> Sequence[Result]:
+        """`results` in less memory, for code that reads their signals only through a `Trace`."""
+        return OnDemand(lambda record: result_of(self.run, record, lean=True), self.records)
 
     def result(self, name: str) -> Result:
         """One compensated sweep with its traces."""
         return self.results[[record.name for record in self.records].index(name)]
 
     def each_result(self) -> Iterator[Result]:
-        """`results`, moving the progress bar."""
-        for done, result in enumerate(self.results, start=1):
+        """`lean_results`, moving the progress bar."""
+        for done, result in enumerate(self.lean_results, start=1):
             yield result
             if self.progress:
                 self.progress(done, len(self.records))

@@ -9,12 +9,13 @@ from nwbcomp.analysis.quality import assess
 from nwbcomp.compensators.applying import apply
 from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.experiment import estimate_experiment
-from nwbcomp.compensators.grouping import find_experiments
+from nwbcomp.compensators.grouping import HELD_SAMPLES, find_experiments
 from nwbcomp.compensators.reference import estimate_references, known
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
+from nwbcomp.core.trace import free_garbage
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.nwb import missing_electrodes
@@ -60,14 +61,16 @@ def add_run(
             draft.add_electrodes(missing)
         with draft.new_run(header, methods.calibrations) as run:
             for sweep in sweeps:
-                samples = _read(sweep)
-                inputs = Inputs.of(samples, recording.file)
-                result = apply(methods.of(sweep.electrode), samples, electrodes.get(sweep), recipe)
+                samples, inputs = _read(sweep, recording)
+                method, electrode = methods.of(sweep.electrode), electrodes.get(sweep)
+                # The stored current is needed further only if it has to be copied into the run.
+                result = apply(method, samples, electrode, recipe, lean=bool(inputs.response))
                 if isinstance(result, Skipped):
                     run.add_skipped(result, inputs)
                 else:
                     result = _with_context(result, sweep, references[sweep])
                     run.add(result, assess(result), inputs)
+                del result  # Or it would stay in memory beside the next.
                 reads.second()
         if tests:
             draft.append(_tests_node(tests, header, recording))
@@ -95,8 +98,11 @@ def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterat
         from nwbcomp.io.convert import convert  # Imports PyNWB, which takes long.
 
         calibration = None if request.calibration_file else request.calibration_sweeps
-        with convert(recording, scratch, calibration) as converted:
-            yield converted
+        converted = convert(recording, scratch, calibration)
+    del recording  # Some formats hold all their samples in memory.
+    free_garbage(sum(sweep.count for sweep in converted.all_sweeps))
+    with converted:
+        yield converted
 
 
 def _run_header(source: Path | Cell, recording: OpenRecording, request: Request) -> Node:
@@ -119,12 +125,14 @@ def _tests_node(tests: Sequence[MembraneTestRecord], run: Node, recording: OpenR
     return tests_node(free_name(MEMBRANE_TESTS, taken), tests, run.target, provenance)
 
 
-def _read(sweep: RawSweep) -> RawSweep:
-    """With its samples in memory, for both its checksums and its compensation."""
+def _read(sweep: RawSweep, recording: OpenRecording) -> tuple[RawSweep, Inputs]:
+    """Return the sweep and its checksums. A short sweep keeps its samples from that read."""
     try:
-        return sweep.in_memory()
+        sweep = sweep.in_memory() if sweep.count <= HELD_SAMPLES else sweep
+        return sweep, Inputs.of(sweep, recording.file)
     except InputError as error:
-        return sweep.skipped(str(error))
+        sweep = sweep.skipped(str(error))
+        return sweep, Inputs.of(sweep, recording.file)
 
 
 def _with_context(

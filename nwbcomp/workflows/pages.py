@@ -121,7 +121,7 @@ def _gather_contents(file: CompensatedFile) -> Contents:
     command = partial(word_command, source, reading, run.recipe.corrections)
     return Contents(
         source.name,
-        file.results,
+        file.lean_results,
         sum(inputs[name].response.count for name in names if name in inputs),
         Origin(file.cell, file.stored_exclusions(), command),
         file.skipped,

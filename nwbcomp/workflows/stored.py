@@ -182,9 +182,9 @@ def method_of(run: StoredRun) -> Compensator:
     return method_class(run.recipe.method).from_settings(run.recipe.settings)
 
 
-def result_of(run: StoredRun, record: SweepRecord) -> Result:
+def result_of(run: StoredRun, record: SweepRecord, lean: bool = False) -> Result:
     """One compensated sweep of a run, with the verdict that was stored."""
-    loaded, recipe = run.load(record), run.recipe
+    loaded, recipe = run.load(record, lean), run.recipe
     is_trusted = recipe.method == Robust.name and recipe.version >= _FIRST_TRUSTED_VERSION
     if is_trusted and not recipe.calibrated:
         loaded = replace(loaded, find_reference=known(loaded.electrode))
