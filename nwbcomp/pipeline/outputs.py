@@ -110,7 +110,9 @@ class Written:
         """
         sources = self.sources
         half, known = min(len(sources), len(claim.recordings)) / 2, set(sources.values())
-        shared = (_real(one) in sources or claim.digests.of(one) in known for one in claim.recordings)
+        shared = (
+            _real(one) in sources or claim.digests.of(one) in known for one in claim.recordings
+        )
         return not sources or sum(shared) > half
 
     def has_lost_recording(self, claim: Claim) -> bool:

@@ -225,7 +225,7 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
     command = partial(word_command, files, reading, run.recipe.corrections)
     return Contents(
         source.name if isinstance(file.source, Path) else file.cell,
-        file.results,
+        file.lean_results,
         sum(inputs[name].response.count for name in names if name in inputs),
         Origin(file.cell, file.stored_exclusions(), command),
         file.skipped,

@@ -1,5 +1,6 @@
 """A sweep as the viewer shows it: its traces, its protocol, and the edges and spikes on it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +11,7 @@ from nwbcomp.analysis.protocols import Protocol, recognise_protocol
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import Pair, Sweep, check_pair
-from nwbcomp.core.trace import Trace, rate_of, start_of
+from nwbcomp.core.trace import CHUNK, Trace, rate_of, start_of
 from nwbcomp.core.units import Array
 from nwbcomp.report.viewer.packing import VOLTAGE_STEP_V, to_integers
 from nwbcomp.report.viewer.thinning import PackedSweep, PageBudget, SweepTraces, pack_sweep
@@ -84,12 +85,23 @@ def find_edges(current: Trace, rate: float, peaks: np.ndarray, protocol: Protoco
     """
     ends = [end for one in (*protocol.steps, *protocol.pulses) for end in (one.first, one.last)]
     known = np.unique([end for end in ends if 0 < end < len(current)]).astype(int)
-    others = _find_abrupt_changes(current, rate, peaks)
+    others = np.concatenate(list(_search_in_parts(current, rate, peaks)))
     return np.union1d(known, others[~_is_near(others, known, _SAME_EDGE_S * rate)])
 
 
-def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.ndarray:
+def _search_in_parts(current: Trace, rate: float, peaks: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the abrupt changes of each part, which is searched with a margin on both sides."""
     size = max(round(_BIN_S * rate), 1)
+    stretch = _NOISE_BINS * size
+    length, margin = (CHUNK // stretch + 1) * stretch, 3 * stretch
+    for start in range(0, len(current), length):
+        first = max(start - margin, 0)
+        part = current.part(first, start + length + margin)
+        found = first + _find_abrupt_changes(part, rate, size, peaks - first)
+        yield found[(start <= found) & (found < start + length)]
+
+
+def _find_abrupt_changes(current: Trace, rate: float, size: int, peaks: np.ndarray) -> np.ndarray:
     bins = bin_means(current, size)
     # An edge falls within a bin, so it is whole only between that bin's neighbours.
     changes = np.nan_to_num(np.r_[0, bins[2:] - bins[:-2], 0])
@@ -110,7 +122,8 @@ def _find_abrupt_changes(current: Trace, rate: float, peaks: np.ndarray) -> np.n
     # A current without noise is a command, and picks up nothing.
     found = found[(noise[found] == 0) | ~_is_near(found * size, peaks, _PICKUP_S * rate)]
     around = np.clip((found[:, None] - 1) * size + np.arange(3 * size), 0, len(current) - 1)
-    slopes = np.diff(current.samples[around] * current.scale) * np.sign(changes[found, None])
+    slopes = np.diff(current.samples[around].astype(float) * current.scale)
+    slopes *= np.sign(changes[found, None])
     return np.unique(around[:, 0] + np.nan_to_num(slopes).argmax(axis=1) + 1)
 
 
