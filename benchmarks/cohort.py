@@ -12,7 +12,7 @@ import quantities as pq
 from benchmarks.files import measure
 from benchmarks.tables import print_header, print_row
 from nwbcomp import simulation
-from nwbcomp.io.convert import write_signals
+from nwbcomp.io.nwb.convert import write_signals
 
 RUNS, DISTINCT = ((25, "--no-reports"), (200, "--no-reports"), (25, "--reports")), 10
 

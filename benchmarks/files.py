@@ -22,7 +22,7 @@ def write_recording(path, sweeps):
     import quantities as pq
 
     from nwbcomp import simulation
-    from nwbcomp.io.convert import write_signals
+    from nwbcomp.io.nwb.convert import write_signals
 
     rig, distinct, pairs = simulation.Rig(), [], []
     for seed in range(DISTINCT_SWEEPS):

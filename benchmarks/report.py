@@ -47,7 +47,7 @@ def write_noise(path, sweeps, seconds):
     import quantities as pq
 
     from nwbcomp import simulation
-    from nwbcomp.io.convert import write_signals
+    from nwbcomp.io.nwb.convert import write_signals
 
     current = simulation.ornstein_uhlenbeck(60 * pq.s, mean=250 * pq.pA, std=200 * pq.pA)
     minute, sweeps, seconds = simulation.Rig().record(current), int(sweeps), float(seconds)

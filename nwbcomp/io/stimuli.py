@@ -57,7 +57,7 @@ def _write_text(
 
 
 def _write_nwb(path: Path, picoamperes: Array, rate: float, description: str) -> None:
-    from nwbcomp.io.convert import write_templates  # Imports PyNWB, which takes long.
+    from nwbcomp.io.nwb.convert import write_templates  # Imports PyNWB, which takes long.
 
     write_templates(path, picoamperes, rate, description)
 

@@ -12,13 +12,13 @@ from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.names import free_name
-from nwbcomp.io.store.containers import attach
-from nwbcomp.io.store.inputs import Inputs
-from nwbcomp.io.store.locating import Locator
-from nwbcomp.io.store.membrane_tests import tests_node
-from nwbcomp.io.store.nodes import MEMBRANE_TESTS, MODULE
-from nwbcomp.io.store.provenance import Provenance
-from nwbcomp.io.store.writing import RunWriter, run_node
+from nwbcomp.io.nwb.containers import attach
+from nwbcomp.io.nwb.inputs import Inputs
+from nwbcomp.io.nwb.locating import Locator
+from nwbcomp.io.nwb.membrane_tests import tests_node
+from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS, MODULE
+from nwbcomp.io.nwb.provenance import Provenance
+from nwbcomp.io.nwb.writing import RunWriter, run_node
 from nwbcomp.pipeline.calibrating import calibration_entry
 from nwbcomp.pipeline.request import run_name
 from nwbcomp.pipeline.signals import Result

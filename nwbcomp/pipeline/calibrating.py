@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import h5py
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
@@ -15,9 +14,9 @@ from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import EstimationError, FileError, InputError
 from nwbcomp.core.sweep import Pair
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.inputs import Inputs
+from nwbcomp.io.nwb.writing import CalibrationEntry
 from nwbcomp.io.recording import OpenRecording, RawSweep
-from nwbcomp.io.store.inputs import Inputs
-from nwbcomp.io.store.writing import CalibrationEntry
 from nwbcomp.pipeline.request import Request
 
 
@@ -52,7 +51,7 @@ def methods_for(recording: OpenRecording, request: Request) -> Methods:
         return _from_file(request.calibration_file, request, electrodes)
     if request.calibration_sweeps is not None:
         sweeps = _by_electrode(recording.select(request.calibration_sweeps))
-        return _fitted(request.method, sweeps, electrodes, recording.file)
+        return _fitted(request.method, sweeps, electrodes, recording)
     if request.method.calibration_ is None:
         return Methods(request.method)
     if len(electrodes) > 1:
@@ -111,9 +110,10 @@ def _fitted(
     method: Compensator,
     sweeps: dict[str, list[RawSweep]],
     electrodes: list[str],
-    file: h5py.File | None,
+    own: OpenRecording | None,
 ) -> Methods:
-    """`file` is the one that is being added to, if the calibration sweeps are in it."""
+    """`own` is the recording that is being added to, if the calibration sweeps are in it."""
+    file = own and own.file
     shared = [name for name in electrodes if name in sweeps]
     if not shared:
         raise InputError(

@@ -14,8 +14,8 @@ from nwbcomp.core.causes import (
 )
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.text_numbers import is_missing
+from nwbcomp.io.nwb.remarks import recover
 from nwbcomp.io.sheets import key_of
-from nwbcomp.io.store.remarks import recover
 from nwbcomp.pipeline.jobs.measure import MeasuredFile
 from nwbcomp.pipeline.kinds.features import describe_columns
 from nwbcomp.pipeline.plan import Task

@@ -14,22 +14,22 @@ from nwbcomp.core.sweep import OnDemand
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.hdf5_files import open_hdf5
 from nwbcomp.io.names import free_name
-from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.analysis import (
+from nwbcomp.io.nwb.analysis import (
     Analysis,
     AnalysisLayout,
     analysis_node,
     stored_analyses,
     stored_exclusions,
 )
-from nwbcomp.io.store.draft import Draft, open_stored, read_lineage
-from nwbcomp.io.store.inputs import target_at
-from nwbcomp.io.store.nodes import MODULE, Node
-from nwbcomp.io.store.provenance import Provenance, next_sequence
-from nwbcomp.io.store.runs import StoredRun, stored_run
-from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.io.nwb.draft import Draft, open_stored, read_lineage
+from nwbcomp.io.nwb.hdf5_files import open_hdf5
+from nwbcomp.io.nwb.inputs import target_at
+from nwbcomp.io.nwb.nodes import MODULE, Node
+from nwbcomp.io.nwb.provenance import Provenance, next_sequence
+from nwbcomp.io.nwb.runs import StoredRun, stored_run
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
+from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.compensation import add_run
 from nwbcomp.pipeline.excluding import find_excluded, list_names
 from nwbcomp.pipeline.plan import Task

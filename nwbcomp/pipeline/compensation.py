@@ -18,16 +18,16 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import free_garbage
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.nwb import missing_electrodes
 from nwbcomp.io.metadata import missing_for_dandi
 from nwbcomp.io.names import free_name
+from nwbcomp.io.nwb.draft import Draft
+from nwbcomp.io.nwb.inputs import Inputs
+from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS, MODULE, Node
+from nwbcomp.io.nwb.provenance import Provenance, next_sequence
+from nwbcomp.io.nwb.reader import missing_electrodes
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
+from nwbcomp.io.nwb.writing import NothingCompensated, run_node
 from nwbcomp.io.recording import OpenRecording, RawSweep
-from nwbcomp.io.store.draft import Draft
-from nwbcomp.io.store.inputs import Inputs
-from nwbcomp.io.store.nodes import MEMBRANE_TESTS, MODULE, Node
-from nwbcomp.io.store.provenance import Provenance, next_sequence
-from nwbcomp.io.store.sweeps_table import SweepRecord
-from nwbcomp.io.store.writing import NothingCompensated, run_node
 from nwbcomp.pipeline.calibrating import methods_for
 from nwbcomp.pipeline.membrane_tests import find_membrane_tests
 from nwbcomp.pipeline.plan import Stamp
@@ -98,7 +98,7 @@ def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterat
         if recording.is_nwb:
             yield recording
             return
-        from nwbcomp.io.convert import convert  # Imports PyNWB, which takes long.
+        from nwbcomp.io.nwb.convert import convert  # Imports PyNWB, which takes long.
 
         calibration = None if request.calibration_file else request.calibration_sweeps
         converted = convert(recording, scratch, calibration)
@@ -117,7 +117,7 @@ def _run_header(recording: OpenRecording, request: Request, stamp: Stamp) -> Nod
 
 
 def _tests_node(tests: Sequence[MembraneTestRecord], run: Node, recording: OpenRecording) -> Node:
-    from nwbcomp.io.store.membrane_tests import tests_node  # Imports pandas, which takes long.
+    from nwbcomp.io.nwb.membrane_tests import tests_node  # Imports pandas, which takes long.
 
     taken = [*recording.file.get(f"processing/{MODULE}", ()), run.name]
     provenance = Provenance.now(next_sequence(recording.file) + 1)

@@ -3,17 +3,16 @@
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.analysis import stored_analyses
+from nwbcomp.io.nwb.runs import StoredRun, stored_runs
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import RawSweep
-from nwbcomp.io.store.analysis import stored_analyses
-from nwbcomp.io.store.runs import StoredRun, stored_runs
+from nwbcomp.io.recording import OpenRecording, RawSweep
 
 
 def describe_file(path: Path, reading: ReadOptions) -> dict[str, Any]:
@@ -27,7 +26,7 @@ def describe_file(path: Path, reading: ReadOptions) -> dict[str, Any]:
             "session_start_time": start.isoformat() if start else None,
             "channels": [{"name": name, "unit": unit} for name, unit in recording.channels],
             "sweeps": [_sweep(sweep) for sweep in recording.sweeps],
-            **_stored(recording.file, warnings),
+            **_stored(recording, warnings),
             "warnings": warnings,
         }
 
@@ -59,9 +58,9 @@ def _sweep(sweep: RawSweep) -> dict[str, Any]:
     }
 
 
-def _stored(file: h5py.File | None, warnings: list[str]) -> dict[str, list]:
+def _stored(recording: OpenRecording, warnings: list[str]) -> dict[str, list]:
     stored: dict[str, list] = {"runs": [], "analyses": []}
-    if file is None:
+    if (file := recording.file) is None:
         return stored
     try:
         stored["runs"] = [_run(run) for run in stored_runs(file)]

@@ -11,7 +11,7 @@ import quantities as pq
 
 from nwbcomp import simulation
 from nwbcomp.core.errors import FileError
-from nwbcomp.io.convert import write_signals
+from nwbcomp.io.nwb.convert import write_signals
 from nwbcomp.pipeline.jobs.compensate import compensate_files
 from nwbcomp.pipeline.outputs import Claim, Written, check_output, writing
 from nwbcomp.pipeline.reading import read_results

@@ -8,7 +8,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp import simulation
-from nwbcomp.io.convert import write_signals
+from nwbcomp.io.nwb.convert import write_signals
 from nwbcomp.pipeline.outputs import Claim, check_output, write_text, writing
 
 _RATE = 10 * pq.kHz

@@ -16,9 +16,9 @@ from nwbcomp.io.exclusions import is_exclusions
 from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
 from nwbcomp.io.formats.registry import SUFFIXES, is_taken_from_folder
 from nwbcomp.io.manifest import is_manifest, read_manifest
+from nwbcomp.io.nwb.draft import read_lineage
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
-from nwbcomp.io.store.draft import read_lineage
 from nwbcomp.pipeline.kinds import KINDS
 from nwbcomp.pipeline.outputs import listed_sources
 

@@ -11,11 +11,11 @@ from pathlib import Path
 from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.io.exclusions import WHOLE_CELL, Exclusion, read_exclusions
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.nwb import cell_ids
+from nwbcomp.io.nwb.analysis import stored_cell
+from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.reader import cell_ids
+from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.selection import listing, select
-from nwbcomp.io.store.analysis import stored_cell
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.runs import StoredRun
 from nwbcomp.pipeline.discover import plain_stem
 from nwbcomp.pipeline.plan import Task
 

@@ -6,9 +6,9 @@ from nwbcomp.compensators.aec import AEC
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.runs import stored_runs
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.runs import stored_runs
 from nwbcomp.pipeline.reading import load_compensator
 
 

@@ -16,8 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from nwbcomp.core.errors import FileError, warn
+from nwbcomp.io.nwb.draft import read_lineage
 from nwbcomp.io.staging import staged
-from nwbcomp.io.store.draft import read_lineage
 
 LEDGER = ".nwbcomp"
 

@@ -16,9 +16,9 @@ from nwbcomp.io.cell import Cell
 from nwbcomp.io.exclusions import Exclusion
 from nwbcomp.io.formats.detection import detect, find_companions
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.nwb.draft import Draft
+from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.staging import staged
-from nwbcomp.io.store.draft import Draft
-from nwbcomp.io.store.runs import StoredRun
 from nwbcomp.pipeline.discover import PathLike, Sources, is_folder
 from nwbcomp.pipeline.outputs import Claim, Digests, digest_values, writing
 from nwbcomp.pipeline.request import Request

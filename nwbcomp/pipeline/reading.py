@@ -21,12 +21,12 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.core.sweep import COMPENSATED_BY
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.inputs import References
+from nwbcomp.io.nwb.runs import StoredRun, run_groups, stored_run
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.inputs import References
-from nwbcomp.io.store.runs import StoredRun, run_groups, stored_run
-from nwbcomp.io.store.sweeps_table import SweepRecord
 from nwbcomp.pipeline.calibrating import fit_copy
 from nwbcomp.pipeline.discover import Paths, Sources, as_paths, is_folder
 from nwbcomp.pipeline.signals import Result, Results

@@ -14,8 +14,8 @@ from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import SUFFIXES
 from nwbcomp.io.names import free_name, nwb_name
+from nwbcomp.io.nwb.values import to_json
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.values import to_json
 from nwbcomp.pipeline.outputs import digest_values
 
 #: How a long job tells how far it has come. It is called as ``progress(done, total)``.

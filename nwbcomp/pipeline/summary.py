@@ -9,7 +9,7 @@ import numpy as np
 
 from nwbcomp.core.causes import SkipCause, Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord
-from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.pipeline.membrane_tests import describe_test
 
 _VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"

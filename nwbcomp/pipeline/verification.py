@@ -24,11 +24,11 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import BIAS, LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.inputs import References, StoredInputs
-from nwbcomp.io.store.provenance import Provenance
-from nwbcomp.io.store.runs import StoredRun, named_run_groups
-from nwbcomp.io.store.sweeps_table import SweepRecord
+from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.inputs import References, StoredInputs
+from nwbcomp.io.nwb.provenance import Provenance
+from nwbcomp.io.nwb.runs import StoredRun, named_run_groups
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.pipeline.calibrating import fit_copy
 from nwbcomp.pipeline.reading import method_of
 from nwbcomp.pipeline.request import Progress

@@ -9,8 +9,8 @@ import quantities as pq
 from nwbinspector import Importance, inspect_nwbfile, inspect_nwbfile_object, load_config
 
 from nwbcomp import InputError
-from nwbcomp.io.convert import convert, write_signals
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.convert import convert, write_signals
 from nwbcomp.io.options import ReadOptions
 from tests.io.formats.conftest import rc_sweep
 from tests.io.formats.writers import write_wcp

@@ -10,7 +10,7 @@ import pytest
 
 import nwbcomp
 from nwbcomp.compensators import grouping
-from nwbcomp.io.store.runs import stored_run
+from nwbcomp.io.nwb.runs import stored_run
 from tests.validity import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import nwbcomp
 from nwbcomp.cli.kinds import measure_one, print_result
 from nwbcomp.cli.reading import ReadingCommand
-from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.jobs.measure import measure_file
 from nwbcomp.pipeline.kinds import KINDS, import_kind

@@ -50,7 +50,7 @@ def runs(path):
     "moment",
     [
         "nwbcomp.pipeline.compensation.assess",
-        "nwbcomp.io.store.draft:Draft.validate",
+        "nwbcomp.io.nwb.draft:Draft.validate",
         "pathlib:Path.replace",
     ],
     ids=["writing", "validating", "renaming"],

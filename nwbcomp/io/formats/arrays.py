@@ -18,11 +18,11 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.detection import check_complete
-from nwbcomp.io.formats.hdf5_files import open_hdf5
-from nwbcomp.io.formats.hdf5_values import child
 from nwbcomp.io.formats.labels import role_of, split_label
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.formats.tables import cut_into_frames, guess_time_unit
+from nwbcomp.io.nwb.hdf5_files import open_hdf5
+from nwbcomp.io.nwb.hdf5_values import child
 from nwbcomp.io.options import ReadOptions
 
 _RATE = re.compile(r"fs|sr|s?rate|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nwbcomp.io.formats.hdf5_files import is_hdf5
+from nwbcomp.io.nwb.hdf5_files import is_hdf5
 from nwbcomp.io.options import ReadOptions
 
 
@@ -99,12 +99,12 @@ def _is_text(path: Path, head: bytes) -> bool:
 
 register(
     "NWB",
-    "nwbcomp.io.formats.nwb:open_nwb",
+    "nwbcomp.io.nwb.reader:open_nwb",
     (".nwb",),
     recognises=_is_hdf5,
     trusts_suffix=False,
     holds_sweeps=True,
-    companions="nwbcomp.io.store.copying:find_linked_files",
+    companions="nwbcomp.io.nwb.copying:find_linked_files",
 )
 register(
     "ABF",

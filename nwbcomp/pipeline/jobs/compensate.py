@@ -9,9 +9,9 @@ from typing import Any
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.core.clamp import unused_tests
 from nwbcomp.core.errors import InputError, warn
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.runs import stored_runs
-from nwbcomp.io.store.writing import NothingCompensated
+from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.runs import stored_runs
+from nwbcomp.io.nwb.writing import NothingCompensated
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensation import add_run
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources

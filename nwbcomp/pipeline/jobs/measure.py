@@ -12,10 +12,10 @@ import pandas as pd
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import FileError, NwbcompError, warn
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.nwb.analysis import Analysis, stored_analyses
+from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.runs import stored_run, stored_runs
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.store.analysis import Analysis, stored_analyses
-from nwbcomp.io.store.draft import open_stored
-from nwbcomp.io.store.runs import stored_run, stored_runs
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensated_file import open_compensated
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources, as_paths

@@ -15,9 +15,9 @@ from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.core.messages import first_few
 from nwbcomp.core.sweep import Pair
 from nwbcomp.io.formats.file_pairs import FilePair
-from nwbcomp.io.store.inputs import StoredInputs
-from nwbcomp.io.store.provenance import stored_kinds
-from nwbcomp.io.store.runs import StoredRun
+from nwbcomp.io.nwb.inputs import StoredInputs
+from nwbcomp.io.nwb.provenance import stored_kinds
+from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses, open_compensated
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
 from nwbcomp.pipeline.kinds import KINDS, import_kind

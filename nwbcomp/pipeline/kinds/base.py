@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from nwbcomp.core.errors import EstimationError, FileError, InputError
+from nwbcomp.io.nwb.analysis import Analysis, AnalysisLayout
 from nwbcomp.io.selection import listing
-from nwbcomp.io.store.analysis import Analysis, AnalysisLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
 from nwbcomp.pipeline.kinds import KINDS, import_kind
 from nwbcomp.report.sections import Section, Table

@@ -8,7 +8,7 @@ from typing import Any
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.io.tables import customary_quantity, si_number
 from nwbcomp.models.eif.fitting import fit_sweeps
 from nwbcomp.models.eif.measurement import COLUMNS, Measurement

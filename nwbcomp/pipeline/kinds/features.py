@@ -19,8 +19,8 @@ from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.criteria import read_criteria
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.nwb import manifest_columns
-from nwbcomp.io.store.analysis import CELL_NAME, Analysis
+from nwbcomp.io.nwb.analysis import CELL_NAME, Analysis
+from nwbcomp.io.nwb.reader import manifest_columns
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.kinds.base import AnalysisKind

@@ -9,7 +9,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.models.gif.fitting import fit_sweeps, pause_in_seconds
 from nwbcomp.models.gif.measurement import COLUMNS, GIFMeasurement
 from nwbcomp.models.gif.model import GIF

@@ -15,7 +15,7 @@ from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import OnDemand, Sweep
 from nwbcomp.core.units import magnitude
-from nwbcomp.io.store.analysis import Analysis, StoredArray
+from nwbcomp.io.nwb.analysis import Analysis, StoredArray
 from nwbcomp.io.tables import TableLayout, customary_quantity, label_of, si_number
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
 from nwbcomp.pipeline.kinds.base import AnalysisKind

@@ -16,8 +16,8 @@ from nwbcomp.analysis.family import FEATURE_COLUMNS
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.io.nwb.analysis import Analysis, StoredArray
 from nwbcomp.io.selection import listing
-from nwbcomp.io.store.analysis import Analysis, StoredArray
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.models.perisomatic.experiment import Experiment
 from nwbcomp.models.perisomatic.fit import fit_perisomatic

@@ -8,7 +8,7 @@ import pandas as pd
 import quantities as pq
 
 from nwbcomp.core.errors import InputError, warn
-from nwbcomp.io.store.analysis import Analysis
+from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.io.tables import TableLayout, customary_quantity, label_of, si_number
 from nwbcomp.models.spiking.coincidence import precision_in_seconds
 from nwbcomp.models.spiking.evaluation import Evaluation

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 
-from nwbcomp.io.formats import hdf5_values as values
+from nwbcomp.io.nwb import hdf5_values as values
 
 SPACE_PADDED = h5py.h5t.C_S1.copy()
 SPACE_PADDED.set_size(6)

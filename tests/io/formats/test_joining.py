@@ -10,8 +10,8 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import FileError, InputError
-from nwbcomp.io.convert import convert
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.convert import convert
 from nwbcomp.io.options import ReadOptions
 from tests.io.formats.writers import write_abf
 from tests.validity import validate

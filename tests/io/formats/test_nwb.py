@@ -8,7 +8,7 @@ from pynwb import TimeSeries
 import nwbcomp
 from nwbcomp import InputError
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.formats.nwb_stored import load_pair
+from nwbcomp.io.nwb.stored_traces import load_pair
 from nwbcomp.io.options import ReadOptions
 
 

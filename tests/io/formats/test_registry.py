@@ -11,9 +11,9 @@ import quantities as pq
 from scipy.io import savemat
 
 import nwbcomp
-from nwbcomp.io.convert import convert
 from nwbcomp.io.formats import open_recording, registry
 from nwbcomp.io.formats.detection import detect
+from nwbcomp.io.nwb.convert import convert
 from nwbcomp.io.options import ReadOptions
 from tests.io.formats.writers import wave, write_abf, write_edr, write_heka, write_spike2, write_wcp
 

@@ -1,0 +1,106 @@
+"""Adding a tree of nodes to an ``NWBFile`` in memory, which its owner then writes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import h5py
+import numpy as np
+import pynwb
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.nwb import schema
+from nwbcomp.io.nwb.hdf5 import compression
+from nwbcomp.io.nwb.nodes import (
+    MODULE,
+    MODULE_DESCRIPTION,
+    NAMESPACE,
+    Columns,
+    Data,
+    LinkTarget,
+    Node,
+    Series,
+    storable,
+)
+
+
+def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
+    """Add `node` under ``processing/icephys``, and return its container."""
+    if NAMESPACE not in pynwb.available_namespaces():
+        _refuse_waiting_writer()
+        pynwb.load_namespaces(str(schema.namespace_path()))
+    for name in schema.own_types():  # A writer that is opened from now on then has every class.
+        pynwb.get_class(name, NAMESPACE)
+    class_of = pynwb.get_class
+    # A file that was read is written with its reader's classes, which its earlier runs have too.
+    if reader := nwbfile.get_read_io():
+        types = reader.manager.type_map
+        if NAMESPACE not in types.namespace_catalog.namespaces:
+            types.load_namespaces(str(schema.namespace_path()))
+        class_of = types.get_dt_container_cls
+    container = _container(node, class_of)
+    if MODULE not in nwbfile.processing:
+        nwbfile.create_processing_module(MODULE, MODULE_DESCRIPTION)
+    nwbfile.processing[MODULE].add(container)
+    return container
+
+
+def _refuse_waiting_writer() -> None:
+    """Refuse to go on while a new file is open, and still empty.
+
+    Its writer copied PyNWB's types when it was opened. Without ours, it would silently write a run
+    as an empty container, or fail midway through an export.
+    """
+    for file in map(h5py.File, h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)):
+        if file.mode != "r" and not len(file):
+            raise InputError(
+                f"{file.filename} is open for writing already, so PyNWB cannot write a run to it. "
+                "Call add_to_nwbfile before you open that file."
+            )
+
+
+def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
+    cls = class_of(node.type, NAMESPACE)
+    fields = {**node.attributes, **node.datasets, **node.links}
+    children = [_container(child, class_of) for child in node.children]
+    arguments: dict[str, Any] = {}
+    if isinstance(node, Data):
+        fields["data"] = node.data
+    elif isinstance(node, Columns):
+        arguments = {"columns": children, "id": np.arange(node.rows)}
+    else:
+        arguments = _by_argument(cls, children)
+    if isinstance(node, Series):
+        data = node.data.astype(node.dtype) if node.dtype else node.data
+        fields |= {"data": data, "unit": node.unit, "timestamps": node.timestamps}
+        fields |= {"starting_time": node.start, "rate": node.rate}
+    arguments |= {name: _value(value) for name, value in fields.items() if value is not None}
+    if isinstance(node, Data | Series) and (options := _compression(arguments["data"])):
+        arguments["data"] = pynwb.H5DataIO(arguments["data"], **options)
+    node.target.place = cls(name=node.name, **arguments)
+    return node.target.place
+
+
+def _by_argument(cls: type, children: list[Any]) -> dict[str, Any]:
+    """Children go to the argument for all of their type, or else to the one with their name."""
+    arguments: dict[str, Any] = {}
+    for child in children:
+        lists = [c["attr"] for c in getattr(cls, "__clsconf__", ()) if isinstance(child, c["type"])]
+        if lists:
+            arguments.setdefault(lists[0], []).append(child)
+        else:
+            arguments[child.name] = child
+    return arguments
+
+
+def _compression(data: Any) -> dict[str, Any]:
+    return compression(data) if isinstance(data, np.ndarray) else {}
+
+
+def _value(value: Any) -> Any:
+    if isinstance(value, LinkTarget):
+        return value.place
+    if isinstance(value, list | tuple):
+        return type(value)(map(_value, value))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return value.tolist()
+    return storable(value) if isinstance(value, str) else value

@@ -1,0 +1,133 @@
+"""Adding to an NWB file without risk to it: copy, append to the copy, validate, rename."""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import h5py
+
+from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.formats import open_recording
+from nwbcomp.io.formats.detection import damage, detect
+from nwbcomp.io.nwb import copying, hdf5
+from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5
+from nwbcomp.io.nwb.hdf5_values import child, dataset_text
+from nwbcomp.io.nwb.nodes import Node, storable
+from nwbcomp.io.nwb.provenance import Lineage
+from nwbcomp.io.nwb.writable import writable
+from nwbcomp.io.nwb.writing import CalibrationEntry, RunWriter
+
+
+class Draft:
+    """A file under construction at `path`, in a folder of its own. It will become `output`."""
+
+    def __init__(self, path: Path, output: Path) -> None:
+        self.path, self.output = path, output
+        self._added: list[str] = []
+        self._source_identifier = ""
+        self._final_links: copying.Links = {}
+
+    @property
+    def scratch(self) -> Path:
+        """A second file beside the draft, which is removed with it."""
+        return self.path.with_name("b.nwb" if self.path.name.lower() == "a.nwb" else "a.nwb")
+
+    def start_from(self, file: h5py.File) -> None:
+        """Copy `file` byte for byte, which also keeps whatever lies outside the NWB schema.
+
+        The copy is a new file, unless it will replace `file` or that is a conversion of our own.
+        """
+        source = Path(file.filename)
+        shutil.copyfile(source, self.path)
+        if source == self.scratch:
+            return
+        links, is_in_place = copying.find_links(file), self._will_replace(source)
+        needed = {linked_file(source, name) for names in links.values() for name in names}
+        if not is_in_place and any(self._will_replace(other) for other in needed if other):
+            raise FileError(f"the input links to the output {self.output}. Name another file.")
+        folder = Path(os.path.realpath(self.output)).parent
+        self._final_links = links if is_in_place else copying.seen_from(folder, links, source)
+        with writable(self.path, "r+") as (copy, _):
+            # The draft is read too, while it lies in a folder of its own.
+            copying.write_links(copy, copying.seen_from(self.path.parent, links, source))
+            if not is_in_place:
+                self._source_identifier = dataset_text(child(file, "identifier"))
+                copying.renew_identity(copy)
+
+    def add_electrodes(self, paths: Sequence[str]) -> None:
+        """Add electrodes that the file lacks. NWB requires one of every compensated trace."""
+        with writable(self.path, "r+") as (file, _):
+            for path in paths:
+                hdf5.add_electrode(file, path)
+
+    def append(self, node: Node) -> None:
+        """Add a result under ``processing/icephys``."""
+        with writable(self.path, "r+") as (file, _):
+            self._note(hdf5.append(file, node))
+
+    @contextmanager
+    def new_run(
+        self, header: Node, calibrations: Sequence[CalibrationEntry]
+    ) -> Iterator[RunWriter]:
+        """Add a run, whose sweeps go into the file as the block hands them to the writer."""
+        with writable(self.path, "r+") as (file, check_disk):
+            group = hdf5.append(file, header)
+
+            def write(node: Node) -> None:
+                hdf5.write(group, node)
+                check_disk()
+
+            run = RunWriter(write)
+            yield run
+            run.finish(calibrations)
+            self._note(group)
+
+    def validate(self) -> None:
+        """Refuse a draft in which something that was added is not valid NWB."""
+        from nwbcomp.io.nwb.validation import findings
+
+        if self._added and (found := findings(self.path, self._added)):
+            raise FileError(
+                f"the result is not valid NWB ({found[0]}), so {self.output} was not written. "
+                "Please report this."
+            )
+
+    def finish(self) -> None:
+        """Validate the draft, and spell its links for the output's folder."""
+        self.validate()
+        if self._final_links:
+            with writable(self.path, "r+") as (file, _):
+                copying.write_links(file, self._final_links)
+
+    def _note(self, result: h5py.Group) -> None:
+        self._added.append(result.name)
+        if self._source_identifier:
+            result["provenance"].attrs["source_identifier"] = storable(self._source_identifier)
+
+    def _will_replace(self, path: Path) -> bool:
+        return self.output.exists() and self.output.samefile(path)
+
+
+@contextmanager
+def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
+    """A file opened for its stored results, without pairing its sweeps; None if it is not NWB."""
+    if detect(Path(path)) != "NWB":
+        yield None
+        return
+    with ExitStack() as stack:
+        try:
+            file = stack.enter_context(open_hdf5(path))
+        except OSError as error:
+            raise damage("NWB", error) from None
+        if "nwb_version" not in file.attrs:
+            open_recording(path).close()  # It says what kind of file this is instead.
+        yield file
+
+
+def read_lineage(path: Path) -> Lineage:
+    """Return where a file came from. Of one that is not NWB or cannot be read, nothing is known."""
+    with suppress(NwbcompError, OSError, KeyError, ValueError), open_stored(path) as file:
+        return Lineage.of(file) if file else Lineage()
+    return Lineage()

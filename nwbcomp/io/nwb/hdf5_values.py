@@ -1,0 +1,134 @@
+"""Members, numbers and texts of an HDF5 file, however its writer stored them.
+
+Describing a sweep takes some twenty such reads. h5py's low-level interface does each several times
+faster than the high-level one, which is left for values of an unusual type or shape.
+"""
+
+import math
+import os
+from typing import Any
+
+import h5py
+import numpy as np
+from h5py import h5a, h5s, h5t
+
+from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5
+
+_TEXT = h5py.string_dtype()
+_TEXT_IN_MEMORY = h5t.py_create(_TEXT)
+_NUMERIC = (h5t.TypeIntegerID, h5t.TypeFloatID)
+_MOST_HOPS = 4  # From file to file, which ends a ring of links.
+
+
+def member(group: Any, path: str, hops: int = _MOST_HOPS) -> Any:
+    """The group or dataset at `path`, in whichever file links lead to; None if it is missing."""
+    for name in filter(None, path.split("/")):
+        if not isinstance(group, h5py.Group):
+            return None
+        group = child(group, name, hops)
+    return group
+
+
+def child(group: h5py.Group, name: str | bytes, hops: int = _MOST_HOPS) -> Any:
+    """`member` for one name, which h5py gives as bytes if it is not UTF-8."""
+    key, links = name.encode() if isinstance(name, str) else name, group.id.links
+    if not links.exists(key):
+        return None
+    if links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL:
+        return _follow(group, key, hops - 1) if hops else None
+    try:
+        found = h5py.h5o.open(group.id, key)
+    except KeyError:
+        return None
+    if isinstance(found, h5py.h5d.DatasetID):
+        return h5py.Dataset(found, readonly=True)
+    return h5py.Group(found) if isinstance(found, h5py.h5g.GroupID) else None
+
+
+def link_target(group: h5py.Group, name: str | bytes) -> str | None:
+    """The file that a member of `group` names, if it is an external link."""
+    key, links = name.encode() if isinstance(name, str) else name, group.id.links
+    is_external = links.exists(key) and links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL
+    return text_in(links.get_val(key)[0]) if is_external else None
+
+
+def text_attribute(item: h5py.HLObject, name: str) -> str:
+    """An attribute as text; empty if it is missing or no text."""
+    if not h5a.exists(item.id, name.encode()):
+        return ""
+    attribute = h5a.open(item.id, name.encode())
+    kind = attribute.get_type()
+    if not (isinstance(kind, h5t.TypeStringID) and kind.is_variable_str() and _is_one(attribute)):
+        return text_in(item.attrs[name])
+    value = np.empty((), _TEXT)
+    attribute.read(value, _TEXT_IN_MEMORY)
+    return text_in(value)
+
+
+def number_attribute(item: h5py.HLObject, name: str, default: float | None = None) -> float | None:
+    """An attribute as a finite number, or else None; `default` if it is missing."""
+    if not h5a.exists(item.id, name.encode()):
+        return default
+    attribute = h5a.open(item.id, name.encode())
+    if not (isinstance(attribute.get_type(), _NUMERIC) and _is_one(attribute)):
+        return number_in(item.attrs[name])
+    value = np.empty(())
+    attribute.read(value, h5t.NATIVE_DOUBLE)
+    return number_in(value)
+
+
+def dataset_text(dataset: Any) -> str:
+    """The one text in a dataset; empty for anything else."""
+    return text_in(dataset[()]) if isinstance(dataset, h5py.Dataset) and _is_one(dataset.id) else ""
+
+
+def dataset_number(dataset: Any) -> float | None:
+    """The one finite number in a dataset; None for anything else."""
+    if not (isinstance(dataset, h5py.Dataset) and _is_one(dataset.id)):
+        return None
+    if not isinstance(dataset.id.get_type(), _NUMERIC):
+        return number_in(dataset[()])
+    value = np.empty(())
+    dataset.id.read(h5s.ALL, h5s.ALL, value, h5t.NATIVE_DOUBLE)
+    return number_in(value)
+
+
+def text_in(value: Any) -> str:
+    """A text, which may be stored as bytes or as an array of one element."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return value.encode(errors="replace").decode() if isinstance(value, str) else ""
+
+
+def number_in(value: Any) -> float | None:
+    """A finite number, which may be stored as an array of one element."""
+    try:
+        number = float(np.asarray(value).item())
+    except (TypeError, ValueError):
+        return None
+    return number if math.isfinite(number) else None
+
+
+def is_elsewhere(dataset: Any) -> bool:
+    """Whether this is no dataset, or one that takes its values from files other than by a link.
+
+    HDF5 fills in zeros where such a file is missing.
+    """
+    return not isinstance(dataset, h5py.Dataset) or dataset.is_virtual or bool(dataset.external)
+
+
+def _follow(group: h5py.Group, link: bytes, hops: int) -> Any:
+    """HDF5 would do this itself, but also looks in the working folder, and needs locks."""
+    name, inside = group.id.links.get_val(link)
+    path = linked_file(group.file.filename, os.fsdecode(name))
+    try:
+        return path and member(open_hdf5(path), text_in(inside), hops)
+    except OSError:
+        return None
+
+
+def _is_one(item: Any) -> bool:
+    """Whether there is one value. A low-level read does not check that it fits its buffer."""
+    return item.get_space().get_simple_extent_npoints() == 1

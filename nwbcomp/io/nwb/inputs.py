@@ -1,0 +1,171 @@
+"""The raw samples that a result was made from: where they are, and their checksums."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import h5py
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.sweep import Pair
+from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
+from nwbcomp.io.formats import limits
+from nwbcomp.io.nwb.hdf5_values import dataset_number, member
+from nwbcomp.io.nwb.nodes import LinkTarget, Series, Stretch
+from nwbcomp.io.nwb.stored_traces import RESULTS, load_pair
+from nwbcomp.io.nwb.values import read_array, text_of
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import RawSweep, SeriesSlice
+
+_COPY = "CompensationInputSeries"
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A sweep's raw series and its electrode, in the file that is being written.
+
+    Attributes
+    ----------
+    checksums : (str, str)
+        Empty for a sweep that the method was not given.
+    facts : mapping
+        What the compensated series takes over from the response: ``stimulus_description``,
+        ``sweep_number`` and ``gain``.
+    """
+
+    response: Stretch | None = None
+    stimulus: Stretch | None = None
+    checksums: tuple[str, str] = ("", "")
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    electrode: LinkTarget | None = None
+
+    @classmethod
+    def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
+        """For a sweep of `file`, whose copy is being written. This reads its samples."""
+        response, stimulus = (
+            (where.start, where.count, target_at(where.path)) if where else None
+            for where in (sweep.response, sweep.stimulus)
+        )
+        if sweep.skip_reason or not (sweep.voltage and sweep.current):
+            return cls(response, stimulus)
+        gain = sweep.response and member(file, f"{sweep.response.path}/gain")
+        facts = {
+            "stimulus_description": sweep.protocol,
+            "sweep_number": sweep.sweep_number,
+            "gain": dataset_number(gain),
+        }
+        electrode = target_at(sweep.electrode_path) if sweep.electrode_path else None
+        if not (response and stimulus):
+            # A reference cannot lead into a linked file, so the samples have to be copied.
+            return cls(facts=facts, electrode=electrode)
+        first, second = (checksum(c.stored(), 0, c.count) for c in (sweep.voltage, sweep.current))
+        return cls(response, stimulus, (first, second), facts, electrode)
+
+
+@dataclass(frozen=True)
+class StoredInputs:
+    """A sweep's raw series as a stored result gives them."""
+
+    response: SeriesSlice
+    stimulus: SeriesSlice
+    checksums: tuple[str, str] = ("", "")
+
+    def load(self, file: h5py.File, reading: ReadOptions, lean: bool = False) -> Pair:
+        """The voltage and the current, as the method was given them."""
+        options = ReadOptions() if self.is_copy(file) else reading
+        return load_pair(file, self.response, self.stimulus, options, lean)
+
+    def is_copy(self, file: h5py.File) -> bool:
+        """Whether the samples were stored with the result, and not as a recording."""
+        return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == _COPY
+
+    def checksums_in(self, file: h5py.File) -> tuple[str, str]:
+        """The checksums of the samples that `file` holds now."""
+        places = self.response, self.stimulus
+        found = [member(file, f"{where.path}/data") for where in places]
+        if any(data is None for data in found):
+            raise InputError("its raw samples are missing, or the linked file that holds them is.")
+        try:
+            response, stimulus = (
+                checksum(data, where.start, where.count)
+                for data, where in zip(found, places, strict=True)
+            )
+        except (OSError, KeyError, RuntimeError, ValueError) as error:
+            raise InputError(f"its raw samples cannot be read ({error}).") from None
+        return response, stimulus
+
+
+class References:
+    """Follows the references of one file. HDF5 would search the whole file for each name."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self._file = file
+        self._paths: dict[int, bytes] = {}
+
+    def stretches(self, dataset: h5py.Dataset) -> list[SeriesSlice | None]:
+        """A dataset of the type TraceReferences."""
+        return [
+            None if count < 0 else SeriesSlice(self._path(reference), int(start), int(count))
+            for start, count, reference in read_array(dataset)
+        ]
+
+    def _path(self, reference: h5py.Reference) -> str:
+        if not self._paths:
+            h5py.h5o.visit(self._file.id, self._note, info=True)
+        found = h5py.h5r.dereference(reference, self._file.id)
+        return "/" + self._paths[h5py.h5o.get_info(found).addr].decode()
+
+    def _note(self, path: bytes, info: Any) -> None:
+        self._paths[info.addr] = path
+
+
+def target_at(path: str) -> LinkTarget:
+    """The object at a path in the file."""
+    return LinkTarget(path.rpartition("/")[2], path)
+
+
+def checksum(samples: Any, start: int, count: int) -> str:
+    """The SHA-256 of a stretch of unscaled samples, as little-endian float64."""
+    limits.check_sweep_length(count, "a stored sweep")
+    digest = hashlib.sha256()
+    for first in range(start, start + count, CHUNK):
+        part = samples[first : min(first + CHUNK, start + count)]
+        digest.update(np.ascontiguousarray(part, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def by_checksums_of_copies(sweeps: Iterable[RawSweep]) -> dict[tuple[str, ...], RawSweep]:
+    """The sweeps that a run may hold a copy of: those in linked files, and other runs' copies."""
+    found = {}
+    for sweep in sweeps:
+        if not (sweep.response and sweep.stimulus) or sweep.response.path.startswith(RESULTS):
+            with suppress(InputError):
+                channels = sweep.usable_channels()
+                found[tuple(checksum(c.values(), 0, c.count) for c in channels)] = sweep
+    return found
+
+
+def copies(pair: Pair, names: tuple[str, str], origin: str) -> tuple[list[Series], Inputs]:
+    """Series that hold two signals which the file lacks, exactly, and the inputs that they are."""
+    series = [
+        Series(
+            _COPY,
+            name,
+            {"description": f"The {role} of {origin}.", "comments": "Stored for replay."},
+            data=as_trace(signal, unit, role)[:],
+            unit=word,
+            start=start_of(pair[0]),
+            rate=rate_of(pair[0]),
+        )
+        for signal, name, (role, unit, word) in zip(
+            pair, names, [("voltage", pq.V, "volts"), ("current", pq.A, "amperes")], strict=True
+        )
+    ]
+    count = len(pair[0])
+    response, stimulus = ((0, count, one.target) for one in series)
+    first, second = (checksum(one.data, 0, count) for one in series)
+    return series, Inputs(response, stimulus, (first, second))

@@ -1,0 +1,261 @@
+"""Which stimulus goes with which response."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import replace
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.formats.alignment import LENGTH_TOLERANCE_SHARE
+from nwbcomp.io.nwb import series as nwb
+from nwbcomp.io.nwb.monitors import with_monitors, with_monitors_elsewhere
+from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, part_of
+from nwbcomp.io.nwb.table_columns import read_table, with_listed_numbers
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.selection import natural_order, select
+
+# The pairings for stimuli that were stored one sweep off, with how far on the right one is.
+_SHIFTS = {"previous": -1, "next": 1}
+_RESPONSES = (nwb.VOLTAGE, nwb.I_ZERO, nwb.CLAMPED, nwb.PATCH)
+TEMPLATES = "/stimulus/templates"
+_FROM_TEMPLATE = (
+    "The file holds no presented stimulus for some sweeps, so their template stands for it. Any "
+    "scaling, delay or holding current that was applied to the template is not part of it."
+)
+
+
+def find_pairs(
+    reader: SeriesReader, series: list[NwbSeries], options: ReadOptions
+) -> tuple[list[SeriesPair], list[str]]:
+    """Every response with its stimulus, and what to say about the currents that were taken."""
+    series = with_listed_numbers(series, reader)
+    templates = [one for one in series if one.path.startswith(TEMPLATES)]
+    series = [one for one in series if not one.path.startswith(TEMPLATES)]
+    rows: list[SeriesPair] = []
+    row_templates: dict[int | None, NwbSeries] = {}
+    if options.pairing not in ("number", "order"):
+        rows, row_templates = read_table(reader, [*series, *templates])
+        if options.pairing == "table" and not rows:
+            raise InputError("the file has no recordings table. Leave out --pairing table.")
+    responses, stimuli = _find_sides(series, options)
+    if options.voltage_channel is not None:
+        wanted = {one.path for one in responses}
+        rows = [row for row in rows if row.response.path in wanted]
+
+    listed = {one.path for row in rows for one in (row.response, row.stimulus) if one}
+    pairs = rows + [
+        SeriesPair(one)
+        for one in responses
+        if one.path not in listed and options.pairing != "table"
+    ]
+    warnings: list[str] = []
+    if options.current_channel is not None:
+        taken = {one.name for one in series}
+        nameable = series + [one for one in templates if one.name not in taken]
+        currents = _select_named(options.current_channel, nameable)
+        pairs = _with_named_currents(pairs, currents, options)
+    else:
+        if options.pairing != "table":
+            pairs = _complete_pairs(
+                pairs, [one for one in stimuli if one.path not in listed], options
+            )
+        pairs, warnings = with_monitors(pairs, series)
+        if options.voltage_channel is None and not options.swap:
+            pairs = _with_clamp_commands(pairs, [one for one in series if one.path not in listed])
+        if options.pairing != "table" and not options.swap:
+            pairs, notes = with_monitors_elsewhere(pairs, series, reader)
+            warnings += notes
+        pairs, notes = _with_templates(pairs, row_templates, templates)
+        warnings += notes
+    if options.pairing in _SHIFTS:
+        pairs = _shift_stimuli(pairs, _SHIFTS[options.pairing])
+    return pairs, warnings
+
+
+def _find_sides(
+    series: list[NwbSeries], options: ReadOptions
+) -> tuple[list[NwbSeries], list[NwbSeries]]:
+    """The responses and the stimuli: by their types or, where there are none, by their units."""
+    acquired = [one for one in series if one.path.startswith("/acquisition")]
+    responses = [one for one in acquired if one.kind in _RESPONSES]
+    stimuli = [one for one in series if one.kind == nwb.CURRENT or _is_plain_stimulus(one)]
+    if not responses:
+        plain = [one for one in acquired if one.kind == nwb.PLAIN]
+        stimuli = stimuli or [one for one in plain if one.channel.holds("A")]
+        responses = [one for one in plain if one.channel.holds("V")] if stimuli else []
+    if options.voltage_channel is not None:
+        responses = _select_named(options.voltage_channel, series)
+    named = set(responses)
+    return responses, [one for one in stimuli if one not in named]
+
+
+def _with_templates(
+    pairs: list[SeriesPair], by_row: dict[int | None, NwbSeries], templates: list[NwbSeries]
+) -> tuple[list[SeriesPair], list[str]]:
+    """`pairs` with the template of their row or their sweep number where they have no stimulus."""
+    by_number = _unique(templates, lambda one: one.number, by_electrode=True)
+    completed, is_used = [], False
+    for pair in pairs:
+        response = pair.response
+        template = by_row.get(pair.row) or by_number.get((response.electrode, response.number))
+        if template and pair.stimulus is None and response.kind != nwb.I_ZERO:
+            pair, is_used = replace(pair, stimulus=_played(template, response)), True
+        completed.append(pair)
+    return completed, [_FROM_TEMPLATE] * is_used
+
+
+def _played(template: NwbSeries, response: NwbSeries) -> NwbSeries:
+    """A template's times are its own, so only one as long as the sweep can be placed in it."""
+    count, whole = template.channel.count, response.channel.count
+    if not template.fault and abs(count - whole) > LENGTH_TOLERANCE_SHARE * whole:
+        fault = (
+            f"the stimulus exists only as the template {template.name!r} of {count} samples, and "
+            f"the file does not say where among the sweep's {whole} it was played. Store the "
+            "stimulus as it was presented."
+        )
+        return replace(template, fault=fault)
+    return replace(template, channel=replace(template.channel, start=response.channel.start))
+
+
+def _is_plain_stimulus(series: NwbSeries) -> bool:
+    is_plain = series.kind in (nwb.PATCH, nwb.PLAIN)
+    return is_plain and series.path.startswith("/stimulus") and series.channel.holds("A")
+
+
+def _select_named(terms: str, series: list[NwbSeries]) -> list[NwbSeries]:
+    """The series with these names. A response and its stimulus can share one, but not a path."""
+    names = [one.path if "/" in terms else one.name for one in series]
+    return [series[index] for index in select(terms, names, "series")]
+
+
+def _complete_pairs(
+    pairs: list[SeriesPair], stimuli: list[NwbSeries], options: ReadOptions
+) -> list[SeriesPair]:
+    """`pairs` with stimuli for the current-clamp responses that the table gives none."""
+    lacking = [
+        pair.response
+        for pair in pairs
+        if pair.stimulus is None
+        and pair.response.kind != nwb.I_ZERO
+        and (pair.response.kind != nwb.CLAMPED or options.voltage_channel is not None)
+    ]
+    match = _match_in_order if options.pairing == "order" else _match_by_rules
+    found = {pair.response: pair for pair in match(lacking, stimuli)}
+    return [replace(found.get(pair.response, pair), row=pair.row) for pair in pairs]
+
+
+def _with_clamp_commands(pairs: list[SeriesPair], series: list[NwbSeries]) -> list[SeriesPair]:
+    """`pairs` with commands for the voltage-clamp responses that the table gives none."""
+    lacking = [p.response for p in pairs if p.stimulus is None and p.response.kind == nwb.CLAMPED]
+    commands = [one for one in series if one.kind == nwb.CLAMP_COMMAND]
+    found = {pair.response: pair.stimulus for pair in _match_by_rules(lacking, commands)}
+    return [replace(pair, stimulus=found.get(pair.response, pair.stimulus)) for pair in pairs]
+
+
+def _with_named_currents(
+    pairs: list[SeriesPair], currents: list[NwbSeries], options: ReadOptions
+) -> list[SeriesPair]:
+    taken = {one.path for one in currents}
+    pairs = [pair for pair in pairs if pair.response.path not in taken]
+    unpaired = [SeriesPair(pair.response, row=pair.row) for pair in pairs]
+    if len(currents) == 1:
+        return [replace(p, stimulus=_alongside(currents[0], p.response)) for p in unpaired]
+    kept = [
+        pair if pair.stimulus and pair.stimulus.path in taken else bare
+        for pair, bare in zip(pairs, unpaired, strict=True)
+    ]
+    used = {pair.stimulus.path for pair in kept if pair.stimulus}
+    return _complete_pairs(kept, [one for one in currents if one.path not in used], options)
+
+
+def _alongside(current: NwbSeries, response: NwbSeries) -> NwbSeries:
+    """The part of a long series that goes with a part of another; or all of one that is reused."""
+    first, count = response.channel.first, response.channel.count
+    is_long = first and current.channel.count >= first + count
+    return part_of(current, first, count) if is_long else current
+
+
+def _match_by_rules(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair]:
+    """Each response with the stimulus that it alone shares an electrode, number or time with.
+
+    The rules go from the strictest to the loosest, and each pairs only what it finds exactly once
+    on both sides. What stays ambiguous stays unpaired.
+    """
+    # Some converters give each output channel an electrode of its own, which then has no response.
+    recorded = {series.electrode for series in responses}
+    found: dict[NwbSeries, SeriesPair] = {}
+    for by_electrode in (True, False):
+        for rule, warning in _RULES:
+            used = {pair.stimulus for pair in found.values()}
+            free = [
+                s for s in stimuli if s not in used and by_electrode == (s.electrode in recorded)
+            ]
+            left = _unique((s for s in responses if s not in found), rule, by_electrode)
+            for key, stimulus in _unique(free, rule, by_electrode).items():
+                if key in left and _could_match(left[key], stimulus):
+                    found[left[key]] = SeriesPair(left[key], stimulus, warning=warning)
+    return [found.get(response) or SeriesPair(response) for response in responses]
+
+
+def _match_in_order(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair]:
+    """The responses and the stimuli side by side, each by name."""
+    if len(responses) != len(stimuli):
+        raise InputError(
+            f"there are {len(responses)} responses and {len(stimuli)} stimuli, so order cannot "
+            "pair them. Narrow them with --voltage-channel and --current-channel."
+        )
+    sides = (sorted(side, key=lambda s: natural_order(s.name)) for side in (responses, stimuli))
+    return [SeriesPair(response, stimulus) for response, stimulus in zip(*sides, strict=True)]
+
+
+def _shift_stimuli(pairs: list[SeriesPair], shift: int) -> list[SeriesPair]:
+    """Each response with the stimulus of its electrode's sweep `shift` places later, if any."""
+
+    def order(pair: SeriesPair) -> tuple:
+        response = pair.response
+        return response.start_us, response.number or 0, pair.row or 0, natural_order(response.name)
+
+    electrodes = defaultdict(list)
+    for pair in sorted((pair for pair in pairs if pair.stimulus), key=order):
+        electrodes[pair.response.electrode, pair.response.kind].append(pair)
+    moved = []
+    for own in electrodes.values():
+        for k, pair in enumerate(own):
+            if 0 <= k + shift < len(own) and (stimulus := own[k + shift].stimulus):
+                delay = pair.response.channel.start - own[k + shift].response.channel.start
+                channel = replace(stimulus.channel, start=stimulus.channel.start + delay)
+                moved.append(replace(pair, stimulus=replace(stimulus, channel=channel)))
+            else:
+                fault = "with the stimuli moved by one sweep, none is left for this one."
+                moved.append(SeriesPair(replace(pair.response, fault=fault), row=pair.row))
+    return moved + [pair for pair in pairs if not pair.stimulus]
+
+
+def _digits(series: NwbSeries) -> tuple[int, ...]:
+    return tuple(int(digits) for digits in re.findall(r"\d{1,18}", series.name))
+
+
+_BY_NAME = "Only the numbers in their names pair this response and its stimulus."
+_RULES: list[tuple[Callable[[NwbSeries], Hashable], str | None]] = [
+    (lambda s: s.segment, None),
+    (lambda s: (s.number, s.start_us), None),
+    (lambda s: s.number, None),
+    (lambda s: s.start_us, None),
+    (lambda s: (s.number, _digits(s), s.channel.first), _BY_NAME),
+    (lambda s: (s.number, _digits(s)[:1]), _BY_NAME),
+]
+
+
+def _could_match(response: NwbSeries, stimulus: NwbSeries) -> bool:
+    sides = (response.number, stimulus.number), (response.segment, stimulus.segment)
+    return all(None in side or side[0] == side[1] for side in sides)
+
+
+def _unique(
+    series: Iterable[NwbSeries], rule: Callable[[NwbSeries], Hashable], by_electrode: bool
+) -> dict[Hashable, NwbSeries]:
+    groups = defaultdict(list)
+    for one in series:
+        if (key := rule(one)) is not None:
+            groups[one.electrode if by_electrode else None, key].append(one)
+    return {key: group[0] for key, group in groups.items() if len(group) == 1}

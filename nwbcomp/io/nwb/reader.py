@@ -1,0 +1,333 @@
+"""The raw sweeps of an NWB 2 file, from any writer."""
+
+from collections import Counter, defaultdict
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.channel import Channel
+from nwbcomp.io.formats import limits
+from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
+from nwbcomp.io.formats.clamp_mode import check_clamp_mode
+from nwbcomp.io.formats.foreign import not_read_error
+from nwbcomp.io.metadata import OF_THE_MANIFEST, SESSION_KEYS, SOURCE_FILE, SUBJECT_KEYS
+from nwbcomp.io.names import nwb_name
+from nwbcomp.io.nwb import series as nwb
+from nwbcomp.io.nwb.hdf5_files import open_hdf5
+from nwbcomp.io.nwb.hdf5_values import (
+    child,
+    dataset_text,
+    is_elsewhere,
+    member,
+    text_attribute,
+    text_in,
+)
+from nwbcomp.io.nwb.pairing import TEMPLATES, find_pairs
+from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader
+from nwbcomp.io.nwb.stored_traces import stored_pairs
+from nwbcomp.io.nwb.table_columns import read_column
+from nwbcomp.io.options import ReadOptions
+from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
+from nwbcomp.io.selection import listing, natural_order
+
+# Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
+_CHUNK_CACHE_BYTES = 32 << 20
+_FOLDERS = "/acquisition", "/stimulus/presentation", TEMPLATES
+_FOREIGN_MEMBERS = {
+    "header/AcquisitionSampleRate": "WaveSurfer",
+    "header/Acquisition": "WaveSurfer",
+    "header/VersionString": "WaveSurfer",
+    "Packed Data": "an Igor experiment in HDF5",
+    "info/0": "an ACQ4 MetaArray",
+}
+
+
+def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
+    """Describe the sweeps of the file, which stays open for loading them."""
+    if options.current_file is not None:
+        raise InputError("an NWB file must hold its own current. Leave out --current-file.")
+    with ExitStack() as stack:
+        file = stack.enter_context(open_hdf5(path, rdcc_nbytes=_CHUNK_CACHE_BYTES))
+        version = _version(file)
+        reader = SeriesReader(file, options)
+        stack.callback(reader.tree.close)
+        series = [one for folder in _FOLDERS for one in reader.below(folder)]
+        pairs, warnings = find_pairs(reader, series, options)
+        pairs = pairs or stored_pairs(reader)
+        broken = _describe_broken_links(reader.tree.broken_links)
+        if not pairs:
+            raise FileError(
+                broken
+                or "the file holds no intracellular recording (no CurrentClampSeries under "
+                "acquisition). If another series holds one, name it with --voltage-channel."
+            )
+        pairs = _with_electrodes(pairs, series, reader.electrodes)
+        sweeps = _make_sweeps(pairs, reader, options)
+        if broken:
+            warnings.append(f"{broken[0].upper()}{broken[1:]}")
+        if options.metadata:
+            warnings.append("The file is NWB and keeps its own metadata; --metadata is not used.")
+        return OpenRecording(
+            path,
+            f"NWB {version}",
+            sweeps,
+            options,
+            _metadata(file, reader.electrodes),
+            warnings,
+            [(one.name, one.channel.unit) for one in series],
+            file,
+            stack.pop_all().close,
+        )
+
+
+def _refuse_foreign(file: h5py.File) -> None:
+    """Raise `FileError` if the members of an HDF5 file that is not NWB tell its format."""
+    if "symphonyVersion" in file.attrs:
+        raise not_read_error("Symphony")
+    for path, name in _FOREIGN_MEMBERS.items():
+        if member(file, path) is not None:
+            raise not_read_error(name)
+    if "header" in file and any(str(name).startswith(("sweep_", "trial_")) for name in file):
+        raise not_read_error("WaveSurfer")
+
+
+def _version(file: h5py.File) -> str:
+    version = text_attribute(file, "nwb_version") or dataset_text(child(file, "nwb_version"))
+    version = version.removeprefix("NWB-")
+    if version.startswith("1") or "neurodata_version" in file:
+        raise FileError(
+            "the file is NWB 1, and only NWB 2 is read. Export it again as NWB 2 from the program "
+            "that recorded it (MIES can), or pass the original recording."
+        )
+    if not version:
+        _refuse_foreign(file)
+        raise FileError(
+            "the file is HDF5 but not NWB (it has no nwb_version). Pass an NWB 2 file or the "
+            "original recording."
+        )
+    return version
+
+
+def _describe_broken_links(links: dict[str, str]) -> str | None:
+    if not links:
+        return None
+    names, files = list(links), list(dict.fromkeys(links.values()))
+    return (
+        f"the links {listing(names, 3)} lead to files that are missing or do not hold them "
+        f"({listing(files, 3)}), so what they stand for is left out. Put those files back."
+    )
+
+
+def _with_electrodes(
+    pairs: list[SeriesPair], series: list[NwbSeries], electrodes: list[str]
+) -> list[SeriesPair]:
+    """`pairs` with an electrode for each response that links none, unless that is ambiguous.
+
+    Neo's blocks, and the voltages of one of its segments, may be of different cells.
+    """
+    if all(pair.response.electrode for pair in pairs):
+        return pairs
+    segments = defaultdict(list)
+    for one in sorted(series, key=lambda one: natural_order(one.name)):
+        if one.segment and one.channel.holds("V"):
+            segments[one.segment].append(one.path)
+    has_blocks = len({block for block, _ in segments}) > 1
+    names = {
+        path: nwb_name(f"{block}_electrode_{rank}" if has_blocks else f"electrode_{rank}")
+        for (block, _), paths in segments.items()
+        for rank, path in enumerate(paths)
+    }
+    are_several = len(set(names.values())) > 1
+
+    def electrode(response: NwbSeries) -> str | None:
+        if response.electrode is None and (are_several or not electrodes):
+            return f"{nwb.ICEPHYS}/{names.get(response.path, 'electrode_0')}"
+        return response.electrode or (electrodes[0] if len(electrodes) == 1 else None)
+
+    return [
+        replace(p, response=replace(p.response, electrode=electrode(p.response))) for p in pairs
+    ]
+
+
+def missing_electrodes(recording: OpenRecording) -> list[str]:
+    """The paths of the electrodes that the sweeps of an NWB file were given, and that it lacks."""
+    paths = dict.fromkeys(sweep.electrode_path for sweep in recording.sweeps)
+    return [path for path in paths if path and member(recording.file, path) is None]
+
+
+def source_files(file: h5py.File) -> list[str]:
+    """For each row of the recordings table, its file's name, if several files were joined."""
+    return list(map(text_in, read_column(file, f"intracellular_recordings/{SOURCE_FILE}")))
+
+
+def manifest_columns(file: h5py.File) -> dict[str, list[str]]:
+    """The values that a manifest gave the cell's files, under each of its headers."""
+    table, columns = member(file, f"{nwb.ICEPHYS}/sequential_recordings"), {}
+    for name in map(text_in, table.attrs.get("colnames", ())) if table is not None else ():
+        about = text_in(getattr(member(table, name), "attrs", {}).get("description", ""))
+        if about.startswith(OF_THE_MANIFEST):
+            cells = read_column(file, f"sequential_recordings/{name}")
+            columns[about.removeprefix(OF_THE_MANIFEST)[:-1]] = list(map(text_in, cells))
+    return columns
+
+
+def cell_ids(file: h5py.File) -> list[str]:
+    """The identifier of the cell, if the file has one electrode and that states it."""
+    group = member(file, nwb.ICEPHYS)
+    found = [member(file, f"{nwb.ICEPHYS}/{name}/cell_id") for name in group or ()]
+    names = {dataset_text(one) for one in found if one is not None and not is_elsewhere(one)}
+    return list(filter(None, names)) if len(names) == 1 else []
+
+
+def _metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
+    places = {key: f"general/{key}" for key in SESSION_KEYS}
+    places |= {key: key for key in ("session_description", "identifier")}
+    places |= {key: f"general/subject/{key}" for key in SUBJECT_KEYS}
+    if len(electrodes) == 1:
+        places |= {key: f"{electrodes[0]}/{key}" for key in ("cell_id", "location")}
+    datasets = {key: member(file, place) for key, place in places.items()}
+    found: dict[str, Any] = {k: dataset_text(d) for k, d in datasets.items() if not is_elsewhere(d)}
+    for key in ("session_start_time", "timestamps_reference_time"):
+        with suppress(ValueError):
+            found[key] = datetime.fromisoformat(dataset_text(child(file, key)))
+    return {key: value for key, value in found.items() if value}
+
+
+def _make_sweeps(
+    pairs: list[SeriesPair], reader: SeriesReader, options: ReadOptions
+) -> list[RawSweep]:
+    """A sweep for each pair, or several where the timestamps show gaps, in order."""
+    parts = []
+    for pair in pairs:
+        responses = reader.stretches(pair.response)
+        stimuli = reader.stretches(pair.stimulus) if pair.stimulus else []
+        for k, response in enumerate(responses):
+            stimulus = _stimulus_during(response, stimuli, k if len(responses) > 1 else None)
+            parts.append(replace(pair, response=response, stimulus=stimulus))
+        limits.check_sweep_count(len(parts))
+
+    shares, seen, sweeps = Counter(part.response.path for part in parts), Counter[str](), []
+    sources: dict[int | None, str] = dict(enumerate(source_files(reader.file)))
+    for part in parts:
+        path, name = part.response.path, part.response.name
+        name = f"{name}_{seen[path]}" if shares[path] > 1 else name
+        seen[path] += 1
+        sweep = _sweep(name, part, options)
+        sweeps.append(replace(sweep, source=sources.get(part.row)) if sources else sweep)
+    limits.check_total(sum(sweep.count for sweep in sweeps), reader.size)
+    if all(part.response.kind == nwb.PLAIN for part in parts):
+        sweeps = check_clamp_mode(sweeps, options)
+    return number_sweeps(skip_aborted(_in_order_of_recording(sweeps)))
+
+
+def _stimulus_during(
+    response: NwbSeries, stimuli: list[NwbSeries], part: int | None
+) -> NwbSeries | None:
+    if not stimuli or (part is None and len(stimuli) == 1):
+        return stimuli[0] if stimuli else None
+    if part is not None and part < len(stimuli):
+        is_beside = stimuli[part].channel.first == response.channel.first
+        if is_beside or stimuli[part].start_us == response.start_us:
+            return stimuli[part]
+    fault = "the timestamps of the voltage and the current have different gaps. Resample them."
+    return replace(stimuli[0], fault=fault)
+
+
+def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
+    response, stimulus = pair.response, pair.stimulus
+    if stimulus and (response.kind, stimulus.kind) == (nwb.CURRENT, nwb.VOLTAGE):
+        response, stimulus = stimulus, response
+    if stimulus is None and response.kind == nwb.I_ZERO:  # By definition, it has no current.
+        stimulus = replace(response, kind=nwb.CURRENT, channel=_no_current(response.channel))
+    electrode = response.electrode or pair.response.electrode
+    sweep = RawSweep(
+        name,
+        (electrode or "unknown").rpartition("/")[2],
+        start=response.channel.start,
+        rate=response.channel.rate,
+        count=response.channel.count,
+        skip_reason=_reason_to_skip(response, stimulus, options),
+        warnings=(pair.warning,) if pair.warning else (),
+        bridge_balance=response.bridge_balance,
+        bias_current=response.bias_current,
+        protocol=response.protocol,
+        sweep_number=response.number,
+        electrode_path=electrode,
+        row=pair.row,
+    )
+    if electrode is None:
+        sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
+    is_reversed = _is_clamped(response, options) or (options.swap and stimulus)
+    voltage, current = (stimulus, response) if is_reversed else (response, stimulus)
+    channels: dict[str, Any] = {}
+    for role, one, base in (("voltage", voltage, "V"), ("current", current, "A")):
+        try:
+            if one is not None and not one.fault:
+                channels[role] = nwb.in_si(one.channel, base, options)
+        except InputError as error:
+            sweep = sweep.skipped(str(error))
+    sweep = replace(sweep, **channels)
+    if _is_clamped(response, options) and sweep.skip_reason and not (options.swap and stimulus):
+        return align_clamped(sweep, response.clamp, sweep.skip_reason)
+    sweep = replace(sweep, current=sweep.current and sweep.current.in_si("A", options.current_gain))
+    return align_channels(sweep).with_bias_checked(response.may_have_stale_bias)
+
+
+def _no_current(voltage: Channel) -> Channel:
+    zeros = np.broadcast_to(0.0, voltage.count)
+    return Channel.of("no current", "A", zeros, rate=voltage.rate, start=voltage.start)
+
+
+def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:
+    is_current = response.kind == nwb.CLAMPED or (
+        response.kind != nwb.VOLTAGE and response.channel.holds("A")
+    )
+    return is_current and options.voltage_channel is None
+
+
+def _reason_to_skip(
+    response: NwbSeries, stimulus: NwbSeries | None, options: ReadOptions
+) -> str | None:
+    if _is_clamped(response, options) and not (options.swap and stimulus):
+        return (
+            f"the response is a {response.kind}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If "
+            "the type is wrong, name the series with --voltage-channel and --current-channel."
+        )
+    if stimulus is None:
+        return response.fault or (
+            "no stimulus could be paired with this response, so the current is unknown. "
+            "Name the series with --voltage-channel and --current-channel, or try --pairing order."
+        )
+    is_named = options.swap or options.voltage_channel or options.current_channel
+    if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:
+        return (
+            f"the stimulus is a {stimulus.kind} in volts, where a current is expected. If the "
+            "type is wrong, name the series with --current-channel."
+        )
+    return response.fault or stimulus.fault
+
+
+def _in_order_of_recording(sweeps: list[RawSweep]) -> list[RawSweep]:
+    """By start time; or, where times repeat and so say nothing, by table row or sweep number."""
+    starts = {(sweep.electrode, sweep.start) for sweep in sweeps}
+    is_timed = len(starts) == len(sweeps)
+    numbers = {(sweep.electrode, sweep.sweep_number) for sweep in sweeps}
+    is_numbered = len(numbers) == len(sweeps)
+    return sorted(
+        sweeps,
+        key=lambda sweep: (
+            sweep.start if is_timed else 0,
+            (sweep.sweep_number or 0) if is_numbered else 0,
+            np.inf if sweep.row is None else sweep.row,
+            natural_order(sweep.name),
+        ),
+    )

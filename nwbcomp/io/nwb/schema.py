@@ -1,0 +1,126 @@
+"""Our NWB extension's schema, in HDMF's objects.
+
+It is loaded with HDMF alone, and with only the parts of NWB's schema that it builds on. Importing
+PyNWB and extending all of its types would take longer than compensating an ordinary file.
+"""
+
+import functools
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import h5py
+import yaml
+from hdmf.backends.hdf5 import H5SpecWriter
+from hdmf.backends.utils import NamespaceToBuilderHelper
+from hdmf.spec import DatasetSpec, GroupSpec, NamespaceCatalog, SpecNamespace, SpecReader
+
+from nwbcomp.io.nwb.nodes import NAMESPACE
+
+# The files that define the types we build on, by package, each after those that it needs.
+_FOUNDATIONS = (
+    ("hdmf", "common/hdmf-common-schema/common/base.yaml"),
+    ("hdmf", "common/hdmf-common-schema/common/table.yaml"),
+    ("pynwb", "nwb-schema/core/nwb.base.yaml"),
+    ("pynwb", "nwb-schema/core/nwb.device.yaml"),
+    ("pynwb", "nwb-schema/core/nwb.icephys.yaml"),
+)
+
+
+def namespace_path() -> Path:
+    """The namespace file: inside the package in a wheel, and beside it in a checkout."""
+    package = Path(__file__).parents[2]
+    folder = package / "schema" if (package / "schema").is_dir() else package.parent / "schema"
+    return folder / f"{NAMESPACE}.namespace.yaml"
+
+
+def namespace() -> SpecNamespace:
+    """Our types and those they build on."""
+    return _catalog().get_namespace(NAMESPACE)
+
+
+def own_types() -> tuple[str, ...]:
+    """The names of the types that we define."""
+    return _catalog().get_types(f"{NAMESPACE}.extensions.yaml")
+
+
+def write_ours(specifications: h5py.Group) -> None:
+    """Put our namespace among a file's cached ones, as PyNWB would."""
+    _write(specifications, _catalog(), NAMESPACE)
+
+
+def write_core(specifications: h5py.Group) -> None:
+    """Put all of PyNWB's core among a file's cached namespaces."""
+    import pynwb
+
+    catalog = pynwb.get_type_map().namespace_catalog
+    for name in ("hdmf-common", "core"):
+        _write(specifications, catalog, name)
+
+
+def _write(cached: h5py.Group, catalog: NamespaceCatalog, name: str) -> None:
+    place = f"{name}/{catalog.get_namespace(name).version}"
+    if place not in cached:
+        builder = NamespaceToBuilderHelper.convert_namespace(catalog, name)
+        builder.export("namespace", writer=H5SpecWriter(cached.create_group(place)))
+
+
+@functools.cache
+def _catalog() -> NamespaceCatalog:
+    catalog, path = NamespaceCatalog(_GroupSpec, _DatasetSpec), namespace_path()
+    catalog.load_namespaces(path.name, reader=_NeurodataReader(str(path.parent)))
+    return catalog
+
+
+class _NeurodataKeys:
+    """NWB's names for the keys of a type, through the hooks that PyNWB's own classes use."""
+
+    @classmethod
+    def type_key(cls) -> str:
+        return "neurodata_type"
+
+    @classmethod
+    def def_key(cls) -> str:
+        return "neurodata_type_def"
+
+    @classmethod
+    def inc_key(cls) -> str:
+        return "neurodata_type_inc"
+
+    @classmethod
+    def build_const_args(cls, spec: dict[str, Any]) -> dict[str, Any]:
+        names = {cls.def_key(): "data_type_def", cls.inc_key(): "data_type_inc"}
+        arguments = super().build_const_args(spec)  # type: ignore[misc]
+        return {names.get(key, key): value for key, value in arguments.items()}
+
+
+class _DatasetSpec(_NeurodataKeys, DatasetSpec):
+    pass
+
+
+class _GroupSpec(_NeurodataKeys, GroupSpec):
+    @classmethod
+    def dataset_spec_cls(cls) -> type[DatasetSpec]:
+        return _DatasetSpec
+
+
+class _NeurodataReader(SpecReader):
+    """Reads our namespace on a core of `_FOUNDATIONS`."""
+
+    def read_namespace(self, name: str) -> list[dict[str, Any]]:
+        schema = [{"source": str(_folder_of(package) / file)} for package, file in _FOUNDATIONS]
+        core = {"name": "core", "version": "part", "doc": "What we build on.", "schema": schema}
+        return [core, *self.read_spec(name)["namespaces"]]
+
+    def read_spec(self, name: str) -> dict[str, Any]:
+        text = Path(self.source, name).read_text(encoding="utf-8")
+        loader = yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader
+        return yaml.load(text, loader)
+
+
+def _folder_of(package: str) -> Path:
+    """Where an installed package lies, without importing it."""
+    found = find_spec(package)
+    if found is None or found.origin is None:
+        raise ModuleNotFoundError(f"No module named {package!r}")
+    return Path(found.origin).parent

@@ -1,0 +1,80 @@
+"""Plain values out of a stored result, which may have been damaged since it was written."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import h5py
+import numpy as np
+
+from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.nwb.nodes import MODULE
+
+#: The most values that one stored array may declare: 4 GB of float64.
+LARGEST_ARRAY = 500_000_000
+#: The most rows that a stored table, or entries that a list of text, may declare.
+LARGEST_LIST = 20_000_000
+
+
+@contextmanager
+def reading(group: h5py.Group) -> Iterator[None]:
+    """Within this block, whatever is missing or malformed in `group` is a `FileError`."""
+    try:
+        yield
+    except NwbcompError:
+        raise
+    except (
+        AttributeError,
+        LookupError,
+        OSError,
+        OverflowError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
+        name = group.name.removeprefix(f"/processing/{MODULE}/")
+        raise FileError(
+            f"the stored result {name} is damaged ({error}). Make it again from the recording."
+        ) from None
+
+
+def text_of(value: Any) -> str:
+    """Text, whether HDF5 holds it as bytes or not."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def read_array(dataset: h5py.Dataset) -> np.ndarray:
+    """A whole dataset, with text decoded."""
+    limit = LARGEST_ARRAY if dataset.dtype.kind in "fiub" else LARGEST_LIST
+    if dataset.size > limit:
+        raise FileError(
+            f"{dataset.name} declares {dataset.size:.3g} values, beyond the limit of {limit:.3g}. "
+            "The file is probably damaged."
+        )
+    is_text = h5py.check_string_dtype(dataset.dtype)
+    return np.asarray((dataset.asstr("utf-8", "replace") if is_text else dataset)[...])
+
+
+def read_list(group: h5py.Group, name: str) -> list[Any]:
+    """An optional dataset as a list."""
+    return read_array(group[name]).tolist() if name in group else []
+
+
+def read_json(group: h5py.Group, name: str) -> dict[str, Any]:
+    """An optional JSON object."""
+    return dict(json.loads(read_array(group[name]).item())) if name in group else {}
+
+
+def to_json(value: Any) -> str:
+    """JSON text, with NumPy's numbers and arrays as plain ones."""
+    return json.dumps(value, default=lambda item: item.tolist())
+
+
+def children(group: h5py.Group | dict[str, Any], nwb_type: str) -> dict[str, Any]:
+    """The members of `group` that have an NWB type, by name."""
+    return {
+        name: member
+        for name, member in group.items()
+        if member is not None and text_of(member.attrs.get("neurodata_type", "")) == nwb_type
+    }

@@ -1,0 +1,228 @@
+"""Writing a run. The sweeps are handed over one at a time, and only their rows are kept."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.analysis.quality import Quality
+from nwbcomp.core.causes import (
+    SkipCause,
+)
+from nwbcomp.core.electrode import Electrode, Skipped
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.result import Compensation, Recipe
+from nwbcomp.core.sweep import Pair
+from nwbcomp.core.trace import as_trace, rate_of, start_of
+from nwbcomp.io.names import free_name
+from nwbcomp.io.nwb.inputs import Inputs, copies
+from nwbcomp.io.nwb.nodes import UNKNOWN_GAIN, Data, Node, Series, texts
+from nwbcomp.io.nwb.provenance import Provenance
+from nwbcomp.io.nwb.remarks import list_remarks
+from nwbcomp.io.nwb.sweeps_table import Row, SweepRecord, sweeps_table
+from nwbcomp.io.nwb.tracks import Span, share_tracks, track_node
+from nwbcomp.io.nwb.values import to_json
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationEntry:
+    """A fit made beforehand, with each of its sweeps as a name and its place or its signals."""
+
+    typical: Electrode
+    sweeps: Sequence[tuple[str, Inputs | Pair]] = ()
+    electrode_name: str | None = None
+
+
+class NothingCompensated(EstimationError):
+    """Every sweep was skipped. `sweeps` has the reasons."""
+
+    def __init__(self, message: str, sweeps: Sequence[SweepRecord] = ()) -> None:
+        super().__init__(message)
+        self.sweeps = list(sweeps)
+
+    @classmethod
+    def of(cls, sweeps: Sequence[SweepRecord]) -> "NothingCompensated":
+        """With the commonest reason as its message. Voltage clamp is no fault, and comes last."""
+        shown = [
+            sweep for sweep in sweeps if sweep.skip_cause is not SkipCause.VOLTAGE_CLAMP
+        ] or sweeps
+        reasons = [sweep.reason for sweep in shown]
+        first = shown[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
+        return cls(f"no sweep could be compensated. {first.name}: {first.reason}", sweeps)
+
+
+def run_node(
+    name: str, recipe: Recipe, provenance: Provenance, reading: Mapping[str, Any] | None = None
+) -> Node:
+    """A run without its sweeps, which a `RunWriter` adds."""
+    words = f"Electrode compensation by nwbcomp with the method {recipe.method}."
+    attributes = {
+        "description": " ".join([words, *recipe.corrections.notes()]),
+        "method": recipe.method,
+        "method_version": np.int32(recipe.version),
+        **vars(recipe.corrections),
+    }
+    datasets = {
+        "settings": to_json(recipe.settings),
+        "reading": to_json(reading) if reading else None,
+    }
+    return Node("ElectrodeCompensation", name, attributes, datasets, children=[provenance.node()])
+
+
+class RunWriter:
+    """Lays out a run's sweeps, and puts each NWB object through `write` into a file or a list."""
+
+    def __init__(self, write: Callable[[Node], None]) -> None:
+        self._write = write
+        self._rows: list[Row] = []
+        self._groups: dict[Hashable, int] = {}
+        self._taken = {"provenance", "sweeps", "settings", "reading"}
+
+    @property
+    def records(self) -> list[SweepRecord]:
+        """The sweeps so far."""
+        return [row.record for row in self._rows]
+
+    def add(
+        self, result: Compensation, quality: Quality, inputs: Inputs, group: Hashable = None
+    ) -> None:
+        """Write a compensated sweep, with copies of its raw signals if the file lacks them.
+
+        Sweeps of one `group` were estimated together. By default, those of one electrode were.
+        """
+        record = SweepRecord.of(result, quality, self.number(group or result.electrode_name))
+        if inputs.response is None:
+            copied = self._copy((result.raw, result.current), record.name, "the sweep")
+            inputs = replace(copied, facts=inputs.facts, electrode=inputs.electrode)
+        series = _compensated(self._name(f"{record.name}_compensated"), result, inputs)
+        self._write(series)
+        self._rows.append(Row(record, inputs, (0, len(series.data), series.target)))
+
+    def add_skipped(self, skip: Skipped, inputs: Inputs, group: Hashable = None) -> None:
+        """Note a sweep that was not compensated."""
+        number = self.number(group or skip.electrode_name)
+        record = SweepRecord(
+            str(skip.name), skip.electrode_name, skip.reason, skip.cause, group=number
+        )
+        self._rows.append(Row(record, inputs))
+
+    def finish(self, calibrations: Sequence[CalibrationEntry]) -> None:
+        """Write what is about all the sweeps: the electrode's tracks, and the table."""
+        done = {
+            Span(r.electrode, r.start, r.duration, row.inputs.electrode): row
+            for row in self._rows
+            if (r := row.record).electrode
+        }
+        if not done:
+            raise NothingCompensated.of(self.records)
+        for spans in share_tracks(list(done)):
+            self._track(spans, [done[span] for span in spans])
+        for calibration in calibrations:
+            self._calibration(calibration)
+        self._write(sweeps_table(self._rows))
+
+    def _track(self, spans: list[Span], rows: list[Row]) -> None:
+        name, first = self._name(f"{rows[0].record.electrode_name or 'electrode'}_track"), 0
+        for row, span in zip(rows, spans, strict=True):
+            row.track, row.first_window = name, first
+            first += len(span.electrode.times)
+        covered = f"from {rows[0].record.name} to {rows[-1].record.name}"
+        self._write(track_node(name, spans, f"The electrode {covered}."))
+
+    def _calibration(self, calibration: CalibrationEntry) -> None:
+        used = [
+            raw if isinstance(raw, Inputs) else self._copy(raw, name, "the calibration sweep")
+            for name, raw in calibration.sweeps
+        ]
+        typical = calibration.typical
+        lists = {
+            "sweep_names": [name for name, _ in calibration.sweeps],
+            **list_remarks(typical),
+        }
+        datasets = {name: texts(values) for name, values in lists.items() if values}
+        children = [track_node("typical", [Span(typical)], "The electrode that was fitted.")]
+        if used:
+            datasets["sha256"] = np.array([inputs.checksums for inputs in used], dtype=object)
+            children += [
+                Data(
+                    "TraceReferences",
+                    role,
+                    {"description": f"The {role} of each calibration sweep."},
+                    data=[getattr(inputs, role) for inputs in used],
+                )
+                for role in ("response", "stimulus")
+            ]
+        attributes = {
+            "description": "An electrode that was fitted beforehand and applied to the sweeps.",
+            "electrode_name": calibration.electrode_name,
+        }
+        name = self._name("calibration")
+        self._write(Node("ElectrodeCalibration", name, attributes, datasets, children=children))
+
+    def _copy(self, pair: Pair, name: str, kind: str) -> Inputs:
+        names = self._name(f"{name}_voltage"), self._name(f"{name}_current")
+        nodes, inputs = copies(pair, names, f"{kind} {name}")
+        for node in nodes:
+            self._write(node)
+        return inputs
+
+    def number(self, group: Hashable) -> int:
+        """What the table calls a `group`."""
+        return self._groups.setdefault(group, len(self._groups))
+
+    def _name(self, wanted: str) -> str:
+        name = free_name(wanted, self._taken)
+        self._taken.add(name)
+        return name
+
+
+def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
+    response, stimulus = (stretch and stretch[2] for stretch in (inputs.response, inputs.stimulus))
+    names = [target.name for target in (inputs.electrode, response) if target]
+    number, gain = inputs.facts.get("sweep_number"), inputs.facts.get("gain")
+    series = _series(result.voltage, pq.V, "volts", name)
+    words = f"The membrane potential during {result.name}, without the electrode's drop."
+    currents = {
+        "injected_current": (
+            result.corrected_current,
+            "The current that the drop was computed from.",
+        ),
+        "cell_current": (result.cell_current, "The current that entered the cell."),
+    }
+    children = [
+        replace(
+            _series(signal, pq.A, "amperes", role),
+            attributes={"description": about, "comments": "no comments"},
+        )
+        for role, (signal, about) in currents.items()
+        if signal is not None
+    ]
+    return replace(
+        series,
+        type="CompensatedCurrentClampSeries",
+        attributes={
+            "description": words,
+            "comments": " ".join(result.warnings) or "no comments",
+            "stimulus_description": inputs.facts.get("stimulus_description") or "N/A",
+            "sweep_number": None if number is None or number < 0 else np.uint64(number),
+        },
+        datasets={"gain": UNKNOWN_GAIN if gain is None else gain},
+        links={
+            "electrode": inputs.electrode,
+            "raw_response": response,
+            "raw_stimulus": stimulus if stimulus and stimulus.name not in names else None,
+        },
+        children=children,
+    )
+
+
+def _series(signal: neo.AnalogSignal, unit: pq.Quantity, word: str, name: str) -> Series:
+    trace, start, rate = as_trace(signal, unit, name), start_of(signal), rate_of(signal)
+    data = trace.samples if trace.scale == 1 else trace[:]
+    # Single precision resolves 10 nV, a thousand times finer than any digitiser.
+    return Series(
+        "TimeSeries", name, data=data, dtype=np.float32, unit=word, start=start, rate=rate
+    )

@@ -1,1 +1,0 @@
-"""The NWB extension: writing results into a file, and reading them back."""
