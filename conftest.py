@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import shutil
 import warnings
 
@@ -17,12 +18,26 @@ from nwbcomp.pipeline.demo import write_recording
 
 pyplot.switch_backend("agg")
 
+# These start processes, write whole NWB files by the dozen, or fit models.
+SLOW_MODULES = re.compile(
+    r"test_(docs|examples|viewer|containers|fit|fitting)\.py"
+    r"|pipeline/test_(analyses|batch|cells|files|injected|reruns|safety|verdicts)\.py"
+)
+
 
 def pytest_configure():
     # For the workers and subprocesses: each has one core, where further BLAS threads only spin.
     for library in ("OMP", "OPENBLAS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     gc.set_threshold(10_000)  # As the command does.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_example = isinstance(item, pytest.DoctestItem)
+        if is_example or "test_data" in item.fixturenames or SLOW_MODULES.search(item.nodeid):
+            item.add_marker("slow")
 
 
 def pytest_collection_finish():
