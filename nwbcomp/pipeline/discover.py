@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
@@ -17,6 +17,7 @@ from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
 from nwbcomp.io.formats.registry import SUFFIXES, is_taken_from_folder
 from nwbcomp.io.manifest import is_manifest, read_manifest
 from nwbcomp.io.nwb.draft import read_lineage
+from nwbcomp.io.nwb.provenance import Lineage
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
 from nwbcomp.pipeline.kinds import KINDS
@@ -34,7 +35,7 @@ _MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
 class Wanted(Enum):
     """What a command takes from a folder that holds both recordings and our outputs."""
 
-    #: The recordings. Outputs count only in a folder that holds nothing else.
+    #: The recordings. Outputs count only in a folder that holds no recording but text.
     RECORDINGS = auto()
     #: The outputs, and the recordings that have none beside them.
     EITHER = auto()
@@ -173,14 +174,13 @@ class Sources:
         if self.wanted is Wanted.EITHER:
             stems = set(map(_family, outputs))
             return [file for file in files if file in outputs or _family(file) not in stems]
-        if recordings:
-            _name_orphans(outputs, recordings)
-            return recordings
-        # A cell must count once, so an output that is a copy of another one here does not.
-        identifiers = {one.identifier for one in outputs.values()}
-        firsts = [file for file, one in outputs.items() if identifiers.isdisjoint(one.copied_from)]
-        plainest = sorted(firsts, key=lambda file: (file.stem.endswith("_compensated"), file))
-        return sorted({_family(file): file for file in plainest}.values())
+        orphans = _find_orphans(outputs, recordings)
+        if all(file.suffix.lower() in (".csv", ".tsv") for file in recordings):  # Perhaps notes.
+            return sorted([*recordings, *_one_of_each(orphans)]) if orphans else recordings
+        if orphans:
+            names = first_few(list(map(str, _one_of_each(orphans))), _MOST_NAMES)
+            warn([f"Results among recordings are passed over: {names}. Name any one to use it."])
+        return recordings
 
     def _nothing_found(self) -> FileError:
         places = ", ".join(map(str, self.paths)) or "an empty list"
@@ -238,18 +238,24 @@ def _family(path: Path) -> tuple[Path, str]:
     return path.parent, plain_stem(path)
 
 
-def _name_orphans(outputs: Iterable[Path], recordings: Sequence[Path]) -> None:
-    """Warn of the outputs that are passed over although they are of no recording that is taken."""
-    families, known = set(map(_family, recordings)), set(map(os.path.realpath, recordings))
-    known.update(map(os.path.realpath, outputs))
-    orphans = [
-        str(file)
-        for file in outputs
-        if _family(file) not in families and known.isdisjoint(map(str, listed_sources(file)))
+def _find_orphans(outputs: Mapping[Path, Lineage], recordings: Sequence[Path]) -> list[Path]:
+    """Return the outputs that were made neither from one of the recordings nor from each other."""
+    families = set(map(_family, recordings))
+    paths = set(map(os.path.realpath, [*recordings, *outputs]))
+    identifiers = {lineage.identifier for lineage in outputs.values()}
+    return [
+        file
+        for file, lineage in outputs.items()
+        if _family(file) not in families
+        and identifiers.isdisjoint(lineage.copied_from)
+        and paths.isdisjoint(map(str, listed_sources(file)))
     ]
-    if orphans:
-        names = first_few(orphans, _MOST_NAMES)
-        warn([f"Results of nwbcomp among recordings are passed over: {names}. Name any to use it."])
+
+
+def _one_of_each(outputs: Iterable[Path]) -> list[Path]:
+    """A cell must count once, so of its outputs the bare compensation is taken."""
+    ranked = sorted(outputs, key=lambda file: (file.stem.endswith("_compensated"), file))
+    return list({_family(file): file for file in ranked}.values())
 
 
 def _folder_names(folders: Sequence[Path]) -> dict[Path, str]:

@@ -180,9 +180,12 @@ def test_an_output_counts_only_where_its_recording_is_not_given(write_nwb, sweep
         reasons = nwbcomp.analyze_files(folder).sweeps["qc_reasons"]
         assert reasons.str.contains("left it out").tolist() == left_out
 
+    (output.parent / "notes.csv").write_text("what,when\nbreak-in,noon\n")
+    assert nwbcomp.analyze_files(output.parent).cells["cell"].tolist() == ["a", "notes"]
+
     (tmp_path / "a.nwb").rename(tmp_path / "b.nwb")
     with pytest.warns(nwbcomp.NwbcompWarning, match=r"passed over: .*a\.nwb"):
-        assert nwbcomp.analyze_files(tmp_path, sweeps="s0").cells["cell"].tolist() == ["b"]
+        assert nwbcomp.analyze_files(tmp_path, sweeps="s0").cells["cell"][0] == "b"
 
 
 def test_an_electrode_without_a_usable_sweep_has_a_row(write_nwb, sweeps, tmp_path):
