@@ -7,7 +7,7 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import simulation
-from nwbcomp.analysis import blunting, protocols
+from nwbcomp.analysis import blunting, leftover, protocols
 from nwbcomp.analysis.steps import find_steps
 from nwbcomp.core import trace
 from nwbcomp.core.sweep import Sweep
@@ -70,6 +70,13 @@ def test_a_long_stimulus_keeps_its_protocol(monkeypatch, name):
     monkeypatch.setattr(protocols, "_MOST_SAMPLES", 4084)
     found = protocols.recognise_protocol(Sweep(amperes, amperes, RATE))
     assert (found.name, found.pulses, found.wave) == (name, whole.pulses, whole.wave)
+
+
+def test_spikes_are_left_out_of_the_flow_across_chunks(monkeypatch):
+    amperes = Trace(np.full(4000, 1e-10))
+    monkeypatch.setattr(leftover, "CHUNK", 1000)
+    flow = leftover.Flow.of(Sweep(amperes, amperes, RATE), np.array([990, 3010]))
+    assert np.flatnonzero(~flow.counted).tolist() == [*range(950, 1150), *range(2970, 3170)]
 
 
 def test_edges_are_found_where_parts_meet(monkeypatch):

@@ -8,7 +8,7 @@ import numpy as np
 from nwbcomp.core import filtering
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import CHUNK, Trace
+from nwbcomp.core.trace import CHUNK, Trace, allocate
 from nwbcomp.core.units import Array
 from nwbcomp.traces.spike_mask import mask_around
 
@@ -26,11 +26,15 @@ class Flow(NamedTuple):
     def of(cls, sweep: Sweep, peaks: np.ndarray) -> "Flow":
         """If the current flows only around spikes, as a brief pulse does, those samples count."""
         least = FLOWING_SHARE * np.abs(sweep.current.extent()).max()
-        counted = np.concatenate([np.abs(part) >= least for part in sweep.current.chunks()])
         before, after = (round(seconds * sweep.rate) for seconds in SPIKE_MASK_S)
-        near = mask_around(peaks, before, after, len(counted))
-        away = np.greater(counted, near, out=near)
-        counted = away if away.any() else counted
+        counted = allocate(len(sweep), bool)
+        for avoided in (peaks, peaks[:0]):
+            for span in _spans(len(sweep)):
+                near = avoided[(avoided > span.start - after) & (avoided < span.stop + before)]
+                masked = mask_around(near - span.start, before, after, span.stop - span.start)
+                counted[span] = (np.abs(sweep.current[span]) >= least) & ~masked
+            if counted.any():
+                break
         parts = (sweep.current[span][counted[span]] for span in _spans(len(sweep)))
         return cls(counted, float(np.sqrt(sum(p @ p for p in parts) / max(counted.sum(), 1))))
 

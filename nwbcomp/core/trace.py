@@ -68,14 +68,14 @@ class Trace:
         return float(np.fmin.reduce(ends[:, 0])), float(np.fmax.reduce(ends[:, 1]))
 
 
-def allocate(samples: int) -> Array:
+def allocate(samples: int, dtype: type = float) -> np.ndarray:
     """Return an empty array for a whole sweep.
 
     glibc keeps up to 100 MB of freed temporary arrays, and cannot use them for one so large.
     """
     if samples > _MANY_SAMPLES and sys.platform == "linux":
         getattr(ctypes.CDLL(None), "malloc_trim", int)(0)  # Other C libraries lack it.
-    return np.empty(samples)
+    return np.empty(samples, dtype)
 
 
 def free_garbage(samples: int) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import h5py
 
-#: For each open dataset. HDF5 2 would keep 8 MB of unpacked chunks, which take four times as much.
-CHUNK_CACHE_BYTES = 2 << 20
+#: For each open dataset, as in HDF5 1. Version 2's default of 8 MB takes four times that.
+CHUNK_CACHE_BYTES = 1 << 20
 
 
 def open_hdf5(path: str | os.PathLike[str], **settings: Any) -> h5py.File:
