@@ -1,5 +1,6 @@
 """Compensation of signals and blocks in memory."""
 
+import sys
 from collections.abc import Iterable
 from dataclasses import fields, replace
 from functools import cached_property, partial
@@ -194,6 +195,10 @@ def compensate(
     >>> round(float(drop.min()))
     -5
     """
+    if "pynwb" in sys.modules:  # The caller may go on to open a writer for these results.
+        from nwbcomp.io.nwb.containers import register_types
+
+        register_types()
     compensator = as_method(method)
     corrections = Corrections.from_quantities(junction_potential, holding_current, bridge_balance)
     recipe = replace(compensator.recipe(corrections), tolerance=checked_tolerance(tolerance))

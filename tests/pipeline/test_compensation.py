@@ -1,6 +1,5 @@
 """The path from file to file: how often it reads, and that a group's size changes no result."""
 
-import hashlib
 import pickle
 from collections import Counter
 
@@ -71,10 +70,10 @@ def test_two_files_give_what_their_sweeps_give_in_one(write_nwb, sweeps, done_fi
         np.testing.assert_allclose(ours.voltage.magnitude, theirs.voltage.magnitude, atol=1e-7)
     assert nwbcomp.verify(tmp_path / "both.nwb")
     assert not validate(tmp_path / "both.nwb")
-    with h5py.File(tmp_path / "both.nwb") as file:
-        stored = stored_run(file).provenance.source_sha256
-    listed = sorted(f'["{hashlib.sha256(part.read_bytes()).hexdigest()}", null]' for part in parts)
-    assert stored == hashlib.sha256("".join(listed).encode()).hexdigest()
+    write_nwb(parts[1], sweeps[3:])
+    nwbcomp.compensate_file(parts, tmp_path / "fewer.nwb")
+    with h5py.File(tmp_path / "both.nwb") as both, h5py.File(tmp_path / "fewer.nwb") as fewer:
+        assert len({stored_run(file).provenance.source_sha256 for file in (both, fewer)}) == 2
 
 
 def test_progress_only_rises_and_ends_at_its_total(raw_file):

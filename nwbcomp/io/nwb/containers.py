@@ -1,5 +1,6 @@
 """Adding a tree of nodes to an ``NWBFile`` in memory, which its owner then writes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -23,13 +24,20 @@ from nwbcomp.io.nwb.nodes import (
 )
 
 
+@functools.cache
+def register_types() -> None:
+    """Tell PyNWB of our types, so that a writer that is opened from now on has every class."""
+    if NAMESPACE not in pynwb.available_namespaces():
+        pynwb.load_namespaces(str(schema.namespace_path()))
+    for name in schema.own_types():
+        pynwb.get_class(name, NAMESPACE)
+
+
 def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
     """Add `node` under ``processing/icephys``, and return its container."""
     if NAMESPACE not in pynwb.available_namespaces():
         _refuse_waiting_writer()
-        pynwb.load_namespaces(str(schema.namespace_path()))
-    for name in schema.own_types():  # A writer that is opened from now on then has every class.
-        pynwb.get_class(name, NAMESPACE)
+    register_types()
     class_of = pynwb.get_class
     # A file that was read is written with its reader's classes, which its earlier runs have too.
     if reader := nwbfile.get_read_io():
@@ -54,7 +62,7 @@ def _refuse_waiting_writer() -> None:
         if file.mode != "r" and not len(file):
             raise InputError(
                 f"{file.filename} is open for writing already, so PyNWB cannot write a run to it. "
-                "Call add_to_nwbfile before you open that file."
+                "Call compensate or add_to_nwbfile before you open that file."
             )
 
 

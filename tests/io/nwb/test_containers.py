@@ -20,6 +20,7 @@ results = nwbcomp.compensate(nwbcomp.read(source), method=nwbcomp.Bridge(resista
 new = pynwb.NWBFile("New.", "new", datetime(2024, 3, 1, tzinfo=UTC))
 new.create_icephys_electrode(name="pipette", description="", device=new.create_device(name="amp"))
 """
+PYNWB_LATE = START.replace("pynwb, ", "").replace("new = ", "import pynwb\nnew = ")
 WRITER_FIRST = """
 with pynwb.NWBHDF5IO(output, "w") as io:
     nwbcomp.add_to_nwbfile(new, results, name="added")
@@ -30,10 +31,6 @@ nwbcomp.add_to_nwbfile(new, results, name="added")
 with pynwb.NWBHDF5IO(output, "w") as io:
     io.write(new)
 """
-TYPES_KNOWN = """
-with pynwb.NWBHDF5IO(source) as io:
-    nwbcomp.add_to_nwbfile(io.read(), results)
-"""
 EXPORT = """
 with pynwb.NWBHDF5IO(source) as io:
     nwbfile = io.read()
@@ -43,9 +40,9 @@ with pynwb.NWBHDF5IO(source) as io:
 """
 
 
-def run(script, source):
+def run(script, source, start=START):
     output = source.with_name("new.nwb")
-    subprocess.run([sys.executable, "-c", START + script, source, output], check=True)
+    subprocess.run([sys.executable, "-c", start + script, source, output], check=True)
     return output
 
 
@@ -54,7 +51,7 @@ def replayed(path):
     return [(check.name, check.ok, check.replayed) for check in nwbcomp.verify(path).runs]
 
 
-@pytest.mark.parametrize("script", [WRITER_LAST, TYPES_KNOWN + WRITER_FIRST], ids=["last", "known"])
+@pytest.mark.parametrize("script", [WRITER_LAST, WRITER_FIRST], ids=["last", "first"])
 def test_a_new_file(raw_file, script):
     assert replayed(run(script, raw_file)) == [("added", True, 4)]
 
@@ -66,5 +63,5 @@ def test_an_export_that_rebuilds_everything_keeps_the_earlier_run(done_file):
 
 def test_a_writer_that_would_lose_the_run_is_refused(raw_file, capfd):
     with pytest.raises(subprocess.CalledProcessError):
-        run(WRITER_FIRST, raw_file)
-    assert "Call add_to_nwbfile before you open that file." in capfd.readouterr().err
+        run(WRITER_FIRST, raw_file, PYNWB_LATE)
+    assert "before you open that file." in capfd.readouterr().err
