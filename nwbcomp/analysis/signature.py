@@ -3,6 +3,8 @@
 After a step of current, a membrane charges in proportion to time, or to its square root where there
 are dendrites, and the electrode delays that. An electrode's own drop is a jump. The measured
 response is fitted with both kinds, the membrane's with weights that cannot be negative.
+
+``scipy.optimize.nnls`` does this, but importing its package adds about 8% to an ordinary run.
 """
 
 from dataclasses import dataclass
@@ -10,10 +12,10 @@ from functools import lru_cache
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from nwbcomp.analysis.edges import LEAD, EdgeResponse
 from nwbcomp.core.units import Array
-from nwbcomp.traces.nnls import fit_non_negative
 
 _MEMBRANE_TIME_CONSTANTS_S = (1.5e-3, 5e-3)  # Slower ones are a straight line within the response.
 # The electrodes that are tried where what was subtracted does not show the electrode's shape: from
@@ -34,6 +36,9 @@ _FAST_MEMBRANE_S = 1e-3  # What a membrane charges within this time can pass for
 _TOLERATED_ERRORS = 4  # Standard errors. Thousands of sweeps are judged, and chance must fail none.
 # Floors that keep a response, a column or a rise in misfit of zero from being divided by.
 _LEAST_RESPONSE_OHMS, _LEAST_COLUMN, _LEAST_WORSENING = 1e3, 1e-3, 1e-6
+
+_ROUNDING = 1e-11  # Of the target. A column that would explain less has only rounding to go by.
+_ROUNDS_PER_COLUMN = 3  # Lawson and Hanson's limit, in case rounding makes the search cycle.
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,3 +168,37 @@ def _generic_shapes(interval: float, count: int) -> Array:
 def _rms_voltage(step_response: Array, current: Array) -> float:
     voltage = np.convolve(np.nan_to_num(np.diff(current)), step_response, "valid")
     return float(np.sqrt(np.mean(voltage**2)))
+
+
+def fit_non_negative(design: Array, target: Array, signed: int = 0) -> tuple[Array, float]:
+    """The weights of the columns, of which the first `signed` may be negative, and the misfit.
+
+    This is the active-set method of Lawson and Hanson (1974, chapter 23). The misfit is the sum of
+    the squared residuals.
+    """
+    count, least = design.shape[1], _ROUNDING * np.linalg.norm(target)
+    sizes = np.linalg.norm(design, axis=0)
+    directions = design / np.where(sizes > 0, sizes, 1)
+    weights, residual = np.zeros(count), target
+    used: list[int] = []
+    for _ in range(_ROUNDS_PER_COLUMN * count):
+        pulls = residual @ directions
+        pulls[:signed], pulls[used] = np.abs(pulls[:signed]), 0
+        best = int(pulls.argmax())
+        if not pulls[best] > least or len(used) == len(target):
+            break
+        used.append(best)
+        while used:
+            wanted = lapack.dgels(design[:, used], target)[1][: len(used)]
+            # Go towards these weights until one reaches zero, and then do without its column.
+            pairs = zip(used, weights[used].tolist(), wanted.tolist(), strict=True)
+            stops = [(old / (old - new), k) for k, old, new in pairs if k >= signed and new < 0]
+            if not stops:
+                weights[used] = wanted
+                break
+            share, dropped = min(stops)
+            weights[used] += share * (wanted - weights[used])
+            weights[signed:], weights[dropped] = np.maximum(weights[signed:], 0), 0
+            used.remove(dropped)
+        residual = target - design @ weights
+    return weights, float(residual @ residual)

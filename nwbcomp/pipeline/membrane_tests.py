@@ -71,7 +71,7 @@ def _find(
     ]
     if not stretches:
         return ()
-    from nwbcomp.analysis.membrane.finding import find_tests  # Most recordings need none of it.
+    from nwbcomp.analysis.membrane.measurement import find_tests  # Most recordings need none of it.
 
     return tuple(find_tests(stretches, lowpass))
 

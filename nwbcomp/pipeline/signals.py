@@ -134,7 +134,7 @@ class Results(list[Result]):
 
     def _repr_html_(self) -> str | None:
         """The report's viewer, for Jupyter."""
-        from nwbcomp.report.notebook import show_results
+        from nwbcomp.report.page import show_results
 
         return show_results(self, self.skipped) if self else None
 

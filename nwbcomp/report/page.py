@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import PurePath
 from typing import Any
 
 import matplotlib.style
@@ -21,6 +23,7 @@ from nwbcomp.report.templating import load_template
 from nwbcomp.report.traces import worst_edge
 from nwbcomp.report.viewer.bundle import load_scripts
 from nwbcomp.report.viewer.catalogue import Origin, build_catalogue
+from nwbcomp.report.viewer.commands import word_call
 from nwbcomp.report.viewer.figures import LEGEND
 from nwbcomp.report.viewer.marks import mark_skipped
 from nwbcomp.report.viewer.thinning import PageBudget
@@ -151,3 +154,11 @@ def _prepare_viewer(contents: Contents, budget: PageBudget) -> dict[str, Any]:
         "scripts": load_scripts(),
         "legend": LEGEND,
     }
+
+
+def show_results(results: Sequence[Compensation], skipped: Sequence[Skipped]) -> str:
+    """HTML for one or more compensated sweeps."""
+    cell = PurePath(results[0].raw.file_origin or "").stem
+    origin = Origin(cell, {}, partial(word_call, results[0].recipe.corrections))
+    samples = sum(len(result.raw) for result in results)
+    return render_frame(Contents(cell, results, samples, origin, skipped))

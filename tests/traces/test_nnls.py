@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from nwbcomp.traces.nnls import fit_non_negative
+from nwbcomp.analysis.signature import fit_non_negative
 
 
 @pytest.mark.parametrize("signed", [0, 2])

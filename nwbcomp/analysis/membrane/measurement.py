@@ -1,29 +1,34 @@
-"""A membrane test, from its sweeps to its figures."""
+"""Membrane tests: finding them among sweeps in voltage clamp, and measuring them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import neo
 import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis.membrane import checks, circuit
-from nwbcomp.analysis.membrane.command import NO_TEST_STEP, find_train
+from nwbcomp.analysis.membrane.command import NO_TEST_STEP, CommandStep, find_test_step, find_train
 from nwbcomp.analysis.membrane.fit import ClampFit, averaged, fit_transient
 from nwbcomp.analysis.membrane.priors import Acquisition
 from nwbcomp.analysis.membrane.repeats import Repeats
 from nwbcomp.analysis.membrane.transient import Transient
-from nwbcomp.core.clamp import is_clamped
+from nwbcomp.core.clamp import TEST_FIGURES, MembraneTestRecord, is_clamped
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.segments import ELECTRODE, signal_pairs, voltage_and_current
 from nwbcomp.core.sweep import check_pair, lowpass_of
-from nwbcomp.core.trace import rate_of
+from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.core.units import Array, magnitude
 
 _LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or two.
 _LOWPASS_RANGE_HZ = 100.0, 1e6  # Anything else is a mistake of units.
 _SELECT = "Select the sweeps of one test, as in nwbcomp.read(path, sweeps=range(10))."
+
+# Repeats over a longer time are several tests, so that a changing access shows.
+_LONGEST_TEST_S = 120.0
+
+LoadSegment = Callable[[], neo.Segment]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -264,3 +269,73 @@ def _result(
         neo.AnalogSignal(1e12 * (baseline + fitted), pq.pA, name="fitted current", **timing),
         tuple(warnings),
     )
+
+
+class _Repeat(NamedTuple):
+    """A sweep with a test step. Repeats of one test have the same `setting`."""
+
+    name: str
+    load: LoadSegment
+    electrode: str | None
+    setting: tuple[str | None, float | None]
+    step: CommandStep
+    start: float
+
+
+@dataclass
+class _Series:
+    """Repeats of one step, which are averaged."""
+
+    repeats: list[_Repeat] = field(default_factory=list)
+
+    def takes(self, repeat: _Repeat) -> bool:
+        first = self.repeats[0]
+        return (
+            (first.electrode, first.setting) == (repeat.electrode, repeat.setting)
+            and first.step.is_like(repeat.step)
+            and repeat.start - first.start < _LONGEST_TEST_S
+        )
+
+
+def find_tests(
+    stretches: Iterable[Iterable[LoadSegment]], lowpass: pq.Quantity | None = None
+) -> list[MembraneTestRecord]:
+    """The tests in each stretch of sweeps in voltage clamp. No sweep is kept in memory."""
+    found: list[_Series] = []
+    for stretch in stretches:
+        own: list[_Series] = []
+        for repeat in filter(None, map(_as_repeat, stretch)):
+            series = next((one for one in reversed(own) if one.takes(repeat)), None)
+            if series is None:
+                own.append(series := _Series())
+            series.repeats.append(repeat)
+        found += own
+    return [_measured(series.repeats, lowpass) for series in found]
+
+
+def _as_repeat(load: LoadSegment) -> _Repeat | None:
+    segment = load()
+    try:
+        command, current = voltage_and_current(segment)
+        volts, _ = check_pair(command, current)
+    except InputError:  # It lacks its command.
+        return None
+    step = find_test_step(volts[:], rate_of(command))
+    if step is None:
+        return None
+    electrode = segment.annotations.get(ELECTRODE)
+    setting = segment.file_origin, lowpass_of(current)
+    start = start_of(command) + step.onset / step.rate
+    return _Repeat(str(segment.name), load, electrode, setting, step, start)
+
+
+def _measured(repeats: list[_Repeat], lowpass: pq.Quantity | None) -> MembraneTestRecord:
+    first, last = repeats[0], repeats[-1]
+    place = first.electrode, first.setting[0], first.name
+    time = (first.start + last.start) / 2
+    try:
+        test = measure_test((voltage_and_current(one.load()) for one in repeats), lowpass)
+    except (EstimationError, InputError) as error:
+        return MembraneTestRecord(*place, len(repeats), time, reason=str(error))
+    figures = {name: float(getattr(test, name).simplified) for name in TEST_FIGURES}
+    return MembraneTestRecord(*place, test.sweep_count, time, figures, test.warnings)

@@ -11,7 +11,7 @@ import numpy as np
 import quantities as pq
 from scipy import optimize, signal
 
-from nwbcomp.compensators.aec.passive import passive_cell, positive
+from nwbcomp.compensators.aec.square_wave import passive_cell, positive
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Sweep, same_rate
 from nwbcomp.core.trace import as_trace, rate_of

@@ -5,16 +5,16 @@ so the one against the other draws a square. What is left of an electrode does n
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import neo
 import numpy as np
 import quantities as pq
 from scipy import optimize
 
-from nwbcomp.compensators.aec.passive import passive_cell, positive
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import as_trace, rate_of
-from nwbcomp.core.units import Array, scale_to
+from nwbcomp.core.units import Array, magnitude, scale_to
 
 _SETTLING_TIME_CONSTANTS = 5  # Under 1% of the response's onset is left by then.
 _FEWEST_PER_PERIOD = 8  # Samples: two for each side.
@@ -181,3 +181,18 @@ def _fit_square(points: Array, near: float) -> tuple[float, float, float]:
     _, half, tilt = best.x
     turned = (tilt - near + np.pi / 4) % (np.pi / 2) - np.pi / 4
     return 2 * half, near + turned, float(np.sqrt(np.mean(best.fun**2)))
+
+
+def passive_cell(resistance: Any, capacitance: Any) -> tuple[float, float]:
+    """The user's input resistance and capacitance, in ohms and farads."""
+    if resistance is None or capacitance is None:
+        raise InputError("the cell's resistance or capacitance is missing. Give both.")
+    return positive(resistance, pq.ohm, "resistance"), positive(capacitance, pq.F, "capacitance")
+
+
+def positive(value: Any, unit: pq.Quantity, name: str) -> float:
+    """The user's argument `name` in `unit`, if it is above zero."""
+    number = magnitude(value, unit, name)
+    if number <= 0:
+        raise InputError(f"{name} is {value}. Give a value above zero.")
+    return number

@@ -15,8 +15,7 @@ from nwbcomp.compensators.estimating import check_stimulus
 from nwbcomp.compensators.injected import injected_sweeps
 from nwbcomp.compensators.pnec.bath import find_baths
 from nwbcomp.compensators.pnec.cell import cell_profile, subtracted
-from nwbcomp.compensators.pnec.measurements import PnecMeasurements, check_on_load
-from nwbcomp.compensators.pnec.offset import BathZero
+from nwbcomp.compensators.pnec.measurements import BathZero, PnecMeasurements, check_on_load
 from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Skipped

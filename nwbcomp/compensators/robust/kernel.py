@@ -14,9 +14,15 @@ from functools import cached_property
 import numpy as np
 
 from nwbcomp.compensators.robust import tuning
-from nwbcomp.compensators.robust.blocks import low_pass_matrices, low_passes, toeplitz
 from nwbcomp.compensators.robust.noise import block_weights, in_sure_spikes, whitening_filter
-from nwbcomp.compensators.robust.regression import Basis, NormalEquations, regress
+from nwbcomp.compensators.robust.regression import (
+    Basis,
+    NormalEquations,
+    low_pass_matrices,
+    low_passes,
+    regress,
+    toeplitz,
+)
 from nwbcomp.compensators.robust.windows import WindowSpan, choose_windows
 from nwbcomp.core.filtering import bin_means, frames, hold_over_gaps
 from nwbcomp.core.sweep import Sweep

@@ -1,15 +1,20 @@
-"""Stage 2: which sweeps can be fitted together, since their voltage follows their current alike."""
+"""Stage 2: which sweeps can be fitted together, since their voltage follows their current alike.
 
-from collections.abc import Sequence
+A wrong current scales the whole response. A change of the pipette moves only its first millisecond,
+and a change of the cell's state mostly the charging after that.
+"""
+
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nwbcomp.compensators.robust import pairing, tuning
+from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep, ScannedWindow
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine
 from nwbcomp.core.causes import (
     SkipCause,
+    doubt_current,
 )
 from nwbcomp.core.electrode import Skipped, skip_for
 from nwbcomp.core.units import Array
@@ -25,6 +30,94 @@ _ODD_GAIN = (
 )
 # The places of a sweep's probes: those of `tuning.PROBES_S`, and the rise between the middle two.
 _FIRST, _EARLY, _MIDDLE, _LATE, _CHARGING = range(5)
+
+_REMEDY = "Check the stimulus. --pairing, --current-channel or --current-file selects another."
+_NEIGHBOURS = {-1: "previous", 1: "next"}
+
+
+class EarlyResponse(NamedTuple):
+    """A sweep's step response after a millisecond and its rise from there, in ohms."""
+
+    sizes: Array
+    errors: Array
+
+
+def usual_response(responses: Sequence[tuple[Array, Array]]) -> Array:
+    """Return the median of each size, among the sweeps whose error shows that they saw it."""
+    sizes, errors = np.swapaxes(responses, 0, 1)
+    least = np.sort(errors, axis=0)[: tuning.FEWEST_COMPARED][-1]
+    seen = errors <= tuning.FAINT_WINDOW * least
+    return np.array([np.median(column[rows]) for column, rows in zip(sizes.T, seen.T, strict=True)])
+
+
+def shifted_commands(
+    responses: Mapping[int, EarlyResponse], heights: Sequence[float]
+) -> str | None:
+    """A warning if the sweeps answer their neighbours' steps, whose `heights` are in amperes."""
+    inner = [k for k in responses if 0 < k < len(heights) - 1 and heights[k]]
+    for shift, neighbour in _NEIGHBOURS.items():
+        ends = [k for k in responses if k not in inner and 0 <= k + shift < len(heights)]
+        sweeps = inner + [k for k in ends if heights[k]]
+        if len(sweeps) < tuning.FEWEST_COMPARED:
+            continue
+        own = [responses[k] for k in sweeps]
+        gains = np.array([heights[k + shift] / heights[k] for k in sweeps])
+        as_stored, shifted = _misfits(own, np.ones(len(own))), _misfits(own, gains)
+        is_better = as_stored.sum() > tuning.SHIFT_EVIDENCE + tuning.SHIFT_RATIO * shifted.sum()
+        if is_better and np.all(shifted < as_stored + tuning.GAIN_ERRORS):
+            return doubt_current(
+                f"each sweep answers the {neighbour} sweep's step, so the "
+                f"commands look shifted by one. In an NWB file, --pairing {neighbour} mends that."
+            )
+    return None
+
+
+def odd_gains(responses: Mapping[int, EarlyResponse], limit: float) -> dict[int, float]:
+    """The sweeps whose whole response is over `limit` times the usual one, or as far under it."""
+    if len(responses) < tuning.FEWEST_COMPARED:
+        return {}
+    usual, found = usual_response(list(responses.values())), {}
+    for index, (sizes, errors) in responses.items() if usual.all() else ():
+        gains, margins = sizes / usual, tuning.GAIN_ERRORS * errors / np.abs(usual)
+        odd = np.all(gains - margins > limit) or np.all(gains + margins < 1 / limit)
+        if odd and gains.max() < limit * gains.min() + margins.sum():
+            found[index] = float(gains.mean())
+    return found
+
+
+def gain_warnings(
+    responses: Mapping[int, EarlyResponse], refused: int, count: int
+) -> list[str | None]:
+    """For each of `count` sweeps. `refused` others had the wrong sign or a gain far off."""
+    gains = odd_gains(responses, tuning.SUSPECT_GAIN)
+    odd, compared = len(gains) + refused, len(responses) + refused
+    if odd > max(tuning.SUSPECT_SHARE * compared, 1):
+        warning = doubt_current(
+            f"in {odd} of {compared} sweeps the cell answers its current "
+            f"unlike in the others, so the commands may be in another order. {_REMEDY}"
+        )
+        return [warning] * count
+    return [
+        doubt_current(
+            f"the whole response to it is {gains[k]:.2g} times the other sweeps'. {_REMEDY}"
+        )
+        if k in gains
+        else None
+        for k in range(count)
+    ]
+
+
+def _misfits(responses: Sequence[EarlyResponse], gains: Array) -> Array:
+    """For both parts of the response, the chi square of one cell behind these `gains`."""
+    sizes, errors = (np.array(part) for part in zip(*responses, strict=True))
+    injected = np.abs(gains) > 0
+    if not injected.any():
+        return np.full(2, np.inf)
+    scaled = np.stack([sizes[injected] / gains[injected, None], errors[injected]], axis=1)
+    usual = usual_response(list(scaled))
+    scale = np.maximum(np.abs(sizes), np.abs(usual))
+    misfit = (sizes - gains[:, None] * usual) / np.hypot(errors, tuning.CELL_VARIATION * scale)
+    return np.minimum(misfit**2, tuning.SHIFT_EVIDENCE).sum(axis=0)
 
 
 class _Probes(NamedTuple):
@@ -43,10 +136,8 @@ class _Probes(NamedTuple):
         return cls(means, np.sqrt(np.maximum(misfits, 1) / weights.sum(axis=0)))
 
     @property
-    def response(self) -> pairing.EarlyResponse:
-        return pairing.EarlyResponse(
-            self.sizes[[_EARLY, _CHARGING]], self.errors[[_EARLY, _CHARGING]]
-        )
+    def response(self) -> EarlyResponse:
+        return EarlyResponse(self.sizes[[_EARLY, _CHARGING]], self.errors[[_EARLY, _CHARGING]])
 
 
 class Screening(NamedTuple):
@@ -74,25 +165,25 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
         return Screening([_UNMEASURABLE] * count, [None] * count)
 
     probes = {k: _Probes.of(windows, rows) for k, windows in checked.items()}
-    usual = pairing.usual_response(list(probes.values()))
+    usual = usual_response(list(probes.values()))
     reasons = {
         k: _unresponsive(probes[k], usual, _has_transient(combined[k], basis)) for k in probes
     }
     responses = {index: probe.response for index, probe in probes.items()}
-    gains = pairing.odd_gains(_passed(responses, reasons), tuning.GAIN_RANGE)
+    gains = odd_gains(_passed(responses, reasons), tuning.GAIN_RANGE)
     reasons |= {index: Skipped(_ODD_GAIN.format(gain)) for index, gain in gains.items()}
     stepped = {k: one for k, one in responses.items() if not scans[k].windows[0].fluctuates}
-    if shifted := pairing.shifted_commands(stepped, [scan.height for scan in scans]):
+    if shifted := shifted_commands(stepped, [scan.height for scan in scans]):
         reason = Skipped(shifted[0].lower() + shifted[1:])
         return Screening([reasons.get(k) and reason for k in range(count)], [shifted] * count)
     refused = sum(skip.cause is not SkipCause.NO_RESPONSE for skip in reasons.values() if skip)
-    warnings = pairing.gain_warnings(_passed(responses, reasons), refused, count)
+    warnings = gain_warnings(_passed(responses, reasons), refused, count)
     return Screening([reasons.get(index) for index in range(count)], warnings)
 
 
 def _passed(
-    responses: dict[int, pairing.EarlyResponse], reasons: dict[int, Skipped | None]
-) -> dict[int, pairing.EarlyResponse]:
+    responses: dict[int, EarlyResponse], reasons: dict[int, Skipped | None]
+) -> dict[int, EarlyResponse]:
     return {index: response for index, response in responses.items() if not reasons[index]}
 
 

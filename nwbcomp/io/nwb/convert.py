@@ -34,11 +34,11 @@ from nwbcomp.io.metadata import (
 )
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.nwb import hdf5
+from nwbcomp.io.nwb.hdf5_files import writable, write_nwbfile
 from nwbcomp.io.nwb.icephys_tables import RecordingRow, icephys_tables
 from nwbcomp.io.nwb.nodes import UNKNOWN_GAIN, LinkTarget, Series
 from nwbcomp.io.nwb.reader import open_nwb
 from nwbcomp.io.nwb.series import CLAMP_COMMAND, CLAMPED, CURRENT, ICEPHYS, VOLTAGE
-from nwbcomp.io.nwb.writable import writable, write_nwbfile
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 

@@ -12,11 +12,10 @@ from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.detection import damage, detect
 from nwbcomp.io.nwb import copying, hdf5
-from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5
+from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5, writable
 from nwbcomp.io.nwb.hdf5_values import child, dataset_text
 from nwbcomp.io.nwb.nodes import Node, storable
 from nwbcomp.io.nwb.provenance import Lineage
-from nwbcomp.io.nwb.writable import writable
 from nwbcomp.io.nwb.writing import CalibrationEntry, RunWriter
 
 

@@ -1,8 +1,15 @@
-"""Opening an HDF5 file on any file system, and finding the files that it links to."""
+"""Opening an HDF5 file on any file system, to read it with its links or to write it.
+
+After a failed write the HDF5 library cannot close its file, and brings the process down. So it is
+never told of one: what did not fit is kept in memory, and the error is raised by us.
+tests/io/nwb/test_writable.py notices when HDF5 can do without this.
+"""
 
 import errno
+import io
 import os
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,3 +52,64 @@ def _is_file(path: Path) -> bool:
     with suppress(OSError, ValueError):
         return path.is_file()
     return False
+
+
+@contextmanager
+def writable(path: Path, mode: str) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A file opened with ``"w"`` or ``"r+"``, and a function that raises any failure so far.
+
+    Call that after each large write, so that little is kept in memory.
+    """
+    with _Forgiving(path, "w+" if mode == "w" else mode) as stream:
+        with h5py.File(stream, mode, rdcc_nbytes=CHUNK_CACHE_BYTES) as file:
+            yield file, stream.check
+        stream.check()
+
+
+def write_nwbfile(path: Path, nwbfile: Any) -> None:
+    """Write a ``pynwb.NWBFile`` as a new file, and raise `OSError` if it does not fit."""
+    from pynwb import NWBHDF5IO
+
+    with writable(path, "w") as (file, _), NWBHDF5IO(mode="w", file=file) as writer:
+        writer.write(nwbfile)
+
+
+class _Forgiving(io.FileIO):
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self._error: OSError | None = None
+        self._kept: list[tuple[int, bytes]] = []
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error
+
+    def write(self, data: Any) -> int:
+        start, view, done = self.tell(), memoryview(data).cast("B"), 0
+        try:
+            while not self._error and done < len(view):
+                done += super().write(view[done:])
+        except OSError as error:
+            self._error = error.with_traceback(None)
+        if self._error:
+            self._kept.append((start, bytes(view)))
+            self.seek(start + len(view))
+        return len(view)
+
+    def readinto(self, buffer: Any) -> int:
+        start, view, done = self.tell(), memoryview(buffer).cast("B"), 0
+        while done < len(view) and (count := super().readinto(view[done:])):
+            done += count
+        view[done:] = bytes(len(view) - done)
+        for place, data in self._kept:
+            first, last = max(place, start), min(place + len(data), start + len(view))
+            if first < last:
+                view[first - start : last - start] = data[first - place : last - place]
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self._error = self._error or error.with_traceback(None)
+            return size or 0

@@ -16,8 +16,8 @@ from nwbcomp.models.gif.subthreshold import BEFORE_ONSET_S, fit_subthreshold
 from nwbcomp.models.gif.threshold import fit_threshold
 from nwbcomp.models.spiking import checks, shape
 from nwbcomp.models.spiking.capacitance import Charging
+from nwbcomp.models.spiking.checks import seed_generator
 from nwbcomp.models.spiking.parameters import as_quantities
-from nwbcomp.models.spiking.seeds import seed_generator
 from nwbcomp.models.spiking.shape import SpikeShapes
 from nwbcomp.models.spiking.sweeps import SpikingSweep, as_spiking_sweeps, times_within
 

@@ -12,6 +12,7 @@ from nwbcomp.core.trace import rate_of
 from nwbcomp.core.units import check_integer, magnitudes
 from nwbcomp.models.gif.dynamics import GIFParameters, exponentials, respond
 from nwbcomp.models.response import Response, driving_current, spike_trains
+from nwbcomp.models.spiking.checks import seed_generator
 from nwbcomp.models.spiking.parameters import (
     as_quantities,
     check_ranges,
@@ -19,7 +20,6 @@ from nwbcomp.models.spiking.parameters import (
     parameter,
     si_values,
 )
-from nwbcomp.models.spiking.seeds import seed_generator
 
 if TYPE_CHECKING:
     from nwbcomp.models.gif.measurement import GIFMeasurement

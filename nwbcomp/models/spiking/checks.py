@@ -1,9 +1,12 @@
-"""What stops the fit of any integrate-and-fire model, and what it warns of."""
+"""What stops the fit of any integrate-and-fire model, what it warns of, and its seed."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.units import check_integer
 from nwbcomp.models.spiking.capacitance import LONGEST_LAG_S
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
@@ -76,3 +79,14 @@ def firing_warnings(sweeps: Sequence[SpikingSweep], predicted: int) -> Iterator[
             f"the model fires {predicted} spikes where the cell fired {recorded} in the fitted "
             "data, so it does not describe this cell's firing."
         )
+
+
+def check_seed(seed: int) -> int:
+    """The user's seed as a plain number."""
+    check_integer(seed, "the seed", 0)
+    return int(seed)
+
+
+def seed_generator(seed: int) -> np.random.Generator:
+    """The random numbers for the user's seed, unrelated to a stimulus that has the same one."""
+    return np.random.default_rng(check_seed(seed)).spawn(1)[0]

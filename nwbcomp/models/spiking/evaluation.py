@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array, magnitudes
+from nwbcomp.models.spiking.checks import seed_generator
 from nwbcomp.models.spiking.coincidence import (
     PRECISION,
     factor,
@@ -19,9 +20,12 @@ from nwbcomp.models.spiking.coincidence import (
     tally,
     tally_md_star,
 )
-from nwbcomp.models.spiking.repeats import group_repeats
-from nwbcomp.models.spiking.seeds import seed_generator
-from nwbcomp.models.spiking.sweeps import SpikingSweep, as_spiking_sweeps, times_within
+from nwbcomp.models.spiking.sweeps import (
+    SpikingSweep,
+    as_spiking_sweeps,
+    group_repeats,
+    times_within,
+)
 
 # What is left out before and after each peak. For the error that is the paper's 50 ms; for the
 # distribution, only the spike itself, which the model draws but does not predict.

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nwbcomp.models.spiking.repeats import group_repeats
-from nwbcomp.models.spiking.sweeps import SpikingSweep
+from nwbcomp.models.spiking.sweeps import SpikingSweep, group_repeats
 
 _FEWEST_HELD_OUT_SPIKES = 10  # With fewer, a score is mostly chance.
 

@@ -1,5 +1,6 @@
 """Compensated sweeps with their spikes found, as the fit and the evaluation take them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.filtering import bin_means, hold_over_gaps
 from nwbcomp.core.segments import signal_pairs
-from nwbcomp.core.sweep import COMPENSATED_BY, Sweep
+from nwbcomp.core.sweep import COMPENSATED_BY, Sweep, same_rate
 from nwbcomp.core.units import Array
+from nwbcomp.models.repeats import group_alike
 from nwbcomp.traces.spikes import find_spikes
 
 Indices = NDArray[np.intp]
@@ -29,6 +31,10 @@ _SLOPE_SPAN_S = 1e-4  # Over less, at a high sampling rate, the slope is mostly 
 # A current fluctuates if, this long apart, the upper quartile of its changes exceeds this share of
 # its standard deviation. Steps change seldom, and ramps little.
 _FLUCTUATION_LAG_S, _FLUCTUATION_SHARE = 0.013, 0.2
+
+# A recorded current differs between repeats by its noise, which averages out within this many bins.
+_BINS = 1000
+_REPEAT_SHARE = 0.03  # The RMS difference that may be left, beside the current's own deviation.
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,3 +138,17 @@ def as_spiking_sweeps(voltage: Any, current: Any) -> list[SpikingSweep]:
             "[r.voltage for r in results] and [r.injected for r in results]."
         )
     return [SpikingSweep.from_signals(*pair) for pair in signal_pairs(voltage, current)]
+
+
+def group_repeats(sweeps: Sequence[SpikingSweep]) -> list[list[int]]:
+    """The positions of the sweeps, grouped by their current, in the order of first appearance."""
+    binned = [bin_means(s.held_current, max(len(s.current) // _BINS, 1)) for s in sweeps]
+
+    def same(a: int, b: int) -> bool:
+        return (
+            len(sweeps[a].current) == len(sweeps[b].current)
+            and same_rate(sweeps[a].rate, sweeps[b].rate)
+            and np.mean((binned[a] - binned[b]) ** 2) <= _REPEAT_SHARE**2 * np.var(binned[a])
+        )
+
+    return group_alike(range(len(sweeps)), same)

@@ -13,8 +13,8 @@ from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.models.gif.fitting import fit_sweeps, pause_in_seconds
 from nwbcomp.models.gif.measurement import COLUMNS, GIFMeasurement
 from nwbcomp.models.gif.model import GIF
+from nwbcomp.models.spiking.checks import check_seed
 from nwbcomp.models.spiking.coincidence import PRECISION
-from nwbcomp.models.spiking.seeds import check_seed
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.discover import Paths
 from nwbcomp.pipeline.kinds import spiking
@@ -188,7 +188,7 @@ def _summary(fit: ValidatedModel) -> dict[str, Any]:
 
 
 def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> Section:
-    from nwbcomp.report.gif_section import gif_section
+    from nwbcomp.report.gif import gif_section
 
     label = label and f"{label}, {fit.electrode}"
     return gif_section(fit.model, fit.measurement, spiking.validation_of(fit, file), label)

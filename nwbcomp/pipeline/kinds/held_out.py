@@ -12,8 +12,7 @@ from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.io.selection import listing
 from nwbcomp.models.spiking.evaluation import Evaluation, evaluate_sweeps
 from nwbcomp.models.spiking.holdout import Split
-from nwbcomp.models.spiking.repeats import group_repeats
-from nwbcomp.models.spiking.sweeps import SpikingSweep
+from nwbcomp.models.spiking.sweeps import SpikingSweep, group_repeats
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 
 # The coincidence factor is 0 for chance and 1 for a perfect prediction. Below this, we warn.

@@ -22,7 +22,7 @@ from nwbcomp.pipeline.kinds.held_out import ValidatedModel, fit_cell
 from nwbcomp.pipeline.plan import Destination
 
 if TYPE_CHECKING:
-    from nwbcomp.report.prediction_section import Validation
+    from nwbcomp.report.prediction import Validation
 
 #: Each column's SI unit and description.
 Descriptions = Mapping[str, tuple[str, str]]
@@ -217,7 +217,7 @@ def summarise(fit: ValidatedModel, labels: Mapping[str, Any], **more: Any) -> di
 
 def validation_of(fit: ValidatedModel, file: CompensatedFile) -> "Validation | None":
     """The scores, and the first held-out sweep, as the report takes them."""
-    from nwbcomp.report.prediction_section import Validation
+    from nwbcomp.report.prediction import Validation
 
     if not fit.evaluation:
         return None

@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from nwbcomp.compensators.robust import chain, circuit
-from nwbcomp.compensators.robust.blocks import low_passes, toeplitz
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
 from nwbcomp.compensators.robust.priors import (
@@ -18,7 +17,7 @@ from nwbcomp.compensators.robust.priors import (
     Timing,
     prior_for,
 )
-from nwbcomp.compensators.robust.regression import regress
+from nwbcomp.compensators.robust.regression import low_passes, regress, toeplitz
 from nwbcomp.compensators.robust.smoothing import Readings, kalman_smoother, smooth
 from nwbcomp.core.filtering import frames
 from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind

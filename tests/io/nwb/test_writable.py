@@ -10,13 +10,13 @@ import numpy as np
 import pynwb
 import pytest
 
-from nwbcomp.io.nwb.writable import write_nwbfile
+from nwbcomp.io.nwb.hdf5_files import write_nwbfile
 from tests.validity import validate
 
 FILLING = """
 import resource, signal, sys
 import h5py, numpy as np
-from nwbcomp.io.nwb.writable import writable
+from nwbcomp.io.nwb.hdf5_files import writable
 
 def fill(file):
     for k in range(20):
