@@ -132,7 +132,7 @@ groups:
   - name: status
     neurodata_type_inc: VectorData
     dtype: text
-    doc: Either compensated or skipped.
+    doc: Compensated; unchanged, if there was no drop to remove; or skipped.
   - name: reason
     neurodata_type_inc: VectorData
     dtype: text

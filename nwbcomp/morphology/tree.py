@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.jit import compiled
 from nwbcomp.core.text_files import read_text
 from nwbcomp.core.units import Array
 from nwbcomp.morphology.swc import AXON, SOMA, NeuriteSection, Shape, parse_swc
@@ -220,7 +219,7 @@ class Morphology:
         resistivity : float
             In ohm metres.
         """
-        from nwbcomp.morphology.tree import input_admittance
+        from nwbcomp.morphology.admittance import input_admittance
 
         capacitance = [soma_capacitance] * 2 + [dendrite_capacitance] * 2
         frequencies = np.asarray(s, dtype=complex)
@@ -270,29 +269,3 @@ def _compartments(section: NeuriteSection) -> tuple[Array, Array]:
     areas = np.add.reduceat(np.pi * (near + far) * np.hypot(lengths, near - far), starts)
     paths = np.pad(np.add.reduceat(lengths / (np.pi * near * far), starts), 1)
     return areas[::2] + areas[1::2], paths[::2] + paths[1::2]
-
-
-@compiled()
-def input_admittance(
-    parent: NDArray[np.int64],
-    capacitance: Array,
-    leak: Array,
-    axial: Array,
-    s_real: Array,
-    s_imaginary: Array,
-) -> tuple[Array, Array]:
-    """The real and imaginary admittance at node 0, by folding each node into its parent."""
-    real = np.zeros((len(parent), len(s_real)))
-    imaginary = np.zeros((len(parent), len(s_real)))
-    for node in range(len(parent) - 1, -1, -1):
-        above, g = parent[node], axial[node]
-        for k in range(len(s_real)):
-            real[node, k] += leak[node] + s_real[k] * capacitance[node]
-            imaginary[node, k] += s_imaginary[k] * capacitance[node]
-        if node:
-            for k in range(len(s_real)):
-                a, b = real[node, k], imaginary[node, k]
-                scale = g / ((a + g) * (a + g) + b * b)
-                real[above, k] += scale * (a * (a + g) + b * b)
-                imaginary[above, k] += scale * b * g
-    return real[0], imaginary[0]

@@ -22,7 +22,8 @@ class SweepSummary:
     Attributes
     ----------
     status : str
-        ``compensated``, or ``skipped`` with a `reason`.
+        ``compensated``; ``unchanged``, if there was no drop to remove; or ``skipped``, with a
+        `reason`.
     resistance_MOhm, resistance_error_MOhm : float or None
         The medians over the sweep.
     verdict : str or None
@@ -124,7 +125,7 @@ class FileSummary:
     @property
     def compensated(self) -> list[SweepSummary]:
         """The sweeps that were not skipped."""
-        return [sweep for sweep in self.sweeps if sweep.status == "compensated"]
+        return [sweep for sweep in self.sweeps if sweep.status != "skipped"]
 
     def to_json(self) -> dict[str, Any]:
         """As plain values."""

@@ -249,7 +249,7 @@ def _curves(model: EIF, measured: Measurement) -> Picture:
 
 def _relaxation(model: EIF) -> Picture:
     figure = new_figure(10, 2.8)
-    for parameter, ax in zip(plots.RELAXING, figure.subplots(1, 3), strict=True):
+    for parameter, ax in zip(RELAXING, figure.subplots(1, 3), strict=True):
         plot_relaxation(model, ax, parameter=parameter)
     return Picture.of(
         figure,

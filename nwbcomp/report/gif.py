@@ -152,7 +152,7 @@ def gif_section(
 
 def _kernels(model: GIF) -> Picture:
     figure = new_figure(10, 3)
-    for kernel, ax in zip(plots.KERNELS, figure.subplots(1, 2), strict=True):
+    for kernel, ax in zip(KERNELS, figure.subplots(1, 2), strict=True):
         plot_adaptation(model, ax, kernel=kernel)
     return Picture.of(
         figure,

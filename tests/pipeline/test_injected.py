@@ -217,7 +217,7 @@ def test_a_recording_at_rest_is_stored_analysed_and_reported(write_nwb, tmp_path
     done = cli("compensate", tmp_path / "in", "-o", tmp_path / "out", "--json")
     (file,) = json.loads(done.stdout)["files"]
     found = [(one["status"], one["resistance_MOhm"]) for one in file["sweeps"]]
-    assert (done.exit_code, found) == (0, [("compensated", None)] * 2)
+    assert (done.exit_code, found) == (0, [("unchanged", None)] * 2)
     with next((tmp_path / "out").glob("*.csv")).open(encoding="utf-8-sig") as stream:
         assert next(csv.DictReader(stream))["resistance_MOhm"] == ""
     validate(output := file["output"])

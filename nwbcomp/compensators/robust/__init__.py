@@ -1,7 +1,7 @@
 """The default method. `method` runs the stages, and `tuning` holds every number that they use.
 
     1  kernel       each window's normal equations for a free-form kernel
-                    (windows, regression, blocks, noise)
+                    (windows, regression, noise)
     2  screening    which sweeps follow their current
     3  split        electrode and cell, by averaging over circuits
                     (circuit, chain, priors, features, fit, search)

@@ -25,7 +25,7 @@ _FIGURE = "check_"
 _DESCRIPTIONS = {
     "sweep": "The sweep's name.",
     "electrode": "The name of the sweep's electrode.",
-    "status": "Either compensated or skipped.",
+    "status": "Compensated; unchanged, if there was no drop to remove; or skipped.",
     "reason": "Why the sweep was skipped.",
     "skip_cause": "The kind of that reason, for programs.",
     "verdict": "Good if shown to be within check_tolerance, bad if over twice that, or doubtful.",
@@ -109,8 +109,10 @@ class SweepRecord:
 
     @property
     def status(self) -> str:
-        """Either ``compensated`` or ``skipped``."""
-        return "skipped" if self.electrode is None else "compensated"
+        """``compensated``; ``unchanged``, if there was no drop to remove; or ``skipped``."""
+        if self.electrode is None:
+            return "skipped"
+        return "compensated" if self.electrode.has_resistance else "unchanged"
 
     @property
     def resistance(self) -> float:
@@ -237,7 +239,7 @@ def _record(
         group=row["pool"],
         inputs=StoredInputs(row["response"], row["stimulus"], checksums) if is_located else None,
     )
-    if row["status"] != "compensated":
+    if row["status"] == "skipped":
         cause = recover(SkipCause, row.get("skip_cause"), row["reason"])
         return replace(record, reason=row["reason"], skip_cause=cause)
     if not (is_located and all(checksums)):

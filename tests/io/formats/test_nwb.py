@@ -206,7 +206,7 @@ def test_each_unusable_sweep_gives_its_reason_and_spares_the_rest(nwb, pairs, re
 def test_a_recording_in_i_zero_mode_passes_through(nwb, pairs):
     nwb.row(nwb.series("IZeroClampSeries", "rest", pairs[0][0]))
     done = nwbcomp.compensate_file(nwb.save())
-    assert [(one.status, one.resistance_MOhm) for one in done.sweeps] == [("compensated", None)]
+    assert [(one.status, one.resistance_MOhm) for one in done.sweeps] == [("unchanged", None)]
     assert nwbcomp.verify(done.output).ok
     (segment,) = nwbcomp.read(done.output).segments
     assert segment.analogsignals[2].magnitude[:, 0] == pytest.approx(pairs[0][0])
