@@ -58,10 +58,10 @@ class ElectrodeSplit:
 
     @classmethod
     def of(cls, search: CircuitSearch, fits: Sequence[CircuitFit]) -> "ElectrodeSplit":
-        """The circuits are weighed by their probability at the posterior's median resistance.
+        """The circuits are weighed by their probability near the posterior's median resistance.
 
-        Where two splits explain the data, their mean would be wrong under both. The error still
-        spans them all, and gives more say to rare kinds of cell and rig, and to near misses.
+        Where two distant splits explain the data, their mean would be wrong under both. The error
+        still spans them all, and gives more say to rare kinds of cell and rig, and to near misses.
         """
         values = np.array([fit.values for fit in fits])
         evidence = np.array([fit.log_credence for fit in fits])
@@ -80,7 +80,8 @@ class ElectrodeSplit:
         median = np.interp(
             0.5, special.ndtr((grid[:, None] - means) / spreads) @ probabilities, grid
         )
-        weights = _softmax(evidence - 0.5 * ((median - means) / spreads) ** 2 - np.log(spreads))
+        reach = np.hypot(spreads, tuning.NEAR_SPLITS * probabilities @ pipette_resistance(values))
+        weights = _softmax(evidence - 0.5 * ((median - means) / reach) ** 2 - np.log(reach))
         kept = np.argsort(-weights)[: np.sum(weights > tuning.LEAST_WEIGHT)]
         weights = weights[kept] / weights[kept].sum()
 

@@ -255,6 +255,8 @@ GAIN_ERROR, OVERLAP_ERROR = 0.007, 0.07
 # Such a steady current can hold a cell in block. Its soma then has a few megaohms, and is as fast
 # as the electrode.
 DRIVING_A, BLOCK_ERROR_OHMS = 0.3e-9, 2.5e6
+# Splits within this share of the pipette are averaged, so that a tie between them cannot flip.
+NEAR_SPLITS = 0.15
 # The evidence is approximate, and favours simple circuits. For the error it is divided by this.
 EVIDENCE_TEMPERATURE = 1.1
 # The odds of the rare hypotheses are those for the error. For the estimate they are so much lower.
