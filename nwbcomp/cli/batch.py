@@ -17,7 +17,7 @@ Inputs = Annotated[
 ]
 
 _ONE_CELL = panel_option("Cells", "--one-cell", None, "Join all the inputs into one recording.")
-_CELLS = panel_option(
+CELLS = panel_option(
     "Cells",
     "--cells",
     "folders|TABLE",
@@ -31,7 +31,7 @@ _SCHEDULER = panel_option(
 
 def _flags(
     one_cell: Annotated[bool, _ONE_CELL] = False,
-    cells: Annotated[str | None, _CELLS] = None,
+    cells: Annotated[str | None, CELLS] = None,
     jobs: Annotated[int, _JOBS] = 1,
     scheduler: Annotated[str | None, _SCHEDULER] = None,
 ) -> None:

@@ -8,16 +8,15 @@ import typer
 from nwbcomp.cli import options
 from nwbcomp.cli.batch import Inputs, ReadingBatchCommand, running
 from nwbcomp.cli.fit_perisomatic import perisomatic
-from nwbcomp.cli.kinds import print_parts
+from nwbcomp.cli.kinds import print_parts, tell_fit
 from nwbcomp.cli.options import Exclude, InPlace, Json, Output, Overwrite, Run
 from nwbcomp.cli.reading import ReadingCommand
-from nwbcomp.cli.terminal import fail, note, print_json, warn
+from nwbcomp.cli.terminal import note, print_json
 from nwbcomp.report.sections import Formats, Table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-    from nwbcomp.pipeline.run import Outcome
 
 app = typer.Typer(
     help="Fit a neuron model to a recording, compensating it first if that has not been done.",
@@ -143,7 +142,7 @@ def _fit(context: typer.Context, model: str, printed: Formats, **own: Any) -> No
     own |= options.corrections(flags["junction_potential"], flags["holding_current"])
     own["precision"] = options.quantity(flags["precision"], "--precision")
     with running(context, list(map(Path, flags["inputs"] or ())), "Fitting") as batch:
-        outcomes = fit_files(model, on_outcome=_tell, **own, **batch)
+        outcomes = fit_files(model, on_outcome=tell_fit, **own, **batch)
     files, table = list(map(describe_fits, outcomes)), tabulate_models(outcomes)
     if flags["as_json"]:
         print_json({"files": files})
@@ -156,19 +155,6 @@ def _fit(context: typer.Context, model: str, printed: Formats, **own: Any) -> No
         note(f"Wrote {flags['csv']}")
     if any(file["error"] and not file["excluded"] for file in files):
         raise typer.Exit(1)
-
-
-def _tell(outcome: "Outcome") -> None:
-    from nwbcomp.pipeline.jobs.fit import describe_fits
-
-    file = describe_fits(outcome)
-    texts = [*file["warnings"], *(text for model in file["models"] for text in model["warnings"])]
-    for text in dict.fromkeys(texts):
-        warn(f"{outcome.label}: {text}")
-    if outcome.error:
-        (note if file["excluded"] else fail)(f"{outcome.label}: {outcome.error}")
-    elif outcome.output:
-        note(f"Wrote {outcome.output}" if outcome.status == "new" else f"Kept {outcome.output}")
 
 
 def _with_mean(models: "DataFrame", formats: Formats, title: str) -> Table:

@@ -2,29 +2,31 @@
 
 import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nwbcomp.cli import options
-from nwbcomp.cli.kinds import print_result
+from nwbcomp.cli.batch import CELLS, Inputs
+from nwbcomp.cli.kinds import print_result, tell_fit
 from nwbcomp.cli.options import Exclude, InPlace, Json, Output, Overwrite, Run, panel_option
 from nwbcomp.cli.reading import reading_options
-from nwbcomp.cli.terminal import note, progress_bar, say
+from nwbcomp.cli.terminal import note, print_json, progress_bar, say
 from nwbcomp.core.errors import FileError
 
 if TYPE_CHECKING:
     from nwbcomp.models.perisomatic.outcome import PerisomaticFit
+    from nwbcomp.pipeline.jobs.measure import MeasuredFile
+    from nwbcomp.pipeline.run import Outcome
 
-_FILE = typer.Argument(
-    metavar="FILE", help="One cell's recording or folder, with steps.", readable=False
-)
 _cell, _search = partial(panel_option, "Cell"), partial(panel_option, "Search")
-_MORPHOLOGY = _cell("--morphology", "SWC", "The cell's reconstruction.", readable=False)
+_MORPHOLOGY = _cell(
+    "--morphology", "SWC", "The reconstruction, or a folder with CELL.swc for each.", readable=False
+)
 _BORROWED = _cell("--borrowed", None, "The reconstruction is another cell's: size it to this one.")
 _SPINY = _cell("--spiny/--aspiny", None, "By default, spiny if it has an apical dendrite.")
 _JUNCTION = _cell(
@@ -49,8 +51,9 @@ _EXPORT = typer.Option(metavar="FOLDER", help="Also write Allen-style JSON and N
 
 def perisomatic(
     context: typer.Context,
-    file: Annotated[Path, _FILE],
     morphology: Annotated[Path, _MORPHOLOGY],
+    inputs: Inputs = None,
+    cells: Annotated[str | None, CELLS] = None,
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,
@@ -74,9 +77,11 @@ def perisomatic(
 ) -> None:
     """Fit a biophysical model with the cell's dendrites and an active soma, and store it.
 
-    It takes a few minutes. If it is interrupted, the same command resumes it.
+    Without --cells, all the inputs are one cell's. A cell takes a few minutes. If the command is
+    interrupted, running it again resumes it.
     """
-    reading = reading_options(context)
+    if not inputs and cells in (None, "folders"):
+        raise typer.BadParameter("name a recording, or a folder of them.", param_hint="INPUT")
     if scheduler and jobs:
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
 
@@ -84,8 +89,7 @@ def perisomatic(
     from nwbcomp.models.perisomatic.budget import Budget
     from nwbcomp.models.perisomatic.fit import check_channels, check_reversals
     from nwbcomp.pipeline.executors import dask_executor
-    from nwbcomp.pipeline.kinds.perisomatic import fit_and_store
-    from nwbcomp.pipeline.plan import Destination
+    from nwbcomp.pipeline.jobs.fit import fit_files
 
     junction = options.quantity(junction_potential, "--junction-potential")
     sodium = options.quantity(sodium_reversal, "--sodium-reversal")
@@ -94,11 +98,12 @@ def perisomatic(
         check_reversals(sodium, potassium)
         Corrections.from_quantities(junction)
         check_channels(channels)
-        plan, place = Budget.named(budget), Destination(output, in_place, overwrite)
+        plan = Budget.named(budget)
     if export:
-        _check_export(export, overwrite)
-    with ExitStack() as stack:
-        fitting = {
+        _check_export(export, overwrite or cells is not None)
+    with ExitStack() as stack, options.wrong_call():
+        fitting: dict[str, Any] = {
+            "morphology": morphology,
             "borrowed": borrowed,
             "spiny": spiny,
             "channels": channels,
@@ -114,27 +119,44 @@ def perisomatic(
             "checkpoint": checkpoint,
             "progress": stack.enter_context(_progress()),
         }
-        found = fit_and_store(
-            file, place, morphology, run=run, exclude=exclude, **fitting, **vars(reading)
-        )
-    print_result(found, as_json, input=file, name=found.analyses[0].name)
-    if not as_json:
-        say(f"\nStored in {found.path} as {found.analyses[0].name}.")
-    if export:
-        _export(found.results[0], export, overwrite)
+        fitting |= {"cells": cells, "run": run, "exclude": exclude} | vars(reading_options(context))
+        is_one = cells is None and (len(inputs or ()) > 1 or any(map(Path.is_dir, inputs or ())))
+        fitting |= {"in_place": in_place, "overwrite": overwrite, "one_cell": is_one}
+        outcomes = fit_files("perisomatic", inputs or [], output, on_outcome=tell_fit, **fitting)
+    _print(outcomes, cells is not None, as_json)
+    for outcome in outcomes:
+        if export and outcome.result:
+            folder = export / outcome.result.path.stem if cells else export
+            _export(outcome.result.results[0], folder, overwrite, outcome.task.given.files)
+    if any(outcome.error for outcome in outcomes):
+        raise typer.Exit(1)
+
+
+def _print(outcomes: "list[Outcome[MeasuredFile]]", is_batch: bool, as_json: bool) -> None:
+    from nwbcomp.pipeline.jobs.fit import describe_fits
+
+    if is_batch and as_json:
+        print_json({"files": list(map(describe_fits, outcomes))})
+        return
+    for outcome in outcomes:
+        if found := outcome.result:
+            name = found.analyses[0].name
+            print_result(found, as_json, input=outcome.task.path, name=name)
+            if not as_json:
+                say(f"\nStored in {found.path} as {name}.")
 
 
 @contextmanager
-def _progress() -> Iterator[Callable[[int, int], None]]:
+def _progress() -> Iterator[Callable[[float, float], None]]:
     """A bar on a terminal, and a line at every tenth of the way in a log."""
     tenths = 0
 
-    def report(done: int, total: int) -> None:
+    def report(done: float, total: float) -> None:
         nonlocal tenths
         bar(done, total)
         if not sys.stderr.isatty() and 10 * done // total > tenths:
-            tenths = 10 * done // total
-            note(f"{done} of {total} organisms evaluated")
+            tenths = int(10 * done // total)
+            note(f"{10 * tenths}% of the search is done.")
 
     with progress_bar("Fitting") as bar:
         yield report
@@ -147,7 +169,7 @@ def _check_export(folder: Path, overwrite: bool) -> None:
         raise FileError(f"{folder} is not empty. Name another folder, or pass --overwrite.")
 
 
-def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool) -> None:
+def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
     from nwbcomp.models.perisomatic.hoc import neuron_files
     from nwbcomp.pipeline.outputs import Claim, write_text
 
@@ -155,5 +177,5 @@ def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool) -> None:
         "fit.json": json.dumps(fit.model.to_allen(), indent=2) + "\n"
     }
     for name, text in texts.items():
-        write_text(folder / name, text, Claim("export", overwrite))
+        write_text(folder / name, text, Claim("export", overwrite, inputs, options=""))
     note(f"Exported to {folder}.")

@@ -8,12 +8,13 @@ import typer
 
 from nwbcomp.cli.options import wrong_call
 from nwbcomp.cli.reading import reading_options
-from nwbcomp.cli.terminal import print_json, print_table, progress_bar, say
+from nwbcomp.cli.terminal import fail, note, print_json, print_table, progress_bar, say, warn
 from nwbcomp.pipeline.kinds import import_kind
 from nwbcomp.report.sections import Table
 
 if TYPE_CHECKING:
     from nwbcomp.pipeline.jobs.measure import MeasuredFile
+    from nwbcomp.pipeline.run import Outcome
 
 
 def measure_one(
@@ -39,6 +40,20 @@ def measure_one(
     with progress_bar("Analysing") as progress:
         options |= tables | {"overwrite": overwrite, "progress": progress}
         return measure_file(kind, file, place, settings, **options)
+
+
+def tell_fit(outcome: "Outcome") -> None:
+    """Show the warnings of one cell's fit, and what became of it."""
+    from nwbcomp.pipeline.jobs.fit import describe_fits
+
+    file = describe_fits(outcome)
+    texts = [*file["warnings"], *(text for model in file["models"] for text in model["warnings"])]
+    for text in dict.fromkeys(texts):
+        warn(f"{outcome.label}: {text}")
+    if outcome.error:
+        (note if file["excluded"] else fail)(f"{outcome.label}: {outcome.error}")
+    elif outcome.output:
+        note(f"Wrote {outcome.output}" if outcome.status == "new" else f"Kept {outcome.output}")
 
 
 def print_result(found: "MeasuredFile", as_json: bool, **entries: Any) -> None:

@@ -21,7 +21,7 @@ from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
 
-_MODELS = ("eif", "gif")
+_MODELS = ("eif", "gif", "perisomatic")
 
 
 class _NoModel(FileError):
@@ -64,8 +64,8 @@ def fit_files(
 
     Parameters
     ----------
-    model : {"eif", "gif"}
-        The kind of integrate-and-fire model.
+    model : {"eif", "gif", "perisomatic"}
+        The kind of model.
     inputs : path, or paths
         Files, and folders, which are searched to any depth.
     output : path, optional
@@ -85,13 +85,15 @@ def fit_files(
     overwrite : bool
         Redo what is done, and replace any outputs of nwbcomp.
     executor : concurrent.futures.Executor, optional
-        Where the work is done, as for `compensate_files`.
+        Where the work is done, as for `compensate_files`. Perisomatic models are fitted one after
+        another, and it serves each one's search.
     progress : callable, optional
         Called as ``progress(done, total)``, in files or cells.
     on_outcome : callable, optional
         Is given each `Outcome` as soon as that is known.
     **options
-        As for `fit_eif_file` or `fit_gif_file`.
+        As for `fit_eif_file`, `fit_gif_file` or `fit_perisomatic_file`. A ``morphology`` may be a
+        folder with an SWC file named after each cell.
 
     Returns
     -------
@@ -105,14 +107,21 @@ def fit_files(
     ('cell_eif.nwb', 100.0)
     """
     if model not in _MODELS:
-        raise InputError(f"there is no model {model!r} for many cells. Use {' or '.join(_MODELS)}.")
+        raise InputError(f"there is no model {model!r}. Use {' or '.join(_MODELS)}.")
     if stored and (output or in_place):
         raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
     if csv is not None and Path(csv).suffix.lower() != ".csv":
         raise InputError(f"the table {csv} is not named .csv. Name a CSV file.")
     kind = import_kind(model)
-    chosen = options.keys() & inspect.signature(kind.settings).parameters.keys()
-    settings = kind.settings(**{key: options.pop(key) for key in chosen})
+    job: Job[MeasuredFile]
+    if model == "perisomatic" and not stored:
+        from nwbcomp.pipeline.kinds.perisomatic import PerisomaticJob
+
+        (job, options), executor = PerisomaticJob.of(executor=executor, **options), None
+    else:
+        chosen = options.keys() & inspect.getfullargspec(kind.settings).args
+        settings = kind.settings(**{key: options.pop(key) for key in chosen})
+        job = _StoredModels(kind) if stored else MeasureJob(kind, settings)
     wanted = Wanted.RESULTS if stored else Wanted.RECORDINGS
     sources, request = Sources.of(inputs, cells, one_cell, wanted=wanted), Request.of(**options)
     place = Destination(output, in_place, overwrite, resumes=sources.is_batch)
@@ -121,6 +130,8 @@ def fit_files(
         if stored
         else plan_measurements(kind, sources, request, place, exclude)
     )
+    if tasks[1:] and getattr(job, "searching", {}).get("checkpoint"):
+        raise InputError("each cell keeps its own checkpoint. Leave out --checkpoint.")
     if csv is not None:
         check_output(Path(csv), claim_for_all(model, tasks, overwrite))
 
@@ -132,7 +143,6 @@ def fit_files(
         if on_outcome and is_wanted(outcome):
             on_outcome(outcome)
 
-    job = _StoredModels(kind) if stored else MeasureJob(kind, settings)
     if not (outcomes := list(filter(is_wanted, run_job(job, tasks, executor, progress, tell)))):
         raise FileError(f"no file holds any {kind.model} model. Leave out --stored to fit them.")
     if csv is not None:
@@ -159,7 +169,7 @@ def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
 def tabulate_models(outcomes: Sequence[Outcome[MeasuredFile]]) -> pd.DataFrame:
     """Return a row for each model, and one with the reason for each recording that gave none."""
     frame = pd.DataFrame(
-        {"file": outcome.label, **model}
+        {"file": outcome.label, **{k: v for k, v in model.items() if pd.api.types.is_scalar(v)}}
         | {"warnings": " ".join([*file["warnings"], *model.get("warnings", ())])}
         | {"error": file["error"]}
         for outcome, file in zip(outcomes, map(describe_fits, outcomes), strict=True)

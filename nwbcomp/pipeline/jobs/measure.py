@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -49,12 +49,13 @@ class MeasureJob(Job[MeasuredFile]):
     """One kind of analysis with its settings.
 
     If it `renews`, it also replaces an output of other options, or else adds to one that still has
-    the right compensation.
+    the right compensation. `means` are further settings that cannot change the result.
     """
 
     kind: AnalysisKind
     settings: Mapping[str, Any]
     renews: bool = False
+    means: Mapping[str, Any] = field(default_factory=dict)
 
     def find(self, task: Task) -> MeasuredFile | None:
         assert task.output
@@ -80,7 +81,7 @@ class MeasureJob(Job[MeasuredFile]):
             draft = stack.enter_context(drafting) if task.output else None
             opened = open_compensated(earlier or task, draft, progress, self.kind.lists_excluded)
             file = stack.enter_context(opened)
-            measured = self.kind.measure(file, self.settings)
+            measured = self.kind.measure(file, {**self.settings, **self.means})
             added = [file.add(self.kind, analysis, **stamp) for analysis in measured]
         return MeasuredFile(self.kind, file.path, added, file.skipped, file.warnings)
 

@@ -3,9 +3,9 @@
 import inspect
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from nwbcomp.analysis.allen import FEATURES
 from nwbcomp.analysis.family import FEATURE_COLUMNS
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust import Robust
-from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.errors import EstimationError, FileError, InputError, warn
 from nwbcomp.io.nwb.analysis import Analysis, StoredArray
 from nwbcomp.io.selection import listing
 from nwbcomp.io.tables import TableLayout
@@ -29,10 +29,12 @@ from nwbcomp.models.perisomatic.target import Target
 from nwbcomp.models.perisomatic.trials import as_trials
 from nwbcomp.morphology.tree import Morphology
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.discover import Paths
-from nwbcomp.pipeline.jobs.measure import MeasuredFile, measure_file
+from nwbcomp.pipeline.discover import Paths, Sources
+from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.pipeline.plan import Destination
+from nwbcomp.pipeline.plan import Destination, Task, file_name_for
+from nwbcomp.pipeline.request import Progress, Request
+from nwbcomp.pipeline.run import Job
 from nwbcomp.report.perisomatic_tables import feature_table, noise_table, sweep_table
 from nwbcomp.report.sections import Section, Table
 
@@ -128,22 +130,68 @@ def fit_perisomatic_file(
     >>> fit.target.sweeps, round(fit.target.amplitude * 1e12)
     (('step_5',), 500)
     """
-    place, others = Destination(output, in_place, overwrite), {"run": run, "exclude": exclude}
-    return fit_and_store(source, place, morphology, method, **others, **options).results[0]
+    job, options = PerisomaticJob.of(morphology=morphology, method=method, **options)
+    progress, place = options.pop("progress", None), Destination(output, in_place, overwrite)
+    request = Request.of(run=run, **options)
+    (task,) = plan_measurements(KIND, Sources.single(source), request, place, exclude)
+    found = job.run(task, progress)
+    warn(found.warnings)
+    return found.results[0]
 
 
-def fit_and_store(
-    source: Paths, place: Destination, morphology: Any, method: Any = None, **options: Any
-) -> MeasuredFile:
-    """Compensate with the cell's own tree, fit, store, and then remove our checkpoint."""
-    keywords = inspect.getfullargspec(fit_perisomatic).kwonlyargs
-    fitting = {key: options.pop(key) for key in keywords if key in options}
-    fitting["morphology"] = as_morphology(morphology)
-    method = method or Robust(morphology=None if fitting.get("borrowed") else fitting["morphology"])
-    found = measure_file(KIND, source, place, fitting, method=method, **options)
-    if not fitting.get("checkpoint"):
-        _checkpoint_beside(found.path).unlink(missing_ok=True)
-    return found
+@dataclass(frozen=True)
+class PerisomaticJob(Job[MeasuredFile]):
+    """A fit of each cell on its morphology. The workers share one cell's search at a time.
+
+    Attributes
+    ----------
+    morphology : Morphology or Path
+        That of every cell, or a folder with an SWC file named after each.
+    is_method_given : bool
+        If not, the default method compensates with the cell's own tree.
+    fitting, searching : mapping
+        The arguments of `fit_perisomatic` that shape the model, and those that do not.
+    """
+
+    morphology: Morphology | Path
+    is_method_given: bool
+    fitting: Mapping[str, Any]
+    searching: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, morphology: Any = None, method: Any = None, **options: Any) -> tuple[Self, Any]:
+        """Return the job, and the options that are left for a `Request`."""
+        searching = {key: options.pop(key, None) for key in ("workers", "executor", "checkpoint")}
+        keywords = set(inspect.getfullargspec(fit_perisomatic).kwonlyargs) - {"progress"}
+        fitting = {key: options.pop(key) for key in sorted(keywords & options.keys())}
+        is_folder = isinstance(morphology, str | os.PathLike) and Path(morphology).is_dir()
+        tree = Path(morphology) if is_folder else as_morphology(morphology)
+        job = cls(tree, method is not None, fitting, searching)
+        return job, options | {"method": method or "robust"}
+
+    def find(self, task: Task) -> MeasuredFile | None:
+        job, task = self._prepare(task, None)
+        return job.find(task)
+
+    def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
+        job, task = self._prepare(task, progress)
+        found = job.run(task)
+        if not self.searching["checkpoint"]:
+            _checkpoint_beside(found.path).unlink(missing_ok=True)
+        return found
+
+    def _prepare(self, task: Task, progress: Progress | None) -> tuple[MeasureJob, Task]:
+        if isinstance(tree := self.morphology, Path):
+            paths = [tree / f"{file_name_for(name)}.swc" for name in task.names]
+            if not (found := next(filter(Path.is_file, paths), None)):
+                raise FileError(f"there is no morphology {paths[0]}. Name it after its cell.")
+            tree = as_morphology(found)
+        if not (self.is_method_given or self.fitting.get("borrowed")):
+            task = replace(task, asked=replace(task.asked, method=Robust(morphology=tree)))
+        # The tree's values stand for it in the digest by which an output is up to date.
+        settings = {**self.fitting, "morphology": tree.to_json(points=True)}
+        means = {**self.searching, "morphology": tree, "progress": progress}
+        return MeasureJob(KIND, settings, means=means), task
 
 
 def load_perisomatic(path: str | os.PathLike[str], name: str | None = None) -> PerisomaticFit:
@@ -352,6 +400,7 @@ KIND = AnalysisKind(
         "noise": TableLayout("The explained variance of the spikes in each noise.", _NOISE),
         "model_spikes": TableLayout("The model's spikes in each replayed sweep.", _SPIKES),
     },
+    settings=lambda: {},  # `PerisomaticJob` gathers them.
     measure=_measure,
     restore=_restore,
     summary=_summary,

@@ -152,12 +152,39 @@ def test_without_pulses_the_papers_values_stand(voltages, swc):
     assert list(map(float, values)) == [1, 2, 100]
 
 
-def test_from_the_command_line_to_the_report(cli, write_nwb, voltages, swc, tmp_path, monkeypatch):
+@pytest.fixture
+def sweeps(voltages, monkeypatch):
     monkeypatch.setitem(nwbcomp.models.perisomatic.budget.PRESETS, "quick", TINY)
     noise, sweeps = np.random.default_rng(0).normal(0, 0.03, (len(CURRENTS[0]), 1)) * pq.mV, []
     for voltage, current in zip(voltages, CURRENTS, strict=True):
         drop = np.roll(current.magnitude, 1) * 0.02 * pq.mV
         sweeps.append(SimpleNamespace(voltage=voltage + drop + noise + 14 * pq.mV, current=current))
+    return sweeps
+
+
+def test_a_batch_takes_each_cells_morphology_and_resumes(cli, write_nwb, sweeps, swc, tmp_path):
+    for name in ("lab/a", "lab/b", "trees"):
+        (tmp_path / name).mkdir(parents=True)
+    for cell in "ab":
+        write_nwb(tmp_path / f"lab/{cell}/steps.nwb", sweeps)
+
+    def statuses(*more):
+        flags = "--cells", "folders", "--morphology", tmp_path / "trees", "-o", tmp_path / "models"
+        flags += "--budget", "quick", "--channels", "wide", "--export", tmp_path / "neuron"
+        done = cli("fit", "perisomatic", tmp_path / "lab", *flags, "--json", *more)
+        return [file["status"] for file in json.loads(done.stdout)["files"]]
+
+    (tmp_path / "trees/a.swc").write_text(swc.read_text())
+    assert statuses() == ["new", "failed"]
+    assert statuses("--jobs", "1") == ["done", "failed"]
+    assert (tmp_path / "neuron/a/fit.json").exists()
+    assert nwbcomp.load_compensator(tmp_path / "models/a.nwb").morphology is not None
+    assert statuses("--seed", "1") == ["failed", "failed"]
+    (tmp_path / "trees/a.swc").write_text(swc.read_text() + "9999 3 5 5 400 1 1\n")
+    assert statuses() == ["failed", "failed"]
+
+
+def test_from_the_command_line_to_the_report(cli, write_nwb, voltages, sweeps, swc, tmp_path):
     path = write_nwb(tmp_path / "cell.nwb", sweeps)
     flags = "--budget", "quick", "--channels", "wide", "--export", tmp_path / "export", "--json"
     (tmp_path / "bad.csv").write_text("sweep,reason\ns1,drift\n")
