@@ -8,6 +8,7 @@ from nwbcomp.cli.batch import Inputs, running
 from nwbcomp.cli.options import Json, quantity
 from nwbcomp.cli.summaries import print_tests
 from nwbcomp.cli.terminal import fail, note, print_json, warn
+from nwbcomp.core.errors import FileError
 
 if TYPE_CHECKING:
     from nwbcomp.pipeline.run import Outcome
@@ -46,7 +47,7 @@ def membrane_test(
                 warn(f"{outcome.label}, from {test.first_sweep}: {text}")
         # Most files in a cell's folder hold no test, and that is no fault.
         is_expected = outcome.result or outcome.task.cell or outcome.task.path in (inputs or ())
-        if file["error"] and is_expected:
+        if file["error"] and (is_expected or isinstance(outcome.error, FileError)):
             fail(f"{outcome.label}: {file['error']}")
             failed += 1
         elif file["error"]:

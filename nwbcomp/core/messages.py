@@ -26,7 +26,7 @@ def merged(messages: Iterable[tuple[str, str]]) -> list[Message]:
     return list(found.values())
 
 
-def first_few(names: Sequence[str], most: int) -> str:
+def first_few(names: Sequence[str], most: int = 4) -> str:
     """Up to `most` names, and how many more there are."""
     more = len(names) - most
     return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")

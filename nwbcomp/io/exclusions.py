@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ _COLUMNS = {
     "sweep": ("sweep", "sweeps", "sweep_name"),
     "electrode": ("electrode",),
 }
+_LIKE_SWEEP = "sweep", "trace", "trial", "episode"
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
@@ -65,7 +67,9 @@ def _row(line: int, required: dict[str, str], others: dict[str, str]) -> Exclusi
     found = {name: [cells[k] for k in keys if k in cells] for name, keys in _COLUMNS.items()}
     if not (found["cell"] or found["sweep"]):
         raise InputError("it has neither a column cell nor a column sweep. Add one, or both.")
-    unknown = [key for key in cells if "sweep" in key and key not in _COLUMNS["sweep"]]
+    unknown = [
+        key for key in cells if "sweep" in key or get_close_matches(key, _LIKE_SWEEP, 1, 0.75)
+    ]
     if unknown and not found["sweep"]:
         # Every row would otherwise reject a whole cell.
         raise InputError(f"its column {unknown[0]!r} may list sweeps. If so, head it sweep.")

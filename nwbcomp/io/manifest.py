@@ -44,18 +44,11 @@ _PARTED_UNIT = re.compile(r"\b([pnumkg]) (v|a|ohms?)(?=\W*$)", re.IGNORECASE)
 _FILLER_WORDS = {"correction", "value"}
 # A header with one of these words, however it is misspelt, may be meant as the correction...
 _TELLING_WORDS = {
-    "junction_potential": (
-        "junction",
-        "ljp",
-        "lpj",
-        "jp",
-        "vljp",
-        "eljp",
-        "liquidjunctionpotential",
-    ),
+    "junction_potential": ("junction", "jct", "ljp", "lpj", "jp", "vj"),
     "holding_current": ("holding", "hold", "ihold", "iholding", "bias", "ibias"),
     "bridge_balance": ("bridge", "bb", "rbridge"),
 }
+_TELLING_PARTS = re.compile("junc|ljp")
 # ...unless it is about a gap junction or a holding potential.
 _OTHER_WORDS = {
     "junction_potential": {"gap"},
@@ -251,9 +244,10 @@ def _find_lookalike(header: str) -> str | None:
         for word in words if _OTHER_WORDS.get(name, set()).isdisjoint(words) else ():
             # The first letter tells a junction from a function, and a bridge from a fridge.
             alike = [one for one in (*telling, name.replace("_", "")) if one[0] == word[0]]
-            if get_close_matches(word, alike, cutoff=_LEAST_LIKENESS):
+            is_part = name == "junction_potential" and _TELLING_PARTS.search(word)
+            if is_part or get_close_matches(word, alike, cutoff=_LEAST_LIKENESS):
                 return name
-    return None
+    return "junction_potential" if {"correction", "mv"} <= set(words) else None
 
 
 def _known_cells(cell: Cell) -> Iterator[tuple[str, str, Any]]:

@@ -21,7 +21,7 @@ from nwbcomp.io.nwb.provenance import Lineage
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
 from nwbcomp.pipeline.kinds import KINDS
-from nwbcomp.pipeline.outputs import listed_sources
+from nwbcomp.pipeline.outputs import KEPT, is_marked_as_ours, listed_sources
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
@@ -29,13 +29,13 @@ Paths = PathLike | Iterable[PathLike]
 #: What stands in place of a manifest to make a cell of each folder.
 FOLDERS = "folders"
 
-_MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
+_LONGEST_NOTES_BYTES = 50_000  # As text, a quarter of a second at 10 kHz takes more.
 
 
 class Wanted(Enum):
     """What a command takes from a folder that holds both recordings and our outputs."""
 
-    #: The recordings. Outputs count only in a folder that holds no recording but text.
+    #: The recordings. Outputs count only in a folder that holds none, or only brief text.
     RECORDINGS = auto()
     #: The outputs, and the recordings that have none beside them.
     EITHER = auto()
@@ -158,7 +158,7 @@ class Sources:
         listed = {file.resolve() for cell in cells for file in cell.files}
         found = (file for path in self.paths for file in self._in_order(path))
         if unlisted := [str(file) for file in found if file.resolve() not in listed]:
-            warn([f"The manifest does not list {first_few(unlisted, _MOST_NAMES)}."])
+            warn([f"The manifest does not list {first_few(unlisted)}."])
         return wanted
 
     def _search(self, path: Path) -> list[Path]:
@@ -175,10 +175,10 @@ class Sources:
             stems = set(map(_family, outputs))
             return [file for file in files if file in outputs or _family(file) not in stems]
         orphans = _find_orphans(outputs, recordings)
-        if all(file.suffix.lower() in (".csv", ".tsv") for file in recordings):  # Perhaps notes.
+        if all(map(_may_be_notes, recordings)):
             return sorted([*recordings, *_one_of_each(orphans)]) if orphans else recordings
         if orphans:
-            names = first_few(list(map(str, _one_of_each(orphans))), _MOST_NAMES)
+            names = first_few(list(map(str, _one_of_each(orphans))))
             warn([f"Results among recordings are passed over: {names}. Name any one to use it."])
         return recordings
 
@@ -225,9 +225,14 @@ def _walk(folder: Path, ignored: Collection[Path]) -> Iterator[Path]:
 
 def _may_be_recording(path: Path) -> bool:
     """An NWB file tells by itself whether it is ours, and a table does by the ledger."""
-    if not is_taken_from_folder(path):
+    if KEPT.fullmatch(path.stem) or not is_taken_from_folder(path):
         return False
-    return _is_nwb(path) or not (listed_sources(path) or is_manifest(path) or is_exclusions(path))
+    kinds = listed_sources, is_marked_as_ours, is_manifest, is_exclusions
+    return _is_nwb(path) or not any(is_kind(path) for is_kind in kinds)
+
+
+def _may_be_notes(path: Path) -> bool:
+    return path.suffix.lower() in (".csv", ".tsv") and path.stat().st_size < _LONGEST_NOTES_BYTES
 
 
 def _is_nwb(path: Path) -> bool:
@@ -254,7 +259,8 @@ def _find_orphans(outputs: Mapping[Path, Lineage], recordings: Sequence[Path]) -
 
 def _one_of_each(outputs: Iterable[Path]) -> list[Path]:
     """A cell must count once, so of its outputs the bare compensation is taken."""
-    ranked = sorted(outputs, key=lambda file: (file.stem.endswith("_compensated"), file))
+    is_bare = {file: file.stem.removesuffix("_compensated") == plain_stem(file) for file in outputs}
+    ranked = sorted(is_bare, key=lambda file: (is_bare[file], file))
     return list({_family(file): file for file in ranked}.values())
 
 

@@ -7,6 +7,7 @@ made from. So we can tell our own files from all others, and know whether one wa
 import hashlib
 import json
 import os
+import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -20,6 +21,17 @@ from nwbcomp.io.nwb.draft import read_lineage
 from nwbcomp.io.staging import staged
 
 LEDGER = ".nwbcomp"
+#: The stem of a copy that was kept.
+KEPT = re.compile(r".*\.kept\d*", re.DOTALL)
+
+# Earlier releases listed only the checksums of a cohort's tables, in this file.
+_FIRST_LEDGER = ".nwbcomp-written.json"
+# What the first bytes of every release's pages and summaries hold.
+_MARKS = {
+    ".html": re.compile(rb"img-src data:; style-src 'unsafe-inline'; base-uri 'none'; form-action"),
+    ".csv": re.compile(rb"\A(cell,)?input,output,status,run,compensated,skipped,"),
+}
+_HEAD_BYTES = 1024
 
 
 class Digests(dict[str, str]):
@@ -57,6 +69,8 @@ class Claim:
         A rerun with the same options replaces its outdated output. With None, nothing does.
     details : mapping
         Whatever else the job wants to find in the record.
+    is_of_many : bool
+        Whether it is about a whole batch, whose cells may come and go.
     """
 
     job: str
@@ -66,6 +80,7 @@ class Claim:
     options: str | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     digests: Digests = field(default_factory=Digests)
+    is_of_many: bool = False
 
 
 @dataclass(frozen=True)
@@ -92,7 +107,8 @@ class Written:
     def at(cls, path: Path) -> "Written | None":
         """Return what the ledger says of a file, if that exists and is listed."""
         path = Path(os.path.realpath(path))
-        if not (entries := _read_entries(_record_of(path))) or not path.is_file():
+        entries = _read_entries(_record_of(path)) or _read_first_ledger(path)
+        if not (entries and path.is_file()):
             return None
         digest = Digests().of(path)
         entry = next((entry for entry in entries if entry.sha256 == digest), entries[0])
@@ -113,7 +129,7 @@ class Written:
         shared = (
             _real(one) in sources or claim.digests.of(one) in known for one in claim.recordings
         )
-        return not sources or sum(shared) > half
+        return not sources or sum(shared) > (0 if claim.is_of_many else half)
 
     def has_lost_recording(self, claim: Claim) -> bool:
         """Tell whether one of its recordings is neither where it was nor among the claim's."""
@@ -140,15 +156,18 @@ def check_output(path: Path, claim: Claim) -> bool:
     written = Written.at(path)
     # What is made from no recording, such as a stimulus, is itself an input to other commands.
     is_listed = written and (written.entry.sources or written.entry.job == claim.job)
-    if not (is_listed or read_lineage(path).is_output):
+    if not (is_listed or is_marked_as_ours(path)):
         raise OutputInTheWay(
-            f"{path} exists already, and is no result of nwbcomp, so not even --overwrite replaces "
-            "it. Name another output, or delete that file."
+            f"{path} exists already, and is no result of nwbcomp as far as it can tell, so not "
+            "even --overwrite replaces it. Name another output, or delete that file."
         )
+    is_last_copy = bool(written and path.suffix == ".nwb" and written.has_lost_recording(claim))
     if claim.overwrite:
-        return not (written and written.is_intact)
-    if not written or claim.options is None:
+        return is_last_copy or not (written.is_intact if written else claim.job == "summary")
+    if claim.options is None:
         fault = "exists already"
+    elif not written:
+        fault = f"exists already, and the folder {LEDGER} does not show whether it was changed"
     elif not written.is_intact:
         fault = "has been changed since it was written, and that change would be lost"
     elif not written.is_of_same_recordings(claim):
@@ -156,8 +175,16 @@ def check_output(path: Path, claim: Claim) -> bool:
     elif (written.entry.job, written.entry.options) != (claim.job, claim.options):
         fault = "exists already, and was made with other options"
     else:
-        return path.suffix.lower() == ".nwb" and written.has_lost_recording(claim)
+        return is_last_copy
     raise OutputInTheWay(f"{path} {fault}. Name another output, or pass --overwrite.")
+
+
+def is_marked_as_ours(path: Path) -> bool:
+    """Tell whether a file itself shows that we made it, as NWB files, pages and summaries do."""
+    if mark := _MARKS.get(path.suffix.lower()):
+        with suppress(OSError), path.open("rb") as stream:
+            return bool(mark.search(stream.read(_HEAD_BYTES)))
+    return read_lineage(path).is_output
 
 
 @contextmanager
@@ -201,24 +228,33 @@ def listed_sources(path: Path) -> list[Path]:
     return [source for entry in entries[:1] for source in _sources(path, entry)]
 
 
-def other_outputs(folder: Path, job: str, current: Iterable[Path]) -> Iterator[Written]:
-    """Yield what a job once wrote into a folder, apart from the `current` outputs."""
-    known = set(map(_real, current))
-    for record in sorted((folder / LEDGER).glob("*.json")):
+def listed_details(path: Path) -> dict[str, Any]:
+    """Return what the job that wrote an output of this name noted in its record."""
+    return next((entry.details for entry in _read_entries(_record_of(_real(path)))), {})
+
+
+def other_outputs(folder: Path, job: str, current: Iterable[Path]) -> dict[Path, dict[Path, str]]:
+    """Return what a job once wrote in or below a folder, with each one's recordings and digests."""
+    known, found = set(map(_real, current)), {}
+    for record in sorted(folder.rglob(f"{LEDGER}/*.json")):
         for entry in _read_entries(record)[:1]:
-            path = _real(folder) / Path(entry.name).name
-            if entry.job == job and path not in known and (written := Written.at(path)):
-                yield written
+            path = record.parents[1] / Path(entry.name).name
+            if entry.job == job and _real(path) not in known and path.is_file():
+                found[path] = _sources(_real(path), entry)
+    return found
 
 
-def remove_output(written: Written) -> None:
-    """Delete an intact output with its record."""
+def remove_output(path: Path) -> bool:
+    """Delete an output with its record, and return True, unless it has been changed."""
+    if not (written := Written.at(path)) or not written.is_intact:
+        return False
     written.path.unlink(missing_ok=True)
     _record_of(written.path).unlink(missing_ok=True)
+    return True
 
 
 def _keep_copy(path: Path, written: Written | None) -> None:
-    names = (path.with_stem(f"{path.stem}_kept{k if k > 1 else ''}") for k in count(1))
+    names = (path.with_stem(f"{path.stem}.kept{k if k > 1 else ''}") for k in count(1))
     copy = next(name for name in names if not os.path.lexists(name))
     with staged(copy) as draft:
         shutil.copy(path, draft)
@@ -240,6 +276,13 @@ def _read_entries(record: Path) -> list[LedgerEntry]:
             replace(one, name=str(one.name), sources={k: str(v) for k, v in one.sources.items()})
             for one in entries
         ]
+    return []
+
+
+def _read_first_ledger(target: Path) -> list[LedgerEntry]:
+    with suppress(OSError, ValueError, TypeError, KeyError, RecursionError):
+        digest = json.loads(target.with_name(_FIRST_LEDGER).read_bytes())[target.name]
+        return [LedgerEntry(target.name, str(digest), "cohort", "", {}, {})]
     return []
 
 

@@ -3,24 +3,26 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.core.errors import FileError, InputError, warn
+from nwbcomp.core.messages import first_few
 from nwbcomp.core.version import __version__
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.exclusions import Exclusion
 from nwbcomp.io.formats.detection import detect, find_companions
 from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.nwb.draft import Draft
+from nwbcomp.io.nwb.inputs import digest_recorded_data
 from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.staging import staged
 from nwbcomp.pipeline.discover import PathLike, Sources, is_folder
-from nwbcomp.pipeline.outputs import Claim, Digests, digest_values, writing
+from nwbcomp.pipeline.outputs import Claim, Digests, digest_values, other_outputs, writing
 from nwbcomp.pipeline.request import Request
 
 _NO_FILE_NAME = re.compile(r'[<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')  # On some system or other.
@@ -67,12 +69,9 @@ class Stamp(NamedTuple):
     source: str
     request: str
 
-    def is_of(self, run: StoredRun, in_place: bool = False) -> bool:
-        """Tell whether a run was made so. One that was added `in_place` has changed its source."""
-        made = run.provenance
-        return made.request_sha256 == self.request and (
-            in_place or made.source_sha256 == self.source
-        )
+    def is_of(self, run: StoredRun) -> bool:
+        """Tell whether a run was made so."""
+        return self == (run.provenance.source_sha256, run.provenance.request_sha256)
 
 
 @dataclass(frozen=True)
@@ -154,6 +153,8 @@ class Task:
         if isinstance(cell := self.given, Cell):
             rows = [(one.name, self.digests.of(one), cell.columns.get(one)) for one in cell.files]
             source = digest_values(*rows)
+        elif self.is_in_place and detect(self.path) == "NWB":  # Our own work changes the file.
+            source = digest_recorded_data(self.path)
         else:
             source = self.digests.of(self.path)
         companions = [other for file in self.given.files for other in find_companions(file)]
@@ -161,11 +162,11 @@ class Task:
         versions = __version__, self.request.method.version
         return Stamp(source, digest_values(self.request.digest(), versions, read))
 
-    def claim(self, job: str, options: str) -> Claim:
+    def claim(self, job: str, options: str, details: Mapping[str, Any]) -> Claim:
         """Return the claim on its output, which a rerun with the same `options` may renew."""
         place, others = self.destination or Destination(), (*self.others, *self.asked.side_files)
         rerun = options if place.resumes else None
-        return Claim(job, place.overwrite, self.given.files, others, rerun, digests=self.digests)
+        return Claim(job, place.overwrite, self.given.files, others, rerun, details, self.digests)
 
     @contextmanager
     def drafting(self, claim: Claim, extends: bool = False) -> Iterator[Draft]:
@@ -225,7 +226,28 @@ def claim_for_all(job: str, tasks: Sequence[Task], overwrite: bool) -> Claim:
     digests = Digests({key: digest for task in tasks for key, digest in task.digests.items()})
     recordings = [file for task in tasks for file in task.given.files]
     others = *tasks[0].others, *tasks[0].asked.side_files
-    return Claim(job, overwrite, recordings, others, "", digests=digests)
+    return Claim(job, overwrite, recordings, others, "", digests=digests, is_of_many=True)
+
+
+def name_stale_outputs(job: str, tasks: Sequence[Task], output: PathLike | None) -> None:
+    """Warn of a job's earlier outputs of these recordings, which would count as further cells."""
+    if not (folder := Destination(output).folder):
+        return
+    files = [(task, file) for task in tasks for file in task.given.files]
+    known = {os.path.realpath(file) for _, file in files} | {t.digests.of(f) for t, f in files}
+    current = [task.output for task in tasks if task.output]
+    stale = [
+        str(path)
+        for path, sources in other_outputs(folder, job, current).items()
+        if all(str(source) in known or digest in known for source, digest in sources.items())
+    ]
+    if stale:
+        warn(
+            [
+                f"Earlier results of the same recordings remain: {first_few(stale)}. Delete them, "
+                "or they will count as further cells."
+            ]
+        )
 
 
 def take_name(folder: Path, stem: str, ending: str, taken: set[str]) -> Path:

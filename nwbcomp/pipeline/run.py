@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Generic, TypeVar
 
-from nwbcomp.core.errors import NwbcompError
+from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.pipeline.outputs import OutputInTheWay
 from nwbcomp.pipeline.plan import Task
 from nwbcomp.pipeline.request import Progress
@@ -99,6 +99,12 @@ def run_job(
                 on_outcome(outcomes[index])
             report(len(outcomes), len(tasks))
     return [outcomes[index] for index in range(len(tasks))]
+
+
+def check_not_all_refused(outcomes: Sequence[Outcome[Product]], table: object) -> None:
+    """Keep a table of nothing but refusals from replacing the one that goes with those outputs."""
+    if all(isinstance(outcome.error, OutputInTheWay) for outcome in outcomes):
+        raise FileError(f"{table} is left as it was, since {outcomes[0].error}")
 
 
 def _on_workers(

@@ -149,6 +149,7 @@ def test_a_file_serves_a_cell_for_each_electrode(folder):
         ("Juntcion potential (mV)", "14"),
         ("liquidjunctionpotential", "14"),
         ("LJP corrected", "yes"),
+        *((header, "14") for header in ("junc. pot.", "LJPcorr", "Vj (mV)", "Vm correction (mV)")),
         ("LJP (millivolts)", "14"),
         ("LJP", "#N/A"),
         ("I_hold (pA)", "-50"),

@@ -1,5 +1,6 @@
 """What a second command does to the files of a first, and to the user's own."""
 
+import hashlib
 import json
 import shutil
 import tempfile
@@ -87,9 +88,9 @@ class TestAfterAFirstRun:
         cohort = analyze(junction_potential=14 * pq.mV)
         assert statuses(cohort) == ["failed", "new"]
         assert "has been changed" in str(cohort.outcomes[0].error)
-        with pytest.warns(NwbcompWarning, match="kept as c1_kept.nwb"):
+        with pytest.warns(NwbcompWarning, match="kept as c1.kept.nwb"):
             analyze("lab/c1", junction_potential=14 * pq.mV, overwrite=True)
-        assert has_note("t/nwb/c1_kept.nwb", "curated")
+        assert has_note("t/nwb/c1.kept.nwb", "curated")
         assert not has_note("t/nwb/c1.nwb", "curated")
 
     def test_a_file_that_the_user_added_to_in_place_is_still_done(self):
@@ -112,8 +113,81 @@ class TestAfterAFirstRun:
         before = Path("t/nwb/c1.nwb").read_bytes()
         Path("lab/c1/steps.nwb").write_bytes(recordings[2])
         assert statuses(analyze()) == ["new", "done"]
-        assert Path("t/nwb/c1_kept.nwb").read_bytes() == before
+        assert Path("t/nwb/c1.kept.nwb").read_bytes() == before
         assert names("t/reports") == ["c2.html"]
+
+    def test_overwrite_keeps_it_too_and_the_copy_is_no_further_cell(self, recordings):
+        before = Path("t/nwb/c1.nwb").read_bytes()
+        Path("lab/c1/steps.nwb").write_bytes(recordings[2])
+        analyze(overwrite=True)
+        assert Path("t/nwb/c1.kept.nwb").read_bytes() == before
+        assert nwbcomp.analyze_files("t/nwb").cells["cell"].tolist() == ["c1", "c2"]
+
+    def test_cells_may_come_and_go(self, recordings):
+        Path("lab/c2").rename("spare")
+        Path("lab/c3").mkdir()
+        Path("lab/c3/steps.nwb").write_bytes(recordings[2])
+        assert statuses(analyze()) == ["done", "new"]
+
+    def test_a_table_is_not_replaced_by_one_of_refusals(self):
+        before = Path("t/cells.csv").read_bytes()
+        for old, new in (("c1", "c0"), ("c2", "c1"), ("c0", "c2")):
+            Path("t/nwb", f"{old}.nwb").rename(f"t/nwb/{new}.nwb")
+        with pytest.raises(FileError, match="left as it was"):
+            analyze()
+        assert Path("t/cells.csv").read_bytes() == before
+
+    def test_the_outputs_of_the_first_release_are_renewed_in_one_step(self):
+        tables = filter(Path.is_file, Path("t").iterdir())
+        listed = {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in tables}
+        Path("t/.nwbcomp-written.json").write_text(json.dumps(listed))
+        for ledger in list(Path("t").rglob(".nwbcomp")):
+            shutil.rmtree(ledger)
+        assert statuses(analyze()) == ["done", "done"]
+        assert len(analyze(reports=True, overwrite=True).reports) == 2
+        assert names("t/reports") == ["c1.html", "c1.kept.html", "c2.html", "c2.kept.html"]
+
+    def test_results_that_are_shared_without_the_ledger(self):
+        nwbcomp.compensate_files("lab", "out", cells="folders", summary="out/summary.csv")
+        shutil.copy("t/nwb/c2.nwb", "out/c1_analyzed.nwb")
+        shutil.rmtree("out/.nwbcomp")
+        found = nwbcomp.analyze_files("out").outcomes
+        assert [outcome.inputs[0].name for outcome in found] == ["c1.nwb", "c2.nwb"]
+
+    def test_the_earlier_result_of_a_renamed_cell_is_named(self):
+        nwbcomp.compensate_files("lab", "out", cells="folders")
+        Path("lab/c1").rename("lab/c9")
+        with pytest.warns(NwbcompWarning, match=r"same recordings remain: out.c1\.nwb\."):
+            nwbcomp.compensate_files("lab", "out", cells="folders")
+
+    def test_a_resumed_cell_keeps_its_warnings(self):
+        Path("lab/c1/junk.abf").write_text("Not a recording.")
+        files = [nwbcomp.compensate_files("lab/c1", "out", cells="folders")[0] for _ in range(2)]
+        runs = [analyze("lab/c1"), analyze("lab/c1"), analyze("lab/c1", restore_spikes=True)]
+        assert [files[1].status, *statuses(runs[1])] == ["done", "done"]
+        for found in (*files, *(run.outcomes[0].result for run in runs)):
+            assert sum("junk.abf" in text for text in found.warnings) == 1
+
+    def test_a_recording_that_changes_after_work_in_place_is_done_again(self):
+        def work():
+            (file,) = nwbcomp.compensate_files("lab/c1", in_place=True)
+            cohort = nwbcomp.analyze_files("lab/c1", in_place=True)
+            return file.status, *statuses(cohort), cohort.sweeps["rest_mV"][0]
+
+        rest = work()[2]
+        assert work() == ("done", "done", rest)
+        with h5py.File("lab/c1/steps.nwb", "a") as file:
+            file["acquisition/s0/data"].attrs["conversion"] *= 1.1
+        assert work() == ("compensated", "new", pytest.approx(1.1 * rest, abs=0.1))
+
+    def test_a_damaged_file_is_not_taken_for_one_without_a_membrane_test(self, cli):
+        Path("lab/c1/cut.abf").write_bytes(b"ABF2")
+        assert "cut.abf" in cli("membrane-test", "lab").stderr
+
+    def test_a_misspelt_column_of_sweeps_excludes_no_whole_cell(self):
+        Path("x.csv").write_text("cell,swep,reason\nc1,0,bumped\n")
+        with pytest.raises(nwbcomp.InputError, match="may list sweeps"):
+            analyze(exclude="x.csv")
 
     def test_a_renamed_cell_leaves_nothing_behind_and_one_that_is_left_out_is_named(self):
         Path("lab/c1").rename("lab/c9")

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import h5py
@@ -14,6 +15,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
 from nwbcomp.io.formats import limits
+from nwbcomp.io.nwb.hdf5_files import open_hdf5
 from nwbcomp.io.nwb.hdf5_values import dataset_number, member
 from nwbcomp.io.nwb.nodes import LinkTarget, Series, Stretch
 from nwbcomp.io.nwb.stored_traces import RESULTS, load_pair
@@ -135,6 +137,25 @@ def checksum(samples: Any, start: int, count: int) -> str:
     for first in range(start, start + count, CHUNK):
         part = samples[first : min(first + CHUNK, start + count)]
         digest.update(np.ascontiguousarray(part, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def digest_recorded_data(path: Path) -> str:
+    """Return a SHA-256 of a file's recorded series, which results that are added leave alone."""
+    digest = hashlib.sha256()
+
+    def add(name: str, node: h5py.Group | h5py.Dataset) -> None:
+        with suppress(OSError, TypeError):  # What cannot be read here is not compensated either.
+            digest.update(ascii((name, sorted(node.attrs.items()))).encode())
+            if isinstance(node, h5py.Dataset) and node.dtype.kind in "fiu":
+                spans = [slice(k, k + CHUNK) for k in range(0, sum(node.shape[:1]), CHUNK)]
+                for span in spans if node.ndim else [Ellipsis]:
+                    digest.update(node[span].tobytes())
+
+    with open_hdf5(path) as file:
+        for name in ("acquisition", "stimulus"):
+            if isinstance(group := file.get(name), h5py.Group):
+                group.visititems(add)
     return digest.hexdigest()
 
 

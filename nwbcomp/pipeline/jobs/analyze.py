@@ -39,16 +39,14 @@ from nwbcomp.pipeline.outputs import (
     write_bytes,
     write_text,
 )
-from nwbcomp.pipeline.plan import Destination, Task, claim_for_all
+from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, name_stale_outputs
 from nwbcomp.pipeline.request import Progress, Request
-from nwbcomp.pipeline.run import Outcome, run_job
+from nwbcomp.pipeline.run import Outcome, check_not_all_refused, run_job
 from nwbcomp.report.cohort import render_cohort
 
 #: What the folder of the tables gets.
 CSV_NAMES = tuple(f"{name}.csv" for name in (*TABLES, "dictionary"))
 PAGE, CRITERIA, REPORTS, RESULTS = "cohort.html", "criteria_used.toml", "reports", "nwb"
-
-_MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
 
 
 def analyze_file(
@@ -233,8 +231,10 @@ def analyze_files(
     job = MeasureJob(KIND, settings, renews=True)
     outcomes = run_job(job, tasks, executor, progress, on_outcome or _warn_of)
     cohort = join_tables(outcomes)
+    name_stale_outputs(KIND.name, tasks, output)
     if folder is None:
         return cohort
+    check_not_all_refused(outcomes, folder)
     _clear_stale_results(results, outcomes)
     if reports:
         pages = _write_pages(outcomes, folder / REPORTS, overwrite, executor, progress)
@@ -288,26 +288,21 @@ def _clear_stale_results(folder: Path | None, outcomes: Sequence[Outcome[Measure
     """Remove the files of renamed cells, for which others now stand, and name any further ones."""
     analysed = [outcome.task for outcome in outcomes if outcome.result]
     known = {task.digests.of(file) for task in analysed for file in task.given.files}
-    current, left = [task.output for task in analysed if task.output], []
-    for old in other_outputs(folder, KIND.name, current) if folder else ():
-        if old.is_intact and known.issuperset(old.sources.values()):
-            remove_output(old)
-        else:
-            left.append(old.path.name)
-    if left:
-        names = first_few(left, _MOST_NAMES)
-        warn([f"{folder} also holds files that are not in these tables: {names}."])
+    current = [outcome.task.output for outcome in outcomes if outcome.task.output]
+    if left := [
+        path.name
+        for path, sources in (other_outputs(folder, KIND.name, current) if folder else {}).items()
+        if not (known.issuperset(sources.values()) and remove_output(path))
+    ]:
+        warn([f"{folder} also holds files that are not in these tables: {first_few(left)}."])
 
 
 def _clear_stale_pages(folder: Path, cohort: Cohort) -> None:
     """Remove the reports of files that have changed or gone, unless the user has edited them."""
-    for old in other_outputs(folder, REPORT, cohort.reports.values()):
-        if all(Digests().of(path) == digest for path, digest in old.sources.items()):
-            continue
-        if old.is_intact:
-            remove_output(old)
-        else:
-            warn([f"{old.path} is out of date. It is kept, since it was edited."])
+    for page, sources in other_outputs(folder, REPORT, cohort.reports.values()).items():
+        is_stale = any(Digests().of(path) != digest for path, digest in sources.items())
+        if is_stale and not remove_output(page):
+            warn([f"{page} is out of date. It is kept, since it was edited."])
 
 
 def _encoded(table: str) -> bytes:

@@ -15,11 +15,14 @@ from nwbcomp.io.nwb.writing import NothingCompensated
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensation import add_run
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources
-from nwbcomp.pipeline.outputs import check_output, write_text
-from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, plan_tasks
+from nwbcomp.pipeline.outputs import check_output, listed_details, write_text
+from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, name_stale_outputs, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
 from nwbcomp.pipeline.summary import FileSummary, SweepSummary
+
+# What a resumed batch takes from the ledger, since the NWB file does not hold it.
+_NOTED = "warnings", "missing_for_dandi"
 
 
 class CompensateJob(Job[FileSummary]):
@@ -29,16 +32,20 @@ class CompensateJob(Job[FileSummary]):
         assert task.output
         with open_stored(task.output) as file:
             runs = stored_runs(file) if file else []
-            for run in [run for run in runs if task.stamp.is_of(run, task.is_in_place)][-1:]:
+            for run in [run for run in runs if task.stamp.is_of(run)][-1:]:
                 sweeps = [SweepSummary.of(record) for record in run.sweeps]
                 done = FileSummary(task.path, task.output, "done", run.name, run.recipe.method)
+                noted = listed_details(task.output)
+                done = replace(done, **{key: noted.get(key, ()) for key in _NOTED})
                 return replace(done, sweeps=sweeps, membrane_tests=run.recipe.membrane_tests)
         return None
 
     def run(self, task: Task, progress: Progress | None = None) -> FileSummary:
-        request, stamp = task.request, task.stamp
-        with task.drafting(task.claim("compensate", task.asked.digest())) as draft:
-            return add_run(task.source, draft, request, stamp, progress)
+        request, stamp, noted = task.request, task.stamp, dict[str, Any]()
+        with task.drafting(task.claim("compensate", task.asked.digest(), noted)) as draft:
+            summary = add_run(task.source, draft, request, stamp, progress)
+            noted |= {key: getattr(summary, key) for key in _NOTED}
+        return summary
 
 
 def compensate_file(
@@ -196,6 +203,7 @@ def compensate_files(
             on_outcome(_summarise(outcome))
 
     files = list(map(_summarise, run_job(CompensateJob(), tasks, executor, progress, tell)))
+    name_stale_outputs("compensate", tasks, output)
     if summary is not None:
         import pandas as pd
 

@@ -17,9 +17,9 @@ from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measure
 from nwbcomp.pipeline.kinds import import_kind
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.outputs import check_output, write_text
-from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, plan_tasks
+from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, name_stale_outputs, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
-from nwbcomp.pipeline.run import Job, Outcome, run_job
+from nwbcomp.pipeline.run import Job, Outcome, check_not_all_refused, run_job
 
 _MODELS = ("eif", "gif", "perisomatic")
 
@@ -145,7 +145,9 @@ def fit_files(
 
     if not (outcomes := list(filter(is_wanted, run_job(job, tasks, executor, progress, tell)))):
         raise FileError(f"no file holds any {kind.model} model. Leave out --stored to fit them.")
+    name_stale_outputs(model, tasks, output)
     if csv is not None:
+        check_not_all_refused(outcomes, csv)
         table = csv_text(tabulate_models(outcomes))
         write_text(Path(csv), table, claim_for_all(model, tasks, overwrite))
     return outcomes

@@ -21,7 +21,7 @@ from nwbcomp.pipeline.compensated_file import open_compensated
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources, as_paths
 from nwbcomp.pipeline.excluding import name_cells
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.pipeline.outputs import Claim, check_output, digest_values, write_text
+from nwbcomp.pipeline.outputs import Claim, check_output, digest_values, listed_details, write_text
 from nwbcomp.pipeline.plan import Destination, Task, file_name_for, path_key, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job
@@ -71,23 +71,27 @@ class MeasureJob(Job[MeasuredFile]):
             if task.is_in_place and last.run != stored_run(file, task.request.run).name:
                 return None
         latest = {analysis.parameters.get("electrode"): analysis for analysis in found}
-        return MeasuredFile(self.kind, task.output, list(latest.values()))
+        warnings = listed_details(task.output).get("warnings", ())
+        return MeasuredFile(self.kind, task.output, list(latest.values()), warnings=warnings)
 
     def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
         stamp, earlier = self._stamp(task), self._from_own_output(task)
         options = "" if self.renews else digest_values(task.asked.digest(), self.settings)
+        noted = listed_details(earlier.path) if earlier else {}
         with ExitStack() as stack:
-            drafting = task.drafting(task.claim(self.kind.name, options), extends=bool(earlier))
+            drafting = task.drafting(task.claim(self.kind.name, options, noted), bool(earlier))
             draft = stack.enter_context(drafting) if task.output else None
             opened = open_compensated(earlier or task, draft, progress, self.kind.lists_excluded)
             file = stack.enter_context(opened)
+            file.warnings = list(noted.setdefault("on_reading", file.warnings))
+            noted["warnings"] = file.warnings
             measured = self.kind.measure(file, {**self.settings, **self.means})
             added = [file.add(self.kind, analysis, **stamp) for analysis in measured]
         return MeasuredFile(self.kind, file.path, added, file.skipped, file.warnings)
 
     def _stamp(self, task: Task) -> dict[str, str]:
         """Return digests of the compensation that it starts from, and of what is asked of that."""
-        source = digest_values(task.stamp.request, "" if task.is_in_place else task.stamp.source)
+        source = digest_values(*task.stamp)
         rows = [row[1:] for row in task.exclusions or ()]
         asked = self.kind.version, self.settings, rows, task.names[:1]
         return {"source": source, "request": digest_values(*asked)}

@@ -48,8 +48,6 @@ from nwbcomp.report.wording import settings_text
 
 INDEX, REPORT = "index.html", "report"
 
-_MOST_NAMES = 4  # Of the pages that a warning lists; it counts the rest.
-
 
 class ReportJob(Job[IndexEntry]):
     """It writes a page, and gives that page's line for an index."""
@@ -63,7 +61,7 @@ class ReportJob(Job[IndexEntry]):
     def run(self, task: Task, progress: Progress | None = None) -> IndexEntry:
         assert task.output
         details: dict[str, Any] = {"shows": _digest_shown(task)}
-        with writing(task.output, replace(task.claim(REPORT, ""), details=details)) as draft:
+        with writing(task.output, task.claim(REPORT, "", details)) as draft:
             with open_compensated(task) as file:
                 text, entry = render_page(_gather_contents(task, file))
             draft.write_text(text, encoding="utf-8", errors="replace")
@@ -181,8 +179,8 @@ def write_reports(
     entries = [_line_of(outcome, base) for outcome in outcomes]
     write_text(folder / INDEX, render_index(entries), claim_for_all("index", tasks, overwrite))
     current = [outcome.output for outcome in outcomes if outcome.output]
-    if left := [old.path.name for old in other_outputs(folder, REPORT, current)]:
-        warn([f"{folder} also holds pages of an earlier run: {first_few(left, _MOST_NAMES)}."])
+    if left := [path.name for path in other_outputs(folder, REPORT, current)]:
+        warn([f"{folder} also holds pages of an earlier run: {first_few(left)}."])
     return outcomes
 
 
