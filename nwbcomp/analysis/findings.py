@@ -8,10 +8,7 @@ import numpy as np
 
 from nwbcomp.analysis.checks import RESOLUTION_OHMS, Checks, tolerated
 from nwbcomp.core import filtering
-from nwbcomp.core.causes import (
-    DOUBTS_OF_CURRENT,
-    select_remarks,
-)
+from nwbcomp.core.causes import DOUBTS_OF_CURRENT, select_remarks
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import UNCOUNTED_BIAS, Sweep, bias_of

@@ -5,10 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nwbcomp.cli.terminal import fail, note, print_table, say, warn
-from nwbcomp.core.causes import (
-    Topic,
-    select_remarks,
-)
+from nwbcomp.core.causes import Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.messages import first_few, merged
 

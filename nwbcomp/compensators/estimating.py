@@ -9,9 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.grouping import Group, Readable
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.electrode import Electrode, Skipped, skip_for
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE

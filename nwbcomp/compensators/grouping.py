@@ -7,9 +7,7 @@ from functools import cached_property, partial
 from typing import Protocol
 
 from nwbcomp.compensators.injected import injected_sweep
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS

@@ -7,9 +7,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.units import Array
 

@@ -10,9 +10,7 @@ from typing import Any
 import neo
 import quantities as pq
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import is_clamped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import COMPENSATED_BY

@@ -9,9 +9,7 @@ import pandas as pd
 
 from nwbcomp.analysis.columns import label_of
 from nwbcomp.analysis.tables import COLUMNS
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.text_numbers import is_missing
 from nwbcomp.io.nwb.remarks import recover

@@ -3,9 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from nwbcomp.core.causes import (
-    doubt_current,
-)
+from nwbcomp.core.causes import doubt_current
 from nwbcomp.core.filtering import find_runs, hold_over_gaps
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array

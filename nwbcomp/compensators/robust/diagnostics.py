@@ -8,10 +8,7 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.circuit import cell_impedance
 from nwbcomp.compensators.robust.split import Contradiction, ElectrodeSplit
 from nwbcomp.compensators.robust.tracking import TimeCourse, TrackedElectrode
-from nwbcomp.core.causes import (
-    SkipCause,
-    Topic,
-)
+from nwbcomp.core.causes import SkipCause, Topic
 from nwbcomp.core.electrode import Electrode, restorable_share
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.traces.cell_prior import CellKind

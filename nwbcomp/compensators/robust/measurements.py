@@ -15,10 +15,7 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep
 from nwbcomp.compensators.robust.priors import Givens
 from nwbcomp.compensators.robust.tracking import TrackedElectrode
-from nwbcomp.core.causes import (
-    Topic,
-    doubt_current,
-)
+from nwbcomp.core.causes import Topic, doubt_current
 from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 

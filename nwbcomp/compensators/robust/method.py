@@ -23,9 +23,7 @@ from nwbcomp.compensators.robust.tracking import (
     track_electrode,
 )
 from nwbcomp.compensators.settings import setting
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.electrode import ACCESS, Electrode, Parameter, Skipped, skip_for
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE

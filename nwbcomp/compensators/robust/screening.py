@@ -12,10 +12,7 @@ import numpy as np
 from nwbcomp.compensators.robust import tuning
 from nwbcomp.compensators.robust.kernel import ScannedSweep, ScannedWindow
 from nwbcomp.compensators.robust.regression import Basis, NormalEquations, combine
-from nwbcomp.core.causes import (
-    SkipCause,
-    doubt_current,
-)
+from nwbcomp.core.causes import SkipCause, doubt_current
 from nwbcomp.core.electrode import Skipped, skip_for
 from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import LOUDEST_MONITOR_A

@@ -157,10 +157,8 @@ def analyze_files(
     output : path, optional
         A folder for each cell's NWB file; by default ``nwb`` within `csv`. Without either, or
         `in_place`, nothing is written.
-    cells : path or "folders", optional
-        As for `compensate_files`: each folder is a cell, or this is a manifest.
-    one_cell : bool
-        Join all the inputs.
+    cells, one_cell : optional
+        Which files are of one cell, as for `compensate_files`.
     csv : path, optional
         A folder for the tables, their dictionary, the page ``cohort.html`` and each cell's report.
     exclude : path or paths, optional

@@ -70,10 +70,8 @@ def fit_files(
         Files, and folders, which are searched to any depth.
     output : path, optional
         A folder for the NWB files. By default each goes beside its input.
-    cells : path or "folders", optional
-        Join the files of each cell, as for `compensate_files`.
-    one_cell : bool
-        Join all the inputs.
+    cells, one_cell : optional
+        Which files are of one cell, as for `compensate_files`.
     csv : path, optional
         A table to write, with a row for each model and for each failure.
     exclude : path or paths, optional

@@ -58,18 +58,12 @@ def measure_membrane_tests(
     ----------
     inputs : path, or paths
         Files, and folders, which are searched to any depth.
-    cells : path or "folders", optional
-        Join the files of each cell, as for `compensate_files`.
-    one_cell : bool
-        Join all the inputs.
+    cells, one_cell : optional
+        Which files are of one cell, as for `compensate_files`.
     lowpass : Quantity, optional
         The corner of the current's filter, in any unit; by default the file's, or else fitted.
-    executor : concurrent.futures.Executor, optional
-        Where the work is done, as for `compensate_files`.
-    progress : callable, optional
-        Called as ``progress(done, total)``, in files or cells.
-    on_outcome : callable, optional
-        Is given each `Outcome` as soon as that is known.
+    executor, progress, on_outcome : optional
+        As for `compensate_files`, but `on_outcome` is given each `Outcome`.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 

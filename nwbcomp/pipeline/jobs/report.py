@@ -131,20 +131,14 @@ def write_reports(
     output : path, optional
         The folder; by default ``reports``. One file or `one_cell` gets no index, and this may then
         name its page, which by default goes beside it.
-    cells : path or "folders", optional
-        Join the files of each cell, as for `compensate_files`.
-    one_cell : bool
-        Join all the inputs.
+    cells, one_cell : optional
+        Which files are of one cell, as for `compensate_files`.
     run : str, optional
         The stored compensation to show; by default each file's latest.
     overwrite : bool
         Redo what is done, and replace any pages of nwbcomp.
-    executor : concurrent.futures.Executor, optional
-        Where the work is done, as for `compensate_files`.
-    progress : callable, optional
-        Called as ``progress(done, total)``, in files or cells.
-    on_outcome : callable, optional
-        Is given each `Outcome` as soon as that is known.
+    executor, progress, on_outcome : optional
+        As for `compensate_files`, but `on_outcome` is given each `Outcome`.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 

@@ -44,18 +44,12 @@ def verify_files(
         Files, and folders, from which every NWB file that holds a result is taken.
     run : str, optional
         The name of one run; by default all.
-    cells : path or "folders", optional
-        Take the files of these cells, as for `compensate_files`. Each file is checked by itself.
-    one_cell : bool
-        Take all the inputs as one cell's.
+    cells, one_cell : optional
+        Which files are of one cell, as for `compensate_files`. Each file is checked by itself.
     tolerance : Quantity, optional
         How far a replayed trace may be from the stored one; by default 0.01 mV.
-    executor : concurrent.futures.Executor, optional
-        Where the work is done, as for `compensate_files`.
-    progress : callable, optional
-        Called as ``progress(done, total)``, in files or cells.
-    on_outcome : callable, optional
-        Is given each `Outcome` as soon as that is known.
+    executor, progress, on_outcome : optional
+        As for `compensate_files`, but `on_outcome` is given each `Outcome`.
 
     Returns
     -------
