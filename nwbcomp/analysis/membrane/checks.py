@@ -108,12 +108,11 @@ def check_fit(
             "A passive cell behind a resistance fits the transient poorly. If the amplifier was "
             f"compensating or the step opens channels, the figures are wrong. {_SWITCH_OFF}"
         )
-    corner = np.exp(best.values[ClampPlace.LOG_CORNER])
-    if stated and abs(np.log(corner / stated)) > np.log(_OTHER_FILTER_RATIO):
+    if stated and abs(np.log(best.corner / stated)) > np.log(_OTHER_FILTER_RATIO):
         warnings.append(
-            f"The current rises as behind a filter of {corner / 1e3:.2g} kHz, not the stated "
-            f"{stated / 1e3:.2g} kHz, so the former was used. Check for a second filter, and for "
-            "series-resistance compensation."
+            f"The current rises as behind a filter of {best.corner / 1e3:.2g} kHz, not the "
+            f"stated {stated / 1e3:.2g} kHz, so the former was used. Check for a second filter, "
+            "and for series-resistance compensation."
         )
     if (share := _unsteadiness(transient)) > _UNSTEADY_SHARE:
         warnings.append(
@@ -133,12 +132,11 @@ def _peaks_at_a_limit(transient: Transient) -> bool:
 
 def _vagueness(transient: Transient, best: ClampFit) -> str:
     """The likely cause, and its remedy."""
-    corner = np.exp(best.values[ClampPlace.LOG_CORNER])
     first = np.exp(-best.values[ClampPlace.LOG_RESISTANCE])
-    if first > _SLOW_FILTER_RATIO * transient.peak and corner < transient.rate:
+    if first > _SLOW_FILTER_RATIO * transient.peak and best.corner < transient.rate:
         return (
-            f"the cell charges too fast for a filter of {corner / 1e3:.2g} kHz. Record the test "
-            "with a filter of 10 kHz, sampled at 50 kHz."
+            f"the cell charges too fast for a filter of {best.corner / 1e3:.2g} kHz. Record the "
+            "test with a filter of 10 kHz, sampled at 50 kHz."
         )
     return (
         "the cell's first charging is lost in the pipette's own, or in noise. Null the pipette's "

@@ -72,10 +72,8 @@ def figures(values: Array, duration: float) -> Array:
 
     The conductance includes what has been gated by the end of a step of this `duration`.
     """
-    resistance, cell = (
-        np.exp(values[:, ClampPlace.LOG_RESISTANCE]),
-        np.exp(values[:, ClampPlace.CELL :]),
-    )
+    resistance = np.exp(values[:, ClampPlace.LOG_RESISTANCE])
+    cell = np.exp(values[:, ClampPlace.CELL :])
     gated = values[:, ClampPlace.GATED : ClampPlace.CELL] @ -np.expm1(-duration / _GATING_TIMES_S)
     conductance = 1 / ((resistance + 1 / cell[:, 1]) / (1 + gated) - resistance)
     capacitance = cell[:, 0] + cell[:, 2:].sum(axis=1)
@@ -89,10 +87,8 @@ def filter_delay(poles: np.ndarray, corner: float) -> float:
 
 def _modes(values: Array) -> tuple[Array, Array]:
     """For each row, the sizes and rates of the exponentials in the unfiltered step response."""
-    access, cell = (
-        np.exp(-values[:, ClampPlace.LOG_RESISTANCE, None]),
-        np.exp(values[:, ClampPlace.CELL :]),
-    )
+    access = np.exp(-values[:, ClampPlace.LOG_RESISTANCE, None])
+    cell = np.exp(values[:, ClampPlace.CELL :])
     soma, leak, shares = cell[:, :1], cell[:, 1:2], cell[:, 2:]
     # The conductance matrix of soma and shares, scaled by the roots of their capacitances.
     nodes = np.arange(1, 1 + len(CHARGING_TIMES_S))

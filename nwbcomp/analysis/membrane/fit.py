@@ -65,6 +65,11 @@ class ClampFit(NamedTuple):
     misfit: float
     log_evidence: float
 
+    @property
+    def corner(self) -> float:
+        """The filter's corner in hertz."""
+        return np.exp(self.values[ClampPlace.LOG_CORNER])
+
 
 def fit_transient(transient: Transient, acquisition: Acquisition) -> list[ClampFit]:
     """The best first. Each kind of cell is tried on two rigs, and those that contend on all."""
@@ -170,9 +175,8 @@ class _Fitter:
                 step = inverse @ downhill
                 step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
                 # The posterior's ridges are curved. A second-order correction follows them.
-                bend = inverse @ (
-                    axes.T @ (weighted @ (judge(z + step)[1] - left + jacobian @ step))
-                )
+                unforeseen = judge(z + step)[1] - left + jacobian @ step
+                bend = inverse @ (axes.T @ (weighted @ unforeseen))
                 step += bend / max(np.abs(bend).max() / _LONGEST_STEP, 1)
                 trial = judge(z + step)
                 if trial[0] < cost:
@@ -194,10 +198,8 @@ class _Fitter:
         transient, values = self._transient, (parent.values if parent else mean).copy()
         spreads = np.linalg.norm(loading, axis=1)
         if parent:
-            corner = np.exp(values[ClampPlace.LOG_CORNER])
-            middle = values[ClampPlace.DELAY] + circuit.filter_delay(
-                parent.hypothesis.poles, corner
-            )
+            lag = circuit.filter_delay(parent.hypothesis.poles, parent.corner)
+            middle = values[ClampPlace.DELAY] + lag
         elif hypothesis.start is FirstGuess.PIPETTE_PEAKS:
             # The pipette's current peaks where a step would be half way through the filter.
             middle, values[ClampPlace.PIPETTE] = transient.peak_time, transient.peak_charge
@@ -208,9 +210,8 @@ class _Fitter:
             values[ClampPlace.LOG_RESISTANCE] = np.log(_START_SHARE / transient.peak)
             if hypothesis.hiding:
                 values[ClampPlace.LOG_RESISTANCE] -= np.log(2)
-                values[ClampPlace.LOG_HIDDEN_RESISTANCE] = values[
-                    ClampPlace.LOG_RESISTANCE
-                ] + np.log(2)
+                hidden = values[ClampPlace.LOG_RESISTANCE] + np.log(2)
+                values[ClampPlace.LOG_HIDDEN_RESISTANCE] = hidden
         # The rise is timed by the filter's corner or by the delay, whichever is the freer.
         lag = circuit.filter_delay(hypothesis.poles, np.exp(values[ClampPlace.LOG_CORNER]))
         is_timed = parent or hypothesis.start is not FirstGuess.USUAL_TIMING

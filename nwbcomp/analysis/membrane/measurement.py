@@ -1,7 +1,7 @@
 """Membrane tests: finding them among sweeps in voltage clamp, and measuring them."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import neo
@@ -89,9 +89,8 @@ class MembraneTest:
 
     def __repr__(self) -> str:
         def figure(name: str) -> str:
-            return (
-                f"{float(getattr(self, name)):.4g} +- {float(getattr(self, name + '_error')):.2g}"
-            )
+            value, error = getattr(self, name), getattr(self, f"{name}_error")
+            return f"{float(value):.4g} +- {float(error):.2g}"
 
         return (
             f"<MembraneTest: access {figure('access_resistance')} MOhm, input "
@@ -281,19 +280,12 @@ class _Repeat(NamedTuple):
     step: CommandStep
     start: float
 
-
-@dataclass
-class _Series:
-    """Repeats of one step, which are averaged."""
-
-    repeats: list[_Repeat] = field(default_factory=list)
-
-    def takes(self, repeat: _Repeat) -> bool:
-        first = self.repeats[0]
+    def is_like(self, later: "_Repeat") -> bool:
+        """Whether `later` belongs to the test that begins with this sweep."""
         return (
-            (first.electrode, first.setting) == (repeat.electrode, repeat.setting)
-            and first.step.is_like(repeat.step)
-            and repeat.start - first.start < _LONGEST_TEST_S
+            (self.electrode, self.setting) == (later.electrode, later.setting)
+            and self.step.is_like(later.step)
+            and later.start - self.start < _LONGEST_TEST_S
         )
 
 
@@ -301,16 +293,16 @@ def find_tests(
     stretches: Iterable[Iterable[LoadSegment]], lowpass: pq.Quantity | None = None
 ) -> list[MembraneTestRecord]:
     """The tests in each stretch of sweeps in voltage clamp. No sweep is kept in memory."""
-    found: list[_Series] = []
+    found: list[list[_Repeat]] = []
     for stretch in stretches:
-        own: list[_Series] = []
+        own: list[list[_Repeat]] = []
         for repeat in filter(None, map(_as_repeat, stretch)):
-            series = next((one for one in reversed(own) if one.takes(repeat)), None)
-            if series is None:
-                own.append(series := _Series())
-            series.repeats.append(repeat)
+            if series := next((one for one in reversed(own) if one[0].is_like(repeat)), None):
+                series.append(repeat)
+            else:
+                own.append([repeat])
         found += own
-    return [_measured(series.repeats, lowpass) for series in found]
+    return [_measured(series, lowpass) for series in found]
 
 
 def _as_repeat(load: LoadSegment) -> _Repeat | None:

@@ -53,22 +53,16 @@ class Transient:
         self.baseline = float(repeats.current[lags < bounds[1:][self.is_before][-1]].mean())
         response = (repeats.current - self.baseline) / self.size
         self.seen = repeats.binned(response)
-        self.view = self.view_at(centres)
+        self.view = self._view_at(centres)
 
-        self.steady = float(
-            response[(lags >= 0.75 * repeats.length) & (lags < repeats.length)].mean()
-        )
+        last_quarter = (lags >= 0.75 * repeats.length) & (lags < repeats.length)
+        self.steady = float(response[last_quarter].mean())
         early = self.seen[self.centres < min(_LATEST_PEAK_S, self.duration / 2)]
         self.top = top = int(early.argmax())
         self.peak, self.peak_time = float(early[top]), float(self.centres[top])
         below = np.flatnonzero(early[:top] < self.peak / 2).max(initial=0)
-        self.rise_time = float(
-            np.interp(
-                self.peak / 2,
-                early[below : below + 2],
-                self.centres[: len(early)][below : below + 2],
-            )
-        )
+        rising = slice(below, min(below + 2, len(early)))
+        self.rise_time = float(np.interp(self.peak / 2, early[rising], self.centres[rising]))
         after = _SETTLED_PEAKS * max(self.peak_time, 1 / self.rate)
         shoulder = np.interp(after, self.centres, self.seen)
         self.shoulder = float(max(shoulder, _LEAST_SHOULDER_SHARE * self.peak))
@@ -86,7 +80,7 @@ class Transient:
         self.noise = _binned_covariance(autocovariance, bounds) + repeats.scatter() / self.size**2
         self.discrepancy = self._discrepancy()
 
-    def view_at(self, lags: Array) -> Array:
+    def _view_at(self, lags: Array) -> Array:
         """The matrix from the step response at the knots to the response at `lags`, in samples."""
         knots, view = self.repeats.knots, np.zeros((len(lags), len(self.times)))
         rows = np.arange(len(lags))
@@ -103,19 +97,15 @@ class Transient:
         lags, length = self.repeats.lags, self.repeats.length
         settled = min(_SETTLED_PEAKS * max(self.peak_time * self.rate, 1), length / 3)
         early, left, count = self.repeats.knots[0], np.zeros(len(lags)), 0
-        for first, last in (
-            (lags[0], early),
-            (settled, length + early),
-            (length + settled, np.inf),
-        ):
+        spans = (lags[0], early), (settled, length + early), (length + settled, np.inf)
+        for first, last in spans:
             part = (lags >= first) & (lags < last)
             times = np.arange(part.sum()) / self.rate
             decays = _DECAYS_S[(first > 0) & (2 * len(times) / self.rate > _DECAYS_S)]
             if len(times) > 2 * (len(decays) + 1):
                 shapes = np.exp(-times[:, None] / np.append(decays, np.inf))
-                left[part] = (
-                    response[part] - shapes @ np.linalg.lstsq(shapes, response[part], None)[0]
-                )
+                sizes = np.linalg.lstsq(shapes, response[part], None)[0]
+                left[part] = response[part] - shapes @ sizes
                 count += len(times) - shapes.shape[1]
         size = 2 << len(lags).bit_length()
         products = np.fft.irfft(np.abs(np.fft.rfft(left, size)) ** 2)[: len(lags)]
