@@ -27,8 +27,8 @@ from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_VOLTAGE
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array, magnitude
 
-#: A shorter kernel shows too little of the membrane's decay to fit it.
-LEAST_LENGTH_IN_TAILS = 1.5
+# A shorter kernel shows too little of the membrane's decay to fit it.
+_LEAST_LENGTH_IN_TAILS = 1.5
 
 # However slow the sampling, the electrode gets this many taps, and the membrane's fit this many.
 _FEWEST_ELECTRODE_TAPS, _FEWEST_TAIL_TAPS = 3, 6
@@ -38,60 +38,6 @@ _TAIL_IN_CHARGINGS, _EARLIEST_TAIL_S = 1.5, 1e-3
 # The edges follow a charging only this long. One that lasts so long gets this tail instead.
 _LONGEST_CHARGING_S, _LATEST_TAIL_S = 4e-3, 10e-3
 _ROWS_PER_TAP = 5  # With fewer samples than this for each tap, the kernel is mostly noise.
-
-
-@dataclass(frozen=True)
-class KernelRegression:
-    """The regression for a kernel of `length` taps, whose `tail` may be left to the electrode."""
-
-    rate: float
-    length: int
-    tail: int | None
-    membrane: str
-
-    @classmethod
-    def of(
-        cls, rate: float, length: float, tail: float | None, membrane: str
-    ) -> "KernelRegression":
-        """From the settings in seconds."""
-        first = max(round((tail or 0) * rate), _FEWEST_ELECTRODE_TAPS)
-        least = max(first + _FEWEST_TAIL_TAPS, int(LEAST_LENGTH_IN_TAILS * first) + 1)
-        return cls(rate, max(round(length * rate), least), first if tail else None, membrane)
-
-    def full_kernel(self, sweeps: Iterable[Sweep]) -> Array:
-        """The kernel of electrode and cell together, with every tap free."""
-        basis = lag_basis(self.length)
-        return basis @ _equations(sweeps, basis).solve()
-
-    def electrode(self, sweeps: Iterable[Sweep], charged: int, bridge: float) -> Electrode:
-        """The electrode, which has `charged` after so many samples, less `bridge` ohms."""
-        basis, tail = lag_basis(self.length), self.tail or self._tail_after(charged)
-        full = fit_tail(_equations(sweeps, basis), basis, tail, self.rate, self.membrane)
-        found = separate(full, charged, self.rate, bridge)
-        note = f"The kernel was taken to be the membrane's from {tail / self.rate * 1e3:.3g} ms on."
-        return found if self.tail else replace(found, notes=(*found.notes, note))
-
-    def _tail_after(self, charged: int) -> int:
-        wanted = max(_TAIL_IN_CHARGINGS * charged, _EARLIEST_TAIL_S * self.rate)
-        if charged > round(_LONGEST_CHARGING_S * self.rate):
-            wanted = max(wanted, _LATEST_TAIL_S * self.rate)
-        latest = min(self.length / LEAST_LENGTH_IN_TAILS, self.length - _FEWEST_TAIL_TAPS)
-        return max(round(min(wanted, latest)), _FEWEST_ELECTRODE_TAPS)
-
-
-def _equations(sweeps: Iterable[Sweep], basis: Array) -> KernelEquations:
-    equations = kernel_equations(sweeps, basis)
-    if equations.rows < _ROWS_PER_TAP * len(basis):
-        raise too_short(len(basis))
-    return equations
-
-
-def too_short(length: int) -> EstimationError:
-    """The refusal of too few samples for a kernel of `length` taps."""
-    return EstimationError(
-        f"the recording is too short for a kernel of {length} taps. Record several seconds of "
-        "white noise, or shorten the kernel's length."
-    )
 
 
 @dataclass(eq=False, repr=False)
@@ -143,7 +89,7 @@ class AEC(Compensator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if in_si(self, "length") < LEAST_LENGTH_IN_TAILS * (in_si(self, "tail") or 0):
+        if in_si(self, "length") < _LEAST_LENGTH_IN_TAILS * (in_si(self, "tail") or 0):
             raise InputError(
                 f"a kernel of length {self.length} leaves too little of a tail from {self.tail} "
                 "on. Make the length at least one and a half times the tail."
@@ -152,9 +98,7 @@ class AEC(Compensator):
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         edges = EdgeCheck(sweeps)
         stimulated = (sweeps[index] for index in edges.stimulated)
-        electrode = self._regression(edges.rate).electrode(
-            stimulated, len(edges.taps), edges.bridge_balance
-        )
+        electrode = self._regress(stimulated, edges.rate, len(edges.taps), edges.bridge_balance)
         advice = "AEC needs white noise that causes no spikes; otherwise use the robust method."
         return edges.apply_to_all(electrode, advice)
 
@@ -169,15 +113,29 @@ class AEC(Compensator):
         rate = magnitude(sampling_rate, pq.Hz, "sampling_rate")
         if rate <= 0:
             raise InputError(f"sampling_rate is {sampling_rate}. Give a rate above zero.")
-        regression = self._regression(rate)
-        return KernelAccumulator(rate, regression.length, regression.tail, self.membrane)
+        return KernelAccumulator(rate, *self._in_samples(rate), self.membrane)
 
     def stream(self) -> Stream:
         """The fitted electrode, to compensate sample by sample. It issues the fit's warnings."""
         return Stream(self.electrode_)
 
-    def _regression(self, rate: float) -> KernelRegression:
-        return KernelRegression.of(rate, in_si(self, "length"), in_si(self, "tail"), self.membrane)
+    def _regress(
+        self, sweeps: Iterable[Sweep], rate: float, charged: int, bridge: float
+    ) -> Electrode:
+        """The electrode, which has `charged` after so many samples, less `bridge` ohms."""
+        length, given_tail = self._in_samples(rate)
+        basis, tail = lag_basis(length), given_tail or _tail_after(charged, length, rate)
+        full = fit_tail(_equations(sweeps, basis), basis, tail, rate, self.membrane)
+        found = separate(full, charged, rate, bridge)
+        note = f"The kernel was taken to be the membrane's from {tail / rate * 1e3:.3g} ms on."
+        return found if given_tail else replace(found, notes=(*found.notes, note))
+
+    def _in_samples(self, rate: float) -> tuple[int, int | None]:
+        """The kernel's length, and the lag of its tail if that is given."""
+        length, tail = in_si(self, "length"), in_si(self, "tail")
+        first = max(round((tail or 0) * rate), _FEWEST_ELECTRODE_TAPS)
+        least = max(first + _FEWEST_TAIL_TAPS, int(_LEAST_LENGTH_IN_TAILS * first) + 1)
+        return max(round(length * rate), least), first if tail else None
 
 
 class KernelAccumulator:
@@ -207,7 +165,7 @@ class KernelAccumulator:
     """
 
     def __init__(self, rate: float, length: int, tail: int | None, membrane: str) -> None:
-        self._regression = KernelRegression(rate, length, tail, membrane)
+        self._rate, self._length, self._tail, self._membrane = rate, length, tail, membrane
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (it is closed with this object)
         weakref.finalize(self, self._file.close)
         self._starts, self._samples = [0], 0
@@ -235,30 +193,50 @@ class KernelAccumulator:
 
     def full_kernel(self) -> neo.AnalogSignal:
         """The kernel of electrode and cell together, in MOhm, from the samples so far."""
-        taps, rate = self._regression.full_kernel(self._sweeps()), self._regression.rate
-        return neo.AnalogSignal(taps / 1e6, units=pq.MOhm, sampling_rate=rate * pq.Hz)
+        sweeps, basis = self._sweeps(), lag_basis(self._length)
+        taps = basis @ _equations(sweeps, basis).solve()
+        return neo.AnalogSignal(taps / 1e6, units=pq.MOhm, sampling_rate=self._rate * pq.Hz)
 
     def electrode(self) -> Electrode:
         """The electrode so far, with its warnings, for `Stream` or `kernel_text`."""
-        sweeps, given = self._sweeps(), self._regression
-        sample = pq.s / given.rate
-        method = AEC(given.length * sample, given.tail and given.tail * sample, given.membrane)
+        sweeps, sample = self._sweeps(), pq.s / self._rate
+        method = AEC(self._length * sample, self._tail and self._tail * sample, self._membrane)
         return Calibration.of((), sweeps, estimate_together(method, sweeps)).typical
 
     def _sweeps(self) -> list[Sweep]:
         """Each unbroken stretch so far, mapped from the file."""
-        if self._samples < self._regression.length:
-            raise too_short(self._regression.length)
+        if self._samples < self._length:
+            raise _too_short(self._length)
         self._file.flush()
         pairs = np.memmap(self._file, float, "r", shape=(self._samples, 2))
-        rate = self._regression.rate * pq.Hz
-        return [
-            injected_sweep(
-                (
-                    neo.AnalogSignal(pairs[start:stop, :1], pq.V, sampling_rate=rate),
-                    neo.AnalogSignal(pairs[start:stop, 1:], pq.A, sampling_rate=rate),
-                )
-            )
-            for start, stop in pairwise([*self._starts, self._samples])
-            if stop > start
-        ]
+        rate, sweeps = self._rate * pq.Hz, []
+        for start, stop in pairwise([*self._starts, self._samples]):
+            if stop > start:
+                voltage = neo.AnalogSignal(pairs[start:stop, :1], pq.V, sampling_rate=rate)
+                current = neo.AnalogSignal(pairs[start:stop, 1:], pq.A, sampling_rate=rate)
+                sweeps.append(injected_sweep((voltage, current)))
+        return sweeps
+
+
+def _tail_after(charged: int, length: int, rate: float) -> int:
+    """Where the tail begins, for an electrode that has `charged` after so many samples."""
+    wanted = max(_TAIL_IN_CHARGINGS * charged, _EARLIEST_TAIL_S * rate)
+    if charged > round(_LONGEST_CHARGING_S * rate):
+        wanted = max(wanted, _LATEST_TAIL_S * rate)
+    latest = min(length / _LEAST_LENGTH_IN_TAILS, length - _FEWEST_TAIL_TAPS)
+    return max(round(min(wanted, latest)), _FEWEST_ELECTRODE_TAPS)
+
+
+def _equations(sweeps: Iterable[Sweep], basis: Array) -> KernelEquations:
+    equations = kernel_equations(sweeps, basis)
+    if equations.rows < _ROWS_PER_TAP * len(basis):
+        raise _too_short(len(basis))
+    return equations
+
+
+def _too_short(length: int) -> EstimationError:
+    """The refusal of too few samples for a kernel of `length` taps."""
+    return EstimationError(
+        f"the recording is too short for a kernel of {length} taps. Record several seconds of "
+        "white noise, or shorten the kernel's length."
+    )

@@ -70,9 +70,8 @@ def fit_tail(
 
     def unexplained(log_tau: float) -> float:
         taps = shape(log_tau)[lags[late]]
-        return float(
-            -((taps @ of_tail.moments) ** 2) / (taps @ of_tail.gram @ taps) / of_tail.energy
-        )
+        explained = (taps @ of_tail.moments) ** 2 / (taps @ of_tail.gram @ taps)
+        return float(-explained / of_tail.energy)
 
     best = optimize.minimize_scalar(
         unexplained,
@@ -82,10 +81,8 @@ def fit_tail(
     shapes = np.c_[np.eye(len(lags))[:, ~late], shape(best)[lags] * late]
     reduced = equations.of_combinations(shapes)
     sizes = reduced.solve()
-    if (
-        not sizes @ reduced.moments
-        > _CHANCE_FACTOR * equations.energy * len(sizes) / equations.rows
-    ):
+    by_chance = _CHANCE_FACTOR * equations.energy * len(sizes) / equations.rows
+    if not sizes @ reduced.moments > by_chance:
         raise EstimationError(
             "the current explains no more of the voltage than chance would. Check that it is "
             "the one that was injected, and that it is a noise."

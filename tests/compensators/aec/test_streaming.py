@@ -79,9 +79,10 @@ def test_an_accumulator_refuses_what_is_no_calibration(calibration):
     with pytest.raises(nwbcomp.EstimationError, match="does not measurably follow"):
         accumulator.electrode()
     # The regression refuses it by itself too, without the check against the edges.
-    charged = round(5e-3 * accumulator._regression.rate) + 1
+    rate = float(RATE.simplified)
+    charged = round(5e-3 * rate) + 1
     with pytest.raises(nwbcomp.EstimationError, match="than chance would"):
-        accumulator._regression.electrode(accumulator._sweeps(), charged, 0.0)
+        nwbcomp.AEC()._regress(accumulator._sweeps(), rate, charged, 0.0)
 
 
 def test_the_accumulator_and_the_stream_pass_on_the_warnings_of_the_offline_fit():
