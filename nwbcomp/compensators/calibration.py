@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import neo
 import numpy as np
 
 from nwbcomp.compensators.injected import word_shift
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError, InputError
-from nwbcomp.core.sweep import Sweep, same_rate
+from nwbcomp.core.sweep import Pair, Sweep, same_rate
 from nwbcomp.core.units import Array
 
 # A fit whose resistance spans more than this share of its median did not see one electrode.
@@ -35,13 +34,13 @@ class Calibration:
     """
 
     typical: Electrode
-    signals: Sequence[tuple[neo.AnalogSignal, neo.AnalogSignal]] = ()
+    signals: Sequence[Pair] = ()
     tracks: Sequence[tuple[Array, Electrode]] = ()
 
     @classmethod
     def of(
         cls,
-        signals: Sequence[tuple[neo.AnalogSignal, neo.AnalogSignal]],
+        signals: Sequence[Pair],
         sweeps: Sequence[Sweep],
         outcomes: Sequence[Electrode | Skipped],
     ) -> "Calibration":
@@ -53,14 +52,10 @@ class Calibration:
         ]
         if not tracks:
             raise EstimationError(next(o.reason for o in outcomes if isinstance(o, Skipped)))
-        typical = typical_electrode([electrode for _, electrode in tracks]).warned(
-            *(
-                f"The calibration's current is out of step: {word_shift(s.shift)}"
-                for s in sweeps
-                if s.shift
-            )
-        )
-        return cls(typical, signals, tracks)
+        typical = typical_electrode([electrode for _, electrode in tracks])
+        shifts = [word_shift(sweep.shift) for sweep in sweeps if sweep.shift]
+        warnings = [f"The calibration's current is out of step: {shift}" for shift in shifts]
+        return cls(typical.warned(*warnings), signals, tracks)
 
     def electrode_for(self, sweep: Sweep) -> Electrode:
         """The sweep's own electrode if it was fitted, and otherwise the typical one."""

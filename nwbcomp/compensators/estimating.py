@@ -9,9 +9,7 @@ from threadpoolctl import ThreadpoolController
 
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.grouping import Group, Readable
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.electrode import Electrode, Skipped, skip_for
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
@@ -31,7 +29,12 @@ def estimate(method: "Compensator", group: Group) -> Estimates:
         # Checking a large group's sweeps first would read them once more, and nearly all pass.
         with suppress(EstimationError, InputError):
             return _estimate_members(method, group, group.members)
-    skipped: Estimates = {member: Skipped(reason) for member, reason in group.unusable.items()}
+    skipped = Estimates()
+    for member in group.members:
+        try:
+            group.read(member)
+        except InputError as error:
+            skipped[member] = Skipped(str(error))
     usable = [member for member in group.members if member not in skipped]
     try:
         return skipped | _estimate_members(method, group, usable) if usable else skipped

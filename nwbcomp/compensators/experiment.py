@@ -9,15 +9,11 @@ import numpy as np
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.estimating import Estimates, estimate
 from nwbcomp.compensators.grouping import Group, PatchExperiment, Readable
+from nwbcomp.compensators.published import steady_electrode
 from nwbcomp.compensators.robust import Robust, tuning
 from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
-from nwbcomp.core.causes import (
-    DOUBTS_OF_CURRENT,
-    SkipCause,
-    Topic,
-    select_remarks,
-)
-from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter, Skipped, skip_for
+from nwbcomp.core.causes import DOUBTS_OF_CURRENT, SkipCause, Topic, select_remarks
+from nwbcomp.core.electrode import ACCESS, Electrode, Skipped, skip_for
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement, Sweep
 from nwbcomp.core.trace import CHUNK
@@ -51,7 +47,7 @@ def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Est
 
 def conclude(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
     """Return a method's `estimates` with what holds for the recording, whatever the method."""
-    estimates = estimates | pass_through(experiment, estimates)
+    estimates = estimates | _pass_through(experiment, estimates)
     found = {member: one for member, one in estimates.items() if isinstance(one, Electrode)}
     warnings = _check_junction(experiment, found)
     for member, electrode in found.items():
@@ -161,7 +157,7 @@ def _differ(before: Electrode, after: Electrode) -> bool:
     return bool(abs(after.resistance[0] - before.resistance[-1]) > least)
 
 
-def pass_through(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
+def _pass_through(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
     """Return an outcome for each sweep if none has a current that changes, and else nothing."""
     flat = {m for m, one in estimates.items() if isinstance(one, Skipped) and one.cause is _FLAT}
     if not flat:
@@ -186,10 +182,6 @@ def _outcome(sweep: Sweep) -> Electrode | Skipped:
     if abs(level) > _LARGEST_OFFSET_A:
         unknown = f"the drop of a holding current of {level * 1e12:.0f} pA is unknown"
         return Skipped(f"{unknown}: {_FLAT.reason}", cause=_FLAT)
-    return Electrode(
-        sweep.rate,
-        np.array([len(sweep) / sweep.rate / 2]),
-        {"drop": Kernel(np.zeros((1, 1)))},
-        {"resistance": Parameter(np.array([np.nan]), "ohms")},
-        notes=(_PASSED_THROUGH,),
-    )
+    unmeasured = {"resistance": (np.nan, "ohms")}
+    electrode = steady_electrode(sweep.rate, np.zeros(1), unmeasured, [_PASSED_THROUGH])
+    return electrode.shifted(len(sweep) / sweep.rate / 2)

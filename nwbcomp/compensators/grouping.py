@@ -3,13 +3,11 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol
 
 from nwbcomp.compensators.injected import injected_sweep
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS
@@ -169,17 +167,6 @@ class Group:
     def read(self, member: Readable) -> Sweep:
         """A member's samples, with the measurements. Raises `InputError` if they are unusable."""
         return replace(self.experiment.read(member), measurements=self.measurements)
-
-    @cached_property
-    def unusable(self) -> dict[Readable, str]:
-        """The members that `read` refuses, with its reasons. This reads them all."""
-        reasons = {}
-        for member in self.members:
-            try:
-                self.read(member)
-            except InputError as error:
-                reasons[member] = str(error)
-        return reasons
 
 
 def find_experiments(

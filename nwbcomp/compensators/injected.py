@@ -6,10 +6,7 @@ from dataclasses import replace
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.causes import (
-    Topic,
-    topic_of,
-)
+from nwbcomp.core.causes import Topic, topic_of
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError

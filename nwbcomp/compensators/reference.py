@@ -12,9 +12,7 @@ from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.experiment import estimate_experiment
 from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep
 from nwbcomp.compensators.robust import Robust
-from nwbcomp.core.causes import (
-    UNREVEALING,
-)
+from nwbcomp.core.causes import UNREVEALING
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.result import Compensation

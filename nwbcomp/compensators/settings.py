@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.units import magnitudes, parse_quantity, parse_unit
+from nwbcomp.core.units import magnitude, magnitudes, parse_quantity, parse_unit
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -47,9 +47,8 @@ class Setting:
         if self.restore and not isinstance(value, str | int | float):
             return
         if isinstance(self.kind, str):
-            numbers = magnitudes(value, parse_unit(self.kind), name)
-            if numbers.size != 1 and not self.many:
-                raise InputError(f"{name} holds {numbers.size} values. Give a single one.")
+            convert = magnitudes if self.many else magnitude
+            numbers: Any = convert(value, parse_unit(self.kind), name)
         else:
             numbers = value.item() if isinstance(value, np.generic) else value
             allowed = (int, float) if self.kind is float else (self.kind,)

@@ -34,6 +34,8 @@ class LpWindow:
 class LpModel(ABC):
     """A model whose parameters are a point in a space where a step of 1 is a large one.
 
+    Each method takes a `point` as `start` gives it, and a `window` in volts and amperes.
+
     Attributes
     ----------
     lowest, highest : ndarray
@@ -45,49 +47,19 @@ class LpModel(ABC):
 
     @abstractmethod
     def start(self, window: LpWindow) -> Array:
-        """The first guess.
-
-        Parameters
-        ----------
-        window : LpWindow
-            The samples to be fitted, in volts and amperes.
-        """
+        """The first guess for the samples that are to be fitted."""
 
     @abstractmethod
     def predict(self, point: Array, window: LpWindow, stride: int) -> tuple[Array, Array]:
-        """The recorded voltage in volts, and a row with its slope in each parameter.
-
-        Parameters
-        ----------
-        point : ndarray
-            The parameters, as `start` gives them.
-        window : LpWindow
-            The current that drives the model.
-        stride : int
-            Only every `stride`-th sample is predicted.
-        """
+        """Every `stride`-th recorded voltage, and a row with its slope in each parameter."""
 
     @abstractmethod
     def kernel(self, point: Array, window: LpWindow) -> Array:
-        """The electrode's drop in ohms, after a small pulse of current that lasts one sample.
-
-        Parameters
-        ----------
-        point : ndarray
-            The parameters, as `start` gives them.
-        window : LpWindow
-            Gives the sampling rate, and the mean current on which the pulse rides.
-        """
+        """The drop in ohms after a small pulse of one sample, on the window's mean current."""
 
     @abstractmethod
     def parameters(self, point: Array) -> NamedValues:
-        """Each parameter's SI value and unit, by name.
-
-        Parameters
-        ----------
-        point : ndarray
-            The parameters, as `start` gives them.
-        """
+        """Each parameter's SI value and unit, by name."""
 
 
 def check_name(name: Any) -> None:

@@ -137,10 +137,8 @@ class NonlinearModel(LpModel):
         # The search may try values at which the model overflows. It then steps back.
         with np.errstate(all="ignore"):
             traces = self._function(current.copy(), 1 / rate, **named)
-        if (
-            not isinstance(traces, tuple | list)
-            or [np.shape(t) for t in traces] != [current.shape] * 2
-        ):
+        shapes = [np.shape(trace) for trace in traces] if isinstance(traces, tuple | list) else []
+        if shapes != [current.shape] * 2:
             raise InputError(
                 f"the model {self.__name__} must return two arrays as long as the current: the "
                 "recorded voltage and the electrode's drop, in volts."

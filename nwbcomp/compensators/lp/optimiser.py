@@ -126,11 +126,8 @@ def _derivatives(
         inverse = 1 / (residuals[k] ** 2 + width**2)
         weights[k] = losses[k] * inverse
         bends[k] = weights[k] * (1 + (p - 2) * residuals[k] ** 2 * inverse)
-    gradient, reweighted, exact = (
-        np.zeros(count),
-        np.empty((count, count)),
-        np.empty((count, count)),
-    )
+    gradient = np.zeros(count)
+    reweighted, exact = np.empty((count, count)), np.empty((count, count))
     for row in range(count):
         total = 0.0
         for k in range(length):

@@ -1,7 +1,6 @@
 """The compensator: sorts sweeps into those in and out of the cell, and shifts one to the other."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -19,7 +18,7 @@ from nwbcomp.compensators.pnec.measurements import BathZero, PnecMeasurements, c
 from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
@@ -172,8 +171,7 @@ class PNEC(Compensator):
             electrodes = [calibration.electrode_for(sweep) for sweep in raw]
         sweeps = list(map(subtracted, raw, electrodes))
         profile = cell_profile(sweeps, list(trials(sweeps)), electrodes, highest)
-        for warning in profile.warnings:
-            warnings.warn(warning, NwbcompWarning, stacklevel=2)
+        warn(profile.warnings)
         return profile
 
     def _measure(
