@@ -14,14 +14,7 @@ from nwbcomp.analysis.signature import Signature
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import rate_of
-from nwbcomp.report.style import (
-    ACCENT,
-    COMPENSATED,
-    RAW,
-    axes_or_new,
-    label_axes,
-    say_instead,
-)
+from nwbcomp.report.style import ACCENT, COMPENSATED, RAW, axes_or_new, label_axes, say_instead
 from nwbcomp.traces.peaks import LEVELS
 from nwbcomp.traces.spikes import Detection, find_spikes, voltage_trace
 

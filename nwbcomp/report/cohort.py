@@ -103,10 +103,8 @@ def _distributions(
     cells: pd.DataFrame, about: pd.DataFrame, columns: Mapping[str, tuple[str, str]]
 ) -> Iterator[dict[str, Any]]:
     for name, (_, definition) in columns.items():
-        label = label_of(name, columns)
-        known = about.assign(value=cells[label].astype(float))[
-            np.isfinite(cells[label].astype(float))
-        ]
+        values = cells[label_of(name, columns)].astype(float)
+        known = about.assign(value=values)[np.isfinite(values)]
         if known.empty or name.endswith("_error"):
             continue
         groups = []

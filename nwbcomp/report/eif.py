@@ -5,7 +5,6 @@ import pandas as pd
 import quantities as pq
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.models.eif.dynamics import relaxing
@@ -20,6 +19,7 @@ from nwbcomp.report.style import (
     RAW,
     axes_or_new,
     label_axes,
+    label_log_axes,
     new_figure,
     say_instead,
 )
@@ -150,9 +150,7 @@ def plot_relaxation(model: EIF, ax: Axes | None = None, *, parameter: str = "thr
     room = max(high - low, _LEAST_ROOM)
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, low - room), min(top, high + room))
-    label_axes(ax, "Time after the peak (ms)", label, xscale="log")
-    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    return ax
+    return label_log_axes(ax, "Time after the peak (ms)", label)
 
 
 def plot_capacitance(model: EIF, ax: Axes | None = None) -> Axes:
@@ -232,7 +230,7 @@ def eif_section(
 
 
 def _curves(model: EIF, measured: Measurement) -> Picture:
-    figure = new_figure(10, 3.3)
+    figure = new_figure(3.3)
     axes = figure.subplots(1, 2 + model.refractory, width_ratios=[2, 3, 4][: 2 + model.refractory])
     plot_capacitance(model, axes[0])
     plot_dynamic_iv(model, axes[1])
@@ -248,7 +246,7 @@ def _curves(model: EIF, measured: Measurement) -> Picture:
 
 
 def _relaxation(model: EIF) -> Picture:
-    figure = new_figure(10, 2.8)
+    figure = new_figure(2.8)
     for parameter, ax in zip(RELAXING, figure.subplots(1, 3), strict=True):
         plot_relaxation(model, ax, parameter=parameter)
     return Picture.of(

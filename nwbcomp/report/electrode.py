@@ -1,7 +1,7 @@
 """Plots of the electrode: its resistance over time, and its kernel."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -103,7 +103,32 @@ def plot_resistance(results: Compensation | Iterable[Compensation], ax: Axes | N
     for result in sweeps:
         timed.append(TimedElectrode.of(result))
         tests = tests_of(result.recipe, result.electrode_name)
-    return _draw_resistance(timed, axes_or_new(ax), tests)
+    ax, layout = axes_or_new(ax), lay_out_resistance(timed, tests)
+    on_clock, is_sparse, lines, bands, wholes, jumps, points = layout
+    if bands:
+        label = "\N{PLUS-MINUS SIGN}2 standard errors"
+        band = PolyCollection(bands, color=COMPENSATED, alpha=0.2, lw=1.5 * is_sparse, label=label)
+        ax.add_collection(band)
+    width = 3 if is_sparse else None
+    ax.add_collection(LineCollection(lines, color=COMPENSATED, capstyle="round", lw=width))
+    if wholes:
+        label = "before the bridge"
+        ax.add_collection(
+            LineCollection(wholes, color=RAW, capstyle="round", lw=width, label=label)
+        )
+    for label, own in points.items():
+        if own:
+            x, y, error = np.transpose(own)
+            fill = CURRENT if label == _SOUND_TEST else "white"
+            ax.errorbar(x, y, error, fmt="D", c=CURRENT, mfc=fill, ms=4, lw=0.8, label=label)
+    for k, jump in enumerate(jumps):
+        ax.axvline(jump, color=ACCENT, linestyle=":", label=None if k else "jump")
+    ax.margins(x=0.02 if tests or is_sparse else 0, y=0.1)
+    ax.autoscale_view()
+    ax.set(ylim=widen_resistances(*ax.get_ylim()), xlabel=layout.label, ylabel="Resistance (MΩ)")
+    if not on_clock:
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return add_legend(ax) if ax.get_legend_handles_labels()[0] else ax
 
 
 def plot_kernel(result: Compensation, ax: Axes | None = None) -> Axes:
@@ -141,12 +166,13 @@ def lay_out_resistance(
 ) -> ResistanceLayout:
     """On the recording's clock; or side by side, if the sweeps share none."""
     starts, durations = np.array([(sweep.start, sweep.duration) for sweep in sweeps]).T
+    tested = np.array([test.time for test in tests])
     on_clock = bool(np.all(np.diff(starts) >= (1 - _OVERLAP_SHARE) * durations[:-1]))
-    is_sparse = on_clock and durations.min() < _SLIVER_SHARE * np.ptp([*starts, *_times(tests)])
+    is_sparse = on_clock and durations.min() < _SLIVER_SHARE * np.ptp([*starts, *tested])
     scales = np.ones(len(sweeps)) if on_clock else _PLACE_SHARE / durations
     origins = starts if on_clock else np.arange(1, len(sweeps) + 1) - _PLACE_SHARE / 2
     # Side by side, a test goes between the sweeps that it came between.
-    places = _times(tests) if on_clock else np.searchsorted(np.sort(starts), _times(tests)) + 0.5
+    places = tested if on_clock else np.searchsorted(np.sort(starts), tested) + 0.5
     layout = ResistanceLayout(on_clock, is_sparse, [], [], [], [], _place_tests(tests, places))
     for (electrode, _, duration), origin, scale in zip(sweeps, origins, scales, strict=True):
         times, rows = find_corners(electrode, duration)
@@ -170,46 +196,6 @@ def widen_resistances(low: float, high: float) -> tuple[float, float]:
     middle = (low + high) / 2
     half = max(high - middle, _LEAST_REACH_SHARE * abs(middle), _LEAST_REACH_MOHM)
     return middle - half, middle + half
-
-
-def _draw_resistance(
-    sweeps: Sequence[TimedElectrode], ax: Axes, tests: Sequence[MembraneTestRecord]
-) -> Axes:
-    layout = lay_out_resistance(sweeps, tests)
-    on_clock, is_sparse, lines, bands, wholes, jumps, points = layout
-    if bands:
-        label = "\N{PLUS-MINUS SIGN}2 standard errors"
-        look: dict[str, Any] = {
-            "color": COMPENSATED,
-            "alpha": 0.2,
-            "lw": 1.5 * is_sparse,
-            "label": label,
-        }
-        ax.add_collection(PolyCollection(bands, **look))
-    width = 3 if is_sparse else None
-    ax.add_collection(LineCollection(lines, color=COMPENSATED, capstyle="round", lw=width))
-    if wholes:
-        label = "before the bridge"
-        ax.add_collection(
-            LineCollection(wholes, color=RAW, capstyle="round", lw=width, label=label)
-        )
-    for label, own in points.items():
-        if own:
-            x, y, error = np.transpose(own)
-            fill = CURRENT if label == _SOUND_TEST else "white"
-            ax.errorbar(x, y, error, fmt="D", c=CURRENT, mfc=fill, ms=4, lw=0.8, label=label)
-    for k, jump in enumerate(jumps):
-        ax.axvline(jump, color=ACCENT, linestyle=":", label=None if k else "jump")
-    ax.margins(x=0.02 if tests or is_sparse else 0, y=0.1)
-    ax.autoscale_view()
-    ax.set(ylim=widen_resistances(*ax.get_ylim()), xlabel=layout.label, ylabel="Resistance (MΩ)")
-    if not on_clock:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return add_legend(ax) if ax.get_legend_handles_labels()[0] else ax
-
-
-def _times(tests: Sequence[MembraneTestRecord]) -> np.ndarray:
-    return np.array([test.time for test in tests])
 
 
 def _place_tests(

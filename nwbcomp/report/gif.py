@@ -3,7 +3,6 @@
 import numpy as np
 import quantities as pq
 from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.models.gif.fitting import CITATION, COUPLING_CITATION
@@ -17,13 +16,13 @@ from nwbcomp.report.style import (
     RAW,
     axes_or_new,
     label_axes,
+    label_log_axes,
     new_figure,
     say_instead,
 )
 
 #: What `plot_adaptation` can draw: each one's unit and label.
 KERNELS = {"eta": ("pA", "Outward current (pA)"), "gamma": ("mV", "Rise of the threshold (mV)")}
-_NO_COUPLING = "A plain GIF has\nno coupling"
 
 
 def plot_adaptation(model: GIF, ax: Axes | None = None, *, kernel: str = "eta") -> Axes:
@@ -58,7 +57,7 @@ def plot_adaptation(model: GIF, ax: Axes | None = None, *, kernel: str = "eta") 
     ax.axhline(0, color=RAW, linewidth=0.5, zorder=0)
     times, values = table["since_spike_ms"].to_numpy(), table[f"{kernel}_{unit}"].to_numpy()
     _draw_band(ax, times, values, table[f"{kernel}_error_{unit}"].to_numpy(), kernel)
-    return _on_log_time(ax, "Time after the peak (ms)", label)
+    return label_log_axes(ax, "Time after the peak (ms)", label)
 
 
 def plot_coupling(model: GIF, ax: Axes | None = None) -> Axes:
@@ -88,14 +87,14 @@ def plot_coupling(model: GIF, ax: Axes | None = None) -> Axes:
     """
     table, ax = _fitted(model).coupling, axes_or_new(ax)
     if table.empty:
-        return say_instead(ax, _NO_COUPLING)
+        return say_instead(ax, "A plain GIF has\nno coupling")
     voltage, threshold, error = table.to_numpy().T
     _draw_band(ax, voltage, threshold, error, "threshold")
     ax.plot(voltage, voltage, color=RAW, linewidth=1, label="voltage")
     return label_axes(ax, "Voltage (mV)", "Steady threshold (mV)")
 
 
-def plot_scan(model: GIF, ax: Axes) -> Axes:
+def _draw_scan(model: GIF, ax: Axes) -> Axes:
     """Draw the evidence for each time constant of each coupling, and ring those that were taken."""
     scan, ax = _fitted(model).scan, axes_or_new(ax)
     taken = model.coupling_decays.rescale(pq.ms).magnitude
@@ -105,7 +104,7 @@ def plot_scan(model: GIF, ax: Axes) -> Axes:
         ax.plot(rows["decay_ms"], rows["evidence"], ".-", color=colour, label=f"coupling {count}")
         best = rows[np.isclose(rows["decay_ms"], taken[count - 1] if count <= len(taken) else 0)]
         ax.plot(best["decay_ms"], best["evidence"], "o", color=colour, fillstyle="none", ms=9)
-    return _on_log_time(ax, "Time constant (ms)", "Log-evidence above the GIF's")
+    return label_log_axes(ax, "Time constant (ms)", "Log-evidence above the GIF's")
 
 
 def _fitted(model: GIF) -> GIFMeasurement:
@@ -118,12 +117,6 @@ def _fitted(model: GIF) -> GIFMeasurement:
 def _draw_band(ax: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, label: str) -> None:
     ax.fill_between(x, y - error, y + error, color=COMPENSATED, alpha=0.2, linewidth=0)
     ax.plot(x, y, color=COMPENSATED, label=label)
-
-
-def _on_log_time(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    label_axes(ax, xlabel, ylabel, xscale="log")
-    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
-    return ax
 
 
 def gif_section(
@@ -151,7 +144,7 @@ def gif_section(
 
 
 def _kernels(model: GIF) -> Picture:
-    figure = new_figure(10, 3)
+    figure = new_figure(3)
     for kernel, ax in zip(KERNELS, figure.subplots(1, 2), strict=True):
         plot_adaptation(model, ax, kernel=kernel)
     return Picture.of(
@@ -162,10 +155,10 @@ def _kernels(model: GIF) -> Picture:
 
 
 def _coupling(model: GIF) -> Picture:
-    figure = new_figure(10, 3)
+    figure = new_figure(3)
     left, right = figure.subplots(1, 2)
     plot_coupling(model, left)
-    plot_scan(model, right)
+    _draw_scan(model, right)
     return Picture.of(
         figure,
         "The threshold that a held voltage leads to. Where it lies above the voltage, only a quick "

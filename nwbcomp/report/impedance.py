@@ -87,7 +87,7 @@ def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **li
 
 def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> Section:
     """The profiles, each under the names of its sweeps."""
-    figure = new_figure(10, 3.2)
+    figure = new_figure(3.2)
     left, right = figure.subplots(1, 2)
     ordered = sorted(profiles.values(), key=lambda profile: float(profile.mean_potential))
     colours = colormaps["viridis"](np.linspace(0, 0.85, len(ordered)))

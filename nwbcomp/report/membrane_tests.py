@@ -14,7 +14,7 @@ _FIGURES = {
 }
 
 
-def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]], caption: str = "") -> Table:
+def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]]) -> Table:
     """Tests that have figures, each with the name of its file. Errors are one standard error."""
     are_several = len({test.electrode for _, test in tests}) > 1
     rows = [
@@ -31,7 +31,7 @@ def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]], caption: str
         for file, test in tests
     ]
     header = [name for name in rows[0] if any(row[name] for row in rows)]
-    return Table(header, [[row[name] for name in header] for row in rows], caption)
+    return Table(header, [[row[name] for name in header] for row in rows])
 
 
 def _figure(test: MembraneTestRecord, name: str) -> str:

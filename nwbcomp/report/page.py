@@ -107,12 +107,6 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
     return page, entry
 
 
-def render_frame(contents: Contents) -> str:
-    """The verdict and the viewer alone, in a frame that keeps them apart from a notebook's page."""
-    shown = _prepare_viewer(contents, PageBudget(contents.samples, *_NOTEBOOK_BYTES))
-    return load_template("frame.html").render(page=load_template("viewer.html").render(**shown))
-
-
 def render_index(entries: Sequence[IndexEntry]) -> str:
     """A page that lists files, those that need attention first."""
     order = ["", *VERDICTS[::-1]]
@@ -157,8 +151,10 @@ def _prepare_viewer(contents: Contents, budget: PageBudget) -> dict[str, Any]:
 
 
 def show_results(results: Sequence[Compensation], skipped: Sequence[Skipped]) -> str:
-    """HTML for one or more compensated sweeps."""
+    """The verdict and the viewer alone, in a frame that keeps them apart from a notebook's page."""
     cell = PurePath(results[0].raw.file_origin or "").stem
     origin = Origin(cell, {}, partial(word_call, results[0].recipe.corrections))
     samples = sum(len(result.raw) for result in results)
-    return render_frame(Contents(cell, results, samples, origin, skipped))
+    contents = Contents(cell, results, samples, origin, skipped)
+    shown = _prepare_viewer(contents, PageBudget(samples, *_NOTEBOOK_BYTES))
+    return load_template("frame.html").render(page=load_template("viewer.html").render(**shown))

@@ -12,10 +12,7 @@ from matplotlib.axes import Axes
 from nwbcomp.analysis.checks import Checks, run_checks
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import spike_shapes
-from nwbcomp.core.causes import (
-    Topic,
-    select_remarks,
-)
+from nwbcomp.core.causes import Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.trace import start_of
@@ -28,7 +25,6 @@ from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
 from nwbcomp.report.style import ACCENT, axes_or_new, new_figure
 from nwbcomp.report.wording import counted, megaohms, number
 
-_WIDTH_INCHES = 10
 # More spikes add time, and nothing to the pictures of their shapes.
 _MOST_MEASURED = 500
 
@@ -45,11 +41,8 @@ def build_electrode_sections(
     """
     tests = tests_of(recipe, sweeps[0].electrode_name)
     if not sweeps[0].timed.electrode.has_resistance:
-        return [
-            Section(
-                "The electrode", [*sweeps[0].timed.electrode.notes, *_show_tests(sweeps, tests)]
-            )
-        ]
+        notes = sweeps[0].timed.electrode.notes
+        return [Section("The electrode", [*notes, *_show_tests(sweeps, tests)])]
     checks: list[str | Table | Picture] = []
     for sweep, role in _choose_featured(sweeps):
         result = results[sweep.index]
@@ -82,7 +75,7 @@ def _add_letter(ax: Axes, letter: str) -> None:
 
 
 def _draw_kernel(sweeps: Sequence[Overview]) -> Picture:
-    figure = new_figure(_WIDTH_INCHES, 2)
+    figure = new_figure(2)
     draw_kernels([sweep.timed.electrode for sweep in sweeps], axes_or_new(figure.subplots()))
     return Picture.of(
         figure,
@@ -97,7 +90,7 @@ def _show_tests(
     """Their figures, and what became of them."""
     if measured := [(test.source or "", test) for test in tests if test.figures]:
         caption = "Membrane tests in voltage clamp, each figure with one standard error."
-        table = tabulate_tests(measured, caption)
+        table = tabulate_tests(measured)
         rows = [[str(cell).replace("+-", "±") for cell in row] for row in table.rows]
         yield Table([name.replace("MOhm", "MΩ") for name in table.header], rows, caption)
     yield from unused_tests(tests)
@@ -113,7 +106,7 @@ def _show_checks(result: Compensation, checks: Checks, label: str) -> list[str |
     if panels:
         # Up to three fit in a row; of more, two go above the rest.
         counts = [len(panels)] if len(panels) <= 3 else [2, len(panels) - 2]
-        figure = new_figure(_WIDTH_INCHES, 2.9 * len(counts))
+        figure = new_figure(2.9 * len(counts))
         strips = figure.subfigures(len(counts), 1, squeeze=False)[:, 0]
         for strip, count in zip(strips, counts, strict=True):
             strip.subplots(1, count)
@@ -189,7 +182,7 @@ def _build_steps_section(sweeps: Sequence[Overview], idling: pd.DataFrame) -> Se
     caption = f"From {counted(len(family.steps), 'step')} after compensation{without}."
     parts: list[str | Table | Picture] = [Table(list(values), [list(values.values())], caption)]
     if len(family.fi_curve) > 1:
-        figure = new_figure(_WIDTH_INCHES, 2.9)
+        figure = new_figure(2.9)
         left, right = figure.subplots(1, 2)
         plot_iv_curve(family, left)
         plot_fi_curve(family, right)

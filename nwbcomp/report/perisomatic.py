@@ -27,6 +27,7 @@ from nwbcomp.report.style import (
     RAW,
     add_legend,
     axes_or_new,
+    label_axes,
     new_figure,
     say_instead,
 )
@@ -52,9 +53,9 @@ _ELECTRODES = {
 }
 
 
-def plot_morphology(morphology: Morphology, ax: Axes | None = None) -> Axes:
+def _draw_morphology(morphology: Morphology, ax: Axes) -> Axes:
     """Draw the soma and the dendrites from above, the apical ones in grey."""
-    ax, shape = axes_or_new(ax), morphology.shape
+    shape = morphology.shape
     if shape is None:
         return say_instead(ax, "The traced points are not known")
     for section in shape.sections:
@@ -66,15 +67,12 @@ def plot_morphology(morphology: Morphology, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_search(fit: PerisomaticFit, ax: Axes | None = None) -> Axes:
+def _draw_search(fit: PerisomaticFit, ax: Axes) -> Axes:
     """Draw each seed's best error by generation. It jumps where five more features come in."""
-    ax = axes_or_new(ax)
     for name, history in fit.history.items():
         colour = ACCENT if name == fit.model.channel_set else RAW
         ax.semilogy(history.T, color=colour, linewidth=0.8)[0].set_label(name)
-    ax.set(xlabel="Generation", ylabel="Mean error (tolerances)")
-    add_legend(ax)
-    return ax
+    return label_axes(ax, "Generation", "Mean error (tolerances)")
 
 
 def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], title: str) -> Section:
@@ -154,9 +152,9 @@ def _overlay(
 
 
 def _target_figure(fit: PerisomaticFit, trial: Trial) -> Figure:
-    figure = new_figure(10, 3)
+    figure = new_figure(3)
     cell, whole, spike = map(axes_or_new, figure.subplots(1, 3, width_ratios=[1.1, 2.5, 1]))
-    plot_morphology(fit.model.morphology, cell)
+    _draw_morphology(fit.model.morphology, cell)
     part, margin = slice(0, None), round(_STEP_MARGIN_S * trial.rate)
     if trial.step:  # The sweep may hold further steps, which were not fitted.
         part = slice(max(trial.step.first - margin, 0), trial.step.last + margin)
@@ -173,14 +171,13 @@ def _target_figure(fit: PerisomaticFit, trial: Trial) -> Figure:
 
 
 def _fit_figure(fit: PerisomaticFit) -> Figure:
-    figure = new_figure(10, 2.8)
+    figure = new_figure(2.8)
     pulses, rates, search = map(axes_or_new, figure.subplots(1, 3))
     if fit.passive.sweeps:
         times, recorded, fitted = fit.passive.curves * 1e3
         pulses.plot(times, recorded, color=COMPENSATED, linewidth=0.7, label="cell")
         pulses.plot(times, fitted, color=ACCENT, label="passive model")
-        pulses.set(xlabel="Time from the onset (ms)", ylabel="Response (mV)")
-        add_legend(pulses)
+        label_axes(pulses, "Time from the onset (ms)", "Response (mV)")
     else:
         say_instead(pulses, "No usable brief pulses")
     sweeps = fit.experiment.sweeps
@@ -189,16 +186,15 @@ def _fit_figure(fit: PerisomaticFit) -> Figure:
         rate = steps[f"{name}_rate"]
         rates.plot(steps["amplitude"] * 1e12, rate, marker, color=colour, label=name)
     rates.axvline(fit.target.amplitude * 1e12, color=RAW, linewidth=0.8, label="fitted", zorder=0)
-    rates.set(xlabel="Step (pA)", ylabel="Rate (Hz)")
-    add_legend(rates)
-    plot_search(fit, search)
+    label_axes(rates, "Step (pA)", "Rate (Hz)")
+    _draw_search(fit, search)
     return figure
 
 
 def _replay_figure(fit: PerisomaticFit, trials: Sequence[Trial]) -> Figure:
     columns = min(len(trials), 2)
     rows = -(-len(trials) // columns)
-    figure = new_figure(10, 2.1 * rows)
+    figure = new_figure(2.1 * rows)
     for index, trial in enumerate(trials):
         ax = axes_or_new(figure.add_subplot(rows, columns, index + 1))
         _overlay(fit, trial, ax)

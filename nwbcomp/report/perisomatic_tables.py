@@ -20,12 +20,11 @@ def feature_table(fit: PerisomaticFit, caption: str) -> Table:
 
 def noise_table(fit: PerisomaticFit, caption: str) -> Table:
     """The explained variance of each noise, and how well its spikes are timed."""
+    noises = fit.experiment.noise.itertuples(index=False)
     rows = [
         [sweep, repeats, *(f"{100 * share:.0f}" for share in shares)]
         + [formatted(score, ".2f") for score in (coincidence, md_star)]
-        for sweep, repeats, *shares, coincidence, md_star in fit.experiment.noise.itertuples(
-            index=False
-        )
+        for sweep, repeats, *shares, coincidence, md_star in noises
     ]
     header = ["Noise in", "Repeats", "By the cell (%)", "By the model (%)", "Ratio (%)"]
     header += ["Coincidence", "Md*"]

@@ -164,7 +164,7 @@ def _prediction(model: Any, validation: Validation) -> Picture:
     filled = current.duplicate_with_new_data(hold_over_gaps(current.magnitude[:, 0]), current.units)
     prediction = model.simulate(filled)
     first, last = (float(t.rescale(pq.s)) for t in (voltage.t_start + start, voltage.t_stop))
-    figure = new_figure(10, 5)
+    figure = new_figure(5)
     axes = figure.subplot_mosaic("aaa;bbc")
     plot_prediction(voltage, prediction, axes["a"]).set_xlim(first, last)
     detail = _SHOWN_SPIKES / max(float(evaluation.rate), 1.0)

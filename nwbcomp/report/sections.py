@@ -52,7 +52,7 @@ class Picture:
 
     @classmethod
     def of(cls, figure: "Figure", caption: str) -> "Picture":
-        """A figure as a picture. The page is ten inches wide."""
+        """A figure as a picture."""
         buffer = io.BytesIO()
         figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
         return cls(base64.b64encode(buffer.getvalue()).decode("ascii"), caption)

@@ -4,12 +4,15 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 # Distinct in greyscale, and to readers who are colour-blind.
 RAW = "#9a9a9a"
 COMPENSATED = "#0b5394"
 CURRENT = "#333333"
 ACCENT = "#d55e00"
+
+_PAGE_WIDTH_INCHES = 10
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -22,9 +25,9 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return ax
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """A figure of so many inches that pyplot knows nothing of, and so needs no display."""
-    return Figure((width, height), layout="constrained")
+def new_figure(height_inches: float) -> Figure:
+    """A figure as wide as a page, which pyplot knows nothing of, and so needs no display."""
+    return Figure((_PAGE_WIDTH_INCHES, height_inches), layout="constrained")
 
 
 def say_instead(ax: Axes, text: str) -> Axes:
@@ -39,6 +42,13 @@ def label_axes(ax: Axes, xlabel: str, ylabel: str, **properties: Any) -> Axes:
     """Finish a plot with its labels, its legend and any further properties of the axes."""
     ax.set(xlabel=xlabel, ylabel=ylabel, **properties)
     return add_legend(ax)
+
+
+def label_log_axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Like `label_axes`, with plain numbers on a logarithmic x axis."""
+    label_axes(ax, xlabel, ylabel, xscale="log")
+    ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
+    return ax
 
 
 def add_legend(ax: Axes) -> Axes:

@@ -1,7 +1,7 @@
 """Plots of traces: raw against compensated, whole and in detail."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import neo
 import numpy as np
@@ -23,11 +23,13 @@ from nwbcomp.report.style import (
     RAW,
     add_legend,
     axes_or_new,
+    label_axes,
     new_figure,
     say_instead,
 )
 from nwbcomp.simulation.rig import Recording
 from nwbcomp.traces.peaks import excerpt
+from nwbcomp.traces.spike_mask import mask_around
 from nwbcomp.traces.spikes import find_spikes
 
 # A bin for each pixel of a wide plot.
@@ -48,18 +50,8 @@ _UNKNOWN_ERROR_OHM = 1e6
 _ZOOM = 0.25 * pq.s
 # The true resistance changes slowly, so one sample in this many draws it.
 _TRUTH_STRIDE = 100
-
-
-class Zoom(NamedTuple):
-    """A close view: the seconds from its centre to its ends, and what lies at the centre."""
-
-    start: float
-    stop: float
-    centre: str
-
-
-#: Each is long enough for the electrode to settle, or for a spike to end.
-EDGE_ZOOM, SPIKE_ZOOM = Zoom(-2e-3, 8e-3, "edge"), Zoom(-6e-3, 10e-3, "peak")
+# The close view of each is long enough for the electrode to settle, or for a spike to end.
+_SPANS_S = {"edge": (-2e-3, 8e-3), "peak": (-6e-3, 10e-3)}
 
 
 def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any:
@@ -199,7 +191,7 @@ def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
     index = worst_edge(result)
     if index is None:
         return say_instead(axes_or_new(ax), "The current never changes")
-    return add_legend(_draw_zoom(result, index, EDGE_ZOOM, axes_or_new(ax)))
+    return _draw_zoom(result, index, "edge", axes_or_new(ax))
 
 
 def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
@@ -223,10 +215,11 @@ def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
     >>> np.round(nwbcomp.report.plot_spike(result).get_xlim())
     array([-6., 10.])
     """
-    index = _find_typical_spike(result)
-    if index is None:
+    found = find_spikes(as_trace(result.voltage, pq.V, "voltage"), result.electrode.rate)
+    if not len(found.peaks):
         return say_instead(axes_or_new(ax), "No spikes")
-    return add_legend(_draw_zoom(result, index, SPIKE_ZOOM, axes_or_new(ax)))
+    index = int(found.peaks[np.argsort(found.heights)[len(found.peaks) // 2]])
+    return _draw_zoom(result, index, "peak", axes_or_new(ax))
 
 
 def worst_edge(result: Compensation) -> int | None:
@@ -241,10 +234,8 @@ def worst_edge(result: Compensation) -> int | None:
         means = np.convolve(part, np.full(span, 1 / span), "valid")
         changes = np.nan_to_num(np.abs(means[span:] - means[:-span]))
         changes *= _estimate_error(result, (start + np.arange(len(changes))) / rate)
-        near = np.zeros(len(changes), dtype=bool)
-        for peak in peaks[(peaks > start - after) & (peaks < start + CHUNK + before)] - start:
-            near[max(peak - before, 0) : peak + after] = True
-        changes[near] *= _HIDDEN_SHARE
+        near = peaks[(peaks > start - after) & (peaks < start + CHUNK + before)] - start
+        changes[mask_around(near, before, after, len(changes))] *= _HIDDEN_SHARE
         k = int(np.argmax(changes >= (1 - _TIE_SHARE) * changes.max()))
         if changes[k] > max((1 + _TIE_SHARE) * largest, _LEAST_ERROR_V):
             steepest = np.argmax(np.nan_to_num(np.abs(np.diff(part[k : k + 2 * span]))))
@@ -261,27 +252,18 @@ def _estimate_error(result: Compensation, times: Array) -> Array:
     return np.interp(times, reference.times, np.hypot(miss, reference.resistance_error))
 
 
-def _find_typical_spike(result: Compensation) -> int | None:
-    """The peak's sample in the spike of median height."""
-    found = find_spikes(as_trace(result.voltage, pq.V, "voltage"), result.electrode.rate)
-    if not len(found.peaks):
-        return None
-    return int(found.peaks[np.argsort(found.heights)[len(found.peaks) // 2]])
-
-
-def _draw_zoom(result: Compensation, index: int, zoom: Zoom, ax: Axes) -> Axes:
-    """The traces around the sample `index`."""
-    rate = result.electrode.rate
-    first, last = round(zoom.start * rate), round(zoom.stop * rate) + 1
+def _draw_zoom(result: Compensation, index: int, centre: str, ax: Axes) -> Axes:
+    """The traces around the sample `index`, at which the `centre` lies."""
+    rate, (start, stop) = result.electrode.rate, _SPANS_S[centre]
+    first, last = round(start * rate), round(stop * rate) + 1
     times = np.arange(first, last) / rate * 1e3
     curves = (result.raw, RAW, "raw"), (result.voltage, COMPENSATED, "compensated")
     for signal, color, label in curves:
         values = excerpt(as_trace(signal, pq.mV, label), index + first, index + last)
         ax.plot(times, values, color=color, label=label, lw=1.3 if len(times) < 1000 else 0.8)
     ax.margins(x=0)
-    ax.set_ylabel("Voltage (mV)")
-    ax.set_xlabel(f"ms from the {zoom.centre} at {start_of(result.raw) + index / rate:.3f} s")
-    return ax
+    xlabel = f"ms from the {centre} at {start_of(result.raw) + index / rate:.3f} s"
+    return label_axes(ax, xlabel, "Voltage (mV)")
 
 
 def _choose_unit(signal: Any) -> tuple[pq.Quantity, str]:
@@ -294,7 +276,7 @@ def _choose_unit(signal: Any) -> tuple[pq.Quantity, str]:
 
 def plot_against_truth(pairs: Sequence[tuple[Compensation, Recording]]) -> Figure:
     """All sweeps, the resistance over time, and a close view of the last sweep's end."""
-    figure = new_figure(10, 8)
+    figure = new_figure(8)
     whole, resistance, close = figure.subplots(3, height_ratios=[3, 2, 3])
     resistance.sharex(whole)
     for index, (result, truth) in enumerate(pairs):

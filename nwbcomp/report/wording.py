@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 
 from nwbcomp.compensators.registry import method_class
-from nwbcomp.core.causes import (
-    Topic,
-    select_remarks,
-    topic_of,
-)
+from nwbcomp.core.causes import Topic, select_remarks, topic_of
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
