@@ -29,7 +29,12 @@ def estimate(method: "Compensator", group: Group) -> Estimates:
         # Checking a large group's sweeps first would read them once more, and nearly all pass.
         with suppress(EstimationError, InputError):
             return _estimate_members(method, group, group.members)
-    skipped: Estimates = {member: Skipped(reason) for member, reason in group.unusable.items()}
+    skipped = Estimates()
+    for member in group.members:
+        try:
+            group.read(member)
+        except InputError as error:
+            skipped[member] = Skipped(str(error))
     usable = [member for member in group.members if member not in skipped]
     try:
         return skipped | _estimate_members(method, group, usable) if usable else skipped

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Protocol
 
 from nwbcomp.compensators.injected import injected_sweep
@@ -167,17 +167,6 @@ class Group:
     def read(self, member: Readable) -> Sweep:
         """A member's samples, with the measurements. Raises `InputError` if they are unusable."""
         return replace(self.experiment.read(member), measurements=self.measurements)
-
-    @cached_property
-    def unusable(self) -> dict[Readable, str]:
-        """The members that `read` refuses, with its reasons. This reads them all."""
-        reasons = {}
-        for member in self.members:
-            try:
-                self.read(member)
-            except InputError as error:
-                reasons[member] = str(error)
-        return reasons
 
 
 def find_experiments(
