@@ -1,18 +1,23 @@
-"""Fitting an exponential integrate-and-fire model to Neo signals."""
+"""Fitting an exponential integrate-and-fire model: the dynamic I-V method, step by step."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import warn
-from nwbcomp.models.eif import refinement
-from nwbcomp.models.eif.estimation import CurveFit, estimate
+from nwbcomp.models.eif import refinement, regression
+from nwbcomp.models.eif.dynamics import Parameters, relaxing
 from nwbcomp.models.eif.measurement import Measurement, tables
 from nwbcomp.models.eif.model import EIF
-from nwbcomp.models.spiking import checks
+from nwbcomp.models.eif.regression import STRETCH_S, CurveFit, CurvePoints
+from nwbcomp.models.spiking import checks, shape
+from nwbcomp.models.spiking.capacitance import Charging
 from nwbcomp.models.spiking.parameters import as_quantities
+from nwbcomp.models.spiking.samples import Stretches, StretchSampler
+from nwbcomp.models.spiking.shape import SpikeShapes
 from nwbcomp.models.spiking.sweeps import SpikingSweep, as_spiking_sweeps
 
 CITATION = (
@@ -21,6 +26,23 @@ CITATION = (
     "J Neurophysiol 99:656-666. doi:10.1152/jn.01107.2007"
 )
 
+# The paper leaves this many seconds after each spike out of the dynamic I-V curve.
+_RECOVERY_S = 0.2
+# The fewest spikes that place a threshold, and that also show how it relaxes.
+_FEWEST_SPIKES = {"EIF": 10, "rEIF": 20}
+_GOOD_SPIKES = 50  # The paper's count for a clean fit.
+_BELOW_ONSET_V = 8e-3  # The membrane is nearly passive this far below the spikes' onset.
+# As in the paper, the curves follow the upswing until it rounds off. Behind a slow electrode
+# that begins at about this share of its greatest rate.
+_ROUNDING_SHARE = 0.1
+# In the upswing the voltage soon leaves the level that chose its bin. The level trails it by no
+# more than this, which noise alone seldom spans.
+_LARGEST_TRAIL_V = 0.75e-3
+# The paper resets its EIF to -55 mV, this far below its cells' mean threshold.
+_HARD_RESET_V = 10e-3
+# The recovered cell's curve should hold this share of the spikes, and the approach to them too: so
+# it begins at this share of the shortest of their intervals.
+_RECOVERED_SPIKES_SHARE, _INTERVAL_SHARE = 0.25, 0.75
 _AT_LIMIT_SHARE = 5e-3  # A search stops just short of its bound, so this near has reached it.
 
 
@@ -77,7 +99,7 @@ def fit_sweeps(sweeps: Sequence[SpikingSweep], refractory: bool, refine: bool) -
     """`fit_eif` on checked sweeps, keeping its warnings in the measurement."""
     checks.check_rate(sweeps)
     refractory = bool(refractory)
-    found = estimate(sweeps, refractory)
+    found = _estimate(sweeps, refractory)
     errors = found.errors()
     parameters, refined = found.parameters, tuple(refinement.STEPS_V[refractory]) if refine else ()
     if refine:
@@ -99,6 +121,63 @@ def fit_sweeps(sweeps: Sequence[SpikingSweep], refractory: bool, refine: bool) -
         ),
     )
     return EIF.from_si(parameters, measurement)
+
+
+def _estimate(sweeps: Sequence[SpikingSweep], refractory: bool) -> CurveFit:
+    """Fit the rEIF to all I-V curves at once, or the EIF to the recovered cell's curve."""
+    spikes = SpikeShapes.of(sweeps)
+    kind, has_enough = "rEIF" if refractory else "EIF", len(spikes) >= _FEWEST_SPIKES["EIF"]
+    otherwise = ", or fit the plain EIF (refractory=False, --no-refractory)" * has_enough
+    checks.check_spike_count(len(spikes), kind, _FEWEST_SPIKES[kind], _GOOD_SPIKES, otherwise)
+    onset = float(np.median(spikes.onset))
+    charging = Charging.of(sweeps, onset - _BELOW_ONSET_V)
+    capacitance, recovery = charging.capacitance(), _recovery(spikes)
+    pause = shape.refractory_period(sweeps, capacitance) if refractory else shape.LONGEST_PAUSE_S
+    earliest = pause if refractory else recovery
+    samples = _curve_samples(sweeps, earliest, charging)
+    priors = regression.baseline(onset) | (regression.RELAXATIONS if refractory else {})
+    start = Parameters(
+        capacitance=capacitance,
+        reset=shape.voltage_after(sweeps, pause),
+        refractory_period=pause,
+        onset_margin=0.0,
+        rise_time=float(np.median(spikes.rise_time)),
+        peak=float(np.median(spikes.peak)),
+        **{name: prior.typical for name, prior in priors.items()},
+    )
+    fitted = regression.fit_curves(samples, recovery, start, priors)
+    seen = spikes.interval >= earliest
+    margin = np.median((spikes.onset - relaxing(fitted, spikes.interval)[2])[seen])
+    fitted = fitted._replace(onset_margin=max(float(margin), fitted.slope_factor))
+    if not refractory:
+        fitted = fitted._replace(reset=min(fitted.reset, fitted.threshold - _HARD_RESET_V))
+    fitted = refinement.choose_margin(fitted, sweeps)
+    return CurveFit(fitted, priors, samples, charging, spikes, recovery)
+
+
+def _curve_samples(
+    sweeps: Sequence[SpikingSweep], earliest: float, charging: Charging
+) -> Stretches:
+    """The points of the I-V curves. Whole bins are kept or dropped, whatever one spike did there.
+
+    To cut each spike at a rate of rise would leave only the slow passages in the highest bins, and
+    so flatten the exponential.
+    """
+    sampler = StretchSampler(sweeps, STRETCH_S, STRETCH_S, earliest, lambda sweep: sweep.steepest)
+    samples = sampler.samples(charging.lag)
+    samples = replace(samples, level=np.maximum(samples.level, samples.voltage - _LARGEST_TRAIL_V))
+    points, bins = CurvePoints.of(samples, charging.capacitance()), samples.slice_bins
+    # Not in a bin below the rest, where the leak alone can be as fast in a small cell.
+    is_upswing = points.voltage > np.median(samples.voltage)
+    rounding = is_upswing & (points.drift > _ROUNDING_SHARE * points.drift.max())
+    return samples[~rounding[bins.index]]
+
+
+def _recovery(spikes: SpikeShapes) -> float:
+    """The paper's 200 ms, or less in a cell that too seldom pauses for so long."""
+    wanted = max(_FEWEST_SPIKES["EIF"], int(len(spikes) * _RECOVERED_SPIKES_SHARE))
+    longest = _INTERVAL_SHARE * np.sort(spikes.interval)[-wanted]
+    return float(min(longest, _RECOVERY_S))
 
 
 def _limit_warnings(found: CurveFit) -> Iterator[str]:

@@ -12,8 +12,7 @@ import quantities as pq
 from nwbcomp.core.units import Array
 from nwbcomp.models.eif import regression
 from nwbcomp.models.eif.dynamics import Parameters, relaxing
-from nwbcomp.models.eif.estimation import CurveFit
-from nwbcomp.models.eif.regression import STRETCH_S, CurvePoints
+from nwbcomp.models.eif.regression import STRETCH_S, CurveFit, CurvePoints
 from nwbcomp.models.spiking.samples import SLICE_EDGES_S, Binning, Stretches, jackknife
 
 # Neighbouring samples share their noise, so errors come from the scatter among episodes this long.

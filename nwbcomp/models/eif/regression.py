@@ -1,7 +1,7 @@
 """Least squares of the exponential form (Badel et al. 2008, equation 9) on binned I-V curves."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy import optimize
 
 from nwbcomp.core.units import Array
 from nwbcomp.models.eif.dynamics import Parameters, drift
-from nwbcomp.models.spiking.samples import Stretches
+from nwbcomp.models.spiking.capacitance import Charging
+from nwbcomp.models.spiking.samples import Stretches, jackknife
+from nwbcomp.models.spiking.shape import SpikeShapes
 
 #: The length of the stretches that the curves are made of: short beside a spike's onset.
 STRETCH_S = 1e-4
@@ -20,6 +22,7 @@ _KNEE_V_PER_S = 3.0
 # stays near this many V/s, since the exponential form is itself an approximation.
 _DWELL_S, _ERROR_V_PER_S = 0.3, 0.03
 _TOLERANCE = 1e-5  # Of the squared error. What is left moves no parameter by a tenth of its own.
+_JACKKNIFE_BLOCKS = 10  # More give steadier errors, and each costs a fit.
 
 
 class CurvePrior(NamedTuple):
@@ -108,3 +111,56 @@ def regress(points: CurvePoints, start: Parameters, priors: Mapping[str, CurvePr
         ftol=_TOLERANCE,
     )
     return restored(found.x)
+
+
+def fit_curves(
+    samples: Stretches, recovery: float, start: Parameters, priors: dict[str, CurvePrior]
+) -> Parameters:
+    """Equation 9 on the recovered cell's curve, then any relaxations at that slope factor."""
+    steady = {name: prior for name, prior in priors.items() if name not in RELAXATIONS}
+    recovered = CurvePoints.of(samples[samples.since >= recovery], start.capacitance)
+    plain = regress(recovered, start._replace(**Parameters._field_defaults), steady)
+    if steady == priors:
+        return plain
+    start = start._replace(**{name: getattr(plain, name) for name in steady})
+    others = {name: prior for name, prior in priors.items() if name != "slope_factor"}
+    return regress(CurvePoints.of(samples, start.capacitance), start, others)
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """A model's parameters with the data that they came from, in SI units.
+
+    Attributes
+    ----------
+    parameters : Parameters
+    priors : dict
+        Those of the parameters that were fitted to the I-V curves.
+    samples : Stretches
+        The points of those curves.
+    charging : Charging
+        The points behind the capacitance.
+    spikes : SpikeShapes
+    recovery : float
+        Seconds after a spike from which the cell counts as recovered.
+    """
+
+    parameters: Parameters
+    priors: dict[str, CurvePrior]
+    samples: Stretches
+    charging: Charging
+    spikes: SpikeShapes
+    recovery: float
+
+    def errors(self) -> dict[str, float]:
+        """Standard errors from a jackknife that leaves out one block of time after another."""
+        names, trials = ["capacitance", *self.priors], []
+        for span in self.samples.blocks(_JACKKNIFE_BLOCKS):
+            charging = replace(self.charging, samples=self.charging.samples.without(span))
+            capacitance = charging.capacitance()
+            if not capacitance > 0:
+                return dict.fromkeys(names, np.nan)
+            start = self.parameters._replace(capacitance=capacitance)
+            trial = fit_curves(self.samples.without(span), self.recovery, start, self.priors)
+            trials.append([getattr(trial, name) for name in names])
+        return dict(zip(names, jackknife(trials).tolist(), strict=True))
