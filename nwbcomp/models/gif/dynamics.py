@@ -1,12 +1,18 @@
-"""The equations of the generalized integrate-and-fire model, in SI units."""
+"""The equations of the generalized integrate-and-fire model, in SI units.
+
+`respond` lets the model fire freely. For the fit, its spikes are forced at a sweep's recorded
+times. Between them each variable is then a linear filter, which is what makes the fit convex.
+"""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import signal
 
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
+from nwbcomp.models.spiking.sweeps import Indices, SpikingSweep
 
 #: lambda_0, the rate of firing at the threshold. The papers fix it, since V_T* can make up for it.
 BASE_RATE_HZ = 1.0
@@ -14,8 +20,8 @@ BASE_RATE_HZ = 1.0
 _LONGEST_STEP_S = 1e-4
 # This many times the softness below the threshold, a spike would take years.
 _SILENT_EXPONENT = -20.0
-#: Left to decay, a value becomes a subnormal number, whose arithmetic is slow. This holds it up.
-FLOOR = 1e-30
+# Left to decay, a value becomes a subnormal number, whose arithmetic is slow. This holds it up.
+_FLOOR = 1e-30
 
 
 class GIFParameters(NamedTuple):
@@ -87,10 +93,10 @@ def _integrate(
             drive, threshold = current[sample], p.threshold
             for k in range(len(eta)):
                 drive -= eta[k]
-                eta[k] = eta[k] * eta_fade[k] + FLOOR
+                eta[k] = eta[k] * eta_fade[k] + _FLOOR
             for k in range(len(gamma)):
                 threshold += gamma[k]
-                gamma[k] = gamma[k] * gamma_fade[k] + FLOOR
+                gamma[k] = gamma[k] * gamma_fade[k] + _FLOOR
             if not spiking:
                 if len(theta):
                     while knot > 0 and v < knots[knot]:
@@ -102,7 +108,7 @@ def _integrate(
                         goal = (1 - share) * coupling[k, knot] + share * coupling[k, knot + 1]
                         now = goal if is_fresh else theta[k]
                         threshold += now
-                        theta[k] = goal + (now - goal) * theta_fade[k] + FLOOR
+                        theta[k] = goal + (now - goal) * theta_fade[k] + _FLOOR
                     is_fresh = False
                 exponent = (v - threshold) * sharpness
                 if exponent > _SILENT_EXPONENT:
@@ -126,3 +132,35 @@ def _integrate(
                 for k in range(len(gamma)):
                     gamma[k] += p.gamma[k]
     return count
+
+
+def resets(sweep: SpikingSweep, pause: float) -> Indices:
+    """The samples at which the refractory periods end, `pause` seconds after the peaks."""
+    ends = sweep.peaks + sweep.samples(pause)
+    return ends[ends < len(sweep.voltage)]
+
+
+def history(sweep: SpikingSweep, pause: float, decay: float) -> Array:
+    """One basis function of eta or gamma, summed over the past spikes, at every sample."""
+    impulses = np.zeros(len(sweep.voltage))
+    impulses[resets(sweep, pause)] = 1.0
+    return signal.lfilter([1.0], [1.0, -np.exp(-1 / sweep.rate / decay)], impulses + _FLOOR)
+
+
+def relax(goal: Array, samples: float, starts: Indices, values: Array, at: Indices) -> Array:
+    """The x of ``samples * dx/dt = goal - x`` at the samples `at`, from `values` at `starts`."""
+    fade = np.exp(-1 / samples)
+    free = signal.lfilter([0.0, 1 - fade], [1.0, -fade], goal + _FLOOR)
+    last = np.searchsorted(starts, at, "right") - 1
+    return free[at] + (values - free[starts])[last] * np.exp((starts[last] - at) / samples)
+
+
+def forced_voltage(p: GIFParameters, sweep: SpikingSweep) -> Array:
+    """The model's voltage at every sample of a sweep. It means nothing within a spike."""
+    drive = sweep.held_current.copy()
+    for size, decay in zip(p.eta, p.eta_decays, strict=True):
+        drive -= size * history(sweep, p.refractory_period, decay)
+    starts = np.append(0, resets(sweep, p.refractory_period))
+    values = np.append(p.rest, np.full(len(starts) - 1, p.reset))
+    settled = p.rest + drive * p.time_constant / p.capacitance
+    return relax(settled, p.time_constant * sweep.rate, starts, values, np.arange(len(drive)))

@@ -8,15 +8,13 @@ import quantities as pq
 
 from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.units import Array, magnitude
-from nwbcomp.models.gif import forced
-from nwbcomp.models.gif.dynamics import GIFParameters, respond
+from nwbcomp.models.gif.dynamics import GIFParameters, forced_voltage, respond
 from nwbcomp.models.gif.measurement import GIFMeasurement, tables
 from nwbcomp.models.gif.model import GIF
 from nwbcomp.models.gif.subthreshold import BEFORE_ONSET_S, fit_subthreshold
 from nwbcomp.models.gif.threshold import fit_threshold
 from nwbcomp.models.spiking import checks, shape
 from nwbcomp.models.spiking.capacitance import Charging
-from nwbcomp.models.spiking.checks import seed_generator
 from nwbcomp.models.spiking.parameters import as_quantities
 from nwbcomp.models.spiking.shape import SpikeShapes
 from nwbcomp.models.spiking.sweeps import SpikingSweep, as_spiking_sweeps, times_within
@@ -141,7 +139,7 @@ def fit_sweeps(sweeps: Sequence[SpikingSweep], coupled: bool, pause: float | Non
         coupling_voltages=np.empty(0),
         coupling_decays=np.empty(0),
     )
-    traces = [forced.voltage(passive, sweep) for sweep in sweeps]
+    traces = [forced_voltage(passive, sweep) for sweep in sweeps]
     threshold = fit_threshold(passive, sweeps, traces, bool(coupled))
     fitted, spreads = threshold.parameters, np.sqrt(np.diag(threshold.covariance))
     errors = dict(zip(fitted._fields, [*membrane.errors[:3], *spreads[:2]], strict=False))
@@ -177,6 +175,6 @@ def _explained_variance(
 
 def _count_spikes(p: GIFParameters, sweeps: Sequence[SpikingSweep]) -> int:
     """In one run of the model on the sweeps' currents, where no sample is missing."""
-    generator = seed_generator(0)
+    generator = checks.seed_generator(0)
     runs = ((s, respond(p, s.held_current, s.rate, generator)[1]) for s in sweeps)
     return sum(len(times_within(times, sweep.recorded, sweep.rate)) for sweep, times in runs)

@@ -40,17 +40,12 @@ class GIFMeasurement:
         Standard errors of the fitted single values. They describe the scatter within this
         recording, and leave out any error of the compensation. The threshold's and the softness's
         take the model's voltage as given.
-    lag : Quantity
-        How far the voltage trails the current. Resistance that was left in makes it negative.
-    spike_count : int
-    duration : Quantity
-        How much was fitted.
+    lag, spike_count, duration, warnings
+        As in the EIF's `Measurement`.
     explained_variance : float
         The share of the fitted voltage between spikes that the model explains, given those spikes.
     information : float
         The fitted spikes' log-likelihood above that of a constant rate, in bits per spike.
-    warnings : tuple of str
-        What to check before trusting the model.
     """
 
     kernels: pd.DataFrame = field(repr=False)

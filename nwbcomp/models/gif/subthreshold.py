@@ -11,7 +11,7 @@ import numpy as np
 
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
-from nwbcomp.models.gif import forced
+from nwbcomp.models.gif.dynamics import history
 from nwbcomp.models.spiking.samples import StretchSampler, jackknife
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
@@ -51,7 +51,7 @@ def fit_subthreshold(
             f"equation needs {_FEWEST_STRETCHES * _SPACING_S:g} s. Record for longer, with a "
             "weaker current, or give a shorter refractory period."
         )
-    histories = [sampler.means(partial(forced.history, pause=pause, decay=d)) for d in decays]
+    histories = [sampler.means(partial(history, pause=pause, decay=d)) for d in decays]
     centre = samples.voltage.mean()
     causes = np.array(
         [samples.current, samples.voltage - centre, np.ones(len(samples)), *histories]

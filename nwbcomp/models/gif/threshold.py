@@ -12,8 +12,7 @@ import numpy as np
 
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
-from nwbcomp.models.gif import forced
-from nwbcomp.models.gif.dynamics import BASE_RATE_HZ, GIFParameters
+from nwbcomp.models.gif.dynamics import BASE_RATE_HZ, GIFParameters, history, relax, resets
 from nwbcomp.models.gif.likelihood import Posterior, SpikeLikelihood
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
@@ -77,21 +76,21 @@ class _HazardSamples:
         self.fired = np.isin(self.at, sweep.onsets)
 
     def histories(self, decays: Array) -> Array:
-        return np.array([forced.history(self.sweep, self.pause, d)[self.at] for d in decays])
+        return np.array([history(self.sweep, self.pause, d)[self.at] for d in decays])
 
     def ramps(self, knots: Array, decay: float) -> Array:
         """The low-passed voltage above each knot but the last, which caps it."""
-        starts, rows = np.append(0, forced.resets(self.sweep, self.pause)), []
+        starts, rows = np.append(0, resets(self.sweep, self.pause)), []
         for knot in knots[:-1]:
             goal = (np.clip(self.trace, knot, knots[-1]) - knot) / _UNIT_V
-            rows.append(forced.relax(goal, decay * self.sweep.rate, starts, goal[starts], self.at))
+            rows.append(relax(goal, decay * self.sweep.rate, starts, goal[starts], self.at))
         return np.array(rows)
 
 
 def fit_threshold(
     p: GIFParameters, sweeps: Sequence[SpikingSweep], traces: Sequence[Array], coupled: bool
 ) -> ThresholdFit:
-    """Fit the threshold of `p`, whose `forced.voltage` on the sweeps is `traces`."""
+    """Fit the threshold of `p`, whose `forced_voltage` on the sweeps is `traces`."""
     spacing = max(_SPACING_S, sum(sweep.duration for sweep in sweeps) / _MOST_SAMPLES)
     parts = [_HazardSamples(p, *pair, spacing) for pair in zip(sweeps, traces, strict=True)]
     voltage = np.concatenate([part.trace[part.at] for part in parts])
