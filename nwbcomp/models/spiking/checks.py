@@ -81,12 +81,6 @@ def firing_warnings(sweeps: Sequence[SpikingSweep], predicted: int) -> Iterator[
         )
 
 
-def check_seed(seed: int) -> int:
-    """The user's seed as a plain number."""
-    check_integer(seed, "the seed", 0)
-    return int(seed)
-
-
 def seed_generator(seed: int) -> np.random.Generator:
     """The random numbers for the user's seed, unrelated to a stimulus that has the same one."""
-    return np.random.default_rng(check_seed(seed)).spawn(1)[0]
+    return np.random.default_rng(check_integer(seed, "the seed", 0)).spawn(1)[0]

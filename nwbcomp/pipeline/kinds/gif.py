@@ -9,11 +9,11 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
+from nwbcomp.core.units import check_integer
 from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.models.gif.fitting import fit_sweeps, pause_in_seconds
 from nwbcomp.models.gif.measurement import COLUMNS, GIFMeasurement
 from nwbcomp.models.gif.model import GIF
-from nwbcomp.models.spiking.checks import check_seed
 from nwbcomp.models.spiking.coincidence import PRECISION
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.discover import Paths
@@ -155,7 +155,7 @@ def _settings(
         "coupled": bool(coupled),
         "refractory_period_s": pause_in_seconds(refractory_period),
         **spiking.validation_settings(hold_out, validate, precision),
-        "seed": check_seed(seed),
+        "seed": check_integer(seed, "the seed", 0),
     }
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 
-from nwbcomp.models.spiking.holdout import Split
 from nwbcomp.models.spiking.sweeps import SpikingSweep
+from nwbcomp.pipeline.kinds.held_out import Split
 
 
 def sweep(stimulus, spikes=30, length=1000):
