@@ -187,8 +187,7 @@ def _summary(fit: ValidatedModel) -> dict[str, Any]:
 def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> Section:
     from nwbcomp.report.eif import eif_section
 
-    label = label and f"{label}, {fit.electrode}"
-    return eif_section(fit.model, fit.measurement, spiking.validation_of(fit, file), label)
+    return spiking.report_section(eif_section, fit, file, label)
 
 
 KIND: AnalysisKind = AnalysisKind(

@@ -79,12 +79,8 @@ def fit_gif_file(
         Let the threshold follow the voltage (the iGIF).
     refractory_period : Quantity, optional
         Any unit of time, from a spike's peak to the reset. By default it is measured.
-    hold_out : float
-        The share of the stimulus that is kept to validate the model.
-    validate : str, optional
-        The sweeps to keep instead.
-    precision : Quantity
-        Any unit of time; by default 5 ms. For the coincidence factor and Md*.
+    hold_out, validate, precision : optional
+        As for `fit_eif_file`.
     seed : int
         For the model's runs on the held-out data. The fit itself is not random.
     method, junction_potential, holding_current, run, exclude, in_place, overwrite : optional
@@ -95,8 +91,7 @@ def fit_gif_file(
     Returns
     -------
     list of ValidatedModel
-        One for each electrode: its ``model``, the ``evaluation`` on held-out data, and its
-        ``name`` in the file.
+        One for each electrode, as from `fit_eif_file`.
 
     Examples
     --------
@@ -190,8 +185,7 @@ def _summary(fit: ValidatedModel) -> dict[str, Any]:
 def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> Section:
     from nwbcomp.report.gif import gif_section
 
-    label = label and f"{label}, {fit.electrode}"
-    return gif_section(fit.model, fit.measurement, spiking.validation_of(fit, file), label)
+    return spiking.report_section(gif_section, fit, file, label)
 
 
 KIND: AnalysisKind = AnalysisKind(

@@ -1,7 +1,7 @@
 """What the kinds of integrate-and-fire model share: settings, stored scores, rows and loading."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,9 +20,7 @@ from nwbcomp.pipeline.jobs.measure import measure_file
 from nwbcomp.pipeline.kinds.base import AnalysisKind, fit_each_cell
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel, fit_cell
 from nwbcomp.pipeline.plan import Destination
-
-if TYPE_CHECKING:
-    from nwbcomp.report.prediction import Validation
+from nwbcomp.report.sections import Section
 
 #: Each column's SI unit and description.
 Descriptions = Mapping[str, tuple[str, str]]
@@ -114,11 +112,11 @@ def fit_file(
 
 def fit_cells(
     file: CompensatedFile, settings: Mapping[str, Any], fit: Callable[[Sequence[SpikingSweep]], Any]
-) -> Iterator[ValidatedModel]:
+) -> list[ValidatedModel]:
     """Each electrode's model from `fit`, validated as the settings say."""
     chosen = settings["validate"]
     held_out = None if chosen is None else file.select(chosen)
-    yield from fit_each_cell(file, lambda cell: fit_cell(cell, fit, settings, held_out))
+    return fit_each_cell(file, lambda cell: fit_cell(cell, fit, settings, held_out))
 
 
 def to_analysis(kind: AnalysisKind, fit: ValidatedModel, **facts: Any) -> Analysis:
@@ -215,11 +213,14 @@ def summarise(fit: ValidatedModel, labels: Mapping[str, Any], **more: Any) -> di
     return row | {"warnings": list(measured.warnings)}
 
 
-def validation_of(fit: ValidatedModel, file: CompensatedFile) -> "Validation | None":
-    """The scores, and the first held-out sweep, as the report takes them."""
+def report_section(
+    draw: Callable[..., Section], fit: ValidatedModel, file: CompensatedFile, label: str | None
+) -> Section:
+    """What `draw` makes of a model, its scores and its first held-out sweep."""
     from nwbcomp.report.prediction import Validation
 
-    if not fit.evaluation:
-        return None
-    result = file.result(fit.evaluation.sweeps["sweep"].iloc[0])
-    return Validation(fit.evaluation, result.voltage, result.injected)
+    validation = None
+    if fit.evaluation:
+        result = file.result(fit.evaluation.sweeps["sweep"].iloc[0])
+        validation = Validation(fit.evaluation, result.voltage, result.injected)
+    return draw(fit.model, fit.measurement, validation, label and f"{label}, {fit.electrode}")
