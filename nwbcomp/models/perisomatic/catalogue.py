@@ -6,9 +6,8 @@ import numpy as np
 
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.block import highest_plateau
 from nwbcomp.models.perisomatic.pulses import OnsetAverage, PulseAverage
-from nwbcomp.models.perisomatic.target import NoiseRepeats, StepFiring
+from nwbcomp.models.perisomatic.target import NoiseRepeats, StepFiring, highest_plateau
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.models.repeats import group_alike
 

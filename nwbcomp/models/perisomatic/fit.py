@@ -1,7 +1,6 @@
 """From a cell's sweeps and its morphology to a scored model."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -11,9 +10,8 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.errors import EstimationError, InputError, NwbcompWarning
+from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.units import check_integer, magnitude
-from nwbcomp.models.perisomatic.block import block_level
 from nwbcomp.models.perisomatic.budget import Budget
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
@@ -25,7 +23,7 @@ from nwbcomp.models.perisomatic.outcome import PerisomaticFit, list_data_warning
 from nwbcomp.models.perisomatic.passive import choose_passive
 from nwbcomp.models.perisomatic.search import GenomeSearch, fingerprint
 from nwbcomp.models.perisomatic.simulator import Constants
-from nwbcomp.models.perisomatic.target import Target, choose_repeats, named_repeats
+from nwbcomp.models.perisomatic.target import Target, block_level, choose_repeats, named_repeats
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
 
 _NARROW_SPIKE_S = 0.8e-3  # The white paper's limit between the two channel sets.
@@ -125,7 +123,7 @@ def fit_perisomatic(
     cell, plan = as_morphology(morphology), Budget.named(budget)
     spiny = cell.has_apical if spiny is None else bool(spiny)
     check_channels(channels)
-    check_integer(seed, "the seed", 0)
+    seed = check_integer(seed, "the seed", 0)
     check_integer(1 if workers is None else workers, "the number of workers", 1)
     reversals = check_reversals(sodium_reversal, potassium_reversal)
     trials = as_trials(voltage, current, junction_potential)
@@ -145,15 +143,15 @@ def fit_perisomatic(
         for name in channel_sets(channels, spiny, target["width"])
     ]
     early = [*passive.warnings, *list_data_warnings(trials, catalogue, target, constants)]
-    _warn(early)
+    warn(early)
 
-    saved = Checkpoint(checkpoint, fingerprint(objectives, plan, int(seed)))
+    saved = Checkpoint(checkpoint, fingerprint(objectives, plan, seed))
     with (
         nullcontext(executor)
         if executor
         else ThreadPoolExecutor(workers or _count_cores()) as runner
     ):
-        search = GenomeSearch(objectives, plan, int(seed), runner, saved, progress)
+        search = GenomeSearch(objectives, plan, seed, runner, saved, progress)
         search.run()
         level = block_level(target["fast_trough"])
         borne = [noise for noise in catalogue.noises if noise.plateau <= level]
@@ -170,9 +168,9 @@ def fit_perisomatic(
             for o in objectives
         },
         {"spiny": spiny, "borrowed": bool(borrowed), "channels": channels}
-        | {"seed": int(seed), "budget": asdict(plan)},
+        | {"seed": seed, "budget": asdict(plan)},
     )
-    _warn(late := fit.doubts())
+    warn(late := fit.doubts())
     return replace(fit, warnings=(*early, *late))
 
 
@@ -231,8 +229,3 @@ def _choose_model(search: GenomeSearch, noises: Sequence[Trial]) -> Perisomatic:
 
 def _count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _warn(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, NwbcompWarning, stacklevel=3)

@@ -10,10 +10,9 @@ import numpy as np
 
 from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.block import DEPOLARISED_V, block_level, lasts
 from nwbcomp.models.perisomatic.genome import Genes
-from nwbcomp.models.perisomatic.simulator import COARSE, Accuracy, Constants, HeldCurrent, Simulator
-from nwbcomp.models.perisomatic.target import REST_S, Target
+from nwbcomp.models.perisomatic.simulator import Accuracy, Constants, HeldCurrent, Simulator
+from nwbcomp.models.perisomatic.target import DEPOLARISED_V, REST_S, Target, block_level, lasts
 from nwbcomp.morphology.tree import Morphology
 
 #: How many of the features each stage fits: the paper's first seven, then all.
@@ -55,9 +54,7 @@ class Objective:
         values = genes.express(organisms, self.logarithmic).tolist()
         return [dict(zip(genes.names, row, strict=True)) for row in values]
 
-    def errors(
-        self, organisms: Array, stage: int, to_beat: Array, accuracy: Accuracy = COARSE
-    ) -> Array:
+    def errors(self, organisms: Array, stage: int, to_beat: Array, accuracy: Accuracy) -> Array:
         """Each organism's signed error in each of the stage's features, in tolerances.
 
         The test for depolarisation block can only raise an error, so it is spared for an organism

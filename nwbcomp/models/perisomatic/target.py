@@ -2,6 +2,9 @@
 
 The white paper prefers repeated steps of 2 s, and takes one of 1 s if there are none or the cell
 had changed. The rules that say which are from Allen's software, unless they are marked as ours.
+
+The paper also rejects a model in depolarisation block: a voltage that stays up for longer than any
+spike. Here the cell takes the same test, and a model is tried only on currents that the cell bore.
 """
 
 import math
@@ -10,12 +13,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
 from nwbcomp.analysis.steps import Step
 from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.filtering import find_runs
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.block import block_level, highest_plateau
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.models.repeats import group_alike
 
@@ -37,6 +41,8 @@ _TABLE_3 = {
 MINIMUM_TOLERANCES = np.array([_TABLE_3[name] for name in FEATURES])
 #: How long a model rests before the step, and again after it: about what it takes to settle.
 REST_S = 1.0
+#: Allen's software calls a voltage stuck if it stays above the first for longer than the second.
+DEPOLARISED_V, _LONGEST_PLATEAU_S = -0.05, 0.05
 
 _HIGHEST_RATE_HZ = 50_001.0  # Finer sampling slows the search. The 1 allows for a rounded rate.
 _SETTLED_S = 0.01  # The voltage after the step is averaged over this long, against noise.
@@ -60,6 +66,8 @@ _LARGEST_SHIFT_A = 30e-12
 # The test for block is this much stronger than the strongest step that the cell bore for at least
 # this share of the target's duration, or of a second. A briefer one may be far more than that.
 _BLOCK_MARGIN_A, _LASTING_SHARE = 10e-12, 0.9
+# Ours: the level of block keeps this far above the troughs, or the cell might fail itself.
+_ABOVE_TROUGH_V = 10e-3
 _CV, _FAST_TROUGH = map(list(FEATURES).index, ["interval_cv", "fast_trough"])
 
 
@@ -185,6 +193,22 @@ class Target:
 
     def __getitem__(self, feature: str) -> float:
         return float(self.features[list(FEATURES).index(feature)])
+
+
+def block_level(fast_trough: float) -> float:
+    """The voltage above which a cell with such troughs, or its model, must not stay."""
+    return max(DEPOLARISED_V, fast_trough + _ABOVE_TROUGH_V)
+
+
+def highest_plateau(volts: Array, rate: float) -> float:
+    """The highest level that the voltage keeps for `_LONGEST_PLATEAU_S`."""
+    size = round(_LONGEST_PLATEAU_S * rate)
+    return float(minimum_filter1d(volts, size, mode="constant", cval=volts.min()).max())
+
+
+def lasts(condition: np.ndarray, rate: float) -> bool:
+    """Whether `condition` ever holds for longer than `_LONGEST_PLATEAU_S`."""
+    return bool(np.diff(find_runs(condition)).max(initial=0) > _LONGEST_PLATEAU_S * rate)
 
 
 def choose_repeats(steps: Sequence[StepFiring]) -> list[StepFiring]:

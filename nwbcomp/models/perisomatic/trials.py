@@ -12,7 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from nwbcomp.analysis.steps import Step, find_steps
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.filtering import bin_means
+from nwbcomp.core.filtering import bin_means, find_runs
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import OnDemand, Sweep
@@ -78,12 +78,11 @@ class Trial:
         """The first and one-past-last sample of each brief pulse that stands alone."""
         away = np.abs(self.amperes - np.median(self.amperes))
         height = away.max()
-        edges = np.flatnonzero(np.diff(away > height / 2, prepend=False, append=False))
         before, after = round(_QUIET_BEFORE_S * self.rate), round(_QUIET_AFTER_S * self.rate)
         margin = round(PULSE_EDGE_S * self.rate) + 1
         found = [
             (first, last)
-            for first, last in edges.reshape(-1, 2)
+            for first, last in find_runs(away > height / 2)
             if last - first <= _LONGEST_PULSE_S * self.rate
             and PULSE_BASELINE_S * self.rate <= first <= last + after <= len(away)
             and away[max(first - before, 0) : first - margin].max(initial=0) < QUIET_SHARE * height

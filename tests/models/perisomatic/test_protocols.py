@@ -12,11 +12,10 @@ import nwbcomp
 from benchmarks.perisomatic import passive_recording, signal
 from nwbcomp.models import fit_perisomatic
 from nwbcomp.models.perisomatic import virtual_experiment
-from nwbcomp.models.perisomatic.block import highest_plateau, lasts
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.outcome import list_data_warnings
 from nwbcomp.models.perisomatic.passive import choose_passive
-from nwbcomp.models.perisomatic.target import Target, choose_repeats
+from nwbcomp.models.perisomatic.target import Target, choose_repeats, highest_plateau, lasts
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
 
 MS = np.arange(9000) / 5
