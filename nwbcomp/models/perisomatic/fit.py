@@ -15,13 +15,12 @@ from nwbcomp.core.units import check_integer, magnitude
 from nwbcomp.models.perisomatic.budget import Budget
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
-from nwbcomp.models.perisomatic.checkpoint import Checkpoint
 from nwbcomp.models.perisomatic.experiment import experiment_on, replay
 from nwbcomp.models.perisomatic.model import Perisomatic, as_morphology
 from nwbcomp.models.perisomatic.objective import Objective, model_features, stays_depolarised
 from nwbcomp.models.perisomatic.outcome import PerisomaticFit, list_data_warnings
 from nwbcomp.models.perisomatic.passive import choose_passive
-from nwbcomp.models.perisomatic.search import GenomeSearch, fingerprint
+from nwbcomp.models.perisomatic.search import Checkpoint, GenomeSearch, fingerprint
 from nwbcomp.models.perisomatic.simulator import Constants
 from nwbcomp.models.perisomatic.target import Target, block_level, choose_repeats, named_repeats
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
