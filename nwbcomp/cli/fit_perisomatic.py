@@ -170,7 +170,7 @@ def _check_export(folder: Path, overwrite: bool) -> None:
 
 
 def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
-    from nwbcomp.models.perisomatic.hoc import neuron_files
+    from nwbcomp.models.perisomatic.neuron_export import neuron_files
     from nwbcomp.pipeline.outputs import Claim, write_text
 
     texts = neuron_files(fit.model) | {

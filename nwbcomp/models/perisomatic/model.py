@@ -17,7 +17,7 @@ from nwbcomp.core.units import magnitude
 from nwbcomp.models.perisomatic import allen
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.genome import DECAY, Genes, unit_of
-from nwbcomp.models.perisomatic.hoc import neuron_files
+from nwbcomp.models.perisomatic.neuron_export import neuron_files
 from nwbcomp.models.perisomatic.simulator import Constants, Simulator
 from nwbcomp.models.response import Response, driving_current
 from nwbcomp.morphology.tree import REGIONS, Morphology
