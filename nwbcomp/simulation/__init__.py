@@ -1,8 +1,8 @@
 """Stimuli, model cells, and a rig whose recordings come with the truth."""
 
-from nwbcomp.simulation.background import Background
 from nwbcomp.simulation.cells import (
     AdaptiveThresholdCell,
+    Background,
     CorticalCell,
     Dendrite,
     PassiveCell,

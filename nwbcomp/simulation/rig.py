@@ -14,8 +14,7 @@ from nwbcomp.core.plausibility import LARGEST_CURRENT
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import Array
 from nwbcomp.simulation import integrator as loop
-from nwbcomp.simulation.background import Background
-from nwbcomp.simulation.cells import CorticalCell, SimulatedCell
+from nwbcomp.simulation.cells import Background, CorticalCell, SimulatedCell
 from nwbcomp.simulation.hardware import Amplifier, Pipette
 from nwbcomp.simulation.membrane import GROUND, TABLE_POTENTIALS_V, Membrane
 from nwbcomp.simulation.parts import to_seconds
