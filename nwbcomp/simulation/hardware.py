@@ -165,34 +165,24 @@ class Amplifier(Part):
         return np.diff(ramp, 2, prepend=[0, 0])[1:] / step
 
     def held_taps(self, step: float) -> Array:
-        """The filter and the delay, exact for a signal that is held between its samples.
+        """Like `voltage_taps`, but exact for a signal that is held between its samples.
 
         Parameters
         ----------
         step : float
             The seconds between samples.
-
-        Returns
-        -------
-        ndarray
-            A weight for each lag from zero on. They sum to one.
         """
         return np.diff(
             _sample_filter(self.si("cutoff"), self.poles, self.si("delay"), step), prepend=0
         )
 
     def monitor_taps(self, step: float) -> Array:
-        """From the command to the stored current.
+        """Like `held_taps`, from the command to the stored current.
 
         Parameters
         ----------
         step : float
             The seconds between samples.
-
-        Returns
-        -------
-        ndarray
-            A weight for each lag from zero on. They sum to one.
         """
         if self.monitor_cutoff is None:
             return np.ones(1)

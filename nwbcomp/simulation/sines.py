@@ -46,10 +46,8 @@ def chirp(
         30 Hz.
     exponential : bool
         Whether each octave takes the same time, and not each hertz.
-    holding : Quantity
-        A constant current throughout. Any unit of current; by default zero.
-    rate : Quantity
-        The sampling rate. Any unit of frequency; by default 20 kHz.
+    holding, rate : Quantity
+        As for `step`.
 
     Returns
     -------

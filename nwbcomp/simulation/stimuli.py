@@ -99,10 +99,8 @@ def pulses(
         default 50 and 200 ms.
     start : Quantity
         The first onset. Any unit of time; by default 50 ms.
-    holding : Quantity
-        A constant current throughout. Any unit of current; by default zero.
-    rate : Quantity
-        The sampling rate. Any unit of frequency; by default 20 kHz.
+    holding, rate : Quantity
+        As for `step`.
 
     Returns
     -------
@@ -198,10 +196,8 @@ def ornstein_uhlenbeck(
         The standard deviation. Any unit of current; by default 100 pA.
     time_constant : Quantity
         Of the autocovariance. Any unit of time; by default 10 ms.
-    rate : Quantity
-        The sampling rate. Any unit of frequency; by default 20 kHz.
-    seed : int
-        The same seed gives the same current.
+    rate, seed : optional
+        As for `white_noise`.
 
     Returns
     -------
@@ -247,10 +243,8 @@ def two_timescale_noise(
         The processes' standard deviations. Any unit of current; by default 180 and 125 pA.
     fast_time, slow_time : Quantity
         Their time constants. Any unit of time; by default 3 and 10 ms.
-    rate : Quantity
-        The sampling rate. Any unit of frequency; by default 20 kHz.
-    seed : int
-        The same seed gives the same current.
+    rate, seed : optional
+        As for `white_noise`.
 
     Returns
     -------
@@ -298,10 +292,8 @@ def current_a(
     amplitude : Quantity
         The largest that a synaptic current can be: the paper's alpha. Any unit of current; by
         default 665 pA.
-    rate : Quantity
-        The sampling rate. Any unit of frequency; by default 20 kHz.
-    seed : int
-        The same seed gives the same current.
+    rate, seed : optional
+        As for `white_noise`.
 
     Returns
     -------
@@ -360,10 +352,8 @@ def current_b(
     event_rate, input_rate : Quantity
         Of those events, and of single excitatory currents. Any unit of frequency; by default 5
         Hz and 1 kHz.
-    rate : Quantity
-        The sampling rate. Any unit of frequency; by default 20 kHz.
-    seed : int
-        The same seed gives the same current.
+    rate, seed : optional
+        As for `white_noise`.
 
     Returns
     -------

@@ -81,10 +81,8 @@ def virtual_experiment(
     ----------
     model : Perisomatic
         The model to test.
-    voltage : Compensation or neo.AnalogSignal, or a list of them
-        The results of `nwbcomp.compensate`, or compensated signals in any unit of voltage.
-    current : neo.AnalogSignal or a list of them, optional
-        In any unit of current. Needed only with signals.
+    voltage, current : Compensation or neo.AnalogSignal, or lists of them
+        As for `fit_perisomatic`.
     junction_potential : Quantity, optional
         Any unit of voltage. As for `fit_perisomatic`: by default 14 mV is subtracted.
     holding_current : Quantity
