@@ -9,19 +9,27 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nwbcomp.core.errors import FileError, NwbcompError
-from nwbcomp.io.formats.foreign import refuse_foreign
 from nwbcomp.io.formats.registry import BY_SUFFIX, FALLBACK, FORMATS, ZIP_SIGNATURE
 
 _HEAD_BYTES = 512  # Enough for any signature, and to tell text from binary data.
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _AGAIN = "Copy or download it again."
+# Formats that we know and do not read, so that a refusal can name them.
+_FOREIGN_SIGNATURES = {
+    b"DATA": "HEKA Pulse, or PatchMaster from before bundles",
+    b"TDSm": "LabVIEW's TDMS",
+    b"CEDFILE": "CED Signal's CFS",
+    b"CLPX": "pCLAMP 5",
+    b"FTCX": "pCLAMP 5",
+}
+_FOREIGN_SUFFIXES = {".ma": "an ACQ4 MetaArray", ".h5xp": "an Igor experiment in HDF5"}
 
 
 def detect(path: Path) -> str:
     """The name under which the file's format is registered."""
     head, suffix = _first_bytes(path), path.suffix.lower()
     _refuse_wrappers(head, suffix)
-    refuse_foreign(path, head)
+    _refuse_foreign(head, suffix)
     if head.startswith(ZIP_SIGNATURE):
         _refuse_archive(path)
     found = [kind.name for kind in FORMATS.values() if head.startswith(kind.signatures)]
@@ -65,6 +73,14 @@ def damage(kind: str, error: Exception) -> FileError:
         return FileError("the file is open for writing in another program. Close it there first.")
     return FileError(
         f"the file is truncated or damaged, and is not valid {kind} ({cause}). {_AGAIN}"
+    )
+
+
+def not_read_error(name: str) -> FileError:
+    """Return the refusal of a file in the format `name`."""
+    return FileError(
+        f"the file is {name}, which is not read. Export the sweeps as NWB, ABF, Igor waves, "
+        "MATLAB arrays or text."
     )
 
 
@@ -122,6 +138,14 @@ def _refuse_wrappers(head: bytes, suffix: str) -> None:
         )
     if suffix in (".xls", ".xlsx", ".ods"):
         raise FileError("the file is a spreadsheet. Save the sheet as CSV.")
+
+
+def _refuse_foreign(head: bytes, suffix: str) -> None:
+    for mark, name in _FOREIGN_SIGNATURES.items():
+        if head.startswith(mark) and b"\0" in head:
+            raise not_read_error(name)
+    if suffix in _FOREIGN_SUFFIXES:
+        raise not_read_error(_FOREIGN_SUFFIXES[suffix])
 
 
 def _refuse_archive(path: Path) -> None:

@@ -18,7 +18,7 @@ from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.alignment import align_channels, align_clamped, skip_aborted
 from nwbcomp.io.formats.clamp_mode import check_clamp_mode
-from nwbcomp.io.formats.foreign import not_read_error
+from nwbcomp.io.formats.detection import not_read_error
 from nwbcomp.io.metadata import OF_THE_MANIFEST, SESSION_KEYS, SOURCE_FILE, SUBJECT_KEYS
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.nwb import series as nwb
