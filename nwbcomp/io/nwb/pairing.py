@@ -5,18 +5,26 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 
+import h5py
+
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.formats.alignment import LENGTH_TOLERANCE_SHARE
 from nwbcomp.io.nwb import series as nwb
+from nwbcomp.io.nwb.hdf5_values import member
 from nwbcomp.io.nwb.monitors import with_monitors, with_monitors_elsewhere
-from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, part_of
-from nwbcomp.io.nwb.table_columns import read_table, with_listed_numbers
+from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, part_of, read_column
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order, select
 
 # The pairings for stimuli that were stored one sweep off, with how far on the right one is.
 _SHIFTS = {"previous": -1, "next": 1}
 _RESPONSES = (nwb.VOLTAGE, nwb.I_ZERO, nwb.CLAMPED, nwb.PATCH)
+_COLUMNS = (
+    "responses/response",
+    "stimuli/stimulus",
+    "stimuli/stimulus_template",
+    "electrodes/electrode",
+)
 TEMPLATES = "/stimulus/templates"
 _FROM_TEMPLATE = (
     "The file holds no presented stimulus for some sweeps, so their template stands for it. Any "
@@ -28,13 +36,13 @@ def find_pairs(
     reader: SeriesReader, series: list[NwbSeries], options: ReadOptions
 ) -> tuple[list[SeriesPair], list[str]]:
     """Every response with its stimulus, and what to say about the currents that were taken."""
-    series = with_listed_numbers(series, reader)
+    series = _with_listed_numbers(series, reader)
     templates = [one for one in series if one.path.startswith(TEMPLATES)]
     series = [one for one in series if not one.path.startswith(TEMPLATES)]
     rows: list[SeriesPair] = []
     row_templates: dict[int | None, NwbSeries] = {}
     if options.pairing not in ("number", "order"):
-        rows, row_templates = read_table(reader, [*series, *templates])
+        rows, row_templates = _read_table(reader, [*series, *templates])
         if options.pairing == "table" and not rows:
             raise InputError("the file has no recordings table. Leave out --pairing table.")
     responses, stimuli = _find_sides(series, options)
@@ -70,6 +78,61 @@ def find_pairs(
     if options.pairing in _SHIFTS:
         pairs = _shift_stimuli(pairs, _SHIFTS[options.pairing])
     return pairs, warnings
+
+
+def _read_table(
+    reader: SeriesReader, series: list[NwbSeries]
+) -> tuple[list[SeriesPair], dict[int | None, NwbSeries]]:
+    """The rows of the recordings table that have a response, and the templates by row."""
+    known = {one.path: one for one in series}
+
+    def referred(column: list, row: int) -> NwbSeries | None:
+        if row >= len(column):
+            return None
+        first, count, reference = column[row]
+        if first < 0 or count < 0 or (path := reader.tree.path_of(reference)) is None:
+            return None
+        if path not in known:
+            group = member(reader.file, path)
+            if not isinstance(group, h5py.Group) or "data" not in group:
+                return None
+            known[path] = reader.describe(path, group)
+        return part_of(known[path], first, count)
+
+    responses, stimuli, templates, electrodes = (
+        read_column(reader.file, f"intracellular_recordings/{name}") for name in _COLUMNS
+    )
+    pairs = []
+    by_row: dict[int | None, NwbSeries] = {}
+    for row in range(len(responses)):
+        if (response := referred(responses, row)) is None:
+            continue
+        if response.electrode is None and row < len(electrodes):
+            response = replace(response, electrode=reader.tree.path_of(electrodes[row]))
+        stimulus, template = (
+            None if one is None or one.path == response.path else one
+            for one in (referred(stimuli, row), referred(templates, row))
+        )
+        pairs.append(SeriesPair(response, stimulus, row))
+        if template:
+            by_row[row] = template
+    return pairs, by_row
+
+
+def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[NwbSeries]:
+    """`series` with the sweep numbers that an older file keeps in its sweep table."""
+    if all(one.number is not None for one in series):
+        return series
+    references, ends, numbers = (
+        read_column(reader.file, f"sweep_table/{name}")
+        for name in ("series", "series_index", "sweep_number")
+    )
+    listed = {
+        reader.tree.path_of(reference): int(number)
+        for first, last, number in zip([0, *ends], ends, numbers, strict=False)
+        for reference in references[first:last]
+    }
+    return [replace(s, number=listed.get(s.path)) if s.number is None else s for s in series]
 
 
 def _find_sides(

@@ -32,9 +32,8 @@ from nwbcomp.io.nwb.hdf5_values import (
     text_in,
 )
 from nwbcomp.io.nwb.pairing import TEMPLATES, find_pairs
-from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader
+from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, read_column
 from nwbcomp.io.nwb.stored_traces import stored_pairs
-from nwbcomp.io.nwb.table_columns import read_column
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing, natural_order

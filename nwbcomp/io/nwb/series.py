@@ -300,6 +300,15 @@ def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
     return replace(series, channel=series.channel.part(first, count))
 
 
+def read_column(file: h5py.File, path: str) -> list:
+    """A column of one of the icephys tables; empty if the file has none."""
+    item = member(file, f"{ICEPHYS}/{path}")
+    if not isinstance(item, h5py.Dataset):
+        return []
+    limits.check_sweep_count(item.size)
+    return item[()].tolist()
+
+
 def _neo_segment(group: h5py.Group) -> tuple[str, str] | None:
     with suppress(ValueError, TypeError, KeyError, RecursionError):
         place = json.loads(text_attribute(group, "comments"))
