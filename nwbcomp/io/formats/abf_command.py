@@ -1,22 +1,23 @@
 """The current that an ABF file's protocol asked for, or the reason it cannot be known.
 
 Stimulus files are read here: pyABF would take every one from the first output, without its scale,
-from its first sweep only, and from any folder that the header names.
+from its first sweep only, and from any folder that the header names. Epochs are drawn here by the
+rules of Axon's own ABF library: pyABF drops a train's last pulse, stretches cosines, and knows no
+trains in version 1.
 """
 
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyabf
 
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.io.channel import Channel, unit_size
-from nwbcomp.io.formats.abf_epochs import AbfEpoch, AbfWaveform
 
 _EPISODIC_MODE = 5
 _FROM_EPOCHS, _FROM_FILE = 1, 2
@@ -30,7 +31,120 @@ V1_LONG_HEADER_BYTES = 6144
 _RATE_TOLERANCE_SHARE = 1e-3  # pyABF cuts the recording's rate to whole hertz.
 _INSTEAD = "Give the injected current with --current-file."
 
+_OFF, _STEP, _RAMP, _PULSES, _TRIANGLES, _COSINES, _BIPHASIC = 0, 1, 2, 3, 4, 5, 7
+_TRAINS = {_PULSES: "pulse", _TRIANGLES: "triangle", _COSINES: "cosine", _BIPHASIC: "biphasic"}
+_NOT_DRAWN = {6: "resistance", 8: "slope"}
+_HOLDING_FRACTION = 64  # A sweep holds for this fraction of its length before the first epoch.
+
 StimulusReader = Callable[[Path, int], list[Channel]]
+
+
+class _Epoch(NamedTuple):
+    """A column of the table. Times are in samples, and increments apply from sweep to sweep."""
+
+    kind: int
+    level: float
+    level_increment: float
+    duration: int
+    duration_increment: int
+    period: int
+    width: int
+
+    def level_in(self, sweep: int) -> float:
+        """The level during a sweep, counted from 0."""
+        return self.level + sweep * self.level_increment
+
+    def duration_in(self, sweep: int) -> int:
+        """The number of samples during a sweep, counted from 0."""
+        return 0 if self.kind == _OFF else max(self.duration + sweep * self.duration_increment, 0)
+
+
+@dataclass(frozen=True)
+class _EpochWaveform:
+    """What one output plays in sweeps of `count` samples.
+
+    Attributes
+    ----------
+    keeps_last_level : bool
+        Whether the output stays at the last epoch's level, and does not return to `holding`.
+    conditioned : float or None
+        The level at which a conditioning train before each sweep leaves the output.
+    turn : int or None
+        Where two outputs alternate: 0 if this plays the even sweeps, and 1 if the odd ones.
+    """
+
+    epochs: Sequence[_Epoch]
+    count: int
+    holding: float
+    keeps_last_level: bool = False
+    conditioned: float | None = None
+    turn: int | None = None
+
+    def check(self, sweeps: int) -> None:
+        """Raise `InputError`, naming the cause, unless this many sweeps can be drawn."""
+        if self.turn is not None and self.keeps_last_level:
+            raise _not_rebuilt("alternates between outputs that keep their last level")
+        # The total duration is convex in the sweep's number, so it is longest at an end.
+        for sweep in (0, sweeps - 1):
+            played = [epoch for epoch in self.epochs if epoch.duration_in(sweep)]
+            for epoch in played:
+                if epoch.kind not in (_STEP, _RAMP, *_TRAINS):
+                    kind = _NOT_DRAWN.get(epoch.kind, epoch.kind)
+                    raise _not_rebuilt(f"has an epoch of the type {kind}")
+                if epoch.kind in _TRAINS and (epoch.period <= 0 or epoch.width < 0):
+                    raise _not_rebuilt(f"has a {_TRAINS[epoch.kind]} train with no period or width")
+            if self._lead + sum(epoch.duration_in(sweep) for epoch in played) > self.count:
+                raise _not_rebuilt("has epochs that do not fit in its sweeps")
+            if not np.isfinite([self._start(sweep), *(e.level_in(sweep) for e in played)]).all():
+                raise _not_rebuilt("has a level that is no number")
+
+    def draw(self, sweep: int) -> np.ndarray:
+        """The samples of a sweep, counted from 0."""
+        level, first = self._start(sweep), self._lead
+        samples = np.full(self.count, level, dtype=float)
+        for epoch in self.epochs:
+            if not (count := epoch.duration_in(sweep)):
+                continue
+            if self.turn in (None, sweep % 2):
+                rise = epoch.level_in(sweep) - level
+                samples[first : first + count] = level + rise * _shape(epoch, count)
+            level, first = epoch.level_in(sweep), first + count
+        samples[first:] = level if self.keeps_last_level else self.holding
+        return samples
+
+    @property
+    def _lead(self) -> int:
+        return max(self.count // _HOLDING_FRACTION, 1)
+
+    def _start(self, sweep: int) -> float:
+        if self.conditioned is not None:
+            return self.conditioned
+        used = [epoch for epoch in self.epochs if epoch.kind != _OFF]
+        is_kept = self.keeps_last_level and sweep > 0 and used
+        return used[-1].level_in(sweep - 1) if is_kept else self.holding
+
+
+def _shape(epoch: _Epoch, count: int) -> np.ndarray:
+    """An epoch's course, with 0 for the level before it and 1 for its own."""
+    if epoch.kind == _STEP:
+        return np.ones(count)
+    if epoch.kind == _RAMP:
+        return np.arange(1, count + 1) / count
+    period, width = epoch.period, epoch.width
+    phase, spare = np.arange(count) % period, count % period
+    if epoch.kind == _COSINES:
+        shape = (1 - np.cos(2 * np.pi * phase / period)) / 2
+    elif epoch.kind == _TRIANGLES:
+        falling = (period - phase) / max(period - width, 1)
+        shape = np.where(phase < width, phase / max(width, 1), falling)
+    else:
+        shape = np.where(phase < width, 1.0, 0.0)
+        if epoch.kind == _BIPHASIC:
+            shape[phase >= width // 2] *= -1
+    # A period that is cut short is played only if it is one of pulses, and its pulse fits.
+    if epoch.kind in (_COSINES, _TRIANGLES) or spare < width:
+        shape[count - spare :] = 0
+    return shape
 
 
 @dataclass(frozen=True)
@@ -125,26 +239,23 @@ class AbfCommands:
             raise _not_rebuilt("alternates between outputs that play stimulus files")
         if source != _FROM_EPOCHS:
             raise _not_rebuilt("takes its waveform from an unknown source")
-        waveform = AbfWaveform(
+        abf = self._abf
+        waveform = _EpochWaveform(
             self._epochs(output),
-            self._abf.sweepPointCount,
-            self._abf.holdingCommand[output],
+            abf.sweepPointCount,
+            abf.holdingCommand[output],
             bool(section.nInterEpisodeLevel[output]),
             self._conditioned(section, output),
             turn,
         )
-        abf = self._abf
         varies = any(e.level_increment or e.duration_increment for e in waveform.epochs)
         planned = (abf._protocolSection if self._is_new else abf._headerV1).lEpisodesPerRun
         if varies and 0 < planned < abf.sweepCount:
             raise _not_rebuilt(f"has {planned} sweeps where the file has {abf.sweepCount}")
-        try:
-            waveform.check(self._abf.sweepCount)
-        except InputError as error:
-            raise _not_rebuilt(str(error)) from None
+        waveform.check(abf.sweepCount)
         return waveform.draw
 
-    def _epochs(self, output: int) -> list[AbfEpoch]:
+    def _epochs(self, output: int) -> list[_Epoch]:
         if self._is_new:
             table = self._abf._epochPerDacSection
             rows = [k for k, number in enumerate(table.nDACNum) if number == output]
@@ -157,7 +268,7 @@ class AbfCommands:
             periods, widths = trains[: 2 * _V1_EPOCHS], trains[2 * _V1_EPOCHS :]
         columns = [table.nEpochType, table.fEpochInitLevel, table.fEpochLevelInc]
         columns += [table.lEpochInitDuration, table.lEpochDurationInc, periods, widths]
-        return [AbfEpoch(*(column[k] for column in columns)) for k in rows]
+        return [_Epoch(*(column[k] for column in columns)) for k in rows]
 
     def _turn(self, output: int) -> int | None:
         """Only the first two outputs can alternate, and the first of them begins."""
