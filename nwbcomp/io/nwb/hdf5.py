@@ -4,7 +4,6 @@ PyNWB is not used for this. Its append rewrites the file's version and cached sc
 valid old file no longer validates; and it needs every sweep's containers in memory at once.
 """
 
-import json
 import uuid
 from typing import Any
 
@@ -26,43 +25,36 @@ from nwbcomp.io.nwb.nodes import (
     texts,
 )
 
-_FOREIGN = {
-    **dict.fromkeys(
-        ["DynamicTableRegion", "ElementIdentifiers", "VectorData", "VectorIndex"], "hdmf-common"
-    ),
-    **dict.fromkeys(
-        [
-            "CurrentClampSeries",
-            "CurrentClampStimulusSeries",
-            "Device",
-            "IntracellularElectrode",
-            "IntracellularElectrodesTable",
-            "IntracellularRecordingsTable",
-            "IntracellularResponsesTable",
-            "IntracellularStimuliTable",
-            "ProcessingModule",
-            "SequentialRecordingsTable",
-            "SimultaneousRecordingsTable",
-            "TimeSeries",
-            "TimeSeriesReferenceVectorData",
-            "VoltageClampSeries",
-            "VoltageClampStimulusSeries",
-        ],
-        "core",
-    ),
-}
+_OF_HDMF = "DynamicTableRegion", "ElementIdentifiers", "VectorData", "VectorIndex"
+_OF_CORE = (
+    "CurrentClampSeries",
+    "CurrentClampStimulusSeries",
+    "Device",
+    "IntracellularElectrode",
+    "IntracellularElectrodesTable",
+    "IntracellularRecordingsTable",
+    "IntracellularResponsesTable",
+    "IntracellularStimuliTable",
+    "ProcessingModule",
+    "SequentialRecordingsTable",
+    "SimultaneousRecordingsTable",
+    "TimeSeries",
+    "TimeSeriesReferenceVectorData",
+    "VoltageClampSeries",
+    "VoltageClampStimulusSeries",
+)
+_FOREIGN = dict.fromkeys(_OF_HDMF, "hdmf-common") | dict.fromkeys(_OF_CORE, "core")
 _STRETCH = np.dtype([("idx_start", "<i8"), ("count", "<i8"), ("timeseries", h5py.ref_dtype)])
 # Smaller arrays take more room with a chunk index than without compression.
 _COMPRESS_FROM = 2048
 _CHUNK = 1 << 17
 _DEVICE = "unnamed_amplifier"
 
-_SPEC_LOCATION = ".specloc"
-_UNION = f"{NAMESPACE}-union"
-
 
 def append(file: h5py.File, node: Node) -> h5py.Group:
     """Write `node` under ``processing/icephys``, with our schema, and return its group."""
+    from nwbcomp.io.nwb.schema import cache_schema  # HDMF and pandas, which reading does without.
+
     processing = _own_group(file, "processing")
     if not processing.id.links.exists(MODULE.encode()):
         write(processing, Node("ProcessingModule", MODULE, {"description": MODULE_DESCRIPTION}))
@@ -180,36 +172,3 @@ def _dataset(group: h5py.Group, name: str, value: Any, dtype: Any = None) -> h5p
 
 def _reference(near: h5py.HLObject, target: LinkTarget) -> h5py.Reference:
     return h5py.h5r.create(near.file.id, target.place.encode(), h5py.h5r.OBJECT)
-
-
-def cache_schema(file: h5py.File) -> None:
-    """Store the schema in `file`, so that plain PyNWB can read our types.
-
-    The file keeps the core schema that it has, and gets today's only if it has none.
-    """
-    from nwbcomp.io.nwb import schema  # HDMF and pandas, which reading a file does without.
-
-    if _SPEC_LOCATION not in file.attrs:
-        file.attrs[_SPEC_LOCATION] = file.require_group("specifications").ref
-    cached = file[file.attrs[_SPEC_LOCATION]]
-    if "core" not in cached:
-        schema.write_core(cached)
-    schema.write_ours(cached)
-    _cache_union(cached)
-
-
-def _cache_union(cached: h5py.Group) -> None:
-    """PyNWB validates a file against each of its extensions alone, and raises at the other's types.
-
-    A namespace that only includes them all is then the one that it validates against.
-    """
-    extensions = sorted(cached.keys() - {"core", "hdmf-common", "hdmf-experimental", _UNION})
-    version = f"1.0.{len(extensions)}"
-    if len(extensions) > 1 and f"{_UNION}/{version}" not in cached:
-        union = {
-            "name": _UNION,
-            "version": version,
-            "doc": "All extensions in this file, to validate against. It defines no types.",
-            "schema": [{"namespace": name} for name in extensions],
-        }
-        cached[f"{_UNION}/{version}/namespace"] = json.dumps({"namespaces": [union]})

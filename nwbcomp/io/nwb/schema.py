@@ -1,10 +1,11 @@
-"""Our NWB extension's schema, in HDMF's objects.
+"""Our NWB extension's schema, in HDMF's objects and as a file caches it.
 
 It is loaded with HDMF alone, and with only the parts of NWB's schema that it builds on. Importing
 PyNWB and extending all of its types would take longer than compensating an ordinary file.
 """
 
 import functools
+import json
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from hdmf.spec import DatasetSpec, GroupSpec, NamespaceCatalog, SpecNamespace, S
 
 from nwbcomp.io.nwb.nodes import NAMESPACE
 
+_SPEC_LOCATION = ".specloc"
+_UNION = f"{NAMESPACE}-union"
 # The files that define the types we build on, by package, each after those that it needs.
 _FOUNDATIONS = (
     ("hdmf", "common/hdmf-common-schema/common/base.yaml"),
@@ -44,18 +47,39 @@ def own_types() -> tuple[str, ...]:
     return _catalog().get_types(f"{NAMESPACE}.extensions.yaml")
 
 
-def write_ours(specifications: h5py.Group) -> None:
-    """Put our namespace among a file's cached ones, as PyNWB would."""
-    _write(specifications, _catalog(), NAMESPACE)
+def cache_schema(file: h5py.File) -> None:
+    """Store the schema in `file` as PyNWB would, so that plain PyNWB can read our types.
+
+    The file keeps the core schema that it has, and gets today's only if it has none.
+    """
+    if _SPEC_LOCATION not in file.attrs:
+        file.attrs[_SPEC_LOCATION] = file.require_group("specifications").ref
+    cached = file[file.attrs[_SPEC_LOCATION]]
+    if "core" not in cached:
+        import pynwb
+
+        catalog = pynwb.get_type_map().namespace_catalog
+        for name in ("hdmf-common", "core"):
+            _write(cached, catalog, name)
+    _write(cached, _catalog(), NAMESPACE)
+    _cache_union(cached)
 
 
-def write_core(specifications: h5py.Group) -> None:
-    """Put all of PyNWB's core among a file's cached namespaces."""
-    import pynwb
+def _cache_union(cached: h5py.Group) -> None:
+    """PyNWB validates a file against each of its extensions alone, and raises at the other's types.
 
-    catalog = pynwb.get_type_map().namespace_catalog
-    for name in ("hdmf-common", "core"):
-        _write(specifications, catalog, name)
+    A namespace that only includes them all is then the one that it validates against.
+    """
+    extensions = sorted(cached.keys() - {"core", "hdmf-common", "hdmf-experimental", _UNION})
+    version = f"1.0.{len(extensions)}"
+    if len(extensions) > 1 and f"{_UNION}/{version}" not in cached:
+        union = {
+            "name": _UNION,
+            "version": version,
+            "doc": "All extensions in this file, to validate against. It defines no types.",
+            "schema": [{"namespace": name} for name in extensions],
+        }
+        cached[f"{_UNION}/{version}/namespace"] = json.dumps({"namespaces": [union]})
 
 
 def _write(cached: h5py.Group, catalog: NamespaceCatalog, name: str) -> None:

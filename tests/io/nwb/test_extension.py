@@ -11,7 +11,7 @@ import pytest
 from hdmf.build import BuildManager
 
 import nwbcomp
-from nwbcomp.io.nwb import hdf5, schema
+from nwbcomp.io.nwb import schema
 from nwbcomp.io.nwb.nodes import NAMESPACE
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.validation import findings
@@ -31,7 +31,7 @@ def test_the_cached_schema_is_byte_for_byte_what_pynwb_caches(tmp_path):
     with pynwb.NWBHDF5IO(tmp_path / "theirs.nwb", "w", manager=BuildManager(type_map)) as io:
         io.write(pynwb.NWBFile("Empty.", "empty", datetime(2024, 3, 1, tzinfo=UTC)))
     with h5py.File(tmp_path / "ours.nwb", "w") as file:
-        hdf5.cache_schema(file)
+        schema.cache_schema(file)
     for name in (NAMESPACE, "core", "hdmf-common"):
         assert cached(tmp_path / "ours.nwb", name) == cached(tmp_path / "theirs.nwb", name)
 
