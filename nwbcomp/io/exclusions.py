@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -40,16 +40,10 @@ class Exclusion(NamedTuple):
         return not self.cell or self.cell.casefold() in {name.casefold() for name in names}
 
 
-#: A file of exclusions, or its rows.
-Exclusions = str | os.PathLike[str] | Iterable[Exclusion]
-
-
-def read_exclusions(given: Exclusions | None, encoding: str | None = None) -> list[Exclusion]:
+def read_exclusions(path: str | os.PathLike[str], encoding: str | None = None) -> list[Exclusion]:
     """The rows of a table with the columns ``reason``, and ``cell`` or ``sweep`` or both."""
-    if not isinstance(given, str | os.PathLike):
-        return list(given or ())
-    with naming(f"the exclusions {given}"):
-        rows = [_row(*row) for row in read_sheet(Path(given), "exclusions", _REASON, encoding)]
+    with naming(f"the exclusions {path}"):
+        rows = [_row(*row) for row in read_sheet(Path(path), "exclusions", _REASON, encoding)]
     return [row for row in rows if row]
 
 

@@ -11,9 +11,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, ClampMode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON

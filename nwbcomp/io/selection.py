@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.messages import first_few
 
 _RANGE = re.compile(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", re.ASCII)
 
@@ -29,8 +30,7 @@ def select(terms: str, names: Sequence[str], what: str) -> list[int]:
 
 def listing(names: Sequence[str], most: int = 8) -> str:
     """The first few `names`, for a message."""
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(name[:60]) for name in names[:most]) + rest
+    return first_few([repr(name[:60]) for name in names], most)
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:

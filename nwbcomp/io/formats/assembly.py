@@ -5,9 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits

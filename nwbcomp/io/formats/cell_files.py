@@ -28,7 +28,6 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing
 
-_MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
 # These belong to one file. The others are the cell's only if every file says the same.
 _OF_ONE_FILE = "identifier", "session_start_time", "timestamps_reference_time"
 _OF_EACH_FILE = "protocol", "notes", "pharmacology", "session_description"
@@ -182,7 +181,7 @@ def _gather_warnings(parts: Sequence[OpenRecording]) -> list[str]:
     for part in parts:
         for warning in part.warnings:
             files[warning].append(part.path.name)
-    return [f"{first_few(names, _MOST_NAMES)}: {warning}" for warning, names in files.items()]
+    return [f"{first_few(names)}: {warning}" for warning, names in files.items()]
 
 
 def _find_lone_electrode(parts: Sequence[OpenRecording], warnings: list[str]) -> str | None:

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.options import ReadOptions

@@ -1,5 +1,6 @@
 """Opening one file, with the file that holds its current if there is one."""
 
+import pkgutil
 import warnings
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def open_file(path: Path, options: ReadOptions) -> OpenRecording:
 
 def read_as(kind: FileFormat, path: Path, options: ReadOptions) -> Any:
     """What the format's reader gives, with any failure of its library as a `FileError`."""
-    reader = kind.load_reader()
+    reader = pkgutil.resolve_name(kind.reader)
     try:
         # What the libraries warn about is either checked here or of no concern to a recording.
         with warnings.catch_warnings(action="ignore"):

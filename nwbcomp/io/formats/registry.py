@@ -1,6 +1,5 @@
 """The input formats. A new one is a module with a reader, and a line at the end of this one."""
 
-import pkgutil
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from nwbcomp.io.nwb.hdf5_files import is_hdf5
-from nwbcomp.io.options import ReadOptions
 
 
 @dataclass(frozen=True)
@@ -50,10 +48,6 @@ class FileFormat:
     trusts_suffix: bool = True
     holds_sweeps: bool = False
     companions: str = ""
-
-    def load_reader(self) -> Callable[[Path, ReadOptions], Any]:
-        """Import the reader, and with it the format's library."""
-        return pkgutil.resolve_name(self.reader)
 
 
 FORMATS: dict[str, FileFormat] = {}

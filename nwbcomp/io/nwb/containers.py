@@ -82,8 +82,9 @@ def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
         fields |= {"data": data, "unit": node.unit, "timestamps": node.timestamps}
         fields |= {"starting_time": node.start, "rate": node.rate}
     arguments |= {name: _value(value) for name, value in fields.items() if value is not None}
-    if isinstance(node, Data | Series) and (options := _compression(arguments["data"])):
-        arguments["data"] = pynwb.H5DataIO(arguments["data"], **options)
+    data = arguments.get("data")
+    if isinstance(data, np.ndarray) and (options := compression(data)):
+        arguments["data"] = pynwb.H5DataIO(data, **options)
     node.target.place = cls(name=node.name, **arguments)
     return node.target.place
 
@@ -98,10 +99,6 @@ def _by_argument(cls: type, children: list[Any]) -> dict[str, Any]:
         else:
             arguments[child.name] = child
     return arguments
-
-
-def _compression(data: Any) -> dict[str, Any]:
-    return compression(data) if isinstance(data, np.ndarray) else {}
 
 
 def _value(value: Any) -> Any:

@@ -103,7 +103,6 @@ def write_signals(
     pairs: Sequence[tuple[neo.AnalogSignal, neo.AnalogSignal]],
     *,
     names: Sequence[str] | None = None,
-    electrode: str = "electrode_0",
     protocol: str | None = None,
     metadata: Mapping[str, Any] | None = None,
 ) -> None:
@@ -122,7 +121,7 @@ def write_signals(
     sweeps = number_sweeps(
         RawSweep(
             name,
-            electrode,
+            "electrode_0",
             _channel(voltage, pq.V, "voltage"),
             _channel(current, pq.A, "current"),
             protocol=protocol,

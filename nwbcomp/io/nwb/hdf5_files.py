@@ -19,15 +19,14 @@ import h5py
 CHUNK_CACHE_BYTES = 1 << 20
 
 
-def open_hdf5(path: str | os.PathLike[str], **settings: Any) -> h5py.File:
+def open_hdf5(path: str | os.PathLike[str]) -> h5py.File:
     """The file for reading. HDF5 itself gives up where a mount refuses locks."""
-    settings["rdcc_nbytes"] = CHUNK_CACHE_BYTES
     try:
-        return h5py.File(path, "r", **settings)
+        return h5py.File(path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
     except OSError as error:
         if "unable to lock" not in str(error) or f"errno = {errno.EAGAIN}," in str(error):
             raise
-    return h5py.File(path, "r", locking=False, **settings)
+    return h5py.File(path, "r", locking=False, rdcc_nbytes=CHUNK_CACHE_BYTES)
 
 
 def is_hdf5(path: Path, head: bytes) -> bool:

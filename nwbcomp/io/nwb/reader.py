@@ -10,9 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.channel import Channel
 from nwbcomp.io.formats import limits
@@ -38,8 +36,6 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing, natural_order
 
-# Sweeps that are parts of one long series share chunks, which this saves from being unpacked again.
-_CHUNK_CACHE_BYTES = 32 << 20
 _FOLDERS = "/acquisition", "/stimulus/presentation", TEMPLATES
 _FOREIGN_MEMBERS = {
     "header/AcquisitionSampleRate": "WaveSurfer",
@@ -55,7 +51,7 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
     if options.current_file is not None:
         raise InputError("an NWB file must hold its own current. Leave out --current-file.")
     with ExitStack() as stack:
-        file = stack.enter_context(open_hdf5(path, rdcc_nbytes=_CHUNK_CACHE_BYTES))
+        file = stack.enter_context(open_hdf5(path))
         version = _version(file)
         reader = SeriesReader(file, options)
         stack.callback(reader.tree.close)

@@ -8,9 +8,7 @@ import h5py
 import numpy as np
 
 from nwbcomp.analysis.quality import FIGURES, Quality
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.result import TOLERANCE, Compensation
 from nwbcomp.core.trace import rate_of, start_of

@@ -9,9 +9,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis.quality import Quality
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation, Recipe
