@@ -55,6 +55,11 @@ class Channel:
         """A channel of samples that are in memory or mapped."""
         return cls(name, unit, lambda first, last: samples[first:last], len(samples), **details)
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it has samples and a rate, without which it is no signal."""
+        return bool(self.count and self.rate > 0)
+
     def holds(self, base: str) -> bool:
         """Whether the unit is a multiple of `base`: V, A or s."""
         return unit_size(self.unit, base) is not None

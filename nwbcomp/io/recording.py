@@ -116,10 +116,19 @@ class RawSweep:
         return SkipCause.VOLTAGE_CLAMP if self.clamp else SkipCause.OTHER
 
     @property
+    def number(self) -> int:
+        """The file's own number for the sweep, or else its position."""
+        return self.index if self.sweep_number is None else self.sweep_number
+
+    @property
+    def recorded(self) -> Channel | None:
+        """What the amplifier measured."""
+        return self.current if self.clamp else self.voltage
+
+    @property
     def lowpass(self) -> float | None:
         """The corner in hertz of the filter on what was recorded, if the file states one."""
-        recorded = self.current if self.clamp else self.voltage
-        return recorded.lowpass if recorded else None
+        return self.recorded.lowpass if self.recorded else None
 
     @property
     def response(self) -> SeriesSlice | None:
@@ -192,7 +201,7 @@ class RawSweep:
         }
         segment.annotate(**{key: value for key, value in known.items() if value is not None})
         for channel in (self.voltage, self.current):
-            if channel is not None and channel.count and channel.rate > 0:
+            if channel and channel.is_sampled:
                 try:
                     segment.analogsignals.append(self._signal(channel))
                 except InputError as error:

@@ -139,7 +139,7 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
     free = 0
     for part, delay in clock.delays.items():
         # Sweeps that share a number were recorded together, so no two files may share one.
-        numbers = [s.index if s.sweep_number is None else s.sweep_number for s in part.all_sweeps]
+        numbers = [sweep.number for sweep in part.all_sweeps]
         shift = max(free - min(numbers), 0)
         free = max(numbers) + shift + 1
         sweeps += [
@@ -150,9 +150,9 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
                 voltage=_delayed(sweep.voltage, delay),
                 current=_delayed(sweep.current, delay),
                 start=sweep.start + delay,
-                sweep_number=number + shift,
+                sweep_number=sweep.number + shift,
             )
-            for sweep, number in zip(part.all_sweeps, numbers, strict=True)
+            for sweep in part.all_sweeps
         ]
     return OpenRecording(
         parts[0].path,

@@ -62,7 +62,7 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
     files = [f"{one.path.name} ({one.format})" for one in recording.parts or [recording]]
     chosen = {*recording.sweeps, *(recording.select(also) if also is not None else ())}
     wanted = [s for s in recording.all_sweeps if s in chosen or not recording.is_archive]
-    kept = [sweep for sweep in wanted if _recorded(sweep)]
+    kept = [sweep for sweep in wanted if sweep.recorded and sweep.recorded.is_sampled]
     kind = "Intracellular" if any(sweep.clamp for sweep in kept) else "Current-clamp"
     described = f"{kind} sweeps from {first_few(files, _MOST_NAMES)}."
     metadata = {"session_description": described, **recording.metadata}
@@ -85,12 +85,6 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
         )
     options = ReadOptions(sweeps=recording.options.sweeps, electrodes=recording.options.electrodes)
     return replace(converted, all_sweeps=sweeps, options=options, warnings=warnings)
-
-
-def _recorded(sweep: RawSweep) -> Channel | None:
-    """What the amplifier measured, if there is any of it to store."""
-    channel = sweep.current if sweep.clamp else sweep.voltage
-    return channel if channel and channel.count and channel.rate > 0 else None
 
 
 def _as_written(sweep: RawSweep, written: RawSweep) -> RawSweep:
@@ -179,8 +173,7 @@ def _write(
             check()
             whole = (0, len(response.data), response.target)
             given = (0, len(stimulus.data), stimulus.target) if stimulus else None
-            about = _number(sweep), sweep.source, sweep.protocol, sweep.columns
-            rows.append(RecordingRow(electrode, whole, given, *about))
+            rows.append(RecordingRow(sweep, electrode, whole, given))
         if not rows:
             raise InputError(next(iter(faults.values())))
         for table in icephys_tables(rows):
@@ -220,7 +213,7 @@ def _as_series(
         attributes = {
             "description": description,
             "comments": " ".join(sweep.warnings) or "no comments",
-            "sweep_number": np.uint32(_number(sweep)),
+            "sweep_number": np.uint32(sweep.number),
             "stimulus_description": sweep.protocol or "N/A",
         }
         samples = channel.stored()
@@ -239,7 +232,7 @@ def _as_series(
             dataset_units=_CLAMP_UNITS,
         )
 
-    recorded, clamp = _recorded(sweep), sweep.clamp
+    recorded, clamp = sweep.recorded, sweep.clamp
     assert recorded is not None
     if clamp:
         percent = clamp.series_compensation and 100 * clamp.series_compensation
@@ -250,13 +243,9 @@ def _as_series(
         settings = {"bridge_balance": sweep.bridge_balance, "bias_current": sweep.bias_current}
         response = series(VOLTAGE, sweep.name, recorded, "Recorded voltage", **settings)
         given, kind, role = sweep.current, CURRENT, "Current"
-    if given and given.count and given.rate > 0:
+    if given and given.is_sampled:
         return response, series(kind, f"{sweep.name}_stimulus", given, role)
     return response, None
-
-
-def _number(sweep: RawSweep) -> int:
-    return sweep.index if sweep.sweep_number is None else sweep.sweep_number
 
 
 def _among(metadata: Mapping[str, Any], keys: Sequence[str]) -> dict[str, Any]:

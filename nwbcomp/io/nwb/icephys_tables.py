@@ -1,6 +1,6 @@
 """NWB's icephys tables, which pair the series of a sweep and tie it to its file and protocol."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from itertools import groupby
 from typing import NamedTuple
@@ -10,16 +10,8 @@ import pynwb
 
 from nwbcomp.io.metadata import OF_THE_MANIFEST, SOURCE_FILE
 from nwbcomp.io.names import free_name
-from nwbcomp.io.nwb.nodes import (
-    Columns,
-    Data,
-    LinkTarget,
-    Node,
-    Stretch,
-    column,
-    texts,
-    with_index,
-)
+from nwbcomp.io.nwb.nodes import Columns, Data, LinkTarget, Node, Stretch, column, texts, with_index
+from nwbcomp.io.recording import RawSweep
 
 _ABOUT_SOURCE = "The name of the file that this was recorded in."
 
@@ -27,13 +19,10 @@ _ABOUT_SOURCE = "The name of the file that this was recorded in."
 class RecordingRow(NamedTuple):
     """A sweep that has been written. A missing `stimulus` is None."""
 
+    sweep: RawSweep
     electrode: LinkTarget
     response: Stretch
     stimulus: Stretch | None
-    number: int
-    source: str | None
-    protocol: str | None
-    columns: Mapping[str, str]
 
 
 def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
@@ -42,19 +31,19 @@ def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
     Sweeps with one number are a simultaneous recording. A file's run of those under one protocol is
     a sequential recording, which also gets the columns of the file's row in a manifest.
     """
-    recordings = _recordings(rows)
-    if not any(row.source for row in rows):
+    recordings, sweeps = _recordings(rows), [row.sweep for row in rows]
+    if not any(sweep.source for sweep in sweeps):
         return [recordings]
     together: list[list[int]] = []
     runs: list[list[int]] = []
-    firsts: list[RecordingRow] = []
-    for _, run in groupby(range(len(rows)), lambda k: (rows[k].source, rows[k].protocol)):
+    firsts: list[RawSweep] = []
+    for _, run in groupby(range(len(rows)), lambda k: (sweeps[k].source, sweeps[k].protocol)):
         numbers: dict[int, list[int]] = {}
         for k in run:
-            numbers.setdefault(rows[k].number, []).append(k)
+            numbers.setdefault(sweeps[k].number, []).append(k)
         runs.append(list(range(len(together), len(together) + len(numbers))))
         together += numbers.values()
-        firsts.append(rows[together[-1][0]])
+        firsts.append(sweeps[together[-1][0]])
 
     columns = _regions("recordings", together, recordings, "The sweeps that were recorded at once.")
     simultaneous = _table(
@@ -62,15 +51,15 @@ def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
     )
     columns = [
         *_regions("simultaneous_recordings", runs, simultaneous, "A file's run of one protocol."),
-        column("stimulus_type", texts(row.protocol or "N/A" for row in firsts), "The protocol."),
-        column(SOURCE_FILE, texts(row.source for row in firsts), _ABOUT_SOURCE),
+        column("stimulus_type", texts(one.protocol or "N/A" for one in firsts), "The protocol."),
+        column(SOURCE_FILE, texts(sweep.source for sweep in firsts), _ABOUT_SOURCE),
     ]
-    for header in dict.fromkeys(header for row in firsts for header in row.columns):
+    for header in dict.fromkeys(header for sweep in firsts for header in sweep.columns):
         taken = {*dir(pynwb.icephys.SequentialRecordingsTable), *(one.name for one in columns)}
         # A name that ends in _index would be taken for another column's index.
         wanted = f"{header}_" if header.endswith("_index") else header
         name = free_name(wanted, taken | {"namespace", "neurodata_type"})
-        cells = texts(row.columns.get(header, "") for row in firsts)
+        cells = texts(sweep.columns.get(header, "") for sweep in firsts)
         columns.append(column(name, cells, f"{OF_THE_MANIFEST}{header}."))
     sequential = _table("SequentialRecordingsTable", "sequential_recordings", columns, runs)
     return [recordings, simultaneous, sequential]
@@ -91,8 +80,8 @@ def _recordings(rows: Sequence[RecordingRow]) -> Node:
         _table("IntracellularResponsesTable", "responses", responses, rows),
     ]
     categories = texts(part.name for part in parts)
-    if any(row.source for row in rows):
-        parts.append(column(SOURCE_FILE, texts(row.source for row in rows), _ABOUT_SOURCE))
+    if any(row.sweep.source for row in rows):
+        parts.append(column(SOURCE_FILE, texts(row.sweep.source for row in rows), _ABOUT_SOURCE))
     kind, name = "IntracellularRecordingsTable", "intracellular_recordings"
     return _table(kind, name, parts, rows, categories=categories)
 
