@@ -159,11 +159,6 @@ def missing_electrodes(recording: OpenRecording) -> list[str]:
     return [path for path in paths if path and member(recording.file, path) is None]
 
 
-def source_files(file: h5py.File) -> list[str]:
-    """For each row of the recordings table, its file's name, if several files were joined."""
-    return list(map(text_in, read_column(file, f"intracellular_recordings/{SOURCE_FILE}")))
-
-
 def manifest_columns(file: h5py.File) -> dict[str, list[str]]:
     """The values that a manifest gave the cell's files, under each of its headers."""
     table, columns = member(file, f"{nwb.ICEPHYS}/sequential_recordings"), {}
@@ -211,7 +206,9 @@ def _make_sweeps(
         limits.check_sweep_count(len(parts))
 
     shares, seen, sweeps = Counter(part.response.path for part in parts), Counter[str](), []
-    sources: dict[int | None, str] = dict(enumerate(source_files(reader.file)))
+    # Only a recording that was joined from several files has this column.
+    files = read_column(reader.file, f"intracellular_recordings/{SOURCE_FILE}")
+    sources: dict[int | None, str] = dict(enumerate(map(text_in, files)))
     for part in parts:
         path, name = part.response.path, part.response.name
         name = f"{name}_{seen[path]}" if shares[path] > 1 else name
@@ -244,13 +241,15 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     if stimulus is None and response.kind == nwb.I_ZERO:  # By definition, it has no current.
         stimulus = replace(response, kind=nwb.CURRENT, channel=_no_current(response.channel))
     electrode = response.electrode or pair.response.electrode
+    is_swapped = options.swap and stimulus is not None
+    is_clamped = _is_current(response) and options.voltage_channel is None and not is_swapped
     sweep = RawSweep(
         name,
         (electrode or "unknown").rpartition("/")[2],
         start=response.channel.start,
         rate=response.channel.rate,
         count=response.channel.count,
-        skip_reason=_reason_to_skip(response, stimulus, options),
+        skip_reason=_reason_to_skip(response, stimulus, is_clamped, options),
         warnings=(pair.warning,) if pair.warning else (),
         bridge_balance=response.bridge_balance,
         bias_current=response.bias_current,
@@ -261,8 +260,7 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
     )
     if electrode is None:
         sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
-    is_reversed = _is_clamped(response, options) or (options.swap and stimulus)
-    voltage, current = (stimulus, response) if is_reversed else (response, stimulus)
+    voltage, current = (stimulus, response) if is_clamped or is_swapped else (response, stimulus)
     channels: dict[str, Any] = {}
     for role, one, base in (("voltage", voltage, "V"), ("current", current, "A")):
         try:
@@ -271,7 +269,7 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
         except InputError as error:
             sweep = sweep.skipped(str(error))
     sweep = replace(sweep, **channels)
-    if _is_clamped(response, options) and sweep.skip_reason and not (options.swap and stimulus):
+    if is_clamped and sweep.skip_reason:
         return align_clamped(sweep, response.clamp, sweep.skip_reason)
     sweep = replace(sweep, current=sweep.current and sweep.current.in_si("A", options.current_gain))
     return align_channels(sweep).with_bias_checked(response.may_have_stale_bias)
@@ -282,17 +280,15 @@ def _no_current(voltage: Channel) -> Channel:
     return Channel.of("no current", "A", zeros, rate=voltage.rate, start=voltage.start)
 
 
-def _is_clamped(response: NwbSeries, options: ReadOptions) -> bool:
-    is_current = response.kind == nwb.CLAMPED or (
-        response.kind != nwb.VOLTAGE and response.channel.holds("A")
-    )
-    return is_current and options.voltage_channel is None
+def _is_current(response: NwbSeries) -> bool:
+    is_in_amperes = response.kind != nwb.VOLTAGE and response.channel.holds("A")
+    return response.kind == nwb.CLAMPED or is_in_amperes
 
 
 def _reason_to_skip(
-    response: NwbSeries, stimulus: NwbSeries | None, options: ReadOptions
+    response: NwbSeries, stimulus: NwbSeries | None, is_clamped: bool, options: ReadOptions
 ) -> str | None:
-    if _is_clamped(response, options) and not (options.swap and stimulus):
+    if is_clamped:
         return (
             f"the response is a {response.kind}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If "
             "the type is wrong, name the series with --voltage-channel and --current-channel."
