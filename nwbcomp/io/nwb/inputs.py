@@ -9,21 +9,21 @@ from typing import Any
 
 import h5py
 import numpy as np
-import quantities as pq
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Pair
-from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
+from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.formats import limits
 from nwbcomp.io.nwb.hdf5_files import open_hdf5
 from nwbcomp.io.nwb.hdf5_values import dataset_number, member
-from nwbcomp.io.nwb.nodes import LinkTarget, Series, Stretch
+from nwbcomp.io.nwb.nodes import LinkTarget, Stretch
 from nwbcomp.io.nwb.stored_traces import RESULTS, load_pair
 from nwbcomp.io.nwb.values import read_array, text_of
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, SeriesSlice
 
-_COPY = "CompensationInputSeries"
+#: The type of the series in which a run keeps raw signals that the file lacks.
+COPY = "CompensationInputSeries"
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ class StoredInputs:
 
     def is_copy(self, file: h5py.File) -> bool:
         """Whether the samples were stored with the result, and not as a recording."""
-        return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == _COPY
+        return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == COPY
 
     def checksums_in(self, file: h5py.File) -> tuple[str, str]:
         """The checksums of the samples that `file` holds now."""
@@ -168,25 +168,3 @@ def by_checksums_of_copies(sweeps: Iterable[RawSweep]) -> dict[tuple[str, ...], 
                 channels = sweep.usable_channels()
                 found[tuple(checksum(c.values(), 0, c.count) for c in channels)] = sweep
     return found
-
-
-def copies(pair: Pair, names: tuple[str, str], origin: str) -> tuple[list[Series], Inputs]:
-    """Series that hold two signals which the file lacks, exactly, and the inputs that they are."""
-    series = [
-        Series(
-            _COPY,
-            name,
-            {"description": f"The {role} of {origin}.", "comments": "Stored for replay."},
-            data=as_trace(signal, unit, role)[:],
-            unit=word,
-            start=start_of(pair[0]),
-            rate=rate_of(pair[0]),
-        )
-        for signal, name, (role, unit, word) in zip(
-            pair, names, [("voltage", pq.V, "volts"), ("current", pq.A, "amperes")], strict=True
-        )
-    ]
-    count = len(pair[0])
-    response, stimulus = ((0, count, one.target) for one in series)
-    first, second = (checksum(one.data, 0, count) for one in series)
-    return series, Inputs(response, stimulus, (first, second))

@@ -16,13 +16,15 @@ from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.io.names import free_name
-from nwbcomp.io.nwb.inputs import Inputs, copies
+from nwbcomp.io.nwb.inputs import COPY, Inputs, checksum
 from nwbcomp.io.nwb.nodes import UNKNOWN_GAIN, Data, Node, Series, texts
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.remarks import list_remarks
 from nwbcomp.io.nwb.sweeps_table import Row, SweepRecord, sweeps_table
 from nwbcomp.io.nwb.tracks import Span, share_tracks, track_node
 from nwbcomp.io.nwb.values import to_json
+
+_ROLES = ("voltage", pq.V, "volts"), ("current", pq.A, "amperes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,11 +163,22 @@ class RunWriter:
         self._write(Node("ElectrodeCalibration", name, attributes, datasets, children=children))
 
     def _copy(self, pair: Pair, name: str, kind: str) -> Inputs:
-        names = self._name(f"{name}_voltage"), self._name(f"{name}_current")
-        nodes, inputs = copies(pair, names, f"{kind} {name}")
-        for node in nodes:
-            self._write(node)
-        return inputs
+        """Write two signals that the file lacks, exactly, and return the inputs that they are."""
+        count, stretches, checksums = len(pair[0]), [], []
+        for signal, (role, unit, word) in zip(pair, _ROLES, strict=True):
+            series = Series(
+                COPY,
+                self._name(f"{name}_{role}"),
+                {"description": f"The {role} of {kind} {name}.", "comments": "Stored for replay."},
+                data=as_trace(signal, unit, role)[:],
+                unit=word,
+                start=start_of(pair[0]),
+                rate=rate_of(pair[0]),
+            )
+            self._write(series)
+            stretches.append((0, count, series.target))
+            checksums.append(checksum(series.data, 0, count))
+        return Inputs(stretches[0], stretches[1], (checksums[0], checksums[1]))
 
     def number(self, group: Hashable) -> int:
         """What the table calls a `group`."""
