@@ -106,6 +106,13 @@ class Channel:
             values += self.offset
         return values
 
+    def head(self, count: int) -> Array:
+        """The first values; none if they cannot be read, which loading the sweep will report."""
+        try:
+            return self.part(0, count).values()
+        except InputError:
+            return np.empty(0)
+
     def signal(self, lean: bool = False) -> neo.AnalogSignal:
         """A channel in SI units as a Neo signal.
 

@@ -156,11 +156,8 @@ class RawSweep:
         bias = self.bias_current or 0.0
         if self.skip_reason or self.current is None or not abs(bias) >= _SMALLEST_BIAS_A:
             return self
-        try:
-            baseline = self.current.part(0, min(self.count, BASELINE_SAMPLES)).values()
-        except InputError:
-            return self
-        if begins_at(baseline, bias):
+        baseline = self.current.head(min(self.count, BASELINE_SAMPLES))
+        if not baseline.size or begins_at(baseline, bias):
             return self
         if not may_be_stale and np.sqrt(np.mean(baseline**2)) < _ZERO_SHARE * abs(bias):
             return replace(self, lacks_bias=True)

@@ -6,7 +6,6 @@ from statistics import median_high
 
 import numpy as np
 
-from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.channel import Channel
@@ -116,9 +115,8 @@ def _lacks_its_start(voltage: Channel, current: Channel) -> bool:
     if not 1 < abs(shift) <= most:
         return False
     count = min(voltage.count, current.count, CHUNK)
-    try:
-        slopes = [np.nan_to_num(np.diff(c.part(0, count).values())) for c in (voltage, current)]
-    except InputError:
+    slopes = [np.nan_to_num(np.diff(channel.head(count))) for channel in (voltage, current)]
+    if not all(slope.size for slope in slopes):
         return False
     answer, change = (np.fft.rfft(slope, 2 * count) for slope in slopes)
     reach = 2 * abs(shift) + _SPARE_LAGS
@@ -131,10 +129,8 @@ def _lacks_its_start(voltage: Channel, current: Channel) -> bool:
 
 
 def _is_flat(current: Channel | None) -> bool:
-    try:
-        return current is not None and np.ptp(current.values()) == 0
-    except InputError:
-        return False
+    values = current.head(current.count) if current else np.empty(0)
+    return values.size > 0 and np.ptp(values) == 0
 
 
 def _timed_by(sweep: RawSweep, channel: Channel) -> RawSweep:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from nwbcomp.core.causes import SkipCause
-from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, VoltageClamp
@@ -57,10 +56,9 @@ def looks_voltage_clamped(sweep: RawSweep) -> bool:
     if sweep.voltage is None or sweep.current is None:
         return False
     count = min(sweep.count, _MOST_SAMPLES)
-    try:
-        voltage, current = (c.part(0, count).values() for c in (sweep.voltage, sweep.current))
-    except InputError:
-        return False  # Loading the sweep will report it.
+    voltage, current = sweep.voltage.head(count), sweep.current.head(count)
+    if not (voltage.size and current.size):
+        return False
     edge = max(round(_EDGE_S * sweep.rate), _FEWEST_EDGE_SAMPLES)
     level = max(round(_LEVEL_S * sweep.rate), _FEWEST_LEVEL_SAMPLES)
     if count < 2 * (edge + level) + 1 or not np.isfinite(voltage.sum() + current.sum()):

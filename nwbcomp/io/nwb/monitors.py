@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.nwb import series as nwb
@@ -147,8 +146,4 @@ def _size(series: NwbSeries) -> float:
 
 
 def _head(series: NwbSeries, count: int) -> np.ndarray:
-    """The first values; none if they cannot be read, which loading the sweep will report."""
-    try:
-        return np.empty(0) if series.fault else series.channel.part(0, count).values()
-    except InputError:
-        return np.empty(0)
+    return np.empty(0) if series.fault else series.channel.head(count)
