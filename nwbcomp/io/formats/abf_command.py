@@ -147,13 +147,15 @@ def _shape(epoch: _Epoch, count: int) -> np.ndarray:
     return shape
 
 
-@dataclass(frozen=True)
-class _AnalogOutput:
+class _AnalogOutput(NamedTuple):
     """An analog output, and a function from a sweep's number to its waveform."""
 
     name: str
     unit: str
     waveform: Callable[[int], np.ndarray]
+
+    def read(self, sweep: int, first: int, last: int) -> np.ndarray:
+        return self.waveform(sweep)[first:last].astype(np.float32)
 
 
 class AbfCommands:
@@ -187,7 +189,7 @@ class AbfCommands:
             Channel(
                 f"command {output.name}",
                 output.unit,
-                partial(_read, output, sweep),
+                partial(output.read, sweep),
                 min(recorded.count, self._abf.sweepPointCount),
                 recorded.rate,
                 recorded.start,
@@ -340,7 +342,3 @@ class AbfCommands:
 
 def _not_rebuilt(cause: str) -> InputError:
     return InputError(f"the protocol {cause}, so its command cannot be rebuilt. {_INSTEAD}")
-
-
-def _read(output: _AnalogOutput, sweep: int, first: int, last: int) -> np.ndarray:
-    return output.waveform(sweep)[first:last].astype(np.float32)

@@ -128,8 +128,4 @@ register(
     trusts_suffix=False,
 )
 register("MATLAB", "nwbcomp.io.formats.arrays:read_matlab", (".mat",), signatures=(b"MATLAB",))
-register(
-    FALLBACK,
-    "nwbcomp.io.formats.neo_formats:read_with_neo",
-    (".axgd", ".axgx", ".smr"),
-)
+register(FALLBACK, "nwbcomp.io.formats.neo_formats:read_with_neo", (".axgd", ".axgx", ".smr"))

@@ -62,8 +62,7 @@ class _SweepPlace:
 def read_heka(path: Path, options: ReadOptions) -> Source:
     """A frame for each amplifier in each sweep. No sample is read."""
     trees = read_trees(path)
-    root, stimuli, states = (trees.get(suffix) for suffix in (".pul", ".pgf", ".amp"))
-    assert root is not None
+    root, stimuli, states = trees[".pul"], trees.get(".pgf"), trees.get(".amp")
     sweeps = {
         (g, s, k): _SweepPlace(
             sweep,
