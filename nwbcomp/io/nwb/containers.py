@@ -82,9 +82,9 @@ def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
         fields |= {"data": data, "unit": node.unit, "timestamps": node.timestamps}
         fields |= {"starting_time": node.start, "rate": node.rate}
     arguments |= {name: _value(value) for name, value in fields.items() if value is not None}
-    data = arguments.get("data")
-    if isinstance(data, np.ndarray) and (options := compression(data)):
-        arguments["data"] = pynwb.H5DataIO(data, **options)
+    values = arguments.get("data")
+    if isinstance(values, np.ndarray) and (options := compression(values)):
+        arguments["data"] = pynwb.H5DataIO(values, **options)
     node.target.place = cls(name=node.name, **arguments)
     return node.target.place
 
