@@ -55,6 +55,11 @@ class Channel:
         """A channel of samples that are in memory or mapped."""
         return cls(name, unit, lambda first, last: samples[first:last], len(samples), **details)
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it has samples and a rate, without which it is no signal."""
+        return bool(self.count and self.rate > 0)
+
     def holds(self, base: str) -> bool:
         """Whether the unit is a multiple of `base`: V, A or s."""
         return unit_size(self.unit, base) is not None
@@ -100,6 +105,13 @@ class Channel:
         if self.offset:
             values += self.offset
         return values
+
+    def head(self, count: int) -> Array:
+        """The first values; none if they cannot be read, which loading the sweep will report."""
+        try:
+            return self.part(0, count).values()
+        except InputError:
+            return np.empty(0)
 
     def signal(self, lean: bool = False) -> neo.AnalogSignal:
         """A channel in SI units as a Neo signal.

@@ -11,9 +11,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.causes import (
-    SkipCause,
-)
+from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, ClampMode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
@@ -118,10 +116,19 @@ class RawSweep:
         return SkipCause.VOLTAGE_CLAMP if self.clamp else SkipCause.OTHER
 
     @property
+    def number(self) -> int:
+        """The file's own number for the sweep, or else its position."""
+        return self.index if self.sweep_number is None else self.sweep_number
+
+    @property
+    def recorded(self) -> Channel | None:
+        """What the amplifier measured."""
+        return self.current if self.clamp else self.voltage
+
+    @property
     def lowpass(self) -> float | None:
         """The corner in hertz of the filter on what was recorded, if the file states one."""
-        recorded = self.current if self.clamp else self.voltage
-        return recorded.lowpass if recorded else None
+        return self.recorded.lowpass if self.recorded else None
 
     @property
     def response(self) -> SeriesSlice | None:
@@ -149,11 +156,8 @@ class RawSweep:
         bias = self.bias_current or 0.0
         if self.skip_reason or self.current is None or not abs(bias) >= _SMALLEST_BIAS_A:
             return self
-        try:
-            baseline = self.current.part(0, min(self.count, BASELINE_SAMPLES)).values()
-        except InputError:
-            return self
-        if begins_at(baseline, bias):
+        baseline = self.current.head(min(self.count, BASELINE_SAMPLES))
+        if not baseline.size or begins_at(baseline, bias):
             return self
         if not may_be_stale and np.sqrt(np.mean(baseline**2)) < _ZERO_SHARE * abs(bias):
             return replace(self, lacks_bias=True)
@@ -194,7 +198,7 @@ class RawSweep:
         }
         segment.annotate(**{key: value for key, value in known.items() if value is not None})
         for channel in (self.voltage, self.current):
-            if channel is not None and channel.count and channel.rate > 0:
+            if channel and channel.is_sampled:
                 try:
                     segment.analogsignals.append(self._signal(channel))
                 except InputError as error:

@@ -28,7 +28,6 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing
 
-_MOST_NAMES = 4  # Of the files that a warning lists; it counts the rest.
 # These belong to one file. The others are the cell's only if every file says the same.
 _OF_ONE_FILE = "identifier", "session_start_time", "timestamps_reference_time"
 _OF_EACH_FILE = "protocol", "notes", "pharmacology", "session_description"
@@ -140,7 +139,7 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
     free = 0
     for part, delay in clock.delays.items():
         # Sweeps that share a number were recorded together, so no two files may share one.
-        numbers = [s.index if s.sweep_number is None else s.sweep_number for s in part.all_sweeps]
+        numbers = [sweep.number for sweep in part.all_sweeps]
         shift = max(free - min(numbers), 0)
         free = max(numbers) + shift + 1
         sweeps += [
@@ -151,9 +150,9 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
                 voltage=_delayed(sweep.voltage, delay),
                 current=_delayed(sweep.current, delay),
                 start=sweep.start + delay,
-                sweep_number=number + shift,
+                sweep_number=sweep.number + shift,
             )
-            for sweep, number in zip(part.all_sweeps, numbers, strict=True)
+            for sweep in part.all_sweeps
         ]
     return OpenRecording(
         parts[0].path,
@@ -182,7 +181,7 @@ def _gather_warnings(parts: Sequence[OpenRecording]) -> list[str]:
     for part in parts:
         for warning in part.warnings:
             files[warning].append(part.path.name)
-    return [f"{first_few(names, _MOST_NAMES)}: {warning}" for warning, names in files.items()]
+    return [f"{first_few(names)}: {warning}" for warning, names in files.items()]
 
 
 def _find_lone_electrode(parts: Sequence[OpenRecording], warnings: list[str]) -> str | None:
