@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import ACCESS, Electrode
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.trace import start_of
 from nwbcomp.report.style import ACCENT, COMPENSATED, CURRENT, RAW, add_legend, axes_or_new
@@ -103,6 +104,8 @@ def plot_resistance(results: Compensation | Iterable[Compensation], ax: Axes | N
     for result in sweeps:
         timed.append(TimedElectrode.of(result))
         tests = tests_of(result.recipe, result.electrode_name)
+    if not timed:
+        raise InputError("there is no sweep to plot. Give one result or more.")
     ax, layout = axes_or_new(ax), lay_out_resistance(timed, tests)
     on_clock, is_sparse, lines, bands, wholes, jumps, points = layout
     if bands:

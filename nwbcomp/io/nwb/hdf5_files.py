@@ -15,18 +15,19 @@ from typing import Any
 
 import h5py
 
-#: For each open dataset, as in HDF5 1. Version 2's default of 8 MB takes four times that.
-CHUNK_CACHE_BYTES = 1 << 20
+# Each open dataset keeps a few unpacked chunks, however large. The sweeps of one long series share
+# chunks of many megabytes, and a cache that filled up with small ones would only take memory.
+_CHUNK_CACHE = {"rdcc_nbytes": 32 << 20, "rdcc_nslots": 3}
 
 
 def open_hdf5(path: str | os.PathLike[str]) -> h5py.File:
     """The file for reading. HDF5 itself gives up where a mount refuses locks."""
     try:
-        return h5py.File(path, "r", rdcc_nbytes=CHUNK_CACHE_BYTES)
+        return h5py.File(path, "r", **_CHUNK_CACHE)
     except OSError as error:
         if "unable to lock" not in str(error) or f"errno = {errno.EAGAIN}," in str(error):
             raise
-    return h5py.File(path, "r", locking=False, rdcc_nbytes=CHUNK_CACHE_BYTES)
+    return h5py.File(path, "r", locking=False, **_CHUNK_CACHE)
 
 
 def is_hdf5(path: Path, head: bytes) -> bool:
@@ -60,7 +61,7 @@ def writable(path: Path, mode: str) -> Iterator[tuple[h5py.File, Callable[[], No
     Call that after each large write, so that little is kept in memory.
     """
     with _Forgiving(path, "w+" if mode == "w" else mode) as stream:
-        with h5py.File(stream, mode, rdcc_nbytes=CHUNK_CACHE_BYTES) as file:
+        with h5py.File(stream, mode, **_CHUNK_CACHE) as file:
             yield file, stream.check
         stream.check()
 
