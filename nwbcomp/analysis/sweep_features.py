@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import quantities as pq
-from elephant import statistics
 
 from nwbcomp.analysis.baseline import (
     BASELINE_COLUMNS,
@@ -362,6 +361,8 @@ def _pattern(
 
 def _interval_statistics(intervals: Array) -> dict[str, float]:
     """Those for which there are enough intervals. A drifting rate does not inflate CV2 and LV."""
+    from elephant import statistics  # It takes a second, which reading a stored table is spared.
+
     values: dict[str, float] = {}
     if len(intervals) > 0:
         values |= {"mean_interval": intervals.mean(), "interval_cv": statistics.cv(intervals)}

@@ -111,11 +111,14 @@ def _on_workers(
     job: Job[Product], tasks: Sequence[Task], executor: Executor
 ) -> Generator[tuple[int, Outcome[Product]], None, None]:
     """Closing the generator cancels the tasks that are left."""
-    futures = {
-        executor.submit(_attempt, job, task.with_absolute_paths(), None): index
-        for index, task in enumerate(tasks)
-    }
+    futures = {}
     try:
+        for index, task in enumerate(tasks):
+            # What is done is found here, since starting a worker takes longer than that.
+            if task.output and task.output.exists() and (done := _find_done(job, task)):
+                yield index, done
+            else:
+                futures[executor.submit(_attempt, job, task.with_absolute_paths(), None)] = index
         for future in as_completed(futures):
             index = futures[future]
             try:
@@ -141,7 +144,7 @@ def _attempt(job: Job[Product], task: Task, progress: Progress | None) -> Outcom
 
 
 def _find_done(job: Job[Product], task: Task) -> Outcome[Product] | None:
-    with suppress(NwbcompError, OSError):
+    with suppress(Exception):  # Whatever is wrong will show when the job runs.
         if task.resumes and (result := job.find(task)) is not None:
             return Outcome(task, "done", result)
     return None

@@ -20,10 +20,9 @@ from nwbcomp.report import checks as plots
 from nwbcomp.report.electrode import draw_kernels, tests_of
 from nwbcomp.report.membrane_tests import tabulate_tests
 from nwbcomp.report.overview import Overview, find_worst
-from nwbcomp.report.sections import Picture, Section, Table
+from nwbcomp.report.sections import Picture, Section, Table, counted, megaohms, number
 from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
 from nwbcomp.report.style import ACCENT, axes_or_new, new_figure
-from nwbcomp.report.wording import counted, megaohms, number
 
 # More spikes add time, and nothing to the pictures of their shapes.
 _MOST_MEASURED = 500

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 Formats = Mapping[str, tuple[str, str]]
 
 _DOTS_PER_INCH = 170  # Trades sharpness on a dense screen against the size of the page.
+# A smaller error is below 0.1 MOhm at two decimals, so it is printed with both.
+_SMALL_ERROR_OHM = 0.095e6
 
 
 def formatted(value: Any, form: str) -> str:
@@ -74,3 +76,32 @@ class Section:
     parts: Sequence[str | Table | Picture]
     methods: str = ""
     citations: Sequence[str] = ()
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun.
+
+    >>> counted(1, "sweep"), counted(3, "sweep")
+    ('1 sweep', '3 sweeps')
+    """
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def number(value: float, digits: int = 1, unit: str = "") -> str:
+    """A value for reading, or a dash if it is unknown."""
+    if not math.isfinite(value):
+        return "\N{EN DASH}"
+    return f"{value:z.{digits}f} {unit}".strip().replace("-", "\N{MINUS SIGN}")
+
+
+def megaohms(value: float, error: float = math.nan, unit: str = "MΩ") -> str:
+    """A resistance in ohms, with its standard error if it has one."""
+    if math.isnan(error):
+        return number(value / 1e6, 1, unit)
+    digits = 2 if error < _SMALL_ERROR_OHM else 1
+    return f"{number(value / 1e6, digits)} ± {number(error / 1e6, digits, unit)}"
+
+
+def prose(text: object) -> str:
+    """A message for the terminal, as a page spells it."""
+    return str(text).replace(" MOhm", "\N{NO-BREAK SPACE}MΩ")

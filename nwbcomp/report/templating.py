@@ -6,8 +6,7 @@ import jinja2
 
 from nwbcomp.analysis.quality import VERDICTS
 from nwbcomp.core.version import __version__
-from nwbcomp.report import wording
-from nwbcomp.report.sections import Picture, Table
+from nwbcomp.report.sections import Picture, Table, counted, megaohms, number, prose
 
 
 @cache
@@ -24,12 +23,7 @@ def load_template(name: str) -> jinja2.Template:
         "picture": lambda part: isinstance(part, Picture),
         "table": lambda part: isinstance(part, Table),
     }
-    environment.filters |= {
-        "number": wording.number,
-        "megaohms": wording.megaohms,
-        "counted": wording.counted,
-        "prose": wording.prose,
-    }
+    environment.filters |= {one.__name__: one for one in (number, megaohms, counted, prose)}
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
     environment.globals |= {"version": __version__, "verdicts": VERDICTS}
     return environment.get_template(name)

@@ -12,6 +12,7 @@ from nwbcomp.core.messages import first_few, merged
 from nwbcomp.core.result import Recipe
 from nwbcomp.core.sweep import BIAS, COMMAND_SHIFT
 from nwbcomp.report.overview import Overview, find_worst, split_by_electrode
+from nwbcomp.report.sections import counted, megaohms, number
 
 _METHODS = {
     "robust": (
@@ -29,37 +30,6 @@ _METHODS = {
 _MOST_NAMES = 6
 # Resistances are printed to this, so a narrower range would show the same figure twice.
 _LEAST_RANGE_OHM = 0.1e6
-# A smaller error is below 0.1 MOhm at two decimals, so it is printed with both.
-_SMALL_ERROR_OHM = 0.095e6
-
-
-def counted(count: int, noun: str) -> str:
-    """A number with its noun.
-
-    >>> counted(1, "sweep"), counted(3, "sweep")
-    ('1 sweep', '3 sweeps')
-    """
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def number(value: float, digits: int = 1, unit: str = "") -> str:
-    """A value for reading, or a dash if it is unknown."""
-    if not np.isfinite(value):
-        return "\N{EN DASH}"
-    return f"{value:z.{digits}f} {unit}".strip().replace("-", "\N{MINUS SIGN}")
-
-
-def megaohms(value: float, error: float = np.nan, unit: str = "MΩ") -> str:
-    """A resistance in ohms, with its standard error if it has one."""
-    if np.isnan(error):
-        return number(value / 1e6, 1, unit)
-    digits = 2 if error < _SMALL_ERROR_OHM else 1
-    return f"{number(value / 1e6, digits)} ± {number(error / 1e6, digits, unit)}"
-
-
-def prose(text: object) -> str:
-    """A message for the terminal, as a page spells it."""
-    return str(text).replace(" MOhm", "\N{NO-BREAK SPACE}MΩ")
 
 
 def word_headline(sweeps: Sequence[Overview]) -> tuple[str, str]:

@@ -20,6 +20,7 @@ from nwbcomp.io.nwb.values import (
     read_array,
     read_json,
     read_list,
+    read_member,
     reading,
     text_of,
     to_json,
@@ -244,8 +245,10 @@ def _read(group: h5py.Group) -> Analysis:
 
 def _read_table(group: h5py.Group) -> pd.DataFrame:
     names = [name for name in map(text_of, group.attrs["colnames"]) if name != "trace"]
-    frame = pd.DataFrame({name: read_array(group[name]) for name in names})
-    return frame.astype(dict.fromkeys(frame.select_dtypes(np.int8), np.int64))
+    columns = {name: read_member(group, name) for name in names}
+    return pd.DataFrame(
+        {k: v.astype(np.int64) if v.dtype == np.int8 else v for k, v in columns.items()}
+    )
 
 
 def _complete_table(frame: pd.DataFrame | None, described: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Plain values out of a stored result, which may have been damaged since it was written."""
 
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -46,14 +47,24 @@ def text_of(value: Any) -> str:
 
 def read_array(dataset: h5py.Dataset) -> np.ndarray:
     """A whole dataset, with text decoded."""
-    limit = LARGEST_ARRAY if dataset.dtype.kind in "fiub" else LARGEST_LIST
+    is_text = h5py.check_string_dtype(dtype := dataset.dtype)
+    limit = LARGEST_ARRAY if dtype.kind in "fiub" else LARGEST_LIST
     if dataset.size > limit:
         raise FileError(
             f"{dataset.name} declares {dataset.size:.3g} values, beyond the limit of {limit:.3g}. "
             "The file is probably damaged."
         )
-    is_text = h5py.check_string_dtype(dataset.dtype)
     return np.asarray((dataset.asstr("utf-8", "replace") if is_text else dataset)[...])
+
+
+def read_member(group: h5py.Group, name: str) -> np.ndarray:
+    """`read_array` of a group's dataset. Numbers skip h5py's objects, which cost more than they."""
+    stored = h5py.h5d.open(group.id, name.encode())
+    shape, dtype = stored.shape, stored.dtype
+    if dtype.kind not in "fiub" or math.prod(shape) > LARGEST_LIST:
+        return read_array(group[name])
+    stored.read(h5py.h5s.ALL, h5py.h5s.ALL, values := np.empty(shape, dtype))
+    return values
 
 
 def read_list(group: h5py.Group, name: str) -> list[Any]:

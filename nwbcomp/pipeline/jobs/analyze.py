@@ -28,7 +28,6 @@ from nwbcomp.pipeline.jobs.measure import (
     measure_file,
     plan_measurements,
 )
-from nwbcomp.pipeline.jobs.report import REPORT, ReportJob, plan_pages
 from nwbcomp.pipeline.kinds.features import KIND
 from nwbcomp.pipeline.outputs import (
     Claim,
@@ -257,6 +256,8 @@ def _write_pages(
     progress: Progress | None,
 ) -> dict[str, Path]:
     """Write the report of each cell that was analysed, and return the pages by cell."""
+    from nwbcomp.pipeline.jobs.report import ReportJob, plan_pages  # Imports Bokeh.
+
     tasks = [
         Task(FilePair(one.output), Request.of(run=one.result.analyses[0].run), names=one.task.names)
         for one in outcomes
@@ -297,7 +298,7 @@ def _clear_stale_results(folder: Path | None, outcomes: Sequence[Outcome[Measure
 
 def _clear_stale_pages(folder: Path, cohort: Cohort) -> None:
     """Remove the reports of files that have changed or gone, unless the user has edited them."""
-    for page, sources in other_outputs(folder, REPORT, cohort.reports.values()).items():
+    for page, sources in other_outputs(folder, "report", cohort.reports.values()).items():
         is_stale = any(Digests().of(path) != digest for path, digest in sources.items())
         if is_stale and not remove_output(page):
             warn([f"{page} is out of date. It is kept, since it was edited."])

@@ -9,10 +9,10 @@ from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Recipe
 from nwbcomp.report.electrode import find_corners, lay_out_resistance, tests_of, widen_resistances
 from nwbcomp.report.overview import Overview, find_worst, split_by_electrode
+from nwbcomp.report.sections import counted, megaohms, number, prose
 from nwbcomp.report.viewer.figures import build_figures
 from nwbcomp.report.viewer.marks import MarkedSweep
 from nwbcomp.report.viewer.packing import CURRENT_STEP_A, VOLTAGE_STEP_V
-from nwbcomp.report.wording import counted, megaohms, number, prose
 
 # The slider reaches so many standard errors either way, or without one this share of the
 # resistance; and in any case far enough to move a trace visibly.
