@@ -85,7 +85,7 @@ def run_demo(folder: Path, overwrite: bool = False) -> Demo:
     The files of an earlier demo are replaced, and our other outputs only with `overwrite`.
     """
     from nwbcomp.pipeline.jobs.report import write_report
-    from nwbcomp.report.traces import plot_against_truth
+    from nwbcomp.report.truth import plot_against_truth
 
     raw, compensated, plot, report = paths = [folder / name for name in _FILES]
     own = {path.resolve() for path in paths}

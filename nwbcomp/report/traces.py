@@ -7,7 +7,6 @@ import neo
 import numpy as np
 import quantities as pq
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
@@ -17,17 +16,14 @@ from nwbcomp.core.units import Array, scale_to
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.electrode import plot_resistance
 from nwbcomp.report.style import (
-    ACCENT,
     COMPENSATED,
     CURRENT,
     RAW,
     add_legend,
     axes_or_new,
     label_axes,
-    new_figure,
     say_instead,
 )
-from nwbcomp.simulation.rig import Recording
 from nwbcomp.traces.peaks import excerpt
 from nwbcomp.traces.spike_mask import mask_around
 from nwbcomp.traces.spikes import find_spikes
@@ -46,10 +42,6 @@ _LEAST_ERROR_V = 1e-9
 # Without a reference, the resistance is taken to be off by this much at all times.
 _UNKNOWN_ERROR_OHM = 1e6
 
-# Long enough for a few spikes, and short enough to tell the traces apart.
-_ZOOM = 0.25 * pq.s
-# The true resistance changes slowly, so one sample in this many draws it.
-_TRUTH_STRIDE = 100
 # The close view of each is long enough for the electrode to settle, or for a spike to end.
 _SPANS_S = {"edge": (-2e-3, 8e-3), "peak": (-6e-3, 10e-3)}
 
@@ -272,36 +264,3 @@ def _choose_unit(signal: Any) -> tuple[pq.Quantity, str]:
     if scale_to(signal, pq.pA) is not None:
         return pq.pA, "Current (pA)"
     return signal.units, signal.dimensionality.string
-
-
-def plot_against_truth(pairs: Sequence[tuple[Compensation, Recording]]) -> Figure:
-    """All sweeps, the resistance over time, and a close view of the last sweep's end."""
-    figure = new_figure(8)
-    whole, resistance, close = figure.subplots(3, height_ratios=[3, 2, 3])
-    resistance.sharex(whole)
-    for index, (result, truth) in enumerate(pairs):
-        prefix = "_" if index else ""  # A legend leaves out labels that begin so.
-        plot_trace(result.raw, whole, color=RAW, label=f"{prefix}raw")
-        plot_trace(result.voltage, whole, label=f"{prefix}compensated")
-        _draw_resistance(result, truth, axes_or_new(resistance), prefix)
-    result, truth = pairs[-1]
-    last = slice(len(result.raw) - int((_ZOOM * result.raw.sampling_rate).simplified), None)
-    plot_trace(result.raw[last], close, color=RAW, label="raw")
-    plot_trace(result.voltage[last], close, linewidth=2.2, label="compensated")
-    plot_trace(truth.membrane[last], close, color=ACCENT, linewidth=0.7, label="true")
-    whole.set_xlim(0, float(result.raw.t_stop.rescale(pq.s)))
-    titles = "The recording", "The electrode clogs", "The end of the last sweep"
-    for ax, title in zip((whole, resistance, close), titles, strict=True):
-        ax.set_title(title, loc="left")
-        add_legend(ax)
-    return figure
-
-
-def _draw_resistance(result: Compensation, truth: Recording, ax: Axes, prefix: str) -> None:
-    times, true = truth.resistance.times.rescale(pq.s), truth.resistance.rescale(pq.MOhm).magnitude
-    ax.plot(times[::_TRUTH_STRIDE], true[::_TRUTH_STRIDE], color=ACCENT, label=f"{prefix}true")
-    estimate, error = (np.ravel(s.magnitude) for s in (result.resistance, result.resistance_error))
-    times = result.resistance.times.magnitude
-    label = f"{prefix}estimated, with its standard error"
-    ax.errorbar(times, estimate, error, fmt="o", markersize=3, color=COMPENSATED, label=label)
-    ax.set(xlabel="Time (s)", ylabel="Resistance (M\N{GREEK CAPITAL LETTER OMEGA})")

@@ -125,28 +125,27 @@ class BinnedCurrent:
     def _curve(self, first: int, last: int) -> Piece:
         return Piece(first, last, self.means[first], self.means[last - 1], is_straight=False)
 
+    def _break_in(self, first: int, last: int, weights: Array) -> int | None:
+        found = self._best_break(self.means[first:last], weights[first:last])
+        return found and first + found
+
+    def _breaks(self, first: int, last: int, weights: Array, depth: int) -> list[int | None]:
+        """None stands for a part that is still not straight."""
+        if (middle := self._break_in(first, last, weights)) is None:
+            return []
+        if not depth:
+            return [None]
+        earlier = self._breaks(first, middle, weights, depth - 1)
+        return [*earlier, middle, *self._breaks(middle, last, weights, depth - 1)]
+
     def _lines(self, first: int, last: int, weights: Array) -> list[Piece]:
         """Halve a stretch until its parts are straight, and join those that are so together."""
-
-        def best_break(first: int, last: int) -> int | None:
-            found = self._best_break(self.means[first:last], weights[first:last])
-            return found and first + found
-
-        def bounds_within(first: int, last: int, depth: int) -> list[int | None]:
-            """None stands for a part that is still not straight."""
-            if (middle := best_break(first, last)) is None:
-                return []
-            if not depth:
-                return [None]
-            earlier = bounds_within(first, middle, depth - 1)
-            return [*earlier, middle, *bounds_within(middle, last, depth - 1)]
-
-        found, bounds = bounds_within(first, last, _MOST_BREAKS_DEEP), [first]
+        found, bounds = self._breaks(first, last, weights, _MOST_BREAKS_DEEP), [first]
         if None in found:
             return self._curve_between_levels(first, last, weights)
         # A first break in a stretch with several lies between them, so each is placed again.
         for old, following in pairwise([*filter(None, found), last]):
-            middle = old if len(found) == 1 else best_break(bounds[-1], following)
+            middle = old if len(found) == 1 else self._break_in(bounds[-1], following, weights)
             bounds += [middle] if middle else []
         return [self._line(*span, weights) for span in pairwise([*bounds, last])]
 

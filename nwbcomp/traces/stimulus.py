@@ -65,7 +65,8 @@ def stimulus_of(sweep: Sweep) -> Stimulus:
     left, volts = (current[some] - drawn[some])[is_calm], sweep.voltage[some][is_calm]
     if is_injected(left, noise.size, volts, sweep.rate):
         return _fluctuating(sweep)
-    return Stimulus(epochs, Trace(drawn), noise.size)
+    drawn /= sweep.current.scale  # In the recording's unit, a result needs no copy of it.
+    return Stimulus(epochs, Trace(drawn, sweep.current.scale), noise.size)
 
 
 def _fluctuating(sweep: Sweep) -> Stimulus:
