@@ -97,6 +97,14 @@ groups:
     doc: >-
       The stored current. Absent if it has the same name as the response, since HDMF cannot tell
       such links apart. The table of sweeps always has it.
+  datasets:
+  - name: stimulus_epochs
+    dtype: text
+    quantity: '?'
+    doc: >-
+      What was commanded, if that had to be recovered from a monitor, as JSON: the monitor's noise,
+      and each epoch's shape, first sample, the sample after its last, the current at its start and
+      at its end, and whether it begins with a jump. Currents are in amperes.
   groups:
   - name: injected_current
     neurodata_type_inc: TimeSeries

@@ -7,15 +7,14 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import simulation
-from nwbcomp.analysis import findings, protocols, sweep_features
-from nwbcomp.analysis.steps import find_steps
-from nwbcomp.core import trace
+from nwbcomp.analysis import findings, landmarks, sweep_features
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.io import channel
 from nwbcomp.report.viewer import marks, thinning
 from nwbcomp.traces import pieces
 from nwbcomp.traces.spikes import find_spikes
+from tests.analysis.drawn import MS, with_spikes
 
 RATE = 20e3
 
@@ -52,24 +51,12 @@ def test_the_start_of_a_ramp_is_found_across_blocks(monkeypatch, block):
     assert binned.pieces() == whole
 
 
-def test_a_faint_step_is_found_across_chunks(monkeypatch):
-    amperes = np.repeat([0, 10e-12, 0], [4000, 10000, 6000]) + noise(7e-12, 20000) / 1.5
-    (whole,) = find_steps(amperes, RATE)
-    monkeypatch.setattr(trace, "CHUNK", 1000)
-    (step,) = find_steps(amperes, RATE)
-    assert (step.first, step.last) == (whole.first, whole.last)
-    assert step.amplitude == pytest.approx(whole.amplitude, rel=1e-12, abs=0)
-
-
-@pytest.mark.parametrize("name", ["short pulse", "noise"])
-def test_a_long_stimulus_keeps_its_protocol(monkeypatch, name):
-    train = np.tile(np.repeat([1e-9, 0], [40, 160]), 100)
-    amperes = Trace(np.pad(noise(1e-10, 20000) if name == "noise" else train, 4000))
-    whole = protocols.recognise_protocol(Sweep(amperes, amperes, RATE))
-    monkeypatch.setattr(protocols, "CHUNK", 1021)
-    monkeypatch.setattr(protocols, "_MOST_SAMPLES", 4084)
-    found = protocols.recognise_protocol(Sweep(amperes, amperes, RATE))
-    assert (found.name, found.pulses, found.wave) == (name, whole.pulses, whole.wave)
+def test_landmarks_are_the_same_across_chunks(monkeypatch):
+    volts = Trace(with_spikes(0 * MS - 50, range(100, 1400, 90)) / 1e3 + noise(5e-5, len(MS)))
+    peaks = find_spikes(volts, RATE).peaks
+    whole = landmarks.find_landmarks(volts, RATE, peaks, [9000], 10)
+    monkeypatch.setattr(landmarks, "CHUNK", 1000)
+    assert landmarks.find_landmarks(volts, RATE, peaks, [9000], 10).tobytes() == whole.tobytes()
 
 
 def test_spikes_are_left_out_of_the_flow_across_chunks(monkeypatch):

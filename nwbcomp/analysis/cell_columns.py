@@ -1,27 +1,72 @@
-"""The figures of a cell, in the groups that are measured and shown together."""
+"""The features of a cell, in the groups that are measured and shown together."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from nwbcomp.analysis.columns import Columns
-from nwbcomp.analysis.family import CELL_COLUMNS
+
+#: Each feature in SI units, or as text the reason why there is none.
+Features = dict[str, float | str]
+NO_ERROR = "the method of compensation does not give it"
 
 _ERROR = "The standard error that the electrode's uncertainty adds."
 
+
+def or_else(value: float, reason: str) -> float | str:
+    """Return `value`, or the `reason` for its being NaN."""
+    return reason if np.isnan(value) else float(value)
+
+
+def with_errors(
+    names: Sequence[str],
+    values: Iterable[float] | str,
+    errors: Iterable[float] = (),
+    count: int = 0,
+    reason: str = "",
+) -> Features:
+    """Return passive features with their errors and their sweeps. Text is why all are empty."""
+    if isinstance(values, str):
+        return with_errors(names, [np.nan] * len(names), [np.nan] * len(names), reason=values)
+    features: Features = {}
+    for name, value, error in zip(names, values, errors, strict=True):
+        features[name] = or_else(value, reason)
+        features[f"{name}_error"] = reason if np.isnan(value) else or_else(error, "a single sweep")
+        features[f"{name}_sweep_count"] = 0 if np.isnan(value) else count
+    return features
+
+
+def _passive(name: str, unit: str, text: str) -> Columns:
+    return {
+        name: (unit, text),
+        f"{name}_error": (unit, "Its standard error, which includes the sweeps' scatter."),
+        f"{name}_sweep_count": ("1", "The number of sweeps that it rests on."),
+    }
+
+
 PASSIVE: Columns = {
-    "rest": ("volts", "Median voltage before the steps, or failing those before any stimulus."),
-    "input_resistance": CELL_COLUMNS["input_resistance"],
-    "input_resistance_error": ("ohms", _ERROR),
-    "peak_input_resistance": (
-        "ohms",
-        "IPFX's: slope of the farthest deflection, from -100 to 0 pA.",
+    **_passive(
+        "rest", "volts", "The median voltage before the stimuli, without a holding current."
     ),
-    "time_constant": CELL_COLUMNS["time_constant"],
-    "capacitance": ("farads", "The time constant over the farthest deflection per unit current."),
-    "sag": CELL_COLUMNS["sag"],
-    "rebound_spikes": ("1", "The most spikes within 500 ms after a hyperpolarising step."),
+    "held_potential": ("volts", "That voltage at the usual holding current, if there is one."),
+    **_passive(
+        "input_resistance", "ohms", "The steady deflection per unit current, in small steps."
+    ),
+    **_passive("peak_input_resistance", "ohms", "The slope of the farthest deflection (IPFX)."),
+    **_passive("time_constant", "seconds", "That of the mean charging in those small steps."),
+    **_passive(
+        "capacitance", "farads", "The time constant over the farthest deflection per ampere."
+    ),
+    **_passive("sag", "1", "The sag of the steps that come nearest to -100 mV."),
+    "rebound_spikes": ("1", "The most spikes within 500 ms after a size of hyperpolarising step."),
 }
 FIRING: Columns = {
-    "rheobase": CELL_COLUMNS["rheobase"],
+    "rheobase": ("amperes", "The weakest step that fires, if a repeat or the next one does too."),
     "silent_step": ("amperes", "The next weaker step. The true rheobase lies between the two."),
-    "fi_slope": CELL_COLUMNS["fi_slope"],
+    "fi_slope": (
+        "hertz/ampere",
+        "The slope of the f-I curve from the rheobase to the highest rate.",
+    ),
     "rheobase_latency": ("seconds", "From the onset of the rheobase step to its first threshold."),
     "latency": ("seconds", "The same in the step nearest to 40 pA above the rheobase (IPFX)."),
     "adaptation": ("1", "Mean of the difference over the sum of consecutive intervals (IPFX)."),
@@ -33,7 +78,7 @@ FIRING: Columns = {
     "pauses": ("1", "Likewise the most intervals of over thrice the median."),
     "pause_share": ("1", "The greatest share of a step that they take."),
 }
-#: Each figure of the first spike at rheobase, after its column in the table of spikes.
+#: Each feature of the first spike at rheobase, after its column in the table of spikes.
 OF_THE_SPIKE = {
     "threshold_voltage": ("spike_threshold", "volts", "Where dV/dt is 5% of the upstroke (IPFX)."),
     "threshold_error": ("spike_threshold_error", "volts", _ERROR),
@@ -60,7 +105,7 @@ OF_THE_SPIKE = {
     "adp": ("adp", "volts", "Height of IPFX's afterdepolarisation above the fast trough."),
 }
 SPIKE: Columns = {
-    name: (unit, f"Of the first spike at rheobase. {text}")
+    name: (unit, f"Of the first spike at rheobase, averaged over repeats. {text}")
     for name, unit, text in OF_THE_SPIKE.values()
 }
 SPONTANEOUS: Columns = {
@@ -108,4 +153,4 @@ GROUPS = {
     "Ramps, short pulses and chirps": {**RAMPS, **PULSES, **CHIRPS},
     "The recording": RECORDING,
 }
-FIGURE_COLUMNS: Columns = {k: v for columns in GROUPS.values() for k, v in columns.items()}
+FEATURE_COLUMNS: Columns = {k: v for columns in GROUPS.values() for k, v in columns.items()}

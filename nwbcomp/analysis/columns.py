@@ -1,9 +1,7 @@
 """Tables in SI units, as they are stored, and in the units that people read."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 #: A table's columns by name: the SI unit as NWB spells it ("" for text), and a description.
@@ -21,15 +19,6 @@ _READABLE = {
     "1": ("", 1),
 }
 _CLOCK_TIMES = {"start", "stop", "peak_time", "onset_time", "threshold_time"}
-
-
-def frame_of(rows: Iterable[Mapping[str, Any]], columns: Columns) -> pd.DataFrame:
-    """`rows` as a table with these columns, NaN where a row has no value. Counts are integers."""
-    values = np.array([[row.get(name, np.nan) for name in columns] for row in rows], float)
-    frame = pd.DataFrame(values.reshape(-1, len(columns)), columns=list(columns))
-    for name in (name for name in columns if name.endswith("_count")):
-        frame[name] = frame[name].astype(int)
-    return frame
 
 
 def readable(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:

@@ -1,181 +1,240 @@
-"""Each spike's threshold, slopes, widths and afterpotentials, as the Allen Institute's IPFX defines
-them, for spikes that have been found already.
+"""The landmarks of each spike, as the Allen Institute's IPFX defines them.
 
-Unlike `allen`, which serves the fit of models to one step, this covers a whole sweep of any
-protocol. Landmarks fall on samples, as in IPFX; only the widths are interpolated.
+Every table, model and plot takes them from here. They fall on samples, as in IPFX, and only the
+widths and the onset are interpolated.
 """
 
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from nwbcomp.analysis.columns import Columns, frame_of
-from nwbcomp.analysis.protocols import Protocol
-from nwbcomp.analysis.shapes import crossing
-from nwbcomp.core.filtering import hold_over_gaps
-from nwbcomp.core.sweep import Sweep
+from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
-from nwbcomp.traces.peaks import excerpt, excerpts
+from nwbcomp.traces.peaks import excerpt
 
-#: Times count from the sweep's first sample.
-LANDMARK_COLUMNS: Columns = {
-    "threshold_time": ("seconds", "Where dV/dt last rose through 5% of the mean upstroke."),
-    "threshold_voltage": ("volts", "The voltage there."),
-    "threshold_slope": ("volts/second", "The slope that was sought there."),
-    "peak": ("volts", "The highest sample."),
-    "upstroke": ("volts/second", "The fastest rise."),
-    "downstroke": ("volts/second", "The fastest fall."),
-    "half_width_from_threshold": ("seconds", "Duration halfway between threshold and peak."),
-    "half_width_from_trough": ("seconds", "Duration halfway between fast trough and peak."),
-    "fast_trough": ("volts", "Where the fall has slowed to 1% of the downstroke."),
-    "fast_trough_time": ("seconds", "When that is."),
-    "adp": ("volts", "The top of an afterdepolarisation."),
-    "slow_trough": ("volts", "A second trough, at least 0.5 mV below the first or the ADP."),
-    "slow_trough_time": ("seconds", "When that is."),
-    "trough": ("volts", "The lowest voltage after the peak."),
-}
+#: The usual slope for an onset, which a subthreshold voltage seldom reaches.
+CRITERION_V_PER_S = 10.0
+
+# Times are in samples from the trace's first, and all else is SI. What a spike lacks is NaN.
+_LANDMARKS = np.dtype(
+    [
+        (name, float)
+        for names in (
+            ("peak_at", "peak", "upstroke_at", "upstroke", "downstroke"),
+            ("threshold_at", "threshold", "threshold_slope", "onset_at", "onset", "approach"),
+            ("fast_trough_at", "fast_trough", "adp", "slow_trough_at", "slow_trough", "trough"),
+            ("width_from_threshold", "width_from_trough", "whole_width"),
+        )
+        for name in names
+    ]
+)
 
 # These numbers are IPFX's.
-_FAST_CORNER_HZ, _SLOW_CORNER_HZ, _BESSEL_POLES = 1e4, 1e3, 4  # The low-passes before a slope.
+_FAST_CORNER_HZ, _SLOW_CORNER_HZ = 1e4, 1e3  # The Bessel low-passes before a slope.
 _THRESHOLD_SHARE, _TROUGH_SHARE = 0.05, 0.01  # Of the mean upstroke, and of the downstroke.
-_LONGEST_RISE_S = 5e-3  # From threshold to peak.
+_RISE_S = 5e-3  # The threshold lies within this time before the peak.
 _PULSE_FACTOR = 1.2  # Where a pulse alone charges faster than that, the slope at threshold over it.
 _LEAST_DIP_V = 0.5e-3
 # An afterdepolarisation rises this fast this soon after the fast trough, and peaks within these.
 _ADP_V_PER_S, _ADP_START_S, _ADP_TOP_S, _ADP_V = 0.5, 2e-3, 5e-3, 10e-3
 
 _EDGE_S = 0.3e-3  # After an edge of the current, the filter and the electrode settle for this long.
-_LONGEST_FALL_S = 30e-3  # Even a broad spike has its fast trough within this.
-_LONGEST_AFTER_S = 0.3  # A lower voltage that comes later is drift, and no afterhyperpolarisation.
-_FILTER_MARGIN_S = 3e-3  # The slow low-pass forgets where it started within this.
+_FALL_S = 30e-3  # An ordinary spike has its fast trough within this time.
+# A spike is broad if it takes longer than this for the last so many volts of its rise. It is then
+# given more time in proportion, up to a limit, and slopes that span more samples, against noise.
+_TOP_S, _TOP_V, _MOST_BROADENING = 0.75e-3, 15e-3, 12
+# Troughs are sought up to the next spike if that comes within the first time, or for the second.
+_LONGEST_INTERVAL_S, _AFTER_S = 2.0, 0.3
+_APPROACH_S = 10e-3  # The depolarisation over about a membrane time constant moves the threshold.
+_FILTER_CYCLES = 3  # A low-pass has forgotten a sample after so many periods of its corner.
 
 
-def find_thresholds(sweep: Sweep, peaks: np.ndarray, protocol: Protocol) -> dict[str, Array]:
-    """Those of `LANDMARK_COLUMNS` that lie up to each of the samples `peaks`. They are quick."""
-    rate, edges = sweep.rate, protocol.edges
-    starts = np.maximum(peaks - max(round(_LONGEST_RISE_S * rate), 2), np.r_[0, peaks][:-1])
-    rises = [_slope(sweep, a, b) for a, b in zip(starts, peaks, strict=True)]
-    upstrokes = np.array([np.fmax.reduce(rise, initial=np.nan) for rise in rises])
-    # The mean is over the spikes of one stimulus, so that another step does not move a threshold.
-    means = pd.Series(upstrokes).groupby(np.searchsorted(edges, peaks)).transform("mean")
-    levels = _THRESHOLD_SHARE * means.to_numpy(float)
-    found = zip(starts, rises, levels, strict=True)
-    samples = np.array(
-        [a + _find_threshold(rise, level, edges - a, rate) for a, rise, level in found]
-    )
-    places = np.nan_to_num(samples, nan=-1).astype(int)
-    return {
-        "threshold_time": samples / rate,
-        "threshold_voltage": excerpts(sweep.voltage, places, 1)[:, 0],
-        "threshold_slope": levels,
-        "peak": excerpts(sweep.voltage, peaks, 1)[:, 0],
-        "upstroke": upstrokes,
-    }
+def find_landmarks(
+    trace: Trace,
+    rate: float,
+    peaks: np.ndarray,
+    changes: Sequence[int] | np.ndarray = (),
+    criterion: float | None = None,
+) -> np.ndarray:
+    """Return a record of landmarks for each of the samples `peaks`.
 
-
-def find_landmarks(sweep: Sweep, peaks: np.ndarray, protocol: Protocol) -> pd.DataFrame:
-    """A row of `LANDMARK_COLUMNS` for each of the samples `peaks`.
-
-    What follows a peak is sought until the next spike or edge of the current, and is NaN if that
-    comes first. So is whatever a missing sample or an end of the sweep hides.
+    The stimulus `changes` at some samples. Those end the search for a trough, and only the spikes
+    between two of them share the slope that defines their thresholds. The onset is where dV/dt
+    rises through the `criterion`, if one is given.
     """
-    if not len(peaks):
-        return frame_of([], LANDMARK_COLUMNS)
-    rising, edges = find_thresholds(sweep, peaks, protocol), protocol.edges
-    ends = [*np.fmin(np.rint(rising["threshold_time"] * sweep.rate), peaks)[1:], len(sweep) - 1]
-    rows = []
-    for k, (peak, end) in enumerate(zip(peaks, ends, strict=True)):
-        row = {name: values[k] for name, values in rising.items()}
-        stop = min(int(end), peak + round(_LONGEST_AFTER_S * sweep.rate))
-        row |= _after_peak(sweep, peak, stop, min(edges[edges >= peak], default=stop))
-        rows.append(row | _widths(sweep, peak, stop, row))
-    return frame_of(rows, LANDMARK_COLUMNS)
+    stretch_at = lru_cache(1)(lambda first, last: _Stretch(trace, rate, first, last))
+    changes, starts = np.asarray(changes, int), np.append(0, peaks)[:-1]
+    marks = np.full(len(peaks), np.nan, _LANDMARKS)
+
+    def each_spike() -> Iterator[tuple[int, _Stretch]]:
+        for group in np.split(np.arange(len(peaks)), np.flatnonzero(np.diff(peaks // CHUNK)) + 1):
+            for k in group.tolist():
+                yield k, stretch_at(peaks[group[0]], peaks[min(group[-1] + 1, len(peaks) - 1)])
+
+    scales, upstrokes_at = np.ones(len(peaks)), peaks.copy()
+    for k, stretch in each_spike():
+        scales[k] = stretch.broadening(starts[k], peaks[k])
+        starts[k] = max(starts[k], peaks[k] - max(round(_RISE_S * scales[k] * rate), 2))
+        rise = np.append(stretch.slopes(starts[k], peaks[k], scales[k]), 0.0)
+        upstrokes_at[k] = starts[k] + np.fmax(rise, 0).argmax()
+        marks["upstroke"][k] = rise[upstrokes_at[k] - starts[k]] or np.nan
+        marks["peak"][k] = stretch.volts(peaks[k], peaks[k] + 1)[0]
+    marks["peak_at"], marks["upstroke_at"] = peaks, upstrokes_at
+    stimuli = np.searchsorted(changes, upstrokes_at, "right")
+    sums = [np.bincount(stimuli, x) for x in (np.fmax(marks["upstroke"], 0), marks["upstroke"] > 0)]
+    marks["threshold_slope"] = _THRESHOLD_SHARE * (sums[0] / np.maximum(sums[1], 1))[stimuli]
+    settled = np.append(0, changes + round(_EDGE_S * rate))[stimuli] - starts
+    for k, stretch in each_spike():
+        rise = stretch.slopes(starts[k], upstrokes_at[k] + 1, scales[k])
+        _mark_rise(
+            marks[k], stretch, starts[k], rise, settled[k], criterion, peaks[k - 1] * bool(k)
+        )
+
+    following = np.append(spike_times(marks)[1:], np.inf)
+    is_followed = following - peaks <= _LONGEST_INTERVAL_S * rate
+    stops = np.where(is_followed, following, peaks + round(_AFTER_S * rate)).astype(int)
+    ends = np.minimum(np.append(changes, len(trace))[np.searchsorted(changes, peaks)], stops)
+    for k, stretch in each_spike():
+        _mark_fall(marks[k], stretch, stops[k], ends[k], scales[k])
+        _mark_widths(marks[k], stretch, starts[k], stops[k], scales[k])
+    return marks
 
 
-def _find_threshold(rise: Array, level: float, edges: np.ndarray, rate: float) -> float:
-    """The sample within the slopes that lead to a peak, or NaN."""
-    if not np.any(rise > 0):
-        return np.nan
-    steepest = int(np.nanargmax(rise))
-    settled = np.max(edges[edges < steepest] + round(_EDGE_S * rate), initial=0)
-    # A strong current may have driven the voltage faster than the level ever since it began.
-    slowest = np.fmin.reduce(rise[settled:steepest], initial=np.nan)
-    slow = np.flatnonzero(
-        rise[:steepest] <= (_PULSE_FACTOR * slowest if slowest > level else level)
+def is_within(marks: np.ndarray, first: int, last: int) -> np.ndarray:
+    """Return whether each spike has its upstroke from sample `first` to just before `last`."""
+    return (marks["upstroke_at"] >= first) & (marks["upstroke_at"] < last)
+
+
+def spike_times(marks: np.ndarray) -> Array:
+    """Return the sample at which each spike is timed: its threshold, or failing that its peak."""
+    return np.fmin(marks["threshold_at"], marks["peak_at"])
+
+
+class _Stretch:
+    """The samples around the spikes from `first` to `last`, indexed as in the whole trace."""
+
+    def __init__(self, trace: Trace, rate: float, first: int, last: int) -> None:
+        margin = round(_AFTER_S * rate) + 2
+        last = min(last, first + CHUNK + round(_LONGEST_INTERVAL_S * rate))
+        self.rate, self._origin = rate, first - margin
+        self._volts = excerpt(trace, first - margin, last + 2 * margin)
+
+    def volts(self, first: int, last: int) -> Array:
+        return self._volts[first - self._origin : last - self._origin]
+
+    def slopes(self, first: int, last: int, scale: float, corner: float = _FAST_CORNER_HZ) -> Array:
+        """Return dV/dt from each of these samples to the next, smoothed if the rate leaves room."""
+        span = 1 if scale == 1 else max(round(scale * _TOP_S / 2 * self.rate), 1)
+        taps = _slope_taps(self.rate, corner, span)
+        volts = self.volts(first - (len(taps) - 1) // 2, last + len(taps) // 2)
+        return np.convolve(volts, taps, "valid") if last > first else np.empty(0)
+
+    def broadening(self, earliest: int, peak: int) -> float:
+        """Return how many times slower than an ordinary one the spike at `peak` is, from 1 on."""
+        first = max(earliest, peak - round(_MOST_BROADENING * _RISE_S * self.rate))
+        back = self.volts(first, peak + 1)[::-1]
+        top = _crossing(back, back[0] - min(_TOP_V, (back[0] - np.fmin.reduce(back)) / 2))
+        return min(top / (_TOP_S * self.rate), _MOST_BROADENING) if top > _TOP_S * self.rate else 1
+
+
+@lru_cache(maxsize=256)
+def _slope_taps(rate: float, corner: float, span: int) -> Array:
+    """Return a difference over `span` samples, after IPFX's low-pass forwards and backwards."""
+    difference = np.r_[1, np.zeros(span - 1), -1] * rate / span
+    if rate <= 2.001 * corner:  # Up to twice, and a rate's rounding.
+        return difference
+    reach = round(_FILTER_CYCLES * rate / corner)
+    # A Bessel filter of four poles, by the bilinear transform.
+    warped = np.tan(np.pi * np.fft.rfftfreq(8 * reach + 1)) / np.tan(np.pi * corner / rate)
+    gains = np.abs(105 / np.polyval([1, 10, 45, 105, 105], 1j * warped * 105**0.25)) ** 2
+    return np.convolve(
+        np.roll(np.fft.irfft(gains, 8 * reach + 1), reach)[: 2 * reach + 1], difference
     )
-    return float(slow[-1]) if len(slow) else np.nan
 
 
-def _after_peak(sweep: Sweep, peak: int, stop: int, edge: int) -> dict[str, float]:
-    rate, volts = sweep.rate, sweep.voltage[peak:stop]
-    volts = volts[: np.argmax(np.r_[np.isnan(volts), True])]
-    fall = _slope(sweep, peak, peak + min(len(volts), round(_LONGEST_FALL_S * rate)))
-    if not np.any(fall < 0):
-        return {}
-    steepest = int(np.nanargmin(fall))
+def _mark_rise(
+    mark: Any,
+    stretch: _Stretch,
+    first: int,
+    rise: Array,
+    settled: int,
+    criterion: float | None,
+    previous: int,
+) -> None:
+    """Mark the threshold and the onset, from the slopes of the `rise` that begins at `first`."""
+    if np.isnan(mark["upstroke"]):
+        return
+    # A strong current may have driven the voltage faster than the level ever since it began.
+    slowest = np.fmin.reduce(rise[max(settled, 0) :], initial=np.nan)
+    level = (
+        _PULSE_FACTOR * slowest if slowest > mark["threshold_slope"] else mark["threshold_slope"]
+    )
+    for at in first + np.flatnonzero(rise[:-1] <= level)[-1:]:
+        mark["threshold_at"], mark["threshold"] = at, stretch.volts(at, at + 1)[0]
+    # A slope belongs halfway between its two samples.
+    onset = first + len(rise) - 0.5 - _crossing(rise[::-1], criterion) if criterion else np.nan
+    if np.isnan(onset):
+        return
+    count = max(round(_APPROACH_S * stretch.rate), 2)
+    *approach, before, after = stretch.volts(int(onset) - count, int(onset) + 2)
+    mark["onset_at"], mark["onset"] = onset, before + (after - before) * (onset % 1)
+    if int(onset) - count >= previous:
+        ramp = np.arange(count) - (count - 1) / 2
+        mark["approach"] = ramp @ approach / (ramp @ ramp) * stretch.rate
+
+
+def _mark_fall(mark: Any, stretch: _Stretch, stop: int, end: int, scale: float) -> None:
+    """Mark the downstroke before sample `stop`, and the troughs before sample `end`."""
+    peak = int(mark["peak_at"])
+    volts = stretch.volts(peak, stop)
+    volts = volts[: np.append(np.isnan(volts), True).argmax()]
+    length = min(len(volts), round(_FALL_S * scale * stretch.rate))
+    fall = np.fmin(stretch.slopes(peak, peak + length, scale), np.inf)
+    if not length or fall[steepest := fall[: volts[:length].argmin() + 1].argmin()] >= 0:
+        return
     slowed = np.flatnonzero(fall[steepest:] >= _TROUGH_SHARE * fall[steepest])
-    if not len(slowed):
-        return {}
-    row, fast, volts = {"downstroke": fall[steepest]}, steepest + slowed[0], volts[: edge - peak]
+    if not len(slowed) or np.isinf(fall[fast := steepest + slowed[0]]):
+        return
+    mark["downstroke"], volts = fall[steepest], volts[: end - peak]
     if fast >= len(volts):
-        return row
-    row |= {"fast_trough": volts[fast], "fast_trough_time": (peak + fast) / rate}
-    row["trough"] = volts.min()
-    hump = _find_adp(sweep, peak + fast, volts[fast:])
-    if hump is not None:
-        row["adp"] = volts[fast + hump]
-    after = fast + (hump or 0)
-    slow = after + int(np.argmin(volts[after:]))
-    if volts[after] - volts[slow] >= _LEAST_DIP_V:
-        row |= {"slow_trough": volts[slow], "slow_trough_time": (peak + slow) / rate}
-    return row
+        return
+    mark["fast_trough_at"], mark["fast_trough"] = peak + fast, volts[fast]
+    mark["trough"] = volts.min()
+    hump = fast + _find_adp(stretch, peak + fast, volts[fast:], scale)
+    if volts[hump] > volts[fast]:
+        mark["adp"] = volts[hump]
+    slow = hump + volts[hump:].argmin()
+    if volts[hump] - volts[slow] >= _LEAST_DIP_V:
+        mark["slow_trough_at"], mark["slow_trough"] = peak + slow, volts[slow]
 
 
-def _find_adp(sweep: Sweep, fast: int, volts: Array) -> int | None:
-    """The top of a hump among the `volts` from the fast trough on, at sample `fast`."""
-    count = min(round(_ADP_TOP_S * sweep.rate) + 1, len(volts))
-    slope = _slope(sweep, fast, fast + count, _SLOW_CORNER_HZ)
-    rising = np.flatnonzero(slope[: round(_ADP_START_S * sweep.rate)] >= _ADP_V_PER_S)
-    level = np.flatnonzero(slope[rising[0] :] <= 0) if len(rising) else rising
-    if not len(level):
-        return None
-    top = int(rising[0] + level[0])
-    is_hump = 0 < volts[top] - volts[0] <= _ADP_V and volts[top] - volts[top:].min() >= _LEAST_DIP_V
-    return top if is_hump else None
+def _find_adp(stretch: _Stretch, fast: int, volts: Array, scale: float) -> int:
+    """Return the top of a hump among the `volts` from the fast trough on, or 0 if there is none."""
+    count = min(round(_ADP_TOP_S * stretch.rate) + 1, len(volts))
+    slopes = stretch.slopes(fast, fast + count, scale, _SLOW_CORNER_HZ)
+    for rising in np.flatnonzero(slopes[: round(_ADP_START_S * stretch.rate)] >= _ADP_V_PER_S)[:1]:
+        for top in rising + np.flatnonzero(slopes[rising:] <= 0)[:1]:
+            if volts[top] - volts[0] <= _ADP_V and volts[top] - volts[top:].min() >= _LEAST_DIP_V:
+                return int(top)
+    return 0
 
 
-def _widths(sweep: Sweep, peak: int, stop: int, row: dict[str, float]) -> dict[str, float]:
-    """Between the crossings of a level. One below the threshold gives way to the other's."""
-    before = excerpt(sweep.voltage, peak - round(_LONGEST_RISE_S * sweep.rate), peak + 1)[::-1]
-    after = sweep.voltage[peak : min(stop, peak + round(_LONGEST_FALL_S * sweep.rate)) + 1]
-    threshold, trough = row.get("threshold_voltage", np.nan), row.get("fast_trough", np.nan)
-    upper, lower = (row["peak"] + threshold) / 2, (row["peak"] + trough) / 2
-    levels = {"threshold": upper, "trough": upper if lower < threshold else lower}
-    return {
-        f"half_width_from_{name}": (crossing(before, level) + crossing(after, level)) / sweep.rate
-        for name, level in levels.items()
-    }
+def _mark_widths(mark: Any, stretch: _Stretch, first: int, stop: int, scale: float) -> None:
+    """Mark the times between crossings of a level. One below the threshold yields to the other."""
+    peak = int(mark["peak_at"])
+    before = stretch.volts(first, peak + 1)[::-1]
+    after = stretch.volts(peak, min(stop, peak + round(_FALL_S * scale * stretch.rate)) + 1)
+    upper, lower = (mark["peak"] + mark["threshold"]) / 2, (mark["peak"] + mark["fast_trough"]) / 2
+    flanks = _crossing(before, upper), _crossing(after, upper)
+    mark["width_from_threshold"] = sum(flanks)
+    if not lower < mark["threshold"]:
+        flanks = _crossing(before, lower), _crossing(after, lower)
+    mark["width_from_trough"], mark["whole_width"] = sum(flanks), sum(np.ceil(flanks))
 
 
-def _slope(sweep: Sweep, first: int, last: int, corner: float = _FAST_CORNER_HZ) -> Array:
-    """dV/dt from each of these samples to the next, after a low-pass if the rate leaves room."""
-    if sweep.rate <= 2.001 * corner:  # Up to twice, and a rate's rounding.
-        return np.diff(excerpt(sweep.voltage, first, last + 1)) * sweep.rate
-    from scipy import signal
-
-    margin = round(_FILTER_MARGIN_S * sweep.rate)
-    volts = excerpt(sweep.voltage, first - margin, last + 1 + margin)
-    held = hold_over_gaps(volts)
-    numerator, denominator = _bessel(2 * corner / sweep.rate)
-    forwards = signal.lfilter(numerator, denominator, held - held[0])
-    smooth = signal.lfilter(numerator, denominator, (forwards - forwards[-1])[::-1])[::-1]
-    smooth[np.isnan(volts)] = np.nan
-    return np.diff(smooth[margin:-margin]) * sweep.rate
-
-
-@lru_cache(maxsize=16)
-def _bessel(corner: float) -> tuple[Array, Array]:
-    from scipy import signal
-
-    return signal.bessel(_BESSEL_POLES, corner)
+def _crossing(values: Array, level: float) -> float:
+    """Return where `values` first fall to `level`, between samples; NaN if they are not seen to."""
+    k = int((values > level).argmin())
+    return k - (level - values[k]) / (values[k - 1] - values[k]) if k else np.nan

@@ -47,7 +47,7 @@ def detect_spikes(
     """
     trace, rate, start = voltage_trace(voltage), rate_of(voltage), start_of(voltage)
     level = None if threshold is None else magnitude(threshold, pq.V, "threshold")
-    found = find_spikes(trace, rate, level, rapid=True)
+    found = find_spikes(trace, rate, level)
     return neo.SpikeTrain(
         (start + found.peaks / rate) * pq.s,
         t_start=start * pq.s,

@@ -1,148 +1,203 @@
-"""The square steps in a current."""
+"""The response to each step of a sweep: how the membrane charges, or how the cell fires."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import optimize
 
-from nwbcomp.core.filtering import bin_means, find_runs
-from nwbcomp.core.trace import Trace
+from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES, REST_S, features_of
+from nwbcomp.analysis.baseline import SETTLING_S
+from nwbcomp.analysis.columns import Columns
+from nwbcomp.analysis.landmarks import is_within, spike_times
+from nwbcomp.core.filtering import bin_means
+from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
+from nwbcomp.traces.protocol import Protocol, Step
 
-_BIN_S = 1e-3  # Means over this time quieten the noise, and still resolve a membrane's charging.
-_EDGE_BINS = 12  # A filtered edge, or a spike that a monitor picks up, is over within this many.
-_NEAR_BINS, _MEDIAN_BINS = 3, 9  # The level beside such a break is read from this many.
-# A change is an edge beyond this many times the median change, which is the noise, and this share
-# of the largest, for a command that has no noise.
-_NOISE_FACTOR, _LEAST_EDGE_SHARE = 8, 1e-3
-_FLAT_SHARE = 0.1  # A step's quartiles lie within this share of its height; a ramp's do not.
-# Anything shorter than this time, or this share of the longest step, is taken for a test pulse.
-_SHORTEST_STEP_S, _SHORTEST_SHARE = 0.05, 0.4
-# A current of steps spends at least this share of its time on level stretches.
-_LEVEL_SHARE = 0.7
-# A level that follows at once on something this many times as large is that thing's aftermath.
-_AFTERMATH_FACTOR = 50
-_SMOOTHING_BINS = 21  # A median over this many hides a monitor's noise, and the spikes it picks up.
+# Allen's names for these would mean something else in the other tables.
+_RENAMED = {"rest": "baseline", "slow_trough": "slow_trough_depth", "width": "allen_width"}
+STEP_COLUMNS: Columns = {
+    "start": ("seconds", "The step's onset, on the recording's clock."),
+    "stop": ("seconds", "The step's end, on the recording's clock."),
+    "amplitude": ("amperes", "The step's level, counted from the holding current."),
+    "previous_amplitude": ("amperes", "Likewise the level before it, such as a prepulse."),
+    "spike_count": ("1", "The spikes whose upstroke lies within the step."),
+    "steady_state": ("volts", "The mean voltage over the last fifth of a step without spikes."),
+    "deflection": ("volts", "The steady state less the voltage at the holding current before."),
+    "farthest": ("volts", "The farthest voltage of a step without spikes, averaged over 5 ms."),
+    "time_constant": ("seconds", "That of an exponential fitted to the charging, without spikes."),
+    "sag": ("1", "The share of the deepest hyperpolarisation that is lost by the steady state."),
+    **{_RENAMED.get(name, name): about for name, about in FEATURE_COLUMNS.items()},
+    "half_width_from_trough": ("seconds", "The mean of the spikes' own, which are interpolated."),
+    "highest_instantaneous_rate": ("hertz", "One over the shortest interval."),
+    "bursts": ("1", "Runs of 2 to 8 spikes, over 33 Hz and thrice as fast as those beside."),
+    "burst_index": ("1", "Of the strongest burst: its rate less that beside it, over their sum."),
+    "pauses": ("1", "Intervals of over thrice the median, other than beside a burst."),
+    "pause_share": ("1", "Their share of the step."),
+    "rebound_spikes": ("1", "Spikes within 500 ms after a hyperpolarising step."),
+}
+#: A step's charging is kept as the means over bins of this time, which still resolve it.
+BIN_S = 1e-3
+#: A response must stand this far out of the noise, or a fit would describe the noise.
+LEAST_SIGNAL_TO_NOISE = 5
+
+_MOST_BINS = 1000  # Every membrane has charged by then.
+_STEADY_PARTS = 5  # The last of this many parts of a step is its steady state.
+_SMOOTHING_BINS = 5  # Without them, the farthest deflection would be a peak of the noise.
+# The charging is fitted between these shares of the farthest deflection: after the electrode's
+# transient, and before the sag. Slow currents must not draw it out beyond so many rise times.
+_FIT_FROM_SHARE, _FIT_UNTIL_SHARE, _MOST_RISE_TIMES = 0.1, 0.98, 4
+_FEWEST_FITTED = 5  # More bins than the three unknowns.
+# A time constant is sought from this many bins to this many times the fitted span, and believed up
+# to half of that: beyond it, an exponential is hardly different from a line.
+_SHORTEST_BINS, _LONGEST_SPANS = 0.2, 4
+_SHORTEST_REBOUND_S = 0.05  # With less time left at the holding current, a rebound could be missed.
+_FACTOR = 3  # A pause, or the interval beside a burst, is this many times as long as the others.
+_SLOWEST_BURST_S = 0.03  # An interval within a burst is no longer.
+_MOST_BURST_INTERVALS = 7  # A longer run is fast firing, and what interrupts it a pause.
 
 
-@dataclass(frozen=True)
-class Step:
-    """A step from sample `first` to just before `last`, of `amplitude` from `baseline` amperes."""
+def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray) -> dict[str, Any]:
+    """Return `STEP_COLUMNS`, and what a cell's features need of the step besides.
 
-    first: int
-    last: int
-    amplitude: float
-    baseline: float
-
-
-def find_steps(current: Trace | Array, rate: float) -> list[Step]:
-    """The square steps that start from the current's first level, in order.
-
-    The current may be a noisy monitor. Test pulses, being much shorter, are passed over.
+    That is the index of its ``first_spike``, its ``holding`` current, the ``origin`` or voltage at
+    that current, and whether the cell ``is_calm`` from then until the step. One without spikes also
+    has its ``charging`` from the origin, the ``noise`` of its deflection, and the ``late_noise``
+    of its steady state alone.
     """
-    amperes = current if isinstance(current, Trace) else Trace(current)
-    steps = _find_level_steps(amperes, rate) or _find_hidden_step(amperes, rate)
-    reach = round(_EDGE_BINS * _BIN_S * rate)
-
-    def is_aftermath(step: Step) -> bool:
-        near = amperes[max(step.first - reach, 0) : step.first + reach] - step.baseline
-        return bool(np.any(np.abs(near) > _AFTERMATH_FACTOR * abs(step.amplitude)))
-
-    return [step for step in steps if not is_aftermath(step)]
-
-
-def _find_level_steps(amperes: Trace, rate: float) -> list[Step]:
-    """Those whose edges stand out from the noise, between stretches that are level."""
-    bins, size = millisecond_means(amperes, rate)
-    # An edge falls within a bin, so it is whole only between that bin's neighbours.
-    changes = np.abs(bins[2:] - bins[:-2])
-    if not np.any(changes > 0):
-        return []
-    tolerance = max(_NOISE_FACTOR * np.nanmedian(changes), _LEAST_EDGE_SHARE * np.nanmax(changes))
-    level = _without_glitches(changes <= tolerance, bins[1:-1], tolerance)
-    runs = 1 + find_runs(level)
-    if len(runs) < 2 or level.sum() < _LEVEL_SHARE * np.count_nonzero(changes >= 0):
-        return []
-    low, middle, high = np.array([np.percentile(bins[a:b], [25, 50, 75]) for a, b in runs]).T
-    heights, lengths = middle - middle[0], runs[:, 1] - runs[:, 0] + 2
-    away = np.abs(heights) > tolerance
-    square = away & (high - low < _FLAT_SHARE * np.abs(heights))
-    square[1:] &= ~away[:-1] & (runs[1:, 0] - runs[:-1, 1] <= _EDGE_BINS)
-    # A slow ramp passes for level, and its sudden end would for a step.
-    square[1:] &= (high - low)[:-1] < _FLAT_SHARE * np.abs(heights[1:]) + tolerance
-    longest = lengths[square].max(initial=0)
-    shortest = max(_SHORTEST_STEP_S * rate / size - 1, _SHORTEST_SHARE * longest)
-    steps, reach = [], _EDGE_BINS * size
-    for k in np.flatnonzero(square & (lengths >= shortest)):
-        first, last = (int(edge) * size for edge in runs[k])
-        first -= _samples_at_level(amperes[max(first - reach, 0) : first][::-1], middle[k])
-        last += _samples_at_level(amperes[last : last + reach], middle[k])
-        steps.append(Step(first, last, float(heights[k]), float(middle[0])))
-    return steps
+    train, rate = marks[is_within(marks, step.first, step.last)], sweep.rate
+    allens = zip(
+        FEATURES, features_of(sweep.voltage, rate, step.first, step.last, train), strict=True
+    )
+    held = _last_held(protocol, step, round(REST_S * rate))
+    before = sweep.voltage[held]
+    row = {
+        "start": sweep.start + step.first / rate,
+        "stop": sweep.start + step.last / rate,
+        "amplitude": step.amplitude,
+        "previous_amplitude": step.previous,
+        "spike_count": len(train),
+        **{_RENAMED.get(name, name): value for name, value in allens},
+        **_measure_pattern(train, step, rate),
+        "first_spike": np.searchsorted(marks["upstroke_at"], step.first),
+        "holding": step.holding,
+        "origin": before.mean(),
+        "is_calm": not is_within(marks, held.start, step.first).any(),
+    }
+    later = protocol.active[protocol.active[:, 0] >= step.last, 0]
+    stop = min([step.last + round(SETTLING_S * rate), len(sweep), *later])
+    if step.amplitude < 0 and stop - step.last >= _SHORTEST_REBOUND_S * rate:
+        row["rebound_spikes"] = int(is_within(marks, step.last, stop).sum())
+    return row if len(train) else row | _measure_passive(sweep, step, before)
 
 
-def _find_hidden_step(amperes: Trace, rate: float) -> list[Step]:
-    """A lone step that is hardly above a monitor's noise, or is broken up by rapid spikes."""
-    bins, size = millisecond_means(amperes, rate)
-    if len(bins) < 2 * _SMOOTHING_BINS or np.isnan(bins).any():
-        return []
-    smooth = ndimage.median_filter(bins, _SMOOTHING_BINS, mode="mirror")
-    baseline = float(np.median(bins[:_SMOOTHING_BINS]))
-    distance = np.abs(smooth - baseline)
-    away = distance > distance.max() / 2
-    runs = find_runs(away)
-    if (
-        len(runs) != 1
-        or runs[0, 0] < _SMOOTHING_BINS
-        or away.sum() < _SHORTEST_STEP_S * rate / size
-    ):
-        return []
-    height = float(np.median(smooth[away])) - baseline
-    spreads = [np.ptp(np.percentile(smooth[part], [10, 90])) for part in (away, ~away)]
-    if max(spreads) > 2 * _FLAT_SHARE * abs(height):
-        return []
-    # The edges are where the samples, weighed by their side of the middle, balance.
-    middle = int(runs[0].mean()) * size
-    first = _find_balance(amperes.part(0, middle - 1), baseline, height, 1)
-    last = middle + _find_balance(amperes.part(middle, len(amperes)), baseline, height, -1)
-    # What is picked up from a spike carries no net charge, so it biases a median and not a mean.
-    mean = sum(part.sum() for part in amperes.part(first, last).chunks()) / (last - first)
-    return [Step(first, last, float(mean) - baseline, baseline)]
+def _last_held(protocol: Protocol, step: Step, length: int) -> slice:
+    """Return up to `length` samples at the holding current, the last ones before `step`."""
+    stop = step.first
+    for first, last in protocol.active[protocol.active[:, 1] <= stop][::-1].tolist():
+        if last < stop:
+            return slice(max(last, stop - length), stop)
+        stop = first
+    return slice(max(stop - length, 0), stop or 1)
 
 
-def _find_balance(amperes: Trace, baseline: float, height: float, way: int) -> int:
-    """Return the sample at which a step begins if `way` is 1, or at which it ends if it is -1."""
-    lowest, total, done = (0.0, 0), 0.0, 0
-    for part in amperes.chunks():
-        tally = np.cumsum(np.r_[total, way * (np.clip((part - baseline) / height, 0, 1) - 1 / 2)])
-        lowest = min(lowest, (tally.min(), done + int(tally.argmin())))
-        total, done = tally[-1], done + len(part)
-    return lowest[1]
+def _measure_passive(sweep: Sweep, step: Step, before: Array) -> dict[str, Any]:
+    origin, size, sign = before.mean(), max(round(BIN_S * sweep.rate), 1), np.sign(step.amplitude)
+    during = sweep.voltage.part(step.first, step.last)
+    bins = bin_means(replace(during, offset=during.offset - origin), size)
+    smooth, late = _smooth(bins), max(len(bins) // _STEADY_PARTS, 1)
+    steady, farthest = bins[-late:].mean(), sign * np.max(sign * smooth)
+    # What is still charging or sagging at the end is no noise.
+    wander = np.std(smooth[-late:] - np.linspace(smooth[-late], smooth[-1], late))
+    noise = np.hypot(wander, np.std(_smooth(bin_means(before, min(size, len(before))))))
+    times = (np.arange(len(bins)) + 0.5) * size / sweep.rate
+    grid = (np.arange(min(int(times[-1] / BIN_S), _MOST_BINS)) + 0.5) * BIN_S
+    charging = np.interp(grid, times, bins)
+    row = {"steady_state": origin + steady, "deflection": steady, "farthest": origin + farthest}
+    if steady * sign > 0 and abs(farthest) > LEAST_SIGNAL_TO_NOISE * noise and not step.previous:
+        row["time_constant"] = fit_charging(sign * charging)[0]
+        row["sag"] = max(1 - steady / farthest, 0.0) if sign < 0 else np.nan
+    return row | {"charging": charging.astype(np.float32), "noise": noise, "late_noise": wander}
 
 
-def millisecond_means(samples: Trace | Array, rate: float) -> tuple[Array, int]:
-    """The mean of each whole millisecond, and how many samples that is."""
-    size = max(round(_BIN_S * rate), 1)
-    return bin_means(samples, size), size
+def _smooth(bins: Array) -> Array:
+    count = min(_SMOOTHING_BINS, len(bins))
+    return np.convolve(bins, np.full(count, 1 / count), "valid")
 
 
-def _without_glitches(level: np.ndarray, bins: Array, tolerance: float) -> np.ndarray:
-    """`level` with its brief breaks closed, where the current returns to what it was.
+def fit_charging(bins: Array) -> tuple[float, float]:
+    """Return the time constant of a response that rises from zero, and the level that it nears.
 
-    A monitor of the current picks up each spike.
+    Both are NaN if the response is no exponential.
     """
-    level = level.copy()
-    for start, stop in find_runs(~level):
-        if start > 0 and stop < len(level) and stop - start <= _EDGE_BINS:
-            # The first spike can follow a step's onset too closely for a median.
-            before, after = bins[:start][-_MEDIAN_BINS:], bins[stop:][:_MEDIAN_BINS]
-            levels = np.append(before[-_NEAR_BINS:], np.median(before))
-            level[start:stop] = np.abs(np.median(after) - levels).min() <= tolerance
-    return level
+    smooth = _smooth(bins)
+    first, risen, last = (
+        int(np.argmax(values >= share * smooth.max()))
+        for values, share in (
+            (bins, _FIT_FROM_SHARE),
+            (bins, 1 - 1 / np.e),
+            (smooth, _FIT_UNTIL_SHARE),
+        )
+    )
+    values = bins[first : min(last, _MOST_RISE_TIMES * (risen + 1)) + _SMOOTHING_BINS]
+    if len(values) < _FEWEST_FITTED or not smooth.max() > 0:
+        return np.nan, np.nan
+    times, centred = np.arange(len(values)), values - values.mean()
+
+    def unexplained(logarithm: float) -> float:
+        shape = np.exp(-times / np.exp(logarithm))
+        shape -= shape.mean()
+        return -((shape @ centred) ** 2) / (shape @ shape)
+
+    longest = _LONGEST_SPANS * len(values)
+    best = np.exp(optimize.minimize_scalar(unexplained, bounds=np.log([_SHORTEST_BINS, longest])).x)
+    if best > longest / 2:
+        return np.nan, np.nan
+    return float(best) * BIN_S, float(np.polyfit(np.exp(-times / best), values, 1)[1])
 
 
-def _samples_at_level(outwards: Array, level: float) -> int:
-    """How many samples, going out of a step, pass before the current is halfway to what follows."""
-    away = np.abs(outwards - level)
-    left = ~(away <= np.fmax.reduce(away, initial=0.0) / 2)
-    return int(np.argmax(left)) if left.any() else len(away)
+def _measure_pattern(train: np.ndarray, step: Step, rate: float) -> dict[str, float]:
+    widths = train["width_from_trough"][train["fast_trough_at"] < step.last]
+    widths, times = widths[~np.isnan(widths)], spike_times(train) / rate
+    row = {"half_width_from_trough": widths.mean() / rate} if len(widths) else {}
+    if len(intervals := np.diff(times)):
+        bursts = find_bursts(intervals, step.last / rate - times[-1])
+        pauses = intervals[find_pauses(intervals, bursts)]
+        row |= {
+            "highest_instantaneous_rate": 1 / intervals.min(),
+            "bursts": len(bursts),
+            "burst_index": max(bursts.values(), default=0.0),
+            "pauses": len(pauses),
+            "pause_share": pauses.sum() * rate / (step.last - step.first),
+        }
+    return row
+
+
+# IPFX's rules go by whether a slow trough follows each spike. Noise decides that in many cells, so
+# that regular trains get dozens of pauses; its burst index and its factor of three are kept.
+def find_bursts(intervals: Array, silence: float) -> dict[tuple[int, int], float]:
+    """For each burst's first interval and the one after its last, its index from 0.5 to 1.
+
+    The index is the burst's highest rate less that beside it, over their sum. The `silence` from
+    the last spike to the end of the step counts as an interval, if it is long enough.
+    """
+    beside = np.r_[np.inf, intervals, max(silence, 0.0)]
+    bursts, first = {}, 0
+    while first < len(intervals):
+        found = first
+        for last in range(first + 1, min(first + _MOST_BURST_INTERVALS, len(intervals)) + 1):
+            inside, outside = intervals[first:last], min(beside[first], beside[last + 1])
+            if inside.max() <= min(_SLOWEST_BURST_S, outside / _FACTOR):
+                found, index = last, (outside - inside.min()) / (outside + inside.min())
+        if found > first:
+            bursts[first, found] = float(index)
+        first = found + 1
+    return bursts
+
+
+def find_pauses(intervals: Array, bursts: dict[tuple[int, int], float]) -> list[int]:
+    """The intervals that are far longer than is usual, if firing then resumes, and in no burst."""
+    between = {k for first, last in bursts for k in (first - 1, last)}
+    is_long = intervals > _FACTOR * np.median(intervals) if len(intervals) else np.empty(0, bool)
+    return [int(k) for k in np.flatnonzero(is_long) if k not in between and not is_long[k:].all()]

@@ -1,7 +1,7 @@
 """The spikes and features of many sweeps, as four tables."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,22 +9,20 @@ import numpy as np
 import pandas as pd
 import quantities as pq
 
-from nwbcomp.analysis.cell_columns import COUNTS, FIGURE_COLUMNS
-from nwbcomp.analysis.cell_features import CellSweeps, Figures, measure_cell
-from nwbcomp.analysis.columns import Columns, frame_of, label_of, readable
-from nwbcomp.analysis.criteria import Criteria
-from nwbcomp.analysis.family import FEATURE_COLUMNS, STEP_COLUMNS
-from nwbcomp.analysis.shapes import SPIKE_COLUMNS, onset_criterion
+from nwbcomp.analysis.blunting import ERROR_COLUMNS
+from nwbcomp.analysis.cell_columns import COUNTS, FEATURE_COLUMNS
+from nwbcomp.analysis.cell_features import MeasuredCell, is_held, measure_cell
+from nwbcomp.analysis.columns import Columns, label_of, readable
+from nwbcomp.analysis.criteria import Criteria, Judgement
+from nwbcomp.analysis.families import step_levels
+from nwbcomp.analysis.shapes import SHAPE_COLUMNS, onset_criterion
+from nwbcomp.analysis.steps import STEP_COLUMNS
 from nwbcomp.analysis.sweep_features import (
-    MARKED_COLUMNS,
-    PATTERN_COLUMNS,
-    RENAMED_FEATURES,
     SWEEP_COLUMNS,
     MeasuredSweep,
     SpikeSettings,
-    measure_sweep,
+    measure_each,
 )
-from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
@@ -37,19 +35,14 @@ _SWEEP: Columns = {
 _PASSED: Columns = {
     "qc_passed": ("", "Whether it passed quality control, and was not excluded."),
     "qc_reasons": ("", "Why not."),
+    "qc_unchecked": ("", "The criteria that could not be applied to it."),
 }
 _SOURCE: Columns = {
     "spike_source": ("", "Whether shapes are of restored spikes, or of merely subtracted ones."),
 }
 #: The columns of each table.
-
-
-def _without(columns: Columns, names: Collection[str]) -> Columns:
-    return {name: about for name, about in columns.items() if name not in names}
-
-
 COLUMNS: dict[str, Columns] = {
-    "spikes": {**_SWEEP, **_without(SPIKE_COLUMNS, ["slow_trough"]), **MARKED_COLUMNS},
+    "spikes": {**_SWEEP, **SHAPE_COLUMNS, **ERROR_COLUMNS},
     "sweeps": {
         **_SWEEP,
         "verdict": ("", "What the independent checks say of the sweep's compensation."),
@@ -61,22 +54,39 @@ COLUMNS: dict[str, Columns] = {
     "steps": {
         **_SWEEP,
         **STEP_COLUMNS,
-        **_without(FEATURE_COLUMNS, RENAMED_FEATURES),
-        **PATTERN_COLUMNS,
-        "is_used": ("", "Whether the cell's figures rest on it."),
+        "is_used": ("", "Whether it is of the families on which the cell's features rest."),
     },
     "cells": {
         "electrode": _SWEEP["electrode"],
-        **FIGURE_COLUMNS,
+        **FEATURE_COLUMNS,
         **COUNTS,
         **_SOURCE,
         **_PASSED,
-        "qc_notes": ("", "What else to know of its figures, such as failed sweeps that stand in."),
-        "missing_reasons": ("", "Why each figure that is empty is so."),
+        "qc_notes": ("", "What else to know of its features, such as steps that were left out."),
+        "missing_reasons": ("", "Why each feature that is empty is so."),
     },
 }
-# Features that were stored in versions 1 and 2 also have these columns.
-_FORMER_COLUMNS = {name: FEATURE_COLUMNS[name] for name in RENAMED_FEATURES}
+# Tables that earlier versions stored also have these columns.
+_FORMER_COLUMNS = {
+    **dict.fromkeys(("slow_trough", "height", "threshold", "rest"), ("volts", "")),
+    "width": ("seconds", ""),
+}
+# A cell's features are measured from these too.
+_HIDDEN_COLUMNS = {
+    "sweeps": ["baseline", "noise_bound", "is_raw"],
+    "steps": [
+        "holding",
+        "origin",
+        "is_calm",
+        "charging",
+        "noise",
+        "late_noise",
+        "resistance_error",
+        "first_spike",
+    ],
+}
+# Sweeps that failed stand in, and their cell fails, if those that passed lack one of these.
+_MAIN_FEATURES = "input_resistance", "spike_height"
 
 
 class Tables(NamedTuple):
@@ -117,7 +127,7 @@ def tabulate(
     threshold: pq.Quantity | None = None,
     criterion: pq.Quantity | None = None,
     restore_spikes: bool = False,
-    qc: Mapping[str, Any] | None = None,
+    qc: Mapping[str, Any] | str | None = None,
 ) -> Tables:
     """Measure the spikes, steps and cells of compensated sweeps, with quality control.
 
@@ -131,8 +141,9 @@ def tabulate(
         The dV/dt that marks a spike's onset, as for `spike_shapes`; 10 V/s by default.
     restore_spikes : bool
         Measure the spikes' shapes with the electrode's low-pass undone.
-    qc : mapping, optional
-        Changes to the criteria of quality control, such as ``{"max_noise_mV": 0.1}``.
+    qc : mapping or str, optional
+        Changes to the criteria of quality control, such as ``{"max_noise_mV": 0.1}``, or
+        ``"allen"`` for the limits of the Allen Institute.
 
     Returns
     -------
@@ -152,7 +163,9 @@ def tabulate(
     sweeps = [results] if isinstance(results, Compensation) else results
     settings = SpikeSettings(level, onset_criterion(criterion), restore_spikes)
     context = SweepContext(skipped=getattr(results, "skipped", ()))
-    return measure_sweeps(sweeps, settings, Criteria.of(qc or {}), context).readable()
+    criteria = Criteria.of({"preset": qc} if isinstance(qc, str) else qc or {})
+    measured = [one for _, one in measure_each(sweeps, settings)]
+    return join_sweeps(measured, criteria, context).readable()
 
 
 @dataclass(frozen=True)
@@ -163,134 +176,171 @@ class SweepContext:
     ----------
     excluded : mapping
         The user's reason for leaving out each sweep, or under "" the whole cell.
+    conditions : mapping
+        Each sweep's condition, by its name. With any, ``cells`` has a row for each electrode and
+        condition that has a compensated sweep, and a further column ``condition``.
     """
 
     excluded: Mapping[str, str] = field(default_factory=dict)
     skipped: Sequence[Skipped] = ()
+    conditions: Mapping[str, str] = field(default_factory=dict)
+
+    def condition_of(self, sweep: str | None) -> str:
+        """Return a sweep's condition, which is empty if it has none."""
+        return self.conditions.get(sweep or "", "")
+
+    def excuse_of(self, sweep: str) -> str:
+        """Return the user's reason for leaving out a sweep, which is empty if it is kept."""
+        return self.excluded.get(sweep) or self.excluded.get("", "")
 
 
-def measure_sweeps(
-    results: Iterable[Compensation],
-    settings: SpikeSettings,
+def join_sweeps(
+    measured: Sequence[MeasuredSweep], criteria: Criteria, context: SweepContext
+) -> Tables:
+    """Return the tables of some sweeps' readings, in SI units."""
+    if not measured:
+        raise InputError("there are no compensated sweeps to analyse. Give at least one.")
+    cells: dict[tuple[str, str], dict[int, MeasuredSweep]] = defaultdict(dict)
+    for index, one in enumerate(measured):
+        cells[one.row["electrode"], context.condition_of(one.row["sweep"])][index] = one
+    parts = [_tabulate_cell(own, *key, criteria, context) for key, own in cells.items()]
+    further = {"cells": ["condition"]} if context.conditions else {}
+    joined = {}
+    for name, frames in zip(Tables._fields, zip(*parts, strict=True), strict=True):
+        frame = pd.concat([one for one in frames if len(one)] or frames[:1])
+        # Each row's index is that of its sweep.
+        frame = frame.sort_index(kind="stable").reset_index(drop=True)
+        counts = [column for column in COLUMNS[name] if column.endswith("_count")]
+        joined[name] = frame[[*COLUMNS[name], *further.get(name, ())]].astype(
+            dict.fromkeys(counts, int)
+        )
+    return Tables(**joined)
+
+
+def _frame(rows: Sequence[Mapping[str, Any]], table: str, index: Sequence[int]) -> pd.DataFrame:
+    frame = pd.DataFrame(rows, index, [*COLUMNS[table], *_HIDDEN_COLUMNS.get(table, ())])
+    return frame.astype({name: float for name, (unit, _) in COLUMNS[table].items() if unit})
+
+
+def _tabulate_cell(
+    measured: Mapping[int, MeasuredSweep],
+    electrode: str,
+    condition: str,
     criteria: Criteria,
     context: SweepContext,
 ) -> Tables:
-    """`tabulate` in SI units, with one sweep in memory at a time."""
-    cells: dict[str, dict[str, MeasuredSweep]] = defaultdict(dict)
-    rows, tests = [], {}
-    for index, result in enumerate(results):
-        if not isinstance(result, Compensation):
-            raise InputError(
-                f"a sweep is of type {type(result).__name__}, not a result of nwbcomp.compensate. "
-                "For a plain signal, use spike_shapes or step_features."
-            )
-        name, electrode = result.name or f"sweep {index}", result.electrode_name or ""
-        own = cells[electrode]
-        name = f"{name} ({index})" if name in own else name
-        previous = next(reversed(own.values()), None)
-        own[name] = measure_sweep(result, settings, previous)
-        quality = getattr(result, "quality", None)
-        labels = {
-            "sweep": name,
-            "electrode": electrode,
-            "verdict": quality.verdict if quality else "",
-        }
-        row = dict.fromkeys(SWEEP_COLUMNS, np.nan) | own[name].row | labels
-        excuse = context.excluded.get(name) or context.excluded.get("")
-        rows.append(
-            row | _outcome([f"excluded: {excuse}"] if excuse else criteria.check_sweep(row))
-        )
-        tests[electrode] = [
-            t for t in result.recipe.membrane_tests if (t.electrode or "") == electrode
-        ]
-    if not rows:
-        raise InputError("there are no compensated sweeps to analyse. Give at least one.")
-    sweeps = _frame(rows, COLUMNS["sweeps"])
-    is_excluded = sweeps["sweep"].isin(context.excluded) | ("" in context.excluded)
-    spikes, steps = (_gather(cells, sweeps, ~is_excluded, part) for part in ("spikes", "steps"))
-    tables = Tables(spikes, sweeps, steps.assign(is_used=False), pd.DataFrame())
-    cell_rows = [
-        _cell_row(electrode, own, tables, is_excluded, tests[electrode], criteria, context)
-        for electrode, own in cells.items()
+    kept = {k: one for k, one in measured.items() if not context.excuse_of(one.row["sweep"])}
+    sweeps = _frame([one.row for one in measured.values()], "sweeps", list(measured))
+    outcomes = dict(zip(kept, criteria.judge_sweeps(sweeps.loc[list(kept)]), strict=True))
+    for k, name in sweeps["sweep"].items():
+        outcomes.setdefault(k, Judgement([f"excluded: {context.excuse_of(name)}"], []))
+    sweeps[list(_PASSED)] = pd.DataFrame([outcomes[k].to_row() for k in measured], sweeps.index)
+    judged, (spikes, steps, owners) = sweeps.loc[list(kept)], _gather(kept)
+
+    tests = [
+        t
+        for t in [*measured.values()][-1].tests
+        if context.condition_of(t.first_sweep) == condition
     ]
-    return tables._replace(cells=_frame(cell_rows, COLUMNS["cells"]))
-
-
-def _outcome(reasons: Sequence[str]) -> dict[str, Any]:
-    return {"qc_passed": not reasons, "qc_reasons": "; ".join(reasons)}
-
-
-def _frame(rows: Sequence[Mapping[str, Any]], columns: Columns) -> pd.DataFrame:
-    numbers = frame_of(rows, {name: about for name, about in columns.items() if about[0]})
-    texts = {name: [row[name] for row in rows] for name in columns if name not in numbers}
-    return numbers.assign(**texts)[list(columns)]
-
-
-def _gather(
-    cells: Mapping[str, Mapping[str, MeasuredSweep]],
-    sweeps: pd.DataFrame,
-    is_kept: pd.Series,
-    part: str,
-) -> pd.DataFrame:
-    """The rows that the kept sweeps have in the table `part`."""
-    labels = sweeps[["sweep", "electrode"]]
-    frames = [getattr(cells[electrode][name], part) for name, electrode in labels.to_numpy()]
-    owners = np.repeat(sweeps.index, [len(frame) for frame in frames])
-    rows = labels.loc[owners].reset_index(drop=True).join(pd.concat(frames, ignore_index=True))
-    return (
-        rows[is_kept[owners].to_numpy()].reset_index(drop=True).reindex(columns=list(COLUMNS[part]))
+    spectra = {one.row["sweep"]: one.spectrum for one in kept.values() if one.spectrum is not None}
+    cell, faults = _choose_sweeps(
+        judged, steps, criteria, lambda chosen: measure_cell(chosen, steps, spikes, spectra, tests)
     )
+    held = is_held(sweeps, cell.features["input_resistance"])
+    sweeps["rest"], sweeps["held_potential"] = (sweeps["baseline"].where(x) for x in (~held, held))
+    steps["is_used"] = steps.index.isin(cell.used_steps)
 
-
-def _cell_row(
-    electrode: str,
-    measured: Mapping[str, MeasuredSweep],
-    tables: Tables,
-    is_excluded: pd.Series,
-    tests: Sequence[MembraneTestRecord],
-    criteria: Criteria,
-    context: SweepContext,
-) -> dict[str, Any]:
-    """It also marks the steps that it uses."""
-    is_own = tables.sweeps["electrode"] == electrode
-    judged = tables.sweeps[is_own & ~is_excluded]
-    # A bad sweep still holds part of the electrode, which would pass for input resistance.
-    usable = judged[(judged["verdict"] != "bad") | (criteria.worst_verdict == "bad")]
-    steps, spikes = (
-        table[(table["electrode"] == electrode) & table["sweep"].isin(usable["sweep"])]
-        for table in (tables.steps, tables.spikes)
-    )
-    spectra = {name: one.spectrum for name, one in measured.items() if one.spectrum is not None}
-    cell = CellSweeps(usable, steps, spikes, spectra, criteria.use_failed_sweeps)
-    if bad := len(judged) - len(usable):
-        cell.notes.append(f"the compensation of {bad} sweeps is bad, and they are left out")
-    figures: Figures = dict.fromkeys(
-        FIGURE_COLUMNS, "every sweep is excluded, or badly compensated"
-    )
-    if len(usable):
-        figures = measure_cell(cell, tests)
-        tables.steps.loc[cell.used_steps, "is_used"] = True
     missing = defaultdict(list)
-    for name in FIGURE_COLUMNS:
-        if isinstance(reason := figures[name], str):
-            missing[reason].append(label_of(name, FIGURE_COLUMNS))
-    skipped = [s for s in context.skipped if (s.electrode_name or "") == electrode]
+    for name, reason in cell.features.items():
+        if isinstance(reason, str) and not name.endswith("_count"):
+            missing[reason].append(label_of(name, FEATURE_COLUMNS))
+    skipped = int(sweeps["is_raw"].count()) + sum(
+        (skip.electrode_name or "", context.condition_of(skip.name)) == (electrode, condition)
+        for skip in context.skipped
+        if not skip.is_clamped
+    )
+    counted = {
+        "steps lack samples, and are left out": int(judged["broken_step_count"].sum()),
+        "sweeps were not compensated": skipped,
+    }
     row: dict[str, Any] = {
         "electrode": electrode,
-        **{name: np.nan if isinstance(value, str) else value for name, value in figures.items()},
+        **{name: cell.get(name) for name in FEATURE_COLUMNS},
         "passed_sweep_count": int(judged["qc_passed"].sum()),
         "failed_sweep_count": int((~judged["qc_passed"]).sum()),
-        "excluded_sweep_count": int((is_own & is_excluded).sum()),
-        "skipped_sweep_count": sum(not skip.is_clamped for skip in skipped),
-        "spike_source": ", ".join(tables.sweeps["spike_source"][is_own].unique()),
+        "excluded_sweep_count": len(measured) - len(kept),
+        "skipped_sweep_count": skipped,
+        "spike_source": ", ".join(sweeps["spike_source"].unique()),
+        "qc_notes": "; ".join([*cell.notes, *(f"{n} {text}" for text, n in counted.items() if n)]),
         "missing_reasons": "; ".join(
             f"{', '.join(names)}: {why}" for why, names in missing.items()
         ),
     }
-    if row["skipped_sweep_count"]:
-        cell.notes.append(f"{row['skipped_sweep_count']} sweeps were not compensated")
-    row["qc_notes"] = "; ".join(cell.notes + criteria.doubt_access(row))
-    excuses = tables.sweeps["qc_reasons"][is_own].unique().tolist()
-    return row | _outcome(
-        criteria.check_cell(row, judged["qc_reasons"]) if len(judged) else excuses
+    outcome = (
+        criteria.judge_cell(row, judged)
+        if kept
+        else Judgement([*sweeps["qc_reasons"].unique()], [])
     )
+    row |= outcome._replace(reasons=outcome.reasons + faults).to_row()
+    cells = _frame([row], "cells", [min(measured)]).assign(condition=condition)
+    return Tables(spikes.set_axis(owners[0]), sweeps, steps.set_axis(owners[1]), cells)
+
+
+def _gather(measured: Mapping[int, MeasuredSweep]) -> tuple[pd.DataFrame, pd.DataFrame, list[Any]]:
+    """Return the spikes and the steps of some sweeps, and the index of each row's sweep."""
+    steps, step_owners, counts = [], [], [0]
+    for index, one in measured.items():
+        about = {name: one.row[name] for name in (*_SWEEP, "resistance_error")}
+        steps += [
+            step | about | {"first_spike": step["first_spike"] + sum(counts)} for step in one.steps
+        ]
+        step_owners += [index] * len(one.steps)
+        counts.append(len(one.marks))
+    spikes = {
+        name: np.repeat(np.array([one.row[name] for one in measured.values()], object), counts[1:])
+        if name in _SWEEP
+        else np.concatenate([[], *(one.spikes[name] for one in measured.values())])
+        for name in COLUMNS["spikes"]
+    }
+    owners = [np.repeat(list(measured), counts[1:]), step_owners]
+    return pd.DataFrame(spikes), _frame(steps, "steps", range(len(steps))), owners
+
+
+def _choose_sweeps(
+    sweeps: pd.DataFrame,
+    steps: pd.DataFrame,
+    criteria: Criteria,
+    measure: Callable[[pd.DataFrame], MeasuredCell],
+) -> tuple[MeasuredCell, list[str]]:
+    """Return the cell from its sweeps that passed, or else from all, with why it then fails."""
+    passed = sweeps[sweeps["qc_passed"]]
+    # A bad sweep still holds part of the electrode, which would pass for input resistance.
+    usable = sweeps[(sweeps["verdict"] != "bad") | sweeps["qc_passed"]]
+    cell = measure(passed) if len(passed) else _without_sweeps()
+    if len(usable) == len(passed):
+        return cell, []
+    whole = measure(usable)
+    lost = [name for name in _MAIN_FEATURES if np.isnan(cell.get(name)) > np.isnan(whole.get(name))]
+    weaker = steps.loc[whole.used_steps]
+    weaker = weaker[
+        weaker["amplitude"].between(whole.get("rheobase"), cell.get("rheobase"), "left")
+    ]
+    # One size of step that is missing leaves the rheobase within its silent_step.
+    if len(weaker) and step_levels(weaker).max() > 0:
+        lost.append("rheobase")
+    elif len(weaker):
+        cell.notes.append("a step just below the rheobase fired in a sweep that failed")
+    if len(passed) and not lost:
+        return cell, []
+    names = " and ".join(name.replace("_", " ") for name in lost)
+    faults = [f"only sweeps that failed show its {names}"] if len(passed) else []
+    if not criteria.use_failed_sweeps:
+        return cell, faults
+    whole.notes.append("its features include sweeps that failed")
+    return whole, faults
+
+
+def _without_sweeps() -> MeasuredCell:
+    reason = "every sweep failed, or is excluded"
+    features = {name: 0 if name.endswith("_count") else reason for name in FEATURE_COLUMNS}
+    return MeasuredCell(dict(features), [], pd.Index([]))

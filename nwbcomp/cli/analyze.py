@@ -26,7 +26,7 @@ _RESTORE = typer.Option(
     "--restore-spikes", help="Measure the spikes' shapes with the electrode's low-pass undone."
 )
 _QC = typer.Option(
-    "--qc", metavar="TOML", help="Changes to the criteria of quality control.", readable=False
+    "--qc", metavar="TOML", help="Changes to the criteria of quality control, or allen for Allen's."
 )
 _BY = panel_option("Cells", "--by", "COLUMN", "The manifest's column by which the page is split.")
 _REPORTS = panel_option(
@@ -54,7 +54,7 @@ def analyze(
     threshold: Annotated[str | None, _THRESHOLD] = None,
     criterion: Annotated[str | None, _CRITERION] = None,
     restore_spikes: Annotated[bool, _RESTORE] = False,
-    qc: Annotated[Path | None, _QC] = None,
+    qc: Annotated[str | None, _QC] = None,
     exclude: options.Exclude = None,
     as_json: options.Json = False,
     by: Annotated[str | None, _BY] = None,

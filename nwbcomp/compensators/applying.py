@@ -106,6 +106,7 @@ def _subtract(
         recipe,
         None if entering is None else _like(current, entering, recipe),
         corrected_current=corrected,
+        stimulus=sweep.stimulus,
     )
 
 

@@ -15,6 +15,7 @@ from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import recorded_length
+from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import BIAS, Sweep
 from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
 from nwbcomp.core.units import Array, magnitude, parse_unit
@@ -83,6 +84,7 @@ class Compensation:
     electrode_name: str | None = None
     find_reference: Callable[[], Electrode | Skipped] | None = None
     corrected_current: neo.AnalogSignal | None = None
+    stimulus: Stimulus | None = None
 
     @property
     def injected(self) -> neo.AnalogSignal:
@@ -100,8 +102,9 @@ class Compensation:
         signal = self.raw if raw else self.voltage
         volts, rate = as_trace(signal, pq.V, "voltage"), rate_of(signal)
         volts = replace(volts, recorded=recorded_length(volts, rate))
-        bridge = self.recipe.corrections.bridge_balance
-        return Sweep(volts, self._injected, rate, start_of(signal), bridge)
+        bridge, current = self.recipe.corrections.bridge_balance, self._injected
+        stimulus = self.stimulus and replace(self.stimulus, waveform=current)
+        return Sweep(volts, current, rate, start_of(signal), bridge, stimulus=stimulus)
 
     @property
     def _injected(self) -> Trace:

@@ -1,8 +1,10 @@
 """What was commanded in a sweep. `traces.stimulus` recovers it from the stored current."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass
 from enum import StrEnum
 from itertools import pairwise
+from typing import Any
 
 from nwbcomp.core.trace import Trace
 
@@ -67,3 +69,13 @@ class Stimulus:
         """The amperes by which the current jumps, by the first sample after each jump."""
         pairs = pairwise(self.epochs)
         return {new.first: new.start - old.end for old, new in pairs if new.is_abrupt}
+
+    def to_json(self) -> dict[str, Any]:
+        """Return all but the waveform as plain values."""
+        return {"noise": self.noise, "epochs": list(map(astuple, self.epochs))}
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any], waveform: Trace) -> "Stimulus":
+        """Return the stimulus that `to_json` describes."""
+        epochs = (Epoch(EpochShape(shape), *rest) for shape, *rest in stored["epochs"])
+        return cls(tuple(epochs), waveform, float(stored["noise"]))

@@ -29,6 +29,7 @@ from nwbcomp.io.nwb.nodes import MODULE, Node
 from nwbcomp.io.nwb.provenance import Provenance, next_sequence
 from nwbcomp.io.nwb.runs import StoredRun, stored_run
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
+from nwbcomp.io.nwb.writing import NothingCompensated
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.compensation import add_run
 from nwbcomp.pipeline.excluding import find_excluded, list_names
@@ -123,6 +124,9 @@ class CompensatedFile:
         name = free_name(layout.name, taken)
         analysis = replace(analysis, name=name, run=self.run.name, excluded=self.excluded)
         traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
+        analysis = replace(analysis, sweeps=analysis.sweeps or list(traces))
+        raws = {r.name: r.inputs.response.path for r in self.run.sweeps if r.inputs}
+        traces = {name: target_at(path) for name, path in raws.items()} | traces
         provenance = Provenance.now(next_sequence(file) + len(self.pending), **digests)
         run = target_at(self.run.group.name)
         self.pending.append(analysis_node(layout, analysis, run, traces, provenance))
@@ -134,12 +138,13 @@ def open_compensated(
     task: Task,
     draft: Draft | None = None,
     progress: Progress | None = None,
-    keeps_excluded: bool = False,
+    keeps_all: bool = False,
 ) -> Iterator[CompensatedFile]:
     """Give a task's compensated sweeps, compensating them first if that has not been done.
 
     A stored run is used unless it was made with other corrections or units than are asked for. The
-    `draft` gets the file with any new run, and with whatever the block adds.
+    `draft` gets the file with any new run, and with whatever the block adds. With `keeps_all`, the
+    excluded sweeps stay among the records, and it is no error if no sweep reveals the electrode.
     """
     request, source, files = task.request, task.source, task.given.files
     has_run = (len(files) == 1 or not task.cell) and read_lineage(task.path).has_results
@@ -157,12 +162,14 @@ def open_compensated(
             raise InputError(f"the input holds no run {request.run!r}. Leave out --run.")
         else:
             target = draft or _scratch_draft(task.path, stack)
-            summary = add_run(source, target, request, task.stamp, progress)
+            summary = add_run(source, target, request, task.stamp, progress, keeps_all)
             run = stored_run(stack.enter_context(open_hdf5(target.path)), summary.run)
             sweeps, warnings = run.sweeps, list(summary.warnings)
         excluded = find_excluded(task.exclusions or (), run)
         records = [sweep for sweep in sweeps if sweep.trace]
-        records = records if keeps_excluded else _without(records, excluded)
+        if not (records or keeps_all):
+            raise NothingCompensated.of(sweeps)
+        records = records if keeps_all else _without(records, excluded)
         skipped = [sweep.skipped for sweep in sweeps if sweep.skipped]
         path = draft.output if draft else task.path
         file = CompensatedFile(

@@ -11,6 +11,7 @@ from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.experiment import estimate_experiment
 from nwbcomp.compensators.grouping import HELD_SAMPLES, find_experiments
 from nwbcomp.compensators.reference import estimate_references, known
+from nwbcomp.core.causes import UNREVEALING
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
@@ -36,9 +37,17 @@ from nwbcomp.pipeline.summary import FileSummary, SweepSummary, list_recording_w
 
 
 def add_run(
-    source: Path | Cell, draft: Draft, request: Request, stamp: Stamp, progress: Progress | None
+    source: Path | Cell,
+    draft: Draft,
+    request: Request,
+    stamp: Stamp,
+    progress: Progress | None,
+    keeps_unrevealing: bool = False,
 ) -> FileSummary:
-    """Compensate a recording of one file or several, and store it and the run in `draft`."""
+    """Compensate a recording of one file or several, and store it and the run in `draft`.
+
+    If it `keeps_unrevealing` sweeps, the run is stored even if all it has are those.
+    """
     with _open_as_nwb(source, request, draft.scratch) as recording:
         header = _run_header(recording, request, stamp)
         methods = methods_for(recording, request)
@@ -72,6 +81,9 @@ def add_run(
                     run.add(result, assess(result), inputs)
                 del result  # Or it would stay in memory beside the next.
                 reads.second()
+            kept = UNREVEALING if keeps_unrevealing else ()
+            if not any(record.electrode or record.skip_cause in kept for record in run.records):
+                raise NothingCompensated.of(run.records)
         if tests:
             draft.append(_tests_node(tests, header, recording))
 

@@ -51,6 +51,8 @@ class Result(Compensation):
         Gives `reference`, from all the sweeps of the electrode.
     corrected_current : neo.AnalogSignal or None
         The injected current, if it differs from `current` by more than the given holding current.
+    stimulus : Stimulus or None
+        What was commanded, if that had to be recovered from a monitor of the current.
 
     Examples
     --------

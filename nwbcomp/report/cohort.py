@@ -125,14 +125,11 @@ def _distributions(
 
 
 def _fi_curves(cells: pd.DataFrame, about: pd.DataFrame, steps: pd.DataFrame) -> dict[str, Any]:
-    rising = steps[(steps["amplitude_pA"] > 0) & steps["is_used"].astype(bool)].rename(
-        columns={"amplitude_pA": "amplitude", "start_s": "start", "stop_s": "stop"}
-    )
-    rising = rising.assign(amplitude=rising["amplitude"] / 1e12)
-    own = dict(list(rising.astype({"spike_count": float}).groupby(["cell", "electrode"])))
+    rising = steps[(steps["amplitude_pA"] > 0) & steps["is_used"].astype(bool)]
+    own = dict(list(rising.groupby(["cell", "electrode"])))
     keys = zip(cells["cell"], cells["electrode"], strict=True)
     lines = [
-        cell | {"points": (np.transpose(fi_curve(own[key])) * [1e12, 1]).tolist()}
+        cell | {"points": fi_curve(own[key]).to_numpy().tolist()}
         for key, cell in zip(keys, about.to_dict("records"), strict=True)
         if key in own
     ]

@@ -2,22 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import quantities as pq
 
-from nwbcomp.analysis.baseline import measure_idling
-from nwbcomp.analysis.family import measure_steps
-from nwbcomp.analysis.protocols import recognise_protocol
 from nwbcomp.analysis.quality import VERDICTS, Quality, assess
+from nwbcomp.analysis.sweep_features import MeasuredSweep, SpikeSettings, measure_each
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import as_trace
 from nwbcomp.report.electrode import TimedElectrode
 from nwbcomp.report.viewer.marks import MarkedSweep, mark_sweep
 from nwbcomp.report.viewer.thinning import PageBudget
-from nwbcomp.traces.spikes import find_spikes
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +25,8 @@ class Overview:
         Its place among the results.
     correction : float
         The most that was subtracted.
-    steps : pandas.DataFrame
-        The responses to any steps.
-    idling : dict
-        Its time and its spikes without a stimulus.
+    measured : MeasuredSweep
+        Its reading, from which the tables are made too.
     marked : MarkedSweep
         What the viewer shows of it.
     """
@@ -46,8 +39,7 @@ class Overview:
     notes: list[str]
     spike_count: int
     correction: float
-    steps: pd.DataFrame
-    idling: dict[str, Any]
+    measured: MeasuredSweep
     marked: MarkedSweep
 
     @property
@@ -77,7 +69,8 @@ class Overview:
 
 def summarise_sweeps(results: Sequence[Compensation], budget: PageBudget) -> list[Overview]:
     """One pass over the sweeps."""
-    return [_summarise(results[index], index, budget) for index in range(len(results))]
+    readings = measure_each(results, SpikeSettings())
+    return [_summarise(*reading, index, budget) for index, reading in enumerate(readings)]
 
 
 def find_worst(sweeps: Sequence[Overview]) -> Overview:
@@ -91,12 +84,12 @@ def split_by_electrode(sweeps: Sequence[Overview]) -> dict[str, list[Overview]]:
     return {name: [sweep for sweep in sweeps if sweep.electrode_name == name] for name in names}
 
 
-def _summarise(result: Compensation, index: int, budget: PageBudget) -> Overview:
+def _summarise(
+    result: Compensation, measured: MeasuredSweep, index: int, budget: PageBudget
+) -> Overview:
     timed, raw = TimedElectrode.of(result), as_trace(result.raw, pq.V, "voltage")
     sweep = result.as_sweep()
     potential = sweep.voltage
-    peaks = find_spikes(potential, sweep.rate, rapid=True).peaks
-    protocol = recognise_protocol(sweep)
     name = result.name or f"sweep {index}"
     shift = result.recipe.corrections.junction_potential or 0.0
     chunks = zip(raw.chunks(), potential.chunks(), strict=True)
@@ -108,9 +101,8 @@ def _summarise(result: Compensation, index: int, budget: PageBudget) -> Overview
         timed,
         quality,
         [*(text for text in result.warnings if text not in quality.reasons), *result.notes],
-        len(peaks),
+        len(measured.marks),
         max(np.fmax.reduce(np.abs(before - after - shift), initial=0) for before, after in chunks),
-        measure_steps(sweep, peaks, protocol.steps, features=False).assign(sweep=name),
-        {"sweep": name, **measure_idling(sweep, peaks, protocol)},
-        mark_sweep(sweep, raw, peaks, protocol, budget),
+        measured,
+        mark_sweep(sweep, raw, measured, budget),
     )

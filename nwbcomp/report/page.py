@@ -17,7 +17,7 @@ from nwbcomp.core.trace import free_garbage
 from nwbcomp.core.version import __version__
 from nwbcomp.report import wording
 from nwbcomp.report.overview import find_worst, split_by_electrode, summarise_sweeps
-from nwbcomp.report.panels import build_electrode_sections
+from nwbcomp.report.panels import build_electrode_sections, build_steps_sections
 from nwbcomp.report.sections import Section
 from nwbcomp.report.templating import load_template
 from nwbcomp.report.traces import worst_edge
@@ -53,6 +53,8 @@ class Contents:
         The version of nwbcomp that compensated them.
     notice : str
         Anything that the reader must know before the rest.
+    has_features : bool
+        Whether `sections` show stored features, which the page then does not measure again.
     """
 
     title: str
@@ -65,6 +67,7 @@ class Contents:
     version: str = __version__
     sections: Sequence[Section] = ()
     notice: str = ""
+    has_features: bool = False
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,8 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
         sections = [
             replace(part, title=f"{name}: {part.title.lower()}") if len(electrodes) > 1 else part
             for name, own in electrodes.items()
-            for part in build_electrode_sections(own, contents.results, recipe, excluded)
+            for part in build_electrode_sections(own, contents.results, recipe)
+            + ([] if contents.has_features else build_steps_sections(own, excluded))
         ]
     free_garbage(contents.samples)
     methods, citations = wording.word_methods(recipe, contents.version, sweeps, len(skipped))

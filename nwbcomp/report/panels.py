@@ -1,17 +1,18 @@
 """The page's sections on one electrode: its kernel and membrane tests, checks and steps."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import quantities as pq
 from matplotlib.axes import Axes
 
 from nwbcomp.analysis.checks import Checks, run_checks
+from nwbcomp.analysis.criteria import Criteria
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import spike_shapes
+from nwbcomp.analysis.tables import SweepContext, join_sweeps
 from nwbcomp.core.causes import Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.result import Compensation, Recipe
@@ -21,7 +22,7 @@ from nwbcomp.report.electrode import draw_kernels, tests_of
 from nwbcomp.report.membrane_tests import tabulate_tests
 from nwbcomp.report.overview import Overview, find_worst
 from nwbcomp.report.sections import Picture, Section, Table, counted, megaohms, number
-from nwbcomp.report.steps import plot_fi_curve, plot_iv_curve
+from nwbcomp.report.steps import draw_family
 from nwbcomp.report.style import ACCENT, axes_or_new, new_figure
 
 # More spikes add time, and nothing to the pictures of their shapes.
@@ -32,12 +33,8 @@ def build_electrode_sections(
     sweeps: Sequence[Overview],
     results: Sequence[Compensation],
     recipe: Recipe,
-    excluded: Collection[str],
 ) -> list[Section]:
-    """The sections on the `sweeps` of one electrode, whose traces are among `results`.
-
-    No property of the cell is read off the sweeps whose names are `excluded`.
-    """
+    """Return the sections on one electrode, whose `sweeps` have their traces among `results`."""
     tests = tests_of(recipe, sweeps[0].electrode_name)
     if not sweeps[0].timed.electrode.has_resistance:
         notes = sweeps[0].timed.electrode.notes
@@ -46,13 +43,10 @@ def build_electrode_sections(
     for sweep, role in _choose_featured(sweeps):
         result = results[sweep.index]
         checks += _show_checks(result, run_checks(result), f"{sweep.name}{role}")
-    sections = [
+    return [
         Section("The electrode", [_draw_kernel(sweeps), *_show_tests(sweeps, tests)]),
         Section("Checks", checks),
     ]
-    kept = [sweep for sweep in sweeps if sweep.name not in excluded]
-    stepped, idling = [s for s in kept if len(s.steps)], pd.DataFrame([s.idling for s in kept])
-    return [*sections, _build_steps_section(stepped, idling)] if stepped else sections
 
 
 def _choose_featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
@@ -164,27 +158,24 @@ def _list_checks(
         )
 
 
-def _build_steps_section(sweeps: Sequence[Overview], idling: pd.DataFrame) -> Section:
-    usable = [sweep for sweep in sweeps if sweep.quality.verdict != "bad"]
-    if not usable:
-        return Section("Steps", ["Every sweep with a step is bad, so nothing is read off them."])
-    family = StepFamily.of(pd.concat([sweep.steps for sweep in usable], ignore_index=True), idling)
+def build_steps_sections(sweeps: Sequence[Overview], excluded: Mapping[str, str]) -> list[Section]:
+    """Return the section on one electrode's steps, if it has any that are not `excluded`."""
+    if not any(sweep.measured.steps and sweep.name not in excluded for sweep in sweeps):
+        return []
+    measured = [sweep.measured for sweep in sweeps]
+    tables = join_sweeps(measured, Criteria(), SweepContext(excluded)).readable()
+    if not (used := int(tables.steps["is_used"].sum())):
+        return [Section("Steps", ["Every sweep with a step is bad, so nothing is read off them."])]
+    family = StepFamily.of(tables.cells.iloc[0], tables.steps)
+    potentials = {"Rest": float(family.rest), "Held at": float(family.held_potential)}
     values = {
-        "Rest": number(float(family.rest), 1, "mV"),
+        **{name: number(mV, 1, "mV") for name, mV in potentials.items() if not np.isnan(mV)},
         "Input resistance": number(float(family.input_resistance), 0, "MΩ"),
         "Time constant": number(float(family.time_constant), 1, "ms"),
         "Sag": number(float(family.sag) * 100, 0, "%"),
         "Rheobase": number(float(family.rheobase), 0, "pA"),
         "f\N{EN DASH}I slope": number(float(family.fi_slope), 3, "Hz/pA"),
     }
-    without = "" if len(usable) == len(sweeps) else ", leaving out the bad sweeps"
-    caption = f"From {counted(len(family.steps), 'step')} after compensation{without}."
-    parts: list[str | Table | Picture] = [Table(list(values), [list(values.values())], caption)]
-    if len(family.fi_curve) > 1:
-        figure = new_figure(2.9)
-        left, right = figure.subplots(1, 2)
-        plot_iv_curve(family, left)
-        plot_fi_curve(family, right)
-        caption = "Left: steps without spikes, and the input resistance. Right: the firing rate."
-        parts.append(Picture.of(figure, caption))
-    return Section("Steps", parts)
+    caption = f"From {counted(used, 'step')} after compensation, as nwbcomp analyze gives them."
+    table = Table(list(values), [list(values.values())], caption)
+    return [Section("Steps", [table, *draw_family(family)])]

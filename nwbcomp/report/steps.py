@@ -4,12 +4,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nwbcomp.analysis.family import StepFamily
+from nwbcomp.report.sections import Picture
 from nwbcomp.report.style import (
     ACCENT,
     COMPENSATED,
     add_legend,
     axes_or_new,
     label_axes,
+    new_figure,
     say_instead,
 )
 
@@ -73,12 +75,27 @@ def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
     >>> ax.get_legend_handles_labels()[1]
     ['100 MΩ']
     """
-    ax, steps = axes_or_new(ax), family.steps.dropna(subset="steady_state_mV")
+    ax, steps = (
+        axes_or_new(ax),
+        family.steps[family.steps["is_used"]].dropna(subset="deflection_mV"),
+    )
     if steps.empty:
         return say_instead(ax, "The cell fired in every step")
     amplitudes, resistance = steps["amplitude_pA"], float(family.input_resistance)
     ends = np.array([min(amplitudes.min(), 0), max(amplitudes.max(), 0)])
-    ax.plot(ends, ends * resistance / 1e3, ":", color=ACCENT, label=f"{resistance:.0f} MΩ")
-    deflections = steps["steady_state_mV"] - steps["baseline_mV"]
-    ax.plot(amplitudes, deflections, "o", color=COMPENSATED, markersize=4)
+    if not np.isnan(resistance):
+        ax.plot(ends, ends * resistance / 1e3, ":", color=ACCENT, label=f"{resistance:.0f} MΩ")
+    ax.plot(amplitudes, steps["deflection_mV"], "o", color=COMPENSATED, markersize=4)
     return label_axes(ax, "Step (pA)", "Steady deflection (mV)")
+
+
+def draw_family(family: StepFamily) -> list[Picture]:
+    """Return a picture of both curves, if the steps have several sizes."""
+    if len(family.fi_curve) < 2:
+        return []
+    figure = new_figure(2.9)
+    left, right = figure.subplots(1, 2)
+    plot_iv_curve(family, left)
+    plot_fi_curve(family, right)
+    caption = "Left: steps without spikes, and the input resistance. Right: the firing rate."
+    return [Picture.of(figure, caption)]

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import nwbcomp
-from nwbcomp.analysis import step_family, tabulate
-from nwbcomp.analysis.sweep_features import find_bursts, find_pauses
+from nwbcomp.analysis import spike_shapes, step_family, step_features, tabulate
+from nwbcomp.analysis.steps import find_bursts, find_pauses
 from tests.analysis import drawn
 from tests.analysis.drawn import MS, RATE, passive, result, square, step, with_spikes
 
@@ -114,7 +114,7 @@ def test_steps_of_another_protocol_do_not_bend_the_curve(family, cell):
     tables = tabulate([*family, aborted, held])
     mixed = tables.cells.iloc[0]
     holds(mixed, **cell[["rheobase_pA", "highest_rate_Hz", "fi_slope_Hz_per_pA"]])
-    assert "2 of the depolarising steps" in mixed["qc_notes"]
+    assert "2 steps differ" in mixed["qc_notes"]
     assert tables.steps["is_used"].tolist() == [True] * len(family) + [False] * 2
 
 
@@ -192,13 +192,20 @@ def test_spikes_that_fill_the_sweep_are_counted():
     assert tabulate(result(volts, 0 * volts)).sweeps["spike_count"][0] == pytest.approx(45, abs=1)
 
 
-def test_a_column_that_differs_between_spikes_and_steps_has_one_name_in_each(family):
-    spikes, _, steps, _ = tabulate(family[-1])
-    allens = nwbcomp.analysis.step_family(family[-1]).steps
-    assert spikes["slow_trough_voltage_mV"][0] == pytest.approx(-59)
-    assert steps["slow_trough_depth_mV"][0] == allens["slow_trough_mV"][0] > 0
-    assert steps["half_width_from_trough_ms"][0] == allens["width_ms"][0]
-    assert "slow_trough_mV" not in {*spikes, *steps} and "width_ms" not in steps
+def test_one_quantity_has_one_value_everywhere(family):
+    spikes, sweeps, steps, cells = tabulate(family)
+    found, last = step_family(family), family[-1]
+    assert found.steps.drop(columns="sweep").equals(steps.drop(columns="sweep"))
+    assert (float(found.rest), float(found.rheobase)) == (cells.rest_mV[0], cells.rheobase_pA[0])
+    own = spikes[spikes["sweep"] == sweeps["sweep"].iloc[-1]].reset_index(drop=True)
+    shapes = spike_shapes(last.voltage, current=last.injected)
+    assert shapes.equals(own[shapes.columns])
+    row = steps.iloc[-1]
+    allens = step_features(last.voltage, row["start_s"] * pq.s, row["stop_s"] * pq.s)
+    columns = {"rate": "rate_Hz", "latency": "latency_ms", "width": "allen_width_ms"}
+    columns |= {"rest": "baseline_mV", "slow_trough": "slow_trough_depth_mV"}
+    holds(row, rel=1e-9, **{column: float(allens[name]) for name, column in columns.items()})
+    holds(row, rel=1e-9, **own[["peak_mV", "fast_trough_mV", "half_width_from_trough_ms"]].mean())
 
 
 def test_landmarks_are_ipfxs_on_a_model_of_allens(test_data):

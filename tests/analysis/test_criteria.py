@@ -2,70 +2,127 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import nwbcomp
 from nwbcomp.analysis import tabulate
 from nwbcomp.analysis.criteria import Criteria
 from nwbcomp.io.criteria import criteria_text, read_criteria
-from tests.analysis.drawn import MS, passive, result, square, step
+from tests.analysis.drawn import MS, passive, result, square, step, with_spikes
 
 CURRENT = square(-50)
 VOLTS = passive(CURRENT)
-HISS = np.random.default_rng(0).normal(0, 0.2, len(MS))
+HISS = np.random.default_rng(0).normal(0, 1, len(MS))
+SMALL_SPIKE = 35 * np.exp(-(((MS - 400) / 0.6) ** 2))
 FAULTS = {
-    "noise 0.19": result(VOLTS + HISS, CURRENT),
+    "noise 1.9": result(VOLTS + 2 * HISS, CURRENT),
+    "slow noise 7.07 mV": result(VOLTS + 10 * np.sin(2 * np.pi * MS / 100), CURRENT),
+    "drift 15 mV": result(VOLTS + 15 * (MS > 900), CURRENT),
+    "change of rest 20 mV": result(VOLTS + 20, CURRENT),
+    "rest -30 mV": result(VOLTS + 40, CURRENT + 40),
+    "spike height 2": result(VOLTS + SMALL_SPIKE * 0.8, CURRENT),
+    "impossible voltage -275 mV": result(passive(square(-2050)), square(-2050)),
+    "rest could not be checked": result(np.where(MS < 200, np.nan, VOLTS)[:14000], CURRENT[:14000]),
+}
+STRICT_FAULTS = {
+    "noise 0.19": result(VOLTS + 0.2 * HISS, CURRENT),
     "slow noise 0.707 mV": result(VOLTS + np.sin(2 * np.pi * MS / 100), CURRENT),
-    "drift +3 mV": result(VOLTS + 3 * (MS > 900), CURRENT),
-    "rest -40 mV": result(VOLTS + 30, CURRENT),
+    "drift 3 mV": result(VOLTS + 3 * (MS > 900), CURRENT),
     "holding current -150 pA": result(VOLTS, CURRENT - 150),
-    "access resistance 30 MOhm": result(VOLTS, CURRENT, megaohms=30),
-    "spike height 3": result(VOLTS + 35 * np.exp(-(((MS - 400) / 0.6) ** 2)), CURRENT),
+    "access resistance 32 MOhm": result(VOLTS, CURRENT, megaohms=30),
 }
 
 
-def test_each_fault_is_named_and_a_sound_sweep_passes():
-    sweeps = tabulate([step(-50), *FAULTS.values()]).sweeps
-    assert sweeps["qc_passed"].tolist() == [True] + [False] * len(FAULTS)
-    for fault, reasons in zip(FAULTS, sweeps["qc_reasons"][1:], strict=True):
+def cell_of(sweeps, **options):
+    return tabulate(sweeps, **options).cells.iloc[0]
+
+
+@pytest.mark.parametrize(("faults", "qc"), [(FAULTS, None), (STRICT_FAULTS, "allen")])
+def test_each_fault_is_named_and_a_sound_sweep_passes(faults, qc):
+    sweeps = tabulate([*faults.values(), step(-50)], qc=qc).sweeps
+    assert sweeps["qc_passed"].tolist() == [False] * len(faults) + [True]
+    for fault, reasons in zip(faults, sweeps["qc_reasons"], strict=False):
         assert (reasons[: len(fault)], ";" in reasons) == (fault, False)
 
 
+def test_the_defaults_pass_what_only_allens_limits_fail():
+    assert cell_of(list(STRICT_FAULTS.values()))[["qc_passed", "failed_sweep_count"]].tolist() == [
+        True,
+        0,
+    ]
+
+
 def test_a_limit_is_changed_or_switched_off():
-    sweeps = [FAULTS["noise 0.19"], FAULTS["rest -40 mV"]]
-    changed = tabulate(sweeps, qc={"max_noise_mV": 0.3, "max_rest_mV": False})
-    assert changed.sweeps["qc_passed"].all()
+    changes = {"preset": "allen", "max_noise_mV": 0.3, "max_drift_mV": False}
+    sweeps = tabulate(list(STRICT_FAULTS.values())[:3], qc=changes).sweeps
+    assert sweeps["qc_passed"].tolist() == [True, False, True]
 
 
-def test_a_failed_sweep_gives_way_and_stands_in_only_with_a_note():
-    leaky = result(passive(CURRENT, 40) + 30, CURRENT)
-    (cell,) = tabulate([step(-50), leaky]).cells.to_dict("records")
-    assert (cell["input_resistance_MOhm"], cell["qc_notes"]) == (pytest.approx(100), "")
+def test_a_failed_sweep_gives_way_and_stands_in_only_for_a_cell_that_fails():
+    leaky = result(passive(CURRENT, 40) + 2 * HISS, CURRENT)
+    cell = cell_of([step(-50), leaky])
+    assert (cell["input_resistance_MOhm"], cell["qc_passed"]) == (pytest.approx(100), True)
 
     sweeps = [step(200, [400]), leaky]
-    (cell,) = tabulate(sweeps).cells.to_dict("records")
-    assert cell["input_resistance_MOhm"] == pytest.approx(40)
-    assert "failed stand in for the small steps" in cell["qc_notes"]
-    (cell,) = tabulate(sweeps, qc={"use_failed_sweeps": False}).cells.to_dict("records")
-    assert np.isnan(cell["input_resistance_MOhm"])
+    cell = cell_of(sweeps)
+    assert cell["input_resistance_MOhm"] == pytest.approx(40, rel=0.1)
+    assert cell["qc_reasons"] == "only sweeps that failed show its input resistance"
+    cell = cell_of(sweeps, qc={"use_failed_sweeps": False})
+    assert (np.isnan(cell["input_resistance_MOhm"]), cell["qc_passed"]) == (True, False)
+
+
+def test_failed_sweeps_do_not_raise_the_rheobase_of_a_cell_that_passes():
+    def noisy(size):
+        return result(
+            with_spikes(passive(square(size)), [400]) + 10 * np.sin(MS / 16), square(size)
+        )
+
+    sound = [step(-50), step(100), step(400, [400]), step(500, [400])]
+    cell = cell_of([*sound, noisy(200), noisy(300)])
+    assert (cell["rheobase_pA"], cell["qc_passed"]) == (pytest.approx(200), False)
 
 
 @pytest.mark.parametrize(
-    ("sweeps", "reason"),
+    ("sweeps", "qc", "reason"),
     [
-        ([step(-50), step(-50, start=9, megaohms=13)], "change of access resistance +0.3 is"),
-        ([step(-50, megaohms=18)], "access over input resistance 0.18 is"),
-        ([step(-50), result(VOLTS + 12, CURRENT, start=9)], "change of rest +12 mV is"),
-        ([FAULTS["noise 0.19"]], "0 of its 1 sweeps passed (noise in 1)"),
+        ([step(-50, error=30)], None, "error of input resistance 0.3 is"),
+        ([step(1000, [400], error=6)], None, "error of threshold 6 mV is"),
+        ([step(-50, error=np.nan)], None, "access could not be checked"),
+        ([result(VOLTS, CURRENT - 400)], None, "rest -30 mV is"),
+        ([step(-50), result(VOLTS + 12, CURRENT, start=9)], None, "change of rest 12 mV is"),
+        ([FAULTS["noise 1.9"]] * 2 + [step(-50)], None, "1 of its 3 sweeps passed (noise in 2)"),
+        ([step(-50, megaohms=16)], "allen", "access over input resistance 0.18 is"),
+        ([step(200, [400])], "allen", "access over input resistance could not be checked"),
+        (
+            [step(-50), step(-50, start=9, megaohms=13)],
+            {"max_access_change": 0.2},
+            "change of access resistance 0.3 is",
+        ),
     ],
 )
-def test_why_a_cell_fails(sweeps, reason):
-    (cell,) = tabulate(sweeps).cells.to_dict("records")
+def test_why_a_cell_fails(sweeps, qc, reason):
+    cell = cell_of(sweeps, qc=qc)
     assert (cell["qc_passed"], cell["qc_reasons"][: len(reason)]) == (False, reason)
 
 
-def test_an_access_resistance_that_is_only_vaguely_known_is_noted():
-    (cell,) = tabulate(step(-50, megaohms=25, error=12)).cells.to_dict("records")
-    assert (cell["qc_passed"], "25 +- 12 MOhm may be over 20" in cell["qc_notes"]) == (True, True)
+def test_a_high_access_passes_if_it_leaves_the_features_alone():
+    cell = cell_of([step(-50, megaohms=80), step(200, [400], megaohms=120)])
+    assert (cell["qc_passed"], cell["qc_unchecked"]) == (True, "error of spike height")
+
+
+@given(st.floats(5, 30), st.floats(0, 15), st.floats(0, 15), st.sampled_from([None, "allen"]))
+def test_a_vaguer_access_never_passes_more_easily(megaohms, error, more, qc):
+    sweeps = [step(-50, megaohms=megaohms, error=one) for one in (error, error + more)]
+    sharp, vague = (cell_of(sweep, qc=qc)["qc_passed"] for sweep in sweeps)
+    assert sharp >= vague
+
+
+@pytest.mark.parametrize(("usual", "passed"), [(18.5, 0), (17.5, 9)])
+def test_a_limit_that_a_cell_hovers_around_does_not_pick_its_sweeps(usual, passed):
+    sweeps = [step(-50, megaohms=usual + wobble) for wobble in np.linspace(-1, 1, 9)]
+    limit = {"max_access_resistance_MOhm": 20}
+    assert cell_of([*sweeps, step(-50, megaohms=40)], qc=limit)["passed_sweep_count"] == passed
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -83,6 +140,7 @@ def test_the_file_that_is_written_reads_back(tmp_path, encoding):
         ('max_noise_mV = "0.1 mV"', "plain number"),
         ("max_access_change = 20", "give 0.2"),
         ("max_holding_current_pA = -100", "without a sign"),
+        ('preset = "Allen\'s"', "allen"),
         ('worst_verdict = "fine"', "doubtful"),
     ],
 )

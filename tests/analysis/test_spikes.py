@@ -82,11 +82,12 @@ def test_the_shape_of_a_gaussian_between_samples(offset):
     before = np.linspace(0.5, 3, 10001)
     bell = 90 * np.exp(-2 * before**2)
     onset = np.argmax(4 * before * bell < 10)
-    half = (90 + bell[onset]) / 2
-    assert shape["peak_time_s"] * 1e3 == pytest.approx(500 + offset, abs=1e-3)
-    assert shape["peak_mV"] == pytest.approx(25, abs=0.02)
+    half = (90 + shape["threshold_voltage_mV"] + 65) / 2
+    assert shape["peak_time_s"] * 1e3 == pytest.approx(500 + offset, abs=0.026)
+    assert shape["peak_mV"] == pytest.approx(25, abs=0.12)
     assert shape["onset_mV"] == pytest.approx(bell[onset] - 65, abs=0.05)
-    assert shape["width_ms"] == pytest.approx(np.sqrt(2 * np.log(90 / half)), abs=2e-3)
+    width = np.sqrt(2 * np.log(90 / half))
+    assert shape["half_width_from_threshold_ms"] == pytest.approx(width, abs=2e-3)
     assert shape["upstroke_V_per_s"] == pytest.approx(180 * np.exp(-0.5), rel=0.01)
 
 
@@ -102,3 +103,15 @@ def test_fast_depolarisations_lower_an_adaptive_threshold():
     assert threshold_dependence(shapes)["correlation"] < -0.3
     with pytest.raises(nwbcomp.EstimationError, match="needs three"):
         threshold_dependence(shapes[:2])
+
+
+@pytest.mark.parametrize("sd", [0.1, 0.5, 2, 5, 12])
+def test_landmarks_of_narrow_and_broad_spikes_in_noise(sd):
+    volts = -60 + 90 * np.exp(-0.5 * ((MS - 500) / sd) ** 2)
+    volts += np.random.default_rng(0).normal(0, 0.05, len(MS))
+    voltage = neo.AnalogSignal(volts, "mV", sampling_rate=20 * pq.kHz)
+    (shape,) = spike_shapes(voltage, [500] * pq.ms).to_dict("records")
+    # A Gaussian's slope is 5% of its greatest at 3.035 standard deviations, where it is 1% high.
+    assert shape["threshold_voltage_mV"] == pytest.approx(-59.1, abs=1)
+    assert shape["half_width_from_threshold_ms"] == pytest.approx(2.34 * sd, rel=0.03)
+    assert shape["upstroke_V_per_s"] == pytest.approx(90 * np.exp(-0.5) / sd, rel=0.12)

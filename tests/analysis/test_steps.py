@@ -6,7 +6,6 @@ import quantities as pq
 import nwbcomp
 from nwbcomp import simulation as sim
 from nwbcomp.analysis import step_family, step_features, tabulate
-from nwbcomp.analysis.steps import find_steps, millisecond_means
 
 NAMES = "rate peak fast_trough slow_trough slow_trough_time width rest latency first_interval"
 NAMES += " interval_cv adaptation mean_interval"
@@ -90,25 +89,12 @@ def test_rheobase_and_the_fi_curve():
     assert family.fi_curve["rate_Hz"].to_numpy() == pytest.approx(counts / 0.6, abs=1.7)
 
 
-def test_a_monitor_that_picks_up_a_spike_just_after_the_onset():
-    amperes = np.repeat([0.0, 240e-12, 0.0], [2000, 10000, 4000])
-    amperes[2080:2100] += 0.4e-12
-    amperes[2100:2120] -= 0.4e-12
-    (step,) = find_steps(amperes, 2e4)
-    assert (step.first, step.last) == (2000, 12000)
-
-
 def test_the_tables_of_a_file(done_file, sweeps):
     tables = tabulate(nwbcomp.read_results(done_file))
     assert tables.sweeps["spike_count"].tolist() == [len(sweep.spikes) for sweep in sweeps]
     true = np.concatenate([sweep.spikes.magnitude for sweep in sweeps])
     assert tables.spikes["peak_time_s"].to_numpy() == pytest.approx(true, abs=4e-4)
     assert tables.steps["amplitude_pA"].tolist() == pytest.approx([-100, 400])
-
-
-def test_bins_are_the_means_of_whole_milliseconds():
-    bins, size = millisecond_means(np.arange(10.0), 4e3)
-    assert (bins.tolist(), size) == ([1.5, 5.5], 4)
 
 
 def test_the_interval_statistics_of_a_sweep():

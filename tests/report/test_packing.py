@@ -6,10 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from nwbcomp.analysis.protocols import recognise_protocol
-from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
-from nwbcomp.report.viewer.marks import find_edges
 from nwbcomp.report.viewer.packing import pack_rows
 from nwbcomp.report.viewer.thinning import PageBudget, SweepTraces, pack_sweep
 
@@ -68,26 +65,3 @@ def test_sweeps_share_a_budget_by_their_lengths():
         size += len(base64.b64decode(packed.text))
     assert 10_000 < size <= 30_000
     assert max(bins[:2]) < 1.5 * min(bins[:2])
-
-
-def edges_of(amperes, rate=RATE, peaks=()):
-    protocol = recognise_protocol(Sweep(Trace(amperes), Trace(amperes), rate))
-    return find_edges(Trace(amperes), rate, np.array(peaks, int), protocol).tolist()
-
-
-@given(shift=st.integers(0, 99), size=st.sampled_from([-2e-9, -3e-11, 3e-11]), noisy=st.booleans())
-def test_edges_are_found_to_the_sample_and_nothing_else_is(shift, size, noisy):
-    edges = shift + np.array([2000, 2040, 6000, 9000, 12_000])
-    current = np.repeat([0, size, 0, size, -size, 0], np.diff([0, *edges, 40_000]))
-    current[16_000:22_000] = size * np.sin(np.linspace(0, 20 * np.pi, 6000))
-    current[24_000:30_000] = np.linspace(0, size, 6000)
-    current += noisy * np.random.default_rng(shift).normal(0, 2e-12, len(current))
-    assert edges_of(current) == [*edges, 30_000]
-
-
-def test_neither_a_noise_nor_the_pickup_of_a_spike_is_an_edge(sweeps):
-    noise = sweeps[3].current.simplified.magnitude[:, 0]
-    assert edges_of(np.r_[np.full(30_000, noise[0]), noise], 10e3) == []
-    step = np.repeat([0, 2e-10, 0], 4000) + np.random.default_rng(0).normal(0, 2e-12, 12_000)
-    step[6000:6030] += 8e-10
-    assert edges_of(step, peaks=[6010]) == [4000, 8000]

@@ -137,7 +137,7 @@ def analysis_node(
     datasets = {
         "settings": to_json(dict(analysis.settings)),
         "parameters": to_json(dict(analysis.parameters)),
-        "sweep_names": texts(analysis.sweeps or traces),
+        "sweep_names": texts(analysis.sweeps),
         "score_names": texts(scores) if scores else None,
         "scores": np.array(list(scores.values()), dtype=float) if scores else None,
         "table_layouts": to_json(incomplete) if incomplete else None,
@@ -206,7 +206,9 @@ def _table_node(
         columns.append(column(label, data, description, unit or None))
         if label == "sweep":
             targets = [traces[sweep] for sweep in cells]
-            columns.append(column("trace", targets, "The row's compensated trace."))
+            columns.append(
+                column("trace", targets, "The row's compensated trace, or else its raw one.")
+            )
     about = {"description": layout.description}
     return Columns("CompensatedAnalysisTable", name, about, children=columns, rows=len(frame))
 

@@ -14,7 +14,9 @@ from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
+from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import COMPENSATED_BY, Pair
+from nwbcomp.core.trace import as_trace
 from nwbcomp.io.nwb.inputs import References, StoredInputs, by_checksums_of_copies
 from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS
 from nwbcomp.io.nwb.provenance import Provenance, stored_groups, stored_kinds
@@ -140,6 +142,9 @@ class StoredRun:
                 len(s) != len(raw) for s in (voltage, injected) if s is not None
             ):
                 raise ValueError(f"{record.name} is not as long as its raw trace")
+            epochs = read_json(self._series_of(record), "stimulus_epochs")
+            waveform = as_trace(current if injected is None else injected, pq.A, "current")
+            stimulus = Stimulus.from_json(epochs, waveform) if epochs else None
         names = record.name, record.electrode_name
         return Compensation(
             voltage,
@@ -150,6 +155,7 @@ class StoredRun:
             entering,
             *names,
             corrected_current=injected,
+            stimulus=stimulus,
         )
 
     def _series_of(self, record: SweepRecord) -> h5py.Group:

@@ -116,8 +116,6 @@ class RunWriter:
             for row in self._rows
             if (r := row.record).electrode
         }
-        if not done:
-            raise NothingCompensated.of(self.records)
         for spans in share_tracks(list(done)):
             self._track(spans, [done[span] for span in spans])
         for calibration in calibrations:
@@ -220,7 +218,10 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
             "stimulus_description": inputs.facts.get("stimulus_description") or "N/A",
             "sweep_number": None if number is None or number < 0 else np.uint64(number),
         },
-        datasets={"gain": UNKNOWN_GAIN if gain is None else gain},
+        datasets={
+            "gain": UNKNOWN_GAIN if gain is None else gain,
+            "stimulus_epochs": result.stimulus and to_json(result.stimulus.to_json()),
+        },
         links={
             "electrode": inputs.electrode,
             "raw_response": response,

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nwbcomp.analysis.steps import BIN_S
+from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.pulses import OnsetAverage, PulseAverage
@@ -46,12 +48,15 @@ class SweepCatalogue:
             self.junction_potential = trial.junction_potential
             if trial.step:
                 self.steps.append(StepFiring.of(trial, trial.step))
-                self.onsets.add(trial, trial.steps[0])  # A later one may not start from rest.
+                self.onsets.add(trial, trial.protocol.steps[0])  # A later one is not from rest.
                 self.blur = max(self.blur, _blur(trial))
             elif kind == "pulses":
                 self.pulses.add(trial)
             elif kind == "noise":
-                noises[index] = trial.binned_current(), trial.rate
+                noises[index] = (
+                    bin_means(trial.amperes, max(round(BIN_S * trial.rate), 1)),
+                    trial.rate,
+                )
                 plateaus[index] = highest_plateau(trial.volts, trial.rate)
         self.noises = [
             NoiseRepeats(group, float(noises[group[0]][0].max()), max(plateaus[k] for k in group))

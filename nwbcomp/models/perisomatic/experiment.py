@@ -117,12 +117,8 @@ def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]
     """The model's voltage and spike times for a trial's current, after the fit's second of rest."""
     onset = trial.step.first if trial.step else 0
     settling = max(round(REST_S * trial.rate) - onset, 0)
-    if trial.step:
-        before = trial.step.baseline
-    elif trial.kind() == "noise":  # Its first value is no level at which to rest.
-        before = holding
-    else:  # A ramp may go on from where the sweep before it ended.
-        before = trial.binned_current()[0]
+    # A noise has no level at which to rest. A ramp may go on from where the sweep before ended.
+    before = holding if trial.kind() == "noise" else trial.protocol.holding
     return cell.respond(trial.amperes - holding, trial.rate, settling, before - holding)
 
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
+from nwbcomp.analysis.allen import FEATURES, features_of, find_train
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.genome import Genes
 from nwbcomp.models.perisomatic.simulator import Accuracy, Constants, HeldCurrent, Simulator
@@ -81,9 +82,8 @@ def step_stimulus(target: Target, amplitude: float) -> tuple[HeldCurrent, int, i
 def model_features(cell: Simulator, target: Target) -> Array:
     """The twelve features of a model's response to the target's step."""
     stimulus, first, last = step_stimulus(target, target.amplitude)
-    volts, _ = cell.run(stimulus)
-    marks = landmarks(volts, target.rate, first, last, smooth=False)
-    return features_of(volts, target.rate, first, last, marks)
+    trace = Trace(cell.run(stimulus)[0])
+    return features_of(trace, target.rate, first, last, find_train(trace, target.rate, first, last))
 
 
 def in_tolerances(features: Array, target: Target, tolerances: Array) -> Array:
@@ -98,9 +98,9 @@ def feature_errors(cell: Simulator, target: Target) -> Array:
     volts, early = cell.run(stimulus._replace(ends=np.array([first + 1])))
     if not len(early):
         volts, _ = cell.run(stimulus)
-        marks = landmarks(volts, target.rate, first, last, smooth=False)
-        if len(marks.peak) >= 2 and _is_regular(volts, first, marks.peak, target):
-            features = features_of(volts, target.rate, first, last, marks)
+        train = find_train(Trace(volts), target.rate, first, last)
+        if len(train) >= 2 and _is_regular(volts, first, train["peak"], target):
+            features = features_of(Trace(volts), target.rate, first, last, train)
             return in_tolerances(features, target, target.tolerances)
     variance = 1e6 * volts[first - first // 10 : max(first, last // 2)].var()
     return np.full(len(FEATURES), max(_FAILED - _REWARD_PER_MV2 * np.nan_to_num(variance), BLOCKED))
@@ -111,7 +111,7 @@ def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> 
 
     Both rules make room for what the cell itself does, or they would reject a perfect model.
     """
-    offsets = volts[peaks] - target["peak"]
+    offsets = peaks - target["peak"]
     allowed = _PEAK_SCATTER_RATIO * max(abs(offsets.mean()), target.peak_scatter, _SLACK_V)
     returned = abs(volts[-1] - volts[:first].mean()) <= _SLACK_V + target.after_potential
     return bool(returned and np.abs(offsets).mean() <= allowed)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nwbcomp.analysis.steps import Step
 from nwbcomp.core.filtering import membrane_potential
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import Array
-from nwbcomp.models.perisomatic.trials import PULSE_BASELINE_S, PULSE_EDGE_S, QUIET_SHARE, Trial
+from nwbcomp.models.perisomatic.trials import PULSE_BASELINE_S, PULSE_EDGE_S, Trial
+from nwbcomp.traces.protocol import Step
 
 _DEAD_TIME_S = 1.5e-3  # So soon after a pulse, the electrode's own transient dominates.
 _LONGEST_WINDOW_S = 0.1  # By then the response has mostly sunk into the noise.
@@ -64,21 +64,20 @@ class PulseAverage:
     def add(self, trial: Trial) -> None:
         """Take in a trial's pulses, if it has any."""
         pulses = trial.pulses()
-        if not len(pulses):
+        if not pulses:
             return
         if not self._rate:
-            self._rate, self._width = trial.rate, int(pulses[0, 1] - pulses[0, 0])
+            self._rate, self._width = trial.rate, pulses[0].last - pulses[0].first
             self._length = round(_LONGEST_WINDOW_S * trial.rate)
         volts, before = _without_drop(trial), round(PULSE_BASELINE_S * trial.rate)
-        amperes = trial.amperes - np.median(trial.amperes)
+        amperes = trial.amperes - trial.protocol.holding
         margin = round(PULSE_EDGE_S * trial.rate)
-        for first, last in pulses:
+        for pulse in pulses:
+            first, last = pulse.first, pulse.last
             if not same_rate(trial.rate, self._rate) or abs(last - first - self._width) > 1:
                 continue
             amplitude = amperes[first - margin : last + margin].sum() / self._width
-            after = amperes[last + margin : first + self._length]
-            busy = np.abs(after) > QUIET_SHARE * abs(amplitude)
-            stop = last + margin + (np.argmax(busy) if busy.any() else len(busy))
+            stop = min(first + self._length, last + trial.quiet_after(pulse))
             response = volts[first:stop] - volts[first - before : first].mean()
             if np.abs(response[self._opening() :]).max() > _LARGEST_RESPONSE_V:
                 continue

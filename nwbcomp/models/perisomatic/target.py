@@ -15,13 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from nwbcomp.analysis.allen import FEATURES, features_of, landmarks
-from nwbcomp.analysis.steps import Step
+from nwbcomp.analysis.allen import FEATURES, features_of, find_train
+from nwbcomp.analysis.landmarks import spike_times
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.filtering import find_runs
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.models.repeats import group_alike
+from nwbcomp.traces.protocol import Step
 
 _TABLE_3 = {
     "rate": 0.5,
@@ -101,18 +103,18 @@ class StepFiring:
         volts, rate = trial.volts[step.first % stride :: stride], trial.rate / stride
         first = step.first // stride
         last = first + (step.last - step.first) // stride
-        marks = landmarks(volts, rate, first, last)
-        peaks = volts[marks.peak] if len(marks.peak) else np.zeros(1)
+        train = find_train(Trace(volts), rate, first, last)
+        peaks = train["peak"] if len(train) else np.zeros(1)
         quiet = min(round(REST_S * rate), trial.quiet_after(step) // stride)
         settled = volts[: last + quiet][-round(_SETTLED_S * rate) - 1 :]
         return cls(
             trial.name,
             step.amplitude,
-            step.baseline,
+            step.holding,
             (last - first) / rate,
             rate,
-            (marks.threshold - first) / rate,
-            features_of(volts, rate, first, last, marks),
+            (spike_times(train) - first) / rate,
+            features_of(Trace(volts), rate, first, last, train),
             float(np.abs(peaks - peaks.mean()).mean()),
             float(abs(settled.mean() - np.median(volts[: first + 1]))),
             highest_plateau(volts, rate),

@@ -7,16 +7,16 @@ from typing import Any
 
 import neo
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
-from nwbcomp.analysis.steps import Step, find_steps
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.filtering import bin_means, find_runs
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import signal_pairs
+from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import OnDemand, Sweep
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
+from nwbcomp.traces.protocol import Protocol, ProtocolName, Step, protocol_of
 
 #: The white paper's junction potential, which it gives as -14 mV to be added.
 ALLEN_JUNCTION_POTENTIAL_V = 0.014
@@ -24,17 +24,11 @@ ALLEN_JUNCTION_POTENTIAL_V = 0.014
 PULSE_BASELINE_S = 2e-3
 #: A monitor of the current rounds a pulse's edges for up to this long.
 PULSE_EDGE_S = 0.5e-3
-#: Around a pulse, the current counts as quiet while it stays within this share of the pulse.
-QUIET_SHARE = 0.2
 
 _LONGEST_PULSE_S = 1.2e-3  # The paper's pulses last 0.5 ms; this admits those of 1 ms too.
 # Earlier responses must have faded, and this one needs time to show its decay.
 _QUIET_BEFORE_S, _QUIET_AFTER_S = 90e-3, 20e-3
-_LEAST_CURRENT_A, _LEAST_PULSE_A = 5e-12, 20e-12  # Less may be the monitor's noise.
-_BIN_S = 1e-3  # Long enough to average that noise, and short beside a stimulus's fluctuations.
-_SETTLING_BINS = 20  # A monitor's slow edge, and a last spike that it picks up, are over by then.
-# A noise crosses its running mean often, by a visible share of its range. Steps and ramps do not.
-_RUNNING_MEAN_BINS, _LEAST_SWING_SHARE, _MOST_CROSSINGS_OF_OTHERS = 200, 0.02, 20
+_LEAST_PULSE_A = 20e-12  # A weaker pulse is lost in the noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,65 +46,49 @@ class Trial:
     start: float
     junction_potential: float
     compensation: Compensation | None = None
+    stimulus: Stimulus | None = None
 
     @cached_property
-    def steps(self) -> list[Step]:
-        """The square steps that the current holds, in order."""
-        return find_steps(self.amperes, self.rate)
+    def protocol(self) -> Protocol:
+        """What the current does."""
+        traces = Trace(self.volts), Trace(self.amperes)
+        return protocol_of(Sweep(*traces, self.rate, stimulus=self.stimulus))
 
     @cached_property
     def step(self) -> Step | None:
-        """The longest square step to the nearest 10 ms, a depolarising one before any other."""
+        """The longest step from the holding current to 10 ms, a depolarising one before others."""
         return max(
-            self.steps,
+            (step for step in self.protocol.steps if not step.previous),
             key=lambda step: (step.amplitude > 0, round((step.last - step.first) / self.rate, 2)),
             default=None,
         )
 
     def quiet_after(self, step: Step) -> int:
-        """For how many samples after `step` the current stays at its baseline."""
-        size, rest = self._bin_size, self.amperes[step.last :]
-        busy = np.abs(bin_means(rest, size) - step.baseline) > _LEAST_PULSE_A
-        busy[:_SETTLING_BINS] = False
-        return int(np.argmax(busy)) * size if busy.any() else len(rest)
+        """Return for how many samples after `step` the current stays at the holding level."""
+        firsts = self.protocol.active[:, 0]
+        return int(min(firsts[firsts >= step.last], default=len(self.volts))) - step.last
 
-    def pulses(self) -> Array:
-        """The first and one-past-last sample of each brief pulse that stands alone."""
-        away = np.abs(self.amperes - np.median(self.amperes))
-        height = away.max()
+    def pulses(self) -> list[Step]:
+        """Return the brief pulses that stand alone."""
         before, after = round(_QUIET_BEFORE_S * self.rate), round(_QUIET_AFTER_S * self.rate)
-        margin = round(PULSE_EDGE_S * self.rate) + 1
-        found = [
-            (first, last)
-            for first, last in find_runs(away > height / 2)
-            if last - first <= _LONGEST_PULSE_S * self.rate
-            and PULSE_BASELINE_S * self.rate <= first <= last + after <= len(away)
-            and away[max(first - before, 0) : first - margin].max(initial=0) < QUIET_SHARE * height
-            and away[last + margin : last + after].max(initial=0) < QUIET_SHARE * height
+        ends = self.protocol.active[:, 1]
+        return [
+            pulse
+            for pulse in self.protocol.pulses
+            if pulse.last - pulse.first <= _LONGEST_PULSE_S * self.rate
+            and abs(pulse.amplitude) > _LEAST_PULSE_A
+            and pulse.first >= PULSE_BASELINE_S * self.rate
+            and not np.any((ends > pulse.first - before) & (ends <= pulse.first))
+            and self.quiet_after(pulse) >= after
         ]
-        return np.array(found if height > _LEAST_PULSE_A else [], dtype=int).reshape(-1, 2)
-
-    def binned_current(self) -> Array:
-        """The current's mean in each millisecond."""
-        return bin_means(self.amperes, self._bin_size)
-
-    @property
-    def _bin_size(self) -> int:
-        return min(max(round(_BIN_S * self.rate), 1), len(self.amperes))
 
     def kind(self) -> str:
-        """``step``, ``pulses``, ``noise`` (whatever keeps fluctuating), ``flat`` or ``other``."""
-        if self.step:
-            return "step"
-        if len(self.pulses()):
-            return "pulses"
-        current = self.binned_current()
-        if np.ptp(current) < _LEAST_CURRENT_A:
-            return "flat"
-        swings = current - uniform_filter1d(current, _RUNNING_MEAN_BINS, mode="nearest")
-        least = max(_LEAST_SWING_SHARE * np.ptp(current), _LEAST_CURRENT_A)
-        crossings = np.count_nonzero(np.diff(np.sign(swings[np.abs(swings) > least])))
-        return "noise" if crossings > _MOST_CROSSINGS_OF_OTHERS else "other"
+        """Return ``step``, ``pulses``, ``noise`` (whatever fluctuates), ``flat`` or ``other``."""
+        if self.step or self.pulses():
+            return "step" if self.step else "pulses"
+        if self.protocol.name in (ProtocolName.NOISE, ProtocolName.CHIRP):
+            return "noise"
+        return "flat" if self.protocol.name == ProtocolName.NONE else "other"
 
 
 def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[Trial]:
@@ -120,7 +98,9 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
         raise InputError("a block holds raw sweeps. Pass the result of nwbcomp.compensate(block).")
     if current is not None:
         pairs = signal_pairs(voltage, current)
-        return OnDemand(lambda k: _trial(k, *pairs[k], junction), range(len(pairs)))
+        return OnDemand(
+            lambda k: _trial(k, Sweep.from_signals(*pairs[k]), junction, None), range(len(pairs))
+        )
     results = [voltage] if isinstance(voltage, Compensation) else voltage
     if not (isinstance(results, Sequence) and results and isinstance(results[0], Compensation)):
         raise InputError(
@@ -135,19 +115,12 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
                 f"the sweeps come from the electrodes {electrode!r} and {result.electrode_name!r}, "
                 "and a model is of one cell. Select one electrode."
             )
-        return _trial(index, result.voltage, result.injected, junction, result)
+        return _trial(index, result.as_sweep(), junction, result)
 
     return OnDemand(load, range(len(results)))
 
 
-def _trial(
-    index: int,
-    voltage: Any,
-    current: Any,
-    junction: float | None,
-    result: Compensation | None = None,
-) -> Trial:
-    whole = Sweep.from_signals(voltage, current)
+def _trial(index: int, whole: Sweep, junction: float | None, result: Compensation | None) -> Trial:
     corrections = result.recipe.corrections if result else Corrections()
     done = corrections.junction_potential
     if done is not None and junction is not None and abs(done - junction) > 1e-6:
@@ -158,7 +131,7 @@ def _trial(
     total = next(
         value for value in (done, junction, ALLEN_JUNCTION_POTENTIAL_V) if value is not None
     )
-    sweep = whole.longest_whole_part()
+    sweep = whole.longest_whole_part() if len(whole.gaps()) else whole
     return Trial(
         name=(result.name if result else None) or f"sweep {index}",
         volts=sweep.voltage[:] + ((done or 0.0) - total),
@@ -167,4 +140,5 @@ def _trial(
         start=sweep.start - whole.start,
         junction_potential=total,
         compensation=result,
+        stimulus=sweep.stimulus,
     )

@@ -87,7 +87,7 @@ def analyze_file(
     restore_spikes : bool
         Measure the spikes' shapes with the electrode's low-pass undone.
     qc : path or mapping, optional
-        A TOML file that changes criteria of quality control, or those changes.
+        A TOML file that changes criteria of quality control, those changes, or ``"allen"``.
     exclude : path or paths, optional
         Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``.
     **reading
@@ -163,7 +163,7 @@ def analyze_files(
     exclude : path or paths, optional
         Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
     qc : path or mapping, optional
-        A TOML file that changes criteria of quality control, or those changes.
+        A TOML file that changes criteria of quality control, those changes, or ``"allen"``.
     restore_spikes : bool
         Measure the spikes' shapes with the electrode's low-pass undone.
     by : str, optional

@@ -81,7 +81,7 @@ class MeasureJob(Job[MeasuredFile]):
         with ExitStack() as stack:
             drafting = task.drafting(task.claim(self.kind.name, options, noted), bool(earlier))
             draft = stack.enter_context(drafting) if task.output else None
-            opened = open_compensated(earlier or task, draft, progress, self.kind.lists_excluded)
+            opened = open_compensated(earlier or task, draft, progress, self.kind.lists_every_sweep)
             file = stack.enter_context(opened)
             file.warnings = list(noted.setdefault("on_reading", file.warnings))
             noted["warnings"] = file.warnings

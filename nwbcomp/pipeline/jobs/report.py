@@ -215,6 +215,7 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
     reading = run.reading if is_stored else file.reading
     files = [source] if isinstance(file.source, Path) else task.given.files
     command = partial(word_command, files, reading, run.recipe.corrections)
+    held = stored_kinds(run.file) if is_stored else set()
     return Contents(
         source.name if isinstance(file.source, Path) else file.cell,
         file.lean_results,
@@ -224,8 +225,9 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
         partial(_load_skipped, run, inputs),
         _provenance(run, is_stored),
         run.provenance.software.get("nwbcomp", ""),
-        _stored_sections(task, stored_kinds(run.file)) if is_stored else (),
+        _stored_sections(task, held),
         "" if is_stored else "Compensated for this page alone: nothing was stored.",
+        "features" in held,
     )
 
 

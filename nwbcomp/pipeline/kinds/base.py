@@ -41,8 +41,9 @@ class AnalysisKind(AnalysisLayout):
     model : str
         What messages call this kind, if it is a model. The report shows every stored model, and of
         another kind the latest.
-    lists_excluded : bool
-        Whether `measure` is given the excluded sweeps too, to account for them.
+    lists_every_sweep : bool
+        Whether `measure` is given the excluded sweeps too, and a run in which no sweep reveals the
+        electrode.
     dictionary : function()
         The definitions of the columns, to be written beside the CSV files.
     """
@@ -55,7 +56,7 @@ class AnalysisKind(AnalysisLayout):
     text: Callable[[Any], Iterable[str | Table]] | None = None
     section: Callable[[Any, CompensatedFile, str | None], Section] | None = None
     model: str = ""
-    lists_excluded: bool = False
+    lists_every_sweep: bool = False
     dictionary: Callable[[], pd.DataFrame] | None = None
 
     @property

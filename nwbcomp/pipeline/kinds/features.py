@@ -3,19 +3,24 @@
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import quantities as pq
 
 from nwbcomp.analysis.cell_columns import GROUPS
 from nwbcomp.analysis.columns import label_of, unit_of
-from nwbcomp.analysis.criteria import Criteria
+from nwbcomp.analysis.criteria import PRESETS, Criteria
+from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import onset_criterion
-from nwbcomp.analysis.sweep_features import SpikeSettings
-from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, measure_sweeps
+from nwbcomp.analysis.sweep_features import SpikeSettings, as_result, measure_each
+from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, join_sweeps
+from nwbcomp.core.causes import UNREVEALING
 from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.result import Compensation
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.criteria import read_criteria
 from nwbcomp.io.formats import open_recording
@@ -24,7 +29,7 @@ from nwbcomp.io.nwb.reader import manifest_columns
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.report.sections import Section, Table, formatted
+from nwbcomp.report.sections import Picture, Section, Table, formatted
 
 _TABLES = {
     "spikes": "Each spike's time and shape.",
@@ -38,14 +43,15 @@ _PRINTED_SWEEP = {
     "verdict": ("verdict", ""),
     "steps": ("steps (pA)", ""),
     "spike_count": ("spikes", ""),
-    "onset_mV": ("onset (mV)", ".1f"),
+    "threshold_voltage_mV": ("threshold (mV)", ".1f"),
     "peak_mV": ("peak (mV)", ".1f"),
-    "width_ms": ("width (ms)", ".2f"),
+    "half_width_from_threshold_ms": ("half-width (ms)", ".2f"),
     "qc_reasons": ("fails on", ""),
 }
 _MOST_LISTED = 100  # Of the sweeps that failed, in the report.
 _PRINTED_CELL = {
     "rest_mV": "rest {:.1f} mV",
+    "held_potential_mV": "held at {:.1f} mV",
     "input_resistance_MOhm": "input resistance {:.0f} MOhm",
     "time_constant_ms": "time constant {:.1f} ms",
     "sag": "sag {:.0%}",
@@ -72,6 +78,7 @@ def _settings(
 ) -> dict[str, Any]:
     """In SI units, but for the criteria. An automatic threshold is left out."""
     fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
+    qc = {"preset": qc} if isinstance(qc, str) and qc in PRESETS else qc
     criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
     chosen = {"restore_spikes": bool(restore_spikes), "qc": asdict(criteria)}
     return {**fixed, "criterion": onset_criterion(criterion), **chosen}
@@ -82,7 +89,11 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
         settings.get("threshold"), settings["criterion"], settings["restore_spikes"]
     )
     context = _context(file)
-    tables = measure_sweeps(file.each_result(), spikes, Criteria(**settings["qc"]), context)
+    results = chain(file.each_result(), _uncompensated(file))
+    measured = [one for _, one in measure_each(results, spikes)]
+    names = {one.row["sweep"] for one in measured}
+    context = replace(context, skipped=[s for s in context.skipped if s.name not in names])
+    tables = join_sweeps(measured, Criteria(**settings["qc"]), context)
     for verdict in ("bad", "doubtful"):
         if count := int((tables.sweeps["verdict"] == verdict).sum()):
             file.warnings.append(
@@ -94,8 +105,18 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
         "manifest": manifest_columns(file.run.file),
         "skipped": [asdict(skip) for skip in context.skipped],
     }
-    used = [record.name for record in file.records if record.name not in file.excluded]
+    used = [name for name in tables.sweeps["sweep"] if name not in file.excluded]
     yield Analysis(settings, parameters, tables=tables._asdict(), sweeps=used)
+
+
+def _uncompensated(file: CompensatedFile) -> Iterator[Compensation]:
+    """Yield the sound sweeps of each electrode that no sweep reveals, such as a lone ramp."""
+    measured = {record.electrode_name for record in file.run.sweeps if record.trace}
+    selected = {skip.name for skip in file.skipped if skip.cause in UNREVEALING}
+    for record in file.run.sweeps:
+        if record.name in selected and record.electrode_name not in measured and record.inputs:
+            result = as_result(file.run.raw(record.inputs), file.run.recipe, np.nan)
+            yield replace(result, name=record.name, electrode_name=record.electrode_name)
 
 
 def _context(file: CompensatedFile) -> SweepContext:
@@ -112,7 +133,9 @@ def _context(file: CompensatedFile) -> SweepContext:
 
 
 def _text(tables: Tables) -> Iterator[str | Table]:
-    shapes = tables.spikes.groupby("sweep")[["onset_mV", "peak_mV", "width_ms"]].median()
+    shapes = tables.spikes.groupby("sweep")[
+        [k for k in _PRINTED_SWEEP if k.endswith(("mV", "ms"))]
+    ].median()
     amplitudes = tables.steps.groupby("sweep")["amplitude_pA"]
     steps = {name: ", ".join(f"{pA:.0f}" for pA in values) for name, values in amplitudes}
     sweeps = tables.sweeps.join(shapes, on="sweep").assign(steps=tables.sweeps["sweep"].map(steps))
@@ -130,18 +153,23 @@ def _word_outcome(cell: Mapping[str, Any]) -> str:
 
 
 def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Section:
-    parts: list[str | Table] = []
+    from nwbcomp.report.steps import draw_family  # Imports Matplotlib.
+
+    parts: list[str | Table | Picture] = []
     for cell in tables.cells.to_dict("records"):
         names = {label_of(k, group): k for group in GROUPS.values() for k in group}
         rows = [
             [name.replace("_", " "), formatted(cell[key], ".3g"), unit_of(name, COLUMNS["cells"])]
             for key, name in names.items()
-            if pd.notna(cell.get(key))
+            if pd.notna(cell.get(key)) and not key.endswith("_count")
         ]
         prefix = f"{cell['electrode']}: " if len(tables.cells) > 1 else ""
         parts += [prefix + _word_outcome(cell)] if "qc_passed" in cell else []
         caption = f"Empty: {cell['missing_reasons']}." if cell.get("missing_reasons") else ""
-        parts += [Table(["Figure", "Value", "Unit"], rows, caption)] if rows else []
+        parts += [Table(["Feature", "Value", "Unit"], rows, caption)] if rows else []
+        if "deflection_mV" in tables.steps:  # Earlier versions lack it.
+            own = tables.steps[tables.steps["electrode"] == cell["electrode"]]
+            parts += draw_family(StepFamily.of(cell, own))
     if "qc_passed" in tables.sweeps and len(failed := tables.sweeps[~tables.sweeps["qc_passed"]]):
         formats = {"sweep": ("Sweep", ""), "qc_reasons": ("Why it did not pass", "")}
         parts.append(Table.of(failed.head(_MOST_LISTED), formats, f"{len(failed)} sweeps in all."))
@@ -159,6 +187,6 @@ KIND = AnalysisKind(
     frames=Tables._asdict,
     text=_text,
     section=_section,
-    lists_excluded=True,
+    lists_every_sweep=True,
     dictionary=describe_columns,
 )

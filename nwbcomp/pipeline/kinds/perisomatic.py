@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 import quantities as pq
 
-from nwbcomp.analysis.allen import FEATURES
-from nwbcomp.analysis.family import FEATURE_COLUMNS
+from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.errors import EstimationError, FileError, InputError, warn

@@ -76,7 +76,9 @@ def _describe_sweep(sweep: Overview, origin: Origin) -> dict[str, Any]:
     likely, bound = (sweep.get_check(name) * 1e3 for name in ("leftover", "leftover_bound"))
     if np.isfinite(bound):
         facts.append(f"off by {number(likely, 2, 'mV')}, at most {number(bound, 2)}")
-    steps = sweep.steps[["start", "stop", "amplitude"]].to_numpy(float)
+    steps = np.reshape(
+        [(s["start"], s["stop"], s["amplitude"]) for s in sweep.measured.steps], (-1, 3)
+    )
     return {
         "name": sweep.name,
         "electrode": sweep.electrode_name,

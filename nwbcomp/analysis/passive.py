@@ -1,0 +1,204 @@
+"""A cell's passive features, each fitted across all the sweeps that show it."""
+
+from collections.abc import Callable, Sequence
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from nwbcomp.analysis.cell_columns import Features, with_errors
+from nwbcomp.analysis.families import average_repeats, step_levels
+from nwbcomp.analysis.steps import LEAST_SIGNAL_TO_NOISE, fit_charging
+from nwbcomp.core.units import Array
+from nwbcomp.traces.impedance.spectrum import Spectrum, merge_spectra
+
+_MEMBRANE = "input_resistance", "time_constant", "capacitance"
+# A hyperpolarised cell is taken to be linear within the first deflection. Where that leaves one
+# level, or only faint ones, steps count up to the second.
+_LINEAR_V, _NEARLY_LINEAR_V = 20e-3, 40e-3
+_AMPLE_SIGNAL_TO_NOISE = 20
+_BREAKDOWN_V = -0.14  # Below this, a membrane may give way.
+_SAME_ORIGIN_V = 10e-3  # A sweep that begins farther from the others finds another cell.
+# A step strays if it misses the others' line by this share, and by this many times their scatter.
+_STRAY_SHARE, _STRAY_SCATTERS = 0.25, 6
+_SETTLED_TIME_CONSTANTS = 6  # In a briefer step, the last fifth is still charging.
+_SHORTEST_STEADY_S = 0.1  # Without a time constant, a briefer step is not taken to have settled.
+_SAG_LEVEL_V = -0.1  # Sag depends on the depth, so cells are compared at one that opens I_h.
+_WEAK_A = 100e-12  # IPFX takes the input resistance from steps that are weaker than this.
+_VAGUEST_SHARE = 0.5  # A value with a larger error is not given.
+_MOST_FOLDS = 8  # More would add time, and little to the estimate of the scatter.
+# On reconstructed neurons, noise moves a time constant by so many times its share of the response.
+_NOISE_ON_TIME_CONSTANT = 2
+# Above this frequency the dendrites and the electrode outweigh the membrane's time constant. No
+# frequency fits one compartment better than this share.
+_HIGHEST_HZ, _BEST_FIT_SHARE = 60.0, 0.03
+_TIME_CONSTANTS_S, _FEWEST_FREQUENCIES = (1e-3, 1.0), 6
+
+
+def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
+    """Return the input resistance, time constant and capacitance from a family's silent steps."""
+    small = _small_steps(steps, is_pacing)
+    if small.empty or (is_pacing and step_levels(small).max() == 0):
+        lacking = "the cell fires by itself, and under two sizes of step silence it"
+        return with_errors(_MEMBRANE, lacking if is_pacing else "no step without spikes")
+    amplitudes, origins, steady, farthest, noise = (
+        small[name].to_numpy(float)
+        for name in ("amplitude", "origin", "steady_state", "farthest", "noise")
+    )
+    length = min(map(len, small["charging"]))
+    charging = np.array([bins[:length] for bins in small["charging"]], float)
+    duration, jumps = (
+        (small["stop"] - small["start"]).min(),
+        amplitudes - small["previous_amplitude"].to_numpy(),
+    )
+    # A prepulse or a pacemaker's climb has left the cell away from its origin.
+    is_away = (jumps != amplitudes) | is_pacing
+    charging -= charging[:, :1] * is_away[:, None]
+
+    def fit(kept: np.ndarray) -> Array:
+        sizes = amplitudes[kept] - is_pacing * amplitudes[kept].mean()
+        if not sizes @ sizes > 0:
+            return np.full(3, np.nan)
+        # A pacemaker has no level from which a step departs, so its steps are compared.
+        ohms, charged = (
+            (v - (not is_pacing) * origins)[kept] @ sizes / (sizes @ sizes)
+            for v in (steady, farthest)
+        )
+        time_constant, final = fit_charging(
+            jumps[kept] @ charging[kept] / (jumps[kept] @ jumps[kept])
+        )
+        if duration < _SETTLED_TIME_CONSTANTS * time_constant and not is_away.any():
+            ohms = charged = final
+        elif duration < _SHORTEST_STEADY_S and np.isnan(time_constant):
+            ohms = np.nan
+        # A sag takes back part of the deflection, and the membrane charges towards all of it.
+        return np.array([ohms, time_constant, time_constant / charged])
+
+    values, scatter = _jackknife(fit, len(small))
+    sizes = amplitudes - is_pacing * amplitudes.mean()
+    share = np.linalg.norm(sizes * noise) / (sizes @ sizes) / abs(values[0])
+    errors = np.fmax(scatter, share * np.abs(values) * [1, *[_NOISE_ON_TIME_CONSTANT] * 2])
+    # The sweeps share their estimate of the electrode, so its error does not average out.
+    electrode = np.average(small["resistance_error"], weights=amplitudes**2)
+    return _word_membrane(values, errors, electrode, small["sweep"].nunique())
+
+
+def measure_noise(spectra: Sequence[Spectrum], electrode: float) -> Features:
+    """Return the same from the impedance during subthreshold noise or chirps.
+
+    It is fitted with Z = R / (1 + i w tau) + r, where r stands for the dendrites' fast response.
+    """
+
+    def fit(kept: np.ndarray) -> Array:
+        return _fit_impedance(merge_spectra(compress(spectra, kept)))[0]
+
+    values, scatter = _jackknife(fit, len(spectra))
+    errors = np.fmax(scatter, _fit_impedance(merge_spectra(spectra))[1])
+    return _word_membrane(values, errors, electrode, len(spectra))
+
+
+def measure_hyperpolarisation(steps: pd.DataFrame, is_pacing: bool) -> Features:
+    """Return the sag and IPFX's input resistance, from a family of hyperpolarising steps."""
+    sound = _sound_steps(steps, is_pacing)
+    sound = sound[(sound["farthest"] > _BREAKDOWN_V) & (sound["previous_amplitude"] == 0)]
+    features = with_errors(["sag"], "no hyperpolarising step stands out from the noise")
+    if len(sagging := sound.dropna(subset="sag")):
+        nearest = (average_repeats(sagging)["farthest"] - _SAG_LEVEL_V).abs().argmin()
+        repeats = sagging[step_levels(sagging) == nearest]
+        share = (repeats["noise"] / (repeats["farthest"] - repeats["origin"])).abs().mean()
+        error = np.fmax(repeats["sag"].sem(), share / len(repeats) ** 0.5)
+        features = with_errors(
+            ["sag"], [repeats["sag"].mean()], [error], repeats["sweep"].nunique()
+        )
+
+    name, weak = ["peak_input_resistance"], sound[sound["amplitude"] > -_WEAK_A * (1 - 1e-6)]
+    if weak.empty or (is_pacing and step_levels(weak).max() == 0):
+        return features | with_errors(name, "too few silent steps between -100 and 0 pA")
+    amplitudes, levels = weak["amplitude"].to_numpy(), step_levels(weak)
+    deflections = (weak["farthest"] - (not is_pacing) * weak["origin"]).to_numpy()
+    sizes = amplitudes - (levels.max() > 0) * amplitudes.mean()
+    ohms, left = deflections @ sizes / (sizes @ sizes), len(weak) - 1 - (levels.max() > 0)
+    scatter = np.std(deflections - ohms * amplitudes) * (len(weak) / left) ** 0.5 if left else 0.0
+    error = max(scatter, weak["noise"].mean()) / np.linalg.norm(sizes)
+    error = np.hypot(error, np.nan_to_num(weak["resistance_error"].mean()))
+    return features | with_errors(name, [ohms], [error], weak["sweep"].nunique())
+
+
+def _word_membrane(values: Array, errors: Array, electrode: float, count: int) -> Features:
+    share = np.nan_to_num(electrode / values[0])
+    errors = np.hypot(errors, share * values * [1, 0, 1])
+    # A doubtful resistance stays, since quality control goes by it.
+    if not (values[0] > 0 and errors[1] < _VAGUEST_SHARE * values[1]):
+        values[1:] = np.nan
+    return with_errors(
+        _MEMBRANE, values, errors, count, "the response is too small, or no exponential"
+    )
+
+
+def _sound_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
+    """Return the silent steps that found the cell in its usual state."""
+    silent = steps.dropna(subset="deflection")
+    if is_pacing:
+        return silent.assign(noise=silent["late_noise"])
+    is_usual = (silent["origin"] - silent["origin"].median()).abs() <= _SAME_ORIGIN_V
+    return silent[is_usual & silent["is_calm"].astype(bool)]
+
+
+def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
+    """Return the sound steps within the cell's linear range, less any that stray from the rest."""
+    sound = _sound_steps(steps, is_pacing)
+    if sound.empty:
+        return sound
+    means, levels = average_repeats(sound), step_levels(sound)
+    reached = means["steady_state"] - (means["steady_state"][0] if is_pacing else means["origin"])
+    # A membrane that gives way makes a strong step look small, so the weaker ones decide.
+    reached = np.maximum.accumulate(reached.abs().to_numpy())
+    signal = np.sqrt(np.cumsum(np.bincount(levels) * reached**2)) / sound["noise"].median()
+    is_needed = np.append(True, signal[:-1] < _AMPLE_SIGNAL_TO_NOISE) | (means.index < 2)
+    is_small = (reached <= _LINEAR_V) | (is_needed & (reached <= _NEARLY_LINEAR_V))
+    # A faint step is worse evidence than a large one, and a pacemaker needs two.
+    is_small |= np.append(True, signal[:-1] < LEAST_SIGNAL_TO_NOISE)
+    small = sound[is_small[levels] & ((sound["farthest"] > _BREAKDOWN_V) | (levels == 0))]
+    if is_pacing or len(small) < 3:
+        return small
+    expected = (small["deflection"] / small["amplitude"]).median() * small["amplitude"]
+    misses = (small["deflection"] - expected).abs()
+    return small[
+        misses <= np.maximum(_STRAY_SHARE * expected.abs(), _STRAY_SCATTERS * misses.median())
+    ]
+
+
+def _jackknife(fit: Callable[[np.ndarray], Array], count: int) -> tuple[Array, Array]:
+    """Return the `fit` of all `count` items, and its errors from leaving out a few at a time."""
+    values, folds = fit(np.ones(count, bool)), min(count, _MOST_FOLDS)
+    if folds < 2:
+        return values, values * np.nan
+    others = np.array([fit(np.arange(count) % folds != k) for k in range(folds)])
+    return values, others.std(axis=0) * np.sqrt(folds - 1)
+
+
+def _fit_impedance(spectrum: Spectrum) -> tuple[Array, Array]:
+    """Return the input resistance, time constant and capacitance, and their errors."""
+    spectrum = spectrum.between(0, _HIGHEST_HZ).precise(_VAGUEST_SHARE)
+    if len(spectrum) < _FEWEST_FREQUENCIES:
+        return np.full(3, np.nan), np.full(3, np.nan)
+    size = np.abs(spectrum.values).max()
+    errors = np.hypot(spectrum.errors, _BEST_FIT_SHARE * np.abs(spectrum.values))
+
+    def misses(guess: Array) -> Array:
+        (ohms, time_constant), fast = np.exp(guess[:2]), guess[2]
+        shape = fast + (1 - fast) / (1 + 2j * np.pi * spectrum.frequencies * time_constant)
+        return ((size * ohms * shape - spectrum.values) / errors).view(float)
+
+    found = optimize.least_squares(misses, [0, np.log(_TIME_CONSTANTS_S).mean(), 0])
+    ohms, time_constant = np.exp(found.x[:2]) * [size, 1]
+    # Neighbouring frequencies share their samples, so about every second one is independent.
+    covariance = 2 * np.linalg.pinv(found.jac.T @ found.jac) * max(np.mean(found.fun**2), 1)
+    mixes = np.array([[1, 0, 0], [0, 1, 0], [-1, 1, 0]])
+    shares = np.sqrt(np.diag(mixes @ covariance @ mixes.T))
+    # Without frequencies below the membrane's corner, its resistance is not seen.
+    is_seen = 2 * np.pi * spectrum.frequencies[0] * time_constant < 1
+    is_seen &= time_constant > _TIME_CONSTANTS_S[0] and shares.max() < _VAGUEST_SHARE
+    values = np.array([ohms, time_constant, time_constant / ohms]) * (1 if is_seen else np.nan)
+    return values, shares * values
