@@ -163,10 +163,18 @@ class SweepContext:
     ----------
     excluded : mapping
         The user's reason for leaving out each sweep, or under "" the whole cell.
+    conditions : mapping
+        Each sweep's condition, by its name. With any, ``cells`` has a row for each electrode and
+        condition that has a compensated sweep, and a further column ``condition``.
     """
 
     excluded: Mapping[str, str] = field(default_factory=dict)
     skipped: Sequence[Skipped] = ()
+    conditions: Mapping[str, str] = field(default_factory=dict)
+
+    def condition_of(self, sweep: str | None) -> str:
+        """Return a sweep's condition, which is empty if it has none."""
+        return self.conditions.get(sweep or "", "")
 
 
 def measure_sweeps(
@@ -210,10 +218,12 @@ def measure_sweeps(
     spikes, steps = (_gather(cells, sweeps, ~is_excluded, part) for part in ("spikes", "steps"))
     tables = Tables(spikes, sweeps, steps.assign(is_used=False), pd.DataFrame())
     cell_rows = [
-        _cell_row(electrode, own, tables, is_excluded, tests[electrode], criteria, context)
+        _cell_row(electrode, label, own, tables, is_excluded, tests[electrode], criteria, context)
         for electrode, own in cells.items()
+        for label in dict.fromkeys(map(context.condition_of, own))
     ]
-    return tables._replace(cells=_frame(cell_rows, COLUMNS["cells"]))
+    further = {"condition": ("", "")} if context.conditions else {}
+    return tables._replace(cells=_frame(cell_rows, {**COLUMNS["cells"], **further}))
 
 
 def _outcome(reasons: Sequence[str]) -> dict[str, Any]:
@@ -244,6 +254,7 @@ def _gather(
 
 def _cell_row(
     electrode: str,
+    condition: str,
     measured: Mapping[str, MeasuredSweep],
     tables: Tables,
     is_excluded: pd.Series,
@@ -253,6 +264,8 @@ def _cell_row(
 ) -> dict[str, Any]:
     """It also marks the steps that it uses."""
     is_own = tables.sweeps["electrode"] == electrode
+    is_own &= tables.sweeps["sweep"].map(context.condition_of) == condition
+    tests = [test for test in tests if context.condition_of(test.first_sweep) == condition]
     judged = tables.sweeps[is_own & ~is_excluded]
     # A bad sweep still holds part of the electrode, which would pass for input resistance.
     usable = judged[(judged["verdict"] != "bad") | (criteria.worst_verdict == "bad")]
@@ -275,8 +288,10 @@ def _cell_row(
         if isinstance(reason := figures[name], str):
             missing[reason].append(label_of(name, FIGURE_COLUMNS))
     skipped = [s for s in context.skipped if (s.electrode_name or "") == electrode]
+    skipped = [s for s in skipped if context.condition_of(s.name) == condition]
     row: dict[str, Any] = {
         "electrode": electrode,
+        "condition": condition,
         **{name: np.nan if isinstance(value, str) else value for name, value in figures.items()},
         "passed_sweep_count": int(judged["qc_passed"].sum()),
         "failed_sweep_count": int((~judged["qc_passed"]).sum()),
