@@ -1,6 +1,6 @@
 """The files that were recorded from one cell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -34,3 +34,9 @@ class Cell:
             files=tuple(path.absolute() for path in self.files),
             columns={path.absolute(): row for path, row in self.columns.items()},
         )
+
+
+def by_column(rows: Sequence[Mapping[str, str]]) -> dict[str, list[str]]:
+    """Return the values that some rows of a manifest have under each header."""
+    headers = dict.fromkeys(header for row in rows for header in row)
+    return {header: [row.get(header, "") for row in rows] for header in headers}

@@ -59,6 +59,8 @@ class CompensatedFile:
         The compensated sweeps in order, without their traces and without the `excluded`.
     cell : str
         What tables call the cell.
+    manifest : mapping
+        The values that a manifest gives its files, under each header.
     excluded : mapping
         The user's reason for each sweep that is left out, or under "" for the whole cell.
     skipped : list of Skipped
@@ -78,6 +80,7 @@ class CompensatedFile:
     pending: list[Node] = field(default_factory=list)
     cell: str = ""
     excluded: Mapping[str, str] = field(default_factory=dict)
+    manifest: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def results(self) -> Sequence[Result]:

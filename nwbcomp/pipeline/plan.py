@@ -120,6 +120,11 @@ class Task:
         return self.given.name if isinstance(self.given, Cell) else None
 
     @property
+    def manifest_rows(self) -> Mapping[Path, Mapping[str, str]]:
+        """What a manifest says of each of its files."""
+        return self.given.columns if isinstance(self.given, Cell) else {}
+
+    @property
     def output(self) -> Path | None:
         """The file that is written."""
         if self.destination is None:
@@ -161,6 +166,14 @@ class Task:
         read = [self.digests.of(file) for file in (*self.request.side_files, *companions)]
         versions = __version__, self.request.method.version
         return Stamp(source, digest_values(self.request.digest(), versions, read))
+
+    @property
+    def unlabelled_stamp(self) -> Stamp:
+        """The stamp without the manifest's columns that only label the files."""
+        if not self.manifest_rows:
+            return self.stamp
+        rows = [(one.name, self.digests.of(one)) for one in self.given.files]
+        return self.stamp._replace(source=digest_values(*rows))
 
     def claim(self, job: str, options: str, details: Mapping[str, Any]) -> Claim:
         """Return the claim on its output, which a rerun with the same `options` may renew."""

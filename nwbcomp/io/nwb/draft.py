@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -60,6 +60,13 @@ class Draft:
         with writable(self.path, "r+") as (file, _):
             for path in paths:
                 hdf5.add_electrode(file, path)
+
+    def replace_manifest(self, manifest: Mapping[str, Sequence[str]]) -> None:
+        """Renew the columns that a manifest gave to a file that we joined."""
+        from nwbcomp.io.nwb.icephys_tables import replace_manifest  # Imports PyNWB.
+
+        with writable(self.path, "r+") as (file, _):
+            replace_manifest(file, manifest)
 
     def append(self, node: Node) -> None:
         """Add a result under ``processing/icephys``."""

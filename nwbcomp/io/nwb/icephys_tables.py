@@ -1,16 +1,21 @@
 """NWB's icephys tables, which pair the series of a sweep and tie it to its file and protocol."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 import pynwb
 
+from nwbcomp.io.cell import by_column
 from nwbcomp.io.metadata import OF_THE_MANIFEST, SOURCE_FILE
 from nwbcomp.io.names import free_name
+from nwbcomp.io.nwb import hdf5
+from nwbcomp.io.nwb.hdf5_values import text_attribute, text_in
 from nwbcomp.io.nwb.nodes import Columns, Data, LinkTarget, Node, Stretch, column, texts, with_index
+from nwbcomp.io.nwb.series import ICEPHYS
 from nwbcomp.io.recording import RawSweep
 
 _ABOUT_SOURCE = "The name of the file that this was recorded in."
@@ -37,7 +42,8 @@ def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
     together: list[list[int]] = []
     runs: list[list[int]] = []
     firsts: list[RawSweep] = []
-    for _, run in groupby(range(len(rows)), lambda k: (sweeps[k].source, sweeps[k].protocol)):
+    keys = [(sweep.source, sweep.protocol, sweep.columns) for sweep in sweeps]
+    for _, run in groupby(range(len(rows)), keys.__getitem__):
         numbers: dict[int, list[int]] = {}
         for k in run:
             numbers.setdefault(sweeps[k].number, []).append(k)
@@ -54,15 +60,35 @@ def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
         column("stimulus_type", texts(one.protocol or "N/A" for one in firsts), "The protocol."),
         column(SOURCE_FILE, texts(sweep.source for sweep in firsts), _ABOUT_SOURCE),
     ]
-    for header in dict.fromkeys(header for sweep in firsts for header in sweep.columns):
-        taken = {*dir(pynwb.icephys.SequentialRecordingsTable), *(one.name for one in columns)}
-        # A name that ends in _index would be taken for another column's index.
-        wanted = f"{header}_" if header.endswith("_index") else header
-        name = free_name(wanted, taken | {"namespace", "neurodata_type"})
-        cells = texts(sweep.columns.get(header, "") for sweep in firsts)
-        columns.append(column(name, cells, f"{OF_THE_MANIFEST}{header}."))
+    manifest = by_column([sweep.columns for sweep in firsts])
+    columns += _manifest_columns(manifest, [one.name for one in columns])
     sequential = _table("SequentialRecordingsTable", "sequential_recordings", columns, runs)
     return [recordings, simultaneous, sequential]
+
+
+def replace_manifest(file: h5py.File, manifest: Mapping[str, Sequence[str]]) -> None:
+    """Give the sequential recordings of a file that we joined these columns of a manifest."""
+    table = file[f"{ICEPHYS}/sequential_recordings"]
+    names = list(map(text_in, table.attrs["colnames"]))
+    for name in names:
+        if text_attribute(table[name], "description").startswith(OF_THE_MANIFEST):
+            del table[name]
+    kept, columns = [name for name in names if name in table], _manifest_columns(manifest, table)
+    for one in columns:
+        hdf5.write(table, one)
+    listed = texts([*kept, *(one.name for one in columns)])
+    table.attrs.create("colnames", listed, dtype=h5py.string_dtype())
+
+
+def _manifest_columns(manifest: Mapping[str, Sequence[str]], others: Iterable[str]) -> list[Data]:
+    taken = {*dir(pynwb.icephys.SequentialRecordingsTable), "namespace", "neurodata_type", *others}
+    columns = []
+    for header, values in manifest.items():
+        # A name that ends in _index would be taken for another column's index.
+        name = free_name(f"{header}_" if header.endswith("_index") else header, taken)
+        taken.add(name)
+        columns.append(column(name, texts(values), f"{OF_THE_MANIFEST}{header}."))
+    return columns
 
 
 def _recordings(rows: Sequence[RecordingRow]) -> Node:

@@ -1,5 +1,6 @@
 """The raw sweeps of an NWB 2 file, from any writer."""
 
+from bisect import bisect_right
 from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -168,6 +169,23 @@ def manifest_columns(file: h5py.File) -> dict[str, list[str]]:
             cells = read_column(file, f"sequential_recordings/{name}")
             columns[about.removeprefix(OF_THE_MANIFEST)[:-1]] = list(map(text_in, cells))
     return columns
+
+
+def sequential_sources(file: h5py.File) -> list[str]:
+    """Return the file in which each sequential recording was made, where several were joined."""
+    return list(map(text_in, read_column(file, f"sequential_recordings/{SOURCE_FILE}")))
+
+
+def sequential_rows(file: h5py.File) -> dict[int | None, int]:
+    """Return the sequential recording to which each row of the recordings table belongs."""
+
+    def owners(path: str) -> dict[int, int]:
+        members, ends = read_column(file, path), read_column(file, f"{path}_index")
+        return {row: bisect_right(ends, place) for place, row in enumerate(members)}
+
+    runs = owners("sequential_recordings/simultaneous_recordings")
+    together = owners("simultaneous_recordings/recordings")
+    return {row: runs[group] for row, group in together.items() if group in runs}
 
 
 def cell_ids(file: h5py.File) -> list[str]:

@@ -21,6 +21,7 @@ from nwbcomp.pipeline.compensated_file import open_compensated
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources, as_paths
 from nwbcomp.pipeline.excluding import name_cells
 from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.pipeline.manifests import can_update_manifest, update_manifest
 from nwbcomp.pipeline.outputs import Claim, check_output, digest_values, listed_details, write_text
 from nwbcomp.pipeline.plan import Destination, Task, file_name_for, path_key, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
@@ -83,6 +84,7 @@ class MeasureJob(Job[MeasuredFile]):
             draft = stack.enter_context(drafting) if task.output else None
             opened = open_compensated(earlier or task, draft, progress, self.kind.lists_excluded)
             file = stack.enter_context(opened)
+            file.manifest = update_manifest(file.run.file, task, draft if earlier else None)
             file.warnings = list(noted.setdefault("on_reading", file.warnings))
             noted["warnings"] = file.warnings
             measured = self.kind.measure(file, {**self.settings, **self.means})
@@ -91,9 +93,9 @@ class MeasureJob(Job[MeasuredFile]):
 
     def _stamp(self, task: Task) -> dict[str, str]:
         """Return digests of the compensation that it starts from, and of what is asked of that."""
-        source = digest_values(*task.stamp)
+        source = digest_values(*task.unlabelled_stamp)
         rows = [row[1:] for row in task.exclusions or ()]
-        asked = self.kind.version, self.settings, rows, task.names[:1]
+        asked = self.kind.version, self.settings, rows, task.names[:1], task.stamp.source
         return {"source": source, "request": digest_values(*asked)}
 
     def _from_own_output(self, task: Task) -> Task | None:
@@ -105,6 +107,8 @@ class MeasureJob(Job[MeasuredFile]):
                 stored_analyses(file, self.kind.name, self._stamp(task)["source"]) if file else []
             )
             runs = [run.name for run in stored_runs(file) if task.stamp.is_of(run)] if file else []
+            if analyses and not (runs or can_update_manifest(file, task)):
+                return None
             for run in [*runs, *(analysis.run for analysis in analyses)][-1:]:
                 given = task.request.reading
                 reading = ReadOptions(sweeps=given.sweeps, electrodes=given.electrodes)

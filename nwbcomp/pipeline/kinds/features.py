@@ -20,7 +20,6 @@ from nwbcomp.core.units import magnitude
 from nwbcomp.io.criteria import read_criteria
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.analysis import CELL_NAME, Analysis
-from nwbcomp.io.nwb.reader import manifest_columns
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.kinds.base import AnalysisKind
@@ -91,7 +90,7 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
             )
     parameters = {
         CELL_NAME: file.cell,
-        "manifest": manifest_columns(file.run.file),
+        "manifest": dict(file.manifest),
         "skipped": [asdict(skip) for skip in context.skipped],
     }
     used = [record.name for record in file.records if record.name not in file.excluded]

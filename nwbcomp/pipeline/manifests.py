@@ -1,0 +1,42 @@
+"""A manifest's columns for a compensated file: as they are stored, or as they now stand."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from nwbcomp.io.cell import by_column
+from nwbcomp.io.nwb.draft import Draft
+from nwbcomp.io.nwb.reader import manifest_columns, sequential_sources
+from nwbcomp.pipeline.plan import Task
+
+
+def update_manifest(file: Any, task: Task, copy: Draft | None) -> dict[str, list[str]]:
+    """Return each column's value for each sequential recording of an open NWB file.
+
+    The task's manifest outranks the stored one, and replaces it in a `copy` of our own output.
+    """
+    stored = manifest_columns(file)
+    if rows := _match_rows(file, task):
+        manifest = by_column(rows)
+        if copy and manifest != stored:
+            copy.replace_manifest(manifest)
+        return manifest
+    if len(task.manifest_rows) != 1:
+        return stored
+    # The manifest lists a file that is compensated already, so its row is about all of that.
+    (row,), count = task.manifest_rows.values(), len(sequential_sources(file)) or 1
+    return stored | {key: [text] * count for key, text in row.items() if text or key not in stored}
+
+
+def can_update_manifest(file: Any, task: Task) -> bool:
+    """Tell whether it is clear which of the task's rows each part of an open NWB file has."""
+    return len(task.manifest_rows) <= 1 or bool(_match_rows(file, task))
+
+
+def _match_rows(file: Any, task: Task) -> list[Mapping[str, str]]:
+    """Return the row of each sequential recording, or none unless each has exactly one."""
+    rows = [
+        ((path.name, f"{path.absolute().parent.name}/{path.name}"), row)
+        for path, row in task.manifest_rows.items()
+    ]
+    found = [[row for names, row in rows if name in names] for name in sequential_sources(file)]
+    return [own[0] for own in found] if all(len(own) == 1 for own in found) else []
