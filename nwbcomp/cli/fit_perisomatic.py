@@ -141,7 +141,9 @@ def _print(outcomes: "list[Outcome[MeasuredFile]]", is_batch: bool, as_json: boo
     for outcome in outcomes:
         if found := outcome.result:
             name = found.analyses[0].name
-            print_result(found, as_json, input=outcome.task.path, name=name)
+            print_result(
+                found, as_json, input=outcome.task.path, cell=outcome.task.names[0], name=name
+            )
             if not as_json:
                 say(f"\nStored in {found.path} as {name}.")
 

@@ -16,6 +16,7 @@ from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.names import free_name
 from nwbcomp.io.nwb.analysis import (
+    CELL_NAME,
     Analysis,
     AnalysisLayout,
     analysis_node,
@@ -124,6 +125,7 @@ class CompensatedFile:
         file = self.run.file
         taken = [*file[f"processing/{MODULE}"], *(node.name for node in self.pending)]
         name = free_name(layout.name, taken)
+        analysis = replace(analysis, parameters={**analysis.parameters, CELL_NAME: self.cell})
         analysis = replace(analysis, name=name, run=self.run.name, excluded=self.excluded)
         traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
         provenance = Provenance.now(next_sequence(file) + len(self.pending), **digests)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensated_file import ExcludedError, load_analyses
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
+from nwbcomp.pipeline.excluding import list_names
 from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
 from nwbcomp.pipeline.kinds import import_kind
 from nwbcomp.pipeline.kinds.base import AnalysisKind
@@ -73,7 +74,8 @@ def fit_files(
     cells, one_cell : optional
         Which files are of one cell, as for `compensate_files`.
     csv : path, optional
-        A table to write, with a row for each model and for each failure.
+        A table to write, with a row for each model and for each failure. Its ``cell`` is that
+        of `analyze_files`.
     exclude : path or paths, optional
         Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
     stored : bool
@@ -124,7 +126,7 @@ def fit_files(
     sources, request = Sources.of(inputs, cells, one_cell, wanted=wanted), Request.of(**options)
     place = Destination(output, in_place, overwrite, resumes=sources.is_batch)
     tasks = (
-        plan_tasks(sources, request)
+        [replace(task, names=tuple(list_names(task))) for task in plan_tasks(sources, request)]
         if stored
         else plan_measurements(kind, sources, request, place, exclude)
     )
@@ -156,7 +158,7 @@ def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
     found = outcome.result
     return {
         "input": outcome.task.path,
-        "cell": outcome.task.cell,
+        "cell": outcome.task.names[0],
         "output": outcome.output,
         "status": outcome.status,
         "models": list(map(found.kind.to_json, found.results)) if found else [],
@@ -169,7 +171,8 @@ def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
 def tabulate_models(outcomes: Sequence[Outcome[MeasuredFile]]) -> pd.DataFrame:
     """Return a row for each model, and one with the reason for each recording that gave none."""
     frame = pd.DataFrame(
-        {"file": outcome.label, **{k: v for k, v in model.items() if pd.api.types.is_scalar(v)}}
+        {"file": outcome.label, "cell": file["cell"]}
+        | {k: v for k, v in model.items() if pd.api.types.is_scalar(v)}
         | {"warnings": " ".join([*file["warnings"], *model.get("warnings", ())])}
         | {"error": file["error"]}
         for outcome, file in zip(outcomes, map(describe_fits, outcomes), strict=True)
