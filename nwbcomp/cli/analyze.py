@@ -28,18 +28,23 @@ _RESTORE = typer.Option(
 _QC = typer.Option(
     "--qc", metavar="TOML", help="Changes to the criteria of quality control.", readable=False
 )
-_BY = panel_option("Cells", "--by", "COLUMN", "The manifest's column by which the page is split.")
+_BY = panel_option("Cells", "--by", "COLUMN", "The manifest's column that groups the cells.")
+_CONDITION = panel_option(
+    "Cells",
+    "--condition",
+    "COLUMN",
+    "The manifest's column, such as a drug, for each of whose values a cell gets a row.",
+)
 _REPORTS = panel_option(
     "Cells", "--reports/--no-reports", None, "With --csv, a report for each cell."
 )
 _PRINTED = {
-    "cell": ("cell", ""),
     "rest_mV": ("rest (mV)", ".1f"),
     "input_resistance_MOhm": ("input (MOhm)", ".0f"),
     "rheobase_pA": ("rheobase (pA)", ".0f"),
     "spike_threshold_mV": ("threshold (mV)", ".1f"),
     "access_resistance_MOhm": ("access (MOhm)", ".1f"),
-    "outcome": ("quality control", ""),
+    "qc_reasons": ("quality control", ""),
 }
 
 
@@ -58,6 +63,7 @@ def analyze(
     exclude: options.Exclude = None,
     as_json: options.Json = False,
     by: Annotated[str | None, _BY] = None,
+    condition: Annotated[str | None, _CONDITION] = None,
     reports: Annotated[bool, _REPORTS] = True,
     junction_potential: options.JunctionPotential = None,
     holding_current: options.HoldingCurrent = None,
@@ -73,6 +79,7 @@ def analyze(
         "criterion": quantity(criterion, "--criterion"),
         "restore_spikes": restore_spikes,
         "qc": qc,
+        "condition": condition,
     }
     asked: dict[str, Any] = {"output": output, "in_place": in_place, "overwrite": overwrite}
     asked |= {"csv": csv, "exclude": exclude, "run": run}
@@ -126,18 +133,22 @@ def _print_cohort(cohort: "Cohort", folder: Path | None, as_json: bool) -> None:
             "csv": [folder / name for name in CSV_NAMES] if folder else [],
             "page": folder and folder / PAGE,
         }
-        rows = cells.astype(object).where(cells.notna(), None).to_dict("records")
-        print_json({"files": files, **written, "cells": rows})
+        rows = {
+            name: frame.astype(object).where(frame.notna(), None).to_dict("records")
+            for name, frame in (("cells", cells), ("groups", cohort.groups))
+        }
+        print_json({"files": files, **written, **rows})
     else:
         causes = cells["qc_reasons"].map(lambda text: ", ".join(count_causes([text])))
-        table = Table.of(
-            cells.assign(outcome=causes.where(~cells["qc_passed"], "passed")), _PRINTED
-        )
+        labels = {name: (name, "") for name in ("cell", cohort.condition) if name}
+        outcomes = causes.where(~cells["qc_passed"], "passed")
+        table = Table.of(cells.assign(qc_reasons=outcomes), labels | _PRINTED)
         print_table(table.header, table.rows)
     counts = [statuses.count(status) for status in ("analysed", "done", "failed")]
     note(
         "Cells: {} analysed, {} done earlier, {} failed. ".format(*counts)
-        + f"Passed quality control: {cells['qc_passed'].sum()} of {len(cells)}."
+        + f"Passed quality control: {cells['qc_passed'].sum()} of {len(cells)}"
+        + (" rows, one for each cell and condition." if cohort.condition else ".")
     )
     if folder:
         note(f"Wrote the tables in {folder}. Open {folder / PAGE}; the limits are in {CRITERIA}.")

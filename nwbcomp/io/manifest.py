@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -59,6 +59,8 @@ _FAILED_LOOKUPS = "#N/A", "#NV"  # These may also be typed, to say that nothing 
 _LEAST_BARE_NUMBER = 0.1
 # A cell has one of each of these. Any other column may differ from file to file.
 _OF_THE_CELL = {*IDENTITY_KEYS, *SUBJECT_KEYS, *_CORRECTIONS, "electrode", "timezone"}
+#: What stands between the values of a column that differs between a cell's files.
+SEPARATOR = "; "
 
 
 class CellFacts(NamedTuple):
@@ -137,6 +139,18 @@ def facts_of(cell: Cell) -> CellFacts:
     metadata |= {key: value for key, value in agreed.items() if key in KEYS}
     corrections = {key: value for key, value in agreed.items() if key in _CORRECTIONS}
     return CellFacts(metadata, corrections, agreed.get("electrode"))
+
+
+def is_of_the_cell(header: str) -> bool:
+    """Tell whether a column has one value for a whole cell, so that one row may give it."""
+    key = key_of(header)
+    return _ALIASES.get(key, key) in _OF_THE_CELL or bool(_find_correction(header))
+
+
+def join_values(texts: Sequence[str]) -> str:
+    """Return a column's distinct values as one text, with a mark such as NA only if alone."""
+    known = [text for text in texts if not is_missing(text)] or [text for text in texts if text]
+    return SEPARATOR.join(dict.fromkeys(known))
 
 
 def _listing_rows(rows: list[SheetRow], folder: Path) -> list[SheetRow]:

@@ -10,20 +10,20 @@ import pandas as pd
 from nwbcomp.analysis.columns import label_of
 from nwbcomp.analysis.tables import COLUMNS
 from nwbcomp.core.causes import SkipCause
-from nwbcomp.io.cell import Cell
-from nwbcomp.io.formats.text_numbers import is_missing
+from nwbcomp.io.cell import by_column
+from nwbcomp.io.manifest import is_of_the_cell, join_values
 from nwbcomp.io.nwb.remarks import recover
-from nwbcomp.io.sheets import key_of
+from nwbcomp.pipeline.conditions import CONDITION, find_column, name_column
+from nwbcomp.pipeline.groups import GROUP_COLUMNS
 from nwbcomp.pipeline.jobs.measure import MeasuredFile
-from nwbcomp.pipeline.kinds.features import describe_columns
-from nwbcomp.pipeline.plan import Task
+from nwbcomp.pipeline.kinds.features import condition_column, describe_columns
 from nwbcomp.pipeline.run import Outcome
 
 TABLES = ("cells", "sweeps", "steps", "spikes")
 
-_CELL = {"cell": "The cell's name: in the manifest, or that of its folder or its file."}
 _OF_THE_RUN = {"analysis_error": "Why the cell could not be analysed at all."}
 _NOT_ANALYSED = {"qc_passed": False, "missing_reasons": "all: it was not analysed"}
+_UNREAD = "not analysed: none of its sweeps could be read, or none was selected"
 _FIRST = ["qc_passed", "qc_reasons"]
 
 
@@ -35,7 +35,7 @@ class Cohort:
     ----------
     cells : pandas.DataFrame
         A row for every cell, failed ones included: ``cell``, the manifest's columns, ``qc_passed``,
-        ``qc_reasons`` and the figures.
+        ``qc_reasons`` and the figures. With conditions, a cell has a row for each.
     sweeps, steps, spikes : pandas.DataFrame
         A row for each sweep in current clamp, step and spike, each with its ``cell``.
     dictionary : pandas.DataFrame
@@ -46,6 +46,11 @@ class Cohort:
         What became of each cell, with its ``output`` or its ``error``.
     reports : dict
         The page of each cell that has one.
+    groups : pandas.DataFrame
+        Each feature's count, median, mean and confidence interval in each group and condition, and
+        those of its paired differences between conditions.
+    condition : str or None
+        The column of the conditions, which `cells`, `sweeps`, `steps` and `spikes` all have.
 
     Examples
     --------
@@ -62,39 +67,78 @@ class Cohort:
     manifest_columns: list[str]
     outcomes: Sequence[Outcome[MeasuredFile]] = ()
     reports: Mapping[str, Path] = field(default_factory=dict)
+    groups: pd.DataFrame = field(default_factory=pd.DataFrame)
+    condition: str | None = None
 
     def __repr__(self) -> str:
         passed = self.cells["qc_passed"].sum()
-        return f"<Cohort of {len(self.cells)} cells, of which {passed} passed quality control>"
+        rows = f"rows by {self.condition}" if self.condition else "cells"
+        return f"<Cohort of {len(self.cells)} {rows}, of which {passed} passed quality control>"
 
 
-def join_tables(outcomes: Sequence[Outcome[MeasuredFile]]) -> Cohort:
-    """Return the cells' tables, joined in their order."""
+def join_tables(outcomes: Sequence[Outcome[MeasuredFile]], header: str | None = None) -> Cohort:
+    """Return the cells' tables, joined in their order. `header` is that of any conditions."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
-    headers: dict[str, None] = {}
-    for outcome in outcomes:
-        task, found = outcome.task, outcome.result
-        tables = found.results[0]._asdict() if found else {"cells": _failed(outcome)}
-        parameters = found.analyses[0].parameters if found else {}
-        if skipped := _skipped(parameters):
-            tables["sweeps"] = pd.concat([tables["sweeps"], pd.DataFrame(skipped)])
-            tables["cells"] = pd.concat([tables["cells"], *_lost(skipped, tables["cells"])])
-        facts = _manifest_row(task, parameters)
+    manifests = list(map(_manifest_of, outcomes))
+    condition = header and name_column(header, set().union(*manifests))
+    headers: dict[str, None] = dict.fromkeys(filter(None, [condition]))
+    for outcome, manifest in zip(outcomes, manifests, strict=True):
+        own = header and find_column(header, manifest)
+        tables = _tables_of(outcome, list(dict.fromkeys(manifest[own])) if own else [], condition)
+        facts = _manifest_cells(manifest, own, tables["cells"][condition] if condition else None)
         headers |= dict.fromkeys(facts)
         tables["cells"] = tables["cells"].assign(**facts, analysis_error=str(outcome.error or ""))
         for name, frame in tables.items():
-            parts[name] += [frame.assign(cell=task.names[0])] * bool(len(frame))
-    order = {name: ["cell", *_labels(name)] for name in TABLES}
+            parts[name] += [frame.assign(cell=outcome.task.names[0])] * bool(len(frame))
+    order = {name: ["cell", *filter(None, [condition]), *_labels(name)] for name in TABLES}
     order["cells"] = list(
         dict.fromkeys(["cell", *headers, *_FIRST, *_labels("cells"), *_OF_THE_RUN])
     )
     joined = {name: _joined(parts[name], order[name], name, list(headers)) for name in TABLES}
     return Cohort(
         **joined,
-        dictionary=_dictionary(order, headers),
+        dictionary=_dictionary(order, headers, condition),
         manifest_columns=list(headers),
         outcomes=outcomes,
+        condition=condition,
     )
+
+
+def _tables_of(
+    outcome: Outcome[MeasuredFile], conditions: list[str], column: str | None
+) -> dict[str, pd.DataFrame]:
+    """Return a cell's tables, with a row for every electrode in each of its `conditions`."""
+
+    def label(condition: str) -> dict[str, str]:
+        return {column: condition} if column else {}
+
+    if not (found := outcome.result):
+        return {"cells": pd.DataFrame(_failed(outcome) | label(one) for one in conditions or [""])}
+    tables, skips = found.results[0]._asdict(), _skipped(found.analyses[0].parameters)
+    if own := condition_column(found.results[0]):  # Stored manifests may differ in its spelling.
+        tables = {name: frame.rename(columns={own: column}) for name, frame in tables.items()}
+    skipped = [
+        {"sweep": skip["name"], "electrode": skip["electrode_name"] or "", "qc_passed": False}
+        | {"qc_reasons": f"not compensated: {skip['reason']}", **label(skip.get(CONDITION, ""))}
+        for skip in skips
+    ]
+    cells, first_reasons = tables["cells"], {s["electrode"]: s["qc_reasons"] for s in skipped[::-1]}
+    # An electrode may have no compensated sweep, and a condition no file that could be read.
+    lost = [
+        _NOT_ANALYSED | {"electrode": name, "qc_reasons": first_reasons[name]} | label(one)
+        for name in sorted(first_reasons.keys() - set(cells["electrode"]))
+        for one in conditions or [""]
+    ]
+    lost += [
+        _NOT_ANALYSED | {"electrode": name, "qc_reasons": _UNREAD} | label(one)
+        for name in cells["electrode"].unique()
+        for one in conditions
+        if one not in set(cells[column])
+    ]
+    for name, rows in (("sweeps", skipped), ("cells", lost)):
+        if rows:
+            tables[name] = pd.concat([tables[name], pd.DataFrame(rows)], ignore_index=True)
+    return tables
 
 
 def _labels(table: str) -> list[str]:
@@ -114,61 +158,57 @@ def _joined(
     return frame.astype(dict.fromkeys(counts, "Int64"))
 
 
-def _failed(outcome: Outcome[MeasuredFile]) -> pd.DataFrame:
+def _failed(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
     excuses = [
         f"excluded: {row.reason}"
         for row in outcome.task.exclusions or ()
         if not (row.sweep or row.electrode)
     ]
     reasons = "; ".join([*excuses, f"not analysed: {outcome.error}"])
-    return pd.DataFrame([_NOT_ANALYSED | {"qc_reasons": reasons}])
+    return _NOT_ANALYSED | {"qc_reasons": reasons}
 
 
-def _skipped(parameters: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _skipped(parameters: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     return [
-        {"sweep": skip["name"], "electrode": skip["electrode_name"], "qc_passed": False}
-        | {"qc_reasons": f"not compensated: {skip['reason']}"}
+        skip
         for skip in parameters.get("skipped", ())
         if recover(SkipCause, skip.get("cause"), skip["reason"]) is not SkipCause.VOLTAGE_CLAMP
     ]
 
 
-def _lost(skipped: list[dict[str, Any]], cells: pd.DataFrame) -> list[pd.DataFrame]:
-    """A row for each electrode of which no sweep was compensated."""
-    reasons = {row["electrode"] or "": row["qc_reasons"] for row in skipped[::-1]}
-    return [
-        pd.DataFrame([_NOT_ANALYSED | {"electrode": name, "qc_reasons": reasons[name]}])
-        for name in sorted(reasons.keys() - set(cells["electrode"]))
-    ]
+def _manifest_of(outcome: Outcome[MeasuredFile]) -> Mapping[str, list[str]]:
+    """Return each column's values over the cell's files, including those that cannot be read."""
+    listed = by_column(list(outcome.task.manifest_rows.values()))
+    stored = outcome.result.analyses[0].parameters.get("manifest", {}) if outcome.result else {}
+    return listed if len(outcome.task.manifest_rows) > 1 else stored or listed
 
 
-def _manifest_row(task: Task, parameters: Mapping[str, Any]) -> dict[str, str]:
-    """Each column's values over the cell's files. One that has a name of ours gets a prefix."""
-    values: Mapping[str, list[str]] = parameters.get("manifest", {})
-    if isinstance(cell := task.given, Cell) and cell.columns:
-        rows = list(cell.columns.values())
-        values = {key: [row.get(key, "") for row in rows] for row in rows for key in row}
-    ours = {key_of(name) for name in (*_CELL, *_labels("cells"), *_OF_THE_RUN, "self")}
-    row = {}
-    for header, texts in values.items():
-        known = [text for text in texts if not is_missing(text)] or [text for text in texts if text]
-        name = f"manifest_{header}" if key_of(header) in ours else header
-        while name != header and name in values:
-            name += "_"
-        row[name] = "; ".join(dict.fromkeys(known))
-    return row
+def _manifest_cells(
+    manifest: Mapping[str, list[str]], own: str | None, conditions: pd.Series | None
+) -> dict[str, Any]:
+    """Return the columns for rows in these `conditions`, whose header is `own`."""
+    columns: dict[str, Any] = {}
+    for header, texts in (item for item in manifest.items() if item[0] != own):
+        name = name_column(header, manifest, ["cells"])
+        if own is None or conditions is None or is_of_the_cell(header):
+            columns[name] = join_values(texts)
+        else:
+            files = list(zip(manifest[own], texts, strict=True))
+            columns[name] = [join_values([t for c, t in files if c == one]) for one in conditions]
+    return columns
 
 
-def _dictionary(order: Mapping[str, list[str]], headers: Mapping[str, None]) -> pd.DataFrame:
-    known = describe_columns().set_index(["table", "column"]).to_dict("index")
-    others = (
-        _CELL
-        | _OF_THE_RUN
-        | dict.fromkeys(headers, "From the manifest. Values that differ between files are joined.")
+def _dictionary(
+    order: Mapping[str, list[str]], headers: Mapping[str, None], condition: str | None
+) -> pd.DataFrame:
+    known = describe_columns(condition).set_index(["table", "column"]).to_dict("index")
+    known |= {("groups", name): {"definition": text} for name, text in GROUP_COLUMNS.items()}
+    others = _OF_THE_RUN | dict.fromkeys(
+        headers, "From the manifest. Values that differ between files are joined."
     )
     return pd.DataFrame(
-        {"table": table, "column": name}
-        | (known.get((table, name)) or {"unit": "", "definition": others[name]})
-        for table, names in order.items()
+        {"table": table, "column": name, "unit": ""}
+        | (known.get((table, name)) or {"definition": others[name]})
+        for table, names in {**order, "groups": list(GROUP_COLUMNS)}.items()
         for name in names
     )

@@ -5,6 +5,7 @@ The charts are SVG, so that each cell's dot links to its report and the page nee
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,10 @@ from nwbcomp.analysis.cell_columns import GROUPS
 from nwbcomp.analysis.columns import label_of, unit_of
 from nwbcomp.analysis.criteria import Criteria, count_causes
 from nwbcomp.analysis.family import fi_curve
+from nwbcomp.report.grouping import Grouping
 from nwbcomp.report.templating import load_template
 
-# Okabe and Ito's, which colour-blind readers can tell apart. They limit the number of groups.
+# Okabe and Ito's, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c7a00")
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread dots evenly, and the same way every time.
 _TICKS = 4
@@ -49,44 +51,39 @@ def render_cohort(
     sweeps: pd.DataFrame,
     steps: pd.DataFrame,
     links: Mapping[str, str],
-    headers: Sequence[str],
-    by: str | None,
+    grouping: Grouping,
     criteria: Criteria,
 ) -> str:
-    """The page, from the joined tables. `links` lead from each cell's name to its report.
-
-    It is split by the column `by`, or else by the first of the manifest's `headers` that makes
-    a few groups.
-    """
-    by = by or next((name for name in headers if _can_split(cells[name])), None)
-    is_shared = cells["cell"].duplicated(keep=False)
-    about = pd.DataFrame(
-        {
-            "name": cells["cell"].where(~is_shared, cells["cell"] + ", " + cells["electrode"]),
-            "link": [links.get(name, "") for name in cells["cell"]],
-            "group": cells[by].replace("", "not given") if by else "all cells",
-            "passed": cells["qc_passed"],
-            "reasons": cells["qc_reasons"],
-            "notes": cells["qc_notes"],
-            "spread": np.arange(len(cells)) * _GOLDEN % 1,
-        }
+    """The page, from the joined tables. `links` lead from each cell's name to its report."""
+    rows, condition = grouping.rows, grouping.condition
+    is_shared = cells.groupby("cell")["electrode"].transform("nunique") > 1
+    names = cells["cell"].where(~is_shared, cells["cell"] + ", " + cells["electrode"])
+    about = rows.assign(
+        name=names + ", " + rows["condition"] if condition else names,
+        link=[links.get(name, "") for name in cells["cell"]],
+        reasons=cells["qc_reasons"],
+        notes=cells["qc_notes"],
+        spread=pd.factorize(names)[0] * _GOLDEN % 1,
     )
-    names = sorted(about["group"].unique(), key=str.casefold)
-    colours = {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(names)}
+    # With conditions, the colours tell those apart, and are the same in every group.
+    coloured = grouping.conditions if condition else grouping.groups
+    colours = {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(coloured)}
+    about["colour"] = about["condition" if condition else "group"].map(colours)
     # Where no cell passed, medians over none would leave the page empty.
     about["counts"] = about["passed"] | (not about["passed"].any())
     sections = {
-        title: list(_distributions(cells, about, columns)) for title, columns in GROUPS.items()
+        title: list(_distributions(cells, about, columns, grouping))
+        for title, columns in GROUPS.items()
     }
     return load_template("cohort.html").render(
         cells=about.to_dict("records"),
         passed=int(about["passed"].sum()),
-        by=by,
-        others=[name for name in headers if name != by and _can_split(cells[name])],
+        grouping=grouping,
+        cell_count=names.nunique(),
         colours=colours,
-        sizes=about["group"].value_counts().to_dict(),
+        sizes=names.groupby(about["group"]).nunique().to_dict(),
         sections={title: charts for title, charts in sections.items() if charts},
-        curves=_fi_curves(cells, about, steps),
+        curves=_fi_curves(cells, about, steps, condition),
         sweep_count=len(sweeps),
         causes=count_causes(sweeps["qc_reasons"]),
         criteria=criteria.describe(),
@@ -94,26 +91,33 @@ def render_cohort(
     )
 
 
-def _can_split(values: pd.Series) -> bool:
-    count = values.nunique()
-    return 1 < count <= len(_COLOURS) and (count < len(values) or len(values) == 2)
-
-
 def _distributions(
-    cells: pd.DataFrame, about: pd.DataFrame, columns: Mapping[str, tuple[str, str]]
+    cells: pd.DataFrame,
+    about: pd.DataFrame,
+    columns: Mapping[str, tuple[str, str]],
+    grouping: Grouping,
 ) -> Iterator[dict[str, Any]]:
     for name, (_, definition) in columns.items():
         values = cells[label_of(name, columns)].astype(float)
         known = about.assign(value=values)[np.isfinite(values)]
         if known.empty or name.endswith("_error"):
             continue
-        groups = []
-        for group, own in sorted(known.groupby("group"), key=lambda item: item[0].casefold()):
+        groups: list[dict[str, Any]] = []
+        parts = dict(list(known.groupby(["group", "condition"])))
+        for key in filter(parts.__contains__, product(grouping.groups, grouping.conditions)):
+            own = parts[key]
             counted = own["value"][own["counts"]]
             quartiles = counted.quantile([0.25, 0.5, 0.75]).tolist() if len(counted) else None
-            dots = own.sort_values("passed").to_dict("records")
+            # A line joins each dot to that of the same cell in the row above.
+            above = groups[-1]["dots"] if groups else []
+            before = {(dot["cell"], dot["electrode"]): dot["value"] for dot in above}
+            dots = [
+                dot | {"before": before.get((dot["cell"], dot["electrode"]))}
+                for dot in own.sort_values("passed").to_dict("records")
+            ]
+            label = ", ".join(filter(None, key if grouping.by else key[1:]))
             groups.append(
-                {"name": group, "dots": dots, "quartiles": quartiles, "count": len(counted)}
+                {"name": label, "dots": dots, "quartiles": quartiles, "count": len(counted)}
             )
         yield {
             "title": name.replace("_", " "),
@@ -124,13 +128,17 @@ def _distributions(
         }
 
 
-def _fi_curves(cells: pd.DataFrame, about: pd.DataFrame, steps: pd.DataFrame) -> dict[str, Any]:
-    rising = steps[(steps["amplitude_pA"] > 0) & steps["is_used"].astype(bool)].rename(
+def _fi_curves(
+    cells: pd.DataFrame, about: pd.DataFrame, steps: pd.DataFrame, condition: str | None
+) -> dict[str, Any]:
+    labels = ["cell", "electrode", *filter(None, [condition])]
+    used = steps[(steps["amplitude_pA"] > 0) & steps["is_used"].astype(bool)]
+    rising = used.drop(columns=labels).rename(
         columns={"amplitude_pA": "amplitude", "start_s": "start", "stop_s": "stop"}
     )
     rising = rising.assign(amplitude=rising["amplitude"] / 1e12)
-    own = dict(list(rising.astype({"spike_count": float}).groupby(["cell", "electrode"])))
-    keys = zip(cells["cell"], cells["electrode"], strict=True)
+    own = dict(list(rising.astype({"spike_count": float}).groupby([used[k] for k in labels])))
+    keys = cells[labels].itertuples(index=False, name=None)
     lines = [
         cell | {"points": (np.transpose(fi_curve(own[key])) * [1e12, 1]).tolist()}
         for key, cell in zip(keys, about.to_dict("records"), strict=True)

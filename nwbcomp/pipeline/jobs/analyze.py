@@ -13,14 +13,14 @@ from nwbcomp.analysis.criteria import Criteria
 from nwbcomp.analysis.tables import Tables
 from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.messages import first_few
-from nwbcomp.io.cell import Cell
 from nwbcomp.io.criteria import criteria_text
 from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.selection import listing
-from nwbcomp.io.sheets import key_of
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.cohort_tables import TABLES, Cohort, join_tables
+from nwbcomp.pipeline.conditions import find_column, find_condition
 from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.groups import summarise_groups
 from nwbcomp.pipeline.jobs.measure import (
     MeasuredFile,
     MeasureJob,
@@ -29,6 +29,7 @@ from nwbcomp.pipeline.jobs.measure import (
     plan_measurements,
 )
 from nwbcomp.pipeline.kinds.features import KIND
+from nwbcomp.pipeline.manifests import list_headers
 from nwbcomp.pipeline.outputs import (
     Claim,
     Digests,
@@ -42,9 +43,10 @@ from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, name_stale_o
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Outcome, check_not_all_refused, run_job
 from nwbcomp.report.cohort import render_cohort
+from nwbcomp.report.grouping import Grouping
 
 #: What the folder of the tables gets.
-CSV_NAMES = tuple(f"{name}.csv" for name in (*TABLES, "dictionary"))
+CSV_NAMES = tuple(f"{name}.csv" for name in (*TABLES, "groups", "dictionary"))
 PAGE, CRITERIA, REPORTS, RESULTS = "cohort.html", "criteria_used.toml", "reports", "nwb"
 
 
@@ -61,6 +63,7 @@ def analyze_file(
     restore_spikes: bool = False,
     qc: PathLike | Mapping[str, Any] | None = None,
     exclude: Paths | None = None,
+    condition: str | None = None,
     **reading: Any,
 ) -> Tables:
     """Measure the spikes, the steps and the cell in a file's compensated sweeps.
@@ -90,6 +93,8 @@ def analyze_file(
         A TOML file that changes criteria of quality control, or those changes.
     exclude : path or paths, optional
         Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``.
+    condition : str, optional
+        As for `analyze_files`, where the source was compensated with a manifest.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 
@@ -113,7 +118,7 @@ def analyze_file(
     1  step_5         500.0           22
     """
     place = Destination(output, in_place, overwrite) if output or in_place else None
-    settings = KIND.settings(threshold, criterion, restore_spikes, qc)
+    settings = KIND.settings(threshold, criterion, restore_spikes, qc, condition)
     options = {"csv": csv, "overwrite": overwrite, "exclude": exclude, "run": run, **reading}
     return measure_file(KIND, source, place, settings, **options).results[0]
 
@@ -129,6 +134,7 @@ def analyze_files(
     qc: PathLike | Mapping[str, Any] | None = None,
     restore_spikes: bool = False,
     by: str | None = None,
+    condition: str | None = None,
     reports: bool = True,
     store: bool = False,
     in_place: bool = False,
@@ -167,7 +173,11 @@ def analyze_files(
     restore_spikes : bool
         Measure the spikes' shapes with the electrode's low-pass undone.
     by : str, optional
-        The manifest's column by which the page splits the cells; by default the first that can.
+        The manifest's column by which ``groups`` and the page split the cells; by default the
+        first that can, unless there are conditions.
+    condition : str, optional
+        A manifest's column that differs between a cell's files, such as a drug. The cell gets a
+        row for each of its values, and ``groups`` the paired differences between them.
     reports : bool
         Whether each cell gets its report.
     store : bool
@@ -194,7 +204,7 @@ def analyze_files(
     Returns
     -------
     Cohort
-        The DataFrames ``cells``, ``sweeps``, ``steps``, ``spikes`` and ``dictionary``.
+        The DataFrames ``cells``, ``sweeps``, ``steps``, ``spikes``, ``groups`` and ``dictionary``.
 
     Warns
     -----
@@ -208,7 +218,7 @@ def analyze_files(
        cell  rheobase_pA
     0  cell        500.0
     """
-    settings = KIND.settings(threshold, criterion, restore_spikes, qc)
+    settings = KIND.settings(threshold, criterion, restore_spikes, qc, condition)
     request = Request.of(
         junction_potential=junction_potential, holding_current=holding_current, run=run, **reading
     )
@@ -219,6 +229,9 @@ def analyze_files(
     stores = store or output or in_place or folder
     tasks = plan_measurements(KIND, sources, request, place if stores else None, exclude)
     _check_column(by, tasks)
+    if condition:
+        headers = dict.fromkeys(header for task in tasks for header in list_headers(task))
+        condition = find_condition(condition, headers)
     if folder:
         check_table_folder(folder)
         claim = claim_for_all("cohort", tasks, overwrite)
@@ -227,7 +240,9 @@ def analyze_files(
 
     job = MeasureJob(KIND, settings, renews=True)
     outcomes = run_job(job, tasks, executor, progress, on_outcome or _warn_of)
-    cohort = join_tables(outcomes)
+    cohort = join_tables(outcomes, condition)
+    grouping = _group(cohort, by)
+    cohort = replace(cohort, groups=summarise_groups(cohort.cells, grouping, pools=not by))
     name_stale_outputs(KIND.name, tasks, output)
     if folder is None:
         return cohort
@@ -237,9 +252,8 @@ def analyze_files(
         pages = _write_pages(outcomes, folder / REPORTS, overwrite, executor, progress)
         cohort = replace(cohort, reports=pages)
     _clear_stale_pages(folder / REPORTS, cohort)
-    _write_tables(
-        cohort, folder, by, Criteria(**settings["qc"]), claim_for_all("cohort", tasks, overwrite)
-    )
+    claim = claim_for_all("cohort", tasks, overwrite)
+    _write_tables(cohort, folder, grouping, Criteria(**settings["qc"]), claim)
     return cohort
 
 
@@ -268,15 +282,24 @@ def _write_pages(
     return {page.task.names[0]: page.output for page in pages if page.output}
 
 
-def _write_tables(
-    cohort: Cohort, folder: Path, by: str | None, criteria: Criteria, claim: Claim
-) -> None:
-    column = by and _find_column(by, cohort.manifest_columns)
+def _group(cohort: Cohort, by: str | None) -> Grouping:
+    column = by and find_column(by, cohort.manifest_columns)
     if by and not column:
-        warn([f"No cell has the column {by!r}, so the page is not split by it."])
+        warn([f"No cell has the column {by!r}, so the cells are not split by it."])
+    grouping = Grouping.of(cohort.cells, cohort.manifest_columns, column, cohort.condition)
+    spellings: dict[str, str] = {}
+    for name in grouping.conditions:
+        if (twin := spellings.setdefault(name.casefold(), name)) != name:
+            warn([f"{twin!r} and {name!r} count as two conditions. If they are one, spell it so."])
+    return grouping
+
+
+def _write_tables(
+    cohort: Cohort, folder: Path, grouping: Grouping, criteria: Criteria, claim: Claim
+) -> None:
     links = {cell: f"{REPORTS}/{page.name}" for cell, page in cohort.reports.items()}
     tables = cohort.cells, cohort.sweeps, cohort.steps
-    page = render_cohort(*tables, links, cohort.manifest_columns, column, criteria)
+    page = render_cohort(*tables, links, grouping, criteria)
     for name in CSV_NAMES:
         write_bytes(folder / name, _encoded(csv_text(getattr(cohort, Path(name).stem))), claim)
     write_text(folder / CRITERIA, criteria_text(criteria), claim)
@@ -309,13 +332,9 @@ def _encoded(table: str) -> bytes:
     return table.encode("ascii" if table.isascii() else "utf-8-sig", errors="replace")
 
 
-def _find_column(wanted: str, headers: Sequence[str]) -> str | None:
-    keys = key_of(wanted), key_of(f"manifest_{wanted}")
-    return next((name for name in headers if name == wanted or key_of(name) in keys), None)
-
-
 def _check_column(by: str | None, tasks: Sequence[Task]) -> None:
-    cells = [task.given for task in tasks if isinstance(task.given, Cell)]
-    headers = list({key: None for cell in cells for row in cell.columns.values() for key in row})
-    if by and headers and not _find_column(by, headers):
+    if not (by and any(row for task in tasks for row in task.manifest_rows.values())):
+        return
+    headers = list(dict.fromkeys(header for task in tasks for header in list_headers(task)))
+    if not find_column(by, headers):
         raise InputError(f"the manifest has no column {by!r}. Split by one of {listing(headers)}.")

@@ -155,8 +155,10 @@ def measure_file(
     found = MeasureJob(kind, settings).run(task, progress)
     warn(found.warnings)
     for name, path in paths.items():
-        frames = [kind.frames(result).get(name) for result in found.results]
-        frame = kind.dictionary() if kind.dictionary and name == "dictionary" else pd.concat(frames)
+        if kind.dictionary and name == "dictionary":
+            frame = kind.dictionary(found.results[0])
+        else:
+            frame = pd.concat(kind.frames(result)[name] for result in found.results)
         write_text(path, csv_text(frame), claim)
     return replace(found, csv=[paths[name] for name in kind.tables if paths])
 

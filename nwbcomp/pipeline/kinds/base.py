@@ -43,7 +43,7 @@ class AnalysisKind(AnalysisLayout):
         another kind the latest.
     lists_excluded : bool
         Whether `measure` is given the excluded sweeps too, to account for them.
-    dictionary : function()
+    dictionary : function(result)
         The definitions of the columns, to be written beside the CSV files.
     """
 
@@ -56,7 +56,7 @@ class AnalysisKind(AnalysisLayout):
     section: Callable[[Any, CompensatedFile, str | None], Section] | None = None
     model: str = ""
     lists_excluded: bool = False
-    dictionary: Callable[[], pd.DataFrame] | None = None
+    dictionary: Callable[[Any], pd.DataFrame] | None = None
 
     @property
     def suffix(self) -> str:

@@ -22,7 +22,16 @@ from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.analysis import CELL_NAME, Analysis
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile
+from nwbcomp.pipeline.conditions import (
+    ABOUT_CONDITION,
+    CONDITION,
+    add_conditions,
+    find_condition,
+    find_conditions,
+    name_column,
+)
 from nwbcomp.pipeline.kinds.base import AnalysisKind
+from nwbcomp.report.grouping import NOT_GIVEN
 from nwbcomp.report.sections import Section, Table, formatted
 
 _TABLES = {
@@ -31,6 +40,7 @@ _TABLES = {
     "steps": "The response to each step of current, with the Allen Institute's twelve features.",
     "cells": "Each cell's properties and quality control.",
 }
+_ABOUT_CELL = "The cell's name: in the manifest, or that of its folder or its file."
 _PRINTED_SWEEP = {
     "sweep": ("sweep", ""),
     "protocol": ("protocol", ""),
@@ -50,17 +60,25 @@ _PRINTED_CELL = {
     "sag": "sag {:.0%}",
     "rheobase_pA": "rheobase {:.0f} pA",
     "fi_slope_Hz_per_pA": "f-I slope {:.3f} Hz/pA",
+    "access_resistance_MOhm": "access resistance {:.1f} MOhm",
 }
 
 
-def describe_columns() -> pd.DataFrame:
+def describe_columns(condition: str | None = None) -> pd.DataFrame:
     """The data dictionary: each column's ``table``, name, ``unit`` and ``definition``."""
+    labels = {"cell": ("", _ABOUT_CELL)} | ({condition: ("", ABOUT_CONDITION)} if condition else {})
     rows = [
         (table, label_of(name, columns), unit_of(name, columns), text)
         for table, columns in COLUMNS.items()
-        for name, (_, text) in columns.items()
+        for name, (_, text) in {**labels, **columns}.items()
     ]
     return pd.DataFrame(rows, columns=["table", "column", "unit", "definition"])
+
+
+def condition_column(tables: Tables) -> str | None:
+    """Return the name of the tables' column of conditions, which follows ``cell``, if any."""
+    name = tables.cells.columns[1]
+    return None if name in {label_of(key, COLUMNS["cells"]) for key in COLUMNS["cells"]} else name
 
 
 def _settings(
@@ -68,11 +86,13 @@ def _settings(
     criterion: pq.Quantity | None,
     restore_spikes: bool = False,
     qc: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    condition: str | None = None,
 ) -> dict[str, Any]:
     """In SI units, but for the criteria. An automatic threshold is left out."""
     fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
     criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
     chosen = {"restore_spikes": bool(restore_spikes), "qc": asdict(criteria)}
+    chosen |= {CONDITION: condition} if condition else {}
     return {**fixed, "criterion": onset_criterion(criterion), **chosen}
 
 
@@ -80,8 +100,11 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
     spikes = SpikeSettings(
         settings.get("threshold"), settings["criterion"], settings["restore_spikes"]
     )
-    context = _context(file)
+    header = settings.get(CONDITION) and find_condition(settings[CONDITION], file.manifest)
+    context = _context(file, header)
     tables = measure_sweeps(file.each_result(), spikes, Criteria(**settings["qc"]), context)
+    if header:
+        tables = add_conditions(tables, context, file.run.recipe.membrane_tests)
     for verdict in ("bad", "doubtful"):
         if count := int((tables.sweeps["verdict"] == verdict).sum()):
             file.warnings.append(
@@ -89,15 +112,15 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
                 "are their voltages here. The report says why."
             )
     parameters = {
-        CELL_NAME: file.cell,
         "manifest": dict(file.manifest),
-        "skipped": [asdict(skip) for skip in context.skipped],
+        CONDITION: header,
+        "skipped": [asdict(s) | {CONDITION: context.condition_of(s.name)} for s in context.skipped],
     }
     used = [record.name for record in file.records if record.name not in file.excluded]
     yield Analysis(settings, parameters, tables=tables._asdict(), sweeps=used)
 
 
-def _context(file: CompensatedFile) -> SweepContext:
+def _context(file: CompensatedFile, header: str | None) -> SweepContext:
     """With any sweeps that its run was not given."""
     reading = replace(file.run.reading, sweeps=None, electrodes=None)
     with open_recording(Path(file.run.file.filename), reading) as recording:
@@ -107,7 +130,25 @@ def _context(file: CompensatedFile) -> SweepContext:
     known = set(matched.values())
     others = [] if is_selected else [s for s in sweeps if s not in known and not s.skip_reason]
     skipped = [*file.skipped, *(Skipped(reason, s.name, s.electrode) for s in others)]
-    return SweepContext(file.excluded, skipped)
+    named = matched | {sweep.name: sweep for sweep in others}
+    conditions = find_conditions(file, header, named) if header else {}
+    return SweepContext(file.excluded, skipped, conditions)
+
+
+def _restore(analysis: Analysis) -> Tables:
+    """Each table begins with the cell's name, and any condition under the manifest's header."""
+    tables, facts = Tables(**analysis.tables).readable(), analysis.parameters
+    for frame in tables:
+        if header := facts.get(CONDITION):
+            frame.insert(0, name_column(header, facts["manifest"]), frame.pop(CONDITION))
+        frame.insert(0, "cell", facts.get(CELL_NAME, ""))
+    return tables
+
+
+def _label(cell: Mapping[str, Any], condition: str | None) -> str:
+    return cell["electrode"] + (
+        f", {condition} {cell[condition] or NOT_GIVEN}" if condition else ""
+    )
 
 
 def _text(tables: Tables) -> Iterator[str | Table]:
@@ -115,10 +156,12 @@ def _text(tables: Tables) -> Iterator[str | Table]:
     amplitudes = tables.steps.groupby("sweep")["amplitude_pA"]
     steps = {name: ", ".join(f"{pA:.0f}" for pA in values) for name, values in amplitudes}
     sweeps = tables.sweeps.join(shapes, on="sweep").assign(steps=tables.sweeps["sweep"].map(steps))
-    yield Table.of(sweeps, {k: v for k, v in _PRINTED_SWEEP.items() if sweeps[k].notna().any()})
+    formats = {k: v for k, v in _PRINTED_SWEEP.items() if sweeps[k].notna().any()}
+    condition = condition_column(tables)
+    yield Table.of(sweeps, ({condition: (condition, "")} if condition else {}) | formats)
     for cell in tables.cells.to_dict("records"):
         known = [text.format(cell[k]) for k, text in _PRINTED_CELL.items() if pd.notna(cell[k])]
-        yield f"\n{cell['electrode']}: {', '.join(known)}"
+        yield f"\n{_label(cell, condition)}: {', '.join(known)}"
         yield _word_outcome(cell)
 
 
@@ -130,6 +173,7 @@ def _word_outcome(cell: Mapping[str, Any]) -> str:
 
 def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Section:
     parts: list[str | Table] = []
+    condition = condition_column(tables)
     for cell in tables.cells.to_dict("records"):
         names = {label_of(k, group): k for group in GROUPS.values() for k in group}
         rows = [
@@ -137,7 +181,7 @@ def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Sectio
             for key, name in names.items()
             if pd.notna(cell.get(key))
         ]
-        prefix = f"{cell['electrode']}: " if len(tables.cells) > 1 else ""
+        prefix = f"{_label(cell, condition)}: " if condition or len(tables.cells) > 1 else ""
         parts += [prefix + _word_outcome(cell)] if "qc_passed" in cell else []
         caption = f"Empty: {cell['missing_reasons']}." if cell.get("missing_reasons") else ""
         parts += [Table(["Figure", "Value", "Unit"], rows, caption)] if rows else []
@@ -151,13 +195,16 @@ KIND = AnalysisKind(
     name="features",
     version=3,
     description="Spikes, sweeps, steps and cells, measured on the compensated traces.",
-    tables={name: TableLayout(text, COLUMNS[name]) for name, text in _TABLES.items()},
+    tables={
+        name: TableLayout(text, {**COLUMNS[name], CONDITION: ("", ABOUT_CONDITION)})
+        for name, text in _TABLES.items()
+    },
     settings=_settings,
     measure=_measure,
-    restore=lambda analysis: Tables(**analysis.tables).readable(),
+    restore=_restore,
     frames=Tables._asdict,
     text=_text,
     section=_section,
     lists_excluded=True,
-    dictionary=describe_columns,
+    dictionary=lambda tables: describe_columns(condition_column(tables)),
 )

@@ -1,0 +1,117 @@
+"""The conditions of a cell, such as a drug and its control, from a column of the manifest."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nwbcomp.analysis.columns import label_of
+from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables
+from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.nwb.reader import sequential_rows
+from nwbcomp.io.recording import RawSweep
+from nwbcomp.io.selection import listing
+from nwbcomp.io.sheets import key_of
+from nwbcomp.pipeline.compensated_file import CompensatedFile
+
+#: What the stored tables call the column. Users get it under the manifest's header.
+CONDITION = "condition"
+ABOUT_CONDITION = "The condition in which it was recorded, from the manifest."
+
+_NO_SWEEP = "no sweep in current clamp was analysed"
+# The features that membrane tests give by themselves, and what a test calls each.
+_OF_TESTS = {
+    "access_resistance": "access_resistance",
+    "access_resistance_error": "access_resistance_error",
+    "clamp_capacitance": "capacitance",
+}
+
+
+def find_column(wanted: str, headers: Collection[str]) -> str | None:
+    """Return the header that the user means, whatever its capitals and spaces."""
+    keys = key_of(wanted), key_of(f"manifest_{wanted}")
+    alike = (name for name in headers if key_of(name) in keys)
+    return wanted if wanted in headers else next(alike, None)
+
+
+def find_condition(wanted: str, headers: Collection[str]) -> str:
+    """Return the header of the conditions, or raise `InputError`."""
+    if header := find_column(wanted, headers):
+        return header
+    if headers:
+        raise InputError(
+            f"the manifest has no column {wanted!r}. Take the conditions from one of "
+            f"{listing(list(headers))}."
+        )
+    raise InputError(
+        f"no manifest gives the files a column {wanted!r}. List them in a table with the columns "
+        f"file, cell and {wanted}, and pass that with --cells."
+    )
+
+
+def name_column(header: str, headers: Collection[str], tables: Iterable[str] = COLUMNS) -> str:
+    """Return the name of a manifest's column in the `tables`. One of our names gets a prefix."""
+    ours = [label_of(name, COLUMNS[table]) for table in tables for name in COLUMNS[table]]
+    is_ours = key_of(header) in map(key_of, [*ours, "cell", "analysis_error", "self"])
+    name = f"manifest_{header}" if is_ours else header
+    while is_ours and name in headers:
+        name += "_"
+    return name
+
+
+def find_conditions(
+    file: CompensatedFile, header: str, sweeps: Mapping[str, RawSweep]
+) -> dict[str, str]:
+    """Return the condition of each of a file's `sweeps`, by its name."""
+    values, places = file.manifest[header], sequential_rows(file.run.file)
+    if len(set(values)) == 1:
+        return dict.fromkeys(sweeps, values[0])
+    by_place = dict(enumerate(values))
+    return {name: by_place.get(places.get(sweep.row, -1), "") for name, sweep in sweeps.items()}
+
+
+def add_conditions(
+    tables: Tables, context: SweepContext, tests: Sequence[MembraneTestRecord]
+) -> Tables:
+    """Return SI tables with each row's condition, and a cell's row for every condition."""
+    measured = {(row["electrode"], row[CONDITION]): row for row in tables.cells.to_dict("records")}
+    cells = [
+        measured.get((electrode, condition)) or _unmeasured(electrode, condition, context, tests)
+        for electrode in tables.cells["electrode"].unique()
+        for condition in dict.fromkeys(context.conditions.values())
+    ]
+    others = {
+        name: frame.assign(**{CONDITION: frame["sweep"].map(context.condition_of)})
+        for name, frame in tables._asdict().items()
+        if name != "cells"
+    }
+    return Tables(**others, cells=pd.DataFrame(cells, columns=tables.cells.columns))
+
+
+def _unmeasured(
+    electrode: str, condition: str, context: SweepContext, tests: Sequence[MembraneTestRecord]
+) -> dict[str, Any]:
+    """Return the row of a condition without a compensated sweep. It has its membrane tests."""
+
+    def is_own(name: str | None, sweep: str | None) -> bool:
+        return (name or "") == electrode and context.condition_of(sweep) == condition
+
+    row: dict[str, Any] = {
+        name: 0 if name.endswith("_count") else np.nan if unit else ""
+        for name, (unit, _) in COLUMNS["cells"].items()
+    }
+    if sound := [t.figures for t in tests if t.is_sound and is_own(t.electrode, t.first_sweep)]:
+        row |= {ours: np.median([one[its] for one in sound]) for ours, its in _OF_TESTS.items()}
+        row["qc_notes"] = "the access resistance is that of its membrane tests"
+    skipped = [s for s in context.skipped if is_own(s.electrode_name, s.name) and not s.is_clamped]
+    reason = f"not compensated: {skipped[0].reason}" if skipped else _NO_SWEEP
+    return row | {
+        "electrode": electrode,
+        CONDITION: condition,
+        "skipped_sweep_count": len(skipped),
+        "qc_passed": False,
+        "qc_reasons": reason,
+        "missing_reasons": f"all{' others' * bool(sound)}: no sweep was compensated",
+    }
