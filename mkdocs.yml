@@ -10,6 +10,7 @@ nav:
   - tutorial.md
   - cells.md
   - table.md
+  - groups.md
   - methods.md
   - robust.md
   - published.md
