@@ -16,6 +16,7 @@ from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.names import free_name
 from nwbcomp.io.nwb.analysis import (
+    CELL_NAME,
     Analysis,
     AnalysisLayout,
     analysis_node,
@@ -60,6 +61,8 @@ class CompensatedFile:
         The compensated sweeps in order, without their traces and without the `excluded`.
     cell : str
         What tables call the cell.
+    manifest : mapping
+        The values that a manifest gives its files, under each header.
     excluded : mapping
         The user's reason for each sweep that is left out, or under "" for the whole cell.
     skipped : list of Skipped
@@ -79,6 +82,7 @@ class CompensatedFile:
     pending: list[Node] = field(default_factory=list)
     cell: str = ""
     excluded: Mapping[str, str] = field(default_factory=dict)
+    manifest: Mapping[str, list[str]] = field(default_factory=dict)
 
     @property
     def results(self) -> Sequence[Result]:
@@ -122,6 +126,7 @@ class CompensatedFile:
         file = self.run.file
         taken = [*file[f"processing/{MODULE}"], *(node.name for node in self.pending)]
         name = free_name(layout.name, taken)
+        analysis = replace(analysis, parameters={**analysis.parameters, CELL_NAME: self.cell})
         analysis = replace(analysis, name=name, run=self.run.name, excluded=self.excluded)
         traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
         analysis = replace(analysis, sweeps=analysis.sweeps or list(traces))

@@ -44,7 +44,7 @@ class AnalysisKind(AnalysisLayout):
     lists_every_sweep : bool
         Whether `measure` is given the excluded sweeps too, and a run in which no sweep reveals the
         electrode.
-    dictionary : function()
+    dictionary : function(result)
         The definitions of the columns, to be written beside the CSV files.
     """
 
@@ -57,7 +57,7 @@ class AnalysisKind(AnalysisLayout):
     section: Callable[[Any, CompensatedFile, str | None], Section] | None = None
     model: str = ""
     lists_every_sweep: bool = False
-    dictionary: Callable[[], pd.DataFrame] | None = None
+    dictionary: Callable[[Any], pd.DataFrame] | None = None
 
     @property
     def suffix(self) -> str:
