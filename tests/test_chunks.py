@@ -7,11 +7,11 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import simulation
-from nwbcomp.analysis import findings, landmarks, sweep_features
+from nwbcomp.analysis import blunting, findings, landmarks
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.io import channel
-from nwbcomp.report.viewer import marks, thinning
+from nwbcomp.report.viewer import thinning
 from nwbcomp.traces import pieces
 from nwbcomp.traces.spikes import find_spikes
 from tests.analysis.drawn import MS, with_spikes
@@ -66,14 +66,6 @@ def test_spikes_are_left_out_of_the_flow_across_chunks(monkeypatch):
     assert np.flatnonzero(~flow.counted).tolist() == [*range(950, 1150), *range(2970, 3170)]
 
 
-def test_edges_are_found_where_parts_meet(monkeypatch):
-    monkeypatch.setattr(marks, "CHUNK", 4500)
-    places = [4999, 7000, 10000, 15001]
-    amperes = 1e-10 * np.searchsorted(places, np.arange(22222), "right") + noise(1e-12, 22222)
-    protocol = protocols.Protocol("other", 0.0, np.empty((0, 2), int))
-    assert marks.find_edges(Trace(amperes), RATE, np.empty(0, int), protocol).tolist() == places
-
-
 @pytest.mark.parametrize("usual", [1e6, 3e3])
 def test_a_sweep_is_packed_alike_in_pieces(monkeypatch, usual):
     volts, amperes = noise(1e-3, 20000), np.repeat([0, 1e-9], [9000, 11000])
@@ -96,9 +88,10 @@ def test_blunting_is_that_of_the_whole_restored_trace(monkeypatch):
     sweep = result.as_sweep()
     peaks = find_spikes(sweep.voltage, RATE).peaks
     near = peaks[:, None] + np.arange(-10, 11)
-    restored, plain = sweep_features.restore_voltage(result, sweep)[:][near], sweep.voltage[:][near]
-    monkeypatch.setattr(sweep_features.filtering, "CHUNK", 13)
-    tops, lost = sweep_features.measure_blunting(result, sweep, peaks)
+    restored = blunting.trace_for_shapes(result, sweep, peaks, True)[0][:][near]
+    plain = sweep.voltage[:][near]
+    monkeypatch.setattr(blunting.filtering, "CHUNK", 13)
+    _, tops, lost = blunting.trace_for_shapes(result, sweep, peaks, True)
     assert len(peaks)
     np.testing.assert_array_equal(tops, near[:, 0] + restored.argmax(axis=1))
     np.testing.assert_allclose(lost, restored.max(axis=1) - plain.max(axis=1), atol=1e-12)

@@ -54,9 +54,7 @@ PASSIVE: Columns = {
     ),
     **_passive("peak_input_resistance", "ohms", "The slope of the farthest deflection (IPFX)."),
     **_passive("time_constant", "seconds", "That of the mean charging in those small steps."),
-    **_passive(
-        "capacitance", "farads", "The time constant over the farthest deflection per ampere."
-    ),
+    **_passive("capacitance", "farads", "The time constant over the resistance that is charged."),
     **_passive("sag", "1", "The sag of the steps that come nearest to -100 mV."),
     "rebound_spikes": ("1", "The most spikes within 500 ms after a size of hyperpolarising step."),
 }

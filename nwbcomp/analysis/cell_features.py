@@ -10,7 +10,13 @@ from nwbcomp.analysis import cell_columns as columns
 from nwbcomp.analysis import passive
 from nwbcomp.analysis.baseline import SAME_HOLDING_A
 from nwbcomp.analysis.cell_columns import NO_ERROR, Features, or_else, with_errors
-from nwbcomp.analysis.families import SAME_DURATION, choose_family, drop_strays, step_levels
+from nwbcomp.analysis.families import (
+    SAME_DURATION,
+    SAME_POTENTIAL_V,
+    choose_family,
+    drop_strays,
+    step_levels,
+)
 from nwbcomp.analysis.firing import BY_ITSELF, measure_firing
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.traces.impedance.profile import resonance_of
@@ -60,7 +66,7 @@ def measure_cell(
             f"{BY_ITSELF}, so its rest is the median between spikes, and its first spike is that "
             "of the weakest depolarising step"
         )
-    quiet = _at_one_holding(sweeps[sweeps["sweep"].isin(spectra)])
+    quiet = _at_one_potential(sweeps[sweeps["sweep"].isin(spectra)])
     membrane = passive.measure_steps(falling, is_pacing)
     if isinstance(membrane["input_resistance"], str) and len(quiet):
         found = [spectra[name] for name in quiet["sweep"]]
@@ -103,6 +109,12 @@ def _at_one_holding(sweeps: pd.DataFrame, level: float = 0.0) -> pd.DataFrame:
     holding = sweeps["holding_current"]
     nearest = holding.iloc[(holding - level).abs().argmin()] if len(sweeps) else level
     return sweeps[(holding - nearest).abs() <= SAME_HOLDING_A]
+
+
+def _at_one_potential(sweeps: pd.DataFrame) -> pd.DataFrame:
+    """Return the sweeps at the potential of those that are held least, for their impedance."""
+    level = _at_one_holding(sweeps)["baseline"].median()
+    return sweeps[(sweeps["baseline"] - level).abs() <= SAME_POTENTIAL_V]
 
 
 def _fires_by_itself(steps: pd.DataFrame, sweeps: pd.DataFrame) -> bool:
@@ -185,8 +197,7 @@ def _pulses(pulses: pd.DataFrame) -> Features:
 
 
 def _chirps(chirps: pd.DataFrame, spectra: Mapping[str, Spectrum]) -> Features:
-    # The impedance depends on the potential, so only one is taken.
-    quiet = _at_one_holding(chirps[chirps["sweep"].isin(spectra)])
+    quiet = _at_one_potential(chirps[chirps["sweep"].isin(spectra)])
     if quiet.empty:
         return dict.fromkeys(
             columns.CHIRPS, "no chirp without spikes" if len(chirps) else "no chirp"

@@ -7,8 +7,9 @@ from nwbcomp.analysis.baseline import SAME_HOLDING_A
 
 #: Steps or pulses whose durations lie within this factor are of one protocol.
 SAME_DURATION = 1.2
+#: A cell is in one state at potentials that lie within this.
+SAME_POTENTIAL_V = 5e-3
 
-_SAME_POTENTIAL_V = 5e-3
 # A monitor reads equal steps alike to within this share, or this much.
 _SAME_LEVEL_SHARE, _SAME_LEVEL_A = 0.005, 0.75e-12
 _SAME_PREPULSE_SHARE = 0.1
@@ -38,7 +39,7 @@ def choose_family(steps: pd.DataFrame) -> pd.DataFrame:
     def like(k: int) -> np.ndarray:
         # An amplifier may adjust its holding current just to keep the potential.
         is_alike = np.abs(holding - holding[k]) <= SAME_HOLDING_A
-        is_alike |= np.abs(origin - origin[k]) <= _SAME_POTENTIAL_V
+        is_alike |= np.abs(origin - origin[k]) <= SAME_POTENTIAL_V
         is_alike &= np.abs(previous - previous[k]) <= _SAME_PREPULSE_SHARE * abs(previous[k])
         return is_alike & (np.abs(np.log(length / length[k])) <= np.log(SAME_DURATION))
 

@@ -28,8 +28,9 @@ _SAG_LEVEL_V = -0.1  # Sag depends on the depth, so cells are compared at one th
 _WEAK_A = 100e-12  # IPFX takes the input resistance from steps that are weaker than this.
 _VAGUEST_SHARE = 0.5  # A value with a larger error is not given.
 _MOST_FOLDS = 8  # More would add time, and little to the estimate of the scatter.
-# On reconstructed neurons, noise moves a time constant by so many times its share of the response.
-_NOISE_ON_TIME_CONSTANT = 2
+# Noise that is about as slow as the membrane moves a fitted time constant by so many times its
+# share of the response.
+_NOISE_ON_TIME_CONSTANT = 4
 # Above this frequency the dendrites and the electrode outweigh the membrane's time constant. No
 # frequency fits one compartment better than this share.
 _HIGHEST_HZ, _BEST_FIT_SHARE = 60.0, 0.03
@@ -40,42 +41,35 @@ def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
     """Return the input resistance, time constant and capacitance from a family's silent steps."""
     small = _small_steps(steps, is_pacing)
     if small.empty or (is_pacing and step_levels(small).max() == 0):
-        lacking = "the cell fires by itself, and under two sizes of step silence it"
+        lacking = "under two sizes of step silence the cell's own firing"
         return with_errors(_MEMBRANE, lacking if is_pacing else "no step without spikes")
-    amplitudes, origins, steady, farthest, noise = (
-        small[name].to_numpy(float)
-        for name in ("amplitude", "origin", "steady_state", "farthest", "noise")
-    )
+    amplitudes, noise = small["amplitude"].to_numpy(), small["noise"].to_numpy(float)
+    jumps = amplitudes - small["previous_amplitude"].to_numpy()
+    # A pacemaker has no level from which a step departs, so its steps are compared instead.
+    deflections = small["steady_state" if is_pacing else "deflection"].to_numpy()
     length = min(map(len, small["charging"]))
     charging = np.array([bins[:length] for bins in small["charging"]], float)
-    duration, jumps = (
-        (small["stop"] - small["start"]).min(),
-        amplitudes - small["previous_amplitude"].to_numpy(),
-    )
     # A prepulse or a pacemaker's climb has left the cell away from its origin.
-    is_away = (jumps != amplitudes) | is_pacing
-    charging -= charging[:, :1] * is_away[:, None]
+    is_away = is_pacing or (jumps != amplitudes).any()
+    charging -= is_away * charging[:, :1]
+    duration = (small["stop"] - small["start"]).min()
 
     def fit(kept: np.ndarray) -> Array:
         sizes = amplitudes[kept] - is_pacing * amplitudes[kept].mean()
         if not sizes @ sizes > 0:
             return np.full(3, np.nan)
-        # A pacemaker has no level from which a step departs, so its steps are compared.
-        ohms, charged = (
-            (v - (not is_pacing) * origins)[kept] @ sizes / (sizes @ sizes)
-            for v in (steady, farthest)
-        )
-        time_constant, final = fit_charging(
-            jumps[kept] @ charging[kept] / (jumps[kept] @ jumps[kept])
-        )
-        if duration < _SETTLED_TIME_CONSTANTS * time_constant and not is_away.any():
-            ohms = charged = final
+        ohms = deflections[kept] @ sizes / (sizes @ sizes)
+        mean = jumps[kept] @ charging[kept] / (jumps[kept] @ jumps[kept])
+        time_constant, final = fit_charging(mean)
+        # A sag takes back part of the deflection, and the membrane charges towards all of it.
+        charged = ohms if is_away else final
+        if duration < _SETTLED_TIME_CONSTANTS * time_constant:
+            ohms = charged
         elif duration < _SHORTEST_STEADY_S and np.isnan(time_constant):
             ohms = np.nan
-        # A sag takes back part of the deflection, and the membrane charges towards all of it.
         return np.array([ohms, time_constant, time_constant / charged])
 
-    values, scatter = _jackknife(fit, len(small))
+    values, scatter = _jackknife(fit, amplitudes**2)
     sizes = amplitudes - is_pacing * amplitudes.mean()
     share = np.linalg.norm(sizes * noise) / (sizes @ sizes) / abs(values[0])
     errors = np.fmax(scatter, share * np.abs(values) * [1, *[_NOISE_ON_TIME_CONSTANT] * 2])
@@ -93,7 +87,7 @@ def measure_noise(spectra: Sequence[Spectrum], electrode: float) -> Features:
     def fit(kept: np.ndarray) -> Array:
         return _fit_impedance(merge_spectra(compress(spectra, kept)))[0]
 
-    values, scatter = _jackknife(fit, len(spectra))
+    values, scatter = _jackknife(fit, np.ones(len(spectra)))
     errors = np.fmax(scatter, _fit_impedance(merge_spectra(spectra))[1])
     return _word_membrane(values, errors, electrode, len(spectra))
 
@@ -169,13 +163,15 @@ def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
     ]
 
 
-def _jackknife(fit: Callable[[np.ndarray], Array], count: int) -> tuple[Array, Array]:
-    """Return the `fit` of all `count` items, and its errors from leaving out a few at a time."""
-    values, folds = fit(np.ones(count, bool)), min(count, _MOST_FOLDS)
-    if folds < 2:
-        return values, values * np.nan
-    others = np.array([fit(np.arange(count) % folds != k) for k in range(folds)])
-    return values, others.std(axis=0) * np.sqrt(folds - 1)
+def _jackknife(fit: Callable[[np.ndarray], Array], weights: Array) -> tuple[Array, Array]:
+    """Return the `fit` of all items, and its errors from leaving out a few at a time.
+
+    The fit moves far without an item that has most of the `weights`, and that says little.
+    """
+    folds = np.arange(len(weights)) % _MOST_FOLDS
+    values, shares = fit(folds >= 0), 1 - np.bincount(folds, weights) / weights.sum()
+    moves = [(fit(folds != k) - values) ** 2 * share for k, share in enumerate(shares) if share > 0]
+    return values, np.sqrt(np.nansum([0 * values, *moves], axis=0))
 
 
 def _fit_impedance(spectrum: Spectrum) -> tuple[Array, Array]:

@@ -42,6 +42,7 @@ BIN_S = 1e-3
 #: A response must stand this far out of the noise, or a fit would describe the noise.
 LEAST_SIGNAL_TO_NOISE = 5
 
+_LEAST_NOISE_V = 1e-6  # A simulated trace has none, and is not divided by it.
 _MOST_BINS = 1000  # Every membrane has charged by then.
 _STEADY_PARTS = 5  # The last of this many parts of a step is its steady state.
 _SMOOTHING_BINS = 5  # Without them, the farthest deflection would be a peak of the noise.
@@ -109,7 +110,7 @@ def _measure_passive(sweep: Sweep, step: Step, before: Array) -> dict[str, Any]:
     smooth, late = _smooth(bins), max(len(bins) // _STEADY_PARTS, 1)
     steady, farthest = bins[-late:].mean(), sign * np.max(sign * smooth)
     # What is still charging or sagging at the end is no noise.
-    wander = np.std(smooth[-late:] - np.linspace(smooth[-late], smooth[-1], late))
+    wander = np.std(smooth[-late:] - np.linspace(smooth[-late], smooth[-1], late)) + _LEAST_NOISE_V
     noise = np.hypot(wander, np.std(_smooth(bin_means(before, min(size, len(before))))))
     times = (np.arange(len(bins)) + 0.5) * size / sweep.rate
     grid = (np.arange(min(int(times[-1] / BIN_S), _MOST_BINS)) + 0.5) * BIN_S

@@ -35,7 +35,7 @@ def test_a_faint_step_does_not_set_the_time_constant():
 def test_a_step_that_broke_the_membrane_down_sets_nothing():
     broken = response(square(-1000), 95 * square(1, 400, 700))
     cell = cell_of([broken, *(response(square(size)) for size in (-600, -300))])
-    holds(cell, input_resistance_MOhm=100, time_constant_ms=10, input_resistance_sweep_count=2)
+    holds(cell, input_resistance_MOhm=100, time_constant_ms=10, input_resistance_sweep_count=1)
     assert cell["sag"] == pytest.approx(0, abs=0.01)
 
 

@@ -39,7 +39,9 @@ def squares(protocol):
     """Each step and pulse in ms and pA: its two ends, its amplitude and the level before it."""
     return [
         pytest.approx(
-            (one.first / 20, one.last / 20, one.amplitude * 1e12, one.previous * 1e12), abs=0.6
+            (one.first / 20, one.last / 20, *np.round([one.amplitude, one.previous], 11) * 1e12),
+            abs=0.1,
+            rel=2e-3,
         )
         for one in protocol.steps + protocol.pulses
     ]

@@ -140,11 +140,11 @@ class Row:
 
 
 def sweeps_table(rows: Sequence[Row]) -> Columns:
-    """The table for `rows`, of which at least one is compensated."""
+    """The table for `rows`, of which at least one has a trace, compensated or raw."""
     records = [row.record for row in rows]
     electrodes = [record.electrode for record in records]
     # A reference cannot be empty, so NWB's convention is any series with a count of -1.
-    nowhere = next((-1, -1, row.trace[2]) for row in rows if row.trace)
+    nowhere = next((-1, -1, one[2]) for row in rows if (one := row.trace or row.inputs.response))
 
     def text(name: str, values: Sequence[str | None]) -> list[Data]:
         return [column(name, texts(value or "" for value in values), _DESCRIPTIONS[name])]
