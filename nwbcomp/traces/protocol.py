@@ -157,9 +157,9 @@ def _tidy(stimulus: Stimulus, rate: float) -> list[Epoch]:
     """Return the epochs without what an amplifier adds: droop, overshoot and pickup of spikes."""
     epochs = [stimulus.epochs[0], *starmap(_without_droop, pairwise(stimulus.epochs))]
     # The first few samples are too few to show their level, which is then the last one's.
-    if len(epochs) > 2 and epochs[0].last < _EDGE_S * rate and _is_level(end := epochs[-1]):
-        if abs(epochs[0].start - end.start) < abs(epochs[1].start - end.start):
-            epochs[0] = replace(epochs[0], start=end.start, end=end.end)
+    away = [abs(epoch.start - epochs[-1].end) for epoch in epochs]
+    if away[2:] and epochs[0].last < _EDGE_S * rate and _is_level(epochs[-1]) and away[0] < away[1]:
+        epochs[0] = replace(epochs[0], start=epochs[-1].end, end=epochs[-1].end)
 
     def is_brief(epoch: Epoch) -> bool:
         is_inner = epoch is not epochs[0] and epoch is not epochs[-1]
