@@ -221,7 +221,7 @@ def count_causes(reasons: Iterable[str]) -> dict[str, int]:
     causes = []
     for row in filter(None, reasons):
         # What follows a colon is a message, or the user's own words.
-        parts = [row.partition(": ")[0]] if ": " in row else row.split("; ")
+        parts = row.partition(": ")[0].split("; ")
         causes += [
             re.sub(r"^\d.*", "failed sweeps", re.split(r" [-+\d]", part)[0]) for part in parts
         ]

@@ -211,7 +211,7 @@ def _without_potentials(measured: MeasuredSweep) -> MeasuredSweep:
         names = _POTENTIALS | ({"baseline"} if is_held else set())
         return row | {name: row[name] * np.nan for name in names & row.keys()}
 
-    steps, row = list(map(blank, measured.steps)), blank(measured.row) | {"is_raw": True}
+    steps, row = list(map(blank, measured.steps)), blank(measured.row)
     return replace(measured, row=row, spikes=blank(measured.spikes), steps=steps, spectrum=None)
 
 

@@ -73,7 +73,7 @@ _FORMER_COLUMNS = {
 }
 # A cell's features are measured from these too.
 _HIDDEN_COLUMNS = {
-    "sweeps": ["baseline", "noise_bound", "is_raw"],
+    "sweeps": ["baseline", "noise_bound"],
     "steps": [
         "holding",
         "origin",
@@ -254,14 +254,17 @@ def _tabulate_cell(
     for name, reason in cell.features.items():
         if isinstance(reason, str) and not name.endswith("_count"):
             missing[reason].append(label_of(name, FEATURE_COLUMNS))
-    skipped = int(sweeps["is_raw"].count()) + sum(
-        (skip.electrode_name or "", context.condition_of(skip.name)) == (electrode, condition)
+    skipped = [
+        skip
         for skip in context.skipped
-        if not skip.is_clamped
-    )
+        if (skip.electrode_name or "", context.condition_of(skip.name)) == (electrode, condition)
+        and not skip.is_clamped
+    ]
+    if skipped and sweeps["resistance"].isna().all():
+        faults.append(f"not compensated: {skipped[0].reason}")
     counted = {
         "steps lack samples, and are left out": int(judged["broken_step_count"].sum()),
-        "sweeps were not compensated": skipped,
+        "sweeps were not compensated": len(skipped),
     }
     row: dict[str, Any] = {
         "electrode": electrode,
@@ -269,7 +272,7 @@ def _tabulate_cell(
         "passed_sweep_count": int(judged["qc_passed"].sum()),
         "failed_sweep_count": int((~judged["qc_passed"]).sum()),
         "excluded_sweep_count": len(measured) - len(kept),
-        "skipped_sweep_count": skipped,
+        "skipped_sweep_count": len(skipped),
         "spike_source": ", ".join(sweeps["spike_source"].unique()),
         "qc_notes": "; ".join([*cell.notes, *(f"{n} {text}" for text, n in counted.items() if n)]),
         "missing_reasons": "; ".join(

@@ -115,6 +115,8 @@ def _tables_of(
     if not (found := outcome.result):
         return {"cells": pd.DataFrame(_failed(outcome) | label(one) for one in conditions or [""])}
     tables, skips = found.results[0]._asdict(), _skipped(found.analyses[0].parameters)
+    measured = set(tables["sweeps"]["sweep"])  # Without an electrode, a sweep still has a row.
+    skips = [skip for skip in skips if skip["name"] not in measured]
     if own := condition_column(found.results[0]):  # Stored manifests may differ in its spelling.
         tables = {name: frame.rename(columns={own: column}) for name, frame in tables.items()}
     skipped = [

@@ -129,9 +129,6 @@ class CompensatedFile:
         analysis = replace(analysis, parameters={**analysis.parameters, CELL_NAME: self.cell})
         analysis = replace(analysis, name=name, run=self.run.name, excluded=self.excluded)
         traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
-        analysis = replace(analysis, sweeps=analysis.sweeps or list(traces))
-        raws = {r.name: r.inputs.response.path for r in self.run.sweeps if r.inputs}
-        traces = {name: target_at(path) for name, path in raws.items()} | traces
         provenance = Provenance.now(next_sequence(file) + len(self.pending), **digests)
         run = target_at(self.run.group.name)
         self.pending.append(analysis_node(layout, analysis, run, traces, provenance))

@@ -137,7 +137,7 @@ def analysis_node(
     datasets = {
         "settings": to_json(dict(analysis.settings)),
         "parameters": to_json(dict(analysis.parameters)),
-        "sweep_names": texts(analysis.sweeps),
+        "sweep_names": texts(analysis.sweeps or traces),
         "score_names": texts(scores) if scores else None,
         "scores": np.array(list(scores.values()), dtype=float) if scores else None,
         "table_layouts": to_json(incomplete) if incomplete else None,
@@ -204,11 +204,9 @@ def _table_node(
         elif data.dtype.kind in "iu" and np.abs(data).max() <= np.iinfo(np.int8).max:
             data = data.astype(np.int8)
         columns.append(column(label, data, description, unit or None))
-        if label == "sweep":
+        if label == "sweep" and cells.isin(traces).all():  # A sweep may be measured without one.
             targets = [traces[sweep] for sweep in cells]
-            columns.append(
-                column("trace", targets, "The row's compensated trace, or else its raw one.")
-            )
+            columns.append(column("trace", targets, "The row's compensated trace."))
     about = {"description": layout.description}
     return Columns("CompensatedAnalysisTable", name, about, children=columns, rows=len(frame))
 

@@ -111,8 +111,6 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
     context = _context(file, header)
     results = chain(file.each_result(), _uncompensated(file))
     measured = [one for _, one in measure_each(results, spikes)]
-    names = {one.row["sweep"] for one in measured}
-    context = replace(context, skipped=[s for s in context.skipped if s.name not in names])
     tables = join_sweeps(measured, Criteria(**settings["qc"]), context)
     if header:
         tables = add_conditions(tables, context, file.run.recipe.membrane_tests)

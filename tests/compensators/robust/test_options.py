@@ -24,7 +24,7 @@ def test_spikes_regain_their_height_and_width(recording):
         for wanted in (False, True)
     )
     true, blunt, sharp = (
-        spike_shapes(voltage)[["peak_mV", "width_ms"]].mean()
+        spike_shapes(voltage)[["peak_mV", "half_width_from_threshold_ms"]].mean()
         for voltage in (recording.membrane, plain.voltage, restored.voltage)
     )
     assert true["peak_mV"] - blunt["peak_mV"] > 10
