@@ -172,7 +172,7 @@ def step_family(sweeps: Sequence[Any], currents: Sequence[Any] | None = None) ->
     tables, idling = [], []
     for index, (voltage, current) in enumerate(_pair_signals(sweeps, currents)):
         sweep = Sweep.from_signals(voltage, current)
-        peaks = find_spikes(sweep.voltage, sweep.rate, rapid=True).peaks
+        peaks = find_spikes(sweep.voltage, sweep.rate).peaks
         protocol = recognise_protocol(sweep)
         table = measure_steps(sweep, peaks, protocol.steps)
         idling.append({"sweep": index, **measure_idling(sweep, peaks, protocol)})

@@ -187,7 +187,7 @@ def measure_shapes(
 def _peaks_of(voltage: neo.AnalogSignal, trace: Trace, spikes: pq.Quantity | None) -> np.ndarray:
     rate = rate_of(voltage)
     if spikes is None:
-        return find_spikes(trace, rate, rapid=True).peaks
+        return find_spikes(trace, rate).peaks
     times = magnitudes(spikes, pq.s, "spikes").ravel() - start_of(voltage)
     samples, reach = np.rint(times * rate).astype(int), max(round(_PEAK_REACH_S * rate), 1)
     if np.any((samples < 0) | (samples > len(trace))):

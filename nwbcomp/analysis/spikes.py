@@ -13,11 +13,15 @@ def detect_spikes(
 ) -> neo.SpikeTrain:
     """Find the spikes in a membrane potential.
 
-    The voltages at which dV/dt changes sign form two modes, fluctuations and spike peaks, and the
-    threshold is put in the emptiest stretch of their histogram [1]_. With each mode taken as
-    normal, the hit rate is ``1 - Phi((threshold - mu_2) / sigma_2)``, and the false-alarm rate is
-    the same for the lower mode. Only brief peaks count, so a plateau is not a spike, and a trace in
-    which no peak has a spike's shape has none.
+    Each peak that is 0.15 to 45 ms wide at half height is judged by its own size and shape. It is
+    a spike if it rises by 25 mV to above -20 mV, or, at lower voltages, if it is sharp and its rise
+    accelerates. Glitches, an electrode's transients and passive charging curves are left out.
+    Smaller peaks count while they continue a train into block, down to 12 mV.
+
+    The voltages at which dV/dt changes sign form two modes, fluctuations and spike peaks [1]_, and
+    the threshold that is reported lies between them, halfway up the lowest spike. With each mode
+    taken as normal, the hit rate is ``1 - Phi((threshold - mu_2) / sigma_2)``, and the false-alarm
+    rate is the same for the lower mode.
 
     Parameters
     ----------
@@ -25,7 +29,8 @@ def detect_spikes(
         A compensated trace, in any unit of voltage. In a raw one, the electrode's drop can pass
         for spikes.
     threshold : Quantity, optional
-        A voltage to use in place of the automatic threshold.
+        A voltage that replaces the judgement of shapes. Every peak above it then counts, if it
+        rises and falls by 10 mV and has a spike's width.
 
     Returns
     -------
@@ -47,7 +52,7 @@ def detect_spikes(
     """
     trace, rate, start = voltage_trace(voltage), rate_of(voltage), start_of(voltage)
     level = None if threshold is None else magnitude(threshold, pq.V, "threshold")
-    found = find_spikes(trace, rate, level, rapid=True)
+    found = find_spikes(trace, rate, level)
     return neo.SpikeTrain(
         (start + found.peaks / rate) * pq.s,
         t_start=start * pq.s,

@@ -150,7 +150,7 @@ def measure_sweep(
     """`previous` is the electrode's sweep before."""
     sweep = result.as_sweep()
     restore = settings.restore and result.electrode.has_resistance
-    found = find_spikes(sweep.voltage, sweep.rate, settings.threshold, rapid=True)
+    found = find_spikes(sweep.voltage, sweep.rate, settings.threshold)
     peaks, protocol = found.peaks, recognise_protocol(sweep)
     shaped, tops, blunted = _for_shapes(result, sweep, peaks, restore)
     is_undone = restore or is_restored(result.electrode)

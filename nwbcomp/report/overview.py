@@ -95,7 +95,7 @@ def _summarise(result: Compensation, index: int, budget: PageBudget) -> Overview
     timed, raw = TimedElectrode.of(result), as_trace(result.raw, pq.V, "voltage")
     sweep = result.as_sweep()
     potential = sweep.voltage
-    peaks = find_spikes(potential, sweep.rate, rapid=True).peaks
+    peaks = find_spikes(potential, sweep.rate).peaks
     protocol = recognise_protocol(sweep)
     name = result.name or f"sweep {index}"
     shift = result.recipe.corrections.junction_potential or 0.0

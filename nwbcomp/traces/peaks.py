@@ -1,4 +1,4 @@
-"""The brief peaks of a trace, among which spikes are sought, and the histogram of its extrema."""
+"""The peaks of a trace, among which spikes are sought, and the histogram of its extrema."""
 
 from dataclasses import replace
 
@@ -12,41 +12,55 @@ _LEVELS_PER_V = 10_000  # Bins of 0.1 mV, far finer than any valley between spik
 LEVELS = np.arange(-2 * _LEVELS_PER_V, 2 * _LEVELS_PER_V + 1) * (1 / _LEVELS_PER_V)
 _COUNTED_RATE_HZ = 2e4  # Above this, further samples add only the extrema of noise.
 
-# A peak is brief if it rises and falls by this much within these times, as even a small and broad
-# spike does.
-_LEAST_V, _RISE_S, _FALL_S = 8e-3, 3e-3, 15e-3
-_QUICK_S = 2e-3  # A spike's flanks move far within this time, and a synaptic potential's do not.
-_BLOCK_S = 0.5e-3  # No two spikes peak within it, so each block has one candidate.
-# In a trace that is rough throughout, a peak must also exceed so many typical changes over a block.
-_ROUGHNESS_FACTOR = 8
+_LEAST_V = 10e-3  # Even the last spike before block rises and falls by this much.
+_BLOCK_S = 0.5e-3  # No two spikes peak within it, so its highest sample stands for a block.
+# In a trace that is rough throughout, a peak must also exceed so many typical bends over a block.
+_ROUGHNESS_FACTOR = 6
 _FEWEST_BLOCKS = 40  # In a shorter trace, one spike could fill even the quietest quarter.
 _LOWER_QUARTILE = 0.319  # Of a standard normal number's magnitude.
+# A glitch stands out so many times further than the samples around it differ. A spike that is two
+# samples wide reaches 3, since it has shoulders.
+_GLITCH_RATIO = 5
+
+# A flank is read at lags that grow by a factor, so narrow and broad peaks get the same detail.
+_REACH_S, _LAG_FACTOR = 60e-3, 1.12
+# Its knee is where depth / lag^power is greatest, and its foot is three lags (40%) further out.
+_KNEE_POWER, _FOOT_LAGS = 0.4, 3
+# The search ends once that ratio has sunk to this share, so that the step under a spike is no part
+# of it. It goes on for this long at least, to pass a notch that an edge of the current has left.
+_LEVELLED_SHARE, _NOTCH_S = 0.85, 4e-3
 
 _PEAK = np.dtype(
-    [("index", np.int64), ("cut", bool)]
-    + [(name, float) for name in ("height", "rise", "quick_rise", "quick_fall", "width")]
+    [("index", np.int64), ("height", float), ("width", float), ("cut", bool, 2)]
+    + [(name, float, 2) for name in ("depth", "half", "duration", "roundness", "tail")]
 )
 
 
-def find_peaks(trace: Trace, rate: float, rapid: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The brief peaks, and the number of maxima and minima at each of `LEVELS`, in one pass.
+def find_peaks(trace: Trace, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the peaks, and the number of maxima and minima at each of `LEVELS`, in one pass.
 
-    A peak is a record of its ``index`` and ``height``; its ``rise`` in 3 ms; its ``quick_rise`` and
-    ``quick_fall`` in 2 ms; its ``width`` at half height; and whether an edge or a gap ``cut`` one
-    of its flanks. A trace that is rough throughout needs taller peaks; with `rapid`, firing that
-    fills the trace does not count as roughness.
+    A peak is a record of its ``index``, ``height`` and ``width`` at half height. Its other fields
+    are pairs, for the rise and the fall. With t10, t50 and t90 for the times from the top to those
+    percentages of a flank's ``depth``, ``half`` is t50 and ``duration`` is t90. ``roundness`` is
+    t10 / t50, and ``tail`` is (t90 - t50) / (t50 - t10); a straight flank has 0.2 and 1. A flank
+    that an end or a gap has ``cut`` is given the shape of the other.
     """
+    powers = np.arange(np.log(max(_REACH_S * rate, 2)) / np.log(_LAG_FACTOR) + 1)
+    lags = np.unique(np.append(0, _LAG_FACTOR**powers).astype(int))
     block = max(round(_BLOCK_S * rate), 1)
-    margin = block * (int(_FALL_S * rate / block) + 2)
+    margin = block * (lags[-1] // block + 4)
     extrema, peaks = np.zeros(len(LEVELS), dtype=np.int64), []
     size, stride = CHUNK // block * block, max(int(rate / _COUNTED_RATE_HZ), 1)
     for start in range(0, len(trace), size):
         length = -(-min(size, len(trace) - start) // block) * block
         chunk = excerpt(trace, start - margin, start + length + margin)
         _count_extrema(chunk[margin - 1 : margin + length + 1 : stride], extrema)
-        found = _brief_peaks(chunk, rate, block, margin, rapid)
+        least = max(_LEAST_V, _ROUGHNESS_FACTOR * _measure_roughness(chunk[::block]))
+        _remove_glitches(chunk, least)
+        tops = _find_tops(chunk.reshape(-1, block), least)
+        found = _measure_peaks(chunk, tops[(tops >= margin) & (tops < margin + length)], lags, rate)
         found["index"] += start - margin
-        peaks.append(found)
+        peaks.append(found[found["depth"].min(axis=1) >= least])
     return np.concatenate(peaks), extrema
 
 
@@ -90,52 +104,71 @@ def _count_extrema(samples: Array, counts: np.ndarray) -> None:
         counts[bins.min() : bins.min() + len(found)] += found
 
 
-def _brief_peaks(chunk: Array, rate: float, block: int, margin: int, rapid: bool) -> np.ndarray:
-    blocks = np.ascontiguousarray(chunk.reshape(-1, block).T)
-    roughness = _roughness(blocks[0])
-    if rapid:  # Between such spikes the voltage climbs steeply but straight, as no noise does.
-        roughness = min(roughness, _roughness(np.diff(blocks[0])) / np.sqrt(2))
-    least = max(_LEAST_V, _ROUGHNESS_FACTOR * roughness)
-    indices = _local_maxima(blocks, least, int(np.ceil(_RISE_S * rate / block)))
-    indices = indices[(indices >= margin) & (indices < len(chunk) - margin)]
-    heights = chunk[indices]
-    before, after, quick = (max(round(t * rate), 1) for t in (_RISE_S, _FALL_S, _QUICK_S))
-    left = heights[:, None] - chunk[indices[:, None] - np.arange(1, before + 1)]
-    right = heights[:, None] - chunk[indices[:, None] + np.arange(1, after + 1)]
-    # A flank ends where the trace is higher again, so that a notched top counts once.
-    (rise, cut_left), (fall, cut_right) = _descent(left, left <= 0), _descent(right, right < 0)
-    risen, fallen = rise[:, -1] >= least, fall[:, -1] >= least
-    half = np.minimum(rise[:, -1:], fall[:, -1:]) / 2
-    peaks = np.empty(len(indices), _PEAK)
-    peaks["index"], peaks["height"], peaks["rise"] = indices, heights, rise[:, -1]
-    peaks["quick_rise"], peaks["quick_fall"] = rise[:, quick - 1], fall[:, quick - 1]
-    peaks["width"] = (1 + np.sum(rise < half, axis=1) + np.sum(fall < half, axis=1)) / rate
-    peaks["cut"] = ~(risen & fallen)
-    return peaks[(risen & (fallen | cut_right)) | (fallen & cut_left)]
+def _measure_roughness(samples: Array) -> float:
+    """Return the standard deviation of the bends, from their quietest quarter.
 
-
-def _roughness(samples: Array) -> float:
-    """The standard deviation of the changes, from their quietest quarter, which holds no spike."""
-    changes = np.abs(np.diff(samples))
-    changes = changes[~np.isnan(changes)]
-    if len(changes) < _FEWEST_BLOCKS:
+    That quarter holds no spike, and between spikes the voltage may climb steeply, but straight.
+    """
+    bends = np.abs(np.diff(samples, 2))
+    bends = bends[~np.isnan(bends)]
+    if len(bends) < _FEWEST_BLOCKS:
         return 0.0
-    return float(np.partition(changes, len(changes) // 4)[len(changes) // 4]) / _LOWER_QUARTILE
+    return float(np.partition(bends, len(bends) // 4)[len(bends) // 4]) / _LOWER_QUARTILE
 
 
-def _local_maxima(blocks: Array, least: float, reach: int) -> np.ndarray:
-    """The highest sample of each block that tops its neighbours and has something lower nearby."""
-    high, low = np.fmax.reduce(blocks), np.fmin.reduce(blocks)
-    tops = 1 + np.flatnonzero(
-        ~((high[1:-1] <= high[:-2]) | (high[1:-1] < high[2:]) | np.isnan(high[1:-1]))
-    )
-    near = np.clip(tops[:, None] + np.arange(-reach, reach + 1), 0, len(low) - 1)
-    tops = tops[high[tops] - np.fmin.reduce(low[near], axis=1) >= least]
-    return tops * len(blocks) + np.argmax(blocks[:, tops] == high[tops], axis=0)
+def _remove_glitches(chunk: Array, least: float) -> None:
+    """Replace glitches of one or two samples, up or down, by the median of five samples."""
+    steps = np.diff(chunk[2:-2])
+    jumps = np.abs(steps, out=steps) > least
+    places = 3 + np.flatnonzero(jumps[:-1] | jumps[1:])
+    near = chunk[places[:, None] + np.arange(-3, 4)]
+    median = np.sort(near[:, 1:-1])[:, 2]
+    spread = np.fmax(np.abs(near[:, 0] - median), np.abs(near[:, -1] - median))
+    glitch = np.abs(chunk[places] - median) > _GLITCH_RATIO * spread
+    chunk[places[glitch]] = median[glitch]
 
 
-def _descent(depths: Array, higher: np.ndarray) -> tuple[Array, np.ndarray]:
-    """The greatest depth so far along each flank, and whether missing samples end the flank."""
-    ended = np.logical_or.accumulate(higher, axis=1)
-    missing = np.logical_or.accumulate(np.isnan(depths) & ~ended, axis=1)
-    return np.maximum.accumulate(np.where(ended | missing, 0.0, depths), axis=1), missing[:, -1]
+def _find_tops(blocks: Array, least: float) -> np.ndarray:
+    """Return the maxima that a valley of `least` volts parts from any higher one, across gaps."""
+    highs = np.fmax.reduce(np.ascontiguousarray(blocks.T))
+    known = np.flatnonzero(~np.isnan(highs))
+    highs = highs[known]
+    rising = np.diff(highs, prepend=-np.inf, append=-np.inf) > 0
+    tops = np.flatnonzero(rising[:-1] & ~rising[1:])
+    valleys = np.minimum.reduceat(highs, tops)
+    while True:  # Each round drops the lower top at every shallow valley, so few are needed.
+        left, right = highs[tops[:-1]], highs[tops[1:]]
+        shallow = np.flatnonzero(np.minimum(left, right) - valleys[:-1] < least)
+        if not len(shallow):
+            break
+        kept = np.delete(np.arange(len(tops)), shallow + (left >= right)[shallow])
+        tops, valleys = tops[kept], np.minimum.reduceat(valleys, kept)
+    rows = known[tops]
+    return rows * blocks.shape[1] + np.argmax(blocks[rows] == highs[tops, None], axis=1)
+
+
+def _measure_peaks(chunk: Array, tops: np.ndarray, lags: np.ndarray, rate: float) -> np.ndarray:
+    """Return the records of `find_peaks`. The arrays run over peaks, their flanks, and lags."""
+    below = chunk[tops, None, None] - chunk[tops[:, None, None] + np.outer([-1, 1], lags)]
+    below[np.logical_or.accumulate(below < 0, axis=2)] = 0  # A flank ends at anything higher.
+    depths = np.fmax.accumulate(below, axis=2)
+    cut = np.isnan(below).any(axis=2) & (depths[..., -1] < depths[:, ::-1, -1] / 2)
+    depths = np.where(cut[..., None], depths[:, ::-1], depths)
+
+    steepness = np.where(depths >= _LEAST_V, depths, 0) / np.maximum(lags, 1) ** _KNEE_POWER
+    levelled = steepness < _LEVELLED_SHARE * np.maximum.accumulate(steepness, axis=2)
+    steepness[np.logical_or.accumulate(levelled & (lags > _NOTCH_S * rate), axis=2)] = 0
+    foot = np.minimum(steepness.argmax(axis=2, keepdims=True) + _FOOT_LAGS, len(lags) - 1)
+    depth = np.take_along_axis(depths, foot, 2)
+
+    levels = depth * [0.1, 0.5, 0.9]
+    after = np.argmax(depths[:, :, None] >= levels[..., None], axis=3)
+    near, far = (np.take_along_axis(depths, k, 2) for k in (after - 1, after))
+    peaks = np.empty(len(tops), _PEAK)
+    with np.errstate(invalid="ignore", divide="ignore"):  # A flank without depth is dropped later.
+        crossings = after - (far - levels) / (far - near)
+        t10, t50, t90 = np.moveaxis(np.interp(crossings, np.arange(len(lags)), lags / rate), 2, 0)
+        peaks["roundness"], peaks["tail"] = t10 / t50, (t90 - t50) / (t50 - t10)
+    peaks["index"], peaks["height"], peaks["width"] = tops, chunk[tops], t50.sum(axis=1)
+    peaks["cut"], peaks["depth"], peaks["half"], peaks["duration"] = cut, depth[..., 0], t50, t90
+    return peaks

@@ -1,4 +1,4 @@
-"""Spike detection with a threshold taken from the histogram of extrema (Rossant et al. 2012)."""
+"""The one spike detector, which judges each peak of a trace by its size and shape."""
 
 import math
 from dataclasses import dataclass
@@ -13,14 +13,31 @@ from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import LEVELS, find_peaks
 
-_BINS = 20  # From the spikes' feet to their peaks: some 4 mV each, so that a valley is empty.
-# Only a spike moves by this much within 2 ms on both flanks, or by the larger figure on one.
-_SHARP_V, _VERY_SHARP_V = 10e-3, 30e-3
-# The transient that a bridge leaves at a step's edge is as sharp, but both thin and low.
-_THIN_S, _LOW_V = 0.3e-3, 40e-3
-# What rises further above the spikes' feet is an artefact, and no measure for the others.
-_TALLEST_V = 0.1
-_LOWEST_PEAK_SHARE = 1 / 3  # Of the way from foot to top. Lower peaks do not bound the valley.
+# Spikes are 0.2 to 30 ms wide. Below that lie glitches that a filter has spread, above it plateaus.
+_NARROWEST_S, _BROADEST_S = 0.15e-3, 45e-3
+# Nothing below threshold rises by this much to above this voltage, even with a junction potential.
+_HIGH_RISE_V, _HIGH_V = 25e-3, -20e-3
+# A lower peak must be sharp: this deep on both flanks, or by the root of its width where that is
+# more, as noise grows. No offset takes a spike's top below the last voltage.
+_SHARP_V, _SHARP_V_PER_ROOT_S, _LOWEST_V = 20e-3, 18e-3 / math.sqrt(1e-3), -60e-3
+_TALL_V = 50e-3  # An electrode's transient or a synaptic potential seldom rises further.
+
+# A flank's tail is 1 if it is straight. A rise that feeds itself has more, a charging curve has
+# less, and an exponential decay has 2.7.
+_REGENERATIVE_TAIL, _CHARGING_TAIL, _DECAYING_TAIL = 1.1, 0.7, 2.0
+_CUSP, _DOME = 0.2, 0.3  # The roundness of a straight flank, and the least of a spike's upstroke.
+_BRIEF_S, _HUMP_S = 1e-3, 10e-3  # A passive membrane is slower than the one, a sag than the other.
+
+# An electrode's transient rises as fast as the amplifier lets it, and at 2 nA by about this much.
+_ABRUPT_S, _TRANSIENT_V = 0.55e-3, 40e-3
+# A spike as small and abrupt is told from it only if it is this wide, and rises over these samples.
+_THIN_S, _FEWEST_SAMPLES = 0.3e-3, 2.5
+# A spike is refractory for so many widths, and a smaller spike after it is never half as wide.
+_REFRACTORY_WIDTHS, _LEAST_WIDENING = 3, 0.5
+
+# On the way into block, each spike follows within so many widths and is at most so much broader.
+# It is this deep, and tops the foot of the last one by as much; what is smaller is a ripple.
+_TRAIN_WIDTHS, _MOST_WIDENING, _RIPPLE_V = 12, 3, 12e-3
 _LEAST_SPREAD_V = 1e-12  # Identical peaks have none, and are not divided by it.
 
 
@@ -58,16 +75,18 @@ def voltage_trace(voltage: neo.AnalogSignal) -> Trace:
     return trace
 
 
-def find_spikes(
-    volts: Trace | Array, rate: float, threshold: float | None = None, rapid: bool = False
-) -> Detection:
-    """`detect_spikes` on SI numbers. `rapid` suits a trace with no electrode left in it."""
-    peaks, extrema = find_peaks(volts if isinstance(volts, Trace) else Trace(volts), rate, rapid)
-    occupied = (extrema > 0).nonzero()[0]
-    levels, counts = np.asarray(LEVELS[occupied], np.float64), extrema[occupied]
+def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = None) -> Detection:
+    """Do the work of `detect_spikes` on SI numbers."""
+    peaks, extrema = find_peaks(volts if isinstance(volts, Trace) else Trace(volts), rate)
+    peaks = peaks[(peaks["width"] >= _NARROWEST_S) & (peaks["width"] <= _BROADEST_S)]
     if threshold is None:
-        threshold = _automatic_threshold(peaks, levels, counts)
-    spikes = peaks[peaks["height"] > threshold]
+        spikes = _select_spikes(peaks, rate)
+        halfway = spikes["height"] - spikes["depth"].min(axis=1) / 2
+        threshold = float(halfway[spikes["height"].argmin()]) if len(spikes) else math.nan
+    else:
+        spikes = peaks[peaks["height"] > threshold]
+    occupied = extrema.nonzero()[0]
+    levels, counts = np.asarray(LEVELS[occupied], np.float64), extrema[occupied]
     lower = (2 * np.cumsum(counts) >= counts.sum()) & (levels <= threshold)  # From the median on.
     return Detection(
         spikes["index"].copy(),
@@ -79,32 +98,57 @@ def find_spikes(
     )
 
 
-def _automatic_threshold(peaks: np.ndarray, levels: Array, extrema: np.ndarray) -> float:
-    """The histogram's valley between the feet and the peaks of unmistakable spikes, or NaN.
+def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
+    """Return the peaks that are spikes by themselves, and the smaller ones that continue them."""
+    height, width, rise = peaks["height"], peaks["width"], peaks["depth"][:, 0]
+    size, abrupt = peaks["depth"].min(axis=1), peaks["duration"][:, 0] < _ABRUPT_S
+    passive = _is_passive(peaks)
+    high = (rise >= _HIGH_RISE_V) & (height > _HIGH_V)
+    sharp = (size >= np.maximum(_SHARP_V, _SHARP_V_PER_ROOT_S * np.sqrt(width))) & (
+        (peaks["tail"][:, 0] > _REGENERATIVE_TAIL) & (height > _LOWEST_V) & ~peaks["cut"][:, 0]
+    )
+    sure = (high | sharp) & ~passive & ~(abrupt & _is_like_transient(peaks, rate))
+    # An edge of the current can deform a spike, but it still peaks where the others do.
+    level = height[sure & high].min(initial=np.inf) - _RIPPLE_V
+    sure |= (height >= level) & (size >= _HIGH_RISE_V) & ~abrupt & (width < _HUMP_S)
 
-    Over the whole range, the widest valley can lie between rest and a step's plateau, or between
-    the first spike of a burst and the others.
-    """
-    sure = peaks[_unmistakable(peaks)]
-    if not len(sure):
-        return math.nan
-    depth = np.where(sure["cut"], np.maximum(sure["rise"], sure["quick_fall"]), sure["rise"])
-    tall = depth >= min(depth.max(), _TALLEST_V) / 2
-    foot = float(np.median((sure["height"] - depth)[tall]))
-    top = min(sure["height"].max(), foot + _TALLEST_V)
-    lowest = sure["height"][sure["height"] >= foot + _LOWEST_PEAK_SHARE * (top - foot)].min()
-    counts, edges = np.histogram(levels, _BINS, (foot, top), weights=extrema)
-    counts = counts[: np.searchsorted(edges, min(lowest, top)) - 1]
-    emptiest = np.flatnonzero(np.diff(counts == counts.min(), prepend=False, append=False))
-    first, last = max(emptiest.reshape(-1, 2)[::-1], key=lambda run: run[1] - run[0])
-    return float(edges[first] + edges[last]) / 2
+    last = np.roll(peaks, 1)
+    gap, widening = np.diff(peaks["index"], prepend=-np.inf) / rate, width / last["width"]
+    # It can also split a spike in two, or leave a thinner peak after it.
+    split = gap < last["half"][:, 1] + peaks["half"][:, 0] + _ABRUPT_S
+    unfit = (gap < _REFRACTORY_WIDTHS * last["width"]) | (abrupt & (rise < last["depth"][:, 0]))
+    stray = np.roll(sure, 1) & np.isfinite(gap) & (split | (unfit & (widening < _LEAST_WIDENING)))
+    follows = (
+        (gap <= _TRAIN_WIDTHS * width)
+        & (widening >= _LEAST_WIDENING)
+        & (widening <= _MOST_WIDENING)
+        & (np.minimum(size, height - last["height"] + last["depth"][:, 0]) >= _RIPPLE_V)
+        & ~(passive | sure | stray)
+    )
+    leaders = np.maximum.accumulate(np.where(follows, 0, np.arange(len(peaks))))
+    return peaks[(sure & ~stray)[leaders]]
 
 
-def _unmistakable(peaks: np.ndarray) -> np.ndarray:
-    rise, fall = peaks["quick_rise"], peaks["quick_fall"]
-    sharp = (np.minimum(rise, fall) >= _SHARP_V) | (rise >= _VERY_SHARP_V)
-    transient = (peaks["width"] < _THIN_S) & (peaks["rise"] < _LOW_V)
-    return np.where(peaks["cut"], np.maximum(rise, fall) >= _LOW_V, sharp & ~transient)
+def _is_passive(peaks: np.ndarray) -> np.ndarray:
+    """Tell which peaks are a charging curve, ended by a pulse's end, a sag or the recording's."""
+    (half_up, half_down), (tail_up, tail_down) = peaks["half"].T, peaks["tail"].T
+    rise, width = peaks["depth"][:, 0], peaks["width"]
+    # A pyramidal cell's spike also starts at a kink and decays, but is domed, or tall and fast.
+    fast = (rise >= _TALL_V) & (peaks["duration"][:, 0] < _BRIEF_S)
+    upstroke = ((peaks["roundness"][:, 0] > _DOME) | fast) & (half_up < half_down)
+    decays = (peaks["roundness"][:, 1] < _CUSP) & (tail_down > _DECAYING_TAIL)
+    pulse = (decays & ~(upstroke & (width > _ABRUPT_S))) | (half_down < half_up / 2)
+    hump = ((width > _HUMP_S) & (rise < _TALL_V)) | peaks["cut"].any(axis=1)
+    return (pulse & (tail_up < _REGENERATIVE_TAIL)) | (hump & (tail_up < _CHARGING_TAIL))
+
+
+def _is_like_transient(peaks: np.ndarray, rate: float) -> np.ndarray:
+    """Tell which peaks are low enough for an electrode's transient, and lack a spike's foot."""
+    rise, (tail_up, tail_down) = peaks["depth"][:, 0], peaks["tail"].T
+    resolved = (peaks["width"] >= _THIN_S) & (peaks["duration"][:, 0] * rate >= _FEWEST_SAMPLES)
+    footed = resolved & (tail_up > _REGENERATIVE_TAIL)
+    exponential = (tail_up < _CHARGING_TAIL) & (tail_down > _DECAYING_TAIL)
+    return ((rise < _TRANSIENT_V) & ~footed) | ((rise < _TALL_V) & exponential)
 
 
 def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:
