@@ -54,9 +54,9 @@ def test_the_start_of_a_ramp_is_found_across_blocks(monkeypatch, block):
 def test_landmarks_are_the_same_across_chunks(monkeypatch):
     volts = Trace(with_spikes(0 * MS - 50, range(100, 1400, 90)) / 1e3 + noise(5e-5, len(MS)))
     peaks = find_spikes(volts, RATE).peaks
-    whole = landmarks.find_landmarks(volts, RATE, peaks, [9000], 10)
+    whole = landmarks.find_landmarks(volts, RATE, peaks, None, 10)
     monkeypatch.setattr(landmarks, "CHUNK", 1000)
-    assert landmarks.find_landmarks(volts, RATE, peaks, [9000], 10).tobytes() == whole.tobytes()
+    assert landmarks.find_landmarks(volts, RATE, peaks, None, 10).tobytes() == whole.tobytes()
 
 
 def test_spikes_are_left_out_of_the_flow_across_chunks(monkeypatch):

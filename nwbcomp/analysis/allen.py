@@ -12,6 +12,7 @@ from nwbcomp.analysis.landmarks import find_landmarks, is_within, spike_times
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.trace import Trace, rate_of, start_of
 from nwbcomp.core.units import Array, magnitude
+from nwbcomp.traces.protocol import Protocol, ProtocolName, Step
 from nwbcomp.traces.spikes import find_spikes, voltage_trace
 
 #: The twelve features in their order, with the unit in which each is shown.
@@ -104,7 +105,9 @@ def step_features(
 
 def find_train(trace: Trace, rate: float, first: int, last: int) -> np.ndarray:
     """Return the landmarks of the spikes in a step from sample `first` to just before `last`."""
-    marks = find_landmarks(trace, rate, find_spikes(trace, rate).peaks, [first, last])
+    edges, step = np.array([first, last]), Step(first, last, np.nan, np.nan)
+    protocol = Protocol(ProtocolName.STEP, np.nan, edges[None], [step], [], None, edges)
+    marks = find_landmarks(trace, rate, find_spikes(trace, rate).peaks, protocol)
     return marks[is_within(marks, first, last)]
 
 

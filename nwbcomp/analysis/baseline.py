@@ -24,6 +24,8 @@ BASELINE_COLUMNS: Columns = {
 SAME_HOLDING_A = 10e-12
 #: After a stimulus the cell is given this long to settle; a spike until then is a rebound.
 SETTLING_S = 0.5
+#: A monitor lags, so the voltage may answer an edge of the current this long before it.
+LEAD_S = 0.5e-3
 
 _STABILITY_S, _NOISE_S = 0.5, 1.5e-3  # The Allen Institute's windows.
 _SHORTEST_S = 3e-3  # A briefer stretch shows no noise.
@@ -51,6 +53,7 @@ def measure_baseline(
         "idle_time": (sum(last - first for first, last in idle) - missing) / sweep.rate,
         "idle_spike_count": sum(np.count_nonzero((peaks >= a) & (peaks < b)) for a, b in idle),
     }
+    stretches[:-1, 1] -= round(LEAD_S * sweep.rate)
     quiet = [(a, b) for a, b in stretches.tolist() if b - a >= _SHORTEST_S * sweep.rate]
     if not quiet:
         volts = sweep.voltage[:window]

@@ -144,9 +144,8 @@ def _rebound(steps: pd.DataFrame) -> float | str:
     followed = steps.dropna(subset="rebound_spikes")
     if followed.empty:
         return "no hyperpolarising step is followed by rest"
-    levels = step_levels(followed)
-    counts = drop_strays(followed["rebound_spikes"].to_numpy(), levels)
-    return float(pd.Series(counts).groupby(levels).median().max())
+    counts = pd.Series(drop_strays(followed, "rebound_spikes"))
+    return float(counts.groupby(step_levels(followed)).median().max())
 
 
 def _spontaneous(sweeps: pd.DataFrame, notes: list[str]) -> Features:

@@ -13,6 +13,7 @@ SAME_POTENTIAL_V = 5e-3
 # A monitor reads equal steps alike to within this share, or this much.
 _SAME_LEVEL_SHARE, _SAME_LEVEL_A = 0.005, 0.75e-12
 _SAME_PREPULSE_SHARE = 0.1
+_NEAR_STEP = 1.15  # A cell's rheobase wanders by about this factor from one family to the next.
 _PLAIN_PREFERENCE = 2  # Steps after a prepulse are taken only if they show so many times as much.
 _SILENT_WEIGHT = 1e-6  # Among depolarising steps, silent ones only break a tie.
 
@@ -62,11 +63,15 @@ def average_repeats(steps: pd.DataFrame) -> pd.DataFrame:
     return steps.select_dtypes("number").groupby(step_levels(steps)).mean()
 
 
-def drop_strays(counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Return the steps' `counts` of spikes, with zero where no other step bears them out.
+def drop_strays(steps: pd.DataFrame, column: str) -> np.ndarray:
+    """Return the steps' counts of spikes in `column`, with zero where no other bears them out.
 
-    A repeat that fires does so, or the next stronger level. The strongest level needs neither.
+    Another step does so if it fires too, and is of the next level or at most a little stronger. The
+    strongest level needs no other.
     """
-    fired = np.bincount(levels, counts > 0, minlength=1)
-    is_borne_out = (fired > 1) | (np.append(fired[1:], 1) > 0)
-    return np.where(is_borne_out[levels], counts, 0)
+    counts, sizes = steps[column].to_numpy(), steps["amplitude"].abs().to_numpy()
+    levels = step_levels(steps)
+    above = levels - levels[:, None]
+    is_near = (above >= 0) & ((above <= 1) | (sizes <= _NEAR_STEP * sizes[:, None]))
+    is_borne_out = ((is_near & (counts > 0)).sum(axis=1) > 1) | (above <= 0).all(axis=1)
+    return np.where(is_borne_out, counts, 0)

@@ -14,7 +14,7 @@ _ABOVE_RHEOBASE_A = 40e-12  # IPFX takes the latency about this far above the rh
 def measure_firing(steps: pd.DataFrame, spikes: pd.DataFrame, is_pacing: bool) -> Features:
     """Return `FIRING` and `SPIKE`. The steps' ``first_spike`` is a row of `spikes`."""
     levels = step_levels(steps)
-    fires = drop_strays(steps["spike_count"].to_numpy(), levels) > 0
+    fires = drop_strays(steps, "spike_count") > 0
     if not fires.any():
         return dict.fromkeys([*FIRING, *SPIKE], _word_silence(steps))
     lowest, means = levels[fires].min(), average_repeats(steps)

@@ -4,7 +4,7 @@ Every table, model and plot takes them from here. They fall on samples, as in IP
 widths and the onset are interpolated.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -13,18 +13,20 @@ import numpy as np
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpt
+from nwbcomp.traces.protocol import Protocol
 
 #: The usual slope for an onset, which a subthreshold voltage seldom reaches.
 CRITERION_V_PER_S = 10.0
 
+_FALLING = ["downstroke", "fast_trough_at", "fast_trough", "adp", "trough"]
 # Times are in samples from the trace's first, and all else is SI. What a spike lacks is NaN.
 _LANDMARKS = np.dtype(
     [
         (name, float)
         for names in (
-            ("peak_at", "peak", "upstroke_at", "upstroke", "downstroke"),
+            ("peak_at", "peak", "upstroke_at", "upstroke", "slow_trough_at", "slow_trough"),
             ("threshold_at", "threshold", "threshold_slope", "onset_at", "onset", "approach"),
-            ("fast_trough_at", "fast_trough", "adp", "slow_trough_at", "slow_trough", "trough"),
+            _FALLING,
             ("width_from_threshold", "width_from_trough", "whole_width"),
         )
         for name in names
@@ -41,6 +43,7 @@ _LEAST_DIP_V = 0.5e-3
 _ADP_V_PER_S, _ADP_START_S, _ADP_TOP_S, _ADP_V = 0.5, 2e-3, 5e-3, 10e-3
 
 _EDGE_S = 0.3e-3  # After an edge of the current, the filter and the electrode settle for this long.
+_UPSTROKE_S = 1e-3  # An edge this long before a peak precedes the upstroke.
 _FALL_S = 30e-3  # An ordinary spike has its fast trough within this time.
 # A spike is broad if it takes longer than this for the last so many volts of its rise. It is then
 # given more time in proportion, up to a limit, and slopes that span more samples, against noise.
@@ -55,24 +58,27 @@ def find_landmarks(
     trace: Trace,
     rate: float,
     peaks: np.ndarray,
-    changes: Sequence[int] | np.ndarray = (),
+    protocol: Protocol | None = None,
     criterion: float | None = None,
 ) -> np.ndarray:
     """Return a record of landmarks for each of the samples `peaks`.
 
-    The stimulus `changes` at some samples. Those end the search for a trough, and only the spikes
-    between two of them share the slope that defines their thresholds. The onset is where dV/dt
-    rises through the `criterion`, if one is given.
+    The spikes of one stimulus of the `protocol` share the slope that defines their thresholds, and
+    its end ends the search for their troughs. The onset is where dV/dt rises through the
+    `criterion`, if one is given.
     """
     stretch_at = lru_cache(1)(lambda first, last: _Stretch(trace, rate, first, last))
-    changes, starts = np.asarray(changes, int), np.append(0, peaks)[:-1]
-    marks = np.full(len(peaks), np.nan, _LANDMARKS)
+    changes, edges = (protocol.changes, protocol.edges) if protocol else (peaks[:0], peaks[:0])
+    marks, settling = np.full(len(peaks), np.nan, _LANDMARKS), round(_EDGE_S * rate)
 
     def each_spike() -> Iterator[tuple[int, _Stretch]]:
         for group in np.split(np.arange(len(peaks)), np.flatnonzero(np.diff(peaks // CHUNK)) + 1):
             for k in group.tolist():
                 yield k, stretch_at(peaks[group[0]], peaks[min(group[-1] + 1, len(peaks) - 1)])
 
+    # A rise begins after the previous spike, and after the transient of any earlier edge.
+    earlier = np.append(0, edges + settling)[np.searchsorted(edges, peaks - _UPSTROKE_S * rate)]
+    starts = np.maximum(earlier, np.append(0, peaks)[:-1])
     scales, upstrokes_at = np.ones(len(peaks)), peaks.copy()
     for k, stretch in each_spike():
         scales[k] = stretch.broadening(starts[k], peaks[k])
@@ -85,12 +91,11 @@ def find_landmarks(
     stimuli = np.searchsorted(changes, upstrokes_at, "right")
     sums = [np.bincount(stimuli, x) for x in (np.fmax(marks["upstroke"], 0), marks["upstroke"] > 0)]
     marks["threshold_slope"] = _THRESHOLD_SHARE * (sums[0] / np.maximum(sums[1], 1))[stimuli]
-    settled = np.append(0, changes + round(_EDGE_S * rate))[stimuli] - starts
     for k, stretch in each_spike():
         rise = stretch.slopes(starts[k], upstrokes_at[k] + 1, scales[k])
-        _mark_rise(
-            marks[k], stretch, starts[k], rise, settled[k], criterion, peaks[k - 1] * bool(k)
-        )
+        _mark_rise(marks[k], stretch, starts[k], rise, criterion, peaks[k - 1] if k else 0)
+    is_hidden = _has_edge(edges, marks["threshold_at"] - settling, upstrokes_at + settling)
+    marks["threshold"][is_hidden] = marks["onset"][is_hidden] = np.nan
 
     following = np.append(spike_times(marks)[1:], np.inf)
     is_followed = following - peaks <= _LONGEST_INTERVAL_S * rate
@@ -98,8 +103,15 @@ def find_landmarks(
     ends = np.minimum(np.append(changes, len(trace))[np.searchsorted(changes, peaks)], stops)
     for k, stretch in each_spike():
         _mark_fall(marks[k], stretch, stops[k], ends[k], scales[k])
+        if _has_edge(edges, *(marks["fast_trough_at"][k] + [-settling, settling])):
+            marks[_FALLING][k] = np.nan
         _mark_widths(marks[k], stretch, starts[k], stops[k], scales[k])
     return marks
+
+
+def _has_edge(edges: np.ndarray, firsts: Any, lasts: Any) -> Any:
+    """Return whether an edge lies between two samples, so that its transient hides a landmark."""
+    return np.searchsorted(edges, firsts) < np.searchsorted(edges, lasts, "right")
 
 
 def is_within(marks: np.ndarray, first: int, last: int) -> np.ndarray:
@@ -159,7 +171,6 @@ def _mark_rise(
     stretch: _Stretch,
     first: int,
     rise: Array,
-    settled: int,
     criterion: float | None,
     previous: int,
 ) -> None:
@@ -167,7 +178,7 @@ def _mark_rise(
     if np.isnan(mark["upstroke"]):
         return
     # A strong current may have driven the voltage faster than the level ever since it began.
-    slowest = np.fmin.reduce(rise[max(settled, 0) :], initial=np.nan)
+    slowest = np.fmin.reduce(rise, initial=np.nan)
     level = (
         _PULSE_FACTOR * slowest if slowest > mark["threshold_slope"] else mark["threshold_slope"]
     )

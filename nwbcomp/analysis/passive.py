@@ -135,8 +135,8 @@ def _sound_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
     silent = steps.dropna(subset="deflection")
     if is_pacing:
         return silent.assign(noise=silent["late_noise"])
-    is_usual = (silent["origin"] - silent["origin"].median()).abs() <= _SAME_ORIGIN_V
-    return silent[is_usual & silent["is_calm"].astype(bool)]
+    calm = silent[silent["is_calm"].astype(bool) | (not silent["is_calm"].any())]
+    return calm[(calm["origin"] - calm["origin"].median()).abs() <= _SAME_ORIGIN_V]
 
 
 def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
@@ -149,9 +149,11 @@ def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
     # A membrane that gives way makes a strong step look small, so the weaker ones decide.
     reached = np.maximum.accumulate(reached.abs().to_numpy())
     signal = np.sqrt(np.cumsum(np.bincount(levels) * reached**2)) / sound["noise"].median()
-    is_needed = np.append(True, signal[:-1] < _AMPLE_SIGNAL_TO_NOISE) | (means.index < 2)
+    is_needed = np.append(True, signal[:-1] < _AMPLE_SIGNAL_TO_NOISE) | (
+        means.index < 2 + is_pacing
+    )
     is_small = (reached <= _LINEAR_V) | (is_needed & (reached <= _NEARLY_LINEAR_V))
-    # A faint step is worse evidence than a large one, and a pacemaker needs two.
+    # A faint step is worse evidence than a large one.
     is_small |= np.append(True, signal[:-1] < LEAST_SIGNAL_TO_NOISE)
     small = sound[is_small[levels] & ((sound["farthest"] > _BREAKDOWN_V) | (levels == 0))]
     if is_pacing or len(small) < 3:

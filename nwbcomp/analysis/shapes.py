@@ -84,8 +84,8 @@ def spike_shapes(
     0         0.05     25.0                          1.17
     """
     trace, rate, level = voltage_trace(voltage), rate_of(voltage), onset_criterion(criterion)
-    changes = () if current is None else protocol_of(Sweep.from_signals(voltage, current)).changes
-    marks = find_landmarks(trace, rate, _peaks_of(voltage, trace, spikes), changes, level)
+    protocol = None if current is None else protocol_of(Sweep.from_signals(voltage, current))
+    marks = find_landmarks(trace, rate, _peaks_of(voltage, trace, spikes), protocol, level)
     return readable(pd.DataFrame(shapes_of(marks, rate, start_of(voltage))), SHAPE_COLUMNS)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES, REST_S, features_of
-from nwbcomp.analysis.baseline import SETTLING_S
+from nwbcomp.analysis.baseline import LEAD_S, SETTLING_S
 from nwbcomp.analysis.columns import Columns
 from nwbcomp.analysis.landmarks import is_within, spike_times
 from nwbcomp.core.filtering import bin_means
@@ -42,6 +42,7 @@ BIN_S = 1e-3
 #: A response must stand this far out of the noise, or a fit would describe the noise.
 LEAST_SIGNAL_TO_NOISE = 5
 
+_RECOVERY_S = 1.0  # The conductances that a train of spikes opens stay open for about this long.
 _LEAST_NOISE_V = 1e-6  # A simulated trace has none, and is not divided by it.
 _MOST_BINS = 1000  # Every membrane has charged by then.
 _STEADY_PARTS = 5  # The last of this many parts of a step is its steady state.
@@ -63,7 +64,7 @@ def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray
     """Return `STEP_COLUMNS`, and what a cell's features need of the step besides.
 
     That is the index of its ``first_spike``, its ``holding`` current, the ``origin`` or voltage at
-    that current, and whether the cell ``is_calm`` from then until the step. One without spikes also
+    that current, and whether the cell ``is_calm`` after earlier spikes. One without spikes also
     has its ``charging`` from the origin, the ``noise`` of its deflection, and the ``late_noise``
     of its steady state alone.
     """
@@ -71,8 +72,7 @@ def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray
     allens = zip(
         FEATURES, features_of(sweep.voltage, rate, step.first, step.last, train), strict=True
     )
-    held = _last_held(protocol, step, round(REST_S * rate))
-    before = sweep.voltage[held]
+    before = sweep.voltage[_last_held(protocol, step, rate)]
     row = {
         "start": sweep.start + step.first / rate,
         "stop": sweep.start + step.last / rate,
@@ -84,7 +84,7 @@ def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray
         "first_spike": np.searchsorted(marks["upstroke_at"], step.first),
         "holding": step.holding,
         "origin": before.mean(),
-        "is_calm": not is_within(marks, held.start, step.first).any(),
+        "is_calm": not is_within(marks, step.first - round(_RECOVERY_S * rate), step.first).any(),
     }
     later = protocol.active[protocol.active[:, 0] >= step.last, 0]
     stop = min([step.last + round(SETTLING_S * rate), len(sweep), *later])
@@ -93,14 +93,16 @@ def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray
     return row if len(train) else row | _measure_passive(sweep, step, before)
 
 
-def _last_held(protocol: Protocol, step: Step, length: int) -> slice:
-    """Return up to `length` samples at the holding current, the last ones before `step`."""
-    stop = step.first
+def _last_held(protocol: Protocol, step: Step, rate: float) -> slice:
+    """Return up to 100 ms at the holding current, the last ones before `step`."""
+    earliest, stop = 0, step.first
     for first, last in protocol.active[protocol.active[:, 1] <= stop][::-1].tolist():
         if last < stop:
-            return slice(max(last, stop - length), stop)
+            earliest = last
+            break
         stop = first
-    return slice(max(stop - length, 0), stop or 1)
+    stop = max(stop - round(LEAD_S * rate), earliest + 1)
+    return slice(max(earliest, stop - round(REST_S * rate)), stop)
 
 
 def _measure_passive(sweep: Sweep, step: Step, before: Array) -> dict[str, Any]:
@@ -141,7 +143,8 @@ def fit_charging(bins: Array) -> tuple[float, float]:
             (smooth, _FIT_UNTIL_SHARE),
         )
     )
-    values = bins[first : min(last, _MOST_RISE_TIMES * (risen + 1)) + _SMOOTHING_BINS]
+    # The first bin holds whatever is left of the electrode's transient.
+    values = bins[max(first, 1) : min(last, _MOST_RISE_TIMES * (risen + 1)) + _SMOOTHING_BINS]
     if len(values) < _FEWEST_FITTED or not smooth.max() > 0:
         return np.nan, np.nan
     times, centred = np.arange(len(values)), values - values.mean()

@@ -43,7 +43,7 @@ SWEEP_COLUMNS: Columns = {
     "lowest_voltage": ("volts", "The lowest mean over a millisecond."),
     "highest_voltage": ("volts", "The highest such mean, or the highest peak of a spike."),
     "broken_step_count": ("1", "Steps in which samples are missing. They have no row."),
-    "tallest_spike": ("volts", "The greatest height_from_threshold."),
+    "tallest_spike": ("volts", "The height_from_threshold of the spike with the highest peak."),
     "resistance": ("ohms", "What was subtracted: the electrode, less any bridge balance."),
     "resistance_error": ("ohms", "Its standard error."),
     "access_resistance": ("ohms", "The whole electrode, before any bridge balance."),
@@ -144,7 +144,7 @@ def _measure_sweep(
     restore = settings.restore and electrode.has_resistance
     is_undone = restore or is_restored(electrode)
     shaped, peaks, blunted = trace_for_shapes(result, sweep, found.peaks, restore)
-    marks = find_landmarks(shaped, sweep.rate, peaks, protocol.changes, settings.criterion)
+    marks = find_landmarks(shaped, sweep.rate, peaks, protocol, settings.criterion)
     currents = np.array(
         [excerpts(sweep.current, at.astype(int), 1)[:, 0] for at in (spike_times(marks), peaks)]
     )
@@ -174,7 +174,9 @@ def _measure_sweep(
         "lowest_voltage": np.fmin.reduce(means, initial=np.nan),
         "highest_voltage": np.fmax.reduce(means, initial=np.nan),
         "broken_step_count": len(protocol.steps) - len(steps),
-        "tallest_spike": np.fmax.reduce(spikes["height_from_threshold"], initial=np.nan),
+        "tallest_spike": spikes["height_from_threshold"][marks["peak"].argmax()]
+        if len(peaks)
+        else np.nan,
         **_interval_statistics(np.diff(spike_times(marks)) / sweep.rate),
         **measure_baseline(sweep, raw, peaks, protocol, settled),
         **_of_electrode(result),

@@ -333,6 +333,9 @@ def _choose_sweeps(
         lost.append("rheobase")
     elif len(weaker):
         cell.notes.append("a step just below the rheobase fired in a sweep that failed")
+    for name in FEATURE_COLUMNS:
+        if np.isnan(cell.get(name)) > np.isnan(whole.get(name)):
+            cell.features[name] = "only sweeps that failed show it"
     if len(passed) and not lost:
         return cell, []
     names = " and ".join(name.replace("_", " ") for name in lost)

@@ -156,6 +156,15 @@ def test_the_threshold_of_a_pulse_that_charges_faster_than_the_criterion():
     assert cell["pulse_threshold_mV"] == pytest.approx(-40, abs=0.8)
 
 
+def test_the_transient_at_a_pulses_end_is_no_threshold():
+    volts = np.interp(MS, [200, 202.8, 203, 203.4, 204.4, 230], [-70, -45, -80, 40, -55, -70])
+    tables = tabulate(result(volts, square(1500, 200, 203)))
+    assert (tables.spikes["peak_mV"][0], tables.cells["pulse_amplitude_pA"][0]) == pytest.approx(
+        (40, 1500)
+    )
+    assert np.isnan(tables.cells["pulse_threshold_mV"][0])
+
+
 def test_resonance_from_a_chirp():
     seconds = np.arange(8 * RATE) / RATE
     chirp = 20 * signal.chirp(seconds, 0.5, 8, 30, phi=-90)

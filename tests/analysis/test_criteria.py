@@ -17,7 +17,7 @@ HISS = np.random.default_rng(0).normal(0, 1, len(MS))
 SMALL_SPIKE = 35 * np.exp(-(((MS - 400) / 0.6) ** 2))
 FAULTS = {
     "noise 1.9": result(VOLTS + 2 * HISS, CURRENT),
-    "slow noise 7.07 mV": result(VOLTS + 10 * np.sin(2 * np.pi * MS / 100), CURRENT),
+    "slow noise 7.0": result(VOLTS + 10 * np.sin(2 * np.pi * MS / 100), CURRENT),
     "drift 15 mV": result(VOLTS + 15 * (MS > 900), CURRENT),
     "change of rest 20 mV": result(VOLTS + 20, CURRENT),
     "rest -30 mV": result(VOLTS + 40, CURRENT + 40),
@@ -27,7 +27,7 @@ FAULTS = {
 }
 STRICT_FAULTS = {
     "noise 0.19": result(VOLTS + 0.2 * HISS, CURRENT),
-    "slow noise 0.707 mV": result(VOLTS + np.sin(2 * np.pi * MS / 100), CURRENT),
+    "slow noise 0.70": result(VOLTS + np.sin(2 * np.pi * MS / 100), CURRENT),
     "drift 3 mV": result(VOLTS + 3 * (MS > 900), CURRENT),
     "holding current -150 pA": result(VOLTS, CURRENT - 150),
     "access resistance 32 MOhm": result(VOLTS, CURRENT, megaohms=30),
