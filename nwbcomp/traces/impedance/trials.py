@@ -13,15 +13,13 @@ from nwbcomp.traces.impedance.spectrum import (
     measure_spectrum,
     merge_spectra,
 )
+from nwbcomp.traces.stimulus import stimulus_of
 
 #: Holding currents this close count as the same: the means of noises on one differ by less.
 SAME_HOLDING_A = 50e-12
 
 # Longer stretches are split, which bounds the memory.
 _MOST_SAMPLES = 1 << 21
-# A current fluctuates where it changes this often within this time; steps and pulses do not.
-_CHANGES, _WITHIN_S = 16, 0.05
-_LEAST_CHANGE_A = 1e-18  # A smaller one is rounding.
 _OPPOSITE_CORRELATION = -0.98  # Not quite -1, which leaves room for a monitor's noise.
 
 
@@ -111,18 +109,8 @@ def _measure_trial(indices: tuple[int, ...], sweeps: Sequence[Sweep]) -> Impedan
 
 
 def _find_fluctuations(sweep: Sweep) -> slice | None:
-    first = last = None
-    for start in range(0, len(sweep), _MOST_SAMPLES):
-        steps = np.diff(sweep.current[start : start + _MOST_SAMPLES])
-        changes = start + 1 + np.flatnonzero(np.abs(steps) > _LEAST_CHANGE_A)
-        dense = np.flatnonzero(changes[_CHANGES:] - changes[:-_CHANGES] <= _WITHIN_S * sweep.rate)
-        if len(dense):
-            first = int(changes[dense[0]]) if first is None else first
-            last = int(changes[dense[-1] + _CHANGES])
-    if first is None or last is None:
-        return None
-    # The very first sample cannot be seen to change.
-    return slice(0 if first == 1 else first, last + 1)
+    curves = [epoch for epoch in stimulus_of(sweep).epochs if not epoch.is_straight]
+    return slice(curves[0].first, curves[-1].last) if curves else None
 
 
 def _are_opposite(first: Sweep, second: Sweep) -> bool:
