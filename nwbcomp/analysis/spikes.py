@@ -14,7 +14,7 @@ def detect_spikes(
     """Find the spikes in a membrane potential.
 
     Each peak that is 0.15 to 45 ms wide at half height is judged by its own size and shape. It is
-    a spike if it rises by 25 mV to above -20 mV, or, at lower voltages, if it is sharp and its rise
+    a spike if it rises by 30 mV to above -20 mV, or, at lower voltages, if it is sharp and its rise
     accelerates. Glitches, an electrode's transients and passive charging curves are left out.
     Smaller peaks count while they continue a train into block, down to 12 mV.
 

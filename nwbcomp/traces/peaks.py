@@ -1,6 +1,7 @@
 """The peaks of a trace, among which spikes are sought, and the histogram of its extrema."""
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 
@@ -11,6 +12,7 @@ _LEVELS_PER_V = 10_000  # Bins of 0.1 mV, far finer than any valley between spik
 #: The voltages at which extrema are counted.
 LEVELS = np.arange(-2 * _LEVELS_PER_V, 2 * _LEVELS_PER_V + 1) * (1 / _LEVELS_PER_V)
 _COUNTED_RATE_HZ = 2e4  # Above this, further samples add only the extrema of noise.
+_PIECE = 1 << 15  # Samples copied at a time. A second array of a chunk's size costs page faults.
 
 _LEAST_V = 10e-3  # Even the last spike before block rises and falls by this much.
 _BLOCK_S = 0.5e-3  # No two spikes peak within it, so its highest sample stands for a block.
@@ -18,6 +20,7 @@ _BLOCK_S = 0.5e-3  # No two spikes peak within it, so its highest sample stands 
 _ROUGHNESS_FACTOR = 6
 _FEWEST_BLOCKS = 40  # In a shorter trace, one spike could fill even the quietest quarter.
 _LOWER_QUARTILE = 0.319  # Of a standard normal number's magnitude.
+_NOISE_SPAN = 2.5  # No peak of noise is so many times taller than the median lies above the least.
 # A glitch stands out so many times further than the samples around it differ. A spike that is two
 # samples wide reaches 3, since it has shoulders.
 _GLITCH_RATIO = 5
@@ -29,6 +32,7 @@ _KNEE_POWER, _FOOT_LAGS = 0.4, 3
 # The search ends once that ratio has sunk to this share, so that the step under a spike is no part
 # of it. It goes on for this long at least, to pass a notch that an edge of the current has left.
 _LEVELLED_SHARE, _NOTCH_S = 0.85, 4e-3
+_CUT_S = 10e-3  # A flank that was recorded for this long speaks for itself.
 
 _PEAK = np.dtype(
     [("index", np.int64), ("height", float), ("width", float), ("cut", bool, 2)]
@@ -55,7 +59,7 @@ def find_peaks(trace: Trace, rate: float) -> tuple[np.ndarray, np.ndarray]:
         length = -(-min(size, len(trace) - start) // block) * block
         chunk = excerpt(trace, start - margin, start + length + margin)
         _count_extrema(chunk[margin - 1 : margin + length + 1 : stride], extrema)
-        least = max(_LEAST_V, _ROUGHNESS_FACTOR * _measure_roughness(chunk[::block]))
+        least = _find_least_depth(chunk[::block])
         _remove_glitches(chunk, least)
         tops = _find_tops(chunk.reshape(-1, block), least)
         found = _measure_peaks(chunk, tops[(tops >= margin) & (tops < margin + length)], lags, rate)
@@ -68,8 +72,9 @@ def excerpt(trace: Trace, start: int, stop: int) -> Array:
     """A slice that may reach past the ends, where it is NaN."""
     values = np.full(stop - start, np.nan)
     first, last = max(start, 0), min(stop, len(trace))
-    if last > first:
-        values[first - start : last - start] = trace[first:last]
+    for begin in range(first, last, _PIECE):
+        end = min(begin + _PIECE, last)
+        values[begin - start : end - start] = trace[begin:end]
     return values
 
 
@@ -104,21 +109,25 @@ def _count_extrema(samples: Array, counts: np.ndarray) -> None:
         counts[bins.min() : bins.min() + len(found)] += found
 
 
-def _measure_roughness(samples: Array) -> float:
-    """Return the standard deviation of the bends, from their quietest quarter.
+def _find_least_depth(samples: Array) -> float:
+    """Return how far a peak must rise and fall to stand out from the noise.
 
-    That quarter holds no spike, and between spikes the voltage may climb steeply, but straight.
+    The noise is read from the quietest quarter of the bends, since between spikes the voltage may
+    climb steeply, but straight. Firing that leaves no quiet is told from noise by being one-sided.
     """
-    bends = np.abs(np.diff(samples, 2))
-    bends = bends[~np.isnan(bends)]
-    if len(bends) < _FEWEST_BLOCKS:
-        return 0.0
-    return float(np.partition(bends, len(bends) // 4)[len(bends) // 4]) / _LOWER_QUARTILE
+    samples = samples[~np.isnan(samples)]
+    if len(samples) < _FEWEST_BLOCKS:
+        return _LEAST_V
+    bends, quarter = np.abs(np.diff(samples, 2)), len(samples) // 4
+    least = _ROUGHNESS_FACTOR * np.partition(bends, quarter)[quarter] / _LOWER_QUARTILE
+    if least > _LEAST_V:
+        least = min(least, _NOISE_SPAN * (np.median(samples) - samples.min()))
+    return max(float(least), _LEAST_V)
 
 
 def _remove_glitches(chunk: Array, least: float) -> None:
     """Replace glitches of one or two samples, up or down, by the median of five samples."""
-    steps = np.diff(chunk[2:-2])
+    steps = np.subtract(chunk[3:-2], chunk[2:-3], out=np.empty(len(chunk) - 5, np.float32))
     jumps = np.abs(steps, out=steps) > least
     places = 3 + np.flatnonzero(jumps[:-1] | jumps[1:])
     near = chunk[places[:, None] + np.arange(-3, 4)]
@@ -130,10 +139,10 @@ def _remove_glitches(chunk: Array, least: float) -> None:
 
 def _find_tops(blocks: Array, least: float) -> np.ndarray:
     """Return the maxima that a valley of `least` volts parts from any higher one, across gaps."""
-    highs = np.fmax.reduce(np.ascontiguousarray(blocks.T))
+    highs = reduce(np.fmax, blocks.T)
     known = np.flatnonzero(~np.isnan(highs))
     highs = highs[known]
-    rising = np.diff(highs, prepend=-np.inf, append=-np.inf) > 0
+    rising = np.append(highs, -np.inf) > np.append(-np.inf, highs)
     tops = np.flatnonzero(rising[:-1] & ~rising[1:])
     valleys = np.minimum.reduceat(highs, tops)
     while True:  # Each round drops the lower top at every shallow valley, so few are needed.
@@ -150,9 +159,10 @@ def _find_tops(blocks: Array, least: float) -> np.ndarray:
 def _measure_peaks(chunk: Array, tops: np.ndarray, lags: np.ndarray, rate: float) -> np.ndarray:
     """Return the records of `find_peaks`. The arrays run over peaks, their flanks, and lags."""
     below = chunk[tops, None, None] - chunk[tops[:, None, None] + np.outer([-1, 1], lags)]
-    below[np.logical_or.accumulate(below < 0, axis=2)] = 0  # A flank ends at anything higher.
-    depths = np.fmax.accumulate(below, axis=2)
-    cut = np.isnan(below).any(axis=2) & (depths[..., -1] < depths[:, ::-1, -1] / 2)
+    ended = np.logical_or.accumulate(~(below >= 0), axis=2)  # By anything higher, or missing.
+    depths = np.maximum.accumulate(np.where(ended, 0, below), axis=2)
+    missing = np.isnan(below[..., 1:]) & ~ended[..., :-1] & (lags[1:] <= _CUT_S * rate)
+    cut = missing.any(axis=2) & (depths[..., -1] < depths[:, ::-1, -1] / 2)
     depths = np.where(cut[..., None], depths[:, ::-1], depths)
 
     steepness = np.where(depths >= _LEAST_V, depths, 0) / np.maximum(lags, 1) ** _KNEE_POWER

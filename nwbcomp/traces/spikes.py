@@ -16,23 +16,26 @@ from nwbcomp.traces.peaks import LEVELS, find_peaks
 # Spikes are 0.2 to 30 ms wide. Below that lie glitches that a filter has spread, above it plateaus.
 _NARROWEST_S, _BROADEST_S = 0.15e-3, 45e-3
 # Nothing below threshold rises by this much to above this voltage, even with a junction potential.
-_HIGH_RISE_V, _HIGH_V = 25e-3, -20e-3
+_HIGH_RISE_V, _HIGH_V = 30e-3, -20e-3
 # A lower peak must be sharp: this deep on both flanks, or by the root of its width where that is
 # more, as noise grows. No offset takes a spike's top below the last voltage.
 _SHARP_V, _SHARP_V_PER_ROOT_S, _LOWEST_V = 20e-3, 18e-3 / math.sqrt(1e-3), -60e-3
 _TALL_V = 50e-3  # An electrode's transient or a synaptic potential seldom rises further.
 
 # A flank's tail is 1 if it is straight. A rise that feeds itself has more, a charging curve has
-# less, and an exponential decay has 2.7.
-_REGENERATIVE_TAIL, _CHARGING_TAIL, _DECAYING_TAIL = 1.1, 0.7, 2.0
-_CUSP, _DOME = 0.2, 0.3  # The roundness of a straight flank, and the least of a spike's upstroke.
-_BRIEF_S, _HUMP_S = 1e-3, 10e-3  # A passive membrane is slower than the one, a sag than the other.
+# less, and an exponential decay has 2.7, or less if it is too slow to be followed to its end.
+_REGENERATIVE_TAIL, _CHARGING_TAIL, _DECAYING_TAIL = 1.1, 0.7, 1.65
+_STRAIGHT_TAIL = 1.2  # Noise and sampling give a straight flank as much.
+_LEAST_SKEW, _MOST_SKEW = 1 / 4, 10  # A spike's fall takes between so many times its rise.
+_CUSP, _DOME = 0.19, 0.3  # Roundness: just below a straight flank's, and the least of an upstroke.
+_BRIEF_S = 0.7e-3  # No ordinary pulse charges a membrane by a spike's height within this time.
+_HUMP_S = 10e-3  # The hump of a sag or a rebound is broader than this.
 
 # An electrode's transient rises as fast as the amplifier lets it, and at 2 nA by about this much.
 _ABRUPT_S, _TRANSIENT_V = 0.55e-3, 40e-3
 # A spike as small and abrupt is told from it only if it is this wide, and rises over these samples.
 _THIN_S, _FEWEST_SAMPLES = 0.3e-3, 2.5
-# A spike is refractory for so many widths, and a smaller spike after it is never half as wide.
+# A spike is refractory for so many widths, and a lower spike beside it is never half as wide.
 _REFRACTORY_WIDTHS, _LEAST_WIDENING = 3, 0.5
 
 # On the way into block, each spike follows within so many widths and is at most so much broader.
@@ -80,12 +83,12 @@ def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = Non
     peaks, extrema = find_peaks(volts if isinstance(volts, Trace) else Trace(volts), rate)
     peaks = peaks[(peaks["width"] >= _NARROWEST_S) & (peaks["width"] <= _BROADEST_S)]
     if threshold is None:
-        spikes = _select_spikes(peaks, rate)
+        spikes = _select_spikes(peaks, rate) if len(peaks) else peaks
         halfway = spikes["height"] - spikes["depth"].min(axis=1) / 2
         threshold = float(halfway[spikes["height"].argmin()]) if len(spikes) else math.nan
     else:
         spikes = peaks[peaks["height"] > threshold]
-    occupied = extrema.nonzero()[0]
+    occupied = np.flatnonzero(extrema > 0)
     levels, counts = np.asarray(LEVELS[occupied], np.float64), extrema[occupied]
     lower = (2 * np.cumsum(counts) >= counts.sum()) & (levels <= threshold)  # From the median on.
     return Detection(
@@ -103,7 +106,8 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     height, width, rise = peaks["height"], peaks["width"], peaks["depth"][:, 0]
     size, abrupt = peaks["depth"].min(axis=1), peaks["duration"][:, 0] < _ABRUPT_S
     passive = _is_passive(peaks)
-    high = (rise >= _HIGH_RISE_V) & (height > _HIGH_V)
+    domed = (peaks["roundness"][:, 0] > _DOME) & (size >= _SHARP_V)
+    high = ((rise >= _HIGH_RISE_V) | domed) & (height > _HIGH_V)
     sharp = (size >= np.maximum(_SHARP_V, _SHARP_V_PER_ROOT_S * np.sqrt(width))) & (
         (peaks["tail"][:, 0] > _REGENERATIVE_TAIL) & (height > _LOWEST_V) & ~peaks["cut"][:, 0]
     )
@@ -112,43 +116,48 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     level = height[sure & high].min(initial=np.inf) - _RIPPLE_V
     sure |= (height >= level) & (size >= _HIGH_RISE_V) & ~abrupt & (width < _HUMP_S)
 
-    last = np.roll(peaks, 1)
-    gap, widening = np.diff(peaks["index"], prepend=-np.inf) / rate, width / last["width"]
-    # It can also split a spike in two, or leave a thinner peak after it.
-    split = gap < last["half"][:, 1] + peaks["half"][:, 0] + _ABRUPT_S
-    unfit = (gap < _REFRACTORY_WIDTHS * last["width"]) | (abrupt & (rise < last["depth"][:, 0]))
-    stray = np.roll(sure, 1) & np.isfinite(gap) & (split | (unfit & (widening < _LEAST_WIDENING)))
+    # It can also split a spike in two, or leave a thin peak beside it.
+    last, gap = np.roll(peaks, 1), np.diff(peaks["index"], prepend=-np.inf) / rate
+    thinner = width < _LEAST_WIDENING * last["width"]
+    stray = np.roll(sure, 1) & (
+        (gap < last["half"][:, 1] + peaks["half"][:, 0] + _ABRUPT_S)
+        | (thinner & abrupt & (gap < _REFRACTORY_WIDTHS * last["width"]))
+    )
+    for own, other in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
+        lesser = (height[own] < height[other] - _RIPPLE_V) & abrupt[own] & sure[other]
+        stray[own] |= lesser & (width[own] < _LEAST_WIDENING * width[other])
+
     follows = (
         (gap <= _TRAIN_WIDTHS * width)
-        & (widening >= _LEAST_WIDENING)
-        & (widening <= _MOST_WIDENING)
+        & (width <= _MOST_WIDENING * last["width"])
         & (np.minimum(size, height - last["height"] + last["depth"][:, 0]) >= _RIPPLE_V)
-        & ~(passive | sure | stray)
+        & ~(thinner | passive | sure | stray)
     )
     leaders = np.maximum.accumulate(np.where(follows, 0, np.arange(len(peaks))))
     return peaks[(sure & ~stray)[leaders]]
 
 
 def _is_passive(peaks: np.ndarray) -> np.ndarray:
-    """Tell which peaks are a charging curve, ended by a pulse's end, a sag or the recording's."""
-    (half_up, half_down), (tail_up, tail_down) = peaks["half"].T, peaks["tail"].T
+    """Tell which peaks are a charging curve that a pulse's end, a sag or a gap has stopped."""
+    (tail_up, tail_down), (round_up, round_down) = peaks["tail"].T, peaks["roundness"].T
     rise, width = peaks["depth"][:, 0], peaks["width"]
+    skew = peaks["half"][:, 1] / peaks["half"][:, 0]
     # A pyramidal cell's spike also starts at a kink and decays, but is domed, or tall and fast.
     fast = (rise >= _TALL_V) & (peaks["duration"][:, 0] < _BRIEF_S)
-    upstroke = ((peaks["roundness"][:, 0] > _DOME) | fast) & (half_up < half_down)
-    decays = (peaks["roundness"][:, 1] < _CUSP) & (tail_down > _DECAYING_TAIL)
-    pulse = (decays & ~(upstroke & (width > _ABRUPT_S))) | (half_down < half_up / 2)
-    hump = ((width > _HUMP_S) & (rise < _TALL_V)) | peaks["cut"].any(axis=1)
-    return (pulse & (tail_up < _REGENERATIVE_TAIL)) | (hump & (tail_up < _CHARGING_TAIL))
+    spiky = (((round_up > _DOME) & (skew > 1)) | fast) & (skew < _MOST_SKEW)
+    spiky &= (width > _ABRUPT_S) | (tail_up > _CHARGING_TAIL)  # The electrode charges too.
+    pulse = ((round_down < _CUSP) & (tail_down > _DECAYING_TAIL) & ~spiky) | (skew < _LEAST_SKEW)
+    hump = ((width > _HUMP_S) & ((rise < _TALL_V) | (skew < 1))) | peaks["cut"].any(axis=1)
+    return (pulse & (tail_up < _STRAIGHT_TAIL)) | (hump & (tail_up < _CHARGING_TAIL))
 
 
 def _is_like_transient(peaks: np.ndarray, rate: float) -> np.ndarray:
     """Tell which peaks are low enough for an electrode's transient, and lack a spike's foot."""
     rise, (tail_up, tail_down) = peaks["depth"][:, 0], peaks["tail"].T
     resolved = (peaks["width"] >= _THIN_S) & (peaks["duration"][:, 0] * rate >= _FEWEST_SAMPLES)
-    footed = resolved & (tail_up > _REGENERATIVE_TAIL)
-    exponential = (tail_up < _CHARGING_TAIL) & (tail_down > _DECAYING_TAIL)
-    return ((rise < _TRANSIENT_V) & ~footed) | ((rise < _TALL_V) & exponential)
+    footed = tail_up > _REGENERATIVE_TAIL
+    decays = (tail_up < _CHARGING_TAIL) & (tail_down > _DECAYING_TAIL)
+    return ((rise < _TRANSIENT_V) & ~(footed & resolved)) | ((rise < _TALL_V) & decays)
 
 
 def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:
