@@ -114,7 +114,8 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     sure = (high | sharp) & ~passive & ~(abrupt & _is_like_transient(peaks, rate))
     # An edge of the current can deform a spike, but it still peaks where the others do.
     level = height[sure & high].min(initial=np.inf) - _RIPPLE_V
-    sure |= (height >= level) & (size >= _HIGH_RISE_V) & ~abrupt & (width < _HUMP_S)
+    large = (rise >= _HIGH_RISE_V) & (size >= _SHARP_V)
+    sure |= large & (height >= level) & ~abrupt & (width < _HUMP_S)
 
     # It can also split a spike in two, or leave a thin peak beside it.
     last, gap = np.roll(peaks, 1), np.diff(peaks["index"], prepend=-np.inf) / rate
