@@ -96,7 +96,7 @@ def _settings(
 ) -> dict[str, Any]:
     """In SI units, but for the criteria. An automatic threshold is left out."""
     fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
-    qc = {"preset": qc} if isinstance(qc, str) and qc in PRESETS else qc
+    qc = {"preset": qc.lower()} if isinstance(qc, str) and qc.lower() in PRESETS else qc
     criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
     chosen = {"restore_spikes": bool(restore_spikes), "qc": asdict(criteria)}
     chosen |= {CONDITION: condition} if condition else {}
@@ -189,6 +189,7 @@ def _text(tables: Tables) -> Iterator[str | Table]:
 def _word_outcome(cell: Mapping[str, Any]) -> str:
     passed = f"It passed quality control, as did {cell['passed_sweep_count']} of its sweeps"
     text = passed if cell["qc_passed"] else f"It failed quality control: {cell['qc_reasons']}"
+    text = text.removesuffix(".")
     return f"{text}. Note: {cell['qc_notes']}." if cell["qc_notes"] else f"{text}."
 
 
