@@ -47,11 +47,12 @@ def measure_baseline(
         np.r_[0, protocol.active[:, 1] + settling], np.r_[protocol.active[:, 0], len(sweep)]
     ]
     idle = [(max(a, settled), b) for a, b in stretches.tolist() if b > max(a, settled)]
-    missing = sum(max(min(b, d) - max(a, c), 0) for a, b in idle for c, d in sweep.gaps())
+    gaps = sweep.gaps().tolist()
+    missing = sum(max(min(b, d) - max(a, c), 0) for a, b in idle for c, d in gaps)
     row: dict[str, Any] = {
         "holding_current": protocol.holding,
         "idle_time": (sum(last - first for first, last in idle) - missing) / sweep.rate,
-        "idle_spike_count": sum(np.count_nonzero((peaks >= a) & (peaks < b)) for a, b in idle),
+        "idle_spike_count": int(np.diff(np.searchsorted(peaks, idle)).sum()),
     }
     stretches[:-1, 1] -= round(LEAD_S * sweep.rate)
     quiet = [(a, b) for a, b in stretches.tolist() if b - a >= _SHORTEST_S * sweep.rate]

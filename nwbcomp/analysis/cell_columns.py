@@ -115,7 +115,7 @@ SPONTANEOUS: Columns = {
 RAMPS: Columns = {
     "ramp_threshold": ("volts", "Mean threshold of the first spike of each rising ramp (IPFX)."),
     "ramp_threshold_error": ("volts", _ERROR),
-    "ramp_rheobase": ("amperes", "The mean current then, above the holding current."),
+    "ramp_rheobase": ("amperes", "The median current then, above the holding current."),
 }
 PULSES: Columns = {
     "pulse_threshold": ("volts", "Mean threshold of the spikes of short pulses (IPFX)."),

@@ -130,7 +130,9 @@ def _fires_by_itself(steps: pd.DataFrame, sweeps: pd.DataFrame) -> bool:
 def _potentials(sweeps: pd.DataFrame, held: pd.Series) -> Features:
     resting, holding = sweeps["baseline"][~held].dropna(), sweeps["holding_current"][held]
     usual = _at_one_holding(sweeps[held], holding.median())["baseline"].dropna()
-    features: Features = {"held_potential": or_else(usual.median(), "the cell was not held")}
+    features: Features = {
+        "held_potential": or_else(usual.median(), "no holding current moves it by 2 mV")
+    }
     if resting.empty:
         lacking = "a holding current flowed throughout" if held.all() else "no sweep begins at rest"
         return features | with_errors(["rest"], lacking)

@@ -77,7 +77,7 @@ class Criteria:
         None, "access resistance", "Before any bridge balance, and plus its standard error."
     )
     max_access_ratio: float | None = _limit(
-        None, "access over input resistance", "That access over the input resistance."
+        None, "access ratio", "That access over its sum with the input resistance."
     )
     max_access_change: float | None = _limit(
         None, "change of access resistance", "Over the experiment, as a share of the first."
@@ -142,6 +142,7 @@ class Criteria:
     def judge_cell(self, cell: Mapping[str, Any], sweeps: pd.DataFrame) -> Judgement:
         """Judge a row of the table ``cells`` in SI units, given the rows of its sweeps."""
         passed, ohms = sweeps[sweeps["qc_passed"]], cell["input_resistance"]
+        access = _highest_access(cell)
         unheld = cell["held_potential"] - cell["holding_current"] * np.nan_to_num(ohms)
         measures = {
             "max_rest_mV": unheld if np.isnan(cell["rest"]) else cell["rest"],
@@ -152,7 +153,7 @@ class Criteria:
             else np.nan,
             "max_threshold_error_mV": cell["spike_threshold_error"],
             "max_height_error": cell["spike_height_error"] / cell["spike_height"],
-            "max_access_ratio": _highest_access(cell) / ohms if ohms > 0 else np.nan,
+            "max_access_ratio": access / (access + ohms) if ohms > 0 else np.nan,
             "max_access_change": cell["access_change"],
         }
         reasons, unchecked = self._judge(measures, "max_access_ratio")

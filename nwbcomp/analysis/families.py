@@ -13,6 +13,7 @@ SAME_POTENTIAL_V = 5e-3
 # A monitor reads equal steps alike to within this share, or this much.
 _SAME_LEVEL_SHARE, _SAME_LEVEL_A = 0.005, 0.75e-12
 _SAME_PREPULSE_SHARE = 0.1
+_MOST_CANDIDATES = 500  # A sample of so many steps holds one of every large family.
 _NEAR_STEP = 1.15  # A cell's rheobase wanders by about this factor from one family to the next.
 _PLAIN_PREFERENCE = 2  # Steps after a prepulse are taken only if they show so many times as much.
 _SILENT_WEIGHT = 1e-6  # Among depolarising steps, silent ones only break a tie.
@@ -44,7 +45,8 @@ def choose_family(steps: pd.DataFrame) -> pd.DataFrame:
         is_alike &= np.abs(previous - previous[k]) <= _SAME_PREPULSE_SHARE * abs(previous[k])
         return is_alike & (np.abs(np.log(length / length[k])) <= np.log(SAME_DURATION))
 
-    return steps[like(max(range(len(steps)), key=lambda k: weights @ like(k)))]
+    candidates = np.random.default_rng(0).permutation(len(steps))[:_MOST_CANDIDATES]
+    return steps[like(max(sorted(candidates), key=lambda k: weights @ like(k)))]
 
 
 def step_levels(steps: pd.DataFrame) -> np.ndarray:
@@ -70,8 +72,10 @@ def drop_strays(steps: pd.DataFrame, column: str) -> np.ndarray:
     strongest level needs no other.
     """
     counts, sizes = steps[column].to_numpy(), steps["amplitude"].abs().to_numpy()
-    levels = step_levels(steps)
-    above = levels - levels[:, None]
-    is_near = (above >= 0) & ((above <= 1) | (sizes <= _NEAR_STEP * sizes[:, None]))
-    is_borne_out = ((is_near & (counts > 0)).sum(axis=1) > 1) | (above <= 0).all(axis=1)
-    return np.where(is_borne_out, counts, 0)
+    levels, fired = step_levels(steps), np.sort(sizes[counts > 0])
+    lowest, highest = (
+        pd.Series(sizes).groupby(levels).agg(end).to_numpy() for end in ("min", "max")
+    )
+    reach = np.maximum(highest.take(levels + 1, mode="clip"), _NEAR_STEP * sizes)
+    near = np.searchsorted(fired, reach, "right") - np.searchsorted(fired, lowest[levels])
+    return np.where((near > 1) | (levels == len(lowest) - 1), counts, 0)

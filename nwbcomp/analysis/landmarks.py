@@ -18,15 +18,15 @@ from nwbcomp.traces.protocol import Protocol
 #: The usual slope for an onset, which a subthreshold voltage seldom reaches.
 CRITERION_V_PER_S = 10.0
 
-_FALLING = ["downstroke", "fast_trough_at", "fast_trough", "adp", "trough"]
+_TROUGHS = ["fast_trough_at", "fast_trough", "adp", "slow_trough_at", "slow_trough", "trough"]
 # Times are in samples from the trace's first, and all else is SI. What a spike lacks is NaN.
 _LANDMARKS = np.dtype(
     [
         (name, float)
         for names in (
-            ("peak_at", "peak", "upstroke_at", "upstroke", "slow_trough_at", "slow_trough"),
+            ("peak_at", "peak", "upstroke_at", "upstroke", "downstroke_at", "downstroke"),
             ("threshold_at", "threshold", "threshold_slope", "onset_at", "onset", "approach"),
-            _FALLING,
+            _TROUGHS,
             ("width_from_threshold", "width_from_trough", "whole_width"),
         )
         for name in names
@@ -46,8 +46,9 @@ _EDGE_S = 0.3e-3  # After an edge of the current, the filter and the electrode s
 _UPSTROKE_S = 1e-3  # An edge this long before a peak precedes the upstroke.
 _FALL_S = 30e-3  # An ordinary spike has its fast trough within this time.
 # A spike is broad if it takes longer than this for the last so many volts of its rise. It is then
-# given more time in proportion, up to a limit, and slopes that span more samples, against noise.
+# given more time in proportion, up to a limit.
 _TOP_S, _TOP_V, _MOST_BROADENING = 0.75e-3, 15e-3, 12
+_SMOOTHED_BROADENING = 2.5  # From here on its slopes are lost in the noise, and span more samples.
 # Troughs are sought up to the next spike if that comes within the first time, or for the second.
 _LONGEST_INTERVAL_S, _AFTER_S = 2.0, 0.3
 _APPROACH_S = 10e-3  # The depolarisation over about a membrane time constant moves the threshold.
@@ -88,13 +89,18 @@ def find_landmarks(
         marks["upstroke"][k] = rise[upstrokes_at[k] - starts[k]] or np.nan
         marks["peak"][k] = stretch.volts(peaks[k], peaks[k] + 1)[0]
     marks["peak_at"], marks["upstroke_at"] = peaks, upstrokes_at
+    marks["upstroke"][_is_at_edge(edges, upstrokes_at, settling)] = np.nan
     stimuli = np.searchsorted(changes, upstrokes_at, "right")
     sums = [np.bincount(stimuli, x) for x in (np.fmax(marks["upstroke"], 0), marks["upstroke"] > 0)]
     marks["threshold_slope"] = _THRESHOLD_SHARE * (sums[0] / np.maximum(sums[1], 1))[stimuli]
     for k, stretch in each_spike():
         rise = stretch.slopes(starts[k], upstrokes_at[k] + 1, scales[k])
         _mark_rise(marks[k], stretch, starts[k], rise, criterion, peaks[k - 1] if k else 0)
-    is_hidden = _has_edge(edges, marks["threshold_at"] - settling, upstrokes_at + settling)
+    middles, reaches = (
+        (upstrokes_at + marks["threshold_at"]) / 2,
+        (upstrokes_at - marks["threshold_at"]) / 2,
+    )
+    is_hidden = _is_at_edge(edges, middles, reaches + settling)
     marks["threshold"][is_hidden] = marks["onset"][is_hidden] = np.nan
 
     following = np.append(spike_times(marks)[1:], np.inf)
@@ -103,15 +109,19 @@ def find_landmarks(
     ends = np.minimum(np.append(changes, len(trace))[np.searchsorted(changes, peaks)], stops)
     for k, stretch in each_spike():
         _mark_fall(marks[k], stretch, stops[k], ends[k], scales[k])
-        if _has_edge(edges, *(marks["fast_trough_at"][k] + [-settling, settling])):
-            marks[_FALLING][k] = np.nan
+        if _is_at_edge(edges, marks["downstroke_at"][k], settling):
+            marks["downstroke"][k] = np.nan
+        if _is_at_edge(edges, marks["fast_trough_at"][k], settling):
+            marks[_TROUGHS][k] = np.nan
         _mark_widths(marks[k], stretch, starts[k], stops[k], scales[k])
     return marks
 
 
-def _has_edge(edges: np.ndarray, firsts: Any, lasts: Any) -> Any:
-    """Return whether an edge lies between two samples, so that its transient hides a landmark."""
-    return np.searchsorted(edges, firsts) < np.searchsorted(edges, lasts, "right")
+def _is_at_edge(edges: np.ndarray, samples: Any, reach: Any) -> Any:
+    """Return whether an edge lies within `reach` of samples, so that its transient hides them."""
+    return np.searchsorted(edges, samples - reach) < np.searchsorted(
+        edges, samples + reach, "right"
+    )
 
 
 def is_within(marks: np.ndarray, first: int, last: int) -> np.ndarray:
@@ -138,7 +148,7 @@ class _Stretch:
 
     def slopes(self, first: int, last: int, scale: float, corner: float = _FAST_CORNER_HZ) -> Array:
         """Return dV/dt from each of these samples to the next, smoothed if the rate leaves room."""
-        span = 1 if scale == 1 else max(round(scale * _TOP_S / 2 * self.rate), 1)
+        span = 1 if scale < _SMOOTHED_BROADENING else max(round(scale * _TOP_S / 2 * self.rate), 1)
         taps = _slope_taps(self.rate, corner, span)
         volts = self.volts(first - (len(taps) - 1) // 2, last + len(taps) // 2)
         return np.convolve(volts, taps, "valid") if last > first else np.empty(0)
@@ -208,7 +218,8 @@ def _mark_fall(mark: Any, stretch: _Stretch, stop: int, end: int, scale: float) 
     slowed = np.flatnonzero(fall[steepest:] >= _TROUGH_SHARE * fall[steepest])
     if not len(slowed) or np.isinf(fall[fast := steepest + slowed[0]]):
         return
-    mark["downstroke"], volts = fall[steepest], volts[: end - peak]
+    mark["downstroke_at"], mark["downstroke"] = peak + steepest, fall[steepest]
+    volts = volts[: end - peak]
     if fast >= len(volts):
         return
     mark["fast_trough_at"], mark["fast_trough"] = peak + fast, volts[fast]

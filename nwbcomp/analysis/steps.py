@@ -139,7 +139,7 @@ def fit_charging(bins: Array) -> tuple[float, float]:
         int(np.argmax(values >= share * smooth.max()))
         for values, share in (
             (bins, _FIT_FROM_SHARE),
-            (bins, 1 - 1 / np.e),
+            (bins, -np.expm1(-1)),
             (smooth, _FIT_UNTIL_SHARE),
         )
     )

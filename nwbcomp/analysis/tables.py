@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -291,21 +292,24 @@ def _tabulate_cell(
 
 def _gather(measured: Mapping[int, MeasuredSweep]) -> tuple[pd.DataFrame, pd.DataFrame, list[Any]]:
     """Return the spikes and the steps of some sweeps, and the index of each row's sweep."""
-    steps, step_owners, counts = [], [], [0]
-    for index, one in measured.items():
-        about = {name: one.row[name] for name in (*_SWEEP, "resistance_error")}
-        steps += [
-            step | about | {"first_spike": step["first_spike"] + sum(counts)} for step in one.steps
-        ]
-        step_owners += [index] * len(one.steps)
-        counts.append(len(one.marks))
+    counts = [len(one.marks) for one in measured.values()]
+    steps = [
+        step
+        | {name: one.row[name] for name in (*_SWEEP, "resistance_error")}
+        | {"first_spike": earlier + step["first_spike"]}
+        for one, earlier in zip(measured.values(), accumulate(counts, initial=0), strict=False)
+        for step in one.steps
+    ]
     spikes = {
-        name: np.repeat(np.array([one.row[name] for one in measured.values()], object), counts[1:])
+        name: np.repeat(np.array([one.row[name] for one in measured.values()], object), counts)
         if name in _SWEEP
         else np.concatenate([[], *(one.spikes[name] for one in measured.values())])
         for name in COLUMNS["spikes"]
     }
-    owners = [np.repeat(list(measured), counts[1:]), step_owners]
+    owners = [
+        np.repeat(list(measured), n)
+        for n in (counts, [len(one.steps) for one in measured.values()])
+    ]
     return pd.DataFrame(spikes), _frame(steps, "steps", range(len(steps))), owners
 
 

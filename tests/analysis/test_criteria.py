@@ -92,8 +92,8 @@ def test_failed_sweeps_do_not_raise_the_rheobase_of_a_cell_that_passes():
         ([result(VOLTS, CURRENT - 400)], None, "rest -30 mV is"),
         ([step(-50), result(VOLTS + 12, CURRENT, start=9)], None, "change of rest 12 mV is"),
         ([FAULTS["noise 1.9"]] * 2 + [step(-50)], None, "1 of its 3 sweeps passed (noise in 2)"),
-        ([step(-50, megaohms=16)], "allen", "access over input resistance 0.18 is"),
-        ([step(200, [400])], "allen", "access over input resistance could not be checked"),
+        ([step(-50, megaohms=17)], "allen", "access ratio 0.16 is"),
+        ([step(200, [400])], "allen", "access ratio could not be checked"),
         (
             [step(-50), step(-50, start=9, megaohms=13)],
             {"max_access_change": 0.2},
