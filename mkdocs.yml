@@ -16,6 +16,7 @@ nav:
   - published.md
   - report.md
   - analysis.md
+  - comparisons.md
   - formats.md
   - nwb.md
   - eif.md

@@ -17,6 +17,7 @@ TOPICS = (
     "files",
     "features",
     "versus_efel",
+    "published_study",
     "cohort",
     "report",
     "eif",

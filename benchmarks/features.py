@@ -1,4 +1,4 @@
-"""A cell's figures against the truth, from raw, compensated and restored traces."""
+"""A cell's features against the truth, from raw, compensated and restored traces."""
 
 import warnings
 from itertools import islice
@@ -15,12 +15,16 @@ from nwbcomp.core.electrode import Electrode, Kernel, Parameter
 from nwbcomp.core.result import Compensation, Recipe
 
 EVERY = 2
-FIGURES = {
+FEATURES = {
     "Threshold, mV": ("spike_threshold_mV", "spike_threshold_error_mV"),
     "Spike height, mV": ("spike_height_mV", "spike_height_error_mV"),
     "Half-width, %": ("half_width_from_threshold_ms", None),
     "Input resistance, %": ("input_resistance_MOhm", "input_resistance_error_MOhm"),
+    "Time constant, %": ("time_constant_ms", "time_constant_error_ms"),
+    "Capacitance, %": ("capacitance_pF", "capacitance_error_pF"),
 }
+# Restoring the spikes leaves these as they are.
+PASSIVE = "Input resistance, %", "Time constant, %", "Capacitance, %"
 
 
 def untouched(case, name):
@@ -35,7 +39,7 @@ def untouched(case, name):
 
 
 def errors(case):
-    """A row for each kind of trace and figure, with the error and the error bar."""
+    """A row for each kind of trace and feature, with the error and the error bar."""
     results = list(neurons.compensated(case, "robust").values())
     if not results:
         return
@@ -50,11 +54,11 @@ def errors(case):
     }
     for trace, found in tables.items():
         cell = found.cells.iloc[0]
-        for figure, (name, error) in FIGURES.items():
+        for feature, (name, error) in FEATURES.items():
             if np.isfinite(truth[name]):
-                scale = 100 / truth[name] if "%" in figure else 1
+                scale = 100 / truth[name] if "%" in feature else 1
                 miss = np.nan_to_num((cell[name] - truth[name]) * scale, nan=np.inf)
-                yield figure, trace, miss, cell[error] * scale if error else np.nan
+                yield feature, trace, miss, cell[error] * scale if error else np.nan
 
 
 def main():
@@ -63,19 +67,19 @@ def main():
     for cell, seed in islice(neurons.held_out_cells(), 0, None, EVERY):
         rows += errors(neurons.simulator().record(cell, "steps", seed))
         count += 1
-    table = pd.DataFrame(rows, columns=["figure", "trace", "miss", "bar"])
+    table = pd.DataFrame(rows, columns=["feature", "trace", "miss", "bar"])
     columns = "Cells", "Bias", "Error, median", "90th percentile", "Error bar, median"
     title = f"Simulated: eight steps in {count} reconstructed neurons"
-    print_header(title, "Figure", "Trace", *columns, "Truth within two")
-    for figure in FIGURES:
+    print_header(title, "Feature", "Trace", *columns, "Truth within two")
+    for feature in FEATURES:
         for trace in (
             "Raw, bridge off",
             "Raw, bridge on",
             "Compensated",
             "Compensated and restored",
         ):
-            own = table[(table["figure"] == figure) & (table["trace"] == trace)]
-            if "resistance" in figure and "restored" in trace:
+            own = table[(table["feature"] == feature) & (table["trace"] == trace)]
+            if feature in PASSIVE and "restored" in trace:
                 continue
             size, bar = own["miss"].abs(), own["bar"].median()
             covered = (
@@ -84,7 +88,7 @@ def main():
                 else [f"{bar:.1f}", f"{(size <= 2 * own['bar']).mean():.0%}"]
             )
             spread = (f"{size.quantile(share, 'nearest'):.1f}" for share in (0.5, 0.9))
-            label = figure if "off" in trace else ""
+            label = feature if "off" in trace else ""
             print_row(label, trace, len(own), f"{own['miss'].median():+.1f}", *spread, *covered)
     return table
 

@@ -142,7 +142,8 @@ def restoring():
         method = nwbcomp.Robust(restore_spikes=wanted).fit(spiking.voltage, current)
         found = spike_shapes(method.transform(spiking.voltage, current)).mean()
         noise = method.transform(resting.voltage, resting.current).magnitude.std()
-        errors = found["peak_mV"] - true["peak_mV"], found["width_ms"] / true["width_ms"] - 1
+        width = "half_width_from_threshold_ms"
+        errors = found["peak_mV"] - true["peak_mV"], found[width] / true[width] - 1
         print_row(name, "{:+.1f} | {:+.0%}".format(*errors), f"{noise:.2f}")
 
 
