@@ -27,9 +27,9 @@ def readable(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     Durations are in milliseconds, and times on the recording's clock in seconds.
     """
     converted = {}
-    for name in frame:
+    for name, cells in frame.items():
         suffix, factor = _conversion(name, columns)
-        converted[name + suffix] = frame[name].to_numpy() * factor if suffix else frame[name]
+        converted[name + suffix] = cells.to_numpy() * factor if suffix else cells.array
     return pd.DataFrame(converted, index=frame.index)
 
 
