@@ -46,7 +46,7 @@ FEATURE_COLUMNS: Columns = {
     "mean_interval": ("seconds", "The mean interval between spikes."),
 }
 
-REST_S = 0.1  # The resting potential is the mean over this time before the step.
+_REST_S = 0.1  # The resting potential is the mean over this time before the step.
 _RETURN_V = 1e-3  # A last spike that does not come back this near to its threshold was cut off.
 
 
@@ -126,7 +126,7 @@ def features_of(trace: Trace, rate: float, first: int, last: int, train: np.ndar
         "slow_trough": _mean(depths[whole]),
         "slow_trough_time": _mean(delays[:-1] / intervals),
         "width": _mean(train["whole_width"][whole]) / rate,
-        "rest": _mean(trace[max(first - round(REST_S * rate), 0) : first or 1]),
+        "rest": _mean(trace[max(first - round(_REST_S * rate), 0) : first]),
         "latency": _mean(times[:1]),
         "first_interval": _mean(intervals[:1]),
         "interval_cv": intervals.std() / intervals.mean() if len(intervals) else np.nan,

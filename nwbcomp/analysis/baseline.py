@@ -1,7 +1,5 @@
 """What a sweep shows while it is not stimulated: its potential, noise, drift and spikes."""
 
-from typing import Any
-
 import numpy as np
 
 from nwbcomp.analysis.columns import Columns
@@ -24,13 +22,13 @@ BASELINE_COLUMNS: Columns = {
 SAME_HOLDING_A = 10e-12
 #: After a stimulus the cell is given this long to settle; a spike until then is a rebound.
 SETTLING_S = 0.5
-#: A monitor lags, so the voltage may answer an edge of the current this long before it.
-LEAD_S = 0.5e-3
 
+_LEAD_S = 0.5e-3  # A monitor lags, so the voltage may answer an edge this long before it.
+_ORIGIN_S = 0.1  # A step's deflection counts from the mean over this time.
 _STABILITY_S, _NOISE_S = 0.5, 1.5e-3  # The Allen Institute's windows.
 _SHORTEST_S = 3e-3  # A briefer stretch shows no noise.
+_DRIVEN_PERCENTILE = 10
 _FEWEST_SAMPLES = 4  # A line through fewer leaves too little.
-_FIRST_S = 0.5e-3  # A stimulus that begins with the sweep has hardly moved the cell by then.
 
 
 def measure_baseline(
@@ -40,43 +38,41 @@ def measure_baseline(
 
     Its ``baseline`` is the rest or the held potential, which only the cell's resistance tells
     apart. The noise is the `raw` voltage's, since subtracting a monitor's current adds the
-    monitor's. A sweep that is never idle has a ``noise_bound``, which includes its response.
+    monitor's. A sweep that is never idle has a ``noise_bound``, which includes its response. Its
+    ``unstimulated_time`` and ``unstimulated_spikes`` are the idle ones if it had settled at once.
+    One that ``is_driven`` to fire throughout has a baseline for quality control alone.
     """
     window, settling = round(_STABILITY_S * sweep.rate), round(SETTLING_S * sweep.rate)
-    stretches = np.c_[
-        np.r_[0, protocol.active[:, 1] + settling], np.r_[protocol.active[:, 0], len(sweep)]
+    firsts, lasts = (
+        np.r_[0, protocol.active[:, 1] + settling],
+        np.r_[protocol.active[:, 0], len(sweep)],
+    )
+    row = {"holding_current": protocol.holding}
+    row["idle_time"], row["idle_spike_count"] = _tally(
+        sweep, peaks, np.maximum(firsts, settled), lasts
+    )
+    row["unstimulated_time"], row["unstimulated_spikes"] = _tally(sweep, peaks, firsts, lasts)
+    lasts[:-1] -= round(_LEAD_S * sweep.rate)
+    quiet = [
+        (a, b) for a, b in zip(firsts, lasts, strict=True) if b - a >= _SHORTEST_S * sweep.rate
     ]
-    idle = [(max(a, settled), b) for a, b in stretches.tolist() if b > max(a, settled)]
-    gaps = sweep.gaps().tolist()
-    missing = sum(max(min(b, d) - max(a, c), 0) for a, b in idle for c, d in gaps)
-    row: dict[str, Any] = {
-        "holding_current": protocol.holding,
-        "idle_time": (sum(last - first for first, last in idle) - missing) / sweep.rate,
-        "idle_spike_count": int(np.diff(np.searchsorted(peaks, idle)).sum()),
-    }
-    stretches[:-1, 1] -= round(LEAD_S * sweep.rate)
-    quiet = [(a, b) for a, b in stretches.tolist() if b - a >= _SHORTEST_S * sweep.rate]
     if not quiet:
-        volts = sweep.voltage[:window]
         is_centred = protocol.name in (ProtocolName.NOISE, ProtocolName.CHIRP, ProtocolName.OTHER)
-        start = volts if is_centred else volts[: round(_FIRST_S * sweep.rate) + 1]
-        return row | {
-            "baseline": known_median(start),
-            "noise_bound": _fast_noise(volts, sweep.rate),
-        }
+        throughout = slice(None, None, len(sweep) // window + 1)
+        volts = sweep.voltage[throughout if is_centred else find_held(protocol, 0, sweep)]
+        bound = _fast_noise(sweep.voltage[:window], sweep.rate)
+        row |= {"baseline": known_median(volts), "noise_bound": bound}
+        if is_centred and len(peaks):  # Only its lower voltages show that the cell is healthy.
+            row |= {"baseline": np.nanpercentile(volts, _DRIVEN_PERCENTILE), "is_driven": True}
+        return row
     earlier = [(a, b) for a, b in quiet if b < len(sweep)] or quiet
     first, last = max(earlier[::-1], key=lambda stretch: min(stretch[1] - stretch[0], window))
-    first, last = (
-        (max(first, last - window), last) if len(protocol.active) else (0, min(window, last))
-    )
+    last = last if len(protocol.active) else min(last, window)
+    first = max(first, last - window)
     volts = sweep.voltage[first:last]
     row |= {"baseline": known_median(volts), "noise": _fast_noise(raw[first:last], sweep.rate)}
     # Between spontaneous spikes the voltage has no level from which to stray.
-    if (
-        row["idle_spike_count"]
-        or np.any((peaks >= first) & (peaks < last))
-        or np.isnan(volts).all()
-    ):
+    if row["unstimulated_spikes"] or np.isnan(volts).all():
         return row
     row["slow_noise"] = float(np.nanstd(volts))
     start, stop = max(quiet[-1][0], quiet[-1][1] - window), quiet[-1][1]
@@ -85,6 +81,26 @@ def measure_baseline(
         if protocol.name != ProtocolName.RAMP:  # As Allen has it: a cell recovers slowly from one.
             row["drift"] = float(np.nanmean(after) - np.nanmean(volts))
     return row
+
+
+def find_held(protocol: Protocol, sample: int, sweep: Sweep) -> slice:
+    """Return up to 100 ms in which the cell had settled at its holding current, before `sample`."""
+    length, (firsts, lasts) = round(_ORIGIN_S * sweep.rate), protocol.active.T
+    is_settled = np.append(True, firsts[1:] - lasts[:-1] >= SETTLING_S * sweep.rate - 1)
+    stop = firsts[is_settled & (firsts <= max(sample, firsts[0]))][-1]
+    if not stop and protocol.steps and lasts[-1] < len(sweep):
+        # The drop of a step that begins with the sweep has not built up, so the end stands in.
+        return slice(max(len(sweep) - length, (lasts[-1] + 9 * len(sweep)) // 10), len(sweep))
+    stop = max(stop - round(_LEAD_S * sweep.rate), 1)
+    return slice(max(stop - length, 0), stop)
+
+
+def _tally(sweep: Sweep, peaks: np.ndarray, firsts: Array, lasts: Array) -> tuple[float, int]:
+    """Return the recorded seconds and the spikes from each of `firsts` to its one of `lasts`."""
+    lasts = np.maximum(firsts, lasts)
+    missing = sum(np.sum(lasts.clip(*gap) - firsts.clip(*gap)) for gap in sweep.gaps())
+    spikes = np.searchsorted(peaks, lasts) - np.searchsorted(peaks, firsts)
+    return float(np.sum(lasts - firsts) - missing) / sweep.rate, int(spikes.sum())
 
 
 def known_median(values: Array) -> float:

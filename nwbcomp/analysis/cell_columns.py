@@ -121,7 +121,7 @@ PULSES: Columns = {
     "pulse_threshold": ("volts", "Mean threshold of the spikes of short pulses (IPFX)."),
     "pulse_threshold_error": ("volts", _ERROR),
     "pulse_amplitude": ("amperes", "The weakest such pulse with a spike."),
-    "pulse_duration": ("seconds", "Their duration: the shortest that made the cell fire."),
+    "pulse_duration": ("seconds", "Their duration: the shortest that showed a threshold."),
 }
 CHIRPS: Columns = {
     "resonance_frequency": ("hertz", "Where the impedance peaks, over the chirps without spikes."),

@@ -26,6 +26,7 @@ from nwbcomp.traces.protocol import ProtocolName
 _UNMEASURED = "the electrode was not measured"
 # A cell fires by itself if it was seen to this often, at a rate that gives a step this many spikes.
 _FEWEST_SPONTANEOUS, _SPONTANEOUS_PER_STEP = 2, 0.1
+_USUAL_STEP_S = 0.5  # It stands in where the cell had no steps.
 _LEAST_IDLE_S = 1.0  # In less time, a cell that fires slowly would seem silent.
 # A holding current that moves the cell by less than this is a monitor's offset, or as good as none.
 # A cell whose resistance is unknown is taken to have this much.
@@ -52,18 +53,21 @@ def measure_cell(
     steps: pd.DataFrame,
     spikes: pd.DataFrame,
     spectra: Mapping[str, Spectrum],
-    tests: Sequence[MembraneTestRecord],
 ) -> MeasuredCell:
-    """Return all of `cell_columns.FEATURE_COLUMNS`, from these `sweeps` of the cell alone."""
+    """Return the features of the cell itself, from these of its `sweeps` alone."""
     steps = steps[steps["sweep"].isin(sweeps["sweep"])]
     rising, falling = (choose_family(steps[sign * steps["amplitude"] > 0]) for sign in (1, -1))
     used = pd.concat([falling, rising])
     is_pacing, notes = _fires_by_itself(used, sweeps), []
     if others := len(steps) - len(used):
-        notes.append(f"{others} steps differ in length, holding or prepulse, and are left out")
+        notes.append(f"{others} steps are of other families, and are left out")
+    if np.ptp(holdings := [*rising["holding"] * 1e12] or [0]) > SAME_HOLDING_A * 1e12:
+        notes.append(
+            f"its depolarising steps are held at {min(holdings):.0f} to {max(holdings):.0f} pA"
+        )
     if is_pacing:
         notes.append(
-            f"{BY_ITSELF}, so its rest is the median between spikes, and its first spike is that "
+            f"{BY_ITSELF}, so its rest is the median between spikes, and any first spike is that "
             "of the weakest depolarising step"
         )
     quiet = _at_one_potential(sweeps[sweeps["sweep"].isin(spectra)])
@@ -79,16 +83,17 @@ def measure_cell(
     features = {
         **membrane,
         **passive.measure_hyperpolarisation(falling, is_pacing),
-        **_potentials(sweeps, is_held(sweeps, membrane["input_resistance"])),
+        **_potentials(with_potentials(sweeps, membrane["input_resistance"])),
         "rebound_spikes": BY_ITSELF if is_pacing else _rebound(falling),
         **measure_firing(rising, spikes, is_pacing),
         **_spontaneous(sweeps, notes),
         **_ramps(sweeps[sweeps["protocol"] == ProtocolName.RAMP], is_pacing),
-        **_pulses(sweeps[sweeps["protocol"] == ProtocolName.SHORT_PULSE]),
+        **_pulses(sweeps[sweeps["protocol"] == ProtocolName.SHORT_PULSE], is_pacing),
         **_chirps(sweeps[sweeps["protocol"] == ProtocolName.CHIRP], spectra),
-        **_recording(sweeps, tests),
     }
     cell = MeasuredCell(features, notes, used.index)
+    if np.isnan(cell.get("silent_step")) > np.isnan(cell.get("rheobase")):
+        notes.append("its weakest step fired, so its rheobase may be lower")
     if (blunting := cell.get("spike_blunting")) > _LARGEST_BLUNTING * cell.get("spike_height"):
         notes.append(
             f"the electrode seems to blunt the spike by {blunting * 1e3:.0f} mV, so its shape is "
@@ -97,11 +102,13 @@ def measure_cell(
     return cell
 
 
-def is_held(sweeps: pd.DataFrame, input_resistance: float | str) -> pd.Series:
-    """Return whether each sweep's holding current keeps the cell away from its rest."""
+def with_potentials(sweeps: pd.DataFrame, input_resistance: float | str) -> pd.DataFrame:
+    """Return the sweeps with each baseline as a ``rest``, or as a ``held_potential``."""
     is_known = not isinstance(input_resistance, str) and input_resistance > 0
     ohms = float(input_resistance) if is_known else _USUAL_OHMS
-    return sweeps["holding_current"].abs() * ohms > _LEAST_HELD_V
+    is_held = sweeps["holding_current"].abs() * ohms > _LEAST_HELD_V
+    baseline = sweeps["baseline"].where(sweeps["is_driven"].isna())
+    return sweeps.assign(rest=baseline.mask(is_held), held_potential=baseline.where(is_held))
 
 
 def _at_one_holding(sweeps: pd.DataFrame, level: float = 0.0) -> pd.DataFrame:
@@ -119,27 +126,26 @@ def _at_one_potential(sweeps: pd.DataFrame) -> pd.DataFrame:
 
 def _fires_by_itself(steps: pd.DataFrame, sweeps: pd.DataFrame) -> bool:
     """Return whether a spike in a weak step may well have come without it."""
-    if steps.empty:
-        return False
-    alike = _at_one_holding(sweeps, steps["holding"].median())
-    count, length = alike["idle_spike_count"].sum(), (steps["stop"] - steps["start"]).median()
-    is_frequent = count * length >= _SPONTANEOUS_PER_STEP * alike["idle_time"].sum()
-    return bool(count >= _FEWEST_SPONTANEOUS and is_frequent)
+    alike = _at_one_holding(
+        sweeps, (steps["holding"] if len(steps) else sweeps["holding_current"]).median()
+    )
+    length = (steps["stop"] - steps["start"]).median() if len(steps) else _USUAL_STEP_S
+    # Whether or not an earlier sweep has set it firing, a step then adds nothing that can be told.
+    count, time = alike["unstimulated_spikes"].sum(), alike["unstimulated_time"].sum()
+    return bool(count >= _FEWEST_SPONTANEOUS and count * length >= _SPONTANEOUS_PER_STEP * time)
 
 
-def _potentials(sweeps: pd.DataFrame, held: pd.Series) -> Features:
-    resting, holding = sweeps["baseline"][~held].dropna(), sweeps["holding_current"][held]
-    usual = _at_one_holding(sweeps[held], holding.median())["baseline"].dropna()
-    features: Features = {
-        "held_potential": or_else(usual.median(), "no holding current moves it by 2 mV")
-    }
+def _potentials(sweeps: pd.DataFrame) -> Features:
+    resting, held = sweeps.dropna(subset="rest"), sweeps.dropna(subset="held_potential")
+    usual = _at_one_holding(held, held["holding_current"].median())["held_potential"].median()
+    features: Features = {"held_potential": or_else(usual, "no holding current moves it by 2 mV")}
     if resting.empty:
-        lacking = "a holding current flowed throughout" if held.all() else "no sweep begins at rest"
+        lacking = "a holding current flowed throughout" if len(held) else "no sweep begins at rest"
         return features | with_errors(["rest"], lacking)
     # A median scatters by a quarter more than a mean.
-    wander = sweeps["slow_noise"][~held].dropna().median()
-    error = np.fmax(1.25 * resting.std(), wander) / len(resting) ** 0.5
-    return features | with_errors(["rest"], [resting.median()], [error], len(resting))
+    scatter = np.fmax(1.25 * resting["rest"].std(), resting["slow_noise"].dropna().median())
+    rest, count = resting["rest"].median(), len(resting)
+    return features | with_errors(["rest"], [rest], [scatter / count**0.5], count)
 
 
 def _rebound(steps: pd.DataFrame) -> float | str:
@@ -156,7 +162,7 @@ def _spontaneous(sweeps: pd.DataFrame, notes: list[str]) -> Features:
     held = idle["holding_current"].median()
     if time < _LEAST_IDLE_S:
         return {"spontaneous_rate": "under a second passes that surely has no stimulus"}
-    if count and held > SAME_HOLDING_A:
+    if held > SAME_HOLDING_A:
         return {"spontaneous_rate": "a depolarising holding current flowed"}
     if abs(held) > SAME_HOLDING_A:
         notes.append(f"the spontaneous rate is at a holding current of {held * 1e12:.0f} pA")
@@ -184,15 +190,16 @@ def _ramps(ramps: pd.DataFrame, is_pacing: bool) -> Features:
     return _first_threshold(fired, "ramp") | {"ramp_rheobase": rheobase}
 
 
-def _pulses(pulses: pd.DataFrame) -> Features:
+def _pulses(pulses: pd.DataFrame, is_pacing: bool) -> Features:
     pulses = pulses[pulses["pulse_amplitude"] > 0]
     fired = pulses.dropna(subset="first_threshold_current")
+    fired = fired.dropna(subset="first_threshold") if fired["first_threshold"].count() else fired
     fired = fired[fired["pulse_duration"] <= SAME_DURATION * fired["pulse_duration"].min()]
     if fired.empty:
         reason = "no sweep's first pulse made the cell fire" if len(pulses) else "no short pulse"
         return dict.fromkeys(columns.PULSES, reason)
     return _first_threshold(fired, "pulse") | {
-        "pulse_amplitude": fired["pulse_amplitude"].min(),
+        "pulse_amplitude": BY_ITSELF if is_pacing else fired["pulse_amplitude"].min(),
         "pulse_duration": fired["pulse_duration"].median(),
     }
 
@@ -210,7 +217,8 @@ def _chirps(chirps: pd.DataFrame, spectra: Mapping[str, Spectrum]) -> Features:
     return {"resonance_frequency": frequency, "resonance_strength": found[1]}
 
 
-def _recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]) -> Features:
+def describe_recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]) -> Features:
+    """Return `cell_columns.RECORDING`, for which the sweeps that failed count too."""
     sweeps = sweeps.sort_values("start", kind="stable")
     holding, access = sweeps["holding_current"].median(), sweeps["access_resistance"].dropna()
     rests = _time_course(_at_one_holding(sweeps, holding)["baseline"].dropna())
@@ -219,14 +227,14 @@ def _recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]) -> Fea
     if not len(course):
         change = _UNMEASURED
     elif course[0] > np.nan_to_num(error):
-        change = or_else(_largest_change(course) / course[0], "a single sweep")
+        change = or_else(round(_largest_change(course) / course[0], 9), "a single sweep")
     capacitances = [test.figures["capacitance"] for test in tests if test.is_sound]
     return {
         "access_resistance": or_else(access.median(), _UNMEASURED),
         "access_resistance_error": or_else(error, NO_ERROR if len(course) else _UNMEASURED),
         "access_change": change,
         "rest_change": or_else(_largest_change(rests), "fewer than two sweeps begin at rest"),
-        "holding_current": holding,
+        "holding_current": or_else(holding, "every sweep is excluded"),
         "noise": or_else(sweeps["noise"].dropna().median(), "no sweep is ever idle"),
         "clamp_capacitance": float(np.median(capacitances)) if capacitances else "no membrane test",
     }

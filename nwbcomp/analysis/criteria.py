@@ -34,6 +34,7 @@ _SCALES = {"mV": 1e3, "pA": 1e12, "MOhm": 1e-6}
 _LOWEST_MV, _HIGHEST_MV = -200.0, 90.0
 # A cell hovers around a limit if it is within this share of it, or this near to a potential.
 _HOVERING_SHARE, _HOVERING_MV = 0.25, 3.0
+_FIRST_SWEEPS = 3  # So many show where a cell began, even if one is odd.
 _SHARES = "max_access_ratio", "max_access_change", "max_input_resistance_error", "max_height_error"
 
 
@@ -64,7 +65,7 @@ class Criteria:
     max_rest_change_mV: float | None = _limit(10.0, "change of rest", "Over the experiment.")
     min_spike_height_mV: float | None = _limit(40.0, "spike height", "From threshold to peak.")
     max_input_resistance_error: float | None = _limit(
-        0.25, "error of input resistance", "Its standard error, as a share."
+        0.25, "error of input resistance", "What the electrode adds to it, as a share."
     )
     max_threshold_error_mV: float | None = _limit(
         5.0, "error of threshold", "What the electrode adds to the threshold at rheobase."
@@ -106,7 +107,11 @@ class Criteria:
     def judge_sweeps(self, sweeps: pd.DataFrame) -> list[Judgement]:
         """Judge the rows of one cell's sweeps, which are in SI units."""
         baseline, holding = sweeps["baseline"].to_numpy(), sweeps["holding_current"].to_numpy()
-        usual = [known_median(baseline[np.abs(holding - own) <= SAME_HOLDING_A]) for own in holding]
+        # A cell that loses its seal spends most of its sweeps so, and only the first show its rest.
+        order = sweeps["start"].to_numpy().argsort(kind="stable")
+        order = order[~np.isnan(baseline[order])]
+        alike = (order[np.abs(holding[order] - own) <= SAME_HOLDING_A] for own in holding)
+        usual = [known_median(baseline[same[:_FIRST_SWEEPS]]) for same in alike]
         # A bound on the noise shows only that it is low enough.
         bound = sweeps["noise_bound"].where(sweeps["noise_bound"] * 1e3 <= (self.max_noise_mV or 0))
         measures = {
@@ -115,7 +120,6 @@ class Criteria:
             "max_drift_mV": sweeps["drift"],
             "max_rest_mV": baseline,
             "max_rest_change_mV": baseline - usual,
-            "min_spike_height_mV": sweeps["tallest_spike"],
             "max_holding_current_pA": holding,
             "max_access_resistance_MOhm": _highest_access(sweeps),
         }
@@ -124,7 +128,6 @@ class Criteria:
         judgements = []
         for k, row in enumerate(sweeps.to_dict("records")):
             own = {name: values[k] for name, values in steady.items()}
-            own = {n: x for n, x in own.items() if row["spike_count"] or n != "min_spike_height_mV"}
             reasons, unchecked = self._judge(own, "max_rest_mV", "max_access_resistance_MOhm")
             ends = row["lowest_voltage"] * 1e3, row["highest_voltage"] * 1e3
             faults = [
@@ -141,18 +144,20 @@ class Criteria:
 
     def judge_cell(self, cell: Mapping[str, Any], sweeps: pd.DataFrame) -> Judgement:
         """Judge a row of the table ``cells`` in SI units, given the rows of its sweeps."""
-        passed, ohms = sweeps[sweeps["qc_passed"]], cell["input_resistance"]
-        access = _highest_access(cell)
+        passed = sweeps[sweeps["qc_passed"]]
+        ohms, height = cell["input_resistance"], cell["spike_height"]
+        access, electrode = (
+            _highest_access(cell),
+            known_median(sweeps["resistance_error"].to_numpy()),
+        )
         unheld = cell["held_potential"] - cell["holding_current"] * np.nan_to_num(ohms)
         measures = {
             "max_rest_mV": unheld if np.isnan(cell["rest"]) else cell["rest"],
             "max_rest_change_mV": cell["rest_change"],
-            "min_spike_height_mV": cell["spike_height"],
-            "max_input_resistance_error": cell["input_resistance_error"] / ohms
-            if ohms > 0
-            else np.nan,
+            "min_spike_height_mV": passed["tallest_spike"].max() if np.isnan(height) else height,
+            "max_input_resistance_error": electrode / ohms if ohms > 0 else np.nan,
             "max_threshold_error_mV": cell["spike_threshold_error"],
-            "max_height_error": cell["spike_height_error"] / cell["spike_height"],
+            "max_height_error": cell["spike_height_error"] / height,
             "max_access_ratio": access / (access + ohms) if ohms > 0 else np.nan,
             "max_access_change": cell["access_change"],
         }

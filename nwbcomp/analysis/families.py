@@ -8,53 +8,68 @@ from nwbcomp.analysis.baseline import SAME_HOLDING_A
 #: Steps or pulses whose durations lie within this factor are of one protocol.
 SAME_DURATION = 1.2
 #: A cell is in one state at potentials that lie within this.
-SAME_POTENTIAL_V = 5e-3
+SAME_POTENTIAL_V = 3e-3
 
 # A monitor reads equal steps alike to within this share, or this much.
 _SAME_LEVEL_SHARE, _SAME_LEVEL_A = 0.005, 0.75e-12
-_SAME_PREPULSE_SHARE = 0.1
+_SAME_LEVEL_NOISE = 1 / 3  # Or to within this share of its noise.
 _MOST_CANDIDATES = 500  # A sample of so many steps holds one of every large family.
 _NEAR_STEP = 1.15  # A cell's rheobase wanders by about this factor from one family to the next.
-_PLAIN_PREFERENCE = 2  # Steps after a prepulse are taken only if they show so many times as much.
-_SILENT_WEIGHT = 1e-6  # Among depolarising steps, silent ones only break a tie.
+_AMPLE_S = 0.5  # A longer step shows no more of the rheobase or of the input resistance.
+_AMPLE_REPEATS = 16  # Repeats count by their root, and further ones add nothing.
+_IDLE_WEIGHT = 1e-6  # A family that shows nothing only breaks a tie.
 
 
 def choose_family(steps: pd.DataFrame) -> pd.DataFrame:
-    """Return the steps that are alike in length, holding and prepulse, and together show most.
+    """Return the steps that are alike in length and holding, and have the most sizes.
 
-    Long steps show far more than short ones. Depolarising steps show something if the cell fires,
-    and hyperpolarising ones if it does not.
+    Repeats and short steps count for less. Depolarising steps show something only if one fires the
+    cell, and hyperpolarising ones if one does not. Steps with less holding current, or without a
+    prepulse, are preferred if they show over half as much.
     """
+    steps = steps[~steps["follows_pulse"].astype(bool)]
     if steps.empty:
         return steps
-    holding, origin, previous = (
-        steps[n].to_numpy(float) for n in ("holding", "origin", "previous_amplitude")
-    )
-    length = (steps["stop"] - steps["start"]).to_numpy()
+    holding, origin = steps["holding"].to_numpy(float), steps["origin"].to_numpy(float)
+    length, levels = (steps["stop"] - steps["start"]).to_numpy(), step_levels(steps)
     is_telling = ((steps["spike_count"] > 0) == (steps["amplitude"] > 0)).to_numpy()
-    weights = (
-        length**2
-        * np.where(is_telling, 1, _SILENT_WEIGHT)
-        * np.where(previous, 1, _PLAIN_PREFERENCE)
-    )
+
+    def as_long(k: int) -> np.ndarray:
+        return np.abs(np.log(length / length[k])) <= np.log(SAME_DURATION)
 
     def like(k: int) -> np.ndarray:
         # An amplifier may adjust its holding current just to keep the potential.
-        is_alike = np.abs(holding - holding[k]) <= SAME_HOLDING_A
-        is_alike |= np.abs(origin - origin[k]) <= SAME_POTENTIAL_V
-        is_alike &= np.abs(previous - previous[k]) <= _SAME_PREPULSE_SHARE * abs(previous[k])
-        return is_alike & (np.abs(np.log(length / length[k])) <= np.log(SAME_DURATION))
+        is_held_alike = np.abs(holding - holding[k]) <= SAME_HOLDING_A
+        return as_long(k) & (is_held_alike | (np.abs(origin - origin[k]) <= SAME_POTENTIAL_V))
+
+    def worth(chosen: np.ndarray) -> tuple[float, float]:
+        sizes = len(np.unique(levels[chosen]))
+        evidence = np.sqrt(sizes * min(chosen.sum(), _AMPLE_REPEATS * sizes))
+        evidence *= 1 if is_telling[chosen].any() else _IDLE_WEIGHT
+        longest = length[chosen].max(initial=0)
+        return round(evidence * min(longest, _AMPLE_S) ** 2, 9), length[chosen].sum()
+
+    def is_ample(chosen: np.ndarray, other: np.ndarray) -> bool:
+        return 2 * worth(chosen)[0] > worth(other)[0]
 
     candidates = np.random.default_rng(0).permutation(len(steps))[:_MOST_CANDIDATES]
-    return steps[like(max(sorted(candidates), key=lambda k: weights @ like(k)))]
+    best = max(sorted(candidates), key=lambda k: worth(like(k)))
+    family, least_held = (
+        like(best),
+        like(int(np.where(as_long(best), abs(holding), np.inf).argmin())),
+    )
+    family = least_held if not least_held[best] and is_ample(least_held, family) else family
+    plain = family & (steps["previous_amplitude"] == 0).to_numpy()
+    return steps[plain if is_ample(plain, family) else family]
 
 
 def step_levels(steps: pd.DataFrame) -> np.ndarray:
     """Return a number for each step's size, rising from 0 for the weakest. Repeats share theirs."""
     sizes = steps["amplitude"].abs().to_numpy()
     levels, level, lowest = np.empty(len(sizes), int), -1, -np.inf
+    least = max(_SAME_LEVEL_A, _SAME_LEVEL_NOISE * np.max(steps.get("monitor_noise", 0.0)))
     for k in np.argsort(sizes):
-        if sizes[k] - lowest > max(_SAME_LEVEL_SHARE * sizes[k], _SAME_LEVEL_A):
+        if sizes[k] - lowest > max(_SAME_LEVEL_SHARE * sizes[k], least):
             level, lowest = level + 1, sizes[k]
         levels[k] = level
     return levels

@@ -13,6 +13,7 @@ from nwbcomp.analysis.steps import LEAST_SIGNAL_TO_NOISE, fit_charging
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum, merge_spectra
 
+_UNCLEAR = "the response is lost in the noise, or is no exponential"
 _MEMBRANE = "input_resistance", "time_constant", "capacitance"
 # A hyperpolarised cell is taken to be linear within the first deflection. Where that leaves one
 # level, or only faint ones, steps count up to the second.
@@ -27,6 +28,8 @@ _SHORTEST_STEADY_S = 0.1  # Without a time constant, a briefer step is not taken
 _SAG_LEVEL_V = -0.1  # Sag depends on the depth, so cells are compared at one that opens I_h.
 _WEAK_A = 100e-12  # IPFX takes the input resistance from steps that are weaker than this.
 _VAGUEST_SHARE = 0.5  # A value with a larger error is not given.
+_LEAST_RANGE = 1.15  # A slope needs steps that differ by this factor.
+_NOISE_ON_SAG = 1.5  # The noise's peak within a step is about so many times its size.
 _MOST_FOLDS = 8  # More would add time, and little to the estimate of the scatter.
 # Noise that is about as slow as the membrane moves a fitted time constant by so many times its
 # share of the response.
@@ -40,9 +43,9 @@ _TIME_CONSTANTS_S, _FEWEST_FREQUENCIES = (1e-3, 1.0), 6
 def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
     """Return the input resistance, time constant and capacitance from a family's silent steps."""
     small = _small_steps(steps, is_pacing)
-    if small.empty or (is_pacing and step_levels(small).max() == 0):
+    if small.empty or (is_pacing and not _has_range(small)):
         lacking = "under two sizes of step silence the cell's own firing"
-        return with_errors(_MEMBRANE, lacking if is_pacing else "no step without spikes")
+        return with_errors(_MEMBRANE, lacking if is_pacing else "no whole step without spikes")
     amplitudes, noise = small["amplitude"].to_numpy(), small["noise"].to_numpy(float)
     jumps = amplitudes - small["previous_amplitude"].to_numpy()
     # A pacemaker has no level from which a step departs, so its steps are compared instead.
@@ -100,34 +103,42 @@ def measure_hyperpolarisation(steps: pd.DataFrame, is_pacing: bool) -> Features:
     if len(sagging := sound.dropna(subset="sag")):
         nearest = (average_repeats(sagging)["farthest"] - _SAG_LEVEL_V).abs().argmin()
         repeats = sagging[step_levels(sagging) == nearest]
-        share = (repeats["noise"] / (repeats["farthest"] - repeats["origin"])).abs().mean()
-        error = np.fmax(repeats["sag"].sem(), share / len(repeats) ** 0.5)
+        # The farthest voltage is a peak of the noise too, in every repeat alike.
+        shares = repeats["noise"] / (repeats["farthest"] - repeats["origin"])
+        error = np.hypot(np.nan_to_num(repeats["sag"].sem()), _NOISE_ON_SAG * shares.abs().mean())
         features = with_errors(
             ["sag"], [repeats["sag"].mean()], [error], repeats["sweep"].nunique()
         )
 
     name, weak = ["peak_input_resistance"], sound[sound["amplitude"] > -_WEAK_A * (1 - 1e-6)]
-    if weak.empty or (is_pacing and step_levels(weak).max() == 0):
+    has_range = _has_range(weak)
+    if weak.empty or (is_pacing and not has_range):
         return features | with_errors(name, "too few silent steps between -100 and 0 pA")
-    amplitudes, levels = weak["amplitude"].to_numpy(), step_levels(weak)
+    amplitudes = weak["amplitude"].to_numpy()
     deflections = (weak["farthest"] - (not is_pacing) * weak["origin"]).to_numpy()
-    sizes = amplitudes - (levels.max() > 0) * amplitudes.mean()
-    ohms, left = deflections @ sizes / (sizes @ sizes), len(weak) - 1 - (levels.max() > 0)
+    sizes, left = amplitudes - has_range * amplitudes.mean(), len(weak) - 1 - has_range
+    ohms = deflections @ sizes / (sizes @ sizes)
     scatter = np.std(deflections - ohms * amplitudes) * (len(weak) / left) ** 0.5 if left else 0.0
     error = max(scatter, weak["noise"].mean()) / np.linalg.norm(sizes)
+    if not error < _VAGUEST_SHARE * ohms:
+        return features | with_errors(name, _UNCLEAR)
     error = np.hypot(error, np.nan_to_num(weak["resistance_error"].mean()))
     return features | with_errors(name, [ohms], [error], weak["sweep"].nunique())
 
 
+def _has_range(steps: pd.DataFrame) -> bool:
+    """Return whether the steps differ enough in size to show a slope."""
+    sizes = steps["amplitude"].abs()
+    return bool(sizes.max() > _LEAST_RANGE * sizes.min())
+
+
 def _word_membrane(values: Array, errors: Array, electrode: float, count: int) -> Features:
+    # A resistance that is clearly negative stays, and fails its cell.
+    is_clear = errors < _VAGUEST_SHARE * np.abs(values)
+    is_clear[1:] &= values[0] > 0
     share = np.nan_to_num(electrode / values[0])
     errors = np.hypot(errors, share * values * [1, 0, 1])
-    # A doubtful resistance stays, since quality control goes by it.
-    if not (values[0] > 0 and errors[1] < _VAGUEST_SHARE * values[1]):
-        values[1:] = np.nan
-    return with_errors(
-        _MEMBRANE, values, errors, count, "the response is too small, or no exponential"
-    )
+    return with_errors(_MEMBRANE, np.where(is_clear, values, np.nan), errors, count, _UNCLEAR)
 
 
 def _sound_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:

@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import optimize
+from scipy import ndimage, optimize
 
-from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES, REST_S, features_of
-from nwbcomp.analysis.baseline import LEAD_S, SETTLING_S
+from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES, features_of
+from nwbcomp.analysis.baseline import SETTLING_S, find_held
 from nwbcomp.analysis.columns import Columns
 from nwbcomp.analysis.landmarks import is_within, spike_times
 from nwbcomp.core.filtering import bin_means
@@ -63,16 +63,18 @@ _MOST_BURST_INTERVALS = 7  # A longer run is fast firing, and what interrupts it
 def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray) -> dict[str, Any]:
     """Return `STEP_COLUMNS`, and what a cell's features need of the step besides.
 
-    That is the index of its ``first_spike``, its ``holding`` current, the ``origin`` or voltage at
-    that current, and whether the cell ``is_calm`` after earlier spikes. One without spikes also
-    has its ``charging`` from the origin, the ``noise`` of its deflection, and the ``late_noise``
-    of its steady state alone.
+    That is the index of its ``first_spike``, its ``holding`` current and ``monitor_noise``, and the
+    ``origin`` or voltage at that current. It ``is_calm`` unless the cell has just fired, and may
+    follow a pulse, whose spike would be taken for its own. One without spikes also has its
+    ``charging`` from the origin, the ``noise`` of its deflection, and the ``late_noise`` of its
+    steady state alone.
     """
     train, rate = marks[is_within(marks, step.first, step.last)], sweep.rate
     allens = zip(
         FEATURES, features_of(sweep.voltage, rate, step.first, step.last, train), strict=True
     )
-    before = sweep.voltage[_last_held(protocol, step, rate)]
+    before = sweep.voltage[find_held(protocol, step.first, sweep)]
+    before = before[~np.isnan(before)]
     row = {
         "start": sweep.start + step.first / rate,
         "stop": sweep.start + step.last / rate,
@@ -83,32 +85,25 @@ def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray
         **_measure_pattern(train, step, rate),
         "first_spike": np.searchsorted(marks["upstroke_at"], step.first),
         "holding": step.holding,
-        "origin": before.mean(),
+        "monitor_noise": protocol.noise,
+        "origin": before.mean() if len(before) else np.nan,
+        "follows_pulse": any(
+            one.last == step.first for one in protocol.pulses if one.amplitude > 0
+        ),
         "is_calm": not is_within(marks, step.first - round(_RECOVERY_S * rate), step.first).any(),
     }
     later = protocol.active[protocol.active[:, 0] >= step.last, 0]
     stop = min([step.last + round(SETTLING_S * rate), len(sweep), *later])
     if step.amplitude < 0 and stop - step.last >= _SHORTEST_REBOUND_S * rate:
         row["rebound_spikes"] = int(is_within(marks, step.last, stop).sum())
-    return row if len(train) else row | _measure_passive(sweep, step, before)
-
-
-def _last_held(protocol: Protocol, step: Step, rate: float) -> slice:
-    """Return up to 100 ms at the holding current, the last ones before `step`."""
-    earliest, stop = 0, step.first
-    for first, last in protocol.active[protocol.active[:, 1] <= stop][::-1].tolist():
-        if last < stop:
-            earliest = last
-            break
-        stop = first
-    stop = max(stop - round(LEAD_S * rate), earliest + 1)
-    return slice(max(earliest, stop - round(REST_S * rate)), stop)
+    return row if len(train) or not len(before) else row | _measure_passive(sweep, step, before)
 
 
 def _measure_passive(sweep: Sweep, step: Step, before: Array) -> dict[str, Any]:
     origin, size, sign = before.mean(), max(round(BIN_S * sweep.rate), 1), np.sign(step.amplitude)
     during = sweep.voltage.part(step.first, step.last)
     bins = bin_means(replace(during, offset=during.offset - origin), size)
+    bins = ndimage.median_filter(bins, 3, mode="nearest")  # It removes a glitch.
     smooth, late = _smooth(bins), max(len(bins) // _STEADY_PARTS, 1)
     steady, farthest = bins[-late:].mean(), sign * np.max(sign * smooth)
     # What is still charging or sagging at the end is no noise.

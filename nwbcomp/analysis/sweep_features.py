@@ -60,6 +60,9 @@ _PULSE_LATENCY_S = 0.02  # A spike this soon after a short pulse is its doing.
 _SAME_END_SHARE = 0.1  # A ramp carries another on if it starts within this share of its rise.
 # An electrode that was not measured may hide a drop of half a millivolt beyond this current.
 _NEGLIGIBLE_A = 2.5e-12
+_NEVER_IDLE = dict.fromkeys(
+    ("idle_time", "idle_spike_count", "unstimulated_time", "unstimulated_spikes"), 0
+)
 # These hold the electrode's drop, if that was not removed.
 _POTENTIALS = {"peak", "threshold_voltage", "onset", "fast_trough", "slow_trough_voltage"}
 _POTENTIALS |= {"first_threshold", "steady_state", "deflection", "farthest", "sag", "time_constant"}
@@ -182,11 +185,11 @@ def _measure_sweep(
         **_of_electrode(result),
     }
     if select_remarks(electrode.warnings, *DOUBTS_OF_CURRENT):  # A stimulus may have flowed.
-        row |= {"idle_time": 0.0, "idle_spike_count": 0}
+        row |= _NEVER_IDLE
     ramp = _ramp_levels(sweep, protocol, previous)
     if ramp and previous and ramp[0] != ramp[1]:  # It starts from where the first sweep did.
         row |= {"holding_current": ramp[0], "ramp_start": ramp[1] - ramp[0]}
-        row |= {"baseline": previous.row["baseline"], "idle_time": 0.0, "idle_spike_count": 0}
+        row |= {"baseline": previous.row["baseline"], **_NEVER_IDLE}
     row |= _first_response(sweep, protocol, marks, spikes, currents[0] - row["holding_current"])
     is_quiet_wave = protocol.name in (ProtocolName.CHIRP, ProtocolName.NOISE) and not len(peaks)
     measured = MeasuredSweep(

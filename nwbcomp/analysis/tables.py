@@ -12,7 +12,12 @@ import quantities as pq
 
 from nwbcomp.analysis.blunting import ERROR_COLUMNS
 from nwbcomp.analysis.cell_columns import COUNTS, FEATURE_COLUMNS
-from nwbcomp.analysis.cell_features import MeasuredCell, is_held, measure_cell
+from nwbcomp.analysis.cell_features import (
+    MeasuredCell,
+    describe_recording,
+    measure_cell,
+    with_potentials,
+)
 from nwbcomp.analysis.columns import Columns, label_of, readable
 from nwbcomp.analysis.criteria import Criteria, Judgement
 from nwbcomp.analysis.families import step_levels
@@ -74,11 +79,13 @@ _FORMER_COLUMNS = {
 }
 # A cell's features are measured from these too.
 _HIDDEN_COLUMNS = {
-    "sweeps": ["baseline", "noise_bound"],
+    "sweeps": ["baseline", "is_driven", "noise_bound", "unstimulated_time", "unstimulated_spikes"],
     "steps": [
         "holding",
         "origin",
         "is_calm",
+        "follows_pulse",
+        "monitor_noise",
         "charging",
         "noise",
         "late_noise",
@@ -245,10 +252,10 @@ def _tabulate_cell(
     ]
     spectra = {one.row["sweep"]: one.spectrum for one in kept.values() if one.spectrum is not None}
     cell, faults = _choose_sweeps(
-        judged, steps, criteria, lambda chosen: measure_cell(chosen, steps, spikes, spectra, tests)
+        judged, steps, criteria, lambda chosen: measure_cell(chosen, steps, spikes, spectra)
     )
-    held = is_held(sweeps, cell.features["input_resistance"])
-    sweeps["rest"], sweeps["held_potential"] = (sweeps["baseline"].where(x) for x in (~held, held))
+    cell.features.update(describe_recording(judged, tests))
+    sweeps = with_potentials(sweeps, cell.features["input_resistance"])
     steps["is_used"] = steps.index.isin(cell.used_steps)
 
     missing = defaultdict(list)
@@ -337,7 +344,7 @@ def _choose_sweeps(
         lost.append("rheobase")
     elif len(weaker):
         cell.notes.append("a step just below the rheobase fired in a sweep that failed")
-    for name in FEATURE_COLUMNS:
+    for name in whole.features:
         if np.isnan(cell.get(name)) > np.isnan(whole.get(name)):
             cell.features[name] = "only sweeps that failed show it"
     if len(passed) and not lost:

@@ -100,7 +100,7 @@ def _distributions(
     for name, (_, definition) in columns.items():
         values = cells[label_of(name, columns)].astype(float)
         known = about.assign(value=values)[np.isfinite(values)]
-        if known.empty or name.endswith("_error"):
+        if known.empty or name.endswith(("_error", "_count")):
             continue
         groups: list[dict[str, Any]] = []
         parts = dict(list(known.groupby(["group", "condition"])))

@@ -84,7 +84,12 @@ def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
     amplitudes, resistance = steps["amplitude_pA"], float(family.input_resistance)
     ends = np.array([min(amplitudes.min(), 0), max(amplitudes.max(), 0)])
     if not np.isnan(resistance):
-        ax.plot(ends, ends * resistance / 1e3, ":", color=ACCENT, label=f"{resistance:.0f} MΩ")
+        # The line of a cell that fires by itself does not pass through zero.
+        weakest = steps.loc[amplitudes.abs().nsmallest(3).index]
+        offset = (weakest["deflection_mV"] - weakest["amplitude_pA"] * resistance / 1e3).median()
+        ax.plot(
+            ends, ends * resistance / 1e3 + offset, ":", color=ACCENT, label=f"{resistance:.0f} MΩ"
+        )
     ax.plot(amplitudes, steps["deflection_mV"], "o", color=COMPENSATED, markersize=4)
     return label_axes(ax, "Step (pA)", "Steady deflection (mV)")
 

@@ -23,6 +23,8 @@ _SLOW_S = 5e-3  # Slower noise is taken for the current's level.
 
 _QUIETEST_TONE_A = 10e-12  # A fainter tone is treated as a part of the noise.
 _TONE_SHARE = 0.7  # Of the power of the quiet frames, which a tone has near its frequency.
+# Hum is steady over frames of this time, and matters if it has this share of their power.
+_MAINS_HZ, _HUM_FRAME_S, _HUM_SHARE = (50.0, 60.0), 0.1, 0.5
 _PADDING = 16  # A frame's spectrum is interpolated so finely.
 _WANDERING_S = 10e-3  # A tone keeps its size and phase for this long, and for two cycles.
 _LOWEST_TONE_HZ = 45.0  # Mains hum is the slowest interference.
@@ -81,9 +83,9 @@ class MonitorNoise:
         return cls(size, slow * (1 + any_colour))
 
 
-def _quiet_frames(current: Trace, rate: float, one_in: int) -> Array:
+def _quiet_frames(current: Trace, rate: float, one_in: int, frame_s: float = _FRAME_S) -> Array:
     """Return the excerpts in which the current is nearest to a straight line, less that line."""
-    length = min(round(_FRAME_S * rate), len(current) // _FEWEST_FRAMES)
+    length = min(round(frame_s * rate), len(current) // _FEWEST_FRAMES)
     if length < 4:
         return np.zeros((1, 1))
     count = min(_MOST_FRAMES, len(current) // length)
@@ -103,28 +105,54 @@ def _difference(rows: Array, span: int) -> float:
     )
 
 
-def remove_interference(sweep: Sweep) -> Trace:
-    """Return the current less a loud tone that the voltage lacks; itself if it has none."""
-    quiet = _quiet_frames(sweep.current, sweep.rate, one_in=2)
+def _find_hum(current: Trace, rate: float) -> float | None:
+    """Return the radians per sample of the mains, if their hum is most of what is quietest."""
+    quiet = _quiet_frames(current, rate, _FRAMES_PER_QUIET, _HUM_FRAME_S)
+    length = quiet.shape[1]
+    if length < 2 * rate / min(_MAINS_HZ) or not 0 < quiet.std() < LOUDEST_MONITOR_A:
+        return None
+    radians = 2 * np.pi * np.array(_MAINS_HZ) / rate
+    powers = np.mean(np.abs(quiet @ np.exp(1j * np.outer(np.arange(length), radians))) ** 2, axis=0)
+    is_hum = 2 * powers.max() / length**2 > _HUM_SHARE * quiet.var()
+    return float(radians[powers.argmax()]) if is_hum else None
+
+
+def _find_tone(current: Trace, rate: float) -> float | None:
+    """Return the radians per sample of any other loud tone."""
+    quiet = _quiet_frames(current, rate, one_in=2)
     length = quiet.shape[1]
     if quiet.std() < _QUIETEST_TONE_A:
-        return sweep.current
+        return None
     power = np.sum(np.abs(np.fft.rfft(quiet, _PADDING * length)) ** 2, axis=0)
     peak = int(power.argmax())
     radians = 2 * np.pi * peak / (_PADDING * length)
     is_pure = power[max(peak - _PADDING, 0) : peak + _PADDING].sum() > _TONE_SHARE * power.sum()
-    if not is_pure or radians * sweep.rate < 2 * np.pi * _LOWEST_TONE_HZ:
+    return radians if is_pure and radians * rate >= 2 * np.pi * _LOWEST_TONE_HZ else None
+
+
+def remove_interference(sweep: Sweep) -> Trace:
+    """Return the current less mains hum, or less a loud tone that the voltage lacks.
+
+    It is the same object if it has neither. The voltage often hums too, which then proves nothing.
+    """
+    hum = _find_hum(sweep.current, sweep.rate)
+    if not (radians := hum or _find_tone(sweep.current, sweep.rate)):
         return sweep.current
-    samples, length = (
-        sweep.current[:],
-        round(max(2 * np.pi / radians * 2, _WANDERING_S * sweep.rate)),
+    samples = sweep.current[:]
+    length = round(
+        max(
+            2 * np.pi / radians * 2, _HUM_FRAME_S * sweep.rate if hum else _WANDERING_S * sweep.rate
+        )
     )
     bounds = np.linspace(0, len(sweep), len(sweep) // CHUNK + 2).astype(int)
     for span in map(slice, bounds[:-1], bounds[1:]):
         tone, is_plain = _follow_tone(samples[span], radians, length)
         changes, volts = np.diff(tone)[is_plain], np.nan_to_num(np.diff(sweep.voltage[span]))
         volts = np.clip(volts, *np.percentile(volts, [2, 98]))[is_plain]
-        if abs(volts @ changes) > _LEAST_IMPEDANCE_OHMS * np.vdot(changes, changes).real / 2:
+        if (
+            not hum
+            and abs(volts @ changes) > _LEAST_IMPEDANCE_OHMS * np.vdot(changes, changes).real / 2
+        ):
             return sweep.current
         samples[span] -= tone.real
     return Trace(samples)

@@ -20,6 +20,8 @@ _TRANSIENT_S = 5e-3  # An edge's overshoot, or a spike that a monitor picks up, 
 _DROOP_SHARE = 0.2  # Of its height. A step that slopes by less is no ramp.
 _LEAST_A = 1e-14  # Levels that differ by less are one, but for rounding.
 _LEAST_MONITORED_A = 1.5e-12  # A monitor's baseline wanders by about this much.
+_DRIFT_A = 10e-12  # By the end of a sweep, it may have drifted by this much.
+_LONGEST_PICKUP_S = 1.8e-3  # No lobe of a spike's pickup stays level for so long.
 _LEAST_DEFLECTION_V = 1e-3  # A cell at rest wanders by about this much.
 
 
@@ -66,6 +68,8 @@ class Protocol:
         The samples of any ramp, chirp, noise or other curve.
     edges : ndarray
         The first sample after each jump of the current.
+    noise : float
+        The standard deviation of a monitor's noise, or zero.
     """
 
     name: ProtocolName
@@ -75,6 +79,7 @@ class Protocol:
     pulses: list[Step]
     wave: slice | None
     edges: np.ndarray
+    noise: float = 0.0
 
     @property
     def changes(self) -> np.ndarray:
@@ -94,7 +99,10 @@ def protocol_of(sweep: Sweep) -> Protocol:
     power = dict.fromkeys(reversed(ProtocolName), 0.0)
     for epoch in epochs:
         amplitude, length = epoch.start - holding, epoch.last - epoch.first
-        if _is_level(epoch) and abs(amplitude) <= _tolerance(stimulus, previous):
+        tolerance = _tolerance(stimulus, previous)
+        if stimulus.noise and epoch is epochs[-1]:
+            tolerance = max(tolerance, min(_DRIFT_A, abs(previous) / 2))
+        if _is_level(epoch) and abs(amplitude) <= tolerance:
             previous = 0.0
             continue
         active.append((epoch.first, epoch.last))
@@ -119,6 +127,7 @@ def protocol_of(sweep: Sweep) -> Protocol:
         pulses,
         slice(curves[0], curves[-1]) if curves else None,
         np.array([epoch.first for epoch in epochs if epoch.is_abrupt], int),
+        stimulus.noise,
     )
 
 
@@ -174,7 +183,7 @@ def _tidy(stimulus: Stimulus, rate: float) -> list[Epoch]:
             brief = run
             continue
         for epoch in run:
-            kept[-1:] = _join(kept[-1], brief, epoch, stimulus) if kept else [epoch]
+            kept[-1:] = _join(kept[-1], brief, epoch, stimulus, rate) if kept else [epoch]
             brief = []
     return kept
 
@@ -187,14 +196,19 @@ def _without_droop(before: Epoch, epoch: Epoch) -> Epoch:
     return epoch
 
 
-def _join(old: Epoch, brief: list[Epoch], new: Epoch, stimulus: Stimulus) -> list[Epoch]:
+def _join(
+    old: Epoch, brief: list[Epoch], new: Epoch, stimulus: Stimulus, rate: float
+) -> list[Epoch]:
     """Return what two lasting epochs, and any `brief` ones between them, stand for."""
     height = max((abs(one.start - old.end) for one in brief), default=0.0)
     away = abs(old.end - stimulus.epochs[0].start)
     jump = abs(new.start - old.end)
     is_same = _is_level(old) and _is_level(new) and jump <= _tolerance(stimulus, max(height, away))
-    # Within a monitored step a spike looks like a pulse, and is far likelier.
-    if is_same and (not brief or (stimulus.noise and away > _tolerance(stimulus, height))):
+    # Within a monitored step, a spike looks like a very brief pulse, and is far likelier.
+    is_pickup = stimulus.noise and away > _tolerance(stimulus, height)
+    if is_same and all(
+        is_pickup and one.last - one.first < _LONGEST_PICKUP_S * rate for one in brief
+    ):
         longer = max(old, new, key=lambda one: one.last - one.first)
         return [replace(old, last=new.last, start=longer.start, end=longer.end)]
     if not brief:

@@ -114,7 +114,7 @@ def test_steps_of_another_protocol_do_not_bend_the_curve(family, cell):
     tables = tabulate([*family, aborted, held])
     mixed = tables.cells.iloc[0]
     holds(mixed, **cell[["rheobase_pA", "highest_rate_Hz", "fi_slope_Hz_per_pA"]])
-    assert "2 steps differ" in mixed["qc_notes"]
+    assert "2 steps are of other" in mixed["qc_notes"]
     assert tables.steps["is_used"].tolist() == [True] * len(family) + [False] * 2
 
 

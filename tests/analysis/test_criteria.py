@@ -21,7 +21,6 @@ FAULTS = {
     "drift 15 mV": result(VOLTS + 15 * (MS > 900), CURRENT),
     "change of rest 20 mV": result(VOLTS + 20, CURRENT),
     "rest -30 mV": result(VOLTS + 40, CURRENT + 40),
-    "spike height 2": result(VOLTS + SMALL_SPIKE * 0.8, CURRENT),
     "impossible voltage -275 mV": result(passive(square(-2050)), square(-2050)),
     "rest could not be checked": result(np.where(MS < 200, np.nan, VOLTS)[:14000], CURRENT[:14000]),
 }
@@ -40,7 +39,7 @@ def cell_of(sweeps, **options):
 
 @pytest.mark.parametrize(("faults", "qc"), [(FAULTS, None), (STRICT_FAULTS, "allen")])
 def test_each_fault_is_named_and_a_sound_sweep_passes(faults, qc):
-    sweeps = tabulate([*faults.values(), step(-50)], qc=qc).sweeps
+    sweeps = tabulate([*faults.values(), step(-50, start=-1)], qc=qc).sweeps
     assert sweeps["qc_passed"].tolist() == [False] * len(faults) + [True]
     for fault, reasons in zip(faults, sweeps["qc_reasons"], strict=False):
         assert (reasons[: len(fault)], ";" in reasons) == (fault, False)
@@ -86,6 +85,7 @@ def test_failed_sweeps_do_not_raise_the_rheobase_of_a_cell_that_passes():
 @pytest.mark.parametrize(
     ("sweeps", "qc", "reason"),
     [
+        ([result(VOLTS + SMALL_SPIKE, CURRENT)], None, "spike height 3"),
         ([step(-50, error=30)], None, "error of input resistance 0.3 is"),
         ([step(1000, [400], error=6)], None, "error of threshold 6 mV is"),
         ([step(-50, error=np.nan)], None, "access could not be checked"),
@@ -104,6 +104,14 @@ def test_failed_sweeps_do_not_raise_the_rheobase_of_a_cell_that_passes():
 def test_why_a_cell_fails(sweeps, qc, reason):
     cell = cell_of(sweeps, qc=qc)
     assert (cell["qc_passed"], cell["qc_reasons"][: len(reason)]) == (False, reason)
+
+
+@pytest.mark.parametrize("healthy", [2, 8])
+def test_a_cell_that_loses_its_seal_fails_and_its_first_sweeps_pass(healthy):
+    sweeps = [result(VOLTS + 15 * (k >= healthy), CURRENT, start=5 * k) for k in range(12)]
+    cell = cell_of(sweeps)
+    assert (cell["qc_passed"], cell["passed_sweep_count"]) == (False, healthy)
+    assert (cell["rest_mV"], cell["rest_change_mV"]) == pytest.approx((-70, 15))
 
 
 def test_a_high_access_passes_if_it_leaves_the_features_alone():

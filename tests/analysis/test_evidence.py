@@ -84,6 +84,44 @@ def test_of_several_families_the_long_steps_give_the_rheobase():
     holds(cell_of(brief + weak + long), rheobase_pA=200, input_resistance_MOhm=100)
 
 
+def test_one_long_step_or_a_held_family_does_not_displace_a_family():
+    family = [step(size, [400] * (size > 100)) for size in (50, 100, 150, 200)]
+    long = response(square(400, 200, 1400), spikes=[300, 600])
+    held = [response(square(size), 4, [400] * (size > 50)) for size in range(50, 300, 50)]
+    held = [result(one.voltage.magnitude, one.current.magnitude + 40) for one in held]
+    holds(cell_of([long, *held, *family]), rheobase_pA=150)
+
+
+def test_a_staircase_and_prepulses_of_many_sizes_are_one_family():
+    stairs = sum(square(size, 100 + 4 * size, 300 + 4 * size) for size in range(0, 300, 50))
+    holds(cell_of(response(stairs, spikes=[800, 1000, 1200])), rheobase_pA=150)
+    currents = {size: square(-size / 4, 100, 200) + square(size) for size in (250, 200, 150, 100)}
+    sweeps = [response(current, spikes=[400] * (size > 100)) for size, current in currents.items()]
+    holds(cell_of(sweeps), rheobase_pA=150)
+
+
+def test_the_spike_of_a_pulse_on_a_step_is_no_rheobase():
+    current = square(50, 200, 1000) + square(1500, 600, 603)
+    assert np.isnan(cell_of(response(current, spikes=[603.5]))["rheobase_pA"])
+
+
+def test_a_test_pulse_or_a_gap_before_the_step_changes_nothing():
+    gap = np.where((MS > 20) & (MS < 21), np.nan, 0)
+    currents = [square(-20, 50, 150) + square(size, 250, 1250) for size in (-40, -80)]
+    holds(cell_of([response(i, gap, tau=60) for i in currents]), input_resistance_MOhm=100)
+
+
+def test_repeats_that_a_monitor_reads_differently_give_no_slope():
+    sweeps = [response(square(size), wander(k, 0.1)) for k, size in enumerate((-70, -68, -68))]
+    holds(cell_of(sweeps), rel=0.05, peak_input_resistance_MOhm=100)
+
+
+def test_neither_noise_nor_a_glitch_passes_for_sag():
+    cell = cell_of([response(square(-250), wander(k, 1)) for k in range(3)])
+    assert 0 < cell["sag"] < 2 * cell["sag_error"]
+    assert cell_of(response(square(-250), -150 * square(1, 450, 450.1)))["sag"] < 0.001
+
+
 @pytest.mark.parametrize("before", [square(-50, 60, 200), square(40, 100, 900) - square(40)])
 def test_steps_after_a_prepulse_or_on_another_step(before):
     sizes = -100, 100, 200, 250
@@ -96,6 +134,12 @@ def test_noise_alone_gives_the_passive_features():
     cell = cell_of([response(i - i[0], wander(9 + k, 0.1), tau=15) for k, i in enumerate(currents)])
     holds(cell, rel=0.05, input_resistance_MOhm=100, time_constant_ms=15, capacitance_pF=150)
     assert (cell["time_constant_sweep_count"], cell["qc_passed"]) == (4, True)
+
+
+def test_a_cell_that_noise_drives_throughout_has_no_potential_and_passes():
+    current = wander(0, 100, tau=3)
+    cell = cell_of(response(current, 30, range(100, 1400, 150)))
+    assert (cell[["rest_mV", "held_potential_mV"]].isna().all(), cell["qc_passed"]) == (True, True)
 
 
 def pacemaker(size):
@@ -111,6 +155,16 @@ def test_a_pacemakers_resistance_is_from_its_silent_steps_and_its_noise_from_bet
     cell = cell_of([pacemaker(size) for size in (-100, -150, -200)])
     holds(cell, rel=0.05, input_resistance_MOhm=200, time_constant_ms=20, noise_mV=0.04)
     assert np.isnan(cell_of(pacemaker(-150))["input_resistance_MOhm"])
+
+
+def test_a_pacemaker_is_known_without_idle_time():
+    trains = {-20: [100], 20: [100, 400], 40: [100, 300, 500]}
+    sweeps = [with_spikes(passive(square(size)), times) for size, times in trains.items()]
+    cut = [
+        result(v[:16000], square(i)[:16000], start=0.8 * k)
+        for k, (v, i) in enumerate(zip(sweeps, trains, strict=True))
+    ]
+    assert np.isnan(cell_of(cut)["rheobase_pA"])
 
 
 def test_a_held_potential_is_not_the_rest():

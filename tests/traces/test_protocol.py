@@ -107,6 +107,17 @@ def test_a_step_that_lasts_to_the_sweeps_end_is_the_right_way_up():
     assert squares(recognise(step - 60, passive(step))) == [(200, 1500, 60, 0)]
 
 
+@pytest.mark.parametrize("hertz", [50, 60])
+@pytest.mark.parametrize("size", [6, 35])
+def test_neither_hum_nor_drift_of_a_monitor_is_a_stimulus(size, hertz):
+    hum = np.sin(2 * np.pi * hertz * MS / 1e3 + 1)
+    monitor = size * hum + MS / 300 + np.random.default_rng(0).normal(0, 2, len(MS))
+    (step,) = recognise(square(100) + monitor, passive(square(100)) + 0.1 * hum).steps
+    assert (step.first, step.last, step.amplitude * 1e12) == pytest.approx(
+        (4000, 14000, 100), abs=2
+    )
+
+
 def edges_of(amperes):
     return recognise(amperes * 1e12, 0 * amperes).edges.tolist()
 
