@@ -25,6 +25,7 @@ _QUIETEST_TONE_A = 10e-12  # A fainter tone is treated as a part of the noise.
 _TONE_SHARE = 0.7  # Of the power of the quiet frames, which a tone has near its frequency.
 # Hum is steady over frames of this time, and matters if it has this share of their power.
 _MAINS_HZ, _HUM_FRAME_S, _HUM_SHARE = (50.0, 60.0), 0.1, 0.5
+_LEAST_HISS_A = 0.1e-12  # A monitor bends by more than this from sample to sample.
 _PADDING = 16  # A frame's spectrum is interpolated so finely.
 _WANDERING_S = 10e-3  # A tone keeps its size and phase for this long, and for two cycles.
 _LOWEST_TONE_HZ = 45.0  # Mains hum is the slowest interference.
@@ -114,6 +115,8 @@ def _find_hum(current: Trace, rate: float) -> float | None:
     radians = 2 * np.pi * np.array(_MAINS_HZ) / rate
     powers = np.mean(np.abs(quiet @ np.exp(1j * np.outer(np.arange(length), radians))) ** 2, axis=0)
     is_hum = 2 * powers.max() / length**2 > _HUM_SHARE * quiet.var()
+    # A command has no hiss, so its sine is meant.
+    is_hum &= np.diff(quiet, 2).std() > _LEAST_HISS_A + 2 * radians.max() ** 2 * quiet.std()
     return float(radians[powers.argmax()]) if is_hum else None
 
 

@@ -137,8 +137,8 @@ def test_noise_alone_gives_the_passive_features():
 
 
 def test_a_cell_that_noise_drives_throughout_has_no_potential_and_passes():
-    current = wander(0, 100, tau=3)
-    cell = cell_of(response(current, 30, range(100, 1400, 150)))
+    current = wander(0, 50, tau=3)
+    cell = cell_of(response(current - current[0], 15, range(100, 1400, 150)))
     assert (cell[["rest_mV", "held_potential_mV"]].isna().all(), cell["qc_passed"]) == (True, True)
 
 

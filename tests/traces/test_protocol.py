@@ -118,6 +118,11 @@ def test_neither_hum_nor_drift_of_a_monitor_is_a_stimulus(size, hertz):
     )
 
 
+def test_a_commanded_sine_at_the_frequency_of_the_mains_is_no_hum():
+    sine = 20 * np.sin(2 * np.pi * 50 * MS / 1e3)
+    assert recognise(sine, passive(sine)).name == "other"
+
+
 def edges_of(amperes):
     return recognise(amperes * 1e12, 0 * amperes).edges.tolist()
 
