@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -71,15 +72,15 @@ def measure_cell(
             "of the weakest depolarising step"
         )
     quiet = _at_one_potential(sweeps[sweeps["sweep"].isin(spectra)])
+    found, electrode = [spectra[name] for name in quiet["sweep"]], quiet["resistance_error"].mean()
     membrane = passive.measure_steps(falling, is_pacing)
-    if isinstance(membrane["input_resistance"], str) and len(quiet):
-        found = [spectra[name] for name in quiet["sweep"]]
-        membrane = passive.measure_noise(found, quiet["resistance_error"].mean())
-        notes.append("the passive features are from subthreshold noise or chirps")
-    elif falling.empty and not is_pacing:
-        membrane = passive.measure_steps(rising, is_pacing)
-        if not isinstance(membrane["input_resistance"], str):
-            notes.append("the passive features are from depolarising steps")
+    for source, is_at_hand, measure in (
+        ("subthreshold noise or chirps", found, partial(passive.measure_noise, found, electrode)),
+        ("depolarising steps", not is_pacing, partial(passive.measure_steps, rising, False)),
+    ):
+        if is_at_hand and _lacks_resistance(membrane) and not _lacks_resistance(other := measure()):
+            membrane = other
+            notes.append(f"the passive features are from {source}")
     features = {
         **membrane,
         **passive.measure_hyperpolarisation(falling, is_pacing),
@@ -100,6 +101,10 @@ def measure_cell(
             "uncertain"
         )
     return cell
+
+
+def _lacks_resistance(features: Features) -> bool:
+    return isinstance(features["input_resistance"], str)
 
 
 def with_potentials(sweeps: pd.DataFrame, input_resistance: float | str) -> pd.DataFrame:

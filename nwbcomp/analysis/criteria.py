@@ -92,13 +92,15 @@ class Criteria:
         """Return the defaults or a ``preset``, with changes in which false switches a limit off."""
         known, changes = [one.name for one in fields(cls)], dict(given)
         preset = changes.pop("preset", "default")
-        if not isinstance(preset, str) or preset not in PRESETS:
+        if str(preset).lower() not in PRESETS:
             raise InputError(f'preset is {preset!r}. Give "default" or "allen".')
         for key in changes.keys() - known:
             near = get_close_matches(key, [*known, "preset"], 1)
             hint = f"Did you mean {near[0]}?" if near else f"Use {', '.join(known)}."
             raise InputError(f"{key!r} is not a criterion. {hint}")
-        return cls(**PRESETS[preset] | {key: _checked(key, changes[key]) for key in changes})
+        return cls(
+            **PRESETS[preset.lower()] | {key: _checked(key, changes[key]) for key in changes}
+        )
 
     def describe(self) -> list[tuple[str, Any, str]]:
         """Return each criterion's name, its value, and what it limits."""

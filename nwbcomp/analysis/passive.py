@@ -45,7 +45,9 @@ def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
     small = _small_steps(steps, is_pacing)
     if small.empty or (is_pacing and not _has_range(small)):
         lacking = "under two sizes of step silence the cell's own firing"
-        return with_errors(_MEMBRANE, lacking if is_pacing else "no whole step without spikes")
+        return with_errors(
+            _MEMBRANE, lacking if is_pacing else "no whole and moderate step is silent"
+        )
     amplitudes, noise = small["amplitude"].to_numpy(), small["noise"].to_numpy(float)
     jumps = amplitudes - small["previous_amplitude"].to_numpy()
     # A pacemaker has no level from which a step departs, so its steps are compared instead.
@@ -166,7 +168,7 @@ def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
     is_small = (reached <= _LINEAR_V) | (is_needed & (reached <= _NEARLY_LINEAR_V))
     # A faint step is worse evidence than a large one.
     is_small |= np.append(True, signal[:-1] < LEAST_SIGNAL_TO_NOISE)
-    small = sound[is_small[levels] & ((sound["farthest"] > _BREAKDOWN_V) | (levels == 0))]
+    small = sound[is_small[levels] & (sound["farthest"] > _BREAKDOWN_V)]
     if is_pacing or len(small) < 3:
         return small
     expected = (small["deflection"] / small["amplitude"]).median() * small["amplitude"]

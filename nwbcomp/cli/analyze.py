@@ -40,6 +40,7 @@ _REPORTS = panel_option(
 )
 _PRINTED = {
     "rest_mV": ("rest (mV)", ".1f"),
+    "held_potential_mV": ("held (mV)", ".1f"),
     "input_resistance_MOhm": ("input (MOhm)", ".0f"),
     "rheobase_pA": ("rheobase (pA)", ".0f"),
     "spike_threshold_mV": ("threshold (mV)", ".1f"),
@@ -142,7 +143,8 @@ def _print_cohort(cohort: "Cohort", folder: Path | None, as_json: bool) -> None:
         causes = cells["qc_reasons"].map(lambda text: ", ".join(count_causes([text])))
         labels = {name: (name, "") for name in ("cell", cohort.condition) if name}
         outcomes = causes.where(~cells["qc_passed"], "passed")
-        table = Table.of(cells.assign(qc_reasons=outcomes), labels | _PRINTED)
+        shown = {name: form for name, form in _PRINTED.items() if cells[name].notna().any()}
+        table = Table.of(cells.assign(qc_reasons=outcomes), labels | shown)
         print_table(table.header, table.rows)
     counts = [statuses.count(status) for status in ("analysed", "done", "failed")]
     note(

@@ -37,6 +37,7 @@ def test_a_step_that_broke_the_membrane_down_sets_nothing():
     cell = cell_of([broken, *(response(square(size)) for size in (-600, -300))])
     holds(cell, input_resistance_MOhm=100, time_constant_ms=10, input_resistance_sweep_count=1)
     assert cell["sag"] == pytest.approx(0, abs=0.01)
+    assert np.isnan(cell_of(broken)["input_resistance_MOhm"])
 
 
 def test_a_step_with_a_synaptic_barrage_is_outvoted():

@@ -96,7 +96,7 @@ def _settings(
 ) -> dict[str, Any]:
     """In SI units, but for the criteria. An automatic threshold is left out."""
     fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
-    qc = {"preset": qc.lower()} if isinstance(qc, str) and qc.lower() in PRESETS else qc
+    qc = {"preset": qc} if isinstance(qc, str) and qc.lower() in PRESETS else qc
     criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
     chosen = {"restore_spikes": bool(restore_spikes), "qc": asdict(criteria)}
     chosen |= {CONDITION: condition} if condition else {}
