@@ -47,6 +47,7 @@ FEATURE_COLUMNS: Columns = {
 }
 
 _REST_S = 0.1  # The resting potential is the mean over this time before the step.
+_AROUND_S = 0.1  # The detector reads this far around a step, to see the spikes at its ends whole.
 _RETURN_V = 1e-3  # A last spike that does not come back this near to its threshold was cut off.
 
 
@@ -103,11 +104,15 @@ def step_features(
     }
 
 
-def find_train(trace: Trace, rate: float, first: int, last: int) -> np.ndarray:
+def find_train(
+    trace: Trace, rate: float, first: int, last: int, is_compiled: bool = False
+) -> np.ndarray:
     """Return the landmarks of the spikes in a step from sample `first` to just before `last`."""
     edges, step = np.array([first, last]), Step(first, last, np.nan, np.nan)
     protocol = Protocol(ProtocolName.STEP, np.nan, edges[None], [step], [], None, edges)
-    marks = find_landmarks(trace, rate, find_spikes(trace, rate).peaks, protocol)
+    start, stop = max(first - round(_AROUND_S * rate), 0), last + round(_AROUND_S * rate)
+    peaks = start + find_spikes(trace.part(start, stop), rate).peaks
+    marks = find_landmarks(trace, rate, peaks, protocol, is_compiled=is_compiled)
     return marks[is_within(marks, first, last)]
 
 

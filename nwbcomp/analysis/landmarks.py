@@ -1,12 +1,14 @@
 """The landmarks of each spike, as the Allen Institute's IPFX defines them.
 
 Every table, model and plot takes them from here. They fall on samples, as in IPFX, and only the
-widths and the onset are interpolated.
+widths and the onset are interpolated. The loops over spikes keep to what Numba can compile. A
+model's search needs that, and a table is quicker without Numba's import.
 """
 
-from collections.abc import Iterator
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +30,8 @@ _LANDMARKS = np.dtype(
             ("threshold_at", "threshold", "threshold_slope", "onset_at", "onset", "approach"),
             _TROUGHS,
             ("width_from_threshold", "width_from_trough", "whole_width"),
+            # The bounds of the searches, and how many times slower than usual the spike is.
+            ("previous_at", "rise_at", "stop_at", "end_at", "scale"),
         )
         for name in names
     ]
@@ -55,65 +59,68 @@ _APPROACH_S = 10e-3  # The depolarisation over about a membrane time constant mo
 _FILTER_CYCLES = 3  # A low-pass has forgotten a sample after so many periods of its corner.
 
 
+class _Stretch(NamedTuple):
+    """The `volts` around some spikes from sample `origin` on, and the taps of two low-passes."""
+
+    volts: Array
+    origin: int
+    rate: float
+    fast_taps: Array
+    slow_taps: Array
+
+
 def find_landmarks(
     trace: Trace,
     rate: float,
     peaks: np.ndarray,
     protocol: Protocol | None = None,
-    criterion: float | None = None,
+    criterion: float = np.inf,
+    is_compiled: bool = False,
 ) -> np.ndarray:
     """Return a record of landmarks for each of the samples `peaks`.
 
     The spikes of one stimulus of the `protocol` share the slope that defines their thresholds, and
-    its end ends the search for their troughs. The onset is where dV/dt rises through the
-    `criterion`, if one is given.
+    its end ends the search for their troughs. The onset is where dV/dt rises through `criterion`.
     """
-    stretch_at = lru_cache(1)(lambda first, last: _Stretch(trace, rate, first, last))
     changes, edges = (protocol.changes, protocol.edges) if protocol else (peaks[:0], peaks[:0])
     marks, settling = np.full(len(peaks), np.nan, _LANDMARKS), round(_EDGE_S * rate)
+    bounds = [*np.flatnonzero(np.diff(peaks // CHUNK, prepend=-1)), len(peaks)]
 
-    def each_spike() -> Iterator[tuple[int, _Stretch]]:
-        for group in np.split(np.arange(len(peaks)), np.flatnonzero(np.diff(peaks // CHUNK)) + 1):
-            for k in group.tolist():
-                yield k, stretch_at(peaks[group[0]], peaks[min(group[-1] + 1, len(peaks) - 1)])
+    @lru_cache(1)
+    def read(first: int, last: int) -> _Stretch:
+        margin, longest = round(_AFTER_S * rate) + 2, round(_LONGEST_INTERVAL_S * rate)
+        origin, stop = peaks[first] - margin, min(peaks[: last + 1][-1], peaks[last - 1] + longest)
+        taps = (_low_pass(rate, corner) for corner in (_FAST_CORNER_HZ, _SLOW_CORNER_HZ))
+        return _Stretch(excerpt(trace, origin, stop + 2 * margin), int(origin), float(rate), *taps)
+
+    def run(loop: Callable[..., None], *more: float) -> None:
+        for first, last in pairwise(bounds):
+            (_compile(loop) if is_compiled else loop)(marks[first:last], read(first, last), *more)
 
     # A rise begins after the previous spike, and after the transient of any earlier edge.
     earlier = np.append(0, edges + settling)[np.searchsorted(edges, peaks - _UPSTROKE_S * rate)]
-    starts = np.maximum(earlier, np.append(0, peaks)[:-1])
-    scales, upstrokes_at = np.ones(len(peaks)), peaks.copy()
-    for k, stretch in each_spike():
-        scales[k] = stretch.broadening(starts[k], peaks[k])
-        starts[k] = max(starts[k], peaks[k] - max(round(_RISE_S * scales[k] * rate), 2))
-        rise = np.append(stretch.slopes(starts[k], peaks[k], scales[k]), 0.0)
-        upstrokes_at[k] = starts[k] + np.fmax(rise, 0).argmax()
-        marks["upstroke"][k] = rise[upstrokes_at[k] - starts[k]] or np.nan
-        marks["peak"][k] = stretch.volts(peaks[k], peaks[k] + 1)[0]
-    marks["peak_at"], marks["upstroke_at"] = peaks, upstrokes_at
-    marks["upstroke"][_is_at_edge(edges, upstrokes_at, settling)] = np.nan
+    marks["peak_at"], marks["previous_at"] = peaks, np.append(0, peaks)[:-1]
+    marks["rise_at"] = np.maximum(earlier, marks["previous_at"])
+    run(_mark_upstrokes)
+
+    upstrokes, upstrokes_at = marks["upstroke"], marks["upstroke_at"]
+    upstrokes[_is_at_edge(edges, upstrokes_at, settling)] = np.nan
     stimuli = np.searchsorted(changes, upstrokes_at, "right")
-    sums = [np.bincount(stimuli, x) for x in (np.fmax(marks["upstroke"], 0), marks["upstroke"] > 0)]
-    marks["threshold_slope"] = _THRESHOLD_SHARE * (sums[0] / np.maximum(sums[1], 1))[stimuli]
-    for k, stretch in each_spike():
-        rise = stretch.slopes(starts[k], upstrokes_at[k] + 1, scales[k])
-        _mark_rise(marks[k], stretch, starts[k], rise, criterion, peaks[k - 1] if k else 0)
-    middles, reaches = (
-        (upstrokes_at + marks["threshold_at"]) / 2,
-        (upstrokes_at - marks["threshold_at"]) / 2,
-    )
-    is_hidden = _is_at_edge(edges, middles, reaches + settling)
+    total, count = (np.bincount(stimuli, x) for x in (np.fmax(upstrokes, 0), upstrokes > 0))
+    marks["threshold_slope"] = _THRESHOLD_SHARE * (total / np.maximum(count, 1))[stimuli]
+    run(_mark_thresholds, float(criterion))
+    reach = (upstrokes_at - marks["threshold_at"]) / 2
+    is_hidden = _is_at_edge(edges, upstrokes_at - reach, reach + settling)
     marks["threshold"][is_hidden] = marks["onset"][is_hidden] = np.nan
 
     following = np.append(spike_times(marks)[1:], np.inf)
     is_followed = following - peaks <= _LONGEST_INTERVAL_S * rate
-    stops = np.where(is_followed, following, peaks + round(_AFTER_S * rate)).astype(int)
-    ends = np.minimum(np.append(changes, len(trace))[np.searchsorted(changes, peaks)], stops)
-    for k, stretch in each_spike():
-        _mark_fall(marks[k], stretch, stops[k], ends[k], scales[k])
-        if _is_at_edge(edges, marks["downstroke_at"][k], settling):
-            marks["downstroke"][k] = np.nan
-        if _is_at_edge(edges, marks["fast_trough_at"][k], settling):
-            marks[_TROUGHS][k] = np.nan
-        _mark_widths(marks[k], stretch, starts[k], stops[k], scales[k])
+    marks["stop_at"] = np.where(is_followed, following, peaks + round(_AFTER_S * rate))
+    marks["end_at"] = np.append(changes, len(trace))[np.searchsorted(changes, peaks)]
+    run(_mark_troughs)
+    marks["downstroke"][_is_at_edge(edges, marks["downstroke_at"], settling)] = np.nan
+    marks[_TROUGHS][_is_at_edge(edges, marks["fast_trough_at"], settling)] = np.nan
+    run(_mark_widths)
     return marks
 
 
@@ -134,129 +141,165 @@ def spike_times(marks: np.ndarray) -> Array:
     return np.fmin(marks["threshold_at"], marks["peak_at"])
 
 
-class _Stretch:
-    """The samples around the spikes from `first` to `last`, indexed as in the whole trace."""
+@cache
+def _compile(loop: Callable[..., None]) -> Callable[..., None]:
+    from numba.extending import overload, register_jitable
 
-    def __init__(self, trace: Trace, rate: float, first: int, last: int) -> None:
-        margin = round(_AFTER_S * rate) + 2
-        last = min(last, first + CHUNK + round(_LONGEST_INTERVAL_S * rate))
-        self.rate, self._origin = rate, first - margin
-        self._volts = excerpt(trace, first - margin, last + 2 * margin)
+    from nwbcomp.core.jit import compiled
 
-    def volts(self, first: int, last: int) -> Array:
-        return self._volts[first - self._origin : last - self._origin]
-
-    def slopes(self, first: int, last: int, scale: float, corner: float = _FAST_CORNER_HZ) -> Array:
-        """Return dV/dt from each of these samples to the next, smoothed if the rate leaves room."""
-        span = 1 if scale < _SMOOTHED_BROADENING else max(round(scale * _TOP_S / 2 * self.rate), 1)
-        taps = _slope_taps(self.rate, corner, span)
-        volts = self.volts(first - (len(taps) - 1) // 2, last + len(taps) // 2)
-        return np.convolve(volts, taps, "valid") if last > first else np.empty(0)
-
-    def broadening(self, earliest: int, peak: int) -> float:
-        """Return how many times slower than an ordinary one the spike at `peak` is, from 1 on."""
-        first = max(earliest, peak - round(_MOST_BROADENING * _RISE_S * self.rate))
-        back = self.volts(first, peak + 1)[::-1]
-        top = _crossing(back, back[0] - min(_TOP_V, (back[0] - np.fmin.reduce(back)) / 2))
-        return min(top / (_TOP_S * self.rate), _MOST_BROADENING) if top > _TOP_S * self.rate else 1
+    if not _compile.cache_info().currsize:
+        for helper in (_volts, _slopes, _find_adp, _first, _crossing):
+            register_jitable(helper)
+        overload(_smooth)(lambda volts, taps: _smooth_in_loops)
+    return compiled()(loop)
 
 
-@lru_cache(maxsize=256)
-def _slope_taps(rate: float, corner: float, span: int) -> Array:
-    """Return a difference over `span` samples, after IPFX's low-pass forwards and backwards."""
-    difference = np.r_[1, np.zeros(span - 1), -1] * rate / span
+@lru_cache(maxsize=16)
+def _low_pass(rate: float, corner: float) -> Array:
+    """Return the taps of IPFX's filter run forwards and backwards, if the rate leaves it room."""
     if rate <= 2.001 * corner:  # Up to twice, and a rate's rounding.
-        return difference
+        return np.ones(1)
     reach = round(_FILTER_CYCLES * rate / corner)
     # A Bessel filter of four poles, by the bilinear transform.
     warped = np.tan(np.pi * np.fft.rfftfreq(8 * reach + 1)) / np.tan(np.pi * corner / rate)
     gains = np.abs(105 / np.polyval([1, 10, 45, 105, 105], 1j * warped * 105**0.25)) ** 2
-    return np.convolve(
-        np.roll(np.fft.irfft(gains, 8 * reach + 1), reach)[: 2 * reach + 1], difference
-    )
+    return np.roll(np.fft.irfft(gains, 8 * reach + 1), reach)[: 2 * reach + 1]
 
 
-def _mark_rise(
-    mark: Any,
-    stretch: _Stretch,
-    first: int,
-    rise: Array,
-    criterion: float | None,
-    previous: int,
-) -> None:
-    """Mark the threshold and the onset, from the slopes of the `rise` that begins at `first`."""
-    if np.isnan(mark["upstroke"]):
-        return
-    # A strong current may have driven the voltage faster than the level ever since it began.
-    slowest = np.fmin.reduce(rise, initial=np.nan)
-    level = (
-        _PULSE_FACTOR * slowest if slowest > mark["threshold_slope"] else mark["threshold_slope"]
-    )
-    for at in first + np.flatnonzero(rise[:-1] <= level)[-1:]:
-        mark["threshold_at"], mark["threshold"] = at, stretch.volts(at, at + 1)[0]
-    # A slope belongs halfway between its two samples.
-    onset = first + len(rise) - 0.5 - _crossing(rise[::-1], criterion) if criterion else np.nan
-    if np.isnan(onset):
-        return
+def _mark_upstrokes(marks: np.ndarray, stretch: _Stretch) -> None:
+    """Mark each spike's peak and upstroke, and how broad it is."""
+    for mark in marks:
+        peak, usual = int(mark["peak_at"]), _RISE_S * stretch.rate
+        first = max(int(mark["rise_at"]), peak - round(_MOST_BROADENING * usual))
+        back = _volts(stretch, first, peak + 1)[::-1]
+        top = _crossing(back, back[0] - min(_TOP_V, (back[0] - np.fmin(back, 1.0).min()) / 2))
+        scale = top / (_TOP_S * stretch.rate)
+        scale = min(scale, _MOST_BROADENING) if scale > 1 else 1.0
+        first = max(first, peak - max(round(usual * scale), 2))
+        mark["peak"], mark["scale"], mark["rise_at"] = back[0], scale, first
+        rise = np.fmax(_slopes(stretch, first, peak, scale, stretch.fast_taps), 0.0)
+        mark["upstroke_at"] = first + (rise.argmax() if len(rise) else 0)
+        if len(rise) and rise.max() > 0:
+            mark["upstroke"] = rise.max()
+
+
+def _mark_thresholds(marks: np.ndarray, stretch: _Stretch, criterion: float) -> None:
+    """Mark each spike's threshold, its onset, and the slope on which it approaches that."""
     count = max(round(_APPROACH_S * stretch.rate), 2)
-    *approach, before, after = stretch.volts(int(onset) - count, int(onset) + 2)
-    mark["onset_at"], mark["onset"] = onset, before + (after - before) * (onset % 1)
-    if int(onset) - count >= previous:
-        ramp = np.arange(count) - (count - 1) / 2
-        mark["approach"] = ramp @ approach / (ramp @ ramp) * stretch.rate
+    ramp = np.arange(count) - (count - 1) / 2
+    for mark in marks:
+        if np.isnan(mark["upstroke"]):
+            continue
+        first, steepest = int(mark["rise_at"]), int(mark["upstroke_at"])
+        back = _slopes(stretch, first, steepest + 1, mark["scale"], stretch.fast_taps)[::-1]
+        # A strong current may have driven the voltage faster than the level ever since it began.
+        slowest, level = np.fmin(back, np.inf).min(), mark["threshold_slope"]
+        level = _PULSE_FACTOR * slowest if slowest > level else level
+        at = steepest - 1 - _first(back[1:] <= level)
+        if at >= first:
+            mark["threshold_at"], mark["threshold"] = at, _volts(stretch, at, at + 1)[0]
+        onset = steepest + 0.5 - _crossing(back, criterion)  # A slope lies between its samples.
+        if np.isnan(onset):
+            continue
+        volts = _volts(stretch, int(onset) - count, int(onset) + 2)
+        mark["onset_at"], mark["onset"] = onset, volts[-2] + (volts[-1] - volts[-2]) * (onset % 1)
+        if int(onset) - count >= mark["previous_at"]:
+            mark["approach"] = (ramp * volts[:count]).sum() / (ramp**2).sum() * stretch.rate
 
 
-def _mark_fall(mark: Any, stretch: _Stretch, stop: int, end: int, scale: float) -> None:
-    """Mark the downstroke before sample `stop`, and the troughs before sample `end`."""
-    peak = int(mark["peak_at"])
-    volts = stretch.volts(peak, stop)
-    volts = volts[: np.append(np.isnan(volts), True).argmax()]
-    length = min(len(volts), round(_FALL_S * scale * stretch.rate))
-    fall = np.fmin(stretch.slopes(peak, peak + length, scale), np.inf)
-    if not length or fall[steepest := fall[: volts[:length].argmin() + 1].argmin()] >= 0:
-        return
-    slowed = np.flatnonzero(fall[steepest:] >= _TROUGH_SHARE * fall[steepest])
-    if not len(slowed) or np.isinf(fall[fast := steepest + slowed[0]]):
-        return
-    mark["downstroke_at"], mark["downstroke"] = peak + steepest, fall[steepest]
-    volts = volts[: end - peak]
-    if fast >= len(volts):
-        return
-    mark["fast_trough_at"], mark["fast_trough"] = peak + fast, volts[fast]
-    mark["trough"] = volts.min()
-    hump = fast + _find_adp(stretch, peak + fast, volts[fast:], scale)
-    if volts[hump] > volts[fast]:
-        mark["adp"] = volts[hump]
-    slow = hump + volts[hump:].argmin()
-    if volts[hump] - volts[slow] >= _LEAST_DIP_V:
-        mark["slow_trough_at"], mark["slow_trough"] = peak + slow, volts[slow]
+def _mark_troughs(marks: np.ndarray, stretch: _Stretch) -> None:
+    """Mark each spike's downstroke before the next spike, and its troughs within the stimulus."""
+    for mark in marks:
+        peak, scale = int(mark["peak_at"]), mark["scale"]
+        volts = _volts(stretch, peak, int(mark["stop_at"]))
+        volts = volts[: _first(np.isnan(volts))]
+        length = min(len(volts), round(_FALL_S * scale * stretch.rate))
+        if not length:
+            continue
+        fall = np.fmin(_slopes(stretch, peak, peak + length, scale, stretch.fast_taps), np.inf)
+        steepest = fall[: volts[:length].argmin() + 1].argmin()
+        fast = steepest + _first(fall[steepest:] >= _TROUGH_SHARE * fall[steepest])
+        if fall[steepest] >= 0 or fast == length or np.isinf(fall[fast]):
+            continue
+        mark["downstroke_at"], mark["downstroke"] = peak + steepest, fall[steepest]
+        volts = volts[: int(mark["end_at"]) - peak]
+        if fast >= len(volts):
+            continue
+        mark["fast_trough_at"], mark["fast_trough"] = peak + fast, volts[fast]
+        mark["trough"] = volts.min()
+        hump = fast + _find_adp(stretch, peak + fast, volts[fast:], scale)
+        if volts[hump] > volts[fast]:
+            mark["adp"] = volts[hump]
+        slow = hump + volts[hump:].argmin()
+        if volts[hump] - volts[slow] >= _LEAST_DIP_V:
+            mark["slow_trough_at"], mark["slow_trough"] = peak + slow, volts[slow]
 
 
-def _find_adp(stretch: _Stretch, fast: int, volts: Array, scale: float) -> int:
+def _find_adp(stretch: _Stretch, fast: Any, volts: Array, scale: float) -> int:
     """Return the top of a hump among the `volts` from the fast trough on, or 0 if there is none."""
     count = min(round(_ADP_TOP_S * stretch.rate) + 1, len(volts))
-    slopes = stretch.slopes(fast, fast + count, scale, _SLOW_CORNER_HZ)
-    for rising in np.flatnonzero(slopes[: round(_ADP_START_S * stretch.rate)] >= _ADP_V_PER_S)[:1]:
-        for top in rising + np.flatnonzero(slopes[rising:] <= 0)[:1]:
-            if volts[top] - volts[0] <= _ADP_V and volts[top] - volts[top:].min() >= _LEAST_DIP_V:
-                return int(top)
-    return 0
+    slopes = _slopes(stretch, fast, fast + count, scale, stretch.slow_taps)
+    rising = _first(slopes >= _ADP_V_PER_S)
+    top = rising + _first(slopes[rising:] <= 0)
+    if rising >= round(_ADP_START_S * stretch.rate) or top == count:
+        return 0
+    is_hump = volts[top] - volts[0] <= _ADP_V and volts[top] - volts[top:].min() >= _LEAST_DIP_V
+    return top if is_hump else 0
 
 
-def _mark_widths(mark: Any, stretch: _Stretch, first: int, stop: int, scale: float) -> None:
+def _mark_widths(marks: np.ndarray, stretch: _Stretch) -> None:
     """Mark the times between crossings of a level. One below the threshold yields to the other."""
-    peak = int(mark["peak_at"])
-    before = stretch.volts(first, peak + 1)[::-1]
-    after = stretch.volts(peak, min(stop, peak + round(_FALL_S * scale * stretch.rate)) + 1)
-    upper, lower = (mark["peak"] + mark["threshold"]) / 2, (mark["peak"] + mark["fast_trough"]) / 2
-    flanks = _crossing(before, upper), _crossing(after, upper)
-    mark["width_from_threshold"] = sum(flanks)
-    if not lower < mark["threshold"]:
-        flanks = _crossing(before, lower), _crossing(after, lower)
-    mark["width_from_trough"], mark["whole_width"] = sum(flanks), sum(np.ceil(flanks))
+    for mark in marks:
+        peak, longest = int(mark["peak_at"]), round(_FALL_S * mark["scale"] * stretch.rate)
+        before = _volts(stretch, int(mark["rise_at"]), peak + 1)[::-1]
+        after = _volts(stretch, peak, min(int(mark["stop_at"]), peak + longest) + 1)
+        level = (mark["peak"] + mark["threshold"]) / 2
+        left, right = _crossing(before, level), _crossing(after, level)
+        mark["width_from_threshold"] = left + right
+        level = (mark["peak"] + mark["fast_trough"]) / 2
+        if not level < mark["threshold"]:
+            left, right = _crossing(before, level), _crossing(after, level)
+        mark["width_from_trough"], mark["whole_width"] = (
+            left + right,
+            np.ceil(left) + np.ceil(right),
+        )
+
+
+def _volts(stretch: _Stretch, first: int, last: int) -> Array:
+    return stretch.volts[first - stretch.origin : last - stretch.origin]
+
+
+def _slopes(stretch: _Stretch, first: int, last: int, scale: float, taps: Array) -> Array:
+    """Return dV/dt from each of these samples to the next, after a low-pass of these `taps`."""
+    span = 1 if scale < _SMOOTHED_BROADENING else max(round(scale * _TOP_S / 2 * stretch.rate), 1)
+    reach = len(taps) // 2
+    volts = _volts(stretch, first - reach - span // 2, last + reach + (span + 1) // 2)
+    if reach:
+        volts = _smooth(volts, taps)
+    return (volts[span:] - volts[:-span]) * (stretch.rate / span)
+
+
+def _smooth(volts: Array, taps: Array) -> Array:
+    return np.convolve(volts, taps, "valid")
+
+
+def _smooth_in_loops(volts, taps):  # type: ignore[no-untyped-def]  # Numba compares signatures.
+    """Do as `_smooth` does when compiled. Numba's own convolution is twenty times slower."""
+    smooth = np.zeros(len(volts) - len(taps) + 1)
+    for lag in range(len(taps)):
+        tap, later = taps[lag], volts[lag:]
+        for k in range(len(smooth)):
+            smooth[k] += tap * later[k]
+    return smooth
+
+
+def _first(is_met: np.ndarray) -> int:
+    """Return the first place at which a condition is met, or the length if it never is."""
+    place = int(is_met.argmax()) if len(is_met) else 0
+    return place if len(is_met) and is_met[place] else len(is_met)
 
 
 def _crossing(values: Array, level: float) -> float:
     """Return where `values` first fall to `level`, between samples; NaN if they are not seen to."""
-    k = int((values > level).argmin())
-    return k - (level - values[k]) / (values[k - 1] - values[k]) if k else np.nan
+    k = _first(~(values > level))
+    return k - (level - values[k]) / (values[k - 1] - values[k]) if 0 < k < len(values) else np.nan

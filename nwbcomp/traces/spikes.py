@@ -165,6 +165,6 @@ def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:
     """The share above `threshold` of a normal distribution fitted to a mode."""
     if counts.sum() < 2:
         return math.nan
-    mean = np.average(values, weights=counts)
-    spread = math.sqrt(np.average((values - mean) ** 2, weights=counts))
+    mean = values @ counts / counts.sum()
+    spread = math.sqrt((values - mean) ** 2 @ counts / counts.sum())
     return math.erfc((threshold - mean) / max(spread * math.sqrt(2), _LEAST_SPREAD_V)) / 2

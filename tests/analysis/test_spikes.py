@@ -10,6 +10,9 @@ from scipy import stats
 import nwbcomp
 from nwbcomp import simulation as sim
 from nwbcomp.analysis import detect_spikes, phase_plane, spike_shapes, threshold_dependence
+from nwbcomp.analysis.landmarks import find_landmarks
+from nwbcomp.core.trace import Trace
+from nwbcomp.traces.spikes import find_spikes
 
 MS = np.arange(20000) / 20
 
@@ -115,3 +118,11 @@ def test_landmarks_of_narrow_and_broad_spikes_in_noise(sd):
     assert shape["threshold_voltage_mV"] == pytest.approx(-59.1, abs=1)
     assert shape["half_width_from_threshold_ms"] == pytest.approx(2.34 * sd, rel=0.03)
     assert shape["upstroke_V_per_s"] == pytest.approx(90 * np.exp(-0.5) / sd, rel=0.12)
+
+
+def test_compiled_landmarks_are_the_same(spiking):
+    volts = Trace(spiking.membrane.rescale("V").magnitude[:, 0])
+    peaks = find_spikes(volts, 4e4).peaks
+    plain, fast = (find_landmarks(volts, 4e4, peaks, None, 10, flag) for flag in (False, True))
+    assert len(peaks) > 10
+    np.testing.assert_allclose(fast.tolist(), plain.tolist(), rtol=1e-9, atol=1e-9)

@@ -98,7 +98,7 @@ def feature_errors(cell: Simulator, target: Target) -> Array:
     volts, early = cell.run(stimulus._replace(ends=np.array([first + 1])))
     if not len(early):
         volts, _ = cell.run(stimulus)
-        train = find_train(Trace(volts), target.rate, first, last)
+        train = find_train(Trace(volts), target.rate, first, last, is_compiled=True)
         if len(train) >= 2 and _is_regular(volts, first, train["peak"], target):
             features = features_of(Trace(volts), target.rate, first, last, train)
             return in_tolerances(features, target, target.tolerances)
