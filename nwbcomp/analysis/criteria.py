@@ -61,7 +61,7 @@ class Criteria:
     max_noise_mV: float | None = _limit(1.0, "noise", "A sweep's RMS within 1.5 ms.")
     max_slow_noise_mV: float | None = _limit(5.0, "slow noise", "Its RMS over 500 ms at rest.")
     max_drift_mV: float | None = _limit(10.0, "drift", "Its end's voltage, from that before.")
-    max_rest_mV: float | None = _limit(-40.0, "rest", "The potential, held and if it were not.")
+    max_rest_mV: float | None = _limit(-40.0, "rest", "The potential before the stimuli.")
     max_rest_change_mV: float | None = _limit(10.0, "change of rest", "Over the experiment.")
     min_spike_height_mV: float | None = _limit(40.0, "spike height", "From threshold to peak.")
     max_input_resistance_error: float | None = _limit(
