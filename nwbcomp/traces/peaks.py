@@ -24,6 +24,9 @@ _NOISE_SPAN = 2.5  # No peak of noise is so many times taller than the median li
 # A glitch stands out so many times further than the samples around it differ. A spike that is two
 # samples wide reaches 3, since it has shoulders.
 _GLITCH_RATIO = 5
+# A model's spike can be as brief. It then resets the voltage by this much, and by this many times
+# the changes that follow, where a glitch leaves it as it was.
+_RESET_V, _RESET_RATIO = 2e-3, 3
 
 # A flank is read at lags that grow by a factor, so narrow and broad peaks get the same detail.
 _REACH_S, _LAG_FACTOR = 60e-3, 1.12
@@ -35,7 +38,7 @@ _LEVELLED_SHARE, _NOTCH_S = 0.85, 4e-3
 _CUT_S = 10e-3  # A flank that was recorded for this long speaks for itself.
 
 _PEAK = np.dtype(
-    [("index", np.int64), ("height", float), ("width", float), ("cut", bool, 2)]
+    [("index", np.int64), ("height", float), ("width", float), ("cut", bool, 2), ("resets", bool)]
     + [(name, float, 2) for name in ("depth", "half", "duration", "roundness", "tail")]
 )
 
@@ -47,7 +50,8 @@ def find_peaks(trace: Trace, rate: float) -> tuple[np.ndarray, np.ndarray]:
     are pairs, for the rise and the fall. With t10, t50 and t90 for the times from the top to those
     percentages of a flank's ``depth``, ``half`` is t50 and ``duration`` is t90. ``roundness`` is
     t10 / t50, and ``tail`` is (t90 - t50) / (t50 - t10); a straight flank has 0.2 and 1. A flank
-    that an end or a gap has ``cut`` is given the shape of the other.
+    that an end or a gap has ``cut`` is given the shape of the other. A peak that ``resets`` the
+    voltage at once is that of an integrate-and-fire model.
     """
     powers = np.arange(np.log(max(_REACH_S * rate, 2)) / np.log(_LAG_FACTOR) + 1)
     lags = np.unique(np.append(0, _LAG_FACTOR**powers).astype(int))
@@ -134,7 +138,17 @@ def _remove_glitches(chunk: Array, least: float) -> None:
     median = np.sort(near[:, 1:-1])[:, 2]
     spread = np.fmax(np.abs(near[:, 0] - median), np.abs(near[:, -1] - median))
     glitch = np.abs(chunk[places] - median) > _GLITCH_RATIO * spread
+    glitch[glitch] = ~_resets(chunk, places[glitch])
     chunk[places[glitch]] = median[glitch]
+
+
+def _resets(chunk: Array, places: np.ndarray) -> np.ndarray:
+    """Tell after which peaks the very next sample is at a lower level than any just before."""
+    before, after = (
+        chunk.take(places[:, None] + k, mode="clip") for k in (np.r_[-4:0], np.r_[1:6])
+    )
+    least = np.maximum(_RESET_V, _RESET_RATIO * np.abs(np.diff(after)).mean(axis=1))
+    return (before.min(axis=1) - after[:, 0] > least) & (chunk[places] > before[:, -1])
 
 
 def _find_tops(blocks: Array, least: float) -> np.ndarray:
@@ -181,4 +195,5 @@ def _measure_peaks(chunk: Array, tops: np.ndarray, lags: np.ndarray, rate: float
         peaks["roundness"], peaks["tail"] = t10 / t50, (t90 - t50) / (t50 - t10)
     peaks["index"], peaks["height"], peaks["width"] = tops, chunk[tops], t50.sum(axis=1)
     peaks["cut"], peaks["depth"], peaks["half"], peaks["duration"] = cut, depth[..., 0], t50, t90
+    peaks["resets"] = _resets(chunk, tops)
     return peaks

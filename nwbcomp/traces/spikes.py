@@ -21,6 +21,7 @@ _HIGH_RISE_V, _HIGH_V = 30e-3, -20e-3
 # more, as noise grows. No offset takes a spike's top below the last voltage.
 _SHARP_V, _SHARP_V_PER_ROOT_S, _LOWEST_V = 20e-3, 18e-3 / math.sqrt(1e-3), -60e-3
 _TALL_V = 50e-3  # An electrode's transient or a synaptic potential seldom rises further.
+_OVERSHOOT_V = 10e-3  # Nor does it pass this, so a tall peak that does may have any shape.
 
 # A flank's tail is 1 if it is straight. A rise that feeds itself has more, a charging curve has
 # less, and an exponential decay has 2.7, or less if it is too slow to be followed to its end.
@@ -81,7 +82,9 @@ def voltage_trace(voltage: neo.AnalogSignal) -> Trace:
 def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = None) -> Detection:
     """Do the work of `detect_spikes` on SI numbers."""
     peaks, extrema = find_peaks(volts if isinstance(volts, Trace) else Trace(volts), rate)
-    peaks = peaks[(peaks["width"] >= _NARROWEST_S) & (peaks["width"] <= _BROADEST_S)]
+    peaks = peaks[
+        peaks["resets"] | ((peaks["width"] >= _NARROWEST_S) & (peaks["width"] <= _BROADEST_S))
+    ]
     if threshold is None:
         spikes = _select_spikes(peaks, rate) if len(peaks) else peaks
         halfway = spikes["height"] - spikes["depth"].min(axis=1) / 2
@@ -112,6 +115,8 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
         (peaks["tail"][:, 0] > _REGENERATIVE_TAIL) & (height > _LOWEST_V) & ~peaks["cut"][:, 0]
     )
     sure = (high | sharp) & ~passive & ~(abrupt & _is_like_transient(peaks, rate))
+    sure |= high & peaks["resets"]
+    sure |= (rise >= _TALL_V) & (height > _OVERSHOOT_V) & (width >= _THIN_S) & (width < _HUMP_S)
     # An edge of the current can deform a spike, but it still peaks where the others do.
     level = height[sure & high].min(initial=np.inf) - _RIPPLE_V
     large = (rise >= _HIGH_RISE_V) & (size >= _SHARP_V)

@@ -202,3 +202,12 @@ def test_layer_5_spikes_are_those_that_stay_high_for_longer_than_a_transient(tes
         expected = np.sum(stops - starts > 1.1e-3 * rate)
         found = len(find_spikes(volts, rate).peaks)
         assert found == expected, path.name
+
+
+@pytest.mark.parametrize("rate", [2e3, 1e4, 5e4])
+@pytest.mark.parametrize("rise", [[], [-0.04, -0.02]], ids=["leaky", "exponential"])
+def test_a_models_spike_of_one_sample_counts_since_it_resets_the_voltage(rate, rise):
+    cycle = np.r_[np.linspace(-0.058, -0.05, round(0.02 * rate)), rise, 0.03]
+    volts = np.tile(cycle, 21)[:-10]
+    volts += np.random.default_rng(0).normal(0, 1e-4, len(volts))
+    assert find_spikes(volts, rate).peaks.tolist() == [k * len(cycle) - 1 for k in range(1, 21)]

@@ -9,10 +9,13 @@ import neo
 import numpy as np
 from numpy.typing import NDArray
 
+from nwbcomp.analysis.baseline import known_median
+from nwbcomp.analysis.landmarks import CRITERION_V_PER_S, find_landmarks, spike_times
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means, hold_over_gaps
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.sweep import COMPENSATED_BY, Sweep, same_rate
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.models.repeats import group_alike
 from nwbcomp.traces.spikes import find_spikes
@@ -22,12 +25,11 @@ Indices = NDArray[np.intp]
 #: A spike's peak follows its onset within this time.
 LONGEST_RISE_S = 3e-3
 
-# A spike has begun at this rate of rise. A slow electrode blunts spikes so that they may hardly
-# reach it, and then it is this share of their steepest.
-_ONSET_V_PER_S, _ONSET_SHARE = 10.0, 0.25
+# A slow electrode blunts spikes so that they may hardly reach the usual slope of an onset. That
+# slope is then this share of their upstroke.
+_ONSET_SHARE = 0.25
 # A sweep, or what follows missing samples, may begin just after a spike that it does not show.
 _UNKNOWN_PAST_S = 0.05
-_SLOPE_SPAN_S = 1e-4  # Over less, at a high sampling rate, the slope is mostly noise.
 # A current fluctuates if, this long apart, the upper quartile of its changes exceeds this share of
 # its standard deviation. Steps change seldom, and ramps little.
 _FLUCTUATION_LAG_S, _FLUCTUATION_SHARE = 0.013, 0.2
@@ -91,26 +93,26 @@ class SpikingSweep:
         return missing[past + rise + 1 :] == missing[: len(self.voltage)]
 
     @cached_property
-    def _rises(self) -> Array:
-        """The slope in V/s at each peak and at the samples before it, a row per spike."""
-        span = self.samples(_SLOPE_SPAN_S)
-        before = self.peaks[:, None] - np.arange(self.samples(LONGEST_RISE_S) + 1)
-        change = self.voltage[np.maximum(before, 0)] - self.voltage[np.maximum(before - span, 0)]
-        return np.nan_to_num(change * self.rate / span)
+    def _landmarks(self) -> np.ndarray:
+        trace = Trace(self.voltage)
+        marks = find_landmarks(trace, self.rate, self.peaks, criterion=CRITERION_V_PER_S)
+        criterion = _ONSET_SHARE * known_median(marks["upstroke"])
+        is_blunt = criterion < CRITERION_V_PER_S
+        return (
+            find_landmarks(trace, self.rate, self.peaks, criterion=criterion) if is_blunt else marks
+        )
 
     @cached_property
     def steepest(self) -> Indices:
-        """For each spike, the sample at which it rises fastest."""
-        return np.maximum(self.peaks - self._rises.argmax(axis=1), 0)
+        """For each spike, the sample that ends its fastest rise."""
+        return np.minimum(self._landmarks["upstroke_at"].astype(np.intp) + 1, self.peaks)
 
     @cached_property
     def onsets(self) -> Indices:
-        """For each spike, the last sample before it rises faster than `_ONSET_V_PER_S`."""
-        slope, reach = self._rises, self._rises.shape[1]
-        criterion = np.minimum(_ONSET_V_PER_S, slope.max(axis=1, keepdims=True) * _ONSET_SHARE)
-        slow = (slope < criterion) & (np.arange(reach) > slope.argmax(axis=1)[:, None])
-        slow[:, -1] = True
-        return np.maximum(self.peaks - slow.argmax(axis=1), 0)
+        """For each spike, the sample at its onset, or at its threshold if it has no onset."""
+        marks = self._landmarks
+        onsets = np.where(np.isnan(marks["onset_at"]), spike_times(marks), marks["onset_at"] + 0.5)
+        return onsets.astype(np.intp).clip(self.peaks - self.samples(LONGEST_RISE_S), self.peaks)
 
     def since_spike(self, samples: Indices) -> Array:
         """Seconds from the last peak to each of `samples`; infinite before the first."""

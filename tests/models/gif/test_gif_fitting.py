@@ -169,7 +169,8 @@ def test_what_cannot_be_fitted_is_refused(plain, signal):
     with pytest.raises(InputError, match=r"Give 0\.5 to 100 ms"):
         fit_gif(voltage, current, refractory_period=4 * pq.s)
     quiet = plain[1].simulate(current * 0.3).voltage
-    quiet[np.arange(1000, 49_000, 1000)] = 30 * pq.mV
+    for lag, height in enumerate([-10, 30, 0, -30]):
+        quiet[np.arange(1000, 49_000, 1000) + lag] = height * pq.mV
     with pytest.raises(EstimationError, match="no threshold to fit"):
         fit_gif(quiet, current)
 
