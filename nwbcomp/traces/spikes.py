@@ -29,6 +29,7 @@ _REGENERATIVE_TAIL, _CHARGING_TAIL, _DECAYING_TAIL = 1.1, 0.7, 1.65
 _STRAIGHT_TAIL = 1.2  # Noise and sampling give a straight flank as much.
 _LEAST_SKEW, _MOST_SKEW = 1 / 4, 10  # A spike's fall takes between so many times its rise.
 _CUSP, _DOME = 0.19, 0.3  # Roundness: just below a straight flank's, and the least of an upstroke.
+_ROUND = 0.25  # A fall that is rounder than this does not begin as a decay does.
 _BRIEF_S = 0.7e-3  # No ordinary pulse charges a membrane by a spike's height within this time.
 _HUMP_S = 10e-3  # The hump of a sag or a rebound is broader than this.
 
@@ -111,8 +112,9 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     passive = _is_passive(peaks)
     domed = (peaks["roundness"][:, 0] > _DOME) & (size >= _SHARP_V)
     high = ((rise >= _HIGH_RISE_V) | domed) & (height > _HIGH_V)
+    footed = peaks["tail"][:, 0] > _REGENERATIVE_TAIL
     sharp = (size >= np.maximum(_SHARP_V, _SHARP_V_PER_ROOT_S * np.sqrt(width))) & (
-        (peaks["tail"][:, 0] > _REGENERATIVE_TAIL) & (height > _LOWEST_V) & ~peaks["cut"][:, 0]
+        footed & (height > _LOWEST_V) & ~peaks["cut"][:, 0]
     )
     sure = (high | sharp) & ~passive & ~(abrupt & _is_like_transient(peaks, rate))
     sure |= high & peaks["resets"]
@@ -127,7 +129,7 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     thinner = width < _LEAST_WIDENING * last["width"]
     stray = np.roll(sure, 1) & (
         (gap < last["half"][:, 1] + peaks["half"][:, 0] + _ABRUPT_S)
-        | (thinner & abrupt & (gap < _REFRACTORY_WIDTHS * last["width"]))
+        | (thinner & abrupt & ~footed & (gap < _REFRACTORY_WIDTHS * last["width"]))
     )
     for own, other in (np.s_[1:], np.s_[:-1]), (np.s_[:-1], np.s_[1:]):
         lesser = (height[own] < height[other] - _RIPPLE_V) & abrupt[own] & sure[other]
@@ -163,7 +165,10 @@ def _is_like_transient(peaks: np.ndarray, rate: float) -> np.ndarray:
     resolved = (peaks["width"] >= _THIN_S) & (peaks["duration"][:, 0] * rate >= _FEWEST_SAMPLES)
     footed = tail_up > _REGENERATIVE_TAIL
     decays = (tail_up < _CHARGING_TAIL) & (tail_down > _DECAYING_TAIL)
-    return ((rise < _TRANSIENT_V) & ~(footed & resolved)) | ((rise < _TALL_V) & decays)
+    # A transient is thin or has a cusp, where a blunted spike is round.
+    blunted = (peaks["width"] >= _BRIEF_S) & (peaks["roundness"][:, 1] > _ROUND) & ~decays
+    small = (rise < _TRANSIENT_V) & ~(footed & resolved) & ~blunted
+    return small | ((rise < _TALL_V) & decays)
 
 
 def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:

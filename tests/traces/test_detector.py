@@ -211,3 +211,10 @@ def test_a_models_spike_of_one_sample_counts_since_it_resets_the_voltage(rate, r
     volts = np.tile(cycle, 21)[:-10]
     volts += np.random.default_rng(0).normal(0, 1e-4, len(volts))
     assert find_spikes(volts, rate).peaks.tolist() == [k * len(cycle) - 1 for k in range(1, 21)]
+
+
+def test_a_small_spike_that_starts_at_a_kink_counts_if_it_is_round():
+    ms = np.arange(4000) / 20 - 100
+    rise, fall = np.sin(np.pi / 2 * ms / 0.45), np.cos(np.pi / 2 * (ms - 0.45) / 1.6) ** 2
+    volts = -0.03 + 0.035 * np.select([ms < 0, ms < 0.45, ms < 2.05], [0, rise, fall])
+    assert find_spikes(volts, 2e4).peaks.tolist() == [2009]
