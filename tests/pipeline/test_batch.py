@@ -87,7 +87,11 @@ def midway(folder, tmp_path):
 
 def test_a_killed_worker_fails_only_its_own_file(midway):
     command, workers = midway
-    next(w for w in workers if any(".partial" in file.path for file in w.open_files())).kill()
+    # A worker closes its draft between the stages of its work.
+    while not (busy := [w for w in workers if any(".partial" in f.path for f in w.open_files())]):
+        assert command.poll() is None
+        time.sleep(0.01)
+    busy[0].kill()
     output, messages = command.communicate(timeout=300)
     found = sorted(file["status"] for file in json.loads(output)["files"])
     assert found == ["compensated", "compensated", "failed"]
