@@ -32,7 +32,7 @@ _FEWEST_SAMPLES = 4  # A line through fewer leaves too little.
 
 
 def measure_baseline(
-    sweep: Sweep, raw: Trace, peaks: np.ndarray, protocol: Protocol, settled: float
+    sweep: Sweep, raw: Trace, peaks: np.ndarray, gaps: Array, protocol: Protocol, settled: float
 ) -> dict[str, float]:
     """Return those of `BASELINE_COLUMNS` that a sweep allows, which has `settled` by that sample.
 
@@ -49,9 +49,11 @@ def measure_baseline(
     )
     row = {"holding_current": protocol.holding}
     row["idle_time"], row["idle_spike_count"] = _tally(
-        sweep, peaks, np.maximum(firsts, settled), lasts
+        sweep.rate, peaks, gaps, np.maximum(firsts, settled), lasts
     )
-    row["unstimulated_time"], row["unstimulated_spikes"] = _tally(sweep, peaks, firsts, lasts)
+    row["unstimulated_time"], row["unstimulated_spikes"] = _tally(
+        sweep.rate, peaks, gaps, firsts, lasts
+    )
     lasts[:-1] -= round(_LEAD_S * sweep.rate)
     quiet = [
         (a, b) for a, b in zip(firsts, lasts, strict=True) if b - a >= _SHORTEST_S * sweep.rate
@@ -95,12 +97,14 @@ def find_held(protocol: Protocol, sample: int, sweep: Sweep) -> slice:
     return slice(max(stop - length, 0), stop)
 
 
-def _tally(sweep: Sweep, peaks: np.ndarray, firsts: Array, lasts: Array) -> tuple[float, int]:
+def _tally(
+    rate: float, peaks: np.ndarray, gaps: Array, firsts: Array, lasts: Array
+) -> tuple[float, int]:
     """Return the recorded seconds and the spikes from each of `firsts` to its one of `lasts`."""
     lasts = np.maximum(firsts, lasts)
-    missing = sum(np.sum(lasts.clip(*gap) - firsts.clip(*gap)) for gap in sweep.gaps())
+    missing = sum(np.sum(lasts.clip(*gap) - firsts.clip(*gap)) for gap in gaps)
     spikes = np.searchsorted(peaks, lasts) - np.searchsorted(peaks, firsts)
-    return float(np.sum(lasts - firsts) - missing) / sweep.rate, int(spikes.sum())
+    return float(np.sum(lasts - firsts) - missing) / rate, int(spikes.sum())
 
 
 def known_median(values: Array) -> float:

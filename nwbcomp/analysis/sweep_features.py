@@ -181,7 +181,7 @@ def _measure_sweep(
         if len(peaks)
         else np.nan,
         **_interval_statistics(np.diff(spike_times(marks)) / sweep.rate),
-        **measure_baseline(sweep, raw, peaks, protocol, settled),
+        **measure_baseline(sweep, raw, peaks, gaps, protocol, settled),
         **_of_electrode(result),
     }
     if select_remarks(electrode.warnings, *DOUBTS_OF_CURRENT):  # A stimulus may have flowed.
