@@ -97,6 +97,11 @@ _HIDDEN_COLUMNS = {
 _MAIN_FEATURES = "input_resistance", "spike_height"
 
 
+def labels_of(table: str) -> list[str]:
+    """Return the names of a table's columns as users get them, with their units."""
+    return [label_of(name, COLUMNS[table]) for name in COLUMNS[table]]
+
+
 class Tables(NamedTuple):
     """The four tables that `tabulate` makes. Each column's name ends in its unit.
 
@@ -197,6 +202,15 @@ class SweepContext:
         """Return a sweep's condition, which is empty if it has none."""
         return self.conditions.get(sweep or "", "")
 
+    def skipped_in(self, electrode: str, condition: str) -> list[Skipped]:
+        """Return an electrode's sweeps in current clamp that were skipped in a condition."""
+        return [
+            skip
+            for skip in self.skipped
+            if (skip.electrode_name or "", self.condition_of(skip.name)) == (electrode, condition)
+            and not skip.is_clamped
+        ]
+
     def excuse_of(self, sweep: str) -> str:
         """Return the user's reason for leaving out a sweep, which is empty if it is kept."""
         return self.excluded.get(sweep) or self.excluded.get("", "")
@@ -262,12 +276,7 @@ def _tabulate_cell(
     for name, reason in cell.features.items():
         if isinstance(reason, str) and not name.endswith("_count"):
             missing[reason].append(label_of(name, FEATURE_COLUMNS))
-    skipped = [
-        skip
-        for skip in context.skipped
-        if (skip.electrode_name or "", context.condition_of(skip.name)) == (electrode, condition)
-        and not skip.is_clamped
-    ]
+    skipped = context.skipped_in(electrode, condition)
     if skipped and sweeps["resistance"].isna().all():
         faults.append(f"not compensated: {skipped[0].reason}")
     counted = {

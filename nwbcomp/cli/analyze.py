@@ -104,7 +104,7 @@ def analyze(
 def _has_failed(outcome: "Outcome") -> bool:
     """A cell that the user has excluded need not be readable."""
     rows = outcome.task.exclusions or ()
-    return bool(outcome.error) and all(row.sweep or row.electrode for row in rows)
+    return bool(outcome.error) and not any(row.is_whole_cell for row in rows)
 
 
 def _tell(outcome: "Outcome") -> None:

@@ -35,6 +35,11 @@ class Exclusion(NamedTuple):
     electrode: str
     reason: str
 
+    @property
+    def is_whole_cell(self) -> bool:
+        """Whether it leaves out every sweep of every electrode."""
+        return not (self.sweep or self.electrode)
+
     def is_about(self, names: Collection[str]) -> bool:
         """Whether it applies to the cell that goes by these names."""
         return not self.cell or self.cell.casefold() in {name.casefold() for name in names}

@@ -7,8 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from nwbcomp.analysis.columns import label_of
-from nwbcomp.analysis.tables import COLUMNS
+from nwbcomp.analysis.tables import COLUMNS, labels_of
 from nwbcomp.core.causes import SkipCause
 from nwbcomp.io.cell import by_column
 from nwbcomp.io.manifest import is_of_the_cell, join_values
@@ -90,9 +89,9 @@ def join_tables(outcomes: Sequence[Outcome[MeasuredFile]], header: str | None = 
         tables["cells"] = tables["cells"].assign(**facts, analysis_error=str(outcome.error or ""))
         for name, frame in tables.items():
             parts[name] += [frame.assign(cell=outcome.task.names[0])] * bool(len(frame))
-    order = {name: ["cell", *filter(None, [condition]), *_labels(name)] for name in TABLES}
+    order = {name: ["cell", *filter(None, [condition]), *labels_of(name)] for name in TABLES}
     order["cells"] = list(
-        dict.fromkeys(["cell", *headers, *_FIRST, *_labels("cells"), *_OF_THE_RUN])
+        dict.fromkeys(["cell", *headers, *_FIRST, *labels_of("cells"), *_OF_THE_RUN])
     )
     joined = {name: _joined(parts[name], order[name], name, list(headers)) for name in TABLES}
     return Cohort(
@@ -143,10 +142,6 @@ def _tables_of(
     return tables
 
 
-def _labels(table: str) -> list[str]:
-    return [label_of(name, COLUMNS[table]) for name in COLUMNS[table]]
-
-
 def _joined(
     frames: list[pd.DataFrame], order: list[str], table: str, headers: list[str]
 ) -> pd.DataFrame:
@@ -156,15 +151,13 @@ def _joined(
     texts = {*headers, *(name for name, (unit, _) in COLUMNS[table].items() if not unit)}
     for name in texts.intersection(order) - {"qc_passed", "is_used"}:
         frame[name] = frame[name].astype(object).where(frame[name].notna(), "").astype(str)
-    counts = [name for name in _labels(table) if name.endswith("_count")]
+    counts = [name for name in labels_of(table) if name.endswith("_count")]
     return frame.astype(dict.fromkeys(counts, "Int64"))
 
 
 def _failed(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
     excuses = [
-        f"excluded: {row.reason}"
-        for row in outcome.task.exclusions or ()
-        if not (row.sweep or row.electrode)
+        f"excluded: {row.reason}" for row in outcome.task.exclusions or () if row.is_whole_cell
     ]
     reasons = "; ".join([*excuses, f"not analysed: {outcome.error}"])
     return _NOT_ANALYSED | {"qc_reasons": reasons}

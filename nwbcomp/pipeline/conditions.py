@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nwbcomp.analysis.columns import label_of
-from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables
+from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, labels_of
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.nwb.reader import sequential_rows
@@ -53,7 +52,7 @@ def find_condition(wanted: str, headers: Collection[str]) -> str:
 
 def name_column(header: str, headers: Collection[str], tables: Iterable[str] = COLUMNS) -> str:
     """Return the name of a manifest's column in the `tables`. One of our names gets a prefix."""
-    ours = [label_of(name, COLUMNS[table]) for table in tables for name in COLUMNS[table]]
+    ours = [label for table in tables for label in labels_of(table)]
     is_ours = key_of(header) in map(key_of, [*ours, "cell", "analysis_error", "self"])
     name = f"manifest_{header}" if is_ours else header
     while is_ours and name in headers:
@@ -94,18 +93,15 @@ def _unmeasured(
     electrode: str, condition: str, context: SweepContext, tests: Sequence[MembraneTestRecord]
 ) -> dict[str, Any]:
     """Return the row of a condition without a compensated sweep. It has its membrane tests."""
-
-    def is_own(name: str | None, sweep: str | None) -> bool:
-        return (name or "") == electrode and context.condition_of(sweep) == condition
-
     row: dict[str, Any] = {
         name: 0 if name.endswith("_count") else np.nan if unit else ""
         for name, (unit, _) in COLUMNS["cells"].items()
     }
-    if sound := [t.figures for t in tests if t.is_sound and is_own(t.electrode, t.first_sweep)]:
+    own = [test for test in tests if (test.electrode or "") == electrode and test.is_sound]
+    if sound := [t.figures for t in own if context.condition_of(t.first_sweep) == condition]:
         row |= {ours: np.median([one[its] for one in sound]) for ours, its in _OF_TESTS.items()}
         row["qc_notes"] = "the access resistance is that of its membrane tests"
-    skipped = [s for s in context.skipped if is_own(s.electrode_name, s.name) and not s.is_clamped]
+    skipped = context.skipped_in(electrode, condition)
     reason = f"not compensated: {skipped[0].reason}" if skipped else _NO_SWEEP
     return row | {
         "electrode": electrode,

@@ -1,6 +1,6 @@
 """A manifest's columns for a compensated file: as they are stored, or as they now stand."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,13 +11,15 @@ from nwbcomp.io.nwb.reader import manifest_columns, sequential_sources
 from nwbcomp.pipeline.plan import Task
 
 
-def list_headers(task: Task) -> list[str]:
-    """Return the headers that a task's manifest has, and any that its only file has stored."""
-    headers = list(by_column(list(task.manifest_rows.values())))
-    if not task.cell or len(task.given.files) == 1:
-        with suppress(NwbcompError, OSError), open_stored(task.path) as file:
-            headers += manifest_columns(file) if file else ()
-    return headers
+def list_headers(tasks: Sequence[Task]) -> list[str]:
+    """Return the headers of the tasks' manifest, and any that a task's only file has stored."""
+    headers: list[str] = []
+    for task in tasks:
+        headers += by_column(list(task.manifest_rows.values()))
+        if not task.cell or len(task.given.files) == 1:
+            with suppress(NwbcompError, OSError), open_stored(task.path) as file:
+                headers += manifest_columns(file) if file else ()
+    return list(dict.fromkeys(headers))
 
 
 def update_manifest(file: Any, task: Task, copy: Draft | None) -> dict[str, list[str]]:

@@ -9,7 +9,7 @@ from typing import Any
 import neo
 import quantities as pq
 
-from nwbcomp.core.clamp import CLAMP, TEST_FIGURES, ClampMode, MembraneTestRecord
+from nwbcomp.core.clamp import TEST_FIGURES, MembraneTestRecord, is_clamped
 from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.io.metadata import SOURCE_FILE
 from nwbcomp.io.recording import RawSweep
@@ -29,11 +29,7 @@ def find_membrane_tests(
 def tests_in_block(block: neo.Block) -> tuple[MembraneTestRecord, ...]:
     """Those of the segments that are marked as voltage clamp."""
     return _find(
-        (
-            s.annotations.get(ELECTRODE),
-            s.annotations.get(CLAMP) == ClampMode.VOLTAGE,
-            partial(_same, s),
-        )
+        (s.annotations.get(ELECTRODE), is_clamped(s.annotations), partial(_same, s))
         for s in block.segments
     )
 
@@ -66,8 +62,8 @@ def _find(
     stretches: Sequence[list[Callable[[], neo.Segment]]] = [
         [load for _, _, load in stretch]
         for own in electrodes.values()
-        for is_clamped, stretch in groupby(own, lambda sweep: sweep[1])
-        if is_clamped
+        for clamped, stretch in groupby(own, lambda sweep: sweep[1])
+        if clamped
     ]
     if not stretches:
         return ()

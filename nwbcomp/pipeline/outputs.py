@@ -106,7 +106,7 @@ class Written:
     @classmethod
     def at(cls, path: Path) -> "Written | None":
         """Return what the ledger says of a file, if that exists and is listed."""
-        path = Path(os.path.realpath(path))
+        path = _real(path)
         entries = _read_entries(_record_of(path)) or _read_first_ledger(path)
         if not (entries and path.is_file()):
             return None

@@ -230,8 +230,7 @@ def analyze_files(
     tasks = plan_measurements(KIND, sources, request, place if stores else None, exclude)
     _check_column(by, tasks)
     if condition:
-        headers = dict.fromkeys(header for task in tasks for header in list_headers(task))
-        condition = find_condition(condition, headers)
+        condition = find_condition(condition, list_headers(tasks))
     if folder:
         check_table_folder(folder)
         claim = claim_for_all("cohort", tasks, overwrite)
@@ -335,6 +334,6 @@ def _encoded(table: str) -> bytes:
 def _check_column(by: str | None, tasks: Sequence[Task]) -> None:
     if not (by and any(row for task in tasks for row in task.manifest_rows.values())):
         return
-    headers = list(dict.fromkeys(header for task in tasks for header in list_headers(task)))
+    headers = list_headers(tasks)
     if not find_column(by, headers):
         raise InputError(f"the manifest has no column {by!r}. Split by one of {listing(headers)}.")

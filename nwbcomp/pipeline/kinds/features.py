@@ -17,7 +17,7 @@ from nwbcomp.analysis.criteria import PRESETS, Criteria
 from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import onset_criterion
 from nwbcomp.analysis.sweep_features import SpikeSettings, as_result, measure_each
-from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, join_sweeps
+from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, join_sweeps, labels_of
 from nwbcomp.core.causes import UNREVEALING
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
@@ -84,7 +84,7 @@ def describe_columns(condition: str | None = None) -> pd.DataFrame:
 def condition_column(tables: Tables) -> str | None:
     """Return the name of the tables' column of conditions, which follows ``cell``, if any."""
     name = tables.cells.columns[1]
-    return None if name in {label_of(key, COLUMNS["cells"]) for key in COLUMNS["cells"]} else name
+    return None if name in labels_of("cells") else name
 
 
 def _settings(
