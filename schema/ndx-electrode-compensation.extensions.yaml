@@ -68,11 +68,19 @@ groups:
   - name: source_sha256
     dtype: text
     required: false
-    doc: The SHA-256 of the whole input file, by which a batch knows finished work.
+    doc: >-
+      The SHA-256 of the whole input file, by which a batch knows finished work. For an input that
+      has no path, it covers what identifies that file, and not all of its contents.
   - name: source_identifier
     dtype: text
     required: false
     doc: The identifier of the NWB file that was copied to hold the result, if one was.
+  - name: source_url
+    dtype: text
+    required: false
+    doc: >-
+      The address of the input, if it was read from the web, without credentials or query. Those of
+      several inputs are separated by spaces.
   - name: request_sha256
     dtype: text
     required: false

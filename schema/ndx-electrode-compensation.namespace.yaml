@@ -4,7 +4,7 @@ namespaces:
   doc: >-
     Current-clamp traces without the electrode's voltage drop, the electrode that was subtracted,
     analyses and models of those traces, and how all of them were made.
-  version: 1.2.0
+  version: 1.3.0
   author:
   - The nwbcomp developers
   contact:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,8 +11,8 @@ from nwbcomp.cli.reading import CommandWithFlags, ReadingCommand, reading_option
 from nwbcomp.cli.terminal import progress_bar
 
 Inputs = Annotated[
-    list[Path] | None,
-    typer.Argument(metavar="INPUT...", help="Recordings, or folders of them.", readable=False),
+    list[str] | None,
+    typer.Argument(metavar="INPUT...", help="Recordings, folders of them, or URLs of NWB files."),
 ]
 
 _ONE_CELL = panel_option("Cells", "--one-cell", None, "Join all the inputs into one recording.")
@@ -50,7 +49,7 @@ class ReadingBatchCommand(CommandWithFlags):
     declarations = (_flags, *ReadingCommand.declarations)
 
 
-def is_batch(context: typer.Context, inputs: list[Path] | None) -> bool:
+def is_batch(context: typer.Context, inputs: list[str] | None) -> bool:
     """Tell whether the inputs may stand for several outputs."""
     from nwbcomp.pipeline.discover import Sources
 
@@ -60,7 +59,7 @@ def is_batch(context: typer.Context, inputs: list[Path] | None) -> bool:
 
 @contextmanager
 def running(
-    context: typer.Context, inputs: list[Path] | None, label: str
+    context: typer.Context, inputs: list[str] | None, label: str
 ) -> Iterator[dict[str, Any]]:
     """Give the keywords that these flags mean for a function of many files, such as its workers.
 

@@ -78,7 +78,7 @@ def compensate(
     morphology: Annotated[Path | None, _MORPHOLOGY] = None,
     calibration: Annotated[str | None, _CALIBRATION] = None,
     calibration_sweeps: Annotated[str | None, _CALIBRATION_SWEEPS] = None,
-    stored: Annotated[Path | None, _STORED] = None,
+    stored: Annotated[str | None, _STORED] = None,
     junction_potential: JunctionPotential = None,
     holding_current: HoldingCurrent = None,
     bridge_balance: Annotated[str | None, _BRIDGE] = None,
@@ -137,9 +137,12 @@ def compensate(
         raise typer.Exit(1)
 
 
-def _common_folder(inputs: list[Path], cells: str | None) -> Path:
+def _common_folder(inputs: list[str], cells: str | None) -> Path:
     """Return the manifest's folder, or the inputs' one folder, or else the working folder."""
+    from nwbcomp.io.nwb.pathless import locate_all
+    from nwbcomp.pipeline.discover import is_folder
+
     if cells not in (None, "folders"):
         return Path(str(cells)).parent
-    folders = {path if path.is_dir() else path.parent for path in inputs}
+    folders = {path if is_folder(path) else path.parent for path in locate_all(inputs)}
     return next((one for one in folders if all(f.is_relative_to(one) for f in folders)), Path())

@@ -141,7 +141,7 @@ def _fit(context: typer.Context, model: str, printed: Formats, **own: Any) -> No
     own |= {name: flags[name] for name in _SHARED}
     own |= options.corrections(flags["junction_potential"], flags["holding_current"])
     own["precision"] = options.quantity(flags["precision"], "--precision")
-    with running(context, list(map(Path, flags["inputs"] or ())), "Fitting") as batch:
+    with running(context, flags["inputs"], "Fitting") as batch:
         outcomes = fit_files(model, on_outcome=tell_fit, **own, **batch)
     files, table = list(map(describe_fits, outcomes)), tabulate_models(outcomes)
     if flags["as_json"]:

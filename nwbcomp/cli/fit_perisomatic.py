@@ -120,7 +120,9 @@ def perisomatic(
             "progress": stack.enter_context(_progress()),
         }
         fitting |= {"cells": cells, "run": run, "exclude": exclude} | vars(reading_options(context))
-        is_one = cells is None and (len(inputs or ()) > 1 or any(map(Path.is_dir, inputs or ())))
+        is_one = cells is None and (
+            len(inputs or ()) > 1 or any(Path(one).is_dir() for one in inputs or ())
+        )
         fitting |= {"in_place": in_place, "overwrite": overwrite, "one_cell": is_one}
         outcomes = fit_files("perisomatic", inputs or [], output, on_outcome=tell_fit, **fitting)
     _print(outcomes, cells is not None, as_json)
@@ -171,7 +173,7 @@ def _check_export(folder: Path, overwrite: bool) -> None:
         raise FileError(f"{folder} is not empty. Name another folder, or pass --overwrite.")
 
 
-def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool, inputs: Sequence[Path]) -> None:
+def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool, inputs: Sequence[Any]) -> None:
     from nwbcomp.models.perisomatic.neuron_export import neuron_files
     from nwbcomp.pipeline.outputs import Claim, write_text
 

@@ -19,7 +19,7 @@ _CSV = typer.Option(help="Also write the profiles to this CSV file.", readable=F
 
 def impedance(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A recording, raw or compensated.", readable=False)],
+    file: Annotated[str, typer.Argument(help="A recording, raw or compensated.")],
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,
@@ -36,6 +36,7 @@ def impedance(
     import quantities as pq
 
     from nwbcomp.core.units import magnitude
+    from nwbcomp.io.nwb.pathless import locate
 
     top = options.quantity(highest, "--highest")
     with options.wrong_call():
@@ -48,7 +49,7 @@ def impedance(
     name = found.analyses[0].name
     if as_json:
         skipped = [{"name": skip.name, "reason": skip.reason} for skip in found.skipped]
-        paths = {"input": file, "output": found.path, "analysis": name}
+        paths = {"input": str(locate(file)), "output": found.path, "analysis": name}
         print_json(
             {"files": [{**paths, **found.kind.to_json(found.results[0]), "skipped": skipped}]}
         )

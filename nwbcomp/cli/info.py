@@ -1,21 +1,19 @@
 """``nwbcomp info``: what a file holds, as the other commands would read it."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from nwbcomp.cli.options import Json
+from nwbcomp.cli.options import Json, naming
 from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import print_json, print_table, say, warn
-from nwbcomp.core.errors import NwbcompError
 
 _MOST_CHANNELS = 16  # A table of many columns would fill the screen with their names.
 
 
 def info(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A recording in any format.", readable=False)],
+    file: Annotated[str, typer.Argument(help="A recording in any format, or an NWB file's URL.")],
     as_json: Json = False,
 ) -> None:
     """List a file's sweeps, whether each can be compensated, and any stored results.
@@ -25,10 +23,8 @@ def info(
     reading = reading_options(context)
     from nwbcomp.pipeline.contents import describe_file
 
-    try:
-        contents = describe_file(file, reading)
-    except NwbcompError as error:
-        raise type(error)(f"{file}: {error}") from error
+    with naming(file) as path:
+        contents = describe_file(path, reading)
     if as_json:
         print_json(contents)
         return

@@ -12,9 +12,7 @@ from nwbcomp.cli.terminal import note, say, warn
 
 def kernel(
     context: typer.Context,
-    file: Annotated[
-        Path, typer.Argument(help="A calibration, or a compensated file.", readable=False)
-    ],
+    file: Annotated[str, typer.Argument(help="A calibration, or a compensated file.")],
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="The text file to write.", readable=False),
@@ -40,8 +38,8 @@ def kernel(
 
     with wrong_call("--unit"):
         ohms_in(unit)
-    with naming(file):
-        electrode = electrode_of(file, run, reading)
+    with naming(file) as path:
+        electrode = electrode_of(path, run, reading)
         text = kernel_text(electrode, unit, header)
     for warning in electrode.warnings:
         warn(warning)
@@ -49,5 +47,5 @@ def kernel(
         for line in text.splitlines():
             say(line)
         return
-    write_text(output, text, Claim("kernel", overwrite, [file, *reading.current_files]))
+    write_text(output, text, Claim("kernel", overwrite, [path, *reading.current_files]))
     note(f"Wrote {output}: {electrode.resistance[0] / 1e6:.1f} MOhm, for {electrode.rate:g} Hz.")

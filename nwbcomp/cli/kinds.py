@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 def measure_one(
     context: typer.Context,
     name: str,
-    file: Path,
+    file: str,
     choices: Mapping[str, Any],
     output: Path | None = None,
     in_place: bool = False,

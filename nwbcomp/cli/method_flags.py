@@ -20,7 +20,7 @@ def choose_method(
     flags: Mapping[str, str | None],
     morphology: Path | None,
     rig: Path | None,
-    stored: Path | None,
+    stored: str | None,
 ) -> "Compensator":
     """From ``--method``, ``--set``, the settings that have `flags` of their own, and the files.
 
@@ -35,8 +35,8 @@ def choose_method(
             )
         from nwbcomp.pipeline.reading import load_compensator
 
-        with naming(stored):
-            return load_compensator(stored)
+        with naming(stored) as file:
+            return load_compensator(file)
 
     from nwbcomp.compensators.registry import method_class
 

@@ -76,10 +76,13 @@ def wrong_call(option: str | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Within this block an error's message starts with the file that it is about."""
+def naming(source: str) -> Iterator[Any]:
+    """Give the place of a file. Within this block an error's message starts with that."""
+    from nwbcomp.io.nwb.pathless import locate
+
+    path = locate(source)
     try:
-        yield
+        yield path
     except NwbcompError as error:
         raise NwbcompError(f"{path}: {error}") from None
 

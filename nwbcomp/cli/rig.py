@@ -12,7 +12,7 @@ from nwbcomp.cli.terminal import note, print_json, say
 
 def rig(
     context: typer.Context,
-    file: Annotated[Path, typer.Argument(help="A recording of a model cell.", readable=False)],
+    file: Annotated[str, typer.Argument(help="A recording of a model cell.")],
     resistance: Annotated[
         str, typer.Option(metavar="RESISTANCE", help="The model cell's electrode: 10MOhm.")
     ],
@@ -34,10 +34,10 @@ def rig(
     given = quantity(resistance, "--resistance")
     with wrong_call("--resistance"):
         checked_resistance(given)
-    with naming(file):
-        measured = measure_rig(file, resistance=given, **vars(reading))
+    with naming(file) as path:
+        measured = measure_rig(path, resistance=given, **vars(reading))
     if output:
-        with writing(output, Claim("rig", overwrite, [file, *reading.current_files])) as draft:
+        with writing(output, Claim("rig", overwrite, [path, *reading.current_files])) as draft:
             measured.save(draft)
     if as_json:
         print_json(measured.to_json())

@@ -72,6 +72,10 @@ class FileError(NwbcompError):
     """
 
 
+class UnreachableError(FileError):
+    """The connection to a file at a URL has failed, so no part of that file may be relied on."""
+
+
 class NwbcompWarning(UserWarning):
     """A result exists, but there is a reason to doubt it.
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
+from nwbcomp.io.nwb.pathless import Location
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -22,8 +24,8 @@ class Cell:
 
     name: str
     folder: Path
-    files: tuple[Path, ...]
-    columns: Mapping[Path, Mapping[str, str]] = field(default_factory=dict)
+    files: tuple[Location, ...]
+    columns: Mapping[Location, Mapping[str, str]] = field(default_factory=dict)
     is_named: bool = False
 
     def with_absolute_paths(self) -> Self:

@@ -93,7 +93,7 @@ def read_manifest(
     """Return the cells in the order of their first rows. `expand` lists a folder's recordings."""
     with naming(f"the manifest {path}"):
         rows = _listing_rows(read_sheet(path, "manifest", _COLUMNS, encoding), path.parent)
-        listed: dict[str, dict[Path, dict[str, str]]] = {row.required["cell"]: {} for row in rows}
+        listed: dict[str, dict[Any, dict[str, str]]] = {row.required["cell"]: {} for row in rows}
         claims: dict[str, list[_Claim]] = {}
         for row in (row for row in rows if row.required["file"]):
             place = _locate(row.required["file"], path.parent)

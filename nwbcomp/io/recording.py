@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import neo
 import numpy as np
@@ -27,6 +27,9 @@ from nwbcomp.io.channel import Channel
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import select
+
+if TYPE_CHECKING:
+    from nwbcomp.io.nwb.pathless import Location
 
 _SMALLEST_BIAS_A = 1e-12  # Less drops a tenth of a millivolt at most, across 100 MOhm.
 _ZERO_SHARE = 0.2  # Of the bias. A stimulus that lacks it begins this near to zero, with its noise.
@@ -228,7 +231,7 @@ class OpenRecording:
 
     Attributes
     ----------
-    path : Path
+    path : Path or PathlessFile
         The file, or the first of several.
     all_sweeps : list of RawSweep
         In the order of recording, whatever `options` selects.
@@ -245,10 +248,10 @@ class OpenRecording:
     stimulus_files : list of Path
         Those that its protocol played.
     is_archive : bool
-        Whether it may hold a day's cells, so that only the chosen sweeps are converted.
+        Whether only the chosen sweeps are converted: it may hold a day's cells, or be far away.
     """
 
-    path: Path
+    path: "Location"
     format: str
     all_sweeps: list[RawSweep]
     options: ReadOptions = field(default_factory=ReadOptions)
@@ -263,7 +266,7 @@ class OpenRecording:
 
     @property
     def is_nwb(self) -> bool:
-        """Whether results can be added to a copy of the file, without converting it."""
+        """Whether it is one NWB file, to a copy of which results can be added."""
         return self.file is not None
 
     @cached_property

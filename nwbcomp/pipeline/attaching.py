@@ -33,9 +33,10 @@ def add_to_nwbfile(
 ) -> Any:
     """Add results to an NWB file in memory, as one run under ``processing/icephys``.
 
-    Each result refers to the file's series that hold its raw signals. Signals that the file lacks
-    are stored with the run, so that it can be replayed either way. Writing is the caller's; to add
-    to a file on disk, `compensate_file` is safer.
+    Each result is linked to the file's series that hold its raw signals. One whose voltage is none
+    of the file's recordings is refused, unless the file has no intracellular recording at all.
+    Signals that the file lacks are stored with the run, so that it can be replayed either way.
+    Writing is the caller's; to add to a file on disk, `compensate_file` is safer.
 
     Parameters
     ----------
@@ -55,9 +56,9 @@ def add_to_nwbfile(
 
     Examples
     --------
-    >>> results = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="0-1"))
     >>> with pynwb.NWBHDF5IO("cell.nwb", "r+") as io:
     ...     nwbfile = io.read()
+    ...     results = nwbcomp.compensate(nwbcomp.read(nwbfile, sweeps="0-1"))
     ...     run = nwbcomp.add_to_nwbfile(nwbfile, results)
     ...     io.write(nwbfile)
     >>> len(nwbcomp.read_results("cell.nwb"))
@@ -124,7 +125,15 @@ def _write(
         return name
 
     for result in results:
-        inputs = locator.inputs((result.raw, result.current)) or Inputs()
+        if not (inputs := locator.inputs((result.raw, result.current))) and locator.is_foreign(
+            result.raw
+        ):
+            raise InputError(
+                f"the voltage of {result.name or 'the result'} matches none of this file's "
+                "recordings, so it may be another cell's. Compensate nwbcomp.read(nwbfile), or add "
+                "that recording to the file first."
+            )
+        inputs = inputs or Inputs()
         target = locator.electrode(inputs, result.electrode_name, electrode)
         if fits.setdefault(target.name, result.calibration) is not result.calibration:
             raise InputError(

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import quantities as pq
 
@@ -15,6 +14,7 @@ from nwbcomp.core.errors import EstimationError, FileError, InputError
 from nwbcomp.core.sweep import Pair
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.inputs import Inputs
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.writing import CalibrationEntry
 from nwbcomp.io.recording import OpenRecording, RawSweep
 from nwbcomp.pipeline.request import Request
@@ -84,7 +84,7 @@ def fit_copy(method: Compensator, pairs: Sequence[Pair]) -> Compensator:
     return copy.copy(method).fit([pair[0] for pair in pairs], [pair[1] for pair in pairs])
 
 
-def _from_file(path: Path, request: Request, electrodes: list[str]) -> Methods:
+def _from_file(path: Location, request: Request, electrodes: list[str]) -> Methods:
     options = replace(
         request.reading, sweeps=request.calibration_sweeps, current_file=None, metadata={}
     )

@@ -1,6 +1,5 @@
 """The compensated sweeps of a file, for analyses and models to start from and to add to."""
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -27,6 +26,7 @@ from nwbcomp.io.nwb.draft import Draft, open_stored, read_lineage
 from nwbcomp.io.nwb.hdf5_files import open_hdf5
 from nwbcomp.io.nwb.inputs import target_at
 from nwbcomp.io.nwb.nodes import MODULE, Node
+from nwbcomp.io.nwb.pathless import FileLike, Location
 from nwbcomp.io.nwb.provenance import Provenance, next_sequence
 from nwbcomp.io.nwb.runs import StoredRun, stored_run
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
@@ -71,9 +71,9 @@ class CompensatedFile:
         What the user is to be told of the recording and of the analysis.
     """
 
-    source: Path | Cell
+    source: Location | Cell
     reading: ReadOptions
-    path: Path
+    path: Location
     run: StoredRun
     records: list[SweepRecord]
     skipped: list[Skipped]
@@ -163,7 +163,7 @@ def open_compensated(
         elif request.run is not None:
             raise InputError(f"the input holds no run {request.run!r}. Leave out --run.")
         else:
-            target = draft or _scratch_draft(task.path, stack)
+            target = draft or _scratch_draft(stack)
             summary = add_run(source, target, request, task.stamp, progress, keeps_all)
             run = stored_run(stack.enter_context(open_hdf5(target.path)), summary.run)
             sweeps, warnings = run.sweeps, list(summary.warnings)
@@ -189,11 +189,12 @@ def open_compensated(
             draft.append(node)
 
 
-def _scratch_draft(source: Path, stack: ExitStack) -> Draft:
-    return Draft(Path(stack.enter_context(TemporaryDirectory(prefix="nwbcomp-")), "c.nwb"), source)
+def _scratch_draft(stack: ExitStack) -> Draft:
+    path = Path(stack.enter_context(TemporaryDirectory(prefix="nwbcomp-")), "c.nwb")
+    return Draft(path, path)
 
 
-def load_analyses(path: str | os.PathLike[str], kind: str | None = None) -> list[Analysis]:
+def load_analyses(path: FileLike, kind: str | None = None) -> list[Analysis]:
     """The analyses and models in a file, or those of one kind, oldest first."""
     with open_stored(path) as file:
         return [] if file is None else stored_analyses(file, kind)
@@ -219,7 +220,7 @@ def _is_usable(run: StoredRun, request: Request) -> bool:
     return False
 
 
-def _selected(source: Path, run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
+def _selected(source: Location, run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
     """The reader does the selecting, so that a number means the same sweep in every command."""
     if reading.sweeps is None and reading.electrodes is None:
         return run.sweeps

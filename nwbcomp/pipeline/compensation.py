@@ -24,6 +24,7 @@ from nwbcomp.io.names import free_name
 from nwbcomp.io.nwb.draft import Draft
 from nwbcomp.io.nwb.inputs import Inputs
 from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS, MODULE, Node
+from nwbcomp.io.nwb.pathless import Location, PathlessFile
 from nwbcomp.io.nwb.provenance import Provenance, next_sequence
 from nwbcomp.io.nwb.reader import missing_electrodes
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
@@ -37,7 +38,7 @@ from nwbcomp.pipeline.summary import FileSummary, SweepSummary, list_recording_w
 
 
 def add_run(
-    source: Path | Cell,
+    source: Location | Cell,
     draft: Draft,
     request: Request,
     stamp: Stamp,
@@ -48,7 +49,7 @@ def add_run(
 
     If it `keeps_unrevealing` sweeps, the run is stored even if all it has are those.
     """
-    with _open_as_nwb(source, request, draft.scratch) as recording:
+    with _open_as_nwb(source, request, draft) as (recording, is_converted):
         header = _run_header(recording, request, stamp)
         methods = methods_for(recording, request)
         sweeps = methods.skip_uncalibrated(recording.sweeps)
@@ -90,15 +91,21 @@ def add_run(
     warnings = [*recording.warnings, *methods.warnings, *list_recording_warnings(run.records)]
     done = [SweepSummary.of(record) for record in run.records]
     summary = FileSummary(recording.path, draft.output, "compensated", header.name, recipe.method)
-    lacking = missing_for_dandi(recording.metadata) if recording.path == draft.scratch else []
+    lacking = missing_for_dandi(recording.metadata) if is_converted else []
     return replace(
         summary, warnings=warnings, sweeps=done, membrane_tests=tests, missing_for_dandi=lacking
     )
 
 
 @contextmanager
-def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterator[OpenRecording]:
-    """The recording itself if it is one NWB file, and otherwise a conversion of it at `scratch`."""
+def _open_as_nwb(
+    source: Location | Cell, request: Request, draft: Draft
+) -> Iterator[tuple[OpenRecording, bool]]:
+    """Give the recording as an NWB file on disk, and whether it had to be converted to that.
+
+    A file without a path is fetched whole, unless only some of its sweeps are asked for.
+    """
+    wants_all = request.reading.sweeps is None and request.reading.electrodes is None
     with open_recording(source, request.reading) as recording:
         if all(sweep.skip_reason for sweep in recording.sweeps):
             raise NothingCompensated.of(
@@ -107,17 +114,21 @@ def _open_as_nwb(source: Path | Cell, request: Request, scratch: Path) -> Iterat
                     for s in recording.sweeps
                 ]
             )
-        if recording.is_nwb:
-            yield recording
+        if recording.is_nwb and isinstance(source, Path):
+            yield recording, False
+            return
+        if isinstance(source, PathlessFile) and wants_all and draft.fetch(source):
+            with open_recording(draft.scratch, request.reading) as fetched:
+                yield fetched, False
             return
         from nwbcomp.io.nwb.convert import convert  # Imports PyNWB, which takes long.
 
         calibration = None if request.calibration_file else request.calibration_sweeps
-        converted = convert(recording, scratch, calibration)
+        converted = convert(recording, draft.scratch, calibration)
     del recording  # Some formats hold all their samples in memory.
     free_garbage(sum(sweep.count for sweep in converted.all_sweeps))
     with converted:
-        yield converted
+        yield converted, True
 
 
 def _run_header(recording: OpenRecording, request: Request, stamp: Stamp) -> Node:

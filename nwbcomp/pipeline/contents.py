@@ -1,6 +1,5 @@
 """A description of what a file holds: its sweeps and its stored results."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,13 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.analysis import stored_analyses
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.runs import StoredRun, stored_runs
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep
 
 
-def describe_file(path: Path, reading: ReadOptions) -> dict[str, Any]:
+def describe_file(path: Location, reading: ReadOptions) -> dict[str, Any]:
     """Plain values that JSON can hold. Each sweep is read once, to check its magnitudes."""
     with open_recording(path, reading) as recording:
         warnings = list(recording.warnings)

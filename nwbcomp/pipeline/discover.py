@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from pathlib import Path
-from typing import Self
+from typing import Any, Self, TypeAlias, TypeGuard
 
 from nwbcomp.core.errors import FileError, InputError, warn
 from nwbcomp.core.messages import first_few
@@ -17,6 +17,13 @@ from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
 from nwbcomp.io.formats.registry import SUFFIXES, is_taken_from_folder
 from nwbcomp.io.manifest import is_manifest, read_manifest
 from nwbcomp.io.nwb.draft import read_lineage
+from nwbcomp.io.nwb.pathless import (
+    FileLike,
+    Location,
+    is_one_file,
+    locate_all,
+    resolve,
+)
 from nwbcomp.io.nwb.provenance import Lineage
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order
@@ -25,6 +32,8 @@ from nwbcomp.pipeline.outputs import KEPT, is_marked_as_ours, listed_sources
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
+#: What a user may give for one recording or several.
+Recordings: TypeAlias = "FileLike | Iterable[FileLike]"
 
 #: What stands in place of a manifest to make a cell of each folder.
 FOLDERS = "folders"
@@ -55,7 +64,7 @@ class Sources:
         Files and folders that are not searched for recordings.
     """
 
-    paths: tuple[Path, ...]
+    paths: tuple[Location, ...]
     cells: PathLike | None = None
     one_cell: bool = False
     ignored: tuple[Path, ...] = ()
@@ -64,34 +73,35 @@ class Sources:
     @classmethod
     def of(
         cls,
-        inputs: Paths,
+        inputs: Recordings,
         cells: PathLike | None = None,
         one_cell: bool = False,
-        ignored: Paths | None = None,
+        ignored: "Recordings | None" = None,
         wanted: Wanted = Wanted.RECORDINGS,
     ) -> Self:
         """Check the arguments of a function for many files."""
         if one_cell and cells is not None:
             raise InputError("both --one-cell and --cells are given. Choose one of them.")
         manifest = [Path(cells)] if cells is not None and cells != FOLDERS else []
-        others = *manifest, *as_paths(ignored)
-        return cls(tuple(as_paths(inputs)), cells, one_cell, others, wanted)
+        others = *manifest, *(one for one in locate_all(ignored) if isinstance(one, Path))
+        return cls(tuple(locate_all(inputs)), cells, one_cell, others, wanted)
 
     @classmethod
-    def single(cls, source: Paths) -> Self:
+    def single(cls, source: Recordings) -> Self:
         """For a function that takes one file, or else the files of one cell."""
-        is_file = isinstance(source, str | os.PathLike) and not is_folder(Path(source))
-        return cls.of(source, one_cell=not is_file)
+        sources = cls.of(source)
+        is_list = not is_one_file(source)
+        return replace(sources, one_cell=is_list or is_folder(sources.paths[0]))
 
     @property
     def is_batch(self) -> bool:
         """Whether they may stand for several outputs."""
-        is_one_file = len(self.paths) == 1 and not is_folder(self.paths[0])
-        return self.cells is not None or not (self.one_cell or is_one_file)
+        is_single = len(self.paths) == 1 and not is_folder(self.paths[0])
+        return self.cells is not None or not (self.one_cell or is_single)
 
-    def ignoring(self, *paths: Path) -> Self:
+    def ignoring(self, *paths: Location) -> Self:
         """Return them with further paths that are no recordings."""
-        return replace(self, ignored=(*self.ignored, *paths))
+        return replace(self, ignored=(*self.ignored, *(p for p in paths if isinstance(p, Path))))
 
     def find(self, reading: ReadOptions) -> list[Cell] | list[FilePair]:
         """Return the cells; or else each recording, with the file that holds its current."""
@@ -119,20 +129,20 @@ class Sources:
         files = tuple(file for path in self.paths for file in self._in_order(path))
         if not files:
             raise self._nothing_found()
-        if len(self.paths) == 1 and is_folder(self.paths[0]):
-            return Cell(self.paths[0].resolve().name, self.paths[0], files)
+        if len(self.paths) == 1 and is_folder(folder := self.paths[0]):
+            return Cell(folder.resolve().name, folder, files)
         first = min(files, key=lambda path: natural_order(path.name))
         return Cell(f"{first.stem}_cell", first.parent, files)
 
-    def _files(self) -> list[Path]:
-        found: dict[str, Path] = {}
+    def _files(self) -> list[Location]:
+        found: dict[Location, Location] = {}
         for file in (file for path in self.paths for file in self._search(path)):
-            found.setdefault(os.path.realpath(file), file)
+            found.setdefault(resolve(file), file)
         if not found:
             raise self._nothing_found()
         return list(found.values())
 
-    def _in_order(self, path: Path) -> list[Path]:
+    def _in_order(self, path: Location) -> list[Any]:
         return sorted(self._search(path), key=lambda file: natural_order(str(file)))
 
     def _folders(self) -> list[Cell]:
@@ -161,7 +171,7 @@ class Sources:
             warn([f"The manifest does not list {first_few(unlisted)}."])
         return wanted
 
-    def _search(self, path: Path) -> list[Path]:
+    def _search(self, path: Location) -> Sequence[Location]:
         """Return a file itself, or what is wanted in and below a folder."""
         if not is_folder(path):
             return [path]
@@ -197,12 +207,16 @@ def as_paths(paths: Paths | None) -> list[Path]:
     return [Path(paths)] if isinstance(paths, str | os.PathLike) else list(map(Path, paths or ()))
 
 
-def is_folder(path: Path) -> bool:
+def is_folder(path: Location) -> TypeGuard[Path]:
     """Tell whether it is one to search. A Zarr store is a recording, to be refused as one."""
-    return path.is_dir() and not any((path / mark).exists() for mark in (".zgroup", "zarr.json"))
+    return (
+        isinstance(path, Path)
+        and path.is_dir()
+        and not any((path / mark).exists() for mark in (".zgroup", "zarr.json"))
+    )
 
 
-def plain_stem(path: Path) -> str:
+def plain_stem(path: Location) -> str:
     """Return a file's name without its suffix, and without the endings that our outputs get."""
     endings = "|".join(["compensated", *(suffix for _, suffix in KINDS.values())])
     stem = re.sub(f"(_({endings}))+$", "", path.stem) if path.suffix == ".nwb" else path.stem

@@ -1,6 +1,5 @@
 """What each cell is called, and which of its sweeps the rows of a table of exclusions mean."""
 
-import os
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -17,7 +16,7 @@ from nwbcomp.io.nwb.reader import cell_ids
 from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.selection import listing, select
 from nwbcomp.pipeline.discover import plain_stem
-from nwbcomp.pipeline.plan import Task
+from nwbcomp.pipeline.plan import Task, name_by_path
 
 
 def name_cells(tasks: Sequence[Task], tables: Sequence[Path]) -> list[Task]:
@@ -25,10 +24,9 @@ def name_cells(tasks: Sequence[Task], tables: Sequence[Path]) -> list[Task]:
     names = [list_names(task) for task in tasks]
     counts = Counter(own[0].casefold() for own in names)
     if max(counts.values()) > 1:  # Files of one name are told apart by their paths.
-        base = os.path.commonpath([task.path.absolute().parent for task in tasks])
-        for task, own in zip(tasks, names, strict=True):
+        for path, own in zip(name_by_path(tasks), names, strict=True):
             if counts[own[0].casefold()] > 1:
-                own.insert(0, task.path.absolute().relative_to(base).as_posix())
+                own.insert(0, path)
     # A cell's own name is not another's other name.
     firsts = {own[0].casefold() for own in names}
     names = [[own[0], *(n for n in own[1:] if n.casefold() not in firsts)] for own in names]
@@ -85,7 +83,7 @@ def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> dict[str, str]:
     def recorded() -> tuple[list[str], dict[str, str]]:
         """The reader numbers the sweeps, so that a number means the same as in ``--sweeps``."""
         options = replace(run.reading, sweeps=None, electrodes=None)
-        with open_recording(Path(run.file.filename), options) as recording:
+        with open_recording(run.file.source, options) as recording:
             matched = run.match(recording.all_sweeps)
             names = [sweep.name for sweep in recording.all_sweeps]
         return names, {sweep.name: name for name, sweep in matched.items()}

@@ -1,18 +1,17 @@
 """The one electrode kernel that a file gives to acquisition software."""
 
-from pathlib import Path
-
 from nwbcomp.compensators.aec import AEC
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.runs import stored_runs
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.reading import load_compensator
 
 
-def electrode_of(path: Path, run: str | None, reading: ReadOptions) -> Electrode:
+def electrode_of(path: Location, run: str | None, reading: ReadOptions) -> Electrode:
     """The typical electrode of the stored `run`, or else of the file's latest run of AEC.
 
     If there is none, or `reading` asks for particular sweeps or units, AEC is fitted on the file.
@@ -32,7 +31,7 @@ def electrode_of(path: Path, run: str | None, reading: ReadOptions) -> Electrode
         return AEC().fit(block).electrode_.warned(*recording.warnings, *warnings)
 
 
-def _named_electrode(path: Path, reading: ReadOptions) -> str | None:
+def _named_electrode(path: Location, reading: ReadOptions) -> str | None:
     if reading.electrodes is None:
         return None
     with open_recording(path, reading) as recording:

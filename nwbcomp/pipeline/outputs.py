@@ -16,8 +16,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from nwbcomp.core.errors import FileError, warn
+from nwbcomp.core.errors import FileError, NwbcompError, warn
 from nwbcomp.io.nwb.draft import read_lineage
+from nwbcomp.io.nwb.pathless import Location, resolve
 from nwbcomp.io.staging import staged
 
 LEDGER = ".nwbcomp"
@@ -34,15 +35,17 @@ _MARKS = {
 _HEAD_BYTES = 1024
 
 
-class Digests(dict[str, str]):
+class Digests(dict[Location, str]):
     """The SHA-256 of each file, read once. That of a file which cannot be read is empty."""
 
-    def of(self, path: Path) -> str:
+    def of(self, path: Location) -> str:
         """Return the digest of one file."""
-        if (key := os.path.realpath(path)) not in self:
+        if (key := resolve(path)) not in self:
             self[key] = ""
-            with suppress(OSError):
-                if path.is_file():  # Reading a pipe would never end.
+            with suppress(OSError, NwbcompError):
+                if not isinstance(path, Path):
+                    self[key] = path.digest()
+                elif path.is_file():  # Reading a pipe would never end.
                     with path.open("rb") as stream:
                         self[key] = hashlib.file_digest(stream, "sha256").hexdigest()
         return self[key]
@@ -75,8 +78,8 @@ class Claim:
 
     job: str
     overwrite: bool = False
-    recordings: Sequence[Path] = ()
-    others: Sequence[Path] = ()
+    recordings: Sequence[Location] = ()
+    others: Sequence[Location] = ()
     options: str | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     digests: Digests = field(default_factory=Digests)
@@ -127,7 +130,7 @@ class Written:
         sources = self.sources
         half, known = min(len(sources), len(claim.recordings)) / 2, set(sources.values())
         shared = (
-            _real(one) in sources or claim.digests.of(one) in known for one in claim.recordings
+            resolve(one) in sources or claim.digests.of(one) in known for one in claim.recordings
         )
         return not sources or sum(shared) > (0 if claim.is_of_many else half)
 
@@ -150,7 +153,8 @@ def check_output(path: Path, claim: Claim) -> bool:
     """
     if not path.is_file():
         return False
-    if any(one.exists() and path.samefile(one) for one in (*claim.recordings, *claim.others)):
+    inputs = (one for one in (*claim.recordings, *claim.others) if isinstance(one, Path))
+    if any(one.exists() and path.samefile(one) for one in inputs):
         hint = ", or add to it with --in-place" * (path.suffix.lower() == ".nwb")
         raise FileError(f"{path} is one of the inputs. Name another output{hint}.")
     written = Written.at(path)
@@ -296,7 +300,9 @@ def _sources(target: Path, entry: LedgerEntry) -> dict[Path, str]:
     return {Path(os.path.normpath(target.parent / k)): old for k, old in entry.sources.items()}
 
 
-def _relative(path: Path, target: Path) -> str:
+def _relative(path: Location, target: Path) -> str:
+    if not isinstance(path, Path):
+        return str(path)
     try:
         return Path(os.path.relpath(_real(path), target.parent)).as_posix()
     except ValueError:  # No relative path leads to another drive.

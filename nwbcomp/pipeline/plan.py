@@ -1,7 +1,7 @@
 """A task for each recording or cell: what is read, what is asked, and where the output goes."""
 
 import os
-import re
+import secrets
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -17,16 +17,15 @@ from nwbcomp.io.cell import Cell
 from nwbcomp.io.exclusions import Exclusion
 from nwbcomp.io.formats.detection import detect, find_companions
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.names import file_name_for
 from nwbcomp.io.nwb.draft import Draft
 from nwbcomp.io.nwb.inputs import digest_recorded_data
+from nwbcomp.io.nwb.pathless import Location, PathlessFile, resolve
 from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.staging import staged
 from nwbcomp.pipeline.discover import PathLike, Sources, is_folder
 from nwbcomp.pipeline.outputs import Claim, Digests, digest_values, other_outputs, writing
 from nwbcomp.pipeline.request import Request
-
-_NO_FILE_NAME = re.compile(r'[<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')  # On some system or other.
-_LONGEST_STEM = 60  # Characters, which may take four bytes each of the 255 that a name can have.
 
 
 @dataclass(frozen=True)
@@ -103,12 +102,12 @@ class Task:
     digests: Digests = field(default_factory=Digests, init=False, compare=False, repr=False)
 
     @property
-    def source(self) -> Path | Cell:
+    def source(self) -> Location | Cell:
         """The file or the cell."""
         return self.given if isinstance(self.given, Cell) else self.given.path
 
     @property
-    def path(self) -> Path:
+    def path(self) -> Location:
         """The file, or the cell's first."""
         if isinstance(self.given, Cell):
             return next(iter(self.given.files), self.given.folder)
@@ -120,7 +119,7 @@ class Task:
         return self.given.name if isinstance(self.given, Cell) else None
 
     @property
-    def manifest_rows(self) -> Mapping[Path, Mapping[str, str]]:
+    def manifest_rows(self) -> Mapping[Location, Mapping[str, str]]:
         """What a manifest says of each of its files."""
         return self.given.columns if isinstance(self.given, Cell) else {}
 
@@ -129,7 +128,7 @@ class Task:
         """The file that is written."""
         if self.destination is None:
             return None
-        return self.path if self.destination.in_place else Path(str(self.destination.output))
+        return Path(str(self.path if self.destination.in_place else self.destination.output))
 
     @property
     def is_in_place(self) -> bool:
@@ -159,11 +158,13 @@ class Task:
             rows = [(one.name, self.digests.of(one), cell.columns.get(one)) for one in cell.files]
             source = digest_values(*rows)
         elif self.is_in_place and detect(self.path) == "NWB":  # Our own work changes the file.
-            source = digest_recorded_data(self.path)
+            source = digest_recorded_data(Path(str(self.path)))
         else:
             source = self.digests.of(self.path)
         companions = [other for file in self.given.files for other in find_companions(file)]
         read = [self.digests.of(file) for file in (*self.request.side_files, *companions)]
+        # A file that may have changed unseen makes no output up to date.
+        read += [secrets.token_hex() for file in self._pathless if not file.is_versioned()]
         versions = __version__, self.request.method.version
         return Stamp(source, digest_values(self.request.digest(), versions, read))
 
@@ -174,6 +175,11 @@ class Task:
             return self.stamp
         rows = [(one.name, self.digests.of(one)) for one in self.given.files]
         return self.stamp._replace(source=digest_values(*rows))
+
+    @property
+    def _pathless(self) -> list[PathlessFile]:
+        files = *self.given.files, *self.asked.side_files
+        return [file for file in files if isinstance(file, PathlessFile)]
 
     def claim(self, job: str, options: str, details: Mapping[str, Any]) -> Claim:
         """Return the claim on its output, which a rerun with the same `options` may renew."""
@@ -190,7 +196,7 @@ class Task:
         # A recording that is added to stays the user's, and so does what the user adds to.
         output, is_theirs = self.output, self.is_in_place
         with staged(output, True) if is_theirs else writing(output, claim, extends) as path:
-            draft = Draft(path, output)
+            draft = Draft(path, output, [file.url for file in self._pathless if file.url])
             yield draft
             draft.finish()
 
@@ -219,6 +225,10 @@ def plan_tasks(
         return tasks
     if destination.in_place and tasks[0].cell:
         raise InputError("a cell's files become one new file. Leave out --in-place.")
+    if destination.in_place and not all(isinstance(task.path, Path) for task in tasks):
+        raise InputError(
+            "only a file that is given by its path can be added to in place. Name an output."
+        )
     if destination.in_place:
         return tasks
     if destination.output is None or folder:
@@ -247,7 +257,7 @@ def name_stale_outputs(job: str, tasks: Sequence[Task], output: PathLike | None)
     if not (folder := Destination(output).folder):
         return
     files = [(task, file) for task in tasks for file in task.given.files]
-    known = {os.path.realpath(file) for _, file in files} | {t.digests.of(f) for t, f in files}
+    known = {str(resolve(file)) for _, file in files} | {t.digests.of(f) for t, f in files}
     current = [task.output for task in tasks if task.output]
     stale = [
         str(path)
@@ -263,6 +273,13 @@ def name_stale_outputs(job: str, tasks: Sequence[Task], output: PathLike | None)
         )
 
 
+def name_by_path(tasks: Sequence[Task]) -> list[str]:
+    """Return each task's path from the folder that holds them all, or else its URL."""
+    paths = [task.path.absolute() for task in tasks]
+    base = os.path.commonpath([path.parent for path in paths if isinstance(path, Path)] or [Path()])
+    return [p.relative_to(base).as_posix() if isinstance(p, Path) else str(p) for p in paths]
+
+
 def take_name(folder: Path, stem: str, ending: str, taken: set[str]) -> Path:
     """Return a path that is valid on any system and not `taken`, and add it to those."""
     path, number = folder / f"{stem}{ending}", 1
@@ -273,20 +290,15 @@ def take_name(folder: Path, stem: str, ending: str, taken: set[str]) -> Path:
     return path
 
 
-def file_name_for(cell: str) -> str:
-    """Return a cell's name as the stem of a file's, on any system."""
-    return _NO_FILE_NAME.sub("_", cell[:_LONGEST_STEM])
-
-
-def path_key(path: Path) -> str:
+def path_key(path: Location) -> str:
     """Return the same for paths that some file systems take for one."""
-    return os.path.realpath(path).casefold()
+    return str(resolve(path)).casefold()
 
 
 def _name_outputs(
     tasks: Sequence[Task], sources: Sources, folder: Path | None, ending: str
 ) -> Iterator[Path]:
-    named = {path for path in sources.paths if path.is_dir()}
+    named = {path for path in sources.paths if is_folder(path)}
 
     def place_of(task: Task) -> tuple[Path, str]:
         """Return the output's folder, and the end of its name."""
@@ -303,7 +315,7 @@ def _name_outputs(
         path = task.path
         if task.cell:
             stem = file_name_for(task.cell)
-        elif stems[path_key(parent / path.stem)] == 1:
+        elif stems[path_key(parent / path.stem)] == 1 or not isinstance(path, Path):
             stem = path.stem
         elif names[path.name] > 1:
             stem = f"{path.absolute().parent.name}_{path.stem}"

@@ -1,6 +1,5 @@
 """Reading a recording, and the results and compensators that are stored with it."""
 
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,27 +22,29 @@ from nwbcomp.core.sweep import COMPENSATED_BY
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.draft import open_stored
 from nwbcomp.io.nwb.inputs import References
+from nwbcomp.io.nwb.pathless import FileLike, locate_all
 from nwbcomp.io.nwb.runs import StoredRun, run_groups, stored_run
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording
 from nwbcomp.pipeline.calibrating import fit_copy
-from nwbcomp.pipeline.discover import Paths, Sources, as_paths, is_folder
+from nwbcomp.pipeline.discover import Recordings, Sources, is_folder
 from nwbcomp.pipeline.signals import Result, Results
 
 # An earlier version of the default method gave errors that are too narrow to judge a trace by.
 _FIRST_TRUSTED_VERSION = 2
 
 
-def read(path: Paths, **reading: Any) -> neo.Block:
+def read(path: Recordings, **reading: Any) -> neo.Block:
     """Read a recording in any supported format, with the results that are stored in it.
 
     Parameters
     ----------
-    path : path, or paths
+    path : path, URL, NWBFile, h5py.File or binary stream; or a list of them
         An NWB 2, ABF, HEKA, WinWCP, WinEDR, Igor, text, NumPy or MATLAB file, or any other that
         Neo reads. A list of files, or a folder, is one cell: they are joined in the order of their
-        start times and on one clock, without any results that they hold.
+        start times and on one clock, without any results that they hold. Anything but a path must
+        be NWB. It is left open and unchanged, and only the selected sweeps are loaded.
     **reading
         ``sweeps`` and ``electrodes`` select, as in ``sweeps="0-3,noise*"``. Where the file is
         silent or wrong: ``voltage_unit``, ``current_unit``, ``rate``, ``time_unit``,
@@ -69,7 +70,7 @@ def read(path: Paths, **reading: Any) -> neo.Block:
     (6, 'V', 'A')
     """
     options = ReadOptions.of(**reading)
-    files = as_paths(path)
+    files = locate_all(path)
     if any(map(is_folder, files)):
         files = list(Sources.of(files, ignored=options.current_files).as_one_cell().files)
     if len(files) == 1 and not options.to_json():
@@ -82,12 +83,12 @@ def read(path: Paths, **reading: Any) -> neo.Block:
     return block
 
 
-def read_results(path: str | os.PathLike[str], run: str | None = None) -> Results:
+def read_results(path: FileLike, run: str | None = None) -> Results:
     """A stored run, as `compensate` returned it for a block.
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         An NWB file that has been compensated.
     run : str, optional
         The run's name; by default the latest.
@@ -111,7 +112,7 @@ def read_results(path: str | os.PathLike[str], run: str | None = None) -> Result
 
 
 def load_compensator(
-    path: str | os.PathLike[str], run: str | None = None, *, electrode: str | None = None
+    path: FileLike, run: str | None = None, *, electrode: str | None = None
 ) -> Compensator:
     """The method of a stored run, with its settings and fitted, to apply to other data.
 
@@ -120,7 +121,7 @@ def load_compensator(
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         An NWB file that has been compensated.
     run : str, optional
         The run's name; by default the latest.
@@ -167,7 +168,7 @@ def load_compensator(
 
 
 @contextmanager
-def open_run(path: str | os.PathLike[str], name: str | None) -> Iterator[StoredRun]:
+def open_run(path: FileLike, name: str | None) -> Iterator[StoredRun]:
     """The run with a name, or else the latest, of a file that stays open within the block."""
     with open_stored(path) as file:
         if file is None:
@@ -192,7 +193,7 @@ def result_of(run: StoredRun, record: SweepRecord, lean: bool = False) -> Result
     return result
 
 
-def _stored_overrides(path: str | os.PathLike[str]) -> dict[str, Any]:
+def _stored_overrides(path: FileLike) -> dict[str, Any]:
     with open_stored(path) as file:
         try:
             return stored_run(file).reading.to_json() if file and run_groups(file) else {}

@@ -14,6 +14,7 @@ from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats import SUFFIXES
 from nwbcomp.io.names import free_name, nwb_name
+from nwbcomp.io.nwb.pathless import Location, is_url, locate
 from nwbcomp.io.nwb.values import to_json
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.outputs import digest_values
@@ -43,7 +44,7 @@ class Request:
     method: Compensator
     corrections: Corrections = field(default_factory=Corrections)
     reading: ReadOptions = field(default_factory=ReadOptions)
-    calibration_file: Path | None = None
+    calibration_file: Location | None = None
     calibration_sweeps: Any = None
     name: str | None = None
     tolerance: float = TOLERANCE
@@ -88,7 +89,7 @@ class Request:
         return self.calibration_file is not None or self.calibration_sweeps is not None
 
     @property
-    def side_files(self) -> list[Path]:
+    def side_files(self) -> list[Location]:
         """The files that are read beside the input."""
         return [path for path in (self.calibration_file, *self.reading.current_files) if path]
 
@@ -137,8 +138,10 @@ def _check_run_name(name: str | None) -> None:
         raise InputError(f"a run cannot be called {name!r}. Give a name without / \\ and :.")
 
 
-def split_calibration(calibration: Any, sweeps: Any) -> tuple[Path | None, Any]:
+def split_calibration(calibration: Any, sweeps: Any) -> tuple[Location | None, Any]:
     """The file and the sweeps that the user's ``calibration`` and ``calibration_sweeps`` name."""
+    if is_url(calibration):
+        return locate(calibration), sweeps
     if isinstance(calibration, os.PathLike) or (
         isinstance(calibration, str)
         and (os.path.isfile(calibration) or Path(calibration).suffix.lower() in SUFFIXES)  # noqa: PTH113

@@ -1,8 +1,8 @@
 """Measuring a rig from a file or from signals."""
 
-import os
 from typing import Any
 
+import neo
 import quantities as pq
 
 from nwbcomp.compensators.injected import injected_sweep
@@ -13,6 +13,7 @@ from nwbcomp.core.segments import SKIP_REASON, signal_pairs
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.pathless import is_one_file
 from nwbcomp.io.options import ReadOptions
 
 __all__ = ["RigMeasurement", "measure_rig"]
@@ -27,7 +28,7 @@ def measure_rig(
 
     Parameters
     ----------
-    source : path, neo.Block, or neo.AnalogSignal or a list of them
+    source : a file as for `read`, neo.Block, or neo.AnalogSignal or a list of them
         Current-clamp steps or noise on a model cell or a bare resistor; or their voltage.
     current : neo.AnalogSignal or a list of them, optional
         The command, in any unit of current, if `source` is the voltage.
@@ -58,7 +59,7 @@ def measure_rig(
     6
     """
     ohms = checked_resistance(resistance)
-    if isinstance(source, str | os.PathLike):
+    if is_one_file(source) and not isinstance(source, neo.core.baseneo.BaseNeo):
         with open_recording(source, ReadOptions.of(**reading)) as recording:
             source = recording.block()
         if all(reasons := [segment.annotations.get(SKIP_REASON) for segment in source.segments]):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.pipeline.outputs import OutputInTheWay
 from nwbcomp.pipeline.plan import Task
 from nwbcomp.pipeline.request import Progress
@@ -64,7 +65,7 @@ class Outcome(Generic[Product]):
         return self.task.cell or str(self.task.path)
 
     @property
-    def inputs(self) -> tuple[Path, ...]:
+    def inputs(self) -> tuple[Location, ...]:
         """The files of the recording or the cell."""
         return self.task.given.files
 

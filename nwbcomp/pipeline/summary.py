@@ -9,6 +9,7 @@ import numpy as np
 
 from nwbcomp.core.causes import SkipCause, Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.pipeline.membrane_tests import describe_test
 
@@ -104,7 +105,7 @@ class FileSummary:
         The metadata that a converted file lacks for the DANDI archive.
     """
 
-    input: Path
+    input: Location
     output: Path | None
     status: str
     run: str | None = None
@@ -114,7 +115,7 @@ class FileSummary:
     sweeps: Sequence[SweepSummary] = ()
     membrane_tests: Sequence[MembraneTestRecord] = ()
     cell: str | None = None
-    inputs: Sequence[Path] = ()
+    inputs: Sequence[Location] = ()
     missing_for_dandi: Sequence[str] = ()
 
     @property

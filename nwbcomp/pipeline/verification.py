@@ -1,10 +1,8 @@
 """Checking a file's runs: that their inputs are unchanged, and that a replay gives the same."""
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,6 +24,7 @@ from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.nwb.draft import open_stored
 from nwbcomp.io.nwb.inputs import References, StoredInputs
+from nwbcomp.io.nwb.pathless import FileLike, Location, locate
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.runs import StoredRun, named_run_groups
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
@@ -75,7 +74,7 @@ class RunCheck:
 class Verification:
     """The check of each run in a file. It is true if all are in order."""
 
-    path: Path
+    path: Location
     runs: Sequence[RunCheck]
 
     @property
@@ -97,7 +96,7 @@ class Verification:
 
 
 def verify(
-    path: str | os.PathLike[str],
+    path: FileLike,
     run: str | None = None,
     *,
     tolerance: pq.Quantity | None = None,
@@ -110,7 +109,7 @@ def verify(
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         An NWB file that has been compensated. It is not changed.
     run : str, optional
         The name of one run; by default all.
@@ -131,7 +130,7 @@ def verify(
       compensation: ok>
     """
     volts = tolerance_in_volts(tolerance)
-    with open_stored(path) as file:
+    with open_stored(path := locate(path)) as file:
         if file is None:
             raise FileError("the file is not NWB, so it holds no run. Compensate it first.")
         groups, references, checks = named_run_groups(file, run), References(file), []
@@ -143,7 +142,7 @@ def verify(
                         progress(len(checks) - 1 + share, len(groups))
             except NwbcompError as error:
                 check.problems.append(f"it cannot be replayed: {error}")
-    return Verification(Path(path), checks)
+    return Verification(path, checks)
 
 
 def tolerance_in_volts(tolerance: pq.Quantity | None) -> float:

@@ -1,22 +1,20 @@
 """Opening a recording, whatever its format. The formats are listed in `registry`."""
 
-from collections.abc import Sequence
 from contextlib import ExitStack
-from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.opening import open_file
 from nwbcomp.io.formats.registry import SUFFIXES
+from nwbcomp.io.nwb.pathless import locate_all
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording
 
 __all__ = ["SUFFIXES", "open_recording"]
 
 
-def open_recording(
-    source: str | PathLike | Sequence[str | PathLike] | Cell, options: ReadOptions | None = None
-) -> OpenRecording:
+def open_recording(source: Any, options: ReadOptions | None = None) -> OpenRecording:
     """Describe the sweeps of a file in any format, or of several files as one recording.
 
     Several files are put in the order of their start times and on one clock, and `options` selects
@@ -32,15 +30,13 @@ def open_recording(
         files are plainly not of one cell.
     """
     options = options or ReadOptions()
-    if isinstance(source, Sequence) and not isinstance(source, str) and len(source) == 1:
-        source = source[0]
-    if isinstance(source, str | PathLike):
-        recording = open_file(Path(source), options)
+    is_cell = isinstance(source, Cell)
+    cell = source if is_cell else Cell("", Path(), tuple(locate_all(source)))
+    if len(cell.files) == 1 and not is_cell:
+        recording = open_file(cell.files[0], options)
     else:
         from nwbcomp.io.formats.cell_files import open_files
 
-        is_cell = isinstance(source, Cell)
-        cell = source if isinstance(source, Cell) else Cell("", Path(), tuple(map(Path, source)))
         recording = open_files(cell, options, past_faults=is_cell)
     with ExitStack() as on_failure:
         on_failure.enter_context(recording)

@@ -10,12 +10,11 @@ from contextlib import closing
 from dataclasses import replace
 from datetime import datetime
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nwbcomp.core.errors import FileError, InputError, NwbcompError
+from nwbcomp.core.errors import FileError, InputError, NwbcompError, UnreachableError
 from nwbcomp.core.messages import first_few
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.channel import Channel
@@ -24,6 +23,7 @@ from nwbcomp.io.formats.detection import naming
 from nwbcomp.io.formats.file_pairs import FilePair, pair_files, shared_current
 from nwbcomp.io.formats.opening import open_file
 from nwbcomp.io.metadata import IDENTITY_KEYS
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing
@@ -39,14 +39,16 @@ def open_files(cell: Cell, options: ReadOptions, past_faults: bool) -> OpenRecor
     pairs = pair_files(cell.files, options)
     files = _OneAtATime(replace(options, sweeps=None, electrodes=None, metadata={}))
     names = Counter(pair.path.name for pair in pairs)
-    parts: dict[Path, OpenRecording] = {}
-    faults: dict[Path, NwbcompError] = {}
+    parts: dict[Location, OpenRecording] = {}
+    faults: dict[Location, NwbcompError] = {}
     for pair in pairs:
         path = pair.path
         name = path.name if names[path.name] == 1 else f"{path.absolute().parent.name}/{path.name}"
         try:
             with naming(name), closing(files):
                 parts[path] = _describe(pair, name, files, cell)
+        except UnreachableError:
+            raise
         except NwbcompError as error:
             faults[path] = error
 
@@ -81,14 +83,16 @@ class _OneAtATime:
             channel = getattr(self.open(pair).all_sweeps[place[0]], place[1])
             return replace(channel, first=span[0], count=span[1] - span[0]).stored()
         except NwbcompError as error:
-            raise InputError(f"{name}: {error}") from error
+            # A failed connection says nothing of the sweep, which must not be skipped for it.
+            kind = UnreachableError if isinstance(error, UnreachableError) else InputError
+            raise kind(f"{name}: {error}") from error
 
     def close(self) -> None:
         while self._open:
             self._open.popitem()[1].close()
 
 
-def _check_distinct(paths: tuple[Path, ...]) -> None:
+def _check_distinct(paths: tuple[Location, ...]) -> None:
     if not paths:
         raise InputError("there are no files to read. Name at least one.")
     path, count = Counter(path.resolve() for path in paths).most_common(1)[0]

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.io.formats.registry import BY_SUFFIX, FALLBACK, FORMATS, ZIP_SIGNATURE
+from nwbcomp.io.nwb.pathless import Location
 
 _HEAD_BYTES = 512  # Enough for any signature, and to tell text from binary data.
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
@@ -25,8 +26,10 @@ _FOREIGN_SIGNATURES = {
 _FOREIGN_SUFFIXES = {".ma": "an ACQ4 MetaArray", ".h5xp": "an Igor experiment in HDF5"}
 
 
-def detect(path: Path) -> str:
+def detect(path: Location) -> str:
     """The name under which the file's format is registered."""
+    if not isinstance(path, Path):
+        return "NWB"
     head, suffix = _first_bytes(path), path.suffix.lower()
     _refuse_wrappers(head, suffix)
     _refuse_foreign(head, suffix)
@@ -47,10 +50,10 @@ def detect(path: Path) -> str:
     return named.name
 
 
-def find_companions(path: Path) -> list[Path]:
+def find_companions(path: Location) -> list[Path]:
     """Return the other files that are read with a recording, such as its protocol's stimulus."""
     with suppress(Exception), warnings.catch_warnings(action="ignore"):  # Opening it will say why.
-        if finder := FORMATS[detect(path)].companions:
+        if isinstance(path, Path) and (finder := FORMATS[detect(path)].companions):
             return list(pkgutil.resolve_name(finder)(path))
     return []
 
@@ -102,7 +105,8 @@ def _first_bytes(path: Path) -> bytes:
             marks = (".zgroup", ".zattrs", "zarr.json")
             if path.suffix == ".zarr" or any((path / mark).exists() for mark in marks):
                 raise FileError(
-                    "this is a Zarr store, and only NWB in HDF5 is read. Export it with hdmf-zarr."
+                    "this is a Zarr store. In Python, open it with hdmf-zarr and give the NWBFile; "
+                    "for the command line, export it to HDF5."
                 )
             raise FileError("this is a folder. Name a recording in it.")
         if path.exists() and not path.is_file():

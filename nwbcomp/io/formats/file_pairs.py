@@ -14,6 +14,7 @@ from nwbcomp.io.formats.alignment import LENGTH_TOLERANCE_SHARE
 from nwbcomp.io.formats.labels import role_of
 from nwbcomp.io.formats.opening import read_as
 from nwbcomp.io.formats.registry import BY_SUFFIX
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import listing
 
@@ -24,12 +25,12 @@ _BY_HAND = "Name the voltages' files, and give --current-file for each in the sa
 class FilePair(NamedTuple):
     """A recording's file, with the one that holds its `current`, or a `fault` in pairing them."""
 
-    path: Path
+    path: Location
     current: Path | None = None
     fault: str | None = None
 
     @property
-    def files(self) -> tuple[Path, ...]:
+    def files(self) -> tuple[Location, ...]:
         """One or both."""
         return (self.path, self.current) if self.current else (self.path,)
 
@@ -73,7 +74,7 @@ _RULES: list[Callable[[_Wave], Iterable]] = [
 ]
 
 
-def pair_files(paths: Sequence[Path], options: ReadOptions) -> list[FilePair]:
+def pair_files(paths: Sequence[Location], options: ReadOptions) -> list[FilePair]:
     """The recordings among `paths`, in their order.
 
     Current files that the user gave go with them in order. Otherwise Igor waves are paired by their
@@ -86,7 +87,7 @@ def pair_files(paths: Sequence[Path], options: ReadOptions) -> list[FilePair]:
                 f"input{'s' * (len(paths) != 1)}. Give one for each, in the same order."
             )
         return list(map(FilePair, paths, given * (len(paths) // len(given))))
-    single = [path for path in paths if path.suffix.lower() == _ONE_WAVE]
+    single = [path for path in paths if isinstance(path, Path) and path.suffix.lower() == _ONE_WAVE]
     waves = [wave for path in single if single[1:] and (wave := _describe(path, options))]
     if len({wave.role for wave in waves}) < 2:
         return list(map(FilePair, paths))
@@ -116,9 +117,9 @@ def _describe(path: Path, options: ReadOptions) -> _Wave | None:
     return _Wave(path, role, channel.count, channel.rate, words) if role in ("V", "A") else None
 
 
-def _match(waves: list[_Wave]) -> dict[Path, FilePair | None]:
+def _match(waves: list[_Wave]) -> dict[Location, FilePair | None]:
     """Each wave's pair or fault. A current that some voltage may claim has None."""
-    found: dict[Path, FilePair | None] = {}
+    found: dict[Location, FilePair | None] = {}
     for keys in _RULES:
         options = _candidates(waves, keys)
         claims = Counter(current for currents in options.values() for current in currents)

@@ -8,16 +8,17 @@ from typing import Any
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.io.formats.detection import damage, detect, naming
 from nwbcomp.io.formats.registry import FORMATS, FileFormat
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording
 
 
-def open_file(path: Path, options: ReadOptions) -> OpenRecording:
+def open_file(path: Location, options: ReadOptions) -> OpenRecording:
     """The file's sweeps, described and not read."""
     if (count := len(options.current_files)) > 1:
         raise InputError(f"there are {count} current files for one input. Give one for each.")
     kind = FORMATS[detect(path)]
-    if kind.holds_sweeps:
+    if kind.holds_sweeps or not isinstance(path, Path):
         return read_as(kind, path, options)
     from nwbcomp.io.formats.assembly import assemble
 
@@ -33,7 +34,7 @@ def open_file(path: Path, options: ReadOptions) -> OpenRecording:
     return assemble(path, source, currents, options)
 
 
-def read_as(kind: FileFormat, path: Path, options: ReadOptions) -> Any:
+def read_as(kind: FileFormat, path: Location, options: ReadOptions) -> Any:
     """What the format's reader gives, with any failure of its library as a `FileError`."""
     reader = pkgutil.resolve_name(kind.reader)
     try:

@@ -66,6 +66,8 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
     kind = "Intracellular" if any(sweep.clamp for sweep in kept) else "Current-clamp"
     described = f"{kind} sweeps from {first_few(files, _MOST_NAMES)}."
     metadata = {"session_description": described, **recording.metadata}
+    if recording.is_nwb:  # An extract is a file of its own.
+        metadata.pop("identifier", None)
     origin = f"Converted from {', '.join(files)} by nwbcomp {__version__}."
     faults = _write(Path(path), kept, metadata, origin)
 
@@ -195,6 +197,7 @@ def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
     facts = {"identifier": str(uuid.uuid4()), **_among(metadata, SESSION_KEYS)}
     facts["notes"] = " ".join(filter(None, [metadata.get("notes"), origin, caveat]))
     subject = _among(metadata, SUBJECT_KEYS)
+    facts |= _among(metadata, ["timestamps_reference_time"])
     return NWBFile(
         session_start_time=start, subject=Subject(**subject) if subject else None, **facts
     )

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5
-from nwbcomp.io.nwb.hdf5_values import child, text_in
+from nwbcomp.io.nwb.hdf5_values import child, is_stored_elsewhere, text_in
 
 #: For the path of an external link or of a video's ``external_file``, the files that it names.
 Links = Mapping[bytes, list[str]]
@@ -54,6 +54,18 @@ def find_linked_files(path: Path) -> list[Path]:
         links = find_links(file)
     names = {names[0] for at, names in links.items() if not at.endswith(b"/external_file")}
     return list(filter(None, (linked_file(path, name) for name in sorted(names))))
+
+
+def stands_alone(file: h5py.File) -> bool:
+    """Tell whether nothing in a file is stored in another, its videos apart."""
+
+    def leads_out(path: bytes, info: h5py.h5l.LinkInfo) -> bool:
+        if info.type != h5py.h5l.TYPE_HARD:
+            return info.type != h5py.h5l.TYPE_SOFT
+        found = h5py.h5o.open(file.id, path)
+        return isinstance(found, h5py.h5d.DatasetID) and is_stored_elsewhere(found)
+
+    return not file.id.links.visit(leads_out, info=True)
 
 
 def seen_from(folder: Path, links: Links, holder: Path) -> Links:

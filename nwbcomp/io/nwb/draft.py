@@ -8,24 +8,28 @@ from pathlib import Path
 
 import h5py
 
-from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.formats.detection import damage, detect
 from nwbcomp.io.nwb import copying, hdf5
-from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5, writable
+from nwbcomp.io.nwb.hdf5_files import Hdf5File, linked_file, open_hdf5, writable
 from nwbcomp.io.nwb.hdf5_values import child, dataset_text
 from nwbcomp.io.nwb.nodes import Node, storable
+from nwbcomp.io.nwb.pathless import FileLike, Location, PathlessFile, locate
 from nwbcomp.io.nwb.provenance import Lineage
 from nwbcomp.io.nwb.writing import CalibrationEntry, RunWriter
 
 
 class Draft:
-    """A file under construction at `path`, in a folder of its own. It will become `output`."""
+    """A file under construction at `path`, in a folder of its own. It will become `output`.
 
-    def __init__(self, path: Path, output: Path) -> None:
+    Each result that is added records the `urls` of the recordings that came from the web.
+    """
+
+    def __init__(self, path: Path, output: Path, urls: Sequence[str] = ()) -> None:
         self.path, self.output = path, output
         self._added: list[str] = []
-        self._source_identifier = ""
+        self._origin = {"source_url": " ".join(urls)}
         self._final_links: copying.Links = {}
 
     @property
@@ -33,12 +37,30 @@ class Draft:
         """A second file beside the draft, which is removed with it."""
         return self.path.with_name("b.nwb" if self.path.name.lower() == "a.nwb" else "a.nwb")
 
-    def start_from(self, file: h5py.File) -> None:
+    def fetch(self, source: PathlessFile) -> bool:
+        """Save a file as `scratch`, as a new one. Return False if it cannot stand alone there."""
+        try:
+            source.save(self.scratch)
+        except InputError:
+            return False
+        with writable(self.scratch, "r+") as (copy, _):
+            if stands_alone := copying.stands_alone(copy):
+                self._renew_identity(copy)
+        return stands_alone
+
+    def start_from(self, file: Hdf5File) -> None:
         """Copy `file` byte for byte, which also keeps whatever lies outside the NWB schema.
 
-        The copy is a new file, unless it will replace `file` or that is a conversion of our own.
+        The copy is a new file, unless it will replace `file` or that is our `scratch`.
         """
-        source = Path(file.filename)
+        if isinstance(source := file.source, PathlessFile):
+            if not self.fetch(source):
+                raise FileError(
+                    "the file takes data from other files or from iterators, so a copy of it "
+                    "would not stand alone. Save it with all its data, and give its path."
+                )
+            self.scratch.replace(self.path)
+            return
         shutil.copyfile(source, self.path)
         if source == self.scratch:
             return
@@ -52,8 +74,7 @@ class Draft:
             # The draft is read too, while it lies in a folder of its own.
             copying.write_links(copy, copying.seen_from(self.path.parent, links, source))
             if not is_in_place:
-                self._source_identifier = dataset_text(child(file, "identifier"))
-                copying.renew_identity(copy)
+                self._renew_identity(copy)
 
     def add_electrodes(self, paths: Sequence[str]) -> None:
         """Add electrodes that the file lacks. NWB requires one of every compensated trace."""
@@ -107,19 +128,22 @@ class Draft:
             with writable(self.path, "r+") as (file, _):
                 copying.write_links(file, self._final_links)
 
+    def _renew_identity(self, copy: h5py.File) -> None:
+        self._origin["source_identifier"] = dataset_text(child(copy, "identifier"))
+        copying.renew_identity(copy)
+
     def _note(self, result: h5py.Group) -> None:
         self._added.append(result.name)
-        if self._source_identifier:
-            result["provenance"].attrs["source_identifier"] = storable(self._source_identifier)
+        result["provenance"].attrs.update({k: storable(v) for k, v in self._origin.items() if v})
 
     def _will_replace(self, path: Path) -> bool:
         return self.output.exists() and self.output.samefile(path)
 
 
 @contextmanager
-def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
+def open_stored(source: FileLike) -> Iterator[Hdf5File | None]:
     """A file opened for its stored results, without pairing its sweeps; None if it is not NWB."""
-    if detect(Path(path)) != "NWB":
+    if detect(path := locate(source)) != "NWB":
         yield None
         return
     with ExitStack() as stack:
@@ -132,7 +156,7 @@ def open_stored(path: str | os.PathLike[str]) -> Iterator[h5py.File | None]:
         yield file
 
 
-def read_lineage(path: Path) -> Lineage:
+def read_lineage(path: Location) -> Lineage:
     """Return where a file came from. Of one that is not NWB or cannot be read, nothing is known."""
     with suppress(NwbcompError, OSError, KeyError, ValueError), open_stored(path) as file:
         return Lineage.of(file) if file else Lineage()

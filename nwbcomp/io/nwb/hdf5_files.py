@@ -8,26 +8,63 @@ tests/io/nwb/test_writable.py notices when HDF5 can do without this.
 import errno
 import io
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
+
+if TYPE_CHECKING:
+    from nwbcomp.io.nwb.pathless import Location
 
 # Each open dataset keeps a few unpacked chunks, however large. The sweeps of one long series share
 # chunks of many megabytes, and a cache that filled up with small ones would only take memory.
 _CHUNK_CACHE = {"rdcc_nbytes": 32 << 20, "rdcc_nslots": 3}
 
 
-def open_hdf5(path: str | os.PathLike[str]) -> h5py.File:
+class Hdf5File(h5py.File):
+    """A file that is open for reading.
+
+    Attributes
+    ----------
+    source : Path or PathlessFile
+        Where it is, so that it can be opened again or copied.
+    samples : mapping
+        For the outline of an ``NWBFile``, the arrays that its empty datasets stand for, by path.
+    """
+
+    def __init__(
+        self,
+        what: Any,
+        source: "Location",
+        on_close: Callable[[], object] = lambda: None,
+        samples: Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(what, "r", **_CHUNK_CACHE, **options)
+        self.source, self.samples, self._on_close = source, samples or {}, on_close
+
+    def close(self) -> None:
+        super().close()
+        self._on_close()
+
+
+def open_hdf5(source: "Location") -> Hdf5File:
     """The file for reading. HDF5 itself gives up where a mount refuses locks."""
+    if not isinstance(source, Path):
+        return source.open()
     try:
-        return h5py.File(path, "r", **_CHUNK_CACHE)
+        return Hdf5File(source, source)
     except OSError as error:
         if "unable to lock" not in str(error) or f"errno = {errno.EAGAIN}," in str(error):
             raise
-    return h5py.File(path, "r", locking=False, **_CHUNK_CACHE)
+    return Hdf5File(source, source, locking=False)
+
+
+def is_on_disk(file: h5py.File) -> bool:
+    """Tell whether a file is local. Any other may be anyone's, so its links are not followed."""
+    return file.driver not in ("fileobj", "ros3")
 
 
 def is_hdf5(path: Path, head: bytes) -> bool:

@@ -2,14 +2,15 @@
 
 import os
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import h5py
 import numpy as np
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.io.nwb.hdf5_values import child, link_target, member, text_in
+from nwbcomp.io.nwb.hdf5_files import Hdf5File
+from nwbcomp.io.nwb.hdf5_values import child, link_target, samples_at, text_in
 
 # An open dataset keeps its unpacked chunks: a few serve one long series, and all would fill memory.
 _OPEN_DATASETS = 4
@@ -24,12 +25,12 @@ class Hdf5Tree:
         For each link that was met and leads nowhere, the file that it names.
     """
 
-    def __init__(self, file: h5py.File) -> None:
+    def __init__(self, file: Hdf5File) -> None:
         self.file = file
         self.broken_links: dict[str, str] = {}
         self._number = h5py.h5g.get_objinfo(file.id).fileno
         self._paths: dict[Any, str] = {}
-        self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(self._open_dataset)
+        self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(partial(samples_at, file))
 
     def close(self) -> None:
         """Let go of the linked files."""
@@ -73,15 +74,10 @@ class Hdf5Tree:
         return os.path.realpath(os.fsdecode(h5py.h5f.get_name(item)))
 
     def read(self, path: str, first: int, last: int) -> np.ndarray:
-        """The values of a dataset from one index up to another."""
+        """The samples of the series at `path` from one index up to another."""
         if not self.file:
             raise InputError("the file is closed. Load its sweeps while it is open.")
-        return self._dataset(path)[first:last].reshape(-1)
-
-    def _open_dataset(self, path: str) -> h5py.Dataset:
-        if (dataset := member(self.file, path)) is None:
-            raise OSError("the file that holds them has gone")
-        return dataset
+        return np.reshape(self._dataset(path)[first:last], -1)
 
     def _child(self, group: h5py.Group, name: str) -> Any:
         found = child(group, name)

@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 from h5py import h5a, h5s, h5t
 
-from nwbcomp.io.nwb.hdf5_files import linked_file, open_hdf5
+from nwbcomp.io.nwb.hdf5_files import Hdf5File, is_on_disk, linked_file, open_hdf5
 
 _TEXT = h5py.string_dtype()
 _TEXT_IN_MEMORY = h5t.py_create(_TEXT)
@@ -35,7 +35,7 @@ def child(group: h5py.Group, name: str | bytes, hops: int = _MOST_HOPS) -> Any:
     if not links.exists(key):
         return None
     if links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL:
-        return _follow(group, key, hops - 1) if hops else None
+        return _follow(group, key, hops - 1) if hops and is_on_disk(group.file) else None
     try:
         found = h5py.h5o.open(group.id, key)
     except KeyError:
@@ -79,12 +79,12 @@ def number_attribute(item: h5py.HLObject, name: str, default: float | None = Non
 
 def dataset_text(dataset: Any) -> str:
     """The one text in a dataset; empty for anything else."""
-    return text_in(dataset[()]) if isinstance(dataset, h5py.Dataset) and _is_one(dataset.id) else ""
+    return text_in(dataset[()]) if not is_elsewhere(dataset) and _is_one(dataset.id) else ""
 
 
 def dataset_number(dataset: Any) -> float | None:
     """The one finite number in a dataset; None for anything else."""
-    if not (isinstance(dataset, h5py.Dataset) and _is_one(dataset.id)):
+    if is_elsewhere(dataset) or not _is_one(dataset.id):
         return None
     if not isinstance(dataset.id.get_type(), _NUMERIC):
         return number_in(dataset[()])
@@ -114,9 +114,23 @@ def number_in(value: Any) -> float | None:
 def is_elsewhere(dataset: Any) -> bool:
     """Whether this is no dataset, or one that takes its values from files other than by a link.
 
-    HDF5 fills in zeros where such a file is missing.
+    Such a dataset is never read. It may name any file on this machine, and HDF5 fills in zeros
+    where that is missing.
     """
-    return not isinstance(dataset, h5py.Dataset) or dataset.is_virtual or bool(dataset.external)
+    return not isinstance(dataset, h5py.Dataset) or is_stored_elsewhere(dataset.id)
+
+
+def is_stored_elsewhere(dataset: h5py.h5d.DatasetID) -> bool:
+    """`is_elsewhere` for a dataset's low-level identifier."""
+    storage = dataset.get_create_plist()
+    return storage.get_layout() == h5py.h5d.VIRTUAL or storage.get_external_count() > 0
+
+
+def samples_at(file: Hdf5File, series: str) -> Any:
+    """Return the unscaled samples of the series at a path, unread. Raises `OSError` without."""
+    if is_elsewhere(data := member(file, f"{series}/data")):
+        raise OSError("they are missing, or the file that holds them is")
+    return file.samples.get(data.name, data) if file.samples else data
 
 
 def _follow(group: h5py.Group, link: bytes, hops: int) -> Any:

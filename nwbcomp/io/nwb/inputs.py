@@ -14,8 +14,8 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.formats import limits
-from nwbcomp.io.nwb.hdf5_files import open_hdf5
-from nwbcomp.io.nwb.hdf5_values import dataset_number, member
+from nwbcomp.io.nwb.hdf5_files import Hdf5File, open_hdf5
+from nwbcomp.io.nwb.hdf5_values import dataset_number, member, samples_at
 from nwbcomp.io.nwb.nodes import LinkTarget, Stretch
 from nwbcomp.io.nwb.stored_traces import RESULTS, load_pair
 from nwbcomp.io.nwb.values import read_array, text_of
@@ -76,7 +76,7 @@ class StoredInputs:
     stimulus: SeriesSlice
     checksums: tuple[str, str] = ("", "")
 
-    def load(self, file: h5py.File, reading: ReadOptions, lean: bool = False) -> Pair:
+    def load(self, file: Hdf5File, reading: ReadOptions, lean: bool = False) -> Pair:
         """The voltage and the current, as the method was given them."""
         options = ReadOptions() if self.is_copy(file) else reading
         return load_pair(file, self.response, self.stimulus, options, lean)
@@ -85,16 +85,12 @@ class StoredInputs:
         """Whether the samples were stored with the result, and not as a recording."""
         return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == COPY
 
-    def checksums_in(self, file: h5py.File) -> tuple[str, str]:
+    def checksums_in(self, file: Hdf5File) -> tuple[str, str]:
         """The checksums of the samples that `file` holds now."""
-        places = self.response, self.stimulus
-        found = [member(file, f"{where.path}/data") for where in places]
-        if any(data is None for data in found):
-            raise InputError("its raw samples are missing, or the linked file that holds them is.")
         try:
             response, stimulus = (
-                checksum(data, where.start, where.count)
-                for data, where in zip(found, places, strict=True)
+                checksum(samples_at(file, where.path), where.start, where.count)
+                for where in (self.response, self.stimulus)
             )
         except (OSError, KeyError, RuntimeError, ValueError) as error:
             raise InputError(f"its raw samples cannot be read ({error}).") from None
@@ -104,8 +100,8 @@ class StoredInputs:
 class References:
     """Follows the references of one file. HDF5 would search the whole file for each name."""
 
-    def __init__(self, file: h5py.File) -> None:
-        self._file = file
+    def __init__(self, file: Hdf5File) -> None:
+        self.file = file
         self._paths: dict[int, bytes] = {}
 
     def stretches(self, dataset: h5py.Dataset) -> list[SeriesSlice | None]:
@@ -117,8 +113,8 @@ class References:
 
     def _path(self, reference: h5py.Reference) -> str:
         if not self._paths:
-            h5py.h5o.visit(self._file.id, self._note, info=True)
-        found = h5py.h5r.dereference(reference, self._file.id)
+            h5py.h5o.visit(self.file.id, self._note, info=True)
+        found = h5py.h5r.dereference(reference, self.file.id)
         return "/" + self._paths[h5py.h5o.get_info(found).addr].decode()
 
     def _note(self, path: bytes, info: Any) -> None:

@@ -1,44 +1,62 @@
 """Finding a result's raw signals among the series of an ``NWBFile`` in memory."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import neo
 import numpy as np
 import pynwb
 import quantities as pq
-from pynwb.icephys import IntracellularElectrode
+from pynwb.icephys import IntracellularElectrode, PatchClampSeries
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Pair, same_rate
-from nwbcomp.core.trace import as_trace, rate_of, start_of
-from nwbcomp.io.channel import unit_size
+from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
+from nwbcomp.core.units import Array
 from nwbcomp.io.nwb.inputs import Inputs, checksum
 from nwbcomp.io.nwb.nodes import LinkTarget, Stretch
+from nwbcomp.io.nwb.outline import array_in
+from nwbcomp.io.nwb.series import size_in_si
 
 # Most series differ from a signal within this many samples, and need not be read whole.
 _FIRST_SAMPLES = 32
+# Two readings of one recording correlate this well despite rounding, and two recordings do not.
+_SAME_NOISE = 0.9999
 
 
 class Locator:
-    """A signal is taken to be in a series only if the series gives the same times and values."""
+    """A signal is taken to be in a series only if the series gives the same values."""
 
     def __init__(self, nwbfile: pynwb.NWBFile) -> None:
-        self._electrodes = nwbfile.icephys_electrodes
-        self._series = [
-            series
-            for holder in (*nwbfile.acquisition.values(), *nwbfile.stimulus.values())
-            for series in holder.all_children()
-            if isinstance(series, pynwb.TimeSeries) and _is_readable(series.data)
-        ]
+        self._electrodes, self._rows = nwbfile.icephys_electrodes, nwbfile.intracellular_recordings
+        self._acquired = _series_in(nwbfile.acquisition)
+        self._series = self._acquired + _series_in(nwbfile.stimulus, nwbfile.stimulus_template)
+
+    def is_foreign(self, voltage: neo.AnalogSignal) -> bool:
+        """Tell whether the file has intracellular recordings, and a voltage is none of them.
+
+        The voltage may have been read with another unit or on another clock, as from the file that
+        this one was converted from.
+        """
+        if not any(isinstance(series, PatchClampSeries) for series in self._acquired):
+            return False
+        trace, rows = as_trace(voltage, pq.V, "voltage"), self._rows
+        listed = list(rows.category_tables["responses"]["response"].data[:]) if rows else []
+        places = [(series, first) for first, _, series in listed if series in self._acquired]
+        for series in self._series:
+            places += [(series, first) for first in (0, *_starts(series, voltage))]
+        return not any(_holds(*place, trace, _is_proportional) for place in places)
 
     def inputs(self, pair: Pair) -> Inputs | None:
         """Where a voltage and a current are; None if the file lacks either."""
         response, stimulus = self._find(pair[0], pq.V), self._find(pair[1], pq.A)
         if response is None or stimulus is None:
             return None
-        first, second = (checksum(t.place.data, *span) for *span, t in (response, stimulus))
+        first, second = (
+            checksum(array_in(t.place.data), *span) for *span, t in (response, stimulus)
+        )
         names = ("stimulus_description", "sweep_number", "gain")
         facts = {name: getattr(response[2].place, name, None) for name in names}
         return Inputs(response, stimulus, (first, second), facts)
@@ -69,45 +87,69 @@ class Locator:
         trace, base = as_trace(signal, unit, "signal"), unit.dimensionality.string
         hint = str(signal.annotations.get("nwb_series", signal.name)).rpartition("/")[2]
         for series in sorted(self._series, key=lambda series: series.name != hint):
-            size = unit_size(series.unit, base)
-            for first in _starts(series, signal) if size else ():
-                if all(
-                    _is_same(_values(series, first, count) * size, trace[:count])
-                    for count in (min(_FIRST_SAMPLES, len(trace)), len(trace))
-                ):
+            is_same = partial(_is_same, size_in_si(series.unit, base) or np.nan)
+            firsts = list(_starts(series, signal))
+            # A current takes its times from its voltage, so its own may be any, as a template's.
+            if base == "A" and series.name == hint:
+                firsts.append(int(signal.annotations.get("nwb_start", 0)))
+            for first in firsts:
+                if _holds(series, first, trace, is_same):
                     return first, len(trace), LinkTarget(series.name, series)
         return None
 
 
-def _is_readable(data: Any) -> bool:
-    """An iterator or a placeholder has no samples to compare yet."""
-    if isinstance(data, pynwb.H5DataIO):
-        data = data.data
-    return hasattr(data, "__getitem__") and hasattr(data, "__len__")
+def _series_in(*folders: Mapping[str, Any]) -> list[pynwb.TimeSeries]:
+    return [
+        series
+        for folder in folders
+        for holder in folder.values()
+        for series in holder.all_children()
+        if isinstance(series, pynwb.TimeSeries)
+    ]
 
 
 def _starts(series: pynwb.TimeSeries, signal: neo.AnalogSignal) -> Iterator[int]:
     """The index at which the series has the signal's first time, if it has its rate there."""
     start, rate, count = start_of(signal), rate_of(signal), len(signal)
     if series.rate is not None:
-        first = round((start - series.starting_time) * rate)
-        if same_rate(series.rate, rate) and 0 <= first <= len(series.data) - count:
-            yield first
-        return
-    first = bisect.bisect_left(series.timestamps, start - 0.5 / rate)
-    if first <= len(series.data) - count:
-        ends = series.timestamps[first], series.timestamps[first + count - 1]
-        if np.allclose(ends, [start, start + (count - 1) / rate], rtol=0, atol=0.5 / rate):
-            yield first
+        if same_rate(series.rate, rate):
+            yield round((start - series.starting_time) * rate)
+    elif (times := array_in(series.timestamps)) is not None:
+        first = bisect.bisect_left(times, start - 0.5 / rate)
+        if first <= len(times) - count:
+            ends = times[first], times[first + count - 1]
+            if np.allclose(ends, [start, start + (count - 1) / rate], rtol=0, atol=0.5 / rate):
+                yield first
 
 
-def _values(series: pynwb.TimeSeries, first: int, count: int) -> np.ndarray:
-    stored = np.asarray(series.data[first : first + count], dtype=np.float64).reshape(-1)
-    return stored * series.conversion + series.offset
+def _holds(
+    series: pynwb.TimeSeries, first: int, trace: Trace, is_like: Callable[[Array, Array], bool]
+) -> bool:
+    """Tell whether the series' values from an index on are like those of `trace`."""
+    data = array_in(series.data)
+    if (
+        data is None
+        or not 0 <= first <= len(data) - len(trace)
+        or np.shape(data[0]) not in ((), (1,))
+    ):
+        return False
+    for count in (min(_FIRST_SAMPLES, len(trace)), len(trace)):
+        stored = np.ravel(data[first : first + count])
+        if stored.dtype.kind not in "fiu":
+            return False
+        if not is_like(stored.astype(float) * series.conversion + series.offset, trace[:count]):
+            return False
+    return True
 
 
-def _is_same(stored: np.ndarray, given: np.ndarray) -> bool:
+def _is_same(size: float, stored: Array, given: Array) -> bool:
     """Equal up to single precision, in which a signal may have been held."""
-    return stored.shape == given.shape and np.allclose(
-        stored, given, rtol=3e-7, atol=0, equal_nan=True
-    )
+    return size > 0 and np.allclose(stored * size, given, rtol=3e-7, atol=0, equal_nan=True)
+
+
+def _is_proportional(stored: Array, given: Array) -> bool:
+    """Equal but for a factor and an offset. Steps are compared, since they hold the noise."""
+    steps = np.nan_to_num(np.diff([stored, given]))
+    if not steps.any(axis=1).all():
+        return not steps.any()
+    return abs(np.corrcoef(steps)[0, 1]) > _SAME_NOISE

@@ -5,7 +5,6 @@ from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from datetime import datetime
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -25,12 +24,12 @@ from nwbcomp.io.nwb.hdf5_files import open_hdf5
 from nwbcomp.io.nwb.hdf5_values import (
     child,
     dataset_text,
-    is_elsewhere,
     member,
     text_attribute,
     text_in,
 )
 from nwbcomp.io.nwb.pairing import TEMPLATES, find_pairs
+from nwbcomp.io.nwb.pathless import Location, PathlessFile
 from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, read_column
 from nwbcomp.io.nwb.stored_traces import stored_pairs
 from nwbcomp.io.options import ReadOptions
@@ -47,7 +46,7 @@ _FOREIGN_MEMBERS = {
 }
 
 
-def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
+def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
     """Describe the sweeps of the file, which stays open for loading them."""
     if options.current_file is not None:
         raise InputError("an NWB file must hold its own current. Leave out --current-file.")
@@ -82,6 +81,7 @@ def open_nwb(path: Path, options: ReadOptions) -> OpenRecording:
             [(one.name, one.channel.unit) for one in series],
             file,
             stack.pop_all().close,
+            is_archive=isinstance(path, PathlessFile),
         )
 
 
@@ -119,7 +119,7 @@ def _describe_broken_links(links: dict[str, str]) -> str | None:
     names, files = list(links), list(dict.fromkeys(links.values()))
     return (
         f"the links {listing(names, 3)} lead to files that are missing or do not hold them "
-        f"({listing(files, 3)}), so what they stand for is left out. Put those files back."
+        f"({listing(files, 3)}), so what they stand for is left out. {nwb.RESTORE_LINKED}"
     )
 
 
@@ -192,7 +192,7 @@ def cell_ids(file: h5py.File) -> list[str]:
     """The identifier of the cell, if the file has one electrode and that states it."""
     group = member(file, nwb.ICEPHYS)
     found = [member(file, f"{nwb.ICEPHYS}/{name}/cell_id") for name in group or ()]
-    names = {dataset_text(one) for one in found if one is not None and not is_elsewhere(one)}
+    names = {dataset_text(one) for one in found if one is not None}
     return list(filter(None, names)) if len(names) == 1 else []
 
 
@@ -202,8 +202,7 @@ def _metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
     places |= {key: f"general/subject/{key}" for key in SUBJECT_KEYS}
     if len(electrodes) == 1:
         places |= {key: f"{electrodes[0]}/{key}" for key in ("cell_id", "location")}
-    datasets = {key: member(file, place) for key, place in places.items()}
-    found: dict[str, Any] = {k: dataset_text(d) for k, d in datasets.items() if not is_elsewhere(d)}
+    found: dict[str, Any] = {key: dataset_text(member(file, at)) for key, at in places.items()}
     for key in ("session_start_time", "timestamps_reference_time"):
         with suppress(ValueError):
             found[key] = datetime.fromisoformat(dataset_text(child(file, key)))

@@ -17,6 +17,7 @@ from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import COMPENSATED_BY, Pair
 from nwbcomp.core.trace import as_trace
+from nwbcomp.io.nwb.hdf5_files import Hdf5File
 from nwbcomp.io.nwb.inputs import References, StoredInputs, by_checksums_of_copies
 from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS
 from nwbcomp.io.nwb.provenance import Provenance, stored_groups, stored_kinds
@@ -53,7 +54,7 @@ class StoredRun:
     """
 
     def __init__(self, group: h5py.Group, references: References) -> None:
-        self.group, self.file, self._references = group, group.file, references
+        self.group, self.file, self._references = group, references.file, references
         self.name = group.name.rpartition("/")[2]
         with reading(group):
             self.provenance = Provenance.read(group)
@@ -199,14 +200,14 @@ class StoredRun:
             values[:, None],
             units=unit,
             sampling_rate=pq.Quantity(float(clock.attrs["rate"]), pq.Hz),
-            t_start=pq.Quantity(float(clock[()]), pq.s),
+            t_start=pq.Quantity(float(read_array(clock)), pq.s),
             name=series.name.rpartition("/")[2],
             description=text_of(series.attrs.get("description", "")),
             **{COMPENSATED_BY: self.recipe.method, "run": self.name},
         )
 
 
-def stored_runs(file: h5py.File) -> list[StoredRun]:
+def stored_runs(file: Hdf5File) -> list[StoredRun]:
     """The runs in an open NWB file, oldest first."""
     references = References(file)
     return [StoredRun(group, references) for group in run_groups(file)]
@@ -227,7 +228,7 @@ def named_run_groups(file: h5py.File, name: str | None = None) -> dict[str, h5py
     return groups if name is None else {name: groups[name]}
 
 
-def stored_run(file: h5py.File, name: str | None = None) -> StoredRun:
+def stored_run(file: Hdf5File, name: str | None = None) -> StoredRun:
     """The run with a name, or else the latest."""
     *_, latest = named_run_groups(file, name).values()
     return StoredRun(latest, References(file))

@@ -20,6 +20,7 @@ from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.filtering import BY_SERIES, described_lowpass, lowpass_in
 from nwbcomp.io.formats.timing import find_even_spans
+from nwbcomp.io.nwb.hdf5_files import Hdf5File
 from nwbcomp.io.nwb.hdf5_tree import Hdf5Tree
 from nwbcomp.io.nwb.hdf5_values import (
     child,
@@ -48,6 +49,8 @@ _PLAUSIBLE = {
     "bias_current": (0, LARGEST_CURRENT),
     "whole_cell_capacitance_comp": (0, _LARGEST_CELL_F),
 }
+#: The remedy for a link that cannot be followed.
+RESTORE_LINKED = "Put the linked files back. From a URL or a stream, no link is followed."
 _DEEPEST_CONTAINER = 3  # Series are looked for this many groups deep, which bounds the search.
 
 
@@ -113,11 +116,12 @@ class SeriesReader:
         Their paths.
     """
 
-    def __init__(self, file: h5py.File, options: ReadOptions) -> None:
+    def __init__(self, file: Hdf5File, options: ReadOptions) -> None:
         self.file, self._rate = file, options.size_of("rate")
         self._second = options.size_of("time_unit") or 1.0
         self.tree = Hdf5Tree(file)
-        self._sizes = {"": file.id.get_filesize()}
+        held = sum(file[path].size for path in file.samples)
+        self._sizes = {"": file.id.get_filesize() + held}
         self._filters: dict[str | None, str] = {}
         self.electrodes = [
             path
@@ -153,7 +157,7 @@ class SeriesReader:
             protocol=None if protocol in ("", "N/A", "NA") else protocol,
             segment=_neo_segment(group) if kind == PLAIN else None,
         )
-        data, read = child(group, "data"), partial(self.tree.read, f"{path}/data")
+        data, read = child(group, "data"), partial(self.tree.read, path)
         place = None if self.tree.other_file(group.id) else path
         unit = text_attribute(data, "unit") if data is not None else ""
         if fault := _fault_of(data, name, link_target(group, "data") if data is None else None):
@@ -237,7 +241,7 @@ class SeriesReader:
         """From the electrode's description of its filtering, or from the older one for all."""
         if electrode not in self._filters:
             stated = [member(self.file, f"{at}/filtering") for at in (electrode, ICEPHYS) if at]
-            texts = [dataset_text(one) for one in stated if not is_elsewhere(one)]
+            texts = [dataset_text(one) for one in stated if one is not None]
             self._filters[electrode] = texts[0] if texts else ""
         if self._filters[electrode] == BY_SERIES:
             return described_lowpass(text_attribute(series, "description"))
@@ -270,15 +274,19 @@ class SeriesReader:
         return parents
 
 
-def in_si(channel: Channel, base: str, options: ReadOptions) -> Channel:
-    """`channel` as the voltage (`base` V) or the current (A).
+def size_in_si(unit: str, base: str) -> float | None:
+    """How many volts (`base` V) or amperes (A) a series' unit stands for.
 
     NWB fixes the unit by the series' type. One that is used against its type therefore has a
     label that says nothing, and is taken to be in SI units as every other is.
     """
+    return unit_size(unit, base) or (1.0 if unit_size(unit, "A" if base == "V" else "V") else None)
+
+
+def in_si(channel: Channel, base: str, options: ReadOptions) -> Channel:
+    """`channel` as the voltage (`base` V) or the current (A)."""
     given = options.size_of("voltage_unit" if base == "V" else "current_unit")
-    other = "A" if base == "V" else "V"
-    size = given or unit_size(channel.unit, base) or (1.0 if channel.holds(other) else None)
+    size = given or size_in_si(channel.unit, base)
     if size is None:
         flag = "--voltage-unit" if base == "V" else "--current-unit"
         raise InputError(f"{channel.name!r} has the unknown unit {channel.unit!r}. Pass {flag}.")
@@ -303,7 +311,7 @@ def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
 def read_column(file: h5py.File, path: str) -> list:
     """A column of one of the icephys tables; empty if the file has none."""
     item = member(file, f"{ICEPHYS}/{path}")
-    if not isinstance(item, h5py.Dataset):
+    if is_elsewhere(item):
         return []
     limits.check_sweep_count(item.size)
     return item[()].tolist()
@@ -320,7 +328,7 @@ def _fault_of(data: Any, name: str, link: str | None = None) -> str | None:
     if link:
         return (
             f"the samples of {name!r} are in the file {link!r}, which is missing or does not hold "
-            "them. Put that file back."
+            f"them. {RESTORE_LINKED}"
         )
     if is_elsewhere(data):
         return f"the samples of {name!r} are not in this file. Export it with its links resolved."

@@ -9,6 +9,7 @@ import numpy as np
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.nwb import series as nwb
+from nwbcomp.io.nwb.hdf5_files import Hdf5File
 from nwbcomp.io.nwb.hdf5_values import member
 from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, in_si, part_of
 from nwbcomp.io.options import ReadOptions
@@ -18,7 +19,7 @@ RESULTS = "/processing/icephys"
 
 
 def load_pair(
-    file: h5py.File,
+    file: Hdf5File,
     response: SeriesSlice,
     stimulus: SeriesSlice,
     options: ReadOptions,

@@ -16,7 +16,7 @@ from nwbcomp.io.nwb.inputs import Inputs, References, StoredInputs
 from nwbcomp.io.nwb.nodes import Columns, Data, Stretch, column, ragged_column, texts
 from nwbcomp.io.nwb.remarks import REMARK_LISTS, list_remarks, read_remarks, recover
 from nwbcomp.io.nwb.tracks import read_track, windows_of
-from nwbcomp.io.nwb.values import children, read_list
+from nwbcomp.io.nwb.values import children, read_array, read_list
 from nwbcomp.io.recording import SeriesSlice
 
 _FIGURE = "check_"
@@ -252,7 +252,7 @@ def _record(
     return replace(
         record,
         electrode=electrode,
-        start=float(clock[()]),
+        start=float(read_array(clock)),
         duration=trace.count / float(clock.attrs["rate"]),
         verdict=row.get("verdict") or None,
         quality_reasons=row.get("verdict_reasons", ()),

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from nwbcomp.core.errors import FileError, NwbcompError
+from nwbcomp.io.nwb.hdf5_values import is_elsewhere, is_stored_elsewhere
 from nwbcomp.io.nwb.nodes import MODULE
 
 #: The most values that one stored array may declare: 4 GB of float64.
@@ -47,6 +48,8 @@ def text_of(value: Any) -> str:
 
 def read_array(dataset: h5py.Dataset) -> np.ndarray:
     """A whole dataset, with text decoded."""
+    if is_elsewhere(dataset):
+        raise ValueError(f"{dataset.name} is not stored in this file")
     is_text = h5py.check_string_dtype(dtype := dataset.dtype)
     limit = LARGEST_ARRAY if dtype.kind in "fiub" else LARGEST_LIST
     if dataset.size > limit:
@@ -61,7 +64,7 @@ def read_member(group: h5py.Group, name: str) -> np.ndarray:
     """`read_array` of a group's dataset. Numbers skip h5py's objects, which cost more than they."""
     stored = h5py.h5d.open(group.id, name.encode())
     shape, dtype = stored.shape, stored.dtype
-    if dtype.kind not in "fiub" or math.prod(shape) > LARGEST_LIST:
+    if dtype.kind not in "fiub" or math.prod(shape) > LARGEST_LIST or is_stored_elsewhere(stored):
         return read_array(group[name])
     stored.read(h5py.h5s.ALL, h5py.h5s.ALL, values := np.empty(shape, dtype))
     return values

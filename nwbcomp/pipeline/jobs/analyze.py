@@ -19,7 +19,7 @@ from nwbcomp.io.selection import listing
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.cohort_tables import TABLES, Cohort, join_tables
 from nwbcomp.pipeline.conditions import find_column, find_condition
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.discover import PathLike, Paths, Recordings, Sources
 from nwbcomp.pipeline.groups import summarise_groups
 from nwbcomp.pipeline.jobs.measure import (
     MeasuredFile,
@@ -51,7 +51,7 @@ PAGE, CRITERIA, REPORTS, RESULTS = "cohort.html", "criteria_used.toml", "reports
 
 
 def analyze_file(
-    source: PathLike,
+    source: Recordings,
     output: PathLike | None = None,
     *,
     in_place: bool = False,
@@ -70,7 +70,7 @@ def analyze_file(
 
     Parameters
     ----------
-    source : path
+    source : path, URL or open NWB file
         A compensated file. Any other recording is compensated first.
     output : path, optional
         An NWB file to write: the source with the tables added. Without this or `in_place`, the
@@ -124,7 +124,7 @@ def analyze_file(
 
 
 def analyze_files(
-    inputs: Paths,
+    inputs: Recordings,
     output: PathLike | None = None,
     *,
     cells: PathLike | None = None,
@@ -156,7 +156,7 @@ def analyze_files(
 
     Parameters
     ----------
-    inputs : path, or paths
+    inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth. Each file is a cell, unless `cells`
         or `one_cell` is given.
     output : path, optional

@@ -14,7 +14,7 @@ from nwbcomp.io.nwb.runs import stored_runs
 from nwbcomp.io.nwb.writing import NothingCompensated
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensation import add_run
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.discover import PathLike, Paths, Recordings, Sources
 from nwbcomp.pipeline.outputs import check_output, listed_details, write_text
 from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, name_stale_outputs, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
@@ -49,7 +49,7 @@ class CompensateJob(Job[FileSummary]):
 
 
 def compensate_file(
-    source: Paths,
+    source: Recordings,
     output: PathLike | None = None,
     method: str | Compensator = "robust",
     *,
@@ -64,7 +64,7 @@ def compensate_file(
 
     Parameters
     ----------
-    source : path, or paths
+    source : path, URL or open NWB file; or a list of them
         An NWB file, which is copied and added to; or any other format that `read` takes. A list of
         files, or a folder, is one cell: they are joined as by `read`, but one that cannot be read
         is left out with a warning.
@@ -119,7 +119,7 @@ def compensate_file(
 
 
 def compensate_files(
-    inputs: Paths,
+    inputs: Recordings,
     output: PathLike | None = None,
     method: str | Compensator = "robust",
     *,
@@ -142,7 +142,7 @@ def compensate_files(
 
     Parameters
     ----------
-    inputs : path, or paths
+    inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     output : path, optional
         A folder, which mirrors the folders of the input. By default each result goes beside its

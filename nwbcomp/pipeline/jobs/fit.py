@@ -12,7 +12,7 @@ import pandas as pd
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensated_file import ExcludedError, load_analyses
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
+from nwbcomp.pipeline.discover import PathLike, Paths, Recordings, Sources, Wanted
 from nwbcomp.pipeline.excluding import list_names
 from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
 from nwbcomp.pipeline.kinds import import_kind
@@ -46,7 +46,7 @@ class _StoredModels(Job[MeasuredFile]):
 
 def fit_files(
     model: str,
-    inputs: Paths,
+    inputs: Recordings,
     output: PathLike | None = None,
     *,
     cells: PathLike | None = None,
@@ -67,7 +67,7 @@ def fit_files(
     ----------
     model : {"eif", "gif", "perisomatic"}
         The kind of model.
-    inputs : path, or paths
+    inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     output : path, optional
         A folder for the NWB files. By default each goes beside its input.
@@ -157,7 +157,7 @@ def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
     """Return what became of one recording as plain values, with a summary of each model."""
     found = outcome.result
     return {
-        "input": outcome.task.path,
+        "input": str(outcome.task.path),
         "cell": outcome.task.names[0],
         "output": outcome.output,
         "status": outcome.status,

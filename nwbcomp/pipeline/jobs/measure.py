@@ -12,18 +12,20 @@ import pandas as pd
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import FileError, NwbcompError, warn
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.names import file_name_for
 from nwbcomp.io.nwb.analysis import Analysis, stored_analyses
 from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.runs import stored_run, stored_runs
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensated_file import open_compensated
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources, as_paths
+from nwbcomp.pipeline.discover import PathLike, Paths, Recordings, Sources, as_paths
 from nwbcomp.pipeline.excluding import name_cells
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.manifests import can_update_manifest, update_manifest
 from nwbcomp.pipeline.outputs import Claim, check_output, digest_values, listed_details, write_text
-from nwbcomp.pipeline.plan import Destination, Task, file_name_for, path_key, plan_tasks
+from nwbcomp.pipeline.plan import Destination, Task, path_key, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job
 
@@ -33,7 +35,7 @@ class MeasuredFile:
     """The analyses of one file as they are stored, and the `path` that holds them."""
 
     kind: AnalysisKind
-    path: Path
+    path: Location
     analyses: Sequence[Analysis]
     skipped: Sequence[Skipped] = ()
     warnings: Sequence[str] = ()
@@ -69,7 +71,7 @@ class MeasureJob(Job[MeasuredFile]):
             ):
                 return None
             # A file that is added to is its own source, and has changed if it has a newer run.
-            if task.is_in_place and last.run != stored_run(file, task.request.run).name:
+            if file and task.is_in_place and last.run != stored_run(file, task.request.run).name:
                 return None
         latest = {analysis.parameters.get("electrode"): analysis for analysis in found}
         warnings = listed_details(task.output).get("warnings", ())
@@ -78,7 +80,7 @@ class MeasureJob(Job[MeasuredFile]):
     def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
         stamp, earlier = self._stamp(task), self._from_own_output(task)
         options = "" if self.renews else digest_values(task.asked.digest(), self.settings)
-        noted = listed_details(earlier.path) if earlier else {}
+        noted = listed_details(task.output) if earlier and task.output else {}
         with ExitStack() as stack:
             drafting = task.drafting(task.claim(self.kind.name, options, noted), bool(earlier))
             draft = stack.enter_context(drafting) if task.output else None
@@ -133,7 +135,7 @@ def plan_measurements(
 
 def measure_file(
     kind: AnalysisKind,
-    source: Paths,
+    source: Recordings,
     destination: Destination | None,
     settings: Mapping[str, Any],
     *,

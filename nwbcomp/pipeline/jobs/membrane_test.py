@@ -12,7 +12,7 @@ from nwbcomp.analysis.membrane.measurement import checked_lowpass
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.io.formats import open_recording
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources
+from nwbcomp.pipeline.discover import PathLike, Recordings, Sources
 from nwbcomp.pipeline.membrane_tests import find_membrane_tests
 from nwbcomp.pipeline.plan import Task, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
@@ -42,7 +42,7 @@ class _MembraneTestJob(Job[Tests]):
 
 
 def measure_membrane_tests(
-    inputs: Paths,
+    inputs: Recordings,
     *,
     cells: PathLike | None = None,
     one_cell: bool = False,
@@ -56,7 +56,7 @@ def measure_membrane_tests(
 
     Parameters
     ----------
-    inputs : path, or paths
+    inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     cells, one_cell : optional
         Which files are of one cell, as for `compensate_files`.

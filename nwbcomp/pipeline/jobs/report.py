@@ -1,6 +1,5 @@
 """The HTML report of a file, and of a batch of them."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import asdict, replace
@@ -14,12 +13,14 @@ from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.core.messages import first_few
 from nwbcomp.core.sweep import Pair
+from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.names import file_name_for
 from nwbcomp.io.nwb.inputs import StoredInputs
 from nwbcomp.io.nwb.provenance import stored_kinds
 from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses, open_compensated
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
+from nwbcomp.pipeline.discover import PathLike, Recordings, Sources, Wanted
 from nwbcomp.pipeline.kinds import KINDS, import_kind
 from nwbcomp.pipeline.outputs import (
     Written,
@@ -33,7 +34,7 @@ from nwbcomp.pipeline.plan import (
     Destination,
     Task,
     claim_for_all,
-    file_name_for,
+    name_by_path,
     path_key,
     plan_tasks,
     take_name,
@@ -70,7 +71,7 @@ class ReportJob(Job[IndexEntry]):
 
 
 def write_report(
-    source: PathLike,
+    source: Recordings,
     output: PathLike | None = None,
     *,
     run: str | None = None,
@@ -81,7 +82,7 @@ def write_report(
 
     Parameters
     ----------
-    source : path
+    source : path, URL or open NWB file
         A compensated file. Any other recording is compensated for the page, and nothing is stored.
     output : path, optional
         The page. By default, beside the source and with its name.
@@ -103,14 +104,15 @@ def write_report(
     >>> page.name, "step_0" in page.read_text("utf-8")
     ('cell.html', True)
     """
-    page = Path(source).with_suffix(".html") if output is None else Path(output)
-    (task,) = plan_tasks(Sources.single(source), Request.of(run=run, **reading))
+    (task,) = plan_tasks(sources := Sources.single(source), Request.of(run=run, **reading))
+    named = sources.paths[0]
+    page = named.parent / f"{named.stem}.html" if output is None else Path(output)
     ReportJob().run(_to_page(task, page, Destination(overwrite=overwrite)))
     return page
 
 
 def write_reports(
-    inputs: Paths,
+    inputs: Recordings,
     output: PathLike | None = None,
     *,
     cells: PathLike | None = None,
@@ -126,7 +128,7 @@ def write_reports(
 
     Parameters
     ----------
-    inputs : path, or paths
+    inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     output : path, optional
         The folder; by default ``reports``. One file or `one_cell` gets no index, and this may then
@@ -169,8 +171,7 @@ def write_reports(
     check_output(folder / INDEX, claim_for_all("index", tasks, overwrite))
     tasks = plan_pages(tasks, folder, overwrite)
     outcomes = run_job(ReportJob(), tasks, executor, progress, on_outcome)
-    base = os.path.commonpath([task.path.absolute().parent for task in tasks])
-    entries = [_line_of(outcome, base) for outcome in outcomes]
+    entries = list(map(_line_of, outcomes, name_by_path(tasks)))
     write_text(folder / INDEX, render_index(entries), claim_for_all("index", tasks, overwrite))
     current = [outcome.output for outcome in outcomes if outcome.output]
     if left := [path.name for path in other_outputs(folder, REPORT, current)]:
@@ -199,8 +200,8 @@ def _digest_shown(task: Task) -> str:
     return digest_values(task.stamp, task.path.name, task.names[:1])
 
 
-def _line_of(outcome: Outcome[IndexEntry], base: str) -> IndexEntry:
-    title = outcome.task.cell or os.path.relpath(outcome.task.path, base)
+def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
+    title = outcome.task.cell or path
     if outcome.result and outcome.output:
         return replace(outcome.result, title=title, link=outcome.output.name)
     return IndexEntry(title, error=str(outcome.error))
@@ -208,16 +209,16 @@ def _line_of(outcome: Outcome[IndexEntry], base: str) -> IndexEntry:
 
 def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
     source, run = task.path, file.run
-    is_stored = source.exists() and source.samefile(run.file.filename)
+    is_stored = run.file.source == source
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
     names = [record.name for record in file.records]
     names += [str(skip.name) for skip in file.skipped if not skip.is_clamped]
     reading = run.reading if is_stored else file.reading
-    files = [source] if isinstance(file.source, Path) else task.given.files
+    files = task.given.files if isinstance(file.source, Cell) else [source]
     command = partial(word_command, files, reading, run.recipe.corrections)
     held = stored_kinds(run.file) if is_stored else set()
     return Contents(
-        source.name if isinstance(file.source, Path) else file.cell,
+        file.cell if isinstance(file.source, Cell) else source.name,
         file.lean_results,
         sum(inputs[name].response.count for name in names if name in inputs),
         Origin(file.cell, file.stored_exclusions(), command),

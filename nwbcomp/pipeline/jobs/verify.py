@@ -8,7 +8,7 @@ import quantities as pq
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.formats.file_pairs import FilePair
-from nwbcomp.pipeline.discover import PathLike, Paths, Sources, Wanted
+from nwbcomp.pipeline.discover import PathLike, Recordings, Sources, Wanted
 from nwbcomp.pipeline.plan import Task, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
@@ -26,7 +26,7 @@ class _VerifyJob(Job[Verification]):
 
 
 def verify_files(
-    inputs: Paths,
+    inputs: Recordings,
     run: str | None = None,
     *,
     cells: PathLike | None = None,
@@ -40,7 +40,7 @@ def verify_files(
 
     Parameters
     ----------
-    inputs : path, or paths
+    inputs : path, URL or open NWB file; or a list of them
         Files, and folders, from which every NWB file that holds a result is taken.
     run : str, optional
         The name of one run; by default all.

@@ -1,6 +1,5 @@
 """What a kind of analysis declares, and how any kind is loaded and shown."""
 
-import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ import pandas as pd
 
 from nwbcomp.core.errors import EstimationError, FileError, InputError
 from nwbcomp.io.nwb.analysis import Analysis, AnalysisLayout
+from nwbcomp.io.nwb.pathless import FileLike, locate
 from nwbcomp.io.selection import listing
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
 from nwbcomp.pipeline.kinds import KINDS, import_kind
@@ -68,12 +68,13 @@ class AnalysisKind(AnalysisLayout):
         """Send it to another process by its name."""
         return import_kind, (self.name,)
 
-    def load(self, path: str | os.PathLike[str]) -> list[Any]:
+    def load(self, path: FileLike) -> list[Any]:
         """Every result of this kind in a file, oldest first."""
         return [self.result(analysis) for analysis in load_analyses(path, self.name)]
 
-    def load_one(self, path: str | os.PathLike[str], name: str | None) -> Any:
+    def load_one(self, path: FileLike, name: str | None) -> Any:
         """Return the model of that `name`, or else the latest if all are of one cell."""
+        path = locate(path)  # Its messages must not show a URL's secrets.
         stored = {analysis.name: analysis for analysis in load_analyses(path, self.name)}
         if not stored:
             raise FileError(

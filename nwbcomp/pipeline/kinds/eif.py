@@ -9,13 +9,14 @@ import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.io.nwb.analysis import Analysis
+from nwbcomp.io.nwb.pathless import FileLike
 from nwbcomp.io.tables import customary_quantity, si_number
 from nwbcomp.models.eif.fitting import fit_sweeps
 from nwbcomp.models.eif.measurement import COLUMNS, Measurement
 from nwbcomp.models.eif.model import EIF
 from nwbcomp.models.spiking.coincidence import PRECISION
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.discover import Paths
+from nwbcomp.pipeline.discover import Paths, Recordings
 from nwbcomp.pipeline.kinds import spiking
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel
@@ -50,7 +51,7 @@ _TABLES = {
 
 
 def fit_eif_file(
-    source: Paths,
+    source: Recordings,
     output: str | os.PathLike[str] | None = None,
     *,
     refractory: bool = True,
@@ -71,7 +72,7 @@ def fit_eif_file(
 
     Parameters
     ----------
-    source : path
+    source : path, URL or open NWB file
         A recording in any format that `read` takes. Its sweeps with spikes are used, and of
         those only the ones with a fluctuating current, if there are any.
     output : path, optional
@@ -128,12 +129,12 @@ def fit_eif_file(
     )
 
 
-def load_eif(path: str | os.PathLike[str], name: str | None = None) -> EIF:
+def load_eif(path: FileLike, name: str | None = None) -> EIF:
     """Load a model that ``nwbcomp fit eif`` or `fit_eif_file` stored.
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         The NWB file.
     name : str, optional
         The model's name in it, such as ``eif_2``. By default the latest, if all are of one cell.

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -142,7 +141,7 @@ def _uncompensated(file: CompensatedFile) -> Iterator[Compensation]:
 def _context(file: CompensatedFile, header: str | None) -> SweepContext:
     """With any sweeps that its run was not given."""
     reading = replace(file.run.reading, sweeps=None, electrodes=None)
-    with open_recording(Path(file.run.file.filename), reading) as recording:
+    with open_recording(file.run.file.source, reading) as recording:
         matched, sweeps = file.run.match(recording.all_sweeps), recording.all_sweeps
     is_selected = file.reading.sweeps is not None or file.reading.electrodes is not None
     reason = f"the run {file.run.name!r} left it out. Compensate the whole file to use it."

@@ -11,12 +11,13 @@ import quantities as pq
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.core.units import check_integer
 from nwbcomp.io.nwb.analysis import Analysis
+from nwbcomp.io.nwb.pathless import FileLike
 from nwbcomp.models.gif.fitting import fit_sweeps, pause_in_seconds
 from nwbcomp.models.gif.measurement import COLUMNS, GIFMeasurement
 from nwbcomp.models.gif.model import GIF
 from nwbcomp.models.spiking.coincidence import PRECISION
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.discover import Paths
+from nwbcomp.pipeline.discover import Paths, Recordings
 from nwbcomp.pipeline.kinds import spiking
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel
@@ -49,7 +50,7 @@ _TABLES = {
 
 
 def fit_gif_file(
-    source: Paths,
+    source: Recordings,
     output: str | os.PathLike[str] | None = None,
     *,
     coupled: bool = False,
@@ -71,7 +72,7 @@ def fit_gif_file(
 
     Parameters
     ----------
-    source : path
+    source : path, URL or open NWB file
         A recording with spikes under a fluctuating current.
     output : path, optional
         The NWB file to write, or a folder. By default ``<name>_gif.nwb`` beside the source.
@@ -114,12 +115,12 @@ def fit_gif_file(
     )
 
 
-def load_gif(path: str | os.PathLike[str], name: str | None = None) -> GIF:
+def load_gif(path: FileLike, name: str | None = None) -> GIF:
     """Load a model that ``nwbcomp fit gif`` or `fit_gif_file` stored.
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         The NWB file.
     name : str, optional
         The model's name in it, such as ``gif_2``. By default the latest, if all are of one cell.

@@ -1,6 +1,5 @@
 """The impedance profile of each sweep, or pair of opposite sign, whose current fluctuates."""
 
-import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,6 +15,7 @@ from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import OnDemand, Sweep
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.nwb.analysis import Analysis, StoredArray
+from nwbcomp.io.nwb.pathless import FileLike
 from nwbcomp.io.tables import TableLayout, customary_quantity, label_of, si_number
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses
 from nwbcomp.pipeline.kinds.base import AnalysisKind
@@ -46,12 +46,12 @@ _ARRAYS = {
 }
 
 
-def load_impedance(path: str | os.PathLike[str]) -> Profiles:
+def load_impedance(path: FileLike) -> Profiles:
     """Load the profiles that ``nwbcomp impedance`` last stored in a file.
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         The NWB file.
 
     Returns

@@ -15,7 +15,9 @@ from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.errors import EstimationError, FileError, InputError, warn
+from nwbcomp.io.names import file_name_for
 from nwbcomp.io.nwb.analysis import Analysis, StoredArray
+from nwbcomp.io.nwb.pathless import FileLike, Location
 from nwbcomp.io.selection import listing
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.models.perisomatic.experiment import Experiment
@@ -28,10 +30,10 @@ from nwbcomp.models.perisomatic.target import Target
 from nwbcomp.models.perisomatic.trials import as_trials
 from nwbcomp.morphology.tree import Morphology
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.discover import Paths, Sources
+from nwbcomp.pipeline.discover import Paths, Recordings, Sources
 from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.pipeline.plan import Destination, Task, file_name_for
+from nwbcomp.pipeline.plan import Destination, Task
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job
 from nwbcomp.report.perisomatic_tables import feature_table, noise_table, sweep_table
@@ -80,7 +82,7 @@ _SPIKES = {
 
 
 def fit_perisomatic_file(
-    source: Paths,
+    source: Recordings,
     output: str | os.PathLike[str] | None = None,
     *,
     morphology: Any,
@@ -95,7 +97,7 @@ def fit_perisomatic_file(
 
     Parameters
     ----------
-    source : path
+    source : path, URL or open NWB file
         One cell's recording, in any format that `read` takes, or its files or folder.
     output : path, optional
         The NWB file to write, or a folder. By default ``<name>_perisomatic.nwb`` beside the source.
@@ -193,12 +195,12 @@ class PerisomaticJob(Job[MeasuredFile]):
         return MeasureJob(KIND, settings, means=means), task
 
 
-def load_perisomatic(path: str | os.PathLike[str], name: str | None = None) -> PerisomaticFit:
+def load_perisomatic(path: FileLike, name: str | None = None) -> PerisomaticFit:
     """Load a model that ``nwbcomp fit perisomatic`` or `fit_perisomatic_file` stored.
 
     Parameters
     ----------
-    path : path
+    path : path, URL or open NWB file
         The NWB file.
     name : str, optional
         The model's name in it, such as ``perisomatic_2``. By default, the latest.
@@ -219,8 +221,8 @@ def load_perisomatic(path: str | os.PathLike[str], name: str | None = None) -> P
     return KIND.load_one(path, name)
 
 
-def _checkpoint_beside(output: Path) -> Path:
-    return output.with_name(f"{output.name}.checkpoint")
+def _checkpoint_beside(output: Location) -> Path:
+    return output.parent / f"{output.name}.checkpoint"
 
 
 def _measure(file: CompensatedFile, fitting: Mapping[str, Any]) -> Iterator[Analysis]:

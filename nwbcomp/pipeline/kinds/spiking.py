@@ -15,7 +15,7 @@ from nwbcomp.models.spiking.evaluation import Evaluation
 from nwbcomp.models.spiking.parameters import as_quantities, meanings_of, si_values
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.discover import Paths
+from nwbcomp.pipeline.discover import Recordings
 from nwbcomp.pipeline.jobs.measure import measure_file
 from nwbcomp.pipeline.kinds.base import AnalysisKind, fit_each_cell
 from nwbcomp.pipeline.kinds.held_out import ValidatedModel, fit_cell
@@ -99,7 +99,7 @@ def validation_settings(
 
 def fit_file(
     kind: AnalysisKind,
-    source: Paths,
+    source: Recordings,
     place: Destination,
     settings: Mapping[str, Any],
     **options: Any,

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from nwbcomp.core.corrections import Corrections
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.options import ReadOptions
 
 # Each correction's usual unit, and its size.
@@ -17,7 +18,7 @@ _UNITS = {
 
 
 def word_command(
-    files: Sequence[Path], reading: ReadOptions, corrections: Corrections, sweep: str
+    files: Sequence[Location], reading: ReadOptions, corrections: Corrections, sweep: str
 ) -> tuple[str, str]:
     """For a shell in the folder of the `files`: a page names no local path."""
     flags = reading.to_json() | {"encoding": reading.encoding, "decimal": reading.decimal}
@@ -25,7 +26,10 @@ def word_command(
     flags |= {name: f"{value:g}{unit}" for name, value, unit in _list_given(corrections)}
     # A name that reads as a number would select by position, and a pattern does not.
     flags["sweeps"] = re.sub(r"^(\d)(?=[\d\s-]*$)", r"[\1]", sweep)
-    inputs = [*(file.name for file in files), *["--one-cell"] * (len(files) > 1)]
+    inputs = [
+        *(file.name if isinstance(file, Path) else str(file) for file in files),
+        *["--one-cell"] * (len(files) > 1),
+    ]
     words = ["nwbcomp", "compensate", *inputs, "-o", f"{files[0].stem}_bridge.nwb"]
     for name, value in flags.items():
         if value is not None:

@@ -1,0 +1,115 @@
+"""An ``NWBFile`` laid out as HDF5, so that one reader serves whatever holds the series.
+
+Its outline is the file that PyNWB would write, in memory and without the series' samples. Those
+stay where they are, in arrays or in a Zarr store, until a sweep is read. The ``NWBFile`` is left as
+it was, so its owner can still write it.
+"""
+
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import h5py
+import numpy as np
+import pynwb
+from hdmf.build import BuildManager, GroupBuilder, TypeMap
+from hdmf.data_utils import AbstractDataChunkIterator, DataIO
+
+from nwbcomp.core.errors import InputError
+from nwbcomp.io.nwb.hdf5_files import writable
+from nwbcomp.io.nwb.nodes import MODULE
+
+#: Given the path of a dataset and its values, it returns what to write there.
+_Choice = Callable[[str, Any], Any]
+
+
+def write_outline(nwbfile: pynwb.NWBFile) -> tuple[BinaryIO, dict[str, Any]]:
+    """Return the outline, and the arrays that its empty datasets stand for, by their paths."""
+    samples: dict[str, Any] = {}
+
+    def hold_back(path: str, values: Any) -> Any:
+        if isinstance(values, AbstractDataChunkIterator):
+            shape, samples[path] = values.recommended_data_shape(), _Unreadable()
+        elif path.endswith("/data") and not path.startswith(f"/processing/{MODULE}/"):
+            array = values if hasattr(values, "dtype") else np.asarray(values)
+            if array.dtype.kind not in "fiu" or 0 in array.shape or not array.shape:
+                return values
+            shape, samples[path] = array.shape, (values := array)
+        else:
+            return values
+        return pynwb.H5DataIO(shape=shape, dtype=values.dtype, chunks=True)
+
+    with h5py.File(image := io.BytesIO(), "w") as file:
+        _write(nwbfile, file, hold_back)
+    return image, samples
+
+
+def write_whole(nwbfile: pynwb.NWBFile, path: Path) -> None:
+    """Write it with its samples. Raises `InputError` if that would use up an iterator."""
+
+    def keep(path: str, values: Any) -> Any:
+        return _Unreadable()[:] if isinstance(values, AbstractDataChunkIterator) else values
+
+    with writable(path, "w") as (file, _):
+        _write(nwbfile, file, keep)
+
+
+class _Unreadable:
+    def __getitem__(self, span: slice) -> Any:
+        raise InputError(
+            "the samples come from an iterator, which can be read only once. Write the file "
+            "first, or give its series arrays."
+        )
+
+
+def _write(nwbfile: pynwb.NWBFile, file: h5py.File, choose: _Choice) -> None:
+    reader = nwbfile.get_read_io()
+    manager = _Bystander(reader.manager.type_map if reader else pynwb.get_type_map(), choose)
+    try:
+        with pynwb.NWBHDF5IO(mode="w", file=file, manager=manager) as writer:
+            writer.write(nwbfile, link_data=False)
+    except (InputError, OSError):
+        raise
+    except Exception as error:  # HDMF answers an incomplete file with errors of every type.
+        raise InputError(
+            f"PyNWB cannot lay out this NWBFile ({error}). Complete it so that it can be written, "
+            "and keep any file that it was read from open."
+        ) from error
+
+
+class _Bystander(BuildManager):
+    """It builds as for an export, which does not tie the containers to the file that is written."""
+
+    def __init__(self, types: TypeMap, choose: _Choice) -> None:
+        super().__init__(types)
+        self._choose = choose
+
+    def build(self, container: Any, **options: Any) -> Any:
+        if not options.get("root"):
+            return super().build(container, **options)
+        root = super().build(container, **options, export=True)
+        self._replace_values(root, "")
+        return root
+
+    def _replace_values(self, group: GroupBuilder, path: str) -> None:
+        for name, dataset in group.datasets.items():
+            dataset["data"] = self._choose(f"{path}/{name}", _unwrap(dataset.data))
+        for name, below in group.groups.items():
+            self._replace_values(below, f"{path}/{name}")
+
+
+def array_in(values: Any) -> Any:
+    """Return the array that a container's field holds, or None if it cannot be read twice."""
+    values = _unwrap(values)
+    return None if isinstance(values, AbstractDataChunkIterator) else values
+
+
+def _unwrap(values: Any) -> Any:
+    """Return what lies within settings for storage, or the array within an iterator."""
+    if isinstance(values, DataIO):
+        return _unwrap(values.data) if values.valid else np.empty(0, values.dtype)
+    if isinstance(values, AbstractDataChunkIterator):
+        array = getattr(values, "data", None)
+        return array if hasattr(array, "__getitem__") else values
+    return values

@@ -1,0 +1,235 @@
+"""NWB files that have no path: those at a URL, and those that the caller holds open."""
+
+import hashlib
+import io
+import os
+import re
+import shutil
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from pathlib import Path, PurePath
+from typing import TYPE_CHECKING, Any, BinaryIO, Self, TypeAlias
+from urllib.parse import unquote
+
+import h5py
+
+from nwbcomp.core.errors import FileError, InputError
+from nwbcomp.io.names import file_name_for
+from nwbcomp.io.nwb.hdf5_files import Hdf5File
+
+if TYPE_CHECKING:
+    from pynwb import NWBFile
+
+#: What a user may give for one file.
+FileLike: TypeAlias = "str | os.PathLike[str] | NWBFile | h5py.File | BinaryIO | PathlessFile"
+
+# The scheme, any credentials, and the host with the path up to any parameters, query or fragment.
+_URL = re.compile(r"(https?://)(?:[^/?#]*@)?([^;?#]*)", re.IGNORECASE)
+_COPY_BYTES, _HEAD_BYTES = 4 << 20, 4096
+
+
+class PathlessFile(ABC):
+    """An NWB file without a path. An output that would go beside it goes in the working folder.
+
+    It answers what the pipeline asks of an input's `Path`. It is no `os.PathLike` on purpose, so
+    that it can never be taken for a local file of its name.
+
+    Attributes
+    ----------
+    url : str or None
+        Its address, without credentials or query.
+    """
+
+    name, suffix, parent, parents = "recording.nwb", ".nwb", Path(), ()
+    url: str | None = None
+
+    @abstractmethod
+    def open(self) -> Hdf5File:
+        """Open it for reading. Closing the result leaves the caller's own object open."""
+
+    @abstractmethod
+    def save(self, path: Path) -> None:
+        """Write all of it to a new file."""
+
+    def digest(self) -> str:
+        """Return a SHA-256 that tells it from other files, without reading all of it."""
+        with self.open() as file:
+            return _digest(str(self), str(file.attrs.get("object_id")))
+
+    def is_versioned(self) -> bool:
+        """Tell whether its `digest` changes whenever its contents do."""
+        return False
+
+    @property
+    def stem(self) -> str:
+        return PurePath(self.name).stem
+
+    def absolute(self) -> Self:
+        return self
+
+    resolve = absolute
+
+    def __str__(self) -> str:
+        return self.url or self.name
+
+    def __repr__(self) -> str:
+        return f"<{self}>"
+
+
+#: Where a file is.
+Location: TypeAlias = Path | PathlessFile
+
+
+def locate(source: Any) -> Location:
+    """Return where the file is that a user has given. Nothing is read yet."""
+    if isinstance(source, PathlessFile):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return _RemoteFile(source) if is_url(source) else Path(source)
+    if isinstance(source, h5py.File):
+        return _OpenHdf5(source)
+    # PyNWB takes long to import, and whoever holds an NWBFile has done that.
+    if "pynwb" in sys.modules and isinstance(source, sys.modules["pynwb"].NWBFile):
+        reader = source.get_read_io()
+        # What has been added since it was read is in the object alone.
+        is_stored = isinstance(file := getattr(reader, "_file", None), h5py.File)
+        return _OpenHdf5(file) if is_stored and not source.modified else _InMemory(source)
+    if hasattr(source, "seek") and not isinstance(source, io.TextIOBase):
+        return _Stream(source)
+    raise InputError(
+        f"a file is expected, and this is of type {type(source).__name__}. Give a path, a URL, a "
+        "pynwb.NWBFile, an h5py.File or a stream that was opened in binary mode."
+    )
+
+
+def locate_all(sources: Any) -> list[Location]:
+    """Return where no file, one or several are."""
+    if sources is None:
+        return []
+    return [locate(sources)] if is_one_file(sources) else list(map(locate, sources))
+
+
+def is_one_file(source: object) -> bool:
+    """Tell whether it is no collection of files. Text, streams and HDF5 groups iterate too."""
+    is_iterable = isinstance(source, Iterable) and not hasattr(source, "read")
+    return not is_iterable or isinstance(source, str | bytes | h5py.HLObject)
+
+
+def resolve(location: Location) -> Location:
+    """Return what is equal for every name of one file."""
+    return Path(os.path.realpath(location)) if isinstance(location, Path) else location
+
+
+def is_url(source: object) -> bool:
+    """Tell whether it is an http or https address."""
+    return isinstance(source, str) and bool(_URL.match(source))
+
+
+class _Stream(PathlessFile):
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def open(self) -> Hdf5File:
+        try:
+            place = self._stream.seek(0, io.SEEK_CUR)
+        except (OSError, ValueError):
+            raise InputError(
+                "the stream is closed, or cannot seek. Give an open file, or an io.BytesIO."
+            ) from None
+        return self._open(lambda: self._stream.seek(place))
+
+    def save(self, path: Path) -> None:
+        with self.open(), path.open("wb") as copy:
+            self._stream.seek(0)
+            shutil.copyfileobj(self._stream, copy, _COPY_BYTES)
+
+    def _open(self, on_close: Callable[[], object]) -> Hdf5File:
+        try:
+            return Hdf5File(self._stream, self, on_close)
+        except OSError as error:
+            head = self._head()
+            on_close()
+            if "signature not found" not in str(error):
+                raise
+        if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
+            raise FileError("this is a web page. Give the address that downloads the file itself.")
+        raise FileError(
+            f"this is no NWB file: it begins with {head[:12]!r}. Only NWB in HDF5 is read from a "
+            "URL or a stream, so save any other recording as a file and give its path."
+        )
+
+    def _head(self) -> bytes:
+        self._stream.seek(0)
+        return self._stream.read(_HEAD_BYTES)
+
+
+class _OpenHdf5(PathlessFile):
+    def __init__(self, file: h5py.File) -> None:
+        if not file:
+            raise InputError(
+                "the file has been closed. Give it while it is open, or give its path."
+            )
+        self._file = file
+
+    def open(self) -> Hdf5File:
+        return Hdf5File(self._file.id.reopen(), self)
+
+    def save(self, path: Path) -> None:
+        self._file.flush()
+        path.write_bytes(self._file.id.get_file_image())
+
+
+class _InMemory(PathlessFile):
+    def __init__(self, nwbfile: "NWBFile") -> None:
+        self._nwbfile = nwbfile
+
+    def open(self) -> Hdf5File:
+        image, samples = self._outline
+        return Hdf5File(image, self, samples=samples)
+
+    def save(self, path: Path) -> None:
+        from nwbcomp.io.nwb.outline import write_whole
+
+        write_whole(self._nwbfile, path)
+
+    @cached_property
+    def _outline(self) -> tuple[BinaryIO, dict[str, Any]]:
+        from nwbcomp.io.nwb.outline import write_outline  # Imports PyNWB, as the caller has.
+
+        return write_outline(self._nwbfile)
+
+
+class _RemoteFile(_Stream):
+    def __init__(self, address: Any) -> None:
+        from nwbcomp.io.remote import RemoteStream  # Imports aiohttp, which takes long.
+
+        super().__init__(RemoteStream(address))
+        self._address, self.url = address, "".join(_URL.findall(address)[0])
+        # DANDI's addresses all end in /download/, after the asset's identifier.
+        last = self.url.rstrip("/").removesuffix("/download").rpartition("/")[2]
+        self.name = f"{file_name_for(unquote(last).removesuffix('.nwb'))}.nwb"
+
+    def open(self) -> Hdf5File:
+        # The reader passes over what it cannot read, so a fault is raised again at the end.
+        return self._open(self._stream.check)
+
+    def digest(self) -> str:
+        return _digest(self.url, self._stream.size, self._stream.version, self._head())
+
+    def is_versioned(self) -> bool:
+        return bool(self._stream.version)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _RemoteFile) and other._address == self._address
+
+    def __hash__(self) -> int:
+        return hash(self._address)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return _RemoteFile, (self._address,)
+
+
+def _digest(*facts: Any) -> str:
+    return hashlib.sha256(ascii(facts).encode()).hexdigest()
