@@ -1,134 +1,143 @@
-"""A file on an HTTP server as a binary stream, which fetches only the ranges that are read."""
+"""A file on an HTTP server, of which only the ranges that are read are fetched.
 
-import io
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property, lru_cache
+remfile keeps the blocks and reads ahead. It is used and not fsspec, whose requests run in a second
+thread, where collecting garbage can wait for ever on the lock that h5py holds while it reads.
+"""
+
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
-from urllib.parse import quote
 
-import aiohttp
-from fsspec.implementations.http import HTTPFileSystem
+import remfile
+import requests
+import urllib3
 
 from nwbcomp.core.errors import UnreachableError
 
-#: How long a server may stay silent. The first contact waits twice, for HEAD and then for GET.
+#: How long a server may stay silent.
 SILENCE_S = 15.0
-#: How long one request may take in all, which ends a connection that only trickles.
-REQUEST_S = 300.0
+#: A connection that falls `SILENCE_S` behind this pace has stalled too.
+SLOWEST_BYTES_PER_S = 1000
 
-_REQUEST_BYTES = 4 << 20
-# HDF5 reads its structure in small pieces that lie close together, so those are fetched in blocks.
-_BLOCK_BYTES, _KEPT_BLOCKS = 16 << 10, 4096
+# Each series is described by a few kilobytes among the samples. remfile's own blocks are as large
+# as a whole sweep, so finding the sweeps would fetch them all.
+_BLOCK_BYTES = 8 << 10
+_PIECE_BYTES = 16 << 20
 _AGAIN = "Try again, or download the file first."
+_STALLED = f"the connection stalled for {SILENCE_S:g} s. {_AGAIN}"
+_NO_RANGES = "the server does not send ranges of a file's bytes. Download the file first."
+_WEB_PAGE = "this is a web page. Give the address that downloads the file itself."
+# A busy server is asked twice more, within a second.
+_RETRY = urllib3.Retry(
+    2,
+    connect=0,
+    read=False,
+    status_forcelist=(429, 500, 502, 503, 504),
+    backoff_factor=0.4,
+    raise_on_status=False,
+    respect_retry_after_header=False,
+)
 _REMEDIES = {
     **dict.fromkeys([401, 403], "The address needs credentials, or they have expired."),
     404: "Check the address.",
-    412: "The file changed while it was being read, so try again.",
 }
-# The first that fits is taken. fsspec raises a ValueError when a range is ignored.
+# The first that fits is taken. The libraries' own messages quote the address with its secrets.
 _FAULTS: dict[Any, str] = {
-    aiohttp.ClientSSLError: "no secure connection to the server can be made. Check the address.",
-    aiohttp.ClientConnectorError: (
-        "the server refused the connection, or cannot be found. Check the address and the network."
+    (requests.Timeout, urllib3.exceptions.TimeoutError): _STALLED,
+    requests.exceptions.SSLError: "no secure connection can be made. Check the address.",
+    requests.ConnectionError: (
+        "the server cannot be found, or refused or closed the connection. Check the address and "
+        "the network."
     ),
-    (aiohttp.InvalidURL, aiohttp.NonHttpUrlClientError, aiohttp.TooManyRedirects): (
+    (ValueError, requests.TooManyRedirects): (
         "the address is not valid, or its redirects lead to no file on the web. Check it."
     ),
-    ValueError: "the server does not send ranges of the file's bytes. Download the file first.",
-    object: f"the connection was cut. {_AGAIN}",
+    (OSError, urllib3.exceptions.HTTPError): f"the connection was cut. {_AGAIN}",
 }
 
 
-class RemoteStream(io.RawIOBase):
-    """It connects at its first use.
-
-    Any fault of the connection raises `UnreachableError`, and so does every later use.
-    """
+class Download:
+    """Any fault of the connection raises `UnreachableError`, and so does every later use."""
 
     def __init__(self, url: str) -> None:
-        # A signed address is valid only as it is spelt, so none is quoted a second time.
-        self._url = quote(url, safe="%/:=&?~#+!$,;'@()*[]")
-        self._place, self._fault = 0, ""
+        self._url, self._fault = url, ""
+        self._edition: tuple[int, str] | None = None
+        self._session = requests.Session()
+        for scheme in ("http://", "https://"):
+            self._session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=_RETRY))
 
-    @property
-    def size(self) -> int:
-        """The file's length in bytes."""
-        return self._about["size"]
+    def edition(self) -> tuple[int, str]:
+        """Return the file's size, and its ETag or else its time of change, if it has either."""
+        while not self._edition:
+            self._read(0, 0)
+        return self._edition
 
-    @property
-    def version(self) -> str:
-        """The server's ETag for the file, or else its time of change, or else nothing."""
-        return self._about.get("ETag") or self._about.get("Last-Modified", "")
+    def open(self) -> remfile.File:
+        """Return it as a stream. If reading that fails, `check` tells why."""
+        stream = remfile.File(self._url, size=self.edition()[0], _min_chunk_size=_BLOCK_BYTES)
+        stream.session = SimpleNamespace(get=self._answer, close=self._session.close)
+        return stream
+
+    def save(self, path: Path) -> None:
+        """Fetch all of it into a file."""
+        size = self.edition()[0]
+        with self._session, path.open("wb") as copy:
+            for first in range(0, size, _PIECE_BYTES):
+                copy.write(self._read(first, min(first + _PIECE_BYTES, size) - 1))
 
     def check(self) -> None:
         """Raise the fault of the connection, if there has been one."""
         if self._fault:
-            raise UnreachableError(self._fault)
+            raise UnreachableError(self._fault) from None
 
-    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._place = offset + (0, self._place, self.size)[whence]
-        return self._place
+    def _answer(self, url: str, headers: dict[str, str], **_: Any) -> SimpleNamespace:
+        """Serve a request of remfile's. It would retry for minutes after any status but a 4xx."""
+        first, last = map(int, re.findall(r"\d+", headers["Range"]))
+        with suppress(UnreachableError):
+            return SimpleNamespace(status_code=206, content=self._read(first, last))
+        return SimpleNamespace(status_code=400, reason=self._fault)
 
-    def readinto(self, buffer: Any) -> int:
-        view = memoryview(buffer).cast("B")[: max(self.size - self._place, 0)]
-        with self._explaining():
-            file = _open(self, in_blocks=len(view) < _BLOCK_BYTES)
-            file.seek(self._place)
-            for first in range(0, len(view), _REQUEST_BYTES):
-                part = view[first : first + _REQUEST_BYTES]
-                if len(fetched := file.read(len(part))) != len(part):
-                    raise ConnectionError
-                part[:] = fetched
-        self._place += len(view)
-        return len(view)
-
-    @cached_property
-    def _about(self) -> dict[str, Any]:
-        with self._explaining():
-            about = _connect(self).info(self._url)
-            if not (about["size"] and about.get("partial", True)):
-                raise ValueError
-        return about
-
-    @contextmanager
-    def _explaining(self) -> Iterator[None]:
-        """The libraries' messages are not passed on, since they quote the address's secrets."""
+    def _read(self, first: int, last: int) -> bytes:
         self.check()
+        headers = {"Range": f"bytes={first}-{last}", "Accept-Encoding": "identity"}
         try:
-            yield
-        except (aiohttp.ClientError, OSError, ValueError) as error:
-            is_wrapped = isinstance(error, FileNotFoundError) and error.__cause__
-            self._fault = _explain(error.__cause__ if is_wrapped else error)
-        self.check()
+            with self._session.get(
+                self._url, headers=headers, timeout=SILENCE_S, stream=True
+            ) as answer:
+                self._check_headers(answer, first)
+                return _read_body(answer.raw, last + 1 - first)
+        except UnreachableError as error:
+            self._fault = str(error)
+        except (OSError, ValueError, urllib3.exceptions.HTTPError) as error:
+            self._fault = next(text for kind, text in _FAULTS.items() if isinstance(error, kind))
+        self._session.close()
+        raise UnreachableError(self._fault)
+
+    def _check_headers(self, answer: requests.Response, first: int) -> None:
+        if not answer.ok:
+            remedy = _REMEDIES.get(answer.status_code, _AGAIN)
+            raise UnreachableError(
+                f"the server answered with status {answer.status_code}. {remedy}"
+            )
+        span = re.fullmatch(rf"bytes {first}-\d+/(\d+)", answer.headers.get("Content-Range", ""))
+        if not span:
+            is_page = "html" in answer.headers.get("Content-Type", "")
+            raise UnreachableError(_WEB_PAGE if is_page else _NO_RANGES)
+        edition = int(span[1]), answer.headers.get("ETag", answer.headers.get("Last-Modified", ""))
+        if self._edition not in (None, edition):
+            raise UnreachableError("the file changed on the server while it was read. Try again.")
+        self._edition = edition
 
 
-# Only the stream that was used last keeps its connection and its blocks, however long a batch is.
-@lru_cache(maxsize=1)
-def _connect(stream: RemoteStream) -> HTTPFileSystem:
-    patience = aiohttp.ClientTimeout(REQUEST_S, connect=SILENCE_S, sock_read=SILENCE_S)
-    client = {"timeout": patience, "trust_env": True, "requote_redirect_url": False}
-    return HTTPFileSystem(client_kwargs=client, encoded=True, skip_instance_cache=True)
-
-
-@lru_cache(maxsize=2)
-def _open(stream: RemoteStream, in_blocks: bool) -> Any:
-    # Parts of two versions of a file must never be mixed. A weak tag cannot ensure that.
-    unchanged = {"If-Match": stream.version} if stream.version.startswith('"') else {}
-    return _connect(stream).open(
-        stream._url,
-        size=stream.size,
-        headers={"Accept-Encoding": "identity", **unchanged},
-        block_size=_BLOCK_BYTES,
-        cache_type="blockcache" if in_blocks else "none",
-        cache_options={"maxblocks": _KEPT_BLOCKS} if in_blocks else None,
-    )
-
-
-def _explain(error: BaseException | None) -> str:
-    if isinstance(error, TimeoutError):
-        return f"the server was silent for {SILENCE_S:g} s, or is too slow. {_AGAIN}"
-    if isinstance(error, aiohttp.ClientResponseError) and error.status:
-        remedy = _REMEDIES.get(error.status, _AGAIN)
-        return f"the server answered with the status {error.status}. {remedy}"
-    return next(text for kinds, text in _FAULTS.items() if isinstance(error, kinds))
+def _read_body(body: Any, count: int) -> bytes:
+    content, start = bytearray(), time.monotonic()
+    while len(content) < count:
+        if not (piece := body.read1(count - len(content))):
+            raise ConnectionError
+        content += piece
+        if time.monotonic() - start > SILENCE_S + len(content) / SLOWEST_BYTES_PER_S:
+            raise UnreachableError(_STALLED)
+    return bytes(content)

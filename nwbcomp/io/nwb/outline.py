@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import h5py
 import numpy as np
 import pynwb
-from hdmf.build import BuildManager, GroupBuilder, TypeMap
+from hdmf.build import BuildManager, GroupBuilder
 from hdmf.data_utils import AbstractDataChunkIterator, DataIO
 
 from nwbcomp.core.errors import InputError
@@ -65,7 +65,7 @@ class _Unreadable:
 
 def _write(nwbfile: pynwb.NWBFile, file: h5py.File, choose: _Choice) -> None:
     reader = nwbfile.get_read_io()
-    manager = _Bystander(reader.manager.type_map if reader else pynwb.get_type_map(), choose)
+    manager = _Bystander(reader.manager if reader else pynwb.get_manager(), choose)
     try:
         with pynwb.NWBHDF5IO(mode="w", file=file, manager=manager) as writer:
             writer.write(nwbfile, link_data=False)
@@ -81,16 +81,21 @@ def _write(nwbfile: pynwb.NWBFile, file: h5py.File, choose: _Choice) -> None:
 class _Bystander(BuildManager):
     """It builds as for an export, which does not tie the containers to the file that is written."""
 
-    def __init__(self, types: TypeMap, choose: _Choice) -> None:
-        super().__init__(types)
-        self._choose = choose
+    def __init__(self, own: BuildManager, choose: _Choice) -> None:
+        super().__init__(own.type_map)
+        self._own, self._choose = own, choose
 
     def build(self, container: Any, **options: Any) -> Any:
-        if not options.get("root"):
-            return super().build(container, **options)
-        root = super().build(container, **options, export=True)
-        self._replace_values(root, "")
-        return root
+        if options.get("root"):
+            built = super().build(container, **options, export=True)
+            self._replace_values(built, "")
+            return built
+        built = super().build(container, **options)
+        # MIES gives its amplifier's settings units of their own, which PyNWB drops.
+        for name, stored in getattr(self._own.get_builder(container), "datasets", {}).items():
+            if name in built.datasets and (unit := stored.attributes.get("unit")):
+                built.datasets[name].attributes.setdefault("unit", unit)
+        return built
 
     def _replace_values(self, group: GroupBuilder, path: str) -> None:
         for name, dataset in group.datasets.items():

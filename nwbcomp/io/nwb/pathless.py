@@ -18,6 +18,7 @@ import h5py
 from nwbcomp.core.errors import FileError, InputError
 from nwbcomp.io.names import file_name_for
 from nwbcomp.io.nwb.hdf5_files import Hdf5File
+from nwbcomp.io.nwb.hdf5_values import child, dataset_text
 
 if TYPE_CHECKING:
     from pynwb import NWBFile
@@ -27,7 +28,6 @@ FileLike: TypeAlias = "str | os.PathLike[str] | NWBFile | h5py.File | BinaryIO |
 
 # The scheme, any credentials, and the host with the path up to any parameters, query or fragment.
 _URL = re.compile(r"(https?://)(?:[^/?#]*@)?([^;?#]*)", re.IGNORECASE)
-_COPY_BYTES, _HEAD_BYTES = 4 << 20, 4096
 
 
 class PathlessFile(ABC):
@@ -56,7 +56,7 @@ class PathlessFile(ABC):
     def digest(self) -> str:
         """Return a SHA-256 that tells it from other files, without reading all of it."""
         with self.open() as file:
-            return _digest(str(self), str(file.attrs.get("object_id")))
+            return _digest(str(self), dataset_text(child(file, "identifier")))
 
     def is_versioned(self) -> bool:
         """Tell whether its `digest` changes whenever its contents do."""
@@ -129,40 +129,20 @@ def is_url(source: object) -> bool:
 
 class _Stream(PathlessFile):
     def __init__(self, stream: Any) -> None:
-        self._stream = stream
-
-    def open(self) -> Hdf5File:
         try:
-            place = self._stream.seek(0, io.SEEK_CUR)
+            self._stream, self._place = stream, stream.seek(0, io.SEEK_CUR) or 0
         except (OSError, ValueError):
             raise InputError(
                 "the stream is closed, or cannot seek. Give an open file, or an io.BytesIO."
             ) from None
-        return self._open(lambda: self._stream.seek(place))
+
+    def open(self) -> Hdf5File:
+        return _open_stream(self._stream, self, lambda: self._stream.seek(self._place))
 
     def save(self, path: Path) -> None:
         with self.open(), path.open("wb") as copy:
             self._stream.seek(0)
-            shutil.copyfileobj(self._stream, copy, _COPY_BYTES)
-
-    def _open(self, on_close: Callable[[], object]) -> Hdf5File:
-        try:
-            return Hdf5File(self._stream, self, on_close)
-        except OSError as error:
-            head = self._head()
-            on_close()
-            if "signature not found" not in str(error):
-                raise
-        if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
-            raise FileError("this is a web page. Give the address that downloads the file itself.")
-        raise FileError(
-            f"this is no NWB file: it begins with {head[:12]!r}. Only NWB in HDF5 is read from a "
-            "URL or a stream, so save any other recording as a file and give its path."
-        )
-
-    def _head(self) -> bytes:
-        self._stream.seek(0)
-        return self._stream.read(_HEAD_BYTES)
+            shutil.copyfileobj(self._stream, copy)
 
 
 class _OpenHdf5(PathlessFile):
@@ -201,25 +181,34 @@ class _InMemory(PathlessFile):
         return write_outline(self._nwbfile)
 
 
-class _RemoteFile(_Stream):
+class _RemoteFile(PathlessFile):
     def __init__(self, address: Any) -> None:
-        from nwbcomp.io.remote import RemoteStream  # Imports aiohttp, which takes long.
+        from nwbcomp.io.remote import Download  # Imports requests, which takes long.
 
-        super().__init__(RemoteStream(address))
-        self._address, self.url = address, "".join(_URL.findall(address)[0])
+        self._address, self._download = address, Download(address)
+        self.url = "".join(_URL.findall(address)[0])
         # DANDI's addresses all end in /download/, after the asset's identifier.
         last = self.url.rstrip("/").removesuffix("/download").rpartition("/")[2]
         self.name = f"{file_name_for(unquote(last).removesuffix('.nwb'))}.nwb"
 
     def open(self) -> Hdf5File:
-        # The reader passes over what it cannot read, so a fault is raised again at the end.
-        return self._open(self._stream.check)
+        stream = self._download.open()
+
+        def finish() -> None:
+            """The reader passes over what it cannot read, so a fault is raised again here."""
+            stream.close()
+            self._download.check()
+
+        return _open_stream(stream, self, finish)
+
+    def save(self, path: Path) -> None:
+        self._download.save(path)
 
     def digest(self) -> str:
-        return _digest(self.url, self._stream.size, self._stream.version, self._head())
+        return _digest(super().digest(), self._download.edition())
 
     def is_versioned(self) -> bool:
-        return bool(self._stream.version)
+        return bool(self._download.edition()[1])
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _RemoteFile) and other._address == self._address
@@ -229,6 +218,19 @@ class _RemoteFile(_Stream):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return _RemoteFile, (self._address,)
+
+
+def _open_stream(stream: Any, source: PathlessFile, on_close: Callable[[], object]) -> Hdf5File:
+    try:
+        return Hdf5File(stream, source, on_close)
+    except Exception as error:
+        on_close()
+        if "signature not found" in str(error):
+            raise FileError(
+                "this is not an NWB file in HDF5, and no other is read from a URL or a stream. "
+                "Save the recording as a file, and give its path."
+            ) from None
+        raise
 
 
 def _digest(*facts: Any) -> str:
