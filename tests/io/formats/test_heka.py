@@ -63,6 +63,8 @@ def test_a_ramp_runs_from_the_level_before_it(commanded):
         (heka_segment(0.4, 0.1, shape=5), [], "has a chirp"),
         (heka_segment(0.4, 0.1), [(76, "H", 7)], "plays a template"),
         (heka_segment(0.4, 0.1, increment=0.1, order=2), [], "interleaved"),
+        (heka_segment(0.4, 0.1, factor=2), [], "changes a level by a factor"),
+        ([*heka_segment(0.4, 0.1), (48, "d", 2)], [], "changes a duration by a factor"),
         (heka_segment(1e30, 0.1), [], "longer than any sweep"),
         (heka_segment(0.3, 0.1), [], "lasts 3000 samples where the sweep has 4000"),
     ],
@@ -70,6 +72,24 @@ def test_a_ramp_runs_from_the_level_before_it(commanded):
 def test_what_cannot_be_rebuilt_is_refused_by_name(commanded, segment, channel, cause):
     reasons = commanded(segment, channel=channel).reasons
     assert [cause in reason for reason in reasons] == [True] * 3
+
+
+def test_no_factor_changes_a_level_of_zero(commanded):
+    found = commanded(heka_segment(0.1, factor=2), heka_segment(0.3, 0.1))
+    np.testing.assert_allclose(found.samples[2][1] * 1e12, np.repeat([0, 100], [1000, 3000]))
+
+
+@pytest.mark.parametrize(
+    ("of_trace", "of_amplifier", "clamp"),
+    [(3, 2, None), (1, 2, None), (4, 1, "voltage"), (4, 3, None), (3, 0, "voltage")],
+)
+def test_the_amplifier_tells_the_clamp_mode(tmp_path, pairs, of_trace, of_amplifier, clamp):
+    groups = {"E-1": {"noise": [dict(zip("VA", pairs[0], strict=True))]}}
+    states = {"noise": (of_amplifier, 0)}
+    path = write_heka(tmp_path / "a.dat", groups, mode=of_trace, states=states)
+    (segment,) = nwbcomp.read(path).segments
+    assert segment.annotations.get("clamp") == clamp
+    assert ("skip_reason" in segment.annotations) == bool(clamp)
 
 
 def test_random_segments_give_a_whole_command_or_a_reason(commanded):
@@ -164,3 +184,11 @@ def test_of_eight_real_cells_the_second_was_stimulated(test_data, read):
         edges = np.flatnonzero(steps := np.diff(current))
         np.testing.assert_allclose(np.abs(steps[edges]), 2e-9)
         assert np.all((voltage[edges + 10] - voltage[edges]) / steps[edges] > 20e6)
+
+
+def test_a_real_cell_in_current_clamp_whose_traces_say_whole_cell(test_data, read):
+    found = read(test_data / "recordings/heka/190604s1c6r1.dat", electrodes="*amp6")
+    assert found.reasons == [None] * 14
+    for voltage, current in found.samples:
+        edges = np.flatnonzero(steps := np.diff(current))
+        assert np.all((voltage[edges + 10] - voltage[edges]) / steps[edges] > 5e6)

@@ -98,18 +98,22 @@ def write_spike2(path, voltage, current):
     return path
 
 
-def heka_segment(duration, level=0.0, shape=0, increment=0.0, order=0):
+def heka_segment(duration, level=0.0, shape=0, increment=0.0, order=0, factor=1.0):
     """A segment of PatchMaster's pulse generator, in seconds and in nanoamperes or volts."""
-    levels = (8, "d", level), (20, "dd", 1, increment)
+    levels = (8, "d", level), (20, "dd", factor, increment)
     return [(4, "3B", shape, 1, order), *levels, (36, "d", duration), (48, "d", 1)]
 
 
-def write_heka(path, groups, segments=(), *, mode=4, order="<", trace=(), channel=(), block=0):
+def write_heka(
+    path, groups, segments=(), *, mode=4, order="<", trace=(), channel=(), block=0, states=None
+):
     """A PatchMaster bundle at 10 kHz, with a sweep every two seconds from 1 March 2024, 14:30.
 
     `groups` maps labels to protocols, and those to sweeps, each a mapping of units to samples.
     `trace` and `channel` add to those records, and `block` is the samples that stand together.
+    `states` maps each protocol to its amplifier's mode and junction potential in volts.
     """
+    states = states or {}
     data, seconds = bytearray(256), 3_792_148_200 + 1_580_947_200
 
     def node(size, entries, children=()):
@@ -137,7 +141,12 @@ def write_heka(path, groups, segments=(), *, mode=4, order="<", trace=(), channe
 
     def series(label, sweeps):
         children = [sweep(*one) for one in enumerate(sweeps)]
-        return node(136, [(4, "32s", label.encode())], children)
+        number = list(states).index(label) + 1 if states else 0
+        return node(136, [(4, "32s", label.encode()), (128, "i", number)], children)
+
+    def amplifier(clamp, junction):
+        state = [(112, "8s", b"EPC_v9"), (112 + 136, "d", junction), (112 + 237, "B", clamp)]
+        return node(16, [], [node(560, state)])
 
     cells = [
         node(128, [(4, "32s", label.encode())], [series(*one) for one in protocols.items()])
@@ -150,6 +159,9 @@ def write_heka(path, groups, segments=(), *, mode=4, order="<", trace=(), channe
         b".pul": tree([544, 128, 136, 160, 424], node(544, [], cells)),
         b".pgf": tree([40, 280, 400, 80], node(40, [], [node(280, [(144, "i", most)], outputs)])),
     }
+    if states:
+        root = node(80, [], [amplifier(*state) for state in states.values()])
+        trees[b".amp"] = tree([80, 16, 560], root)
     entries = [(0, "8s", b"DAT2"), (52, "B", order == "<")]
     for k, (suffix, content) in enumerate(trees.items()):
         entries.append((64 + 16 * k, "ii8s", len(data), len(content), suffix))

@@ -28,8 +28,9 @@ from nwbcomp.io.recording import VoltageClamp
 
 _IS_LITTLE_ENDIAN, _IS_DERIVED, _IS_MONITOR = 0b1, 0b110, 0b11000  # Bits of a trace's kind.
 _SAMPLE_TYPES = "i2", "i4", "f4", "f8"
-_CURRENT_CLAMP, _NO_MODE = 4, 6
+_WHOLE_CELL, _CURRENT_CLAMP, _NO_MODE = 3, 4, 6  # A trace's modes.
 _WHOLE_CELL_MODES = 3, 5  # In the other modes of voltage clamp a patch is held, and no cell.
+_CLAMPS_VOLTAGE, _CLAMPS_CURRENT = 1, 2  # An amplifier's modes.
 # HEKA's rule for local time: seconds since 1904, with this added, and wrapped to 32 bits.
 _EPOCH, _TIME_OFFSET_S, _TIME_WRAP_S = datetime(1904, 1, 1), 1_580_947_200, 2**32
 
@@ -43,18 +44,33 @@ class _SweepPlace:
     stimulus: HekaRecord | None
     states: HekaRecord | None
 
+    def state_for(self, trace: HekaRecord) -> HekaRecord | None:
+        """Return the state of the amplifier that recorded a trace. Another maker's has none."""
+        if not trace["kind"] & _IS_MONITOR:
+            return None
+        state = self.states and self.states.child(trace["amplifier"])
+        if state and state["version"]:
+            return state
+        amplifiers = {one["amplifier"] for one in self.sweep.children if one["kind"] & _IS_MONITOR}
+        return self.series if self.series["version"] and len(amplifiers) == 1 else None
+
+    def mode_of(self, trace: HekaRecord) -> int:
+        """Return a trace's mode. Its own can be out of date, so its amplifier's state decides."""
+        state, mode = self.state_for(trace), trace["mode"]
+        if state and state["mode"] == _CLAMPS_CURRENT:
+            return _CURRENT_CLAMP
+        if state and state["mode"] == _CLAMPS_VOLTAGE and mode in (_CURRENT_CLAMP, _NO_MODE):
+            return _WHOLE_CELL
+        return mode
+
     def output_for(self, trace: HekaRecord) -> HekaRecord | None:
         """The channel that drove the trace's amplifier, which need not be the one that recorded."""
         if self.stimulus is None:
             raise InputError("is missing from the file")
         driving = [one for one in self.stimulus.children if one["output_mode"] == ANALOGUE]
-        state = self.states and self.states.child(trace["amplifier"])
-        amplifiers = {one["amplifier"] for one in self.sweep.children if one["kind"] & _IS_MONITOR}
-        if not (state and state["version"]):
-            state = self.series if self.series["version"] and len(amplifiers) == 1 else None
-        if state and trace["kind"] & _IS_MONITOR:
+        if state := self.state_for(trace):
             return next((one for one in driving if one["output"] == state["output"]), None)
-        # Another maker's amplifier has no state, and only the channels' own links remain.
+        # Without a state, only the channels' own links remain.
         named = (self.stimulus.child(trace[f"{way}_channel"]) for way in ("source", "linked"))
         return next((one for one in named if one in driving), None)
 
@@ -156,7 +172,7 @@ def _read(
 
 def _with_amplifier(frame: Frame, traces: list[HekaRecord], place: _SweepPlace) -> Frame:
     """With the mode, the settings and the command."""
-    mode = traces[0]["mode"]
+    mode = place.mode_of(traces[0])
     is_clamped = mode not in (_CURRENT_CLAMP, _NO_MODE)
     base, measured = ("V", "A") if is_clamped else ("A", "V")
     k = next((k for k, channel in enumerate(frame.channels) if channel.holds(measured)), 0)

@@ -85,7 +85,8 @@ def _stepped(segment: HekaRecord, what: str, sweep: int, sweeps: int) -> float:
     value, increment = segment[what], segment[f"{what}_increment"]
     order, factor = segment[f"{what}_order"], segment[f"{what}_factor"]
     is_logarithmic = order >= _LOGARITHMIC
-    if factor != 1 and (is_logarithmic or increment):
+    # PatchMaster applies a factor to the value or to the increment, and no known field says which.
+    if factor != 1 and (value or increment) and sweeps != 1:
         raise InputError(f"changes a {what} by a factor")
     if not increment:
         return value
