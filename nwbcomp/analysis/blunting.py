@@ -86,9 +86,9 @@ def _other_voltage(result: Compensation, sweep: Sweep) -> Iterator[tuple[slice, 
     """
     electrode = result.electrode
     if is_restored(electrode):
-        raw, junction = result.as_sweep(raw=True), result.recipe.corrections.junction_potential
+        raw, junction = result.as_sweep(raw=True), result.junction.shift
         drops = filtering.filtered(raw.current, electrode, "drop")
-        return ((span, raw.voltage[span] - drop - (junction or 0.0)) for span, drop in drops)
+        return ((span, raw.voltage[span] - drop - junction) for span, drop in drops)
     reach = len(filtering.SLOPE) // 2
     lag = electrode.parameters["time_constant"]
     taps = np.outer(lag.values * restorable_share(lag) * sweep.rate, filtering.SLOPE)

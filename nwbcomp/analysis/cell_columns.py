@@ -133,6 +133,10 @@ RECORDING: Columns = {
     "access_change": ("1", "Its largest change since the first sweeps, as a share of theirs."),
     "rest_change": ("volts", "Likewise of the resting potential, at the usual holding current."),
     "holding_current": ("amperes", "The median over the sweeps."),
+    "subtracted_junction_potential": (
+        "volts",
+        "The junction potential that the voltages are corrected for, here or at acquisition.",
+    ),
     "noise": ("volts", "The median over the sweeps of the RMS within 1.5 ms."),
     "clamp_capacitance": ("farads", "The median capacitance of the membrane tests."),
 }

@@ -20,6 +20,7 @@ from nwbcomp.analysis.families import (
 )
 from nwbcomp.analysis.firing import BY_ITSELF, measure_firing
 from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.corrections import SAME_JUNCTION_V
 from nwbcomp.traces.impedance.profile import resonance_of
 from nwbcomp.traces.impedance.spectrum import Spectrum
 from nwbcomp.traces.protocol import ProtocolName
@@ -234,12 +235,17 @@ def describe_recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]
     elif course[0] > np.nan_to_num(error):
         change = or_else(round(_largest_change(course) / course[0], 9), "a single sweep")
     capacitances = [test.figures["capacitance"] for test in tests if test.is_sound]
+    junctions = sweeps["subtracted_junction_potential"]
+    junction = or_else(junctions.median(), "every sweep is excluded")
+    if junctions.max() - junctions.min() > SAME_JUNCTION_V:
+        junction = "the sweeps are corrected for different junction potentials"
     return {
         "access_resistance": or_else(access.median(), _UNMEASURED),
         "access_resistance_error": or_else(error, NO_ERROR if len(course) else _UNMEASURED),
         "access_change": change,
         "rest_change": or_else(_largest_change(rests), "fewer than two sweeps begin at rest"),
         "holding_current": or_else(holding, "every sweep is excluded"),
+        "subtracted_junction_potential": junction,
         "noise": or_else(sweeps["noise"].dropna().median(), "no sweep is ever idle"),
         "clamp_capacitance": float(np.median(capacitances)) if capacitances else "no membrane test",
     }

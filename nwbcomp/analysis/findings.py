@@ -129,8 +129,7 @@ class Finding(NamedTuple):
 def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Finding]:
     """All that bears on the trace of `result`."""
     sweep, flow = checks.sweep, Flow.of(checks.sweep, checks.spikes.peaks)
-    shift = result.recipe.corrections.junction_potential or 0.0
-    potential = replace(checks.potential, offset=shift)
+    potential = replace(checks.potential, offset=result.junction.shift)
     reference, difference = result.reference, 0.0
     suspicions = [] if isinstance(reference, Skipped) else list(reference.warnings)
     is_flat = sweep.has_flat_current()

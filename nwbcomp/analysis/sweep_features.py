@@ -19,7 +19,7 @@ from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import STATED_BRIDGE, Pair, Sweep
+from nwbcomp.core.sweep import STATED_BRIDGE, STATED_JUNCTION, Pair, Sweep, junction_of
 from nwbcomp.core.trace import as_trace, rate_of
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum
@@ -48,6 +48,10 @@ SWEEP_COLUMNS: Columns = {
     "resistance_error": ("ohms", "Its standard error."),
     "access_resistance": ("ohms", "The whole electrode, before any bridge balance."),
     "access_resistance_error": ("ohms", "Its standard error."),
+    "subtracted_junction_potential": (
+        "volts",
+        "The junction potential that the voltages are corrected for, here or at acquisition.",
+    ),
     "pulse_amplitude": ("amperes", "The size of the first short pulse."),
     "pulse_duration": ("seconds", "Its duration."),
     "ramp_start": ("amperes", "Where a ramp that an earlier sweep began is carried on."),
@@ -114,7 +118,9 @@ def as_result(signals: Pair, recipe: Recipe, resistance: float) -> Compensation:
     ohms = Parameter(np.array([resistance]), "ohms", np.array([resistance]))
     kernels = {"drop": Kernel(np.zeros((1, 1)))}
     electrode = Electrode(rate_of(voltage), np.zeros(1), kernels, {"resistance": ohms})
-    junction = (recipe.corrections.junction_potential or 0.0) * pq.V
+    if stated := junction_of(voltage):
+        electrode = electrode.stating(STATED_JUNCTION, stated, "volts")
+    junction = recipe.junction_for(electrode).shift * pq.V
     return Compensation(voltage - junction, voltage, current, electrode, recipe)
 
 
@@ -183,6 +189,7 @@ def _measure_sweep(
         **_interval_statistics(np.diff(spike_times(marks)) / sweep.rate),
         **measure_baseline(sweep, raw, peaks, gaps, protocol, settled),
         **_of_electrode(result),
+        "subtracted_junction_potential": result.junction.total,
     }
     if select_remarks(electrode.warnings, *DOUBTS_OF_CURRENT):  # A stimulus may have flowed.
         row |= _NEVER_IDLE

@@ -32,7 +32,7 @@ _SPINY = _cell("--spiny/--aspiny", None, "By default, spiny if it has an apical 
 _JUNCTION = _cell(
     "--junction-potential",
     "VOLTAGE",
-    "To subtract, unless the compensation did. By default the white paper's 14mV.",
+    "To subtract, unless one was subtracted already. By default the white paper's 14mV.",
 )
 _CELSIUS = _cell("--celsius", "DEGREES", "The recording's temperature.", min=0, max=45)
 _SODIUM = _cell("--sodium-reversal", "VOLTAGE", "From your solutions.")

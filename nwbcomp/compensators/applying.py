@@ -14,7 +14,15 @@ from nwbcomp.core import filtering
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe, injected_signal
-from nwbcomp.core.sweep import COMMAND_SHIFT, COMPENSATED_BY, Pair, Sweep
+from nwbcomp.core.sweep import (
+    COMMAND_SHIFT,
+    COMPENSATED_BY,
+    STATED_JUNCTION,
+    Pair,
+    Sweep,
+    junction_of,
+    mark_junction,
+)
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
 
@@ -77,14 +85,17 @@ def _subtract(
     corrected: neo.AnalogSignal | None,
     recipe: Recipe,
 ) -> Compensation:
-    (voltage, current), corrections = pair, recipe.corrections
+    voltage, current = pair
+    if stated := junction_of(voltage):
+        electrode = electrode.stating(STATED_JUNCTION, stated, "volts")
+    junction = recipe.junction_for(electrode)
     if electrode.has_resistance:
         potential = method.membrane_potential(sweep, electrode)
         potential /= sweep.voltage.scale
     else:  # In its own units, so that no rounding changes it.
         potential = replace(sweep.voltage, scale=1.0)[:]
-    if corrections.junction_potential:
-        potential -= corrections.junction_potential / sweep.voltage.scale
+    if junction.shift:
+        potential -= junction.shift / sweep.voltage.scale
     if missing := int(np.count_nonzero(np.isnan(potential))):
         electrode = electrode.warned(
             f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
@@ -98,8 +109,10 @@ def _subtract(
     entering = filtering.cell_current(sweep, electrode)
     if entering is not None:
         entering /= as_trace(current, pq.A, "current").scale
+    compensated = _like(voltage, potential, recipe)
+    mark_junction(compensated, junction.total)
     return Compensation(
-        _like(voltage, potential, recipe),
+        compensated,
         voltage,
         current,
         electrode,

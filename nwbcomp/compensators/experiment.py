@@ -13,6 +13,7 @@ from nwbcomp.compensators.published import steady_electrode
 from nwbcomp.compensators.robust import Robust, tuning
 from nwbcomp.compensators.robust.borrowing import borrow, own_electrodes
 from nwbcomp.core.causes import DOUBTS_OF_CURRENT, SkipCause, Topic, select_remarks
+from nwbcomp.core.corrections import SAME_JUNCTION_V, JunctionCorrection
 from nwbcomp.core.electrode import ACCESS, Electrode, Skipped, skip_for
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import COMMAND_SHIFT, AccessMeasurement, Sweep
@@ -58,23 +59,52 @@ def conclude(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
 
 
 def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode]) -> list[str]:
-    """Return a warning if the junction potential is negative, with the first sweep's rest."""
-    junction = experiment.corrections.junction_potential or 0.0
-    if junction >= 0 or not found:
-        return []
-    member = next(member for member in experiment.members if member in found)
+    """Return warnings if junction potentials disagree, or if one is negative."""
+    given = experiment.corrections.junction_potential
+    junctions = {
+        member: JunctionCorrection(experiment.junctions.get(member), given)
+        for member in experiment.members
+        if member in found
+    }
+    texts = [
+        f"The recording is already corrected for a junction potential of "
+        f"{(one.total - one.shift) * 1e3:g} mV, and {one.total * 1e3:g} mV is given. Only the "
+        f"difference, {one.shift * 1e3:g} mV, was subtracted. To keep the recording's value, "
+        "leave out --junction-potential."
+        for one in dict.fromkeys(junctions.values())
+        if one.is_replaced
+    ]
+    totals = sorted({one.total for one in junctions.values()})
+    if totals and totals[-1] - totals[0] > SAME_JUNCTION_V:
+        texts.append(
+            "The sweeps were corrected at acquisition for different junction potentials, from "
+            f"{totals[0] * 1e3:g} to {totals[-1] * 1e3:g} mV, so their voltages cannot be "
+            "compared. Give the true one with --junction-potential to bring them all to it."
+        )
+    warnings = list(map(Topic.OTHER_JUNCTION.remark, texts))
+    if member := next((member for member, one in junctions.items() if one.total < 0), None):
+        warnings.append(_word_negative_junction(experiment, member, found[member]))
+    return warnings
+
+
+def _word_negative_junction(
+    experiment: PatchExperiment, member: Readable, electrode: Electrode
+) -> str:
+    """Return a warning that gives the sweep's resting potential for either sign."""
+    stated = experiment.junctions.get(member) or 0.0
+    junction = experiment.corrections.junction_potential or stated
     sweep = experiment.read(member).longest_whole_part()
     volts, amperes = sweep.voltage[:CHUNK], sweep.current[:CHUNK]
     is_away = np.abs(amperes - amperes[0]) > _SAME_CURRENT_A
     idle = int(is_away.argmax()) if is_away.any() else len(volts)
-    rest = np.median(volts[:idle]) - amperes[0] * np.nan_to_num(found[member].resistance[0])
+    rest = np.median(volts[:idle]) - amperes[0] * np.nan_to_num(electrode.resistance[0]) + stated
     warning = (
         f"The junction potential is negative ({junction * 1e3:g} mV), and subtracting it raises "
         f"the resting potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it "
         "is written as a correction to be added, as the Allen Institute does, give "
         f"{-junction * 1e3:g} mV, for a rest of {(rest + junction) * 1e3:.0f} mV."
     )
-    return [Topic.NEGATIVE_JUNCTION.remark(warning)]
+    return Topic.NEGATIVE_JUNCTION.remark(warning)
 
 
 def _estimate_groups(method: Compensator, experiment: PatchExperiment) -> Estimates:

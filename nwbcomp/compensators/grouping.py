@@ -12,7 +12,15 @@ from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import AccessMeasurement, OnDemand, Pair, Sweep, bridge_of, lowpass_of
+from nwbcomp.core.sweep import (
+    AccessMeasurement,
+    OnDemand,
+    Pair,
+    Sweep,
+    bridge_of,
+    junction_of,
+    lowpass_of,
+)
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
 from nwbcomp.traces.stimulus import with_stimulus
@@ -97,6 +105,8 @@ class PatchExperiment:
         self.corrections, self._on_read = corrections, on_read
         #: The seconds by which `align` has delayed the current of any member.
         self.shifts: dict[Readable, float] = {}
+        #: For each member that was read, the junction potential that it is corrected for already.
+        self.junctions: dict[Readable, float | None] = {}
         self._kept: dict[Readable, Sweep] = {}
         self._answers: dict[Readable, EdgeAnswers] | None = {}
 
@@ -107,7 +117,10 @@ class PatchExperiment:
         if member not in self._kept:
             if not self.is_held:
                 self.release()
-            sweep = injected_sweep(member.load(), self.corrections, self.shifts.get(member, 0.0))
+            pair = member.load()
+            sweep = injected_sweep(pair, self.corrections, self.shifts.get(member, 0.0))
+            self.junctions[member] = junction_of(pair[0])
+            del pair  # A current that was cleaned need not stay in memory twice.
             self._kept[member] = sweep = with_stimulus(sweep)
             if self._answers is not None and member not in self._answers:
                 self._answers[member] = EdgeAnswers.of(sweep)

@@ -15,6 +15,7 @@ from nwbcomp.core.sweep import (
     BIAS,
     COMMAND_SHIFT,
     COMPENSATED_BY,
+    STATED_JUNCTION,
     Pair,
     Sweep,
     begins_at,
@@ -105,12 +106,11 @@ def word_shift(shift: float) -> str:
 
 def for_other_sweeps(electrode: Electrode) -> Electrode:
     """Return a result's electrode without what holds only for its own sweep."""
-    own = Topic.BIAS_ADDED, Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION
+    own = Topic.BIAS_ADDED, Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.OTHER_JUNCTION
+    stated = BIAS, COMMAND_SHIFT, STATED_JUNCTION
     return replace(
         electrode,
-        parameters={
-            n: p for n, p in electrode.parameters.items() if n not in (BIAS, COMMAND_SHIFT)
-        },
+        parameters={n: p for n, p in electrode.parameters.items() if n not in stated},
         warnings=tuple(text for text in electrode.warnings if topic_of(text) not in own),
         notes=tuple(text for text in electrode.notes if topic_of(text) not in own),
     )

@@ -71,6 +71,7 @@ class Topic(StrEnum):
     WRONG_GAIN = "wrong_gain"
     MISALIGNED = "misaligned"
     NEGATIVE_JUNCTION = "negative_junction"
+    OTHER_JUNCTION = "other_junction"
     NO_CURRENT = "no_current"
     BIAS_ADDED = "bias_added"
     BORROWED = "borrowed"

@@ -1,7 +1,7 @@
 """What the user knows about a recording and no method can see in it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import quantities as pq
 
@@ -11,6 +11,43 @@ from nwbcomp.core.units import magnitude
 
 # Pipette solutions give up to about 20 mV, so more than this is a wrong unit.
 _LARGEST_JUNCTION_V = 0.1
+#: Junction potentials are given to a tenth of a millivolt, so closer ones are the same.
+SAME_JUNCTION_V = 5e-5
+
+
+class JunctionCorrection(NamedTuple):
+    """A sweep's correction for the liquid junction potential, in volts; None where unknown.
+
+    The `stated` one was subtracted before the voltage was stored. The one that the user has `given`
+    takes its place, so only the difference is subtracted. A given zero leaves the voltage alone.
+    """
+
+    stated: float | None
+    given: float | None
+
+    @property
+    def total(self) -> float:
+        """The junction potential for which the compensated voltage is corrected."""
+        return self.given or self.stated or 0.0
+
+    @property
+    def shift(self) -> float:
+        """The part of `total` that the compensation subtracts."""
+        return self.total - (self.stated or 0.0)
+
+    @property
+    def is_replaced(self) -> bool:
+        """Whether the given junction potential overrules a different stated one."""
+        return bool(self.stated) and abs(self.shift) > SAME_JUNCTION_V
+
+    def describe(self) -> str:
+        """Return what was subtracted, and when."""
+        start = f"A liquid junction potential of {self.total * 1e3:g} mV was subtracted"
+        if not self.stated:
+            return f"{start}."
+        if self.is_replaced:
+            return f"{start}, in place of the {self.stated * 1e3:g} mV subtracted at acquisition."
+        return f"{start} at acquisition, and was not subtracted again."
 
 
 @dataclass(frozen=True)
@@ -20,7 +57,8 @@ class Corrections:
     Attributes
     ----------
     junction_potential : float
-        Subtracted from the trace; about +0.014 for a potassium gluconate pipette.
+        Subtracted from the trace, less any that the recording is corrected for already. It is
+        about +0.014 for a potassium gluconate pipette.
     holding_current : float
         A constant current that the stored stimulus leaves out.
     bridge_balance : float
@@ -45,15 +83,20 @@ class Corrections:
             bridge,
         )
 
-    def notes(self) -> list[str]:
-        """The conventions that a result follows, in words."""
+    def notes(self, stated_junction: float | None = None) -> list[str]:
+        """Return the conventions that a result follows, in words.
+
+        Parameters
+        ----------
+        stated_junction : float, optional
+            The junction potential in volts that was subtracted at acquisition.
+        """
         notes = []
         if self.holding_current is not None:
             added = self.holding_current * 1e12
             notes.append(f"A holding current of {added:g} pA was added to the stored current.")
-        if self.junction_potential is not None:
-            shift = self.junction_potential * 1e3
-            notes.append(f"A liquid junction potential of {shift:g} mV was subtracted.")
+        if self.junction_potential is not None or stated_junction:
+            notes.append(JunctionCorrection(stated_junction, self.junction_potential).describe())
         if self.bridge_balance is not None:
             notes.append(
                 f"The amplifier's bridge had removed {self.bridge_balance / 1e6:g} MOhm; "

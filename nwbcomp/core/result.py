@@ -11,12 +11,12 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.clamp import MembraneTestRecord
-from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.corrections import Corrections, JunctionCorrection
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import recorded_length
 from nwbcomp.core.stimulus import Stimulus
-from nwbcomp.core.sweep import BIAS, Sweep
+from nwbcomp.core.sweep import BIAS, STATED_JUNCTION, Sweep
 from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
 from nwbcomp.core.units import Array, magnitude, parse_unit
 
@@ -69,6 +69,12 @@ class Recipe:
     call: UUID = field(default_factory=uuid4, compare=False, repr=False)
     membrane_tests: tuple[MembraneTestRecord, ...] = field(default=(), compare=False, repr=False)
 
+    def junction_for(self, electrode: Electrode) -> JunctionCorrection:
+        """Return the correction for the junction potential in the sweep of a result's electrode."""
+        stated = electrode.parameters.get(STATED_JUNCTION)
+        volts = float(stated.values[0]) if stated else None
+        return JunctionCorrection(volts, self.corrections.junction_potential)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Compensation:
@@ -90,6 +96,11 @@ class Compensation:
     def injected(self) -> neo.AnalogSignal:
         """The current that flowed, from which the drop was computed, in the units of `current`."""
         return injected_signal(self._injected, self.current)
+
+    @property
+    def junction(self) -> JunctionCorrection:
+        """The liquid junction potential that was subtracted, here or at acquisition, in volts."""
+        return self.recipe.junction_for(self.electrode)
 
     def as_sweep(self, raw: bool = False) -> Sweep:
         """The compensated voltage with the injected current, in SI units and without a copy.
@@ -186,7 +197,8 @@ class Compensation:
         """How this result was reached, and which conventions it follows."""
         corrections = self.recipe.corrections
         is_whole = corrections.holding_current is None and BIAS not in self.electrode.parameters
-        return [*self.electrode.notes, *[_WHOLE_CURRENT] * is_whole, *corrections.notes()]
+        conventions = corrections.notes(self.junction.stated)
+        return [*self.electrode.notes, *[_WHOLE_CURRENT] * is_whole, *conventions]
 
     def __repr__(self) -> str:
         resistance = self.electrode.resistance / 1e6

@@ -22,6 +22,10 @@ LOWPASS = "lowpass"
 STATED_LOWPASS = "stated_lowpass"
 #: The voltage's annotation, and likewise the parameter, for the bridge setting that a file states.
 STATED_BRIDGE = "stated_bridge_balance"
+#: The annotation that gives the liquid junction potential which a voltage is corrected for.
+JUNCTION = "subtracted_junction_potential"
+#: The parameter in which an electrode keeps that of the raw voltage.
+STATED_JUNCTION = "stated_junction_potential"
 #: The annotation of a current that plainly lacks the bias that its file states: that bias. It is
 #: added, and the electrode keeps it in a parameter of this name.
 BIAS = "bias_current"
@@ -200,6 +204,18 @@ def lowpass_of(signal: Any) -> float | None:
 def bridge_of(voltage: Any) -> float | None:
     """The bridge setting that `voltage` states, in ohms."""
     return _stated(voltage, STATED_BRIDGE, pq.ohm)
+
+
+def junction_of(voltage: Any) -> float | None:
+    """Return the junction potential in volts that `voltage` is corrected for already."""
+    return _stated(voltage, JUNCTION, pq.V, lowest=-np.inf) or None
+
+
+def mark_junction(voltage: neo.AnalogSignal, volts: float | None) -> None:
+    """Annotate `voltage` with the junction potential that it is corrected for, or with none."""
+    voltage.annotations.pop(JUNCTION, None)
+    if volts:
+        voltage.annotations[JUNCTION] = pq.Quantity(volts, pq.V)
 
 
 def bias_of(current: Any, name: str = BIAS) -> float | None:

@@ -1,5 +1,6 @@
 """One signal during one sweep, described now and read when needed."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -10,12 +11,15 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import LOWPASS
+from nwbcomp.core.sweep import JUNCTION, LOWPASS
 from nwbcomp.core.trace import allocate
 from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _UNITS = {"V": pq.V, "A": pq.A}
 _READ_SAMPLES = 1 << 20  # So many are read at a time: 8 MB at most, and several of HDF5's chunks.
+# NWB has no field for a junction potential, so a series' description holds it in these words.
+_CORRECTED = "It is corrected for a liquid junction potential of {} mV."
+_CORRECTED_PATTERN = re.compile(_CORRECTED.format(r"(-?\d+(?:\.\d+)?(?:e[+-]\d\d)?)"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Channel:
         Where the series is, if it is in an NWB file.
     lowpass : float or None
         The corner of its filter in hertz, if the file states one.
+    junction : float or None
+        The liquid junction potential in volts that was subtracted before a voltage was stored.
     """
 
     name: str
@@ -49,6 +55,7 @@ class Channel:
     first: int = 0
     path: str | None = None
     lowpass: float | None = None
+    junction: float | None = None
 
     @classmethod
     def of(cls, name: str, unit: str, samples: np.ndarray, **details: Any) -> Self:
@@ -126,6 +133,8 @@ class Channel:
             annotations |= {"nwb_series": self.path, "nwb_start": self.first}
         if self.lowpass and self.unit == "V":
             annotations[LOWPASS] = pq.Quantity(self.lowpass, pq.Hz)
+        if self.junction and self.unit == "V":
+            annotations[JUNCTION] = pq.Quantity(self.junction, pq.V)
         return neo.AnalogSignal(
             (self.stored() if lean else self.values())[:, None],
             units=unit,
@@ -134,6 +143,21 @@ class Channel:
             name=self.name,
             **annotations,
         )
+
+
+def note_junction(description: str, volts: float | None) -> str:
+    """Return a series' description with any junction potential that it is corrected for."""
+    return f"{description} {_CORRECTED.format(f'{volts * 1e3:.12g}')}" if volts else description
+
+
+def noted_junction(description: str) -> float | None:
+    """Return the volts that `note_junction` added to a description.
+
+    >>> noted_junction(note_junction("Recorded voltage.", 0.014)), noted_junction("Voltage.")
+    (0.014, None)
+    """
+    found = _CORRECTED_PATTERN.search(description)
+    return float(found[1]) / 1e3 if found else None
 
 
 @lru_cache(maxsize=256)

@@ -172,7 +172,7 @@ class FileSummary:
 
 def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
     """Return the sweeps' warnings that are about the whole recording, each once."""
-    topics = Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.WRONG_GAIN
+    topics = Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.OTHER_JUNCTION, Topic.WRONG_GAIN
     return select_remarks((text for one in records for text in one.warnings), *topics)
 
 

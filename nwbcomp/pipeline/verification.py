@@ -21,7 +21,7 @@ from nwbcomp.core.electrode import Electrode, Skipped, aligned
 from nwbcomp.core.errors import FileError, InputError, NwbcompError
 from nwbcomp.core.plausibility import SMALLEST_CURRENT
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.sweep import BIAS, LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair
+from nwbcomp.core.sweep import BIAS, LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair, mark_junction
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.nwb.draft import open_stored
@@ -214,12 +214,13 @@ def _applied_again(
 
 
 def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | None) -> Pair:
-    """With the filter and the bridge that the run was told of. In memory they may have differed."""
+    """With the settings that the run was told of. In memory they may have differed."""
     pair = run.raw(inputs)
     if stored is not None:
         lowpass, bridge = (stored.parameters.get(name) for name in (STATED_LOWPASS, STATED_BRIDGE))
         pair[0].annotations[LOWPASS] = lowpass and lowpass.values[0] * pq.Hz
         pair[0].annotations[STATED_BRIDGE] = bridge and bridge.values[0] * pq.ohm
+        mark_junction(pair[0], run.recipe.junction_for(stored).stated)
     return pair
 
 

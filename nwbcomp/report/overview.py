@@ -91,7 +91,7 @@ def _summarise(
     sweep = result.as_sweep()
     potential = sweep.voltage
     name = result.name or f"sweep {index}"
-    shift = result.recipe.corrections.junction_potential or 0.0
+    shift = result.junction.shift
     chunks = zip(raw.chunks(), potential.chunks(), strict=True)
     quality = getattr(result, "quality", None) or assess(result)
     return Overview(

@@ -83,8 +83,8 @@ def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], titl
     parts: list[str | Table | Picture] = [
         f"The model has the {model.channel_set}-spike channels and was fitted to {step} "
         f"({', '.join(target.sweeps)}). Its score, the mean error of twelve features in the white "
-        f"paper's tolerances, is {fit.score:.2f}. Voltages here are membrane potentials: "
-        f"{model.junction_potential:g} mV below what was recorded. Many sets of densities match "
+        f"paper's tolerances, is {fit.score:.2f}. Voltages here are corrected for a junction "
+        f"potential of {model.junction_potential:g} mV. Many sets of densities match "
         "one step, so these are not measurements of the cell's channels.",
         *([_BORROWED] if fit.borrowed else []),
         *(f"Warning: {warning}" for warning in fit.warnings),

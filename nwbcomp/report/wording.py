@@ -1,5 +1,6 @@
 """The page's prose: the verdict in plain words, and a methods paragraph for a manuscript."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -127,7 +128,7 @@ def word_methods(
     """What was done to these sweeps and what was found, with the references for it."""
     if _are_at_rest(sweeps):
         unchanged = "No current was injected, so no electrode compensation was needed."
-        return " ".join([unchanged, *_word_corrections(recipe)]), []
+        return " ".join([unchanged, *_word_corrections(recipe, sweeps)]), []
     how = _METHODS.get(recipe.method, f"the method {recipe.method}")
     used = {name: value for name, value in recipe.settings.items() if value is not False}
     settings = f" (settings: {text})" if (text := settings_text(used)) else ""
@@ -136,7 +137,7 @@ def word_methods(
         f"{version}, using {how}{settings}.",
         *(["The electrode was fitted on separate calibration sweeps."] * recipe.calibrated),
         *_word_experiment(sweeps),
-        *_word_corrections(recipe),
+        *_word_corrections(recipe, sweeps),
         _word_resistances(sweeps),
         *_word_verdicts(sweeps, skipped),
     ]
@@ -180,7 +181,7 @@ def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
     return sentences
 
 
-def _word_corrections(recipe: Recipe) -> list[str]:
+def _word_corrections(recipe: Recipe, sweeps: Sequence[Overview]) -> list[str]:
     corrections, sentences = recipe.corrections, []
     if corrections.bridge_balance:
         sentences.append(
@@ -190,10 +191,17 @@ def _word_corrections(recipe: Recipe) -> list[str]:
     if corrections.holding_current:
         added = number(corrections.holding_current * 1e12, 0, "pA")
         sentences.append(f"A holding current of {added} was included.")
-    if corrections.junction_potential:
-        shift = number(corrections.junction_potential * 1e3, 1, "mV")
-        return [*sentences, f"A liquid junction potential of {shift} was subtracted."]
-    return [*sentences, "No liquid junction potential was subtracted at this stage."]
+    junctions = Counter(recipe.junction_for(sweep.timed.electrode) for sweep in sweeps)
+    for junction, count in junctions.items():
+        text = "No liquid junction potential was subtracted at this stage."
+        if junction.stated:
+            text = junction.describe()
+        elif junction.total:
+            shift = number(junction.total * 1e3, 1, "mV")
+            text = f"A liquid junction potential of {shift} was subtracted."
+        share = f" ({counted(count, 'sweep')})" if len(junctions) > 1 else ""
+        sentences.append(f"{text.removesuffix('.')}{share}.")
+    return sentences
 
 
 def _word_resistances(sweeps: Sequence[Overview]) -> str:

@@ -20,10 +20,11 @@ from pynwb.file import Subject
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few
+from nwbcomp.core.sweep import junction_of
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import Array
 from nwbcomp.core.version import __version__
-from nwbcomp.io.channel import Channel
+from nwbcomp.io.channel import Channel, note_junction
 from nwbcomp.io.formats.filtering import BY_SERIES, describe_lowpass
 from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
@@ -135,6 +136,7 @@ def _channel(signal: neo.AnalogSignal, unit: pq.Quantity, role: str) -> Channel:
         rate=rate_of(signal),
         start=start_of(signal),
         conversion=trace.scale,
+        junction=junction_of(signal),
     )
 
 
@@ -208,6 +210,8 @@ def _as_series(
     def series(kind: str, name: str, channel: Channel, role: str, **settings: Any) -> Series:
         in_file = f" in {nwb_name(sweep.source)}" if sweep.source else ""
         description = f"{role}, from the source's {nwb_name(channel.name)}{in_file}."
+        if channel.unit == "V":
+            description = note_junction(description, channel.junction)
         if states_filter and channel.lowpass:
             description += f" {describe_lowpass(channel.lowpass)}"
         attributes = {

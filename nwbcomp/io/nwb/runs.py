@@ -15,7 +15,7 @@ from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.stimulus import Stimulus
-from nwbcomp.core.sweep import COMPENSATED_BY, Pair
+from nwbcomp.core.sweep import COMPENSATED_BY, Pair, mark_junction
 from nwbcomp.core.trace import as_trace
 from nwbcomp.io.nwb.inputs import References, StoredInputs, by_checksums_of_copies
 from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS
@@ -145,6 +145,9 @@ class StoredRun:
             epochs = read_json(self._series_of(record), "stimulus_epochs")
             waveform = as_trace(current if injected is None else injected, pq.A, "current")
             stimulus = Stimulus.from_json(epochs, waveform) if epochs else None
+        junction = self.recipe.junction_for(record.electrode)
+        mark_junction(raw, junction.stated)
+        mark_junction(voltage, junction.total)
         names = record.name, record.electrode_name
         return Compensation(
             voltage,

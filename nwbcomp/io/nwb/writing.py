@@ -13,8 +13,9 @@ from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import Pair
+from nwbcomp.core.sweep import Pair, junction_of
 from nwbcomp.core.trace import as_trace, rate_of, start_of
+from nwbcomp.io.channel import note_junction
 from nwbcomp.io.names import free_name
 from nwbcomp.io.nwb.inputs import COPY, Inputs, checksum
 from nwbcomp.io.nwb.nodes import UNKNOWN_GAIN, Data, Node, Series, texts
@@ -164,10 +165,11 @@ class RunWriter:
         """Write two signals that the file lacks, exactly, and return the inputs that they are."""
         count, stretches, checksums = len(pair[0]), [], []
         for signal, (role, unit, word) in zip(pair, _ROLES, strict=True):
+            words = note_junction(f"The {role} of {kind} {name}.", junction_of(signal))
             series = Series(
                 COPY,
                 self._name(f"{name}_{role}"),
-                {"description": f"The {role} of {kind} {name}.", "comments": "Stored for replay."},
+                {"description": words, "comments": "Stored for replay."},
                 data=as_trace(signal, unit, role)[:],
                 unit=word,
                 start=start_of(pair[0]),
@@ -213,7 +215,7 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
         series,
         type="CompensatedCurrentClampSeries",
         attributes={
-            "description": words,
+            "description": note_junction(words, result.junction.total),
             "comments": " ".join(result.warnings) or "no comments",
             "stimulus_description": inputs.facts.get("stimulus_description") or "N/A",
             "sweep_number": None if number is None or number < 0 else np.uint64(number),

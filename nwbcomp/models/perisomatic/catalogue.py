@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from nwbcomp.analysis.steps import BIN_S
+from nwbcomp.core.corrections import SAME_JUNCTION_V
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import Array
@@ -45,6 +47,13 @@ class SweepCatalogue:
             trial = trials[index]
             self.names.append(trial.name)
             self.kinds.append(kind := trial.kind())
+            if index and abs(trial.junction_potential - self.junction_potential) > SAME_JUNCTION_V:
+                raise InputError(
+                    f"the junction potential is {self.junction_potential * 1e3:g} mV in "
+                    f"{self.names[-2]} and {trial.junction_potential * 1e3:g} mV in {trial.name}. "
+                    "Compensate again with the true junction potential, which brings all sweeps "
+                    "to it."
+                )
             self.junction_potential = trial.junction_potential
             if trial.step:
                 self.steps.append(StepFiring.of(trial, trial.step))

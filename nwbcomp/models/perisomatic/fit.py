@@ -73,7 +73,8 @@ def fit_perisomatic(
         is on the other side of 0.8 ms.
     junction_potential : Quantity, optional
         Any unit of voltage; by default the paper's 14 mV. It is subtracted unless the compensation
-        has done so. Give 0 mV for traces that are true membrane potentials already.
+        or the acquisition program has subtracted one. Give 0 mV for other traces that are true
+        membrane potentials already.
     celsius : float
         The temperature of the recording, in degrees Celsius.
     sodium_reversal, potassium_reversal : Quantity

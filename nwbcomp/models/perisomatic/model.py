@@ -44,7 +44,7 @@ class Perisomatic:
         The fitted numbers: conductances in S/cm², calcium's free share, and its decay in ms.
         `parameters` gives these and the constants with units.
     junction_potential : float
-        In mV: add it to the model's voltage to compare with the recording as it was made.
+        In mV: add it to the model's voltage to compare with an uncorrected recording.
 
     References
     ----------

@@ -8,12 +8,12 @@ from typing import Any
 import neo
 import numpy as np
 
-from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.corrections import SAME_JUNCTION_V, Corrections
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import signal_pairs
 from nwbcomp.core.stimulus import Stimulus
-from nwbcomp.core.sweep import OnDemand, Sweep
+from nwbcomp.core.sweep import OnDemand, Pair, Sweep, junction_of
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.protocol import Protocol, ProtocolName, Step, protocol_of
@@ -98,9 +98,7 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
         raise InputError("a block holds raw sweeps. Pass the result of nwbcomp.compensate(block).")
     if current is not None:
         pairs = signal_pairs(voltage, current)
-        return OnDemand(
-            lambda k: _trial(k, Sweep.from_signals(*pairs[k]), junction, None), range(len(pairs))
-        )
+        return OnDemand(lambda k: _trial(k, pairs[k], junction), range(len(pairs)))
     results = [voltage] if isinstance(voltage, Compensation) else voltage
     if not (isinstance(results, Sequence) and results and isinstance(results[0], Compensation)):
         raise InputError(
@@ -115,18 +113,25 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
                 f"the sweeps come from the electrodes {electrode!r} and {result.electrode_name!r}, "
                 "and a model is of one cell. Select one electrode."
             )
-        return _trial(index, result.as_sweep(), junction, result)
+        return _trial(index, result, junction)
 
     return OnDemand(load, range(len(results)))
 
 
-def _trial(index: int, whole: Sweep, junction: float | None, result: Compensation | None) -> Trial:
-    corrections = result.recipe.corrections if result else Corrections()
-    done = corrections.junction_potential
-    if done is not None and junction is not None and abs(done - junction) > 1e-6:
+def _trial(index: int, source: Compensation | Pair, junction: float | None) -> Trial:
+    if isinstance(source, Compensation):
+        result, whole, given = source, source.as_sweep(), source.junction.given
+        done = source.junction.total or given
+    else:
+        result, whole, given = None, Sweep.from_signals(*source), None
+        done = junction_of(source[0])
+    if done and not given and junction == 0:  # It says that the recording is corrected already.
+        junction = None
+    if done is not None and junction is not None and abs(done - junction) > SAME_JUNCTION_V:
         raise InputError(
-            f"a junction potential of {done * 1e3:g} mV was subtracted during compensation, and "
-            f"{junction * 1e3:g} mV is given now. Leave it out, or compensate again."
+            f"a junction potential of {done * 1e3:g} mV was subtracted at acquisition or during "
+            f"compensation, and {junction * 1e3:g} mV is given now. Leave it out, or compensate "
+            "again with that value."
         )
     total = next(
         value for value in (done, junction, ALLEN_JUNCTION_POTENTIAL_V) if value is not None

@@ -96,13 +96,12 @@ def _measure_cell(
     cell: CompensatedFile, highest: pq.Quantity
 ) -> Iterator[tuple[tuple[str, ...], ImpedanceProfile | str]]:
     """Each trial among one electrode's sweeps, with its profile or the reason why it has none."""
-    corrections, by_pnec = cell.run.recipe.corrections, cell.run.recipe.method == PNEC.name
+    by_pnec = cell.run.recipe.method == PNEC.name
 
     def load(index: int) -> Sweep:
         result = cell.results[index]
         if by_pnec and result.electrode.has_resistance:
-            junction = corrections.junction_potential or 0.0
-            return subtracted(result.as_sweep(raw=True), result.electrode, junction)
+            return subtracted(result.as_sweep(raw=True), result.electrode, result.junction.shift)
         return replace(result.as_sweep(), start=0.0)
 
     sweeps = OnDemand(load, range(len(cell.records)))

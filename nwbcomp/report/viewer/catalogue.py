@@ -51,9 +51,8 @@ def build_catalogue(
         "worst": find_worst(sweeps).index,
         "voltageStep": VOLTAGE_STEP_V * 1e3,
         "currentStep": CURRENT_STEP_A * 1e12,
-        "junction": (recipe.corrections.junction_potential or 0.0) * 1e3,
         "sweeps": [
-            *(_describe_sweep(sweep, origin) for sweep in sweeps),
+            *(_describe_sweep(sweep, recipe, origin) for sweep in sweeps),
             *(_describe_skipped(*one) for one in skipped),
         ],
         "electrodes": [
@@ -63,7 +62,7 @@ def build_catalogue(
     }
 
 
-def _describe_sweep(sweep: Overview, origin: Origin) -> dict[str, Any]:
+def _describe_sweep(sweep: Overview, recipe: Recipe, origin: Origin) -> dict[str, Any]:
     electrode, start, duration = sweep.timed
     times, rows = find_corners(electrode, duration)
     reach = _REACH_ERRORS * sweep.error
@@ -88,6 +87,7 @@ def _describe_sweep(sweep: Overview, origin: Origin) -> dict[str, Any]:
         **_describe_traces(sweep.marked),
         "steps": _listed((steps - [start, start, 0]) * [1, 1, 1e12], 6),
         "resistance": _listed(sweep.resistance / 1e6, 2),
+        "junction": recipe.junction_for(electrode).shift * 1e3,
         "error": _listed(sweep.error / 1e6),
         "errors": [_listed(times), _listed(electrode.resistance_error[rows] / 1e6)],
         "reach": _listed(max(reach, _LEAST_REACH_OHM) / 1e6, 2),

@@ -63,6 +63,11 @@ class _SweepPlace:
             return _WHOLE_CELL
         return mode
 
+    def junction_of(self, trace: HekaRecord) -> float | None:
+        """Return the junction potential that PatchMaster subtracted from the stored voltage."""
+        state = self.state_for(trace)
+        return state["junction"] if state and 0 < abs(state["junction"]) < np.inf else None
+
     def output_for(self, trace: HekaRecord) -> HekaRecord | None:
         """The channel that drove the trace's amplifier, which need not be the one that recorded."""
         if self.stimulus is None:
@@ -97,7 +102,8 @@ def read_heka(path: Path, options: ReadOptions) -> Source:
         amplifiers, protocol = _by_amplifier(place.sweep), place.series["label"]
         for amplifier, traces in amplifiers.items():
             start = place.sweep["time"] - origin
-            channels = [_channel(path, size, trace, start) for trace in traces]
+            junction = place.junction_of(traces[0])
+            channels = [_channel(path, size, trace, start, junction) for trace in traces]
             parts = [f"{g}_{s}_{k}", protocol, f"amp{amplifier}" * (len(amplifiers) > 1)]
             frame = Frame(channels, name="_".join(filter(None, parts)), number=number)
             frame = replace(frame, electrode=f"{labels[g]}_amp{amplifier}", protocol=protocol)
@@ -130,7 +136,9 @@ def _by_amplifier(sweep: HekaRecord) -> dict[int, list[HekaRecord]]:
     return amplifiers or ({1: recorded} if recorded else {})
 
 
-def _channel(path: Path, size: int, trace: HekaRecord, start: float) -> Channel:
+def _channel(
+    path: Path, size: int, trace: HekaRecord, start: float, junction: float | None
+) -> Channel:
     count, interval, start = trace["points"], trace["interval"], start + trace["start"]
     if count < 0 or not interval > 0 or not np.isfinite([interval, start, trace["scale"]]).all():
         raise ValueError(f"the trace {trace['label']!r} has no valid length, time or scale")
@@ -152,6 +160,7 @@ def _channel(path: Path, size: int, trace: HekaRecord, start: float) -> Channel:
         start,
         trace["scale"],
         lowpass=plausible_lowpass(trace["bandwidth"]),
+        junction=junction,
     )
 
 

@@ -19,7 +19,12 @@ _LEAST_RECORD_BYTES = 8  # So that a small file cannot declare countless records
 
 
 def _amplifier(at: int) -> Fields:
-    return {"version": (at, "8s"), "output": (at + 220, "h"), "mode": (at + 237, "B")}
+    return {
+        "version": (at, "8s"),
+        "junction": (at + 136, "d"),
+        "output": (at + 220, "h"),
+        "mode": (at + 237, "B"),
+    }
 
 
 _SERIES = {"label": (4, "32s"), "amplifiers": (128, "i"), **_amplifier(472)}

@@ -116,7 +116,7 @@ export function tryResistance(sweep, traces, change, isPlain) {
   const { raw, compensated, current } = traces;
   return isPlain
     ? raw.map((volts, k) =>
-      volts - catalogue.junction - dropOf(sweep.resistance + change, current[k])
+      volts - sweep.junction - dropOf(sweep.resistance + change, current[k])
     )
     : compensated.map((volts, k) => volts - dropOf(change, current[k]));
 }
