@@ -16,7 +16,7 @@ import numpy as np
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
-from nwbcomp.io.channel import Channel, unit_size
+from nwbcomp.io.channel import Channel, noted_junction, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.filtering import BY_SERIES, described_lowpass, lowpass_in
 from nwbcomp.io.formats.timing import find_even_spans
@@ -177,6 +177,7 @@ class SeriesReader:
             offset=number_attribute(data, "offset") or 0.0,
             path=place,
             lowpass=self._lowpass(electrode, group),
+            junction=noted_junction(text_attribute(group, "description")),
         )
         is_voltage = kind == VOLTAGE
         bias = _setting(group, "bias_current", "A") if is_voltage else None
