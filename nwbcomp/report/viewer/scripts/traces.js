@@ -115,9 +115,7 @@ export function errorAt(sweep, traces, place) {
 export function tryResistance(sweep, traces, change, isPlain) {
   const { raw, compensated, current } = traces;
   return isPlain
-    ? raw.map((volts, k) =>
-      volts - sweep.junction - dropOf(sweep.resistance + change, current[k])
-    )
+    ? raw.map((volts, k) => volts - sweep.junction - dropOf(sweep.resistance + change, current[k]))
     : compensated.map((volts, k) => volts - dropOf(change, current[k]));
 }
 
