@@ -280,13 +280,14 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
         sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
     voltage, current = (stimulus, response) if is_clamped or is_swapped else (response, stimulus)
     channels: dict[str, Any] = {}
+    unknown_units = []
     for role, one, base in (("voltage", voltage, "V"), ("current", current, "A")):
         try:
             if one is not None and not one.fault:
                 channels[role] = nwb.in_si(one.channel, base, options)
         except InputError as error:
-            sweep = sweep.skipped(str(error))
-    sweep = replace(sweep, **channels)
+            unknown_units.append(str(error))
+    sweep = replace(sweep.skipped(" ".join(unknown_units)) if unknown_units else sweep, **channels)
     if is_clamped and sweep.skip_reason:
         return align_clamped(sweep, response.clamp, sweep.skip_reason)
     sweep = replace(sweep, current=sweep.current and sweep.current.in_si("A", options.current_gain))
