@@ -15,7 +15,7 @@ from nwbcomp.io.channel import Channel, unit_size
 from nwbcomp.io.formats import limits
 from nwbcomp.io.formats.abf_command import V1_LONG_HEADER_BYTES, AbfCommands
 from nwbcomp.io.formats.detection import check_complete
-from nwbcomp.io.formats.filtering import plausible_lowpass
+from nwbcomp.io.formats.filtering import combine_lowpasses
 from nwbcomp.io.formats.labels import tidy
 from nwbcomp.io.formats.source import Frame, Source, read_interleaved
 from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
@@ -31,6 +31,14 @@ _V1_OLD_TELEGRAPH_OFFSET = 262
 # Telegraph codes. Only a MultiClamp's are trusted: other amplifiers send no mode, and send the
 # capacitance dial's position even when whole-cell compensation is off.
 _MULTICLAMP, _VOLTAGE_CLAMP_MODE = 24, 0
+# The filters that follow the amplifier's: Clampex's own or a signal conditioner's, and Clampfit's.
+# Each has a corner and a type, whose names are version 2's and whose places are version 1's.
+_LOW_PASSES = (
+    {"fSignalLowpassFilter": 1178, "nLowpassFilterType": 1988},
+    {"fPostProcessLowpassFilter": 5934, "nPostProcessLowpassFilterType": 5998},
+)
+_V1_INPUTS = 16
+_V1_FIRST_WITH_FILTER_TYPES = 1.4
 _LAST_UNSET_YEAR = 1980  # No recording is this old, so such a date was never set.
 
 
@@ -40,8 +48,15 @@ def read_abf(path: Path, options: ReadOptions) -> Source:
     recorded = _recorded_channels(abf, path)
     clamp = _find_voltage_clamp(abf, recorded[0])
     commands = AbfCommands(abf, path, _stimulus_sweeps, "V" if clamp else "A")
+    others = [] if clamp else _find_other_cell(abf, recorded[0])
     frames = [
-        Frame(channels, commands.during(number, channels[0]), commands.fault, clamp)
+        Frame(
+            channels,
+            commands.during(number, channels[0]),
+            commands.fault,
+            clamp,
+            of_other_cell=[channels[k] for k in others],
+        )
         for number, channels in enumerate(recorded)
     ]
     protocol = None if abf.protocol == "None" else abf.protocol
@@ -119,7 +134,7 @@ def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
     rate = round_rate(1e6 / period, SINGLE_PRECISION_SHARE)
     kind = np.dtype(abf._dtype).newbyteorder("<")
     is_scaled = kind.kind == "f"
-    filters = [plausible_lowpass(hertz or 0) for hertz in _telegraphed(abf, "fTelegraphFilter")]
+    filters = _find_lowpasses(abf, path)
     return [
         [
             Channel(
@@ -151,6 +166,49 @@ def _telegraphed(abf: pyabf.ABF, field: str) -> list[Any]:
     return [getattr(header, field)[k] if header.nTelegraphEnable[k] else None for k in inputs]
 
 
+def _find_lowpasses(abf: pyabf.ABF, path: Path) -> list[float | None]:
+    """Return each channel's corner. That of a filter whose type is zero is a leftover."""
+    corners = [[hertz or 0.0] for hertz in _telegraphed(abf, "fTelegraphFilter")]
+    for fields in _LOW_PASSES:
+        for found, (hertz, kind) in zip(corners, _read_filter(abf, path, fields), strict=False):
+            found += [hertz] if kind not in (0, "\0") else []
+    return list(map(combine_lowpasses, corners))
+
+
+def _read_filter(abf: pyabf.ABF, path: Path, fields: dict[str, int]) -> list[tuple[float, Any]]:
+    """Return a filter's corner and type for each channel, if the header is long enough for them."""
+    if abf.abfVersion["major"] == 2:
+        return list(zip(*(getattr(abf._adcSection, name) for name in fields), strict=True))
+    with path.open("rb") as file:
+        header = file.read(min(abf.dataByteStart, V1_LONG_HEADER_BYTES))
+    of_corners, of_types = fields.values()
+    if len(header) < of_types + _V1_INPUTS:
+        return []
+    corners = struct.unpack_from(f"<{_V1_INPUTS}f", header, of_corners)
+    # Axon's library takes every filter of an older file for a signal conditioner's.
+    is_old = round(abf._headerV1.fFileVersionNumber, 2) < _V1_FIRST_WITH_FILTER_TYPES
+    inputs = abf._headerV1.nADCSamplingSeq[: abf.channelCount]
+    return [(corners[k], is_old or header[of_types + k]) for k in inputs]
+
+
+def _find_clamped(abf: pyabf.ABF) -> list[int]:
+    """Return the channels that a MultiClamp says are in voltage clamp."""
+    told = (_telegraphed(abf, field) for field in ("nTelegraphInstrument", "nTelegraphMode"))
+    states = enumerate(zip(*told, strict=True))
+    return [k for k, state in states if state == (_MULTICLAMP, _VOLTAGE_CLAMP_MODE)]
+
+
+def _find_other_cell(abf: pyabf.ABF, channels: list[Channel]) -> list[int]:
+    """Return the channels in voltage clamp, if another one holds a cell's potential."""
+    clamped, modes = _find_clamped(abf), _telegraphed(abf, "nTelegraphMode")
+    # An input that is idle, or carries a trigger, is left in plain volts.
+    has_potential = any(
+        k not in clamped and channel.holds("V") and (modes[k] or unit_size(channel.unit, "V") != 1)
+        for k, channel in enumerate(channels)
+    )
+    return clamped if has_potential else []
+
+
 def _find_voltage_clamp(abf: pyabf.ABF, channels: list[Channel]) -> VoltageClamp | None:
     """If the first output is a voltage, and either the amplifier says so or none was recorded."""
     currents = [k for k, channel in enumerate(channels) if channel.holds("A")]
@@ -158,10 +216,9 @@ def _find_voltage_clamp(abf: pyabf.ABF, channels: list[Channel]) -> VoltageClamp
         return None
     modes = _telegraphed(abf, "nTelegraphMode")
     voltages = [k for k, channel in enumerate(channels) if channel.holds("V")]
-    is_told = modes[currents[0]] == _VOLTAGE_CLAMP_MODE and not any(modes[k] for k in voltages)
-    is_multiclamp = _telegraphed(abf, "nTelegraphInstrument")[currents[0]] == _MULTICLAMP
-    if voltages and not (is_told and is_multiclamp):
+    if voltages and (currents[0] not in _find_clamped(abf) or any(modes[k] for k in voltages)):
         return None
+    is_multiclamp = _telegraphed(abf, "nTelegraphInstrument")[currents[0]] == _MULTICLAMP
     picofarads = _telegraphed(abf, "fTelegraphMembraneCap")[currents[0]] if is_multiclamp else None
     return VoltageClamp(whole_cell_capacitance=picofarads and picofarads * 1e-12)
 

@@ -15,7 +15,7 @@ from nwbcomp.io.formats.alignment import (
     align_clamped,
     skip_aborted,
 )
-from nwbcomp.io.formats.choice import ChannelChoice, choose_channels, choose_clamped, size_of
+from nwbcomp.io.formats.choice import ChannelChoice, choose_channels, choose_clamped, find_sizes
 from nwbcomp.io.formats.clamp_mode import check_clamp_mode
 from nwbcomp.io.formats.labels import NO_SIGNAL
 from nwbcomp.io.formats.source import Frame, Source
@@ -136,22 +136,22 @@ def _sweeps(
     sweeps = []
     for k, voltage in enumerate(choice.voltages):
         limits.check_sweep_length(voltage.count, voltage.name)
-        volts = size_of(voltage, "V", options)
         sweep = RawSweep("", nwb_name(voltage.name), skip_reason=choice.fault)
         if choice.fault:
+            volts, _ = find_sizes(voltage, None, options)
             voltage = _apply_timing(voltage.in_si("V", volts), voltage, options)
             sweeps.append(align_channels(replace(sweep, voltage=voltage)))
             continue
         current = choice.currents[k % len(choice.currents)]
-        amperes = size_of(current, "A", options) * options.current_gain
-        if options.swap:
-            voltage, current = current, voltage
         voltage, current = (
             _apply_timing(voltage, current, options),
             _apply_timing(current, voltage, options),
         )
-        if np.isnan(voltage.rate):
-            raise InputError("the file gives no sampling rate. Pass --rate, such as 20kHz.")
+        lacks_rate = np.isnan((current if options.swap else voltage).rate)
+        volts, amperes = find_sizes(voltage, current, options, lacks_rate)
+        amperes *= options.current_gain
+        if options.swap:
+            voltage, current = current, voltage
         if is_apart:
             if abs(voltage.count - current.count) > LENGTH_TOLERANCE_SHARE * voltage.count:
                 sweep = sweep.warned(
@@ -169,13 +169,12 @@ def _clamped_sweeps(frame: Frame, options: ReadOptions) -> list[RawSweep]:
     if frame.clamp is None:
         return []
 
-    def in_si(channel: Channel, base: str) -> Channel:
-        return _apply_timing(channel, channel, options).in_si(base, size_of(channel, base, options))
-
-    sweeps = [
-        RawSweep("", nwb_name(current.name), command and in_si(command, "V"), in_si(current, "A"))
-        for command, current in choose_clamped(frame, options)
-    ]
+    sweeps = []
+    for command, current in choose_clamped(frame, options):
+        volts, amperes = find_sizes(command, current, options)
+        command = command and _apply_timing(command, command, options).in_si("V", volts)
+        current = _apply_timing(current, current, options).in_si("A", amperes)
+        sweeps.append(RawSweep("", nwb_name(current.name), command, current))
     return [align_clamped(sweep, frame.clamp, _STATED_CLAMP) for sweep in sweeps]
 
 

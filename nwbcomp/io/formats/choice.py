@@ -1,7 +1,7 @@
 """Which channels are the voltage and the current: by the user's word, by unit, then by name."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.channel import Channel, unit_size
@@ -35,6 +35,12 @@ def choose_channels(
     )
     named_voltages = _select_named(options.voltage_channel, frame.channels)
     named_currents = [] if wants_command else _select_named(options.current_channel, others)
+    # A user who names the clamped cell's voltage overrules the amplifier.
+    apart = [] if set(named_voltages) & set(frame.of_other_cell) else frame.of_other_cell
+    frame, others = (
+        replace(frame, channels=_without(frame.channels, apart)),
+        _without(others, apart),
+    )
     voltages = named_voltages or _find_likely("V", _without(frame.channels, named_currents))
     currents = named_currents or _find_likely("A", _without(others, voltages))
     choice = ChannelChoice(voltages, [] if wants_command else currents)
@@ -42,6 +48,8 @@ def choose_channels(
     if not choice.currents and second is None and has_commands:
         choice.currents, choice.is_command, choice.fault = frame.commands, True, frame.command_fault
     _complete(choice, frame, second)
+    if apart:
+        choice.warnings.append(_word_other_cell(apart, named_currents))
 
     if not choice.voltages:
         choice.fault = _no_voltage(frame, bool(currents))
@@ -50,6 +58,8 @@ def choose_channels(
     else:
         _check_clear(choice.voltages, "V", bool(named_voltages), is_table)
         _check_clear(choice.currents, "A", bool(named_currents), is_table)
+        if frame.lacks_channels and second is None and not (named_voltages and named_currents):
+            _pair_by_number(choice)
         if len(choice.currents) not in (1, len(choice.voltages)) or (
             not is_table and len(choice.currents) != len(choice.voltages)
         ):
@@ -57,6 +67,9 @@ def choose_channels(
                 f"there are {len(choice.voltages)} voltages and {len(choice.currents)} currents. "
                 "Name as many of each with --voltage-channel and --current-channel."
             )
+    if choice.fault and frame.lacks_channels:
+        choice.fault += " Some of the file's signals cannot be read, and `nwbcomp info` says why."
+    choice.fault = frame.fault or choice.fault
     return choice
 
 
@@ -68,17 +81,29 @@ def choose_clamped(frame: Frame, options: ReadOptions) -> list[tuple[Channel | N
     return [(commands.get(one), one) for one in named or currents[: max(len(commands), 1)]]
 
 
-def size_of(channel: Channel, base: str, options: ReadOptions) -> float:
-    """The size in `base` of the unit that the user, or else the file, gives `channel`."""
-    word = _WORDS[base]
-    size = options.size_of(f"{word}_unit") or unit_size(channel.unit, base)
-    if size is None:
-        stated = f"is in {channel.unit!r}" if channel.unit else "has no unit"
-        example = "mV" if base == "V" else "pA"
-        raise InputError(
-            f"the {word}, {channel.name!r}, {stated}. Pass --{word}-unit, such as {example}."
-        )
-    return size
+def find_sizes(
+    voltage: Channel | None, current: Channel | None, options: ReadOptions, lacks_rate: bool = False
+) -> tuple[float, float]:
+    """Return the volts and the amperes in the units that the user, or else the file, gives.
+
+    Raises one `InputError` that asks for everything that is missing.
+    """
+    sizes, causes, flags = {"V": 1.0, "A": 1.0}, [], []
+    for base, channel, example in ("V", voltage, "mV"), ("A", current, "pA"):
+        if channel is None:
+            continue
+        word = _WORDS[base]
+        sizes[base] = options.size_of(f"{word}_unit") or unit_size(channel.unit, base) or 0.0
+        if not sizes[base]:
+            stated = f"is in {channel.unit!r}" if channel.unit else "has no unit"
+            causes.append(f"the {word}, {channel.name!r}, {stated}")
+            flags.append(f"--{word}-unit (such as {example})")
+    if lacks_rate:
+        causes.append("the file gives no sampling rate")
+        flags.append("--rate (such as 20kHz)")
+    if causes:
+        raise InputError(f"{', and '.join(causes)}. Pass {' and '.join(flags)}.")
+    return sizes["V"], sizes["A"]
 
 
 def _select_named(terms: str | None, channels: list[Channel]) -> list[Channel]:
@@ -120,6 +145,39 @@ def _complete(choice: ChannelChoice, frame: Frame, second: Frame | None) -> None
     elif spare and choice.voltages and not choice.currents and not choice.fault:
         is_its_match = len(spare) == len(choice.voltages) and _are_alike(spare)
         choice.currents = spare if is_its_match else []
+
+
+def _pair_by_number(choice: ChannelChoice) -> None:
+    """Keep the voltages and currents whose names end in the same number, as one sweep's do."""
+    voltages, currents = (_by_number(side) for side in (choice.voltages, choice.currents))
+    is_shared = list(currents) == [None]  # A current with no number is every sweep's.
+    if is_shared or len({c.name for c in choice.voltages + choice.currents}) <= 2:
+        return
+    numbers = [n for n, found in voltages.items() if len(found) == len(currents.get(n, ())) == 1]
+    if not numbers:
+        raise InputError(
+            "some signals cannot be read, so it is unclear which current goes with which voltage. "
+            "Name as many of each with --voltage-channel and --current-channel."
+        )
+    paired = [voltages[n][0] for n in numbers], [currents[n][0] for n in numbers]
+    if alone := _without(choice.voltages + choice.currents, [*paired[0], *paired[1]]):
+        choice.warnings.append(f"These have no partner, and were left out: {_listing(alone)}.")
+    choice.voltages, choice.currents = paired
+
+
+def _by_number(channels: list[Channel]) -> dict[int | None, list[Channel]]:
+    found: dict[int | None, list[Channel]] = {}
+    for channel in channels:
+        numbers = re.findall(r"\d+", channel.name)
+        found.setdefault(int(numbers[-1]) if numbers else None, []).append(channel)
+    return found
+
+
+def _word_other_cell(channels: list[Channel], named_currents: list[Channel]) -> str:
+    start = f"The amplifier says that a cell in voltage clamp gave {_listing(channels)}."
+    if set(named_currents) & set(channels):
+        return f"{start} Check that --current-channel names the current that was injected."
+    return f"{start} That cell is left out."
 
 
 def _check_clear(channels: list[Channel], base: str, is_named: bool, is_table: bool) -> None:

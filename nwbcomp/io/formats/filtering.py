@@ -1,6 +1,7 @@
 """The corner of a low-pass filter, from the free text in which NWB describes filtering."""
 
 import re
+from collections.abc import Iterable
 from functools import lru_cache
 
 _FREQUENCY = re.compile(r"(\d+(?:[.,]\d+)?(?:e[+-]?\d+)?)[\s-]*(k?)(?:ilo)?\s*(?:hz|hertz)")
@@ -41,6 +42,18 @@ def lowpass_in(text: str) -> float | None:
 def plausible_lowpass(hertz: float) -> float | None:
     """`hertz`, unless no active low-pass on a voltage has that corner."""
     return float(hertz) if _LOWEST_HZ <= hertz < _BYPASSED_HZ else None
+
+
+def combine_lowpasses(corners: Iterable[float]) -> float | None:
+    """Return the corner of filters in series, whose rise times add in squares.
+
+    >>> combine_lowpasses([3000, 4000, 100_000]), combine_lowpasses([0])
+    (2400.0, None)
+    """
+    active = list(filter(plausible_lowpass, corners))
+    if len(active) < 2:
+        return float(active[0]) if active else None
+    return float(f"{sum(hertz**-2 for hertz in active) ** -0.5:.3g}")
 
 
 def describe_lowpass(hertz: float) -> str:

@@ -31,16 +31,31 @@ logging.getLogger("igor2").addHandler(logging.NullHandler())
 def read_igor(path: Path, options: ReadOptions) -> Source:
     """The numeric waves of the file. A two-dimensional wave has a sweep in each column."""
     contents = _packed_waves(path) if path.suffix.lower() == ".pxp" else [path.read_bytes()]
-    waves = [_load(content) for content in contents]
-    waves.sort(key=lambda wave: natural_order(_text(wave["wave_header"]["bname"])))
+    channels: list[Channel] = []
     warnings: list[str] = []
-    channels = [channel for wave in waves for channel in _channels(wave, options, warnings)]
-    created = min((int(wave["wave_header"]["creationDate"]) for wave in waves), default=0)
+    dates, failures = [], []
+    for content in contents:
+        try:
+            wave = _load(content)
+            channels += list(_channels(wave, options, warnings))
+            dates.append(int(wave["wave_header"]["creationDate"]))
+        except Exception as error:  # igor2 answers a damaged wave with errors of every type.
+            failures.append(error)
+    if failures and not channels:
+        raise failures[0]
+    if failures:
+        warnings.append(
+            f"Of the experiment's {len(dates) + len(failures)} waves, {len(failures)} cannot be "
+            "read and had to be left out. Such a wave is damaged, or has a name of over 31 "
+            "characters. If you need it, shorten its name in Igor and save the experiment again."
+        )
+    channels.sort(key=lambda channel: natural_order(channel.name))
     metadata: dict[str, Any] = {}
-    if created:
+    if created := min(dates, default=0):
         metadata["session_start_time"] = _EPOCH + timedelta(seconds=created)
         metadata["notes"] = "The source dates its first Igor wave, and not the session."
-    return Source("Igor", [Frame(channels)], is_table=True, metadata=metadata, warnings=warnings)
+    frame = Frame(channels, lacks_channels=bool(failures))
+    return Source("Igor", [frame], is_table=True, metadata=metadata, warnings=warnings)
 
 
 def _packed_waves(path: Path) -> Iterator[bytes]:

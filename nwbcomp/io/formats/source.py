@@ -27,6 +27,12 @@ class Frame:
         Where the file tells them, and a frame holds one electrode's sweep.
     bridge_balance, bias_current : float or None
         What the file states, in ohms and amperes. The commands leave that current out.
+    of_other_cell : list of Channel
+        Those of the `channels` that are in voltage clamp, beside a cell in current clamp.
+    fault : str or None
+        Why the sweep is not to be used.
+    lacks_channels : bool
+        Whether some could not be read, so that their order does not pair the others.
     """
 
     channels: list[Channel]
@@ -39,6 +45,9 @@ class Frame:
     protocol: str | None = None
     bridge_balance: float | None = None
     bias_current: float | None = None
+    of_other_cell: list[Channel] = field(default_factory=list)
+    fault: str | None = None
+    lacks_channels: bool = False
 
 
 @dataclass(frozen=True)

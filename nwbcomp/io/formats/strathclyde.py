@@ -2,7 +2,6 @@
 
 import re
 import struct
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -22,24 +21,29 @@ _SECTOR_BYTES = 512
 _LEAST_HEADER_BYTES, _MOST_HEADER_BYTES = 1024, 32_768
 _PADDING_BYTES = 16
 _MOST_CHANNELS = 128
-_RECORD_TIME_OFFSET = 16  # In a record's analysis block. Its interval and ranges follow.
 _LONGEST_DATE_CHARACTERS = 80
+_REJECTED = "the record is marked as rejected in WinWCP. To use it, accept it there."
 
 
 class _KeywordHeader:
-    """The lines ``KEY=value`` at a file's start. The first with a key holds."""
+    """The lines ``KEY=value`` at a file's start. The first with a key holds.
+
+    Some versions of both programs write ``KEY==value``.
+    """
 
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             head = file.read(_MOST_HEADER_BYTES)
         # A comment may hold any byte, and keys may follow it. So only padding ends the text.
         text = head.partition(bytes(_PADDING_BYTES))[0].decode("cp1252", "replace")
-        self.fields = dict(reversed(re.findall(r"^(\w+)=([^\r\n\0]*)", text, re.MULTILINE)))
+        self.fields = dict(reversed(re.findall(r"^(\w+)==?([^\r\n\0]*)", text, re.MULTILINE)))
         self.channels = range(int(self.number("NC")))
         if not 0 < len(self.channels) <= _MOST_CHANNELS:
             raise ValueError(f"it declares {self.fields['NC']} channels")
         places = [int(self.number(f"YO{k}", k)) for k in self.channels]
         self._places = places if sorted(places) == list(self.channels) else list(self.channels)
+        #: For each channel, the count that stands for zero.
+        self.zero_levels = [self.number(f"YZ{k}", 0) for k in self.channels]
 
     def number(self, key: str, default: float | None = None) -> float:
         if key not in self.fields and default is None:
@@ -49,15 +53,25 @@ class _KeywordHeader:
             raise ValueError(f"its {key} is no number")
         return value
 
-    def channel(self, k: int, path: Path, offset: int, count: int, **details: float) -> Channel:
+    def channel(
+        self, k: int, path: Path, offset: int, count: int, scale: float, rate: float, start: float
+    ) -> Channel:
         """Channel `k` of the `count` interleaved samples at `offset`."""
         name, unit = (self.fields.get(f"{key}{k}", "").strip() for key in ("YN", "YU"))
         read = partial(read_interleaved, path, _SAMPLE, offset, len(self.channels), self._places[k])
         limits.check_sweep_length(count, name)
-        return Channel(name or f"channel {k}", unit, read, count, **details)  # type: ignore[arg-type]
+        zero = self.zero_levels[k] * scale
+        return Channel(name or f"channel {k}", unit, read, count, rate, start, scale, -zero or 0.0)
 
     def source(self, kind: str, frames: list[Frame]) -> Source:
-        warnings: list[str] = []
+        # The zero level is a cursor that can be dragged, so the user should know of it.
+        warnings = [
+            f"The file sets the zero level of {one.name!r} at {-one.offset:.3g} {one.unit}, which "
+            f"was subtracted. If that is not the true zero, reset it and save the file."
+            for frame in frames[:1]
+            for one in frame.channels
+            if one.offset
+        ]
         texts = (self.fields.get(key, "").strip() for key in ("RTIME", "CTIME", "CREATED"))
         start = next(filter(None, (_parse_date(text, warnings) for text in texts if text)), None)
         metadata = {"session_start_time": start, "notes": self.fields.get("ID", "").strip()}
@@ -71,31 +85,34 @@ def read_wcp(path: Path, options: ReadOptions) -> Source:
     analysis, data = (_SECTOR_BYTES * int(header.number(key)) for key in ("NBA", "NBD"))
     first = int(header.number("NBH", _LEAST_HEADER_BYTES))
     first *= _SECTOR_BYTES if first < _SECTOR_BYTES else 1  # Older versions count it in sectors.
-    layout = struct.Struct(f"<{2 + width}f")
-    if min(first, data) <= 0 or analysis < _RECORD_TIME_OFFSET + layout.size:
+    # A record begins with its status, type and group, and then its time, interval and ranges.
+    layout = struct.Struct(f"<8s8x{2 + width}f")
+    if min(first, data) <= 0 or analysis < layout.size:
         raise ValueError("its blocks have no valid sizes")
     limits.check_sweep_count(records)
     check_complete(path.stat().st_size, first + records * (analysis + data))
     room = data // (2 * width)
     count = min(max(int(header.number("NP", 0)), 0) or room, room)
     scales = [header.number("ADCMAX") * header.number(f"YG{k}") for k in header.channels]
+    # A zero level that is taken from each record's samples, from the index YR on, only removes the
+    # baseline for display. YZ then holds that of whichever record was shown last.
+    header.zero_levels = [
+        zero if header.number(f"YR{k}", -1) < 0 else 0 for k, zero in enumerate(header.zero_levels)
+    ]
     frames: list[Frame] = []
     with path.open("rb") as file:
         for offset in range(first, first + records * (analysis + data), analysis + data):
-            file.seek(offset + _RECORD_TIME_OFFSET)
-            start, interval, *ranges = layout.unpack(file.read(layout.size))
+            file.seek(offset)
+            status, start, interval, *ranges = layout.unpack(file.read(layout.size))
             if not (interval > 0 and np.isfinite([start, interval, *ranges]).all()):
                 raise ValueError(f"record {len(frames) + 1} has no valid time or range")
-            timing = {"rate": round_rate(1 / interval, SINGLE_PRECISION_SHARE), "start": start}
-            channel = partial(header.channel, path=path, offset=offset + analysis, count=count)
-            frames.append(
-                Frame(
-                    [
-                        channel(k, conversion=ranges[k] / scales[k], **timing)
-                        for k in header.channels
-                    ]
-                )
-            )
+            rate, place = round_rate(1 / interval, SINGLE_PRECISION_SHARE), offset + analysis
+            channels = [
+                header.channel(k, path, place, count, ranges[k] / scales[k], rate, start)
+                for k in header.channels
+            ]
+            is_rejected = status.upper() == b"REJECTED"
+            frames.append(Frame(channels, fault=_REJECTED if is_rejected else None))
     return header.source("WinWcp", frames)
 
 
@@ -111,8 +128,7 @@ def read_edr(path: Path, options: ReadOptions) -> Source:
     for k in header.channels:
         gain = header.number(f"YCF{k}") * header.number(f"YAG{k}") * (header.number("ADCMAX") + 1)
         scale = header.number("AD") / gain
-        channel = header.channel(k, path, offset, count, rate=rate, conversion=scale)
-        channels.append(replace(channel, offset=-header.number(f"YZ{k}") * scale))
+        channels.append(header.channel(k, path, offset, count, scale, rate, 0.0))
     return header.source("WinEdr", [Frame(channels)])
 
 

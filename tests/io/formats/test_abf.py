@@ -81,6 +81,70 @@ def test_a_telegraphed_filter(abf, read, enabled, hertz):
     assert found.sweeps[0].voltage.lowpass == hertz
 
 
+@pytest.mark.parametrize(
+    ("fields", "hertz"),
+    [
+        ([(1178, "f", 3000)], 4000),
+        ([(1178, "f", 3000), (1988, "B", 2)], 2400),
+        ([(1178, "f", 1e5), (1988, "B", 1)], 4000),
+        ([(1178, "f", 3000), (1988, "B", 2), (4512, "h", 0)], 3000),
+        ([(1178, "f", 3000), (4, "f", 1.3)], 2400),
+        ([(5934, "f", 3000), (5998, "B", 2)], 2400),
+        ([(1182, "f", 3000), (1989, "B", 2)], 4000),
+    ],
+)
+def test_filters_after_the_amplifiers(abf, read, fields, hertz):
+    found = read(abf([*STEPS, (4512, "h", 1), (4576, "f", 1), (4640, "f", 4000), *fields]))
+    assert found.sweeps[0].lowpass == hertz
+
+
+@pytest.mark.parametrize(("place", "kind"), [(56, 64), (66, 70)])
+def test_filters_after_the_amplifiers_in_version_2(test_data, tmp_path, read, place, kind):
+    data = bytearray((test_data / "recordings/abf/File_axon_5.abf").read_bytes())
+    section = 512 * struct.unpack_from("<I", data, 92)[0]
+    struct.pack_into("<f", data, section + place, 4000)
+    for hertz in 3000, 2400:
+        (tmp_path / "a.abf").write_bytes(data)
+        assert read(tmp_path / "a.abf", sweeps=0).sweeps[0].lowpass == hertz
+        data[section + kind] = 2
+
+
+def multiclamp(*modes):
+    """Telegraphs for each channel: 0 is voltage clamp, 1 is current clamp, and None is silent."""
+    told = [k for k, mode in enumerate(modes) if mode is not None]
+    return [
+        (offset + size * k, layout, value)
+        for k in told
+        for offset, size, layout, value in [
+            (4512, 2, "h", 1),
+            (4544, 2, "h", 24),
+            (4576, 4, "f", 1),
+            (4768, 2, "h", modes[k]),
+        ]
+    ]
+
+
+@pytest.mark.parametrize("mode", [1, None])
+def test_a_clamped_cells_current_is_not_the_other_cells(abf, sweeps, read, mode):
+    channels = {("I2", "pA"): sweeps[1], ("V1", "mV"): sweeps[0]}
+    path = abf([*STEPS, *multiclamp(0, mode)], channels)
+    found = read(path)
+    assert set(np.round(found.samples[0][1] * 1e12)) == {-20, 50}
+    assert "a cell in voltage clamp gave 'I2 (pA)'. That cell is left out" in found.warnings
+    named = read(path, current_channel="I2")
+    np.testing.assert_allclose(named.samples[0][1] * 1e12, sweeps[1][0], atol=0.02)
+    assert "Check that --current-channel" in named.warnings
+
+
+def test_two_cells_with_both_signals_each(abf, sweeps, pairs, read, same):
+    names = [("I2", "pA"), ("V2", "mV"), ("V1", "mV"), ("I1", "pA")]
+    channels = dict(zip(names, [-sweeps[1], -sweeps[0], *sweeps], strict=True))
+    path = abf([(1346, "8s", b"mV"), *multiclamp(0, 0, 1, 1)], channels)
+    same(read(path), pairs, volts=3e-6, amperes=2e-14)
+    overruled = read(path, voltage_channel="V2", current_channel="I2")
+    same(overruled, -np.array(pairs), volts=3e-6, amperes=2e-14)
+
+
 def test_voltage_clamp(abf, sweeps, read):
     assert "voltage clamp" in read(abf(channels={("IN 0", "pA"): sweeps[1]})).reasons[0]
 

@@ -123,3 +123,14 @@ def test_voltage_clamp_is_told_by_its_traces(tmp_path, read):
     assert "voltage clamp" in read(tmp_path / "clamp.npz").reasons[0]
     assert "voltage clamp" in read(tmp_path / "clamp.npz", voltage_channel="v").warnings
     assert read(tmp_path / "cell.npz").reasons == [None]
+
+
+def test_all_that_is_missing_is_asked_for_at_once(tmp_path, pairs, read, same):
+    np.savez(tmp_path / "a.npz", voltage=pairs[0][0], current=pairs[0][1])
+    given = {"voltage_unit": "V", "current_unit": "A", "rate": 10 * pq.kHz}
+    flags = ["--voltage-unit", "--current-unit", "--rate"]
+    for count in range(3):
+        with pytest.raises(InputError) as caught:
+            read(tmp_path / "a.npz", **dict(list(given.items())[:count]))
+        assert [flag for flag in flags if flag in str(caught.value)] == flags[count:]
+    same(read(tmp_path / "a.npz", **given), pairs[:1])

@@ -66,7 +66,7 @@ def record(size, *entries, order="<"):
     return bytes(data)
 
 
-def write_wcp(path, sweeps, lines=b"RTIME=21/11/2014 14:18:28\r\n"):
+def write_wcp(path, sweeps, lines=b"RTIME=21/11/2014 14:18:28\r\n", rejected=()):
     """A WinWCP file of volts and amperes at 10 kHz, with a record every two seconds."""
     count = len(sweeps[0][0])
     sectors = -(-4 * count // 512)
@@ -78,7 +78,8 @@ def write_wcp(path, sweeps, lines=b"RTIME=21/11/2014 14:18:28\r\n"):
     content = (lines + text).ljust(1024, b"\0")
     for k, pair in enumerate(sweeps):
         counts = np.round(np.transpose(pair) * [1e3 * 0.05, 1e12 * 0.01] * 3276.7).astype("<i2")
-        content += record(1024, (16, "4f", 2 * k, 1e-4, 10, 10))
+        status = b"REJECTED" if k in rejected else b"ACCEPTED"
+        content += record(1024, (0, "8s4s", status, b"TEST"), (16, "4f", 2 * k, 1e-4, 10, 10))
         content += counts.tobytes().ljust(512 * sectors, b"\0")
     path.write_bytes(content)
     return path
