@@ -86,8 +86,10 @@ def analyze(
     asked |= {"csv": csv, "exclude": exclude, "run": run}
     asked |= options.corrections(junction_potential, holding_current)
     if inputs and not (context.obj["one_cell"] or is_batch(context, inputs)):
+        from nwbcomp.io.nwb.pathless import locate
+
         found = measure_one(context, "features", inputs[0], choices, **asked)
-        print_result(found, as_json, input=inputs[0], csv=found.csv)
+        print_result(found, as_json, input=locate(inputs[0]), csv=found.csv)
         note(f"Wrote {found.path}" + f", and the tables with their dictionary in {csv}" * bool(csv))
         return
 

@@ -49,7 +49,7 @@ def impedance(
     name = found.analyses[0].name
     if as_json:
         skipped = [{"name": skip.name, "reason": skip.reason} for skip in found.skipped]
-        paths = {"input": str(locate(file)), "output": found.path, "analysis": name}
+        paths = {"input": locate(file), "output": found.path, "analysis": name}
         print_json(
             {"files": [{**paths, **found.kind.to_json(found.results[0]), "skipped": skipped}]}
         )

@@ -29,6 +29,7 @@ def membrane_test(
     Repeats of a small square step are averaged, and a circuit is fitted through the filter. Each
     figure has one standard error. Nothing is written.
     """
+    from nwbcomp.io.nwb.pathless import locate_all
     from nwbcomp.pipeline.jobs.membrane_test import measure_membrane_tests
 
     with running(context, inputs, "Measuring") as batch:
@@ -46,7 +47,7 @@ def membrane_test(
             for text in filter(None, [test.reason, *test.warnings]):
                 warn(f"{outcome.label}, from {test.first_sweep}: {text}")
         # Most files in a cell's folder hold no test, and that is no fault.
-        is_expected = outcome.result or outcome.task.cell or outcome.task.path in (inputs or ())
+        is_expected = outcome.result or outcome.task.cell or outcome.task.path in locate_all(inputs)
         if file["error"] and (is_expected or isinstance(outcome.error, FileError)):
             fail(f"{outcome.label}: {file['error']}")
             failed += 1

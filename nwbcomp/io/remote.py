@@ -1,12 +1,14 @@
 """A file on an HTTP server, of which only the ranges that are read are fetched.
 
-remfile keeps the blocks and reads ahead. It is used and not fsspec, whose requests run in a second
-thread, where collecting garbage can wait for ever on the lock that h5py holds while it reads.
+remfile keeps the blocks and reads ahead. Its requests are answered here, so that each is checked
+and a fault is reported at once.
 """
 
+import gc
 import re
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -96,7 +98,7 @@ class Download:
     def _answer(self, url: str, headers: dict[str, str], **_: Any) -> SimpleNamespace:
         """Serve a request of remfile's. It would retry for minutes after any status but a 4xx."""
         first, last = map(int, re.findall(r"\d+", headers["Range"]))
-        with suppress(UnreachableError):
+        with suppress(UnreachableError), _no_collection():
             return SimpleNamespace(status_code=206, content=self._read(first, last))
         return SimpleNamespace(status_code=400, reason=self._fault)
 
@@ -130,6 +132,21 @@ class Download:
         if self._edition not in (None, edition):
             raise UnreachableError("the file changed on the server while it was read. Try again.")
         self._edition = edition
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """h5py holds its lock while it reads, and a thread that collects garbage may wait for that.
+
+    If the answer depends on that thread, as with a server in this process, it would never come.
+    """
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _read_body(body: Any, count: int) -> bytes:

@@ -25,20 +25,23 @@ _Choice = Callable[[str, Any], Any]
 
 
 def write_outline(nwbfile: pynwb.NWBFile) -> tuple[BinaryIO, dict[str, Any]]:
-    """Return the outline, and the arrays that its empty datasets stand for, by their paths."""
+    """Return the outline, and the arrays that its empty datasets stand for, by their paths.
+
+    An iterator can be read only once, so None stands in its place.
+    """
     samples: dict[str, Any] = {}
 
     def hold_back(path: str, values: Any) -> Any:
         if isinstance(values, AbstractDataChunkIterator):
-            shape, samples[path] = values.recommended_data_shape(), _Unreadable()
-        elif path.endswith("/data") and not path.startswith(f"/processing/{MODULE}/"):
-            array = values if hasattr(values, "dtype") else np.asarray(values)
-            if array.dtype.kind not in "fiu" or 0 in array.shape or not array.shape:
-                return values
-            shape, samples[path] = array.shape, (values := array)
-        else:
+            samples[path] = None
+            return np.empty(0, values.dtype)
+        if not path.endswith("/data") or path.startswith(f"/processing/{MODULE}/"):
             return values
-        return pynwb.H5DataIO(shape=shape, dtype=values.dtype, chunks=True)
+        array = values if hasattr(values, "dtype") else np.asarray(values)
+        if array.dtype.kind not in "fiu" or 0 in array.shape or not array.shape:
+            return values
+        samples[path] = array
+        return pynwb.H5DataIO(shape=array.shape, dtype=array.dtype, chunks=True)
 
     with h5py.File(image := io.BytesIO(), "w") as file:
         _write(nwbfile, file, hold_back)
@@ -49,18 +52,12 @@ def write_whole(nwbfile: pynwb.NWBFile, path: Path) -> None:
     """Write it with its samples. Raises `InputError` if that would use up an iterator."""
 
     def keep(path: str, values: Any) -> Any:
-        return _Unreadable()[:] if isinstance(values, AbstractDataChunkIterator) else values
+        if isinstance(values, AbstractDataChunkIterator):
+            raise InputError(f"{path} comes from an iterator. Write the file first.")
+        return values
 
     with writable(path, "w") as (file, _):
         _write(nwbfile, file, keep)
-
-
-class _Unreadable:
-    def __getitem__(self, span: slice) -> Any:
-        raise InputError(
-            "the samples come from an iterator, which can be read only once. Write the file "
-            "first, or give its series arrays."
-        )
 
 
 def _write(nwbfile: pynwb.NWBFile, file: h5py.File, choose: _Choice) -> None:

@@ -160,7 +160,12 @@ class SeriesReader:
         data, read = child(group, "data"), partial(self.tree.read, path)
         place = None if self.tree.other_file(group.id) else path
         unit = text_attribute(data, "unit") if data is not None else ""
-        if fault := _fault_of(data, name, link_target(group, "data") if data is None else None):
+        fault = _fault_of(data, name, link_target(group, "data") if data is None else None)
+        if any(self.file.samples.get(f"{path}/{key}", 0) is None for key in ("data", "timestamps")):
+            fault = (
+                f"{name!r} comes from an iterator, which is read only once. Write the file first."
+            )
+        if fault:
             return series(Channel(name, unit, read, 0, path=place), fault=fault)
         if other := self.tree.other_file(data.id):
             self._sizes[other] = data.file.id.get_filesize()

@@ -157,7 +157,7 @@ def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
     """Return what became of one recording as plain values, with a summary of each model."""
     found = outcome.result
     return {
-        "input": str(outcome.task.path),
+        "input": outcome.task.path,
         "cell": outcome.task.names[0],
         "output": outcome.output,
         "status": outcome.status,
