@@ -85,6 +85,9 @@ def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
     values = arguments.get("data")
     if isinstance(values, np.ndarray) and (options := compression(values)):
         arguments["data"] = pynwb.H5DataIO(values, **options)
+    elif node.type == "TraceReferences":
+        # NeuroConv fails to choose a compression for references, unless they have settings already.
+        arguments["data"] = pynwb.H5DataIO(values)
     node.target.place = cls(name=node.name, **arguments)
     return node.target.place
 
