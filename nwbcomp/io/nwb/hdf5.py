@@ -38,8 +38,10 @@ _OF_CORE = (
     "ProcessingModule",
     "SequentialRecordingsTable",
     "SimultaneousRecordingsTable",
+    "TimeIntervals",
     "TimeSeries",
     "TimeSeriesReferenceVectorData",
+    "Units",
     "VoltageClampSeries",
     "VoltageClampStimulusSeries",
 )
