@@ -20,8 +20,8 @@ pyplot.switch_backend("agg")
 
 # These start processes, write whole NWB files by the dozen, or fit models.
 SLOW_MODULES = re.compile(
-    r"test_(docs|examples|viewer|containers|fit|fitting)\.py"
-    r"|pipeline/test_(analyses|batch|cells|files|injected|reruns|safety|verdicts)\.py"
+    r"test_(docs|examples|viewer|containers|spike_tables|fit|fitting)\.py"
+    r"|pipeline/test_(analyses|batch|blocks|cells|files|injected|reruns|safety|verdicts)\.py"
 )
 
 

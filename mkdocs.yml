@@ -19,6 +19,7 @@ nav:
   - comparisons.md
   - formats.md
   - nwb.md
+  - neo.md
   - eif.md
   - gif.md
   - perisomatic.md

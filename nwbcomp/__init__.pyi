@@ -20,9 +20,10 @@ from .pipeline.kinds.gif import fit_gif_file, load_gif
 from .pipeline.kinds.impedance import load_impedance
 from .pipeline.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
 from .pipeline.reading import load_compensator, read, read_results
+from .pipeline.results import Result, Results
 from .pipeline.rig import RigMeasurement, measure_rig
 from .pipeline.run import Outcome
-from .pipeline.signals import Result, Results, compensate
+from .pipeline.signals import compensate
 from .pipeline.verification import verify
 
 __all__ = [

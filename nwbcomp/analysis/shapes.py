@@ -9,7 +9,7 @@ from nwbcomp.analysis.columns import Columns, readable
 from nwbcomp.analysis.landmarks import CRITERION_V_PER_S, find_landmarks
 from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep
-from nwbcomp.core.trace import Trace, rate_of, start_of
+from nwbcomp.core.trace import Trace, loaded, rate_of, start_of
 from nwbcomp.core.units import Array, magnitude, magnitudes
 from nwbcomp.traces.peaks import excerpt
 from nwbcomp.traces.protocol import protocol_of
@@ -198,7 +198,7 @@ def _peaks_of(voltage: neo.AnalogSignal, trace: Trace, spikes: pq.Quantity | Non
     rate = rate_of(voltage)
     if spikes is None:
         return find_spikes(trace, rate).peaks
-    times = magnitudes(spikes, pq.s, "spikes").ravel() - start_of(voltage)
+    times = magnitudes(loaded(spikes), pq.s, "spikes").ravel() - start_of(voltage)
     samples, reach = np.rint(times * rate).astype(int), max(round(_PEAK_REACH_S * rate), 1)
     if np.any((samples < 0) | (samples > len(trace))):
         raise InputError("some spikes lie outside the voltage. Give times on the signal's clock.")

@@ -5,7 +5,7 @@ import quantities as pq
 
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.core.units import magnitude
-from nwbcomp.traces.spikes import find_spikes, voltage_trace
+from nwbcomp.traces.spikes import find_spikes, spike_train, voltage_trace
 
 
 def detect_spikes(
@@ -53,14 +53,6 @@ def detect_spikes(
     trace, rate, start = voltage_trace(voltage), rate_of(voltage), start_of(voltage)
     level = None if threshold is None else magnitude(threshold, pq.V, "threshold")
     found = find_spikes(trace, rate, level)
-    return neo.SpikeTrain(
-        (start + found.peaks / rate) * pq.s,
-        t_start=start * pq.s,
-        t_stop=(start + len(trace) / rate) * pq.s,
-        sampling_rate=rate * pq.Hz,
-        name="spikes",
-        array_annotations={"peak": found.heights * 1e3 * pq.mV},
-        threshold=found.threshold * 1e3 * pq.mV,
-        hit_rate=found.hit_rate,
-        false_alarm_rate=found.false_alarm_rate,
-    )
+    times, span = start + found.peaks / rate, (start, start + len(trace) / rate)
+    levels = found.threshold, found.hit_rate, found.false_alarm_rate
+    return spike_train(times, found.heights, span, rate, *levels)

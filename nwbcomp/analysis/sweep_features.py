@@ -19,7 +19,7 @@ from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.result import Compensation, Recipe
-from nwbcomp.core.sweep import STATED_BRIDGE, Pair, Sweep
+from nwbcomp.core.sweep import STATED_BRIDGE, Pair, Sweep, load_pair
 from nwbcomp.core.trace import as_trace, rate_of
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum
@@ -91,6 +91,8 @@ class MeasuredSweep:
         The currents at which a ramp that is left high began in its first sweep, began here, ends.
     stimulus_end : float
         When its last stimulus ended, on the recording's clock.
+    recorded : ndarray
+        The start and the end of each stretch without missing samples, on that clock.
     """
 
     row: dict[str, Any]
@@ -102,6 +104,7 @@ class MeasuredSweep:
     ramp: tuple[float, float, float] | None
     stimulus_end: float
     tests: tuple[MembraneTestRecord, ...]
+    recorded: Array
 
 
 def as_result(signals: Pair, recipe: Recipe, resistance: float) -> Compensation:
@@ -109,7 +112,7 @@ def as_result(signals: Pair, recipe: Recipe, resistance: float) -> Compensation:
 
     The `resistance` is zero for a membrane potential, and NaN if the electrode is unknown.
     """
-    voltage, current = signals
+    voltage, current = load_pair(signals)
     Sweep.from_signals(voltage, current)  # It checks them.
     ohms = Parameter(np.array([resistance]), "ohms", np.array([resistance]))
     kernels = {"drop": Kernel(np.zeros((1, 1)))}
@@ -203,6 +206,7 @@ def _measure_sweep(
         sweep.start
         + np.max(protocol.active, initial=-len(sweep) - SETTLING_S * sweep.rate) / sweep.rate,
         tuple(t for t in result.recipe.membrane_tests if t.electrode == result.electrode_name),
+        sweep.start + sweep.whole_parts(gaps) / sweep.rate,
     )
     is_raw = quality is None and not electrode.has_resistance
     return _without_potentials(measured) if is_raw else measured

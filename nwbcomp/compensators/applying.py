@@ -14,7 +14,7 @@ from nwbcomp.core import filtering
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe, injected_signal
-from nwbcomp.core.sweep import COMMAND_SHIFT, COMPENSATED_BY, Pair, Sweep
+from nwbcomp.core.sweep import COMMAND_SHIFT, COMPENSATED_BY, Pair, Sweep, inherited_annotations
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
 
@@ -122,5 +122,5 @@ def _like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogS
         file_origin=model.file_origin,
         array_annotations=copy.deepcopy(dict(model.array_annotations)),
     )
-    signal.annotations = {**copy.deepcopy(model.annotations), COMPENSATED_BY: recipe.method}
+    signal.annotations = {**inherited_annotations(model), COMPENSATED_BY: recipe.method}
     return signal

@@ -19,7 +19,7 @@ from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.result import Recipe
-from nwbcomp.core.segments import signal_pairs
+from nwbcomp.core.segments import raw_pairs
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
@@ -106,18 +106,19 @@ class Compensator(ABC):
         Parameters
         ----------
         voltage, current : neo.AnalogSignal, or lists of them
-            One or several sweeps of one electrode, in any units. A block can stand for both.
+            One or several sweeps of one electrode, in any units. A block or segments can stand for
+            both.
 
         Returns
         -------
         self
         """
-        pairs = signal_pairs(voltage, current)
+        pairs = raw_pairs(voltage, current)
         sweeps = injected_sweeps(pairs)
         self.calibration_ = Calibration.of(pairs, sweeps, estimate_together(self, sweeps))
         return self
 
-    def transform(self, voltage: neo.AnalogSignal, current: neo.AnalogSignal) -> neo.AnalogSignal:
+    def transform(self, voltage: Any, current: Any = None) -> neo.AnalogSignal:
         """Subtract the fitted electrode's drop.
 
         A sweep that was fitted gets the electrode as it changed during that sweep. Any other gets
@@ -126,16 +127,21 @@ class Compensator(ABC):
         Parameters
         ----------
         voltage, current : neo.AnalogSignal
-            One sweep in any units, at the sampling rate of the fit.
+            One sweep in any units, at the sampling rate of the fit. A segment can stand for both.
 
         Returns
         -------
         neo.AnalogSignal
             The membrane potential, with the units, timing and annotations of `voltage`.
         """
-        (sweep,) = injected_sweeps([(voltage, current)])
+        if len(pairs := raw_pairs(voltage, current)) > 1:
+            raise InputError(
+                f"there are {len(pairs)} sweeps, and transform takes one. For several, call "
+                "nwbcomp.compensate with this method."
+            )
+        (sweep,) = injected_sweeps(pairs)
         electrode = self._calibration().electrode_for(sweep)
-        result = subtract(self, (voltage, current), sweep, electrode, self.recipe(Corrections()))
+        result = subtract(self, pairs[0], sweep, electrode, self.recipe(Corrections()))
         warn(result.warnings)
         return result.voltage
 

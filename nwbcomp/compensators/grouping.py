@@ -12,7 +12,16 @@ from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import AccessMeasurement, OnDemand, Pair, Sweep, bridge_of, lowpass_of
+from nwbcomp.core.sweep import (
+    AccessMeasurement,
+    OnDemand,
+    Pair,
+    Sweep,
+    aligned_by,
+    bridge_of,
+    load_pair,
+    lowpass_of,
+)
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.traces.alignment import EdgeAnswers, find_shifts
 from nwbcomp.traces.stimulus import with_stimulus
@@ -48,7 +57,10 @@ class Readable(Protocol):
 
 @dataclass(eq=False)
 class SignalSweep:
-    """A `Readable` for whatever two signals `source` gives, such as those of a block's segment."""
+    """A `Readable` for whatever two signals `source` gives, such as those of a block's segment.
+
+    Proxies are loaded anew each time, until `hold` is called.
+    """
 
     name: str
     electrode: str | None
@@ -62,7 +74,8 @@ class SignalSweep:
         self.skip_cause = SkipCause.OTHER
         try:
             voltage, _ = self.source()
-            self.start, self.rate, self.count = start_of(voltage), rate_of(voltage), len(voltage)
+            self.start = start_of(voltage) + aligned_by(voltage)
+            self.rate, self.count = rate_of(voltage), voltage.shape[0]
             self.lowpass, self.bridge_balance = lowpass_of(voltage), bridge_of(voltage)
         except InputError as error:
             self.skip_reason, self.skip_cause = str(error), error.cause
@@ -74,7 +87,11 @@ class SignalSweep:
 
     def load(self) -> Pair:
         """The voltage and the current."""
-        return self.source()
+        return load_pair(self.source())
+
+    def hold(self, pair: Pair) -> None:
+        """Keep what `load` gave, so that no file is needed from now on."""
+        self.source = partial(tuple, pair)
 
 
 class PatchExperiment:

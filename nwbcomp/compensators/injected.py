@@ -17,6 +17,7 @@ from nwbcomp.core.sweep import (
     COMPENSATED_BY,
     Pair,
     Sweep,
+    aligned_by,
     begins_at,
     bias_of,
 )
@@ -63,7 +64,8 @@ def stored_sweep(pair: Pair, corrections: Corrections) -> Sweep:
             "and the drop must not be subtracted twice. Pass the raw recording."
         )
     held = replace(sweep.current, offset=corrections.holding_current or 0.0)
-    return replace(sweep, current=held, bridge_balance=corrections.bridge_balance)
+    start = sweep.start + aligned_by(pair[0])  # The electrode is followed from sweep to sweep.
+    return replace(sweep, current=held, start=start, bridge_balance=corrections.bridge_balance)
 
 
 def is_as_stored(sweep: Sweep, pair: Pair, corrections: Corrections) -> bool:

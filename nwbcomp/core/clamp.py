@@ -4,8 +4,9 @@ Such a sweep's voltage is the command, and its current is the response. The curr
 low-pass filter under `sweep.LOWPASS`, as the voltage does in current clamp.
 """
 
+import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from typing import Any
 
@@ -17,6 +18,8 @@ SERIES_COMPENSATION = "series_compensation"
 #: The current's annotation for the capacitance whose charging the amplifier's whole-cell
 #: compensation hid, as a quantity. Zero is off.
 WHOLE_CELL_CAPACITANCE = "whole_cell_capacitance"
+#: The annotation in which a block of results keeps the membrane tests that were weighed, as JSON.
+MEMBRANE_TESTS = "membrane_tests"
 
 #: The figures of a membrane test, each with its unit and meaning.
 TEST_FIGURES = {
@@ -75,6 +78,20 @@ class MembraneTestRecord:
     def is_sound(self) -> bool:
         """Whether it has figures, and nothing casts doubt on them."""
         return not (self.reason or self.warnings)
+
+
+def pack_tests(tests: Iterable[MembraneTestRecord]) -> str:
+    """Return tests as text, which any of Neo's writers can store."""
+    return json.dumps(list(map(asdict, tests)), default=lambda number: number.item())
+
+
+def unpack_tests(text: Any) -> tuple[MembraneTestRecord, ...]:
+    """Undo `pack_tests`. Annotations are free-form, so anything else is not ours to read."""
+    try:
+        rows = json.loads(text)
+        return tuple(MembraneTestRecord(**r | {"warnings": tuple(r["warnings"])}) for r in rows)
+    except (LookupError, TypeError, ValueError):
+        return ()
 
 
 def unused_tests(tests: Iterable[MembraneTestRecord]) -> list[str]:

@@ -2,18 +2,20 @@
 
 A segment has one raw voltage and one current, told apart by their units, and any number of our
 results, which carry the annotation ``compensated_by``. The segment's annotation ``electrode`` names
-its electrode, and ``skip_reason`` says why a reader found it unusable.
+its electrode, and ``skip_reason`` says why a reader found it unusable. In a lazy segment the
+signals are proxies, which are told apart without being loaded.
 """
 
 from typing import Any
 
 import neo
 import quantities as pq
+from neo.core.objectlist import ObjectList
 
 from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import is_clamped
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.sweep import COMPENSATED_BY
+from nwbcomp.core.sweep import COMPENSATED_BY, Pair, load_pair
 from nwbcomp.core.units import scale_to
 
 ELECTRODE = "electrode"
@@ -36,17 +38,39 @@ def voltage_and_current(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.Ana
     return _only(segment, pq.V, "uncompensated voltage"), _only(segment, pq.A, "current")
 
 
+def segments_of(voltage: Any, current: Any) -> list[neo.Segment] | None:
+    """Return the segments of a block, a segment or a list of them; None for other arguments."""
+    given = voltage.segments if isinstance(voltage, neo.Block) else voltage
+    segments = list(given) if isinstance(given, list | tuple | ObjectList) else [given]
+    are_segments = segments and all(isinstance(one, neo.Segment) for one in segments)
+    if not (are_segments or isinstance(voltage, neo.Block)):
+        return None
+    if current is not None:
+        raise InputError(
+            "a block or a segment holds its own currents. Leave out the current, and name any "
+            "further argument, as in method=..."
+        )
+    return segments
+
+
+def raw_pairs(voltage: Any, current: Any) -> list[Pair]:
+    """Return one electrode's raw sweeps, loaded, from the user's signals or segments."""
+    segments = segments_of(voltage, current)
+    if segments is None:
+        return list(map(load_pair, signal_pairs(voltage, current)))
+    if len(segments) > 1:  # One alone is refused with its own reason.
+        segments = [s for s in segments if not s.annotations.get(SKIP_REASON)]
+        segments = [s for s in segments if not is_clamped(s.annotations)]
+    if len({segment.annotations.get(ELECTRODE) for segment in segments}) != 1:
+        raise InputError(
+            "the block must hold usable sweeps of exactly one electrode. "
+            "Select one electrode when reading it."
+        )
+    return [load_pair(raw_pair(segment)) for segment in segments]
+
+
 def signal_pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
-    """One electrode's sweeps from the user's arguments: two signals, two lists or one block."""
-    if isinstance(voltage, neo.Block) and current is None:
-        usable = [s for s in voltage.segments if not s.annotations.get(SKIP_REASON)]
-        usable = [s for s in usable if not is_clamped(s.annotations)]
-        if len({segment.annotations.get(ELECTRODE) for segment in usable}) != 1:
-            raise InputError(
-                "the block must hold usable sweeps of exactly one electrode. "
-                "Select one electrode when reading it."
-            )
-        return [raw_pair(segment) for segment in usable]
+    """Return the sweeps in the user's two signals, or two lists of them. Proxies stay unloaded."""
     if not (isinstance(voltage, list | tuple) and isinstance(current, list | tuple)):
         return [(voltage, current)]
     if len(voltage) != len(current) or not voltage:
@@ -61,7 +85,7 @@ def _only(segment: neo.Segment, unit: pq.Quantity, name: str) -> neo.AnalogSigna
     found = [
         signal
         for signal in segment.analogsignals
-        if COMPENSATED_BY not in signal.annotations and scale_to(signal, unit) is not None
+        if COMPENSATED_BY not in signal.annotations and scale_to(signal.units, unit) is not None
     ]
     if len(found) != 1:
         raise InputError(

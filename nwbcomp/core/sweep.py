@@ -1,5 +1,6 @@
 """One checked pair of voltage and current: what every compensator and model works on."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -11,7 +12,7 @@ import quantities as pq
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import check_magnitudes, recorded_length
 from nwbcomp.core.stimulus import Stimulus
-from nwbcomp.core.trace import Trace, as_trace, rate_of, start_of
+from nwbcomp.core.trace import Trace, as_trace, loaded, rate_of, start_of
 from nwbcomp.core.units import magnitude, scale_to
 
 #: The annotation that marks a signal as our output. Its value is the method's name.
@@ -29,6 +30,8 @@ BIAS = "bias_current"
 UNCOUNTED_BIAS = "uncounted_bias_current"
 #: The parameter in which an electrode keeps its sweep's `Sweep.shift`.
 COMMAND_SHIFT = "command_shift"
+#: The annotation of a signal that was moved to start at zero: the time taken off its clock.
+ALIGNED_BY = "aligned_by"
 #: These first samples are enough for a median, and few enough to come before the stimulus begins.
 BASELINE_SAMPLES = 20
 
@@ -150,9 +153,22 @@ class Sweep:
             done, was_missing = done + len(missing), missing[-1]
         return np.array(edges + [done] * int(was_missing), dtype=int).reshape(-1, 2)
 
+    def whole_parts(self, gaps: np.ndarray | None = None) -> np.ndarray:
+        """The first and one-past-last sample of each stretch between the `gaps`.
+
+        Parameters
+        ----------
+        gaps : ndarray, optional
+            What `gaps` returned, if that is at hand.
+        """
+        edges = (self.gaps() if gaps is None else gaps).ravel()
+        bounds = np.concatenate([[0], edges, [len(self)]]).reshape(-1, 2)
+        parts = bounds[bounds[:, 1] > bounds[:, 0]]
+        return parts if len(parts) else bounds[:1]  # A sweep without any sample has an empty one.
+
     def longest_whole_part(self) -> "Sweep":
         """The longest stretch in which no sample is missing."""
-        bounds = np.concatenate([[0], self.gaps().ravel(), [len(self)]]).reshape(-1, 2)
+        bounds = self.whole_parts()
         first, last = bounds[np.argmax(bounds[:, 1] - bounds[:, 0])]
         voltage, current = self.voltage.part(first, last), self.current.part(first, last)
         start = self.start + first / self.rate
@@ -180,8 +196,22 @@ def same_rate(first: float, second: float) -> bool:
     return bool(np.isclose(first, second, rtol=1e-6, atol=0))
 
 
+def load_pair(pair: Sequence[Any]) -> Pair:
+    """Return a voltage and a current with their samples, if they were proxies."""
+    return loaded(pair[0]), loaded(pair[1])
+
+
+def inherited_annotations(signal: neo.AnalogSignal) -> dict[str, Any]:
+    """Return a copy of a signal's annotations for another that is made from it.
+
+    NixIO takes two signals with one ``nix_name`` for the same, and writes only the first.
+    """
+    return copy.deepcopy({k: v for k, v in signal.annotations.items() if k != "nix_name"})
+
+
 def check_pair(voltage: Any, current: Any) -> tuple[Trace, Trace]:
     """Two Neo signals in either clamp mode as traces, if their units and their times agree."""
+    voltage, current = load_pair((voltage, current))
     if _is_in(voltage, pq.A) and _is_in(current, pq.V):
         raise InputError(
             "the voltage is in amperes and the current in volts, so the arguments look "
@@ -205,6 +235,11 @@ def bridge_of(voltage: Any) -> float | None:
 def bias_of(current: Any, name: str = BIAS) -> float | None:
     """Return the bias in amperes that `current` states under `name`."""
     return _stated(current, name, pq.A, lowest=-np.inf)
+
+
+def aligned_by(signal: Any) -> float:
+    """Return the seconds that put an aligned signal back on its recording's clock."""
+    return _stated(signal, ALIGNED_BY, pq.s, lowest=-np.inf) or 0.0
 
 
 def begins_at(baseline: np.ndarray, bias: float) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import neo
 import numpy as np
 import quantities as pq
+from neo.io.proxyobjects import BaseProxy
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import Array, scale_to
@@ -87,9 +88,27 @@ def free_garbage(samples: int) -> None:
         gc.collect()
 
 
+def loaded(signal: Any) -> Any:
+    """Return what one of Neo's proxies stands for, and anything else as it is."""
+    if not isinstance(signal, BaseProxy):
+        return signal
+    try:
+        return signal.load()
+    except (LookupError, OSError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"the samples of {signal.name!r} cannot be loaded ({error}). Keep their file open "
+            "while its lazy block is in use."
+        ) from error
+
+
 def as_trace(signal: Any, unit: pq.Quantity, name: str) -> Trace:
-    """The user's argument `name`, a one-channel AnalogSignal, as a trace of `unit`."""
-    symbol = unit.dimensionality.string
+    """The user's argument `name`, a one-channel AnalogSignal or its proxy, as a trace of `unit`."""
+    symbol, signal = unit.dimensionality.string, loaded(signal)
+    if isinstance(signal, neo.Block | neo.Segment):
+        raise InputError(
+            f"the {name} is a whole neo.{type(signal).__name__}, and one signal is expected. Pass "
+            "one of its analog signals; or compensate it, and pass a result's voltage."
+        )
     if not isinstance(signal, neo.AnalogSignal):
         raise InputError(
             f"the {name} is of type {type(signal).__name__}, not a neo.AnalogSignal, so its unit "

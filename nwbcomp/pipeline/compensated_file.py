@@ -29,6 +29,7 @@ from nwbcomp.io.nwb.inputs import target_at
 from nwbcomp.io.nwb.nodes import MODULE, Node
 from nwbcomp.io.nwb.provenance import Provenance, next_sequence
 from nwbcomp.io.nwb.runs import StoredRun, stored_run
+from nwbcomp.io.nwb.spike_tables import Observations, replace_spike_tables
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.nwb.writing import NothingCompensated
 from nwbcomp.io.options import ReadOptions
@@ -37,7 +38,7 @@ from nwbcomp.pipeline.excluding import find_excluded, list_names
 from nwbcomp.pipeline.plan import Task
 from nwbcomp.pipeline.reading import result_of
 from nwbcomp.pipeline.request import Progress, Request
-from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.results import Result
 from nwbcomp.pipeline.summary import list_recording_warnings
 
 
@@ -69,6 +70,8 @@ class CompensatedFile:
         The other sweeps, with their reasons. An analysis adds those that it cannot use.
     warnings : list of str
         What the user is to be told of the recording and of the analysis.
+    observations : Observations or None
+        Spikes and steps that are to be stored in NWB's own types too, when the block ends.
     """
 
     source: Path | Cell
@@ -83,6 +86,7 @@ class CompensatedFile:
     cell: str = ""
     excluded: Mapping[str, str] = field(default_factory=dict)
     manifest: Mapping[str, list[str]] = field(default_factory=dict)
+    observations: Observations | None = None
 
     @property
     def results(self) -> Sequence[Result]:
@@ -187,6 +191,8 @@ def open_compensated(
     for node in file.pending:
         if draft:
             draft.append(node)
+    if draft and file.observations:
+        file.warnings += replace_spike_tables(draft.path, file.observations, file.pending[-1].name)
 
 
 def _scratch_draft(source: Path, stack: ExitStack) -> Draft:

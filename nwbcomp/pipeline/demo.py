@@ -15,7 +15,7 @@ from nwbcomp.io.nwb.convert import write_signals
 from nwbcomp.pipeline.jobs.compensate import compensate_files
 from nwbcomp.pipeline.outputs import Claim, Written, check_output, writing
 from nwbcomp.pipeline.reading import read_results
-from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.results import Result
 from nwbcomp.pipeline.summary import FileSummary
 from nwbcomp.simulation.rig import Recording
 

@@ -26,11 +26,11 @@ def find_membrane_tests(
     return _find(((s.electrode, tries_all or bool(s.clamp), s.segment) for s in sweeps), lowpass)
 
 
-def tests_in_block(block: neo.Block) -> tuple[MembraneTestRecord, ...]:
-    """Those of the segments that are marked as voltage clamp."""
+def find_tests_in_segments(segments: Iterable[neo.Segment]) -> tuple[MembraneTestRecord, ...]:
+    """Return the membrane tests among the segments that are marked as voltage clamp."""
     return _find(
         (s.annotations.get(ELECTRODE), is_clamped(s.annotations), partial(_same, s))
-        for s in block.segments
+        for s in segments
     )
 
 

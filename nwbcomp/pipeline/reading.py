@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 import neo
-import quantities as pq
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration, typical_electrode
@@ -17,19 +16,16 @@ from nwbcomp.compensators.reference import known
 from nwbcomp.compensators.registry import method_class
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.errors import FileError, InputError, NwbcompWarning, warn
-from nwbcomp.core.result import Compensation
-from nwbcomp.core.segments import ELECTRODE
-from nwbcomp.core.sweep import COMPENSATED_BY
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.draft import open_stored
 from nwbcomp.io.nwb.inputs import References
 from nwbcomp.io.nwb.runs import StoredRun, run_groups, stored_run
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.options import ReadOptions
-from nwbcomp.io.recording import OpenRecording
+from nwbcomp.pipeline.blocks import add_stored
 from nwbcomp.pipeline.calibrating import fit_copy
 from nwbcomp.pipeline.discover import Paths, Sources, as_paths, is_folder
-from nwbcomp.pipeline.signals import Result, Results
+from nwbcomp.pipeline.results import Result, Results
 
 # An earlier version of the default method gave errors that are too narrow to judge a trace by.
 _FIRST_TRUSTED_VERSION = 2
@@ -59,7 +55,8 @@ def read(path: Paths, **reading: Any) -> neo.Block:
         each stored run, oldest first, the compensated voltage and any current into the cell. Its
         irregularly sampled signals are the electrode's parameters. Whatever is from a run has the
         annotations ``run`` and ``compensated_by``, and the block's annotation ``runs`` describes
-        each run.
+        each run. A sweep that the latest analysis used also has its spike train and its stimulus
+        as an epoch, as in `Results.to_block`.
 
     Examples
     --------
@@ -77,8 +74,7 @@ def read(path: Paths, **reading: Any) -> neo.Block:
     with open_recording(files, options) as recording:
         block = recording.block()
         warn(recording.warnings)
-        for run in _readable_runs(recording.file):
-            _add_run(block, recording, run)
+        add_stored(block, recording, list(_readable_runs(recording.file)))
     return block
 
 
@@ -210,44 +206,3 @@ def _readable_runs(file: Any) -> Iterator[StoredRun]:
                 yield run
         except FileError as error:
             warnings.warn(f"{error} It was left out.", NwbcompWarning, stacklevel=3)
-
-
-def _add_run(block: neo.Block, recording: OpenRecording, run: StoredRun) -> None:
-    recipe, provenance = run.recipe, run.provenance
-    block.annotations.setdefault("runs", {})[run.name] = {
-        "method": recipe.method,
-        "settings": dict(recipe.settings),
-        "created": provenance.created,
-        "software": dict(provenance.software),
-    }
-    segments = dict(zip(recording.sweeps, block.segments, strict=False))
-    places = {name: segments[sweep] for name, sweep in run.match(recording.sweeps).items()}
-    is_whole = len(recording.sweeps) == len(recording.all_sweeps)
-    for record in run.sweeps:
-        if record.trace is None or record.inputs is None:
-            continue
-        segment = places.get(record.name)
-        if segment is None and not is_whole:
-            continue
-        result = run.load(record)
-        if segment is None:
-            # The run was given samples that are no sweep of the file: a part of one, or a copy.
-            segment = neo.Segment(name=record.name, **{ELECTRODE: record.electrode_name})
-            segment.analogsignals.extend([result.raw, result.current])
-            block.segments.append(segment)
-        _add_result(segment, result, record, run.name)
-
-
-def _add_result(segment: neo.Segment, result: Compensation, record: SweepRecord, run: str) -> None:
-    result.voltage.annotate(
-        resistance=record.resistance / 1e6 * pq.MOhm,
-        resistance_error=record.resistance_error / 1e6 * pq.MOhm,
-        warnings=result.warnings,
-        verdict=record.verdict,
-    )
-    segment.analogsignals.append(result.voltage)
-    if result.cell_current is not None:
-        segment.analogsignals.append(result.cell_current)
-    for signal in result.parameters.values():
-        signal.annotate(run=run, **{COMPENSATED_BY: result.recipe.method})
-        segment.irregularlysampledsignals.append(signal)

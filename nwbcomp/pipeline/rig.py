@@ -9,7 +9,7 @@ from nwbcomp.compensators.injected import injected_sweep
 from nwbcomp.compensators.robust.rig import RigMeasurement, fit_rig
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_RESISTANCE
-from nwbcomp.core.segments import SKIP_REASON, signal_pairs
+from nwbcomp.core.segments import SKIP_REASON, raw_pairs
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.formats import open_recording
@@ -27,7 +27,7 @@ def measure_rig(
 
     Parameters
     ----------
-    source : path, neo.Block, or neo.AnalogSignal or a list of them
+    source : path, neo.Block, neo.Segment, or neo.AnalogSignal or a list of them
         Current-clamp steps or noise on a model cell or a bare resistor; or their voltage.
     current : neo.AnalogSignal or a list of them, optional
         The command, in any unit of current, if `source` is the voltage.
@@ -65,7 +65,7 @@ def measure_rig(
             raise InputError(reasons[0])
     elif reading:
         raise InputError(f"{next(iter(reading))} is for reading a file. Leave it out for signals.")
-    sweeps = [injected_sweep(pair) for pair in signal_pairs(source, current)]
+    sweeps = [injected_sweep(pair) for pair in raw_pairs(source, current)]
     if not all(same_rate(sweep.rate, sweeps[0].rate) for sweep in sweeps):
         raise InputError("the sweeps differ in their sampling rate. Select those of one rate.")
     return fit_rig(sweeps, ohms)

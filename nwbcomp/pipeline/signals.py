@@ -1,148 +1,34 @@
 """Compensation of signals and blocks in memory."""
 
 import sys
-from collections.abc import Iterable
-from dataclasses import fields, replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import neo
 import quantities as pq
 
 from nwbcomp.compensators.applying import apply, subtract
 from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.estimating import Estimates, estimate_together
 from nwbcomp.compensators.experiment import conclude, estimate_experiment
 from nwbcomp.compensators.grouping import PatchExperiment, Readable, SignalSweep, find_experiments
-from nwbcomp.compensators.reference import DeferredReferences, reference_of
+from nwbcomp.compensators.reference import DeferredReferences
 from nwbcomp.compensators.registry import as_method
-from nwbcomp.core.clamp import unused_tests
+from nwbcomp.core.clamp import MEMBRANE_TESTS, unpack_tests, unused_tests
 from nwbcomp.core.corrections import Corrections
-from nwbcomp.core.electrode import Electrode, Skipped, skip_for
+from nwbcomp.core.electrode import Skipped, skip_for
 from nwbcomp.core.errors import EstimationError, InputError, warn
-from nwbcomp.core.result import Compensation, Recipe, checked_tolerance
-from nwbcomp.core.segments import ELECTRODE, raw_pair
-from nwbcomp.core.sweep import Pair, check_pair
-from nwbcomp.pipeline.membrane_tests import tests_in_block
-
-if TYPE_CHECKING:
-    from nwbcomp.analysis.quality import Quality
-
-
-class Result(Compensation):
-    """One compensated sweep, as `compensate` returns it.
-
-    Parameters
-    ----------
-    voltage : neo.AnalogSignal
-        The membrane potential, with the units, timing and annotations of `raw`.
-    raw, current : neo.AnalogSignal
-        The inputs. The property `injected` gives the current that the drop was computed from.
-    electrode : Electrode
-        The kernels and parameters as plain SI arrays. The properties give them with units.
-    recipe : Recipe
-        The method and its settings.
-    cell_current : neo.AnalogSignal or None
-        The current that entered the cell, if the method was asked for it.
-    name, electrode_name : str or None
-        The sweep's and its electrode's names, if it came from a block or a file.
-    find_reference : callable or None
-        Gives `reference`, from all the sweeps of the electrode.
-    corrected_current : neo.AnalogSignal or None
-        The injected current, if it differs from `current` by more than the given holding current.
-    stimulus : Stimulus or None
-        What was commanded, if that had to be recovered from a monitor of the current.
-
-    Examples
-    --------
-    >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_0"))
-    >>> round(float(result.resistance[0, 0])), result.resistance.dimensionality.string
-    (25, 'megaohm')
-    >>> result.quality.verdict
-    'good'
-    """
-
-    #: The fit that was applied, if the method had been fitted beforehand.
-    calibration: Calibration | None = None
-
-    @classmethod
-    def of(cls, compensation: Compensation, calibration: Calibration | None = None) -> "Result":
-        """The same sweep with its verdict and its plot.
-
-        Parameters
-        ----------
-        compensation : Compensation
-            Its fields.
-        calibration : Calibration, optional
-            The fit that was applied.
-        """
-        result = cls(**{f.name: getattr(compensation, f.name) for f in fields(compensation)})
-        result.calibration = calibration
-        return result
-
-    @cached_property
-    def reference(self) -> Electrode | Skipped:
-        """The electrode as the default method finds it, by which the trace is judged."""
-        return self.find_reference() if self.find_reference else reference_of(self)
-
-    @cached_property
-    def quality(self) -> "Quality":
-        """How far off the trace may be, and the verdict on it: good, doubtful or bad."""
-        from nwbcomp.analysis.quality import assess
-
-        return assess(self)
-
-    def plot(self, axes: Any = None) -> Any:
-        """Draw the traces, the current and the resistance, and return the Matplotlib axes.
-
-        Parameters
-        ----------
-        axes : sequence of matplotlib.axes.Axes, optional
-            As for `nwbcomp.report.plot_result`; by default a new figure's.
-        """
-        from nwbcomp.report import plot_result
-
-        return plot_result(self, axes)
-
-    def _repr_html_(self) -> str | None:
-        return Results([self])._repr_html_()
-
-
-class Results(list[Result]):
-    """The outcome for a block: a list of its compensated sweeps, in order.
-
-    Parameters
-    ----------
-    results : iterable of Result
-        The list's items.
-    skipped : iterable of Skipped
-        The other sweeps, with their names and reasons. They are kept as ``skipped``.
-
-    Examples
-    --------
-    >>> results = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="0-1"))
-    >>> [result.name for result in results], results.skipped
-    (['step_0', 'step_1'], [])
-    """
-
-    def __init__(self, results: Iterable[Result] = (), skipped: Iterable[Skipped] = ()) -> None:
-        super().__init__(results)
-        self.skipped = list(skipped)
-
-    def __repr__(self) -> str:
-        lines = [*map(repr, self), *(f"skipped {s.name!r}: {s.reason}" for s in self.skipped)]
-        return "\n".join([f"{len(self)} compensated, {len(self.skipped)} skipped", *lines])
-
-    def _repr_html_(self) -> str | None:
-        """The report's viewer, for Jupyter."""
-        from nwbcomp.report.page import show_results
-
-        return show_results(self, self.skipped) if self else None
+from nwbcomp.core.result import Recipe, checked_tolerance
+from nwbcomp.core.segments import ELECTRODE, raw_pair, segments_of
+from nwbcomp.core.sweep import Pair, check_pair, load_pair
+from nwbcomp.pipeline.membrane_tests import find_tests_in_segments
+from nwbcomp.pipeline.results import Result, Results
 
 
 def compensate(
-    voltage: neo.AnalogSignal | neo.Block,
+    voltage: neo.AnalogSignal | neo.Segment | neo.Block | Sequence[neo.Segment],
     current: neo.AnalogSignal | None = None,
     method: str | Compensator = "robust",
     *,
@@ -155,11 +41,12 @@ def compensate(
 
     Parameters
     ----------
-    voltage : neo.AnalogSignal or neo.Block
-        The recorded voltage in any unit; or a block with a segment per sweep, as `read` gives.
-        A block's sweeps are pooled by electrode, and its membrane tests are weighed against them.
+    voltage : neo.AnalogSignal, neo.Segment, neo.Block or list of neo.Segment
+        The recorded voltage in any unit; or a segment that holds one sweep's voltage and current;
+        or a block of those, as `read` gives. A block's sweeps are pooled by electrode, and its
+        membrane tests are weighed against them. Proxies are loaded one sweep at a time.
     current : neo.AnalogSignal
-        The injected current in any unit, at the same times. Not given with a block.
+        The injected current in any unit, at the same times. Not given with segments.
     method : str or Compensator
         A method's name, or an instance with settings. A fitted one is applied and not refitted.
     junction_potential : Quantity, optional
@@ -173,7 +60,7 @@ def compensate(
 
     Returns
     -------
-    Result, or Results for a block
+    Result, or Results for a block or a list
         The membrane potential in the units of `voltage`, the resistance over time, and a verdict.
         If no current was injected, the voltage is unchanged and the resistance is NaN.
 
@@ -204,14 +91,19 @@ def compensate(
     compensator = as_method(method)
     corrections = Corrections.from_quantities(junction_potential, holding_current, bridge_balance)
     recipe = replace(compensator.recipe(corrections), tolerance=checked_tolerance(tolerance))
-    if not isinstance(voltage, neo.Block):
-        result = _compensate_pair(compensator, (voltage, current), recipe)
+    segments = segments_of(voltage, current)
+    if segments is None or isinstance(voltage, neo.Segment):
+        pair = raw_pair(segments[0]) if segments else (voltage, current)
+        result = _compensate_pair(compensator, load_pair(pair), recipe)
         warn(result.warnings)
+        if segments:
+            name, electrode = segments[0].name, segments[0].annotations.get(ELECTRODE)
+            named = replace(result, name=name, electrode_name=electrode)
+            return Result.of(named, result.calibration)
         return result
-    if current is not None:
-        raise InputError("a block holds its own currents. Name any method as method=...")
-    tests = tests_in_block(voltage)
-    results = _compensate_block(compensator, voltage, replace(recipe, membrane_tests=tests))
+    kept = voltage.annotations.get(MEMBRANE_TESTS) if isinstance(voltage, neo.Block) else None
+    tests = find_tests_in_segments(segments) or unpack_tests(kept)
+    results = _compensate_segments(compensator, segments, replace(recipe, membrane_tests=tests))
     skipped = [skip for skip in results.skipped if not skip.is_clamped]
     texts = [*unused_tests(tests), *(text for result in results for text in result.warnings)]
     warn([*texts, *(f"{skip.name} was skipped: {skip.reason}" for skip in skipped)])
@@ -237,11 +129,13 @@ def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
     return Result.of(replace(result, find_reference=later.finder(member)), fit)
 
 
-def _compensate_block(method: Compensator, block: neo.Block, recipe: Recipe) -> Results:
+def _compensate_segments(
+    method: Compensator, segments: list[neo.Segment], recipe: Recipe
+) -> Results:
     """The steps of `compensation.add_run`, without a file."""
     sweeps = [
         SignalSweep(s.name or f"sweep {k}", s.annotations.get(ELECTRODE), partial(raw_pair, s))
-        for k, s in enumerate(block.segments)
+        for k, s in enumerate(segments)
     ]
     if not sweeps:
         raise InputError("the block has no segments. Give one with a segment per sweep.")
@@ -257,6 +151,7 @@ def _compensate_block(method: Compensator, block: neo.Block, recipe: Recipe) -> 
         if isinstance(result, Skipped):
             results.skipped.append(result)
         else:
+            sweep.hold((result.raw, result.current))  # The verdict may be asked for much later.
             result = replace(result, find_reference=references[sweep].finder(sweep))
             results.append(Result.of(result, method.calibration_))
     if not results:

@@ -1,16 +1,22 @@
 """What became of a file and of each of its sweeps."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nwbcomp.analysis.quality import Quality
 from nwbcomp.core.causes import SkipCause, Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.result import Compensation
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.pipeline.membrane_tests import describe_test
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"
 
@@ -168,6 +174,26 @@ class FileSummary:
         median = self.row()["resistance_MOhm"]
         found = "no current" if median is None else f"{median} MOhm"
         return f"<{name}: {counts}, {found}, {self.output}>"
+
+
+def tabulate_sweeps(
+    results: Sequence[tuple[Compensation, Quality]], skipped: Sequence[Skipped]
+) -> "pd.DataFrame":
+    """Return the `SweepSummary` of each sweep in memory as a row, with its sentences joined."""
+    import pandas as pd
+
+    records = [
+        replace(SweepRecord.of(result, quality, 0), name=result.name or f"sweep {index}")
+        for index, (result, quality) in enumerate(results)
+    ]
+    records += [SweepRecord(str(s.name), s.electrode_name, s.reason, s.cause) for s in skipped]
+    rows = [
+        [" ".join(cell) if isinstance(cell, list) else cell for cell in vars(summary).values()]
+        for summary in map(SweepSummary.of, records)
+    ]
+    columns = fields(SweepSummary)
+    frame = pd.DataFrame(rows, columns=[column.name for column in columns])
+    return frame.astype({column.name: float for column in columns if column.type == float | None})
 
 
 def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation
-from nwbcomp.core.trace import CHUNK, as_trace, rate_of, start_of
+from nwbcomp.core.trace import CHUNK, as_trace, loaded, rate_of, start_of
 from nwbcomp.core.units import Array, scale_to
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.electrode import plot_resistance
@@ -111,7 +111,7 @@ def plot_trace(signal: neo.AnalogSignal, ax: Axes | None = None, **line: Any) ->
     >>> ax.get_ylabel(), ax.lines[0].get_ydata()
     ('Current (pA)', array([  0., 200., 200.,   0.]))
     """
-    unit, label = _choose_unit(signal)
+    unit, label = _choose_unit(signal := loaded(signal))
     trace, rate, start = as_trace(signal, unit, "signal"), rate_of(signal), start_of(signal)
     ax = axes_or_new(ax)
     positions, values = extremes(trace, _BINS)

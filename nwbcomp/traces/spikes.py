@@ -105,6 +105,29 @@ def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = Non
     )
 
 
+def spike_train(
+    times: Array,
+    heights: Array,
+    span: tuple[float, float],
+    rate: float,
+    threshold: float,
+    hit_rate: float,
+    false_alarm_rate: float,
+) -> neo.SpikeTrain:
+    """Return spikes in SI units as the train that `detect_spikes` describes."""
+    return neo.SpikeTrain(
+        times * pq.s,
+        t_start=span[0] * pq.s,
+        t_stop=span[1] * pq.s,
+        sampling_rate=rate * pq.Hz,
+        name="spikes",
+        array_annotations={"peak": heights * 1e3 * pq.mV},
+        threshold=threshold * 1e3 * pq.mV,
+        hit_rate=hit_rate,
+        false_alarm_rate=false_alarm_rate,
+    )
+
+
 def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     """Return the peaks that are spikes by themselves, and the smaller ones that continue them."""
     height, width, rise = peaks["height"], peaks["width"], peaks["depth"][:, 0]

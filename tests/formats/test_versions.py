@@ -115,3 +115,25 @@ def test_verdicts_stored_without_a_leftover_read_as_they_were(unpacked):
     qualities = [result.quality for result in nwbcomp.read_results(path, "compensation")]
     assert [quality.verdict for quality in qualities] == verdicts
     assert all(np.isnan(quality.leftover) for quality in qualities)
+
+
+@pytest.mark.parametrize(
+    ("name", "counts"), [("1_runs", [0, 176]), ("2_features", [1]), ("3_features", [0, 6])]
+)
+def test_every_version_of_the_features_gives_its_spike_trains(unpacked, name, counts):
+    block = nwbcomp.read(unpacked(name))
+    assert [len(train) for one in block.segments for train in one.spiketrains] == counts
+    assert len(block.filter(objects=neo.Epoch)) == len(counts)
+
+
+@pytest.mark.filterwarnings("ignore:the compensation of 1 of 2 sweeps is doubtful")
+@pytest.mark.parametrize("name", ["3_features", "4_features"])
+def test_features_of_versions_3_and_4_have_one_units_table_after_another_analysis(unpacked, name):
+    times = [2.0382, 2.046, 2.0551, 2.0693, 2.1177, 2.1755]
+    path = unpacked(name)
+    assert nwbcomp.read(path).segments[1].spiketrains[0].magnitude == pytest.approx(times)
+    nwbcomp.analyze_file(path, in_place=True)
+    with h5py.File(path) as file:
+        assert file["units/spike_times"][:] == pytest.approx(times)
+        assert list(file["intervals"]) == ["current_steps"]
+        assert "intracellular_units" not in file["processing/icephys"]

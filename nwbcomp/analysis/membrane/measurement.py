@@ -16,7 +16,7 @@ from nwbcomp.analysis.membrane.repeats import Repeats
 from nwbcomp.analysis.membrane.transient import Transient
 from nwbcomp.core.clamp import TEST_FIGURES, MembraneTestRecord, is_clamped
 from nwbcomp.core.errors import EstimationError, InputError, warn
-from nwbcomp.core.segments import ELECTRODE, signal_pairs, voltage_and_current
+from nwbcomp.core.segments import ELECTRODE, segments_of, signal_pairs, voltage_and_current
 from nwbcomp.core.sweep import check_pair, lowpass_of
 from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.core.units import Array, magnitude
@@ -172,11 +172,8 @@ def measure_test(
 
 
 def _pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
-    if not isinstance(voltage, neo.Block | neo.Segment):
+    if (segments := segments_of(voltage, current)) is None:
         return signal_pairs(voltage, current)
-    if current is not None:
-        raise InputError("a block or a segment holds its own current. Leave `current` out.")
-    segments = voltage.segments if isinstance(voltage, neo.Block) else [voltage]
     clamped = [s for s in segments if is_clamped(s.annotations)]
     if not clamped:
         raise InputError(

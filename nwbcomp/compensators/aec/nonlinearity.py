@@ -11,7 +11,7 @@ from scipy import stats
 
 from nwbcomp.compensators.aec.method import AEC
 from nwbcomp.core.errors import InputError, NwbcompWarning
-from nwbcomp.core.segments import signal_pairs
+from nwbcomp.core.segments import raw_pairs
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import magnitudes
 
@@ -95,7 +95,7 @@ def measure_nonlinearity(
     >>> print(measure_nonlinearity(voltages, currents).slope.round())
     8.0 megaohm/nA
     """
-    pairs = signal_pairs(voltages, currents)
+    pairs = raw_pairs(voltages, currents)
     held = np.array([np.nanmean(as_trace(i, pq.A, "current")[:]) for _, i in pairs])
     if holding_currents is not None:
         added = magnitudes(holding_currents, pq.A, "holding_currents")

@@ -12,6 +12,7 @@ import quantities as pq
 from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import InputError, warn
 from nwbcomp.core.filtering import hold_over_gaps
+from nwbcomp.core.trace import loaded
 from nwbcomp.core.units import Array, scale_to
 
 
@@ -108,6 +109,7 @@ def paired_blocks(voltage: Any, current: Any) -> tuple[Array, Array]:
 
 
 def _in_unit(samples: Any, unit: pq.Quantity, name: str) -> Array:
+    samples = loaded(samples)
     scale = scale_to(samples, unit) if isinstance(samples, pq.Quantity) else 1.0
     values = np.asarray(samples, dtype=float)
     if scale is None or values.size not in (1, *values.shape):

@@ -19,7 +19,7 @@ from nwbcomp.compensators.published import in_si
 from nwbcomp.compensators.settings import setting
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError, warn
-from nwbcomp.core.segments import signal_pairs
+from nwbcomp.core.segments import raw_pairs
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.profile import HIGHEST, ImpedanceProfile
@@ -137,7 +137,7 @@ class PNEC(Compensator):
         -------
         self
         """
-        pairs = signal_pairs(voltage, current)
+        pairs = raw_pairs(voltage, current)
         sweeps = injected_sweeps(pairs)
         check_stimulus(self, sweeps)
         measurements, outcomes = self._measure(sweeps)
@@ -164,7 +164,7 @@ class PNEC(Compensator):
             In MOhm against Hz.
         """
         calibration = self._calibration()
-        raw = injected_sweeps(signal_pairs(voltage, current))
+        raw = injected_sweeps(raw_pairs(voltage, current))
         if isinstance(calibration, _ByHoldingCurrent):
             electrodes = calibration.measurements.electrodes(raw)
         else:

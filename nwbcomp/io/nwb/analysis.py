@@ -12,7 +12,7 @@ import pandas as pd
 
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.names import nwb_name
-from nwbcomp.io.nwb.nodes import Columns, Data, LinkTarget, Node, column, texts
+from nwbcomp.io.nwb.nodes import FEATURES, Columns, Data, LinkTarget, Node, column, texts
 from nwbcomp.io.nwb.provenance import Provenance, kind_of, stored_groups
 from nwbcomp.io.nwb.values import (
     LARGEST_LIST,
@@ -29,6 +29,8 @@ from nwbcomp.io.tables import TableLayout
 
 #: The parameter under which an analysis may keep the name of its cell.
 CELL_NAME = "cell_name"
+#: The version of the kind `FEATURES`. Since 4, its spikes and steps are in NWB's own types too.
+FEATURES_VERSION = 4
 
 # What an analysis holds beside its tables, and what a table holds beside its columns.
 _MEMBERS = {"compensation", "parameters", "provenance", "settings", "sweep_names", "table_layouts"}
@@ -159,6 +161,30 @@ def stored_analyses(
         asked = [(group, one.request_sha256) for group, one in made if one.source_sha256 == source]
         groups = [g for g, _ in takewhile(lambda one: one[1] == asked[-1][1], asked[::-1])][::-1]
     return list(map(_read, groups))
+
+
+def read_spikes(file: h5py.File) -> tuple[str, dict[str, tuple[np.ndarray, np.ndarray]]]:
+    """Return the run of a file's latest features, and the spikes of each sweep that they used.
+
+    Those are the times and the voltages of the peaks; and the detection's level, hit rate and
+    false-alarm rate.
+    """
+    *_, group = (g for g in stored_groups(file, "CompensatedAnalysis") if kind_of(g) == FEATURES)
+    analysis = _read(group)
+    if analysis.version > FEATURES_VERSION:
+        raise FileError(
+            f"the analysis {analysis.name!r} is from a newer nwbcomp. Upgrade to read it."
+        )
+    with reading(group):
+        spikes, sweeps = analysis.tables["spikes"], analysis.tables["sweeps"]
+        peaks, rows = spikes[["peak_time", "peak"]].to_numpy(float), spikes.groupby("sweep").indices
+        level = "threshold" if analysis.version < 3 else "detection_level"
+        levels = sweeps[[level, "hit_rate", "false_alarm_rate"]].to_numpy(float)
+        return analysis.run, {
+            name: (peaks[rows.get(name, [])].T, own)
+            for name, own in zip(sweeps["sweep"], levels, strict=True)
+            if not {name, ""} & analysis.excluded.keys()
+        }
 
 
 def stored_exclusions(file: h5py.File) -> dict[str, str]:

@@ -13,6 +13,8 @@ NAMESPACE = "ndx-electrode-compensation"
 MODULE = "icephys"
 #: The kind of analysis that holds a run's membrane tests.
 MEMBRANE_TESTS = "membrane_tests"
+#: The kind that holds the spikes and the steps.
+FEATURES = "features"
 #: Older versions of PyNWB cannot read an intracellular series without a gain.
 UNKNOWN_GAIN = float("nan")
 MODULE_DESCRIPTION = "Processed intracellular electrophysiology."

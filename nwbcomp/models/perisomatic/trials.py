@@ -94,8 +94,10 @@ class Trial:
 def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[Trial]:
     """The user's arguments as trials, each loaded when it is asked for."""
     junction = Corrections.from_quantities(junction_potential).junction_potential
-    if isinstance(voltage, neo.Block):
-        raise InputError("a block holds raw sweeps. Pass the result of nwbcomp.compensate(block).")
+    if isinstance(voltage, neo.Block | neo.Segment):
+        raise InputError(
+            "a block or a segment holds raw sweeps. Pass what compensate returns for it."
+        )
     if current is not None:
         pairs = signal_pairs(voltage, current)
         return OnDemand(

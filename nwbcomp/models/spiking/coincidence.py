@@ -8,6 +8,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.trace import loaded
 from nwbcomp.core.units import Array, magnitude, magnitudes
 
 #: The precision of Badel et al. (2008).
@@ -102,6 +103,7 @@ def _shared_times(
     recorded: Sequence[Any], predicted: Sequence[Any]
 ) -> tuple[list[Array], list[Array], float]:
     """The user's trains as sorted seconds within the time that all span, and its length."""
+    recorded, predicted = list(map(loaded, recorded)), list(map(loaded, predicted))
     for name, trains in (("recorded", recorded), ("predicted", predicted)):
         for train in trains:
             if not isinstance(train, neo.SpikeTrain):

@@ -134,9 +134,9 @@ def times_within(times: Array, mask: NDArray[np.bool_], rate: float) -> Array:
 
 def as_spiking_sweeps(voltage: Any, current: Any) -> list[SpikingSweep]:
     """The user's two signals, or two lists of them, checked and with their spikes found."""
-    if isinstance(voltage, neo.Block):
+    if isinstance(voltage, neo.Block | neo.Segment):
         raise InputError(
-            "a model takes signals, not a block. Compensate the block, then pass "
+            "a model takes signals, not a block or a segment. Compensate it, then pass "
             "[r.voltage for r in results] and [r.injected for r in results]."
         )
     return [SpikingSweep.from_signals(*pair) for pair in signal_pairs(voltage, current)]

@@ -24,7 +24,9 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.units import magnitude
 from nwbcomp.io.criteria import read_criteria
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.nwb.analysis import CELL_NAME, Analysis
+from nwbcomp.io.nwb.analysis import CELL_NAME, FEATURES_VERSION, Analysis
+from nwbcomp.io.nwb.nodes import FEATURES
+from nwbcomp.io.nwb.spike_tables import Observations
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.conditions import (
@@ -110,7 +112,8 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
     header = settings.get(CONDITION) and find_condition(settings[CONDITION], file.manifest)
     context = _context(file, header)
     results = chain(file.each_result(), _uncompensated(file))
-    measured = [one for _, one in measure_each(results, spikes)]
+    readings = [(one, result.electrode.rate) for result, one in measure_each(results, spikes)]
+    measured = [one for one, _ in readings]
     tables = join_sweeps(measured, Criteria(**settings["qc"]), context)
     if header:
         tables = add_conditions(tables, context, file.run.recipe.membrane_tests)
@@ -125,7 +128,10 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
         CONDITION: header,
         "skipped": [asdict(s) | {CONDITION: context.condition_of(s.name)} for s in context.skipped],
     }
-    used = [name for name in tables.sweeps["sweep"] if name not in file.excluded]
+    used = [name for name in tables.sweeps["sweep"] if not context.excuse_of(name)]
+    recorded = {one.row["sweep"]: one.recorded for one in measured}
+    resolution = 1 / max(rate for _, rate in readings)
+    file.observations = Observations(*tables[:3], recorded, used, resolution)
     yield Analysis(settings, parameters, tables=tables._asdict(), sweeps=used)
 
 
@@ -220,8 +226,8 @@ def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Sectio
 
 
 KIND = AnalysisKind(
-    name="features",
-    version=3,
+    name=FEATURES,
+    version=FEATURES_VERSION,
     description="Spikes, sweeps, steps and cells, measured on the compensated traces.",
     tables={
         name: TableLayout(text, {**COLUMNS[name], CONDITION: ("", ABOUT_CONDITION)})
