@@ -143,18 +143,19 @@ def _units(found: Observations, sweeps: pd.DataFrame) -> Columns:
     ]
     if "shift" in sweeps:
         rows = [shifts[names].to_numpy() for names in owners]
-        columns += ragged("shift", rows, f"For each observed interval: {_STEP_COLUMNS['shift']}")
+        columns += ragged("shift", rows, "The seconds that were added to each observed interval.")
     about = {"description": "The spikes in the compensated traces, with a unit for each electrode."}
     return Columns("Units", _UNITS, about, children=columns, rows=len(electrodes))
 
 
 def _steps(found: Observations, sweeps: pd.DataFrame) -> Iterator[Columns]:
-    """Each electrode has a table, since pynapple joins intervals that overlap."""
+    """Each electrode has a table, since pynapple joins intervals that overlap, even by rounding."""
     steps = found.steps.join(sweeps.filter(["qc_passed", "shift"]), on="sweep")
     shift = steps.get("shift", 0.0)
     steps = steps.assign(start_time=steps["start"] + shift, stop_time=steps["stop"] + shift)
     steps["amplitude_pA"] = steps["amplitude"] * 1e12
     for electrode, own in steps.sort_values("start_time").groupby("electrode"):
+        own = own.assign(stop_time=np.fmin(own["stop_time"], own["start_time"].shift(-1)))
         columns = [
             column(name, values if values.dtype.kind in "fb" else texts(values), description)
             for name, description in _STEP_COLUMNS.items()
