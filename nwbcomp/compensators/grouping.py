@@ -19,6 +19,7 @@ from nwbcomp.core.sweep import (
     Sweep,
     aligned_by,
     bridge_of,
+    junction_of,
     load_pair,
     lowpass_of,
 )
@@ -114,6 +115,8 @@ class PatchExperiment:
         self.corrections, self._on_read = corrections, on_read
         #: The seconds by which `align` has delayed the current of any member.
         self.shifts: dict[Readable, float] = {}
+        #: For each member that was read, the junction potential that it is corrected for already.
+        self.junctions: dict[Readable, float | None] = {}
         self._kept: dict[Readable, Sweep] = {}
         self._answers: dict[Readable, EdgeAnswers] | None = {}
 
@@ -124,7 +127,10 @@ class PatchExperiment:
         if member not in self._kept:
             if not self.is_held:
                 self.release()
-            sweep = injected_sweep(member.load(), self.corrections, self.shifts.get(member, 0.0))
+            pair = member.load()
+            sweep = injected_sweep(pair, self.corrections, self.shifts.get(member, 0.0))
+            self.junctions[member] = junction_of(pair[0])
+            del pair  # A current that was cleaned need not stay in memory twice.
             self._kept[member] = sweep = with_stimulus(sweep)
             if self._answers is not None and member not in self._answers:
                 self._answers[member] = EdgeAnswers.of(sweep)

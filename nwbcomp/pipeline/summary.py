@@ -12,6 +12,7 @@ from nwbcomp.core.causes import SkipCause, Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
+from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.pipeline.membrane_tests import describe_test
 
@@ -110,7 +111,7 @@ class FileSummary:
         The metadata that a converted file lacks for the DANDI archive.
     """
 
-    input: Path
+    input: Location
     output: Path | None
     status: str
     run: str | None = None
@@ -120,7 +121,7 @@ class FileSummary:
     sweeps: Sequence[SweepSummary] = ()
     membrane_tests: Sequence[MembraneTestRecord] = ()
     cell: str | None = None
-    inputs: Sequence[Path] = ()
+    inputs: Sequence[Location] = ()
     missing_for_dandi: Sequence[str] = ()
 
     @property
@@ -198,7 +199,7 @@ def tabulate_sweeps(
 
 def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
     """Return the sweeps' warnings that are about the whole recording, each once."""
-    topics = Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.WRONG_GAIN
+    topics = Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.OTHER_JUNCTION, Topic.WRONG_GAIN
     return select_remarks((text for one in records for text in one.warnings), *topics)
 
 

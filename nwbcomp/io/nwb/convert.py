@@ -20,10 +20,11 @@ from pynwb.file import Subject
 
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few
+from nwbcomp.core.sweep import junction_of
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import Array
 from nwbcomp.core.version import __version__
-from nwbcomp.io.channel import Channel
+from nwbcomp.io.channel import Channel, note_junction
 from nwbcomp.io.formats.filtering import BY_SERIES, describe_lowpass
 from nwbcomp.io.metadata import (
     ELECTRODE_KEYS,
@@ -66,6 +67,8 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
     kind = "Intracellular" if any(sweep.clamp for sweep in kept) else "Current-clamp"
     described = f"{kind} sweeps from {first_few(files, _MOST_NAMES)}."
     metadata = {"session_description": described, **recording.metadata}
+    if recording.is_nwb:  # An extract is a file of its own.
+        metadata.pop("identifier", None)
     origin = f"Converted from {', '.join(files)} by nwbcomp {__version__}."
     faults = _write(Path(path), kept, metadata, origin)
 
@@ -135,6 +138,7 @@ def _channel(signal: neo.AnalogSignal, unit: pq.Quantity, role: str) -> Channel:
         rate=rate_of(signal),
         start=start_of(signal),
         conversion=trace.scale,
+        junction=junction_of(signal),
     )
 
 
@@ -195,6 +199,7 @@ def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
     facts = {"identifier": str(uuid.uuid4()), **_among(metadata, SESSION_KEYS)}
     facts["notes"] = " ".join(filter(None, [metadata.get("notes"), origin, caveat]))
     subject = _among(metadata, SUBJECT_KEYS)
+    facts |= _among(metadata, ["timestamps_reference_time"])
     return NWBFile(
         session_start_time=start, subject=Subject(**subject) if subject else None, **facts
     )
@@ -208,6 +213,8 @@ def _as_series(
     def series(kind: str, name: str, channel: Channel, role: str, **settings: Any) -> Series:
         in_file = f" in {nwb_name(sweep.source)}" if sweep.source else ""
         description = f"{role}, from the source's {nwb_name(channel.name)}{in_file}."
+        if channel.unit == "V":
+            description = note_junction(description, channel.junction)
         if states_filter and channel.lowpass:
             description += f" {describe_lowpass(channel.lowpass)}"
         attributes = {
