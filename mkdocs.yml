@@ -20,6 +20,7 @@ nav:
   - formats.md
   - nwb.md
   - sources.md
+  - neo.md
   - eif.md
   - gif.md
   - perisomatic.md

@@ -1,6 +1,6 @@
 """Stream the repeats of one stimulus from an NWB file on the web, and plot when the cell fired.
 
-    python streamed_histogram.py https://api.dandiarchive.org/api/assets/IDENTIFIER/download/ 10-19
+python streamed_histogram.py https://api.dandiarchive.org/api/assets/IDENTIFIER/download/ 10-19
 """
 
 import sys

@@ -10,8 +10,8 @@ import pytest
 import quantities as pq
 from matplotlib import pyplot
 
-from tests.io.formats.writers import write_abf
 from nwbcomp import simulation as sim
+from tests.io.formats.writers import write_abf
 from tests.serving import serving
 from tests.validity import validate
 
@@ -80,7 +80,9 @@ def test_a_streamed_file_gives_its_histogram(run, write_nwb, tmp_path):
     repeats = [rig.record(current.time_shift(2 * k * pq.s), seed=k) for k in range(4)]
     with serving(write_nwb(tmp_path / "cell.nwb", repeats)) as server:
         printed = run("streamed_histogram", server.url("assets/cell/download/"), "1-3")
-    crossings = [np.sum(np.diff(1 * (one.membrane[:, 0] > 0 * pq.mV).ravel()) > 0) for one in repeats]
+    crossings = [
+        np.sum(np.diff(1 * (one.membrane[:, 0] > 0 * pq.mV).ravel()) > 0) for one in repeats
+    ]
     assert f"In 3 trials the cell fired at a mean of {np.mean(crossings[1:]):.1f} Hz." in printed
     assert min(crossings) > 5
     assert (tmp_path / "streamed_histogram.png").stat().st_size > 10_000

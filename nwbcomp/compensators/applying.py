@@ -20,6 +20,7 @@ from nwbcomp.core.sweep import (
     STATED_JUNCTION,
     Pair,
     Sweep,
+    inherited_annotations,
     junction_of,
     mark_junction,
 )
@@ -135,5 +136,5 @@ def _like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogS
         file_origin=model.file_origin,
         array_annotations=copy.deepcopy(dict(model.array_annotations)),
     )
-    signal.annotations = {**copy.deepcopy(model.annotations), COMPENSATED_BY: recipe.method}
+    signal.annotations = {**inherited_annotations(model), COMPENSATED_BY: recipe.method}
     return signal

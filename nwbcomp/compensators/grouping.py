@@ -17,8 +17,10 @@ from nwbcomp.core.sweep import (
     OnDemand,
     Pair,
     Sweep,
+    aligned_by,
     bridge_of,
     junction_of,
+    load_pair,
     lowpass_of,
 )
 from nwbcomp.core.trace import rate_of, start_of
@@ -56,7 +58,10 @@ class Readable(Protocol):
 
 @dataclass(eq=False)
 class SignalSweep:
-    """A `Readable` for whatever two signals `source` gives, such as those of a block's segment."""
+    """A `Readable` for whatever two signals `source` gives, such as those of a block's segment.
+
+    Proxies are loaded anew each time, until `hold` is called.
+    """
 
     name: str
     electrode: str | None
@@ -70,7 +75,8 @@ class SignalSweep:
         self.skip_cause = SkipCause.OTHER
         try:
             voltage, _ = self.source()
-            self.start, self.rate, self.count = start_of(voltage), rate_of(voltage), len(voltage)
+            self.start = start_of(voltage) + aligned_by(voltage)
+            self.rate, self.count = rate_of(voltage), voltage.shape[0]
             self.lowpass, self.bridge_balance = lowpass_of(voltage), bridge_of(voltage)
         except InputError as error:
             self.skip_reason, self.skip_cause = str(error), error.cause
@@ -82,7 +88,11 @@ class SignalSweep:
 
     def load(self) -> Pair:
         """The voltage and the current."""
-        return self.source()
+        return load_pair(self.source())
+
+    def hold(self, pair: Pair) -> None:
+        """Keep what `load` gave, so that no file is needed from now on."""
+        self.source = partial(tuple, pair)
 
 
 class PatchExperiment:

@@ -21,7 +21,7 @@ from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.writing import RunWriter, run_node
 from nwbcomp.pipeline.calibrating import calibration_entry
 from nwbcomp.pipeline.request import run_name
-from nwbcomp.pipeline.signals import Result
+from nwbcomp.pipeline.results import Result
 
 
 def add_to_nwbfile(
