@@ -34,6 +34,17 @@ _UNSTEADY_SHARE = 0.1
 _SWITCH_OFF = "Switch whole-cell and series-resistance compensation off for the test."
 
 
+class AlteredTransientError(EstimationError):
+    """The transient looks as it does when the amplifier compensates.
+
+    Its `finding` is the message without the remedy, which depends on what the test was for.
+    """
+
+    def __init__(self, finding: str, remedy: str = _SWITCH_OFF) -> None:
+        super().__init__(f"{finding} {remedy}")
+        self.finding = finding
+
+
 def check_settings(annotations: Mapping[str, Any]) -> None:
     """Refuse a current whose `annotations` state that the amplifier altered the transient."""
     share, hidden = annotations.get(SERIES_COMPENSATION), annotations.get(WHOLE_CELL_CAPACITANCE)
@@ -54,10 +65,11 @@ def check_shape(transient: Transient) -> None:
     noise, peak, repeats = _BEYOND_NOISE * transient.sample_noise, transient.peak, transient.repeats
     early = transient.centres < transient.duration / 2
     if max(peak, transient.steady) < max(noise, -transient.seen[early].min()):
-        raise EstimationError(
+        raise AlteredTransientError(
             "the current does not follow the step with a transient of the same sign that stands "
-            "out from its noise. Check that it is this electrode's current and that whole-cell "
-            "compensation is off, or average more repeats."
+            "out from its noise.",
+            "Check that it is this electrode's current and that whole-cell compensation is off, or "
+            "average more repeats.",
         )
     if repeats.clipped > _CLIPPED_SHARE * repeats.pulses or _peaks_at_a_limit(transient):
         raise EstimationError(
@@ -65,43 +77,43 @@ def check_shape(transient: Transient) -> None:
             "access resistance. Lower the amplifier's gain, or use a smaller step."
         )
     if peak - transient.steady < max(noise, _LEAST_DECAY_SHARE * peak):
-        raise EstimationError(
+        raise AlteredTransientError(
             f"the current shows no capacitive transient, only a resistance of "
-            f"{1e-6 / max(peak, transient.steady):.3g} MOhm. Either the pipette is not in a cell, "
-            "or whole-cell compensation hides the transient and must be switched off for the test."
+            f"{1e-6 / max(peak, transient.steady):.3g} MOhm.",
+            "Either the pipette is not in a cell, or whole-cell compensation hides the transient "
+            "and must be switched off for the test.",
         )
     late = early & (transient.centres > _RINGING_PEAKS * transient.peak_time)
     if np.any(transient.seen[late] < min(transient.steady, 0) - _UNDERSHOOT_SHARE * peak - noise):
-        raise EstimationError(
+        raise AlteredTransientError(
             "the current swings against the step after its first peak, which no passive cell's "
-            f"does. The amplifier seems to compensate, or the step opens channels. {_SWITCH_OFF}"
+            "does. The amplifier seems to compensate, or the step opens channels."
         )
 
 
 def check_fit(
     transient: Transient, fits: list[ClampFit], error: float, stated: float | None
 ) -> list[str]:
-    """The warnings, given the access resistance's `error` as a share and the `stated` corner."""
+    """Return the doubts that no error bar covers, given the `stated` corner.
+
+    The `error` is that of the access resistance, as a share.
+    """
     best, warnings = fits[0], []
     hiding = weights_of(fits) @ [fit.hypothesis.hiding for fit in fits]
     whole = next(fit for fit in fits if not fit.hypothesis.hiding)
     if hiding > _SURE and whole.misfit > 1:
-        raise EstimationError(
+        raise AlteredTransientError(
             "a part of the transient is missing, as when the amplifier compensates, so it does not "
-            f"show the access resistance. {_SWITCH_OFF}"
+            "show the access resistance."
         )
     if best.misfit > _NO_FIT:
-        raise EstimationError(
+        raise AlteredTransientError(
             "the transient is not that of a passive cell behind a resistance and a filter. Check "
-            f"that it is not clipped and that the command is this sweep's. {_SWITCH_OFF}"
+            "that it is not clipped and that the command is this sweep's."
         )
     if error > _USELESS_ERROR:
         raise EstimationError(
             f"the access resistance cannot be told: {_vagueness(transient, best)}"
-        )
-    if error > _VAGUE_ERROR:
-        warnings.append(
-            f"The access resistance is uncertain by {error:.0%}: {_vagueness(transient, best)}"
         )
     if hiding > _LIKELY or best.misfit > _POOR_FIT:
         warnings.append(
@@ -114,12 +126,24 @@ def check_fit(
             f"stated {stated / 1e3:.2g} kHz, so the former was used. Check for a second filter, "
             "and for series-resistance compensation."
         )
-    if (share := _unsteadiness(transient)) > _UNSTEADY_SHARE:
-        warnings.append(
-            f"The transient's peak varies by {share:.0%} between repeats, so the access resistance "
-            "changed and this is an average. Test fewer sweeps at a time."
-        )
     return warnings
+
+
+def check_precision(transient: Transient, best: ClampFit, error: float) -> list[str]:
+    """Return a warning if the access resistance's `error`, as a share, is large."""
+    if not error > _VAGUE_ERROR:
+        return []
+    return [f"The access resistance is uncertain by {error:.0%}: {_vagueness(transient, best)}"]
+
+
+def check_steadiness(transient: Transient) -> list[str]:
+    """Return a warning if the repeats differ too much for their mean to stand for them."""
+    if not (share := _unsteadiness(transient)) > _UNSTEADY_SHARE:
+        return []
+    return [
+        f"The transient's peak varies by {share:.0%} between repeats, so the access resistance "
+        "changed and this is an average. Test fewer sweeps at a time."
+    ]
 
 
 def _peaks_at_a_limit(transient: Transient) -> bool:

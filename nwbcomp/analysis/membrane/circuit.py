@@ -50,6 +50,17 @@ def step_response(values: Array, poles: np.ndarray, times: Array) -> Array:
     return _filtered(rates[0], values, poles, times) @ sizes[0]
 
 
+def decay_response(rate: float, values: Array, poles: np.ndarray, times: Array) -> Array:
+    """Return ``exp(-rate t)`` from time zero on, as the circuit's filter and delays pass it."""
+    return _filtered(np.array([rate]), values, poles, times)[:, 0]
+
+
+def pipette_response(values: Array, poles: np.ndarray, times: Array) -> Array:
+    """Return the part of `step_response` that charges the pipette, and never reaches the cell."""
+    sizes, rates = (modes[0, -len(_PIPETTE_TIMES_S) :] for modes in _modes(values[None]))
+    return _filtered(rates, values, poles, times) @ sizes
+
+
 def response_slopes(values: Array, poles: np.ndarray, times: Array, free: np.ndarray) -> Array:
     """The derivatives of `step_response`, with a column for each of the `free` parameters."""
     steps = np.full(len(values), _STEP)

@@ -1,5 +1,6 @@
 """Finding the step of a membrane test in a voltage command, or in a noisy monitor of one."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -120,6 +121,21 @@ def find_train(command: Array, rate: float) -> PulseTrain | None:
     return None
 
 
+def clean_command(command: Array, rate: float) -> Array:
+    """Return a monitor of the command with each steady level at its mean, and its edges sharp.
+
+    The command itself comes back as it is, and so do a monitor's ramps. No sample may be missing.
+    """
+    is_monitor = np.count_nonzero(np.diff(command, 2)) > len(command) / 2
+    if not is_monitor or len(command) < 4 * _edge_width(rate):
+        return command
+    levels, clean = _Levels(command, rate), command.copy()
+    for k, (first, last) in enumerate(pairwise(levels.starts)):
+        if (level := levels.steady_level(k)) is not None:
+            clean[first:last] = level
+    return clean
+
+
 class _Levels:
     """A command cut at its jumps. Level k lasts from ``starts[k]`` to ``starts[k + 1]``."""
 
@@ -165,6 +181,13 @@ class _Levels:
             return None
         rounded = _rounded(holding, _HOLDING_GRID_V), _rounded(size, _SIZE_GRID_V)
         return CommandStep(*rounded, onset, length, self._rate)
+
+    def steady_level(self, k: int) -> float | None:
+        """The mean of level `k`, if nothing but noise moves it."""
+        means = self._settled(k)
+        if not len(means) or self._steady_count(means, means.mean(), SMALL_STEP_V) < len(means):
+            return None
+        return float(means.mean()) if np.ptp(means) < _LEAST_JUMP_V[1] else None
 
     def has_recovered(self, k: int) -> bool:
         """Whether level `k` follows the sweep's first level, or a long one."""

@@ -157,18 +157,38 @@ def measure_test(
     repeats, corners, count = _gather(pairs)
     if len(corners) > 1 and not given:
         raise InputError(f"the sweeps state different filters, so they are no repeats. {_SELECT}")
-    acquisition = Acquisition(repeats.rate, given or corners.pop(), repeats.is_command_sharp())
-    transient = Transient(repeats)
-    checks.check_shape(transient)
-    fits = fit_transient(transient, acquisition)
-    figures, errors = averaged(fits)
-    warnings = checks.check_fit(transient, fits, errors[0], acquisition.corner)
+    test = fit_repeats(repeats, given or corners.pop())
+    warnings = [
+        *checks.check_precision(test.transient, test.best, test.errors[0]),
+        *test.warnings,
+        *checks.check_steadiness(test.transient),
+    ]
     if repeats.sweeps < count:
         warnings.append(
             f"{count - repeats.sweeps} of {count} sweeps were left out, since they hold no test "
             "step or lack samples around it."
         )
-    return _result(transient, fits[0], figures, errors, warnings)
+    return _result(*test._replace(warnings=warnings))
+
+
+class FittedTest(NamedTuple):
+    """A transient, its best circuit, and the `circuit.figures` over all circuits with errors."""
+
+    transient: Transient
+    best: ClampFit
+    figures: Array
+    errors: Array
+    warnings: list[str]
+
+
+def fit_repeats(repeats: Repeats, corner: float | None) -> FittedTest:
+    """Check and fit the mean of `repeats`, whose filter is stated to have this `corner`."""
+    transient = Transient(repeats)
+    checks.check_shape(transient)
+    fits = fit_transient(transient, Acquisition(repeats.rate, corner, repeats.is_command_sharp()))
+    figures, errors = averaged(fits)
+    warnings = checks.check_fit(transient, fits, errors[0], corner)
+    return FittedTest(transient, fits[0], figures, errors, warnings)
 
 
 def _pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:

@@ -116,15 +116,9 @@ class Repeats:
         changes = np.abs(np.diff(current))
         self.resolution = changes[changes > 0].min(initial=self.resolution)
         outward = np.sign(self.step.size) * current
-        self.clipped += self._is_clipped(outward) or self._is_clipped(-outward)
+        self.clipped += is_clipped(current, self.resolution)
         if len(self.peaks) < 2:
             self.peaks.add(float(outward.max()))
-
-    def _is_clipped(self, samples: Array) -> bool:
-        first = int(samples.argmax())
-        run = int(np.argmax(np.append(samples[first:] != samples[first], True)))
-        rise = samples[first] - samples[max(first - run, 0)]
-        return bool(run >= _LEAST_CLIPPED and rise > _CLIPPED_RISE_STEPS * self.resolution)
 
     def _bounds(self, has_return: bool) -> np.ndarray:
         offsets, first, end = self._offsets, self.lags[0], self.lags[-1] + 1
@@ -134,6 +128,17 @@ class Repeats:
             [baseline, offsets[offsets < returning[0]], returning, [first, end]]
         )
         return np.unique(np.clip(bounds, first, end))
+
+
+def is_clipped(current: Array, resolution: float) -> bool:
+    """Return whether a current runs into a limit, given the least difference of two samples."""
+    for samples in (current, -current):
+        first = int(samples.argmax())
+        run = int(np.argmax(np.append(samples[first:] != samples[first], True)))
+        rise = samples[first] - samples[max(first - run, 0)]
+        if run >= _LEAST_CLIPPED and rise > _CLIPPED_RISE_STEPS * resolution:
+            return True
+    return False
 
 
 def _bin_offsets(rate: float, longest: int) -> np.ndarray:
