@@ -99,18 +99,18 @@ def _subtract(
     if entering is not None:
         entering /= as_trace(current, pq.A, "current").scale
     return Compensation(
-        _like(voltage, potential, recipe),
+        signal_like(voltage, potential, recipe),
         voltage,
         current,
         electrode,
         recipe,
-        None if entering is None else _like(current, entering, recipe),
+        None if entering is None else signal_like(current, entering, recipe),
         corrected_current=corrected,
         stimulus=sweep.stimulus,
     )
 
 
-def _like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogSignal:
+def signal_like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogSignal:
     """`values` as a signal with its units and everything else from `model`."""
     signal = neo.AnalogSignal(
         values.astype(model.dtype if model.dtype == np.float32 else float, copy=False)[:, None],

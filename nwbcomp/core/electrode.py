@@ -116,6 +116,9 @@ class Electrode:
         Reasons to doubt the estimate.
     notes : tuple of str
         Facts about the estimate that cast no doubt on it.
+    cell : tuple of float
+        The passive cell that was fitted with it, if any: the soma's farads, the leak's siemens and
+        the farads of each share of the dendrites. Files do not keep it.
 
     Examples
     --------
@@ -134,6 +137,7 @@ class Electrode:
     jumps: Array = field(default_factory=lambda: np.empty(0))
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    cell: tuple[float, ...] = ()
 
     @property
     def resistance(self) -> Array:

@@ -54,6 +54,8 @@ class AccessMeasurement(NamedTuple):
         False for a test that is too coarse to be a prior. It still shows a wrong gain.
     input_resistance, capacitance : float
         The cell's in a test, in ohms and farads.
+    cell : tuple of float
+        The cell as current clamp showed it; see `Electrode`.
     """
 
     time: float
@@ -63,6 +65,7 @@ class AccessMeasurement(NamedTuple):
     is_sound: bool = True
     input_resistance: float = np.nan
     capacitance: float = np.nan
+    cell: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -165,12 +165,13 @@ class Robust(Compensator):
         nonlinearity = diagnostics.nonlinearity(tracked)
         warnings += diagnostics.warnings_for(tracked, time_constant, nonlinearity)
         outcomes: list[Electrode | Skipped] = []
+        parts = () if self.morphology else tracked.splits[0].cell_parts()
         for scan, course, reason, suspicion in zip(scans, courses, *screening, strict=True):
             course = replace(course, error=np.hypot(course.error, nonlinearity / 2))
             own = suspicion, diagnostics.vague(tracked.splits[0], course)
             outcomes.append(
                 reason
-                or self._electrode(table, course, notes, stated, scan).warned(
+                or replace(self._electrode(table, course, notes, stated, scan), cell=parts).warned(
                     *filter(None, own), *warnings, *[diagnostics.BORROWED] * (not scan.windows)
                 )
             )

@@ -105,6 +105,10 @@ class ElectrodeSplit:
         """The resistance before the bridge."""
         return float(self.weights @ pipette_resistance(self.values))
 
+    def cell_parts(self) -> tuple[float, ...]:
+        """Return the likeliest circuit's cell, which for a `PassiveTree` is C, G and each Cj."""
+        return tuple(np.exp(self.values[self.weights.argmax(), Place.CELL :]).tolist())
+
     @property
     def bridge(self) -> float:
         """What the amplifier had taken off."""
