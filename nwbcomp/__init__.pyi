@@ -22,14 +22,19 @@ from .pipeline.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
 from .pipeline.reading import load_compensator, read, read_results
 from .pipeline.rig import RigMeasurement, measure_rig
 from .pipeline.run import Outcome
+from .pipeline.series_resistance import correct_series_resistance
 from .pipeline.signals import Result, Results, compensate
 from .pipeline.verification import verify
+from .voltage_clamp.result import ClampQuality, ClampResult, ClampResults
 
 __all__ = [
     "AEC",
     "PNEC",
     "Badel",
     "Bridge",
+    "ClampQuality",
+    "ClampResult",
+    "ClampResults",
     "Cohort",
     "EstimationError",
     "FileError",
@@ -50,6 +55,7 @@ __all__ = [
     "compensate",
     "compensate_file",
     "compensate_files",
+    "correct_series_resistance",
     "fit_eif_file",
     "fit_files",
     "fit_gif_file",

@@ -1,0 +1,179 @@
+"""Correction of voltage clamp for the series resistance, for signals and blocks in memory."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import neo
+import quantities as pq
+
+from nwbcomp.compensators.experiment import estimate_experiment
+from nwbcomp.compensators.grouping import SignalSweep, find_experiments
+from nwbcomp.compensators.robust import Robust
+from nwbcomp.compensators.robust.borrowing import own_electrodes
+from nwbcomp.core.clamp import is_clamped
+from nwbcomp.core.corrections import Corrections
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.errors import EstimationError, InputError, warn
+from nwbcomp.core.segments import ELECTRODE, raw_pair, signal_pairs
+from nwbcomp.core.sweep import AccessMeasurement, check_pair
+from nwbcomp.voltage_clamp.access import measure_access
+from nwbcomp.voltage_clamp.correction import correct_sweeps
+from nwbcomp.voltage_clamp.result import ClampResult, ClampResults
+from nwbcomp.voltage_clamp.settings import OWN_TRANSIENT, ClampSettings
+from nwbcomp.voltage_clamp.sweeps import ClampSweep
+
+
+def correct_series_resistance(
+    command: Any,
+    current: Any = None,
+    *,
+    reversal: pq.Quantity | None = None,
+    lowpass: pq.Quantity | None = None,
+    resistance: pq.Quantity | None = None,
+    target: pq.Quantity | None = None,
+    series_compensation: float | None = None,
+    whole_cell_capacitance: pq.Quantity | None = None,
+    method: str = OWN_TRANSIENT,
+) -> Any:
+    """Remove the series resistance from currents that were recorded in voltage clamp.
+
+    The access and the cell's transient come from the test pulses in the sweeps, or from the cell's
+    other tests and its current clamp. Dendrites stay unclamped, and a voltage-gated current that
+    escaped the clamp cannot be mended: it gets its true voltage, and is never called good.
+
+    Parameters
+    ----------
+    command : neo.Block, neo.Segment, neo.AnalogSignal or list of neo.AnalogSignal
+        A block with a segment per sweep, as `read` gives, whose segments in voltage clamp are
+        corrected. Or the command of one or several sweeps, with its holding level, in any unit.
+    current : neo.AnalogSignal or list of them, optional
+        The recorded current, in any unit. Its annotation ``lowpass`` states the amplifier's filter.
+        Leave it out with a block or a segment.
+    reversal : Quantity, optional
+        The reversal potential of the currents, on the scale of the command. With it, the driving
+        force that the voltage error took is restored too.
+    lowpass : Quantity, optional
+        The bandwidth of the correction, such as 2 kHz. By default it is chosen from the noise.
+    resistance : Quantity, optional
+        The whole access resistance, in place of the measured one. With whole-cell compensation it
+        is the setting of the amplifier's dial, and test pulses show how far the access is from it.
+    target : Quantity, optional
+        The series resistance to correct to; by default zero. At a target near their own, sweeps or
+        cells can be compared with little added noise.
+    series_compensation : float, optional
+        The share of the series resistance that the amplifier compensated, such as 0.7. By default
+        it is the current's annotation of this name, which `read` takes from the file.
+    whole_cell_capacitance : Quantity, optional
+        The setting of the amplifier's whole-cell compensation, such as 30 pF; by default likewise.
+    method : str
+        ``"transient"`` undoes the cell's own transient, dendrites included. ``"traynelis"`` takes
+        the cell for one compartment, as Traynelis (1998) does.
+
+    Returns
+    -------
+    ClampResult, or ClampResults for a block or lists
+        The current that a perfect clamp of the soma would record, the soma's true potential, the
+        resistance over time, and a verdict.
+
+    Raises
+    ------
+    InputError
+        If the signals' units or timing are wrong, or if the current is already corrected.
+    EstimationError
+        If no sweep can be corrected: nothing shows the access, or the transient shows a
+        compensation that nobody stated.
+
+    Warns
+    -----
+    NwbcompWarning
+        For each of the results' `warnings`, and each sweep in voltage clamp that is skipped.
+
+    Examples
+    --------
+    A step of -10 mV across a cell of 480 MOhm, behind 20 MOhm:
+
+    >>> decay = -20 - 480 * np.exp(-np.arange(400) / 20)
+    >>> result = nwbcomp.correct_series_resistance(
+    ...     neo.AnalogSignal(np.repeat([-70, -80], 400), "mV", sampling_rate=20 * pq.kHz),
+    ...     neo.AnalogSignal(np.r_[np.zeros(400), decay], "pA", sampling_rate=20 * pq.kHz),
+    ... )
+    >>> round(float(result.raw[-1, 0]), 1), round(float(result.current[-1, 0]), 1)
+    (-20.0, -20.8)
+    """
+    settings = ClampSettings.from_quantities(
+        method,
+        series_compensation,
+        reversal=reversal,
+        lowpass=lowpass,
+        resistance=resistance,
+        target=target,
+        whole_cell_capacitance=whole_cell_capacitance,
+    )
+    segments = _as_segments(command, current)
+    electrodes: dict[str | None, list[int]] = defaultdict(list)
+    for k, segment in enumerate(segments):
+        if is_clamped(segment.annotations):
+            electrodes[segment.annotations.get(ELECTRODE)].append(k)
+    if not electrodes:
+        raise InputError(
+            "no sweep is marked as voltage clamp. If one is, pass its command and its current as "
+            "two signals. For current clamp, use nwbcomp.compensate."
+        )
+    found: dict[int, ClampResult | Skipped] = {}
+    for electrode, members in electrodes.items():
+        measurements = _measure_in_current_clamp(segments, electrode)
+        own = correct_sweeps([segments[k] for k in members], settings, measurements)
+        found.update(zip(members, own, strict=True))
+
+    results, texts = ClampResults(), []
+    is_single = not isinstance(command, neo.Block | list | tuple)
+    for k, outcome in sorted(found.items()):
+        if isinstance(outcome, Skipped):
+            results.skipped.append(outcome)
+            texts.append(f"{outcome.name or f'Sweep {k}'} was skipped: {outcome.reason}")
+        else:
+            results.append(outcome)
+            texts += outcome.warnings
+    if not results:
+        reason = results.skipped[0].reason
+        raise EstimationError(reason if is_single else f"no sweep could be corrected: {reason}")
+    warn(texts)
+    return results[0] if is_single else results
+
+
+def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
+    """Where a block would skip a sweep that is unusable, loose signals raise the error."""
+    if isinstance(command, neo.Block | neo.Segment):
+        if current is not None:
+            raise InputError("a block or a segment holds its own current. Leave `current` out.")
+        return list(command.segments) if isinstance(command, neo.Block) else [command]
+    segments = []
+    for pair in signal_pairs(command, current):
+        check_pair(*pair)
+        segments.append(neo.Segment(clamp="voltage"))
+        # A segment takes over the signals that it is given, so it is given views.
+        segments[-1].analogsignals.extend([signal[:] for signal in pair])
+        ClampSweep.of(segments[-1])
+    return segments
+
+
+def _measure_in_current_clamp(
+    segments: Sequence[neo.Segment], electrode: str | None
+) -> list[AccessMeasurement]:
+    sweeps = [
+        SignalSweep(s.name or f"sweep {k}", electrode, partial(raw_pair, s))
+        for k, s in enumerate(segments)
+        if s.annotations.get(ELECTRODE) == electrode and not is_clamped(s.annotations)
+    ]
+    return [
+        measurement
+        for experiment in find_experiments(sweeps, Corrections(), ())
+        for measurement in measure_access(
+            (member.start, found)
+            for member, found in own_electrodes(
+                experiment.members, estimate_experiment(Robust(), experiment)
+            ).items()
+        )
+    ]

@@ -1,0 +1,98 @@
+"""Correcting one electrode's sweeps: each stage in turn."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import neo
+import numpy as np
+import quantities as pq
+
+from nwbcomp.compensators.applying import signal_like
+from nwbcomp.core.electrode import Skipped
+from nwbcomp.core.result import Recipe
+from nwbcomp.core.segments import ELECTRODE
+from nwbcomp.core.sweep import AccessMeasurement
+from nwbcomp.core.trace import as_trace
+from nwbcomp.core.units import Array
+from nwbcomp.voltage_clamp.estimate import (
+    OTHER_TRANSIENT,
+    STATE_COMPENSATION,
+    ClampEstimate,
+    estimate_clamp,
+)
+from nwbcomp.voltage_clamp.restoring import Restored, restore
+from nwbcomp.voltage_clamp.result import ClampResult
+from nwbcomp.voltage_clamp.settings import ClampSettings
+from nwbcomp.voltage_clamp.sweeps import ClampSweep
+from nwbcomp.voltage_clamp.verdict import judge
+
+# A transient that is off the cell's test by this factor shows that the amplifier was compensating.
+_COMPENSATED_FACTOR = 1.7
+_CLEAR_TRANSIENT = 10.0  # Times the noise, for a transient whose size is to be judged.
+
+
+def correct_sweeps(
+    segments: Sequence[neo.Segment],
+    settings: ClampSettings,
+    measurements: Iterable[AccessMeasurement] = (),
+) -> Iterator[ClampResult | Skipped]:
+    """Yield the result of each of one electrode's sweeps in voltage clamp, or why it has none.
+
+    The `segments` are in the order of recording, and include the cell's membrane tests. They may
+    load on demand: each is read up to four times, and none is kept. `measurements` are what else
+    shows the access, such as `access.measure_access` gives for the cell's current clamp.
+    """
+    recipe = settings.recipe()
+    for k, estimate in enumerate(estimate_clamp(segments, settings, measurements)):
+        if isinstance(estimate, Skipped):
+            yield estimate
+        else:
+            yield correct_sweep(segments[k], estimate, recipe)
+
+
+def correct_sweep(
+    segment: neo.Segment, estimate: ClampEstimate, recipe: Recipe
+) -> ClampResult | Skipped:
+    """Return one sweep's result, given what `estimate_clamp` found for it."""
+    sweep, settings = ClampSweep.of(segment), ClampSettings.from_recipe(recipe)
+    names, steps = (segment.name, segment.annotations.get(ELECTRODE)), sweep.clean_command()
+    restored = restore(sweep, steps, estimate, settings)
+    share = _transient_share(sweep, restored, estimate)
+    factor = max(share, 1 / max(share, 1e-3))
+    finding = f"the transients at its steps are {max(share, 0):.0%} of what the cell predicts."
+    if factor > _COMPENSATED_FACTOR:
+        return Skipped(f"{finding} {STATE_COMPENSATION}", *names)
+    if factor > OTHER_TRANSIENT:
+        warning = f"The access or the amplifier's settings seem to have changed: {finding}"
+        estimate = replace(estimate, electrode=estimate.electrode.warned(warning))
+    quality, electrode = judge(sweep, steps, restored, estimate, settings), estimate.electrode
+    if missing := np.count_nonzero(sweep.missing):
+        electrode = electrode.warned(
+            f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
+            "stopped sweep), and are NaN in the result."
+        )
+
+    def as_signal(values: Array, model: neo.AnalogSignal, unit: pq.Quantity) -> neo.AnalogSignal:
+        scale = as_trace(model, unit, "signal").scale
+        return signal_like(model, np.where(sweep.missing, np.nan, values / scale), recipe)
+
+    raw, command = sweep.current_signal, sweep.command_signal
+    current, soma = as_signal(restored.current, raw, pq.A), as_signal(restored.soma, command, pq.V)
+    return ClampResult(current, soma, raw, command, electrode, quality, recipe, *names)
+
+
+def _transient_share(sweep: ClampSweep, restored: Restored, estimate: ClampEstimate) -> float:
+    """Return the size of the transients at the edges, as a share of the predicted one."""
+    at_edges = ~restored.is_settled & ~sweep.missing
+    if not (at_edges.any() and estimate.cell.capacitance) or sweep.is_clipped():
+        return 1.0
+    # Changes from sample to sample are blind to the currents that flow meanwhile.
+    admittance = estimate.cell.admittance(restored.band.hertz)
+    behind = admittance / (1 + estimate.resistance * admittance)
+    expected = restored.band.apply(restored.command - restored.command[0], behind)[0]
+    expected = np.diff(expected, prepend=0)[at_edges]
+    seen = np.diff(restored.band.apply(restored.through_access, np.ones(1))[0], prepend=0)
+    noise = np.median(np.abs(seen[1:]))
+    if np.abs(expected).max() < _CLEAR_TRANSIENT * noise:
+        return 1.0
+    return float(seen[at_edges] @ expected / (expected @ expected))

@@ -1,0 +1,313 @@
+"""Stage 4: each sweep's resistance, its cell, and the bandwidth of its correction."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import neo
+import numpy as np
+
+from nwbcomp.analysis.membrane.checks import AlteredTransientError
+from nwbcomp.compensators.robust.tracking import window_centres
+from nwbcomp.compensators.robust.tuning import CLEAR_ERRORS
+from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, Parameter, Skipped
+from nwbcomp.core.errors import EstimationError, InputError
+from nwbcomp.core.segments import ELECTRODE
+from nwbcomp.core.sweep import AccessMeasurement
+from nwbcomp.core.units import Array
+from nwbcomp.voltage_clamp.access import (
+    DIAL_ERROR,
+    AccessTrack,
+    PulseSource,
+    outside_sources,
+    reconcile,
+)
+from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, lowpass_gain
+from nwbcomp.voltage_clamp.settings import ONE_COMPARTMENT, ClampSettings
+from nwbcomp.voltage_clamp.sweeps import Amplifier, SweepSurvey, with_given
+from nwbcomp.voltage_clamp.transients import fit_cells
+
+#: The remedy for a transient that shows the amplifier's compensation.
+STATE_COMPENSATION = (
+    "If the amplifier was compensating, give its settings as whole_cell_capacitance, resistance "
+    "and series_compensation (--whole-cell-capacitance, --resistance, --series-compensation)."
+)
+#: A transient that differs from the cell's test by more than this factor is not explained by it.
+OTHER_TRANSIENT = 1.25
+
+_NO_ACCESS = (
+    "nothing shows the access resistance. Record a test pulse of 5 to 10 mV in each sweep, give "
+    "the cell's membrane test or its current clamp with these sweeps, or give resistance "
+    "(--resistance)."
+)
+_UNKNOWN_SHARE = (
+    "Whole-cell compensation was on, and nothing states whether the series resistance was "
+    "compensated too. If it was, then too much has been corrected. Give series_compensation "
+    "(--series-compensation), which is 0 if it was off."
+)
+
+_WINDOW_S = 2.0  # The access is stated about so often within a sweep.
+# The noise may grow by this factor, or further while it stays under this share of the currents.
+_NOISE_GROWTH, _NOISE_SHARE = 2.0, 0.02
+# Below these, even a slow synapse is blunted. The widest is at most a share of the sampling rate.
+_BANDWIDTHS_HZ = np.array([250, 350, 500, 700, 1e3, 1.4e3, 2e3, 3e3, 4e3, 6e3, 10e3])
+_WIDEST_SHARE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class ClampEstimate:
+    """All that a sweep's correction needs besides its samples.
+
+    Attributes
+    ----------
+    electrode : Electrode
+        Its ``resistance`` is what the amplifier left of the ``access_resistance``.
+    cell, assumed : PassiveSoma
+        The cell as well as it is known, and as the method takes it.
+    is_cell_fitted : bool
+        False if no test pulse has shown the cell's transient.
+    bandwidth, noise_growth : float
+        The correction's corner in hertz, and the factor on the RMS of the noise.
+    """
+
+    electrode: Electrode
+    cell: PassiveSoma
+    assumed: PassiveSoma
+    is_cell_fitted: bool
+    chain: RecordingChain
+    bandwidth: float = np.nan
+    noise_growth: float = np.nan
+
+    @property
+    def resistance(self) -> float:
+        """The sweep's typical resistance in ohms."""
+        return float(np.median(self.electrode.resistance))
+
+
+def estimate_clamp(
+    segments: Sequence[neo.Segment],
+    settings: ClampSettings,
+    measurements: Iterable[AccessMeasurement] = (),
+) -> list[ClampEstimate | Skipped]:
+    """Return an estimate for each of one electrode's sweeps, or why it has none."""
+    surveys, found = {}, dict[int, ClampEstimate | Skipped]()
+    for k, segment in enumerate(segments):
+        try:
+            surveys[k] = SweepSurvey.of(segment)
+        except InputError as error:
+            found[k] = Skipped(str(error), segment.name, segment.annotations.get(ELECTRODE))
+    groups: dict[Amplifier, dict[int, SweepSurvey]] = defaultdict(dict)
+    for k, survey in _in_order(surveys, settings).items():
+        groups[survey.amplifier][k] = survey
+    evidence = _ClampEvidence(segments, groups, settings, measurements)
+    for group in groups.values():
+        estimates = {}
+        for k, survey in group.items():
+            try:
+                estimates[k] = evidence.estimate(k, survey)
+            except EstimationError as error:
+                found[k] = Skipped(str(error), survey.name, survey.electrode_name)
+        found |= _with_bandwidth(estimates, group, settings)
+    return [found[k] for k in range(len(segments))]
+
+
+def _in_order(surveys: dict[int, SweepSurvey], settings: ClampSettings) -> dict[int, SweepSurvey]:
+    """Apply the user's settings, and let sweeps follow one another even if their times do not."""
+    is_switched = any(survey.amplifier.hidden for survey in surveys.values())
+    ordered, end = {}, -np.inf
+    for k, survey in surveys.items():
+        amplifier = with_given(survey.amplifier, settings, is_switched)
+        ordered[k] = replace(survey, amplifier=amplifier, start=max(survey.start, end))
+        end = ordered[k].start + survey.duration
+    return ordered
+
+
+class _ClampEvidence:
+    """All that shows one electrode's access and its cell."""
+
+    def __init__(
+        self,
+        segments: Sequence[neo.Segment],
+        groups: Mapping[Amplifier, Mapping[int, SweepSurvey]],
+        settings: ClampSettings,
+        measurements: Iterable[AccessMeasurement],
+    ) -> None:
+        self._settings, self._groups = settings, groups
+        self._outside = [m for m in measurements if m.is_sound and m.resistance > 0 and m.error > 0]
+        sources = outside_sources(self._outside)
+        self._chains, self._failures = {}, dict[int, EstimationError]()
+        # Where the amplifier hides the transient, the others must first show what it was set to.
+        for amplifier, group in sorted(groups.items(), key=lambda item: bool(item[0].hidden)):
+            dial, start = settings.resistance or 0.0, min(one.start for one in group.values())
+            if amplifier.hidden and sources and not dial:
+                dial = float(AccessTrack(reconcile(sources)).at(np.array([start]), -2)[0][0])
+            chain = RecordingChain.usual(amplifier.rate, amplifier.corner)
+            self._chains[amplifier] = chain.hiding(amplifier.hidden, dial * amplifier.kept)
+            if dial or not amplifier.hidden:
+                fits, failures = fit_cells(segments, group, self._chains[amplifier])
+                sources += [PulseSource.of(fit, group) for fit in fits]
+                self._failures |= failures
+        sources = reconcile(sources)
+        self._track = AccessTrack(sources) if sources else None
+        self._fitted = [one for one in sources if isinstance(one, PulseSource)]
+        self._own = {k: source for source in self._fitted for k in source.sweeps.tolist()}
+
+    def estimate(self, k: int, survey: SweepSurvey) -> ClampEstimate:
+        """Raise `EstimationError` if the sweep cannot be corrected."""
+        amplifier, middle = survey.amplifier, survey.start + survey.duration / 2
+        electrode, added = self._electrode(k, survey)
+        resistance, chain = float(np.median(electrode.resistance)), self._chains[amplifier]
+        chain = chain.hiding(chain.hidden, chain.dial or resistance)
+        if source := self._own.get(k) or self._nearest_fit(middle, amplifier):
+            cell = source.cell_at(survey.start + survey.pulses[0].time if survey.pulses else middle)
+            cell = replace(cell, excess=cell.excess + added)
+            electrode = electrode.warned(*source.fit.warnings)
+            if (source.amplifier.rate, source.amplifier.corner) == amplifier[:2]:
+                chain = replace(chain, values=source.fit.chain.values, poles=source.fit.chain.poles)
+        else:
+            cell = self._guess_cell(middle, amplifier)
+        if amplifier.hidden and amplifier.share is None:
+            electrode = electrode.warned(_UNKNOWN_SHARE)
+        electrode = replace(electrode, notes=(*electrode.notes, *_notes_on(chain, amplifier)))
+        is_one = self._settings.method == ONE_COMPARTMENT
+        assumed = cell.as_one_compartment(resistance) if is_one else cell
+        return ClampEstimate(electrode, cell, assumed, source is not None, chain)
+
+    def _electrode(self, k: int, survey: SweepSurvey) -> tuple[Electrode, float]:
+        """Return the resistance over time, and the ohms that the user adds to its pulses' own."""
+        amplifier, given, is_own = survey.amplifier, self._settings.resistance, k in self._own
+        kept, times = amplifier.kept, window_centres(np.array([0, survey.duration]), _WINDOW_S)
+        notes, warnings, added = list[str](), list[str](), 0.0
+        if unused := self._check_pulse(k, survey):
+            # With the transient hidden, a pulse that fails puts the stated settings in doubt.
+            (warnings if amplifier.hidden else notes).append(unused)
+        if self._track:
+            access, spread = self._track.at(survey.start + times, k)
+        elif given:
+            access, spread = np.full((2, len(times)), [[given], [DIAL_ERROR * given]])
+        else:
+            raise EstimationError(f"{_NO_ACCESS} {unused or ''}".strip())
+        # A dial compensates so many ohms, so the error of the whole is all in what it leaves,
+        # unless the sweep's pulses show that part itself.
+        error = spread * kept if is_own else np.hypot(spread, DIAL_ERROR * (1 - kept) * access)
+        if given and not (is_own and amplifier.hidden):
+            notes.append(f"The access resistance was given as {given / 1e6:.3g} MOhm.")
+            warnings += _check_given(given, access, spread)
+            error = np.hypot(error, (given - access) * kept)
+            added = float(np.median(given - access)) * kept * is_own
+            access = np.full(len(times), given)
+        elif not is_own:
+            notes.append("The access resistance comes from the cell's other sweeps.")
+        kernels = {"drop": Kernel(access[:, None] * kept)}
+        parameters = {
+            "resistance": Parameter(access * kept, "ohms", error),
+            ACCESS: Parameter(access, "ohms", np.maximum(spread, error)),
+        }
+        electrode = Electrode(amplifier.rate, times, kernels, parameters, notes=tuple(notes))
+        return electrode.warned(*warnings), added
+
+    def _check_pulse(self, k: int, survey: SweepSurvey) -> str | None:
+        """Return why a sweep's test pulse is of no use, and refuse it if the amplifier is why.
+
+        A sweep without a pulse is taken to be recorded like the nearest that has one.
+        """
+        if k in self._own:
+            return None
+        amplifier, group = survey.amplifier, self._groups[survey.amplifier]
+        tested = [n for n, other in group.items() if other.pulses]
+        tested.sort(key=lambda n: abs(group[n].start - survey.start))
+        failure = self._failures.get(tested[0]) if tested else None
+        if isinstance(failure, AlteredTransientError) and not amplifier.hidden:
+            # Channels or an event may spoil a fit, but only the amplifier alters the first peak.
+            fitted = next((group[n].first_peak for n in tested if n in self._own), np.inf)
+            if not 1 / OTHER_TRANSIENT < group[tested[0]].first_peak / fitted < OTHER_TRANSIENT:
+                where = "" if survey.pulses else "in the nearest test pulse, "
+                raise EstimationError(f"{where}{failure.finding} {STATE_COMPENSATION}")
+        if not survey.step:
+            return None
+        why = failure.finding if isinstance(failure, AlteredTransientError) else failure
+        if not survey.pulses:
+            why = "it is clipped. Lower the amplifier's gain, or use a smaller step."
+        why = why or "whole-cell compensation hides it, and the resistance on its dial is unknown."
+        return f"The sweep's test pulse was not used: {why}"
+
+    def _nearest_fit(self, time: float, amplifier: Amplifier) -> PulseSource | None:
+        """Prefer a fit without warnings, and then one that was recorded alike."""
+        return min(
+            self._fitted,
+            key=lambda one: (
+                bool(one.fit.warnings),
+                one.amplifier != amplifier,
+                np.abs(one.times - time).min(),
+            ),
+            default=None,
+        )
+
+    def _guess_cell(self, time: float, amplifier: Amplifier) -> PassiveSoma:
+        """Return the cell of the current clamp, of a test's figures or of the dial, or none."""
+        nearest = sorted(self._outside, key=lambda one: abs(one.time - time))
+        if parts := next((one.cell for one in nearest if one.cell), None):
+            return PassiveSoma(parts[0], parts[1], np.array(parts[2:]))
+        if test := next((one for one in nearest if one.capacitance > 0), None):
+            return PassiveSoma.typical(test.capacitance, np.nan_to_num(1 / test.input_resistance))
+        return PassiveSoma(amplifier.hidden or 0.0)
+
+
+def _check_given(given: float, measured: Array, error: Array) -> list[str]:
+    if np.all(np.abs(given - measured) <= CLEAR_ERRORS * error):
+        return []
+    return [
+        f"The access resistance was given as {given / 1e6:.3g} MOhm, but the recording shows "
+        f"{np.median(measured) / 1e6:.3g} +- {np.median(error) / 1e6:.2g} MOhm. Leave it out, "
+        "unless it is known to be right."
+    ]
+
+
+def _notes_on(chain: RecordingChain, amplifier: Amplifier) -> list[str]:
+    notes = []
+    if amplifier.share:
+        notes.append(
+            f"The amplifier compensated {amplifier.share:.0%} of the series resistance, and only "
+            "the rest was corrected."
+        )
+    if chain.hidden:
+        notes.append(
+            f"Whole-cell compensation hid the charging of {chain.hidden * 1e12:.3g} pF, with its "
+            f"dial taken to be at {chain.dial / amplifier.kept / 1e6:.3g} MOhm. That charging "
+            "stays out of the corrected current."
+        )
+    return notes
+
+
+def _with_bandwidth(
+    estimates: dict[int, ClampEstimate], surveys: Mapping[int, SweepSurvey], settings: ClampSettings
+) -> dict[int, ClampEstimate]:
+    """Give sweeps that were recorded alike one bandwidth, so that they can be compared."""
+    bandwidth, target = settings.lowpass, settings.target or 0.0
+    if bandwidth is None and estimates:
+        typical = sorted(estimates.values(), key=lambda one: one.resistance)[len(estimates) // 2]
+        spectrum = np.median([surveys[k].spectrum for k in estimates], axis=0)
+        noise, size = np.sqrt(spectrum.sum()), np.median([surveys[k].size for k in estimates])
+        allowed = max(_NOISE_GROWTH * noise, _NOISE_SHARE * size)
+        corners = _BANDWIDTHS_HZ[_WIDEST_SHARE * typical.chain.rate >= _BANDWIDTHS_HZ]
+        quiet = [x for x in corners if _growth(typical, spectrum, x, target) * noise <= allowed]
+        bandwidth = float(max(quiet, default=corners[0]))
+    return {
+        k: replace(
+            one,
+            bandwidth=bandwidth,
+            noise_growth=_growth(one, surveys[k].spectrum, bandwidth, target),
+        )
+        for k, one in estimates.items()
+        if bandwidth
+    }
+
+
+def _growth(estimate: ClampEstimate, spectrum: Array, corner: float, target: float) -> float:
+    """Return the factor by which a correction with this `corner` raises the RMS of a noise."""
+    rate = estimate.chain.rate
+    hertz = np.linspace(0, rate / 2, len(spectrum))
+    admittance = estimate.assumed.admittance(hertz)
+    added = (estimate.resistance - target) * admittance / (1 + target * admittance)
+    gain = np.abs(1 + lowpass_gain(hertz, corner, rate) * added)
+    return float(np.sqrt(gain**2 @ spectrum / spectrum.sum())) if spectrum.any() else 1.0

@@ -1,0 +1,161 @@
+"""The cell and the recording chain as kernels."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy import fft
+
+from nwbcomp.analysis.membrane import circuit
+from nwbcomp.analysis.membrane.priors import Acquisition, ClampHypothesis, clamp_prior
+from nwbcomp.core.electrode import Kernel
+from nwbcomp.core.filtering import convolve
+from nwbcomp.core.units import Array
+from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind, cell_prior
+
+# A kernel reaches so far back: six of the slowest charging time, and the widest smoothing's tail.
+_MEMORY_S, _LEAD_S = 0.15, 8e-3
+_TAPER_POWER = 8  # It costs 1.4% at a fifth of the sampling rate, and ends the kernel's ringing.
+_CHAIN_LEAD_S, _CHAIN_TAIL_S = 1e-3, 5e-3  # A monitor trails by less, and a filter settles sooner.
+_DECAYED = 10  # Time constants, after which an exponential is lost in any noise.
+
+
+@dataclass(frozen=True, eq=False)
+class PassiveSoma:
+    """A cell's admittance at its soma, in SI units.
+
+        Y(s) = 1 / (1 / (s C + G + sum over j of s Cj / (1 + s tau_j)) - excess)
+
+    A test measures Rs + 1 / Y far better than it splits the two. If Rs is found to be higher by
+    `excess` than the fit of the test had it, then the cell's impedance is lower by as much.
+    """
+
+    soma: float = 0.0
+    leak: float = 0.0
+    shares: Array = field(default_factory=lambda: np.zeros(len(CHARGING_TIMES_S)))
+    excess: float = 0.0
+
+    @classmethod
+    def typical(cls, capacitance: float, leak: float) -> Self:
+        """Return the population's typical tree, scaled to this whole capacitance."""
+        parts = np.exp(np.delete(cell_prior(CellKind.POPULATION)[0], 1))
+        parts *= capacitance / parts.sum()
+        return cls(parts[0], leak, parts[1:])
+
+    @property
+    def capacitance(self) -> float:
+        """The whole membrane's."""
+        return float(self.soma + self.shares.sum())
+
+    def admittance(self, hertz: np.ndarray) -> np.ndarray:
+        """Return Y at these frequencies."""
+        s = 2j * np.pi * hertz
+        tree = (self.shares / (1 + s[:, None] * CHARGING_TIMES_S)).sum(axis=1)
+        own = self.leak + s * (self.soma + tree)
+        return own / (1 - self.excess * own)
+
+    def as_one_compartment(self, resistance: float) -> Self:
+        """Return the capacitor that decays like this cell behind `resistance`, with its leak.
+
+        Its time constant is that of the exponential which fits the transient best, as in a lab's
+        own membrane test.
+        """
+        if not self.capacitance:
+            return self
+        # The fit's error falls with 2 s Q(s)^2 at the rate s, where Q is the transient's transform.
+        rates = np.geomspace(10, 1e5, 400)
+        behind = 1 / (resistance + 1 / self.admittance(rates / (2j * np.pi)).real)
+        transform = (behind - self.leak / (1 + resistance * self.leak)) / rates
+        rate = rates[np.argmax(rates * transform**2)]
+        return type(self)((1 / resistance + self.leak) / rate, self.leak)
+
+
+@dataclass(frozen=True, eq=False)
+class RecordingChain:
+    """The filter, the delays and the pipette of a membrane test's circuit, at a sampling `rate`.
+
+    The whole-cell compensation subtracts the current of `hidden` farads behind `dial` ohms.
+    """
+
+    values: Array
+    poles: np.ndarray
+    rate: float
+    hidden: float = 0.0
+    dial: float = 0.0
+
+    @classmethod
+    def usual(cls, rate: float, corner: float | None) -> Self:
+        """Return the commonest rig with this filter, and no current into the pipette."""
+        hypothesis = ClampHypothesis(CellKind.COMPACT)
+        values, _ = clamp_prior(hypothesis, Acquisition(rate, corner, is_timed=True))
+        values[circuit.ClampPlace.PIPETTE : circuit.ClampPlace.GLASS + 1] = 0
+        return cls(values, hypothesis.poles, rate)
+
+    def hiding(self, farads: float | None, ohms: float) -> Self:
+        """Return this chain with the whole-cell compensation at these settings."""
+        return replace(self, hidden=farads or 0.0, dial=ohms)
+
+    @property
+    def corner(self) -> float:
+        """The filter's corner in hertz."""
+        return float(np.exp(self.values[circuit.ClampPlace.LOG_CORNER]))
+
+    @property
+    def delay(self) -> float:
+        """The seconds by which the recorded current trails the command."""
+        lag = circuit.filter_delay(self.poles, self.corner)
+        return lag + abs(self.values[circuit.ClampPlace.DELAY])
+
+    def hidden_response(self, times: Array) -> Array:
+        """Return the siemens that the whole-cell compensation takes from a step response."""
+        if not self.hidden:
+            return np.zeros(len(times))
+        rate = 1 / (self.dial * self.hidden)
+        return circuit.decay_response(rate, self.values, self.poles, times) / self.dial
+
+    def pass_command(self, command: Array) -> tuple[Array, Array, Array]:
+        """Return the command behind the filter, the pipette's current and the hidden current.
+
+        A command is a staircase, so the samples of each step response give these exactly.
+        """
+        if not np.ptp(command):
+            return command, np.zeros(len(command)), np.zeros(len(command))
+        lead = round(_CHAIN_LEAD_S * self.rate)
+        tail = _CHAIN_TAIL_S + _DECAYED * (self.dial * self.hidden + self.delay)
+        times = np.arange(-lead, min(tail, _MEMORY_S) * self.rate) / self.rate
+        steps = [
+            circuit.decay_response(0, self.values, self.poles, times),
+            circuit.pipette_response(self.values, self.poles, times),
+            self.hidden_response(times),
+        ]
+        filtered, pipette, hidden = through(
+            command - command[0], Kernel(np.diff(steps, prepend=0), lead)
+        )
+        return command[0] + filtered, pipette, hidden
+
+
+class Band:
+    """The frequencies at which a kernel is designed, and the low-pass filter of the correction."""
+
+    def __init__(self, rate: float, corner: float) -> None:
+        self._lead = round(_LEAD_S * rate)
+        self._size = fft.next_fast_len(self._lead + round(_MEMORY_S * rate), real=True)
+        self.hertz = fft.rfftfreq(self._size, 1 / rate)
+        self.lowpass = lowpass_gain(self.hertz, corner, rate)
+
+    def apply(self, samples: Array, *gains: np.ndarray) -> Array:
+        """Return a row for `samples` through the low-pass filter and each of the `gains`."""
+        taps = fft.irfft([self.lowpass * gain for gain in gains], self._size)
+        return through(samples, Kernel(np.roll(taps, self._lead, axis=1), self._lead))
+
+
+def lowpass_gain(hertz: Array, corner: float, rate: float) -> Array:
+    """Return a Gaussian filter's gain, which neither delays nor rings. It ends at half the rate."""
+    taper = 1 - np.sin(np.pi * hertz / rate) ** _TAPER_POWER
+    return np.exp(-np.log(2) / 2 * (hertz / corner) ** 2) * taper
+
+
+def through(samples: Array, kernel: Kernel) -> Array:
+    """Return `samples` through each row of `kernel`. Beyond their ends they hold their level."""
+    history = kernel.taps.shape[1] - 1 - kernel.lead
+    return convolve(np.pad(samples, (history, kernel.lead), "edge"), kernel.taps)

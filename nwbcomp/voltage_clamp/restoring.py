@@ -1,0 +1,129 @@
+"""Stage 5: the soma's potential, and the current that a perfect clamp of it would record.
+
+With the series resistance Rs, the cell's admittance Y and the current I through the pipette,
+
+    Vsoma = Vcommand - Rs I
+    Iperfect = I + Y (Vcommand - Vsoma) + X (Vcommand - Vsoma) / (Vsoma - E)
+
+where X = I - Y Vsoma, less its level at rest, is the current through synapses and channels. The
+second term is the passive current that the voltage error took away. The third is the driving force
+that it took from X, and needs the reversal potential E. Traynelis (1998) has Y = s C.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nwbcomp.core.filtering import filtered
+from nwbcomp.core.trace import Trace
+from nwbcomp.core.units import Array
+from nwbcomp.voltage_clamp.estimate import ClampEstimate
+from nwbcomp.voltage_clamp.kernels import Band
+from nwbcomp.voltage_clamp.settings import ClampSettings
+from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep
+
+# Nearer to the reversal potential than this, a current says nothing of its conductance: junction
+# potentials leave E uncertain by as much. The factor fades there, and never adds more than the
+# second number times the current.
+_LEAST_DRIVE_V, _MOST_GAIN = 5e-3, 3.0
+_REST_S = 0.1  # The sweep's median over this first time is its level at rest.
+# An edge's charging spike lasts for so many delays of the filter, and widths of the smoothing.
+_EDGE_DELAYS, _EDGE_WIDTHS = 3, 4
+_TARGET_ROUNDS = 4  # Each cuts the error of the driving force behind a target by over half.
+
+
+@dataclass(frozen=True, eq=False)
+class Restored:
+    """A sweep's traces in SI units.
+
+    Attributes
+    ----------
+    command, soma : ndarray
+        The potentials, behind the recording's filter.
+    through_access : ndarray
+        The current I, without the pipette's charging and with what the amplifier hid.
+    current : ndarray
+        The corrected current.
+    active : ndarray
+        X at the bandwidth of the correction, as it flowed during the recording.
+    regained : ndarray
+        What the driving force added to that.
+    charging : ndarray
+        The passive current with which the cell answered the command, less its steady part.
+    is_settled : ndarray of bool
+        False at missing samples, and where an edge's spike hides all else.
+    """
+
+    command: Array
+    soma: Array
+    through_access: Array
+    current: Array
+    active: Array
+    regained: Array
+    charging: Array
+    is_settled: np.ndarray
+    band: Band
+
+
+def restore(
+    sweep: ClampSweep, steps: Array, estimate: ClampEstimate, settings: ClampSettings
+) -> Restored:
+    """Return the traces of a sweep whose clean command is `steps`."""
+    chain, target = estimate.chain, settings.target or 0.0
+    band = Band(sweep.rate, estimate.bandwidth)
+    admittance = estimate.assumed.admittance(band.hertz)
+    command, pipette, hidden = chain.pass_command(steps)
+    flowing = sweep.current - pipette + hidden
+    drop = np.concatenate(
+        [part for _, part in filtered(Trace(flowing), estimate.electrode, "drop")]
+    )
+    soma = command - drop
+
+    # Behind a target Rt, a current that arises in the cell reaches the pipette through this gain.
+    passed = 1 / (1 + target * admittance)
+    current = flowing + band.apply(drop - target * flowing, admittance * passed)[0]
+    active = band.apply(flowing, np.ones(1))[0] - band.apply(soma - soma[0], admittance)[0]
+    charging = np.zeros(len(flowing))
+    is_settled = ~sweep.missing
+    if np.ptp(steps):
+        behind = admittance / (1 + estimate.resistance * admittance)
+        charging = band.apply(command - command[0], behind - behind[0])[0]
+        is_settled &= ~_near_edges(steps, estimate)
+    active -= np.median(active[_at_rest(steps, is_settled, sweep.rate)])
+
+    regained = np.zeros(len(flowing))
+    if settings.reversal is not None:
+        drive, linear = soma - settings.reversal, current
+        least = np.maximum(_LEAST_DRIVE_V, np.abs(drop) / _MOST_GAIN)
+        conductance = is_settled * active * drive / np.maximum(np.abs(drive), least) ** 2
+        # The driving force behind a target depends on the current that it restores.
+        for _ in range(_TARGET_ROUNDS if target else 1):
+            wanted = conductance * (drop - target * current)
+            regained += (wanted - regained) / (1 + target * np.abs(conductance))
+            current = linear + (band.apply(regained, passed)[0] if target else regained)
+    if chain.hidden:  # The amplifier's user expects that charging to stay hidden.
+        own = 2j * np.pi * band.hertz * chain.hidden
+        own = own / (1 + target * own) - own / (1 + chain.dial * own)
+        current = current - hidden - band.apply(command - command[0], own)[0]
+    return Restored(command, soma, flowing, current, active, regained, charging, is_settled, band)
+
+
+def _near_edges(steps: Array, estimate: ClampEstimate) -> np.ndarray:
+    rate = estimate.chain.rate
+    width = np.sqrt(np.log(2)) / (2 * np.pi * estimate.bandwidth)
+    before = int(np.ceil(_EDGE_WIDTHS * width * rate)) + 2
+    after = before + int(np.ceil(_EDGE_DELAYS * estimate.chain.delay * rate))
+    is_edge = np.abs(np.diff(steps, prepend=steps[0])) > LEAST_CHANGE_V
+    return spread(is_edge, before, after)
+
+
+def spread(mask: np.ndarray, before: int, after: int) -> np.ndarray:
+    """Return `mask` with each true sample extended by so many to either side."""
+    counts = np.cumsum(np.pad(mask, (after + 1, before)))
+    return counts[before + after + 1 :] > counts[: len(mask)]
+
+
+def _at_rest(steps: Array, is_settled: np.ndarray, rate: float) -> np.ndarray:
+    """Return the first samples at which the command is at its first level."""
+    is_resting = is_settled & (np.abs(steps - steps[0]) < LEAST_CHANGE_V)
+    return np.flatnonzero(is_resting | ~is_resting.any())[: round(_REST_S * rate)]

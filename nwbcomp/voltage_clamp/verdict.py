@@ -1,0 +1,298 @@
+"""Stage 6: a bound on the error of a sweep's largest current, and the verdict."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nwbcomp.analysis.membrane.command import CHANNELS_OPEN_V, SMALL_STEP_V
+from nwbcomp.core.filtering import find_runs
+from nwbcomp.core.units import Array
+from nwbcomp.voltage_clamp.estimate import ClampEstimate
+from nwbcomp.voltage_clamp.restoring import Restored, spread
+from nwbcomp.voltage_clamp.result import ClampQuality
+from nwbcomp.voltage_clamp.settings import ClampSettings
+from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep, noise_spectrum
+
+#: A good current is within this share of its size.
+GOOD_SHARE = 0.1
+
+_ERRORS = 2.0  # Standard errors of the resistance that the bound covers.
+_BEYOND_NOISE = 6.0  # Standard deviations, which no noise exceeds in a sweep.
+_MISFIT_SHARE = 0.05  # Of the passive current. A fitted cell leaves less than this.
+_TOP_SHARE = 0.85  # The samples above this share of the peak are averaged, against the noise.
+_CORRECTION_ERROR = 0.1  # The share of the correction that the cell's own fit leaves uncertain.
+# The driving force that is restored is uncertain by this share, since a synapse on a dendrite sees
+# less of the voltage error, and by these volts of the reversal potential.
+_DRIVE_ERROR, _REVERSAL_ERROR_V = 0.2, 5e-3
+_USUAL_DRIVE_V = 40e-3  # A cell is commonly held at least so far from the reversal potential.
+_GATING_SLOPE_V = 5e-3  # Sodium and calcium conductances grow e-fold over about this much.
+_TAIL_S = 0.02  # Channels that a command opened have closed so long after it.
+_ESCAPE_V = 5e-3  # A voltage-gated current that moves the soma so far is out of control.
+_EVOKED_S = 0.05  # A current that peaks so soon after the command moved was evoked by that.
+_THRESHOLD_V = -50e-3  # A neuron that an inward current takes beyond this may fire.
+# An inward current that is briefer at half its height, and moves the soma so far, is a spike's.
+_ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
+_WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
+
+
+class ClampFinding(NamedTuple):
+    """A share of the current by which it may be off, or NaN if nothing bounds it, and why."""
+
+    share: float
+    reason: str
+    is_bad: bool = False
+
+
+def judge(
+    sweep: ClampSweep,
+    steps: Array,
+    restored: Restored,
+    estimate: ClampEstimate,
+    settings: ClampSettings,
+) -> ClampQuality:
+    """Return the verdict on a sweep whose clean command is `steps`."""
+    peak = _LargestCurrent(sweep, steps, restored, estimate, settings)
+    independent = peak.estimate_errors()
+    biases = peak.biases()
+    doubts = [*peak.escapes(), *_doubts(sweep, restored, estimate)]
+    bound = np.linalg.norm([one.share for one in independent]) + sum(one.share for one in biases)
+    bound = np.nan if doubts else float(bound)
+    faults = sorted(doubts, key=lambda one: not one.is_bad)
+    if not (doubts or bound <= GOOD_SHARE):
+        ranked = sorted(independent + biases, key=lambda one: -one.share)
+        faults = [one for one in ranked if one.share >= ranked[0].share / 2]
+    verdict = "bad" if any(one.is_bad for one in faults) else "doubtful" if faults else "good"
+    figures = {
+        "error_bound": bound,
+        "current_size": peak.size,
+        "voltage_error": float(np.abs(peak.error).max()),
+        "bandwidth": estimate.bandwidth,
+        "noise_growth": estimate.noise_growth,
+    }
+    return ClampQuality(verdict, tuple(one.reason for one in faults), figures)
+
+
+def _doubts(sweep: ClampSweep, restored: Restored, estimate: ClampEstimate) -> list[ClampFinding]:
+    """Return what no error bar covers."""
+    found = [ClampFinding(np.nan, warning) for warning in estimate.electrode.warnings]
+    if sweep.is_clipped():
+        # At an edge only the charging is lost, which matters for a few milliseconds.
+        at_limits = np.isin(sweep.current, [sweep.current.min(), sweep.current.max()])
+        is_bad = np.count_nonzero(at_limits & restored.is_settled) > 2
+        reason = (
+            f"The current is clipped{'' if is_bad else ' at a step'}, so neither it nor the "
+            "voltage is right there. Lower the amplifier's gain."
+        )
+        found.append(ClampFinding(np.nan, reason, bool(is_bad)))
+    if not estimate.is_cell_fitted:
+        how = "is undone only roughly" if estimate.cell.capacitance else "is not undone"
+        reason = (
+            f"No test pulse shows how the cell charges, so its filtering of the current {how}, "
+            "and nothing shows whether the amplifier compensated. Give the cell's membrane test "
+            "with these sweeps."
+        )
+        found.append(ClampFinding(np.nan, reason))
+    return found
+
+
+class _LargestCurrent:
+    """The largest current through synapses and channels, or else the largest passive one."""
+
+    def __init__(
+        self,
+        sweep: ClampSweep,
+        steps: Array,
+        restored: Restored,
+        estimate: ClampEstimate,
+        settings: ClampSettings,
+    ) -> None:
+        self._steps, self._restored, self._rate = steps, restored, sweep.rate
+        self._estimate, self._settings = estimate, settings
+        settled, ohms = restored.is_settled, estimate.resistance
+        #: The voltage error that is not the passive charging after a step.
+        self.error = settled * (restored.command - restored.soma - ohms * restored.charging)
+        trace = settled * (restored.active + restored.regained)
+        noise = np.sqrt(noise_spectrum(trace[settled], sweep.rate).sum()) if settled.any() else 0
+        passive = estimate.cell.leak * (restored.command - restored.command[0])
+        misfit = _MISFIT_SHARE * np.abs(settled * (passive + restored.charging))
+        self._stands_out = np.abs(trace) > _BEYOND_NOISE * noise + misfit
+        self._is_active = bool(self._stands_out.any())
+        self._trace = trace if self._is_active else settled * passive
+        self._top = top = int(
+            np.abs(self._trace * (self._stands_out | ~self._stands_out.any())).argmax()
+        )
+        self.size = float(abs(self._trace[top]))
+        self._sign = np.sign(self._trace[top])
+        self._span = slice(
+            max(top - round(_WINDOW_S * sweep.rate), 0), top + round(_TAIL_S * sweep.rate)
+        )
+        self._near = self._run(_TOP_SHARE, self._span)
+
+    def estimate_errors(self) -> list[ClampFinding]:
+        """Return the errors of the estimate, which are independent of each other."""
+        if not self.size:
+            reason = "No current stands out from the noise, so there is none to judge."
+            return [ClampFinding(np.nan, reason)]
+        restored, estimate, span = self._restored, self._estimate, self._span
+        time, electrode = self._top / self._rate, estimate.electrode
+        spread_ohms = float(np.interp(time, electrode.times, electrode.resistance_error))
+        target, band = self._settings.target or 0.0, restored.band
+        admittance = estimate.cell.admittance(band.hertz)
+        passed = 1 / (1 + target * admittance)
+        # With the test's transient held fixed, each ohm more adds Y times the corrected current.
+        per_ohm, recorded, _ = band.apply(
+            self._trace[span],
+            admittance * passed**2,
+            1 / (1 + estimate.resistance * admittance) - passed,
+            passed,
+        )
+        regained = self._share(restored.regained[span])
+        of_resistance = (
+            abs(self._share(per_ohm) + regained / estimate.resistance) * _ERRORS * spread_ohms
+        )
+        correction = abs(self._share(recorded))
+        found = [
+            ClampFinding(
+                of_resistance,
+                f"The series resistance is uncertain ({estimate.resistance / 1e6:.1f} +- "
+                f"{spread_ohms / 1e6:.1f} MOhm), so the current may be {of_resistance:.0%} off. "
+                "Record test pulses in each sweep, with the filter open to 10 kHz.",
+            ),
+            ClampFinding(
+                _CORRECTION_ERROR * correction,
+                f"The correction makes up {correction:.0%} of the current, and is itself "
+                "uncertain. Lower the access resistance, or compare sweeps at a target.",
+            ),
+        ]
+        if (reversal := self._settings.reversal) is not None and self._is_active:
+            drive = max(abs(restored.soma[self._top] - reversal), _REVERSAL_ERROR_V)
+            lost = abs(self._removed()) / drive
+            share = lost / (1 + lost) * np.hypot(_DRIVE_ERROR, _REVERSAL_ERROR_V / drive)
+            reason = (
+                f"The voltage error was {abs(self.error[self._top]) * 1e3:.1f} mV beside a driving "
+                f"force of {drive * 1e3:.0f} mV, so restoring that may leave {share:.0%}. Lower "
+                "the access resistance, or hold the cell further from the reversal potential."
+            )
+            found.append(ClampFinding(float(share), reason))
+        return found
+
+    def biases(self) -> list[ClampFinding]:
+        """Return what is known to be left uncorrected, which adds up."""
+        if not self.size:
+            return []
+        restored, estimate, settings = self._restored, self._estimate, self._settings
+        band, removed = restored.band, estimate.resistance - (settings.target or 0.0)
+        true, assumed = (cell.admittance(band.hertz) for cell in (estimate.cell, estimate.assumed))
+        # What a Gaussian filter took from a peak is about what it takes when it is applied again.
+        blunted, mistaken = band.apply(
+            self._trace[self._span],
+            (1 - band.lowpass)
+            / band.lowpass.clip(min=0.05)
+            * removed
+            * true
+            / (1 + estimate.resistance * true),
+            removed * (true - assumed) / (1 + estimate.resistance * assumed),
+        )
+        blunting, mistake = abs(self._share(blunted)), abs(self._share(mistaken))
+        found = [
+            ClampFinding(
+                blunting,
+                f"The correction ends at {estimate.bandwidth:.0f} Hz, which blunts the peak by "
+                f"about {blunting:.0%}. Give a higher lowpass (--lowpass), at the cost of noise.",
+            ),
+            ClampFinding(
+                mistake,
+                f"The cell is not one compartment, which puts the peak about {mistake:.0%} off. "
+                "Use the default method.",
+            ),
+        ]
+        if not self._is_active:
+            return found
+        if settings.reversal is None:
+            share = abs(self._removed()) / _USUAL_DRIVE_V
+            reason = (
+                f"The voltage error of {abs(self._removed()) * 1e3:.1f} mV may have taken "
+                f"{share:.0%} of the driving force. Give reversal (--reversal) to restore it."
+            )
+            found.append(ClampFinding(share, reason))
+        gated = self._is_gated() * self._stands_out * np.abs(self._trace * self.error)
+        worst = int(gated.argmax())
+        share = float(gated[worst] / (_GATING_SLOPE_V * self.size))
+        reason = (
+            f"A current flowed while the command was away from its holding level, and the soma was "
+            f"{abs(self.error[worst]) * 1e3:.1f} mV off. If the current is voltage-gated, it is "
+            "that of the true voltage, and no correction gives that of the command."
+        )
+        return [*found, ClampFinding(share, reason)]
+
+    def escapes(self) -> list[ClampFinding]:
+        """Return the signs that a current has escaped the clamp, or is not what the user says."""
+        if not self._is_active:
+            return []
+        restored, top, found = self._restored, self._top, []
+        moving = np.abs(np.diff(self._steps, prepend=self._steps[0])) > 0
+        evoked = self._is_gated() & spread(moving, 0, round(_EVOKED_S * self._rate))
+        # Only an inward current drives the potential that opens its own channels.
+        escape = np.max(-self.error * (evoked & self._stands_out & (self._trace < 0)))
+        if escape > _ESCAPE_V and np.ptp(self._steps) > 0 and self._steps.max() > CHANNELS_OPEN_V:
+            reason = (
+                f"An inward current that the command evoked took the soma {escape * 1e3:.0f} mV "
+                "away from it, so it has escaped the clamp. No correction undoes that. Read it "
+                "against the true voltage, or make the current smaller."
+            )
+            return [ClampFinding(np.nan, reason, is_bad=True)]
+        is_inward, moved = self._sign < 0, abs(self.error[top])
+        width = np.count_nonzero(self._run(0.5, self._span)) / self._rate
+        if is_inward and width < _ACTION_WIDTH_S and moved > _ACTION_V:
+            reason = (
+                f"The largest current is inward and lasts only {width * 1e3:.1f} ms, like that of "
+                "a spike that escaped the clamp. Block sodium channels if it is."
+            )
+            found.append(ClampFinding(np.nan, reason))
+        if (
+            is_inward
+            and restored.soma[top] > _THRESHOLD_V > restored.command[top]
+            and moved > _ESCAPE_V
+        ):
+            reason = (
+                f"The current took the soma to {restored.soma[top] * 1e3:.0f} mV, where sodium and "
+                "calcium channels open, so it may have escaped the clamp. Make it smaller."
+            )
+            found.append(ClampFinding(np.nan, reason))
+        reversal = self._settings.reversal
+        if (
+            reversal is not None
+            and self._sign * (restored.soma[top] - reversal) < _REVERSAL_ERROR_V
+        ):
+            reason = (
+                f"The largest current is {'inward' if is_inward else 'outward'} at "
+                f"{restored.soma[top] * 1e3:.0f} mV, which a reversal potential of "
+                f"{reversal * 1e3:.0f} mV does not clearly drive. Check that potential, and that "
+                "the command includes the holding level."
+            )
+            found.append(ClampFinding(np.nan, reason))
+        return found
+
+    def _is_gated(self) -> np.ndarray:
+        """Return where the command may have opened or closed channels."""
+        change = self._steps - self._steps[0]
+        is_far = np.abs(change) > SMALL_STEP_V + LEAST_CHANGE_V
+        is_opening = (change > LEAST_CHANGE_V) & (self._steps > CHANNELS_OPEN_V + LEAST_CHANGE_V)
+        return spread(is_far | is_opening, 0, round(_TAIL_S * self._rate))
+
+    def _removed(self) -> float:
+        """Return the volts by which the correction moves the soma at the peak."""
+        restored, target = self._restored, self._settings.target or 0.0
+        drop = restored.command[self._top] - restored.soma[self._top]
+        return float(drop - target * restored.current[self._top])
+
+    def _run(self, share: float, span: slice) -> np.ndarray:
+        """Return where in `span` the current stays above this share of its peak, around that."""
+        is_high, top = self._sign * self._trace[span] >= share * self.size, self._top - span.start
+        first, last = next(run for run in find_runs(is_high) if run[0] <= top < run[1])
+        is_high[:first] = is_high[last:] = False
+        return is_high
+
+    def _share(self, samples: Array) -> float:
+        """Return the mean of `samples` around the peak, as a share of the peak."""
+        return float(self._sign * samples[self._near].mean() / self.size)
