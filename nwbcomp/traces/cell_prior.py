@@ -39,6 +39,8 @@ LUMPED_FASTEST_S, LUMPED_SHARE, ODDS_OF_LUMPED = 1e-3, (0.15, 1.5), 0.3
 # Lumped cells whose membrane charges in about a millisecond, as in the auditory brainstem.
 FAST_F, FAST_TIME_S, ODDS_OF_FAST = (22e-12, 0.6), (1e-3, 0.6), 0.0
 ODDS_OF_NO_CELL = -1.0  # It is tried only where the response is flat.
+# Any passive tree, such as a model with a few compartments: its soma, its leak and each share.
+ANY_TREE, ODDS_OF_ANY_TREE = ((30e-12, 1.0), (5e-9, 1.2), (2e-12, 2.5)), -1.0
 # With a morphology: F/m2, the spines' factor, the time constant in s, ohm m, and the soma's leak.
 RECONSTRUCTION = ((0.012, 0.5), (1.3, 0.5), (20e-3, 1.0), (1.3, 0.7), (1e-9, 1.5))
 
@@ -51,6 +53,7 @@ class CellKind(Enum):
     LUMPED = auto()
     COMPACT = auto()
     FAST = auto()
+    ANY_TREE = auto()
     NONE = auto()
     RECONSTRUCTION = auto()
 
@@ -61,6 +64,7 @@ CELL_ODDS = {
     CellKind.LUMPED: ODDS_OF_LUMPED,
     CellKind.COMPACT: ODDS_OF_COMPACT,
     CellKind.FAST: ODDS_OF_FAST,
+    CellKind.ANY_TREE: ODDS_OF_ANY_TREE,
     CellKind.NONE: ODDS_OF_NO_CELL,
 }
 
@@ -78,6 +82,9 @@ def cell_prior(kind: CellKind) -> tuple[Array, Array]:
         typical, spreads = np.transpose(RECONSTRUCTION)
         return np.log(typical), np.diag(spreads)
     count = 2 + len(CHARGING_TIMES_S)
+    if kind is CellKind.ANY_TREE:
+        typical, spreads = np.repeat(ANY_TREE, [1, 1, count - 2], axis=0).T
+        return np.log(typical), np.diag(spreads)
     if kind in TREES:
         fitted = population()[kind.name.lower()]
         mean = np.array(fitted["mean"])

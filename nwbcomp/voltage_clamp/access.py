@@ -13,7 +13,7 @@ from nwbcomp.core.electrode import ACCESS, Electrode
 from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.kernels import PassiveSoma
-from nwbcomp.voltage_clamp.sweeps import Amplifier, SweepSurvey
+from nwbcomp.voltage_clamp.sweeps import RigSetting, SweepSurvey
 from nwbcomp.voltage_clamp.transients import CellFit
 
 #: A dial, or a value that the user gives and no test confirms, is off by about this share.
@@ -62,7 +62,7 @@ class PulseSource(AccessSource):
     """The readings of test pulses against one `fit`."""
 
     fit: CellFit
-    amplifier: Amplifier
+    amplifier: RigSetting
 
     @classmethod
     def of(cls, fit: CellFit, surveys: Mapping[int, SweepSurvey]) -> Self:
@@ -71,7 +71,9 @@ class PulseSource(AccessSource):
         times = np.array([surveys[one.sweep].start + one.time for one in fit.readings])
         amplifier = surveys[sweeps[0]].amplifier
         read = np.transpose([(one.resistance, one.error) for one in fit.readings])
-        error = np.hypot(fit.error, DIAL_ERROR * bool(amplifier.hidden)) * fit.resistance
+        # A transient that was put back together is only as good as the dials.
+        of_dial = DIAL_ERROR * fit.chain.dial / amplifier.kept * bool(amplifier.hidden)
+        error = np.hypot(fit.error * fit.resistance, of_dial)
         values, scatter = read / amplifier.kept
         return cls(
             times, sweeps, values, scatter, error / amplifier.kept, fit=fit, amplifier=amplifier
@@ -85,10 +87,9 @@ class PulseSource(AccessSource):
     @cached_property
     def _leaks(self) -> tuple[Array, Array]:
         first = np.flatnonzero([reading.is_onset for reading in self.fit.readings])
-        leaks = np.array([reading.leak for reading in self.fit.readings])[first]
+        leaks, errors = np.transpose([(r.leak, r.leak_error) for r in self.fit.readings])[:, first]
         scale = np.full(len(leaks), self.fit.cell.leak + _LEAK_SCALE / self.fit.resistance)
-        # The tracker finds the readings' errors from their scatter.
-        values, _, _ = _smoothed(self.times[first], self.sweeps[first], leaks, 0 * scale, scale)
+        values, _, _ = _smoothed(self.times[first], self.sweeps[first], leaks, errors, scale)
         return self.times[first], np.maximum(values, 0)
 
 

@@ -15,20 +15,19 @@ from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.estimate import (
-    OTHER_TRANSIENT,
     STATE_COMPENSATION,
     ClampEstimate,
     estimate_clamp,
 )
-from nwbcomp.voltage_clamp.restoring import Restored, restore
+from nwbcomp.voltage_clamp.restoring import restore
 from nwbcomp.voltage_clamp.result import ClampResult
 from nwbcomp.voltage_clamp.settings import ClampSettings
 from nwbcomp.voltage_clamp.sweeps import ClampSweep
 from nwbcomp.voltage_clamp.verdict import judge
 
-# A transient that is off the cell's test by this factor shows that the amplifier was compensating.
-_COMPENSATED_FACTOR = 1.7
-_CLEAR_TRANSIENT = 10.0  # Times the noise, for a transient whose size is to be judged.
+# A charge that is off the cell's by the first factor casts doubt, and by the second it shows that
+# the amplifier was compensating.
+_DOUBTFUL_FACTOR, _COMPENSATED_FACTOR = 1.2, 1.5
 
 
 def correct_sweeps(
@@ -57,12 +56,15 @@ def correct_sweep(
     sweep, settings = ClampSweep.of(segment), ClampSettings.from_recipe(recipe)
     names, steps = (segment.name, segment.annotations.get(ELECTRODE)), sweep.clean_command()
     restored = restore(sweep, steps, estimate, settings)
-    share = _transient_share(sweep, restored, estimate)
+    # Channels and events alter some edges, and the amplifier all. A fitted pulse has been checked.
+    shares = [edge.share for edge in restored.edges if not estimate.is_tested]
+    share = min(shares, key=lambda one: abs(one - 1), default=1.0)
+    share = 1.0 if share < 1 and sweep.is_clipped() else share
     factor = max(share, 1 / max(share, 1e-3))
     finding = f"the transients at its steps are {max(share, 0):.0%} of what the cell predicts."
     if factor > _COMPENSATED_FACTOR:
         return Skipped(f"{finding} {STATE_COMPENSATION}", *names)
-    if factor > OTHER_TRANSIENT:
+    if factor > _DOUBTFUL_FACTOR:
         warning = f"The access or the amplifier's settings seem to have changed: {finding}"
         estimate = replace(estimate, electrode=estimate.electrode.warned(warning))
     quality, electrode = judge(sweep, steps, restored, estimate, settings), estimate.electrode
@@ -79,20 +81,3 @@ def correct_sweep(
     raw, command = sweep.current_signal, sweep.command_signal
     current, soma = as_signal(restored.current, raw, pq.A), as_signal(restored.soma, command, pq.V)
     return ClampResult(current, soma, raw, command, electrode, quality, recipe, *names)
-
-
-def _transient_share(sweep: ClampSweep, restored: Restored, estimate: ClampEstimate) -> float:
-    """Return the size of the transients at the edges, as a share of the predicted one."""
-    at_edges = ~restored.is_settled & ~sweep.missing
-    if not (at_edges.any() and estimate.cell.capacitance) or sweep.is_clipped():
-        return 1.0
-    # Changes from sample to sample are blind to the currents that flow meanwhile.
-    admittance = estimate.cell.admittance(restored.band.hertz)
-    behind = admittance / (1 + estimate.resistance * admittance)
-    expected = restored.band.apply(restored.command - restored.command[0], behind)[0]
-    expected = np.diff(expected, prepend=0)[at_edges]
-    seen = np.diff(restored.band.apply(restored.through_access, np.ones(1))[0], prepend=0)
-    noise = np.median(np.abs(seen[1:]))
-    if np.abs(expected).max() < _CLEAR_TRANSIENT * noise:
-        return 1.0
-    return float(seen[at_edges] @ expected / (expected @ expected))

@@ -17,6 +17,7 @@ from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.access import (
     DIAL_ERROR,
+    AccessSource,
     AccessTrack,
     PulseSource,
     outside_sources,
@@ -24,7 +25,7 @@ from nwbcomp.voltage_clamp.access import (
 )
 from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, lowpass_gain
 from nwbcomp.voltage_clamp.settings import ONE_COMPARTMENT, ClampSettings
-from nwbcomp.voltage_clamp.sweeps import Amplifier, SweepSurvey, with_given
+from nwbcomp.voltage_clamp.sweeps import RigSetting, SweepSurvey, with_given
 from nwbcomp.voltage_clamp.transients import fit_cells
 
 #: The remedy for a transient that shows the amplifier's compensation.
@@ -32,8 +33,6 @@ STATE_COMPENSATION = (
     "If the amplifier was compensating, give its settings as whole_cell_capacitance, resistance "
     "and series_compensation (--whole-cell-capacitance, --resistance, --series-compensation)."
 )
-#: A transient that differs from the cell's test by more than this factor is not explained by it.
-OTHER_TRANSIENT = 1.25
 
 _NO_ACCESS = (
     "nothing shows the access resistance. Record a test pulse of 5 to 10 mV in each sweep, give "
@@ -45,7 +44,17 @@ _UNKNOWN_SHARE = (
     "compensated too. If it was, then too much has been corrected. Give series_compensation "
     "(--series-compensation), which is 0 if it was off."
 )
+_TOO_LITTLE_HIDDEN = (
+    "The test pulse's transient is larger than the stated compensation would leave. Check that "
+    "whole-cell compensation was on in this sweep, and the resistance on its dial."
+)
+_LACKS_CHARGE = "its transient holds less charge than those of the cell's other sweeps."
 
+# Two fits of one cell agree on the charge of this first time to better than this share.
+_EARLY_S, _LEAST_CHARGE_SHARE = 2e-3, 0.75
+# Nobody sets a dial so far above the access, as a share of its setting. If the compensation was off
+# after all, the access comes out at half of that.
+_DIAL_EXCESS = 0.42
 _WINDOW_S = 2.0  # The access is stated about so often within a sweep.
 # The noise may grow by this factor, or further while it stays under this share of the currents.
 _NOISE_GROWTH, _NOISE_SHARE = 2.0, 0.02
@@ -64,8 +73,8 @@ class ClampEstimate:
         Its ``resistance`` is what the amplifier left of the ``access_resistance``.
     cell, assumed : PassiveSoma
         The cell as well as it is known, and as the method takes it.
-    is_cell_fitted : bool
-        False if no test pulse has shown the cell's transient.
+    is_tested, is_cell_fitted : bool
+        Whether test pulses vouch for this sweep's transient, and whether any has shown the cell.
     bandwidth, noise_growth : float
         The correction's corner in hertz, and the factor on the RMS of the noise.
     """
@@ -73,6 +82,7 @@ class ClampEstimate:
     electrode: Electrode
     cell: PassiveSoma
     assumed: PassiveSoma
+    is_tested: bool
     is_cell_fitted: bool
     chain: RecordingChain
     bandwidth: float = np.nan
@@ -96,7 +106,7 @@ def estimate_clamp(
             surveys[k] = SweepSurvey.of(segment)
         except InputError as error:
             found[k] = Skipped(str(error), segment.name, segment.annotations.get(ELECTRODE))
-    groups: dict[Amplifier, dict[int, SweepSurvey]] = defaultdict(dict)
+    groups: dict[RigSetting, dict[int, SweepSurvey]] = defaultdict(dict)
     for k, survey in _in_order(surveys, settings).items():
         groups[survey.amplifier][k] = survey
     evidence = _ClampEvidence(segments, groups, settings, measurements)
@@ -128,11 +138,15 @@ class _ClampEvidence:
     def __init__(
         self,
         segments: Sequence[neo.Segment],
-        groups: Mapping[Amplifier, Mapping[int, SweepSurvey]],
+        groups: Mapping[RigSetting, Mapping[int, SweepSurvey]],
         settings: ClampSettings,
         measurements: Iterable[AccessMeasurement],
     ) -> None:
-        self._settings, self._groups = settings, groups
+        self._settings = settings
+        self._calm = {
+            amplifier: {k: s.start for k, s in group.items() if s.pulses and not s.is_disturbed}
+            for amplifier, group in groups.items()
+        }
         self._outside = [m for m in measurements if m.is_sound and m.resistance > 0 and m.error > 0]
         sources = outside_sources(self._outside)
         self._chains, self._failures = {}, dict[int, EstimationError]()
@@ -147,6 +161,11 @@ class _ClampEvidence:
                 fits, failures = fit_cells(segments, group, self._chains[amplifier])
                 sources += [PulseSource.of(fit, group) for fit in fits]
                 self._failures |= failures
+        for source in _lacking_charge(sources):
+            sources.remove(source)
+            self._failures |= dict.fromkeys(
+                source.sweeps.tolist(), AlteredTransientError(_LACKS_CHARGE)
+            )
         sources = reconcile(sources)
         self._track = AccessTrack(sources) if sources else None
         self._fitted = [one for one in sources if isinstance(one, PulseSource)]
@@ -168,10 +187,13 @@ class _ClampEvidence:
             cell = self._guess_cell(middle, amplifier)
         if amplifier.hidden and amplifier.share is None:
             electrode = electrode.warned(_UNKNOWN_SHARE)
+        if chain.hidden and resistance < chain.dial * (1 - _DIAL_EXCESS / amplifier.kept):
+            electrode = electrode.warned(_TOO_LITTLE_HIDDEN)
         electrode = replace(electrode, notes=(*electrode.notes, *_notes_on(chain, amplifier)))
         is_one = self._settings.method == ONE_COMPARTMENT
         assumed = cell.as_one_compartment(resistance) if is_one else cell
-        return ClampEstimate(electrode, cell, assumed, source is not None, chain)
+        is_tested = k in self._own or (survey.is_disturbed and bool(self._calm[amplifier]))
+        return ClampEstimate(electrode, cell, assumed, is_tested, source is not None, chain)
 
     def _electrode(self, k: int, survey: SweepSurvey) -> tuple[Electrode, float]:
         """Return the resistance over time, and the ohms that the user adds to its pulses' own."""
@@ -209,29 +231,27 @@ class _ClampEvidence:
     def _check_pulse(self, k: int, survey: SweepSurvey) -> str | None:
         """Return why a sweep's test pulse is of no use, and refuse it if the amplifier is why.
 
-        A sweep without a pulse is taken to be recorded like the nearest that has one.
+        A sweep without a calm pulse is taken to be recorded like the nearest that has one.
         """
         if k in self._own:
             return None
-        amplifier, group = survey.amplifier, self._groups[survey.amplifier]
-        tested = [n for n, other in group.items() if other.pulses]
-        tested.sort(key=lambda n: abs(group[n].start - survey.start))
-        failure = self._failures.get(tested[0]) if tested else None
-        if isinstance(failure, AlteredTransientError) and not amplifier.hidden:
-            # Channels or an event may spoil a fit, but only the amplifier alters the first peak.
-            fitted = next((group[n].first_peak for n in tested if n in self._own), np.inf)
-            if not 1 / OTHER_TRANSIENT < group[tested[0]].first_peak / fitted < OTHER_TRANSIENT:
-                where = "" if survey.pulses else "in the nearest test pulse, "
-                raise EstimationError(f"{where}{failure.finding} {STATE_COMPENSATION}")
+        calm = self._calm[survey.amplifier]
+        nearest = min(calm, key=lambda n: abs(calm[n] - survey.start), default=k)
+        failure = self._failures.get(nearest)
+        if calm and isinstance(failure, AlteredTransientError) and not survey.amplifier.hidden:
+            where = "" if nearest == k else "in the nearest test pulse, "
+            raise EstimationError(f"{where}{failure.finding} {STATE_COMPENSATION}")
         if not survey.step:
             return None
         why = failure.finding if isinstance(failure, AlteredTransientError) else failure
+        if survey.is_disturbed:
+            why = "a synaptic or voltage-gated current disturbs it. Give more sweeps."
         if not survey.pulses:
             why = "it is clipped. Lower the amplifier's gain, or use a smaller step."
         why = why or "whole-cell compensation hides it, and the resistance on its dial is unknown."
         return f"The sweep's test pulse was not used: {why}"
 
-    def _nearest_fit(self, time: float, amplifier: Amplifier) -> PulseSource | None:
+    def _nearest_fit(self, time: float, amplifier: RigSetting) -> PulseSource | None:
         """Prefer a fit without warnings, and then one that was recorded alike."""
         return min(
             self._fitted,
@@ -243,7 +263,7 @@ class _ClampEvidence:
             default=None,
         )
 
-    def _guess_cell(self, time: float, amplifier: Amplifier) -> PassiveSoma:
+    def _guess_cell(self, time: float, amplifier: RigSetting) -> PassiveSoma:
         """Return the cell of the current clamp, of a test's figures or of the dial, or none."""
         nearest = sorted(self._outside, key=lambda one: abs(one.time - time))
         if parts := next((one.cell for one in nearest if one.cell), None):
@@ -251,6 +271,17 @@ class _ClampEvidence:
         if test := next((one for one in nearest if one.capacitance > 0), None):
             return PassiveSoma.typical(test.capacitance, np.nan_to_num(1 / test.input_resistance))
         return PassiveSoma(amplifier.hidden or 0.0)
+
+
+def _lacking_charge(sources: Sequence[AccessSource]) -> list[PulseSource]:
+    """Return the fits whose cell is too small beside another's. A membrane does not shrink."""
+    charges = {
+        source: source.fit.cell.capacitance_within(_EARLY_S)
+        for source in sources
+        if isinstance(source, PulseSource) and not source.amplifier.hidden
+    }
+    most = max((farads for one, farads in charges.items() if not one.fit.warnings), default=0)
+    return [source for source, farads in charges.items() if farads < _LEAST_CHARGE_SHARE * most]
 
 
 def _check_given(given: float, measured: Array, error: Array) -> list[str]:
@@ -263,7 +294,7 @@ def _check_given(given: float, measured: Array, error: Array) -> list[str]:
     ]
 
 
-def _notes_on(chain: RecordingChain, amplifier: Amplifier) -> list[str]:
+def _notes_on(chain: RecordingChain, amplifier: RigSetting) -> list[str]:
     notes = []
     if amplifier.share:
         notes.append(

@@ -47,6 +47,10 @@ class PassiveSoma:
         """The whole membrane's."""
         return float(self.soma + self.shares.sum())
 
+    def capacitance_within(self, seconds: float) -> float:
+        """Return the farads that charge within about this time."""
+        return float(self.soma + (self.shares / (1 + CHARGING_TIMES_S / seconds)).sum())
+
     def admittance(self, hertz: np.ndarray) -> np.ndarray:
         """Return Y at these frequencies."""
         s = 2j * np.pi * hertz

@@ -11,16 +11,20 @@ that it took from X, and needs the reversal potential E. Traynelis (1998) has Y 
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from nwbcomp.core.filtering import filtered
+from nwbcomp.core.filtering import filtered, find_runs
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.estimate import ClampEstimate
 from nwbcomp.voltage_clamp.kernels import Band
 from nwbcomp.voltage_clamp.settings import ClampSettings
-from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep
+from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep, noise_spectrum
+
+#: The fitted cell leaves less than this share of the passive current unexplained.
+MISFIT_SHARE = 0.05
 
 # Nearer to the reversal potential than this, a current says nothing of its conductance: junction
 # potentials leave E uncertain by as much. The factor fades there, and never adds more than the
@@ -30,6 +34,18 @@ _REST_S = 0.1  # The sweep's median over this first time is its level at rest.
 # An edge's charging spike lasts for so many delays of the filter, and widths of the smoothing.
 _EDGE_DELAYS, _EDGE_WIDTHS = 3, 4
 _TARGET_ROUNDS = 4  # Each cuts the error of the driving force behind a target by over half.
+_CLEAR_CHARGE = 10.0  # Times what the noise could give, for a transient whose size is to be judged.
+
+
+class EdgeCharge(NamedTuple):
+    """The charge at an edge of the command, up to the `last` sample of its spike.
+
+    Both its size and the part that is `unexplained` are shares of what the passive cell would take.
+    """
+
+    last: int
+    share: float
+    unexplained: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +56,6 @@ class Restored:
     ----------
     command, soma : ndarray
         The potentials, behind the recording's filter.
-    through_access : ndarray
-        The current I, without the pipette's charging and with what the amplifier hid.
     current : ndarray
         The corrected current.
     active : ndarray
@@ -52,16 +66,18 @@ class Restored:
         The passive current with which the cell answered the command, less its steady part.
     is_settled : ndarray of bool
         False at missing samples, and where an edge's spike hides all else.
+    edges : list of EdgeCharge
+        Those spikes, where they stand out from the noise.
     """
 
     command: Array
     soma: Array
-    through_access: Array
     current: Array
     active: Array
     regained: Array
     charging: Array
     is_settled: np.ndarray
+    edges: list[EdgeCharge]
     band: Band
 
 
@@ -73,6 +89,7 @@ def restore(
     band = Band(sweep.rate, estimate.bandwidth)
     admittance = estimate.assumed.admittance(band.hertz)
     command, pipette, hidden = chain.pass_command(steps)
+    # The current I has no part of the pipette's charging, and all that the amplifier hid.
     flowing = sweep.current - pipette + hidden
     drop = np.concatenate(
         [part for _, part in filtered(Trace(flowing), estimate.electrode, "drop")]
@@ -82,20 +99,26 @@ def restore(
     # Behind a target Rt, a current that arises in the cell reaches the pipette through this gain.
     passed = 1 / (1 + target * admittance)
     current = flowing + band.apply(drop - target * flowing, admittance * passed)[0]
-    active = band.apply(flowing, np.ones(1))[0] - band.apply(soma - soma[0], admittance)[0]
-    charging = np.zeros(len(flowing))
-    is_settled = ~sweep.missing
+    smoothed = band.apply(flowing, np.ones(1))[0]
+    active = smoothed - band.apply(soma - soma[0], admittance)[0]
+    charging, is_settled, edges = np.zeros(len(flowing)), ~sweep.missing, []
     if np.ptp(steps):
-        behind = admittance / (1 + estimate.resistance * admittance)
-        charging = band.apply(command - command[0], behind - behind[0])[0]
-        is_settled &= ~_near_edges(steps, estimate)
+        behind = estimate.cell.admittance(band.hertz)
+        behind /= 1 + estimate.resistance * behind
+        passive, charging = band.apply(command - command[0], behind, behind - behind[0])
+        at_edges = _near_edges(steps, estimate)
+        edges = _measure_edges(smoothed, passive, at_edges & is_settled, sweep.rate)
+        is_settled &= ~at_edges
     active -= np.median(active[_at_rest(steps, is_settled, sweep.rate)])
 
     regained = np.zeros(len(flowing))
     if settings.reversal is not None:
         drive, linear = soma - settings.reversal, current
         least = np.maximum(_LEAST_DRIVE_V, np.abs(drop) / _MOST_GAIN)
-        conductance = is_settled * active * drive / np.maximum(np.abs(drive), least) ** 2
+        # What may be a misfit of the cell's charging gets no factor, and twice as much gets all.
+        size, misfit = np.abs(active), MISFIT_SHARE * np.abs(charging)
+        clear = is_settled * np.sign(active) * np.clip(2 * (size - misfit), 0, size)
+        conductance = clear * drive / np.maximum(np.abs(drive), least) ** 2
         # The driving force behind a target depends on the current that it restores.
         for _ in range(_TARGET_ROUNDS if target else 1):
             wanted = conductance * (drop - target * current)
@@ -105,7 +128,21 @@ def restore(
         own = 2j * np.pi * band.hertz * chain.hidden
         own = own / (1 + target * own) - own / (1 + chain.dial * own)
         current = current - hidden - band.apply(command - command[0], own)[0]
-    return Restored(command, soma, flowing, current, active, regained, charging, is_settled, band)
+    return Restored(command, soma, current, active, regained, charging, is_settled, edges, band)
+
+
+def _measure_edges(
+    seen: Array, passive: Array, at_edges: np.ndarray, rate: float
+) -> list[EdgeCharge]:
+    """Compare charges, since what is left of the pipette's spike can outdo the cell's current."""
+    noise, edges = np.sqrt(noise_spectrum(seen - passive, rate).sum()), []
+    for first, last in find_runs(at_edges):
+        real, due = (np.cumsum(x[first:last] - x[first]) for x in (seen, passive))
+        size, doubt = np.abs(due).max(), _CLEAR_CHARGE * noise * (last - first)
+        if size > doubt:
+            unexplained = max(np.abs(real - due).max() - doubt / 2, 0) / size
+            edges.append(EdgeCharge(last - 1, float(real @ due / (due @ due)), float(unexplained)))
+    return edges
 
 
 def _near_edges(steps: Array, estimate: ClampEstimate) -> np.ndarray:

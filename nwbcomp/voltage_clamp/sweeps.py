@@ -11,7 +11,7 @@ from nwbcomp.analysis.membrane.command import CommandStep, PulseTrain, clean_com
 from nwbcomp.analysis.membrane.repeats import is_clipped
 from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.filtering import frames, hold_over_gaps
+from nwbcomp.core.filtering import bin_means, frames, hold_over_gaps
 from nwbcomp.core.plausibility import check_magnitudes, recorded_length
 from nwbcomp.core.segments import ELECTRODE, voltage_and_current
 from nwbcomp.core.sweep import COMPENSATED_BY, check_pair, lowpass_of
@@ -21,6 +21,8 @@ from nwbcomp.voltage_clamp.settings import ClampSettings, as_share
 
 #: A change of the command by less is a monitor's noise, or moves no channel.
 LEAST_CHANGE_V = 0.5e-3
+#: So long after a test pulse its transient is small, and the sweep's own stimulus may come.
+RECHARGED_S = 0.02
 
 _LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or two.
 # The resistance is read from so long before an edge to so long after it. The window is brief, so
@@ -28,12 +30,13 @@ _LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or
 _BEFORE_EDGE_S, _AFTER_EDGE_S = 1e-3, 3e-3
 _PULSE_SPACING_S = 0.5  # Of a denser train only some pulses are kept, to bound the memory.
 _PIECE_S, _MOST_PIECES = 12.8e-3, 200  # For the noise. Most pieces this brief hold no event.
-_RECHARGED_S = 0.02  # After a test pulse, the transient is small beside any event by then.
+# Pulses are disturbed by what exceeds so many times the noise, and this share of their peak.
+_UNREST_NOISE, _UNREST_SHARE, _UNREST_BIN_S = 3.0, 0.1, 1e-3
 _LEAST_PADDING_FALL_A = 1e-12  # A real current does not fall from this far to exactly zero.
 _LEAST_PADDING_S = 1e-3
 
 
-class Amplifier(NamedTuple):
+class RigSetting(NamedTuple):
     """How a sweep was recorded. Sweeps that share this can share one fit.
 
     Attributes
@@ -124,11 +127,14 @@ class Pulse(NamedTuple):
         The current at `edge_lags` around its onset and, if the sweep shows it, around its end.
     steady : float
         The current over its last quarter, less that before it.
+    unrest : float
+        The size of what no passive cell or amplifier would do, such as a synaptic current.
     """
 
     time: float
     edges: Array
     steady: float
+    unrest: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,7 +155,7 @@ class SweepSurvey:
 
     name: str | None
     electrode_name: str | None
-    amplifier: Amplifier
+    amplifier: RigSetting
     start: float
     duration: float
     step: CommandStep | None
@@ -158,11 +164,17 @@ class SweepSurvey:
     size: float
 
     @property
-    def first_peak(self) -> float:
-        """The siemens to which the first pulse's transient rises."""
-        return float(
-            np.ptp(self.pulses[0].edges[0, : round(2 * _BEFORE_EDGE_S * self.amplifier.rate)])
-        )
+    def unrest(self) -> float:
+        """That of the typical pulse, in siemens."""
+        return float(np.median([pulse.unrest for pulse in self.pulses]))
+
+    @property
+    def is_disturbed(self) -> bool:
+        """Whether events or channels spoil the pulses, which then say nothing of the amplifier."""
+        if not (self.step and self.pulses):
+            return False
+        noise = _UNREST_NOISE * np.sqrt(self.spectrum.sum()) / abs(self.step.size)
+        return bool(self.unrest > noise + _UNREST_SHARE * np.ptp(self.pulses[0].edges[0]))
 
     @classmethod
     def of(cls, segment: neo.Segment) -> Self:
@@ -171,7 +183,7 @@ class SweepSurvey:
         train, rate, calm = sweep.find_pulses(), sweep.rate, ~sweep.missing
         if train:
             for onset in train.onsets:
-                calm[onset : onset + train.step.length + round(_RECHARGED_S * rate)] = False
+                calm[onset : onset + train.step.length + round(RECHARGED_S * rate)] = False
         rest = sweep.current[calm]
         return cls(
             segment.name,
@@ -198,13 +210,12 @@ def noise_spectrum(current: Array, rate: float) -> Array:
     current = np.pad(current, (0, max(length - len(current), 0)), "edge")
     pieces = frames(current, length, max(length // 2, len(current) // _MOST_PIECES))
     window = np.hanning(length)
-    lines, _ = np.linalg.qr(np.vander(np.arange(length), 2))
-    spectra = np.abs(np.fft.rfft((pieces - pieces @ lines @ lines.T) * window)) ** 2
+    spectra = np.abs(np.fft.rfft(_less_line(pieces) * window)) ** 2
     # The median of an exponential distribution is ln 2 of its mean.
     return 2 * np.median(spectra, axis=0) / (np.log(2) * length * window @ window)
 
 
-def with_given(stated: Amplifier, settings: ClampSettings, is_switched: bool) -> Amplifier:
+def with_given(stated: RigSetting, settings: ClampSettings, is_switched: bool) -> RigSetting:
     """Return a sweep's amplifier with what the user gives in place of what its file states.
 
     If the files state that whole-cell compensation `is_switched` on for some sweeps and off for
@@ -242,7 +253,7 @@ def _padding_start(command: Trace, current: Array, rate: float) -> int:
     return start if is_padded and len(current) - start >= _LEAST_PADDING_S * rate else len(current)
 
 
-def _stated_amplifier(current: neo.AnalogSignal, rate: float) -> Amplifier:
+def _stated_amplifier(current: neo.AnalogSignal, rate: float) -> RigSetting:
     share, hidden = map(current.annotations.get, (SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE))
     stated = ClampSettings.from_quantities(
         series_compensation=None if share is None else as_share(share),
@@ -257,7 +268,7 @@ def _stated_amplifier(current: neo.AnalogSignal, rate: float) -> Amplifier:
             stated.whole_cell_capacitance,
         )
     )
-    return Amplifier(float(f"{rate:.6g}"), corner, share, hidden)
+    return RigSetting(float(f"{rate:.6g}"), corner, share, hidden)
 
 
 def _cut_pulses(sweep: ClampSweep, train: PulseTrain) -> list[Pulse]:
@@ -275,5 +286,24 @@ def _cut_pulses(sweep: ClampSweep, train: PulseTrain) -> list[Pulse]:
         baseline = sweep.current[onset - max(min(quarter, before // 2), 1) : onset]
         steady = np.median(sweep.current[end - quarter : end]) - np.median(baseline)
         size = sweep.command[onset:end].mean() - sweep.command[onset + lags[0] : onset].mean()
-        pulses.append(Pulse(time, sweep.current[edges[:, None] + lags] / size, steady / size))
+        unrest = _measure_unrest(sweep, onset, end, rest)
+        around = sweep.current[edges[:, None] + lags]
+        pulses.append(Pulse(time, around / size, steady / size, unrest / abs(size)))
     return pulses
+
+
+def _measure_unrest(sweep: ClampSweep, onset: int, end: int, rest: int) -> float:
+    """In a linear circuit the responses to the two edges add up to a line, as does a late decay."""
+    width, current = round(_UNREST_BIN_S * sweep.rate), sweep.current
+    count = min(round(RECHARGED_S * sweep.rate), end - onset, rest - width)
+    early = min(count // 4, onset)
+    parts = [current[(onset + end) // 2 : end - width]]
+    if count > 0:
+        parts.append(current[onset - early : onset + count] + current[end - early : end + count])
+    means = [bin_means(part, width) for part in parts]
+    return max((float(np.ptp(_less_line(part))) for part in means if len(part) > 2), default=0.0)
+
+
+def _less_line(rows: Array) -> Array:
+    lines, _ = np.linalg.qr(np.vander(np.arange(rows.shape[-1]), 2))
+    return rows - rows @ lines @ lines.T

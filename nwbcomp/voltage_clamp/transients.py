@@ -14,7 +14,7 @@ import neo
 import numpy as np
 
 from nwbcomp.analysis.membrane import circuit
-from nwbcomp.analysis.membrane.checks import AlteredTransientError
+from nwbcomp.analysis.membrane.checks import FITS_POORLY, AlteredTransientError
 from nwbcomp.analysis.membrane.circuit import ClampPlace
 from nwbcomp.analysis.membrane.command import NO_TEST_STEP, CommandStep
 from nwbcomp.analysis.membrane.measurement import FittedTest, fit_repeats
@@ -23,7 +23,7 @@ from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, through
-from nwbcomp.voltage_clamp.sweeps import ClampSweep, Pulse, SweepSurvey, edge_lags
+from nwbcomp.voltage_clamp.sweeps import RECHARGED_S, ClampSweep, Pulse, SweepSurvey, edge_lags
 
 _MOST_SWEEPS = 20  # In a fit. By then the circuit's own error outweighs the noise.
 _MOST_FITS = 6  # For one setting of the amplifier, to bound the time.
@@ -32,18 +32,20 @@ _FACTORS = np.geomspace(1 / 6, 6, 91)
 # An edge is explained if what is left is within so many times its noise, or this share of its peak.
 _EXPLAINED_NOISE, _EXPLAINED_SHARE = 2.5, 0.025
 _ALIKE_DISTANCE = 2.0  # Times the farthest of the sweeps whose fit failed. Nearer ones fail too.
+_CALM_FACTOR = 3.0  # Times the typical unrest. A pulse with more would add more than it tells.
 _STEADY_SHARE = 0.02  # A resistance that varies by less does not bend the mean transient.
 _SLOWEST_S = 0.15  # A change of the resistance has left the transient by then.
 
 
 class EdgeReading(NamedTuple):
-    """One edge's resistance and its error in ohms, and the cell's leak in siemens."""
+    """One edge's resistance in ohms and its pulse's leak in siemens, with their errors."""
 
     sweep: int
     time: float
     resistance: float
     error: float
     leak: float
+    leak_error: float
     is_onset: bool
     is_explained: bool
 
@@ -78,9 +80,11 @@ def fit_cells(
     left = {k: survey for k, survey in surveys.items() if survey.pulses}
     fits, failures = [], dict[int, EstimationError]()
     for _ in range(_MOST_FITS):
-        if not left:
+        # A disturbed pulse is fitted only if nothing else shows the cell.
+        seeds = {k: survey for k, survey in left.items() if not survey.is_disturbed}
+        if not (seeds := seeds or ({} if fits or failures else left)):
             break
-        typical, alike = _typical_sweeps(left)
+        typical, alike = _typical_sweeps(seeds)
         try:
             fits.append(_fit_cell(segments, left, typical, usual))
             done = {reading.sweep for reading in fits[-1].readings}
@@ -119,23 +123,32 @@ def _fit_cell(
 ) -> CellFit:
     """Fit the `typical` sweeps, and then all that this explains as if at one resistance."""
     corner, step = surveys[typical[0]].amplifier.corner, surveys[typical[0]].step
-    reader = _EdgeReader(fit_repeats(_gather(segments, typical, usual), corner), usual)
+    reader = _EdgeReader(
+        fit_repeats(_gather(segments, typical, usual), corner, as_whole=True), usual
+    )
     readings = reader.read_sweeps(surveys, typical)
     resistances: dict[int, list[float]] = {}
     for reading in readings:
         if reading.is_explained and step and step.is_like(surveys[reading.sweep].step or step):
             resistances.setdefault(reading.sweep, []).append(reading.resistance)
-    chosen = list(resistances)[:: len(resistances) // (_MOST_SWEEPS + 1) + 1]
+    usual_unrest = np.median([surveys[k].unrest for k in typical])
+    chosen = [k for k in resistances if surveys[k].unrest <= _CALM_FACTOR * usual_unrest]
+    chosen = chosen[:: len(chosen) // (_MOST_SWEEPS + 1) + 1]
     levels = {k: float(np.median(resistances[k])) for k in chosen}
     spread = np.ptp([*levels.values(), reader.resistance]) / reader.resistance
     if chosen and (len(chosen) > len(typical) or (chosen != typical and spread > _STEADY_SHARE)):
         try:
-            test = fit_repeats(_gather(segments, chosen, usual, reader, levels), corner)
+            test = fit_repeats(
+                _gather(segments, chosen, usual, reader, levels), corner, as_whole=True
+            )
             reader = _EdgeReader(test, usual)
             readings = reader.read_sweeps(surveys, chosen)
         except EstimationError:  # The typical sweeps have passed the same checks.
             pass
-    return reader.cell_fit(readings)
+    fit = reader.cell_fit(readings)
+    if FITS_POORLY in fit.warnings and surveys[typical[0]].is_disturbed:
+        raise EstimationError("a passive cell behind a resistance fits the transient poorly.")
+    return fit
 
 
 def _gather(
@@ -151,6 +164,7 @@ def _gather(
         sweep = ClampSweep.of(segments[k])
         train, current = sweep.find_pulses(), sweep.current
         assert train
+        train = train._replace(after=min(train.after, round(RECHARGED_S * sweep.rate)))
         if usual.hidden:
             current = current + usual.pass_command(sweep.clean_command())[2]
         if reader and levels:
@@ -243,7 +257,16 @@ class _EdgeReader:
             time = pulse.time + edge * step.length / step.rate
             is_explained = bool(left < allowed and abs(shift) < 1)
             readings.append(
-                EdgeReading(sweep, time, ohms + self._excess, error, leak, not edge, is_explained)
+                EdgeReading(
+                    sweep,
+                    time,
+                    ohms + self._excess,
+                    error,
+                    leak,
+                    pulse.unrest,
+                    not edge,
+                    is_explained,
+                )
             )
         return readings
 

@@ -8,7 +8,7 @@ from nwbcomp.analysis.membrane.command import CHANNELS_OPEN_V, SMALL_STEP_V
 from nwbcomp.core.filtering import find_runs
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.estimate import ClampEstimate
-from nwbcomp.voltage_clamp.restoring import Restored, spread
+from nwbcomp.voltage_clamp.restoring import MISFIT_SHARE, Restored, spread
 from nwbcomp.voltage_clamp.result import ClampQuality
 from nwbcomp.voltage_clamp.settings import ClampSettings
 from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep, noise_spectrum
@@ -18,7 +18,6 @@ GOOD_SHARE = 0.1
 
 _ERRORS = 2.0  # Standard errors of the resistance that the bound covers.
 _BEYOND_NOISE = 6.0  # Standard deviations, which no noise exceeds in a sweep.
-_MISFIT_SHARE = 0.05  # Of the passive current. A fitted cell leaves less than this.
 _TOP_SHARE = 0.85  # The samples above this share of the peak are averaged, against the noise.
 _CORRECTION_ERROR = 0.1  # The share of the correction that the cell's own fit leaves uncertain.
 # The driving force that is restored is uncertain by this share, since a synapse on a dendrite sees
@@ -32,6 +31,7 @@ _EVOKED_S = 0.05  # A current that peaks so soon after the command moved was evo
 _THRESHOLD_V = -50e-3  # A neuron that an inward current takes beyond this may fire.
 # An inward current that is briefer at half its height, and moves the soma so far, is a spike's.
 _ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
+_HALF_WIDTH_PERIODS = 0.31  # A Gaussian filter's width at half its height, times its corner.
 _WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
 
 
@@ -54,11 +54,14 @@ def judge(
     peak = _LargestCurrent(sweep, steps, restored, estimate, settings)
     independent = peak.estimate_errors()
     biases = peak.biases()
-    doubts = [*peak.escapes(), *_doubts(sweep, restored, estimate)]
+    doubts = [*peak.escapes(), *peak.contradictions(), *_doubts(sweep, restored, estimate)]
     bound = np.linalg.norm([one.share for one in independent]) + sum(one.share for one in biases)
     bound = np.nan if doubts else float(bound)
     faults = sorted(doubts, key=lambda one: not one.is_bad)
-    if not (doubts or bound <= GOOD_SHARE):
+    if not peak.size:
+        faults.append(ClampFinding(np.nan, "No current stands out from the noise to be judged."))
+        bound = np.nan
+    elif not (faults or bound <= GOOD_SHARE):
         ranked = sorted(independent + biases, key=lambda one: -one.share)
         faults = [one for one in ranked if one.share >= ranked[0].share / 2]
     verdict = "bad" if any(one.is_bad for one in faults) else "doubtful" if faults else "good"
@@ -114,7 +117,7 @@ class _LargestCurrent:
         trace = settled * (restored.active + restored.regained)
         noise = np.sqrt(noise_spectrum(trace[settled], sweep.rate).sum()) if settled.any() else 0
         passive = estimate.cell.leak * (restored.command - restored.command[0])
-        misfit = _MISFIT_SHARE * np.abs(settled * (passive + restored.charging))
+        misfit = MISFIT_SHARE * np.abs(settled * (passive + restored.charging))
         self._stands_out = np.abs(trace) > _BEYOND_NOISE * noise + misfit
         self._is_active = bool(self._stands_out.any())
         self._trace = trace if self._is_active else settled * passive
@@ -131,8 +134,7 @@ class _LargestCurrent:
     def estimate_errors(self) -> list[ClampFinding]:
         """Return the errors of the estimate, which are independent of each other."""
         if not self.size:
-            reason = "No current stands out from the noise, so there is none to judge."
-            return [ClampFinding(np.nan, reason)]
+            return []
         restored, estimate, span = self._restored, self._estimate, self._span
         time, electrode = self._top / self._rate, estimate.electrode
         spread_ohms = float(np.interp(time, electrode.times, electrode.resistance_error))
@@ -226,52 +228,61 @@ class _LargestCurrent:
         return [*found, ClampFinding(share, reason)]
 
     def escapes(self) -> list[ClampFinding]:
-        """Return the signs that a current has escaped the clamp, or is not what the user says."""
-        if not self._is_active:
-            return []
-        restored, top, found = self._restored, self._top, []
-        moving = np.abs(np.diff(self._steps, prepend=self._steps[0])) > 0
-        evoked = self._is_gated() & spread(moving, 0, round(_EVOKED_S * self._rate))
+        """Return the signs that a current has escaped the clamp."""
+        restored, top, is_gated, reasons = self._restored, self._top, self._is_gated(), []
+        is_rising = np.diff(self._steps, prepend=self._steps[0]) > 0
+        is_evoked = spread(
+            is_rising & (self._steps > CHANNELS_OPEN_V), 0, round(_EVOKED_S * self._rate)
+        )
         # Only an inward current drives the potential that opens its own channels.
-        escape = np.max(-self.error * (evoked & self._stands_out & (self._trace < 0)))
-        if escape > _ESCAPE_V and np.ptp(self._steps) > 0 and self._steps.max() > CHANNELS_OPEN_V:
+        is_inward = is_gated & is_evoked & self._stands_out & (self._trace < 0)
+        if (escape := np.max(-self.error * is_inward)) > _ESCAPE_V:
             reason = (
                 f"An inward current that the command evoked took the soma {escape * 1e3:.0f} mV "
                 "away from it, so it has escaped the clamp. No correction undoes that. Read it "
                 "against the true voltage, or make the current smaller."
             )
             return [ClampFinding(np.nan, reason, is_bad=True)]
-        is_inward, moved = self._sign < 0, abs(self.error[top])
-        width = np.count_nonzero(self._run(0.5, self._span)) / self._rate
-        if is_inward and width < _ACTION_WIDTH_S and moved > _ACTION_V:
-            reason = (
-                f"The largest current is inward and lasts only {width * 1e3:.1f} ms, like that of "
-                "a spike that escaped the clamp. Block sodium channels if it is."
+        unexplained = max((e.unexplained for e in restored.edges if is_gated[e.last]), default=0)
+        if unexplained > GOOD_SHARE:
+            reasons.append(
+                f"The passive cell leaves {unexplained:.0%} of the charge at a step unexplained. "
+                "If channels carried it, they opened before the soma was clamped."
             )
-            found.append(ClampFinding(np.nan, reason))
+        if self._is_active and self._sign < 0:
+            moved, soma = abs(self.error[top]), restored.soma[top]
+            width = np.count_nonzero(self._run(0.5, self._span)) / self._rate
+            # The correction's own filter widens it, as the root of a sum of squares.
+            width = np.sqrt(
+                max(width**2 - (_HALF_WIDTH_PERIODS / self._estimate.bandwidth) ** 2, 0)
+            )
+            if width < _ACTION_WIDTH_S and moved > _ACTION_V:
+                reasons.append(
+                    f"The largest current is inward and lasts under {_ACTION_WIDTH_S * 1e3:g} ms, "
+                    "like that of a spike that escaped the clamp. Block sodium channels if it is."
+                )
+            if soma > _THRESHOLD_V > restored.command[top] and moved > _ESCAPE_V:
+                reasons.append(
+                    f"The current took the soma to {soma * 1e3:.0f} mV, where sodium and calcium "
+                    "channels open, so it may have escaped the clamp. Make it smaller."
+                )
+        return [ClampFinding(np.nan, reason) for reason in reasons]
+
+    def contradictions(self) -> list[ClampFinding]:
+        """Return a finding if the given reversal potential cannot be that of the current."""
+        reversal, soma = self._settings.reversal, self._restored.soma[self._top]
         if (
-            is_inward
-            and restored.soma[top] > _THRESHOLD_V > restored.command[top]
-            and moved > _ESCAPE_V
+            reversal is None
+            or not self._is_active
+            or self._sign * (soma - reversal) > _REVERSAL_ERROR_V
         ):
-            reason = (
-                f"The current took the soma to {restored.soma[top] * 1e3:.0f} mV, where sodium and "
-                "calcium channels open, so it may have escaped the clamp. Make it smaller."
-            )
-            found.append(ClampFinding(np.nan, reason))
-        reversal = self._settings.reversal
-        if (
-            reversal is not None
-            and self._sign * (restored.soma[top] - reversal) < _REVERSAL_ERROR_V
-        ):
-            reason = (
-                f"The largest current is {'inward' if is_inward else 'outward'} at "
-                f"{restored.soma[top] * 1e3:.0f} mV, which a reversal potential of "
-                f"{reversal * 1e3:.0f} mV does not clearly drive. Check that potential, and that "
-                "the command includes the holding level."
-            )
-            found.append(ClampFinding(np.nan, reason))
-        return found
+            return []
+        reason = (
+            f"The largest current is {'inward' if self._sign < 0 else 'outward'} at "
+            f"{soma * 1e3:.0f} mV, which a reversal potential of {reversal * 1e3:.0f} mV does not "
+            "clearly drive. Check that potential, and that the command includes the holding level."
+        )
+        return [ClampFinding(np.nan, reason)]
 
     def _is_gated(self) -> np.ndarray:
         """Return where the command may have opened or closed channels."""

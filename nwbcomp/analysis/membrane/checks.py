@@ -32,6 +32,11 @@ _OTHER_FILTER_RATIO = 1.3  # Four times an analogue filter's tolerance.
 _UNSTEADY_SHARE = 0.1
 
 _SWITCH_OFF = "Switch whole-cell and series-resistance compensation off for the test."
+#: The warning of a fit that may be poor because the amplifier was compensating.
+FITS_POORLY = (
+    "A passive cell behind a resistance fits the transient poorly. If the amplifier was "
+    f"compensating or the step opens channels, the figures are wrong. {_SWITCH_OFF}"
+)
 
 
 class AlteredTransientError(EstimationError):
@@ -92,16 +97,17 @@ def check_shape(transient: Transient) -> None:
 
 
 def check_fit(
-    transient: Transient, fits: list[ClampFit], error: float, stated: float | None
+    transient: Transient, fits: list[ClampFit], error: float, stated: float | None, as_whole: bool
 ) -> list[str]:
     """Return the doubts that no error bar covers, given the `stated` corner.
 
-    The `error` is that of the access resistance, as a share.
+    The `error` is that of the access resistance, as a share. If the transient is needed
+    `as_whole`, it is refused when a part seems to be missing, however well the rest fits.
     """
     best, warnings = fits[0], []
     hiding = weights_of(fits) @ [fit.hypothesis.hiding for fit in fits]
     whole = next(fit for fit in fits if not fit.hypothesis.hiding)
-    if hiding > _SURE and whole.misfit > 1:
+    if hiding > _SURE and (as_whole or whole.misfit > 1):
         raise AlteredTransientError(
             "a part of the transient is missing, as when the amplifier compensates, so it does not "
             "show the access resistance."
@@ -116,10 +122,7 @@ def check_fit(
             f"the access resistance cannot be told: {_vagueness(transient, best)}"
         )
     if hiding > _LIKELY or best.misfit > _POOR_FIT:
-        warnings.append(
-            "A passive cell behind a resistance fits the transient poorly. If the amplifier was "
-            f"compensating or the step opens channels, the figures are wrong. {_SWITCH_OFF}"
-        )
+        warnings.append(FITS_POORLY)
     if stated and abs(np.log(best.corner / stated)) > np.log(_OTHER_FILTER_RATIO):
         warnings.append(
             f"The current rises as behind a filter of {best.corner / 1e3:.2g} kHz, not the "

@@ -22,6 +22,7 @@ from nwbcomp.analysis.membrane.priors import (
 )
 from nwbcomp.analysis.membrane.transient import Transient
 from nwbcomp.core.units import Array
+from nwbcomp.traces.cell_prior import CellKind
 
 # The discrepancy's sizes that are tried, as factors on the least. Their odds fall as the square.
 _MISFITS = np.geomspace(1, 100, 21)
@@ -35,6 +36,7 @@ _START_SHARE = 0.8  # A filter leaves about this share of the first current.
 _BRIEF_PEAK_SHARE = 0.75  # A peak is brief if the shoulder behind it is under this share of it.
 _WORTH_RESTARTING = 1.5  # Times the least discrepancy. A fit that needs more may be stuck.
 _COMMONEST_FILTERS = Lowpass.BESSEL_4, Lowpass.BESSEL_8
+_SUSPECT = 0.05  # The probability of a hidden transient from which other causes are sought.
 _START_RIDGE = 0.1  # A start is matched to this, in logarithms, so that it stays near the prior.
 _ABRUPT_SAMPLES = 1.5  # Without a filter the current peaks within so many samples.
 _STEP = 1e-4  # For finite differences, in standard deviations of the prior.
@@ -71,8 +73,13 @@ class ClampFit(NamedTuple):
         return np.exp(self.values[ClampPlace.LOG_CORNER])
 
 
-def fit_transient(transient: Transient, acquisition: Acquisition) -> list[ClampFit]:
-    """The best first. Each kind of cell is tried on two rigs, and those that contend on all."""
+def fit_transient(
+    transient: Transient, acquisition: Acquisition, any_tree: bool = False
+) -> list[ClampFit]:
+    """The best first. Each kind of cell is tried on two rigs, and those that contend on all.
+
+    An unusual cell can pass for a hidden transient. With `any_tree`, it gets its chance then.
+    """
     fitter = _Fitter(transient, acquisition)
     is_abrupt = transient.peak_time * transient.rate < _ABRUPT_SAMPLES
     for cell in CELL_KINDS:
@@ -95,6 +102,10 @@ def fit_transient(transient: Transient, acquisition: Acquisition) -> list[ClampF
     best = fitter.ranked()[0]
     for cell in CELL_KINDS[:3]:
         fitter.fit(best.hypothesis._replace(cell=cell, odd=False, hiding=True))
+    fits = fitter.ranked()
+    if any_tree and weights_of(fits) @ [fit.hypothesis.hiding for fit in fits] > _SUSPECT:
+        for lowpass, nulled in product(_COMMONEST_FILTERS, (True, False)):
+            fitter.fit(ClampHypothesis(CellKind.ANY_TREE, lowpass, nulled, best.hypothesis.odd))
     return fitter.ranked()
 
 

@@ -181,14 +181,19 @@ class FittedTest(NamedTuple):
     warnings: list[str]
 
 
-def fit_repeats(repeats: Repeats, corner: float | None) -> FittedTest:
-    """Check and fit the mean of `repeats`, whose filter is stated to have this `corner`."""
+def fit_repeats(repeats: Repeats, corner: float | None, as_whole: bool = False) -> FittedTest:
+    """Check and fit the mean of `repeats`, whose filter is stated to have this `corner`.
+
+    With `as_whole`, only circuits that hide nothing count, and a test that needs one is refused.
+    """
     transient = Transient(repeats)
     checks.check_shape(transient)
-    fits = fit_transient(transient, Acquisition(repeats.rate, corner, repeats.is_command_sharp()))
-    figures, errors = averaged(fits)
-    warnings = checks.check_fit(transient, fits, errors[0], corner)
-    return FittedTest(transient, fits[0], figures, errors, warnings)
+    acquisition = Acquisition(repeats.rate, corner, repeats.is_command_sharp())
+    fits = fit_transient(transient, acquisition, any_tree=as_whole)
+    counted = [fit for fit in fits if not (as_whole and fit.hypothesis.hiding)]
+    figures, errors = averaged(counted)
+    warnings = checks.check_fit(transient, fits, errors[0], corner, as_whole)
+    return FittedTest(transient, counted[0], figures, errors, warnings)
 
 
 def _pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
