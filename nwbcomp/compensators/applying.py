@@ -110,7 +110,7 @@ def _subtract(
     entering = filtering.cell_current(sweep, electrode)
     if entering is not None:
         entering /= as_trace(current, pq.A, "current").scale
-    compensated = _like(voltage, potential, recipe)
+    compensated = signal_like(voltage, potential, recipe)
     mark_junction(compensated, junction.total)
     return Compensation(
         compensated,
@@ -118,13 +118,13 @@ def _subtract(
         current,
         electrode,
         recipe,
-        None if entering is None else _like(current, entering, recipe),
+        None if entering is None else signal_like(current, entering, recipe),
         corrected_current=corrected,
         stimulus=sweep.stimulus,
     )
 
 
-def _like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogSignal:
+def signal_like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogSignal:
     """`values` as a signal with its units and everything else from `model`."""
     signal = neo.AnalogSignal(
         values.astype(model.dtype if model.dtype == np.float32 else float, copy=False)[:, None],

@@ -32,6 +32,22 @@ _OTHER_FILTER_RATIO = 1.3  # Four times an analogue filter's tolerance.
 _UNSTEADY_SHARE = 0.1
 
 _SWITCH_OFF = "Switch whole-cell and series-resistance compensation off for the test."
+#: The warning of a fit that may be poor because the amplifier was compensating.
+FITS_POORLY = (
+    "A passive cell behind a resistance fits the transient poorly. If the amplifier was "
+    f"compensating or the step opens channels, the figures are wrong. {_SWITCH_OFF}"
+)
+
+
+class AlteredTransientError(EstimationError):
+    """The transient looks as it does when the amplifier compensates.
+
+    Its `finding` is the message without the remedy, which depends on what the test was for.
+    """
+
+    def __init__(self, finding: str, remedy: str = _SWITCH_OFF) -> None:
+        super().__init__(f"{finding} {remedy}")
+        self.finding = finding
 
 
 def check_settings(annotations: Mapping[str, Any]) -> None:
@@ -54,10 +70,11 @@ def check_shape(transient: Transient) -> None:
     noise, peak, repeats = _BEYOND_NOISE * transient.sample_noise, transient.peak, transient.repeats
     early = transient.centres < transient.duration / 2
     if max(peak, transient.steady) < max(noise, -transient.seen[early].min()):
-        raise EstimationError(
+        raise AlteredTransientError(
             "the current does not follow the step with a transient of the same sign that stands "
-            "out from its noise. Check that it is this electrode's current and that whole-cell "
-            "compensation is off, or average more repeats."
+            "out from its noise.",
+            "Check that it is this electrode's current and that whole-cell compensation is off, or "
+            "average more repeats.",
         )
     if repeats.clipped > _CLIPPED_SHARE * repeats.pulses or _peaks_at_a_limit(transient):
         raise EstimationError(
@@ -65,61 +82,71 @@ def check_shape(transient: Transient) -> None:
             "access resistance. Lower the amplifier's gain, or use a smaller step."
         )
     if peak - transient.steady < max(noise, _LEAST_DECAY_SHARE * peak):
-        raise EstimationError(
+        raise AlteredTransientError(
             f"the current shows no capacitive transient, only a resistance of "
-            f"{1e-6 / max(peak, transient.steady):.3g} MOhm. Either the pipette is not in a cell, "
-            "or whole-cell compensation hides the transient and must be switched off for the test."
+            f"{1e-6 / max(peak, transient.steady):.3g} MOhm.",
+            "Either the pipette is not in a cell, or whole-cell compensation hides the transient "
+            "and must be switched off for the test.",
         )
     late = early & (transient.centres > _RINGING_PEAKS * transient.peak_time)
     if np.any(transient.seen[late] < min(transient.steady, 0) - _UNDERSHOOT_SHARE * peak - noise):
-        raise EstimationError(
+        raise AlteredTransientError(
             "the current swings against the step after its first peak, which no passive cell's "
-            f"does. The amplifier seems to compensate, or the step opens channels. {_SWITCH_OFF}"
+            "does. The amplifier seems to compensate, or the step opens channels."
         )
 
 
 def check_fit(
-    transient: Transient, fits: list[ClampFit], error: float, stated: float | None
+    transient: Transient, fits: list[ClampFit], error: float, stated: float | None, as_whole: bool
 ) -> list[str]:
-    """The warnings, given the access resistance's `error` as a share and the `stated` corner."""
+    """Return the doubts that no error bar covers, given the `stated` corner.
+
+    The `error` is that of the access resistance, as a share. If the transient is needed
+    `as_whole`, it is refused when a part seems to be missing, however well the rest fits.
+    """
     best, warnings = fits[0], []
     hiding = weights_of(fits) @ [fit.hypothesis.hiding for fit in fits]
     whole = next(fit for fit in fits if not fit.hypothesis.hiding)
-    if hiding > _SURE and whole.misfit > 1:
-        raise EstimationError(
+    if hiding > _SURE and (as_whole or whole.misfit > 1):
+        raise AlteredTransientError(
             "a part of the transient is missing, as when the amplifier compensates, so it does not "
-            f"show the access resistance. {_SWITCH_OFF}"
+            "show the access resistance."
         )
     if best.misfit > _NO_FIT:
-        raise EstimationError(
+        raise AlteredTransientError(
             "the transient is not that of a passive cell behind a resistance and a filter. Check "
-            f"that it is not clipped and that the command is this sweep's. {_SWITCH_OFF}"
+            "that it is not clipped and that the command is this sweep's."
         )
     if error > _USELESS_ERROR:
         raise EstimationError(
             f"the access resistance cannot be told: {_vagueness(transient, best)}"
         )
-    if error > _VAGUE_ERROR:
-        warnings.append(
-            f"The access resistance is uncertain by {error:.0%}: {_vagueness(transient, best)}"
-        )
     if hiding > _LIKELY or best.misfit > _POOR_FIT:
-        warnings.append(
-            "A passive cell behind a resistance fits the transient poorly. If the amplifier was "
-            f"compensating or the step opens channels, the figures are wrong. {_SWITCH_OFF}"
-        )
+        warnings.append(FITS_POORLY)
     if stated and abs(np.log(best.corner / stated)) > np.log(_OTHER_FILTER_RATIO):
         warnings.append(
             f"The current rises as behind a filter of {best.corner / 1e3:.2g} kHz, not the "
             f"stated {stated / 1e3:.2g} kHz, so the former was used. Check for a second filter, "
             "and for series-resistance compensation."
         )
-    if (share := _unsteadiness(transient)) > _UNSTEADY_SHARE:
-        warnings.append(
-            f"The transient's peak varies by {share:.0%} between repeats, so the access resistance "
-            "changed and this is an average. Test fewer sweeps at a time."
-        )
     return warnings
+
+
+def check_precision(transient: Transient, best: ClampFit, error: float) -> list[str]:
+    """Return a warning if the access resistance's `error`, as a share, is large."""
+    if not error > _VAGUE_ERROR:
+        return []
+    return [f"The access resistance is uncertain by {error:.0%}: {_vagueness(transient, best)}"]
+
+
+def check_steadiness(transient: Transient) -> list[str]:
+    """Return a warning if the repeats differ too much for their mean to stand for them."""
+    if not (share := _unsteadiness(transient)) > _UNSTEADY_SHARE:
+        return []
+    return [
+        f"The transient's peak varies by {share:.0%} between repeats, so the access resistance "
+        "changed and this is an average. Test fewer sweeps at a time."
+    ]
 
 
 def _peaks_at_a_limit(transient: Transient) -> bool:
