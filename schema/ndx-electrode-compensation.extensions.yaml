@@ -54,6 +54,42 @@ groups:
     quantity: '*'
     doc: Inputs that are nowhere else in the file.
 
+- neurodata_type_def: SeriesResistanceCorrection
+  neurodata_type_inc: ElectrodeCompensation
+  doc: >-
+    One run over the sweeps of a file that are in voltage clamp. In its table of sweeps, a response
+    is the recorded current and a stimulus is the voltage command. A track's resistance is the part
+    of the access resistance that the amplifier did not compensate.
+  datasets:
+  - name: evidence
+    dtype: text
+    doc: >-
+      What the run was given besides the samples, as a JSON object in SI units. Its "amplifier" has,
+      for each sweep, the stated filter and compensation. Its "access" has, for each electrode, the
+      time, value and error of the access resistance that current clamp showed, with the fitted cell.
+  groups:
+  - neurodata_type_inc: CorrectedVoltageClampSeries
+    quantity: '*'
+    doc: The corrected currents.
+
+- neurodata_type_def: CorrectedVoltageClampSeries
+  neurodata_type_inc: VoltageClampSeries
+  doc: >-
+    The current that one sweep would have given without the series resistance, or with the run's
+    target resistance. NaN where missing.
+  links:
+  - name: raw_response
+    target_type: TimeSeries
+    doc: The recorded current. The table of sweeps says which of its samples.
+  - name: raw_stimulus
+    target_type: TimeSeries
+    quantity: '?'
+    doc: The voltage command. Absent if it has the same name as the response.
+  groups:
+  - name: soma_voltage
+    neurodata_type_inc: TimeSeries
+    doc: The soma's true potential during the recording, in volts.
+
 - neurodata_type_def: CompensationProvenance
   neurodata_type_inc: NWBContainer
   doc: When and with what software a result was made.

@@ -59,6 +59,28 @@ _RESISTANCE = panel_option(
 _RESISTANCE_ERROR = panel_option(
     "Rig", "--resistance-error", "RESISTANCE", "Its standard error. By default, 15% of it."
 )
+_clamp_option = partial(panel_option, "Voltage clamp")
+_VOLTAGE_CLAMP = _clamp_option(
+    "--voltage-clamp", None, "Also correct sweeps in voltage clamp for the series resistance."
+)
+_REVERSAL = _clamp_option(
+    "--reversal", "VOLTAGE", "The currents' reversal potential, to restore the driving force: 0mV."
+)
+_TARGET = _clamp_option(
+    "--target", "RESISTANCE", "The series resistance to correct to. By default, zero."
+)
+_BANDWIDTH = _clamp_option(
+    "--bandwidth", "FREQUENCY", "That of the correction: 2kHz. By default, chosen from the noise."
+)
+_SERIES_COMPENSATION = _clamp_option(
+    "--series-compensation", "PERCENT", "The share that the amplifier compensated: 70%."
+)
+_WHOLE_CELL = _clamp_option(
+    "--whole-cell-capacitance", "CAPACITANCE", "The amplifier's whole-cell compensation: 30pF."
+)
+_CLAMP_METHOD = _clamp_option(
+    "--clamp-method", "NAME", "transient (the default), or traynelis for one compartment."
+)
 _SUMMARY = panel_option(
     "Batch", "--summary", "CSV", "A line for each file. For a batch, summary.csv by the outputs."
 )
@@ -87,6 +109,13 @@ def compensate(
     current_lead: Annotated[str | None, _LEAD] = None,
     resistance: Annotated[str | None, _RESISTANCE] = None,
     resistance_error: Annotated[str | None, _RESISTANCE_ERROR] = None,
+    voltage_clamp: Annotated[bool, _VOLTAGE_CLAMP] = False,
+    reversal: Annotated[str | None, _REVERSAL] = None,
+    target: Annotated[str | None, _TARGET] = None,
+    bandwidth: Annotated[str | None, _BANDWIDTH] = None,
+    series_compensation: Annotated[str | None, _SERIES_COMPENSATION] = None,
+    whole_cell_capacitance: Annotated[str | None, _WHOLE_CELL] = None,
+    clamp_method: Annotated[str | None, _CLAMP_METHOD] = None,
     summary: Annotated[Path | None, _SUMMARY] = None,
 ) -> None:
     """Remove the electrode's voltage drop, and store the result with the recording as NWB.
@@ -125,6 +154,13 @@ def compensate(
             name=name,
             bridge_balance=quantity(bridge_balance, "--bridge-balance"),
             tolerance=quantity(tolerance, "--tolerance"),
+            voltage_clamp=voltage_clamp,
+            reversal=quantity(reversal, "--reversal"),
+            target=quantity(target, "--target"),
+            bandwidth=quantity(bandwidth, "--bandwidth"),
+            series_compensation=_share(series_compensation),
+            whole_cell_capacitance=quantity(whole_cell_capacitance, "--whole-cell-capacitance"),
+            clamp_method=clamp_method,
             **corrections(junction_potential, holding_current),
             **batch,
         )
@@ -135,6 +171,18 @@ def compensate(
         print_totals(files, summary)
     if any(file.error for file in files):
         raise typer.Exit(1)
+
+
+def _share(text: str | None) -> float | None:
+    """Return a percentage such as 70%, or a share such as 0.7, as a share."""
+    try:
+        return (
+            None
+            if text is None
+            else float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        )
+    except ValueError:
+        raise typer.BadParameter("write it like 70%.", param_hint="--series-compensation") from None
 
 
 def _common_folder(inputs: list[str], cells: str | None) -> Path:

@@ -1,6 +1,7 @@
 """How the outcome of a compensation is shown."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -26,9 +27,13 @@ def print_file(file: "FileSummary", quiet: bool = False, brief: bool = False) ->
         return
     sweeps = [sweep for sweep in file.sweeps if not sweep.is_clamped]
     if not (quiet or brief):
-        headers = ["sweep", "electrode", "status", "resistance (MOhm)"]
-        headers += ["off by (mV)", "at most", "verdict"]
-        print_table(headers, map(_row, sweeps))
+        first = ["sweep", "electrode", "status", "resistance (MOhm)"]
+        free, clamped = _by_mode(file)
+        if free:
+            print_table([*first, "off by (mV)", "at most", "verdict"], map(_row, free))
+        if clamped:
+            headers = [*first, "voltage error (mV)", "off by at most (%)", "verdict"]
+            print_table(headers, map(_row, clamped), "\nVoltage clamp" if free else None)
         if tests := [(test.source or "", test) for test in file.membrane_tests if test.figures]:
             print_tests(tests, "\nMembrane tests")
             say()
@@ -75,28 +80,52 @@ def print_tests(tests: Sequence[tuple[str, MembraneTestRecord]], title: str | No
 
 
 def _row(sweep: "SweepSummary") -> list[str | None]:
+    from nwbcomp.pipeline.summary import ClampSummary
+
     resistance = "" if sweep.resistance_MOhm is None else f"{sweep.resistance_MOhm:.1f}"
     if sweep.resistance_error_MOhm is not None:
         resistance += f" +- {sweep.resistance_error_MOhm:.1f}"
-    millivolts = sweep.leftover_mV, sweep.leftover_bound_mV
-    errors = ("" if value is None else f"{value:.2f}" for value in millivolts)
+    figures, digits = (sweep.leftover_mV, sweep.leftover_bound_mV), 2
+    if isinstance(sweep, ClampSummary):
+        figures, digits = (sweep.voltage_error_mV, sweep.error_bound_percent), 1
+    errors = ("" if value is None else f"{value:.{digits}f}" for value in figures)
     return [sweep.name, sweep.electrode, sweep.status, resistance, *errors, sweep.verdict]
 
 
+def _by_mode(file: "FileSummary") -> tuple[list["SweepSummary"], list["SweepSummary"]]:
+    """Return the sweeps in current clamp, and those in voltage clamp that were to be corrected."""
+    from nwbcomp.pipeline.summary import ClampSummary
+
+    clamped: list[SweepSummary] = [one for one in file.sweeps if isinstance(one, ClampSummary)]
+    return [s for s in file.sweeps if not (s.is_clamped or isinstance(s, ClampSummary))], clamped
+
+
 def _outcome(file: "FileSummary") -> str:
+    free, clamped = _by_mode(file)
+    earlier, lines = " earlier" * (file.status == "done"), []
+    if file.run != file.correction:
+        left = sum(sweep.is_clamped for sweep in file.sweeps)
+        lines.append(
+            _count(replace(file, sweeps=free), f"compensated{earlier} by {file.method}")
+            + f" Stored in {file.output} as {file.run}"
+            + f"{f', with {left} sweeps in voltage clamp' * (left > 0)}."
+        )
+    if file.correction:
+        lines.append(
+            _count(replace(file, sweeps=clamped), f"in voltage clamp corrected{earlier}")
+            + f" Stored in {file.output} as {file.correction}."
+        )
+    return " ".join(lines)
+
+
+def _count(file: "FileSummary", done: str) -> str:
     row = file.row()
     verdicts = ", ".join(f"{row[word]} {word}" for word in ("good", "doubtful", "bad") if row[word])
     span = "no current"
     if row["resistance_MOhm"] is not None:
         ends = dict.fromkeys(f"{row[end]:.1f}" for end in ("lowest_MOhm", "highest_MOhm"))
         span = f"{' to '.join(ends)} MOhm"
-    clamped = sum(sweep.is_clamped for sweep in file.sweeps)
-    return (
-        f"{row['compensated']} of {len(file.sweeps) - clamped} sweeps compensated "
-        f"{'earlier ' if file.status == 'done' else ''}by {file.method} ({verdicts}), "
-        f"{span}. Stored in {file.output} as {file.run}"
-        f"{f', with {clamped} sweeps in voltage clamp' * (clamped > 0)}."
-    )
+    return f"{row['compensated']} of {len(file.sweeps)} sweeps {done} ({verdicts}), {span}."
 
 
 def _disagreements(sweep: "SweepSummary") -> list[str]:

@@ -181,6 +181,20 @@ class RawSweep:
         voltage, current = self.usable_channels()
         return self._signal(voltage, lean), self._signal(current, lean)
 
+    def as_clamped(self) -> Self:
+        """A sweep in voltage clamp as a usable one, whose response and stimulus are its own.
+
+        Its `voltage` is then the recorded current, and its `current` the command.
+        """
+        if not (self.voltage and self.current):
+            raise InputError(
+                "the file does not give this sweep's voltage command, and the correction needs it. "
+                "Record the command as a channel."
+            )
+        return replace(
+            self, voltage=self.current, current=self.voltage, skip_reason=None, clamp=None
+        )
+
     def in_memory(self) -> Self:
         """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
         voltage, current = self.usable_channels()

@@ -16,6 +16,7 @@ from nwbcomp.core.result import Compensation
 from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.core.sweep import ALIGNED_BY, COMPENSATED_BY, aligned_by, inherited_annotations
 from nwbcomp.core.trace import start_of
+from nwbcomp.io.nwb.clamp_runs import StoredCorrection
 from nwbcomp.io.nwb.nodes import FEATURES
 from nwbcomp.io.nwb.provenance import stored_kinds
 from nwbcomp.io.nwb.runs import StoredRun
@@ -23,6 +24,7 @@ from nwbcomp.io.recording import OpenRecording
 from nwbcomp.traces.protocol import protocol_of
 from nwbcomp.traces.spikes import find_spikes, spike_train
 from nwbcomp.traces.stimulus import stimulus_of
+from nwbcomp.voltage_clamp.result import ClampResult
 
 
 def block_of(
@@ -68,6 +70,10 @@ def add_stored(block: neo.Block, recording: OpenRecording, runs: Iterable[Stored
             if not (record.inputs and (record.trace or found)) or (
                 segment is None and not is_whole
             ):
+                continue
+            if isinstance(run, StoredCorrection):
+                if segment is not None:
+                    _add_corrected(segment, run.load_corrected(record))
                 continue
             if record.trace:
                 result = run.load(record)
@@ -148,6 +154,17 @@ def _add_result(segment: neo.Segment, result: Compensation, verdict: str | None)
         segment.irregularlysampledsignals.append(signal)
 
 
+def _add_corrected(segment: neo.Segment, result: ClampResult) -> None:
+    """Add the corrected current, the soma's potential and the resistance."""
+    result.current.annotate(
+        warnings=list(map(str, result.warnings)), verdict=result.quality.verdict
+    )
+    segment.analogsignals.extend([result.current, result.voltage])
+    for signal in (result.resistance, result.resistance_error):
+        signal.annotate(**_origin(result))
+        segment.irregularlysampledsignals.append(signal)
+
+
 def _add_spikes(
     segment: neo.Segment, result: Compensation, peaks: Sequence[Any], levels: Sequence[float]
 ) -> None:
@@ -190,7 +207,7 @@ def _stimulus_epoch(result: Compensation) -> neo.Epoch:
     )
 
 
-def _origin(result: Compensation) -> dict[str, str]:
+def _origin(result: Compensation | ClampResult) -> dict[str, str]:
     """Return the annotations that name a result's method, and its run if it was stored."""
     annotations = result.voltage.annotations
     return {key: annotations[key] for key in ("run", COMPENSATED_BY) if key in annotations}

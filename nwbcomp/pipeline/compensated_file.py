@@ -153,7 +153,7 @@ def open_compensated(
     excluded sweeps stay among the records, and it is no error if no sweep reveals the electrode.
     """
     request, source, files = task.request, task.source, task.given.files
-    has_run = (len(files) == 1 or not task.cell) and read_lineage(task.path).has_results
+    has_run = (len(files) == 1 or not task.cell) and read_lineage(task.path).is_compensated
     source = task.path if has_run else source
     with ExitStack() as stack:
         run = (

@@ -34,7 +34,7 @@ from nwbcomp.pipeline.calibrating import methods_for
 from nwbcomp.pipeline.membrane_tests import find_membrane_tests
 from nwbcomp.pipeline.plan import Stamp
 from nwbcomp.pipeline.request import Progress, Request, run_name
-from nwbcomp.pipeline.summary import FileSummary, SweepSummary, list_recording_warnings
+from nwbcomp.pipeline.summary import FileSummary, list_recording_warnings, summarise_sweeps
 
 
 def add_run(
@@ -50,7 +50,7 @@ def add_run(
     If it `keeps_unrevealing` sweeps, the run is stored even if all it has are those.
     """
     with _open_as_nwb(source, request, draft) as (recording, is_converted):
-        header = _run_header(recording, request, stamp)
+        runs = [_run_header(recording, request, stamp)]
         methods = methods_for(recording, request)
         sweeps = methods.skip_uncalibrated(recording.sweeps)
         reads = _TwoReads(len(sweeps), progress)
@@ -69,31 +69,51 @@ def add_run(
         draft.start_from(recording.file)
         if missing := missing_electrodes(recording):
             draft.add_electrodes(missing)
-        with draft.new_run(header, methods.calibrations) as run:
-            for sweep in sweeps:
-                samples, inputs = _read(sweep, recording)
-                method, electrode = methods.of(sweep.electrode), electrodes.get(sweep)
-                # The stored current is needed further only if it has to be copied into the run.
-                result = apply(method, samples, electrode, recipe, lean=bool(inputs.response))
-                if isinstance(result, Skipped):
-                    run.add_skipped(result, inputs)
-                else:
-                    result = _with_context(result, sweep, references[sweep])
-                    run.add(result, assess(result), inputs)
-                del result  # Or it would stay in memory beside the next.
-                reads.second()
-            kept = UNREVEALING if keeps_unrevealing else ()
-            if not any(record.electrode or record.skip_cause in kept for record in run.records):
-                raise NothingCompensated.of(run.records)
-        if tests:
-            draft.append(_tests_node(tests, header, recording))
+        if request.clamp and not references:  # Only voltage clamp is left to store.
+            runs, records = [], _list_skipped(sweeps, electrodes)
+        else:
+            with draft.new_run(runs[0], methods.calibrations) as run:
+                for sweep in sweeps:
+                    samples, inputs = _read(sweep, recording)
+                    method, electrode = methods.of(sweep.electrode), electrodes.get(sweep)
+                    # The stored current is needed further only if it must be copied into the run.
+                    result = apply(method, samples, electrode, recipe, lean=bool(inputs.response))
+                    if isinstance(result, Skipped):
+                        run.add_skipped(result, inputs)
+                    else:
+                        result = _with_context(result, sweep, references[sweep])
+                        run.add(result, assess(result), inputs)
+                    del result  # Or it would stay in memory beside the next.
+                    reads.second()
+                records, kept = run.records, UNREVEALING if keeps_unrevealing else ()
+                if not any(record.electrode or record.skip_cause in kept for record in records):
+                    raise NothingCompensated.of(records)
 
-    warnings = [*recording.warnings, *methods.warnings, *list_recording_warnings(run.records)]
-    done = [SweepSummary.of(record) for record in run.records]
-    summary = FileSummary(recording.path, draft.output, "compensated", header.name, recipe.method)
-    lacking = missing_for_dandi(recording.metadata) if is_converted else []
-    return replace(
-        summary, warnings=warnings, sweeps=done, membrane_tests=tests, missing_for_dandi=lacking
+        # Voltage clamp comes last, since current clamp shows its access resistance too.
+        corrected, correction = [], None
+        if request.clamp:
+            from nwbcomp.pipeline.clamp_run import add_correction  # Most runs need none of it.
+
+            header = _correction_header(recording, request, stamp, runs)
+            corrected = add_correction(recording, draft, header, request, references)
+            if any(record.electrode for record in corrected):
+                runs, correction = [*runs, header], header.name
+            elif not runs:
+                raise NothingCompensated.of(list({r.name: r for r in records + corrected}.values()))
+        if tests:
+            draft.append(_tests_node(tests, runs, recording))
+
+    return FileSummary(
+        recording.path,
+        draft.output,
+        "compensated",
+        runs[0].name,
+        runs[0].attributes["method"],
+        warnings=[*recording.warnings, *methods.warnings, *list_recording_warnings(records)],
+        sweeps=summarise_sweeps(records, corrected),
+        membrane_tests=tests,
+        missing_for_dandi=missing_for_dandi(recording.metadata) if is_converted else [],
+        correction=correction,
     )
 
 
@@ -107,13 +127,8 @@ def _open_as_nwb(
     """
     wants_all = request.reading.sweeps is None and request.reading.electrodes is None
     with open_recording(source, request.reading) as recording:
-        if all(sweep.skip_reason for sweep in recording.sweeps):
-            raise NothingCompensated.of(
-                [
-                    SweepRecord(s.name, s.electrode, s.skip_reason, s.skip_cause)
-                    for s in recording.sweeps
-                ]
-            )
+        if all(s.skip_reason and not (s.clamp and request.clamp) for s in recording.sweeps):
+            raise NothingCompensated.of(_list_skipped(recording.sweeps, {}))
         if recording.is_nwb and isinstance(source, Path):
             yield recording, False
             return
@@ -133,18 +148,43 @@ def _open_as_nwb(
 
 def _run_header(recording: OpenRecording, request: Request, stamp: Stamp) -> Node:
     """The new run without its sweeps: its name, its recipe and its provenance."""
-    name = run_name(request.name, list(recording.file.get(f"processing/{MODULE}", ())))
+    name = run_name(request.name, _names_in(recording))
     modules = [type(request.method).__module__]
     provenance = Provenance.now(next_sequence(recording.file), modules, **stamp._asdict())
     return run_node(name, request.recipe, provenance, recording.options.to_json())
 
 
-def _tests_node(tests: Sequence[MembraneTestRecord], run: Node, recording: OpenRecording) -> Node:
+def _correction_header(
+    recording: OpenRecording, request: Request, stamp: Stamp, before: Sequence[Node]
+) -> Node:
+    """Likewise for voltage clamp. If current clamp has taken the user's name, it gets a number."""
+    name = free_name(request.name or "series_resistance", _names_in(recording, before))
+    provenance = Provenance.now(next_sequence(recording.file) + len(before), **stamp._asdict())
+    return run_node(name, request.clamp_recipe, provenance, recording.options.to_json())
+
+
+def _tests_node(
+    tests: Sequence[MembraneTestRecord], runs: Sequence[Node], recording: OpenRecording
+) -> Node:
     from nwbcomp.io.nwb.membrane_tests import tests_node  # Imports pandas, which takes long.
 
-    taken = [*recording.file.get(f"processing/{MODULE}", ()), run.name]
-    provenance = Provenance.now(next_sequence(recording.file) + 1)
-    return tests_node(free_name(MEMBRANE_TESTS, taken), tests, run.target, provenance)
+    name = free_name(MEMBRANE_TESTS, _names_in(recording, runs))
+    provenance = Provenance.now(next_sequence(recording.file) + len(runs))
+    return tests_node(name, tests, runs[0].target, provenance)
+
+
+def _names_in(recording: OpenRecording, added: Sequence[Node] = ()) -> list[str]:
+    return [*recording.file.get(f"processing/{MODULE}", ()), *(node.name for node in added)]
+
+
+def _list_skipped(sweeps: Sequence[RawSweep], electrodes: Estimates) -> list[SweepRecord]:
+    """Return the reasons of sweeps of which none has an electrode."""
+    return [
+        SweepRecord(sweep.name, sweep.electrode, found.reason, found.cause)
+        if isinstance(found := electrodes.get(sweep), Skipped)
+        else SweepRecord(sweep.name, sweep.electrode, sweep.skip_reason, sweep.skip_cause)
+        for sweep in sweeps
+    ]
 
 
 def _read(sweep: RawSweep, recording: OpenRecording) -> tuple[RawSweep, Inputs]:

@@ -9,8 +9,9 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
 from nwbcomp.io.formats import open_recording
 from nwbcomp.io.nwb.analysis import stored_analyses
+from nwbcomp.io.nwb.clamp_runs import all_runs
 from nwbcomp.io.nwb.pathless import Location
-from nwbcomp.io.nwb.runs import StoredRun, stored_runs
+from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep
 
@@ -63,7 +64,7 @@ def _stored(recording: OpenRecording, warnings: list[str]) -> dict[str, list]:
     if (file := recording.file) is None:
         return stored
     try:
-        stored["runs"] = [_run(run) for run in stored_runs(file)]
+        stored["runs"] = [_run(run) for run in all_runs(file)]
         stored["analyses"] = [
             {"name": one.name, "kind": one.kind, "run": one.run, "created": one.created}
             for one in stored_analyses(file)

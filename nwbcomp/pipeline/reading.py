@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,16 +16,21 @@ from nwbcomp.compensators.registry import method_class
 from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.errors import FileError, InputError, NwbcompWarning, warn
 from nwbcomp.io.formats import open_recording
+from nwbcomp.io.nwb.clamp_runs import StoredCorrection, open_any_run
 from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.hdf5_files import Hdf5File
 from nwbcomp.io.nwb.inputs import References
+from nwbcomp.io.nwb.nodes import COMPENSATION, RUN_TYPES
 from nwbcomp.io.nwb.pathless import FileLike, locate_all
-from nwbcomp.io.nwb.runs import StoredRun, run_groups, stored_run
+from nwbcomp.io.nwb.provenance import stored_groups
+from nwbcomp.io.nwb.runs import StoredRun, named_run_groups, stored_run
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.blocks import add_stored
 from nwbcomp.pipeline.calibrating import fit_copy
 from nwbcomp.pipeline.discover import Recordings, Sources, is_folder
 from nwbcomp.pipeline.results import Result, Results
+from nwbcomp.voltage_clamp.result import ClampResults
 
 # An earlier version of the default method gave errors that are too narrow to judge a trace by.
 _FIRST_TRUSTED_VERSION = 2
@@ -57,7 +62,8 @@ def read(path: Recordings, **reading: Any) -> neo.Block:
         irregularly sampled signals are the electrode's parameters. Whatever is from a run has the
         annotations ``run`` and ``compensated_by``, and the block's annotation ``runs`` describes
         each run. A sweep that the latest analysis used also has its spike train and its stimulus
-        as an epoch, as in `Results.to_block`.
+        as an epoch, as in `Results.to_block`. In voltage clamp, a run adds the corrected current
+        and then the soma's true potential.
 
     Examples
     --------
@@ -79,7 +85,7 @@ def read(path: Recordings, **reading: Any) -> neo.Block:
     return block
 
 
-def read_results(path: FileLike, run: str | None = None) -> Results:
+def read_results(path: FileLike, run: str | None = None) -> Any:
     """A stored run, as `compensate` returned it for a block.
 
     Parameters
@@ -87,12 +93,13 @@ def read_results(path: FileLike, run: str | None = None) -> Results:
     path : path, URL or open NWB file
         An NWB file that has been compensated.
     run : str, optional
-        The run's name; by default the latest.
+        The run's name; by default the latest in current clamp, or else in voltage clamp. Unless it
+        was given a name, the first run in voltage clamp is called ``series_resistance``.
 
     Returns
     -------
-    Results
-        The traces in volts, each with its electrode and its stored verdict.
+    Results, or ClampResults for a run in voltage clamp
+        The traces in volts and amperes, each with its electrode and its stored verdict.
 
     Examples
     --------
@@ -100,11 +107,15 @@ def read_results(path: FileLike, run: str | None = None) -> Results:
     >>> [(result.name, result.quality.verdict) for result in nwbcomp.read_results(output)]
     [('step_0', 'good'), ('step_1', 'good')]
     """
-    with open_run(path, run) as stored:
-        return Results(
-            [result_of(stored, record) for record in stored.sweeps if record.trace],
-            [s.skipped for s in stored.sweeps if s.skipped],
-        )
+    with open_results(path) as file:
+        groups = named_run_groups(file, run).values()
+        *_, latest = [one for one in stored_groups(file, COMPENSATION) if one in groups] or groups
+        stored = open_any_run(latest, References(file))
+        done = [record for record in stored.sweeps if record.trace]
+        skipped = [record.skipped for record in stored.sweeps if record.skipped]
+        if isinstance(stored, StoredCorrection):
+            return ClampResults(map(stored.load_corrected, done), skipped)
+        return Results([result_of(stored, record) for record in done], skipped)
 
 
 def load_compensator(
@@ -136,8 +147,8 @@ def load_compensator(
     >>> method.name, round(float(method.resistance_))
     ('robust', 25)
     """
-    with open_run(path, run) as stored:
-        method = method_of(stored)
+    with open_results(path) as file:
+        method = method_of(stored := stored_run(file, run))
         done = [r for r in stored.sweeps if r.electrode and r.electrode.has_resistance]
         if not done:
             raise InputError(
@@ -164,12 +175,12 @@ def load_compensator(
 
 
 @contextmanager
-def open_run(path: FileLike, name: str | None) -> Iterator[StoredRun]:
-    """The run with a name, or else the latest, of a file that stays open within the block."""
+def open_results(path: FileLike) -> Iterator[Hdf5File]:
+    """Open a file that must be NWB, for its stored runs."""
     with open_stored(path) as file:
         if file is None:
             raise FileError("the file is not NWB, so it holds no run. Compensate it first.")
-        yield stored_run(file, name)
+        yield file
 
 
 def method_of(run: StoredRun) -> Compensator:
@@ -190,19 +201,18 @@ def result_of(run: StoredRun, record: SweepRecord, lean: bool = False) -> Result
 
 
 def _stored_overrides(path: FileLike) -> dict[str, Any]:
-    with open_stored(path) as file:
-        try:
-            return stored_run(file).reading.to_json() if file and run_groups(file) else {}
-        except FileError:
-            return {}
+    with open_stored(path) as file, suppress(FileError):
+        if file and (groups := stored_groups(file, *RUN_TYPES)):
+            return open_any_run(groups[-1], References(file)).reading.to_json()
+    return {}
 
 
 def _readable_runs(file: Any) -> Iterator[StoredRun]:
     """A result that cannot be read must not keep the user from the recording."""
     references = References(file)
-    for group in run_groups(file) if file else ():
+    for group in stored_groups(file, *RUN_TYPES) if file else ():
         try:
-            run = StoredRun(group, references)
+            run = open_any_run(group, references)
             if run.sweeps:
                 yield run
         except FileError as error:

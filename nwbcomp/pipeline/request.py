@@ -8,6 +8,7 @@ from typing import Any
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.registry import as_method
+from nwbcomp.compensators.robust import Robust
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import TOLERANCE, Recipe, checked_tolerance
@@ -18,9 +19,19 @@ from nwbcomp.io.nwb.pathless import Location, is_url, locate
 from nwbcomp.io.nwb.values import to_json
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.outputs import digest_values
+from nwbcomp.voltage_clamp.settings import OWN_TRANSIENT, ClampSettings
 
 #: How a long job tells how far it has come. It is called as ``progress(done, total)``.
 Progress = Callable[[float, float], None]
+
+_OF_CLAMP = (
+    "reversal",
+    "target",
+    "bandwidth",
+    "series_compensation",
+    "whole_cell_capacitance",
+    "clamp_method",
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,8 @@ class Request:
         The largest error of a good trace, in volts.
     run : str or None
         The stored compensation that an analysis or a report is to use.
+    clamp : ClampSettings or None
+        Set if the sweeps in voltage clamp are to be corrected too.
     """
 
     method: Compensator
@@ -49,6 +62,7 @@ class Request:
     name: str | None = None
     tolerance: float = TOLERANCE
     run: str | None = None
+    clamp: ClampSettings | None = None
 
     def __post_init__(self) -> None:
         if self.calibrates and self.method.calibration_:
@@ -68,6 +82,7 @@ class Request:
         bridge_balance: Any = None,
         tolerance: Any = None,
         run: str | None = None,
+        voltage_clamp: bool = False,
         **reading: Any,
     ) -> "Request":
         """From the keyword arguments of `compensate_file`."""
@@ -75,8 +90,21 @@ class Request:
             junction_potential, holding_current, bridge_balance
         )
         file, sweeps = split_calibration(calibration, calibration_sweeps)
+        clamp = _clamp_settings(voltage_clamp, {key: reading.pop(key, None) for key in _OF_CLAMP})
         options, volts = ReadOptions.of(**reading), checked_tolerance(tolerance)
-        return cls(as_method(method), corrections, options, file, sweeps, name, volts, run)
+        return cls(as_method(method), corrections, options, file, sweeps, name, volts, run, clamp)
+
+    @property
+    def clamp_recipe(self) -> Recipe:
+        """What a correction of voltage clamp stores of this request."""
+        assert self.clamp
+        recipe = replace(self.clamp, resistance=self.rig_setting("resistance")).recipe()
+        return replace(recipe, corrections=Corrections(self.corrections.junction_potential))
+
+    def rig_setting(self, name: str) -> float | None:
+        """Return in SI units what the default method was told, which holds in both clamp modes."""
+        value = getattr(self.method, name) if isinstance(self.method, Robust) else None
+        return None if value is None else float(value.simplified)
 
     @property
     def recipe(self) -> Recipe:
@@ -121,7 +149,16 @@ class Request:
         kernels = [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None
         method = to_json([recipe.method, recipe.settings, kernels])
         others = self.calibrates, self.calibration_sweeps, self.name, self.tolerance, self.run
-        return digest_values(method, vars(recipe.corrections), reading, others)
+        clamp = [self.clamp.recipe()] if self.clamp else []
+        return digest_values(method, vars(recipe.corrections), reading, others, *clamp)
+
+
+def _clamp_settings(is_wanted: bool, given: dict[str, Any]) -> ClampSettings | None:
+    given = {key: value for key, value in given.items() if value is not None}
+    if given and not is_wanted:
+        raise InputError(f"{next(iter(given))} is for voltage clamp. Pass --voltage-clamp too.")
+    method, bandwidth = given.pop("clamp_method", OWN_TRANSIENT), given.pop("bandwidth", None)
+    return ClampSettings.from_quantities(method, lowpass=bandwidth, **given) if is_wanted else None
 
 
 def run_name(wanted: str | None, taken: Collection[str]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import neo
 import quantities as pq
 
+from nwbcomp.compensators.estimating import Estimates
 from nwbcomp.compensators.experiment import estimate_experiment
 from nwbcomp.compensators.grouping import SignalSweep, find_experiments
 from nwbcomp.compensators.robust import Robust
@@ -177,3 +178,9 @@ def _measure_in_current_clamp(
             ).items()
         )
     ]
+
+
+def access_of(electrode: str | None, estimates: Estimates) -> list[AccessMeasurement]:
+    """Return an electrode's access over time, from the default method's estimates."""
+    own = own_electrodes([sweep for sweep in estimates if sweep.electrode == electrode], estimates)
+    return measure_access((sweep.start, found) for sweep, found in own.items())

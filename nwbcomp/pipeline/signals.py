@@ -156,5 +156,6 @@ def _compensate_segments(
             results.append(Result.of(result, method.calibration_))
     if not results:
         first = min(results.skipped, key=lambda skip: skip.is_clamped)
-        raise EstimationError(f"no sweep could be compensated. {first.name}: {first.reason}")
+        hint = " For voltage clamp, use nwbcomp.correct_series_resistance." * first.is_clamped
+        raise EstimationError(f"no sweep could be compensated. {first.name}: {first.reason}{hint}")
     return results

@@ -9,7 +9,7 @@ import numpy as np
 
 from nwbcomp.analysis.quality import Quality
 from nwbcomp.core.causes import SkipCause, Topic, select_remarks
-from nwbcomp.core.clamp import MembraneTestRecord
+from nwbcomp.core.clamp import ClampMode, MembraneTestRecord
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
 from nwbcomp.io.nwb.pathless import Location
@@ -90,6 +90,49 @@ class SweepSummary:
         )
 
 
+@dataclass(frozen=True)
+class ClampSummary(SweepSummary):
+    """One sweep in voltage clamp that was to be corrected. It has no leftover or tolerance.
+
+    Attributes
+    ----------
+    error_bound_percent : float or None
+        What the error of the largest current's peak stays under.
+    voltage_error_mV : float or None
+        The soma's largest distance from the command.
+    bandwidth_Hz, noise_growth : float or None
+        The corner of the correction, and the factor by which it raised the noise.
+    """
+
+    clamp: ClampMode = ClampMode.VOLTAGE
+    error_bound_percent: float | None = None
+    voltage_error_mV: float | None = None
+    bandwidth_Hz: float | None = None
+    noise_growth: float | None = None
+
+    @classmethod
+    def of(cls, record: SweepRecord) -> "ClampSummary":
+        """From a row of a correction."""
+        scales = {"error_bound": 100, "voltage_error": 1e3, "bandwidth": 1, "noise_growth": 1}
+        values = (record.quality_figures.get(name, np.nan) * by for name, by in scales.items())
+        bound, volts, hertz, growth = (one if np.isfinite(one) else None for one in values)
+        return cls(
+            **vars(SweepSummary.of(record)),
+            error_bound_percent=bound,
+            voltage_error_mV=volts,
+            bandwidth_Hz=hertz,
+            noise_growth=growth,
+        )
+
+
+def summarise_sweeps(
+    compensated: Sequence[SweepRecord], corrected: Sequence[SweepRecord]
+) -> list[SweepSummary]:
+    """Return each sweep once. One in voltage clamp is given as the correction has it, if at all."""
+    found = {record.name: SweepSummary.of(record) for record in compensated}
+    return list((found | {record.name: ClampSummary.of(record) for record in corrected}).values())
+
+
 @dataclass(frozen=True, repr=False)
 class FileSummary:
     """One file, or one cell of several.
@@ -109,6 +152,8 @@ class FileSummary:
         The name of a cell.
     missing_for_dandi : sequence of str
         The metadata that a converted file lacks for the DANDI archive.
+    correction : str or None
+        The name of the run in voltage clamp, if there is one. Without current clamp, it is `run`.
     """
 
     input: Location
@@ -123,6 +168,7 @@ class FileSummary:
     cell: str | None = None
     inputs: Sequence[Location] = ()
     missing_for_dandi: Sequence[str] = ()
+    correction: str | None = None
 
     @property
     def label(self) -> str:
@@ -146,7 +192,11 @@ class FileSummary:
     def row(self) -> dict[str, Any]:
         """The file's line in a batch's summary."""
         done = self.compensated
-        found = [sweep.resistance_MOhm for sweep in done if sweep.resistance_MOhm is not None]
+        clamped = [sweep for sweep in done if isinstance(sweep, ClampSummary)]
+        # In current clamp a resistance is what the bridge left, so the modes are not mixed.
+        free = [sweep for sweep in done if not isinstance(sweep, ClampSummary)]
+        found = [s.resistance_MOhm for s in free or clamped if s.resistance_MOhm is not None]
+        errors = {"largest_voltage_error_mV": _largest([s.voltage_error_mV for s in clamped])}
         verdicts = [sweep.verdict for sweep in done]
         warnings = [*self.warnings, *(text for sweep in done for text in sweep.warnings)]
         return {
@@ -161,8 +211,9 @@ class FileSummary:
             "resistance_MOhm": round(float(np.median(found)), 3) if found else None,
             "lowest_MOhm": round(min(found), 3) if found else None,
             "highest_MOhm": round(max(found), 3) if found else None,
-            "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in done]),
-            "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in done]),
+            "largest_leftover_mV": _largest([sweep.leftover_mV for sweep in free]),
+            "largest_leftover_bound_mV": _largest([sweep.leftover_bound_mV for sweep in free]),
+            **(errors if clamped else {}),
             "warnings": len(set(warnings)),
             "error": self.error,
         }
@@ -187,7 +238,7 @@ def tabulate_sweeps(
         replace(SweepRecord.of(result, quality, 0), name=result.name or f"sweep {index}")
         for index, (result, quality) in enumerate(results)
     ]
-    records += [SweepRecord(str(s.name), s.electrode_name, s.reason, s.cause) for s in skipped]
+    records += map(SweepRecord.of_skipped, skipped)
     rows = [
         [" ".join(cell) if isinstance(cell, list) else cell for cell in vars(summary).values()]
         for summary in map(SweepSummary.of, records)

@@ -16,21 +16,22 @@ from nwbcomp.compensators.experiment import estimate_experiment
 from nwbcomp.compensators.grouping import SignalSweep, find_experiments
 from nwbcomp.compensators.injected import stored_sweep
 from nwbcomp.core.electrode import Electrode, Skipped, aligned
-from nwbcomp.core.errors import FileError, InputError, NwbcompError
+from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.core.plausibility import SMALLEST_CURRENT
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import BIAS, LOWPASS, STATED_BRIDGE, STATED_LOWPASS, Pair, mark_junction
 from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.core.units import magnitude
-from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.clamp_runs import StoredCorrection, open_any_run
 from nwbcomp.io.nwb.inputs import References, StoredInputs
 from nwbcomp.io.nwb.pathless import FileLike, Location, locate
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.runs import StoredRun, named_run_groups
 from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.pipeline.calibrating import fit_copy
-from nwbcomp.pipeline.reading import method_of
+from nwbcomp.pipeline.reading import method_of, open_results
 from nwbcomp.pipeline.request import Progress
+from nwbcomp.voltage_clamp.result import ClampResult
 
 # The share of its size by which a parameter or a kernel may differ, as between two processors.
 _SHARE = 1e-3
@@ -130,14 +131,12 @@ def verify(
       compensation: ok>
     """
     volts = tolerance_in_volts(tolerance)
-    with open_stored(path := locate(path)) as file:
-        if file is None:
-            raise FileError("the file is not NWB, so it holds no run. Compensate it first.")
+    with open_results(path := locate(path)) as file:
         groups, references, checks = named_run_groups(file, run), References(file), []
         for name, group in groups.items():
             checks.append(check := RunCheck(name))
             try:
-                for share in _check(StoredRun(group, references), check, volts):
+                for share in _check(open_any_run(group, references), check, volts):
                     if progress:
                         progress(len(checks) - 1 + share, len(groups))
             except NwbcompError as error:
@@ -162,20 +161,37 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
     for name, inputs in used:
         check.problems += [f"{name}: {problem}" for problem in _changed(inputs, run)]
 
-    method = method_of(run)
-    check.notes = list(_other_versions(run, method))
-    check.estimate_repeated = method.version == run.recipe.version
-    replay = _estimated_again if check.estimate_repeated else _applied_again
-    for done, (record, outcome) in enumerate(replay(method, run, given, check), 1):
-        if isinstance(outcome, Skipped) and record.trace:
-            check.problems.append(f"{record.name}: the replay skips it, since {outcome.reason}")
-        elif isinstance(outcome, Compensation) and not record.trace:
-            check.problems.append(f"{record.name}: it was skipped, and the replay compensates it.")
-        elif isinstance(outcome, Compensation):
-            found = _differences(run, record, outcome, tolerance, check)
-            check.problems += [f"{record.name}: {problem}" for problem in found]
+    for done, (record, outcome) in enumerate(_replay(run, given, check), 1):
+        if isinstance(outcome, Skipped):
+            found = [f"the replay skips it, since {outcome.reason}"] * bool(record.trace)
+        elif not record.trace:
+            found = ["it was skipped, and the replay compensates it."]
+        else:
+            found = list(_differences(run, record, outcome, tolerance, check))
             check.replayed += 1
+        check.problems += [f"{record.name}: {problem}" for problem in found]
         yield done / len(given)
+
+
+def _replay(
+    run: StoredRun, records: Sequence[SweepRecord], check: RunCheck
+) -> Iterator[tuple[SweepRecord, Compensation | ClampResult | Skipped]]:
+    if isinstance(run, StoredCorrection):
+        from nwbcomp.pipeline.clamp_run import correct_again  # Most files need none of it.
+
+        check.notes = list(_other_packages(run))
+        return correct_again(run, records)
+    method = method_of(run)
+    check.estimate_repeated = method.version == run.recipe.version
+    if not check.estimate_repeated:
+        check.notes.append(
+            f"The run used version {run.recipe.version} of {method.name}, and this is version "
+            f"{method.version}, which gives other results. So the estimate was not repeated: the "
+            "stored electrode was applied again."
+        )
+    check.notes += _other_packages(run, type(method).__module__)
+    replay = _estimated_again if check.estimate_repeated else _applied_again
+    return replay(method, run, records, check)
 
 
 def _estimated_again(
@@ -237,21 +253,16 @@ def _changed(inputs: StoredInputs, run: StoredRun) -> list[str]:
         now = inputs.checksums_in(run.file)
     except InputError as error:
         return [str(error)]
+    roles = ("current", "command") if isinstance(run, StoredCorrection) else ("voltage", "current")
     return [
         f"the raw {role} has changed since the run: its checksum differs."
-        for role, old, new in zip(("voltage", "current"), inputs.checksums, now, strict=True)
+        for role, old, new in zip(roles, inputs.checksums, now, strict=True)
         if old != new
     ]
 
 
-def _other_versions(run: StoredRun, method: Compensator) -> Iterator[str]:
-    if method.version != run.recipe.version:
-        yield (
-            f"The run used version {run.recipe.version} of {method.name}, and this is version "
-            f"{method.version}, which gives other results. So the estimate was not repeated: the "
-            "stored electrode was applied again."
-        )
-    here = Provenance.now(0, [type(method).__module__]).software
+def _other_packages(run: StoredRun, *plugins: str) -> Iterator[str]:
+    here = Provenance.now(0, plugins).software
     for package, version in run.provenance.software.items():
         if here.get(package, version) != version:
             yield f"The run used {package} {version}, and this is {here[package]}."
@@ -276,25 +287,39 @@ def _as_fitted(
 
 
 def _differences(
-    run: StoredRun, record: SweepRecord, replayed: Compensation, tolerance: float, check: RunCheck
+    run: StoredRun,
+    record: SweepRecord,
+    replayed: Compensation | ClampResult,
+    tolerance: float,
+    check: RunCheck,
 ) -> Iterator[str]:
-    largest = _largest_difference(run.trace(record), replayed.voltage, pq.V)
+    if isinstance(replayed, ClampResult):
+        assert isinstance(run, StoredCorrection)
+        loaded = run.load_corrected(record)
+        voltage, size = loaded.voltage, np.ptp(as_trace(replayed.raw, pq.A, "current").extent())
+        currents = {"corrected current": (loaded.current, replayed.current)}
+    else:
+        voltage, size = run.trace(record), np.abs(replayed.as_sweep().current.extent()).max()
+        currents = {
+            "current into the cell": (run.current(record, "cell_current"), replayed.cell_current),
+            "injected current": (
+                run.current(record, "injected_current"),
+                replayed.corrected_current,
+            ),
+        }
+    largest = _largest_difference(voltage, replayed.voltage, pq.V)
     if np.isinf(largest):
         yield "the stored and the replayed trace differ in their times or their missing samples."
     else:
         check.largest_difference_mV = max(check.largest_difference_mV or 0.0, largest * 1e3)
         if largest > tolerance:
             yield f"the stored trace is up to {largest * 1e3:.3g} mV from the replayed one."
-    currents = {
-        "cell_current": (replayed.cell_current, "current into the cell"),
-        "injected_current": (replayed.corrected_current, "injected current"),
-    }
-    for name, (again, words) in currents.items():
-        stored = run.current(record, name)
-        if stored is not None or again is not None:
-            allowed = _SHARE * np.abs(replayed.as_sweep().current.extent()).max()
-            if _largest_difference(stored, again, pq.A) > max(allowed, SMALLEST_CURRENT):
-                yield f"the stored {words} is not the replayed one."
+    for words, (stored, again) in currents.items():
+        is_given = stored is not None or again is not None
+        if is_given and _largest_difference(stored, again, pq.A) > max(
+            _SHARE * size, SMALLEST_CURRENT
+        ):
+            yield f"the stored {words} is not the replayed one."
     if record.electrode and (differing := _differing(record.electrode, replayed.electrode)):
         yield f"the replayed electrode has another {', '.join(differing)}."
 

@@ -58,7 +58,7 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
     OpenRecording
         The same sweeps, under the same names and with the same selection, in the new file.
     """
-    if all(sweep.skip_reason for sweep in recording.sweeps):
+    if all(sweep.skip_reason and not sweep.clamp for sweep in recording.sweeps):
         raise InputError(recording.sweeps[0].skip_reason)
     files = [f"{one.path.name} ({one.format})" for one in recording.parts or [recording]]
     chosen = {*recording.sweeps, *(recording.select(also) if also is not None else ())}

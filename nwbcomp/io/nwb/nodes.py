@@ -11,6 +11,10 @@ import numpy as np
 
 NAMESPACE = "ndx-electrode-compensation"
 MODULE = "icephys"
+#: The types of a run in current clamp and of one in voltage clamp.
+COMPENSATION, CORRECTION = RUN_TYPES = "ElectrodeCompensation", "SeriesResistanceCorrection"
+#: The series within a corrected current that holds the soma's true potential.
+SOMA_VOLTAGE = "soma_voltage"
 #: The kind of analysis that holds a run's membrane tests.
 MEMBRANE_TESTS = "membrane_tests"
 #: The kind that holds the spikes and the steps.

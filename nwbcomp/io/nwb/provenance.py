@@ -14,7 +14,7 @@ import numpy as np
 from nwbcomp.core.errors import FileError
 from nwbcomp.core.version import __version__
 from nwbcomp.io.nwb.hdf5_values import dataset_text, member
-from nwbcomp.io.nwb.nodes import MODULE, NAMESPACE, Node
+from nwbcomp.io.nwb.nodes import COMPENSATION, MODULE, NAMESPACE, RUN_TYPES, Node
 from nwbcomp.io.nwb.values import read_array, text_of
 
 #: Raised only if an older nwbcomp would misread what a newer one writes.
@@ -107,22 +107,26 @@ class Lineage:
         Whether we made the whole file, and did not just add to a recording in place.
     copied_from : frozenset of str
         The identifiers of the files of which it is a copy with further results.
+    is_compensated : bool
+        Whether it holds a run in current clamp.
     """
 
     identifier: str = ""
     has_results: bool = False
     is_output: bool = False
     copied_from: frozenset[str] = frozenset()
+    is_compensated: bool = False
 
     @classmethod
     def of(cls, file: h5py.File) -> "Lineage":
         """Read that of an open file."""
-        results = stored_groups(file, "ElectrodeCompensation", "CompensatedAnalysis")
+        results = stored_groups(file, *RUN_TYPES, "CompensatedAnalysis")
         facts = [group["provenance"].attrs for group in results if "provenance" in group]
         parents = frozenset(text_of(one.get("source_identifier", "")) for one in facts) - {""}
         identifier, notes = (dataset_text(member(file, k)) for k in ("identifier", "general/notes"))
         is_output = bool(results and (parents or _CONVERSION.search(notes)))
-        return cls(identifier, bool(results), is_output, parents)
+        is_compensated = bool(stored_groups(file, COMPENSATION))
+        return cls(identifier, bool(results), is_output, parents, is_compensated)
 
 
 def stored_groups(file: h5py.File, *types: str) -> list[h5py.Group]:
@@ -150,7 +154,7 @@ def kind_of(analysis: h5py.Group) -> str:
 
 def next_sequence(file: h5py.File) -> int:
     """The place of the next result in `file`."""
-    groups = stored_groups(file, "ElectrodeCompensation", "CompensatedAnalysis")
+    groups = stored_groups(file, *RUN_TYPES, "CompensatedAnalysis")
     return 1 + max(map(_sequence, groups), default=0)
 
 

@@ -19,7 +19,7 @@ from nwbcomp.core.sweep import COMPENSATED_BY, Pair, mark_junction
 from nwbcomp.core.trace import as_trace
 from nwbcomp.io.nwb.hdf5_files import Hdf5File
 from nwbcomp.io.nwb.inputs import References, StoredInputs, by_checksums_of_copies
-from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS
+from nwbcomp.io.nwb.nodes import COMPENSATION, CORRECTION, MEMBRANE_TESTS, RUN_TYPES
 from nwbcomp.io.nwb.provenance import Provenance, stored_groups, stored_kinds
 from nwbcomp.io.nwb.remarks import REMARK_LISTS, read_remarks
 from nwbcomp.io.nwb.sweeps_table import SweepRecord, read_records, stored_tolerance
@@ -211,19 +211,18 @@ class StoredRun:
 
 
 def stored_runs(file: Hdf5File) -> list[StoredRun]:
-    """The runs in an open NWB file, oldest first."""
+    """The runs in current clamp of an open NWB file, oldest first."""
     references = References(file)
-    return [StoredRun(group, references) for group in run_groups(file)]
+    return [StoredRun(group, references) for group in stored_groups(file, COMPENSATION)]
 
 
-def run_groups(file: h5py.File) -> list[h5py.Group]:
-    """The runs' groups, oldest first, whether or not they can be read."""
-    return stored_groups(file, "ElectrodeCompensation")
-
-
-def named_run_groups(file: h5py.File, name: str | None = None) -> dict[str, h5py.Group]:
+def named_run_groups(
+    file: h5py.File, name: str | None = None, types: Sequence[str] = RUN_TYPES
+) -> dict[str, h5py.Group]:
     """The group of the run with a name, or else those of all runs, of which there must be one."""
-    groups = {group.name.rpartition("/")[2]: group for group in run_groups(file)}
+    groups = {group.name.rpartition("/")[2]: group for group in stored_groups(file, *types)}
+    if not groups and stored_groups(file, CORRECTION):
+        raise InputError("the file's only run is of voltage clamp, and this needs current clamp.")
     if not groups:
         raise InputError("the file holds no compensation. Run nwbcomp compensate on it first.")
     if name is not None and name not in groups:
@@ -232,6 +231,6 @@ def named_run_groups(file: h5py.File, name: str | None = None) -> dict[str, h5py
 
 
 def stored_run(file: Hdf5File, name: str | None = None) -> StoredRun:
-    """The run with a name, or else the latest."""
-    *_, latest = named_run_groups(file, name).values()
+    """The run in current clamp with a name, or else the latest."""
+    *_, latest = named_run_groups(file, name, [COMPENSATION]).values()
     return StoredRun(latest, References(file))

@@ -18,6 +18,7 @@ from nwbcomp.io.nwb.remarks import REMARK_LISTS, list_remarks, read_remarks, rec
 from nwbcomp.io.nwb.tracks import read_track, windows_of
 from nwbcomp.io.nwb.values import children, read_array, read_list
 from nwbcomp.io.recording import SeriesSlice
+from nwbcomp.voltage_clamp.result import CLAMP_FIGURES, ClampResult
 
 _FIGURE = "check_"
 _DESCRIPTIONS = {
@@ -26,7 +27,10 @@ _DESCRIPTIONS = {
     "status": "Compensated; unchanged, if there was no drop to remove; or skipped.",
     "reason": "Why the sweep was skipped.",
     "skip_cause": "The kind of that reason, for programs.",
-    "verdict": "Good if shown to be within check_tolerance, bad if over twice that, or doubtful.",
+    "verdict": (
+        "In current clamp, good if shown to be within check_tolerance and bad if over twice that. "
+        "In voltage clamp, good if within 10% and bad if escaped or clipped. Otherwise doubtful."
+    ),
     "verdict_reasons": "Why the verdict is not good, and what would settle it.",
     "resistance": "The median resistance that was subtracted, in ohms; NaN if no current flowed.",
     "resistance_error": "The median standard error of that resistance, in ohms.",
@@ -36,8 +40,8 @@ _DESCRIPTIONS = {
     "warning_topics": "What each warning is about, for programs.",
     "note_topics": "What each note is about, for programs.",
     "compensated": "The compensated trace.",
-    "response": "The samples of the recorded voltage.",
-    "stimulus": "The samples of the stored current.",
+    "response": "The recorded samples: a voltage in current clamp, a current in voltage clamp.",
+    "stimulus": "The samples of the stored current, or of the voltage command.",
     "response_sha256": "The SHA-256 of the response's unscaled samples as little-endian float64.",
     "stimulus_sha256": "The SHA-256 of the stimulus's unscaled samples as little-endian float64.",
     "pool": "Sweeps with the same number and sampling rate were estimated together.",
@@ -78,7 +82,7 @@ class SweepRecord:
     trace: SeriesSlice | None = None
 
     @classmethod
-    def of(cls, result: Compensation, quality: Quality, group: int) -> "SweepRecord":
+    def of(cls, result: Compensation | ClampResult, quality: Quality, group: int) -> "SweepRecord":
         """For a compensated sweep that has a name."""
         return cls(
             str(result.name),
@@ -91,6 +95,11 @@ class SweepRecord:
             quality_figures=dict(quality.figures),
             group=group,
         )
+
+    @classmethod
+    def of_skipped(cls, skip: Skipped, group: int = 0) -> "SweepRecord":
+        """For a skipped sweep that has a name."""
+        return cls(str(skip.name), skip.electrode_name, skip.reason, skip.cause, group=group)
 
     @property
     def quality(self) -> Quality | None:
@@ -178,7 +187,7 @@ def sweeps_table(rows: Sequence[Row]) -> Columns:
     ]
     for name in dict.fromkeys(name for record in records for name in record.quality_figures):
         figures = [float(record.quality_figures.get(name, np.nan)) for record in records]
-        unit, description = FIGURES[name]
+        unit, description = (FIGURES | CLAMP_FIGURES)[name]
         if not np.isnan(figures).all():
             columns.append(column(_FIGURE + name, np.array(figures), description, unit))
     columns += [

@@ -18,7 +18,7 @@ from nwbcomp.io.nwb import schema
 from nwbcomp.io.nwb.hdf5_files import open_hdf5
 
 _ELSEWHERE = "(elsewhere)"
-_TRACE = "CompensatedCurrentClampSeries"
+_TRACES = "CompensatedCurrentClampSeries", "CorrectedVoltageClampSeries"
 
 
 def findings(path: Path, added: Collection[str]) -> list[str]:
@@ -44,7 +44,7 @@ def _group(group: h5py.Group) -> GroupBuilder:
             builder.set_link(LinkBuilder(_stand_in(member), name))
         elif isinstance(member, h5py.Dataset):
             builder.set_dataset(_dataset(name, member))
-        elif member.attrs.get("neurodata_type") != _TRACE:
+        elif member.attrs.get("neurodata_type") not in _TRACES:
             builder.set_group(_group(member))
         # One function writes all the traces, so the first of each form stands for the others.
         elif (form := _form(member)) not in forms:

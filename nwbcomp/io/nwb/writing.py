@@ -18,14 +18,18 @@ from nwbcomp.core.trace import as_trace, rate_of, start_of
 from nwbcomp.io.channel import note_junction
 from nwbcomp.io.names import free_name
 from nwbcomp.io.nwb.inputs import COPY, Inputs, checksum
-from nwbcomp.io.nwb.nodes import UNKNOWN_GAIN, Data, Node, Series, texts
+from nwbcomp.io.nwb.nodes import COMPENSATION, SOMA_VOLTAGE, UNKNOWN_GAIN, Data, Node, Series, texts
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.remarks import list_remarks
 from nwbcomp.io.nwb.sweeps_table import Row, SweepRecord, sweeps_table
 from nwbcomp.io.nwb.tracks import Span, share_tracks, track_node
 from nwbcomp.io.nwb.values import to_json
+from nwbcomp.voltage_clamp.result import ClampResult
 
 _ROLES = ("voltage", pq.V, "volts"), ("current", pq.A, "amperes")
+_TO_VOLTAGE_CLAMP = (
+    " To correct its currents for the series resistance, run nwbcomp compensate --voltage-clamp."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,8 @@ class NothingCompensated(EstimationError):
         ] or sweeps
         reasons = [sweep.reason for sweep in shown]
         first = shown[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
-        return cls(f"no sweep could be compensated. {first.name}: {first.reason}", sweeps)
+        hint = _TO_VOLTAGE_CLAMP * (first.skip_cause is SkipCause.VOLTAGE_CLAMP)
+        return cls(f"no sweep could be compensated. {first.name}: {first.reason}{hint}", sweeps)
 
 
 def run_node(
@@ -70,7 +75,7 @@ def run_node(
         "settings": to_json(recipe.settings),
         "reading": to_json(reading) if reading else None,
     }
-    return Node("ElectrodeCompensation", name, attributes, datasets, children=[provenance.node()])
+    return Node(COMPENSATION, name, attributes, datasets, children=[provenance.node()])
 
 
 class RunWriter:
@@ -80,7 +85,7 @@ class RunWriter:
         self._write = write
         self._rows: list[Row] = []
         self._groups: dict[Hashable, int] = {}
-        self._taken = {"provenance", "sweeps", "settings", "reading"}
+        self._taken = {"provenance", "sweeps", "settings", "reading", "evidence"}
 
     @property
     def records(self) -> list[SweepRecord]:
@@ -102,12 +107,20 @@ class RunWriter:
         self._write(series)
         self._rows.append(Row(record, inputs, (0, len(series.data), series.target)))
 
+    def add_corrected(self, result: ClampResult, inputs: Inputs) -> None:
+        """Write a sweep in voltage clamp, whose response is its current."""
+        record = SweepRecord.of(result, result.quality, self.number(result.electrode_name))
+        if inputs.response is None:
+            copied = self._copy((result.command, result.raw), record.name, "the sweep")
+            sums = copied.checksums[1], copied.checksums[0]
+            inputs = Inputs(copied.stimulus, copied.response, sums, inputs.facts, inputs.electrode)
+        series = _corrected(self._name(f"{record.name}_corrected"), result, inputs)
+        self._write(series)
+        self._rows.append(Row(record, inputs, (0, len(series.data), series.target)))
+
     def add_skipped(self, skip: Skipped, inputs: Inputs, group: Hashable = None) -> None:
         """Note a sweep that was not compensated."""
-        number = self.number(group or skip.electrode_name)
-        record = SweepRecord(
-            str(skip.name), skip.electrode_name, skip.reason, skip.cause, group=number
-        )
+        record = SweepRecord.of_skipped(skip, self.number(group or skip.electrode_name))
         self._rows.append(Row(record, inputs))
 
     def finish(self, calibrations: Sequence[CalibrationEntry]) -> None:
@@ -191,10 +204,6 @@ class RunWriter:
 
 
 def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
-    response, stimulus = (stretch and stretch[2] for stretch in (inputs.response, inputs.stimulus))
-    names = [target.name for target in (inputs.electrode, response) if target]
-    number, gain = inputs.facts.get("sweep_number"), inputs.facts.get("gain")
-    series = _series(result.voltage, pq.V, "volts", name)
     words = f"The membrane potential during {result.name}, without the electrode's drop."
     currents = {
         "injected_current": (
@@ -203,40 +212,62 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
         ),
         "cell_current": (result.cell_current, "The current that entered the cell."),
     }
-    children = [
-        replace(
-            _series(signal, pq.A, "amperes", role),
-            attributes={"description": about, "comments": "no comments"},
-        )
-        for role, (signal, about) in currents.items()
-        if signal is not None
-    ]
+    about = note_junction(words, result.junction.total)
+    series = _linked(_series(result.voltage, pq.V, name, about), result.warnings, inputs)
+    epochs = result.stimulus and to_json(result.stimulus.to_json())
     return replace(
         series,
         type="CompensatedCurrentClampSeries",
+        datasets={**series.datasets, "stimulus_epochs": epochs},
+        children=[
+            _series(signal, pq.A, role, about)
+            for role, (signal, about) in currents.items()
+            if signal is not None
+        ],
+    )
+
+
+def _corrected(name: str, result: ClampResult, inputs: Inputs) -> Series:
+    words = f"The current during {result.name}, corrected for the series resistance."
+    about = note_junction("The soma's true potential.", junction_of(result.voltage))
+    return replace(
+        _linked(_series(result.current, pq.A, name, words), result.warnings, inputs),
+        type="CorrectedVoltageClampSeries",
+        children=[_series(result.voltage, pq.V, SOMA_VOLTAGE, about)],
+    )
+
+
+def _linked(series: Series, warnings: Sequence[str], inputs: Inputs) -> Series:
+    """Return a result's trace with its raw series, its electrode and their facts."""
+    response, stimulus = (stretch and stretch[2] for stretch in (inputs.response, inputs.stimulus))
+    names = [target.name for target in (inputs.electrode, response) if target]
+    number, gain = inputs.facts.get("sweep_number"), inputs.facts.get("gain")
+    return replace(
+        series,
         attributes={
-            "description": note_junction(words, result.junction.total),
-            "comments": " ".join(result.warnings) or "no comments",
+            **series.attributes,
+            "comments": " ".join(warnings) or "no comments",
             "stimulus_description": inputs.facts.get("stimulus_description") or "N/A",
             "sweep_number": None if number is None or number < 0 else np.uint64(number),
         },
-        datasets={
-            "gain": UNKNOWN_GAIN if gain is None else gain,
-            "stimulus_epochs": result.stimulus and to_json(result.stimulus.to_json()),
-        },
+        datasets={"gain": UNKNOWN_GAIN if gain is None else gain},
         links={
             "electrode": inputs.electrode,
             "raw_response": response,
             "raw_stimulus": stimulus if stimulus and stimulus.name not in names else None,
         },
-        children=children,
     )
 
 
-def _series(signal: neo.AnalogSignal, unit: pq.Quantity, word: str, name: str) -> Series:
+def _series(signal: neo.AnalogSignal, unit: pq.Quantity, name: str, description: str) -> Series:
     trace, start, rate = as_trace(signal, unit, name), start_of(signal), rate_of(signal)
-    data = trace.samples if trace.scale == 1 else trace[:]
-    # Single precision resolves 10 nV, a thousand times finer than any digitiser.
     return Series(
-        "TimeSeries", name, data=data, dtype=np.float32, unit=word, start=start, rate=rate
+        "TimeSeries",
+        name,
+        {"description": description, "comments": "no comments"},
+        data=trace.samples if trace.scale == 1 else trace[:],
+        dtype=np.float32,  # This resolves 10 nV, a thousand times finer than any digitiser.
+        unit="volts" if unit is pq.V else "amperes",
+        start=start,
+        rate=rate,
     )

@@ -9,8 +9,8 @@ from typing import Any
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.core.clamp import unused_tests
 from nwbcomp.core.errors import InputError, warn
+from nwbcomp.io.nwb.clamp_runs import StoredCorrection, all_runs
 from nwbcomp.io.nwb.draft import open_stored
-from nwbcomp.io.nwb.runs import stored_runs
 from nwbcomp.io.nwb.writing import NothingCompensated
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensation import add_run
@@ -19,7 +19,7 @@ from nwbcomp.pipeline.outputs import check_output, listed_details, write_text
 from nwbcomp.pipeline.plan import Destination, Task, claim_for_all, name_stale_outputs, plan_tasks
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
-from nwbcomp.pipeline.summary import FileSummary, SweepSummary
+from nwbcomp.pipeline.summary import FileSummary, SweepSummary, summarise_sweeps
 
 # What a resumed batch takes from the ledger, since the NWB file does not hold it.
 _NOTED = "warnings", "missing_for_dandi"
@@ -31,14 +31,25 @@ class CompensateJob(Job[FileSummary]):
     def find(self, task: Task) -> FileSummary | None:
         assert task.output
         with open_stored(task.output) as file:
-            runs = stored_runs(file) if file else []
-            for run in [run for run in runs if task.stamp.is_of(run)][-1:]:
-                sweeps = [SweepSummary.of(record) for record in run.sweeps]
-                done = FileSummary(task.path, task.output, "done", run.name, run.recipe.method)
-                noted = listed_details(task.output)
-                done = replace(done, **{key: noted.get(key, ()) for key in _NOTED})
-                return replace(done, sweeps=sweeps, membrane_tests=run.recipe.membrane_tests)
-        return None
+            runs = [run for run in (all_runs(file) if file else ()) if task.stamp.is_of(run)]
+            compensations = [run for run in runs if not isinstance(run, StoredCorrection)][-1:]
+            corrections = [run for run in runs if isinstance(run, StoredCorrection)][-1:]
+            if not runs:
+                return None
+            first = (compensations or corrections)[0]
+            records = (own[0].sweeps if own else [] for own in (compensations, corrections))
+            noted = listed_details(task.output)
+            return FileSummary(
+                task.path,
+                task.output,
+                "done",
+                first.name,
+                first.recipe.method,
+                sweeps=summarise_sweeps(*records),
+                membrane_tests=first.recipe.membrane_tests,
+                correction=corrections[0].name if corrections else None,
+                **{key: noted.get(key, ()) for key in _NOTED},
+            )
 
     def run(self, task: Task, progress: Progress | None = None) -> FileSummary:
         request, stamp, noted = task.request, task.stamp, dict[str, Any]()
@@ -84,6 +95,10 @@ def compensate_file(
         ``name``: what to call the run; by default ``compensation``, numbered if that is taken.
         ``junction_potential``, ``holding_current``, ``bridge_balance`` and ``tolerance``:
         quantities, as for `compensate`. And those of `read`, such as ``sweeps``.
+        ``voltage_clamp=True`` also corrects the sweeps in voltage clamp for the series resistance.
+        ``reversal``, ``target``, ``series_compensation`` and ``whole_cell_capacitance`` are then as
+        for `correct_series_resistance`, whose ``lowpass`` and ``method`` are here ``bandwidth`` and
+        ``clamp_method``. The default method's ``resistance`` and ``lowpass`` hold for both modes.
 
     Returns
     -------
