@@ -22,6 +22,7 @@ from nwbcomp.io.nwb.writing import RunWriter, run_node
 from nwbcomp.pipeline.calibrating import calibration_entry
 from nwbcomp.pipeline.request import run_name
 from nwbcomp.pipeline.results import Result
+from nwbcomp.voltage_clamp.result import ClampResult
 
 
 def add_to_nwbfile(
@@ -92,6 +93,11 @@ def add_to_nwbfile(
 
 def _checked(results: Any) -> list[Result]:
     done = list(results) if isinstance(results, Iterable) else [results]
+    if any(isinstance(result, ClampResult) for result in done):
+        raise InputError(
+            "these results are of voltage clamp, and only current clamp can be added to an NWBFile. "
+            "Call nwbcomp.compensate_file(nwbfile, output, voltage_clamp=True)."
+        )
     if not done or not all(isinstance(result, Result) for result in done):
         raise InputError("results holds no Result. Give what nwbcomp.compensate returned.")
     if any(result.recipe != done[0].recipe for result in done):
