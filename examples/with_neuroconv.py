@@ -15,7 +15,10 @@ source, voltage, current = sys.argv[1:]
 interface = AxonIntracellularInterface(
     source, mode="current_clamp", response_channel_name=voltage, stimulus_channel_name=current
 )
-nwbfile = interface.create_nwbfile(metadata=interface.get_metadata())
+metadata = interface.get_metadata()
+session = metadata["NWBFile"]
+session["session_start_time"] = session["session_start_time"].astimezone()  # ABF has no time zone.
+nwbfile = interface.create_nwbfile(metadata=metadata)
 
 results = nwbcomp.compensate(nwbcomp.read(nwbfile))
 nwbcomp.add_to_nwbfile(nwbfile, results)
