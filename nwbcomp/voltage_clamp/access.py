@@ -71,8 +71,9 @@ class PulseSource(AccessSource):
         times = np.array([surveys[one.sweep].start + one.time for one in fit.readings])
         amplifier = surveys[sweeps[0]].amplifier
         read = np.transpose([(one.resistance, one.error) for one in fit.readings])
-        # A transient that was put back together is only as good as the dials.
-        of_dial = DIAL_ERROR * fit.chain.dial / amplifier.kept * bool(amplifier.hidden)
+        # A transient that the amplifier altered is only as good as its dials.
+        whole = (fit.chain.dial if amplifier.hidden else fit.resistance) / amplifier.kept
+        of_dial = DIAL_ERROR * whole * (1 if amplifier.hidden else 1 - amplifier.kept)
         error = np.hypot(fit.error * fit.resistance, of_dial)
         values, scatter = read / amplifier.kept
         return cls(

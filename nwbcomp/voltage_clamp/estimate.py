@@ -17,7 +17,6 @@ from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.access import (
     DIAL_ERROR,
-    AccessSource,
     AccessTrack,
     PulseSource,
     outside_sources,
@@ -48,10 +47,7 @@ _TOO_LITTLE_HIDDEN = (
     "The test pulse's transient is larger than the stated compensation would leave. Check that "
     "whole-cell compensation was on in this sweep, and the resistance on its dial."
 )
-_LACKS_CHARGE = "its transient holds less charge than those of the cell's other sweeps."
 
-# Two fits of one cell agree on the charge of this first time to better than this share.
-_EARLY_S, _LEAST_CHARGE_SHARE = 2e-3, 0.75
 # Nobody sets a dial so far above the access, as a share of its setting. If the compensation was off
 # after all, the access comes out at half of that.
 _DIAL_EXCESS = 0.42
@@ -161,11 +157,6 @@ class _ClampEvidence:
                 fits, failures = fit_cells(segments, group, self._chains[amplifier])
                 sources += [PulseSource.of(fit, group) for fit in fits]
                 self._failures |= failures
-        for source in _lacking_charge(sources):
-            sources.remove(source)
-            self._failures |= dict.fromkeys(
-                source.sweeps.tolist(), AlteredTransientError(_LACKS_CHARGE)
-            )
         sources = reconcile(sources)
         self._track = AccessTrack(sources) if sources else None
         self._fitted = [one for one in sources if isinstance(one, PulseSource)]
@@ -271,17 +262,6 @@ class _ClampEvidence:
         if test := next((one for one in nearest if one.capacitance > 0), None):
             return PassiveSoma.typical(test.capacitance, np.nan_to_num(1 / test.input_resistance))
         return PassiveSoma(amplifier.hidden or 0.0)
-
-
-def _lacking_charge(sources: Sequence[AccessSource]) -> list[PulseSource]:
-    """Return the fits whose cell is too small beside another's. A membrane does not shrink."""
-    charges = {
-        source: source.fit.cell.capacitance_within(_EARLY_S)
-        for source in sources
-        if isinstance(source, PulseSource) and not source.amplifier.hidden
-    }
-    most = max((farads for one, farads in charges.items() if not one.fit.warnings), default=0)
-    return [source for source, farads in charges.items() if farads < _LEAST_CHARGE_SHARE * most]
 
 
 def _check_given(given: float, measured: Array, error: Array) -> list[str]:

@@ -10,6 +10,7 @@ from nwbcomp.analysis.membrane import circuit
 from nwbcomp.analysis.membrane.priors import Acquisition, ClampHypothesis, clamp_prior
 from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.filtering import convolve
+from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind, cell_prior
 
@@ -17,6 +18,8 @@ from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind, cell_prior
 _MEMORY_S, _LEAD_S = 0.15, 8e-3
 _TAPER_POWER = 8  # It costs 1.4% at a fifth of the sampling rate, and ends the kernel's ringing.
 _CHAIN_LEAD_S, _CHAIN_TAIL_S = 1e-3, 5e-3  # A monitor trails by less, and a filter settles sooner.
+_PIECE = 1 << 15  # Samples at a time, which stay in the processor's cache.
+_DECAY_RATE_HZ, _DECAY_SAMPLES = 200e3, 1 << 14  # They resolve any transient, and outlast it.
 _DECAYED = 10  # Time constants, after which an exponential is lost in any noise.
 
 
@@ -47,31 +50,28 @@ class PassiveSoma:
         """The whole membrane's."""
         return float(self.soma + self.shares.sum())
 
-    def capacitance_within(self, seconds: float) -> float:
-        """Return the farads that charge within about this time."""
-        return float(self.soma + (self.shares / (1 + CHARGING_TIMES_S / seconds)).sum())
-
     def admittance(self, hertz: np.ndarray) -> np.ndarray:
         """Return Y at these frequencies."""
         s = 2j * np.pi * hertz
-        tree = (self.shares / (1 + s[:, None] * CHARGING_TIMES_S)).sum(axis=1)
+        tree = np.reciprocal(1 + s[:, None] * CHARGING_TIMES_S) @ self.shares
         own = self.leak + s * (self.soma + tree)
         return own / (1 - self.excess * own)
 
     def as_one_compartment(self, resistance: float) -> Self:
         """Return the capacitor that decays like this cell behind `resistance`, with its leak.
 
-        Its time constant is that of the exponential which fits the transient best, as in a lab's
-        own membrane test.
+        Its time constant is the time in which the transient falls to 1 / e. Of the ways in which
+        labs measure a capacitance, this one serves the method best.
         """
         if not self.capacitance:
             return self
-        # The fit's error falls with 2 s Q(s)^2 at the rate s, where Q is the transient's transform.
-        rates = np.geomspace(10, 1e5, 400)
-        behind = 1 / (resistance + 1 / self.admittance(rates / (2j * np.pi)).real)
-        transform = (behind - self.leak / (1 + resistance * self.leak)) / rates
-        rate = rates[np.argmax(rates * transform**2)]
-        return type(self)((1 / resistance + self.leak) / rate, self.leak)
+        hertz = fft.rfftfreq(_DECAY_SAMPLES, 1 / _DECAY_RATE_HZ)
+        behind = 1 / (resistance + 1 / self.admittance(hertz + 1e-6))
+        gain = (behind - behind[0]) * lowpass_gain(hertz, np.inf, _DECAY_RATE_HZ)
+        transient = np.cumsum(np.roll(fft.irfft(gain), _DECAY_SAMPLES // 8))[_DECAY_SAMPLES // 8 :]
+        first = 1 / resistance - behind[0].real
+        samples = np.flatnonzero(transient > first / np.e).max(initial=0) + 0.5
+        return type(self)((1 / resistance + self.leak) * samples / _DECAY_RATE_HZ, self.leak)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +147,11 @@ class Band:
         self.hertz = fft.rfftfreq(self._size, 1 / rate)
         self.lowpass = lowpass_gain(self.hertz, corner, rate)
 
+    def smooth(self, samples: Array) -> Array:
+        """Return `samples` through the low-pass filter alone."""
+        taps = np.roll(fft.irfft(self.lowpass, self._size), self._lead)[: 2 * self._lead + 1]
+        return through(samples, Kernel(taps[None] / taps.sum(), self._lead))[0]
+
     def apply(self, samples: Array, *gains: np.ndarray) -> Array:
         """Return a row for `samples` through the low-pass filter and each of the `gains`."""
         taps = fft.irfft([self.lowpass * gain for gain in gains], self._size)
@@ -162,4 +167,12 @@ def lowpass_gain(hertz: Array, corner: float, rate: float) -> Array:
 def through(samples: Array, kernel: Kernel) -> Array:
     """Return `samples` through each row of `kernel`. Beyond their ends they hold their level."""
     history = kernel.taps.shape[1] - 1 - kernel.lead
-    return convolve(np.pad(samples, (history, kernel.lead), "edge"), kernel.taps)
+    trace, outputs = Trace(samples), np.empty((len(kernel.taps), len(samples)))
+    for start in range(0, len(samples), _PIECE):
+        stop = min(start + _PIECE, len(samples))
+        padded = trace.padded(start - history, stop + kernel.lead)
+        if np.ptp(padded):
+            outputs[:, start:stop] = convolve(padded, kernel.taps)
+        else:  # A command is level for most of a long sweep.
+            outputs[:, start:stop] = padded[0] * kernel.taps.sum(axis=1, keepdims=True)
+    return outputs

@@ -10,7 +10,7 @@ second term is the passive current that the voltage error took away. The third i
 that it took from X, and needs the reversal potential E. Traynelis (1998) has Y = s C.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,50 +85,72 @@ def restore(
     sweep: ClampSweep, steps: Array, estimate: ClampEstimate, settings: ClampSettings
 ) -> Restored:
     """Return the traces of a sweep whose clean command is `steps`."""
-    chain, target = estimate.chain, settings.target or 0.0
-    band = Band(sweep.rate, estimate.bandwidth)
-    admittance = estimate.assumed.admittance(band.hertz)
+    band, target = Band(sweep.rate, estimate.bandwidth), settings.target or 0.0
+    restored = _restore_passive(sweep, steps, estimate, band, target)
+    if settings.reversal is not None:
+        restored = _restore_drive(restored, estimate, settings.reversal, target)
+    return restored
+
+
+def _restore_passive(
+    sweep: ClampSweep, steps: Array, estimate: ClampEstimate, band: Band, target: float
+) -> Restored:
+    """Return the traces with the second term, and without the third."""
+    chain, admittance = estimate.chain, estimate.assumed.admittance(band.hertz)
     command, pipette, hidden = chain.pass_command(steps)
     # The current I has no part of the pipette's charging, and all that the amplifier hid.
     flowing = sweep.current - pipette + hidden
-    drop = np.concatenate(
-        [part for _, part in filtered(Trace(flowing), estimate.electrode, "drop")]
-    )
-    soma = command - drop
+    drop = np.empty(len(flowing))
+    for span, values in filtered(Trace(flowing), estimate.electrode, "drop"):
+        drop[span] = values
+    (current,), smoothed = band.apply(drop, admittance), band.smooth(flowing)
+    active = smoothed + current
+    if target:
+        # Behind a target Rt, what arises in the cell reaches the pipette through 1 / (1 + Rt Y).
+        (current,) = band.apply(drop - target * flowing, admittance / (1 + target * admittance))
+    current += flowing
 
-    # Behind a target Rt, a current that arises in the cell reaches the pipette through this gain.
-    passed = 1 / (1 + target * admittance)
-    current = flowing + band.apply(drop - target * flowing, admittance * passed)[0]
-    smoothed = band.apply(flowing, np.ones(1))[0]
-    active = smoothed - band.apply(soma - soma[0], admittance)[0]
     charging, is_settled, edges = np.zeros(len(flowing)), ~sweep.missing, []
     if np.ptp(steps):
-        behind = estimate.cell.admittance(band.hertz)
+        change, behind = command - command[0], estimate.cell.admittance(band.hertz)
         behind /= 1 + estimate.resistance * behind
-        passive, charging = band.apply(command - command[0], behind, behind - behind[0])
-        at_edges = _near_edges(steps, estimate)
+        active -= band.apply(change, admittance)[0]
+        at_edges, (charging,) = _near_edges(steps, estimate), band.apply(change, behind - behind[0])
+        passive = charging + behind[0].real * band.smooth(change)
         edges = _measure_edges(smoothed, passive, at_edges & is_settled, sweep.rate)
         is_settled &= ~at_edges
+        if chain.hidden:  # The amplifier's user expects that charging to stay hidden.
+            own = 2j * np.pi * band.hertz * chain.hidden
+            own = own / (1 + target * own) - own / (1 + chain.dial * own)
+            current -= hidden + band.apply(change, own)[0]
     active -= np.median(active[_at_rest(steps, is_settled, sweep.rate)])
-
-    regained = np.zeros(len(flowing))
-    if settings.reversal is not None:
-        drive, linear = soma - settings.reversal, current
-        least = np.maximum(_LEAST_DRIVE_V, np.abs(drop) / _MOST_GAIN)
-        # What may be a misfit of the cell's charging gets no factor, and twice as much gets all.
-        size, misfit = np.abs(active), MISFIT_SHARE * np.abs(charging)
-        clear = is_settled * np.sign(active) * np.clip(2 * (size - misfit), 0, size)
-        conductance = clear * drive / np.maximum(np.abs(drive), least) ** 2
-        # The driving force behind a target depends on the current that it restores.
-        for _ in range(_TARGET_ROUNDS if target else 1):
-            wanted = conductance * (drop - target * current)
-            regained += (wanted - regained) / (1 + target * np.abs(conductance))
-            current = linear + (band.apply(regained, passed)[0] if target else regained)
-    if chain.hidden:  # The amplifier's user expects that charging to stay hidden.
-        own = 2j * np.pi * band.hertz * chain.hidden
-        own = own / (1 + target * own) - own / (1 + chain.dial * own)
-        current = current - hidden - band.apply(command - command[0], own)[0]
+    soma, regained = command - drop, np.zeros(len(flowing))
     return Restored(command, soma, current, active, regained, charging, is_settled, edges, band)
+
+
+def _restore_drive(
+    restored: Restored, estimate: ClampEstimate, reversal: float, target: float
+) -> Restored:
+    """Add the third term."""
+    drop, drive = restored.command - restored.soma, restored.soma - reversal
+    # What may be a misfit of the cell's charging gets no factor, and twice as much gets all.
+    size = np.abs(restored.active)
+    conductance = np.clip(2 * (size - MISFIT_SHARE * np.abs(restored.charging)), 0, size)
+    conductance *= np.sign(restored.active) * restored.is_settled * drive
+    conductance /= (
+        np.maximum(np.abs(drive), np.maximum(_LEAST_DRIVE_V, np.abs(drop) / _MOST_GAIN)) ** 2
+    )
+    if not target:
+        regained = conductance * drop
+        return replace(restored, current=restored.current + regained, regained=regained)
+    # The driving force behind a target depends on the current that it restores.
+    passed = 1 / (1 + target * estimate.assumed.admittance(restored.band.hertz))
+    current, regained = restored.current, restored.regained
+    for _ in range(_TARGET_ROUNDS):
+        wanted = conductance * (drop - target * current)
+        regained = regained + (wanted - regained) / (1 + target * np.abs(conductance))
+        current = restored.current + restored.band.apply(regained, passed)[0]
+    return replace(restored, current=current, regained=regained)
 
 
 def _measure_edges(

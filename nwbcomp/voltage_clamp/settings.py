@@ -26,6 +26,7 @@ _RANGES = {
     "target": (pq.MOhm, 0, 1000),
     "whole_cell_capacitance": (pq.pF, 0, 10_000),
 }
+_SIZES = {name: float(unit.simplified) for name, (unit, _, _) in _RANGES.items()}
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,9 @@ class ClampSettings:
         for name, (unit, low, high) in _RANGES.items():
             if (value := getattr(self, name)) is None:
                 continue
-            shown, symbol = value / float(unit.simplified), unit.dimensionality.string
+            shown = value / _SIZES[name]
             if not low <= round(shown, 9) <= high:
+                symbol = unit.dimensionality.string
                 raise InputError(
                     f"{name} is {shown:g} {symbol}. Give from {low:g} to {high:g} {symbol}."
                 )

@@ -21,8 +21,6 @@ from nwbcomp.voltage_clamp.settings import ClampSettings, as_share
 
 #: A change of the command by less is a monitor's noise, or moves no channel.
 LEAST_CHANGE_V = 0.5e-3
-#: So long after a test pulse its transient is small, and the sweep's own stimulus may come.
-RECHARGED_S = 0.02
 
 _LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or two.
 # The resistance is read from so long before an edge to so long after it. The window is brief, so
@@ -32,6 +30,8 @@ _PULSE_SPACING_S = 0.5  # Of a denser train only some pulses are kept, to bound 
 _PIECE_S, _MOST_PIECES = 12.8e-3, 200  # For the noise. Most pieces this brief hold no event.
 # Pulses are disturbed by what exceeds so many times the noise, and this share of their peak.
 _UNREST_NOISE, _UNREST_SHARE, _UNREST_BIN_S = 3.0, 0.1, 1e-3
+_RECHARGED_S = 0.02  # So long after a test pulse, its transient is small beside any event.
+_QUIET_S = 0.1  # A fit uses no more of what follows a pulse.
 _LEAST_PADDING_FALL_A = 1e-12  # A real current does not fall from this far to exactly zero.
 _LEAST_PADDING_S = 1e-3
 
@@ -90,8 +90,10 @@ class ClampSweep:
         missing[_padding_start(volts, flowing, rate) :] = True
         if missing.all():
             raise InputError("no moment has both a command and a current. Leave this sweep out.")
-        held[missing] = flowing[missing] = np.nan
-        return cls(command, current, hold_over_gaps(held), hold_over_gaps(flowing), missing, rate)
+        if missing.any():  # A jump at the end of a gap would be corrected into a spike.
+            held[missing], known = np.nan, np.flatnonzero(~missing)
+            flowing[missing] = np.interp(np.flatnonzero(missing), known, flowing[known])
+        return cls(command, current, hold_over_gaps(held), flowing, missing, rate)
 
     def find_pulses(self) -> PulseTrain | None:
         """Return the test pulses that come before any missing sample."""
@@ -129,12 +131,15 @@ class Pulse(NamedTuple):
         The current over its last quarter, less that before it.
     unrest : float
         The size of what no passive cell or amplifier would do, such as a synaptic current.
+    quiet : int
+        For how many samples after its end the current only recovers.
     """
 
     time: float
     edges: Array
     steady: float
     unrest: float
+    quiet: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,7 +188,7 @@ class SweepSurvey:
         train, rate, calm = sweep.find_pulses(), sweep.rate, ~sweep.missing
         if train:
             for onset in train.onsets:
-                calm[onset : onset + train.step.length + round(RECHARGED_S * rate)] = False
+                calm[onset : onset + train.step.length + round(_RECHARGED_S * rate)] = False
         rest = sweep.current[calm]
         return cls(
             segment.name,
@@ -288,14 +293,18 @@ def _cut_pulses(sweep: ClampSweep, train: PulseTrain) -> list[Pulse]:
         size = sweep.command[onset:end].mean() - sweep.command[onset + lags[0] : onset].mean()
         unrest = _measure_unrest(sweep, onset, end, rest)
         around = sweep.current[edges[:, None] + lags]
-        pulses.append(Pulse(time, around / size, steady / size, unrest / abs(size)))
+        after = (
+            sweep.current[end : end + min(rest, round(_QUIET_S * sweep.rate))] - np.median(baseline)
+        ) / size
+        quiet = _count_quiet(after, sweep.rate, float(np.ptp(around[0] / size)))
+        pulses.append(Pulse(time, around / size, steady / size, unrest / abs(size), quiet))
     return pulses
 
 
 def _measure_unrest(sweep: ClampSweep, onset: int, end: int, rest: int) -> float:
     """In a linear circuit the responses to the two edges add up to a line, as does a late decay."""
     width, current = round(_UNREST_BIN_S * sweep.rate), sweep.current
-    count = min(round(RECHARGED_S * sweep.rate), end - onset, rest - width)
+    count = min(round(_RECHARGED_S * sweep.rate), end - onset, rest - width)
     early = min(count // 4, onset)
     parts = [current[(onset + end) // 2 : end - width]]
     if count > 0:
@@ -304,6 +313,15 @@ def _measure_unrest(sweep: ClampSweep, onset: int, end: int, rest: int) -> float
     return max((float(np.ptp(_less_line(part))) for part in means if len(part) > 2), default=0.0)
 
 
+def _count_quiet(after: Array, rate: float, peak: float) -> int:
+    """Return how many of the samples `after` a pulse come before the current turns away again."""
+    width, settled = round(_UNREST_BIN_S * rate), round(_AFTER_EDGE_S * rate)
+    away = np.abs(bin_means(after[settled:], width))
+    turns = np.flatnonzero(away - np.minimum.accumulate(away) > _UNREST_SHARE * peak)
+    return settled + width * max(int(turns[0]) - 2, 0) if len(turns) else len(after)
+
+
 def _less_line(rows: Array) -> Array:
-    lines, _ = np.linalg.qr(np.vander(np.arange(rows.shape[-1]), 2))
-    return rows - rows @ lines @ lines.T
+    places = np.arange(rows.shape[-1]) - (rows.shape[-1] - 1) / 2
+    slopes = rows @ places / (places @ places)
+    return rows - rows.mean(axis=-1, keepdims=True) - np.multiply.outer(slopes, places)

@@ -6,7 +6,7 @@ against that fit with only the resistance free. A change then shows to a fractio
 Sweeps that the fit does not explain, because the cell or the amplifier changed, get another.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,17 +23,23 @@ from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, through
-from nwbcomp.voltage_clamp.sweeps import RECHARGED_S, ClampSweep, Pulse, SweepSurvey, edge_lags
+from nwbcomp.voltage_clamp.sweeps import ClampSweep, Pulse, SweepSurvey, edge_lags
 
 _MOST_SWEEPS = 20  # In a fit. By then the circuit's own error outweighs the noise.
 _MOST_FITS = 6  # For one setting of the amplifier, to bound the time.
 # The resistances that are tried, as factors on the fit's. Between them a parabola is good to 0.1%.
 _FACTORS = np.geomspace(1 / 6, 6, 91)
 # An edge is explained if what is left is within so many times its noise, or this share of its peak.
+# It is near the fit if that holds once the leak and the baseline's slope are free.
 _EXPLAINED_NOISE, _EXPLAINED_SHARE = 2.5, 0.025
+_FEWEST_CHANGED = 3  # If so many sweeps are only near a fit, the cell has changed.
+_LEAST_PIPETTE_F = -3e-12  # Nobody cancels so much more than the pipette's own capacitance.
 _ALIKE_DISTANCE = 2.0  # Times the farthest of the sweeps whose fit failed. Nearer ones fail too.
 _CALM_FACTOR = 3.0  # Times the typical unrest. A pulse with more would add more than it tells.
 _STEADY_SHARE = 0.02  # A resistance that varies by less does not bend the mean transient.
+_LEAK_NUDGE = 0.01  # Of the access's conductance, for a finite difference.
+# On real neurons, the fitted access moves by this share with the span that is fitted.
+_LEAST_ERROR = 0.05
 _SLOWEST_S = 0.15  # A change of the resistance has left the transient by then.
 
 
@@ -47,6 +53,7 @@ class EdgeReading(NamedTuple):
     leak: float
     leak_error: float
     is_onset: bool
+    is_near: bool
     is_explained: bool
 
 
@@ -79,15 +86,19 @@ def fit_cells(
     """
     left = {k: survey for k, survey in surveys.items() if survey.pulses}
     fits, failures = [], dict[int, EstimationError]()
-    for _ in range(_MOST_FITS):
+    for spare in reversed(range(_MOST_FITS)):
         # A disturbed pulse is fitted only if nothing else shows the cell.
         seeds = {k: survey for k, survey in left.items() if not survey.is_disturbed}
         if not (seeds := seeds or ({} if fits or failures else left)):
             break
         typical, alike = _typical_sweeps(seeds)
         try:
-            fits.append(_fit_cell(segments, left, typical, usual))
-            done = {reading.sweep for reading in fits[-1].readings}
+            fit = _fit_cell(segments, left, typical, usual)
+            done = {reading.sweep for reading in fit.readings}
+            explained = {r.sweep for r in fit.readings if r.is_explained or r.sweep in typical}
+            if spare and len((done - explained) & seeds.keys()) >= _FEWEST_CHANGED:
+                done = explained
+            fits.append(replace(fit, readings=[r for r in fit.readings if r.sweep in done]))
         except EstimationError as error:
             failures |= dict.fromkeys(done := set(alike), error)
         left = {k: survey for k, survey in left.items() if k not in done}
@@ -124,7 +135,10 @@ def _fit_cell(
     """Fit the `typical` sweeps, and then all that this explains as if at one resistance."""
     corner, step = surveys[typical[0]].amplifier.corner, surveys[typical[0]].step
     reader = _EdgeReader(
-        fit_repeats(_gather(segments, typical, usual), corner, as_whole=True), usual
+        fit_repeats(
+            _gather(segments, {k: surveys[k] for k in typical}, usual), corner, as_whole=True
+        ),
+        usual,
     )
     readings = reader.read_sweeps(surveys, typical)
     resistances: dict[int, list[float]] = {}
@@ -139,7 +153,9 @@ def _fit_cell(
     if chosen and (len(chosen) > len(typical) or (chosen != typical and spread > _STEADY_SHARE)):
         try:
             test = fit_repeats(
-                _gather(segments, chosen, usual, reader, levels), corner, as_whole=True
+                _gather(segments, {k: surveys[k] for k in chosen}, usual, reader, levels),
+                corner,
+                as_whole=True,
             )
             reader = _EdgeReader(test, usual)
             readings = reader.read_sweeps(surveys, chosen)
@@ -148,23 +164,26 @@ def _fit_cell(
     fit = reader.cell_fit(readings)
     if FITS_POORLY in fit.warnings and surveys[typical[0]].is_disturbed:
         raise EstimationError("a passive cell behind a resistance fits the transient poorly.")
+    if fit.chain.values[ClampPlace.PIPETTE] < _LEAST_PIPETTE_F and not usual.hidden:
+        raise AlteredTransientError("the start of the transient is missing.")
     return fit
 
 
 def _gather(
     segments: Sequence[neo.Segment],
-    chosen: Sequence[int],
+    chosen: Mapping[int, SweepSurvey],
     usual: RecordingChain,
     reader: "_EdgeReader | None" = None,
     levels: Mapping[int, float] | None = None,
 ) -> Repeats:
     """Average the pulses, each moved from its resistance in `levels` to that of the `reader`."""
-    repeats = None
+    # The sweep's own stimulus may follow soon, and would pass for a part of every repeat.
+    repeats, quiet = None, int(np.median([one.pulses[0].quiet for one in chosen.values()]))
     for k in chosen:
         sweep = ClampSweep.of(segments[k])
         train, current = sweep.find_pulses(), sweep.current
         assert train
-        train = train._replace(after=min(train.after, round(RECHARGED_S * sweep.rate)))
+        train = train._replace(after=min(train.after, quiet))
         if usual.hidden:
             current = current + usual.pass_command(sweep.clean_command())[2]
         if reader and levels:
@@ -176,6 +195,26 @@ def _gather(
     return repeats
 
 
+class _EdgeTable(NamedTuple):
+    """The fitted circuit's response to a pulse, with a row for each of `_FACTORS`.
+
+    Attributes
+    ----------
+    edges, steady : ndarray
+        Around the onset and around the end, and over the last quarter.
+    leaking : ndarray
+        What a siemens more of leak adds around the onset.
+    free, shapes : ndarray
+        A basis of that, a level and a slope, and the `edges` without any of those.
+    """
+
+    edges: Array
+    steady: Array
+    leaking: Array
+    free: Array
+    shapes: Array
+
+
 class _EdgeReader:
     """It matches edges with the fitted circuit's, whose resistance alone is changed."""
 
@@ -185,7 +224,7 @@ class _EdgeReader:
         self.resistance = float(np.exp(self._values[ClampPlace.LOG_RESISTANCE]))
         # The average over all circuits is a better estimate than the best one's.
         self._excess = float(np.exp(test.figures[0])) - self.resistance
-        self._tables: dict[int, tuple[Array, Array, Array]] = {}
+        self._tables: dict[int, _EdgeTable] = {}
 
     def change(self, command: Array, resistance: float) -> Array:
         """Return the current by which the response at `resistance` exceeds the fitted one."""
@@ -194,11 +233,11 @@ class _EdgeReader:
         return through(command - command[0], Kernel(np.diff(change, prepend=0)[None]))[0]
 
     def read_sweeps(self, surveys: Mapping[int, SweepSurvey], own: list[int]) -> list[EdgeReading]:
-        """Read the sweeps with an edge that the fit explains, and the fit's `own`."""
+        """Read the sweeps with an edge that is near the fit, and the fit's `own`."""
         readings = []
         for k, survey in surveys.items():
             found = [one for pulse in survey.pulses for one in self._read(k, survey, pulse)]
-            if k in own or any(reading.is_explained for reading in found):
+            if k in own or any(reading.is_near for reading in found):
                 readings += found
         return readings
 
@@ -206,7 +245,7 @@ class _EdgeReader:
         """Return the fit with these readings."""
         soma, _, *shares = np.exp(self._values[ClampPlace.CELL :])
         cell = PassiveSoma(soma, max(self._test.best.figures[1], 0), np.array(shares), self._excess)
-        resistance, error = self.resistance + self._excess, float(self._test.errors[0])
+        resistance, error = self.resistance + self._excess, max(self._test.errors[0], _LEAST_ERROR)
         return CellFit(cell, self._chain, resistance, error, self._test.warnings, readings)
 
     def _response(self, times: Array, resistance: float | None = None, leak: float = 0) -> Array:
@@ -215,60 +254,52 @@ class _EdgeReader:
         values[ClampPlace.CELL + 1] = np.log(np.exp(values[ClampPlace.CELL + 1]) + leak)
         return circuit.step_response(values, self._chain.poles, times)
 
-    def _table(self, step: CommandStep) -> tuple[Array, Array, Array]:
-        """For each factor both edges and the steady current, and what projects the rest away.
-
-        That rest is the holding current, its slope, and a change of the leak.
-        """
+    def _table(self, step: CommandStep) -> _EdgeTable:
         if step.length not in self._tables:
             lags = edge_lags(step)
             times = np.concatenate([lags, lags + step.length, [7 / 8 * step.length]]) / step.rate
             rows = np.array([self._response(times, self.resistance * x) for x in _FACTORS])
             rows -= self._usual.hidden_response(times)
             onsets, ends = rows[:, : len(lags)], rows[:, len(lags) : -1]
-            early = times[: len(lags)]
-            leaking = self._response(early, leak=0.01 / self.resistance) - self._response(early)
-            rest, _ = np.linalg.qr(np.transpose([np.ones(len(lags)), lags, leaking]))
-            edges = np.array([onsets, ends - onsets])
-            self._tables[step.length] = edges - edges @ rest @ rest.T, rows[:, -1], rest
+            edges, early = np.array([onsets, ends - onsets]), times[: len(lags)]
+            nudge = _LEAK_NUDGE / self.resistance
+            leaking = (self._response(early, leak=nudge) - self._response(early)) / nudge
+            free, _ = np.linalg.qr(np.transpose([np.ones(len(lags)), lags, leaking]))
+            shapes = edges - edges @ free @ free.T
+            self._tables[step.length] = _EdgeTable(edges, rows[:, -1], leaking, free, shapes)
         return self._tables[step.length]
 
-    def _read(self, sweep: int, survey: SweepSurvey, pulse: Pulse) -> list[EdgeReading]:
+    def _read(self, sweep: int, survey: SweepSurvey, pulse: Pulse) -> Iterator[EdgeReading]:
         assert survey.step
-        step, readings = survey.step, []
-        tables, steady, rest = self._table(step)
+        step, table = survey.step, self._table(survey.step)
         noise = np.sqrt(survey.spectrum.sum()) / abs(step.size)
         # Behind the filter, only one in so many samples is independent.
         oversampling = max(step.rate / (2 * self._chain.corner), 1)
-        for edge, (seen, table) in enumerate(zip(pulse.edges, tables, strict=False)):
-            seen = seen - rest @ (seen @ rest)
-            best = int(np.clip(((seen - table) ** 2).sum(axis=1).argmin(), 1, len(table) - 2))
-            slope = (table[best + 1] - table[best - 1]) / 2
-            shift = float(np.clip((seen - table[best]) @ slope / (slope @ slope), -1, 1))
-            left = np.std(seen - table[best] - shift * slope)
-            spacing = np.log(_FACTORS[1] / _FACTORS[0])
+        spacing = np.log(_FACTORS[1] / _FACTORS[0])
+        for edge, seen in enumerate(pulse.edges):
+            shape, shapes = seen - table.free @ (seen @ table.free), table.shapes[edge]
+            best = int(np.clip(((shape - shapes) ** 2).sum(axis=1).argmin(), 1, len(shapes) - 2))
+            slope = (shapes[best + 1] - shapes[best - 1]) / 2
+            shift = float(np.clip((shape - shapes[best]) @ slope / (slope @ slope), -1, 1))
+            weights = np.array([-shift / 2, 1, shift / 2])
+            rows = slice(best - 1, best + 2)
             ohms = self.resistance * _FACTORS[best] * np.exp(shift * spacing)
-            error = ohms * spacing * left * np.sqrt(oversampling / (slope @ slope))
-            allowed = max(_EXPLAINED_NOISE * noise, _EXPLAINED_SHARE * np.ptp(seen))
-            expected = np.interp(best + shift, np.arange(len(steady)), steady)
-            leak = (
-                self._test.best.figures[1] + _behind(pulse.steady, ohms) - _behind(expected, ohms)
+            change = _behind(pulse.steady, ohms) - _behind(weights @ table.steady[rows], ohms)
+            expected = weights @ table.edges[edge, rows] + (-1) ** edge * change * table.leaking
+            left = np.std(shape - weights @ shapes[rows])
+            allowed = max(_EXPLAINED_NOISE * noise, _EXPLAINED_SHARE * np.ptp(shape))
+            is_near = bool(left < allowed and abs(shift) < 1)
+            yield EdgeReading(
+                sweep,
+                pulse.time + edge * step.length / step.rate,
+                ohms + self._excess,
+                ohms * spacing * left * np.sqrt(oversampling / (slope @ slope)),
+                self._test.best.figures[1] + change,
+                pulse.unrest,
+                not edge,
+                is_near,
+                is_near and bool(np.std(seen - expected) < allowed),
             )
-            time = pulse.time + edge * step.length / step.rate
-            is_explained = bool(left < allowed and abs(shift) < 1)
-            readings.append(
-                EdgeReading(
-                    sweep,
-                    time,
-                    ohms + self._excess,
-                    error,
-                    leak,
-                    pulse.unrest,
-                    not edge,
-                    is_explained,
-                )
-            )
-        return readings
 
 
 def _behind(conductance: float, resistance: float) -> float:

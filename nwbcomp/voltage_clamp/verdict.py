@@ -32,6 +32,7 @@ _THRESHOLD_V = -50e-3  # A neuron that an inward current takes beyond this may f
 # An inward current that is briefer at half its height, and moves the soma so far, is a spike's.
 _ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
 _HALF_WIDTH_PERIODS = 0.31  # A Gaussian filter's width at half its height, times its corner.
+_GAP_REACH_S = 3e-3  # A peak so near to missing samples may lie among them.
 _WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
 
 
@@ -55,15 +56,17 @@ def judge(
     independent = peak.estimate_errors()
     biases = peak.biases()
     doubts = [*peak.escapes(), *peak.contradictions(), *_doubts(sweep, restored, estimate)]
+    reach = round(_GAP_REACH_S * sweep.rate)
+    if not peak.size:
+        doubts.append(ClampFinding(np.nan, "No current stands out from the noise to be judged."))
+    elif sweep.missing[max(peak.top - reach, 0) : peak.top + reach].any():
+        doubts.append(ClampFinding(np.nan, "Samples are missing around the largest current."))
     bound = np.linalg.norm([one.share for one in independent]) + sum(one.share for one in biases)
     bound = np.nan if doubts else float(bound)
     faults = sorted(doubts, key=lambda one: not one.is_bad)
-    if not peak.size:
-        faults.append(ClampFinding(np.nan, "No current stands out from the noise to be judged."))
-        bound = np.nan
-    elif not (faults or bound <= GOOD_SHARE):
+    if not (doubts or bound <= GOOD_SHARE):
         ranked = sorted(independent + biases, key=lambda one: -one.share)
-        faults = [one for one in ranked if one.share >= ranked[0].share / 2]
+        faults = [one for one in ranked if not one.share < ranked[0].share / 2]
     verdict = "bad" if any(one.is_bad for one in faults) else "doubtful" if faults else "good"
     figures = {
         "error_bound": bound,
@@ -121,7 +124,7 @@ class _LargestCurrent:
         self._stands_out = np.abs(trace) > _BEYOND_NOISE * noise + misfit
         self._is_active = bool(self._stands_out.any())
         self._trace = trace if self._is_active else settled * passive
-        self._top = top = int(
+        self.top = top = int(
             np.abs(self._trace * (self._stands_out | ~self._stands_out.any())).argmax()
         )
         self.size = float(abs(self._trace[top]))
@@ -136,7 +139,7 @@ class _LargestCurrent:
         if not self.size:
             return []
         restored, estimate, span = self._restored, self._estimate, self._span
-        time, electrode = self._top / self._rate, estimate.electrode
+        time, electrode = self.top / self._rate, estimate.electrode
         spread_ohms = float(np.interp(time, electrode.times, electrode.resistance_error))
         target, band = self._settings.target or 0.0, restored.band
         admittance = estimate.cell.admittance(band.hertz)
@@ -167,11 +170,11 @@ class _LargestCurrent:
             ),
         ]
         if (reversal := self._settings.reversal) is not None and self._is_active:
-            drive = max(abs(restored.soma[self._top] - reversal), _REVERSAL_ERROR_V)
+            drive = max(abs(restored.soma[self.top] - reversal), _REVERSAL_ERROR_V)
             lost = abs(self._removed()) / drive
             share = lost / (1 + lost) * np.hypot(_DRIVE_ERROR, _REVERSAL_ERROR_V / drive)
             reason = (
-                f"The voltage error was {abs(self.error[self._top]) * 1e3:.1f} mV beside a driving "
+                f"The voltage error was {abs(self.error[self.top]) * 1e3:.1f} mV beside a driving "
                 f"force of {drive * 1e3:.0f} mV, so restoring that may leave {share:.0%}. Lower "
                 "the access resistance, or hold the cell further from the reversal potential."
             )
@@ -229,7 +232,7 @@ class _LargestCurrent:
 
     def escapes(self) -> list[ClampFinding]:
         """Return the signs that a current has escaped the clamp."""
-        restored, top, is_gated, reasons = self._restored, self._top, self._is_gated(), []
+        restored, top, is_gated, reasons = self._restored, self.top, self._is_gated(), []
         is_rising = np.diff(self._steps, prepend=self._steps[0]) > 0
         is_evoked = spread(
             is_rising & (self._steps > CHANNELS_OPEN_V), 0, round(_EVOKED_S * self._rate)
@@ -270,7 +273,7 @@ class _LargestCurrent:
 
     def contradictions(self) -> list[ClampFinding]:
         """Return a finding if the given reversal potential cannot be that of the current."""
-        reversal, soma = self._settings.reversal, self._restored.soma[self._top]
+        reversal, soma = self._settings.reversal, self._restored.soma[self.top]
         if (
             reversal is None
             or not self._is_active
@@ -294,12 +297,12 @@ class _LargestCurrent:
     def _removed(self) -> float:
         """Return the volts by which the correction moves the soma at the peak."""
         restored, target = self._restored, self._settings.target or 0.0
-        drop = restored.command[self._top] - restored.soma[self._top]
-        return float(drop - target * restored.current[self._top])
+        drop = restored.command[self.top] - restored.soma[self.top]
+        return float(drop - target * restored.current[self.top])
 
     def _run(self, share: float, span: slice) -> np.ndarray:
         """Return where in `span` the current stays above this share of its peak, around that."""
-        is_high, top = self._sign * self._trace[span] >= share * self.size, self._top - span.start
+        is_high, top = self._sign * self._trace[span] >= share * self.size, self.top - span.start
         first, last = next(run for run in find_runs(is_high) if run[0] <= top < run[1])
         is_high[:first] = is_high[last:] = False
         return is_high

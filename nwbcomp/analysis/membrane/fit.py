@@ -43,6 +43,9 @@ _STEP = 1e-4  # For finite differences, in standard deviations of the prior.
 # Errors that no fit sees: the amplifier's gain; and Laplace's approximation is too narrow by this
 # factor on a curved ridge.
 _GAIN_ERROR, _LAPLACE_WIDENING = 0.01, 1.15
+# A lone compartment charges with one time constant, which the shares only bracket. In models with
+# two compartments, that puts the access off by this share.
+_ANY_TREE_ERROR = 0.15
 
 
 class ClampFit(NamedTuple):
@@ -115,6 +118,8 @@ def averaged(fits: list[ClampFit]) -> tuple[Array, Array]:
     figures = np.array([fit.figures for fit in fits])
     mean = weights @ figures
     within = _LAPLACE_WIDENING**2 * np.array([fit.variances for fit in fits])
+    is_unusual = [fit.hypothesis.cell is CellKind.ANY_TREE for fit in fits]
+    within[:, 0] += np.multiply(is_unusual, _ANY_TREE_ERROR**2)
     of_gain = _GAIN_ERROR * np.array([1, mean[1], 1])
     return mean, np.sqrt(weights @ (within + (figures - mean) ** 2) + of_gain**2)
 
