@@ -60,8 +60,8 @@ class PassiveSoma:
     def as_one_compartment(self, resistance: float) -> Self:
         """Return the capacitor that decays like this cell behind `resistance`, with its leak.
 
-        Its time constant is the time in which the transient falls to 1 / e. Of the ways in which
-        labs measure a capacitance, this one serves the method best.
+        Its time constant is the time in which the transient falls to 1 / e. The transient's whole
+        charge would give a capacitance that corrects far too much.
         """
         if not self.capacitance:
             return self

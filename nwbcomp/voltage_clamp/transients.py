@@ -85,7 +85,7 @@ def fit_cells(
     What the `usual` chain hides is added to the current before it is fitted.
     """
     left = {k: survey for k, survey in surveys.items() if survey.pulses}
-    fits, failures = [], dict[int, EstimationError]()
+    fits, failures = list[CellFit](), dict[int, EstimationError]()
     for spare in reversed(range(_MOST_FITS)):
         # A disturbed pulse is fitted only if nothing else shows the cell.
         seeds = {k: survey for k, survey in left.items() if not survey.is_disturbed}

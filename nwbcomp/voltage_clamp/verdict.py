@@ -33,6 +33,7 @@ _THRESHOLD_V = -50e-3  # A neuron that an inward current takes beyond this may f
 _ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
 _HALF_WIDTH_PERIODS = 0.31  # A Gaussian filter's width at half its height, times its corner.
 _GAP_REACH_S = 3e-3  # A peak so near to missing samples may lie among them.
+_LEAST_GAIN = 0.05  # Where the low-pass filter passes less, only noise could be had back.
 _WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
 
 
@@ -123,11 +124,13 @@ class _LargestCurrent:
         misfit = MISFIT_SHARE * np.abs(settled * (passive + restored.charging))
         self._stands_out = np.abs(trace) > _BEYOND_NOISE * noise + misfit
         self._is_active = bool(self._stands_out.any())
-        self._trace = trace if self._is_active else settled * passive
-        self.top = top = int(
-            np.abs(self._trace * (self._stands_out | ~self._stands_out.any())).argmax()
-        )
+        self._trace = trace * self._stands_out if self._is_active else settled * passive
+        self.top = top = int(np.abs(self._trace).argmax())
         self.size = float(abs(self._trace[top]))
+        if self._is_active:
+            self._trace = trace
+        elif self.size < np.max(np.abs(trace) - misfit):  # The noise may be a barrage of events.
+            self.size = 0.0
         self._sign = np.sign(self._trace[top])
         self._span = slice(
             max(top - round(_WINDOW_S * sweep.rate), 0), top + round(_TAIL_S * sweep.rate)
@@ -145,12 +148,8 @@ class _LargestCurrent:
         admittance = estimate.cell.admittance(band.hertz)
         passed = 1 / (1 + target * admittance)
         # With the test's transient held fixed, each ohm more adds Y times the corrected current.
-        per_ohm, recorded, _ = band.apply(
-            self._trace[span],
-            admittance * passed**2,
-            1 / (1 + estimate.resistance * admittance) - passed,
-            passed,
-        )
+        as_recorded = 1 / (1 + estimate.resistance * admittance) - passed
+        per_ohm, recorded = band.apply(self._trace[span], admittance * passed**2, as_recorded)
         regained = self._share(restored.regained[span])
         of_resistance = (
             abs(self._share(per_ohm) + regained / estimate.resistance) * _ERRORS * spread_ohms
@@ -188,16 +187,11 @@ class _LargestCurrent:
         restored, estimate, settings = self._restored, self._estimate, self._settings
         band, removed = restored.band, estimate.resistance - (settings.target or 0.0)
         true, assumed = (cell.admittance(band.hertz) for cell in (estimate.cell, estimate.assumed))
-        # What a Gaussian filter took from a peak is about what it takes when it is applied again.
-        blunted, mistaken = band.apply(
-            self._trace[self._span],
-            (1 - band.lowpass)
-            / band.lowpass.clip(min=0.05)
-            * removed
-            * true
-            / (1 + estimate.resistance * true),
-            removed * (true - assumed) / (1 + estimate.resistance * assumed),
-        )
+        added = removed * true / (1 + estimate.resistance * true)
+        # What the low-pass filter took from the correction. `apply` filters once more.
+        lost = (1 - band.lowpass) / np.maximum(band.lowpass, _LEAST_GAIN) * added
+        wrong = removed * (true - assumed) / (1 + estimate.resistance * assumed)
+        blunted, mistaken = band.apply(self._trace[self._span], lost, wrong)
         blunting, mistake = abs(self._share(blunted)), abs(self._share(mistaken))
         found = [
             ClampFinding(
@@ -251,6 +245,11 @@ class _LargestCurrent:
             reasons.append(
                 f"The passive cell leaves {unexplained:.0%} of the charge at a step unexplained. "
                 "If channels carried it, they opened before the soma was clamped."
+            )
+        if (steady := abs(np.median(self.error[:: len(self.error) // 1000 + 1]))) > _ESCAPE_V:
+            reasons.append(
+                f"A steady current keeps the soma {steady * 1e3:.0f} mV from the command, which "
+                "changes any conductance that depends on the voltage. Use the true voltage."
             )
         if self._is_active and self._sign < 0:
             moved, soma = abs(self.error[top]), restored.soma[top]

@@ -1,6 +1,7 @@
-"""A soma with one dendritic compartment in voltage clamp. It shares no code with nwbcomp.
+"""A soma with dendrites in voltage clamp. It shares no code with nwbcomp.
 
-The amplifier's compensation follows Lei et al. (2020). Units are mV, ms, pA, nS and pF.
+The amplifier subtracts a whole-cell transient, feeds a share of the rest back, and predicts.
+Units are mV, ms, pA, nS and pF.
 """
 
 import neo
@@ -12,29 +13,32 @@ from scipy import signal
 RATE, DT, PER_SAMPLE = 20_000, 0.002, 25
 TIMES = np.arange(3200) / 20
 EVENT_MS = 110
+#: The dendrites' compartments, each joined to the soma: their pF, and their charging times.
+FARADS, CHARGING = np.array([6.0, 15.0, 30.0, 40.0]), np.array([0.06, 0.3, 1.1, 3.0])
 
 
 @njit
 def _run(
-    command, synapse, access, soma, dendrite, leak, reversal, sodium, share, hidden, dial, lead
+    command, synapse, access, soma, dendrites, leak, reversal, sodium, share, hidden, dial, lead
 ):
-    """Return the recorded current and the soma's potential. With no access, the clamp is perfect."""
-    out = np.empty((2, len(command)))
-    near = far = (command[0] - 70 * leak * access * (1 - share)) / (1 + leak * access * (1 - share))
-    estimated, opened, available, fed_back = command[0], 0.0, 1.0, leak * (near + 70)
+    """Return the recorded current and the soma's potential. No access is a perfect clamp."""
+    out, left = np.empty((2, len(command))), leak * access * (1 - share)
+    near = (command[0] - 70 * left) / (1 + left)
+    far, estimated, fed_back = np.full(4, near), command[0], leak * (near + 70)
+    opened, available = 0.0, 1.0
     for n in range(len(command)):
         charging = (command[n] - estimated) / (dial * (1 - lead)) if hidden else 0.0
         estimated += DT * charging / hidden if hidden else 0.0
         pipette = command[n] + dial * (share * fed_back + lead * charging)
-        opened += DT * (1 / (1 + np.exp(-(near + 35) / 5)) - opened) / 0.1
-        available += DT * (1 / (1 + np.exp((near + 55) / 6)) - available) / 0.8
-        ionic = (
-            leak * (near + 70)
-            + synapse[n] * (near - reversal)
-            + 100 * (near - far) * (dendrite > 0)
-        )
+        gate = 1 / (1 + np.exp(-(near + 35) / 5)) if near > -60 else 0.0
+        opened += DT * (gate - opened) / 0.1
+        available += DT * (1 / (1 + np.exp((near + 50) / 6)) - available) / 0.8
+        ionic = leak * (near + 70) + synapse[n] * (near - reversal)
         ionic += sodium * opened * available * (near - 50)
-        far += DT * 100 * (near - far) / dendrite if dendrite else 0.0
+        for k in range(4):
+            slope = (near - far[k]) / CHARGING[k]
+            ionic += dendrites * FARADS[k] * slope
+            far[k] += DT * slope
         current = (pipette - near) / access if access else ionic + soma * (pipette - near) / DT
         near += DT * (current - ionic) / soma
         fed_back += DT * (current - charging - fed_back) / 0.01
@@ -46,7 +50,7 @@ def record(
     access=15.0,
     *,
     soma=30.0,
-    dendrite=80.0,
+    dendrites=1.0,
     leak=5.0,
     holding=-70.0,
     pulse=-5.0,
@@ -72,7 +76,7 @@ def record(
     )
     since = np.maximum(np.arange(len(TIMES) * PER_SAMPLE)[:, None] * DT - np.array(events), 0)
     synapse = conductance / 0.72 * (np.exp(-since / 4) - np.exp(-since / 0.35)).sum(axis=1)
-    cell = map(float, (access / 1e3, soma, dendrite, leak, reversal, sodium))
+    cell = map(float, (access / 1e3, soma, dendrites, leak, reversal, sodium))
     amplifier = map(float, (share, hidden, (dial or access) / 1e3, share * predicts))
     fine = _run(np.repeat(command, PER_SAMPLE), synapse, *cell, *amplifier)
     bessel = signal.bessel(4, 5, fs=1 / DT, norm="mag", output="sos")
