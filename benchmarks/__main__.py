@@ -13,6 +13,7 @@ TOPICS = (
     "methods",
     "verdicts",
     "membrane",
+    "series_resistance",
     "cells",
     "files",
     "features",

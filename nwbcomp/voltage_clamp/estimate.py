@@ -168,7 +168,8 @@ class _ClampEvidence:
         electrode, added = self._electrode(k, survey)
         resistance, chain = float(np.median(electrode.resistance)), self._chains[amplifier]
         chain = chain.hiding(chain.hidden, chain.dial or resistance)
-        if source := self._own.get(k) or self._nearest_fit(middle, amplifier):
+        source = self._own.get(k) or self._own.get(self._nearest_calm(k, survey))
+        if source := source or self._nearest_fit(middle, amplifier):
             cell = source.cell_at(survey.start + survey.pulses[0].time if survey.pulses else middle)
             cell = replace(cell, excess=cell.excess + added)
             electrode = electrode.warned(*source.fit.warnings)
@@ -226,10 +227,13 @@ class _ClampEvidence:
         """
         if k in self._own:
             return None
-        calm = self._calm[survey.amplifier]
-        nearest = min(calm, key=lambda n: abs(calm[n] - survey.start), default=k)
+        nearest = self._nearest_calm(k, survey)
         failure = self._failures.get(nearest)
-        if calm and isinstance(failure, AlteredTransientError) and not survey.amplifier.hidden:
+        if (
+            self._calm[survey.amplifier]
+            and isinstance(failure, AlteredTransientError)
+            and not survey.amplifier.hidden
+        ):
             where = "" if nearest == k else "in the nearest test pulse, "
             raise EstimationError(f"{where}{failure.finding} {STATE_COMPENSATION}")
         if not survey.step:
@@ -241,6 +245,11 @@ class _ClampEvidence:
             why = "it is clipped. Lower the amplifier's gain, or use a smaller step."
         why = why or "whole-cell compensation hides it, and the resistance on its dial is unknown."
         return f"The sweep's test pulse was not used: {why}"
+
+    def _nearest_calm(self, k: int, survey: SweepSurvey) -> int:
+        """Return the nearest sweep with a calm pulse that was recorded alike, or else this one."""
+        starts = self._calm[survey.amplifier]
+        return min(starts, key=lambda n: abs(starts[n] - survey.start), default=k)
 
     def _nearest_fit(self, time: float, amplifier: RigSetting) -> PulseSource | None:
         """Prefer a fit without warnings, and then one that was recorded alike."""

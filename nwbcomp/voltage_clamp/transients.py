@@ -162,8 +162,8 @@ def _fit_cell(
         except EstimationError:  # The typical sweeps have passed the same checks.
             pass
     fit = reader.cell_fit(readings)
-    if FITS_POORLY in fit.warnings and surveys[typical[0]].is_disturbed:
-        raise EstimationError("a passive cell behind a resistance fits the transient poorly.")
+    if FITS_POORLY in fit.warnings and not usual.hidden:
+        raise AlteredTransientError("a passive cell behind a resistance fits the transient poorly.")
     if fit.chain.values[ClampPlace.PIPETTE] < _LEAST_PIPETTE_F and not usual.hidden:
         raise AlteredTransientError("the start of the transient is missing.")
     return fit

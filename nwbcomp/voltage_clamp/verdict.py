@@ -7,7 +7,9 @@ import numpy as np
 from nwbcomp.analysis.membrane.command import CHANNELS_OPEN_V, SMALL_STEP_V
 from nwbcomp.core.filtering import find_runs
 from nwbcomp.core.units import Array
+from nwbcomp.traces.monitor import SD_PER_MEDIAN
 from nwbcomp.voltage_clamp.estimate import ClampEstimate
+from nwbcomp.voltage_clamp.kernels import Band
 from nwbcomp.voltage_clamp.restoring import MISFIT_SHARE, Restored, spread
 from nwbcomp.voltage_clamp.result import ClampQuality
 from nwbcomp.voltage_clamp.settings import ClampSettings
@@ -34,6 +36,10 @@ _ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
 _HALF_WIDTH_PERIODS = 0.31  # A Gaussian filter's width at half its height, times its corner.
 _GAP_REACH_S = 3e-3  # A peak so near to missing samples may lie among them.
 _LEAST_GAIN = 0.05  # Where the low-pass filter passes less, only noise could be had back.
+_WIDER, _AMPLE_HZ = (
+    4,
+    2e3,
+)  # A bandwidth is tried so many times wider, up to what any synapse needs.
 _WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
 
 
@@ -192,7 +198,8 @@ class _LargestCurrent:
         lost = (1 - band.lowpass) / np.maximum(band.lowpass, _LEAST_GAIN) * added
         wrong = removed * (true - assumed) / (1 + estimate.resistance * assumed)
         blunted, mistaken = band.apply(self._trace[self._span], lost, wrong)
-        blunting, mistake = abs(self._share(blunted)), abs(self._share(mistaken))
+        blunting = max(abs(self._share(blunted)), self._gain_from_widening(true))
+        mistake = abs(self._share(mistaken))
         found = [
             ClampFinding(
                 blunting,
@@ -285,6 +292,27 @@ class _LargestCurrent:
             "clearly drive. Check that potential, and that the command includes the holding level."
         )
         return [ClampFinding(np.nan, reason)]
+
+    def _gain_from_widening(self, admittance: np.ndarray) -> float:
+        """Return the share by which the peak surely grows at a wider bandwidth.
+
+        A bandwidth that is far too narrow hides from the corrected trace what it took.
+        """
+        restored, span, narrow = self._restored, self._span, self._estimate.bandwidth
+        if narrow >= _AMPLE_HZ:
+            return 0.0
+        wide, target = Band(self._rate, min(_WIDER * narrow, _AMPLE_HZ)), self._settings.target or 0
+        drop = (restored.command[span] - restored.soma[span]) * (
+            1 - target / self._estimate.resistance
+        )
+        beyond = 1 - restored.band.lowpass / np.maximum(wide.lowpass, np.finfo(float).tiny)
+        (extra,) = wide.apply(drop, beyond * admittance / (1 + target * admittance))
+        near = self._run(0.5, span)
+        current = self._sign * restored.current[span][near]
+        growth = np.max(current + self._sign * extra[near]) - current.max()
+        return float(
+            max(growth - _ERRORS * SD_PER_MEDIAN * np.median(np.abs(extra)), 0) / self.size
+        )
 
     def _is_gated(self) -> np.ndarray:
         """Return where the command may have opened or closed channels."""

@@ -138,7 +138,8 @@ def test_more_noise_narrows_the_bandwidth():
 
 def test_traynelis_s_method_is_right_for_one_compartment_only():
     compact, tree = (
-        correct(*record(**options)[:2], method="traynelis", **ZERO) for options in (COMPACT, {})
+        correct(*record(**options)[:2], method="traynelis", **ZERO)
+        for options in (COMPACT, {"dendrites": 3})
     )
     assert peak(compact.current) == pytest.approx(ideal_peak(**COMPACT), rel=0.03)
     assert peak(tree.current) != pytest.approx(ideal_peak(), rel=0.08)

@@ -95,13 +95,13 @@ def test_a_spike_that_a_synapse_evokes_is_never_good():
     [
         ({}, {"reversal": -90 * pq.mV}, "does not clearly drive"),
         ({}, {"resistance": 25 * pq.MOhm, **ZERO}, "the recording shows"),
-        ({}, {"lowpass": 150 * pq.Hz, **ZERO}, "blunts"),
+        ({"dendrites": 1}, {"lowpass": 100 * pq.Hz, **ZERO}, "blunts"),
         ({"pulse": 0}, {"resistance": 15 * pq.MOhm}, "No test pulse"),
         ({"holding": 20, "leak": 10, "conductance": 0}, {}, "steady current"),
     ],
 )
 def test_what_is_doubtful_says_why(options, keywords, words):
-    quality = correct(*record(dendrites=0, **options)[:2], **keywords).quality
+    quality = correct(*record(**{"dendrites": 0} | options)[:2], **keywords).quality
     assert quality.verdict == "doubtful"
     assert words in " ".join(quality.reasons)
 
