@@ -21,6 +21,7 @@ pyplot.switch_backend("agg")
 # These start processes, write whole NWB files by the dozen, or fit models.
 SLOW_MODULES = re.compile(
     r"test_(docs|examples|viewer|containers|fit|fitting)\.py"
+    r"|voltage_clamp/test_"
     r"|pipeline/test_(analyses|batch|cells|files|injected|reruns|safety|verdicts)\.py"
 )
 

@@ -14,6 +14,7 @@ nav:
   - methods.md
   - robust.md
   - published.md
+  - voltage_clamp.md
   - report.md
   - analysis.md
   - comparisons.md

@@ -17,6 +17,7 @@ EXPECTED = {
     "rossant_2012": {r"Hz\): \d+ \d+ \d+ (\d+)": (475, 510), r"'dendrite': (\d+)": (190, 210)},
     "rossert_2009": {r"100 MOhm cell, PNEC +: +(\S+)": (1.3, 1.9), r"PNEC.*?(\S+) deg \(": (3, 4)},
     "spike_threshold": {r"Raw.*by +(\S+)": (5, 30), r"Compensated.*by +(\S+)": (0, 0.3)},
+    "voltage_clamp": {r"Recorded.* to (\d+)%": (40, 55), r"Corrected.* to (\d+)%": (96, 104)},
     "with_elephant": {
         r"raw.* (\S+) dB": (-14, -10),
         r"(?:true|compensated).* (\S+) dB": (-24, -23),

@@ -299,7 +299,7 @@ class _LargestCurrent:
         A bandwidth that is far too narrow hides from the corrected trace what it took.
         """
         restored, span, narrow = self._restored, self._span, self._estimate.bandwidth
-        if narrow >= _AMPLE_HZ:
+        if narrow >= _AMPLE_HZ or not self._is_active:
             return 0.0
         wide, target = Band(self._rate, min(_WIDER * narrow, _AMPLE_HZ)), self._settings.target or 0
         drop = (restored.command[span] - restored.soma[span]) * (
