@@ -7,7 +7,9 @@ import numpy as np
 from nwbcomp.analysis.membrane.command import CHANNELS_OPEN_V, SMALL_STEP_V
 from nwbcomp.core.filtering import find_runs
 from nwbcomp.core.units import Array
+from nwbcomp.traces.monitor import SD_PER_MEDIAN
 from nwbcomp.voltage_clamp.estimate import ClampEstimate
+from nwbcomp.voltage_clamp.kernels import Band
 from nwbcomp.voltage_clamp.restoring import MISFIT_SHARE, Restored, spread
 from nwbcomp.voltage_clamp.result import ClampQuality
 from nwbcomp.voltage_clamp.settings import ClampSettings
@@ -32,6 +34,12 @@ _THRESHOLD_V = -50e-3  # A neuron that an inward current takes beyond this may f
 # An inward current that is briefer at half its height, and moves the soma so far, is a spike's.
 _ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
 _HALF_WIDTH_PERIODS = 0.31  # A Gaussian filter's width at half its height, times its corner.
+_GAP_REACH_S = 3e-3  # A peak so near to missing samples may lie among them.
+_LEAST_GAIN = 0.05  # Where the low-pass filter passes less, only noise could be had back.
+_WIDER, _AMPLE_HZ = (
+    4,
+    2e3,
+)  # A bandwidth is tried so many times wider, up to what any synapse needs.
 _WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
 
 
@@ -55,15 +63,17 @@ def judge(
     independent = peak.estimate_errors()
     biases = peak.biases()
     doubts = [*peak.escapes(), *peak.contradictions(), *_doubts(sweep, restored, estimate)]
+    reach = round(_GAP_REACH_S * sweep.rate)
+    if not peak.size:
+        doubts.append(ClampFinding(np.nan, "No current stands out from the noise to be judged."))
+    elif sweep.missing[max(peak.top - reach, 0) : peak.top + reach].any():
+        doubts.append(ClampFinding(np.nan, "Samples are missing around the largest current."))
     bound = np.linalg.norm([one.share for one in independent]) + sum(one.share for one in biases)
     bound = np.nan if doubts else float(bound)
     faults = sorted(doubts, key=lambda one: not one.is_bad)
-    if not peak.size:
-        faults.append(ClampFinding(np.nan, "No current stands out from the noise to be judged."))
-        bound = np.nan
-    elif not (faults or bound <= GOOD_SHARE):
+    if not (doubts or bound <= GOOD_SHARE):
         ranked = sorted(independent + biases, key=lambda one: -one.share)
-        faults = [one for one in ranked if one.share >= ranked[0].share / 2]
+        faults = [one for one in ranked if not one.share < ranked[0].share / 2]
     verdict = "bad" if any(one.is_bad for one in faults) else "doubtful" if faults else "good"
     figures = {
         "error_bound": bound,
@@ -120,11 +130,13 @@ class _LargestCurrent:
         misfit = MISFIT_SHARE * np.abs(settled * (passive + restored.charging))
         self._stands_out = np.abs(trace) > _BEYOND_NOISE * noise + misfit
         self._is_active = bool(self._stands_out.any())
-        self._trace = trace if self._is_active else settled * passive
-        self._top = top = int(
-            np.abs(self._trace * (self._stands_out | ~self._stands_out.any())).argmax()
-        )
+        self._trace = trace * self._stands_out if self._is_active else settled * passive
+        self.top = top = int(np.abs(self._trace).argmax())
         self.size = float(abs(self._trace[top]))
+        if self._is_active:
+            self._trace = trace
+        elif self.size < np.max(np.abs(trace) - misfit):  # The noise may be a barrage of events.
+            self.size = 0.0
         self._sign = np.sign(self._trace[top])
         self._span = slice(
             max(top - round(_WINDOW_S * sweep.rate), 0), top + round(_TAIL_S * sweep.rate)
@@ -136,18 +148,14 @@ class _LargestCurrent:
         if not self.size:
             return []
         restored, estimate, span = self._restored, self._estimate, self._span
-        time, electrode = self._top / self._rate, estimate.electrode
+        time, electrode = self.top / self._rate, estimate.electrode
         spread_ohms = float(np.interp(time, electrode.times, electrode.resistance_error))
         target, band = self._settings.target or 0.0, restored.band
         admittance = estimate.cell.admittance(band.hertz)
         passed = 1 / (1 + target * admittance)
         # With the test's transient held fixed, each ohm more adds Y times the corrected current.
-        per_ohm, recorded, _ = band.apply(
-            self._trace[span],
-            admittance * passed**2,
-            1 / (1 + estimate.resistance * admittance) - passed,
-            passed,
-        )
+        as_recorded = 1 / (1 + estimate.resistance * admittance) - passed
+        per_ohm, recorded = band.apply(self._trace[span], admittance * passed**2, as_recorded)
         regained = self._share(restored.regained[span])
         of_resistance = (
             abs(self._share(per_ohm) + regained / estimate.resistance) * _ERRORS * spread_ohms
@@ -167,11 +175,11 @@ class _LargestCurrent:
             ),
         ]
         if (reversal := self._settings.reversal) is not None and self._is_active:
-            drive = max(abs(restored.soma[self._top] - reversal), _REVERSAL_ERROR_V)
+            drive = max(abs(restored.soma[self.top] - reversal), _REVERSAL_ERROR_V)
             lost = abs(self._removed()) / drive
             share = lost / (1 + lost) * np.hypot(_DRIVE_ERROR, _REVERSAL_ERROR_V / drive)
             reason = (
-                f"The voltage error was {abs(self.error[self._top]) * 1e3:.1f} mV beside a driving "
+                f"The voltage error was {abs(self.error[self.top]) * 1e3:.1f} mV beside a driving "
                 f"force of {drive * 1e3:.0f} mV, so restoring that may leave {share:.0%}. Lower "
                 "the access resistance, or hold the cell further from the reversal potential."
             )
@@ -185,17 +193,13 @@ class _LargestCurrent:
         restored, estimate, settings = self._restored, self._estimate, self._settings
         band, removed = restored.band, estimate.resistance - (settings.target or 0.0)
         true, assumed = (cell.admittance(band.hertz) for cell in (estimate.cell, estimate.assumed))
-        # What a Gaussian filter took from a peak is about what it takes when it is applied again.
-        blunted, mistaken = band.apply(
-            self._trace[self._span],
-            (1 - band.lowpass)
-            / band.lowpass.clip(min=0.05)
-            * removed
-            * true
-            / (1 + estimate.resistance * true),
-            removed * (true - assumed) / (1 + estimate.resistance * assumed),
-        )
-        blunting, mistake = abs(self._share(blunted)), abs(self._share(mistaken))
+        added = removed * true / (1 + estimate.resistance * true)
+        # What the low-pass filter took from the correction. `apply` filters once more.
+        lost = (1 - band.lowpass) / np.maximum(band.lowpass, _LEAST_GAIN) * added
+        wrong = removed * (true - assumed) / (1 + estimate.resistance * assumed)
+        blunted, mistaken = band.apply(self._trace[self._span], lost, wrong)
+        blunting = max(abs(self._share(blunted)), self._gain_from_widening(true))
+        mistake = abs(self._share(mistaken))
         found = [
             ClampFinding(
                 blunting,
@@ -229,7 +233,7 @@ class _LargestCurrent:
 
     def escapes(self) -> list[ClampFinding]:
         """Return the signs that a current has escaped the clamp."""
-        restored, top, is_gated, reasons = self._restored, self._top, self._is_gated(), []
+        restored, top, is_gated, reasons = self._restored, self.top, self._is_gated(), []
         is_rising = np.diff(self._steps, prepend=self._steps[0]) > 0
         is_evoked = spread(
             is_rising & (self._steps > CHANNELS_OPEN_V), 0, round(_EVOKED_S * self._rate)
@@ -248,6 +252,11 @@ class _LargestCurrent:
             reasons.append(
                 f"The passive cell leaves {unexplained:.0%} of the charge at a step unexplained. "
                 "If channels carried it, they opened before the soma was clamped."
+            )
+        if (steady := abs(np.median(self.error[:: len(self.error) // 1000 + 1]))) > _ESCAPE_V:
+            reasons.append(
+                f"A steady current keeps the soma {steady * 1e3:.0f} mV from the command, which "
+                "changes any conductance that depends on the voltage. Use the true voltage."
             )
         if self._is_active and self._sign < 0:
             moved, soma = abs(self.error[top]), restored.soma[top]
@@ -270,7 +279,7 @@ class _LargestCurrent:
 
     def contradictions(self) -> list[ClampFinding]:
         """Return a finding if the given reversal potential cannot be that of the current."""
-        reversal, soma = self._settings.reversal, self._restored.soma[self._top]
+        reversal, soma = self._settings.reversal, self._restored.soma[self.top]
         if (
             reversal is None
             or not self._is_active
@@ -284,6 +293,27 @@ class _LargestCurrent:
         )
         return [ClampFinding(np.nan, reason)]
 
+    def _gain_from_widening(self, admittance: np.ndarray) -> float:
+        """Return the share by which the peak surely grows at a wider bandwidth.
+
+        A bandwidth that is far too narrow hides from the corrected trace what it took.
+        """
+        restored, span, narrow = self._restored, self._span, self._estimate.bandwidth
+        if narrow >= _AMPLE_HZ or not self._is_active:
+            return 0.0
+        wide, target = Band(self._rate, min(_WIDER * narrow, _AMPLE_HZ)), self._settings.target or 0
+        drop = (restored.command[span] - restored.soma[span]) * (
+            1 - target / self._estimate.resistance
+        )
+        beyond = 1 - restored.band.lowpass / np.maximum(wide.lowpass, np.finfo(float).tiny)
+        (extra,) = wide.apply(drop, beyond * admittance / (1 + target * admittance))
+        near = self._run(0.5, span)
+        current = self._sign * restored.current[span][near]
+        growth = np.max(current + self._sign * extra[near]) - current.max()
+        return float(
+            max(growth - _ERRORS * SD_PER_MEDIAN * np.median(np.abs(extra)), 0) / self.size
+        )
+
     def _is_gated(self) -> np.ndarray:
         """Return where the command may have opened or closed channels."""
         change = self._steps - self._steps[0]
@@ -294,12 +324,12 @@ class _LargestCurrent:
     def _removed(self) -> float:
         """Return the volts by which the correction moves the soma at the peak."""
         restored, target = self._restored, self._settings.target or 0.0
-        drop = restored.command[self._top] - restored.soma[self._top]
-        return float(drop - target * restored.current[self._top])
+        drop = restored.command[self.top] - restored.soma[self.top]
+        return float(drop - target * restored.current[self.top])
 
     def _run(self, share: float, span: slice) -> np.ndarray:
         """Return where in `span` the current stays above this share of its peak, around that."""
-        is_high, top = self._sign * self._trace[span] >= share * self.size, self._top - span.start
+        is_high, top = self._sign * self._trace[span] >= share * self.size, self.top - span.start
         first, last = next(run for run in find_runs(is_high) if run[0] <= top < run[1])
         is_high[:first] = is_high[last:] = False
         return is_high
