@@ -17,8 +17,9 @@ from nwbcomp.core.clamp import is_clamped
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import EstimationError, InputError, warn
-from nwbcomp.core.segments import ELECTRODE, raw_pair, signal_pairs
+from nwbcomp.core.segments import ELECTRODE, raw_pair, segments_of, signal_pairs
 from nwbcomp.core.sweep import AccessMeasurement, check_pair
+from nwbcomp.pipeline.membrane_tests import find_tests_in_segments
 from nwbcomp.voltage_clamp.access import measure_access
 from nwbcomp.voltage_clamp.correction import correct_sweeps
 from nwbcomp.voltage_clamp.result import ClampResult, ClampResults
@@ -123,8 +124,9 @@ def correct_series_resistance(
             "two signals. For current clamp, use nwbcomp.compensate."
         )
     found: dict[int, ClampResult | Skipped] = {}
+    estimates = _estimate_current_clamp(segments)
     for electrode, members in electrodes.items():
-        measurements = _measure_in_current_clamp(segments, electrode)
+        measurements = access_of(electrode, estimates)
         own = correct_sweeps([segments[k] for k in members], settings, measurements)
         found.update(zip(members, own, strict=True))
 
@@ -146,10 +148,8 @@ def correct_series_resistance(
 
 def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
     """Where a block would skip a sweep that is unusable, loose signals raise the error."""
-    if isinstance(command, neo.Block | neo.Segment):
-        if current is not None:
-            raise InputError("a block or a segment holds its own current. Leave `current` out.")
-        return list(command.segments) if isinstance(command, neo.Block) else [command]
+    if (segments := segments_of(command, current)) is not None:
+        return segments
     segments = []
     for pair in signal_pairs(command, current):
         check_pair(*pair)
@@ -160,24 +160,18 @@ def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
     return segments
 
 
-def _measure_in_current_clamp(
-    segments: Sequence[neo.Segment], electrode: str | None
-) -> list[AccessMeasurement]:
+def _estimate_current_clamp(segments: Sequence[neo.Segment]) -> Estimates:
+    """Return the electrodes that `compensate` would find, for the sweeps in current clamp."""
     sweeps = [
-        SignalSweep(s.name or f"sweep {k}", electrode, partial(raw_pair, s))
+        SignalSweep(s.name or f"sweep {k}", s.annotations.get(ELECTRODE), partial(raw_pair, s))
         for k, s in enumerate(segments)
-        if s.annotations.get(ELECTRODE) == electrode and not is_clamped(s.annotations)
+        if not is_clamped(s.annotations)
     ]
-    return [
-        measurement
-        for experiment in find_experiments(sweeps, Corrections(), ())
-        for measurement in measure_access(
-            (member.start, found)
-            for member, found in own_electrodes(
-                experiment.members, estimate_experiment(Robust(), experiment)
-            ).items()
-        )
-    ]
+    estimates: Estimates = {}
+    tests = find_tests_in_segments(segments) if sweeps else ()
+    for experiment in find_experiments(sweeps, Corrections(), tests):
+        estimates |= estimate_experiment(Robust(), experiment)
+    return estimates
 
 
 def access_of(electrode: str | None, estimates: Estimates) -> list[AccessMeasurement]:

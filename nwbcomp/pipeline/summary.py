@@ -182,7 +182,8 @@ class FileSummary:
 
     def to_json(self) -> dict[str, Any]:
         """As plain values."""
-        return asdict(self) | {
+        plain = {key: v for key, v in asdict(self).items() if v or key != "correction"}
+        return plain | {
             "input": str(self.input),
             "output": self.output and str(self.output),
             "membrane_tests": list(map(describe_test, self.membrane_tests)),

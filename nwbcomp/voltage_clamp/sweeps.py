@@ -14,7 +14,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means, frames, hold_over_gaps
 from nwbcomp.core.plausibility import check_magnitudes, recorded_length
 from nwbcomp.core.segments import ELECTRODE, voltage_and_current
-from nwbcomp.core.sweep import COMPENSATED_BY, check_pair, lowpass_of
+from nwbcomp.core.sweep import COMPENSATED_BY, check_pair, load_pair, lowpass_of
 from nwbcomp.core.trace import Trace, rate_of, start_of
 from nwbcomp.core.units import Array, scale_to
 from nwbcomp.voltage_clamp.settings import ClampSettings, as_share
@@ -234,7 +234,7 @@ def with_given(stated: RigSetting, settings: ClampSettings, is_switched: bool) -
 
 def _raw_signals(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
     for unit, name in ((pq.A, "current"), (pq.V, "command")):
-        found = [one for one in segment.analogsignals if scale_to(one, unit) is not None]
+        found = [one for one in segment.analogsignals if scale_to(one.units, unit) is not None]
         if found and all(COMPENSATED_BY in one.annotations for one in found):
             raise InputError(
                 f"the {name} is a result of nwbcomp, and correcting it again would remove the "
@@ -245,7 +245,7 @@ def _raw_signals(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSign
                 f"the sweep holds no {name}, and the correction needs the command and the "
                 "current. Pass them as two signals, or name the channel when reading the file."
             )
-    return voltage_and_current(segment)
+    return load_pair(voltage_and_current(segment))
 
 
 def _padding_start(command: Trace, current: Array, rate: float) -> int:

@@ -204,7 +204,7 @@ class _LargestCurrent:
             ClampFinding(
                 blunting,
                 f"The correction ends at {estimate.bandwidth:.0f} Hz, which blunts the peak by "
-                f"about {blunting:.0%}. Give a higher lowpass (--lowpass), at the cost of noise.",
+                f"about {blunting:.0%}. Give a higher lowpass (--bandwidth), at the cost of noise.",
             ),
             ClampFinding(
                 mistake,
