@@ -14,11 +14,7 @@ from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import Array
-from nwbcomp.voltage_clamp.estimate import (
-    STATE_COMPENSATION,
-    ClampEstimate,
-    estimate_clamp,
-)
+from nwbcomp.voltage_clamp.estimate import STATE_COMPENSATION, ClampEstimate, estimate_clamp
 from nwbcomp.voltage_clamp.restoring import restore
 from nwbcomp.voltage_clamp.result import ClampResult
 from nwbcomp.voltage_clamp.settings import ClampSettings

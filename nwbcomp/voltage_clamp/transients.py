@@ -7,8 +7,9 @@ Sweeps that the fit does not explain, because the cell or the amplifier changed,
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import neo
 import numpy as np
@@ -38,7 +39,7 @@ _ALIKE_DISTANCE = 2.0  # Times the farthest of the sweeps whose fit failed. Near
 _CALM_FACTOR = 3.0  # Times the typical unrest. A pulse with more would add more than it tells.
 _STEADY_SHARE = 0.02  # A resistance that varies by less does not bend the mean transient.
 _LEAK_NUDGE = 0.01  # Of the access's conductance, for a finite difference.
-# On real neurons, the fitted access moves by this share with the span that is fitted.
+# As a share. On a real neuron, the access moved by over twice this with the span that was fitted.
 _LEAST_ERROR = 0.05
 _SLOWEST_S = 0.15  # A change of the resistance has left the transient by then.
 
@@ -134,12 +135,12 @@ def _fit_cell(
 ) -> CellFit:
     """Fit the `typical` sweeps, and then all that this explains as if at one resistance."""
     corner, step = surveys[typical[0]].amplifier.corner, surveys[typical[0]].step
-    reader = _EdgeReader(
-        fit_repeats(
-            _gather(segments, {k: surveys[k] for k in typical}, usual), corner, as_whole=True
-        ),
-        usual,
-    )
+
+    def fit_sweeps(chosen: list[int], *moving: Any) -> _EdgeReader:
+        repeats = _gather(segments, {k: surveys[k] for k in chosen}, usual, *moving)
+        return _EdgeReader(fit_repeats(repeats, corner, as_whole=True), usual)
+
+    reader = fit_sweeps(typical)
     readings = reader.read_sweeps(surveys, typical)
     resistances: dict[int, list[float]] = {}
     for reading in readings:
@@ -151,16 +152,9 @@ def _fit_cell(
     levels = {k: float(np.median(resistances[k])) for k in chosen}
     spread = np.ptp([*levels.values(), reader.resistance]) / reader.resistance
     if chosen and (len(chosen) > len(typical) or (chosen != typical and spread > _STEADY_SHARE)):
-        try:
-            test = fit_repeats(
-                _gather(segments, {k: surveys[k] for k in chosen}, usual, reader, levels),
-                corner,
-                as_whole=True,
-            )
-            reader = _EdgeReader(test, usual)
+        with suppress(EstimationError):  # The typical sweeps have passed the same checks.
+            reader = fit_sweeps(chosen, reader, levels)
             readings = reader.read_sweeps(surveys, chosen)
-        except EstimationError:  # The typical sweeps have passed the same checks.
-            pass
     fit = reader.cell_fit(readings)
     if FITS_POORLY in fit.warnings and not usual.hidden:
         raise AlteredTransientError("a passive cell behind a resistance fits the transient poorly.")
