@@ -18,6 +18,8 @@ SERIES_COMPENSATION = "series_compensation"
 #: The current's annotation for the capacitance whose charging the amplifier's whole-cell
 #: compensation hid, as a quantity. Zero is off.
 WHOLE_CELL_CAPACITANCE = "whole_cell_capacitance"
+#: The current's annotation for the resistance that the whole-cell compensation was set to.
+WHOLE_CELL_RESISTANCE = "whole_cell_resistance"
 #: The annotation in which a block of results keeps the membrane tests that were weighed, as JSON.
 MEMBRANE_TESTS = "membrane_tests"
 

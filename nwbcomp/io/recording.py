@@ -12,7 +12,13 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.core.causes import SkipCause
-from nwbcomp.core.clamp import CLAMP, SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, ClampMode
+from nwbcomp.core.clamp import (
+    CLAMP,
+    SERIES_COMPENSATION,
+    WHOLE_CELL_CAPACITANCE,
+    WHOLE_CELL_RESISTANCE,
+    ClampMode,
+)
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.segments import ELECTRODE, SKIP_REASON
 from nwbcomp.core.sweep import (
@@ -56,10 +62,13 @@ class VoltageClamp:
         The share of the series resistance that was compensated.
     whole_cell_capacitance : float or None
         The farads whose charging the whole-cell compensation hid.
+    whole_cell_resistance : float or None
+        The ohms that this compensation was set to.
     """
 
     series_compensation: float | None = None
     whole_cell_capacitance: float | None = None
+    whole_cell_resistance: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,6 +243,7 @@ class RawSweep:
                 LOWPASS: _quantity(channel.lowpass, "Hz"),
                 SERIES_COMPENSATION: self.clamp.series_compensation,
                 WHOLE_CELL_CAPACITANCE: _quantity(self.clamp.whole_cell_capacitance, "F"),
+                WHOLE_CELL_RESISTANCE: _quantity(self.clamp.whole_cell_resistance, "ohm"),
             }
             signal.annotate(**{key: value for key, value in stated.items() if value is not None})
         return signal

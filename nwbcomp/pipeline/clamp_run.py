@@ -9,7 +9,7 @@ import neo
 import quantities as pq
 
 from nwbcomp.compensators.estimating import Estimates
-from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE
+from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, WHOLE_CELL_RESISTANCE
 from nwbcomp.core.corrections import JunctionCorrection
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
@@ -129,4 +129,5 @@ def _stated(sweep: RawSweep, request: Request) -> dict[str, float | None]:
         LOWPASS: request.rig_setting("lowpass") or sweep.lowpass,
         SERIES_COMPENSATION: sweep.clamp.series_compensation,
         WHOLE_CELL_CAPACITANCE: sweep.clamp.whole_cell_capacitance,
+        WHOLE_CELL_RESISTANCE: sweep.clamp.whole_cell_resistance,
     }

@@ -148,7 +148,8 @@ class _ClampEvidence:
         self._chains, self._failures = {}, dict[int, EstimationError]()
         # Where the amplifier hides the transient, the others must first show what it was set to.
         for amplifier, group in sorted(groups.items(), key=lambda item: bool(item[0].hidden)):
-            dial, start = settings.resistance or 0.0, min(one.start for one in group.values())
+            dial = settings.resistance or amplifier.dial or 0.0
+            start = min(one.start for one in group.values())
             if amplifier.hidden and sources and not dial:
                 dial = float(AccessTrack(reconcile(sources)).at(np.array([start]), -2)[0][0])
             chain = RecordingChain.usual(amplifier.rate, amplifier.corner)
@@ -197,7 +198,7 @@ class _ClampEvidence:
             (warnings if amplifier.hidden else notes).append(unused)
         if self._track:
             access, spread = self._track.at(survey.start + times, k)
-        elif given:
+        elif given := given or amplifier.dial:
             access, spread = np.full((2, len(times)), [[given], [DIAL_ERROR * given]])
         else:
             raise EstimationError(f"{_NO_ACCESS} {unused or ''}".strip())

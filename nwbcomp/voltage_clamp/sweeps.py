@@ -9,7 +9,7 @@ import quantities as pq
 
 from nwbcomp.analysis.membrane.command import CommandStep, PulseTrain, clean_command, find_train
 from nwbcomp.analysis.membrane.repeats import is_clipped
-from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE
+from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, WHOLE_CELL_RESISTANCE
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.filtering import bin_means, frames, hold_over_gaps
 from nwbcomp.core.plausibility import check_magnitudes, recorded_length
@@ -47,12 +47,15 @@ class RigSetting(NamedTuple):
         The share of the series resistance that was compensated. None is unknown.
     hidden : float or None
         The farads whose charging the whole-cell compensation hid. None is unknown.
+    dial : float or None
+        The ohms that the file says this compensation was set to.
     """
 
     rate: float
     corner: float | None
     share: float | None
     hidden: float | None
+    dial: float | None = None
 
     @property
     def kept(self) -> float:
@@ -263,17 +266,19 @@ def _stated_amplifier(current: neo.AnalogSignal, rate: float) -> RigSetting:
     stated = ClampSettings.from_quantities(
         series_compensation=None if share is None else as_share(share),
         whole_cell_capacitance=hidden,
+        resistance=current.annotations.get(WHOLE_CELL_RESISTANCE) if hidden else None,
     )
     # Files store these in single precision, and a replay from a conversion must group them alike.
-    corner, share, hidden = (
+    corner, share, hidden, dial = (
         None if value is None else float(f"{value:.5g}")
         for value in (
             lowpass_of(current),
             stated.series_compensation,
             stated.whole_cell_capacitance,
+            stated.resistance,
         )
     )
-    return RigSetting(float(f"{rate:.6g}"), corner, share, hidden)
+    return RigSetting(float(f"{rate:.6g}"), corner, share, hidden, dial)
 
 
 def _cut_pulses(sweep: ClampSweep, train: PulseTrain) -> list[Pulse]:

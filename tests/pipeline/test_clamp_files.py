@@ -194,8 +194,16 @@ def test_a_sweep_without_a_command_does_not_fail_the_file(clamped, tmp_path):
 def test_the_amplifiers_compensation_is_taken_from_the_file_or_the_flags(cli, tmp_path):
     sweeps = [record(share=0.6, hidden=30, seed=k, start=5 * k) for k in range(2)]
     stated = {"resistance_comp_correction": 60.0, "whole_cell_capacitance_comp": 30e-12}
-    common = "--voltage-clamp", "--reversal", "0mV", "--resistance", "15MOhm"
-    flags = "--series-compensation", "60%", "--whole-cell-capacitance", "30pF"
+    stated["whole_cell_series_resistance_comp"] = 15e6
+    common = "--voltage-clamp", "--reversal", "0mV"
+    flags = (
+        "--series-compensation",
+        "60%",
+        "--whole-cell-capacitance",
+        "30pF",
+        "--resistance",
+        "15MOhm",
+    )
     for name, facts, more in (("stated", stated, ()), ("given", {}, flags)):
         done = cli("compensate", write(tmp_path / f"{name}.nwb", sweeps, **facts), *common, *more)
         assert "2 of 2 sweeps in voltage clamp corrected" in done.stdout

@@ -10,7 +10,7 @@ import neo
 import numpy as np
 import quantities as pq
 
-from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE
+from nwbcomp.core.clamp import SERIES_COMPENSATION, WHOLE_CELL_CAPACITANCE, WHOLE_CELL_RESISTANCE
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import LOWPASS, AccessMeasurement, Pair, junction_of, mark_junction
 from nwbcomp.io.nwb.hdf5_files import Hdf5File
@@ -24,7 +24,12 @@ from nwbcomp.io.recording import RawSweep
 from nwbcomp.voltage_clamp.result import CLAMP_FIGURES, ClampQuality, ClampResult
 
 # The annotations of a current that bear on its correction, with the units that they are stored in.
-_STATED = {LOWPASS: pq.Hz, SERIES_COMPENSATION: 1.0, WHOLE_CELL_CAPACITANCE: pq.F}
+_STATED = {
+    LOWPASS: pq.Hz,
+    SERIES_COMPENSATION: 1.0,
+    WHOLE_CELL_CAPACITANCE: pq.F,
+    WHOLE_CELL_RESISTANCE: pq.ohm,
+}
 
 
 @dataclass(frozen=True)

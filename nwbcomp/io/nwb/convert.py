@@ -44,7 +44,11 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 
 _MOST_NAMES = 3  # Of the files that a description lists. The notes have them all.
-_CLAMP_UNITS = {"resistance_comp_correction": "percent", "whole_cell_capacitance_comp": "farads"}
+_CLAMP_UNITS = {
+    "resistance_comp_correction": "percent",
+    "whole_cell_capacitance_comp": "farads",
+    "whole_cell_series_resistance_comp": "ohms",
+}
 
 
 def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) -> OpenRecording:
@@ -243,7 +247,8 @@ def _as_series(
     assert recorded is not None
     if clamp:
         percent = clamp.series_compensation and 100 * clamp.series_compensation
-        settings = dict(zip(_CLAMP_UNITS, (percent, clamp.whole_cell_capacitance), strict=True))
+        stated = percent, clamp.whole_cell_capacitance, clamp.whole_cell_resistance
+        settings = dict(zip(_CLAMP_UNITS, stated, strict=True))
         response = series(CLAMPED, sweep.name, recorded, "Recorded current", **settings)
         given, kind, role = sweep.voltage, CLAMP_COMMAND, "Voltage"
     else:

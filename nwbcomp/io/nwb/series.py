@@ -46,6 +46,7 @@ _KINDS = {VOLTAGE, CURRENT, CLAMPED, CLAMP_COMMAND, I_ZERO, PATCH, PLAIN}
 _SMALLEST_BRIDGE_OHM, _LARGEST_CELL_F = 1e4, 1e-6
 _PLAUSIBLE = {
     "bridge_balance": (_SMALLEST_BRIDGE_OHM, LARGEST_RESISTANCE),
+    "whole_cell_series_resistance_comp": (_SMALLEST_BRIDGE_OHM, LARGEST_RESISTANCE),
     "bias_current": (0, LARGEST_CURRENT),
     "whole_cell_capacitance_comp": (0, _LARGEST_CELL_F),
 }
@@ -349,7 +350,9 @@ def _fault_of(data: Any, name: str, link: str | None = None) -> str | None:
 def _clamp_settings(group: h5py.Group) -> VoltageClamp:
     percent = dataset_number(child(group, "resistance_comp_correction"))
     return VoltageClamp(
-        percent and percent / 100, _setting(group, "whole_cell_capacitance_comp", "F")
+        percent and percent / 100,
+        _setting(group, "whole_cell_capacitance_comp", "F"),
+        _setting(group, "whole_cell_series_resistance_comp", "Ohm") or None,
     )
 
 

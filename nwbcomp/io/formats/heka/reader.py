@@ -188,7 +188,8 @@ def _with_amplifier(frame: Frame, traces: list[HekaRecord], place: _SweepPlace) 
     trace, holding = traces[k], traces[k]["holding"]
     ohms = trace["compensated_resistance"]
     if is_clamped:
-        clamp = VoltageClamp(ohms * trace["series_conductance"], trace["slow_capacitance"])
+        siemens, farads = trace["series_conductance"], trace["slow_capacitance"]
+        clamp = VoltageClamp(ohms * siemens, farads, 1 / siemens if farads and siemens else None)
         frame = replace(frame, clamp=clamp)
     elif mode == _CURRENT_CLAMP and trace["kind"] & _IS_MONITOR:
         frame = replace(frame, bridge_balance=ohms)
