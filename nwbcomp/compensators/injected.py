@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import quantities as pq
 
+from nwbcomp.compensators.adjusting import as_estimated
 from nwbcomp.core.causes import Topic, topic_of
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Electrode
@@ -109,7 +110,7 @@ def word_shift(shift: float) -> str:
 def for_other_sweeps(electrode: Electrode) -> Electrode:
     """Return a result's electrode without what holds only for its own sweep."""
     own = Topic.BIAS_ADDED, Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.OTHER_JUNCTION
-    stated = BIAS, COMMAND_SHIFT, STATED_JUNCTION
+    stated, electrode = (BIAS, COMMAND_SHIFT, STATED_JUNCTION), as_estimated(electrode)
     return replace(
         electrode,
         parameters={n: p for n, p in electrode.parameters.items() if n not in stated},

@@ -75,6 +75,7 @@ class Topic(StrEnum):
     NO_CURRENT = "no_current"
     BIAS_ADDED = "bias_added"
     BORROWED = "borrowed"
+    ADJUSTED = "adjusted"
     TEST_WEIGHED = "test_weighed"
     TEST_DISAGREES = "test_disagrees"
     OTHER = "other"

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import neo
 import quantities as pq
 
+from nwbcomp.compensators.adjusting import set_resistance
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.reference import reference_of
 from nwbcomp.core.electrode import Electrode, Skipped
@@ -83,6 +84,29 @@ class Result(Compensation):
         from nwbcomp.analysis.quality import assess
 
         return assess(self)
+
+    def with_resistance(self, resistance: pq.Quantity) -> "Result":
+        """Return the sweep with another resistance subtracted, as the report's slider shows it.
+
+        The electrode keeps its time course and its drift. The new result's notes say what was done,
+        and its verdict is on the new trace.
+
+        Parameters
+        ----------
+        resistance : Quantity
+            The median over the sweep, in any unit of resistance.
+
+        Examples
+        --------
+        >>> (result,) = nwbcomp.compensate(nwbcomp.read("cell.nwb", sweeps="step_0"))
+        >>> adjusted = result.with_resistance(50 * pq.MOhm)  # 25 MOhm too much, at -200 pA.
+        >>> round(float((adjusted.voltage - result.voltage).rescale("mV").max()))
+        5
+        >>> adjusted.quality.verdict
+        'bad'
+        """
+        ohms = magnitude(resistance, pq.ohm, "resistance")
+        return Result.of(set_resistance(self, ohms), self.calibration)
 
     def plot(self, axes: Any = None) -> Any:
         """Draw the traces, the current and the resistance, and return the Matplotlib axes.

@@ -1,0 +1,76 @@
+"""A resistance that the user chooses for one sweep, as the report's slider does.
+
+With R' the chosen resistance, R the median of the estimated one and I the injected current:
+
+    adjusted voltage = compensated voltage - (R' - R) I
+
+The electrode keeps its time course and its drift, and states R' - R as a parameter.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import quantities as pq
+
+from nwbcomp.core.causes import Topic, topic_of
+from nwbcomp.core.electrode import ACCESS, Electrode, Kernel, aligned
+from nwbcomp.core.errors import InputError
+from nwbcomp.core.plausibility import LARGEST_RESISTANCE
+from nwbcomp.core.result import Compensation
+from nwbcomp.core.trace import as_trace
+
+#: The parameter for what the user added to the estimated resistance.
+ADDED = "added_resistance"
+
+
+def set_resistance(result: Compensation, ohms: float) -> Compensation:
+    """Return a sweep whose median resistance is `ohms`."""
+    if not result.electrode.has_resistance:
+        raise InputError(
+            f"no current was injected in {result.name or 'this sweep'}, so no resistance changes "
+            "its trace. Choose another sweep."
+        )
+    if not abs(ohms) <= LARGEST_RESISTANCE:
+        raise InputError(f"no electrode has {ohms / 1e6:g} MOhm. Check the resistance's unit.")
+    return add_resistance(result, ohms - float(np.median(result.electrode.resistance)))
+
+
+def add_resistance(result: Compensation, ohms: float) -> Compensation:
+    """Return a sweep from which `ohms` more are subtracted. Its reference stays the same."""
+    if not ohms:
+        return result
+    voltage = result.voltage.copy()
+    scale = as_trace(voltage, pq.V, "voltage").scale
+    voltage.magnitude[:, 0] -= result.as_sweep().current[:] * (ohms / scale)
+    return replace(result, voltage=voltage, electrode=_with_more(result.electrode, ohms))
+
+
+def get_added(electrode: Electrode | None) -> float:
+    """Return the ohms that the user added to an electrode."""
+    added = electrode.parameters.get(ADDED) if electrode else None
+    return float(added.values[0]) if added else 0.0
+
+
+def as_estimated(electrode: Electrode) -> Electrode:
+    """Return an electrode without what the user added."""
+    return _with_more(electrode, -added) if (added := get_added(electrode)) else electrode
+
+
+def _with_more(electrode: Electrode, ohms: float) -> Electrode:
+    drop, resistor = aligned([electrode.kernels["drop"], Kernel(np.array([[ohms]]))])
+    kernels = {**electrode.kernels, "drop": Kernel(drop.taps + resistor.taps, drop.lead)}
+    parameters = {
+        name: replace(one, values=one.values + ohms) if name in ("resistance", ACCESS) else one
+        for name, one in electrode.parameters.items()
+        if name != ADDED
+    }
+    notes = tuple(text for text in electrode.notes if topic_of(text) is not Topic.ADJUSTED)
+    changed = replace(electrode, kernels=kernels, parameters=parameters, notes=notes)
+    if not (added := get_added(electrode) + ohms):
+        return changed
+    chosen = float(np.median(changed.resistance))
+    note = Topic.ADJUSTED.remark(
+        f"The resistance was set by hand to {chosen / 1e6:.2f} MOhm. The method had found "
+        f"{(chosen - added) / 1e6:.2f} MOhm, and the standard error is that of its estimate."
+    )
+    return replace(changed, notes=(*notes, note)).stating(ADDED, added, "ohms")
