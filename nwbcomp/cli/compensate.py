@@ -9,6 +9,7 @@ import typer
 from nwbcomp.cli.batch import Inputs, is_batch, running
 from nwbcomp.cli.method_flags import choose_method
 from nwbcomp.cli.options import (
+    BridgeBalance,
     HoldingCurrent,
     InPlace,
     Json,
@@ -45,9 +46,6 @@ _STORED = panel_option(
 _TOLERANCE = panel_option(
     "Options", "--tolerance", "VOLTAGE", "The largest error of a good sweep; by default 1mV."
 )
-_BRIDGE = panel_option(
-    "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
-)
 _RIG = panel_option("Rig", "--rig", "FILE", "The lead and the filter that `nwbcomp rig` measured.")
 _LOWPASS = panel_option(
     "Rig", "--lowpass", "FREQUENCY", "The filter's corner: 10kHz. By default, what the file states."
@@ -81,7 +79,7 @@ def compensate(
     stored: Annotated[str | None, _STORED] = None,
     junction_potential: JunctionPotential = None,
     holding_current: HoldingCurrent = None,
-    bridge_balance: Annotated[str | None, _BRIDGE] = None,
+    bridge_balance: BridgeBalance = None,
     rig: Annotated[Path | None, _RIG] = None,
     lowpass: Annotated[str | None, _LOWPASS] = None,
     current_lead: Annotated[str | None, _LEAD] = None,

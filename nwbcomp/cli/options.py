@@ -64,6 +64,12 @@ HoldingCurrent = Annotated[
         "A constant current that the stimulus leaves out: -50pA.",
     ),
 ]
+BridgeBalance = Annotated[
+    str | None,
+    panel_option(
+        "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
+    ),
+]
 
 
 @contextmanager

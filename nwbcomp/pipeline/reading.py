@@ -8,6 +8,7 @@ from typing import Any
 
 import neo
 
+from nwbcomp.compensators.adjusting import as_estimated
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration, typical_electrode
 from nwbcomp.compensators.injected import for_other_sweeps
@@ -182,7 +183,7 @@ def result_of(run: StoredRun, record: SweepRecord, lean: bool = False) -> Result
     loaded, recipe = run.load(record, lean), run.recipe
     is_trusted = recipe.method == Robust.name and recipe.version >= _FIRST_TRUSTED_VERSION
     if is_trusted and not recipe.calibrated:
-        loaded = replace(loaded, find_reference=known(loaded.electrode))
+        loaded = replace(loaded, find_reference=known(as_estimated(loaded.electrode)))
     result = Result.of(loaded)
     if record.quality:
         result.quality = record.quality

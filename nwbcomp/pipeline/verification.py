@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import quantities as pq
 
+from nwbcomp.compensators.adjusting import add_resistance, as_estimated, get_added
 from nwbcomp.compensators.applying import apply, subtract
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.calibration import Calibration
@@ -172,6 +173,7 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
         elif isinstance(outcome, Compensation) and not record.trace:
             check.problems.append(f"{record.name}: it was skipped, and the replay compensates it.")
         elif isinstance(outcome, Compensation):
+            outcome = add_resistance(outcome, get_added(record.electrode))
             found = _differences(run, record, outcome, tolerance, check)
             check.problems += [f"{record.name}: {problem}" for problem in found]
             check.replayed += 1
@@ -186,7 +188,7 @@ def _estimated_again(
         together.setdefault((record.group, record.electrode_name), []).append(record)
     for (number, name), members in together.items():
         fitted = _as_fitted(method, run, name, check)
-        sweeps = [SignalSweep(r.name, name, partial(_sweep_as_given, run, r)) for r in members]
+        sweeps = [SignalSweep(r.name, name, partial(sweep_as_given, run, r)) for r in members]
         tests = [test for test in run.recipe.membrane_tests if test.group in (None, number)]
         electrodes: Estimates = {}
         for experiment in find_experiments(sweeps, run.recipe.corrections, tests):
@@ -209,7 +211,7 @@ def _applied_again(
         sweep = replace(
             stored_sweep(pair, run.recipe.corrections), current=stored.as_sweep().current
         )
-        yield record, subtract(method, pair, sweep, record.electrode, run.recipe)
+        yield record, subtract(method, pair, sweep, as_estimated(record.electrode), run.recipe)
 
 
 def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | None) -> Pair:
@@ -223,8 +225,8 @@ def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | N
     return pair
 
 
-def _sweep_as_given(run: StoredRun, record: SweepRecord) -> Pair:
-    """Likewise, and with the bias that was added."""
+def sweep_as_given(run: StoredRun, record: SweepRecord) -> Pair:
+    """Return a sweep's raw signals with the settings that the run was told of, and its bias."""
     pair = _as_given(run, record.inputs, record.electrode)
     if record.electrode is not None:
         bias = record.electrode.parameters.get(BIAS)

@@ -81,6 +81,12 @@ class StoredInputs:
         options = ReadOptions() if self.is_copy(file) else reading
         return load_pair(file, self.response, self.stimulus, options, lean)
 
+    def for_writing(self) -> Inputs:
+        """The same samples, for a further result in this file."""
+        places = self.response, self.stimulus
+        response, stimulus = ((one.start, one.count, target_at(one.path)) for one in places)
+        return Inputs(response, stimulus, self.checksums)
+
     def is_copy(self, file: h5py.File) -> bool:
         """Whether the samples were stored with the result, and not as a recording."""
         return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == COPY

@@ -18,7 +18,13 @@ from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import COMPENSATED_BY, Pair, mark_junction
 from nwbcomp.core.trace import as_trace
 from nwbcomp.io.nwb.hdf5_files import Hdf5File
-from nwbcomp.io.nwb.inputs import References, StoredInputs, by_checksums_of_copies
+from nwbcomp.io.nwb.inputs import (
+    Inputs,
+    References,
+    StoredInputs,
+    by_checksums_of_copies,
+    target_at,
+)
 from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS
 from nwbcomp.io.nwb.provenance import Provenance, stored_groups, stored_kinds
 from nwbcomp.io.nwb.remarks import REMARK_LISTS, read_remarks
@@ -110,6 +116,21 @@ class StoredRun:
             raise InputError("the file does not hold this sweep's raw samples.")
         with reading(self.group):
             return inputs.load(self.file, self.reading, lean)
+
+    def inputs_of(self, record: SweepRecord) -> Inputs:
+        """What a sweep was written with, for a further run in this file."""
+        inputs = record.inputs.for_writing() if record.inputs else Inputs()
+        if record.trace is None:
+            return inputs
+        with reading(self.group):
+            series = self._series_of(record)
+            facts = {
+                "stimulus_description": text_of(series.attrs["stimulus_description"]),
+                "sweep_number": series.attrs.get("sweep_number"),
+                "gain": float(read_array(series["gain"])),
+            }
+            electrode = target_at(series.get("electrode", getlink=True).path)
+        return replace(inputs, facts=facts, electrode=electrode)
 
     def trace(self, record: SweepRecord, lean: bool = False) -> neo.AnalogSignal:
         """A sweep's compensated voltage."""
