@@ -9,6 +9,7 @@ from .core.errors import EstimationError, FileError, InputError, NwbcompError, N
 from .core.version import __version__
 from .pipeline.attaching import add_to_nwbfile
 from .pipeline.cohort_tables import Cohort
+from .pipeline.jobs.adjust import adjust_file
 from .pipeline.jobs.analyze import analyze_file, analyze_files
 from .pipeline.jobs.compensate import compensate_file, compensate_files
 from .pipeline.jobs.fit import fit_files
@@ -45,6 +46,7 @@ __all__ = [
     "Robust",
     "__version__",
     "add_to_nwbfile",
+    "adjust_file",
     "analysis",
     "analyze_file",
     "analyze_files",

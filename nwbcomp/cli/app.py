@@ -23,6 +23,7 @@ COMMANDS = {
     "methods": ("nwbcomp.cli.method_flags:methods", "List the methods and their settings."),
     "rig": ("nwbcomp.cli.rig:rig", "Measure an amplifier on a model cell."),
     "report": ("nwbcomp.cli.report:report", "Write an HTML page on a compensation."),
+    "adjust": ("nwbcomp.cli.adjust:adjust", "Store a sweep with the resistance that you chose."),
     "analyze": ("nwbcomp.cli.analyze:analyze", "Make tables of spikes, sweeps and cells."),
     "impedance": ("nwbcomp.cli.impedance:impedance", "Measure the cell's impedance and resonance."),
     "fit": ("nwbcomp.cli.fit:app", "Fit a neuron model: eif, gif or perisomatic."),
@@ -32,7 +33,7 @@ COMMANDS = {
 }
 #: The commands that share flags: those that read a recording, that take a batch, or both.
 _CLASSES = {
-    **dict.fromkeys(["info", "rig", "impedance", "kernel"], "ReadingCommand"),
+    **dict.fromkeys(["info", "rig", "impedance", "kernel", "adjust"], "ReadingCommand"),
     **dict.fromkeys(["compensate", "membrane-test", "report", "analyze"], "ReadingBatchCommand"),
     "verify": "BatchCommand",
 }

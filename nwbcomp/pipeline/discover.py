@@ -37,6 +37,8 @@ Recordings: TypeAlias = "FileLike | Iterable[FileLike]"
 
 #: What stands in place of a manifest to make a cell of each folder.
 FOLDERS = "folders"
+#: What a run with a resistance that was set by hand is called, and how its file's name ends.
+ADJUSTED = "adjusted"
 
 _LONGEST_NOTES_BYTES = 50_000  # As text, a quarter of a second at 10 kHz takes more.
 
@@ -218,7 +220,8 @@ def is_folder(path: Location) -> TypeGuard[Path]:
 
 def plain_stem(path: Location) -> str:
     """Return a file's name without its suffix, and without the endings that our outputs get."""
-    endings = "|".join(["compensated", *(suffix for _, suffix in KINDS.values())])
+    kinds = (suffix for _, suffix in KINDS.values())
+    endings = "|".join(["compensated", rf"{ADJUSTED}(_\d+)?", *kinds])
     stem = re.sub(f"(_({endings}))+$", "", path.stem) if path.suffix == ".nwb" else path.stem
     return stem or path.stem
 
