@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import PurePath
 from typing import Any
 
@@ -157,7 +156,7 @@ def _prepare_viewer(contents: Contents, budget: PageBudget) -> dict[str, Any]:
 def show_results(results: Sequence[Compensation], skipped: Sequence[Skipped]) -> str:
     """The verdict and the viewer alone, in a frame that keeps them apart from a notebook's page."""
     cell = PurePath(results[0].raw.file_origin or "").stem
-    origin = Origin(cell, {}, partial(word_call, results[0].recipe.corrections))
+    origin = Origin(cell, {}, word_call)
     samples = sum(len(result.raw) for result in results)
     contents = Contents(cell, results, samples, origin, skipped)
     shown = _prepare_viewer(contents, PageBudget(samples, *_NOTEBOOK_BYTES))

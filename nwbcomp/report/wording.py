@@ -173,6 +173,8 @@ def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
             f"In {counted(count, 'sweep')}, the stored current was shifted in time to align it "
             "with the response."
         )
+    if count := sum(Topic.ADJUSTED in map(topic_of, sweep.notes) for sweep in sweeps):
+        sentences.append(f"In {counted(count, 'sweep')}, the resistance was then set by hand.")
     if count := sum(Topic.BORROWED in map(topic_of, sweep.notes) for sweep in sweeps):
         sentences.append(
             f"For {counted(count, 'sweep')} whose stimulus could not reveal the electrode, it was "

@@ -44,7 +44,7 @@ from nwbcomp.pipeline.run import Job, Outcome, run_job
 from nwbcomp.report.page import STYLE, Contents, IndexEntry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.viewer.catalogue import Origin
-from nwbcomp.report.viewer.commands import word_command
+from nwbcomp.report.viewer.commands import word_command, word_path, word_raw_source
 from nwbcomp.report.wording import settings_text
 
 INDEX, REPORT = "index.html", "report"
@@ -197,7 +197,8 @@ def _to_page(task: Task, page: Path, place: Destination) -> Task:
 
 
 def _digest_shown(task: Task) -> str:
-    return digest_values(task.stamp, task.path.name, task.names[:1])
+    ways = [word_path(file, Path(str(task.output))) for file in task.given.files]
+    return digest_values(task.stamp, ways, task.names[:1])
 
 
 def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
@@ -213,9 +214,12 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
     names = [record.name for record in file.records]
     names += [str(skip.name) for skip in file.skipped if not skip.is_clamped]
-    reading = run.reading if is_stored else file.reading
-    files = task.given.files if isinstance(file.source, Cell) else [source]
-    command = partial(word_command, files, reading, run.recipe.corrections)
+    page, is_cell = Path(str(task.output)), isinstance(file.source, Cell)
+    words = [word_path(source, page), "--run", run.name]
+    if not is_stored:
+        files = task.given.files if is_cell else [source]
+        words = word_raw_source(files, is_cell, file.reading, run.recipe.corrections, page)
+    command = partial(word_command, words)
     held = stored_kinds(run.file) if is_stored else set()
     return Contents(
         file.cell if isinstance(file.source, Cell) else source.name,
