@@ -20,16 +20,19 @@ pyplot.switch_backend("agg")
 
 # These start processes, write whole NWB files by the dozen, or fit models.
 SLOW_MODULES = re.compile(
-    r"test_(docs|examples|viewer|containers|spike_tables|fit|fitting|pathless|remote)\.py"
+    r"test_(docs|examples|viewer|adjusting|saved_exclusions|cohort_page)\.py"
+    r"|test_(containers|spike_tables|fit|fitting|pathless|remote)\.py"
     r"|pipeline/test_(analyses|batch|blocks|cells|files|injected|reruns|safety|verdicts)\.py"
 )
 
 
-def pytest_configure():
+def pytest_configure(config):
     # For the workers and subprocesses: each has one core, where further BLAS threads only spin.
     for library in ("OMP", "OPENBLAS"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
     gc.set_threshold(10_000)  # As the command does.
+    # Hypothesis asks the collector who holds its generator, and is not told of frozen objects.
+    config.addinivalue_line("filterwarnings", "ignore:It looks like `register_random` was passed")
 
 
 @pytest.hookimpl(tryfirst=True)
