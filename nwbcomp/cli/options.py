@@ -36,7 +36,8 @@ Exclude = Annotated[
     typer.Option(
         "--exclude",
         metavar="TABLE",
-        help="What to leave out: a table with the columns cell, sweep and reason. Repeatable.",
+        help="What to leave out: a table with the columns cell, sweep and reason, or a folder of "
+        "those that reports saved. Repeatable.",
         readable=False,
     ),
 ]

@@ -1,8 +1,9 @@
 """A table of the sweeps and cells that the user rejects, each with a reason."""
 
+import hashlib
 import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
@@ -23,22 +24,34 @@ _COLUMNS = {
     "electrode": ("electrode",),
 }
 _LIKE_SWEEP = "sweep", "trace", "trial", "episode"
+# The column by which a table lists changes, as a report's does.
+_TAKEN_BACK, _YES, _NO = "taken_back", ("yes", "true"), ("", "no", "false")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class Exclusion(NamedTuple):
-    """One row. An empty `cell` means any, and an empty `sweep` or `electrode` all."""
+    """One row. An empty `cell` means any, and an empty `sweep` or `electrode` all.
+
+    Attributes
+    ----------
+    line : int
+        Its place in its table, or 0 if an earlier analysis stored it.
+    table : str
+        What identifies its table, if that is a whole list and not a list of changes.
+    """
 
     line: int
     cell: str
     sweep: str
     electrode: str
     reason: str
+    is_taken_back: bool = False
+    table: str = ""
 
     @property
     def is_whole_cell(self) -> bool:
         """Whether it leaves out every sweep of every electrode."""
-        return not (self.sweep or self.electrode)
+        return not (self.sweep or self.electrode or self.is_taken_back)
 
     def is_about(self, names: Collection[str]) -> bool:
         """Whether it applies to the cell that goes by these names."""
@@ -48,8 +61,31 @@ class Exclusion(NamedTuple):
 def read_exclusions(path: str | os.PathLike[str], encoding: str | None = None) -> list[Exclusion]:
     """The rows of a table with the columns ``reason``, and ``cell`` or ``sweep`` or both."""
     with naming(f"the exclusions {path}"):
-        rows = [_row(*row) for row in read_sheet(Path(path), "exclusions", _REASON, encoding)]
+        sheet = read_sheet(Path(path), "exclusions", _REASON, encoding)
+        rows = [_row(*row, identify_table(Path(path))) for row in sheet]
     return [row for row in rows if row]
+
+
+def identify_table(path: Path) -> str:
+    """Return a digest of where a table lies, since a stored result names no local path."""
+    return hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:16]
+
+
+def find_tables(paths: Iterable[Path]) -> list[Path]:
+    """Return the tables, with those that a folder holds in its place, in the order of saving."""
+    tables = []
+    for path in paths:
+        if not path.is_dir():
+            tables.append(path)
+            continue
+        named = (one for one in path.iterdir() if re.match(r"(?![.~]).*exclusions", one.name))
+        if not (found := list(filter(may_be_sheet, named))):
+            raise InputError(
+                f"the folder {path} holds no table with 'exclusions' in its name. Name the table."
+            )
+        # A report puts the time after that word, and the cell's name before it may be retyped.
+        tables += sorted(found, key=lambda one: (one.stem.rpartition("exclusions")[2], one.name))
+    return tables
 
 
 def is_exclusions(path: Path) -> bool:
@@ -61,7 +97,9 @@ def is_exclusions(path: Path) -> bool:
     return False
 
 
-def _row(line: int, required: dict[str, str], others: dict[str, str]) -> Exclusion | None:
+def _row(
+    line: int, required: dict[str, str], others: dict[str, str], table: str
+) -> Exclusion | None:
     cells = {key_of(header): _unguarded(text) for header, text in others.items()}
     found = {name: [cells[k] for k in keys if k in cells] for name, keys in _COLUMNS.items()}
     if not (found["cell"] or found["sweep"]):
@@ -81,9 +119,13 @@ def _row(line: int, required: dict[str, str], others: dict[str, str]) -> Exclusi
             f"line {line} has the date {sweep} for its sweeps. Spreadsheets turn 1-3 into a date, "
             "so format the column as text and type them again."
         )
-    if not required["reason"]:
+    answer = cells.get(_TAKEN_BACK, "").casefold()
+    if answer not in (*_YES, *_NO):
+        raise InputError(f"line {line} has {answer!r} for taken_back. Write yes, or nothing.")
+    if not (required["reason"] or answer in _YES):
         raise InputError(f"line {line} gives no reason. Say why {sweep or cell!r} is left out.")
-    return Exclusion(line, cell, sweep, electrode, _unguarded(required["reason"]))
+    reason, table = _unguarded(required["reason"]), "" if _TAKEN_BACK in cells else table
+    return Exclusion(line, cell, sweep, electrode, reason, answer in _YES, table)
 
 
 def _unguarded(text: str) -> str:

@@ -16,6 +16,7 @@ from nwbcomp.io.formats import open_recording
 from nwbcomp.io.names import free_name
 from nwbcomp.io.nwb.analysis import (
     CELL_NAME,
+    LISTED_IN,
     Analysis,
     AnalysisLayout,
     analysis_node,
@@ -66,6 +67,8 @@ class CompensatedFile:
         The values that a manifest gives its files, under each header.
     excluded : mapping
         The user's reason for each sweep that is left out, or under "" for the whole cell.
+    listed_in : mapping
+        What identifies the table that listed each of those.
     skipped : list of Skipped
         The other sweeps, with their reasons. An analysis adds those that it cannot use.
     warnings : list of str
@@ -85,6 +88,7 @@ class CompensatedFile:
     pending: list[Node] = field(default_factory=list)
     cell: str = ""
     excluded: Mapping[str, str] = field(default_factory=dict)
+    listed_in: Mapping[str, str] = field(default_factory=dict)
     manifest: Mapping[str, list[str]] = field(default_factory=dict)
     observations: Observations | None = None
 
@@ -130,7 +134,9 @@ class CompensatedFile:
         file = self.run.file
         taken = [*file[f"processing/{MODULE}"], *(node.name for node in self.pending)]
         name = free_name(layout.name, taken)
-        analysis = replace(analysis, parameters={**analysis.parameters, CELL_NAME: self.cell})
+        tables = {LISTED_IN: self.listed_in} if self.listed_in else {}
+        parameters = {**analysis.parameters, CELL_NAME: self.cell, **tables}
+        analysis = replace(analysis, parameters=parameters)
         analysis = replace(analysis, name=name, run=self.run.name, excluded=self.excluded)
         traces = {r.name: target_at(r.trace.path) for r in self.records if r.trace}
         provenance = Provenance.now(next_sequence(file) + len(self.pending), **digests)
@@ -171,7 +177,7 @@ def open_compensated(
             summary = add_run(source, target, request, task.stamp, progress, keeps_all)
             run = stored_run(stack.enter_context(open_hdf5(target.path)), summary.run)
             sweeps, warnings = run.sweeps, list(summary.warnings)
-        excluded = find_excluded(task.exclusions or (), run)
+        excluded, listed_in = find_excluded(task.exclusions or (), run)
         records = [sweep for sweep in sweeps if sweep.trace]
         if not (records or keeps_all):
             raise NothingCompensated.of(sweeps)
@@ -182,9 +188,10 @@ def open_compensated(
             source, request.reading, path, run, records, skipped, progress, warnings
         )
         file.cell, file.excluded = (task.names or list_names(task))[0], excluded
+        file.listed_in = listed_in
         if task.exclusions is None and file.stored_exclusions():
             file.warnings.append(
-                "an earlier analysis of this file left out sweeps, and this one uses them "
+                "a model of this file was fitted without some sweeps, and this analysis uses them "
                 "all. To leave them out here too, pass --exclude."
             )
         yield file
@@ -210,7 +217,7 @@ def _without(records: list[SweepRecord], excluded: Mapping[str, str]) -> list[Sw
     kept = [] if WHOLE_CELL in excluded else [r for r in records if r.name not in excluded]
     if not kept:
         reasons = "; ".join(dict.fromkeys(excluded.values()))
-        raise ExcludedError(f"it is excluded ({reasons}). To use it, delete those exclusions.")
+        raise ExcludedError(f"it is excluded ({reasons}). To use it, take those exclusions back.")
     return kept
 
 

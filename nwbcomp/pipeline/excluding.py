@@ -1,26 +1,44 @@
-"""What each cell is called, and which of its sweeps the rows of a table of exclusions mean."""
+"""What each cell is called, and which of its sweeps are excluded.
+
+The exclusions that a cell's features were stored with come first, and then the rows of the tables
+in their order. A stored one lasts until a row takes it back, or until the table that listed it is
+given again without it.
+"""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from nwbcomp.core.errors import InputError, NwbcompError, warn
-from nwbcomp.io.exclusions import WHOLE_CELL, Exclusion, read_exclusions
+from nwbcomp.core.messages import first_few
+from nwbcomp.io.exclusions import WHOLE_CELL, Exclusion, identify_table, read_exclusions
 from nwbcomp.io.formats import open_recording
-from nwbcomp.io.nwb.analysis import stored_cell
+from nwbcomp.io.nwb.analysis import lasting_exclusions, stored_cell
 from nwbcomp.io.nwb.draft import open_stored
+from nwbcomp.io.nwb.nodes import FEATURES
+from nwbcomp.io.nwb.pathless import Location
+from nwbcomp.io.nwb.provenance import stored_kinds
 from nwbcomp.io.nwb.reader import cell_ids
 from nwbcomp.io.nwb.runs import StoredRun
 from nwbcomp.io.selection import listing, select
 from nwbcomp.pipeline.discover import plain_stem
+from nwbcomp.pipeline.outputs import Written
 from nwbcomp.pipeline.plan import Task, name_by_path
 
 
+class Excluded(NamedTuple):
+    """By the sweep's name or `WHOLE_CELL`, each reason and each table that listed it."""
+
+    reasons: dict[str, str]
+    tables: dict[str, str]
+
+
 def name_cells(tasks: Sequence[Task], tables: Sequence[Path]) -> list[Task]:
-    """Return the tasks with their cells' names, and with the rows of the `tables` about each."""
+    """Return the tasks with their cells' names, and with the exclusions that hold for each."""
     names = [list_names(task) for task in tasks]
     counts = Counter(own[0].casefold() for own in names)
     if max(counts.values()) > 1:  # Files of one name are told apart by their paths.
@@ -34,10 +52,63 @@ def name_cells(tasks: Sequence[Task], tables: Sequence[Path]) -> list[Task]:
         row for path in tables for row in read_exclusions(path, tasks[0].asked.reading.encoding)
     ]
     warn(_check_names(rows, names))
-    return [
-        replace(task, names=tuple(own), exclusions=_rows_about(own, rows) if tables else None)
-        for task, own in zip(tasks, names, strict=True)
-    ]
+    given, named = set(map(identify_table, tables)), []
+    for task, own in zip(tasks, names, strict=True):
+        stored = [row for row in _find_stored(task, own[0]) if row.table not in given]
+        held = _without_outdated([*stored, *_rows_about(own, rows)])
+        named.append(replace(task, names=tuple(own), exclusions=held if tables or held else None))
+    warn(_word_stored(named))
+    return named
+
+
+def read_stored(path: Location) -> list[Exclusion] | None:
+    """Return the exclusions that a file's latest features were stored with, if it has features."""
+    with suppress(NwbcompError, OSError), open_stored(path) as file:
+        if file and FEATURES in stored_kinds(file):
+            stored = lasting_exclusions(file).items()
+            return [Exclusion(0, "", name, "", why, table=table) for name, (why, table) in stored]
+    return None
+
+
+def _find_stored(task: Task, cell: str) -> list[Exclusion]:
+    """Return those of a task's input, and of an earlier output of the same recordings."""
+    of_input = (read_stored(task.path) if len(task.given.files) == 1 else None) or []
+    output = None if task.is_in_place else task.output
+    if not (output and output.is_file()) or (of_output := read_stored(output)) in (None, of_input):
+        return of_input
+    assert of_output is not None
+    # Another cell's output may have this name, and sweeps of the same names.
+    if not (written := Written.at(output)):
+        with open_stored(output) as file:
+            return [*of_input, *of_output] if file and stored_cell(file) == cell else of_input
+    if written.entry.job != FEATURES or not written.is_of_same_recordings(task.claim("", "", {})):
+        return of_input
+    # The output began with the input's, and knows which of them were taken back since.
+    is_current = task.digests.of(task.path) in written.sources.values()
+    return of_output if is_current else [*of_input, *of_output]
+
+
+def _without_outdated(rows: Sequence[Exclusion]) -> tuple[Exclusion, ...]:
+    """Drop each row that a later one takes back in the same words."""
+    last = {(row.sweep, row.electrode): k for k, row in enumerate(rows) if row.is_taken_back}
+    return tuple(row for k, row in enumerate(rows) if k >= last.get((row.sweep, row.electrode), 0))
+
+
+def _word_stored(tasks: Sequence[Task]) -> list[str]:
+    """Return a warning of the stored exclusions that hold although no table lists them."""
+    cells = []
+    for task in tasks:
+        rows = task.exclusions or ()
+        listed = {row.sweep for row in rows if row.line}
+        sweeps = [row.sweep or "the whole cell" for row in rows if row.sweep not in listed]
+        # A pattern may take any of them back, and whoever does that knows of them.
+        if sweeps and not any(row.is_taken_back for row in rows):
+            cells.append(f"{task.names[0]} ({first_few(sweeps)})")
+    text = (
+        f"The exclusions that an earlier analysis stored still hold for {first_few(cells)}. To "
+        "take one back, unmark it in the cell's report and pass the saved table to --exclude."
+    )
+    return [text] if cells else []
 
 
 def list_names(task: Task) -> list[str]:
@@ -76,8 +147,8 @@ def _check_names(rows: Sequence[Exclusion], cells: Sequence[Sequence[str]]) -> l
     return texts
 
 
-def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> dict[str, str]:
-    """The reason for each sweep that the rows about a run's cell reject, or for `WHOLE_CELL`."""
+def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> Excluded:
+    """Return what the rows about a run's cell reject, taken in their order."""
 
     @cache
     def recorded() -> tuple[list[str], dict[str, str]]:
@@ -89,7 +160,7 @@ def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> dict[str, str]:
         return names, {sweep.name: name for name, sweep in matched.items()}
 
     electrodes = {record.name: record.electrode_name or "" for record in run.sweeps}
-    reasons: dict[str, list[str]] = {}
+    found: dict[str, list[Exclusion]] = {}
     for row in rows:
         try:
             if row.electrode and row.electrode not in electrodes.values():
@@ -97,7 +168,7 @@ def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> dict[str, str]:
                 raise InputError(f"there is no electrode {row.electrode!r}, only {known}.")
             if not row.sweep:
                 names = list(electrodes) if row.electrode else [WHOLE_CELL]
-            elif row.sweep in electrodes:
+            elif row.sweep in electrodes or not row.line or row.sweep in found:
                 names = [row.sweep]
             else:
                 every, stored = recorded()
@@ -107,7 +178,26 @@ def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> dict[str, str]:
             if row.cell:
                 raise InputError(f"line {row.line} of the exclusions: {error}") from None
             continue  # It may be about another cell.
-        for name in names:
-            if row.electrode in ("", electrodes.get(name)):
-                reasons.setdefault(name, []).append(row.reason)
-    return {name: "; ".join(dict.fromkeys(texts)) for name, texts in reasons.items()}
+        for name in (name for name in names if row.electrode in ("", electrodes.get(name))):
+            if row.is_taken_back:
+                found.pop(name, None)
+            else:
+                found.setdefault(name, []).append(row)
+    tables = {name: row.table for name, own in found.items() for row in own if row.table}
+    return Excluded({name: _join_reasons(own) for name, own in found.items()}, tables)
+
+
+def word_unmatched(excluded: Collection[str], run: StoredRun) -> list[str]:
+    """Return a warning if stored exclusions name sweeps that a run lacks."""
+    lost = sorted({*excluded} - {WHOLE_CELL, *(record.name for record in run.sweeps)})
+    text = (
+        f"the stored exclusions name {first_few(lost)}, and this compensation has no such sweep. "
+        "If those sweeps have other names now, exclude them again."
+    )
+    return [text] if lost else []
+
+
+def _join_reasons(rows: Sequence[Exclusion]) -> str:
+    """The reasons in the tables replace a stored one."""
+    texts = (row.reason for row in [row for row in rows if row.line] or rows)
+    return "; ".join(dict.fromkeys(part for text in texts for part in text.split("; ")))

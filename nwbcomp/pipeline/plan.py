@@ -90,7 +90,8 @@ class Task:
     names : tuple of str
         What the tables call the cell, and then what else a row of exclusions may.
     exclusions : tuple of Exclusion, or None
-        The rows that are about it, if a table was given.
+        Those that were stored, and then the rows that are about it; None if there is neither
+        a table nor a stored one.
     """
 
     given: FilePair | Cell

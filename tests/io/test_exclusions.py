@@ -6,7 +6,7 @@ from nwbcomp.io.exclusions import read_exclusions
 
 def read(tmp_path, text, encoding="utf-8"):
     (tmp_path / "out.csv").write_text(text, encoding)
-    return [row[1:] for row in read_exclusions(tmp_path / "out.csv")]
+    return [row[1:5] for row in read_exclusions(tmp_path / "out.csv")]
 
 
 @pytest.mark.parametrize(

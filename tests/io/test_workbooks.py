@@ -89,7 +89,8 @@ def test_a_merged_cell_holds_for_each_of_its_rows(path):
     book = workbook(out=[["cell", "sweep", "reason"], ["#3", 1, "bumped,\nhard"], [None, 2, "hum"]])
     book["out"].merge_cells("A2:A3")
     book.save(path)
-    assert read_exclusions(path) == [(2, "#3", "1", "", "bumped,\nhard"), (3, "#3", "2", "", "hum")]
+    rows = [row[:5] for row in read_exclusions(path)]
+    assert rows == [(2, "#3", "1", "", "bumped,\nhard"), (3, "#3", "2", "", "hum")]
 
 
 @pytest.mark.parametrize(

@@ -29,6 +29,8 @@ from nwbcomp.io.tables import TableLayout
 
 #: The parameter under which an analysis may keep the name of its cell.
 CELL_NAME = "cell_name"
+#: The parameter that identifies, for each exclusion, the table that listed it.
+LISTED_IN = "exclusion_tables"
 #: The version of the kind `FEATURES`. Since 4, its spikes and steps are in NWB's own types too.
 FEATURES_VERSION = 4
 
@@ -188,9 +190,21 @@ def read_spikes(file: h5py.File) -> tuple[str, dict[str, tuple[np.ndarray, np.nd
 
 
 def stored_exclusions(file: h5py.File) -> dict[str, str]:
-    """What the latest analysis of each kind left out, without reading their results."""
-    latest = {kind_of(group): group for group in stored_groups(file, "CompensatedAnalysis")}
+    """What the latest features and any later models left out, without reading their results."""
+    latest: dict[str, h5py.Group] = {}
+    for group in stored_groups(file, "CompensatedAnalysis"):
+        latest = ({} if kind_of(group) == FEATURES else latest) | {kind_of(group): group}
     return {name: why for group in latest.values() for name, why in _excluded(group).items()}
+
+
+def lasting_exclusions(file: h5py.File) -> dict[str, tuple[str, str]]:
+    """What the latest features left out, each with its reason and the table that listed it."""
+    groups = [g for g in stored_groups(file, "CompensatedAnalysis") if kind_of(g) == FEATURES]
+    if not (groups and (excluded := _excluded(groups[-1]))):
+        return {}
+    with reading(groups[-1]):
+        tables = dict(read_json(groups[-1], "parameters").get(LISTED_IN, {}))
+    return {name: (reason, str(tables.get(name, ""))) for name, reason in excluded.items()}
 
 
 def stored_cell(file: h5py.File) -> str:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import FileError, NwbcompError, warn
+from nwbcomp.io.exclusions import find_tables
 from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.names import file_name_for
-from nwbcomp.io.nwb.analysis import Analysis, stored_analyses
+from nwbcomp.io.nwb.analysis import LISTED_IN, Analysis, stored_analyses
 from nwbcomp.io.nwb.draft import open_stored
 from nwbcomp.io.nwb.pathless import Location
 from nwbcomp.io.nwb.runs import stored_run, stored_runs
@@ -21,7 +22,7 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.compensated_file import open_compensated
 from nwbcomp.pipeline.discover import PathLike, Paths, Recordings, Sources, as_paths
-from nwbcomp.pipeline.excluding import name_cells
+from nwbcomp.pipeline.excluding import find_excluded, name_cells, word_unmatched
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.manifests import can_update_manifest, update_manifest
 from nwbcomp.pipeline.outputs import Claim, check_output, digest_values, listed_details, write_text
@@ -66,14 +67,18 @@ class MeasureJob(Job[MeasuredFile]):
         with open_stored(task.output) as file:
             found = stored_analyses(file, self.kind.name, stamp["source"]) if file else []
             last = found[-1] if found else None
-            if not (
-                last and last.provenance and last.provenance.request_sha256 == stamp["request"]
-            ):
+            made = last and last.provenance
+            if not (file and last and made and made.request_sha256 == stamp["request"]):
                 return None
             # A file that is added to is its own source, and has changed if it has a newer run.
-            if file and task.is_in_place and last.run != stored_run(file, task.request.run).name:
+            if task.is_in_place and last.run != stored_run(file, task.request.run).name:
                 return None
-        latest = {analysis.parameters.get("electrode"): analysis for analysis in found}
+            # Other rows may exclude the same sweeps, as stored ones do in place of their table.
+            rows, stored = task.exclusions, (last.excluded, last.parameters.get(LISTED_IN, {}))
+            if stored != (find_excluded(rows, stored_run(file, last.run)) if rows else ({}, {})):
+                return None
+        alike = (analysis for analysis in found if analysis.excluded == last.excluded)
+        latest = {analysis.parameters.get("electrode"): analysis for analysis in alike}
         warnings = listed_details(task.output).get("warnings", ())
         return MeasuredFile(self.kind, task.output, list(latest.values()), warnings=warnings)
 
@@ -88,6 +93,7 @@ class MeasureJob(Job[MeasuredFile]):
             file = stack.enter_context(opened)
             file.manifest = update_manifest(file.run.file, task, draft if earlier else None)
             file.warnings = list(noted.setdefault("on_reading", file.warnings))
+            file.warnings += word_unmatched(file.excluded, file.run)
             noted["warnings"] = file.warnings
             measured = self.kind.measure(file, {**self.settings, **self.means})
             added = [file.add(self.kind, analysis, **stamp) for analysis in measured]
@@ -96,8 +102,7 @@ class MeasureJob(Job[MeasuredFile]):
     def _stamp(self, task: Task) -> dict[str, str]:
         """Return digests of the compensation that it starts from, and of what is asked of that."""
         source = digest_values(*task.unlabelled_stamp)
-        rows = [row[1:] for row in task.exclusions or ()]
-        asked = self.kind.version, self.settings, rows, task.names[:1], task.stamp.source
+        asked = self.kind.version, self.settings, task.names[:1], task.stamp.source
         return {"source": source, "request": digest_values(*asked)}
 
     def _from_own_output(self, task: Task) -> Task | None:
@@ -127,7 +132,7 @@ def plan_measurements(
     exclude: Paths | None,
 ) -> list[Task]:
     """Return a task for each recording or cell, with its names and its exclusions."""
-    tables = as_paths(exclude)
+    tables = find_tables(as_paths(exclude))
     return name_cells(
         plan_tasks(sources.ignoring(*tables), request, destination, kind.suffix), tables
     )

@@ -1,10 +1,14 @@
-// The sweeps that the user rejects, and the CSV of them that --exclude reads.
+// The sweeps that the user rejects or takes back, and the CSV of them that --exclude reads.
 
 import { byId, catalogue, download, element } from "./page.js";
 import { strikeOut } from "./chooser.js";
 
 const WHOLE_CELL = "", NO_REASON = "excluded in the report";
-const stored = new Map(catalogue.exclusions), reasons = new Map(stored);
+const onPage = new Set([WHOLE_CELL, ...catalogue.sweeps.map(({ name }) => name)]);
+const stored = new Map(catalogue.exclusions.filter(([name]) => onPage.has(name)));
+const reasons = new Map(stored);
+// Those that are stored or were saved. A table that merely lacks one does not take it back.
+const issued = new Set(stored.keys());
 const names = { sweep: null, cell: WHOLE_CELL };
 let saved;
 
@@ -50,35 +54,39 @@ export function toggleExclusion() {
 
 export function saveExclusions() {
   // A row without a cell is about any cell, which only a sweep's can be.
-  byId("cell").required = reasons.has(WHOLE_CELL);
+  byId("cell").required = reasons.has(WHOLE_CELL) || issued.has(WHOLE_CELL);
   if (!byId("cell").reportValidity()) return;
+  for (const name of reasons.keys()) issued.add(name);
   saved = writeCsv();
+  // With the time in its name, no table replaces another, and a folder of them has an order.
+  const time = new Date().toISOString().replace(/[-:.]/g, "");
   // Without the byte order mark, Excel would not read the text as UTF-8.
   download(
     new Blob(["\ufeff", saved], { type: "text/csv" }),
-    `${byId("cell").value || "cell"}_exclusions.csv`,
+    `${byId("cell").value || "cell"}_exclusions_${time}.csv`,
   );
+  listExclusions();
 }
 
 function writeCsv() {
   // The apostrophe keeps a spreadsheet from running the text as a formula.
   const quote = (text) => `"${text.replace(/^\s*[=+\-@]/, "'$&").replaceAll('"', '""')}"`;
-  const lines = [...reasons].map(([name, reason]) =>
-    [byId("cell").value, name, reason.trim() || NO_REASON].map(quote)
-  );
-  return ["cell,sweep,reason", ...lines, ""].join("\r\n");
+  const lines = listNames().map((name) => {
+    const state = reasons.has(name) ? [reasons.get(name).trim() || NO_REASON, ""] : ["", "yes"];
+    return [byId("cell").value, name, ...state].map(quote);
+  });
+  return ["cell,sweep,reason,taken_back", ...lines, ""].join("\r\n");
 }
 
+const listNames = () => [...new Set([...issued, ...reasons.keys()])];
+
 function listExclusions() {
-  const items = [...new Set([...stored.keys(), ...reasons.keys()])].map((name) => {
-    const isStored = stored.get(name) === reasons.get(name);
-    const state = isStored
-      ? " (stored)"
-      : reasons.has(name)
-      ? ""
-      : "only as stored, and no longer marked";
-    const reason = reasons.has(name) ? reasons.get(name) || NO_REASON : "";
-    return element("li", element("b", name || "The whole cell"), ` excluded: ${reason}${state}`);
+  const items = listNames().map((name) => {
+    const reason = reasons.get(name), state = stored.get(name) === reason ? " (stored)" : "";
+    const text = reasons.has(name)
+      ? ` is excluded: ${reason || NO_REASON}${state}`
+      : " is taken back, once you save the exclusions and apply them.";
+    return element("li", element("b", name || "The whole cell"), text);
   });
   byId("excluded").replaceChildren(...items);
   strikeOut(isExcluded);
