@@ -9,6 +9,7 @@ from pathlib import Path
 
 import quantities as pq
 
+from benchmarks.browser import PAINTED, find_browser, launch_browser
 from benchmarks.files import measure
 from benchmarks.tables import print_header, print_row
 from nwbcomp import simulation
@@ -28,8 +29,24 @@ def write_cell(path, seed):
     write_signals(path, pairs)
 
 
+def measure_page(path):
+    """Its size, and the processor time of the browser's main thread until it has painted."""
+    size = f"{path.stat().st_size / 1e6:.1f} MB"
+    if not (program := find_browser()):
+        return size, ""
+    with launch_browser(program) as browser:
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        session = page.context.new_cdp_session(page)
+        session.send("Performance.enable", {"timeDomain": "threadTicks"})
+        page.goto(path.as_uri())
+        page.evaluate(PAINTED)
+        metrics = {m["name"]: m["value"] for m in session.send("Performance.getMetrics")["metrics"]}
+    return size, f"{metrics['TaskDuration']:.2f} s"
+
+
 def main():
     columns = "First run", "Per cell", "Memory", "Again", "Again, with one cell changed"
+    columns += "`cohort.html`", "It opens in"
     print_header(
         "Cells of eight steps of 1 s at 20 kHz, on two workers", "Cells", "Reports", *columns
     )
@@ -46,9 +63,8 @@ def main():
             shutil.copyfile(Path(scratch, "1.nwb"), folder / "cell_0.nwb")
             changed = measure(*command)[0]
             first = f"{seconds:.0f} s", f"{seconds / count:.2f} s", f"{memory:.0f} MB"
-            print_row(
-                count, "no" if "no" in flag else "yes", *first, f"{again:.0f} s", f"{changed:.0f} s"
-            )
+            later, page = (f"{again:.0f} s", f"{changed:.0f} s"), folder / "tables/cohort.html"
+            print_row(count, "no" if "no" in flag else "yes", *first, *later, *measure_page(page))
 
 
 if __name__ == "__main__":

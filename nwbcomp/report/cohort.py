@@ -1,89 +1,108 @@
-"""The page on a cohort: who failed, each figure's distribution, and the f-I curves.
+"""The page on a cohort: its main features by group and condition, who failed, and all the rest.
 
 The charts are SVG, so that each cell's dot links to its report and the page needs no script.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import MaxNLocator
 
-from nwbcomp.analysis.cell_columns import GROUPS
+from nwbcomp.analysis.cell_columns import FEATURE_COLUMNS, GROUPS
 from nwbcomp.analysis.columns import label_of, unit_of
 from nwbcomp.analysis.criteria import Criteria, count_causes
-from nwbcomp.analysis.family import fi_curve
-from nwbcomp.report.grouping import Grouping
+from nwbcomp.report.cohort_charts import lay_out_curves, lay_out_dots
+from nwbcomp.report.grouping import ALL_CELLS, Grouping
 from nwbcomp.report.templating import load_template
 
 # Okabe and Ito's, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c7a00")
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread dots evenly, and the same way every time.
-_TICKS = 4
-_LEAST_SPAN = 1e-3  # As a share of the values: a scale for figures that are all but equal.
-
-
-@dataclass(frozen=True)
-class Scale:
-    """An axis with round ends."""
-
-    ticks: list[float]
-
-    @classmethod
-    def of(cls, values: Sequence[float] | pd.Series) -> "Scale":
-        """Covering `values`."""
-        low, high = np.round([np.min(values), np.max(values)], 9)
-        if high - low <= _LEAST_SPAN * abs(high):
-            low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
-        ticks = MaxNLocator(_TICKS, steps=[1, 2, 5, 10]).tick_values(low, high)
-        return cls([float(f"{tick:.9g}") + 0.0 for tick in np.round(ticks, 9)])
-
-    def place(self, value: float) -> float:
-        """From 0 at its first tick to 1 at its last."""
-        return (value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0])
+# The page leads with the first few of these that its cells have.
+_MAIN_COUNT = 6
+_MAIN = (
+    "rest",
+    "input_resistance",
+    "time_constant",
+    "rheobase",
+    "spike_threshold",
+    "access_resistance",
+    "held_potential",
+    "spontaneous_rate",
+    "half_width_from_threshold",
+    "capacitance",
+)
+# The titles of those features whose names are not their words.
+_TITLES = {
+    "rest": "Resting potential",
+    "peak_input_resistance": "Input resistance at the peak",
+    "time_constant": "Membrane time constant",
+    "sag": "Sag ratio",
+    "silent_step": "Step below the rheobase",
+    "fi_slope": "Slope of the f-I curve",
+    "rheobase_latency": "Latency at the rheobase",
+    "latency": "Latency above the rheobase",
+    "adaptation": "Adaptation index",
+    "adaptation_step": "Step of the adaptation index",
+    "highest_rate": "Highest firing rate",
+    "pause_share": "Share of a step in pauses",
+    "spike_blunting": "Blunting by the electrode",
+    "half_width_from_threshold": "Half-width from the threshold",
+    "half_width_from_trough": "Half-width from the trough",
+    "upstroke_downstroke_ratio": "Upstroke over downstroke",
+    "fast_ahp": "Fast afterhyperpolarisation",
+    "medium_ahp": "Medium afterhyperpolarisation",
+    "deepest_ahp": "Deepest afterhyperpolarisation",
+    "adp": "Afterdepolarisation",
+    "ramp_threshold": "Threshold on a ramp",
+    "ramp_rheobase": "Rheobase on a ramp",
+    "pulse_threshold": "Threshold in a short pulse",
+    "access_change": "Relative change of access",
+    "rest_change": "Change of resting potential",
+    "clamp_capacitance": "Capacitance in voltage clamp",
+}
 
 
 def render_cohort(
     cells: pd.DataFrame,
     sweeps: pd.DataFrame,
     steps: pd.DataFrame,
+    groups: pd.DataFrame,
     links: Mapping[str, str],
     grouping: Grouping,
     criteria: Criteria,
 ) -> str:
-    """The page, from the joined tables. `links` lead from each cell's name to its report."""
-    rows, condition = grouping.rows, grouping.condition
-    is_shared = cells.groupby("cell")["electrode"].transform("nunique") > 1
-    names = cells["cell"].where(~is_shared, cells["cell"] + ", " + cells["electrode"])
-    about = rows.assign(
-        name=names + ", " + rows["condition"] if condition else names,
-        link=[links.get(name, "") for name in cells["cell"]],
-        reasons=cells["qc_reasons"],
-        notes=cells["qc_notes"],
-        spread=pd.factorize(names)[0] * _GOLDEN % 1,
-    )
-    # With conditions, the colours tell those apart, and are the same in every group.
-    coloured = grouping.conditions if condition else grouping.groups
-    colours = {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(coloured)}
-    about["colour"] = about["condition" if condition else "group"].map(colours)
-    # Where no cell passed, medians over none would leave the page empty.
-    about["counts"] = about["passed"] | (not about["passed"].any())
-    sections = {
-        title: list(_distributions(cells, about, columns, grouping))
-        for title, columns in GROUPS.items()
-    }
+    """Return the page of the joined tables. `links` lead from each cell's name to its report."""
+    about = _describe_cells(cells, links, grouping)
+    series = _split(about, grouping)
+    charts: dict[str, dict[str, Any]] = {}
+    for name, (_, definition) in FEATURE_COLUMNS.items():
+        label = label_of(name, FEATURE_COLUMNS)
+        values = cells[label].astype(float).to_numpy()
+        if np.isfinite(values).any() and not name.endswith(("_error", "_count")):
+            charts[name] = lay_out_dots(values, series) | {
+                "label": label,
+                "title": _TITLES.get(name, name.replace("_", " ").capitalize()),
+                "unit": unit_of(name, FEATURE_COLUMNS).replace("Ohm", "Ω"),
+                "definition": definition,
+            }
+    # A feature that only failed cells have would lead the page with hollow dots.
+    telling = [n for n in _MAIN if n in charts and any(row["count"] for row in charts[n]["rows"])]
+    main = [charts.pop(name) for name in telling[:_MAIN_COUNT]]
+    sections = {title: [charts[n] for n in own if n in charts] for title, own in GROUPS.items()}
     return load_template("cohort.html").render(
-        cells=about.to_dict("records"),
-        passed=int(about["passed"].sum()),
+        cells=about,
+        passed=sum(cell["passed"] for cell in about),
         grouping=grouping,
-        cell_count=names.nunique(),
-        colours=colours,
-        sizes=names.groupby(about["group"]).nunique().to_dict(),
-        sections={title: charts for title, charts in sections.items() if charts},
-        curves=_fi_curves(cells, about, steps, condition),
+        cell_count=len({cell["own"] for cell in about}),
+        series=series,
+        main=main,
+        sections={title: own for title, own in sections.items() if own},
+        curves=lay_out_curves(cells, steps, series, grouping.condition),
+        summaries=_summarise(groups, grouping),
+        worded=_word_value,
         sweep_count=len(sweeps),
         causes=count_causes(sweeps["qc_reasons"]),
         criteria=criteria.describe(),
@@ -91,56 +110,59 @@ def render_cohort(
     )
 
 
-def _distributions(
-    cells: pd.DataFrame,
-    about: pd.DataFrame,
-    columns: Mapping[str, tuple[str, str]],
-    grouping: Grouping,
-) -> Iterator[dict[str, Any]]:
-    for name, (_, definition) in columns.items():
-        values = cells[label_of(name, columns)].astype(float)
-        known = about.assign(value=values)[np.isfinite(values)]
-        if known.empty or name.endswith(("_error", "_count")):
-            continue
-        groups: list[dict[str, Any]] = []
-        parts = dict(list(known.groupby(["group", "condition"])))
-        for key in filter(parts.__contains__, product(grouping.groups, grouping.conditions)):
-            own = parts[key]
-            counted = own["value"][own["counts"]]
-            quartiles = counted.quantile([0.25, 0.5, 0.75]).tolist() if len(counted) else None
-            # A line joins each dot to that of the same cell in the row above.
-            above = groups[-1]["dots"] if groups else []
-            before = {(dot["cell"], dot["electrode"]): dot["value"] for dot in above}
-            dots = [
-                dot | {"before": before.get((dot["cell"], dot["electrode"]))}
-                for dot in own.sort_values("passed").to_dict("records")
-            ]
-            label = ", ".join(filter(None, key if grouping.by else key[1:]))
-            groups.append(
-                {"name": label, "dots": dots, "quartiles": quartiles, "count": len(counted)}
+def _describe_cells(
+    cells: pd.DataFrame, links: Mapping[str, str], grouping: Grouping
+) -> list[dict[str, Any]]:
+    """Return each row of `cells`. Its ``own`` name is the same in all the cell's conditions."""
+    rows = grouping.rows
+    is_shared = cells.groupby("cell")["electrode"].transform("nunique") > 1
+    names = cells["cell"].where(~is_shared, cells["cell"] + ", " + cells["electrode"])
+    return rows.assign(
+        row=range(len(rows)),
+        own=names,
+        name=names + ", " + rows["condition"] if grouping.condition else names,
+        link=[links.get(name, "") for name in cells["cell"]],
+        reasons=cells["qc_reasons"],
+        notes=cells["qc_notes"],
+        spread=pd.factorize(names)[0] * _GOLDEN % 1,
+    ).to_dict("records")
+
+
+def _split(about: list[dict[str, Any]], grouping: Grouping) -> list[dict[str, Any]]:
+    """Return the cells of each group in each condition, which have one colour throughout."""
+    # Where no cell passed, medians over none would leave the page empty.
+    has_passed = any(cell["passed"] for cell in about)
+    series: list[dict[str, Any]] = []
+    for key in product(grouping.groups, grouping.conditions):
+        if own := [cell for cell in about if (cell["group"], cell["condition"]) == key]:
+            series.append(
+                {
+                    "name": _word_series(*key, grouping),
+                    "colour": _COLOURS[len(series) % len(_COLOURS)],
+                    "cells": sorted(own, key=lambda cell: cell["passed"]),
+                    "counted": [cell for cell in own if cell["passed"] or not has_passed],
+                }
             )
-        yield {
-            "title": name.replace("_", " "),
-            "unit": unit_of(name, columns).replace("Ohm", "\N{GREEK CAPITAL LETTER OMEGA}"),
-            "definition": definition,
-            "scale": Scale.of(known["value"]),
-            "groups": groups,
-        }
+    return series
 
 
-def _fi_curves(
-    cells: pd.DataFrame, about: pd.DataFrame, steps: pd.DataFrame, condition: str | None
-) -> dict[str, Any]:
-    labels = ["cell", "electrode", *filter(None, [condition])]
-    used = steps[(steps["amplitude_pA"] > 0) & steps["is_used"].astype(bool)]
-    own = dict(list(used.groupby(labels)))
-    keys = cells[labels].itertuples(index=False, name=None)
-    lines = [
-        cell | {"points": fi_curve(own[key]).to_numpy().tolist()}
-        for key, cell in zip(keys, about.to_dict("records"), strict=True)
-        if key in own
+def _summarise(groups: pd.DataFrame, grouping: Grouping) -> list[tuple[str, dict[str, Any]]]:
+    """Return each group, condition and difference in the table of groups, with its features."""
+    parts = groups.groupby(["group", "condition", "reference"], sort=False)
+    return [
+        (
+            _word_series(group, f"{later} minus {earlier}" if earlier else later, grouping),
+            own.drop_duplicates("feature", keep="last").set_index("feature").to_dict("index"),
+        )
+        for (group, later, earlier), own in parts
     ]
-    if not lines:
-        return {}
-    amplitudes, rates = np.concatenate([[[0, 0]], *(line["points"] for line in lines)]).T
-    return {"lines": lines, "x": Scale.of(amplitudes), "y": Scale.of([*rates, 1])}
+
+
+def _word_series(group: str, condition: str, grouping: Grouping) -> str:
+    return ", ".join(filter(None, [group if grouping.by else "", condition])) or ALL_CELLS
+
+
+def _word_value(value: float, digits: int = 3) -> str:
+    """Return so many significant digits, without an exponent."""
+    text = np.format_float_positional(round(value, 9) + 0.0, digits, False, False, "-")
+    return text.replace("-", "\N{MINUS SIGN}")

@@ -20,6 +20,7 @@ from nwbcomp.io.tables import csv_text
 from nwbcomp.pipeline.cohort_tables import TABLES, Cohort, join_tables
 from nwbcomp.pipeline.conditions import find_column, find_condition
 from nwbcomp.pipeline.discover import PathLike, Paths, Recordings, Sources
+from nwbcomp.pipeline.excluding import read_stored
 from nwbcomp.pipeline.groups import summarise_groups
 from nwbcomp.pipeline.jobs.measure import (
     MeasuredFile,
@@ -92,7 +93,8 @@ def analyze_file(
     qc : path or mapping, optional
         A TOML file that changes criteria of quality control, those changes, or ``"allen"``.
     exclude : path or paths, optional
-        Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``.
+        Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``, or folders of
+        them. They add to the exclusions that the source or an earlier output has stored.
     condition : str, optional
         As for `analyze_files`, where the source was compensated with a manifest.
     **reading
@@ -167,7 +169,8 @@ def analyze_files(
     csv : path, optional
         A folder for the tables, their dictionary, the page ``cohort.html`` and each cell's report.
     exclude : path or paths, optional
-        Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
+        Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``, or
+        folders of them. They add to the exclusions that each cell's NWB file has stored.
     qc : path or mapping, optional
         A TOML file that changes criteria of quality control, those changes, or ``"allen"``.
     restore_spikes : bool
@@ -297,7 +300,7 @@ def _write_tables(
     cohort: Cohort, folder: Path, grouping: Grouping, criteria: Criteria, claim: Claim
 ) -> None:
     links = {cell: f"{REPORTS}/{page.name}" for cell, page in cohort.reports.items()}
-    tables = cohort.cells, cohort.sweeps, cohort.steps
+    tables = cohort.cells, cohort.sweeps, cohort.steps, cohort.groups
     page = render_cohort(*tables, links, grouping, criteria)
     for name in CSV_NAMES:
         write_bytes(folder / name, _encoded(csv_text(getattr(cohort, Path(name).stem))), claim)
@@ -310,11 +313,19 @@ def _clear_stale_results(folder: Path | None, outcomes: Sequence[Outcome[Measure
     analysed = [outcome.task for outcome in outcomes if outcome.result]
     known = {task.digests.of(file) for task in analysed for file in task.given.files}
     current = [outcome.task.output for outcome in outcomes if outcome.task.output]
-    if left := [
-        path.name
-        for path, sources in (other_outputs(folder, KIND.name, current) if folder else {}).items()
-        if not (known.issuperset(sources.values()) and remove_output(path))
-    ]:
+    left = []
+    for path, sources in (other_outputs(folder, KIND.name, current) if folder else {}).items():
+        is_renamed = known.issuperset(sources.values())
+        if is_renamed and read_stored(path):
+            warn(
+                [
+                    f"{path} holds the exclusions of a cell that has another name now, and they "
+                    "were not carried over. Exclude them under the new name, and delete that file."
+                ]
+            )
+        elif not (is_renamed and remove_output(path)):
+            left.append(path.name)
+    if left:
         warn([f"{folder} also holds files that are not in these tables: {first_few(left)}."])
 
 
