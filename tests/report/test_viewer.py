@@ -215,10 +215,9 @@ def check_slider(page, cell, cli):
     drop = millivolts(result.current * more * pq.MOhm, times)
     assert volts == pytest.approx(millivolts(result.voltage, times) - drop, abs=0.02)
 
-    page.check("#plain")
     assert cli(*shlex.split(page.text_content("#command"))[1:]).exit_code == 0
-    (bridged,), (times, volts) = nwbcomp.read_results("cell_bridge.nwb"), layer(page, "trial")
-    assert volts == pytest.approx(millivolts(bridged.voltage, times), abs=0.02)
+    adjusted = nwbcomp.read_results("cell_adjusted.nwb")[MARKUP]
+    assert volts == pytest.approx(millivolts(adjusted.voltage, times), abs=0.02)
     assert cell.path.read_bytes() == stored
 
 
@@ -250,7 +249,8 @@ def check_exclusions(page, cell, cli):
     page.uncheck("#exclude-sweep")
     page.fill("#cell-reason", "a glial cell")
     last = read_exclusions(save(page, page.locator("[data-action=csv]").click).replace(saved))[1:]
-    assert [(row.cell, row.sweep, row.reason) for row in last] == [("cell", "", "a glial cell")]
+    rows = [(row.cell, row.sweep, row.reason, row.is_taken_back) for row in last]
+    assert rows == [("cell", MARKUP, "", True), ("cell", "", "a glial cell", False)]
 
 
 def test_a_cell_is_explored_on_its_page(browser, cell, sweeps, cli, monkeypatch):
