@@ -198,7 +198,7 @@ def test_a_notebooks_call_gives_what_is_drawn_and_can_be_stored():
     assert nwbcomp.verify("cell.nwb")
 
 
-def test_a_real_cell_gains_no_spike_at_its_edges(cli, test_data):
+def test_a_real_cell_keeps_its_spikes_and_its_membrane_tests(cli, test_data):
     recordings = test_data / "recordings/one_cell"
     files = [shutil.copy(recordings / f"171116sh_00{k}.abf", ".") for k in (11, 19)]
     done = nwbcomp.compensate_file(files, "real.nwb")
