@@ -111,6 +111,12 @@ class _NeurodataKeys:
     def inc_key(cls) -> str:
         return "neurodata_type_inc"
 
+    def __getattr__(self, name: str) -> Any:
+        # HDMF 4 copies a type by reading those two keys as attributes.
+        if name in (self.def_key(), self.inc_key()):
+            return self.get(name)
+        raise AttributeError(name)
+
     @classmethod
     def build_const_args(cls, spec: dict[str, Any]) -> dict[str, Any]:
         names = {cls.def_key(): "data_type_def", cls.inc_key(): "data_type_inc"}
