@@ -106,6 +106,7 @@ WRAPPERS = {
 
 
 @pytest.mark.parametrize("wrap", WRAPPERS.values(), ids=WRAPPERS)
+@pytest.mark.filterwarnings("ignore:The data attribute .* has no __len__")  # PyNWB 3, of iterators.
 def test_a_converter_adds_a_run_that_links_to_its_series(wrap, sweeps, raw_file, tmp_path):
     nwbfile = unwritten(sweeps, wrap)
     block = nwbcomp.read(nwbfile)
