@@ -36,7 +36,8 @@ Exclude = Annotated[
     typer.Option(
         "--exclude",
         metavar="TABLE",
-        help="What to leave out: a table with the columns cell, sweep and reason. Repeatable.",
+        help="What to leave out: a table with the columns cell, sweep and reason, or a folder of "
+        "those that reports saved. Repeatable.",
         readable=False,
     ),
 ]
@@ -62,6 +63,12 @@ HoldingCurrent = Annotated[
         "--holding-current",
         "CURRENT",
         "A constant current that the stimulus leaves out: -50pA.",
+    ),
+]
+BridgeBalance = Annotated[
+    str | None,
+    panel_option(
+        "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
     ),
 ]
 
