@@ -26,13 +26,17 @@ _STRETCHES_PER_FAULT = 3  # A fault must show in one stretch of so many, so a lo
 
 @dataclass(frozen=True, eq=False)
 class Checks:
-    """A raw sweep and its compensated trace, with its spikes and a `Signature` per stretch."""
+    """A raw sweep and its compensated trace, with its spikes and a `Signature` per stretch.
+
+    `has_response` tells whether any response was measured, even one too vague for a signature.
+    """
 
     sweep: Sweep
     potential: Trace
     spikes: Detection
     signatures: list[Signature]
     coefficient: Coefficient | None
+    has_response: bool
 
     @property
     def signature(self) -> Signature | None:
@@ -54,7 +58,7 @@ def run_checks(result: Compensation) -> Checks:
     spikes = find_spikes(potential, sweep.rate)
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
     is_bridge = int(result.electrode.kernels["drop"].taps.any(axis=0).sum()) <= 1
-    signatures = (signature_of(response, is_bridge) for response in responses if response)
+    signatures = [signature_of(response, is_bridge) for response in responses if response]
     blind = np.fmax(np.abs(result.electrode.resistance).max(), _BLIND_OHMS)
     return Checks(
         sweep,
@@ -62,7 +66,18 @@ def run_checks(result: Compensation) -> Checks:
         spikes,
         [s for s in signatures if s.tolerance < max(blind, abs(s.resistance))],
         coefficient_of(potential, sweep.current, result.electrode, spikes.peaks),
+        bool(signatures),
     )
+
+
+def explain_no_signature(checks: Checks) -> str:
+    """Return why a sweep's changes of current do not show what is left of the electrode."""
+    if checks.has_response:
+        return "the response to the changes of current is too noisy"
+    sweep, no_spikes = checks.sweep, checks.spikes.peaks[:0]
+    if any(edge_response(sweep, checks.potential, no_spikes, span) for span in _stretches(sweep)):
+        return "spikes lie too close to the changes of current"
+    return "the current has no abrupt change"
 
 
 def tolerated(signature: Signature) -> float:

@@ -163,7 +163,7 @@ def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance:
     if margin > tolerance:
         remedy = _more_evidence(recipe)
     if found.difference <= found.error:
-        cause = "The recording does not tell the electrode from the cell closely enough"
+        cause = "The electrode's resistance is too uncertain for this much current"
     elif 2 * (found.resistance * current) ** 2 > found.difference**2:
         cause = f"About {_too(found.resistance)} was subtracted"
     else:
