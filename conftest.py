@@ -20,7 +20,7 @@ pyplot.switch_backend("agg")
 
 # These start processes, write whole NWB files by the dozen, or fit models.
 SLOW_MODULES = re.compile(
-    r"test_(docs|examples|viewer|containers|spike_tables|fit|fitting|pathless|remote)\.py"
+    r"test_(docs|examples|viewer|cell_page|containers|spike_tables|fit|fitting|pathless|remote)\.py"
     r"|pipeline/test_(analyses|batch|blocks|cells|files|injected|reruns|safety|verdicts)\.py"
 )
 

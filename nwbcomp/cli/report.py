@@ -47,6 +47,8 @@ def report(
 
 def _tell(outcome: "Outcome") -> None:
     if outcome.result:
-        say(f"{outcome.output}: {outcome.result.headline}.")
+        failure = outcome.result.failure.removesuffix(".")
+        failure = failure and f" The cell fails quality control: {failure}."
+        say(f"{outcome.output}: {outcome.result.headline}.{failure}")
     else:
         fail(f"{outcome.label}: {outcome.error}")

@@ -9,20 +9,25 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 
+from nwbcomp.analysis.criteria import Criteria
 from nwbcomp.analysis.quality import VERDICTS
+from nwbcomp.analysis.tables import SweepContext, join_sweeps
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.sweep import Pair
 from nwbcomp.core.trace import free_garbage
 from nwbcomp.core.version import __version__
 from nwbcomp.report import wording
-from nwbcomp.report.overview import find_worst, split_by_electrode, summarise_sweeps
-from nwbcomp.report.panels import build_electrode_sections, build_steps_sections
+from nwbcomp.report.cell import CellTables
+from nwbcomp.report.families import find_families
+from nwbcomp.report.names import shorten_names
+from nwbcomp.report.overview import Overview, find_worst, split_by_electrode, summarise_sweeps
+from nwbcomp.report.panels import build_electrode_sections
 from nwbcomp.report.sections import Section
 from nwbcomp.report.templating import load_template
 from nwbcomp.report.traces import worst_edge
 from nwbcomp.report.viewer.bundle import load_scripts
-from nwbcomp.report.viewer.catalogue import Origin, build_catalogue
+from nwbcomp.report.viewer.catalogue import Listing, Origin, build_catalogue
 from nwbcomp.report.viewer.commands import word_call
 from nwbcomp.report.viewer.figures import LEGEND
 from nwbcomp.report.viewer.marks import mark_skipped
@@ -53,8 +58,12 @@ class Contents:
         The version of nwbcomp that compensated them.
     notice : str
         Anything that the reader must know before the rest.
-    has_features : bool
-        Whether `sections` show stored features, which the page then does not measure again.
+    features : CellTables, optional
+        Those that are stored. Without them, the page measures the cell with the default settings.
+    metadata : mapping
+        What is known of the cell, such as its animal and the columns of a manifest.
+    cohort : str
+        The address of the page of the cell's cohort, relative to this one.
     """
 
     title: str
@@ -67,12 +76,17 @@ class Contents:
     version: str = __version__
     sections: Sequence[Section] = ()
     notice: str = ""
-    has_features: bool = False
+    features: CellTables | None = None
+    metadata: Mapping[str, str] = field(default_factory=dict)
+    cohort: str = ""
 
 
 @dataclass(frozen=True)
 class IndexEntry:
-    """A file's line in an index: its verdict and the `link` to its page, or an `error`."""
+    """A file's line in an index: its verdict and the `link` to its page, or an `error`.
+
+    `failure` is why its cell failed quality control.
+    """
 
     title: str
     link: str = ""
@@ -82,26 +96,37 @@ class IndexEntry:
     skipped: int = 0
     resistance: str = ""
     error: str = ""
+    failure: str = ""
 
 
 def render_page(contents: Contents) -> tuple[str, IndexEntry]:
     """The page, and its line for an index."""
-    shown = _prepare_viewer(contents, PageBudget(contents.samples, *_PAGE_BYTES))
-    sweeps, electrodes, entry = shown["sweeps"], shown["electrodes"], shown["entry"]
-    recipe, skipped = shown["recipe"], shown["skipped"]
-    excluded = contents.origin.exclusions
+    budget = PageBudget(contents.samples, *_PAGE_BYTES)
+    sweeps = summarise_sweeps(contents.results, budget)
+    features = contents.features or _measure_features(contents, sweeps)
+    shown = _prepare_viewer(contents, sweeps, budget, features.list_failures())
+    used, recipe = shown["used"], shown["recipe"]
+    electrodes, are_several = split_by_electrode(used), len(split_by_electrode(sweeps)) > 1
     with matplotlib.style.context(STYLE):
+        cells = list(features.summarise()) if used else []
         sections = [
-            replace(part, title=f"{name}: {part.title.lower()}") if len(electrodes) > 1 else part
+            replace(part, title=f"{name}: {part.title.lower()}") if are_several else part
             for name, own in electrodes.items()
             for part in build_electrode_sections(own, contents.results, recipe)
-            + ([] if contents.has_features else build_steps_sections(own, excluded))
         ]
     free_garbage(contents.samples)
-    methods, citations = wording.word_methods(recipe, contents.version, sweeps, len(skipped))
+    failed = [cell for cell in cells if not cell.row["qc_passed"]]
+    entry = replace(shown["entry"], failure="; ".join(cell.row["qc_reasons"] for cell in failed))
+    methods, citations = wording.word_methods(
+        recipe, contents.version, used, entry.skipped, shown["excluded"]
+    )
     page = load_template("page.html").render(
         **shown,
+        cells=cells,
+        failed=failed,
+        are_several=are_several,
         facts={name: wording.list_facts(own) for name, own in electrodes.items()},
+        skips=wording.list_skips(shown["skipped"], shown["listing"].labels),
         sections=[*sections, *contents.sections],
         from_spikes=any(np.isfinite(sweep.quality.coefficient) for sweep in sweeps),
         methods=" ".join(dict.fromkeys([methods, *(s.methods for s in contents.sections)])).strip(),
@@ -113,26 +138,40 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
 
 def render_index(entries: Sequence[IndexEntry]) -> str:
     """A page that lists files, those that need attention first."""
-    order = ["", *VERDICTS[::-1]]
-    ranked = sorted(entries, key=lambda entry: order.index(entry.verdict))
+    order = ["", *VERDICTS[::-1], "excluded"]
+    ranked = sorted(entries, key=lambda entry: (order.index(entry.verdict), not entry.failure))
     return load_template("index.html").render(entries=ranked)
 
 
-def _prepare_viewer(contents: Contents, budget: PageBudget) -> dict[str, Any]:
-    """What ``viewer.html`` is rendered with."""
-    sweeps = summarise_sweeps(contents.results, budget)
-    electrodes, worst = split_by_electrode(sweeps), find_worst(sweeps)
-    skipped = [skip for skip in contents.skipped if not skip.is_clamped]
+def _measure_features(contents: Contents, sweeps: Sequence[Overview]) -> CellTables:
+    context = SweepContext(contents.origin.exclusions, contents.skipped)
+    measured = [sweep.measured for sweep in sweeps]
+    return CellTables(join_sweeps(measured, Criteria(), context).readable())
+
+
+def _prepare_viewer(
+    contents: Contents, sweeps: Sequence[Overview], budget: PageBudget, failures: Mapping[str, str]
+) -> dict[str, Any]:
+    """What ``viewer.html`` is rendered with. Excluded sweeps are listed, and count for nothing."""
+    origin, skipped = contents.origin, [skip for skip in contents.skipped if not skip.is_clamped]
     uncompensated = [(skip, mark_skipped(contents.load_skipped(skip), budget)) for skip in skipped]
+    names = [*(sweep.name for sweep in sweeps), *(skip.name or "" for skip in skipped)]
+    used = [sweep for sweep in sweeps if not origin.excludes(sweep.name)]
+    worst = find_worst(used or sweeps)
     result = contents.results[worst.index]
-    headline, grounds = wording.word_headline(sweeps)
+    failures = {name: why for name, why in failures.items() if not origin.excludes(name)}
+    listing = Listing(shorten_names(names), find_families(sweeps), failures, worst.index)
+    headline, grounds = (
+        wording.word_headline(used) if used else wording.word_exclusion(origin.exclusions)
+    )
+    resistances = (wording.word_resistance(own)[0] for own in split_by_electrode(used).values())
     entry = IndexEntry(
         contents.title,
-        verdict=VERDICTS[worst.severity],
+        verdict=VERDICTS[worst.severity] if used else "excluded",
         headline=headline,
-        compensated=len(sweeps),
-        skipped=len(skipped),
-        resistance="; ".join(wording.word_resistance(own)[0] for own in electrodes.values()),
+        compensated=len(used),
+        skipped=sum(not origin.excludes(skip.name or "") for skip in skipped),
+        resistance="; ".join(resistances),
     )
     marked = [*(sweep.marked for sweep in sweeps), *(one for _, one in uncompensated)]
     return {
@@ -140,14 +179,16 @@ def _prepare_viewer(contents: Contents, budget: PageBudget) -> dict[str, Any]:
         "recipe": result.recipe,
         "entry": entry,
         "sweeps": sweeps,
-        "electrodes": electrodes,
+        "used": used,
+        "listing": listing,
         "skipped": skipped,
+        "excluded": sum(map(origin.excludes, names)),
         "clamped": len(contents.skipped) - len(skipped),
         "grounds": grounds,
-        "reasons": wording.list_reasons(sweeps),
+        "warnings": wording.list_warnings(used, listing.labels, listing.members),
         "worst": worst,
-        "worst_edge": worst_edge(result),
-        "catalogue": build_catalogue(sweeps, uncompensated, result.recipe, contents.origin),
+        "worst_edge": worst_edge(result) if used else None,
+        "catalogue": build_catalogue(sweeps, uncompensated, result.recipe, origin, listing),
         "packed": [one.packed.text if one else "" for one in marked],
         "scripts": load_scripts(),
         "legend": LEGEND,
@@ -160,5 +201,6 @@ def show_results(results: Sequence[Compensation], skipped: Sequence[Skipped]) ->
     origin = Origin(cell, {}, partial(word_call, results[0].recipe.corrections))
     samples = sum(len(result.raw) for result in results)
     contents = Contents(cell, results, samples, origin, skipped)
-    shown = _prepare_viewer(contents, PageBudget(samples, *_NOTEBOOK_BYTES))
+    budget = PageBudget(samples, *_NOTEBOOK_BYTES)
+    shown = _prepare_viewer(contents, summarise_sweeps(results, budget), budget, {})
     return load_template("frame.html").render(page=load_template("viewer.html").render(**shown))

@@ -1,6 +1,6 @@
-"""The page's sections on one electrode: its kernel and membrane tests, checks and steps."""
+"""The page's sections on one electrode: its kernel, its membrane tests and the checks."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -8,11 +8,8 @@ import numpy as np
 import quantities as pq
 from matplotlib.axes import Axes
 
-from nwbcomp.analysis.checks import Checks, run_checks
-from nwbcomp.analysis.criteria import Criteria
-from nwbcomp.analysis.family import StepFamily
+from nwbcomp.analysis.checks import Checks, explain_no_signature, run_checks
 from nwbcomp.analysis.shapes import spike_shapes
-from nwbcomp.analysis.tables import SweepContext, join_sweeps
 from nwbcomp.core.causes import Topic, select_remarks
 from nwbcomp.core.clamp import MembraneTestRecord, unused_tests
 from nwbcomp.core.result import Compensation, Recipe
@@ -22,7 +19,6 @@ from nwbcomp.report.electrode import draw_kernels, tests_of
 from nwbcomp.report.membrane_tests import tabulate_tests
 from nwbcomp.report.overview import Overview, find_worst
 from nwbcomp.report.sections import Picture, Section, Table, counted, megaohms, number
-from nwbcomp.report.steps import draw_family
 from nwbcomp.report.style import ACCENT, axes_or_new, new_figure
 
 # More spikes add time, and nothing to the pictures of their shapes.
@@ -43,6 +39,11 @@ def build_electrode_sections(
     for sweep, role in _choose_featured(sweeps):
         result = results[sweep.index]
         checks += _show_checks(result, run_checks(result), f"{sweep.name}{role}")
+    if not any(np.isfinite(sweep.quality.coefficient) for sweep in sweeps):
+        checks.append(
+            "The check on spike peaks needs ten spikes under a fluctuating current, which no sweep "
+            "has."
+        )
     return [
         Section("The electrode", [_draw_kernel(sweeps), *_show_tests(sweeps, tests)]),
         Section("Checks", checks),
@@ -82,7 +83,10 @@ def _show_tests(
 ) -> Iterator[str | Table]:
     """Their figures, and what became of them."""
     if measured := [(test.source or "", test) for test in tests if test.figures]:
-        caption = "Membrane tests in voltage clamp, each figure with one standard error."
+        caption = (
+            "Membrane tests in voltage clamp, each value with one standard error. They are each "
+            "test's own, at its holding potential, and are not the cell's features above."
+        )
         table = tabulate_tests(measured)
         rows = [[str(cell).replace("+-", "±") for cell in row] for row in table.rows]
         yield Table([name.replace("MOhm", "MΩ") for name in table.header], rows, caption)
@@ -93,7 +97,7 @@ def _show_tests(
 
 
 def _show_checks(result: Compensation, checks: Checks, label: str) -> list[str | Picture]:
-    """A picture of the checks that a sweep allows, and a word on those that it does not."""
+    """A picture of the checks that a sweep allows, and why it shows no signature, if so."""
     panels = list(_list_checks(result, checks))
     parts: list[str | Picture] = []
     if panels:
@@ -109,12 +113,8 @@ def _show_checks(result: Compensation, checks: Checks, label: str) -> list[str |
         parts.append(Picture.of(figure, f"{label}. {told}"))
     if not checks.signature:
         parts.append(
-            f"In {label}, the current changes too little to show what is left of the drop."
-        )
-    if not checks.coefficient:
-        parts.append(
-            f"The check on spike peaks needs ten spikes under a fluctuating current, which {label} "
-            "does not have."
+            f"What is left of the drop cannot be measured in {label}, since "
+            f"{explain_no_signature(checks)}."
         )
     return parts
 
@@ -156,26 +156,3 @@ def _list_checks(
             partial(plots.plot_threshold, spike_shapes(result.voltage, times)),
             "Each spike's onset against the depolarisation in the 10 ms before it.",
         )
-
-
-def build_steps_sections(sweeps: Sequence[Overview], excluded: Mapping[str, str]) -> list[Section]:
-    """Return the section on one electrode's steps, if it has any that are not `excluded`."""
-    if not any(sweep.measured.steps and sweep.name not in excluded for sweep in sweeps):
-        return []
-    measured = [sweep.measured for sweep in sweeps]
-    tables = join_sweeps(measured, Criteria(), SweepContext(excluded)).readable()
-    if not (used := int(tables.steps["is_used"].sum())):
-        return [Section("Steps", ["Every sweep with a step is bad, so nothing is read off them."])]
-    family = StepFamily.of(tables.cells.iloc[0], tables.steps)
-    potentials = {"Rest": float(family.rest), "Held at": float(family.held_potential)}
-    values = {
-        **{name: number(mV, 1, "mV") for name, mV in potentials.items() if not np.isnan(mV)},
-        "Input resistance": number(float(family.input_resistance), 0, "MΩ"),
-        "Time constant": number(float(family.time_constant), 1, "ms"),
-        "Sag": number(float(family.sag) * 100, 0, "%"),
-        "Rheobase": number(float(family.rheobase), 0, "pA"),
-        "f\N{EN DASH}I slope": number(float(family.fi_slope), 3, "Hz/pA"),
-    }
-    caption = f"From {counted(used, 'step')} after compensation, as nwbcomp analyze gives them."
-    table = Table(list(values), [list(values.values())], caption)
-    return [Section("Steps", [table, *draw_family(family)])]

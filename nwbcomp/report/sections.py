@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 Formats = Mapping[str, tuple[str, str]]
 
 _DOTS_PER_INCH = 170  # Trades sharpness on a dense screen against the size of the page.
+_LOSSLESS = {"lossless": True, "method": 1, "quality": 20}  # As fast as PNG, and half its size.
 # A smaller error is below 0.1 MOhm at two decimals, so it is printed with both.
 _SMALL_ERROR_OHM = 0.095e6
 
@@ -47,7 +48,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    """A PNG image in base 64, with its caption."""
+    """A WebP image in base 64, with its caption."""
 
     data: str
     caption: str
@@ -56,7 +57,7 @@ class Picture:
     def of(cls, figure: "Figure", caption: str) -> "Picture":
         """A figure as a picture."""
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        figure.savefig(buffer, format="webp", dpi=_DOTS_PER_INCH, pil_kwargs=dict(_LOSSLESS))
         return cls(base64.b64encode(buffer.getvalue()).decode("ascii"), caption)
 
 
@@ -92,6 +93,17 @@ def number(value: float, digits: int = 1, unit: str = "") -> str:
     if not math.isfinite(value):
         return "\N{EN DASH}"
     return f"{value:z.{digits}f} {unit}".strip().replace("-", "\N{MINUS SIGN}")
+
+
+def significant(value: float, figures: int = 3) -> str:
+    """A value to so many significant figures, but with all those before the point.
+
+    >>> significant(1612.4), significant(9.466), significant(2.0), significant(0.0761, 2)
+    ('1612', '9.47', '2', '0.076')
+    """
+    exponent = math.floor(math.log10(abs(value))) if value and math.isfinite(value) else 0
+    text = number(value, max(figures - 1 - exponent, 0))
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def megaohms(value: float, error: float = math.nan, unit: str = "MΩ") -> str:

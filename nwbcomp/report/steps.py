@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from nwbcomp.analysis.family import StepFamily
-from nwbcomp.report.sections import Picture
+from nwbcomp.report.sections import Picture, significant
 from nwbcomp.report.style import (
     ACCENT,
     COMPENSATED,
@@ -87,9 +87,8 @@ def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
         # The line of a cell that fires by itself does not pass through zero.
         weakest = steps.loc[amplitudes.abs().nsmallest(3).index]
         offset = (weakest["deflection_mV"] - weakest["amplitude_pA"] * resistance / 1e3).median()
-        ax.plot(
-            ends, ends * resistance / 1e3 + offset, ":", color=ACCENT, label=f"{resistance:.0f} MΩ"
-        )
+        label = f"{significant(resistance)} MΩ"
+        ax.plot(ends, ends * resistance / 1e3 + offset, ":", color=ACCENT, label=label)
     ax.plot(amplitudes, steps["deflection_mV"], "o", color=COMPENSATED, markersize=4)
     return label_axes(ax, "Step (pA)", "Steady deflection (mV)")
 

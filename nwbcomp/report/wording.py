@@ -1,19 +1,24 @@
 """The page's prose: the verdict in plain words, and a methods paragraph for a manuscript."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nwbcomp.compensators.registry import method_class
 from nwbcomp.core.causes import Topic, select_remarks, topic_of
+from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError
-from nwbcomp.core.messages import first_few, merged
+from nwbcomp.core.messages import merged
 from nwbcomp.core.result import Recipe
 from nwbcomp.core.sweep import BIAS, COMMAND_SHIFT
+from nwbcomp.report.families import Member, word_size
+from nwbcomp.report.names import word_runs
 from nwbcomp.report.overview import Overview, find_worst, split_by_electrode
-from nwbcomp.report.sections import counted, megaohms, number
+from nwbcomp.report.sections import counted, megaohms, number, significant
+from nwbcomp.traces.protocol import ProtocolName
 
 _METHODS = {
     "robust": (
@@ -27,14 +32,27 @@ _METHODS = {
     "badel": "the electrode kernel of Badel et al. (2008)",
     "pnec": "the electrode's measured impedance (Rössert et al., 2009)",
 }
-# A longer list of sweeps would bury the reason that it introduces.
-_MOST_NAMES = 6
 # Resistances are printed to this, so a narrower range would show the same figure twice.
 _LEAST_RANGE_OHM = 0.1e6
 
 
+class SharedWarning(NamedTuple):
+    """A reason for a verdict, the `sweeps` that it is about, and whose numbers it gives."""
+
+    sweeps: str
+    example: str
+    text: str
+
+
+def word_exclusion(exclusions: Mapping[str, str]) -> tuple[str, str]:
+    """The headline of a cell that has no sweep left, and the reasons."""
+    reasons = [exclusions[""]] if "" in exclusions else dict.fromkeys(exclusions.values())
+    headline = "This cell is excluded" if "" in exclusions else "Every sweep is excluded"
+    return headline, f"The reason given: {'; '.join(reasons).removesuffix('.')}."
+
+
 def word_headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
-    """The verdict on a whole file in a few words, and what it rests on."""
+    """The verdict on the sweeps that are in use in a few words, and what it rests on."""
     good, doubtful, bad = np.bincount([sweep.severity for sweep in sweeps], minlength=3)
     meaning = "The run was stored without a bound in millivolts; compensate again for one."
     if tolerance := _word_tolerance(sweeps):
@@ -56,23 +74,35 @@ def word_headline(sweeps: Sequence[Overview]) -> tuple[str, str]:
 
 
 def word_resistance(sweeps: Sequence[Overview]) -> tuple[str, str]:
-    """One electrode's median resistance with its error, and its range unless that is nil."""
+    """What was subtracted of one electrode, with its error, and its range unless that is nil.
+
+    It is the median over the sweeps, as the access resistance is in the table ``cells``.
+    """
     ohms = np.concatenate([sweep.timed.electrode.resistance for sweep in sweeps])
-    error = np.median([sweep.error for sweep in sweeps])
+    median, error = np.median([(sweep.resistance, sweep.error) for sweep in sweeps], axis=0) / 1e6
+    spread = f" ± {significant(error, 2)}" if np.isfinite(error) else ""
     span = f"{megaohms(ohms.min(), unit='')} to {megaohms(ohms.max())}"
-    return megaohms(np.median(ohms), error), span if np.ptp(ohms) >= _LEAST_RANGE_OHM else ""
+    return f"{significant(median)}{spread} MΩ", span if np.ptp(ohms) >= _LEAST_RANGE_OHM else ""
+
+
+def _is_access(sweeps: Sequence[Overview]) -> bool:
+    """Tell whether what was subtracted is the whole access resistance, which a bridge changes."""
+    pairs = [(sweep.resistance, sweep.measured.row["access_resistance"]) for sweep in sweeps]
+    return len({significant(ohms / 1e6) for ohms in np.median(pairs, axis=0)}) == 1
 
 
 def list_facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
-    """The few numbers that sum up one electrode, each with its label."""
+    """The few numbers that sum up one electrode's compensation, each with its label."""
     median, span = word_resistance(sweeps)
     spikes = sum(sweep.spike_count for sweep in sweeps)
     count = str(spikes), "spike" if spikes == 1 else "spikes"
     if _are_at_rest(sweeps):
         return [("none", "resistance subtracted, since no current was injected"), count]
-    facts = [(median, "resistance subtracted (median)")]
+    facts = []
+    if not _is_access(sweeps):  # Which stands among the cell's features.
+        facts.append((median, "subtracted (median), as opposed to the access resistance"))
     if span:
-        facts.append((span, "over time"))
+        facts.append((span, "subtracted, over time"))
     facts.append((number(max(s.correction for s in sweeps) * 1e3, 1, "mV"), "largest correction"))
     worst = find_worst(sweeps)
     likely, bound = (worst.get_check(name) * 1e3 for name in ("leftover", "leftover_bound"))
@@ -86,23 +116,47 @@ def _are_at_rest(sweeps: Sequence[Overview]) -> bool:
     return not any(sweep.timed.electrode.has_resistance for sweep in sweeps)
 
 
-def list_reasons(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
-    """The verdicts' reasons, the worst first, each with the sweeps that it is about.
+def list_warnings(
+    sweeps: Sequence[Overview], labels: Mapping[str, str], members: Sequence[Member]
+) -> list[SharedWarning]:
+    """The verdicts' reasons, the worst first. Those that differ only in numbers are given once.
 
-    Those that differ only in numbers are given once.
+    `members` has an entry for each sweep's index.
     """
     ranked = sorted(sweeps, key=lambda sweep: sweep.rank, reverse=True)
-    order = {sweep.name: sweep.index for sweep in sweeps}
+    places, warnings = {sweep.name: sweep.index for sweep in sweeps}, []
+    for text, names, others in merged((s.name, t) for s in ranked for t in s.quality.reasons):
+        own = {places[name]: labels[name] for name in names + others}
+        which = "All sweeps" if len(sweeps) > 1 else ""
+        if rest := [members[k] for k in places.values() if k not in own]:
+            stimuli = _word_stimuli([members[k] for k in own], rest)
+            which = ": ".join(filter(None, [word_runs(own), stimuli]))
+            which = re.sub("^sweep(?=s? )", "Sweep", which)
+        warnings.append(SharedWarning(which, labels[names[0]] if others else "", text))
+    return warnings
 
-    def listed(names: list[str]) -> str:
-        if len(names) == len(sweeps):
-            return "All sweeps" if len(sweeps) > 1 else ""
-        return first_few(sorted(names, key=order.__getitem__), _MOST_NAMES)
 
-    return [
-        (text + (f" Likewise {listed(others)}." if others else ""), listed(names))
-        for text, names, others in merged((s.name, t) for s in ranked for t in s.quality.reasons)
-    ]
+def _word_stimuli(own: Sequence[Member], rest: Sequence[Member]) -> str:
+    """What the stimuli of some sweeps have in common, if anything."""
+    protocol = own[0].protocol
+    if any(one.protocol is not protocol for one in own):
+        return ""
+    if protocol not in (ProtocolName.STEP, ProtocolName.SHORT_PULSE):
+        return "" if protocol in (ProtocolName.OTHER, ProtocolName.NONE) else protocol.value
+    low, high = min(one.size for one in own), max(one.size for one in own)
+    if word_size(low) == word_size(high):
+        return f"{f'a {protocol}' if len(own) == 1 else f'{protocol}s'} of {word_size(low)}"
+    if low > 0 and all(one.size < low for one in rest if one.protocol is protocol):
+        return f"{protocol}s of {word_size(low)} and more"
+    return f"{protocol}s of {word_size(low)} to {word_size(high)}"
+
+
+def list_skips(skipped: Sequence[Skipped], labels: Mapping[str, str]) -> dict[str, str]:
+    """Each reason for which sweeps were skipped, with those sweeps."""
+    groups: dict[str, dict[int, str]] = {}
+    for place, skip in enumerate(skipped):
+        groups.setdefault(skip.reason, {})[place] = labels[skip.name or ""]
+    return {reason: word_runs(own, len(own)) for reason, own in groups.items()}
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:
@@ -123,12 +177,15 @@ def settings_text(settings: Mapping[str, Any]) -> str:
 
 
 def word_methods(
-    recipe: Recipe, version: str, sweeps: Sequence[Overview], skipped: int
+    recipe: Recipe, version: str, sweeps: Sequence[Overview], skipped: int, excluded: int
 ) -> tuple[str, list[str]]:
-    """What was done to these sweeps and what was found, with the references for it."""
+    """What was done to the sweeps in use and what was found, with the references for it."""
+    if not sweeps:
+        return "The recording was excluded from the analysis.", []
+    left_out = [f"The analysis excluded a further {counted(excluded, 'sweep')}."] * bool(excluded)
     if _are_at_rest(sweeps):
         unchanged = "No current was injected, so no electrode compensation was needed."
-        return " ".join([unchanged, *_word_corrections(recipe, sweeps)]), []
+        return " ".join([unchanged, *_word_corrections(recipe, sweeps), *left_out]), []
     how = _METHODS.get(recipe.method, f"the method {recipe.method}")
     used = {name: value for name, value in recipe.settings.items() if value is not False}
     settings = f" (settings: {text})" if (text := settings_text(used)) else ""
@@ -140,6 +197,7 @@ def word_methods(
         *_word_corrections(recipe, sweeps),
         _word_resistances(sweeps),
         *_word_verdicts(sweeps, skipped),
+        *left_out,
     ]
     paragraph = " ".join(sentences)
     cited = ["aec" if recipe.method == "robust" else recipe.method]

@@ -41,7 +41,9 @@ def test_the_page_is_whole_and_keeps_a_files_text_as_text(write_nwb, sweeps, tmp
     assert page.text.index("looks right") < page.text.index("Checks")
     for words in ("millivolts stored as volts", "doi:10.1016/j.neuron.2008.06.021", "Provenance"):
         assert words in page.text
-    assert float(re.search(r"([\d.]+)\s±", page.text)[1]) == pytest.approx(40, rel=0.03)
+    assert float(re.search(r"access resistance\s*([\d.]+)\s±", page.text)[1]) == pytest.approx(
+        40, rel=0.03
+    )
 
 
 def test_a_batch_gets_an_index_with_the_faults_first(cli, raw_file, tmp_path):

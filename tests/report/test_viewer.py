@@ -1,9 +1,6 @@
 """The viewer in a real browser. What it draws is compared with the file, as Python reads it."""
 
-import os
 import re
-import shlex
-from contextlib import contextmanager
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -14,42 +11,28 @@ from matplotlib.image import imread
 from playwright.sync_api import expect
 
 import nwbcomp
-from benchmarks.browser import MISSING, PAINTED, find_browser, launch_browser
 from nwbcomp import simulation as sim
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.io.exclusions import read_exclusions
+from tests.report.browsing import (
+    drag,
+    layer,
+    limits,
+    listed,
+    millivolts,
+    opened,
+    pixel,
+    read_out,
+    save,
+    wait_for,
+)
 from tests.tasks import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 
 MARKUP = '=<img src=x onerror="alert(1)"><!--<script>&amp;, {{ 7 * 7 }} µ\''
 NAMES = ["down", MARKUP, "__proto__", "wrong"]
-TIMEOUT_MS = 60_000
 STORED_REASON = "</script><b>drifts</b>"
-MODEL = "(name) => Bokeh.documents.map((d) => d.get_model_by_name(name)).find(Boolean)"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (path := find_browser()):
-        (pytest.fail if os.environ.get("NWBCOMP_REQUIRE_BROWSER") else pytest.skip)(MISSING)
-    with launch_browser(path) as launched:
-        yield launched
-
-
-@contextmanager
-def opened(browser, path, **options):
-    """The page, which must cause no error, no dialog and no request."""
-    with browser.new_context(viewport={"width": 1366, "height": 1400}, **options) as context:
-        page, faults = context.new_page(), []
-        page.on("console", lambda m: m.type in ("error", "warning") and faults.append(m.text))
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda r: r.url.startswith(("data:", "blob:")) or faults.append(r.url))
-        page.set_default_timeout(TIMEOUT_MS)
-        page.goto(path.as_uri())
-        yield page
-        assert faults == [path.as_uri()]
 
 
 @pytest.fixture(scope="module")
@@ -75,57 +58,6 @@ def test_a_cell_at_rest_has_a_page_without_a_resistance(browser, tmp_path, write
         expect(page.locator("#slider")).to_be_disabled()
 
 
-def layer(page, name):
-    """What Bokeh has been given to draw, by column."""
-    script = f"""(name) => {{ const layer = ({MODEL})(name), {{ data }} = layer.data_source;
-        return Object.values(data).map((column) => layer.visible ? [...column].join() : ""); }}"""
-    return [
-        np.array(text.split(",") if text else [], float) for text in page.evaluate(script, name)
-    ]
-
-
-def limits(page, name="time"):
-    script = f"(name) => {{ let r = ({MODEL})(name); r = r.y_range ?? r; return [r.start, r.end] }}"
-    return page.evaluate(script, name)
-
-
-def pixel(page, plot, x, y):
-    """Where a point of a plot is on the screen."""
-    page.evaluate(PAINTED)
-    script = f"""([name, x, y]) => {{ const view = Bokeh.index.get_one(({MODEL})(name));
-        const {{ left, top }} = view.el.getBoundingClientRect();
-        const {{ x_scale, y_scale }} = view.frame;
-        return [left + x_scale.compute(x), top + y_scale.compute(y)] }}"""
-    return page.evaluate(script, [plot, float(x), float(y)])
-
-
-def drag(page, start, end):
-    start, end = (pixel(page, "voltage", *point) for point in (start, end))
-    page.mouse.move(*start)
-    page.mouse.down()
-    page.mouse.move(*end, steps=3)
-    page.mouse.up()
-
-
-def wait_for(page, name):
-    expect(page.locator("#name")).to_have_text(name, timeout=TIMEOUT_MS)
-
-
-def save(page, action):
-    with page.expect_download() as download:
-        action()
-    return download.value.path()
-
-
-def millivolts(signal, times):
-    samples = np.rint(times * float(signal.sampling_rate.simplified)).astype(int)
-    return signal.rescale(pq.mV).magnitude[samples, 0]
-
-
-def listed(page):
-    return page.locator("#rows td:first-child").all_text_contents()
-
-
 def check_choosing(page, cell):
     assert listed(page) == NAMES
     page.click("#rows tr >> nth=0")
@@ -141,7 +73,7 @@ def check_choosing(page, cell):
 
     page.keyboard.press("o")
     page.wait_for_selector("text=overlaid on 1 more")
-    assert np.nanmin(layer(page, "overlaid current")[1]) == -100
+    assert np.nanmin(layer(page, "overlaid lower")[1]) == -100
     page.keyboard.press("o")
     page.click("[data-sort=start]")
     assert listed(page) == NAMES[::-1]
@@ -156,15 +88,17 @@ def check_choosing(page, cell):
     for name in ("#verdict", "#protocol"):
         page.select_option(name, "")
 
+    page.locator("#resistance").scroll_into_view_if_needed()
     page.mouse.click(*pixel(page, "resistance", 2.3, 40))
     wait_for(page, MARKUP)
+    page.evaluate("scrollTo(0, 0)")
     assert np.ravel(layer(page, "chosen")) == pytest.approx([2.3, 40], rel=0.03)
 
 
 def check_events(page, cell, truth):
     result, key = cell.results[MARKUP], page.keyboard.press
     on = np.flatnonzero(result.current.magnitude[:, 0] > 2e-10)[[0, -1]] / 10e3
-    assert np.ravel(layer(page, "voltage steps")) == pytest.approx(on, abs=2e-4)
+    assert np.ravel(layer(page, "main steps")) == pytest.approx(on, abs=2e-4)
     peaks = truth.spikes.rescale(pq.s).magnitude - 2
     assert layer(page, "spikes")[0] == pytest.approx(peaks, abs=5e-4)
     times, volts = layer(page, "thresholds")
@@ -181,22 +115,19 @@ def check_events(page, cell, truth):
     key("n")
     assert page.text_content("#event").startswith(f"Spike 1 of {len(peaks)}")
     key(".")
-    time, _, volts = np.array(re.findall(r"-?\d+\.\d+", read_out(page))[:3], float)
+    values = read_out(page)
+    time, volts = np.float64(values["time (ms)"][0] / 1e3), values["compensated (mV)"][0]
     assert time == pytest.approx(layer(page, "spikes")[0][0] + 1e-4)
     assert volts == pytest.approx(millivolts(result.voltage, time), abs=0.016)
-
-
-def read_out(page):
-    return page.text_content("#readout").replace("\N{MINUS SIGN}", "-")
 
 
 def check_zooming(page):
     page.keyboard.press("0")
     drag(page, (0.2, -60), (0.4, -20))
     assert limits(page) == pytest.approx([0.2, 0.4], abs=0.003)
-    assert limits(page, "voltage") == pytest.approx([-60, -20], abs=1)
-    page.mouse.move(*pixel(page, "voltage", 0.25, -40))
-    assert float(read_out(page).split()[0]) == pytest.approx(0.25, abs=0.001)
+    assert limits(page, "main") == pytest.approx([-60, -20], abs=1)
+    page.mouse.move(*pixel(page, "main", 0.25, -40))
+    assert read_out(page)["time (ms)"][0] == pytest.approx(250, abs=1)
     page.select_option("#drag", "pan")
     drag(page, (0.35, -40), (0.3, -40))
     assert limits(page) == pytest.approx([0.25, 0.45], abs=0.005)
@@ -206,7 +137,7 @@ def check_zooming(page):
     assert limits(page) == pytest.approx([0, 0.6])
 
 
-def check_slider(page, cell, cli):
+def check_slider(page, cell):
     stored = cell.path.read_bytes()
     page.locator("#slider").press("End")
     result, (times, volts) = cell.results[MARKUP], layer(page, "trial")
@@ -214,11 +145,7 @@ def check_slider(page, cell, cli):
     assert more == pytest.approx(max(4 * np.median(result.resistance_error.magnitude), 1), abs=0.02)
     drop = millivolts(result.current * more * pq.MOhm, times)
     assert volts == pytest.approx(millivolts(result.voltage, times) - drop, abs=0.02)
-
-    page.check("#plain")
-    assert cli(*shlex.split(page.text_content("#command"))[1:]).exit_code == 0
-    (bridged,), (times, volts) = nwbcomp.read_results("cell_bridge.nwb"), layer(page, "trial")
-    assert volts == pytest.approx(millivolts(bridged.voltage, times), abs=0.02)
+    assert page.text_content("#tried").split()[0] in page.text_content("#command")
     assert cell.path.read_bytes() == stored
 
 
@@ -229,7 +156,7 @@ def check_pictures(page):
         assert np.sum(np.abs(colours - [11, 83, 148]).max(axis=2) < 40) > 50  # The dark blue.
     page.evaluate("dispatchEvent(new Event('beforeprint'))")
     page.emulate_media(media="print")
-    assert page.locator("#printed canvas:visible").count() == 2
+    assert page.locator("#printed svg:visible").count() == 2
     assert not page.is_visible("#chooser")
     page.emulate_media(media="screen")
 
@@ -261,7 +188,7 @@ def test_a_cell_is_explored_on_its_page(browser, cell, sweeps, cli, monkeypatch)
         check_choosing(page, cell)
         check_events(page, cell, sweeps[1])
         check_zooming(page)
-        check_slider(page, cell, cli)
+        check_slider(page, cell)
         check_pictures(page)
         check_exclusions(page, cell, cli)
         assert not page.locator("img[src=x]").count()
@@ -272,7 +199,9 @@ def test_a_cell_is_explored_on_its_page(browser, cell, sweeps, cli, monkeypatch)
     with opened(browser, cell.page, java_script_enabled=False) as page:
         text = page.inner_text("body")
         assert not page.is_visible("#viewer")
-    assert re.search(rf"{re.escape(MARKUP)}\s+step\s+{cell.results[MARKUP].quality.verdict}", text)
+    assert re.search(
+        rf"{re.escape(MARKUP)}\s+400 pA\s+{cell.results[MARKUP].quality.verdict}", text
+    )
     assert "removed offline with nwbcomp" in text
     assert STORED_REASON in text
 
@@ -306,8 +235,6 @@ def test_a_notebook_shows_the_viewer_which_says_where_it_is_thinned(
         for key in "nn]":
             frame.press("#list", key)
         assert frame.text_content("#thinning") == "Every sample is shown."
-        times, volts = layer(frame, "trial samples")
         names = {"nwbcomp": nwbcomp, "pq": pq, "result": result}
         bridged = eval(frame.text_content("#command"), names)
         assert bridged.resistance[0, 0] > 41 * pq.MOhm
-        assert volts == pytest.approx(millivolts(bridged.voltage, times), abs=0.02)

@@ -76,7 +76,7 @@ def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
             f"NWB {version}",
             sweeps,
             options,
-            _metadata(file, reader.electrodes),
+            read_metadata(file, reader.electrodes),
             warnings,
             [(one.name, one.channel.unit) for one in series],
             file,
@@ -196,7 +196,8 @@ def cell_ids(file: h5py.File) -> list[str]:
     return list(filter(None, names)) if len(names) == 1 else []
 
 
-def _metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
+def read_metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
+    """Return the facts of the session and its subject, and those of a lone electrode."""
     places = {key: f"general/{key}" for key in SESSION_KEYS}
     places |= {key: key for key in ("session_description", "identifier")}
     places |= {key: f"general/subject/{key}" for key in SUBJECT_KEYS}

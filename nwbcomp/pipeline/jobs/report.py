@@ -1,8 +1,8 @@
 """The HTML report of a file, and of a batch of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,20 @@ from nwbcomp.core.messages import first_few
 from nwbcomp.core.sweep import Pair
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.manifest import join_values
+from nwbcomp.io.metadata import SUBJECT_KEYS, UNKNOWN_START
 from nwbcomp.io.names import file_name_for
+from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.io.nwb.inputs import StoredInputs
+from nwbcomp.io.nwb.nodes import FEATURES
 from nwbcomp.io.nwb.provenance import stored_kinds
+from nwbcomp.io.nwb.reader import manifest_columns, read_metadata
 from nwbcomp.io.nwb.runs import StoredRun
+from nwbcomp.io.sheets import key_of
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses, open_compensated
 from nwbcomp.pipeline.discover import PathLike, Recordings, Sources, Wanted
 from nwbcomp.pipeline.kinds import KINDS, import_kind
+from nwbcomp.pipeline.kinds.features import KIND, condition_column
 from nwbcomp.pipeline.outputs import (
     Written,
     check_output,
@@ -41,6 +48,7 @@ from nwbcomp.pipeline.plan import (
 )
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
+from nwbcomp.report.cell import CellTables
 from nwbcomp.report.page import STYLE, Contents, IndexEntry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.viewer.catalogue import Origin
@@ -48,23 +56,32 @@ from nwbcomp.report.viewer.commands import word_command
 from nwbcomp.report.wording import settings_text
 
 INDEX, REPORT = "index.html", "report"
+_UNSHOWN = "A stored result that cannot be shown"
+# Of a file's metadata, what describes the cell in a few words.
+_DESCRIBING = (*SUBJECT_KEYS, "pharmacology", "experimenter")
 
 
+@dataclass(frozen=True)
 class ReportJob(Job[IndexEntry]):
-    """It writes a page, and gives that page's line for an index."""
+    """It writes a page, and gives that page's line for an index.
+
+    `cohort` is the relative address of a cohort's page, to which each page then links back.
+    """
+
+    cohort: str = ""
 
     def find(self, task: Task) -> IndexEntry | None:
         written = task.output and Written.at(task.output)
-        if not written or written.entry.details.get("shows") != _digest_shown(task):
+        if not written or written.entry.details.get("shows") != _digest_shown(task, self.cohort):
             return None
         return IndexEntry(**written.entry.details["index"])
 
     def run(self, task: Task, progress: Progress | None = None) -> IndexEntry:
         assert task.output
-        details: dict[str, Any] = {"shows": _digest_shown(task)}
+        details: dict[str, Any] = {"shows": _digest_shown(task, self.cohort)}
         with writing(task.output, task.claim(REPORT, "", details)) as draft:
             with open_compensated(task) as file:
-                text, entry = render_page(_gather_contents(task, file))
+                text, entry = render_page(_gather_contents(task, file, self.cohort))
             draft.write_text(text, encoding="utf-8", errors="replace")
             details["index"] = asdict(entry)
         return entry
@@ -196,8 +213,8 @@ def _to_page(task: Task, page: Path, place: Destination) -> Task:
     return replace(task, destination=replace(place, output=page))
 
 
-def _digest_shown(task: Task) -> str:
-    return digest_values(task.stamp, task.path.name, task.names[:1])
+def _digest_shown(task: Task, cohort: str) -> str:
+    return digest_values(task.stamp, task.path.name, task.names[:1], cohort)
 
 
 def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
@@ -207,7 +224,7 @@ def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
     return IndexEntry(title, error=str(outcome.error))
 
 
-def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
+def _gather_contents(task: Task, file: CompensatedFile, cohort: str) -> Contents:
     source, run = task.path, file.run
     is_stored = run.file.source == source
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
@@ -217,6 +234,13 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
     files = task.given.files if isinstance(file.source, Cell) else [source]
     command = partial(word_command, files, reading, run.recipe.corrections)
     held = stored_kinds(run.file) if is_stored else set()
+    features, manifest, sections = None, manifest_columns(run.file), _stored_sections(task, held)
+    try:
+        analyses = load_analyses(source, FEATURES) if FEATURES in held else []
+        if own := [analysis for analysis in analyses if analysis.run == run.name]:
+            features, manifest = _restore_features(own[-1]), own[-1].parameters.get("manifest", {})
+    except NwbcompError as error:
+        sections.append(Section(_UNSHOWN, [str(error)]))
     return Contents(
         file.cell if isinstance(file.source, Cell) else source.name,
         file.lean_results,
@@ -226,10 +250,30 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
         partial(_load_skipped, run, inputs),
         _provenance(run, is_stored),
         run.provenance.software.get("nwbcomp", ""),
-        _stored_sections(task, held),
+        sections,
         "" if is_stored else "Compensated for this page alone: nothing was stored.",
-        "features" in held,
+        features,
+        _describe_cell(run, manifest),
+        cohort,
     )
+
+
+def _restore_features(analysis: Analysis) -> CellTables | None:
+    tables = KIND.result(analysis)
+    features = CellTables(tables, condition_column(tables))
+    return features if features.is_complete else None
+
+
+def _describe_cell(run: StoredRun, manifest: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Return the manifest's columns, and whatever else the file says of the cell."""
+    stated = read_metadata(run.file, [])
+    facts = {key.replace("_", " "): stated[key] for key in _DESCRIBING if key in stated}
+    if (start := stated.get("session_start_time", UNKNOWN_START)) != UNKNOWN_START:
+        facts["recorded"] = f"{start:%Y-%m-%d}"
+    listed = {header: join_values(texts) for header, texts in manifest.items()}
+    listed = {header: text for header, text in listed.items() if text}
+    known = set(map(key_of, listed))
+    return listed | {key: text for key, text in facts.items() if key_of(key) not in known}
 
 
 def _load_skipped(run: StoredRun, inputs: dict[str, StoredInputs], skip: Skipped) -> Pair | None:
@@ -254,7 +298,7 @@ def _stored_sections(task: Task, held: set[str]) -> list[Section]:
                 with open_compensated(own) as file, matplotlib.style.context(STYLE):
                     sections.append(kind.section(kind.result(analysis), file, label))
         except NwbcompError as error:
-            sections.append(Section("A stored result that cannot be shown", [str(error)]))
+            sections.append(Section(_UNSHOWN, [str(error)]))
     return sections
 
 

@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 import quantities as pq
 
-from nwbcomp.analysis.cell_columns import GROUPS
 from nwbcomp.analysis.columns import label_of, unit_of
 from nwbcomp.analysis.criteria import PRESETS, Criteria
-from nwbcomp.analysis.family import StepFamily
 from nwbcomp.analysis.shapes import onset_criterion
 from nwbcomp.analysis.sweep_features import SpikeSettings, as_result, measure_each
 from nwbcomp.analysis.tables import COLUMNS, SweepContext, Tables, join_sweeps, labels_of
@@ -37,8 +35,8 @@ from nwbcomp.pipeline.conditions import (
     name_column,
 )
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.report.grouping import NOT_GIVEN
-from nwbcomp.report.sections import Picture, Section, Table, formatted
+from nwbcomp.report.cell import label_cell
+from nwbcomp.report.sections import Table
 
 _TABLES = {
     "spikes": "Each spike's time and shape.",
@@ -58,7 +56,6 @@ _PRINTED_SWEEP = {
     "half_width_from_threshold_ms": ("half-width (ms)", ".2f"),
     "qc_reasons": ("fails on", ""),
 }
-_MOST_LISTED = 100  # Of the sweeps that failed, in the report.
 _PRINTED_CELL = {
     "rest_mV": "rest {:.1f} mV",
     "held_potential_mV": "held at {:.1f} mV",
@@ -169,12 +166,6 @@ def _restore(analysis: Analysis) -> Tables:
     return tables
 
 
-def _label(cell: Mapping[str, Any], condition: str | None) -> str:
-    return cell["electrode"] + (
-        f", {condition} {cell[condition] or NOT_GIVEN}" if condition else ""
-    )
-
-
 def _text(tables: Tables) -> Iterator[str | Table]:
     shapes = tables.spikes.groupby("sweep")[
         [k for k in _PRINTED_SWEEP if k.endswith(("mV", "ms"))]
@@ -187,7 +178,7 @@ def _text(tables: Tables) -> Iterator[str | Table]:
     yield Table.of(sweeps, ({condition: (condition, "")} if condition else {}) | formats)
     for cell in tables.cells.to_dict("records"):
         known = [text.format(cell[k]) for k, text in _PRINTED_CELL.items() if pd.notna(cell[k])]
-        yield f"\n{_label(cell, condition)}: {', '.join(known)}"
+        yield f"\n{label_cell(cell, condition)}: {', '.join(known)}"
         yield _word_outcome(cell)
 
 
@@ -196,32 +187,6 @@ def _word_outcome(cell: Mapping[str, Any]) -> str:
     text = passed if cell["qc_passed"] else f"It failed quality control: {cell['qc_reasons']}"
     text = text.removesuffix(".")
     return f"{text}. Note: {cell['qc_notes']}." if cell["qc_notes"] else f"{text}."
-
-
-def _section(tables: Tables, file: CompensatedFile, label: str | None) -> Section:
-    from nwbcomp.report.steps import draw_family  # Imports Matplotlib.
-
-    parts: list[str | Table | Picture] = []
-    condition = condition_column(tables)
-    for cell in tables.cells.to_dict("records"):
-        names = {label_of(k, group): k for group in GROUPS.values() for k in group}
-        rows = [
-            [name.replace("_", " "), formatted(cell[key], ".3g"), unit_of(name, COLUMNS["cells"])]
-            for key, name in names.items()
-            if pd.notna(cell.get(key)) and not key.endswith("_count")
-        ]
-        prefix = f"{_label(cell, condition)}: " if condition or len(tables.cells) > 1 else ""
-        parts += [prefix + _word_outcome(cell)] if "qc_passed" in cell else []
-        caption = f"Empty: {cell['missing_reasons']}." if cell.get("missing_reasons") else ""
-        parts += [Table(["Feature", "Value", "Unit"], rows, caption)] if rows else []
-        if "deflection_mV" in tables.steps:  # Earlier versions lack it.
-            own = tables.steps[tables.steps["electrode"] == cell["electrode"]]
-            own = own[own[condition] == cell[condition]] if condition else own
-            parts += draw_family(StepFamily.of(cell, own))
-    if "qc_passed" in tables.sweeps and len(failed := tables.sweeps[~tables.sweeps["qc_passed"]]):
-        formats = {"sweep": ("Sweep", ""), "qc_reasons": ("Why it did not pass", "")}
-        parts.append(Table.of(failed.head(_MOST_LISTED), formats, f"{len(failed)} sweeps in all."))
-    return Section("Features and quality control", parts or ["The cell was given no steps."])
 
 
 KIND = AnalysisKind(
@@ -237,7 +202,6 @@ KIND = AnalysisKind(
     restore=_restore,
     frames=Tables._asdict,
     text=_text,
-    section=_section,
     lists_every_sweep=True,
     dictionary=lambda tables: describe_columns(condition_column(tables)),
 )

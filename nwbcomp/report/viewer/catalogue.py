@@ -8,8 +8,9 @@ import numpy as np
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Recipe
 from nwbcomp.report.electrode import find_corners, lay_out_resistance, tests_of, widen_resistances
-from nwbcomp.report.overview import Overview, find_worst, split_by_electrode
-from nwbcomp.report.sections import counted, megaohms, number, prose
+from nwbcomp.report.families import Member
+from nwbcomp.report.overview import Overview, split_by_electrode
+from nwbcomp.report.sections import megaohms, prose
 from nwbcomp.report.viewer.figures import build_figures
 from nwbcomp.report.viewer.marks import MarkedSweep
 from nwbcomp.report.viewer.packing import CURRENT_STEP_A, VOLTAGE_STEP_V
@@ -18,6 +19,17 @@ from nwbcomp.report.viewer.packing import CURRENT_STEP_A, VOLTAGE_STEP_V
 # resistance; and in any case far enough to move a trace visibly.
 _REACH_ERRORS, _REACH_SHARE, _LEAST_REACH_OHM = 4, 0.25, 1e6
 _MARGIN_SHARE = 0.1  # Of the resistances' range, above and below it.
+# What each kind of sweep has in its two plots. In a plot's `unit`, `step` is what the packed
+# integers count, and `leastSpan` is the scale of a flat trace. `digits` are those of the readout.
+_VOLTAGE = {"unit": "mV", "step": VOLTAGE_STEP_V * 1e3, "digits": 2, "leastSpan": 1}
+_CURRENT = {"unit": "pA", "step": CURRENT_STEP_A * 1e12, "digits": 1, "leastSpan": 10}
+_KINDS = {
+    "current clamp": {
+        "main": {"title": "Voltage", **_VOLTAGE},
+        "lower": {"title": "Current", **_CURRENT},
+        "names": {"raw": "raw", "compensated": "compensated", "lower": "current"},
+    },
+}
 
 
 class Origin(NamedTuple):
@@ -37,24 +49,54 @@ class Origin(NamedTuple):
     exclusions: Mapping[str, str]
     word_command: Callable[[str], tuple[str, str]]
 
+    def excludes(self, sweep: str) -> bool:
+        """Tell whether a sweep is stored as excluded, by itself or with its cell."""
+        return sweep in self.exclusions or "" in self.exclusions
+
+
+class Listing(NamedTuple):
+    """How a page lists its sweeps.
+
+    Attributes
+    ----------
+    labels : mapping
+        What each sweep's name is shortened to.
+    members : sequence of Member
+        The family and the stimulus of each compensated sweep.
+    failures : mapping
+        Why each sweep that failed quality control did so.
+    opening : int
+        The index of the sweep that is shown first.
+    """
+
+    labels: Mapping[str, str]
+    members: Sequence[Member]
+    failures: Mapping[str, str]
+    opening: int
+
 
 def build_catalogue(
     sweeps: Sequence[Overview],
     skipped: Sequence[tuple[Skipped, MarkedSweep | None]],
     recipe: Recipe,
     origin: Origin,
+    listing: Listing,
 ) -> dict[str, Any]:
     """Its ``sweeps`` are the compensated ones, and then those that were `skipped`."""
+    described = [
+        *(_describe_sweep(sweep, listing.members[sweep.index], origin) for sweep in sweeps),
+        *(_describe_skipped(*one) for one in skipped),
+    ]
+    for one in described:
+        one["label"] = listing.labels[one["name"]]
+        if failure := listing.failures.get(one["name"]):
+            one["failure"] = prose(failure)
     return {
         "cell": origin.cell,
         "exclusions": list(origin.exclusions.items()),
-        "worst": find_worst(sweeps).index,
-        "voltageStep": VOLTAGE_STEP_V * 1e3,
-        "currentStep": CURRENT_STEP_A * 1e12,
-        "sweeps": [
-            *(_describe_sweep(sweep, recipe, origin) for sweep in sweeps),
-            *(_describe_skipped(*one) for one in skipped),
-        ],
+        "opening": listing.opening,
+        "kinds": _KINDS,
+        "sweeps": described,
         "electrodes": [
             _describe_electrode(own, recipe) for own in split_by_electrode(sweeps).values()
         ],
@@ -62,7 +104,7 @@ def build_catalogue(
     }
 
 
-def _describe_sweep(sweep: Overview, recipe: Recipe, origin: Origin) -> dict[str, Any]:
+def _describe_sweep(sweep: Overview, member: Member, origin: Origin) -> dict[str, Any]:
     electrode, start, duration = sweep.timed
     times, rows = find_corners(electrode, duration)
     reach = _REACH_ERRORS * sweep.error
@@ -71,23 +113,23 @@ def _describe_sweep(sweep: Overview, recipe: Recipe, origin: Origin) -> dict[str
     resistance = (
         megaohms(sweep.resistance, sweep.error) if electrode.has_resistance else "no current"
     )
-    facts = [resistance, counted(sweep.spike_count, "spike")]
-    likely, bound = (sweep.get_check(name) * 1e3 for name in ("leftover", "leftover_bound"))
-    if np.isfinite(bound):
-        facts.append(f"off by {number(likely, 2, 'mV')}, at most {number(bound, 2)}")
-    steps = np.reshape(
-        [(s["start"], s["stop"], s["amplitude"]) for s in sweep.measured.steps], (-1, 3)
-    )
+    steps = np.reshape([(s["start"], s["stop"]) for s in sweep.measured.steps], (-1, 2))
     return {
         "name": sweep.name,
         "electrode": sweep.electrode_name,
         "verdict": sweep.quality.verdict,
-        "facts": facts,
+        "subtracted": resistance,
+        "spikeCount": sweep.spike_count,
+        "leftover": _listed(sweep.get_check("leftover") * 1e3, 2),
+        "bound": _listed(sweep.get_check("leftover_bound") * 1e3, 2),
         "reason": prose(" ".join(sweep.quality.reasons)),
         **_describe_traces(sweep.marked),
-        "steps": _listed((steps - [start, start, 0]) * [1, 1, 1e12], 6),
+        "family": member.family,
+        "protocol": member.protocol.value,
+        "stimulus": member.stimulus,
+        "size": _listed(member.size * 1e12, 1),
+        "steps": _listed(steps - start, 6),
         "resistance": _listed(sweep.resistance / 1e6, 2),
-        "junction": recipe.junction_for(electrode).shift * 1e3,
         "error": _listed(sweep.error / 1e6),
         "errors": [_listed(times), _listed(electrode.resistance_error[rows] / 1e6)],
         "reach": _listed(max(reach, _LEAST_REACH_OHM) / 1e6, 2),
@@ -100,7 +142,6 @@ def _describe_skipped(skip: Skipped, marked: MarkedSweep | None) -> dict[str, An
         "name": skip.name or "",
         "electrode": skip.electrode_name or "",
         "verdict": "skipped",
-        "facts": [],
         "reason": prose(f"Not compensated: {skip.reason}"),
         "steps": [],
         **_describe_traces(marked),
@@ -108,9 +149,10 @@ def _describe_skipped(skip: Skipped, marked: MarkedSweep | None) -> dict[str, An
 
 
 def _describe_traces(marked: MarkedSweep | None) -> dict[str, Any]:
+    kind = {"kind": "current clamp"}
     if marked is None:
-        return {"protocol": "unknown", "start": None, "rate": 1, "length": 0}
-    return {
+        return kind | {"protocol": "unknown", "start": None, "rate": 1, "length": 0}
+    return kind | {
         "protocol": marked.protocol,
         "start": _listed(marked.start),
         "rate": marked.rate,

@@ -16,19 +16,21 @@ LEGEND = {
     "compensated": ("━", COMPENSATED),
     "±2 standard errors": ("█", _BAND),
     "at the slider": ("━", ACCENT),
-    "protocol overlaid": ("━", _SKY),
+    "family overlaid": ("━", _SKY),
     "spike": ("▼", CURRENT),
     "threshold": ("◆", _AMBER),
     "step": ("█", _STEP_EDGE),
     "good": ("●", COMPENSATED),
     "doubtful": ("▲", _AMBER),
     "bad": ("✖", ACCENT),
+    "excluded": ("○", RAW),
     "membrane test": ("◆", CURRENT),
     "doubtful test": ("◇", CURRENT),
     "before the bridge": ("━", RAW),
     "jump": ("┊", ACCENT),
 }
-_LEFT_BORDER_PX = 62  # Room for any tick's label, so that the plots' time axes stay aligned.
+_CURSOR = "#7b3294"
+_LEFT_BORDER_PX = 76  # Room for any tick's label, so that the plots' time axes stay aligned.
 
 
 @cache
@@ -39,42 +41,51 @@ def build_figures() -> dict[str, Any]:
 
 def _build_traces() -> Any:
     time = models.Range1d(start=0, end=1, name="time")
-    voltage = _new_plot("voltage", 330, time, "Voltage (mV)", ticks=6)
-    current = _new_plot("current", 140, time, "Current (pA)", ticks=3)
-    voltage.below[0].visible = False
-    current.below[0].axis_label = "Time in the sweep (s)"
-    # As an overlay, the cursor moves without the traces being drawn again.
-    cursor = models.Span(name="cursor", dimension="height", line_alpha=0.4, level="overlay")
-    for plot in (voltage, current):
+    main, lower = _new_plot("main", time, ticks=6), _new_plot("lower", time, ticks=3)
+    lower.styles = {"flex": "0 0 max(120px, 27%)"}
+    main.below[0].visible = False
+    # The axis reads a range of its own, which the script keeps in seconds or in milliseconds.
+    lower.extra_x_ranges = {"labelled": models.Range1d(start=0, end=1, name="lower labelled")}
+    lower.below[0].x_range_name = "labelled"
+    # As overlays, the cursors move without the traces being drawn again.
+    upright = {"dimension": "height", "level": "overlay"}
+    cursors = [models.Span(name="pointer", line_alpha=0.4, **upright)]
+    for number in "12":  # Bokeh can drag only what it has drawn, so they wait out of sight.
+        look = {"line_color": _CURSOR, "line_width": 1.5, "line_dash": "dashed"}
+        cursors.append(models.Span(name=f"cursor {number}", location=-1e9, **look, **upright))
+        place = {"x": 0, "y": 4, "x_offset": 4, "y_units": "screen", "level": "overlay"}
+        text = {"text": number, "text_color": _CURSOR, "text_font_size": "13px"}
+        main.add_layout(models.Label(name=f"label {number}", visible=False, **place, **text))
+    for plot in (main, lower):
         window = models.VStrip(fill_color=_STEP, line_color=_STEP_EDGE)
         _add(plot, f"{plot.name} steps", window, "x0", "x1")
-        plot.add_layout(cursor)
+        plot.center += cursors
         pan = models.PanTool(name=f"{plot.name} pan", dimensions="width")
         wheel = models.WheelZoomTool(dimensions="width", modifiers={"ctrl": True}, speed=1 / 300)
         wheel.maintain_focus = False  # Or it could not zoom out beside a sweep's end.
         plot.add_tools(pan, wheel)
         plot.toolbar.active_scroll = wheel
-    _add(voltage, "overlaid raw", models.Line(line_color=RAW, line_alpha=0.35))
-    _add(voltage, "overlaid compensated", models.Line(line_color=_SKY))
-    _add(current, "overlaid current", models.Line(line_color=_SKY))
-    _add(voltage, "band", models.Patch(fill_color=_BAND, line_color=None))
+    _add(main, "overlaid raw", models.Line(line_color=RAW, line_alpha=0.35))
+    _add(main, "overlaid compensated", models.Line(line_color=_SKY))
+    _add(lower, "overlaid lower", models.Line(line_color=_SKY))
+    _add(main, "band", models.Patch(fill_color=_BAND, line_color=None))
     for plot, name, colour in (
-        (voltage, "raw", RAW),
-        (voltage, "trial", ACCENT),
-        (voltage, "compensated", COMPENSATED),
-        (current, "injected", CURRENT),
+        (main, "raw", RAW),
+        (main, "trial", ACCENT),
+        (main, "compensated", COMPENSATED),
+        (lower, "lower trace", CURRENT),
     ):
         _add(plot, name, models.Line(line_color=colour))
         _add(plot, f"{name} samples", _new_marker("circle", 3.5, colour))
-    _add(voltage, "spikes", _new_marker("inverted_triangle", 8, CURRENT))
-    _add(voltage, "thresholds", _new_marker("diamond", 10, _AMBER, line_color=CURRENT))
-    return models.Column(children=[voltage, current], sizing_mode="stretch_width")
+    _add(main, "spikes", _new_marker("inverted_triangle", 8, CURRENT))
+    _add(main, "thresholds", _new_marker("diamond", 10, _AMBER, line_color=CURRENT))
+    return models.Column(children=[main, lower], sizing_mode="stretch_both")
 
 
 def _build_resistance() -> Any:
     clock = models.Range1d(start=0, end=1, name="clock")
-    plot = _new_plot("resistance", 190, clock, "Resistance (MΩ)", ticks=4)
-    plot.below[0].name = "clock axis"
+    plot = _new_plot("resistance", clock, ticks=4)
+    plot.left[0].axis_label = "Resistance (MΩ)"
     _add(plot, "errors", models.Patch(fill_color=_BAND, line_color=_BAND))
     _add(plot, "courses", models.Line(line_color=COMPENSATED))
     _add(plot, "wholes", models.Line(line_color=RAW, line_width=3, line_cap="round"))
@@ -83,6 +94,7 @@ def _build_resistance() -> Any:
     _add(plot, "good", _new_marker("circle", 6, COMPENSATED))
     _add(plot, "doubtful", _new_marker("triangle", 8, _AMBER))
     _add(plot, "bad", _new_marker("x", 8, None, line_color=ACCENT, line_width=2.5))
+    _add(plot, "excluded", _new_marker("circle", 7, "white", line_color=RAW))
     _add(plot, "test errors", models.Line(line_color=CURRENT))
     _add(plot, "membrane test", _new_marker("diamond", 11, CURRENT))
     _add(plot, "doubtful test", _new_marker("diamond", 11, "white", line_color=CURRENT))
@@ -91,12 +103,11 @@ def _build_resistance() -> Any:
     return plot
 
 
-def _new_plot(name: str, height: int, times: Any, label: str, ticks: int) -> Any:
+def _new_plot(name: str, times: Any, ticks: int) -> Any:
     zoom = models.BoxZoomTool(name=f"{name} zoom", dimensions="auto")
     plot = models.Plot(
         name=name,
-        height=height,
-        sizing_mode="stretch_width",
+        sizing_mode="stretch_both",
         x_range=times,
         y_range=models.Range1d(start=0, end=1),
         toolbar=models.Toolbar(tools=[zoom], active_drag=zoom),
@@ -106,9 +117,8 @@ def _new_plot(name: str, height: int, times: Any, label: str, ticks: int) -> Any
         outline_line_color=None,
         lod_threshold=None,  # Bokeh's own thinning would drop spikes while panning.
     )
-    for dimension, (side, text, count) in enumerate((("below", "", 5), ("left", label, ticks))):
+    for dimension, (side, count) in enumerate((("below", 6), ("left", ticks))):
         axis = models.LinearAxis(
-            axis_label=text,
             axis_label_text_font_style="normal",
             ticker=models.BasicTicker(desired_num_ticks=count, num_minor_ticks=0),
             formatter=models.BasicTickFormatter(use_scientific=False),

@@ -2,14 +2,18 @@
 
 import { byId, document, element, format, sweeps } from "./page.js";
 
-const VERDICTS = ["bad", "doubtful", "skipped", "good"]; // Those that need attention come first.
+// Those that need attention come first.
+const STATES = ["bad", "failed", "doubtful", "skipped", "good", "excluded"];
 const byText = new Intl.Collator("en", { numeric: true }).compare;
+const byNumber = (key) => (a, b) => (a[key] ?? Number.MAX_VALUE) - (b[key] ?? Number.MAX_VALUE);
 const ORDERS = {
   name: (a, b) => byText(a.name, b.name),
-  protocol: (a, b) => byText(a.protocol, b.protocol),
-  start: (a, b) => (a.start ?? Number.MAX_VALUE) - (b.start ?? Number.MAX_VALUE),
-  verdict: (a, b) => VERDICTS.indexOf(a.verdict) - VERDICTS.indexOf(b.verdict),
+  stimulus: (a, b) => byText(a.protocol, b.protocol) || byNumber("size")(a, b),
+  start: byNumber("start"),
+  leftover: byNumber("leftover"),
+  verdict: (a, b) => STATES.indexOf(stateOf(a)) - STATES.indexOf(stateOf(b)),
 };
+const excluded = new Set();
 const rows = sweeps.map(buildRow);
 let order, marked;
 
@@ -22,7 +26,7 @@ export function startChooser(choose, onFilter) {
     byId(key).append(...values.map((value) => Object.assign(element("option", value), { value })));
     if (key === "electrode") byId(key).parentElement.hidden = values.length < 2;
   }
-  byId("verdict").append(element("option", "excluded"));
+  byId("verdict").append(element("option", "failed"), element("option", "excluded"));
   byId("chooser").oninput = () => {
     refreshList();
     onFilter();
@@ -35,8 +39,10 @@ export function startChooser(choose, onFilter) {
 }
 
 export function markInList(sweep) {
-  marked?.removeAttribute("aria-current");
-  const row = marked = rows[sweep.index], list = byId("list");
+  showBadge(sweep);
+  if (marked) rows[marked.index].removeAttribute("aria-current");
+  marked = sweep;
+  const row = rows[sweep.index], list = byId("list");
   row.setAttribute("aria-current", "true");
   // The list alone scrolls: scrollIntoView would move the page too.
   const lowest = row.offsetTop + row.offsetHeight - list.clientHeight,
@@ -45,16 +51,47 @@ export function markInList(sweep) {
 }
 
 export function strikeOut(isExcluded) {
-  rows.forEach((row, index) => row.classList.toggle("excluded", isExcluded(sweeps[index])));
+  for (const sweep of sweeps.filter((one) => isExcluded(one) !== excluded.has(one))) {
+    if (!excluded.delete(sweep)) excluded.add(sweep);
+    showState(rows[sweep.index], sweep);
+  }
+  if (marked) showBadge(marked);
 }
 
-function buildRow({ name, protocol, start, verdict }) {
-  const cells = [element("bdi", name), protocol, format(start, 1), verdict].map((text) =>
-    element("td", text)
-  );
-  const row = element("tr", ...cells);
-  cells[2].className = "number";
-  return Object.assign(row, { className: VERDICTS.includes(verdict) ? verdict : "", title: name });
+/** The verdict on a sweep's compensation, unless it is excluded or failed for another reason. */
+function stateOf(sweep) {
+  if (excluded.has(sweep)) return "excluded";
+  return sweep.failure && sweep.verdict !== "bad" ? "failed" : sweep.verdict;
+}
+
+function styleOf(sweep) {
+  return STATES.includes(stateOf(sweep)) ? stateOf(sweep) : "";
+}
+
+function showState(row, sweep) {
+  row.className = styleOf(sweep);
+  row.lastChild.textContent = stateOf(sweep);
+}
+
+function showBadge(sweep) {
+  const look = { textContent: stateOf(sweep), className: `badge ${styleOf(sweep)}` };
+  Object.assign(byId("badge"), look, { title: sweep.reason });
+}
+
+function buildRow(sweep) {
+  const { label, stimulus, protocol, start, leftover, name, failure } = sweep;
+  const texts = [
+    element("bdi", label),
+    stimulus ?? protocol,
+    format(start, 1),
+    format(leftover, 2),
+    "",
+  ];
+  const cells = texts.map((text) => element("td", text)), row = element("tr", ...cells);
+  for (const cell of cells.slice(1, -1)) cell.className = "number";
+  row.title = failure ? `${name}: ${failure}` : name;
+  showState(row, sweep);
+  return row;
 }
 
 function sortBy(button) {
@@ -69,10 +106,18 @@ function sortBy(button) {
 function refreshList() {
   const [from, to] = ["from", "to"].map((id) => byId(id).valueAsNumber);
   const allows = (key, ...values) => !byId(key).value || values.includes(byId(key).value);
-  listed = sweeps.filter(({ verdict, protocol, electrode, start, index }) =>
-    allows("verdict", verdict, rows[index].classList.contains("excluded") && "excluded") &&
-    allows("protocol", protocol) && allows("electrode", electrode) && !(start < from || start > to)
+  listed = sweeps.filter((sweep) =>
+    allows(
+      "verdict",
+      stateOf(sweep),
+      !excluded.has(sweep) && sweep.verdict,
+      sweep.failure && "failed",
+    ) &&
+    allows("protocol", sweep.protocol) && allows("electrode", sweep.electrode) &&
+    !(sweep.start < from || sweep.start > to)
   ).sort(order);
   byId("rows").replaceChildren(...listed.map(({ index }) => rows[index]));
-  byId("listed").textContent = `${listed.length} of ${sweeps.length} listed`;
+  byId("listed").textContent = `(${
+    listed.length < sweeps.length ? `${listed.length} of ` : ""
+  }${sweeps.length})`;
 }

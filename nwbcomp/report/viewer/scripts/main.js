@@ -1,7 +1,7 @@
 // Choosing a sweep, and what each button and key does.
 
 import { listed, markInList, startChooser } from "./chooser.js";
-import { shown, startDisplay } from "./display.js";
+import { requestDrawing, shown, startDisplay } from "./display.js";
 import {
   isExcluded,
   saveExclusions,
@@ -11,7 +11,7 @@ import {
 } from "./exclusions.js";
 import {
   goToEvent,
-  moveCursor,
+  movePointer,
   moveView,
   showEvent,
   showSweep,
@@ -19,8 +19,9 @@ import {
   startNavigation,
 } from "./navigation.js";
 import { byId, catalogue, document, format, sweeps } from "./page.js";
-import { drawResistance, drawTraces, savePicture } from "./picture.js";
+import { drawResistance, drawTraces, savePng, saveSvg } from "./picture.js";
 import { embedPlots } from "./plots.js";
+import { placeCursor, setCursors, showReadout, startReadout } from "./readout.js";
 import { markOnResistance, showExperiment, startResistance } from "./resistance.js";
 import { applySlider, setSlider } from "./slider.js";
 import { loadTraces } from "./traces.js";
@@ -28,7 +29,8 @@ import { loadTraces } from "./traces.js";
 const MOST_OVERLAID = 60; // More cannot be told apart.
 // While the user looks at a sweep its neighbours are unpacked, unless that would stall the page.
 const AHEAD_MS = 100, MOST_AHEAD = 1e6;
-let chosen = sweeps[catalogue.worst], requests = 0;
+let chosen = sweeps[catalogue.opening], requests = 0, isByKeys = false;
+const resistanceName = `${catalogue.cell || "electrode"}_resistance`;
 
 const ACTIONS = {
   previous: () => stepInList(-1),
@@ -39,10 +41,13 @@ const ACTIONS = {
   wider: () => moveView(2, 0),
   whole: showWhole,
   untry: () => setSlider(0),
-  picture: () => savePicture(drawTraces(), shown.sweep.name),
+  store: () => byId("storing").scrollIntoView({ block: "nearest" }),
+  picture: () => savePng(drawTraces(), shown.sweep.name),
+  drawing: () => saveSvg(drawTraces(), shown.sweep.name),
   experiment: showExperiment,
-  resistancePicture: () =>
-    savePicture(drawResistance(), `${catalogue.cell || "electrode"}_resistance`),
+  resistancePicture: () => savePng(drawResistance(), resistanceName),
+  resistanceDrawing: () => saveSvg(drawResistance(), resistanceName),
+  help: () => byId("help").open ? byId("help").close() : byId("help").showModal(),
   csv: saveExclusions,
 };
 const KEYS = {
@@ -56,13 +61,19 @@ const KEYS = {
   "=": ACTIONS.closer,
   "-": ACTIONS.wider,
   0: ACTIONS.whole,
-  ",": () => moveCursor(-1),
-  ".": () => moveCursor(1),
+  ",": () => movePointer(-1),
+  ".": () => movePointer(1),
   "[": () => setSlider(byId("slider").valueAsNumber - 1 / 8),
   "]": () => setSlider(byId("slider").valueAsNumber + 1 / 8),
   o: () => byId("overlay").click(),
   x: toggleExclusion,
   s: ACTIONS.picture,
+  v: ACTIONS.drawing,
+  l: () => byId("lock").click(),
+  1: () => placeCursor(0),
+  2: () => placeCursor(1),
+  c: () => setCursors([null, null]),
+  "?": ACTIONS.help,
 };
 
 /** Nothing on the page changes until the samples are there, so that a label never runs ahead. */
@@ -78,18 +89,37 @@ async function choose(sweep) {
   markInList(sweep);
   markOnResistance(sweep);
   showExclusion(sweep);
-  const steps = sweep.steps.length > 3 ? [] : sweep.steps.map((step) => format(step[2], 0, "pA"));
-  byId("name").textContent = sweep.name;
-  Object.assign(byId("badge"), { textContent: sweep.verdict, className: `badge ${sweep.verdict}` });
-  byId("about").textContent = [
-    catalogue.electrodes.length > 1 && sweep.electrode,
-    `${sweep.protocol === "none" ? "no stimulus" : sweep.protocol} ${steps.join(", ")}`.trim(),
-    ...sweep.facts,
-    byId("overlay").checked &&
-    `overlaid on ${others.length}${others.length < kin.length ? ` of ${kin.length}` : ""} more`,
-  ].filter(Boolean).join(" · ");
-  byId("why").textContent = sweep.reason;
+  describe(sweep, others.length, kin.length);
   setTimeout(() => asked === requests && loadNeighbours(), AHEAD_MS);
+}
+
+function describe(sweep, overlaid, kin) {
+  const { name, protocol, stimulus = protocol, spikeCount, leftover, bound, failure, kind } = sweep;
+  byId("name").textContent = name;
+  byId("about").textContent = byId("about").title = [
+    catalogue.electrodes.length > 1 && sweep.electrode,
+    protocol === "step" && stimulus !== protocol
+      ? `step of ${stimulus}`
+      : protocol === "none"
+      ? "no stimulus"
+      : stimulus,
+    byId("overlay").checked && `overlaid on ${overlaid}${overlaid < kin ? ` of ${kin}` : ""} more`,
+    sweep.subtracted,
+    (failure || isExcluded(sweep)) && `compensation ${sweep.verdict}`,
+    spikeCount >= 0 && `${spikeCount} spike${spikeCount === 1 ? "" : "s"}`,
+    Number.isFinite(bound) &&
+    `off by ${format(leftover, 2, kind.main.unit)}, at most ${format(bound, 2)}`,
+  ].filter(Boolean).join(" · ");
+  // The reasons of the other sweeps stand above the viewer, once for all that share them.
+  const isUnlisted = sweep.verdict === "skipped" || isExcluded(sweep);
+  byId("why").textContent = [
+    failure && `It fails quality control: ${failure}.`,
+    isUnlisted && sweep.reason,
+  ]
+    .filter(Boolean).join(" ");
+  for (const trace of ["raw", "compensated"]) {
+    document.querySelector(`[data-key=${trace}] span`).textContent = kind.names[trace];
+  }
 }
 
 function loadNeighbours() {
@@ -99,14 +129,10 @@ function loadNeighbours() {
   }
 }
 
-/** The listed sweeps of the same protocol that are in use, and an even spread of them. */
+/** The listed sweeps of the same family that are in use, and an even spread of them. */
 function findOverlaid(sweep) {
-  const isKin = (one) => one.protocol === sweep.protocol && one.electrode === sweep.electrode;
-  const kin = byId("overlay").checked
-    ? listed.filter((one) =>
-      one !== sweep && isKin(one) && one.verdict !== "skipped" && !isExcluded(one)
-    )
-    : [];
+  const isKin = (one) => one !== sweep && one.family >= 0 && one.family === sweep.family;
+  const kin = byId("overlay").checked ? listed.filter((one) => isKin(one) && !isExcluded(one)) : [];
   return [kin, kin.filter((_, k) => k % Math.ceil(kin.length / MOST_OVERLAID) === 0)];
 }
 
@@ -122,7 +148,7 @@ async function onClick({ target }) {
   await choose(sweeps[sweep]);
   if (edge) showEvent({ kind: "edge", sample: Number(edge) });
   byId("viewer").focus({ preventScroll: true });
-  byId("viewer").scrollIntoView();
+  byId("viewer").scrollIntoView({ block: "nearest" });
 }
 
 function onKey(event) {
@@ -130,11 +156,21 @@ function onKey(event) {
   // Many keyboards need Alt, or AltGr, which is Ctrl and Alt, for a bracket.
   if (metaKey || (!"[]".includes(key) && (ctrlKey || altKey)) || !Object.hasOwn(KEYS, key)) return;
   if (target.matches("[type=text], [type=number]")) return;
-  if (key.startsWith("arrow") && target.matches("select, [type=range], .scroll")) return;
-  // Elsewhere on the page, these two scroll it.
-  if (["arrowup", "arrowdown"].includes(key) && !byId("viewer").contains(target)) return;
+  if (key.startsWith("arrow") && target.matches("[type=range], .scroll")) return;
+  // In a menu these two choose from it, and elsewhere on the page they scroll.
+  const isVertical = ["arrowup", "arrowdown"].includes(key);
+  if (isVertical && (target.matches("select") || !byId("viewer").contains(target))) return;
+  if (target.matches("select")) byId("viewer").focus({ preventScroll: true });
   event.preventDefault();
   KEYS[key](event);
+}
+
+/** Give the keys back to the sweeps, unless the user is still working a menu or a field with them. */
+function leaveControl({ type, key, target }) {
+  const isDone = target.matches("select")
+    ? type === "change" && !isByKeys
+    : key === "Enter" && target.matches("[type=number]");
+  if (isDone) byId("viewer").focus({ preventScroll: true });
 }
 
 // A browser that is too old keeps the notice for those without scripts.
@@ -142,15 +178,27 @@ document.body.classList.toggle("running", "DecompressionStream" in globalThis);
 await embedPlots();
 startDisplay();
 startNavigation();
+startReadout();
 startResistance(choose);
 startExclusions();
 startChooser(choose, () => choose(listed.includes(chosen) ? chosen : listed[0] ?? chosen));
 await choose(chosen);
-byId("slider").oninput = byId("plain").onchange = applySlider;
+byId("slider").oninput = applySlider;
+byId("show-raw").onchange =
+  byId("show-compensated").onchange =
+    () => (requestDrawing(), showReadout());
+byId("help").onclick = ACTIONS.help;
+for (const type of ["change", "keyup"]) byId("viewer").addEventListener(type, leaveControl);
+for (const type of ["keydown", "pointerdown"]) {
+  document.addEventListener(
+    type,
+    ({ target }) => isByKeys = type === "keydown" && target.matches("select"),
+  );
+}
 byId("overlay").onchange = () => choose(chosen);
 document.addEventListener("click", onClick);
 document.addEventListener("keydown", onKey);
-// A canvas cannot be fitted to the paper in time, but a picture of it can.
+// A canvas cannot be fitted to the paper in time, but a drawing of it can.
 globalThis.addEventListener(
   "beforeprint",
   () => byId("printed").replaceChildren(drawTraces(), drawResistance()),

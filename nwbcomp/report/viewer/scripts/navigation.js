@@ -1,9 +1,9 @@
 // Moving the view: zooming, panning, and going from one edge or spike to the next.
 
-import { refit, samplesInView, shown } from "./display.js";
+import { refit, requestDrawing, samplesInView, shown } from "./display.js";
 import { byId, format } from "./page.js";
-import { fill, model, onPlot, viewOf } from "./plots.js";
-import { placeCursor } from "./readout.js";
+import { fill, model, onPlot, PLOTS, viewOf } from "./plots.js";
+import { placePointer, pointerInView } from "./readout.js";
 import { countBelow } from "./traces.js";
 
 // Before and after an event: the seconds shown, and the fewest and the most samples.
@@ -11,30 +11,27 @@ const AROUND_EVENT_S = [0.002, 0.008], FEWEST_AROUND = [4, 8], MOST_AROUND_EDGE 
 const FEWEST_IN_VIEW = 8;
 
 export function startNavigation() {
-  for (const name of ["voltage", "current"]) {
-    onPlot(name, "mousemove", (time) => placeCursor(time * shown.sweep.rate));
-    onPlot(name, "tap", (time) => placeCursor(time * shown.sweep.rate));
-    onPlot(name, "doubletap", showWhole);
-  }
+  for (const name of PLOTS) onPlot(name, "doubletap", showWhole);
   byId("drag").onchange = ({ target }) => {
-    for (const name of ["voltage", "current"]) model(`${name} ${target.value}`).active = true;
+    for (const name of PLOTS) model(`${name} ${target.value}`).active = true;
   };
 }
 
-/** A close view stays where it is, so that one moment can be followed from sweep to sweep. */
+/** A close view stays as it is, so that one moment can be followed from sweep to sweep. */
 export function showSweep(sweep, traces, others) {
   const { start, end } = model("time"), before = shown.sweep;
+  const duration = (sweep.length || 1) / sweep.rate;
   Object.assign(shown, { sweep, traces, others, event: null });
   byId("event").textContent = "";
   model("time").setv({
-    bounds: [0, (sweep.length || 1) / sweep.rate],
+    bounds: [0, duration],
     "min_interval": FEWEST_IN_VIEW / sweep.rate,
   });
-  const wasWhole = !before || (start <= 0 && end >= before.length / before.rate);
-  if (wasWhole || start >= sweep.length / sweep.rate) showWhole();
-  else refit();
+  const wasWhole = !before || end - start >= (before.length - 1) / before.rate;
+  if (wasWhole || start >= duration) model("time").setv({ start: 0, end: duration });
+  requestDrawing();
   const [x0, x1] = [0, 1].map((side) => sweep.steps.map((step) => step[side]));
-  for (const name of ["voltage", "current"]) fill(`${name} steps`, { x0, x1 });
+  for (const name of PLOTS) fill(`${name} steps`, { x0, x1 });
 }
 
 export function showWhole() {
@@ -48,11 +45,11 @@ function showSamples(from, to) {
   refit();
 }
 
-/** Widen the view by `factor` around the cursor, and move it by `shift` of its width. */
+/** Widen the view by `factor` around the pointer, and move it by `shift` of its width. */
 export function moveView(factor, shift) {
   const [from, to] = samplesInView(), { length, rate } = shown.sweep;
   const width = Math.min(Math.max((to - from) * factor, FEWEST_IN_VIEW), Math.max(length, 1));
-  const fixed = shown.cursor > from && shown.cursor < to ? shown.cursor : (from + to) / 2;
+  const pointer = pointerInView(), fixed = pointer === null ? (from + to) / 2 : pointer * rate;
   const wanted = fixed - (fixed - from) * width / (to - from) + shift * width;
   const first = Math.max(Math.min(wanted, length - width), 0);
   model("time").setv({ start: first / rate, end: (first + width) / rate });
@@ -84,11 +81,13 @@ export function showEvent(event) {
   );
   showSamples(event.sample - before, event.sample + after);
   shown.event = event;
-  placeCursor(event.sample);
+  const { start, end } = model("time"), time = event.sample / rate;
+  shown.edge = event.kind === "edge" ? { time, start, end } : null;
+  placePointer(time);
   const count = shown.traces.events.filter((one) => one.kind === event.kind).length;
-  const which = `${event.kind === "edge" ? "Edge" : "Spike"}${
-    event.number ? ` ${event.number} of ${count}` : ""
-  }`;
+  const which = event.number
+    ? `${event.kind === "edge" ? "Edge" : "Spike"} ${event.number} of ${count}`
+    : "The worst edge";
   const shape = `: peak ${format(event.peak, 1, "mV")}, threshold ${
     format(event.threshold, 1, "mV")
   }`;
@@ -96,13 +95,13 @@ export function showEvent(event) {
 }
 
 /** To the neighbouring sample that the page holds, or pixel if that is further. */
-export function moveCursor(direction) {
-  const [from, to] = samplesInView(), { samples } = shown.traces;
-  if (shown.cursor === null || shown.cursor < from || shown.cursor > to) {
-    return placeCursor((from + to) / 2);
-  }
-  const neighbour = samples[countBelow(samples, shown.cursor) + direction] ?? shown.cursor;
-  const pixel = (to - from) / viewOf("voltage").frame.bbox.width;
-  placeCursor(shown.cursor + direction * Math.max(Math.abs(neighbour - shown.cursor), pixel));
-  if (shown.cursor < from || shown.cursor > to) moveView(1, direction / 2);
+export function movePointer(direction) {
+  const [from, to] = samplesInView(), { samples } = shown.traces, { rate } = shown.sweep;
+  if (pointerInView() === null) return placePointer((from + to) / 2 / rate);
+  const here = Math.round(pointerInView() * rate);
+  const neighbour = samples[countBelow(samples, here) + direction] ?? here;
+  const pixel = (to - from) / viewOf("main").frame.bbox.width;
+  const sample = here + direction * Math.max(Math.abs(neighbour - here), pixel);
+  if (sample < from || sample > to) moveView(1, direction / 2);
+  placePointer(Math.min(Math.max(sample, 0), samples.at(-1)) / rate);
 }

@@ -3,7 +3,11 @@
 export const { document } = globalThis;
 export const byId = (id) => document.getElementById(id);
 export const catalogue = JSON.parse(byId("catalogue").textContent);
-export const sweeps = catalogue.sweeps.map((sweep, index) => ({ ...sweep, index }));
+export const sweeps = catalogue.sweeps.map((sweep, index) => ({
+  ...sweep,
+  index,
+  kind: catalogue.kinds[sweep.kind],
+}));
 
 /** A new element. Its children are nodes or plain text, and never markup. */
 export function element(tag, ...children) {
@@ -17,10 +21,10 @@ export function format(value, digits, unit = "") {
   return `${value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−")} ${unit}`.trim();
 }
 
-/** Show those entries of a view's legend for which `shown` is true, and hide those it denies. */
+/** Mark as absent those entries of a view's legend that `shown` denies. */
 export function showKeys(view, shown) {
   for (const key of byId(view).querySelectorAll(".key")) {
-    key.hidden = shown[key.dataset.key] === false;
+    key.classList.toggle("absent", shown[key.dataset.key] === false);
   }
 }
 

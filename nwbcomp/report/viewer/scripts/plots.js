@@ -3,6 +3,8 @@
 import { byId, catalogue } from "./page.js";
 
 const { Bokeh } = globalThis;
+/** The names of a sweep's two plots. */
+export const PLOTS = ["main", "lower"];
 const models = new Map();
 
 export async function embedPlots() {
@@ -31,4 +33,47 @@ export function onPlot(name, event, listener) {
 
 export function onRange(range, listener) {
   range.on_change([range.properties.start, range.properties.end], listener);
+}
+
+export function onValue(one, name, listener) {
+  one.on_change(one.properties[name], () => listener(one[name]));
+}
+
+/** What a plot shows, as plain values: its two axes, and its layers from the back to the front. */
+export function describePlot(name) {
+  const plot = model(name),
+    plain = (property) => property?.value === undefined ? property : property.value;
+  const describeAxis = (
+    { axis_label: title, ticker },
+    { start, end },
+    labelled = { start, end },
+  ) => {
+    const { major } = ticker.get_ticks_no_defaults(
+      labelled.start,
+      labelled.end,
+      NaN,
+      ticker.desired_num_ticks,
+    );
+    const scale = (end - start) / (labelled.end - labelled.start);
+    const ticks = major.filter((tick) => tick >= labelled.start && tick <= labelled.end)
+      .map((tick) => [tick * scale, String(Number(tick.toPrecision(12))).replace("-", "−")]);
+    return { title, start, end, ticks };
+  };
+  const layers = plot.renderers.filter((layer) => layer.visible && layer.level !== "overlay");
+  return {
+    name,
+    x: describeAxis(plot.below[0], plot.x_range, model(`${name} labelled`)),
+    y: describeAxis(plot.left[0], plot.y_range),
+    layers: layers.map(({ name, glyph, data_source: { data } }) => ({
+      name,
+      data,
+      type: glyph.type,
+      marker: plain(glyph.marker),
+      size: plain(glyph.size),
+      fill: plain(glyph.fill_color),
+      line: plain(glyph.line_color),
+      alpha: plain(glyph.line_alpha),
+      width: plain(glyph.line_width),
+    })),
+  };
 }

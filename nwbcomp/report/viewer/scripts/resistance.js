@@ -1,5 +1,6 @@
 // The resistance over the experiment, on which a click chooses a sweep.
 
+import { isExcluded } from "./exclusions.js";
 import { catalogue, showKeys, sweeps } from "./page.js";
 import { fill, model, onPlot } from "./plots.js";
 
@@ -34,8 +35,8 @@ export function showExperiment() {
 function drawElectrode(own) {
   electrode = own;
   const shapes = { ...own.shapes, jumps: { x: own.jumps } };
-  for (const verdict of ["good", "doubtful", "bad"]) {
-    shapes[verdict] = middlesOf((one) => one.verdict === verdict);
+  for (const verdict of ["good", "doubtful", "bad", "excluded"]) {
+    shapes[verdict] = middlesOf((one) => (isExcluded(one) ? "excluded" : one.verdict) === verdict);
   }
   const has = {};
   for (const [name, points] of Object.entries(shapes)) {
@@ -48,7 +49,7 @@ function drawElectrode(own) {
     "before the bridge": has.wholes,
     jump: has.jumps,
   });
-  model("clock axis").axis_label = own.label +
+  model("resistance").below[0].axis_label = own.label +
     (catalogue.electrodes.length > 1 ? `, for ${own.name}` : "");
   showExperiment();
 }

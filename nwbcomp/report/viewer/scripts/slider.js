@@ -2,7 +2,7 @@
 
 import { requestDrawing, shown } from "./display.js";
 import { byId, format } from "./page.js";
-import { placeCursor } from "./readout.js";
+import { showReadout } from "./readout.js";
 import { tryResistance } from "./traces.js";
 
 /** To a share of its reach, between -1 and 1. */
@@ -14,8 +14,10 @@ export function setSlider(share) {
 export function applySlider() {
   const { sweep, traces } = shown, { command, resistance, error, reach } = sweep;
   const change = command ? Math.round(byId("slider").value * reach * 100) / 100 : 0;
-  shown.trial = change ? tryResistance(sweep, traces, change, byId("plain").checked) : null;
-  byId("knob").disabled = !command;
+  shown.trial = change ? tryResistance(traces, change) : null;
+  // A browser ends a drag if the slider's own surroundings are laid out anew, so they stay as they are.
+  byId("slider").disabled = !command;
+  byId("trying").style.visibility = change ? "" : "hidden";
   byId("storing").hidden = !change;
   const errors = error ? `, or ${format(Math.abs(change) / error, 1)} standard errors` : "";
   const how = change
@@ -24,6 +26,6 @@ export function applySlider() {
   byId("tried").value = command ? `${format(resistance + change, 2, "MΩ")} (${how})` : "";
   byId("slider").setAttribute("aria-valuetext", byId("tried").value);
   byId("command").textContent = change ? command.join((resistance + change).toFixed(2)) : "";
-  placeCursor(shown.cursor);
+  showReadout();
   requestDrawing();
 }

@@ -1,6 +1,6 @@
-// A sweep's samples, in mV and pA: unpacking what packing.py wrote, and choosing those to draw.
+// A sweep's samples, in its plots' units: unpacking what packing.py wrote, and choosing those to draw.
 
-import { catalogue, document } from "./page.js";
+import { document } from "./page.js";
 
 const MISSING = -(2 ** 31);
 const MOST_KEPT = 80; // Unpacked sweeps: more than an overlay has.
@@ -8,22 +8,20 @@ const packed = document.querySelectorAll("script.packed");
 const unpacked = new Map();
 
 export function loadTraces(sweep) {
-  const traces = unpacked.get(sweep) ?? unpack(packed[sweep.index].textContent);
+  const traces = unpacked.get(sweep) ?? unpack(packed[sweep.index].textContent, sweep.kind);
   unpacked.delete(sweep);
   unpacked.set(sweep, traces);
   if (unpacked.size > MOST_KEPT) unpacked.delete(unpacked.keys().next().value);
   return traces;
 }
 
-async function unpack(text) {
+async function unpack(text, kind) {
   const rows = text ? readRows(await inflate(text)) : Array(9).fill(new Int32Array());
-  const [samples, rawSteps, currentSteps, dropSteps, edges, peaks, heights, onsets, levels] = rows;
-  const raw = scaled(rawSteps, catalogue.voltageStep);
-  const compensated = scaled(dropSteps, catalogue.voltageStep);
+  const [samples, rawSteps, lowerSteps, dropSteps, edges, peaks, heights, onsets, levels] = rows;
+  const raw = scaled(rawSteps, kind.main.step);
+  const compensated = scaled(dropSteps, kind.main.step);
   for (let k = 0; k < compensated.length; k++) compensated[k] = raw[k] - compensated[k];
-  const [peakLevels, thresholds] = [heights, levels].map((row) =>
-    scaled(row, catalogue.voltageStep)
-  );
+  const [peakLevels, thresholds] = [heights, levels].map((row) => scaled(row, kind.main.step));
   const spikes = Array.from(peaks, (sample, k) => (
     {
       kind: "spike",
@@ -36,8 +34,8 @@ async function unpack(text) {
   ));
   const events = Array.from(edges, (sample, k) => ({ kind: "edge", number: k + 1, sample }))
     .concat(spikes).sort((a, b) => a.sample - b.sample);
-  const current = scaled(currentSteps, catalogue.currentStep);
-  return { samples, raw, compensated, current, spikes, events };
+  const lower = scaled(lowerSteps, kind.lower.step);
+  return { samples, raw, compensated, lower, spikes, events };
 }
 
 function inflate(text) {
@@ -107,16 +105,13 @@ export function errorAt(sweep, traces, place) {
   const k = Math.min(Math.max(countBelow(times, time), 1), times.length - 1);
   const share = (time - times[k - 1]) / (times[k] - times[k - 1] || 1);
   return Math.abs(
-    dropOf(errors[k - 1] + share * (errors[k] - errors[k - 1]), traces.current[place]),
+    dropOf(errors[k - 1] + share * (errors[k] - errors[k - 1]), traces.lower[place]),
   );
 }
 
-/** The voltage with `change` megaohms more subtracted; if `isPlain`, all of it by a bridge. */
-export function tryResistance(sweep, traces, change, isPlain) {
-  const { raw, compensated, current } = traces;
-  return isPlain
-    ? raw.map((volts, k) => volts - sweep.junction - dropOf(sweep.resistance + change, current[k]))
-    : compensated.map((volts, k) => volts - dropOf(change, current[k]));
+/** The voltage with `change` megaohms more subtracted. */
+export function tryResistance({ compensated, lower }, change) {
+  return compensated.map((volts, k) => volts - dropOf(change, lower[k]));
 }
 
 function dropOf(megaohms, picoamperes) {
