@@ -276,7 +276,8 @@ def _write_pages(
         for one in outcomes
         if one.result and one.output
     ]
-    pages = run_job(ReportJob(), plan_pages(tasks, folder, overwrite), executor, progress)
+    job = ReportJob(cohort=f"../{PAGE}")
+    pages = run_job(job, plan_pages(tasks, folder, overwrite), executor, progress)
     warn(f"{page.task.names[0]}: no report: {page.error}" for page in pages if page.error)
     return {page.task.names[0]: page.output for page in pages if page.output}
 
