@@ -22,7 +22,9 @@ def provide(tmp_path):
         (calls := tmp_path / "calls").touch()
         for name in ("cp", "env"):
             (folder / name).symlink_to(shutil.which(name))
-        for name, body in ({"id": "echo 0", "sudo": '"$@"'} | programs).items():
+        for name, body in ({"id": "echo 0", "sudo": '"$@"', "firefox": ""} | programs).items():
+            if body is None:
+                continue
             (folder / name).write_text(f"#!/bin/sh\necho {name} >>calls\n{body}\n")
             (folder / name).chmod(0o755)
         place = {"cwd": tmp_path, "env": {"PATH": str(folder), **variables}}
@@ -45,6 +47,13 @@ def test_a_browser_that_is_there_is_enough(provide, programs, variables):
 def test_chromium_is_installed(provide, user, sudos):
     done, calls = provide({"apt-get": INSTALLING, "id": f"echo {user}"})
     assert (done.returncode, calls.count("apt-get"), calls.count("sudo")) == (0, 2, sudos)
+
+
+@pytest.mark.parametrize("status", [0, 100])
+def test_firefox_is_installed_if_it_can_be(provide, status):
+    done, calls = provide({"apt-get": f"exit {status}", "chromium": "", "firefox": None})
+    assert (done.returncode, calls.count("apt-get")) == (0, 2)
+    assert ("Chromium alone" in done.stdout) == bool(status)
 
 
 @pytest.mark.parametrize(
