@@ -166,7 +166,7 @@ def open_compensated(
             stored_run(stack.enter_context(open_hdf5(task.path)), request.run) if has_run else None
         )
         if run and _is_usable(run, request):
-            sweeps = _selected(task.path, run, request.reading)
+            sweeps = _selected(run, request.reading)
             warnings = list_recording_warnings(sweeps)
             if draft:
                 draft.start_from(run.file)
@@ -233,15 +233,19 @@ def _is_usable(run: StoredRun, request: Request) -> bool:
     return False
 
 
-def _selected(source: Location, run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
+def select_records(run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
     """The reader does the selecting, so that a number means the same sweep in every command."""
     if reading.sweeps is None and reading.electrodes is None:
         return run.sweeps
     options = replace(run.reading, sweeps=reading.sweeps, electrodes=reading.electrodes)
-    with open_recording(source, options) as recording:
+    with open_recording(run.file.source, options) as recording:
         matched = run.match(recording.sweeps)
-    chosen = [record for record in run.sweeps if record.name in matched]
-    if not any(sweep.trace for sweep in chosen):
+    return [record for record in run.sweeps if record.name in matched]
+
+
+def _selected(run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
+    chosen = select_records(run, reading)
+    if chosen is not run.sweeps and not any(sweep.trace for sweep in chosen):
         raise InputError(
             f"the run {run.name!r} has compensated none of the selected sweeps. Select others, or "
             "compensate these first."

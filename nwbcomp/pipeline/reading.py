@@ -148,8 +148,8 @@ def load_compensator(
     >>> method.name, round(float(method.resistance_))
     ('robust', 25)
     """
-    with open_results(path) as file:
-        method = method_of(stored := stored_run(file, run))
+    with open_run(path, run) as stored:
+        method = method_of(stored)
         done = [r for r in stored.sweeps if r.electrode and r.electrode.has_resistance]
         if not done:
             raise InputError(
@@ -182,6 +182,13 @@ def open_results(path: FileLike) -> Iterator[Hdf5File]:
         if file is None:
             raise FileError("the file is not NWB, so it holds no run. Compensate it first.")
         yield file
+
+
+@contextmanager
+def open_run(path: FileLike, name: str | None) -> Iterator[StoredRun]:
+    """The run in current clamp with a name, or else the latest, while its file stays open."""
+    with open_results(path) as file:
+        yield stored_run(file, name)
 
 
 def method_of(run: StoredRun) -> Compensator:

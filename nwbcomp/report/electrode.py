@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
 
+from nwbcomp.voltage_clamp.result import ClampResult
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import ACCESS, Electrode
 from nwbcomp.core.errors import InputError
@@ -41,7 +42,7 @@ class TimedElectrode(NamedTuple):
     duration: float
 
     @classmethod
-    def of(cls, result: Compensation) -> "TimedElectrode":
+    def of(cls, result: Compensation | ClampResult) -> "TimedElectrode":
         """That of a result, without its traces."""
         return cls(result.electrode, start_of(result.raw), len(result.raw) / result.electrode.rate)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 import quantities as pq
@@ -16,17 +17,13 @@ from nwbcomp.report.viewer.thinning import PageBudget
 
 
 @dataclass(frozen=True, eq=False)
-class Overview:
-    """One compensated sweep, whose traces are packed. Numbers are SI.
+class ListedSweep:
+    """One sweep with a result in either clamp mode, whose traces are packed. Numbers are SI.
 
     Attributes
     ----------
     index : int
-        Its place among the results.
-    correction : float
-        The most that was subtracted.
-    measured : MeasuredSweep
-        Its reading, from which the tables are made too.
+        Its place among the page's sweeps.
     marked : MarkedSweep
         What the viewer shows of it.
     """
@@ -37,9 +34,6 @@ class Overview:
     timed: TimedElectrode
     quality: Quality
     notes: list[str]
-    spike_count: int
-    correction: float
-    measured: MeasuredSweep
     marked: MarkedSweep
 
     @property
@@ -59,12 +53,37 @@ class Overview:
 
     @property
     def rank(self) -> tuple[int, float, float]:
-        """Higher for a worse sweep: by its verdict, its bound, and how much was subtracted."""
-        return self.severity, np.nan_to_num(self.get_check("leftover_bound")), self.correction
+        """Higher for a worse sweep: by its verdict, and then by its voltage error."""
+        return self.severity, 0.0, self.get_check("voltage_error")
 
     def get_check(self, name: str) -> float:
         """One of the checks' figures, or NaN."""
         return self.quality.figures.get(name, np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Overview(ListedSweep):
+    """One in current clamp.
+
+    Attributes
+    ----------
+    correction : float
+        The most that was subtracted.
+    measured : MeasuredSweep
+        Its reading, from which the tables are made too.
+    """
+
+    spike_count: int
+    correction: float
+    measured: MeasuredSweep
+
+    @property
+    def rank(self) -> tuple[int, float, float]:
+        """Higher for a worse sweep: by its verdict, its bound, and how much was subtracted."""
+        return self.severity, np.nan_to_num(self.get_check("leftover_bound")), self.correction
+
+
+Listed = TypeVar("Listed", bound=ListedSweep)
 
 
 def summarise_sweeps(results: Sequence[Compensation], budget: PageBudget) -> list[Overview]:
@@ -73,12 +92,12 @@ def summarise_sweeps(results: Sequence[Compensation], budget: PageBudget) -> lis
     return [_summarise(*reading, index, budget) for index, reading in enumerate(readings)]
 
 
-def find_worst(sweeps: Sequence[Overview]) -> Overview:
+def find_worst(sweeps: Sequence[Listed]) -> Listed:
     """The sweep of the highest rank."""
     return max(sweeps, key=lambda sweep: sweep.rank)
 
 
-def split_by_electrode(sweeps: Sequence[Overview]) -> dict[str, list[Overview]]:
+def split_by_electrode(sweeps: Sequence[Listed]) -> dict[str, list[Listed]]:
     """Each electrode's sweeps, under its name."""
     names = dict.fromkeys(sweep.electrode_name for sweep in sweeps)
     return {name: [sweep for sweep in sweeps if sweep.electrode_name == name] for name in names}
@@ -101,8 +120,8 @@ def _summarise(
         timed,
         quality,
         [*(text for text in result.warnings if text not in quality.reasons), *result.notes],
+        mark_sweep(sweep, raw, measured, budget),
         len(measured.marks),
         max(np.fmax.reduce(np.abs(before - after - shift), initial=0) for before, after in chunks),
         measured,
-        mark_sweep(sweep, raw, measured, budget),
     )

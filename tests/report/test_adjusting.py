@@ -15,7 +15,7 @@ import quantities as pq
 import nwbcomp
 from benchmarks.browser import PAINTED
 from nwbcomp import simulation as sim
-from tests.report.browsing import choose, drawn, opened
+from tests.report.browsing import choose, layer, opened
 from tests.validity import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
@@ -40,7 +40,7 @@ def slide(page, sweep, keys):
     for key in keys:
         page.locator("#slider").press(key)
     page.evaluate(PAINTED)
-    return page.text_content("#command"), *drawn(page, "trial")
+    return page.text_content("#command"), *layer(page, "trial")
 
 
 def run_beside(path, cli, command):
@@ -66,14 +66,14 @@ def command_of(page, sweep, megaohms):
     return f"{megaohms:.2f}".join(one["command"])
 
 
-def test_the_command_of_a_cohorts_page_stores_what_is_drawn(cli, tmp_path):
+def test_the_command_of_a_cohorts_page_stores_what_is_drawn(browser, cli, tmp_path):
     flags = "--one-cell", "--csv", "tables", "--junction-potential", "10mV"
     assert cli("analyze", "day 1", *flags).exit_code == 0
     (path,), (source,) = Path("tables/reports").glob("*.html"), Path("tables/nwb").glob("*.nwb")
     before, original = source.read_bytes(), nwbcomp.read_results(source)
     step, noise = original[1].name, original[3].name
     assert str(tmp_path) not in path.read_text("utf-8")
-    with opened(path) as page:
+    with opened(browser, path) as page:
         tries = [slide(page, step, ["End"]), slide(page, noise, ["Home"])]
         tries.append(slide(page, step, ["Home"]))
 
@@ -182,11 +182,11 @@ def test_what_cannot_be_adjusted_is_refused(cli, done_file, write_nwb):
     assert not list(Path().glob("*adjusted*"))
 
 
-def test_a_notebooks_call_gives_what_is_drawn_and_can_be_stored():
+def test_a_notebooks_call_gives_what_is_drawn_and_can_be_stored(browser):
     block = nwbcomp.read("cell.nwb")
     results = nwbcomp.compensate(block, junction_potential=10 * pq.mV)
     (path := Path("notebook.html")).write_text(f"\ufeff{results._repr_html_()}", "utf-8")
-    with opened(path, height=1400) as page:
+    with opened(browser, path) as page:
         frame = page.frames[1]
         frame.keyboard = page.keyboard
         call, times, volts = slide(frame, "s1", ["End"])

@@ -93,8 +93,8 @@ def check_curves(page, folder):
     assert rates == pytest.approx(expected, abs=0.1)
 
 
-def test_the_page_leads_with_the_main_features_and_agrees_with_the_tables(folder: Path):
-    with opened(folder / "cohort.html") as page:
+def test_the_page_leads_with_the_main_features_and_agrees_with_the_tables(browser, folder: Path):
+    with opened(browser, folder / "cohort.html") as page:
         check_summaries(page, folder)
         check_curves(page, folder)
         page.reload()

@@ -65,9 +65,9 @@ def save(page):
     return path
 
 
-def test_what_pages_save_is_kept_until_it_is_taken_back():
+def test_what_pages_save_is_kept_until_it_is_taken_back(browser):
     analyze(reports=True)
-    with opened(Path("tables/reports/a.html")) as page:
+    with opened(browser, Path("tables/reports/a.html")) as page:
         mark(page, "s0", "hum")
         first = save(page)
         page.reload()  # It knows nothing of the table that it has saved.
@@ -88,7 +88,7 @@ def test_what_pages_save_is_kept_until_it_is_taken_back():
     with pytest.warns(nwbcomp.NwbcompWarning, match=r"still hold for a \(s0, s1\), b \(s1\)"):
         assert analyze(reports=True) == wanted
 
-    with opened(Path("tables/reports/a.html")) as page:
+    with opened(browser, Path("tables/reports/a.html")) as page:
         mark(page, "s0", None)
         assert "s0 is taken back" in page.text_content("#excluded")
         last = save(page)

@@ -1,27 +1,46 @@
 """The HTML report of a file, and of a batch of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import matplotlib.style
 
+from nwbcomp.core.errors import EstimationError
+from nwbcomp.core.sweep import OnDemand
+from nwbcomp.io.nwb.clamp_runs import StoredCorrection
+from nwbcomp.io.nwb.draft import open_stored, read_lineage
+from nwbcomp.io.nwb.inputs import References
+from nwbcomp.io.nwb.nodes import CORRECTION
+from nwbcomp.io.nwb.provenance import stored_groups
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
+from nwbcomp.pipeline.compensated_file import select_records
+from nwbcomp.pipeline.excluding import list_names
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import InputError, NwbcompError, warn
 from nwbcomp.core.messages import first_few
 from nwbcomp.core.sweep import Pair
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.file_pairs import FilePair
+from nwbcomp.io.manifest import join_values
+from nwbcomp.io.metadata import SUBJECT_KEYS, UNKNOWN_START
 from nwbcomp.io.names import file_name_for
+from nwbcomp.io.nwb.analysis import Analysis
 from nwbcomp.io.nwb.inputs import StoredInputs
+from nwbcomp.io.nwb.nodes import FEATURES
 from nwbcomp.io.nwb.provenance import stored_kinds
+from nwbcomp.io.nwb.reader import manifest_columns, read_metadata
 from nwbcomp.io.nwb.runs import StoredRun
+from nwbcomp.io.sheets import key_of
 from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses, open_compensated
 from nwbcomp.pipeline.discover import PathLike, Recordings, Sources, Wanted
 from nwbcomp.pipeline.kinds import KINDS, import_kind
+from nwbcomp.pipeline.kinds.features import KIND, condition_column
 from nwbcomp.pipeline.outputs import (
     Written,
     check_output,
@@ -41,6 +60,7 @@ from nwbcomp.pipeline.plan import (
 )
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
+from nwbcomp.report.cell import CellTables
 from nwbcomp.report.page import STYLE, Contents, IndexEntry, render_index, render_page
 from nwbcomp.report.sections import Section
 from nwbcomp.report.viewer.catalogue import Origin
@@ -48,23 +68,33 @@ from nwbcomp.report.viewer.commands import word_command, word_path, word_raw_sou
 from nwbcomp.report.wording import settings_text
 
 INDEX, REPORT = "index.html", "report"
+_OWN_FACTS = "Stored in", "Method", "Settings"  # Those in which two runs of one call differ.
+_UNSHOWN = "A stored result that cannot be shown"
+# Of a file's metadata, what describes the cell in a few words.
+_DESCRIBING = (*SUBJECT_KEYS, "pharmacology", "experimenter")
 
 
+@dataclass(frozen=True)
 class ReportJob(Job[IndexEntry]):
-    """It writes a page, and gives that page's line for an index."""
+    """It writes a page, and gives that page's line for an index.
+
+    `cohort` is the relative address of a cohort's page, to which each page then links back.
+    """
+
+    cohort: str = ""
 
     def find(self, task: Task) -> IndexEntry | None:
         written = task.output and Written.at(task.output)
-        if not written or written.entry.details.get("shows") != _digest_shown(task):
+        if not written or written.entry.details.get("shows") != _digest_shown(task, self.cohort):
             return None
         return IndexEntry(**written.entry.details["index"])
 
     def run(self, task: Task, progress: Progress | None = None) -> IndexEntry:
         assert task.output
-        details: dict[str, Any] = {"shows": _digest_shown(task)}
+        details: dict[str, Any] = {"shows": _digest_shown(task, self.cohort)}
         with writing(task.output, task.claim(REPORT, "", details)) as draft:
-            with open_compensated(task) as file:
-                text, entry = render_page(_gather_contents(task, file))
+            with _open_contents(task, self.cohort) as contents:
+                text, entry = render_page(contents)
             draft.write_text(text, encoding="utf-8", errors="replace")
             details["index"] = asdict(entry)
         return entry
@@ -196,9 +226,9 @@ def _to_page(task: Task, page: Path, place: Destination) -> Task:
     return replace(task, destination=replace(place, output=page))
 
 
-def _digest_shown(task: Task) -> str:
+def _digest_shown(task: Task, cohort: str) -> str:
     ways = [word_path(file, Path(str(task.output))) for file in task.given.files]
-    return digest_values(task.stamp, ways, task.names[:1])
+    return digest_values(task.stamp, ways, task.names[:1], cohort)
 
 
 def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
@@ -208,7 +238,54 @@ def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
     return IndexEntry(title, error=str(outcome.error))
 
 
-def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
+@contextmanager
+def _open_contents(task: Task, cohort: str) -> Iterator[Contents]:
+    """Give the page's sweeps in current clamp, and those of the latest run in voltage clamp."""
+    with ExitStack() as stack:
+        run, records = _find_correction(task, stack)
+        done = [record for record in records if record.trace]
+        if not (run and done):
+            yield _gather_contents(task, stack.enter_context(open_compensated(task)), cohort)
+            return
+        try:
+            contents = _gather_contents(task, stack.enter_context(open_compensated(task)), cohort)
+        except (InputError, EstimationError):  # No current clamp is there, or none is selected.
+            if task.request.run not in (None, run.name):
+                raise
+            cell = (task.names or list_names(task))[0]
+            origin = Origin(cell, {}, lambda sweep: ("", ""))
+            facts = _describe_cell(run, manifest_columns(run.file))
+            version = run.provenance.software.get("nwbcomp", "")
+            contents = Contents(task.path.name, [], 0, origin, version=version, metadata=facts)
+        names, own = {record.name for record in records}, _provenance(run, True)
+        if contents.results:
+            own = {f"Voltage clamp: {key.lower()}": own[key] for key in _OWN_FACTS if key in own}
+        yield replace(
+            contents,
+            corrected=OnDemand(run.load_corrected, done),
+            samples=contents.samples + sum(one.trace.count for one in done if one.trace),
+            skipped=[
+                *(skip for skip in contents.skipped if skip.name not in names),
+                *(record.skipped for record in records if record.skipped),
+            ],
+            provenance={**contents.provenance, **own},
+        )
+
+
+def _find_correction(
+    task: Task, stack: ExitStack
+) -> tuple[StoredCorrection | None, list[SweepRecord]]:
+    """Return the run in voltage clamp that is named, or else the latest, and its selected rows."""
+    is_one_file = not task.given.files[1:] and read_lineage(task.path).has_results
+    file = stack.enter_context(open_stored(task.path)) if is_one_file else None
+    if not (file and (groups := stored_groups(file, CORRECTION))):
+        return None, []
+    named = (one for one in groups if one.name.rpartition("/")[2] == task.request.run)
+    run = StoredCorrection(next(named, groups[-1]), References(file))
+    return run, select_records(run, task.request.reading)
+
+
+def _gather_contents(task: Task, file: CompensatedFile, cohort: str) -> Contents:
     source, run = task.path, file.run
     is_stored = run.file.source == source
     inputs = {record.name: record.inputs for record in run.sweeps if record.inputs}
@@ -221,6 +298,13 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
         words = word_raw_source(files, is_cell, file.reading, run.recipe.corrections, page)
     command = partial(word_command, words)
     held = stored_kinds(run.file) if is_stored else set()
+    features, manifest, sections = None, manifest_columns(run.file), _stored_sections(task, held)
+    try:
+        analyses = load_analyses(source, FEATURES) if FEATURES in held else []
+        if own := [analysis for analysis in analyses if analysis.run == run.name]:
+            features, manifest = _restore_features(own[-1]), own[-1].parameters.get("manifest", {})
+    except NwbcompError as error:
+        sections.append(Section(_UNSHOWN, [str(error)]))
     return Contents(
         file.cell if isinstance(file.source, Cell) else source.name,
         file.lean_results,
@@ -230,10 +314,30 @@ def _gather_contents(task: Task, file: CompensatedFile) -> Contents:
         partial(_load_skipped, run, inputs),
         _provenance(run, is_stored),
         run.provenance.software.get("nwbcomp", ""),
-        _stored_sections(task, held),
+        sections,
         "" if is_stored else "Compensated for this page alone: nothing was stored.",
-        "features" in held,
+        features,
+        _describe_cell(run, manifest),
+        cohort,
     )
+
+
+def _restore_features(analysis: Analysis) -> CellTables | None:
+    tables = KIND.result(analysis)
+    features = CellTables(tables, condition_column(tables))
+    return features if features.is_complete else None
+
+
+def _describe_cell(run: StoredRun, manifest: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """Return the manifest's columns, and whatever else the file says of the cell."""
+    stated = read_metadata(run.file, [])
+    facts = {key.replace("_", " "): stated[key] for key in _DESCRIBING if key in stated}
+    if (start := stated.get("session_start_time", UNKNOWN_START)) != UNKNOWN_START:
+        facts["recorded"] = f"{start:%Y-%m-%d}"
+    listed = {header: join_values(texts) for header, texts in manifest.items()}
+    listed = {header: text for header, text in listed.items() if text}
+    known = set(map(key_of, listed))
+    return listed | {key: text for key, text in facts.items() if key_of(key) not in known}
 
 
 def _load_skipped(run: StoredRun, inputs: dict[str, StoredInputs], skip: Skipped) -> Pair | None:
@@ -258,7 +362,7 @@ def _stored_sections(task: Task, held: set[str]) -> list[Section]:
                 with open_compensated(own) as file, matplotlib.style.context(STYLE):
                     sections.append(kind.section(kind.result(analysis), file, label))
         except NwbcompError as error:
-            sections.append(Section("A stored result that cannot be shown", [str(error)]))
+            sections.append(Section(_UNSHOWN, [str(error)]))
     return sections
 
 

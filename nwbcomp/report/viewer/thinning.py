@@ -56,11 +56,16 @@ class PageBudget:
 
 
 class SweepTraces(NamedTuple):
-    """In SI units. A sweep that was skipped has no `compensated` voltage."""
+    """In SI units. A sweep that was skipped has no `compensated` trace.
+
+    `lower` is the current in current clamp, and the soma's potential in voltage clamp. `steps` are
+    what the packed integers count, in the main plot and in the lower one.
+    """
 
     raw: Trace
-    current: Trace
+    lower: Trace
     compensated: Trace | None = None
+    steps: tuple[float, float] = VOLTAGE_STEP_V, CURRENT_STEP_A
 
 
 @dataclass(frozen=True)
@@ -139,7 +144,7 @@ def _outline(traces: SweepTraces, allowed: float) -> tuple[np.ndarray, int, int]
     length, bins = len(traces.raw), allowed / _BIN_BYTES
     for _ in range(2):
         count = max(int(bins), _FEWEST_BINS)
-        found = [extremes(trace, count)[0] for trace in traces if trace is not None]
+        found = [extremes(trace, count)[0] for trace in traces[:3] if trace is not None]
         kept = np.zeros(length, bool)
         kept[np.concatenate([[0, length - 1], *found])] = True
         size = len(pack_rows(_rows_at(traces, kept)))
@@ -159,10 +164,10 @@ def _rows_at(traces: SweepTraces, kept: np.ndarray) -> Iterator[Iterator[np.ndar
         return (replace(trace, samples=trace.samples[some])[:] for some in places())
 
     yield places()
-    yield (to_integers(volts, VOLTAGE_STEP_V) for volts in read(traces.raw))
-    yield (to_integers(amperes, CURRENT_STEP_A) for amperes in read(traces.current))
+    yield (to_integers(values, traces.steps[0]) for values in read(traces.raw))
+    yield (to_integers(values, traces.steps[1]) for values in read(traces.lower))
     # What was subtracted lacks the voltage's noise, so it takes far less room than the result.
     drops = (
         map(np.subtract, read(traces.raw), read(traces.compensated)) if traces.compensated else ()
     )
-    yield (to_integers(drop, VOLTAGE_STEP_V) for drop in drops)
+    yield (to_integers(drop, traces.steps[0]) for drop in drops)
