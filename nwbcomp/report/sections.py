@@ -56,8 +56,12 @@ class Picture:
     @classmethod
     def of(cls, figure: "Figure", caption: str) -> "Picture":
         """A figure as a picture."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg  # The terminal does without.
+
         buffer = io.BytesIO()
-        figure.savefig(buffer, format="webp", dpi=_DOTS_PER_INCH, pil_kwargs=dict(_LOSSLESS))
+        figure.set_dpi(_DOTS_PER_INCH)
+        # savefig would draw the figure twice.
+        FigureCanvasAgg(figure).print_webp(buffer, pil_kwargs=dict(_LOSSLESS))
         return cls(base64.b64encode(buffer.getvalue()).decode("ascii"), caption)
 
 

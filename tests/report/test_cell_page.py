@@ -155,7 +155,7 @@ def test_excluded_sweeps_are_marked_and_count_for_nothing(page, cohort):
     assert "excluded a further 1 sweep" in text(page, "blockquote")
     assert texts(page, "#rows .excluded") == texts(page, "#rows tr")[7:8]
     assert text(page, "#rows .excluded").endswith("excluded")
-    assert text(page, "main tr.excluded").startswith(EXCLUDED)
+    assert page.evaluate("document.querySelector('main tr.excluded a').textContent") == EXCLUDED
     assert layer(page, "excluded")[0] == pytest.approx([35.3])
 
 

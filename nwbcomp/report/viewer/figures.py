@@ -20,6 +20,8 @@ LEGEND = {
     "spike": ("▼", CURRENT),
     "threshold": ("◆", _AMBER),
     "step": ("█", _STEP_EDGE),
+    "cursor 1": ("╏", "#7b3294"),
+    "cursor 2": ("┋", "#007a5a"),
     "good": ("●", COMPENSATED),
     "doubtful": ("▲", _AMBER),
     "bad": ("✖", ACCENT),
@@ -29,7 +31,6 @@ LEGEND = {
     "before the bridge": ("━", RAW),
     "jump": ("┊", ACCENT),
 }
-_CURSOR = "#7b3294"
 _LEFT_BORDER_PX = 76  # Room for any tick's label, so that the plots' time axes stay aligned.
 
 
@@ -50,12 +51,9 @@ def _build_traces() -> Any:
     # As overlays, the cursors move without the traces being drawn again.
     upright = {"dimension": "height", "level": "overlay"}
     cursors = [models.Span(name="pointer", line_alpha=0.4, **upright)]
-    for number in "12":  # Bokeh can drag only what it has drawn, so they wait out of sight.
-        look = {"line_color": _CURSOR, "line_width": 1.5, "line_dash": "dashed"}
-        cursors.append(models.Span(name=f"cursor {number}", location=-1e9, **look, **upright))
-        place = {"x": 0, "y": 4, "x_offset": 4, "y_units": "screen", "level": "overlay"}
-        text = {"text": number, "text_color": _CURSOR, "text_font_size": "13px"}
-        main.add_layout(models.Label(name=f"label {number}", visible=False, **place, **text))
+    for name, dash in (("cursor 1", "dashed"), ("cursor 2", "dotted")):
+        look = {"line_color": LEGEND[name][1], "line_width": 2, "line_dash": dash}
+        cursors.append(models.Span(name=name, visible=False, **look, **upright))
     for plot in (main, lower):
         window = models.VStrip(fill_color=_STEP, line_color=_STEP_EDGE)
         _add(plot, f"{plot.name} steps", window, "x0", "x1")
@@ -117,14 +115,14 @@ def _new_plot(name: str, times: Any, ticks: int) -> Any:
         outline_line_color=None,
         lod_threshold=None,  # Bokeh's own thinning would drop spikes while panning.
     )
-    for dimension, (side, count) in enumerate((("below", 6), ("left", ticks))):
+    for side, count in (("below", 5), ("left", ticks)):
         axis = models.LinearAxis(
             axis_label_text_font_style="normal",
             ticker=models.BasicTicker(desired_num_ticks=count, num_minor_ticks=0),
             formatter=models.BasicTickFormatter(use_scientific=False),
         )
         plot.add_layout(axis, side)
-        plot.add_layout(models.Grid(dimension=dimension, axis=axis, grid_line_color="#00000010"))
+    plot.add_layout(models.Grid(dimension=1, axis=plot.left[0], grid_line_color="#00000010"))
     return plot
 
 

@@ -77,3 +77,12 @@ export function describePlot(name) {
     })),
   };
 }
+
+/** Put a line that can be dragged at a `location`, or hide it if that is null. */
+export function showSpan(name, location) {
+  const span = model(name), visible = location !== null;
+  if (visible === span.visible) return span.setv({ location });
+  span.setv({ location, visible, editable: false });
+  // Bokeh fails if the mouse moves before it has first drawn an editable line.
+  globalThis.requestAnimationFrame(() => setTimeout(() => span.editable = span.visible));
+}

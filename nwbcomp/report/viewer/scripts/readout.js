@@ -2,11 +2,10 @@
 
 import { isOn, shown, timeUnit } from "./display.js";
 import { byId, element, format } from "./page.js";
-import { model, onPlot, onRange, onValue, PLOTS } from "./plots.js";
+import { model, onPlot, onRange, onValue, PLOTS, showSpan } from "./plots.js";
 import { countBelow, errorAt } from "./traces.js";
 
-const OUT_OF_SIGHT_S = -1e9;
-// All three are times, since sweeps differ in their sampling rates.
+// The pointer and the cursors are times, since sweeps differ in their sampling rates.
 let pointer = null, cursors = [null, null];
 let beforeTap = cursors, isPlacing = false, cells = null;
 
@@ -68,24 +67,22 @@ export function showReadout() {
     // One resistance is behind both errors, so their difference is the error of the difference.
     const change = name === "±2 errors" ? errorOfChange(places, values) : values[2] - values[1];
     const texts = [...values, change].map((value) => format(value, digits));
-    [`${name} (${unit})`, ...texts].forEach((text, k) => {
-      if (cells[row][k].textContent !== text) cells[row][k].textContent = text;
-    });
+    [`${name} (${unit})`, ...texts].forEach((text, k) => write(cells[row][k], text));
   });
   isPlacing = true;
   model("pointer").location = times[0];
   for (const k of [1, 2]) {
     const isAway = times[k] !== null && !isInView(times[k]);
-    model(`cursor ${k}`).setv({
-      location: times[k] ?? OUT_OF_SIGHT_S,
-      editable: times[k] !== null,
-    });
-    model(`label ${k}`).setv({ x: times[k] ?? 0, visible: isInView(times[k]) });
+    showSpan(`cursor ${k}`, times[k]);
     for (const row of cells) row[k + 1].classList.toggle("away", isAway);
-    const side = times[k] < model("time").start ? `‹ ${k}` : `${k} ›`;
-    byId("readout").rows[0].cells[k + 1].textContent = isAway ? side : k;
+    write(byId(`side-${k}`), isAway ? times[k] < model("time").start ? "←" : "→" : "");
   }
   isPlacing = false;
+}
+
+/** Only what has changed is written, since the browser lays out again whatever is. */
+function write(node, text) {
+  if (node.textContent !== text) node.textContent = text;
 }
 
 function errorOfChange([, first, second], [, ...errors]) {
