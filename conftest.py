@@ -23,7 +23,7 @@ SLOW_MODULES = re.compile(
     r"test_(docs|examples|viewer|cell_page|adjusting|saved_exclusions|cohort_page)\.py"
     r"|test_(containers|spike_tables|fit|fitting|pathless|remote)\.py"
     r"|pipeline/test_(analyses|batch|blocks|cells|files|injected|reruns|safety|verdicts)\.py"
-    r"|voltage_clamp/test_|pipeline/test_clamp_files"
+    r"|voltage_clamp/test_|test_clamp_(files|page)"
 )
 
 

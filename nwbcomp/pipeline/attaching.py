@@ -95,7 +95,7 @@ def _checked(results: Any) -> list[Result]:
     done = list(results) if isinstance(results, Iterable) else [results]
     if any(isinstance(result, ClampResult) for result in done):
         raise InputError(
-            "these results are of voltage clamp, and only current clamp can be added to an NWBFile. "
+            "these results are of voltage clamp, which cannot be added to an NWBFile in memory. "
             "Call nwbcomp.compensate_file(nwbfile, output, voltage_clamp=True)."
         )
     if not done or not all(isinstance(result, Result) for result in done):

@@ -42,7 +42,10 @@ def list_corrected(
             result.electrode_name or "",
             TimedElectrode.of(result),
             result.quality,
-            [*(text for text in result.warnings if text not in result.quality.reasons), *result.notes],
+            [
+                *(text for text in result.warnings if text not in result.quality.reasons),
+                *result.notes,
+            ],
             _mark(result, budget),
         )
         for index, result in enumerate(results, first)
@@ -50,7 +53,7 @@ def list_corrected(
 
 
 def find_clamp_families(sweeps: Sequence[ListedSweep], first: int) -> list[Member]:
-    """Return each sweep's family: those of one electrode, file and length, numbered from `first`."""
+    """Return each sweep's family, from the number `first`: by electrode, file and length."""
     keys = [(one.electrode_name, file_of(one.name), one.marked.length) for one in sweeps]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys), first)}
     return [Member(numbers[key], ProtocolName.OTHER, np.nan) for key in keys]

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.ticker import MaxNLocator
 
-from nwbcomp.voltage_clamp.result import ClampResult
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.electrode import ACCESS, Electrode
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Compensation, Recipe
 from nwbcomp.core.trace import start_of
 from nwbcomp.report.style import ACCENT, COMPENSATED, CURRENT, RAW, add_legend, axes_or_new
+from nwbcomp.voltage_clamp.result import ClampResult
 
 # A sweep that fills less of the axis than this would hardly show, and its band not at all.
 _SLIVER_SHARE = 0.002

@@ -8,8 +8,6 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 
-from nwbcomp.report.clamp import build_clamp_section, find_clamp_families, list_corrected
-from nwbcomp.voltage_clamp.result import ClampResult
 from nwbcomp.analysis.criteria import Criteria
 from nwbcomp.analysis.quality import VERDICTS
 from nwbcomp.analysis.tables import SweepContext, join_sweeps
@@ -20,9 +18,16 @@ from nwbcomp.core.trace import free_garbage
 from nwbcomp.core.version import __version__
 from nwbcomp.report import wording
 from nwbcomp.report.cell import CellTables
+from nwbcomp.report.clamp import build_clamp_section, find_clamp_families, list_corrected
 from nwbcomp.report.families import find_families
 from nwbcomp.report.names import shorten_names
-from nwbcomp.report.overview import ListedSweep, Overview, find_worst, split_by_electrode, summarise_sweeps
+from nwbcomp.report.overview import (
+    ListedSweep,
+    Overview,
+    find_worst,
+    split_by_electrode,
+    summarise_sweeps,
+)
 from nwbcomp.report.panels import build_electrode_sections
 from nwbcomp.report.sections import Section
 from nwbcomp.report.templating import load_template
@@ -33,6 +38,7 @@ from nwbcomp.report.viewer.commands import word_call
 from nwbcomp.report.viewer.figures import LEGEND
 from nwbcomp.report.viewer.marks import mark_skipped
 from nwbcomp.report.viewer.thinning import PageBudget
+from nwbcomp.voltage_clamp.result import ClampResult
 
 #: The Matplotlib style of a page's pictures, whatever the user's own is.
 STYLE: list[Any] = ["default", {"font.size": 9, "axes.titlesize": 10, "axes.linewidth": 0.7}]

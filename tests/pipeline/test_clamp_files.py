@@ -256,6 +256,6 @@ def test_what_needs_current_clamp_says_so(outputs):
     with pytest.raises(nwbcomp.EstimationError, match="voltage clamp"):
         nwbcomp.analyze_file(outputs["alone"])
     assert nwbcomp.analyze_file(outputs["both"]).sweeps["sweep"].tolist() == ["c0"]
-    with pynwb.NWBHDF5IO(outputs["alone"]) as reader:
-        with pytest.raises(nwbcomp.InputError, match="voltage_clamp=True"):
-            nwbcomp.add_to_nwbfile(reader.read(), nwbcomp.read_results(outputs["alone"]))
+    results, refused = nwbcomp.read_results(outputs["alone"]), "voltage_clamp=True"
+    with pynwb.NWBHDF5IO(outputs["alone"]) as io, pytest.raises(nwbcomp.InputError, match=refused):
+        nwbcomp.add_to_nwbfile(io.read(), results)

@@ -1,7 +1,8 @@
 """The HTML report of a file, and of a batch of them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -9,36 +10,33 @@ from typing import Any
 
 import matplotlib.style
 
-from nwbcomp.core.errors import EstimationError
-from nwbcomp.core.sweep import OnDemand
-from nwbcomp.io.nwb.clamp_runs import StoredCorrection
-from nwbcomp.io.nwb.draft import open_stored, read_lineage
-from nwbcomp.io.nwb.inputs import References
-from nwbcomp.io.nwb.nodes import CORRECTION
-from nwbcomp.io.nwb.provenance import stored_groups
-from nwbcomp.io.nwb.sweeps_table import SweepRecord
-from nwbcomp.pipeline.compensated_file import select_records
-from nwbcomp.pipeline.excluding import list_names
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from nwbcomp.core.electrode import Skipped
-from nwbcomp.core.errors import InputError, NwbcompError, warn
+from nwbcomp.core.errors import EstimationError, InputError, NwbcompError, warn
 from nwbcomp.core.messages import first_few
-from nwbcomp.core.sweep import Pair
+from nwbcomp.core.sweep import OnDemand, Pair
 from nwbcomp.io.cell import Cell
 from nwbcomp.io.formats.file_pairs import FilePair
 from nwbcomp.io.manifest import join_values
 from nwbcomp.io.metadata import SUBJECT_KEYS, UNKNOWN_START
 from nwbcomp.io.names import file_name_for
 from nwbcomp.io.nwb.analysis import Analysis
-from nwbcomp.io.nwb.inputs import StoredInputs
-from nwbcomp.io.nwb.nodes import FEATURES
-from nwbcomp.io.nwb.provenance import stored_kinds
+from nwbcomp.io.nwb.clamp_runs import StoredCorrection
+from nwbcomp.io.nwb.draft import open_stored, read_lineage
+from nwbcomp.io.nwb.inputs import References, StoredInputs
+from nwbcomp.io.nwb.nodes import CORRECTION, FEATURES
+from nwbcomp.io.nwb.provenance import stored_groups, stored_kinds
 from nwbcomp.io.nwb.reader import manifest_columns, read_metadata
 from nwbcomp.io.nwb.runs import StoredRun
+from nwbcomp.io.nwb.sweeps_table import SweepRecord
 from nwbcomp.io.sheets import key_of
-from nwbcomp.pipeline.compensated_file import CompensatedFile, load_analyses, open_compensated
+from nwbcomp.pipeline.compensated_file import (
+    CompensatedFile,
+    load_analyses,
+    open_compensated,
+    select_records,
+)
 from nwbcomp.pipeline.discover import PathLike, Recordings, Sources, Wanted
+from nwbcomp.pipeline.excluding import list_names
 from nwbcomp.pipeline.kinds import KINDS, import_kind
 from nwbcomp.pipeline.kinds.features import KIND, condition_column
 from nwbcomp.pipeline.outputs import (

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nwbcomp.report.clamp import VOLTAGE_CLAMP
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Recipe
+from nwbcomp.report.clamp import VOLTAGE_CLAMP
 from nwbcomp.report.electrode import find_corners, lay_out_resistance, tests_of, widen_resistances
 from nwbcomp.report.families import Member
 from nwbcomp.report.overview import ListedSweep, Overview, split_by_electrode
