@@ -15,7 +15,7 @@ import quantities as pq
 import nwbcomp
 from benchmarks.browser import PAINTED
 from nwbcomp import simulation as sim
-from tests.report.browsing import choose, drawn, opened
+from tests.report.opening import choose, drawn, opened
 from tests.validity import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")

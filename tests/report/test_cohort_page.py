@@ -10,7 +10,7 @@ import quantities as pq
 import nwbcomp
 from nwbcomp import simulation as sim
 from nwbcomp.report.cohort_charts import average_curves, lay_out_dots
-from tests.report.browsing import opened
+from tests.report.opening import opened
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
 

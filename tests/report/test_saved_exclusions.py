@@ -9,7 +9,7 @@ import pytest
 import quantities as pq
 
 import nwbcomp
-from tests.report.browsing import choose, opened
+from tests.report.opening import choose, opened
 from tests.tasks import open_run
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
