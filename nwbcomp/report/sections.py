@@ -120,4 +120,4 @@ def megaohms(value: float, error: float = math.nan, unit: str = "MΩ") -> str:
 
 def prose(text: object) -> str:
     """A message for the terminal, as a page spells it."""
-    return str(text).replace(" MOhm", "\N{NO-BREAK SPACE}MΩ")
+    return str(text).replace(" MOhm", "\N{NO-BREAK SPACE}MΩ").replace(" +- ", " ± ")

@@ -17,6 +17,7 @@ import quantities as pq
 import nwbcomp
 from nwbcomp.pipeline.compensated_file import load_analyses
 from nwbcomp.pipeline.kinds import import_kind
+from tests.voltage_clamp.rig import peak
 
 
 @pytest.fixture
@@ -137,3 +138,17 @@ def test_features_of_versions_3_and_4_have_one_units_table_after_another_analysi
         assert file["units/spike_times"][:] == pytest.approx(times)
         assert list(file["intervals"]) == ["current_steps"]
         assert "intracellular_units" not in file["processing/icephys"]
+
+
+def test_version_1_of_a_correction_of_voltage_clamp_from_a_url(unpacked, cli):
+    path = unpacked("1_voltage_clamp")
+    first, second = nwbcomp.read_results(path)
+    assert (peak(first.raw), peak(first.current)) == pytest.approx((-246.3, -424.2), abs=0.1)
+    assert float(second.resistance[0, 0]) == pytest.approx(15.7, abs=0.05)
+    assert float(second.quality.voltage_error) == pytest.approx(3.8, abs=0.05)
+    assert (second.quality.verdict, float(second.bandwidth)) == ("good", 1000)
+    assert [len(one.analogsignals) for one in nwbcomp.read(path).segments] == [4, 4]
+    assert cli("report", path).exit_code == 0
+    with h5py.File(path) as file:
+        origin = file["processing/icephys/series_resistance/provenance"].attrs["source_url"]
+    assert origin.endswith("/cell.nwb")

@@ -256,6 +256,8 @@ def _open_contents(task: Task, cohort: str) -> Iterator[Contents]:
             version = run.provenance.software.get("nwbcomp", "")
             contents = Contents(task.path.name, [], 0, origin, version=version, metadata=facts)
         names, own = {record.name for record in records}, _provenance(run, True)
+        if "Settings" in own:
+            own["Settings"] += " (in SI units)"
         if contents.results:
             own = {f"Voltage clamp: {key.lower()}": own[key] for key in _OWN_FACTS if key in own}
         yield replace(

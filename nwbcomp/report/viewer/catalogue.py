@@ -129,7 +129,8 @@ def _describe_sweep(sweep: ListedSweep, member: Member, origin: Origin) -> dict[
     bound, volts = sweep.get_check("error_bound"), sweep.get_check("voltage_error")
     errors = [f"peak within {bound:.0%}"] if np.isfinite(bound) else []
     errors.append(f"voltage error up to {volts * 1e3:.1f} mV")
-    return shared | {"kind": VOLTAGE_CLAMP, "steps": [], "remark": ", ".join(errors)}
+    own = {"kind": VOLTAGE_CLAMP, "stimulus": "V clamp", "steps": [], "remark": ", ".join(errors)}
+    return shared | own
 
 
 def _describe_current_clamp(sweep: Overview, member: Member, origin: Origin) -> dict[str, Any]:
