@@ -7,6 +7,7 @@ from itertools import takewhile
 # A sweep that came without a name is given this one, after that of its file if a cell has several.
 _NUMBERED = re.compile(r"(?:(.*)_)?sweep_(\d+)")
 _SAID = re.compile(r"(.*sweep) (\d+)")
+_LONGEST_WHOLE = 18  # Characters. The list of sweeps has room for about so many.
 _MOST_RUNS = 4  # A longer list would bury the warning that it introduces.
 
 
@@ -18,15 +19,21 @@ def file_of(name: str) -> str:
 def shorten_names(names: Sequence[str]) -> dict[str, str]:
     """Return a label for each name, without the words that all their files' names begin with.
 
+    A long name of any other form loses the words within it that all the names have.
+
     >>> list(shorten_names(["cell_0018_sweep_3", "cell_0019_sweep_0", "ramp"]).values())
     ['0018, sweep 3', '0019, sweep 0', 'ramp']
     """
     files = [file.split("_") for file in set(map(file_of, names)) if file]
     shared = len(list(takewhile(lambda words: len(set(words)) == 1, zip(*files, strict=False))))
 
+    inner = [{word for word in name.split("_")[1:-1] if not word.isdigit()} for name in names]
+    idle = set.intersection(*inner) if len(names) > 1 else set()
+
     def shorten(name: str) -> str:
         if not (match := _NUMBERED.fullmatch(name)):
-            return name
+            words = [word for word in name.split("_") if word not in idle]
+            return "_".join(words) if len(name) > _LONGEST_WHOLE else name
         file = "_".join(file_of(name).split("_")[shared:])
         return ", ".join(filter(None, [file, f"sweep {match[2]}"]))
 

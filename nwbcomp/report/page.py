@@ -116,7 +116,8 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
         ]
     free_garbage(contents.samples)
     failed = [cell for cell in cells if not cell.row["qc_passed"]]
-    entry = replace(shown["entry"], failure="; ".join(cell.row["qc_reasons"] for cell in failed))
+    reasons = dict.fromkeys(cell.row["qc_reasons"] for cell in failed)
+    entry = replace(shown["entry"], failure="; ".join(reasons))
     methods, citations = wording.word_methods(
         recipe, contents.version, used, entry.skipped, shown["excluded"]
     )

@@ -33,6 +33,11 @@ def test_names_stay_whole_if_their_labels_would_be_alike():
     assert list(shorten_names(names).values()) == names
 
 
+def test_long_names_lose_what_they_all_have_within():
+    names = ["1_1_1_Long protocol_amp1", "1_2_1_Long protocol_amp1"]
+    assert list(shorten_names(names).values()) == ["1_1_1_amp1", "1_2_1_amp1"]
+
+
 def test_a_family_has_one_timing_and_holding_and_its_size_is_of_the_step_that_varies():
     def record(size, holding=0, stop=5000):
         current = sim.step(0.6 * pq.s, amplitude=0 * pq.pA, rate=10 * pq.kHz)

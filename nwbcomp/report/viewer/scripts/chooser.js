@@ -82,7 +82,7 @@ function buildRow(sweep) {
   const { label, stimulus, protocol, start, leftover, name, failure } = sweep;
   const texts = [
     element("bdi", label),
-    stimulus ?? protocol,
+    stimulus?.replace(/ pulse$/, "") ?? protocol,
     format(start, 1),
     format(leftover, 2),
     "",
