@@ -12,6 +12,10 @@ groups:
   - name: method_version
     dtype: int32
     doc: Raised whenever the same settings give another result.
+  - name: is_partial
+    dtype: bool
+    required: false
+    doc: True if its sweeps were estimated with others that the run lacks, or in another order.
   - name: junction_potential
     dtype: float64
     required: false

@@ -86,8 +86,10 @@ def perisomatic(
         raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
 
     from nwbcomp.core.corrections import Corrections
+    from nwbcomp.io.nwb.pathless import locate_all
     from nwbcomp.models.perisomatic.budget import Budget
     from nwbcomp.models.perisomatic.fit import check_channels, check_reversals
+    from nwbcomp.pipeline.discover import is_folder
     from nwbcomp.pipeline.executors import dask_executor
     from nwbcomp.pipeline.jobs.fit import fit_files
 
@@ -120,9 +122,8 @@ def perisomatic(
             "progress": stack.enter_context(_progress()),
         }
         fitting |= {"cells": cells, "run": run, "exclude": exclude} | vars(reading_options(context))
-        is_one = cells is None and (
-            len(inputs or ()) > 1 or any(Path(one).is_dir() for one in inputs or ())
-        )
+        given = locate_all(inputs)
+        is_one = cells is None and (len(given) > 1 or any(map(is_folder, given)))
         fitting |= {"in_place": in_place, "overwrite": overwrite, "one_cell": is_one}
         outcomes = fit_files("perisomatic", inputs or [], output, on_outcome=tell_fit, **fitting)
     _print(outcomes, cells is not None, as_json)

@@ -15,12 +15,17 @@ import typer
 
 # Control codes but tab and newline, the marks that reorder text, and undecodable bytes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_SECRETS = re.compile(r"(https?:/+)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\.?\d[-+.,\deE %]*(\+- [\d.]+)?|-|")
 _LOG_COLUMNS = 1000  # A log file has no width, and rows that wrap cannot be searched.
 
 
 def printable(text: object) -> str:
-    """`text` with a question mark for whatever would steer a terminal, or cannot be encoded."""
+    """`text` with a question mark for whatever would steer a terminal, or cannot be encoded.
+
+    A URL loses its credentials and its query, even if it was given in place of a path.
+    """
+    text = _SECRETS.sub(r"\1\2", str(text))
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return _UNPRINTABLE.sub("?", str(text)).encode(encoding, "replace").decode(encoding)
 

@@ -43,6 +43,10 @@ class SkipCause(StrEnum):
 
 #: A sweep with one of these causes is sound, and can take its electrode from other sweeps.
 UNREVEALING = SkipCause.FLAT_CURRENT, SkipCause.WEAK_STIMULUS
+#: What follows the reason for which a sweep in voltage clamp is skipped, if nothing else was done.
+TO_VOLTAGE_CLAMP = (
+    " To correct its currents for the series resistance, run nwbcomp compensate --voltage-clamp."
+)
 _USE_A_STIMULUS = (
     "Use a recording with steps or noise, or fit on a calibration sweep and apply that."
 )

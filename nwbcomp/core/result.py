@@ -1,9 +1,9 @@
 """A compensated sweep, as the user sees it: Neo signals and quantities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol, TypeVar
 from uuid import UUID, uuid4
 
 import neo
@@ -14,6 +14,7 @@ from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections, JunctionCorrection
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.messages import first_few
 from nwbcomp.core.plausibility import recorded_length
 from nwbcomp.core.stimulus import Stimulus
 from nwbcomp.core.sweep import BIAS, STATED_JUNCTION, Sweep
@@ -58,6 +59,10 @@ class Recipe:
         Shared by the results of one call, since only those can have been estimated together.
     membrane_tests : tuple of MembraneTestRecord
         Those that were found among the sweeps of that call.
+    pooled : tuple
+        The electrode's name and the sweep's for each result of that call, in order.
+    is_partial : bool
+        Whether a stored run lacks some of those, so that its estimate cannot be repeated.
     """
 
     method: str
@@ -68,6 +73,8 @@ class Recipe:
     tolerance: float = TOLERANCE
     call: UUID = field(default_factory=uuid4, compare=False, repr=False)
     membrane_tests: tuple[MembraneTestRecord, ...] = field(default=(), compare=False, repr=False)
+    pooled: tuple[tuple[str | None, str | None], ...] = field(default=(), compare=False, repr=False)
+    is_partial: bool = field(default=False, compare=False, repr=False)
 
     def junction_for(self, electrode: Electrode) -> JunctionCorrection:
         """Return the correction for the junction potential in the sweep of a result's electrode."""
@@ -239,3 +246,39 @@ def injected_signal(current: Trace, stored: neo.AnalogSignal) -> neo.AnalogSigna
         t_start=stored.t_start.copy(),
         name=stored.name,
     )
+
+
+class _Named(Protocol):
+    @property
+    def name(self) -> str | None: ...
+
+
+Item = TypeVar("Item", bound=_Named)
+
+
+class SweepList(list[Item]):
+    """Results in order, with the `skipped` sweeps. A sweep's name can stand for its position."""
+
+    def __init__(self, results: Iterable[Item] = (), skipped: Iterable[Skipped] = ()) -> None:
+        super().__init__(results)
+        self.skipped = list(skipped)
+
+    def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, str):
+            found = super().__getitem__(key)
+            return type(self)(found) if isinstance(key, slice) else found
+        named = [result for result in self if result.name == key]
+        if len(named) > 1:
+            raise KeyError(f"{len(named)} sweeps are called {key!r}. Take one by its position.")
+        if named:
+            return named[0]
+        for skip in self.skipped:
+            if skip.name == key:
+                raise KeyError(f"{key} was skipped: {skip.reason}")
+        names = first_few([repr(result.name) for result in self])
+        raise KeyError(f"no sweep is called {key!r}. Name one of {names}.")
+
+    def __contains__(self, item: object) -> bool:
+        if isinstance(item, str):
+            return any(result.name == item for result in self)
+        return super().__contains__(item)

@@ -19,6 +19,7 @@ from nwbcomp.io.formats.detection import naming
 from nwbcomp.io.formats.labels import tidy
 from nwbcomp.io.formats.text_numbers import is_formula_error, is_missing, number
 from nwbcomp.io.metadata import IDENTITY_KEYS, KEYS, SUBJECT_KEYS
+from nwbcomp.io.nwb.pathless import Location, is_url, locate
 from nwbcomp.io.sheets import SheetRow, check_names, key_of, may_be_sheet, read_sheet
 
 _COLUMNS = {
@@ -84,7 +85,7 @@ class _Claim(NamedTuple):
 
     distance: int
     row: SheetRow
-    file: Path
+    file: Location
 
 
 def read_manifest(
@@ -93,9 +94,15 @@ def read_manifest(
     """Return the cells in the order of their first rows. `expand` lists a folder's recordings."""
     with naming(f"the manifest {path}"):
         rows = _listing_rows(read_sheet(path, "manifest", _COLUMNS, encoding), path.parent)
-        listed: dict[str, dict[Any, dict[str, str]]] = {row.required["cell"]: {} for row in rows}
-        claims: dict[str, list[_Claim]] = {}
+        listed: dict[str, dict[Location, dict[str, str]]] = {
+            row.required["cell"]: {} for row in rows
+        }
+        claims: dict[object, list[_Claim]] = {}
         for row in (row for row in rows if row.required["file"]):
+            if is_url(row.required["file"]):
+                remote = locate(row.required["file"])
+                claims.setdefault(remote, []).append(_Claim(0, row, remote))
+                continue
             place = _locate(row.required["file"], path.parent)
             for file in expand(place):
                 claim = _Claim(len(file.parts) - len(place.parts), row, file)

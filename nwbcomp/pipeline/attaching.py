@@ -1,5 +1,6 @@
 """Storing results that are in memory, for pipelines that hold an open ``NWBFile``."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from nwbcomp.io.nwb.inputs import Inputs
 from nwbcomp.io.nwb.locating import Locator
 from nwbcomp.io.nwb.membrane_tests import tests_node
 from nwbcomp.io.nwb.nodes import MEMBRANE_TESTS, MODULE
+from nwbcomp.io.nwb.pathless import locate
 from nwbcomp.io.nwb.provenance import Provenance
 from nwbcomp.io.nwb.writing import RunWriter, run_node
 from nwbcomp.pipeline.calibrating import calibration_entry
@@ -70,13 +72,14 @@ def add_to_nwbfile(
             f"nwbfile is of type {type(nwbfile).__name__}, and a pynwb.NWBFile is expected. "
             "For a path, use nwbcomp.compensate_file."
         )
+    locate(nwbfile)  # One whose file has been closed is refused.
     done = _checked(results)
     earlier = (
         dict(nwbfile.processing[MODULE].data_interfaces) if MODULE in nwbfile.processing else {}
     )
     name = run_name(name, earlier)
     places = [getattr(getattr(one, "provenance", None), "sequence", 0) for one in earlier.values()]
-    recipe = done[0].recipe
+    recipe = replace(done[0].recipe, is_partial=_are_partial(done))
     modules = [method_class(recipe.method).__module__] if recipe.method in method_names() else []
     place = 1 + int(max(places, default=0))
     header = run_node(name, recipe, Provenance.now(place, modules))
@@ -113,6 +116,19 @@ def _checked(results: Any) -> list[Result]:
     return done
 
 
+def _are_partial(results: Sequence[Result]) -> bool:
+    """Tell whether any was estimated with sweeps that are not among them, or in another order."""
+    pools = defaultdict(list)
+    for result in results:
+        pools[result.recipe.call, result.electrode_name].append(result)
+    for (_, electrode), own in pools.items():
+        recipe = own[0].recipe
+        whole = [name for owner, name in recipe.pooled if owner == electrode]
+        if recipe.is_partial or (whole and whole != [result.name for result in own]):
+            return True
+    return False
+
+
 def _write(
     run: RunWriter,
     results: Sequence[Result],
@@ -131,9 +147,8 @@ def _write(
         return name
 
     for result in results:
-        if not (inputs := locator.inputs((result.raw, result.current))) and locator.is_foreign(
-            result.raw
-        ):
+        inputs = locator.inputs((result.raw, result.current))
+        if inputs is None and locator.is_foreign(result.raw):
             raise InputError(
                 f"the voltage of {result.name or 'the result'} matches none of this file's "
                 "recordings, so it may be another cell's. Compensate nwbcomp.read(nwbfile), or add "

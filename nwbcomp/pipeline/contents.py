@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nwbcomp.core.causes import TO_VOLTAGE_CLAMP
 from nwbcomp.core.errors import InputError, NwbcompError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace
@@ -39,7 +40,7 @@ def _sweep(sweep: RawSweep) -> dict[str, Any]:
         volts, amperes = (Trace(signal.magnitude[:, 0]).extent() for signal in (voltage, current))
         Sweep.from_signals(voltage, current)
     except InputError as error:
-        reason = str(error)
+        reason = str(error) + TO_VOLTAGE_CLAMP * bool(sweep.clamp)
     return {
         "index": sweep.index,
         "name": sweep.name,

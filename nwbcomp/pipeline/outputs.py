@@ -151,6 +151,8 @@ def check_output(path: Path, claim: Claim) -> bool:
     is unchanged and of the same recordings, and `overwrite` any output of ours. A copy is kept of
     whatever could not be made again.
     """
+    if {"http:", "https:"}.intersection(map(str.lower, path.parts)):
+        raise FileError("an output cannot be written to a URL. Name a local file or folder.")
     if not path.is_file():
         return False
     inputs = (one for one in (*claim.recordings, *claim.others) if isinstance(one, Path))

@@ -116,6 +116,8 @@ def read_results(path: FileLike, run: str | None = None) -> Any:
         skipped = [record.skipped for record in stored.sweeps if record.skipped]
         if isinstance(stored, StoredCorrection):
             return ClampResults(map(stored.load_corrected, done), skipped)
+        pooled = tuple((record.electrode_name, record.name) for record in done)
+        stored.recipe = replace(stored.recipe, pooled=pooled)
         return Results([result_of(stored, record) for record in done], skipped)
 
 

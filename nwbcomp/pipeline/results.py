@@ -1,6 +1,5 @@
 """What `compensate` returns: one compensated sweep, or a list of them."""
 
-from collections.abc import Iterable
 from dataclasses import fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,9 +11,8 @@ from nwbcomp.compensators.adjusting import set_resistance
 from nwbcomp.compensators.calibration import Calibration
 from nwbcomp.compensators.reference import reference_of
 from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.result import Compensation
+from nwbcomp.core.result import Compensation, SweepList
 from nwbcomp.core.units import magnitude
-from nwbcomp.io.selection import listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -124,7 +122,7 @@ class Result(Compensation):
         return Results([self])._repr_html_()
 
 
-class Results(list[Result]):
+class Results(SweepList[Result]):
     """The outcome for a block: a list of its compensated sweeps, in order.
 
     A sweep's name can stand for its position, and a slice is again `Results`, with none skipped.
@@ -144,30 +142,6 @@ class Results(list[Result]):
     >>> results["step_1"] is results[1], "step_2" in results
     (True, False)
     """
-
-    def __init__(self, results: Iterable[Result] = (), skipped: Iterable[Skipped] = ()) -> None:
-        super().__init__(results)
-        self.skipped = list(skipped)
-
-    def __getitem__(self, key: Any) -> Any:
-        if not isinstance(key, str):
-            found = super().__getitem__(key)
-            return Results(found) if isinstance(key, slice) else found
-        named = [result for result in self if result.name == key]
-        if len(named) > 1:
-            raise KeyError(f"{len(named)} sweeps are called {key!r}. Take one by its position.")
-        if named:
-            return named[0]
-        for skip in self.skipped:
-            if skip.name == key:
-                raise KeyError(f"{key} was skipped: {skip.reason}")
-        names = listing([str(result.name) for result in self])
-        raise KeyError(f"no sweep is called {key!r}. Name one of {names}.")
-
-    def __contains__(self, item: object) -> bool:
-        if isinstance(item, str):
-            return any(result.name == item for result in self)
-        return super().__contains__(item)
 
     def to_block(self, *, align: bool = False, threshold: pq.Quantity | None = None) -> neo.Block:
         """Return the compensated sweeps as a Neo block, with their spikes and their stimuli.

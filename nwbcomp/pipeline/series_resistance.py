@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -154,8 +155,9 @@ def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
     for pair in signal_pairs(command, current):
         check_pair(*pair)
         segments.append(neo.Segment(clamp="voltage"))
-        # A segment takes over the signals that it is given, so it is given views.
-        segments[-1].analogsignals.extend([signal[:] for signal in pair])
+        # A segment takes over the signals that it is given, so it is given views or copies.
+        views = [one[:] if isinstance(one, neo.AnalogSignal) else copy(one) for one in pair]
+        segments[-1].analogsignals.extend(views)
         ClampSweep.of(segments[-1])
     return segments
 

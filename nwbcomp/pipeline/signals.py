@@ -18,7 +18,7 @@ from nwbcomp.compensators.reference import DeferredReferences
 from nwbcomp.compensators.registry import as_method
 from nwbcomp.core.clamp import MEMBRANE_TESTS, unpack_tests, unused_tests
 from nwbcomp.core.corrections import Corrections
-from nwbcomp.core.electrode import Skipped, skip_for
+from nwbcomp.core.electrode import Electrode, Skipped, skip_for
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.result import Recipe, checked_tolerance
 from nwbcomp.core.segments import ELECTRODE, raw_pair, segments_of
@@ -146,6 +146,8 @@ def _compensate_segments(
         later = DeferredReferences(method, experiment, electrodes)
         references |= dict.fromkeys(experiment.members, later)
     results = Results()
+    done = [sweep for sweep in sweeps if isinstance(electrodes.get(sweep), Electrode)]
+    recipe = replace(recipe, pooled=tuple((sweep.electrode, sweep.name) for sweep in done))
     for sweep in sweeps:
         result = apply(method, sweep, electrodes.get(sweep), recipe)
         if isinstance(result, Skipped):

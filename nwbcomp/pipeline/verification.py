@@ -55,7 +55,7 @@ class RunCheck:
     notes : list of str
         Versions that differ from the run's, which may explain a difference.
     estimate_repeated : bool
-        False for a run of another version of its method, whose stored electrode was applied again.
+        False if the stored electrode was applied again instead, as for another version of a method.
     """
 
     name: str
@@ -185,8 +185,13 @@ def _replay(
         check.notes = list(_other_packages(run))
         return correct_again(run, records)
     method = method_of(run)
-    check.estimate_repeated = method.version == run.recipe.version
-    if not check.estimate_repeated:
+    check.estimate_repeated = method.version == run.recipe.version and not run.recipe.is_partial
+    if run.recipe.is_partial:
+        check.notes.append(
+            "The run does not hold all the sweeps that were estimated together, in their order. So "
+            "the estimate was not repeated: the stored electrode was applied again."
+        )
+    elif not check.estimate_repeated:
         check.notes.append(
             f"The run used version {run.recipe.version} of {method.name}, and this is version "
             f"{method.version}, which gives other results. So the estimate was not repeated: the "

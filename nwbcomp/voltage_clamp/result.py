@@ -1,6 +1,5 @@
 """A corrected sweep in voltage clamp, as the user sees it."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import neo
@@ -8,8 +7,8 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis.quality import Quality
-from nwbcomp.core.electrode import Electrode, Skipped
-from nwbcomp.core.result import Recipe
+from nwbcomp.core.electrode import Electrode
+from nwbcomp.core.result import Recipe, SweepList
 from nwbcomp.core.trace import start_of
 from nwbcomp.core.units import Array
 
@@ -151,8 +150,10 @@ class ClampResult:
         return neo.IrregularlySampledSignal(times, ohms / 1e6 * pq.MOhm, name=name)
 
 
-class ClampResults(list[ClampResult]):
+class ClampResults(SweepList[ClampResult]):
     """The outcome for several sweeps in voltage clamp: a list of the corrected ones, in order.
+
+    A sweep's name can stand for its position.
 
     Parameters
     ----------
@@ -167,12 +168,6 @@ class ClampResults(list[ClampResult]):
     >>> ClampResults()
     0 corrected, 0 skipped
     """
-
-    def __init__(
-        self, results: Iterable[ClampResult] = (), skipped: Iterable[Skipped] = ()
-    ) -> None:
-        super().__init__(results)
-        self.skipped = list(skipped)
 
     def __repr__(self) -> str:
         lines = [*map(repr, self), *(f"skipped {s.name!r}: {s.reason}" for s in self.skipped)]

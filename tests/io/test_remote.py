@@ -114,6 +114,19 @@ def test_workers_and_cells_take_urls(server, cli, write_nwb, sweeps, tmp_path):
     assert provenance("cell.nwb")["source_url"] == " ".join(urls)
 
 
+def test_a_manifest_may_list_urls_and_no_output_may_be_one(server, cli, tmp_path):
+    url = signed(server, "cell.nwb")
+    (tmp_path / "cells.csv").write_text(f"file,cell,drug\n{url},c1,none\n")
+    done = cli("compensate", "--cells", tmp_path / "cells.csv", "-o", "out")
+    assert (done.exit_code, provenance("out/c1.nwb")["source_url"]) == (0, server.url("cell.nwb"))
+    for flag in ("-o", "--rig", "--cells"):
+        refused = cli("compensate", tmp_path / "cell.nwb", flag, url)
+        assert refused.exit_code and "hunter2" not in refused.output
+    assert [path.name for path in (tmp_path / "work").iterdir()] == ["out"]
+    written = (path for path in (tmp_path / "work").rglob("*") if path.is_file())
+    assert not any(SECRET in path.read_bytes() for path in written)
+
+
 @pytest.mark.parametrize(("has_tags", "status"), [(True, "done"), (False, "compensated")])
 def test_a_rerun_trusts_only_a_file_that_shows_its_changes(server, has_tags, status):
     server.has_tags = has_tags

@@ -16,6 +16,7 @@ from pynwb import icephys
 
 import nwbcomp
 from nwbcomp import simulation as sim
+from tests.pipeline.test_blocks import Proxy
 from tests.validity import validate
 from tests.voltage_clamp.rig import ideal_peak, peak, record
 
@@ -144,9 +145,20 @@ def test_verify_finds_a_change(outputs, tmp_path, place, words):
     assert any(words in problem and "v1" in problem for problem in corrected.problems)
 
 
+def test_results_are_found_by_name_and_proxies_are_taken(outputs):
+    results = nwbcomp.read_results(outputs["alone"])
+    assert results["v1"] is results[1]
+    command, current = results["v1"].command, results["v1"].raw
+    lazy = nwbcomp.correct_series_resistance([command], [Proxy(current, [])])
+    assert np.array_equal(
+        lazy[0].current, nwbcomp.correct_series_resistance(command, current).current
+    )
+
+
 def test_without_the_flag_voltage_clamp_is_left_and_pointed_to(outputs, cli, tmp_path):
     refused = cli("compensate", outputs["alone"].with_name("alone.nwb"), "-o", tmp_path / "a.nwb")
     assert (refused.exit_code, "--voltage-clamp" in refused.stderr) == (1, True)
+    assert "--voltage-clamp" in cli("info", outputs["alone"]).stdout
     plain = nwbcomp.compensate_file(outputs["both"].with_name("both.nwb"), tmp_path / "b.nwb")
     assert list(nwbcomp.read(plain.output).annotations["runs"]) == ["compensation"]
     assert np.array_equal(

@@ -134,7 +134,7 @@ def _holds(
     ):
         return False
     for count in (min(_FIRST_SAMPLES, len(trace)), len(trace)):
-        stored = np.ravel(data[first : first + count])
+        stored = np.asarray(data[first : first + count]).ravel()
         if stored.dtype.kind not in "fiu":
             return False
         if not is_like(stored.astype(float) * series.conversion + series.offset, trace[:count]):

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 FileLike: TypeAlias = "str | os.PathLike[str] | NWBFile | h5py.File | BinaryIO | PathlessFile"
 
 # The scheme, any credentials, and the host with the path up to any parameters, query or fragment.
-_URL = re.compile(r"(https?://)(?:[^/?#]*@)?([^;?#]*)", re.IGNORECASE)
+_URL = re.compile(r"\s*(https?://)(?:[^/?#]*@)?([^;?#]*)", re.IGNORECASE)
 
 
 class PathlessFile(ABC):
@@ -87,15 +87,16 @@ def locate(source: Any) -> Location:
     if isinstance(source, PathlessFile):
         return source
     if isinstance(source, str | os.PathLike):
-        return _RemoteFile(source) if is_url(source) else Path(source)
+        return _RemoteFile(str(source).strip()) if is_url(source) else Path(source)
     if isinstance(source, h5py.File):
         return _OpenHdf5(source)
     # PyNWB takes long to import, and whoever holds an NWBFile has done that.
     if "pynwb" in sys.modules and isinstance(source, sys.modules["pynwb"].NWBFile):
         reader = source.get_read_io()
         # What has been added since it was read is in the object alone.
-        is_stored = isinstance(file := getattr(reader, "_file", None), h5py.File)
-        return _OpenHdf5(file) if is_stored and not source.modified else _InMemory(source)
+        file = getattr(reader, "_file", None)
+        stored = _OpenHdf5(file) if isinstance(file, h5py.File) else None
+        return stored if stored and not source.modified else _InMemory(source)
     if hasattr(source, "seek") and not isinstance(source, io.TextIOBase):
         return _Stream(source)
     raise InputError(

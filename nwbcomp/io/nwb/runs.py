@@ -74,6 +74,7 @@ class StoredRun:
                 bool(self._calibration_groups),
                 stored_tolerance(group),
                 membrane_tests=self._membrane_tests(),
+                is_partial=bool(group.attrs.get("is_partial")),
             )
 
     @cached_property

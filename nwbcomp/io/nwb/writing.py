@@ -9,7 +9,7 @@ import numpy as np
 import quantities as pq
 
 from nwbcomp.analysis.quality import Quality
-from nwbcomp.core.causes import SkipCause
+from nwbcomp.core.causes import TO_VOLTAGE_CLAMP, SkipCause
 from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.result import Compensation, Recipe
@@ -27,9 +27,6 @@ from nwbcomp.io.nwb.values import to_json
 from nwbcomp.voltage_clamp.result import ClampResult
 
 _ROLES = ("voltage", pq.V, "volts"), ("current", pq.A, "amperes")
-_TO_VOLTAGE_CLAMP = (
-    " To correct its currents for the series resistance, run nwbcomp compensate --voltage-clamp."
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +53,7 @@ class NothingCompensated(EstimationError):
         ] or sweeps
         reasons = [sweep.reason for sweep in shown]
         first = shown[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
-        hint = _TO_VOLTAGE_CLAMP * (first.skip_cause is SkipCause.VOLTAGE_CLAMP)
+        hint = TO_VOLTAGE_CLAMP * (first.skip_cause is SkipCause.VOLTAGE_CLAMP)
         return cls(f"no sweep could be compensated. {first.name}: {first.reason}{hint}", sweeps)
 
 
@@ -69,6 +66,7 @@ def run_node(
         "description": " ".join([words, *recipe.corrections.notes()]),
         "method": recipe.method,
         "method_version": np.int32(recipe.version),
+        "is_partial": np.True_ if recipe.is_partial else None,
         **vars(recipe.corrections),
     }
     datasets = {

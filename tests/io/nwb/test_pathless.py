@@ -173,6 +173,19 @@ def test_every_awkward_file_is_paired_alike_as_an_nwbfile(test_data):
             assert contents(nwbcomp.read(nwbfile)) == contents(nwbcomp.read(path)), path.name
 
 
+@pytest.mark.parametrize("part", [slice(None), slice(1, 2), slice(None, None, -1)])
+def test_some_of_the_results_verify_by_their_stored_electrode(sweeps, tmp_path, part):
+    nwbfile = unwritten(sweeps, lambda data: data * pq.dimensionless)
+    nwbcomp.add_to_nwbfile(nwbfile, nwbcomp.compensate(nwbcomp.read(nwbfile))[part])
+    (run,) = nwbcomp.verify(path := write(nwbfile, tmp_path / "new.nwb")).runs
+    assert (run.ok, run.estimate_repeated) == (True, part == slice(None))
+    assert validate(path) == []
+    with pynwb.NWBHDF5IO(path) as reader:
+        closed = reader.read()
+    with pytest.raises(nwbcomp.InputError, match="has been closed"):
+        nwbcomp.add_to_nwbfile(closed, nwbcomp.read_results(path))
+
+
 def test_another_cells_results_are_refused(sweeps):
     nwbfile = unwritten(sweeps[:2])
     results = nwbcomp.compensate(nwbcomp.read(unwritten(sweeps)), method=BRIDGE)
