@@ -12,8 +12,11 @@ MODEL = "(name) => Bokeh.documents.map((d) => d.get_model_by_name(name)).find(Bo
 
 
 @contextmanager
-def opened(browser, path, size=(1366, 1400), **options):
-    """The page, which must cause no error, no dialog and no request."""
+def opened(browser, path, size=(1366, 1400), then=(), **options):
+    """The page, which must cause no error, no dialog and no request.
+
+    `then` are the further pages that the test itself loads in its place.
+    """
     with browser.new_context(viewport={"width": size[0], "height": size[1]}, **options) as context:
         page, faults = context.new_page(), []
         page.on("console", lambda m: m.type in ("error", "warning") and faults.append(m.text))
@@ -21,9 +24,9 @@ def opened(browser, path, size=(1366, 1400), **options):
         page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda r: r.url.startswith(("data:", "blob:")) or faults.append(r.url))
         page.set_default_timeout(TIMEOUT_MS)
-        page.goto(address := path.absolute().as_uri())
+        page.goto(path.absolute().as_uri())
         yield page
-        assert faults == [address]
+        assert faults == [one.absolute().as_uri() for one in (path, *then)]
 
 
 def layer(page, name):

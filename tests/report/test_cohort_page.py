@@ -94,7 +94,7 @@ def check_curves(page, folder):
 
 
 def test_the_page_leads_with_the_main_features_and_agrees_with_the_tables(browser, folder: Path):
-    with opened(browser, folder / "cohort.html") as page:
+    with opened(browser, path := folder / "cohort.html", (1280, 720), [path]) as page:
         check_summaries(page, folder)
         check_curves(page, folder)
         page.reload()

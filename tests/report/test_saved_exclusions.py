@@ -67,13 +67,14 @@ def save(page):
 
 def test_what_pages_save_is_kept_until_it_is_taken_back(browser):
     analyze(reports=True)
-    with opened(browser, Path("tables/reports/a.html")) as page:
+    pages = [Path(f"tables/reports/{name}.html") for name in "ab"]
+    with opened(browser, pages[0], then=pages) as page:
         mark(page, "s0", "hum")
         first = save(page)
         page.reload()  # It knows nothing of the table that it has saved.
         mark(page, "s1", "bumped")
         second = save(page)
-        page.goto(Path("tables/reports/b.html").absolute().as_uri())
+        page.goto(pages[1].absolute().as_uri())
         mark(page, "s1", "drifts")
         mark(page, "s0", "a slip")
         slip = save(page)
