@@ -14,10 +14,7 @@ from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.kernels import PassiveSoma
 from nwbcomp.voltage_clamp.sweeps import RigSetting, SweepSurvey
-from nwbcomp.voltage_clamp.transients import CellFit
-
-#: A dial, or a value that the user gives and no test confirms, is off by about this share.
-DIAL_ERROR = 0.1
+from nwbcomp.voltage_clamp.transients import DIAL_ERROR, CellFit
 
 _LEAST_GAP_S = 1e-3  # Between readings, since the tracker divides by it.
 _OUTSIDE_SCATTER = 0.02  # Other measurements follow a change to about this share.

@@ -33,9 +33,10 @@ def correct_sweeps(
 ) -> Iterator[ClampResult | Skipped]:
     """Yield the result of each of one electrode's sweeps in voltage clamp, or why it has none.
 
-    The `segments` are in the order of recording, and include the cell's membrane tests. They may
-    load on demand: each is read up to four times, and none is kept. `measurements` are what else
-    shows the access, such as `access.measure_access` gives for the cell's current clamp.
+    The `segments` include the cell's membrane tests, and are in the order of recording unless their
+    start times tell it. They may load on demand: each is read a few times, and none is kept.
+    `measurements` are what else shows the access, such as `access.measure_access` gives for the
+    cell's current clamp.
     """
     recipe = settings.recipe()
     for k, estimate in enumerate(estimate_clamp(segments, settings, measurements)):

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise, permutations
 
 import neo
 import numpy as np
@@ -16,7 +17,7 @@ from nwbcomp.core.segments import ELECTRODE
 from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.access import (
-    DIAL_ERROR,
+    AccessSource,
     AccessTrack,
     PulseSource,
     outside_sources,
@@ -25,7 +26,7 @@ from nwbcomp.voltage_clamp.access import (
 from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, lowpass_gain
 from nwbcomp.voltage_clamp.settings import ONE_COMPARTMENT, ClampSettings
 from nwbcomp.voltage_clamp.sweeps import RigSetting, SweepSurvey, with_given
-from nwbcomp.voltage_clamp.transients import fit_cells
+from nwbcomp.voltage_clamp.transients import DIAL_ERROR, fit_cells, warn_if_off
 
 #: The remedy for a transient that shows the amplifier's compensation.
 STATE_COMPENSATION = (
@@ -36,21 +37,19 @@ STATE_COMPENSATION = (
 _NO_ACCESS = (
     "nothing shows the access resistance. Record a test pulse of 5 to 10 mV in each sweep, give "
     "the cell's membrane test or its current clamp with these sweeps, or give resistance "
-    "(--resistance)."
+    "(--resistance). If other sweeps have the pulses, select those too (--sweeps)."
 )
 _UNKNOWN_SHARE = (
     "Whole-cell compensation was on, and nothing states whether the series resistance was "
     "compensated too. If it was, then too much has been corrected. Give series_compensation "
     "(--series-compensation), which is 0 if it was off."
 )
-_TOO_LITTLE_HIDDEN = (
-    "The test pulse's transient is larger than the stated compensation would leave. Check that "
-    "whole-cell compensation was on in this sweep, and the resistance on its dial."
+_UNKNOWN_TIME = (
+    "The access resistance comes from other sweeps, but the sweeps' start times overlap, so it may "
+    "have changed in a gap of any length. Give each sweep its true start time, or a test pulse."
 )
 
-# Nobody sets a dial so far above the access, as a share of its setting. If the compensation was off
-# after all, the access comes out at half of that.
-_DIAL_EXCESS = 0.42
+_OVERLAP_SHARE = 0.5  # Of a sweep. Start times that were only rounded overlap by less.
 _WINDOW_S = 2.0  # The access is stated about so often within a sweep.
 # The noise may grow by this factor, or further while it stays under this share of the currents.
 _NOISE_GROWTH, _NOISE_SHARE = 2.0, 0.02
@@ -103,9 +102,14 @@ def estimate_clamp(
         except InputError as error:
             found[k] = Skipped(str(error), segment.name, segment.annotations.get(ELECTRODE))
     groups: dict[RigSetting, dict[int, SweepSurvey]] = defaultdict(dict)
-    for k, survey in _in_order(surveys, settings).items():
+    by_time = dict(sorted(surveys.items(), key=lambda item: item[1].start))
+    is_timed = all(
+        later.start - one.start > (1 - _OVERLAP_SHARE) * one.duration
+        for one, later in pairwise(by_time.values())
+    )
+    for k, survey in _in_order(by_time if is_timed else surveys, settings).items():
         groups[survey.amplifier][k] = survey
-    evidence = _ClampEvidence(segments, groups, settings, measurements)
+    evidence = _ClampEvidence(segments, groups, settings, measurements, is_timed)
     for group in groups.values():
         estimates = {}
         for k, survey in group.items():
@@ -137,8 +141,9 @@ class _ClampEvidence:
         groups: Mapping[RigSetting, Mapping[int, SweepSurvey]],
         settings: ClampSettings,
         measurements: Iterable[AccessMeasurement],
+        is_timed: bool,
     ) -> None:
-        self._settings = settings
+        self._settings, self._is_timed = settings, is_timed
         self._calm = {
             amplifier: {k: s.start for k, s in group.items() if s.pulses and not s.is_disturbed}
             for amplifier, group in groups.items()
@@ -156,12 +161,27 @@ class _ClampEvidence:
             self._chains[amplifier] = chain.hiding(amplifier.hidden, dial * amplifier.kept)
             if dial or not amplifier.hidden:
                 fits, failures = fit_cells(segments, group, self._chains[amplifier])
+                fits = [warn_if_off(segments, group, x) if amplifier.hidden else x for x in fits]
                 sources += [PulseSource.of(fit, group) for fit in fits]
                 self._failures |= failures
+            if not amplifier.hidden:
+                sources = self._without_compensated(sources)
         sources = reconcile(sources)
         self._track = AccessTrack(sources) if sources else None
         self._fitted = [one for one in sources if isinstance(one, PulseSource)]
         self._own = {k: source for source in self._fitted for k in source.sweeps.tolist()}
+
+    def _without_compensated(self, sources: list[AccessSource]) -> list[AccessSource]:
+        """Fail the fits of calm pulses that lack some of another's charge, and return the rest."""
+        fitted, failed = [one for one in sources if isinstance(one, PulseSource)], set()
+        calm = [one for one in fitted if self._calm[one.amplifier]]
+        for one, other in permutations(calm, 2):
+            try:
+                one.fit.check_charge(other.fit)
+            except AlteredTransientError as error:
+                self._failures |= dict.fromkeys(one.sweeps.tolist(), error)
+                failed.add(one)
+        return [one for one in sources if one not in failed]
 
     def estimate(self, k: int, survey: SweepSurvey) -> ClampEstimate:
         """Raise `EstimationError` if the sweep cannot be corrected."""
@@ -180,8 +200,8 @@ class _ClampEvidence:
             cell = self._guess_cell(middle, amplifier)
         if amplifier.hidden and amplifier.share is None:
             electrode = electrode.warned(_UNKNOWN_SHARE)
-        if chain.hidden and resistance < chain.dial * (1 - _DIAL_EXCESS / amplifier.kept):
-            electrode = electrode.warned(_TOO_LITTLE_HIDDEN)
+        if self._fitted and not (self._is_timed or k in self._own):
+            electrode = electrode.warned(_UNKNOWN_TIME)
         electrode = replace(electrode, notes=(*electrode.notes, *_notes_on(chain, amplifier)))
         is_one = self._settings.method == ONE_COMPARTMENT
         assumed = cell.as_one_compartment(resistance) if is_one else cell

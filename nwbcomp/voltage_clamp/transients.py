@@ -20,11 +20,15 @@ from nwbcomp.analysis.membrane.circuit import ClampPlace
 from nwbcomp.analysis.membrane.command import NO_TEST_STEP, CommandStep
 from nwbcomp.analysis.membrane.measurement import FittedTest, fit_repeats
 from nwbcomp.analysis.membrane.repeats import Repeats
+from nwbcomp.compensators.robust.tuning import CLEAR_ERRORS
 from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, through
 from nwbcomp.voltage_clamp.sweeps import ClampSweep, Pulse, SweepSurvey, edge_lags
+
+#: A dial, or a value that the user gives and no test confirms, is off by about this share.
+DIAL_ERROR = 0.1
 
 _MOST_SWEEPS = 20  # In a fit. By then the circuit's own error outweighs the noise.
 _MOST_FITS = 6  # For one setting of the amplifier, to bound the time.
@@ -42,6 +46,19 @@ _LEAK_NUDGE = 0.01  # Of the access's conductance, for a finite difference.
 # As a share. On a real neuron, the access moved by over twice this with the span that was fitted.
 _LEAST_ERROR = 0.05
 _SLOWEST_S = 0.15  # A change of the resistance has left the transient by then.
+# Fits are compared by their capacitance at this frequency. The whole capacitance rests on a tail
+# that is lost in noise, and that at higher frequencies on the access and the filter.
+_COMPARED_HZ = 20.0
+# Two fits of one cell differ in it by up to this share, and by the second more for each volt
+# between their potentials. A real neuron's moved by over half of that, from -70 to -50 mV.
+_CAPACITANCE_SCATTER, _CAPACITANCE_PER_V = 0.05, 20.0
+_LEAK_AS_CHARGING = 0.1  # A fit may take this share of the leak for slow charging.
+
+_SEEMS_OFF = (
+    "The test pulse looks like that of an uncompensated cell behind {:.3g} MOhm, and then too "
+    "little has been corrected. Check that the stated compensation was on in this sweep, and the "
+    "resistance on its dial. If it was off, correct the sweep without those settings."
+)
 
 
 class EdgeReading(NamedTuple):
@@ -68,6 +85,8 @@ class CellFit:
         With the leak that flows at the end of the step.
     error : float
         The standard error that all the readings share, as a share of the fitted resistance.
+    potential : float
+        The middle of the test's step, in volts.
     """
 
     cell: PassiveSoma
@@ -76,6 +95,20 @@ class CellFit:
     error: float
     warnings: list[str]
     readings: list[EdgeReading]
+    potential: float
+
+    def check_charge(self, other: "CellFit") -> None:
+        """Raise `AlteredTransientError` if a part of the `other` fit's capacitance is missing."""
+        own, full = (fit.cell.admittance(np.array([_COMPARED_HZ]))[0].imag for fit in (self, other))
+        allowed = _CAPACITANCE_SCATTER + _CAPACITANCE_PER_V * abs(self.potential - other.potential)
+        # A drug's conductance passes for a capacitance as it relaxes, with at most half its size.
+        of_leak = abs(self.cell.leak - other.cell.leak) / 2 + _LEAK_AS_CHARGING * other.cell.leak
+        if own * (1 + allowed) + of_leak < full:
+            raise AlteredTransientError(
+                f"the transient holds {1 - own / full:.0%} less charge than in the electrode's "
+                "other sweeps, as when the amplifier compensates. If the cell itself changed, "
+                "correct these sweeps apart from the others (--sweeps)."
+            )
 
 
 def fit_cells(
@@ -105,6 +138,27 @@ def fit_cells(
         left = {k: survey for k, survey in left.items() if k not in done}
     unlike = AlteredTransientError("its transient is unlike those of the cell's other sweeps.")
     return fits, failures | dict.fromkeys(left, unlike)
+
+
+def warn_if_off(
+    segments: Sequence[neo.Segment], surveys: Mapping[int, SweepSurvey], fit: CellFit
+) -> CellFit:
+    """Return a `fit` of a hidden transient, with a warning if nothing may have been hidden.
+
+    Then its pulses also fit as they were recorded. Since compensated ones can too, it takes a sign
+    that the transient which was added to them never flowed: the fit has it in parallel with the
+    plain access, or takes it for the pipette's, or is far from the dial.
+    """
+    own, chain = {reading.sweep: surveys[reading.sweep] for reading in fit.readings}, fit.chain
+    most = chain.dial * (1 + DIAL_ERROR / surveys[fit.readings[0].sweep].amplifier.kept)
+    for plain in fit_cells(segments, own, chain.hiding(None, 0.0))[0]:
+        least = (1 + CLEAR_ERRORS * fit.error) / (1 / plain.resistance + 1 / chain.dial)
+        if plain.warnings:  # It rises too slowly for its filter, as a compensated one does.
+            least = min(least, (1 - CLEAR_ERRORS * fit.error) * chain.dial)
+        pipette = (chain.values - plain.chain.values)[ClampPlace.PIPETTE]
+        if not least < fit.resistance < most or pipette > -_LEAST_PIPETTE_F:
+            return replace(fit, warnings=[_SEEMS_OFF.format(plain.resistance / 1e6), *fit.warnings])
+    return fit
 
 
 def _typical_sweeps(surveys: Mapping[int, SweepSurvey]) -> tuple[list[int], list[int]]:
@@ -240,7 +294,8 @@ class _EdgeReader:
         soma, _, *shares = np.exp(self._values[ClampPlace.CELL :])
         cell = PassiveSoma(soma, max(self._test.best.figures[1], 0), np.array(shares), self._excess)
         resistance, error = self.resistance + self._excess, max(self._test.errors[0], _LEAST_ERROR)
-        return CellFit(cell, self._chain, resistance, error, self._test.warnings, readings)
+        (holding, size), warnings = self._test.transient.repeats.levels(), self._test.warnings
+        return CellFit(cell, self._chain, resistance, error, warnings, readings, holding + size / 2)
 
     def _response(self, times: Array, resistance: float | None = None, leak: float = 0) -> Array:
         values = self._values.copy()

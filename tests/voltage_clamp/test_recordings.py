@@ -38,3 +38,18 @@ def test_sodium_currents_are_bad_at_every_level_of_compensation(test_data):
         assert result.quality.verdict == "bad"
         peaks.append(result.voltage.magnitude[4010:4100].max())
     assert -40 < peaks[-1] < -30 < peaks[0]
+
+
+@pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
+@pytest.mark.parametrize(
+    ("name", "dial"), [("one_cell/171116sh_0020.abf", 10), ("cultured/2024_11_14_01_0002.abf", 17)]
+)
+def test_a_neuron_is_not_good_with_compensation_that_was_off(test_data, name, dial):
+    results = nwbcomp.correct_series_resistance(
+        nwbcomp.read(test_data / "recordings" / name),
+        reversal=0 * pq.mV,
+        resistance=dial * pq.MOhm,
+        whole_cell_capacitance=30 * pq.pF,
+        series_compensation=0.7,
+    )
+    assert all("compensation was on" in " ".join(result.quality.reasons) for result in results)

@@ -50,10 +50,57 @@ def test_compensation_that_is_switched_on_later_skips_those_sweeps():
     assert all("--series-compensation" in skip.reason for skip in results.skipped)
 
 
-def test_compensation_that_is_stated_and_was_off_is_never_good():
-    result = correct(*record()[:2], resistance=15 * pq.MOhm, **STATED | {"series_compensation": 0})
-    assert result.quality.verdict == "doubtful"
-    assert "larger than the stated" in result.warnings[0]
+@pytest.mark.parametrize(
+    ("before", "after", "access", "hidden", "states_filter"),
+    [(1, 3, 15, 25, False), (5, 2, 10, 30, False), (2, 2, 8, 30, True)],
+)
+def test_a_transient_with_less_charge_than_the_electrode_s_others_is_refused(
+    before, after, access, hidden, states_filter
+):
+    on = ON | {"hidden": hidden}
+    block = block_of(*[{}] * before, *[on] * after, on | {"pulse": 0}, access=access)
+    for segment in [] if states_filter else block.segments:
+        del segment.analogsignals[1].annotations["lowpass"]
+    results = correct(block, **ZERO)
+    assert [result.quality.verdict for result in results] == ["good"] * before
+    assert all("--whole-cell-capacitance" in skip.reason for skip in results.skipped)
+
+
+@pytest.mark.parametrize(
+    "change", [{"holding": -50, "soma": 19}, {"leak": 25, "access": 25}], ids=["holding", "drug"]
+)
+def test_a_cell_whose_transient_changes_by_itself_is_not_refused(change):
+    assert not correct(block_of(*[{}] * 3, *[change] * 3, access=5, soma=15, dendrites=0)).skipped
+
+
+@pytest.mark.parametrize(("share", "access"), [(0, 15), (0.7, 15), (0.7, 22), (0.85, 15)])
+def test_compensation_that_is_stated_and_was_off_is_never_good(share, access):
+    stated = STATED | {"series_compensation": share, "resistance": 15 * pq.MOhm}
+    for result in correct(block_of({}, {"pulse": 0}, access=access), **stated, **ZERO):
+        assert result.quality.verdict == "doubtful"
+        assert "Check that the stated compensation was on" in " ".join(result.warnings)
+
+
+@pytest.mark.parametrize(("share", "access", "dial"), [(0.7, 8, 8), (0.7, 8, 8.6), (0.8, 10, 10)])
+def test_settings_that_also_fall_on_an_uncompensated_test_spoil_only_that(share, access, dial):
+    block = block_of({}, *[ON | {"share": share}] * 2, access=access, dial=dial)
+    stated = STATED | {"series_compensation": share, "resistance": dial * pq.MOhm}
+    results = correct(block, **stated, **ZERO)
+    assert [result.quality.verdict for result in results] == ["doubtful", "good", "good"]
+
+
+@pytest.mark.parametrize(
+    ("starts", "verdict"),
+    [((1200, 1205, 0), "doubtful"), ((0, 0, 0), "doubtful"), ((10, 0, 5), "good")],
+)
+def test_a_sweep_without_a_pulse_is_only_as_sure_as_its_time_allows(starts, verdict):
+    block = block_of({}, {}, {"pulse": 0})
+    for segment, start in zip(block.segments, starts, strict=True):
+        for trace in segment.analogsignals:
+            trace.t_start = start * pq.s
+    results = correct(block, **ZERO)
+    assert [result.quality.verdict for result in results] == ["good", "good", verdict]
+    assert ("start time" in " ".join(results[2].warnings)) == (not any(starts))
 
 
 def test_a_corrected_current_is_not_corrected_again():
@@ -124,7 +171,7 @@ def test_a_clipped_current_is_bad_and_its_pulse_is_not_used():
 
 
 def test_without_any_evidence_the_error_says_what_to_record():
-    with pytest.raises(nwbcomp.EstimationError, match="Record a test pulse"):
+    with pytest.raises(nwbcomp.EstimationError, match=r"Record a test pulse.*--sweeps"):
         correct(*record(pulse=0)[:2])
 
 
