@@ -14,7 +14,7 @@ from nwbcomp.core.units import magnitude
 #: The cell's own transient, and the one compartment of Traynelis (1998).
 OWN_TRANSIENT, ONE_COMPARTMENT = CLAMP_METHODS = "transient", "traynelis"
 #: It is raised whenever the same settings give another result.
-CLAMP_VERSION = 2
+CLAMP_VERSION = 1
 #: No amplifier is stable beyond this share of series-resistance compensation.
 MOST_COMPENSATION = 0.99
 
