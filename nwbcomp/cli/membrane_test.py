@@ -41,13 +41,14 @@ def membrane_test(
         print_json({"files": files})
     elif usable:
         print_tests(usable)
+    named = locate_all(inputs)
     failed = without = 0
     for outcome, file in zip(outcomes, files, strict=True):
         for test in (outcome.result or ()) if file["tests"] else ():
             for text in filter(None, [test.reason, *test.warnings]):
                 warn(f"{outcome.label}, from {test.first_sweep}: {text}")
         # Most files in a cell's folder hold no test, and that is no fault.
-        is_expected = outcome.result or outcome.task.cell or outcome.task.path in locate_all(inputs)
+        is_expected = outcome.result or outcome.task.cell or outcome.task.path in named
         if file["error"] and (is_expected or isinstance(outcome.error, FileError)):
             fail(f"{outcome.label}: {file['error']}")
             failed += 1

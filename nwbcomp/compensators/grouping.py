@@ -6,12 +6,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
+import neo
+
 from nwbcomp.compensators.injected import injected_sweep
 from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import ACCESS
 from nwbcomp.core.errors import InputError
+from nwbcomp.core.segments import ELECTRODE, raw_pair
 from nwbcomp.core.sweep import (
     AccessMeasurement,
     OnDemand,
@@ -85,6 +88,12 @@ class SignalSweep:
     def holding(cls, pair: Pair) -> "SignalSweep":
         """For two signals by themselves."""
         return cls("", None, partial(tuple, pair))  # Unlike a lambda, it pickles.
+
+    @classmethod
+    def of_segment(cls, segment: neo.Segment, index: int) -> "SignalSweep":
+        """For a block's segment, which is named by its `index` if it has no name."""
+        name = segment.name or f"sweep {index}"
+        return cls(name, segment.annotations.get(ELECTRODE), partial(raw_pair, segment))
 
     def load(self) -> Pair:
         """The voltage and the current."""

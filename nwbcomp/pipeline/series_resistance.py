@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
-from functools import partial
 from typing import Any
 
 import neo
@@ -18,7 +17,7 @@ from nwbcomp.core.clamp import is_clamped
 from nwbcomp.core.corrections import Corrections
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.errors import EstimationError, InputError, warn
-from nwbcomp.core.segments import ELECTRODE, raw_pair, segments_of, signal_pairs
+from nwbcomp.core.segments import ELECTRODE, segments_of, signal_pairs
 from nwbcomp.core.sweep import AccessMeasurement, check_pair
 from nwbcomp.pipeline.membrane_tests import find_tests_in_segments
 from nwbcomp.voltage_clamp.access import measure_access
@@ -165,7 +164,7 @@ def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
 def _estimate_current_clamp(segments: Sequence[neo.Segment]) -> Estimates:
     """Return the electrodes that `compensate` would find, for the sweeps in current clamp."""
     sweeps = [
-        SignalSweep(s.name or f"sweep {k}", s.annotations.get(ELECTRODE), partial(raw_pair, s))
+        SignalSweep.of_segment(s, k)
         for k, s in enumerate(segments)
         if not is_clamped(s.annotations)
     ]

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import neo
@@ -133,10 +132,7 @@ def _compensate_segments(
     method: Compensator, segments: list[neo.Segment], recipe: Recipe
 ) -> Results:
     """The steps of `compensation.add_run`, without a file."""
-    sweeps = [
-        SignalSweep(s.name or f"sweep {k}", s.annotations.get(ELECTRODE), partial(raw_pair, s))
-        for k, s in enumerate(segments)
-    ]
+    sweeps = [SignalSweep.of_segment(s, k) for k, s in enumerate(segments)]
     if not sweeps:
         raise InputError("the block has no segments. Give one with a segment per sweep.")
     electrodes: Estimates = {}

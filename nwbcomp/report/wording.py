@@ -14,6 +14,7 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import merged
 from nwbcomp.core.result import Recipe
 from nwbcomp.core.sweep import BIAS, COMMAND_SHIFT
+from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.report.families import Member, word_size
 from nwbcomp.report.names import word_runs
 from nwbcomp.report.overview import ListedSweep, Overview, find_worst, split_by_electrode
@@ -46,8 +47,9 @@ class SharedWarning(NamedTuple):
 
 def word_exclusion(exclusions: Mapping[str, str]) -> tuple[str, str]:
     """The headline of a cell that has no sweep left, and the reasons."""
-    reasons = [exclusions[""]] if "" in exclusions else dict.fromkeys(exclusions.values())
-    headline = "This cell is excluded" if "" in exclusions else "Every sweep is excluded"
+    is_whole = WHOLE_CELL in exclusions
+    reasons = [exclusions[WHOLE_CELL]] if is_whole else dict.fromkeys(exclusions.values())
+    headline = "This cell is excluded" if is_whole else "Every sweep is excluded"
     return headline, f"The reason given: {'; '.join(reasons).removesuffix('.')}."
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from nwbcomp.core.errors import FileError
+from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.io.names import nwb_name
 from nwbcomp.io.nwb.nodes import FEATURES, Columns, Data, LinkTarget, Node, column, texts
 from nwbcomp.io.nwb.provenance import Provenance, kind_of, stored_groups
@@ -185,7 +186,7 @@ def read_spikes(file: h5py.File) -> tuple[str, dict[str, tuple[np.ndarray, np.nd
         return analysis.run, {
             name: (peaks[rows.get(name, [])].T, own)
             for name, own in zip(sweeps["sweep"], levels, strict=True)
-            if not {name, ""} & analysis.excluded.keys()
+            if not {name, WHOLE_CELL} & analysis.excluded.keys()
         }
 
 

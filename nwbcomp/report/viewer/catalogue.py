@@ -7,6 +7,7 @@ import numpy as np
 
 from nwbcomp.core.electrode import Skipped
 from nwbcomp.core.result import Recipe
+from nwbcomp.io.exclusions import WHOLE_CELL
 from nwbcomp.report.clamp import VOLTAGE_CLAMP
 from nwbcomp.report.electrode import find_corners, lay_out_resistance, tests_of, widen_resistances
 from nwbcomp.report.families import Member
@@ -57,7 +58,7 @@ class Origin(NamedTuple):
 
     def excludes(self, sweep: str) -> bool:
         """Tell whether a sweep is stored as excluded, by itself or with its cell."""
-        return sweep in self.exclusions or "" in self.exclusions
+        return sweep in self.exclusions or WHOLE_CELL in self.exclusions
 
 
 class Listing(NamedTuple):
