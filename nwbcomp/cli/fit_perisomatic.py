@@ -25,20 +25,32 @@ if TYPE_CHECKING:
 
 _cell, _search = partial(panel_option, "Cell"), partial(panel_option, "Search")
 _MORPHOLOGY = _cell(
-    "--morphology", "SWC", "The reconstruction, or a folder with CELL.swc for each.", readable=False
+    "--morphology",
+    "FILE",
+    "The reconstruction (.swc or .asc), or a folder with one named after each cell.",
+    readable=False,
 )
-_BORROWED = _cell("--borrowed", None, "The reconstruction is another cell's: size it to this one.")
+_BORROWED = _cell(
+    "--borrowed", None, "The reconstruction is of another cell, which the result then says."
+)
 _SPINY = _cell("--spiny/--aspiny", None, "By default, spiny if it has an apical dendrite.")
 _JUNCTION = _cell(
     "--junction-potential",
     "VOLTAGE",
-    "To subtract, unless one was subtracted already. By default the white paper's 14mV.",
+    "The liquid junction potential to subtract, such as 14mV, or 0mV for a corrected recording. "
+    "It is required unless the file or its compensation gives it.",
 )
 _CELSIUS = _cell("--celsius", "DEGREES", "The recording's temperature.", min=0, max=45)
 _SODIUM = _cell("--sodium-reversal", "VOLTAGE", "From your solutions.")
 _POTASSIUM = _cell("--potassium-reversal", "VOLTAGE", "From your solutions.")
 _CHANNELS = _search("--channels", "SET", "auto, wide, narrow or both.")
 _TARGET = _search("--target", "SWEEPS", "The repeats of the step to fit: 12-14.")
+_OBJECTIVE = _search(
+    "--objective",
+    "NAME",
+    "What to match: behaviour (all steps, the default) or paper (twelve features of one step, the "
+    "default with --budget paper).",
+)
 _BUDGET = _search("--budget", "NAME", "quick, default, or paper (hours).")
 _SEED = _search("--seed", "N", "The same seed gives the same model.", min=0)
 _JOBS = _search("--jobs", "N", "How many threads. By default, one a core.", "-j", min=1)
@@ -69,6 +81,7 @@ def perisomatic(
     potassium_reversal: Annotated[str, _POTASSIUM] = "-107mV",
     channels: Annotated[str, _CHANNELS] = "auto",
     target: Annotated[str | None, _TARGET] = None,
+    objective: Annotated[str | None, _OBJECTIVE] = None,
     budget: Annotated[str, _BUDGET] = "default",
     seed: Annotated[int, _SEED] = 0,
     jobs: Annotated[int | None, _JOBS] = None,
@@ -88,7 +101,7 @@ def perisomatic(
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.io.nwb.pathless import locate_all
     from nwbcomp.models.perisomatic.budget import Budget
-    from nwbcomp.models.perisomatic.fit import check_channels, check_reversals
+    from nwbcomp.models.perisomatic.fit import check_channels, check_reversals, choose_objective
     from nwbcomp.pipeline.discover import is_folder
     from nwbcomp.pipeline.executors import dask_executor
     from nwbcomp.pipeline.jobs.fit import fit_files
@@ -101,6 +114,7 @@ def perisomatic(
         Corrections.from_quantities(junction)
         check_channels(channels)
         plan = Budget.named(budget)
+        choose_objective(objective, plan)
     if export:
         _check_export(export, overwrite or cells is not None)
     with ExitStack() as stack, options.wrong_call():
@@ -114,6 +128,7 @@ def perisomatic(
             "sodium_reversal": sodium,
             "potassium_reversal": potassium,
             "target_sweeps": target,
+            "objective": objective,
             "budget": plan,
             "seed": seed,
             "workers": jobs,

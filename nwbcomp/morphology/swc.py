@@ -49,16 +49,22 @@ class Shape:
     sections: tuple[NeuriteSection, ...]
 
 
-class _SwcPoint(NamedTuple):
-    line: int
+class TracedPoint(NamedTuple):
+    """A point of a reconstruction. `where` locates it for messages; `place` is x, y, z, radius."""
+
+    where: str
     kind: int
     place: tuple[float, ...]
     parent: int
 
 
 def parse_swc(text: str) -> Shape:
-    """The soma and dendrites that an SWC file describes."""
-    points = _read_points(text)
+    """Return the soma and dendrites that an SWC file describes."""
+    return shape_of(_read_points(text))
+
+
+def shape_of(points: dict[int, TracedPoint]) -> Shape:
+    """Return the soma and dendrites that `points` make up, which are keyed by their SWC ids."""
     soma = [name for name, point in points.items() if point.kind == SOMA]
     if not soma:
         raise InputError(
@@ -70,7 +76,7 @@ def parse_swc(text: str) -> Shape:
     for name, point in points.items():
         if name not in parents and point.kind != AXON:
             raise InputError(
-                f"line {point.line}: point {name} is an orphan, in a piece that is not connected "
+                f"{point.where}: point {name} is an orphan, in a piece that is not connected "
                 "to the soma. Join that piece to the tree, or delete it."
             )
     sphere = _sphere(soma, points, parents)
@@ -86,8 +92,8 @@ def _fields(line: str) -> list[str]:
     return line.replace(",", " ").replace(";", " ").split()
 
 
-def _read_points(text: str) -> dict[int, _SwcPoint]:
-    points: dict[int, _SwcPoint] = {}
+def _read_points(text: str) -> dict[int, TracedPoint]:
+    points: dict[int, TracedPoint] = {}
     for number, line in enumerate(text.rstrip("\x1a\0").splitlines(), 1):
         fields = _fields(line)
         if not fields or (not points and not _STARTS_AS_NUMBER.match(fields[0])):
@@ -106,29 +112,29 @@ def _read_points(text: str) -> dict[int, _SwcPoint]:
             )
         if name in points:
             raise InputError(
-                f"line {number}: the id {name:.0f} was already used on line "
-                f"{points[int(name)].line}. Give each point its own id, and each cell its own file."
+                f"{points[int(name)].where} and line {number} both have the id {name:.0f}. "
+                "Give each point its own id, and each cell its own file."
             )
-        points[int(name)] = _SwcPoint(number, int(kind), (x, y, z, radius), int(parent))
+        points[int(name)] = TracedPoint(f"Line {number}", int(kind), (x, y, z, radius), int(parent))
     if not points:
         raise InputError(f"there are no points. An SWC file has a line for each: {_COLUMNS}.")
     return points
 
 
-def _check_ancestry(points: dict[int, _SwcPoint]) -> None:
+def _check_ancestry(points: dict[int, TracedPoint]) -> None:
     rooted: set[int] = set()
     for name, point in points.items():
         # Some programs give the root the parent 0 in place of -1.
         if point.parent > 0 and point.parent not in points:
             raise InputError(
-                f"line {point.line}: point {name} is an orphan, as its parent {point.parent} is "
+                f"{point.where}: point {name} is an orphan, as its parent {point.parent} is "
                 "not in the file. Restore that point, or name another parent."
             )
         path: set[int] = set()
         while name in points and name not in rooted:
             if name in path:
                 raise InputError(
-                    f"line {points[name].line}: point {name} is its own ancestor, so the "
+                    f"{points[name].where}: point {name} is its own ancestor, so the "
                     "parents form a cycle. A cell must be a tree, with the parent -1 at its root."
                 )
             path.add(name)
@@ -137,7 +143,7 @@ def _check_ancestry(points: dict[int, _SwcPoint]) -> None:
 
 
 def _hang_from(
-    root: int, points: dict[int, _SwcPoint]
+    root: int, points: dict[int, TracedPoint]
 ) -> tuple[dict[int, list[int]], dict[int, int]]:
     """Children and parents as seen from `root`, wherever the file has its own root."""
     neighbours = defaultdict(list)
@@ -154,12 +160,12 @@ def _hang_from(
     return children, parents
 
 
-def _sphere(soma: list[int], points: dict[int, _SwcPoint], parents: dict[int, int]) -> Array:
+def _sphere(soma: list[int], points: dict[int, TracedPoint], parents: dict[int, int]) -> Array:
     """The soma, be it one point, three points, a stack of discs or an outline."""
     for name in soma:
         if points[parents[name]].kind != SOMA:
             raise InputError(
-                f"line {points[name].line}: point {name} has type 1, but a neurite lies between "
+                f"{points[name].where}: point {name} has type 1, but a neurite lies between "
                 "it and the rest of the soma. Correct its type: a cell has one soma."
             )
     places = np.array([points[name].place for name in soma])
@@ -188,7 +194,7 @@ def _sphere(soma: list[int], points: dict[int, _SwcPoint], parents: dict[int, in
 
 
 def _sections(
-    soma: list[int], sphere: Array, points: dict[int, _SwcPoint], children: dict[int, list[int]]
+    soma: list[int], sphere: Array, points: dict[int, TracedPoint], children: dict[int, list[int]]
 ) -> list[NeuriteSection]:
     def kind_of(name: int, inherited: int) -> int:
         # Other types mark forks, ends or nothing in particular.
@@ -203,7 +209,7 @@ def _sections(
         kind, run = kind_of(name, inherited), [name]
         if inherited == AXON and kind != AXON:
             raise InputError(
-                f"line {points[name].line}: a dendrite grows from the axon, which the model "
+                f"{points[name].where}: a dendrite grows from the axon, which the model "
                 "replaces. Give the points between it and the soma a dendrite's type, 3 or 4."
             )
         while len(children[run[-1]]) == 1 and kind_of(children[run[-1]][0], kind) == kind:
@@ -229,10 +235,10 @@ def _sections(
     return sections
 
 
-def _check_radii(run: list[_SwcPoint]) -> None:
+def _check_radii(run: list[TracedPoint]) -> None:
     for point in run:
         if not 0 < point.place[3] <= _LARGEST_RADIUS_UM:
             raise InputError(
-                f"line {point.line}: a dendrite has the radius {point.place[3]:g}, where more "
+                f"{point.where}: a dendrite has the radius {point.place[3]:g}, where more "
                 "than 0 and up to 100 micrometres is expected. Give it its measured radius."
             )

@@ -1,6 +1,6 @@
 """A reconstruction cut into compartments, with the white paper's stub in place of the axon."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.text_files import read_text
 from nwbcomp.core.units import Array
+from nwbcomp.morphology.neurolucida import parse_neurolucida
 from nwbcomp.morphology.swc import AXON, SOMA, NeuriteSection, Shape, parse_swc
 
 #: Allen's names for the SWC types 1 to 4: soma, axon, basal and apical dendrites.
@@ -24,7 +25,7 @@ _PAIR_EVERY_UM = 40  # Two more compartments for each such length: finer is more
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Morphology:
-    """A cell's tree of compartments. Make one with `from_swc`.
+    """A cell's tree of compartments. Make one with `from_swc` or `from_neurolucida`.
 
     Node 0 is the soma, every node follows its parent, and sections meet at nodes without area.
 
@@ -72,11 +73,20 @@ class Morphology:
         InputError
             If it has no soma, a cycle, an orphan or a malformed line.
         """
-        text = read_text(path)
-        try:
-            return cls.from_shape(parse_swc(text))
-        except InputError as error:
-            raise InputError(f"{Path(path).name}: {error}") from None
+        return _read(path, parse_swc)
+
+    @classmethod
+    def from_neurolucida(cls, path: str | PathLike[str]) -> "Morphology":
+        """Read a Neurolucida ``.asc`` file, and replace its axon as `from_swc` does.
+
+        This needs the package MorphIO.
+
+        Parameters
+        ----------
+        path : path
+            The file, which must have one outline of the soma.
+        """
+        return _read(path, parse_neurolucida)
 
     @classmethod
     def from_shape(cls, shape: Shape) -> "Morphology":
@@ -238,6 +248,26 @@ class Morphology:
     def __repr__(self) -> str:
         area = self.area.sum()
         return f"<Morphology: {np.count_nonzero(self.area)} compartments, {area:.0f} um2>"
+
+
+def as_morphology(given: Any) -> Morphology:
+    """Return the user's argument, which is a path or a morphology, as a morphology."""
+    if isinstance(given, Morphology):
+        return given
+    if not isinstance(given, str | PathLike):
+        raise InputError(
+            f"The morphology is of type {type(given).__name__}. Give the path of an SWC file or "
+            "of a Neurolucida .asc file."
+        )
+    return _read(given, parse_neurolucida if Path(given).suffix.lower() == ".asc" else parse_swc)
+
+
+def _read(path: str | PathLike[str], parse: Callable[[str], Shape]) -> Morphology:
+    text = read_text(path)
+    try:
+        return Morphology.from_shape(parse(text))
+    except InputError as error:
+        raise InputError(f"{Path(path).name}: {error}") from None
 
 
 def with_stub(shape: Shape) -> list[NeuriteSection]:

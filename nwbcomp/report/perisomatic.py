@@ -14,10 +14,13 @@ from nwbcomp.morphology.swc import APICAL
 from nwbcomp.morphology.tree import Morphology
 from nwbcomp.report.decimation import extremes
 from nwbcomp.report.perisomatic_tables import (
+    describe_model,
+    describe_passive,
     feature_table,
     noise_table,
     parameter_table,
     sweep_table,
+    validation_parts,
 )
 from nwbcomp.report.sections import Picture, Section, Table
 from nwbcomp.report.style import (
@@ -45,12 +48,6 @@ _BORROWED = (
     "The morphology is borrowed from another cell, so the specific capacitance, the resistivity "
     "and the densities also make up for the difference between the two."
 )
-_STIMULI = {"pulses": "brief pulses", "steps": "the onsets of hyperpolarising steps"}
-_ELECTRODES = {
-    "measured": "through the measured electrode",
-    "fixed": "through the measured resistance and a capacitance of 1 pF",
-    "none": "without an electrode in the circuit",
-}
 
 
 def _draw_morphology(morphology: Morphology, ax: Axes) -> Axes:
@@ -77,71 +74,67 @@ def _draw_search(fit: PerisomaticFit, ax: Axes) -> Axes:
 
 def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], title: str) -> Section:
     """The page's section on `fit`. `trial` loads a sweep by its name."""
-    target, model = fit.target, fit.model
-    step = f"{target.amplitude * 1e12:.0f} pA for {target.duration:g} s"
     tree = "borrowed " if fit.borrowed else ""
     parts: list[str | Table | Picture] = [
-        f"The model has the {model.channel_set}-spike channels and was fitted to {step} "
-        f"({', '.join(target.sweeps)}). Its score, the mean error of twelve features in the white "
-        f"paper's tolerances, is {fit.score:.2f}. Voltages here are corrected for a junction "
-        f"potential of {model.junction_potential:g} mV. Many sets of densities match "
-        "one step, so these are not measurements of the cell's channels.",
+        f"{describe_model(fit)} Many sets of densities match a cell equally well, so they are not "
+        "measurements of the cell's channels.",
         *([_BORROWED] if fit.borrowed else []),
         *(f"Warning: {warning}" for warning in fit.warnings),
+        *validation_parts(fit),
         Picture.of(
-            _target_figure(fit, trial(target.sweeps[0])),
-            f"The {tree}reconstruction, the fitted step, and its middle spike.",
+            _target_figure(fit, trial(fit.target.sweeps[0])),
+            f"The {tree}reconstruction, the target step, and its middle spike.",
         ),
-        feature_table(fit, "Features of the fitted step."),
+        feature_table(
+            fit,
+            f"The target step's features have a score of {fit.score:.2f}, which is their mean "
+            "error in the white paper's tolerances",
+        ),
         Picture.of(
             _fit_figure(fit),
-            f"The mean response to {_STIMULI[fit.passive.stimulus]}, the firing rate in each "
-            "step, and the search.",
+            f"The mean response to the {fit.passive.stimulus} that set the capacitance, the "
+            "firing rate in each step, and the progress of the search.",
         ),
     ]
     if shown := [trial(name) for name in _examples(fit)]:
-        parts.append(Picture.of(_replay_figure(fit, shown), "Sweeps that were not fitted."))
+        parts.append(Picture.of(_replay_figure(fit, shown), "Other sweeps, replayed on the model."))
     if len(fit.experiment.noise):
         parts.append(noise_table(fit, "Explained variance in noise, and timing to 5 ms."))
     parts += [
         sweep_table(fit, "Every sweep, replayed. The voltage is compared between spikes."),
         parameter_table(fit, "The model."),
     ]
-    return Section(title, parts, _methods(fit, step), [_CITATION])
+    return Section(title, parts, _methods(fit), [_CITATION])
 
 
 def _examples(fit: PerisomaticFit) -> list[str]:
-    """Two noises at most, and an even choice among the steps and ramps that were not fitted."""
+    """Choose up to two noises, and a spread of the held-out steps or else of the other sweeps."""
     sweeps, noises = fit.experiment.sweeps, fit.experiment.noise["sweep"].tolist()[:_NOISE_PANELS]
     wanted = sweeps["stimulus"].isin(["step", "other"]) & ~sweeps["sweep"].isin(fit.target.sweeps)
-    names = sweeps[wanted].sort_values("amplitude")["sweep"].tolist()
+    others = fit.held_out if len(fit.held_out) >= _PANELS - len(noises) else sweeps[wanted]
+    names = others.sort_values("amplitude")["sweep"].tolist()
     places = np.linspace(0, len(names) - 1, min(_PANELS - len(noises), len(names)))
     return [names[round(place)] for place in places] + noises
 
 
-def _methods(fit: PerisomaticFit, step: str) -> str:
-    budget, passive = fit.settings["budget"], "were set to standard values"
-    if fit.passive.sweeps:
-        stimulus, electrode = _STIMULI[fit.passive.stimulus], _ELECTRODES[fit.passive.electrode]
-        passive = f"were fitted to {stimulus} {electrode}"
-    tree = "a morphology borrowed from another cell" if fit.borrowed else "the cell's morphology"
+def _methods(fit: PerisomaticFit) -> str:
+    budget = fit.settings["budget"]
     optimiser = (
         "a genetic algorithm" if budget["optimiser"] == "genetic" else "differential evolution"
     )
+    held_out = f" {len(fit.held_out)} steps were held out to test it." if len(fit.held_out) else ""
     return (
-        "A perisomatic model, adapted from those of the Allen Institute for Brain Science, was "
-        f"built on {tree}. Capacitance and axial resistivity {passive}. Conductance densities and "
-        f"calcium dynamics were fitted to twelve features of the response to {step}, corrected for "
-        f"a junction potential of {fit.model.junction_potential:g} mV, by {optimiser} "
-        f"({budget['population']} organisms, {sum(budget['generations'])} generations, "
-        f"best of {budget['seeds']} seeds)."
+        "A perisomatic model was adapted from those of the Allen Institute for Brain Science. "
+        f"{describe_model(fit)} {describe_passive(fit)} The search used {optimiser} "
+        f"({budget['population']} candidates, {sum(budget['generations'])} generations, "
+        f"best of {budget['seeds']} seeds).{held_out}"
     )
 
 
 def _overlay(
     fit: PerisomaticFit, trial: Trial, ax: Axes, part: slice = slice(0, None)
 ) -> np.ndarray:
-    volts, _ = replay(fit.model.simulator(), trial, fit.target.holding)
+    volts, _ = replay(fit.model.simulator(), trial, fit.target.holding_for(trial))
     for values, colour, label in ((trial.volts, COMPENSATED, "cell"), (volts, ACCENT, "model")):
         places, kept = extremes(Trace(values[part], 1e3), _TRACE_POINTS)
         times = trial.start + (part.start + places) / trial.rate
@@ -179,13 +172,13 @@ def _fit_figure(fit: PerisomaticFit) -> Figure:
         pulses.plot(times, fitted, color=ACCENT, label="passive model")
         label_axes(pulses, "Time from the onset (ms)", "Response (mV)")
     else:
-        say_instead(pulses, "No usable brief pulses")
+        say_instead(pulses, "No usable pulses or steps")
     sweeps = fit.experiment.sweeps
     steps = sweeps[(sweeps["stimulus"] == "step") & (sweeps["amplitude"] > 0)]
     for name, marker, colour in (("cell", "o", COMPENSATED), ("model", "x", ACCENT)):
         rate = steps[f"{name}_rate"]
         rates.plot(steps["amplitude"] * 1e12, rate, marker, color=colour, label=name)
-    rates.axvline(fit.target.amplitude * 1e12, color=RAW, linewidth=0.8, label="fitted", zorder=0)
+    rates.axvline(fit.target.amplitude * 1e12, color=RAW, linewidth=0.8, label="target", zorder=0)
     label_axes(rates, "Step (pA)", "Rate (Hz)")
     _draw_search(fit, search)
     return figure
@@ -199,6 +192,7 @@ def _replay_figure(fit: PerisomaticFit, trials: Sequence[Trial]) -> Figure:
         ax = axes_or_new(figure.add_subplot(rows, columns, index + 1))
         _overlay(fit, trial, ax)
         what = f"{trial.step.amplitude * 1e12:.0f} pA" if trial.step else trial.kind()
+        what += ", held out" if trial.name in fit.held_out["sweep"].tolist() else ""
         ax.set_title(f"{trial.name}: {what}", loc="left", fontsize="small", parse_math=False)
         if index == 0:
             add_legend(ax)

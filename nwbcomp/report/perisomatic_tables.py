@@ -1,11 +1,75 @@
-"""A perisomatic fit as formatted rows under their headers, for the terminal and the page."""
+"""A perisomatic fit in sentences and tables, for the terminal and the report."""
+
+from collections.abc import Iterator
+
+import numpy as np
 
 from nwbcomp.models.perisomatic.outcome import PerisomaticFit
 from nwbcomp.report.sections import Table, formatted
 
+_STIMULI = {"pulses": "brief pulses", "steps": "the onsets of hyperpolarising steps"}
+_ELECTRODES = {
+    "measured": "with the measured electrode in the circuit",
+    "fixed": "with the measured resistance and a capacitance of 1 pF in the circuit",
+    "none": "without an electrode in the circuit",
+}
+_VALIDATED = {
+    "spike_count": "Spike counts, summed error",
+    "negative_steps": "Negative steps, RMS error",
+}
+
+
+def describe_model(fit: PerisomaticFit) -> str:
+    """Return the sentences that say what the model is and what it was fitted to."""
+    target = fit.target
+    tree = "a morphology borrowed from another cell" if fit.borrowed else "the cell's morphology"
+    others = "the subthreshold steps, the rheobase, the f-I curve and " * (fit.objective != "paper")
+    return (
+        f"The model has {tree}, and the {fit.model.channel_set}-spike channels in its soma. It was "
+        f"fitted to {others}twelve features of the response to {target.amplitude * 1e12:.0f} pA "
+        f"for {target.duration:.3g} s. Voltages are corrected for a junction potential of "
+        f"{fit.model.junction_potential:g} mV."
+    )
+
+
+def describe_passive(fit: PerisomaticFit) -> str:
+    """Return the sentences that give the passive properties and their source."""
+    passive, source = fit.passive, "are standard values"
+    if passive.sweeps:
+        source = f"were fitted to {_STIMULI[passive.stimulus]}, {_ELECTRODES[passive.electrode]}"
+    return (
+        f"The capacitance is {float(passive.soma_capacitance):.2f} uF/cm2 in the soma and "
+        f"{float(passive.dendrite_capacitance):.2f} in the dendrites, and the axial resistivity is "
+        f"{float(passive.resistivity):.0f} ohm cm. These {source}."
+    )
+
+
+def validation_parts(fit: PerisomaticFit) -> Iterator[str | Table]:
+    """Yield the two rheobases, and the errors on the held-out steps."""
+    silent, firing, model = np.multiply(fit.rheobases, 1e12)
+    if np.isfinite(firing):
+        found = f"is {model:.0f} pA" if np.isfinite(model) else "is over ten times that"
+        between = f"between {silent:.0f} and {firing:.0f} pA"
+        yield f"The cell's rheobase lies {between}, and the model's {found}."
+    rows = [
+        [_VALIDATED[name], sweeps, f"{model:.1f} {unit}", f"{cell:.1f} {unit}"]
+        for name, sweeps, unit, model, cell in fit.validation.itertuples()
+    ]
+    if not rows:
+        yield "No steps were held out, so the model has not been tested on unseen steps."
+        return
+    header = ["Held-out steps", "Sweeps", "Model", "Cell's repeatability"]
+    yield Table(header, rows, "Errors on steps that were left out of the fit")
+
 
 def feature_table(fit: PerisomaticFit, caption: str) -> Table:
-    """The twelve features of the cell and the model."""
+    """Return the twelve features of the cell and the model."""
+    table, rate = fit.features, fit.target.rate
+    if unresolved := table.index[fit.target.margins > 0].tolist():
+        caption += (
+            f". Sampling at {rate / 1e3:g} kHz does not resolve small differences in "
+            f"{' and '.join(unresolved).replace('_', ' ')}, so those were ignored"
+        )
     rows = [
         [
             name.replace("_", " "),
@@ -13,7 +77,7 @@ def feature_table(fit: PerisomaticFit, caption: str) -> Table:
             *(formatted(round(v, 5), ".4g") for v in values),
             f"{error:.2f}",
         ]
-        for name, unit, *values, error in fit.features.itertuples()
+        for name, unit, *values, error in table.itertuples()
     ]
     return Table(["Feature", "Unit", "Cell", "Model", "Tolerance", "Error"], rows, caption)
 
@@ -33,9 +97,11 @@ def noise_table(fit: PerisomaticFit, caption: str) -> Table:
 
 def sweep_table(fit: PerisomaticFit, caption: str) -> Table:
     """The virtual experiment: spikes in the whole sweep, rates in its step, voltage between."""
+    roles = dict.fromkeys(fit.held_out["sweep"], " (held out)")
+    roles |= dict.fromkeys(fit.target.sweeps, " (target)")
     rows = [
         [
-            row.sweep,
+            row.sweep + roles.get(row.sweep, ""),
             row.stimulus + (f", {row.amplitude * 1e12:.0f} pA" if row.stimulus == "step" else ""),
             row.cell_spikes,
             row.model_spikes,

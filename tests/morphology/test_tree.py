@@ -4,6 +4,7 @@ import pytest
 from nwbcomp import InputError
 from nwbcomp.models import Morphology
 from nwbcomp.models.perisomatic.cable import reduce_tree
+from nwbcomp.morphology.tree import as_morphology
 
 S = 2j * np.pi * np.array([0, 10, 100])
 STICK = "2 3 8 0 0 1 1\n3 3 108 0 0 1 2\n"
@@ -60,7 +61,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
     [
         ("1 3 0 0 0 8 -1\n" + STICK, "no soma"),
         ("1 1 0 0 0 8 -1\n2 3 8 0 0 1 3\n3 3 9 0 0 1 2\n", "own ancestor"),
-        ("1 1 0 0 0 8 -1\n2 3 8 0 0 1 7\n", "line 2: point 2 is an orphan"),
+        ("1 1 0 0 0 8 -1\n2 3 8 0 0 1 7\n", "Line 2: point 2 is an orphan"),
         ("1 1 0 0 0 8 -1\n2 3 8 0 0\n", "line 2 reads"),
         ("1 1 0 0 0 8000 -1\n" + STICK, "micrometres"),
         ("", "no points"),
@@ -69,3 +70,40 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
 def test_faults_are_named(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         read(tmp_path, text)
+
+
+NEUROLUCIDA = """; Zoë's cell
+("CellBody" (Color Red) (CellBody)
+  (8 0 0 0.1) (0 8 0 0.1) (-8 0 0 0.1) (0 -8 0 0.1))
+((Color Blue) (Axon) (-8 0 0 1) (-900 0 0 1))
+((Color Green) (Dendrite) (8 0 0 2) (108 0 0 2) Normal)
+((Apical) (0 8 0 4) (0 58 0 4)
+  ((30 98 0 2) (30 198 0 2) Normal | (-30 98 0 1) (-30 148 0 1) Incomplete))
+"""
+SAME_AS_SWC = (
+    f"1 1 0 0 0 8 -1\n{STICK}4 4 0 8 0 2 1\n5 4 0 58 0 2 4\n"
+    "6 4 30 98 0 1 5\n7 4 30 198 0 1 6\n8 4 -30 98 0 0.5 5\n9 4 -30 148 0 0.5 8\n"
+)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+def test_a_neurolucida_file_is_the_same_cell_as_its_swc(tmp_path, encoding):
+    pytest.importorskip("morphio")
+    (path := tmp_path / "a.ASC").write_bytes(NEUROLUCIDA.replace("\n", "\r\n").encode(encoding))
+    assert as_morphology(path) == Morphology.from_neurolucida(path) == read(tmp_path, SAME_AS_SWC)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"CellBody" (Color Red) (CellBody)', '"Pia" (Closed)', "soma has no outline"),
+        ("(108 0 0 2)", "(108 0 0 0)", r"point at \(108.00, 0.00, 0.00\).* radius 0"),
+        ("(108 0 0 2)", "(108 0 x 2)", r"MorphIO cannot read the file \(line .*x"),
+        ("Incomplete))", "", "MorphIO cannot read"),
+    ],
+)
+def test_faults_of_a_neurolucida_file_are_named(tmp_path, old, new, cause):
+    pytest.importorskip("morphio")
+    (path := tmp_path / "a.asc").write_text(NEUROLUCIDA.replace(old, new), "utf-8")
+    with pytest.raises(InputError, match=f"a.asc: .*{cause}"):
+        Morphology.from_neurolucida(path)

@@ -1,13 +1,12 @@
 """The layout of the Allen Institute's ``*_fit.json`` files."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from nwbcomp.core.errors import InputError, NwbcompWarning
+from nwbcomp.core.errors import InputError
 from nwbcomp.core.text_files import read_text
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.genome import Genes
@@ -16,7 +15,6 @@ from nwbcomp.morphology.tree import REGIONS
 
 Parsed = tuple[str, Constants, dict[str, float], float]
 
-_SAME_START_MV = 0.01  # A smaller difference is the rounding of the file.
 _REMEDY = "Give the *_fit.json of a perisomatic model."
 
 
@@ -51,16 +49,17 @@ def describe_fit(
         for region, value in zip(REGIONS, constants.capacitance, strict=True)
         if f"g_pas_{region}" in genome
     ]
-    rest = constants.leak_reversal
     reversals = {"ena": constants.sodium_reversal, "ek": constants.potassium_reversal}
     return {
-        "passive": [{"ra": constants.resistivity, "cm": capacitances, "e_pas": rest}],
+        "passive": [
+            {"ra": constants.resistivity, "cm": capacitances, "e_pas": constants.leak_reversal}
+        ],
         "fitting": [{"junction_potential": -junction_potential, "sweeps": []}],
         "conditions": [
             {
                 "celsius": constants.celsius,
                 "erev": [{"section": "soma", **reversals}],
-                "v_init": rest,
+                "v_init": constants.start,
             }
         ],
         "genome": genes,
@@ -72,6 +71,7 @@ def _parse(data: Mapping[str, Any], apical: bool) -> Parsed:
     passive, conditions = data["passive"][0], data["conditions"][0]
     given = {entry["section"]: float(entry["cm"]) for entry in passive["cm"]}
     reversals = {entry["section"]: entry for entry in conditions["erev"]}["soma"]
+    start = conditions.get("v_init", passive["e_pas"])
     constants = Constants(
         resistivity=float(passive["ra"]),
         capacitance=tuple(given[r] for r in (*REGIONS[:3], "apic" if apical else "dend")),
@@ -79,15 +79,8 @@ def _parse(data: Mapping[str, Any], apical: bool) -> Parsed:
         sodium_reversal=float(reversals["ena"]),
         potassium_reversal=float(reversals["ek"]),
         celsius=float(conditions["celsius"]),
+        initial_potential=None if start == passive["e_pas"] else float(start),
     )
-    start = float(conditions.get("v_init", constants.leak_reversal))
-    if abs(start - constants.leak_reversal) > _SAME_START_MV:
-        warnings.warn(
-            f"the fit starts from {start:g} mV, but simulations here start from its leak reversal, "
-            f"{constants.leak_reversal:g} mV. Let the model settle before comparing.",
-            NwbcompWarning,
-            stacklevel=4,
-        )
     junction = float((data.get("fitting") or [{}])[0].get("junction_potential", 0.0))
     return channel_set, constants, genome, -junction
 

@@ -22,10 +22,14 @@ _NEW_DIRECTION_SHARE = 1e-20
 
 
 class Modes(NamedTuple):
-    """The impedance ``sum(weights / (s + rates))``."""
+    """The impedance ``sum(weights / (s + rates))``.
+
+    When the whole tree is at one potential, `uniform` has each mode's share of that potential.
+    """
 
     rates: Array
     weights: Array
+    uniform: Array = np.empty(0)
 
     def behind(self, resistance: float, capacitance: float) -> "Modes":
         """As seen through a series resistance, from a node with a capacitance to ground."""
@@ -46,7 +50,8 @@ def reduce_tree(
     drops = basis - basis[:, morphology.parent]
     conductance = (basis * circuit[1]) @ basis.T + (drops * circuit[2]) @ drops.T
     rates, vectors = np.linalg.eigh(conductance)
-    return Modes(rates, (basis[:, 0] @ vectors) ** 2)
+    at_soma = basis[:, 0] @ vectors
+    return Modes(rates, at_soma**2, at_soma * (basis @ circuit[0] @ vectors))
 
 
 @compiled()

@@ -3,7 +3,7 @@
 For the explained variance the white paper refers to Allen's GLIF models (Teeter et al. 2018).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,7 +84,7 @@ def virtual_experiment(
     voltage, current : Compensation or neo.AnalogSignal, or lists of them
         As for `fit_perisomatic`.
     junction_potential : Quantity, optional
-        Any unit of voltage. As for `fit_perisomatic`: by default 14 mV is subtracted.
+        Any unit of voltage. It is needed unless the compensation or the file gives it.
     holding_current : Quantity
         Any unit of current; by default 0 pA. The current that the model's resting state stands
         for. It is taken off each stimulus.
@@ -100,7 +100,8 @@ def virtual_experiment(
     --------
     >>> from nwbcomp.models.perisomatic import Budget, fit_perisomatic
     >>> bridge = nwbcomp.Bridge(resistance=25 * pq.MOhm)
-    >>> *steps, noise = nwbcomp.compensate(nwbcomp.read("cell.nwb"), method=bridge)[:7]
+    >>> block = nwbcomp.read("cell.nwb")
+    >>> *steps, noise = nwbcomp.compensate(block, method=bridge, junction_potential=14 * pq.mV)[:7]
     >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
     >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
     >>> result = virtual_experiment(fit.model, noise)
@@ -110,7 +111,7 @@ def virtual_experiment(
     """
     trials = as_trials(voltage, current, junction_potential)
     holding = magnitude(holding_current, pq.A, "holding_current")
-    return experiment_on(model.simulator(), trials, SweepCatalogue(trials), holding)
+    return experiment_on(model.simulator(), trials, SweepCatalogue(trials), lambda _: holding)
 
 
 def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]:
@@ -123,13 +124,16 @@ def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]
 
 
 def experiment_on(
-    cell: Simulator, trials: Sequence[Trial], catalogue: SweepCatalogue, holding: float
+    cell: Simulator,
+    trials: Sequence[Trial],
+    catalogue: SweepCatalogue,
+    holding: Callable[[Trial], float],
 ) -> Experiment:
     """`virtual_experiment`, on trials that have been catalogued."""
     rows, trains, times = [], [], []
     for index, kind in enumerate(catalogue.kinds):
         trial = trials[index]
-        volts, spikes = replay(cell, trial, holding)
+        volts, spikes = replay(cell, trial, holding(trial))
         recorded = find_spikes(trial.volts, trial.rate).peaks / trial.rate
         step = trial.step
         amplitude = step.amplitude if step else np.nan

@@ -12,11 +12,13 @@ import quantities as pq
 
 from nwbcomp.core.errors import EstimationError, InputError, warn
 from nwbcomp.core.units import check_integer, magnitude
+from nwbcomp.models.perisomatic.behaviour import Behaviour, Families
 from nwbcomp.models.perisomatic.budget import Budget
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.channels import CHANNEL_SETS
 from nwbcomp.models.perisomatic.experiment import experiment_on, replay
-from nwbcomp.models.perisomatic.model import Perisomatic, as_morphology
+from nwbcomp.models.perisomatic.held_out import choose_held_out, compare_held_out
+from nwbcomp.models.perisomatic.model import Perisomatic
 from nwbcomp.models.perisomatic.objective import Objective, model_features, stays_depolarised
 from nwbcomp.models.perisomatic.outcome import PerisomaticFit, list_data_warnings
 from nwbcomp.models.perisomatic.passive import choose_passive
@@ -24,6 +26,7 @@ from nwbcomp.models.perisomatic.search import Checkpoint, GenomeSearch, fingerpr
 from nwbcomp.models.perisomatic.simulator import Constants
 from nwbcomp.models.perisomatic.target import Target, block_level, choose_repeats, named_repeats
 from nwbcomp.models.perisomatic.trials import Trial, as_trials
+from nwbcomp.morphology.tree import as_morphology
 
 _NARROW_SPIKE_S = 0.8e-3  # The white paper's limit between the two channel sets.
 _LARGEST_REVERSAL_MV = 150  # No solutions give more.
@@ -42,6 +45,7 @@ def fit_perisomatic(
     sodium_reversal: pq.Quantity = 53 * pq.mV,
     potassium_reversal: pq.Quantity = -107 * pq.mV,
     target_sweeps: Sequence[str] | None = None,
+    objective: str | None = None,
     budget: str | Budget = "default",
     seed: int = 0,
     workers: int | None = None,
@@ -51,9 +55,10 @@ def fit_perisomatic(
 ) -> PerisomaticFit:
     """Fit a perisomatic biophysical model to one cell's responses to current steps.
 
-    Brief pulses, if there are any, set the capacitance and the axial resistivity. The densities of
-    the channels and leaks are then fitted to twelve features of one step, and every sweep is
-    replayed on the model. The manual lists where this departs from the Allen Institute's method.
+    Brief pulses, or else the onsets of negative steps, set the capacitance and the axial
+    resistivity. The densities of the channels and leaks are then fitted to the subthreshold steps,
+    the rheobase, the f-I curve and twelve features of one firing step. Some steps are held out to
+    test the model. The manual lists where this departs from the Allen Institute's method.
 
     Parameters
     ----------
@@ -62,19 +67,18 @@ def fit_perisomatic(
     current : neo.AnalogSignal or a list of them, optional
         In any unit of current. Needed only with signals.
     morphology : path or Morphology
-        The cell's SWC reconstruction, in micrometres.
+        The cell's reconstruction in micrometres, as an SWC file or a Neurolucida ``.asc`` file.
     borrowed : bool
-        Whether the reconstruction is another cell's. The result then says so, and without brief
-        pulses the capacitance is fitted to the onsets of hyperpolarising steps.
+        Whether the reconstruction is another cell's. The result then says so.
     spiny : bool, optional
         Whether the dendrites have spines. By default, whether there is an apical dendrite.
     channels : {"auto", "wide", "narrow", "both"}
         By default wide for a spiny cell and narrow for an aspiny one, and both if the spikes' width
         is on the other side of 0.8 ms.
     junction_potential : Quantity, optional
-        Any unit of voltage; by default the paper's 14 mV. It is subtracted unless the compensation
-        or the acquisition program has subtracted one. Give 0 mV for other traces that are true
-        membrane potentials already.
+        The liquid junction potential to subtract, in any unit of voltage. It is required unless
+        the compensation or the acquisition program has subtracted one. Give 0 mV for traces that
+        are true membrane potentials already.
     celsius : float
         The temperature of the recording, in degrees Celsius.
     sodium_reversal, potassium_reversal : Quantity
@@ -83,6 +87,9 @@ def fit_perisomatic(
     target_sweeps : list of str, optional
         The names of the repeats to fit. By default a repeated long step, or else a regular one a
         little above rheobase.
+    objective : {"behaviour", "paper"}, optional
+        What the model has to match: all of the above, or only the twelve features as in the white
+        paper. The default is ``"paper"`` with the budget of that name, and else ``"behaviour"``.
     budget : {"default", "quick", "paper"} or Budget
         The size and kind of the search.
     seed : int
@@ -99,7 +106,7 @@ def fit_perisomatic(
     Returns
     -------
     PerisomaticFit
-        With the ``model``, its ``score`` in tolerances, and the table of ``features``.
+        The ``model``, its errors on held-out steps (``validation``), and the table of ``features``.
 
     Raises
     ------
@@ -114,7 +121,8 @@ def fit_perisomatic(
     Examples
     --------
     >>> bridge = nwbcomp.Bridge(resistance=25 * pq.MOhm)
-    >>> steps = nwbcomp.compensate(nwbcomp.read("cell.nwb"), method=bridge)[:6]
+    >>> block = nwbcomp.read("cell.nwb")
+    >>> steps = nwbcomp.compensate(block, method=bridge, junction_potential=14 * pq.mV)[:6]
     >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
     >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
     >>> fit  # doctest: +ELLIPSIS
@@ -123,23 +131,35 @@ def fit_perisomatic(
     cell, plan = as_morphology(morphology), Budget.named(budget)
     spiny = cell.has_apical if spiny is None else bool(spiny)
     check_channels(channels)
+    objective = choose_objective(objective, plan)
     seed = check_integer(seed, "the seed", 0)
     check_integer(1 if workers is None else workers, "the number of workers", 1)
     reversals = check_reversals(sodium_reversal, potassium_reversal)
     trials = as_trials(voltage, current, junction_potential)
     catalogue = SweepCatalogue(trials)
-    target = _choose_target(catalogue, target_sweeps)
-    passive = choose_passive(catalogue, cell, spiny, borrowed)
-    soma, dendrites = float(passive.soma_capacitance), float(passive.dendrite_capacitance)
-    constants = Constants(
-        float(passive.resistivity),
-        (soma, soma, dendrites, dendrites),
-        target["rest"] * 1e3,
-        *reversals,
-        celsius=float(celsius),
+    steps, names = (
+        catalogue.steps,
+        [target_sweeps] if isinstance(target_sweeps, str) else target_sweeps,
     )
+    repeats = named_repeats(steps, names) if names else choose_repeats(steps)
+    target = Target.of(repeats, steps, catalogue.noises)
+    families = Families.of(steps, target)
+    held_out = choose_held_out(families, repeats)
+    families = families.without(held_out)
+    behaviour = Behaviour.of(families, target)
+    passive = choose_passive(catalogue, cell, spiny, [step.name for step in held_out])
+
+    is_paper = objective == "paper"
+    target = target if is_paper else target.relaxed(repeats)
+    rest = 1e3 * (target["rest"] if is_paper else behaviour.rest)
+    soma, dendrites = float(passive.soma_capacitance), float(passive.dendrite_capacitance)
+    capacitances = soma, soma, dendrites, dendrites
+    constants = Constants(
+        float(passive.resistivity), capacitances, rest, *reversals, celsius=float(celsius)
+    )
+    problem = constants, target, plan.logarithmic, None if is_paper else behaviour
     objectives = [
-        Objective(replace(cell, shape=None), name, constants, target, plan.logarithmic)
+        Objective(replace(cell, shape=None), name, *problem)
         for name in channel_sets(channels, spiny, target["width"])
     ]
     early = [*passive.warnings, *list_data_warnings(trials, catalogue, target, constants)]
@@ -157,21 +177,31 @@ def fit_perisomatic(
         borne = [noise for noise in catalogue.noises if noise.plateau <= level]
         model = _choose_model(search, [trials[noise.indices[-1]] for noise in borne])
     model = replace(model, morphology=cell, junction_potential=catalogue.junction_potential * 1e3)
+    simulator = model.simulator()
     fit = PerisomaticFit(
         model,
         target,
-        model_features(model.simulator(), target),
+        model_features(simulator, target),
         passive,
-        experiment_on(model.simulator(), trials, catalogue, target.holding),
+        experiment_on(simulator, trials, catalogue, target.holding_for),
         {
             o.channel_set: np.hstack([[s.history for s in search.states(o, k)] for k in (0, 1)])
             for o in objectives
         },
         {"spiny": spiny, "borrowed": bool(borrowed), "channels": channels}
-        | {"seed": seed, "budget": asdict(plan)},
+        | {"objective": objective, "seed": seed, "budget": asdict(plan)},
+        held_out=compare_held_out(simulator, held_out, families),
+        rheobases=(*behaviour.rheobase, behaviour.find_rheobase(simulator, is_fine=True)),
     )
     warn(late := fit.doubts())
     return replace(fit, warnings=(*early, *late))
+
+
+def choose_objective(choice: str | None, budget: Budget) -> str:
+    """Return the name of the objective, and refuse an unknown one."""
+    if choice not in (None, "behaviour", "paper"):
+        raise InputError(f"{choice!r} is not an objective. Use behaviour or paper.")
+    return choice or ("paper" if budget == Budget.named("paper") else "behaviour")
 
 
 def check_channels(choice: str) -> None:
@@ -201,19 +231,11 @@ def channel_sets(choice: str, spiny: bool, width: float) -> list[str]:
     return ["wide" if spiny else "narrow"]
 
 
-def _choose_target(catalogue: SweepCatalogue, names: Sequence[str] | None) -> Target:
-    names = [names] if isinstance(names, str) else names
-    repeats = named_repeats(catalogue.steps, names) if names else choose_repeats(catalogue.steps)
-    return Target.of(repeats, catalogue.steps, catalogue.noises)
-
-
 def _choose_model(search: GenomeSearch, noises: Sequence[Trial]) -> Perisomatic:
     """The best organism that repolarises throughout every noise."""
     tried = 0
     for objective, genome in search.finalists():
-        model = Perisomatic(
-            objective.morphology, objective.channel_set, objective.constants, genome
-        )
+        model = objective.model(genome)
         cell, target, tried = model.simulator(), objective.target, tried + 1
         if not any(
             stays_depolarised(replay(cell, trial, target.holding)[0], trial.rate, target)

@@ -20,7 +20,7 @@ from nwbcomp.models.perisomatic.genome import DECAY, Genes, unit_of
 from nwbcomp.models.perisomatic.neuron_export import neuron_files
 from nwbcomp.models.perisomatic.simulator import Constants, Simulator
 from nwbcomp.models.response import Response, driving_current
-from nwbcomp.morphology.tree import REGIONS, Morphology
+from nwbcomp.morphology.tree import REGIONS, Morphology, as_morphology
 
 _LONGEST_SETTLING_S = 100  # More is likelier a slip of the unit than a need.
 
@@ -137,6 +137,7 @@ class Perisomatic:
             },
             "ra": fixed.resistivity * pq.ohm * pq.cm,
             "e_pas": fixed.leak_reversal * pq.mV,
+            "v_init": fixed.start * pq.mV,
             "ena": fixed.sodium_reversal * pq.mV,
             "ek": fixed.potassium_reversal * pq.mV,
             "celsius": fixed.celsius * pq.degC,
@@ -166,7 +167,7 @@ class Perisomatic:
             In any unit and at any rate. Each sample is held until the next.
         settle : Quantity
             Any unit of time; by default 0 s. How long to hold the first sample beforehand. The
-            model starts from the leak's reversal, as in NEURON, and takes about a second to rest.
+            whole model starts from ``v_init``, as in NEURON, and takes up to a second to settle.
 
         Returns
         -------
@@ -187,14 +188,3 @@ class Perisomatic:
             f"<Perisomatic: {self.channel_set} channels, {cell}, "
             f"leak reversal {self.constants.leak_reversal:.1f} mV>"
         )
-
-
-def as_morphology(swc: Any) -> Morphology:
-    """The user's argument, a path or a morphology, as a morphology."""
-    if isinstance(swc, str | PathLike):
-        return Morphology.from_swc(swc)
-    if not isinstance(swc, Morphology):
-        raise InputError(
-            f"the morphology is of type {type(swc).__name__}. Give the path of an SWC file."
-        )
-    return swc

@@ -108,7 +108,7 @@ def _template(model: "Perisomatic", shape: Shape) -> str:
     lines += [
         "endtemplate Perisomatic",
         f"celsius = {constants.celsius}",
-        f"v_init = {constants.leak_reversal}",
+        f"v_init = {constants.start}",
         f"cao0_ca_ion = {channels.CALCIUM_OUTSIDE_MM}",
         "{cvode_active(1)}",
         "{cvode.atol(1e-5)}",

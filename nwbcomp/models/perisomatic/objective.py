@@ -4,16 +4,24 @@ The white paper gives a feature's error, the two stages and the idea of a test f
 nothing of a failed trace: those rules and every penalty are from Allen's software (AllenSDK).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nwbcomp.analysis.allen import FEATURES, features_of, find_train
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.behaviour import Behaviour
 from nwbcomp.models.perisomatic.genome import Genes
-from nwbcomp.models.perisomatic.simulator import Accuracy, Constants, HeldCurrent, Simulator
-from nwbcomp.models.perisomatic.target import DEPOLARISED_V, REST_S, Target, block_level, lasts
+from nwbcomp.models.perisomatic.model import Perisomatic
+from nwbcomp.models.perisomatic.simulator import Accuracy, Constants, Simulator
+from nwbcomp.models.perisomatic.target import (
+    DEPOLARISED_V,
+    Target,
+    block_level,
+    lasts,
+    step_stimulus,
+)
 from nwbcomp.morphology.tree import Morphology
 
 #: How many of the features each stage fits: the paper's first seven, then all.
@@ -21,6 +29,12 @@ STAGE_FEATURES = (7, len(FEATURES))
 #: The error of every feature of an organism that blocks; one that fails has at least as much.
 BLOCKED = 75.0
 
+# The default objective weighs the features, the subthreshold responses and the firing in this way.
+# With equal weights, models of real cells matched the target step and missed the f-I curve.
+_WEIGHTS = np.array([1.0, 1.0, 2.0])
+# Beyond this many tolerances, a feature's error grows only as its logarithm. Somatic channels
+# cannot give every cell's troughs or width, and such a feature must not outweigh the others.
+_SOFT_TOLERANCES = 3.0
 _UNDEFINED = 20.0  # The error of a feature that cannot be measured: bad, but better than a block.
 # An organism that fires no train has this error, less this much per mV² of its voltage's variance,
 # which leads the search from silent cells towards those that at least do something.
@@ -36,65 +50,93 @@ _HYPERPOLARISED_V, _BELOW_TROUGH_V = -0.075, 5e-3
 
 @dataclass(frozen=True)
 class Objective:
-    """One cell and one channel set. It pickles, so any executor can evaluate it."""
+    """The errors of candidates for one cell and one channel set. Any executor can pickle it.
+
+    Without a `behaviour` this is the white paper's objective, whose leak reverses at the cell's
+    resting potential. With one, each candidate's leak reverses where it makes the model rest there.
+    """
 
     morphology: Morphology
     channel_set: str
     constants: Constants
     target: Target
     logarithmic: bool
+    behaviour: Behaviour | None = None
 
     @property
     def genes(self) -> Genes:
-        """What an organism consists of."""
+        """The parameters that the search varies."""
         return Genes.of(self.channel_set, self.morphology.has_apical)
 
-    def genomes(self, organisms: Array) -> list[dict[str, float]]:
-        """Each organism's parameters by name."""
+    def genomes(self, candidates: Array) -> list[dict[str, float]]:
+        """Return each candidate's parameters by name."""
         genes = self.genes
-        values = genes.express(organisms, self.logarithmic).tolist()
+        values = genes.express(candidates, self.logarithmic).tolist()
         return [dict(zip(genes.names, row, strict=True)) for row in values]
 
-    def errors(self, organisms: Array, stage: int, to_beat: Array, accuracy: Accuracy) -> Array:
-        """Each organism's signed error in each of the stage's features, in tolerances.
+    def model(self, genome: dict[str, float]) -> Perisomatic:
+        """Return the model that a candidate stands for."""
+        model = Perisomatic(self.morphology, self.channel_set, self.constants, genome)
+        if self.behaviour is None:
+            return model
+        leak = model.simulator().balance_leak()
+        return replace(
+            model,
+            constants=replace(
+                self.constants, leak_reversal=leak, initial_potential=self.constants.start
+            ),
+        )
 
-        The test for depolarisation block can only raise an error, so it is spared for an organism
+    def errors(self, candidates: Array, stage: int, to_beat: Array, accuracy: Accuracy) -> Array:
+        """Return a row of signed errors for each candidate, in tolerances.
+
+        The test for depolarisation block can only raise an error, so it is skipped for a candidate
         whose mean error is already above its `to_beat`.
         """
-        errors = np.empty((len(organisms), STAGE_FEATURES[stage]))
-        for row, genome, limit in zip(errors, self.genomes(organisms), to_beat, strict=True):
+        sizes = [STAGE_FEATURES[stage], *(self.behaviour.sizes() if self.behaviour else ())]
+        # The mean of a row is then the weighted mean of its parts, however many errors each has.
+        weights = np.repeat(_WEIGHTS[: len(sizes)] / np.maximum(sizes, 1), sizes)
+        errors = np.empty((len(candidates), len(weights)))
+        for row, genome, limit in zip(errors, self.genomes(candidates), to_beat, strict=True):
             cell = Simulator(self.morphology, self.channel_set, self.constants, genome, accuracy)
-            row[:] = feature_errors(cell, self.target)[: len(row)]
-            error = np.abs(row).mean()
+            if self.behaviour:
+                cell.balance_leak()
+            found = feature_errors(cell, self.target)
+            if isinstance(found, float):
+                row[:] = found
+                continue
+            found = found[: sizes[0]]
+            if self.behaviour:
+                features = _SOFT_TOLERANCES * np.arcsinh(found / _SOFT_TOLERANCES)
+                others = (
+                    self.behaviour.subthreshold_errors(cell),
+                    self.behaviour.firing_errors(cell),
+                )
+                found = np.concatenate([features, *others]) * weights / weights.mean()
+            row[:], error = found, np.abs(found).mean()
             if stage and error < BLOCKED and error <= limit and blocks_on_step(cell, self.target):
                 row[:] = BLOCKED
         return errors
 
 
-def step_stimulus(target: Target, amplitude: float) -> tuple[HeldCurrent, int, int]:
-    """A step as long as the target's between two rests, and its first and last sample."""
-    first = round(REST_S * target.rate)
-    last = first + round(target.duration * target.rate)
-    ends, amperes = np.array([first, last, last + first]), np.array([0.0, amplitude, 0.0])
-    return HeldCurrent(ends, amperes, target.rate), first, last
-
-
 def model_features(cell: Simulator, target: Target) -> Array:
-    """The twelve features of a model's response to the target's step."""
-    stimulus, first, last = step_stimulus(target, target.amplitude)
+    """Return the twelve features of a model's response to the target step."""
+    stimulus, first, last = step_stimulus(target.amplitude, target.duration, target.rate)
     trace = Trace(cell.run(stimulus)[0])
     return features_of(trace, target.rate, first, last, find_train(trace, target.rate, first, last))
 
 
 def in_tolerances(features: Array, target: Target, tolerances: Array) -> Array:
-    """The signed errors of `features`."""
-    return np.nan_to_num((features - target.features) / tolerances, nan=_UNDEFINED)
+    """Return the signed errors of `features`, less what the sampling rate cannot resolve."""
+    difference = features - target.features
+    difference -= np.clip(difference, -target.margins, target.margins)
+    return np.nan_to_num(difference / tolerances, nan=_UNDEFINED)
 
 
-def feature_errors(cell: Simulator, target: Target) -> Array:
-    """The twelve signed errors; or, for anything but a train of spikes, a penalty for each."""
-    stimulus, first, last = step_stimulus(target, target.amplitude)
-    # A cell that fires at rest is by far the dearest to simulate, and is known by the step's onset.
+def feature_errors(cell: Simulator, target: Target) -> Array | float:
+    """Return the twelve signed errors, or one penalty if the model fires no regular train."""
+    stimulus, first, last = step_stimulus(target.amplitude, target.duration, target.rate)
+    # A model that fires at rest is by far the slowest to simulate, so its run ends at the onset.
     volts, early = cell.run(stimulus._replace(ends=np.array([first + 1])))
     if not len(early):
         volts, _ = cell.run(stimulus)
@@ -103,7 +145,7 @@ def feature_errors(cell: Simulator, target: Target) -> Array:
             features = features_of(Trace(volts), target.rate, first, last, train)
             return in_tolerances(features, target, target.tolerances)
     variance = 1e6 * volts[first - first // 10 : max(first, last // 2)].var()
-    return np.full(len(FEATURES), max(_FAILED - _REWARD_PER_MV2 * np.nan_to_num(variance), BLOCKED))
+    return float(max(_FAILED - _REWARD_PER_MV2 * np.nan_to_num(variance), BLOCKED))
 
 
 def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> bool:
@@ -121,7 +163,7 @@ def blocks_on_step(cell: Simulator, target: Target) -> bool:
     """Whether a step stronger than any that the cell bore leaves the model stuck."""
     if target.block_amplitude <= target.amplitude:
         return False
-    stimulus, first, last = step_stimulus(target, target.block_amplitude)
+    stimulus, first, last = step_stimulus(target.block_amplitude, target.duration, target.rate)
     volts, _ = cell.run(stimulus)
     if not volts.max() > DEPOLARISED_V or stays_depolarised(volts, target.rate, target):
         return True

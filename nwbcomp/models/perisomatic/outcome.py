@@ -1,7 +1,7 @@
 """What a fit returns, and its warnings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from nwbcomp.analysis.quality import assess
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.experiment import Experiment
+from nwbcomp.models.perisomatic.held_out import summarise_held_out, tabulate_held_out
 from nwbcomp.models.perisomatic.model import Perisomatic
 from nwbcomp.models.perisomatic.objective import in_tolerances
 from nwbcomp.models.perisomatic.passive import PassiveFit
@@ -51,15 +52,20 @@ class PerisomaticFit:
         For each channel set tried, the best error in tolerances of each seed (rows) in each
         generation of the first stage and then the second.
     settings : mapping
-        The budget, the seed, the choice of channels, and whether the morphology is ``borrowed``.
+        The objective, budget, seed and channels, and whether the morphology is ``borrowed``.
     warnings : tuple of str
         What to check before trusting the model.
+    held_out : pandas.DataFrame
+        A row for each step that was left out of the fit, in SI units. `validation` summarises it.
+    rheobases : tuple of float
+        In amperes, the two steps between which the cell's rheobase lies, and the model's rheobase.
 
     Examples
     --------
     >>> from nwbcomp.models.perisomatic import Budget, fit_perisomatic
     >>> bridge = nwbcomp.Bridge(resistance=25 * pq.MOhm)
-    >>> steps = nwbcomp.compensate(nwbcomp.read("cell.nwb"), method=bridge)[:6]
+    >>> block = nwbcomp.read("cell.nwb")
+    >>> steps = nwbcomp.compensate(block, method=bridge, junction_potential=14 * pq.mV)[:6]
     >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
     >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
     >>> rate = fit.features.loc["rate"]
@@ -75,6 +81,24 @@ class PerisomaticFit:
     history: Mapping[str, Array]
     settings: Mapping[str, Any]
     warnings: tuple[str, ...] = ()
+    held_out: pd.DataFrame = field(default_factory=tabulate_held_out)
+    rheobases: tuple[float, ...] = (np.nan,) * 3
+
+    @property
+    def objective(self) -> str:
+        """What the model was fitted to: ``"behaviour"`` or ``"paper"``."""
+        return str(self.settings["objective"])
+
+    @property
+    def validation(self) -> pd.DataFrame:
+        """The errors on the held-out steps, beside the cell's own repeatability.
+
+        The row ``spike_count`` has the summed error of the counts, as a percentage of the cell's
+        spikes. The row ``negative_steps`` has the mean RMS error in mV. The column ``model`` has
+        the model's error, and ``cell`` the error of interpolating between the cell's fitted steps.
+        A row is missing if there were too few steps of its kind to hold any out.
+        """
+        return summarise_held_out(self.held_out)
 
     @property
     def borrowed(self) -> bool:
@@ -121,24 +145,24 @@ class PerisomaticFit:
         found = []
         if errors.mean() > _MEAN_TOLERANCES or errors.max() > _WORST_TOLERANCES:
             found.append(
-                f"the model misses the cell's features by {errors.mean():.1f} tolerances on "
-                f"average, and {list(FEATURES)[errors.argmax()]} by {errors.max():.1f}. Check the "
-                "junction potential, the temperature and the reversals, or try a larger budget or "
-                "both channel sets."
+                f"The model misses the features of the target step by {errors.mean():.1f} "
+                f"tolerances on average, and {list(FEATURES)[errors.argmax()]} by "
+                f"{errors.max():.1f}. Check the junction potential, the temperature and the "
+                "reversal potentials, or try a larger budget or both channel sets."
             )
         others = self.experiment.sweeps[~self.experiment.sweeps["sweep"].isin(self.target.sweeps)]
         missed = (others["model_spikes"] - others["cell_spikes"]).abs().sum()
         if missed > max(_MISSED_SPIKES_SHARE * others["cell_spikes"].sum(), _MISSED_SPIKES):
             found.append(
-                f"on the sweeps that were not fitted, the model's spike counts are off by {missed} "
-                f"in all, where the cell fired {others['cell_spikes'].sum()}. Trust it only for "
-                "currents like the target step."
+                f"Outside the target step, the model's spike counts are off by {missed} in all, "
+                f"where the cell fired {others['cell_spikes'].sum()} spikes. Check the replayed "
+                "sweeps to see for which currents the model can be trusted."
             )
         silent = others[others["cell_spikes"] + others["model_spikes"] == 0]
         if (error := silent["voltage_error"].max()) > _SILENT_ERROR_V:
             found.append(
-                f"in sweeps without spikes the model's voltage is up to {error * 1e3:.0f} mV off "
-                "(RMS). Only a firing step is fitted, which does not fix the input resistance."
+                f"In sweeps without spikes, the model's voltage is up to {error * 1e3:.0f} mV off "
+                "(RMS). Check the replayed sweeps before you rely on its subthreshold responses."
             )
         return found
 
@@ -146,6 +170,9 @@ class PerisomaticFit:
         step = f"{self.target.amplitude * 1e12:.0f} pA for {self.target.duration:g} s"
         text = f"{self.model.channel_set} channels, score {self.score:.2f} on {step}"
         text += ", borrowed morphology" if self.borrowed else ""
+        for name, (count, unit, model, cell) in self.validation.iterrows():
+            errors = f"{model:.1f} {unit} (the cell itself {cell:.1f} {unit})"
+            text += f"\n  {name}: error of {errors} on {count} held-out steps"
         text += "".join(f"\n  warning: {warning}" for warning in self.warnings)
         return f"<PerisomaticFit: {text}>"
 

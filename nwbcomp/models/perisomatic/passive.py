@@ -1,9 +1,10 @@
-"""Capacitance and resistivities from the responses to brief pulses. All numbers are SI.
+"""Capacitance and resistivities from brief pulses or the onsets of steps. All numbers are SI.
 
 The white paper fits a uniform cell. The fixed electrode is from its software; the measured one, the
 leakier soma, the checks on the result and the fit to steps' onsets are ours.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,13 +12,13 @@ import numpy as np
 import quantities as pq
 from scipy.optimize import least_squares
 
+from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.cable import Modes, reduce_tree
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
-from nwbcomp.models.perisomatic.model import as_morphology
-from nwbcomp.models.perisomatic.pulses import MeasuredPipette, PulseAverage, PulseDecay
+from nwbcomp.models.perisomatic.pulses import MeasuredPipette, PulseDecay
 from nwbcomp.models.perisomatic.trials import as_trials
-from nwbcomp.morphology.tree import Morphology
+from nwbcomp.morphology.tree import Morphology, as_morphology
 
 # Specific capacitance, membrane resistivity, axial resistivity, and how many times leakier the soma
 # and axon are: 1 uF/cm2, 1e4 ohm cm2, 100 ohm cm and 1 to start from, and as the defaults.
@@ -35,8 +36,7 @@ _CREDIBLE_OHM_M, _RESISTIVITY_ERROR = (0.101, 9.9), 0.3
 _SHUNT_STANDARD_ERRORS = 3  # The extra parameter has to be plainly needed.
 # A smaller change of the capacitance is not worth a guessed pipette.
 _ELECTRODE_MATTERS_SHARE = 0.1
-# A fit of a uniform cell to steps can be a quarter off, so a mismatch has to be plainly more.
-_MISMATCH_RATIO = 1.5
+_NEAR_BOUND = 0.1  # A value within this share of a bound was stopped by the bound.
 _MOST_STEPS = 60  # Of one search. More only creep along a valley that the data leave open.
 _MOST_CORRELATION = 0.99  # Of neighbouring residuals. At 1 the errors would be infinite.
 
@@ -59,7 +59,7 @@ class PassiveFit:
         Three rows: seconds from the pulse's onset, and the recorded and fitted volts.
     warnings : tuple of str
     stimulus : str
-        What those sweeps hold: ``"pulses"``, or ``"steps"`` for a borrowed morphology without any.
+        What those sweeps hold: ``"pulses"``, or ``"steps"`` if there are no usable pulses.
     """
 
     capacitance: pq.Quantity
@@ -98,13 +98,16 @@ class _PassiveSolution(NamedTuple):
 def fit_passive(
     voltage: Any, current: Any = None, *, morphology: Any, spiny: bool | None = None
 ) -> PassiveFit:
-    """Fit a reconstructed cell's capacitance and resistivities to its responses to brief pulses.
+    """Fit a reconstructed cell's capacitance and resistivities to brief pulses or to steps.
+
+    Pulses of up to 1.2 ms are used if there are any, and otherwise the first 20 ms of the small
+    hyperpolarising steps.
 
     Parameters
     ----------
     voltage : Compensation or neo.AnalogSignal, or a list of them
         The results of `nwbcomp.compensate`, whose electrode is then part of the fitted circuit; or
-        signals in any unit of voltage. Sweeps without pulses of up to 1.2 ms are passed over.
+        signals in any unit of voltage.
     current : neo.AnalogSignal or a list of them, optional
         In any unit of current. Needed only with signals.
     morphology : path or Morphology
@@ -116,7 +119,7 @@ def fit_passive(
     -------
     PassiveFit
         With ``capacitance``, ``soma_capacitance`` and ``dendrite_capacitance`` in uF/cm², the axial
-        ``resistivity`` in ohm cm, and ``warnings``. Without pulses, the paper's standard values.
+        ``resistivity`` in ohm cm, and ``warnings``. Without pulses or steps, standard values.
 
     Examples
     --------
@@ -133,31 +136,19 @@ def fit_passive(
     >>> print(fit.capacitance.round(1), fit.resistivity.round(-1))
     1.5 uF/cm**2 150.0 cm*ohm
     """
-    average = PulseAverage()
-    for trial in as_trials(voltage, current, None):
-        average.add(trial)
+    catalogue = SweepCatalogue(as_trials(voltage, current, None, is_relative=True))
     cell = as_morphology(morphology)
-    return passive_from(average.decay(), cell, cell.has_apical if spiny is None else spiny)
+    return choose_passive(catalogue, cell, cell.has_apical if spiny is None else spiny)
 
 
-def passive_from(decay: PulseDecay | None, morphology: Morphology, spiny: bool) -> PassiveFit:
-    """`fit_passive`, from the averaged response if there is one."""
-    unfitted = _STANDARD * [1, np.nan, 1, 1]
-    standard = _described(unfitted, _SMOOTH_F_M2, _SPINY_F_M2 if spiny else _SMOOTH_F_M2)
-
-    def give_up(reason: str) -> PassiveFit:
-        warning = f"{reason}. The paper's standard capacitance and axial resistivity are used."
-        return replace(standard, warnings=(warning,))
-
-    if decay is None:
-        return standard
-    if len(decay.times) < _FEWEST_SAMPLES or np.ptp(decay.times) < _SHORTEST_DECAY_S:
-        return give_up(
-            "the responses to positive and negative pulses are too noisy or too unlike to fit"
-        )
-
-    best, warnings = _best_variant(decay, morphology), []
+def _fit_decay(decay: PulseDecay, morphology: Morphology, spiny: bool) -> PassiveFit:
+    """Fit the passive cell to an averaged response, or raise `EstimationError`."""
     stimulus = decay.stimulus
+    if len(decay.times) < _FEWEST_SAMPLES or np.ptp(decay.times) < _SHORTEST_DECAY_S:
+        raise EstimationError(
+            f"The responses to the {stimulus} are too noisy or too unlike to fit."
+        )
+    best, warnings = _best_variant(decay, morphology), []
     # A leaky soma, or a poor seal, passes for extra capacitance in a uniform cell.
     shunted = _solve(decay, morphology, best.electrode, _SHUNTED)
     needed = abs(np.log(shunted.values[3])) > _SHUNT_STANDARD_ERRORS * shunted.errors[3]
@@ -166,23 +157,24 @@ def passive_from(decay: PulseDecay | None, morphology: Morphology, spiny: bool) 
     if not best.resolves_resistivity:
         best = _solve(decay, morphology, best.electrode, _FIXED_RESISTIVITY)
         warnings.append(
-            f"the {stimulus} do not determine the axial resistivity, so it is 100 ohm cm."
+            f"The {stimulus} do not determine the axial resistivity, so it is set to 100 ohm cm."
         )
     capacitance = soma = dendrites = best.values[0]
-    if (
-        best.errors[0] > _CAPACITANCE_ERROR
-        or not _CREDIBLE_F_M2[0] < capacitance < _CREDIBLE_F_M2[1]
-    ):
-        return give_up(
-            f"the {stimulus} give no credible capacitance ({capacitance * 100:.2g} uF/cm2 +- "
-            f"{min(best.errors[0], 9.99):.0%}): check that the morphology is this cell's"
+    is_inside = np.abs(np.log(capacitance) - _BOUNDS[:, 0]).min() > _NEAR_BOUND
+    if best.errors[0] > _CAPACITANCE_ERROR or not is_inside:
+        raise EstimationError(
+            f"The {stimulus} do not determine the capacitance ({capacitance * 100:.2g} uF/cm2 +- "
+            f"{min(best.errors[0], 9.99):.0%}). Check the morphology's units and the current's."
+        )
+    if not _CREDIBLE_F_M2[0] < capacitance < _CREDIBLE_F_M2[1]:
+        warnings.append(
+            f"To charge as the cell does, the morphology needs {capacitance * 100:.2g} uF/cm2, "
+            "which no membrane has. Check that it is this cell's, and check its diameters."
         )
     smooth, spiny_area = _areas(morphology)
     if spiny and capacitance > _SMOOTH_F_M2 and spiny_area:
         soma = _SMOOTH_F_M2
         dendrites = capacitance + (capacitance - soma) * smooth / spiny_area
-    elif spiny:
-        warnings.append(f"the {stimulus} show no extra capacitance of spines, so it is uniform.")
     return replace(
         _described(best.values, soma, dendrites),
         electrode=best.electrode,
@@ -194,37 +186,24 @@ def passive_from(decay: PulseDecay | None, morphology: Morphology, spiny: bool) 
 
 
 def choose_passive(
-    catalogue: SweepCatalogue, morphology: Morphology, spiny: bool, borrowed: bool
+    catalogue: SweepCatalogue, morphology: Morphology, spiny: bool, left_out: Collection[str] = ()
 ) -> PassiveFit:
-    """The fit to pulses; or else the standard cell, or for a `borrowed` tree the fit to steps."""
-    found = passive_from(catalogue.pulses.decay(), morphology, spiny)
-    if found.sweeps:
-        return found
-    onset, notes = catalogue.onsets.decay(), []
-    if borrowed:
-        if (charged := passive_from(onset, morphology, spiny)).sweeps:
-            return charged
-        notes.append(
-            "the morphology is borrowed, and neither brief pulses nor small hyperpolarising steps "
-            "give this cell's capacitance. The model has that of the borrowed cell."
-        )
-    elif onset:
-        notes += _check_size(onset, morphology, found)
-    return replace(found, warnings=(*found.warnings, *notes))
-
-
-def _check_size(onset: PulseDecay, morphology: Morphology, standard: PassiveFit) -> list[str]:
-    """A warning if the steps charge a cell of another size. A rough fit is enough to tell."""
-    rough, areas = _solve(onset, morphology, "none", starts=_STARTS[:1]), _areas(morphology)
-    specific = float(standard.soma_capacitance), float(standard.dendrite_capacitance)
-    cell, model = rough.values[0] * sum(areas), 1e-2 * np.dot(specific, areas)
-    if rough.errors[0] > _CAPACITANCE_ERROR or max(cell / model, model / cell) < _MISMATCH_RATIO:
-        return []
-    return [
-        f"the steps charge roughly {cell * 1e12:.0f} pF, and the morphology has "
-        f"{model * 1e12:.0f} pF at the standard values. Record brief pulses to set the "
-        "capacitance. If the morphology is another cell's, say so (borrowed, or --borrowed)."
-    ]
+    """Return the fit to brief pulses, or else to the onsets of steps, or else standard values."""
+    doubts: tuple[str, ...] = ()
+    for decay in filter(None, [catalogue.pulses.decay(), catalogue.onsets.decay(left_out)]):
+        try:
+            found = _fit_decay(decay, morphology, spiny)
+        except EstimationError as error:
+            doubts += (str(error),)
+        else:
+            return replace(found, warnings=doubts + found.warnings)
+    warning = (
+        "Neither brief pulses nor small hyperpolarising steps give this cell's capacitance, so "
+        "the model has the standard capacitance and axial resistivity. Record either of them."
+    )
+    unfitted = _STANDARD * [1, np.nan, 1, 1]
+    standard = _described(unfitted, _SMOOTH_F_M2, _SPINY_F_M2 if spiny else _SMOOTH_F_M2)
+    return replace(standard, warnings=(*doubts, warning))
 
 
 def _areas(morphology: Morphology) -> tuple[float, float]:
@@ -276,7 +255,7 @@ def _solve(
         cell = reduce_tree(
             morphology, capacitance, np.array([shunt, shunt, 1, 1]) / membrane, axial
         )
-        rates, weights = _as_recorded(cell, electrode, decay.pipette)
+        rates, weights, _ = _as_recorded(cell, electrode, decay.pipette)
         shares = np.exp(-np.outer(since_end, rates)) - np.exp(-np.outer(decay.times, rates))
         return (shares @ (decay.amplitude * weights / rates) - decay.volts) * 1e3
 
@@ -288,9 +267,9 @@ def _solve(
     # Neighbouring samples share their noise, which leaves fewer independent ones.
     shared = np.clip(best.fun[1:] @ best.fun[:-1] / max(2 * best.cost, 1e-30), 0, _MOST_CORRELATION)
     variance = 2 * best.cost / len(best.fun) * (1 + shared) / (1 - shared)
-    covariance = variance * np.linalg.inv(best.jac.T @ best.jac + 1e-12 * np.eye(len(free)))
+    _, strengths, directions = np.linalg.svd(best.jac, full_matrices=False)
     errors = np.zeros(len(_STANDARD))
-    errors[free] = np.sqrt(np.abs(np.diag(covariance)))
+    errors[free] = np.sqrt(variance * (1 / (strengths**2 + 1e-12)) @ directions**2)
     return _PassiveSolution(
         values(best.x), errors, decay.volts + best.fun * 1e-3, best.cost, electrode
     )

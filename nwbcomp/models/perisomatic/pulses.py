@@ -3,6 +3,7 @@
 All numbers are SI. The white paper gives no window for the pulses; this one is its software's.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ _LARGEST_RESPONSE_V = 0.015  # Beyond this the membrane is not passive.
 # The window closes where the two polarities, averaged over this long, differ by this share.
 _MIRROR_AVERAGE_S, _MIRROR_SHARE = 0.5e-3, 0.2
 # A step is followed for about one time constant of the membrane, which is before any sag. Its
-# baseline is as long.
+# baseline is at most as long.
 _ONSET_S = 0.02
 _LEAST_RESISTANCE_OHM = 1e6  # No pipette has less, so the trace holds none.
 # More is the sign of an amplifier's bridge whose setting is not known, and less is none at all.
@@ -122,39 +123,39 @@ class OnsetAverage:
     """Collects how the cell begins to charge in hyperpolarising steps, at the first one's rate."""
 
     def __init__(self) -> None:
-        self._rate, self._amplitudes = 0.0, list[float]()
-        self._responses: list[Array] = []
-        self._pipettes: list[MeasuredPipette] = []
-        self._sweeps: list[str] = []
+        self._rate = 0.0
+        self._onsets: list[tuple[str, float, Array, MeasuredPipette | None]] = []
 
     def add(self, trial: Trial, step: Step) -> None:
         """Take in a trial's step, if it is negative and small enough for a passive response."""
         rate = self._rate or trial.rate
-        length = round(_ONSET_S * rate)
-        if step.amplitude >= 0 or step.first < length or not same_rate(trial.rate, rate):
+        length, opening = round(_ONSET_S * rate), round(_DEAD_TIME_S * rate)
+        has_baseline = step.first >= PULSE_BASELINE_S * rate
+        if step.amplitude >= 0 or not has_baseline or not same_rate(trial.rate, rate):
             return
-        before, after = _without_drop(trial)[step.first - length :][: 2 * length].reshape(2, -1)
-        if max(np.ptp(before), np.abs(after - before.mean()).max()) > _LARGEST_RESPONSE_V:
+        volts = _without_drop(trial)
+        before = volts[max(step.first - length, 0) : step.first]
+        response = volts[step.first + opening : step.first + length] - np.median(before)
+        if max(np.ptp(before), np.abs(response).max()) > _LARGEST_RESPONSE_V:
             return
         self._rate = rate
-        self._responses.append(after - before.mean())
-        self._amplitudes.append(step.amplitude)
-        self._sweeps.append(trial.name)
-        self._pipettes += [_pipette(trial.compensation)] if trial.compensation else []
+        pipette = _pipette(trial.compensation) if trial.compensation else None
+        self._onsets.append((trial.name, step.amplitude, response, pipette))
 
-    def decay(self) -> PulseDecay | None:
-        """The response to the mean step, by least squares, in which larger steps count for more."""
-        if not self._responses:
+    def decay(self, left_out: Collection[str] = ()) -> PulseDecay | None:
+        """Return the response to the mean step. By least squares, larger steps count for more."""
+        if not (onsets := [onset for onset in self._onsets if onset[0] not in left_out]):
             return None
-        amplitudes, opening = np.array(self._amplitudes), round(_DEAD_TIME_S * self._rate)
-        ohms = amplitudes @ np.array(self._responses) / (amplitudes @ amplitudes)
+        names, sizes, responses, pipettes = zip(*onsets, strict=True)
+        amplitudes, opening = np.array(sizes), round(_DEAD_TIME_S * self._rate)
+        ohms = amplitudes @ np.array(responses) / (amplitudes @ amplitudes)
         return PulseDecay(
-            np.arange(opening, len(ohms)) / self._rate,
-            ohms[opening:] * amplitudes.mean(),
+            (opening + np.arange(len(ohms))) / self._rate,
+            ohms * amplitudes.mean(),
             float(amplitudes.mean()),
-            len(ohms) / self._rate,
-            _typical(self._pipettes),
-            tuple(self._sweeps),
+            (opening + len(ohms)) / self._rate,
+            _typical(list(filter(None, pipettes))),
+            names,
             "steps",
         )
 

@@ -27,7 +27,7 @@ from nwbcomp.models.perisomatic.optimisers import Population, genetic_generation
 from nwbcomp.models.perisomatic.simulator import COARSE, FINE, Accuracy
 
 #: Raised whenever the same data, settings and seed would give another model.
-VERSION = 2
+VERSION = 3
 
 # The guided optimiser learns from this many generations. Older ones lie far from the population.
 _REMEMBERED_GENERATIONS = 10
@@ -111,10 +111,7 @@ class Checkpoint:
 
 def fingerprint(objectives: Sequence[Objective], budget: Budget, seed: int) -> str:
     """A digest of all on which a search depends."""
-    problems = [
-        [o.morphology.to_json(), o.channel_set, asdict(o.constants), asdict(o.target)]
-        for o in objectives
-    ]
+    problems = [asdict(o) | {"morphology": o.morphology.to_json()} for o in objectives]
     text = json.dumps([VERSION, problems, asdict(budget), seed], default=lambda x: x.tolist())
     return hashlib.sha256(text.encode()).hexdigest()
 

@@ -13,10 +13,11 @@ from nwbcomp.models.perisomatic import channels
 from nwbcomp.models.perisomatic.cable import reduce_tree
 from nwbcomp.models.perisomatic.genome import DECAY, GAMMA
 from nwbcomp.models.perisomatic.stepper import Drive, ReducedCell, integrate
-from nwbcomp.models.perisomatic.tables import COLUMNS, FACTORS, TERMS, steady_state, tabulate
+from nwbcomp.models.perisomatic.tables import COLUMNS, FACTORS, OPEN, TERMS, steady_state, tabulate
 from nwbcomp.morphology.tree import REGIONS, Morphology
 
 _MOST_SPIKES_PER_MS = 2  # No neuron fires as fast.
+_HIGHEST_LEAK_MV = 0.0  # A leak reverses between potassium's reversal and that of a poor seal.
 
 
 @dataclass(frozen=True)
@@ -30,9 +31,11 @@ class Constants:
     capacitance : tuple of float
         In uF/cm², for the soma, the axon, and the basal and apical dendrites.
     leak_reversal, sodium_reversal, potassium_reversal : float
-        In mV. The model starts from `leak_reversal`.
+        In mV.
     celsius : float
         The temperature.
+    initial_potential : float, optional
+        The potential in mV from which the whole cell starts. By default, `leak_reversal`.
     """
 
     resistivity: float
@@ -41,6 +44,12 @@ class Constants:
     sodium_reversal: float = 53.0
     potassium_reversal: float = -107.0
     celsius: float = 34.0
+    initial_potential: float | None = None
+
+    @property
+    def start(self) -> float:
+        """The potential in mV from which a simulation starts."""
+        return self.leak_reversal if self.initial_potential is None else self.initial_potential
 
     def __post_init__(self) -> None:
         if np.shape(self.capacitance) != (len(REGIONS),):
@@ -53,6 +62,7 @@ class Constants:
             ("the axial resistivity", self.resistivity, 1, 1e4, "ohm cm"),
             *(("a specific capacitance", c, 0.01, 100, "uF/cm2") for c in self.capacitance),
             *(("a reversal potential", e, -150, 150, "mV") for e in reversals),
+            ("the initial potential", self.start, -150, 150, "mV"),
             ("the temperature", self.celsius, 0, 45, "degrees Celsius"),
         ]
         for name, value, low, high, unit in ranges:
@@ -115,10 +125,12 @@ class Simulator:
             conductances[:, term] = g, g * reversals[channel.ion], g * (channel.ion == "ca")
             powers[: channel.power - 1, term] = 1
         self._cell = ReducedCell(
-            *steady_state(channel_set, constants.leak_reversal),
+            *steady_state(channel_set, constants.start),
+            start=float(constants.start),
             leak_reversal=float(constants.leak_reversal),
             rates=modes.rates * 1e-3,
             weights=modes.weights * 1e-9,
+            uniform=modes.uniform,
             terms=conductances,
             powers=powers,
             sk=soma * genome["gbar_SK"],
@@ -129,6 +141,23 @@ class Simulator:
             removal=float(genome[DECAY]),
             nernst=500 * channels.GAS_CONSTANT * (constants.celsius + 273.15) / channels.FARADAY,
         )
+
+    def balance_leak(self) -> float:
+        """Set the leak's reversal so that the model rests where it starts, and return it in mV.
+
+        At rest the soma's channels carry a current I, which holds the soma I Z(0) above the leak's
+        reversal. The currents of calcium and SK are left out, as they are minute at rest.
+        """
+        cell = self._cell
+        activation, inactivation = cell.gates
+        opened = activation ** (1 + cell.powers.sum(axis=0)) * inactivation
+        conductance, source, calcium = cell.terms @ opened
+        sodium = cell.chain * cell.occupancy[OPEN] * (cell.sodium_reversal - cell.start)
+        current = source - (conductance - calcium) * cell.start + sodium
+        reversal = cell.start - current * np.sum(cell.weights / cell.rates)
+        reversal = float(np.clip(reversal, cell.potassium_reversal, _HIGHEST_LEAK_MV))
+        self._cell = cell._replace(leak_reversal=reversal)
+        return reversal
 
     def run(self, stimulus: HeldCurrent) -> tuple[Array, Array]:
         """The soma's voltage at each sample, and the spike times from the first, in SI units."""

@@ -59,11 +59,13 @@ _FASTMATH = {"contract", "arcp", "reassoc"}
 class ReducedCell(NamedTuple):
     """One model, as the loop needs it."""
 
-    gates: Array  # This and the next are the steady state at the leak's reversal.
+    gates: Array  # The gates and the occupancies start in their steady state at `start`.
     occupancy: Array
+    start: float
     leak_reversal: float
-    rates: Array  # The passive tree's modes.
+    rates: Array  # This and the next two describe the modes of the passive tree.
     weights: Array
+    uniform: Array
     terms: Array  # Each one's conductance; that times its fixed reversal; that if it is calcium's.
     powers: Array  # Whether each one's activation has a second factor, a third, and so on.
     sk: float
@@ -116,9 +118,9 @@ def integrate(
             gain[level, k] = cell.weights[k] * h / (1 + cell.rates[k] * h / 2)
             resistances[level] += gain[level, k]
 
-    v, slope, inflow = cell.leak_reversal, 0.0, 0.0
+    v, slope, inflow = cell.start, 0.0, 0.0
     gates, occupancy, spare = cell.gates.flatten(), cell.occupancy.copy(), cell.occupancy.copy()
-    modes = np.zeros(len(cell.rates))
+    modes = cell.uniform * (cell.start - cell.leak_reversal)
     calcium, calcium_g, calcium_reversal = CALCIUM_REST_MM, 0.0, 0.0
     sk = sk_steady = 1 / (1 + (SK_HALF_MM / CALCIUM_REST_MM) ** SK_HILL)
     anchor, log_anchor, sk_anchor = 0.0, 0.0, 0.0

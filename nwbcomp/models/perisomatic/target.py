@@ -9,10 +9,11 @@ spike. Here the cell takes the same test, and a model is tried only on currents 
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
+import quantities as pq
 from scipy.ndimage import minimum_filter1d
 
 from nwbcomp.analysis.allen import FEATURES, features_of, find_train
@@ -21,6 +22,7 @@ from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.filtering import find_runs
 from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.simulator import HeldCurrent
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.models.repeats import group_alike
 from nwbcomp.traces.protocol import Step
@@ -45,7 +47,21 @@ MINIMUM_TOLERANCES = np.array([_TABLE_3[name] for name in FEATURES])
 REST_S = 1.0
 #: Allen's software calls a voltage stuck if it stays above the first for longer than the second.
 DEPOLARISED_V, _LONGEST_PLATEAU_S = -0.05, 0.05
+#: The voltage during a step is kept as this many means.
+COURSE_BINS = 100
 
+# The paper's tolerances on timing are far below what a cell varies by from sweep to sweep, and
+# would let the timing of one sweep outweigh all else. The default objective allows this much.
+_VARIES_BY_SHARE = {
+    "rate": 0.05,
+    "mean_interval": 0.05,
+    "width": 0.1,
+    "latency": 0.2,
+    "first_interval": 0.2,
+}
+_VARIES_BY = {"interval_cv": 0.05, "adaptation": 0.01}
+# Experimenters adjust the holding current to keep a cell within about this much of one potential.
+_SAME_REST_V = 5e-3
 _HIGHEST_RATE_HZ = 50_001.0  # Finer sampling slows the search. The 1 allows for a rounded rate.
 _SETTLED_S = 0.01  # The voltage after the step is averaged over this long, against noise.
 _LONG_STEP_S = 1.5  # Between the paper's steps of one and of two seconds.
@@ -82,8 +98,12 @@ class NoiseRepeats(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StepFiring:
-    """One sweep's response to its step. `spikes` are threshold times from the onset."""
+class StepResponse:
+    """One sweep's response to its step.
+
+    `spikes` are threshold times from the onset. `baseline` is the voltage before the step, and
+    `course` the binned voltage during it. `peak_margin` is how far a sampled peak may fall short.
+    """
 
     name: str
     amplitude: float
@@ -95,9 +115,12 @@ class StepFiring:
     peak_scatter: float
     after_potential: float
     plateau: float
+    baseline: float
+    course: Array
+    peak_margin: float
 
     @classmethod
-    def of(cls, trial: Trial, step: Step) -> "StepFiring":
+    def of(cls, trial: Trial, step: Step) -> "StepResponse":
         """Measure a trial, on the grid of at most 50 kHz on which the models will be measured."""
         stride = math.ceil(trial.rate / _HIGHEST_RATE_HZ)
         volts, rate = trial.volts[step.first % stride :: stride], trial.rate / stride
@@ -107,6 +130,8 @@ class StepFiring:
         peaks = train["peak"] if len(train) else np.zeros(1)
         quiet = min(round(REST_S * rate), trial.quiet_after(step) // stride)
         settled = volts[: last + quiet][-round(_SETTLED_S * rate) - 1 :]
+        # A parabola's top lies up to an eighth of its second difference above its highest sample.
+        around = volts.take(train["peak_at"].astype(int)[:, None] + [-1, 0, 1], mode="clip")
         return cls(
             trial.name,
             step.amplitude,
@@ -116,8 +141,11 @@ class StepFiring:
             (spike_times(train) - first) / rate,
             features_of(Trace(volts), rate, first, last, train),
             float(np.abs(peaks - peaks.mean()).mean()),
-            float(abs(settled.mean() - np.median(volts[: first + 1]))),
+            float(abs(settled.mean() - trial.baseline)),
             highest_plateau(volts, rate),
+            trial.baseline,
+            bin_course(volts[first:last]),
+            float(np.sum(around @ [-1, 2, -1]) / 8 / max(len(train), 1)),
         )
 
     @property
@@ -153,6 +181,9 @@ class Target:
         when the next stimulus starts if that is sooner.
     block_amplitude : float
         The step that tests for depolarisation block.
+    margins : ndarray
+        For each feature, the difference that the sampling rate cannot resolve, and that the search
+        therefore ignores. It is zero for a feature that is resolved.
     """
 
     sweeps: tuple[str, ...]
@@ -165,12 +196,13 @@ class Target:
     peak_scatter: float
     after_potential: float
     block_amplitude: float
+    margins: Array = field(default_factory=lambda: np.zeros(len(FEATURES)))
 
     @classmethod
     def of(
         cls,
-        repeats: Sequence[StepFiring],
-        steps: Sequence[StepFiring],
+        repeats: Sequence[StepResponse],
+        steps: Sequence[StepResponse],
         noises: Sequence[NoiseRepeats] = (),
     ) -> "Target":
         """From the chosen `repeats`, and all `steps` and `noises` that the cell was given."""
@@ -193,8 +225,61 @@ class Target:
             max(borne, default=0.0) + _BLOCK_MARGIN_A,
         )
 
+    def relaxed(self, repeats: Sequence[StepResponse]) -> "Target":
+        """Return the target with tolerances that neither variability nor sampling can exceed."""
+        names = list(FEATURES)
+        shares, floors = (
+            np.array([table.get(name, 0.0) for name in names])
+            for table in (_VARIES_BY_SHARE, _VARIES_BY)
+        )
+        tolerances = np.max([self.tolerances, shares * np.abs(self.features), floors], axis=0)
+        # A time is counted in whole samples, and each of its two ends can be a sample off.
+        is_coarse = np.array([FEATURES[name] is pq.ms for name in names])
+        is_coarse &= MINIMUM_TOLERANCES * self.rate < 1 - _SAME_DURATION_SHARE
+        margins, peak = is_coarse * 2 / self.rate, names.index("peak")
+        if (missed := np.mean([step.peak_margin for step in repeats])) > MINIMUM_TOLERANCES[peak]:
+            margins[peak] = missed
+        return replace(self, tolerances=np.maximum(tolerances, margins), margins=margins)
+
+    def starts_from(self, baseline: float) -> bool:
+        """Return whether the target step starts from about this potential."""
+        return abs(baseline - self["rest"]) <= _SAME_REST_V
+
+    def holding_for(self, trial: Trial) -> float:
+        """Return the current of `trial` for which the model's resting state stands.
+
+        A holding current that was adjusted to keep the cell at one potential only makes up for a
+        drift, which the model does not have.
+        """
+        is_alike = trial.kind() != "noise" and self.starts_from(trial.baseline)
+        return trial.protocol.holding if is_alike else self.holding
+
     def __getitem__(self, feature: str) -> float:
         return float(self.features[list(FEATURES).index(feature)])
+
+
+def step_stimulus(amplitude: float, duration: float, rate: float) -> tuple[HeldCurrent, int, int]:
+    """Return a step between two rests, and its first and last sample."""
+    first = round(REST_S * rate)
+    last = first + round(duration * rate)
+    ends, amperes = np.array([first, last, last + first]), np.array([0.0, amplitude, 0.0])
+    return HeldCurrent(ends, amperes, rate), first, last
+
+
+def bin_course(volts: Array) -> Array:
+    """Return the mean of `volts` in each of `COURSE_BINS` equal bins."""
+    starts = np.arange(COURSE_BINS) * len(volts) // COURSE_BINS
+    return np.add.reduceat(volts, starts) / np.maximum(np.diff(starts, append=len(volts)), 1)
+
+
+def group_by_duration(steps: list[StepResponse]) -> list[list[StepResponse]]:
+    """Return the steps in groups of one duration."""
+    return _group_steps(steps, _same_duration)
+
+
+def group_repeats(steps: list[StepResponse]) -> list[list[StepResponse]]:
+    """Return the steps in groups of one duration and amplitude, the weakest first."""
+    return _group_steps(steps, _same_step)
 
 
 def block_level(fast_trough: float) -> float:
@@ -213,7 +298,7 @@ def lasts(condition: np.ndarray, rate: float) -> bool:
     return bool(np.diff(find_runs(condition)).max(initial=0) > _LONGEST_PLATEAU_S * rate)
 
 
-def choose_repeats(steps: Sequence[StepFiring]) -> list[StepFiring]:
+def choose_repeats(steps: Sequence[StepResponse]) -> list[StepResponse]:
     """The sweeps to fit: a repeated long step, or else one a little above rheobase."""
     usable = [firing for firing in steps if firing.usable]
     if not usable:
@@ -224,15 +309,15 @@ def choose_repeats(steps: Sequence[StepFiring]) -> list[StepFiring]:
         )
     short = [firing for firing in steps if firing.duration < _LONG_STEP_S]
     long = [firing for firing in steps if firing.duration >= _LONG_STEP_S]
-    repeated = max(_group_steps([f for f in long if f.usable], _same_step), key=len, default=[])
-    usable_series = [g for g in _group_steps(short, _same_duration) if any(f.usable for f in g)]
+    repeated = max(group_repeats([f for f in long if f.usable]), key=len, default=[])
+    usable_series = [g for g in group_by_duration(short) if any(f.usable for f in g)]
     series = max(usable_series, key=len, default=[])
     if len(repeated) >= 2 and not (series and abs(_shift(long, series)) > _LARGEST_SHIFT_A):
         return repeated
     return _above_rheobase(series or long)
 
 
-def named_repeats(steps: Sequence[StepFiring], names: Sequence[str]) -> list[StepFiring]:
+def named_repeats(steps: Sequence[StepResponse], names: Sequence[str]) -> list[StepResponse]:
     """The sweeps that the user chose."""
     known = {firing.name: firing for firing in steps}
     for name in names:
@@ -249,9 +334,9 @@ def named_repeats(steps: Sequence[StepFiring], names: Sequence[str]) -> list[Ste
     return [known[name] for name in dict.fromkeys(names)]
 
 
-def _above_rheobase(steps: list[StepFiring]) -> list[StepFiring]:
+def _above_rheobase(steps: list[StepResponse]) -> list[StepResponse]:
     rheobase = min(firing.amplitude for firing in steps if len(firing.spikes))
-    groups = _group_steps([firing for firing in steps if firing.usable], _same_step)
+    groups = group_repeats([firing for firing in steps if firing.usable])
     strong = [group for group in groups if group[0].amplitude >= rheobase + _ABOVE_RHEOBASE_A]
     ample = [group for group in strong if min(len(f.spikes) for f in group) >= _AMPLE_SPIKES]
     candidates = ample or strong or groups[-1:]
@@ -260,7 +345,7 @@ def _above_rheobase(steps: list[StepFiring]) -> list[StepFiring]:
     # Only repeats tell the cell's variability, which is what the paper measures errors in.
     chosen, *stronger = [group for group in near if len(group) >= 2] or near
 
-    def irregularity(group: list[StepFiring]) -> float:
+    def irregularity(group: list[StepResponse]) -> float:
         return float(np.mean([firing.features[_CV] for firing in group]))
 
     if irregularity(chosen) <= _IRREGULAR_CV:
@@ -269,7 +354,7 @@ def _above_rheobase(steps: list[StepFiring]) -> list[StepFiring]:
     return next((group for group in stronger if irregularity(group) <= wanted), chosen)
 
 
-def _shift(long: list[StepFiring], series: list[StepFiring]) -> float:
+def _shift(long: list[StepResponse], series: list[StepResponse]) -> float:
     """How far the `long` steps lie in amperes beside a line through the f-I curve of `series`."""
     span = series[0].duration
     silent = max((f.amplitude for f in series if not len(f.spikes)), default=-np.inf)
@@ -283,11 +368,11 @@ def _shift(long: list[StepFiring], series: list[StepFiring]) -> float:
     return float(np.mean([amplitude - (count - intercept) / slope for amplitude, count in fired]))
 
 
-def _same_duration(first: StepFiring, second: StepFiring) -> bool:
+def _same_duration(first: StepResponse, second: StepResponse) -> bool:
     return math.isclose(first.duration, second.duration, rel_tol=_SAME_DURATION_SHARE)
 
 
-def _same_step(first: StepFiring, second: StepFiring) -> bool:
+def _same_step(first: StepResponse, second: StepResponse) -> bool:
     return (
         _same_duration(first, second)
         and abs(first.amplitude - second.amplitude) < _SAME_AMPLITUDE_A
@@ -295,7 +380,7 @@ def _same_step(first: StepFiring, second: StepFiring) -> bool:
 
 
 def _group_steps(
-    steps: list[StepFiring], alike: Callable[[StepFiring, StepFiring], bool]
-) -> list[list[StepFiring]]:
+    steps: list[StepResponse], alike: Callable[[StepResponse, StepResponse], bool]
+) -> list[list[StepResponse]]:
     """Groups of like steps, the weakest first."""
     return sorted(group_alike(steps, alike), key=lambda group: group[0].amplitude)

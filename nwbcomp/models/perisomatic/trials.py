@@ -18,8 +18,6 @@ from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.protocol import Protocol, ProtocolName, Step, protocol_of
 
-#: The white paper's junction potential, which it gives as -14 mV to be added.
-ALLEN_JUNCTION_POTENTIAL_V = 0.014
 #: A pulse's response is measured from the mean voltage over this long before it.
 PULSE_BASELINE_S = 2e-3
 #: A monitor of the current rounds a pulse's edges for up to this long.
@@ -28,6 +26,7 @@ PULSE_EDGE_S = 0.5e-3
 _LONGEST_PULSE_S = 1.2e-3  # The paper's pulses last 0.5 ms; this admits those of 1 ms too.
 # Earlier responses must have faded, and this one needs time to show its decay.
 _QUIET_BEFORE_S, _QUIET_AFTER_S = 90e-3, 20e-3
+_BASELINE_S = 1.0  # The potential before a stimulus is taken over at most this long.
 _LEAST_PULSE_A = 20e-12  # A weaker pulse is lost in the noise.
 
 
@@ -63,6 +62,13 @@ class Trial:
             default=None,
         )
 
+    @cached_property
+    def baseline(self) -> float:
+        """The potential before the step, or before any other stimulus; NaN if there is no time."""
+        onset = self.step.first if self.step else min(self.protocol.active[:, 0], default=None)
+        before = self.volts[:onset][-round(_BASELINE_S * self.rate) :]
+        return float(np.median(before)) if len(before) else np.nan
+
     def quiet_after(self, step: Step) -> int:
         """Return for how many samples after `step` the current stays at the holding level."""
         firsts = self.protocol.active[:, 0]
@@ -91,8 +97,13 @@ class Trial:
         return "flat" if self.protocol.name == ProtocolName.NONE else "other"
 
 
-def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[Trial]:
-    """The user's arguments as trials, each loaded when it is asked for."""
+def as_trials(
+    voltage: Any, current: Any, junction_potential: Any, is_relative: bool = False
+) -> Sequence[Trial]:
+    """Return the user's arguments as trials, each of which is loaded when it is asked for.
+
+    If only changes of the voltage matter (`is_relative`), no junction potential is needed.
+    """
     junction = Corrections.from_quantities(junction_potential).junction_potential
     if isinstance(voltage, neo.Block | neo.Segment):
         raise InputError(
@@ -100,7 +111,7 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
         )
     if current is not None:
         pairs = signal_pairs(voltage, current)
-        return OnDemand(lambda k: _trial(k, pairs[k], junction), range(len(pairs)))
+        return OnDemand(lambda k: _trial(k, pairs[k], junction, is_relative), range(len(pairs)))
     results = [voltage] if isinstance(voltage, Compensation) else voltage
     if not (isinstance(results, Sequence) and results and isinstance(results[0], Compensation)):
         raise InputError(
@@ -115,12 +126,14 @@ def as_trials(voltage: Any, current: Any, junction_potential: Any) -> Sequence[T
                 f"the sweeps come from the electrodes {electrode!r} and {result.electrode_name!r}, "
                 "and a model is of one cell. Select one electrode."
             )
-        return _trial(index, result, junction)
+        return _trial(index, result, junction, is_relative)
 
     return OnDemand(load, range(len(results)))
 
 
-def _trial(index: int, source: Compensation | Pair, junction: float | None) -> Trial:
+def _trial(
+    index: int, source: Compensation | Pair, junction: float | None, is_relative: bool
+) -> Trial:
     if isinstance(source, Compensation):
         result, whole, given = source, source.as_sweep(), source.junction.given
         done = source.junction.total or given
@@ -135,9 +148,14 @@ def _trial(index: int, source: Compensation | Pair, junction: float | None) -> T
             f"compensation, and {junction * 1e3:g} mV is given now. Leave it out, or compensate "
             "again with that value."
         )
-    total = next(
-        value for value in (done, junction, ALLEN_JUNCTION_POTENTIAL_V) if value is not None
-    )
+    total = 0.0 if is_relative else junction if done is None else done
+    if total is None:
+        raise InputError(
+            "The channels depend on the true membrane potential, and neither the file nor its "
+            "compensation gives the liquid junction potential. Give junction_potential "
+            "(--junction-potential): about 14 mV for potassium gluconate, or 0 mV if the "
+            "recording is corrected already."
+        )
     sweep = whole.longest_whole_part() if len(whole.gaps()) else whole
     return Trial(
         name=(result.name if result else None) or f"sweep {index}",

@@ -22,13 +22,14 @@ from nwbcomp.io.selection import listing
 from nwbcomp.io.tables import TableLayout
 from nwbcomp.models.perisomatic.experiment import Experiment
 from nwbcomp.models.perisomatic.fit import fit_perisomatic
-from nwbcomp.models.perisomatic.model import Perisomatic, as_morphology
+from nwbcomp.models.perisomatic.held_out import tabulate_held_out
+from nwbcomp.models.perisomatic.model import Perisomatic
 from nwbcomp.models.perisomatic.outcome import PerisomaticFit
 from nwbcomp.models.perisomatic.passive import PassiveFit
 from nwbcomp.models.perisomatic.search import VERSION as SEARCH_VERSION
 from nwbcomp.models.perisomatic.target import Target
 from nwbcomp.models.perisomatic.trials import as_trials
-from nwbcomp.morphology.tree import Morphology
+from nwbcomp.morphology.tree import Morphology, as_morphology
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 from nwbcomp.pipeline.discover import Paths, Recordings, Sources
 from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
@@ -36,9 +37,17 @@ from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.pipeline.plan import Destination, Task
 from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job
-from nwbcomp.report.perisomatic_tables import feature_table, noise_table, sweep_table
+from nwbcomp.report.perisomatic_tables import (
+    describe_model,
+    describe_passive,
+    feature_table,
+    noise_table,
+    sweep_table,
+    validation_parts,
+)
 from nwbcomp.report.sections import Section, Table
 
+_ENDINGS = "swc", "SWC", "asc", "ASC"
 _PASSIVE = {
     "capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
     "membrane_resistivity": ("ohm_cm2", pq.ohm * pq.cm**2),
@@ -52,6 +61,7 @@ _FEATURES = {
     "cell": ("", "The mean over the target sweeps, corrected for the junction potential."),
     "model": ("", "The model's value."),
     "tolerance": ("", "The unit of error during the fit."),
+    "margin": ("", "The difference that the sampling rate cannot resolve, which is ignored."),
     "error": ("", "The difference, in the white paper's minimum tolerances."),
 }
 _EXPERIMENT = {
@@ -66,6 +76,23 @@ _EXPERIMENT = {
     "model_rate": ("hertz", "The model's."),
 }
 _EXPERIMENT_TABLE = TableLayout("Every sweep, replayed on the model.", _EXPERIMENT)
+_HELD_OUT = {
+    "sweep": ("", "The name of a sweep whose step was left out of the fit."),
+    "amplitude": ("amperes", "The amplitude of the step."),
+    "cell_spikes": ("", "The number of spikes that the cell fired during the step."),
+    "model_spikes": ("", "The number of spikes that the model fired during the step."),
+    "interpolated_spikes": ("", "The spike count interpolated between the cell's fitted steps."),
+    "model_error": ("volts", "The RMS error of the model's voltage during a negative step."),
+    "interpolated_error": (
+        "volts",
+        "The RMS error of the voltage interpolated between the cell's fitted negative steps.",
+    ),
+}
+_HELD_OUT_TABLE = TableLayout(
+    "The steps that were left out of the fit. Each is predicted by the model, and by interpolating "
+    "between the cell's fitted steps, which shows how repeatable the cell is.",
+    _HELD_OUT,
+)
 _NOISE = {
     "sweep": ("", "The last sweep with this noise."),
     "repeats": ("", "How many sweeps hold it."),
@@ -126,7 +153,8 @@ def fit_perisomatic_file(
     Examples
     --------
     >>> fit = nwbcomp.fit_perisomatic_file(
-    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick"
+    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick",
+    ...     junction_potential=14 * pq.mV,
     ... )
     >>> fit.target.sweeps, round(fit.target.amplitude * 1e12)
     (('step_5',), 500)
@@ -183,9 +211,13 @@ class PerisomaticJob(Job[MeasuredFile]):
 
     def _prepare(self, task: Task, progress: Progress | None) -> tuple[MeasureJob, Task]:
         if isinstance(tree := self.morphology, Path):
-            paths = [tree / f"{file_name_for(name)}.swc" for name in task.names]
+            paths = [
+                tree / f"{file_name_for(name)}.{end}" for name in task.names for end in _ENDINGS
+            ]
             if not (found := next(filter(Path.is_file, paths), None)):
-                raise FileError(f"there is no morphology {paths[0]}. Name it after its cell.")
+                raise FileError(
+                    f"There is no morphology {paths[0]} or .asc. Name it after its cell."
+                )
             tree = as_morphology(found)
         if not (self.is_method_given or self.fitting.get("borrowed")):
             task = replace(task, asked=replace(task.asked, method=Robust(morphology=tree)))
@@ -213,7 +245,8 @@ def load_perisomatic(path: FileLike, name: str | None = None) -> PerisomaticFit:
     Examples
     --------
     >>> _ = nwbcomp.fit_perisomatic_file(
-    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick"
+    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick",
+    ...     junction_potential=14 * pq.mV,
     ... )
     >>> nwbcomp.load_perisomatic("cell_perisomatic.nwb").model.channel_set
     'wide'
@@ -252,6 +285,7 @@ def _to_analysis(fit: PerisomaticFit) -> Analysis:
         "cell": target.pop("features"),
         "model": fit.model_features,
         "tolerance": target.pop("tolerances"),
+        "margin": target.pop("margins"),
         "error": fit.errors,
     }
     arrays = {
@@ -284,6 +318,7 @@ def _to_analysis(fit: PerisomaticFit) -> Analysis:
                 "warnings": passive.warnings,
                 "stimulus": passive.stimulus,
             },
+            "rheobases_A": [None if np.isnan(value) else value for value in fit.rheobases],
             "warnings": fit.warnings,
         },
         scores={
@@ -293,6 +328,7 @@ def _to_analysis(fit: PerisomaticFit) -> Analysis:
         tables={
             "features": pd.DataFrame(features),
             "experiment": fit.experiment.sweeps,
+            "held_out": fit.held_out,
             "noise": fit.experiment.noise,
             "model_spikes": fit.experiment.spikes,
         },
@@ -307,6 +343,9 @@ def _restore(analysis: Analysis) -> PerisomaticFit:
     if analysis.version == 1:  # It has the counts of whole sweeps alone.
         rates = {f"{k}_rate": sweeps[f"{k}_spikes"] / sweeps["duration"] for k in ("cell", "model")}
         sweeps, noise = sweeps.assign(**rates), noise.assign(coincidence=np.nan, md_star=np.nan)
+    settings, held_out = analysis.settings, frames.get("held_out", tabulate_held_out())
+    if analysis.version < 3:  # These were fitted to the twelve features alone.
+        settings, features = {**settings, "objective": "paper"}, features.assign(margin=0.0)
     if passive["sweeps"]:
         curves = np.vstack([arrays["pulse_times"].data, arrays["pulse_responses"].data.T])
     return PerisomaticFit(
@@ -316,6 +355,7 @@ def _restore(analysis: Analysis) -> PerisomaticFit:
             **{**found["target"], "sweeps": tuple(found["target"]["sweeps"])},
             features=features["cell"].to_numpy(),
             tolerances=features["tolerance"].to_numpy(),
+            margins=features["margin"].to_numpy(),
         ),
         features["model"].to_numpy(),
         PassiveFit(
@@ -332,8 +372,10 @@ def _restore(analysis: Analysis) -> PerisomaticFit:
             for name, values in arrays.items()
             if name.startswith("history_")
         },
-        analysis.settings,
+        settings,
         tuple(found["warnings"]),
+        held_out,
+        tuple(np.array(found.get("rheobases_A", [None] * 3), dtype=float).tolist()),
     )
 
 
@@ -342,7 +384,17 @@ def _summary(fit: PerisomaticFit) -> dict[str, Any]:
     return {
         "channel_set": fit.model.channel_set,
         "borrowed": fit.borrowed,
+        "objective": fit.objective,
         "score": fit.score,
+        "validation": fit.validation.to_dict("index"),
+        "held_out": _HELD_OUT_TABLE.to_customary(fit.held_out).to_dict("records"),
+        "rheobase_pA": dict(
+            zip(
+                ("cell_above", "cell_at_most", "model"),
+                np.multiply(fit.rheobases, 1e12).tolist(),
+                strict=True,
+            )
+        ),
         "explained_variance_ratio": fit.experiment.explained_variance_ratio,
         "target": {
             "sweeps": target.sweeps,
@@ -359,24 +411,10 @@ def _summary(fit: PerisomaticFit) -> dict[str, Any]:
 
 
 def _text(fit: PerisomaticFit) -> Iterator[str | Table]:
-    target, passive = fit.target, fit.passive
-    yield (
-        f"Fitted the {fit.model.channel_set}-spike channels to {target.amplitude * 1e12:.0f} pA "
-        f"for {target.duration:g} s ({', '.join(target.sweeps)}), less a junction potential of "
-        f"{fit.model.junction_potential:g} mV."
-        + (" The morphology is borrowed from another cell." if fit.borrowed else "")
-    )
-    yield (
-        f"Capacitance {float(passive.soma_capacitance):.2f} uF/cm2 in the soma and "
-        f"{float(passive.dendrite_capacitance):.2f} in the dendrites, axial resistivity "
-        f"{float(passive.resistivity):.0f} ohm cm: "
-        + (
-            f"fitted to {passive.stimulus}."
-            if passive.sweeps
-            else "standard values, for want of pulses."
-        )
-    )
-    yield feature_table(fit, f"\nScore (mean error): {fit.score:.2f} tolerances")
+    yield describe_model(fit)
+    yield describe_passive(fit)
+    yield from validation_parts(fit)
+    yield feature_table(fit, f"\nThe target step's features have a score of {fit.score:.2f}")
     yield sweep_table(fit, "\nEvery sweep, replayed")
     if len(fit.experiment.noise):
         yield noise_table(fit, "\nExplained variance and spike timing")
@@ -392,12 +430,13 @@ def _section(fit: PerisomaticFit, file: CompensatedFile, label: str | None) -> S
 
 KIND = AnalysisKind(
     name="perisomatic",
-    version=2,
+    version=3,
     description="A biophysical model with passive dendrites and an active soma, after the Allen "
     "Institute's perisomatic models.",
     tables={
         "features": TableLayout("The twelve features of the cell and the model.", _FEATURES),
         "experiment": _EXPERIMENT_TABLE,
+        "held_out": _HELD_OUT_TABLE,
         "noise": TableLayout("The explained variance of the spikes in each noise.", _NOISE),
         "model_spikes": TableLayout("The model's spikes in each replayed sweep.", _SPIKES),
     },

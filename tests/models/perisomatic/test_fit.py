@@ -45,8 +45,9 @@ def whole(fit):
     return fit(workers=1)
 
 
-def test_the_search_recovers_a_models_features(fit):
-    found = fit(budget=Budget(40, (15, 30), 1))
+@pytest.mark.parametrize("objective", ["behaviour", "paper"])
+def test_the_search_recovers_a_models_features(fit, objective):
+    found = fit(budget=Budget(40, (15, 30), 1), objective=objective)
     assert found.score < 1
     assert found.target.amplitude == pytest.approx(200e-12)
     last = found.experiment.sweeps.iloc[-1]
@@ -89,7 +90,7 @@ def test_a_dask_client_gives_the_same_model(fit, whole):
 
 def test_a_cell_that_never_fires_has_no_target(voltages, swc):
     with pytest.raises(nwbcomp.EstimationError, match="none fires"):
-        fit_perisomatic(voltages[:1], CURRENTS[:1], morphology=swc)
+        fit_perisomatic(voltages[:1], CURRENTS[:1], morphology=swc, junction_potential=0 * pq.mV)
 
 
 @pytest.mark.parametrize(
@@ -146,10 +147,9 @@ def test_the_passive_fit_allows_for_the_measured_electrode(biophysical):
     assert areas @ capacitances == pytest.approx(areas.sum() * float(smooth.capacitance))
 
 
-def test_without_pulses_the_papers_values_stand(voltages, swc):
-    found = fit_passive(voltages, CURRENTS, morphology=swc, spiny=True)
-    values = found.soma_capacitance, found.dendrite_capacitance, found.resistivity
-    assert list(map(float, values)) == [1, 2, 100]
+def test_without_pulses_the_steps_give_the_capacitance(voltages, swc):
+    found = fit_passive(voltages, CURRENTS, morphology=swc)
+    assert (found.stimulus, float(found.capacitance)) == ("steps", pytest.approx(1, rel=0.05))
 
 
 @pytest.fixture
@@ -171,6 +171,7 @@ def test_a_batch_takes_each_cells_morphology_and_resumes(cli, write_nwb, sweeps,
     def statuses(*more):
         flags = "--cells", "folders", "--morphology", tmp_path / "trees", "-o", tmp_path / "models"
         flags += "--budget", "quick", "--channels", "wide", "--export", tmp_path / "neuron"
+        flags += "--junction-potential", "14mV"
         done = cli("fit", "perisomatic", tmp_path / "lab", *flags, "--json", *more)
         return [file["status"] for file in json.loads(done.stdout)["files"]]
 
@@ -190,6 +191,9 @@ def test_from_the_command_line_to_the_report(cli, write_nwb, voltages, sweeps, s
     (tmp_path / "bad.csv").write_text("sweep,reason\ns1,drift\n")
     flags += "--borrowed", "--sodium-reversal", "0.06V", "--potassium-reversal", "-100mV"
     flags += "--exclude", tmp_path / "bad.csv"
+    refused = cli("fit", "perisomatic", path, "--morphology", swc, *flags)
+    assert (refused.exit_code, "--junction-potential" in refused.stderr) == (1, True)
+    flags += "--junction-potential", "14mV"
     printed = json.loads(cli("fit", "perisomatic", path, "--morphology", swc, *flags).stdout)
     stored = nwbcomp.load_perisomatic(printed["output"])
     assert [row["sweep"] for row in printed["sweeps"]] == ["s0", "s2"]

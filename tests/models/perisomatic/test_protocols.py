@@ -122,21 +122,19 @@ def charging(biophysical):
     return SweepCatalogue(as_trials(voltage, current, EXACT))
 
 
-def test_the_steps_size_a_borrowed_morphology(biophysical, charging):
-    found = choose_passive(charging, biophysical.morphology, spiny=False, borrowed=True)
-    assert float(found.dendrite_capacitance) == pytest.approx(3, rel=0.05)
-
-
-@pytest.mark.parametrize(("factor", "warned"), [(1, True), (3, False)])
-def test_a_morphology_of_another_size_is_noticed(biophysical, charging, factor, warned):
+@pytest.mark.parametrize(("factor", "warned"), [(1, False), (3, False), (15, True)])
+def test_the_steps_size_the_morphology(biophysical, charging, factor, warned):
     tree = biophysical.morphology
     tree = replace(tree, area=tree.area * factor, path=tree.path / factor)
-    found = choose_passive(charging, tree, spiny=False, borrowed=False)
-    assert float(found.dendrite_capacitance) == 1
-    assert ("--borrowed" in " ".join(found.warnings)) == warned
+    found = choose_passive(charging, tree, spiny=False)
+    assert float(found.dendrite_capacitance) == pytest.approx(
+        3 / factor, rel=0.2 if warned else 0.05
+    )
+    assert ("no membrane has" in " ".join(found.warnings)) == warned
 
 
-def test_a_borrowed_morphology_that_nothing_sizes_is_warned_of(biophysical):
-    found = choose_passive(SweepCatalogue([sweep(150, 5)]), biophysical.morphology, True, True)
-    assert not found.sweeps
-    assert "that of the borrowed cell" in found.warnings[0]
+def test_a_morphology_that_nothing_sizes_gets_standard_values_and_a_warning(biophysical):
+    found = choose_passive(SweepCatalogue([sweep(150, 5)]), biophysical.morphology, spiny=True)
+    values = found.soma_capacitance, found.dendrite_capacitance, found.resistivity
+    assert (found.sweeps, list(map(float, values))) == ((), [1, 2, 100])
+    assert "standard capacitance" in found.warnings[0]

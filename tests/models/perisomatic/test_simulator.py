@@ -47,6 +47,7 @@ def test_the_sodium_chains_open_fraction():
 def spikes_by_scipy(model, nanoamperes, milliseconds):
     """Every compartment and gate as one stiff system, in mV, ms, nA and microsiemens."""
     cell, genome, rest = model.morphology, model.genome, model.constants.leak_reversal
+    first = model.constants.start
     farads, leaks, axials = cell.circuit(0.01, 1.0, 1.0)
     farads = np.maximum(farads, 1e-17)  # Where sections meet there is no membrane.
     count, area = len(farads), cell.area[0] * 1e-2
@@ -81,12 +82,18 @@ def spikes_by_scipy(model, nanoamperes, milliseconds):
         return state[0] + 20
 
     crossing.direction = 1
-    start = [*[rest] * count, *(gate.kinetics(rest)[0] for gate in gates), 1e-4, 9.1e-4]
+    start = [*[first] * count, *(gate.kinetics(first)[0] for gate in gates), 1e-4, 9.1e-4]
     options = {"events": crossing, "rtol": 1e-6, "atol": 1e-9}
     return integrate.solve_ivp(slopes, (0, milliseconds), start, "LSODA", **options).t_events[0]
 
 
-def test_spike_times_are_those_of_the_full_equations(biophysical):
+def starting_from(model, millivolts):
+    return replace(model, constants=replace(model.constants, initial_potential=millivolts))
+
+
+@pytest.mark.parametrize("start", [None, -72.0])
+def test_spike_times_are_those_of_the_full_equations(biophysical, start):
+    biophysical = starting_from(biophysical, start)
     current = sim.step(0.08 * pq.s, amplitude=0 * pq.pA, holding=300 * pq.pA)
     found = biophysical.simulate(current, settle=0 * pq.s).spikes.rescale(pq.ms).magnitude
     assert len(found) > 3
@@ -96,7 +103,7 @@ def test_spike_times_are_those_of_the_full_equations(biophysical):
 @pytest.mark.parametrize("count", [1, 3, 12, 13, 18])
 def test_a_passive_cell_charges_as_any_number_of_modes_say(biophysical, monkeypatch, count):
     rates = np.geomspace(50, 2000, count)
-    modes = Modes(rates, rates * 1e8 / count)  # 100 MOhm in all.
+    modes = Modes(rates, rates * 1e8 / count, np.ones(count) / count)  # 100 MOhm in all.
     monkeypatch.setattr(simulator, "reduce_tree", lambda *_: modes)
     passive = biophysical.scaled(**{name: 0 for name in biophysical.genome if "gbar" in name})
     current = sim.step(0.1 * pq.s, amplitude=0 * pq.pA, holding=100 * pq.pA)
@@ -127,7 +134,9 @@ def test_the_published_models_behave_as_in_neuron(test_data):
         assert abs(responses[2].voltage - voltages[2]).max() < 0.05 * pq.mV
 
 
-def test_allens_json_round_trips(biophysical, swc, tmp_path):
+@pytest.mark.parametrize("start", [None, -72.0])
+def test_allens_json_round_trips(biophysical, swc, tmp_path, start):
+    biophysical = starting_from(biophysical, start)
     (tmp_path / "fit.json").write_text(json.dumps(biophysical.to_allen()), encoding="utf-16")
     assert Perisomatic.from_allen(tmp_path / "fit.json", swc).parameters == biophysical.parameters
 
@@ -141,6 +150,7 @@ def test_the_export_has_every_mechanism_and_replaces_nothing(biophysical, tmp_pa
 
 @pytest.mark.skipif(not compiler(), reason="needs NEURON and a C++ compiler")
 def test_neuron_runs_the_export_to_the_same_spikes(biophysical, tmp_path):
+    biophysical = starting_from(biophysical, -72.0)
     (run,) = run_in_neuron(biophysical, tmp_path, [(0.2, "")])
     current = sim.step(3 * pq.s, amplitude=200 * pq.pA, start=1 * pq.s, stop=2 * pq.s)
     found = biophysical.simulate(current).spikes.magnitude * 1e3

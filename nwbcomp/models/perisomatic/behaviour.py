@@ -1,0 +1,199 @@
+"""How a cell behaves over all its steps, and how far a model is from that. All numbers are SI.
+
+One firing step determines neither the input resistance nor the f-I curve. So the default objective
+also compares the responses to subthreshold steps, the rheobase and the firing at several currents.
+Neighbouring steps are averaged, which lessens both their noise and the number of simulations.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from nwbcomp.core.units import Array
+from nwbcomp.models.perisomatic.simulator import Simulator
+from nwbcomp.models.perisomatic.target import (
+    COURSE_BINS,
+    StepResponse,
+    Target,
+    bin_course,
+    group_by_duration,
+    step_stimulus,
+)
+
+# How many currents of each kind are simulated. Three negative ones show the rectification.
+_NEGATIVE_PROBES, _POSITIVE_PROBES, _FIRING_PROBES = 3, 1, 5
+# A subthreshold response is compared in windows that double in length, so that the charging, the
+# sag and the steady state count alike.
+_WINDOW_STARTS = np.array([0, 2, 4, 8, 16, 32, 64]) * COURSE_BINS // 100
+_WINDOW_SIZES = np.diff(_WINDOW_STARTS, append=COURSE_BINS)
+# These tolerances are about what a healthy cell varies by between repeats of a step.
+_VOLTAGE_TOLERANCE_V = 0.5e-3
+_COUNT_TOLERANCE, _COUNT_SHARE = 1.0, 0.05
+_RHEOBASE_SHARE = 0.1
+# The model's rheobase is sought up to this multiple of the cell's, with this many halvings.
+_COARSE_RHEOBASE, _FINE_RHEOBASE = (2, 5), (10, 12)
+
+
+class Families(NamedTuple):
+    """The steps that show a cell's behaviour, each list in order of amplitude.
+
+    The `negative` and the small `positive` steps have one duration, and no spikes. The `silent`
+    steps lie below the `firing` ones, and with those they make up the f-I curve.
+    """
+
+    negative: list[StepResponse]
+    positive: list[StepResponse]
+    silent: list[StepResponse]
+    firing: list[StepResponse]
+
+    @classmethod
+    def of(cls, steps: Sequence[StepResponse], target: Target) -> "Families":
+        """Choose among the steps that start from the target's potential.
+
+        Where there are steps of several durations, the family with the most recorded time is used.
+        """
+        steps = [s for s in steps if target.starts_from(s.baseline) or s.name in target.sweeps]
+        groups = group_by_duration(sorted(steps, key=lambda step: step.amplitude))
+
+        def longest(families: list[list[StepResponse]]) -> list[StepResponse]:
+            return max(families, key=lambda family: sum(s.duration for s in family), default=[])
+
+        positives = [[step for step in group if step.amplitude > 0] for group in groups]
+        series = longest([group for group in positives if any(len(s.spikes) for s in group)])
+        counts = [len(step.spikes) for step in series]
+        # The f-I curve ends at its highest count, since stronger steps drive the cell into block.
+        first = int(np.argmax(np.array([*counts, 1]) > 0))
+        last = len(counts) - int(np.argmax([*counts[::-1], 0]))
+        quiet = [[s for s in group if not len(s.spikes) and s not in series] for group in groups]
+        small = longest([group for group in quiet if group and group[0].amplitude < 0])
+        split = sum(step.amplitude < 0 for step in small)
+        return cls(small[:split], small[split:], series[:first], series[first:last])
+
+    def without(self, left_out: Sequence[StepResponse]) -> "Families":
+        """Return the families less some steps."""
+        return Families(*([step for step in steps if step not in left_out] for steps in self))
+
+
+class Probe(NamedTuple):
+    """A step to simulate, and the cell's mean `response` to the recorded steps around it."""
+
+    amplitude: float
+    duration: float
+    response: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Behaviour:
+    """What the default objective compares, beside the features of the target step.
+
+    Attributes
+    ----------
+    rest : float
+        The potential from which the steps start.
+    rate : float
+        The sampling rate at which the model is measured.
+    subthreshold : list of Probe
+        Each response is the voltage's deflection in each window.
+    firing : list of Probe
+        Each response is a spike count, with a fraction for the last interval.
+    rheobase : pair of float
+        The cell's rheobase lies between these two steps. The first is zero if every step fires.
+    """
+
+    rest: float
+    rate: float
+    subthreshold: list[Probe]
+    firing: list[Probe]
+    rheobase: tuple[float, float]
+
+    @classmethod
+    def of(cls, families: Families, target: Target) -> "Behaviour":
+        """Summarise the steps that are fitted."""
+        negative, positive, silent, firing = families
+
+        def deflection(step: StepResponse) -> Array:
+            return _in_windows(step.course) - step.baseline
+
+        return cls(
+            float(np.median([step.baseline for step in negative] or target["rest"])),
+            target.rate,
+            _probes(negative, _NEGATIVE_PROBES, deflection)
+            + _probes(positive, _POSITIVE_PROBES, deflection),
+            _probes(firing, _FIRING_PROBES, lambda step: _count(step.spikes, step.duration)),
+            (silent[-1].amplitude if silent else 0.0, firing[0].amplitude),
+        )
+
+    def subthreshold_errors(self, cell: Simulator) -> Array:
+        """Return the model's signed error in each window of each probe, in tolerances."""
+        errors = []
+        for amplitude, duration, deflection in self.subthreshold:
+            volts, _ = respond_to_step(cell, amplitude, duration, self.rate)
+            errors.append(_in_windows(bin_course(volts)) - self.rest - deflection)
+        return np.ravel(errors) / _VOLTAGE_TOLERANCE_V
+
+    def firing_errors(self, cell: Simulator) -> Array:
+        """Return the model's signed error in each spike count and the rheobase, in tolerances."""
+        errors = []
+        for amplitude, duration, count in self.firing:
+            _, spikes = respond_to_step(cell, amplitude, duration, self.rate)
+            tolerance = max(_COUNT_TOLERANCE, _COUNT_SHARE * count.item())
+            errors.append((_count(spikes, duration) - count).item() / tolerance)
+        found = self.find_rheobase(cell)
+        miss = found - np.clip(found, *self.rheobase)
+        return np.array([*errors, miss / (_RHEOBASE_SHARE * self.rheobase[1])])
+
+    def find_rheobase(self, cell: Simulator, is_fine: bool = False) -> float:
+        """Return the weakest step that fires the model, by bisection.
+
+        The search needs only a coarse value, which is at most twice the cell's. A fine value is
+        NaN if the model stays silent at ten times the cell's.
+        """
+        multiple, halvings = _FINE_RHEOBASE if is_fine else _COARSE_RHEOBASE
+        low, high = 0.0, (strongest := multiple * self.rheobase[1])
+        for _ in range(halvings):
+            middle = (low + high) / 2
+            fires = len(respond_to_step(cell, middle, self.firing[0].duration, self.rate)[1])
+            low, high = (low, middle) if fires else (middle, high)
+        return np.nan if is_fine and high == strongest else (low + high) / 2
+
+    def sizes(self) -> tuple[int, int]:
+        """Return how many subthreshold errors and how many firing errors there are."""
+        return len(self.subthreshold) * len(_WINDOW_STARTS), len(self.firing) + 1
+
+
+def respond_to_step(
+    cell: Simulator, amplitude: float, duration: float, rate: float
+) -> tuple[Array, Array]:
+    """Return the model's voltage during a step from rest, and its spike times from the onset."""
+    stimulus, first, _ = step_stimulus(amplitude, duration, rate)
+    volts, spikes = cell.run(stimulus._replace(ends=stimulus.ends[:2]))
+    return volts[first:], spikes[spikes >= first / rate] - first / rate
+
+
+def _probes(
+    steps: list[StepResponse], count: int, measure: Callable[[StepResponse], Array]
+) -> list[Probe]:
+    """Divide `steps` into at most `count` runs of neighbours, and average each run."""
+    runs = np.array_split(np.arange(len(steps)), count)
+    return [
+        Probe(
+            float(np.mean([steps[k].amplitude for k in run])),
+            steps[0].duration,
+            np.mean([measure(steps[k]) for k in run], axis=0),
+        )
+        for run in runs
+        if len(run)
+    ]
+
+
+def _in_windows(course: Array) -> Array:
+    return np.add.reduceat(course, _WINDOW_STARTS) / _WINDOW_SIZES
+
+
+def _count(spikes: Array, duration: float) -> Array:
+    """Count the spikes with a fraction for the last interval, so that the count varies smoothly."""
+    if len(spikes) < 2:
+        return np.array(float(len(spikes)))
+    return np.array(len(spikes) - 0.5 + min((duration - spikes[-1]) / (spikes[-1] - spikes[-2]), 1))
