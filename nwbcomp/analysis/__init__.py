@@ -1,4 +1,4 @@
-"""What can be read off a compensated trace: its quality, its spikes, its responses to steps."""
+"""Measurements on a compensated trace: its quality, its spikes and its responses to steps."""
 
 import lazy_loader
 

@@ -30,33 +30,44 @@ FEATURES = {
     "adaptation": pq.dimensionless,
     "mean_interval": pq.ms,
 }
-#: Their SI units and definitions.
+#: The SI unit and the definition of each feature.
 FEATURE_COLUMNS: Columns = {
-    "rate": ("hertz", "The number of spikes over the step's duration."),
-    "peak": ("volts", "The spikes' mean peak."),
-    "fast_trough": ("volts", "The spikes' mean fast trough."),
-    "slow_trough": ("volts", "The mean depth of the slow trough below the fast one."),
-    "slow_trough_time": ("1", "The mean time from fast to slow trough, over the interval."),
-    "width": ("seconds", "The mean width halfway between fast trough and peak, in whole samples."),
-    "rest": ("volts", "The mean voltage over 100 ms before the step."),
+    "rate": ("hertz", "The firing rate: the number of spikes divided by the step's duration."),
+    "peak": ("volts", "The mean peak voltage of the step's spikes."),
+    "fast_trough": ("volts", "The mean voltage at the fast trough after the step's spikes."),
+    "slow_trough": ("volts", "The mean depth of the spikes' slow trough below their fast trough."),
+    "slow_trough_time": (
+        "1",
+        "The mean time from the fast to the slow trough, as a fraction of the interspike interval.",
+    ),
+    "width": (
+        "seconds",
+        "The mean spike width halfway between the fast trough and the peak, rounded to whole "
+        "samples.",
+    ),
+    "rest": ("volts", "The mean voltage over the 100 ms before the step."),
     "latency": ("seconds", "The time from the step's onset to the first spike's threshold."),
-    "first_interval": ("seconds", "The first interval between spikes."),
-    "interval_cv": ("1", "The coefficient of variation of the intervals."),
-    "adaptation": ("1", "The mean of the difference over the sum of consecutive intervals."),
-    "mean_interval": ("seconds", "The mean interval between spikes."),
+    "first_interval": ("seconds", "The first interspike interval in the step."),
+    "interval_cv": ("1", "The coefficient of variation of the step's interspike intervals."),
+    "adaptation": (
+        "1",
+        "The adaptation index: the mean, over pairs of consecutive interspike intervals, of "
+        "their difference divided by their sum.",
+    ),
+    "mean_interval": ("seconds", "The mean interspike interval in the step."),
 }
 
 _REST_S = 0.1  # The resting potential is the mean over this time before the step.
-_AROUND_S = 0.1  # The detector reads this far around a step, to see the spikes at its ends whole.
-_RETURN_V = 1e-3  # A last spike that does not come back this near to its threshold was cut off.
+_AROUND_S = 0.1  # The detector reads this far around a step, to see whole spikes at its ends.
+_RETURN_V = 1e-3  # A last spike that does not return this close to its threshold was cut off.
 
 
 def step_features(
     voltage: neo.AnalogSignal, start: pq.Quantity, stop: pq.Quantity
 ) -> dict[str, pq.Quantity]:
-    """The twelve features by which the Allen Institute describes a response to a step.
+    """Return the twelve features by which the Allen Institute describes the response to a step.
 
-    The spikes are those of `detect_spikes`, and each is timed at its threshold.
+    Spikes are found as by `detect_spikes`, and each spike is timed at its threshold.
 
     Parameters
     ----------
@@ -68,11 +79,11 @@ def step_features(
     Returns
     -------
     dict of Quantity
-        ``rate``; the means of ``peak``, ``fast_trough``, ``slow_trough`` (its depth below the fast
-        one), ``slow_trough_time`` (as a share of the interval) and ``width``; ``rest`` over 100 ms
-        before the step; ``latency``, ``first_interval``, ``interval_cv``, ``adaptation`` and
-        ``mean_interval``. They are in Hz, mV and ms. One that needs more spikes than there are is
-        NaN.
+        The firing ``rate``; the means of ``peak``, ``fast_trough``, ``slow_trough`` (its depth
+        below the fast trough), ``slow_trough_time`` (as a fraction of the interspike interval) and
+        ``width``; ``rest`` over the 100 ms before the step; and ``latency``, ``first_interval``,
+        ``interval_cv``, ``adaptation`` and ``mean_interval``. The units are Hz, mV and ms. A
+        feature is NaN if the step has too few spikes for it.
 
     Examples
     --------
@@ -88,14 +99,14 @@ def step_features(
     first, last = (round((time - origin) * rate) for time in times)
     if not 0 <= first < last <= len(trace):
         raise InputError(
-            f"the step is given as {times[0]:g} to {times[1]:g} s, but the voltage runs from "
+            f"The step is given as {times[0]:g} to {times[1]:g} s, but the voltage runs from "
             f"{origin:g} to {origin + len(trace) / rate:g} s. Give a start and a later stop within "
             "it, on the signal's own clock."
         )
     if np.isnan(trace[first:last]).any():
         raise InputError(
-            "samples are missing (NaN) during the step, so its spikes cannot be counted. "
-            "Give a start and a stop between which the recording is whole."
+            "Samples are missing (NaN) during the step, so its spikes cannot be counted. "
+            "Give a start and a stop between which no sample is missing."
         )
     values = features_of(trace, rate, first, last, find_train(trace, rate, first, last))
     return {

@@ -1,4 +1,4 @@
-"""What a sweep shows while it is not stimulated: its potential, noise, drift and spikes."""
+"""A sweep's baseline: its potential, noise, drift and spikes while it is not stimulated."""
 
 import numpy as np
 
@@ -9,38 +9,68 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.protocol import Protocol, ProtocolName
 
 BASELINE_COLUMNS: Columns = {
-    "holding_current": ("amperes", "The current before the stimulus, with any bias that is known."),
-    "idle_time": ("seconds", "The time at the holding current, from 500 ms after any stimulus."),
-    "idle_spike_count": ("1", "The spikes in that time."),
-    "rest": ("volts", "The median voltage over up to 500 ms before the stimulus, if none is held."),
-    "held_potential": ("volts", "That voltage instead, if a holding current moves it by 2 mV."),
-    "noise": ("volts", "The raw voltage's RMS about a line over 1.5 ms: the median while idle."),
-    "slow_noise": ("volts", "The RMS over up to 500 ms before the stimulus, if no spike is idle."),
-    "drift": ("volts", "The mean of the last 500 ms at the holding current, less that before."),
+    "holding_current": (
+        "amperes",
+        "The holding current before the stimulus, including any known bias current.",
+    ),
+    "idle_time": (
+        "seconds",
+        "The time that the sweep spends at the holding current, not counting the 500 ms "
+        "after each stimulus.",
+    ),
+    "idle_spike_count": (
+        "1",
+        "The number of spikes at the holding current, not counting the 500 ms after each stimulus.",
+    ),
+    "rest": (
+        "volts",
+        "The resting potential: the median voltage over up to 500 ms before the stimulus. It "
+        "is empty if a holding current moves the voltage by more than 2 mV.",
+    ),
+    "held_potential": (
+        "volts",
+        "The median voltage before the stimulus, if a holding current moves it by more than 2 mV.",
+    ),
+    "noise": (
+        "volts",
+        "The fast noise of the raw voltage without a stimulus: the median RMS about a "
+        "straight line in windows of 1.5 ms.",
+    ),
+    "slow_noise": (
+        "volts",
+        "The slow noise: the RMS of the voltage about its mean over up to 500 ms before the "
+        "stimulus. It is empty if the cell fires without a stimulus.",
+    ),
+    "drift": (
+        "volts",
+        "The drift: the mean voltage in the last 500 ms at the holding current, minus the "
+        "mean before the stimulus.",
+    ),
 }
 #: Holding currents this close count as the same.
 SAME_HOLDING_A = 10e-12
-#: After a stimulus the cell is given this long to settle; a spike until then is a rebound.
+#: After a stimulus, the cell is given this long to settle. A spike in that time is a rebound spike.
 SETTLING_S = 0.5
 
-_LEAD_S = 0.5e-3  # A monitor lags, so the voltage may answer an edge this long before it.
-_ORIGIN_S = 0.1  # A step's deflection counts from the mean over this time.
-_STABILITY_S, _NOISE_S = 0.5, 1.5e-3  # The Allen Institute's windows.
-_SHORTEST_S = 3e-3  # A briefer stretch shows no noise.
+_LEAD_S = 0.5e-3  # A monitor lags, so the voltage may respond this long before a recorded edge.
+_ORIGIN_S = 0.1  # A step's deflection is measured from the mean voltage over this time.
+_STABILITY_S, _NOISE_S = 0.5, 1.5e-3  # These are the Allen Institute's windows.
+_SHORTEST_S = 3e-3  # A shorter stretch is too short to measure noise.
 _DRIVEN_PERCENTILE = 10
-_FEWEST_SAMPLES = 4  # A line through fewer leaves too little.
+_FEWEST_SAMPLES = 4  # A line through fewer samples leaves too few residuals.
 
 
 def measure_baseline(
     sweep: Sweep, raw: Trace, peaks: np.ndarray, gaps: Array, protocol: Protocol, settled: float
 ) -> dict[str, float]:
-    """Return those of `BASELINE_COLUMNS` that a sweep allows, which has `settled` by that sample.
+    """Return the `BASELINE_COLUMNS` that a sweep allows. The cell has `settled` by that sample.
 
-    Its ``baseline`` is the rest or the held potential, which only the cell's resistance tells
-    apart. The noise is the `raw` voltage's, since subtracting a monitor's current adds the
-    monitor's. A sweep that is never idle has a ``noise_bound``, which includes its response. Its
-    ``unstimulated_time`` and ``unstimulated_spikes`` are the idle ones if it had settled at once.
-    One that ``is_driven`` to fire throughout has a baseline for quality control alone.
+    ``baseline`` is either the resting or the held potential; the cell's input resistance decides
+    later which. The noise is measured on the `raw` voltage, because compensation adds the noise of
+    the current monitor. A sweep that is stimulated throughout has a ``noise_bound`` instead, which
+    includes its response. ``unstimulated_time`` and ``unstimulated_spikes`` are like the idle time
+    and spikes, but ignore the previous sweep. If a sweep ``is_driven`` to fire throughout, its
+    baseline is used only for quality control.
     """
     window, settling = round(_STABILITY_S * sweep.rate), round(SETTLING_S * sweep.rate)
     firsts, lasts = (
@@ -64,7 +94,7 @@ def measure_baseline(
         volts = sweep.voltage[throughout if is_centred else find_held(protocol, 0, sweep)]
         bound = _fast_noise(sweep.voltage[:window], sweep.rate)
         row |= {"baseline": known_median(volts), "noise_bound": bound}
-        if is_centred and len(peaks):  # Only its lower voltages show that the cell is healthy.
+        if is_centred and len(peaks):  # Only the lower voltages show whether the cell is healthy.
             row |= {"baseline": np.nanpercentile(volts, _DRIVEN_PERCENTILE), "is_driven": True}
         return row
     earlier = [(a, b) for a, b in quiet if b < len(sweep)] or quiet
@@ -73,14 +103,15 @@ def measure_baseline(
     first = max(first, last - window)
     volts = sweep.voltage[first:last]
     row |= {"baseline": known_median(volts), "noise": _fast_noise(raw[first:last], sweep.rate)}
-    # Between spontaneous spikes the voltage has no level from which to stray.
+    # Between spontaneous spikes, the voltage has no steady level from which to measure deviations.
     if row["unstimulated_spikes"] or np.isnan(volts).all():
         return row
     row["slow_noise"] = float(np.nanstd(volts))
     start, stop = max(quiet[-1][0], quiet[-1][1] - window), quiet[-1][1]
     if start >= last and not np.isnan(after := sweep.voltage[start:stop]).all():
         row["noise"] = np.fmax(row["noise"], _fast_noise(raw[start:stop], sweep.rate))
-        if protocol.name != ProtocolName.RAMP:  # As Allen has it: a cell recovers slowly from one.
+        # Allen skips ramps, since recovery from them is slow.
+        if protocol.name != ProtocolName.RAMP:
             row["drift"] = float(np.nanmean(after) - np.nanmean(volts))
     return row
 
@@ -91,7 +122,7 @@ def find_held(protocol: Protocol, sample: int, sweep: Sweep) -> slice:
     is_settled = np.append(True, firsts[1:] - lasts[:-1] >= SETTLING_S * sweep.rate - 1)
     stop = firsts[is_settled & (firsts <= max(sample, firsts[0]))][-1]
     if not stop and protocol.steps and lasts[-1] < len(sweep):
-        # The drop of a step that begins with the sweep has not built up, so the end stands in.
+        # If a step begins with the sweep, no baseline precedes it, so the sweep's end is used.
         return slice(max(len(sweep) - length, (lasts[-1] + 9 * len(sweep)) // 10), len(sweep))
     stop = max(stop - round(_LEAD_S * sweep.rate), 1)
     return slice(max(stop - length, 0), stop)
@@ -100,7 +131,7 @@ def find_held(protocol: Protocol, sample: int, sweep: Sweep) -> slice:
 def _tally(
     rate: float, peaks: np.ndarray, gaps: Array, firsts: Array, lasts: Array
 ) -> tuple[float, int]:
-    """Return the recorded seconds and the spikes from each of `firsts` to its one of `lasts`."""
+    """Return the recorded time and the spike count in the ranges from `firsts` to `lasts`."""
     lasts = np.maximum(firsts, lasts)
     missing = sum(np.sum(lasts.clip(*gap) - firsts.clip(*gap)) for gap in gaps)
     spikes = np.searchsorted(peaks, lasts) - np.searchsorted(peaks, firsts)
@@ -114,7 +145,7 @@ def known_median(values: Array) -> float:
 
 
 def _fast_noise(volts: Array, rate: float) -> float:
-    """Return the median over windows, each less a line, which leaves out a pacemaker's climb."""
+    """Return the median RMS of detrended windows. Detrending removes a pacemaker's slow rise."""
     size = max(round(_NOISE_S * rate), _FEWEST_SAMPLES)
     windows, ramp = volts[: len(volts) // size * size].reshape(-1, size), np.linspace(-1, 1, size)
     left = windows - np.outer(windows @ ramp / (ramp @ ramp), ramp)

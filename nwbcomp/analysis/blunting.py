@@ -1,4 +1,4 @@
-"""What the electrode does to a spike: its low-pass blunts it, and its uncertainty moves it."""
+"""The electrode's effects on a spike: blunting by its low-pass, and errors from its estimate."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -16,12 +16,23 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpts
 
 ERROR_COLUMNS: Columns = {
-    "threshold_error": ("volts", "What the electrode's uncertainty and its low-pass add to it."),
-    "height_error": ("volts", "Likewise for the height, with any blunting that is not undone."),
-    "blunting": ("volts", "How much the electrode's low-pass lowers the peak."),
+    "threshold_error": (
+        "volts",
+        "The error of the spike's threshold that comes from the electrode's uncertain "
+        "resistance and its low-pass filtering.",
+    ),
+    "height_error": (
+        "volts",
+        "The error of the spike's height that comes from the electrode, including any "
+        "blunting that was not restored.",
+    ),
+    "blunting": (
+        "volts",
+        "The voltage by which the electrode's low-pass filtering lowers the spike's peak.",
+    ),
 }
 
-# On reconstructed neurons, restoring gets the blunting right to about this share of it.
+# On reconstructed neurons, the estimate of the blunting is right to within about this fraction.
 _BLUNTING_ERROR = 0.5
 _PEAK_REACH_S = 0.5e-3  # The electrode delays a peak by less than this.
 
@@ -39,8 +50,8 @@ def trace_for_shapes(
     can_restore = is_undone or "time_constant" in result.electrode.parameters
     if restore and not can_restore:
         raise InputError(
-            f"the method {result.recipe.method} does not know the electrode's time constant, so "
-            "its spikes cannot be restored. Compensate with the default method."
+            f"The method {result.recipe.method} does not estimate the electrode's time constant, "
+            "so its spikes cannot be restored. Compensate with the default method."
         )
     if not (len(peaks) and can_restore):
         return sweep.voltage, peaks, np.full(len(peaks), np.nan)
@@ -63,7 +74,7 @@ def measure_errors(
 ) -> dict[str, Array]:
     """Return `ERROR_COLUMNS`, from the `currents` at the spikes' thresholds and at their peaks."""
     ohms = np.interp(marks["peak_at"] / electrode.rate, electrode.times, electrode.resistance_error)
-    # The low-pass holds the voltage back by its time constant times the slope, at any moment.
+    # At any moment, the low-pass makes the voltage lag by its time constant times the slope.
     share, lag, unrestored = np.hypot(_BLUNTING_ERROR, not is_undone), 0.0, 0.0
     if constant := electrode.parameters.get("time_constant"):
         lag = float(np.median(constant.values))
@@ -80,9 +91,10 @@ def measure_errors(
 
 
 def _other_voltage(result: Compensation, sweep: Sweep) -> Iterator[tuple[slice, Array]]:
-    """Return in pieces the restored voltage, or the subtracted one if `sweep` is restored.
+    """Yield chunks of the restored voltage, or of the unrestored one if `sweep` is restored.
 
-    Restoring is ``V + tau dV/dt``, with as much of the electrode's time constant as is known.
+    The restored voltage is ``V + tau dV/dt``, where tau is the part of the electrode's time
+    constant that is safe to undo.
     """
     electrode = result.electrode
     if is_restored(electrode):
@@ -98,7 +110,7 @@ def _other_voltage(result: Compensation, sweep: Sweep) -> Iterator[tuple[slice, 
 
 
 def _pick(pieces: Iterable[tuple[slice, Array]], places: np.ndarray) -> Array:
-    """Return the values at the samples `places`, or NaN where no piece has them."""
+    """Return the values at the samples `places`, or NaN where no chunk contains them."""
     wanted = np.unique(places)
     found = np.full(len(wanted), np.nan)
     for span, values in pieces:

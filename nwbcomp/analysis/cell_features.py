@@ -1,4 +1,4 @@
-"""A cell's features from the tables of its sweeps, or for each the reason why it has none."""
+"""A cell's features from the tables of its sweeps, with a reason for each missing feature."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import pandas as pd
 from nwbcomp.analysis import cell_columns as columns
 from nwbcomp.analysis import passive
 from nwbcomp.analysis.baseline import SAME_HOLDING_A
-from nwbcomp.analysis.cell_columns import NO_ERROR, Features, or_else, with_errors
+from nwbcomp.analysis.cell_columns import NO_ERROR, ONE_SWEEP, Features, or_else, with_errors
 from nwbcomp.analysis.families import (
     SAME_DURATION,
     SAME_POTENTIAL_V,
@@ -26,20 +26,22 @@ from nwbcomp.traces.impedance.spectrum import Spectrum
 from nwbcomp.traces.protocol import ProtocolName
 
 _UNMEASURED = "the electrode was not measured"
-# A cell fires by itself if it was seen to this often, at a rate that gives a step this many spikes.
+# A cell counts as spontaneously active if it fired this many spikes without a stimulus, at a rate
+# that would put this many spikes in a step.
 _FEWEST_SPONTANEOUS, _SPONTANEOUS_PER_STEP = 2, 0.1
-_USUAL_STEP_S = 0.5  # It stands in where the cell had no steps.
+_USUAL_STEP_S = 0.5  # This duration is assumed if the cell had no steps.
 _LEAST_IDLE_S = 1.0  # In less time, a cell that fires slowly would seem silent.
-# A holding current that moves the cell by less than this is a monitor's offset, or as good as none.
-# A cell whose resistance is unknown is taken to have this much.
+# A holding current that moves the voltage by less than this is a monitor's offset, or negligible.
+# The resistance is assumed for a cell whose input resistance is unknown.
 _LEAST_HELD_V, _USUAL_OHMS = 2e-3, 200e6
-_LARGEST_BLUNTING = 0.2  # As a share of the height. Beyond it, the shape is the electrode's too.
-_END_SWEEPS = 3  # A change is of the median of so many sweeps, so that one odd sweep is none.
+# With more blunting than this fraction of its height, a spike's shape is uncertain.
+_LARGEST_BLUNTING = 0.2
+_END_SWEEPS = 3  # Changes use the median of this many sweeps, so that one outlier does not count.
 
 
 @dataclass(frozen=True, eq=False)
 class MeasuredCell:
-    """A cell's `features`, `notes` on how they came about, and the steps that they rest on."""
+    """A cell's `features`, `notes` on how they were measured, and the steps that were used."""
 
     features: Features
     notes: list[str]
@@ -56,21 +58,22 @@ def measure_cell(
     spikes: pd.DataFrame,
     spectra: Mapping[str, Spectrum],
 ) -> MeasuredCell:
-    """Return the features of the cell itself, from these of its `sweeps` alone."""
+    """Return the cell's own features, measured from the given `sweeps` only."""
     steps = steps[steps["sweep"].isin(sweeps["sweep"])]
     rising, falling = (choose_family(steps[sign * steps["amplitude"] > 0]) for sign in (1, -1))
     used = pd.concat([falling, rising])
     is_pacing, notes = _fires_by_itself(used, sweeps), []
     if others := len(steps) - len(used):
-        notes.append(f"{others} steps are of other families, and are left out")
+        notes.append(f"{others} steps belong to other step families, and are left out")
     if np.ptp(holdings := [*rising["holding"] * 1e12] or [0]) > SAME_HOLDING_A * 1e12:
         notes.append(
-            f"its depolarising steps are held at {min(holdings):.0f} to {max(holdings):.0f} pA"
+            f"the holding current of the depolarising steps ranges from {min(holdings):.0f} to "
+            f"{max(holdings):.0f} pA"
         )
     if is_pacing:
         notes.append(
-            f"{BY_ITSELF}, so its rest is the median between spikes, and any first spike is that "
-            "of the weakest depolarising step"
+            f"{BY_ITSELF}, so its resting potential is the median between spikes, and the first "
+            "spike is taken from the weakest depolarising step"
         )
     quiet = _at_one_potential(sweeps[sweeps["sweep"].isin(spectra)])
     found, electrode = [spectra[name] for name in quiet["sweep"]], quiet["resistance_error"].mean()
@@ -81,7 +84,7 @@ def measure_cell(
     ):
         if is_at_hand and _lacks_resistance(membrane) and not _lacks_resistance(other := measure()):
             membrane = other
-            notes.append(f"the passive features are from {source}")
+            notes.append(f"the passive features are measured from {source}")
     features = {
         **membrane,
         **passive.measure_hyperpolarisation(falling, is_pacing),
@@ -95,7 +98,7 @@ def measure_cell(
     }
     cell = MeasuredCell(features, notes, used.index)
     if np.isnan(cell.get("silent_step")) > np.isnan(cell.get("rheobase")):
-        notes.append("its weakest step fired, so its rheobase may be lower")
+        notes.append("the weakest step made the cell fire, so the rheobase may be lower")
     if (blunting := cell.get("spike_blunting")) > _LARGEST_BLUNTING * cell.get("spike_height"):
         notes.append(
             f"the electrode seems to blunt the spike by {blunting * 1e3:.0f} mV, so its shape is "
@@ -125,18 +128,18 @@ def _at_one_holding(sweeps: pd.DataFrame, level: float = 0.0) -> pd.DataFrame:
 
 
 def _at_one_potential(sweeps: pd.DataFrame) -> pd.DataFrame:
-    """Return the sweeps at the potential of those that are held least, for their impedance."""
+    """Return the sweeps at the same potential as the sweeps with the least holding current."""
     level = _at_one_holding(sweeps)["baseline"].median()
     return sweeps[(sweeps["baseline"] - level).abs() <= SAME_POTENTIAL_V]
 
 
 def _fires_by_itself(steps: pd.DataFrame, sweeps: pd.DataFrame) -> bool:
-    """Return whether a spike in a weak step may well have come without it."""
+    """Return whether a spike in a weak step could well have been spontaneous."""
     alike = _at_one_holding(
         sweeps, (steps["holding"] if len(steps) else sweeps["holding_current"]).median()
     )
     length = (steps["stop"] - steps["start"]).median() if len(steps) else _USUAL_STEP_S
-    # Whether or not an earlier sweep has set it firing, a step then adds nothing that can be told.
+    # Even if an earlier sweep caused the firing, the effect of a step cannot be separated from it.
     count, time = alike["unstimulated_spikes"].sum(), alike["unstimulated_time"].sum()
     return bool(count >= _FEWEST_SPONTANEOUS and count * length >= _SPONTANEOUS_PER_STEP * time)
 
@@ -144,11 +147,13 @@ def _fires_by_itself(steps: pd.DataFrame, sweeps: pd.DataFrame) -> bool:
 def _potentials(sweeps: pd.DataFrame) -> Features:
     resting, held = sweeps.dropna(subset="rest"), sweeps.dropna(subset="held_potential")
     usual = _at_one_holding(held, held["holding_current"].median())["held_potential"].median()
-    features: Features = {"held_potential": or_else(usual, "no holding current moves it by 2 mV")}
+    features: Features = {
+        "held_potential": or_else(usual, "the holding current moves the voltage by less than 2 mV")
+    }
     if resting.empty:
         lacking = "a holding current flowed throughout" if len(held) else "no sweep begins at rest"
         return features | with_errors(["rest"], lacking)
-    # A median scatters by a quarter more than a mean.
+    # The standard error of a median is 1.25 times that of a mean.
     scatter = np.fmax(1.25 * resting["rest"].std(), resting["slow_noise"].dropna().median())
     rest, count = resting["rest"].median(), len(resting)
     return features | with_errors(["rest"], [rest], [scatter / count**0.5], count)
@@ -167,11 +172,15 @@ def _spontaneous(sweeps: pd.DataFrame, notes: list[str]) -> Features:
     count, time = idle["idle_spike_count"].sum(), idle["idle_time"].sum()
     held = idle["holding_current"].median()
     if time < _LEAST_IDLE_S:
-        return {"spontaneous_rate": "under a second passes that surely has no stimulus"}
+        return {
+            "spontaneous_rate": "less than a second of the recording is known to be free of stimuli"
+        }
     if held > SAME_HOLDING_A:
         return {"spontaneous_rate": "a depolarising holding current flowed"}
     if abs(held) > SAME_HOLDING_A:
-        notes.append(f"the spontaneous rate is at a holding current of {held * 1e12:.0f} pA")
+        notes.append(
+            f"the spontaneous rate was measured at a holding current of {held * 1e12:.0f} pA"
+        )
     return {"spontaneous_rate": count / time}
 
 
@@ -185,11 +194,12 @@ def _first_threshold(fired: pd.DataFrame, prefix: str) -> Features:
 
 def _ramps(ramps: pd.DataFrame, is_pacing: bool) -> Features:
     fired = ramps.dropna(subset="first_threshold_current")
-    # A sweep that carries a ramp on from above the rheobase does not show where firing began.
+    # A sweep that continues a ramp from above the rheobase does not show where firing began.
     fired = fired[~(fired["ramp_start"] >= fired["first_threshold_current"].min())]
     if fired.empty:
         return dict.fromkeys(
-            columns.RAMPS, "no ramp made the cell fire" if len(ramps) else "no ramp"
+            columns.RAMPS,
+            "no ramp made the cell fire" if len(ramps) else "the recording has no ramp",
         )
     is_pacing = is_pacing or bool(fired["idle_spike_count"].all())
     rheobase = BY_ITSELF if is_pacing else fired["first_threshold_current"].median()
@@ -202,7 +212,11 @@ def _pulses(pulses: pd.DataFrame, is_pacing: bool) -> Features:
     fired = fired.dropna(subset="first_threshold") if fired["first_threshold"].count() else fired
     fired = fired[fired["pulse_duration"] <= SAME_DURATION * fired["pulse_duration"].min()]
     if fired.empty:
-        reason = "no sweep's first pulse made the cell fire" if len(pulses) else "no short pulse"
+        reason = (
+            "no sweep's first pulse made the cell fire"
+            if len(pulses)
+            else "the recording has no short pulse"
+        )
         return dict.fromkeys(columns.PULSES, reason)
     return _first_threshold(fired, "pulse") | {
         "pulse_amplitude": BY_ITSELF if is_pacing else fired["pulse_amplitude"].min(),
@@ -214,7 +228,10 @@ def _chirps(chirps: pd.DataFrame, spectra: Mapping[str, Spectrum]) -> Features:
     quiet = _at_one_potential(chirps[chirps["sweep"].isin(spectra)])
     if quiet.empty:
         return dict.fromkeys(
-            columns.CHIRPS, "no chirp without spikes" if len(chirps) else "no chirp"
+            columns.CHIRPS,
+            "no compensated chirp is free of spikes"
+            if len(chirps)
+            else "the recording has no chirp",
         )
     found = resonance_of(spectra[name] for name in quiet["sweep"])
     if found is None:
@@ -224,7 +241,7 @@ def _chirps(chirps: pd.DataFrame, spectra: Mapping[str, Spectrum]) -> Features:
 
 
 def describe_recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]) -> Features:
-    """Return `cell_columns.RECORDING`, for which the sweeps that failed count too."""
+    """Return `cell_columns.RECORDING`, which also counts the sweeps that failed."""
     sweeps = sweeps.sort_values("start", kind="stable")
     holding, access = sweeps["holding_current"].median(), sweeps["access_resistance"].dropna()
     rests = _time_course(_at_one_holding(sweeps, holding)["baseline"].dropna())
@@ -233,7 +250,7 @@ def describe_recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]
     if not len(course):
         change = _UNMEASURED
     elif course[0] > np.nan_to_num(error):
-        change = or_else(round(_largest_change(course) / course[0], 9), "a single sweep")
+        change = or_else(round(_largest_change(course) / course[0], 9), ONE_SWEEP)
     capacitances = [test.figures["capacitance"] for test in tests if test.is_sound]
     junctions = sweeps["subtracted_junction_potential"]
     junction = or_else(junctions.median(), "every sweep is excluded")
@@ -246,8 +263,10 @@ def describe_recording(sweeps: pd.DataFrame, tests: Sequence[MembraneTestRecord]
         "rest_change": or_else(_largest_change(rests), "fewer than two sweeps begin at rest"),
         "holding_current": or_else(holding, "every sweep is excluded"),
         "subtracted_junction_potential": junction,
-        "noise": or_else(sweeps["noise"].dropna().median(), "no sweep is ever idle"),
-        "clamp_capacitance": float(np.median(capacitances)) if capacitances else "no membrane test",
+        "noise": or_else(sweeps["noise"].dropna().median(), "every sweep is stimulated throughout"),
+        "clamp_capacitance": float(np.median(capacitances))
+        if capacitances
+        else "the recording has no usable membrane test",
     }
 
 
@@ -257,5 +276,5 @@ def _time_course(values: pd.Series) -> np.ndarray:
 
 
 def _largest_change(course: np.ndarray) -> float:
-    """Return the change from the start to wherever it strayed farthest."""
+    """Return the largest deviation of a time course from its first value."""
     return float(max(course - course[0], key=abs)) if len(course) > 1 else np.nan

@@ -1,4 +1,4 @@
-"""Measurements of a compensated trace that rest on no estimate of the electrode."""
+"""Checks of a compensated trace that do not depend on any estimate of the electrode."""
 
 from dataclasses import dataclass
 
@@ -13,22 +13,23 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.traces.spikes import Detection, find_spikes
 
-#: No check resolves an electrode more finely than this against a real cell.
+#: In a real cell, no check resolves the electrode's resistance more finely than this.
 RESOLUTION_OHMS = 1e6
 
-# An electrode is steady for so many seconds. A few samples of a long sweep do, since the
-# comparison with the reference covers all of it.
+# An electrode is steady for this many seconds. A few stretches of a long sweep are enough, because
+# the comparison with the default method's estimate covers the whole sweep.
 _STRETCH_S, _MOST_STRETCHES = 4.0, 6
-# A test that tolerates the whole resistance, and at least this much, has not checked anything.
+# A check is uninformative if it tolerates the whole resistance, and at least this many ohms.
 _BLIND_OHMS = 10e6
-_STRETCHES_PER_FAULT = 3  # A fault must show in one stretch of so many, so a lone odd one is none.
+# A fault must show in one in this many stretches, so one outlier is ignored.
+_STRETCHES_PER_FAULT = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Checks:
-    """A raw sweep and its compensated trace, with its spikes and a `Signature` per stretch.
+    """A raw sweep, its compensated trace, its spikes, and an edge check for each stretch.
 
-    `has_response` tells whether any response was measured, even one too vague for a signature.
+    `has_response` says whether any response was measured, even one too noisy for an edge check.
     """
 
     sweep: Sweep
@@ -40,7 +41,7 @@ class Checks:
 
     @property
     def signature(self) -> Signature | None:
-        """The stretch that stands for the sweep: a third are as far out of tolerance or further."""
+        """The representative edge check: a third of the stretches are at least as bad."""
         if not self.signatures:
             return None
         ranked = sorted(self.signatures, key=lambda s: -abs(s.resistance) / tolerated(s))
@@ -48,12 +49,12 @@ class Checks:
 
     @property
     def transients(self) -> float:
-        """The RMS volts that are left where the current changes, besides a resistance."""
+        """The RMS in volts of the transients left at the edges, apart from a resistance."""
         return float(np.median([s.transients for s in self.signatures] or 0.0))
 
 
 def run_checks(result: Compensation) -> Checks:
-    """Look for the electrode in the response to fast changes of current, and in spike peaks."""
+    """Look for remains of the electrode at fast changes of the current, and in spike peaks."""
     sweep, potential = result.as_sweep(raw=True), as_trace(result.voltage, pq.V, "voltage")
     spikes = find_spikes(potential, sweep.rate)
     responses = (edge_response(sweep, potential, spikes.peaks, span) for span in _stretches(sweep))
@@ -71,7 +72,7 @@ def run_checks(result: Compensation) -> Checks:
 
 
 def explain_no_signature(checks: Checks) -> str:
-    """Return why a sweep's changes of current do not show what is left of the electrode."""
+    """Return a clause that says why the edge check cannot be made on a sweep."""
     if checks.has_response:
         return "the response to the changes of current is too noisy"
     sweep, no_spikes = checks.sweep, checks.spikes.peaks[:0]
@@ -81,12 +82,12 @@ def explain_no_signature(checks: Checks) -> str:
 
 
 def tolerated(signature: Signature) -> float:
-    """The largest residual resistance that a right compensation can show."""
+    """Return the largest residual resistance that a correct compensation can show."""
     return max(signature.tolerance, RESOLUTION_OHMS)
 
 
 def _stretches(sweep: Sweep) -> list[slice]:
-    """Equal parts of the sweep; of a very long one, as many as are allowed, evenly spread."""
+    """Return equal parts of the sweep. For a very long sweep, return an evenly spread sample."""
     count = int(np.ceil(len(sweep) / sweep.rate / _STRETCH_S))
     edges = np.linspace(0, len(sweep), count + 1).astype(int)
     chosen = np.linspace(0, count - 1, min(count, _MOST_STRETCHES)).round().astype(int)

@@ -1,4 +1,4 @@
-"""The quality coefficient of Rossant et al. (2012): a spike's peak should ignore the current."""
+"""The quality coefficient of Rossant et al. (2012), which relates spike peaks to the current."""
 
 from dataclasses import dataclass
 
@@ -9,38 +9,40 @@ from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpts, vertex
 
-# From the peak, as in the paper: the span that predicts it, and that of the current around it.
+# These spans are measured from the peak, as in the paper. The voltage in the first predicts the
+# peak, and the current is averaged over the second.
 _APPROACH_S, _AROUND_PEAK_S = (-10e-3, -2e-3), (-2e-3, 1e-3)
-_LEAST_APPROACH = 10  # Samples. At a lower rate a peak is not resolved.
-_LEAST_INTERVAL = 1.2  # In approaches, so that the last spike's fall is not in the next one's.
+_LEAST_APPROACH = 10  # With fewer samples in the approach, the peak is not resolved.
+# The previous spike must be this many approaches away, so that its fall is excluded.
+_LEAST_INTERVAL = 1.2
 _FEWEST_SPIKES, _MOST_SPIKES = 10, 400  # Fewer give no correlation, and more only cost time.
-# Under steps and ramps the peaks fall as the cell adapts, which the test would blame on the
-# electrode. So the current must change on the way to a spike, by this share of its size.
+# During steps and ramps, the peaks fall as the cell adapts, and the test would blame the electrode.
+# The current must therefore change by this fraction of its size before a spike.
 _LEAST_CHANGE_SHARE = 0.03
-_LEAST_SPREAD_SHARE = 1e-3  # Currents that differ less between spikes correlate with nothing.
+_LEAST_SPREAD_SHARE = 1e-3  # Currents that differ less between spikes give no correlation.
 _KERNEL_S = 3e-3  # A usable electrode's kernel has ended by then.
-# Fisher's z that chance exceeds once in a thousand times, and the degrees of freedom that it loses:
-# three for a correlation, and two for the predictors.
+# Chance exceeds this Fisher's z once in a thousand times. The test loses three degrees of freedom
+# for the correlation, and two for the predictors.
 _CHANCE_Z, _LOST_FREEDOM = 3.3, 5
-# The changes of resistance that are tried: densest near none, and out to the resistance that was
-# subtracted or a usual pipette's. So many points cover a tolerance.
+# The trial changes of resistance are densest near zero, and extend to the resistance that was
+# subtracted or to a usual pipette's resistance. A tolerance is sampled at this many points.
 _CHANGES = np.sinh(np.linspace(-3, 3, 61)) / np.sinh(3)
 _LEAST_RANGE_OHMS, _TOLERANCE_POINTS = 30e6, 21
-_LEAST_SURPRISE_V = 1e-9  # Identical spikes have none, and are not divided by it.
+_LEAST_SURPRISE_V = 1e-9  # This floor avoids a division by zero for identical spikes.
 
 
 @dataclass(frozen=True, eq=False)
 class Coefficient:
-    """The quality coefficient, and how it would change with the resistance. Units are SI.
+    """The quality coefficient, and how it would change with the resistance, in SI units.
 
     Attributes
     ----------
     currents, surprises : ndarray
-        For each spike, the mean current around its peak, and the peak less its prediction.
+        For each spike, the mean current around its peak, and the peak minus its prediction.
     resistance : float
         The mean resistance that was subtracted at the spikes.
     changes, values : ndarray
-        Resistances added to that, with zero in the middle, and the coefficient with each.
+        Trial changes of that resistance, with zero in the middle, and the coefficient for each.
     """
 
     currents: Array
@@ -67,11 +69,11 @@ class Coefficient:
 
     @property
     def chance(self) -> float:
-        """The size that chance exceeds about once in a thousand times."""
+        """The size of coefficient that chance exceeds about once in a thousand times."""
         return float(np.tanh(_CHANCE_Z / np.sqrt(len(self.currents) - _LOST_FREEDOM)))
 
     def rejects(self, tolerance: float) -> bool:
-        """Whether it is beyond chance, and of one sign, for every change within `tolerance`."""
+        """Return whether the coefficient is significant for every change within `tolerance`."""
         near = np.interp(
             np.linspace(-tolerance, tolerance, _TOLERANCE_POINTS), self.changes, self.values
         )
@@ -81,7 +83,7 @@ class Coefficient:
 def coefficient_of(
     potential: Trace, current: Trace, electrode: Electrode, peaks: np.ndarray
 ) -> Coefficient | None:
-    """The coefficient for spikes at `peaks`; None if too few ride on a fluctuating current.
+    """Return the coefficient of the spikes at `peaks`; None if too few ride on a varying current.
 
     Each peak is predicted from the level and slope of the trace 10 to 2 ms before it. The
     coefficient is the correlation of the prediction's error with the mean current from 2 ms before
@@ -124,7 +126,7 @@ def _fluctuates(approaches: Array) -> bool:
 
 
 def _lag_weights(electrode: Electrode) -> Array:
-    """How a further resistance would weigh the recent current: as the kernel does."""
+    """Return the weights of the recent current for an added resistance, from the kernel."""
     kernel = electrode.kernels["drop"]
     taps = kernel.taps[len(kernel.taps) // 2, kernel.lead :]
     weights = np.abs(taps[: max(round(_KERNEL_S * electrode.rate), 1)])
@@ -132,7 +134,7 @@ def _lag_weights(electrode: Electrode) -> Array:
 
 
 def _readings(before: int, after: int, gap: int) -> Array:
-    """The weights that give a spike's peak, and the level and slope of its approach."""
+    """Return the weights that give a spike's peak, and the level and slope of its approach."""
     weights = np.zeros((before + after, 3))
     ramp = np.linspace(-1, 1, before - gap)
     weights[before, 0] = 1
@@ -141,7 +143,7 @@ def _readings(before: int, after: int, gap: int) -> Array:
 
 
 def _unpredicted(readings: Array) -> Array:
-    """The first reading of each spike, less its best linear prediction from the other two."""
+    """Return each spike's peak minus its best linear prediction from the level and the slope."""
     centred = readings - readings.mean(axis=1, keepdims=True)
     peak, approach = centred[..., :1], centred[..., 1:]
     transposed = approach.transpose(0, 2, 1)

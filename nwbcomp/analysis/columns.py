@@ -1,4 +1,4 @@
-"""Tables in SI units, as they are stored, and in the units that people read."""
+"""Conversion of tables from the stored SI units to the units that people read."""
 
 from collections.abc import Mapping
 
@@ -22,7 +22,7 @@ _CLOCK_TIMES = {"start", "stop", "peak_time", "onset_time", "threshold_time"}
 
 
 def readable(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
-    """An SI table in customary units, each named at the end of its column's name.
+    """Return an SI table in customary units, with each unit at the end of its column's name.
 
     Durations are in milliseconds, and times on the recording's clock in seconds.
     """
@@ -34,12 +34,12 @@ def readable(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
 
 
 def label_of(name: str, columns: Columns) -> str:
-    """The name that `readable` gives a column."""
+    """Return the name that `readable` gives a column."""
     return name + _conversion(name, columns)[0]
 
 
 def unit_of(name: str, columns: Columns) -> str:
-    """The unit that `readable` gives a column, as people write it; "" if it has none."""
+    """Return the unit that `readable` gives a column, as people write it; "" if it has none."""
     return _conversion(name, columns)[0].lstrip("_").replace("_per_", "/")
 
 

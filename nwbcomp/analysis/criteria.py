@@ -1,4 +1,4 @@
-"""The limits that a sweep and a cell must keep to pass quality control, and who breaks them."""
+"""The criteria of quality control, and their application to sweeps and cells."""
 
 import math
 import re
@@ -15,7 +15,7 @@ from nwbcomp.analysis.baseline import SAME_HOLDING_A, known_median
 from nwbcomp.analysis.quality import VERDICTS
 from nwbcomp.core.errors import InputError
 
-#: Sets of limits by name. Allen's are those of "Ephys QC Criteria v1.1", as IPFX ships them.
+#: Named sets of limits. The Allen limits are those of "Ephys QC Criteria v1.1" in IPFX.
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "allen": {
@@ -29,12 +29,12 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 _SCALES = {"mV": 1e3, "pA": 1e12, "MOhm": 1e-6}
-# No living cell passes these, whatever the user's limits: the membrane breaks down below the first,
-# and the second lies beyond the reversal potential of sodium.
+# No living cell exceeds these voltages, whatever the user's limits. The membrane breaks down below
+# the first, and the second lies beyond the reversal potential of sodium.
 _LOWEST_MV, _HIGHEST_MV = -200.0, 90.0
-# A cell hovers around a limit if it is within this share of it, or this near to a potential.
+# A value hovers around a limit if it is within this fraction of it, or this close to a potential.
 _HOVERING_SHARE, _HOVERING_MV = 0.25, 3.0
-_FIRST_SWEEPS = 3  # So many show where a cell began, even if one is odd.
+_FIRST_SWEEPS = 3  # This many sweeps show a cell's initial state, even if one is an outlier.
 _SHARES = "max_access_ratio", "max_access_change", "max_input_resistance_error", "max_height_error"
 
 
@@ -45,51 +45,105 @@ class Judgement(NamedTuple):
     unchecked: list[str]
 
     def to_row(self) -> dict[str, Any]:
-        """Return its columns of a table."""
+        """Return the judgement as the quality-control columns of a table's row."""
         texts = {"qc_reasons": "; ".join(self.reasons), "qc_unchecked": ", ".join(self.unchecked)}
         return {"qc_passed": not self.reasons, **texts}
 
 
-def _limit(default: Any, what: str, text: str) -> Any:
-    return field(default=default, metadata={"what": what, "text": text})
+def _limit(default: Any, text: str, what: str = "", finding: str = "") -> Any:
+    """Declare a criterion. `what` is its short name, and `finding` begins a reason for failing."""
+    return field(default=default, metadata={"what": what, "text": text, "finding": finding})
 
 
 @dataclass(frozen=True)
 class Criteria:
-    """Each limit is in the unit that ends its name, and None switches it off."""
+    """The limits of quality control. Each name ends in its unit, and None switches a limit off."""
 
-    max_noise_mV: float | None = _limit(1.0, "noise", "A sweep's RMS within 1.5 ms.")
-    max_slow_noise_mV: float | None = _limit(5.0, "slow noise", "Its RMS over 500 ms at rest.")
-    max_drift_mV: float | None = _limit(10.0, "drift", "Its end's voltage, from that before.")
-    max_rest_mV: float | None = _limit(-40.0, "rest", "The potential before the stimuli.")
-    max_rest_change_mV: float | None = _limit(10.0, "change of rest", "Over the experiment.")
-    min_spike_height_mV: float | None = _limit(40.0, "spike height", "From threshold to peak.")
+    max_noise_mV: float | None = _limit(
+        1.0, "The largest RMS noise of a sweep within 1.5 ms.", "noise", "the noise is"
+    )
+    max_slow_noise_mV: float | None = _limit(
+        5.0,
+        "The largest RMS noise of a sweep over 500 ms at rest.",
+        "slow noise",
+        "the slow noise is",
+    )
+    max_drift_mV: float | None = _limit(
+        10.0,
+        "The largest change of the baseline from the start of a sweep to its end.",
+        "drift",
+        "the baseline drifted by",
+    )
+    max_rest_mV: float | None = _limit(
+        -40.0, "The most depolarised resting potential.", "rest", "the resting potential is"
+    )
+    max_rest_change_mV: float | None = _limit(
+        10.0,
+        "The largest change of the resting potential during the recording.",
+        "change of rest",
+        "the resting potential {changed} by",
+    )
+    min_spike_height_mV: float | None = _limit(
+        40.0,
+        "The smallest spike height, from threshold to peak.",
+        "spike height",
+        "the spike height is",
+    )
     max_input_resistance_error: float | None = _limit(
-        0.25, "error of input resistance", "What the electrode adds to it, as a share."
+        0.25,
+        "The largest error that the electrode may add to the input resistance, as a fraction.",
+        "error of input resistance",
+        "the electrode makes the input resistance uncertain by",
     )
     max_threshold_error_mV: float | None = _limit(
-        5.0, "error of threshold", "What the electrode adds to the threshold at rheobase."
+        5.0,
+        "The largest error that the electrode may add to the spike threshold at rheobase.",
+        "error of threshold",
+        "the electrode makes the spike threshold uncertain by",
     )
     max_height_error: float | None = _limit(
-        0.4, "error of spike height", "What it adds to that spike's height, as a share."
+        0.4,
+        "The largest error that the electrode may add to the spike height, as a fraction.",
+        "error of spike height",
+        "the electrode makes the spike height uncertain by",
     )
-    max_holding_current_pA: float | None = _limit(None, "holding current", "In either direction.")
+    max_holding_current_pA: float | None = _limit(
+        None,
+        "The largest holding current, in either direction.",
+        "holding current",
+        "the holding current is",
+    )
     max_access_resistance_MOhm: float | None = _limit(
-        None, "access resistance", "Before any bridge balance, and plus its standard error."
+        None,
+        "The largest access resistance, before any bridge balance and plus its standard error.",
+        "access resistance",
+        "the access resistance plus its standard error is",
     )
     max_access_ratio: float | None = _limit(
-        None, "access ratio", "That access over its sum with the input resistance."
+        None,
+        "The largest access resistance, as a fraction of its sum with the input resistance.",
+        "access ratio",
+        "the access resistance's share of the total resistance is",
     )
     max_access_change: float | None = _limit(
-        None, "change of access resistance", "Over the experiment, as a share of the first."
+        None,
+        "The largest change of the access resistance, as a fraction of its first value.",
+        "change of access resistance",
+        "the access resistance {changed} by",
     )
-    worst_verdict: str = _limit("doubtful", "", "On a sweep's compensation: good, doubtful or bad.")
-    min_passing_share: float | None = _limit(0.5, "", "Of a cell's sweeps. One must pass anyway.")
-    use_failed_sweeps: bool = _limit(True, "", "For the features of a cell that then fails.")
+    worst_verdict: str = _limit(
+        "doubtful", "The worst verdict that a sweep's compensation may have: good, doubtful or bad."
+    )
+    min_passing_share: float | None = _limit(
+        0.5, "The fraction of a cell's sweeps that must pass. At least one must always pass."
+    )
+    use_failed_sweeps: bool = _limit(
+        True, "Whether to use failed sweeps for features that no others give. The cell then fails."
+    )
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
-        """Return the defaults or a ``preset``, with changes in which false switches a limit off."""
+        """Return the defaults or a ``preset`` with the given changes. False turns a limit off."""
         known, changes = [one.name for one in fields(cls)], dict(given)
         preset = changes.pop("preset", "default")
         if str(preset).lower() not in PRESETS:
@@ -109,12 +163,12 @@ class Criteria:
     def judge_sweeps(self, sweeps: pd.DataFrame) -> list[Judgement]:
         """Judge the rows of one cell's sweeps, which are in SI units."""
         baseline, holding = sweeps["baseline"].to_numpy(), sweeps["holding_current"].to_numpy()
-        # A cell that loses its seal spends most of its sweeps so, and only the first show its rest.
+        # A cell that loses its seal is depolarised in most sweeps, so only the first show its rest.
         order = sweeps["start"].to_numpy().argsort(kind="stable")
         order = order[~np.isnan(baseline[order])]
         alike = (order[np.abs(holding[order] - own) <= SAME_HOLDING_A] for own in holding)
         usual = [known_median(baseline[same[:_FIRST_SWEEPS]]) for same in alike]
-        # A bound on the noise shows only that it is low enough.
+        # An upper bound on the noise can show that a sweep passes, but not that it fails.
         bound = sweeps["noise_bound"].where(sweeps["noise_bound"] * 1e3 <= (self.max_noise_mV or 0))
         measures = {
             "max_noise_mV": sweeps["noise"].fillna(bound),
@@ -133,10 +187,11 @@ class Criteria:
             reasons, unchecked = self._judge(own, "max_rest_mV", "max_access_resistance_MOhm")
             ends = row["lowest_voltage"] * 1e3, row["highest_voltage"] * 1e3
             faults = [
-                *[f"{row['verdict']} compensation"] * (row["verdict"] not in allowed),
-                *["missing samples"] * bool(row["broken_step_count"]),
+                *[f"{row['verdict']} compensation"]
+                * (row[f"the compensation is {row['verdict']}"] not in allowed),
+                *["samples are missing during a step"] * bool(row["broken_step_count"]),
                 *(
-                    f"impossible voltage {v:+.0f} mV"
+                    f"the voltage reaches {v:+.0f} mV, which is impossible in a living cell"
                     for v in ends
                     if v < _LOWEST_MV or v > _HIGHEST_MV
                 ),
@@ -165,8 +220,8 @@ class Criteria:
         }
         reasons, unchecked = self._judge(measures, "max_access_ratio")
         if ohms <= 0:
-            reasons.append(f"input resistance {ohms / 1e6:.3g} MOhm is not positive")
-        # What no sweep allowed is unchecked for the cell too.
+            reasons.append(f"the input resistance is {ohms / 1e6:.3g} MOhm, but should be positive")
+        # A criterion that could not be applied to any sweep is unchecked for the cell too.
         lists = [text.split(", ") for text in passed["qc_unchecked"]]
         never = (
             [what for what in lists[0] if what and all(what in one for one in lists)]
@@ -174,20 +229,21 @@ class Criteria:
             else []
         )
         if "noise" in never:
-            reasons.append("noise could not be checked")
-        # Without an error of the electrode, only the verdicts bound what it does to the features.
+            reasons.append("the noise could not be checked")
+        # Without the electrode estimate's error, only the verdicts limit its effect on the
+        # features.
         if (passed["resistance_error"].isna() & (passed["verdict"] != "good")).any():
-            reasons.append("access could not be checked")
+            reasons.append("the access resistance could not be checked")
         if passed.empty or len(passed) < (self.min_passing_share or 0) * len(sweeps):
             causes = count_causes(sweeps["qc_reasons"]).items()
-            listed = ", ".join(f"{cause} in {count}" for cause, count in causes)
-            reasons.append(f"{len(passed)} of its {len(sweeps)} sweeps passed ({listed})")
+            listed = ", ".join(f"{count} failed on {cause}" for cause, count in causes)
+            reasons.append(f"{len(passed)} of the cell's {len(sweeps)} sweeps passed ({listed})")
         return Judgement(reasons, list(dict.fromkeys(never + unchecked)))
 
     def _steadied(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Return a cell's `values`, where those that hover around the limit are their median.
+        """Return a cell's `values`, with those that hover around the limit set to the median.
 
-        Chance would otherwise pick the sweeps from which the features come.
+        Otherwise chance would decide which sweeps pass, and so which sweeps give the features.
         """
         if (limit := getattr(self, name)) is None:
             return values
@@ -199,7 +255,7 @@ class Criteria:
         return np.where(hovers, np.copysign(median, values), values)
 
     def _judge(self, measures: Mapping[str, float], *essential: str) -> Judgement:
-        """Judge SI `measures` by their criteria. The `essential` ones fail if they are unknown."""
+        """Judge `measures` in SI units. The `essential` criteria fail if they are unknown."""
         judgement = Judgement([], [])
         for name, value in measures.items():
             what, limit = self.__dataclass_fields__[name].metadata["what"], getattr(self, name)
@@ -210,34 +266,56 @@ class Criteria:
                 continue
             if np.isnan(value):
                 judgement.unchecked.append(what)
-                judgement.reasons.extend([f"{what} could not be checked"] * (name in essential))
+                subject = "resting potential" if what == "rest" else what
+                judgement.reasons.extend(
+                    [f"the {subject} could not be checked"] * (name in essential)
+                )
             # The margin allows for a command's rounding.
             elif size < limit if name.startswith("min") else size > limit + 1e-6 * abs(limit):
-                side = "under" if name.startswith("min") else "over" if size == value else "beyond"
-                judgement.reasons.append(
-                    f"{what} {f'{value:.3g} {unit}'.strip()} is {side} {limit:g}"
-                )
+                judgement.reasons.append(self._describe_failure(name, value, unit))
         return judgement
+
+    def _describe_failure(self, name: str, value: float, unit: str) -> str:
+        """Return the clause which says that `value`, in `unit`, breaks the limit `name`."""
+        finding, limit = self.__dataclass_fields__[name].metadata["finding"], getattr(self, name)
+        opening = finding.format(changed="rose" if value > 0 else "fell")
+        scale, suffix = (1, f" {unit}") if unit else (100, "%")
+        shown = float(f"{scale * (value if opening == finding else abs(value)):.3g}")
+        bound = "minimum" if name.startswith("min") else "limit"
+        return f"{opening} {shown:g}{suffix} (the {bound} is {scale * limit:g}{suffix})"
+
+
+# The short name of each cause of failure, keyed by the words of its reason up to the first number.
+_CAUSES = {
+    **{
+        one.metadata["finding"].format(changed=changed): one.metadata["what"]
+        for one in fields(Criteria)
+        for changed in ("rose", "fell")
+    },
+    **{f"the compensation is {verdict}": f"{verdict} compensation" for verdict in VERDICTS},
+    "samples are missing during a step": "missing samples",
+    "the voltage reaches": "impossible voltage",
+    "the input resistance is": "input resistance",
+}
 
 
 def count_causes(reasons: Iterable[str]) -> dict[str, int]:
-    """How often each criterion stands among some rows' ``qc_reasons``, the commonest first.
+    """Count how often each criterion appears in some rows' ``qc_reasons``, the commonest first.
 
-    >>> count_causes(["noise 0.1 mV is over 0.07; drift +2 mV is beyond 1", "", "noise 0.2 mV ..."])
+    >>> count_causes(["the noise is 2 mV ...; the baseline drifted by 12 mV", "the noise is 3 mV"])
     {'noise': 2, 'drift': 1}
     """
     causes = []
     for row in filter(None, reasons):
-        # What follows a colon is a message, or the user's own words.
+        # The text after a colon is an error message, or the user's own words.
         parts = row.partition(": ")[0].split("; ")
-        causes += [
-            re.sub(r"^\d.*", "failed sweeps", re.split(r" [-+\d]", part)[0]) for part in parts
-        ]
+        openings = (re.sub(r"^\d.*", "failed sweeps", re.split(r" [-+\d]", p)[0]) for p in parts)
+        causes += [_CAUSES.get(opening, opening) for opening in openings]
     return dict(Counter(causes).most_common())
 
 
 def _highest_access(rows: Any) -> Any:
-    """Return the access plus its error, so that a vaguer measurement never passes more easily."""
+    """Return the access resistance plus its error, so that imprecision never helps to pass."""
     return np.maximum(rows["access_resistance"], 0) + np.nan_to_num(rows["access_resistance_error"])
 
 
@@ -257,11 +335,11 @@ def _checked(key: str, value: Any) -> Any:
             f"{key} is {value!r}. Give a plain number in the unit that ends the name, or false."
         )
     if value < 0 and key != "max_rest_mV":
-        raise InputError(f"{key} is {value:g}. Give a size, without a sign.")
+        raise InputError(f"{key} is {value:g}. Give the limit as a positive number.")
     is_share = key in (*_SHARES, "min_passing_share")
     # Few would allow a fivefold change, and many would write 20 for 20%.
     if is_share and (1 if key == "min_passing_share" else 4) < value < math.inf:
         raise InputError(
-            f"{key} is {value:g}, and is a share. For {value:g}%, give {value / 100:g}."
+            f"{key} is {value:g}, but it is a fraction. For {value:g}%, give {value / 100:g}."
         )
     return None if math.isinf(value) else float(value)

@@ -1,4 +1,4 @@
-"""The first milliseconds of the response to a step, measured from any current that changes fast."""
+"""The first milliseconds of the step response, measured from any current that changes fast."""
 
 from dataclasses import dataclass
 
@@ -12,18 +12,20 @@ from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.spike_mask import mask_around
 
-#: How many points of a response precede the step: a monitor of the current can lag the voltage.
+#: This many points of a response precede the step, since a current monitor can lag the voltage.
 LEAD = 3
 
-_LENGTH_S = 4e-3  # Long enough to show the membrane's charging after any usable electrode's.
-_BINNED_RATE_HZ = 1e4  # Faster samples would add columns, and say no more of a resistance.
-_BEFORE_SPIKE_S, _AFTER_SPIKE_S = 4e-3, 15e-3  # The spike's own currents flow about so long.
-_MOST_ROWS, _RUN_ROWS = 5000, 250  # Of more rows, runs are taken at even distances, to save time.
-_ACTIVE_SHARE = 0.03  # Of the changes' largest power. Where they have less, they tell little.
+# This is long enough to show the membrane charging after any usable electrode has.
+_LENGTH_S = 4e-3
+_BINNED_RATE_HZ = 1e4  # Faster sampling would add columns, but no information on a resistance.
+_BEFORE_SPIKE_S, _AFTER_SPIKE_S = 4e-3, 15e-3  # The spike's own currents flow for this long.
+# To save time, longer data are sampled in evenly spaced runs of rows.
+_MOST_ROWS, _RUN_ROWS = 5000, 250
+_ACTIVE_SHARE = 0.03  # Rows with less than this fraction of the largest power are uninformative.
 _ROUNDING_A2 = 1e-28  # Changes with less power are rounding errors.
-_RANK_SHARE = 1e-9  # Of the largest power. What the current excites less is not amplified further.
-# In lengths of the response: the least stretch; the rows that show their own noise; and, where
-# there are fewer, the baseline before each edge that shows it.
+_RANK_SHARE = 1e-9  # Components below this fraction of the largest power are not amplified further.
+# These are multiples of the response's length: the shortest usable stretch, the number of rows that
+# is enough to estimate the noise, and the baseline before each edge that is used otherwise.
 _LEAST_LENGTHS, _MANY_LENGTHS, _BASELINE_LENGTHS = 3, 20, 5
 
 
@@ -34,13 +36,13 @@ class EdgeResponse:
     Attributes
     ----------
     interval : float
-        Seconds between the points, of which `LEAD` precede the step.
+        The time between points in seconds. `LEAD` points precede the step.
     raw, compensated : ndarray
-        The response of either trace.
+        The responses of the raw and of the compensated voltage.
     covariance : ndarray
-        That of `compensated`, from the noise in the trace.
+        The covariance of `compensated`, from the noise in the trace.
     current : ndarray
-        The current that it was measured with, at the same interval and with gaps.
+        The current from which the response was measured, at the same interval and with gaps.
     """
 
     interval: float
@@ -51,14 +53,14 @@ class EdgeResponse:
 
     @property
     def times(self) -> Array:
-        """Seconds from the step."""
+        """The time of each point after the step, in seconds."""
         return (np.arange(len(self.raw), dtype=np.float64) - LEAD) * self.interval
 
 
 def edge_response(
     sweep: Sweep, potential: Trace, peaks: np.ndarray, span: slice
 ) -> EdgeResponse | None:
-    """Regress the changes of voltage in `span` on those of the current, away from spike `peaks`.
+    """Regress the voltage's changes in `span` on the current's changes, away from spike `peaks`.
 
     No shape is assumed. The result is None if the current does not change there.
     """
@@ -90,11 +92,11 @@ def edge_response(
     rows = _active_rows(changes, usable, count)
     if len(rows) < count * len(phases):
         return None
-    # Latest first. Reversing the one-dimensional array leaves whole rows to be copied.
+    # The latest lag comes first. Reversing the 1-D array lets whole rows be copied.
     design = sliding_window_view(changes[::-1].copy(), count)[::-1][rows]
     measured, many = np.array([raw[rows], compensated[rows]]).T, len(rows) > _MANY_LENGTHS * count
-    # Under a fluctuating current the cell is still answering the earlier one, on which the later
-    # changes depend. So that is a further regressor, which is projected out.
+    # With a fluctuating current, the cell is still responding to the earlier current, which is
+    # correlated with the later changes. The earlier current is therefore projected out.
     earlier = current[rows] - current[rows].mean() if fluctuating and many else np.zeros(len(rows))
     earlier /= np.linalg.norm(earlier) or 1
     shared = earlier @ design
@@ -120,7 +122,7 @@ def _active_rows(changes: Array, usable: np.ndarray, count: int) -> np.ndarray:
 
 
 def _binned(samples: Array, size: int, phases: list[int]) -> Array:
-    """The means of `size` samples from each phase on, phase after phase, with NaN between."""
+    """Return the means of `size` samples for each phase in turn, with NaN between the phases."""
     count = (len(samples) - phases[-1]) // size
     means = np.full((len(phases), count + 1), np.nan)
     for row, phase in enumerate(phases):
@@ -134,7 +136,7 @@ def _running_sum(values: np.ndarray, count: int) -> Array:
 
 
 def _ahead_of(rows: np.ndarray, reach: int, length: int) -> np.ndarray:
-    """The rows before each edge, which show the noise where the edges are too few to."""
+    """Return the rows before each edge, which give the noise when there are few edges."""
     ahead = mask_around(rows[np.diff(rows, prepend=-2) > 1], reach, 0, length)
     ahead[rows] = False
     return ahead

@@ -1,31 +1,31 @@
-"""Which of a cell's steps can be compared, and the levels of current among them."""
+"""The choice of a family of comparable steps, and the levels of current in it."""
 
 import numpy as np
 import pandas as pd
 
 from nwbcomp.analysis.baseline import SAME_HOLDING_A
 
-#: Steps or pulses whose durations lie within this factor are of one protocol.
+#: Steps or pulses belong to one protocol if their durations differ by less than this factor.
 SAME_DURATION = 1.2
-#: A cell is in one state at potentials that lie within this.
+#: A cell is in the same state at potentials that differ by less than this.
 SAME_POTENTIAL_V = 3e-3
 
-# A monitor reads equal steps alike to within this share, or this much.
+# A monitor reads equal steps as equal to within this fraction, or this current.
 _SAME_LEVEL_SHARE, _SAME_LEVEL_A = 0.005, 0.75e-12
-_SAME_LEVEL_NOISE = 1 / 3  # Or to within this share of its noise.
-_MOST_CANDIDATES = 500  # A sample of so many steps holds one of every large family.
-_NEAR_STEP = 1.15  # A cell's rheobase wanders by about this factor from one family to the next.
-_AMPLE_S = 0.5  # A longer step shows no more of the rheobase or of the input resistance.
-_AMPLE_REPEATS = 16  # Repeats count by their root, and further ones add nothing.
-_IDLE_WEIGHT = 1e-6  # A family that shows nothing only breaks a tie.
+_SAME_LEVEL_NOISE = 1 / 3  # Steps also count as equal within this fraction of the monitor's noise.
+_MOST_CANDIDATES = 500  # A sample of this many steps includes a step of every large family.
+_NEAR_STEP = 1.15  # A cell's rheobase varies by about this factor from one family to the next.
+_AMPLE_S = 0.5  # A longer step adds no information on the rheobase or the input resistance.
+_AMPLE_REPEATS = 16  # Repeats count by their square root, up to this number.
+_IDLE_WEIGHT = 1e-6  # An uninformative family only breaks a tie.
 
 
 def choose_family(steps: pd.DataFrame) -> pd.DataFrame:
-    """Return the steps that are alike in length and holding, and have the most sizes.
+    """Return the family of steps, alike in duration and holding current, with the most sizes.
 
-    Repeats and short steps count for less. Depolarising steps show something only if one fires the
-    cell, and hyperpolarising ones if one does not. Steps with less holding current, or without a
-    prepulse, are preferred if they show over half as much.
+    Repeats and short steps count for less. Depolarising steps are informative only if one makes the
+    cell fire, and hyperpolarising steps only if one does not. Steps with less holding current, or
+    without a prepulse, are preferred if they are more than half as informative.
     """
     steps = steps[~steps["follows_pulse"].astype(bool)]
     if steps.empty:
@@ -64,7 +64,7 @@ def choose_family(steps: pd.DataFrame) -> pd.DataFrame:
 
 
 def step_levels(steps: pd.DataFrame) -> np.ndarray:
-    """Return a number for each step's size, rising from 0 for the weakest. Repeats share theirs."""
+    """Return the rank of each step's size, from 0 for the weakest. Repeats share a rank."""
     sizes = steps["amplitude"].abs().to_numpy()
     levels, level, lowest = np.empty(len(sizes), int), -1, -np.inf
     least = max(_SAME_LEVEL_A, _SAME_LEVEL_NOISE * np.max(steps.get("monitor_noise", 0.0)))
@@ -76,15 +76,15 @@ def step_levels(steps: pd.DataFrame) -> np.ndarray:
 
 
 def average_repeats(steps: pd.DataFrame) -> pd.DataFrame:
-    """Return the mean of each number over the repeats of each level, the weakest first."""
+    """Return the mean of each numeric column over the repeats of each level, weakest first."""
     return steps.select_dtypes("number").groupby(step_levels(steps)).mean()
 
 
 def drop_strays(steps: pd.DataFrame, column: str) -> np.ndarray:
-    """Return the steps' counts of spikes in `column`, with zero where no other bears them out.
+    """Return the steps' spike counts in `column`, with zero where no other step confirms them.
 
-    Another step does so if it fires too, and is of the next level or at most a little stronger. The
-    strongest level needs no other.
+    Another step confirms a count if it also fires, and is at the next level or only a little
+    stronger. The strongest level needs no confirmation.
     """
     counts, sizes = steps[column].to_numpy(), steps["amplitude"].abs().to_numpy()
     levels, fired = step_levels(steps), np.sort(sizes[counts > 0])

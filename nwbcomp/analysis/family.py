@@ -1,4 +1,4 @@
-"""What a family of current steps says of a cell: passive properties, rheobase and the f-I curve."""
+"""A cell's passive properties, rheobase and f-I curve, from a family of current steps."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -16,15 +16,16 @@ from nwbcomp.core.result import Compensation, Recipe
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StepFamily:
-    """A cell's responses to steps. What the steps do not show is NaN.
+    """A cell's responses to current steps. A feature that the steps do not show is NaN.
 
-    `step_family` makes one.
+    `step_family` returns this class.
 
     Parameters
     ----------
     rest, input_resistance, time_constant, sag, rheobase, fi_slope : Quantity
-        The cell's features, as in the table ``cells``: in mV, MOhm, ms, as a share, in pA and in
-        Hz/pA. The rheobase leaves out a holding current. A cell that fires by itself has none.
+        The cell's features, as in the table ``cells``. Their units are mV, MOhm, ms, a fraction, pA
+        and Hz/pA. The rheobase is measured from the holding current. A cell that fires
+        spontaneously has no rheobase.
     fi_curve : pandas.DataFrame
         The mean ``rate_Hz`` at each ``amplitude_pA``.
     steps : pandas.DataFrame
@@ -60,9 +61,9 @@ class StepFamily:
         Parameters
         ----------
         cell : mapping
-            Its row of the table ``cells``.
+            The cell's row of the table ``cells``.
         steps : pandas.DataFrame
-            Its rows of the table ``steps``.
+            The cell's rows of the table ``steps``.
         """
         return cls(
             cell["rest_mV"] * pq.mV,
@@ -85,17 +86,17 @@ class StepFamily:
 
 
 def step_family(sweeps: Sequence[Any], currents: Sequence[Any] | None = None) -> StepFamily:
-    """Read a cell's properties off its responses to square steps, which are found in the current.
+    """Measure a cell's properties from its responses to square steps of current.
 
-    They are the values that `tabulate` gives.
+    The steps are found in the current. The values are the same as `tabulate` gives.
 
     Parameters
     ----------
     sweeps : sequence of Result, or of neo.AnalogSignal
-        One cell's compensated sweeps, or its membrane potentials. From raw traces the input
-        resistance would include the electrode's.
+        One cell's compensated sweeps, or its membrane potentials. Do not pass raw traces, because
+        the input resistance would then include the electrode's resistance.
     currents : sequence of neo.AnalogSignal, optional
-        The current of each, if `sweeps` are signals.
+        The current of each sweep, if `sweeps` are signals.
 
     Returns
     -------
@@ -114,7 +115,7 @@ def step_family(sweeps: Sequence[Any], currents: Sequence[Any] | None = None) ->
     tables = tabulate(_as_results(sweeps, currents))
     if tables.steps.empty:
         raise EstimationError(
-            "no sweep's current holds a square step of 50 ms or more. Give sweeps with steps."
+            "No sweep's current holds a square step of 50 ms or more. Give sweeps with steps."
         )
     places = {name: index for index, name in enumerate(tables.sweeps["sweep"])}
     steps = tables.steps.assign(sweep=tables.steps["sweep"].map(places))
@@ -135,12 +136,14 @@ def _as_results(sweeps: Any, currents: Any) -> Sequence[Compensation]:
     if currents is None and isinstance(sweeps, Sequence):
         if all(isinstance(sweep, Compensation) for sweep in sweeps):
             if len({sweep.electrode_name for sweep in sweeps}) > 1:
-                raise InputError("the sweeps are from several electrodes. Give those of one cell.")
+                raise InputError(
+                    "The sweeps are from several electrodes. Give the sweeps of one cell."
+                )
             return sweeps
     elif all(isinstance(s, Sequence) for s in (sweeps, currents)) and len(sweeps) == len(currents):
         recipe = Recipe("none", 0, {})
         return [as_result(pair, recipe, 0.0) for pair in zip(sweeps, currents, strict=True)]
     raise InputError(
-        "a step family is a list of results, or two equally long lists of voltages and currents. "
+        "A step family is a list of results, or two equally long lists of voltages and currents. "
         "Pass what nwbcomp.compensate returned, for example."
     )

@@ -1,4 +1,4 @@
-"""What each kind of evidence says of a trace's error, in volts and in words."""
+"""The evidence on a compensated trace's residual error, in volts and in words."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,32 +17,38 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.spike_mask import mask_around
 from nwbcomp.traces.square_steps import UNEXPLAINED_STEPS, shows_square_steps
 
-_STANDARD_ERRORS = 1.9  # The bound then holds in over nine sweeps of ten.
-_PEAK_SHARE = 0.15  # Of the resistance, how far spike peaks place it from the truth in any cell.
-# A check is coarser than the reference, so it counts only if it finds this many times as much.
+_STANDARD_ERRORS = 1.9  # The upper bound then holds in more than nine sweeps out of ten.
+_PEAK_SHARE = 0.15  # In any cell, spike peaks give the resistance only to within this fraction.
+# The checks are coarser than the default method's estimate, so a check counts only if it finds this
+# many times as large an error.
 _OVERRULING = 2
 _UNMEASURED_OHMS = 200e6  # An electrode that was not measured may be a sharp one.
-# What narrows the default method's error, by the setting that takes it.
+# The evidence that reduces the default method's error, keyed by the setting that takes it.
 _EVIDENCE = {
     "resistance": "a precise membrane test (--resistance, --resistance-error)",
     "current_lead": "a rig file (--rig)",
     "morphology": "a morphology (--morphology)",
 }
-_SECOND_OPINION = "Look at the edges in the report. A membrane test (--resistance) would settle it."
+_SECOND_OPINION = (
+    "Look at the edges of the current in the report, or give the resistance from a membrane "
+    "test (--resistance)."
+)
 
-FLOWING_SHARE = 0.2  # Current flows where it is at least this share of the sweep's largest.
-SPIKE_MASK_S = (2e-3, 8e-3)  # Before and after a peak, where the electrode's filtering dominates.
+FLOWING_SHARE = 0.2  # Current counts as flowing above this fraction of the sweep's largest current.
+# These times before and after a spike's peak are left out, since the electrode's filtering
+# dominates there.
+SPIKE_MASK_S = (2e-3, 8e-3)
 
 
 class Flow(NamedTuple):
-    """The samples that count: whether current flows in each away from spikes, and its RMS there."""
+    """A mask of the samples in which current flows away from spikes, and the RMS current there."""
 
     counted: np.ndarray
     current: float
 
     @classmethod
     def of(cls, sweep: Sweep, peaks: np.ndarray) -> "Flow":
-        """If the current flows only around spikes, as a brief pulse does, those samples count."""
+        """Return a sweep's flow. If current flows only around spikes, those samples count."""
         least = FLOWING_SHARE * np.abs(sweep.current.extent()).max()
         before, after = (round(seconds * sweep.rate) for seconds in SPIKE_MASK_S)
         counted = allocate(len(sweep), bool)
@@ -58,16 +64,17 @@ class Flow(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """A trace against the reference's, over the samples that count. Units are SI.
+    """The comparison of a trace with the default method's trace while current flows, in SI units.
 
     Attributes
     ----------
     difference : float
-        The RMS of the trace less the reference's.
+        The RMS difference between the two traces.
     resistance : float
-        The part of that which is in proportion to the current; positive if too little is gone.
+        The part of the difference that is proportional to the current. It is positive if too little
+        was subtracted.
     error : float
-        The RMS standard error of the reference's trace.
+        The RMS standard error of the default method's trace.
     """
 
     difference: float
@@ -76,7 +83,7 @@ class Comparison(NamedTuple):
 
 
 def compare(sweep: Sweep, potential: Trace, reference: Electrode, flow: Flow) -> Comparison:
-    """With the reference's drop subtracted, or with its low-pass undone too if that is nearer."""
+    """Compare a trace with the default method's, with or without restoring, whichever is closer."""
     drops = filtering.filtered(sweep.current, reference, "drop")
     plain = ((span, sweep.voltage[span] - drop) for span, drop in drops)
     found = _compared(sweep, potential, reference, flow, plain)
@@ -118,7 +125,7 @@ def _spans(length: int) -> Iterator[slice]:
 
 
 class Finding(NamedTuple):
-    """The least, the likely and the largest RMS error in volts; NaN if there is no telling."""
+    """A reason, with the least, the likely and the largest RMS error in volts; NaN if unknown."""
 
     reason: str
     least: float = 0.0
@@ -127,7 +134,7 @@ class Finding(NamedTuple):
 
 
 def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Finding]:
-    """All that bears on the trace of `result`."""
+    """Return all the findings on the residual error of `result`."""
     sweep, flow = checks.sweep, Flow.of(checks.sweep, checks.spikes.peaks)
     potential = replace(checks.potential, offset=result.junction.shift)
     reference, difference = result.reference, 0.0
@@ -136,10 +143,12 @@ def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Findi
     if is_flat and shows_square_steps(sweep):
         suspicions.append(UNEXPLAINED_STEPS)
     found = [Finding(text) for text in select_remarks(suspicions, *DOUBTS_OF_CURRENT)]
-    if found:  # Every other figure would rest on that current.
+    if found:  # Every other finding would depend on the suspect current.
         return found
     if isinstance(reference, Skipped):
-        found = [Finding(f"Nothing shows how far off the trace is, since {reference.reason}")]
+        found = [
+            Finding(f"The residual error of the voltage cannot be estimated. {reference.reason}")
+        ]
         if is_flat and not flow.current:
             found = [Finding("", 0.0, 0.0, 0.0)]
     elif not reference.has_resistance:
@@ -147,28 +156,33 @@ def gather(result: Compensation, checks: Checks, tolerance: float) -> list[Findi
     else:
         comparison = compare(sweep, potential, reference, flow)
         difference = comparison.difference
-        found = [_of_comparison(comparison, flow.current, result.recipe, tolerance)]
+        found = [_of_comparison(comparison, reference, flow.current, result.recipe, tolerance)]
     for one in _of_checks(checks, flow):
         if one.likely > _OVERRULING * difference:
-            # What the reference contradicts raises a doubt, and proves nothing.
+            # A check that the default method contradicts raises a doubt, but proves nothing.
             found.append(one if isinstance(reference, Skipped) else one._replace(least=0.0))
     return [*found, *_of_doubtful_bias(result)]
 
 
-def _of_comparison(found: Comparison, current: float, recipe: Recipe, tolerance: float) -> Finding:
+def _of_comparison(
+    found: Comparison, reference: Electrode, current: float, recipe: Recipe, tolerance: float
+) -> Finding:
     margin = _STANDARD_ERRORS * found.error
     likely, most = float(np.hypot(found.difference, found.error)), found.difference + margin
-    size = f"{likely * 1e3:.2f} mV off, and at most {most * 1e3:.2f}"
-    remedy = "The default method, fitted on these sweeps, would mend that."
+    remedy = "To correct this, fit the default method on these sweeps."
     if margin > tolerance:
         remedy = _more_evidence(recipe)
     if found.difference <= found.error:
-        cause = "The electrode's resistance is too uncertain for this much current"
+        ohms, error = np.median([reference.resistance, reference.resistance_error], axis=1) / 1e6
+        cause = f"The electrode's resistance is uncertain ({ohms:.1f} +- {error:.1f} MOhm)"
     elif 2 * (found.resistance * current) ** 2 > found.difference**2:
         cause = f"About {_too(found.resistance)} was subtracted"
     else:
-        cause = "What was subtracted does not have the electrode's time course"
-    reason = f"{cause}: the trace is likely {size}. {remedy}"
+        cause = "The subtracted voltage does not have the electrode's time course"
+    reason = (
+        f"{cause}, so at {current * 1e12:.0f} pA the voltage is probably {likely * 1e3:.2f} mV "
+        f"off, and may be up to {most * 1e3:.2f} mV off. {remedy}"
+    )
     return Finding(reason, max(found.difference - margin, 0.0), likely, most)
 
 
@@ -179,7 +193,7 @@ def _more_evidence(recipe: Recipe) -> str:
     lacking = [text for name, text in _EVIDENCE.items() if given.get(name) is None]
     *others, last = lacking or ["a longer recording with fast noise"]
     listed = " or ".join(filter(None, [", ".join(others), last]))
-    return f"To settle it, give the default method {listed}."
+    return f"To reduce the uncertainty, give the default method {listed}."
 
 
 def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
@@ -189,15 +203,15 @@ def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
     left, allowed = abs(signature.resistance) * flow.current, tolerated(signature) * flow.current
     if left > allowed:
         yield Finding(
-            f"The trace still jumps when the current does, as if {_too(signature.resistance)} had "
-            f"been subtracted, which is some {left * 1e3:.2f} mV. {_SECOND_OPINION}",
+            f"The voltage still jumps by about {left * 1e3:.2f} mV when the current does, as if "
+            f"{_too(signature.resistance)} had been subtracted. {_SECOND_OPINION}",
             left - allowed,
             left,
             left + allowed,
         )
     if volts := checks.transients:
         yield Finding(
-            f"Transients of some {volts * 1e3:.2f} mV are left where the current changes. Check "
+            f"Transients of about {volts * 1e3:.2f} mV are left where the current changes. Check "
             "the alignment of the two signals, and the capacitance neutralisation.",
             volts / 2,
             volts,
@@ -205,13 +219,13 @@ def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
         )
     if coefficient is None:
         return
-    # The test takes the cell to have no resistance at a spike's peak. It has about as much as it
-    # can charge in a millisecond, and in cells with small spikes that is not little.
+    # The test assumes that the cell has no resistance at a spike's peak. In fact the cell has about
+    # the resistance that it charges in a millisecond, which matters in cells with small spikes.
     ohms = max(_PEAK_SHARE * abs(coefficient.resistance) + signature.fast_membrane, RESOLUTION_OHMS)
     if coefficient.rejects(ohms):
         root = coefficient.vanishes_at
         volts = float(np.fmax(abs(root - coefficient.resistance), ohms)) * flow.current
-        advice = "" if np.isnan(root) else f"; they would not with {root / 1e6:.1f} MOhm"
+        advice = "" if np.isnan(root) else f", but would not with {root / 1e6:.1f} MOhm"
         yield Finding(
             f"Spike peaks depend on the current (quality coefficient {coefficient.value:.2f}) with "
             f"{coefficient.resistance / 1e6:.1f} MOhm subtracted{advice}. {_SECOND_OPINION}",
@@ -222,12 +236,12 @@ def _of_checks(checks: Checks, flow: Flow) -> Iterator[Finding]:
 
 
 def _of_offset(amperes: float) -> Finding:
-    """For a flat current that was small enough to be taken as none."""
+    """Return the finding for a flat current that was small enough to be treated as zero."""
     volts = amperes * _UNMEASURED_OHMS
     reason = (
-        f"The current is flat at {amperes * 1e12:.2g} pA in size, and was taken for a monitor's "
-        f"offset. If it flowed, its drop of up to {volts * 1e3:.2f} mV is still in the trace, and "
-        "--method bridge with --resistance would remove it."
+        f"The current is flat at {amperes * 1e12:.2g} pA in size, and was treated as an offset of "
+        f"the monitor. If it really flowed, a voltage drop of up to {volts * 1e3:.2f} mV is still "
+        "in the trace. To remove that, use --method bridge with --resistance."
     )
     return Finding(reason, 0.0, volts, volts)
 
@@ -238,8 +252,9 @@ def _of_doubtful_bias(result: Compensation) -> Iterator[Finding]:
         ohms = np.nan_to_num(np.median(result.electrode.resistance), nan=_UNMEASURED_OHMS)
         volts = abs(bias * float(ohms))
         yield Finding(
-            f"The file states a bias current of {bias * 1e12:.3g} pA, which was not added, and its "
-            f"drop may be {volts * 1e3:.2f} mV. Give --holding-current, as 0pA if none flowed.",
+            f"The file states a bias current of {bias * 1e12:.3g} pA, which was not added. If it "
+            f"flowed, the voltage may be {volts * 1e3:.2f} mV off. Give --holding-current, with "
+            "0pA if no bias current flowed.",
             0.0,
             volts,
             volts,

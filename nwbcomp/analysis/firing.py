@@ -1,4 +1,4 @@
-"""How a cell fires in a family of depolarising steps, and the first spike at its rheobase."""
+"""A cell's firing in a family of depolarising steps, and its first spike at rheobase."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,7 @@ import pandas as pd
 from nwbcomp.analysis.cell_columns import FIRING, NO_ERROR, OF_THE_SPIKE, SPIKE, Features, or_else
 from nwbcomp.analysis.families import average_repeats, drop_strays, step_levels
 
-BY_ITSELF = "the cell fires by itself"
+BY_ITSELF = "the cell fires spontaneously"
 
 _ABOVE_RHEOBASE_A = 40e-12  # IPFX takes the latency about this far above the rheobase.
 
@@ -19,7 +19,8 @@ def measure_firing(steps: pd.DataFrame, spikes: pd.DataFrame, is_pacing: bool) -
         return dict.fromkeys([*FIRING, *SPIKE], _word_silence(steps))
     lowest, means = levels[fires].min(), average_repeats(steps)
     firing, rheobase = means.loc[lowest:], means["amplitude"][lowest]
-    # Beyond the highest rate the cell blocks, and a few spikes before that would pass for a burst.
+    # Beyond the highest rate the cell goes into block, and the few spikes before would look like a
+    # burst.
     rising = firing.loc[: firing["rate"].idxmax()]
     typical = (
         (firing["amplitude"] - rheobase - _ABOVE_RHEOBASE_A)[firing["rate"] > 0].abs().idxmin()
@@ -31,7 +32,9 @@ def measure_firing(steps: pd.DataFrame, spikes: pd.DataFrame, is_pacing: bool) -
     )
     features: Features = {
         "rheobase": rheobase,
-        "silent_step": means["amplitude"].get(lowest - 1, "the weakest depolarising step fired"),
+        "silent_step": means["amplitude"].get(
+            lowest - 1, "the weakest depolarising step made the cell fire"
+        ),
         "fi_slope": or_else(slope * 1e12, "the rate does not rise over two steps"),
         "rheobase_latency": firing["latency"][lowest],
         "latency": firing["latency"][typical],
@@ -54,8 +57,8 @@ def measure_firing(steps: pd.DataFrame, spikes: pd.DataFrame, is_pacing: bool) -
 
 def _word_silence(steps: pd.DataFrame) -> str:
     if steps.empty:
-        return "no depolarising step"
-    strays = ", but for stray spikes" if steps["spike_count"].any() else ""
+        return "the recording has no depolarising step"
+    strays = ", apart from stray spikes" if steps["spike_count"].any() else ""
     return f"no step up to {steps['amplitude'].max() * 1e12:.0f} pA made the cell fire{strays}"
 
 
@@ -64,7 +67,10 @@ def _measure_spike(repeats: pd.DataFrame) -> Features:
     reasons = dict.fromkeys(OF_THE_SPIKE, "the spike is cut off, or has no clear threshold")
     if pd.notna(values["height_from_threshold"]):
         reasons |= dict.fromkeys(("threshold_error", "height_error", "blunting"), NO_ERROR)
-        reasons |= dict.fromkeys(("threshold_voltage", "peak"), "the electrode is unknown")
+        reasons |= dict.fromkeys(("threshold_voltage", "peak"), "the electrode was not measured")
     if pd.notna(values["fast_ahp"]):
-        reasons |= {"medium_ahp": "the spike has no second trough", "adp": "the spike has none"}
+        reasons |= {
+            "medium_ahp": "the spike has no second trough",
+            "adp": "the spike has no afterdepolarisation",
+        }
     return {OF_THE_SPIKE[name][0]: or_else(values[name], reasons[name]) for name in OF_THE_SPIKE}

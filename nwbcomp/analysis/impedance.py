@@ -15,20 +15,21 @@ from nwbcomp.traces.impedance.trials import trials
 def impedance_profile(
     voltage: Any, current: Any, *, highest: pq.Quantity = HIGHEST
 ) -> ImpedanceProfile:
-    """The ratio ``Z(f) = V(f) / I(f)``, with its resonance.
+    """Return the impedance ``Z(f) = V(f) / I(f)``, with its resonance.
 
     Parameters
     ----------
     voltage, current : neo.AnalogSignal, or lists of them
         A compensated, subthreshold response to noise, a chirp or a multi-sine. Several sweeps are
-        averaged; consecutive ones of opposite sign are also checked for linearity.
+        averaged. Consecutive sweeps of opposite sign are also checked for linearity.
     highest : Quantity
         The highest frequency to report, in any unit of frequency; by default 300 Hz.
 
     Returns
     -------
     ImpedanceProfile
-        In MOhm against Hz. Frequencies whose error exceeds 20% are left out.
+        The impedance in MOhm against frequency in Hz. Frequencies at which the error exceeds 20%
+        are left out.
 
     Raises
     ------

@@ -1,8 +1,8 @@
 """The landmarks of each spike, as the Allen Institute's IPFX defines them.
 
-Every table, model and plot takes them from here. They fall on samples, as in IPFX, and only the
-widths and the onset are interpolated. The loops over spikes keep to what Numba can compile. A
-model's search needs that, and a table is quicker without Numba's import.
+Every table, model and plot takes its landmarks from this module. They fall on samples, as in IPFX,
+and only the widths and the onset are interpolated. The loops over spikes use only what Numba can
+compile: a model's search compiles them, while a table is quicker without importing Numba.
 """
 
 from collections.abc import Callable
@@ -17,11 +17,11 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpt
 from nwbcomp.traces.protocol import Protocol
 
-#: The usual slope for an onset, which a subthreshold voltage seldom reaches.
+#: The usual slope that defines a spike's onset. A subthreshold voltage seldom reaches it.
 CRITERION_V_PER_S = 10.0
 
 _TROUGHS = ["fast_trough_at", "fast_trough", "adp", "slow_trough_at", "slow_trough", "trough"]
-# Times are in samples from the trace's first, and all else is SI. What a spike lacks is NaN.
+# Times are in samples from the start of the trace, and all else is SI. A missing landmark is NaN.
 _LANDMARKS = np.dtype(
     [
         (name, float)
@@ -30,7 +30,8 @@ _LANDMARKS = np.dtype(
             ("threshold_at", "threshold", "threshold_slope", "onset_at", "onset", "approach"),
             _TROUGHS,
             ("width_from_threshold", "width_from_trough", "whole_width"),
-            # The bounds of the searches, and how many times slower than usual the spike is.
+            # These are the bounds of the searches, and how many times slower than usual the spike
+            # is.
             ("previous_at", "rise_at", "stop_at", "end_at", "scale"),
         )
         for name in names
@@ -38,29 +39,35 @@ _LANDMARKS = np.dtype(
 )
 
 # These numbers are IPFX's.
-_FAST_CORNER_HZ, _SLOW_CORNER_HZ = 1e4, 1e3  # The Bessel low-passes before a slope.
-_THRESHOLD_SHARE, _TROUGH_SHARE = 0.05, 0.01  # Of the mean upstroke, and of the downstroke.
+_FAST_CORNER_HZ, _SLOW_CORNER_HZ = 1e4, 1e3  # Bessel filters with these corners precede each slope.
+# These are fractions of the mean upstroke and the downstroke.
+_THRESHOLD_SHARE, _TROUGH_SHARE = 0.05, 0.01
 _RISE_S = 5e-3  # The threshold lies within this time before the peak.
-_PULSE_FACTOR = 1.2  # Where a pulse alone charges faster than that, the slope at threshold over it.
+# If a pulse alone charges the cell faster than the threshold slope, that slope becomes this
+# multiple of the slowest charging.
+_PULSE_FACTOR = 1.2
 _LEAST_DIP_V = 0.5e-3
-# An afterdepolarisation rises this fast this soon after the fast trough, and peaks within these.
+# An afterdepolarisation rises at this rate within this time after the fast trough, and peaks within
+# this time and this height.
 _ADP_V_PER_S, _ADP_START_S, _ADP_TOP_S, _ADP_V = 0.5, 2e-3, 5e-3, 10e-3
 
 _EDGE_S = 0.3e-3  # After an edge of the current, the filter and the electrode settle for this long.
 _UPSTROKE_S = 1e-3  # An edge this long before a peak precedes the upstroke.
 _FALL_S = 30e-3  # An ordinary spike has its fast trough within this time.
-# A spike is broad if it takes longer than this for the last so many volts of its rise. It is then
-# given more time in proportion, up to a limit.
+# A spike is broad if the last `_TOP_V` of its rise take longer than `_TOP_S`. The searches are then
+# lengthened in proportion, up to a limit.
 _TOP_S, _TOP_V, _MOST_BROADENING = 0.75e-3, 15e-3, 12
-_SMOOTHED_BROADENING = 2.5  # From here on its slopes are lost in the noise, and span more samples.
-# Troughs are sought up to the next spike if that comes within the first time, or for the second.
+_SMOOTHED_BROADENING = 2.5  # The slopes of a spike this broad are noisy, so they span more samples.
+# Troughs are sought up to the next spike if that follows within `_LONGEST_INTERVAL_S`, and
+# otherwise for `_AFTER_S`.
 _LONGEST_INTERVAL_S, _AFTER_S = 2.0, 0.3
 _APPROACH_S = 10e-3  # The depolarisation over about a membrane time constant moves the threshold.
-_FILTER_CYCLES = 3  # A low-pass has forgotten a sample after so many periods of its corner.
+# A low-pass filter's response has decayed after this many periods of its corner.
+_FILTER_CYCLES = 3
 
 
 class _Stretch(NamedTuple):
-    """The `volts` around some spikes from sample `origin` on, and the taps of two low-passes."""
+    """The `volts` around some spikes from sample `origin` on, with two low-pass kernels."""
 
     volts: Array
     origin: int
@@ -79,8 +86,9 @@ def find_landmarks(
 ) -> np.ndarray:
     """Return a record of landmarks for each of the samples `peaks`.
 
-    The spikes of one stimulus of the `protocol` share the slope that defines their thresholds, and
-    its end ends the search for their troughs. The onset is where dV/dt rises through `criterion`.
+    The spikes within one stimulus of the `protocol` share the slope that defines their thresholds.
+    The search for their troughs stops at the end of that stimulus. The onset is where dV/dt rises
+    through `criterion`.
     """
     changes, edges = (protocol.changes, protocol.edges) if protocol else (peaks[:0], peaks[:0])
     marks, settling = np.full(len(peaks), np.nan, _LANDMARKS), round(_EDGE_S * rate)
@@ -156,11 +164,11 @@ def _compile(loop: Callable[..., None]) -> Callable[..., None]:
 
 @lru_cache(maxsize=16)
 def _low_pass(rate: float, corner: float) -> Array:
-    """Return the taps of IPFX's filter run forwards and backwards, if the rate leaves it room."""
-    if rate <= 2.001 * corner:  # Up to twice, and a rate's rounding.
+    """Return the kernel of IPFX's filter run forwards and backwards, if the rate allows it."""
+    if rate <= 2.001 * corner:  # The extra 0.001 allows for a rounded sampling rate.
         return np.ones(1)
     reach = round(_FILTER_CYCLES * rate / corner)
-    # A Bessel filter of four poles, by the bilinear transform.
+    # This is a four-pole Bessel filter, by the bilinear transform.
     warped = np.tan(np.pi * np.fft.rfftfreq(8 * reach + 1)) / np.tan(np.pi * corner / rate)
     gains = np.abs(105 / np.polyval([1, 10, 45, 105, 105], 1j * warped * 105**0.25)) ** 2
     return np.roll(np.fft.irfft(gains, 8 * reach + 1), reach)[: 2 * reach + 1]
@@ -184,7 +192,7 @@ def _mark_upstrokes(marks: np.ndarray, stretch: _Stretch) -> None:
 
 
 def _mark_thresholds(marks: np.ndarray, stretch: _Stretch, criterion: float) -> None:
-    """Mark each spike's threshold, its onset, and the slope on which it approaches that."""
+    """Mark each spike's threshold, its onset, and the slope of the voltage before the onset."""
     count = max(round(_APPROACH_S * stretch.rate), 2)
     ramp = np.arange(count) - (count - 1) / 2
     for mark in marks:
@@ -248,7 +256,7 @@ def _find_adp(stretch: _Stretch, fast: Any, volts: Array, scale: float) -> int:
 
 
 def _mark_widths(marks: np.ndarray, stretch: _Stretch) -> None:
-    """Mark the times between crossings of a level. One below the threshold yields to the other."""
+    """Mark each spike's widths. If a half-height lies below the threshold, use the other one."""
     for mark in marks:
         peak, longest = int(mark["peak_at"]), round(_FALL_S * mark["scale"] * stretch.rate)
         before = _volts(stretch, int(mark["rise_at"]), peak + 1)[::-1]
@@ -270,7 +278,7 @@ def _volts(stretch: _Stretch, first: int, last: int) -> Array:
 
 
 def _slopes(stretch: _Stretch, first: int, last: int, scale: float, taps: Array) -> Array:
-    """Return dV/dt from each of these samples to the next, after a low-pass of these `taps`."""
+    """Return dV/dt from each of these samples to the next, after the low-pass kernel `taps`."""
     span = 1 if scale < _SMOOTHED_BROADENING else max(round(scale * _TOP_S / 2 * stretch.rate), 1)
     reach = len(taps) // 2
     volts = _volts(stretch, first - reach - span // 2, last + reach + (span + 1) // 2)
@@ -284,7 +292,7 @@ def _smooth(volts: Array, taps: Array) -> Array:
 
 
 def _smooth_in_loops(volts, taps):  # type: ignore[no-untyped-def]  # Numba compares signatures.
-    """Do as `_smooth` does when compiled. Numba's own convolution is twenty times slower."""
+    """Replace `_smooth` in compiled code, where Numba's convolution is twenty times slower."""
     smooth = np.zeros(len(volts) - len(taps) + 1)
     for lag in range(len(taps)):
         tap, later = taps[lag], volts[lag:]
@@ -300,6 +308,6 @@ def _first(is_met: np.ndarray) -> int:
 
 
 def _crossing(values: Array, level: float) -> float:
-    """Return where `values` first fall to `level`, between samples; NaN if they are not seen to."""
+    """Return the interpolated position at which `values` first fall to `level`, or NaN."""
     k = _first(~(values > level))
     return k - (level - values[k]) / (values[k - 1] - values[k]) if 0 < k < len(values) else np.nan

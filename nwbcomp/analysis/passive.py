@@ -13,29 +13,30 @@ from nwbcomp.analysis.steps import LEAST_SIGNAL_TO_NOISE, fit_charging
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum, merge_spectra
 
-_UNCLEAR = "the response is lost in the noise, or is no exponential"
+_UNCLEAR = "the response is lost in the noise, or is not exponential"
 _MEMBRANE = "input_resistance", "time_constant", "capacitance"
-# A hyperpolarised cell is taken to be linear within the first deflection. Where that leaves one
-# level, or only faint ones, steps count up to the second.
+# A hyperpolarised cell is assumed to be linear up to the first deflection. If that leaves only one
+# level, or only faint responses, steps up to the second deflection are used.
 _LINEAR_V, _NEARLY_LINEAR_V = 20e-3, 40e-3
 _AMPLE_SIGNAL_TO_NOISE = 20
-_BREAKDOWN_V = -0.14  # Below this, a membrane may give way.
-_SAME_ORIGIN_V = 10e-3  # A sweep that begins farther from the others finds another cell.
-# A step strays if it misses the others' line by this share, and by this many times their scatter.
+_BREAKDOWN_V = -0.14  # Below this voltage, a membrane may break down.
+# A sweep that begins farther from the others finds the cell in another state.
+_SAME_ORIGIN_V = 10e-3
+# A step is an outlier if it misses the others' line by this fraction and this many scatters.
 _STRAY_SHARE, _STRAY_SCATTERS = 0.25, 6
 _SETTLED_TIME_CONSTANTS = 6  # In a briefer step, the last fifth is still charging.
 _SHORTEST_STEADY_S = 0.1  # Without a time constant, a briefer step is not taken to have settled.
-_SAG_LEVEL_V = -0.1  # Sag depends on the depth, so cells are compared at one that opens I_h.
+_SAG_LEVEL_V = -0.1  # Sag depends on the voltage, so cells are compared at a level that opens I_h.
 _WEAK_A = 100e-12  # IPFX takes the input resistance from steps that are weaker than this.
-_VAGUEST_SHARE = 0.5  # A value with a larger error is not given.
+_VAGUEST_SHARE = 0.5  # A value with a larger relative error is not reported.
 _LEAST_RANGE = 1.15  # A slope needs steps that differ by this factor.
-_NOISE_ON_SAG = 1.5  # The noise's peak within a step is about so many times its size.
+_NOISE_ON_SAG = 1.5  # The noise's peak within a step is about this many times its RMS.
 _MOST_FOLDS = 8  # More would add time, and little to the estimate of the scatter.
-# Noise that is about as slow as the membrane moves a fitted time constant by so many times its
-# share of the response.
+# Noise that is about as slow as the membrane changes a fitted time constant by this multiple of the
+# ratio of noise to response.
 _NOISE_ON_TIME_CONSTANT = 4
-# Above this frequency the dendrites and the electrode outweigh the membrane's time constant. No
-# frequency fits one compartment better than this share.
+# Above this frequency, the dendrites and the electrode outweigh the membrane's time constant. A
+# single compartment fits no frequency better than to this fraction.
 _HIGHEST_HZ, _BEST_FIT_SHARE = 60.0, 0.03
 _TIME_CONSTANTS_S, _FEWEST_FREQUENCIES = (1e-3, 1.0), 6
 
@@ -44,17 +45,18 @@ def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
     """Return the input resistance, time constant and capacitance from a family's silent steps."""
     small = _small_steps(steps, is_pacing)
     if small.empty or (is_pacing and not _has_range(small)):
-        lacking = "under two sizes of step silence the cell's own firing"
+        lacking = "fewer than two step sizes silence the cell's spontaneous firing"
         return with_errors(
-            _MEMBRANE, lacking if is_pacing else "no whole and moderate step is silent"
+            _MEMBRANE,
+            lacking if is_pacing else "no complete step of moderate size is free of spikes",
         )
     amplitudes, noise = small["amplitude"].to_numpy(), small["noise"].to_numpy(float)
     jumps = amplitudes - small["previous_amplitude"].to_numpy()
-    # A pacemaker has no level from which a step departs, so its steps are compared instead.
+    # A pacemaker has no resting level, so its steps are compared with each other instead.
     deflections = small["steady_state" if is_pacing else "deflection"].to_numpy()
     length = min(map(len, small["charging"]))
     charging = np.array([bins[:length] for bins in small["charging"]], float)
-    # A prepulse or a pacemaker's climb has left the cell away from its origin.
+    # After a prepulse or a pacemaker's slow rise, the step does not start from the baseline.
     is_away = is_pacing or (jumps != amplitudes).any()
     charging -= is_away * charging[:, :1]
     duration = (small["stop"] - small["start"]).min()
@@ -66,7 +68,7 @@ def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
         ohms = deflections[kept] @ sizes / (sizes @ sizes)
         mean = jumps[kept] @ charging[kept] / (jumps[kept] @ jumps[kept])
         time_constant, final = fit_charging(mean)
-        # A sag takes back part of the deflection, and the membrane charges towards all of it.
+        # Sag reverses part of the deflection, but the membrane first charges towards all of it.
         charged = ohms if is_away else final
         if duration < _SETTLED_TIME_CONSTANTS * time_constant:
             ohms = charged
@@ -84,9 +86,9 @@ def measure_steps(steps: pd.DataFrame, is_pacing: bool) -> Features:
 
 
 def measure_noise(spectra: Sequence[Spectrum], electrode: float) -> Features:
-    """Return the same from the impedance during subthreshold noise or chirps.
+    """Return the same features as `measure_steps`, from subthreshold noise or chirps.
 
-    It is fitted with Z = R / (1 + i w tau) + r, where r stands for the dendrites' fast response.
+    The impedance is fitted with Z = R / (1 + i w tau) + r, where r is the dendrites' fast response.
     """
 
     def fit(kept: np.ndarray) -> Array:
@@ -105,7 +107,7 @@ def measure_hyperpolarisation(steps: pd.DataFrame, is_pacing: bool) -> Features:
     if len(sagging := sound.dropna(subset="sag")):
         nearest = (average_repeats(sagging)["farthest"] - _SAG_LEVEL_V).abs().argmin()
         repeats = sagging[step_levels(sagging) == nearest]
-        # The farthest voltage is a peak of the noise too, in every repeat alike.
+        # The peak deflection includes a peak of the noise, which biases every repeat alike.
         shares = repeats["noise"] / (repeats["farthest"] - repeats["origin"])
         error = np.hypot(np.nan_to_num(repeats["sag"].sem()), _NOISE_ON_SAG * shares.abs().mean())
         features = with_errors(
@@ -115,7 +117,9 @@ def measure_hyperpolarisation(steps: pd.DataFrame, is_pacing: bool) -> Features:
     name, weak = ["peak_input_resistance"], sound[sound["amplitude"] > -_WEAK_A * (1 - 1e-6)]
     has_range = _has_range(weak)
     if weak.empty or (is_pacing and not has_range):
-        return features | with_errors(name, "too few silent steps between -100 and 0 pA")
+        return features | with_errors(
+            name, "too few steps between -100 and 0 pA are free of spikes"
+        )
     amplitudes = weak["amplitude"].to_numpy()
     deflections = (weak["farthest"] - (not is_pacing) * weak["origin"]).to_numpy()
     sizes, left = amplitudes - has_range * amplitudes.mean(), len(weak) - 1 - has_range
@@ -135,7 +139,7 @@ def _has_range(steps: pd.DataFrame) -> bool:
 
 
 def _word_membrane(values: Array, errors: Array, electrode: float, count: int) -> Features:
-    # A resistance that is clearly negative stays, and fails its cell.
+    # A clearly negative resistance is kept, so that its cell fails quality control.
     is_clear = errors < _VAGUEST_SHARE * np.abs(values)
     is_clear[1:] &= values[0] > 0
     share = np.nan_to_num(electrode / values[0])
@@ -144,7 +148,7 @@ def _word_membrane(values: Array, errors: Array, electrode: float, count: int) -
 
 
 def _sound_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
-    """Return the silent steps that found the cell in its usual state."""
+    """Return the steps without spikes that began with the cell in its usual state."""
     silent = steps.dropna(subset="deflection")
     if is_pacing:
         return silent.assign(noise=silent["late_noise"])
@@ -153,13 +157,13 @@ def _sound_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
 
 
 def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
-    """Return the sound steps within the cell's linear range, less any that stray from the rest."""
+    """Return the usable steps within the cell's linear range, without any outliers."""
     sound = _sound_steps(steps, is_pacing)
     if sound.empty:
         return sound
     means, levels = average_repeats(sound), step_levels(sound)
     reached = means["steady_state"] - (means["steady_state"][0] if is_pacing else means["origin"])
-    # A membrane that gives way makes a strong step look small, so the weaker ones decide.
+    # A membrane that breaks down makes a strong step look small, so the weaker steps decide.
     reached = np.maximum.accumulate(reached.abs().to_numpy())
     signal = np.sqrt(np.cumsum(np.bincount(levels) * reached**2)) / sound["noise"].median()
     is_needed = np.append(True, signal[:-1] < _AMPLE_SIGNAL_TO_NOISE) | (
@@ -181,7 +185,7 @@ def _small_steps(steps: pd.DataFrame, is_pacing: bool) -> pd.DataFrame:
 def _jackknife(fit: Callable[[np.ndarray], Array], weights: Array) -> tuple[Array, Array]:
     """Return the `fit` of all items, and its errors from leaving out a few at a time.
 
-    The fit moves far without an item that has most of the `weights`, and that says little.
+    Leaving out an item that has most of the `weights` moves the fit far, so that move counts less.
     """
     folds = np.arange(len(weights)) % _MOST_FOLDS
     values, shares = fit(folds >= 0), 1 - np.bincount(folds, weights) / weights.sum()
@@ -208,7 +212,7 @@ def _fit_impedance(spectrum: Spectrum) -> tuple[Array, Array]:
     covariance = 2 * np.linalg.pinv(found.jac.T @ found.jac) * max(np.mean(found.fun**2), 1)
     mixes = np.array([[1, 0, 0], [0, 1, 0], [-1, 1, 0]])
     shares = np.sqrt(np.diag(mixes @ covariance @ mixes.T))
-    # Without frequencies below the membrane's corner, its resistance is not seen.
+    # The input resistance is only determined by frequencies below the membrane's corner.
     is_seen = 2 * np.pi * spectrum.frequencies[0] * time_constant < 1
     is_seen &= time_constant > _TIME_CONSTANTS_S[0] and shares.max() < _VAGUEST_SHARE
     values = np.array([ohms, time_constant, time_constant / ohms]) * (1 if is_seen else np.nan)

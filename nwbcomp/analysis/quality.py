@@ -1,4 +1,4 @@
-"""The verdict on a compensated trace: how many millivolts it may be off, and what that means."""
+"""The verdict on a compensated trace, from an estimate of its residual error in millivolts."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,53 +12,74 @@ from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.result import Compensation, checked_tolerance
 from nwbcomp.traces.monitor import SD_PER_MEDIAN
 
-#: From best to worst.
+#: The verdicts, from best to worst.
 VERDICTS = ("good", "doubtful", "bad")
 
-#: The figures behind a verdict, each with its unit and meaning.
+#: The measurements behind a verdict, each with its unit and description.
 FIGURES = {
-    "leftover": ("volts", "The trace's likely error: RMS while current flows, away from spikes."),
-    "leftover_bound": ("volts", "What that error stays under in over nine sweeps of ten."),
-    "tolerance": ("volts", "The largest error that is good. Over twice as much is bad."),
+    "leftover": (
+        "volts",
+        "The estimated residual error of the compensated voltage: its RMS while current "
+        "flows, away from spikes.",
+    ),
+    "leftover_bound": (
+        "volts",
+        ("The upper bound of the residual error, which holds in more than nine sweeps out of ten."),
+    ),
+    "tolerance": (
+        "volts",
+        "The largest residual error of a good sweep. A sweep is bad if its error is shown to "
+        "exceed twice this value.",
+    ),
     "quality_coefficient": (
         "1",
-        "Correlation of the unpredicted part of each spike's peak with the current around it.",
+        "The correlation between the unpredicted part of each spike's peak and the current "
+        "around that peak.",
     ),
     "vanishing_resistance": ("ohms", "The resistance at which the quality coefficient is zero."),
     "residual_resistance": (
         "ohms",
-        "The resistance left in the compensated trace; negative if too much was subtracted.",
+        "The resistance left in the compensated voltage. It is negative if too much was "
+        "subtracted.",
     ),
     "residual_tolerance": (
         "ohms",
         "The largest residual resistance that noise and the cell itself can account for.",
     ),
-    "residual_transients": ("volts", "RMS of the transients left where the current changes."),
+    "residual_transients": (
+        "volts",
+        "The RMS of the voltage transients that are left where the current changes.",
+    ),
     "resistance_scatter": (
         "ohms",
-        "Standard deviation of the resistance between windows, without drift and jumps.",
+        "The standard deviation of the electrode's resistance between time windows, without "
+        "drift and jumps.",
     ),
-    "resistance_drift": ("ohms", "The resistance of the last window less that of the first."),
+    "resistance_drift": (
+        "ohms",
+        ("The electrode's resistance in the last time window minus its resistance in the first."),
+    ),
 }
 
-_BAD_TOLERANCES = 2  # A margin between good and bad, so that a borderline sweep is only doubtful.
-_FEWEST_CHANGES = 4  # Fewer have no median worth the name.
+_BAD_TOLERANCES = 2  # This margin between good and bad makes a borderline sweep only doubtful.
+_FEWEST_CHANGES = 4  # The median of fewer changes is unreliable.
 
 
 @dataclass(frozen=True)
 class Quality:
-    """How far one compensated sweep can be trusted.
+    """The verdict on one compensated sweep, with its reasons and measurements.
 
     Parameters
     ----------
     verdict : str
-        ``"good"`` if the evidence shows the trace to be within the `tolerance`, ``"bad"`` if it
-        shows an error of over twice that, and otherwise ``"doubtful"``.
+        ``"good"`` if the evidence shows that the residual error of the voltage is within the
+        `tolerance`, ``"bad"`` if it shows an error of over twice the tolerance, and otherwise
+        ``"doubtful"``.
     reasons : tuple of str
-        Why it is not good and what would settle it, the worst first.
+        Why the sweep is not good and what to do about it, with the most serious reason first.
     figures : mapping of float
-        In SI units, and NaN where the sweep does not allow a check. The properties give the main
-        ones as quantities.
+        The measurements behind the verdict, in SI units. A value is NaN if the sweep does not allow
+        that check. The properties give the main values as quantities.
 
     Examples
     --------
@@ -76,17 +97,17 @@ class Quality:
 
     @property
     def leftover(self) -> pq.Quantity:
-        """The trace's likely error: RMS while current flows, away from spikes. NaN if unknown."""
+        """The estimated residual error: RMS while current flows, away from spikes; or NaN."""
         return self.figures.get("leftover", np.nan) * 1e3 * pq.mV
 
     @property
     def leftover_bound(self) -> pq.Quantity:
-        """What `leftover` stays under in over nine sweeps of ten."""
+        """The residual error's upper bound, which holds in more than nine sweeps out of ten."""
         return self.figures.get("leftover_bound", np.nan) * 1e3 * pq.mV
 
     @property
     def tolerance(self) -> pq.Quantity:
-        """The largest `leftover_bound` that is good; NaN for a verdict stored without one."""
+        """The largest `leftover_bound` of a good sweep; NaN if it was not stored."""
         return self.figures.get("tolerance", np.nan) * 1e3 * pq.mV
 
     @property
@@ -107,29 +128,30 @@ class Quality:
     def __repr__(self) -> str:
         text = f"<Quality: {self.verdict}"
         if np.isfinite(bound := float(self.leftover_bound)):
-            text += f", off by {float(self.leftover):.2f} mV, at most {bound:.2f}"
+            text += f", residual error {float(self.leftover):.2f} mV (upper bound {bound:.2f} mV)"
         return text + "".join(f"\n  {reason}" for reason in self.reasons) + ">"
 
 
 def assess(result: Compensation, tolerance: pq.Quantity | None = None) -> Quality:
-    """Bound the error of a compensated trace, whichever method made it, and give a verdict.
+    """Estimate the residual error of a compensated trace from any method, and give a verdict.
 
-    The trace is compared with the one that the default method's electrode gives, within that
-    electrode's error. Two checks that rest on no estimate can raise the bound: for a jump where the
-    current changes, and for spike peaks that follow the current.
+    The trace is compared with the trace that the default method gives, allowing for that method's
+    own error. Two checks that need no estimate of the electrode can raise the upper bound. One
+    looks for a jump in the voltage where the current changes, and the other for spike peaks that
+    follow the current.
 
     Parameters
     ----------
     result : Result
-        What `nwbcomp.compensate` returned. Its ``quality`` attribute calls this function.
+        A result of `nwbcomp.compensate`. Its ``quality`` attribute calls this function.
     tolerance : Quantity, optional
-        The largest error that is good, in any unit of voltage. By default the result's own, which
-        is 1 mV unless given.
+        The largest residual error of a good sweep, in any unit of voltage. By default it is the
+        result's own tolerance, which is 1 mV unless another was given.
 
     Returns
     -------
     Quality
-        The verdict, its reasons, and the trace's likely and largest error in millivolts.
+        The verdict, its reasons, and the residual error's estimate and upper bound in millivolts.
 
     Examples
     --------

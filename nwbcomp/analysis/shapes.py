@@ -16,33 +16,76 @@ from nwbcomp.traces.protocol import protocol_of
 from nwbcomp.traces.spikes import find_spikes, voltage_trace
 
 SHAPE_COLUMNS: Columns = {
-    "peak_time": ("seconds", "The time of the highest sample, on the recording's clock."),
-    "peak": ("volts", "The voltage at the peak."),
-    "threshold_time": ("seconds", "When dV/dt last rose through 5% of the step's mean upstroke."),
-    "threshold_voltage": ("volts", "The voltage then, which is the threshold of IPFX."),
-    "height_from_threshold": ("volts", "The peak less the threshold."),
-    "half_width_from_threshold": ("seconds", "The duration halfway between threshold and peak."),
-    "half_width_from_trough": ("seconds", "The duration halfway between fast trough and peak."),
-    "upstroke": ("volts/second", "The fastest rise."),
-    "downstroke": ("volts/second", "The fastest fall, which is negative."),
-    "upstroke_downstroke_ratio": ("1", "The ratio of their sizes."),
-    "fast_trough": ("volts", "The voltage where the fall has slowed to 1% of the downstroke."),
-    "fast_trough_delay": ("seconds", "The time from the peak to the fast trough."),
-    "fast_ahp": ("volts", "The depth of the fast trough below the threshold."),
+    "peak_time": (
+        "seconds",
+        "The time of the spike's peak (its highest sample), on the recording's clock.",
+    ),
+    "peak": ("volts", "The voltage at the spike's peak."),
+    "threshold_time": (
+        "seconds",
+        "The time of the spike's threshold, when dV/dt last rose through 5% of the mean "
+        "upstroke of the step's spikes.",
+    ),
+    "threshold_voltage": ("volts", "The voltage at the spike's threshold, as IPFX defines it."),
+    "height_from_threshold": ("volts", "The spike's height from threshold to peak."),
+    "half_width_from_threshold": (
+        "seconds",
+        "The spike's width halfway between threshold and peak.",
+    ),
+    "half_width_from_trough": (
+        "seconds",
+        "The spike's width halfway between the fast trough and the peak.",
+    ),
+    "upstroke": ("volts/second", "The spike's fastest rate of rise."),
+    "downstroke": ("volts/second", "The spike's fastest rate of fall, which is negative."),
+    "upstroke_downstroke_ratio": (
+        "1",
+        "The spike's upstroke divided by the size of its downstroke.",
+    ),
+    "fast_trough": (
+        "volts",
+        "The voltage at the fast trough, where the spike's fall has slowed to 1% of the "
+        "downstroke.",
+    ),
+    "fast_trough_delay": ("seconds", "The time from the spike's peak to the fast trough."),
+    "fast_ahp": (
+        "volts",
+        "The fast afterhyperpolarisation: the depth of the fast trough below the threshold.",
+    ),
     "adp": ("volts", "The height of an afterdepolarisation above the fast trough."),
-    "slow_trough_voltage": ("volts", "A second trough, at least 0.5 mV below what precedes it."),
-    "slow_trough_delay": ("seconds", "The time from the peak to the slow trough."),
-    "medium_ahp": ("volts", "The depth of the slow trough below the threshold."),
-    "deepest_ahp": ("volts", "The depth below the threshold of the lowest voltage that follows."),
-    "onset_time": ("seconds", "When dV/dt last rose through the criterion, 10 V/s by default."),
-    "onset": ("volts", "The voltage then. No other column is measured from it."),
-    "preceding_slope": ("volts/second", "The slope of a line through the 10 ms before the onset."),
+    "slow_trough_voltage": (
+        "volts",
+        "The voltage at the slow trough, a second trough at least 0.5 mV below the fast "
+        "trough or the afterdepolarisation.",
+    ),
+    "slow_trough_delay": ("seconds", "The time from the spike's peak to the slow trough."),
+    "medium_ahp": (
+        "volts",
+        "The medium afterhyperpolarisation: the depth of the slow trough below the threshold.",
+    ),
+    "deepest_ahp": (
+        "volts",
+        "The depth below the threshold of the lowest voltage after the spike.",
+    ),
+    "onset_time": (
+        "seconds",
+        "The time of the spike's onset, when dV/dt last rose through the criterion (10 V/s "
+        "by default).",
+    ),
+    "onset": (
+        "volts",
+        "The voltage at the spike's onset. The spike's height and widths do not depend on it.",
+    ),
+    "preceding_slope": (
+        "volts/second",
+        "The slope of a line fitted to the voltage in the 10 ms before the spike's onset.",
+    ),
     "preceding_interval": ("seconds", "The time since the previous spike's peak."),
 }
 
 _LOOP_S = 3e-3  # A loop begins this long before its peak, and ends twice as long after it.
 _PEAK_REACH_S = 1e-3  # A time that the user gives may miss the peak by this much.
-_SLOPE_S = 0.05e-3  # Over less time than this, a loop is mostly noise.
+_SLOPE_S = 0.05e-3  # A slope over a shorter time is mostly noise.
 
 
 def spike_shapes(
@@ -52,7 +95,7 @@ def spike_shapes(
     criterion: pq.Quantity | None = None,
     current: neo.AnalogSignal | None = None,
 ) -> pd.DataFrame:
-    """Measure each spike, as the table ``spikes`` does.
+    """Measure the shape of each spike, as in the table ``spikes``.
 
     The widths and the onset are interpolated between samples. The other landmarks fall on samples.
 
@@ -61,18 +104,18 @@ def spike_shapes(
     voltage : neo.AnalogSignal
         The membrane potential, in any unit of voltage.
     spikes : neo.SpikeTrain, optional
-        Times within a millisecond of the peaks. By default, those of `detect_spikes`.
+        The spike times, within a millisecond of the peaks. By default, `detect_spikes` finds them.
     criterion : Quantity, optional
         The dV/dt that marks a spike's onset; 10 V/s by default.
     current : neo.AnalogSignal, optional
-        The injected current. With it, the end of a step is not taken for a spike's trough, and each
-        step's spikes have their own slope of threshold.
+        The injected current. If it is given, the end of a step is not mistaken for a spike's
+        trough, and the slope that defines the threshold is set separately for each step.
 
     Returns
     -------
     pandas.DataFrame
-        A row per spike. Each column's name ends in its unit, as in ``onset_mV``. What an edge of
-        the trace or a missing sample hides is NaN.
+        One row per spike. Each column's name ends in its unit, as in ``onset_mV``. A value is NaN
+        if an end of the trace or a missing sample hides it.
 
     Examples
     --------
@@ -118,14 +161,14 @@ def shapes_of(marks: np.ndarray, rate: float, start: float) -> dict[str, Array]:
 def phase_plane(
     voltage: neo.AnalogSignal, spikes: pq.Quantity | None = None
 ) -> tuple[pq.Quantity, pq.Quantity]:
-    """Each spike's loop, from 3 ms before its peak to 6 ms after.
+    """Return each spike's loop in the phase plane, from 3 ms before its peak to 6 ms after.
 
     Parameters
     ----------
     voltage : neo.AnalogSignal
         The membrane potential, in any unit of voltage.
     spikes : neo.SpikeTrain, optional
-        Times within a millisecond of the peaks. By default, those of `detect_spikes`.
+        The spike times, within a millisecond of the peaks. By default, `detect_spikes` finds them.
 
     Returns
     -------
@@ -150,12 +193,12 @@ def phase_plane(
 
 
 def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
-    """The straight line that relates the onset's voltage to the depolarisation before it.
+    """Fit a line to the spikes' onset voltage against the preceding rate of depolarisation.
 
     Parameters
     ----------
     shapes : pandas.DataFrame
-        From `spike_shapes`.
+        The table that `spike_shapes` returned.
 
     Returns
     -------
@@ -173,8 +216,9 @@ def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
     slopes, onsets = shapes[["preceding_slope_V_per_s", "onset_mV"]].dropna().to_numpy().T
     if len(slopes) < 3 or min(np.ptp(slopes), np.ptp(onsets)) < 1e-9:
         raise EstimationError(
-            f"{len(slopes)} spikes have an onset and 10 ms without a spike before it, and a line "
-            "needs three that differ. Use a longer recording with a fluctuating current."
+            f"{len(slopes)} spikes have an onset that follows 10 ms without a spike, but a line "
+            "needs three such spikes that differ. Use a longer recording with a fluctuating "
+            "current."
         )
     slope, intercept = np.polyfit(slopes, onsets, 1)
     return {
@@ -185,12 +229,12 @@ def threshold_dependence(shapes: pd.DataFrame) -> dict[str, pq.Quantity]:
 
 
 def onset_criterion(criterion: pq.Quantity | None) -> float:
-    """The user's criterion in volts per second."""
+    """Check the user's onset criterion, and return it in volts per second."""
     if criterion is None:
         return CRITERION_V_PER_S
     level = magnitude(criterion, pq.V / pq.s, "criterion")
     if level <= 0:
-        raise InputError(f"the criterion is {level:g} V/s. Give a positive one, such as 10 V/s.")
+        raise InputError(f"The criterion is {level:g} V/s. Give a positive slope, such as 10 V/s.")
     return level
 
 
@@ -201,6 +245,8 @@ def _peaks_of(voltage: neo.AnalogSignal, trace: Trace, spikes: pq.Quantity | Non
     times = magnitudes(loaded(spikes), pq.s, "spikes").ravel() - start_of(voltage)
     samples, reach = np.rint(times * rate).astype(int), max(round(_PEAK_REACH_S * rate), 1)
     if np.any((samples < 0) | (samples > len(trace))):
-        raise InputError("some spikes lie outside the voltage. Give times on the signal's clock.")
+        raise InputError(
+            "Some spike times lie outside the voltage trace. Give times on the signal's clock."
+        )
     near = [np.nan_to_num(excerpt(trace, k - reach, k + reach + 1), nan=-np.inf) for k in samples]
     return np.unique(samples - reach + np.array([np.argmax(part) for part in near], dtype=int))

@@ -1,10 +1,11 @@
-"""What an electrode leaves in a compensated trace: the part of its response that no membrane has.
+"""The edge check, which looks for an artefact of the electrode at the edges of the current.
 
-After a step of current, a membrane charges in proportion to time, or to its square root where there
-are dendrites, and the electrode delays that. An electrode's own drop is a jump. The measured
-response is fitted with both kinds, the membrane's with weights that cannot be negative.
+After a step of current, a membrane charges in proportion to time, or to its square root if there
+are dendrites, and the electrode delays that charging. The voltage drop across the electrode is a
+jump instead. The measured response is fitted with both shapes, and the membrane's weights cannot be
+negative.
 
-``scipy.optimize.nnls`` does this, but importing its package adds about 8% to an ordinary run.
+``scipy.optimize.nnls`` could do the fit, but importing it adds about 8% to an ordinary run.
 """
 
 from dataclasses import dataclass
@@ -18,45 +19,51 @@ from nwbcomp.analysis.edges import LEAD, EdgeResponse
 from nwbcomp.core.units import Array
 
 _MEMBRANE_TIME_CONSTANTS_S = (1.5e-3, 5e-3)  # Slower ones are a straight line within the response.
-# The electrodes that are tried where what was subtracted does not show the electrode's shape: from
-# a fast patch pipette to a slow sharp one, behind a monitor's filter or the voltage's.
+# These electrodes are tried if the subtracted voltage does not show the electrode's shape. They
+# range from a fast patch pipette to a slow sharp electrode, with the current or the voltage delayed
+# by a filter.
 _TIME_CONSTANTS_S = np.geomspace(0.04e-3, 0.8e-3, 14)
 _DELAYS_S = (-0.1e-3, 0.0, 0.07e-3, 0.14e-3, 0.22e-3)
 _WITHIN_BIN = np.linspace(-0.4, 0.4, 5)  # A point of the response is the mean over its bin.
-_GENERIC_STRIDE = 3  # Where those electrodes only shape the membranes, every third will do.
-_LOW_PASS_TRAVEL = 1.3  # Times its final size. A drop that goes up and down further has a bridge.
-# How closely these shapes describe a real response: as a share of its size, and for a generic
-# electrode also as a share of the response's bend.
+_GENERIC_STRIDE = 3  # To shape the membrane responses, every third of those electrodes is enough.
+# A voltage drop whose rises and falls add up to more than this multiple of its final size includes
+# an amplifier's bridge.
+_LOW_PASS_TRAVEL = 1.3
+# These shapes describe a real response to within this fraction of its size. With a generic
+# electrode, this fraction of the response's curvature is added.
 _MODEL_ERROR_SHARE, _BEND_ERROR_SHARE = 0.003, 0.35
 _FAIR_MISFIT = 4.0  # A fit is accepted up to this mean square: two standard errors a point.
-# What the split itself can get wrong, as shares of the electrode and of the membrane's response
-# after a millisecond: with the electrode's shape known, and without.
+# The error of separating the electrode from the cell, as fractions of the electrode and of the
+# membrane's response after 1 ms. The first pair applies if the electrode's shape is known.
 _TOLERATED_SHARES, _GENERIC_TOLERATED_SHARES = (0.11, 0.13), (0.12, 0.35)
-_FAST_MEMBRANE_S = 1e-3  # What a membrane charges within this time can pass for the electrode.
-_TOLERATED_ERRORS = 4  # Standard errors. Thousands of sweeps are judged, and chance must fail none.
-# Floors that keep a response, a column or a rise in misfit of zero from being divided by.
+# Charging of the membrane within this time can be mistaken for the electrode.
+_FAST_MEMBRANE_S = 1e-3
+# The check allows this many standard errors, so that chance fails none among thousands of sweeps.
+_TOLERATED_ERRORS = 4
+# These floors avoid a division by zero.
 _LEAST_RESPONSE_OHMS, _LEAST_COLUMN, _LEAST_WORSENING = 1e3, 1e-3, 1e-6
 
-_ROUNDING = 1e-11  # Of the target. A column that would explain less has only rounding to go by.
+# A column that explains less than this fraction of the target fits rounding errors.
+_ROUNDING = 1e-11
 _ROUNDS_PER_COLUMN = 3  # Lawson and Hanson's limit, in case rounding makes the search cycle.
 
 
 @dataclass(frozen=True, eq=False)
 class Signature:
-    """The electrode's remains in one stretch of a trace, in SI units.
+    """The result of the edge check in one stretch of a trace, in SI units.
 
     Attributes
     ----------
     response : EdgeResponse
-        What was measured.
+        The measured step response.
     membrane : ndarray
         The part of the compensated response that a membrane accounts for.
     resistance : float
         The resistance that is left, positive if too little was subtracted.
     tolerance : float
-        How large `resistance` can come out for a right compensation, noise included.
+        The largest `resistance` that a correct compensation can give, including noise.
     transients : float
-        The RMS voltage of what is left besides `resistance`.
+        The RMS voltage of the artefact that is left apart from `resistance`.
     """
 
     response: EdgeResponse
@@ -72,10 +79,11 @@ class Signature:
 
 
 def signature_of(response: EdgeResponse, is_bridge: bool) -> Signature:
-    """Split a compensated trace's response into membrane and electrode.
+    """Separate a compensated trace's step response into the membrane's and the electrode's.
 
-    What is left is first taken to have the shape of what was subtracted. If that does not fit, or
-    was a bare resistance, it is the difference between that and an electrode of one RC stage.
+    The residue is first assumed to have the shape of the subtracted voltage. If that does not fit,
+    or if a bare resistance was subtracted, the residue is modelled as the difference between the
+    subtracted voltage and an electrode of one RC stage.
     """
     drop = response.raw - response.compensated
     if not is_bridge:
@@ -95,7 +103,7 @@ def signature_of(response: EdgeResponse, is_bridge: bool) -> Signature:
 
 
 def _split(response: EdgeResponse, candidates: Array, known: bool) -> tuple[Signature, float]:
-    """The best of several sets of columns, and its mean squared misfit.
+    """Return the best fit among several sets of columns, and its mean squared misfit.
 
     The columns are the electrode's step; a transient, unless that step's shape is `known`; a drift;
     and membranes. Only the membranes' weights are held positive.
@@ -118,7 +126,7 @@ def _split(response: EdgeResponse, candidates: Array, known: bool) -> tuple[Sign
     of_electrode, of_membrane = _TOLERATED_SHARES if known else _GENERIC_TOLERATED_SHARES
     size = max(abs(whole[-1]), np.abs(whole).max() / 2, unit)
     tolerance = of_electrode * size + of_membrane * _after_a_millisecond(response, membrane)
-    # The standard error, from how much worse the fit gets as what is left is moved towards zero.
+    # The standard error follows from how much worse the fit gets as the residue is moved to zero.
     moved = weights[0] - np.copysign(max(abs(weights[0]), tolerance / unit), weights[0])
     worse = fit_non_negative(design[:, 1:], target - moved * design[:, 0], left)[1] - misfit
     error = abs((weights[0] - moved) * columns[-1, 0]) / np.sqrt(max(worse, _LEAST_WORSENING))
@@ -133,12 +141,12 @@ def _after_a_millisecond(response: EdgeResponse, values: Array) -> float:
 
 
 def _is_low_pass(drop: Array) -> bool:
-    """Whether a drop rises as an electrode's does, with no amplifier's bridge taken off it."""
+    """Return whether a voltage drop rises like an electrode's, with no bridge subtracted."""
     return bool(np.abs(np.diff(drop, prepend=0.0)).sum() < _LOW_PASS_TRAVEL * drop[-1])
 
 
 def _shapes(electrode: Array, interval: float) -> Array:
-    """An electrode's unit step, a drift, and membranes seen through that electrode, as columns."""
+    """Return columns for an electrode's unit step, a drift, and membranes behind the electrode."""
     count = len(electrode)
     times = np.arange(count + LEAD) * interval
     membranes = np.column_stack(
@@ -171,7 +179,7 @@ def _rms_voltage(step_response: Array, current: Array) -> float:
 
 
 def fit_non_negative(design: Array, target: Array, signed: int = 0) -> tuple[Array, float]:
-    """The weights of the columns, of which the first `signed` may be negative, and the misfit.
+    """Return the columns' weights and the misfit. Only the first `signed` may be negative.
 
     This is the active-set method of Lawson and Hanson (1974, chapter 23). The misfit is the sum of
     the squared residuals.
@@ -190,7 +198,7 @@ def fit_non_negative(design: Array, target: Array, signed: int = 0) -> tuple[Arr
         used.append(best)
         while used:
             wanted = lapack.dgels(design[:, used], target)[1][: len(used)]
-            # Go towards these weights until one reaches zero, and then do without its column.
+            # Move towards these weights until one reaches zero, and then drop its column.
             pairs = zip(used, weights[used].tolist(), wanted.tolist(), strict=True)
             stops = [(old / (old - new), k) for k, old, new in pairs if k >= signed and new < 0]
             if not stops:

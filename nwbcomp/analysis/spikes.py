@@ -26,18 +26,18 @@ def detect_spikes(
     Parameters
     ----------
     voltage : neo.AnalogSignal
-        A compensated trace, in any unit of voltage. In a raw one, the electrode's drop can pass
-        for spikes.
+        A compensated trace, in any unit of voltage. In a raw trace, the voltage drop across the
+        electrode can be mistaken for spikes.
     threshold : Quantity, optional
-        A voltage that replaces the judgement of shapes. Every peak above it then counts, if it
-        rises and falls by 10 mV and has a spike's width.
+        A fixed detection level to use instead of judging shapes. Every peak above it then counts,
+        if it rises and falls by 10 mV and has a spike's width.
 
     Returns
     -------
     neo.SpikeTrain
         The times of the peaks in s, with their voltages in mV as the array annotation ``peak``.
         The annotations ``threshold`` (mV), ``hit_rate`` and ``false_alarm_rate`` are NaN where
-        there are too few spikes to tell. A spike cut by an edge has the time of its highest sample.
+        there are too few spikes to estimate them. A cut-off spike is timed at its highest sample.
 
     References
     ----------

@@ -18,41 +18,77 @@ from nwbcomp.traces.protocol import Protocol, Step
 # Allen's names for these would mean something else in the other tables.
 _RENAMED = {"rest": "baseline", "slow_trough": "slow_trough_depth", "width": "allen_width"}
 STEP_COLUMNS: Columns = {
-    "start": ("seconds", "The step's onset, on the recording's clock."),
-    "stop": ("seconds", "The step's end, on the recording's clock."),
-    "amplitude": ("amperes", "The step's level, counted from the holding current."),
-    "previous_amplitude": ("amperes", "Likewise the level before it, such as a prepulse."),
-    "spike_count": ("1", "The spikes whose upstroke lies within the step."),
+    "start": ("seconds", "The time of the step's onset, on the recording's clock."),
+    "stop": ("seconds", "The time of the step's end, on the recording's clock."),
+    "amplitude": ("amperes", "The step's current, measured from the holding current."),
+    "previous_amplitude": (
+        "amperes",
+        "The current just before the step, such as a prepulse, measured from the holding current.",
+    ),
+    "spike_count": ("1", "The number of spikes whose upstroke lies within the step."),
     "steady_state": ("volts", "The mean voltage over the last fifth of a step without spikes."),
-    "deflection": ("volts", "The steady state less the voltage at the holding current before."),
-    "farthest": ("volts", "The farthest voltage of a step without spikes, averaged over 5 ms."),
-    "time_constant": ("seconds", "That of an exponential fitted to the charging, without spikes."),
-    "sag": ("1", "The share of the deepest hyperpolarisation that is lost by the steady state."),
+    "deflection": (
+        "volts",
+        "The steady-state voltage minus the voltage at the holding current before the step.",
+    ),
+    "farthest": (
+        "volts",
+        "The voltage at the peak deflection of a step without spikes, averaged over 5 ms.",
+    ),
+    "time_constant": (
+        "seconds",
+        "The time constant of an exponential fitted to the charging in a step without spikes.",
+    ),
+    "sag": (
+        "1",
+        "The sag ratio: the fraction of the peak hyperpolarisation that is lost by the "
+        "steady state.",
+    ),
     **{_RENAMED.get(name, name): about for name, about in FEATURE_COLUMNS.items()},
-    "half_width_from_trough": ("seconds", "The mean of the spikes' own, which are interpolated."),
-    "highest_instantaneous_rate": ("hertz", "One over the shortest interval."),
-    "bursts": ("1", "Runs of 2 to 8 spikes, over 33 Hz and thrice as fast as those beside."),
-    "burst_index": ("1", "Of the strongest burst: its rate less that beside it, over their sum."),
-    "pauses": ("1", "Intervals of over thrice the median, other than beside a burst."),
-    "pause_share": ("1", "Their share of the step."),
-    "rebound_spikes": ("1", "Spikes within 500 ms after a hyperpolarising step."),
+    "half_width_from_trough": (
+        "seconds",
+        "The mean spike width halfway between the fast trough and the peak, interpolated "
+        "between samples.",
+    ),
+    "highest_instantaneous_rate": (
+        "hertz",
+        "The reciprocal of the shortest interspike interval in the step.",
+    ),
+    "bursts": (
+        "1",
+        "The number of bursts: runs of 2 to 8 spikes faster than 33 Hz, and three times as "
+        "fast as the firing beside them.",
+    ),
+    "burst_index": (
+        "1",
+        "The index of the strongest burst: the difference between the firing rates in and "
+        "beside the burst, divided by their sum.",
+    ),
+    "pauses": (
+        "1",
+        "The number of pauses: interspike intervals over three times the median, unless they "
+        "adjoin a burst.",
+    ),
+    "pause_share": ("1", "The fraction of the step that the cell spends in pauses."),
+    "rebound_spikes": ("1", "The number of spikes within 500 ms after a hyperpolarising step."),
 }
-#: A step's charging is kept as the means over bins of this time, which still resolve it.
+#: A step's charging is stored as means over bins of this duration, which still resolve it.
 BIN_S = 1e-3
 #: A response must stand this far out of the noise, or a fit would describe the noise.
 LEAST_SIGNAL_TO_NOISE = 5
 
 _RECOVERY_S = 1.0  # The conductances that a train of spikes opens stay open for about this long.
-_LEAST_NOISE_V = 1e-6  # A simulated trace has none, and is not divided by it.
+_LEAST_NOISE_V = 1e-6  # This floor avoids a division by zero for a simulated trace without noise.
 _MOST_BINS = 1000  # Every membrane has charged by then.
 _STEADY_PARTS = 5  # The last of this many parts of a step is its steady state.
-_SMOOTHING_BINS = 5  # Without them, the farthest deflection would be a peak of the noise.
-# The charging is fitted between these shares of the farthest deflection: after the electrode's
-# transient, and before the sag. Slow currents must not draw it out beyond so many rise times.
+_SMOOTHING_BINS = 5  # Without smoothing, the peak deflection would be a peak of the noise.
+# The charging is fitted between these fractions of the peak deflection, which is after the
+# electrode's transient and before the sag. The fit spans at most this many rise times, so that slow
+# currents cannot lengthen it.
 _FIT_FROM_SHARE, _FIT_UNTIL_SHARE, _MOST_RISE_TIMES = 0.1, 0.98, 4
-_FEWEST_FITTED = 5  # More bins than the three unknowns.
-# A time constant is sought from this many bins to this many times the fitted span, and believed up
-# to half of that: beyond it, an exponential is hardly different from a line.
+_FEWEST_FITTED = 5  # The fit needs more bins than its three unknowns.
+# A time constant is sought from this many bins to this many times the fitted span. It is accepted
+# up to half of that, beyond which an exponential hardly differs from a line.
 _SHORTEST_BINS, _LONGEST_SPANS = 0.2, 4
 _SHORTEST_REBOUND_S = 0.05  # With less time left at the holding current, a rebound could be missed.
 _FACTOR = 3  # A pause, or the interval beside a burst, is this many times as long as the others.
@@ -61,13 +97,13 @@ _MOST_BURST_INTERVALS = 7  # A longer run is fast firing, and what interrupts it
 
 
 def measure_step(sweep: Sweep, protocol: Protocol, step: Step, marks: np.ndarray) -> dict[str, Any]:
-    """Return `STEP_COLUMNS`, and what a cell's features need of the step besides.
+    """Return `STEP_COLUMNS`, and the further values of a step that a cell's features need.
 
-    That is the index of its ``first_spike``, its ``holding`` current and ``monitor_noise``, and the
-    ``origin`` or voltage at that current. It ``is_calm`` unless the cell has just fired, and may
-    follow a pulse, whose spike would be taken for its own. One without spikes also has its
-    ``charging`` from the origin, the ``noise`` of its deflection, and the ``late_noise`` of its
-    steady state alone.
+    The further values are the index of the step's ``first_spike``, its ``holding`` current and
+    ``monitor_noise``, and the ``origin``, which is the voltage at the holding current. A step
+    ``is_calm`` unless the cell has just fired. If it ``follows_pulse``, the pulse's spike could be
+    mistaken for its own. A step without spikes also has its ``charging`` from the origin, the
+    ``noise`` of its deflection, and the ``late_noise`` of its steady state alone.
     """
     train, rate = marks[is_within(marks, step.first, step.last)], sweep.rate
     allens = zip(
@@ -103,10 +139,10 @@ def _measure_passive(sweep: Sweep, step: Step, before: Array) -> dict[str, Any]:
     origin, size, sign = before.mean(), max(round(BIN_S * sweep.rate), 1), np.sign(step.amplitude)
     during = sweep.voltage.part(step.first, step.last)
     bins = bin_means(replace(during, offset=during.offset - origin), size)
-    bins = ndimage.median_filter(bins, 3, mode="nearest")  # It removes a glitch.
+    bins = ndimage.median_filter(bins, 3, mode="nearest")  # The median removes a glitch.
     smooth, late = _smooth(bins), max(len(bins) // _STEADY_PARTS, 1)
     steady, farthest = bins[-late:].mean(), sign * np.max(sign * smooth)
-    # What is still charging or sagging at the end is no noise.
+    # Charging or sag that continues at the end of the step must not count as noise.
     wander = np.std(smooth[-late:] - np.linspace(smooth[-late], smooth[-1], late)) + _LEAST_NOISE_V
     noise = np.hypot(wander, np.std(_smooth(bin_means(before, min(size, len(before))))))
     times = (np.arange(len(bins)) + 0.5) * size / sweep.rate
@@ -127,7 +163,7 @@ def _smooth(bins: Array) -> Array:
 def fit_charging(bins: Array) -> tuple[float, float]:
     """Return the time constant of a response that rises from zero, and the level that it nears.
 
-    Both are NaN if the response is no exponential.
+    Both are NaN if the response is not exponential.
     """
     smooth = _smooth(bins)
     first, risen, last = (
@@ -173,13 +209,14 @@ def _measure_pattern(train: np.ndarray, step: Step, rate: float) -> dict[str, fl
     return row
 
 
-# IPFX's rules go by whether a slow trough follows each spike. Noise decides that in many cells, so
-# that regular trains get dozens of pauses; its burst index and its factor of three are kept.
+# IPFX's rules depend on whether a slow trough follows each spike. In many cells noise decides that,
+# so regular trains get dozens of pauses. Only IPFX's burst index and factor of three are kept here.
 def find_bursts(intervals: Array, silence: float) -> dict[tuple[int, int], float]:
-    """For each burst's first interval and the one after its last, its index from 0.5 to 1.
+    """Return each burst's index (0.5 to 1), keyed by its first and one-past-last interval.
 
-    The index is the burst's highest rate less that beside it, over their sum. The `silence` from
-    the last spike to the end of the step counts as an interval, if it is long enough.
+    The index is the burst's highest rate minus the rate beside it, divided by their sum. The
+    `silence` from the last spike to the end of the step counts as an interval, if it is long
+    enough.
     """
     beside = np.r_[np.inf, intervals, max(silence, 0.0)]
     bursts, first = {}, 0
@@ -196,7 +233,7 @@ def find_bursts(intervals: Array, silence: float) -> dict[tuple[int, int], float
 
 
 def find_pauses(intervals: Array, bursts: dict[tuple[int, int], float]) -> list[int]:
-    """The intervals that are far longer than is usual, if firing then resumes, and in no burst."""
+    """Return the unusually long intervals after which firing resumes, unless beside a burst."""
     between = {k for first, last in bursts for k in (first - 1, last)}
     is_long = intervals > _FACTOR * np.median(intervals) if len(intervals) else np.empty(0, bool)
     return [int(k) for k in np.flatnonzero(is_long) if k not in between and not is_long[k:].all()]

@@ -1,4 +1,4 @@
-"""The one reading of a compensated sweep: its rows in the tables of spikes, sweeps and steps."""
+"""The measurement of a compensated sweep: its rows in the tables of spikes, sweeps and steps."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -29,45 +29,82 @@ from nwbcomp.traces.protocol import Protocol, ProtocolName, protocol_of
 from nwbcomp.traces.spikes import find_spikes
 
 SWEEP_COLUMNS: Columns = {
-    "spike_count": ("1", "The spikes in the sweep."),
-    "rate": ("hertz", "The spikes per recorded second."),
-    "mean_interval": ("seconds", "The mean interval between spikes."),
-    "interval_cv": ("1", "The coefficient of variation of the intervals."),
-    "interval_cv2": ("1", "The mean relative difference of consecutive intervals (CV2)."),
-    "local_variation": ("1", "The local variation of the intervals (LV)."),
-    "detection_level": ("volts", "The level that sets the spikes' peaks apart from the rest."),
-    "hit_rate": ("1", "The expected share of spikes that exceed that level."),
-    "false_alarm_rate": ("1", "The expected share of other extrema that exceed it."),
-    "start": ("seconds", "The first sample, on the recording's clock."),
+    "spike_count": ("1", "The number of spikes in the sweep."),
+    "rate": ("hertz", "The sweep's mean firing rate: the number of spikes per recorded second."),
+    "mean_interval": ("seconds", "The mean interspike interval in the sweep."),
+    "interval_cv": ("1", "The coefficient of variation of the interspike intervals."),
+    "interval_cv2": (
+        "1",
+        "The mean relative difference of consecutive interspike intervals (CV2).",
+    ),
+    "local_variation": ("1", "The local variation of the interspike intervals (LV)."),
+    "detection_level": (
+        "volts",
+        "The voltage that separates the spikes' peaks from other fluctuations.",
+    ),
+    "hit_rate": ("1", "The expected fraction of spikes that exceed the detection level."),
+    "false_alarm_rate": (
+        "1",
+        "The expected fraction of other voltage extrema that exceed the detection level.",
+    ),
+    "start": ("seconds", "The time of the sweep's first sample, on the recording's clock."),
     **BASELINE_COLUMNS,
-    "lowest_voltage": ("volts", "The lowest mean over a millisecond."),
-    "highest_voltage": ("volts", "The highest such mean, or the highest peak of a spike."),
-    "broken_step_count": ("1", "Steps in which samples are missing. They have no row."),
-    "tallest_spike": ("volts", "The height_from_threshold of the spike with the highest peak."),
-    "resistance": ("ohms", "What was subtracted: the electrode, less any bridge balance."),
-    "resistance_error": ("ohms", "Its standard error."),
-    "access_resistance": ("ohms", "The whole electrode, before any bridge balance."),
-    "access_resistance_error": ("ohms", "Its standard error."),
+    "lowest_voltage": ("volts", "The sweep's lowest voltage, averaged over a millisecond."),
+    "highest_voltage": (
+        "volts",
+        "The sweep's highest voltage averaged over a millisecond, or its highest spike peak.",
+    ),
+    "broken_step_count": (
+        "1",
+        "The number of steps with missing samples. The table of steps leaves them out.",
+    ),
+    "tallest_spike": (
+        "volts",
+        "The height from threshold of the sweep's spike with the highest peak.",
+    ),
+    "resistance": (
+        "ohms",
+        "The resistance that was subtracted: the electrode's resistance minus any bridge balance.",
+    ),
+    "resistance_error": ("ohms", "The standard error of the resistance that was subtracted."),
+    "access_resistance": ("ohms", "The whole access resistance, before any bridge balance."),
+    "access_resistance_error": ("ohms", "The standard error of the access resistance."),
     "subtracted_junction_potential": (
         "volts",
         "The junction potential that the voltages are corrected for, here or at acquisition.",
     ),
-    "pulse_amplitude": ("amperes", "The size of the first short pulse."),
-    "pulse_duration": ("seconds", "Its duration."),
-    "ramp_start": ("amperes", "Where a ramp that an earlier sweep began is carried on."),
-    "first_threshold": ("volts", "That of the first spike of a rising ramp, or of that pulse."),
-    "first_threshold_error": ("volts", "What the electrode's uncertainty adds to it."),
-    "first_threshold_current": ("amperes", "The current then, above the holding current."),
+    "pulse_amplitude": ("amperes", "The amplitude of the sweep's first short pulse."),
+    "pulse_duration": ("seconds", "The duration of the sweep's first short pulse."),
+    "ramp_start": (
+        "amperes",
+        "The current at which this sweep continues a ramp from an earlier sweep, measured "
+        "from the holding current.",
+    ),
+    "first_threshold": (
+        "volts",
+        "The threshold of the first spike in a rising ramp, or of the spike evoked by the "
+        "first short pulse.",
+    ),
+    "first_threshold_error": (
+        "volts",
+        "The error of the first spike's threshold that comes from the uncertainty of the "
+        "electrode estimate.",
+    ),
+    "first_threshold_current": (
+        "amperes",
+        "The current at the first spike's threshold, measured from the holding current.",
+    ),
 }
 
-_PULSE_LATENCY_S = 0.02  # A spike this soon after a short pulse is its doing.
-_SAME_END_SHARE = 0.1  # A ramp carries another on if it starts within this share of its rise.
-# An electrode that was not measured may hide a drop of half a millivolt beyond this current.
+_PULSE_LATENCY_S = 0.02  # A spike this soon after a short pulse was evoked by the pulse.
+# A ramp continues another if it starts within this fraction of that ramp's rise.
+_SAME_END_SHARE = 0.1
+# Above this current, an unmeasured electrode may cause a voltage drop of over half a millivolt.
 _NEGLIGIBLE_A = 2.5e-12
 _NEVER_IDLE = dict.fromkeys(
     ("idle_time", "idle_spike_count", "unstimulated_time", "unstimulated_spikes"), 0
 )
-# These hold the electrode's drop, if that was not removed.
+# These columns include the voltage drop across the electrode, if that was not removed.
 _POTENTIALS = {"peak", "threshold_voltage", "onset", "fast_trough", "slow_trough_voltage"}
 _POTENTIALS |= {"first_threshold", "steady_state", "deflection", "farthest", "sag", "time_constant"}
 
@@ -83,7 +120,7 @@ class SpikeSettings:
 
 @dataclass(frozen=True, eq=False)
 class MeasuredSweep:
-    """A sweep without its traces, in SI units.
+    """The measurements of a sweep, without its traces, in SI units.
 
     Attributes
     ----------
@@ -92,9 +129,10 @@ class MeasuredSweep:
     spectrum : Spectrum or None
         The impedance during a chirp or a noise without spikes.
     ramp : tuple of float, or None
-        The currents at which a ramp that is left high began in its first sweep, began here, ends.
+        For a ramp that does not return to the holding level: the currents at its start in its first
+        sweep, at its start in this sweep, and at its end in this sweep.
     stimulus_end : float
-        When its last stimulus ended, on the recording's clock.
+        The end of the sweep's last stimulus, on the recording's clock.
     recorded : ndarray
         The start and the end of each stretch without missing samples, on that clock.
     """
@@ -117,7 +155,7 @@ def as_result(signals: Pair, recipe: Recipe, resistance: float) -> Compensation:
     The `resistance` is zero for a membrane potential, and NaN if the electrode is unknown.
     """
     voltage, current = load_pair(signals)
-    Sweep.from_signals(voltage, current)  # It checks them.
+    Sweep.from_signals(voltage, current)  # This call checks the signals.
     ohms = Parameter(np.array([resistance]), "ohms", np.array([resistance]))
     kernels = {"drop": Kernel(np.zeros((1, 1)))}
     electrode = Electrode(rate_of(voltage), np.zeros(1), kernels, {"resistance": ohms})
@@ -130,13 +168,13 @@ def as_result(signals: Pair, recipe: Recipe, resistance: float) -> Compensation:
 def measure_each(
     results: Iterable[Compensation], settings: SpikeSettings
 ) -> Iterator[tuple[Compensation, MeasuredSweep]]:
-    """Yield each result with its reading, in which every sweep has a name of its own."""
+    """Yield each result with its measurements, giving every sweep a unique name."""
     latest: dict[str, MeasuredSweep] = {}
     names: set[tuple[str, str]] = set()
     for index, result in enumerate(results):
         if not isinstance(result, Compensation):
             raise InputError(
-                f"a sweep is of type {type(result).__name__}, not a result of nwbcomp.compensate. "
+                f"A sweep is of type {type(result).__name__}, not a result of nwbcomp.compensate. "
                 "For a plain signal, use spike_shapes or step_features."
             )
         name, electrode = result.name or f"sweep {index}", result.electrode_name or ""
@@ -197,7 +235,8 @@ def _measure_sweep(
     if select_remarks(electrode.warnings, *DOUBTS_OF_CURRENT):  # A stimulus may have flowed.
         row |= _NEVER_IDLE
     ramp = _ramp_levels(sweep, protocol, previous)
-    if ramp and previous and ramp[0] != ramp[1]:  # It starts from where the first sweep did.
+    # The ramp continues, so it keeps the first sweep's baseline.
+    if ramp and previous and ramp[0] != ramp[1]:
         row |= {"holding_current": ramp[0], "ramp_start": ramp[1] - ramp[0]}
         row |= {"baseline": previous.row["baseline"], **_NEVER_IDLE}
     row |= _first_response(sweep, protocol, marks, spikes, currents[0] - row["holding_current"])
@@ -220,7 +259,7 @@ def _measure_sweep(
 
 
 def _without_potentials(measured: MeasuredSweep) -> MeasuredSweep:
-    """Return what is left of a reading if the electrode's drop is still in the trace."""
+    """Return the measurements without the voltages that still include the electrode's drop."""
     is_held = abs(measured.row["holding_current"]) > _NEGLIGIBLE_A
 
     def blank(row: dict[str, Any]) -> dict[str, Any]:
@@ -249,7 +288,7 @@ def _of_electrode(result: Compensation) -> dict[str, float]:
 def _ramp_levels(
     sweep: Sweep, protocol: Protocol, previous: MeasuredSweep | None
 ) -> tuple[float, float, float] | None:
-    """Some protocols spread one slow ramp over many sweeps, each starting where the last ended."""
+    """Return a ramp's levels. Some protocols continue one slow ramp over many sweeps."""
     if protocol.name != ProtocolName.RAMP:
         return None
     start, end = protocol.holding, float(sweep.current[-1:][0])
@@ -286,9 +325,9 @@ def _first_response(
 
 
 def _interval_statistics(intervals: Array) -> dict[str, float]:
-    """Return those that have enough intervals. A drifting rate does not inflate CV2 and LV.
+    """Return the statistics that have enough intervals. A drift does not inflate CV2 and LV.
 
-    Elephant defines them likewise, and takes a second to import.
+    Elephant defines them in the same way, but takes a second to import.
     """
     values: dict[str, float] = {}
     if len(intervals):

@@ -36,31 +36,52 @@ from nwbcomp.core.units import magnitude
 
 _SWEEP: Columns = {
     "sweep": ("", "The name of the sweep."),
-    "electrode": ("", "The name of the electrode. Each of a recording is a cell of its own."),
+    "electrode": (
+        "",
+        "The name of the electrode. Each electrode of a recording counts as a separate cell.",
+    ),
 }
 _PASSED: Columns = {
-    "qc_passed": ("", "Whether it passed quality control, and was not excluded."),
-    "qc_reasons": ("", "Why not."),
-    "qc_unchecked": ("", "The criteria that could not be applied to it."),
+    "qc_passed": ("", "Whether the sweep or cell passed quality control, and was not excluded."),
+    "qc_reasons": (
+        "",
+        "The reasons why the sweep or cell failed quality control, or was excluded.",
+    ),
+    "qc_unchecked": (
+        "",
+        "The criteria of quality control that could not be applied to the sweep or cell.",
+    ),
 }
 _SOURCE: Columns = {
-    "spike_source": ("", "Whether shapes are of restored spikes, or of merely subtracted ones."),
+    "spike_source": (
+        "",
+        "Whether spike shapes were measured with the electrode's low-pass filtering undone "
+        "(restored), or with only its voltage drop removed (subtracted).",
+    ),
 }
 #: The columns of each table.
 COLUMNS: dict[str, Columns] = {
     "spikes": {**_SWEEP, **SHAPE_COLUMNS, **ERROR_COLUMNS},
     "sweeps": {
         **_SWEEP,
-        "verdict": ("", "What the independent checks say of the sweep's compensation."),
+        "verdict": ("", "The verdict on the sweep's compensation: good, doubtful or bad."),
         **SWEEP_COLUMNS,
-        "protocol": ("", "From the current: step, short pulse, ramp, chirp, noise, none or other."),
+        "protocol": (
+            "",
+            "The protocol, as recognised from the current: step, short pulse, ramp, chirp, "
+            "noise, none or other.",
+        ),
         **_SOURCE,
         **_PASSED,
     },
     "steps": {
         **_SWEEP,
         **STEP_COLUMNS,
-        "is_used": ("", "Whether it is of the families on which the cell's features rest."),
+        "is_used": (
+            "",
+            "Whether the step belongs to a family of steps from which the cell's features "
+            "were measured.",
+        ),
     },
     "cells": {
         "electrode": _SWEEP["electrode"],
@@ -68,8 +89,11 @@ COLUMNS: dict[str, Columns] = {
         **COUNTS,
         **_SOURCE,
         **_PASSED,
-        "qc_notes": ("", "What else to know of its features, such as steps that were left out."),
-        "missing_reasons": ("", "Why each feature that is empty is so."),
+        "qc_notes": (
+            "",
+            ("Notes on how the cell's features were measured, such as steps that were left out."),
+        ),
+        "missing_reasons": ("", "The reason why each empty feature could not be measured."),
     },
 }
 # Tables that earlier versions stored also have these columns.
@@ -77,7 +101,7 @@ _FORMER_COLUMNS = {
     **dict.fromkeys(("slow_trough", "height", "threshold", "rest"), ("volts", "")),
     "width": ("seconds", ""),
 }
-# A cell's features are measured from these too.
+# A cell's features also need these columns, which the user does not see.
 _HIDDEN_COLUMNS = {
     "sweeps": ["baseline", "is_driven", "noise_bound", "unstimulated_time", "unstimulated_spikes"],
     "steps": [
@@ -93,7 +117,7 @@ _HIDDEN_COLUMNS = {
         "first_spike",
     ],
 }
-# Sweeps that failed stand in, and their cell fails, if those that passed lack one of these.
+# If the sweeps that passed lack one of these features, failed sweeps are used and the cell fails.
 _MAIN_FEATURES = "input_resistance", "spike_height"
 
 
@@ -108,7 +132,7 @@ class Tables(NamedTuple):
     Attributes
     ----------
     spikes, sweeps, steps, cells : pandas.DataFrame
-        A row per spike, sweep, current step, and cell.
+        The tables, with one row per spike, sweep, current step and cell respectively.
 
     Examples
     --------
@@ -125,7 +149,7 @@ class Tables(NamedTuple):
     cells: pd.DataFrame
 
     def readable(self) -> "Tables":
-        """SI tables in customary units, which end the columns' names."""
+        """Convert SI tables to customary units, and append each unit to its column's name."""
         return Tables(
             *(
                 readable(frame, {**_FORMER_COLUMNS, **COLUMNS[name]})
@@ -147,13 +171,13 @@ def tabulate(
     Parameters
     ----------
     results : Result or Results
-        What `nwbcomp.compensate` returned.
+        The result or results of `nwbcomp.compensate`.
     threshold : Quantity, optional
         The voltage that a spike's peak must exceed, as for `detect_spikes`; automatic by default.
     criterion : Quantity, optional
         The dV/dt that marks a spike's onset, as for `spike_shapes`; 10 V/s by default.
     restore_spikes : bool
-        Measure the spikes' shapes with the electrode's low-pass undone.
+        Whether to measure the spikes' shapes with the electrode's low-pass filtering undone.
     qc : mapping or str, optional
         Changes to the criteria of quality control, such as ``{"max_noise_mV": 0.1}``, or
         ``"allen"`` for the limits of the Allen Institute.
@@ -183,15 +207,15 @@ def tabulate(
 
 @dataclass(frozen=True)
 class SweepContext:
-    """What is known of some sweeps beside their traces.
+    """The exclusions, skipped sweeps and conditions that accompany some measured sweeps.
 
     Attributes
     ----------
     excluded : mapping
-        The user's reason for leaving out each sweep, or under "" the whole cell.
+        The user's reason for excluding each sweep. The key "" excludes the whole cell.
     conditions : mapping
-        Each sweep's condition, by its name. With any, ``cells`` has a row for each electrode and
-        condition that has a compensated sweep, and a further column ``condition``.
+        Each sweep's condition, keyed by the sweep's name. If there are conditions, ``cells`` has a
+        column ``condition``, and a row for each electrode and condition with a compensated sweep.
     """
 
     excluded: Mapping[str, str] = field(default_factory=dict)
@@ -219,9 +243,9 @@ class SweepContext:
 def join_sweeps(
     measured: Sequence[MeasuredSweep], criteria: Criteria, context: SweepContext
 ) -> Tables:
-    """Return the tables of some sweeps' readings, in SI units."""
+    """Return the tables of some measured sweeps, in SI units."""
     if not measured:
-        raise InputError("there are no compensated sweeps to analyse. Give at least one.")
+        raise InputError("There are no compensated sweeps to analyse. Give at least one.")
     cells: dict[tuple[str, str], dict[int, MeasuredSweep]] = defaultdict(dict)
     for index, one in enumerate(measured):
         cells[one.row["electrode"], context.condition_of(one.row["sweep"])][index] = one
@@ -280,7 +304,7 @@ def _tabulate_cell(
     if skipped and sweeps["resistance"].isna().all():
         faults.append(f"not compensated: {skipped[0].reason}")
     counted = {
-        "steps lack samples, and are left out": int(judged["broken_step_count"].sum()),
+        "steps have missing samples, and are left out": int(judged["broken_step_count"].sum()),
         "sweeps were not compensated": len(skipped),
     }
     row: dict[str, Any] = {
@@ -335,9 +359,10 @@ def _choose_sweeps(
     criteria: Criteria,
     measure: Callable[[pd.DataFrame], MeasuredCell],
 ) -> tuple[MeasuredCell, list[str]]:
-    """Return the cell from its sweeps that passed, or else from all, with why it then fails."""
+    """Return the cell's features, from failed sweeps too if needed, and why it then fails."""
     passed = sweeps[sweeps["qc_passed"]]
-    # A bad sweep still holds part of the electrode, which would pass for input resistance.
+    # A bad sweep still includes part of the electrode, which would be mistaken for input
+    # resistance.
     usable = sweeps[(sweeps["verdict"] != "bad") | sweeps["qc_passed"]]
     cell = measure(passed) if len(passed) else _without_sweeps()
     if len(usable) == len(passed):
@@ -348,25 +373,25 @@ def _choose_sweeps(
     weaker = weaker[
         weaker["amplitude"].between(whole.get("rheobase"), cell.get("rheobase"), "left")
     ]
-    # One size of step that is missing leaves the rheobase within its silent_step.
+    # With only one step size missing, the true rheobase still lies above the cell's silent_step.
     if len(weaker) and step_levels(weaker).max() > 0:
         lost.append("rheobase")
     elif len(weaker):
-        cell.notes.append("a step just below the rheobase fired in a sweep that failed")
+        cell.notes.append("a step just below the rheobase made the cell fire, but its sweep failed")
     for name in whole.features:
         if np.isnan(cell.get(name)) > np.isnan(whole.get(name)):
-            cell.features[name] = "only sweeps that failed show it"
+            cell.features[name] = "it can be measured only in sweeps that failed"
     if len(passed) and not lost:
         return cell, []
     names = " and ".join(name.replace("_", " ") for name in lost)
-    faults = [f"only sweeps that failed show its {names}"] if len(passed) else []
+    faults = [f"the {names} can be measured only in sweeps that failed"] if len(passed) else []
     if not criteria.use_failed_sweeps:
         return cell, faults
-    whole.notes.append("its features include sweeps that failed")
+    whole.notes.append("the features include sweeps that failed")
     return whole, faults
 
 
 def _without_sweeps() -> MeasuredCell:
-    reason = "every sweep failed, or is excluded"
+    reason = "every sweep failed or is excluded"
     features = {name: 0 if name.endswith("_count") else reason for name in FEATURE_COLUMNS}
     return MeasuredCell(dict(features), [], pd.Index([]))

@@ -1,6 +1,6 @@
-"""Why a sweep is skipped, and what a warning or a note is about, as values.
+"""The reasons for skipping a sweep, and the topics of warnings and notes, as typed values.
 
-Code decides by these values and never by the English, which may be reworded. Files store them.
+Code tests these values and never the English text, which may be reworded. Files store the values.
 """
 
 from collections.abc import Iterable
@@ -21,11 +21,11 @@ class SkipCause(StrEnum):
     NO_RESPONSE
         The voltage does not follow the current.
     OTHER
-        Only the reason's text says why.
+        The sweep has another problem, which the text of the reason describes.
 
     Examples
     --------
-    >>> nwbcomp.compensators.Skipped("the pipette broke.").cause is SkipCause.OTHER
+    >>> nwbcomp.compensators.Skipped("The pipette broke.").cause is SkipCause.OTHER
     True
     """
 
@@ -37,39 +37,41 @@ class SkipCause(StrEnum):
 
     @property
     def reason(self) -> str:
-        """The cause in English, with its remedy if that is always the same."""
+        """The cause in words, with its remedy if the remedy is always the same."""
         return _REASONS[self]
 
 
-#: A sweep with one of these causes is sound, and can take its electrode from other sweeps.
+#: A sweep with one of these causes is sound, and can use the electrode estimate of other sweeps.
 UNREVEALING = SkipCause.FLAT_CURRENT, SkipCause.WEAK_STIMULUS
-#: What follows the reason for which a sweep in voltage clamp is skipped, if nothing else was done.
+#: This advice follows the reason for skipping a voltage-clamp sweep, if nothing was compensated.
 TO_VOLTAGE_CLAMP = (
     " To correct its currents for the series resistance, run nwbcomp compensate --voltage-clamp."
 )
 _USE_A_STIMULUS = (
-    "Use a recording with steps or noise, or fit on a calibration sweep and apply that."
+    "Use a recording with steps or noise, or estimate the electrode from a calibration sweep."
 )
 _REASONS = {
+    # This reason is a phrase, because its callers complete the sentence "This is ...".
     SkipCause.VOLTAGE_CLAMP: "voltage clamp, and only current clamp can be compensated",
     SkipCause.FLAT_CURRENT: (
-        "the current is flat (it never changes), so it cannot reveal the electrode. "
+        "The current is flat (it never changes), so it cannot reveal the electrode. "
         f"{_USE_A_STIMULUS}"
     ),
     SkipCause.WEAK_STIMULUS: (
-        "this stimulus cannot reveal the electrode: the current changes too slowly or too little. "
+        "This stimulus cannot reveal the electrode: the current changes too slowly or too little. "
         f"{_USE_A_STIMULUS}"
     ),
     SkipCause.NO_RESPONSE: (
-        "the voltage does not follow the current. Check that the two belong together, and that "
-        "this stimulus was really delivered. --pairing or --current-channel selects another."
+        "The voltage does not follow the current. Check that the two signals belong together, "
+        "and that this stimulus was really delivered. Select another current with --pairing or "
+        "--current-channel."
     ),
-    SkipCause.OTHER: "the sweep cannot be compensated.",
+    SkipCause.OTHER: "The sweep cannot be compensated.",
 }
 
 
 class Topic(StrEnum):
-    """What a warning or a note is about, where other code depends on that."""
+    """The subject of a warning or a note, for code that needs to recognise it."""
 
     SUSPECT_CURRENT = "suspect_current"
     WRONG_GAIN = "wrong_gain"
@@ -96,7 +98,7 @@ DOUBTS_OF_CURRENT = Topic.SUSPECT_CURRENT, Topic.WRONG_GAIN
 
 
 class _Remark(str):
-    """Users see warnings and notes as plain text, so the topic travels on the text."""
+    """A warning or a note. Users see it as plain text, and code reads its topic."""
 
     topic: Topic
 

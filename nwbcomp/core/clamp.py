@@ -1,7 +1,7 @@
-"""Sweeps in voltage clamp: their annotations, and what a membrane test among them found.
+"""The annotations of sweeps in voltage clamp, and the record of a membrane test.
 
-Such a sweep's voltage is the command, and its current is the response. The current states its
-low-pass filter under `sweep.LOWPASS`, as the voltage does in current clamp.
+In voltage clamp, a sweep's voltage is the command and its current is the response. The current
+states its low-pass filter under `sweep.LOWPASS`, as the voltage does in current clamp.
 """
 
 import json
@@ -12,34 +12,40 @@ from typing import Any
 
 #: The annotation of a segment that holds the value of its `ClampMode`.
 CLAMP = "clamp"
-#: The current's annotation for the share of the series resistance that the amplifier compensated.
-#: Zero is off.
+#: The current's annotation for the fraction of the series resistance that the amplifier
+#: compensated. Zero means that this compensation was off.
 SERIES_COMPENSATION = "series_compensation"
-#: The current's annotation for the capacitance whose charging the amplifier's whole-cell
-#: compensation hid, as a quantity. Zero is off.
+#: The current's annotation for the capacitance, as a quantity, whose charging the amplifier's
+#: whole-cell compensation cancelled. Zero means that this compensation was off.
 WHOLE_CELL_CAPACITANCE = "whole_cell_capacitance"
 #: The current's annotation for the resistance that the whole-cell compensation was set to.
 WHOLE_CELL_RESISTANCE = "whole_cell_resistance"
-#: The annotation in which a block of results keeps the membrane tests that were weighed, as JSON.
+#: The annotation in which a block of results keeps the membrane tests that were used, as JSON.
 MEMBRANE_TESTS = "membrane_tests"
 
-#: The figures of a membrane test, each with its unit and meaning.
+#: The results of a membrane test, each with its unit and description.
 TEST_FIGURES = {
-    "access_resistance": ("ohms", "From the amplifier to the inside of the soma."),
-    "access_resistance_error": ("ohms", "Its standard error."),
-    "input_resistance": ("ohms", "The cell's, without the access resistance."),
-    "input_resistance_error": ("ohms", "Its standard error."),
-    "capacitance": ("farads", "The membrane's charge per volt of steady change at the soma."),
-    "capacitance_error": ("farads", "Its standard error."),
-    "holding_current": ("amperes", "The current before the step."),
-    "holding_current_error": ("amperes", "Its standard error."),
-    "holding_potential": ("volts", "The command before the step."),
-    "step_size": ("volts", "The step from there."),
+    "access_resistance": (
+        "ohms",
+        "The access resistance, between the amplifier and the inside of the soma.",
+    ),
+    "access_resistance_error": ("ohms", "The standard error of the access resistance."),
+    "input_resistance": ("ohms", "The cell's input resistance, without the access resistance."),
+    "input_resistance_error": ("ohms", "The standard error of the input resistance."),
+    "capacitance": (
+        "farads",
+        "The membrane capacitance, as the charge per volt of steady change at the soma.",
+    ),
+    "capacitance_error": ("farads", "The standard error of the membrane capacitance."),
+    "holding_current": ("amperes", "The holding current before the test step."),
+    "holding_current_error": ("amperes", "The standard error of the holding current."),
+    "holding_potential": ("volts", "The command voltage before the test step."),
+    "step_size": ("volts", "The size of the test step, measured from the holding potential."),
 }
 
 
 class ClampMode(StrEnum):
-    """Which signal the amplifier controlled during a sweep."""
+    """The signal that the amplifier controlled during a sweep."""
 
     CURRENT = "current"
     VOLTAGE = "voltage"
@@ -57,13 +63,13 @@ class MembraneTestRecord:
     Attributes
     ----------
     source : str or None
-        The name of its file, in a recording of several.
+        The name of the test's file, if the recording consists of several files.
     time : float
-        Its middle, in seconds on the recording's clock.
+        The middle of the test, in seconds on the recording's clock.
     figures : mapping of float
-        Those of `TEST_FIGURES`, in SI units. A test that is unusable has a `reason` instead.
+        The results named in `TEST_FIGURES`, in SI units. An unusable test has a `reason` instead.
     group : int or None
-        In a run of several calls, the number of the sweeps that it was recorded with.
+        If a run combines several calls, the index of the call whose sweeps include this test.
     """
 
     electrode: str | None
@@ -78,7 +84,7 @@ class MembraneTestRecord:
 
     @property
     def is_sound(self) -> bool:
-        """Whether it has figures, and nothing casts doubt on them."""
+        """Whether the test is usable and has no warnings."""
         return not (self.reason or self.warnings)
 
 
@@ -88,7 +94,7 @@ def pack_tests(tests: Iterable[MembraneTestRecord]) -> str:
 
 
 def unpack_tests(text: Any) -> tuple[MembraneTestRecord, ...]:
-    """Undo `pack_tests`. Annotations are free-form, so anything else is not ours to read."""
+    """Return the tests that `pack_tests` stored, or none if the annotation holds anything else."""
     try:
         rows = json.loads(text)
         return tuple(MembraneTestRecord(**r | {"warnings": tuple(r["warnings"])}) for r in rows)
@@ -97,7 +103,7 @@ def unpack_tests(text: Any) -> tuple[MembraneTestRecord, ...]:
 
 
 def unused_tests(tests: Iterable[MembraneTestRecord]) -> list[str]:
-    """Why any of them was no evidence for a run."""
+    """Return a warning for each membrane test that a run could not use."""
     return [
         f"The membrane test from {test.first_sweep} was not used. {text[0].upper()}{text[1:]}"
         for test in tests

@@ -1,4 +1,4 @@
-"""What the user knows about a recording and no method can see in it."""
+"""The corrections that the user gives, because no method can find them in a recording."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,17 +9,18 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.plausibility import LARGEST_CURRENT, LARGEST_RESISTANCE
 from nwbcomp.core.units import magnitude
 
-# Pipette solutions give up to about 20 mV, so more than this is a wrong unit.
+# Pipette solutions give up to about 20 mV, so a value above this limit has a wrong unit.
 _LARGEST_JUNCTION_V = 0.1
-#: Junction potentials are given to a tenth of a millivolt, so closer ones are the same.
+#: Junction potentials are given to 0.1 mV, so values closer than this count as equal.
 SAME_JUNCTION_V = 5e-5
 
 
 class JunctionCorrection(NamedTuple):
     """A sweep's correction for the liquid junction potential, in volts; None where unknown.
 
-    The `stated` one was subtracted before the voltage was stored. The one that the user has `given`
-    takes its place, so only the difference is subtracted. A given zero leaves the voltage alone.
+    The `stated` potential was subtracted before the voltage was stored. A potential that the user
+    has `given` replaces it, so only the difference is subtracted. If the user gives zero, the
+    voltage is left alone.
     """
 
     stated: float | None
@@ -41,7 +42,7 @@ class JunctionCorrection(NamedTuple):
         return bool(self.stated) and abs(self.shift) > SAME_JUNCTION_V
 
     def describe(self) -> str:
-        """Return what was subtracted, and when."""
+        """Return a sentence that says which junction potential was subtracted, and when."""
         start = f"A liquid junction potential of {self.total * 1e3:g} mV was subtracted"
         if not self.stated:
             return f"{start}."
@@ -57,10 +58,10 @@ class Corrections:
     Attributes
     ----------
     junction_potential : float
-        Subtracted from the trace, less any that the recording is corrected for already. It is
-        about +0.014 for a potassium gluconate pipette.
+        The liquid junction potential to subtract from the voltage, minus any correction that the
+        recording already has. It is about +0.014 V for a potassium gluconate pipette.
     holding_current : float
-        A constant current that the stored stimulus leaves out.
+        A constant current that flowed but is missing from the stored stimulus.
     bridge_balance : float
         The resistance that the amplifier's bridge has already subtracted.
     """
@@ -73,7 +74,7 @@ class Corrections:
     def from_quantities(
         cls, junction_potential: Any = None, holding_current: Any = None, bridge_balance: Any = None
     ) -> "Corrections":
-        """Check the user's quantities."""
+        """Check the user's quantities, and return them as corrections in SI units."""
         bridge = _checked(bridge_balance, pq.ohm, "bridge_balance", LARGEST_RESISTANCE)
         if bridge is not None and bridge < 0:
             raise InputError("bridge_balance is negative. Give the amplifier's setting, or 0 MOhm.")
@@ -84,7 +85,7 @@ class Corrections:
         )
 
     def notes(self, stated_junction: float | None = None) -> list[str]:
-        """Return the conventions that a result follows, in words.
+        """Return a note for each correction that was applied to a result.
 
         Parameters
         ----------
@@ -99,8 +100,8 @@ class Corrections:
             notes.append(JunctionCorrection(stated_junction, self.junction_potential).describe())
         if self.bridge_balance is not None:
             notes.append(
-                f"The amplifier's bridge had removed {self.bridge_balance / 1e6:g} MOhm; "
-                "the resistance is what remained."
+                f"The amplifier's bridge had already removed {self.bridge_balance / 1e6:g} MOhm, "
+                "so the reported resistance is the remainder."
             )
         return notes
 
@@ -111,7 +112,7 @@ def _checked(value: Any, unit: pq.Quantity, name: str, largest: float) -> float 
     number = magnitude(value, unit, name)
     if abs(number) > largest:
         raise InputError(
-            f"{name} is {value}, beyond the {largest:g} {unit.dimensionality.string} that is "
+            f"{name} is {value}, but at most {largest:g} {unit.dimensionality.string} is "
             "plausible. Check its unit."
         )
     return number

@@ -1,4 +1,4 @@
-"""The description of an electrode in which every compensator ends. All numbers are SI."""
+"""The electrode estimate that every compensation method produces. All numbers are in SI units."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,24 +11,25 @@ from nwbcomp.core.causes import SkipCause
 from nwbcomp.core.errors import NwbcompError
 from nwbcomp.core.units import Array
 
-#: The kernels that an electrode can hold, with the unit of a tap. With ``*`` for convolution:
+#: The kernels of an electrode estimate, each with its unit. With ``*`` for convolution:
 #:
 #:     membrane potential = deconvolution * (voltage - drop * current)
 #:     cell current       = current_transfer * current - shunt * voltage
 #:
 #: Only ``drop`` is required.
 KERNEL_UNITS = {"drop": "ohms", "deconvolution": "1", "current_transfer": "1", "shunt": "siemens"}
-#: The parameter for the whole access resistance, before any bridge.
+#: The name of the parameter for the whole access resistance, before any bridge balance.
 ACCESS = "access_resistance"
 
-# Undoing too long a time constant makes a spike far too tall, and too short a one only leaves it
-# blunt. So it is lowered by so many standard errors, less the seconds that no spike would show.
+# Undoing too long a time constant makes a spike far too tall, while too short a one only leaves it
+# blunt. The time constant is therefore lowered by this many standard errors, minus a time that is
+# too short to affect a spike.
 _RESTORING_ERRORS, _HARMLESS_S = 1.2, 25e-6
-_LEAST_RESTORED_SHARE = 1 / 3  # Less would only add noise.
+_LEAST_RESTORED_SHARE = 1 / 3  # Restoring a smaller fraction would only add noise.
 
 
 def restorable_share(time_constant: "Parameter") -> Array:
-    """Return, per window, the share of an electrode's time constant that is surely there."""
+    """Return the fraction of the electrode's time constant that is safe to undo in each window."""
     if time_constant.errors is None:
         return np.ones(len(time_constant.values))
     doubt = np.maximum(_RESTORING_ERRORS * time_constant.errors - _HARMLESS_S, 0)
@@ -43,9 +44,10 @@ class Kernel:
     Parameters
     ----------
     taps : ndarray
-        A row per window. Their unit is that in `KERNEL_UNITS`: ohms for the drop.
+        The kernel's samples, with one row per window. `KERNEL_UNITS` gives their unit, which is
+        ohms for the voltage drop across the electrode.
     lead : int
-        How many taps act before their cause: tap ``k`` has a lag of ``k - lead`` samples.
+        The number of kernel samples at negative lags: sample ``k`` has a lag of ``k - lead``.
 
     Examples
     --------
@@ -58,7 +60,7 @@ class Kernel:
 
 
 def aligned(kernels: Sequence[Kernel]) -> list[Kernel]:
-    """The same filters over the same lags, with zeros around the shorter ones."""
+    """Return the kernels padded with zeros, so that they all cover the same lags."""
     lead = max(kernel.lead for kernel in kernels)
     tail = max(kernel.taps.shape[1] - kernel.lead for kernel in kernels)
     margins = [(lead - k.lead, tail - k.taps.shape[1] + k.lead) for k in kernels]
@@ -70,12 +72,12 @@ def aligned(kernels: Sequence[Kernel]) -> list[Kernel]:
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A fitted quantity, window by window.
+    """A fitted quantity, with one value for each time window.
 
     Parameters
     ----------
     values : ndarray
-        One per window, in `unit`.
+        The value in each window, in `unit`.
     unit : str
         An SI unit as NWB spells it, such as ``ohms`` or ``seconds``.
     errors : ndarray, optional
@@ -94,10 +96,10 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Electrode:
-    """An electrode during one sweep, window by window.
+    """The estimate of an electrode during one sweep, for each time window.
 
-    Between two windows' centres the kernels are blended linearly, unless a jump lies between them:
-    then each holds on its own side.
+    The kernels are interpolated linearly between the centres of two windows. If the electrode jumps
+    (changes suddenly) between them, each window's kernel applies on its own side of the jump.
 
     Parameters
     ----------
@@ -106,10 +108,10 @@ class Electrode:
     times : ndarray
         The windows' centres, increasing, in seconds from the sweep's first sample.
     kernels : mapping of Kernel
-        See `KERNEL_UNITS`.
+        The filters that describe the electrode. See `KERNEL_UNITS`.
     parameters : mapping of Parameter
-        Always ``resistance``, less any bridge balance; ``capacitance`` and ``time_constant`` where
-        the method knows them; and whatever else it fits.
+        The fitted quantities. These always include ``resistance`` (minus any bridge balance), and
+        include ``capacitance`` and ``time_constant`` if the method estimates them.
     jumps : ndarray
         Times of sudden changes, in seconds from the first sample.
     warnings : tuple of str
@@ -117,8 +119,9 @@ class Electrode:
     notes : tuple of str
         Facts about the estimate that cast no doubt on it.
     cell : tuple of float
-        The passive cell that was fitted with it, if any: the soma's farads, the leak's siemens and
-        the farads of each share of the dendrites. Files do not keep it.
+        The passive cell that was fitted with the electrode, if any: the soma's capacitance in
+        farads, the leak in siemens, and the capacitance of each dendritic component in farads.
+        Files do not store these values.
 
     Examples
     --------
@@ -141,32 +144,32 @@ class Electrode:
 
     @property
     def resistance(self) -> Array:
-        """Ohms, per window."""
+        """The resistance in each window, in ohms."""
         return self.parameters["resistance"].values
 
     @property
     def has_resistance(self) -> bool:
-        """False if no current flowed. The resistance is then NaN, and the drop is zero."""
+        """Whether the resistance is known. If no current flowed, it is NaN and the drop is 0."""
         return not np.isnan(self.resistance[0])
 
     @property
     def resistance_error(self) -> Array:
-        """One standard error in ohms, per window; NaN if the method gives none."""
+        """The resistance's standard error in each window, in ohms; NaN if the method has none."""
         return self.errors_of("resistance")
 
     def errors_of(self, name: str) -> Array:
-        """One standard error of a parameter, per window; NaN if the method gives none.
+        """Return a parameter's standard error in each window; NaN if the method gives none.
 
         Parameters
         ----------
         name : str
-            Its name in `parameters`.
+            The parameter's name in `parameters`.
         """
         errors = self.parameters[name].errors
         return np.full(len(self.times), np.nan) if errors is None else errors
 
     def drop_signal(self) -> neo.AnalogSignal:
-        """The drop kernel with units: one channel per window, and lags as times."""
+        """Return the voltage drop's kernel as a signal: a channel per window, and lags as times."""
         kernel = self.kernels["drop"]
         return neo.AnalogSignal(
             kernel.taps.T / 1e6,
@@ -177,7 +180,7 @@ class Electrode:
         )
 
     def window(self, index: int) -> "Electrode":
-        """One window alone, as an electrode that does not change.
+        """Return the estimate of one window, as an electrode that does not change.
 
         Parameters
         ----------
@@ -197,24 +200,24 @@ class Electrode:
         )
 
     def shifted(self, seconds: float) -> "Electrode":
-        """The same electrode on a clock that started earlier.
+        """Return the same estimate on a clock that started earlier.
 
         Parameters
         ----------
         seconds : float
-            How much earlier.
+            The time that is added to the windows' centres and to the jumps.
         """
         return replace(self, times=self.times + seconds, jumps=self.jumps + seconds)
 
     def stating(self, name: str, value: float, unit: str) -> "Electrode":
-        """The same electrode with a further parameter, which is the same in every window.
+        """Return the same estimate with a further parameter, which is equal in every window.
 
         Parameters
         ----------
         name : str
-            Its name in `parameters`.
+            The parameter's name in `parameters`.
         value : float
-            Its size in `unit`.
+            The parameter's value in `unit`.
         unit : str
             An SI unit as NWB spells it.
         """
@@ -222,33 +225,33 @@ class Electrode:
         return replace(self, parameters={**self.parameters, name: stated})
 
     def warned(self, *warnings: str) -> "Electrode":
-        """The same electrode with further warnings.
+        """Return the same estimate with further warnings.
 
         Parameters
         ----------
         *warnings : str
-            Whole sentences. One that it has already is not repeated.
+            Complete sentences. A warning that the estimate already has is not repeated.
         """
         return replace(self, warnings=tuple(dict.fromkeys(self.warnings + warnings)))
 
 
 @dataclass(frozen=True)
 class Skipped:
-    """Why a sweep was not compensated.
+    """A sweep that was not compensated, and the reason.
 
     Parameters
     ----------
     reason : str
         The cause and the remedy.
     name, electrode_name : str, optional
-        The sweep's and its electrode's names. A method leaves them out.
+        The names of the sweep and of its electrode. A compensation method need not set them.
     cause : SkipCause, optional
-        The kind of reason, for a program to decide by. The wording of `reason` may change.
+        The kind of reason. Programs should test this, since the wording of `reason` may change.
 
     Examples
     --------
-    >>> Skipped("the current is flat. Use steps or noise.").reason
-    'the current is flat. Use steps or noise.'
+    >>> Skipped("The current is flat. Use steps or noise.").reason
+    'The current is flat. Use steps or noise.'
     """
 
     reason: str
@@ -258,7 +261,7 @@ class Skipped:
 
     @property
     def is_clamped(self) -> bool:
-        """Whether the sweep is in voltage clamp, which is no fault."""
+        """Whether the sweep was skipped only because it is in voltage clamp."""
         return self.cause is SkipCause.VOLTAGE_CLAMP
 
 

@@ -1,4 +1,4 @@
-"""What nwbcomp raises. Each message gives what was found, what was expected and what to do."""
+"""nwbcomp's errors. Each message says what was found, what was expected and what to do."""
 
 import warnings
 from collections.abc import Iterable
@@ -8,18 +8,18 @@ from nwbcomp.core.causes import SkipCause
 
 
 class NwbcompError(Exception):
-    """Base of every error that is about the user's input, as opposed to a bug.
+    """The base class of every error that comes from the user's input and not from a bug.
 
     Examples
     --------
     >>> try:
-    ...     nwbcomp.read_results("cell.nwb")
+    ...     nwbcomp.Bridge(resistance=20)
     ... except nwbcomp.NwbcompError as error:
     ...     print(error)
-    the file holds no compensation. Run nwbcomp compensate on it first.
+    resistance has no unit. Give it as a quantity, ...
     """
 
-    #: The cause that a sweep is given if this error makes it be skipped.
+    #: The cause to record if a sweep is skipped because of this error.
     cause = SkipCause.OTHER
 
     @classmethod
@@ -31,7 +31,7 @@ class NwbcompError(Exception):
         cause : SkipCause
             Why a sweep cannot be compensated.
         reason : str, optional
-            The message, if it says more than the cause's own.
+            The message. By default it is the standard reason of the cause.
         """
         error = cls(reason or cause.reason)
         error.cause = cause
@@ -57,7 +57,7 @@ class EstimationError(NwbcompError, ValueError):
     >>> voltage, current = nwbcomp.read("cell.nwb", sweeps=0).segments[0].analogsignals
     >>> nwbcomp.Robust().fit(voltage, current * 0)
     Traceback (most recent call last):
-    nwbcomp.core.errors.EstimationError: the current is flat (it never changes), ...
+    nwbcomp.core.errors.EstimationError: The current is flat (it never changes), ...
     """
 
 
@@ -73,15 +73,13 @@ class FileError(NwbcompError):
 
 
 class UnreachableError(FileError):
-    """The connection to a file at a URL has failed, so no part of that file may be relied on."""
+    """The connection to a file at a URL failed, so no part of that file can be relied on."""
 
 
 class NwbcompWarning(UserWarning):
     """A result exists, but there is a reason to doubt it.
 
-    Examples
-    --------
-    To stop at the first such reason:
+    To turn the first such warning into an error:
 
     >>> import warnings
     >>> warnings.simplefilter("error", nwbcomp.NwbcompWarning)
@@ -89,6 +87,6 @@ class NwbcompWarning(UserWarning):
 
 
 def warn(texts: Iterable[str]) -> None:
-    """Raise each distinct text as a warning, at the line that called our public function."""
+    """Issue each distinct text as a warning, attributed to the caller of our public function."""
     for text in dict.fromkeys(texts):
         warnings.warn(text, NwbcompWarning, stacklevel=3)

@@ -1,4 +1,4 @@
-"""Applying an electrode's kernels to a sweep, piece by piece and without seams."""
+"""Convolution of a sweep with an electrode's kernels, in chunks that join exactly."""
 
 import math
 from collections.abc import Iterator
@@ -11,15 +11,15 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.trace import CHUNK, Trace, allocate
 from nwbcomp.core.units import Array
 
-#: Taps for the derivative per sample, without delay, by central differences.
+#: The coefficients of the derivative per sample, by central differences, which add no delay.
 SLOPE = np.array([-1, 9, -45, 0, 45, -9, 1])[::-1] / 60
 
-# Overlap-save wastes least with FFTs of several kernel lengths; short ones are mostly overhead.
+# Overlap-save is most efficient with FFTs several kernels long. Short FFTs are mostly overhead.
 _FFT_KERNELS, _SHORTEST_FFT = 6, 1024
 
 
 def membrane_potential(sweep: Sweep, electrode: Electrode) -> Array:
-    """The voltage less the electrode's drop, in volts, deconvolved if the electrode says how."""
+    """Return the voltage minus the electrode's drop, in volts, after any deconvolution kernel."""
     potential = allocate(len(sweep))
     for span, drop in filtered(sweep.current, electrode, "drop"):
         np.subtract(sweep.voltage[span], drop, out=potential[span])
@@ -32,7 +32,7 @@ def membrane_potential(sweep: Sweep, electrode: Electrode) -> Array:
 
 
 def cell_current(sweep: Sweep, electrode: Electrode) -> Array | None:
-    """The current that entered the cell, in amperes, if the electrode has the kernels for it."""
+    """Return the current that entered the cell in amperes, or None without a shunt kernel."""
     if "shunt" not in electrode.kernels:
         return None
     current = np.empty(len(sweep))
@@ -44,7 +44,7 @@ def cell_current(sweep: Sweep, electrode: Electrode) -> Array | None:
 
 
 def filtered(trace: Trace, electrode: Electrode, name: str) -> Iterator[tuple[slice, Array]]:
-    """`trace` through the electrode's kernel `name`, in consecutive pieces.
+    """Yield `trace` filtered by the electrode's kernel `name`, in consecutive chunks.
 
     Before its first sample, and across missing ones, the trace is taken to hold its value.
     """
@@ -70,7 +70,7 @@ def filtered(trace: Trace, electrode: Electrode, name: str) -> Iterator[tuple[sl
 
 
 def convolve(samples: Array, taps: Array) -> Array:
-    """`samples` through each row of `taps`, only where all taps overlap them (overlap-save)."""
+    """Convolve `samples` with each row of `taps` by overlap-save, where they overlap fully."""
     overlap = taps.shape[1] - 1
     if overlap == 0:
         return taps * samples
@@ -87,9 +87,9 @@ def convolve(samples: Array, taps: Array) -> Array:
 
 
 def frames(samples: Array, length: int, hop: int = 1) -> Array:
-    """A view of the last axis as overlapping rows of `length`, one every `hop` samples.
+    """Return a view of the last axis as overlapping rows of `length`, one every `hop` samples.
 
-    Like ``sliding_window_view``, whose checks take longer than most of what is done with it.
+    This replaces ``sliding_window_view``, whose checks often take longer than the work itself.
     """
     samples = np.ascontiguousarray(samples)
     shape = *samples.shape[:-1], (samples.shape[-1] - length) // hop + 1, length
@@ -99,7 +99,7 @@ def frames(samples: Array, length: int, hop: int = 1) -> Array:
 
 def bin_means(samples: Trace | Array, size: int) -> Array:
     """Return the mean of each whole run of `size` samples."""
-    if isinstance(samples, Trace):  # A piece at a time, to bound the memory.
+    if isinstance(samples, Trace):  # Working in chunks limits the memory.
         stride = CHUNK // size * size
         starts = range(0, len(samples), stride)
         return np.concatenate([bin_means(samples[k : k + stride], size) for k in starts])
@@ -112,7 +112,7 @@ def find_runs(mask: np.ndarray) -> np.ndarray:
 
 
 def hold_over_gaps(samples: Array) -> Array:
-    """Each NaN replaced by the last value before it, or at the start by the first after it."""
+    """Replace each NaN by the last value before it, or at the start by the first value after."""
     missing = np.isnan(samples)
     if not missing.any():
         return samples
@@ -121,7 +121,7 @@ def hold_over_gaps(samples: Array) -> Array:
 
 
 def stretches(electrode: Electrode, length: int) -> Iterator[tuple[int, int, list[int]]]:
-    """Sample ranges, each with the one window that holds in it or the two that are blended."""
+    """Yield ranges of samples, each with the window that applies or the two to interpolate."""
 
     def sample(time: float) -> int:
         return min(max(math.ceil(time * electrode.rate - 1e-6), 0), length)

@@ -9,7 +9,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def compiled(**options: Any) -> Callable[[Function], Function]:
-    """Like ``numba.njit``, cached on disk where that is possible, and free of the GIL."""
+    """Return a decorator like ``numba.njit`` that caches on disk if it can and frees the GIL."""
     options = {"nogil": True, "error_model": "numpy", **options}
 
     def decorate(function: Function) -> Function:

@@ -1,4 +1,4 @@
-"""Messages about many sweeps, each said once."""
+"""Merging of the messages about many sweeps, so that each message is shown once."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Message(NamedTuple):
-    """A text, the `sweeps` that it is about, and the `others` for which only its numbers differ."""
+    """A text, the `sweeps` that have it, and the `others` whose text differs only in numbers."""
 
     text: str
     sweeps: list[str]
@@ -14,7 +14,7 @@ class Message(NamedTuple):
 
 
 def merged(messages: Iterable[tuple[str, str]]) -> list[Message]:
-    """Pairs of a sweep's name and a text. Of those that are worded alike, the first one is kept.
+    """Merge (sweep name, text) pairs, keeping the first of the texts that differ only in numbers.
 
     >>> merged([("a", "2 mV off"), ("b", "1 mV off"), ("c", "2 mV off")])
     [Message(text='2 mV off', sweeps=['a', 'c'], others=['b'])]
@@ -27,6 +27,6 @@ def merged(messages: Iterable[tuple[str, str]]) -> list[Message]:
 
 
 def first_few(names: Sequence[str], most: int = 4) -> str:
-    """Up to `most` names, and how many more there are."""
+    """Return a list in words of up to `most` names, with the number of names left out."""
     more = len(names) - most
     return ", ".join(names[:most]) + (f" and {more} more" if more > 0 else "")

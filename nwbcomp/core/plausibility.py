@@ -1,4 +1,4 @@
-"""Sizes that no current-clamp recording has, which give away a wrong unit or a padded sweep."""
+"""Checks for implausible signals, which reveal a wrong unit or a sweep padded with zeros."""
 
 import numpy as np
 
@@ -13,49 +13,50 @@ SMALLEST_VOLTAGE = 2e-4
 SMALLEST_CURRENT = 1e-14
 # The sharpest electrodes have a few hundred megaohms.
 LARGEST_RESISTANCE = 3e9
-# Swapped signals: a "voltage" of the size of a current, and a "current" of the size of a voltage.
+# Signals look swapped if the voltage has a current's magnitude, and the current a voltage's.
 _SWAPPED_BELOW, _SWAPPED_ABOVE = 100 * LARGEST_CURRENT, 10 * SMALLEST_VOLTAGE
-# A real trace may touch zero, but does not fall to it from this far and then stay on it exactly.
+# A real trace may cross zero, but it does not fall this far to exactly zero and then stay there.
 _PADDING_FALL_V, _LEAST_PADDING_S, _LEAST_PADDING_SAMPLES = 5e-3, 1e-3, 5
 
 
 def check_magnitudes(voltage: Trace, current: Trace) -> bool:
     """Refuse a voltage or a current whose size cannot be right in its stated unit.
 
-    Returns whether the current is minute. That is a wrong unit if all the sweeps are so, and
-    otherwise the rounding error of a step of zero in a family of steps.
+    Return whether the current is too small for any amplifier. If that holds for all sweeps, the
+    unit is wrong. Otherwise the current is the rounding error of a step of zero in a family of
+    steps.
     """
     volts, amperes = (max(trace.extent(), key=abs) for trace in (voltage, current))
     for name, peak in (("voltage", volts), ("current", amperes)):
         if np.isnan(peak):
-            raise InputError(f"every sample of the {name} is missing (NaN). Leave this sweep out.")
+            raise InputError(f"Every sample of the {name} is missing (NaN). Leave this sweep out.")
     if volts == 0:
-        raise InputError("the voltage is zero throughout. Check that it is the right channel.")
+        raise InputError("The voltage is zero throughout. Check that it is the right channel.")
     if abs(volts) < _SWAPPED_BELOW and abs(amperes) > _SWAPPED_ABOVE:
         raise InputError(
-            f"the voltage reaches only {volts:.3g} V and the current {amperes:.3g} A, so the two "
+            f"The voltage reaches only {volts:.3g} V and the current {amperes:.3g} A, so the two "
             "look swapped. Exchange them if so (for a file, pass --swap)."
         )
     if abs(volts) > LARGEST_VOLTAGE:
         raise InputError(
-            f"the voltage reaches {volts:.3g} V, which looks like millivolts stored as volts. "
+            f"The voltage reaches {volts:.3g} V, which looks like millivolts stored as volts. "
             "If so, correct its unit (for a file, pass --voltage-unit mV)."
         )
     if abs(volts) < SMALLEST_VOLTAGE:
         raise InputError(
-            f"the voltage reaches only {volts * 1e3:.3g} mV, which looks like volts stored as "
+            f"The voltage reaches only {volts * 1e3:.3g} mV, which looks like volts stored as "
             "millivolts. If so, correct its unit (for a file, pass --voltage-unit V)."
         )
     if abs(amperes) > LARGEST_CURRENT:
         raise InputError(
-            f"the current reaches {amperes:.3g} A, where picoamperes to nanoamperes are expected. "
+            f"The current reaches {amperes:.3g} A, where picoamperes to nanoamperes are expected. "
             "Correct its unit (for a file, pass --current-unit, such as pA)."
         )
     return 0 < abs(amperes) < SMALLEST_CURRENT
 
 
 def recorded_length(voltage: Trace, rate: float) -> int | None:
-    """Where a stopped sweep's padding of zeros begins, or None if it has none.
+    """Return the sample at which a stopped sweep's padding of zeros begins, or None.
 
     Padding is a fall from a membrane potential to exactly zero that lasts until the end.
     """

@@ -23,14 +23,14 @@ from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _DISPLAY_UNITS = {"ohms": pq.MOhm, "farads": pq.pF, "seconds": pq.ms, "volts": pq.mV}
 _WHOLE_CURRENT = "The stored current was taken as the whole current, any holding current included."
-#: The largest error of a good trace in volts, unless the user gives another.
+#: The default tolerance: the largest residual error of a good trace, in volts.
 TOLERANCE = 1e-3
 # A tolerance of a whole spike's height can only be a wrong unit.
 _LARGEST_TOLERANCE_V = 0.1
 
 
 def checked_tolerance(tolerance: pq.Quantity | None) -> float:
-    """The user's tolerance in volts."""
+    """Check the user's tolerance, and return it in volts."""
     volts = TOLERANCE if tolerance is None else magnitude(tolerance, pq.V, "tolerance")
     if not 0 < volts <= _LARGEST_TOLERANCE_V:
         raise InputError(f"tolerance is {tolerance}. Give a voltage above 0 and up to 100 mV.")
@@ -39,30 +39,31 @@ def checked_tolerance(tolerance: pq.Quantity | None) -> float:
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that is needed to run a compensation again.
+    """The method and settings that are needed to run a compensation again.
 
     Attributes
     ----------
     method : str
-        The registered name.
+        The method's registered name.
     version : int
-        Raised whenever the method's results change.
+        The method's version, which increases whenever its results change.
     settings : mapping
         The method's settings, ready for JSON.
     corrections : Corrections
-        Junction potential, holding current and bridge setting.
+        The junction potential, holding current and bridge setting that the user gave.
     calibrated : bool
         Whether the electrode was fitted beforehand, and not on the sweeps themselves.
     tolerance : float
-        The largest error of a good trace, in volts.
+        The largest residual error of a good trace, in volts.
     call : UUID
-        Shared by the results of one call, since only those can have been estimated together.
+        An identifier that the results of one call share. Only such results can have been estimated
+        together.
     membrane_tests : tuple of MembraneTestRecord
-        Those that were found among the sweeps of that call.
+        The membrane tests that were found among the sweeps of that call.
     pooled : tuple
-        The electrode's name and the sweep's for each result of that call, in order.
+        The electrode's name and the sweep's name for each result of that call, in order.
     is_partial : bool
-        Whether a stored run lacks some of those, so that its estimate cannot be repeated.
+        Whether a stored run lacks some of those sweeps, so that its estimate cannot be repeated.
     """
 
     method: str
@@ -77,7 +78,7 @@ class Recipe:
     is_partial: bool = field(default=False, compare=False, repr=False)
 
     def junction_for(self, electrode: Electrode) -> JunctionCorrection:
-        """Return the correction for the junction potential in the sweep of a result's electrode."""
+        """Return the junction-potential correction of the sweep that `electrode` belongs to."""
         stated = electrode.parameters.get(STATED_JUNCTION)
         volts = float(stated.values[0]) if stated else None
         return JunctionCorrection(volts, self.corrections.junction_potential)
@@ -101,7 +102,7 @@ class Compensation:
 
     @property
     def injected(self) -> neo.AnalogSignal:
-        """The current that flowed, from which the drop was computed, in the units of `current`."""
+        """The current that flowed and caused the voltage drop, in the units of `current`."""
         return injected_signal(self._injected, self.current)
 
     @property
@@ -110,7 +111,7 @@ class Compensation:
         return self.recipe.junction_for(self.electrode)
 
     def as_sweep(self, raw: bool = False) -> Sweep:
-        """The compensated voltage with the injected current, in SI units and without a copy.
+        """Return the compensated voltage and the injected current in SI units, without a copy.
 
         Parameters
         ----------
@@ -133,9 +134,12 @@ class Compensation:
 
     @cached_property
     def reference(self) -> Electrode | Skipped:
-        """The electrode as the default method finds it, by which the trace is judged."""
+        """The default method's estimate of the electrode, on which the verdict is based."""
         if self.find_reference is None:
-            return Skipped("the result holds no reference. Give what nwbcomp.compensate returned.")
+            return Skipped(
+                "The result lacks the default method's estimate of the electrode. Pass a "
+                "result that nwbcomp.compensate returned."
+            )
         return self.find_reference()
 
     @property
@@ -150,7 +154,7 @@ class Compensation:
 
     @property
     def parameters(self) -> dict[str, neo.IrregularlySampledSignal]:
-        """Every fitted parameter over time, by name; known errors under ``<name>_error``."""
+        """Each fitted parameter over time, by name, with any error under ``<name>_error``."""
         series = {}
         for name, parameter in self.electrode.parameters.items():
             for label, values in ((name, parameter.values), (f"{name}_error", parameter.errors)):
@@ -175,15 +179,16 @@ class Compensation:
 
     @property
     def kernel(self) -> neo.AnalogSignal:
-        """The drop per unit current at each lag: one channel per window, lags as times."""
+        """The voltage drop per unit current at each lag: a channel per window, lags as times."""
         return self.electrode.drop_signal()
 
     @property
     def voltage_error(self) -> pq.Quantity:
-        """One standard error of `voltage` that follows from `resistance_error`, as an RMS.
+        """The RMS standard error of `voltage` that follows from `resistance_error`.
 
-        At any one moment the error is the resistance's error times the current. This is over the
-        whole sweep, rests included; ``quality.leftover`` is the error while current flows.
+        At each moment, the error is the resistance's error times the current. The RMS covers the
+        whole sweep, including times without current. In contrast, ``quality.leftover`` is the
+        residual error while current flows.
         """
         electrode, total, count, done = self.electrode, 0.0, 0, 0
         for current in self._injected.chunks():
@@ -201,7 +206,7 @@ class Compensation:
 
     @property
     def notes(self) -> list[str]:
-        """How this result was reached, and which conventions it follows."""
+        """Notes on how this result was obtained, and on the corrections that it includes."""
         corrections = self.recipe.corrections
         is_whole = corrections.holding_current is None and BIAS not in self.electrode.parameters
         conventions = corrections.notes(self.junction.stated)
@@ -232,7 +237,7 @@ class Compensation:
 def injected_signal(current: Trace, stored: neo.AnalogSignal) -> neo.AnalogSignal:
     """Return `current` with the units and timing of `stored`, sharing its samples if it can.
 
-    It has none of the annotations of `stored`, which may ask for a bias to be added.
+    The new signal omits the annotations of `stored`, which may ask for a bias to be added.
     """
     scale = as_trace(stored, pq.A, "current").scale
     values = current.samples
@@ -257,7 +262,7 @@ Item = TypeVar("Item", bound=_Named)
 
 
 class SweepList(list[Item]):
-    """Results in order, with the `skipped` sweeps. A sweep's name can stand for its position."""
+    """A list of results, with the `skipped` sweeps. A sweep's name can be used as an index."""
 
     def __init__(self, results: Iterable[Item] = (), skipped: Iterable[Skipped] = ()) -> None:
         super().__init__(results)
@@ -269,14 +274,14 @@ class SweepList(list[Item]):
             return type(self)(found) if isinstance(key, slice) else found
         named = [result for result in self if result.name == key]
         if len(named) > 1:
-            raise KeyError(f"{len(named)} sweeps are called {key!r}. Take one by its position.")
+            raise KeyError(f"{len(named)} sweeps are called {key!r}. Select one by its position.")
         if named:
             return named[0]
         for skip in self.skipped:
             if skip.name == key:
                 raise KeyError(f"{key} was skipped: {skip.reason}")
         names = first_few([repr(result.name) for result in self])
-        raise KeyError(f"no sweep is called {key!r}. Name one of {names}.")
+        raise KeyError(f"No sweep is called {key!r}. Name one of {names}.")
 
     def __contains__(self, item: object) -> bool:
         if isinstance(item, str):

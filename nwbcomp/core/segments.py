@@ -1,9 +1,9 @@
-"""How a ``neo.Segment`` holds a sweep.
+"""Access to the sweep in a ``neo.Segment``.
 
-A segment has one raw voltage and one current, told apart by their units, and any number of our
-results, which carry the annotation ``compensated_by``. The segment's annotation ``electrode`` names
-its electrode, and ``skip_reason`` says why a reader found it unusable. In a lazy segment the
-signals are proxies, which are told apart without being loaded.
+A segment has one raw voltage and one current, which are distinguished by their units. It may also
+hold compensated signals, which carry the annotation ``compensated_by``. The segment's annotation
+``electrode`` names its electrode, and ``skip_reason`` says why a reader found it unusable. The
+signals of a lazy segment are proxies, and are identified without being loaded.
 """
 
 from typing import Any
@@ -23,18 +23,18 @@ SKIP_REASON = "skip_reason"
 
 
 def raw_pair(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-    """The segment's raw voltage and its current."""
+    """Return a segment's raw voltage and current, or raise why it cannot be compensated."""
     reason = segment.annotations.get(SKIP_REASON)
     if is_clamped(segment.annotations):
         cause = SkipCause.VOLTAGE_CLAMP
-        raise InputError.because(cause, reason or f"the segment is marked as {cause.reason}.")
+        raise InputError.because(cause, reason or f"The segment is marked as {cause.reason}.")
     if reason:
         raise InputError(reason)
     return voltage_and_current(segment)
 
 
 def voltage_and_current(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-    """Likewise, even if the sweep cannot be compensated."""
+    """Return a segment's raw voltage and current, even if the sweep cannot be compensated."""
     return _only(segment, pq.V, "uncompensated voltage"), _only(segment, pq.A, "current")
 
 
@@ -47,7 +47,7 @@ def segments_of(voltage: Any, current: Any) -> list[neo.Segment] | None:
         return None
     if current is not None:
         raise InputError(
-            "a block or a segment holds its own currents. Leave out the current, and name any "
+            "A block or a segment holds its own currents. Leave out the current, and name any "
             "further argument, as in method=..."
         )
     return segments
@@ -58,12 +58,12 @@ def raw_pairs(voltage: Any, current: Any) -> list[Pair]:
     segments = segments_of(voltage, current)
     if segments is None:
         return list(map(load_pair, signal_pairs(voltage, current)))
-    if len(segments) > 1:  # One alone is refused with its own reason.
+    if len(segments) > 1:  # A single segment is refused with its own reason.
         segments = [s for s in segments if not s.annotations.get(SKIP_REASON)]
         segments = [s for s in segments if not is_clamped(s.annotations)]
     if len({segment.annotations.get(ELECTRODE) for segment in segments}) != 1:
         raise InputError(
-            "the block must hold usable sweeps of exactly one electrode. "
+            "The block must hold usable sweeps of exactly one electrode. "
             "Select one electrode when reading it."
         )
     return [load_pair(raw_pair(segment)) for segment in segments]
@@ -75,7 +75,7 @@ def signal_pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
         return [(voltage, current)]
     if len(voltage) != len(current) or not voltage:
         raise InputError(
-            f"there are {len(voltage)} voltages and {len(current)} currents. "
+            f"There are {len(voltage)} voltages and {len(current)} currents. "
             "Give one of each for every sweep."
         )
     return list(zip(voltage, current, strict=True))
@@ -89,7 +89,7 @@ def _only(segment: neo.Segment, unit: pq.Quantity, name: str) -> neo.AnalogSigna
     ]
     if len(found) != 1:
         raise InputError(
-            f"the segment holds {len(found)} signals that could be its {name}, and one is "
+            f"The segment holds {len(found)} signals that could be its {name}, but exactly one is "
             "expected. Pass the voltage and the current as two signals."
         )
     return found[0]

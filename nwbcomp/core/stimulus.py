@@ -1,4 +1,4 @@
-"""What was commanded in a sweep. `traces.stimulus` recovers it from the stored current."""
+"""The stimulus of a sweep. `traces.stimulus` recovers it from the stored current."""
 
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
@@ -10,23 +10,23 @@ from nwbcomp.core.trace import Trace
 
 
 class EpochShape(StrEnum):
-    """What the current does during an epoch."""
+    """The shape of the current during an epoch."""
 
-    #: It stays at the holding level.
+    #: The current stays at the holding level.
     LEVEL = "level"
-    #: It stays at another level, for 50 ms or more, or for less.
+    #: The current stays at another level: a step lasts 50 ms or more, and a pulse is shorter.
     STEP = "step"
     PULSE = "pulse"
     RAMP = "ramp"
     CHIRP = "chirp"
     NOISE = "noise"
-    #: Any other curve, such as a sine.
+    #: The current follows any other curve, such as a sine.
     OTHER = "other"
 
 
 @dataclass(frozen=True)
 class Epoch:
-    """The samples from `first` to just before `last`, with the amperes at their two ends.
+    """The samples from `first` to just before `last`, with the current at both ends in amperes.
 
     `is_abrupt` is set if the current jumps at the first sample.
     """
@@ -51,10 +51,10 @@ class Stimulus:
     Attributes
     ----------
     epochs : tuple of Epoch
-        They follow one another and cover the sweep.
+        Consecutive epochs that cover the whole sweep.
     waveform : Trace
-        The current without a monitor's noise, interference and pickup of spikes. Its edges keep the
-        shape with which they were recorded. A command or a fluctuating current is as it was stored.
+        The current without a monitor's noise, interference and pickup of spikes. Its edges keep
+        their recorded shape. A command or a fluctuating current is left as it was stored.
     noise : float
         The standard deviation of the monitor's noise in amperes. It is zero for a command, and for
         a current that fluctuates throughout.
@@ -66,12 +66,12 @@ class Stimulus:
 
     @property
     def edges(self) -> dict[int, float]:
-        """The amperes by which the current jumps, by the first sample after each jump."""
+        """The size of each jump of the current in amperes, keyed by the first sample after it."""
         pairs = pairwise(self.epochs)
         return {new.first: new.start - old.end for old, new in pairs if new.is_abrupt}
 
     def to_json(self) -> dict[str, Any]:
-        """Return all but the waveform as plain values."""
+        """Return the epochs and the noise as plain values for JSON."""
         return {"noise": self.noise, "epochs": list(map(astuple, self.epochs))}
 
     @classmethod

@@ -1,4 +1,4 @@
-"""One checked pair of voltage and current: what every compensator and model works on."""
+"""A checked pair of voltage and current, on which every compensator and model works."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -19,27 +19,27 @@ from nwbcomp.core.units import magnitude, scale_to
 COMPENSATED_BY = "compensated_by"
 #: The annotation that gives the corner of a voltage's low-pass filter, as a quantity.
 LOWPASS = "lowpass"
-#: The parameter in which an electrode keeps that corner, so that a replay is given the same.
+#: The electrode parameter that stores that corner, so that a replay uses the same value.
 STATED_LOWPASS = "stated_lowpass"
-#: The voltage's annotation, and likewise the parameter, for the bridge setting that a file states.
+#: The voltage's annotation, and the electrode parameter, for the bridge setting that a file states.
 STATED_BRIDGE = "stated_bridge_balance"
 #: The annotation that gives the liquid junction potential which a voltage is corrected for.
 JUNCTION = "subtracted_junction_potential"
-#: The parameter in which an electrode keeps that of the raw voltage.
+#: The electrode parameter that stores the junction potential subtracted from the raw voltage.
 STATED_JUNCTION = "stated_junction_potential"
-#: The annotation of a current that plainly lacks the bias that its file states: that bias. It is
-#: added, and the electrode keeps it in a parameter of this name.
+#: The annotation for a bias current that the file states and the stored current clearly lacks. The
+#: bias is added, and the electrode estimate stores it in a parameter of the same name.
 BIAS = "bias_current"
-#: The annotation instead, if it is in doubt whether the current lacks that bias. It is not added.
+#: The annotation for a stated bias that the stored current may already include. It is not added.
 UNCOUNTED_BIAS = "uncounted_bias_current"
-#: The parameter in which an electrode keeps its sweep's `Sweep.shift`.
+#: The electrode parameter that stores the sweep's `Sweep.shift`.
 COMMAND_SHIFT = "command_shift"
-#: The annotation of a signal that was moved to start at zero: the time taken off its clock.
+#: The annotation for the time that was subtracted from a signal's clock to make it start at zero.
 ALIGNED_BY = "aligned_by"
 #: These first samples are enough for a median, and few enough to come before the stimulus begins.
 BASELINE_SAMPLES = 20
 
-# A current that varies by less than this share of its size has only rounding errors.
+# A current that varies by less than this fraction of its size has only rounding errors.
 _FLAT_SHARE = 1e-9
 
 #: A sweep's voltage and current.
@@ -49,20 +49,21 @@ Item = TypeVar("Item")
 
 
 class AccessMeasurement(NamedTuple):
-    """The whole access resistance at some moment, from outside the sweeps in hand.
+    """A measurement of the whole access resistance from outside the sweeps being compensated.
 
     Attributes
     ----------
     time, resistance, error : float
-        In seconds on the sweeps' clock, and in ohms.
+        The time in seconds on the sweeps' clock, and the resistance and its error in ohms.
     is_test : bool
-        Whether it is a membrane test's, and not that of other sweeps in current clamp.
+        Whether the measurement comes from a membrane test, and not from sweeps in current clamp.
     is_sound : bool
-        False for a test that is too coarse to be a prior. It still shows a wrong gain.
+        False for a test that is too imprecise to be a prior. Such a test still reveals a wrong
+        gain.
     input_resistance, capacitance : float
-        The cell's in a test, in ohms and farads.
+        The cell's input resistance and capacitance in a membrane test, in ohms and farads.
     cell : tuple of float
-        The cell as current clamp showed it; see `Electrode`.
+        The passive cell that was fitted in current clamp; see `Electrode`.
     """
 
     time: float
@@ -82,12 +83,12 @@ class Sweep:
     Parameters
     ----------
     voltage, current : Trace
-        Volts and amperes when sliced. They are equally long.
-        A method is given the current that flowed, with any holding current.
+        Two traces of equal length, which give volts and amperes when sliced. A compensation method
+        receives the current that flowed, including any holding current.
     rate : float
-        Samples per second.
+        The sampling rate in hertz.
     start : float
-        Time of the first sample in seconds.
+        The time of the first sample in seconds.
     bridge_balance : float or None
         The amplifier's bridge setting in ohms, if the user gave it.
     has_minute_current : bool
@@ -97,13 +98,13 @@ class Sweep:
     stated_bridge : float or None
         The bridge setting in ohms, if the voltage's annotation ``stated_bridge_balance`` gives one.
     measurements : tuple
-        What else the experiment shows of the access resistance, such as its membrane tests. Each
-        has a ``time`` in seconds, and a ``resistance`` and its ``error`` in ohms. Only one that
-        ``is_sound`` is fit to be a prior.
+        Other measurements of the access resistance, such as membrane tests. Each has a ``time`` in
+        seconds, and a ``resistance`` and its ``error`` in ohms. Use a measurement as a prior only
+        if it ``is_sound``.
     shift : float
         The seconds by which the stored current was delayed to align it with the voltage.
     stimulus : Stimulus or None
-        What was commanded, once it has been recovered. Its clean waveform is then `current`.
+        The stimulus, once it has been recovered. `current` is then its clean waveform.
 
     Examples
     --------
@@ -146,12 +147,12 @@ class Sweep:
         return cls(volts, amperes, rate, start_of(voltage), None, is_minute, *stated)
 
     def has_flat_current(self) -> bool:
-        """Whether the current never changes."""
+        """Return whether the current never changes."""
         low, high = self.current.extent()
         return not high - low > _FLAT_SHARE * max(abs(low), abs(high))
 
     def gaps(self) -> np.ndarray:
-        """The first and one-past-last sample of each stretch that lacks voltage or current."""
+        """Return the first and one-past-last sample of each gap in the voltage or the current."""
         edges: list[int] = []
         done, was_missing = 0, False
         for voltage, current in zip(self.voltage.chunks(), self.current.chunks(), strict=True):
@@ -161,20 +162,20 @@ class Sweep:
         return np.array(edges + [done] * int(was_missing), dtype=int).reshape(-1, 2)
 
     def whole_parts(self, gaps: np.ndarray | None = None) -> np.ndarray:
-        """The first and one-past-last sample of each stretch between the `gaps`.
+        """Return the first and one-past-last sample of each stretch between the `gaps`.
 
         Parameters
         ----------
         gaps : ndarray, optional
-            What `gaps` returned, if that is at hand.
+            The result of `gaps`, if it has been computed already.
         """
         edges = (self.gaps() if gaps is None else gaps).ravel()
         bounds = np.concatenate([[0], edges, [len(self)]]).reshape(-1, 2)
         parts = bounds[bounds[:, 1] > bounds[:, 0]]
-        return parts if len(parts) else bounds[:1]  # A sweep without any sample has an empty one.
+        return parts if len(parts) else bounds[:1]  # An all-missing sweep gets one empty stretch.
 
     def longest_whole_part(self) -> "Sweep":
-        """The longest stretch in which no sample is missing."""
+        """Return the longest stretch of the sweep in which no sample is missing."""
         bounds = self.whole_parts()
         first, last = bounds[np.argmax(bounds[:, 1] - bounds[:, 0])]
         voltage, current = self.voltage.part(first, last), self.current.part(first, last)
@@ -199,29 +200,29 @@ class OnDemand(Sequence[Item]):
 
 
 def same_rate(first: float, second: float) -> bool:
-    """Equality up to the single precision in which files store rates."""
+    """Return whether two rates are equal to the single precision in which files store them."""
     return bool(np.isclose(first, second, rtol=1e-6, atol=0))
 
 
 def load_pair(pair: Sequence[Any]) -> Pair:
-    """Return a voltage and a current with their samples, if they were proxies."""
+    """Return a voltage and a current, with their samples loaded if they were proxies."""
     return loaded(pair[0]), loaded(pair[1])
 
 
 def inherited_annotations(signal: neo.AnalogSignal) -> dict[str, Any]:
-    """Return a copy of a signal's annotations for another that is made from it.
+    """Return a copy of a signal's annotations, for a new signal that is derived from it.
 
-    NixIO takes two signals with one ``nix_name`` for the same, and writes only the first.
+    NixIO treats two signals with the same ``nix_name`` as one, and writes only the first.
     """
     return copy.deepcopy({k: v for k, v in signal.annotations.items() if k != "nix_name"})
 
 
 def check_pair(voltage: Any, current: Any) -> tuple[Trace, Trace]:
-    """Two Neo signals in either clamp mode as traces, if their units and their times agree."""
+    """Check the units and times of two signals in either clamp mode, and return their traces."""
     voltage, current = load_pair((voltage, current))
     if _is_in(voltage, pq.A) and _is_in(current, pq.V):
         raise InputError(
-            "the voltage is in amperes and the current in volts, so the arguments look "
+            "The voltage is in amperes and the current in volts, so the arguments look "
             "swapped. Pass the voltage first."
         )
     volts, amperes = as_trace(voltage, pq.V, "voltage"), as_trace(current, pq.A, "current")
@@ -230,12 +231,12 @@ def check_pair(voltage: Any, current: Any) -> tuple[Trace, Trace]:
 
 
 def lowpass_of(signal: Any) -> float | None:
-    """The corner that `signal` states, in hertz."""
+    """Return the low-pass corner that `signal` states, in hertz."""
     return _stated(signal, LOWPASS, pq.Hz) or None
 
 
 def bridge_of(voltage: Any) -> float | None:
-    """The bridge setting that `voltage` states, in ohms."""
+    """Return the bridge setting that `voltage` states, in ohms."""
     return _stated(voltage, STATED_BRIDGE, pq.ohm)
 
 
@@ -267,7 +268,7 @@ def begins_at(baseline: np.ndarray, bias: float) -> bool:
 
 
 def _stated(signal: Any, name: str, unit: pq.Quantity, lowest: float = 0.0) -> float | None:
-    """Annotations are free-form, so anything but one size in `unit` is not ours to read."""
+    """Return an annotation's value in `unit`. Annotations are free-form, so ignore any other."""
     stated = signal.annotations.get(name)
     if not (_is_in(stated, unit) and stated.size == 1 and lowest <= stated.item() < np.inf):
         return None
@@ -282,17 +283,17 @@ def _check_alignment(voltage: Any, current: Any) -> None:
     rates = rate_of(voltage), rate_of(current)
     if not same_rate(*rates):
         raise InputError(
-            f"the voltage is sampled at {rates[0]:g} Hz and the current at {rates[1]:g} Hz. "
+            f"The voltage is sampled at {rates[0]:g} Hz and the current at {rates[1]:g} Hz. "
             "They must share a sampling rate: pair the signals of one sweep, or resample one."
         )
     starts = start_of(voltage), start_of(current)
     if abs(starts[0] - starts[1]) * rates[0] > 0.5:
         raise InputError(
-            f"the voltage starts at {starts[0]:.9g} s and the current at {starts[1]:.9g} s. "
+            f"The voltage starts at {starts[0]:.9g} s and the current at {starts[1]:.9g} s. "
             "They must start together: cut both to the same times with time_slice."
         )
     if len(voltage) != len(current):
         raise InputError(
-            f"the voltage has {len(voltage)} samples and the current {len(current)}. "
+            f"The voltage has {len(voltage)} samples and the current {len(current)}. "
             "They must have the same length: cut both to the same times with time_slice."
         )

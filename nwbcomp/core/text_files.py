@@ -1,4 +1,4 @@
-"""Reading text in whichever encoding it was saved, and writing several texts at once."""
+"""Reading of text files in any common encoding, and writing of several text files at once."""
 
 import io
 import math
@@ -20,12 +20,12 @@ def as_text(content: bytes, encoding: str | None = None) -> io.TextIOWrapper:
         matches = charset_normalizer.from_bytes(
             content, cp_isolation=_ENCODINGS.split(), threshold=math.inf
         )
-        # Any bytes are cp1252, so it counts only for those that are not UTF-8.
+        # Any bytes are valid cp1252, so that encoding counts only if the text is not UTF-8.
         is_utf_8 = any("utf_8" in one.could_be_from_charset for one in matches)
         match = next((one for one in matches if not (is_utf_8 and one.encoding == "cp1252")), None)
         if match is None:
             raise FileError(
-                "the text is neither Unicode nor cp1252. Save it as UTF-8, or pass --encoding "
+                "The text is neither Unicode nor cp1252. Save it as UTF-8, or pass --encoding "
                 "for a recording or a table."
             )
         encoding = match.encoding
@@ -43,7 +43,7 @@ def read_text(path: str | PathLike[str]) -> str:
 
 
 def write_texts(folder: Path, texts: Mapping[str, str], overwrite: bool) -> list[Path]:
-    """Write each text under its name in `folder`. Nothing is written if one would be replaced."""
+    """Write each text under its name in `folder`, after checking that all may be written."""
     paths = [folder / name for name in texts]
     for path in paths:
         if path.exists() and not overwrite:
@@ -53,5 +53,7 @@ def write_texts(folder: Path, texts: Mapping[str, str], overwrite: bool) -> list
         for path, text in zip(paths, texts.values(), strict=True):
             path.write_text(text, encoding="utf-8")
     except OSError as error:
-        raise FileError(f"{folder} cannot be written: {error.strerror}. Choose another.") from None
+        raise FileError(
+            f"{folder} cannot be written: {error.strerror}. Choose another folder."
+        ) from None
     return paths

@@ -1,4 +1,4 @@
-"""Quantities at the boundary, plain SI numbers inside.
+"""Conversion between the user's quantities and the plain SI numbers that are used inside.
 
 ``quantities`` evaluates unit strings as Python expressions, so text from a file or a command line
 must go through `parse_unit` or `parse_quantity`, never to ``quantities`` itself.
@@ -52,12 +52,12 @@ _WORDS = {
     for plural in ("", "s")
 }
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*)", re.DOTALL)
-# Conversions by the units' names. Each takes quantities a millisecond, and a sweep needs dozens.
+# Conversion factors are cached, since `quantities` takes 1 ms for each and a sweep needs dozens.
 _FACTORS: dict[Any, float | None] = {}
 
 
 def parse_unit(text: str) -> pq.Quantity:
-    """The size of a unit written as a symbol or a word, as a quantity in its SI base.
+    """Return the size of a unit, written as a symbol or a word, as a quantity in its SI base.
 
     One quotient, such as ``V/s``, is understood, and an empty text is dimensionless.
 
@@ -77,7 +77,7 @@ def parse_unit(text: str) -> pq.Quantity:
 
 
 def parse_quantity(text: str) -> pq.Quantity:
-    """A number followed by its unit.
+    """Return the quantity in a text that holds a number followed by its unit.
 
     >>> parse_quantity("20 kHz")
     array(20000.) * Hz
@@ -89,7 +89,7 @@ def parse_quantity(text: str) -> pq.Quantity:
 
 
 def scale_to(value: pq.Quantity, unit: pq.Quantity) -> float | None:
-    """The factor from `value`'s unit to `unit`, or None if their dimensions differ."""
+    """Return the factor from the unit of `value` to `unit`, or None if the dimensions differ."""
     key = tuple(tuple((u.name, p) for u, p in q.dimensionality.items()) for q in (value, unit))
     if key not in _FACTORS:
         try:
@@ -101,7 +101,7 @@ def scale_to(value: pq.Quantity, unit: pq.Quantity) -> float | None:
 
 
 def magnitudes(value: Any, unit: pq.Quantity, name: str) -> Array:
-    """The user's argument `name`, which must be a finite quantity, as plain numbers of `unit`."""
+    """Return the user's argument `name`, a finite quantity, as plain numbers in `unit`."""
     example = f"such as 1 * quantities.{unit.dimensionality.string}"
     if not isinstance(value, pq.Quantity):
         raise InputError(f"{name} has no unit. Give it as a quantity, {example}.")
@@ -118,19 +118,19 @@ def magnitudes(value: Any, unit: pq.Quantity, name: str) -> Array:
 
 
 def magnitude(value: Any, unit: pq.Quantity, name: str) -> float:
-    """Like `magnitudes`, for an argument that must be a single value.
+    """Return the user's argument `name`, a single finite quantity, as a number in `unit`.
 
     >>> magnitude(5 * pq.ms, pq.s, "window")
     0.005
     """
     numbers = magnitudes(value, unit, name)
     if numbers.size != 1:
-        raise InputError(f"{name} holds {numbers.size} values. Give a single one.")
+        raise InputError(f"{name} holds {numbers.size} values. Give a single value.")
     return float(numbers.item())
 
 
 def check_integer(value: Any, name: str, least: int, most: float = np.inf) -> int:
-    """The user's argument `name`, which must be an integer in a range."""
+    """Return the user's argument `name`, after checking that it is an integer in a range."""
     if not isinstance(value, int | np.integer) or not least <= value <= most:
         limit = f"from {least} to {most}" if np.isfinite(most) else f"of {least} or more"
         raise InputError(f"{name} is {value!r}. Give a whole number {limit}.")

@@ -1,4 +1,4 @@
-"""Stimuli, model cells, and a rig whose recordings come with the truth."""
+"""Stimuli, model cells, and a simulated rig whose recordings include the ground truth."""
 
 from nwbcomp.simulation.cells import (
     AdaptiveThresholdCell,

@@ -13,7 +13,7 @@ from nwbcomp.simulation.membrane import ExponentialFiring, GatedChannel, Kinetic
 from nwbcomp.simulation.parts import Part, quantity
 from nwbcomp.simulation.stimuli import draw_fluctuations
 
-# Far more than a smooth cable needs; each one costs time in every step.
+# A smooth cable needs far fewer compartments, and each costs time in every step.
 _MOST_COMPARTMENTS = 1000
 # The reversal potential in volts and the time constant in seconds of each kind of synapse.
 _SYNAPSES = {"excitation": (0.0, 2.7e-3), "inhibition": (-0.075, 10.5e-3)}
@@ -26,11 +26,12 @@ class Dendrite(Part):
     Parameters
     ----------
     capacitance : Quantity
-        Of the whole cable. Any unit of capacitance; by default 120 pF.
+        The capacitance of the whole cable, in any unit of capacitance; by default 120 pF.
     axial_resistance : Quantity
-        From the soma to the last compartment. Any unit of resistance; by default 150 MOhm.
+        The resistance from the soma to the last compartment, in any unit of resistance; by default
+        150 MOhm.
     compartments : int
-        With one, the cell is the classic two-compartment model.
+        The number of compartments. With one, the cell is the classic two-compartment model.
 
     Examples
     --------
@@ -52,33 +53,33 @@ class Dendrite(Part):
 
 
 class SimulatedCell(Part, ABC):
-    """What every model cell is to a rig."""
+    """The base class of the model cells that a rig can record."""
 
     @abstractmethod
     def membrane(self) -> Membrane:
-        """The cell's equations.
+        """Return the cell's equations.
 
         Returns
         -------
         Membrane
-            Its compartments, channels and firing rule, in SI units.
+            The cell's compartments, channels and firing rule, in SI units.
         """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PassiveCell(SimulatedCell):
-    """A resistor and a capacitor.
+    """A passive cell: a resistor and a capacitor in parallel, with an optional dendrite.
 
     Parameters
     ----------
     resistance : Quantity
-        Of the soma alone. Any unit of resistance; by default 100 MOhm.
+        The resistance of the soma alone, in any unit of resistance; by default 100 MOhm.
     capacitance : Quantity
-        Of the soma alone. Any unit of capacitance; by default 100 pF.
+        The capacitance of the soma alone, in any unit of capacitance; by default 100 pF.
     rest : Quantity
         The resting potential. Any unit of voltage; by default -70 mV.
     dendrite : Dendrite, optional
-        A cable on the soma.
+        A passive cable that is attached to the soma.
 
     Examples
     --------
@@ -135,7 +136,7 @@ class CorticalCell(SimulatedCell):
     Parameters
     ----------
     dendrite : Dendrite or None
-        By default ``Dendrite()``; None leaves the soma alone.
+        The cell's dendrite; by default ``Dendrite()``. With None, the cell has only a soma.
 
     Examples
     --------
@@ -160,15 +161,17 @@ class CorticalCell(SimulatedCell):
 class AdaptiveThresholdCell(SimulatedCell):
     """The exponential integrate-and-fire cell of Rossant et al. (2012), figure 8E-G.
 
-    It has 100 MOhm and 5 ms, rests at -70 mV and is reset there. Its threshold relaxes towards
-    ``-67 mV + 4.3 mV * log(1 + exp((V + 69 mV) / inactivation_slope))``.
+    The cell has a resistance of 100 MOhm and a time constant of 5 ms. It rests at -70 mV, and is
+    reset to that potential. Its threshold relaxes towards ``-67 mV + 4.3 mV * log(1 + exp((V + 69
+    mV) / inactivation_slope))``.
 
     Parameters
     ----------
     inactivation_slope : Quantity
-        The paper's k_i, for which it gives no value. Any unit of voltage; by default 5 mV.
+        The slope k_i, for which the paper gives no value. Any unit of voltage; by default 5 mV.
     threshold_time : Quantity
-        The paper's tau, for which it gives none either. Any unit of time; by default 5 ms.
+        The threshold's time constant tau, for which the paper gives no value. Any unit of time; by
+        default 5 ms.
 
     Examples
     --------
@@ -205,18 +208,18 @@ class RefractoryEIFCell(SimulatedCell):
         C and tau, long after a spike. Any units of capacitance and time; by default 260 pF and
         17.2 ms.
     rest, threshold, slope_factor : Quantity
-        E, T and D, likewise. Any unit of voltage; by default -57, -42 and 1.51 mV.
+        E, T and D, long after a spike. Any unit of voltage; by default -57, -42 and 1.51 mV.
     reset, refractory : Quantity
-        The potential falls from the peak to `reset` in this time. Any units of voltage and
-        time; by default -38 mV and 2 ms.
+        The potential falls from the peak to `reset` within the time `refractory`. Any units of
+        voltage and time; by default -38 mV and 2 ms.
     leak_jump, leak_decay : Quantity
         The change of 1/tau, and its time constant. Any units of frequency and time; by default
         0.05 per ms and 20 ms.
     rest_jumps, rest_decays : Quantity
-        Likewise for E, with two terms. Any units of voltage and time; by default 49.8 and -42.7
-        mV, and 32.8 and 42.9 ms.
+        The changes of E and their time constants, with two terms each. Any units of voltage and
+        time; by default 49.8 and -42.7 mV, and 32.8 and 42.9 ms.
     threshold_jump, threshold_decay : Quantity
-        Likewise for T; by default 18.4 mV and 14 ms.
+        The change of T, and its time constant; by default 18.4 mV and 14 ms.
 
     Examples
     --------
@@ -290,12 +293,12 @@ class Background(Part):
     inhibition_std: pq.Quantity = quantity(6.6, pq.nS, "not negative")
 
     def draw(self, count: int, rate: float, random: np.random.Generator) -> Array:
-        """Per sample, the total conductance and the current that it passes at 0 V.
+        """Return the total conductance at each sample, and the current that it passes at 0 V.
 
         Parameters
         ----------
         count : int
-            How many samples.
+            The number of samples.
         rate : float
             The sampling rate in hertz.
         random : numpy.random.Generator
@@ -304,7 +307,7 @@ class Background(Part):
         Returns
         -------
         ndarray
-            A row for each sample, of siemens and amperes.
+            One row per sample, with the conductance in siemens and the current in amperes.
         """
         total = np.zeros((count, 2))
         for name, (reversal, time_constant) in _SYNAPSES.items():
@@ -336,7 +339,7 @@ def _rothman_manis_gate(
     floor: float,
     exponent: float = 1.0,
 ) -> Kinetics:
-    """The form that all this model's gates share, in mV and ms.
+    """Return a gate's kinetics in the form that all this model's gates share, in mV and ms.
 
     With `rising` as (a, b) and `falling` as (c, d)::
 
@@ -353,7 +356,7 @@ def _rothman_manis_gate(
 
 
 def _convert_rates(opening: Array, closing: Array) -> tuple[Array, Array]:
-    """A gate's steady state and time constant, from its alpha and beta per ms."""
+    """Return a gate's steady state and time constant, from its alpha and beta per ms."""
     return opening / (opening + closing), 1 / (opening + closing)
 
 

@@ -1,4 +1,4 @@
-"""What stands between the cell and the file: the pipette and the amplifier."""
+"""The simulated hardware between the cell and the file: the pipette and the amplifier."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -26,20 +26,21 @@ class Pipette(Part):
     Parameters
     ----------
     resistance : Quantity
-        One value, or one for each of `times`. Any unit of resistance; by default 30 MOhm.
+        The resistance: one value, or one for each of `times`. Any unit of resistance; by default 30
+        MOhm.
     capacitance : Quantity
-        What neutralisation has left. It stays as the resistance changes. Any unit of
+        The capacitance that remains after neutralisation, which is constant. Any unit of
         capacitance; by default 3 pF.
     times : Quantity, optional
-        When the resistance has each value, on the clock of the injected current. It changes
-        linearly in between, so two equal times make a jump. Any unit of time.
+        The times at which the resistance has each value, on the clock of the injected current. The
+        resistance changes linearly in between, so two equal times make a jump. Any unit of time.
     tip_resistance, tip_capacitance : Quantity
         A second stage, between the first and the cell. Any units of resistance and capacitance;
         by default there is none.
     branch_resistance, branch_inductance : Quantity, optional
-        In series with each other, across the last stage's resistance. They give the resonance
-        that Rössert et al. (2009) found in sharp electrodes. Any units of resistance and
-        inductance.
+        A resistance and an inductance in series, connected across the last stage's resistance. They
+        give the resonance that Rössert et al. (2009) found in sharp electrodes. Any units of
+        resistance and inductance.
     nonlinearity : Quantity
         The change of resistance per unit of current: the lambda of Brette et al. (2008). Any
         unit of resistance per current; by default zero.
@@ -80,17 +81,17 @@ class Pipette(Part):
             raise InputError("tip_capacitance is set, but a second stage needs a tip_resistance.")
 
     def resistance_at(self, times: Array) -> Array:
-        """The first stage's resistance, with no current flowing.
+        """Return the first stage's resistance while no current flows.
 
         Parameters
         ----------
         times : ndarray
-            In seconds.
+            The times in seconds.
 
         Returns
         -------
         ndarray
-            Ohms at each time.
+            The resistance in ohms at each time.
         """
         known = self.si("times")
         return np.interp(times, [0.0] if known is None else known, self.si("resistance"))
@@ -98,27 +99,27 @@ class Pipette(Part):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Amplifier(Part):
-    """The acquisition chain.
+    """The simulated acquisition chain: bridge balance, filter, delay and noise.
 
     Parameters
     ----------
     bridge : Quantity
-        The bridge balance: this times the current is subtracted before the filter. Any unit of
-        resistance; by default zero.
+        The bridge balance. This resistance times the current is subtracted before the filter. Any
+        unit of resistance; by default zero.
     cutoff : Quantity or None
-        Where the Bessel low-pass is 3 dB down; None for no filter. Any unit of frequency; by
-        default 10 kHz.
+        The frequency at which the Bessel low-pass is 3 dB down, or None for no filter. Any unit of
+        frequency; by default 10 kHz.
     poles : int
         The order of the Bessel filters, from 1 to 8.
     delay : Quantity
-        How much later than the stored current the voltage is, to any fraction of a sample. Any
-        unit of time; by default zero.
+        The delay of the voltage behind the stored current, which may be any fraction of a sample.
+        Any unit of time; by default zero.
     noise : Quantity
         The standard deviation of white noise on each sample of the voltage. Any unit of
         voltage; by default 0.05 mV.
     monitor_cutoff, monitor_noise : Quantity, optional
-        A filter and noise on the stored current, as when it is measured and not the command.
-        Any units of frequency and current.
+        The filter and the noise on the stored current, which make it a monitor of the current
+        instead of the command. Any units of frequency and current.
 
     Examples
     --------
@@ -145,44 +146,44 @@ class Amplifier(Part):
 
     @classmethod
     def perfect(cls) -> Self:
-        """An amplifier with no filter, delay or noise."""
+        """Return an amplifier with no filter, delay or noise."""
         return cls(cutoff=None, noise=0 * pq.mV)
 
     def voltage_taps(self, step: float) -> Array:
-        """The filter and the delay, exact for a signal that is linear between its samples.
+        """Return the kernel of the filter and the delay, for a linearly interpolated signal.
 
         Parameters
         ----------
         step : float
-            The seconds between samples.
+            The time between samples, in seconds.
 
         Returns
         -------
         ndarray
-            A weight for each lag from zero on. They sum to one.
+            The kernel's coefficient at each lag from zero on. The coefficients sum to one.
         """
         ramp = _sample_filter(self.si("cutoff"), self.poles, self.si("delay"), step, ramp=True)
         return np.diff(ramp, 2, prepend=[0, 0])[1:] / step
 
     def held_taps(self, step: float) -> Array:
-        """Like `voltage_taps`, but exact for a signal that is held between its samples.
+        """Return the kernel of the filter and the delay, for a signal held between samples.
 
         Parameters
         ----------
         step : float
-            The seconds between samples.
+            The time between samples, in seconds.
         """
         return np.diff(
             _sample_filter(self.si("cutoff"), self.poles, self.si("delay"), step), prepend=0
         )
 
     def monitor_taps(self, step: float) -> Array:
-        """Like `held_taps`, from the command to the stored current.
+        """Return the kernel from the command, held between samples, to the stored current.
 
         Parameters
         ----------
         step : float
-            The seconds between samples.
+            The time between samples, in seconds.
         """
         if self.monitor_cutoff is None:
             return np.ones(1)
@@ -192,7 +193,7 @@ class Amplifier(Part):
 def _sample_filter(
     cutoff: float | None, poles: int, delay: float, step: float, ramp: bool = False
 ) -> Array:
-    """A delayed Bessel filter's response to a unit step or ramp, until it has settled."""
+    """Return a delayed Bessel filter's response to a unit step or ramp, until it has settled."""
     if cutoff is None:
         times = (np.arange(ceil(delay / step) + 3) - round(delay / step, 9)) * step
         return np.maximum(times, 0) if ramp else (times > 0).astype(float)
@@ -207,6 +208,6 @@ def _sample_filter(
 
 @cache
 def _expand_bessel(poles: int) -> tuple[np.ndarray, np.ndarray]:
-    """The poles of a Bessel filter with its corner at 1 rad/s, and their residues."""
+    """Return the poles of a Bessel filter with its corner at 1 rad/s, and their residues."""
     _, roots, gain = signal.besselap(poles, norm="mag")
     return roots, gain / np.prod(roots[:, None] - roots + np.eye(poles), axis=1)

@@ -24,39 +24,39 @@ RAW, MEMBRANE, UNFILTERED, CELL_CURRENT, RESISTANCE, THRESHOLD, PEAK = range(7)
 #: The entries of `ChainState.scalars`.
 SLOW_CURRENT, BRANCH_CURRENT, CLAMPED_FOR, IN_SPIKE, CURSOR = range(5)
 
-# The weight that makes the two stages second-order and L-stable.
+# This weight makes the two stages second-order and L-stable.
 _GAMMA = 1 - math.sqrt(0.5)
 # An integrate-and-fire cell's spike rises no faster than a real one, and to this height.
 _STEEPEST_RISE_V_PER_S, _PEAK_V = 300.0, 0.03
-# A maximum above the first is a spike; the next needs a fall below the second.
+# A maximum above the first voltage is a spike. The next spike needs a fall below the second.
 _SPIKE_ABOVE_V, _SPIKE_ENDS_V = -0.01, -0.025
 # A strong current could take a nonlinear pipette's resistance to zero or below.
 _SMALLEST_RESISTANCE_OHM = 1e3
-# So much more than any other conductance that the soma follows the fall from peak to reset.
+# This far exceeds any other conductance, so that the soma follows the fall from peak to reset.
 _CLAMP_SIEMENS = 1e3
 
 
 class NodeChain(NamedTuple):
-    """What stays the same during a recording."""
+    """The constants of the simulated circuit during a recording."""
 
     step: float
-    substeps: int  # Steps in a sample.
-    soma: int  # Its place among the nodes; those before it are the pipette's.
+    substeps: int  # The number of steps in a sample.
+    soma: int  # The soma's position among the nodes. The nodes before it are the pipette's.
     rest: float
     firing: ExponentialFiring
     nonlinearity: float
-    following: float  # The share of the way to the current that the nonlinearity goes in a sample.
+    following: float  # The fraction by which the nonlinearity approaches the current in a sample.
     branch: float  # The inductive branch's conductance.
-    branch_steps: float  # Its time constant, in steps.
+    branch_steps: float  # The branch's time constant, in steps.
     nodes: Array  # Rows: capacitance, leak, conductance to the next node.
     channels: Array  # Columns: conductance, reversal, then the power of each gate.
     tables: Array  # See `Membrane.tabulate_gates`.
     relaxations: Array  # Rows: amplitude, and what remains of it after a step.
-    taps: Array  # The amplifier's filter and delay, one tap per step.
+    taps: Array  # The kernel of the amplifier's filter and delay, with one sample per step.
 
 
 class ChainState(NamedTuple):
-    """What changes."""
+    """The state variables of the simulated circuit."""
 
     potentials: Array
     gates: Array  # The threshold's shift, then the channels' gates.
@@ -144,8 +144,8 @@ def advance(chain: NodeChain, state: ChainState, inputs: Array, outputs: Array) 
 
 @compiled(inline="always")
 def _advance_gates(channels: Array, tables: Array, gates: Array, v: float) -> tuple[float, float]:
-    """Move the gates on; the channels' conductance, and the current that they pass at 0 V."""
-    # Short of the last row, so that there is a next one to interpolate with.
+    """Advance the gates, and return the channels' conductance and their current at 0 V."""
+    # The position stays short of the last row, so that there is a next row to interpolate with.
     place = min(max((v - TABLE_LOWEST_V) / TABLE_SPACING_V, 0.0), TABLE_ROWS - 1.001)
     row = int(place)
     above = place - row
@@ -166,7 +166,7 @@ def _advance_gates(channels: Array, tables: Array, gates: Array, v: float) -> tu
 
 @compiled(inline="always")
 def _solve(v: Array, nodes: Array, work: Array, speed: float) -> None:
-    """One step of the chain whose conductances, sources and links are the first rows of `work`."""
+    """Advance the chain by one step. `work` starts with its conductances, sources and links."""
     diagonal, sources, links, stage = 0, 1, 2, 3
     last = len(v) - 1
     carried = 0.0

@@ -1,4 +1,4 @@
-"""The one description of a cell that the integrator understands. All numbers are SI."""
+"""The description of a cell that the integrator uses. All numbers are in SI units."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -41,7 +41,7 @@ class Membrane:
     Attributes
     ----------
     capacitances, leaks : sequence of float
-        Per compartment, the soma first.
+        The capacitance and the leak conductance of each compartment, starting with the soma.
     couplings : sequence of float
         The conductance from each compartment to the next.
     rest : float
@@ -62,7 +62,7 @@ class Membrane:
     relaxations: Sequence[tuple[float, float]] = ((0.0, 1.0),) * 4
 
     def tabulate_gates(self, step: float) -> Array:
-        """For each potential and variable, the steady state and the share of the way per step.
+        """Return each variable's steady state and its relaxation per step, at each potential.
 
         The variables are the threshold's shift and then every channel's gates.
         """
@@ -76,7 +76,7 @@ class Membrane:
         return tables
 
     def find_rest(self, conductance: float, drive: float) -> Array:
-        """Each compartment's potential, given a further ``drive - conductance * V`` at the soma."""
+        """Return each compartment's rest, with ``drive - conductance * V`` added at the soma."""
         links = np.array(self.couplings, dtype=float)
         matrix = np.diag(self.leaks + np.append(links, 0) + np.append(0, links))
         matrix -= np.diag(links, 1) + np.diag(links, -1)
@@ -91,5 +91,5 @@ class Membrane:
         return self.rest + (soma - self.rest) * transfer / transfer[0]
 
 
-#: The bath: so large a capacitance and conductance that no current moves it from zero.
+#: The bath, whose capacitance and conductance are so large that no current moves it from zero.
 GROUND = Membrane([1.0], [1e6], [], 0.0)

@@ -11,13 +11,13 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.units import magnitude, magnitudes
 
 Sign = Literal["positive", "not negative", "any"]
-# By the unit's symbol. Simplifying takes quantities milliseconds, and a rig has dozens of parts.
+# Sizes are cached by symbol, since `quantities` takes milliseconds for each and a rig has dozens.
 _SIZES_IN_SI: dict[str, float] = {}
 
 
 def to_si(value: Any, unit: pq.Quantity, name: str, sign: Sign = "any", many: bool = False) -> Any:
-    """The user's quantity `name`, of the same kind as `unit`, as a float or an array in SI."""
-    # Checked against `unit` first, so that a message names ohms and not kg*m**2/(s**3*A**2).
+    """Return the user's quantity `name`, of the same kind as `unit`, as SI numbers."""
+    # The value is checked against `unit` first, so that a message names ohms and not base units.
     numbers = (magnitudes if many else magnitude)(value, unit, name) * _size_in_si(unit)
     if sign == "positive" and np.any(numbers <= 0):
         raise InputError(f"{name} is {value}. Give a value above zero.")
@@ -33,12 +33,12 @@ def _size_in_si(unit: pq.Quantity) -> float:
 
 
 def to_amperes(value: pq.Quantity, name: str, sign: Sign = "any") -> float:
-    """The user's current `name`."""
+    """Return the user's current `name` in amperes."""
     return to_si(value, pq.A, name, sign)
 
 
 def to_seconds(value: pq.Quantity, name: str, sign: Sign = "positive") -> float:
-    """The user's time `name`."""
+    """Return the user's time `name` in seconds."""
     return to_si(value, pq.s, name, sign)
 
 
@@ -49,7 +49,7 @@ def quantity(
     many: bool = False,
     optional: bool = False,
 ) -> Any:
-    """A field of a `Part` that holds a quantity, by default ``default * unit`` or None."""
+    """Return a field of a `Part` that holds a quantity, by default ``default * unit`` or None."""
     return dataclasses.field(
         default_factory=lambda: None if default is None else default * unit,
         metadata={"rule": (unit, sign, many), "optional": optional or default is None},
@@ -58,7 +58,7 @@ def quantity(
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Part:
-    """Checks the quantities among its fields, and gives them in SI units."""
+    """A part of a rig, which checks the quantities among its fields and gives them in SI units."""
 
     def __post_init__(self) -> None:
         _ = self._si_values  # Converting the quantities checks them.
@@ -74,7 +74,7 @@ class Part:
         return numbers
 
     def si(self, name: str) -> Any:
-        """A quantity of this part as plain numbers.
+        """Return one of this part's quantities as plain numbers in SI units.
 
         Parameters
         ----------
@@ -84,7 +84,7 @@ class Part:
         Returns
         -------
         float, ndarray or None
-            Its value in SI units, or None if it is not set.
+            The field's value in SI units, or None if it is not set.
         """
         return self._si_values.get(name)
 

@@ -1,4 +1,4 @@
-"""A simulated rig, and the recordings that it makes with the truth beside them."""
+"""A simulated rig, and its recordings with their ground truth."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from nwbcomp.simulation.membrane import GROUND, TABLE_POTENTIALS_V, Membrane
 from nwbcomp.simulation.parts import to_seconds
 from nwbcomp.simulation.stimuli import RATE, count_samples, seed_generator
 
-# Short enough for a spike, and for the pipette down to a time constant of 8 microseconds.
+# Steps are short enough for a spike, and for a pipette with a time constant of 8 microseconds.
 _LONGEST_STEP_S, _SHORTEST_STEP_S, _STEPS_PER_TIME_CONSTANT = 10e-6, 2e-6, 4
 # A branch without inductance follows at once, and the integrator divides by its time constant.
 _FEWEST_BRANCH_STEPS = 1e-12
@@ -28,36 +28,34 @@ _FEWEST_BRANCH_STEPS = 1e-12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
-    """What a rig stores, and what really happened.
+    """A simulated recording: the signals that a rig would store, and the ground truth.
 
     Voltages are in mV, currents in pA, the resistance in MOhm and times in seconds.
 
     Parameters
     ----------
     voltage, current : neo.AnalogSignal
-        What a file would hold. Sample k of the voltage is taken just before sample k of the
-        current begins to flow.
+        The signals that a file would hold. Sample k of the voltage is taken just before sample k of
+        the current begins to flow.
     command : neo.AnalogSignal
-        The injected current, which differs from `current` if that is a monitor's.
+        The injected current. It differs from `current` if that comes from a monitor.
     membrane : neo.AnalogSignal
         The soma's potential as the amplifier would record it, with the same noise as `voltage`.
     ideal : neo.AnalogSignal
-        `voltage` less the electrode's own response: the best that a subtraction can give. It is
-        `membrane` smoothed by the electrode.
+        `voltage` minus the electrode's own response, which is the best that a subtraction can give.
+        It equals `membrane` smoothed by the electrode.
     unfiltered : neo.AnalogSignal
         The soma's potential itself.
     cell_current : neo.AnalogSignal
         The current that entered the cell.
     resistance : neo.AnalogSignal
-        The electrode's resistance to a steady current, less the bridge balance.
+        The electrode's resistance to a steady current, minus the bridge balance.
     threshold : neo.AnalogSignal or None
         The threshold of an integrate-and-fire cell.
     spikes : neo.SpikeTrain
         The times of the spikes' peaks.
 
-    Examples
-    --------
-    The electrode's drop is 30 MOhm times 100 pA.
+    The voltage drop across the electrode is 30 MOhm times 100 pA.
 
     >>> from nwbcomp import simulation as sim
     >>> recording = sim.Rig(sim.PassiveCell()).record(sim.step(0.2 * pq.s))
@@ -84,16 +82,16 @@ class Recording:
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """A cell behind an electrode and an amplifier.
+    """A simulated cell behind an electrode and an amplifier.
 
     Parameters
     ----------
     cell : a simulated cell, or None
-        By default a `CorticalCell`. None leaves the pipette in the bath.
+        The cell; by default a `CorticalCell`. With None, the pipette is in the bath.
     pipette : Pipette
-        By default 30 MOhm and 3 pF.
+        The electrode; by default 30 MOhm and 3 pF.
     amplifier : Amplifier
-        By default with a filter at 10 kHz, a little noise and no bridge balance.
+        The amplifier; by default with a filter at 10 kHz, a little noise and no bridge balance.
     background : Background, optional
         Synaptic activity in the cell.
 
@@ -120,7 +118,7 @@ class Rig:
             ("background", Background | None, "Background"),
         ):
             if not isinstance(part := getattr(self, name), kind):
-                raise InputError(f"{name} is {part!r}. Give one such as simulation.{example}().")
+                raise InputError(f"{name} is {part!r}. Give a part such as simulation.{example}().")
 
     def record(
         self, current: neo.AnalogSignal, *, seed: int = 0, lead_in: pq.Quantity = 0 * pq.s
@@ -130,22 +128,23 @@ class Rig:
         Parameters
         ----------
         current : neo.AnalogSignal
-            In any unit of current. The recording takes its sampling rate and its start.
+            The current to inject, in any unit of current. The recording has the same sampling rate
+            and start.
         seed : int
-            For the noise and the background.
+            The seed of the noise and the background.
         lead_in : Quantity
-            How long the first sample has been flowing into the resting cell beforehand. Any
-            unit of time; by default zero.
+            The time for which the first sample's current flows into the resting cell before the
+            recording starts. Any unit of time; by default zero.
 
         Returns
         -------
         Recording
-            What a file would hold, and the truth.
+            The signals that a file would hold, and the ground truth.
         """
         command = as_trace(current, pq.A, "current")[:]
         if not np.all(np.abs(command) <= LARGEST_CURRENT):
             raise InputError(
-                "the current has missing samples or exceeds a microampere. Check its unit."
+                "The current has missing samples or exceeds a microampere. Check its unit."
             )
         rate = rate_of(current)
         early = round(to_seconds(lead_in, "lead_in", "not negative") * rate)
@@ -168,19 +167,19 @@ class Rig:
         Parameters
         ----------
         feedback : callable
-            Takes the time in seconds and the recorded voltage in volts, and returns the amperes
-            to inject until the next sample. The amplifier gives at most a microampere.
+            A function that takes the time in seconds and the recorded voltage in volts, and returns
+            the current in amperes to inject until the next sample. The amplifier limits it to 1 uA.
         duration : Quantity
-            Of the recording. Any unit of time.
+            The duration of the recording, in any unit of time.
         rate : Quantity
             The sampling rate. Any unit of frequency; by default 20 kHz.
         seed : int
-            For the noise and the background.
+            The seed of the noise and the background.
 
         Returns
         -------
         Recording
-            What a file would hold, and the truth.
+            The signals that a file would hold, and the ground truth.
         """
         count, hertz = count_samples(duration, rate)
         inputs, noise = self._draw(count, 0.0, hertz, seed)
@@ -203,8 +202,8 @@ class Rig:
         return GROUND if self.cell is None else self.cell.membrane()
 
     def _draw(self, count: int, start: float, rate: float, seed: int) -> tuple[Array, Array]:
-        """The integrator's inputs but for the command, and the noise on voltage and current."""
-        # Spawned, so that the noise is independent of a stimulus that was given the same seed.
+        """Return the integrator's inputs without the command, and the noise on both signals."""
+        # Spawning makes the noise independent of a stimulus that was given the same seed.
         synaptic, electronic = seed_generator(seed).spawn(2)
         inputs = np.zeros((count, 4))
         middles = start + (np.arange(count) + 0.5) / rate
@@ -215,7 +214,7 @@ class Rig:
         return inputs, electronic.standard_normal((2, count)) * sizes
 
     def _integrate(self, membrane: Membrane, inputs: Array, rate: float, earlier: float) -> Array:
-        """The outputs just before each row of `inputs`, after a steady current `earlier`."""
+        """Return the outputs just before each row of `inputs`, after a steady current `earlier`."""
         chain = build_chain(membrane, self.pipette, self.amplifier, rate)
         state, outputs = start_at_rest(chain, membrane, inputs, earlier)
         loop.advance(chain, state, inputs, outputs[1:])
@@ -231,7 +230,7 @@ class Rig:
         lead_in: int = 0,
         start: float = 0.0,
     ) -> Recording:
-        """The samples after `lead_in` as signals. Before the first input, `earlier` flowed."""
+        """Return the samples after `lead_in` as signals. `earlier` flowed before the inputs."""
         command, membrane, amplifier = inputs[:, loop.COMMAND], self._membrane, self.amplifier
 
         def filtered(taps: Array) -> Array:
@@ -270,7 +269,7 @@ class Rig:
 def build_chain(
     membrane: Membrane, pipette: Pipette, amplifier: Amplifier, rate: float
 ) -> loop.NodeChain:
-    """The chain of nodes from the amplifier to the dendrite's end."""
+    """Return the chain of nodes from the amplifier to the dendrite's end."""
     fastest = pipette.si("resistance").min() * pipette.si("capacitance")
     longest = np.clip(fastest / _STEPS_PER_TIME_CONSTANT, _SHORTEST_STEP_S, _LONGEST_STEP_S)
     substeps = ceil(1 / (rate * longest) - 1e-6) or 1  # Rounding error must not add a step.
@@ -309,9 +308,9 @@ def build_chain(
 def start_at_rest(
     chain: loop.NodeChain, membrane: Membrane, inputs: Array, current: float
 ) -> tuple[loop.ChainState, Array]:
-    """The state of a resting cell whose pipette carries `current`, and room for the outputs.
+    """Return the state of a resting cell whose pipette carries `current`, and an output array.
 
-    Their first row describes that state, and there is a further one for each row of `inputs`.
+    The array's first row describes that state, and it has a further row for each row of `inputs`.
     """
     _, resistance, conductance, drive = inputs[0]
     cell = membrane.find_rest(conductance, drive)

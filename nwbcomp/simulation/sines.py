@@ -16,8 +16,8 @@ _SETTLING_PARTS = 6
 _FEWEST_SAMPLES = 4
 # A frequency this near to the band's edge is inside it, whatever the rounding.
 _EDGE_CYCLES = 1e-6
-# The search for phases: its rounds, the share of the peak at which it clips, and the most that a
-# round turns a phase. More rounds of smaller turns search more finely, and take longer.
+# The search for phases has this many rounds, clips at this fraction of the peak, and turns a phase
+# by at most this angle per round. More rounds of smaller turns search more finely, but take longer.
 _CLIPPING_ROUNDS, _CLIPPING_SHARE, _PHASE_STEP_RAD = 40, 0.85, 0.3
 # The search sees the fastest sine at this many samples a cycle, so that it misses no peak by much.
 _SAMPLES_PER_CYCLE = 8
@@ -33,19 +33,19 @@ def chirp(
     holding: pq.Quantity = NO_CURRENT,
     rate: pq.Quantity = RATE,
 ) -> neo.AnalogSignal:
-    """A sine whose frequency rises from `lowest` to `highest`, linearly or exponentially.
+    """Return a sine whose frequency rises from `lowest` to `highest`, linearly or exponentially.
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     amplitude : Quantity
         Half of the peak-to-peak range. Any unit of current; by default 50 pA.
     lowest, highest : Quantity
         The frequencies at the start and at the end. Any unit of frequency; by default 0.5 and
         30 Hz.
     exponential : bool
-        Whether each octave takes the same time, and not each hertz.
+        Whether the frequency rises exponentially (equal time per octave) instead of linearly.
     holding, rate : Quantity
         As for `step`.
 
@@ -84,19 +84,19 @@ def multisine(
     rate: pq.Quantity = RATE,
     seed: int = 0,
 ) -> neo.AnalogSignal:
-    """Sines of one size, with phases that keep their sum small (Rössert et al. 2009).
+    """Return a sum of equal sines, with phases that keep the sum small (Rössert et al. 2009).
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. After `settling`, the rest is one period of the sines. Any unit of
-        time.
+        The duration of the whole signal, in any unit of time. The time after `settling` is one
+        period of the sines.
     amplitude : Quantity
         Half of the peak-to-peak range. Any unit of current; by default 400 pA.
     lowest, highest : Quantity
-        The band. Any unit of frequency; by default from one cycle per period to 2 kHz.
+        The limits of the band. Any unit of frequency; by default one cycle per period and 2 kHz.
     count : int
-        How many frequencies. They are spread evenly on a logarithmic axis, as far as whole
+        The number of frequencies. They are spread evenly on a logarithmic axis, as far as whole
         numbers of cycles allow.
     holding : Quantity
         A constant current throughout. Any unit of current; by default zero.
@@ -104,11 +104,11 @@ def multisine(
         How long the holding current flows alone at first. Any unit of time; by default a sixth
         of the duration.
     inverted : bool
-        Whether the sines have the opposite sign, for the second run of a pair.
+        Whether the sines have the opposite sign, for the second sweep of a pair.
     rate : Quantity
         The sampling rate. Any unit of frequency; by default 20 kHz.
     seed : int
-        For the phases from which the search starts.
+        The seed of the random phases from which the search starts.
 
     Returns
     -------
@@ -134,8 +134,9 @@ def multisine(
     first, last = int(np.ceil(low / spacing - _EDGE_CYCLES)), int(high / spacing + _EDGE_CYCLES)
     if last - first + 1 < check_integer(count, "count", 2):
         raise InputError(
-            f"only {max(last - first + 1, 0)} frequencies between {low:g} and {high:g} Hz fit the "
-            f"duration, and count is {count}. Lengthen it, widen the band or lower count."
+            f"Only {max(last - first + 1, 0)} frequencies between {low:g} and {high:g} Hz fit the "
+            f"duration, but count is {count}. Lengthen the duration, widen the band or lower "
+            "count."
         )
     cycles = [first]
     for left in range(count - 1, 0, -1):
@@ -147,7 +148,7 @@ def multisine(
 
 
 def _sum_with_low_crest(cycles: list[int], length: int, random: np.random.Generator) -> Array:
-    """From random phases, clip the peaks and restore the sines' sizes, again and again."""
+    """Return a sum of sines with low peaks, by repeatedly clipping and restoring their sizes."""
 
     def summed(phases: Array, size: int) -> Array:
         spectrum = np.zeros(size // 2 + 1, complex)
@@ -172,7 +173,7 @@ def _check_band(lowest: pq.Quantity, highest: pq.Quantity, hertz: float) -> tupl
     high = to_si(highest, pq.Hz, "highest", "positive")
     if not low < high < hertz / 2:
         raise InputError(
-            f"the band runs from {low:g} to {high:g} Hz. It must rise, and stay below half the "
+            f"The band runs from {low:g} to {high:g} Hz. It must rise, and stay below half the "
             f"sampling rate ({hertz / 2:g} Hz)."
         )
     return low, high

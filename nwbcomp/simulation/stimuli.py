@@ -12,13 +12,13 @@ from nwbcomp.simulation.parts import to_amperes, to_seconds, to_si
 RATE = 20 * pq.kHz
 NO_CURRENT = 0 * pq.pA
 
-# More than a day at 20 kHz: a mistaken unit, which would exhaust the memory.
+# More samples (over a day at 20 kHz) mean a wrong unit, which would exhaust the memory.
 _MOST_SAMPLES = 2e9
 # The default step leaves a baseline before it, and time to recover after it.
 _STEP_START_SHARE, _STEP_STOP_SHARE = 0.1, 0.7
-# The time constants tau_e (or tau_s), tau_i and tau_N of Rossant et al. (2012).
+# These are the time constants tau_e (or tau_s), tau_i and tau_N of Rossant et al. (2012).
 _EXCITATORY_DECAY_S, _INHIBITORY_DECAY_S, _NOISE_DECAY_S = 3e-3, 10e-3, 10e-3
-# In their current A, the time between synaptic currents and the least of the random weights w.
+# Their current A has this time between synaptic currents, and this smallest random weight w.
 _EVENT_PERIOD_S, _LEAST_WEIGHT = 0.1, 0.04
 # They give no rates for current B. This is the usual ratio of synapses in a model of cortex.
 _EXCITATORY_PER_INHIBITORY = 4
@@ -33,16 +33,16 @@ def step(
     holding: pq.Quantity = NO_CURRENT,
     rate: pq.Quantity = RATE,
 ) -> neo.AnalogSignal:
-    """One square step on top of a holding current.
+    """Return one square step on top of a holding current.
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     amplitude : Quantity
         The step's size. Any unit of current; by default 100 pA.
     start, stop : Quantity, optional
-        When it begins and ends. Any unit of time; by default at 10% and 70% of the duration.
+        The step's onset and end. Any unit of time; by default at 10% and 70% of the duration.
     holding : Quantity
         A constant current throughout. Any unit of current; by default zero.
     rate : Quantity
@@ -68,7 +68,7 @@ def step(
         last = round(to_seconds(stop, "stop", "not negative") * hertz)
     if not first < last <= samples:
         raise InputError(
-            f"the step would run from {first / hertz:g} to {last / hertz:g} s. Give a start before "
+            f"The step would run from {first / hertz:g} to {last / hertz:g} s. Give a start before "
             f"the stop, both within the duration of {samples / hertz:g} s."
         )
     values = np.zeros(samples)
@@ -86,12 +86,12 @@ def pulses(
     holding: pq.Quantity = NO_CURRENT,
     rate: pq.Quantity = RATE,
 ) -> neo.AnalogSignal:
-    """Square pulses on top of `holding`, one each `period` from `start`, as many as fit whole.
+    """Return as many whole square pulses as fit, one each `period` from `start`, on `holding`.
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     amplitude : Quantity
         Each pulse's size. Any unit of current; by default -50 pA.
     width, period : Quantity
@@ -120,7 +120,7 @@ def pulses(
     first = to_seconds(start, "start", "not negative") * hertz
     onsets = np.round(np.arange(first, samples - wide, apart)).astype(int)
     if not len(onsets):
-        raise InputError("no pulse fits. Give a duration longer than start and width together.")
+        raise InputError("No pulse fits. Give a duration longer than start and width together.")
     values = np.zeros(samples)
     values[onsets[:, None] + np.arange(wide)] = to_amperes(amplitude, "amplitude")
     return as_current("pulses", values + to_amperes(holding, "holding"), hertz)
@@ -135,12 +135,12 @@ def white_noise(
     rate: pq.Quantity = RATE,
     seed: int = 0,
 ) -> neo.AnalogSignal:
-    """Independent samples, uniform within `amplitude` of `holding` (Brette et al. 2008).
+    """Return independent samples, uniform within `amplitude` of `holding` (Brette et al. 2008).
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     amplitude : Quantity
         The largest deviation either way. Any unit of current; by default 500 pA.
     holding : Quantity
@@ -182,20 +182,20 @@ def ornstein_uhlenbeck(
     rate: pq.Quantity = RATE,
     seed: int = 0,
 ) -> neo.AnalogSignal:
-    """Gaussian noise with the autocovariance ``std**2 * exp(-|t| / time_constant)``.
+    """Return Gaussian noise with the autocovariance ``std**2 * exp(-|t| / time_constant)``.
 
     The update is exact at any sampling rate, and the noise is stationary from the first sample.
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     mean : Quantity
         The expected value. Any unit of current; by default zero.
     std : Quantity
         The standard deviation. Any unit of current; by default 100 pA.
     time_constant : Quantity
-        Of the autocovariance. Any unit of time; by default 10 ms.
+        The time constant of the autocovariance. Any unit of time; by default 10 ms.
     rate, seed : optional
         As for `white_noise`.
 
@@ -229,14 +229,14 @@ def two_timescale_noise(
     rate: pq.Quantity = RATE,
     seed: int = 0,
 ) -> neo.AnalogSignal:
-    """The sum of two Ornstein-Uhlenbeck processes (Badel et al. 2008).
+    """Return the sum of two Ornstein-Uhlenbeck processes (Badel et al. 2008).
 
     The defaults are the paper's high-variance current at a scale of 500 pA.
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     mean : Quantity
         The expected value. Any unit of current; by default zero.
     fast_std, slow_std : Quantity
@@ -278,17 +278,17 @@ def current_a(
     rate: pq.Quantity = RATE,
     seed: int = 0,
 ) -> neo.AnalogSignal:
-    """Current A of Rossant et al. (2012): noise, and a synaptic current every 100 ms.
+    """Return current A of Rossant et al. (2012): noise, and a synaptic current every 100 ms.
 
-    The noise is Ornstein-Uhlenbeck with `mean`, `std` and 10 ms. Each synaptic current starts at
-    0.04 to 1 times `amplitude` and decays in 3 ms.
+    The noise is an Ornstein-Uhlenbeck process with `mean`, `std` and a time constant of 10 ms. Each
+    synaptic current starts at 0.04 to 1 times `amplitude`, and decays in 3 ms.
 
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     mean, std : Quantity
-        Of the noise. Any unit of current; by default 0 and 50 pA.
+        The mean and standard deviation of the noise. Any unit of current; by default 0 and 50 pA.
     amplitude : Quantity
         The largest that a synaptic current can be: the paper's alpha. Any unit of current; by
         default 665 pA.
@@ -300,9 +300,7 @@ def current_a(
     neo.AnalogSignal
         The current in pA, starting at 0 s.
 
-    Examples
-    --------
-    Without the noise, the synaptic currents stand alone.
+    Without the noise, only the synaptic currents remain.
 
     >>> from nwbcomp import simulation as sim
     >>> current = sim.current_a(350 * pq.ms, std=0 * pq.pA)
@@ -332,7 +330,7 @@ def current_b(
     rate: pq.Quantity = RATE,
     seed: int = 0,
 ) -> neo.AnalogSignal:
-    """Current B of Rossant et al. (2012): random synaptic currents, some of them synchronous.
+    """Return current B of Rossant et al. (2012): random synaptic currents, some synchronous.
 
     Excitatory currents of `amplitude` decay in 3 ms and arrive at `input_rate`, over all synapses.
     At `event_rate`, `synchrony` more arrive at once. Inhibitory currents decay in 10 ms and arrive
@@ -342,16 +340,16 @@ def current_b(
     Parameters
     ----------
     duration : Quantity
-        Of the whole signal. Any unit of time.
+        The duration of the whole signal, in any unit of time.
     mean : Quantity
         The expected value. Any unit of current; by default zero.
     amplitude : Quantity
-        Of one excitatory current. Any unit of current; by default 20 pA.
+        The size of one excitatory current. Any unit of current; by default 20 pA.
     synchrony : int
-        How many excitatory synapses fire in one event: the paper's P.
+        The number of excitatory synapses that fire in one event: the paper's P.
     event_rate, input_rate : Quantity
-        Of those events, and of single excitatory currents. Any unit of frequency; by default 5
-        Hz and 1 kHz.
+        The rates of those events and of single excitatory currents. Any unit of frequency; by
+        default 5 Hz and 1 kHz.
     rate, seed : optional
         As for `white_noise`.
 
@@ -375,7 +373,7 @@ def current_b(
     excitatory = random.poisson(inputs, samples) + together * random.poisson(events, samples)
     excited, inhibited = inputs + together * events, inputs / _EXCITATORY_PER_INHIBITORY
     fast, slow = _EXCITATORY_DECAY_S * hertz, _INHIBITORY_DECAY_S * hertz
-    # The inhibitory currents' size, at which they carry as much charge as the excitatory ones.
+    # At this size, the inhibitory currents carry as much charge as the excitatory ones.
     weight = excited * np.expm1(-1 / slow) / np.expm1(-1 / fast) / inhibited
     values = _decay(excitatory - excited, fast)
     values -= weight * _decay(random.poisson(inhibited, samples) - inhibited, slow)
@@ -384,34 +382,34 @@ def current_b(
 
 
 def draw_fluctuations(count: int, memory: float, random: np.random.Generator) -> Array:
-    """An Ornstein-Uhlenbeck process of unit variance, with a time constant of `memory` samples."""
+    """Return an Ornstein-Uhlenbeck process of variance 1 and time constant `memory` samples."""
     kicks = random.standard_normal(count)
     kicks[1:] *= np.sqrt(-np.expm1(-2 / memory))
     return _decay(kicks, memory)
 
 
 def count_samples(duration: pq.Quantity, rate: pq.Quantity) -> tuple[int, float]:
-    """The number of samples, and the rate in hertz."""
+    """Return the number of samples, and the rate in hertz."""
     hertz = to_si(rate, pq.Hz, "rate", "positive")
     count = to_seconds(duration, "duration") * hertz
     if not 2 <= round(count) <= _MOST_SAMPLES:
         raise InputError(
-            f"{duration} at {rate} makes {count:.3g} samples, and 2 to {_MOST_SAMPLES:.0e} are "
+            f"{duration} at {rate} makes {count:.3g} samples, but 2 to {_MOST_SAMPLES:.0e} are "
             "expected. Check the units of both."
         )
     return round(count), hertz
 
 
 def as_current(name: str, values: Array, hertz: float) -> neo.AnalogSignal:
-    """Amperes as a signal."""
+    """Return currents in amperes as a signal in picoamperes."""
     return neo.AnalogSignal(values[:, None] * 1e12, pq.pA, sampling_rate=hertz * pq.Hz, name=name)
 
 
 def seed_generator(seed: int) -> np.random.Generator:
-    """The random numbers for the user's seed."""
+    """Return the random generator for the user's seed."""
     return np.random.default_rng(check_integer(seed, "seed", 0))
 
 
 def _decay(kicks: Array, memory: float) -> Array:
-    """The sum of the `kicks`, each fading with a time constant of `memory` samples."""
+    """Return the sum of the `kicks`, each decaying with a time constant of `memory` samples."""
     return lfilter([1.0], [1.0, -np.exp(-1 / memory)], kicks)

@@ -1,1 +1,1 @@
-"""Signal processing that the sciences share: edges, spikes, spectra and noise."""
+"""Signal processing that several packages share: edges, spikes, spectra and noise."""

@@ -1,11 +1,11 @@
-"""Whether the voltage responds when the stored current changes, and if not, when it does.
+"""The detection of a time shift between the stored current and the voltage's response.
 
-The evidence is the voltage's surprise at each edge of the current: how far it leaves its course,
-in units of how much it did so just before. A spike or a restless cell thus has one vote at most.
-Every sweep is asked about its edges as they are stored, which is cheap. Only if sweeps are silent
-there are they read again, and searched for a response at another lag.
+The evidence is the voltage's surprise at each edge of the current: its departure from its course,
+in units of the departures just before. A spike or a noisy cell thus has at most one vote. Every
+sweep is first tested at its stored edges, which is cheap. Only sweeps that show no response there
+are read again, and searched for a response at another lag.
 
-A false shift is far worse than a missed one, so every doubt leaves the current where it is.
+A false shift is far worse than a missed one, so the current is left alone if there is any doubt.
 """
 
 from collections.abc import Sequence
@@ -23,42 +23,46 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpt, excerpts
 from nwbcomp.traces.stimulus import stimulus_of
 
-# A noise's edges are its changes over this time that are so many times the RMS of those these many
-# such times to either side.
+# An edge in a noise is a change over `_EDGE_S` that exceeds `_ABRUPT_RATIO` times the RMS of the
+# changes at the offsets `_ASIDE`.
 _EDGE_S, _ABRUPT_RATIO, _ASIDE = 0.1e-3, 3, np.r_[-8:-2, 3:9]
-_LEAST_EDGE_SHARE = 0.1  # Of the second largest. Smaller edges add more noise than response.
-_MOST_EDGES = 256  # Of a sweep. So many show a response beyond doubt.
+_LEAST_EDGE_SHARE = 0.1  # Edges below this fraction of the second largest add mostly noise.
+_MOST_EDGES = 256  # This many edges in a sweep show a response beyond doubt.
 
 _BIN_S = 0.25e-3
-# The voltage is averaged over so many bins: few for a jump, and more for a faint cell's charging.
+# The voltage is averaged over few bins to find a jump, and over more to find a faint charging.
 _FAST_BINS, _SLOW_BINS = 2, 8
-_MEMORY = 8  # A surprise is measured against those of so many averaging times before it.
-_LEAST_NOISE_V = 2e-6  # Keeps a simulation without noise from being infinitely surprised.
-# Votes are taken from so many bins before an edge to one after it. The first few are too early
-# for any filter's delay, and the last few are on time.
+_MEMORY = 8  # A surprise is measured against the departures in this many averaging times before it.
+_LEAST_NOISE_V = 2e-6  # This floor keeps the surprise finite in a simulation without noise.
+# Votes are taken from this many bins before an edge to one bin after it. The first few are too
+# early for any filter's delay, and the last few are on time.
 _VOTED_BINS, _EARLY, _ON_TIME = 7, slice(0, 4), slice(-3, None)
-_ANSWERS = 3.0  # The score from which edges count as answered. Noise scores about 1.
-_CHANCE_POWER = 0.1  # That score is half as much again for a hundred edges.
+_ANSWERS = 3.0  # From this score on, the voltage responds to the edges. Noise scores about 1.
+_CHANCE_POWER = 0.1  # This power raises the required score by half for a hundred edges.
 
 _LONGEST_SHIFT_S = 0.5
-_SHORTEST_SHIFT_S, _FEWEST_SAMPLES = 0.75e-3, 4  # A rig's filters can explain less.
-_MOST_SEARCHED = 24  # Sweeps. More would add time, and no certainty.
-# The starts and the ends of the stimuli must each score so much, in units of the scatter between
+_SHORTEST_SHIFT_S, _FEWEST_SAMPLES = 0.75e-3, 4  # A rig's filters can explain a shorter shift.
+_MOST_SEARCHED = 24  # Searching more sweeps would add time, but no certainty.
+# The starts and the ends of the stimuli must each reach this score, in units of the scatter between
 # lags. An evoked synaptic potential follows only the start.
 _CLEAR_EACH, _CLEAR_BOTH = 3.0, 7.0
-_RIVAL_SHARE = 0.95  # Of the best score. In an endless train, lags a period apart score alike.
-_SAME_PEAK_WIDTHS = 3  # Lags within so many averaging times belong to one peak.
+# Another lag with this fraction of the best score makes the shift ambiguous, as in a periodic
+# train.
+_RIVAL_SHARE = 0.95
+_SAME_PEAK_WIDTHS = 3  # Lags within this many averaging times belong to one peak.
 # The end of a brief pulse proves little, and a spike may hide it. A start without an end must move
-# the voltage by so many ohms within a millisecond, which an evoked synaptic potential does not.
+# the voltage by this many ohms within a millisecond, which an evoked synaptic potential does not.
 _LONGEST_PULSE_S, _LEAST_START_OHMS = 10e-3, 2e6
-_BEYOND_NOISE = 6  # Standard deviations by which the mean response has surely begun.
-_QUIET_WIDTHS = 20  # That noise is measured over so many averaging times before the response.
-_FOOT_SHARE = 0.02  # Of an edge. A filter's first trace of it is not yet the response.
+# The mean response has certainly begun once it exceeds this many standard deviations.
+_BEYOND_NOISE = 6
+_QUIET_WIDTHS = 20  # That noise is measured over this many averaging times before the response.
+# A filter's first trace, below this fraction of an edge, is not yet the response.
+_FOOT_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
 class EdgeAnswers:
-    """A sweep's largest edges, and how the voltage answers them where they are stored.
+    """A sweep's largest edges, and the voltage's response at their stored times.
 
     Attributes
     ----------
@@ -77,7 +81,7 @@ class EdgeAnswers:
 
     @classmethod
     def of(cls, sweep: Sweep) -> "EdgeAnswers":
-        """Return those of one sweep."""
+        """Return the edges and the votes of one sweep."""
         places, sizes = _find_edges(sweep)
         votes = _vote(sweep, places, sizes)
         return cls(sweep.rate, len(sweep), sweep.start, places, sizes, votes)
@@ -89,7 +93,7 @@ class EdgeAnswers:
 
     @property
     def score(self) -> float:
-        """How clearly the edges are answered."""
+        """A score for how clearly the voltage responds to the edges."""
         return _score(self.votes)
 
 
@@ -111,7 +115,7 @@ def _shifts_of_protocol(answers: list[EdgeAnswers], sweeps: Sequence[Sweep]) -> 
     lag = _search([answers[k] for k in silent], sweeps, silent) if silent else 0
     if not lag:
         return [0] * len(answers)
-    # Files of one protocol may differ. A sweep that does not tell follows the nearest that does.
+    # Files of one protocol may differ. An undecided sweep follows the nearest decided sweep.
     told = {}
     for k, one in enumerate(answers):
         moved = _score(_vote(sweeps[k], one.places + lag, one.sizes))
@@ -126,10 +130,10 @@ def _shifts_of_protocol(answers: list[EdgeAnswers], sweeps: Sequence[Sweep]) -> 
 
 
 def _suspects(answers: list[EdgeAnswers]) -> list[int]:
-    """Return the sweeps that leave edges unanswered, unless that is only for their faintness."""
+    """Return the sweeps with no response at their edges, unless the edges are just too faint."""
     silent = [k for k, one in enumerate(answers) if one.largest and one.score < _ANSWERS]
     answered = [one.largest for one in answers if one.score >= _ANSWERS]
-    # Among sweeps that answer, one silent one is no pattern.
+    # If other sweeps respond, a single sweep without a response is not enough.
     if not silent or (answered and sum(answers[k].largest >= min(answered) for k in silent) < 2):
         return []
     votes = np.sum([answers[k].votes for k in silent], axis=0)
@@ -166,10 +170,11 @@ def _bin_size(rate: float) -> int:
 
 
 def _surprise(bins: Array, width: int) -> tuple[Array, Array]:
-    """Return how far the next `width` bins leave their course, and the volts that were usual.
+    """Return the surprise of the next `width` bins, and the usual departure in volts.
 
-    The first is in units of the second, and grows only as the logarithm of a large departure. The
-    last axis loses ``(_MEMORY + 3) * width - 1`` bins at its start, and ``width - 1`` at its end.
+    The surprise is in units of the usual departure, and grows only as the logarithm of a large
+    departure. The last axis loses ``(_MEMORY + 3) * width - 1`` bins at its start, and ``width -
+    1`` at its end.
     """
     departures = _departures(bins, width)
     power = _running_mean(departures[..., :-width] ** 2, _MEMORY * width)
@@ -178,7 +183,7 @@ def _surprise(bins: Array, width: int) -> tuple[Array, Array]:
 
 
 def _departures(values: Array, width: int) -> Array:
-    """Return each mean of `width` values less the line through the two means before it."""
+    """Return each mean of `width` values minus the line through the two means before it."""
     means = _running_mean(values - values[..., :1], width)
     return means[..., 2 * width :] - 2 * means[..., width:-width] + means[..., : -2 * width]
 
@@ -198,7 +203,8 @@ def _vote(sweep: Sweep, places: np.ndarray, sizes: Array) -> Array:
         surprises, usual = _surprise(bins, _FAST_BINS)
         whole = ~np.isnan(surprises[:, -1])
         if whole.any():
-            # An edge counts by its size over the unrest before it, so one in a spike hardly does.
+            # An edge is weighted by its size over the noise before it, so one in a spike counts
+            # little.
             weights = (sizes / usual[:, -1])[whole]
             # Many edges of a noise agree by chance more often than independent ones would.
             chance = np.linalg.norm(weights) * max(len(weights) / 2, 1) ** _CHANCE_POWER
@@ -207,7 +213,7 @@ def _vote(sweep: Sweep, places: np.ndarray, sizes: Array) -> Array:
 
 
 def _score(votes: Array) -> float:
-    """Either sign counts, since too much bridge makes the voltage jump against the current."""
+    """Return the votes' score. Either sign counts, since too much bridge reverses the jump."""
     on_time = float(np.abs(votes[_ON_TIME]).max())
     return on_time if on_time > votes[_EARLY].max() else 0.0
 
@@ -220,7 +226,7 @@ def _search(answers: list[EdgeAnswers], sweeps: Sequence[Sweep], indices: list[i
     votes = np.zeros((len(widths), 2, 2 * reach + 1))
     for turn, (k, one) in enumerate(zip(indices, answers, strict=True)):
         own = _vote_on_lags(sweeps[k], one, reach, widths)
-        # Where steps last to their sweeps' end, every other sweep stands in for the missing edge.
+        # If steps last to the end of their sweeps, every other sweep replaces the missing edge.
         votes += own[:, ::-1] if turn % 2 and len(one.places) == 1 else own
     are_pulses = all(_has_only_pulses(one) for one in answers)
     lack_ends = are_pulses or any(len(one.places) == 1 for one in answers)
@@ -230,7 +236,7 @@ def _search(answers: list[EdgeAnswers], sweeps: Sequence[Sweep], indices: list[i
             peak = _clear_peak(starts, starts, width)
         if peak is None:
             continue
-        if abs(peak - reach) <= 2 * width - 3:  # As near as it can tell.
+        if abs(peak - reach) <= 2 * width - 3:  # The lag is zero to within the resolution.
             return 0
         found = _refine(answers, [sweeps[k] for k in indices], (peak - reach) * size, width * size)
         if found is not None and (not lack_ends or found[1] > _LEAST_START_OHMS):
@@ -249,7 +255,7 @@ def _vote_on_lags(sweep: Sweep, edges: EdgeAnswers, reach: int, widths: Sequence
     for row, width in zip(votes, widths, strict=True):
         lost = (_MEMORY + 3) * width - 1
         surprises = np.pad(_surprise(hold_over_gaps(bins), width)[0], (lost, width - 1))
-        # Where a gap ends, the voltage would seem to come to life.
+        # The end of a gap would otherwise look like a response.
         surprises[ndimage.maximum_filter1d(np.isnan(bins), 2 * lost)] = 0
         for k, (place, weight) in enumerate(zip(places, edges.sizes / edges.largest, strict=True)):
             row[k % 2] += weight * surprises[place - reach : place + reach + 1]
@@ -262,7 +268,7 @@ def _has_only_pulses(edges: EdgeAnswers) -> bool:
 
 
 def _clear_peak(starts: Array, ends: Array, width: int) -> int | None:
-    """Return the one lag at which both kinds of edges are answered far beyond chance."""
+    """Return the single lag at which the response to both kinds of edges is far beyond chance."""
     if not (starts.any() and ends.any()):
         return None
     # The median size of a normal number is two thirds of its standard deviation.
@@ -293,7 +299,7 @@ def _refine(
     if not whole.any():
         return None
     volts, amperes, sizes = volts[whole], amperes[whole], sizes[whole]
-    # An edge with a spike before it or on it counts for next to nothing.
+    # An edge that has a spike before it or on it gets almost no weight.
     unrest = _departures(volts[:, : lead + width], width).var(axis=1) + _LEAST_NOISE_V**2
     response, edge = (sizes / unrest @ part / (sizes / unrest @ sizes) for part in (volts, amperes))
     foot = _FAST_BINS * _bin_size(answers[0].rate)
@@ -315,7 +321,7 @@ def _onset(mean: Array, quiet: int, widest: int) -> int | None:
             sure.append((quiet + int(is_away.argmax()) + 1, width))
     if not sure:
         return None
-    # By then it has surely begun. A line that jumps and bends once finds where.
+    # The response has begun by then. A line that jumps and bends once gives the exact onset.
     stop, width = min(sure)
     times, starts = np.arange(stop - 8 * width, stop), range(stop - 2 * width + 1, stop)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# One of each conjugate pair, as from scipy.signal.besselap, which takes half a second to import.
+# One pole of each conjugate pair is copied from scipy.signal.besselap, which is slow to import.
 _POLES = {
     2: [-1.101601 + 0.63601j],
     4: [-0.995209 + 1.257106j, -1.370068 + 0.41025j],
@@ -11,5 +11,5 @@ _POLES = {
 
 
 def bessel_poles(count: int) -> np.ndarray:
-    """All 2, 4 or 8 poles of a filter that is 3 dB down at 1 rad/s. The upper ones come first."""
+    """Return the 2, 4 or 8 poles of a filter that is 3 dB down at 1 rad/s, upper poles first."""
     return np.concatenate([_POLES[count], np.conj(_POLES[count])])

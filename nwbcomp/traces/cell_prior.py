@@ -1,9 +1,10 @@
-"""What is known of a passive cell before a recording, in either clamp mode.
+"""The priors on a passive cell, which both clamp modes use.
 
     Y(s) = s C + G + sum over j of s Cj / (1 + s tau_j)
 
-is the admittance of any passive tree at its soma. Each kind of cell has a Gaussian prior over the
-logarithms of C, G and each Cj. The population's own numbers are in ``population.json``.
+is the admittance of any passive dendritic tree at its soma. Each kind of cell has a Gaussian prior
+over the logarithms of C, G and each Cj. The numbers for the population of reconstructed neurons are
+in ``population.json``.
 
 A pair of constants is a typical value and one standard deviation of its natural logarithm. Odds are
 natural logarithms of probability ratios, against a cell of the population.
@@ -19,34 +20,37 @@ import numpy as np
 
 from nwbcomp.core.units import Array
 
-#: The time constants with which the shares of a tree's membrane charge from its soma. A factor of
-#: 2.5 between them follows any reconstructed tree to within a percent.
+#: The time constants with which the components of a dendritic tree charge from the soma. A factor
+#: of 2.5 between them fits any reconstructed morphology to within a percent.
 CHARGING_TIMES_S = 16e-6 * 2.5 ** np.arange(9)
-#: The logarithm, or logit, of a part that is not there.
+#: The logarithm, or logit, that represents an absent part.
 ABSENT = -60.0
 
 # The population has no channels at rest, and other preparations have larger and smaller cells.
 POPULATION_LEAK_SPREAD, POPULATION_SIZE_SPREAD = 0.7, 0.3
-# Its twentieth with the smallest somata for their trees, mostly Purkinje cells, has its own prior.
+# The 5% of cells with the smallest somata for their trees, mostly Purkinje cells, have their own
+# prior.
 ODDS_OF_ARBOR = -0.8
-MEMBRANE_TIME_S = (12e-3, 1.0)  # That of the cells below, from about 2 to 90 ms.
-# Cultured and dissociated cells, and model cells.
+MEMBRANE_TIME_S = (12e-3, 1.0)  # The cells below have time constants from about 2 to 90 ms.
+# Compact cells are cultured cells, dissociated cells and model cells.
 COMPACT_F, ODDS_OF_COMPACT = (50e-12, 1.3), -1.0
-# A large soma with dendrites that charge only slowly, as behind a thin trunk and in reduced models.
-# Each of their shares is relative to the soma.
+# A lumped cell is a large soma with dendrites that charge only slowly, as behind a thin trunk and
+# in reduced models. Each dendritic component is given relative to the soma.
 LUMPED_F = (110e-12, 0.45)
 LUMPED_FASTEST_S, LUMPED_SHARE, ODDS_OF_LUMPED = 1e-3, (0.15, 1.5), 0.3
-# Lumped cells whose membrane charges in about a millisecond, as in the auditory brainstem.
+# Fast cells are lumped cells that charge in about a millisecond, as in the auditory brainstem.
 FAST_F, FAST_TIME_S, ODDS_OF_FAST = (22e-12, 0.6), (1e-3, 0.6), 0.0
-ODDS_OF_NO_CELL = -1.0  # It is tried only where the response is flat.
-# Any passive tree, such as a model with a few compartments: its soma, its leak and each share.
+ODDS_OF_NO_CELL = -1.0  # The absence of a cell is tried only if the response is flat.
+# This covers any passive tree, such as a model with a few compartments. The pairs are for the soma,
+# the leak and each dendritic component.
 ANY_TREE, ODDS_OF_ANY_TREE = ((30e-12, 1.0), (5e-9, 1.2), (2e-12, 2.5)), -1.0
-# With a morphology: F/m2, the spines' factor, the time constant in s, ohm m, and the soma's leak.
+# With a morphology, the parameters are the specific capacitance in F/m2, the spine factor, the time
+# constant in s, the axial resistivity in ohm m, and the soma's leak.
 RECONSTRUCTION = ((0.012, 0.5), (1.3, 0.5), (20e-3, 1.0), (1.3, 0.7), (1e-9, 1.5))
 
 
 class CellKind(Enum):
-    """Which prior the cell has. The constants above describe them."""
+    """The kinds of prior on a cell. The constants above describe them."""
 
     POPULATION = auto()
     ARBOR = auto()
@@ -77,7 +81,7 @@ def population() -> dict[str, Any]:
 
 @cache
 def cell_prior(kind: CellKind) -> tuple[Array, Array]:
-    """The mean of the cell's parameters, and a square root of their covariance."""
+    """Return the mean of the cell's parameters, and a square root of their covariance."""
     if kind is CellKind.RECONSTRUCTION:
         typical, spreads = np.transpose(RECONSTRUCTION)
         return np.log(typical), np.diag(spreads)
@@ -93,7 +97,7 @@ def cell_prior(kind: CellKind) -> tuple[Array, Array]:
         return mean, np.linalg.cholesky(covariance).astype(np.float64)
     mean, loading = np.full(count, ABSENT), np.zeros((count, count))
     if kind is CellKind.NONE:
-        mean[1] = 0.0  # One siemens: the tip is in the bath.
+        mean[1] = 0.0  # A leak of one siemens represents a tip in the bath.
         return mean, loading
     (soma, of_size), (tau, of_leak) = {
         CellKind.COMPACT: (COMPACT_F, MEMBRANE_TIME_S),

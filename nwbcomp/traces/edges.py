@@ -1,6 +1,6 @@
 """The voltage's response to the current's abrupt changes: steps, or each sample of a noise.
 
-This is what a bridge is balanced on. It assumes no circuit, so the other published methods use it
+A bridge is balanced on this response. It assumes no circuit, so the other published methods use it
 to check their stimulus and their result.
 """
 
@@ -19,35 +19,39 @@ from nwbcomp.traces.spike_mask import near_tall_peaks
 
 #: The current's changes are measured over this many seconds, which span a filtered edge.
 PACE = 5e-4
-# Rows are taken from before an edge, for the baseline, to after it, for the cell's charging; in
-# seconds and at least in samples.
+# Rows span from before an edge, for the baseline, to after it, for the cell's charging. Each span
+# is given in seconds, and as a least number of samples.
 _BEFORE_S, _LEAST_BEFORE, _AFTER_S, _LEAST_AFTER = 2e-3, 4, 8e-3, 12
-_MEMORY_S = 60e-3  # The cell still answers a current this old.
-_LEAD_SAMPLES = 2  # A monitored current can trail the voltage by so many.
+_MEMORY_S = 60e-3  # The cell still responds to a current this old.
+_LEAD_SAMPLES = 2  # A monitored current can trail the voltage by this many samples.
 # The kernel has a column for each early lag, and wider ones up to `_AFTER_S` and to `_MEMORY_S`.
 _SINGLE_LAGS, _MIDDLE_LAGS, _LATE_LAGS = 7, 14, 4
-_MOST_ROWS, _LEAST_RUNS = 40_000, 4  # They bound the memory; but a chunk keeps a few edges whole.
+_MOST_ROWS, _LEAST_RUNS = 40_000, 4  # These limit the memory, but keep a few whole edges per chunk.
 _LEAST_PARTS = 4  # With fewer sweeps, each is cut into parts that can be compared.
-_LEAST_EDGE_SHARE = 1 / 50  # Of the largest change. A smaller one is not worth using.
+_LEAST_EDGE_SHARE = 1 / 50  # An edge below this fraction of the largest is not worth using.
 _ROUNDING_SHARE = 1e-9  # A smaller change of the current is a rounding error.
-# The power of the current's bends over that of its changes is 2 for steps and filtered noise, and
-# this for a sine of 160 Hz.
+# The power of the current's second differences over that of its changes is 2 for steps and filtered
+# noise, and has this value for a sine of 160 Hz.
 _LEAST_BEND = 0.25
-# A spike mask is dropped if it covers this share of a trace, or leaves no edge of this share.
+# No samples are left out around spikes if they would be over this fraction of the trace, or if no
+# edge of this relative size would remain.
 _MOST_MASKED_SHARE, _LEAST_UNMASKED_SHARE = 0.5, 1 / 20
 
-_REWEIGHTINGS = 5  # More cost time, and change the weights little.
-# A row has half its weight where the residuals' power, over so many rows, is so many times usual.
+_REWEIGHTINGS = 5  # More rounds cost time, and change the weights little.
+# A row's weight is halved where the residual power over this many rows is this many times usual.
 _POWER_ROWS, _HALVING_POWER = 9, 4
-# Floors that keep a noise-free or flat signal from being divided by zero, and the design's rank.
+# These floors avoid a division by zero for a noise-free or flat signal, and set the design's rank.
 _LEAST_A, _LEAST_POWER_V2, _LEAST_FALL_OHMS, _RANK_SHARE = 1e-18, 1e-12, 1e-9, 1e-13
 
-_FALL_FACTOR = 5  # The time constant is read from a fall by this much, which is clear of the noise.
+# The time constant is measured over a fall by this factor, which is above the noise.
+_FALL_FACTOR = 5
 _SETTLING_TIME_CONSTANTS = 5  # Under 1% of the electrode's charging is left by then.
-_LEAST_SETTLING_S = 5e-4  # Amplifiers ring, and pipettes have slower parts, after the main one.
-_USUAL_TIME_CONSTANT_S = 1e-4  # That of 25 MOhm and 4 pF.
-_LARGEST_CAPACITANCE_F = 40e-12  # Whatever charges as slowly is the cell, and no pipette.
-_PARABOLA_REACH = 3  # Times its start. A longer one averages more noise, and fits the cell worse.
+_LEAST_SETTLING_S = 5e-4  # Amplifiers ring, and pipettes have slower components, for this long.
+_USUAL_TIME_CONSTANT_S = 1e-4  # This is the time constant of 25 MOhm and 4 pF.
+_LARGEST_CAPACITANCE_F = 40e-12  # A larger capacitance belongs to the cell, and not to a pipette.
+# The parabola ends at this multiple of its start. A longer one averages more noise, but fits the
+# cell worse.
+_PARABOLA_REACH = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,7 @@ class Edges:
 
     @classmethod
     def of(cls, sweeps: Sequence[Sweep]) -> "Edges":
-        """Collect a bounded number of rows, or say why the current has no edges."""
+        """Collect a limited number of rows, or raise an error if the current has no edges."""
         rate = sweeps[0].rate
         after = max(round(_AFTER_S * rate), _LEAST_AFTER)
         later = np.geomspace(after, max(_MEMORY_S * rate, 2 * after), _LATE_LAGS)
@@ -102,13 +106,13 @@ class Edges:
                     rate, lags, currents[kept], increments[kept], parts[kept], sizes[kept], lengths
                 )
         raise EstimationError(
-            "the current changes too slowly or too briefly to tell the electrode from the cell, "
-            "so this stimulus cannot reveal the electrode. Use a recording with steps or noise, "
-            "or fit on a calibration sweep and apply that."
+            "The current changes too slowly or too briefly to separate the electrode from the "
+            "cell, so this stimulus cannot reveal the electrode. Use a recording with steps or "
+            "noise, or estimate the electrode from a calibration sweep."
         )
 
     def without(self, sweeps: Sequence[int]) -> "Edges":
-        """The rows of all other sweeps."""
+        """Return the edges without the rows of these `sweeps`."""
         kept = ~np.isin(self.parts[:, 0], sweeps)
         columns = self.currents, self.increments, self.parts, self.sizes
         currents, increments, parts, sizes = (column[kept] for column in columns)
@@ -127,7 +131,8 @@ class Edges:
             used = weights
             power = np.abs(ndimage.uniform_filter1d(residuals**2, _POWER_ROWS))
             weights = 1 / (1 + power / (_HALVING_POWER * np.median(power) + _LEAST_POWER_V2))
-        # The coefficients are the kernel's slopes, which two running sums make a step response.
+        # The coefficients are the kernel's slopes, and two running sums turn them into a step
+        # response.
         slopes = np.repeat(np.diag(1 / scale), np.diff(self.lags), axis=0)
         span = _LEAD_SAMPLES + max(round(_AFTER_S * self.rate), _LEAST_AFTER)
         summing = slopes[:span].cumsum(axis=0).cumsum(axis=0)[_LEAD_SAMPLES:] @ inverse[:-1]
@@ -147,7 +152,7 @@ class StepResponse:
 
     @cached_property
     def charging(self) -> tuple[int, float]:
-        """When the electrode charges fastest, and its time constant from then on, in samples."""
+        """The sample at which the electrode charges fastest, and its time constant in samples."""
         kernel = np.diff(self.values, prepend=0)
         # The electrode is sought in the first quarter, and the second shows the cell's slope.
         excess = kernel - np.median(kernel[len(kernel) // 4 : len(kernel) // 2])
@@ -157,15 +162,15 @@ class StepResponse:
         upper, lower = excess[fallen - 1 : fallen + 1]
         crossing = fallen - np.clip((level - lower) / max(upper - lower, _LEAST_FALL_OHMS), 0, 1)
         constant = (crossing - peak) / np.log(_FALL_FACTOR)
-        # One that is too fast to resolve, or hidden by a bridge, is taken to be a usual electrode.
+        # An electrode that is too fast to resolve, or hidden by a bridge, is assumed to be usual.
         visible = fallen > peak + 1 and excess[peak] * self.rate > 1 / _LARGEST_CAPACITANCE_F
         return peak, constant if visible else min(constant, _USUAL_TIME_CONSTANT_S * self.rate)
 
     def extrapolation(self, settling: float | None = None) -> Array:
-        """The weights that turn `values` into the jump at the edge.
+        """Return the weights that turn `values` into the jump at the edge.
 
-        They draw a parabola through the cell's charging, once the electrode has settled, and follow
-        it back to the moment at which the current reached the cell.
+        The weights fit a parabola to the cell's charging once the electrode has settled, and
+        extrapolate it back to the moment at which the current reached the cell.
         """
         peak, constant = self.charging
         settled = max(peak + _SETTLING_TIME_CONSTANTS * constant, _LEAST_SETTLING_S * self.rate)
@@ -178,16 +183,16 @@ class StepResponse:
         return weights
 
     def error(self, weights: Array) -> float:
-        """The standard error of ``weights @ values``, whatever the colour of the noise.
+        """Return the standard error of ``weights @ values``, for noise of any spectrum.
 
-        It is the spread of what the same regression makes of its residuals, shifted in time.
+        The error is the spread of the same regression applied to its residuals, shifted in time.
         """
         size = fft.next_fast_len(len(self._residuals), real=True)
         influence = fft.rfft(weights @ self._summing @ self._design, size)
         return float(np.std(fft.irfft(influence.conj() * fft.rfft(self._residuals, size), size)))
 
     def electrode_taps(self, weights: Array) -> Array:
-        """The electrode's rough kernel: the response until it has settled, less the cell's."""
+        """Return the electrode's rough kernel: the response until it settles, minus the cell's."""
         times = np.flatnonzero(weights)
         cell = np.polyval(np.polyfit(times, self.values[times], 2), np.arange(times[0]))
         cell -= weights @ self.values
@@ -196,13 +201,13 @@ class StepResponse:
 
 
 def changes(current: Array, rate: float) -> Array:
-    """By how much the current has changed, at each sample, within the last `PACE` seconds."""
+    """Return the current's change at each sample within the last `PACE` seconds."""
     pace = max(round(PACE * rate), 1)
     return np.r_[np.zeros(min(pace, len(current))), current[pace:] - current[:-pace]]
 
 
 def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tuple[Array, ...]]:
-    """Chunk by chunk: sample numbers, edge sizes, bends, currents, increments."""
+    """Yield each chunk's sample numbers, edge sizes, bends, currents and increments."""
     before, pace = (
         max(round(_BEFORE_S * sweep.rate), _LEAST_BEFORE),
         max(round(PACE * sweep.rate), 1),
@@ -216,8 +221,8 @@ def _rows(sweep: Sweep, lags: np.ndarray, after: int, most: int) -> Iterator[tup
         change = changes(current, sweep.rate)
         voltage = sweep.voltage[start - 1 : stop]
         sizes, spiking = np.abs(change), near_tall_peaks(voltage[1:], sweep.rate)
-        # A monitored current may jump with each spike. But if nothing else is left, the spikes
-        # were the electrode's answer to strong pulses.
+        # A monitored current may jump with each spike. But if no other edge is left, the apparent
+        # spikes were the electrode's response to strong pulses.
         own = sizes[history:-before]
         spiking &= (
             spiking.mean() < _MOST_MASKED_SHARE

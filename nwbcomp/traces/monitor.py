@@ -1,4 +1,4 @@
-"""What a current monitor shows and no one commanded: noise, interference and pickup of spikes."""
+"""The artefacts of a current monitor: noise, interference and pickup of spikes."""
 
 from dataclasses import dataclass
 
@@ -10,55 +10,60 @@ from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import excerpts
 
-LOUDEST_MONITOR_A = 30e-12  # As a standard deviation. Anything larger is a stimulus.
-SD_PER_MEDIAN = 1.4826  # A normal number's standard deviation over its median magnitude.
+LOUDEST_MONITOR_A = 30e-12  # A current with a larger standard deviation is a stimulus.
+SD_PER_MEDIAN = 1.4826  # This is a normal number's standard deviation over its median magnitude.
 _ROUNDING_A = 1e-16  # A command's rounding errors stay below this, and no monitor's noise does.
 
-# Frames fit between pulses, and hold a mains cycle. A short sweep has shorter ones.
+# Frames fit between pulses, and hold a mains cycle. A short sweep has shorter frames.
 _FRAME_S, _FEWEST_FRAMES, _MOST_FRAMES = 25e-3, 12, 48
-_FRAMES_PER_QUIET = 6  # One in so many counts as quiet, so that most may hold a stimulus.
-# In a stimulus, means over four times this long differ so many times as much as those over it.
+_FRAMES_PER_QUIET = 6  # One frame in this many counts as quiet, so most may hold a stimulus.
+# In a stimulus, means over four times `_FAST_S` differ `_GROWTH` times as much as means over it.
 _FAST_S, _GROWTH = 0.4e-3, 1.2
-_SLOW_S = 5e-3  # Slower noise is taken for the current's level.
+_SLOW_S = 5e-3  # Slower noise is treated as a part of the current's level.
 
 _QUIETEST_TONE_A = 10e-12  # A fainter tone is treated as a part of the noise.
-_TONE_SHARE = 0.7  # Of the power of the quiet frames, which a tone has near its frequency.
-# Hum is steady over frames of this time, and matters if it has this share of their power.
+_TONE_SHARE = 0.7  # A tone has this fraction of the quiet frames' power near its frequency.
+# Hum is steady over frames of this duration, and matters if it has this fraction of their power.
 _MAINS_HZ, _HUM_FRAME_S, _HUM_SHARE = (50.0, 60.0), 0.1, 0.5
-_LEAST_HISS_A = 0.1e-12  # A monitor bends by more than this from sample to sample.
-_PADDING = 16  # A frame's spectrum is interpolated so finely.
+_LEAST_HISS_A = 0.1e-12  # A monitor's second differences exceed this current.
+_PADDING = 16  # A frame's spectrum is interpolated by this factor.
 _WANDERING_S = 10e-3  # A tone keeps its size and phase for this long, and for two cycles.
 _LOWEST_TONE_HZ = 45.0  # Mains hum is the slowest interference.
-_LEAST_IMPEDANCE_OHMS = 0.5e6  # A pipette and a cell answer any real current by more.
+# A pipette and a cell respond to any real current with a higher impedance.
+_LEAST_IMPEDANCE_OHMS = 0.5e6
 _OUTLIER_SD = 4.0  # A larger change from one sample to the next belongs to an edge or a spike.
-_TONE_ROUNDS, _TONE_RIDGE = 3, 1e-3  # Each round sees more of those. The ridge bridges them.
+# Each round excludes more edges and spikes, and the ridge bridges the gaps.
+_TONE_ROUNDS, _TONE_RIDGE = 3, 1e-3
 
 _UPSTROKE_V_PER_S, _SPIKE_RISE_V = 5.0, 8e-3  # A slower or smaller spike does not move the current.
-_LOBE_S, _RINGING_S = 1.25e-3, 6e-3  # The current dips within the first, and settles by the second.
-_BACKSWING_SHARE = 0.2  # A recorded pulse undershoots by less.
-_SWING_SHARE = 0.7  # Of the whole swing: the larger lobe, which the dip need not be.
-_RINGING_SHARE = 0.4  # After its first swings, pickup stays below this share of them.
+# The current dips within the first time, and settles by the second.
+_LOBE_S, _RINGING_S = 1.25e-3, 6e-3
+_BACKSWING_SHARE = 0.2  # A recorded pulse undershoots by less than this fraction.
+# The larger lobe, which need not be the dip, has this fraction of the whole range.
+_SWING_SHARE = 0.7
+_RINGING_SHARE = 0.4  # After its first lobes, pickup stays below this fraction of their size.
 
 _RESPONSE_S, _RESPONSE_LAGS = 2e-3, 8  # The electrode has settled after this time.
 _FEWEST_BINS = 400  # A shorter sweep is mostly edges and spikes.
-# Below this frequency, so few derivatives describe any electrode and filter.
+# Below this frequency, this many derivatives describe any electrode and filter.
 _CHARGING_HZ, _CHARGING_TERMS = 300.0, 4
-_EXPLAINED_SHARE = 0.25  # Of the voltage's changes. An amplifier's own current noise explains less.
-_BEYOND_CHANCE = 6.0  # In standard errors. Chance must fail none of thousands of sweeps.
+# An amplifier's own current noise explains less than this fraction of the voltage's changes.
+_EXPLAINED_SHARE = 0.25
+_BEYOND_CHANCE = 6.0  # Chance must not reach this many standard errors in thousands of sweeps.
 _LOUDEST_PICKUP_A = 10e-12  # A louder current is real even without a cell, as in the bath.
-_STRIDE = 7  # Every so many samples give a median well enough.
+_STRIDE = 7  # One sample in this many is enough for a median.
 
 
 @dataclass(frozen=True)
 class MonitorNoise:
-    """The noise in a sweep's quietest stretches, in amperes. That of a command is zero.
+    """The noise in a sweep's quietest stretches, in amperes. A command has no noise.
 
     Attributes
     ----------
     size : float
-        Its standard deviation.
+        The noise's standard deviation.
     slow : float
-        That of white noise which would disturb a mean over many samples as much.
+        The standard deviation of a white noise that would disturb a long mean equally.
     """
 
     size: float = 0.0
@@ -68,14 +73,15 @@ class MonitorNoise:
     def of(cls, current: Trace, rate: float, any_colour: bool = False) -> "MonitorNoise | None":
         """Measure the noise, or return None if the current fluctuates even where it is quietest.
 
-        Noise is faint and fast. What is left of a tone may be of `any_colour`, and comes in bursts.
+        Noise is faint and fast. With `any_colour`, it may also be slow and come in bursts, as the
+        residue of a removed tone does.
         """
         quiet = _quiet_frames(current, rate, 2 if any_colour else _FRAMES_PER_QUIET)
         size = float(quiet.std(axis=1).mean())
         if not size > _ROUNDING_A:
             return cls()
         fast = max(round(_FAST_S * rate), 1)
-        is_brief = quiet.shape[1] <= 8 * fast  # Too brief to show that it is not slow.
+        is_brief = quiet.shape[1] <= 8 * fast  # Such frames cannot show that the noise is fast.
         is_slow = is_brief or _difference(quiet, 4 * fast) > _GROWTH * _difference(quiet, fast)
         if size > LOUDEST_MONITOR_A or (is_slow and not any_colour):
             return None
@@ -85,7 +91,7 @@ class MonitorNoise:
 
 
 def _quiet_frames(current: Trace, rate: float, one_in: int, frame_s: float = _FRAME_S) -> Array:
-    """Return the excerpts in which the current is nearest to a straight line, less that line."""
+    """Return the excerpts in which the current is nearest to a straight line, minus that line."""
     length = min(round(frame_s * rate), len(current) // _FEWEST_FRAMES)
     if length < 4:
         return np.zeros((1, 1))
@@ -107,7 +113,7 @@ def _difference(rows: Array, span: int) -> float:
 
 
 def _find_hum(current: Trace, rate: float) -> float | None:
-    """Return the radians per sample of the mains, if their hum is most of what is quietest."""
+    """Return the mains frequency in radians per sample, if hum dominates the quiet frames."""
     quiet = _quiet_frames(current, rate, _FRAMES_PER_QUIET, _HUM_FRAME_S)
     length = quiet.shape[1]
     if length < 2 * rate / min(_MAINS_HZ) or not 0 < quiet.std() < LOUDEST_MONITOR_A:
@@ -115,7 +121,7 @@ def _find_hum(current: Trace, rate: float) -> float | None:
     radians = 2 * np.pi * np.array(_MAINS_HZ) / rate
     powers = np.mean(np.abs(quiet @ np.exp(1j * np.outer(np.arange(length), radians))) ** 2, axis=0)
     is_hum = 2 * powers.max() / length**2 > _HUM_SHARE * quiet.var()
-    # A command has no hiss, so its sine is meant.
+    # A command has no noise, so a sine in it is intended.
     is_hum &= np.diff(quiet, 2).std() > _LEAST_HISS_A + 2 * radians.max() ** 2 * quiet.std()
     return float(radians[powers.argmax()]) if is_hum else None
 
@@ -134,9 +140,10 @@ def _find_tone(current: Trace, rate: float) -> float | None:
 
 
 def remove_interference(sweep: Sweep) -> Trace:
-    """Return the current less mains hum, or less a loud tone that the voltage lacks.
+    """Return the current without mains hum, or without a loud tone that the voltage lacks.
 
-    It is the same object if it has neither. The voltage often hums too, which then proves nothing.
+    If the current has neither, the same object is returned. Hum is removed even if the voltage has
+    it too, because the voltage often picks up hum.
     """
     hum = _find_hum(sweep.current, sweep.rate)
     if not (radians := hum or _find_tone(sweep.current, sweep.rate)):
@@ -164,8 +171,8 @@ def remove_interference(sweep: Sweep) -> Trace:
 def _follow_tone(samples: Array, radians: float, length: int) -> tuple[np.ndarray, np.ndarray]:
     """Fit a tone whose size and phase wander over `length` samples, and return it as a phasor.
 
-    It is fitted to the changes from sample to sample. The second value marks those that are plain,
-    and belong to no edge or spike.
+    The tone is fitted to the changes from sample to sample. The second return value marks the
+    changes that belong to no edge or spike.
     """
     turns, changes = np.exp(1j * radians * np.arange(len(samples))), np.nan_to_num(np.diff(samples))
     waves, taper = (
@@ -191,7 +198,7 @@ def measure_pickup(current: Array, voltage: Array, rate: float) -> Array:
     """Return how far a spike may have moved the current at each sample; elsewhere zero.
 
     An amplifier that cannot hold its current lets it dip during a spike's upstroke, and crosstalk
-    swings it both ways. A commanded pulse does neither while the cell depolarises.
+    moves it both ways. A commanded pulse does neither while the cell depolarises.
     """
     lobe, ringing = (max(round(seconds * rate), 2) for seconds in (_LOBE_S, _RINGING_S))
     slopes, pickup = np.diff(voltage, prepend=voltage[0]) * rate, np.zeros(len(current))
@@ -214,9 +221,10 @@ def measure_pickup(current: Array, voltage: Array, rate: float) -> Array:
 
 
 def is_injected(amperes: Array, size: float, volts: Array, rate: float) -> bool:
-    """Tell from the voltage whether what looks like noise of this `size` is a faint, fast stimulus.
+    """Return whether the voltage shows that apparent noise of this `size` is a faint stimulus.
 
-    The voltage follows pickup that both channels share too, but only a current charges the cell.
+    The voltage also follows pickup that both channels share, but only a real current charges the
+    cell.
     """
     count = max(round(_RESPONSE_S / _RESPONSE_LAGS * rate), 1)
     if len(amperes) < _FEWEST_BINS * count:
@@ -231,7 +239,7 @@ def is_injected(amperes: Array, size: float, volts: Array, rate: float) -> bool:
 
 
 def _charges(current: Array, changes: Array, rate: float) -> bool:
-    """Tell whether the voltage's slow `changes` follow the current itself: dV/dt = I / C + ...
+    """Return whether the voltage's slow `changes` follow the current itself: dV/dt = I / C + ...
 
     The further terms are the current's derivatives, which a resistance and a delay give.
     """
@@ -246,7 +254,7 @@ def _charges(current: Array, changes: Array, rate: float) -> bool:
 
 
 def _clipped(samples: Array) -> Array:
-    """Return them less their median, and with edges and spikes cut down to the noise's peaks."""
+    """Return the samples minus their median, with edges and spikes clipped to the noise's range."""
     samples = samples - np.median(samples[::_STRIDE])
     most = _OUTLIER_SD * SD_PER_MEDIAN * np.median(np.abs(samples[::_STRIDE]))
     return np.clip(samples, -most, most)

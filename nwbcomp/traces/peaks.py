@@ -8,34 +8,36 @@ import numpy as np
 from nwbcomp.core.trace import CHUNK, Trace
 from nwbcomp.core.units import Array
 
-_LEVELS_PER_V = 10_000  # Bins of 0.1 mV, far finer than any valley between spikes and the rest.
+_LEVELS_PER_V = 10_000  # Bins of 0.1 mV are far finer than the gap between spikes and the rest.
 #: The voltages at which extrema are counted.
 LEVELS = np.arange(-2 * _LEVELS_PER_V, 2 * _LEVELS_PER_V + 1) * (1 / _LEVELS_PER_V)
 _COUNTED_RATE_HZ = 2e4  # Above this, further samples add only the extrema of noise.
-_PIECE = 1 << 15  # Samples copied at a time. A second array of a chunk's size costs page faults.
+# Samples are copied in pieces of this size, as a second whole chunk costs page faults.
+_PIECE = 1 << 15
 
 _LEAST_V = 10e-3  # Even the last spike before block rises and falls by this much.
-_BLOCK_S = 0.5e-3  # No two spikes peak within it, so its highest sample stands for a block.
-# In a trace that is rough throughout, a peak must also exceed so many typical bends over a block.
+_BLOCK_S = 0.5e-3  # No two spikes peak within this time, so a block's highest sample represents it.
+# In a trace that is noisy throughout, a peak must also exceed this many typical bends per block.
 _ROUGHNESS_FACTOR = 6
 _FEWEST_BLOCKS = 40  # In a shorter trace, one spike could fill even the quietest quarter.
-_LOWER_QUARTILE = 0.319  # Of a standard normal number's magnitude.
-_NOISE_SPAN = 2.5  # No peak of noise is so many times taller than the median lies above the least.
-# A glitch stands out so many times further than the samples around it differ. A spike that is two
-# samples wide reaches 3, since it has shoulders.
+_LOWER_QUARTILE = 0.319  # This is the lower quartile of a standard normal number's magnitude.
+# No peak of noise is taller than this multiple of the median's height above the minimum.
+_NOISE_SPAN = 2.5
+# A glitch stands out by this multiple of the differences between the samples around it. A spike
+# that is two samples wide reaches only 3, since it has shoulders.
 _GLITCH_RATIO = 5
-# A model's spike can be as brief. It then resets the voltage by this much, and by this many times
-# the changes that follow, where a glitch leaves it as it was.
+# A model's spike can be as brief as a glitch. But it resets the voltage by this much, and by this
+# multiple of the changes that follow, whereas a glitch leaves the voltage as it was.
 _RESET_V, _RESET_RATIO = 2e-3, 3
 
 # A flank is read at lags that grow by a factor, so narrow and broad peaks get the same detail.
 _REACH_S, _LAG_FACTOR = 60e-3, 1.12
-# Its knee is where depth / lag^power is greatest, and its foot is three lags (40%) further out.
+# A flank's knee is where depth / lag^power is greatest, and its foot is three lags (40%) further.
 _KNEE_POWER, _FOOT_LAGS = 0.4, 3
-# The search ends once that ratio has sunk to this share, so that the step under a spike is no part
-# of it. It goes on for this long at least, to pass a notch that an edge of the current has left.
+# The search ends once that ratio has fallen to this fraction, so that the step under a spike is not
+# included. It lasts at least this long, to pass a notch that an edge of the current has left.
 _LEVELLED_SHARE, _NOTCH_S = 0.85, 4e-3
-_CUT_S = 10e-3  # A flank that was recorded for this long speaks for itself.
+_CUT_S = 10e-3  # A flank that was recorded for this long does not count as cut off.
 
 _PEAK = np.dtype(
     [("index", np.int64), ("height", float), ("width", float), ("cut", bool, 2), ("resets", bool)]
@@ -73,7 +75,7 @@ def find_peaks(trace: Trace, rate: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def excerpt(trace: Trace, start: int, stop: int) -> Array:
-    """A slice that may reach past the ends, where it is NaN."""
+    """Return a slice that may reach past the ends of the trace, where it is NaN."""
     values = np.full(stop - start, np.nan)
     first, last = max(start, 0), min(stop, len(trace))
     for begin in range(first, last, _PIECE):
@@ -83,7 +85,7 @@ def excerpt(trace: Trace, start: int, stop: int) -> Array:
 
 
 def excerpts(trace: Trace, starts: np.ndarray, length: int) -> Array:
-    """An `excerpt` from each of `starts`, as rows. It costs about as much as one."""
+    """Return an `excerpt` from each of `starts` as rows, at about the cost of one excerpt."""
     places = starts[:, None] + np.arange(length)
     values = replace(trace, samples=trace.samples[places.clip(0, len(trace) - 1)], recorded=None)[:]
     stop = len(trace) if trace.recorded is None else min(trace.recorded, len(trace))
@@ -92,9 +94,9 @@ def excerpts(trace: Trace, starts: np.ndarray, length: int) -> Array:
 
 
 def vertex(before: Array, middle: Array, after: Array) -> tuple[Array, Array]:
-    """The offset in samples and the value of the extremum of a parabola through three samples.
+    """Return the offset in samples and the value of the vertex of a parabola through three samples.
 
-    Where the middle sample is not the extreme one, or a neighbour is missing, that sample stands.
+    If the middle sample is not the extreme one, or a neighbour is missing, that sample is returned.
     """
     bend = before - 2 * middle + after
     curved = ((middle - before) * (middle - after) >= 0) & (bend != 0)
@@ -116,8 +118,9 @@ def _count_extrema(samples: Array, counts: np.ndarray) -> None:
 def _find_least_depth(samples: Array) -> float:
     """Return how far a peak must rise and fall to stand out from the noise.
 
-    The noise is read from the quietest quarter of the bends, since between spikes the voltage may
-    climb steeply, but straight. Firing that leaves no quiet is told from noise by being one-sided.
+    The noise is measured from the quietest quarter of the second differences, since between spikes
+    the voltage may climb steeply but in a straight line. Continuous firing is distinguished from
+    noise by being one-sided.
     """
     samples = samples[~np.isnan(samples)]
     if len(samples) < _FEWEST_BLOCKS:
@@ -143,7 +146,7 @@ def _remove_glitches(chunk: Array, least: float) -> None:
 
 
 def _resets(chunk: Array, places: np.ndarray) -> np.ndarray:
-    """Tell after which peaks the very next sample is at a lower level than any just before."""
+    """Return for each peak whether the next sample is clearly lower than those just before it."""
     before, after = (
         chunk.take(places[:, None] + k, mode="clip") for k in (np.r_[-4:0], np.r_[1:6])
     )
@@ -152,7 +155,7 @@ def _resets(chunk: Array, places: np.ndarray) -> np.ndarray:
 
 
 def _find_tops(blocks: Array, least: float) -> np.ndarray:
-    """Return the maxima that a valley of `least` volts parts from any higher one, across gaps."""
+    """Return the maxima that a valley of `least` volts separates from any higher maximum."""
     highs = reduce(np.fmax, blocks.T)
     known = np.flatnonzero(~np.isnan(highs))
     highs = highs[known]
@@ -173,7 +176,8 @@ def _find_tops(blocks: Array, least: float) -> np.ndarray:
 def _measure_peaks(chunk: Array, tops: np.ndarray, lags: np.ndarray, rate: float) -> np.ndarray:
     """Return the records of `find_peaks`. The arrays run over peaks, their flanks, and lags."""
     below = chunk[tops, None, None] - chunk[tops[:, None, None] + np.outer([-1, 1], lags)]
-    ended = np.logical_or.accumulate(~(below >= 0), axis=2)  # By anything higher, or missing.
+    # A higher or missing sample ends a flank.
+    ended = np.logical_or.accumulate(~(below >= 0), axis=2)
     depths = np.maximum.accumulate(np.where(ended, 0, below), axis=2)
     missing = np.isnan(below[..., 1:]) & ~ended[..., :-1] & (lags[1:] <= _CUT_S * rate)
     cut = missing.any(axis=2) & (depths[..., -1] < depths[:, ::-1, -1] / 2)

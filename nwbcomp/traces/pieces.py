@@ -1,4 +1,4 @@
-"""Dividing a noisy current into straight pieces and stretches that fluctuate."""
+"""The division of a noisy current into straight pieces and stretches that fluctuate."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -13,19 +13,19 @@ from nwbcomp.core.filtering import find_runs, frames
 from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
 
-_EDGE_SD = 6.0  # Noise never changes by so many standard deviations.
-_PICKUP_SD = 3.0  # The peak of a spike's pickup, in standard deviations.
-_PICKUP_BIAS = 0.3  # The share of that peak by which it may move a level.
+_EDGE_SD = 6.0  # Noise never changes by this many standard deviations.
+_PICKUP_SD = 3.0  # The peak of a spike's pickup counts as this many standard deviations.
+_PICKUP_BIAS = 0.3  # Pickup may move a level by this fraction of its peak.
 _BREAK_GAIN = 50.0  # The chi square that a further line must gain; noise gains up to about 30.
-_MOST_BREAKS_DEEP = 5  # What is not straight after so many halvings is a curve.
-# A recorded edge may overshoot by this share for this time, and what follows it within that time
-# is another edge only if it is over the second share.
+_MOST_BREAKS_DEEP = 5  # A stretch that is not straight after this many divisions is a curve.
+# A recorded edge may overshoot by the first fraction for this time. A change within that time is
+# another edge only if it exceeds the second fraction.
 _OVERSHOOT_SHARE, _SETTLING_S, _NEXT_EDGE_SHARE = 0.1, 4e-3, 0.3
-_FRAME_S, _ROUGHER = 10e-3, 2.0  # A frame that bends so many times as much as noise fluctuates.
+_FRAME_S, _ROUGHER = 10e-3, 2.0  # A frame fluctuates if it bends this many times as much as noise.
 _SHORTEST_LEVEL_S = 25e-3  # Beside or within a curve, anything briefer is a part of it.
-_FEWEST_BINS = 4  # Fewer show no slope.
-DRIFT_SHARE = 0.03  # Of the current's range. A monitor droops and creeps by less.
-_SUMMED_BINS = CHUNK // 8  # The search for a break needs some twenty arrays of so many.
+_FEWEST_BINS = 4  # Fewer bins cannot show a slope.
+DRIFT_SHARE = 0.03  # A monitor drifts by less than this fraction of the current's range.
+_SUMMED_BINS = CHUNK // 8  # The search for a break needs about twenty arrays of this length.
 
 
 class Piece(NamedTuple):
@@ -50,9 +50,9 @@ class BinnedCurrent:
     Attributes
     ----------
     rate : float
-        Bins per second.
+        The number of bins per second.
     noise, least : float
-        The standard deviation of a bin, and the smallest change that is taken for a stimulus.
+        The standard deviation of a bin, and the smallest change that counts as a stimulus.
     pickup : ndarray
         How far a spike may have moved each bin.
     """
@@ -65,7 +65,7 @@ class BinnedCurrent:
 
     @cached_property
     def drift(self) -> float:
-        """The smallest slow or faint change that is taken for a stimulus."""
+        """The smallest slow or faint change that counts as a stimulus."""
         calm = self.means[self.pickup <= max(np.ptp(self.means) / 10, self.pickup.min())]
         return max(self.least, DRIFT_SHARE * float(np.ptp(calm)))
 
@@ -130,7 +130,7 @@ class BinnedCurrent:
         return found and first + found
 
     def _breaks(self, first: int, last: int, weights: Array, depth: int) -> list[int | None]:
-        """None stands for a part that is still not straight."""
+        """Return the breaks in a stretch, with None for a part that is still not straight."""
         if (middle := self._break_in(first, last, weights)) is None:
             return []
         if not depth:
@@ -139,11 +139,12 @@ class BinnedCurrent:
         return [*earlier, middle, *self._breaks(middle, last, weights, depth - 1)]
 
     def _lines(self, first: int, last: int, weights: Array) -> list[Piece]:
-        """Halve a stretch until its parts are straight, and join those that are so together."""
+        """Divide a stretch until its parts are straight, and join the parts that form one line."""
         found, bounds = self._breaks(first, last, weights, _MOST_BREAKS_DEEP), [first]
         if None in found:
             return self._curve_between_levels(first, last, weights)
-        # A first break in a stretch with several lies between them, so each is placed again.
+        # In a stretch with several breaks, the first one found lies between them, so each is placed
+        # again.
         for old, following in pairwise([*filter(None, found), last]):
             middle = old if len(found) == 1 else self._break_in(bounds[-1], following, weights)
             bounds += [middle] if middle else []
@@ -215,7 +216,7 @@ class BinnedCurrent:
         return joined
 
     def _count_within_curve(self, pieces: list[Piece]) -> int:
-        """Return how many last pieces are a curve and brief lines, which another curve joins."""
+        """Return how many of the last pieces (a curve and brief lines) a further curve joins."""
         for count, piece in enumerate(reversed(pieces), 1):
             if not piece.is_straight:
                 return count
@@ -225,7 +226,7 @@ class BinnedCurrent:
 
 
 def _is_flat(means: Array, weights: Array) -> bool:
-    """Tell quickly that a level leaves nothing for any line to gain, as in a command."""
+    """Return quickly whether a constant fits so well that no line can, as in a command."""
     return bool(weights @ (means - means[len(means) // 2]) ** 2 < _EDGE_SD**2)
 
 

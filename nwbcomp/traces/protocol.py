@@ -1,6 +1,6 @@
 """A sweep's stimulus in the experimenter's terms: a holding current, steps, pulses and a wave.
 
-It is read off the epochs of the stimulus, since files seldom name their protocol reliably.
+The protocol is derived from the stimulus's epochs, since files seldom name it reliably.
 """
 
 from dataclasses import dataclass, replace
@@ -17,11 +17,11 @@ from nwbcomp.traces.stimulus import SHORTEST_STEP_S, stimulus_of
 
 _EDGE_S = 1e-3  # A monitor places an edge to within this time.
 _TRANSIENT_S = 5e-3  # An edge's overshoot, or a spike that a monitor picks up, is over by then.
-_DROOP_SHARE = 0.2  # Of its height. A step that slopes by less is no ramp.
-_LEAST_A = 1e-14  # Levels that differ by less are one, but for rounding.
+_DROOP_SHARE = 0.2  # A step that slopes by less than this fraction of its height is not a ramp.
+_LEAST_A = 1e-14  # Levels that differ by less than this differ only by rounding.
 _LEAST_MONITORED_A = 1.5e-12  # A monitor's baseline wanders by about this much.
-_DRIFT_A = 10e-12  # By the end of a sweep, it may have drifted by this much.
-_LONGEST_PICKUP_S = 1.8e-3  # No lobe of a spike's pickup stays level for so long.
+_DRIFT_A = 10e-12  # By the end of a sweep, a monitor may have drifted by this much.
+_LONGEST_PICKUP_S = 1.8e-3  # No lobe of a spike's pickup stays level for this long.
 _LEAST_DEFLECTION_V = 1e-3  # A cell at rest wanders by about this much.
 
 
@@ -41,8 +41,8 @@ class ProtocolName(StrEnum):
 class Step:
     """A square current from sample `first` to just before `last`, in amperes.
 
-    Its `amplitude` counts from the `holding` current. So does `previous`, the level from which it
-    starts, which is zero unless it follows a prepulse or another step.
+    The `amplitude` is measured from the `holding` current. So is `previous`, the level from which
+    the step starts, which is zero unless the step follows a prepulse or another step.
     """
 
     first: int
@@ -54,12 +54,12 @@ class Step:
 
 @dataclass(frozen=True, eq=False)
 class Protocol:
-    """What a sweep's current does. Times are samples, and currents are amperes.
+    """The structure of a sweep's current. Times are in samples, and currents in amperes.
 
     Attributes
     ----------
     holding : float
-        The level from which the stimuli depart. Of an unbroken noise or chirp, it is the median.
+        The level from which the stimuli depart. For a continuous noise or chirp, it is the median.
     active : ndarray
         The first sample of each stretch away from `holding`, and the one after its last.
     steps, pulses : list of Step
@@ -83,7 +83,7 @@ class Protocol:
 
     @property
     def changes(self) -> np.ndarray:
-        """The samples at which a stimulus begins or ends, but for the ends of short pulses."""
+        """The samples at which a stimulus begins or ends, except for the ends of short pulses."""
         ends = [one.last for one in self.steps] + ([self.wave.stop] if self.wave else [])
         return np.unique(np.array([one.first for one in self.steps + self.pulses] + ends, int))
 
@@ -111,7 +111,7 @@ def protocol_of(sweep: Sweep) -> Protocol:
             step = Step(epoch.first, epoch.last, amplitude, holding, previous)
             (steps if is_long else pulses).append(step)
             name = ProtocolName.STEP if is_long else ProtocolName.SHORT_PULSE
-            # A level that a ramp ends on is the ramp's doing.
+            # The level on which a ramp ends belongs to the ramp.
             power[name] += amplitude**2 * length * (epoch.is_abrupt or not epoch.first)
         else:
             curves += [epoch.first, epoch.last]
@@ -165,7 +165,7 @@ def _find_holding(epochs: list[Epoch], sweep: Sweep) -> float:
 def _tidy(stimulus: Stimulus, rate: float) -> list[Epoch]:
     """Return the epochs without what an amplifier adds: droop, overshoot and pickup of spikes."""
     epochs = [stimulus.epochs[0], *starmap(_without_droop, pairwise(stimulus.epochs))]
-    # The first few samples are too few to show their level, which is then the last one's.
+    # The first few samples are too few to measure their level, so they take the last epoch's.
     away = [abs(epoch.start - epochs[-1].end) for epoch in epochs]
     if away[2:] and epochs[0].last < _EDGE_S * rate and _is_level(epochs[-1]) and away[0] < away[1]:
         epochs[0] = replace(epochs[0], start=epochs[-1].end, end=epochs[-1].end)
@@ -199,7 +199,7 @@ def _without_droop(before: Epoch, epoch: Epoch) -> Epoch:
 def _join(
     old: Epoch, brief: list[Epoch], new: Epoch, stimulus: Stimulus, rate: float
 ) -> list[Epoch]:
-    """Return what two lasting epochs, and any `brief` ones between them, stand for."""
+    """Return the epochs that replace two long epochs and any `brief` epochs between them."""
     height = max((abs(one.start - old.end) for one in brief), default=0.0)
     away = abs(old.end - stimulus.epochs[0].start)
     jump = abs(new.start - old.end)

@@ -1,4 +1,4 @@
-"""The one spike detector, which judges each peak of a trace by its size and shape."""
+"""The spike detector, which judges each peak of a trace by its size and shape."""
 
 import math
 from dataclasses import dataclass
@@ -13,37 +13,41 @@ from nwbcomp.core.trace import Trace, as_trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.peaks import LEVELS, find_peaks
 
-# Spikes are 0.2 to 30 ms wide. Below that lie glitches that a filter has spread, above it plateaus.
+# Spikes are 0.2 to 30 ms wide. Narrower peaks are filtered glitches, and wider ones are plateaus.
 _NARROWEST_S, _BROADEST_S = 0.15e-3, 45e-3
 # Nothing below threshold rises by this much to above this voltage, even with a junction potential.
 _HIGH_RISE_V, _HIGH_V = 30e-3, -20e-3
-# A lower peak must be sharp: this deep on both flanks, or by the root of its width where that is
-# more, as noise grows. No offset takes a spike's top below the last voltage.
+# A lower peak must be sharp: this deep on both flanks, or deeper with the square root of its width,
+# since noise grows with time. No offset takes a spike's peak below `_LOWEST_V`.
 _SHARP_V, _SHARP_V_PER_ROOT_S, _LOWEST_V = 20e-3, 18e-3 / math.sqrt(1e-3), -60e-3
 _TALL_V = 50e-3  # An electrode's transient or a synaptic potential seldom rises further.
-_OVERSHOOT_V = 10e-3  # Nor does it pass this, so a tall peak that does may have any shape.
+# Neither of those passes this voltage, so a tall peak that does may have any shape.
+_OVERSHOOT_V = 10e-3
 
-# A flank's tail is 1 if it is straight. A rise that feeds itself has more, a charging curve has
-# less, and an exponential decay has 2.7, or less if it is too slow to be followed to its end.
+# A straight flank has a tail of 1. A regenerative rise has more, a charging curve has less, and an
+# exponential decay has 2.7, or less if it is too slow to be followed to its end.
 _REGENERATIVE_TAIL, _CHARGING_TAIL, _DECAYING_TAIL = 1.1, 0.7, 1.65
-_STRAIGHT_TAIL = 1.2  # Noise and sampling give a straight flank as much.
-_LEAST_SKEW, _MOST_SKEW = 1 / 4, 10  # A spike's fall takes between so many times its rise.
-_CUSP, _DOME = 0.19, 0.3  # Roundness: just below a straight flank's, and the least of an upstroke.
+_STRAIGHT_TAIL = 1.2  # Noise and sampling can give a straight flank this tail.
+_LEAST_SKEW, _MOST_SKEW = 1 / 4, 10  # A spike's fall lasts between these multiples of its rise.
+# A cusp is just less round than a straight flank, and an upstroke is at least as round as a dome.
+_CUSP, _DOME = 0.19, 0.3
 _ROUND = 0.25  # A fall that is rounder than this does not begin as a decay does.
 _BRIEF_S = 0.7e-3  # No ordinary pulse charges a membrane by a spike's height within this time.
 _HUMP_S = 10e-3  # The hump of a sag or a rebound is broader than this.
 
-# An electrode's transient rises as fast as the amplifier lets it, and at 2 nA by about this much.
+# An electrode's transient rises as fast as the amplifier allows, and by about this much at 2 nA.
 _ABRUPT_S, _TRANSIENT_V = 0.55e-3, 40e-3
-# A spike as small and abrupt is told from it only if it is this wide, and rises over these samples.
+# A spike that is as small and abrupt can be distinguished from that transient only if it is this
+# wide, and rises over this many samples.
 _THIN_S, _FEWEST_SAMPLES = 0.3e-3, 2.5
-# A spike is refractory for so many widths, and a lower spike beside it is never half as wide.
+# A spike is refractory for this many widths, and a lower spike beside it is at least half as wide.
 _REFRACTORY_WIDTHS, _LEAST_WIDENING = 3, 0.5
 
-# On the way into block, each spike follows within so many widths and is at most so much broader.
-# It is this deep, and tops the foot of the last one by as much; what is smaller is a ripple.
+# On the way into block, each spike follows within this many widths, and is at most this much
+# broader. It is this deep, and exceeds the foot of the previous spike by as much. A smaller peak is
+# a ripple.
 _TRAIN_WIDTHS, _MOST_WIDENING, _RIPPLE_V = 12, 3, 12e-3
-_LEAST_SPREAD_V = 1e-12  # Identical peaks have none, and are not divided by it.
+_LEAST_SPREAD_V = 1e-12  # This floor avoids a division by zero for identical peaks.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,12 +73,12 @@ class Detection:
 
 
 def voltage_trace(voltage: neo.AnalogSignal) -> Trace:
-    """The user's voltage as a trace, unless its size shows that its unit is wrong."""
+    """Return the user's voltage as a trace, unless its size shows that its unit is wrong."""
     trace = as_trace(voltage, pq.V, "voltage")
     low, high = trace.extent()
     if max(-low, high) > LARGEST_VOLTAGE:
         raise InputError(
-            f"the voltage spans {low:.3g} to {high:.3g} V, which looks like millivolts labelled as "
+            f"The voltage spans {low:.3g} to {high:.3g} V, which looks like millivolts labelled as "
             "volts. If so, correct its unit."
         )
     return trace
@@ -94,7 +98,8 @@ def find_spikes(volts: Trace | Array, rate: float, threshold: float | None = Non
         spikes = peaks[peaks["height"] > threshold]
     occupied = np.flatnonzero(extrema > 0)
     levels, counts = np.asarray(LEVELS[occupied], np.float64), extrema[occupied]
-    lower = (2 * np.cumsum(counts) >= counts.sum()) & (levels <= threshold)  # From the median on.
+    # The lower mode starts at the median.
+    lower = (2 * np.cumsum(counts) >= counts.sum()) & (levels <= threshold)
     return Detection(
         spikes["index"].copy(),
         spikes["height"].copy(),
@@ -147,7 +152,7 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
     large = (rise >= _HIGH_RISE_V) & (size >= _SHARP_V)
     sure |= large & (height >= level) & ~abrupt & (width < _HUMP_S)
 
-    # It can also split a spike in two, or leave a thin peak beside it.
+    # An edge can also split a spike in two, or leave a thin peak beside it.
     last, gap = np.roll(peaks, 1), np.diff(peaks["index"], prepend=-np.inf) / rate
     thinner = width < _LEAST_WIDENING * last["width"]
     stray = np.roll(sure, 1) & (
@@ -169,7 +174,7 @@ def _select_spikes(peaks: np.ndarray, rate: float) -> np.ndarray:
 
 
 def _is_passive(peaks: np.ndarray) -> np.ndarray:
-    """Tell which peaks are a charging curve that a pulse's end, a sag or a gap has stopped."""
+    """Return which peaks are a charging curve that a pulse's end, a sag or a gap has stopped."""
     (tail_up, tail_down), (round_up, round_down) = peaks["tail"].T, peaks["roundness"].T
     rise, width = peaks["depth"][:, 0], peaks["width"]
     skew = peaks["half"][:, 1] / peaks["half"][:, 0]
@@ -183,7 +188,7 @@ def _is_passive(peaks: np.ndarray) -> np.ndarray:
 
 
 def _is_like_transient(peaks: np.ndarray, rate: float) -> np.ndarray:
-    """Tell which peaks are low enough for an electrode's transient, and lack a spike's foot."""
+    """Return which peaks are low enough for an electrode's transient, and lack a spike's foot."""
     rise, (tail_up, tail_down) = peaks["depth"][:, 0], peaks["tail"].T
     resolved = (peaks["width"] >= _THIN_S) & (peaks["duration"][:, 0] * rate >= _FEWEST_SAMPLES)
     footed = tail_up > _REGENERATIVE_TAIL
@@ -195,7 +200,7 @@ def _is_like_transient(peaks: np.ndarray, rate: float) -> np.ndarray:
 
 
 def _share_above(threshold: float, values: Array, counts: np.ndarray) -> float:
-    """The share above `threshold` of a normal distribution fitted to a mode."""
+    """Return the fraction above `threshold` of a normal distribution fitted to a mode."""
     if counts.sum() < 2:
         return math.nan
     mean = values @ counts / counts.sum()

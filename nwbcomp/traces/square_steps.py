@@ -1,4 +1,4 @@
-"""Whether a voltage answers steps, although its stored current is flat."""
+"""The detection of square steps in a voltage whose stored current is flat."""
 
 import numpy as np
 from scipy import ndimage
@@ -9,7 +9,7 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
 UNEXPLAINED_STEPS = doubt_current(
-    "it is flat, but the voltage shows square steps. If they were injected, "
+    "the stored current is flat, but the voltage shows square steps. If steps were injected, "
     "name their current with --current-channel or --current-file."
 )
 
@@ -17,9 +17,9 @@ _SPACING_S = 2e-3  # A step is slow, so one sample in this time shows it.
 _SMOOTHING_S = 40e-3  # A median over this time removes spikes, and most of their troughs.
 _SHORTEST_S = 80e-3  # Synaptic potentials and bursts are briefer.
 _LEAST_HEIGHT_V = 2e-3  # A cell at rest wanders by less.
-_QUIET_SHARE = 0.2  # Of the height. Before a step, the voltage stays this near to its baseline.
-# A step's last third keeps this share of its first, despite any sag. An exponential decay that is
-# followed to half its height keeps 0.63.
+_QUIET_SHARE = 0.2  # Before a step, the voltage stays within this fraction of the step's height.
+# A step's last third keeps this fraction of its first third, despite any sag. An exponential decay
+# that is followed to half its height keeps 0.63.
 _LEAST_KEPT_SHARE = 0.72
 
 
@@ -40,7 +40,7 @@ def _has_plateau(away: Array, shortest: float) -> bool:
         if length < shortest or last == len(away):
             continue
         early, height, late = map(np.median, np.array_split(away[first:last], 3))
-        # The cell takes a while to charge, and that time is no part of the baseline.
+        # The cell takes a while to charge, and that time is not part of the baseline.
         before = away[max(first - 2 * length, 0) : first - min(length // 6, first // 2)]
         is_quiet = max(np.abs(before).max(), restless) < _QUIET_SHARE * height
         if is_quiet and height > _LEAST_HEIGHT_V and late > _LEAST_KEPT_SHARE * early:

@@ -1,4 +1,4 @@
-"""Recovering a sweep's stimulus from its command, or from a monitor of the current."""
+"""The recovery of a sweep's stimulus from its command, or from a monitor of the current."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -18,27 +18,28 @@ from nwbcomp.traces.monitor import (
 )
 from nwbcomp.traces.pieces import DRIFT_SHARE, BinnedCurrent, Piece
 
-SHORTEST_STEP_S = 0.05  # A briefer one is a pulse.
+SHORTEST_STEP_S = 0.05  # A shorter step is a pulse.
 
 _BIN_S = 0.25e-3  # The briefest pulses that labs use last two bins.
-# A command is trusted to this share of its range, which covers its converter's steps.
+# A command is trusted to this fraction of its range, which covers its converter's steps.
 _COMMAND_SHARE, _ROUNDING_A = 3e-4, 1.5e-15
-_LEAST_CHANGE_SD, _LEAST_CHANGE_A = 0.5, 1.5e-12  # A monitor drifts by less, in noise and amperes.
+# A monitor drifts by less than this many standard deviations of its noise, and this current.
+_LEAST_CHANGE_SD, _LEAST_CHANGE_A = 0.5, 1.5e-12
 _FOOT_S, _TAIL_S = 0.5e-3, 4e-3  # A recorded edge begins and ends within these times of its middle.
 _SETTLED_SD = 2.5  # An edge has ended where the current is this near to its level.
-# A swing may be the edge's own or the noise's, up to this share of its height or so much noise.
+# A deviation up to this fraction of an edge, or this multiple of the noise, need not be pickup.
 _RINGING_SHARE, _PEAK_SD = 0.3, 4
-_EDGE_BINS = 8  # An edge's middle lies within so many bins of its steepest one.
-_AWAY_RATIO = 5  # Times the least change. Single samples of a level stay nearer to it.
-_FEWEST_CYCLES = 5  # Of a chirp or a noise.
-# A chirp's period changes by less than this share from one cycle to the next, and by over this
-# factor in all. A noise's changes at random.
+_EDGE_BINS = 8  # An edge's middle lies within this many bins of its steepest bin.
+_AWAY_RATIO = 5  # A level's single samples stay within this multiple of the least change.
+_FEWEST_CYCLES = 5  # A chirp or a noise has at least this many cycles.
+# A chirp's period changes by less than this fraction from one cycle to the next, and by over this
+# factor in all. The period of a noise changes at random.
 _SMOOTH_PERIOD_SHARE, _LEAST_SWEEP = 0.25, 2
-_NAMING_SAMPLES = 1 << 14  # So many show that a current is noise.
+_NAMING_SAMPLES = 1 << 14  # This many samples are enough to show that a current is noise.
 
 
 def with_stimulus(sweep: Sweep) -> Sweep:
-    """Return the sweep with its stimulus, and with that one's clean waveform as its current."""
+    """Return the sweep with its stimulus, and with the clean waveform as its current."""
     stimulus = stimulus_of(sweep)
     return replace(sweep, current=stimulus.waveform, stimulus=stimulus)
 
@@ -65,7 +66,7 @@ def stimulus_of(sweep: Sweep) -> Stimulus:
     left, volts = (current[some] - drawn[some])[is_calm], sweep.voltage[some][is_calm]
     if is_injected(left, noise.size, volts, sweep.rate):
         return _fluctuating(sweep)
-    drawn /= sweep.current.scale  # In the recording's unit, a result needs no copy of it.
+    drawn /= sweep.current.scale  # In the recording's unit, a result can share this array.
     return Stimulus(epochs, Trace(drawn, sweep.current.scale), noise.size)
 
 
@@ -86,7 +87,7 @@ def _binned(sweep: Sweep, size: int, noise: MonitorNoise) -> BinnedCurrent:
 
 
 def _epochs(binned: BinnedCurrent, current: Trace, size: int, rate: float) -> tuple[Epoch, ...]:
-    """Place the pieces' bounds to the sample, and name them."""
+    """Return the epochs, with the pieces' bounds placed to the nearest sample."""
     pieces, least = binned.pieces(), binned.least
     bounds = [0, *(_bound(*pair, current, size, least) for pair in pairwise(pieces)), len(current)]
     levels = [piece for piece in pieces if piece.is_level]
@@ -108,7 +109,7 @@ def _epochs(binned: BinnedCurrent, current: Trace, size: int, rate: float) -> tu
             shape = (
                 EpochShape.STEP if last - first >= SHORTEST_STEP_S * rate - 1 else EpochShape.PULSE
             )
-        # Noise hides just where a ramp begins, so its line may miss the level a little.
+        # Noise hides exactly where a ramp begins, so its line may miss the level a little.
         has_slope = is_joined and EpochShape.RAMP in (shape, epochs[-1].shape)
         is_abrupt = bool(jump > (binned.drift if has_slope else least))
         epochs.append(Epoch(shape, first, last, float(piece.start), float(piece.end), is_abrupt))
@@ -176,7 +177,7 @@ def _last_of_first_run(places: np.ndarray, gap: int) -> int:
 
 
 def name_curve(current: Trace, first: int, last: int) -> EpochShape:
-    """Tell a chirp, a noise and any other curve apart by their cycles."""
+    """Return whether a curve is a chirp, a noise or something else, from its cycles."""
     periods = _periods(hold_over_gaps(current[first : min(last, first + _NAMING_SAMPLES)]))
     if len(periods) < 4 * _FEWEST_CYCLES or _are_smooth(periods):
         stride = (last - first) // (4 * CHUNK) + 1

@@ -1,4 +1,4 @@
-"""Stage 3: the whole access resistance over time, from all that shows it."""
+"""Stage 3: the time course of the whole access resistance, from all its measurements."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,14 +16,14 @@ from nwbcomp.voltage_clamp.kernels import PassiveSoma
 from nwbcomp.voltage_clamp.sweeps import RigSetting, SweepSurvey
 from nwbcomp.voltage_clamp.transients import DIAL_ERROR, CellFit
 
-_LEAST_GAP_S = 1e-3  # Between readings, since the tracker divides by it.
-_OUTSIDE_SCATTER = 0.02  # Other measurements follow a change to about this share.
-_LEAK_SCALE = 0.1  # Times the access's conductance: a change of the leak that would matter.
+_LEAST_GAP_S = 1e-3  # The tracker divides by the gap between readings, so it must not be zero.
+_OUTSIDE_SCATTER = 0.02  # Other measurements follow a change to within about this fraction.
+_LEAK_SCALE = 0.1  # A change of the leak matters from this fraction of the access conductance.
 _NO_SWEEP = -1
 
 
 def measure_access(electrodes: Iterable[tuple[float, Electrode]]) -> list[AccessMeasurement]:
-    """Return the access over time, from the start and the electrode of sweeps in current clamp."""
+    """Return the access over time, from the start and the electrode estimate of each sweep."""
     return [
         AccessMeasurement(
             start + float(time), float(value), float(error), is_test=False, cell=electrode.cell
@@ -41,7 +41,7 @@ def measure_access(electrodes: Iterable[tuple[float, Electrode]]) -> list[Access
 
 @dataclass(frozen=True, eq=False)
 class AccessSource:
-    """Readings of the access in ohms, each with its `scatter`, which share a further `error`.
+    """Readings of the access in ohms, each with its own `scatter` and all with a shared `error`.
 
     The `offset` is what the comparison with the other sources adds to the `values`.
     """
@@ -63,12 +63,12 @@ class PulseSource(AccessSource):
 
     @classmethod
     def of(cls, fit: CellFit, surveys: Mapping[int, SweepSurvey]) -> Self:
-        """The fit shows what the amplifier left of the access, and this has the whole."""
+        """Return a fit's readings as whole access resistances, before the amplifier's share."""
         sweeps = np.array([reading.sweep for reading in fit.readings])
         times = np.array([surveys[one.sweep].start + one.time for one in fit.readings])
         amplifier = surveys[sweeps[0]].amplifier
         read = np.transpose([(one.resistance, one.error) for one in fit.readings])
-        # A transient that the amplifier altered is only as good as its dials.
+        # A transient that the amplifier altered is only as accurate as the amplifier's dials.
         whole = (fit.chain.dial if amplifier.hidden else fit.resistance) / amplifier.kept
         of_dial = DIAL_ERROR * whole * (1 if amplifier.hidden else 1 - amplifier.kept)
         error = np.hypot(fit.error * fit.resistance, of_dial)
@@ -104,11 +104,11 @@ def outside_sources(measurements: Sequence[AccessMeasurement]) -> list[AccessSou
 
 
 def reconcile(sources: Sequence[AccessSource]) -> list[AccessSource]:
-    """Return each source with the offset and the error that it has beside the others.
+    """Return each source with its offset and error after comparison with the other sources.
 
-    Two are compared where they are nearest in time, allowing for drift. If they disagree, then the
-    access has changed. All mistake the cell's fastest charging alike, so that several are no surer
-    than the best of them.
+    Two sources are compared where they are nearest in time, allowing for drift. If they disagree,
+    the access has changed. All sources misjudge the cell's fastest charging in the same way, so
+    several together are no more certain than the best of them.
     """
     reconciled = []
     for source in sources:
@@ -155,7 +155,7 @@ class AccessTrack:
         # A change between two readings may have come at any moment.
         place = distances.min(axis=0) / np.maximum(distances.sum(axis=0), _LEAST_GAP_S)
         change = np.ptp(self._values[sides], axis=0) * np.sqrt(place * (1 - place))
-        # If the tracker set all of a sweep's readings aside, they may still have been right.
+        # If the tracker rejected all of a sweep's readings, they may still have been right.
         aside = self._aside_by[self._aside == sweep]
         doubt = aside.min() if len(aside) and sweep not in self._sweeps else 0.0
         return values, np.sqrt(errors**2 + drift**2 + change**2 + doubt**2)

@@ -1,4 +1,4 @@
-"""Correcting one electrode's sweeps: each stage in turn."""
+"""The correction of one electrode's sweeps, which runs each stage in turn."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -21,8 +21,8 @@ from nwbcomp.voltage_clamp.settings import ClampSettings
 from nwbcomp.voltage_clamp.sweeps import ClampSweep
 from nwbcomp.voltage_clamp.verdict import judge
 
-# A charge that is off the cell's by the first factor casts doubt, and by the second it shows that
-# the amplifier was compensating.
+# A charge that differs from the cell's by the first factor gives a warning. A difference by the
+# second factor shows that the amplifier was compensating.
 _DOUBTFUL_FACTOR, _COMPENSATED_FACTOR = 1.2, 1.5
 
 
@@ -33,10 +33,10 @@ def correct_sweeps(
 ) -> Iterator[ClampResult | Skipped]:
     """Yield the result of each of one electrode's sweeps in voltage clamp, or why it has none.
 
-    The `segments` include the cell's membrane tests, and are in the order of recording unless their
-    start times tell it. They may load on demand: each is read a few times, and none is kept.
-    `measurements` are what else shows the access, such as `access.measure_access` gives for the
-    cell's current clamp.
+    The `segments` include the cell's membrane tests. They must be in the order of recording unless
+    their start times give that order. They may load on demand, because each is read a few times and
+    none is kept. `measurements` are other measurements of the access resistance, such as
+    `access.measure_access` returns for the cell's sweeps in current clamp.
     """
     recipe = settings.recipe()
     for k, estimate in enumerate(estimate_clamp(segments, settings, measurements)):
@@ -53,16 +53,17 @@ def correct_sweep(
     sweep, settings = ClampSweep.of(segment), ClampSettings.from_recipe(recipe)
     names, steps = (segment.name, segment.annotations.get(ELECTRODE)), sweep.clean_command()
     restored = restore(sweep, steps, estimate, settings)
-    # Channels and events alter some edges, and the amplifier all. A fitted pulse has been checked.
+    # Channels and events alter some edges, but the amplifier alters all. A fitted pulse has already
+    # been checked.
     shares = [edge.share for edge in restored.edges if not estimate.is_tested]
     share = min(shares, key=lambda one: abs(one - 1), default=1.0)
     share = 1.0 if share < 1 and sweep.is_clipped() else share
     factor = max(share, 1 / max(share, 1e-3))
-    finding = f"the transients at its steps are {max(share, 0):.0%} of what the cell predicts."
+    finding = f"The transients at the sweep's steps are {max(share, 0):.0%} of the predicted size."
     if factor > _COMPENSATED_FACTOR:
         return Skipped(f"{finding} {STATE_COMPENSATION}", *names)
     if factor > _DOUBTFUL_FACTOR:
-        warning = f"The access or the amplifier's settings seem to have changed: {finding}"
+        warning = f"The access or the amplifier's settings seem to have changed. {finding}"
         estimate = replace(estimate, electrode=estimate.electrode.warned(warning))
     quality, electrode = judge(sweep, steps, restored, estimate, settings), estimate.electrode
     if missing := np.count_nonzero(sweep.missing):

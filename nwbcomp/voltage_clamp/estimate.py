@@ -35,9 +35,10 @@ STATE_COMPENSATION = (
 )
 
 _NO_ACCESS = (
-    "nothing shows the access resistance. Record a test pulse of 5 to 10 mV in each sweep, give "
-    "the cell's membrane test or its current clamp with these sweeps, or give resistance "
-    "(--resistance). If other sweeps have the pulses, select those too (--sweeps)."
+    "Nothing in these sweeps measures the access resistance. Record a test pulse of 5 to 10 mV "
+    "in each sweep, give the cell's membrane test or its current clamp with these sweeps, or "
+    "give resistance (--resistance). If other sweeps have the pulses, select those too "
+    "(--sweeps)."
 )
 _UNKNOWN_SHARE = (
     "Whole-cell compensation was on, and nothing states whether the series resistance was "
@@ -45,33 +46,36 @@ _UNKNOWN_SHARE = (
     "(--series-compensation), which is 0 if it was off."
 )
 _UNKNOWN_TIME = (
-    "The access resistance comes from other sweeps, but the sweeps' start times overlap, so it may "
-    "have changed in a gap of any length. Give each sweep its true start time, or a test pulse."
+    "The access resistance comes from other sweeps, but the sweeps' start times overlap. The "
+    "time between them is therefore unknown, and the resistance may have changed. Give each "
+    "sweep its true start time, or a test pulse."
 )
 
-_OVERLAP_SHARE = 0.5  # Of a sweep. Start times that were only rounded overlap by less.
-_WINDOW_S = 2.0  # The access is stated about so often within a sweep.
-# The noise may grow by this factor, or further while it stays under this share of the currents.
+_OVERLAP_SHARE = 0.5  # Start times that were only rounded overlap by less than this fraction.
+_WINDOW_S = 2.0  # The access is reported at about this interval within a sweep.
+# The noise may grow by this factor, or further while it stays below this fraction of the currents.
 _NOISE_GROWTH, _NOISE_SHARE = 2.0, 0.02
-# Below these, even a slow synapse is blunted. The widest is at most a share of the sampling rate.
+# Below these bandwidths, even a slow synapse is blunted. The widest bandwidth is limited to a
+# fraction of the sampling rate.
 _BANDWIDTHS_HZ = np.array([250, 350, 500, 700, 1e3, 1.4e3, 2e3, 3e3, 4e3, 6e3, 10e3])
 _WIDEST_SHARE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class ClampEstimate:
-    """All that a sweep's correction needs besides its samples.
+    """Everything that a sweep's correction needs besides its samples.
 
     Attributes
     ----------
     electrode : Electrode
-        Its ``resistance`` is what the amplifier left of the ``access_resistance``.
+        The electrode estimate. Its ``resistance`` is the part of the ``access_resistance`` that the
+        amplifier did not compensate.
     cell, assumed : PassiveSoma
-        The cell as well as it is known, and as the method takes it.
+        The best estimate of the cell, and the cell that the chosen method assumes.
     is_tested, is_cell_fitted : bool
-        Whether test pulses vouch for this sweep's transient, and whether any has shown the cell.
+        Whether test pulses confirm this sweep's transient, and whether any pulse gave the cell.
     bandwidth, noise_growth : float
-        The correction's corner in hertz, and the factor on the RMS of the noise.
+        The correction's corner in hertz, and the factor by which it raises the RMS of the noise.
     """
 
     electrode: Electrode
@@ -133,7 +137,7 @@ def _in_order(surveys: dict[int, SweepSurvey], settings: ClampSettings) -> dict[
 
 
 class _ClampEvidence:
-    """All that shows one electrode's access and its cell."""
+    """All the evidence on one electrode's access resistance and on its cell."""
 
     def __init__(
         self,
@@ -151,7 +155,8 @@ class _ClampEvidence:
         self._outside = [m for m in measurements if m.is_sound and m.resistance > 0 and m.error > 0]
         sources = outside_sources(self._outside)
         self._chains, self._failures = {}, dict[int, EstimationError]()
-        # Where the amplifier hides the transient, the others must first show what it was set to.
+        # Sweeps with a hidden transient come last, since the others must first give the dial's
+        # setting.
         for amplifier, group in sorted(groups.items(), key=lambda item: bool(item[0].hidden)):
             dial = settings.resistance or amplifier.dial or 0.0
             start = min(one.start for one in group.values())
@@ -172,7 +177,7 @@ class _ClampEvidence:
         self._own = {k: source for source in self._fitted for k in source.sweeps.tolist()}
 
     def _without_compensated(self, sources: list[AccessSource]) -> list[AccessSource]:
-        """Fail the fits of calm pulses that lack some of another's charge, and return the rest."""
+        """Return the sources without the fits that lack part of another fit's charge."""
         fitted, failed = [one for one in sources if isinstance(one, PulseSource)], set()
         calm = [one for one in fitted if self._calm[one.amplifier]]
         for one, other in permutations(calm, 2):
@@ -184,7 +189,7 @@ class _ClampEvidence:
         return [one for one in sources if one not in failed]
 
     def estimate(self, k: int, survey: SweepSurvey) -> ClampEstimate:
-        """Raise `EstimationError` if the sweep cannot be corrected."""
+        """Return a sweep's estimate, or raise `EstimationError` if it cannot be corrected."""
         amplifier, middle = survey.amplifier, survey.start + survey.duration / 2
         electrode, added = self._electrode(k, survey)
         resistance, chain = float(np.median(electrode.resistance)), self._chains[amplifier]
@@ -209,7 +214,7 @@ class _ClampEvidence:
         return ClampEstimate(electrode, cell, assumed, is_tested, source is not None, chain)
 
     def _electrode(self, k: int, survey: SweepSurvey) -> tuple[Electrode, float]:
-        """Return the resistance over time, and the ohms that the user adds to its pulses' own."""
+        """Return the resistance over time, and by how much a given value exceeds the measured."""
         amplifier, given, is_own = survey.amplifier, self._settings.resistance, k in self._own
         kept, times = amplifier.kept, window_centres(np.array([0, survey.duration]), _WINDOW_S)
         notes, warnings, added = list[str](), list[str](), 0.0
@@ -222,8 +227,8 @@ class _ClampEvidence:
             access, spread = np.full((2, len(times)), [[given], [DIAL_ERROR * given]])
         else:
             raise EstimationError(f"{_NO_ACCESS} {unused or ''}".strip())
-        # A dial compensates so many ohms, so the error of the whole is all in what it leaves,
-        # unless the sweep's pulses show that part itself.
+        # A dial compensates a fixed resistance, so the whole error falls on the remainder, unless
+        # the sweep's pulses measure that remainder directly.
         error = spread * kept if is_own else np.hypot(spread, DIAL_ERROR * (1 - kept) * access)
         if given and not (is_own and amplifier.hidden):
             notes.append(f"The access resistance was given as {given / 1e6:.3g} MOhm.")
@@ -242,9 +247,10 @@ class _ClampEvidence:
         return electrode.warned(*warnings), added
 
     def _check_pulse(self, k: int, survey: SweepSurvey) -> str | None:
-        """Return why a sweep's test pulse is of no use, and refuse it if the amplifier is why.
+        """Return why a sweep's test pulse is unusable. Raise if the amplifier is the cause.
 
-        A sweep without a calm pulse is taken to be recorded like the nearest that has one.
+        A sweep without an undisturbed pulse is assumed to be recorded like the nearest sweep with
+        one.
         """
         if k in self._own:
             return None
@@ -255,17 +261,19 @@ class _ClampEvidence:
             and isinstance(failure, AlteredTransientError)
             and not survey.amplifier.hidden
         ):
-            where = "" if nearest == k else "in the nearest test pulse, "
+            where = "" if nearest == k else "The nearest test pulse is unusable. "
             raise EstimationError(f"{where}{failure.finding} {STATE_COMPENSATION}")
         if not survey.step:
             return None
         why = failure.finding if isinstance(failure, AlteredTransientError) else failure
         if survey.is_disturbed:
-            why = "a synaptic or voltage-gated current disturbs it. Give more sweeps."
+            why = "A synaptic or voltage-gated current disturbs the pulse. Give more sweeps."
         if not survey.pulses:
-            why = "it is clipped. Lower the amplifier's gain, or use a smaller step."
-        why = why or "whole-cell compensation hides it, and the resistance on its dial is unknown."
-        return f"The sweep's test pulse was not used: {why}"
+            why = "The pulse is clipped. Lower the amplifier's gain, or use a smaller step."
+        why = why or (
+            "Whole-cell compensation hides the pulse, and the resistance on its dial is unknown."
+        )
+        return f"The sweep's test pulse was not used. {why}"
 
     def _nearest_calm(self, k: int, survey: SweepSurvey) -> int:
         """Return the nearest sweep with a calm pulse that was recorded alike, or else this one."""
@@ -285,7 +293,7 @@ class _ClampEvidence:
         )
 
     def _guess_cell(self, time: float, amplifier: RigSetting) -> PassiveSoma:
-        """Return the cell of the current clamp, of a test's figures or of the dial, or none."""
+        """Return the cell from current clamp, from a membrane test, or from the dial if any."""
         nearest = sorted(self._outside, key=lambda one: abs(one.time - time))
         if parts := next((one.cell for one in nearest if one.cell), None):
             return PassiveSoma(parts[0], parts[1], np.array(parts[2:]))
@@ -299,8 +307,8 @@ def _check_given(given: float, measured: Array, error: Array) -> list[str]:
         return []
     return [
         f"The access resistance was given as {given / 1e6:.3g} MOhm, but the recording shows "
-        f"{np.median(measured) / 1e6:.3g} +- {np.median(error) / 1e6:.2g} MOhm. Leave it out, "
-        "unless it is known to be right."
+        f"{np.median(measured) / 1e6:.3g} +- {np.median(error) / 1e6:.2g} MOhm. Leave the given "
+        "value out, unless you know that it is right."
     ]
 
 
@@ -313,9 +321,9 @@ def _notes_on(chain: RecordingChain, amplifier: RigSetting) -> list[str]:
         )
     if chain.hidden:
         notes.append(
-            f"Whole-cell compensation hid the charging of {chain.hidden * 1e12:.3g} pF, with its "
-            f"dial taken to be at {chain.dial / amplifier.kept / 1e6:.3g} MOhm. That charging "
-            "stays out of the corrected current."
+            f"Whole-cell compensation hid the charging of {chain.hidden * 1e12:.3g} pF, and its "
+            f"dial was assumed to be at {chain.dial / amplifier.kept / 1e6:.3g} MOhm. The "
+            "corrected current does not include that charging."
         )
     return notes
 

@@ -14,13 +14,14 @@ from nwbcomp.core.trace import Trace
 from nwbcomp.core.units import Array
 from nwbcomp.traces.cell_prior import CHARGING_TIMES_S, CellKind, cell_prior
 
-# A kernel reaches so far back: six of the slowest charging time, and the widest smoothing's tail.
+# A kernel reaches back by six of the slowest charging times, and forwards by the widest smoothing.
 _MEMORY_S, _LEAD_S = 0.15, 8e-3
-_TAPER_POWER = 8  # It costs 1.4% at a fifth of the sampling rate, and ends the kernel's ringing.
-_CHAIN_LEAD_S, _CHAIN_TAIL_S = 1e-3, 5e-3  # A monitor trails by less, and a filter settles sooner.
-_PIECE = 1 << 15  # Samples at a time, which stay in the processor's cache.
-_DECAY_RATE_HZ, _DECAY_SAMPLES = 200e3, 1 << 14  # They resolve any transient, and outlast it.
-_DECAYED = 10  # Time constants, after which an exponential is lost in any noise.
+_TAPER_POWER = 8  # The taper costs 1.4% at a fifth of the sampling rate, and stops any ringing.
+# A monitor trails by less than the first, and a filter settles within the second.
+_CHAIN_LEAD_S, _CHAIN_TAIL_S = 1e-3, 5e-3
+_PIECE = 1 << 15  # This many samples at a time stay in the processor's cache.
+_DECAY_RATE_HZ, _DECAY_SAMPLES = 200e3, 1 << 14  # These resolve any transient, and outlast it.
+_DECAYED = 10  # After this many time constants, an exponential is lost in any noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,9 @@ class PassiveSoma:
 
         Y(s) = 1 / (1 / (s C + G + sum over j of s Cj / (1 + s tau_j)) - excess)
 
-    A test measures Rs + 1 / Y far better than it splits the two. If Rs is found to be higher by
-    `excess` than the fit of the test had it, then the cell's impedance is lower by as much.
+    A test measures Rs + 1 / Y far better than it separates the two terms. If Rs is found to be
+    higher by `excess` than in the test's fit, then the cell's impedance is lower by the same
+    amount.
     """
 
     soma: float = 0.0
@@ -40,14 +42,14 @@ class PassiveSoma:
 
     @classmethod
     def typical(cls, capacitance: float, leak: float) -> Self:
-        """Return the population's typical tree, scaled to this whole capacitance."""
+        """Return the population's typical morphology, scaled to this total capacitance."""
         parts = np.exp(np.delete(cell_prior(CellKind.POPULATION)[0], 1))
         parts *= capacitance / parts.sum()
         return cls(parts[0], leak, parts[1:])
 
     @property
     def capacitance(self) -> float:
-        """The whole membrane's."""
+        """The capacitance of the whole membrane."""
         return float(self.soma + self.shares.sum())
 
     def admittance(self, hertz: np.ndarray) -> np.ndarray:
@@ -60,7 +62,7 @@ class PassiveSoma:
     def as_one_compartment(self, resistance: float) -> Self:
         """Return the capacitor that decays like this cell behind `resistance`, with its leak.
 
-        Its time constant is the time in which the transient falls to 1 / e. The transient's whole
+        The time constant is the time in which the transient falls to 1 / e. The transient's whole
         charge would give a capacitance that corrects far too much.
         """
         if not self.capacitance:
@@ -111,7 +113,7 @@ class RecordingChain:
         return lag + abs(self.values[circuit.ClampPlace.DELAY])
 
     def hidden_response(self, times: Array) -> Array:
-        """Return the siemens that the whole-cell compensation takes from a step response."""
+        """Return the conductance that whole-cell compensation subtracts from a step response."""
         if not self.hidden:
             return np.zeros(len(times))
         rate = 1 / (self.dial * self.hidden)
@@ -165,7 +167,7 @@ def lowpass_gain(hertz: Array, corner: float, rate: float) -> Array:
 
 
 def through(samples: Array, kernel: Kernel) -> Array:
-    """Return `samples` through each row of `kernel`. Beyond their ends they hold their level."""
+    """Filter `samples` with each row of `kernel`, holding their level beyond both ends."""
     history = kernel.taps.shape[1] - 1 - kernel.lead
     trace, outputs = Trace(samples), np.empty((len(kernel.taps), len(samples)))
     for start in range(0, len(samples), _PIECE):

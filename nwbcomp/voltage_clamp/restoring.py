@@ -5,9 +5,9 @@ With the series resistance Rs, the cell's admittance Y and the current I through
     Vsoma = Vcommand - Rs I
     Iperfect = I + Y (Vcommand - Vsoma) + X (Vcommand - Vsoma) / (Vsoma - E)
 
-where X = I - Y Vsoma, less its level at rest, is the current through synapses and channels. The
-second term is the passive current that the voltage error took away. The third is the driving force
-that it took from X, and needs the reversal potential E. Traynelis (1998) has Y = s C.
+where X = I - Y Vsoma, minus its level at rest, is the current through synapses and channels. The
+second term is the passive current that the voltage error removed. The third term restores the
+driving force of X, and needs the reversal potential E. Traynelis (1998) uses Y = s C.
 """
 
 from dataclasses import dataclass, replace
@@ -23,24 +23,25 @@ from nwbcomp.voltage_clamp.kernels import Band
 from nwbcomp.voltage_clamp.settings import ClampSettings
 from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep, noise_spectrum
 
-#: The fitted cell leaves less than this share of the passive current unexplained.
+#: The fitted cell leaves less than this fraction of the passive current unexplained.
 MISFIT_SHARE = 0.05
 
-# Nearer to the reversal potential than this, a current says nothing of its conductance: junction
-# potentials leave E uncertain by as much. The factor fades there, and never adds more than the
-# second number times the current.
+# This close to the reversal potential, a current does not determine its conductance, because
+# junction potentials make E this uncertain. The correction fades out there, and never adds more
+# than `_MOST_GAIN` times the current.
 _LEAST_DRIVE_V, _MOST_GAIN = 5e-3, 3.0
 _REST_S = 0.1  # The sweep's median over this first time is its level at rest.
-# An edge's charging spike lasts for so many delays of the filter, and widths of the smoothing.
+# An edge's charging spike lasts for this many delays of the filter and widths of the smoothing.
 _EDGE_DELAYS, _EDGE_WIDTHS = 3, 4
-_TARGET_ROUNDS = 4  # Each cuts the error of the driving force behind a target by over half.
-_CLEAR_CHARGE = 10.0  # Times what the noise could give, for a transient whose size is to be judged.
+_TARGET_ROUNDS = 4  # Each round more than halves the error of the driving force behind a target.
+# A transient's size is judged only if its charge is this many times what noise could give.
+_CLEAR_CHARGE = 10.0
 
 
 class EdgeCharge(NamedTuple):
     """The charge at an edge of the command, up to the `last` sample of its spike.
 
-    Both its size and the part that is `unexplained` are shares of what the passive cell would take.
+    Both the charge's size and its `unexplained` part are fractions of the passive cell's charge.
     """
 
     last: int
@@ -55,19 +56,19 @@ class Restored:
     Attributes
     ----------
     command, soma : ndarray
-        The potentials, behind the recording's filter.
+        The command and the soma's potential, behind the recording's filter.
     current : ndarray
         The corrected current.
     active : ndarray
         X at the bandwidth of the correction, as it flowed during the recording.
     regained : ndarray
-        What the driving force added to that.
+        The current that restoring the driving force added to `active`.
     charging : ndarray
-        The passive current with which the cell answered the command, less its steady part.
+        The cell's passive response to the command, without its steady part.
     is_settled : ndarray of bool
-        False at missing samples, and where an edge's spike hides all else.
+        False at missing samples, and where an edge's charging spike hides everything else.
     edges : list of EdgeCharge
-        Those spikes, where they stand out from the noise.
+        The charging spikes that stand out from the noise.
     """
 
     command: Array
@@ -98,7 +99,7 @@ def _restore_passive(
     """Return the traces with the second term, and without the third."""
     chain, admittance = estimate.chain, estimate.assumed.admittance(band.hertz)
     command, pipette, hidden = chain.pass_command(steps)
-    # The current I has no part of the pipette's charging, and all that the amplifier hid.
+    # The current I excludes the pipette's charging, and includes what the amplifier hid.
     flowing = sweep.current - pipette + hidden
     drop = np.empty(len(flowing))
     for span, values in filtered(Trace(flowing), estimate.electrode, "drop"):
@@ -133,7 +134,8 @@ def _restore_drive(
 ) -> Restored:
     """Add the third term."""
     drop, drive = restored.command - restored.soma, restored.soma - reversal
-    # What may be a misfit of the cell's charging gets no factor, and twice as much gets all.
+    # Currents as small as a misfit of the cell's charging are not scaled. Twice that is fully
+    # scaled.
     size = np.abs(restored.active)
     conductance = np.clip(2 * (size - MISFIT_SHARE * np.abs(restored.charging)), 0, size)
     conductance *= np.sign(restored.active) * restored.is_settled * drive
@@ -156,7 +158,7 @@ def _restore_drive(
 def _measure_edges(
     seen: Array, passive: Array, at_edges: np.ndarray, rate: float
 ) -> list[EdgeCharge]:
-    """Compare charges, since what is left of the pipette's spike can outdo the cell's current."""
+    """Return the charge at each edge. Peaks would be dominated by the pipette's own spike."""
     noise, edges = np.sqrt(noise_spectrum(seen - passive, rate).sum()), []
     for first, last in find_runs(at_edges):
         real, due = (np.cumsum(x[first:last] - x[first]) for x in (seen, passive))
@@ -177,7 +179,7 @@ def _near_edges(steps: Array, estimate: ClampEstimate) -> np.ndarray:
 
 
 def spread(mask: np.ndarray, before: int, after: int) -> np.ndarray:
-    """Return `mask` with each true sample extended by so many to either side."""
+    """Return `mask` with each true sample extended by `before` and `after` samples."""
     counts = np.cumsum(np.pad(mask, (after + 1, before)))
     return counts[before + after + 1 :] > counts[: len(mask)]
 

@@ -12,19 +12,31 @@ from nwbcomp.core.result import Recipe, SweepList
 from nwbcomp.core.trace import start_of
 from nwbcomp.core.units import Array
 
-#: The figures behind a verdict in voltage clamp, each with its unit and meaning.
+#: The measurements behind a verdict in voltage clamp, each with its unit and description.
 CLAMP_FIGURES = {
-    "error_bound": ("1", "What the error of the largest current's peak stays under, as a share."),
-    "current_size": ("amperes", "That peak, from the holding and the passive current."),
-    "voltage_error": ("volts", "The soma's largest distance from the command, beyond charging."),
-    "bandwidth": ("hertz", "Where the correction is 3 dB down."),
+    "error_bound": (
+        "1",
+        "The upper bound of the error in the peak of the sweep's largest current, as a "
+        "fraction of that peak.",
+    ),
+    "current_size": (
+        "amperes",
+        "The peak of the sweep's largest current, measured from the holding current and the "
+        "passive current.",
+    ),
+    "voltage_error": (
+        "volts",
+        "The largest difference between the soma's potential and the command, apart from "
+        "passive charging after steps.",
+    ),
+    "bandwidth": ("hertz", "The frequency at which the correction is 3 dB down."),
     "noise_growth": ("1", "The factor by which the correction raised the RMS of the noise."),
 }
 
 
 @dataclass(frozen=True, repr=False)
 class ClampQuality(Quality):
-    """How far one corrected current can be trusted.
+    """The verdict on one corrected current, with its reasons and measurements.
 
     Parameters
     ----------
@@ -33,9 +45,9 @@ class ClampQuality(Quality):
         of the soma would record, ``"bad"`` if the current has escaped the clamp or is clipped, and
         otherwise ``"doubtful"``.
     reasons : tuple of str
-        Why it is not good and what would settle it, the worst first.
+        Why the sweep is not good and what to do about it, with the most serious reason first.
     figures : mapping of float
-        In SI units. The properties give the main ones.
+        The measurements behind the verdict, in SI units. The properties give the main values.
 
     Examples
     --------
@@ -46,12 +58,12 @@ class ClampQuality(Quality):
 
     @property
     def error_bound(self) -> float:
-        """What the error of the largest current's peak stays under, as a share; NaN if unknown."""
+        """The upper bound of the relative error in the largest current's peak; NaN if unknown."""
         return self.figures.get("error_bound", np.nan)
 
     @property
     def voltage_error(self) -> pq.Quantity:
-        """The soma's largest distance from the command, without the passive charging at steps."""
+        """The soma's largest deviation from the command, apart from passive charging at steps."""
         return self.figures.get("voltage_error", np.nan) * 1e3 * pq.mV
 
     def __repr__(self) -> str:
@@ -69,20 +81,20 @@ class ClampResult:
     Parameters
     ----------
     current : neo.AnalogSignal
-        What a perfect clamp of the soma would record, with the units and timing of `raw`.
+        The current that a perfect clamp of the soma would record, in the units and timing of `raw`.
     voltage : neo.AnalogSignal
         The soma's true potential during the recording, in the units of `command`. It has passed
         through the same filter as the current.
     raw, command : neo.AnalogSignal
-        The inputs.
+        The recorded current and the command, as they were given.
     electrode : Electrode
         The resistance over time as plain SI arrays, with the warnings and notes.
     quality : ClampQuality
-        The verdict, the bound on the error and the largest voltage error.
+        The verdict, the upper bound of the error, and the largest voltage error.
     recipe : Recipe
         The method and its settings.
     name, electrode_name : str or None
-        The sweep's and its electrode's names, if it came from a block or a file.
+        The names of the sweep and of its electrode, if the sweep came from a block or a file.
 
     Examples
     --------
@@ -107,7 +119,7 @@ class ClampResult:
 
     @property
     def resistance(self) -> neo.IrregularlySampledSignal:
-        """The series resistance over time, less any share that the amplifier compensated."""
+        """The series resistance over time, minus any part that the amplifier compensated."""
         return self._series("resistance", self.electrode.resistance)
 
     @property
@@ -117,7 +129,7 @@ class ClampResult:
 
     @property
     def bandwidth(self) -> pq.Quantity:
-        """Where the correction is 3 dB down. Above it, the current stays as it was recorded."""
+        """The frequency at which the correction is 3 dB down. Faster currents stay as recorded."""
         return self.quality.figures["bandwidth"] * pq.Hz
 
     @property
@@ -132,7 +144,7 @@ class ClampResult:
 
     @property
     def notes(self) -> list[str]:
-        """How this result was reached."""
+        """Notes on how this result was obtained."""
         return list(self.electrode.notes)
 
     def __repr__(self) -> str:
@@ -151,17 +163,17 @@ class ClampResult:
 
 
 class ClampResults(SweepList[ClampResult]):
-    """The outcome for several sweeps in voltage clamp: a list of the corrected ones, in order.
+    """A list of the corrected sweeps in voltage clamp, in order, with the skipped sweeps.
 
-    A sweep's name can stand for its position.
+    A sweep's name can be used as an index.
 
     Parameters
     ----------
     results : iterable of ClampResult
-        The list's items.
+        The corrected sweeps.
     skipped : iterable of Skipped
-        The other sweeps in voltage clamp, with their names and reasons. They are kept as
-        ``skipped``.
+        The sweeps that could not be corrected, with their names and reasons. They are kept in the
+        attribute ``skipped``.
 
     Examples
     --------

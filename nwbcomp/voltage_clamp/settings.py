@@ -1,4 +1,4 @@
-"""What the user can choose or state for a correction, as SI numbers that JSON can hold."""
+"""The user's settings for a correction, as SI numbers that JSON can hold."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
@@ -11,14 +11,14 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.result import Recipe
 from nwbcomp.core.units import magnitude
 
-#: The cell's own transient, and the one compartment of Traynelis (1998).
+#: The methods use the cell's own transient, or the single compartment of Traynelis (1998).
 OWN_TRANSIENT, ONE_COMPARTMENT = CLAMP_METHODS = "transient", "traynelis"
-#: It is raised whenever the same settings give another result.
+#: The version increases whenever the same settings give a different result.
 CLAMP_VERSION = 1
-#: No amplifier is stable beyond this share of series-resistance compensation.
+#: No amplifier is stable beyond this fraction of series-resistance compensation.
 MOST_COMPENSATION = 0.99
 
-# The unit of each quantity, and its range in that unit. Anything beyond is a mistake of units.
+# Each quantity has a unit, and a range in that unit. A value outside the range has a wrong unit.
 _RANGES = {
     "reversal": (pq.mV, -200, 200),
     "lowpass": (pq.Hz, 100, 1e6),
@@ -53,12 +53,12 @@ class ClampSettings:
             if not low <= round(shown, 9) <= high:
                 symbol = unit.dimensionality.string
                 raise InputError(
-                    f"{name} is {shown:g} {symbol}. Give from {low:g} to {high:g} {symbol}."
+                    f"{name} is {shown:g} {symbol}. Give a value from {low:g} to {high:g} {symbol}."
                 )
         share = self.series_compensation
         if share is not None and not 0 <= share <= MOST_COMPENSATION:
             raise InputError(
-                f"series_compensation is {share:g}. Give the share that the amplifier "
+                f"series_compensation is {share:g}. Give the fraction that the amplifier "
                 f"compensated, from 0 to {MOST_COMPENSATION}: 0.7 for 70%."
             )
 
@@ -66,7 +66,7 @@ class ClampSettings:
     def from_quantities(
         cls, method: str = OWN_TRANSIENT, series_compensation: Any = None, **given: Any
     ) -> Self:
-        """Check the user's keywords. Each may be None, and all but these two are quantities."""
+        """Check the user's keywords, and return the settings. Each of `given` may be None."""
         numbers = {
             name: magnitude(value, _RANGES[name][0].simplified.units, name)
             for name, value in given.items()
@@ -83,21 +83,21 @@ class ClampSettings:
         known = {field.name for field in fields(cls)} - {"method"}
         if not all(k in known and isinstance(v, Real | None) for k, v in stored.items()):
             raise InputError(
-                f"the stored settings {dict(stored)} are damaged, or from a later nwbcomp. "
-                "Upgrade, or correct the recording again."
+                f"The stored settings {dict(stored)} are damaged, or from a later nwbcomp. "
+                "Upgrade nwbcomp, or correct the recording again."
             )
         return cls(recipe.method, **stored)
 
     def recipe(self) -> Recipe:
-        """Return what it takes to run the correction again. Its settings are ready for JSON."""
+        """Return the method and its settings, ready for JSON, to run the correction again."""
         settings = asdict(self)
         return Recipe(settings.pop("method"), CLAMP_VERSION, settings)
 
 
 def as_share(value: Any) -> float:
-    """Return a series-resistance compensation, which is a number or a percentage, as a share."""
+    """Return a series-resistance compensation, given as a number or a percentage, as a fraction."""
     if isinstance(value, pq.Quantity):
         return magnitude(value, pq.dimensionless, "series_compensation")
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"series_compensation is {value!r}. Give a share, such as 0.7 for 70%.")
+        raise InputError(f"series_compensation is {value!r}. Give a fraction, such as 0.7 for 70%.")
     return float(value)

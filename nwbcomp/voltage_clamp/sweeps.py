@@ -1,4 +1,4 @@
-"""Stage 1: a sweep in voltage clamp, checked, and what is kept of it between reads."""
+"""Stage 1: the checks on a sweep in voltage clamp, and its summary without samples."""
 
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -19,36 +19,37 @@ from nwbcomp.core.trace import Trace, rate_of, start_of
 from nwbcomp.core.units import Array, scale_to
 from nwbcomp.voltage_clamp.settings import ClampSettings, as_share
 
-#: A change of the command by less is a monitor's noise, or moves no channel.
+#: A smaller change of the command is a monitor's noise, or affects no channel.
 LEAST_CHANGE_V = 0.5e-3
 
 _LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or two.
-# The resistance is read from so long before an edge to so long after it. The window is brief, so
-# that few synaptic currents fall into it.
+# The resistance is measured in this window around an edge. The window is brief, so that few
+# synaptic currents fall into it.
 _BEFORE_EDGE_S, _AFTER_EDGE_S = 1e-3, 3e-3
-_PULSE_SPACING_S = 0.5  # Of a denser train only some pulses are kept, to bound the memory.
-_PIECE_S, _MOST_PIECES = 12.8e-3, 200  # For the noise. Most pieces this brief hold no event.
-# Pulses are disturbed by what exceeds so many times the noise, and this share of their peak.
+_PULSE_SPACING_S = 0.5  # In a denser train only some pulses are kept, to limit the memory.
+# The noise is measured in pieces this brief, since most then hold no event.
+_PIECE_S, _MOST_PIECES = 12.8e-3, 200
+# A pulse is disturbed by anything above this multiple of the noise plus this fraction of its peak.
 _UNREST_NOISE, _UNREST_SHARE, _UNREST_BIN_S = 3.0, 0.1, 1e-3
-_RECHARGED_S = 0.02  # So long after a test pulse, its transient is small beside any event.
-_QUIET_S = 0.1  # A fit uses no more of what follows a pulse.
+_RECHARGED_S = 0.02  # This long after a test pulse, its transient is small beside any event.
+_QUIET_S = 0.1  # A fit uses at most this much of the time after a pulse.
 _LEAST_PADDING_FALL_A = 1e-12  # A real current does not fall from this far to exactly zero.
 _LEAST_PADDING_S = 1e-3
 
 
 class RigSetting(NamedTuple):
-    """How a sweep was recorded. Sweeps that share this can share one fit.
+    """The amplifier's settings during a sweep. Sweeps with equal settings can share one fit.
 
     Attributes
     ----------
     rate, corner : float
         The sampling rate and any stated corner of the filter, in hertz.
     share : float or None
-        The share of the series resistance that was compensated. None is unknown.
+        The fraction of the series resistance that was compensated, or None if unknown.
     hidden : float or None
-        The farads whose charging the whole-cell compensation hid. None is unknown.
+        The capacitance in farads that the whole-cell compensation cancelled, or None if unknown.
     dial : float or None
-        The ohms that the file says this compensation was set to.
+        The resistance in ohms to which the file says the whole-cell compensation was set.
     """
 
     rate: float
@@ -59,7 +60,7 @@ class RigSetting(NamedTuple):
 
     @property
     def kept(self) -> float:
-        """The share of the series resistance that the amplifier left."""
+        """The fraction of the series resistance that the amplifier did not compensate."""
         return 1 - (self.share or 0.0)
 
 
@@ -76,23 +77,23 @@ class ClampSweep:
 
     @classmethod
     def of(cls, segment: neo.Segment) -> Self:
-        """Raise `InputError` if the segment holds no usable pair of a command and a current."""
+        """Return a segment's sweep, or raise `InputError` if it has no usable pair of signals."""
         command, current = _raw_signals(segment)
         volts, amperes = check_pair(command, current)
         if (rate := rate_of(command)) < _LOWEST_RATE_HZ:
             raise InputError(
-                f"the sweep is sampled at {rate:g} Hz, too slowly to show how the cell charges. "
+                f"The sweep is sampled at {rate:g} Hz, too slowly to show how the cell charges. "
                 "Record at 10 kHz or more."
             )
-        # A cell may be held at zero, which no recording in current clamp is.
+        # A cell may be clamped at 0 V, which would count as a fault in current clamp.
         sized = Trace(np.ones(1)) if volts.extent() == (0, 0) else volts
         if check_magnitudes(sized, amperes):
-            raise InputError("the current stays below 0.01 pA. Correct its unit.")
+            raise InputError("The current stays below 0.01 pA. Correct its unit.")
         held, flowing = volts[:], amperes[:]
         missing = np.isnan(held + flowing)
         missing[_padding_start(volts, flowing, rate) :] = True
         if missing.all():
-            raise InputError("no moment has both a command and a current. Leave this sweep out.")
+            raise InputError("No sample has both a command and a current. Leave this sweep out.")
         if missing.any():  # A jump at the end of a gap would be corrected into a spike.
             held[missing], known = np.nan, np.flatnonzero(~missing)
             flowing[missing] = np.interp(np.flatnonzero(missing), known, flowing[known])
@@ -122,20 +123,21 @@ class ClampSweep:
 
 
 class Pulse(NamedTuple):
-    """What is kept of a test pulse, with its current per volt of the step, in siemens.
+    """The summary of a test pulse. Currents are per volt of the step, in siemens.
 
     Attributes
     ----------
     time : float
-        Its onset, in seconds from the sweep's start.
+        The pulse's onset, in seconds from the sweep's start.
     edges : ndarray
-        The current at `edge_lags` around its onset and, if the sweep shows it, around its end.
+        The current at `edge_lags` around the onset and, if the sweep shows it, around the end.
     steady : float
-        The current over its last quarter, less that before it.
+        The current over the pulse's last quarter, minus the current before the pulse.
     unrest : float
-        The size of what no passive cell or amplifier would do, such as a synaptic current.
+        The size of any disturbance that no passive cell or amplifier causes, such as a synaptic
+        current.
     quiet : int
-        For how many samples after its end the current only recovers.
+        The number of undisturbed samples after the pulse's end.
     """
 
     time: float
@@ -147,14 +149,14 @@ class Pulse(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SweepSurvey:
-    """What the estimate needs of a sweep.
+    """The summary of a sweep that the estimate needs.
 
     Attributes
     ----------
     start, duration : float
-        In seconds.
+        The sweep's start and duration in seconds.
     step : CommandStep or None
-        The test step of the `pulses`. One that is clipped has no pulses.
+        The test step of the `pulses`. A clipped step has no pulses.
     spectrum : ndarray
         The noise's variance at evenly spaced frequencies, from zero to half the sampling rate.
     size : float
@@ -173,12 +175,12 @@ class SweepSurvey:
 
     @property
     def unrest(self) -> float:
-        """That of the typical pulse, in siemens."""
+        """The median disturbance of the pulses, in siemens."""
         return float(np.median([pulse.unrest for pulse in self.pulses]))
 
     @property
     def is_disturbed(self) -> bool:
-        """Whether events or channels spoil the pulses, which then say nothing of the amplifier."""
+        """Whether events or channels spoil the pulses, so that they cannot check the amplifier."""
         if not (self.step and self.pulses):
             return False
         noise = _UNREST_NOISE * np.sqrt(self.spectrum.sum()) / abs(self.step.size)
@@ -186,7 +188,7 @@ class SweepSurvey:
 
     @classmethod
     def of(cls, segment: neo.Segment) -> Self:
-        """Raise `InputError` if the segment is unusable."""
+        """Return a segment's summary, or raise `InputError` if the segment is unusable."""
         sweep = ClampSweep.of(segment)
         train, rate, calm = sweep.find_pulses(), sweep.rate, ~sweep.missing
         if train:
@@ -213,7 +215,7 @@ def edge_lags(step: CommandStep) -> np.ndarray:
 
 
 def noise_spectrum(current: Array, rate: float) -> Array:
-    """Return the variance at each frequency, as the median over pieces, which events spare."""
+    """Return the variance at each frequency, as a median over pieces, which ignores events."""
     length = 2 * round(_PIECE_S * rate / 2)
     current = np.pad(current, (0, max(length - len(current), 0)), "edge")
     pieces = frames(current, length, max(length // 2, len(current) // _MOST_PIECES))
@@ -224,7 +226,7 @@ def noise_spectrum(current: Array, rate: float) -> Array:
 
 
 def with_given(stated: RigSetting, settings: ClampSettings, is_switched: bool) -> RigSetting:
-    """Return a sweep's amplifier with what the user gives in place of what its file states.
+    """Return a sweep's amplifier settings, with the user's values in place of the file's.
 
     If the files state that whole-cell compensation `is_switched` on for some sweeps and off for
     others, the latter are the cell's uncompensated tests, and stay as they are.
@@ -240,12 +242,12 @@ def _raw_signals(segment: neo.Segment) -> tuple[neo.AnalogSignal, neo.AnalogSign
         found = [one for one in segment.analogsignals if scale_to(one.units, unit) is not None]
         if found and all(COMPENSATED_BY in one.annotations for one in found):
             raise InputError(
-                f"the {name} is a result of nwbcomp, and correcting it again would remove the "
+                f"The {name} is a result of nwbcomp, and correcting it again would remove the "
                 "series resistance twice. Give the recorded command and current."
             )
         if not found:
             raise InputError(
-                f"the sweep holds no {name}, and the correction needs the command and the "
+                f"The sweep holds no {name}, and the correction needs the command and the "
                 "current. Pass them as two signals, or name the channel when reading the file."
             )
     return load_pair(voltage_and_current(segment))
@@ -307,7 +309,11 @@ def _cut_pulses(sweep: ClampSweep, train: PulseTrain) -> list[Pulse]:
 
 
 def _measure_unrest(sweep: ClampSweep, onset: int, end: int, rest: int) -> float:
-    """In a linear circuit the responses to the two edges add up to a line, as does a late decay."""
+    """Return how far a pulse's response departs from that of a linear circuit.
+
+    In a linear circuit, the responses to the two edges add up to a line. A late decay is a line
+    too.
+    """
     width, current = round(_UNREST_BIN_S * sweep.rate), sweep.current
     count = min(round(_RECHARGED_S * sweep.rate), end - onset, rest - width)
     early = min(count // 4, onset)

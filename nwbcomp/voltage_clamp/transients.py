@@ -1,9 +1,10 @@
 """Stage 2: the cell from one fit of its test pulses, and the resistance at each of them.
 
-The split between the access and the cell's first charging is uncertain by some percent, and another
-fit would split them differently. So the cell is fitted once, and each edge of each pulse is read
-against that fit with only the resistance free. A change then shows to a fraction of a percent.
-Sweeps that the fit does not explain, because the cell or the amplifier changed, get another.
+Separating the access resistance from the cell's early charging is uncertain by a few percent, and
+each fit would separate them differently. The cell is therefore fitted once, and each edge of each
+pulse is compared with that fit with only the resistance free. A change can then be measured to a
+fraction of a percent. Sweeps that the fit does not explain, because the cell or the amplifier
+changed, get another fit.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -27,37 +28,39 @@ from nwbcomp.core.units import Array
 from nwbcomp.voltage_clamp.kernels import PassiveSoma, RecordingChain, through
 from nwbcomp.voltage_clamp.sweeps import ClampSweep, Pulse, SweepSurvey, edge_lags
 
-#: A dial, or a value that the user gives and no test confirms, is off by about this share.
+#: A dial, or a value that the user gives and no test confirms, is off by about this fraction.
 DIAL_ERROR = 0.1
 
-_MOST_SWEEPS = 20  # In a fit. By then the circuit's own error outweighs the noise.
-_MOST_FITS = 6  # For one setting of the amplifier, to bound the time.
-# The resistances that are tried, as factors on the fit's. Between them a parabola is good to 0.1%.
+_MOST_SWEEPS = 20  # With more sweeps in a fit, the circuit's own error outweighs the noise.
+_MOST_FITS = 6  # This limits the time that is spent on one setting of the amplifier.
+# These multiples of the fitted resistance are tried. Between them, a parabola is good to 0.1%.
 _FACTORS = np.geomspace(1 / 6, 6, 91)
-# An edge is explained if what is left is within so many times its noise, or this share of its peak.
-# It is near the fit if that holds once the leak and the baseline's slope are free.
+# An edge is explained if its residual is within this multiple of its noise, or this fraction of its
+# peak. It is near the fit if that holds once the leak and the baseline's slope are free.
 _EXPLAINED_NOISE, _EXPLAINED_SHARE = 2.5, 0.025
-_FEWEST_CHANGED = 3  # If so many sweeps are only near a fit, the cell has changed.
-_LEAST_PIPETTE_F = -3e-12  # Nobody cancels so much more than the pipette's own capacitance.
-_ALIKE_DISTANCE = 2.0  # Times the farthest of the sweeps whose fit failed. Nearer ones fail too.
-_CALM_FACTOR = 3.0  # Times the typical unrest. A pulse with more would add more than it tells.
+_FEWEST_CHANGED = 3  # If this many sweeps are only near a fit, the cell has changed.
+_LEAST_PIPETTE_F = -3e-12  # Nobody cancels this much more than the pipette's own capacitance.
+# If a fit fails, sweeps within this multiple of its farthest sweep's distance fail too.
+_ALIKE_DISTANCE = 2.0
+_CALM_FACTOR = 3.0  # A pulse with this multiple of the typical disturbance would worsen the fit.
 _STEADY_SHARE = 0.02  # A resistance that varies by less does not bend the mean transient.
-_LEAK_NUDGE = 0.01  # Of the access's conductance, for a finite difference.
-# As a share. On a real neuron, the access moved by over twice this with the span that was fitted.
+# The finite difference changes the leak by this fraction of the access conductance.
+_LEAK_NUDGE = 0.01
+# On a real neuron, the access moved by over twice this fraction with the span that was fitted.
 _LEAST_ERROR = 0.05
-_SLOWEST_S = 0.15  # A change of the resistance has left the transient by then.
-# Fits are compared by their capacitance at this frequency. The whole capacitance rests on a tail
-# that is lost in noise, and that at higher frequencies on the access and the filter.
+_SLOWEST_S = 0.15  # A change of the resistance does not affect the transient after this time.
+# Fits are compared by their capacitance at this frequency. The total capacitance depends on a tail
+# that is lost in noise, and at higher frequencies it depends on the access and the filter.
 _COMPARED_HZ = 20.0
-# Two fits of one cell differ in it by up to this share, and by the second more for each volt
-# between their potentials. A real neuron's moved by over half of that, from -70 to -50 mV.
+# Two fits of one cell differ in that capacitance by up to the first fraction, plus the second for
+# each volt between their potentials. A real neuron changed by over half of that from -70 to -50 mV.
 _CAPACITANCE_SCATTER, _CAPACITANCE_PER_V = 0.05, 20.0
-_LEAK_AS_CHARGING = 0.1  # A fit may take this share of the leak for slow charging.
+_LEAK_AS_CHARGING = 0.1  # A fit may mistake this fraction of the leak for slow charging.
 
 _SEEMS_OFF = (
-    "The test pulse looks like that of an uncompensated cell behind {:.3g} MOhm, and then too "
-    "little has been corrected. Check that the stated compensation was on in this sweep, and the "
-    "resistance on its dial. If it was off, correct the sweep without those settings."
+    "The test pulse looks like that of an uncompensated cell behind {:.3g} MOhm. If so, too "
+    "little has been corrected. Check that the stated compensation was on in this sweep, and check "
+    "the resistance on its dial. If it was off, correct the sweep without those settings."
 )
 
 
@@ -77,14 +80,14 @@ class EdgeReading(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class CellFit:
-    """A fitted test, and the `readings` against it of the sweeps that it explains.
+    """A fitted test, and the `readings` of the sweeps that it explains.
 
     Attributes
     ----------
     cell : PassiveSoma
-        With the leak that flows at the end of the step.
+        The fitted cell, with the leak that flows at the end of the step.
     error : float
-        The standard error that all the readings share, as a share of the fitted resistance.
+        The standard error that all the readings share, as a fraction of the fitted resistance.
     potential : float
         The middle of the test's step, in volts.
     """
@@ -101,13 +104,13 @@ class CellFit:
         """Raise `AlteredTransientError` if a part of the `other` fit's capacitance is missing."""
         own, full = (fit.cell.admittance(np.array([_COMPARED_HZ]))[0].imag for fit in (self, other))
         allowed = _CAPACITANCE_SCATTER + _CAPACITANCE_PER_V * abs(self.potential - other.potential)
-        # A drug's conductance passes for a capacitance as it relaxes, with at most half its size.
+        # A drug's conductance looks like a capacitance as it relaxes, of at most half its size.
         of_leak = abs(self.cell.leak - other.cell.leak) / 2 + _LEAK_AS_CHARGING * other.cell.leak
         if own * (1 + allowed) + of_leak < full:
             raise AlteredTransientError(
-                f"the transient holds {1 - own / full:.0%} less charge than in the electrode's "
+                f"The transient holds {1 - own / full:.0%} less charge than in the electrode's "
                 "other sweeps, as when the amplifier compensates. If the cell itself changed, "
-                "correct these sweeps apart from the others (--sweeps)."
+                "correct these sweeps separately from the others (--sweeps)."
             )
 
 
@@ -136,24 +139,27 @@ def fit_cells(
         except EstimationError as error:
             failures |= dict.fromkeys(done := set(alike), error)
         left = {k: survey for k, survey in left.items() if k not in done}
-    unlike = AlteredTransientError("its transient is unlike those of the cell's other sweeps.")
+    unlike = AlteredTransientError(
+        "The sweep's transient is unlike those of the cell's other sweeps."
+    )
     return fits, failures | dict.fromkeys(left, unlike)
 
 
 def warn_if_off(
     segments: Sequence[neo.Segment], surveys: Mapping[int, SweepSurvey], fit: CellFit
 ) -> CellFit:
-    """Return a `fit` of a hidden transient, with a warning if nothing may have been hidden.
+    """Return the `fit` of a hidden transient, with a warning if the compensation seems off.
 
-    Then its pulses also fit as they were recorded. Since compensated ones can too, it takes a sign
-    that the transient which was added to them never flowed: the fit has it in parallel with the
-    plain access, or takes it for the pipette's, or is far from the dial.
+    If it was off, the pulses also fit as they were recorded. Compensated pulses can do so too, so
+    the warning also needs a sign that the added transient never flowed: the fit puts it in parallel
+    with the plain access, mistakes it for the pipette's, or is far from the dial.
     """
     own, chain = {reading.sweep: surveys[reading.sweep] for reading in fit.readings}, fit.chain
     most = chain.dial * (1 + DIAL_ERROR / surveys[fit.readings[0].sweep].amplifier.kept)
     for plain in fit_cells(segments, own, chain.hiding(None, 0.0))[0]:
         least = (1 + CLEAR_ERRORS * fit.error) / (1 / plain.resistance + 1 / chain.dial)
-        if plain.warnings:  # It rises too slowly for its filter, as a compensated one does.
+        # The current rises too slowly for its filter, as when it is compensated.
+        if plain.warnings:
             least = min(least, (1 - CLEAR_ERRORS * fit.error) * chain.dial)
         pipette = (chain.values - plain.chain.values)[ClampPlace.PIPETTE]
         if not least < fit.resistance < most or pipette > -_LEAST_PIPETTE_F:
@@ -162,7 +168,7 @@ def warn_if_off(
 
 
 def _typical_sweeps(surveys: Mapping[int, SweepSurvey]) -> tuple[list[int], list[int]]:
-    """Return the typical half of the sweeps with the most telling step, and all that are alike."""
+    """Return the typical half of the sweeps with the best test step, and all similar sweeps."""
     series: list[tuple[CommandStep, list[int]]] = []
     for k, survey in surveys.items():
         assert survey.step
@@ -187,7 +193,7 @@ def _fit_cell(
     typical: list[int],
     usual: RecordingChain,
 ) -> CellFit:
-    """Fit the `typical` sweeps, and then all that this explains as if at one resistance."""
+    """Fit the `typical` sweeps, then refit with all explained sweeps at a common resistance."""
     corner, step = surveys[typical[0]].amplifier.corner, surveys[typical[0]].step
 
     def fit_sweeps(chosen: list[int], *moving: Any) -> _EdgeReader:
@@ -211,9 +217,9 @@ def _fit_cell(
             readings = reader.read_sweeps(surveys, chosen)
     fit = reader.cell_fit(readings)
     if FITS_POORLY in fit.warnings and not usual.hidden:
-        raise AlteredTransientError("a passive cell behind a resistance fits the transient poorly.")
+        raise AlteredTransientError("A passive cell behind a resistance fits the transient poorly.")
     if fit.chain.values[ClampPlace.PIPETTE] < _LEAST_PIPETTE_F and not usual.hidden:
-        raise AlteredTransientError("the start of the transient is missing.")
+        raise AlteredTransientError("The start of the transient is missing.")
     return fit
 
 
@@ -225,7 +231,7 @@ def _gather(
     levels: Mapping[int, float] | None = None,
 ) -> Repeats:
     """Average the pulses, each moved from its resistance in `levels` to that of the `reader`."""
-    # The sweep's own stimulus may follow soon, and would pass for a part of every repeat.
+    # The sweep's own stimulus may follow soon, and would be mistaken for a part of every repeat.
     repeats, quiet = None, int(np.median([one.pulses[0].quiet for one in chosen.values()]))
     for k in chosen:
         sweep = ClampSweep.of(segments[k])
@@ -249,11 +255,11 @@ class _EdgeTable(NamedTuple):
     Attributes
     ----------
     edges, steady : ndarray
-        Around the onset and around the end, and over the last quarter.
+        The response around the onset and the end, and its mean over the last quarter.
     leaking : ndarray
-        What a siemens more of leak adds around the onset.
+        The change of the response around the onset per siemens of added leak.
     free, shapes : ndarray
-        A basis of that, a level and a slope, and the `edges` without any of those.
+        A basis of `leaking`, a level and a slope, and the `edges` with that basis projected out.
     """
 
     edges: Array
@@ -264,7 +270,7 @@ class _EdgeTable(NamedTuple):
 
 
 class _EdgeReader:
-    """It matches edges with the fitted circuit's, whose resistance alone is changed."""
+    """A matcher of recorded edges to the fitted circuit's, in which only the resistance varies."""
 
     def __init__(self, test: FittedTest, usual: RecordingChain) -> None:
         self._test, self._usual, self._values = test, usual, test.best.values
@@ -281,7 +287,7 @@ class _EdgeReader:
         return through(command - command[0], Kernel(np.diff(change, prepend=0)[None]))[0]
 
     def read_sweeps(self, surveys: Mapping[int, SweepSurvey], own: list[int]) -> list[EdgeReading]:
-        """Read the sweeps with an edge that is near the fit, and the fit's `own`."""
+        """Return the readings of the fit's `own` sweeps, and of others with an edge near it."""
         readings = []
         for k, survey in surveys.items():
             found = [one for pulse in survey.pulses for one in self._read(k, survey, pulse)]
@@ -322,7 +328,7 @@ class _EdgeReader:
         assert survey.step
         step, table = survey.step, self._table(survey.step)
         noise = np.sqrt(survey.spectrum.sum()) / abs(step.size)
-        # Behind the filter, only one in so many samples is independent.
+        # Behind the filter, only one in this many samples is independent.
         oversampling = max(step.rate / (2 * self._chain.corner), 1)
         spacing = np.log(_FACTORS[1] / _FACTORS[0])
         for edge, seen in enumerate(pulse.edges):

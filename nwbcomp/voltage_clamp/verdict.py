@@ -15,36 +15,34 @@ from nwbcomp.voltage_clamp.result import ClampQuality
 from nwbcomp.voltage_clamp.settings import ClampSettings
 from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V, ClampSweep, noise_spectrum
 
-#: A good current is within this share of its size.
+#: The error of a good current is within this fraction of its size.
 GOOD_SHARE = 0.1
 
-_ERRORS = 2.0  # Standard errors of the resistance that the bound covers.
-_BEYOND_NOISE = 6.0  # Standard deviations, which no noise exceeds in a sweep.
-_TOP_SHARE = 0.85  # The samples above this share of the peak are averaged, against the noise.
-_CORRECTION_ERROR = 0.1  # The share of the correction that the cell's own fit leaves uncertain.
-# The driving force that is restored is uncertain by this share, since a synapse on a dendrite sees
-# less of the voltage error, and by these volts of the reversal potential.
+_ERRORS = 2.0  # The bound covers this many standard errors of the resistance.
+_BEYOND_NOISE = 6.0  # Noise does not exceed this many standard deviations in a sweep.
+_TOP_SHARE = 0.85  # The samples above this fraction of the peak are averaged, to reduce noise.
+_CORRECTION_ERROR = 0.1  # The cell's fit leaves this fraction of the correction uncertain.
+# The restored driving force is uncertain by this fraction, since a synapse on a dendrite sees less
+# of the voltage error. The reversal potential is uncertain by this voltage.
 _DRIVE_ERROR, _REVERSAL_ERROR_V = 0.2, 5e-3
-_USUAL_DRIVE_V = 40e-3  # A cell is commonly held at least so far from the reversal potential.
+_USUAL_DRIVE_V = 40e-3  # A cell is commonly held at least this far from the reversal potential.
 _GATING_SLOPE_V = 5e-3  # Sodium and calcium conductances grow e-fold over about this much.
-_TAIL_S = 0.02  # Channels that a command opened have closed so long after it.
-_ESCAPE_V = 5e-3  # A voltage-gated current that moves the soma so far is out of control.
-_EVOKED_S = 0.05  # A current that peaks so soon after the command moved was evoked by that.
+_TAIL_S = 0.02  # Channels that a command opened have closed this long after it.
+_ESCAPE_V = 5e-3  # A voltage-gated current that moves the soma this far has escaped the clamp.
+_EVOKED_S = 0.05  # A current that peaks this soon after a change of the command was evoked by it.
 _THRESHOLD_V = -50e-3  # A neuron that an inward current takes beyond this may fire.
-# An inward current that is briefer at half its height, and moves the soma so far, is a spike's.
+# An inward current that is briefer at half height, and moves the soma this far, is from a spike.
 _ACTION_WIDTH_S, _ACTION_V = 0.8e-3, 2e-3
-_HALF_WIDTH_PERIODS = 0.31  # A Gaussian filter's width at half its height, times its corner.
-_GAP_REACH_S = 3e-3  # A peak so near to missing samples may lie among them.
-_LEAST_GAIN = 0.05  # Where the low-pass filter passes less, only noise could be had back.
-_WIDER, _AMPLE_HZ = (
-    4,
-    2e3,
-)  # A bandwidth is tried so many times wider, up to what any synapse needs.
-_WINDOW_S = 0.2  # Before the peak. A kernel reaches no further.
+_HALF_WIDTH_PERIODS = 0.31  # This is a Gaussian filter's width at half height, times its corner.
+_GAP_REACH_S = 3e-3  # A peak this close to missing samples may lie among them.
+_LEAST_GAIN = 0.05  # Where the low-pass filter passes less, only noise could be recovered.
+# A bandwidth this many times wider is tried, up to the most that any synapse needs.
+_WIDER, _AMPLE_HZ = 4, 2e3
+_WINDOW_S = 0.2  # A kernel reaches no further back from the peak.
 
 
 class ClampFinding(NamedTuple):
-    """A share of the current by which it may be off, or NaN if nothing bounds it, and why."""
+    """A relative error of the current, or NaN if it has no bound, with its reason."""
 
     share: float
     reason: str
@@ -65,7 +63,11 @@ def judge(
     doubts = [*peak.escapes(), *peak.contradictions(), *_doubts(sweep, restored, estimate)]
     reach = round(_GAP_REACH_S * sweep.rate)
     if not peak.size:
-        doubts.append(ClampFinding(np.nan, "No current stands out from the noise to be judged."))
+        doubts.append(
+            ClampFinding(
+                np.nan, "No current stands out from the noise, so the correction cannot be judged."
+            )
+        )
     elif sweep.missing[max(peak.top - reach, 0) : peak.top + reach].any():
         doubts.append(ClampFinding(np.nan, "Samples are missing around the largest current."))
     bound = np.linalg.norm([one.share for one in independent]) + sum(one.share for one in biases)
@@ -86,23 +88,23 @@ def judge(
 
 
 def _doubts(sweep: ClampSweep, restored: Restored, estimate: ClampEstimate) -> list[ClampFinding]:
-    """Return what no error bar covers."""
+    """Return the findings that no error bar covers."""
     found = [ClampFinding(np.nan, warning) for warning in estimate.electrode.warnings]
     if sweep.is_clipped():
         # At an edge only the charging is lost, which matters for a few milliseconds.
         at_limits = np.isin(sweep.current, [sweep.current.min(), sweep.current.max()])
         is_bad = np.count_nonzero(at_limits & restored.is_settled) > 2
         reason = (
-            f"The current is clipped{'' if is_bad else ' at a step'}, so neither it nor the "
-            "voltage is right there. Lower the amplifier's gain."
+            f"The current is clipped{'' if is_bad else ' at a step'}, so both the current and the "
+            "soma's voltage are wrong there. Lower the amplifier's gain."
         )
         found.append(ClampFinding(np.nan, reason, bool(is_bad)))
     if not estimate.is_cell_fitted:
         how = "is undone only roughly" if estimate.cell.capacitance else "is not undone"
         reason = (
-            f"No test pulse shows how the cell charges, so its filtering of the current {how}, "
-            "and nothing shows whether the amplifier compensated. Give the cell's membrane test "
-            "with these sweeps."
+            "No test pulse shows how the cell charges, so the cell's filtering of the current "
+            f"{how}, and it is unknown whether the amplifier compensated. Give the cell's "
+            "membrane test with these sweeps."
         )
         found.append(ClampFinding(np.nan, reason))
     return found
@@ -135,7 +137,8 @@ class _LargestCurrent:
         self.size = float(abs(self._trace[top]))
         if self._is_active:
             self._trace = trace
-        elif self.size < np.max(np.abs(trace) - misfit):  # The noise may be a barrage of events.
+        # The noise may be a barrage of synaptic events.
+        elif self.size < np.max(np.abs(trace) - misfit):
             self.size = 0.0
         self._sign = np.sign(self._trace[top])
         self._span = slice(
@@ -171,7 +174,8 @@ class _LargestCurrent:
             ClampFinding(
                 _CORRECTION_ERROR * correction,
                 f"The correction makes up {correction:.0%} of the current, and is itself "
-                "uncertain. Lower the access resistance, or compare sweeps at a target.",
+                "uncertain. Lower the access resistance, or correct all sweeps to a common "
+                "resistance with target (--target).",
             ),
         ]
         if (reversal := self._settings.reversal) is not None and self._is_active:
@@ -179,22 +183,23 @@ class _LargestCurrent:
             lost = abs(self._removed()) / drive
             share = lost / (1 + lost) * np.hypot(_DRIVE_ERROR, _REVERSAL_ERROR_V / drive)
             reason = (
-                f"The voltage error was {abs(self.error[self.top]) * 1e3:.1f} mV beside a driving "
-                f"force of {drive * 1e3:.0f} mV, so restoring that may leave {share:.0%}. Lower "
-                "the access resistance, or hold the cell further from the reversal potential."
+                f"The voltage error was {abs(self.error[self.top]) * 1e3:.1f} mV at a driving "
+                f"force of {drive * 1e3:.0f} mV, so the restored current may be {share:.0%} off. "
+                "Lower the access resistance, or hold the cell further from the reversal "
+                "potential."
             )
             found.append(ClampFinding(float(share), reason))
         return found
 
     def biases(self) -> list[ClampFinding]:
-        """Return what is known to be left uncorrected, which adds up."""
+        """Return the errors that are known to remain uncorrected, which add up."""
         if not self.size:
             return []
         restored, estimate, settings = self._restored, self._estimate, self._settings
         band, removed = restored.band, estimate.resistance - (settings.target or 0.0)
         true, assumed = (cell.admittance(band.hertz) for cell in (estimate.cell, estimate.assumed))
         added = removed * true / (1 + estimate.resistance * true)
-        # What the low-pass filter took from the correction. `apply` filters once more.
+        # This is what the low-pass filter removed from the correction. `apply` filters once more.
         lost = (1 - band.lowpass) / np.maximum(band.lowpass, _LEAST_GAIN) * added
         wrong = removed * (true - assumed) / (1 + estimate.resistance * assumed)
         blunted, mistaken = band.apply(self._trace[self._span], lost, wrong)
@@ -208,8 +213,8 @@ class _LargestCurrent:
             ),
             ClampFinding(
                 mistake,
-                f"The cell is not one compartment, which puts the peak about {mistake:.0%} off. "
-                "Use the default method.",
+                f"The cell is not one compartment, so the peak is about {mistake:.0%} off. Use "
+                "the default method.",
             ),
         ]
         if not self._is_active:
@@ -217,7 +222,7 @@ class _LargestCurrent:
         if settings.reversal is None:
             share = abs(self._removed()) / _USUAL_DRIVE_V
             reason = (
-                f"The voltage error of {abs(self._removed()) * 1e3:.1f} mV may have taken "
+                f"The voltage error of {abs(self._removed()) * 1e3:.1f} mV may have removed "
                 f"{share:.0%} of the driving force. Give reversal (--reversal) to restore it."
             )
             found.append(ClampFinding(share, reason))
@@ -225,9 +230,10 @@ class _LargestCurrent:
         worst = int(gated.argmax())
         share = float(gated[worst] / (_GATING_SLOPE_V * self.size))
         reason = (
-            f"A current flowed while the command was away from its holding level, and the soma was "
-            f"{abs(self.error[worst]) * 1e3:.1f} mV off. If the current is voltage-gated, it is "
-            "that of the true voltage, and no correction gives that of the command."
+            "A current flowed while the command was away from its holding level, and the soma "
+            f"was {abs(self.error[worst]) * 1e3:.1f} mV off. If the current is voltage-gated, it "
+            "belongs to the soma's true voltage. No correction can give the current at the "
+            "command voltage."
         )
         return [*found, ClampFinding(share, reason)]
 
@@ -243,8 +249,9 @@ class _LargestCurrent:
         if (escape := np.max(-self.error * is_inward)) > _ESCAPE_V:
             reason = (
                 f"An inward current that the command evoked took the soma {escape * 1e3:.0f} mV "
-                "away from it, so it has escaped the clamp. No correction undoes that. Read it "
-                "against the true voltage, or make the current smaller."
+                "away from the command, so the current has escaped the clamp. No correction "
+                "undoes that. Plot the current against the soma's true voltage, or make the "
+                "current smaller."
             )
             return [ClampFinding(np.nan, reason, is_bad=True)]
         unexplained = max((e.unexplained for e in restored.edges if is_gated[e.last]), default=0)
@@ -261,19 +268,20 @@ class _LargestCurrent:
         if self._is_active and self._sign < 0:
             moved, soma = abs(self.error[top]), restored.soma[top]
             width = np.count_nonzero(self._run(0.5, self._span)) / self._rate
-            # The correction's own filter widens it, as the root of a sum of squares.
+            # The correction's own filter widens the current, as the root of a sum of squares.
             width = np.sqrt(
                 max(width**2 - (_HALF_WIDTH_PERIODS / self._estimate.bandwidth) ** 2, 0)
             )
             if width < _ACTION_WIDTH_S and moved > _ACTION_V:
                 reasons.append(
                     f"The largest current is inward and lasts under {_ACTION_WIDTH_S * 1e3:g} ms, "
-                    "like that of a spike that escaped the clamp. Block sodium channels if it is."
+                    "like that of a spike that escaped the clamp. If it is a spike, block the "
+                    "sodium channels."
                 )
             if soma > _THRESHOLD_V > restored.command[top] and moved > _ESCAPE_V:
                 reasons.append(
                     f"The current took the soma to {soma * 1e3:.0f} mV, where sodium and calcium "
-                    "channels open, so it may have escaped the clamp. Make it smaller."
+                    "channels open, so it may have escaped the clamp. Make the current smaller."
                 )
         return [ClampFinding(np.nan, reason) for reason in reasons]
 
@@ -294,9 +302,9 @@ class _LargestCurrent:
         return [ClampFinding(np.nan, reason)]
 
     def _gain_from_widening(self, admittance: np.ndarray) -> float:
-        """Return the share by which the peak surely grows at a wider bandwidth.
+        """Return the least fraction by which the peak would grow at a wider bandwidth.
 
-        A bandwidth that is far too narrow hides from the corrected trace what it took.
+        If the bandwidth is far too narrow, the corrected trace does not show how much was lost.
         """
         restored, span, narrow = self._restored, self._span, self._estimate.bandwidth
         if narrow >= _AMPLE_HZ or not self._is_active:
@@ -328,7 +336,7 @@ class _LargestCurrent:
         return float(drop - target * restored.current[self.top])
 
     def _run(self, share: float, span: slice) -> np.ndarray:
-        """Return where in `span` the current stays above this share of its peak, around that."""
+        """Return the samples around the peak at which the current exceeds this share of it."""
         is_high, top = self._sign * self._trace[span] >= share * self.size, self.top - span.start
         first, last = next(run for run in find_runs(is_high) if run[0] <= top < run[1])
         is_high[:first] = is_high[last:] = False

@@ -1,8 +1,8 @@
-"""Membrane tests in voltage clamp. `finding` picks their sweeps, and `measurement` runs the stages.
+"""Membrane tests in voltage clamp. `measurement` selects the sweeps and runs these stages.
 
-1  command    which sweeps hold a test step
-2  repeats    their running mean and scatter
-3  transient  that mean in bins, with its noise
-4  fit        electrode and cell, by averaging over circuits (circuit, priors)
-5  checks     what makes a test doubtful or unusable
+1  command    finds the sweeps that hold a test step
+2  repeats    accumulates the mean and scatter of the responses
+3  transient  bins that mean, and estimates its noise
+4  fit        estimates the electrode and the cell, by averaging over circuits (circuit, priors)
+5  checks     decides whether the test is doubtful or unusable
 """

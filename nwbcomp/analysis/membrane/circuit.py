@@ -1,4 +1,4 @@
-"""The current with which a cell behind an electrode answers a step of voltage.
+"""The current response of a cell behind an electrode to a step of voltage.
 
     I(s) = F(s) exp(-s d) V(s) / (1 + s tv) (1 / (Re + 1 / Y(s)) + Yp(s) + Ya(s))
 
@@ -20,32 +20,32 @@ from nwbcomp.traces.cell_prior import CHARGING_TIMES_S
 # and the glass relaxes in the third.
 _PIPETTE_TIMES_S = np.array([1e-6, 4e-6, 40e-6])
 _GATING_TIMES_S = np.array([15e-3, 60e-3, 240e-3])  # The h and M currents lie in this range.
-_STEP = 1e-6  # For finite differences: well above rounding, and well below any curvature.
+_STEP = 1e-6  # This step for finite differences is well above rounding, and below any curvature.
 _DELAY_STEP_S = 1e-10
 
 
 class ClampPlace(IntEnum):
-    """The places in a circuit's vector of parameters, in SI units and natural logarithms."""
+    """The positions in a circuit's vector of parameters, in SI units and natural logarithms."""
 
     DELAY = 0
     LOG_CORNER = auto()
     LOG_COMMAND_LAG = auto()
     LOG_RESISTANCE = auto()
-    #: The capacitance that is left uncancelled, that which is cancelled late, and the glass's.
+    #: The pipette capacitance that is uncancelled, that is cancelled late, and that the glass has.
     PIPETTE = auto()
     CANCELLED = auto()
     GLASS = auto()
     #: The resistance and time constant of a transient that whole-cell compensation subtracts.
     LOG_HIDDEN_RESISTANCE = auto()
     LOG_HIDDEN_TIME = auto()
-    #: The conductance that opens with each gating time, as a share of the passive one.
+    #: The conductance that opens with each gating time, as a fraction of the passive conductance.
     GATED = auto()
     #: The cell's parameters begin here.
     CELL = GATED + len(_GATING_TIMES_S)  # type: ignore[operator]
 
 
 def step_response(values: Array, poles: np.ndarray, times: Array) -> Array:
-    """In siemens, behind a filter with these `poles` for a corner at 1 rad/s."""
+    """Return the step response in siemens, behind a filter with `poles` for a 1 rad/s corner."""
     sizes, rates = _modes(values[None])
     return _filtered(rates[0], values, poles, times) @ sizes[0]
 
@@ -62,7 +62,7 @@ def pipette_response(values: Array, poles: np.ndarray, times: Array) -> Array:
 
 
 def response_slopes(values: Array, poles: np.ndarray, times: Array, free: np.ndarray) -> Array:
-    """The derivatives of `step_response`, with a column for each of the `free` parameters."""
+    """Return the derivatives of `step_response`, with a column for each `free` parameter."""
     steps = np.full(len(values), _STEP)
     steps[ClampPlace.DELAY] = _DELAY_STEP_S
     moved = values + np.diag(steps)
@@ -79,7 +79,7 @@ def response_slopes(values: Array, poles: np.ndarray, times: Array, free: np.nda
 
 
 def figures(values: Array, duration: float) -> Array:
-    """For each row: the log access resistance, the input conductance, and the log capacitance.
+    """Return each row's log access resistance, input conductance and log capacitance.
 
     The conductance includes what has been gated by the end of a step of this `duration`.
     """
@@ -92,16 +92,17 @@ def figures(values: Array, duration: float) -> Array:
 
 
 def filter_delay(poles: np.ndarray, corner: float) -> float:
-    """The mean delay, in seconds, of a filter with this `corner` in hertz."""
+    """Return the mean delay in seconds of a filter with this `corner` in hertz."""
     return float(-(1 / poles).sum().real / (2 * np.pi * corner))
 
 
 def _modes(values: Array) -> tuple[Array, Array]:
-    """For each row, the sizes and rates of the exponentials in the unfiltered step response."""
+    """Return each row's sizes and rates of the exponentials in the unfiltered step response."""
     access = np.exp(-values[:, ClampPlace.LOG_RESISTANCE, None])
     cell = np.exp(values[:, ClampPlace.CELL :])
     soma, leak, shares = cell[:, :1], cell[:, 1:2], cell[:, 2:]
-    # The conductance matrix of soma and shares, scaled by the roots of their capacitances.
+    # This is the conductance matrix of the soma and the dendritic components, scaled by the square
+    # roots of their capacitances.
     nodes = np.arange(1, 1 + len(CHARGING_TIMES_S))
     matrix = np.zeros((len(values), len(nodes) + 1, len(nodes) + 1))
     matrix[:, 0, :1] = (access + leak + shares @ (1 / CHARGING_TIMES_S[:, None])) / soma
@@ -123,7 +124,7 @@ def _modes(values: Array) -> tuple[Array, Array]:
 
 
 def _filtered(rates: Array, values: Array, poles: np.ndarray, times: Array) -> Array:
-    """Each exponential behind the filter, by partial fractions, with a row for each time."""
+    """Return each exponential behind the filter, by partial fractions, with a row per time."""
     corner = 2 * np.pi * np.exp(values[ClampPlace.LOG_CORNER])
     since = np.maximum(times - values[ClampPlace.DELAY], 0)[:, None]
     # Each upper pole has a conjugate, which doubles its real part. The command's pole is real.

@@ -1,4 +1,4 @@
-"""Finding the step of a membrane test in a voltage command, or in a noisy monitor of one."""
+"""Detection of a membrane test's step in a voltage command, or in a noisy monitor of it."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,27 +7,29 @@ import numpy as np
 
 from nwbcomp.core.units import Array
 
-# Up to the first size a cell answers linearly. So it does up to the second, if the step stays
-# below the potential at which sodium and calcium channels begin to open.
+# A cell responds linearly to steps up to the first size. Steps up to the second size are linear
+# too, if they stay below the potential at which sodium and calcium channels begin to open.
 SMALL_STEP_V, LARGEST_STEP_V, CHANNELS_OPEN_V = 10e-3, 20e-3, -60e-3
-SHORTEST_STEP_S = 2e-3  # A shorter one ends before a slow filter has shown the cell charging.
+SHORTEST_STEP_S = 2e-3  # A shorter step ends before a slow filter shows the cell's charging.
 
 NO_TEST_STEP = (
-    "the command holds no test step with a recorded current. One is square, lasts at least "
-    f"{1e3 * SHORTEST_STEP_S:g} ms, leaves a steady level and returns to it, and measures "
-    f"1 to {1e3 * SMALL_STEP_V:g} mV, or up to {1e3 * LARGEST_STEP_V:g} mV below "
-    f"{1e3 * CHANNELS_OPEN_V:g} mV. Check the command's unit, or choose other sweeps."
+    "The command holds no test step with a recorded current. A test step is square, lasts at "
+    f"least {1e3 * SHORTEST_STEP_S:g} ms, and returns to the steady level from which it started. "
+    f"Its size is 1 to {1e3 * SMALL_STEP_V:g} mV, or up to {1e3 * LARGEST_STEP_V:g} mV if it "
+    f"stays below {1e3 * CHANNELS_OPEN_V:g} mV. Check the command's unit, or choose other sweeps."
 )
 
-_EDGE_S = 0.5e-3  # A monitor has settled so long after it was half way.
+_EDGE_S = 0.5e-3  # A monitor has settled this long after the midpoint of an edge.
 _RECOVERY_S = 0.1  # A cell has recharged by then from whatever the command did before.
-_NOISE_MARGIN = 6  # Standard deviations, which no noise exceeds in a sweep.
-# The least jump that is an edge rises with the noise between these bounds. What looks noisier is
-# a stimulus.
+_NOISE_MARGIN = 6  # Noise does not exceed this many standard deviations in a sweep.
+# The smallest jump that counts as an edge rises with the noise, between these bounds. A signal that
+# looks noisier is a stimulus.
 _LEAST_JUMP_V = 0.5e-3, 2.5e-3
-_FLAT_SHARE = 0.03  # Of the step. A level that strays further, beyond its noise, is a ramp.
-_ALIKE_SHARE = 0.07  # Of the step. A monitor's gain and noise move a level by less.
-_ALIKE_S = 0.1e-3  # And its noise moves an edge by less, or by one sample.
+# A level that varies by more than this fraction of the step, beyond noise, is a ramp.
+_FLAT_SHARE = 0.03
+# A monitor's gain and noise move a level by less than this fraction of the step.
+_ALIKE_SHARE = 0.07
+_ALIKE_S = 0.1e-3  # A monitor's noise moves an edge by less than this, or by one sample.
 _HOLDING_GRID_V, _SIZE_GRID_V = 1e-3, 0.5e-3  # No protocol is finer.
 _NORMAL_MAD = 0.6745  # The median size of a standard normal number.
 
@@ -38,9 +40,9 @@ class CommandStep(NamedTuple):
     Attributes
     ----------
     holding, size : float
-        The level before the step, and the step from there, in volts.
+        The level before the step, and the step's size from that level, in volts.
     onset, length : int
-        The first sample at the new level, and how many there are.
+        The first sample at the new level, and the number of samples at that level.
     rate : float
         The sampling rate in hertz.
     """
@@ -52,7 +54,7 @@ class CommandStep(NamedTuple):
     rate: float
 
     def is_like(self, other: "CommandStep") -> bool:
-        """Whether the two are repeats. Unlike equality, this allows for a monitor's noise."""
+        """Return whether two steps are repeats. Unlike equality, this allows for monitor noise."""
         return (
             bool(np.isclose(self.rate, other.rate))
             and abs(self.holding - other.holding) < 1.5 * _HOLDING_GRID_V
@@ -86,9 +88,10 @@ class PulseTrain(NamedTuple):
 
 
 def find_test_step(command: Array, rate: float) -> CommandStep | None:
-    """The first usable test step in one sweep's `command`, in volts, if there is one.
+    """Return the first usable test step in one sweep's `command`, in volts, or None.
 
-    It is a small, square step from a steady level, which returns there or lasts to the sweep's end.
+    A test step is a small, square step from a steady level. It returns to that level or lasts to
+    the end of the sweep.
 
     >>> print(find_test_step(np.repeat([-0.07, -0.08, -0.07], 200), 1e4))
     -10 mV from -70 mV for 20 ms at 20 ms
@@ -98,7 +101,7 @@ def find_test_step(command: Array, rate: float) -> CommandStep | None:
 
 
 def find_train(command: Array, rate: float) -> PulseTrain | None:
-    """Like `find_test_step`, with all that is needed to cut the responses out."""
+    """Return the step that `find_test_step` finds, with the positions of its repeats."""
     missing = np.flatnonzero(~np.isfinite(command))
     recorded = command[: missing[0]] if len(missing) else command
     if len(recorded) < SHORTEST_STEP_S * rate + 4 * _edge_width(rate):
@@ -124,7 +127,8 @@ def find_train(command: Array, rate: float) -> PulseTrain | None:
 def clean_command(command: Array, rate: float) -> Array:
     """Return a monitor of the command with each steady level at its mean, and its edges sharp.
 
-    The command itself comes back as it is, and so do a monitor's ramps. No sample may be missing.
+    A noise-free command is returned unchanged, and so are a monitor's ramps. No sample may be
+    missing.
     """
     is_monitor = np.count_nonzero(np.diff(command, 2)) > len(command) / 2
     if not is_monitor or len(command) < 4 * _edge_width(rate):
@@ -143,9 +147,10 @@ class _Levels:
         self._rate = rate
         self._width = width = _edge_width(rate)
         sums = np.concatenate([[0], np.cumsum(command - command[0])])
-        self._means = command[0] + (sums[width:] - sums[:-width]) / width  # From each sample on.
+        # Each mean starts at its sample.
+        self._means = command[0] + (sums[width:] - sums[:-width]) / width
         jumps = np.abs(self._means[width:] - self._means[:-width])
-        # A steady slope is no noise, so the noise is that of the second differences.
+        # The noise is measured on second differences, so that a steady slope does not count.
         bends = np.abs(np.diff(self._means[::width], 2))
         self._noise = float(np.median(bends)) / _NORMAL_MAD / np.sqrt(6)
         least = np.clip(_NOISE_MARGIN * np.sqrt(2) * self._noise, *_LEAST_JUMP_V)
@@ -160,7 +165,7 @@ class _Levels:
         self.starts.append(len(command))
 
     def step_at(self, k: int) -> CommandStep | None:
-        """Level `k`, if it is a small and square step."""
+        """Return level `k` as a step, if it is small and square."""
         if k + 1 >= len(self.starts):
             return None
         onset, length = self.starts[k], self.starts[k + 1] - self.starts[k]
@@ -183,24 +188,24 @@ class _Levels:
         return CommandStep(*rounded, onset, length, self._rate)
 
     def steady_level(self, k: int) -> float | None:
-        """The mean of level `k`, if nothing but noise moves it."""
+        """Return the mean of level `k`, if only noise moves it."""
         means = self._settled(k)
         if not len(means) or self._steady_count(means, means.mean(), SMALL_STEP_V) < len(means):
             return None
         return float(means.mean()) if np.ptp(means) < _LEAST_JUMP_V[1] else None
 
     def has_recovered(self, k: int) -> bool:
-        """Whether level `k` follows the sweep's first level, or a long one."""
+        """Return whether level `k` follows the sweep's first level, or a long level."""
         return k == 1 or self.starts[k] - self.starts[k - 1] >= _RECOVERY_S * self._rate
 
     def rest_before(self, step: CommandStep) -> int:
-        """For how many samples the holding level has lasted at the `step`."""
+        """Return the number of samples at the holding level before the `step`."""
         before = self._settled(self.starts.index(step.onset) - 1)[::-1]
         steady = self._steady_count(before, before[: step.length].mean(), step.size)
         return steady + 2 * self._width - 1
 
     def rest_after(self, k: int) -> int:
-        """For how many samples the command is back at the holding level after level `k`."""
+        """Return the number of samples back at the holding level after level `k`."""
         if k + 2 >= len(self.starts):
             return 0
         holding = self._settled(k - 1)[self.starts[k] - self.starts[k + 1] :].mean()
@@ -209,7 +214,7 @@ class _Levels:
         return steady and steady + 2 * self._width - 1
 
     def _settled(self, k: int) -> Array:
-        """The running means within level `k`, away from its edges."""
+        """Return the running means within level `k`, away from its edges."""
         first = self.starts[k] + self._width if k else 0
         return self._means[first : max(self.starts[k + 1] - 2 * self._width + 1, first)]
 

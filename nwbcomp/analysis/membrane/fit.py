@@ -1,8 +1,9 @@
-"""Fitting circuits to a transient, and averaging over them by their evidence.
+"""The fit of circuits to a transient, and their average weighted by their evidence.
 
-What is seen is a circuit's response, noise, and a model discrepancy (Kennedy and O'Hagan 2001)
-whose size is fitted too but has a floor. Levenberg-Marquardt steps find each hypothesis's most
-probable parameters, and Laplace's approximation gives their covariance and the evidence.
+The measured transient is a circuit's response, plus noise, plus a model discrepancy (Kennedy and
+O'Hagan 2001) whose size is fitted too but has a floor. Levenberg-Marquardt steps find each
+hypothesis's most probable parameters, and Laplace's approximation gives their covariance and the
+evidence.
 """
 
 from itertools import product
@@ -24,27 +25,29 @@ from nwbcomp.analysis.membrane.transient import Transient
 from nwbcomp.core.units import Array
 from nwbcomp.traces.cell_prior import CellKind
 
-# The discrepancy's sizes that are tried, as factors on the least. Their odds fall as the square.
+# These sizes of discrepancy are tried, as multiples of the least. Their odds fall as the square.
 _MISFITS = np.geomspace(1, 100, 21)
 _MOST_STEPS = 40  # Most fits take a dozen.
-_CONVERGED = 0.02  # A step's gain in twice the log posterior, which changes a weight by 1%.
-_LONGEST_STEP = 1.5  # In standard deviations of the prior. No linearisation holds further.
-_DAMPING_FALL, _DAMPING_RISE, _MOST_DAMPING = 5, 8, 1e6  # In units of the prior's precision.
+_CONVERGED = 0.02  # This gain in twice the log posterior changes a weight by 1%.
+_LONGEST_STEP = 1.5  # The linearisation holds for this many standard deviations of the prior.
+_DAMPING_FALL, _DAMPING_RISE, _MOST_DAMPING = 5, 8, 1e6  # The unit is the prior's precision.
 _CONTENDER = 8.0  # A cell within this log evidence of the best is tried on the other rigs.
-_PATIENCE, _HOPELESS = 10, 10.0  # A fit is given up if so many steps would leave it so far behind.
-_START_SHARE = 0.8  # A filter leaves about this share of the first current.
-_BRIEF_PEAK_SHARE = 0.75  # A peak is brief if the shoulder behind it is under this share of it.
-_WORTH_RESTARTING = 1.5  # Times the least discrepancy. A fit that needs more may be stuck.
+# A fit is abandoned if this many more steps would still leave it this far behind in log evidence.
+_PATIENCE, _HOPELESS = 10, 10.0
+_START_SHARE = 0.8  # A filter leaves about this fraction of the initial current.
+_BRIEF_PEAK_SHARE = 0.75  # A peak is brief if the shoulder after it is below this fraction of it.
+_WORTH_RESTARTING = 1.5  # A fit that needs this multiple of the least discrepancy may be stuck.
 _COMMONEST_FILTERS = Lowpass.BESSEL_4, Lowpass.BESSEL_8
-_SUSPECT = 0.05  # The probability of a hidden transient from which other causes are sought.
-_START_RIDGE = 0.1  # A start is matched to this, in logarithms, so that it stays near the prior.
-_ABRUPT_SAMPLES = 1.5  # Without a filter the current peaks within so many samples.
-_STEP = 1e-4  # For finite differences, in standard deviations of the prior.
-# Errors that no fit sees: the amplifier's gain; and Laplace's approximation is too narrow by this
-# factor on a curved ridge.
+_SUSPECT = 0.05  # Above this probability of a hidden transient, other causes are sought.
+# A starting point is matched to this precision in logarithms, so that it stays near the prior.
+_START_RIDGE = 0.1
+_ABRUPT_SAMPLES = 1.5  # Without a filter, the current peaks within this many samples.
+_STEP = 1e-4  # This is the step for finite differences, in standard deviations of the prior.
+# No fit sees these errors: the error of the amplifier's gain, and the factor by which Laplace's
+# approximation is too narrow on a curved ridge.
 _GAIN_ERROR, _LAPLACE_WIDENING = 0.01, 1.15
-# A lone compartment charges with one time constant, which the shares only bracket. In models with
-# two compartments, that puts the access off by this share.
+# A single compartment charges with one time constant, which the dendritic components only
+# approximate. In models with two compartments, the access resistance is then off by this fraction.
 _ANY_TREE_ERROR = 0.15
 
 
@@ -58,9 +61,9 @@ class ClampFit(NamedTuple):
     figures, variances : ndarray
         See `circuit.figures`.
     misfit : float
-        The discrepancy's size, as a factor on the least.
+        The discrepancy's size, as a multiple of the least discrepancy.
     log_evidence : float
-        With the hypothesis's prior odds.
+        The log evidence, including the hypothesis's prior odds.
     """
 
     hypothesis: ClampHypothesis
@@ -79,9 +82,10 @@ class ClampFit(NamedTuple):
 def fit_transient(
     transient: Transient, acquisition: Acquisition, any_tree: bool = False
 ) -> list[ClampFit]:
-    """The best first. Each kind of cell is tried on two rigs, and those that contend on all.
+    """Return the fits, best first. Each kind of cell is tried on two rigs, and the best on all.
 
-    An unusual cell can pass for a hidden transient. With `any_tree`, it gets its chance then.
+    An unusual cell can be mistaken for a hidden transient. With `any_tree`, such a cell is tried
+    too when a hidden transient is suspected.
     """
     fitter = _Fitter(transient, acquisition)
     is_abrupt = transient.peak_time * transient.rate < _ABRUPT_SAMPLES
@@ -113,7 +117,7 @@ def fit_transient(
 
 
 def averaged(fits: list[ClampFit]) -> tuple[Array, Array]:
-    """The `circuit.figures` over all `fits`, and their standard errors."""
+    """Return the weighted mean of `circuit.figures` over all `fits`, and its standard errors."""
     weights = weights_of(fits)
     figures = np.array([fit.figures for fit in fits])
     mean = weights @ figures
@@ -125,18 +129,18 @@ def averaged(fits: list[ClampFit]) -> tuple[Array, Array]:
 
 
 def weights_of(fits: list[ClampFit]) -> Array:
-    """Their probabilities."""
+    """Return the posterior probability of each fit."""
     evidence = np.array([fit.log_evidence for fit in fits])
     weights = np.exp(evidence - evidence.max())
     return weights / weights.sum()
 
 
 class _Fitter:
-    """It works in coordinates in which the noise is white and the discrepancy independent."""
+    """A fitter in coordinates in which the noise is white and the discrepancy is independent."""
 
     def __init__(self, transient: Transient, acquisition: Acquisition) -> None:
         self._transient, self._acquisition = transient, acquisition
-        # Differences between bins are blind to the holding current.
+        # Differences between bins do not depend on the holding current.
         differences = np.diff(np.eye(len(transient.seen)), axis=0)
         root = np.linalg.cholesky(differences @ transient.noise @ differences.T)
         whitening = np.linalg.solve(root, differences)
@@ -150,7 +154,7 @@ class _Fitter:
         return sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
 
     def contenders(self) -> list[ClampFit]:
-        """The best filtered fit of each kind of cell that has a chance."""
+        """Return the best filtered fit of each kind of cell that is still plausible."""
         fits = [fit for fit in self.ranked() if fit.hypothesis.lowpass is not Lowpass.NONE]
         least = self.ranked()[0].log_evidence - _CONTENDER
         fits = [fit for fit in reversed(fits) if fit.log_evidence > least]
@@ -166,7 +170,7 @@ class _Fitter:
         rival = max((fit.log_evidence for fit in self._fits.values()), default=-np.inf)
 
         def judge(z: Array) -> tuple[float, Array, int]:
-            """Twice the negative log posterior, what is left, and the best size of discrepancy."""
+            """Return twice the negative log posterior, the residuals and the best discrepancy."""
             left = self._seen - self._view @ circuit.step_response(mean + loading @ z, poles, times)
             costs = self._precisions @ left**2 + self._penalties
             return costs.min() + z @ z, left, int(costs.argmin())
@@ -210,7 +214,7 @@ class _Fitter:
     def _start(
         self, hypothesis: ClampHypothesis, mean: Array, loading: Array, parent: ClampFit | None
     ) -> Array:
-        """Standardised parameters near the `parent`'s, or near what the transient plainly shows."""
+        """Return standardised parameters near the `parent`'s, or near a simple first guess."""
         transient, values = self._transient, (parent.values if parent else mean).copy()
         spreads = np.linalg.norm(loading, axis=1)
         if parent:
@@ -228,7 +232,7 @@ class _Fitter:
                 values[ClampPlace.LOG_RESISTANCE] -= np.log(2)
                 hidden = values[ClampPlace.LOG_RESISTANCE] + np.log(2)
                 values[ClampPlace.LOG_HIDDEN_RESISTANCE] = hidden
-        # The rise is timed by the filter's corner or by the delay, whichever is the freer.
+        # The rise is timed by the filter's corner or by the delay, whichever is less constrained.
         lag = circuit.filter_delay(hypothesis.poles, np.exp(values[ClampPlace.LOG_CORNER]))
         is_timed = parent or hypothesis.start is not FirstGuess.USUAL_TIMING
         if is_timed and spreads[ClampPlace.DELAY] > lag * spreads[ClampPlace.LOG_CORNER]:

@@ -1,4 +1,4 @@
-"""Membrane tests: finding them among sweeps in voltage clamp, and measuring them."""
+"""The detection and measurement of membrane tests among sweeps in voltage clamp."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -22,10 +22,10 @@ from nwbcomp.core.trace import rate_of, start_of
 from nwbcomp.core.units import Array, magnitude
 
 _LOWEST_RATE_HZ = 2e3  # Below this, most transients are over within a sample or two.
-_LOWPASS_RANGE_HZ = 100.0, 1e6  # Anything else is a mistake of units.
+_LOWPASS_RANGE_HZ = 100.0, 1e6  # A corner outside this range has a wrong unit.
 _SELECT = "Select the sweeps of one test, as in nwbcomp.read(path, sweeps=range(10))."
 
-# Repeats over a longer time are several tests, so that a changing access shows.
+# Repeats over a longer time are divided into several tests, so that a change of access is seen.
 _LONGEST_TEST_S = 120.0
 
 LoadSegment = Callable[[], neo.Segment]
@@ -33,33 +33,34 @@ LoadSegment = Callable[[], neo.Segment]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MembraneTest:
-    """The electrode and the passive cell, as a small step in voltage clamp shows them.
+    """The electrode and the passive cell, measured from a small step in voltage clamp.
 
-    `membrane_test` makes one. Each error is one standard error, which allows for the noise, for
-    what the filter hides, and for the circuit's own shortcomings.
+    `membrane_test` returns this class. Each error is one standard error, which allows for the
+    noise, for what the filter hides, and for the limits of the circuit model.
 
     Parameters
     ----------
     access_resistance, access_resistance_error : Quantity
-        From the amplifier to the inside of the soma, in MOhm.
+        The resistance between the amplifier and the inside of the soma, in MOhm.
     input_resistance, input_resistance_error : Quantity
-        The cell's steady change of potential per unit of current, in MOhm. It leaves out the access
-        resistance, and includes the seal and the channels that open or close by the step's end.
-        Infinite if the steady current does not follow the step.
+        The cell's steady change of potential per unit of current, in MOhm. It excludes the access
+        resistance, and includes the seal and the channels that open or close by the step's end. It
+        is infinite if the steady current does not follow the step.
     capacitance, capacitance_error : Quantity
         The charge that the membrane takes up per volt of steady change at the soma, in pF. Distant
-        dendrites count by the square of the share of that change that reaches them. It is more than
-        an amplifier's dial shows, which is the part that charges fast.
+        dendrites count by the square of the fraction of that change that reaches them. This
+        capacitance is larger than an amplifier's dial shows, since the dial shows only the part
+        that charges fast.
     holding_current, holding_current_error : Quantity
         The current before the step, in pA.
     holding_potential, step_size : Quantity
-        The command before the step, and the step from there, in mV.
+        The command before the step, and the step's size from that level, in mV.
     sweep_count : int
-        How many sweeps were averaged. Each may hold a train of pulses.
+        The number of sweeps that were averaged. Each may hold a train of pulses.
     transient, fitted : neo.AnalogSignal
-        The mean current and the best circuit's, in pA. The step begins at time zero.
+        The mean current and the best-fitting circuit's current, in pA. The step begins at time 0.
     warnings : tuple of str
-        Reasons to doubt the figures.
+        Reasons to doubt the results.
 
     Examples
     --------
@@ -102,26 +103,27 @@ class MembraneTest:
 def membrane_test(
     voltage: Any, current: Any = None, *, lowpass: pq.Quantity | None = None
 ) -> MembraneTest:
-    """Access resistance, input resistance and capacitance, from a small step in voltage clamp.
+    """Measure the access resistance, input resistance and capacitance from a small voltage step.
 
-    The circuit ``I = F V / (Re + Zm)``, with what is left of the pipette's own charging, is fitted
-    through the filter F. The cell Zm has the same prior as in the default method.
+    The circuit ``I = F V / (Re + Zm)`` is fitted to the current, together with any uncancelled
+    charging of the pipette. F is the recording's filter, and Re is the access resistance. The
+    cell's impedance Zm has the same prior as in the default method.
 
     Parameters
     ----------
     voltage : neo.AnalogSignal, list of them, neo.Segment or neo.Block
-        The command, or a monitor of it, in any unit of voltage. Repeats are averaged. Of a block,
+        The command, or a monitor of it, in any unit of voltage. Repeats are averaged. From a block,
         the voltage-clamp segments that hold a test step are used.
     current : neo.AnalogSignal or list of them, optional
         The recorded current, in any unit of current. Leave it out with a block or a segment.
     lowpass : Quantity, optional
-        Where the current's filter is 3 dB down, in any unit of frequency. By default it is the
-        current's annotation ``lowpass``, and without that it is fitted.
+        The frequency at which the current's filter is 3 dB down, in any unit of frequency. By
+        default it is read from the current's annotation ``lowpass``, or fitted if that is absent.
 
     Returns
     -------
     MembraneTest
-        `MembraneTest` defines each figure.
+        The resistances, the capacitance and the holding current, with their errors.
 
     Raises
     ------
@@ -149,14 +151,16 @@ def membrane_test(
 def measure_test(
     pairs: Iterable[tuple[Any, Any]], lowpass: pq.Quantity | None = None
 ) -> MembraneTest:
-    """Like `membrane_test` for pairs of command and current, but it raises no warning.
+    """Do the work of `membrane_test` on pairs of command and current, without issuing warnings.
 
-    Each pair is looked at once, and only the running mean and scatter are kept.
+    Each pair is read once, and only the running mean and scatter are kept.
     """
     given = checked_lowpass(lowpass)
     repeats, corners, count = _gather(pairs)
     if len(corners) > 1 and not given:
-        raise InputError(f"the sweeps state different filters, so they are no repeats. {_SELECT}")
+        raise InputError(
+            f"The sweeps state different filters, so they are not repeats of one test. {_SELECT}"
+        )
     test = fit_repeats(repeats, given or corners.pop())
     warnings = [
         *checks.check_precision(test.transient, test.best, test.errors[0]),
@@ -172,7 +176,7 @@ def measure_test(
 
 
 class FittedTest(NamedTuple):
-    """A transient, its best circuit, and the `circuit.figures` over all circuits with errors."""
+    """A transient, its best circuit, and the mean `circuit.figures` with their errors."""
 
     transient: Transient
     best: ClampFit
@@ -184,7 +188,8 @@ class FittedTest(NamedTuple):
 def fit_repeats(repeats: Repeats, corner: float | None, as_whole: bool = False) -> FittedTest:
     """Check and fit the mean of `repeats`, whose filter is stated to have this `corner`.
 
-    With `as_whole`, only circuits that hide nothing count, and a test that needs one is refused.
+    With `as_whole`, only circuits without a hidden transient count, and a test that needs a hidden
+    transient is refused.
     """
     transient = Transient(repeats)
     checks.check_shape(transient)
@@ -202,18 +207,18 @@ def _pairs(voltage: Any, current: Any) -> list[tuple[Any, Any]]:
     clamped = [s for s in segments if is_clamped(s.annotations)]
     if not clamped:
         raise InputError(
-            "no sweep is marked as voltage clamp, which a membrane test needs. If one is, pass its "
-            "command and its current as two signals."
+            "No sweep is marked as voltage clamp, which a membrane test needs. If a sweep is in "
+            "voltage clamp, pass its command and its current as two signals."
         )
     if len({segment.annotations.get(ELECTRODE) for segment in clamped}) > 1:
         raise InputError(
-            "the block holds voltage-clamp sweeps of several electrodes. Read only one."
+            "The block holds voltage-clamp sweeps of several electrodes. Read only one electrode."
         )
     return [voltage_and_current(segment) for segment in clamped]
 
 
 def checked_lowpass(lowpass: pq.Quantity | None) -> float | None:
-    """The user's corner in hertz."""
+    """Check the user's filter corner, and return it in hertz."""
     if lowpass is None:
         return None
     hertz = magnitude(lowpass, pq.Hz, "lowpass")
@@ -223,14 +228,14 @@ def checked_lowpass(lowpass: pq.Quantity | None) -> float | None:
 
 
 def _gather(pairs: Iterable[tuple[Any, Any]]) -> tuple[Repeats, set[float | None], int]:
-    """The repeats, the filters that they state, and how many sweeps were offered."""
+    """Return the repeats, the filter corners that they state, and the number of sweeps given."""
     repeats, corners, count = None, set(), 0
     for voltage, current in pairs:
         count += 1
         command, response = (trace[:] for trace in check_pair(voltage, current))
         if (rate := rate_of(voltage)) < _LOWEST_RATE_HZ:
             raise EstimationError(
-                f"the sweep is sampled at {rate:g} Hz, too slowly to show a transient. Record the "
+                f"The sweep is sampled at {rate:g} Hz, too slowly to show a transient. Record the "
                 "test at 10 kHz or more."
             )
         missing = np.flatnonzero(np.isnan(response))
@@ -240,8 +245,8 @@ def _gather(pairs: Iterable[tuple[Any, Any]]) -> tuple[Repeats, set[float | None
         repeats = repeats or Repeats(train)
         if not repeats.step.is_like(train.step):
             raise InputError(
-                f"the sweeps hold different tests: {repeats.step}, and in sweep {count - 1} of "
-                f"those given {train.step}. {_SELECT}"
+                f"The sweeps hold different tests: the first has {repeats.step}, but sweep "
+                f"{count - 1} of those given has {train.step}. {_SELECT}"
             )
         checks.check_settings(current.annotations)
         corners.add(lowpass_of(current))
@@ -260,7 +265,7 @@ def _result(
         weight * np.interp(repeats.lags - edge, repeats.knots, response, left=0)
         for edge, weight in repeats.edges().items()
     )
-    # In a train, the current before a pulse still holds the tail of the last one.
+    # In a train, the current before a pulse still includes the tail of the previous pulse.
     shares = np.diff(repeats.bounds) * transient.is_before
     shares = shares / shares.sum()
     baseline = transient.baseline - shares @ transient.view @ response
@@ -303,7 +308,7 @@ class _Repeat(NamedTuple):
     start: float
 
     def is_like(self, later: "_Repeat") -> bool:
-        """Whether `later` belongs to the test that begins with this sweep."""
+        """Return whether `later` belongs to the test that begins with this sweep."""
         return (
             (self.electrode, self.setting) == (later.electrode, later.setting)
             and self.step.is_like(later.step)
@@ -314,7 +319,7 @@ class _Repeat(NamedTuple):
 def find_tests(
     stretches: Iterable[Iterable[LoadSegment]], lowpass: pq.Quantity | None = None
 ) -> list[MembraneTestRecord]:
-    """The tests in each stretch of sweeps in voltage clamp. No sweep is kept in memory."""
+    """Return the tests in each stretch of voltage-clamp sweeps, keeping no sweep in memory."""
     found: list[list[_Repeat]] = []
     for stretch in stretches:
         own: list[list[_Repeat]] = []
@@ -332,7 +337,7 @@ def _as_repeat(load: LoadSegment) -> _Repeat | None:
     try:
         command, current = voltage_and_current(segment)
         volts, _ = check_pair(command, current)
-    except InputError:  # It lacks its command.
+    except InputError:  # The sweep lacks its command.
         return None
     step = find_test_step(volts[:], rate_of(command))
     if step is None:

@@ -1,4 +1,4 @@
-"""What is known of a voltage clamp before a test: a Gaussian prior for each hypothesis.
+"""The priors of a membrane test: one Gaussian prior for each hypothesis about rig and cell.
 
 A pair of constants is a typical value and a standard deviation. Odds are natural logarithms of
 probability ratios.
@@ -16,26 +16,27 @@ from nwbcomp.traces.cell_prior import ABSENT, CELL_ODDS, CellKind, cell_prior
 
 CELL_KINDS = CellKind.POPULATION, CellKind.LUMPED, CellKind.COMPACT, CellKind.FAST
 
-# These spreads are of logarithms.
-_RESISTANCE_OHMS = 15e6, 0.8  # From a large patch pipette to a perforated patch.
-_STATED_FILTER_SPREAD = 0.07  # Analogue filters meet their nominal corner about so well.
+# In this block, the standard deviations are those of natural logarithms.
+_RESISTANCE_OHMS = 15e6, 0.8  # This spans a large patch pipette to a perforated patch.
+_STATED_FILTER_SPREAD = 0.07  # Analogue filters meet their nominal corner about this well.
 _ODD_FILTER_SPREAD = 0.5  # A second filter may follow the one that a file states.
 _ANY_FILTER_HZ = 4e3, 0.8  # Voltage clamp is filtered at 1 to 10 kHz.
-_COMMAND_LAG_S = 7e-6, 0.8  # Amplifiers round a step by 2 to 20 us, so as not to saturate.
-_HIDDEN_OHMS, _HIDDEN_TIME_S = (20e6, 0.9), (0.6e-3, 1.0)  # What people set whole-cell knobs to.
-# These are not.
-_DELAY_S = 15e-6, 15e-6  # Converters and the headstage.
-_ANY_DELAY_SPREAD = 0.15e-3, 0.7  # In seconds plus samples, where the onset is not known.
-# What is left of the pipette's 4 to 9 pF if it was cancelled on the seal, and if not or in part.
+_COMMAND_LAG_S = 7e-6, 0.8  # Amplifiers round a step by 2 to 20 us, to avoid saturating.
+# These are the usual settings of the whole-cell dials.
+_HIDDEN_OHMS, _HIDDEN_TIME_S = (20e6, 0.9), (0.6e-3, 1.0)
+# In this block, the standard deviations are in the values' own units.
+_DELAY_S = 15e-6, 15e-6  # The converters and the headstage cause this delay.
+_ANY_DELAY_SPREAD = 0.15e-3, 0.7  # Seconds plus samples apply if the onset is not known.
+# This much of the pipette's 4 to 9 pF remains after cancellation on the seal, and without it.
 _NULLED_F, _UNNULLED_F = (0.1e-12, 0.5e-12), (3.5e-12, 2.5e-12)
-_CANCELLED_F = 2e-12, 4e-12  # It may come late, or early.
+_CANCELLED_F = 2e-12, 4e-12  # The cancellation may be late or early.
 _GLASS_F = 0.0, 0.2e-12
-_GATED_SHARE = 0.0, 0.2  # The h current adds up to a half to a pyramidal cell's conductance.
-_NO_FILTER_RATES = 1e3  # A corner at this many times the sampling rate stands for none.
-_AT_ONCE_SAMPLES = -0.01  # The delay without a filter: the onset's own sample shows the step.
+_GATED_SHARE = 0.0, 0.2  # The h current adds up to half of a pyramidal cell's conductance.
+_NO_FILTER_RATES = 1e3  # A corner at this multiple of the sampling rate represents no filter.
+_AT_ONCE_SAMPLES = -0.01  # Without a filter, the sample at the onset already shows the step.
 _ODDS_OF_UNNULLED = -0.7  # Most people null the pipette before they break in.
-_ODDS_OF_ODD_RIG = -3.0  # One in twenty has a further filter, or its channels out of step.
-_ODDS_OF_HIDDEN = -3.0  # Few leave whole-cell compensation on for a test.
+_ODDS_OF_ODD_RIG = -3.0  # One rig in twenty has a further filter, or misaligned channels.
+_ODDS_OF_HIDDEN = -3.0  # Few people leave whole-cell compensation on for a test.
 
 
 class Lowpass(Enum):
@@ -45,21 +46,21 @@ class Lowpass(Enum):
     BESSEL_8 = auto()
     BESSEL_2 = auto()
     BUTTERWORTH_4 = auto()
-    #: As in a simulation.
+    #: The current is unfiltered, as in a simulation.
     NONE = auto()
 
 
 class FirstGuess(Enum):
-    """What a fit first takes the transient's rise for."""
+    """The first guess at what causes the transient's rise."""
 
     CELL_PEAKS = auto()
     PIPETTE_PEAKS = auto()
-    #: Nothing: the timing is the usual one. A pipette that is nulled late distorts the rise.
+    #: The rise is ignored, since a pipette that is cancelled late distorts it.
     USUAL_TIMING = auto()
 
 
 _BUTTERWORTH = np.exp(1j * np.pi * np.array([5, 7, -5, -7]) / 8)
-#: Each one's poles, for a corner at 1 rad/s, and its odds.
+#: Each filter's poles for a corner at 1 rad/s, and its prior odds.
 LOWPASSES = {
     Lowpass.BESSEL_4: (bessel_poles(4), 0.0),
     Lowpass.BESSEL_8: (bessel_poles(8), -1.0),
@@ -70,18 +71,18 @@ LOWPASSES = {
 
 
 class ClampHypothesis(NamedTuple):
-    """Which parts a rig has.
+    """A hypothesis about the cell and the parts of the rig.
 
     Attributes
     ----------
     nulled : bool
         Whether the amplifier cancels the pipette's capacitance.
     odd : bool
-        Whether the delay may be any, and the filter other than stated.
+        Whether the delay may have any value, and the filter may differ from the stated one.
     hiding : bool
         Whether whole-cell compensation hides a part of the transient.
     start : FirstGuess
-        Where the fit begins. Each may lead to an optimum of its own.
+        The fit's starting point. Each starting point may lead to a different optimum.
     """
 
     cell: CellKind
@@ -93,12 +94,12 @@ class ClampHypothesis(NamedTuple):
 
     @property
     def poles(self) -> np.ndarray:
-        """The filter's, for a corner at 1 rad/s."""
+        """The filter's poles, for a corner at 1 rad/s."""
         return LOWPASSES[self.lowpass][0]
 
     @property
     def log_odds(self) -> float:
-        """Against a cell of the population on the commonest rig."""
+        """The log prior odds against a cell of the population on the commonest rig."""
         return (
             CELL_ODDS.get(self.cell, 0.0)
             + LOWPASSES[self.lowpass][1]
@@ -117,7 +118,7 @@ class Acquisition(NamedTuple):
 
 
 def clamp_prior(hypothesis: ClampHypothesis, acquisition: Acquisition) -> tuple[Array, Array]:
-    """The parameters are ``mean + loading @ z``, for standard normal numbers z."""
+    """Return the prior: the parameters are ``mean + loading @ z`` for standard normal z."""
     rate, stated, is_timed = acquisition
     delay, corner, lag = _DELAY_S, _ANY_FILTER_HZ, _COMMAND_LAG_S
     if hypothesis.odd or not is_timed:

@@ -7,38 +7,38 @@ import numpy as np
 from nwbcomp.analysis.membrane.command import PulseTrain
 from nwbcomp.core.units import Array
 
-_LONGEST_STEP_S = 1.0  # Of a longer step only the start is used, to bound time and memory.
-_LONGEST_REST_S = 0.1  # So much of the holding level to either side shows the noise and the decay.
-# Bins widen with the time since an edge, so that an exponential's mean over one is its value at
-# the centre to 0.03%. No filter of an amplifier lets through what is faster than the narrowest.
+_LONGEST_STEP_S = 1.0  # Only the start of a longer step is used, to limit time and memory.
+_LONGEST_REST_S = 0.1  # This much holding level on either side shows the noise and the decay.
+# Bins widen with the time since an edge, so that an exponential's mean over a bin equals its value
+# at the centre to 0.03%. No amplifier's filter passes anything faster than the narrowest bin.
 _BIN_GROWTH, _NARROWEST_BIN_S = 0.1, 10e-6
-_EARLY_S = 0.4e-3  # A filtered monitor of the voltage may trail the current by so much.
-_LEAST_CLIPPED = 3  # Samples at one value. Two may straddle a peak by chance.
-# A round peak that stays within one step of the converter for a time has risen by nine steps in
-# as long before. A clipped one has risen by far more.
+_EARLY_S = 0.4e-3  # A filtered monitor of the voltage may trail the current by this much.
+_LEAST_CLIPPED = 3  # Clipping needs this many equal samples, as two may straddle a peak.
+# If a round peak stays within one step of the converter for some time, it rose by nine steps in the
+# same time before. A clipped peak rose by far more.
 _CLIPPED_RISE_STEPS = 30
 _SHARP_SHARE = 0.95  # An ideal command makes its whole step from one sample to the next.
 
 
 class Repeats:
-    """The responses to one step, all cut like those of the `first` sweep.
+    """The responses to one step, all cut out like the responses of the `first` sweep.
 
     Attributes
     ----------
     lags : ndarray of int
         The samples that are cut out, counted from the step's onset.
     bounds : ndarray of int
-        The lags at which bins begin, and the end of the last.
+        The lags at which the bins begin, and the end of the last bin.
     knots : ndarray
-        The lags at which a step response must be known: the bins' centres, had there been one edge.
+        The lags at which a step response must be known: the bins' centres for a single edge.
     pulses, sweeps, clipped : int
-        How many pulses were averaged, from how many sweeps, and how many of them were clipped.
+        The numbers of averaged pulses, of their sweeps, and of clipped pulses.
     command, current : ndarray
-        Their means, in volts and amperes.
+        The mean command in volts and the mean current in amperes.
     peaks : set of float
         The first few distinct values at which the transients peaked.
     resolution : float
-        The least difference between two samples of the current.
+        The smallest non-zero difference between consecutive samples of the current.
     """
 
     def __init__(self, first: PulseTrain) -> None:
@@ -50,7 +50,7 @@ class Repeats:
         before = min(first.before, rest, gap // 4 if len(first.onsets) > 1 else rest)
         after = min(first.after, rest, gap - before) if self.length == step.length else 0
         self.lags = np.arange(-before, self.length + after)
-        if not after:  # The current may move before the command is seen to.
+        if not after:  # The current may change before the recorded command does.
             self.lags = self.lags[: -round(_EARLY_S * self.rate) or None]
         self._offsets = _bin_offsets(self.rate, 2 * (self.length + rest))
         self.bounds = self._bounds(after > 0)
@@ -63,7 +63,7 @@ class Repeats:
         self._earlier: Counter[int] = Counter()
 
     def add(self, train: PulseTrain, command: Array, current: Array) -> None:
-        """Add those pulses of a sweep that are whole."""
+        """Add the complete pulses of a sweep."""
         # The timing is the first sweep's, since noise may move an edge that a monitor shows.
         onsets = np.array(train.onsets) + self.step.onset - train.step.onset
         rests = [*np.diff(onsets) - self.step.length, train.after + 1]
@@ -79,15 +79,15 @@ class Repeats:
         self.sweeps += self.pulses > pulses
 
     def binned(self, samples: Array) -> Array:
-        """The mean in each bin of `samples`, which are at `lags`."""
+        """Return the mean in each bin of `samples`, which are at `lags`."""
         return np.add.reduceat(samples, self.bounds[:-1] - self.lags[0]) / np.diff(self.bounds)
 
     def scatter(self) -> Array:
-        """The covariance of the bins' means, as the differences between the pulses show it."""
+        """Return the covariance of the bins' means, from the differences between the pulses."""
         return self._products / (self.pulses * max(self.pulses - 1, 1))
 
     def edges(self) -> dict[int, float]:
-        """The lag of each edge that acts on the mean, with its sign and its share of the pulses."""
+        """Return each edge that affects the mean: its lag, and its signed share of the pulses."""
         edges = {0: 1.0, self.step.length: -1.0}
         for lag, count in self._earlier.items():
             for edge, sign in ((-lag, 1), (self.step.length - lag, -1)):
@@ -95,18 +95,18 @@ class Repeats:
         return edges
 
     def levels(self) -> tuple[float, float]:
-        """The holding potential and the step's size, unrounded, in volts."""
+        """Return the holding potential and the step's size, unrounded, in volts."""
         holding = np.median(self.command[self.lags < 0])
         level = np.median(self.command[(self.lags >= 0) & (self.lags < self.length)])
         return float(holding), float(level - holding)
 
     def is_command_sharp(self) -> bool:
-        """Whether the voltage is the command itself, and tells when the step began."""
+        """Return whether the voltage is the command itself, which gives the step's exact onset."""
         onset = -self.lags[0]
         return bool(np.diff(self.command)[onset - 1] / self.levels()[1] > _SHARP_SHARE)
 
     def _add_pulse(self, command: Array, current: Array) -> None:
-        """By Welford's update."""
+        """Add one pulse to the mean and the scatter, by Welford's update."""
         self.pulses += 1
         surprise = current - self.current
         binned = self.binned(surprise)
@@ -142,7 +142,7 @@ def is_clipped(current: Array, resolution: float) -> bool:
 
 
 def _bin_offsets(rate: float, longest: int) -> np.ndarray:
-    """Where bins begin, in samples from an edge."""
+    """Return the starts of the bins, in samples from an edge."""
     narrowest = max(round(_NARROWEST_BIN_S * rate), 1)
     offsets = list(range(0, -round(_EARLY_S * rate) - narrowest, -narrowest))[::-1]
     while offsets[-1] < longest:

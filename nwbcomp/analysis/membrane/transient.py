@@ -1,4 +1,4 @@
-"""A test's mean current as a noisy view of the step response."""
+"""A membrane test's mean current, as a noisy measurement of the step response."""
 
 import numpy as np
 
@@ -6,19 +6,22 @@ from nwbcomp.analysis.membrane.repeats import Repeats
 from nwbcomp.core.units import Array
 
 _QUIETEST_A = 0.05e-12  # No amplifier is quieter. This keeps noise-free simulations well-posed.
-_BACKGROUND_A, _BACKGROUND_S = 3e-12, 10e-3  # A neuron's synaptic and channel noise in a slice.
+# This is a neuron's synaptic and channel noise in a slice.
+_BACKGROUND_A, _BACKGROUND_S = 3e-12, 10e-3
 _LATEST_PEAK_S = 2e-3  # Even a filter of 300 Hz has peaked by then.
-# The noise is what these exponentials leave, from so many times the peak's lag after each edge.
+# The noise is the residual after fitting these exponentials, from this many times the peak's lag
+# after each edge.
 _DECAYS_S, _SETTLED_PEAKS = 0.1e-3 * 2.5 ** np.arange(7), 2.5
-_LEAST_SHOULDER_SHARE = 0.02  # Of the peak. A filter's ringing may take the current below zero.
-_NOISE_SPAN_SHARE = 0.5  # Of the window. Longer lags have too few pairs to show a covariance.
+# Ringing may take the current below zero, so the shoulder is at least this fraction of the peak.
+_LEAST_SHOULDER_SHARE = 0.02
+_NOISE_SPAN_SHARE = 0.5  # Lags beyond this fraction of the window have too few pairs.
 
-# Model discrepancy: what no circuit describes. It does not shrink with the number of repeats.
-# A filter's shape is off by this share of the peak while the current rises and turns.
+# The model discrepancy is what no circuit describes. It does not shrink with more repeats. A
+# filter's shape is off by this fraction of the peak while the current rises and turns.
 _FILTER_ERROR = 0.004
-# The cell's part is off by this share of itself, smoothly over so many e-folds of time.
+# The cell's response is off by this fraction, which varies smoothly over this many e-folds of time.
 _CELL_ERROR, _CELL_ERROR_WIDTH = 0.005, 0.7
-# A cell is not quite linear, so each edge has this share of the response to itself.
+# A cell is not quite linear, so the responses to the two edges differ by this fraction.
 _EDGE_ERROR = 0.005
 
 
@@ -28,15 +31,15 @@ class Transient:
     Attributes
     ----------
     times, centres : ndarray
-        Those of the step response's knots and of the bins, in seconds from the onset.
+        The times of the step response's knots and of the bins, in seconds from the onset.
     baseline : float
         The mean current before the step, in amperes, which `seen` leaves out.
     peak, steady : float
-        What is seen at the transient's peak, and over the step's last quarter.
+        The response at the transient's peak, and its mean over the step's last quarter.
     peak_time, rise_time : float
-        When it peaks, and when it is half way there, in seconds.
+        The times of the peak and of half its height, in seconds.
     shoulder, peak_charge : float
-        What is seen once the filter has let the peak go, and the peak's farads above that.
+        The response just after the filtered peak, and the peak's area above that, in farads.
     noise, discrepancy : ndarray
         The covariances of the bins' noise, and of the least model discrepancy.
     sample_noise : float
@@ -71,8 +74,8 @@ class Transient:
         autocovariance = self._autocovariance(response)
         autocovariance[0] += (_QUIETEST_A / self.size) ** 2
         self.sample_noise = float(np.sqrt(autocovariance[0]))
-        # Slow noise passes for a part of the response, so only the repeats show it. What is usual
-        # counts as one further repeat.
+        # Slow noise looks like a part of the response, so only the repeats reveal it. The usual
+        # background noise counts as one further repeat.
         usual = _BACKGROUND_A / self.size / repeats.pulses
         autocovariance += usual**2 * np.exp(-np.arange(len(lags)) / (_BACKGROUND_S * self.rate))
         # The scatter adds what is not stationary, such as a synaptic event in one repeat. It counts
@@ -81,7 +84,7 @@ class Transient:
         self.discrepancy = self._discrepancy()
 
     def _view_at(self, lags: Array) -> Array:
-        """The matrix from the step response at the knots to the response at `lags`, in samples."""
+        """Return the matrix from the step response at the knots to the response at `lags`."""
         knots, view = self.repeats.knots, np.zeros((len(lags), len(self.times)))
         rows = np.arange(len(lags))
         for edge, weight in self.repeats.edges().items():
@@ -93,7 +96,7 @@ class Transient:
         return view
 
     def _autocovariance(self, response: Array) -> Array:
-        """That of the noise, at each lag in samples, under Bartlett's window."""
+        """Return the noise's autocovariance at each lag in samples, under Bartlett's window."""
         lags, length = self.repeats.lags, self.repeats.length
         settled = min(_SETTLED_PEAKS * max(self.peak_time * self.rate, 1), length / 3)
         early, left, count = self.repeats.knots[0], np.zeros(len(lags)), 0
@@ -127,14 +130,14 @@ class Transient:
 
 
 def _smooth(places: Array) -> Array:
-    """The correlation of a smooth process, which fades over a distance of one (Matern 3/2)."""
+    """Return the correlation of a smooth process with a length scale of one (Matern 3/2)."""
     distance = np.sqrt(3) * np.abs(places[:, None] - places)
     return (1 + distance) * np.exp(-distance)
 
 
 def _binned_covariance(autocovariance: Array, bounds: np.ndarray) -> Array:
-    """That of the means of a stationary noise between `bounds`."""
-    # The variance of a sum of n samples, for each n.
+    """Return the covariance of a stationary noise's means between `bounds`."""
+    # This is the variance of a sum of n samples, for each n.
     of_sums = np.concatenate([[0], np.cumsum(2 * np.cumsum(autocovariance) - autocovariance[0])])
     between = of_sums[np.abs(bounds[:, None] - bounds)]
     widths = np.diff(bounds)

@@ -14,44 +14,48 @@ from nwbcomp.traces.impedance.spectrum import Spectrum, merge_spectra
 from nwbcomp.traces.impedance.trials import SAME_HOLDING_A, ImpedanceTrial
 from nwbcomp.traces.spikes import find_spikes
 
-#: Above this, what is left of an electrode outweighs most cells (Rössert et al. 2009).
+#: Above this frequency, the electrode's residue outweighs most cells (Rössert et al. 2009).
 HIGHEST = 300 * pq.Hz
 
-_LARGEST_ERROR = 0.2  # As a share. A noisier frequency would only clutter the profile.
-_FEWEST_FREQUENCIES = 4  # A peak takes three, and one more shows a trend.
-_LARGEST_ASYMMETRY = 0.3  # What is not linear then has about a tenth of the response's power.
-# A resonance must exceed the lowest frequencies by this many errors, and by this share, since the
-# highest of dozens of noisy values is always some way above the rest.
+_LARGEST_ERROR = 0.2  # A frequency with a larger relative error would only clutter the profile.
+_FEWEST_FREQUENCIES = 4  # A peak needs three frequencies, and one more shows a trend.
+# At this limit, the nonlinear part has about a tenth of the response's power.
+_LARGEST_ASYMMETRY = 0.3
+# A resonance must exceed the lowest frequencies by this many errors, and by this fraction, since
+# the highest of dozens of noisy values is always some way above the rest.
 _RESONANCE_ERRORS, _RESONANCE_SHARE = 4, 0.02
-_MARGIN_ERRORS = 2  # A magnitude is surely above or below a level by this many errors.
-# A peak is like a parabola down to this share of its magnitude, or this share of its rise.
+# A magnitude is clearly above or below a level if it differs by this many errors.
+_MARGIN_ERRORS = 2
+# A peak is like a parabola down to this fraction of its magnitude, or this fraction of its rise.
 _SUMMIT_SHARE, _SUMMIT_RISE_SHARE = 0.96, 1 / 3
-_PARABOLA_PRECISION = 1e-3  # No frequency fits it better, so none may outweigh all the others.
+_PARABOLA_PRECISION = 1e-3  # This floor on the errors keeps one frequency from dominating the fit.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ImpedanceProfile:
     """A cell's impedance around one holding current.
 
-    `impedance_profile` and `PNEC.impedance` make one.
+    `impedance_profile` and `PNEC.impedance` return this class.
 
     Parameters
     ----------
     frequencies : Quantity
-        Those that the stimulus excited, in Hz, at most 20 a decade.
+        The frequencies that the stimulus excited, in Hz, with at most 20 per decade.
     impedance : Quantity
-        Complex, in MOhm, at each frequency.
+        The complex impedance at each frequency, in MOhm.
     error : Quantity
         One standard error of the magnitude in MOhm, from noise alone.
     resonance_frequency : Quantity
-        Where the magnitude peaks, in Hz; NaN if no peak stands out from the noise.
+        The frequency at which the magnitude peaks, in Hz; NaN if no peak stands out from the noise.
     resonance_strength : float
-        The peak's magnitude over that at the lowest frequencies (Q); 1 without a peak.
+        The peak's magnitude divided by the magnitude at the lowest frequencies (Q); 1 without a
+        peak.
     holding_current, mean_potential : Quantity
-        The means during the stimulus, in pA and mV.
+        The mean current and voltage during the stimulus, in pA and mV.
     asymmetry : float
-        For runs of opposite sign, the RMS of their sum over that of their difference: zero for a
-        linear, quiet cell. NaN without such a pair.
+        For two sweeps whose stimuli have opposite signs, the RMS of the sum of their responses
+        divided by the RMS of the difference. It is zero for a linear, quiet cell, and NaN without
+        such a pair.
     warnings : tuple of str
         Reasons to doubt the profile.
 
@@ -101,7 +105,7 @@ class ImpedanceProfile:
 def doubted(
     profile: ImpedanceProfile, measured: Sequence[ImpedanceTrial], electrodes: Sequence[Electrode]
 ) -> ImpedanceProfile:
-    """`profile` with the warnings of the electrodes of its trials' sweeps."""
+    """Return `profile` with the warnings from the electrode estimates of its sweeps."""
     warnings = [w for trial in measured for k in trial.indices for w in electrodes[k].warnings]
     return replace(profile, warnings=(*dict.fromkeys(warnings), *profile.warnings))
 
@@ -112,12 +116,12 @@ def profile_of(
     highest: pq.Quantity,
     refine: Callable[[ImpedanceTrial], Spectrum] | None = None,
 ) -> ImpedanceProfile:
-    """One profile from trials of compensated `sweeps`; `refine` gives a trial's true spectrum."""
+    """Return the profile of compensated `sweeps`. `refine` gives a trial's true spectrum."""
     top = magnitude(highest, pq.Hz, "highest")
     used = [trial for trial in measured if len(trial.spectrum)]
     if not used:
         raise EstimationError(
-            "the current does not fluctuate, so it gives no impedance profile. Use noise, a chirp "
+            "The current does not fluctuate, so it gives no impedance profile. Use noise, a chirp "
             "or a multi-sine."
         )
     rate, spikes = 0.0, 0
@@ -125,14 +129,16 @@ def profile_of(
         for sweep in (sweeps[index] for index in trial.indices):
             rate = rate or sweep.rate
             if not same_rate(sweep.rate, rate):
-                raise InputError("the sweeps differ in sampling rate. Measure each separately.")
+                raise InputError(
+                    "The sweeps differ in sampling rate. Measure each rate separately."
+                )
             peaks = find_spikes(sweep.voltage, rate).peaks
             spikes += int(np.sum((peaks >= trial.span.start) & (peaks < trial.span.stop)))
     spectra = (refine(trial) if refine else _unheld(trial.spectrum, rate) for trial in used)
     spectrum = merge_spectra(spectra).between(0, top).precise(_LARGEST_ERROR)
     if len(spectrum) < _FEWEST_FREQUENCIES:
         raise EstimationError(
-            f"the voltage follows the current at only {len(spectrum)} frequencies up to {top:g} "
+            f"The voltage follows the current at only {len(spectrum)} frequencies up to {top:g} "
             "Hz, too few for a profile. Use a longer, stronger or broader stimulus."
         )
     ratios = [trial.even / trial.odd for trial in used if trial.even >= 0]
@@ -153,13 +159,13 @@ def profile_of(
 
 
 def resonance_of(spectra: Iterable[Spectrum]) -> tuple[float, float] | None:
-    """The frequency and the strength that their profile would have; None if it has too few."""
+    """Return the resonance's frequency and strength; None if there are too few frequencies."""
     spectrum = merge_spectra(spectra).between(0, float(HIGHEST)).precise(_LARGEST_ERROR)
     return _find_resonance(spectrum) if len(spectrum) >= _FEWEST_FREQUENCIES else None
 
 
 def _unheld(spectrum: Spectrum, rate: float) -> Spectrum:
-    """A current that is held from each sample to the next acts half a sample late."""
+    """Remove the delay of half a sample that comes from holding each sample of the current."""
     advance = np.exp(1j * np.pi * spectrum.frequencies / rate)
     return Spectrum(spectrum.frequencies, spectrum.values * advance, spectrum.errors)
 
@@ -173,8 +179,8 @@ def _check_linearity(spikes: int, asymmetry: float, holdings: Sequence[float]) -
         )
     if asymmetry > _LARGEST_ASYMMETRY:
         warnings.append(
-            f"The sum of the two opposite runs is {asymmetry:.0%} of their difference, so the "
-            "response is noisy or not linear. Check the stimulus' size."
+            f"The sum of the responses to the two opposite runs is {asymmetry:.0%} of their "
+            "difference, so the response is noisy or not linear. Check the size of the stimulus."
         )
     if np.ptp(holdings) > SAME_HOLDING_A:
         warnings.append(
@@ -185,9 +191,9 @@ def _check_linearity(spikes: int, asymmetry: float, holdings: Sequence[float]) -
 
 
 def _find_resonance(spectrum: Spectrum) -> tuple[float, float]:
-    """The frequency and the strength of the magnitude's peak."""
+    """Return the frequency and the strength of the magnitude's peak."""
     sizes, errors, octaves = np.abs(spectrum.values), spectrum.errors, np.log2(spectrum.frequencies)
-    # The very lowest frequency gives way to one within an octave that is much better measured.
+    # The baseline is the lowest frequency, unless one within an octave is much better measured.
     base = int(np.argmin((errors * spectrum.frequencies)[octaves <= octaves[0] + 1]))
     peak = int(np.argmax(sizes - _MARGIN_ERRORS * errors))
     noise = _RESONANCE_ERRORS * np.hypot(errors[peak], errors[base])

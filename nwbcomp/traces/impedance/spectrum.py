@@ -1,6 +1,6 @@
 """The ratio of voltage to current, frequency by frequency. All numbers are SI.
 
-A recording is not periodic, so its Fourier transform is ``V = Z I + T``, where T stands for the
+A recording is not periodic, so its Fourier transform is ``V = Z I + T``, where T represents the
 states in which it begins and ends. Z and T are smooth while I is not, so both can be fitted among
 a few neighbouring frequencies, as low-order rational functions with one denominator. For a
 settled multi-sine this is the plain ratio ``V / I`` at each of its frequencies. It needs no
@@ -18,19 +18,19 @@ from nwbcomp.core.units import Array
 #: Fewer samples than this have too few neighbouring frequencies for a spectrum.
 FEWEST_SAMPLES = 64
 
-_BANDS_PER_DECADE = 20  # Each is 12% wide, far narrower than a membrane's resonance.
-_BAND_OFFSET = 0.37  # Of a band, so that round frequencies do not sit on the bands' edges.
-# Z is fitted over this many frequencies to either side, or this share of its own if that is more.
-# The first gives two for each unknown, and the second is half a band.
+_BANDS_PER_DECADE = 20  # Each band is 12% wide, far narrower than a membrane's resonance.
+_BAND_OFFSET = 0.37  # This fraction of a band keeps round frequencies off the bands' edges.
+# Z is fitted over this many frequencies on either side, or this fraction of its own frequency if
+# that is more. The first gives two frequencies for each unknown, and the second is half a band.
 _FEWEST_NEIGHBOURS, _NEIGHBOURHOOD_SHARE = 6, 0.06
-# A frequency counts as excited down to this share of the strongest one's power, or the second if
-# its neighbours are all alike.
+# A frequency counts as excited down to the first fraction of the strongest frequency's power, or
+# down to the second fraction if its neighbours are all alike.
 _WEAKEST_SHARE, _SKIRT_SHARE = 1e-5, 0.1
-# What is expected where noise leaves the fit open: a transient decays in this many seconds, from
-# the mismatch of the ends and this share of the fluctuations, and Z changes over this many hertz.
+# These priors apply where noise leaves the fit open. A transient decays in this many seconds, from
+# the mismatch of the ends plus this fraction of the fluctuations. Z changes over this many hertz.
 _MEMBRANE_TIME_S, _HIDDEN_STATE_SHARE, _NARROWEST_FEATURE_HZ = 0.02, 0.3, 2.0
-_ANY_SIZE = 1e3  # The prior on Z itself, over the local |V / I|: so wide that the data decide.
-_RIDGE, _BEST_PRECISION = 1e-11, 1e-9  # They keep a recording without noise from dividing by zero.
+_ANY_SIZE = 1e3  # The prior on Z, relative to the local |V / I|, is so wide that the data decide.
+_RIDGE, _BEST_PRECISION = 1e-11, 1e-9  # These floors avoid a division by zero without noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +48,16 @@ class Spectrum:
         return Spectrum(self.frequencies[chosen], self.values[chosen], self.errors[chosen])
 
     def between(self, lowest: float, highest: float) -> "Spectrum":
-        """The part within a band, its ends included."""
+        """Return the part of the spectrum within a band, including its ends."""
         return self[(self.frequencies >= lowest) & (self.frequencies <= highest * (1 + 1e-9))]
 
     def precise(self, share: float) -> "Spectrum":
-        """The part whose errors are below `share` of the magnitude."""
+        """Return the part of the spectrum whose errors are below `share` of the magnitude."""
         return self[self.errors < share * np.abs(self.values)]
 
 
 def measure_spectrum(voltage: Array, current: Array, rate: float) -> Spectrum:
-    """The spectrum of one unbroken stretch, at one excited frequency in each band."""
+    """Return the spectrum of one unbroken stretch, at one excited frequency in each band."""
     if len(current) < FEWEST_SAMPLES or not np.ptp(current) or not np.ptp(voltage):
         return merge_spectra([])
     volts, amperes = (fft.rfft(trace - trace.mean())[1:] for trace in (voltage, current))
@@ -85,7 +85,7 @@ def measure_spectrum(voltage: Array, current: Array, rate: float) -> Spectrum:
 
 
 def merge_spectra(spectra: Iterable[Spectrum]) -> Spectrum:
-    """The spectra's mean in each band, weighted by precision."""
+    """Return the spectra's mean in each band, weighted by precision."""
     parts = [spectrum for spectrum in spectra if len(spectrum)]
     if len(parts) <= 1:
         return parts[0] if parts else Spectrum(np.empty(0), np.empty(0, complex), np.empty(0))
@@ -105,7 +105,7 @@ def _band(frequencies: Array) -> Array:
 def _local_fit(
     volts: np.ndarray, amperes: np.ndarray, centre: int, spacing: float, transient: float
 ) -> tuple[complex, float]:
-    """Z and its error at `centre`, where T is expected to be of about the size `transient`."""
+    """Return Z and its error at `centre`, where T is expected to be about `transient` in size."""
     reach = max(_FEWEST_NEIGHBOURS, round(_NEIGHBOURHOOD_SHARE * centre))
     first = max(min(centre - reach, len(volts) - 2 * _FEWEST_NEIGHBOURS - 1), 0)
     last = min(max(centre + reach, 2 * _FEWEST_NEIGHBOURS) + 1, len(volts))
@@ -115,7 +115,7 @@ def _local_fit(
     design = np.array([i, i * away, i * away**2, np.ones(len(v)), away, v * away])
     gram, wanted = design.conj() @ design.T, design.conj() @ v
 
-    # Where a chirp begins, I is as smooth as T, and only their likely sizes tell the two apart.
+    # Where a chirp begins, I is as smooth as T, and only their likely sizes distinguish them.
     change = min(1.0, reach / max(centre + 1, _NARROWEST_FEATURE_HZ / spacing))
     start = transient / sizes[0]
     likely = np.array([_ANY_SIZE, change, change**2, start, start * change, change])

@@ -15,7 +15,7 @@ from nwbcomp.traces.impedance.spectrum import (
 )
 from nwbcomp.traces.stimulus import stimulus_of
 
-#: Holding currents this close count as the same: the means of noises on one differ by less.
+#: Holding currents this close count as equal, since the means of noise stimuli vary this much.
 SAME_HOLDING_A = 50e-12
 
 # Longer stretches are split, which bounds the memory.
@@ -36,7 +36,8 @@ class ImpedanceTrial:
     holding, voltage : float
         The mean current and voltage over the span.
     spectrum : Spectrum
-        Of half the pair's difference, which is its linear response. Empty without fluctuations.
+        The spectrum of the sweep, or of half the pair's difference, which is the linear response.
+        It is empty if the current does not fluctuate.
     odd, even : float
         The RMS of half the difference and of half the sum of the voltages, less their means. The
         sum holds only what is not linear: distortion, spikes, synaptic input and noise. It is NaN
@@ -53,7 +54,7 @@ class ImpedanceTrial:
 
 
 def trials(sweeps: Sequence[Sweep]) -> Iterator[ImpedanceTrial]:
-    """The sweeps in order, each joined with the next if their stimuli are opposite."""
+    """Yield the sweeps' trials in order, pairing consecutive sweeps with opposite stimuli."""
     waiting: Sweep | None = None
     for index, sweep in enumerate(sweeps):
         if waiting is not None and _are_opposite(waiting, sweep):
@@ -70,7 +71,7 @@ def trials(sweeps: Sequence[Sweep]) -> Iterator[ImpedanceTrial]:
 def spectrum_of(
     sweeps: Sequence[Sweep], span: slice, avoided: np.ndarray | None = None
 ) -> Spectrum:
-    """A trial's spectrum, from the samples of `span` outside the `avoided` ranges and the gaps."""
+    """Return a trial's spectrum from the samples of `span`, without `avoided` ranges and gaps."""
 
     def linear(traces: list[Array]) -> Array:
         return traces[0] if len(traces) == 1 else (traces[0] - traces[1]) / 2
@@ -86,7 +87,7 @@ def spectrum_of(
 
 
 def holding_current(sweep: Sweep) -> float:
-    """The `holding` that the sweep's trial would have, without the cost of its spectrum."""
+    """Return the `holding` current of the sweep's trial, without computing its spectrum."""
     stretches = list(_whole_stretches([sweep], _find_fluctuations(sweep) or slice(0, len(sweep))))
     total = sum(sweep.current[stretch].sum() for stretch in stretches)
     return total / max(sum(stretch.stop - stretch.start for stretch in stretches), 1)
