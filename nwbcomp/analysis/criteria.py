@@ -187,8 +187,7 @@ class Criteria:
             reasons, unchecked = self._judge(own, "max_rest_mV", "max_access_resistance_MOhm")
             ends = row["lowest_voltage"] * 1e3, row["highest_voltage"] * 1e3
             faults = [
-                *[f"{row['verdict']} compensation"]
-                * (row[f"the compensation is {row['verdict']}"] not in allowed),
+                *[f"the compensation is {row['verdict']}"] * (row["verdict"] not in allowed),
                 *["samples are missing during a step"] * bool(row["broken_step_count"]),
                 *(
                     f"the voltage reaches {v:+.0f} mV, which is impossible in a living cell"

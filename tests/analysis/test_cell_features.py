@@ -62,7 +62,7 @@ def test_every_empty_figure_has_its_reason(cell):
     assert {"ramp_rheobase_pA", "pulse_threshold_mV", "resonance_strength"} < set(empty)
     named = [part.partition(": ")[0].split(", ") for part in cell["missing_reasons"].split("; ")]
     assert sorted(name for names in named for name in names) == sorted(empty)
-    assert "ramp_rheobase_pA: no ramp" in cell["missing_reasons"]
+    assert "ramp_rheobase_pA: the recording has no ramp" in cell["missing_reasons"]
 
 
 @settings(max_examples=3)
@@ -103,7 +103,7 @@ def test_a_cell_that_fires_by_itself_has_no_rheobase():
     sweeps = [step(-40, [100, 900, 1300]), step(0, [100, 600, 1100]), step(20, [100, 400, 1300])]
     cell = cell_of(sweeps)
     assert np.isnan(cell[["rheobase_pA", "latency_ms", "rebound_spikes"]].astype(float)).all()
-    assert "rheobase_pA" in cell["missing_reasons"].partition(": the cell fires by itself")[0]
+    assert "rheobase_pA" in cell["missing_reasons"].partition(": the cell fires spontaneously")[0]
     holds(cell, spontaneous_rate_Hz=7 / (0.5 + 1.5 + 0.5), spike_threshold_mV=-45)
     assert np.isnan(step_family(sweeps).rheobase)
 
@@ -114,7 +114,7 @@ def test_steps_of_another_protocol_do_not_bend_the_curve(family, cell):
     tables = tabulate([*family, aborted, held])
     mixed = tables.cells.iloc[0]
     holds(mixed, **cell[["rheobase_pA", "highest_rate_Hz", "fi_slope_Hz_per_pA"]])
-    assert "2 steps are of other" in mixed["qc_notes"]
+    assert "2 steps belong to other" in mixed["qc_notes"]
     assert tables.steps["is_used"].tolist() == [True] * len(family) + [False] * 2
 
 
@@ -122,8 +122,8 @@ def test_a_step_that_lacks_samples_is_not_dropped_silently():
     volts = passive(square(100))
     volts[13000] = np.nan
     tables = tabulate([step(-50), result(volts, square(100))])
-    assert tables.sweeps["qc_reasons"].tolist() == ["", "missing samples"]
-    assert "1 steps lack samples" in tables.cells["qc_notes"][0]
+    assert tables.sweeps["qc_reasons"].tolist() == ["", "samples are missing during a step"]
+    assert "1 steps have missing samples" in tables.cells["qc_notes"][0]
 
 
 def test_fine_steps_stay_apart_beside_a_strong_one():

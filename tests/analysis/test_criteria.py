@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import nwbcomp
 from nwbcomp.analysis import tabulate
-from nwbcomp.analysis.criteria import Criteria
+from nwbcomp.analysis.criteria import Criteria, count_causes
 from nwbcomp.io.criteria import criteria_text, read_criteria
 from tests.analysis.drawn import MS, passive, result, square, step, with_spikes
 
@@ -16,20 +16,24 @@ VOLTS = passive(CURRENT)
 HISS = np.random.default_rng(0).normal(0, 1, len(MS))
 SMALL_SPIKE = 35 * np.exp(-(((MS - 400) / 0.6) ** 2))
 FAULTS = {
-    "noise 1.9": result(VOLTS + 2 * HISS, CURRENT),
-    "slow noise 7.0": result(VOLTS + 10 * np.sin(2 * np.pi * MS / 100), CURRENT),
-    "drift 15 mV": result(VOLTS + 15 * (MS > 900), CURRENT),
-    "change of rest 20 mV": result(VOLTS + 20, CURRENT),
-    "rest -30 mV": result(VOLTS + 40, CURRENT + 40),
-    "impossible voltage -275 mV": result(passive(square(-2050)), square(-2050)),
-    "rest could not be checked": result(np.where(MS < 200, np.nan, VOLTS)[:14000], CURRENT[:14000]),
+    "the noise is 1.9": result(VOLTS + 2 * HISS, CURRENT),
+    "the slow noise is 7.0": result(VOLTS + 10 * np.sin(2 * np.pi * MS / 100), CURRENT),
+    "the baseline drifted by 15 mV (the limit is 10 mV)": result(VOLTS + 15 * (MS > 900), CURRENT),
+    "the resting potential rose by 20 mV": result(VOLTS + 20, CURRENT),
+    "the resting potential is -30 mV": result(VOLTS + 40, CURRENT + 40),
+    "the voltage reaches -275 mV, which is impossible": result(
+        passive(square(-2050)), square(-2050)
+    ),
+    "the resting potential could not be checked": result(
+        np.where(MS < 200, np.nan, VOLTS)[:14000], CURRENT[:14000]
+    ),
 }
 STRICT_FAULTS = {
-    "noise 0.19": result(VOLTS + 0.2 * HISS, CURRENT),
-    "slow noise 0.70": result(VOLTS + np.sin(2 * np.pi * MS / 100), CURRENT),
-    "drift 3 mV": result(VOLTS + 3 * (MS > 900), CURRENT),
-    "holding current -150 pA": result(VOLTS, CURRENT - 150),
-    "access resistance 32 MOhm": result(VOLTS, CURRENT, megaohms=30),
+    "the noise is 0.19": result(VOLTS + 0.2 * HISS, CURRENT),
+    "the slow noise is 0.70": result(VOLTS + np.sin(2 * np.pi * MS / 100), CURRENT),
+    "the baseline drifted by 3 mV": result(VOLTS + 3 * (MS > 900), CURRENT),
+    "the holding current is -150 pA": result(VOLTS, CURRENT - 150),
+    "the access resistance plus its standard error is 32 MOhm": result(VOLTS, CURRENT, megaohms=30),
 }
 
 
@@ -43,6 +47,18 @@ def test_each_fault_is_named_and_a_sound_sweep_passes(faults, qc):
     assert sweeps["qc_passed"].tolist() == [False] * len(faults) + [True]
     for fault, reasons in zip(faults, sweeps["qc_reasons"], strict=False):
         assert (reasons[: len(fault)], ";" in reasons) == (fault, False)
+
+
+def test_causes_are_counted_alike_in_either_wording_that_files_hold():
+    reasons = tabulate([*FAULTS.values(), step(-50, start=-1)]).sweeps["qc_reasons"]
+    stored = ["noise 1.9 mV is over 1; change of rest 20 mV is over 10", "missing samples"]
+    assert count_causes([*reasons, *stored]) == {
+        "noise": 2,
+        "change of rest": 2,
+        **dict.fromkeys(["slow noise", "drift", "rest", "impossible voltage"], 1),
+        "the resting potential could not be checked": 1,
+        "missing samples": 1,
+    }
 
 
 def test_the_defaults_pass_what_only_allens_limits_fail():
@@ -66,7 +82,7 @@ def test_a_failed_sweep_gives_way_and_stands_in_only_for_a_cell_that_fails():
     sweeps = [step(200, [400]), leaky]
     cell = cell_of(sweeps)
     assert cell["input_resistance_MOhm"] == pytest.approx(40, rel=0.1)
-    assert cell["qc_reasons"] == "only sweeps that failed show its input resistance"
+    assert cell["qc_reasons"] == "the input resistance can be measured only in sweeps that failed"
     cell = cell_of(sweeps, qc={"use_failed_sweeps": False})
     assert (np.isnan(cell["input_resistance_MOhm"]), cell["qc_passed"]) == (True, False)
 
@@ -85,19 +101,39 @@ def test_failed_sweeps_do_not_raise_the_rheobase_of_a_cell_that_passes():
 @pytest.mark.parametrize(
     ("sweeps", "qc", "reason"),
     [
-        ([result(VOLTS + SMALL_SPIKE, CURRENT)], None, "spike height 3"),
-        ([step(-50, error=30)], None, "error of input resistance 0.3 is"),
-        ([step(1000, [400], error=6)], None, "error of threshold 6 mV is"),
-        ([step(-50, error=np.nan)], None, "access could not be checked"),
-        ([result(VOLTS, CURRENT - 400)], None, "rest -30 mV is"),
-        ([step(-50), result(VOLTS + 12, CURRENT, start=9)], None, "change of rest 12 mV is"),
-        ([FAULTS["noise 1.9"]] * 2 + [step(-50)], None, "1 of its 3 sweeps passed (noise in 2)"),
-        ([step(-50, megaohms=17)], "allen", "access ratio 0.16 is"),
-        ([step(200, [400])], "allen", "access ratio could not be checked"),
+        ([result(VOLTS + SMALL_SPIKE, CURRENT)], None, "the spike height is 3"),
+        ([step(-50, error=30)], None, "the electrode makes the input resistance uncertain by 30%"),
+        (
+            [step(1000, [400], error=6)],
+            None,
+            "the electrode makes the spike threshold uncertain by 6 mV",
+        ),
+        ([step(-50, error=np.nan)], None, "the access resistance could not be checked"),
+        (
+            [result(VOLTS, CURRENT - 400)],
+            None,
+            "the resting potential is -30 mV (the limit is -40 mV)",
+        ),
+        (
+            [step(-50), result(VOLTS + 12, CURRENT, start=9)],
+            None,
+            "the resting potential rose by 12 mV",
+        ),
+        (
+            [FAULTS["the noise is 1.9"]] * 2 + [step(-50)],
+            None,
+            "1 of the cell's 3 sweeps passed (2 failed on noise)",
+        ),
+        (
+            [step(-50, megaohms=17)],
+            "allen",
+            "the access resistance's share of the total resistance is 16%",
+        ),
+        ([step(200, [400])], "allen", "the access ratio could not be checked"),
         (
             [step(-50), step(-50, start=9, megaohms=13)],
             {"max_access_change": 0.2},
-            "change of access resistance 0.3 is",
+            "the access resistance rose by 30% (the limit is 20%)",
         ),
     ],
 )
@@ -147,7 +183,7 @@ def test_the_file_that_is_written_reads_back(tmp_path, encoding):
         ("max_noise_mV = 0,1", "not TOML"),
         ('max_noise_mV = "0.1 mV"', "plain number"),
         ("max_access_change = 20", "give 0.2"),
-        ("max_holding_current_pA = -100", "without a sign"),
+        ("max_holding_current_pA = -100", "as a positive number"),
         ('preset = "Allen\'s"', "allen"),
         ('worst_verdict = "fine"', "doubtful"),
     ],

@@ -200,7 +200,9 @@ def test_a_lone_ramp_gives_what_does_not_depend_on_the_electrode(tmp_path):
     assert tables.spikes["peak_mV"].isna().all()
     holds(cell, ramp_rheobase_pA=160 * (first - 0.5), rest_mV=np.median(signals[0][:5000]))
     assert np.isnan(cell["ramp_threshold_mV"])
-    assert cell["qc_reasons"].startswith("access could not be checked; not compensated: this stim")
+    assert cell["qc_reasons"].startswith(
+        "the access resistance could not be checked; not compensated: This stim"
+    )
     assert nwbcomp.analyze_file(tmp_path / "ramp.nwb").cells.equals(tables.cells)
     with pytest.raises(nwbcomp.EstimationError, match="cannot reveal the electrode"):
         nwbcomp.write_report(tmp_path / "ramp.nwb")

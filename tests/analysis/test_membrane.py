@@ -133,7 +133,7 @@ def test_a_block_must_hold_one_test():
     block.segments.extend(clamp_segments(count=2))
     assert membrane_test(block).sweep_count == 2
     block.segments.extend(clamp_segments(count=1, step=0.005))
-    with pytest.raises(InputError, match=r"different tests: -10 mV.*\+5 mV"):
+    with pytest.raises(InputError, match=r"different tests: the first has -10 mV.*\+5 mV"):
         membrane_test(block)
 
 

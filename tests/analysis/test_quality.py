@@ -129,7 +129,7 @@ def test_a_right_trace_without_evidence_is_doubtful(ramp):
     quality = bridged(ramp, 40).quality
     assert quality.verdict == "doubtful"
     assert np.isnan(quality.leftover_bound)
-    assert "Nothing shows how far off" in quality.reasons[0]
+    assert "residual error of the voltage cannot be estimated" in quality.reasons[0]
 
 
 def test_a_calibration_is_evidence_for_a_sweep_that_has_none(spiking, ramp):
