@@ -7,8 +7,9 @@ Each line of the input is a cell whose admittance at the soma is
     Y(s) = leak_nS + s soma_pF + sum over k of s branches_pF[k] / (1 + s 0.004 ms 2^k)
 
 The prior is a Gaussian over the logarithms of the method's own, coarser parameters. Many sets of
-those give nearly the same admittance, so the Gaussian is fitted by expectation-maximisation: each
-cell is fitted under the present prior, and the prior to the cells' posteriors.
+those parameters give nearly the same admittance, so the Gaussian is fitted by
+expectation-maximisation: each cell is fitted under the present prior, and the prior is then fitted
+to the cells' posteriors.
 """
 
 import json
@@ -26,8 +27,8 @@ CREDIT = (
     "and Dendritica archives of NeuroMorpho.Org (Ascoli et al. 2007), through "
     "Nevermore520/NeuronTools."
 )
-FREQUENCIES = 2j * np.pi * np.geomspace(1, 10e3, 25)  # All that a recording can show.
-TOLERANCE = 0.005  # How closely a cell is matched: better than a recording tells its admittance.
+FREQUENCIES = 2j * np.pi * np.geomspace(1, 10e3, 25)  # These cover all that a recording can show.
+TOLERANCE = 0.005  # Each cell is matched more closely than a recording determines its admittance.
 SEAL_S = 0.25e-9  # A recorded cell leaks through its seal too, here of 4 GOhm.
 SOMA_RADIANS = 2 * np.pi * 1e3  # At this frequency little but the soma charges.
 ARBOR_SHARE, SHRINKING_CELLS = 0.05, 2
@@ -41,7 +42,7 @@ def admittance_of(cell):
 
 
 def fit_prior(cells):
-    """The priors of all cells and of those with the largest trees, as in `population.json`."""
+    """Return the priors for all cells and for the most branched, as in `population.json`."""
     wanted = np.array([admittance_of(cell) for cell in cells])
     capacitances = wanted.imag / FREQUENCIES.imag
     trees = capacitances[:, 0] / capacitances[:, np.searchsorted(FREQUENCIES.imag, SOMA_RADIANS)]
@@ -63,13 +64,13 @@ def fit_gaussian(wanted):
         logs, posteriors = fit_cells(wanted, logs, mean, covariance)
         mean = logs.mean(axis=0)
         covariance = np.cov(logs.T) + posteriors.mean(axis=0)
-    # A few dozen cells understate how freely the parameters vary apart.
+    # A few dozen cells understate how independently the parameters can vary.
     covariance += np.diag(np.diag(covariance)) * SHRINKING_CELLS / len(wanted)
     return {"mean": mean.round(4).tolist(), "covariance": covariance.round(5).tolist()}
 
 
 def fit_cells(wanted, logs, mean, covariance):
-    """Each cell's parameters under the prior, by Gauss-Newton steps, and their covariance."""
+    """Return each cell's parameters under the prior (by Gauss-Newton), and their covariance."""
     precision = np.linalg.inv(covariance)
     for _ in range(STEPS):
         found = PassiveTree().admittance(FREQUENCIES[:, None], logs)

@@ -1,4 +1,4 @@
-"""The compensation methods, and what it takes to write another."""
+"""The compensation methods, and the classes needed to write a new method."""
 
 from nwbcomp.compensators.base import Compensator
 from nwbcomp.compensators.settings import setting

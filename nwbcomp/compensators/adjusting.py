@@ -1,10 +1,10 @@
-"""A resistance that the user chooses for one sweep, as the report's slider does.
+"""Manual adjustment of one sweep's resistance, as with the report's slider.
 
-With R' the chosen resistance, R the median of the estimated one and I the injected current:
+With R' the chosen resistance, R the median estimated resistance and I the injected current:
 
     adjusted voltage = compensated voltage - (R' - R) I
 
-The electrode keeps its time course and its drift, and states R' - R as a parameter.
+The electrode estimate keeps its time course and its drift, and stores R' - R as a parameter.
 """
 
 from dataclasses import replace
@@ -19,24 +19,30 @@ from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.result import Compensation
 from nwbcomp.core.trace import as_trace
 
-#: The parameter for what the user added to the estimated resistance.
+#: The name of the parameter that holds what the user added to the estimated resistance.
 ADDED = "added_resistance"
 
 
 def set_resistance(result: Compensation, ohms: float) -> Compensation:
-    """Return a sweep whose median resistance is `ohms`."""
+    """Return the result adjusted so that its median resistance is `ohms`."""
     if not result.electrode.has_resistance:
         raise InputError(
-            f"no current was injected in {result.name or 'this sweep'}, so no resistance changes "
-            "its trace. Choose another sweep."
+            f"No current was injected in {result.name or 'this sweep'}, so the resistance has no "
+            "effect on its trace. Choose another sweep."
         )
     if not abs(ohms) <= LARGEST_RESISTANCE:
-        raise InputError(f"no electrode has {ohms / 1e6:g} MOhm. Check the resistance's unit.")
+        raise InputError(
+            f"A resistance of {ohms / 1e6:g} MOhm is not plausible for an electrode. Check the "
+            "resistance's unit."
+        )
     return add_resistance(result, ohms - float(np.median(result.electrode.resistance)))
 
 
 def add_resistance(result: Compensation, ohms: float) -> Compensation:
-    """Return a sweep from which `ohms` more are subtracted. Its reference stays the same."""
+    """Return the result compensated for `ohms` more resistance.
+
+    The default method's estimate, on which the verdict rests, does not change.
+    """
     if not ohms:
         return result
     voltage = result.voltage.copy()
@@ -46,13 +52,13 @@ def add_resistance(result: Compensation, ohms: float) -> Compensation:
 
 
 def get_added(electrode: Electrode | None) -> float:
-    """Return the ohms that the user added to an electrode."""
+    """Return the resistance that the user added to an electrode estimate, in ohms."""
     added = electrode.parameters.get(ADDED) if electrode else None
     return float(added.values[0]) if added else 0.0
 
 
 def as_estimated(electrode: Electrode) -> Electrode:
-    """Return an electrode without what the user added."""
+    """Return the electrode estimate without the resistance that the user added."""
     return _with_more(electrode, -added) if (added := get_added(electrode)) else electrode
 
 
@@ -70,7 +76,7 @@ def _with_more(electrode: Electrode, ohms: float) -> Electrode:
         return changed
     chosen = float(np.median(changed.resistance))
     note = Topic.ADJUSTED.remark(
-        f"The resistance was set by hand to {chosen / 1e6:.2f} MOhm. The method had found "
-        f"{(chosen - added) / 1e6:.2f} MOhm, and the standard error is that of its estimate."
+        f"The resistance was set by hand to {chosen / 1e6:.2f} MOhm. The method had estimated "
+        f"{(chosen - added) / 1e6:.2f} MOhm, and the standard error belongs to that estimate."
     )
     return replace(changed, notes=(*notes, note)).stating(ADDED, added, "ohms")

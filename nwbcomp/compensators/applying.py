@@ -1,4 +1,4 @@
-"""The second read: from an estimated electrode back to Neo signals."""
+"""The second pass over the sweeps, which applies an electrode estimate and gives Neo signals."""
 
 import copy
 from dataclasses import replace
@@ -38,9 +38,10 @@ def apply(
     recipe: Recipe,
     lean: bool = False,
 ) -> Compensation | Skipped:
-    """Read a sweep and subtract its electrode's drop. One that was in no group has None.
+    """Read a sweep and subtract the voltage drop across its electrode.
 
-    In a `lean` result, a corrected current takes the place of the stored one, to save memory.
+    `electrode` is None for a sweep that took no part in the estimation. In a `lean` result, a
+    corrected current replaces the stored current, to save memory.
     """
     if sweep.skip_reason or electrode is None:
         electrode = Skipped(str(sweep.skip_reason), cause=sweep.skip_cause)
@@ -72,7 +73,7 @@ def subtract(
 def _note_current(
     pair: Pair, sweep: Sweep, electrode: Electrode, recipe: Recipe
 ) -> tuple[Electrode, neo.AnalogSignal | None]:
-    """Return the electrode with what was done to the current, and that current if it changed."""
+    """Return the estimate with notes on the current, and the corrected current if there is one."""
     is_stored = is_as_stored(sweep, pair, recipe.corrections)
     corrected = None if is_stored else injected_signal(sweep.current, pair[1])
     return describe_current(electrode, sweep, pair, recipe.corrections), corrected
@@ -93,19 +94,19 @@ def _subtract(
     if electrode.has_resistance:
         potential = method.membrane_potential(sweep, electrode)
         potential /= sweep.voltage.scale
-    else:  # In its own units, so that no rounding changes it.
+    else:  # The trace stays in its own units, so that rounding cannot change it.
         potential = replace(sweep.voltage, scale=1.0)[:]
     if junction.shift:
         potential -= junction.shift / sweep.voltage.scale
     if missing := int(np.count_nonzero(np.isnan(potential))):
         electrode = electrode.warned(
-            f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad a "
-            "stopped sweep), and are NaN in the result."
+            f"{missing / sweep.rate:.3g} s of this sweep are missing (NaN, or the zeros that pad "
+            "a stopped sweep). Those samples are NaN in the result."
         )
     if sweep.has_minute_current:
         electrode = electrode.warned(
-            "The current stays below 0.01 pA and was taken as zero. If it was not, correct its "
-            "unit (for a file, pass --current-unit)."
+            "The current stays below 0.01 pA and was taken as zero. If a current did flow, "
+            "correct its unit (for a file, pass --current-unit)."
         )
     entering = filtering.cell_current(sweep, electrode)
     if entering is not None:
@@ -125,7 +126,7 @@ def _subtract(
 
 
 def signal_like(model: neo.AnalogSignal, values: Array, recipe: Recipe) -> neo.AnalogSignal:
-    """`values` as a signal with its units and everything else from `model`."""
+    """Return `values` as a signal with the units, timing and annotations of `model`."""
     signal = neo.AnalogSignal(
         values.astype(model.dtype if model.dtype == np.float32 else float, copy=False)[:, None],
         units=model.units,

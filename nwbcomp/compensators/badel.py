@@ -26,27 +26,32 @@ from nwbcomp.core.trace import CHUNK
 from nwbcomp.core.units import Array
 from nwbcomp.traces.edges import PACE, changes
 
-# The paper's pause after a spike and band around rest, then looser ones for when few samples pass.
+# The first pair is the paper's pause after a spike and its band around rest. The looser pairs are
+# used when too few samples pass.
 _PAUSES_S_AND_BANDS_V = [(0.2, 5e-4), (0.1, 5e-4), (0.05, 1e-3), (0.025, 2e-3), (0.025, 4e-3)]
-_ROWS_PER_TAP = 10  # With fewer samples than this for each tap, the filter is mostly noise.
-_FEWEST_TAPS = 12  # However slow the sampling, there is room for an electrode and two exponentials.
-_PASSES = 2  # The samples are chosen with the edges' rough kernel, and then with the first filter.
-_ADVICE = "Badel's method needs a long fluctuating current; otherwise use the robust method."
+_ROWS_PER_TAP = 10  # With fewer samples than this per coefficient, the filter is mostly noise.
+_FEWEST_TAPS = 12  # This leaves room for an electrode and two exponentials at any sampling rate.
+_PASSES = 2  # Samples are chosen with the edge check's rough kernel, then with the first filter.
+_ADVICE = (
+    "Badel's method needs a long fluctuating current. For other stimuli, use the robust method."
+)
 
 # The lowest, the starting and the highest time constant of the fast and the slow exponential.
 # The ranges are those of electrodes and of membranes, and keep the two from changing places.
 _TIME_CONSTANTS_S = np.array([[1e-4, 5e-3], [3e-4, 2e-2], [6e-4, 0.1]])
-# The search's first step and its precision, in their logarithms; a finer one costs more solves.
+# The search's first step and its precision, in log time constants. Finer precision is slower.
 _FIRST_STEP, _PRECISION = 0.5, 0.02
-_HEAD_PARTS = 3  # The electrode gets at most one of this many parts, to leave a tail to fit.
-_END_PARTS = 50  # The last of this many parts stays free: it stands in for all later lags too.
+_HEAD_PARTS = 3  # The electrode takes at most a third of the filter, which leaves a tail to fit.
+_END_PARTS = 50  # The last fiftieth of the filter stays free, because it absorbs all later lags.
 
-_MOST_ROWS = 30_000  # From each chunk, which bounds time and memory.
+_MOST_ROWS = 30_000  # This limit on the rows from each chunk bounds time and memory.
 _BATCH_ROWS = 500  # The lagged currents of this many rows are held at a time.
-_SMOOTHING_S = 2.5e-4  # To either side: it averages noise, and is too short for a membrane to move.
+# Averaging this far to either side reduces noise, and is too brief for the membrane to move.
+_SMOOTHING_S = 2.5e-4
 # A spike rises this far above the median and beyond this voltage, which fluctuations do not.
 _SPIKE_RISE_V, _SPIKE_LEVEL_V = 0.025, -0.025
-_USUAL_TIME_CONSTANT_S = 0.02  # Of a membrane. It serves only to find the resting potential.
+# A typical membrane time constant, used only to find the resting potential.
+_USUAL_TIME_CONSTANT_S = 0.02
 
 
 @dataclass(frozen=True)
@@ -60,10 +65,10 @@ class RestingSamples:
     def equations(
         self, sweeps: Sequence[Sweep], edges: EdgeCheck, taps: Array, basis: Array
     ) -> KernelEquations:
-        """The covariances of equations B4 to B6.
+        """Return the covariances of equations B4 to B6.
 
         The first regressor is the current, and the others are its lagged changes. The samples are
-        chosen on the voltage less the drop of the kernel `taps`.
+        chosen after the voltage drop given by the kernel `taps` has been subtracted.
         """
         total = KernelEquations()
         for index, smallest_edge in edges.stimulated.items():
@@ -112,7 +117,7 @@ class RestingSamples:
 
 
 def _estimate_rest(potential: Array, current: Array, calm: np.ndarray, rate: float) -> float:
-    """The voltage that goes with no current, or the nearest one that the cell often visits."""
+    """Return the voltage at zero current, or the nearest voltage that the cell often visits."""
     decay = np.exp(-1 / (_USUAL_TIME_CONSTANT_S * rate))
     slow = signal.lfilter([1 - decay], [1, -decay], current - current[0]) + current[0]
     line = np.c_[slow[calm] * 1e10, np.ones(len(calm))]  # In 100 pA, so both columns are near 1.
@@ -123,28 +128,31 @@ def _estimate_rest(potential: Array, current: Array, calm: np.ndarray, rate: flo
 
 @dataclass(eq=False, repr=False)
 class Badel(Compensator):
-    """The filter that makes the membrane current vary least near rest (Badel et al. 2008).
+    """An electrode filter that minimises the membrane current's variance (Badel et al. 2008).
 
-    The filter ``f`` and the capacitance ``C`` minimise the variance of
-    ``I / C - dV/dt + f * dI/dt`` over the samples that are near rest and away from spikes. The
-    filter's tail is fitted with two exponentials, and the slower, which is the cell's, is removed.
-    The samples are chosen on the compensated trace, since a large drop would decide the choice on
-    the raw one. ``C`` is reported as ``membrane_capacitance``.
+    The filter ``f`` and the capacitance ``C`` minimise the variance of ``I / C - dV/dt + f *
+    dI/dt`` over the samples that are near rest and away from spikes. The filter's tail is fitted
+    with two exponentials. The slower exponential belongs to the cell and is removed. The samples
+    are chosen on the compensated trace, because on the raw trace a large voltage drop across the
+    electrode would decide the choice. ``C`` is reported as ``membrane_capacitance``.
 
-    It needs a fluctuating current, which may cause spikes. One filter holds for all the sweeps.
+    The method needs a fluctuating current, which may cause spikes. It fits a single filter to all
+    the sweeps.
 
     Parameters
     ----------
     length : Quantity
-        The filter's duration, in any unit of time: about one membrane time constant, and by
-        default 15 ms.
+        The filter's duration, in any unit of time. It should be about one membrane time constant,
+        and is 15 ms by default.
     band : Quantity, optional
-        How far from rest a sample may be. By default 0.5 mV, or up to 4 mV if too few are.
+        The largest distance from the resting potential at which a sample is used. The default is
+        0.5 mV, widened up to 4 mV if too few samples qualify.
     after_spike : Quantity, optional
-        How long after a spike samples are left out. By default 200 ms, or down to 25 ms.
+        The time after a spike during which samples are left out. The default is 200 ms, shortened
+        down to 25 ms if too few samples qualify.
     rest : Quantity, optional
-        The resting potential as recorded, in any unit of voltage. By default it is the voltage
-        that goes with no current, or the nearest one that the cell often visits.
+        The resting potential as recorded, in any unit of voltage. By default it is the voltage at
+        zero current, or the nearest voltage that the cell often visits.
 
     Examples
     --------
@@ -165,12 +173,19 @@ class Badel(Compensator):
 
     length: pq.Quantity = setting(15 * pq.ms, "The filter's duration.", "s", positive=True)
     band: pq.Quantity | None = setting(
-        None, "How far from rest a sample may be; 0.5 mV or more if not given.", "V", positive=True
+        None,
+        "The largest distance from rest at which a sample is used (default: 0.5 to 4 mV, as "
+        "needed).",
+        "V",
+        positive=True,
     )
     after_spike: pq.Quantity | None = setting(
-        None, "The time left out after a spike; 200 ms or less if not given.", "s", positive=True
+        None,
+        "The time left out after each spike (default: 200 down to 25 ms, as needed).",
+        "s",
+        positive=True,
     )
-    rest: pq.Quantity | None = setting(None, "The resting potential; measured if not given.", "V")
+    rest: pq.Quantity | None = setting(None, "The resting potential (default: measured).", "V")
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         edges = EdgeCheck(sweeps)
@@ -184,8 +199,8 @@ class Badel(Compensator):
                 del selections[0]
                 if not selections:
                     raise EstimationError(
-                        f"only {total.rows} samples are near rest, away from spikes and under a "
-                        f"fluctuating current, and {needed} are needed. {_ADVICE}"
+                        f"Only {total.rows} samples are near rest, away from spikes and under a "
+                        f"fluctuating current, but {needed} are needed. {_ADVICE}"
                     )
             f = electrode_filter(total, basis, len(edges.taps), edges.rate)
             taps = shorten_taps(basis @ f)
@@ -194,8 +209,9 @@ class Badel(Compensator):
         elastance = (total.moments[0] - total.gram[0, 1:] @ f) / total.gram[0, 0] * edges.rate
         cell = {"membrane_capacitance": (1 / elastance, "farads")} if elastance > 0 else {}
         note = (
-            f"The filter is from {total.rows} samples within {selections[0].band * 1e3:g} mV of "
-            f"rest and at least {selections[0].pause * 1e3:g} ms after a spike."
+            f"The filter was fitted to {total.rows} samples that are within "
+            f"{selections[0].band * 1e3:g} mV of rest and at least {selections[0].pause * 1e3:g} "
+            "ms after a spike."
         )
         return edges.apply_to_all(steady_electrode(edges.rate, taps, cell, [note]), _ADVICE)
 
@@ -203,10 +219,10 @@ class Badel(Compensator):
 # The fit gives f(s) + g(s), where g is the membrane's filter. Two exponentials are fitted to its
 # tail, and the slower is taken as g (Badel et al. 2008, appendix B and figure 6C).
 def electrode_filter(equations: KernelEquations, basis: Array, settled: int, rate: float) -> Array:
-    """The filter's coefficients with two exponentials as its tail, and then without the slower.
+    """Fit the filter with two exponentials as its tail, and return it without the slower one.
 
-    The tail begins at the lag `settled`. It is fitted by the same variance as the filter itself,
-    since the errors of neighbouring taps are far from independent.
+    The tail begins at the lag `settled`. It is fitted by minimising the same variance as the filter
+    itself, because the errors of neighbouring coefficients are strongly correlated.
     """
     lags = basis.argmax(axis=0)
     settled = min(settled, len(basis) // _HEAD_PARTS)

@@ -1,4 +1,4 @@
-"""The contract that every compensation method follows."""
+"""The base class of every compensation method."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -26,16 +26,16 @@ from nwbcomp.core.units import Array
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Compensator(ABC):
-    """A compensation method: configure, `fit`, inspect, `transform`.
+    """The base class of compensation methods, with `fit` and `transform`.
 
     A subclass is a ``@dataclass(eq=False, repr=False)`` whose fields are made with `setting`. It
-    sets `name` and `citation` and implements `estimate`; checking, applying, storing and replaying
-    come with this class.
+    sets `name` and `citation` and implements `estimate`. This class checks the settings, applies
+    the estimate, and lets results be stored and replayed.
 
     Attributes
     ----------
     calibration_ : Calibration or None
-        What `fit` found.
+        The result of `fit`, or None before `fit` is called.
 
     Examples
     --------
@@ -53,13 +53,15 @@ class Compensator(ABC):
     <Result 'step_0': resistor, 25.0 MOhm, 1 s>
     """
 
-    #: The registered name.
+    #: The name under which the method is registered.
     name: ClassVar[str]
-    #: Raised whenever the same settings give another result, so that a replay can say so.
+    #: Increase this whenever the same settings give a different result, so that a replay can say
+    #: so.
     version: ClassVar[int] = 1
     #: The publication to cite for this method.
     citation: ClassVar[str] = ""
-    #: Whether `estimate` copes with NaN. If not, it gets each sweep's longest whole part.
+    #: Whether `estimate` accepts NaN. If not, it receives each sweep's longest stretch without
+    #: gaps.
     handles_gaps: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -71,43 +73,43 @@ class Compensator(ABC):
 
     @abstractmethod
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-        """The electrode during each sweep, or why there is none.
+        """Estimate the electrode during each sweep, or give the reason for skipping the sweep.
 
-        A method keeps summaries and not sweeps, and does not change itself. It raises
-        `EstimationError` if no sweep is of use.
+        An implementation should keep summaries of the sweeps rather than their samples, and must
+        not modify the method object. It raises `EstimationError` if no sweep is usable.
 
         Parameters
         ----------
         sweeps : sequence of Sweep
-            One group: from one electrode, at one sampling rate, in the order of recording. Some
-            may have a flat current. In a large group, each access reads the file.
+            The sweeps of one electrode at one sampling rate, in the order of recording. Some may
+            have a flat current. In a large recording, each access to a sweep reads the file.
         """
 
     @property
     def needs_stimulus(self) -> bool:
-        """Whether a current that never changes leaves this method without an estimate."""
+        """Whether this method needs a current that changes in order to give an estimate."""
         return True
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
-        """The compensated trace in volts. Only an electrode that is not linear overrides this.
+        """Return the compensated trace in volts. Override this only for a nonlinear electrode.
 
         Parameters
         ----------
         sweep : Sweep
             The raw samples.
         electrode : Electrode
-            What `estimate` gave for it.
+            The electrode estimate that `estimate` returned for this sweep.
         """
         return filtering.membrane_potential(sweep, electrode)
 
     def fit(self, voltage: Any, current: Any = None) -> Self:
-        """Estimate the electrode, to apply it with `transform`.
+        """Estimate the electrode, so that `transform` can compensate other sweeps for it.
 
         Parameters
         ----------
         voltage, current : neo.AnalogSignal, or lists of them
-            One or several sweeps of one electrode, in any units. A block or segments can stand for
-            both.
+            One or several sweeps of one electrode, in any units. A block or segments can be passed
+            in place of both arguments.
 
         Returns
         -------
@@ -119,15 +121,16 @@ class Compensator(ABC):
         return self
 
     def transform(self, voltage: Any, current: Any = None) -> neo.AnalogSignal:
-        """Subtract the fitted electrode's drop.
+        """Subtract the voltage drop across the fitted electrode from a sweep.
 
-        A sweep that was fitted gets the electrode as it changed during that sweep. Any other gets
-        the typical electrode, `electrode_`.
+        A sweep that was part of the fit is compensated with the electrode's time course during that
+        sweep. Any other sweep is compensated with the typical estimate, `electrode_`.
 
         Parameters
         ----------
         voltage, current : neo.AnalogSignal
-            One sweep in any units, at the sampling rate of the fit. A segment can stand for both.
+            One sweep in any units, at the sampling rate of the fit. A segment can be passed in
+            place of both arguments.
 
         Returns
         -------
@@ -136,8 +139,8 @@ class Compensator(ABC):
         """
         if len(pairs := raw_pairs(voltage, current)) > 1:
             raise InputError(
-                f"there are {len(pairs)} sweeps, and transform takes one. For several, call "
-                "nwbcomp.compensate with this method."
+                f"There are {len(pairs)} sweeps, but transform takes only one. To compensate "
+                "several, call nwbcomp.compensate with this method."
             )
         (sweep,) = injected_sweeps(pairs)
         electrode = self._calibration().electrode_for(sweep)
@@ -147,7 +150,7 @@ class Compensator(ABC):
 
     @property
     def electrode_(self) -> Electrode:
-        """The typical fitted electrode, as plain SI arrays."""
+        """The typical electrode estimate (the window with the median resistance), in SI units."""
         return self._calibration().typical
 
     @property
@@ -157,43 +160,43 @@ class Compensator(ABC):
 
     @property
     def kernel_(self) -> neo.AnalogSignal:
-        """The typical fitted kernel: the drop per unit current, with lags as times."""
+        """The typical fitted kernel: the voltage drop per unit current, with lags as times."""
         return self.electrode_.drop_signal()
 
     @classmethod
     def declared_settings(cls) -> dict[str, Setting]:
-        """What each setting accepts, by name."""
+        """Return the declaration of each setting, by name."""
         return {field.name: field.metadata["setting"] for field in dataclasses.fields(cls)}
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
-        """The method with stored settings.
+        """Create the method from stored settings.
 
         Parameters
         ----------
         settings : mapping
-            As in a result's ``recipe.settings``.
+            The settings, in the form of a result's ``recipe.settings``.
         """
         return cls(**{key: cls._setting(key).from_json(key, settings[key]) for key in settings})
 
     @classmethod
     def from_text(cls, settings: Mapping[str, str]) -> Self:
-        """The method with settings as they are typed.
+        """Create the method from settings written as on the command line.
 
         Parameters
         ----------
         settings : mapping of str
-            With units, such as ``{"window": "500ms"}``.
+            The settings as text with units, such as ``{"window": "500ms"}``.
         """
         return cls(**{key: cls._setting(key).from_text(key, settings[key]) for key in settings})
 
     def recipe(self, corrections: Corrections) -> Recipe:
-        """What it takes to run this method again.
+        """Return the method's name, version and settings, from which a run can be replayed.
 
         Parameters
         ----------
         corrections : Corrections
-            The junction potential, the holding current and the bridge setting to go with it.
+            The junction potential, the holding current and the bridge setting of the run.
         """
         settings = {
             name: declared.to_json(getattr(self, name))
@@ -215,15 +218,15 @@ class Compensator(ABC):
         declared = cls.declared_settings()
         if name not in declared:
             raise InputError(
-                f"the method {cls.name} has no setting {name!r}. "
-                f"Its settings are: {', '.join(declared) or 'none'}."
+                f"The method {cls.name} has no setting {name!r}. Its settings are: "
+                f"{', '.join(declared) or 'none'}."
             )
         return declared[name]
 
     def _calibration(self) -> Calibration:
         if self.calibration_ is None:
             raise InputError(
-                f"this {type(self).__name__} is not fitted. Call fit(voltage, current) first, "
+                f"This {type(self).__name__} is not fitted. Call fit(voltage, current) first, "
                 "or use nwbcomp.compensate."
             )
         return self.calibration_

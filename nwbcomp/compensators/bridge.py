@@ -14,30 +14,31 @@ from nwbcomp.core.electrode import Electrode, Skipped
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.sweep import Sweep
 
-_TOLERATED_TRANSIENT_V = 5e-4  # RMS. Smaller ones are hard to see in a recording's noise.
-# A standard error beyond both this share and these ohms makes a resistance...
-_IMPRECISE = 0.1, 2e6  # ...too rough to go without a warning,
-_USELESS = 0.5, 10e6  # ...or hardly different from zero.
+_TOLERATED_TRANSIENT_V = 5e-4  # Transients with a smaller RMS are hard to see in the noise.
+# Each limit is a share of the resistance and a number of ohms. The standard error must exceed both.
+_IMPRECISE = 0.1, 2e6  # Beyond this, the estimate gets a warning.
+_USELESS = 0.5, 10e6  # Beyond this, the estimate hardly differs from zero and is refused.
 
 
 @dataclass(eq=False, repr=False)
 class Bridge(Compensator):
     """Subtract a resistance times the current, as an amplifier's bridge does.
 
-    Unless it is given, the resistance is the voltage's jump per unit current at the current's
-    edges: a curve through the cell's charging is followed back to the edge. Stretches that the
-    current does not explain, such as spikes, are weighted down. A noise counts as many edges.
+    Unless it is given, the resistance is the voltage's jump per unit current at the current's edges
+    (its abrupt changes). To measure the jump, a curve fitted to the cell's charging is extrapolated
+    back to the edge. Stretches that the current does not explain, such as spikes, get less weight.
+    A noise stimulus counts as many edges.
 
     The electrode's own charging is ignored, so each edge leaves a brief transient in the result.
 
     Parameters
     ----------
     resistance : Quantity, optional
-        The resistance to subtract, in any unit of resistance; by default it is measured. It is
-        negative to undo an over-balanced bridge.
+        The resistance to subtract, in any unit of resistance. By default it is measured. A negative
+        value undoes an over-balanced bridge.
     settling : Quantity, optional
-        The time after an edge by which the electrode has charged, in any unit of time and up to
-        4 ms; by default it is measured.
+        The time that the electrode takes to charge after an edge, in any unit of time and up to 4
+        ms. By default it is measured.
 
     Examples
     --------
@@ -52,21 +53,21 @@ class Bridge(Compensator):
     version = 2
 
     resistance: pq.Quantity | None = setting(
-        None, "The resistance to subtract; estimated from the current's edges if not given.", "ohms"
+        None, "The resistance to subtract (default: estimated from the current's edges).", "ohms"
     )
     settling: pq.Quantity | None = setting(
-        None, "The time the electrode takes to charge; measured if not given.", "s", positive=True
+        None, "The time that the electrode takes to charge (default: measured).", "s", positive=True
     )
 
     @property
     def needs_stimulus(self) -> bool:
-        """Only an estimated resistance needs a stimulus."""
+        """Whether the resistance has to be estimated, which needs a current that changes."""
         return self.resistance is None
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         if self.resistance is not None:
             taps = np.array([in_si(self, "resistance")])
-            notes = ["The resistance was given, and not estimated from the recording."]
+            notes = ["The resistance was given, so it was not estimated from the recording."]
             return [
                 steady_electrode(sweep.rate, taps, {}, notes).shifted(len(sweep) / sweep.rate / 2)
                 for sweep in sweeps
@@ -83,16 +84,17 @@ class Bridge(Compensator):
 
 def _check_precision(edges: EdgeCheck) -> list[str]:
     found = (
-        f"current's edges fix the resistance only to {edges.resistance / 1e6:.1f} +- "
-        f"{edges.error / 1e6:.1f} MOhm. Use larger or more steps, or give the resistance."
+        "The resistance measured at the current's edges is uncertain "
+        f"({edges.resistance / 1e6:.1f} +- {edges.error / 1e6:.1f} MOhm). Use larger or more "
+        "steps, or give the resistance."
     )
     useless, imprecise = (
         edges.error > max(share * abs(edges.resistance), ohms)
         for share, ohms in (_USELESS, _IMPRECISE)
     )
     if useless:
-        raise EstimationError(f"the {found}")
-    return [f"The {found}"] if imprecise else []
+        raise EstimationError(found)
+    return [found] if imprecise else []
 
 
 def _check_transients(edges: EdgeCheck, index: int) -> list[str]:
@@ -100,6 +102,6 @@ def _check_transients(edges: EdgeCheck, index: int) -> list[str]:
     if size <= _TOLERATED_TRANSIENT_V:
         return []
     return [
-        f"The current is too fast for a bridge, which leaves transients of about {size * 1e3:.1f} "
-        "mV RMS. Use the robust method, which removes them."
+        "The current changes too fast for bridge balance, which leaves transients of about "
+        f"{size * 1e3:.1f} mV RMS. Use the robust method, which removes them."
     ]

@@ -1,4 +1,4 @@
-"""A fitted electrode, and which form of it another sweep gets."""
+"""The result of fitting a method, and the choice of the electrode estimate for another sweep."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Pair, Sweep, same_rate
 from nwbcomp.core.units import Array
 
-# A fit whose resistance spans more than this share of its median did not see one electrode.
+# If the resistance varies by more than this share of its median, the electrode was not steady.
 _STEADY_SHARE = 0.2
 # Behind a balanced bridge the median is near zero, and this much scatter is ordinary.
 _STEADY_OHMS = 2e6
@@ -21,16 +21,16 @@ _FINGERPRINT_SAMPLES = 64
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What a fit found.
+    """The electrode estimates that `Compensator.fit` found.
 
     Attributes
     ----------
     typical : Electrode
-        The window with the median resistance.
+        The estimate in the window with the median resistance.
     signals : sequence of (voltage, current)
         The sweeps that were fitted, which are stored with a result so that it can be replayed.
     tracks : sequence of (fingerprint, Electrode)
-        The electrode over time in each of those sweeps.
+        The electrode's time course in each of those sweeps.
     """
 
     typical: Electrode
@@ -44,7 +44,7 @@ class Calibration:
         sweeps: Sequence[Sweep],
         outcomes: Sequence[Electrode | Skipped],
     ) -> "Calibration":
-        """From the outcome of a fit on each sweep."""
+        """Build a calibration from the fit's outcome for each sweep."""
         tracks = [
             (_fingerprint(sweep), outcome)
             for sweep, outcome in zip(sweeps, outcomes, strict=True)
@@ -54,15 +54,19 @@ class Calibration:
             raise EstimationError(next(o.reason for o in outcomes if isinstance(o, Skipped)))
         typical = typical_electrode([electrode for _, electrode in tracks])
         shifts = [word_shift(sweep.shift) for sweep in sweeps if sweep.shift]
-        warnings = [f"The calibration's current is out of step: {shift}" for shift in shifts]
+        warnings = [
+            f"The calibration's current is out of step with the voltage: {shift}"
+            for shift in shifts
+        ]
         return cls(typical.warned(*warnings), signals, tracks)
 
     def electrode_for(self, sweep: Sweep) -> Electrode:
-        """The sweep's own electrode if it was fitted, and otherwise the typical one."""
+        """Return the sweep's own estimate if it was fitted, and otherwise the typical estimate."""
         if not same_rate(sweep.rate, self.typical.rate):
             raise InputError(
-                f"the electrode was fitted at {self.typical.rate:g} Hz, but this sweep is sampled "
-                f"at {sweep.rate:g} Hz. Fit it on a recording with the same sampling rate."
+                f"The electrode was fitted at {self.typical.rate:g} Hz, but this sweep is sampled "
+                f"at {sweep.rate:g} Hz. Fit the electrode on a recording with the same sampling "
+                "rate."
             )
         mark = _fingerprint(sweep)
         for fitted, electrode in self.tracks:
@@ -72,7 +76,7 @@ class Calibration:
 
 
 def typical_electrode(electrodes: Sequence[Electrode]) -> Electrode:
-    """The window with the median resistance, with a warning if the others differ much."""
+    """Return the window with the median resistance, with a warning if the others differ much."""
     windows = [(e, row) for e in electrodes for row in range(len(e.times))]
     resistances = np.concatenate([e.resistance for e in electrodes])
     electrode, row = windows[np.argsort(resistances, kind="stable")[len(windows) // 2]]
@@ -82,11 +86,12 @@ def typical_electrode(electrodes: Sequence[Electrode]) -> Electrode:
         return typical
     return typical.warned(
         f"The resistance varied from {low / 1e6:.1f} to {high / 1e6:.1f} MOhm during the "
-        "calibration, and its median was applied. Prefer compensating each sweep by itself."
+        "calibration, and its median was applied. It is better to compensate each sweep with its "
+        "own estimate."
     )
 
 
 def _fingerprint(sweep: Sweep) -> Array:
-    """Enough of a sweep to know it again in other units, whatever is done to its current."""
+    """Return voltage samples that identify a sweep, whatever its units or its current."""
     places = np.linspace(0, len(sweep) - 1, _FINGERPRINT_SAMPLES).astype(int)
     return np.append(len(sweep), sweep.voltage.samples[places] * float(sweep.voltage.scale))

@@ -1,7 +1,8 @@
 """A check of a method's result against the voltage's jump at the current's edges.
 
-The jump assumes no circuit, so Bridge, Lp, AEC and Badel all use it, and none is wrong in silence.
-Its limits are a compromise: tighter ones warn of sound fits, and looser ones pass wrong ones.
+Measuring the jump assumes no circuit, so Bridge, Lp, AEC and Badel all use it to warn of a wrong
+estimate. The limits are a compromise: tighter limits warn about good fits, and looser limits pass
+wrong fits.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,29 +22,31 @@ from nwbcomp.traces.edges import Edges
 MOVING_SHARE = 0.25
 
 _SIGMAS = 3  # Noise seldom moves an estimate by this many standard errors.
-_RESPONSE_SIGMAS = 4  # More, since the voltage gets three chances to show that it follows.
-# The share of the jump, and the ohms, that two resistances must both be apart by to...
-_DISAGREE = 0.2, 2e6  # ...earn a warning;
-_AMBIGUOUS = 0.1, 2e6  # ...earn one when both are the jump's, at two settling times;
-_ABSURD = 2.0, 50e6  # ...be refused, since subtracting would leave the trace worse than it was.
-_BRIDGE_DIP = 0.2, 1e6  # A dip against the current this deep, as share and ohms, is a bridge's.
-# Transients below this voltage, or this share of the drop, may be the rough kernel's own error.
+_RESPONSE_SIGMAS = 4  # This limit is higher, because the response is tested in three ways.
+# Each limit is a share of the jump and a number of ohms. A difference must exceed both.
+_DISAGREE = 0.2, 2e6  # Beyond this, a method's resistance gets a warning.
+_AMBIGUOUS = 0.1, 2e6  # Beyond this, the jumps at two settling times disagree, which is warned of.
+_ABSURD = 2.0, 50e6  # Beyond this, an estimate is refused, because it would make the trace worse.
+_BRIDGE_DIP = 0.2, 1e6  # A dip of this depth against the current shows that the bridge is on.
+# Transients below this voltage, or this share of the voltage drop, may be the rough kernel's error.
 _TRANSIENT_V, _TRANSIENT_SHARE = 1e-3, 0.1
-# Kernels are compared for this long after the electrode has charged, over which a difference in
-# resistance is spread too thin to pass for one in shape.
+# Kernels are compared for this long after the electrode has charged. Spread over this time, a
+# difference in resistance is too small to be mistaken for a difference in shape.
 _COMPARED_AFTER_S = 5e-3
-# The current's autocorrelation is kept this far, which covers that and the slowest charging.
+# The current's autocorrelation is kept up to this lag, which covers the comparison above and the
+# slowest charging.
 _CORRELATED_S, _FEWEST_CORRELATED = 0.01, 16
-# Rows per coefficient that part of the data needs for its own mean response, jump, early response.
+# A subset of the data needs this many rows per coefficient to give its own mean response, its own
+# jump, or its own early response.
 _ROWS_FOR_MEAN, _ROWS_FOR_JUMP, _ROWS_FOR_EARLY = 3, 8, 20
-_EARLY_PARTS = 10  # The first of this many parts of a response is mostly the electrode's.
-# A sweep ignores its current if it responds this many times less than this percentile of the
-# sweeps, which stands for the sound ones even when most are not.
+_EARLY_PARTS = 10  # The first tenth of a response comes mostly from the electrode.
+# A sweep is unresponsive if its response is this many times smaller than this percentile of all the
+# sweeps' responses. A high percentile represents the good sweeps even when most are bad.
 _FAINT_FACTOR, _SOUND_PERCENTILE = 5, 90
 
 
 class EdgeCheck:
-    """What the current's edges show of one electrode. It reads the sweeps once, and keeps none.
+    """The electrode as measured at the current's edges. Each sweep is read once and is not kept.
 
     Attributes
     ----------
@@ -54,7 +57,7 @@ class EdgeCheck:
     bridge_balance : float
         The amplifier's setting in ohms, or zero.
     stimulated : dict
-        For the index of each sweep whose current has edges, the smallest of them in amperes.
+        The smallest edge in amperes, by the index of each sweep whose current has edges.
 
     Raises
     ------
@@ -91,9 +94,9 @@ class EdgeCheck:
             for probe in (weights, mean, fastest)
         ):
             raise EstimationError(
-                "the voltage does not measurably follow the current's changes, so this stimulus "
-                "cannot reveal the electrode. Check that the current is the one that was injected, "
-                "or use larger steps or noise."
+                "The voltage does not measurably follow the current's changes, so this stimulus "
+                "cannot reveal the electrode. Check that the current is the one that was "
+                "injected, or use larger steps or noise."
             )
 
     @property
@@ -103,40 +106,40 @@ class EdgeCheck:
         return bool(-response.min() > max(share * response.max(), ohms, _SIGMAS * self.error))
 
     def check_resistance(self, resistance: float, advice: str) -> list[str]:
-        """A warning if a method's `resistance` is at odds with the edges, or they are unclear.
+        """Return a warning if `resistance` disagrees with the edges, or if they are ambiguous.
 
-        An absurd one raises `EstimationError`.
+        A resistance that is very far from the jump raises `EstimationError`.
         """
         found = (
-            f"method finds {resistance / 1e6:.1f} MOhm, but the voltage's jump at the current's "
-            f"edges gives {self.resistance / 1e6:.1f} MOhm. {advice}"
+            f"This method finds {resistance / 1e6:.1f} MOhm, but the voltage's jump at the "
+            f"current's edges gives {self.resistance / 1e6:.1f} MOhm. {advice}"
         )
         if self._differs(resistance, self.error, _ABSURD):
-            raise EstimationError(f"this {found}")
+            raise EstimationError(found)
         if self._differs(resistance, self.error, _DISAGREE):
-            return [f"This {found}"]
+            return [found]
         later, error = self._later
         if self._differs(later, error, _AMBIGUOUS):
             return [
                 f"The current's edges give {self.resistance / 1e6:.1f} or {later / 1e6:.1f} MOhm, "
-                "depending on when the electrode is taken to have charged. Dendrites or a slow "
-                "part of the electrode do this, and this method cannot tell which. The robust "
-                "method gives an error bar for it."
+                "depending on when the electrode is taken to have charged. The cause is either "
+                "the dendrites or a slow part of the electrode, and this method cannot "
+                "distinguish them. The robust method includes this uncertainty in its error bar."
             ]
         return []
 
     def check_shape(self, index: int, taps: Array, advice: str) -> list[str]:
-        """A warning if, under a sweep's current, the kernel `taps` is at odds with the edges."""
+        """Return a warning if the kernel `taps` would leave transients in a sweep."""
         missed, whole = (self.measure_transients(index, kernel) for kernel in (taps, np.zeros(1)))
         if index not in self.stimulated or missed <= max(_TRANSIENT_V, _TRANSIENT_SHARE * whole):
             return []
         return [
-            "The kernel is not shaped like the voltage's answer to the current's edges, which "
+            "The kernel's shape differs from the voltage's response to the current's edges, which "
             f"leaves transients of about {missed * 1e3:.1f} mV RMS. {advice}"
         ]
 
     def check_drift(self, index: int) -> list[str]:
-        """A warning if the jump in some part of a sweep is not that of all the sweeps."""
+        """Return a warning if the jump in part of a sweep differs from the overall jump."""
         sweeps, parts = self._edges.parts.T
         for part in np.unique(parts[sweeps == index]):
             rows = np.flatnonzero((sweeps == index) & (parts == part))
@@ -148,18 +151,18 @@ class EdgeCheck:
                 return [
                     f"The current's edges give {local / 1e6:.1f} MOhm within this sweep and "
                     f"{self.resistance / 1e6:.1f} MOhm overall, but this method applies one "
-                    "electrode throughout. Use the robust method, which follows changes."
+                    "electrode estimate throughout. Use the robust method, which follows changes."
                 ]
         return []
 
     def measure_transients(self, index: int, taps: Array) -> float:
-        """The RMS volts by which, under a sweep's current, `taps` miss the shape of the edges."""
+        """Return the RMS, in volts, of the transients that the kernel `taps` leaves in a sweep."""
         count = len(self.taps) + max(round(_COMPARED_AFTER_S * self.rate), 1)
         ours, theirs = (np.r_[part, np.zeros(count)][:count] for part in (self.taps, taps))
         return self._currents[index].filtered_rms(ours - theirs - np.mean(ours - theirs))
 
     def apply_to_all(self, electrode: Electrode, advice: str) -> list[Electrode | Skipped]:
-        """A method's one `electrode` for every sweep, with the warnings of all three checks."""
+        """Return one estimate for every sweep, with the warnings of all three checks."""
         taps = electrode.kernels["drop"].taps[0]
         overall = self.check_resistance(electrode.resistance[0], advice)
         return self.outcomes(
@@ -169,13 +172,13 @@ class EdgeCheck:
         )
 
     def centre(self, electrode: Electrode, index: int) -> Electrode:
-        """`electrode` with its one window in the middle of a sweep."""
+        """Return `electrode` with its single window placed in the middle of a sweep."""
         return replace(electrode, times=np.array([self._edges.lengths[index] / self.rate / 2]))
 
     def outcomes(self, electrode_in: Callable[[int], Electrode]) -> list[Electrode | Skipped]:
-        """The electrode in each sweep, other than those whose voltage ignores their current."""
+        """Return each sweep's estimate, or a skip if its voltage does not follow its current."""
         reason = (
-            "the voltage does not follow the current's changes as it does in the other sweeps. "
+            "The voltage does not follow the current's changes as it does in the other sweeps. "
             "Check that this sweep's current is the one that was injected."
         )
         return [
@@ -190,7 +193,7 @@ class EdgeCheck:
 
 
 class CurrentAutocorrelation:
-    """Enough of a sweep's current to tell its RMS behind any short filter, without the samples."""
+    """A summary of a sweep's current that gives its RMS after any short filter."""
 
     def __init__(self, sweep: Sweep) -> None:
         count = round(_CORRELATED_S * sweep.rate) + _FEWEST_CORRELATED
@@ -201,7 +204,7 @@ class CurrentAutocorrelation:
         self._last_steps = steps[-count:].copy()
 
     def filtered_rms(self, taps: Array) -> float:
-        """The RMS of the current through `taps`, which sum to zero."""
+        """Return the RMS of the current after the filter `taps`, whose coefficients sum to zero."""
         response = np.cumsum(taps)[: len(self._products)]
         own = np.correlate(response, response, "full")[len(response) - 1 :]
         energy = 2 * own @ self._products[: len(own)] - own[0] * self._products[0]
@@ -210,10 +213,10 @@ class CurrentAutocorrelation:
 
 
 def _find_unresponsive(edges: Edges) -> list[int]:
-    """The sweeps whose voltage responds to the current far less than that of the others.
+    """Return the sweeps whose voltage responds to the current far less than in the other sweeps.
 
-    The mean response over all lags decides, unless it is too noisy to. Then, given many edges,
-    the early one does.
+    The mean response over all lags decides. If that is too noisy and there are many edges, the
+    early response decides instead.
     """
     owners = edges.parts[:, 0]
     indices, counts = np.unique(owners, return_counts=True)

@@ -1,4 +1,4 @@
-"""The first read: what is the same around every method's estimate, and checks of its outcome."""
+"""The first pass over the sweeps, which runs any method's estimation and checks its outcome."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -22,7 +22,7 @@ Estimates = dict[Readable, Electrode | Skipped]
 
 
 def estimate(method: "Compensator", group: Group) -> Estimates:
-    """The electrode during each sweep of a group, or why it has none."""
+    """Return the electrode estimate for each sweep of a group, or the reason for skipping it."""
     if calibration := method.calibration_:
         return {member: _as_fitted(calibration, group, member) for member in group.members}
     if not group.experiment.is_held:
@@ -43,7 +43,7 @@ def estimate(method: "Compensator", group: Group) -> Estimates:
 
 
 def estimate_together(method: "Compensator", sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
-    """One electrode's sweeps through `method`, with implausible estimates turned into skips."""
+    """Run `method` on one electrode's sweeps, and turn implausible estimates into skips."""
     check_stimulus(method, sweeps)
     rate, delays = sweeps[0].rate, np.zeros(len(sweeps))
 
@@ -51,8 +51,8 @@ def estimate_together(method: "Compensator", sweeps: Sequence[Sweep]) -> list[El
         sweep = sweeps[index]
         if not same_rate(sweep.rate, rate):
             raise InputError(
-                f"the sweeps are sampled at {rate:g} and {sweep.rate:g} Hz. "
-                "Fit those of each sampling rate separately."
+                f"The sweeps have different sampling rates ({rate:g} and {sweep.rate:g} Hz). Fit "
+                "the sweeps of each sampling rate separately."
             )
         part = sweep if method.handles_gaps else sweep.longest_whole_part()
         delays[index] = part.start - sweep.start
@@ -73,7 +73,7 @@ def check_stimulus(method: "Compensator", sweeps: Sequence[Sweep]) -> None:
         return
     if any(sweep.has_minute_current for sweep in sweeps):
         raise InputError(
-            "the current stays below 0.01 pA, where picoamperes to nanoamperes are expected. "
+            "The current stays below 0.01 pA, but picoamperes to nanoamperes are expected. "
             "Correct its unit (for a file, pass --current-unit, such as pA)."
         )
     if method.needs_stimulus:
@@ -95,12 +95,12 @@ def _as_fitted(calibration: Calibration, group: Group, member: Readable) -> Elec
 
 def _if_plausible(electrode: Electrode) -> Electrode | Skipped:
     if not all(np.isfinite(kernel.taps).all() for kernel in electrode.kernels.values()):
-        return Skipped("the fit did not converge. Try another method or a richer stimulus.")
+        return Skipped("The fit did not converge. Try another method or a richer stimulus.")
     largest = np.abs(electrode.resistance).max()
     if largest > LARGEST_RESISTANCE:
         return Skipped(
-            f"the resistance comes out at {largest / 1e6:.0f} MOhm, which no electrode has. The "
-            "current may be nanoamperes stored as picoamperes: correct its unit "
-            "(for a file, pass --current-unit)."
+            f"The estimated resistance is {largest / 1e6:.0f} MOhm, which no electrode has. The "
+            "current may be in nanoamperes but labelled as picoamperes. Correct its unit (for a "
+            "file, pass --current-unit)."
         )
     return electrode

@@ -1,4 +1,4 @@
-"""The electrode over a whole experiment, whose files may differ in rate and filter."""
+"""Estimation over all the sweeps of one electrode, which may differ in sampling rate and filter."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,21 +22,22 @@ from nwbcomp.traces.square_steps import UNEXPLAINED_STEPS, shows_square_steps
 
 _SAME_CURRENT_A = 5e-12  # A sweep is at rest until its current has changed by this much.
 
-# A monitor's offset stays below this. The verdict allows for its being a true current.
+# A current monitor's offset stays below this. The verdict allows for it being a real current.
 _LARGEST_OFFSET_A = 20e-12
 _FLAT = SkipCause.FLAT_CURRENT
 _PASSED_THROUGH = Topic.NO_CURRENT.remark(
-    "No current was injected, so there is no drop to remove and no resistance to measure. The "
-    "voltage is passed through. If a current did flow, name it with --current-channel or "
+    "No current was injected, so there is no voltage drop to remove and no resistance to measure. "
+    "The voltage is passed through. If a current did flow, name it with --current-channel or "
     "--current-file."
 )
 
 
 def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Estimates:
-    """The electrode during each sweep, or why it has none.
+    """Return the electrode estimate for each sweep, or the reason for skipping it.
 
-    The published methods take each group alone. With the default one, the group that shows the
-    electrode best informs the others, and a sweep that shows nothing takes its neighbours'.
+    The published methods estimate each group alone. With the default method, the group with the
+    most precise estimate informs the others, and a sweep that does not reveal the electrode borrows
+    the estimate of its neighbours.
     """
     if experiment.is_held:
         experiment.align()
@@ -47,7 +48,7 @@ def estimate_experiment(method: Compensator, experiment: PatchExperiment) -> Est
 
 
 def conclude(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
-    """Return a method's `estimates` with what holds for the recording, whatever the method."""
+    """Complete `estimates` with the shifts and warnings that do not depend on the method."""
     estimates = estimates | _pass_through(experiment, estimates)
     found = {member: one for member, one in estimates.items() if isinstance(one, Electrode)}
     warnings = _check_junction(experiment, found)
@@ -67,8 +68,8 @@ def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode
         if member in found
     }
     texts = [
-        f"The recording is already corrected for a junction potential of "
-        f"{(one.total - one.shift) * 1e3:g} mV, and {one.total * 1e3:g} mV is given. Only the "
+        "The recording is already corrected for a junction potential of "
+        f"{(one.total - one.shift) * 1e3:g} mV, but {one.total * 1e3:g} mV was given. Only the "
         f"difference, {one.shift * 1e3:g} mV, was subtracted. To keep the recording's value, "
         "leave out --junction-potential."
         for one in dict.fromkeys(junctions.values())
@@ -79,7 +80,8 @@ def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode
         texts.append(
             "The sweeps were corrected at acquisition for different junction potentials, from "
             f"{totals[0] * 1e3:g} to {totals[-1] * 1e3:g} mV, so their voltages cannot be "
-            "compared. Give the true one with --junction-potential to bring them all to it."
+            "compared. Give the true value with --junction-potential to correct all the sweeps "
+            "alike."
         )
     warnings = list(map(Topic.OTHER_JUNCTION.remark, texts))
     if member := next((member for member, one in junctions.items() if one.total < 0), None):
@@ -100,9 +102,10 @@ def _word_negative_junction(
     rest = np.median(volts[:idle]) - amperes[0] * np.nan_to_num(electrode.resistance[0]) + stated
     warning = (
         f"The junction potential is negative ({junction * 1e3:g} mV), and subtracting it raises "
-        f"the resting potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If it "
-        "is written as a correction to be added, as the Allen Institute does, give "
-        f"{-junction * 1e3:g} mV, for a rest of {(rest + junction) * 1e3:.0f} mV."
+        f"the resting potential from {rest * 1e3:.0f} to {(rest - junction) * 1e3:.0f} mV. If "
+        "your value is a correction to be added, as the Allen Institute writes it, give "
+        f"{-junction * 1e3:g} mV instead, for a resting potential of "
+        f"{(rest + junction) * 1e3:.0f} mV."
     )
     return Topic.NEGATIVE_JUNCTION.remark(warning)
 
@@ -131,7 +134,7 @@ def _typical_error(group: Group, estimates: Estimates) -> float:
 
 
 def _outdone(groups: Sequence[Group], best: Group, estimates: Estimates) -> Estimates:
-    """The sweeps whose stimulus is so faint that their neighbours tell more, marked to borrow."""
+    """Mark for borrowing the sweeps whose neighbours give a far more precise estimate."""
     vague = tuning.OUTDONE_RATIO * _typical_error(best, estimates)
     faint = {
         member: electrode
@@ -170,7 +173,7 @@ def _as_measurements(group: Group, estimates: Estimates) -> tuple[AccessMeasurem
 def _jumps_between(
     groups: Sequence[Group], members: Sequence[Readable], estimates: Estimates
 ) -> Estimates:
-    """A group sees only its own jumps. Where two meet, a clear difference is one as well."""
+    """Mark a jump wherever the resistance clearly differs from one group to the next."""
     owners = {member: group for group in groups for member in group.members}
     marked = Estimates()
     for (first, before), (second, after) in pairwise(own_electrodes(members, estimates).items()):
@@ -188,7 +191,7 @@ def _differ(before: Electrode, after: Electrode) -> bool:
 
 
 def _pass_through(experiment: PatchExperiment, estimates: Estimates) -> Estimates:
-    """Return an outcome for each sweep if none has a current that changes, and else nothing."""
+    """Return an outcome for each sweep if every current is flat, and otherwise an empty mapping."""
     flat = {m for m, one in estimates.items() if isinstance(one, Skipped) and one.cause is _FLAT}
     if not flat:
         return {}
@@ -210,8 +213,10 @@ def _pass_through(experiment: PatchExperiment, estimates: Estimates) -> Estimate
 def _outcome(sweep: Sweep) -> Electrode | Skipped:
     level = sweep.current.extent()[0]
     if abs(level) > _LARGEST_OFFSET_A:
-        unknown = f"the drop of a holding current of {level * 1e12:.0f} pA is unknown"
-        return Skipped(f"{unknown}: {_FLAT.reason}", cause=_FLAT)
+        unknown = (
+            f"The voltage drop caused by a holding current of {level * 1e12:.0f} pA is unknown."
+        )
+        return Skipped(f"{unknown} {_FLAT.reason}", cause=_FLAT)
     unmeasured = {"resistance": (np.nan, "ohms")}
     electrode = steady_electrode(sweep.rate, np.zeros(1), unmeasured, [_PASSED_THROUGH])
     return electrode.shifted(len(sweep) / sweep.rate / 2)

@@ -1,4 +1,8 @@
-"""An experiment is all the sweeps of one electrode. Those that can share a kernel form a group."""
+"""The sorting of sweeps into experiments and groups.
+
+An experiment is all the sweeps of one electrode. A group is the sweeps of an experiment that can
+share a kernel, because they have the same sampling rate and, for the default method, filter.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -36,7 +40,7 @@ HELD_SAMPLES = 2_000_000
 
 
 class Readable(Protocol):
-    """A sweep that is described, and not read yet. A file's `RawSweep` is one."""
+    """A sweep whose samples have not been read yet, such as a file's `RawSweep`."""
 
     @property
     def name(self) -> str: ...
@@ -61,7 +65,7 @@ class Readable(Protocol):
 
 @dataclass(eq=False)
 class SignalSweep:
-    """A `Readable` for whatever two signals `source` gives, such as those of a block's segment.
+    """A `Readable` for the two signals that `source` returns, such as those of a segment.
 
     Proxies are loaded anew each time, until `hold` is called.
     """
@@ -86,29 +90,30 @@ class SignalSweep:
 
     @classmethod
     def holding(cls, pair: Pair) -> "SignalSweep":
-        """For two signals by themselves."""
+        """Return a sweep for a pair of signals that belong to no segment."""
         return cls("", None, partial(tuple, pair))  # Unlike a lambda, it pickles.
 
     @classmethod
     def of_segment(cls, segment: neo.Segment, index: int) -> "SignalSweep":
-        """For a block's segment, which is named by its `index` if it has no name."""
+        """Return a sweep for a block's segment, named by its `index` if it has no name."""
         name = segment.name or f"sweep {index}"
         return cls(name, segment.annotations.get(ELECTRODE), partial(raw_pair, segment))
 
     def load(self) -> Pair:
-        """The voltage and the current."""
+        """Return the voltage and the current."""
         return load_pair(self.source())
 
     def hold(self, pair: Pair) -> None:
-        """Keep what `load` gave, so that no file is needed from now on."""
+        """Keep the signals that `load` returned, so that the file is not needed again."""
         self.source = partial(tuple, pair)
 
 
 class PatchExperiment:
     """One electrode's sweeps in order, which are read and checked when they are asked for.
 
-    A small experiment keeps them all, so that a method which makes several passes reads each once.
-    A large one keeps only the last, so that memory follows the longest sweep and not the recording.
+    A small experiment keeps all its sweeps in memory, so that a method with several passes reads
+    each sweep once. A large experiment keeps only the last sweep read, so that memory use depends
+    on the longest sweep and not on the whole recording.
     """
 
     def __init__(
@@ -124,13 +129,13 @@ class PatchExperiment:
         self.corrections, self._on_read = corrections, on_read
         #: The seconds by which `align` has delayed the current of any member.
         self.shifts: dict[Readable, float] = {}
-        #: For each member that was read, the junction potential that it is corrected for already.
+        #: The junction potential for which each member that was read is already corrected.
         self.junctions: dict[Readable, float | None] = {}
         self._kept: dict[Readable, Sweep] = {}
         self._answers: dict[Readable, EdgeAnswers] | None = {}
 
     def read(self, member: Readable) -> Sweep:
-        """A member's samples. Raises `InputError` if they are unusable."""
+        """Return a member's samples, or raise `InputError` if they are unusable."""
         if self._on_read:
             self._on_read()
         if member not in self._kept:
@@ -146,13 +151,13 @@ class PatchExperiment:
         return self._kept[member]
 
     def release(self) -> None:
-        """Let go of the samples that are kept. They are read again if they are asked for."""
+        """Free the samples held in memory. They are read again when they are needed."""
         self._kept.clear()
 
     def align(self) -> bool:
-        """Check the currents' timing, once, and return whether any is read differently from now on.
+        """Check the timing of the currents once, and return whether any current had to be shifted.
 
-        Each sweep gives its evidence when it is first read, so an aligned one is not read again.
+        The evidence is collected when a sweep is first read, so an aligned sweep is not read again.
         """
         answers = self._answers
         if answers is None:
@@ -168,7 +173,7 @@ class PatchExperiment:
         return bool(self.shifts)
 
     def groups(self, by_filter: bool = False) -> list["Group"]:
-        """The members at each sampling rate, and if wanted behind each filter."""
+        """Group the members by sampling rate, and also by filter if `by_filter` is set."""
         alike: dict[tuple[str, float | None], list[Readable]] = {}
         for member in self.members:
             # Files store rates in single precision, which has six digits.
@@ -190,14 +195,14 @@ class PatchExperiment:
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Those `members` of an experiment that are estimated together, and what else is known."""
+    """The sweeps that are estimated together, with other measurements of the access resistance."""
 
     experiment: PatchExperiment
     members: Sequence[Readable]
     measurements: tuple[AccessMeasurement, ...]
 
     def read(self, member: Readable) -> Sweep:
-        """A member's samples, with the measurements. Raises `InputError` if they are unusable."""
+        """Return a member's samples with the measurements, or raise `InputError` if unusable."""
         return replace(self.experiment.read(member), measurements=self.measurements)
 
 
@@ -207,7 +212,7 @@ def find_experiments(
     tests: Sequence[MembraneTestRecord] = (),
     on_read: Callable[[], None] | None = None,
 ) -> Iterator[PatchExperiment]:
-    """An experiment for each electrode of the sweeps that are not skipped."""
+    """Yield an experiment for each electrode, leaving out the skipped sweeps."""
     members: dict[str | None, list[Readable]] = {}
     for sweep in sweeps:
         if not sweep.skip_reason:

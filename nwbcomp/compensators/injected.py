@@ -1,4 +1,4 @@
-"""Which current was injected. Every sweep that a method sees is made by `injected_sweep`."""
+"""Recovery of the injected current. `injected_sweep` makes every sweep that a method receives."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -32,8 +32,8 @@ from nwbcomp.traces.stimulus import with_stimulus
 def injected_sweep(pair: Pair, corrections: Corrections | None = None, shift: float = 0.0) -> Sweep:
     """Return two raw signals as a checked sweep, whose current is the one that flowed.
 
-    It has the user's holding current or else the file's bias, is delayed by `shift` seconds, and
-    is free of a monitor's noise.
+    The current includes the user's holding current, or else the file's bias current. It is delayed
+    by `shift` seconds and cleaned of a current monitor's noise.
     """
     corrections = corrections or Corrections()
     sweep = stored_sweep(pair, corrections)
@@ -48,7 +48,7 @@ def injected_sweep(pair: Pair, corrections: Corrections | None = None, shift: fl
 
 
 def injected_sweeps(pairs: Sequence[Pair]) -> list[Sweep]:
-    """Return one electrode's sweeps, with any shift that they show among themselves."""
+    """Return one electrode's sweeps, corrected for any shift between current and voltage."""
     sweeps = [injected_sweep(pair) for pair in pairs]
     shifts = find_shifts(list(map(EdgeAnswers.of, sweeps)), sweeps)
     return [
@@ -58,12 +58,13 @@ def injected_sweeps(pairs: Sequence[Pair]) -> list[Sweep]:
 
 
 def stored_sweep(pair: Pair, corrections: Corrections) -> Sweep:
-    """Return the signals as they are stored, with only what the user has said of them."""
+    """Return the stored signals as a sweep, with only the user's corrections applied."""
     sweep = Sweep.from_signals(*pair)
     if COMPENSATED_BY in pair[0].annotations:
         raise InputError(
-            f"the voltage is already compensated (by {pair[0].annotations[COMPENSATED_BY]}), "
-            "and the drop must not be subtracted twice. Pass the raw recording."
+            f"The voltage is already compensated (by {pair[0].annotations[COMPENSATED_BY]}), and "
+            "the voltage drop across the electrode must not be subtracted twice. Pass the raw "
+            "recording."
         )
     held = replace(sweep.current, offset=corrections.holding_current or 0.0)
     start = sweep.start + aligned_by(pair[0])  # The electrode is followed from sweep to sweep.
@@ -71,7 +72,7 @@ def stored_sweep(pair: Pair, corrections: Corrections) -> Sweep:
 
 
 def is_as_stored(sweep: Sweep, pair: Pair, corrections: Corrections) -> bool:
-    """Return whether a sweep's current is that of `pair` with the user's holding current."""
+    """Return whether a sweep's current is the stored current plus the user's holding current."""
     is_same = np.may_share_memory(sweep.current.samples, pair[1].magnitude)
     return is_same and sweep.current.offset == (corrections.holding_current or 0.0)
 
@@ -79,11 +80,11 @@ def is_as_stored(sweep: Sweep, pair: Pair, corrections: Corrections) -> bool:
 def describe_current(
     electrode: Electrode, sweep: Sweep, pair: Pair, corrections: Corrections
 ) -> Electrode:
-    """Return the electrode with what was done to the sweep's current, in numbers and in words."""
+    """Return the estimate with parameters and notes on how the sweep's current was corrected."""
     if bias := lacking_bias(pair, corrections):
         note = Topic.BIAS_ADDED.remark(
             f"The file's bias current of {bias * 1e12:.3g} pA was added to the stimulus, which "
-            "lacks it. If it did not flow, pass --holding-current 0pA."
+            "did not include it. If this current did not flow, pass --holding-current 0pA."
         )
         electrode = replace(
             electrode.stating(BIAS, bias, "amperes"), notes=(*electrode.notes, note)
@@ -98,17 +99,17 @@ def describe_current(
 
 
 def word_shift(shift: float) -> str:
-    """Return the end of a sentence that tells of a shift in seconds."""
+    """Return the end of a sentence that describes a shift, which is given in seconds."""
     milliseconds = abs(shift) * 1e3
     side, moved = ("after", "later") if shift > 0 else ("before", "earlier")
     return (
-        f"the voltage responds about {float(f'{milliseconds:.2g}'):g} ms {side} it, so the current "
-        f"was moved {round(milliseconds, 2):g} ms {moved}."
+        f"the voltage responds about {float(f'{milliseconds:.2g}'):g} ms {side} the current, so "
+        f"the current was moved {round(milliseconds, 2):g} ms {moved}."
     )
 
 
 def for_other_sweeps(electrode: Electrode) -> Electrode:
-    """Return a result's electrode without what holds only for its own sweep."""
+    """Return a result's electrode estimate without the parts that apply only to its own sweep."""
     own = Topic.BIAS_ADDED, Topic.MISALIGNED, Topic.NEGATIVE_JUNCTION, Topic.OTHER_JUNCTION
     stated, electrode = (BIAS, COMMAND_SHIFT, STATED_JUNCTION), as_estimated(electrode)
     return replace(
@@ -120,7 +121,7 @@ def for_other_sweeps(electrode: Electrode) -> Electrode:
 
 
 def lacking_bias(pair: Pair, corrections: Corrections) -> float:
-    """Return the amperes that a file states and the current lacks, unless the user overrules it."""
+    """Return the file's bias current if the stimulus lacks it and no holding current was given."""
     bias = bias_of(pair[1])
     if not bias or corrections.holding_current is not None:
         return 0.0
@@ -129,7 +130,7 @@ def lacking_bias(pair: Pair, corrections: Corrections) -> float:
 
 
 def _delayed(current: Trace, samples: int) -> Trace:
-    """Return `current` later by so many samples. Beyond its ends it holds its value."""
+    """Return `current` delayed by `samples`, padded with its first or last value."""
     stored = current.samples
     if samples > 0:
         return replace(current, samples=np.pad(stored[:-samples], (samples, 0), "edge"))

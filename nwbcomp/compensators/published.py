@@ -1,4 +1,4 @@
-"""Small tools that the published methods share: settings as numbers, and taps as electrodes."""
+"""Helpers that the published methods share, for reading settings and building estimates."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ _NEGLIGIBLE_SHARE = 1e-3
 
 
 def in_si(method: Compensator, name: str) -> Any:
-    """The setting `name`, a quantity, as a plain SI number; None if it was not given."""
+    """Return the setting `name` as a plain SI number, or None if it was not given."""
     value, unit = getattr(method, name), str(method.declared_settings()[name].kind)
     return None if value is None else magnitude(value, parse_unit(unit), name)
 
@@ -25,7 +25,7 @@ def in_si(method: Compensator, name: str) -> Any:
 def steady_electrode(
     rate: float, taps: Array, values: NamedValues, notes: Sequence[str] = (), lead: int = 0
 ) -> Electrode:
-    """An electrode with one window, at time zero, from the taps of its drop."""
+    """Return an electrode estimate with the kernel `taps` and a single window at time zero."""
     values = {"resistance": (taps.sum(), "ohms"), **values}
     parameters = {name: Parameter(np.array([size]), unit) for name, (size, unit) in values.items()}
     kernels = {"drop": Kernel(taps[None], lead)}
@@ -33,7 +33,7 @@ def steady_electrode(
 
 
 def shorten_taps(taps: Array, resistance: float | None = None) -> Array:
-    """`taps` without their negligible tail. The last makes up their sum, or else `resistance`."""
+    """Cut off a kernel's negligible tail, keeping its sum or making the sum equal `resistance`."""
     total = taps.sum() if resistance is None else resistance
     matters = np.abs(total - np.cumsum(taps)) > _NEGLIGIBLE_SHARE * abs(total)
     kept = taps[: np.flatnonzero(matters).max(initial=0) + 2].copy()
@@ -42,6 +42,6 @@ def shorten_taps(taps: Array, resistance: float | None = None) -> Array:
 
 
 def stack_taps(kernels: Sequence[Array]) -> Array:
-    """A row for each kernel, the shorter ones continued with zeros."""
+    """Return the kernels as the rows of a matrix, padding the shorter ones with zeros."""
     length = max(map(len, kernels))
     return np.array([np.pad(taps, (0, length - len(taps))) for taps in kernels])

@@ -1,4 +1,7 @@
-"""What a verdict rests on: the default method's estimate, whichever method made the trace."""
+"""The default method's estimate, against which the verdict judges the result of any method.
+
+The code calls this estimate the reference.
+"""
 
 from collections.abc import Callable
 from copy import copy
@@ -27,7 +30,7 @@ _AGREEING_ERRORS = 2
 def estimate_references(
     method: Compensator, experiment: PatchExperiment, applied: Estimates
 ) -> Estimates:
-    """The electrode by which to judge each sweep that `method` gave one of `applied`."""
+    """Return the estimate against which to judge each sweep that has an estimate in `applied`."""
     done = [member for member in experiment.members if isinstance(applied[member], Electrode)]
     if not done or _is_its_own_reference(method):
         return {member: applied[member] for member in done}
@@ -41,7 +44,7 @@ def estimate_references(
 
 
 class DeferredReferences:
-    """`estimate_references` on first use, for results in memory, whose verdict may not be asked."""
+    """A lazy `estimate_references`, for results in memory whose verdict may never be needed."""
 
     def __init__(
         self, method: Compensator, experiment: PatchExperiment, applied: Estimates
@@ -50,7 +53,7 @@ class DeferredReferences:
         self._experiment, self._applied = experiment, applied
 
     def finder(self, member: Readable) -> Callable[[], Electrode | Skipped]:
-        """The ``find_reference`` of a member's result."""
+        """Return the ``find_reference`` function for a member's result."""
         if _is_its_own_reference(self._method):
             return known(self._applied[member])
         return partial(self._find, member)
@@ -64,12 +67,12 @@ class DeferredReferences:
 
 
 def known(reference: Electrode | Skipped) -> Callable[[], Electrode | Skipped]:
-    """A result's ``find_reference`` for one that needs no finding. Unlike a lambda, it pickles."""
+    """Return a ``find_reference`` function for a known estimate. Unlike a lambda, it pickles."""
     return partial(copy, reference)
 
 
 def reference_of(result: Compensation) -> Electrode | Skipped:
-    """The reference that one result's sweep gives by itself."""
+    """Return the default method's estimate from one result's sweep alone."""
     sweep = SignalSweep.holding((result.raw, result.injected))
     experiment = PatchExperiment([sweep], replace(result.recipe.corrections, holding_current=None))
     return estimate_experiment(_judge_of(None), experiment)[sweep]
@@ -80,15 +83,16 @@ def _is_its_own_reference(method: Compensator) -> bool:
 
 
 def _judge_of(method: Compensator | None) -> Robust:
-    """The default method, not fitted, with whatever the user told it.
+    """Return an unfitted default method, with the user's settings if `method` is the default.
 
-    Another method may have undone the electrode's low-pass, so its reference says how to.
+    Another method may have undone the electrode's low-pass filtering, so its result is judged with
+    an estimate that can undo it too.
     """
     return replace(method) if type(method) is Robust else Robust(restore_spikes=True)
 
 
 def _calibrated(method: Compensator) -> Electrode | None:
-    """The default method's electrode in the calibration, with an error that allows for drift."""
+    """Return the default method's estimate for the calibration, with an error widened for drift."""
     calibration = method.calibration_
     if calibration is None:
         return None
@@ -97,7 +101,7 @@ def _calibrated(method: Compensator) -> Electrode | None:
         voltages, currents = ([pair[k] for pair in calibration.signals] for k in (0, 1))
         try:
             typical = _judge_of(method).fit(voltages, currents).electrode_
-        except NwbcompError:  # As when the calibration came without its signals.
+        except NwbcompError:  # This happens when the calibration came without its signals.
             return None
     error = np.hypot(typical.resistance_error, _DRIFT_SHARE * typical.resistance)
     resistance = replace(typical.parameters["resistance"], errors=error)
@@ -105,7 +109,7 @@ def _calibrated(method: Compensator) -> Electrode | None:
 
 
 def _better(own: Electrode | Skipped, calibrated: Electrode) -> Electrode | Skipped:
-    """The sweep's own, unless it tells less than a calibration that it does not contradict."""
+    """Return the sweep's own estimate, unless the calibration agrees and is more precise."""
     if isinstance(own, Skipped):
         return calibrated if own.cause in UNREVEALING else own
     if not own.has_resistance:

@@ -1,4 +1,4 @@
-"""Methods by name. Other packages add theirs through the entry-point group below."""
+"""The lookup of methods by name. Other packages add methods through an entry-point group."""
 
 from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING
@@ -21,28 +21,28 @@ _BUILT_IN = {
 
 
 def method_names() -> list[str]:
-    """Every registered name, the built-in ones first."""
+    """Return the names of all registered methods, with the built-in methods first."""
     return list(dict.fromkeys([*_BUILT_IN, *sorted(entry_points(group=ENTRY_POINT_GROUP).names)]))
 
 
 def method_class(name: str) -> type["Compensator"]:
-    """The method registered as `name`. The name only selects; it is never imported itself."""
+    """Return the method class registered as `name`. The name itself is never imported."""
     if name.lower() in _BUILT_IN:
         return EntryPoint(name, _BUILT_IN[name.lower()], ENTRY_POINT_GROUP).load()
     for entry in entry_points(group=ENTRY_POINT_GROUP, name=name):
         return entry.load()
-    raise InputError(f"there is no method {name!r}. Choose one of: {', '.join(method_names())}.")
+    raise InputError(f"There is no method {name!r}. Choose one of: {', '.join(method_names())}.")
 
 
 def as_method(method: "str | Compensator") -> "Compensator":
-    """The user's `method` argument as a compensator."""
+    """Return the user's `method` argument as a `Compensator`."""
     from nwbcomp.compensators.base import Compensator
 
     if isinstance(method, str):
         return method_class(method)()
     if not isinstance(method, Compensator):
         raise InputError(
-            f"method is {method!r}. Give a name such as 'robust', or an instance such as "
-            "nwbcomp.Lp(p=1)."
+            f"The argument method is {method!r}. Give a name such as 'robust', or an instance "
+            "such as nwbcomp.Lp(p=1)."
         )
     return method

@@ -1,4 +1,4 @@
-"""A method's settings: declared once, then checked, stored as JSON and read from text."""
+"""The declaration of a method's settings, which are checked, stored as JSON and read from text."""
 
 import dataclasses
 import json
@@ -16,7 +16,7 @@ _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
-    """What one setting accepts.
+    """The declaration of one setting: its help and the values that it accepts.
 
     Attributes
     ----------
@@ -29,10 +29,11 @@ class Setting:
     many : bool
         Whether a quantity may hold several values.
     choices : tuple of str
-        The texts that are allowed, if not all.
+        The allowed texts. If it is empty, any text is allowed.
     restore : callable, optional
-        For a setting that may also be an object: makes it again from what its ``to_json()``
-        returned. An object without that method is recorded by name only, and cannot be replayed.
+        For a setting that may also be an object, a function that rebuilds the object from the
+        output of its ``to_json()``. An object without that method is recorded by name only, and
+        cannot be replayed.
     """
 
     help: str
@@ -53,14 +54,18 @@ class Setting:
             numbers = value.item() if isinstance(value, np.generic) else value
             allowed = (int, float) if self.kind is float else (self.kind,)
             if type(numbers) not in allowed or (self.kind is float and not math.isfinite(value)):
-                raise InputError(f"{name} is {value!r}. Give a value of type {self.kind.__name__}.")
+                raise InputError(
+                    f"The setting {name} is {value!r}. Give a value of type {self.kind.__name__}."
+                )
         if self.positive and not np.all(numbers > 0):
-            raise InputError(f"{name} is {value}. Give a value above zero.")
+            raise InputError(f"The setting {name} is {value}. Give a value above zero.")
         if self.choices and value not in self.choices:
-            raise InputError(f"{name} is {value!r}. Choose one of: {', '.join(self.choices)}.")
+            raise InputError(
+                f"The setting {name} is {value!r}. Choose one of: {', '.join(self.choices)}."
+            )
 
     def to_json(self, value: Any) -> Any:
-        """The value as JSON can hold it."""
+        """Return the value in a form that JSON can hold."""
         if isinstance(self.kind, str) and value is not None:
             numbers = magnitudes(value, parse_unit(self.kind), "the setting")
             return {"value": numbers.tolist(), "unit": self.kind}
@@ -71,23 +76,23 @@ class Setting:
         return {"code": getattr(value, "__name__", type(value).__name__)}
 
     def from_json(self, name: str, stored: Any) -> Any:
-        """The inverse of `to_json`."""
+        """Return the value that `to_json` stored."""
         if not isinstance(stored, Mapping):
             return stored
         if "code" in stored:
             raise InputError(
-                f"{name} was the user's own code ({stored['code']}), which a file does not hold. "
-                "Run the method again from Python with that code."
+                f"The setting {name} was the user's own code ({stored['code']}), which is not "
+                "stored in files. Run the method again from Python with that code."
             )
         try:
             if self.restore and "object" in stored:
                 return self.restore(stored["object"])
             return np.array(stored["value"], dtype=float) * parse_unit(stored["unit"])
         except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the stored setting {name} is damaged ({error}).") from None
+            raise InputError(f"The stored setting {name} is damaged ({error}).") from None
 
     def from_text(self, name: str, text: str) -> Any:
-        """The value from a command line. Several values are separated by commas."""
+        """Parse a value from the command line. Several values are separated by commas."""
         if isinstance(self.kind, str):
             unit = parse_unit(self.kind)
             numbers = [magnitudes(parse_quantity(part), unit, name) for part in text.split(",")]
@@ -98,7 +103,7 @@ class Setting:
             return _TRUTH[text.lower()] if self.kind is bool else self.kind(text)
         except (KeyError, ValueError):
             wanted = "true or false" if self.kind is bool else f"a valid {self.kind.__name__}"
-            raise InputError(f"{name} is {text!r}. Give {wanted}.") from None
+            raise InputError(f"The setting {name} is {text!r}. Give {wanted}.") from None
 
 
 def setting(default: Any, help: str, kind: type | str, **rules: Any) -> Any:
@@ -107,9 +112,9 @@ def setting(default: Any, help: str, kind: type | str, **rules: Any) -> Any:
     Parameters
     ----------
     default : object
-        The value unless one is given. None makes the setting optional.
+        The default value. None makes the setting optional.
     help : str
-        One line for ``nwbcomp methods``.
+        One line of help, which ``nwbcomp methods`` shows.
     kind : type or str
         ``bool``, ``int``, ``float`` or ``str``; or, for a quantity, its SI unit as text.
     **rules
@@ -118,7 +123,7 @@ def setting(default: Any, help: str, kind: type | str, **rules: Any) -> Any:
     Returns
     -------
     dataclasses.Field
-        To assign in the class's body.
+        The field to assign in the body of the class.
 
     Examples
     --------

@@ -40,16 +40,16 @@ class Response:
 
     @classmethod
     def of(cls, current: neo.AnalogSignal, volts: Array, spike_times: Array) -> "Response":
-        """A response from plain arrays.
+        """Create a response from plain arrays.
 
         Parameters
         ----------
         current : neo.AnalogSignal
             The stimulus, whose clock the response takes.
         volts : ndarray
-            The membrane potential at each of its samples, in V.
+            The membrane potential at each sample of the current, in V.
         spike_times : ndarray
-            In seconds from its first sample.
+            The spike times, in seconds from the current's first sample.
         """
         voltage = neo.AnalogSignal(
             volts * 1e3,
@@ -66,7 +66,7 @@ class Response:
 
 
 def spike_trains(current: neo.AnalogSignal, runs: Iterable[Array]) -> list[neo.SpikeTrain]:
-    """Each run's spikes, given in seconds from the current's first sample, on its clock."""
+    """Return spike trains on the current's clock, from times since its first sample."""
     start, stop = start_of(current), float(current.t_stop.rescale(pq.s).magnitude)
     span = {"units": pq.s, "t_start": start, "t_stop": stop, "name": "model spikes"}
     return [
@@ -75,7 +75,7 @@ def spike_trains(current: neo.AnalogSignal, runs: Iterable[Array]) -> list[neo.S
 
 
 def driving_current(current: Any) -> Array:
-    """The user's current in amperes, checked for its unit, its size and missing samples."""
+    """Return the user's current in amperes, checked for its unit, size and missing samples."""
     amperes = as_trace(current, pq.A, "current")[:]
     peak = np.abs(amperes).max()
     if np.isnan(peak):
@@ -85,7 +85,7 @@ def driving_current(current: Any) -> Array:
         )
     if peak > LARGEST_CURRENT:
         raise InputError(
-            f"the current reaches {peak:.3g} A, where picoamperes to nanoamperes are expected. "
+            f"The current reaches {peak:.3g} A, but picoamperes to nanoamperes are expected. "
             "Correct its unit."
         )
     return amperes

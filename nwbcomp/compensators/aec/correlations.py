@@ -3,9 +3,10 @@
 The full kernel ``K`` minimises the error of ``V(n) = V_0 + sum over p of K(p) I(n - p)`` (Brette et
 al. 2008), so it solves ``sum over p of <I(n - q) I(n - p)> K(p) = <I(n - q) V(n)>`` for each lag q.
 
-Two things are added to the paper's regression, since whatever it leaves unexplained correlates with
-the noise by chance. The current from before the longest lag gets regressors of its own. And both
-signals pass one high-pass, which leaves ``K`` as it is and removes the cell's slow activity.
+The paper's regression is extended in two ways, because whatever it leaves unexplained correlates
+with the noise stimulus by chance. First, the current from before the longest lag gets its own
+regressors. Second, both signals pass through the same high-pass filter, which leaves ``K``
+unchanged and removes the cell's slow activity.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,28 +20,28 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
-_MOST_FREE_TAPS = 512  # Solving takes the cube of this number; 20 ms at 25 kHz still fit.
-_KNOTS = 128  # A longer kernel has this many free taps, and as many knots after them.
+_MOST_FREE_TAPS = 512  # The time to solve grows as the cube of this. It allows 20 ms at 25 kHz.
+_KNOTS = 128  # A longer kernel has this many free samples, and as many knots after them.
 _MOST_TAPS = 50_000  # The basis alone then takes 100 MB.
-_WEAKEST_SHARE = 1e-11  # Of the largest eigenvalue. The current does not excite what lies below.
-# The older current's time constants, in kernel lengths. Their sums follow any membrane's decay.
+_WEAKEST_SHARE = 1e-11  # The current does not excite eigenvalues below this share of the largest.
+# These time constants for the older current, in kernel lengths, can follow any membrane's decay.
 _OLDER_LENGTHS = np.array([0.5, 2, 8])
 _MOST_DECAYS = 50  # An exponential is held after this many time constants, since underflow is slow.
-# A membrane's activity falls with frequency up to about this corner, and white noise rules above.
+# A membrane's activity falls with frequency up to about this corner. White noise dominates above.
 _HIGH_PASS_S = 2e-4
-_STEADY_PARTS = 10  # Noise changes within the first of this many parts of a kernel's length.
+_STEADY_PARTS = 10  # A noise stimulus changes within the first tenth of a kernel's length.
 
 
 def lag_basis(count: int) -> Array:
-    """The shapes, as columns, from which a kernel of `count` taps is made.
+    """Return the shapes, as columns, from which a kernel of `count` samples is made.
 
-    Each tap is free, as in the papers, unless the sampling rate makes thousands of them. Then the
-    later ones, where a kernel is smooth, are interpolated.
+    Each kernel sample is free, as in the papers, unless a high sampling rate gives very many. Then
+    the later samples, where a kernel is smooth, are interpolated.
     """
     if count > _MOST_TAPS:
         raise InputError(
-            f"the kernel's length makes {count} taps, and {_MOST_TAPS} is the most. Give about one "
-            "membrane time constant, such as 20 ms."
+            f"The kernel's length amounts to {count} samples, and the limit is {_MOST_TAPS}. Give "
+            "about one membrane time constant, such as 20 ms."
         )
     if count <= _MOST_FREE_TAPS:
         return np.eye(count)
@@ -50,7 +51,7 @@ def lag_basis(count: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class KernelEquations:
-    """The normal equations of a voltage on lagged currents, each less its mean. They add up."""
+    """Normal equations of a voltage on lagged currents, without means. They can be summed."""
 
     gram: Array = field(default_factory=lambda: np.zeros(1))
     moments: Array = field(default_factory=lambda: np.zeros(1))
@@ -62,11 +63,11 @@ class KernelEquations:
         return KernelEquations(*(ours + theirs for ours, theirs in pairs))
 
     def of_combinations(self, shapes: Array) -> "KernelEquations":
-        """The regression on the columns of `shapes`, each a weighted sum of the regressors."""
+        """Return the regression on the weighted sums of regressors in the columns of `shapes`."""
         return replace(self, gram=shapes.T @ self.gram @ shapes, moments=self.moments @ shapes)
 
     def given_the_others(self, kept: np.ndarray) -> "KernelEquations":
-        """The regression on the regressors that `kept` marks, with the rest fitted beside them."""
+        """Return the regression on the regressors marked in `kept`, with the others fitted too."""
         inverse, cross = _invert(self.gram[~kept][:, ~kept]), self.gram[kept][:, ~kept]
         others = inverse @ self.moments[~kept]
         return KernelEquations(
@@ -77,12 +78,12 @@ class KernelEquations:
         )
 
     def solve(self) -> Array:
-        """The coefficients. What the current leaves open, such as above its band, is zero."""
+        """Return the coefficients, with zero for components that the current does not excite."""
         return _invert(self.gram) @ self.moments
 
 
 def kernel_equations(sweeps: Iterable[Sweep], basis: Array) -> KernelEquations:
-    """The normal equations of all `sweeps`, for a kernel that is made of `basis`."""
+    """Return the normal equations of all `sweeps`, for a kernel that is made of `basis`."""
     count, history = basis.shape[1], len(basis) - 1
     size = count + len(_OLDER_LENGTHS)
     total = KernelEquations(np.zeros((size, size)), np.zeros(size))
@@ -102,7 +103,7 @@ def kernel_equations(sweeps: Iterable[Sweep], basis: Array) -> KernelEquations:
 
 
 def _high_passed(sweep: Sweep) -> Iterator[tuple[Array, Array]]:
-    """The voltage and the current, chunk by chunk."""
+    """Yield the high-pass filtered voltage and current, chunk by chunk."""
     pole, state = np.exp(-1 / (_HIGH_PASS_S * sweep.rate)), np.zeros((2, 1))
     first = np.array([sweep.voltage[:1], sweep.current[:1]])
     for chunk in zip(sweep.voltage.chunks(), sweep.current.chunks(), strict=True):
@@ -113,9 +114,9 @@ def _high_passed(sweep: Sweep) -> Iterator[tuple[Array, Array]]:
 class _Correlations:
     """The running sums of one unbroken stretch of recording.
 
-    The regressors are the columns of `basis` on the recent current, and then the older current
-    through each exponential. `past` is the current before the first voltage: one sample less than
-    the kernel has taps.
+    The regressors are the columns of `basis` applied to the recent current, and then the older
+    current through each exponential. `past` is the current before the first voltage, and is one
+    sample shorter than the kernel.
     """
 
     def __init__(self, basis: Array, past: Array) -> None:
@@ -123,11 +124,12 @@ class _Correlations:
         self._auto = _correlate(np.r_[np.zeros(len(past)), past], past[None])[0]
         self._decays = np.exp(-1 / (_OLDER_LENGTHS * len(basis)))
         self._states, self._rows = np.zeros((len(self._decays), 1)), 0
-        count = 2 * len(self._decays) + 2  # The signals beside the current, as `add` lists them.
+        # This counts the signals other than the current, as `add` lists them.
+        count = 2 * len(self._decays) + 2
         self._cross, self._products = np.zeros((count, len(basis))), np.zeros((count, count))
 
     def add(self, voltage: Array, current: Array) -> None:
-        """Take in the next samples."""
+        """Add the next samples to the sums."""
         recent, older = np.r_[self._tail, current], np.empty((len(self._decays), len(current)))
         for k, decay in enumerate(self._decays):
             older[k], self._states[k] = signal.lfilter(
@@ -144,10 +146,10 @@ class _Correlations:
         self._rows += len(current)
 
     def equations(self) -> KernelEquations:
-        """The exact normal equations.
+        """Return the exact normal equations.
 
-        The paper's Toeplitz matrix holds for a current that begins and ends in silence. Any other
-        adds rows at both ends for which there is no voltage, and these are taken out again.
+        The paper's Toeplitz matrix holds for a current that begins and ends at zero. Any other
+        current adds rows at both ends for which there is no voltage, and these rows are removed.
         """
         basis, count = self._basis, len(self._head)
         ends = np.vstack(
@@ -159,14 +161,15 @@ class _Correlations:
         lagged = basis.T @ linalg.matmul_toeplitz(self._auto, basis) - ends.T @ ends
         cross = self._cross @ basis
         sums = np.block([[lagged, cross.T], [cross, self._products]])
-        # Those sizes and the offset are this stretch's own, so they go before stretches are added.
+        # The unknown sizes and the offset belong to this stretch alone, so they are eliminated
+        # before stretches are added.
         own = len(lagged) + len(self._decays) + 1
         sums = sums[:own, :own] - sums[:own, own:] @ _invert(sums[own:, own:]) @ sums[own:, :own]
         return KernelEquations(sums[:-1, :-1], sums[-1, :-1], sums[-1, -1], self._rows)
 
 
 def _correlate(recent: Array, signals: Array) -> Array:
-    """For each row and lag, the sum of its samples times the `recent` current that much before."""
+    """Return the correlation of each row of `signals` with the `recent` current at each lag."""
     size, lags = fft.next_fast_len(len(recent), real=True), len(recent) - signals.shape[1] + 1
     spectrum = fft.rfft(recent, size)
     return np.array(

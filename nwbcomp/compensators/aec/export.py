@@ -9,21 +9,24 @@ from nwbcomp.core.units import parse_unit, scale_to
 
 
 def kernel_text(electrode: Electrode, unit: str = "ohm", header: bool = True) -> str:
-    """The taps ``K[k]`` of ``V_m[n] = V[n] - sum(K[k] * I[n - k])``, one on each line from k = 0.
+    """Return the kernel as text, with one coefficient on each line.
+
+    The coefficients are ``K[k]`` in ``V_m[n] = V[n] - sum(K[k] * I[n - k])``, from k = 0 on.
 
     Parameters
     ----------
     electrode : Electrode
-        One window, whose kernel uses no later current: ``aec.electrode_``, for instance.
+        An estimate with one window, whose kernel uses no future current, such as
+        ``aec.electrode_``.
     unit : str
-        The unit of the taps. ``"MOhm"`` suits software that works in mV and nA.
+        The unit of the coefficients. ``"MOhm"`` suits software that works in mV and nA.
     header : bool
         Whether lines that start with ``#`` give the sampling rate, the unit and any warnings.
 
     Returns
     -------
     str
-        The text of a file, with the taps in `unit`.
+        The text of a file, with the coefficients in `unit`.
 
     Examples
     --------
@@ -38,8 +41,8 @@ def kernel_text(electrode: Electrode, unit: str = "ohm", header: bool = True) ->
     taps = electrode.kernels["drop"].taps[0] / ohms_in(unit)
     if not is_causal(electrode):
         raise InputError(
-            "acquisition software needs one kernel that uses only the current so far, and this "
-            "electrode has several, or one that looks ahead. Calibrate with AEC."
+            "Acquisition software needs a single kernel that uses only the current so far, but "
+            "this estimate has several kernels or a kernel that looks ahead. Calibrate with AEC."
         )
     comments = [
         "electrode kernel: V_m[n] = V[n] - sum over k of K[k] * I[n - k], from k = 0",
@@ -54,7 +57,7 @@ def kernel_text(electrode: Electrode, unit: str = "ohm", header: bool = True) ->
 
 
 def ohms_in(unit: str) -> float:
-    """The size of a unit of resistance."""
+    """Return the size of a unit of resistance, in ohms."""
     size = parse_unit(unit)
     if scale_to(size, pq.ohm) is None:
         raise InputError(f"{unit} is not a unit of resistance. Use one such as ohm or MOhm.")

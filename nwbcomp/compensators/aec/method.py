@@ -30,14 +30,16 @@ from nwbcomp.core.units import Array, magnitude
 # A shorter kernel shows too little of the membrane's decay to fit it.
 _LEAST_LENGTH_IN_TAILS = 1.5
 
-# However slow the sampling, the electrode gets this many taps, and the membrane's fit this many.
+# At any sampling rate, the electrode and the membrane's tail get at least this many samples.
 _FEWEST_ELECTRODE_TAPS, _FEWEST_TAIL_TAPS = 3, 6
-# The tail begins this much later than the electrode has charged, and not before this time, to allow
-# for a pipette's slower parts. A later one counts more of the dendrites and the noise as electrode.
+# The tail begins at this multiple of the electrode's charging time, and not before this time, to
+# allow for a pipette's slower parts. A later start counts more of the dendrites and the noise as
+# electrode.
 _TAIL_IN_CHARGINGS, _EARLIEST_TAIL_S = 1.5, 1e-3
-# The edges follow a charging only this long. One that lasts so long gets this tail instead.
+# The edge check follows the charging only for the first time. If the electrode charges for that
+# long, the tail begins at the second time.
 _LONGEST_CHARGING_S, _LATEST_TAIL_S = 4e-3, 10e-3
-_ROWS_PER_TAP = 5  # With fewer samples than this for each tap, the kernel is mostly noise.
+_ROWS_PER_TAP = 5  # With fewer samples than this per coefficient, the kernel is mostly noise.
 
 
 @dataclass(eq=False, repr=False)
@@ -48,18 +50,19 @@ class AEC(Compensator):
     voltage. Its tail is fitted as the membrane's kernel ``K_m``, and ``K = K_e + K_m * K_e / R_e``
     is solved for the electrode's kernel ``K_e``, whose sum is the resistance ``R_e``.
 
-    It is meant to be fitted on 5 to 20 s of white noise that causes no spikes, and then applied to
-    other sweeps, offline or in a closed loop. One kernel holds for all the sweeps.
+    The method is meant to be fitted on 5 to 20 s of white noise that causes no spikes, and then
+    applied to other sweeps, offline or in a closed loop. It fits a single kernel to all the sweeps.
 
     Parameters
     ----------
     length : Quantity
-        The duration of the full kernel, in any unit of time; by default 20 ms.
+        The duration of the full kernel, in any unit of time. The default is 20 ms.
     tail : Quantity, optional
-        The lag from which the full kernel is the membrane's alone. By default it is half as late
-        again as the electrode is seen to have charged, and at least 1 ms. The paper's is 5 ms.
+        The lag from which the full kernel belongs to the membrane alone. By default it is 1.5 times
+        the electrode's measured charging time, and at least 1 ms. The paper uses 5 ms.
     membrane : {"soma", "dendrite"}
-        The tail is ``exp(-t / tau)`` at a soma, and ``exp(-t / tau) / sqrt(t)`` in a dendrite.
+        Where the electrode is. The tail is ``exp(-t / tau)`` at a soma, and ``exp(-t / tau) /
+        sqrt(t)`` in a dendrite.
 
     Examples
     --------
@@ -81,57 +84,65 @@ class AEC(Compensator):
     length: pq.Quantity = setting(20 * pq.ms, "The full kernel's duration.", "s", positive=True)
     tail: pq.Quantity | None = setting(
         None,
-        "The lag from which the kernel is the membrane's; measured if not given.",
+        "The lag at which the membrane's tail begins (default: measured).",
         "s",
         positive=True,
     )
-    membrane: str = setting("soma", "Where the electrode sits.", str, choices=("soma", "dendrite"))
+    membrane: str = setting(
+        "soma", "Where on the cell the electrode is.", str, choices=("soma", "dendrite")
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if in_si(self, "length") < _LEAST_LENGTH_IN_TAILS * (in_si(self, "tail") or 0):
             raise InputError(
-                f"a kernel of length {self.length} leaves too little of a tail from {self.tail} "
-                "on. Make the length at least one and a half times the tail."
+                f"A kernel of length {self.length} leaves too little of a tail that begins at "
+                f"{self.tail}. Make the length at least one and a half times the tail."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
         edges = EdgeCheck(sweeps)
         stimulated = (sweeps[index] for index in edges.stimulated)
         electrode = self._regress(stimulated, edges.rate, len(edges.taps), edges.bridge_balance)
-        advice = "AEC needs white noise that causes no spikes; otherwise use the robust method."
+        advice = (
+            "AEC needs white noise that causes no spikes. For other stimuli, use the robust method."
+        )
         return edges.apply_to_all(electrode, advice)
 
     def accumulator(self, sampling_rate: pq.Quantity) -> "KernelAccumulator":
-        """A calibration with these settings that takes its samples block by block.
+        """Return a calibration with these settings that takes its samples block by block.
 
         Parameters
         ----------
         sampling_rate : Quantity
-            Of the samples to come, in any unit of frequency.
+            The sampling rate of the samples to come, in any unit of frequency.
         """
         rate = magnitude(sampling_rate, pq.Hz, "sampling_rate")
         if rate <= 0:
-            raise InputError(f"sampling_rate is {sampling_rate}. Give a rate above zero.")
+            raise InputError(
+                f"The argument sampling_rate is {sampling_rate}. Give a rate above zero."
+            )
         return KernelAccumulator(rate, *self._in_samples(rate), self.membrane)
 
     def stream(self) -> Stream:
-        """The fitted electrode, to compensate sample by sample. It issues the fit's warnings."""
+        """Return a `Stream` for the fitted electrode, and issue the fit's warnings."""
         return Stream(self.electrode_)
 
     def _regress(
         self, sweeps: Iterable[Sweep], rate: float, charged: int, bridge: float
     ) -> Electrode:
-        """The electrode, which has `charged` after so many samples, less `bridge` ohms."""
+        """Estimate an electrode that charges in `charged` samples, behind `bridge` ohms."""
         length, given_tail = self._in_samples(rate)
         basis, tail = lag_basis(length), given_tail or _tail_after(charged, length, rate)
         full = fit_tail(_equations(sweeps, basis), basis, tail, rate, self.membrane)
         found = separate(full, charged, rate, bridge)
-        note = f"The kernel was taken to be the membrane's from {tail / rate * 1e3:.3g} ms on."
+        note = (
+            f"The membrane's tail of the kernel was taken to begin at {tail / rate * 1e3:.3g} ms."
+        )
         return found if given_tail else replace(found, notes=(*found.notes, note))
 
     def _in_samples(self, rate: float) -> tuple[int, int | None]:
-        """The kernel's length, and the lag of its tail if that is given."""
+        """Return the kernel's length, and the lag of its tail if that is given, in samples."""
         length, tail = in_si(self, "length"), in_si(self, "tail")
         first = max(round((tail or 0) * rate), _FEWEST_ELECTRODE_TAPS)
         least = max(first + _FEWEST_TAIL_TAPS, int(_LEAST_LENGTH_IN_TAILS * first) + 1)
@@ -139,19 +150,20 @@ class AEC(Compensator):
 
 
 class KernelAccumulator:
-    """Takes a calibration as it is acquired, in constant memory. Get one from `AEC.accumulator`.
+    """An AEC calibration that takes its samples as they are acquired, in constant memory.
 
-    However the samples are cut into blocks, the kernel, its warnings and any refusal are those of
-    `AEC.fit`. Its checks need the samples, so these wait in a temporary file, at 16 bytes a pair.
+    `AEC.accumulator` creates it. However the samples are cut into blocks, the kernel, its warnings
+    and any refusal are the same as from `AEC.fit`. The checks need the samples, so these are kept
+    in a temporary file, at 16 bytes for each pair of voltage and current.
 
     Parameters
     ----------
     rate : float
         The sampling rate in hertz.
     length, tail : int
-        The settings of `AEC`, in samples. With a `tail` of None it is measured.
+        The settings of `AEC`, in samples. If `tail` is None, it is measured.
     membrane : {"soma", "dendrite"}
-        As for `AEC`.
+        Where the electrode is, as for `AEC`.
 
     Examples
     --------
@@ -171,40 +183,40 @@ class KernelAccumulator:
         self._starts, self._samples = [0], 0
 
     def add(self, voltage: Any, current: Any) -> None:
-        """Take in the next samples.
+        """Add the next block of samples.
 
         Parameters
         ----------
         voltage, current : Quantity or array_like
-            Equally many samples. Plain numbers are volts and amperes.
+            Blocks of equal length. Plain numbers are taken as volts and amperes.
         """
         block = np.array(paired_blocks(voltage, current))
         if not np.all(np.abs(block) <= [[LARGEST_VOLTAGE], [LARGEST_CURRENT]]):
             raise InputError(
-                "the block holds missing samples, or values too large for volts and amperes. "
-                "Convert the units; or leave the block out, and call interrupt()."
+                "The block holds missing samples, or values too large for volts and amperes. "
+                "Convert the units, or leave the block out and call interrupt()."
             )
         self._file.write(block.T.tobytes())
         self._samples += block.shape[1]
 
     def interrupt(self) -> None:
-        """Say that the next block does not follow on from the last, as between two sweeps."""
+        """Mark a break before the next block, such as the pause between two sweeps."""
         self._starts.append(self._samples)
 
     def full_kernel(self) -> neo.AnalogSignal:
-        """The kernel of electrode and cell together, in MOhm, from the samples so far."""
+        """Return the kernel of electrode and cell together, in MOhm, from the samples so far."""
         sweeps, basis = self._sweeps(), lag_basis(self._length)
         taps = basis @ _equations(sweeps, basis).solve()
         return neo.AnalogSignal(taps / 1e6, units=pq.MOhm, sampling_rate=self._rate * pq.Hz)
 
     def electrode(self) -> Electrode:
-        """The electrode so far, with its warnings, for `Stream` or `kernel_text`."""
+        """Return the estimate so far, with its warnings, for `Stream` or `kernel_text`."""
         sweeps, sample = self._sweeps(), pq.s / self._rate
         method = AEC(self._length * sample, self._tail and self._tail * sample, self._membrane)
         return Calibration.of((), sweeps, estimate_together(method, sweeps)).typical
 
     def _sweeps(self) -> list[Sweep]:
-        """Each unbroken stretch so far, mapped from the file."""
+        """Return each unbroken stretch so far, mapped from the file."""
         if self._samples < self._length:
             raise _too_short(self._length)
         self._file.flush()
@@ -219,7 +231,7 @@ class KernelAccumulator:
 
 
 def _tail_after(charged: int, length: int, rate: float) -> int:
-    """Where the tail begins, for an electrode that has `charged` after so many samples."""
+    """Return the tail's first lag, for an electrode that charges in `charged` samples."""
     wanted = max(_TAIL_IN_CHARGINGS * charged, _EARLIEST_TAIL_S * rate)
     if charged > round(_LONGEST_CHARGING_S * rate):
         wanted = max(wanted, _LATEST_TAIL_S * rate)
@@ -235,8 +247,8 @@ def _equations(sweeps: Iterable[Sweep], basis: Array) -> KernelEquations:
 
 
 def _too_short(length: int) -> EstimationError:
-    """The refusal of too few samples for a kernel of `length` taps."""
+    """Return the error for a recording that is too short for a kernel of `length` samples."""
     return EstimationError(
-        f"the recording is too short for a kernel of {length} taps. Record several seconds of "
+        f"The recording is too short for a kernel of {length} samples. Record several seconds of "
         "white noise, or shorten the kernel's length."
     )

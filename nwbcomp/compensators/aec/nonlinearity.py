@@ -15,25 +15,26 @@ from nwbcomp.core.segments import raw_pairs
 from nwbcomp.core.trace import as_trace
 from nwbcomp.core.units import magnitudes
 
-_LEAST_SPREAD_A = 2e-11  # The means of noises on one holding current may differ by nearly this.
+# The means of noise stimuli on one holding current may differ by nearly this much.
+_LEAST_SPREAD_A = 2e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Nonlinearity:
     """The line ``resistance + slope * holding current`` through calibrations at several currents.
 
-    `measure_nonlinearity` makes one.
+    `measure_nonlinearity` returns it.
 
     Parameters
     ----------
     holding_currents, resistances : Quantity
         Each calibration's mean current in nA, and its electrode resistance in MOhm.
     resistance : Quantity
-        The line's value at no current, in MOhm.
+        The line's value at zero current, in MOhm.
     slope, slope_error : Quantity
         The lambda of Brette et al. (2008) in MOhm/nA, and its standard error.
     p_value : float
-        The chance of a slope this steep in a linear electrode.
+        The probability that a linear electrode would give a slope this steep by chance.
 
     Examples
     --------
@@ -51,7 +52,9 @@ class Nonlinearity:
     p_value: float
 
     def voltage_error(self, current: pq.Quantity) -> pq.Quantity:
-        """``slope * current ** 2`` in mV: what a kernel from zero current leaves of a steady drop.
+        """Return the residual error at a steady current, if the kernel was fitted at zero current.
+
+        The error is ``slope * current ** 2``, in mV.
 
         Parameters
         ----------
@@ -69,17 +72,17 @@ def measure_nonlinearity(
     holding_currents: pq.Quantity | None = None,
     method: AEC | None = None,
 ) -> Nonlinearity:
-    """Calibrate on each sweep by itself, and regress the resistance on the holding current.
+    """Calibrate on each sweep separately, and regress the resistance on the holding current.
 
     Parameters
     ----------
     voltages, currents : lists of neo.AnalogSignal
-        Three or more sweeps of white noise on different holding currents. A block can stand for
-        both.
+        Three or more sweeps of white noise on different holding currents. A block can be passed in
+        place of both arguments.
     holding_currents : Quantity, optional
-        For each sweep, a constant current that `currents` leaves out, in any unit of current.
+        For each sweep, a constant current that `currents` does not include, in any unit of current.
     method : AEC, optional
-        The settings of the calibrations. It is not changed.
+        The method whose settings the calibrations use. It is not modified.
 
     Returns
     -------
@@ -100,13 +103,16 @@ def measure_nonlinearity(
     if holding_currents is not None:
         added = magnitudes(holding_currents, pq.A, "holding_currents")
         if added.shape != held.shape:
-            raise InputError(f"there are {len(held)} sweeps. Give a holding current for each.")
+            raise InputError(
+                f"There are {len(held)} sweeps. Give a holding current for each in "
+                "holding_currents."
+            )
         held += added
     if len(held) < 3 or np.ptp(held) < _LEAST_SPREAD_A:
         raise InputError(
-            f"the {len(held)} sweeps' holding currents span {np.ptp(held) * 1e12:.0f} pA. Give at "
-            f"least three that span {_LEAST_SPREAD_A * 1e12:g} pA or more; if the stored currents "
-            "leave them out, pass holding_currents."
+            f"The {len(held)} sweeps' holding currents span {np.ptp(held) * 1e12:.0f} pA. Give at "
+            f"least three sweeps that span {_LEAST_SPREAD_A * 1e12:g} pA or more. If the stored "
+            "currents do not include the holding currents, pass holding_currents."
         )
     electrodes = [dataclasses.replace(method or AEC()).fit(*pair).electrode_ for pair in pairs]
     for current, electrode in zip(held, electrodes, strict=True):

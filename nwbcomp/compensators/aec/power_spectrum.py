@@ -1,7 +1,8 @@
 """The spectral test of a compensated trace (Brette et al. 2008, figures 3C and 5D).
 
 A passive cell gives ``S_V(f) = R^2 S_I(f) / (1 + (2 pi f R C)^2)``, which falls as ``f^-2`` under
-white noise and as ``f^-4`` under filtered noise. What is left of an electrode falls more slowly.
+white noise and as ``f^-4`` under filtered noise. The spectrum of an uncompensated electrode falls
+more slowly.
 """
 
 from dataclasses import dataclass
@@ -17,29 +18,32 @@ from nwbcomp.core.sweep import Sweep, same_rate
 from nwbcomp.core.trace import as_trace, rate_of
 from nwbcomp.core.units import Array
 
-_SEGMENT_S, _FEWEST_SEGMENTS = 0.5, 4  # Of Welch's method; half a second resolves any membrane.
-_FIRST_BIN = 2  # The window spreads the mean and any drift over those below.
-_BANDS_PER_DECADE = 6  # Wide enough to average the noise, and narrow enough to show a bend.
-_SLOPE_BANDS = 4  # The exponent is that of the highest bands, where an electrode shows most.
-_TIME_CONSTANTS_S = 2e-4, 0.01, 1.0  # Of a fitted membrane: the least, the start and the most.
+# These are for Welch's method. Half a second resolves any membrane.
+_SEGMENT_S, _FEWEST_SEGMENTS = 0.5, 4
+_FIRST_BIN = 2  # The window spreads the mean and any drift over the lower bins.
+# Such bands are wide enough to average the noise, and narrow enough to show a bend.
+_BANDS_PER_DECADE = 6
+_SLOPE_BANDS = 4  # The exponent is measured in the highest bands, where an electrode shows most.
+# These are the lowest, starting and highest values for a fitted membrane.
+_TIME_CONSTANTS_S = 2e-4, 0.01, 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class SpectrumCheck:
-    """A trace's power spectrum, beside that of a passive cell under the same current.
+    """A trace's power spectrum, compared with a passive cell's under the same current.
 
-    `check_spectrum` makes one.
+    `check_spectrum` returns it.
 
     Parameters
     ----------
     frequencies : Quantity
         The middle of each band, in Hz.
     power, expected_power : Quantity
-        The power spectral density in each band, in mV^2/Hz.
+        The power spectral density in each band, of the trace and of the passive cell, in mV^2/Hz.
     std, expected_std : Quantity
-        The voltage's standard deviation, in mV.
+        The standard deviation of the trace and of the passive cell's voltage, in mV.
     resistance, capacitance : Quantity
-        Of the passive cell, as given or as fitted, in MOhm and pF.
+        The passive cell's resistance in MOhm and capacitance in pF, as given or as fitted.
 
     Examples
     --------
@@ -65,12 +69,12 @@ class SpectrumCheck:
 
     @property
     def exponent(self) -> float:
-        """The power of the frequency with which the spectrum falls in its highest bands."""
+        """The exponent of the frequency with which the spectrum falls in its highest bands."""
         return self._slope(self.power)
 
     @property
     def expected_exponent(self) -> float:
-        """The same for the passive cell."""
+        """The exponent of the passive cell's spectrum in the same bands."""
         return self._slope(self.expected_power)
 
     def __repr__(self) -> str:
@@ -93,21 +97,21 @@ def check_spectrum(
     baseline: neo.AnalogSignal | None = None,
     highest: pq.Quantity = 500 * pq.Hz,
 ) -> SpectrumCheck:
-    """Compare the spectrum of the response to a noise with that of a passive cell.
+    """Compare the spectrum of the response to a noise stimulus with a passive cell's spectrum.
 
     Parameters
     ----------
     voltage, current : neo.AnalogSignal
-        The compensated trace, without spikes, and the noise that was injected, by a dynamic clamp
-        or not. Any units.
+        The compensated trace, without spikes, and the injected noise, which may come from a dynamic
+        clamp. Any units are accepted.
     resistance, capacitance : Quantity, optional
-        The cell's own, from small current pulses, in any units. By default they are fitted to the
-        spectrum, so that only its shape is checked.
+        The cell's input resistance and capacitance, measured with small current pulses, in any
+        units. By default they are fitted to the spectrum, so that only its shape is checked.
     baseline : neo.AnalogSignal, optional
         The voltage while no noise was injected. Its spectrum is added to the expected one, so that
         the recording's noise and the cell's own activity do not count as errors.
     highest : Quantity
-        The highest frequency to compare, in any unit; by default the paper's 500 Hz.
+        The highest frequency to compare, in any unit. The default is the paper's 500 Hz.
 
     Returns
     -------
@@ -132,13 +136,13 @@ def check_spectrum(
         quiet = as_trace(baseline, pq.V, "baseline")[:]
         if not same_rate(rate_of(baseline), rate) or len(quiet) < bands.segment:
             raise InputError(
-                f"the baseline has {len(quiet)} samples at {rate_of(baseline):g} Hz. Give at least "
-                f"{bands.segment} at {rate:g} Hz."
+                f"The baseline has {len(quiet)} samples at {rate_of(baseline):g} Hz. Give at "
+                f"least {bands.segment} samples at {rate:g} Hz."
             )
         floor, floor_variance = bands.power(quiet, "baseline"), float(quiet.var())
 
     def response(ohms: float, tau: float) -> Array:
-        """Of the passive cell, to a current that is held from each sample to the next."""
+        """Return the passive cell's response to a current that is held between samples."""
         decay = np.exp(-1 / (tau * rate))
         return signal.lfilter([0, ohms * (1 - decay)], [1, -decay], amperes - amperes.mean())
 
@@ -175,17 +179,17 @@ class _Bands:
         self._bounds = np.unique(np.geomspace(_FIRST_BIN, last, steps + 1).round().astype(int))
         if len(self._bounds) <= _SLOPE_BANDS:
             raise InputError(
-                f"{count / rate:g} s give too few frequencies up to {highest:g} Hz. Record some "
-                "seconds of noise, or raise highest."
+                f"A recording of {count / rate:g} s gives too few frequencies up to {highest:g} "
+                "Hz. Record several seconds of noise, or raise the argument highest."
             )
         self.frequencies = np.sqrt(self._bounds[:-1] * (self._bounds[1:] - 1)) * rate / self.segment
 
     def power(self, samples: Array, name: str) -> Array:
-        """The mean power spectral density in each band."""
+        """Return the mean power spectral density in each band."""
         if not np.ptp(samples) > 0:
             raise InputError(
-                f"the {name} is flat or has missing samples. Cut out a whole stretch of noise with "
-                "time_slice."
+                f"The {name} is flat or has missing samples. Cut out an unbroken stretch of noise "
+                "with time_slice."
             )
         density = signal.welch(samples, self._rate, nperseg=self.segment)[1][: self._bounds[-1]]
         return np.add.reduceat(density, self._bounds[:-1]) / np.diff(self._bounds)

@@ -1,4 +1,4 @@
-"""Splitting the full kernel into the electrode's and the membrane's (Brette et al. 2008).
+"""The separation of the electrode's kernel from the membrane's (Brette et al. 2008).
 
 The current reaches the membrane through the electrode, so the full kernel is (equation 2)::
 
@@ -16,35 +16,38 @@ from nwbcomp.core.electrode import Electrode
 from nwbcomp.core.errors import EstimationError
 from nwbcomp.core.units import Array
 
-_MOST_DECAYS = 3  # What decays by more time constants than this before the tail is not seen in it.
+# A component that decays by more time constants before the tail is not seen there.
+_MOST_DECAYS = 3
 _LONGEST_TIME_CONSTANT_S = 1.0  # No membrane is slower.
 _CHANCE_FACTOR = 4  # The fit must explain this many times what as many random regressors would.
-# R over its fit to the tail, which overestimates it; noise may call for slightly more than 1.
+# These bound the ratio of R to its fit to the tail. That fit overestimates R, but noise may call
+# for a ratio slightly above 1.
 _LEAST_SHARE, _MOST_SHARE = 0.1, 1.2
-_BRIDGE_DIP_SHARE = 0.2  # A step response that dips this far below zero is no passive filter's.
-# More than this share and these ohms in its second half, and K_e has not died away.
+_BRIDGE_DIP_SHARE = 0.2  # A passive filter's step response does not dip this far below zero.
+# K_e has not died away if its second half holds more than this share and this many ohms.
 _LATE_SHARE, _LATE_OHMS = 0.1, 1e6
-# The membrane's fit hides much of what outlasts a kernel this long, so a smaller share counts.
+# The membrane's fit hides much of what outlasts a kernel this long, so a smaller share applies.
 _LONG_KERNEL_S, _LONG_LATE_SHARE = 4e-3, 0.05
 _LONGEST_RISE_S = 1e-3  # Behind a slow filter, a short kernel may still be rising until then.
 _SUBTRACTED = (
-    "The kernel starts out negative or sums to nothing, as with the amplifier's bridge on, so it "
-    "is not the filter of the cell's current. The membrane was subtracted and not deconvolved."
+    "The kernel starts out negative or its sum is not positive, as happens with the amplifier's "
+    "bridge on, so it does not describe how the current reaches the cell. The membrane's kernel "
+    "was therefore subtracted and not deconvolved."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class FullKernel:
-    """``K`` as free taps, and from the end of those on as the membrane's kernel. Lags are samples.
+    """The kernel ``K``, as free samples followed by the membrane's kernel. Lags are in samples.
 
     Attributes
     ----------
     taps : ndarray
-        Up to the tail.
+        The kernel's samples up to the tail.
     cell : ndarray
         The ``K_m`` that fits the tail, at all lags.
     tau, resistance : float
-        Those of `cell`.
+        The time constant and the resistance of `cell`.
     """
 
     taps: Array
@@ -56,10 +59,11 @@ class FullKernel:
 def fit_tail(
     equations: KernelEquations, basis: Array, tail: int, rate: float, membrane: str
 ) -> FullKernel:
-    """The kernel that explains the voltage best, of those that are a membrane's from `tail` on.
+    """Fit the kernel that best explains the voltage and has a membrane's shape from `tail` on.
 
-    The paper fits the membrane to the tail's taps. Their errors are far from independent in a
-    lively cell, so here it is fitted by the same least squares as the taps themselves.
+    The paper fits the membrane to the kernel's samples in the tail. In an active cell their errors
+    are strongly correlated, so here the membrane is fitted by the same least squares as the samples
+    themselves.
     """
     lags = basis.argmax(axis=0)
     late = lags >= tail
@@ -84,8 +88,8 @@ def fit_tail(
     by_chance = _CHANCE_FACTOR * equations.energy * len(sizes) / equations.rows
     if not sizes @ reduced.moments > by_chance:
         raise EstimationError(
-            "the current explains no more of the voltage than chance would. Check that it is "
-            "the one that was injected, and that it is a noise."
+            "The current explains no more of the voltage than chance would. Check that the "
+            "current is the one that was injected, and that it is a noise stimulus."
         )
     taps = basis[:tail] @ (shapes @ sizes)
     return FullKernel(taps, sizes[-1] * shape(best), np.exp(best), sizes[-1])
@@ -94,22 +98,23 @@ def fit_tail(
 def separate(full: FullKernel, charged: int, rate: float, bridge: float = 0.0) -> Electrode:
     """Solve equation 2 for ``K_e``, which is taken to vanish where the tail begins.
 
-    The tail overestimates ``K_m``, since the electrode delays it, so its size is refined until the
-    least of ``K_e`` is left. That magnifies an error at the lag t by ``exp(t / (R_e C_m))``. So it
-    is done only up to the lag `charged`, by which the current has reached the cell, and later taps
-    just lose the membrane's. The equation is of the whole electrode, so the ohms that the
-    amplifier's `bridge` took out are put back meanwhile.
+    The tail overestimates ``K_m``, because the electrode delays it. So the size of ``K_m`` is
+    refined until the tail of ``K_e`` is smallest. This magnifies an error at the lag t by ``exp(t /
+    (R_e C_m))``, so it is done only up to the lag `charged`, by which the current has reached the
+    cell. From later samples the membrane's kernel is simply subtracted. The equation describes the
+    whole electrode, so the ohms that the amplifier's `bridge` removed are added back while it is
+    solved.
     """
     cell, tail = full.cell, len(full.taps)
     balanced, head = bridge * np.eye(1, tail)[0], min(charged, tail)
     if full.resistance <= 0:
         return steady_electrode(
-            rate, full.taps, {}, ["The kernel has no tail, and so no membrane."]
+            rate, full.taps, {}, ["The kernel has no tail, so no membrane was separated from it."]
         )
     smooth = np.r_[(full.taps + balanced)[:head], cell[head:]]
 
     def solve(share: float) -> Array:
-        """In the Z-transform, ``K_e = K / (1 + K_m / R_e)``, which is one recursive filter."""
+        """Solve ``K_e = K / (1 + K_m / R_e)`` in the Z-transform, by one recursive filter."""
         ratio = share * cell / (smooth.sum() - share * cell.sum())
         return signal.lfilter([1], np.r_[1 + ratio[0], ratio[1:]], smooth)
 
@@ -133,9 +138,9 @@ def separate(full: FullKernel, charged: int, rate: float, bridge: float = 0.0) -
 
 
 def _membrane_kernel(count: int, tau: float, membrane: str) -> Array:
-    """The kernel of a membrane of one ohm, integrated over the half samples around each lag.
+    """Return a one-ohm membrane's kernel, integrated over half a sample around each lag.
 
-    It is ``exp(-t / tau)`` for a soma and ``exp(-t / tau) / sqrt(t)`` for a dendrite.
+    The kernel is ``exp(-t / tau)`` for a soma and ``exp(-t / tau) / sqrt(t)`` for a dendrite.
     """
     bounds = np.r_[0, np.arange(count) + 0.5] / tau
     return -np.diff(np.exp(-bounds) if membrane == "soma" else special.erfc(np.sqrt(bounds)))
@@ -149,6 +154,6 @@ def _check_decay(taps: Array, charged: int, rate: float) -> list[str]:
         return []
     return [
         "The electrode's kernel has not died away where the membrane's tail begins: "
-        f"{late / 1e6:.1f} MOhm lie in its last part. The electrode is slow, or the kernel "
-        "noisy. Start the tail later, or calibrate on white noise without spikes."
+        f"{late / 1e6:.1f} MOhm lie in its last part. Either the electrode is slow or the kernel "
+        "is noisy. Start the tail later, or calibrate on white noise without spikes."
     ]

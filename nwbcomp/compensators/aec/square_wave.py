@@ -1,7 +1,7 @@
 """The square-wave test of a compensated trace (Brette et al. 2008, figure 4).
 
-In each quarter of the period T, a passive cell's ``V(t)`` and ``V(t + T / 4)`` relax at one rate,
-so the one against the other draws a square. What is left of an electrode does not.
+In each quarter of the period T, a passive cell's ``V(t)`` and ``V(t + T / 4)`` relax at the same
+rate, so plotting one against the other draws a square. An uncompensated electrode distorts it.
 """
 
 from dataclasses import dataclass
@@ -17,15 +17,15 @@ from nwbcomp.core.trace import as_trace, rate_of
 from nwbcomp.core.units import Array, magnitude, scale_to
 
 _SETTLING_TIME_CONSTANTS = 5  # Under 1% of the response's onset is left by then.
-_FEWEST_PER_PERIOD = 8  # Samples: two for each side.
-_MOST_POINTS = 50_000  # More would cost time, and not change the square.
+_FEWEST_PER_PERIOD = 8  # Each side of the square needs two samples.
+_MOST_POINTS = 50_000  # More points would cost time without changing the square.
 
 
 @dataclass(frozen=True, eq=False)
 class SquareWaveCheck:
-    """The square that a response draws in its phase plot, beside that of a passive cell.
+    """The square that a response draws in its phase plot, compared with a passive cell's.
 
-    `check_square_wave` makes one.
+    `check_square_wave` returns it.
 
     Parameters
     ----------
@@ -34,9 +34,11 @@ class SquareWaveCheck:
     side, expected_side : Quantity
         The length of a side in mV, which measures the response's amplitude.
     tilt, expected_tilt : Quantity
-        A side's angle from the vertical in degrees: 0 for a square response, 45 for a triangular.
+        A side's angle from the vertical, in degrees. It is 0 for a square response and 45 for a
+        triangular response.
     distance : Quantity
-        The points' RMS distance from the fitted square, in mV: noise and the electrode's remains.
+        The points' RMS distance from the fitted square, in mV. It reflects the noise and the
+        residual error of the compensation.
 
     Examples
     --------
@@ -54,12 +56,12 @@ class SquareWaveCheck:
 
     @property
     def side_error(self) -> float:
-        """By what share the side is too long; negative if it is too short."""
+        """The relative error of the side's length, which is negative if the side is too short."""
         return float(self.side / self.expected_side) - 1
 
     @property
     def tilt_error(self) -> pq.Quantity:
-        """The tilt less the expected one, in degrees."""
+        """The tilt minus the expected tilt, in degrees."""
         return self.tilt - self.expected_tilt
 
     def __repr__(self) -> str:
@@ -78,7 +80,7 @@ def check_square_wave(
     capacitance: pq.Quantity,
     driving_force: pq.Quantity = 10 * pq.mV,
 ) -> SquareWaveCheck:
-    """Compare the response to a square wave with that of a passive cell. It needs no alignment.
+    """Compare the response to a square wave with a passive cell's. No alignment is needed.
 
     Parameters
     ----------
@@ -86,14 +88,17 @@ def check_square_wave(
         The compensated trace in any unit, cut to the time of the wave. The first five time
         constants are left out.
     frequency : Quantity
-        Of the wave, whose two halves are equally long. Any unit of frequency.
+        The frequency of the wave, whose two halves are equally long, in any unit.
     amplitude : Quantity
-        The conductance of a dynamic clamp, which is excitatory and inhibitory in turn, as in the
-        paper. Or a current: half the step between the wave's two levels. Any unit of either.
+        A conductance or a current, in any unit. A conductance is that of a dynamic clamp, which is
+        excitatory and inhibitory in turn, as in the paper. A current is half the step between the
+        wave's two levels.
     resistance, capacitance : Quantity
-        The cell's own, from small current pulses. Any units.
+        The cell's input resistance and capacitance, measured with small current pulses, in any
+        units.
     driving_force : Quantity
-        How far a conductance's two reversal potentials lie above and below rest; by default 10 mV.
+        The distance of a conductance's two reversal potentials above and below rest. The default is
+        10 mV.
 
     Returns
     -------
@@ -119,13 +124,13 @@ def check_square_wave(
     rate, period = rate_of(voltage), 1 / positive(frequency, pq.Hz, "frequency")
     if period * rate < _FEWEST_PER_PERIOD:
         raise InputError(
-            f"a period at {frequency} has {period * rate:.2g} samples, and {_FEWEST_PER_PERIOD} "
+            f"A period at {frequency} has {period * rate:.2g} samples, but {_FEWEST_PER_PERIOD} "
             "are needed. Use a slower wave."
         )
     asymptote, tau = _relaxation(amplitude, driving_force, *passive_cell(resistance, capacitance))
     millivolts = trace[round(_SETTLING_TIME_CONSTANTS * tau * rate) :] * 1e3
     points = _phase_plot(millivolts, period * rate)
-    # The response swings between -a and a, and passes b a quarter of a period after -a.
+    # The response alternates between -a and a, and passes b a quarter of a period after -a.
     a = asymptote * 1e3 * np.tanh(period / (4 * tau))
     b = asymptote * 1e3 - (asymptote * 1e3 + a) * np.exp(-period / (4 * tau))
     expected_side, expected_tilt = np.sqrt(2 * (a**2 + b**2)), np.pi / 4 - np.arctan2(b, a)
@@ -143,7 +148,7 @@ def check_square_wave(
 def _relaxation(
     amplitude: pq.Quantity, driving_force: pq.Quantity, ohms: float, farads: float
 ) -> tuple[float, float]:
-    """The volts from the middle towards which each half of the wave drives, and the tau."""
+    """Return the volts from the middle to each half-wave's asymptote, and the time constant."""
     if isinstance(amplitude, pq.Quantity) and scale_to(amplitude, pq.A) is not None:
         return positive(amplitude, pq.A, "amplitude") * ohms, ohms * farads
     added = positive(amplitude, pq.S, "amplitude")
@@ -152,21 +157,21 @@ def _relaxation(
 
 
 def _phase_plot(samples: Array, period: float) -> Array:
-    """Each sample beside the value a quarter of a `period` later, unless either is missing."""
+    """Pair each sample with the value a quarter of a `period` later, unless either is missing."""
     now = np.arange(max(int(len(samples) - period / 4), 0))
     later = np.interp(now + period / 4, np.arange(len(samples)), samples) if len(now) else now
     points = np.c_[samples[now], later]
     points = points[np.isfinite(points).all(axis=1)]
     if len(points) < period:
         raise InputError(
-            f"the voltage has {len(points)} usable samples once the cell has settled, and a period "
-            f"has {period:.0f}. Record more periods, and check resistance and capacitance."
+            f"The voltage has {len(points)} usable samples once the cell has settled, but one "
+            f"period has {period:.0f}. Record more periods, and check resistance and capacitance."
         )
     return points
 
 
 def _fit_square(points: Array, near: float) -> tuple[float, float, float]:
-    """The side, the tilt in radians within an eighth of a turn of `near`, and the RMS distance."""
+    """Return the side, the tilt in radians within 45 degrees of `near`, and the RMS distance."""
     middle = points.mean()
     plane = (points - middle) @ np.array([1, 1j])
 
@@ -184,15 +189,15 @@ def _fit_square(points: Array, near: float) -> tuple[float, float, float]:
 
 
 def passive_cell(resistance: Any, capacitance: Any) -> tuple[float, float]:
-    """The user's input resistance and capacitance, in ohms and farads."""
+    """Return the user's input resistance and capacitance, in ohms and farads."""
     if resistance is None or capacitance is None:
-        raise InputError("the cell's resistance or capacitance is missing. Give both.")
+        raise InputError("The cell's resistance or capacitance is missing. Give both.")
     return positive(resistance, pq.ohm, "resistance"), positive(capacitance, pq.F, "capacitance")
 
 
 def positive(value: Any, unit: pq.Quantity, name: str) -> float:
-    """The user's argument `name` in `unit`, if it is above zero."""
+    """Return the user's argument `name` in `unit`, and refuse it unless it is above zero."""
     number = magnitude(value, unit, name)
     if number <= 0:
-        raise InputError(f"{name} is {value}. Give a value above zero.")
+        raise InputError(f"The argument {name} is {value}. Give a value above zero.")
     return number

@@ -1,6 +1,7 @@
-"""Compensation while the recording runs, as a dynamic clamp needs it.
+"""Compensation during the recording, as a dynamic clamp needs.
 
-The drop is ``U_e(n) = sum over p of K_e(p) I_e(n - p)`` (Brette et al. 2008, equation 1).
+The voltage drop across the electrode is ``U_e(n) = sum over p of K_e(p) I_e(n - p)`` (Brette et al.
+2008, equation 1).
 """
 
 import math
@@ -17,17 +18,17 @@ from nwbcomp.core.units import Array, scale_to
 
 
 class Stream:
-    """Subtracts an electrode's drop sample by sample or block by block, just as offline.
+    """Compensation sample by sample or block by block, with the same result as offline.
 
     Plain numbers are volts and amperes, at the calibration's sampling rate. Pair each voltage with
-    its current as the calibration did. In a closed loop that is the command that was flowing when
-    the voltage was sampled.
+    its current as the calibration did. In a closed loop, that current is the command that was
+    flowing when the voltage was sampled.
 
     Parameters
     ----------
     electrode : Electrode
-        One window, whose only kernel is a causal drop: ``aec.electrode_``, for instance. Its
-        warnings are issued here, once, and not with each sample.
+        An estimate with one window, whose only kernel is a causal voltage drop, such as
+        ``aec.electrode_``. Its warnings are issued once, when the stream is created.
 
     Examples
     --------
@@ -41,8 +42,8 @@ class Stream:
     def __init__(self, electrode: Electrode) -> None:
         if not is_causal(electrode):
             raise InputError(
-                "a stream needs one electrode whose kernel uses only the current so far. "
-                "Calibrate with AEC, and pass its electrode_."
+                "A stream needs an estimate with a single kernel that uses only the current so "
+                "far. Calibrate with AEC, and pass its electrode_."
             )
         warn(electrode.warnings)
         self._reversed = electrode.kernels["drop"].taps[0, ::-1].copy()
@@ -51,12 +52,12 @@ class Stream:
         self._oldest, self._started = 0, False
 
     def step(self, voltage: float, current: float) -> float:
-        """The membrane potential in volts, from one sample.
+        """Return the membrane potential in volts for one sample.
 
         Parameters
         ----------
         voltage, current : float
-            In volts and amperes. A missing current gives NaN.
+            The sample, in volts and amperes. A missing current gives NaN.
         """
         currents, count = self._currents, len(self._reversed)
         if not math.isfinite(current):
@@ -70,12 +71,12 @@ class Stream:
         return voltage - float(self._reversed.dot(currents[oldest : oldest + count]))
 
     def process(self, voltage: Any, current: Any) -> Array:
-        """The membrane potential in volts, from a block of samples.
+        """Return the membrane potential in volts for a block of samples.
 
         Parameters
         ----------
         voltage, current : Quantity or array_like
-            Equally many samples. Plain numbers are volts and amperes.
+            Blocks of equal length. Plain numbers are taken as volts and amperes.
         """
         voltage, current = paired_blocks(voltage, current)
         known, count = np.isfinite(current), len(self._reversed)
@@ -93,17 +94,18 @@ class Stream:
 
 
 def is_causal(electrode: Electrode) -> bool:
-    """Whether one kernel on the current so far is all there is to `electrode`."""
+    """Return whether the estimate is a single kernel that uses only the current so far."""
     looks_ahead = electrode.kernels["drop"].lead or "deconvolution" in electrode.kernels
     return len(electrode.times) == 1 and not looks_ahead
 
 
 def paired_blocks(voltage: Any, current: Any) -> tuple[Array, Array]:
-    """A block's samples in volts and amperes, which is what plain numbers are taken to be."""
+    """Return a block's samples in volts and amperes. Plain numbers are taken to be in SI units."""
     volts, amperes = _in_unit(voltage, pq.V, "voltage"), _in_unit(current, pq.A, "current")
     if len(volts) != len(amperes):
         raise InputError(
-            f"the block has {len(volts)} voltages and {len(amperes)} currents. Give one of each."
+            f"The block has {len(volts)} voltages and {len(amperes)} currents. Give one current "
+            "for each voltage."
         )
     return volts, amperes
 
@@ -114,7 +116,7 @@ def _in_unit(samples: Any, unit: pq.Quantity, name: str) -> Array:
     values = np.asarray(samples, dtype=float)
     if scale is None or values.size not in (1, *values.shape):
         raise InputError(
-            f"the {name} must be one channel in {unit.dimensionality.string}, or in a unit that "
+            f"The {name} must be one channel in {unit.dimensionality.string}, or in a unit that "
             "converts to it. Check the order of the arguments."
         )
     return values.ravel() * scale

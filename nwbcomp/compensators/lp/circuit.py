@@ -21,11 +21,12 @@ from nwbcomp.core.units import Array, magnitude, parse_quantity, parse_unit, sca
 
 _NODES = ["amplifier", "cell", "ground"]
 _UNITS = {"ohms": "Ohm", "farads": "F", "henrys": "H"}
-_REST_SCALE_V = 0.01  # As large a step for the resting potential as a factor of e for an element.
-_DIFFERENCE_STEP = 1e-5  # For slopes: small, yet well above the rounding of the eigenvalues.
+# A change of rest by this much is as large a step as a factor of e for an element.
+_REST_SCALE_V = 0.01
+_DIFFERENCE_STEP = 1e-5  # This finite-difference step is well above the eigenvalues' rounding.
 _FASTEST_MODE_SAMPLES = 1e-3  # A node without capacitance has no time constant to divide by.
 
-# Typical values, at which a fit starts. "rc" is the circuit of Rossant et al. (2012, figure 2A).
+# A fit starts at these typical values. "rc" is the circuit of Rossant et al. (2012, figure 2A).
 _MEMBRANE = {
     "membrane_resistance": ("cell", "ground", 100 * pq.MOhm),
     "membrane_capacitance": ("cell", "ground", 200 * pq.pF),
@@ -34,7 +35,7 @@ _ONE_STAGE = {
     "resistance": ("amplifier", "cell", 50 * pq.MOhm),
     "capacitance": ("amplifier", "ground", 10 * pq.pF),
 }
-# The larger two have the same responses, so only the bounds keep a soma and a tip apart.
+# The two larger circuits have the same responses, so only the bounds distinguish a soma from a tip.
 BUILT_IN: Mapping[str, Mapping[str, tuple[Any, ...]]] = {
     "rc": _ONE_STAGE | _MEMBRANE,
     "dendrite": {
@@ -57,16 +58,17 @@ BUILT_IN: Mapping[str, Mapping[str, tuple[Any, ...]]] = {
 class Circuit(LpModel):
     """A network of resistors, capacitors and inductors for `Lp` to fit.
 
-    The current enters, and the voltage is recorded, at the node ``"amplifier"``. The electrode's
-    drop is the voltage between that node and ``"cell"``. ``"ground"`` is at the resting potential,
-    which is fitted too. Other nodes take any name.
+    The current enters, and the voltage is recorded, at the node ``"amplifier"``. The voltage drop
+    across the electrode is the voltage between that node and ``"cell"``. ``"ground"`` is at the
+    resting potential, which is fitted too. Other nodes can have any name.
 
     Parameters
     ----------
     **elements : tuple of (str, str, Quantity)
-        For each named element, the two nodes that it joins and the value at which the fit starts.
-        Its lowest and highest value may follow. The unit tells which kind it is. Elements named
-        ``x_resistance`` and ``x_capacitance`` also give the parameter ``x_time_constant``.
+        For each named element, the two nodes that it joins and the value at which the fit starts,
+        optionally followed by its lowest and highest value. The unit determines the kind of
+        element. Elements named ``x_resistance`` and ``x_capacitance`` also give the parameter
+        ``x_time_constant``.
 
     Examples
     --------
@@ -85,8 +87,8 @@ class Circuit(LpModel):
         ends = set(self._elements.get("resistance", _NODES)[:2])
         if "resting_potential" in elements or ends != {"amplifier", "cell"}:
             raise InputError(
-                "resting_potential, and the resistance from amplifier to cell, are names of the "
-                "fit's results. Give the element another name."
+                "The name resting_potential is reserved for a result of the fit, and an element "
+                "named resistance must join amplifier and cell. Give the element another name."
             )
         ranges = [
             values if len(values) == 3 else values[0] * SEARCH_FACTOR ** np.array([0, -1, 1])
@@ -97,21 +99,24 @@ class Circuit(LpModel):
 
     @classmethod
     def built_in(cls, name: str = "rc", **start: pq.Quantity) -> "Circuit":
-        """One of the circuits that `Lp` knows by name, with other starting values.
+        """Return one of the circuits that `Lp` knows by name, with other starting values.
 
         Parameters
         ----------
         name : {"rc", "dendrite", "two_stage"}
-            The circuit.
+            The circuit's name.
         **start : Quantity
             Starting values by element, each in any unit of its kind.
         """
         if name not in BUILT_IN:
-            raise InputError(f"there is no circuit {name!r}. Choose one of: {', '.join(BUILT_IN)}.")
+            raise InputError(f"There is no circuit {name!r}. Choose one of: {', '.join(BUILT_IN)}.")
         elements = dict(BUILT_IN[name])
         for key, value in start.items():
             if key not in elements:
-                raise InputError(f"{name} has no element {key}. It has: {', '.join(elements)}.")
+                raise InputError(
+                    f"The circuit {name} has no element {key}. Its elements are: "
+                    f"{', '.join(elements)}."
+                )
             first, second, usual, *bounds = elements[key]
             value = magnitude(value, usual.units, key) * usual.units
             elements[key] = first, second, value, *bounds
@@ -119,7 +124,7 @@ class Circuit(LpModel):
 
     @classmethod
     def from_json(cls, stored: Any) -> "Circuit":
-        """The circuit that a file or a command line describes.
+        """Create the circuit that a file or a command line describes.
 
         Parameters
         ----------
@@ -133,12 +138,13 @@ class Circuit(LpModel):
             }
         except (AttributeError, TypeError, ValueError) as error:
             raise InputError(
-                f'a circuit is written {{"name": ["node", "node", "30 MOhm"], ...}} ({error})'
+                f"The circuit cannot be read ({error}). "
+                'A circuit is written {"name": ["node", "node", "30 MOhm"], ...}.'
             ) from None
         return cls(**parsed)
 
     def to_json(self) -> Mapping[str, list[str]]:
-        """The inverse of `from_json`."""
+        """Return the elements in the form that `from_json` reads."""
         return {
             name: [first, second, *(f"{value!r} {_UNITS[unit]}" for value in values)]
             for name, (first, second, values, unit) in self._elements.items()
@@ -180,11 +186,11 @@ class Circuit(LpModel):
         return found | {"resting_potential": (point[-1] * _REST_SCALE_V, "volts")}
 
     def _modes(self, logarithms: Array, rate: float) -> tuple[Array, Array, Array]:
-        """For each row of values: each mode's decay per sample, and its ohms in voltage and drop.
+        """Return each mode's decay per sample, and its ohms in the voltage and in the drop.
 
-        The nodal equations ``G x + C dx/dt = current`` decouple in the eigenvectors of ``G^-1 C``,
-        whose eigenvalues are the time constants. `x` holds the nodes' voltages and the inductors'
-        currents.
+        Each result has a row for each row of `logarithms`. The nodal equations ``G x + C dx/dt =
+        current`` decouple in the eigenvectors of ``G^-1 C``, whose eigenvalues are the time
+        constants. `x` holds the nodes' voltages and the inductors' currents.
         """
         # In megaohms and microfarads the matrices are well scaled, and times remain seconds.
         values, joins = np.exp(logarithms), self._joins
@@ -210,7 +216,7 @@ class Circuit(LpModel):
 
 
 def _parse_element(name: str, element: Any) -> tuple[str, str, list[float], str]:
-    """An element's nodes, its starting value and any bounds in SI, and their unit."""
+    """Return an element's nodes, its starting value and any bounds in SI, and their unit."""
     check_name(name)
     if isinstance(element, tuple | list) and len(element) in (3, 5):
         first, second, *given = element
@@ -222,14 +228,14 @@ def _parse_element(name: str, element: Any) -> tuple[str, str, list[float], str]
                 if 0 < lowest <= start <= highest:
                     return first, second, [start, *bounds], unit
     raise InputError(
-        f"the element {name} is {element!r}. Give two different nodes and a positive resistance, "
+        f"The element {name} is {element!r}. Give two different nodes and a positive resistance, "
         "capacitance or inductance, such as ('amplifier', 'cell', 30 * quantities.MOhm). Any "
         "bounds must lie on either side of that value."
     )
 
 
 def _incidence(pairs: list[tuple[str, str]], units: np.ndarray) -> Array:
-    """+1 and -1 where each element (column) meets each node (row) other than ground."""
+    """Return +1 and -1 where each element (column) meets each node (row) other than ground."""
     nodes = list(dict.fromkeys([*_NODES, *(node for pair in pairs for node in pair)]))
     joins = np.zeros((len(nodes), len(pairs)))
     for column, (first, second) in enumerate(pairs):
@@ -238,19 +244,19 @@ def _incidence(pairs: list[tuple[str, str]], units: np.ndarray) -> Array:
     _, groups = csgraph.connected_components(conducting @ conducting.T != 0)
     if cut := [node for node, group in zip(nodes, groups, strict=True) if group != groups[2]]:
         raise InputError(
-            f"no steady current can flow from {' or '.join(cut)} to ground. The circuit needs the "
+            f"No steady current can flow from {' or '.join(cut)} to ground. The circuit needs the "
             "nodes amplifier, cell and ground, and a path of resistors from every node to ground."
         )
     joins = np.delete(joins, 2, axis=0)
     coils = joins[:, units == "henrys"]
     if coils.size and np.linalg.matrix_rank(coils) < coils.shape[1]:
-        raise InputError("the circuit has a loop of inductors. Put a resistor in series with one.")
+        raise InputError("The circuit has a loop of inductors. Put a resistor in series with one.")
     return joins
 
 
 @compiled(fastmath={"contract"})
 def _respond(decays: Array, current: Array, warm_up: int, stride: int) -> Array:
-    """Each mode's exact response to a held current, then those responses' slopes in `decays`."""
+    """Return each mode's exact response to a held current, then its derivatives by `decays`."""
     count = len(decays)
     responses = np.empty((2 * count, (len(current) - warm_up - 1) // stride + 1), decays.dtype)
     for mode in range(count):

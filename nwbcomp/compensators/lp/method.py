@@ -19,9 +19,9 @@ from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 
-_LOWEST_P, _HIGHEST_P = 0.05, 10  # Beyond these, the error is ruled by a handful of samples.
-# A fit starts from at least this resistance, which must be positive, with a usual electrode's time
-# constant and no more than a pipette's capacitance.
+_LOWEST_P, _HIGHEST_P = 0.05, 10  # Beyond these, a handful of samples dominate the error.
+# A fit needs a positive resistance, so it starts from at least this one. It starts with a typical
+# electrode's time constant, and with no more than a pipette's capacitance.
 _LEAST_START_OHMS, _START_TIME_CONSTANT_S, _LARGEST_START_F = 5e5, 2e-4, 1e-11
 # An electrode does not change by this share and these ohms for one window, and then change back.
 _STRAY_SHARE, _STRAY_OHMS = 0.25, 2e6
@@ -30,11 +30,11 @@ _ADVICE = "Try another model, or the robust method."
 
 @dataclass(eq=False, repr=False)
 class Lp(Compensator):
-    """Fit a model of electrode and cell to the recording itself (Rossant et al. 2012).
+    """A model of electrode and cell, fitted to the recording itself (Rossant et al. 2012).
 
     In each window the model's parameters minimise ``mean(|model - recording| ** p) ** (1 / p)``,
-    which for a small `p` nearly ignores spikes. The model's electrode drop is then subtracted,
-    blended between the windows' centres. The default model is the paper's::
+    which for a small `p` nearly ignores spikes. The model's voltage drop across the electrode is
+    then subtracted, interpolated between the windows' centres. The default model is the paper's::
 
         tau_m dV_neuron/dt = V_r - V_neuron + R I_inj
         tau_e dV_model/dt  = R_e (I - I_inj)
@@ -46,12 +46,13 @@ class Lp(Compensator):
     Parameters
     ----------
     p : float
-        The exponent, from 0.05 to 10; by default 0.5. 2 is least squares.
+        The exponent of the error, from 0.05 to 10. The default is 0.5, and 2 gives least squares.
     window : Quantity
-        The length of a window, in any unit of time; by default 1 s. It is adjusted to divide each
-        sweep evenly.
+        The length of a window, in any unit of time. The default is 1 s. The length is adjusted to
+        divide each sweep evenly.
     model : {"rc", "dendrite", "two_stage"}, Circuit or NonlinearModel
-        ``"dendrite"`` adds a compartment to the cell, and ``"two_stage"`` one to the electrode.
+        The model to fit. ``"dendrite"`` adds a compartment to the cell, and ``"two_stage"`` adds a
+        compartment to the electrode.
 
     Examples
     --------
@@ -70,10 +71,10 @@ class Lp(Compensator):
     )
 
     p: float = setting(0.5, "The exponent of the error; 2 is least squares.", float, positive=True)
-    window: pq.Quantity = setting(1 * pq.s, "The length of each fit.", "s", positive=True)
+    window: pq.Quantity = setting(1 * pq.s, "The length of each fitted window.", "s", positive=True)
     model: str | Circuit | NonlinearModel = setting(
         "rc",
-        "The circuit: your own as JSON, or a built-in one.",
+        "The circuit to fit: a built-in name, or your own circuit as JSON.",
         str,
         choices=tuple(BUILT_IN),
         restore=Circuit.from_json,
@@ -83,12 +84,14 @@ class Lp(Compensator):
         super().__post_init__()
         if not _LOWEST_P <= self.p <= _HIGHEST_P:
             raise InputError(
-                f"p is {self.p}. Give an exponent from {_LOWEST_P} to {_HIGHEST_P}; 0.5 is usual."
+                f"The setting p is {self.p}. Give an exponent from {_LOWEST_P} to {_HIGHEST_P}. "
+                "The usual value is 0.5."
             )
         if not isinstance(self.model, str | LpModel):
             raise InputError(
-                f"model is {self.model!r}. Give a built-in circuit's name, a Circuit, or a "
-                "function with its starting values as NonlinearModel(function, name=value, ...)."
+                f"The setting model is {self.model!r}. Give a built-in circuit's name, a Circuit, "
+                "or a function with its starting values as NonlinearModel(function, name=value, "
+                "...)."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
@@ -105,9 +108,9 @@ class Lp(Compensator):
                 fitted[index], previous = found
         if not fitted:
             raise EstimationError(
-                "in no window did the fit find an electrode that is faster than the cell. If the "
-                "amplifier's bridge was on, give its setting as the bridge balance. A model of "
-                "your own must give finite voltages at its starting values."
+                "The fit did not find an electrode that is faster than the cell in any window. If "
+                "the amplifier's bridge was on, give its setting as the bridge balance. If you "
+                "use your own model, check that it gives finite voltages at its starting values."
             )
         overall = _check_resistances(np.concatenate([e.resistance for e in fitted.values()]), edges)
         mean = stack_taps([row for e in fitted.values() for row in e.kernels["drop"].taps]).mean(0)
@@ -123,7 +126,7 @@ class Lp(Compensator):
 
 
 def _built_in(name: str, edges: EdgeCheck) -> Circuit:
-    """The circuit, with its electrode starting at about the size that the edges show."""
+    """Return the named circuit, with starting values that match the jump at the edges."""
     ohms = max(edges.resistance + edges.bridge_balance, _LEAST_START_OHMS)
     farads = min(_START_TIME_CONSTANT_S / ohms, _LARGEST_START_F)
     start = {"resistance": ohms * pq.ohm, "capacitance": farads * pq.F}
@@ -133,13 +136,16 @@ def _built_in(name: str, edges: EdgeCheck) -> Circuit:
 
 
 def _borrow(fitted: dict[int, Electrode], index: int, edges: EdgeCheck) -> Electrode:
-    """The nearest window's electrode, for a sweep in which none was fitted."""
+    """Return the nearest window's estimate, for a sweep in which no window was fitted."""
     nearest = min(fitted, key=lambda other: abs(other - index))
     electrode = edges.centre(fitted[nearest].window(-1 if nearest < index else 0), index)
     if index in edges.stimulated:
-        warning = "No fit succeeded in this sweep, so the nearest sweep's electrode was applied."
+        warning = "No fit succeeded in this sweep, so the nearest sweep's estimate was applied."
         return replace(electrode, warnings=(warning,))
-    note = "This sweep's current reveals no electrode, so that of the nearest sweep was applied."
+    note = (
+        "This sweep's current does not reveal the electrode, so the nearest sweep's estimate was "
+        "applied."
+    )
     return replace(electrode, notes=(note,))
 
 
@@ -152,12 +158,13 @@ def _check_resistances(resistances: Array, edges: EdgeCheck) -> list[str]:
             "its setting as the bridge balance, or use the robust method."
         )
     if len(resistances) >= 3:
-        # A drift or a single jump leaves the median of three windows where the middle one is.
+        # Under a drift or a single jump, the median of three windows equals the middle window.
         triples = np.lib.stride_tricks.sliding_window_view(np.pad(resistances, 1, "reflect"), 3)
         strays = np.abs(resistances - np.median(triples, axis=1))
         if strays.max() > max(_STRAY_SHARE * abs(typical), _STRAY_OHMS):
             warnings.append(
                 f"The resistance strays by up to {strays.max() / 1e6:.1f} MOhm from one window to "
-                f"the next, which is more likely the fit's doing than the electrode's. {_ADVICE}"
+                "the next, which is more likely an error of the fit than a change of the "
+                f"electrode. {_ADVICE}"
             )
     return warnings

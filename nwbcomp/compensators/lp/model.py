@@ -1,4 +1,4 @@
-"""What the Lp fit needs of a model of electrode and cell."""
+"""The interface of the models of electrode and cell that Lp can fit."""
 
 import re
 from abc import ABC, abstractmethod
@@ -11,7 +11,7 @@ from nwbcomp.core.units import Array
 
 #: The model runs for this many seconds before a window, so that it does not start from rest.
 WARM_UP_S = 0.25
-#: A kernel is followed for this long, which outlasts any electrode, before its tail is cut.
+#: A kernel is computed for this long, which outlasts any electrode, before its tail is cut.
 LONGEST_KERNEL_S = 0.1
 #: A parameter without bounds is sought within this factor of its start, which keeps it finite.
 SEARCH_FACTOR = 1e4
@@ -32,9 +32,10 @@ class LpWindow:
 
 
 class LpModel(ABC):
-    """A model whose parameters are a point in a space where a step of 1 is a large one.
+    """A model whose parameters are a point in a space where a step of 1 is large.
 
-    Each method takes a `point` as `start` gives it, and a `window` in volts and amperes.
+    Each method takes a `point` in the form that `start` returns, and a `window` in volts and
+    amperes.
 
     Attributes
     ----------
@@ -47,19 +48,19 @@ class LpModel(ABC):
 
     @abstractmethod
     def start(self, window: LpWindow) -> Array:
-        """The first guess for the samples that are to be fitted."""
+        """Return the first guess for the samples that are to be fitted."""
 
     @abstractmethod
     def predict(self, point: Array, window: LpWindow, stride: int) -> tuple[Array, Array]:
-        """Every `stride`-th recorded voltage, and a row with its slope in each parameter."""
+        """Return every `stride`-th predicted voltage, and its derivative by each parameter."""
 
     @abstractmethod
     def kernel(self, point: Array, window: LpWindow) -> Array:
-        """The drop in ohms after a small pulse of one sample, on the window's mean current."""
+        """Return the voltage drop, in ohms, after a small one-sample pulse on the mean current."""
 
     @abstractmethod
     def parameters(self, point: Array) -> NamedValues:
-        """Each parameter's SI value and unit, by name."""
+        """Return each parameter's SI value and unit, by name."""
 
 
 def check_name(name: Any) -> None:
@@ -67,4 +68,4 @@ def check_name(name: Any) -> None:
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
         raise InputError(f"{name!r} cannot name a parameter. Use letters, digits and underscores.")
     if name == "misfit" or name.endswith("_error"):
-        raise InputError(f"the name {name} is reserved for results of the fit. Choose another.")
+        raise InputError(f"The name {name} is reserved for results of the fit. Choose another.")

@@ -23,22 +23,27 @@ from nwbcomp.core.units import Array, magnitude, parse_unit, scale_to
 
 _BASES = ["1", "ohms", "farads", "seconds", "volts", "amperes", "siemens", "henrys", "hertz"]
 _UNITS = _BASES + [f"{above}/{below}" for above in _BASES for below in _BASES[1:]]
-_DIFFERENCE_STEP = 1e-6  # For slopes: small, yet well above the rounding of the user's function.
+# This finite-difference step is well above the rounding of the user's function.
+_DIFFERENCE_STEP = 1e-6
 _PROBE_A = 1e-12  # Any electrode is linear for a step of this size.
 
 
 class NonlinearModel(LpModel):
-    """Any model of electrode and cell, for `Lp` to fit. A file records only the function's name.
+    """A model of electrode and cell that you write as a function, for `Lp` to fit.
+
+    An output file records only the function's name.
 
     Parameters
     ----------
     function : callable
         ``function(current, dt, **parameters)`` returns two arrays as long as `current`: the
-        recorded voltage and the electrode's drop. Everything is a plain number in SI units.
+        recorded voltage and the voltage drop across the electrode. All values are plain numbers in
+        SI units.
     **start : Quantity or float
-        Each parameter's starting value, in any electrical unit. It also sets the scale, and so
-        cannot be zero. Resistances, capacitances, times and conductances stay positive; others may
-        change sign. One named ``resistance`` is reported as ``model_resistance``.
+        Each parameter's starting value, in any electrical unit. The value also sets the parameter's
+        scale, and so cannot be zero. Resistances, capacitances, times and conductances stay
+        positive, and other parameters may change sign. A parameter named ``resistance`` is reported
+        as ``model_resistance``.
 
     Examples
     --------
@@ -61,7 +66,7 @@ class NonlinearModel(LpModel):
     def __init__(self, function: Callable[..., tuple[Array, Array]], /, **start: Any) -> None:
         if not callable(function) or not start:
             raise InputError(
-                "a nonlinear model is a function and its parameters' starting values, such as "
+                "A nonlinear model needs a function and its parameters' starting values, such as "
                 "NonlinearModel(function, resistance=30 * quantities.MOhm)."
             )
         self._function = function
@@ -102,14 +107,14 @@ class NonlinearModel(LpModel):
         return dict(zip(self._stored_names(), pairs, strict=True))
 
     def membrane_potential(self, sweep: Sweep, electrode: Electrode) -> Array:
-        """The voltage less the model's drop in volts, blended between windows as kernels are.
+        """Return the voltage minus the model's voltage drop, interpolated between windows.
 
         Parameters
         ----------
         sweep : Sweep
             The recording, in SI units.
         electrode : Electrode
-            What `Lp` found with this model.
+            The estimate that `Lp` found with this model.
         """
         columns = [electrode.parameters[name].values for name in self._stored_names()]
         values, warm_up = np.column_stack(columns), round(WARM_UP_S * sweep.rate)
@@ -140,8 +145,8 @@ class NonlinearModel(LpModel):
         shapes = [np.shape(trace) for trace in traces] if isinstance(traces, tuple | list) else []
         if shapes != [current.shape] * 2:
             raise InputError(
-                f"the model {self.__name__} must return two arrays as long as the current: the "
-                "recorded voltage and the electrode's drop, in volts."
+                f"The model {self.__name__} must return two arrays as long as the current: the "
+                "recorded voltage and the voltage drop across the electrode, in volts."
             )
         return np.array(traces, dtype=float)
 
@@ -155,6 +160,7 @@ def _parse_start(name: str, value: Any) -> tuple[float, str]:
         if scale_to(value, size) is not None and magnitude(value, size, name):
             return magnitude(value, size, name), unit
     raise InputError(
-        f"{name} starts at {value}. Give a value other than zero, of the size that you expect, in "
-        "an electrical unit or a quotient of two, or as a plain number."
+        f"The parameter {name} starts at {value}. Give a value other than zero, of the size that "
+        "you expect. It may be a plain number, or have an electrical unit or a quotient of two "
+        "such units."
     )

@@ -17,14 +17,17 @@ _COARSE_SAMPLES = 2000
 # The cusp's width in each stage, as a share of the typical residual. A wide one hides the small
 # local minima of p < 1, and the last leaves the error all but unchanged.
 _COARSE_ROUNDING, _ROUNDINGS = 0.5, (0.1, 0.01, 0.001)
-_NARROWEST_CUSP_V = 1e-9  # Keeps the slopes finite when the model fits exactly.
-# A stage ends after this many steps or once one saves this share; they trade precision for time.
+_NARROWEST_CUSP_V = 1e-9  # This keeps the slopes finite when the model fits exactly.
+# A stage ends after this many steps, or once a step saves less than this share of the loss. These
+# limits trade precision for time.
 _MOST_STEPS, _COARSE_TOLERANCE, _TOLERANCE = 60, 1e-4, 1e-5
-_HOPELESS_SHARE = 1e-7  # A failed step that promised less than this is not tried shorter.
+# A failed step that promised less than this is not retried with a shorter length.
+_HOPELESS_SHARE = 1e-7
 # As in Levenberg-Marquardt, the damping eases after a success and stiffens after a failure.
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-3, 0.3, 1e6
 _EASING, _STIFFENING = 3, 4
-# Times the loss, on the diagonal: they hold a parameter that the data leave open, or at its bound.
+# These multiples of the loss are added to the diagonal. They hold a parameter that the data do not
+# determine, or that is at its bound.
 _RIDGE, _PINNING_RIDGE = 1e-5, 1e12
 
 
@@ -37,7 +40,7 @@ class LpFit:
 
 
 def minimise(model: LpModel, window: LpWindow, p: float, starts: list[Array]) -> LpFit:
-    """The best fit that any of the `starts` leads to."""
+    """Return the best fit that any of the `starts` leads to."""
     stride = max(len(window.voltage) // _COARSE_SAMPLES, 1) | 1
     rough = [
         _DampedNewton(model, window, p, start, stride).run(_COARSE_ROUNDING, _COARSE_TOLERANCE)
@@ -48,12 +51,14 @@ def minimise(model: LpModel, window: LpWindow, p: float, starts: list[Array]) ->
 
 
 def best_of(fits: list[LpFit]) -> LpFit:
-    """The one with the least error."""
+    """Return the fit with the smallest error."""
     return min(fits, key=lambda fit: fit.error)
 
 
 class _DampedNewton:
-    """Minimises ``sum((residual ** 2 + width ** 2) ** (p / 2))`` over every `stride`-th sample.
+    """A minimiser of the rounded loss ``sum((residual ** 2 + width ** 2) ** (p / 2))``.
+
+    It uses every `stride`-th sample.
 
     The Hessian of reweighted least squares always gives a descent, but a slow one for p < 1. It
     serves as the damping of the exact Hessian, which alone may point uphill.
@@ -119,7 +124,7 @@ def _losses(residuals: Array, width: float, p: float) -> Array:
 def _derivatives(
     residuals: Array, slopes: Array, losses: Array, width: float, p: float
 ) -> tuple[Array, Array, Array]:
-    """The loss's downhill gradient, its reweighted Hessian and its exact one, all divided by p."""
+    """Return the loss's downhill gradient and its reweighted and exact Hessians, divided by p."""
     count, length = slopes.shape
     weights, bends = np.empty(length), np.empty(length)
     for k in range(length):

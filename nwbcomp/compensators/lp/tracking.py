@@ -1,4 +1,4 @@
-"""One sweep's Lp fits, window after window, as an electrode over time."""
+"""The electrode's time course in one sweep, from an Lp fit in each window."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -14,27 +14,29 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.edges import changes
 
-_FEWEST_SAMPLES = 50  # In a window: ten for each parameter of the paper's circuit.
-_END_PARTS = 50  # An edge in the last of this many parts of a window shows too little response.
-_EDGE_SHARE = 0.8  # Of the smallest edge, which noise may make look a little smaller.
-_LEAST_MOVING_SHARE = 0.015  # A current that moves for less of the time is one of steps.
+_FEWEST_SAMPLES = 50  # This gives a window ten samples for each parameter of the paper's circuit.
+_END_PARTS = 50  # An edge in the last fiftieth of a window shows too little response.
+_EDGE_SHARE = 0.8  # Noise may make the smallest edge look as small as this share of its size.
+_LEAST_MOVING_SHARE = 0.015  # A current that changes for less of the time consists of steps.
 _NOTICEABLE_SHARE = 5e-4  # Two Lp errors that are closer than this count as a tie.
-# The slowest electrode has half of its drop within this time, give or take these ohms.
+# Even the slowest electrode reaches half of its voltage drop within this time, give or take these
+# ohms.
 _SLOWEST_ELECTRODE_S, _LATE_OHMS = 3e-3, 2e6
 # A jump changes the resistance by this factor, and this many times more than the windows beside it.
 _JUMP_FACTOR, _JUMP_CONTRAST = 1.5, 2
 _NEEDS_NOISE = (
-    "Lp needs a fluctuating current: during steps the cell's slow response outweighs the "
-    "electrode's. Use the robust method or the bridge."
+    "Lp needs a fluctuating current, because during steps the cell's slow response outweighs the "
+    "electrode's. Use the robust method or the bridge method."
 )
 
 
 @dataclass(frozen=True, eq=False)
 class LpTracker:
-    """Fits `model` by the Lp error with exponent `p`, in windows of about `seconds`.
+    """The fitting of `model` by the Lp error with exponent `p`, in windows of about `seconds`.
 
-    A sample of current is held from its own time on, as a command is. With an `advance` of one it
-    is held until its own time, which suits a monitor and is how the paper's filter takes it.
+    By default a sample of current is held from its own time on, as a command is. With an `advance`
+    of 1 it is held until its own time, which suits a current monitor and matches the paper's
+    filter.
     """
 
     model: LpModel
@@ -43,7 +45,7 @@ class LpTracker:
     advance: int = 0
 
     def choose_timing(self, sweep: Sweep, smallest_edge: float) -> "LpTracker":
-        """With the paper's `advance`, unless none fits the first window noticeably better."""
+        """Use the paper's `advance` of 1, unless 0 fits the first window noticeably better."""
         spans, _ = _find_windows(sweep, self.seconds, smallest_edge)
         if not spans:
             return self
@@ -54,9 +56,10 @@ class LpTracker:
     def follow(
         self, sweep: Sweep, smallest_edge: float, previous: Array | None
     ) -> tuple[Electrode, Array] | None:
-        """The electrode in `sweep` and the last fit, or None if no window could be fitted.
+        """Return the estimate for `sweep` and the last fit, or None if no window was fitted.
 
-        Each window starts both from the one before (at first `previous`) and from the first guess.
+        Each window's fit starts both from the previous fit (at first `previous`) and from the
+        model's first guess.
         """
         centres, points, kernels, values = [], [], [], []
         spans, is_sparse = _find_windows(sweep, self.seconds, smallest_edge)
@@ -87,8 +90,9 @@ class LpTracker:
         electrode = Electrode(sweep.rate, times, {"drop": Kernel(taps)}, parameters, jump_times)
         if failed := len(spans) - len(points):
             electrode = electrode.warned(
-                f"In {failed} of {len(spans)} windows the fit took the cell for the electrode, or "
-                "failed, so those use their neighbours'. Try another model, or the robust method."
+                f"In {failed} of {len(spans)} windows the fit failed or mistook the cell for the "
+                "electrode, so those windows use their neighbours' estimates. Try another model, "
+                "or the robust method."
             )
         return electrode.warned(_NEEDS_NOISE) if is_sparse else electrode, points[-1]
 
@@ -106,7 +110,7 @@ class LpTracker:
         return best_of(fits), window
 
     def _jump_sample(self, sweep: Sweep, centres: list[int], points: list[Array]) -> int:
-        """Where, between two windows' centres, the second's model takes over from the first's."""
+        """Return the sample between two windows' centres at which the second model takes over."""
         window = self._window(sweep, centres[0], centres[1])
         before, after = (
             np.abs(window.voltage - self.model.predict(point, window, 1)[0]) ** self.p
@@ -117,7 +121,8 @@ class LpTracker:
     def _window(self, sweep: Sweep, first: int, last: int) -> LpWindow:
         start = first - max(round(WARM_UP_S * sweep.rate), 1)
         current = sweep.current.padded(start + self.advance, last + self.advance)
-        # The model is of the whole electrode, so what the amplifier's bridge took out is put back.
+        # The model describes the whole electrode, so what the amplifier's bridge removed is added
+        # back.
         bridged = (sweep.bridge_balance or 0.0) * sweep.current[first:last]
         return LpWindow(sweep.voltage[first:last] + bridged, current, sweep.rate)
 
@@ -125,7 +130,7 @@ class LpTracker:
 def _find_windows(
     sweep: Sweep, seconds: float, smallest_edge: float
 ) -> tuple[list[tuple[int, int]], bool]:
-    """The windows in which the current changes before their very end, and if it seldom does."""
+    """Return the windows in which the current changes, and whether it changes only seldom."""
     count = max(round(len(sweep) / max(seconds * sweep.rate, _FEWEST_SAMPLES)), 1)
     spans = list(pairwise(np.linspace(0, len(sweep), count + 1).round().astype(int).tolist()))
     kept, busiest = [], 0.0
@@ -139,13 +144,13 @@ def _find_windows(
 
 
 def _is_fast(kernel: Array, rate: float) -> bool:
-    """Whether half of the drop is there within the time that the slowest electrode takes."""
+    """Return whether half of the voltage drop is reached within the slowest electrode's time."""
     late = kernel[max(round(_SLOWEST_ELECTRODE_S * rate), 2) + 1 :].sum()
     return bool(abs(late) <= max(abs(kernel.sum()) / 2, _LATE_OHMS))
 
 
 def _sudden_changes(resistances: Array) -> list[int]:
-    """The windows after which the resistance steps by far more than it scatters nearby."""
+    """Return the windows after which the resistance steps by far more than it scatters nearby."""
     steps = np.abs(np.diff(np.log(np.maximum(resistances, 1.0))))
     return [
         k

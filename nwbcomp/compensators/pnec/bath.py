@@ -1,4 +1,4 @@
-"""The electrode measured alone, at one holding current. All numbers are SI."""
+"""The measurement of the electrode alone, at one holding current. All numbers are SI."""
 
 from collections.abc import Sequence
 
@@ -12,10 +12,11 @@ from nwbcomp.core.plausibility import LARGEST_RESISTANCE
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.trials import ImpedanceTrial
 
-#: A frequency is of use if its error is below this share, and a band if it has this many.
+#: A frequency is usable if its relative error is below this. A band needs this many such
+#: frequencies.
 USABLE_ERROR, FEWEST_IN_BAND = 0.1, 2
 
-# No cell rests this near to zero, and few electrodes have drifted further from it.
+# No cell rests this near to zero, and few electrodes drift further from zero.
 _NEAR_ZERO_V = 0.025
 _LOW_HZ = 100.0  # A membrane shows below this, and the electrode's capacitance above.
 # A cell adds at least this much to the resistance at low frequencies; a resonance adds less.
@@ -24,12 +25,12 @@ _LARGEST_MISFIT = 0.15  # Further from one RC stage, the paper's single capacita
 
 
 class Bath:
-    """The electrode outside the cell. A trial that cannot describe one raises `EstimationError`.
+    """The electrode outside the cell. An unsuitable trial raises `EstimationError`.
 
     Attributes
     ----------
     position : int
-        Of its first sweep among the electrode's.
+        The position of the trial's first sweep among the electrode's sweeps.
     holding : float
         The mean current.
     band : (float, float)
@@ -37,7 +38,7 @@ class Bath:
     highest : float
         The highest frequency that was measured.
     resistance : float
-        To a small, slow change of the current.
+        The resistance to a small, slow change of the current.
     intercept : float
         The mean voltage that `resistance` times `holding` leaves unexplained.
     holds_a_cell : bool
@@ -63,7 +64,7 @@ class Bath:
         lowest = np.average((1 / low.values).real, weights=(low.errors * low.frequencies) ** -2)
         if min(conductance, lowest) < 1 / LARGEST_RESISTANCE:
             raise EstimationError(
-                "its resistance is negative or beyond any electrode's. Record with the bridge "
+                "its resistance is negative or too large for an electrode. Record with the bridge "
                 "balance off, and check the current's unit."
             )
         circuit = conductance + 2j * np.pi * fast.frequencies * farads
@@ -80,7 +81,7 @@ class Bath:
         self.holds_a_cell = conductance / lowest > 1 + _CELL_SHARE
 
     def admittance(self, frequencies: Array) -> np.ndarray:
-        """Y_e."""
+        """Return the electrode's admittance Y_e at `frequencies`."""
         impedances = frequency_response(self.kernel, frequencies, self.timing.rate)[0]
         return self.timing.admittance(frequencies, impedances)
 
@@ -92,9 +93,9 @@ def find_baths(
     delay: float | None,
     positions: set[int] | None,
 ) -> tuple[list[Bath], dict[ImpedanceTrial, Skipped]]:
-    """The electrode alone in each trial that has it, and why those trials are not compensated.
+    """Measure each trial of the electrode alone, and give the reasons for skipping those trials.
 
-    They are the ones at `positions`, or else those that rest near zero and show no membrane.
+    These trials are at `positions`, or else are those that rest near zero and show no membrane.
     """
     baths, skipped = [], {}
     for trial in measured:
@@ -103,25 +104,27 @@ def find_baths(
         try:
             bath = Bath(trial, rate, band, delay)
         except EstimationError as error:
-            skipped[trial] = Skipped(f"this sweep seems to be of the electrode alone, but {error}")
+            skipped[trial] = Skipped(f"This sweep seems to be of the electrode alone, but {error}")
             continue
         if positions is not None or not bath.holds_a_cell:
             baths.append(bath)
-            skipped[trial] = Skipped("it is of the electrode alone, and served to measure that.")
+            skipped[trial] = Skipped(
+                "This sweep is of the electrode alone, and was used to measure the electrode."
+            )
     if not baths and skipped:
         reason = next(iter(skipped.values())).reason
-        raise EstimationError(f"no sweep can serve to measure the electrode: {reason}")
+        raise EstimationError(f"No sweep can serve to measure the electrode. {reason}")
     if not baths:
         raise EstimationError(
             "PNEC needs a recording of the electrode alone, outside the cell, and no sweep looks "
-            "like one (near 0 mV, with no membrane). Add one with a multi-sine or white noise, "
-            "name it with the setting bath, or use the method robust."
+            "like one (near 0 mV, with no membrane). Add such a sweep with a multi-sine or white "
+            "noise, name it with the setting bath, or use the robust method."
         )
     return baths, skipped
 
 
 def _rests_near_zero(trial: ImpedanceTrial) -> bool:
-    """Whether the voltage would be that of the bath if no current flowed."""
+    """Return whether the voltage would be near the bath's if no current flowed."""
     spectrum = trial.spectrum.precise(USABLE_ERROR)
     resistance = spectrum.values[0].real if len(spectrum) else 0.0
     return bool(abs(trial.voltage - resistance * trial.holding) < _NEAR_ZERO_V)

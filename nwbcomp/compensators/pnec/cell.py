@@ -1,4 +1,4 @@
-"""The cell's own impedance, from sweeps and the electrodes that PNEC found for them."""
+"""The cell's own impedance, from sweeps and the electrode estimates that PNEC found for them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,12 +15,12 @@ from nwbcomp.traces.impedance.profile import ImpedanceProfile, doubted, profile_
 from nwbcomp.traces.impedance.spectrum import Spectrum
 from nwbcomp.traces.impedance.trials import ImpedanceTrial
 
-# Towards half the sampling rate, what sampling leaves of a conductance falls to nothing.
+# Towards half the sampling rate, sampling attenuates a conductance to nothing.
 _HIGHEST_SHARE_OF_RATE = 0.25
 
 
 def subtracted(sweep: Sweep, electrode: Electrode, junction_potential: float = 0.0) -> Sweep:
-    """The sweep less the electrode's response, and not deconvolved, which would add noise."""
+    """Return the sweep minus the electrode's response, without deconvolving, which adds noise."""
     rest = subtract_drop(sweep, electrode.kernels["drop"])
     offset = electrode.parameters["voltage_offset"].values[0] + junction_potential
     return replace(rest, voltage=replace(rest.voltage, offset=-offset))
@@ -32,7 +32,7 @@ def cell_profile(
     electrodes: Sequence[Electrode],
     highest: pq.Quantity,
 ) -> ImpedanceProfile:
-    """One profile from trials of `subtracted` sweeps, each of which has its electrode."""
+    """Return one profile from trials of `subtracted` sweeps and their electrode estimates."""
 
     def spectrum(trial: ImpedanceTrial) -> Spectrum:
         return _behind_electrode(trial.spectrum, electrodes[trial.indices[0]])
@@ -41,7 +41,9 @@ def cell_profile(
 
 
 def _behind_electrode(remainder: Spectrum, electrode: Electrode) -> Spectrum:
-    """The cell's spectrum, from that of a `subtracted` sweep (Rössert et al. 2009, 6 to 8)::
+    """Return the cell's spectrum from a `subtracted` sweep's spectrum.
+
+    This follows Rössert et al. (2009, equations 6 to 8)::
 
         1 / Y_n = 1 / (Y_e+n - j 2 pi f C) - 1 / (G_T + Y_e - j 2 pi f C)
 

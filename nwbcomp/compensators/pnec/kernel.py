@@ -10,15 +10,17 @@ from nwbcomp.core.electrode import Kernel
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum
 
-_SLOWEST_S = 0.1  # The slowest exponential, which bounds the kernel's length.
+_SLOWEST_S = 0.1  # The slowest exponential bounds the kernel's length.
 _FASTEST_SAMPLES = 0.05  # A faster stage has settled within one sample anyway.
-_PER_DECADE = 5  # So many exponentials add up to any smooth decay between them.
+_PER_DECADE = 5  # This many exponentials per decade can add up to any smooth decay.
 _SETTLED = 9  # After this many time constants, a ten-thousandth of an exponential is left.
-_FREE_TAPS, _LEAD_TAPS = 8, 2  # After and before the delay, for the shape of an amplifier's filter.
-# How far a real electrode is expected to stray from one RC stage, in each exponential and in each
-# free tap, and how well it can be known. Wider priors follow the noise between the frequencies.
+# These samples after and before the delay fit the shape of an amplifier's filter.
+_FREE_TAPS, _LEAD_TAPS = 8, 2
+# The first two values are how far a real electrode is expected to depart from one RC stage, in each
+# exponential and in each free sample. The third is the best precision of a measurement. Wider
+# priors would follow the noise between the measured frequencies.
 _STRAY_SHARE, _TAP_STRAY_SHARE, _BEST_PRECISION = 0.03, 0.09, 2e-4
-_NEGLIGIBLE_SHARE = 1e-4  # Of the resistance: far less than the measurement's own error.
+_NEGLIGIBLE_SHARE = 1e-4  # This share of the resistance is far below the measurement's own error.
 # A shifted kernel may last longer, and these lengths and samples keep it from wrapping around.
 _FFT_LENGTHS, _FFT_SAMPLES = 4, 256
 
@@ -26,11 +28,11 @@ _FFT_LENGTHS, _FFT_SAMPLES = 4, 256
 def fit_kernel(
     alone: Spectrum, timing: SampleTiming, resistance: float, time_constant: float
 ) -> Kernel:
-    """The impulse response that has the measured spectrum.
+    """Fit the impulse response that has the measured spectrum.
 
-    A multi-sine leaves most frequencies unmeasured, so its inverse transform is no kernel. One RC
-    stage is the starting point, and what holds outside the measured band; exponentials and the
-    first few taps then take up every measured difference from it.
+    A multi-sine leaves most frequencies unmeasured, so its inverse transform is not a kernel. The
+    fit starts from one RC stage, which also applies outside the measured band. Exponentials and the
+    first few kernel samples then absorb every measured difference from that stage.
     """
     step, delay = 1 / timing.rate, timing.delay
     fastest = max(time_constant, _FASTEST_SAMPLES * step)
@@ -55,13 +57,13 @@ def fit_kernel(
 
 
 def frequency_response(kernel: Kernel, frequencies: Array, rate: float) -> np.ndarray:
-    """The Fourier transform of each row of `kernel` at any frequencies."""
+    """Return the Fourier transform of each row of `kernel` at any frequencies."""
     angles = np.outer(np.arange(kernel.taps.shape[1]) - kernel.lead, 2 * np.pi * frequencies / rate)
     return kernel.taps @ np.cos(angles) - 1j * (kernel.taps @ np.sin(angles))
 
 
 def shift_kernel(kernel: Kernel, timing: SampleTiming, conductance: float) -> Kernel:
-    """``K_inside = IFFT(1 / (1 / FFT(K_outside) + G_T))``, for the `conductance` G_T (9)."""
+    """Return ``IFFT(1 / (1 / FFT(K_outside) + G_T))`` for the `conductance` G_T (equation 9)."""
     size = fft.next_fast_len(_FFT_LENGTHS * kernel.taps.shape[1] + _FFT_SAMPLES, real=True)
     frequencies = fft.rfftfreq(size, 1 / timing.rate)
     outside = fft.rfft(kernel.taps[0], size)
@@ -72,7 +74,7 @@ def shift_kernel(kernel: Kernel, timing: SampleTiming, conductance: float) -> Ke
 
 
 def deconvolution(time_constant: float, rate: float) -> Kernel:
-    """``V + tau dV/dt``, with a central difference (equation 11)."""
+    """Return the kernel for ``V + tau dV/dt``, with a central difference (equation 11)."""
     slope = time_constant * rate / 2
     return Kernel(np.array([[slope, 1.0, -slope]]), lead=1)
 

@@ -1,7 +1,8 @@
-"""An electrode's measurements in and out of the cell, and the electrode that a sweep gets.
+"""An electrode's measurements in and out of the cell, and the estimate for each sweep.
 
-The kernel has the slope of a rectifying electrode, and a holding current meets its chord. The
-difference shows in the bath's mean voltage, once it is known what that reads without current.
+For a rectifying electrode, the kernel gives the slope resistance, but a holding current meets the
+chord resistance. The difference shows in the mean voltage in the bath, once the voltage at zero
+current is known.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,19 +24,20 @@ from nwbcomp.traces.impedance.trials import SAME_HOLDING_A, ImpedanceTrial, hold
 BathOrShift = TypeVar("BathOrShift", Bath, Shift)
 
 _FAR_HOLDING_A = 500e-12  # Over this much current a sharp electrode may rectify noticeably.
-# This share of the electrode's drop may lie above the frequencies at which it was measured. The
-# highest band reaches beyond its own frequency by up to the factor.
+# Up to this share of the voltage drop may lie above the frequencies at which the electrode was
+# measured. The highest band reaches beyond its own frequency by up to this factor.
 _UNMEASURED_SHARE, _MEASURED_FACTOR = 0.1, 1.2
 _NOT_SHIFTED = (
-    "The electrode was applied as it was measured outside the cell, although its resistance "
-    "usually changes on entering. Add a multi-sine or white noise recorded in the cell."
+    "The electrode's kernel was applied as it was measured outside the cell, although its "
+    "resistance usually changes on entering a cell. Add a multi-sine or white noise recorded in "
+    "the cell."
 )
 
-_NO_CURRENT_A = 5e-12  # It drops under half a millivolt across a sharp electrode.
-_BASELINE_S = 0.02  # A period of the mains, whose hum the mean then cancels.
+_NO_CURRENT_A = 5e-12  # This current drops under half a millivolt across a sharp electrode.
+_BASELINE_S = 0.02  # The mean over one period of the mains cancels its hum.
 # A line through two squared holding currents that differ by less would magnify their errors.
 _LEAST_SQUARES_RATIO = 2
-_REACH = 2  # Times a bath run's current. Further out, the errors of its offset would rule.
+_REACH = 2  # Beyond this multiple of a bath run's current, the errors of its offset would dominate.
 _NEGLIGIBLE_V = 5e-4  # An amplifier is zeroed no better than this.
 
 
@@ -48,7 +50,7 @@ class BathZero:
 
     @classmethod
     def of(cls, baths: Sequence[Bath], sweeps: Sequence[Sweep]) -> "BathZero":
-        """From a run without holding current, a baseline, or the runs' trend; or else 0 mV."""
+        """Use a run without holding current, a baseline or the runs' trend, or else 0 mV."""
         nearest = min(baths, key=lambda bath: abs(bath.holding))
         if abs(nearest.holding) <= SAME_HOLDING_A:
             return cls(nearest.intercept)
@@ -59,22 +61,23 @@ class BathZero:
                 return cls(float(voltage))
         squares = np.array([bath.holding / nearest.holding for bath in baths]) ** 2
         if squares.max() >= _LEAST_SQUARES_RATIO:
-            # A drop of (R + lambda I) I has a tangent that meets no current at -lambda I ** 2.
+            # The tangent to a voltage drop of (R + lambda I) I meets zero current at -lambda I **
+            # 2.
             return cls(float(np.polyfit(squares, [bath.intercept for bath in baths], 1)[1]))
         warning = (
             f"The electrode alone was measured at {nearest.holding * 1e12:.0f} pA, where its "
-            f"resistance leaves {nearest.intercept * 1e3:.1f} mV unexplained. That was subtracted "
-            "as rectification, which is right if the amplifier read 0 mV in the bath. Add a run "
-            "outside the cell without holding current."
+            f"resistance leaves {nearest.intercept * 1e3:.1f} mV unexplained. That voltage was "
+            "subtracted as rectification, which is right if the amplifier read 0 mV in the bath. "
+            "Add a sweep outside the cell without holding current."
         )
         return cls(0.0, (warning,) if abs(nearest.intercept) > _NEGLIGIBLE_V else ())
 
     def offset(self, shift: Shift, holding: float) -> float:
-        """The volts that the shifted kernel leaves of the drop at the current `holding`, I.
+        """Return the voltage drop that the shifted kernel misses at the current `holding`, I.
 
-        The kernel sums to ``R + lambda (I_bath + I_shift)``, since the shift is measured at high
-        frequencies, which meet the chord. That leaves ``lambda I (I - I_bath - I_shift)``, and the
-        bath run gives its size.
+        The kernel sums to ``R + lambda (I_bath + I_shift)``, because the shift is measured at high
+        frequencies, which meet the chord resistance. That leaves ``lambda I (I - I_bath -
+        I_shift)``, whose size follows from the bath run.
         """
         bath = shift.bath
         if abs(bath.holding) <= SAME_HOLDING_A or not np.isfinite(holding):
@@ -85,7 +88,7 @@ class BathZero:
 
 @dataclass(frozen=True, eq=False)
 class PnecMeasurements:
-    """What is known of one electrode, in SI units.
+    """The measurements of one electrode, in SI units.
 
     Attributes
     ----------
@@ -94,7 +97,7 @@ class PnecMeasurements:
     stray_capacitance, model_resistance, deconvolve
         The settings of `PNEC`.
     shifts : sequence of Shift
-        One for each trial in the cell that allowed it.
+        A shift for each trial in the cell in which it could be measured.
     """
 
     baths: Sequence[Bath]
@@ -110,7 +113,7 @@ class PnecMeasurements:
         found: Sequence[ImpedanceTrial],
         skipped: Mapping[ImpedanceTrial, Skipped],
     ) -> tuple["PnecMeasurements", list[Electrode | Skipped]]:
-        """These with the shifts of the trials that are not `skipped`, and each sweep's outcome."""
+        """Return the measurements with the trials' shifts added, and each sweep's outcome."""
         shifts: list[Shift] = []
         outcomes: dict[int, Electrode | Skipped] = {}
         for trial in found:
@@ -129,7 +132,7 @@ class PnecMeasurements:
         ]
 
     def electrodes(self, sweeps: Sequence[Sweep]) -> list[Electrode]:
-        """The electrode during further sweeps in the cell, shifted anew where they allow it."""
+        """Return estimates for further sweeps in the cell, measuring new shifts where possible."""
         found = list(trials(check_on_load(sweeps, self.baths[0].timing.rate)))
         outcomes = self.add_shifts(sweeps, found, {})[1]
         for outcome in outcomes:
@@ -138,16 +141,19 @@ class PnecMeasurements:
         return [outcome for outcome in outcomes if isinstance(outcome, Electrode)]
 
     def electrode_for(self, sweep: Sweep) -> Electrode:
-        """For a further sweep: as measured in the cell if it was, and otherwise shifted anew."""
+        """Return a further sweep's estimate, measuring a new shift only if none is known."""
         if not self.shifts:
             return self.electrodes([sweep])[0]
         (sweep,) = check_on_load([sweep], self.baths[0].timing.rate)
         return self.borrow(sweep, holding_current(sweep))
 
     def borrow(self, sweep: Sweep | None, holding: float, position: int = 0) -> Electrode:
-        """The electrode nearest to `holding`, for a `sweep` without a shift or for none at all."""
+        """Return the estimate nearest to `holding`, for a `sweep` without its own shift or None."""
         if self.shifts:
-            note = "The shift is that of another sweep in the cell, at the nearest holding current."
+            note = (
+                "The conductance shift comes from another sweep in the cell, at the nearest "
+                "holding current."
+            )
             shift = _nearest(self.shifts, holding, position)
             shift = replace(shift, notes=(note,) if sweep else ())
         else:
@@ -165,7 +171,7 @@ class PnecMeasurements:
             return Skipped(str(error))
 
     def _electrode(self, shift: Shift, sweep: Sweep | None, holding: float) -> Electrode:
-        """The shifted electrode, with the warnings about applying it to `sweep` at `holding`."""
+        """Return the shifted estimate, with warnings about applying it to `sweep` at `holding`."""
         bath, rate = shift.bath, shift.bath.timing.rate
         drop = shift_kernel(bath.kernel, bath.timing, shift.conductance)
         resistance = float(drop.taps.sum())
@@ -173,7 +179,8 @@ class PnecMeasurements:
         kernels = {"drop": drop}
         notes = [
             f"The electrode had {bath.resistance / 1e6:.1f} MOhm alone, at a holding current of "
-            f"{round(bath.holding * 1e12)} pA, and a shift of {shift.conductance * 1e9:.2f} nS.",
+            f"{round(bath.holding * 1e12)} pA. Its conductance shift in the cell is "
+            f"{shift.conductance * 1e9:.2f} nS.",
             *shift.notes,
         ]
         if self.deconvolve:
@@ -190,8 +197,9 @@ class PnecMeasurements:
             )
         if sweep and (share := _unmeasured_share(sweep, bath)) > _UNMEASURED_SHARE:
             warnings.append(
-                f"{share:.0%} of the electrode's drop lies above the {bath.highest:.0f} Hz up to "
-                "which it was measured alone. Measure it with white noise."
+                f"{share:.0%} of the voltage drop across the electrode lies above "
+                f"{bath.highest:.0f} Hz, the highest frequency at which the electrode was "
+                "measured alone. Measure it with white noise."
             )
         parameters = {
             "capacitance": (parallel, "farads"),
@@ -206,31 +214,31 @@ class PnecMeasurements:
 
 
 def check_on_load(sweeps: Sequence[Sweep], rate: float) -> Sequence[Sweep]:
-    """The same sweeps, each refused on loading if PNEC cannot use it."""
+    """Return the same sweeps, each of which is refused on loading if PNEC cannot use it."""
 
     def load(index: int) -> Sweep:
         sweep = sweeps[index]
         if not same_rate(sweep.rate, rate):
             raise InputError(
-                f"the sweeps are sampled at {rate:g} and {sweep.rate:g} Hz. Measure the electrode "
-                "alone at the sampling rate of the recording."
+                f"The sweeps have different sampling rates ({rate:g} and {sweep.rate:g} Hz). "
+                "Measure the electrode alone at the sampling rate of the recording."
             )
         if sweep.bridge_balance:
-            raise InputError("PNEC needs the bridge balance off. Use the method robust instead.")
+            raise InputError("PNEC needs the bridge balance off. Use the robust method instead.")
         return sweep
 
     return OnDemand(load, range(len(sweeps)))
 
 
 def _nearest(measurements: Sequence[BathOrShift], holding: float, position: int) -> BathOrShift:
-    """Of those at this holding current, or else at the nearest, the closest in order."""
+    """Return the measurement at the nearest holding current that is closest in sweep order."""
     apart = np.nan_to_num([abs(each.holding - holding) for each in measurements])
     alike = np.flatnonzero(apart <= apart.min() + SAME_HOLDING_A).tolist()
     return min((measurements[k] for k in alike), key=lambda each: abs(each.position - position))
 
 
 def _unmeasured_share(sweep: Sweep, bath: Bath) -> float:
-    """The share of the drop's RMS that is due to frequencies beyond the bath's."""
+    """Return the share of the voltage drop's RMS above the frequencies measured in the bath."""
     middle = max(len(sweep) - CHUNK, 0) // 2
     current = sweep.current[middle : middle + CHUNK]
     current = current[~np.isnan(current)]

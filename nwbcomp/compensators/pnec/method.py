@@ -1,4 +1,4 @@
-"""The compensator: sorts sweeps into those in and out of the cell, and shifts one to the other."""
+"""The PNEC compensator, which adapts the electrode measured in the bath to sweeps in the cell."""
 
 import re
 from collections.abc import Sequence
@@ -28,7 +28,7 @@ from nwbcomp.traces.impedance.trials import trials
 _POSITIONS = re.compile(r"\d{1,6}(-\d{1,6})?(,\d{1,6}(-\d{1,6})?)*")
 # The paper takes a cell as shunted once this share of its resistance is left.
 _SHUNTED_SHARE = 0.01
-_HIGHEST_SHARE_OF_RATE = 0.4  # At 0.5, sampling leaves nothing of a conductance.
+_HIGHEST_SHARE_OF_RATE = 0.4  # At 0.5, sampling attenuates a conductance to nothing.
 _LONGEST_DELAY_S = 0.01  # No amplifier is this late, so the unit must be wrong.
 
 
@@ -36,9 +36,9 @@ _LONGEST_DELAY_S = 0.01  # No amplifier is this late, so the unit must be wrong.
 class PNEC(Compensator):
     """Piece-wise non-linear electrode compensation (Rössert et al. 2009).
 
-    The electrode is measured alone, just outside the cell, at each holding current, so it may have
-    any shape and may rectify. Entering a cell adds a conductance ``G_T``, which shows at
-    frequencies that the membrane's capacitance shunts::
+    The electrode is measured alone, just outside the cell, at each holding current. Its response
+    may therefore have any shape, and it may rectify. Entering a cell adds a conductance ``G_T``
+    (the shift), which is measured at frequencies that the membrane's capacitance shunts::
 
         G_T = mean(real(Y_e+n) - real(Y_e))
         1 / Y_n = 1 / (Y_e+n - j 2 pi f C) - 1 / (G_T + Y_e - j 2 pi f C)
@@ -47,27 +47,29 @@ class PNEC(Compensator):
 
     Record a multi-sine or white noise with the bridge balance off, and give the sweeps in and out
     of the cell together, in any order. Consecutive sweeps of opposite sign are taken as a pair. If
-    only the electrode alone is fitted, ``G_T`` is measured on each sweep that is compensated.
+    `fit` receives only sweeps of the electrode alone, ``G_T`` is measured on each sweep that is
+    compensated.
 
     Parameters
     ----------
     membrane_time_constant : Quantity
-        Of a typical cell, in any unit of time; by default 2 ms. ``G_T`` is measured from the
-        frequency at which such a cell has 1% of its resistance.
+        The time constant of a typical cell, in any unit of time. The default is 2 ms. ``G_T`` is
+        measured above the frequency at which such a cell has 1% of its resistance left.
     highest_frequency : Quantity
-        And up to here, or to 0.4 times the sampling rate. Any unit of frequency; by default 2 kHz.
+        The frequency up to which ``G_T`` is measured, in any unit. The default is 2 kHz. It is
+        limited to 0.4 times the sampling rate.
     delay : Quantity, optional
-        Of the amplifier's filter, in any unit of time. By default, that which makes the electrode
-        most like an RC stage.
+        The delay of the amplifier's filter, in any unit of time. By default it is the delay that
+        makes the electrode most like an RC stage.
     deconvolve : bool
-        Whether to undo the electrode's low-pass, as the paper does, at the price of noise.
+        Whether to undo the electrode's low-pass filtering, as the paper does. This adds noise.
     bath : str, optional
-        Which sweeps are of the electrode alone, counted from 0 among those given: ``"0,1"`` or
-        ``"4-7"``. By default, those that rest within 25 mV of zero and show no membrane.
+        The sweeps of the electrode alone, counted from 0 among the given sweeps, such as ``"0,1"``
+        or ``"4-7"``. By default they are the sweeps that rest within 25 mV of zero and show no
+        membrane.
     stray_capacitance, model_resistance : Quantity, optional
-        For a model circuit in series with the bath (the paper's serial form): the amplifier's own
-        capacitance, and the circuit's known resistance, from which ``G_T`` then follows. Any units
-        of capacitance and of resistance.
+        The amplifier's own capacitance and the known resistance of a model circuit in series with
+        the bath (the paper's serial form), in any units. ``G_T`` then follows from that resistance.
 
     Examples
     --------
@@ -89,13 +91,23 @@ class PNEC(Compensator):
     handles_gaps = True
 
     membrane_time_constant: pq.Quantity = setting(
-        2 * pq.ms, "Sets the frequency above which the cell is shunted.", "s", positive=True
+        2 * pq.ms,
+        "A typical cell's time constant, which sets the lowest frequency compared.",
+        "s",
+        positive=True,
     )
     highest_frequency: pq.Quantity = setting(
-        2 * pq.kHz, "The highest frequency that is compared.", "Hz", positive=True
+        2 * pq.kHz,
+        "The highest frequency at which bath and cell are compared.",
+        "Hz",
+        positive=True,
     )
-    delay: pq.Quantity | None = setting(None, "The amplifier's delay; estimated by default.", "s")
-    deconvolve: bool = setting(True, "Undo the electrode's low-pass.", bool)
+    delay: pq.Quantity | None = setting(
+        None, "The delay of the amplifier's filter (default: estimated).", "s"
+    )
+    deconvolve: bool = setting(
+        True, "Undo the electrode's low-pass filtering. This adds noise.", bool
+    )
     bath: str | None = setting(None, "The sweeps of the electrode alone, such as 0,1 or 4-7.", str)
     stray_capacitance: pq.Quantity | None = setting(
         None, "The amplifier's capacitance, for a model circuit in series.", "F", positive=True
@@ -107,14 +119,20 @@ class PNEC(Compensator):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.bath is not None and not _POSITIONS.fullmatch(self.bath.replace(" ", "")):
-            raise InputError(f"bath is {self.bath!r}. Give positions from 0, such as 0,1 or 4-7.")
+            raise InputError(
+                f"The setting bath is {self.bath!r}. Give positions counted from 0, such as 0,1 "
+                "or 4-7."
+            )
         if abs(in_si(self, "delay") or 0) > _LONGEST_DELAY_S:
-            raise InputError(f"delay is {self.delay}, beyond any amplifier's. Check its unit.")
+            raise InputError(
+                f"The setting delay is {self.delay}, which is too long for an amplifier. Check "
+                "its unit."
+            )
         low, high = self._band(np.inf)
         if low >= high:
             raise InputError(
-                f"a cell of {self.membrane_time_constant} is shunted only above {low:.0f} Hz. "
-                "Raise highest_frequency beyond that."
+                f"A cell with a time constant of {self.membrane_time_constant} is shunted only "
+                f"above {low:.0f} Hz. Raise highest_frequency beyond that."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:
@@ -131,7 +149,8 @@ class PNEC(Compensator):
         Parameters
         ----------
         voltage, current : neo.AnalogSignal, or lists of them
-            Sweeps of the electrode alone, and optionally in the cell. A block can stand for both.
+            Sweeps of the electrode alone, and optionally sweeps in the cell. A block can be passed
+            in place of both arguments.
 
         Returns
         -------
@@ -149,19 +168,19 @@ class PNEC(Compensator):
     def impedance(
         self, voltage: Any, current: Any, *, highest: pq.Quantity = HIGHEST
     ) -> ImpedanceProfile:
-        """The cell's impedance and phase, by subtraction in the frequency domain.
+        """Return the cell's impedance and phase, by subtraction in the frequency domain.
 
         Parameters
         ----------
         voltage, current : neo.AnalogSignal, or lists of them
             Raw sweeps in the cell at one holding current, such as the two runs of a multi-sine.
         highest : Quantity
-            The highest frequency to report, in any unit of frequency; by default 300 Hz.
+            The highest frequency to report, in any unit of frequency. The default is 300 Hz.
 
         Returns
         -------
         ImpedanceProfile
-            In MOhm against Hz.
+            The impedance in MOhm against the frequency in Hz.
         """
         calibration = self._calibration()
         raw = injected_sweeps(raw_pairs(voltage, current))
@@ -186,7 +205,7 @@ class PNEC(Compensator):
         return alone.add_shifts(sweeps, measured, skipped)
 
     def _band(self, rate: float) -> tuple[float, float]:
-        """From ``f_fit = sqrt(1 / 0.01 - 1) / (2 pi tau_n)`` (equation 4) to ``f_max``."""
+        """Return the band from ``sqrt(1 / 0.01 - 1) / (2 pi tau_n)`` (equation 4) to ``f_max``."""
         tau = in_si(self, "membrane_time_constant")
         f_fit = np.sqrt(1 / _SHUNTED_SHARE - 1) / (2 * np.pi * tau)
         return f_fit, min(in_si(self, "highest_frequency"), _HIGHEST_SHARE_OF_RATE * rate)
@@ -197,14 +216,15 @@ class PNEC(Compensator):
         ranges = [[int(end) for end in term.split("-")] for term in self.bath.split(",")]
         if max(map(max, ranges)) >= count:
             raise InputError(
-                f"bath is {self.bath!r}, but the electrode has {count} sweeps. Count them from 0."
+                f"The setting bath is {self.bath!r}, but the electrode has {count} sweeps. Count "
+                "them from 0."
             )
         return {position for ends in ranges for position in range(min(ends), max(ends) + 1)}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ByHoldingCurrent(Calibration):
-    """Gives a sweep that was not fitted the electrode for its own holding current."""
+    """A calibration that gives each new sweep the estimate for its own holding current."""
 
     measurements: PnecMeasurements
 

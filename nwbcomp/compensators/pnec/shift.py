@@ -17,10 +17,12 @@ from nwbcomp.traces.impedance.spectrum import Spectrum
 from nwbcomp.traces.impedance.trials import ImpedanceTrial, spectrum_of
 from nwbcomp.traces.spikes import find_spikes
 
-_AROUND_SPIKE_S = np.array([-3e-3, 10e-3])  # From its peak: the upstroke, and the fast trough.
+# This span around a peak covers the upstroke and the fast trough.
+_AROUND_SPIKE_S = np.array([-3e-3, 10e-3])
 _ROUGH_ERROR = 0.5  # A first shift, which only serves to find spikes, may use noisier frequencies.
 _BAND_MARGIN = 1.1  # A band's frequency varies by about this factor from one stimulus to another.
-# Shares of the resistance beyond which the noise, the shift or the cell's reactance is a worry.
+# Beyond these shares of the resistance, the noise, the shift or the cell's reactance gets a
+# warning.
 _NOISY, _LARGE_SHIFT, _UNSHUNTED = 0.03, 0.5, 0.2
 _LARGEST_GROWTH = 20  # Entering a cell does not change an electrode's resistance by this factor.
 
@@ -38,11 +40,12 @@ class Shift:
 
 
 def measure_shift(sweeps: Sequence[Sweep], trial: ImpedanceTrial, bath: Bath) -> Shift | None:
-    """The shift during the trial of `sweeps`, or None if its stimulus does not reach the band."""
+    """Return the shift during a trial, or None if its stimulus does not reach the band."""
     whole = _compare(trial.spectrum, trial, bath, _ROUGH_ERROR)
     if whole is None:
         return None
-    # Spikes are found on a first compensation: in the raw trace the electrode's drop can hide them.
+    # Spikes are found on a first compensation, because in the raw trace the voltage drop across the
+    # electrode can hide them.
     kernel, rate = shift_kernel(bath.kernel, bath.timing, _bound(whole)), bath.timing.rate
     traces = (subtract_drop(sweep, kernel).voltage for sweep in sweeps)
     peaks = np.concatenate([find_spikes(trace, rate).peaks for trace in traces])
@@ -53,39 +56,43 @@ def measure_shift(sweeps: Sequence[Sweep], trial: ImpedanceTrial, bath: Bath) ->
         notes.append(f"The conductance shift was measured between the {len(peaks)} spikes.")
     if len(sweeps) == 2:
         notes.append(
-            f"Two runs of opposite sign were subtracted. Their mean, which holds whatever is not "
-            f"linear, fluctuates by {trial.even * 1e3:.2g} mV."
+            "Two sweeps of opposite sign were subtracted. Their mean, which holds any nonlinear "
+            f"response, fluctuates by {trial.even * 1e3:.2g} mV."
         )
     found = _compare(spectrum, trial, bath, USABLE_ERROR)
     if found is not None and _bound(found) != found.conductance:
         raise EstimationError(
-            "the electrode in the cell is nothing like the electrode alone. Check that both were "
-            "recorded with the bridge balance off and the same capacitance neutralisation."
+            "The electrode in the cell is very different from the electrode alone. Check that "
+            "both were recorded with the bridge balance off and the same capacitance "
+            "neutralisation."
         )
     return found and replace(found, notes=tuple(notes))
 
 
 def shift_for_model(trial: ImpedanceTrial, bath: Bath, model_resistance: float) -> Shift | None:
-    """The shift that gives a model circuit its known resistance at the lowest frequency."""
+    """Return the shift that gives a model circuit its known resistance at the lowest frequency."""
     spectrum = trial.spectrum.precise(USABLE_ERROR)
     if not len(spectrum):
         return None
     electrode = 1 / (1 / spectrum.values[0]).real - model_resistance
     if electrode <= 0:
-        raise EstimationError("model_resistance is more than the whole circuit has. Check it.")
+        raise EstimationError(
+            "The setting model_resistance is more than the whole circuit has. Check its value and "
+            "unit."
+        )
     conductance = 1 / electrode - bath.admittance(spectrum.frequencies[:1]).real[0]
     note = "The conductance shift was chosen to give the model circuit its known resistance."
     return Shift(bath, conductance, trial.indices[0], trial.holding, notes=(note,))
 
 
 def subtract_drop(sweep: Sweep, kernel: Kernel) -> Sweep:
-    """The sweep less ``V_e = K_inside * I_e`` (equation 10)."""
+    """Return the sweep minus ``V_e = K_inside * I_e`` (equation 10)."""
     electrode = steady_electrode(sweep.rate, kernel.taps[0], {}, lead=kernel.lead)
     return replace(sweep, voltage=Trace(filtering.membrane_potential(sweep, electrode)))
 
 
 def _compare(spectrum: Spectrum, trial: ImpedanceTrial, bath: Bath, usable: float) -> Shift | None:
-    """``G_T = mean(real(Y_e+n) - real(Y_e))`` over the band (Rössert et al. 2009, equation 5)."""
+    """Return ``G_T = mean(real(Y_e+n) - real(Y_e))`` over the band (equation 5)."""
     highest = min(bath.band[1], _BAND_MARGIN * bath.highest)
     band = spectrum.between(bath.band[0], highest).precise(usable)
     if len(band) < FEWEST_IN_BAND:
@@ -110,14 +117,15 @@ def _compare(spectrum: Spectrum, trial: ImpedanceTrial, bath: Bath, usable: floa
         )
     if abs(np.log(total * bath.resistance)) > np.log1p(_LARGE_SHIFT):
         warnings.append(
-            f"The electrode had {bath.resistance / 1e6:.1f} MOhm alone and {1e-6 / total:.1f} MOhm "
-            "in the cell, which is more than a shift describes well. Prefer the method robust."
+            f"The electrode had {bath.resistance / 1e6:.1f} MOhm alone and {1e-6 / total:.1f} "
+            "MOhm in the cell, which is too large a change for a conductance shift to describe "
+            "well. The robust method is a better choice."
         )
     return Shift(bath, added.real, trial.indices[0], trial.holding, tuple(warnings))
 
 
 def _bound(shift: Shift) -> float:
-    """The shift, kept from making the resistance negative or absurd."""
+    """Return the shift's conductance, limited so that the resistance stays plausible."""
     alone = 1 / shift.bath.resistance
     return float(
         np.clip(shift.conductance, alone / _LARGEST_GROWTH - alone, _LARGEST_GROWTH * alone)

@@ -1,8 +1,9 @@
 """An admittance from sampled signals. All numbers are SI.
 
 The paper's signals are continuous. A sampled current is held for one sample, and the amplifier
-delays the voltage; at a kilohertz either turns enough of the electrode's large imaginary admittance
-into its real part to swamp the cell. Both are taken out here, exactly so for an RC electrode.
+delays the voltage. At a kilohertz, either effect turns enough of the electrode's large imaginary
+admittance into its real part to swamp the cell. Both effects are removed here, exactly so for an RC
+electrode.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,8 @@ from scipy.optimize import minimize_scalar
 from nwbcomp.core.units import Array
 from nwbcomp.traces.impedance.spectrum import Spectrum
 
-# The delays that are tried: a filter makes the voltage late, and a slow current monitor early.
+# These delays are tried. A filter makes the voltage late, and a slow current monitor makes it
+# early.
 _DELAYS_S = np.linspace(-0.3e-3, 0.5e-3, 81)
 
 
@@ -25,22 +27,22 @@ class SampleTiming:
     delay: float
 
     def advance(self, frequencies: Array) -> np.ndarray:
-        """The factor that undoes the delay and half a sample."""
+        """Return the factor that undoes the delay and half a sample."""
         return np.exp(2j * np.pi * frequencies * (self.delay + 0.5 / self.rate))
 
     def hold(self, frequencies: Array) -> Array:
-        """What sampling leaves of a conductance."""
+        """Return the factor by which sampling attenuates a conductance."""
         return np.cos(np.pi * frequencies / self.rate)
 
     def admittance(self, frequencies: Array, impedances: np.ndarray) -> np.ndarray:
-        """The circuit's admittance, from the ratio of sampled voltage to sampled current."""
+        """Return the circuit's admittance, from the ratio of sampled voltage to sampled current."""
         sampled = 1 / (impedances * self.advance(frequencies))
         held = np.sinc(frequencies / self.rate)
         return sampled.real / self.hold(frequencies) + 1j * sampled.imag / held
 
 
 def fit_rc(alone: Spectrum, timing: SampleTiming) -> tuple[np.ndarray, float, float]:
-    """The electrode's admittance Y_e, and the G and the C of ``Y_e = G + j 2 pi f C``."""
+    """Return the electrode's admittance Y_e, and the G and the C of ``Y_e = G + j 2 pi f C``."""
     f = alone.frequencies
     admittance = timing.admittance(f, alone.values)
     conductance = np.average(admittance.real, weights=np.abs(alone.values) ** 2)
@@ -48,7 +50,7 @@ def fit_rc(alone: Spectrum, timing: SampleTiming) -> tuple[np.ndarray, float, fl
 
 
 def estimate_delay(alone: Spectrum, rate: float) -> float:
-    """The delay that makes the electrode most like one resistor and one capacitor."""
+    """Return the delay that makes the electrode most like one resistor and one capacitor."""
 
     def misfit(delay: float) -> float:
         admittance, conductance, capacitance = fit_rc(alone, SampleTiming(rate, delay))

@@ -1,7 +1,7 @@
-"""An electrode for the sweeps that cannot reveal one, from their neighbours in time.
+"""Estimates for the sweeps that do not reveal the electrode, taken from their neighbours in time.
 
-Such a sweep's current is slow or small. So only its kernel's area and delay matter, and a neighbour
-may have another rate or filter.
+The current in such a sweep is slow or small. Only the kernel's area and delay matter then, so a
+neighbour may have a different sampling rate or filter.
 """
 
 from bisect import bisect
@@ -41,7 +41,7 @@ class _Side(NamedTuple):
 
 
 def own_electrodes(members: Sequence[Readable], estimates: Estimates) -> dict[Readable, Electrode]:
-    """Those that their sweeps revealed, in order."""
+    """Return the estimates that come from the sweeps' own data, in order."""
     return {
         member: found
         for member in members
@@ -51,7 +51,7 @@ def own_electrodes(members: Sequence[Readable], estimates: Estimates) -> dict[Re
 
 
 def borrow(members: Sequence[Readable], estimates: Estimates) -> Estimates:
-    """For those of an experiment's `members` that need it, if any other has an electrode."""
+    """Return borrowed estimates for the `members` that need one, if any member can lend one."""
     own = own_electrodes(members, estimates)
     lenders = [k for k, member in enumerate(members) if member in own]
     # Sweeps follow one another in the order given, even if their start times do not say so.
@@ -76,7 +76,7 @@ def borrow(members: Sequence[Readable], estimates: Estimates) -> Estimates:
 
 
 def _as_for(member: Readable, window: Electrode, lender: Readable) -> Electrode:
-    """A lender's `window` at the rate of `member`, and behind its bridge if both state theirs."""
+    """Convert a lender's `window` to the rate of `member`, and to its bridge if both are known."""
     window = at_rate(window, member.rate)
     if member.bridge_balance is None or lender.bridge_balance is None:
         return window
@@ -92,14 +92,15 @@ def _as_for(member: Readable, window: Electrode, lender: Readable) -> Electrode:
 
 
 def _between(sides: list[_Side], member: Readable, found: Electrode | Skipped) -> Electrode:
-    """The electrode during `member`, for which its own group has `found` this."""
+    """Interpolate the estimate for `member`. `found` is the outcome from its own group."""
     duration = np.array([0, member.count / member.rate])
     times = (
         found.times if isinstance(found, Electrode) else window_centres(duration, tuning.WINDOW_S)
     )
     sides, of_jump, warnings = _past_any_jump(sides)
     distances = np.abs(times[:, None] - [side.time for side in sides])
-    # A random walk that is known at these distances has this mean, and has wandered for so long.
+    # For a random walk known at these distances, `weights` give the mean, and `free_s` is the time
+    # over which its variance has grown.
     free_s = 1 / (1 / distances).sum(axis=1)
     weights = free_s[:, None] / distances
 
@@ -120,7 +121,7 @@ def _between(sides: list[_Side], member: Readable, found: Electrode | Skipped) -
 
 
 def _past_any_jump(sides: list[_Side]) -> tuple[list[_Side], float, list[str]]:
-    """The sides to use, the ohms of error that a jump between them adds, and a warning of it."""
+    """Return the sides to use, the error in ohms that a jump between them adds, and a warning."""
     before, after = sides[0], sides[-1]
     change = abs(float(after.electrode.resistance[0] - before.electrode.resistance[0]))
     least = tuning.LEAST_JUMP * after.electrode.parameters[ACCESS].values[0]
@@ -131,14 +132,15 @@ def _past_any_jump(sides: list[_Side]) -> tuple[list[_Side], float, list[str]]:
     nearer = int(pauses.argmin())
     error = change * np.sqrt(pauses[nearer] / pauses.sum())
     warning = (
-        f"The resistance jumps by {change / 1e6:.1f} MOhm between those sweeps, and nothing shows "
-        f"when. The {('earlier', 'later')[nearer]} was taken, and the error allows for the other."
+        f"The resistance jumps by {change / 1e6:.1f} MOhm between the neighbouring sweeps, and "
+        f"the recording does not show when. The {('earlier', 'later')[nearer]} value was used, "
+        "and the error bar allows for the other value."
     )
     return [sides[nearer]], float(error), [warning]
 
 
 def _blended(windows: list[Electrode], name: str, weights: Array, added: Array) -> Parameter:
-    """A parameter between `windows`. The error of one in ohms gains `added`."""
+    """Interpolate a parameter between `windows`. If it is in ohms, its error grows by `added`."""
     first = windows[0].parameters[name]
     values = weights @ np.concatenate([window.parameters[name].values for window in windows])
     if first.errors is None:

@@ -5,8 +5,9 @@ T the sampling interval, a continuous Z(s) then acts on the samples with the fre
 
     N(w) = sum over k of Z(s) F(s) (1 - exp(-s T)) / (s T),    s = i (w + 2 pi k / T)
 
-A recorded current has gone the same way, through the monitor's filter, which gives D(w). Its noise
-never reached the cell, so a regression on it finds Wiener's estimate of N / D:
+A recorded current passes through the same chain with the monitor's filter, which gives D(w). The
+monitor's noise never reached the cell, so a regression on this current finds the Wiener estimate of
+N / D:
 
     H(w) = N(w) conj(D(w)) / (|D(w)|^2 + noise / signal)
 """
@@ -20,7 +21,7 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.core.units import Array
 from nwbcomp.traces.bessel import bessel_poles
 
-_PARAMETERS = 7  # The first places of `circuit.Place`.
+_PARAMETERS = 7  # The chain's parameters are the first entries of `circuit.Place`.
 _ONES = np.ones(2 * tuning.ALIASES + 1, complex)
 _GRID_STEP, _GRID_START, _GRID_STOP = 0.01, -16.0, 8.0  # In log(frequency / corner).
 _NEGLIGIBLE = np.log(2e-5)  # An alias with less weight is lost in any recording's noise.
@@ -66,9 +67,9 @@ class Frequencies:
 
 
 class AcquisitionChain:
-    """The chain of each row of `values`, which are the first places of circuits' parameters.
+    """The acquisition chain for each row of `values`, which holds a circuit's first parameters.
 
-    N is the sum, over the aliases, of `weights` times the impedance; and `wiener` is H / N.
+    N is the sum over the aliases of `weights` times the impedance, and `wiener` is H / N.
     """
 
     def __init__(self, values: Array, frequencies: Frequencies) -> None:
@@ -83,7 +84,8 @@ class AcquisitionChain:
         self._monitors = _BesselFilters(frequencies, *settings)
         self._monitor = sum_aliases(self._monitors.weights)
         # The power of steps and of filtered noise falls as the square of the frequency. The
-        # monitor's noise has passed a filter like the voltage's, but for the converter's share.
+        # monitor's noise has passed through a filter like the voltage's, except for the share that
+        # the converter adds.
         unfiltered = np.exp(noise[rows, None]) * frequencies.difference_power
         self._filtered = unfiltered * np.abs(self.weights[rows, :, tuning.ALIASES]) ** 2
         self._noise = self._filtered + tuning.UNFILTERED_NOISE_SHARE * unfiltered
@@ -91,7 +93,10 @@ class AcquisitionChain:
         self.wiener[rows] = self._monitor.conj() / self._power
 
     def derivatives(self, terms: np.ndarray) -> np.ndarray:
-        """Those of H by each of the chain's parameters, over `wiener`. N is the sum of `terms`."""
+        """Return H's derivatives by the chain's parameters, divided by `wiener`.
+
+        N is the sum of `terms`.
+        """
         found, rows = np.zeros((_PARAMETERS, *terms.shape[:2]), complex), self._recorded
         slopes = self._filters.log_gradient()
         found[:3] = sum_aliases(terms * slopes)
@@ -106,18 +111,18 @@ class AcquisitionChain:
 
 
 def sum_aliases(terms: np.ndarray) -> np.ndarray:
-    """The sum along the last axis, as a product, which is several times as fast for so few."""
+    """Sum along the last axis by a matrix product, which is several times faster for few terms."""
     return (terms.reshape(-1, len(_ONES)) @ _ONES).reshape(terms.shape[:-1])
 
 
 def filter_delay(log_corner: float, log_poles: float) -> float:
-    """The mean delay of a Bessel filter, in seconds."""
+    """Return the mean delay of a Bessel filter, in seconds."""
     radians = -(log_poles ** np.arange(3)) @ _bessel_table()[::2, 0].imag
     return float(radians / (2 * np.pi * np.exp(_GRID_START + log_corner)))
 
 
 class _BesselFilters:
-    """The hold, the delay and the filter together, as `weights`. Negligible ones are zero."""
+    """The combined response of the hold, delay and filter, as `weights` (zero where negligible)."""
 
     def __init__(self, frequencies: Frequencies, delay: Array, corner: Array, poles: Array) -> None:
         self._s, self._poles = frequencies.s, poles[:, None, None]
@@ -138,7 +143,7 @@ class _BesselFilters:
         self.weights[counts] = np.exp(logs[counts])
 
     def log_gradient(self) -> np.ndarray:
-        """The derivatives of the weights' logarithm by the delay, the corner and the poles."""
+        """Return the derivatives of the log weights by the delay, the corner and the poles."""
         slopes = np.empty((3, *self.weights.shape), complex)
         slopes[0], slopes[1] = -self._s, self._rise * (-1 / _GRID_STEP)
         slopes[2] = self._entries[2] + (2 + 0j) * self._poles * self._entries[4]
@@ -147,10 +152,10 @@ class _BesselFilters:
 
 @cache
 def _bessel_table() -> np.ndarray:
-    """The logarithm of the response as a parabola in log2(poles / 4), through 2, 4 and 8 poles.
+    """Tabulate the log response as a parabola in log2(poles / 4), through 2, 4 and 8 poles.
 
-    Each coefficient has a row, and its rise to the next point of the grid another. Each point has a
-    column for the positive frequency, and one for the negative.
+    Each coefficient has one row for its value and one for its rise to the next point of the grid.
+    Each point has one column for the positive frequency and one for the negative.
     """
     s = 1j * np.exp(np.arange(_GRID_START, _GRID_STOP + 2 * _GRID_STEP, _GRID_STEP))[:, None]
     two, four, eight = (-np.log(1 - s / bessel_poles(count)).sum(axis=1) for count in (2, 4, 8))

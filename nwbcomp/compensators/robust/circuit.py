@@ -23,34 +23,35 @@ if TYPE_CHECKING:
     from nwbcomp.morphology.tree import Morphology
 
 _NO_SHARE = -40.0  # A stage whose share has a lower logit is lost in rounding, and is left out.
-_LARGEST_LOG = 100.0  # A larger parameter is no logarithm, and must not overflow as one.
-_LOG_STEP = 1e-6  # For finite differences: well above rounding, and well below any curvature.
+_LARGEST_LOG = 100.0  # Larger parameters are not logarithms, and must not overflow in `exp`.
+_LOG_STEP = 1e-6  # This finite-difference step is well above rounding and well below any curvature.
 
 
 class Place(IntEnum):
-    """The places in a circuit's vector of parameters, in SI units and natural logarithms.
+    """The positions in a circuit's vector of parameters, in SI units and natural logarithms.
 
-    Every circuit has them all. A part that it lacks has a value too small to matter.
+    Every circuit has all the parameters. A part that a circuit lacks has a negligible value.
     """
 
-    #: From the command to the recorded signals, apart from the filters' own delay.
+    #: The delay from the command to the recorded signals, apart from the filters' own delay.
     DELAY = 0
     #: The voltage's Bessel filter: where it is 3 dB down, and log2(poles / 4).
     LOG_CORNER = auto()
     LOG_POLES = auto()
     #: One if the stored current comes from a monitor, and zero if it is the command.
     RECORDED = auto()
-    #: The voltage's corner over the monitor's, and the monitor's further delay.
+    #: The ratio of the voltage's corner frequency to the monitor's, and the monitor's extra delay.
     LOG_MONITOR_SLOWNESS = auto()
     MONITOR_DELAY = auto()
-    #: The variance of the monitor's noise, over that of the command's change per sample.
+    #: The variance of the monitor's noise, divided by the variance of the command's change per
+    #: sample.
     LOG_MONITOR_NOISE = auto()
     #: The amplifier's and the electrode's parameters begin here.
     LEAD = auto()
     #: The bridge is the sum of a part that is known to within a factor, and one that is free.
     LOG_BRIDGE = auto()
     FREE_BRIDGE = auto()
-    #: The whole electrode's, the shares of any second stage included.
+    #: The resistance of the whole electrode, including any second stage.
     LOG_RESISTANCE = auto()
     LOG_CAPACITANCE = auto()
     LOG_NEUTRALISED = auto()
@@ -61,7 +62,7 @@ class Place(IntEnum):
     LOG_TIP_TIME = auto()
     LOGIT_SERIES_SHARE = auto()
     LOG_SERIES_TIME = auto()
-    #: The cell's begin here.
+    #: The cell's parameters begin here.
     CELL = auto()
 
 
@@ -86,7 +87,7 @@ class RigParts(NamedTuple):
 
     @classmethod
     def of(cls, values: Array) -> "RigParts":
-        """From a row for each circuit."""
+        """Unpack `values`, which has a row of parameters for each circuit."""
         values = np.moveaxis(values[..., : Place.CELL], -1, 0)
         sizes = np.exp(np.minimum(values, _LARGEST_LOG))
         resistance = sizes[Place.LOG_RESISTANCE]
@@ -109,22 +110,22 @@ class RigParts(NamedTuple):
 
 
 def pipette_resistance(values: Array) -> Array:
-    """The electrode's own resistance, before the bridge."""
+    """Return the electrode's own resistance, before the bridge is subtracted."""
     return np.exp(values[..., Place.LOG_RESISTANCE])
 
 
 def bridge_resistance(values: Array) -> Array:
-    """Return what the amplifier's bridge takes off."""
+    """Return the resistance that the amplifier's bridge subtracts."""
     return np.exp(values[..., Place.LOG_BRIDGE]) + values[..., Place.FREE_BRIDGE]
 
 
 def net_resistance(values: Array) -> Array:
-    """What the bridge leaves of it."""
+    """Return the electrode's resistance minus the bridge's."""
     return pipette_resistance(values) - bridge_resistance(values)
 
 
 def clogged(values: Array, change: Array | float) -> Array:
-    """With the resistance higher by about `change`. The capacitances stay."""
+    """Return the parameters with about `change` more resistance and the same capacitances."""
     furthest, values = tuning.FURTHEST_EXTRAPOLATION, values.copy()
     factors = np.clip(1 + change / pipette_resistance(values), 1 / furthest, furthest)
     values[..., [Place.LOG_RESISTANCE, Place.LOG_TIP_TIME]] += np.log(factors)[..., None]
@@ -132,13 +133,13 @@ def clogged(values: Array, change: Array | float) -> Array:
 
 
 def capacitance(values: Array) -> Array:
-    """That of the pipette's stages together."""
+    """Return the total capacitance of the pipette's stages."""
     parts = RigParts.of(values)
     return parts.capacitance + parts.tip_capacitance
 
 
 def time_constant(values: Array) -> Array:
-    """The mean delay of the low-pass through which the pipette shows the cell."""
+    """Return the mean delay with which the pipette low-pass filters the cell's voltage."""
     parts = RigParts.of(values)
     return (parts.shank + parts.tip) * parts.capacitance + parts.tip * parts.tip_capacitance
 
@@ -147,10 +148,10 @@ class CellModel(Protocol):
     """A family of passive cells, each with a row of `logs` as its parameters."""
 
     def admittance(self, s: np.ndarray, logs: Array) -> np.ndarray:
-        """Each cell's, in siemens, on the plane `s`."""
+        """Return each cell's admittance, in siemens, at the complex frequencies `s`."""
 
     def gradient(self, s: np.ndarray, logs: Array, weights: np.ndarray) -> np.ndarray:
-        """By each parameter, that of the sum of `weights` times the admittance along `s`'s rows."""
+        """Return the gradient by `logs` of `weights` times the admittance, summed over aliases."""
 
 
 class PassiveTree:
@@ -199,14 +200,14 @@ class Reconstruction:
         )
 
     def gradient(self, s: np.ndarray, logs: Array, weights: np.ndarray) -> np.ndarray:
-        """See `CellModel.gradient`. It is by finite differences."""
+        """See `CellModel.gradient`. This implementation uses finite differences."""
         moves = _LOG_STEP * np.eye(logs.shape[1] + 1, logs.shape[1], -1)
         found = np.array([self.admittance(s, logs + move) for move in moves])
         return sum_aliases(weights * (found[1:] - found[0])) / _LOG_STEP
 
 
 def cell_impedance(cell: CellModel, values: Array, seconds: Array) -> Array:
-    """For each row of `values`, about what the cell's step response reaches after `seconds`."""
+    """Return roughly the value of the cell's step response after `seconds`, for each circuit."""
     return 1 / cell.admittance(1 / seconds[:, None] + 0j, values[:, Place.CELL :])[..., 0].real
 
 
@@ -222,8 +223,9 @@ class CircuitResponse:
         self.parts = parts = RigParts(*np.array(RigParts.of(values), complex)[..., None, None])
         s, weights = frequencies.s, self.chain.weights
         self.has_tip, self.has_series = map(np.any, values[:, _SECOND_STAGES].T > _NO_SHARE)
-        # From the cell outwards. `passed` is the share of a stage's current that goes on inwards.
-        # Its square is the derivative of the stage's impedance by that behind it.
+        # The stages are added from the cell outwards. `passed` is the share of a stage's current
+        # that continues inwards. Its square is the derivative of the stage's impedance with respect
+        # to the impedance behind it.
         logs = values[:, Place.CELL :]
         self.membrane = np.reciprocal(cell.admittance(s, logs)) if cell else np.ones_like(weights)
         self.inner, self.tip_passed = self.membrane, 1.0
@@ -245,17 +247,17 @@ class CircuitResponse:
         self.further, self.further_by_time = self._further_aliases()
 
     def voltage(self) -> np.ndarray:
-        """H, with a row per circuit."""
+        """Return the voltage's frequency response H, with a row per circuit."""
         further = self.parts.shank[..., 0] * self.further
         return (sum_aliases(self.terms) + further) * self.chain.wiener
 
     def transfer(self) -> np.ndarray:
-        """Likewise for the current that leaves the tip."""
+        """Return the frequency response of the current that leaves the tip, for each circuit."""
         terms = self.injected * self.passed * self.tip_passed
         return (sum_aliases(terms) + self.further) * self.chain.wiener
 
     def derivatives(self) -> np.ndarray:
-        """Those of `voltage` by each parameter, along a first axis."""
+        """Return the derivatives of `voltage` by each parameter, along a new first axis."""
         s, weights, injected = self.frequencies.s, self.chain.weights, self.injected
         parts = RigParts(*(part[..., 0] for part in self.parts))
         rows = np.zeros((self.values.shape[1], *weights.shape[:2]), complex)
@@ -302,10 +304,11 @@ class CircuitResponse:
         return rows * self.chain.wiener
 
     def _further_aliases(self) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """What they add to the transfer, and its derivative by the shank's log time constant.
+        """Return the remaining aliases' sum, and its derivative by the shank's log time constant.
 
-        Without a filter the sum converges slowly. Far out only the shank's stage is left, and the
-        whole sum for one stage is that of an exponential decay from sample to sample.
+        Without a filter, the sum over aliases converges slowly. At high frequencies only the
+        shank's stage remains, and the whole sum for one stage equals the response of an exponential
+        decay from sample to sample.
         """
         grid = self.frequencies
         unfiltered = self.values[:, Place.LOG_CORNER] >= np.log(tuning.NO_FILTER_RATES * grid.rate)

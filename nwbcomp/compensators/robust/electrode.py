@@ -23,8 +23,9 @@ _REACH = len(SLOPE) // 2
 class ElectrodeTable:
     """The electrode at increasing `resistances`, between which it is interpolated.
 
-    `columns` have a row for each: the taps of ``drop`` and ``transfer`` from ``-basis.before`` on,
-    the ``capacitance``, and the coefficients of s and of its square in the pipette's low-pass.
+    Each of the `columns` has a row for each resistance. They hold the kernels ``drop`` and
+    ``transfer`` from the lag ``-basis.before`` on, the ``capacitance``, and the coefficients of s
+    and of its square in the pipette's low-pass filter.
     """
 
     basis: Basis
@@ -35,7 +36,7 @@ class ElectrodeTable:
     def of(
         cls, splits: Sequence[ElectrodeSplit], lowest: float, highest: float
     ) -> "ElectrodeTable":
-        """Covering the levels of these splits, and resistances from `lowest` to `highest`."""
+        """Build a table that covers the `splits` and the resistances from `lowest` to `highest`."""
         splits = sorted(splits, key=lambda split: split.resistance)
         below = splits[0], min(lowest, splits[0].resistance - 1)
         above = splits[-1], max(highest, splits[-1].resistance + 1)
@@ -54,19 +55,23 @@ class ElectrodeTable:
         return cls(basis, resistances, columns)
 
     def at(self, name: str, resistances: Array) -> Array:
-        """One of the columns, with a row for each of `resistances`."""
+        """Interpolate the column `name`, giving a row for each of `resistances`."""
         place = np.interp(resistances, self.resistances, np.arange(len(self.resistances)))
         below = np.minimum(place.astype(int), len(self.resistances) - 2)
         column = self.columns[name]
         return column[below] + ((place - below) * (column[below + 1] - column[below]).T).T
 
     def time_constant(self, resistances: Array) -> Parameter:
-        """Return that of the pipette's low-pass at each of `resistances`."""
+        """Return the time constant of the pipette's low-pass filter at each of `resistances`."""
         errors = self.at("time_constant_error", resistances)
         return Parameter(self.at("time_constant", resistances), "seconds", errors)
 
     def kernels(self, resistances: Array, restore: bool, entering: bool) -> dict[str, Kernel]:
-        """The drop, and if wanted those that `restore` spikes and give the `entering` current."""
+        """Return the voltage drop's kernel, and the optional kernels that were asked for.
+
+        `restore` adds the kernel that restores spikes, and `entering` adds the kernels that give
+        the current that enters the cell.
+        """
         before, rate = self.basis.before, self.basis.rate
         drop = self.at("drop", resistances)
         kernels = {"drop": Kernel(drop, before)}
@@ -78,8 +83,8 @@ class ElectrodeTable:
             taps[:, _REACH] += 1
             kernels["deconvolution"] = Kernel(taps, _REACH)
         if entering:
-            # The capacitance's current is split into the part that the drop drives, which is known
-            # exactly, and the part that the cell drives, which is smooth enough to differentiate.
+            # The capacitance's current has two parts. The part driven by the voltage drop is known
+            # exactly, and the part driven by the cell is smooth enough to differentiate.
             shunt = np.outer(self.at("capacitance", resistances) * rate, SLOPE)
             transfer = np.pad(self.at("transfer", resistances), [(0, 0), (_REACH, _REACH)])
             transfer += [np.convolve(*pair) for pair in zip(shunt, drop, strict=True)]
@@ -91,7 +96,7 @@ class ElectrodeTable:
 def stated_parameters(
     lowpass: float | None, bridge: float | None, count: int
 ) -> dict[str, Parameter]:
-    """What a sweep's file states, for `count` windows, so that a replay is told the same."""
+    """Return the filter and bridge that a file states as parameters, so that a replay has them."""
     stated = {STATED_LOWPASS: (lowpass, "hertz"), STATED_BRIDGE: (bridge, "ohms")}
     return {
         name: Parameter(np.full(count, value), unit)
@@ -101,7 +106,7 @@ def stated_parameters(
 
 
 def at_rate(electrode: Electrode, rate: float) -> Electrode:
-    """The same electrode for a sweep at another sampling `rate`."""
+    """Return the estimate converted to another sampling `rate`."""
     if same_rate(electrode.rate, rate):
         return electrode
     ratio = rate / electrode.rate
@@ -113,7 +118,7 @@ def at_rate(electrode: Electrode, rate: float) -> Electrode:
 
 
 def _resampled(kernel: Kernel, ratio: float) -> Kernel:
-    """With the same step response, at `ratio` times the rate."""
+    """Return a kernel with the same step response at `ratio` times the rate."""
     ends = (np.arange(kernel.taps.shape[1] + 1) - kernel.lead - 0.5) * ratio
     lags = np.arange(np.floor(ends[0]), np.ceil(ends[-1]) + 1)
     steps = [np.interp(lags + 0.5, ends, np.cumsum([0, *taps])) for taps in kernel.taps]
@@ -121,14 +126,14 @@ def _resampled(kernel: Kernel, ratio: float) -> Kernel:
 
 
 def _rescaled(kernel: Kernel, ratio: float) -> Kernel:
-    """The same sum of a signal and its first two derivatives, at `ratio` times the rate."""
+    """Convert a kernel that sums a signal and two derivatives to `ratio` times the rate."""
     lags = np.arange(kernel.taps.shape[1]) - kernel.lead
     sizes = kernel.taps @ np.transpose([lags**0, -lags * ratio, (lags * ratio) ** 2 / 2])
     return Kernel(sizes @ [np.arange(len(SLOPE)) == _REACH, SLOPE, _BEND], _REACH)
 
 
 def _row(split: ElectrodeSplit, resistance: float) -> dict[str, Array]:
-    """The average over the split's circuits at `resistance`, with step responses at the knots."""
+    """Average the fitted circuits at `resistance`, with step responses given at the knots."""
     values = circuit.clogged(split.values, resistance - split.resistance)
     in_bath = split.observation.respond(None, values)
     drop, transfer = split.observation.steps(np.array([in_bath.voltage(), in_bath.transfer()]))

@@ -17,16 +17,17 @@ _LEAST_AGE_SAMPLES = 1e-6  # Knots before the onset get this age, so that it has
 
 @dataclass(frozen=True, eq=False)
 class StepFeatures:
-    """A step response, in ohms.
+    """The rough features of a step response, in ohms.
 
     Attributes
     ----------
     response, errors : ndarray
-        Its value and standard error at each of the basis's knots.
+        The response and its standard error at each of the basis's knots.
     onset : float
-        The lag, in samples, at which it begins.
+        The lag, in samples, at which the response begins.
     size, dip : float
-        Its largest magnitude in the first millisecond, and the furthest it falls below zero there.
+        The response's largest magnitude in the first millisecond, and the furthest that it falls
+        below zero there.
     resolved : bool
         Whether the stimulus showed the first millisecond at all.
     """
@@ -41,7 +42,7 @@ class StepFeatures:
 
     @classmethod
     def of(cls, equations: NormalEquations, basis: Basis) -> "StepFeatures":
-        """Read off the free-form kernel, or typical ones where that is too uncertain."""
+        """Measure the free-form kernel's features, or use typical values if it is too noisy."""
         response, errors = equations.measure(basis.steps(basis.knots))
         early = basis.knot_times <= max(tuning.EARLY_S, basis.after / basis.rate)
         known = _count_known(response, errors, basis)
@@ -59,32 +60,32 @@ class StepFeatures:
         return cls(basis, response, errors, onset, size, dip)
 
     def at(self, seconds: Array | float) -> Array:
-        """The response so long after its onset."""
+        """Return the response at `seconds` after its onset."""
         times = seconds + self.onset / self.basis.rate
         return np.asarray(np.interp(times, self.basis.knot_times, self.response))
 
     @property
     def anticipates(self) -> bool:
-        """Whether it begins within the current's own sample, as no response to a command can."""
+        """Whether the response begins in the current's own sample, which rules out a command."""
         least = np.maximum(tuning.BEYOND_NOISE * self.errors, tuning.ANTICIPATING_SHARE * self.size)
         return bool(np.any((np.abs(self.response) > least)[self.basis.knots <= 0]))
 
     @property
     def is_abrupt(self) -> bool:
-        """Whether it is steepest within the first sample after the step."""
+        """Whether the response is steepest within the first sample after the step."""
         first, second = np.abs(np.diff(self.response[self.basis.before :][:3]))
         return self.resolved and first > second
 
     @property
     def saturates(self) -> bool:
-        """Whether the cell charges less in two later milliseconds than in an early half of one."""
+        """Whether the cell charges less from 2 to 4 ms than from 0.5 to 1 ms."""
         times = tuning.EARLY_S / 2, tuning.EARLY_S, tuning.SLOPE_FROM_S, tuning.SLOPE_TO_S
         early, _, late = np.diff(self.at(np.array(times)))
         return bool(late < early)
 
     @property
     def is_flat(self) -> bool:
-        """Whether it ends with the electrode's part, so that there may be no cell."""
+        """Whether the response is flat once the electrode has charged, as without a cell."""
         times = self.basis.knot_times
         later = (times > tuning.SLOPE_FROM_S) & (times < tuning.LATE_S)
         added = (
@@ -105,7 +106,7 @@ class StepFeatures:
 
     @cached_property
     def cell(self) -> Array:
-        """At each knot, about the most that the cell has added to the response so far."""
+        """A rough upper bound on the cell's contribution to the response, up to each knot."""
         ages = self.basis.knot_times - self.onset / self.basis.rate
         added = (
             np.abs(self.response - self.at(tuning.SETTLED_S)) - tuning.CLEAR_ERRORS * self.errors
@@ -147,15 +148,15 @@ class StepFeatures:
 
     @cached_property
     def approximation(self) -> Array:
-        """The covariance, at the knots, of what the basis's exponentials fail to follow."""
+        """The covariance, at the knots, of the error that the basis's exponentials leave."""
         size = tuning.BASIS_ERROR * np.maximum(np.abs(self.response), self.size)
         return np.diag((size * (self.basis.knots >= self.basis.after - 2)) ** 2)
 
     def shapes(self, settling: Array, cell: float, passive: Array) -> Array:
-        """Return kernels, as columns, whose random sum is how a window differs; a matrix for each.
+        """Return for each window a matrix of the kernels (columns) by which it may differ.
 
-        The electrode settles differently by the share `settling` of its size. The cell differs by
-        the share `cell` of its response, once the time for which it is `passive` has passed.
+        The electrode's settling may differ by the share `settling` of its size. The cell's response
+        may differ by the share `cell`, after the time `passive` for which the cell is passive.
         """
         ages = self._ages
         envelopes = cell * self.cell / (1 + (passive[:, None] / ages) ** tuning.ACTIVE_EXPONENT)
@@ -176,7 +177,7 @@ def _square_root(covariance: Array) -> Array:
 
 
 def _count_known(response: Array, errors: Array, basis: Basis) -> int:
-    """Return how many knots were seen, if every edge is followed by a spike within milliseconds."""
+    """Return how many knots are well measured, which is few if a spike soon follows every edge."""
     sizes = np.maximum.accumulate(np.abs(response))
     least = tuning.BEYOND_NOISE * errors[basis.before + 1]
     unseen = (errors > np.maximum(tuning.UNSEEN_SHARE * sizes, least)) & (basis.knots > 1)
@@ -185,7 +186,7 @@ def _count_known(response: Array, errors: Array, basis: Basis) -> int:
 
 
 def _continued(seen: Array, basis: Basis) -> Array:
-    """Return how a cell's step response may go on: with the square root of time, as a cable's."""
+    """Extrapolate a cell's step response with the square root of time, as in a cable."""
     roots = np.sqrt(np.clip(basis.knot_times, 0, tuning.LATE_S))
     last = len(seen) - 1
     earlier = min(np.searchsorted(roots, roots[last] * tuning.CONTINUED_FROM), last - 1)

@@ -25,14 +25,15 @@ from nwbcomp.core.units import Array
 
 _SPECTRUM_FLOOR_SHARE = 1e-6  # Of the mean power, so that no frequency is left out altogether.
 _JITTER_SHARE = 1e-13  # Of a matrix's trace. It keeps rounding from making the matrix indefinite.
-# A kind of discrepancy that is absent expects none, and is not divided by it.
+# An absent kind of discrepancy has an expected misfit of zero, which must not be a divisor.
 _LEAST_MISFIT = 1e-30
 
 
 class Observation:
     """Normal equations recast as ``seen = view @ step_response + noise``.
 
-    `noise` is that noise's covariance, and `discrepancies` that of each kind of discrepancy.
+    `noise` is the covariance of that noise. `discrepancies` holds the covariance of each kind of
+    discrepancy.
     """
 
     def __init__(self, equations: NormalEquations, features: StepFeatures) -> None:
@@ -49,21 +50,22 @@ class Observation:
         self._to_steps = _nearest_kernel(equations.gram, basis) @ basis.steps(basis.knots).T
 
     def respond(self, cell: CellModel | None, values: Array) -> CircuitResponse:
-        """The responses of the circuits in the rows of `values`, at the basis's frequencies."""
+        """Return the responses of the circuits in `values` at the basis's frequencies."""
         return CircuitResponse(cell, values, self._frequencies)
 
     def steps(self, responses: np.ndarray) -> Array:
-        """Frequency responses, along the last axis, as step responses at the knots."""
+        """Convert frequency responses, along the last axis, to step responses at the knots."""
         rows = responses.reshape(-1, responses.shape[-1]).view(float)
         return (rows @ self._to_steps).reshape(*responses.shape[:-1], -1)
 
 
 def _nearest_kernel(gram: Array, basis: Basis) -> Array:
-    """The matrix from a frequency response's real and imaginary parts, in turn, to a kernel.
+    """Return the matrix from a frequency response (real and imaginary parts in turn) to a kernel.
 
-    No kernel of the basis matches a circuit exactly. The nearest one depends on the frequencies
-    that the recording weighs, so these are weighed alike, by Capon's estimate of its spectrum. That
-    is too high below the frequencies that the taps resolve, and is scaled down there.
+    No kernel of the basis matches a circuit exactly. Which kernel is nearest depends on how the
+    recording weights the frequencies, so they are weighted here by Capon's estimate of its
+    spectrum. That estimate is too high below the frequencies that the kernel's samples resolve, and
+    is scaled down there.
     """
     taps, products = basis.spectra[: basis.taps], gram[: basis.taps, : basis.taps]
     products = products + _SPECTRUM_FLOOR_SHARE * np.trace(products) / basis.taps * np.eye(
@@ -95,13 +97,15 @@ class CircuitFit:
     Attributes
     ----------
     z, values, covariance : ndarray
-        The most probable parameters, standardised and as they are; and the latter's covariance.
+        The most probable parameters, standardised and in their own units, and the covariance of
+        `values`.
     discrepancies : ndarray
-        What the step response has at the knots beyond the circuit's, with a row for each kind.
+        The step response minus the circuit's response at the knots, with a row for each kind of
+        discrepancy.
     sizes : ndarray
         The relative size of each kind of discrepancy.
     log_evidence : float
-        With the hypothesis's prior odds.
+        The log evidence, including the hypothesis's prior odds.
     """
 
     hypothesis: Hypothesis
@@ -114,7 +118,7 @@ class CircuitFit:
 
     @property
     def log_credence(self) -> float:
-        """The same for the estimate, in which a rare hypothesis counts less than in the error."""
+        """The log weight in the estimate, where a rare hypothesis counts less than in the error."""
         return self.log_evidence + tuning.ODDS_OF_RARE * self.hypothesis.is_rare
 
 
@@ -124,7 +128,7 @@ def fit_circuits(
     trials: Sequence[FitStart],
     rival: float | None = None,
 ) -> list[CircuitFit]:
-    """Fit each trial. If they compete with a `rival` log evidence, laggards are given up early."""
+    """Fit each trial. Given a `rival` log evidence, stop early the fits that lag far behind."""
     prior, rows = CircuitPrior.stack([trial.prior for trial in trials]), np.arange(len(trials))
     z = prior.standardised(np.array([trial.values for trial in trials]))
     point, variances = (
@@ -177,7 +181,7 @@ def fit_circuits(
 
 
 class _Iterate(NamedTuple):
-    """Standardised parameters `z`, and there the step responses and the capacitance's excess.
+    """Standardised parameters `z`, with the step responses and the excess capacitance at `z`.
 
     Each of the last two comes with its Jacobian by `z`.
     """
@@ -212,12 +216,12 @@ class _Iterate(NamedTuple):
         return np.concatenate([view @ self.slopes, self.excess_slopes], axis=1)
 
     def cost(self, misfit: Array) -> Array:
-        """Twice the negative log posterior, but for a constant."""
+        """Return twice the negative log posterior, up to a constant."""
         return (misfit[..., 0] ** 2).sum(axis=1) + (self.z**2).sum(axis=1)
 
 
 def _hessian(jacobian: Array, damping: Array) -> Array:
-    """Gauss and Newton's, of half the cost. The prior on `z` adds one to the diagonal."""
+    """Return the Gauss-Newton Hessian of half the cost. The prior adds one to the diagonal."""
     hessian = _transposed(jacobian) @ jacobian
     _diagonals(hessian)[:] += 1 + damping[:, None]
     return hessian
@@ -226,7 +230,7 @@ def _hessian(jacobian: Array, damping: Array) -> Array:
 def _step(
     point: _Iterate, seen: Array, view: Array, damping: Array, at: Callable[..., _Iterate]
 ) -> Array:
-    """Move each of `point` that a Levenberg-Marquardt step improves, and give the next damping."""
+    """Take a Levenberg-Marquardt step for each circuit that it improves, and return the damping."""
     misfit, jacobian = point.misfit(seen, view), point.jacobian(view)
     factors = [
         lapack.dpotrf(matrix.T, clean=0, overwrite_a=1)[0] for matrix in _hessian(jacobian, damping)
@@ -250,16 +254,16 @@ def _step(
 
 
 def _whitening(observation: Observation, variances: Array) -> tuple[Array, Array]:
-    """The matrices that whiten noise plus discrepancy, and their covariance's log determinant."""
+    """Return the matrices that whiten noise plus discrepancy, and the log determinants."""
     kinds = observation.discrepancies
     added = (variances @ kinds.reshape(len(kinds), -1)).reshape(-1, *kinds.shape[1:])
     return _inverse_roots(observation.noise + added)
 
 
 def _inverse_roots(matrices: Array) -> tuple[Array, Array]:
-    """The inverse of each one's Cholesky factor, and its log determinant. They are overwritten."""
+    """Return each matrix's inverse Cholesky factor and log determinant, overwriting `matrices`."""
     diagonals = _diagonals(matrices)
-    diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True)  # Against rounding.
+    diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True)  # This guards against rounding.
     roots = np.array([lapack.dtrtri(lapack.dpotrf(m, lower=1)[0], lower=1)[0] for m in matrices])
     return roots, -2 * np.log(_diagonals(roots)).sum(axis=1)
 
@@ -267,7 +271,7 @@ def _inverse_roots(matrices: Array) -> tuple[Array, Array]:
 def _updated(
     variances: Array, observation: Observation, whitening: Array, pull: Array, explained: Array
 ) -> Array:
-    """Each variance times the misfit of its kind that is found, over that which is expected."""
+    """Scale each variance by the ratio of the observed to the expected misfit of its kind."""
     unexplained = _transposed(whitening) @ whitening - explained @ _transposed(explained)
     kinds = observation.discrepancies.reshape(len(observation.discrepancies), -1).T
     found = (pull * _transposed(pull)).reshape(len(pull), -1) @ kinds
@@ -278,7 +282,7 @@ def _updated(
 
 
 def _diagonals(matrices: Array) -> Array:
-    """As a view that can be written to."""
+    """Return the diagonals as a writable view."""
     return np.einsum("fii->fi", matrices)
 
 

@@ -1,9 +1,9 @@
-"""Stage 1, the one pass over the samples: each window's normal equations for a free-form kernel.
+"""Stage 1: one pass over the samples gives each window's normal equations for a free-form kernel.
 
     V(t) = constant + sum over k of h[k] I(t - k) + noise
 
 The cell's own activity is slow and large while the electrode is fast, so both sides are whitened by
-an autoregressive model of the residual, and disturbed moments are weighed down.
+an autoregressive model of the residual, and disturbed samples get less weight.
 """
 
 import math
@@ -37,12 +37,13 @@ class WindowSamples:
     Attributes
     ----------
     rows : ndarray
-        For each block, all that bears on it: the exponentials' states and the current, both less
-        the current's first sample, and the voltage. Every filter is a matrix on these rows.
+        For each block, everything that affects it: the exponentials' states and the current, both
+        minus the current's first sample, and the voltage. Every filter is a matrix that acts on
+        these rows.
     usable : ndarray of bool
-        Per block: whether it is clear of gaps, sure spikes and the sweep's start.
+        Whether each block is clear of gaps, unmistakable spikes and the sweep's start.
     moves : ndarray
-        Per usable block: the mean square change of the current from sample to sample.
+        The mean square change of the current from sample to sample, in each usable block.
     """
 
     basis: Basis
@@ -74,20 +75,20 @@ class WindowSamples:
         return bool(np.count_nonzero(self.moves > least) > count / 2)
 
     def residual(self, kernel: Array) -> Array:
-        """The voltage that `kernel` leaves unexplained."""
+        """Return the voltage that `kernel` leaves unexplained."""
         matrix, reach = self._to_residual(kernel), self.basis.order + 1
         own = self.rows @ matrix[:, reach:]
         residual = np.concatenate([self.rows[0] @ matrix[:, :reach], own.ravel()])
         return residual - residual.mean()
 
     def weights(self, kernel: Array, whitening: "_Whitening") -> Array:
-        """The blocks' weights, from what `kernel` leaves unexplained."""
+        """Return the blocks' weights, computed from the residual that `kernel` leaves."""
         filtered = self.rows @ (self._to_residual(kernel) @ whitening.of_residual)
         squares = np.einsum("bn,bn->b", filtered[:, 2:], filtered[:, 2:]) / self.basis.block
         return block_weights(filtered[:, 0], filtered[:, 1], squares, self.usable, self.basis)
 
     def _to_residual(self, kernel: Array) -> Array:
-        """The matrix from a row to the residual at each of its samples of the voltage."""
+        """Return the matrix that maps a row to the residual at each of its voltage samples."""
         basis, count = self.basis, self.basis.order + 1 + self.basis.block
         states, matrix = (
             len(basis.decays),
@@ -107,14 +108,14 @@ class _Whitening:
         self._of_states = (taps[::-1] @ low_pass_matrices(basis.decays, len(taps)).swapaxes(0, 1)).T
         self._of_current = toeplitz(taps, basis.block + basis.taps)
         self._of_voltage = toeplitz(taps, basis.block)
-        #: To a block's mean, to its whitened mean, and to its whitened samples.
+        #: This matrix gives a block's mean, its whitened mean and its whitened samples.
         self.of_residual = np.zeros((len(taps) + basis.block, 2 + basis.block))
         self.of_residual[len(taps) :, 0] = 1 / basis.block
         self.of_residual[1:, 1] = self._of_voltage.mean(axis=1)
         self.of_residual[1:, 2:] = self._of_voltage
 
     def apply(self, rows: Array) -> Array:
-        """The rows that `regress` takes."""
+        """Return the whitened rows, in the form that `regress` takes."""
         (early, states), (source, width) = self._of_states.shape, self._of_current.shape
         target, block = self._of_voltage.shape
         whitened = np.empty((len(rows), states + width + block + 1))
@@ -133,9 +134,10 @@ def cut_window(
     before: Array | None = None,
     least_move: float = 0.0,
 ) -> tuple[WindowSamples | None, Array]:
-    """The samples of a `span`, or None unless the current moves by over `least_move`.
+    """Return the samples of `span`, or None unless the current moves by more than `least_move`.
 
-    The second value is the state of the exponentials, which the next window takes as `before`.
+    The second return value is the state of the exponentials, which the next window takes as
+    `before`.
     """
     start, stop = span.start, span.stop
     first = start - basis.order - 1
@@ -182,7 +184,7 @@ def cut_window(
 
 @dataclass(frozen=True, eq=False)
 class ScannedWindow:
-    """What a `span` of one sweep says of the kernel.
+    """The information about the kernel in one `span` of a sweep.
 
     Attributes
     ----------
@@ -193,7 +195,7 @@ class ScannedWindow:
     fluctuates : bool
         Whether the current moves all the time, and not only at edges.
     upper : NormalEquations or None
-        The part of `equations` from where the current is above its mean, if that was taken.
+        The part of `equations` where the current is above its mean, if that part was computed.
     """
 
     sweep: int
@@ -208,18 +210,19 @@ class ScannedWindow:
 
 @dataclass(eq=False)
 class ScannedSweep:
-    """What is kept of a sweep.
+    """The summary that is kept of a sweep.
 
     Attributes
     ----------
     height : float
-        How far the current goes from where it starts, with its sign.
+        The current's largest departure from its starting value, with its sign.
     lowpass, bridge : float or None
-        What its file states.
+        The filter and the bridge setting that the sweep's file states.
     is_recorded, is_shifted : bool
         Whether the current shows a monitor's noise, and whether it had to be aligned.
     smoothness : list of float
-        In some windows, the correlation of successive changes of the current. A filter raises it.
+        The correlation of successive changes of the current, in a few windows. A filter raises this
+        correlation.
     """
 
     start: float
@@ -234,7 +237,7 @@ class ScannedSweep:
 
 
 def scan_sweeps(sweeps: Sequence[Sweep], basis: Basis, seconds: float) -> list[ScannedSweep]:
-    """Each sweep's windows, of about `seconds`, in which the current moves quickly."""
+    """Scan each sweep for windows, of about `seconds`, in which the current changes quickly."""
     # An odd stride also reaches both kinds of sweep in a protocol that alternates.
     stride = len(sweeps) // tuning.CHECKED_SWEEPS | 1
     fitter = _WindowFitter(basis)
@@ -291,7 +294,7 @@ class _WindowFitter:
         self.age = tuning.WHITENING_LASTS
 
     def fit(self, samples: WindowSamples) -> tuple[NormalEquations, Array]:
-        """The normal equations, and the weights of the blocks."""
+        """Return the window's normal equations and the weights of its blocks."""
         basis, moves = self.basis, samples.moves
         for round_ in range(tuning.MOST_REWEIGHTINGS):
             weights = samples.weights(self.kernel, self.whitening)
@@ -314,7 +317,7 @@ class _WindowFitter:
         return equations, weights
 
     def upper_half(self, samples: WindowSamples, weights: Array) -> NormalEquations | None:
-        """In the window just fitted, the equations from where the current is above its mean."""
+        """Return the last fitted window's equations for where the current is above its mean."""
         levels = bin_means(samples.own_current, self.basis.block)
         weights = weights * (levels > levels.mean())
         if not weights.any():

@@ -1,8 +1,8 @@
 """Other measurements of the access resistance, as a prior for a group's own estimate.
 
-Each is compared with what the sweeps alone show at the nearest moment, allowing for drift since and
-for a bridge. One that disagrees is not used. If a test disagrees about the cell as well, and by the
-same factor, then the current has a wrong gain.
+Each measurement is compared with the sweeps' own estimate at the nearest time, allowing for drift
+and for a bridge. A measurement that disagrees is not used. If a membrane test also disagrees about
+the cell, and by the same factor, then the current has the wrong gain.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,31 +19,33 @@ from nwbcomp.core.causes import Topic, doubt_current
 from nwbcomp.core.sweep import AccessMeasurement
 from nwbcomp.core.units import Array
 
-#: What the warning says if a membrane test was set aside, and the note if any was used.
-
-# The cell's charging is compared between these times. Before, the electrode charges too. After,
-# channels count, and they differ between the two clamp modes.
+# The cell's charging is compared between these times. Earlier, the electrode is still charging.
+# Later, ion channels contribute, and they behave differently in the two clamp modes.
 _CHARGING_S = np.array([1e-3, 2.5e-3])
-_CHARGING_SPREAD = 0.22  # Of the logarithm of that comparison, over cells whose gain is right.
-_VAGUEST_CHARGING = 0.3  # A charging whose error is a larger share of it shows no gain.
-# The cell's factor must be beyond the first if the access shares it, beyond the second if a bridge
-# hides the access, and beyond the third if the access has changed besides.
+# This is the spread of that comparison's logarithm among cells whose gain is right.
+_CHARGING_SPREAD = 0.22
+_VAGUEST_CHARGING = 0.3  # A charging with a larger relative error says nothing about the gain.
+# The cell's factor must exceed the first limit if the access resistance shows the same factor, the
+# second if a bridge hides the access resistance, and the third if the access resistance has also
+# changed.
 _SHARED_GAIN, _BRIDGED_GAIN, _PLAIN_GAIN = 1.55, 2.2, 4.0
 _SAME_GAIN_ERRORS = 2.5
 _LEAST_GAIN_ERROR = 0.08  # Even precise resistances differ by this share between the clamp modes.
-_USUAL_GAINS = np.array([1, 2, 5, 10])  # Times a power of ten, as amplifiers' ranges differ.
-_NEAR_GAIN = 1.35  # Within this factor of one, the rest is more likely a drift of the access.
+# Amplifiers' ranges differ by these factors, times a power of ten.
+_USUAL_GAINS = np.array([1, 2, 5, 10])
+# Within this factor of a usual gain, the remainder is more likely to be drift of the access.
+_NEAR_GAIN = 1.35
 
 
 class MeasuredBeside(NamedTuple):
-    """A measurement beside the sweeps' own estimate at the nearest moment, in ohms.
+    """A measurement paired with the sweeps' own estimate at the nearest time, in ohms.
 
     Attributes
     ----------
     error : float
-        The measurement's, with the drift in the time between the two.
+        The measurement's error, including the drift during the time between the two.
     net, access : tuple of float
-        The estimate and its error, with any bridge taken off and without.
+        The estimate and its error, with and without any bridge subtracted.
     """
 
     measurement: AccessMeasurement
@@ -53,7 +55,7 @@ class MeasuredBeside(NamedTuple):
 
     @property
     def agrees(self) -> bool:
-        """A bridge can explain a measurement above the net resistance, and none below it."""
+        """Whether the two agree. A bridge can explain a higher measurement, but not a lower one."""
         (net, of_net), (access, of_access) = self.net, self.access
         is_bridged = access - net > tuning.CLEAR_ERRORS * of_net
         reach = tuning.BRIDGED_ERRORS if is_bridged else tuning.CLEAR_ERRORS
@@ -67,7 +69,7 @@ def compare_measurements(
     blind: TrackedElectrode,
     scans: Sequence[ScannedSweep],
 ) -> list[MeasuredBeside]:
-    """Each with the estimate that was made without them."""
+    """Pair each measurement with the estimate `blind`, which was made without them."""
     rate, trusted = blind.splits[0].observation.basis.rate, np.flatnonzero(blind.track.trusted)
     windows = [blind.windows[k] for k in trusted.tolist()]
     times = np.array([scans[window.sweep].start + window.centre / rate for window in windows])
@@ -84,13 +86,13 @@ def compare_measurements(
 
 
 def check_gain(compared: Sequence[MeasuredBeside], blind: TrackedElectrode) -> list[str]:
-    """Return a warning if the best membrane test shows that the current's size is misstated."""
+    """Return a warning if the best membrane test shows that the current has the wrong gain."""
     tests = [one for one in compared if one.measurement.is_test]
     if not tests:
         return []
     best, seen = min(tests, key=lambda one: one.error), blind.splits[0].observation
     test, (net, error) = best.measurement, best.net
-    # The kernel is used and not the fitted cell, which a wrong gain can mislead.
+    # This uses the kernel instead of the fitted cell, because a wrong gain can mislead the fit.
     (rise,), (of_rise,) = seen.equations.measure(np.diff(seen.basis.steps_at(*_CHARGING_S), axis=0))
     if not of_rise < _VAGUEST_CHARGING * rise:
         return []
@@ -103,15 +105,16 @@ def check_gain(compared: Sequence[MeasuredBeside], blind: TrackedElectrode) -> l
         return []
     evidence = (
         f"its gain looks wrong by a factor of {gain:g}. In current clamp the cell charges "
-        f"{of_cell:.3g} times as fast as the membrane test at {test.time:.0f} s predicts, and "
-        f"the electrode has {net / 1e6:.1f} MOhm against {test.resistance / 1e6:.1f}. If the test "
-        f"is right, pass --current-unit {gain:g}x to scale the current in current clamp."
+        f"{of_cell:.3g} times as fast as the membrane test at {test.time:.0f} s predicts, and the "
+        f"electrode's resistance is {net / 1e6:.1f} MOhm, compared with "
+        f"{test.resistance / 1e6:.1f} MOhm in the test. If the test is right, pass --current-unit "
+        f"{gain:g}x to scale the current in current clamp."
     )
     return [doubt_current(evidence, Topic.WRONG_GAIN)]
 
 
 def _common_gain(of_cell: float, of_access: float, spreads: Array) -> float | None:
-    """Return the factor behind both ratios, if any. `spreads` are their errors as shares."""
+    """Return the factor common to both ratios, if any. `spreads` are their relative errors."""
     cell, access = np.log(of_cell), np.log(of_access) if of_access > 0 else -np.inf
     gain, error = cell, spreads[0]
     least = _BRIDGED_GAIN if access < cell else _PLAIN_GAIN
@@ -134,10 +137,10 @@ def weigh(
     track: Callable[[Givens], TrackedElectrode],
     givens: Givens,
 ) -> tuple[TrackedElectrode, list[MeasuredBeside]]:
-    """The estimate that `track` gives with the measurements that agree, and which those are.
+    """Repeat the estimation with the measurements that agree, and return it with them.
 
-    All measurements mistake the cell's fastest charging alike. So several are no surer than the
-    best of them, and that holds for the sweeps' own estimate too.
+    All measurements make the same error about the cell's fastest charging. Several measurements,
+    including the sweeps' own estimate, are therefore no more certain than the best of them.
     """
     used = [one for one in compared if one.agrees]
     if not used:
@@ -161,7 +164,7 @@ def weigh(
 
 
 def disagreements(rejected: Sequence[MeasuredBeside]) -> list[str]:
-    """A warning of the membrane tests among them. Other sweeps that differ only show a jump."""
+    """Return a warning about rejected membrane tests. Other sweeps that differ only show a jump."""
     tests = [one for one in rejected if one.measurement.is_test]
     if not tests:
         return []
@@ -170,25 +173,28 @@ def disagreements(rejected: Sequence[MeasuredBeside]) -> list[str]:
     bridge = " If the bridge was on, give --bridge-balance." * (test.resistance > net)
     warning = (
         f"The membrane test at {test.time:.0f} s gives {test.resistance / 1e6:.1f} +- "
-        f"{test.error / 1e6:.1f} MOhm, and the nearest sweeps in current clamp {net / 1e6:.1f} +- "
-        f"{error / 1e6:.1f} MOhm. The two disagree, so the test was not used"
-        f"{f', nor {others} more' * (others > 0)}. Check whether the access changed between "
-        f"them.{bridge}"
+        f"{test.error / 1e6:.1f} MOhm, but the nearest sweeps in current clamp give "
+        f"{net / 1e6:.1f} +- {error / 1e6:.1f} MOhm. The two disagree, so the test was not "
+        f"used{f', nor {others} more' * (others > 0)}. Check whether the access resistance "
+        f"changed between them.{bridge}"
     )
     return [Topic.TEST_DISAGREES.remark(warning)]
 
 
 def notes_on(used: Sequence[MeasuredBeside], tracked: TrackedElectrode) -> list[str]:
-    """What was used, and any bridge that it takes."""
+    """Return notes on the measurements that were used, and on any bridge that they imply."""
     tests = [one.measurement.resistance / 1e6 for one in used if one.measurement.is_test]
     notes = []
     if tests:
         span = " to ".join(dict.fromkeys(f"{end(tests):.1f}" for end in (min, max)))
         which = "A membrane test was" if len(tests) == 1 else f"{len(tests)} membrane tests were"
-        note = f"{which} weighed against the recording: {span} MOhm."
+        note = f"{which} combined with the estimate from the recording: {span} MOhm."
         notes.append(Topic.TEST_WEIGHED.remark(note))
         if (main := tracked.splits[0]).bridge > tuning.CLEAR_ERRORS * main.error:
-            notes.append(f"A bridge seems to have removed {main.bridge / 1e6:.1f} MOhm of that.")
+            notes.append(
+                f"The amplifier's bridge seems to have removed {main.bridge / 1e6:.1f} MOhm of "
+                "the access resistance."
+            )
     if len(tests) < len(used):
-        notes.append("Sweeps at another rate or filter were weighed against these.")
+        notes.append("The estimate also draws on sweeps with another sampling rate or filter.")
     return notes

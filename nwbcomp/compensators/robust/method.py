@@ -35,11 +35,11 @@ if TYPE_CHECKING:
 
 # The settings that are quantities: the SI unit, the plausible range in it, and that range in words.
 _RANGES = {
-    "window": (pq.s, tuning.SHORTEST_WINDOW_S, np.inf, "50 ms or more, as a fit needs"),
+    "window": (pq.s, tuning.SHORTEST_WINDOW_S, np.inf, "50 ms or more, which a fit needs"),
     "lowpass": (pq.Hz, 100.0, 1e6, "100 Hz to 1 MHz"),
     "current_lead": (pq.s, 0.0, 1e-3, "0 to 1 ms"),
     "resistance": (pq.ohm, 1e5, LARGEST_RESISTANCE, "an electrode's resistance, such as 15 MOhm"),
-    "resistance_error": (pq.ohm, 1e3, LARGEST_RESISTANCE, "its standard error, such as 2 MOhm"),
+    "resistance_error": (pq.ohm, 1e3, LARGEST_RESISTANCE, "a standard error such as 2 MOhm"),
 }
 
 
@@ -53,36 +53,42 @@ def _stored_morphology(stored: Any) -> "Morphology":
 class Robust(Compensator):
     """The default method. It needs no settings or calibration, and follows a drifting electrode.
 
-    A free-form kernel is fitted to the whitened voltage away from spikes, and split into electrode
-    and cell by circuits of the form ``Z = F ((1 + s lead) / (s Ce + 1 / (Re + Zm)) - Rb)``, with a
-    prior over ``Zm`` from reconstructed neurons. The resistance's error includes the spread between
-    the splits that fit about equally well. Whatever is known of the rig narrows it, and a given
-    value that the recording contradicts is set aside with a warning.
+    A free-form kernel (the filter from current to voltage) is fitted to the whitened voltage away
+    from spikes. The electrode is then separated from the cell by fitting circuits of the form ``Z =
+    F ((1 + s lead) / (s Ce + 1 / (Re + Zm)) - Rb)``, with a prior over the cell's impedance ``Zm``
+    from reconstructed neurons. The resistance's error includes the spread between the circuits that
+    fit about equally well. Anything that you know about the rig narrows this error. A given value
+    that the recording contradicts is ignored, with a warning.
 
     Parameters
     ----------
     restore_spikes : bool
-        Also undo the electrode's low-pass as far as its time constant is known, so that spikes
-        regain their height and width. This amplifies fast noise, by a factor that the notes give.
+        Whether to also undo the electrode's low-pass filtering, as far as its time constant is
+        known, so that spikes regain their height and width. This amplifies fast noise, by a factor
+        that the notes give.
     cell_current : bool
-        Also give the current that entered the cell, without what charged the pipette.
+        Whether to also return the current that entered the cell, which excludes the current that
+        charged the pipette.
     window : Quantity, optional
-        The time from one estimate of the electrode to the next: any unit of time, 50 ms or more; by
-        default half a second.
+        The time from one electrode estimate to the next, in any unit of time. It must be at least
+        50 ms, and is 0.5 s by default.
     morphology : nwbcomp.models.Morphology, optional
         The cell's reconstruction. Its passive impedance, with fitted parameters, is then the
         cell's part of the circuit.
     lowpass : Quantity, optional
-        The corner of the filter on the voltage: any unit of frequency; by default what the file
-        states, if it does.
+        The corner frequency of the filter on the voltage, in any unit of frequency. By default it
+        is the value in the file, if the file has one.
     current_lead : Quantity, optional
-        How far the amplifier's current leads its command: any unit of time, and 0 ms for one that
-        does not. `nwbcomp.measure_rig` finds this and the filter from a model cell.
+        The time by which the amplifier's current runs ahead of its command, in any unit of time.
+        Give 0 ms for an amplifier without a current lead. `nwbcomp.measure_rig` measures the
+        current lead and the filter on a model cell.
     resistance : Quantity, optional
-        A measurement of the whole access resistance, before any bridge: any unit of resistance. It
-        is weighed against the recording, and drift is still followed.
+        A measurement of the whole access resistance, before any bridge balance, in any unit of
+        resistance. It is combined with the estimate from the recording, and drift is still
+        followed.
     resistance_error : Quantity, optional
-        Its standard error: any unit of resistance; by default 15% of it.
+        The standard error of `resistance`, in any unit of resistance. By default it is 15% of
+        `resistance`.
 
     Examples
     --------
@@ -98,23 +104,33 @@ class Robust(Compensator):
     version = 4
     handles_gaps = True
 
-    restore_spikes: bool = setting(False, "Undo the electrode's low-pass; adds noise.", bool)
-    cell_current: bool = setting(False, "Also give the current that entered the cell.", bool)
+    restore_spikes: bool = setting(
+        False, "Undo the electrode's low-pass filtering of spikes. This adds noise.", bool
+    )
+    cell_current: bool = setting(False, "Also return the current that entered the cell.", bool)
     window: pq.Quantity | None = setting(
-        None, "Time between estimates; by default 0.5 s.", "s", positive=True
+        None, "The time between electrode estimates (default: 0.5 s).", "s", positive=True
     )
     morphology: "Morphology | None" = setting(
         None, "The cell's reconstruction (--morphology).", str, restore=_stored_morphology
     )
     lowpass: pq.Quantity | None = setting(
-        None, "The voltage filter's corner; by default the file's.", "Hz", positive=True
+        None,
+        "The corner frequency of the voltage's filter (default: from the file).",
+        "Hz",
+        positive=True,
     )
-    current_lead: pq.Quantity | None = setting(None, "The current's lead on its command.", "s")
+    current_lead: pq.Quantity | None = setting(
+        None, "The time by which the amplifier's current runs ahead of its command.", "s"
+    )
     resistance: pq.Quantity | None = setting(
-        None, "A measured access resistance, as a prior.", "ohms", positive=True
+        None, "A measured access resistance, to combine with the estimate.", "ohms", positive=True
     )
     resistance_error: pq.Quantity | None = setting(
-        None, "Its standard error; by default 15%.", "ohms", positive=True
+        None,
+        "The standard error of the measured resistance (default: 15% of it).",
+        "ohms",
+        positive=True,
     )
 
     def __post_init__(self) -> None:
@@ -122,12 +138,15 @@ class Robust(Compensator):
         for name, (_, lowest, highest, wanted) in _RANGES.items():
             value = self._si(name)
             if value is not None and not lowest <= value <= highest:
-                raise InputError(f"{name} is {getattr(self, name)}. Give {wanted}.")
+                raise InputError(f"The setting {name} is {getattr(self, name)}. Give {wanted}.")
         if self.resistance is None and self.resistance_error is not None:
-            raise InputError("resistance_error is given without a resistance. Give that too.")
+            raise InputError(
+                "The setting resistance_error is given without a resistance. Give the resistance "
+                "too."
+            )
         if self.morphology is not None and not hasattr(self.morphology, "admittance"):
             raise InputError(
-                f"morphology is {self.morphology!r}. Give "
+                f"The setting morphology is {self.morphology!r}. Give "
                 "nwbcomp.models.Morphology.from_swc(path), or --morphology cell.swc."
             )
 
@@ -151,7 +170,7 @@ class Robust(Compensator):
         if first.measurements:
             compared = measurements.compare_measurements(first.measurements, tracked, scans)
             warnings += measurements.check_gain(compared, tracked)
-            # A resistance that the user gives stands in for all that the experiment shows.
+            # A resistance that the user gives replaces the experiment's other measurements.
             if not warnings and self.resistance is None:
                 compared = [one for one in compared if one.measurement.is_sound]
                 tracked, used = measurements.weigh(compared, tracked, track, givens)
@@ -208,10 +227,10 @@ class Robust(Compensator):
         return diagnostics.describe_restoring(electrode) if self.restore_spikes else electrode
 
     def _notes(self, tracked: TrackedElectrode, givens: Givens) -> list[str]:
-        """What was known beforehand, and used."""
+        """Return notes on the values that were known beforehand and were used."""
         notes, refused = [], {contradiction.name for contradiction in tracked.contradictions}
         if self.morphology:
-            notes.append("The cell's part of the circuit was its morphology's passive impedance.")
+            notes.append("The cell was modelled by the passive impedance of its morphology.")
         for name, (what, size, unit, _) in diagnostics.GIVENS.items():
             if (value := getattr(givens, name)) is None or name in refused:
                 continue

@@ -1,4 +1,4 @@
-"""What the current does not explain: its spectrum, and the moments at which it is large."""
+"""The voltage that the current does not explain: its spectrum, and the times when it is large."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from nwbcomp.traces.spike_mask import MASK_AFTER_S, SPIKE_HEIGHT_V, near_sharp_p
 
 
 def whitening_filter(residual: Array, weights: Array, order: int) -> Array:
-    """The filter that leaves only what an autoregressive model of `residual` cannot predict."""
+    """Return the filter that removes what an autoregressive model of `residual` predicts."""
     count = len(weights)
     block = (len(residual) - order) // count
     source = frames(np.concatenate([residual[:1], residual[:-1]]), block + order, block)
@@ -22,16 +22,18 @@ def whitening_filter(residual: Array, weights: Array, order: int) -> Array:
 def block_weights(
     residual: Array, whitened: Array, squares: Array, usable: np.ndarray, basis: Basis
 ) -> Array:
-    """The inverse variance of the whitened residual in each block, and nearly zero around spikes.
+    """Return each block's weight: its whitened residual's inverse variance, or near 0 at spikes.
 
-    The first arguments are the blocks' means: of the residual, whitened, and whitened and squared.
+    The first three arguments are the blocks' means of the residual, of the whitened residual, and
+    of the square of the whitened residual.
     """
     seconds = basis.block / basis.rate
-    # Spikes are found in the residual: in the raw trace the electrode's drop can exceed them.
+    # Spikes are found in the residual, because in the raw trace the voltage drop across the
+    # electrode can exceed them.
     spiking = near_sharp_peaks(residual, basis.block, basis.rate)
     calm = usable & ~spiking
     if np.count_nonzero(calm) < tuning.LEAST_UNMASKED_SHARE * np.count_nonzero(usable):
-        calm, spiking = usable, ~usable  # The spikes' own power must then weigh them down.
+        calm, spiking = usable, ~usable  # The spikes' own power must then reduce their weight.
     offset = _upper_median(whitened[calm])
     power = np.maximum(squares + offset**2 - 2 * offset * whitened, tuning.QUIETEST_V**2)
     usual = _upper_median(power[calm])
@@ -46,12 +48,13 @@ def block_weights(
 
 
 def in_sure_spikes(voltage: Array, current: Array, block: int, rate: float) -> np.ndarray:
-    """Whether each block lies in or soon after a spike that no electrode can have feigned.
+    """Return whether each block lies in or soon after a spike that cannot be an electrode artefact.
 
-    A spike that a pulse evokes every time, or that swings the current monitor, would be fitted as a
-    response and vanish from the residual. So these are found in the raw trace, as steep rises that
-    fall again. A rise does not count if the current's own could explain it. If the current fell
-    instead, the monitor swings with each spike, and the whole aftermath is masked.
+    A spike that a pulse evokes every time, or that deflects the current monitor, would be fitted as
+    a response and vanish from the residual. Such spikes are therefore found in the raw trace, as
+    steep rises that fall again. A rise does not count if a rise of the current could explain it. If
+    the current fell instead, the monitor is deflected by each spike, and the whole aftermath of the
+    spike is left out.
     """
     seconds = tuning.SPIKE_UPSTROKE_S, tuning.SURE_SPIKE_S, MASK_AFTER_S
     upstroke, length, aftermath = (max(1, round(span * rate)) for span in seconds)

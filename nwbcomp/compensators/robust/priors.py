@@ -1,4 +1,4 @@
-"""What is known of rigs and cells before a recording: a Gaussian prior for each hypothesis."""
+"""Prior knowledge of rigs and cells, as a Gaussian prior for each hypothesis."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -21,13 +21,13 @@ _ABSENT = ABSENT, 0.0
 class Timing(Enum):
     """How the stored current relates to the voltage."""
 
-    #: It is the command, and the voltage follows through the rig's filter.
+    #: The current is the command, and the voltage follows through the rig's filter.
     COMMAND = auto()
-    #: Likewise, through an ideal amplifier without a filter, as in most simulations.
+    #: The current is the command of an ideal amplifier without a filter, as in most simulations.
     UNFILTERED = auto()
-    #: It was recorded, through the same filter as the voltage.
+    #: The current was recorded through the same filter as the voltage.
     SAME_FILTER = auto()
-    #: It was recorded through another filter.
+    #: The current was recorded through another filter.
     OTHER_FILTER = auto()
 
 
@@ -37,22 +37,24 @@ RECORDED = Timing.SAME_FILTER, Timing.OTHER_FILTER
 class Bridging(Enum):
     """How the amplifier's bridge was set."""
 
-    #: It was off, or as the user stated it.
+    #: The bridge was off, or set as the user stated.
     KNOWN = auto()
-    #: It was turned to about the pipette's resistance.
+    #: The bridge was set to about the pipette's resistance.
     BALANCED = auto()
-    #: It may have any setting.
+    #: The bridge may have any setting.
     FREE = auto()
 
 
 class SecondStage(Enum):
-    """A part of the electrode's resistance that settles by itself."""
+    """A part of the electrode's resistance that has its own time constant."""
 
-    #: Behind a capacitance near the tip, which filters the cell's response too.
+    #: The resistance lies behind a capacitance near the tip, which also filters the cell's
+    #: response.
     TIP = auto()
-    #: Likewise, but only the capacitance of the glass near the tip, so that it settles quickly.
+    #: The resistance lies behind the small capacitance of the glass near the tip, and settles
+    #: quickly.
     WALL = auto()
-    #: In series with the pipette, and outside its capacitance.
+    #: The resistance is in series with the pipette, and outside its capacitance.
     SERIES = auto()
 
 
@@ -68,9 +70,10 @@ _ODDS: dict[Enum | None, float] = {
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """Which parts a rig has.
+    """A choice of the parts that the rig and the cell have.
 
-    An `unusual` rig has wide priors where others have those of ordinary whole-cell recording.
+    An `unusual` rig has wide priors, where other rigs have the priors of ordinary whole-cell
+    recording.
     """
 
     cell: CellKind
@@ -82,7 +85,7 @@ class Hypothesis:
 
     @property
     def is_rare(self) -> bool:
-        """Whether few recordings have such parts. A lab that has them has them every day."""
+        """Whether few recordings have these parts, although a lab that has them always does."""
         is_off_balance = self.bridge is Bridging.FREE and not self.unusual
         return self.cell is CellKind.ARBOR or self.second is SecondStage.WALL or is_off_balance
 
@@ -94,20 +97,21 @@ class Hypothesis:
 
 @dataclass(frozen=True)
 class Givens:
-    """What is known beside the kernel. Values are SI, and None where nobody stated them.
+    """What is known apart from the kernel, in SI units. A value that nobody stated is None.
 
     Attributes
     ----------
     lead_spread, resistance_spread : float
-        The standard errors of those two values: in seconds, and as a share.
+        The standard errors of the current lead (in seconds) and of the resistance (as a share).
     recorded, shifted : bool
         Whether the current shows a monitor's noise, and whether it had to be aligned.
     monitor_corner : float or None
-        That of the monitor's filter, as the rise of a recorded step shows it.
+        The corner frequency of the monitor's filter, measured from the rise of a recorded step.
     sharp : bool
         Whether the current changes from one sample to the next as if no filter had smoothed it.
     driven : bool
-        Whether the cell was only seen under a large depolarising current, and may be in block.
+        Whether the cell was only seen under a large depolarising current, and so may be in
+        depolarisation block.
     model_cell : bool
         Whether the cell is known to be one resistor and one capacitor, or none.
     """
@@ -127,10 +131,10 @@ class Givens:
 
 
 class CircuitPrior(NamedTuple):
-    """The parameters are ``mean + loading @ z``, for standard normal numbers z.
+    """A prior in which the parameters are ``mean + loading @ z``, for standard normal numbers z.
 
-    A pipette's capacitance beyond `largest_capacitance`, and a soma's below `smallest_soma`, are
-    far less likely than that says. Several priors can be stacked along a first axis.
+    A pipette's capacitance above `largest_capacitance` and a soma's below `smallest_soma` are far
+    less likely than this Gaussian implies. Several priors can be stacked along a first axis.
     """
 
     mean: Array
@@ -141,11 +145,11 @@ class CircuitPrior(NamedTuple):
 
     @classmethod
     def stack(cls, priors: Sequence["CircuitPrior"]) -> "CircuitPrior":
-        """Several as one."""
+        """Stack several priors along a new first axis."""
         return cls(*map(np.array, zip(*priors, strict=True)))
 
     def standardised(self, values: Array) -> Array:
-        """For a stack: the numbers z that come nearest to giving `values`."""
+        """Return the numbers z that come nearest to giving `values`, for a stack of priors."""
         spreads = np.linalg.norm(self.loading, axis=2, keepdims=True)
         scales = np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0)
         back = (scales * self.loading).swapaxes(1, 2)
@@ -154,7 +158,7 @@ class CircuitPrior(NamedTuple):
         return np.asarray(solved[..., 0], np.float64)
 
     def excess(self, values: Array) -> tuple[Array, Array]:
-        """For a stack: the misfit of those two capacitances, and its Jacobian by z."""
+        """Return the penalty on the pipette's and soma's capacitances, and its Jacobian by z."""
         places, power = [Place.LOG_CAPACITANCE, Place.CELL], tuning.EXCESS_CAPACITANCE_EXPONENT
         pipette, soma = np.exp(values[:, places].T)
         parts = (
@@ -165,14 +169,14 @@ class CircuitPrior(NamedTuple):
 
 @lru_cache(maxsize=128)  # A search starts most hypotheses several times.
 def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> CircuitPrior:
-    """For a recording at the sampling `rate`. Its arrays are shared, and must not be changed."""
+    """Return the prior at the sampling `rate`. Its arrays are cached and must not be changed."""
     table = _chain(hypothesis, givens, rate)
     table |= _amplifier(hypothesis, givens) | _electrode(hypothesis, givens)
     means, spreads = np.transpose([table[place] for place in sorted(table)])
     cell_mean, cell_loading = cell_prior(hypothesis.cell)
     mean, loading = np.concatenate([means, cell_mean]), np.diag([*spreads, *cell_mean])
     loading[Place.CELL :, Place.CELL :] = cell_loading
-    # These grow as a power of the resistance.
+    # These parameters grow as a power of the resistance.
     exponents = {Place.LOG_BRIDGE: float(hypothesis.bridge is Bridging.BALANCED)}
     exponents[Place.LOG_TIP_TIME] = float(hypothesis.second is SecondStage.WALL)
     if hypothesis.any_electrode:
@@ -193,7 +197,7 @@ def prior_for(hypothesis: Hypothesis, givens: Givens, rate: float) -> CircuitPri
 
 
 def _with_monitor(prior: CircuitPrior, corner: float) -> CircuitPrior:
-    """`prior` given a measurement of the monitor's corner, by Potter's square-root update."""
+    """Condition `prior` on the monitor's measured corner, by Potter's square-root update."""
     voltage, slowness = Place.LOG_CORNER, Place.LOG_MONITOR_SLOWNESS
     slopes, error = prior.loading[voltage] - prior.loading[slowness], tuning.MONITOR_CORNER_ERROR
     surprise = np.log(corner) - (prior.mean[voltage] - prior.mean[slowness])
@@ -207,7 +211,7 @@ def _with_monitor(prior: CircuitPrior, corner: float) -> CircuitPrior:
 
 
 def prior_near(values: Array, covariance: Array, changing: Mapping[Place, float]) -> CircuitPrior:
-    """A posterior as the prior for another level, at which some parameters change by these spreads.
+    """Turn a posterior into the prior for another level, adding the spreads in `changing`.
 
     The loading's first columns are a square root of `covariance`, and the others are the changes.
     """
@@ -296,7 +300,7 @@ def _electrode(hypothesis: Hypothesis, givens: Givens) -> dict[Place, _Normal]:
 
 
 def _log_odds(hypothesis: Hypothesis, givens: Givens) -> float:
-    """Against the plainest hypothesis: a cell of the population on an ordinary rig."""
+    """Return the log odds against the simplest hypothesis: a typical cell on an ordinary rig."""
     parts = hypothesis.cell, hypothesis.timing, hypothesis.second
     bridge = tuning.ODDS_OF_BRIDGE if givens.bridge is None else tuning.ODDS_OF_ANOTHER_BRIDGE
     return (

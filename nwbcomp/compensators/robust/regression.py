@@ -19,28 +19,30 @@ from nwbcomp.core.units import Array
 ROUNDING_SHARE = 1e-12
 # A ridge of this share of the first entry outweighs the sums' rounding errors.
 _RIDGE_SHARE = 1e-11
-_LEAST_INFORMATION = 1e-20  # Per square ohm. A window that shows nothing keeps a finite error.
+# This floor, per square ohm, keeps the error finite for a window without information.
+_LEAST_INFORMATION = 1e-20
 
-# Decaying sums that one row of a product yields: fewer idle BLAS, and more multiply zeros.
+# One row of a product yields this many decaying sums. Fewer leave BLAS idle, and more waste time on
+# multiplying zeros.
 _RUN = 32
 _FORGOTTEN = 1e-30  # Smaller powers of a decay are set to zero, since subnormal numbers are slow.
 
 
 def toeplitz(taps: Array, count: int) -> Array:
-    """The matrix from ``count + len(taps) - 1`` samples, as a row, to `count` filtered ones."""
+    """Return the matrix that filters a row of ``count + len(taps) - 1`` samples into `count`."""
     zeros = np.zeros(count - 1)
     return frames(np.concatenate([zeros, taps, zeros]), count)[::-1].copy()
 
 
 def low_passes(samples: Array, decays: Array, before: Array, block: int = 1) -> Array:
-    """The states of low-passes of unit gain, a row each: `before`, and then after each block."""
+    """Return a row per unit-gain low-pass filter: `before`, then its state after each block."""
     blocks = samples[: len(samples) // block * block].reshape(-1, block)
     added = low_pass_matrices(decays, block)[-1, :, len(decays) :] @ blocks.T
     return _decaying_sums(np.concatenate([before[:, None], added], axis=1), decays**block)
 
 
 def low_pass_matrices(decays: Array, count: int) -> Array:
-    """For each of `count` samples, from the earlier states and the samples to the states then."""
+    """Return, for each sample, the matrix from the initial states and the samples to the states."""
     return _low_pass_matrices(tuple(decays.tolist()), count)
 
 
@@ -53,14 +55,14 @@ def _low_pass_matrices(decays: tuple[float, ...], count: int) -> Array:
 
 @lru_cache(maxsize=32)
 def _powers(decays: tuple[float, ...], count: int) -> Array:
-    """For each decay d, the matrix with ``d ** (j - i)`` in row i and column j >= i."""
+    """Return, for each decay d, the matrix with ``d ** (j - i)`` in row i and column j >= i."""
     lags = np.abs(np.arange(count) - np.arange(count)[:, None])
     powers = np.triu(np.array(decays)[:, None, None] ** lags)
     return powers * (powers > _FORGOTTEN)
 
 
 def _decaying_sums(added: Array, decays: Array) -> Array:
-    """``sums[n] = decay * sums[n - 1] + added[n]`` along each row, with that row's decay."""
+    """Compute ``sums[n] = decay * sums[n - 1] + added[n]`` along each row, with its own decay."""
     rows, count = added.shape
     runs = np.concatenate([added, np.zeros((rows, -count % _RUN))], axis=1).reshape(rows, -1, _RUN)
     powers = _powers(tuple(decays.tolist()), _RUN)
@@ -72,9 +74,10 @@ def _decaying_sums(added: Array, decays: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Basis:
-    """Taps at the lags from ``-before`` up to `after`, and exponentials of unit area from there.
+    """The shapes from which a free-form kernel is built.
 
-    A kernel is a vector with one resistance for each of these shapes.
+    The shapes are single samples at the lags from ``-before`` up to `after`, followed by
+    exponentials of unit area. A kernel is a vector with one resistance for each shape.
     """
 
     rate: float
@@ -84,7 +87,7 @@ class Basis:
 
     @property
     def taps(self) -> int:
-        """The number of single taps."""
+        """The number of shapes that are single samples."""
         return self.before + self.after
 
     @cached_property
@@ -107,7 +110,7 @@ class Basis:
 
     @cached_property
     def knots(self) -> np.ndarray:
-        """Lags at which a step response fixes its kernel."""
+        """The lags at which the values of a step response determine its kernel."""
         last = tuning.LAST_KNOT_TIME_CONSTANTS * self.time_constants[-1] * self.rate
         count = int(tuning.KNOTS_PER_EXPONENTIAL * len(self.time_constants))
         later = np.unique(np.geomspace(1, last, count).round().astype(int))
@@ -115,21 +118,21 @@ class Basis:
 
     @cached_property
     def knot_times(self) -> Array:
-        """The same in seconds."""
+        """The lags of the knots, in seconds."""
         return self.knots / self.rate
 
     def steps(self, lags: np.ndarray) -> Array:
-        """Each shape's response to a unit step, with a row per lag."""
+        """Return each shape's response to a unit step, with a row per lag."""
         taps = lags[:, None] >= np.arange(-self.before, self.after)
         return np.hstack([taps, 1 - self.decays ** np.maximum(lags[:, None] - self.after + 1, 0)])
 
     def steps_at(self, *seconds: float) -> Array:
-        """Like `steps`, at times."""
+        """Return each shape's response to a unit step, with a row for each time in `seconds`."""
         return self.steps(np.round(np.array(seconds) * self.rate))
 
     @cached_property
     def hertz(self) -> Array:
-        """Frequencies at which a response fixes its kernel: even for the taps, and lower ones."""
+        """The frequencies that determine a kernel: an even grid, and lower ones for the decays."""
         count = self.taps + 2
         even = (np.arange(count) + tuning.FREQUENCY_OFFSET) / count * self.rate / 2
         lowest = 1 / (2 * np.pi * self.time_constants[-1])
@@ -150,11 +153,11 @@ class Basis:
 
 @lru_cache(maxsize=8)
 def basis_for(rate: float) -> Basis:
-    """The basis for a sampling rate."""
+    """Return the basis for a sampling rate."""
     if rate < tuning.LOWEST_RATE_HZ:
         raise InputError(
-            f"the sampling rate is {rate:g} Hz, too low to tell an electrode from a cell. "
-            "Check its unit; at least 1 kHz is needed, and 10 kHz is better."
+            f"The sampling rate is {rate:g} Hz, which is too low to distinguish an electrode from "
+            "a cell. Check its unit. At least 1 kHz is needed, and 10 kHz is better."
         )
     fastest = max(tuning.FASTEST_EXPONENTIAL_S, tuning.FASTEST_EXPONENTIAL_SAMPLES / rate)
     return Basis(
@@ -167,10 +170,10 @@ def basis_for(rate: float) -> Basis:
 
 @dataclass(frozen=True, eq=False)
 class NormalEquations:
-    """All that some samples say about a kernel ``h``; or a stack of such, along a first axis.
+    """The normal equations for a kernel ``h``, or a stack of them along a first axis.
 
-    Their squared error, in units of the noise's variance, is a constant plus
-    ``h @ gram @ h - 2 * h @ projection``.
+    The samples' squared error, in units of the noise's variance, is a constant plus ``h @ gram @ h
+    - 2 * h @ projection``.
     """
 
     gram: Array
@@ -178,37 +181,38 @@ class NormalEquations:
 
     @classmethod
     def stack(cls, parts: Sequence["NormalEquations"]) -> "NormalEquations":
-        """Several as one stack."""
+        """Stack several sets of equations along a new first axis."""
         return cls(np.array([p.gram for p in parts]), np.array([p.projection for p in parts]))
 
     def __sub__(self, other: "NormalEquations") -> "NormalEquations":
         return NormalEquations(self.gram - other.gram, self.projection - other.projection)
 
     def summed(self, weights: Array) -> "NormalEquations":
-        """Those of a stack's independent parts together."""
+        """Return the weighted sum of a stack of independent equations."""
         gram = np.dot(weights[None], self.gram.reshape(len(weights), -1))
         return NormalEquations(gram.reshape(self.gram.shape[1:]), weights @ self.projection)
 
     def precision(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
-        """The inverse covariance of a kernel whose entries are not much larger than `spread`."""
+        """Return the inverse covariance of a kernel whose entries hardly exceed `spread`."""
         precision = self.gram.copy()
         diagonal = precision.reshape(*precision.shape[:-2], -1)[..., :: precision.shape[-1] + 1]
         diagonal += spread**-2 + _RIDGE_SHARE * diagonal[..., :1]
         return precision
 
     def solve(self, spread: float = tuning.LARGEST_KERNEL_PART_OHMS) -> Array:
-        """The kernel that fits best."""
+        """Return the kernel that fits best."""
         return np.asarray(np.linalg.solve(self.precision(spread), self.projection), np.float64)
 
     def measure(self, rows: Array) -> tuple[Array, Array]:
-        """The estimates and standard errors of ``rows @ kernel``."""
+        """Return the estimates and standard errors of ``rows @ kernel``."""
         solved = np.linalg.solve(self.precision(), rows.T)
         return self.projection @ solved, np.sqrt(np.abs(np.einsum("ij,ji->i", rows, solved)))
 
     def along(self, directions: Array, starts: Array) -> tuple[Array, Array]:
-        """For a stack: how far each kernel is from its start along its direction, and the error.
+        """Return how far each stacked kernel is from its start along its direction, and the error.
 
-        The error grows with whatever that move leaves unexplained, as a disturbance would.
+        The error grows with the misfit that remains after this move, because such a misfit suggests
+        a disturbance.
         """
         pulls = self.projection - (self.gram @ starts[..., None])[..., 0]
         weighed = (self.gram @ directions[..., None])[..., 0]
@@ -220,7 +224,7 @@ class NormalEquations:
         return moves, np.sqrt(np.maximum(misfits, 1) / information)
 
     def marginalised(self, shapes: Array) -> "NormalEquations":
-        """For a stack: what remains known if a standard normal amount of each column was added."""
+        """Return the stack after allowing for a standard normal amount of each of `shapes`."""
         seen = shapes.swapaxes(1, 2) @ self.gram
         absorbed = np.linalg.solve(np.eye(shapes.shape[-1]) + seen @ shapes, seen).swapaxes(1, 2)
         lost = absorbed @ (self.projection[:, None] @ shapes).swapaxes(1, 2)
@@ -228,13 +232,14 @@ class NormalEquations:
 
 
 def combine(parts: NormalEquations) -> NormalEquations:
-    """A stack together, with outliers weighed down and errors that match the parts' scatter."""
+    """Sum a stack, giving outliers less weight and scaling the errors to the parts' scatter."""
     count = len(parts.gram)
     if count == 1:
         return parts.summed(np.ones(1))
     covariances = np.linalg.inv(parts.precision())
     freedom = np.maximum(np.einsum("wij,wij->w", covariances, parts.gram), 1)
-    # No part starts with more than the median say, so that a loud wrong one cannot take the lead.
+    # No part starts with more than the median information, so that a strong but wrong part cannot
+    # dominate.
     weights = np.minimum(1, _median(parts.gram[:, 0, 0]) / parts.gram[:, 0, 0])
     for _ in range(tuning.COMBINING_ROUNDS):
         pulls = parts.projection - parts.gram @ parts.summed(weights).solve()
@@ -245,16 +250,17 @@ def combine(parts: NormalEquations) -> NormalEquations:
 
 
 def _median(values: Array) -> float:
-    """Like ``np.median``, in a tenth of the time for a few values."""
+    """Return the median, ten times faster than ``np.median`` for a few values."""
     ordered = np.sort(values)
     return (ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
 
 
 def regress(rows: Array, block: int, decays: Array, weights: Array) -> NormalEquations:
-    """For a target as a filter of a source, with a constant left free and a weight per block.
+    """Return the equations for a target as a filtered source plus a constant, weighted by block.
 
-    Each block of samples has one of `rows`: the states of the source's low-passes before it, the
-    source from one sample before the oldest tap to the newest, the target, and a one.
+    `rows` has a row for each block of samples. A row holds the states of the source's low-pass
+    filters before the block, the source from one sample before the longest lag to the shortest lag,
+    the target, and a one.
 
     At each sample of a block, each column of the design matrix is a fixed combination of the
     block's row. So the products of the columns follow from those of the rows, which are far fewer.
@@ -262,13 +268,14 @@ def regress(rows: Array, block: int, decays: Array, weights: Array) -> NormalEqu
     weighted = rows * np.sqrt(weights)[:, None]
     products, states = weighted.T @ weighted, len(decays)
     width = len(products)
-    oldest, target = states + 1, width - block - 1  # Their places at a block's first sample.
+    # These are the positions in a row at a block's first sample.
+    oldest, target = states + 1, width - block - 1
     taps = target - states - block
-    # The columns' products with the rows, at each sample. The oldest tap comes first.
+    # These are the columns' products with the rows at each sample, with the longest lag first.
     matrices = low_pass_matrices(decays, block)
     of_slow = matrices.reshape(-1, states + block) @ products[: states + block]
     of_slow = of_slow.reshape(block, states, width)
-    # From one sample to the next, the taps and the target move on by one place in the row.
+    # From one sample to the next, the lagged source and the target move on by one place in the row.
     by_taps = _shifted_sum(products[oldest:], block, taps, 1)
     sums = np.concatenate([by_taps[::-1], _shifted_sum(of_slow, block, states, states)])
     gram = np.empty((len(sums), len(sums)))
@@ -283,7 +290,7 @@ def regress(rows: Array, block: int, decays: Array, weights: Array) -> NormalEqu
 
 
 def _shifted_sum(products: Array, count: int, height: int, hop: int) -> Array:
-    """The sum of `count` matrices of `height` rows, each `hop` rows and one column further on."""
+    """Sum `count` matrices of `height` rows, each `hop` rows and one column after the last."""
     width = products.shape[-1]
     flat = np.concatenate([products.ravel(), np.zeros(count)])
     return frames(flat, height * width, hop * width + 1)[:count].sum(axis=0).reshape(height, width)

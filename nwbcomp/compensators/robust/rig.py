@@ -1,4 +1,4 @@
-"""Measuring an amplifier on a model cell: the lead of its current, and its filter."""
+"""The measurement of an amplifier's current lead and filter on a model cell."""
 
 import json
 import os
@@ -25,22 +25,24 @@ from nwbcomp.core.units import magnitude
 
 _UNITS = {"lowpass": pq.Hz, "current_lead": pq.ms}
 _RECORD = (
-    "Record a model cell in current clamp, with the bridge off and your usual filter: ten or more "
-    "steps of a few hundred picoamperes, sampled at five times the filter's corner or faster, with "
-    "the command as the current."
+    "Record a model cell in current clamp, with the bridge off and your usual filter. Apply ten "
+    "or more steps of a few hundred picoamperes, sample at five times the filter's corner "
+    "frequency or faster, and store the command as the current."
 )
 
 
 @dataclass(frozen=True, repr=False)
 class RigMeasurement:
-    """What a model cell shows of an amplifier.
+    """An amplifier's filter and current lead, as measured on a model cell.
 
     Parameters
     ----------
     lowpass, lowpass_error : Quantity
-        The corner of the filter on the voltage, and its standard error: any unit of frequency.
+        The corner frequency of the filter on the voltage, and its standard error, in any unit of
+        frequency.
     current_lead, current_lead_error : Quantity
-        How far the current leads its command, and its standard error: any unit of time.
+        The time by which the current runs ahead of its command, and its standard error, in any unit
+        of time.
 
     Examples
     --------
@@ -58,11 +60,11 @@ class RigMeasurement:
 
     @property
     def settings(self) -> dict[str, pq.Quantity]:
-        """The arguments that apply it, as in ``Robust(**rig.settings)``."""
+        """The settings that apply this measurement, as in ``Robust(**rig.settings)``."""
         return {name: getattr(self, name) for name in _UNITS}
 
     def to_json(self) -> dict[str, float]:
-        """As the rig file holds it, with the units in the keys."""
+        """Return the contents of the rig file, whose keys include the units."""
         return {
             key: float(f"{magnitude(getattr(self, name), unit, name):.4g}")
             for name, key, unit in _keys()
@@ -85,12 +87,12 @@ class RigMeasurement:
         Parameters
         ----------
         path : str or path
-            The JSON file. The errors may be left out of one that was written by hand.
+            The JSON file. A file that is written by hand may leave out the errors.
 
         Returns
         -------
         RigMeasurement
-            In hertz and milliseconds, with NaN for an error that was left out.
+            The measurement in hertz and milliseconds, with NaN for an error that was left out.
         """
         try:
             stored = json.loads(Path(path).read_bytes())
@@ -100,8 +102,8 @@ class RigMeasurement:
             raise InputError(f"{path} cannot be read ({error.strerror}). Check its path.") from None
         except (ValueError, TypeError, KeyError, RecursionError):
             raise InputError(
-                f"{path} is not a rig file: JSON with the numbers lowpass_Hz and current_lead_ms. "
-                "Make one with nwbcomp rig."
+                f"{path} is not a rig file, which is JSON with the numbers lowpass_Hz and "
+                "current_lead_ms. Make one with nwbcomp rig."
             ) from None
 
     def __repr__(self) -> str:
@@ -117,7 +119,7 @@ class RigMeasurement:
 
 
 def _keys() -> list[tuple[str, str, pq.Quantity]]:
-    """Each field's name, its key in the file, and its unit there."""
+    """Return each field's name, with its key and its unit in the file."""
     units = {
         field.name: _UNITS[field.name.removesuffix("_error")] for field in fields(RigMeasurement)
     }
@@ -125,14 +127,14 @@ def _keys() -> list[tuple[str, str, pq.Quantity]]:
 
 
 def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
-    """From the sweeps of a model cell whose electrode has `resistance`, in ohms."""
+    """Measure the rig on the sweeps of a model cell whose electrode has `resistance` ohms."""
     basis = basis_for(sweeps[0].rate)
     with ThreadpoolController().limit(limits=1, user_api="blas"):
         scans = scan_sweeps(sweeps, basis, tuning.WINDOW_S)
         reasons = screen(scans, basis).reasons
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:
-            reason = next(filter(None, reasons), "the current has no edges to measure the rig on.")
+            reason = next(filter(None, reasons), "The current has no edges to measure the rig on.")
             raise EstimationError(f"{reason} {_RECORD}")
         lead, spread = tuning.ANY_LEAD_S
         givens = Givens(current_lead=lead, bridge=0.0, lead_spread=spread, model_cell=True)
@@ -146,13 +148,14 @@ def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
 def _require_model_cell(search: CircuitSearch, free: CircuitSearch) -> None:
     if explains_better(free.given(model_cell=False), free):
         raise EstimationError(
-            f"the response has a neuron's dendrites in it, which hide the lead. {_RECORD}"
+            "The response looks like that of a neuron with dendrites, which hide the current "
+            f"lead. {_RECORD}"
         )
     if wrong := contradiction(search, free, "resistance"):
         raise EstimationError(
-            f"the resistance was given as {wrong.given / 1e6:.3g} MOhm, but the recording shows "
-            f"{wrong.found / 1e6:.3g} MOhm. Give the model cell's electrode resistance, in the "
-            "position in which it was recorded."
+            f"The resistance was given as {wrong.given / 1e6:.3g} MOhm, but the recording shows "
+            f"{wrong.found / 1e6:.3g} MOhm. Give the model cell's electrode resistance for the "
+            "switch position in which it was recorded."
         )
 
 
@@ -161,15 +164,16 @@ def _measurement(search: CircuitSearch) -> RigMeasurement:
     corner, corner_error = posterior(search, "lowpass")
     unknown = []
     if lead_error > tuning.USEFUL_LEAD_ERROR_S:
-        unknown.append(f"the lead only to within {lead_error * 1e3:.2g} ms")
+        unknown.append(f"the current lead only to within {lead_error * 1e3:.2g} ms")
     if corner_error > tuning.USEFUL_FILTER_ERROR * corner and corner < tuning.OPEN_FILTER_HZ:
         unknown.append(
-            f"the filter's corner only as {corner / 1e3:.2g} +- {corner_error / 1e3:.2g} kHz"
+            f"the filter's corner frequency only as {corner / 1e3:.2g} +- "
+            f"{corner_error / 1e3:.2g} kHz"
         )
     if search.complete()[0].hypothesis.timing is Timing.UNFILTERED:
         unknown.append("no filter at all")
     if unknown:
-        raise EstimationError(f"this recording shows {', and '.join(unknown)}. {_RECORD}")
+        raise EstimationError(f"This recording shows {', and '.join(unknown)}. {_RECORD}")
     lead_error = float(np.hypot(lead_error, tuning.MEASURED_LEAD_ERROR * lead))
     return RigMeasurement(
         corner * pq.Hz, corner_error * pq.Hz, max(lead, 0.0) * 1e3 * pq.ms, lead_error * 1e3 * pq.ms

@@ -1,7 +1,7 @@
-"""Stage 2: which sweeps can be fitted together, since their voltage follows their current alike.
+"""Stage 2: finding the sweeps that respond alike to their current, and can be fitted together.
 
-A wrong current scales the whole response. A change of the pipette moves only its first millisecond,
-and a change of the cell's state mostly the charging after that.
+A wrong current scales the whole response. A change of the pipette affects only the response's first
+millisecond, and a change of the cell's state mostly affects the charging after that.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,17 +18,21 @@ from nwbcomp.core.units import Array
 from nwbcomp.traces.monitor import LOUDEST_MONITOR_A
 
 _UNMEASURABLE = Skipped(
-    "the voltage does not follow the current as far as can be measured. Either the two do not "
-    "belong together, or this stimulus cannot reveal the electrode and larger steps or noise would."
+    "The voltage does not follow the current measurably. Either the two do not belong together, "
+    "or this stimulus cannot reveal the electrode. Check the current, or use larger steps or "
+    "noise."
 )
 _ODD_GAIN = (
-    "its whole response to the current is {:.2g} times the other sweeps', which looks like a wrong "
-    "gain or stimulus. If it is another cell, compensate it by itself."
+    "This sweep's whole response to the current is {:.2g} times the other sweeps', which suggests "
+    "a wrong gain or stimulus. If the sweep is from another cell, compensate it separately."
 )
-# The places of a sweep's probes: those of `tuning.PROBES_S`, and the rise between the middle two.
+# These are the positions of a sweep's probes: the times in `tuning.PROBES_S`, and then the rise
+# between the middle two.
 _FIRST, _EARLY, _MIDDLE, _LATE, _CHARGING = range(5)
 
-_REMEDY = "Check the stimulus. --pairing, --current-channel or --current-file selects another."
+_REMEDY = (
+    "Check the stimulus. To select another, use --pairing, --current-channel or --current-file."
+)
 _NEIGHBOURS = {-1: "previous", 1: "next"}
 
 
@@ -40,7 +44,7 @@ class EarlyResponse(NamedTuple):
 
 
 def usual_response(responses: Sequence[tuple[Array, Array]]) -> Array:
-    """Return the median of each size, among the sweeps whose error shows that they saw it."""
+    """Return the median of each size, among the sweeps that measure it precisely enough."""
     sizes, errors = np.swapaxes(responses, 0, 1)
     least = np.sort(errors, axis=0)[: tuning.FEWEST_COMPARED][-1]
     seen = errors <= tuning.FAINT_WINDOW * least
@@ -50,7 +54,7 @@ def usual_response(responses: Sequence[tuple[Array, Array]]) -> Array:
 def shifted_commands(
     responses: Mapping[int, EarlyResponse], heights: Sequence[float]
 ) -> str | None:
-    """A warning if the sweeps answer their neighbours' steps, whose `heights` are in amperes."""
+    """Return a warning if the sweeps respond to their neighbours' steps (`heights`, in amperes)."""
     inner = [k for k in responses if 0 < k < len(heights) - 1 and heights[k]]
     for shift, neighbour in _NEIGHBOURS.items():
         ends = [k for k in responses if k not in inner and 0 <= k + shift < len(heights)]
@@ -63,14 +67,14 @@ def shifted_commands(
         is_better = as_stored.sum() > tuning.SHIFT_EVIDENCE + tuning.SHIFT_RATIO * shifted.sum()
         if is_better and np.all(shifted < as_stored + tuning.GAIN_ERRORS):
             return doubt_current(
-                f"each sweep answers the {neighbour} sweep's step, so the "
-                f"commands look shifted by one. In an NWB file, --pairing {neighbour} mends that."
+                f"each sweep responds to the {neighbour} sweep's step, so the commands look "
+                f"shifted by one. For an NWB file, pass --pairing {neighbour} to correct this."
             )
     return None
 
 
 def odd_gains(responses: Mapping[int, EarlyResponse], limit: float) -> dict[int, float]:
-    """The sweeps whose whole response is over `limit` times the usual one, or as far under it."""
+    """Return the gains of the sweeps whose whole response differs by over the factor `limit`."""
     if len(responses) < tuning.FEWEST_COMPARED:
         return {}
     usual, found = usual_response(list(responses.values())), {}
@@ -85,18 +89,21 @@ def odd_gains(responses: Mapping[int, EarlyResponse], limit: float) -> dict[int,
 def gain_warnings(
     responses: Mapping[int, EarlyResponse], refused: int, count: int
 ) -> list[str | None]:
-    """For each of `count` sweeps. `refused` others had the wrong sign or a gain far off."""
+    """Return a warning or None for each of `count` sweeps.
+
+    `refused` counts the sweeps that were already skipped for a wrong sign or a very wrong gain.
+    """
     gains = odd_gains(responses, tuning.SUSPECT_GAIN)
     odd, compared = len(gains) + refused, len(responses) + refused
     if odd > max(tuning.SUSPECT_SHARE * compared, 1):
         warning = doubt_current(
-            f"in {odd} of {compared} sweeps the cell answers its current "
-            f"unlike in the others, so the commands may be in another order. {_REMEDY}"
+            f"in {odd} of {compared} sweeps the cell responds to the current differently than in "
+            f"the others, so the commands may be in another order. {_REMEDY}"
         )
         return [warning] * count
     return [
         doubt_current(
-            f"the whole response to it is {gains[k]:.2g} times the other sweeps'. {_REMEDY}"
+            f"this sweep's whole response is {gains[k]:.2g} times the other sweeps'. {_REMEDY}"
         )
         if k in gains
         else None
@@ -105,7 +112,7 @@ def gain_warnings(
 
 
 def _misfits(responses: Sequence[EarlyResponse], gains: Array) -> Array:
-    """For both parts of the response, the chi square of one cell behind these `gains`."""
+    """Return the chi square of both parts of the response, assuming one cell and these `gains`."""
     sizes, errors = (np.array(part) for part in zip(*responses, strict=True))
     injected = np.abs(gains) > 0
     if not injected.any():
@@ -125,7 +132,7 @@ class _Probes(NamedTuple):
 
     @classmethod
     def of(cls, windows: Sequence[ScannedWindow], rows: Array) -> "_Probes":
-        """Average each time by itself, since a step's two edges differ only in their late part."""
+        """Average each time separately, because a step's two edges differ only in the late part."""
         sizes, errors = np.swapaxes([window.equations.measure(rows) for window in windows], 0, 1)
         weights = errors**-2.0
         means = np.average(sizes, 0, weights)
@@ -138,14 +145,14 @@ class _Probes(NamedTuple):
 
 
 class Screening(NamedTuple):
-    """For each sweep, why it must be skipped and why its current is in doubt; or None."""
+    """For each sweep, the reason to skip it and the warning about its current, or None."""
 
     reasons: list[Skipped | None]
     warnings: list[str | None]
 
 
 def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
-    """Check the sweeps alone and against each other. Windows of mere monitor noise are dropped."""
+    """Check each sweep alone and against the others, and drop windows of pure monitor noise."""
     steps, count = basis.steps_at(*tuning.PROBES_S), len(scans)
     rows = np.vstack([steps, steps[_MIDDLE] - steps[_EARLY]])
     _drop_mere_noise(scans, steps)
@@ -171,7 +178,7 @@ def screen(scans: Sequence[ScannedSweep], basis: Basis) -> Screening:
     reasons |= {index: Skipped(_ODD_GAIN.format(gain)) for index, gain in gains.items()}
     stepped = {k: one for k, one in responses.items() if not scans[k].windows[0].fluctuates}
     if shifted := shifted_commands(stepped, [scan.height for scan in scans]):
-        reason = Skipped(shifted[0].lower() + shifted[1:])
+        reason = Skipped(str(shifted))
         return Screening([reasons.get(k) and reason for k in range(count)], [shifted] * count)
     refused = sum(skip.cause is not SkipCause.NO_RESPONSE for skip in reasons.values() if skip)
     warnings = gain_warnings(_passed(responses, reasons), refused, count)
@@ -207,14 +214,14 @@ def _drop_mere_noise(scans: Sequence[ScannedSweep], steps: Array) -> None:
 
 
 def _is_chance(equations: NormalEquations) -> bool:
-    """Whether the best kernel explains hardly more than any would of an unrelated voltage."""
+    """Return whether the best kernel explains hardly more of the voltage than chance would."""
     freedom = np.trace(np.linalg.solve(equations.precision(), equations.gram))
     chi_square = equations.projection @ equations.solve()
     return bool(chi_square < freedom + tuning.BEYOND_CHANCE * np.sqrt(2 * freedom))
 
 
 def _has_transient(equations: NormalEquations, basis: Basis) -> bool:
-    """Whether the voltage answers at once, which is all that a balanced bridge may leave to see."""
+    """Return whether the voltage responds at once, which may be all that a bridge leaves."""
     sizes, errors = equations.measure(basis.steps(np.arange(basis.after)))
     return bool(
         np.any(
@@ -238,7 +245,7 @@ def _unresponsive(probes: _Probes, usual: Array, has_transient: bool) -> Skipped
     droop = max(noise[_CHARGING], tuning.DROOP_SHARE * abs(sizes[_EARLY]))
     if sizes[_LATE] < -noise[_LATE] and sizes[_CHARGING] < -droop:
         return Skipped(
-            "the voltage moves against the current, so one of them has the wrong sign. "
-            "Make depolarising current positive."
+            "The voltage moves against the current, so one of the two has the wrong sign. Make "
+            "depolarising current positive."
         )
     return None

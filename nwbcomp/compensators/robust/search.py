@@ -1,7 +1,7 @@
 """The search for the circuits that explain a kernel.
 
 There are too many hypotheses to fit them all. So each kind of rig is fitted with one kind of cell,
-and the fits that contend are then varied in one part at a time.
+and the best fits are then varied in one part at a time.
 """
 
 from dataclasses import replace
@@ -36,7 +36,7 @@ from nwbcomp.traces.cell_prior import ABSENT, TREES, CellKind
 
 
 class CircuitSearch:
-    """It keeps the best fit of each hypothesis that was tried."""
+    """A search over hypotheses, which keeps the best fit of each hypothesis that it tries."""
 
     def __init__(self, observation: Observation, cell: CellModel, givens: Givens) -> None:
         self.observation, self.cell, self.givens = observation, cell, givens
@@ -47,19 +47,19 @@ class CircuitSearch:
         self._is_complete = False
 
     def given(self, **changes: Any) -> "CircuitSearch":
-        """The same search with some givens changed."""
+        """Return the same search with some of the given values changed."""
         givens = replace(self.givens, **changes)
         return self if givens == self.givens else CircuitSearch(self.observation, self.cell, givens)
 
     def rigs(self) -> list[CircuitFit]:
-        """The best first, after trying each kind of ordinary rig with the likeliest cell."""
+        """Try each kind of ordinary rig with the likeliest cell. Return the fits, best first."""
         if not self._fits:
             self._fit([self._trial(h) for h in self._kinds_of_rig(self._cells[0])])
             self._varied_from = dict.fromkeys(self._fits, self._ranked()[0].log_evidence)
         return self._ranked()
 
     def complete(self) -> list[CircuitFit]:
-        """The best first, after trying all that contend."""
+        """Try all the promising hypotheses, and return the fits, best first."""
         if not self._is_complete:
             self._fit(self._other_starts(self.rigs()))
             self._vary()
@@ -70,7 +70,7 @@ class CircuitSearch:
         return self._ranked()
 
     def learn_from(self, other: "CircuitSearch") -> None:
-        """Also start from the best fits of a search with other givens, which may have had luck."""
+        """Also start from the best fits of another search, which may have better optima."""
         trials = []
         for fit in other.complete()[: tuning.MOST_CONTENDERS]:
             hypothesis = fit.hypothesis
@@ -98,10 +98,10 @@ class CircuitSearch:
         )
 
     def _ranked(self) -> list[CircuitFit]:
-        """Return the fits, best first, without any that gives up on a cell which another explains.
+        """Return the fits, best first, without those that fail to explain a cell that others do.
 
-        Where no circuit follows the rig, one can gain by spending its cell on the rig's first
-        moments, and calling the real cell a discrepancy.
+        Where no circuit matches the rig, a fit can gain by using its cell to model the rig's first
+        moments, and treating the real cell as a discrepancy.
         """
         fits = sorted(self._fits.values(), key=lambda fit: -fit.log_evidence)
         if any(fit.sizes[OF_THE_CELL] < tuning.EXPLAINED_CELL for fit in fits):
@@ -109,7 +109,7 @@ class CircuitSearch:
         return fits
 
     def _rival(self) -> float:
-        """Return the best log evidence so far, with the rare hypotheses as rare as they are."""
+        """Return the best log evidence so far, with rare hypotheses at their low prior odds."""
         return max((fit.log_credence for fit in self._ranked()), default=-np.inf)
 
     def _fit(self, trials: list[FitStart], patiently: bool = False) -> None:
@@ -139,7 +139,7 @@ class CircuitSearch:
         return [Hypothesis(cell, *kind, unusual=unusual) for kind in kinds]
 
     def _other_starts(self, fits: list[CircuitFit]) -> list[FitStart]:
-        """For the better rigs; and if even the best fits poorly, for unusual ones of every kind."""
+        """Return new starts for the better rigs, and for unusual rigs if the best fits poorly."""
         least = fits[0].log_evidence - tuning.WORTH_RESTARTING
         better = [
             fit.hypothesis for fit in fits[: tuning.MOST_RESTARTED] if fit.log_evidence > least
@@ -153,7 +153,7 @@ class CircuitSearch:
         return trials
 
     def _slow_pipettes(self, best: CircuitFit) -> list[FitStart]:
-        """A sharp electrode's fit gains slowly, and would lose to one that takes it for a cell."""
+        """Return starts for a sharp electrode, whose fit improves slowly and would be given up."""
         is_large = self._features.size > tuning.SHARP_RESPONSE_OHMS
         kind = best.hypothesis
         is_suspect = kind.cell in TREES or kind.bridge is not Bridging.KNOWN or _fits_poorly(best)
@@ -167,7 +167,7 @@ class CircuitSearch:
         return [self._trial(*pair) for pair in product(plain, starts)]
 
     def _variations_of_contenders(self) -> list[FitStart]:
-        """A variation is tried again only from a clearly better fit than before."""
+        """Return variations of the best fits. A variation is retried only from a far better fit."""
         ranked, trials = self._ranked(), []
         common = [fit for fit in ranked if not fit.hypothesis.is_rare][: tuning.MOST_CONTENDERS]
         fits = [fit for fit in common if fit.log_evidence > self._rival() - tuning.CONTENDER]
@@ -181,7 +181,8 @@ class CircuitSearch:
     def _variations(self, hypothesis: Hypothesis) -> list[Hypothesis]:
         plain, givens = replace(hypothesis, second=None), self.givens
         found = [replace(plain, cell=cell) for cell in self._cells]
-        # Before a tree or a fast membrane, or behind a bridge, nothing tells a tip from a soma.
+        # With a dendritic tree, a fast membrane or a bridge, a tip cannot be distinguished from a
+        # soma.
         simple = CellKind.LUMPED if plain.cell in TREES else plain.cell
         if simple is not CellKind.FAST and plain.bridge is Bridging.KNOWN and not givens.model_cell:
             found.append(replace(plain, cell=simple, second=SecondStage.TIP))
@@ -204,10 +205,11 @@ class CircuitSearch:
         return [other for other in map(self._possible, found) if other != hypothesis]
 
     def _possible(self, hypothesis: Hypothesis) -> Hypothesis:
-        """Give an unusual rig whose current leads a free bridge, unless something is known of it.
+        """Free the bridge of an unusual rig with a current lead, unless a resistance is known.
 
-        A lead and a bridge shape an edge alike. Little but the bridge's prior would tell them
-        apart, and the estimate would then not move by just as much as the bridge is turned.
+        A current lead and a bridge shape an edge alike. Little but the bridge's prior would
+        distinguish them, and the estimate would then not move by exactly as much as the bridge is
+        turned.
         """
         is_blind = self.givens.bridge is None and self.givens.resistance is None
         is_free = hypothesis.unusual and hypothesis.leading and is_blind
@@ -219,7 +221,7 @@ class CircuitSearch:
         factors: tuple[float, float, float] = (1.0, 1.0, 1.0),
         parent: CircuitFit | None = None,
     ) -> FitStart:
-        """It starts from the prior, times `factors` for the corner, capacitance and bridge."""
+        """Return a start at the prior, with the corner, capacitance and bridge times `factors`."""
         is_balanced = hypothesis.bridge is not Bridging.KNOWN
         hypothesis, features = self._possible(hypothesis), self._features
         prior = prior_for(hypothesis, self.givens, self._rate)
@@ -234,7 +236,7 @@ class CircuitSearch:
             filtering = filter_delay(values[Place.LOG_CORNER], values[Place.LOG_POLES])
             values[Place.DELAY] = (features.onset + 0.5) / self._rate - filtering
         net = self._match_cell(values, hypothesis.cell, max(factors[1], 1))
-        if is_balanced:  # A lead fills the bridge's dip.
+        if is_balanced:  # A current lead fills in the bridge's dip.
             least = max(2 * features.dip, abs(net), tuning.RESISTANCE_OHMS[0] / 2) - min(net, 0)
             values[Place.LOG_BRIDGE] = np.log(least * factors[2] * (1 + hypothesis.leading))
         if parent and inherits:
@@ -252,7 +254,7 @@ class CircuitSearch:
         return _start(hypothesis, prior, values)
 
     def _match_cell(self, values: Array, kind: CellKind, slowness: float) -> float:
-        """Scale the cell in `values` to the rise between two times, and give the ohms left over."""
+        """Scale the cell in `values` to the measured rise, and return the remaining ohms."""
         times = slowness * np.array(tuning.START_TIMES_S)
         reached, seen = cell_impedance(self.cell, values[None], times)[0], self._features.at(times)
         if kind not in (CellKind.NONE, CellKind.FAST):
@@ -265,7 +267,7 @@ class CircuitSearch:
 
 
 def _start(hypothesis: Hypothesis, prior: CircuitPrior, values: Array, *sizes: Array) -> FitStart:
-    """Start near `values`, whose bridge is put where the hypothesis has its own."""
+    """Return a start near `values`, with the bridge moved to the hypothesis's own parameter."""
     is_kept = prior.loading.any(axis=1) & (values != ABSENT) & (values != 2 * ABSENT)
     bridge, values = bridge_resistance(values), np.where(is_kept, values, prior.mean)
     if hypothesis.bridge is Bridging.FREE:
@@ -285,7 +287,7 @@ def _has_same_bridge(first: Hypothesis, second: Hypothesis) -> bool:
 
 
 def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:
-    """Whether one's fitted rig is a good start for the other's."""
+    """Return whether the rig fitted under one hypothesis is a good start for the other."""
     stages = {first.second, second.second}
     return (
         (first.timing, first.leading) == (second.timing, second.leading)
@@ -295,6 +297,6 @@ def _has_same_rig(first: Hypothesis, second: Hypothesis) -> bool:
 
 
 def _is_simpler(first: Hypothesis, second: Hypothesis) -> bool:
-    """Whether the first is the second without its filter and any other parts but the bridge."""
+    """Return whether `first` is `second` without its filter and other parts but the bridge."""
     bare = Hypothesis(second.cell, Timing.UNFILTERED, first.bridge, False)
     return first == bare and _has_same_bridge(first, second)

@@ -1,8 +1,9 @@
-"""The resistance over time from one noisy reading per window: a random walk with jumps.
+"""The resistance's time course from one noisy reading per window, as a random walk with jumps.
 
-A Kalman smoother gives the likelihood, and what it would gain from a jump before any window or from
-taking any reading for an outlier (de Jong and Penzer 1998). Such events are added one by one while
-they gain more than they cost. That is done for each pace of drift, and the likeliest is kept.
+A Kalman smoother gives the likelihood, and how much it would gain from a jump before any window or
+from treating any reading as an outlier (de Jong and Penzer 1998). Such events are added one by one
+while they gain more than they cost. This is done for each rate of drift, and the likeliest rate is
+kept.
 """
 
 from collections.abc import Callable
@@ -16,13 +17,14 @@ from nwbcomp.compensators.robust import tuning
 from nwbcomp.core.units import Array
 
 _MEDIAN_OF_NORMAL = 0.6745  # The median magnitude of a standard normal number.
-_BATCH = 1 << 15  # Possible events that are weighed at a time, to bound the memory.
-_LEAST_GAIN = 1e-3  # In log probability. Rounding must not add and take back one event for ever.
-_LEAST_WIDENING = 1e-12  # A ratio of variances is held above this, as it is but for rounding.
+_BATCH = 1 << 15  # Weighing this many possible events at a time bounds the memory.
+# This gain in log probability stops rounding from adding and removing an event for ever.
+_LEAST_GAIN = 1e-3
+_LEAST_WIDENING = 1e-12  # A ratio of variances can fall below this only by rounding.
 
 
 class SmoothedWalk(NamedTuple):
-    """For each of several walks, along a first axis.
+    """The smoother's result for several random walks, along a first axis.
 
     The `scores` are the log likelihood's derivatives by a step before each reading (first row) and
     by an offset of each reading (second row), and `information` has their variances.
@@ -36,10 +38,11 @@ class SmoothedWalk(NamedTuple):
 
 
 def kalman_smoother(readings: Array, noise: Array, growth: Array) -> SmoothedWalk:
-    """Each walk has a row of the readings' variances, and of its own steps' before each reading.
+    """Smooth several walks, given each one's variances of the readings and of the steps.
 
-    The recursions and their symbols are those of Durbin and Koopman (2012, sections 2.2 and 2.4).
-    Each is a chain of maps that compose, so it is run as a prefix scan and not as a loop.
+    `noise` and `growth` have a row for each walk, and each step comes before its reading. The
+    recursions and their symbols are those of Durbin and Koopman (2012, sections 2.2 and 2.4). Each
+    recursion is a chain of maps that compose, so it runs as a prefix scan instead of a loop.
     """
     # The filtered variance follows P' = noise (P + growth) / (P + growth + noise).
     total = growth + noise
@@ -68,7 +71,7 @@ def kalman_smoother(readings: Array, noise: Array, growth: Array) -> SmoothedWal
 
 
 def _scan(compose: Callable[[Array, Array], Array], maps: Array) -> Array:
-    """Each of the maps along the last axis, composed with all before it."""
+    """Return each map along the last axis, composed with all the maps before it."""
     if maps.shape[-1] == 1:
         return maps
     composed = maps.copy()
@@ -78,21 +81,21 @@ def _scan(compose: Callable[[Array, Array], Array], maps: Array) -> Array:
 
 
 def _compose_lines(first: Array, then: Array) -> Array:
-    """For maps a x + b."""
+    """Compose two maps of the form a x + b."""
     composed = then[0] * first
     composed[1] += then[1]
     return composed
 
 
 def _compose_ratios(first: Array, then: Array) -> Array:
-    """For maps (a x + b) / (c x + 1)."""
+    """Compose two maps of the form (a x + b) / (c x + 1)."""
     (a, b, c), (p, q, r) = first, then
     return np.array([p * a + q * c, p * b + q, r * a + c]) / (r * b + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Per window: its time, its sweep, and its resistance with the standard error, in SI units.
+    """Each window's time, sweep, and resistance with its standard error, in SI units.
 
     `pipette`, the resistance before the bridge, sets the scale of drift and jumps. `bridges` are
     the settings that the files state, or NaN. `unseen` is how many seconds of a long pause
@@ -110,18 +113,19 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class ResistanceTrack:
-    """One value per window.
+    """The smoothed time course of the resistance, with one value per window.
 
     Attributes
     ----------
     values, errors : ndarray
-        The smoothed resistance, and its standard error relative to the electrode's typical one.
+        The smoothed resistance, and the standard error of its difference from the electrode's
+        typical resistance.
     jumps : ndarray of bool
         Whether a jump comes just before the window.
     trusted : ndarray of bool
         False for a window that holds a jump or a disturbance.
     scatter : ndarray
-        The standard error of the window's own reading, judged by its neighbours too.
+        The standard error of the window's own reading, allowing for the scatter among neighbours.
     """
 
     values: Array
@@ -132,14 +136,14 @@ class ResistanceTrack:
 
 
 def smooth(readings: Readings, earlier: ResistanceTrack | None = None) -> ResistanceTrack:
-    """Let the resistance vary as far as the readings demand, at `earlier`'s jumps if given."""
+    """Return the smoothed time course, reusing the jumps and outliers of `earlier` if given."""
     errors = np.hypot(readings.errors, tuning.LEAST_READING_ERROR * readings.pipette)
     errors *= _excess_scatter(readings, errors)
     walk, paces = _RandomWalk(readings, errors), tuning.DRIFT_PACES
     events = np.zeros((len(paces), 2, len(errors)), bool)
     if earlier:
         events[:] = earlier.jumps, ~earlier.trusted
-    # Several paces at a time spare calls, which is what a short recording's time goes on.
+    # Handling several rates of drift at once saves calls, which dominate a short recording's time.
     batches = np.array_split(np.arange(len(paces)), min(events.size // _BATCH + 1, len(paces)))
     log_posteriors = np.empty(len(paces))
     for rows in batches:
@@ -155,7 +159,7 @@ def smooth(readings: Readings, earlier: ResistanceTrack | None = None) -> Resist
 
 
 class _RandomWalk:
-    """For each of some paces, `events` have a row of jumps and one of outliers, by window."""
+    """A random walk whose `events` have a row of jumps and of outliers for each drift rate."""
 
     def __init__(self, readings: Readings, errors: Array) -> None:
         self.readings, self.noise = readings, errors**2
@@ -184,7 +188,7 @@ class _RandomWalk:
         events, rows = np.tile(self.stated, (len(paces), 1, 1)), np.arange(len(paces))
         for _ in range(self.costs.size):
             _, _, scores, information, _ = self.smoothed(paces[rows], events[rows])
-            # Taking an event back is adding the negative of its variance.
+            # Removing an event is the same as adding the negative of its variance.
             signs = np.where(events[rows], -1, 1)
             added = signs * self.event_variance
             widening = np.maximum(1 + added * information, _LEAST_WIDENING)
@@ -200,7 +204,7 @@ class _RandomWalk:
 
 
 def _believe_runs(jumps: np.ndarray, outliers: np.ndarray, starts_sweep: np.ndarray) -> None:
-    """Several outliers that fill a sweep are no disturbance: that sweep had another electrode."""
+    """Treat outliers that fill a whole sweep as a real change of the electrode in that sweep."""
     for first, last in pairwise([*np.flatnonzero(starts_sweep), len(jumps)]):
         if last - first > 1 and outliers[first:last].all():
             outliers[first:last], jumps[first], jumps[last : last + 1] = False, first > 0, True
@@ -211,16 +215,16 @@ def _believe_runs(jumps: np.ndarray, outliers: np.ndarray, starts_sweep: np.ndar
 
 
 def _excess_scatter(readings: Readings, errors: Array) -> float:
-    """How much more than their errors the readings scatter about their neighbours."""
+    """Return the factor by which the scatter between neighbouring readings exceeds the errors."""
     shares = errors / readings.pipette
     heard = shares < tuning.FAINT_WINDOW * np.median(shares)
     times, values, errors = readings.times[heard], readings.values[heard], errors[heard]
     scores = [np.abs(np.diff(values)) / np.hypot(errors[1:], errors[:-1])]
-    if len(times) >= tuning.FEWEST_FOR_LINE:  # A steady drift is no scatter.
+    if len(times) >= tuning.FEWEST_FOR_LINE:  # A steady drift must not count as scatter.
         share = (times[1:-1] - times[:-2]) / (times[2:] - times[:-2])
         line = values[:-2] + share * (values[2:] - values[:-2])
         spread = np.hypot(errors[1:-1], np.hypot((1 - share) * errors[:-2], share * errors[2:]))
         scores.append(np.abs(values[1:-1] - line) / spread)
-    # Two scores of the expected size steady the median of a few.
+    # Two extra scores of the expected size stabilise the median when there are few.
     excess = min(np.median([1.0, 1.0, *each / _MEDIAN_OF_NORMAL]) for each in scores)
     return max(1.0, float(excess))

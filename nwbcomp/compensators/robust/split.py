@@ -1,4 +1,4 @@
-"""Stage 3: the split of a kernel into electrode and cell, by Bayesian model averaging."""
+"""Stage 3: separating the electrode from the cell in a kernel, by Bayesian model averaging."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -28,8 +28,11 @@ from nwbcomp.core.units import Array
 
 Figure = Callable[[Array], Array]
 
-_GRID_SD = np.linspace(-2, 2, 17)  # Around each circuit's resistance; the median is interpolated.
-_STEP_SD = 1e-4  # For finite differences: well above rounding, and well within the linear range.
+# This grid, in standard deviations around each circuit's resistance, serves to interpolate the
+# median.
+_GRID_SD = np.linspace(-2, 2, 17)
+# This finite-difference step is well above rounding and well within the linear range.
+_STEP_SD = 1e-4
 
 #: The values that can be given and are checked, each as a function of a circuit's parameters.
 FIGURES: dict[str, Figure] = {
@@ -41,10 +44,11 @@ FIGURES: dict[str, Figure] = {
 
 @dataclass(frozen=True, eq=False)
 class ElectrodeSplit:
-    """The circuits that count, their `weights`, and the net `resistance` with its `error`.
+    """A separation of the electrode from the cell, as a weighted set of fitted circuits.
 
-    `pipette_error` is that of the resistance before the bridge, and `time_constant_error` that of
-    the pipette's low-pass.
+    `resistance` is the net resistance, and `error` is its standard error. `pipette_error` is the
+    error of the resistance before the bridge. `time_constant_error` is the error of the time
+    constant of the pipette's low-pass filter.
     """
 
     cell: CellModel
@@ -58,10 +62,11 @@ class ElectrodeSplit:
 
     @classmethod
     def of(cls, search: CircuitSearch, fits: Sequence[CircuitFit]) -> "ElectrodeSplit":
-        """The circuits are weighed by their probability near the posterior's median resistance.
+        """Weight the circuits by their probability near the posterior's median resistance.
 
-        Where two distant splits explain the data, their mean would be wrong under both. The error
-        still spans them all, and gives more say to rare kinds of cell and rig, and to near misses.
+        Where two very different separations explain the data, their mean would be wrong under both.
+        The error still spans all the circuits, and gives more weight to rare kinds of cell and rig
+        and to circuits that fit slightly worse.
         """
         values = np.array([fit.values for fit in fits])
         evidence = np.array([fit.log_credence for fit in fits])
@@ -111,18 +116,18 @@ class ElectrodeSplit:
 
     @property
     def bridge(self) -> float:
-        """What the amplifier had taken off."""
+        """The resistance that the amplifier's bridge had subtracted."""
         return float(self.weights @ bridge_resistance(self.values))
 
     def sensitivity(self) -> Array:
-        """How the whole kernel changes with each ohm as the pipette clogs."""
+        """Return how the whole kernel changes per ohm as the pipette clogs."""
         slopes = self.observation.respond(self.cell, self.values).derivatives()
         slopes = self.observation.steps(slopes[Place.LOG_RESISTANCE] + slopes[Place.LOG_TIP_TIME])
         per_ohm = self.weights / pipette_resistance(self.values) @ slopes
         return self.observation.basis.from_steps @ per_ohm
 
     def at_level(self, equations: NormalEquations, change: float) -> "ElectrodeSplit":
-        """The same rig and cell in a kernel whose resistance is higher by about `change`.
+        """Refit the same rig and cell to a kernel whose resistance is higher by about `change`.
 
         Either the pipette has changed or the bridge was turned. The circuits keep their weights, so
         that further levels cannot tip the choice between them with their small misfits.
@@ -133,7 +138,8 @@ class ElectrodeSplit:
             causes.append([_after_turning_bridge(fit, change) for fit in self.fits])
         outcomes = [(trials, fit_circuits(self.cell, observation, trials)) for trials in causes]
         trials, fits = max(outcomes, key=lambda o: self.weights @ [f.log_evidence for f in o[1]])
-        # This kernel also improves the guess at what both levels share, and that is no change.
+        # This kernel also refines the parameters that both levels share, which must not count as a
+        # change of resistance.
         count = self.values.shape[1]
         shared = [
             t.prior.loading[:, :count] @ f.z[:count] for t, f in zip(trials, fits, strict=True)
@@ -166,7 +172,7 @@ def _after_clogging(fit: CircuitFit, change: float) -> FitStart:
 def _after_turning_bridge(fit: CircuitFit, change: float) -> FitStart:
     values = fit.values.copy()
     values[Place.FREE_BRIDGE] -= change
-    # People turn the bridge because the pipette has changed, so that may have too.
+    # People turn the bridge because the pipette has changed, so its resistance may change too.
     spread = tuning.LEVEL_RESISTANCE_SPREAD
     turn = spread * max(abs(change), float(bridge_resistance(values)))
     changing = {Place.FREE_BRIDGE: turn, Place.LOG_RESISTANCE: spread}
@@ -185,7 +191,7 @@ class Contradiction(NamedTuple):
 
 
 def checked_split(search: CircuitSearch) -> tuple[ElectrodeSplit, list[Contradiction]]:
-    """The split with the search's givens, apart from those that the data contradict."""
+    """Separate electrode and cell, ignoring the given values that the data contradict."""
     names = [name for name in FIGURES if getattr(search.givens, name) is not None]
     blind, contradictions = search.given(**dict.fromkeys(names)), []
     while names and explains_better(blind, search):
@@ -199,7 +205,7 @@ def checked_split(search: CircuitSearch) -> tuple[ElectrodeSplit, list[Contradic
 
 
 def contradiction(search: CircuitSearch, free: CircuitSearch, name: str) -> Contradiction | None:
-    """If the search that is `free` of a given value fits far better, and clearly at another."""
+    """Return a contradiction if the search `free` of a given value clearly prefers another."""
     given, (found, error) = getattr(search.givens, name), posterior(free, name)
     differs = abs(found - given) > tuning.CLEAR_ERRORS * error
     if explains_better(free, search) and differs:
@@ -208,19 +214,19 @@ def contradiction(search: CircuitSearch, free: CircuitSearch, name: str) -> Cont
 
 
 def explains_better(free: CircuitSearch, search: CircuitSearch) -> bool:
-    """Whether fewer givens fit far better, and not because that search was the luckier one."""
+    """Return whether `free` fits far better than `search`, even after `search` tries its optima."""
     if log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED:
         search.learn_from(free)
     return log_evidence(free) > log_evidence(search) + tuning.CONTRADICTED
 
 
 def log_evidence(search: CircuitSearch) -> float:
-    """That of all its hypotheses together."""
+    """Return the log evidence of all the search's hypotheses together."""
     return float(np.logaddexp.reduce([fit.log_credence for fit in search.complete()]))
 
 
 def posterior(search: CircuitSearch, name: str) -> tuple[float, float]:
-    """The mean and the standard deviation of one of the `FIGURES`."""
+    """Return the posterior mean and standard deviation of one of the `FIGURES`."""
     fits = search.complete()
     means, variances = _linearised(fits, FIGURES[name])
     probabilities = _softmax([fit.log_credence for fit in fits])
@@ -233,7 +239,7 @@ def _softmax(logs: Sequence[float] | Array) -> Array:
 
 
 def _linearised(fits: Sequence[CircuitFit], figure: Figure) -> tuple[Array, Array]:
-    """Per fit, a function of the parameters and, to first order, its variance."""
+    """Return a function of the parameters for each fit, and its variance to first order."""
     values, covariances = np.array([f.values for f in fits]), np.array([f.covariance for f in fits])
     steps = _STEP_SD * np.sqrt(np.einsum("fpp->fp", covariances))
     moved = figure(values[:, None] + steps[..., None] * np.eye(steps.shape[1]))

@@ -1,8 +1,9 @@
-"""Stage 4: the electrode's changes over time, and its split at each level of resistance.
+"""Stage 4: the electrode's time course, and its separation from the cell at each resistance.
 
-Each needs the other. A first split of all windows together says how the kernel changes as the
-pipette clogs, so that each window's resistance can be read. Windows of like resistance then form a
-level. The fullest level is split in earnest, and the others follow from it.
+Each depends on the other. A first separation, of all windows together, shows how the kernel changes
+as the pipette clogs, so that each window's resistance can be measured. Windows of similar
+resistance then form a level. The level with the most windows gets the full search over circuits,
+and the other levels are derived from it.
 """
 
 from collections.abc import Sequence
@@ -28,19 +29,19 @@ from nwbcomp.core.sweep import Sweep
 from nwbcomp.core.units import Array
 from nwbcomp.traces.stimulus import with_stimulus
 
-_STACKED = 256  # Windows at a time, to bound the memory.
+_STACKED = 256  # Handling this many windows at a time bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
 class ResistanceReader:
-    """Reads a window's resistance from how it differs from the free-form kernel of its level.
+    """A tool that measures a window's resistance against the free-form kernel of its level.
 
     Attributes
     ----------
     kernels, sensitivities : ndarray
-        Per level, that kernel, and how it changes with each ohm as the pipette clogs.
+        Each level's kernel, and how that kernel changes per ohm as the pipette clogs.
     features : StepFeatures
-        Those of the main level, which scale how windows differ at the same resistance.
+        The main level's features, which scale how much windows differ at the same resistance.
     """
 
     kernels: Array
@@ -49,13 +50,13 @@ class ResistanceReader:
 
     @classmethod
     def of(cls, splits: Sequence[ElectrodeSplit]) -> "ResistanceReader":
-        """For the levels that have these splits."""
+        """Build the reader from the separation at each level."""
         kernels = np.array([split.observation.equations.solve() for split in splits])
         sensitivities = np.array([split.sensitivity() for split in splits])
         return cls(kernels, sensitivities, splits[0].observation.features)
 
     def read(self, parts: Sequence[ScannedWindow], levels: np.ndarray) -> tuple[Array, Array]:
-        """Each window's resistance less its level's, and the standard error."""
+        """Return each window's resistance minus its level's, and the standard error."""
         changes, errors = np.empty((2, len(parts)))
         for start in range(0, len(parts), _STACKED):
             span = slice(start, start + _STACKED)
@@ -69,10 +70,10 @@ class ResistanceReader:
 
 @dataclass(frozen=True, eq=False)
 class TrackedElectrode:
-    """An electrode over all its windows, on a clock on which the sweeps have the `starts`.
+    """The electrode estimate over all windows, on a clock on which the sweeps begin at `starts`.
 
-    There is a split for each level, the main one first. `levels`, `readings` and `track` have an
-    entry for each of `windows`.
+    `splits` has a separation of electrode and cell for each level, with the main level first.
+    `levels`, `readings` and `track` have an entry for each of `windows`.
     """
 
     starts: Array
@@ -85,7 +86,7 @@ class TrackedElectrode:
     track: ResistanceTrack
 
     def kernel(self, window: int) -> Array:
-        """The whole kernel in a window, the cell's part included."""
+        """Return the whole kernel in a window, including the cell's part."""
         level = self.levels[window]
         change = self.track.values[window] - self.splits[level].resistance
         return self.reader.kernels[level] + change * self.reader.sensitivities[level]
@@ -98,7 +99,7 @@ def track_electrode(
     cell: CellModel,
     givens: Givens,
 ) -> TrackedElectrode:
-    """From the `windows` of `scans` that passed the screening."""
+    """Follow the electrode over time in the `windows` of `scans` that passed the screening."""
     (starts, left_out), sweeps = _clock(scans), np.array([window.sweep for window in windows])
     times = starts[sweeps] + np.array([window.centre for window in windows]) / basis.rate
     bridges = np.array([scan.bridge for scan in scans], float)[sweeps]
@@ -121,7 +122,8 @@ def track_electrode(
     levels = _levels(np.log(np.maximum(growth, 1 / tuning.FURTHEST_EXTRAPOLATION)), track.trusted)
     members = [np.flatnonzero((levels == k) & track.trusted) for k in range(levels.max() + 1)]
     means, sensitivity = [track.values[member].mean() for member in members], first.sensitivity()
-    # Strong steps show only the kernel's start. If the pipette drifts, that would bend the kernel.
+    # Strong steps show only the kernel's start, so a drift of the pipette would distort the
+    # combined kernel unless it is removed first.
     groups = [
         [_less(windows[k], (track.values[k] - mean) * sensitivity) for k in member.tolist()]
         for member, mean in zip(members, means, strict=True)
@@ -141,7 +143,7 @@ def track_electrode(
 
 
 def _less(window: ScannedWindow, kernel: Array) -> ScannedWindow:
-    """Return the window as it would be without that part of its kernel."""
+    """Return the window with `kernel` subtracted from its own kernel."""
     gram, projection = window.equations.gram, window.equations.projection
     return replace(window, equations=NormalEquations(gram, projection - gram @ kernel))
 
@@ -153,7 +155,7 @@ def search_of(
     cell: CellModel,
     givens: Givens,
 ) -> CircuitSearch:
-    """For `windows` together, with what the current itself shows added to `givens`."""
+    """Return the search for `windows` together, adding what the current shows to `givens`."""
     equations = _combined(windows, basis)
     observation = Observation(equations, StepFeatures.of(equations, basis))
     smoothness = float(np.median([value for scan in scans for value in scan.smoothness] or [1.0]))
@@ -172,7 +174,7 @@ def search_of(
 
 
 def _corner_of_step(smoothness: float, rate: float) -> float | None:
-    """The corner of the filter after which a step's successive changes have this correlation.
+    """Return the filter's corner from the correlation of a step's successive changes.
 
     A Bessel filter is nearly a Gaussian. Its variance and that of sampling add up to v squared
     samples, and the correlation is then exp(-1 / (4 v)).
@@ -185,7 +187,7 @@ def _corner_of_step(smoothness: float, rate: float) -> float | None:
 
 
 def _combined(windows: Sequence[ScannedWindow], basis: Basis) -> NormalEquations:
-    """Their kernel, allowing for the cell's changes between them."""
+    """Combine the windows' equations, allowing for the cell's changes between them."""
     windows = [window for window in windows if not window.span.is_firing] or windows
 
     def some(most: int) -> tuple[Sequence[ScannedWindow], NormalEquations]:
@@ -200,18 +202,18 @@ def _combined(windows: Sequence[ScannedWindow], basis: Basis) -> NormalEquations
 def _variation(
     windows: Sequence[ScannedWindow], features: StepFeatures, electrode: float = 0, cell: float = 1
 ) -> Array:
-    """Return the kernels by which each window may differ from the others, for those factors."""
+    """Return the kernels by which each window may differ, scaled by `electrode` and `cell`."""
     passive, blur = np.transpose([(window.span.passive, window.span.blur) for window in windows])
     return features.shapes(np.hypot(electrode, blur), cell * tuning.CELL_VARIES, passive)
 
 
 def _scale(split: ElectrodeSplit) -> float:
-    """The pipette's resistance, or what stands for it where that is hardly known."""
+    """Return the pipette's resistance, or a substitute where that is poorly known."""
     return max(split.pipette, split.error, split.observation.features.size / tuning.SCALE_DIVISOR)
 
 
 def _clock(scans: Sequence[ScannedSweep]) -> tuple[Array, Array]:
-    """Each sweep's start with long pauses cut short, and the seconds that were cut before it.
+    """Return each sweep's start with long pauses shortened, and the seconds cut before it.
 
     Sweeps follow one another in the order given, even if their start times do not say so.
     """
@@ -222,10 +224,10 @@ def _clock(scans: Sequence[ScannedSweep]) -> tuple[Array, Array]:
 
 
 def _levels(logs: Array, trusted: np.ndarray) -> np.ndarray:
-    """Each window's level, numbered from the fullest. Every level has a trusted window."""
+    """Return each window's level, numbered from the fullest. Every level has a trusted window."""
     ordered = np.sort(logs[trusted])
     width = max(tuning.LEVEL_WIDTH, np.ptp(ordered) / (tuning.MOST_LEVELS - 1))
-    # The bins are laid so that one holds as many windows as any can.
+    # The bins are placed so that one of them holds as many windows as possible.
     ends = np.searchsorted(ordered, ordered + width)
     first = np.argmax(ends - np.arange(len(ends)))
     bins = np.round((logs - (ordered[first] + ordered[ends[first] - 1]) / 2) / width).astype(int)
@@ -235,7 +237,7 @@ def _levels(logs: Array, trusted: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class TimeCourse:
-    """One sweep's resistance, net and whole, with errors at `times`, and its `jumps`."""
+    """One sweep's net resistance and access resistance at `times`, with errors and `jumps`."""
 
     times: Array
     resistance: Array
@@ -251,7 +253,7 @@ def time_courses(
     sweeps: Sequence[Sweep],
     seconds: float,
 ) -> list[TimeCourse]:
-    """Each sweep's, in windows of about `seconds` that end at jumps."""
+    """Return each sweep's time course, in windows of about `seconds` that end at jumps."""
     track, known = tracked.track, tracked.readings.times
     jumps, stretches = _jump_times(tracked, sweeps), np.cumsum(track.jumps)
     of_levels = np.array([(s.error, s.bridge, s.pipette_error) for s in tracked.splits])
@@ -275,9 +277,10 @@ def time_courses(
 
 
 def _doubts(tracked: TrackedElectrode) -> Array:
-    """Return the ohms of error that each sweep gains if one edge of it stands against the others.
+    """Return the extra error, in ohms, of each sweep whose only edge disagrees with the others.
 
-    One edge cannot tell a change of the pipette from a disturbance, so both get even odds.
+    A single edge cannot distinguish a change of the pipette from a disturbance, so both get even
+    odds.
     """
     track, sweeps, count = tracked.track, tracked.readings.sweeps, len(tracked.starts)
     is_calm = np.array([not window.span.is_firing for window in tracked.windows])
@@ -292,7 +295,7 @@ def _doubts(tracked: TrackedElectrode) -> Array:
 
 
 def window_centres(bounds: Array, seconds: float) -> Array:
-    """The centres of equal windows that fill each span between `bounds`."""
+    """Return the centres of equal windows that fill each span between `bounds`."""
     centres = []
     for first, last in pairwise(bounds):
         count = max(1, round((last - first) / seconds))
@@ -301,7 +304,7 @@ def window_centres(bounds: Array, seconds: float) -> Array:
 
 
 def _jump_times(tracked: TrackedElectrode, sweeps: Sequence[Sweep]) -> Array:
-    """A jump between two sweeps is put at the start of the second."""
+    """Return the times of the jumps. A jump between two sweeps is put at the second's start."""
     basis, trusted = tracked.splits[0].observation.basis, np.flatnonzero(tracked.track.trusted)
     times = []
     for k in np.flatnonzero(tracked.track.jumps[trusted]):
@@ -319,7 +322,7 @@ def _jump_times(tracked: TrackedElectrode, sweeps: Sequence[Sweep]) -> Array:
 
 
 def _locate(sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array) -> float:
-    """The sample in `span` at which the first of two `kernels` gives way to the second."""
+    """Return the sample in `span` at which the first of two `kernels` gives way to the second."""
     start, stop = span
     start += (stop - start) % basis.block
     too_long = stop - start > tuning.LONGEST_JUMP_SEARCH
@@ -338,8 +341,8 @@ def _locate(sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array) -
     first, second = (np.convolve(part, whitening, "valid") for part in (before, after))
     losses = _cauchy_losses(first, second)
     costs = np.cumsum((losses[0] - losses[1]) * np.repeat(samples.usable, basis.block))
-    # Under a steady current the kernels fit equally well, but the drop itself steps at the jump.
-    # That shows from just before a sample to when the electrode has settled.
+    # Under a steady current the kernels fit equally well, but the voltage drop itself steps at the
+    # jump. That step is measured from just before a sample until the electrode has settled.
     gap = max(2, round(tuning.EARLY_S * basis.rate))
     back = gap + int(tuning.JUMP_FOOT_SHARE * gap) + 1
     step = (kernels[1] - kernels[0]).sum() * samples.current[-len(costs) :]
@@ -351,7 +354,7 @@ def _locate(sweep: Sweep, basis: Basis, span: tuple[int, int], kernels: Array) -
 
 
 def _cauchy_losses(first: Array, second: Array, scale: float | None = None) -> Array:
-    """Of two explanations' errors."""
+    """Return the Cauchy losses of the errors of two competing explanations."""
     errors = np.abs([first, second])
     if scale is None:
         scale = np.median(errors.min(axis=0))

@@ -1,7 +1,7 @@
 """Stage 1 begins by choosing a sweep's windows: the spans that are fitted one by one.
 
-A fluctuating current is cut into equal windows. An edge gets a window of its own, so that it can be
-compared with the others, and that window ends before the cell fires.
+A fluctuating current is cut into equal windows. An edge gets its own window, so that it can be
+compared with other edges, and that window ends before the cell fires.
 """
 
 from collections.abc import Iterator
@@ -23,12 +23,13 @@ class WindowSpan(NamedTuple):
     Attributes
     ----------
     is_edge, is_firing : bool
-        Whether the current only jumps there, and whether the cell was firing or in block by then.
+        Whether the current only jumps in this span, and whether the cell was already firing or in
+        depolarisation block.
     passive : float
-        For how many seconds after a change of current the cell answers as it does at rest.
+        The seconds after a change of current for which the cell responds as it does at rest.
     blur : float
-        The share by which the first moments of the response may be off, as through a monitor's
-        noise on a small edge.
+        The relative error of the response's first moments, caused for example by a monitor's noise
+        on a small edge.
     """
 
     start: int
@@ -91,8 +92,8 @@ def _edge_spans(sweep: Sweep, stimulus: Stimulus) -> Iterator[WindowSpan]:
 def _find_spike(sweep: Sweep, edge: int, end: int, height: float, next_height: float) -> int | None:
     """Return the foot of the first spike from an `edge` of some `height` to the next, at `end`.
 
-    Once the electrode has begun to answer, a passive response only slows down. So a spike is where
-    the raw voltage speeds up again, however large the electrode's drop is.
+    Once the electrode has begun to respond, a passive response only slows down. So a spike is where
+    the raw voltage speeds up again, however large the voltage drop across the electrode is.
     """
     lag, soonest, early, lasts = (
         max(round(seconds * sweep.rate), 1)
@@ -103,11 +104,11 @@ def _find_spike(sweep: Sweep, edge: int, end: int, height: float, next_height: f
             tuning.RECOVERY_S,
         )
     )
-    # A first look at a few samples tells how far it is worth looking at all of them.
+    # A first look at a few samples shows how far it is worth examining every sample.
     steep = np.flatnonzero(np.diff(sweep.voltage[edge:end:early]) > tuning.SPIKE_RISE_V / 3)
     count = min(end - edge, early * int(steep[: tuning.MOST_RISES].max(initial=0)) + lasts)
     volts = hold_over_gaps(sweep.voltage.padded(edge - lag, edge + count + lasts))
-    # The voltage may answer the next edge a little before a monitor shows it.
+    # The voltage may respond to the next edge slightly before a monitor shows that edge.
     slopes = (volts[lag:] - volts[:-lag])[: max(count - soonest, 1)] * (sweep.rate / lag)
     volts, runs = volts[lag:], find_runs(np.diff(slopes, prepend=0) > 0)
     gains = slopes[runs[:, 1] - 1] - np.maximum(np.append(0, slopes)[runs[:, 0]], 0)
@@ -120,7 +121,7 @@ def _find_spike(sweep: Sweep, edge: int, end: int, height: float, next_height: f
             continue
         if top > early + lag or (k and height > 0):
             return edge + max(foot, 1)
-        # The electrode's own rise comes so early, and may have run on into a spike's upstroke.
+        # The electrode's own rise comes this early, and may have merged with a spike's upstroke.
         is_alone = not any(top < later < top + peak for later, _ in runs[k + 1 : k + 2])
         if height > 0 and is_alone and early + lag < top + peak < count - soonest:
             return edge + max(top - soonest, 1)

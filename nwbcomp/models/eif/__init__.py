@@ -1,1 +1,1 @@
-"""The dynamic I-V method of Badel et al. (2008), and the integrate-and-fire models it yields."""
+"""The dynamic I-V method of Badel et al. (2008), and its integrate-and-fire models."""

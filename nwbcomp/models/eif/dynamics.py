@@ -8,12 +8,13 @@ import numpy as np
 from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 
-#: The paper's Euler step. A current that is sampled more slowly is integrated in several steps.
+#: This is the paper's Euler step. A current that is sampled more slowly takes several steps.
 LONGEST_STEP_S = 50e-6
-# Beyond this many slope factors from the threshold, the exponential is nothing or a certain spike.
+# Beyond this many slope factors from the threshold, the exponential is negligible or makes a spike
+# certain.
 _EXPONENT_RANGE = 20.0
-# Left to decay, a relaxation becomes a subnormal number, whose arithmetic is very slow. So every so
-# many samples, those that are negligible are set to zero.
+# A decaying relaxation becomes a subnormal number, whose arithmetic is very slow. So negligible
+# relaxations are set to zero at this interval in samples.
 _FLUSH_EVERY, _NEGLIGIBLE = 256, 1e-30
 
 
@@ -41,7 +42,7 @@ class Parameters(NamedTuple):
 
 
 def relaxing(p: Parameters, since: Any) -> tuple[Array, Array, Array]:
-    """The leak rate 1/tau, the rest and the threshold at times `since` a spike's peak."""
+    """Return the leak rate 1/tau, the rest and the threshold at times `since` a spike's peak."""
     elapsed = np.maximum(since - p.refractory_period, 0.0)
     leak = 1 / p.time_constant + p.leak_jump * np.exp(-elapsed / p.leak_decay)
     rest = p.rest + p.rest_jump * np.exp(-elapsed / p.rest_decay)
@@ -50,7 +51,7 @@ def relaxing(p: Parameters, since: Any) -> tuple[Array, Array, Array]:
 
 
 def drift(p: Parameters, voltage: Any, since: Any) -> Array:
-    """The voltage's rate of change without injected current (Badel et al. 2008, equation 9).
+    """Return the voltage's rate of change without current (Badel et al. 2008, equation 9).
 
     F(V) = (E_m - V + Delta_T exp((V - V_T) / Delta_T)) / tau_m
     """
@@ -60,7 +61,7 @@ def drift(p: Parameters, voltage: Any, since: Any) -> Array:
 
 
 def respond(p: Parameters, current: Array, rate: float) -> tuple[Array, Array]:
-    """The voltage at each sample of a held current, starting from rest, and the peaks' times."""
+    """Return the voltage under a held current, starting from rest, and the peaks' times."""
     voltage, peaks = _integrate(p, current, rate, math.ceil(1 / rate / LONGEST_STEP_S - 1e-6))
     return voltage, peaks[peaks < len(current) / rate]
 

@@ -28,22 +28,23 @@ CITATION = (
 
 # The paper leaves this many seconds after each spike out of the dynamic I-V curve.
 _RECOVERY_S = 0.2
-# The fewest spikes that place a threshold, and that also show how it relaxes.
+# These are the fewest spikes that determine a threshold, and that also show how it relaxes.
 _FEWEST_SPIKES = {"EIF": 10, "rEIF": 20}
-_GOOD_SPIKES = 50  # The paper's count for a clean fit.
+_GOOD_SPIKES = 50  # The paper needs this many spikes for a clean fit.
 _BELOW_ONSET_V = 8e-3  # The membrane is nearly passive this far below the spikes' onset.
-# As in the paper, the curves follow the upswing until it rounds off. Behind a slow electrode
-# that begins at about this share of its greatest rate.
+# As in the paper, the curves follow the upswing until it rounds off. With a slow electrode, the
+# rounding begins at about this share of the fastest rate of rise.
 _ROUNDING_SHARE = 0.1
-# In the upswing the voltage soon leaves the level that chose its bin. The level trails it by no
-# more than this, which noise alone seldom spans.
+# In the upswing the voltage soon leaves the level that chose its bin. The level may trail the
+# voltage by no more than this, which noise alone seldom reaches.
 _LARGEST_TRAIL_V = 0.75e-3
 # The paper resets its EIF to -55 mV, this far below its cells' mean threshold.
 _HARD_RESET_V = 10e-3
-# The recovered cell's curve should hold this share of the spikes, and the approach to them too: so
-# it begins at this share of the shortest of their intervals.
+# The recovered cell's curve should include the first share of the spikes, and the approach to them.
+# So it begins at the second share of the shortest interval before those spikes.
 _RECOVERED_SPIKES_SHARE, _INTERVAL_SHARE = 0.25, 0.75
-_AT_LIMIT_SHARE = 5e-3  # A search stops just short of its bound, so this near has reached it.
+# A search stops just short of its bound, so a value this near has reached it.
+_AT_LIMIT_SHARE = 5e-3
 
 
 def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool = False) -> EIF:
@@ -59,15 +60,16 @@ def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool
         The compensated voltage and the fluctuating current of one or several sweeps of one cell,
         in any units. About 50 spikes are enough.
     refractory : bool
-        Whether the leak, the rest and the threshold relax after each spike (the rEIF). If not,
-        the model is the plain EIF with a hard reset.
+        Whether the leak, the resting potential and the threshold relax after each spike (the
+        refractory EIF, or rEIF). If not, the model is the plain EIF with a hard reset.
     refine : bool
         Whether to adjust the threshold to the spike times afterwards, which the paper does not do.
 
     Returns
     -------
     EIF
-        Its parameters are quantities. Its ``measurement`` holds the curves and the errors.
+        The fitted model, whose parameters are quantities. Its ``measurement`` holds the curves and
+        the errors.
 
     Raises
     ------
@@ -96,7 +98,7 @@ def fit_eif(voltage: Any, current: Any, refractory: bool = True, *, refine: bool
 
 
 def fit_sweeps(sweeps: Sequence[SpikingSweep], refractory: bool, refine: bool) -> EIF:
-    """`fit_eif` on checked sweeps, keeping its warnings in the measurement."""
+    """Run `fit_eif` on checked sweeps, and keep its warnings in the measurement."""
     checks.check_rate(sweeps)
     refractory = bool(refractory)
     found = _estimate(sweeps, refractory)
@@ -158,23 +160,23 @@ def _estimate(sweeps: Sequence[SpikingSweep], refractory: bool) -> CurveFit:
 def _curve_samples(
     sweeps: Sequence[SpikingSweep], earliest: float, charging: Charging
 ) -> Stretches:
-    """The points of the I-V curves. Whole bins are kept or dropped, whatever one spike did there.
+    """Return the points of the I-V curves. Each bin is kept or dropped as a whole.
 
-    To cut each spike at a rate of rise would leave only the slow passages in the highest bins, and
-    so flatten the exponential.
+    Cutting each spike at a rate of rise would leave only the slow passages in the highest bins, and
+    so would flatten the exponential.
     """
     sampler = StretchSampler(sweeps, STRETCH_S, STRETCH_S, earliest, lambda sweep: sweep.steepest)
     samples = sampler.samples(charging.lag)
     samples = replace(samples, level=np.maximum(samples.level, samples.voltage - _LARGEST_TRAIL_V))
     points, bins = CurvePoints.of(samples, charging.capacitance()), samples.slice_bins
-    # Not in a bin below the rest, where the leak alone can be as fast in a small cell.
+    # Bins below the median voltage are kept, because the leak alone can be as fast in a small cell.
     is_upswing = points.voltage > np.median(samples.voltage)
     rounding = is_upswing & (points.drift > _ROUNDING_SHARE * points.drift.max())
     return samples[~rounding[bins.index]]
 
 
 def _recovery(spikes: SpikeShapes) -> float:
-    """The paper's 200 ms, or less in a cell that too seldom pauses for so long."""
+    """Return the recovery time: the paper's 200 ms, or less if the cell seldom pauses so long."""
     wanted = max(_FEWEST_SPIKES["EIF"], int(len(spikes) * _RECOVERED_SPIKES_SHARE))
     longest = _INTERVAL_SHARE * np.sort(spikes.interval)[-wanted]
     return float(min(longest, _RECOVERY_S))
@@ -186,6 +188,7 @@ def _limit_warnings(found: CurveFit) -> Iterator[str]:
             prior, value = found.priors[name], getattr(found.parameters, name)
             if np.isclose(value, [prior.low, prior.high], rtol=_AT_LIMIT_SHARE, atol=0).any():
                 yield (
-                    f"{name} ended at its limit of {shown.round(2)}, so the I-V curve does not "
-                    "have the model's form. Look at the curve before using the model."
+                    f"The parameter {name} ended at its limit of {shown.round(2)}, so the I-V "
+                    "curve does not have the model's form. Look at the curve before using the "
+                    "model."
                 )

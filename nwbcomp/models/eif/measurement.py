@@ -1,4 +1,4 @@
-"""What the dynamic I-V method measures on the way to a model: the curves, with their errors."""
+"""The curves that the dynamic I-V method measures while fitting a model, with their errors."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,11 +17,13 @@ from nwbcomp.models.spiking.samples import SLICE_EDGES_S, Binning, Stretches, ja
 
 # Neighbouring samples share their noise, so errors come from the scatter among episodes this long.
 _EPISODE_S = 0.05
-_FEWEST_EPISODES = 3  # A scatter among fewer says nothing.
-_FEWEST_BINS = 6  # Twice the parameters of a slice's fit.
+_FEWEST_EPISODES = 3  # The scatter among fewer episodes says nothing.
+_FEWEST_BINS = 6  # This is twice the number of parameters in a slice's fit.
 _FEWEST_SPIKES = 3  # With fewer, a slice's curve hardly reaches the threshold.
-_JACKKNIFE_BLOCKS = 5  # Fewer than for the whole fit, since each slice pays for them.
-_TRIAL_CAPACITANCES = 2 ** np.linspace(-1, 1, 41)  # Times the best: enough to draw the minimum.
+# This is fewer than for the whole fit, because every slice is refitted for each.
+_JACKKNIFE_BLOCKS = 5
+# These multiples of the best capacitance are enough to plot the minimum.
+_TRIAL_CAPACITANCES = 2 ** np.linspace(-1, 1, 41)
 
 _CURVE = ["voltage_mV", "current_pA", "error_pA", "spread_pA", "dwell_ms", "since_spike_ms"]
 _SLICE = ["start_ms", "stop_ms"]
@@ -38,7 +40,7 @@ COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """The curves behind a fitted `EIF`. The tables' columns end in their unit.
+    """The curves behind a fitted `EIF`. The names of the tables' columns end in their unit.
 
     Attributes
     ----------
@@ -47,10 +49,11 @@ class Measurement:
         (outward positive), that mean's standard error, the spread of single samples, the time
         spent in the bin and the mean time since a spike.
     post_spike_curves : pandas.DataFrame
-        The same for each time slice after the spikes' peaks. Empty for a plain EIF.
+        The I-V curve in each time slice after the spikes' peaks. It is empty for a plain EIF.
     relaxation : pandas.DataFrame
-        Each slice's own time constant, rest and threshold, with standard errors. A slice in which
-        fewer than three spikes start has no threshold. Empty for a plain EIF.
+        Each slice's own time constant, resting potential and threshold, with standard errors. A
+        slice in which fewer than three spikes start has no threshold. The table is empty for a
+        plain EIF.
     variance : pandas.DataFrame
         Var[I/C - dV/dt] for trial capacitances, as a multiple of its minimum.
     errors : dict of Quantity
@@ -59,12 +62,14 @@ class Measurement:
     recovery : Quantity
         The time after each spike that `curve` leaves out.
     lag : Quantity
-        How far the voltage trails the current. Resistance that was left in makes it negative.
+        The time by which the voltage trails the current. Uncompensated resistance makes it
+        negative.
     spike_count : int
+        The number of spikes that were fitted.
     duration : Quantity
-        How much was fitted.
+        The duration of the data that were fitted.
     refined : tuple of str
-        The parameters that were then adjusted to the spike times.
+        The parameters that were adjusted to the spike times after the fit.
     warnings : tuple of str
         What to check before trusting the model.
     """
@@ -83,7 +88,7 @@ class Measurement:
 
 
 def tables(found: CurveFit, refractory: bool) -> dict[str, Any]:
-    """The four tables of a `Measurement`."""
+    """Return the four tables of a `Measurement`."""
     samples, capacitance = found.samples, found.parameters.capacitance
     curves, fits = [np.empty((0, len(_SLICE + _CURVE)))], []
     for start, stop, part in _slices(found) if refractory else ():
@@ -116,7 +121,7 @@ def _slices(found: CurveFit) -> Iterator[tuple[float, float, Stretches]]:
 
 
 def _curve(samples: Stretches, capacitance: float) -> Array:
-    """The columns of `_CURVE` for the bins that were visited often enough to have an error."""
+    """Return the columns of `_CURVE` for the bins with enough visits to have an error."""
     bins, membrane = samples.bins, samples.current - capacitance * samples.slope
     deviation = bins.centred(membrane)
     episodes = Binning(np.floor(samples.clock / _EPISODE_S))
@@ -137,7 +142,10 @@ def _curve(samples: Stretches, capacitance: float) -> Array:
 
 
 def _slice_fit(part: Stretches, found: CurveFit, has_spikes: bool) -> Array:
-    """One slice's time constant, rest and threshold, then their errors. The slope factor holds."""
+    """Return one slice's time constant, rest and threshold, followed by their errors.
+
+    The slope factor is held fixed.
+    """
     joint = found.parameters
     leak, rest, threshold = map(float, relaxing(joint, part.since.mean()))
     start = joint._replace(**Parameters._field_defaults)

@@ -1,4 +1,4 @@
-"""The exponential integrate-and-fire model as the user sees it."""
+"""The public class of the exponential integrate-and-fire model."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -41,37 +41,41 @@ class EIF:
         V_T   = threshold + threshold_jump * exp(-t / threshold_decay)
 
     A spike starts when V reaches V_T + `onset_margin`, is at its `peak` a `rise_time` later, and
-    ends at `reset` after a further `refractory_period`. Get a model from `fit_eif`, build one, or
-    vary one with ``dataclasses.replace``.
+    ends at `reset` after a further `refractory_period`. Get a model from `fit_eif`, build it from
+    its parameters, or vary a model with ``dataclasses.replace``.
 
     Parameters
     ----------
     capacitance : Quantity
-        Any unit of capacitance.
+        The membrane capacitance, in any unit of capacitance.
     time_constant : Quantity
-        Any unit of time. The membrane's, long after a spike.
+        The membrane time constant long after a spike, in any unit of time.
     rest, threshold : Quantity
-        Any unit of voltage. E and V_T, long after a spike.
+        E and V_T long after a spike, in any unit of voltage.
     slope_factor : Quantity
-        Any unit of voltage. The smaller it is, the sharper a spike's onset.
+        The slope factor, in any unit of voltage. A smaller value gives a sharper spike onset.
     reset : Quantity
-        Any unit of voltage. Where V starts again after a spike.
+        The voltage at which V starts again after a spike, in any unit of voltage.
     refractory_period : Quantity
-        Any unit of time; by default 2 ms. From the peak to the reset.
+        The time from the peak to the reset, in any unit of time. The default is 2 ms.
     onset_margin : Quantity
-        Any unit of voltage; by default 30 mV. How far above V_T a spike starts.
+        How far above V_T a spike starts, in any unit of voltage. The default is 30 mV.
     rise_time : Quantity
-        Any unit of time; by default 0 ms. From the onset to the peak.
+        The time from the onset to the peak, in any unit of time. The default is 0 ms.
     peak : Quantity
-        Any unit of voltage; by default 30 mV. The height to which a spike is drawn.
+        The voltage up to which a spike is drawn, in any unit of voltage. The default is 30 mV.
     leak_jump, leak_decay : Quantity
-        Any units of rate and of time; by default 0 Hz and 1 s. The rise of 1/tau after a spike.
+        The rise of 1/tau after a spike and its time constant, in any units of rate and of time. The
+        defaults are 0 Hz and 1 s.
     rest_jump, rest_decay : Quantity
-        Any units of voltage and of time; by default 0 mV and 1 s. The shift of E after a spike.
+        The shift of E after a spike and its time constant, in any units of voltage and of time. The
+        defaults are 0 mV and 1 s.
     sag, sag_decay : Quantity
-        Likewise: a second, usually slower shift of E.
+        A second, usually slower shift of E and its time constant, in any units of voltage and of
+        time. The defaults are 0 mV and 1 s.
     threshold_jump, threshold_decay : Quantity
-        Likewise: the rise of V_T after a spike.
+        The rise of V_T after a spike and its time constant, in any units of voltage and of time.
+        The defaults are 0 mV and 1 s.
     measurement : Measurement, optional
         For a fitted model, the I-V curves behind it, the parameters' errors and any warnings.
 
@@ -84,24 +88,44 @@ class EIF:
     <Response: 29 spikes in 1 s>
     """
 
-    capacitance: pq.Quantity = parameter("pF", "Membrane capacitance")
-    time_constant: pq.Quantity = parameter("ms", "Membrane time constant, long after a spike")
-    rest: pq.Quantity = parameter("mV", "Resting potential, long after a spike")
-    threshold: pq.Quantity = parameter("mV", "Threshold, long after a spike")
-    slope_factor: pq.Quantity = parameter("mV", "Sharpness of the spike's onset")
-    reset: pq.Quantity = parameter("mV", "Voltage at the end of the refractory period")
-    refractory_period: pq.Quantity = parameter("ms", "Time from the peak to the reset", 2.0)
-    onset_margin: pq.Quantity = parameter("mV", "Spike's onset above the threshold", 30.0)
-    rise_time: pq.Quantity = parameter("ms", "Time from the onset to the peak", 0.0)
-    peak: pq.Quantity = parameter("mV", "Height to which a spike is drawn", 30.0)
-    leak_jump: pq.Quantity = parameter("Hz", "Rise of 1/tau after a spike", 0.0)
-    leak_decay: pq.Quantity = parameter("ms", "Time constant of that rise", 1000.0)
-    rest_jump: pq.Quantity = parameter("mV", "Shift of the rest after a spike", 0.0)
-    rest_decay: pq.Quantity = parameter("ms", "Time constant of that shift", 1000.0)
-    sag: pq.Quantity = parameter("mV", "Second, usually slower shift of the rest", 0.0)
-    sag_decay: pq.Quantity = parameter("ms", "Time constant of that shift", 1000.0)
-    threshold_jump: pq.Quantity = parameter("mV", "Rise of the threshold after a spike", 0.0)
-    threshold_decay: pq.Quantity = parameter("ms", "Time constant of that rise", 1000.0)
+    capacitance: pq.Quantity = parameter("pF", "The membrane capacitance.")
+    time_constant: pq.Quantity = parameter("ms", "The membrane time constant long after a spike.")
+    rest: pq.Quantity = parameter("mV", "The resting potential long after a spike.")
+    threshold: pq.Quantity = parameter("mV", "The threshold long after a spike.")
+    slope_factor: pq.Quantity = parameter(
+        "mV", "The slope factor. A smaller value gives a sharper spike onset."
+    )
+    reset: pq.Quantity = parameter("mV", "The voltage at the end of the refractory period.")
+    refractory_period: pq.Quantity = parameter(
+        "ms", "The time from a spike's peak to the reset.", 2.0
+    )
+    onset_margin: pq.Quantity = parameter(
+        "mV", "The voltage above the threshold at which a spike starts.", 30.0
+    )
+    rise_time: pq.Quantity = parameter("ms", "The time from a spike's onset to its peak.", 0.0)
+    peak: pq.Quantity = parameter("mV", "The voltage up to which a spike is drawn.", 30.0)
+    leak_jump: pq.Quantity = parameter(
+        "Hz", "The rise of the leak rate (1/tau) after a spike.", 0.0
+    )
+    leak_decay: pq.Quantity = parameter(
+        "ms", "The time constant of the leak rate's recovery after a spike.", 1000.0
+    )
+    rest_jump: pq.Quantity = parameter(
+        "mV", "The shift of the resting potential after a spike.", 0.0
+    )
+    rest_decay: pq.Quantity = parameter(
+        "ms", "The time constant of the resting potential's shift.", 1000.0
+    )
+    sag: pq.Quantity = parameter(
+        "mV", "A second, usually slower shift of the resting potential after a spike.", 0.0
+    )
+    sag_decay: pq.Quantity = parameter(
+        "ms", "The time constant of the resting potential's second shift.", 1000.0
+    )
+    threshold_jump: pq.Quantity = parameter("mV", "The rise of the threshold after a spike.", 0.0)
+    threshold_decay: pq.Quantity = parameter(
+        "ms", "The time constant of the threshold's recovery after a spike.", 1000.0
+    )
     measurement: "Measurement | None" = None
 
     def __post_init__(self) -> None:
@@ -110,20 +134,20 @@ class EIF:
         leaks = 1 / p.time_constant, 1 / p.time_constant + p.leak_jump
         if min(leaks) <= 0 or max(leaks) * _SHORTEST_TIME_CONSTANT_S > 1:
             raise InputError(
-                f"the time constant must stay above {_SHORTEST_TIME_CONSTANT_S * 1e3:g} ms, after "
-                "a spike too. Check time_constant and leak_jump."
+                f"The time constant must stay above {_SHORTEST_TIME_CONSTANT_S * 1e3:g} ms, even "
+                "after a spike. Check time_constant and leak_jump."
             )
 
     @classmethod
     def from_si(cls, values: Parameters, measurement: "Measurement | None" = None) -> "EIF":
-        """The model whose `si` is `values`.
+        """Create a model from its parameters in SI units, as `si` returns them.
 
         Parameters
         ----------
         values : Parameters
             A named tuple of plain numbers in SI units.
         measurement : Measurement, optional
-            The curves behind them.
+            The curves to which the parameters were fitted.
         """
         return cls(**as_quantities(cls, values._asdict()), measurement=measurement)
 
@@ -140,23 +164,23 @@ class EIF:
 
     @property
     def parameters(self) -> dict[str, pq.Quantity]:
-        """The parameters by name; a plain EIF's leave out the relaxations."""
+        """The parameters by name. A plain EIF leaves out the relaxations."""
         unused = () if self.refractory else Parameters._field_defaults
         values = as_quantities(self, si_values(self))
         return {name: value for name, value in values.items() if name not in unused}
 
     def simulate(self, current: neo.AnalogSignal) -> Response:
-        """The voltage and the spikes that `current` evokes, starting from rest.
+        """Return the voltage and the spikes that `current` evokes, starting from rest.
 
         Parameters
         ----------
         current : neo.AnalogSignal
-            In any unit and at any rate. Each sample holds until the next.
+            The injected current, in any unit and at any rate. Each sample holds until the next.
 
         Returns
         -------
         Response
-            With ``voltage`` in mV, and ``spikes`` in s at the times of the peaks.
+            The response, with ``voltage`` in mV and ``spikes`` in s at the times of the peaks.
         """
         amperes = driving_current(current)
         return Response.of(current, *respond(self.si, amperes, rate_of(current)))
@@ -164,19 +188,20 @@ class EIF:
     def membrane_current(
         self, voltage: pq.Quantity, since_spike: pq.Quantity | None = None
     ) -> pq.Quantity:
-        """The model's I-V curve.
+        """Return the membrane current at the given voltages, which is the model's I-V curve.
 
         Parameters
         ----------
         voltage : Quantity
-            Any unit of voltage; one value or many.
+            One voltage or many, in any unit of voltage.
         since_spike : Quantity, optional
-            Any unit of time, from the last spike's peak. By default long after it.
+            The time since the last spike's peak, in any unit of time. By default the cell has fully
+            recovered.
 
         Returns
         -------
         Quantity
-            In pA, outward positive.
+            The membrane current in pA, with outward current positive.
         """
         p, volts = self.si, magnitudes(voltage, pq.V, "voltage")
         since = np.inf if since_spike is None else magnitudes(since_spike, pq.s, "since_spike")

@@ -8,27 +8,29 @@ from nwbcomp.core.units import Array
 from nwbcomp.models.eif.dynamics import Parameters, respond
 from nwbcomp.models.spiking.sweeps import SpikingSweep, times_within
 
-#: What may change in the rEIF and in the EIF, each with its step.
+#: The parameters that may change in the rEIF (True) and in the EIF (False), with their steps.
 STEPS_V = {
     True: {"threshold": 5e-4, "onset_margin": 7e-4, "threshold_jump": 2e-3},
     False: {"threshold": 7e-4, "onset_margin": 7e-4, "reset": 3e-3},
 }
-# The evolution strategy. More trials find the plateau more surely, and each is a simulation.
+# These values size the evolution strategy. More trials find the plateau more reliably, but each
+# trial costs a simulation.
 _GENERATIONS, _PAIRS, _PARENTS = 16, 8, 4
 _PRECISION_S = 3e-3  # A Gaussian this wide is a soft form of the paper's 5 ms either way.
-# The costs, in units of coincidence, of an e-fold error in the rate, and in spikes of one step.
+# An e-fold error in the rate has the first cost, in units of the coincidence factor. A move by one
+# step has the second cost, in spikes.
 _RATE_COST, _STEP_COST = 0.5, 0.1
-_MARGINS = 5  # That are tried. Neighbours among more would differ by luck alone.
+_MARGINS = 5  # With more trial margins, neighbouring ones would differ only by chance.
 
 
 def predict_spikes(parameters: Parameters, sweep: SpikingSweep) -> Array:
-    """The seconds at which a model fires on a sweep's current, where no sample is missing."""
+    """Return the model's spike times, in seconds, on the recorded part of a sweep's current."""
     times = respond(parameters, sweep.held_current, sweep.rate)[1]
     return times_within(times, sweep.recorded, sweep.rate)
 
 
 def choose_margin(start: Parameters, sweeps: Sequence[SpikingSweep]) -> Parameters:
-    """`start` with the best onset margin between its own and one slope factor.
+    """Return `start` with the best onset margin between its own and one slope factor.
 
     A real threshold varies, and a sharp exponential at its mean can linger where the cell fired.
     """
@@ -38,10 +40,10 @@ def choose_margin(start: Parameters, sweeps: Sequence[SpikingSweep]) -> Paramete
 
 
 def refine(start: Parameters, sweeps: Sequence[SpikingSweep], refractory: bool) -> Parameters:
-    """`start` moved to where its spikes agree best with the cell's.
+    """Return `start` moved to where its spikes agree best with the cell's.
 
-    The agreement is rugged, and its highest point is luck. An evolution strategy whose steps never
-    shrink finds the middle of a broad plateau instead, which carries over to new data.
+    The agreement is rugged, and its highest point is due to chance. An evolution strategy whose
+    steps never shrink finds the middle of a broad plateau instead, which carries over to new data.
     """
     steps = STEPS_V[refractory]
     count = sum(len(sweep.peaks) for sweep in sweeps)
@@ -57,7 +59,7 @@ def refine(start: Parameters, sweeps: Sequence[SpikingSweep], refractory: bool) 
     def merit(offsets: Array) -> float:
         return _agreement(moved(offsets), sweeps) - _STEP_COST * float(offsets @ offsets) / count
 
-    # One fixed pattern of trial steps, so that the same data always give the same model.
+    # The pattern of trial steps is fixed, so that the same data always give the same model.
     pattern = np.random.default_rng(0).normal(size=(_GENERATIONS, _PAIRS, len(steps)))
     path = [np.zeros(len(steps))]
     for shifts in pattern:
@@ -68,7 +70,7 @@ def refine(start: Parameters, sweeps: Sequence[SpikingSweep], refractory: bool) 
 
 
 def _agreement(parameters: Parameters, sweeps: Sequence[SpikingSweep]) -> float:
-    """A soft coincidence factor, less the cost of a wrong rate."""
+    """Return a soft coincidence factor, minus the cost of a wrong rate."""
     matched = predicted = count = 0.0
     for sweep in sweeps:
         spikes = predict_spikes(parameters, sweep)
@@ -79,7 +81,7 @@ def _agreement(parameters: Parameters, sweeps: Sequence[SpikingSweep]) -> float:
 
 
 def _matched(recorded: Array, predicted: Array, duration: float) -> float:
-    """Recorded spikes that have a predicted one nearby, counted with soft edges, less chance."""
+    """Count the recorded spikes near a predicted spike, with soft edges and minus chance."""
     padded = np.concatenate([[-np.inf], predicted, [np.inf]])
     after = np.searchsorted(padded, recorded)
     distance = np.minimum(padded[after] - recorded, recorded - padded[after - 1])

@@ -13,7 +13,7 @@ from nwbcomp.models.spiking.capacitance import Charging
 from nwbcomp.models.spiking.samples import Stretches, jackknife
 from nwbcomp.models.spiking.shape import SpikeShapes
 
-#: The length of the stretches that the curves are made of: short beside a spike's onset.
+#: The curves are made of stretches of this length, which is short compared with a spike's onset.
 STRETCH_S = 1e-4
 # Errors count as differences below this rate of change in V/s, and as ratios above it, where a
 # shift of one millivolt multiplies the current.
@@ -21,12 +21,13 @@ _KNEE_V_PER_S = 3.0
 # A bin's weight grows with the time spent in it, up to about this many seconds. Its error then
 # stays near this many V/s, since the exponential form is itself an approximation.
 _DWELL_S, _ERROR_V_PER_S = 0.3, 0.03
-_TOLERANCE = 1e-5  # Of the squared error. What is left moves no parameter by a tenth of its own.
-_JACKKNIFE_BLOCKS = 10  # More give steadier errors, and each costs a fit.
+# At this relative squared error, no parameter would move by a tenth of its own error.
+_TOLERANCE = 1e-5
+_JACKKNIFE_BLOCKS = 10  # More blocks give steadier errors, but each block costs a fit.
 
 
 class CurvePrior(NamedTuple):
-    """A parameter's typical value, its spread and its bounds. It settles what the data leave open.
+    """A parameter's typical value, spread and bounds, which settle what the data leave open.
 
     A logarithmic parameter's spread is in natural logarithms.
     """
@@ -38,7 +39,7 @@ class CurvePrior(NamedTuple):
     logarithmic: bool = False
 
 
-#: Centred near the paper's population, and two to three times as wide.
+#: These priors are centred near the paper's population, and are two to three times as wide.
 RELAXATIONS = {
     "leak_jump": CurvePrior(100.0, 300.0, 0.0, 3000.0),
     "leak_decay": CurvePrior(15e-3, 1.0, 1e-3, 0.5, True),
@@ -52,7 +53,7 @@ RELAXATIONS = {
 
 
 def baseline(onset: float) -> dict[str, CurvePrior]:
-    """The four parameters of equation 9, for a cell whose spikes start at `onset` volts."""
+    """Return the priors of equation 9's parameters, for spikes that start at `onset` volts."""
     return {
         "time_constant": CurvePrior(20e-3, 3.0, 5e-4, 1.0, True),
         "rest": CurvePrior(onset - 20e-3, 0.1, onset - 0.15, onset + 0.05),
@@ -82,14 +83,14 @@ class CurvePoints:
         )
 
     def misfit(self, parameters: Parameters) -> Array:
-        """The weighted error at each point."""
+        """Return the weighted error at each point."""
         fitted = drift(parameters, self.voltage, self.since)
         difference = np.arcsinh(fitted / _KNEE_V_PER_S) - np.arcsinh(self.drift / _KNEE_V_PER_S)
         return self.weight * _KNEE_V_PER_S * difference
 
 
 def regress(points: CurvePoints, start: Parameters, priors: Mapping[str, CurvePrior]) -> Parameters:
-    """`start` with the parameters that have `priors` fitted to `points`."""
+    """Return `start` with the parameters that have `priors` fitted to `points`."""
     centre, spread, low, high, logarithmic = map(np.array, zip(*priors.values(), strict=True))
 
     def standardised(values: Array) -> Array:
@@ -116,7 +117,7 @@ def regress(points: CurvePoints, start: Parameters, priors: Mapping[str, CurvePr
 def fit_curves(
     samples: Stretches, recovery: float, start: Parameters, priors: dict[str, CurvePrior]
 ) -> Parameters:
-    """Equation 9 on the recovered cell's curve, then any relaxations at that slope factor."""
+    """Fit equation 9 to the recovered cell's curve, then any relaxations at that slope factor."""
     steady = {name: prior for name, prior in priors.items() if name not in RELAXATIONS}
     recovered = CurvePoints.of(samples[samples.since >= recovery], start.capacitance)
     plain = regress(recovered, start._replace(**Parameters._field_defaults), steady)
@@ -135,11 +136,11 @@ class CurveFit:
     ----------
     parameters : Parameters
     priors : dict
-        Those of the parameters that were fitted to the I-V curves.
+        The priors of the parameters that were fitted to the I-V curves.
     samples : Stretches
         The points of those curves.
     charging : Charging
-        The points behind the capacitance.
+        The points from which the capacitance was measured.
     spikes : SpikeShapes
     recovery : float
         Seconds after a spike from which the cell counts as recovered.
@@ -153,7 +154,7 @@ class CurveFit:
     recovery: float
 
     def errors(self) -> dict[str, float]:
-        """Standard errors from a jackknife that leaves out one block of time after another."""
+        """Return standard errors from a jackknife that leaves out one block of time at a time."""
         names, trials = ["capacitance", *self.priors], []
         for span in self.samples.blocks(_JACKKNIFE_BLOCKS):
             charging = replace(self.charging, samples=self.charging.samples.without(span))

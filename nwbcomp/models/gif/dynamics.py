@@ -14,13 +14,14 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 from nwbcomp.models.spiking.sweeps import Indices, SpikingSweep
 
-#: lambda_0, the rate of firing at the threshold. The papers fix it, since V_T* can make up for it.
+#: This is lambda_0, the firing rate at the threshold. The papers fix it, because V_T* can make up
+#: for it.
 BASE_RATE_HZ = 1.0
 # A current that is sampled more slowly is integrated in several steps.
 _LONGEST_STEP_S = 1e-4
 # This many times the softness below the threshold, a spike would take years.
 _SILENT_EXPONENT = -20.0
-# Left to decay, a value becomes a subnormal number, whose arithmetic is slow. This holds it up.
+# A decaying value becomes a subnormal number, whose arithmetic is slow. This floor prevents that.
 _FLOOR = 1e-30
 
 
@@ -46,14 +47,14 @@ class GIFParameters(NamedTuple):
 
 
 def exponentials(since_reset: Array, decays: Array) -> Array:
-    """The basis functions of eta and gamma, along a new last axis."""
+    """Return the basis functions of eta and gamma, along a new last axis."""
     return np.exp(-np.maximum(since_reset, 0.0)[..., None] / decays)
 
 
 def respond(
     p: GIFParameters, current: Array, rate: float, generator: np.random.Generator
 ) -> tuple[Array, Array]:
-    """The voltage at each sample of a held current, starting from rest, and the peaks' times."""
+    """Return the voltage under a held current, starting from rest, and the peaks' times."""
     steps = math.ceil(1 / rate / _LONGEST_STEP_S - 1e-6)
     dt = 1 / rate / steps
     rising, falling = (max(round(time / dt), 1) for time in (p.rise_time, p.refractory_period))
@@ -80,7 +81,7 @@ def _integrate(
     voltage: Array,
     peaks: Array,
 ) -> int:
-    """Fills `voltage` and `peaks`, and counts the latter. `terms` are of eta, gamma and theta."""
+    """Fill `voltage` and `peaks`, and count the peaks. `terms` holds eta, gamma and theta."""
     (eta, gamma, theta), (eta_fade, gamma_fade, theta_fade) = terms, fades
     coupling, knots, sharpness = p.coupling, p.coupling_voltages, 1 / p.softness
     leak, resistance = math.exp(-dt / p.time_constant), p.time_constant / p.capacitance
@@ -135,20 +136,20 @@ def _integrate(
 
 
 def resets(sweep: SpikingSweep, pause: float) -> Indices:
-    """The samples at which the refractory periods end, `pause` seconds after the peaks."""
+    """Return the samples at which the refractory periods end, `pause` seconds after the peaks."""
     ends = sweep.peaks + sweep.samples(pause)
     return ends[ends < len(sweep.voltage)]
 
 
 def history(sweep: SpikingSweep, pause: float, decay: float) -> Array:
-    """One basis function of eta or gamma, summed over the past spikes, at every sample."""
+    """Return one basis function of eta or gamma, summed over the past spikes, at every sample."""
     impulses = np.zeros(len(sweep.voltage))
     impulses[resets(sweep, pause)] = 1.0
     return signal.lfilter([1.0], [1.0, -np.exp(-1 / sweep.rate / decay)], impulses + _FLOOR)
 
 
 def relax(goal: Array, samples: float, starts: Indices, values: Array, at: Indices) -> Array:
-    """The x of ``samples * dx/dt = goal - x`` at the samples `at`, from `values` at `starts`."""
+    """Solve ``samples * dx/dt = goal - x`` at the samples `at`, from `values` at `starts`."""
     fade = np.exp(-1 / samples)
     free = signal.lfilter([0.0, 1 - fade], [1.0, -fade], goal + _FLOOR)
     last = np.searchsorted(starts, at, "right") - 1
@@ -156,7 +157,7 @@ def relax(goal: Array, samples: float, starts: Indices, values: Array, at: Indic
 
 
 def forced_voltage(p: GIFParameters, sweep: SpikingSweep) -> Array:
-    """The model's voltage at every sample of a sweep. It means nothing within a spike."""
+    """Return the model's voltage with the recorded spikes forced. It is invalid within a spike."""
     drive = sweep.held_current.copy()
     for size, decay in zip(p.eta, p.eta_decays, strict=True):
         drive -= size * history(sweep, p.refractory_period, decay)

@@ -32,12 +32,13 @@ COUPLING_CITATION = (
 
 #: The time constants of eta and gamma. At this spacing, their sum can follow any smooth decay.
 DECAYS_S = np.array([3, 10, 30, 100, 300, 1000, 3000]) * 1e-3
-# A sweep does not show the spikes before it, so a term must fade within this share of the longest.
-# The two fastest are always kept.
+# A sweep does not show the spikes before it, so a term must fade within this share of the longest
+# sweep. The two fastest terms are always kept.
 _LONGEST_DECAY_SHARE, _FEWEST_DECAYS = 1 / 3, 2
-# The first count is two for each unknown of the plain threshold.
+# The first count gives two spikes for each unknown of the plain threshold.
 _FEWEST_SPIKES, _GOOD_SPIKES = 20, 200
-_SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 5e-4, 0.1  # What a user may ask for: any spike fits between.
+# A user may ask for any refractory period in this range, which covers all spikes.
+_SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 5e-4, 0.1
 
 
 def fit_gif(
@@ -55,18 +56,19 @@ def fit_gif(
     Parameters
     ----------
     voltage, current : neo.AnalogSignal, or lists of them
-        The compensated voltage and the fluctuating current of one or several sweeps of one cell,
-        in any units. It takes 20 spikes, and about 200 for a good fit.
+        The compensated voltage and the fluctuating current of one or several sweeps of one cell, in
+        any units. The fit needs at least 20 spikes, and about 200 give a good fit.
     coupled : bool
         Whether the threshold also follows the voltage (the iGIF).
     refractory_period : Quantity, optional
-        Any unit of time, from a spike's peak to the reset. By default it lasts until the
-        downswing is over, which is measured between 2 and 10 ms.
+        The time from a spike's peak to the reset, in any unit of time. By default it is the
+        measured duration of the downswing, between 2 and 10 ms.
 
     Returns
     -------
     GIF
-        Its parameters are quantities. Its ``measurement`` holds the curves and the errors.
+        The fitted model, whose parameters are quantities. Its ``measurement`` holds the curves and
+        the errors.
 
     Raises
     ------
@@ -97,20 +99,20 @@ def fit_gif(
 
 
 def pause_in_seconds(refractory_period: Any) -> float | None:
-    """The user's refractory period, checked."""
+    """Check the user's refractory period, and return it in seconds."""
     if refractory_period is None:
         return None
     seconds = magnitude(refractory_period, pq.s, "the refractory period")
     if not _SHORTEST_PAUSE_S <= seconds <= _LONGEST_PAUSE_S:
         raise InputError(
-            f"the refractory period is {refractory_period}. Give {_SHORTEST_PAUSE_S * 1e3:g} to "
+            f"The refractory period is {refractory_period}. Give {_SHORTEST_PAUSE_S * 1e3:g} to "
             f"{_LONGEST_PAUSE_S * 1e3:g} ms, enough to cover a spike's downswing."
         )
     return seconds
 
 
 def fit_sweeps(sweeps: Sequence[SpikingSweep], coupled: bool, pause: float | None) -> GIF:
-    """`fit_gif` on checked sweeps, keeping its warnings in the measurement."""
+    """Run `fit_gif` on checked sweeps, and keep its warnings in the measurement."""
     checks.check_rate(sweeps)
     spikes = SpikeShapes.of(sweeps)
     checks.check_spike_count(
@@ -174,7 +176,7 @@ def _explained_variance(
 
 
 def _count_spikes(p: GIFParameters, sweeps: Sequence[SpikingSweep]) -> int:
-    """In one run of the model on the sweeps' currents, where no sample is missing."""
+    """Count the spikes in one run of the model on the recorded parts of the sweeps' currents."""
     generator = checks.seed_generator(0)
     runs = ((s, respond(p, s.held_current, s.rate, generator)[1]) for s in sweeps)
     return sum(len(times_within(times, sweep.recorded, sweep.rate)) for sweep, times in runs)

@@ -1,7 +1,7 @@
 """The likelihood of spikes at a rate ``exp(features @ weights)``, and its maximum.
 
-It is concave, so Newton's method finds the one maximum. The weights have normal priors around zero,
-whose widths are those that make the spikes most probable (MacKay 1992).
+The log-likelihood is concave, so Newton's method finds its only maximum. The weights have normal
+priors around zero, whose widths are chosen to make the spikes most probable (MacKay 1992).
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ _TOLERANCE, _MOST_STEPS, _MOST_HALVINGS = 1e-2, 100, 40
 # The Hessian leaves out the many samples that expect less than this share of the mean spike count.
 _NEGLIGIBLE_SHARE = 0.02
 _EXPONENT_RANGE = -300.0, 50.0  # Within this, nothing underflows or overflows.
-# The widths are chosen anew this often, each time in so many cheap steps.
+# The widths are chosen again in this many rounds, each of this many cheap steps.
 _ROUNDS, _WIDTH_STEPS = 2, 15
 # A group that the data do not need shrinks to the first of these widths. The second keeps the
 # weights finite in a cell without noise.
@@ -30,7 +30,7 @@ class Posterior:
     Attributes
     ----------
     log_likelihood : float
-        At those weights.
+        The log-likelihood at those weights.
     evidence : float
         The logarithm of the marginal likelihood, in Laplace's approximation.
     """
@@ -44,14 +44,14 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class SpikeLikelihood:
-    """Samples with a column of `features` each, the seconds that they stand for, and any spike."""
+    """Samples, each with a column of `features`, the seconds that it represents and any spike."""
 
     features: Array
     exposure: Array
     fired: NDArray[np.bool_]
 
     def maximise(self, weights: Array, widths: Array, groups: list[slice]) -> Posterior:
-        """The posterior, from a first guess. Each of the `groups` shares a width that is fitted."""
+        """Return the posterior, from a first guess. Each of the `groups` shares a fitted width."""
         for _ in range(_ROUNDS):
             weights, hessian = self._climb(weights, widths)
             widths = _best_widths(weights, hessian, widths, groups)
@@ -63,16 +63,16 @@ class SpikeLikelihood:
         return Posterior(weights, covariance, widths, value, float(evidence))
 
     def _expected(self, weights: Array) -> Array:
-        """The integral of lambda over each sample."""
+        """Return the integral of lambda over each sample."""
         exponent = weights @ self.features
         return self.exposure * np.exp(np.clip(exponent, *_EXPONENT_RANGE))
 
     def _value(self, expected: Array) -> float:
-        """A sample is silent with probability exp(-expected)."""
+        """Return the log-likelihood. A sample is silent with probability exp(-expected)."""
         return float(np.log(-np.expm1(-expected[self.fired])).sum() - expected @ ~self.fired)
 
     def _derivatives(self, expected: Array) -> tuple[Array, Array]:
-        """The gradient, and the Hessian with its sign turned."""
+        """Return the gradient and the negative of the Hessian."""
         first, second, mean = -expected, expected.copy(), expected[self.fired]
         first[self.fired] = ratio = mean * np.exp(-mean) / -np.expm1(-mean)
         second[self.fired] = np.maximum(ratio * (ratio + mean - 1), 0.0)
@@ -82,7 +82,7 @@ class SpikeLikelihood:
         return self.features @ first, weighted @ weighted.T
 
     def _climb(self, weights: Array, widths: Array) -> tuple[Array, Array]:
-        """The most probable weights, and the likelihood's Hessian there."""
+        """Return the most probable weights, and the likelihood's Hessian there."""
 
         def merit(weights: Array) -> tuple[float, Array]:
             expected = self._expected(weights)
@@ -104,7 +104,7 @@ class SpikeLikelihood:
 
 
 def _best_widths(weights: Array, hessian: Array, widths: Array, groups: list[slice]) -> Array:
-    """MacKay's iteration, on the likelihood's quadratic approximation about `weights`."""
+    """Run MacKay's iteration on the likelihood's quadratic approximation about `weights`."""
     pull, widths = hessian @ weights + weights / widths**2, widths.copy()
     for _ in range(_WIDTH_STEPS):
         covariance = np.linalg.inv(hessian + np.diag(widths**-2))

@@ -1,4 +1,4 @@
-"""What the fit of a generalized integrate-and-fire model measures beside its parameters."""
+"""The curves and errors that the fit of a generalized integrate-and-fire model measures."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +13,7 @@ from nwbcomp.models.gif.subthreshold import SubthresholdFit
 from nwbcomp.models.gif.threshold import ThresholdFit
 from nwbcomp.models.spiking.samples import jackknife
 
-_KERNEL_POINTS = 60  # On a logarithmic axis: enough to draw.
+_KERNEL_POINTS = 60  # This many points on a logarithmic axis are enough to plot.
 #: The columns of each table.
 COLUMNS = {
     "kernels": ["since_spike_ms", "eta_pA", "eta_error_pA", "gamma_mV", "gamma_error_mV"],
@@ -24,26 +24,28 @@ COLUMNS = {
 
 @dataclass(frozen=True, eq=False)
 class GIFMeasurement:
-    """The curves and the errors of a fitted `GIF`. The tables' columns end in their unit.
+    """The curves and errors of a fitted `GIF`. The names of the tables' columns end in their unit.
 
     Attributes
     ----------
     kernels : pandas.DataFrame
-        eta and gamma at times after a spike's peak, with their standard errors.
+        The current eta and the threshold's rise gamma at times after a spike's peak, with their
+        standard errors.
     coupling : pandas.DataFrame
-        The threshold that each voltage leads to long after a spike, with its standard error.
-        Empty for a plain GIF.
+        The threshold that each voltage leads to long after a spike, with its standard error. The
+        table is empty for a plain GIF.
     scan : pandas.DataFrame
         Each time constant that was tried for the first, second and third coupling, with its
-        log-evidence above the plain GIF's. Empty for a plain GIF.
+        log-evidence above the plain GIF's. The table is empty for a plain GIF.
     errors : dict of Quantity
-        Standard errors of the fitted single values. They describe the scatter within this
-        recording, and leave out any error of the compensation. The threshold's and the softness's
-        take the model's voltage as given.
+        Standard errors of the fitted scalar parameters. They describe the scatter within this
+        recording, and leave out any error of the compensation. The errors of the threshold and the
+        softness take the model's voltage as given.
     lag, spike_count, duration, warnings
-        As in the EIF's `Measurement`.
+        These have the same meaning as in the EIF's `Measurement`.
     explained_variance : float
-        The share of the fitted voltage between spikes that the model explains, given those spikes.
+        The share of the voltage's variance between spikes that the model explains, given the
+        recorded spikes.
     information : float
         The fitted spikes' log-likelihood above that of a constant rate, in bits per spike.
     """
@@ -61,7 +63,7 @@ class GIFMeasurement:
 
 
 def tables(membrane: SubthresholdFit, threshold: ThresholdFit) -> dict[str, Any]:
-    """The three tables of a `GIFMeasurement`."""
+    """Return the three tables of a `GIFMeasurement`."""
     p, covariance = threshold.parameters, threshold.covariance
     times = np.geomspace(p.refractory_period, 2 * p.eta_decays.max(), _KERNEL_POINTS)
     eta, gamma = (

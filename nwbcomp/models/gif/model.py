@@ -1,4 +1,4 @@
-"""The generalized integrate-and-fire model as the user sees it."""
+"""The public class of the generalized integrate-and-fire model."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -42,34 +42,39 @@ class GIF:
 
         d theta/dt = (f(V) - theta) / coupling_decay
 
-    Get a model from `fit_gif`, build one, or vary one with ``dataclasses.replace``.
+    Get a model from `fit_gif`, build it from its parameters, or vary a model with
+    ``dataclasses.replace``.
 
     Parameters
     ----------
     capacitance : Quantity
-        Any unit of capacitance.
+        The membrane capacitance, in any unit of capacitance.
     time_constant : Quantity
-        Any unit of time. The membrane's: the capacitance over the `leak`.
+        The membrane time constant, which is the capacitance divided by the `leak`, in any unit of
+        time.
     rest, threshold : Quantity
-        Any unit of voltage. The papers' E_L and V_T*.
+        The papers' E_L and V_T*, in any unit of voltage.
     softness : Quantity
-        Any unit of voltage. The papers' Delta V: the smaller it is, the more reliable the spikes.
+        The papers' Delta V, in any unit of voltage. A smaller value gives more reliable spikes.
     reset : Quantity
-        Any unit of voltage. Where V starts again after a spike.
+        The voltage at which V starts again after a spike, in any unit of voltage.
     refractory_period : Quantity
-        Any unit of time; by default 4 ms. From the peak to the reset.
+        The time from the peak to the reset, in any unit of time. The default is 4 ms.
     rise_time : Quantity
-        Any unit of time; by default 0.5 ms. From the onset to the peak.
+        The time from the onset to the peak, in any unit of time. The default is 0.5 ms.
     peak : Quantity
-        Any unit of voltage; by default 30 mV. The height to which a spike is drawn.
+        The voltage up to which a spike is drawn, in any unit of voltage. The default is 30 mV.
     eta, eta_decays : Quantity
-        Any units of current and of time; by default empty. The sizes and the time constants of the
-        exponentials that add up to eta. A positive current is outward.
+        The sizes and the time constants of the exponentials that add up to eta, in any units of
+        current and of time. A positive current is outward. Both are empty by default.
     gamma, gamma_decays : Quantity
-        Any units of voltage and of time; likewise for gamma.
+        The sizes and the time constants of the exponentials that add up to gamma, in any units of
+        voltage and of time. Both are empty by default.
     coupling, coupling_voltages, coupling_decays : Quantity
-        Any units of voltage, voltage and time; by default empty. A row of f for each decay, with
-        its value at each of the rising voltages. It is linear between them, and constant beyond.
+        The functions f, the rising voltages at which they are given, and their time constants, in
+        any units of voltage, voltage and time. `coupling` has a row for each time constant and a
+        column for each voltage. Each f is linear between the voltages, and constant beyond them.
+        All three are empty by default.
     measurement : GIFMeasurement, optional
         For a fitted model, its curves, the parameters' errors and any warnings.
 
@@ -83,22 +88,38 @@ class GIF:
     <Response: 20 spikes in 1 s>
     """
 
-    capacitance: pq.Quantity = parameter("pF", "Membrane capacitance")
-    time_constant: pq.Quantity = parameter("ms", "Membrane time constant")
-    rest: pq.Quantity = parameter("mV", "Resting potential, long after a spike")
-    threshold: pq.Quantity = parameter("mV", "Voltage for 1 Hz, without gamma and theta")
-    softness: pq.Quantity = parameter("mV", "Voltage that multiplies the rate by e")
-    reset: pq.Quantity = parameter("mV", "Voltage at the end of the refractory period")
-    refractory_period: pq.Quantity = parameter("ms", "Time from the peak to the reset", 4.0)
-    rise_time: pq.Quantity = parameter("ms", "Time from the onset to the peak", 0.5)
-    peak: pq.Quantity = parameter("mV", "Height to which a spike is drawn", 30.0)
-    eta: pq.Quantity = parameter("pA", "Terms of the outward current after a spike", ())
-    eta_decays: pq.Quantity = parameter("ms", "Their time constants", ())
-    gamma: pq.Quantity = parameter("mV", "Terms of the threshold's rise after a spike", ())
-    gamma_decays: pq.Quantity = parameter("ms", "Their time constants", ())
-    coupling: pq.Quantity = parameter("mV", "Shifts of the threshold that the voltage causes", ())
-    coupling_voltages: pq.Quantity = parameter("mV", "The voltages that cause them", ())
-    coupling_decays: pq.Quantity = parameter("ms", "The time constant of each row of shifts", ())
+    capacitance: pq.Quantity = parameter("pF", "The membrane capacitance.")
+    time_constant: pq.Quantity = parameter("ms", "The membrane time constant.")
+    rest: pq.Quantity = parameter("mV", "The resting potential long after a spike.")
+    threshold: pq.Quantity = parameter(
+        "mV", "The voltage at which the model fires at 1 Hz, without the shifts gamma and theta."
+    )
+    softness: pq.Quantity = parameter(
+        "mV", "The rise in voltage that multiplies the firing rate by e."
+    )
+    reset: pq.Quantity = parameter("mV", "The voltage at the end of the refractory period.")
+    refractory_period: pq.Quantity = parameter(
+        "ms", "The time from a spike's peak to the reset.", 4.0
+    )
+    rise_time: pq.Quantity = parameter("ms", "The time from a spike's onset to its peak.", 0.5)
+    peak: pq.Quantity = parameter("mV", "The voltage up to which a spike is drawn.", 30.0)
+    eta: pq.Quantity = parameter(
+        "pA", "The sizes of the terms of eta, the outward current after a spike.", ()
+    )
+    eta_decays: pq.Quantity = parameter("ms", "The time constants of the terms of eta.", ())
+    gamma: pq.Quantity = parameter(
+        "mV", "The sizes of the terms of gamma, the threshold's rise after a spike.", ()
+    )
+    gamma_decays: pq.Quantity = parameter("ms", "The time constants of the terms of gamma.", ())
+    coupling: pq.Quantity = parameter(
+        "mV", "The shifts of the threshold that the voltage causes.", ()
+    )
+    coupling_voltages: pq.Quantity = parameter(
+        "mV", "The voltages at which the threshold's shifts are given.", ()
+    )
+    coupling_decays: pq.Quantity = parameter(
+        "ms", "The time constant of each row of the threshold's shifts.", ()
+    )
     measurement: "GIFMeasurement | None" = None
 
     def __post_init__(self) -> None:
@@ -107,18 +128,20 @@ class GIF:
         for name, sizes, decays in ("eta", p.eta, p.eta_decays), ("gamma", p.gamma, p.gamma_decays):
             if sizes.shape != decays.shape or sizes.ndim > 1:
                 raise InputError(
-                    f"{name} holds {sizes.size} values and {name}_decays {decays.size}. "
-                    "Give a time constant for each term."
+                    f"The parameter {name} holds {sizes.size} values, but {name}_decays holds "
+                    f"{decays.size}. Give a time constant for each term."
                 )
         wanted = len(p.coupling_decays), len(p.coupling_voltages)
         if p.coupling.shape != wanted or max(p.coupling_decays.ndim, p.coupling_voltages.ndim) > 1:
             raise InputError(
-                f"coupling has the shape {p.coupling.shape}, and {wanted} is expected. Give a row "
-                "for each of coupling_decays, with a value for each of coupling_voltages."
+                f"The parameter coupling has the shape {p.coupling.shape}, but {wanted} is "
+                "expected. Give a row for each of coupling_decays, with a value for each of "
+                "coupling_voltages."
             )
         if self.coupled and (wanted[1] < 2 or np.any(np.diff(p.coupling_voltages) <= 0)):
             raise InputError(
-                f"coupling_voltages is {self.coupling_voltages}. Give two or more, in rising order."
+                f"The parameter coupling_voltages is {self.coupling_voltages}. Give two or more "
+                "voltages, in rising order."
             )
 
     @property
@@ -147,19 +170,19 @@ class GIF:
         return {name: value for name, value in values.items() if value.size}
 
     def simulate(self, current: neo.AnalogSignal, seed: int = 0) -> Response:
-        """One draw of the voltage and the spikes that `current` evokes, starting from rest.
+        """Return one random response to `current`, with voltage and spikes, starting from rest.
 
         Parameters
         ----------
         current : neo.AnalogSignal
-            In any unit and at any rate. Each sample holds until the next.
+            The injected current, in any unit and at any rate. Each sample holds until the next.
         seed : int
             The same seed gives the same response.
 
         Returns
         -------
         Response
-            With ``voltage`` in mV, and ``spikes`` in s at the times of the peaks.
+            The response, with ``voltage`` in mV and ``spikes`` in s at the times of the peaks.
         """
         amperes, generator = driving_current(current), seed_generator(seed)
         return Response.of(current, *respond(self.si, amperes, rate_of(current), generator))
@@ -167,33 +190,33 @@ class GIF:
     def spike_trains(
         self, current: neo.AnalogSignal, count: int, seed: int = 0
     ) -> list[neo.SpikeTrain]:
-        """The spikes of many independent responses to `current`, as `md_star` takes them.
+        """Return the spikes of many independent responses to `current`, for use in `md_star`.
 
         Parameters
         ----------
         current : neo.AnalogSignal
-            As for `simulate`.
+            The injected current, as for `simulate`.
         count : int
-            How many responses.
+            The number of responses.
         seed : int
             The same seed gives the same trains.
 
         Returns
         -------
         list of neo.SpikeTrain
-            In s, at the times of the peaks.
+            The times of the spikes' peaks in each response, in s.
         """
         check_integer(count, "count", 1)
         run = self.si, driving_current(current), rate_of(current), seed_generator(seed)
         return spike_trains(current, [respond(*run)[1] for _ in range(count)])
 
     def adaptation(self, since_spike: pq.Quantity) -> tuple[pq.Quantity, pq.Quantity]:
-        """What one spike leaves behind.
+        """Return the outward current and the rise of the threshold that follow one spike.
 
         Parameters
         ----------
         since_spike : Quantity
-            Any unit of time, from the spike's peak; one value or many.
+            One time or many since the spike's peak, in any unit of time.
 
         Returns
         -------
@@ -207,17 +230,17 @@ class GIF:
         return eta * 1e12 * pq.pA, gamma * 1e3 * pq.mV
 
     def steady_threshold(self, voltage: pq.Quantity) -> pq.Quantity:
-        """The threshold long after a spike, at a voltage that is held.
+        """Return the threshold long after a spike, while the membrane is held at `voltage`.
 
         Parameters
         ----------
         voltage : Quantity
-            Any unit of voltage; one value or many.
+            One voltage or many, in any unit of voltage.
 
         Returns
         -------
         Quantity
-            In mV.
+            The threshold in mV.
         """
         p, volts = self.si, magnitudes(voltage, pq.V, "voltage")
         shifts = (np.interp(volts, p.coupling_voltages, row) for row in p.coupling)

@@ -15,18 +15,19 @@ from nwbcomp.models.gif.dynamics import history
 from nwbcomp.models.spiking.samples import StretchSampler, jackknife
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
-#: The model has no spike current, so this long before each onset is left out, as by its authors.
+#: The model has no spike current, so this time before each onset is left out, as in the paper.
 BEFORE_ONSET_S = 5e-3
 # Over two milliseconds the slope is free of most recording noise and of the electrode's smoothing.
 _WIDTH_S, _SPACING_S = 2e-3, 1e-3
-_FEWEST_STRETCHES = 200  # They overlap twofold, so this is ten independent ones for each unknown.
-_JACKKNIFE_BLOCKS = 10  # Long enough to hold the slow errors of the model.
-_LONGEST_TIME_CONSTANT_S = 2.0  # Beyond any neuron's: the leak was not found.
+# Stretches overlap twofold, so this gives ten independent ones for each unknown.
+_FEWEST_STRETCHES = 200
+_JACKKNIFE_BLOCKS = 10  # Blocks of a tenth are long enough to hold the model's slow errors.
+_LONGEST_TIME_CONSTANT_S = 2.0  # No neuron is this slow, so the leak was not found.
 
 
 @dataclass(frozen=True, eq=False)
 class SubthresholdFit:
-    """C, tau, E and the terms of eta in that order, and the same from each jackknife trial."""
+    """The fitted C, tau, E and terms of eta, in order, for all data and each jackknife trial."""
 
     values: Array
     trials: Array
@@ -40,15 +41,15 @@ class SubthresholdFit:
 def fit_subthreshold(
     sweeps: Sequence[SpikingSweep], pause: float, decays: Array, lag: float
 ) -> SubthresholdFit:
-    """Regress on what lies between `pause` seconds after a peak and the approach to the next."""
+    """Fit the membrane to the data from `pause` seconds after each peak until the next spike."""
     sampler = StretchSampler(
         sweeps, _WIDTH_S, _SPACING_S, pause, lambda s: s.onsets - s.samples(BEFORE_ONSET_S)
     )
     samples = sampler.samples(lag)
     if len(samples) < _FEWEST_STRETCHES:
         raise EstimationError(
-            f"only {len(samples) * _SPACING_S:.2f} s lie between the spikes, and the membrane's "
-            f"equation needs {_FEWEST_STRETCHES * _SPACING_S:g} s. Record for longer, with a "
+            f"Only {len(samples) * _SPACING_S:.2f} s lie between the spikes, but the membrane's "
+            f"equation needs {_FEWEST_STRETCHES * _SPACING_S:g} s. Record for longer or with a "
             "weaker current, or give a shorter refractory period."
         )
     histories = [sampler.means(partial(history, pause=pause, decay=d)) for d in decays]
@@ -57,7 +58,7 @@ def fit_subthreshold(
         [samples.current, samples.voltage - centre, np.ones(len(samples)), *histories]
     )
     # Noise that moves the voltage moves its slope too, and would bias the leak. The voltage just
-    # before the stretch has none of it, and stands in as an instrument.
+    # before the stretch is free of that noise, and serves as an instrumental variable.
     instruments = np.array([causes[0], samples.level - centre, *causes[2:]])
     scale = np.sqrt(np.mean(causes**2, axis=1, keepdims=True))
     columns, instruments = np.vstack([causes / scale, samples.slope]), instruments / scale
@@ -73,8 +74,8 @@ def fit_subthreshold(
     values = solve(total)
     if not (values[0] > 0 and 0 < values[1] < _LONGEST_TIME_CONSTANT_S):
         raise EstimationError(
-            f"between spikes the voltage is not a leaky membrane's ({values[0] * 1e12:.3g} pF, "
-            f"{values[1] * 1e3:.3g} ms). Check that this is the current that drove the cell, that "
-            "it fluctuates, and that the voltage is compensated."
+            "Between spikes the voltage does not behave like a leaky membrane (the fit gives "
+            f"{values[0] * 1e12:.3g} pF and {values[1] * 1e3:.3g} ms). Check that this is the "
+            "current that drove the cell, that it fluctuates, and that the voltage is compensated."
         )
     return SubthresholdFit(values, np.array([solve(total - block) for block in normal]))

@@ -16,25 +16,28 @@ from nwbcomp.models.gif.dynamics import BASE_RATE_HZ, GIFParameters, history, re
 from nwbcomp.models.gif.likelihood import Posterior, SpikeLikelihood
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
-# The time constants of the coupling that are tried: from sodium's inactivation to an A-current's.
+# The coupling's trial time constants range from sodium inactivation to an A-current's.
 _COUPLING_DECAYS_S = 2.0 ** np.arange(9) * 1e-3
-# A further coupling must raise the log-evidence by this much: twentyfold odds. More than a few
-# could not be told apart.
+# A further coupling must raise the log-evidence by this much, which is twentyfold odds. More than a
+# few couplings could not be distinguished.
 _LEAST_GAIN, _MOST_COUPLINGS = 3.0, 3
-# The coupling may bend at so many voltages, evenly spaced from a low quantile of all voltages to a
-# high one of the spikes'. Outside them, too few spikes could show a bend.
+# The coupling may bend at this many voltages, evenly spaced from a low quantile of all voltages to
+# a high quantile of the voltages at spikes. Outside that range, there are too few spikes to show a
+# bend.
 _BENDS, _LOW_QUANTILE, _HIGH_QUANTILE = 8, 0.1, 0.9
-# Lambda is summed over every sample this long before a spike, where it changes fastest. Elsewhere
-# samples at this spacing stand for their neighbours, and in a long recording at most so many.
+# Lambda is summed over every sample for this long before a spike, where it changes fastest.
+# Elsewhere, samples at this spacing represent their neighbours. In a long recording the spacing
+# grows, to keep to this many samples.
 _APPROACH_S, _SPACING_S, _MOST_SAMPLES = 3e-3, 5e-4, 60_000
 _UNIT_V = 1e-3  # Features count voltage in this unit, so that their weights are near 1.
-# The priors' widths: for the constant, none to speak of; for the voltage, enough for a softness of
-# 0.02 mV; and first guesses for gamma and for a coupling, which are then fitted.
+# These are the priors' widths. The constant is practically free, and the voltage's width allows a
+# softness of 0.02 mV. The widths for gamma and for a coupling are first guesses, which are then
+# fitted.
 _CONSTANT_WIDTH, _VOLTAGE_WIDTH, _GAMMA_WIDTH, _COUPLING_WIDTH = 1e3, 50.0, 3.0, 0.3
-# Adaptation fades as a power of time, so a term's prior narrows with the root of its decay. At this
-# decay it has the width above.
+# Adaptation fades as a power of time, so a term's prior narrows with the square root of its time
+# constant. At this time constant it has the width given above.
 _TYPICAL_DECAY_S = 0.1
-_LEAST_SIGNIFICANCE = 2.0  # In standard errors, for the rate's rise with the voltage.
+_LEAST_SIGNIFICANCE = 2.0  # The rate must rise with the voltage by this many standard errors.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,8 @@ class ThresholdFit:
     ----------
     parameters : GIFParameters
     covariance : ndarray
-        Of the threshold, the softness, gamma, and the steady threshold at each coupling voltage.
+        The covariance of the threshold, the softness, gamma, and the steady threshold at each
+        coupling voltage.
     information : float
         The log-likelihood above that of a constant rate, in bits per spike.
     scan : ndarray
@@ -79,7 +83,7 @@ class _HazardSamples:
         return np.array([history(self.sweep, self.pause, d)[self.at] for d in decays])
 
     def ramps(self, knots: Array, decay: float) -> Array:
-        """The low-passed voltage above each knot but the last, which caps it."""
+        """Return the low-pass filtered voltage above each knot, capped at the last knot."""
         starts, rows = np.append(0, resets(self.sweep, self.pause)), []
         for knot in knots[:-1]:
             goal = (np.clip(self.trace, knot, knots[-1]) - knot) / _UNIT_V
@@ -98,8 +102,8 @@ def fit_threshold(
     fired = np.concatenate([part.fired for part in parts])
     if not fired.any():
         raise EstimationError(
-            "every spike lies in a refractory period, beside missing samples or at a sweep's edge. "
-            "Pass longer sweeps, or give a shorter refractory period."
+            "Every spike lies in a refractory period, beside missing samples or at a sweep's "
+            "start or end. Pass longer sweeps, or give a shorter refractory period."
         )
     centre, sizes = voltage[fired].mean(), np.sqrt(_TYPICAL_DECAY_S / p.gamma_decays)
     histories = np.hstack([part.histories(p.gamma_decays) for part in parts]) * sizes[:, None]
@@ -118,8 +122,8 @@ def fit_threshold(
         best, decays, scan = _add_couplings(likelihood, best, ramps)
     if not _follows_voltage(best):
         raise EstimationError(
-            "the spikes do not come when the model's voltage is high, so there is no threshold to "
-            "fit. Check that the current evoked them, and that it fluctuates."
+            "The spikes do not occur when the model's voltage is high, so there is no threshold "
+            "to fit. Check that the current evoked them, and that it fluctuates."
         )
     constant = np.log(mean_rate * exposure[fired]).sum() - fired.sum()
     information = float((best.log_likelihood - constant) / fired.sum() / np.log(2))
@@ -160,13 +164,13 @@ def _add_couplings(
 def _in_volts(
     p: GIFParameters, found: Posterior, centre: float, sizes: Array, knots: Array, decays: Array
 ) -> tuple[GIFParameters, Array]:
-    """The parameters that the weights stand for, and `ThresholdFit.covariance`."""
+    """Return the parameters that the weights represent, and `ThresholdFit.covariance`."""
     weights, first_ramp = found.weights, 2 + len(sizes)
     softness = _UNIT_V / weights[1]
     # Each ramp's height at each knot.
     heights = np.maximum(knots[:, None] - knots[:-1], 0.0) / _UNIT_V
     coupling = -softness * weights[first_ramp:].reshape(len(decays), len(heights.T)) @ heights.T
-    # All is linear in the weights, and then divided by the voltage's.
+    # Every parameter is linear in the weights, divided by the voltage's weight.
     linear = np.zeros((first_ramp + len(knots), len(weights)))
     linear[0, 0] = linear[first_ramp:, 0] = -1.0
     linear[2:first_ramp, 2:first_ramp] = -np.diag(sizes)

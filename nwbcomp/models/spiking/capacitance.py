@@ -11,14 +11,14 @@ from nwbcomp.core.units import Array
 from nwbcomp.models.spiking.samples import Stretches, StretchSampler
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
-#: The most by which filters and the electrode can set the voltage off against the current.
+#: Filters and the electrode can shift the voltage against the current by at most this time.
 LONGEST_LAG_S = 1e-3
 # Over two milliseconds the slope is free of most recording noise and of the electrode's smoothing.
 _WIDTH_S, _SPACING_S = 2e-3, 5e-4
 _AFTER_SPIKE_S = 15e-3  # From then on, the membrane is nearly passive again.
-_FEWEST_SAMPLES = 400  # They overlap fourfold, so this is a hundred independent ones.
+_FEWEST_SAMPLES = 400  # Stretches overlap fourfold, so this gives a hundred independent ones.
 _LEAST_CORRELATION = 0.2  # Below this, the current explains under 4% of the slope's variance.
-_LAG_PRECISION_S = 2e-6  # A small part of a sample.
+_LAG_PRECISION_S = 2e-6  # This is a small fraction of a sample.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +44,10 @@ class Charging:
         passive = everything.level < ceiling
         if passive.sum() < _FEWEST_SAMPLES:
             raise EstimationError(
-                f"the voltage spends only {passive.sum() * _SPACING_S:.2f} s well below the "
-                f"spikes' onset, and the capacitance needs {_FEWEST_SAMPLES * _SPACING_S:g} s. "
-                "Record for longer, or with a current of lower mean and larger fluctuations."
+                f"The voltage spends only {passive.sum() * _SPACING_S:.2f} s well below the "
+                "spikes' onset, but measuring the capacitance needs "
+                f"{_FEWEST_SAMPLES * _SPACING_S:g} s. Record for longer, or with a current of "
+                "lower mean and larger fluctuations."
             )
         samples = _at_fixed_voltage(everything[passive])
         slope = samples.slice_bins.centred(samples.slope)
@@ -62,19 +63,19 @@ class Charging:
         )
         if (found := correlation(best.x)) < _LEAST_CORRELATION:
             raise EstimationError(
-                f"the voltage's slope does not follow the current (correlation {found:.2f} at a "
+                f"The voltage's slope does not follow the current (correlation {found:.2f} at a "
                 "fixed voltage), so there is no capacitance to measure. Check that this is the "
                 "current that drove the cell, with the right sign, and that it fluctuates."
             )
         return cls(replace(samples, current=sampler.current(best.x)[passive]), float(best.x))
 
     def capacitance(self) -> float:
-        """The C_e that minimises Var[I_in/C_e - dV/dt] (Badel et al. 2008, equation 6)."""
+        """Return the C_e that minimises Var[I_in/C_e - dV/dt] (Badel et al. 2008, equation 6)."""
         current, slope = self._centred()
         return float(current @ current / (current @ slope or np.nan))
 
     def variance(self, capacitances: Array) -> Array:
-        """Var[I/C - dV/dt] at a fixed voltage for each trial capacitance, in (V/s)^2."""
+        """Return Var[I/C - dV/dt] at a fixed voltage for each trial capacitance, in (V/s)^2."""
         current, slope = self._centred()
         return np.array([np.mean((current / trial - slope) ** 2) for trial in capacitances])
 
@@ -84,7 +85,7 @@ class Charging:
 
 
 def _at_fixed_voltage(samples: Stretches) -> Stretches:
-    """The slopes less the change of the leak current as the voltage leaves its bin.
+    """Correct the slopes for the change of the leak current as the voltage leaves its bin.
 
     The leak comes from slope = I/C - V/tau, solved without the noise that V shares with the slope.
     """

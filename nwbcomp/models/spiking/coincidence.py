@@ -13,13 +13,13 @@ from nwbcomp.core.units import Array, magnitude, magnitudes
 
 #: The precision of Badel et al. (2008).
 PRECISION = 5 * pq.ms
-_ROUNDING_S = 1e-9  # Rounding must not part two spikes that are just the precision apart.
+_ROUNDING_S = 1e-9  # Rounding must not separate two spikes that are exactly the precision apart.
 
 
 def coincidence_factor(
     recorded: neo.SpikeTrain, predicted: neo.SpikeTrain, precision: pq.Quantity = PRECISION
 ) -> float:
-    """How well two spike trains agree: 1 if perfectly, and 0 if no better than by chance.
+    """Return how well two spike trains agree: 1 if perfectly, and 0 if only by chance.
 
     With f the neuron's rate and Delta the precision (Badel et al. 2008, equation 1)::
 
@@ -32,12 +32,14 @@ def coincidence_factor(
     recorded, predicted : neo.SpikeTrain
         The cell's spikes and the model's, in any unit of time.
     precision : Quantity
-        Any unit of time; by default 5 ms. How far apart two spikes may be and still coincide.
+        How far apart two spikes may be and still coincide, in any unit of time. The default is 5
+        ms.
 
     Returns
     -------
     float
-        NaN if neither train has a spike, or the cell fires so fast that chance explains anything.
+        The coincidence factor. It is NaN if neither train has a spike, or if the cell fires so fast
+        that any spike would coincide by chance.
 
     Examples
     --------
@@ -55,10 +57,13 @@ def md_star(
     predicted: Sequence[neo.SpikeTrain] | neo.SpikeTrain,
     precision: pq.Quantity = PRECISION,
 ) -> float:
-    """How much of what a cell repeats a model predicts: 1 for all of it (Naud et al. 2011).
+    """Return Md*, the share of a cell's repeatable spikes that a model predicts.
 
-    Each n is the mean number of pairs of spikes that two trains have within the precision: a
-    repeat with a run of the model, two different repeats, and two runs::
+    A value of 1 means that the model predicts all of them (Naud et al. 2011).
+
+    Each n is the mean number of pairs of spikes within the precision, between two trains. For n_dm
+    these are a repeat and a run of the model, for n_dd two different repeats, and for n_mm two
+    runs::
 
         Md* = 2 n_dm / (n_dd + n_mm)
 
@@ -71,13 +76,14 @@ def md_star(
     predicted : neo.SpikeTrain, or a sequence of them
         The one response of a deterministic model, or many runs of a stochastic one.
     precision : Quantity
-        Any unit of time; by default 5 ms. How far apart two spikes may be and still coincide.
+        How far apart two spikes may be and still coincide, in any unit of time. The default is 5
+        ms.
 
     Returns
     -------
     float
-        With few repeats it can exceed 1 by chance. NaN if neither the cell nor the model ever
-        repeats a spike.
+        Md*, which can exceed 1 by chance if there are few repeats. It is NaN if neither the cell
+        nor the model ever repeats a spike.
 
     Examples
     --------
@@ -92,8 +98,8 @@ def md_star(
     )
     if len(repeats) < 2 or not runs:
         raise InputError(
-            f"there are {len(repeats)} recorded trains and {len(runs)} predicted. Md* needs a list "
-            "of two or more repeats of one current, and at least one prediction."
+            f"There are {len(repeats)} recorded trains and {len(runs)} predicted trains. Md* "
+            "needs a list of two or more repeats of one current, and at least one prediction."
         )
     cell, model, _ = _shared_times(repeats, runs)
     return factor(tally_md_star(cell, model, precision_in_seconds(precision)))
@@ -102,35 +108,37 @@ def md_star(
 def _shared_times(
     recorded: Sequence[Any], predicted: Sequence[Any]
 ) -> tuple[list[Array], list[Array], float]:
-    """The user's trains as sorted seconds within the time that all span, and its length."""
+    """Return the trains as sorted seconds within the time that all span, and that duration."""
     recorded, predicted = list(map(loaded, recorded)), list(map(loaded, predicted))
     for name, trains in (("recorded", recorded), ("predicted", predicted)):
         for train in trains:
             if not isinstance(train, neo.SpikeTrain):
                 raise InputError(
-                    f"{name} is of type {type(train).__name__}, not a neo.SpikeTrain. "
-                    "Pass the result of detect_spikes, or a response's spikes."
+                    f"The argument {name} is of type {type(train).__name__}, not a "
+                    "neo.SpikeTrain. Pass the result of detect_spikes, or a response's spikes."
                 )
     trains = [*recorded, *predicted]
     start = max(magnitude(train.t_start, pq.s, "t_start") for train in trains)
     stop = min(magnitude(train.t_stop, pq.s, "t_stop") for train in trains)
     if stop <= start:
-        raise InputError("the spike trains share no time. Put them on one clock with time_shift.")
+        raise InputError("The spike trains share no time. Put them on one clock with time_shift.")
     seconds = [np.sort(magnitudes(train, pq.s, "a spike time")) for train in trains]
     shared = [times[(times >= start) & (times <= stop)] for times in seconds]
     return shared[: len(recorded)], shared[len(recorded) :], stop - start
 
 
 def precision_in_seconds(precision: Any) -> float:
-    """The user's precision, checked."""
+    """Check the user's precision, and return it in seconds."""
     seconds = magnitude(precision, pq.s, "precision")
     if seconds <= 0:
-        raise InputError(f"precision is {precision}. Give a time above zero, such as 5 ms.")
+        raise InputError(
+            f"The argument precision is {precision}. Give a time above zero, such as 5 ms."
+        )
     return seconds
 
 
 def tally(recorded: Array, predicted: Array, duration: float, precision: float) -> Array:
-    """The factor's numerator and denominator for sorted times. Tallies of sweeps can be added."""
+    """Return the factor's numerator and denominator for sorted times. They add up over sweeps."""
     coincident = position = 0
     reach = precision + _ROUNDING_S
     for time in recorded:
@@ -145,7 +153,7 @@ def tally(recorded: Array, predicted: Array, duration: float, precision: float) 
 
 
 def tally_md_star(recorded: Sequence[Array], predicted: Sequence[Array], precision: float) -> Array:
-    """Md*'s numerator and denominator for sorted times. Tallies of currents can be added."""
+    """Return Md*'s numerator and denominator for sorted times. They add up over currents."""
     reach = precision + _ROUNDING_S
 
     def pairs(first: Array, second: Array) -> int:
@@ -164,5 +172,5 @@ def tally_md_star(recorded: Sequence[Array], predicted: Sequence[Array], precisi
 
 
 def factor(total: Array) -> float:
-    """A tally's quotient, or NaN if it counts nothing."""
+    """Return a tally's quotient, or NaN if it counts nothing."""
     return float(total[0] / total[1]) if total[1] > 0 else np.nan

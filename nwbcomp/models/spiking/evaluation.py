@@ -27,10 +27,12 @@ from nwbcomp.models.spiking.sweeps import (
     times_within,
 )
 
-# What is left out before and after each peak. For the error that is the paper's 50 ms; for the
-# distribution, only the spike itself, which the model draws but does not predict.
+# These times are left out before and after each peak. The subthreshold error leaves out the paper's
+# 50 ms. The distribution leaves out only the spike itself, which the model draws but does not
+# predict.
 _SUBTHRESHOLD_S, _SPIKE_S = (0.05, 0.05), (5e-4, 3e-3)
-_BIN_EDGES_V = np.arange(-200, 101) * 1e-3  # Any membrane potential, in the I-V curve's bins.
+# These bins, which match the I-V curve's, cover any membrane potential.
+_BIN_EDGES_V = np.arange(-200, 101) * 1e-3
 # A stochastic model is run this often for Md*, as by Pozzorini et al. (2015), and this often on
 # each sweep for the other scores, which need its voltage too.
 _MD_STAR_RUNS, _SCORED_RUNS = 500, 10
@@ -38,19 +40,20 @@ _MD_STAR_RUNS, _SCORED_RUNS = 500, 10
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Evaluation:
-    """A model's scores over all sweeps, from `evaluate`. What the data cannot give is NaN.
+    """A model's scores over all sweeps, from `evaluate`. A score that lacks data is NaN.
 
     Parameters
     ----------
     coincidence : float
         The coincidence factor of the model's spikes with the cell's.
     reliability : float
-        The same between repeats of one current. It needs repeats, as do the next and
-        `repeat_error`.
+        The coincidence factor between the cell's responses to repeats of one current. It needs
+        repeats, as do `ratio` and `repeat_error`.
     ratio : float
-        The model's coincidence on the repeated sweeps, over the reliability.
+        The model's coincidence factor on the repeated sweeps, divided by the reliability.
     subthreshold_error, repeat_error : Quantity
-        In mV: the RMS difference from the model, and between repeats, 50 ms or more from any spike.
+        The RMS difference in voltage between the cell and the model, and between repeats, in mV.
+        Only samples at least 50 ms from any spike count.
     rate, predicted_rate : Quantity
         The cell's and the model's firing rate, in Hz.
     overlap : float
@@ -62,7 +65,7 @@ class Evaluation:
     md_star : float
         `md_star` of the model with the repeats, over all currents that were repeated.
     precision : Quantity
-        In ms: how far apart two spikes could be and still coincide.
+        How far apart two spikes could be and still coincide, in ms.
 
     Examples
     --------
@@ -111,23 +114,24 @@ def evaluate(
     precision: pq.Quantity = PRECISION,
     seed: int = 0,
 ) -> Evaluation:
-    """Score a model on sweeps, which should be ones that it was not fitted to.
+    """Score a model on sweeps, ideally on sweeps that it was not fitted to.
 
     Parameters
     ----------
     model : EIF, GIF, or any model with ``simulate``
-        The model to score. A stochastic one, which has ``spike_trains``, is run 500 times for Md*
+        The model to score. A stochastic model, which has ``spike_trains``, is run 500 times for Md*
         and 10 times on each sweep for the other scores.
     voltage, current : neo.AnalogSignal, or lists of them
-        The compensated sweeps, in any units. Those with the same current count as repeats, and give
-        the cell's own reliability and Md*.
+        The compensated sweeps, in any units. Sweeps with the same current count as repeats, and
+        give the cell's own reliability and Md*.
     start : Quantity, optional
-        Any unit of time. Score only from this long after each sweep's beginning; one time, or one
-        for each sweep. The model is still run from the beginning.
+        The time after each sweep's beginning from which it is scored, in any unit of time. Give one
+        time, or one for each sweep. The model is still run from the beginning.
     precision : Quantity
-        Any unit of time; by default 5 ms. How far apart two spikes may be and still coincide.
+        How far apart two spikes may be and still coincide, in any unit of time. The default is 5
+        ms.
     seed : int
-        For a stochastic model. The same seed gives the same scores.
+        The seed for a stochastic model. The same seed gives the same scores.
 
     Returns
     -------
@@ -147,13 +151,15 @@ def evaluate(
     """
     if not hasattr(model, "simulate"):
         raise InputError(
-            f"the model is of type {type(model).__name__}, which cannot be simulated. "
+            f"The model is of type {type(model).__name__}, which cannot be simulated. "
             "Pass the result of fit_eif or fit_gif first, then the voltage and the current."
         )
     sweeps = as_spiking_sweeps(voltage, current)
     starts = np.zeros(1) if start is None else magnitudes(start, pq.s, "start").ravel()
     if len(starts) not in (1, len(sweeps)):
-        raise InputError(f"start holds {len(starts)} times. Give one, or one for each sweep.")
+        raise InputError(
+            f"The argument start holds {len(starts)} times. Give one time, or one for each sweep."
+        )
     return evaluate_sweeps(model, sweeps, np.resize(starts, len(sweeps)), precision, seed)
 
 
@@ -164,7 +170,7 @@ def evaluate_sweeps(
     precision: pq.Quantity = PRECISION,
     seed: int = 0,
 ) -> Evaluation:
-    """`evaluate` on checked sweeps, with each one's start in seconds."""
+    """Run `evaluate` on checked sweeps, with each sweep's start in seconds."""
     within = precision_in_seconds(precision)
     cells = [
         _ScoredResponse.of_cell(sweep, start) for sweep, start in zip(sweeps, starts, strict=True)
@@ -228,7 +234,7 @@ def evaluate_sweeps(
 
 
 def is_stochastic(model: Any) -> bool:
-    """Whether a model's responses to one current differ, so that it takes a seed."""
+    """Return whether a model's responses to one current vary, so that it takes a seed."""
     return hasattr(model, "spike_trains")
 
 
@@ -254,8 +260,8 @@ class _ScoredResponse:
         scored = sweep.recorded & (np.arange(len(sweep.voltage)) >= round(start * sweep.rate))
         if start < 0 or not scored.any():
             raise InputError(
-                f"start is {start:g} s, and a sweep has {sweep.duration:g} s to score. Give a time "
-                "within every sweep, counted from its beginning."
+                f"The argument start is {start:g} s, but a sweep has only {sweep.duration:g} s to "
+                "score. Give a time within every sweep, counted from its beginning."
             )
         return cls(sweep.voltage, sweep.peaks / sweep.rate, sweep.rate, scored)
 
@@ -287,7 +293,7 @@ class _ScoredResponse:
         return np.histogram(between, _BIN_EDGES_V)[0] / self.rate
 
     def compare(self, other: "_ScoredResponse", precision: float) -> Array:
-        """Two tallies: of the coincidences, and of the squared error below threshold."""
+        """Return the tallies of the coincidences and of the squared subthreshold error."""
         both = self.scored & other.scored
         duration = max(both.sum(), 1) / self.rate
         quiet = self.away_from_spikes(*_SUBTHRESHOLD_S) & other.away_from_spikes(*_SUBTHRESHOLD_S)

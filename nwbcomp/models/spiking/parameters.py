@@ -15,7 +15,7 @@ _SI_UNITS = {"pF": "farads", "pA": "amperes", "ms": "seconds", "mV": "volts", "H
 
 
 class Meaning(NamedTuple):
-    """A parameter's customary unit, its SI unit as NWB spells it, and a line about it."""
+    """A parameter's customary unit, its SI unit as NWB spells it, and its description."""
 
     unit: str
     si_unit: str
@@ -23,25 +23,25 @@ class Meaning(NamedTuple):
     is_array: bool
 
     def quantity(self, value: Any) -> pq.Quantity:
-        """An SI value in the customary unit."""
+        """Convert an SI value to a quantity in the customary unit."""
         scale = 1 / float(parse_unit(self.unit).magnitude)
         return np.asarray(value, dtype=float) * scale * getattr(pq, self.unit)
 
 
 def parameter(unit: str, description: str, default: float | tuple[()] | None = None) -> Any:
-    """A model's field. An array's default is the empty tuple."""
+    """Declare a field of a model. An array's default is the empty tuple."""
     meaning = Meaning(unit, _SI_UNITS[unit], description, default == ())
     factory: Any = MISSING if default is None else lambda: pq.Quantity(default, unit)
     return field(default_factory=factory, metadata={"meaning": meaning})
 
 
 def meanings_of(model: Any) -> dict[str, Meaning]:
-    """Every parameter of a model or of its class, by name and in order."""
+    """Return the meaning of every parameter of a model or model class, by name and in order."""
     return {f.name: f.metadata["meaning"] for f in fields(model) if f.metadata}
 
 
 def si_values(model: Any) -> dict[str, Any]:
-    """A model's parameters as plain numbers and arrays."""
+    """Return a model's parameters as plain numbers and arrays in SI units."""
     values: dict[str, Any] = {}
     for name, meaning in meanings_of(model).items():
         given = getattr(model, name), parse_unit(meaning.si_unit), name
@@ -50,28 +50,33 @@ def si_values(model: Any) -> dict[str, Any]:
 
 
 def as_quantities(model: Any, values: Mapping[str, Any]) -> dict[str, pq.Quantity]:
-    """SI values of the parameters of a model or of its class, in their customary units."""
+    """Convert SI values of a model's parameters to quantities in their customary units."""
     meanings = meanings_of(model)
     return {name: meanings[name].quantity(value) for name, value in values.items()}
 
 
 def check_ranges(model: Any, positive: str) -> None:
-    """Refuse values that no cell has. Like times and capacitances, `positive` must exceed zero."""
+    """Refuse implausible values. Times, capacitances and the parameter `positive` must exceed 0."""
     meanings = meanings_of(model)
     for name, value in si_values(model).items():
         unit, shown = meanings[name].unit, meanings[name].quantity(value)
         # The terms of a sum may be large, and cancel.
         if unit == "mV" and not meanings[name].is_array and abs(value) > 1:
-            raise InputError(f"{name} is {shown}, far beyond any membrane's. Check its unit.")
+            raise InputError(
+                f"The parameter {name} is {shown}, which is far too large for a membrane. Check "
+                "its unit."
+            )
         if name in ("rise_time", "refractory_period", "onset_margin"):
             if not 0 <= value <= 1:
-                raise InputError(f"{name} is {shown}. Give a small value of zero or more.")
+                raise InputError(
+                    f"The parameter {name} is {shown}. Give a small value of zero or more."
+                )
         elif (unit in ("ms", "pF") or name == positive) and np.any(value <= 0):
-            raise InputError(f"{name} is {shown}. Give a value above zero.")
+            raise InputError(f"The parameter {name} is {shown}. Give a value above zero.")
 
 
 def describe(model: Any, title: str) -> str:
-    """A model's ``repr``: its parameters with their errors, and its warnings."""
+    """Return a model's ``repr``: its parameters with their errors, and its warnings."""
     errors = model.measurement.errors if model.measurement else {}
     lines, meanings = [f"<{title}"], meanings_of(model)
     for name, value in model.parameters.items():
@@ -83,7 +88,7 @@ def describe(model: Any, title: str) -> str:
 
 
 def spell(value: pq.Quantity) -> str:
-    """A parameter's numbers without their unit. Semicolons part the rows of a table."""
+    """Return a parameter's numbers as text without the unit, with semicolons between rows."""
     form = ".3g" if value.ndim else ".4g"
     rows = np.atleast_2d(value.magnitude)
     return "; ".join(", ".join(f"{float(format(x, form)):g}" for x in row) for row in rows)

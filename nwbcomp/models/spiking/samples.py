@@ -13,7 +13,7 @@ from nwbcomp.core.filtering import hold_over_gaps
 from nwbcomp.core.units import Array
 from nwbcomp.models.spiking.sweeps import Indices, SpikingSweep
 
-# The width of a voltage bin, as in the paper.
+# Voltage bins have the same width as in the paper.
 _BIN_WIDTH_V = 1e-3
 #: The edges of the time slices after a spike's peak. They widen as the relaxations slow.
 SLICE_EDGES_S = np.array([0, 4, 6, 8, 11, 15, 20, 27, 36, 50, 70, 100, 140, 200, 300, 500]) * 1e-3
@@ -54,32 +54,32 @@ class Stretches:
         return Stretches(*(getattr(self, name)[chosen] for name in self.__dataclass_fields__))
 
     def blocks(self, count: int) -> Iterator[tuple[float, float]]:
-        """Consecutive spans of the clock that hold equally many entries."""
+        """Return consecutive spans of the clock that hold equal numbers of entries."""
         edges = np.quantile(self.clock, np.linspace(0, 1, count + 1)[1:-1])
         return pairwise([-np.inf, *edges, np.inf])
 
     def without(self, span: tuple[float, float]) -> "Stretches":
-        """The entries outside a span of the clock."""
+        """Return the entries outside a span of the clock."""
         return self[(self.clock < span[0]) | (self.clock >= span[1])]
 
     @cached_property
     def bins(self) -> "Binning":
-        """Grouped by voltage."""
+        """The entries grouped by voltage."""
         return Binning(np.floor(self.level / _BIN_WIDTH_V))
 
     @cached_property
     def slices(self) -> "Binning":
-        """Grouped by time slice."""
+        """The entries grouped by time slice."""
         return Binning(np.searchsorted(SLICE_EDGES_S, self.since, "right"))
 
     @cached_property
     def slice_bins(self) -> "Binning":
-        """Grouped by voltage and by time slice."""
+        """The entries grouped by voltage and by time slice."""
         return Binning(self.bins.index * len(SLICE_EDGES_S) + self.slices.index)
 
 
 class Binning:
-    """Entries that share a whole-numbered label, in the order of the labels."""
+    """Groups of entries that share an integer label, in the order of the labels."""
 
     def __init__(self, labels: np.ndarray) -> None:
         codes = (labels - labels.min(initial=0)).astype(np.intp)
@@ -88,16 +88,16 @@ class Binning:
         self.counts = counts[counts > 0]
 
     def mean(self, values: Array) -> Array:
-        """Each group's mean."""
+        """Return each group's mean."""
         return np.bincount(self.index, values) / self.counts
 
     def centred(self, values: Array) -> Array:
-        """Each entry less its group's mean."""
+        """Return each entry minus its group's mean."""
         return values - self.mean(values)[self.index]
 
 
 class StretchSampler:
-    """Cuts sweeps into stretches that hold no spike and no missing sample.
+    """The division of sweeps into stretches that hold no spike and no missing sample.
 
     Parameters
     ----------
@@ -107,7 +107,8 @@ class StretchSampler:
     earliest : float
         The time after a spike's peak before which no stretch starts.
     ends : function(sweep)
-        For each spike, the sample by which a stretch must end. By default its onset.
+        A function that gives, for each spike, the sample by which a stretch must end. By default
+        this is the spike's onset.
     """
 
     def __init__(
@@ -124,7 +125,7 @@ class StretchSampler:
         ]
 
     def samples(self, lag: float) -> Stretches:
-        """The stretches, with the current of `lag` seconds earlier."""
+        """Return the stretches, with the current from `lag` seconds earlier."""
         columns, clock = [], 0.0
         for sweep, starts, width in self._cuts:
             volts, area = sweep.voltage, _running_sum(sweep.voltage)
@@ -139,11 +140,11 @@ class StretchSampler:
         return Stretches(mean, slope, self.current(lag), level, since, times)
 
     def current(self, lag: float) -> Array:
-        """The mean current in each stretch, `lag` seconds earlier."""
+        """Return the mean current in each stretch, `lag` seconds earlier."""
         return self.means(lambda sweep: _delayed(sweep.held_current, lag * sweep.rate))
 
     def means(self, trace: Callable[[SpikingSweep], Array]) -> Array:
-        """The mean in each stretch of a `trace` that holds from each sample to the next."""
+        """Return the mean in each stretch of a `trace` that holds from each sample to the next."""
         means = []
         for sweep, starts, width in self._cuts:
             total = _running_sum(trace(sweep))
@@ -152,15 +153,15 @@ class StretchSampler:
 
 
 def jackknife(trials: Sequence[Sequence[float]] | Array) -> Array:
-    """Standard errors from estimates that each leave out one of the `Stretches.blocks`."""
+    """Return standard errors from estimates that each leave out one of the `Stretches.blocks`."""
     return np.std(trials, axis=0) * np.sqrt(len(trials) - 1)
 
 
 def _delayed(values: Array, samples: float) -> Array:
-    """`values` with a mean delay of `samples`, in the way that an electrode causes it.
+    """Return `values` with a mean delay of `samples`, in the way that an electrode causes it.
 
-    An electrode smooths twice: the current on its way in, and the voltage on its way out. A
-    resistance R that compensation left in adds R C dI/dt, which is a delay of -R C.
+    An electrode smooths twice: the current on its way in, and the voltage on its way out. An
+    uncompensated resistance R adds R C dI/dt, which is a delay of -R C.
     """
     if samples < 0:
         return values - samples * np.gradient(values)

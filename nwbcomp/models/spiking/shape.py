@@ -8,14 +8,15 @@ import numpy as np
 from nwbcomp.core.units import Array
 from nwbcomp.models.spiking.sweeps import SpikingSweep
 
-# The refractory period of Badel et al. (2008) for the rEIF. Wider spikes get a longer one.
+# Badel et al. (2008) use this refractory period for the rEIF. Wider spikes get a longer one.
 _SHORTEST_PAUSE_S = 2e-3
-#: Theirs for the EIF.
+#: Badel et al. (2008) use this refractory period for the EIF.
 LONGEST_PAUSE_S = 10e-3
-_STEP_S = 5e-4  # Between the periods that are tried. Slopes over less are mostly noise.
+_STEP_S = 5e-4  # Trial periods are this far apart. Slopes over a shorter time are mostly noise.
 # The downswing is over once the mean spike falls more slowly than this.
 _SETTLED_V_PER_S = 2.0
-# A clamped voltage has a gain of 0 on the current and a free one of about 1. This parts the two.
+# A clamped voltage follows the current with a gain of 0, and a free voltage with a gain of about 1.
+# This limit separates the two.
 _FREE_GAIN = 0.25
 
 
@@ -23,7 +24,8 @@ _FREE_GAIN = 0.25
 class SpikeShapes:
     """Every spike's onset and peak in volts, and its rise time and preceding interval in seconds.
 
-    The interval runs from the previous peak to the onset, and is infinite for a sweep's first.
+    The interval runs from the previous peak to the onset, and is infinite for a sweep's first
+    spike.
     """
 
     onset: Array
@@ -33,7 +35,7 @@ class SpikeShapes:
 
     @classmethod
     def of(cls, sweeps: Sequence[SpikingSweep]) -> "SpikeShapes":
-        """The spikes of all sweeps, in order."""
+        """Collect the spikes of all sweeps, in order."""
         columns = [
             (
                 sweep.voltage[sweep.onsets],
@@ -51,7 +53,7 @@ class SpikeShapes:
 
 
 def refractory_period(sweeps: Sequence[SpikingSweep], capacitance: float) -> float:
-    """Seconds from the peak until the downswing is over and the voltage follows the current."""
+    """Return the seconds from the peak until the downswing ends and the voltage is free again."""
     times = np.arange(_SHORTEST_PAUSE_S, LONGEST_PAUSE_S + 1.5 * _STEP_S, _STEP_S)
     middles = times[:-1] + _STEP_S / 2
     voltage = np.concatenate([sweep.after_spikes(sweep.voltage, times) for sweep in sweeps])
@@ -67,6 +69,6 @@ def refractory_period(sweeps: Sequence[SpikingSweep], capacitance: float) -> flo
 
 
 def voltage_after(sweeps: Sequence[SpikingSweep], seconds: float) -> float:
-    """The mean voltage at one time after the peaks."""
+    """Return the mean voltage at `seconds` after the peaks."""
     values = [sweep.after_spikes(sweep.voltage, np.array([seconds])) for sweep in sweeps]
     return float(np.nanmean(np.concatenate(values)))

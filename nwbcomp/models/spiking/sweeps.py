@@ -25,23 +25,24 @@ Indices = NDArray[np.intp]
 #: A spike's peak follows its onset within this time.
 LONGEST_RISE_S = 3e-3
 
-# A slow electrode blunts spikes so that they may hardly reach the usual slope of an onset. That
-# slope is then this share of their upstroke.
+# A slow electrode blunts spikes so that they may hardly reach the usual slope of an onset. The
+# onset is then defined by this share of their fastest rate of rise.
 _ONSET_SHARE = 0.25
 # A sweep, or what follows missing samples, may begin just after a spike that it does not show.
 _UNKNOWN_PAST_S = 0.05
-# A current fluctuates if, this long apart, the upper quartile of its changes exceeds this share of
-# its standard deviation. Steps change seldom, and ramps little.
+# A current fluctuates if the upper quartile of its changes over this time exceeds this share of its
+# standard deviation. Steps change seldom, and ramps change little.
 _FLUCTUATION_LAG_S, _FLUCTUATION_SHARE = 0.013, 0.2
 
-# A recorded current differs between repeats by its noise, which averages out within this many bins.
+# A recorded current differs between repeats by its noise, which averages out when the sweep is
+# reduced to this many bins.
 _BINS = 1000
-_REPEAT_SHARE = 0.03  # The RMS difference that may be left, beside the current's own deviation.
+_REPEAT_SHARE = 0.03  # Repeats may differ in RMS by this share of the current's standard deviation.
 
 
 @dataclass(frozen=True, eq=False)
 class SpikingSweep:
-    """Volts and amperes, NaN where missing, and the sample of each spike's peak."""
+    """A sweep in volts and amperes, with NaN where missing, and the sample of each spike's peak."""
 
     voltage: Array
     current: Array
@@ -71,7 +72,7 @@ class SpikingSweep:
 
     @cached_property
     def duration(self) -> float:
-        """The seconds that are not missing, and at least one sample's."""
+        """The duration in seconds without missing samples, which is at least one sample."""
         return max(int(self.recorded.sum()), 1) / self.rate
 
     @cached_property
@@ -82,7 +83,7 @@ class SpikingSweep:
         return len(changes) > 1 and np.quantile(changes, 0.75) > _FLUCTUATION_SHARE * current.std()
 
     def samples(self, seconds: float) -> int:
-        """The nearest number of samples, and at least one."""
+        """Convert `seconds` to the nearest number of samples, and at least one."""
         return max(round(seconds * self.rate), 1)
 
     @cached_property
@@ -115,12 +116,12 @@ class SpikingSweep:
         return onsets.astype(np.intp).clip(self.peaks - self.samples(LONGEST_RISE_S), self.peaks)
 
     def since_spike(self, samples: Indices) -> Array:
-        """Seconds from the last peak to each of `samples`; infinite before the first."""
+        """Return the seconds since the last peak at each of `samples`, or infinity if none."""
         last = np.append(-np.inf, self.peaks)[np.searchsorted(self.peaks, samples, "right")]
         return (samples - last) / self.rate
 
     def after_spikes(self, trace: Array, seconds: Array) -> Array:
-        """`trace` at `seconds` after each peak, a row per spike; NaN from the next onset on."""
+        """Return `trace` at `seconds` after each peak, a row each, with NaN past the next onset."""
         wanted = self.peaks[:, None] + seconds * self.rate
         values = np.interp(wanted, np.arange(len(trace)), trace, right=np.nan)
         ends = np.append(self.onsets[1:], np.inf)[: len(self.peaks), None]
@@ -128,22 +129,22 @@ class SpikingSweep:
 
 
 def times_within(times: Array, mask: NDArray[np.bool_], rate: float) -> Array:
-    """Those of `times`, in seconds from the first sample, whose nearest sample is in `mask`."""
+    """Return the `times`, in seconds from the first sample, whose nearest sample is in `mask`."""
     return times[mask[np.minimum(np.rint(times * rate).astype(int), len(mask) - 1)]]
 
 
 def as_spiking_sweeps(voltage: Any, current: Any) -> list[SpikingSweep]:
-    """The user's two signals, or two lists of them, checked and with their spikes found."""
+    """Check the user's two signals, or two lists of them, and find their spikes."""
     if isinstance(voltage, neo.Block | neo.Segment):
         raise InputError(
-            "a model takes signals, not a block or a segment. Compensate it, then pass "
+            "A model takes signals, not a block or a segment. Compensate the recording, then pass "
             "[r.voltage for r in results] and [r.injected for r in results]."
         )
     return [SpikingSweep.from_signals(*pair) for pair in signal_pairs(voltage, current)]
 
 
 def group_repeats(sweeps: Sequence[SpikingSweep]) -> list[list[int]]:
-    """The positions of the sweeps, grouped by their current, in the order of first appearance."""
+    """Return the sweeps' positions, grouped by their current, in order of first appearance."""
     binned = [bin_means(s.held_current, max(len(s.current) // _BINS, 1)) for s in sweeps]
 
     def same(a: int, b: int) -> bool:
