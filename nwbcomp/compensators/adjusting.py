@@ -27,13 +27,12 @@ def set_resistance(result: Compensation, ohms: float) -> Compensation:
     """Return the result adjusted so that its median resistance is `ohms`."""
     if not result.electrode.has_resistance:
         raise InputError(
-            f"No current was injected in {result.name or 'this sweep'}, so the resistance has no "
-            "effect on its trace. Choose another sweep."
+            f"The resistance has no effect on {result.name or 'this sweep'}, because no current "
+            "was injected. Choose another sweep."
         )
     if not abs(ohms) <= LARGEST_RESISTANCE:
         raise InputError(
-            f"A resistance of {ohms / 1e6:g} MOhm is not plausible for an electrode. Check the "
-            "resistance's unit."
+            f"The resistance is {ohms / 1e6:g} MOhm, which no electrode has. Check its unit."
         )
     return add_resistance(result, ohms - float(np.median(result.electrode.resistance)))
 

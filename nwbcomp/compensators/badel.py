@@ -130,11 +130,12 @@ def _estimate_rest(potential: Array, current: Array, calm: np.ndarray, rate: flo
 class Badel(Compensator):
     """An electrode filter that minimises the membrane current's variance (Badel et al. 2008).
 
-    The filter ``f`` and the capacitance ``C`` minimise the variance of ``I / C - dV/dt + f *
-    dI/dt`` over the samples that are near rest and away from spikes. The filter's tail is fitted
-    with two exponentials. The slower exponential belongs to the cell and is removed. The samples
-    are chosen on the compensated trace, because on the raw trace a large voltage drop across the
-    electrode would decide the choice. ``C`` is reported as ``membrane_capacitance``.
+    The filter ``f`` and the capacitance ``C`` minimise the variance of
+    ``I / C - dV/dt + f * dI/dt`` over the samples that are near rest and away from spikes. The
+    filter's tail is fitted with two exponentials. The slower exponential belongs to the cell and is
+    removed. The samples are chosen on the compensated trace, because on the raw trace a large
+    voltage drop across the electrode would decide the choice. ``C`` is reported as
+    ``membrane_capacitance``.
 
     The method needs a fluctuating current, which may cause spikes. It fits a single filter to all
     the sweeps.

@@ -139,7 +139,7 @@ class Compensator(ABC):
         """
         if len(pairs := raw_pairs(voltage, current)) > 1:
             raise InputError(
-                f"There are {len(pairs)} sweeps, but transform takes only one. To compensate "
+                f"There are {len(pairs)} sweeps, but transform takes one at a time. To compensate "
                 "several, call nwbcomp.compensate with this method."
             )
         (sweep,) = injected_sweeps(pairs)

@@ -37,8 +37,8 @@ class Bridge(Compensator):
         The resistance to subtract, in any unit of resistance. By default it is measured. A negative
         value undoes an over-balanced bridge.
     settling : Quantity, optional
-        The time that the electrode takes to charge after an edge, in any unit of time and up to 4
-        ms. By default it is measured.
+        The time that the electrode takes to charge after an edge, in any unit of time and up to
+        4 ms. By default it is measured.
 
     Examples
     --------

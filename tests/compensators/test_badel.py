@@ -43,7 +43,7 @@ def test_a_selection_that_was_asked_for_is_not_loosened(spiking):
 
 
 def test_a_rest_that_the_cell_never_visits_leaves_no_samples(spiking):
-    with pytest.raises(nwbcomp.EstimationError, match="only 0 samples"):
+    with pytest.raises(nwbcomp.EstimationError, match="Only 0 samples"):
         nwbcomp.Badel(rest=-200 * pq.mV).fit(spiking.voltage, spiking.current)
 
 

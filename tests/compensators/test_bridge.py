@@ -66,7 +66,7 @@ def test_a_later_settling_takes_in_a_slow_part_of_the_electrode():
 
 def test_the_size_of_the_transients_is_stated():
     recording = PASSIVE.record(sim.white_noise(0.5 * pq.s, amplitude=200 * pq.pA))
-    with pytest.warns(nwbcomp.NwbcompWarning, match="too fast for a bridge") as caught:
+    with pytest.warns(nwbcomp.NwbcompWarning, match="too fast for bridge balance") as caught:
         result = nwbcomp.compensate(recording.voltage, recording.current, "bridge")
     stated = float(str(caught[0].message).split("about ")[1].split()[0])
     assert stated == pytest.approx(np.std((result.voltage - recording.ideal).magnitude), rel=0.1)

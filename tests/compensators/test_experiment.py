@@ -117,7 +117,7 @@ def test_a_ramp_that_may_lie_on_either_side_of_a_jump_is_not_good():
     segments = sweep("noise", 0), sweep("ramp", 50, bridge=25), sweep("noise", 110, bridge=25)
     ramp = compensate(*segments)[1]
     assert abs(megaohms(ramp) - 5) < 2 * megaohms(ramp, "resistance_error")
-    assert "nothing shows when" in ramp.warnings[-1]
+    assert "does not show when" in ramp.warnings[-1]
     assert ramp.quality.verdict == "doubtful"
 
 
@@ -149,7 +149,7 @@ def test_a_membrane_test_allows_for_a_bridge():
     assert megaohms(result) == pytest.approx(5, abs=0.7)
     assert megaohms(result, "access_resistance") == pytest.approx(30, rel=0.05)
     assert not result.warnings
-    assert "A bridge seems to have removed 2" in " ".join(result.notes)
+    assert "The amplifier's bridge seems to have removed 2" in " ".join(result.notes)
 
 
 @pytest.mark.parametrize("wrong", [12e6, 70e6])

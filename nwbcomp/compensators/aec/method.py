@@ -32,12 +32,12 @@ _LEAST_LENGTH_IN_TAILS = 1.5
 
 # At any sampling rate, the electrode and the membrane's tail get at least this many samples.
 _FEWEST_ELECTRODE_TAPS, _FEWEST_TAIL_TAPS = 3, 6
-# The tail begins at this multiple of the electrode's charging time, and not before this time, to
-# allow for a pipette's slower parts. A later start counts more of the dendrites and the noise as
-# electrode.
+# The tail begins at this multiple of the electrode's charging time, but not before the earliest
+# time, to allow for a pipette's slower parts. A later start counts more of the dendrites and the
+# noise as electrode.
 _TAIL_IN_CHARGINGS, _EARLIEST_TAIL_S = 1.5, 1e-3
-# The edge check follows the charging only for the first time. If the electrode charges for that
-# long, the tail begins at the second time.
+# The edge check follows the charging only up to `_LONGEST_CHARGING_S`. If the electrode charges for
+# that long, the tail begins at `_LATEST_TAIL_S`.
 _LONGEST_CHARGING_S, _LATEST_TAIL_S = 4e-3, 10e-3
 _ROWS_PER_TAP = 5  # With fewer samples than this per coefficient, the kernel is mostly noise.
 
@@ -61,8 +61,8 @@ class AEC(Compensator):
         The lag from which the full kernel belongs to the membrane alone. By default it is 1.5 times
         the electrode's measured charging time, and at least 1 ms. The paper uses 5 ms.
     membrane : {"soma", "dendrite"}
-        Where the electrode is. The tail is ``exp(-t / tau)`` at a soma, and ``exp(-t / tau) /
-        sqrt(t)`` in a dendrite.
+        Where the electrode is. The tail is ``exp(-t / tau)`` at a soma, and
+        ``exp(-t / tau) / sqrt(t)`` in a dendrite.
 
     Examples
     --------

@@ -99,11 +99,11 @@ def separate(full: FullKernel, charged: int, rate: float, bridge: float = 0.0) -
     """Solve equation 2 for ``K_e``, which is taken to vanish where the tail begins.
 
     The tail overestimates ``K_m``, because the electrode delays it. So the size of ``K_m`` is
-    refined until the tail of ``K_e`` is smallest. This magnifies an error at the lag t by ``exp(t /
-    (R_e C_m))``, so it is done only up to the lag `charged`, by which the current has reached the
-    cell. From later samples the membrane's kernel is simply subtracted. The equation describes the
-    whole electrode, so the ohms that the amplifier's `bridge` removed are added back while it is
-    solved.
+    refined until the tail of ``K_e`` is smallest. This magnifies an error at the lag t by
+    ``exp(t / (R_e C_m))``, so it is done only up to the lag `charged`, by which the current has
+    reached the cell. From later samples the membrane's kernel is simply subtracted. The equation
+    describes the whole electrode, so the ohms that the amplifier's `bridge` removed are added back
+    while it is solved.
     """
     cell, tail = full.cell, len(full.taps)
     balanced, head = bridge * np.eye(1, tail)[0], min(charged, tail)

@@ -188,9 +188,9 @@ class Circuit(LpModel):
     def _modes(self, logarithms: Array, rate: float) -> tuple[Array, Array, Array]:
         """Return each mode's decay per sample, and its ohms in the voltage and in the drop.
 
-        Each result has a row for each row of `logarithms`. The nodal equations ``G x + C dx/dt =
-        current`` decouple in the eigenvectors of ``G^-1 C``, whose eigenvalues are the time
-        constants. `x` holds the nodes' voltages and the inductors' currents.
+        Each result has a row for each row of `logarithms`. The nodal equations
+        ``G x + C dx/dt = current`` decouple in the eigenvectors of ``G^-1 C``, whose eigenvalues
+        are the time constants. `x` holds the nodes' voltages and the inductors' currents.
         """
         # In megaohms and microfarads the matrices are well scaled, and times remain seconds.
         values, joins = np.exp(logarithms), self._joins

@@ -76,8 +76,8 @@ class BathZero:
         """Return the voltage drop that the shifted kernel misses at the current `holding`, I.
 
         The kernel sums to ``R + lambda (I_bath + I_shift)``, because the shift is measured at high
-        frequencies, which meet the chord resistance. That leaves ``lambda I (I - I_bath -
-        I_shift)``, whose size follows from the bath run.
+        frequencies, which meet the chord resistance. That leaves
+        ``lambda I (I - I_bath - I_shift)``, whose size follows from the bath run.
         """
         bath = shift.bath
         if abs(bath.holding) <= SAME_HOLDING_A or not np.isfinite(holding):

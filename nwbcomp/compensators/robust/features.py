@@ -11,7 +11,7 @@ from nwbcomp.core.units import Array
 
 #: The kinds of discrepancy, in the order of `StepFeatures.discrepancies`.
 RINGING, GLITCH, ALIASING, SETTLING, OF_THE_CELL = range(5)
-_NEGLIGIBLE_SHARE = 1e-9  # Of a covariance's largest eigenvalue.
+_NEGLIGIBLE_SHARE = 1e-9  # Eigenvalues of a covariance below this share of the largest are ignored.
 _LEAST_AGE_SAMPLES = 1e-6  # Knots before the onset get this age, so that it has a logarithm.
 
 

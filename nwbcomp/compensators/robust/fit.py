@@ -23,8 +23,9 @@ from nwbcomp.compensators.robust.priors import CircuitPrior, Hypothesis
 from nwbcomp.compensators.robust.regression import ROUNDING_SHARE, Basis, NormalEquations
 from nwbcomp.core.units import Array
 
-_SPECTRUM_FLOOR_SHARE = 1e-6  # Of the mean power, so that no frequency is left out altogether.
-_JITTER_SHARE = 1e-13  # Of a matrix's trace. It keeps rounding from making the matrix indefinite.
+# This share of the mean power keeps any frequency from being left out.
+_SPECTRUM_FLOOR_SHARE = 1e-6
+_JITTER_SHARE = 1e-13  # This share of a matrix's trace keeps rounding from making it indefinite.
 # An absent kind of discrepancy has an expected misfit of zero, which must not be a divisor.
 _LEAST_MISFIT = 1e-30
 

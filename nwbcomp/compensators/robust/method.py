@@ -54,11 +54,11 @@ class Robust(Compensator):
     """The default method. It needs no settings or calibration, and follows a drifting electrode.
 
     A free-form kernel (the filter from current to voltage) is fitted to the whitened voltage away
-    from spikes. The electrode is then separated from the cell by fitting circuits of the form ``Z =
-    F ((1 + s lead) / (s Ce + 1 / (Re + Zm)) - Rb)``, with a prior over the cell's impedance ``Zm``
-    from reconstructed neurons. The resistance's error includes the spread between the circuits that
-    fit about equally well. Anything that you know about the rig narrows this error. A given value
-    that the recording contradicts is ignored, with a warning.
+    from spikes. The electrode is then separated from the cell by fitting circuits of the form
+    ``Z = F ((1 + s lead) / (s Ce + 1 / (Re + Zm)) - Rb)``, with a prior over the cell's impedance
+    ``Zm`` from reconstructed neurons. The resistance's error includes the spread between the
+    circuits that fit about equally well. Anything that you know about the rig narrows this error. A
+    given value that the recording contradicts is ignored, with a warning.
 
     Parameters
     ----------

@@ -172,8 +172,8 @@ def basis_for(rate: float) -> Basis:
 class NormalEquations:
     """The normal equations for a kernel ``h``, or a stack of them along a first axis.
 
-    The samples' squared error, in units of the noise's variance, is a constant plus ``h @ gram @ h
-    - 2 * h @ projection``.
+    The samples' squared error, in units of the noise's variance, is a constant plus
+    ``h @ gram @ h - 2 * h @ projection``.
     """
 
     gram: Array

@@ -40,9 +40,9 @@ RESPONSE_S = 0.25  # The slowest membranes have mostly charged this long after a
 CLOSE_EDGES_S = 25e-3  # Closer edges have no baseline between them, and share a window.
 MOST_EDGES_PER_WINDOW = 4  # More edges take more time, and show the electrode no better.
 RECOVERY_S = 10e-3  # A spike is over within this time of its foot, and hides any edge until then.
-# A cell counts as firing for the first time after a spike, and until the step that drove it ends.
-# Its open channels then change the response from the second time on, and change the response's
-# first moments by the given share.
+# A cell counts as firing for `FIRING_LASTS_S` after a spike, and until the step that drove it ends.
+# Its open channels then change the response from `FIRING_PASSIVE_S` on, and change the response's
+# first moments by the share `FIRING_BLUR`.
 FIRING_LASTS_S, FIRING_PASSIVE_S, FIRING_BLUR = 50e-3, 0.4e-3, 0.3
 # Before a spike, channels change the response after this multiple of the spike's latency.
 PASSIVE_RATIO = 2
@@ -75,8 +75,7 @@ DISTURBANCE_LASTS_S = 1.5e-3  # After a synaptic event, the weights recover with
 DISTURBANCE_ONSET_RATIO = 3
 SPIKE_UPSTROKE_S = 0.5e-3  # Even a blunted spike rises by `SPIKE_HEIGHT_V` within this time.
 SURE_SPIKE_S = 4e-3  # Even a broad spike has fallen again by then.
-# If less than this share of a window remains, the cell fires too fast for its spikes to be left
-# out.
+# If spikes leave less than this share of a window, the cell fires too fast to leave them out.
 LEAST_UNMASKED_SHARE = 0.2
 # This weight is not zero, so that an edge that is mistaken for a spike can still be fitted.
 SUSPECTED_SPIKE_WEIGHT = 1e-3
@@ -105,8 +104,7 @@ SHARP_CURRENT, TELLING_SMOOTHNESS, MONITOR_CORNER_ERROR = 0.15, (0.55, 0.98), 0.
 # Linearity and the monitor's filter are properties of the rig, so this many sweeps and windows are
 # enough to check them.
 CHECKED_SWEEPS, CHECKED_WINDOWS = 16, 8
-# The response is probed during the electrode's charging, just after it, and twice during the
-# cell's.
+# One probe is within the electrode's response, one is just after it, and two show the cell.
 PROBES_S = (0.3e-3, 1e-3, 4e-3, 10e-3)
 LEAST_RESPONSE_OHMS = 2e6  # Even the largest cells charge further than this within 10 ms.
 # This many standard errors ensure that none of thousands of sweeps fails by chance.
@@ -149,7 +147,7 @@ LEAST_DRIFT = 0.03  # A smaller relative drift is not worth removing from a leve
 # Features of the step response, which only start the fit and scale its discrepancy ---------------
 
 EARLY_S = 1e-3  # The electrode has settled by then.
-# Between the first two times only the cell charges, and by the third it is near its plateau.
+# During the slope's span only the cell charges, and by `LATE_S` it is near its plateau.
 SLOPE_FROM_S, SLOPE_TO_S, LATE_S = 2e-3, 4e-3, 20e-3
 ONSET_SHARE = 0.05  # A Bessel filter's rise is clear from this share of the early response on.
 ANTICIPATING_SHARE = 0.003  # A larger share before the current's sample is not a rounding error.

@@ -32,8 +32,8 @@ def coincidence_factor(
     recorded, predicted : neo.SpikeTrain
         The cell's spikes and the model's, in any unit of time.
     precision : Quantity
-        How far apart two spikes may be and still coincide, in any unit of time. The default is 5
-        ms.
+        How far apart two spikes may be and still coincide, in any unit of time. The default is
+        5 ms.
 
     Returns
     -------
@@ -76,8 +76,8 @@ def md_star(
     predicted : neo.SpikeTrain, or a sequence of them
         The one response of a deterministic model, or many runs of a stochastic one.
     precision : Quantity
-        How far apart two spikes may be and still coincide, in any unit of time. The default is 5
-        ms.
+        How far apart two spikes may be and still coincide, in any unit of time. The default is
+        5 ms.
 
     Returns
     -------

@@ -128,8 +128,8 @@ def evaluate(
         The time after each sweep's beginning from which it is scored, in any unit of time. Give one
         time, or one for each sweep. The model is still run from the beginning.
     precision : Quantity
-        How far apart two spikes may be and still coincide, in any unit of time. The default is 5
-        ms.
+        How far apart two spikes may be and still coincide, in any unit of time. The default is
+        5 ms.
     seed : int
         The seed for a stochastic model. The same seed gives the same scores.
 

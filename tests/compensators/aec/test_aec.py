@@ -136,7 +136,7 @@ def test_a_spiking_cell_under_coloured_noise_gives_no_plausible_wrong_kernel():
 def test_bad_settings_and_short_sweeps_are_refused():
     with pytest.raises(nwbcomp.InputError, match="too little of a tail"):
         nwbcomp.AEC(length=5 * pq.ms, tail=5 * pq.ms)
-    with pytest.raises(nwbcomp.InputError, match="is the most"):
+    with pytest.raises(nwbcomp.InputError, match="the limit is 50000"):
         fitted(RIG.record(white(0.1)), length=20 * pq.s)
     with pytest.raises(nwbcomp.EstimationError, match="too short"):
         fitted(RIG.record(white(0.05)))

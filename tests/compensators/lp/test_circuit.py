@@ -93,7 +93,7 @@ def test_a_circuit_survives_json_and_the_command_line():
 @pytest.mark.parametrize(
     ("elements", "message"),
     [
-        ({}, "no steady current"),
+        ({}, "No steady current"),
         ({"leak": LEAK}, "from amplifier to ground"),
         ({"a": PIPETTE, "b": ("cell", "ground", 1 * pq.pF)}, "amplifier or cell"),
         ({"a": PIPETTE, "b": ("cell", "ground", 100)}, "positive resistance"),

@@ -192,7 +192,7 @@ def test_steps_and_a_delay_are_reported():
     recording = rig.record(sim.white_noise(0.5 * pq.s, rate=RATE))
     with pytest.warns(nwbcomp.NwbcompWarning) as caught:
         run(recording)
-    assert any("not shaped like" in str(warning.message) for warning in caught)
+    assert any("kernel's shape differs" in str(warning.message) for warning in caught)
 
 
 def rectifying(current, dt, resistance, rectification, membrane, tau, rest):

@@ -60,7 +60,7 @@ def test_a_resistance_that_depends_on_the_current():
 
 
 def test_a_pipette_in_the_bath():
-    with pytest.warns(NwbcompWarning, match="No cell shows"):
+    with pytest.warns(NwbcompWarning, match="No cell was detected"):
         result = compensate(sim.Rig(None))
     assert result.resistance.magnitude == pytest.approx(30, rel=0.005)
 

@@ -140,7 +140,7 @@ def test_the_plain_model_has_a_hard_reset_and_predicts_less_well(fitted, plain, 
 
 def test_sweeps_too_short_alone_are_pooled_across_rates(record):
     parts = [record(2.5, seed, rate) for seed, rate in enumerate([10, 20, 10, 20])]
-    with pytest.raises(EstimationError, match=r"hold \d+ spikes; the rEIF needs at least 20"):
+    with pytest.raises(EstimationError, match=r"hold \d+ spikes\. The rEIF needs at least 20"):
         fit_eif(parts[0].ideal, parts[0].current)
     assert_is_the_papers_cell(fit_eif([p.ideal for p in parts], [p.current for p in parts]))
 

@@ -162,7 +162,7 @@ def test_a_raw_trace_is_warned_of(training):
 
 def test_what_cannot_be_fitted_is_refused(plain, signal):
     voltage, current = (trace[:50_000] for trace in plain[0])
-    with pytest.raises(EstimationError, match=r"hold \d+ spikes; the iGIF needs at least 20"):
+    with pytest.raises(EstimationError, match=r"hold \d+ spikes\. The iGIF needs at least 20"):
         fit_gif(voltage[:3000], current[:3000], coupled=True)
     with pytest.raises(EstimationError, match="does not follow the current"):
         fit_gif(voltage, current * -1)
