@@ -10,16 +10,16 @@ from nwbcomp.io.nwb.pathless import Location
 
 @dataclass(frozen=True)
 class Cell:
-    """A run of files that become one recording.
+    """A sequence of files from one cell, which are read as one recording.
 
     Attributes
     ----------
     folder : Path
-        Where its output goes, unless the user says otherwise.
+        The folder for the cell's output, unless the user names another.
     columns : mapping
-        For each file, the further columns of its row in a manifest, under their headers.
+        For each file, the other columns of its row in a manifest, keyed by their headers.
     is_named : bool
-        Whether `name` is the lab's own, and so the cell's identifier.
+        Whether the user chose `name`, in which case it is stored as the cell's identifier.
     """
 
     name: str
@@ -29,7 +29,7 @@ class Cell:
     is_named: bool = False
 
     def with_absolute_paths(self) -> Self:
-        """With absolute paths, for a process that has another working folder."""
+        """Return the cell with absolute paths, for a process with another working folder."""
         return replace(
             self,
             folder=self.folder.absolute(),

@@ -1,4 +1,4 @@
-"""One signal during one sweep, described now and read when needed."""
+"""One signal during one sweep, whose samples are read only when they are needed."""
 
 import re
 from collections.abc import Callable
@@ -16,8 +16,9 @@ from nwbcomp.core.trace import allocate
 from nwbcomp.core.units import Array, magnitude, parse_unit
 
 _UNITS = {"V": pq.V, "A": pq.A}
-_READ_SAMPLES = 1 << 20  # So many are read at a time: 8 MB at most, and several of HDF5's chunks.
-# NWB has no field for a junction potential, so a series' description holds it in these words.
+_READ_SAMPLES = 1 << 20  # A read of this size takes at most 8 MB, and spans several HDF5 chunks.
+# NWB has no field for a junction potential, so a series' description holds it in these words. They
+# are parsed on reading, and must not change.
 _CORRECTED = "It is corrected for a liquid junction potential of {} mV."
 _CORRECTED_PATTERN = re.compile(_CORRECTED.format(r"(-?\d+(?:\.\d+)?(?:e[+-]\d\d)?)"))
 
@@ -29,17 +30,17 @@ class Channel:
     Attributes
     ----------
     unit : str
-        As the file spells it; empty if it states none.
+        The unit as the file spells it, or empty if the file states none.
     read : callable
-        Gives the stored samples from one index up to another.
+        A function that returns the stored samples from one index up to another.
     count, first : int
         How many samples belong to the sweep, and the index of the first.
     rate, start : float
-        In hertz, NaN if unknown; and the time of the sweep's first sample in seconds.
+        The sampling rate in hertz (NaN if unknown), and the time of the first sample in seconds.
     path : str or None
-        Where the series is, if it is in an NWB file.
+        The path of the series, if the channel is in an NWB file.
     lowpass : float or None
-        The corner of its filter in hertz, if the file states one.
+        The corner frequency of the low-pass filter in hertz, if the file states one.
     junction : float or None
         The liquid junction potential in volts that was subtracted before a voltage was stored.
     """
@@ -59,50 +60,50 @@ class Channel:
 
     @classmethod
     def of(cls, name: str, unit: str, samples: np.ndarray, **details: Any) -> Self:
-        """A channel of samples that are in memory or mapped."""
+        """Return a channel for samples that are in memory or in a memory-mapped file."""
         return cls(name, unit, lambda first, last: samples[first:last], len(samples), **details)
 
     @property
     def is_sampled(self) -> bool:
-        """Whether it has samples and a rate, without which it is no signal."""
+        """Whether the channel has both samples and a sampling rate, as a usable signal must."""
         return bool(self.count and self.rate > 0)
 
     def holds(self, base: str) -> bool:
-        """Whether the unit is a multiple of `base`: V, A or s."""
+        """Return whether the channel's unit is a multiple of `base` (V, A or s)."""
         return unit_size(self.unit, base) is not None
 
     def in_si(self, base: str, size: float) -> Self:
-        """This channel in `base`, given that its own unit is `size` times that."""
+        """Return this channel in the unit `base`, where its own unit is `size` times `base`."""
         return replace(
             self, unit=base, conversion=self.conversion * size, offset=self.offset * size
         )
 
     def part(self, skip: int, count: int) -> Self:
-        """The `count` samples that follow the first `skip`."""
+        """Return the part of the channel that has the `count` samples after the first `skip`."""
         if not skip and count == self.count:
             return self
         start = self.start + skip / self.rate if skip else self.start
         return replace(self, first=self.first + skip, count=count, start=start)
 
     def stored(self) -> np.ndarray:
-        """The samples as the file holds them."""
+        """Return the samples as the file holds them."""
         try:
             return self.read(self.first, self.first + self.count)
         except (OSError, RuntimeError) as error:
             raise InputError(
-                f"the samples of {self.name!r} cannot be read, so the file is damaged or needs a "
-                f"compression filter that is not installed ({error}). Copy it again."
+                f"The samples of {self.name!r} cannot be read ({error}). The file is damaged, or "
+                "needs a compression filter that is not installed. Copy the file again."
             ) from error
 
     def in_memory(self) -> Self:
-        """This channel with its stored samples read and held, so that it needs no file."""
+        """Return this channel with its samples in memory, so that the file can be closed."""
         # Outside NWB, the samples may be a view of a mapped file.
         held, shift = self.stored() if self.path else np.array(self.stored()), self.first
         return replace(self, read=lambda first, last: held[first - shift : last - shift])
 
     def values(self) -> Array:
-        """The samples in `unit`, as a new array."""
-        # Only NWB is sure to give a part without reading or computing the whole.
+        """Return the samples in `unit`, as a new array."""
+        # Only the NWB reader is sure to return a part without reading or computing the whole.
         values, size = allocate(self.count), _READ_SAMPLES if self.path else max(self.count, 1)
         with np.errstate(invalid="ignore", over="ignore"):
             for first in range(0, self.count, size):
@@ -114,16 +115,17 @@ class Channel:
         return values
 
     def head(self, count: int) -> Array:
-        """The first values; none if they cannot be read, which loading the sweep will report."""
+        """Return the first `count` values, or none if reading fails (loading reports why)."""
         try:
             return self.part(0, count).values()
         except InputError:
             return np.empty(0)
 
     def signal(self, lean: bool = False) -> neo.AnalogSignal:
-        """A channel in SI units as a Neo signal.
+        """Return the channel, which must be in SI units, as a Neo signal.
 
-        A `lean` one has the stored samples, which may be narrower, and the conversion in its unit.
+        With `lean`, the signal keeps the stored samples, which may take less memory, and its unit
+        includes the conversion factor.
         """
         unit = _UNITS[self.unit]
         if lean := lean and not self.offset and 0 < self.conversion < np.inf:
@@ -146,12 +148,12 @@ class Channel:
 
 
 def note_junction(description: str, volts: float | None) -> str:
-    """Return a series' description with any junction potential that it is corrected for."""
+    """Return a series' description, with a note of any junction potential that was subtracted."""
     return f"{description} {_CORRECTED.format(f'{volts * 1e3:.12g}')}" if volts else description
 
 
 def noted_junction(description: str) -> float | None:
-    """Return the volts that `note_junction` added to a description.
+    """Return the junction potential, in volts, that `note_junction` added to a description.
 
     >>> noted_junction(note_junction("Recorded voltage.", 0.014)), noted_junction("Voltage.")
     (0.014, None)
@@ -162,9 +164,9 @@ def noted_junction(description: str) -> float | None:
 
 @lru_cache(maxsize=256)
 def unit_size(text: str, base: str) -> float | None:
-    """How many `base`, such as V, the unit `text` is; None if it is of another kind or unknown.
+    """Return the size of the unit `text` in the unit `base`, or None if it does not convert.
 
-    Case is forgiven where only one reading is possible in a recording: nobody means megavolts.
+    Case is ignored where a recording allows only one meaning: nobody means megavolts.
 
     >>> unit_size("PA", "A"), unit_size("mV", "A")
     (1e-12, None)

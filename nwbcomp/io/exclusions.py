@@ -14,7 +14,7 @@ from nwbcomp.io.formats.detection import naming
 from nwbcomp.io.sheets import check_names, key_of, may_be_sheet, read_sheet
 from nwbcomp.io.tables import FORMULA_STARTS
 
-#: In a mapping from sweeps to reasons, the key that stands for the whole cell.
+#: In a mapping from sweeps to reasons, this key means the whole cell.
 WHOLE_CELL = ""
 
 _REASON = {"reason": ("reason", "reasons", "why", "comment", "note")}
@@ -24,20 +24,23 @@ _COLUMNS = {
     "electrode": ("electrode",),
 }
 _LIKE_SWEEP = "sweep", "trace", "trial", "episode"
-# The column by which a table lists changes, as a report's does.
+# A table with this column, such as one that a report saves, lists changes to the exclusions.
 _TAKEN_BACK, _YES, _NO = "taken_back", ("yes", "true"), ("", "no", "false")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class Exclusion(NamedTuple):
-    """One row. An empty `cell` means any, and an empty `sweep` or `electrode` all.
+    """One row of a table of exclusions.
+
+    An empty `cell` matches any cell, and an empty `sweep` or `electrode` matches all of them.
 
     Attributes
     ----------
     line : int
-        Its place in its table, or 0 if an earlier analysis stored it.
+        The row's line number in its table, or 0 if an earlier analysis stored the exclusion.
     table : str
-        What identifies its table, if that is a whole list and not a list of changes.
+        The identifier of the row's table, if that table is a complete list and not a list of
+        changes.
     """
 
     line: int
@@ -50,29 +53,29 @@ class Exclusion(NamedTuple):
 
     @property
     def is_whole_cell(self) -> bool:
-        """Whether it leaves out every sweep of every electrode."""
+        """Whether the row excludes every sweep of every electrode."""
         return not (self.sweep or self.electrode or self.is_taken_back)
 
     def is_about(self, names: Collection[str]) -> bool:
-        """Whether it applies to the cell that goes by these names."""
+        """Return whether the row applies to the cell that has these names."""
         return not self.cell or self.cell.casefold() in {name.casefold() for name in names}
 
 
 def read_exclusions(path: str | os.PathLike[str], encoding: str | None = None) -> list[Exclusion]:
-    """The rows of a table with the columns ``reason``, and ``cell`` or ``sweep`` or both."""
-    with naming(f"the exclusions {path}"):
+    """Return the rows of a table with the column ``reason``, and ``cell`` or ``sweep`` or both."""
+    with naming(f"The table of exclusions {path}"):
         sheet = read_sheet(Path(path), "exclusions", _REASON, encoding)
         rows = [_row(*row, identify_table(Path(path))) for row in sheet]
     return [row for row in rows if row]
 
 
 def identify_table(path: Path) -> str:
-    """Return a digest of where a table lies, since a stored result names no local path."""
+    """Return a digest of a table's path, since a stored result must not contain a local path."""
     return hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:16]
 
 
 def find_tables(paths: Iterable[Path]) -> list[Path]:
-    """Return the tables, with those that a folder holds in its place, in the order of saving."""
+    """Return the named tables, replacing each folder by its tables in the order they were saved."""
     tables = []
     for path in paths:
         if not path.is_dir():
@@ -81,15 +84,16 @@ def find_tables(paths: Iterable[Path]) -> list[Path]:
         named = (one for one in path.iterdir() if re.match(r"(?![.~]).*exclusions", one.name))
         if not (found := list(filter(may_be_sheet, named))):
             raise InputError(
-                f"the folder {path} holds no table with 'exclusions' in its name. Name the table."
+                f"The folder {path} holds no table with 'exclusions' in its name. Give the path "
+                "of the table itself."
             )
-        # A report puts the time after that word, and the cell's name before it may be retyped.
+        # A report puts the time after "exclusions". The user may have retyped the name before it.
         tables += sorted(found, key=lambda one: (one.stem.rpartition("exclusions")[2], one.name))
     return tables
 
 
 def is_exclusions(path: Path) -> bool:
-    """Whether a file that was found in a folder is such a table."""
+    """Return whether a file that was found in a folder is a table of exclusions."""
     with suppress(NwbcompError, OSError):
         if may_be_sheet(path):
             read_exclusions(path)
@@ -103,31 +107,37 @@ def _row(
     cells = {key_of(header): _unguarded(text) for header, text in others.items()}
     found = {name: [cells[k] for k in keys if k in cells] for name, keys in _COLUMNS.items()}
     if not (found["cell"] or found["sweep"]):
-        raise InputError("it has neither a column cell nor a column sweep. Add one, or both.")
+        raise InputError(
+            "The table has neither a column 'cell' nor a column 'sweep'. Add one of them, or both."
+        )
     unknown = [
         key for key in cells if "sweep" in key or get_close_matches(key, _LIKE_SWEEP, 1, 0.75)
     ]
     if unknown and not found["sweep"]:
         # Every row would otherwise reject a whole cell.
-        raise InputError(f"its column {unknown[0]!r} may list sweeps. If so, head it sweep.")
+        raise InputError(
+            f"The column {unknown[0]!r} may list sweeps. If it does, rename it 'sweep'."
+        )
     cell, sweep, electrode = (next(iter(texts), "") for texts in found.values())
     if not (cell or sweep):
-        return None  # A remark.
+        return None  # The row is only a comment.
     check_names(line, [cell, sweep, electrode])
     if _DATE.fullmatch(sweep):
         raise InputError(
-            f"line {line} has the date {sweep} for its sweeps. Spreadsheets turn 1-3 into a date, "
-            "so format the column as text and type them again."
+            f"Line {line} has the date {sweep} in place of its sweeps. Spreadsheets turn 1-3 into "
+            "a date, so format the column as text and type the sweeps again."
         )
     answer = cells.get(_TAKEN_BACK, "").casefold()
     if answer not in (*_YES, *_NO):
-        raise InputError(f"line {line} has {answer!r} for taken_back. Write yes, or nothing.")
+        raise InputError(
+            f"Line {line} has {answer!r} in the column taken_back. Write yes, or leave it empty."
+        )
     if not (required["reason"] or answer in _YES):
-        raise InputError(f"line {line} gives no reason. Say why {sweep or cell!r} is left out.")
+        raise InputError(f"Line {line} gives no reason. Say why {sweep or cell!r} is left out.")
     reason, table = _unguarded(required["reason"]), "" if _TAKEN_BACK in cells else table
     return Exclusion(line, cell, sweep, electrode, reason, answer in _YES, table)
 
 
 def _unguarded(text: str) -> str:
-    """Without the apostrophe that keeps a spreadsheet from running it as a formula."""
+    """Remove the apostrophe that keeps a spreadsheet from running the text as a formula."""
     return text[1:] if text[:1] == "'" and text[1:].lstrip().startswith(FORMULA_STARTS) else text

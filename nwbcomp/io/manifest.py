@@ -1,4 +1,4 @@
-"""A table that says which files are of which cell, and what else is known of each."""
+"""The manifest: a table that assigns files to cells, and gives other facts about each cell."""
 
 import os
 import re
@@ -33,7 +33,7 @@ _ALIASES = {
     "ljp": "junction_potential",
     "liquid_junction_potential": "junction_potential",
 }
-# Each correction's usual unit. A number without one is in that, unless it is too small to be.
+# A correction without a unit is taken in its usual unit, unless the number is too small for that.
 _CORRECTIONS = {"junction_potential": "mV", "holding_current": "pA", "bridge_balance": "MOhm"}
 _CORRECTION_HEADER = re.compile(
     r"(.+?)(?:[\s_(\[/,]+(?:in[\s_]+)?([pnum\u03bck]?[va]|[kmg]?(?:ohms?|\u03a9))[)\]]?)?",
@@ -41,9 +41,9 @@ _CORRECTION_HEADER = re.compile(
 )
 # Tools that turn ljp_mV into words make it Ljp M V, which must not be read as volts.
 _PARTED_UNIT = re.compile(r"\b([pnumkg]) (v|a|ohms?)(?=\W*$)", re.IGNORECASE)
-# These words leave no doubt about what a correction's column holds.
+# These words in a header do not change which correction it names.
 _FILLER_WORDS = {"correction", "value"}
-# A header with one of these words, however it is misspelt, may be meant as the correction...
+# A header with one of these words, even misspelt, may be meant as the correction...
 _TELLING_WORDS = {
     "junction_potential": ("junction", "jct", "ljp", "lpj", "jp", "vj"),
     "holding_current": ("holding", "hold", "ihold", "iholding", "bias", "ibias"),
@@ -56,23 +56,23 @@ _OTHER_WORDS = {
     "holding_current": {"potential", "voltage", "mv", "v", "time", "chamber", "solution"},
 }
 _LEAST_LIKENESS = 0.8  # Two letters may be exchanged in a word of six.
-_FAILED_LOOKUPS = "#N/A", "#NV"  # These may also be typed, to say that nothing is known.
+_FAILED_LOOKUPS = "#N/A", "#NV"  # Users also type these to say that a value is unknown.
 _LEAST_BARE_NUMBER = 0.1
-# A cell has one of each of these. Any other column may differ from file to file.
+# These columns have one value per cell. Any other column may differ from file to file.
 _OF_THE_CELL = {*IDENTITY_KEYS, *SUBJECT_KEYS, *_CORRECTIONS, "electrode", "timezone"}
-#: What stands between the values of a column that differs between a cell's files.
+#: The separator between the values of a column that differs between a cell's files.
 SEPARATOR = "; "
 
 
 class CellFacts(NamedTuple):
-    """What a manifest's columns mean for reading and compensating a cell.
+    """The facts in a manifest that affect how a cell is read and compensated.
 
     Attributes
     ----------
     metadata, corrections : dict
-        Text under the keys of `io.metadata`, and quantities under those of `Corrections`.
+        Texts under the keys of `io.metadata`, and quantities under the keys of `Corrections`.
     electrode : str or None
-        Which of its files' electrodes was in the cell.
+        The electrode that was in this cell, where its files hold several.
     """
 
     metadata: dict[str, str]
@@ -81,7 +81,7 @@ class CellFacts(NamedTuple):
 
 
 class _Claim(NamedTuple):
-    """A `row` that covers a `file`, at the `distance` 0 if its own, and 1 if its folder's."""
+    """A `row` that covers a `file`. The `distance` is 0 for the file's row, 1 for its folder's."""
 
     distance: int
     row: SheetRow
@@ -91,8 +91,8 @@ class _Claim(NamedTuple):
 def read_manifest(
     path: Path, expand: Callable[[Path], list[Path]], encoding: str | None = None
 ) -> list[Cell]:
-    """Return the cells in the order of their first rows. `expand` lists a folder's recordings."""
-    with naming(f"the manifest {path}"):
+    """Return a manifest's cells in order. `expand` must list the recordings in a folder."""
+    with naming(f"The manifest {path}"):
         rows = _listing_rows(read_sheet(path, "manifest", _COLUMNS, encoding), path.parent)
         listed: dict[str, dict[Location, dict[str, str]]] = {
             row.required["cell"]: {} for row in rows
@@ -122,22 +122,22 @@ def read_manifest(
 
 
 def is_manifest(path: Path) -> bool:
-    """Whether a file that was found in a folder is such a table."""
+    """Return whether a file that was found in a folder is a manifest."""
     with suppress(NwbcompError, OSError):
         return may_be_sheet(path) and bool(read_sheet(path, "manifest", _COLUMNS))
     return False
 
 
 def facts_of(cell: Cell) -> CellFacts:
-    """What the rows of a cell's files agree on. Raises `InputError` where they must and do not."""
+    """Return the facts that a cell's rows agree on. Raise `InputError` if they must but do not."""
     stated: dict[str, dict[str, Any]] = {}
     for key, text, value in _known_cells(cell):
         stated.setdefault(key, {}).setdefault(text, value)
     for key, values in stated.items():
         if len(values) > 1 and key in _OF_THE_CELL:
             raise InputError(
-                f"the manifest gives it the {key.replace('_', ' ')} {' and '.join(values)}. "
-                "Give all its files the same."
+                f"The manifest gives this cell more than one {key.replace('_', ' ')}: "
+                f"{' and '.join(values)}. Give all of its files the same value."
             )
     agreed = {
         key: next(iter(values.values())) for key, values in stated.items() if len(values) == 1
@@ -149,13 +149,13 @@ def facts_of(cell: Cell) -> CellFacts:
 
 
 def is_of_the_cell(header: str) -> bool:
-    """Tell whether a column has one value for a whole cell, so that one row may give it."""
+    """Return whether a column has one value for a whole cell, so that one row may give it."""
     key = key_of(header)
     return _ALIASES.get(key, key) in _OF_THE_CELL or bool(_find_correction(header))
 
 
 def join_values(texts: Sequence[str]) -> str:
-    """Return a column's distinct values as one text, with a mark such as NA only if alone."""
+    """Join a column's distinct values. A mark such as NA is kept only if nothing else is given."""
     known = [text for text in texts if not is_missing(text)] or [text for text in texts if text]
     return SEPARATOR.join(dict.fromkeys(known))
 
@@ -168,40 +168,42 @@ def _listing_rows(rows: list[SheetRow], folder: Path) -> list[SheetRow]:
         exists = bool(file) and os.path.lexists(_locate(file, folder))
         if not name:
             if exists:
-                raise InputError(f"line {line} gives {file!r} no cell. Fill that in on every row.")
+                raise InputError(
+                    f"Line {line} gives no cell for the file {file!r}. Name the cell on every row."
+                )
             _check_row_of_units(line, others)
             continue
         check_names(line, [file, name])
         if not exists and (file.startswith("#") or name.startswith("# ")):
             raise InputError(
-                f"line {line} is read although it has a #, and there is no file {file!r}. Delete "
-                "the row, or keep a remark in one cell that begins with # and a space."
+                f"Line {line} has a # but is read as a row, and there is no file {file!r}. Delete "
+                "the row, or put the comment in a single field that begins with # and a space."
             )
         if (twin := spellings.setdefault(name.casefold(), name)) != name:
             raise InputError(
-                f"line {line} has the cell {name!r}, and an earlier one {twin!r}. Spell them "
-                "alike if they are one cell, and otherwise rename one."
+                f"Line {line} names the cell {name!r}, and an earlier line names {twin!r}. Spell "
+                "them alike if they are one cell, or else rename one of them."
             )
     if not spellings:
-        raise InputError("it lists no file. Add a row for each.")
+        raise InputError("The table lists no file. Add a row for each file.")
     return [row for row in rows if row.required["cell"]]
 
 
 def _check_row_of_units(line: int, columns: dict[str, str]) -> None:
-    """Refuse a unit below a correction's header, unless the header implies the same."""
+    """Refuse a unit in a row below a correction's header, unless the header implies that unit."""
     for header, text in columns.items():
         found, word = _find_correction(header), text.strip("()[]")
         if found and word.isalpha() and _is_unit_of(word, found[0]):
             name, unit = found
             if _unit(word, name) != _unit(unit, name):
                 raise InputError(
-                    f"line {line} gives the column {header!r} the unit {word}. Put the unit in "
+                    f"Line {line} gives the column {header!r} the unit {word}. Put the unit in "
                     "the header, in brackets."
                 )
 
 
 def _find_owners(claims: list[_Claim], electrodes: dict[str, str]) -> dict[str, _Claim]:
-    """Return the cells that a file serves: that of its nearest row, or one for each electrode."""
+    """Return the cells that a file belongs to: its nearest row's cell, or one per electrode."""
     owners: dict[str, _Claim] = {}
     for claim in sorted(claims, key=lambda one: one.distance):
         name = claim.row.required["cell"]
@@ -210,9 +212,9 @@ def _find_owners(claims: list[_Claim], electrodes: dict[str, str]) -> dict[str, 
                 continue
             if other != name and rival.distance == claim.distance:
                 raise InputError(
-                    f"lines {rival.row.line} and {claim.row.line} give {claim.file.name} to the "
-                    f"cells {other!r} and {name!r}. Correct one, or, if the file holds both "
-                    "cells, name each one's electrode in a column electrode."
+                    f"Lines {rival.row.line} and {claim.row.line} assign {claim.file.name} to two "
+                    f"cells, {other!r} and {name!r}. Correct one of the lines. If the file holds "
+                    "both cells, name each cell's electrode in a column 'electrode'."
                 )
             break
         else:
@@ -230,8 +232,9 @@ def _merge_rows(claims: list[_Claim]) -> dict[str, str]:
             columns[header] = first.row.others[header]
             if first.distance == claim.distance and text != columns[header]:
                 raise InputError(
-                    f"lines {first.row.line} and {claim.row.line} give {claim.file.name} the "
-                    f"{header} {columns[header]!r} and {text!r}. Keep one of the rows."
+                    f"Lines {first.row.line} and {claim.row.line} give {claim.file.name} "
+                    f"different values for {header}: {columns[header]!r} and {text!r}. Keep one "
+                    "of the rows."
                 )
     return columns
 
@@ -242,12 +245,13 @@ def _unapplied_corrections(rows: list[SheetRow]) -> Iterator[str]:
         if _find_correction(header):
             if failed := [row for row in rows if row.others[header].upper() in _FAILED_LOOKUPS]:
                 yield (
-                    f"the column {header!r} has {failed[0].others[header]} on line "
-                    f"{failed[0].line}, which is not applied. Enter a number, or empty the cell."
+                    f"The column {header!r} has {failed[0].others[header]} on line "
+                    f"{failed[0].line}, which is not applied. Enter a number, or leave the field "
+                    "empty."
                 )
         elif (name := _find_lookalike(header)) and any(row.others[header] for row in rows):
             usual = f"{name.replace('_', ' ')} ({_CORRECTIONS[name]})"
-            yield f"the column {header!r} is not applied. To apply it, head it {usual!r}."
+            yield f"The column {header!r} is not applied. To apply it, rename it {usual!r}."
 
 
 def _find_correction(header: str) -> tuple[str, str] | None:
@@ -263,7 +267,7 @@ def _find_lookalike(header: str) -> str | None:
     words = re.findall(r"[^\W\d_]+", key_of(header))
     for name, telling in _TELLING_WORDS.items():
         for word in words if _OTHER_WORDS.get(name, set()).isdisjoint(words) else ():
-            # The first letter tells a junction from a function, and a bridge from a fridge.
+            # The first letter distinguishes "junction" from "function", and "bridge" from "fridge".
             alike = [one for one in (*telling, name.replace("_", "")) if one[0] == word[0]]
             is_part = name == "junction_potential" and _TELLING_PARTS.search(word)
             if is_part or get_close_matches(word, alike, cutoff=_LEAST_LIKENESS):
@@ -272,13 +276,13 @@ def _find_lookalike(header: str) -> str | None:
 
 
 def _known_cells(cell: Cell) -> Iterator[tuple[str, str, Any]]:
-    """For each filled cell of a column that means something here: its key, spelling and value."""
+    """Yield the key, the text and the value of each filled field in a column that nwbcomp uses."""
     for header, text in (item for row in cell.columns.values() for item in row.items()):
         key, correction = _ALIASES.get(key_of(header), key_of(header)), _find_correction(header)
         is_broken = is_formula_error(text) and text.upper() not in _FAILED_LOOKUPS
         if is_broken and (correction or key == "electrode"):
             raise InputError(
-                f"the manifest has {text} in its column {header!r}. Correct that formula."
+                f"The manifest has {text} in its column {header!r}. Correct that formula."
             )
         if is_missing(text):
             continue
@@ -287,8 +291,9 @@ def _known_cells(cell: Cell) -> Iterator[tuple[str, str, Any]]:
             value = _quantity(text, unit, name)
             if name == "junction_potential" and "correction" in key and float(value) < 0:
                 raise InputError(
-                    f"the manifest's {header!r} is {text}, which may be meant to be added or "
-                    "subtracted. Head the column 'junction potential', which is subtracted."
+                    f"The manifest's column {header!r} has {text}, which could be meant to be "
+                    "added or to be subtracted. Rename the column 'junction potential'; its value "
+                    "is then subtracted."
                 )
             yield name, f"{float(value):g} {_CORRECTIONS[name]}", value
         elif key in KEYS or key == "electrode":
@@ -307,25 +312,26 @@ def _unit(word: str, name: str) -> pq.Quantity:
 
 
 def _quantity(text: str, of_header: str, name: str) -> pq.Quantity:
-    """A number with either decimal mark, in its own unit or its header's."""
+    """Parse a number with either decimal mark, in its own unit or else in the header's unit."""
     digits = re.sub(r"[^\W\d_]+$", "", text)
     usual, unit = _CORRECTIONS[name], text.removeprefix(digits) or of_header
     values = {value for mark in ".," if (value := number(digits, mark)) is not None}
     if values and name != "holding_current" and unit.casefold() in ("", usual.casefold()):
-        values = {min(values, key=abs)}  # No rig has thousands of these, so 16.052 has decimals.
+        # No rig has values in the thousands, so 16.052 has decimals.
+        values = {min(values, key=abs)}
     size = values.pop() if len(values) == 1 else np.nan
     is_clear = np.isfinite(size) and (unit or not 0 < abs(size) < _LEAST_BARE_NUMBER)
     if is_clear and _is_unit_of(unit, name):
         return (size * _unit(unit, name)).rescale(usual)
-    hint = ", and not with three digits after a point or a comma" if len(values) > 1 else ""
+    hint = ", and avoid exactly three digits after a point or a comma" if len(values) > 1 else ""
     raise InputError(
-        f"the manifest gives it the {name.replace('_', ' ')} {text!r}, which is no clear number "
-        f"of {usual}. Write it like 14.5 {usual}{hint}."
+        f"The manifest gives this cell the {name.replace('_', ' ')} {text!r}, which is not a "
+        f"clear number of {usual}. Write it like 14.5 {usual}{hint}."
     )
 
 
 def _locate(text: str, folder: Path) -> Path:
-    """The file that a cell names, which may have been typed on a system with other conventions."""
+    """Return the file that a row names, whose path may follow another system's conventions."""
     if os.path.lexists(folder / text):
         return folder / text
     path = folder

@@ -1,4 +1,4 @@
-"""The facts about a session that a file or its owner can give."""
+"""Metadata about a recording session, which come from the file or from the user."""
 
 import re
 from collections.abc import Mapping
@@ -24,16 +24,17 @@ SESSION_KEYS = (
 )
 SUBJECT_KEYS = ("subject_id", "species", "strain", "genotype", "sex", "age")
 ELECTRODE_KEYS = ("cell_id", "location", "filtering")
-#: Files that differ in one of these are not of one cell.
+#: Files that differ in one of these keys are not from the same cell.
 IDENTITY_KEYS = ("subject_id", "cell_id")
 KEYS = ("session_start_time", "timezone", "device", *SESSION_KEYS, *SUBJECT_KEYS, *ELECTRODE_KEYS)
 
 #: The column of NWB's icephys tables that names a sweep's file, where several were joined.
 SOURCE_FILE = "source_file"
-#: How the description of a column that came from a manifest begins. Its header follows.
+#: The description of a column from a manifest is this text, then the header. It is parsed on
+#: reading, and must not change.
 OF_THE_MANIFEST = "The manifest's column "
 
-#: NWB requires a start time. This one is no real recording's, and the file's notes say so.
+#: NWB requires a start time. No real recording has this one, and the file's notes say so.
 UNKNOWN_START = datetime(1970, 1, 1, tzinfo=UTC)
 
 _DURATION = r"P(?=.)([\d.]+Y)?([\d.]+M)?([\d.]+W)?([\d.]+D)?(T([\d.]+[HMS])+)?"
@@ -48,7 +49,7 @@ _WORM, _WORM_SEX = "Caenorhabditis elegans", (r"XX|XO", "XX")
 
 
 def missing_for_dandi(metadata: Mapping[str, Any]) -> list[str]:
-    """What the DANDI archive would ask for, each with an example.
+    """Return the metadata that the DANDI archive requires and that are missing, with examples.
 
     >>> missing_for_dandi({"subject_id": "m1", "species": "Mus musculus", "age": "30 days"})
     ["sex (such as 'F')", "age (written like 'P30D', not '30 days')"]
@@ -66,7 +67,7 @@ def missing_for_dandi(metadata: Mapping[str, Any]) -> list[str]:
 
 
 def check_metadata(given: Mapping[str, Any]) -> dict[str, Any]:
-    """`given` as text, but for the start time, which becomes a datetime."""
+    """Check the user's metadata, and return them as text, with the start time as a datetime."""
     if unknown := sorted(given.keys() - KEYS):
         raise InputError(f"{unknown[0]!r} is not a metadata key. Use one of {', '.join(KEYS)}.")
     metadata: dict[str, Any] = {key: str(value) for key, value in given.items() if value}
@@ -77,17 +78,20 @@ def check_metadata(given: Mapping[str, Any]) -> dict[str, Any]:
             metadata["session_start_time"] = datetime.fromisoformat(metadata["session_start_time"])
         except ValueError as error:
             raise InputError(
-                f"the session_start_time {metadata['session_start_time']!r} is not an ISO 8601 "
+                f"The session_start_time {metadata['session_start_time']!r} is not an ISO 8601 "
                 "time. Write it like 2024-03-01T14:30+01:00."
             ) from error
     return metadata
 
 
 def session_start(metadata: Mapping[str, Any]) -> tuple[datetime, str | None]:
-    """The start time with a zone, as NWB requires, and a note on any part that is not known."""
+    """Return the start time with the zone that NWB requires, and a note on any unknown part."""
     start = metadata.get("session_start_time")
     if start is None:
-        return UNKNOWN_START, "The session's start time is unknown; 1970-01-01 stands in for it."
+        return (
+            UNKNOWN_START,
+            "The session's start time is unknown, so 1970-01-01 is stored in its place.",
+        )
     if start.tzinfo is not None:
         return start, None
     if "timezone" in metadata:

@@ -3,14 +3,15 @@
 import re
 from collections.abc import Collection
 
-# NWB forbids the first three. HDF5 cannot hold a null, nor the surrogates of undecodable bytes.
+# NWB forbids the first three. HDF5 cannot hold a null, or the surrogates of undecodable bytes.
 _FORBIDDEN = re.compile(r"[/\\:\x00-\x1f\x7f\ud800-\udfff]")
-_NO_FILE_NAME = re.compile(r'[<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')  # On some system or other.
-_LONGEST_STEM = 60  # Characters, which may take four bytes each of the 255 that a name can have.
+# Each is forbidden on some system.
+_NO_FILE_NAME = re.compile(r'[<>:"/\\|?*\x00-\x1f]|^[. ]|[. ]$')
+_LONGEST_STEM = 60  # A file's name can have 255 bytes, and a character may take four.
 
 
 def nwb_name(text: str) -> str:
-    """`text` as a valid name.
+    """Return `text` as a name that NWB allows.
 
     >>> nwb_name("Vm: cell 1/2 "), nwb_name("..")
     ('Vm_ cell 1_2', 'unnamed')
@@ -20,7 +21,7 @@ def nwb_name(text: str) -> str:
 
 
 def free_name(wanted: str, taken: Collection[str]) -> str:
-    """`wanted` as a valid name, with a number appended if that is taken.
+    """Return `wanted` as a name that NWB allows, with a number appended if the name is taken.
 
     >>> free_name("a/b", ["a_b", "a_b_2"])
     'a_b_3'
@@ -34,5 +35,5 @@ def free_name(wanted: str, taken: Collection[str]) -> str:
 
 
 def file_name_for(name: str) -> str:
-    """Return a name, such as a cell's, as the stem of a file's on any system."""
+    """Convert a name, such as a cell's, to the stem of a file name that every system allows."""
     return _NO_FILE_NAME.sub("_", name[:_LONGEST_STEM])

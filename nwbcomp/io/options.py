@@ -1,4 +1,4 @@
-"""What the user says about a file, where the file is silent or wrong.
+"""Options for reading a file, which supply what it omits and correct what it states wrongly.
 
 The command line imports this module to build its flags, so it imports nothing heavy.
 """
@@ -24,33 +24,38 @@ _RECORDED = (*_BASES, "voltage_channel", "current_channel", "swap", "pairing")
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """How to read a recording. With the defaults, the file is taken at its word.
+    """The options for reading a recording. By default, everything that the file states is trusted.
 
     Attributes
     ----------
     voltage_unit, current_unit, time_unit : str or Quantity
-        Replaces the unit that the file states. A factor corrects a wrong gain: ``"0.1mV"``.
-        The current unit ``"10x"`` multiplies the current in current clamp alone, and leaves any
-        membrane tests as they are. A unit for both clamp modes may follow: ``"10x pA"``.
+        The unit to use in place of the one that the file states. A factor corrects a wrong gain, as
+        in ``"0.1mV"``. The current unit ``"10x"`` multiplies the current in current clamp only, and
+        leaves any membrane tests unchanged. A unit for both clamp modes may follow the factor, as
+        in ``"10x pA"``.
     rate : str or Quantity
-        Replaces the file's sampling rate.
+        The sampling rate to use in place of the one that the file states.
     voltage_channel, current_channel : str or int
-        The channels, columns, arrays or NWB series to use: names, patterns such as ``"*ch-2"``, or
-        numbers from 0. The current ``"command"`` is the waveform of an ABF file's protocol.
+        The channels, columns, arrays or NWB series to use, given as names, as patterns such as
+        ``"*ch-2"``, or as numbers from 0. The current channel ``"command"`` is the waveform of an
+        ABF file's protocol.
     current_file : path or a list of them
-        A second file that holds the current; for several inputs, one for each in their order.
+        A second file that holds the current. For several inputs, give one file for each, in the
+        same order.
     swap : bool
-        Whether the samples labelled as voltage are the current, and the reverse.
+        Whether the samples labelled as voltage are really the current, and the reverse.
     pairing : {"auto", "table", "number", "order", "previous", "next"}
-        What pairs an NWB response with its stimulus. The last two give each its neighbour's.
+        How each response in an NWB file is paired with its stimulus. ``"previous"`` and ``"next"``
+        give each response the stimulus of the neighbouring sweep.
     sweeps, electrodes : str, int or a list of them
-        Those to use: names, patterns, numbers from 0 and ranges, as in ``"0-3,7,noise*"``.
+        The sweeps and electrodes to use, given as names, patterns, numbers from 0 or ranges, as in
+        ``"0-3,7,noise*"``.
     encoding, decimal : str
         The character encoding and the decimal mark of a text file.
     metadata : mapping
-        Facts about the session, for the NWB file that another format is converted to.
+        Facts about the session, to be stored when a file in another format is converted to NWB.
     insist : bool
-        Whether to join files whose times or identifiers say that they are not of one cell.
+        Whether to join files even if their times or identifiers suggest different cells.
     """
 
     voltage_unit: Any = None
@@ -82,21 +87,21 @@ class ReadOptions:
         for name, value in plain.items():
             object.__setattr__(self, name, value)
         if self.pairing not in PAIRINGS:
-            raise InputError(f"the pairing is {self.pairing!r}. Use one of {', '.join(PAIRINGS)}.")
+            raise InputError(f"The pairing is {self.pairing!r}. Use one of {', '.join(PAIRINGS)}.")
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"the decimal mark is {self.decimal!r}. Use '.' or ','.")
+            raise InputError(f"The decimal mark is {self.decimal!r}. Use '.' or ','.")
         if self.encoding is not None:
             _check_encoding(self.encoding)
 
     @property
     def current_files(self) -> list[Path]:
-        """`current_file` as a list."""
+        """The files in `current_file`, as a list."""
         files = self.current_file or []
         return [Path(files)] if isinstance(files, str | PathLike) else list(map(Path, files))
 
     @classmethod
     def of(cls, **keywords: Any) -> Self:
-        """Options from a user's keyword arguments."""
+        """Return the options for a user's keyword arguments, and refuse unknown keywords."""
         known = [entry.name for entry in fields(cls)]
         if unknown := sorted(keywords.keys() - known):
             raise InputError(f"{unknown[0]!r} is not an option. Use one of {', '.join(known)}.")
@@ -104,16 +109,16 @@ class ReadOptions:
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> Self:
-        """The options that `to_json` described."""
+        """Return the options that `to_json` described."""
         return cls(**{name: values[name] for name in _RECORDED if name in values})
 
     def to_json(self) -> dict[str, Any]:
-        """The options that are set and change which samples an NWB file gives."""
+        """Return the options that are set and that change which samples are read from NWB."""
         values = {name: getattr(self, name) for name in _RECORDED}
         return {name: value for name, value in values.items() if value not in (None, False, "auto")}
 
     def size_of(self, name: str) -> float | None:
-        """The unit or rate `name` in SI units, if it is set.
+        """Return the unit or the rate called `name` in SI units, or None if it is not set.
 
         >>> ReadOptions(rate="20 kHz").size_of("rate")
         20000.0
@@ -125,7 +130,7 @@ class ReadOptions:
 
     @property
     def current_gain(self) -> float:
-        """The further factor on the current of sweeps in current clamp.
+        """The additional factor by which the current is multiplied in current clamp.
 
         >>> ReadOptions(current_unit="10x").current_gain
         10.0
@@ -139,7 +144,10 @@ def _split_gain(unit: Any) -> tuple[float, Any]:
     if found is None:
         return 1.0, unit
     if not 0 < abs(float(found[1])) < math.inf:
-        raise InputError(f"the current unit {unit!r} is no usable factor. Give one such as 10x.")
+        raise InputError(
+            f"The factor in the current unit {unit!r} must be finite and not zero. Give one such "
+            "as 10x."
+        )
     return float(found[1]), found[2] or None
 
 
@@ -154,11 +162,12 @@ def _size(name: str, value: Any) -> float:
         size = magnitude(value, parse_unit(_BASES[name]), words)
     except InputError as error:
         raise InputError(
-            f"{words} does not convert to {_BASES[name]}. Give it like {_EXAMPLES[name]}."
+            f"{words.capitalize()} does not convert to {_BASES[name]}. Write it like "
+            f"{_EXAMPLES[name]}."
         ) from error
     # A negative factor is a way to read a channel that was recorded upside down.
     if size == 0 or (size < 0 and name in ("rate", "time_unit")):
-        raise InputError(f"{words} is not positive. Give it like {_EXAMPLES[name]}.")
+        raise InputError(f"{words.capitalize()} is not positive. Write it like {_EXAMPLES[name]}.")
     return size
 
 

@@ -1,4 +1,4 @@
-"""An opened recording of any format: its sweeps are described at once and loaded on demand."""
+"""An open recording in any format, whose sweeps are described at once and loaded on demand."""
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -37,9 +37,11 @@ from nwbcomp.io.selection import select
 if TYPE_CHECKING:
     from nwbcomp.io.nwb.pathless import Location
 
-_SMALLEST_BIAS_A = 1e-12  # Less drops a tenth of a millivolt at most, across 100 MOhm.
-_ZERO_SHARE = 0.2  # Of the bias. A stimulus that lacks it begins this near to zero, with its noise.
-#: How the warning begins that a bias was not added. A conversion keeps it in the series' comments.
+_SMALLEST_BIAS_A = 1e-12  # A smaller bias causes a voltage drop of at most 0.1 mV across 100 MOhm.
+# A stimulus that omits the bias begins within this share of the bias from zero, noise included.
+_ZERO_SHARE = 0.2
+#: The start of the warning that a bias current was not added. A converted file keeps the warning in
+#: the series' comments, where these words are searched for, so they must not change.
 DOUBTFUL_BIAS = "The file states a bias current of"
 
 
@@ -54,16 +56,16 @@ class SeriesSlice:
 
 @dataclass(frozen=True)
 class VoltageClamp:
-    """What a file states of the amplifier during a sweep in voltage clamp. None is unknown.
+    """The amplifier's settings in voltage clamp, as the file states them. None means unknown.
 
     Attributes
     ----------
     series_compensation : float or None
         The share of the series resistance that was compensated.
     whole_cell_capacitance : float or None
-        The farads whose charging the whole-cell compensation hid.
+        The capacitance that the whole-cell compensation was set to, in farads.
     whole_cell_resistance : float or None
-        The ohms that this compensation was set to.
+        The resistance that the whole-cell compensation was set to, in ohms.
     """
 
     series_compensation: float | None = None
@@ -78,26 +80,28 @@ class RawSweep:
     Attributes
     ----------
     voltage, current : Channel or None
-        In volts and amperes. Unless the sweep is skipped, both exist and cover the same samples.
+        The signals, in volts and amperes. Unless the sweep is skipped, both exist and cover the
+        same samples.
     index : int
-        The position in the file's order of recording, from 0.
+        The sweep's position in the order of recording, from 0.
     skip_reason : str or None
-        Why the sweep cannot be compensated, as far as the file's description shows.
+        Why the sweep cannot be compensated, as far as is known before its samples are loaded.
     bridge_balance, bias_current : float or None
-        What the file states, in ohms and amperes. None is unknown, which is not zero.
+        The values that the file states, in ohms and amperes. None means unknown, not zero.
     lacks_bias : bool
         Whether the current seems to leave out `bias_current`.
     is_bias_doubtful : bool
-        Whether that is too unsure for the bias to be added.
+        Whether the evidence for `lacks_bias` is too weak for the bias to be added.
     electrode_path, row : optional
-        In an NWB file, where the electrode is, and the row of the recordings table.
+        In an NWB file, the path of the electrode, and the row of the recordings table.
     source : str or None
-        The name of its file, in a recording of several.
+        The name of the sweep's file, in a recording that joins several files.
     columns : mapping
-        What a manifest says of that file.
+        The columns that a manifest gives for that file.
     clamp : VoltageClamp or None
-        Set in voltage clamp. Such a sweep is skipped, and its voltage is the command, if that is
-        known for the same samples as the current.
+        The amplifier's settings, if the sweep is in voltage clamp. Such a sweep is marked as
+        skipped. Its `voltage` is the command, if the command is known for the same samples as the
+        current.
     """
 
     name: str
@@ -124,7 +128,7 @@ class RawSweep:
 
     @property
     def skip_cause(self) -> SkipCause:
-        """The kind of `skip_reason`, if the sweep has one."""
+        """The category of `skip_reason`, if the sweep has one."""
         return SkipCause.VOLTAGE_CLAMP if self.clamp else SkipCause.OTHER
 
     @property
@@ -134,36 +138,37 @@ class RawSweep:
 
     @property
     def recorded(self) -> Channel | None:
-        """What the amplifier measured."""
+        """The signal that the amplifier measured: the current in voltage clamp, or the voltage."""
         return self.current if self.clamp else self.voltage
 
     @property
     def lowpass(self) -> float | None:
-        """The corner in hertz of the filter on what was recorded, if the file states one."""
+        """The corner frequency of the recorded signal's filter in hertz, if the file states one."""
         return self.recorded.lowpass if self.recorded else None
 
     @property
     def response(self) -> SeriesSlice | None:
-        """Where the voltage is in an NWB file."""
+        """The location of the voltage's samples in an NWB file."""
         return _slice_of(self.voltage)
 
     @property
     def stimulus(self) -> SeriesSlice | None:
-        """Where the current is in an NWB file."""
+        """The location of the current's samples in an NWB file."""
         return _slice_of(self.current)
 
     def skipped(self, reason: str) -> Self:
-        """This sweep marked as unusable. The first reason stays."""
+        """Return this sweep marked as skipped. If it has a reason already, that one is kept."""
         return replace(self, skip_reason=self.skip_reason or reason)
 
     def warned(self, *warnings: str) -> Self:
-        """This sweep with further warnings."""
+        """Return this sweep with more warnings."""
         return replace(self, warnings=(*self.warnings, *warnings))
 
     def with_bias_checked(self, may_be_stale: bool) -> Self:
-        """This sweep with what the start of its current shows of the stated bias.
+        """Return this sweep, noting whether its current begins at the stated bias or omits it.
 
-        No format says whether a stimulus includes it. One that `may_be_stale` is never added.
+        No format says whether a stimulus includes the bias. If the stated bias `may_be_stale`, it
+        is never added.
         """
         bias = self.bias_current or 0.0
         if self.skip_reason or self.current is None or not abs(bias) >= _SMALLEST_BIAS_A:
@@ -175,29 +180,31 @@ class RawSweep:
             return replace(self, lacks_bias=True)
         return replace(self, lacks_bias=True, is_bias_doubtful=True).warned(
             f"{DOUBTFUL_BIAS} {bias * 1e12:.3g} pA, which was not added, since it is unclear "
-            "whether it flowed beside the stimulus. If it did, give it with --holding-current, or "
-            "its constant drop stays in the trace."
+            "whether it flowed in addition to the stimulus. If it did, give it with "
+            "--holding-current; otherwise its constant voltage drop across the electrode remains "
+            "in the trace."
         )
 
     def usable_channels(self) -> tuple[Channel, Channel]:
-        """The voltage and the current, unread. Raises `InputError` if the sweep is unusable."""
+        """Return the unread voltage and current. Raise `InputError` if the sweep is unusable."""
         if self.skip_reason or self.voltage is None or self.current is None:
             raise InputError(self.skip_reason)
         return self.voltage, self.current
 
     def load(self, lean: bool = False) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-        """The voltage and the current. Raises `InputError` if the sweep is unusable."""
+        """Read the voltage and the current. Raise `InputError` if the sweep is unusable."""
         voltage, current = self.usable_channels()
         return self._signal(voltage, lean), self._signal(current, lean)
 
     def as_clamped(self) -> Self:
-        """A sweep in voltage clamp as a usable one, whose response and stimulus are its own.
+        """Return a sweep in voltage clamp as a usable sweep, with its two signals exchanged.
 
-        Its `voltage` is then the recorded current, and its `current` the command.
+        Its `voltage` is then the response (the recorded current), and its `current` is the stimulus
+        (the voltage command).
         """
         if not (self.voltage and self.current):
             raise InputError(
-                "the file does not give this sweep's voltage command, and the correction needs it. "
+                "The file does not give this sweep's voltage command, and the correction needs it. "
                 "Record the command as a channel."
             )
         return replace(
@@ -205,12 +212,12 @@ class RawSweep:
         )
 
     def in_memory(self) -> Self:
-        """This sweep with its samples read and held. Raises `InputError` if it is unusable."""
+        """Return this sweep with its samples in memory. Raise `InputError` if it is unusable."""
         voltage, current = self.usable_channels()
         return replace(self, voltage=voltage.in_memory(), current=current.in_memory())
 
     def segment(self) -> neo.Segment:
-        """The sweep as a segment. One that is skipped keeps whichever signals can be read."""
+        """Return the sweep as a Neo segment. A skipped sweep keeps any signals that can be read."""
         segment = neo.Segment(name=self.name, index=self.index, file_origin=self.source)
         known = {
             ELECTRODE: self.electrode,
@@ -251,28 +258,29 @@ class RawSweep:
 
 @dataclass(eq=False)
 class OpenRecording:
-    """An open file, or several as one. Close it, or use it in a ``with`` statement.
+    """An open file, or several files joined. Close it, or use it in a ``with`` statement.
 
     Attributes
     ----------
     path : Path or PathlessFile
         The file, or the first of several.
     all_sweeps : list of RawSweep
-        In the order of recording, whatever `options` selects.
+        Every sweep in the order of recording, including those that `options` does not select.
     metadata : mapping
-        What the file or the user says about the session, under the keys of `io.metadata`.
+        Facts about the session from the file or the user, under the keys of `io.metadata`.
     warnings : list of str
-        What the user should know about the file as a whole.
+        Warnings about the file as a whole.
     channels : list of (str, str)
         The name and the unit of each channel or series that `options` can choose from.
     file : h5py.File or None
-        The file itself, if there is one and it is NWB.
+        The open file, if the recording is a single NWB file.
     parts : list of OpenRecording
         The files in order of recording, if they were joined.
     stimulus_files : list of Path
-        Those that its protocol played.
+        The stimulus files that the recording's protocol played.
     is_archive : bool
-        Whether only the chosen sweeps are converted: it may hold a day's cells, or be far away.
+        Whether only the selected sweeps are converted, because the file may hold a whole day's
+        cells or may be remote.
     """
 
     path: "Location"
@@ -290,7 +298,7 @@ class OpenRecording:
 
     @property
     def is_nwb(self) -> bool:
-        """Whether it is one NWB file, to a copy of which results can be added."""
+        """Whether the recording is a single NWB file, so that results can be added to a copy."""
         return self.file is not None
 
     @cached_property
@@ -299,17 +307,20 @@ class OpenRecording:
         terms = self.options.sweeps
         chosen = self._of_electrodes(self.all_sweeps) if terms is None else self.select(terms)
         if not chosen:
-            raise InputError("the selected sweeps are of other electrodes. Select fewer.")
+            raise InputError(
+                "None of the selected sweeps is from a selected electrode. Change one of the two "
+                "selections."
+            )
         return chosen
 
     def select(self, terms: Any) -> list[RawSweep]:
-        """The sweeps of the selected electrodes that `terms` names, as in ``"0-3,noise*"``."""
+        """Return the selected electrodes' sweeps that `terms` names, as in ``"0-3,noise*"``."""
         names = [sweep.name for sweep in self.all_sweeps]
         chosen = select(ReadOptions(sweeps=terms).sweeps, names, "sweep")
         return self._of_electrodes([self.all_sweeps[index] for index in sorted(chosen)])
 
     def block(self) -> neo.Block:
-        """The selected sweeps in memory, a segment each."""
+        """Load the selected sweeps into a Neo block, with a segment for each sweep."""
         block = neo.Block(
             name=self.path.stem,
             description=self.metadata.get("session_description"),
@@ -320,7 +331,7 @@ class OpenRecording:
         return block
 
     def close(self) -> None:
-        """Let go of the files. No sweep can be loaded afterwards."""
+        """Close the files. No sweep can be loaded afterwards."""
         with suppress(OSError):
             self.release()
 
@@ -339,7 +350,7 @@ class OpenRecording:
 
 
 def number_sweeps(sweeps: Iterable[RawSweep]) -> list[RawSweep]:
-    """`sweeps` with their positions, and with names that are distinct and that NWB allows."""
+    """Return `sweeps` with their positions set, and with distinct names that NWB allows."""
     named: dict[str, RawSweep] = {}
     for index, sweep in enumerate(sweeps):
         name = nwb_name(sweep.name)

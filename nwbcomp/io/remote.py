@@ -1,7 +1,7 @@
 """A file on an HTTP server, of which only the ranges that are read are fetched.
 
-remfile keeps the blocks and reads ahead. Its requests are answered here, so that each is checked
-and a fault is reported at once.
+The remfile library caches the blocks and reads ahead. This module makes its requests for it, so
+that each answer is checked and a failure is reported at once.
 """
 
 import gc
@@ -24,14 +24,14 @@ SILENCE_S = 15.0
 #: A connection that falls `SILENCE_S` behind this pace has stalled too.
 SLOWEST_BYTES_PER_S = 1000
 
-# Each series is described by a few kilobytes among the samples. remfile's own blocks are as large
-# as a whole sweep, so finding the sweeps would fetch them all.
+# Each series is described by a few kilobytes that lie among the samples. remfile's default blocks
+# are as large as a whole sweep, so listing the sweeps would download them all.
 _BLOCK_BYTES = 8 << 10
 _PIECE_BYTES = 16 << 20
 _AGAIN = "Try again, or download the file first."
-_STALLED = f"the connection stalled for {SILENCE_S:g} s. {_AGAIN}"
-_NO_RANGES = "the server does not send ranges of a file's bytes. Download the file first."
-_WEB_PAGE = "this is a web page. Give the address that downloads the file itself."
+_STALLED = f"The connection stalled for {SILENCE_S:g} s. {_AGAIN}"
+_NO_RANGES = "The server cannot send parts of a file (byte ranges). Download the file first."
+_WEB_PAGE = "This address is a web page. Give the address that downloads the file itself."
 # A busy server is asked twice more, within a second.
 _RETRY = urllib3.Retry(
     2,
@@ -46,23 +46,23 @@ _REMEDIES = {
     **dict.fromkeys([401, 403], "The address needs credentials, or they have expired."),
     404: "Check the address.",
 }
-# The first that fits is taken. The libraries' own messages quote the address with its secrets.
+# The first match is used. The libraries' own messages would quote any secrets in the address.
 _FAULTS: dict[Any, str] = {
     (requests.Timeout, urllib3.exceptions.TimeoutError): _STALLED,
-    requests.exceptions.SSLError: "no secure connection can be made. Check the address.",
+    requests.exceptions.SSLError: "No secure connection can be made. Check the address.",
     requests.ConnectionError: (
-        "the server cannot be found, or refused or closed the connection. Check the address and "
+        "The server cannot be found, or refused or closed the connection. Check the address and "
         "the network."
     ),
     (ValueError, requests.TooManyRedirects): (
-        "the address is not valid, or its redirects lead to no file on the web. Check it."
+        "The address is not valid, or its redirects lead to no file on the web. Check the address."
     ),
-    (OSError, urllib3.exceptions.HTTPError): f"the connection was cut. {_AGAIN}",
+    (OSError, urllib3.exceptions.HTTPError): f"The connection was cut. {_AGAIN}",
 }
 
 
 class Download:
-    """Any fault of the connection raises `UnreachableError`, and so does every later use."""
+    """A connection to one file. After any failure, every use raises `UnreachableError`."""
 
     def __init__(self, url: str) -> None:
         self._url, self._fault = url, ""
@@ -72,31 +72,31 @@ class Download:
             self._session.mount(scheme, requests.adapters.HTTPAdapter(max_retries=_RETRY))
 
     def edition(self) -> tuple[int, str]:
-        """Return the file's size, and its ETag or else its time of change, if it has either."""
+        """Return the file's size, and its ETag or else its modification time, if it has either."""
         while not self._edition:
             self._read(0, 0)
         return self._edition
 
     def open(self) -> remfile.File:
-        """Return it as a stream. If reading that fails, `check` tells why."""
+        """Return the file as a stream. If reading the stream fails, `check` raises the reason."""
         stream = remfile.File(self._url, size=self.edition()[0], _min_chunk_size=_BLOCK_BYTES)
         stream.session = SimpleNamespace(get=self._answer, close=self._session.close)
         return stream
 
     def save(self, path: Path) -> None:
-        """Fetch all of it into a file."""
+        """Download the whole file to `path`."""
         size = self.edition()[0]
         with self._session, path.open("wb") as copy:
             for first in range(0, size, _PIECE_BYTES):
                 copy.write(self._read(first, min(first + _PIECE_BYTES, size) - 1))
 
     def check(self) -> None:
-        """Raise the fault of the connection, if there has been one."""
+        """Raise `UnreachableError` if the connection has failed."""
         if self._fault:
             raise UnreachableError(self._fault) from None
 
     def _answer(self, url: str, headers: dict[str, str], **_: Any) -> SimpleNamespace:
-        """Serve a request of remfile's. It would retry for minutes after any status but a 4xx."""
+        """Serve a request from remfile, which would retry for minutes after any error but a 4xx."""
         first, last = map(int, re.findall(r"\d+", headers["Range"]))
         with suppress(UnreachableError), _no_collection():
             return SimpleNamespace(status_code=206, content=self._read(first, last))
@@ -122,7 +122,7 @@ class Download:
         if not answer.ok:
             remedy = _REMEDIES.get(answer.status_code, _AGAIN)
             raise UnreachableError(
-                f"the server answered with status {answer.status_code}. {remedy}"
+                f"The server answered with status {answer.status_code}. {remedy}"
             )
         span = re.fullmatch(rf"bytes {first}-\d+/(\d+)", answer.headers.get("Content-Range", ""))
         if not span:
@@ -130,15 +130,20 @@ class Download:
             raise UnreachableError(_WEB_PAGE if is_page else _NO_RANGES)
         edition = int(span[1]), answer.headers.get("ETag", answer.headers.get("Last-Modified", ""))
         if self._edition not in (None, edition):
-            raise UnreachableError("the file changed on the server while it was read. Try again.")
+            raise UnreachableError(
+                "The file changed on the server while it was being read. Try again."
+            )
         self._edition = edition
 
 
 @contextmanager
 def _no_collection() -> Iterator[None]:
-    """h5py holds its lock while it reads, and a thread that collects garbage may wait for that.
+    """Suspend garbage collection.
 
-    If the answer depends on that thread, as with a server in this process, it would never come.
+    h5py holds its lock while it reads, and a thread that collects garbage may wait for that lock.
+
+    If the server's answer depends on that thread, as it does for a server in this process, the
+    answer would never come.
     """
     was_enabled = gc.isenabled()
     gc.disable()

@@ -11,7 +11,7 @@ _RANGE = re.compile(r"(\d{1,9})(?:\s*-\s*(\d{1,9}))?", re.ASCII)
 
 
 def select(terms: str, names: Sequence[str], what: str) -> list[int]:
-    """The positions in `names` that the comma-separated `terms` ask for, in the terms' order.
+    """Return the positions in `names` that the comma-separated `terms` select, in their order.
 
     >>> select("0-1,noise*", ["a", "b", "c", "noise 1"], "sweep")
     [0, 1, 3]
@@ -21,20 +21,20 @@ def select(terms: str, names: Sequence[str], what: str) -> list[int]:
         found = _matches(term.strip(), names)
         if not found:
             raise InputError(
-                f"no {what} matches {term.strip()!r}. Give a name, a pattern or a number from 0 to "
-                f"{len(names) - 1}; there are {listing(names)}."
+                f"No {what} matches {term.strip()!r}. Give a name, a pattern or a number from 0 "
+                f"to {len(names) - 1}. The names are {listing(names)}."
             )
         chosen += found
     return list(dict.fromkeys(chosen))
 
 
 def listing(names: Sequence[str], most: int = 8) -> str:
-    """The first few `names`, for a message."""
+    """Return the first few `names`, quoted for a message."""
     return first_few([repr(name[:60]) for name in names], most)
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:
-    """A sorting key that puts ``step_2`` before ``step_10``."""
+    """Return a sorting key that puts ``step_2`` before ``step_10``."""
     parts = re.findall(r"(\d{1,18})|(\D+)", name, re.ASCII)
     return [(int(digits or -1), text) for digits, text in parts]
 

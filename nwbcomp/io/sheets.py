@@ -19,26 +19,27 @@ from nwbcomp.io.formats.text_numbers import is_formula_error
 
 _DELIMITERS = ",;\t|"
 _SUFFIXES = ".csv", ".tsv", ".xlsx"
-_LARGEST_BYTES = 50_000_000  # Far more than a million sweeps take, and less than most recordings.
-_LARGEST_FOUND_BYTES = 1_000_000  # A larger table in a folder is taken for a recording unread.
-_TITLE_ROWS = 50  # The header is looked for in so many rows.
+# This is more than a million sweeps need, and less than most recordings.
+_LARGEST_BYTES = 50_000_000
+_LARGEST_FOUND_BYTES = 1_000_000  # A larger table in a folder is assumed to be a recording.
+_TITLE_ROWS = 50  # The header must be within this many rows of the top.
 _OLD_OFFICE_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff\xad\x1a\0]")
-_QUOTED_TEXT = re.compile(r'="(.*)"')  # How spreadsheets are made to keep leading zeros.
-_REMARK = re.compile(r"#+(\s|$)")  # The space tells it from a name such as #3.
+_QUOTED_TEXT = re.compile(r'="(.*)"')  # This form makes a spreadsheet keep leading zeros.
+_REMARK = re.compile(r"#+(\s|$)")  # The space distinguishes a comment from a name such as #3.
 
 _Columns = Mapping[str, Sequence[str]]
-_Rows = list[tuple[int, list[str]]]  # The cells of each row, after the line on which it begins.
+_Rows = list[tuple[int, list[str]]]  # Each row is its first line's number and its cells.
 
-#: The text of a formula that was saved without its value, as scripts save them.
+#: The placeholder for a formula that was saved without its value, as scripts save formulas.
 UNCOMPUTED = "#UNCOMPUTED!"
 
 # openpyxl holds an object for every cell, so these bound its time and memory.
 _LARGEST_UNPACKED_BYTES, _MOST_CELLS = 20_000_000, 1_000_000
 _FILLED_RANGE = re.compile(rb"""<(?:\w+:)?(?:mergeCell|hyperlink)\s[^<>]*?\bref=["']([\w:$]+)""")
 _TOO_LARGE = (
-    "the workbook is too large, perhaps through cells that are only formatted or merged. Copy the "
-    "table into a new workbook, or save it as CSV."
+    "The workbook is too large, perhaps because many empty cells are formatted or merged. Copy "
+    "the table into a new workbook, or save it as CSV."
 )
 
 
@@ -65,8 +66,8 @@ def read_sheet(
     if not (table := _from_header(rows, required)):
         first = ", ".join(rows[0][1]) if rows else ""
         raise InputError(
-            f"no row names the columns {' and '.join(required)}; the first is {first[:80]!r}. "
-            "Add such a header."
+            f"No row names the columns {' and '.join(required)}; the first row is {first[:80]!r}. "
+            "Add a header row with those names."
         )
     header = table[0][1]
     _check_header(header)
@@ -79,21 +80,23 @@ def read_sheet(
 
 
 def may_be_sheet(path: Path) -> bool:
-    """Whether a file that was found in a folder has the suffix and the size of such a table."""
+    """Return whether a file in a folder has the suffix and the size of a small table."""
     return path.suffix.lower() in _SUFFIXES and path.stat().st_size < _LARGEST_FOUND_BYTES
 
 
 def check_names(line: int, names: Iterable[str]) -> None:
-    """Refuse a name of a file, a cell or a sweep that the spreadsheet has spoilt."""
+    """Refuse a name of a file, a cell or a sweep that the spreadsheet has corrupted."""
     for name in names:
         if is_formula_error(name):
-            raise InputError(f"line {line} has {name} in place of a name. Correct its formula.")
+            raise InputError(f"Line {line} has {name} in place of a name. Correct its formula.")
         if "\n" in name:
-            raise InputError(f"line {line} has a line break in the name {name[:80]!r}. Delete it.")
+            raise InputError(
+                f"Line {line} has a line break in the name {name[:80]!r}. Delete the line break."
+            )
 
 
 def key_of(header: str) -> str:
-    """Return a header as it is compared.
+    """Return a header in the normalised form in which headers are compared.
 
     >>> key_of(" Junction potential (mV)"), key_of("SubjectID")
     ('junction_potential_mv', 'subject_id')
@@ -107,14 +110,16 @@ def _read_bytes(path: Path) -> bytes:
         with path.open("rb") as file:
             content = file.read(_LARGEST_BYTES + 1)
     except OSError as error:
-        raise FileError(f"it cannot be read: {error.strerror}. Check the path.") from None
+        raise FileError(f"The file cannot be read: {error.strerror}. Check the path.") from None
     if content.startswith(_OLD_OFFICE_SIGNATURE):
         raise FileError(
-            "it is an .xls workbook, or has a password. Save it as .xlsx without one, or as CSV."
+            "The file is an .xls workbook, or has a password. Save it as .xlsx without a "
+            "password, or as CSV."
         )
     if len(content) > _LARGEST_BYTES:
         raise FileError(
-            "it is too large for a table of this kind. Check that it is the right file."
+            f"The file is larger than {_LARGEST_BYTES // 10**6} MB, which is too large for such a "
+            "table. Check that it is the right file."
         )
     return content
 
@@ -125,14 +130,14 @@ def _read_workbook(content: bytes, title: str, required: _Columns) -> _Rows:
     names = [name for name in fitting if key_of(name) == title] or fitting or list(sheets)[:1]
     if len(names) > 1:
         raise InputError(
-            f"the worksheets {' and '.join(map(repr, names))} each have such a table. Join them, "
-            f"or call the right one {title!r}."
+            f"The worksheets {' and '.join(map(repr, names))} each have a table with the required "
+            f"columns. Join them, or rename the right one {title!r}."
         )
     return sheets[names[0]] if names else []
 
 
 def _read_delimited(text: str, required: _Columns) -> _Rows:
-    """Return the rows under the first separator that gives the header."""
+    """Return the rows, split at the first separator with which the header is found."""
     lines = [f"{line}\n" for line in text.split("\n")]
     for delimiter in _DELIMITERS:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -140,7 +145,7 @@ def _read_delimited(text: str, required: _Columns) -> _Rows:
             ends, cells = zip(*((reader.line_num, row) for row in reader), strict=True)
         except csv.Error as error:
             raise InputError(
-                f"line {reader.line_num}: {error}. Save the sheet again as CSV."
+                f"Line {reader.line_num} cannot be read ({error}). Save the sheet again as CSV."
             ) from None
         starts = [0, *ends[:-1]]
         rows = _tidy(zip((start + 1 for start in starts), cells, strict=True))
@@ -158,7 +163,7 @@ def _check_quotes(lines: list[str], first: int, delimiter: str) -> None:
             next(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:
         raise InputError(
-            f"a quotation mark on line {first} is not closed. Close or delete it."
+            f"A quotation mark on line {first} is not closed. Close or delete it."
         ) from None
 
 
@@ -186,7 +191,7 @@ def _from_header(rows: _Rows, required: _Columns) -> _Rows:
 
 
 def _find_columns(header: list[str], required: _Columns) -> dict[str, int]:
-    """Return the place of each required column, or nothing unless all are there."""
+    """Return the position of each required column, or an empty mapping if any is missing."""
     keys = [key_of(cell) for cell in header]
     found = {name: [keys.index(k) for k in known if k in keys] for name, known in required.items()}
     return {name: places[0] for name, places in found.items()} if all(found.values()) else {}
@@ -195,18 +200,18 @@ def _find_columns(header: list[str], required: _Columns) -> dict[str, int]:
 def _check_header(header: list[str]) -> None:
     name, count = Counter(key_of(cell) or cell for cell in header if cell).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{count} columns are headed {name!r}. Rename or delete one.")
+        raise InputError(f"{count} columns have the header {name!r}. Rename or delete all but one.")
 
 
 def _row(line: int, cells: list[str], header: list[str], places: dict[str, int]) -> SheetRow:
     if len(cells) > len(header):
         raise InputError(
-            f"line {line} has {len(cells)} cells and the header {len(header)}. Give each column "
-            "a header, or put quotation marks around a cell that holds the separator."
+            f"Line {line} has {len(cells)} cells, but the header has {len(header)}. Give each "
+            "column a header, or put quotation marks around a cell that contains the separator."
         )
     if UNCOMPUTED in cells:
         raise InputError(
-            f"line {line} has a formula whose value was never computed. Open the workbook in a "
+            f"Line {line} has a formula whose value was never computed. Open the workbook in a "
             "spreadsheet program, and save it."
         )
     cells = cells + [""] * (len(header) - len(cells))
@@ -220,7 +225,8 @@ def read_worksheets(content: bytes) -> dict[str, list[list[str]]]:
 
     try:
         _check_size(content)
-        with warnings.catch_warnings(action="ignore"):  # They concern styles and extensions.
+        # The warnings concern styles and extensions.
+        with warnings.catch_warnings(action="ignore"):
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(content), data_only=only, keep_links=False)
                 for only in (True, False)
@@ -231,10 +237,10 @@ def read_worksheets(content: bytes) -> dict[str, list[list[str]]]:
         return {sheet.title: _read_rows(sheet, formulas[sheet.title]) for sheet in shown}
     except FileError:
         raise
-    except Exception as error:  # The library answers a damaged file with errors of every type.
+    except Exception as error:  # openpyxl raises errors of every type for a damaged file.
         raise FileError(
-            f"it is damaged, or is no .xlsx workbook ({' '.join(str(error).split())[:200]}). "
-            "Save it again as .xlsx, or as CSV."
+            "The file is damaged, or is not an .xlsx workbook "
+            f"({' '.join(str(error).split())[:200]}). Save it again as .xlsx, or as CSV."
         ) from error
 
 
@@ -257,7 +263,7 @@ def _read_rows(values: Any, formulas: Any) -> list[list[str]]:
         [_cell_text(cell, formulas.cell(cell.row, cell.column).data_type == "f") for cell in row]
         for row in values.iter_rows()
     ]
-    # A cell that is merged downwards speaks for each of its rows, as it seems to on the screen.
+    # A cell that is merged downwards applies to each of its rows, as it appears to on the screen.
     for merged in values.merged_cells.ranges:
         for row in rows[merged.min_row : merged.max_row]:
             row[merged.min_col - 1] = rows[merged.min_row - 1][merged.min_col - 1]

@@ -1,8 +1,8 @@
 """Writing a file so that it appears whole or not at all, whatever happens meanwhile.
 
-Writers take turns by a lock that the system lets go of when its holder ends, however that happens.
-Lock libraries fall back on a file's mere existence, and one that a killed run has left then blocks
-every later run.
+Writers take turns through a lock that the operating system releases when its holder ends, even by a
+crash. Lock libraries are not used, because they fall back on the mere existence of a file, and a
+file that a killed process leaves behind then blocks every later run.
 """
 
 import errno
@@ -21,9 +21,10 @@ from nwbcomp.core.errors import FileError, NwbcompWarning
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NOT_ALLOWED = (errno.EACCES, errno.EPERM, errno.EROFS)
-_ABANDONED_AFTER_S = 7 * 86_400  # Without locks, only its age shows that a draft's writer is gone.
+# Without locks, only the age of a temporary file shows that its writer is gone.
+_ABANDONED_AFTER_S = 7 * 86_400
 
-#: The folder of each draft that this process is writing, and its lock.
+#: The folder of each temporary file that this process is writing, with the path of its lock.
 _open_drafts: dict[Path, Path] = {}
 
 _POLL_S = 0.05
@@ -32,23 +33,23 @@ _QUIET_POLLS = 40  # A longer wait would look like a hang, so it is announced.
 
 @contextmanager
 def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Path]:
-    """A draft to write, which takes the place of `path` if the block ends without an error.
+    """Yield a temporary file to write, which replaces `path` if the block ends without an error.
 
     A second writer of the same path waits for the first. Where the file system has no locks, both
-    write, and the one that ends later is refused. A symbolic link is followed, and a file that is
-    replaced passes its permissions on. The draft has the suffix of `path`, and lies in a hidden
-    folder beside it, where the block may keep other scratch files.
+    write, and the one that ends later is refused. A symbolic link is followed, and the new file
+    takes the permissions of the file that it replaces. The temporary file has the suffix of `path`,
+    and is in a hidden folder beside it, where the block may keep other scratch files.
     """
     target = Path(os.path.realpath(path))
     _check_target(path, target, overwrite)
-    # A digest, since the name itself may already be as long as the file system allows.
+    # A digest is used, since the name itself may be as long as the file system allows.
     stem = f".nwbcomp-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}"
-    # No two writers share a folder, so none depends on a lock or on removing another's draft.
+    # No two writers share a folder, so none depends on a lock or on removing another's files.
     folder = target.with_name(f"{stem}.{secrets.token_hex(4)}.partial")
     marker = target.with_name(f"{stem}.lock")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with locked(marker, f"waiting for another run that writes {path}.") as is_alone:
+        with locked(marker, f"Waiting for another run that writes {path}.") as is_alone:
             _check_target(path, target, overwrite)
             _clear_abandoned(target.parent, stem, is_alone)
             before = _state(target)
@@ -59,8 +60,8 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Pa
                 _flush(folder / target.name)
                 if _state(target) != before:
                     raise FileError(
-                        f"{path} was written by another program during this run, and is left as "
-                        "that made it. Run again when the other has ended."
+                        f"{path} was written by another program during this run, and that version "
+                        "was kept. Run again when the other program has finished."
                     )
                 _publish(folder / target.name, target, path)
             finally:
@@ -71,7 +72,7 @@ def staged(path: str | os.PathLike[str], overwrite: bool = False) -> Iterator[Pa
 
 
 def discard_drafts() -> None:
-    """Remove all that this process is writing, just before it ends without leaving its blocks."""
+    """Remove this process's temporary files, just before it exits without the usual cleanup."""
     for folder, marker in list(_open_drafts.items()):
         shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
@@ -91,7 +92,7 @@ def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -
 
 
 def _clear_abandoned(parent: Path, stem: str, is_alone: bool) -> None:
-    """Remove the drafts of writers that were killed, as far as this user may."""
+    """Remove the temporary files of writers that were killed, where this user is allowed to."""
     for folder in parent.glob(f"{stem}*.partial"):
         with suppress(OSError):
             if is_alone or time.time() - folder.stat().st_mtime > _ABANDONED_AFTER_S:
@@ -99,10 +100,10 @@ def _clear_abandoned(parent: Path, stem: str, is_alone: bool) -> None:
 
 
 def _make_folder(folder: Path, target: Path) -> None:
-    """A folder that passes on its parent's group and access lists, as a private one may not."""
+    """Make a folder that inherits its parent's group and access lists, as `mkdtemp` may not."""
     folder.mkdir()
     if target.exists() and os.name == "posix":
-        # The target may be private, and its draft must not show it.
+        # The target may be private, so the temporary file must not be readable by others.
         with suppress(OSError):
             folder.chmod(folder.stat().st_mode & ~0o077)
 
@@ -126,10 +127,10 @@ def _publish(draft: Path, target: Path, path: str | os.PathLike[str]) -> None:
         draft.replace(target)
     except PermissionError:
         raise FileError(
-            f"{path} cannot be replaced, and nothing was changed. It is open in another program, "
-            "or another user's. Close it there, or name another output with -o."
+            f"{path} cannot be replaced, and nothing was changed. The file is open in another "
+            "program, or belongs to another user. Close it there, or name another output with -o."
         ) from None
-    # Makes the rename itself survive a power cut, where a folder can be opened.
+    # Syncing the folder, where it can be opened, makes the rename survive a power cut.
     with suppress(OSError):
         descriptor = os.open(target.parent, os.O_RDONLY)
         try:
@@ -141,7 +142,7 @@ def _publish(draft: Path, target: Path, path: str | os.PathLike[str]) -> None:
 def _copy_permissions(old: Path, new: Path) -> None:
     status = old.stat()
     if hasattr(os, "chown"):
-        # Only root may give a file away, but any member may give it to the group.
+        # Only root may change a file's owner, but any member of a group may assign that group.
         for owner in (-1, status.st_uid):
             with suppress(OSError):
                 os.chown(new, owner, status.st_gid)
@@ -158,18 +159,18 @@ def _explained(error: Exception, path: str | os.PathLike[str], folder: Path) -> 
 
     if caused_by(_NO_ROOM):
         return FileError(
-            f"there is no room to write {path}, and nothing was changed. Free some space, or "
+            f"There is no room to write {path}, and nothing was changed. Free some space, or "
             "name an output on another disk with -o."
         )
     if caused_by(_NOT_ALLOWED) and not os.access(folder.parent, os.W_OK):
         return FileError(
-            f"the folder of {path} is read-only, and nothing was changed. Name an output in "
+            f"The folder of {path} is read-only, and nothing was changed. Name an output in "
             "another folder with -o."
         )
     if caused_by((errno.ENOENT, errno.ESTALE)) and folder.name in str(error):
         return FileError(
-            f"the draft of {path} was removed during the run, and nothing was changed. Check that "
-            "no other machine writes the same output, and run again."
+            f"The temporary file for {path} was removed during the run, and nothing was changed. "
+            "Check that no other machine writes the same output, and run again."
         )
     return error
 
@@ -197,7 +198,7 @@ else:
 
 @contextmanager
 def locked(marker: Path, waiting: str) -> Iterator[bool]:
-    """Hold a lock on the file `marker` during the block, and tell whether one could be had.
+    """Hold a lock on the file `marker` during the block, and yield whether locking was possible.
 
     `waiting` is the warning that explains a long wait.
     """
@@ -205,7 +206,8 @@ def locked(marker: Path, waiting: str) -> Iterator[bool]:
     try:
         yield descriptor is not None
     finally:
-        # Windows removes no open file. Elsewhere the lock must outlast it, or two could hold it.
+        # Windows cannot remove an open file. Elsewhere the lock must be held until the file is
+        # removed, or two processes could hold it at once.
         if descriptor is not None and sys.platform == "win32":
             os.close(descriptor)
         with suppress(OSError):
@@ -239,7 +241,7 @@ def _acquire(marker: Path, waiting: str) -> int | None:
 
 
 def _open(marker: Path) -> int | None:
-    """Another user's marker may be only readable, which is enough on a local disk."""
+    """Open a lock file. Another user's may be read-only, which is enough on a local disk."""
     for access in (os.O_RDWR | os.O_CREAT, os.O_RDONLY):
         with suppress(OSError):
             return os.open(marker, access | getattr(os, "O_NOFOLLOW", 0), 0o666)

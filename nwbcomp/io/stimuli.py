@@ -16,7 +16,10 @@ def write_stimulus(path: Path, runs: Sequence[neo.AnalogSignal], description: st
     """Write currents of one length and rate, one per sweep, in the format that the suffix names."""
     writer = _WRITERS.get(path.suffix.lower())
     if writer is None:
-        raise InputError(f"{path.name} names no format. End it in one of: {', '.join(_WRITERS)}.")
+        raise InputError(
+            f"The suffix of {path.name} names no format for a stimulus. End the name in one of: "
+            f"{', '.join(_WRITERS)}."
+        )
     picoamperes = np.column_stack([as_trace(run, pq.pA, "current")[:] for run in runs])
     writer(path, picoamperes, rate_of(runs[0]), description)
 

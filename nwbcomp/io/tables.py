@@ -1,4 +1,4 @@
-"""Tables in SI units, as they are stored; in customary units, as they are read; and as CSV."""
+"""Converting tables between SI units (for storage) and customary units, and writing CSV."""
 
 import math
 import re
@@ -11,7 +11,7 @@ import quantities as pq
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# Each SI unit as NWB spells it, with the unit that people read and the size of that one.
+# Each SI unit as NWB spells it, with its customary unit and the size of that unit.
 _CUSTOMARY = {
     "amperes": ("pA", 1e-12),
     "farads": ("pF", 1e-12),
@@ -29,20 +29,21 @@ _NEGATIVE_NUMBER = re.compile(r"-\d+(\.\d+)?", re.ASCII)
 class TableLayout:
     """A table's description, and each column's SI unit ("" for none) and description.
 
-    A column ``sweep`` of sweep names links each stored row to that compensated trace.
+    If the table has a column ``sweep`` of sweep names, each stored row is linked to that sweep's
+    compensated trace.
     """
 
     description: str
     columns: Mapping[str, tuple[str, str]]
 
     def to_customary(self, frame: "DataFrame") -> "DataFrame":
-        """An SI table in customary units, which end the names: ``peak`` becomes ``peak_mV``."""
+        """Convert a table from SI to customary units, so that ``peak`` becomes ``peak_mV``."""
         for name, label, size in self._conversions():
             frame = frame.assign(**{name: frame[name] / size}).rename(columns={name: label})
         return frame
 
     def to_si(self, frame: "DataFrame") -> "DataFrame":
-        """The inverse of `to_customary`."""
+        """Convert a table from customary to SI units, undoing `to_customary`."""
         for name, label, size in self._conversions():
             frame = frame.assign(**{label: frame[label] * size}).rename(columns={label: name})
         return frame
@@ -54,17 +55,17 @@ class TableLayout:
 
 
 def label_of(name: str, unit: str) -> str:
-    """`name`, ending in the customary unit that stands for the SI `unit`, if there is one."""
+    """Return `name` with the customary unit for the SI `unit` appended, if there is one."""
     return f"{name}_{_CUSTOMARY[unit][0]}" if unit in _CUSTOMARY else name
 
 
 def si_number(value: Any) -> float:
-    """A quantity, or a number without a unit, as it is stored."""
+    """Return a quantity as a number in SI units. A plain number is returned as it is."""
     return float(value.simplified.magnitude if isinstance(value, pq.Quantity) else value)
 
 
 def customary_quantity(value: float, unit: str) -> Any:
-    """The inverse of `si_number`, for a number in the SI `unit`."""
+    """Return a number in the SI `unit` as a quantity in the customary unit."""
     if unit not in _CUSTOMARY:
         return float(value)
     symbol, size = _CUSTOMARY[unit]
@@ -72,7 +73,7 @@ def customary_quantity(value: float, unit: str) -> Any:
 
 
 def csv_text(frame: "DataFrame") -> str:
-    """`frame` without its index. Text that would run as a formula gets an apostrophe."""
+    """Return `frame` as CSV, with an apostrophe before any text that would run as a formula."""
     guarded = frame.copy(deep=False)
     for place, (_, cells) in enumerate(frame.items()):
         if cells.dtype.kind not in "fiub":

@@ -18,16 +18,16 @@ def open_recording(source: Any, options: ReadOptions | None = None) -> OpenRecor
     """Describe the sweeps of a file in any format, or of several files as one recording.
 
     Several files are put in the order of their start times and on one clock, and `options` selects
-    among all their sweeps. Of a `Cell`, a file that cannot be read is left out with a warning. No
-    file is ever changed.
+    among all their sweeps. If `source` is a `Cell`, a file that cannot be read is left out with a
+    warning. No file is ever changed.
 
     Raises
     ------
     FileError
         If a file is missing, damaged or in another format.
     InputError
-        If a file leaves something open that `options` must settle, or they do not fit it; or if the
-        files are plainly not of one cell.
+        If `options` lacks something that a file does not state, if `options` does not fit a file,
+        or if the files are clearly not from one cell.
     """
     options = options or ReadOptions()
     is_cell = isinstance(source, Cell)

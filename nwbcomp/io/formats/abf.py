@@ -22,17 +22,18 @@ from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import VoltageClamp
 
-# From the format's specification.
+# These values are from the format's specification.
 _BLOCK_BYTES = 512
 _V2_SECTION_COUNT, _V2_STRINGS_SECTION = 18, 9
 _VARIABLE_LENGTH_MODE = 1
 _LEAST_SWEEP_BYTES = 16  # No protocol records fewer than eight samples.
 _V1_OLD_TELEGRAPH_OFFSET = 262
-# Telegraph codes. Only a MultiClamp's are trusted: other amplifiers send no mode, and send the
-# capacitance dial's position even when whole-cell compensation is off.
+# These are telegraph codes. Only a MultiClamp's are trusted: other amplifiers send no mode, and
+# send the capacitance dial's position even when whole-cell compensation is off.
 _MULTICLAMP, _VOLTAGE_CLAMP_MODE = 24, 0
-# The filters that follow the amplifier's: Clampex's own or a signal conditioner's, and Clampfit's.
-# Each has a corner and a type, whose names are version 2's and whose places are version 1's.
+# Two filters may follow the amplifier's: Clampex's own (or a signal conditioner's), and Clampfit's.
+# Each has a corner and a type, given here as the field's name in version 2 and its offset in
+# version 1.
 _LOW_PASSES = (
     {"fSignalLowpassFilter": 1178, "nLowpassFilterType": 1988},
     {"fPostProcessLowpassFilter": 5934, "nPostProcessLowpassFilterType": 5998},
@@ -43,7 +44,7 @@ _LAST_UNSET_YEAR = 1980  # No recording is this old, so such a date was never se
 
 
 def read_abf(path: Path, options: ReadOptions) -> Source:
-    """Every sweep's recorded channels, and its commands."""
+    """Return the recorded channels and the commands of every sweep in an ABF file."""
     abf = _open(path)
     recorded = _recorded_channels(abf, path)
     clamp = _find_voltage_clamp(abf, recorded[0])
@@ -86,7 +87,7 @@ def _open(path: Path) -> pyabf.ABF:
 
 
 def _correct_short_header(abf: pyabf.ABF, path: Path) -> None:
-    """Before version 1.6 the header ends early, and pyABF takes samples for its later fields."""
+    """Correct a header from before version 1.6, whose later fields pyABF reads from the samples."""
     header = abf._headerV1
     with path.open("rb") as file:
         is_sent, sent_for, _, sent = struct.unpack_from(
@@ -100,7 +101,7 @@ def _correct_short_header(abf: pyabf.ABF, path: Path) -> None:
 
 
 def _check_declared_sizes(path: Path) -> None:
-    """pyABF makes a list as long as each count in the header, whatever the size of the file."""
+    """Check the header's counts against the file's size, since pyABF allocates lists that long."""
     size = path.stat().st_size
     with path.open("rb") as file:
         header = file.read(_BLOCK_BYTES)
@@ -123,9 +124,9 @@ def _check_declared_sizes(path: Path) -> None:
 
 
 def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
-    """The channels of each sweep."""
+    """Return the channels of each sweep."""
     is_new = abf.abfVersion["major"] == 2
-    # pyABF cuts the rate to a whole number, which makes 30 us a sample 33333 Hz.
+    # pyABF truncates the rate to a whole number, so 30 us per sample would become 33333 Hz.
     period = (
         abf._protocolSection.fADCSequenceInterval
         if is_new
@@ -156,7 +157,7 @@ def _recorded_channels(abf: pyabf.ABF, path: Path) -> list[list[Channel]]:
 
 
 def _telegraphed(abf: pyabf.ABF, field: str) -> list[Any]:
-    """A setting for each channel, where the amplifier told it. Otherwise it is a leftover."""
+    """Return a setting for each channel, or None where the amplifier did not telegraph it."""
     if abf.abfVersion["major"] == 2:
         header, inputs = abf._adcSection, range(abf.channelCount)
     elif abf.dataByteStart < V1_LONG_HEADER_BYTES:
@@ -167,7 +168,7 @@ def _telegraphed(abf: pyabf.ABF, field: str) -> list[Any]:
 
 
 def _find_lowpasses(abf: pyabf.ABF, path: Path) -> list[float | None]:
-    """Return each channel's corner. That of a filter whose type is zero is a leftover."""
+    """Return each channel's corner frequency. A filter of type zero is off, whatever its corner."""
     corners = [[hertz or 0.0] for hertz in _telegraphed(abf, "fTelegraphFilter")]
     for fields in _LOW_PASSES:
         for found, (hertz, kind) in zip(corners, _read_filter(abf, path, fields), strict=False):
@@ -210,7 +211,11 @@ def _find_other_cell(abf: pyabf.ABF, channels: list[Channel]) -> list[int]:
 
 
 def _find_voltage_clamp(abf: pyabf.ABF, channels: list[Channel]) -> VoltageClamp | None:
-    """If the first output is a voltage, and either the amplifier says so or none was recorded."""
+    """Return the amplifier's settings if the recording is in voltage clamp, or else None.
+
+    The first output must be a voltage. In addition, the amplifier must report voltage clamp, or no
+    voltage was recorded.
+    """
     currents = [k for k, channel in enumerate(channels) if channel.holds("A")]
     if not currents or not unit_size(_label(abf.dacUnits[0]), "V"):
         return None
@@ -224,7 +229,7 @@ def _find_voltage_clamp(abf: pyabf.ABF, channels: list[Channel]) -> VoltageClamp
 
 
 def _sweep_spans(abf: pyabf.ABF, path: Path, rate: float) -> list[tuple[int, int, float]]:
-    """Each sweep's first sample, its number of samples and its start in seconds."""
+    """Return each sweep's first sample, its number of samples and its start in seconds."""
     starts, lengths, tick = _synchronisation(abf, path)
     counts = [abf.sweepPointCount] * abf.sweepCount
     times = [k * abf.sweepIntervalSec for k in range(abf.sweepCount)]
@@ -234,12 +239,18 @@ def _sweep_spans(abf: pyabf.ABF, path: Path, rate: float) -> list[tuple[int, int
         if len(lengths) == abf.sweepCount:
             counts = [length // abf.channelCount for length in lengths]
     elif abf.nOperationMode == _VARIABLE_LENGTH_MODE and abf.sweepCount > 1:
-        raise FileError("the sweeps' lengths do not add up to the file's. Copy it again.")
+        raise FileError(
+            "The lengths of the sweeps do not add up to the length of the file. Copy the file "
+            "again."
+        )
     return list(zip(accumulate([0, *counts[:-1]]), counts, times, strict=True))
 
 
 def _synchronisation(abf: pyabf.ABF, path: Path) -> tuple[list[int], list[int], float]:
-    """The sweeps' starts in ticks, their lengths, and a tick in microseconds (0 for a sample)."""
+    """Return the sweeps' starts in ticks, their lengths, and a tick in microseconds.
+
+    A tick of 0 means one sample.
+    """
     if abf.abfVersion["major"] == 2:
         section = abf._synchArraySection
         return section.lStart, section.lLength, abf._protocolSection.fSynchTimeUnit
@@ -252,7 +263,7 @@ def _synchronisation(abf: pyabf.ABF, path: Path) -> tuple[list[int], list[int], 
 
 
 def _stimulus_sweeps(path: Path, physical_channel: int) -> list[Channel]:
-    """One channel of a stimulus file, sweep by sweep."""
+    """Return one channel of a stimulus file, sweep by sweep."""
     if path.suffix.lower() != ".abf":
         from nwbcomp.io.formats.text import read_text
 
@@ -269,7 +280,7 @@ def _stimulus_sweeps(path: Path, physical_channel: int) -> list[Channel]:
 def _start_time(abf: Any) -> datetime | None:
     start = abf.abfDateTime
     if abf.abfVersion["major"] == 1:
-        # pyABF gives the date of the copy on this disk, if the year has two digits or is missing.
+        # If the year has two digits or is missing, pyABF gives the date of the local copy instead.
         header = abf._headerV1
         year, month_and_day = divmod(header.lFileStartDate, 10_000)
         year += 0 if year >= 100 else 1900 if year >= _LAST_UNSET_YEAR % 100 else 2000

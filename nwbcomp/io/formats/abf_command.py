@@ -1,9 +1,9 @@
-"""The current that an ABF file's protocol asked for, or the reason it cannot be known.
+"""Rebuilding the command waveform from an ABF file's protocol.
 
-Stimulus files are read here: pyABF would take every one from the first output, without its scale,
-from its first sweep only, and from any folder that the header names. Epochs are drawn here by the
-rules of Axon's own ABF library: pyABF drops a train's last pulse, stretches cosines, and knows no
-trains in version 1.
+This module reads stimulus files itself, because pyABF takes every one from the first output,
+without its scale, from its first sweep only, and from any folder that the header names. It also
+builds the epochs itself, by the rules of Axon's own ABF library, because pyABF drops a train's last
+pulse, stretches cosines, and knows no trains in version 1.
 """
 
 import struct
@@ -21,26 +21,27 @@ from nwbcomp.io.channel import Channel, unit_size
 
 _EPISODIC_MODE = 5
 _FROM_EPOCHS, _FROM_FILE = 1, 2
-# User lists of these change what comes between sweeps, or the digital outputs, and not the command.
+# These user lists change what happens between sweeps, or the digital outputs, but not the command.
 _HARMLESS_LISTS = (*range(5), 7, 9, *range(11, 21))
-# Places in a version 1 header that pyABF does not read, or reads wrongly.
+# These are offsets of fields in a version 1 header that pyABF does not read, or reads wrongly.
 _V1_HOLDING_OFFSET, _V1_TRAINS_OFFSET, _V1_CONDITIONING_OFFSET = 1394, 2136, 3260
 _V1_LISTS_OFFSET, _V1_ALTERNATION_OFFSET, _V1_OLD_SOURCE_OFFSET = 3360, 5876, 1438
-_V1_EPOCHS = 10  # For each of two outputs.
+_V1_EPOCHS = 10  # Each of the two outputs has this many.
 V1_LONG_HEADER_BYTES = 6144
-_RATE_TOLERANCE_SHARE = 1e-3  # pyABF cuts the recording's rate to whole hertz.
+_RATE_TOLERANCE_SHARE = 1e-3  # pyABF truncates the recording's rate to whole hertz.
 _INSTEAD = "Give the injected current with --current-file."
 
 _OFF, _STEP, _RAMP, _PULSES, _TRIANGLES, _COSINES, _BIPHASIC = 0, 1, 2, 3, 4, 5, 7
 _TRAINS = {_PULSES: "pulse", _TRIANGLES: "triangle", _COSINES: "cosine", _BIPHASIC: "biphasic"}
 _NOT_DRAWN = {6: "resistance", 8: "slope"}
-_HOLDING_FRACTION = 64  # A sweep holds for this fraction of its length before the first epoch.
+# A sweep stays at the holding level for 1/64 of its length before the first epoch.
+_HOLDING_FRACTION = 64
 
 StimulusReader = Callable[[Path, int], list[Channel]]
 
 
 class _Epoch(NamedTuple):
-    """A column of the table. Times are in samples, and increments apply from sweep to sweep."""
+    """One epoch of the protocol. Times are in samples, and increments apply from sweep to sweep."""
 
     kind: int
     level: float
@@ -51,17 +52,17 @@ class _Epoch(NamedTuple):
     width: int
 
     def level_in(self, sweep: int) -> float:
-        """The level during a sweep, counted from 0."""
+        """Return the epoch's level in a sweep. Sweeps are counted from 0."""
         return self.level + sweep * self.level_increment
 
     def duration_in(self, sweep: int) -> int:
-        """The number of samples during a sweep, counted from 0."""
+        """Return the epoch's number of samples in a sweep. Sweeps are counted from 0."""
         return 0 if self.kind == _OFF else max(self.duration + sweep * self.duration_increment, 0)
 
 
 @dataclass(frozen=True)
 class _EpochWaveform:
-    """What one output plays in sweeps of `count` samples.
+    """The waveform that one output plays in sweeps of `count` samples.
 
     Attributes
     ----------
@@ -70,7 +71,7 @@ class _EpochWaveform:
     conditioned : float or None
         The level at which a conditioning train before each sweep leaves the output.
     turn : int or None
-        Where two outputs alternate: 0 if this plays the even sweeps, and 1 if the odd ones.
+        If two outputs alternate, 0 if this output plays the even sweeps and 1 if the odd ones.
     """
 
     epochs: Sequence[_Epoch]
@@ -81,7 +82,7 @@ class _EpochWaveform:
     turn: int | None = None
 
     def check(self, sweeps: int) -> None:
-        """Raise `InputError`, naming the cause, unless this many sweeps can be drawn."""
+        """Raise `InputError`, naming the cause, unless this many sweeps can be rebuilt."""
         if self.turn is not None and self.keeps_last_level:
             raise _not_rebuilt("alternates between outputs that keep their last level")
         # The total duration is convex in the sweep's number, so it is longest at an end.
@@ -96,10 +97,10 @@ class _EpochWaveform:
             if self._lead + sum(epoch.duration_in(sweep) for epoch in played) > self.count:
                 raise _not_rebuilt("has epochs that do not fit in its sweeps")
             if not np.isfinite([self._start(sweep), *(e.level_in(sweep) for e in played)]).all():
-                raise _not_rebuilt("has a level that is no number")
+                raise _not_rebuilt("has a level that is not a number")
 
     def draw(self, sweep: int) -> np.ndarray:
-        """The samples of a sweep, counted from 0."""
+        """Return the samples of a sweep. Sweeps are counted from 0."""
         level, first = self._start(sweep), self._lead
         samples = np.full(self.count, level, dtype=float)
         for epoch in self.epochs:
@@ -125,7 +126,7 @@ class _EpochWaveform:
 
 
 def _shape(epoch: _Epoch, count: int) -> np.ndarray:
-    """An epoch's course, with 0 for the level before it and 1 for its own."""
+    """Return an epoch's time course, with 0 for the previous level and 1 for its own level."""
     if epoch.kind == _STEP:
         return np.ones(count)
     if epoch.kind == _RAMP:
@@ -141,7 +142,7 @@ def _shape(epoch: _Epoch, count: int) -> np.ndarray:
         shape = np.where(phase < width, 1.0, 0.0)
         if epoch.kind == _BIPHASIC:
             shape[phase >= width // 2] *= -1
-    # A period that is cut short is played only if it is one of pulses, and its pulse fits.
+    # An incomplete last period is played only in a train of pulses, and only if its pulse fits.
     if epoch.kind in (_COSINES, _TRIANGLES) or spare < width:
         shape[count - spare :] = 0
     return shape
@@ -164,9 +165,9 @@ class AbfCommands:
     Attributes
     ----------
     fault : str or None
-        Why they cannot be rebuilt.
+        Why the commands cannot be rebuilt.
     stimulus_files : list of Path
-        Those beside the recording that the protocol played.
+        The stimulus files beside the recording that the protocol played.
     """
 
     def __init__(
@@ -184,7 +185,7 @@ class AbfCommands:
             self.fault = str(error)
 
     def during(self, sweep: int, recorded: Channel) -> list[Channel]:
-        """The commands of one sweep, timed like its channel `recorded`."""
+        """Return the commands of one sweep, with the timing of its channel `recorded`."""
         return [
             Channel(
                 f"command {output.name}",
@@ -253,7 +254,7 @@ class AbfCommands:
         varies = any(e.level_increment or e.duration_increment for e in waveform.epochs)
         planned = (abf._protocolSection if self._is_new else abf._headerV1).lEpisodesPerRun
         if varies and 0 < planned < abf.sweepCount:
-            raise _not_rebuilt(f"has {planned} sweeps where the file has {abf.sweepCount}")
+            raise _not_rebuilt(f"has {planned} sweeps but the file has {abf.sweepCount}")
         waveform.check(abf.sweepCount)
         return waveform.draw
 
@@ -273,7 +274,7 @@ class AbfCommands:
         return [_Epoch(*(column[k] for column in columns)) for k in rows]
 
     def _turn(self, output: int) -> int | None:
-        """Only the first two outputs can alternate, and the first of them begins."""
+        """Return an output's turn, if it alternates. Only outputs 0 and 1 can, and 0 begins."""
         if self._is_new:
             alternates = self._abf._protocolSection.nAlternateDACOutputState
         else:
@@ -281,7 +282,7 @@ class AbfCommands:
         return output if alternates and output < 2 else None
 
     def _conditioned(self, section: Any, output: int) -> float | None:
-        """The level after a conditioning train, if there is one."""
+        """Return the level after a conditioning train, if there is one."""
         if self._is_new:
             fields = section.nConditEnable, section.fPostTrainPeriod, section.fPostTrainLevel
             is_used, period, level = (field[output] for field in fields)
@@ -299,39 +300,39 @@ class AbfCommands:
             else section.sDACFilePath[output]
         )
         name = PureWindowsPath(stored.strip("\0 ")).name
-        # The file was named on Windows, where case does not count.
+        # The file was named on Windows, which ignores case.
         found = [p for p in self._path.parent.iterdir() if p.name.lower() == name.lower()]
         if not found:
             raise InputError(
-                f"the current came from the stimulus file {name!r}, which is not in the "
-                "recording's folder. Copy it there."
+                f"The current came from the stimulus file {name!r}, which is not in the "
+                "recording's folder. Copy the stimulus file there."
             )
         self.stimulus_files.append(found[0])
         try:
             sweeps = self._read_stimulus(found[0], section.nDACFileADCNum[output])
         except Exception as error:
-            raise InputError(f"the stimulus file {name!r} cannot be read: {error}") from error
+            raise InputError(f"The stimulus file {name!r} cannot be read: {error}") from error
         chosen = section.lDACFileEpisodeNum[output]
         if not sweeps or not 0 <= chosen <= len(sweeps):
             raise InputError(
-                f"the stimulus file {name!r} lacks the sweep that was used. {_INSTEAD}"
+                f"The stimulus file {name!r} lacks the sweep that was used. {_INSTEAD}"
             )
         if abs(sweeps[0].rate / self._abf.dataRate - 1) > _RATE_TOLERANCE_SHARE:
             raise InputError(
-                f"the stimulus file {name!r} is sampled at {sweeps[0].rate:g} Hz and the "
+                f"The stimulus file {name!r} is sampled at {sweeps[0].rate:g} Hz and the "
                 f"recording at {self._abf.dataRate:g} Hz. {_INSTEAD}"
             )
         scale, offset = section.fDACFileScale[output], section.fDACFileOffset[output]
 
         def waveform(sweep: int) -> np.ndarray:
-            # Sweep 0 in the protocol stands for each of the file's sweeps in turn.
+            # Sweep 0 in the protocol means each of the file's sweeps in turn.
             played = sweeps[chosen - 1 if chosen else sweep % len(sweeps)]
             return self._pad(output, played.values() * scale + offset, sweep)
 
         return waveform
 
     def _pad(self, output: int, samples: np.ndarray, sweep: int) -> np.ndarray:
-        """`samples`, then the holding level until the sweep ends."""
+        """Return `samples`, followed by the holding level until the sweep ends."""
         rest = max(self._abf.sweepPointCount - len(samples), 0)
         return np.concatenate([samples, np.full(rest, self._abf.holdingCommand[output])])
 
@@ -341,4 +342,4 @@ class AbfCommands:
 
 
 def _not_rebuilt(cause: str) -> InputError:
-    return InputError(f"the protocol {cause}, so its command cannot be rebuilt. {_INSTEAD}")
+    return InputError(f"The protocol {cause}, so its command cannot be rebuilt. {_INSTEAD}")

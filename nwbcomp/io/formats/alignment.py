@@ -1,4 +1,4 @@
-"""Bringing a sweep's voltage and current to the same samples, whatever the format."""
+"""Aligning a sweep's voltage and current so that they cover the same samples, in any format."""
 
 from collections import Counter, defaultdict
 from dataclasses import replace
@@ -13,20 +13,21 @@ from nwbcomp.io.recording import RawSweep, VoltageClamp
 
 # Rates outside this range come from a wrong time unit, or from a period stored as a rate.
 _SLOWEST_RATE_HZ, _FASTEST_RATE_HZ = 200.0, 5e6
-#: Two signals whose lengths differ by less than this share can be of one sweep.
+#: Two signals whose lengths differ by less than this share can belong to one sweep.
 LENGTH_TOLERANCE_SHARE = 0.01
-# A sweep that is shorter than both, the second as a share of the usual sweep, is a fragment.
+# A sweep is a fragment if it is shorter than both this time and this share of the usual sweep.
 _LONGEST_FRAGMENT_S, _FRAGMENT_SHARE = 0.1, 0.1
-# A sweep with a flat current that is under this share of the usual one ended before its stimulus.
+# A sweep with a flat current and under this share of the usual length ended before its stimulus.
 _EARLY_STOP_SHARE = 0.5
-# Missing samples are looked for at a signal's start only up to this, which bounds the search.
+# At most this much is taken to be missing at a signal's start, which bounds the search.
 _LONGEST_SHORTFALL_S = 0.02
-_SPARE_LAGS = 50  # Lags beyond those in question, so that the median is that of the noise.
-_CLEAR_PEAK_RATIO = 8  # Over the median. Lower would align more sweeps, and some by their noise.
+_SPARE_LAGS = 50  # These extra lags make the median reflect the noise.
+# A clear peak is this many times the median. A lower ratio would align some sweeps by their noise.
+_CLEAR_PEAK_RATIO = 8
 
 
 def align_channels(sweep: RawSweep) -> RawSweep:
-    """`sweep` cut to the samples that have both signals, or skipped if that cannot be done."""
+    """Return `sweep` cut to the samples that both signals have, or marked as skipped."""
     voltage, current = sweep.voltage, sweep.current
     if voltage is None:
         return sweep
@@ -44,18 +45,20 @@ def align_channels(sweep: RawSweep) -> RawSweep:
         lag, shared = 0, min(voltage.count, current.count)
         if shared < (1 - LENGTH_TOLERANCE_SHARE) * max(voltage.count, current.count):
             return sweep.skipped(
-                f"the current starts {delay:+.6g} s from the voltage and has {current.count} "
-                f"samples against {voltage.count}, so they are not of one sweep. Check the pairing."
+                f"The current starts {delay:+.6g} s from the voltage, and has {current.count} "
+                f"samples against the voltage's {voltage.count}, so the two are not from one "
+                "sweep. Check the pairing."
             )
         sweep = sweep.warned(
-            "The file gives the current another start time than the voltage. They are about "
-            "equally long, and were taken to start together."
+            "The file gives the current and the voltage different start times. They are about "
+            "equally long, so they were taken to start together."
         )
     if lag == 0 and _lacks_its_start(voltage, current):
         lag = voltage.count - current.count
         sweep = sweep.warned(
             f"The {'current' if lag > 0 else 'voltage'} is {abs(lag)} samples short, and the "
-            "voltage's response shows that these are its first. The two were aligned at their ends."
+            "voltage's response shows that the samples are missing at the start. The two signals "
+            "were aligned at their ends."
         )
     elif shared < voltage.count:
         sweep = sweep.warned(
@@ -68,7 +71,7 @@ def align_channels(sweep: RawSweep) -> RawSweep:
 
 
 def align_clamped(sweep: RawSweep, clamp: VoltageClamp, reason: str) -> RawSweep:
-    """`sweep` as one in voltage clamp, skipped for `reason`, less any ill-fitting command."""
+    """Return `sweep` as voltage clamp, skipped for `reason`. A misfitting command is dropped."""
     aligned = align_channels(replace(sweep, skip_reason=None))
     if sweep.current and (sweep.voltage is None or aligned.skip_reason):
         aligned = _timed_by(replace(sweep, voltage=None), sweep.current)
@@ -76,11 +79,11 @@ def align_clamped(sweep: RawSweep, clamp: VoltageClamp, reason: str) -> RawSweep
 
 
 def skip_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
-    """`sweeps` with those skipped that broke off early.
+    """Return `sweeps`, with the aborted ones marked as skipped.
 
-    Such a sweep has a length that no other of its electrode and file has, and is either a mere
-    fragment or ends before its stimulus begins. One that was stopped later holds good data, and
-    stays.
+    An aborted sweep has a length that no other sweep of its electrode has, and is either a short
+    fragment or ends before its stimulus begins. A sweep that was stopped later holds good data, and
+    is kept.
     """
     durations = defaultdict(list)
     for sweep in sweeps:
@@ -96,8 +99,8 @@ def skip_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
         is_fragment = duration < min(full * _FRAGMENT_SHARE, _LONGEST_FRAGMENT_S)
         if is_fragment or (duration < full * _EARLY_STOP_SHARE and _is_flat(sweep.current)):
             return sweep.skipped(
-                f"the sweep lasts {duration:.3g} s where the others last {full:.3g} s, so it "
-                "looks aborted and is left out."
+                f"The sweep lasts {duration:.3g} s but the others last {full:.3g} s, so it looks "
+                "aborted and is left out."
             )
         return sweep
 
@@ -105,10 +108,10 @@ def skip_aborted(sweeps: list[RawSweep]) -> list[RawSweep]:
 
 
 def _lacks_its_start(voltage: Channel, current: Channel) -> bool:
-    """Whether the samples that one signal is short of are missing at its start, not at its end.
+    """Return whether the shorter signal's samples are missing at its start, not at its end.
 
-    A file cannot say, but the voltage begins to answer a change of current at once and never
-    beforehand.
+    A file does not say which. However, the voltage responds to a change of current at once, and
+    never beforehand.
     """
     shift = voltage.count - current.count
     most = min(LENGTH_TOLERANCE_SHARE * voltage.count, _LONGEST_SHORTFALL_S * voltage.rate)
@@ -140,17 +143,21 @@ def _timed_by(sweep: RawSweep, channel: Channel) -> RawSweep:
 def _fault(voltage: Channel, current: Channel) -> str | None:
     for name, channel in (("voltage", voltage), ("current", current)):
         if channel.count < 2:
-            return f"the {name} holds {channel.count} samples: the sweep was aborted. Leave it out."
+            return (
+                f"The {name} holds only {channel.count} samples, so the sweep was aborted. Leave "
+                "it out."
+            )
         if np.isnan(channel.rate):
-            return f"the file gives the {name} no sampling rate. Pass --rate, such as 20kHz."
+            return f"The file gives no sampling rate for the {name}. Pass --rate, such as 20kHz."
         if not _SLOWEST_RATE_HZ <= channel.rate <= _FASTEST_RATE_HZ:
             return (
-                f"the {name} is sampled at {channel.rate:.6g} Hz, where {_SLOWEST_RATE_HZ:g} Hz to "
+                f"The {name} is sampled at {channel.rate:.6g} Hz, but {_SLOWEST_RATE_HZ:g} Hz to "
                 f"{_FASTEST_RATE_HZ / 1e6:g} MHz is expected. Pass the true --rate, such as 20kHz."
             )
     if not same_rate(voltage.rate, current.rate):
         return (
-            f"the voltage is sampled at {voltage.rate:.8g} Hz and the current at "
-            f"{current.rate:.8g} Hz. Resample the current, or pass --rate if one of them is wrong."
+            f"The voltage is sampled at {voltage.rate:.8g} Hz and the current at "
+            f"{current.rate:.8g} Hz. Resample the current, or pass --rate if one of the rates is "
+            "wrong."
         )
     return None

@@ -28,7 +28,7 @@ from nwbcomp.io.options import ReadOptions
 _RATE = re.compile(r"fs|sr|s?rate|sampl(e|ing)_?(rate|freq(uency)?)", re.IGNORECASE)
 _PERIOD = re.compile(r"dt|si|time_?step|sampl(e|ing)_?(interval|period)", re.IGNORECASE)
 _DEEPEST_STRUCTURE = 8  # A structure in HDF5 can contain itself.
-_LONGEST_UNIT_CHARACTERS = 100  # A text variable is of use only as a unit.
+_LONGEST_UNIT_CHARACTERS = 100  # A text variable is useful only as a unit.
 # An array that is this many times shorter than the longest is a setting, such as the steps' sizes.
 _SETTING_RATIO = 10
 _SLOWEST_BARE_RATE_HZ = 1000  # A smaller rate without a unit may be in kilohertz.
@@ -42,7 +42,7 @@ except Exception as error:
 
 
 def read_numpy(path: Path, options: ReadOptions) -> Source:
-    """A ``.npy`` file, which is mapped, or the arrays of a ``.npz`` file."""
+    """Return the signals in a ``.npy`` file, which is memory-mapped, or in a ``.npz`` file."""
     size = path.stat().st_size
     with path.open("rb") as file:
         is_single = file.read(2) != b"PK"
@@ -62,7 +62,7 @@ def read_numpy(path: Path, options: ReadOptions) -> Source:
 
 
 def read_matlab(path: Path, options: ReadOptions) -> Source:
-    """The numeric variables of a ``.mat`` file of any version, those in structures included."""
+    """Return the numeric variables of a ``.mat`` file of any version, including structures."""
     from scipy.io import whosmat
 
     size = path.stat().st_size
@@ -92,12 +92,12 @@ def _load_matlab(path: Path) -> dict[str, Any]:
 
 
 def _check_header(file: Any, size: int, is_alone: bool = False) -> bool:
-    """Whether the array can be read without unpickling. One alone in its file must be."""
+    """Return whether an array can be read without unpickling. Refuse a lone array that cannot."""
     read = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
     shape, _, kind = read(file)
     if kind.hasobject and is_alone:
         raise FileError(
-            "the file holds pickled objects, and loading those can run any code. Save plain "
+            "The file holds pickled objects, and loading those can run any code. Save plain "
             "arrays with numpy.savez(file, voltage_mV=..., current_pA=..., rate_Hz=...)."
         )
     limits.check_sweep_length(max(shape, default=1), "an array")
@@ -134,7 +134,7 @@ def _hdf5_arrays(group: h5py.Group, prefix: str, size: int) -> Iterator[tuple[st
 
 
 def _neo_frame(segment: Mapping[str, Any]) -> Frame:
-    """A segment as Neo's own MATLAB writer lays it out."""
+    """Return a frame for a segment in the layout of Neo's MATLAB writer."""
     channels = []
     for number, signal in enumerate(_listed(segment.get("analogsignals", []))):
         rate = signal["sampling_rate"] * (unit_size(signal["sampling_rate_units"], "Hz") or np.nan)
@@ -164,14 +164,14 @@ def _source(kind: str, arrays: dict[str, np.ndarray], options: ReadOptions) -> S
         if array.ndim and max(array.shape) > max(longest // _SETTING_RATIO, 1):
             columns += _columns(*_name_and_unit(label, arrays), array)
     if not columns:
-        raise FileError("the file holds no array of samples. Check that it is the right file.")
+        raise FileError("The file holds no array of samples. Check that it is the right file.")
     has_clock = any(column.holds("s") for column in columns)
     rate = None if options.rate or has_clock else _stated_rate(numeric, arrays, warnings)
     return Source(kind, cut_into_frames(columns, rate, options, warnings), True, warnings=warnings)
 
 
 def _name_and_unit(label: str, arrays: Mapping[str, np.ndarray]) -> tuple[str, str]:
-    """The unit ends the array's name, or is the text in a variable such as ``voltage_unit``."""
+    """Return an array's name and unit. The unit ends the name, or is in ``<name>_unit``."""
     for key in (f"{label}_unit", f"{label}_units"):
         if key in arrays and arrays[key].dtype.kind in "US" and arrays[key].size == 1:
             return label, str(arrays[key].astype(str).item())
@@ -187,8 +187,8 @@ def _columns(name: str, unit: str, array: np.ndarray) -> list[Channel]:
         return [Channel.of(name or "column 0", unit, array)]
     if array.ndim > 2:
         raise InputError(
-            f"the array {name!r} has {array.ndim} dimensions, and which holds the sweeps is "
-            "unknown. Save the voltage and the current as two arrays of sweeps by samples."
+            f"The array {name!r} has {array.ndim} dimensions, so it is unclear which one counts "
+            "the sweeps. Save the voltage and the current as two arrays of sweeps by samples."
         )
     is_one_kind = unit or role_of(name)
     return [
@@ -215,5 +215,5 @@ def _stated_rate(
         ):
             rates.add(1 / (value * second))
     if len({f"{rate:.6g}" for rate in rates}) > 1:
-        raise InputError("the file states several sampling rates. Pass the true one as --rate.")
+        raise InputError("The file states several sampling rates. Pass the true one as --rate.")
     return min(rates, default=None)

@@ -1,4 +1,4 @@
-"""From the frames of a file that is not NWB to a recording."""
+"""Assembling a recording from the frames of a file that is not NWB."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -24,11 +24,12 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 
 _COMMANDED = (
-    "No current was recorded, so the protocol's command stands for it. A holding current set on "
-    "the amplifier is not part of that; give it with --holding-current."
+    "No current was recorded, so the protocol's command is used as the current. The command does "
+    "not include a holding current that was set on the amplifier; give that with "
+    "--holding-current."
 )
 _STATED_CLAMP = (
-    f"the cell was held in {SkipCause.VOLTAGE_CLAMP.reason}. If a unit is wrong, pass "
+    f"The cell was held in {SkipCause.VOLTAGE_CLAMP.reason}. If a unit is wrong, pass "
     "--voltage-channel and --voltage-unit."
 )
 
@@ -36,9 +37,9 @@ _STATED_CLAMP = (
 def assemble(
     path: Path, source: Source, second: Source | None, options: ReadOptions
 ) -> OpenRecording:
-    """The sweeps of `source`, with their currents from `second` if there is one."""
+    """Return `source` as a recording, with the currents from `second` if that is given."""
     if not source.frames or not source.frames[0].channels:
-        raise FileError("the file holds no sampled signal. Check that it is the right file.")
+        raise FileError("The file holds no sampled signal. Check that it is the right file.")
     warnings = source.warnings + (second.warnings if second else [])
     others = _second_frames(source, second)
     sweeps: list[RawSweep] = []
@@ -86,7 +87,7 @@ def _labels(frame: Frame) -> list[tuple[str, str]]:
 def _frame_sweeps(
     frame: Frame, second: Frame | None, is_table: bool, options: ReadOptions
 ) -> tuple[list[RawSweep], ChannelChoice | None]:
-    """With the choice of channels, unless the frame is in voltage clamp."""
+    """Return a frame's sweeps, and the choice of channels unless the frame is in voltage clamp."""
     is_overruled = options.voltage_channel or options.swap or second
     try:
         if not is_overruled and (clamped := _clamped_sweeps(frame, options)):
@@ -94,14 +95,14 @@ def _frame_sweeps(
         choice = choose_channels(frame, second, is_table, options)
         return _sweeps(choice, frame, second is not None, options), choice
     except InputError as error:
-        # Where frames are of different cells and protocols, one's fault is not the others'.
+        # Where frames are from different cells and protocols, one bad frame must not fail the rest.
         if frame.electrode is None:
             raise
         return _sweeps(ChannelChoice([], [], fault=str(error)), frame, False, options), None
 
 
 def _as_stated(sweep: RawSweep, frame: Frame, choice: ChannelChoice | None) -> RawSweep:
-    """With what the file says of a frame that is one electrode's."""
+    """Return `sweep` with what the file states about its frame, which holds one electrode."""
     sweep = replace(
         sweep,
         name=frame.name or sweep.name,
@@ -120,8 +121,8 @@ def _second_frames(source: Source, second: Source | None) -> list[Frame] | list[
         return [None] * count
     if len(second.frames) not in (1, count):
         raise InputError(
-            f"the voltage's file has {count} sweeps and the current's {len(second.frames)}. "
-            "Give a current for each sweep, or one for all."
+            f"The voltage's file has {count} sweeps, but the current's file has "
+            f"{len(second.frames)}. Give a current for each sweep, or one current for all."
         )
     return second.frames * (count // len(second.frames))
 
@@ -165,7 +166,7 @@ def _sweeps(
 
 
 def _clamped_sweeps(frame: Frame, options: ReadOptions) -> list[RawSweep]:
-    """Those of a frame that its file says is in voltage clamp."""
+    """Return the sweeps of a frame that the file marks as voltage clamp."""
     if frame.clamp is None:
         return []
 
@@ -179,7 +180,7 @@ def _clamped_sweeps(frame: Frame, options: ReadOptions) -> list[RawSweep]:
 
 
 def _apply_timing(channel: Channel, partner: Channel, options: ReadOptions) -> Channel:
-    """`channel` at the user's rate; or, if it has none, at that of a partner of its length."""
+    """Return `channel` at the user's rate, or, lacking a rate, at an equally long partner's."""
     if rate := options.size_of("rate"):
         return replace(channel, rate=rate)
     if (

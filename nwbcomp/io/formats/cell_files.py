@@ -1,7 +1,7 @@
-"""Opening the files of a cell, and leaving out those that are no recordings.
+"""Opening the files of a cell as one recording, and leaving out files that are not recordings.
 
-Only one file is open at a time, since some formats are read whole when they are opened. So each is
-opened twice: to describe its sweeps, and when their samples are wanted.
+Only one file is open at a time, since some formats are read whole when they are opened. Each file
+is therefore opened twice: once to describe its sweeps, and again when their samples are needed.
 """
 
 from collections import Counter, defaultdict
@@ -28,13 +28,13 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 from nwbcomp.io.selection import listing
 
-# These belong to one file. The others are the cell's only if every file says the same.
+# These keys describe one file. Any other key applies to the cell only if the files agree on it.
 _OF_ONE_FILE = "identifier", "session_start_time", "timestamps_reference_time"
 _OF_EACH_FILE = "protocol", "notes", "pharmacology", "session_description"
 
 
 def open_files(cell: Cell, options: ReadOptions, past_faults: bool) -> OpenRecording:
-    """The cell as one recording. With `past_faults`, a bad file is a warning and not an error."""
+    """Open a cell as one recording. With `past_faults`, a bad file only causes a warning."""
     _check_distinct(cell.files)
     pairs = pair_files(cell.files, options)
     files = _OneAtATime(replace(options, sweeps=None, electrodes=None, metadata={}))
@@ -65,7 +65,7 @@ def open_files(cell: Cell, options: ReadOptions, past_faults: bool) -> OpenRecor
 
 
 class _OneAtATime:
-    """Keeps the file that was last asked for open."""
+    """A cache that keeps open only the file that was last requested."""
 
     def __init__(self, options: ReadOptions) -> None:
         self._options = options
@@ -78,12 +78,12 @@ class _OneAtATime:
         return self._open[pair]
 
     def read(self, pair: FilePair, name: str, place: tuple[int, str], *span: int) -> np.ndarray:
-        """The samples from one index to another, of the channel at `place`: a sweep and a role."""
+        """Return a range of samples from the channel at `place`: a sweep's index and a role."""
         try:
             channel = getattr(self.open(pair).all_sweeps[place[0]], place[1])
             return replace(channel, first=span[0], count=span[1] - span[0]).stored()
         except NwbcompError as error:
-            # A failed connection says nothing of the sweep, which must not be skipped for it.
+            # A failed connection says nothing about the sweep, so it must not cause a skip.
             kind = UnreachableError if isinstance(error, UnreachableError) else InputError
             raise kind(f"{name}: {error}") from error
 
@@ -94,14 +94,14 @@ class _OneAtATime:
 
 def _check_distinct(paths: tuple[Location, ...]) -> None:
     if not paths:
-        raise InputError("there are no files to read. Name at least one.")
+        raise InputError("There are no files to read. Name at least one.")
     path, count = Counter(path.resolve() for path in paths).most_common(1)[0]
     if count > 1:
-        raise InputError(f"{path.name}: the file is named twice. Name each once.")
+        raise InputError(f"{path.name}: The file is named twice. Name each file once.")
 
 
 def _describe(pair: FilePair, name: str, files: _OneAtATime, cell: Cell) -> OpenRecording:
-    """A file's sweeps with no place in an NWB file, and holding none of its samples."""
+    """Return a file's sweeps, detached from the open file and holding none of its samples."""
     opened = files.open(pair)
     if not any(sweep.voltage or sweep.clamp for sweep in opened.all_sweeps):
         raise FileError(str(opened.all_sweeps[0].skip_reason))
@@ -126,13 +126,13 @@ def _describe(pair: FilePair, name: str, files: _OneAtATime, cell: Cell) -> Open
 
 
 def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
-    """The sweeps of all `parts`, to which `options` applies as a whole."""
+    """Join the sweeps of all `parts` into one recording, to which `options` applies as a whole."""
     clock = CellClock.of(parts, options.metadata)
     objections = [*clock.objections, *_other_identities(parts)]
     if objections and not options.insist:
         raise InputError(
-            f"the files do not seem to be of one cell: {objections[0]}. Take them apart, or pass "
-            "--insist if they are."
+            f"The files do not seem to be of one cell: {objections[0]}. Process them separately, "
+            "or pass --insist if they are from one cell."
         )
     warnings = [*_gather_warnings(parts), *clock.warnings]
     warnings += [f"The files were taken as one cell, though {text}." for text in objections[:1]]
@@ -180,7 +180,7 @@ def _other_identities(parts: Sequence[OpenRecording]) -> Iterator[str]:
 
 
 def _gather_warnings(parts: Sequence[OpenRecording]) -> list[str]:
-    """Each warning once, after the names of the files that it is about."""
+    """Return each warning once, preceded by the names of the files that it concerns."""
     files = defaultdict(list)
     for part in parts:
         for warning in part.warnings:
@@ -189,7 +189,7 @@ def _gather_warnings(parts: Sequence[OpenRecording]) -> list[str]:
 
 
 def _find_lone_electrode(parts: Sequence[OpenRecording], warnings: list[str]) -> str | None:
-    """The name for all sweeps' electrode if no file has two. Otherwise their names match them."""
+    """Return one electrode name for all sweeps, or None if any file has several electrodes."""
     if any(len({sweep.electrode for sweep in part.all_sweeps}) > 1 for part in parts):
         return None
     usable = (s.electrode for part in parts for s in part.all_sweeps if not s.skip_reason)
@@ -200,7 +200,7 @@ def _find_lone_electrode(parts: Sequence[OpenRecording], warnings: list[str]) ->
 
 
 def _common_metadata(parts: Sequence[OpenRecording], start: datetime | None) -> dict[str, Any]:
-    """What some file says of the cell, and no other contradicts."""
+    """Return the metadata that some file gives for the cell, and that no other contradicts."""
     common: dict[str, Any] = {"session_start_time": start} if start else {}
     for key in dict.fromkeys(key for part in parts for key in part.metadata):
         values = {p.metadata.get(key) for p in parts if key in p.metadata or key in _OF_EACH_FILE}

@@ -1,4 +1,4 @@
-"""Which channels are the voltage and the current: by the user's word, by unit, then by name."""
+"""Choosing the voltage and current channels: by the user's options, by unit, then by name."""
 
 import re
 from dataclasses import dataclass, field, replace
@@ -28,7 +28,7 @@ class ChannelChoice:
 def choose_channels(
     frame: Frame, second: Frame | None, is_table: bool, options: ReadOptions
 ) -> ChannelChoice:
-    """The voltages of `frame`, with the currents in it or in `second`, a frame of another file."""
+    """Choose the voltages in `frame`, and the currents in it or in another file's `second`."""
     others = frame.channels if second is None else second.channels
     wants_command = options.current_channel == COMMAND and not any(
         channel.name == COMMAND for channel in others
@@ -64,8 +64,8 @@ def choose_channels(
             not is_table and len(choice.currents) != len(choice.voltages)
         ):
             raise InputError(
-                f"there are {len(choice.voltages)} voltages and {len(choice.currents)} currents. "
-                "Name as many of each with --voltage-channel and --current-channel."
+                f"There are {len(choice.voltages)} voltages and {len(choice.currents)} currents. "
+                "Name equally many of each with --voltage-channel and --current-channel."
             )
     if choice.fault and frame.lacks_channels:
         choice.fault += " Some of the file's signals cannot be read, and `nwbcomp info` says why."
@@ -74,7 +74,7 @@ def choose_channels(
 
 
 def choose_clamped(frame: Frame, options: ReadOptions) -> list[tuple[Channel | None, Channel]]:
-    """The command and the current of each electrode, in a frame that is in voltage clamp."""
+    """Return the command and the current of each electrode in a voltage-clamp frame."""
     named = _select_named(options.current_channel, frame.channels)
     currents = _find_likely("A", frame.channels)
     commands = dict(zip(currents, frame.commands, strict=False))
@@ -84,9 +84,9 @@ def choose_clamped(frame: Frame, options: ReadOptions) -> list[tuple[Channel | N
 def find_sizes(
     voltage: Channel | None, current: Channel | None, options: ReadOptions, lacks_rate: bool = False
 ) -> tuple[float, float]:
-    """Return the volts and the amperes in the units that the user, or else the file, gives.
+    """Return the sizes of the two channels' units in volts and amperes, by the user or the file.
 
-    Raises one `InputError` that asks for everything that is missing.
+    If anything is missing, a single `InputError` asks for all of it.
     """
     sizes, causes, flags = {"V": 1.0, "A": 1.0}, [], []
     for base, channel, example in ("V", voltage, "mV"), ("A", current, "pA"):
@@ -102,7 +102,8 @@ def find_sizes(
         causes.append("the file gives no sampling rate")
         flags.append("--rate (such as 20kHz)")
     if causes:
-        raise InputError(f"{', and '.join(causes)}. Pass {' and '.join(flags)}.")
+        found = ", and ".join(causes)
+        raise InputError(f"{found[0].upper()}{found[1:]}. Pass {' and '.join(flags)}.")
     return sizes["V"], sizes["A"]
 
 
@@ -118,7 +119,7 @@ def _select_named(terms: str | None, channels: list[Channel]) -> list[Channel]:
 
 
 def _find_likely(base: str, channels: list[Channel]) -> list[Channel]:
-    """Those in units of `base`; failing that, those with no usable unit that are named for it."""
+    """Return the channels in units of `base`, or else unitless ones whose names suggest it."""
     found = [channel for channel in channels if channel.holds(base)]
     if base == "V":
         # An input that is idle, or carries a trigger, is left in plain volts.
@@ -128,7 +129,7 @@ def _find_likely(base: str, channels: list[Channel]) -> list[Channel]:
 
 
 def _complete(choice: ChannelChoice, frame: Frame, second: Frame | None) -> None:
-    """Give a role that is still open to the channels that have no label, if nothing else fits."""
+    """Assign unlabelled channels to a role that is still unfilled, if nothing else fits."""
     chosen = choice.voltages + choice.currents
     spare = [c for c in _unlabelled(_without(frame.channels, chosen)) if not role_of(c.name)]
     if second is not None:
@@ -137,8 +138,9 @@ def _complete(choice: ChannelChoice, frame: Frame, second: Frame | None) -> None
     elif not chosen and len(spare) == 2:
         choice.voltages, choice.currents = spare[:1], spare[1:]
         choice.warnings.append(
-            f"Nothing says which is which, so {spare[0].name!r} was taken as the voltage and "
-            f"{spare[1].name!r} as the current. Name them with --voltage-channel if that is wrong."
+            f"The file does not say which signal is which, so {spare[0].name!r} was taken as the "
+            f"voltage and {spare[1].name!r} as the current. If that is wrong, name the voltage "
+            "with --voltage-channel."
         )
     elif spare and _are_alike(spare) and not choice.voltages and (chosen or len(spare) == 1):
         choice.voltages = spare
@@ -150,18 +152,20 @@ def _complete(choice: ChannelChoice, frame: Frame, second: Frame | None) -> None
 def _pair_by_number(choice: ChannelChoice) -> None:
     """Keep the voltages and currents whose names end in the same number, as one sweep's do."""
     voltages, currents = (_by_number(side) for side in (choice.voltages, choice.currents))
-    is_shared = list(currents) == [None]  # A current with no number is every sweep's.
+    is_shared = list(currents) == [None]  # A current with no number serves every sweep.
     if is_shared or len({c.name for c in choice.voltages + choice.currents}) <= 2:
         return
     numbers = [n for n, found in voltages.items() if len(found) == len(currents.get(n, ())) == 1]
     if not numbers:
         raise InputError(
-            "some signals cannot be read, so it is unclear which current goes with which voltage. "
-            "Name as many of each with --voltage-channel and --current-channel."
+            "Some signals cannot be read, so it is unclear which current goes with which voltage. "
+            "Name equally many of each with --voltage-channel and --current-channel."
         )
     paired = [voltages[n][0] for n in numbers], [currents[n][0] for n in numbers]
     if alone := _without(choice.voltages + choice.currents, [*paired[0], *paired[1]]):
-        choice.warnings.append(f"These have no partner, and were left out: {_listing(alone)}.")
+        choice.warnings.append(
+            f"These signals have no partner, and were left out: {_listing(alone)}."
+        )
     choice.voltages, choice.currents = paired
 
 
@@ -174,7 +178,7 @@ def _by_number(channels: list[Channel]) -> dict[int | None, list[Channel]]:
 
 
 def _word_other_cell(channels: list[Channel], named_currents: list[Channel]) -> str:
-    start = f"The amplifier says that a cell in voltage clamp gave {_listing(channels)}."
+    start = f"The amplifier reports that {_listing(channels)} came from a cell in voltage clamp."
     if set(named_currents) & set(channels):
         return f"{start} Check that --current-channel names the current that was injected."
     return f"{start} That cell is left out."
@@ -192,24 +196,24 @@ def _check_clear(channels: list[Channel], base: str, is_named: bool, is_table: b
 def _no_voltage(frame: Frame, has_current: bool) -> str:
     if has_current:
         return (
-            f"a current was recorded and no voltage ({_listing(frame.channels)}), so this is "
+            f"A current was recorded and no voltage ({_listing(frame.channels)}), so this is "
             "voltage clamp or the current alone, and only current clamp can be compensated. "
             "If a unit is wrong, pass --voltage-channel and --voltage-unit."
         )
     return (
-        f"none of the channels is marked as a voltage: {_listing(frame.channels)}. "
-        "Name them with --voltage-channel and --current-channel."
+        f"None of the channels is marked as a voltage: {_listing(frame.channels)}. Name the "
+        "voltage and the current with --voltage-channel and --current-channel."
     )
 
 
 def _no_current(channels: list[Channel], wants_command: bool) -> str:
     if wants_command:
-        return "the file has no protocol that commands a current. Name a recorded channel instead."
+        return "The file has no protocol that commands a current. Name a recorded channel instead."
     if not (possible := _possible(channels)):
-        return "no current was recorded. Give the file that holds it with --current-file."
+        return "No current was recorded. Give the file that holds it with --current-file."
     return (
-        f"none of the other channels is marked as a current: {_listing(possible)}. Name it with "
-        "--current-channel, or give the file that holds it with --current-file."
+        f"None of the other channels is marked as a current: {_listing(possible)}. Name the "
+        "current with --current-channel, or give the file that holds it with --current-file."
     )
 
 
@@ -218,7 +222,7 @@ def _unlabelled(channels: list[Channel]) -> list[Channel]:
 
 
 def _possible(channels: list[Channel]) -> list[Channel]:
-    """Those whose unit does not rule out a voltage or a current."""
+    """Return the channels whose unit does not rule out a voltage or a current."""
     return [
         c for c in channels if not (c.unit == NO_SIGNAL or c.holds("s") or is_other_unit(c.unit))
     ]
@@ -230,7 +234,7 @@ def _without(channels: list[Channel], taken: list[Channel]) -> list[Channel]:
 
 
 def _are_alike(channels: list[Channel]) -> bool:
-    """Whether the names differ only in their numbers, as those of successive sweeps do."""
+    """Return whether the names differ only in their numbers, as in successive sweeps."""
     return len({re.sub(r"[\d\W_]+", "", channel.name).lower() for channel in channels}) == 1
 
 

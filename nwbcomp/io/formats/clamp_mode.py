@@ -1,4 +1,4 @@
-"""Telling voltage clamp from current clamp by the traces, where the file does not say."""
+"""Distinguishing voltage clamp from current clamp by the traces, where the file does not say."""
 
 from dataclasses import replace
 
@@ -9,20 +9,24 @@ from nwbcomp.core.trace import CHUNK
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import RawSweep, VoltageClamp
 
-_MOST_SAMPLES = 4 * CHUNK  # Only a sweep's beginning is judged, which bounds what opening reads.
-_EDGE_S, _FEWEST_EDGE_SAMPLES = 1e-3, 2  # A clamped voltage has made its step within this.
-_LEVEL_S, _FEWEST_LEVEL_SAMPLES = 8e-3, 6  # A free membrane charges visibly within this.
+_MOST_SAMPLES = 4 * CHUNK  # Only a sweep's beginning is judged, which keeps opening fast.
+_EDGE_S, _FEWEST_EDGE_SAMPLES = 1e-3, 2  # A clamped voltage completes its step in this time.
+_LEVEL_S, _FEWEST_LEVEL_SAMPLES = 8e-3, 6  # An unclamped membrane charges visibly in this time.
 # Each limit below trades voltage clamp that is missed against current clamp that is refused.
 _SMALLEST_STEP_V = 2e-3
-_SMALLEST_STEP_SHARE = 0.3  # Of the voltage's whole range.
-_FLAT_SHARE = 0.04  # A level's standard deviation over the step, for the level to be flat.
-_RIGID_SHARE = 0.003  # The same, for a level that is too flat to be a free membrane's.
-_OVERSHOOT_RATIO, _OVERSHOOT_DEVIATIONS = 1.5, 8  # A transient exceeds the settled current so.
+_SMALLEST_STEP_SHARE = 0.3  # This is a share of the voltage's whole range.
+_FLAT_SHARE = 0.04  # A level is flat if its standard deviation is under this share of the step.
+_RIGID_SHARE = 0.003  # Under this share, a level is too flat for an unclamped membrane.
+# A transient exceeds the settled current by this ratio plus this many standard deviations.
+_OVERSHOOT_RATIO, _OVERSHOOT_DEVIATIONS = 1.5, 8
 _CLAMPED = "the voltage steps between flat levels and is steadier than the current"
 
 
 def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSweep]:
-    """A file that records both signals need not say which one the amplifier controlled."""
+    """Mark the sweeps of each electrode whose traces look like voltage clamp.
+
+    A file that records both signals need not say which one the amplifier controlled.
+    """
     clamped = set()
     for electrode in {sweep.electrode for sweep in sweeps}:
         usable = [s for s in sweeps if s.electrode == electrode and not s.skip_reason]
@@ -33,12 +37,12 @@ def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSw
     for sweep in sweeps:
         if sweep.electrode in clamped and options.voltage_channel is None:
             if sweep.current and not sweep.skip_reason:
-                # It was read as current clamp, and the user's gain is for that alone.
+                # The sweep was read as current clamp, and the user's gain applies only to that.
                 current = sweep.current.in_si("A", 1 / options.current_gain)
                 sweep = replace(sweep, current=current, clamp=VoltageClamp())
             sweep = sweep.skipped(
-                f"{_CLAMPED}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If it is not, name the "
-                "voltage with --voltage-channel."
+                f"{_CLAMPED.capitalize()}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If the "
+                "sweep is in current clamp, name the voltage with --voltage-channel."
             )
         elif sweep.electrode in clamped:
             sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")
@@ -48,10 +52,11 @@ def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSw
 
 @np.errstate(all="ignore")  # A damaged file's samples can have any size.
 def looks_voltage_clamped(sweep: RawSweep) -> bool:
-    """Whether the voltage's largest jump joins two flat levels, which the current does not explain.
+    """Return whether the voltage steps between flat levels in a way the current cannot explain.
 
-    In current clamp the voltage can jump only as the current does, so the current does not
-    overshoot. And a membrane goes on charging, so the voltage is never the steadier of the two.
+    Only the voltage's largest jump is judged. In current clamp the voltage can jump only when the
+    current does, so the current does not overshoot. A membrane also goes on charging, so the
+    voltage is never the steadier of the two signals.
     """
     if sweep.voltage is None or sweep.current is None:
         return False

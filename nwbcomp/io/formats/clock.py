@@ -1,4 +1,4 @@
-"""Putting the files of a cell on one clock, and noticing when they cannot be one cell's."""
+"""Putting a cell's files on one clock, and noticing when they cannot be from one cell."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ _LONGEST_GAP_S = 6 * 3600.0  # No cell is held through a longer pause.
 
 @dataclass
 class CellClock:
-    """When the files were recorded.
+    """The times at which a cell's files were recorded.
 
     Attributes
     ----------
@@ -26,7 +26,7 @@ class CellClock:
     delays : dict
         The files in order of recording, each with the seconds to add to its own times.
     objections : list of str
-        What speaks against their being one cell's.
+        The evidence that the files are not from one cell.
     """
 
     origin: datetime | None = None
@@ -36,7 +36,7 @@ class CellClock:
 
     @classmethod
     def of(cls, parts: Sequence[OpenRecording], given: Mapping[str, Any]) -> "CellClock":
-        """For these files, and the metadata that the user has `given`."""
+        """Return the clock for these files, using the metadata that the user has `given`."""
         clock = cls()
         starts = _session_starts(parts, given, clock.warnings)
         origin = clock.origin = min(starts.values(), default=None)
@@ -58,7 +58,8 @@ class CellClock:
         order = list(dated)
         for k, part in enumerate(parts):
             if part not in dated:
-                # Nothing can come before the session's start, so one that is named first goes last.
+                # Nothing can precede the session's start, so an undated file that is named first
+                # goes last.
                 order.insert(order.index(parts[k - 1]) + 1 if k else len(order), part)
         self.delays = {order[0]: dated.get(order[0], 0.0)}
         for before, part in pairwise(order):
@@ -68,14 +69,15 @@ class CellClock:
             (before, part), others = undated[0], len(undated) - 1
             self.warnings.append(
                 f"{part.path.name} gives no start time of its own, and was taken to follow "
-                f"{before.path.name} at once.{f' So were {others} more.' * (others > 0)}"
+                f"{before.path.name} at "
+                f"once.{f' The same applies to {others} more.' * (others > 0)}"
             )
 
 
 def _session_starts(
     parts: Sequence[OpenRecording], given: Mapping[str, Any], warnings: list[str]
 ) -> dict[OpenRecording, datetime]:
-    """The start times that are known, either all with a zone or all without."""
+    """Return the start times that are known, either all with a time zone or all without."""
     starts = {part: start for part in parts if (start := _time_zero(part)) != UNKNOWN_START}
     zoned = [part for part, start in starts.items() if start.tzinfo]
     local = [part for part, start in starts.items() if not start.tzinfo]
@@ -86,20 +88,21 @@ def _session_starts(
             starts[part] = starts[part].replace(tzinfo=starts[zoned[0]].tzinfo)
     if local and zoned and "timezone" not in given:
         warnings.append(
-            f"{local[0].path.name} gives its start time no zone, and that of {zoned[0].path.name} "
-            "was taken. If that is wrong, give its own with --metadata timezone=+01:00."
+            f"{local[0].path.name} gives no time zone for its start time, so the zone of "
+            f"{zoned[0].path.name} was used. If that is wrong, give the zone with an option such "
+            "as --metadata timezone=+01:00."
         )
     return starts
 
 
 def _time_zero(part: OpenRecording) -> datetime:
-    """What a file's times count from. In NWB that need not be the session's start."""
+    """Return the moment that a file's times count from. In NWB it need not be the session start."""
     start = part.metadata.get("session_start_time", UNKNOWN_START)
     return part.metadata.get("timestamps_reference_time", start)
 
 
 def _span(part: OpenRecording) -> tuple[float, float]:
-    """When a file's sweeps begin and end, in its own seconds."""
+    """Return when a file's sweeps begin and end, in seconds on the file's own clock."""
     ends = (s.start + (s.count / s.rate if s.rate > 0 else 0.0) for s in part.all_sweeps)
     return min(sweep.start for sweep in part.all_sweeps), max(ends)
 
@@ -107,14 +110,14 @@ def _span(part: OpenRecording) -> tuple[float, float]:
 def _pauses(
     delays: Mapping[OpenRecording, float],
 ) -> Iterator[tuple[OpenRecording, OpenRecording, float]]:
-    """Each file and the next, with the seconds between them."""
+    """Yield each file and the next, with the seconds between them."""
     for before, part in pairwise(delays):
         yield before, part, delays[part] + _span(part)[0] - delays[before] - _span(before)[1]
 
 
 def _overlaps(delays: Mapping[OpenRecording, float]) -> Iterator[str]:
     for before, part, pause in _pauses(delays):
-        # Sweeps of a second or less could not overlap by more.
+        # Sweeps of a second or less can never exceed the limit, so equal starts count too.
         is_twin = pause < 0 and delays[part] + _span(part)[0] == delays[before] + _span(before)[0]
         if pause < -_LONGEST_OVERLAP_S or (is_twin and part.format == "Igor"):
             yield f"{part.path.name} begins {-pause:.3g} s before {before.path.name} ends"
@@ -133,6 +136,6 @@ def _gaps(
 
 
 def _by_number(part: OpenRecording) -> tuple[int, list]:
-    """Labs number their waves in the order of recording, whatever the protocol's name."""
+    """Return a sorting key by the last number in a name, which labs count up across protocols."""
     order = natural_order(part.path.stem)
     return next((number for number, _ in reversed(order) if number >= 0), -1), order

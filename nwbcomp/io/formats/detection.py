@@ -1,4 +1,4 @@
-"""A file's format, from its first bytes where they tell, or the one-line reason it has none."""
+"""Detecting a file's format, by its first bytes if possible, or saying why it cannot be read."""
 
 import pkgutil
 import re
@@ -12,10 +12,10 @@ from nwbcomp.core.errors import FileError, NwbcompError
 from nwbcomp.io.formats.registry import BY_SUFFIX, FALLBACK, FORMATS, ZIP_SIGNATURE
 from nwbcomp.io.nwb.pathless import Location
 
-_HEAD_BYTES = 512  # Enough for any signature, and to tell text from binary data.
+_HEAD_BYTES = 512  # This covers any signature, and distinguishes text from binary data.
 _PACKED = {b"\x1f\x8b": "gzip", b"BZh": "bzip2", b"\xfd7zXZ": "xz", b"\x28\xb5\x2f\xfd": "zstd"}
 _AGAIN = "Copy or download it again."
-# Formats that we know and do not read, so that a refusal can name them.
+# These formats are recognised but not read, so that the error can name them.
 _FOREIGN_SIGNATURES = {
     b"DATA": "HEKA Pulse, or PatchMaster from before bundles",
     b"TDSm": "LabVIEW's TDMS",
@@ -27,7 +27,7 @@ _FOREIGN_SUFFIXES = {".ma": "an ACQ4 MetaArray", ".h5xp": "an Igor experiment in
 
 
 def detect(path: Location) -> str:
-    """The name under which the file's format is registered."""
+    """Return the name under which the file's format is registered."""
     if not isinstance(path, Path):
         return "NWB"
     head, suffix = _first_bytes(path), path.suffix.lower()
@@ -38,13 +38,16 @@ def detect(path: Location) -> str:
     found = [kind.name for kind in FORMATS.values() if head.startswith(kind.signatures)]
     found = found or [kind.name for kind in FORMATS.values() if kind.recognises(path, head)]
     if found and suffix == ".nwb" and found[0] != "NWB":
-        raise FileError(f"the file is named .nwb but is {found[0]}. Give it its own suffix.")
+        raise FileError(
+            f"The file is named .nwb, but its format is {found[0]}. Give it the suffix of that "
+            "format."
+        )
     if found:
         return found[0]
     named = BY_SUFFIX.get(suffix, FORMATS[FALLBACK])
     if not named.trusts_suffix:
         raise FileError(
-            f"the file is named {suffix} but is not {named.name}: it begins with {head[:12]!r}. "
+            f"The file is named {suffix} but is not {named.name}: it begins with {head[:12]!r}. "
             f"{_AGAIN}"
         )
     return named.name
@@ -68,22 +71,22 @@ def naming(file: str) -> Iterator[None]:
 
 
 def damage(kind: str, error: Exception) -> FileError:
-    """What to tell the user when a format's library fails on a file."""
+    """Return the error to show the user when a format's library fails on a file."""
     cause = " ".join(str(error).split())[:200] or type(error).__name__
     if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", cause):
         return _truncated(int(sizes[1]), int(sizes[2]))
     if "unable to lock" in cause.lower() or "already open" in cause:
-        return FileError("the file is open for writing in another program. Close it there first.")
+        return FileError("The file is open for writing in another program. Close it there first.")
     return FileError(
-        f"the file is truncated or damaged, and is not valid {kind} ({cause}). {_AGAIN}"
+        f"The file is truncated or damaged, and is not valid {kind} ({cause}). {_AGAIN}"
     )
 
 
 def not_read_error(name: str) -> FileError:
-    """Return the refusal of a file in the format `name`."""
+    """Return the error for a file in the unsupported format `name`."""
     return FileError(
-        f"the file is {name}, which is not read. Export the sweeps as NWB, ABF, Igor waves, "
-        "MATLAB arrays or text."
+        f"The file is {name}, which nwbcomp cannot read. Export the sweeps as NWB, ABF, Igor "
+        "waves, MATLAB arrays or text."
     )
 
 
@@ -95,7 +98,7 @@ def check_complete(size: int, declared: int) -> None:
 
 def _truncated(size: int, declared: int) -> FileError:
     return FileError(
-        f"the file is truncated: it has {size:,} bytes and declares {declared:,}. {_AGAIN}"
+        f"The file is truncated: it has {size:,} bytes, but declares {declared:,}. {_AGAIN}"
     )
 
 
@@ -105,20 +108,20 @@ def _first_bytes(path: Path) -> bytes:
             marks = (".zgroup", ".zattrs", "zarr.json")
             if path.suffix == ".zarr" or any((path / mark).exists() for mark in marks):
                 raise FileError(
-                    "this is a Zarr store. In Python, open it with hdmf-zarr and give the NWBFile; "
-                    "for the command line, export it to HDF5."
+                    "This is a Zarr store. In Python, open it with hdmf-zarr and pass the "
+                    "NWBFile. For the command line, export it to HDF5."
                 )
-            raise FileError("this is a folder. Name a recording in it.")
+            raise FileError("This is a folder. Name a recording in it.")
         if path.exists() and not path.is_file():
-            raise FileError("this is a pipe or a device. Save the recording as a file first.")
+            raise FileError("This is a pipe or a device. Save the recording as a file first.")
         with path.open("rb") as file:
             head = file.read(_HEAD_BYTES)
     except FileNotFoundError as error:
-        raise FileError("there is no such file. Check its name and folder.") from error
+        raise FileError("There is no such file. Check its name and folder.") from error
     except OSError as error:
-        raise FileError(f"the file cannot be opened: {error.strerror}.") from error
+        raise FileError(f"The file cannot be opened: {error.strerror}.") from error
     if not head:
-        raise FileError(f"the file is empty (0 bytes). {_AGAIN}")
+        raise FileError(f"The file is empty (0 bytes). {_AGAIN}")
     return head
 
 
@@ -126,22 +129,22 @@ def _refuse_wrappers(head: bytes, suffix: str) -> None:
     for mark, packer in _PACKED.items():
         if head.startswith(mark):
             raise FileError(
-                f"the file is a {packer} stream. Unpack it first: {packer} -dc < FILE > UNPACKED."
+                f"The file is a {packer} stream. Unpack it first: {packer} -dc < FILE > UNPACKED."
             )
     if head.startswith((b"version https://git-lfs", b"/annex/objects")):
         raise FileError(
-            "the file is a placeholder for data that was not fetched. Run git lfs pull or "
+            "The file is a placeholder for data that was not fetched. Run git lfs pull or "
             "datalad get."
         )
     if head.lstrip().lower().startswith((b"<!doctype html", b"<html")):
-        raise FileError("the file is a web page, not a recording. Download the recording itself.")
+        raise FileError("The file is a web page, not a recording. Download the recording itself.")
     if suffix in (".pkl", ".pickle"):
         raise FileError(
-            "the file is a pickle, and loading one can run any code. Load it yourself and pass "
+            "The file is a pickle, and loading one can run any code. Load it yourself and pass "
             "its signals to nwbcomp.compensate."
         )
     if suffix in (".xls", ".xlsx", ".ods"):
-        raise FileError("the file is a spreadsheet. Save the sheet as CSV.")
+        raise FileError("The file is a spreadsheet. Save the sheet as CSV.")
 
 
 def _refuse_foreign(head: bytes, suffix: str) -> None:
@@ -153,11 +156,11 @@ def _refuse_foreign(head: bytes, suffix: str) -> None:
 
 
 def _refuse_archive(path: Path) -> None:
-    """The only zip archive that is a recording is NumPy's."""
+    """Refuse a zip archive, unless it is a NumPy ``.npz`` file."""
     try:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
     except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError) as error:
         raise damage("zip", error) from error
     if not any(name.endswith(".npy") for name in names):
-        raise FileError("the file is a zip archive. Unpack it, and pass the recordings in it.")
+        raise FileError("The file is a zip archive. Unpack it, and pass the recordings in it.")

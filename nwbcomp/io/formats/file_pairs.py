@@ -1,4 +1,4 @@
-"""Which file holds the current for which, where each holds one signal."""
+"""Pairing voltage files with current files, where each file holds one signal."""
 
 import re
 from collections import Counter, defaultdict
@@ -19,7 +19,9 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import listing
 
 _ONE_WAVE = ".ibw"
-_BY_HAND = "Name the voltages' files, and give --current-file for each in the same order."
+_BY_HAND = (
+    "Name the voltage files as the inputs, and give --current-file for each in the same order."
+)
 
 
 class FilePair(NamedTuple):
@@ -31,15 +33,15 @@ class FilePair(NamedTuple):
 
     @property
     def files(self) -> tuple[Location, ...]:
-        """One or both."""
+        """The recording's file, and the current's file if there is one."""
         return (self.path, self.current) if self.current else (self.path,)
 
     def with_absolute_paths(self) -> "FilePair":
-        """With absolute paths, for a process that has another working folder."""
+        """Return the pair with absolute paths, for a process with another working folder."""
         return FilePair(self.path.absolute(), self.current and self.current.absolute(), self.fault)
 
     def reading(self, options: ReadOptions) -> ReadOptions:
-        """`options` for this pair. Raises `InputError` if it is none."""
+        """Return `options` with this pair's current file. Raise `InputError` if pairing failed."""
         if self.fault:
             raise InputError(self.fault)
         return replace(options, current_file=self.current)
@@ -60,13 +62,14 @@ class _Wave(NamedTuple):
         return bool(same_rate and gap <= LENGTH_TOLERANCE_SHARE * self.length)
 
     def namesakes(self) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
-        """Keys that two names share if they differ by at most one word or number."""
+        """Yield keys that two names share if they differ by at most one word or number."""
         for k in range(len(self.words) + 1):
             yield self.words[:k], self.words[k:]
             yield self.words[:k], self.words[k + 1 :]
 
 
-# What partners share, from the usual to the loosest. Some labs give the currents their own folder.
+# These rules say what partners share, from strict to loose. Some labs keep the currents in a folder
+# of their own.
 _RULES: list[Callable[[_Wave], Iterable]] = [
     lambda wave: [(wave.path.parent, key) for key in wave.namesakes()],
     lambda wave: [wave.words],
@@ -75,15 +78,15 @@ _RULES: list[Callable[[_Wave], Iterable]] = [
 
 
 def pair_files(paths: Sequence[Location], options: ReadOptions) -> list[FilePair]:
-    """The recordings among `paths`, in their order.
+    """Return the recordings among `paths` in order, each with the file of its current, if any.
 
-    Current files that the user gave go with them in order. Otherwise Igor waves are paired by their
-    units, names and lengths.
+    Current files that the user gave are assigned to the recordings in order. Otherwise Igor waves
+    are paired by their units, names and lengths.
     """
     if given := options.current_files:
         if len(given) not in (1, len(paths)):
             raise InputError(
-                f"there are {len(given)} current files for {len(paths)} "
+                f"There are {len(given)} current files for {len(paths)} "
                 f"input{'s' * (len(paths) != 1)}. Give one for each, in the same order."
             )
         return list(map(FilePair, paths, given * (len(paths) // len(given))))
@@ -96,7 +99,7 @@ def pair_files(paths: Sequence[Location], options: ReadOptions) -> list[FilePair
 
 
 def shared_current(pairs: Sequence[FilePair]) -> list[str]:
-    """A warning if one current file serves several inputs, as it does for a repeated stimulus."""
+    """Return a warning for each current file that serves several inputs."""
     counts = Counter(pair.current for pair in pairs)
     return [
         f"{path.name} is the current of {count} inputs, which is right only if they repeat one "
@@ -118,7 +121,7 @@ def _describe(path: Path, options: ReadOptions) -> _Wave | None:
 
 
 def _match(waves: list[_Wave]) -> dict[Location, FilePair | None]:
-    """Each wave's pair or fault. A current that some voltage may claim has None."""
+    """Return each wave's pair, or its fault. A current that some voltage may claim maps to None."""
     found: dict[Location, FilePair | None] = {}
     for keys in _RULES:
         options = _candidates(waves, keys)
@@ -133,15 +136,15 @@ def _match(waves: list[_Wave]) -> dict[Location, FilePair | None]:
     for wave in waves:
         own, other = ("voltage", "current") if wave.role == "V" else ("current", "voltage")
         fault = (
-            f"it holds a {own} alone, and no {other} has its length, its rate and a name that "
-            f"differs in one part. {_BY_HAND}"
+            f"The file holds only a {own}, and no {other} file has the same length, the same rate "
+            f"and a name that differs in one part. {_BY_HAND}"
         )
         found[wave.path] = FilePair(wave.path, fault=fault)
     return found
 
 
 def _candidates(waves: list[_Wave], keys: Callable[[_Wave], Iterable]) -> dict[_Wave, list[_Wave]]:
-    """The currents that could be each voltage's, for those that have any."""
+    """Return the possible currents of each voltage that has any."""
     currents = defaultdict(list)
     for wave in waves:
         for key in keys(wave) if wave.role == "A" else ():
@@ -157,6 +160,6 @@ def _candidates(waves: list[_Wave], keys: Callable[[_Wave], Iterable]) -> dict[_
 def _ambiguity(voltage: _Wave, options: dict[_Wave, list[_Wave]]) -> str:
     names = [current.path.name for current in options[voltage]]
     if len(names) > 1:
-        return f"its current could be any of {listing(names, 4)}. {_BY_HAND}"
+        return f"The current for this voltage could be any of {listing(names, 4)}. {_BY_HAND}"
     rivals = [one.path.name for one, found in options.items() if options[voltage][0] in found]
-    return f"the current {names[0]!r} could be that of any of {listing(rivals, 4)}. {_BY_HAND}"
+    return f"The current {names[0]!r} could belong to any of {listing(rivals, 4)}. {_BY_HAND}"

@@ -1,4 +1,4 @@
-"""The corner of a low-pass filter, from the free text in which NWB describes filtering."""
+"""Reading a low-pass filter's corner frequency from the free text that NWB has for filtering."""
 
 import re
 from collections.abc import Iterable
@@ -11,13 +11,14 @@ _LOW_PASS = re.compile(r"low[\s-]*pass|\blpf?\b|bessel|butterworth|filter|cut[\s
 # Anything lower is a high-pass or a notch; an amplifier that states more has its filter bypassed.
 _LOWEST_HZ, _BYPASSED_HZ = 100.0, 1e5
 
-#: An electrode's filtering where its sweeps differ in it, for which NWB has no field.
+#: An electrode's ``filtering`` if its sweeps have different filters, for which NWB has no field.
+#: The text is compared on reading, and must not change.
 BY_SERIES = "Differs between sweeps. Each series' description gives its own, if that is known."
 
 
-@lru_cache(maxsize=16)  # It is asked about an electrode once for each of its series.
+@lru_cache(maxsize=16)  # Each series of an electrode asks about the same text.
 def lowpass_in(text: str) -> float | None:
-    """The corner in hertz, or None unless `text` names exactly one.
+    """Return the corner frequency in hertz, or None unless `text` names exactly one.
 
     >>> lowpass_in("4-pole Bessel at 2.9 kHz; digitized at 20 kHz")
     2900.0
@@ -28,7 +29,7 @@ def lowpass_in(text: str) -> float | None:
     for clause in _CLAUSES.split(text.lower()):
         found = list(_FREQUENCY.finditer(clause))
         for k, match in enumerate(found):
-            # What a frequency is for stands before it, or else after it, or heads its clause.
+            # A frequency's purpose is named before it, or else after it, or in the previous clause.
             before = clause[found[k - 1].end() if k else 0 : match.start()]
             after = clause[match.end() : found[k + 1].start() if k + 1 < len(found) else None]
             words = (w for w in (before, after, label) if _OTHER.search(w) or _LOW_PASS.search(w))
@@ -40,7 +41,7 @@ def lowpass_in(text: str) -> float | None:
 
 
 def plausible_lowpass(hertz: float) -> float | None:
-    """`hertz`, unless no active low-pass on a voltage has that corner."""
+    """Return `hertz`, or None if no low-pass filter in use on a voltage would have that corner."""
     return float(hertz) if _LOWEST_HZ <= hertz < _BYPASSED_HZ else None
 
 
@@ -57,12 +58,12 @@ def combine_lowpasses(corners: Iterable[float]) -> float | None:
 
 
 def describe_lowpass(hertz: float) -> str:
-    """A text that `lowpass_in` reads back."""
+    """Return a text that `described_lowpass` reads back. Files store it, so it must not change."""
     return f"Low-pass at {hertz:g} Hz, as the source states."
 
 
 def described_lowpass(description: str) -> float | None:
-    """The corner in hertz, if `description` ends in a text from `describe_lowpass`."""
+    """Return the corner in hertz, if `description` ends in a text from `describe_lowpass`."""
     found = re.search(r"Low-pass at \S+ Hz, as the source states\.$", description)
     return lowpass_in(found[0]) if found else None
 

@@ -22,14 +22,14 @@ from nwbcomp.io.selection import natural_order
 
 _EPOCH = datetime(1904, 1, 1)
 _RECORD_HEAD_BYTES, _WAVE_RECORD = 8, 3
-# For each version of a wave, where its headers give the sizes of its parts and its count of points.
+# Each version of a wave has its own layout for the sizes of its parts and its count of points.
 _DECLARED = {1: "2xI44xI", 2: "2x2I48xI", 3: "2x3I48xI", 5: "4x13I20xI"}
 # Without a handler, what igor2 logs about a damaged file would be printed beside our message.
 logging.getLogger("igor2").addHandler(logging.NullHandler())
 
 
 def read_igor(path: Path, options: ReadOptions) -> Source:
-    """The numeric waves of the file. A two-dimensional wave has a sweep in each column."""
+    """Return the numeric waves in a file. A two-dimensional wave has a sweep in each column."""
     contents = _packed_waves(path) if path.suffix.lower() == ".pxp" else [path.read_bytes()]
     channels: list[Channel] = []
     warnings: list[str] = []
@@ -39,7 +39,7 @@ def read_igor(path: Path, options: ReadOptions) -> Source:
             wave = _load(content)
             channels += list(_channels(wave, options, warnings))
             dates.append(int(wave["wave_header"]["creationDate"]))
-        except Exception as error:  # igor2 answers a damaged wave with errors of every type.
+        except Exception as error:  # igor2 raises errors of every type for a damaged wave.
             failures.append(error)
     if failures and not channels:
         raise failures[0]
@@ -53,13 +53,16 @@ def read_igor(path: Path, options: ReadOptions) -> Source:
     metadata: dict[str, Any] = {}
     if created := min(dates, default=0):
         metadata["session_start_time"] = _EPOCH + timedelta(seconds=created)
-        metadata["notes"] = "The source dates its first Igor wave, and not the session."
+        metadata["notes"] = (
+            "The source file gives no session start time, so the creation time of its first Igor "
+            "wave is used."
+        )
     frame = Frame(channels, lacks_channels=bool(failures))
     return Source("Igor", [frame], is_table=True, metadata=metadata, warnings=warnings)
 
 
 def _packed_waves(path: Path) -> Iterator[bytes]:
-    """Each record has a head with its type, a version and its length. Only waves are of use."""
+    """Yield the wave records of an experiment. Each record begins with type, version and length."""
     size, order = path.stat().st_size, ""
     with path.open("rb") as file:
         while head := file.read(_RECORD_HEAD_BYTES):
@@ -75,12 +78,12 @@ def _packed_waves(path: Path) -> Iterator[bytes]:
 
 
 def _load(content: bytes) -> dict[str, Any]:
-    """igor2 allocates whatever a header declares, so that is checked first."""
+    """Load a wave, checking its declared sizes first, since igor2 allocates whatever they say."""
     order = "<" if content[:1] != b"\0" else ">"
     (version,) = struct.unpack_from(f"{order}h", content.ljust(2, b"\0"))
     if version not in _DECLARED:
         raise FileError(
-            "the file is not an Igor binary wave of version 1 to 5. Save it again from Igor, "
+            "The file is not an Igor binary wave of version 1 to 5. Save it again from Igor, "
             "under a name of at most 31 characters."
         )
     layout = struct.Struct(order + _DECLARED[version])
@@ -113,7 +116,7 @@ def _channels(wave: dict[str, Any], options: ReadOptions, warnings: list[str]) -
 
 
 def _text(value: Any) -> str:
-    """Text that igor2 gives as bytes, or as an array of single bytes, up to its first null."""
+    """Decode igor2's bytes, or its array of single bytes, up to the first null."""
     raw = value.tobytes() if isinstance(value, np.ndarray) else bytes(value)
     raw = raw.partition(b"\0")[0]
     try:

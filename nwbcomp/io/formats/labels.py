@@ -5,15 +5,15 @@ import unicodedata
 
 from nwbcomp.io.channel import unit_size
 
-#: The unit of a column that is known to be no signal: an index, a sweep number or words.
+#: The unit of a column that is known not to be a signal: an index, a sweep number or words.
 NO_SIGNAL = "1"
 
-_LONGEST_LABEL_CHARACTERS = 200  # This bounds the patterns' time.
+_LONGEST_LABEL_CHARACTERS = 200  # This bounds the time that the patterns take.
 _BRACKETED = re.compile(r"[\s_,]*[(\[{<]\s*(?:in\s+)?([^()\[\]{}<>]*?)\s*[)\]}>]\s*")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|_in_|[\s_/,:.-]+)([^\s_/,:.-]+)\.?")
 # Tools that turn voltage_mV into words make it Voltage M V, which must not be read as volts.
 _PARTED_PREFIX = re.compile(r"(?<=[\s_(\[])([pnum\u03bc])[ _]([va])(?=[)\]]?$)", re.IGNORECASE)
-# What else rigs record. A degree sign comes garbled in many ways, or is lost.
+# These are units of other things that rigs record. A degree sign is often garbled or lost.
 _OTHER_UNIT = re.compile(
     r"dB(A|V|FS| ?SPL)?|(deg(rees?)?\W?|[^\x00-\x7f]{1,3} ?|[?o])[CF]|deg(rees?)?|celsius|kelvin"
     r"|%|percent|mm ?Hg|psi|m?bar|[kh]Pa|pH|lux|mW|[kMG]?(Ohms?|\u03a9)|[pn][FS]|[cmnu\u03bc]m",
@@ -28,7 +28,7 @@ _ROLES = {
 
 
 def split_label(label: str) -> tuple[str, str]:
-    """The name and the unit in a label. The unit is empty if the label gives none.
+    """Return the name and the unit in a label. The unit is empty if the label gives none.
 
     >>> [split_label(label) for label in ("Vm (mV)", "current_pA", "t/ms", "V")]
     [('Vm', 'mV'), ('current', 'pA'), ('t', 'ms'), ('V', '')]
@@ -53,18 +53,18 @@ def split_label(label: str) -> tuple[str, str]:
 
 
 def tidy(text: str) -> str:
-    """`text` with ordinary characters and single spaces, and without invisible ones."""
+    """Return `text` with ordinary characters and single spaces, and no invisible characters."""
     text = re.sub("[\u200b-\u200f\u2060\ufeff\xad]", "", unicodedata.normalize("NFKC", text))
     return " ".join(text.split())
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is a unit of voltage, current, time or frequency."""
+    """Return whether `text` is a unit of voltage, current, time or frequency."""
     return "/" not in text and any(unit_size(text, base) for base in ("V", "A", "s", "Hz"))
 
 
 def is_other_unit(text: str) -> bool:
-    """Whether `text` is the unit of something that is neither a voltage nor a current.
+    """Return whether `text` is the unit of something that is neither a voltage nor a current.
 
     >>> [is_other_unit(unit) for unit in ("dB", "\N{DEGREE SIGN}C", "deg C", "C", "pA", "counts")]
     [True, True, True, True, False, False]
@@ -73,7 +73,7 @@ def is_other_unit(text: str) -> bool:
 
 
 def role_of(name: str) -> str | None:
-    """What a name suggests: V, A, s (time) or sweep.
+    """Return the role that a name suggests: V, A, s (time) or sweep.
 
     >>> role_of("membranePotential"), role_of("I_inj"), role_of("sweep 2 voltage")
     ('V', 'A', 'V')

@@ -21,13 +21,13 @@ from nwbcomp.io.formats.registry import FALLBACK, FORMATS
 from nwbcomp.io.formats.source import Frame, Source
 from nwbcomp.io.options import ReadOptions
 
-# These make data up, or take any bytes for samples at a default rate.
+# These readers make data up, or interpret any bytes as samples at a default rate.
 _NO_FORMAT = {"ExampleRawIO", "RawBinarySignalRawIO"}
 _SPIKE2_TIME_OFFSET = 52
 
 
 def read_with_neo(path: Path, options: ReadOptions) -> Source:
-    """A frame for each segment of each block."""
+    """Return a frame for each segment of each block."""
     reader = _parse_header(path)
     limits.check_sweep_count(sum(reader.header["nb_segment"]))
     frames = [
@@ -53,7 +53,7 @@ def _start_time(reader: Any, path: Path) -> datetime | None:
 
 
 def _spike2_time(path: Path) -> datetime | None:
-    """Neo passes over it. Versions before 6 leave it zero."""
+    """Return a Spike2 file's start time, which Neo ignores. Versions before 6 leave it zero."""
     with path.open("rb") as file:
         hundredths, *fields = struct.unpack_from("<6BH", file.read(64), _SPIKE2_TIME_OFFSET)
     with suppress(ValueError):
@@ -88,7 +88,7 @@ def _parse_header(path: Path) -> Any:
     *others, last = (name for name in FORMATS if name != FALLBACK)
     kind_of = "this kind of " if failures else ""
     raise FileError(
-        f"the file is not {', '.join(others)} or {last}, and Neo has no reader for "
+        f"The file is not {', '.join(others)} or {last}, and Neo has no reader for "
         f"{kind_of}{path.suffix or 'it'}. Export the recording in one of those formats."
     )
 

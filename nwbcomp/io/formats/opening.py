@@ -14,9 +14,11 @@ from nwbcomp.io.recording import OpenRecording
 
 
 def open_file(path: Location, options: ReadOptions) -> OpenRecording:
-    """The file's sweeps, described and not read."""
+    """Open a file and describe its sweeps, without reading their samples."""
     if (count := len(options.current_files)) > 1:
-        raise InputError(f"there are {count} current files for one input. Give one for each.")
+        raise InputError(
+            f"There are {count} current files for one input. Give one current file for each input."
+        )
     kind = FORMATS[detect(path)]
     if kind.holds_sweeps or not isinstance(path, Path):
         return read_as(kind, path, options)
@@ -28,20 +30,20 @@ def open_file(path: Location, options: ReadOptions) -> OpenRecording:
             kind = FORMATS[detect(second)]
             if kind.holds_sweeps:
                 raise FileError(
-                    f"the file is {kind.name}, which holds whole sweeps. Pass it as the input."
+                    f"The file is {kind.name}, which holds whole sweeps. Pass it as the input."
                 )
             currents = read_as(kind, second, options)
     return assemble(path, source, currents, options)
 
 
 def read_as(kind: FileFormat, path: Location, options: ReadOptions) -> Any:
-    """What the format's reader gives, with any failure of its library as a `FileError`."""
+    """Run a format's reader, and turn any failure of its library into a `FileError`."""
     reader = pkgutil.resolve_name(kind.reader)
     try:
-        # What the libraries warn about is either checked here or of no concern to a recording.
+        # The libraries' warnings are either checked by nwbcomp itself or irrelevant to a recording.
         with warnings.catch_warnings(action="ignore"):
             return reader(path, options)
     except NwbcompError:
         raise
-    except Exception as error:  # The libraries answer a damaged file with errors of every type.
+    except Exception as error:  # The libraries raise errors of every type for a damaged file.
         raise damage(kind.name, error) from error

@@ -1,4 +1,4 @@
-"""The input formats. A new one is a module with a reader, and a line at the end of this one."""
+"""The input formats. To add one, write a module with a reader, and register it at the end."""
 
 import re
 from collections.abc import Callable
@@ -12,31 +12,32 @@ from nwbcomp.io.nwb.hdf5_files import is_hdf5
 
 @dataclass(frozen=True)
 class FileFormat:
-    """How a format is recognised, and what reads it.
+    """A file format: how it is recognised, and which function reads it.
 
     A file is tried against all `signatures` first, then all `recognises`, then all `suffixes`.
 
     Attributes
     ----------
     reader : str
-        ``module:function``, imported only for a file of the format. The function takes a path and
-        the `ReadOptions`, and returns a `Source`.
+        The reader as ``module:function``, imported only for a file of this format. The function
+        takes a path and the `ReadOptions`, and returns a `Source`.
     suffixes : tuple of str
-        In lower case. Files that have one are taken from a folder.
+        The format's suffixes, in lower case. A search of a folder takes files that have one.
     shared_suffixes : tuple of str
-        Others, which many formats use. Such a file is taken only if it has one of the `signatures`.
+        Suffixes that other formats use too. A search of a folder takes such a file only if it has
+        one of the `signatures`.
     signatures : tuple of bytes
-        What a file of the format begins with.
+        The bytes that a file of this format may begin with.
     recognises : callable
-        Given a path and the file's first bytes, whether it is of the format.
+        A function of a path and the file's first bytes that returns whether it has this format.
     trusts_suffix : bool
-        Whether a file that has only the suffix is read, or else is refused as misnamed.
+        Whether a file that matches only by its suffix is read. If not, it is refused as misnamed.
     holds_sweeps : bool
         Whether the format pairs voltages with currents itself, so that the reader returns an
         `OpenRecording` and there are no channels to choose.
     companions : str
-        ``module:function``, if a file of the format may have others read with it. The function
-        takes a path, and returns those that exist.
+        A ``module:function``, if other files may be read along with a file of this format. The
+        function takes a path, and returns the companion files that exist.
     """
 
     name: str
@@ -52,9 +53,9 @@ class FileFormat:
 
 FORMATS: dict[str, FileFormat] = {}
 BY_SUFFIX: dict[str, FileFormat] = {}
-#: The files that are taken from a folder.
+#: The suffixes of the files that a search of a folder takes.
 SUFFIXES = BY_SUFFIX.keys()
-#: The format of a file that no other claims.
+#: The format of a file that matches no other format.
 FALLBACK = "Neo"
 ZIP_SIGNATURE = b"PK\x03\x04"
 
@@ -66,7 +67,7 @@ def register(name: str, reader: str, suffixes: tuple[str, ...], **details: Any) 
 
 
 def is_taken_from_folder(path: Path) -> bool:
-    """Whether a file that nobody named is to be tried as a recording."""
+    """Return whether a file that was found in a folder should be tried as a recording."""
     if (suffix := path.suffix.lower()) in SUFFIXES:
         return True
     marks = [
@@ -80,12 +81,12 @@ def is_taken_from_folder(path: Path) -> bool:
 
 
 def _is_hdf5(path: Path, head: bytes) -> bool:
-    """Any HDF5 file but Neo's NIX goes to the NWB reader, which says what it lacks."""
+    """Accept any HDF5 file but Neo's NIX, since the NWB reader says what such a file lacks."""
     return is_hdf5(path, head) and path.suffix.lower() != ".nix"
 
 
 def _is_text(path: Path, head: bytes) -> bool:
-    """Notes are kept under these suffixes too, so such files are read only when named."""
+    """Accept suffixes that notes use too. Such files are read only when the user names them."""
     if path.suffix.lower() in ("", ".dat"):
         return not re.search(rb"[\x00-\x08]", head)
     return path.suffix.lower() in (".txt", ".asc", ".tab", ".text", ".prn")

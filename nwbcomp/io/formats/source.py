@@ -1,4 +1,4 @@
-"""What the reader of a format other than NWB finds, before any channel is chosen."""
+"""The result of reading a format other than NWB, before any channel is chosen."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,22 +17,22 @@ class Frame:
     Attributes
     ----------
     commands : list of Channel
-        What the protocol asked for, where the format can rebuild it: currents, or with `clamp`,
-        voltages.
+        The protocol's commands, where they can be rebuilt. They are currents, or voltages if
+        `clamp` is set.
     command_fault : str or None
         Why a command cannot be rebuilt.
     clamp : VoltageClamp or None
-        Set if the file says that the sweep is in voltage clamp.
+        The amplifier's settings, if the file says that the sweep is in voltage clamp.
     name, number, electrode, protocol : optional
-        Where the file tells them, and a frame holds one electrode's sweep.
+        These are set if the file states them and the frame holds one electrode's sweep.
     bridge_balance, bias_current : float or None
-        What the file states, in ohms and amperes. The commands leave that current out.
+        The values that the file states, in ohms and amperes. The commands omit the bias current.
     of_other_cell : list of Channel
-        Those of the `channels` that are in voltage clamp, beside a cell in current clamp.
+        The `channels` from a second cell in voltage clamp, recorded beside a cell in current clamp.
     fault : str or None
         Why the sweep is not to be used.
     lacks_channels : bool
-        Whether some could not be read, so that their order does not pair the others.
+        Whether some channels could not be read, so that the others cannot be paired by order.
     """
 
     channels: list[Channel]
@@ -59,7 +59,7 @@ class Source:
     is_table : bool
         Whether several voltages in a frame are sweeps side by side, and not several electrodes.
     stimulus_files : list of Path
-        Those that the protocol played.
+        The stimulus files that the protocol played.
     is_archive : bool
         Whether a file may hold a day's cells, so that only the chosen sweeps are converted.
     """
@@ -77,7 +77,7 @@ class Source:
 def read_interleaved(
     path: Path, kind: np.dtype, offset: int, width: int, place: int, first: int, last: int
 ) -> np.ndarray:
-    """Samples of the channel at `place`, among `width` that alternate from the byte `offset` on."""
+    """Read the channel at `place`, among `width` channels interleaved from the byte `offset` on."""
     count = (last - first) * width
     samples = np.fromfile(path, kind, count, offset=offset + first * width * kind.itemsize)
     if len(samples) < count:

@@ -22,11 +22,11 @@ _LEAST_HEADER_BYTES, _MOST_HEADER_BYTES = 1024, 32_768
 _PADDING_BYTES = 16
 _MOST_CHANNELS = 128
 _LONGEST_DATE_CHARACTERS = 80
-_REJECTED = "the record is marked as rejected in WinWCP. To use it, accept it there."
+_REJECTED = "The record is marked as rejected in WinWCP. To use it, accept it there."
 
 
 class _KeywordHeader:
-    """The lines ``KEY=value`` at a file's start. The first with a key holds.
+    """The lines ``KEY=value`` at a file's start. If a key is repeated, its first value is used.
 
     Some versions of both programs write ``KEY==value``.
     """
@@ -34,7 +34,7 @@ class _KeywordHeader:
     def __init__(self, path: Path) -> None:
         with path.open("rb") as file:
             head = file.read(_MOST_HEADER_BYTES)
-        # A comment may hold any byte, and keys may follow it. So only padding ends the text.
+        # A comment may hold any byte, and keys may follow it, so only padding ends the text.
         text = head.partition(bytes(_PADDING_BYTES))[0].decode("cp1252", "replace")
         self.fields = dict(reversed(re.findall(r"^(\w+)==?([^\r\n\0]*)", text, re.MULTILINE)))
         self.channels = range(int(self.number("NC")))
@@ -42,7 +42,7 @@ class _KeywordHeader:
             raise ValueError(f"it declares {self.fields['NC']} channels")
         places = [int(self.number(f"YO{k}", k)) for k in self.channels]
         self._places = places if sorted(places) == list(self.channels) else list(self.channels)
-        #: For each channel, the count that stands for zero.
+        #: For each channel, the stored value that means zero.
         self.zero_levels = [self.number(f"YZ{k}", 0) for k in self.channels]
 
     def number(self, key: str, default: float | None = None) -> float:
@@ -50,13 +50,13 @@ class _KeywordHeader:
             raise ValueError(f"its header lacks {key}")
         value = float(self.fields.get(key, str(default)).replace(",", "."))
         if not np.isfinite(value):
-            raise ValueError(f"its {key} is no number")
+            raise ValueError(f"its {key} is not a number")
         return value
 
     def channel(
         self, k: int, path: Path, offset: int, count: int, scale: float, rate: float, start: float
     ) -> Channel:
-        """Channel `k` of the `count` interleaved samples at `offset`."""
+        """Return channel `k` of the `count` interleaved samples at `offset`."""
         name, unit = (self.fields.get(f"{key}{k}", "").strip() for key in ("YN", "YU"))
         read = partial(read_interleaved, path, _SAMPLE, offset, len(self.channels), self._places[k])
         limits.check_sweep_length(count, name)
@@ -64,7 +64,7 @@ class _KeywordHeader:
         return Channel(name or f"channel {k}", unit, read, count, rate, start, scale, -zero or 0.0)
 
     def source(self, kind: str, frames: list[Frame]) -> Source:
-        # The zero level is a cursor that can be dragged, so the user should know of it.
+        # The zero level is a cursor that can be dragged by mistake, so the user is told about it.
         warnings = [
             f"The file sets the zero level of {one.name!r} at {-one.offset:.3g} {one.unit}, which "
             f"was subtracted. If that is not the true zero, reset it and save the file."
@@ -79,7 +79,7 @@ class _KeywordHeader:
 
 
 def read_wcp(path: Path, options: ReadOptions) -> Source:
-    """A frame for each record, with that record's own time, rate and range."""
+    """Return a frame for each record of a WinWCP file, with its own time, rate and range."""
     header = _KeywordHeader(path)
     width, records = len(header.channels), int(header.number("NR"))
     analysis, data = (_SECTOR_BYTES * int(header.number(key)) for key in ("NBA", "NBD"))
@@ -117,7 +117,7 @@ def read_wcp(path: Path, options: ReadOptions) -> Source:
 
 
 def read_edr(path: Path, options: ReadOptions) -> Source:
-    """The one continuous recording."""
+    """Return the single continuous recording in a WinEDR file."""
     header = _KeywordHeader(path)
     offset, count = int(header.number("NBH")), int(header.number("NP")) // len(header.channels)
     interval = header.number("DT") * (1e-3 if header.fields.get("TU") == "ms" else 1)
@@ -133,7 +133,7 @@ def read_edr(path: Path, options: ReadOptions) -> Source:
 
 
 def _parse_date(text: str, warnings: list[str]) -> datetime | None:
-    """Windows writes the month first only where it also writes AM and PM."""
+    """Parse a local date. Windows writes the month first only where it also writes AM and PM."""
     text = text[:_LONGEST_DATE_CHARACTERS]
     # Some locales write 21.11.2014 14.18.28, or 2014. 11. 21. 14:18:28.
     plain = re.sub(r"(\s\d{1,2})\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
@@ -155,6 +155,6 @@ def _parse_date(text: str, warnings: list[str]) -> datetime | None:
     if found != swapped and not re.match(r"\d{4}", plain):
         warnings.append(
             f"The date {text!r} was taken as {found:%d %B %Y}. If day and month are the other way "
-            "round, give it with --metadata session_start_time=..."
+            "round, give the date with --metadata session_start_time=..."
         )
     return found

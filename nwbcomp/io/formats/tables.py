@@ -1,4 +1,4 @@
-"""Columns of numbers, from text or arrays, as frames: finding the time and the sweeps in them."""
+"""Turning columns of numbers into frames, by finding the time column and the sweeps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,19 +14,20 @@ from nwbcomp.io.formats.source import Frame
 from nwbcomp.io.formats.timing import EvenSpan, fill_missing_times, find_even_spans, round_rate
 from nwbcomp.io.options import ReadOptions
 
-# Narrower than a factor of 1000, so that at most one unit of time fits.
+# This range is narrower than a factor of 1000, so that at most one unit of time fits.
 _USUAL_RATES_HZ = (999.0, 5.01e5)
-_FEWEST_ROWS_IN_SWEEP = 10  # On average. With fewer, the rows are sorted by time and not by sweep.
-_JUDGED_ROWS = 1000  # Enough to tell a counter from a signal, without reading a whole column.
-_UNIT_ERROR_SHARE = 1e-12  # What converting a rate between units may leave in it.
+# With fewer rows per sweep on average, the rows are sorted by time and not by sweep.
+_FEWEST_ROWS_IN_SWEEP = 10
+_JUDGED_ROWS = 1000  # This many rows distinguish a counter from a signal.
+_UNIT_ERROR_SHARE = 1e-12  # Converting a rate between units may leave this rounding error.
 
 
 def cut_into_frames(
     columns: list[Channel], rate: float | None, options: ReadOptions, warnings: list[str]
 ) -> list[Frame]:
-    """`columns` cut into sweeps where a column of sweep numbers changes, or the time jumps.
+    """Cut `columns` into sweeps wherever a column of sweep numbers changes or the time jumps.
 
-    `rate` is what the file states apart from any column of times.
+    `rate` is the sampling rate that the file states, apart from any column of times.
     """
     columns = [_mark_counter(column, position) for position, column in enumerate(columns)]
     clock = _clock(columns)
@@ -36,7 +37,7 @@ def cut_into_frames(
     cuts = np.flatnonzero(np.diff(numbers)) + 1
     if len(cuts) > length / _FEWEST_ROWS_IN_SWEEP:
         raise InputError(
-            f"the column {labels[0].name!r} changes from row to row. Sort the rows by sweep, "
+            f"The column {labels[0].name!r} changes from row to row. Sort the rows by sweep, "
             "then by time."
         )
     spans = []
@@ -45,27 +46,30 @@ def cut_into_frames(
         spans += _apply_timing(whole, clock, options, warnings) if clock else [whole]
     limits.check_sweep_count(len(spans))
     if len(spans) > len(cuts) + 1:
-        warnings.append(f"The time jumps or starts again, which makes {len(spans)} sweeps.")
+        warnings.append(
+            f"The time jumps or starts again, so the table was cut into {len(spans)} sweeps."
+        )
     columns = [replace(c, unit="s") if c is clock and not c.unit else c for c in columns]
     return [Frame([_during(column, span, len(spans) == 1) for column in columns]) for span in spans]
 
 
 def guess_time_unit(step: float, warnings: list[str]) -> float | None:
-    """The one unit, in seconds, in which `step` gives a rate that recordings have."""
+    """Return the size in seconds of the only time unit in which `step` gives a usual rate."""
     if step <= 0 or step == 1:
         return None
     for name, size in (("seconds", 1.0), ("milliseconds", 1e-3), ("microseconds", 1e-6)):
         if _USUAL_RATES_HZ[0] <= 1 / (step * size) <= _USUAL_RATES_HZ[1]:
             warnings.append(
-                f"The file gives its times no unit. They were taken as {name}, which makes the "
-                f"rate {1 / (step * size):.6g} Hz; pass --time-unit or --rate if that is wrong."
+                f"The file gives no unit for its times. They were taken as {name}, which makes "
+                f"the rate {1 / (step * size):.6g} Hz; pass --time-unit or --rate if that is "
+                "wrong."
             )
             return size
     return None
 
 
 def _mark_counter(column: Channel, position: int) -> Channel:
-    """`column`, marked as no signal if it numbers the rows or the sweeps."""
+    """Return `column`, marked as not a signal if it numbers the rows or the sweeps."""
     if column.unit or role_of(column.name) in ("V", "A", "s"):
         return column
     values = column.part(0, min(column.count, _JUDGED_ROWS)).values()
@@ -76,7 +80,7 @@ def _mark_counter(column: Channel, position: int) -> Channel:
 
 
 def _clock(columns: Sequence[Channel]) -> Channel | None:
-    """The column of times: by its unit, by its name, or as a first column that only rises."""
+    """Return the column of times, found by its unit, by its name, or as a rising first column."""
     timed = [column for column in columns if column.holds("s")]
     named = [c for c in timed or columns if role_of(c.name) == "s" and (timed or not c.unit)]
     if named or timed:
@@ -96,17 +100,21 @@ def _apply_timing(
 ) -> list[EvenSpan]:
     times = replace(clock, first=whole.first, count=whole.length).values()
     known = np.flatnonzero(np.isfinite(times))
-    # Several empty cells at the end pad a short column, where a single one is a time that was lost.
+    # Several empty cells at the end pad a short column, but a single one is a missing time.
     times = times[: known[-1] + 1] if known.size and known[-1] + 2 < len(times) else times
     try:
         spans = find_even_spans(fill_missing_times(times))
     except InputError:
         if np.isnan(whole.rate):
             raise
-        warnings.append("The file's times are uneven and were not used; the rate was.")
+        warnings.append(
+            "The file's times are uneven and were not used. The sampling rate was used instead."
+        )
         return [whole]
     if missing := len(times) - len(known):
-        warnings.append(f"The time is missing in {missing} of the rows; the others give it.")
+        warnings.append(
+            f"The time is missing in {missing} of the rows, and was inferred from the others."
+        )
     second = options.size_of("time_unit") or unit_size(clock.unit, "s")
     given = options.size_of("rate")
     if second is None and np.isnan(whole.rate):
@@ -115,7 +123,7 @@ def _apply_timing(
         second, given = spans[0].rate / whole.rate, whole.rate
     if second is None:
         raise InputError(
-            f"the times in {clock.name!r} have no unit. Pass --time-unit, such as ms, or --rate."
+            f"The times in {clock.name!r} have no unit. Pass --time-unit, such as ms, or --rate."
         )
     return [
         EvenSpan(

@@ -20,11 +20,12 @@ from nwbcomp.io.formats.text_layout import COMMENT_MARKS, TextLayout, find_layou
 from nwbcomp.io.formats.text_numbers import is_number, number
 from nwbcomp.io.options import ReadOptions
 
-_HEAD_LINES = 2_000  # The layout is judged from these, so a header must be well under half of them.
-_BATCH_CHARACTERS = 1 << 17  # One odd row sends this much of the file the slow way.
+# The layout is judged from these lines, so a header must take well under half of them.
+_HEAD_LINES = 2_000
+_BATCH_CHARACTERS = 1 << 17  # One odd row makes this much of the file be parsed slowly.
 _LONGEST_FOOTER_LINES = 20  # More lines after the table's end mean that it has a faulty row.
 _LONGEST_LINE_CHARACTERS = 1 << 20  # A row of ten thousand sweeps is shorter than this.
-_SEARCHED_CHARACTERS = 500  # Of a line, for a stated rate. This bounds the pattern's time.
+_SEARCHED_CHARACTERS = 500  # Only so much of a line is searched for a rate, to bound the time.
 _STATED_RATE = re.compile(
     r"\b(?:sampl\w*[ _]?(?:rate|freq\w*)|rate|fs)\b[\W_]*(?:(k?Hz)\W*)?(\d+(?:\.\d{1,2})?)"
     r"(?![.,]?\d)\W*(k?Hz)?",
@@ -33,7 +34,7 @@ _STATED_RATE = re.compile(
 
 
 def read_text(path: Path, options: ReadOptions) -> Source:
-    """The table in the file, with its times and sweeps."""
+    """Return the table in a text file, cut into sweeps."""
     warnings: list[str] = []
     with as_text(path.read_bytes(), options.encoding) as file:
         head = [_clean(line) for line in islice(file, _HEAD_LINES)]
@@ -60,14 +61,14 @@ def read_text(path: Path, options: ReadOptions) -> Source:
 def _clean(line: str) -> str:
     if len(line) >= _LONGEST_LINE_CHARACTERS:
         raise FileError(
-            f"a line is longer than the limit of {_LONGEST_LINE_CHARACTERS:,} characters. "
+            f"A line is longer than the limit of {_LONGEST_LINE_CHARACTERS:,} characters. "
             "Save the samples in columns, with a row for each time."
         )
     return line.strip("\n\ufeff\x1a\0")
 
 
 class _TextTable:
-    """Turns lines into rows of numbers, a batch at a time."""
+    """A converter of lines into rows of numbers, which works a batch at a time."""
 
     def __init__(self, layout: TextLayout, preamble: list[str]) -> None:
         self._layout, self._width = layout, len(layout.numeric)
@@ -80,7 +81,7 @@ class _TextTable:
             if not layout.numeric[k]
         }
         self.batches: list[np.ndarray] = []
-        #: The first row that is not one of samples. Only a footer may follow it.
+        #: The first row that does not hold samples. Only a footer may follow it.
         self.stray: tuple[int, str] | None = None
 
     def add(self, lines: list[str]) -> None:
@@ -124,7 +125,7 @@ class _TextTable:
         return np.array([row for row in rows if row], dtype=float).reshape(-1, self._width)
 
     def _code_word(self, names_sweeps: bool, cell: str) -> float:
-        """Return a number for the name of a sweep. Other words are of no use."""
+        """Return a number that codes a sweep's name, or NaN for any other word."""
         if not names_sweeps:
             return np.nan
         # The two ways of reading leave different quotation marks and commas in a word.
@@ -149,14 +150,14 @@ class _TextTable:
         self.stray = self.stray or (place, fault)
         if not fault or place - self.stray[0] > _LONGEST_FOOTER_LINES:
             raise InputError(
-                f"line {self.stray[0]}: {self.stray[1]}. Correct or delete that line, or pass "
+                f"Line {self.stray[0]}: {self.stray[1]}. Correct or delete that line, or pass "
                 f"--decimal if the decimal mark is not {layout.decimal!r}."
             )
         return None
 
 
 def _stated_rate(preamble: list[str]) -> float | None:
-    """The rate in a line above the table, such as ``Sampling rate: 20 kHz``."""
+    """Return the rate in a line above the table, such as ``Sampling rate: 20 kHz``."""
     for line in preamble:
         if (found := _STATED_RATE.search(line[:_SEARCHED_CHARACTERS])) and (
             unit := found[1] or found[3]
@@ -166,7 +167,7 @@ def _stated_rate(preamble: list[str]) -> float | None:
 
 
 def _with_sweep_starts(frames: list[Frame], preamble: list[str]) -> list[Frame]:
-    """An ATF file's columns at the times that its header gives their sweeps."""
+    """Return an ATF file's columns, starting at the times that its header gives their sweeps."""
     listed = [line.partition("=")[2] for line in preamble if "SweepStartTimesMS=" in line]
     starts = [number(cell, ".") for cell in "".join(listed).strip('"\t ').split(",")]
     if len(frames) > 1 or None in starts:

@@ -14,11 +14,13 @@ COMMENT_MARKS = "#", "%", "//", "```"
 
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)
-_SAMPLE_ROWS = 200  # Enough for a majority to outvote a few odd rows.
-_FEWEST_ROWS = 3  # Fewer lines with digits are a note, and no table.
-_DELIMITED_SHARE = 0.9  # A delimiter is in more than this share of rows; the rest may be spoilt.
-_CONFIRMING_ROWS = 3  # After a first row of samples, to tell it from a header of numbers.
-_HEADER_ROWS = 3  # Names and units are this near the samples; what lies above is a title.
+_SAMPLE_ROWS = 200  # This is enough for a majority to outvote a few odd rows.
+_FEWEST_ROWS = 3  # Fewer lines with digits are a note, not a table.
+_DELIMITED_SHARE = 0.9  # A delimiter is in more than this share of rows. The rest may be damaged.
+# This many further rows distinguish the first samples from a header of numbers.
+_CONFIRMING_ROWS = 3
+# Names and units are within this many rows of the samples. Anything above is a title.
+_HEADER_ROWS = 3
 _DASHES = re.compile(r"[\s(\[:]*[-=\u2010-\u2015\u2212]+[\s)\]:]*")
 
 
@@ -44,12 +46,12 @@ class TextLayout:
 
     @property
     def is_spaced(self) -> bool:
-        """Whether spaces separate the cells, so that an empty one leaves no trace."""
+        """Whether spaces separate the cells, so that an empty cell cannot be seen."""
         return self.delimiter == _SPACES
 
 
 def find_layout(lines: list[str], decimal: str | None) -> TextLayout:
-    """The layout of a file that begins with `lines`."""
+    """Return the layout of a file that begins with `lines`."""
     filled = [line for line in lines if re.search(r"\d", line) and not is_comment(line)]
     body = filled[len(filled) // 2 :][:_SAMPLE_ROWS]
     delimiter = _delimiter(body, lines, decimal)
@@ -59,12 +61,12 @@ def find_layout(lines: list[str], decimal: str | None) -> TextLayout:
     if not any(numeric) or len(filled) < _FEWEST_ROWS:
         example = f", but lines such as {body[0][:40]!r}" if body else ""
         raise FileError(
-            f"the file holds no columns of numbers{example}. Save plain numbers with a row for "
-            "each sample, or pass --encoding if the text is in an unusual one."
+            f"The file holds no columns of numbers{example}. Save plain numbers with a row for "
+            "each sample, or pass --encoding if the text has an unusual encoding."
         )
     rows = list(split(lines, delimiter))
     first = _first_row(rows, lines, numeric)
-    # A sweep that is shorter than the others has ended by the time of the sample.
+    # A sweep that is shorter than the others may have ended before the sampled rows.
     numeric += [is_number(cell) for cell in rows[first][width:]]
     numeric = [
         was or (k < len(rows[first]) and is_number(rows[first][k]) and _is_empty(sample, k))
@@ -76,14 +78,14 @@ def find_layout(lines: list[str], decimal: str | None) -> TextLayout:
         spoilt = [row[k] for row in sample if k < len(row) and number(row[k], ".") is None]
         if is_unit(unit) and spoilt and not numeric[k]:
             raise InputError(
-                f"the column {name!r} holds {spoilt[0].strip()[:40]!r}, which is not a number. "
+                f"The column {name!r} holds {spoilt[0].strip()[:40]!r}, which is not a number. "
                 "Save plain numbers, such as -70.5."
             )
     return TextLayout(delimiter, decimal or decimal_mark(cells), first, numeric, labels)
 
 
 def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """The cells of each line. A quotation mark that is never closed ends with its line."""
+    """Yield the cells of each line. A quotation mark that is never closed ends with its line."""
     for line in lines:
         if '"' in line:
             cells = csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)
@@ -93,14 +95,14 @@ def split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
 
 
 def is_comment(line: str) -> bool:
-    """Whether the line is a remark, as opposed to a row that begins with #N/A."""
+    """Return whether the line is a comment, as opposed to a row that begins with #N/A."""
     line = line.lstrip()
     return line.startswith(COMMENT_MARKS) and not re.match(r"#(N/A|NV|[A-Z/0]+[!?])", line)
 
 
 def _delimiter(body: list[str], lines: list[str], decimal: str | None) -> str:
     def score(delimiter: str) -> float:
-        """The share of the text that this turns into numbers, in tenths so that near ties tie."""
+        """Return the share of the text that parses as numbers, rounded so that near ties tie."""
         cells = [cell.strip() for row in split(body, delimiter) for cell in row]
         size = sum(len(cell) for cell in cells if is_number(cell))
         return round(size / max(sum(map(len, cells)), 1), 1)
@@ -119,7 +121,7 @@ def _delimiter(body: list[str], lines: list[str], decimal: str | None) -> str:
 
 
 def _comma_or_one_column(example: str, lines: list[str], decimal: str | None) -> str:
-    """Lines such as ``-70,5`` are one number or two, which only a header can tell."""
+    """Decide whether lines such as ``-70,5`` are one number or two, by `decimal` or a header."""
     header = [line for line in lines[:_SAMPLE_ROWS] if line.strip() and not is_number(line)]
     if decimal is None and not header:
         raise InputError(
@@ -140,14 +142,14 @@ def _is_empty(rows: list[list[str]], column: int) -> bool:
 
 
 def _first_row(rows: list[list[str]], lines: list[str], numeric: list[bool]) -> int:
-    """The first row with numbers where the body has them, which the next rows have too."""
+    """Return the first row that has numbers in the numeric columns, as the next rows do too."""
 
     def is_data(row: list[str]) -> bool:
         cells = [cell for cell, wanted in zip(row, numeric, strict=False) if wanted]
         count = sum(map(is_number, cells))
         missing = sum(number(cell, ".") is not None and not is_number(cell) for cell in cells)
         is_marked = missing == sum(numeric) and all(len(cell.strip()) > 1 for cell in cells)
-        # A row with one spoilt cell is data too, so that it is reported and not passed over.
+        # A row with one bad cell counts as data, so that it is reported and not ignored.
         is_spoilt = len(cells) == sum(numeric) and count > sum(numeric) / 2
         return (count > 0 and count + missing == sum(numeric)) or is_marked or is_spoilt
 
@@ -164,11 +166,13 @@ def _first_row(rows: list[list[str]], lines: list[str], numeric: list[bool]) -> 
             ]
             if all(following[:1]) or sum(following) > 1 < sum(numeric):
                 return k
-    raise FileError("the file's rows differ in their columns. Save one table with a row a sample.")
+    raise FileError(
+        "The file's rows differ in their columns. Save a single table with a row for each sample."
+    )
 
 
 def _labels(preamble: list[str], delimiter: str, numeric: list[bool]) -> list[tuple[str, str]]:
-    """Names and units from the last rows above the samples that have a cell for each column."""
+    """Return names and units from the last header rows that have a cell for each column."""
     width = len(numeric)
     rows = [_header_cells(line, delimiter, width) for line in preamble]
     signals = next((row for row in rows if row and row[0].startswith("Signals=")), None)

@@ -9,7 +9,7 @@ import numpy as np
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.formats.labels import tidy
 
-_LONGEST_CELL_CHARACTERS = 100  # No number is longer, and this bounds the patterns' time.
+_LONGEST_CELL_CHARACTERS = 100  # No number is longer, and this bounds the time of a match.
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "--", "."}
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|(?i:#N/A|#NV)")
 _SIGNS = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014", "-") | {"\u2019": "'"})
@@ -21,7 +21,7 @@ _GROUPED = {
 
 
 def number(cell: str, decimal: str) -> float | None:
-    """The value of `cell`: NaN if it marks a missing value, and None if it is no number.
+    """Return the value of `cell`: NaN if it marks a missing value, or None if it is not a number.
 
     >>> number("-1.234,5", ","), number("1.5", ","), number("n/a", ".")
     (-1234.5, None, nan)
@@ -41,22 +41,22 @@ def number(cell: str, decimal: str) -> float | None:
 
 
 def is_missing(text: str) -> bool:
-    """Whether `text` is empty, or one of the marks for a missing value."""
+    """Return whether `text` is empty, or one of the marks for a missing value."""
     return text.lower() in _MISSING or is_formula_error(text)
 
 
 def is_formula_error(text: str) -> bool:
-    """Whether `text` is what a spreadsheet shows for a formula that failed, such as #REF!."""
+    """Return whether `text` is a spreadsheet's mark for a failed formula, such as #REF!."""
     return bool(_SPREADSHEET_ERROR.fullmatch(text))
 
 
 def is_number(cell: str) -> bool:
-    """Whether `cell` is a number under either decimal mark."""
+    """Return whether `cell` is a number under either decimal mark."""
     return any((value := number(cell, mark)) is not None and value == value for mark in ".,")
 
 
 def decimal_mark(cells: Iterable[str]) -> str:
-    """The decimal mark that the numbers among `cells` allow."""
+    """Return the decimal mark that the numbers among `cells` allow."""
     only = {".": 0, ",": 0}
     doubtful = None
     for cell in cells:
@@ -67,7 +67,7 @@ def decimal_mark(cells: Iterable[str]) -> str:
             doubtful = cell
     if doubtful and not any(only.values()):
         raise InputError(
-            f"the comma in {doubtful.strip()!r} may mark decimals or thousands. "
+            f"The comma in {doubtful.strip()!r} may mark decimals or thousands. "
             "Pass --decimal , or --decimal . to say which."
         )
     return "," if only[","] > only["."] else "."

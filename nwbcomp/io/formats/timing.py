@@ -9,15 +9,15 @@ from nwbcomp.core.errors import InputError
 
 # Stretches shorter than this, on average, are irregular sampling and not sweeps.
 _SHORTEST_SPAN_SAMPLES = 50
-_GAP_PERIODS = 1.5  # Halfway between an ordinary step and one that has lost a sample.
-_JITTER_PERIODS = 0.4  # One lost sample moves some time by half a period, which must not pass.
+_GAP_PERIODS = 1.5  # This is halfway between an ordinary step and a step that has lost a sample.
+_JITTER_PERIODS = 0.4  # One lost sample shifts a time by half a period, which must be caught.
 # Where more than this share of times repeat, they are rounded more coarsely than the period.
 _REPEATED_SHARE = 0.01
 # Their resolution is then a high percentile of the steps, with a margin for its own rounding.
 _RESOLUTION_PERCENTILE, _RESOLUTION_MARGIN = 90, 1.01
-_ARITHMETIC_ERROR_SHARE = 1e-10  # What sums in double precision may leave in exact times.
-_MISSING_SHARE = 0.01  # With more times missing than this, the others do not vouch for them.
-#: How far a rate may be off whose period was stored in single precision.
+_ARITHMETIC_ERROR_SHARE = 1e-10  # Sums in double precision may leave this error in exact times.
+_MISSING_SHARE = 0.01  # With more times missing, the others are too few to infer them from.
+#: The relative error of a rate whose period was stored in single precision.
 SINGLE_PRECISION_SHARE = 2e-7
 
 
@@ -31,14 +31,14 @@ class EvenSpan(NamedTuple):
 
 
 def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
-    """`times` cut wherever it jumps ahead or starts again. A lone sample has a rate of NaN.
+    """Cut `times` wherever they jump ahead or start again. A lone sample has a rate of NaN.
 
     >>> find_even_spans(np.concatenate([np.arange(100), np.arange(100) + 500]) / 1e3)[1]
     EvenSpan(first=100, length=100, rate=1000.0, start=0.5)
     """
     times = np.asarray(times, dtype=float)
     if len(times) < 2 or not np.isfinite(times).all():
-        raise InputError("the sample times are missing or too few. Pass --rate, such as 20kHz.")
+        raise InputError("The sample times are missing or too few. Pass --rate, such as 20kHz.")
     if rate := _even_rate(times):
         return [EvenSpan(0, len(times), rate, float(times[0]))]
     steps = np.diff(times)
@@ -52,13 +52,13 @@ def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
         if all(span.rate for span in spans):
             return spans
     raise InputError(
-        "the samples are not evenly spaced in time. Resample them, or pass --rate if the times "
+        "The samples are not evenly spaced in time. Resample them, or pass --rate if the times "
         "are merely rounded."
     )
 
 
 def fill_missing_times(times: np.ndarray) -> np.ndarray:
-    """`times` with the few that are NaN taken from their regular neighbours.
+    """Return `times` with any few NaN values inferred from their regular neighbours.
 
     >>> fill_missing_times(np.array([np.nan, 1, 2, np.nan, 4, 5, 6, 7] + [*range(8, 200)]))[:5]
     array([0., 1., 2., 3., 4.])
@@ -72,7 +72,7 @@ def fill_missing_times(times: np.ndarray) -> np.ndarray:
     if not (steps > 0).any():
         return times
     usual = np.median(steps[steps > 0])
-    # The known times on each side of a missing one. At either end they are the same.
+    # These are the known times on each side of a missing one. At either end they are the same.
     later = np.searchsorted(known, missing)
     before, after = known[np.maximum(later - 1, 0)], known[np.minimum(later, len(known) - 1)]
     forward, backward = (times[side] + (missing - side) * usual for side in (before, after))
@@ -85,22 +85,22 @@ def fill_missing_times(times: np.ndarray) -> np.ndarray:
         return guess
 
     def irregularity(guess: np.ndarray) -> tuple[int, int]:
-        """How many lengths and how many starts the sweeps have."""
+        """Return how many different lengths and different starts the sweeps have."""
         cuts = _cuts(np.diff(guess), usual)
         lengths, starts = np.diff([0, *cuts, len(guess)]), np.round(guess[[0, *cuts]] / usual)
         return len(set(lengths)), len(set(starts))
 
-    # A time that is missing between two sweeps may end the one or begin the other.
+    # A time that is missing between two sweeps may end the first or begin the second.
     return min(filled(forward), filled(backward), key=irregularity)
 
 
 def _cuts(steps: np.ndarray, usual: float) -> np.ndarray:
-    """The samples at which the time has jumped ahead or started again."""
+    """Return the samples at which the time has jumped ahead or started again."""
     return np.flatnonzero((steps < 0) | (steps > _GAP_PERIODS * usual)) + 1
 
 
 def _even_rate(times: np.ndarray) -> float:
-    """The rate of evenly spaced times, or 0 if they are not."""
+    """Return the rate of evenly spaced times, or 0 if they are not."""
     intervals = len(times) - 1
     if not intervals:
         return np.nan
@@ -118,9 +118,10 @@ def _even_rate(times: np.ndarray) -> float:
 
 
 def round_rate(rate: float, tolerance: float) -> float:
-    """The rate within a relative `tolerance` that, or whose period, has the fewest digits.
+    """Round a rate or its period to the fewest digits that a relative `tolerance` allows.
 
-    Sweeps are grouped by rate, so rounding in stored times must not give each its own.
+    Sweeps are grouped by rate, so rounding errors in stored times must not give each sweep a rate
+    of its own.
 
     >>> round_rate(19999.9993, 1e-6), round_rate(33333.31, 1e-6) == 1 / 3e-5
     (20000.0, True)

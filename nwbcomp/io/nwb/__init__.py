@@ -1,1 +1,1 @@
-"""All that touches HDF5 or PyNWB: reading recordings, drafts, and our own types."""
+"""All code that uses HDF5 or PyNWB: reading recordings, adding results, and nwbcomp's types."""

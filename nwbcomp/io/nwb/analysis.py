@@ -1,4 +1,4 @@
-"""Analyses and models of compensated traces, all stored in one way."""
+"""Storing and reading analyses and models of compensated traces, which share one layout."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -32,32 +32,36 @@ from nwbcomp.io.tables import TableLayout
 CELL_NAME = "cell_name"
 #: The parameter that identifies, for each exclusion, the table that listed it.
 LISTED_IN = "exclusion_tables"
-#: The version of the kind `FEATURES`. Since 4, its spikes and steps are in NWB's own types too.
+#: The version of the analysis `FEATURES`. From 4 on, spikes and steps are in NWB's own types too.
 FEATURES_VERSION = 4
 
-# What an analysis holds beside its tables, and what a table holds beside its columns.
+# These names are reserved in an analysis beside its tables, and in a table beside its columns.
 _MEMBERS = {"compensation", "parameters", "provenance", "settings", "sweep_names", "table_layouts"}
 _MEMBERS |= {"score_names", "scores", "exclusions"}
 _TABLE_MEMBERS = {"colnames", "columns", "description", "id", "name", "trace"}
 _EXCLUSIONS = TableLayout(
-    "What the user left out of this analysis.",
+    "The sweeps, or the whole cell, that the user excluded from this analysis.",
     {
-        "sweep_name": ("", "The sweep; empty for the whole cell."),
-        "reason": ("", "Why, in the user's words."),
+        "sweep_name": (
+            "",
+            "The name of the excluded sweep, or empty if the whole cell is excluded.",
+        ),
+        "reason": ("", "The reason for the exclusion, in the user's words."),
     },
 )
 
 
 @dataclass(frozen=True)
 class AnalysisLayout:
-    """What all stored analyses of one kind have in common.
+    """The layout that all stored results of one analysis have in common.
 
     Attributes
     ----------
     name : str
-        The kind, such as ``eif``. An analysis is stored under this name, numbered if it is taken.
+        The analysis's name, such as ``eif``. A result is stored under this name, with a number
+        appended if the name is taken.
     version : int
-        Raised whenever the contents of this kind, or their meaning, change.
+        A number that is increased whenever the stored contents, or their meaning, change.
     """
 
     name: str
@@ -74,7 +78,7 @@ class AnalysisLayout:
 
 @dataclass(frozen=True, eq=False)
 class StoredArray:
-    """Real numbers of any shape."""
+    """An array of real numbers of any shape, with its unit and description."""
 
     data: np.ndarray
     unit: str
@@ -88,13 +92,14 @@ class Analysis:
     Attributes
     ----------
     settings, parameters : mapping
-        What was asked for and what was found, ready for JSON.
+        The settings that were requested and the values that were found, in a form that JSON holds.
     sweeps : sequence of str
         The sweeps that were used; by default, all that are compensated.
     excluded : mapping
-        The reason for each sweep that the user left out, or under "" for the whole cell.
+        The reason for each sweep that the user excluded. The key "" means the whole cell.
     kind, version, name, run, created, provenance
-        Given when it is stored: those of its layout, its name, that of its run, and the time.
+        These are set when the analysis is stored. They are its layout's name and version, its own
+        name, its run's name, the time of writing, and the software that was used.
     """
 
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -119,7 +124,7 @@ def analysis_node(
     traces: Mapping[str, LinkTarget],
     provenance: Provenance,
 ) -> Node:
-    """`analysis` for writing. `traces` are those of its run, by their sweeps' names."""
+    """Return the node that stores `analysis`. `traces` maps sweep names to the run's traces."""
     members, incomplete, scores = [provenance.node()], {}, analysis.scores
     for name, frame in analysis.tables.items():
         # NWB's best practices allow neither an empty table nor a column of NaN.
@@ -154,9 +159,10 @@ def analysis_node(
 def stored_analyses(
     file: h5py.File, kind: str | None = None, source: str | None = None
 ) -> list[Analysis]:
-    """Return the analyses in an open NWB file, or those of one kind, oldest first.
+    """Return the analyses in an open NWB file, or only those named by `kind`, oldest first.
 
-    With the digest of a `source`, they are only the latest request's that was made of it.
+    If `source` gives the digest of an input, only the analyses of the latest request for that input
+    are returned.
     """
     groups = [g for g in stored_groups(file, "CompensatedAnalysis") if kind in (None, kind_of(g))]
     if source is not None:
@@ -169,14 +175,14 @@ def stored_analyses(
 def read_spikes(file: h5py.File) -> tuple[str, dict[str, tuple[np.ndarray, np.ndarray]]]:
     """Return the run of a file's latest features, and the spikes of each sweep that they used.
 
-    Those are the times and the voltages of the peaks; and the detection's level, hit rate and
-    false-alarm rate.
+    Each sweep has two arrays. The first holds the times and the voltages of the peaks. The second
+    holds the detection level, the hit rate and the false-alarm rate.
     """
     *_, group = (g for g in stored_groups(file, "CompensatedAnalysis") if kind_of(g) == FEATURES)
     analysis = _read(group)
     if analysis.version > FEATURES_VERSION:
         raise FileError(
-            f"the analysis {analysis.name!r} is from a newer nwbcomp. Upgrade to read it."
+            f"The analysis {analysis.name!r} is from a newer nwbcomp. Upgrade nwbcomp to read it."
         )
     with reading(group):
         spikes, sweeps = analysis.tables["spikes"], analysis.tables["sweeps"]
@@ -191,7 +197,7 @@ def read_spikes(file: h5py.File) -> tuple[str, dict[str, tuple[np.ndarray, np.nd
 
 
 def stored_exclusions(file: h5py.File) -> dict[str, str]:
-    """What the latest features and any later models left out, without reading their results."""
+    """Return the exclusions of the latest features and later models, without reading results."""
     latest: dict[str, h5py.Group] = {}
     for group in stored_groups(file, "CompensatedAnalysis"):
         latest = ({} if kind_of(group) == FEATURES else latest) | {kind_of(group): group}
@@ -199,7 +205,7 @@ def stored_exclusions(file: h5py.File) -> dict[str, str]:
 
 
 def lasting_exclusions(file: h5py.File) -> dict[str, tuple[str, str]]:
-    """What the latest features left out, each with its reason and the table that listed it."""
+    """Return the latest features' exclusions, each with its reason and the table that listed it."""
     groups = [g for g in stored_groups(file, "CompensatedAnalysis") if kind_of(g) == FEATURES]
     if not (groups and (excluded := _excluded(groups[-1]))):
         return {}
@@ -209,7 +215,7 @@ def lasting_exclusions(file: h5py.File) -> dict[str, tuple[str, str]]:
 
 
 def stored_cell(file: h5py.File) -> str:
-    """The name that the file's cell was last given for a table, if any."""
+    """Return the name that the file's cell was last given for a table, if any."""
     for group in stored_groups(file, "CompensatedAnalysis")[::-1]:
         with suppress(FileError), reading(group):
             if name := read_json(group, "parameters").get(CELL_NAME):
@@ -224,7 +230,7 @@ def _excluded(group: h5py.Group) -> dict[str, str]:
 
 
 def _describe_table(frame: pd.DataFrame, layout: TableLayout) -> dict[str, Any]:
-    """What a reader needs to put back the columns that cannot be stored."""
+    """Return what a reader needs to restore the columns that cannot be stored."""
     return {
         "description": layout.description,
         "rows": len(frame),
@@ -245,9 +251,10 @@ def _table_node(
         elif data.dtype.kind in "iu" and np.abs(data).max() <= np.iinfo(np.int8).max:
             data = data.astype(np.int8)
         columns.append(column(label, data, description, unit or None))
-        if label == "sweep" and cells.isin(traces).all():  # A sweep may be measured without one.
+        # A sweep may be measured without a compensated trace.
+        if label == "sweep" and cells.isin(traces).all():
             targets = [traces[sweep] for sweep in cells]
-            columns.append(column("trace", targets, "The row's compensated trace."))
+            columns.append(column("trace", targets, "The compensated trace of this row's sweep."))
     about = {"description": layout.description}
     return Columns("CompensatedAnalysisTable", name, about, children=columns, rows=len(frame))
 

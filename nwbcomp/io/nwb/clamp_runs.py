@@ -1,4 +1,4 @@
-"""A stored correction of voltage clamp, which is a run whose responses are currents."""
+"""A stored series-resistance correction: a run in voltage clamp, whose responses are currents."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ from nwbcomp.io.nwb.values import read_json, reading, text_of, to_json
 from nwbcomp.io.recording import RawSweep
 from nwbcomp.voltage_clamp.result import CLAMP_FIGURES, ClampQuality, ClampResult
 
-# The annotations of a current that bear on its correction, with the units that they are stored in.
+# These annotations of a current affect its correction. Each is stored in the unit given here.
 _STATED = {
     LOWPASS: pq.Hz,
     SERIES_COMPENSATION: 1.0,
@@ -34,28 +34,28 @@ _STATED = {
 
 @dataclass(frozen=True)
 class ClampEvidence:
-    """What a correction was given besides the samples, so that a replay is given the same.
+    """The inputs of a correction other than the samples, stored so that a replay gets the same.
 
     Attributes
     ----------
     amplifier : mapping
-        For each sweep's name, what was stated of the amplifier, under the names of the annotations.
+        For each sweep's name, the amplifier's stated settings, keyed like the annotations.
     access : mapping
-        For each electrode's name, the access resistance that its current clamp showed.
+        For each electrode's name, the access resistances that were measured in current clamp.
     """
 
     amplifier: Mapping[str, Mapping[str, float | None]]
     access: Mapping[str, Sequence[AccessMeasurement]]
 
     def annotate(self, name: str, current: neo.AnalogSignal) -> None:
-        """Give the current of a sweep what was stated of its amplifier."""
+        """Annotate a sweep's current with the amplifier's stated settings."""
         for key, unit in _STATED.items():
             current.annotations.pop(key, None)
             if (value := self.amplifier.get(name, {}).get(key)) is not None:
                 current.annotations[key] = float(value) * unit
 
     def to_json(self) -> str:
-        """Return it as the text that a run stores."""
+        """Return the evidence as the JSON text that a run stores."""
         access = {
             name: [[*one[:3], one.cell] for one in found] for name, found in self.access.items()
         }
@@ -63,7 +63,7 @@ class ClampEvidence:
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Self:
-        """Return what `to_json` described."""
+        """Return the evidence that `to_json` described."""
         access = {
             name: [
                 AccessMeasurement(float(time), float(ohms), float(error), False, cell=tuple(cell))
@@ -75,7 +75,7 @@ class ClampEvidence:
 
 
 def describe_correction(run: Node, evidence: ClampEvidence) -> None:
-    """Turn the header of a run into that of a correction."""
+    """Turn the header of a run into the header of a correction."""
     words = "Currents in voltage clamp, which nwbcomp corrected for the series resistance."
     run.type, run.attributes = CORRECTION, {**run.attributes, "description": words}
     run.datasets = {**run.datasets, "evidence": evidence.to_json()}
@@ -86,12 +86,12 @@ class StoredCorrection(StoredRun):
 
     @cached_property
     def evidence(self) -> ClampEvidence:
-        """What it was given besides the samples."""
+        """The correction's inputs other than the samples."""
         with reading(self.group):
             return ClampEvidence.from_json(read_json(self.group, "evidence"))
 
     def match(self, sweeps: Sequence[RawSweep]) -> dict[str, RawSweep]:
-        """For the name of each record, the one among the file's `sweeps` that it is about."""
+        """Map the name of each record to its raw sweep among the file's `sweeps`."""
         usable = {
             one.as_clamped(): one for one in sweeps if one.clamp and one.voltage and one.current
         }
@@ -100,7 +100,7 @@ class StoredCorrection(StoredRun):
     def command_and_current(self, record: SweepRecord) -> Pair:
         """Return a sweep's raw signals."""
         if record.inputs is None:
-            raise InputError("the file does not hold this sweep's raw samples.")
+            raise InputError("The file does not hold this sweep's raw samples.")
         # A factor on the current, such as 10x, is for current clamp alone.
         size = self.reading.size_of("current_unit")
         options = replace(self.reading, current_unit=size and size * pq.A)
@@ -128,7 +128,7 @@ class StoredCorrection(StoredRun):
 
 
 def open_any_run(group: h5py.Group, references: References) -> StoredRun:
-    """Return the run in a group, whether it is of current clamp or of voltage clamp."""
+    """Return the run that a group holds, whether it is in current clamp or in voltage clamp."""
     is_correction = text_of(group.attrs["neurodata_type"]) == CORRECTION
     return (StoredCorrection if is_correction else StoredRun)(group, references)
 

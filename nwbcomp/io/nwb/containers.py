@@ -26,7 +26,7 @@ from nwbcomp.io.nwb.nodes import (
 
 @functools.cache
 def register_types() -> None:
-    """Tell PyNWB of our types, so that a writer that is opened from now on has every class."""
+    """Register nwbcomp's types with PyNWB, so that any writer opened afterwards knows them."""
     if NAMESPACE not in pynwb.available_namespaces():
         pynwb.load_namespaces(str(schema.namespace_path()))
     for name in schema.own_types():
@@ -39,7 +39,7 @@ def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
         _refuse_waiting_writer()
     register_types()
     class_of = pynwb.get_class
-    # A file that was read is written with its reader's classes, which its earlier runs have too.
+    # A file that was read is written with its reader's classes, which its earlier runs use too.
     if reader := nwbfile.get_read_io():
         types = reader.manager.type_map
         if NAMESPACE not in types.namespace_catalog.namespaces:
@@ -55,8 +55,8 @@ def attach(nwbfile: pynwb.NWBFile, node: Node) -> Any:
 def _refuse_waiting_writer() -> None:
     """Refuse to go on while a new file is open, and still empty.
 
-    Its writer copied PyNWB's types when it was opened. Without ours, it would silently write a run
-    as an empty container, or fail midway through an export.
+    Its writer copied PyNWB's types when it was opened. Without nwbcomp's types, the writer would
+    silently write a run as an empty container, or fail midway through an export.
     """
     for file in map(h5py.File, h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE)):
         if file.mode != "r" and not len(file):
@@ -93,7 +93,7 @@ def _container(node: Node, class_of: Callable[[str, str], type]) -> Any:
 
 
 def _by_argument(cls: type, children: list[Any]) -> dict[str, Any]:
-    """Children go to the argument for all of their type, or else to the one with their name."""
+    """Group children by the constructor's argument for their type, or else by their own name."""
     arguments: dict[str, Any] = {}
     for child in children:
         lists = [c["attr"] for c in getattr(cls, "__clsconf__", ()) if isinstance(child, c["type"])]

@@ -1,7 +1,7 @@
 """Writing raw sweeps to a new NWB file, one at a time.
 
-PyNWB writes what is said of the session. It would take several times as long over the sweeps, and
-hold them all in memory.
+PyNWB writes only the session's metadata. It would take several times as long to write the sweeps,
+and would hold them all in memory.
 """
 
 import uuid
@@ -43,7 +43,7 @@ from nwbcomp.io.nwb.series import CLAMP_COMMAND, CLAMPED, CURRENT, ICEPHYS, VOLT
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 
-_MOST_NAMES = 3  # Of the files that a description lists. The notes have them all.
+_MOST_NAMES = 3  # The session's description names at most this many files. The notes name them all.
 _CLAMP_UNITS = {
     "resistance_comp_correction": "percent",
     "whole_cell_capacitance_comp": "farads",
@@ -52,10 +52,11 @@ _CLAMP_UNITS = {
 
 
 def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) -> OpenRecording:
-    """Write every sweep of `recording` to a new NWB file, and open that.
+    """Write every sweep of `recording` to a new NWB file, and open the new file.
 
-    The samples are stored as the source holds them, with the factor to SI units beside them. Of
-    an archive, only the selected sweeps are written, and those that the selection `also` names.
+    The samples are stored as the source holds them, with the factor to SI units beside them. If the
+    recording is an archive, only the selected sweeps are written, together with the sweeps that the
+    selection `also` names.
 
     Returns
     -------
@@ -87,8 +88,9 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
     warnings = list(recording.warnings)
     if "session_start_time" not in metadata:
         warnings.append(
-            "The source gives no start time, so the NWB file holds 1970-01-01 and a note that it "
-            "is unknown. Give it with --metadata session_start_time=2024-03-01T14:30+01:00."
+            "The source gives no start time, so the NWB file holds 1970-01-01 and a note that the "
+            "time is unknown. Give it with an option such as --metadata "
+            "session_start_time=2024-03-01T14:30+01:00."
         )
     options = ReadOptions(sweeps=recording.options.sweeps, electrodes=recording.options.electrodes)
     return replace(converted, all_sweeps=sweeps, options=options, warnings=warnings)
@@ -114,7 +116,7 @@ def write_signals(
     names : sequence of str, optional
         The sweeps' names; ``sweep_0`` and so on by default.
     protocol : str, optional
-        What the stimulus is called.
+        The name of the stimulus protocol.
     metadata : mapping, optional
         Facts about the session, under the keys in `nwbcomp.io.metadata.KEYS`.
     """
@@ -159,7 +161,7 @@ def _write(
     for name, text in filtering.items():
         nwbfile.create_icephys_electrode(
             name=nwb_name(name),
-            description=f"The electrode that the source calls {name}.",
+            description=f"The electrode that the source recording calls {name}.",
             device=device,
             **{"filtering": text} | _among(metadata, ELECTRODE_KEYS),
         )
@@ -190,7 +192,7 @@ def _write(
 
 
 def _describe_filtering(sweeps: list[RawSweep]) -> dict[str, str | None]:
-    """Each electrode's field of that name, from the filters that its sweeps state."""
+    """Return each electrode's ``filtering`` field, from the filters that its sweeps state."""
     texts: dict[str, str | None] = {}
     for sweep in sweeps:
         text = describe_lowpass(sweep.lowpass) if sweep.lowpass else None
@@ -212,11 +214,11 @@ def _session(metadata: Mapping[str, Any], origin: str) -> NWBFile:
 def _as_series(
     sweep: RawSweep, electrode: LinkTarget, states_filter: bool
 ) -> tuple[Series, Series | None]:
-    """The response and any stimulus, with their samples read."""
+    """Return the series for a sweep's response and for any stimulus, with their samples read."""
 
     def series(kind: str, name: str, channel: Channel, role: str, **settings: Any) -> Series:
         in_file = f" in {nwb_name(sweep.source)}" if sweep.source else ""
-        description = f"{role}, from the source's {nwb_name(channel.name)}{in_file}."
+        description = f"{role}, from the source's channel {nwb_name(channel.name)}{in_file}."
         if channel.unit == "V":
             description = note_junction(description, channel.junction)
         if states_filter and channel.lowpass:
@@ -249,12 +251,12 @@ def _as_series(
         percent = clamp.series_compensation and 100 * clamp.series_compensation
         stated = percent, clamp.whole_cell_capacitance, clamp.whole_cell_resistance
         settings = dict(zip(_CLAMP_UNITS, stated, strict=True))
-        response = series(CLAMPED, sweep.name, recorded, "Recorded current", **settings)
-        given, kind, role = sweep.voltage, CLAMP_COMMAND, "Voltage"
+        response = series(CLAMPED, sweep.name, recorded, "The recorded current", **settings)
+        given, kind, role = sweep.voltage, CLAMP_COMMAND, "The voltage command"
     else:
         settings = {"bridge_balance": sweep.bridge_balance, "bias_current": sweep.bias_current}
-        response = series(VOLTAGE, sweep.name, recorded, "Recorded voltage", **settings)
-        given, kind, role = sweep.current, CURRENT, "Current"
+        response = series(VOLTAGE, sweep.name, recorded, "The recorded voltage", **settings)
+        given, kind, role = sweep.current, CURRENT, "The stimulus current"
     if given and given.is_sampled:
         return response, series(kind, f"{sweep.name}_stimulus", given, role)
     return response, None

@@ -1,4 +1,4 @@
-"""What makes a copy of an NWB file a file of its own: its identity, and links that still lead."""
+"""Making a copy of an NWB file independent, with a new identity and links that still work."""
 
 import os
 import uuid
@@ -32,7 +32,7 @@ def renew_identity(file: h5py.File) -> None:
 
 
 def find_links(file: h5py.File) -> Links:
-    """Wherever the file names another."""
+    """Return every place where the file names another file."""
     links = {}
 
     def note(path: bytes, info: h5py.h5l.LinkInfo) -> None:
@@ -57,7 +57,7 @@ def find_linked_files(path: Path) -> list[Path]:
 
 
 def stands_alone(file: h5py.File) -> bool:
-    """Tell whether nothing in a file is stored in another, its videos apart."""
+    """Return whether a file stores none of its data in other files, apart from videos."""
 
     def leads_out(path: bytes, info: h5py.h5l.LinkInfo) -> bool:
         if info.type != h5py.h5l.TYPE_HARD:
@@ -69,7 +69,7 @@ def stands_alone(file: h5py.File) -> bool:
 
 
 def seen_from(folder: Path, links: Links, holder: Path) -> Links:
-    """The links of the file `holder` as a file in `folder` must spell them."""
+    """Return the links of the file `holder`, rewritten to work from a file in `folder`."""
 
     def respell(name: str) -> str:
         found = linked_file(holder, name)

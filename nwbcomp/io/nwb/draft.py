@@ -1,4 +1,4 @@
-"""Adding to an NWB file without risk to it: copy, append to the copy, validate, rename."""
+"""Adding results to an NWB file safely, through a temporary copy that is validated and renamed."""
 
 import os
 import shutil
@@ -21,7 +21,7 @@ from nwbcomp.io.nwb.writing import CalibrationEntry, RunWriter
 
 
 class Draft:
-    """A file under construction at `path`, in a folder of its own. It will become `output`.
+    """A temporary NWB file at `path`, in a folder of its own, that will become `output`.
 
     Each result that is added records the `urls` of the recordings that came from the web.
     """
@@ -34,11 +34,11 @@ class Draft:
 
     @property
     def scratch(self) -> Path:
-        """A second file beside the draft, which is removed with it."""
+        """The path of a second temporary file, which is removed with the first."""
         return self.path.with_name("b.nwb" if self.path.name.lower() == "a.nwb" else "a.nwb")
 
     def fetch(self, source: PathlessFile) -> bool:
-        """Save a file as `scratch`, as a new one. Return False if it cannot stand alone there."""
+        """Save a file as `scratch` with a new identity. Return False if it needs other files."""
         try:
             source.save(self.scratch)
         except InputError:
@@ -51,12 +51,12 @@ class Draft:
     def start_from(self, file: Hdf5File) -> None:
         """Copy `file` byte for byte, which also keeps whatever lies outside the NWB schema.
 
-        The copy is a new file, unless it will replace `file` or that is our `scratch`.
+        The copy gets a new identity, unless it will replace `file`, or `file` is `scratch`.
         """
         if isinstance(source := file.source, PathlessFile):
             if not self.fetch(source):
                 raise FileError(
-                    "the file takes data from other files or from iterators, so a copy of it "
+                    "The file takes data from other files or from iterators, so a copy of it "
                     "would not stand alone. Save it with all its data, and give its path."
                 )
             self.scratch.replace(self.path)
@@ -67,23 +67,23 @@ class Draft:
         links, is_in_place = copying.find_links(file), self._will_replace(source)
         needed = {linked_file(source, name) for names in links.values() for name in names}
         if not is_in_place and any(self._will_replace(other) for other in needed if other):
-            raise FileError(f"the input links to the output {self.output}. Name another file.")
+            raise FileError(f"The input links to the output {self.output}. Name another output.")
         folder = Path(os.path.realpath(self.output)).parent
         self._final_links = links if is_in_place else copying.seen_from(folder, links, source)
         with writable(self.path, "r+") as (copy, _):
-            # The draft is read too, while it lies in a folder of its own.
+            # The temporary file is read too, so its links must work from its own folder.
             copying.write_links(copy, copying.seen_from(self.path.parent, links, source))
             if not is_in_place:
                 self._renew_identity(copy)
 
     def add_electrodes(self, paths: Sequence[str]) -> None:
-        """Add electrodes that the file lacks. NWB requires one of every compensated trace."""
+        """Add electrodes that the file lacks, since NWB requires one for every trace."""
         with writable(self.path, "r+") as (file, _):
             for path in paths:
                 hdf5.add_electrode(file, path)
 
     def replace_manifest(self, manifest: Mapping[str, Sequence[str]]) -> None:
-        """Renew the columns that a manifest gave to a file that we joined."""
+        """Replace the manifest's columns in a file that nwbcomp joined from several files."""
         from nwbcomp.io.nwb.icephys_tables import replace_manifest  # Imports PyNWB.
 
         with writable(self.path, "r+") as (file, _):
@@ -112,17 +112,17 @@ class Draft:
             self._note(group)
 
     def validate(self) -> None:
-        """Refuse a draft in which something that was added is not valid NWB."""
+        """Raise `FileError` if anything that was added to the temporary file is not valid NWB."""
         from nwbcomp.io.nwb.validation import findings
 
         if self._added and (found := findings(self.path, self._added)):
             raise FileError(
-                f"the result is not valid NWB ({found[0]}), so {self.output} was not written. "
+                f"The result is not valid NWB ({found[0]}), so {self.output} was not written. "
                 "Please report this."
             )
 
     def finish(self) -> None:
-        """Validate the draft, and spell its links for the output's folder."""
+        """Validate the temporary file, and rewrite its links for the output's folder."""
         self.validate()
         if self._final_links:
             with writable(self.path, "r+") as (file, _):
@@ -142,7 +142,7 @@ class Draft:
 
 @contextmanager
 def open_stored(source: FileLike) -> Iterator[Hdf5File | None]:
-    """A file opened for its stored results, without pairing its sweeps; None if it is not NWB."""
+    """Open a file for its stored results, without pairing sweeps. Yield None if it is not NWB."""
     if detect(path := locate(source)) != "NWB":
         yield None
         return
@@ -152,12 +152,12 @@ def open_stored(source: FileLike) -> Iterator[Hdf5File | None]:
         except OSError as error:
             raise damage("NWB", error) from None
         if "nwb_version" not in file.attrs:
-            open_recording(path).close()  # It says what kind of file this is instead.
+            open_recording(path).close()  # This raises an error that names the file's real format.
         yield file
 
 
 def read_lineage(path: Location) -> Lineage:
-    """Return where a file came from. Of one that is not NWB or cannot be read, nothing is known."""
+    """Return a file's lineage, which is empty if the file is not NWB or cannot be read."""
     with suppress(NwbcompError, OSError, KeyError, ValueError), open_stored(path) as file:
         return Lineage.of(file) if file else Lineage()
     return Lineage()

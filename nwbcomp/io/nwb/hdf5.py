@@ -1,7 +1,8 @@
 """Streaming a tree of nodes into an NWB file.
 
-PyNWB is not used for this. Its append rewrites the file's version and cached schema, after which a
-valid old file no longer validates; and it needs every sweep's containers in memory at once.
+PyNWB is not used for this. Appending with PyNWB rewrites the file's version and cached schema,
+after which a valid old file fails validation. PyNWB also needs every sweep's containers in memory
+at once.
 """
 
 import uuid
@@ -54,8 +55,9 @@ _DEVICE = "unnamed_amplifier"
 
 
 def append(file: h5py.File, node: Node) -> h5py.Group:
-    """Write `node` under ``processing/icephys``, with our schema, and return its group."""
-    from nwbcomp.io.nwb.schema import cache_schema  # HDMF and pandas, which reading does without.
+    """Write `node` under ``processing/icephys``, with nwbcomp's schema, and return its group."""
+    # Reading does not need HDMF and pandas, which this imports.
+    from nwbcomp.io.nwb.schema import cache_schema
 
     processing = _own_group(file, "processing")
     if not processing.id.links.exists(MODULE.encode()):
@@ -66,7 +68,7 @@ def append(file: h5py.File, node: Node) -> h5py.Group:
 
 
 def add_electrode(file: h5py.File, path: str) -> None:
-    """Write an electrode for series that link none in this file, with a device for it."""
+    """Write an electrode and its device, for series that link to no electrode in this file."""
     devices = _own_group(file, "general/devices")
     device = Node("Device", _DEVICE, {"description": "The amplifier, which the file did not name."})
     if devices.id.links.exists(_DEVICE.encode()):
@@ -74,13 +76,13 @@ def add_electrode(file: h5py.File, path: str) -> None:
     else:
         write(devices, device)
     folder, _, name = path.rpartition("/")
-    about = {"description": "Added by nwbcomp for sweeps that link no electrode of this file."}
+    about = {"description": "An electrode that nwbcomp added for sweeps that link to none."}
     electrode = Node("IntracellularElectrode", name, {}, about, {"device": device.target})
     write(_own_group(file, folder), electrode)
 
 
 def _own_group(file: h5py.File, path: str) -> h5py.Group:
-    """Made if need be. Writing through a link would change another file, and without a draft."""
+    """Return a group, creating it if needed. Refuse a link, which would change another file."""
     group = file
     for name in path.strip("/").split("/"):
         if not group.id.links.exists(name.encode()):
@@ -95,7 +97,10 @@ def _own_group(file: h5py.File, path: str) -> h5py.Group:
 
 
 def compression(data: np.ndarray) -> dict[str, Any]:
-    """How to store `data`. Higher levels of gzip take twice as long to save a few percent."""
+    """Return the storage options for `data`.
+
+    Higher levels of gzip would take twice as long to save a few percent.
+    """
     if data.size < _COMPRESS_FROM or data.dtype.kind not in "fiub":
         return {}
     chunks = (min(len(data), _CHUNK),) if data.ndim == 1 else True

@@ -1,8 +1,8 @@
 """Opening an HDF5 file on any file system, to read it with its links or to write it.
 
-After a failed write the HDF5 library cannot close its file, and brings the process down. So it is
-never told of one: what did not fit is kept in memory, and the error is raised by us.
-tests/io/nwb/test_writable.py notices when HDF5 can do without this.
+After a failed write, the HDF5 library cannot close its file and crashes the process. Failures are
+therefore hidden from it: the data that did not fit are kept in memory, and this module raises the
+error. tests/io/nwb/test_writable.py notices when HDF5 can do without this.
 """
 
 import errno
@@ -29,9 +29,9 @@ class Hdf5File(h5py.File):
     Attributes
     ----------
     source : Path or PathlessFile
-        Where it is, so that it can be opened again or copied.
+        The file's location, so that it can be opened again or copied.
     samples : mapping
-        For the outline of an ``NWBFile``, the arrays that its empty datasets stand for, by path.
+        For the outline of an ``NWBFile``, the arrays that belong in its empty datasets, by path.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Hdf5File(h5py.File):
 
 
 def open_hdf5(source: "Location") -> Hdf5File:
-    """The file for reading. HDF5 itself gives up where a mount refuses locks."""
+    """Open a file for reading, even on a file system that refuses HDF5's locks."""
     if not isinstance(source, Path):
         return source.open()
     try:
@@ -63,7 +63,7 @@ def open_hdf5(source: "Location") -> Hdf5File:
 
 
 def is_on_disk(file: h5py.File) -> bool:
-    """Tell whether a file is local. Any other may be anyone's, so its links are not followed."""
+    """Return whether a file is local. Any other file is untrusted, and its links are ignored."""
     return file.driver not in ("fileobj", "ros3")
 
 
@@ -73,7 +73,7 @@ def is_hdf5(path: Path, head: bytes) -> bool:
 
 
 def linked_file(holder: str | os.PathLike[str], name: str) -> Path | None:
-    """The regular file that a link in the file `holder` means by `name`, if there is one.
+    """Return the regular file that `name` refers to in a link of the file `holder`, or None.
 
     Like HDF5, this looks beside the holder for a file whose absolute path has gone, and beside
     the holder's target if it is a symbolic link. Unlike HDF5, it ignores the working folder.
@@ -85,7 +85,7 @@ def linked_file(holder: str | os.PathLike[str], name: str) -> Path | None:
 
 
 def _is_file(path: Path) -> bool:
-    """Reading a pipe would never end, and a name from a file may be no valid path."""
+    """Return whether a path is a regular file, and not a pipe (which never ends) or invalid."""
     with suppress(OSError, ValueError):
         return path.is_file()
     return False
@@ -93,9 +93,9 @@ def _is_file(path: Path) -> bool:
 
 @contextmanager
 def writable(path: Path, mode: str) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
-    """A file opened with ``"w"`` or ``"r+"``, and a function that raises any failure so far.
+    """Yield a file opened with ``"w"`` or ``"r+"``, and a function that raises any write error.
 
-    Call that after each large write, so that little is kept in memory.
+    Call the function after each large write, so that little is kept in memory.
     """
     with _Forgiving(path, "w+" if mode == "w" else mode) as stream:
         with h5py.File(stream, mode, **_CHUNK_CACHE) as file:

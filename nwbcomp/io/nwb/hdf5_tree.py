@@ -12,17 +12,18 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.io.nwb.hdf5_files import Hdf5File
 from nwbcomp.io.nwb.hdf5_values import child, link_target, samples_at, text_in
 
-# An open dataset keeps its unpacked chunks: a few serve one long series, and all would fill memory.
+# An open dataset keeps its unpacked chunks. A few serve one long series, but keeping all datasets
+# open would fill the memory.
 _OPEN_DATASETS = 4
 
 
 class Hdf5Tree:
-    """Gives each object one path, whichever links and references lead to it.
+    """An index that gives each object one path, whichever links and references lead to it.
 
     Attributes
     ----------
     broken_links : dict
-        For each link that was met and leads nowhere, the file that it names.
+        For each broken link that was found, the file that it names.
     """
 
     def __init__(self, file: Hdf5File) -> None:
@@ -33,11 +34,11 @@ class Hdf5Tree:
         self._dataset = lru_cache(maxsize=_OPEN_DATASETS)(partial(samples_at, file))
 
     def close(self) -> None:
-        """Let go of the linked files."""
+        """Close the linked files."""
         self._dataset.cache_clear()
 
     def groups(self, folder: str) -> Iterator[tuple[str, h5py.Group]]:
-        """Those in `folder` that have not been met before, with their paths."""
+        """Yield the groups in `folder` that have not been seen before, with their paths."""
         parent: Any = self.file
         for name in folder.strip("/").split("/"):
             parent = self._child(parent, name) if isinstance(parent, h5py.Group) else None
@@ -50,7 +51,7 @@ class Hdf5Tree:
                 yield f"{folder}/{name}", group
 
     def path_of(self, reference: h5py.Reference) -> str | None:
-        """Where a reference leads."""
+        """Return the path that a reference leads to, or None if it is broken."""
         try:
             item = h5py.h5r.dereference(reference, self.file.id)
         except (ValueError, KeyError, OSError, RuntimeError):
@@ -58,9 +59,9 @@ class Hdf5Tree:
         return None if item is None else self.path_to(item)
 
     def path_to(self, item: Any) -> str | None:
-        """Where an object is, by its low-level identifier; None if only a linked file has it.
+        """Return the path of a low-level object, or None if only a linked file holds it.
 
-        This is remembered where it can be: HDF5 searches the whole file for a reference's name.
+        Paths are cached, because HDF5 searches the whole file for a reference's name.
         """
         key = self._identity(item)
         if key not in self._paths and not self.other_file(item):
@@ -68,15 +69,15 @@ class Hdf5Tree:
         return self._paths.get(key)
 
     def other_file(self, item: Any) -> str | None:
-        """The linked file that holds an object. Its number would change with each opening."""
+        """Return the path of the linked file that holds an object. File numbers are not stable."""
         if h5py.h5g.get_objinfo(item).fileno == self._number:
             return None
         return os.path.realpath(os.fsdecode(h5py.h5f.get_name(item)))
 
     def read(self, path: str, first: int, last: int) -> np.ndarray:
-        """The samples of the series at `path` from one index up to another."""
+        """Return the samples of the series at `path` from one index up to another."""
         if not self.file:
-            raise InputError("the file is closed. Load its sweeps while it is open.")
+            raise InputError("The file is closed. Load its sweeps while it is open.")
         return np.reshape(self._dataset(path)[first:last], -1)
 
     def _child(self, group: h5py.Group, name: str) -> Any:

@@ -1,7 +1,7 @@
 """Members, numbers and texts of an HDF5 file, however its writer stored them.
 
 Describing a sweep takes some twenty such reads. h5py's low-level interface does each several times
-faster than the high-level one, which is left for values of an unusual type or shape.
+faster than its high-level interface, which is used only for values of an unusual type or shape.
 """
 
 import math
@@ -17,11 +17,11 @@ from nwbcomp.io.nwb.hdf5_files import Hdf5File, is_on_disk, linked_file, open_hd
 _TEXT = h5py.string_dtype()
 _TEXT_IN_MEMORY = h5t.py_create(_TEXT)
 _NUMERIC = (h5t.TypeIntegerID, h5t.TypeFloatID)
-_MOST_HOPS = 4  # From file to file, which ends a ring of links.
+_MOST_HOPS = 4  # Following at most this many links between files ends any ring of links.
 
 
 def member(group: Any, path: str, hops: int = _MOST_HOPS) -> Any:
-    """The group or dataset at `path`, in whichever file links lead to; None if it is missing."""
+    """Return the group or dataset at `path`, following links to other files, or None."""
     for name in filter(None, path.split("/")):
         if not isinstance(group, h5py.Group):
             return None
@@ -30,7 +30,7 @@ def member(group: Any, path: str, hops: int = _MOST_HOPS) -> Any:
 
 
 def child(group: h5py.Group, name: str | bytes, hops: int = _MOST_HOPS) -> Any:
-    """`member` for one name, which h5py gives as bytes if it is not UTF-8."""
+    """Return one member of a group, like `member`. h5py gives a non-UTF-8 name as bytes."""
     key, links = name.encode() if isinstance(name, str) else name, group.id.links
     if not links.exists(key):
         return None
@@ -46,14 +46,14 @@ def child(group: h5py.Group, name: str | bytes, hops: int = _MOST_HOPS) -> Any:
 
 
 def link_target(group: h5py.Group, name: str | bytes) -> str | None:
-    """The file that a member of `group` names, if it is an external link."""
+    """Return the file that a member of `group` names, if it is an external link."""
     key, links = name.encode() if isinstance(name, str) else name, group.id.links
     is_external = links.exists(key) and links.get_info(key).type == h5py.h5l.TYPE_EXTERNAL
     return text_in(links.get_val(key)[0]) if is_external else None
 
 
 def text_attribute(item: h5py.HLObject, name: str) -> str:
-    """An attribute as text; empty if it is missing or no text."""
+    """Return an attribute as text, or "" if it is missing or is not text."""
     if not h5a.exists(item.id, name.encode()):
         return ""
     attribute = h5a.open(item.id, name.encode())
@@ -66,7 +66,7 @@ def text_attribute(item: h5py.HLObject, name: str) -> str:
 
 
 def number_attribute(item: h5py.HLObject, name: str, default: float | None = None) -> float | None:
-    """An attribute as a finite number, or else None; `default` if it is missing."""
+    """Return an attribute as a finite number, None if it is not one, or `default` if missing."""
     if not h5a.exists(item.id, name.encode()):
         return default
     attribute = h5a.open(item.id, name.encode())
@@ -78,12 +78,12 @@ def number_attribute(item: h5py.HLObject, name: str, default: float | None = Non
 
 
 def dataset_text(dataset: Any) -> str:
-    """The one text in a dataset; empty for anything else."""
+    """Return the single text in a dataset, or "" for anything else."""
     return text_in(dataset[()]) if not is_elsewhere(dataset) and _is_one(dataset.id) else ""
 
 
 def dataset_number(dataset: Any) -> float | None:
-    """The one finite number in a dataset; None for anything else."""
+    """Return the single finite number in a dataset, or None for anything else."""
     if is_elsewhere(dataset) or not _is_one(dataset.id):
         return None
     if not isinstance(dataset.id.get_type(), _NUMERIC):
@@ -94,7 +94,7 @@ def dataset_number(dataset: Any) -> float | None:
 
 
 def text_in(value: Any) -> str:
-    """A text, which may be stored as bytes or as an array of one element."""
+    """Return a text, which may be stored as bytes or as an array of one element."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, bytes):
@@ -103,7 +103,7 @@ def text_in(value: Any) -> str:
 
 
 def number_in(value: Any) -> float | None:
-    """A finite number, which may be stored as an array of one element."""
+    """Return a finite number, which may be stored as an array of one element."""
     try:
         number = float(np.asarray(value).item())
     except (TypeError, ValueError):
@@ -112,29 +112,29 @@ def number_in(value: Any) -> float | None:
 
 
 def is_elsewhere(dataset: Any) -> bool:
-    """Whether this is no dataset, or one that takes its values from files other than by a link.
+    """Return whether this is not a dataset, or is one with virtual or external storage.
 
-    Such a dataset is never read. It may name any file on this machine, and HDF5 fills in zeros
-    where that is missing.
+    Such a dataset is never read. It may name any file on this machine, and HDF5 fills in zeros if
+    that file is missing.
     """
     return not isinstance(dataset, h5py.Dataset) or is_stored_elsewhere(dataset.id)
 
 
 def is_stored_elsewhere(dataset: h5py.h5d.DatasetID) -> bool:
-    """`is_elsewhere` for a dataset's low-level identifier."""
+    """Return whether a low-level dataset has virtual or external storage."""
     storage = dataset.get_create_plist()
     return storage.get_layout() == h5py.h5d.VIRTUAL or storage.get_external_count() > 0
 
 
 def samples_at(file: Hdf5File, series: str) -> Any:
-    """Return the unscaled samples of the series at a path, unread. Raises `OSError` without."""
+    """Return the unread, unscaled samples of a series. Raise `OSError` if they are missing."""
     if is_elsewhere(data := member(file, f"{series}/data")):
-        raise OSError("they are missing, or the file that holds them is")
+        raise OSError("the samples, or the file that holds them, are missing")
     return file.samples.get(data.name, data) if file.samples else data
 
 
 def _follow(group: h5py.Group, link: bytes, hops: int) -> Any:
-    """HDF5 would do this itself, but also looks in the working folder, and needs locks."""
+    """Follow an external link. HDF5 itself would search the working folder too, and need locks."""
     name, inside = group.id.links.get_val(link)
     path = linked_file(group.file.filename, os.fsdecode(name))
     try:
@@ -144,5 +144,5 @@ def _follow(group: h5py.Group, link: bytes, hops: int) -> Any:
 
 
 def _is_one(item: Any) -> bool:
-    """Whether there is one value. A low-level read does not check that it fits its buffer."""
+    """Return whether there is one value, since a low-level read does not check its buffer."""
     return item.get_space().get_simple_extent_npoints() == 1

@@ -18,7 +18,7 @@ from nwbcomp.io.nwb.nodes import Columns, Data, LinkTarget, Node, Stretch, colum
 from nwbcomp.io.nwb.series import ICEPHYS
 from nwbcomp.io.recording import RawSweep
 
-_ABOUT_SOURCE = "The name of the file that this was recorded in."
+_ABOUT_SOURCE = "The name of the file in which this row was recorded."
 
 
 class RecordingRow(NamedTuple):
@@ -31,10 +31,11 @@ class RecordingRow(NamedTuple):
 
 
 def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
-    """The recordings table; and for sweeps of several files, the two that group its rows.
+    """Return the recordings table and, for sweeps of several files, two tables that group it.
 
-    Sweeps with one number are a simultaneous recording. A file's run of those under one protocol is
-    a sequential recording, which also gets the columns of the file's row in a manifest.
+    Sweeps with the same number form a simultaneous recording. Consecutive simultaneous recordings
+    of one file and one protocol form a sequential recording, which also gets the columns of the
+    file's row in a manifest.
     """
     recordings, sweeps = _recordings(rows), [row.sweep for row in rows]
     if not any(sweep.source for sweep in sweeps):
@@ -56,8 +57,17 @@ def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
         "SimultaneousRecordingsTable", "simultaneous_recordings", columns, together
     )
     columns = [
-        *_regions("simultaneous_recordings", runs, simultaneous, "A file's run of one protocol."),
-        column("stimulus_type", texts(one.protocol or "N/A" for one in firsts), "The protocol."),
+        *_regions(
+            "simultaneous_recordings",
+            runs,
+            simultaneous,
+            "The consecutive recordings of one file under one protocol.",
+        ),
+        column(
+            "stimulus_type",
+            texts(one.protocol or "N/A" for one in firsts),
+            "The name of the stimulus protocol.",
+        ),
         column(SOURCE_FILE, texts(sweep.source for sweep in firsts), _ABOUT_SOURCE),
     ]
     manifest = by_column([sweep.columns for sweep in firsts])
@@ -67,7 +77,7 @@ def icephys_tables(rows: Sequence[RecordingRow]) -> list[Node]:
 
 
 def replace_manifest(file: h5py.File, manifest: Mapping[str, Sequence[str]]) -> None:
-    """Give the sequential recordings of a file that we joined these columns of a manifest."""
+    """Replace the manifest's columns in the sequential recordings of a file that nwbcomp joined."""
     table = file[f"{ICEPHYS}/sequential_recordings"]
     names = list(map(text_in, table.attrs["colnames"]))
     for name in names:
@@ -113,7 +123,7 @@ def _recordings(rows: Sequence[RecordingRow]) -> Node:
 
 
 def _regions(name: str, rows: list[list[int]], table: Node, description: str) -> list[Data]:
-    """A column that gives each row some rows of another `table`, and its index."""
+    """Return a column that gives each row some rows of another `table`, and its index."""
     about = {"description": description, "table": table.target}
     return with_index(Data("DynamicTableRegion", name, about, data=np.concatenate(rows)), rows)
 
@@ -125,6 +135,6 @@ def _table(kind: str, name: str, members: Sequence[Node], rows: Sequence, **more
 
 @cache
 def _description(kind: str) -> str:
-    """The one that NWB fixes for the `kind`, or else the schema's own."""
+    """Return the description that NWB fixes for a type of table, or else the schema's doc."""
     spec = pynwb.get_type_map().namespace_catalog.get_spec("core", kind)
     return spec.get_attribute("description").value or spec.doc

@@ -33,9 +33,9 @@ class Inputs:
     Attributes
     ----------
     checksums : (str, str)
-        Empty for a sweep that the method was not given.
+        The checksums of the response and the stimulus; empty if the method was not given the sweep.
     facts : mapping
-        What the compensated series takes over from the response: ``stimulus_description``,
+        The fields that the compensated series copies from the response: ``stimulus_description``,
         ``sweep_number`` and ``gain``.
     """
 
@@ -47,7 +47,7 @@ class Inputs:
 
     @classmethod
     def of(cls, sweep: RawSweep, file: h5py.File) -> "Inputs":
-        """For a sweep of `file`, whose copy is being written. This reads its samples."""
+        """Return the inputs for a sweep of `file`, which is being copied. This reads samples."""
         response, stimulus = (
             (where.start, where.count, target_at(where.path)) if where else None
             for where in (sweep.response, sweep.stimulus)
@@ -77,41 +77,41 @@ class StoredInputs:
     checksums: tuple[str, str] = ("", "")
 
     def load(self, file: Hdf5File, reading: ReadOptions, lean: bool = False) -> Pair:
-        """The voltage and the current, as the method was given them."""
+        """Return the voltage and the current, as the method was given them."""
         options = ReadOptions() if self.is_copy(file) else reading
         return load_pair(file, self.response, self.stimulus, options, lean)
 
     def for_writing(self) -> Inputs:
-        """The same samples, for a further result in this file."""
+        """Return the same samples as `Inputs`, for another result in this file."""
         places = self.response, self.stimulus
         response, stimulus = ((one.start, one.count, target_at(one.path)) for one in places)
         return Inputs(response, stimulus, self.checksums)
 
     def is_copy(self, file: h5py.File) -> bool:
-        """Whether the samples were stored with the result, and not as a recording."""
+        """Return whether the samples were stored with the result, and not as a recording."""
         return text_of(file[self.response.path].attrs.get("neurodata_type", "")) == COPY
 
     def checksums_in(self, file: Hdf5File) -> tuple[str, str]:
-        """The checksums of the samples that `file` holds now."""
+        """Return the checksums of the samples that `file` holds now."""
         try:
             response, stimulus = (
                 checksum(samples_at(file, where.path), where.start, where.count)
                 for where in (self.response, self.stimulus)
             )
         except (OSError, KeyError, RuntimeError, ValueError) as error:
-            raise InputError(f"its raw samples cannot be read ({error}).") from None
+            raise InputError(f"The sweep's raw samples cannot be read ({error}).") from None
         return response, stimulus
 
 
 class References:
-    """Follows the references of one file. HDF5 would search the whole file for each name."""
+    """A resolver of one file's references. HDF5 would search the whole file for each name."""
 
     def __init__(self, file: Hdf5File) -> None:
         self.file = file
         self._paths: dict[int, bytes] = {}
 
     def stretches(self, dataset: h5py.Dataset) -> list[SeriesSlice | None]:
-        """A dataset of the type TraceReferences."""
+        """Return the slices that a dataset of the type TraceReferences refers to."""
         return [
             None if count < 0 else SeriesSlice(self._path(reference), int(start), int(count))
             for start, count, reference in read_array(dataset)
@@ -128,12 +128,12 @@ class References:
 
 
 def target_at(path: str) -> LinkTarget:
-    """The object at a path in the file."""
+    """Return a link target for the object at a path in the file."""
     return LinkTarget(path.rpartition("/")[2], path)
 
 
 def checksum(samples: Any, start: int, count: int) -> str:
-    """The SHA-256 of a stretch of unscaled samples, as little-endian float64."""
+    """Return the SHA-256 of a stretch of unscaled samples, as little-endian float64."""
     limits.check_sweep_length(count, "a stored sweep")
     digest = hashlib.sha256()
     for first in range(start, start + count, CHUNK):
@@ -143,7 +143,7 @@ def checksum(samples: Any, start: int, count: int) -> str:
 
 
 def digest_recorded_data(path: Path) -> str:
-    """Return a SHA-256 of a file's recorded series, which results that are added leave alone."""
+    """Return a SHA-256 of a file's recorded series, which adding results does not change."""
     digest = hashlib.sha256()
 
     def add(name: str, node: h5py.Group | h5py.Dataset) -> None:
@@ -162,7 +162,7 @@ def digest_recorded_data(path: Path) -> str:
 
 
 def by_checksums_of_copies(sweeps: Iterable[RawSweep]) -> dict[tuple[str, ...], RawSweep]:
-    """The sweeps that a run may hold a copy of: those in linked files, and other runs' copies."""
+    """Map checksums to the sweeps that a run may have copied from linked files or other runs."""
     found = {}
     for sweep in sweeps:
         if not (sweep.response and sweep.stimulus) or sweep.response.path.startswith(RESULTS):

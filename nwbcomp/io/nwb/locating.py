@@ -27,7 +27,7 @@ _SAME_NOISE = 0.9999
 
 
 class Locator:
-    """A signal is taken to be in a series only if the series gives the same values."""
+    """A search for signals in a file. A series matches only if it has the signal's values."""
 
     def __init__(self, nwbfile: pynwb.NWBFile) -> None:
         self._electrodes, self._rows = nwbfile.icephys_electrodes, nwbfile.intracellular_recordings
@@ -35,10 +35,10 @@ class Locator:
         self._series = self._acquired + _series_in(nwbfile.stimulus, nwbfile.stimulus_template)
 
     def is_foreign(self, voltage: neo.AnalogSignal) -> bool:
-        """Tell whether the file has intracellular recordings, and a voltage is none of them.
+        """Return whether the file has intracellular recordings, and `voltage` is none of them.
 
-        The voltage may have been read with another unit or on another clock, as from the file that
-        this one was converted from.
+        The voltage may have been read with another unit or on another clock, for example from the
+        file that this one was converted from.
         """
         if not any(isinstance(series, PatchClampSeries) for series in self._acquired):
             return False
@@ -50,7 +50,7 @@ class Locator:
         return not any(_holds(*place, trace, _is_proportional) for place in places)
 
     def inputs(self, pair: Pair) -> Inputs | None:
-        """Where a voltage and a current are; None if the file lacks either."""
+        """Return where a voltage and a current are in the file, or None if it lacks either."""
         response, stimulus = self._find(pair[0], pq.V), self._find(pair[1], pq.A)
         if response is None or stimulus is None:
             return None
@@ -62,7 +62,7 @@ class Locator:
         return Inputs(response, stimulus, (first, second), facts)
 
     def electrode(self, inputs: Inputs, name: str | None, given: Any = None) -> LinkTarget:
-        """The electrode that the user gave, or the response's, or the one with a name or alone."""
+        """Return the `given` electrode, or else the response's, the named one or the only one."""
         response = inputs.response[2].place if inputs.response else None
         alone = list(self._electrodes.values()) if len(self._electrodes) == 1 else []
         candidates = [
@@ -78,7 +78,7 @@ class Locator:
             ):
                 return LinkTarget(electrode.name, electrode)
         raise InputError(
-            "the result is of no electrode that the NWB file has "
+            "The result matches no electrode in the NWB file "
             f"({', '.join(self._electrodes) or 'it has none'}). Create one with "
             "nwbfile.create_icephys_electrode, and pass it as electrode=..."
         )
@@ -89,7 +89,8 @@ class Locator:
         for series in sorted(self._series, key=lambda series: series.name != hint):
             is_same = partial(_is_same, size_in_si(series.unit, base) or np.nan)
             firsts = list(_starts(series, signal))
-            # A current takes its times from its voltage, so its own may be any, as a template's.
+            # A current takes its times from its voltage, so its own times (a template's, say) may
+            # differ.
             if base == "A" and series.name == hint:
                 firsts.append(int(signal.annotations.get("nwb_start", 0)))
             for first in firsts:
@@ -109,7 +110,7 @@ def _series_in(*folders: Mapping[str, Any]) -> list[pynwb.TimeSeries]:
 
 
 def _starts(series: pynwb.TimeSeries, signal: neo.AnalogSignal) -> Iterator[int]:
-    """The index at which the series has the signal's first time, if it has its rate there."""
+    """Yield the index at which the series has the signal's first time, if the rates match there."""
     start, rate, count = start_of(signal), rate_of(signal), len(signal)
     if series.rate is not None:
         if same_rate(series.rate, rate):
@@ -125,7 +126,7 @@ def _starts(series: pynwb.TimeSeries, signal: neo.AnalogSignal) -> Iterator[int]
 def _holds(
     series: pynwb.TimeSeries, first: int, trace: Trace, is_like: Callable[[Array, Array], bool]
 ) -> bool:
-    """Tell whether the series' values from an index on are like those of `trace`."""
+    """Return whether the series' values from an index on match `trace`, as `is_like` judges."""
     data = array_in(series.data)
     if (
         data is None
@@ -143,12 +144,15 @@ def _holds(
 
 
 def _is_same(size: float, stored: Array, given: Array) -> bool:
-    """Equal up to single precision, in which a signal may have been held."""
+    """Return whether values are equal to single precision, in which a signal may have been held."""
     return size > 0 and np.allclose(stored * size, given, rtol=3e-7, atol=0, equal_nan=True)
 
 
 def _is_proportional(stored: Array, given: Array) -> bool:
-    """Equal but for a factor and an offset. Steps are compared, since they hold the noise."""
+    """Return whether two signals differ only by a factor and an offset.
+
+    The differences between successive samples are compared, since they hold the noise.
+    """
     steps = np.nan_to_num(np.diff([stored, given]))
     if not steps.any(axis=1).all():
         return not steps.any()

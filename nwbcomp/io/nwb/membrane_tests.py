@@ -16,26 +16,34 @@ from nwbcomp.io.tables import TableLayout
 _COLUMNS = {
     "electrode": ("", "The name of the electrode."),
     SOURCE_FILE: ("", "The name of the file that the test was recorded in."),
-    "first_sweep": ("", "The name of its first sweep."),
-    "sweep_count": ("", "How many sweeps were averaged."),
-    "time": ("seconds", "The middle of the test, from the session's start."),
+    "first_sweep": ("", "The name of the test's first sweep."),
+    "sweep_count": ("", "The number of sweeps that were averaged."),
+    "time": ("seconds", "The time of the test's middle, in seconds from the session's start."),
     **TEST_FIGURES,
-    "warnings": ("", "Reasons to doubt it, a line each. A test with any was not used."),
-    "reason": ("", "Why it gives no figures."),
-    "pool": ("", "If the run was made of several calls, the pool of the test's own sweeps."),
+    "warnings": (
+        "",
+        "The reasons to doubt the test, one per line. A test with any warning was not used.",
+    ),
+    "reason": ("", "The reason why the test gave no values."),
+    "pool": (
+        "",
+        "The pool (set of sweeps estimated together) of the test's sweeps, if the run was made in "
+        "several calls.",
+    ),
 }
 _LAYOUT = AnalysisLayout(
     MEMBRANE_TESTS,
     1,
-    "Membrane tests in voltage clamp, which the run weighed against its own estimate.",
-    {"tests": TableLayout("A row for each test.", _COLUMNS)},
+    "Membrane tests in voltage clamp, which the compensation weighed against its own estimate of "
+    "the access resistance.",
+    {"tests": TableLayout("The membrane tests, with a row for each test.", _COLUMNS)},
 )
 
 
 def tests_node(
     name: str, tests: Sequence[MembraneTestRecord], run: LinkTarget, provenance: Provenance
 ) -> Node:
-    """The tests of a `run`, for writing."""
+    """Return the node that stores the membrane tests of a `run`."""
     rows = [
         {
             "electrode": test.electrode,
@@ -56,7 +64,7 @@ def tests_node(
 
 
 def read_tests(file: h5py.File, run: str) -> tuple[MembraneTestRecord, ...]:
-    """Those of the run with this name."""
+    """Return the stored membrane tests of the run with this name."""
     tables = [
         one.tables["tests"] for one in stored_analyses(file, MEMBRANE_TESTS) if one.run == run
     ]

@@ -11,24 +11,26 @@ from nwbcomp.io.nwb import series as nwb
 from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, part_of
 from nwbcomp.io.selection import listing
 
-# Enough samples to tell volts from amperes by their size, and few enough to read while opening.
+# This many samples distinguish volts from amperes by their size, and are quick to read.
 _MONITOR_SAMPLES = 5000
-# Far above any injected current, and far below any membrane potential in volts.
+# This is far above any injected current, and far below any membrane potential in volts.
 _LARGEST_MONITOR_A = LARGEST_CURRENT / 10
-_MOST_SAMPLES = 4 * CHUNK  # Of a sweep that is correlated, which bounds what opening reads.
-_CLEARLY = 2.0  # One current explains a voltage clearly better if it correlates this much more.
+_MOST_SAMPLES = 4 * CHUNK  # Only so much of a sweep is correlated, to keep opening fast.
+# One current explains a voltage clearly better if it correlates this many times more.
+_CLEARLY = 2.0
 
-# For the electrode of a voltage and that of a monitor: the sweeps, each with the monitor's part.
+# For a voltage's electrode and a monitor's electrode, this maps each sweep to the monitor's part.
 _Candidates = dict[tuple[str, str], dict[SeriesPair, NwbSeries]]
 
 
 def with_monitors(
     pairs: list[SeriesPair], series: list[NwbSeries]
 ) -> tuple[list[SeriesPair], list[str]]:
-    """Take monitors on a sweep's own electrode for what they are, and use them if need be.
+    """Recognise current monitors on a sweep's own electrode, and use them if it has no stimulus.
 
     An electrode is in one mode at a time, so a current that was recorded during a current-clamp
-    sweep is the injected one, unless the file says that it answers a voltage command.
+    sweep is the injected current, unless the file says that it is the response to a voltage
+    command.
     """
     commanded = {(s.electrode, s.number) for s in series if s.kind == nwb.CLAMP_COMMAND}
     candidates = defaultdict(list)
@@ -49,11 +51,14 @@ def with_monitors(
             if _is_monitor(other) and not _is_monitor(own):
                 monitors[other.path] = other.name
                 if pair.stimulus is None:
-                    warning = "The current is a recorded one, which the file stores as a response."
+                    warning = (
+                        "The current was taken from a recorded monitor, which the file stores as "
+                        "a response."
+                    )
                     pair = replace(pair, stimulus=_during(other, pair.response), warning=warning)
         completed.append(pair)
     notes = [
-        f"These series hold the current during other sweeps, and are no sweeps themselves: "
+        "These series hold the current during other sweeps, and are not sweeps themselves: "
         f"{listing(list(monitors.values()), 3)}."
     ]
     return [p for p in completed if p.response.path not in monitors], notes if monitors else []
@@ -64,8 +69,9 @@ def with_monitors_elsewhere(
 ) -> tuple[list[SeriesPair], list[str]]:
     """Use monitors that have an electrode of their own, as NeuroConv gives every channel.
 
-    Such a monitor is preferred to the command, whose scale and timing are only intended. The file
-    does not say whose it is, so the voltages have to.
+    Such a monitor is preferred to the command, which has only the intended scale and timing. The
+    file does not say which electrode a monitor belongs to, so that is decided by correlation with
+    the voltages.
     """
     candidates = _find_candidates(pairs, series, reader)
     scores = {key: _correlation(found) for key, found in candidates.items()}
@@ -78,13 +84,13 @@ def with_monitors_elsewhere(
         if _CLEARLY * score >= commanded and all(score > _CLEARLY * rival for rival in rivals):
             chosen |= found
             notes[other] = (
-                f"The responses of {name} are of the size of currents, so they were taken as the "
-                f"recorded current of {own.rpartition('/')[2]}. To use another, name it with "
-                "--current-channel."
+                f"The responses of {name} have the size of currents, so they were taken as the "
+                f"recorded current of {own.rpartition('/')[2]}. To use another current, name it "
+                "with --current-channel."
             )
         notes.setdefault(
             other,
-            f"The responses of {name} are of the size of currents, and are no sweeps. No voltage "
+            f"The responses of {name} have the size of currents, and are not sweeps. No voltage "
             "clearly follows them, so they were not used. To use them, name them with "
             "--current-channel and their voltage with --voltage-channel.",
         )
@@ -105,7 +111,7 @@ def _find_candidates(
         together[round(reader.first_time(one) * 1e6), one.channel.count, one.number].append(one)
     beside: dict[str, list[NwbSeries]] = {}
     for group in together.values():
-        # An electrode that comes twice shows that the times say nothing.
+        # If an electrode appears twice at one time, the times are meaningless.
         if 1 < len(group) == len({one.electrode for one in group}):
             monitors = [one for one in group if 0 < _size(one) < _LARGEST_MONITOR_A]
             beside |= {one.path: monitors for one in group if one not in monitors}
@@ -118,7 +124,7 @@ def _find_candidates(
 
 
 def _correlation(currents: dict[SeriesPair, NwbSeries]) -> float:
-    """How closely the voltages follow the currents: the best of the first, middle and last."""
+    """Return the best correlation of voltage with current in the first, middle and last sweeps."""
     pairs, best = list(currents), 0.0
     for pair in {pairs[k] for k in (0, len(pairs) // 2, -1)} if pairs else ():
         count = min(pair.response.channel.count, currents[pair].channel.count, _MOST_SAMPLES)
@@ -140,7 +146,7 @@ def _is_monitor(series: NwbSeries) -> bool:
 
 
 def _size(series: NwbSeries) -> float:
-    """PyNWB labels every CurrentClampSeries volts, so only the size can give a current away."""
+    """Return a series' magnitude, which reveals a current that PyNWB has labelled as volts."""
     head = _head(series, min(series.channel.count, _MONITOR_SAMPLES))
     return float(np.abs(head).max()) if head.size else np.nan
 

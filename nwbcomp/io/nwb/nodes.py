@@ -15,9 +15,9 @@ MODULE = "icephys"
 COMPENSATION, CORRECTION = RUN_TYPES = "ElectrodeCompensation", "SeriesResistanceCorrection"
 #: The series within a corrected current that holds the soma's true potential.
 SOMA_VOLTAGE = "soma_voltage"
-#: The kind of analysis that holds a run's membrane tests.
+#: The analysis that holds a run's membrane tests.
 MEMBRANE_TESTS = "membrane_tests"
-#: The kind that holds the spikes and the steps.
+#: The analysis that holds the spikes and the steps.
 FEATURES = "features"
 #: Older versions of PyNWB cannot read an intracellular series without a gain.
 UNKNOWN_GAIN = float("nan")
@@ -26,9 +26,9 @@ MODULE_DESCRIPTION = "Processed intracellular electrophysiology."
 
 @dataclass(eq=False)
 class LinkTarget:
-    """What a link or a reference points at, which outlives the samples that it holds.
+    """The target of a link or a reference, which can be kept after the samples are released.
 
-    `place` is a path in the file, or a container. A node's is set when the node is written.
+    `place` is a path in the file, or a container. For a node, it is set when the node is written.
     """
 
     name: str
@@ -43,7 +43,7 @@ Stretch = tuple[int, int, LinkTarget]
 class Node:
     """One typed NWB object. Fields that are None are left out.
 
-    Each of the `children` may point at those before it.
+    Each of the `children` may point at the children before it.
     """
 
     type: str
@@ -92,14 +92,14 @@ class Columns(Node):
 
 
 def column(name: str, data: Any, description: str, unit: str | None = None) -> Data:
-    """A column with one value in each row."""
+    """Return a column with one value in each row."""
     if unit is None:
         return Data("VectorData", name, {"description": description}, data=data)
     return Data("QuantityVectorData", name, {"description": description, "unit": unit}, data=data)
 
 
 def ragged_column(name: str, rows: Sequence[Sequence[Any]], description: str) -> list[Data]:
-    """A column with any number of values in each row, and its index; nothing if all are empty."""
+    """Return a column of several values per row, and its index; nothing if all are empty."""
     values = [value for row in rows for value in row]
     if not values:
         return []
@@ -110,16 +110,16 @@ def ragged_column(name: str, rows: Sequence[Sequence[Any]], description: str) ->
 
 
 def with_index(flat: Data, rows: Sequence[Sequence[Any]]) -> list[Data]:
-    """A column that holds the values of `rows` end to end, and the index of where each ends."""
+    """Return a column that holds `rows` end to end, and the index of where each row ends."""
     ends = np.cumsum([len(row) for row in rows]).astype(np.uint32)
     return [flat, Data("VectorIndex", f"{flat.name}_index", {"target": flat.target}, data=ends)]
 
 
 def storable(text: str) -> str:
-    """`text` without what HDF5 cannot hold: null characters and undecodable bytes."""
+    """Return `text` without the null characters and undecodable bytes that HDF5 cannot hold."""
     return text.encode(errors="replace").decode().replace("\0", "")
 
 
 def texts(values: Iterable[Any]) -> np.ndarray:
-    """An array of text."""
+    """Return `values` as an array of text that HDF5 can hold."""
     return np.array([storable(str(value)) for value in values], dtype=object)

@@ -1,8 +1,8 @@
 """An ``NWBFile`` laid out as HDF5, so that one reader serves whatever holds the series.
 
-Its outline is the file that PyNWB would write, in memory and without the series' samples. Those
-stay where they are, in arrays or in a Zarr store, until a sweep is read. The ``NWBFile`` is left as
-it was, so its owner can still write it.
+The outline is the file that PyNWB would write, but in memory and without the series' samples. The
+samples stay where they are, in arrays or in a Zarr store, until a sweep is read. The ``NWBFile`` is
+left as it was, so its owner can still write it.
 """
 
 import io
@@ -20,14 +20,14 @@ from nwbcomp.core.errors import InputError
 from nwbcomp.io.nwb.hdf5_files import writable
 from nwbcomp.io.nwb.nodes import MODULE
 
-#: Given the path of a dataset and its values, it returns what to write there.
+#: A function that takes a dataset's path and values, and returns what to write there.
 _Choice = Callable[[str, Any], Any]
 
 
 def write_outline(nwbfile: pynwb.NWBFile) -> tuple[BinaryIO, dict[str, Any]]:
-    """Return the outline, and the arrays that its empty datasets stand for, by their paths.
+    """Return the outline, and the arrays that belong in its empty datasets, by their paths.
 
-    An iterator can be read only once, so None stands in its place.
+    An iterator can be read only once, so None is returned in its place.
     """
     samples: dict[str, Any] = {}
 
@@ -49,7 +49,7 @@ def write_outline(nwbfile: pynwb.NWBFile) -> tuple[BinaryIO, dict[str, Any]]:
 
 
 def write_whole(nwbfile: pynwb.NWBFile, path: Path) -> None:
-    """Write it with its samples. Raises `InputError` if that would use up an iterator."""
+    """Write the file with its samples. Raise `InputError` if that would use up an iterator."""
 
     def keep(path: str, values: Any) -> Any:
         if isinstance(values, AbstractDataChunkIterator):
@@ -68,7 +68,7 @@ def _write(nwbfile: pynwb.NWBFile, file: h5py.File, choose: _Choice) -> None:
             writer.write(nwbfile, link_data=False)
     except (InputError, OSError):
         raise
-    except Exception as error:  # HDMF answers an incomplete file with errors of every type.
+    except Exception as error:  # HDMF raises errors of every type for an incomplete file.
         raise InputError(
             f"PyNWB cannot lay out this NWBFile ({error}). Complete it so that it can be written, "
             "and keep any file that it was read from open."
@@ -76,7 +76,7 @@ def _write(nwbfile: pynwb.NWBFile, file: h5py.File, choose: _Choice) -> None:
 
 
 class _Bystander(BuildManager):
-    """It builds as for an export, which does not tie the containers to the file that is written."""
+    """A manager that builds as for an export, which does not tie the containers to the new file."""
 
     def __init__(self, own: BuildManager, choose: _Choice) -> None:
         super().__init__(own.type_map)
@@ -108,7 +108,7 @@ def array_in(values: Any) -> Any:
 
 
 def _unwrap(values: Any) -> Any:
-    """Return what lies within settings for storage, or the array within an iterator."""
+    """Return the values inside a wrapper of storage settings, or the array inside an iterator."""
     if isinstance(values, DataIO):
         return _unwrap(values.data) if values.valid else np.empty(0, values.dtype)
     if isinstance(values, AbstractDataChunkIterator):

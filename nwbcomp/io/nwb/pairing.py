@@ -1,4 +1,4 @@
-"""Which stimulus goes with which response."""
+"""Pairing each response in an NWB file with its stimulus."""
 
 import re
 from collections import defaultdict
@@ -16,7 +16,7 @@ from nwbcomp.io.nwb.series import NwbSeries, SeriesPair, SeriesReader, part_of, 
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.selection import natural_order, select
 
-# The pairings for stimuli that were stored one sweep off, with how far on the right one is.
+# These pairings mend stimuli that were stored one sweep off. Each has the offset to the right one.
 _SHIFTS = {"previous": -1, "next": 1}
 _RESPONSES = (nwb.VOLTAGE, nwb.I_ZERO, nwb.CLAMPED, nwb.PATCH)
 _COLUMNS = (
@@ -27,15 +27,15 @@ _COLUMNS = (
 )
 TEMPLATES = "/stimulus/templates"
 _FROM_TEMPLATE = (
-    "The file holds no presented stimulus for some sweeps, so their template stands for it. Any "
-    "scaling, delay or holding current that was applied to the template is not part of it."
+    "The file holds no presented stimulus for some sweeps, so their template is used instead. The "
+    "template does not include any scaling, delay or holding current that was applied to it."
 )
 
 
 def find_pairs(
     reader: SeriesReader, series: list[NwbSeries], options: ReadOptions
 ) -> tuple[list[SeriesPair], list[str]]:
-    """Every response with its stimulus, and what to say about the currents that were taken."""
+    """Return every response with its stimulus, and warnings about the currents that were chosen."""
     series = _with_listed_numbers(series, reader)
     templates = [one for one in series if one.path.startswith(TEMPLATES)]
     series = [one for one in series if not one.path.startswith(TEMPLATES)]
@@ -44,7 +44,7 @@ def find_pairs(
     if options.pairing not in ("number", "order"):
         rows, row_templates = _read_table(reader, [*series, *templates])
         if options.pairing == "table" and not rows:
-            raise InputError("the file has no recordings table. Leave out --pairing table.")
+            raise InputError("The file has no recordings table. Leave out --pairing table.")
     responses, stimuli = _find_sides(series, options)
     if options.voltage_channel is not None:
         wanted = {one.path for one in responses}
@@ -83,7 +83,7 @@ def find_pairs(
 def _read_table(
     reader: SeriesReader, series: list[NwbSeries]
 ) -> tuple[list[SeriesPair], dict[int | None, NwbSeries]]:
-    """The rows of the recordings table that have a response, and the templates by row."""
+    """Return the rows of the recordings table that have a response, and the templates by row."""
     known = {one.path: one for one in series}
 
     def referred(column: list, row: int) -> NwbSeries | None:
@@ -120,7 +120,7 @@ def _read_table(
 
 
 def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[NwbSeries]:
-    """`series` with the sweep numbers that an older file keeps in its sweep table."""
+    """Return `series` with the sweep numbers that an older file keeps in its sweep table."""
     if all(one.number is not None for one in series):
         return series
     references, ends, numbers = (
@@ -138,7 +138,7 @@ def _with_listed_numbers(series: list[NwbSeries], reader: SeriesReader) -> list[
 def _find_sides(
     series: list[NwbSeries], options: ReadOptions
 ) -> tuple[list[NwbSeries], list[NwbSeries]]:
-    """The responses and the stimuli: by their types or, where there are none, by their units."""
+    """Return the responses and the stimuli, found by their types or else by their units."""
     acquired = [one for one in series if one.path.startswith("/acquisition")]
     responses = [one for one in acquired if one.kind in _RESPONSES]
     stimuli = [one for one in series if one.kind == nwb.CURRENT or _is_plain_stimulus(one)]
@@ -155,7 +155,7 @@ def _find_sides(
 def _with_templates(
     pairs: list[SeriesPair], by_row: dict[int | None, NwbSeries], templates: list[NwbSeries]
 ) -> tuple[list[SeriesPair], list[str]]:
-    """`pairs` with the template of their row or their sweep number where they have no stimulus."""
+    """Give each pair that has no stimulus the template of its row or of its sweep number."""
     by_number = _unique(templates, lambda one: one.number, by_electrode=True)
     completed, is_used = [], False
     for pair in pairs:
@@ -168,13 +168,13 @@ def _with_templates(
 
 
 def _played(template: NwbSeries, response: NwbSeries) -> NwbSeries:
-    """A template's times are its own, so only one as long as the sweep can be placed in it."""
+    """Place a template in a sweep. It has its own clock, so it must be as long as the sweep."""
     count, whole = template.channel.count, response.channel.count
     if not template.fault and abs(count - whole) > LENGTH_TOLERANCE_SHARE * whole:
         fault = (
-            f"the stimulus exists only as the template {template.name!r} of {count} samples, and "
-            f"the file does not say where among the sweep's {whole} it was played. Store the "
-            "stimulus as it was presented."
+            f"The stimulus exists only as the template {template.name!r} of {count} samples, and "
+            f"the file does not say where among the sweep's {whole} samples it was played. Store "
+            "the stimulus as it was presented."
         )
         return replace(template, fault=fault)
     return replace(template, channel=replace(template.channel, start=response.channel.start))
@@ -186,7 +186,7 @@ def _is_plain_stimulus(series: NwbSeries) -> bool:
 
 
 def _select_named(terms: str, series: list[NwbSeries]) -> list[NwbSeries]:
-    """The series with these names. A response and its stimulus can share one, but not a path."""
+    """Return the named series. A response and its stimulus can share a name, but not a path."""
     names = [one.path if "/" in terms else one.name for one in series]
     return [series[index] for index in select(terms, names, "series")]
 
@@ -194,7 +194,7 @@ def _select_named(terms: str, series: list[NwbSeries]) -> list[NwbSeries]:
 def _complete_pairs(
     pairs: list[SeriesPair], stimuli: list[NwbSeries], options: ReadOptions
 ) -> list[SeriesPair]:
-    """`pairs` with stimuli for the current-clamp responses that the table gives none."""
+    """Find stimuli for the current-clamp responses that have none in the recordings table."""
     lacking = [
         pair.response
         for pair in pairs
@@ -208,7 +208,7 @@ def _complete_pairs(
 
 
 def _with_clamp_commands(pairs: list[SeriesPair], series: list[NwbSeries]) -> list[SeriesPair]:
-    """`pairs` with commands for the voltage-clamp responses that the table gives none."""
+    """Find commands for the voltage-clamp responses that have none in the recordings table."""
     lacking = [p.response for p in pairs if p.stimulus is None and p.response.kind == nwb.CLAMPED]
     commands = [one for one in series if one.kind == nwb.CLAMP_COMMAND]
     found = {pair.response: pair.stimulus for pair in _match_by_rules(lacking, commands)}
@@ -232,17 +232,17 @@ def _with_named_currents(
 
 
 def _alongside(current: NwbSeries, response: NwbSeries) -> NwbSeries:
-    """The part of a long series that goes with a part of another; or all of one that is reused."""
+    """Return the part of a long current that matches a response, or all of a reused current."""
     first, count = response.channel.first, response.channel.count
     is_long = first and current.channel.count >= first + count
     return part_of(current, first, count) if is_long else current
 
 
 def _match_by_rules(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair]:
-    """Each response with the stimulus that it alone shares an electrode, number or time with.
+    """Pair each response with the only stimulus that shares its electrode, number or time.
 
     The rules go from the strictest to the loosest, and each pairs only what it finds exactly once
-    on both sides. What stays ambiguous stays unpaired.
+    on both sides. Ambiguous responses stay unpaired.
     """
     # Some converters give each output channel an electrode of its own, which then has no response.
     recorded = {series.electrode for series in responses}
@@ -261,18 +261,19 @@ def _match_by_rules(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> lis
 
 
 def _match_in_order(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> list[SeriesPair]:
-    """The responses and the stimuli side by side, each by name."""
+    """Pair the responses with the stimuli in the order of their names."""
     if len(responses) != len(stimuli):
         raise InputError(
-            f"there are {len(responses)} responses and {len(stimuli)} stimuli, so order cannot "
-            "pair them. Narrow them with --voltage-channel and --current-channel."
+            f"There are {len(responses)} responses and {len(stimuli)} stimuli, so their order "
+            "cannot pair them. Select equally many of each with --voltage-channel and "
+            "--current-channel."
         )
     sides = (sorted(side, key=lambda s: natural_order(s.name)) for side in (responses, stimuli))
     return [SeriesPair(response, stimulus) for response, stimulus in zip(*sides, strict=True)]
 
 
 def _shift_stimuli(pairs: list[SeriesPair], shift: int) -> list[SeriesPair]:
-    """Each response with the stimulus of its electrode's sweep `shift` places later, if any."""
+    """Give each response the stimulus of its electrode's sweep `shift` places later, if any."""
 
     def order(pair: SeriesPair) -> tuple:
         response = pair.response
@@ -289,7 +290,7 @@ def _shift_stimuli(pairs: list[SeriesPair], shift: int) -> list[SeriesPair]:
                 channel = replace(stimulus.channel, start=stimulus.channel.start + delay)
                 moved.append(replace(pair, stimulus=replace(stimulus, channel=channel)))
             else:
-                fault = "with the stimuli moved by one sweep, none is left for this one."
+                fault = "The stimuli were moved by one sweep, so none is left for this sweep."
                 moved.append(SeriesPair(replace(pair.response, fault=fault), row=pair.row))
     return moved + [pair for pair in pairs if not pair.stimulus]
 
@@ -298,7 +299,7 @@ def _digits(series: NwbSeries) -> tuple[int, ...]:
     return tuple(int(digits) for digits in re.findall(r"\d{1,18}", series.name))
 
 
-_BY_NAME = "Only the numbers in their names pair this response and its stimulus."
+_BY_NAME = "This response was paired with its stimulus only by the numbers in their names."
 _RULES: list[tuple[Callable[[NwbSeries], Hashable], str | None]] = [
     (lambda s: s.segment, None),
     (lambda s: (s.number, s.start_us), None),

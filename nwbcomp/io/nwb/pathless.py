@@ -23,23 +23,23 @@ from nwbcomp.io.nwb.hdf5_values import child, dataset_text
 if TYPE_CHECKING:
     from pynwb import NWBFile
 
-#: What a user may give for one file.
+#: The types that a user may give for one file.
 FileLike: TypeAlias = "str | os.PathLike[str] | NWBFile | h5py.File | BinaryIO | PathlessFile"
 
-# The scheme, any credentials, and the host with the path up to any parameters, query or fragment.
+# This matches the scheme, any credentials, and the host and path up to any parameters or query.
 _URL = re.compile(r"\s*(https?://)(?:[^/?#]*@)?([^;?#]*)", re.IGNORECASE)
 
 
 class PathlessFile(ABC):
     """An NWB file without a path. An output that would go beside it goes in the working folder.
 
-    It answers what the pipeline asks of an input's `Path`. It is no `os.PathLike` on purpose, so
-    that it can never be taken for a local file of its name.
+    The class has the parts of `Path` that the pipeline uses on an input. It is deliberately not an
+    `os.PathLike`, so that it can never be mistaken for a local file of the same name.
 
     Attributes
     ----------
     url : str or None
-        Its address, without credentials or query.
+        The file's address, without credentials or query.
     """
 
     name, suffix, parent, parents = "recording.nwb", ".nwb", Path(), ()
@@ -47,19 +47,19 @@ class PathlessFile(ABC):
 
     @abstractmethod
     def open(self) -> Hdf5File:
-        """Open it for reading. Closing the result leaves the caller's own object open."""
+        """Open the file for reading. Closing the result leaves the caller's own object open."""
 
     @abstractmethod
     def save(self, path: Path) -> None:
-        """Write all of it to a new file."""
+        """Write the whole file to `path`."""
 
     def digest(self) -> str:
-        """Return a SHA-256 that tells it from other files, without reading all of it."""
+        """Return a SHA-256 that identifies the file, without reading all of it."""
         with self.open() as file:
             return _digest(str(self), dataset_text(child(file, "identifier")))
 
     def is_versioned(self) -> bool:
-        """Tell whether its `digest` changes whenever its contents do."""
+        """Return whether the file's `digest` changes whenever its contents do."""
         return False
 
     @property
@@ -78,53 +78,53 @@ class PathlessFile(ABC):
         return f"<{self}>"
 
 
-#: Where a file is.
+#: The location of a file.
 Location: TypeAlias = Path | PathlessFile
 
 
 def locate(source: Any) -> Location:
-    """Return where the file is that a user has given. Nothing is read yet."""
+    """Return the location of a file that a user has given. Nothing is read yet."""
     if isinstance(source, PathlessFile):
         return source
     if isinstance(source, str | os.PathLike):
         return _RemoteFile(str(source).strip()) if is_url(source) else Path(source)
     if isinstance(source, h5py.File):
         return _OpenHdf5(source)
-    # PyNWB takes long to import, and whoever holds an NWBFile has done that.
+    # PyNWB is slow to import, and a caller who holds an NWBFile has imported it already.
     if "pynwb" in sys.modules and isinstance(source, sys.modules["pynwb"].NWBFile):
         reader = source.get_read_io()
-        # What has been added since it was read is in the object alone.
+        # Anything that was added since the file was read exists only in the object.
         file = getattr(reader, "_file", None)
         stored = _OpenHdf5(file) if isinstance(file, h5py.File) else None
         return stored if stored and not source.modified else _InMemory(source)
     if hasattr(source, "seek") and not isinstance(source, io.TextIOBase):
         return _Stream(source)
     raise InputError(
-        f"a file is expected, and this is of type {type(source).__name__}. Give a path, a URL, a "
+        f"A file is expected, but this is of type {type(source).__name__}. Give a path, a URL, a "
         "pynwb.NWBFile, an h5py.File or a stream that was opened in binary mode."
     )
 
 
 def locate_all(sources: Any) -> list[Location]:
-    """Return where no file, one or several are."""
+    """Return the locations of `sources`, which may be None, one file or several."""
     if sources is None:
         return []
     return [locate(sources)] if is_one_file(sources) else list(map(locate, sources))
 
 
 def is_one_file(source: object) -> bool:
-    """Tell whether it is no collection of files. Text, streams and HDF5 groups iterate too."""
+    """Return whether `source` is one file. Text, streams and HDF5 groups are iterable too."""
     is_iterable = isinstance(source, Iterable) and not hasattr(source, "read")
     return not is_iterable or isinstance(source, str | bytes | h5py.HLObject)
 
 
 def resolve(location: Location) -> Location:
-    """Return what is equal for every name of one file."""
+    """Return a location that is the same for every name of one file."""
     return Path(os.path.realpath(location)) if isinstance(location, Path) else location
 
 
 def is_url(source: object) -> bool:
-    """Tell whether it is an http or https address."""
+    """Return whether `source` is an http or https address."""
     return isinstance(source, str) and bool(_URL.match(source))
 
 
@@ -134,7 +134,7 @@ class _Stream(PathlessFile):
             self._stream, self._place = stream, stream.seek(0, io.SEEK_CUR) or 0
         except (OSError, ValueError):
             raise InputError(
-                "the stream is closed, or cannot seek. Give an open file, or an io.BytesIO."
+                "The stream is closed, or cannot seek. Give an open file, or an io.BytesIO."
             ) from None
 
     def open(self) -> Hdf5File:
@@ -150,7 +150,7 @@ class _OpenHdf5(PathlessFile):
     def __init__(self, file: h5py.File) -> None:
         if not file:
             raise InputError(
-                "the file has been closed. Give it while it is open, or give its path."
+                "The file has been closed. Give it while it is open, or give its path."
             )
         self._file = file
 
@@ -196,7 +196,7 @@ class _RemoteFile(PathlessFile):
         stream = self._download.open()
 
         def finish() -> None:
-            """The reader passes over what it cannot read, so a fault is raised again here."""
+            """Close the stream and raise any failure, since the reader skips unreadable parts."""
             stream.close()
             self._download.check()
 
@@ -228,8 +228,8 @@ def _open_stream(stream: Any, source: PathlessFile, on_close: Callable[[], objec
         on_close()
         if "signature not found" in str(error):
             raise FileError(
-                "this is not an NWB file in HDF5, and no other is read from a URL or a stream. "
-                "Save the recording as a file, and give its path."
+                "This is not an NWB file in HDF5, and no other format can be read from a URL or a "
+                "stream. Save the recording as a file, and give its path."
             ) from None
         raise
 

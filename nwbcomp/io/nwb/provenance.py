@@ -1,4 +1,4 @@
-"""When and with what software a result was made. It names no path and no user."""
+"""When and with what software a result was made. The record names no path and no user."""
 
 import functools
 import platform
@@ -17,10 +17,10 @@ from nwbcomp.io.nwb.hdf5_values import dataset_text, member
 from nwbcomp.io.nwb.nodes import COMPENSATION, MODULE, NAMESPACE, RUN_TYPES, Node
 from nwbcomp.io.nwb.values import read_array, text_of
 
-#: Raised only if an older nwbcomp would misread what a newer one writes.
+#: This is increased only if an older nwbcomp would misread what a newer one writes.
 FORMAT_VERSION = 1
 
-# The sentence that every release has put in the notes of a file that it converted.
+# Every release puts these words in the notes of a file that it converts. They must not change.
 _CONVERSION = re.compile(r"\) by nwbcomp \d")
 _DEPENDENCIES = (
     "numpy",
@@ -46,9 +46,9 @@ class Provenance:
     software : mapping
         The version of each package.
     sequence : int
-        Its place among the file's results, from 1.
+        The result's position among the file's results, from 1.
     source_sha256, request_sha256 : str or None
-        Digests of what it was made from and of what was asked. A rerun goes by them.
+        Digests of the input and of the request. A rerun uses them to recognise finished work.
     """
 
     created: str
@@ -60,7 +60,7 @@ class Provenance:
 
     @classmethod
     def now(cls, sequence: int, modules: Iterable[str] = (), **digests: str | None) -> "Provenance":
-        """For a result made here and now. `modules` are those of any plug-in that took part."""
+        """Return the provenance of a new result. `modules` are those of any plug-ins used."""
         software = dict(_installed())
         for module in {name.partition(".")[0] for name in modules} - {"nwbcomp"}:
             for package in metadata.packages_distributions().get(module, ()):
@@ -70,7 +70,7 @@ class Provenance:
 
     @classmethod
     def read(cls, result: h5py.Group) -> "Provenance":
-        """That of a stored run or analysis, which must be in a format that we know."""
+        """Read the provenance of a stored run or analysis, and refuse a newer format."""
         group = result["provenance"]
         version = int(group.attrs["format_version"])
         if version > FORMAT_VERSION:
@@ -85,7 +85,7 @@ class Provenance:
         return cls(created, software, int(group.attrs["sequence"]), source, request, version)
 
     def node(self) -> Node:
-        """For writing."""
+        """Return the node that stores this provenance."""
         attributes = {
             "format_version": np.int32(self.format_version),
             "created": self.created,
@@ -99,16 +99,16 @@ class Provenance:
 
 @dataclass(frozen=True)
 class Lineage:
-    """Where an NWB file came from, as the file itself tells.
+    """The origin of an NWB file, as the file itself records it.
 
     Attributes
     ----------
     is_output : bool
-        Whether we made the whole file, and did not just add to a recording in place.
+        Whether nwbcomp made the whole file, and did not just add to a recording in place.
     copied_from : frozenset of str
-        The identifiers of the files of which it is a copy with further results.
+        The identifiers of the files that this one was copied from before results were added.
     is_compensated : bool
-        Whether it holds a run in current clamp.
+        Whether the file holds a run in current clamp.
     """
 
     identifier: str = ""
@@ -119,7 +119,7 @@ class Lineage:
 
     @classmethod
     def of(cls, file: h5py.File) -> "Lineage":
-        """Read that of an open file."""
+        """Read the lineage of an open file."""
         results = stored_groups(file, *RUN_TYPES, "CompensatedAnalysis")
         facts = [group["provenance"].attrs for group in results if "provenance" in group]
         parents = frozenset(text_of(one.get("source_identifier", "")) for one in facts) - {""}
@@ -130,7 +130,7 @@ class Lineage:
 
 
 def stored_groups(file: h5py.File, *types: str) -> list[h5py.Group]:
-    """The file's results of the given NWB types, oldest first."""
+    """Return the file's results of the given NWB types, oldest first."""
     module = file.get(f"processing/{MODULE}")
     groups = [
         group
@@ -143,17 +143,17 @@ def stored_groups(file: h5py.File, *types: str) -> list[h5py.Group]:
 
 
 def stored_kinds(file: h5py.File) -> set[str]:
-    """The kinds of analysis that an open NWB file holds."""
+    """Return the names of the analyses, such as ``eif``, that an open NWB file holds."""
     return set(map(kind_of, stored_groups(file, "CompensatedAnalysis")))
 
 
 def kind_of(analysis: h5py.Group) -> str:
-    """The kind of a stored analysis."""
+    """Return which analysis a stored group holds, such as ``eif``."""
     return text_of(analysis.attrs.get("kind", ""))
 
 
 def next_sequence(file: h5py.File) -> int:
-    """The place of the next result in `file`."""
+    """Return the sequence number of the next result in `file`."""
     groups = stored_groups(file, *RUN_TYPES, "CompensatedAnalysis")
     return 1 + max(map(_sequence, groups), default=0)
 

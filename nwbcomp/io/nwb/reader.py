@@ -49,7 +49,7 @@ _FOREIGN_MEMBERS = {
 def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
     """Describe the sweeps of the file, which stays open for loading them."""
     if options.current_file is not None:
-        raise InputError("an NWB file must hold its own current. Leave out --current-file.")
+        raise InputError("An NWB file must hold its own current. Leave out --current-file.")
     with ExitStack() as stack:
         file = stack.enter_context(open_hdf5(path))
         version = _version(file)
@@ -62,13 +62,13 @@ def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
         if not pairs:
             raise FileError(
                 broken
-                or "the file holds no intracellular recording (no CurrentClampSeries under "
+                or "The file holds no intracellular recording (no CurrentClampSeries under "
                 "acquisition). If another series holds one, name it with --voltage-channel."
             )
         pairs = _with_electrodes(pairs, series, reader.electrodes)
         sweeps = _make_sweeps(pairs, reader, options)
         if broken:
-            warnings.append(f"{broken[0].upper()}{broken[1:]}")
+            warnings.append(broken)
         if options.metadata:
             warnings.append("The file is NWB and keeps its own metadata; --metadata is not used.")
         return OpenRecording(
@@ -86,7 +86,7 @@ def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
 
 
 def _refuse_foreign(file: h5py.File) -> None:
-    """Raise `FileError` if the members of an HDF5 file that is not NWB tell its format."""
+    """Raise `FileError` if an HDF5 file's members show that it is in another known format."""
     if "symphonyVersion" in file.attrs:
         raise not_read_error("Symphony")
     for path, name in _FOREIGN_MEMBERS.items():
@@ -101,13 +101,13 @@ def _version(file: h5py.File) -> str:
     version = version.removeprefix("NWB-")
     if version.startswith("1") or "neurodata_version" in file:
         raise FileError(
-            "the file is NWB 1, and only NWB 2 is read. Export it again as NWB 2 from the program "
+            "The file is NWB 1, and only NWB 2 is read. Export it again as NWB 2 from the program "
             "that recorded it (MIES can), or pass the original recording."
         )
     if not version:
         _refuse_foreign(file)
         raise FileError(
-            "the file is HDF5 but not NWB (it has no nwb_version). Pass an NWB 2 file or the "
+            "The file is HDF5 but not NWB (it has no nwb_version). Pass an NWB 2 file or the "
             "original recording."
         )
     return version
@@ -118,17 +118,17 @@ def _describe_broken_links(links: dict[str, str]) -> str | None:
         return None
     names, files = list(links), list(dict.fromkeys(links.values()))
     return (
-        f"the links {listing(names, 3)} lead to files that are missing or do not hold them "
-        f"({listing(files, 3)}), so what they stand for is left out. {nwb.RESTORE_LINKED}"
+        f"The links {listing(names, 3)} lead to files that are missing or do not hold the linked "
+        f"data ({listing(files, 3)}), so those data are left out. {nwb.RESTORE_LINKED}"
     )
 
 
 def _with_electrodes(
     pairs: list[SeriesPair], series: list[NwbSeries], electrodes: list[str]
 ) -> list[SeriesPair]:
-    """`pairs` with an electrode for each response that links none, unless that is ambiguous.
+    """Give an electrode to each response that links to none, unless that is ambiguous.
 
-    Neo's blocks, and the voltages of one of its segments, may be of different cells.
+    Neo's blocks, and the voltages in one of its segments, may be from different cells.
     """
     if all(pair.response.electrode for pair in pairs):
         return pairs
@@ -155,13 +155,13 @@ def _with_electrodes(
 
 
 def missing_electrodes(recording: OpenRecording) -> list[str]:
-    """The paths of the electrodes that the sweeps of an NWB file were given, and that it lacks."""
+    """Return the paths of the electrodes that sweeps were assigned to and that the file lacks."""
     paths = dict.fromkeys(sweep.electrode_path for sweep in recording.sweeps)
     return [path for path in paths if path and member(recording.file, path) is None]
 
 
 def manifest_columns(file: h5py.File) -> dict[str, list[str]]:
-    """The values that a manifest gave the cell's files, under each of its headers."""
+    """Return the values that a manifest gave the cell's files, under each of its headers."""
     table, columns = member(file, f"{nwb.ICEPHYS}/sequential_recordings"), {}
     for name in map(text_in, table.attrs.get("colnames", ())) if table is not None else ():
         about = text_in(getattr(member(table, name), "attrs", {}).get("description", ""))
@@ -189,7 +189,7 @@ def sequential_rows(file: h5py.File) -> dict[int | None, int]:
 
 
 def cell_ids(file: h5py.File) -> list[str]:
-    """The identifier of the cell, if the file has one electrode and that states it."""
+    """Return the identifier of the cell, if the file has one electrode and that states it."""
     group = member(file, nwb.ICEPHYS)
     found = [member(file, f"{nwb.ICEPHYS}/{name}/cell_id") for name in group or ()]
     names = {dataset_text(one) for one in found if one is not None}
@@ -197,7 +197,7 @@ def cell_ids(file: h5py.File) -> list[str]:
 
 
 def read_metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
-    """Return the facts of the session and its subject, and those of a lone electrode."""
+    """Return the metadata of the session, its subject and, if there is only one, its electrode."""
     places = {key: f"general/{key}" for key in SESSION_KEYS}
     places |= {key: key for key in ("session_description", "identifier")}
     places |= {key: f"general/subject/{key}" for key in SUBJECT_KEYS}
@@ -213,7 +213,7 @@ def read_metadata(file: h5py.File, electrodes: list[str]) -> dict[str, Any]:
 def _make_sweeps(
     pairs: list[SeriesPair], reader: SeriesReader, options: ReadOptions
 ) -> list[RawSweep]:
-    """A sweep for each pair, or several where the timestamps show gaps, in order."""
+    """Return a sweep for each pair, or several where the timestamps show gaps, in order."""
     parts = []
     for pair in pairs:
         responses = reader.stretches(pair.response)
@@ -248,7 +248,7 @@ def _stimulus_during(
         is_beside = stimuli[part].channel.first == response.channel.first
         if is_beside or stimuli[part].start_us == response.start_us:
             return stimuli[part]
-    fault = "the timestamps of the voltage and the current have different gaps. Resample them."
+    fault = "The timestamps of the voltage and the current have different gaps. Resample them."
     return replace(stimuli[0], fault=fault)
 
 
@@ -277,7 +277,7 @@ def _sweep(name: str, pair: SeriesPair, options: ReadOptions) -> RawSweep:
         row=pair.row,
     )
     if electrode is None:
-        sweep = sweep.skipped(f"{response.name!r} links no electrode. Add one to the file.")
+        sweep = sweep.skipped(f"{response.name!r} links to no electrode. Add one to the file.")
     voltage, current = (stimulus, response) if is_clamped or is_swapped else (response, stimulus)
     channels: dict[str, Any] = {}
     unknown_units = []
@@ -309,25 +309,25 @@ def _reason_to_skip(
 ) -> str | None:
     if is_clamped:
         return (
-            f"the response is a {response.kind}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If "
+            f"The response is a {response.kind}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If "
             "the type is wrong, name the series with --voltage-channel and --current-channel."
         )
     if stimulus is None:
         return response.fault or (
-            "no stimulus could be paired with this response, so the current is unknown. "
+            "No stimulus could be paired with this response, so the current is unknown. "
             "Name the series with --voltage-channel and --current-channel, or try --pairing order."
         )
     is_named = options.swap or options.voltage_channel or options.current_channel
     if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:
         return (
-            f"the stimulus is a {stimulus.kind} in volts, where a current is expected. If the "
-            "type is wrong, name the series with --current-channel."
+            f"The stimulus is a {stimulus.kind} in volts, but a current is expected. If the type "
+            "is wrong, name the series with --current-channel."
         )
     return response.fault or stimulus.fault
 
 
 def _in_order_of_recording(sweeps: list[RawSweep]) -> list[RawSweep]:
-    """By start time; or, where times repeat and so say nothing, by table row or sweep number."""
+    """Sort sweeps by start time or, if times repeat, by sweep number or table row."""
     starts = {(sweep.electrode, sweep.start) for sweep in sweeps}
     is_timed = len(starts) == len(sweeps)
     numbers = {(sweep.electrode, sweep.sweep_number) for sweep in sweeps}

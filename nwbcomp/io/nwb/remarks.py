@@ -9,7 +9,8 @@ from nwbcomp.core.electrode import Electrode
 _Value = TypeVar("_Value", SkipCause, Topic)
 _TOPICS_OF = {"warnings": "warning_topics", "notes": "note_topics"}
 REMARK_LISTS = *_TOPICS_OF, *_TOPICS_OF.values()
-# Files from before version 1.2.0 of the extension hold only the English, with these phrases.
+# Files from before version 1.2.0 of the extension hold only the texts, which have these phrases.
+# They match what those files hold, so they must not change.
 _OLD_PHRASES = {
     "voltage clamp, and only current clamp can be compensated": SkipCause.VOLTAGE_CLAMP,
     "the current is flat (it never changes)": SkipCause.FLAT_CURRENT,

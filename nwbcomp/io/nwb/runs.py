@@ -1,4 +1,4 @@
-"""Stored runs, read back. Names in a file only ever select; nothing there is imported or run."""
+"""Reading stored runs. A name in a file only selects, and is never imported or executed."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,7 @@ from nwbcomp.io.recording import RawSweep
 
 @dataclass(frozen=True, eq=False)
 class StoredCalibration:
-    """An electrode that was fitted beforehand, and its sweeps by name, if the file has them."""
+    """An electrode estimate that was fitted beforehand, and its sweeps if the file has them."""
 
     typical: Electrode
     sweeps: list[tuple[str, StoredInputs]]
@@ -50,13 +50,13 @@ class StoredRun:
     Attributes
     ----------
     name : str
-        Its name under ``processing/icephys``.
+        The run's name under ``processing/icephys``.
     recipe : Recipe
         The method, its settings and the corrections.
     provenance : Provenance
-        When and with what software it was made.
+        When and with what software the run was made.
     reading : ReadOptions
-        How the user asked for the raw series to be read.
+        The options with which the user had the raw series read.
     """
 
     def __init__(self, group: h5py.Group, references: References) -> None:
@@ -95,12 +95,12 @@ class StoredRun:
         return [name for calibration in self.calibrations for name, _ in calibration.sweeps]
 
     def calibration_for(self, electrode_name: str | None) -> StoredCalibration | None:
-        """The fit that was applied to an electrode's sweeps, if any."""
+        """Return the fit that was applied to an electrode's sweeps, if any."""
         fits = [fit for fit in self.calibrations if fit.electrode_name in (None, electrode_name)]
         return fits[0] if fits else None
 
     def match(self, sweeps: Sequence[RawSweep]) -> dict[str, RawSweep]:
-        """For the name of each record, the one among the file's `sweeps` that it is about."""
+        """Map the name of each record to its raw sweep among the file's `sweeps`."""
         by_name, by_place = {s.name: s for s in sweeps}, {s.response: s for s in sweeps}
         by_copy = cache(lambda: by_checksums_of_copies(sweeps))
         found = {
@@ -112,14 +112,14 @@ class StoredRun:
         return {name: sweep for name, sweep in found.items() if sweep}
 
     def raw(self, inputs: StoredInputs | None, lean: bool = False) -> Pair:
-        """The voltage and the current that the method was given."""
+        """Return the voltage and the current that the method was given."""
         if inputs is None:
-            raise InputError("the file does not hold this sweep's raw samples.")
+            raise InputError("The file does not hold this sweep's raw samples.")
         with reading(self.group):
             return inputs.load(self.file, self.reading, lean)
 
     def inputs_of(self, record: SweepRecord) -> Inputs:
-        """What a sweep was written with, for a further run in this file."""
+        """Return the inputs that a sweep was written with, for another run in this file."""
         inputs = record.inputs.for_writing() if record.inputs else Inputs()
         if record.trace is None:
             return inputs
@@ -134,23 +134,23 @@ class StoredRun:
         return replace(inputs, facts=facts, electrode=electrode)
 
     def trace(self, record: SweepRecord, lean: bool = False) -> neo.AnalogSignal:
-        """A sweep's compensated voltage."""
+        """Return a sweep's compensated voltage."""
         with reading(self.group):
             return self._signal(self._series_of(record), pq.V, lean)
 
     def current(
         self, record: SweepRecord, name: str, lean: bool = False
     ) -> neo.AnalogSignal | None:
-        """A sweep's ``cell_current`` or its ``injected_current``, if that was stored."""
+        """Return a sweep's ``cell_current`` or its ``injected_current``, if that was stored."""
         with reading(self.group):
             series = self._series_of(record).get(name)
             return None if series is None else self._signal(series, pq.A, lean)
 
     def load(self, record: SweepRecord, lean: bool = False) -> Compensation:
-        """A compensated sweep with its traces.
+        """Return a compensated sweep with its traces.
 
-        A `lean` one saves memory. Its samples stay as stored, to be read through a `Trace`,
-        and a corrected current takes the place of the stored one.
+        With `lean`, memory is saved: the samples stay as stored, to be read through a `Trace`, and
+        a corrected current takes the place of the stored current.
         """
         with reading(self.group):
             self._series_of(record)  # A skipped sweep is refused before anything is read.
@@ -233,7 +233,7 @@ class StoredRun:
 
 
 def stored_runs(file: Hdf5File) -> list[StoredRun]:
-    """The runs in current clamp of an open NWB file, oldest first."""
+    """Return the current-clamp runs in an open NWB file, oldest first."""
     references = References(file)
     return [StoredRun(group, references) for group in stored_groups(file, COMPENSATION)]
 
@@ -241,18 +241,18 @@ def stored_runs(file: Hdf5File) -> list[StoredRun]:
 def named_run_groups(
     file: h5py.File, name: str | None = None, types: Sequence[str] = RUN_TYPES
 ) -> dict[str, h5py.Group]:
-    """The group of the run with a name, or else those of all runs, of which there must be one."""
+    """Return the group of the named run, or else of all runs. There must be at least one."""
     groups = {group.name.rpartition("/")[2]: group for group in stored_groups(file, *types)}
     if not groups and stored_groups(file, CORRECTION):
-        raise InputError("the file's only run is of voltage clamp, and this needs current clamp.")
+        raise InputError("The file's only run is in voltage clamp, and this needs current clamp.")
     if not groups:
-        raise InputError("the file holds no compensation. Run nwbcomp compensate on it first.")
+        raise InputError("The file holds no compensation. Run nwbcomp compensate on it first.")
     if name is not None and name not in groups:
-        raise InputError(f"the file has no run {name!r}. Its runs are: {', '.join(groups)}.")
+        raise InputError(f"The file has no run {name!r}. Its runs are: {', '.join(groups)}.")
     return groups if name is None else {name: groups[name]}
 
 
 def stored_run(file: Hdf5File, name: str | None = None) -> StoredRun:
-    """The run in current clamp with a name, or else the latest."""
+    """Return the current-clamp run with this name, or else the latest one."""
     *_, latest = named_run_groups(file, name, [COMPENSATION]).values()
     return StoredRun(latest, References(file))

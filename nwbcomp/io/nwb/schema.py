@@ -1,4 +1,4 @@
-"""Our NWB extension's schema, in HDMF's objects and as a file caches it.
+"""The schema of nwbcomp's NWB extension, as HDMF objects and as a file caches it.
 
 It is loaded with HDMF alone, and with only the parts of NWB's schema that it builds on. Importing
 PyNWB and extending all of its types would take longer than compensating an ordinary file.
@@ -20,7 +20,7 @@ from nwbcomp.io.nwb.nodes import NAMESPACE
 
 _SPEC_LOCATION = ".specloc"
 _UNION = f"{NAMESPACE}-union"
-# The files that define the types we build on, by package, each after those that it needs.
+# These files define the types that the extension builds on. Each follows those that it needs.
 _FOUNDATIONS = (
     ("hdmf", "common/hdmf-common-schema/common/base.yaml"),
     ("hdmf", "common/hdmf-common-schema/common/table.yaml"),
@@ -31,26 +31,26 @@ _FOUNDATIONS = (
 
 
 def namespace_path() -> Path:
-    """The namespace file: inside the package in a wheel, and beside it in a checkout."""
+    """Return the namespace file: inside the package in a wheel, and beside it in a checkout."""
     package = Path(__file__).parents[2]
     folder = package / "schema" if (package / "schema").is_dir() else package.parent / "schema"
     return folder / f"{NAMESPACE}.namespace.yaml"
 
 
 def namespace() -> SpecNamespace:
-    """Our types and those they build on."""
+    """Return the namespace with nwbcomp's types and the types that they build on."""
     return _catalog().get_namespace(NAMESPACE)
 
 
 def own_types() -> tuple[str, ...]:
-    """The names of the types that we define."""
+    """Return the names of the types that the extension defines."""
     return _catalog().get_types(f"{NAMESPACE}.extensions.yaml")
 
 
 def cache_schema(file: h5py.File) -> None:
-    """Store the schema in `file` as PyNWB would, so that plain PyNWB can read our types.
+    """Store the schema in `file` as PyNWB would, so that plain PyNWB can read nwbcomp's types.
 
-    The file keeps the core schema that it has, and gets today's only if it has none.
+    The file keeps the core schema that it has, and gets the installed one only if it has none.
     """
     if _SPEC_LOCATION not in file.attrs:
         file.attrs[_SPEC_LOCATION] = file.require_group("specifications").ref
@@ -66,9 +66,10 @@ def cache_schema(file: h5py.File) -> None:
 
 
 def _cache_union(cached: h5py.Group) -> None:
-    """PyNWB validates a file against each of its extensions alone, and raises at the other's types.
+    """Cache a namespace that includes all of the file's extensions, for PyNWB to validate against.
 
-    A namespace that only includes them all is then the one that it validates against.
+    Without it, PyNWB validates a file against each extension alone, and raises an error at the
+    types of the others.
     """
     extensions = sorted(cached.keys() - {"core", "hdmf-common", "hdmf-experimental", _UNION})
     version = f"1.0.{len(extensions)}"
@@ -135,7 +136,7 @@ class _GroupSpec(_NeurodataKeys, GroupSpec):
 
 
 class _NeurodataReader(SpecReader):
-    """Reads our namespace on a core of `_FOUNDATIONS`."""
+    """A reader of nwbcomp's namespace, on a core that has only the `_FOUNDATIONS`."""
 
     def read_namespace(self, name: str) -> list[dict[str, Any]]:
         schema = [{"source": str(_folder_of(package) / file)} for package, file in _FOUNDATIONS]
@@ -149,7 +150,7 @@ class _NeurodataReader(SpecReader):
 
 
 def _folder_of(package: str) -> Path:
-    """Where an installed package lies, without importing it."""
+    """Return the folder of an installed package, without importing it."""
     found = find_spec(package)
     if found is None or found.origin is None:
         raise ModuleNotFoundError(f"No module named {package!r}")

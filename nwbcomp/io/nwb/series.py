@@ -1,7 +1,7 @@
 """The time series of an NWB file, read with h5py.
 
-PyNWB builds every object of a file before it gives one, which takes ten times as long; it also
-hides the units of amplifier settings, and stops at faults in parts that are of no concern here.
+PyNWB builds every object of a file before it returns any, which takes ten times as long. It also
+hides the units of amplifier settings, and stops at faults in parts that nwbcomp does not need.
 """
 
 import json
@@ -42,7 +42,7 @@ VOLTAGE, CURRENT = "CurrentClampSeries", "CurrentClampStimulusSeries"
 CLAMPED, CLAMP_COMMAND = "VoltageClampSeries", "VoltageClampStimulusSeries"
 I_ZERO, PATCH, PLAIN = "IZeroClampSeries", "PatchClampSeries", "TimeSeries"
 _KINDS = {VOLTAGE, CURRENT, CLAMPED, CLAMP_COMMAND, I_ZERO, PATCH, PLAIN}
-# A setting outside these is in a unit that the file does not state, and so is unknown.
+# A setting outside these ranges is in a unit that the file does not state, so it is unknown.
 _SMALLEST_BRIDGE_OHM, _LARGEST_CELL_F = 1e4, 1e-6
 _PLAUSIBLE = {
     "bridge_balance": (_SMALLEST_BRIDGE_OHM, LARGEST_RESISTANCE),
@@ -51,7 +51,7 @@ _PLAUSIBLE = {
     "whole_cell_capacitance_comp": (0, _LARGEST_CELL_F),
 }
 #: The remedy for a link that cannot be followed.
-RESTORE_LINKED = "Put the linked files back. From a URL or a stream, no link is followed."
+RESTORE_LINKED = "Put the linked files back. Links are never followed from a URL or a stream."
 _DEEPEST_CONTAINER = 3  # Series are looked for this many groups deep, which bounds the search.
 
 
@@ -62,9 +62,9 @@ class NwbSeries:
     Attributes
     ----------
     path : str
-        What leads to it. Its channel has no path if that is a link to another file.
+        The path that leads to the series. If it is a link to another file, the channel has no path.
     kind : str
-        The type of the NWB core that it has or extends.
+        The core NWB type that the series has or extends.
     electrode : str or None
         The path of its electrode.
     fault : str or None
@@ -100,7 +100,7 @@ class NwbSeries:
 
 @dataclass(frozen=True)
 class SeriesPair:
-    """A response, its stimulus if one was found, and a warning about the match."""
+    """A response, its stimulus if one was found, and any warning about the pairing."""
 
     response: NwbSeries
     stimulus: NwbSeries | None = None
@@ -109,12 +109,12 @@ class SeriesPair:
 
 
 class SeriesReader:
-    """Describes the series of one open file.
+    """A reader that describes the series of one open file.
 
     Attributes
     ----------
     electrodes : list of str
-        Their paths.
+        The paths of the file's electrodes.
     """
 
     def __init__(self, file: Hdf5File, options: ReadOptions) -> None:
@@ -132,11 +132,11 @@ class SeriesReader:
 
     @property
     def size(self) -> int:
-        """The bytes of the file, and of the linked files that hold the series described so far."""
+        """The size in bytes of the file, plus the linked files of the series described so far."""
         return sum(self._sizes.values())
 
     def below(self, folder: str, depth: int = _DEEPEST_CONTAINER) -> Iterator[NwbSeries]:
-        """Every time series in `folder` and in the containers there."""
+        """Yield every time series in `folder` and in the containers there."""
         for path, group in self.tree.groups(folder):
             if group.id.links.exists(b"data"):
                 yield self.describe(path, group)
@@ -144,7 +144,7 @@ class SeriesReader:
                 yield from self.below(path, depth - 1)
 
     def describe(self, path: str, group: h5py.Group) -> NwbSeries:
-        """The series at `path`, without reading its samples."""
+        """Describe the series at `path`, without reading its samples."""
         name, kind = path.rpartition("/")[2], self._kind(text_attribute(group, "neurodata_type"))
         electrode, number = self._electrode(group), number_attribute(group, "sweep_number")
         is_stimulus = kind in (CURRENT, CLAMP_COMMAND)
@@ -164,7 +164,8 @@ class SeriesReader:
         fault = _fault_of(data, name, link_target(group, "data") if data is None else None)
         if any(self.file.samples.get(f"{path}/{key}", 0) is None for key in ("data", "timestamps")):
             fault = (
-                f"{name!r} comes from an iterator, which is read only once. Write the file first."
+                f"{name!r} comes from an iterator, which can be read only once. Write the file "
+                "first."
             )
         if fault:
             return series(Channel(name, unit, read, 0, path=place), fault=fault)
@@ -202,7 +203,7 @@ class SeriesReader:
         )
 
     def stretches(self, series: NwbSeries) -> list[NwbSeries]:
-        """`series` as one or, if its timestamps have gaps, several evenly sampled parts."""
+        """Return `series` as evenly sampled parts, cut wherever its timestamps have gaps."""
         channel = series.channel
         limits.check_sweep_length(channel.count, series.name)
         limits.check_total(channel.count, self.size)
@@ -229,14 +230,14 @@ class SeriesReader:
         return [replace(series, channel=part, has_timestamps=False) for part in parts]
 
     def first_time(self, series: NwbSeries) -> float:
-        """The time of a whole series' first sample, whether or not it has timestamps."""
+        """Return the time of a whole series' first sample, whether or not it has timestamps."""
         stamps = member(self.file, f"{series.path}/timestamps") if series.has_timestamps else None
         if stamps is None or _fault_of(stamps, series.name):
             return series.channel.start
         return (number_in(stamps[:1]) or 0.0) * self._second
 
     def _electrode(self, series: h5py.Group) -> str | None:
-        """One in a linked file stands for the electrode of its name here, which may be lacking."""
+        """Return a series' electrode. One in a linked file maps to the same name in this file."""
         if not isinstance(found := child(series, "electrode"), h5py.Group):
             return None
         if (path := self.tree.path_to(found.id)) is not None:
@@ -245,7 +246,7 @@ class SeriesReader:
         return f"{ICEPHYS}/{text_in(there).rpartition('/')[2]}"
 
     def _lowpass(self, electrode: str | None, series: h5py.Group) -> float | None:
-        """From the electrode's description of its filtering, or from the older one for all."""
+        """Return the corner, from the electrode's ``filtering`` or the older shared one."""
         if electrode not in self._filters:
             stated = [member(self.file, f"{at}/filtering") for at in (electrode, ICEPHYS) if at]
             texts = [dataset_text(one) for one in stated if one is not None]
@@ -282,16 +283,16 @@ class SeriesReader:
 
 
 def size_in_si(unit: str, base: str) -> float | None:
-    """How many volts (`base` V) or amperes (A) a series' unit stands for.
+    """Return the size of a series' unit in volts (`base` V) or in amperes (`base` A).
 
-    NWB fixes the unit by the series' type. One that is used against its type therefore has a
-    label that says nothing, and is taken to be in SI units as every other is.
+    NWB fixes the unit by the series' type. A series that is used against its type therefore has a
+    meaningless label, and is taken to be in SI units like every other series.
     """
     return unit_size(unit, base) or (1.0 if unit_size(unit, "A" if base == "V" else "V") else None)
 
 
 def in_si(channel: Channel, base: str, options: ReadOptions) -> Channel:
-    """`channel` as the voltage (`base` V) or the current (A)."""
+    """Return `channel` as a voltage in volts (`base` V) or a current in amperes (`base` A)."""
     given = options.size_of("voltage_unit" if base == "V" else "current_unit")
     size = given or size_in_si(channel.unit, base)
     if size is None:
@@ -301,13 +302,13 @@ def in_si(channel: Channel, base: str, options: ReadOptions) -> Channel:
 
 
 def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
-    """The `count` samples of a whole series from the index `first`."""
+    """Return the `count` samples of a whole series from the index `first`."""
     if series.fault:
         return series
     if first + count > series.channel.count:
         fault = (
-            f"the sweep ends at sample {first + count} of {series.name!r}, which has only "
-            f"{series.channel.count}. The file is incomplete: leave this sweep out."
+            f"The sweep ends at sample {first + count} of {series.name!r}, which has only "
+            f"{series.channel.count} samples. The file is incomplete, so leave this sweep out."
         )
         return replace(series, channel=series.channel.part(0, 0), fault=fault)
     if np.isnan(series.channel.rate):
@@ -316,7 +317,7 @@ def part_of(series: NwbSeries, first: int, count: int) -> NwbSeries:
 
 
 def read_column(file: h5py.File, path: str) -> list:
-    """A column of one of the icephys tables; empty if the file has none."""
+    """Return a column of one of the icephys tables, or an empty list if the file lacks it."""
     item = member(file, f"{ICEPHYS}/{path}")
     if is_elsewhere(item):
         return []
@@ -334,15 +335,15 @@ def _neo_segment(group: h5py.Group) -> tuple[str, str] | None:
 def _fault_of(data: Any, name: str, link: str | None = None) -> str | None:
     if link:
         return (
-            f"the samples of {name!r} are in the file {link!r}, which is missing or does not hold "
+            f"The samples of {name!r} are in the file {link!r}, which is missing or does not hold "
             f"them. {RESTORE_LINKED}"
         )
     if is_elsewhere(data):
-        return f"the samples of {name!r} are not in this file. Export it with its links resolved."
+        return f"The samples of {name!r} are not in this file. Export it with its links resolved."
     if not data.shape or data.shape[1:] not in ((), (1,)) or data.dtype.kind not in "fiu":
         return (
-            f"{name!r} holds {data.dtype} values of shape {data.shape}, where one column of "
-            "numbers is expected. Store each sweep as a series of its own."
+            f"{name!r} holds {data.dtype} values of shape {data.shape}, but one column of numbers "
+            "is expected. Store each sweep as a series of its own."
         )
     return None
 
@@ -357,7 +358,7 @@ def _clamp_settings(group: h5py.Group) -> VoltageClamp:
 
 
 def _setting(group: h5py.Group, name: str, base: str) -> float | None:
-    """An amplifier setting in SI units. MIES writes others, and says so in an attribute."""
+    """Return an amplifier setting in SI units. MIES writes other units, named in an attribute."""
     dataset = child(group, name)
     value = dataset_number(dataset)
     if value is None:

@@ -1,7 +1,8 @@
 """The latest analysis's spikes and steps in NWB's own types, where other programs look for them.
 
-These tables repeat what the analysis holds, so the next one replaces them. Each description ends in
-a checksum of its table. One that another program has changed, or builds on, is no longer ours.
+These tables repeat what the analysis holds, so the next analysis replaces them. Each description
+ends in a checksum of its table. A table that another program has changed, or builds on, is never
+replaced.
 """
 
 import hashlib
@@ -26,36 +27,36 @@ _RESULTS = f"processing/{MODULE}"
 _UNITS, _STEPS = "units", "current_steps"
 # pynapple finds a table by its bare name, so ours must not share that of the file's own.
 _BESIDE_OWN_UNITS = "intracellular_units"
-_CHECKSUM = " Its checksum for nwbcomp is "
+_CHECKSUM = " Its checksum for nwbcomp is "  # This is parsed on reading, and must not change.
 # Sweeps that adjoin can seem to overlap by this much, where times are stored in single precision.
 _ROUNDING_S = 1e-3
-# Between a sweep that is moved and the one before, so that no burst seems to span the two.
+# This pause precedes a sweep that is moved, so that no burst seems to span two sweeps.
 _PAUSE_S = 1.0
 _MOVED = (
-    "Sweeps of one electrode overlap by the times that the file states, so they are placed one "
-    f"after another, {_PAUSE_S:g} s apart. The time between them is not the true one."
+    "Sweeps of one electrode overlap according to the times that the file states, so they are "
+    f"placed one after another, {_PAUSE_S:g} s apart. The time between them is not the true one."
 )
 _STEP_COLUMNS = {
     "start_time": "The step's onset, in seconds.",
     "stop_time": "The step's end, in seconds.",
     # In amperes, pynapple would print every level as 0.
-    "amplitude_pA": "The step's level in picoamperes, counted from the holding current.",
+    "amplitude_pA": "The step's level in picoamperes, relative to the holding current.",
     "sweep": "The name of the sweep.",
     "electrode": "The name of the intracellular electrode.",
     "qc_passed": "Whether the sweep passed quality control.",
     "condition": "The condition in which the sweep was recorded, from the manifest.",
-    "shift": "The seconds that were added to the times of the sweep's traces.",
+    "shift": "The time that was added to the times of the sweep's traces, in seconds.",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """What an analysis found, in SI units on the recording's clock.
+    """The results of an analysis, in SI units on the recording's clock.
 
     Attributes
     ----------
     spikes, sweeps, steps : pandas.DataFrame
-        Its tables.
+        The analysis's tables.
     recorded : mapping
         The start and the end of each stretch without missing samples, by the sweep's name.
     used : list of str
@@ -73,12 +74,13 @@ class Observations:
 
 
 def replace_spike_tables(path: Path, found: Observations, analysis: str) -> list[str]:
-    """Give a draft the tables of its `analysis` in place of our earlier ones. Return any warnings.
+    """Replace the earlier spike tables in a temporary file with those of `analysis`.
 
-    NWB's best practices allow no empty table, so there is none without a spike or a step.
+    Return any warnings. NWB's best practices allow no empty table, so a table is written only if
+    there is a spike or a step for it.
     """
     sweeps = _place_sweeps(found)
-    origin = f" They are from the analysis {_RESULTS}/{analysis}."
+    origin = f" The values are from the analysis {_RESULTS}/{analysis}."
     origin += f" {_MOVED}" if "shift" in sweeps else ""
     with writable(path, "r+") as (file, _):
         warnings = _remove_earlier(file)
@@ -91,8 +93,9 @@ def replace_spike_tables(path: Path, found: Observations, analysis: str) -> list
             written.attrs["description"] = f"{about}{_CHECKSUM}{_checksum(written, about)}."
     if tables and "shift" in sweeps:
         warnings.append(
-            "the file gives sweeps of one electrode times that overlap, so its Units table and its "
-            "intervals have them one after another. Their column shift gives the seconds added."
+            "Sweeps of one electrode have times that overlap in the file, so the Units table and "
+            "the intervals place them one after another. Their column shift gives the seconds "
+            "that were added."
         )
     return warnings
 
@@ -135,21 +138,30 @@ def _units(found: Observations, sweeps: pd.DataFrame) -> Columns:
 
     columns = [
         *ragged(
-            "spike_times", times, "Each spike's peak, in seconds.", resolution=found.resolution
+            "spike_times",
+            times,
+            "The time of each spike's peak, in seconds.",
+            resolution=found.resolution,
         ),
-        *ragged("obs_intervals", intervals, "The analysed sweeps, less any missing samples."),
+        *ragged(
+            "obs_intervals",
+            intervals,
+            "The start and end of each analysed stretch without missing samples, in seconds.",
+        ),
         column("electrode", texts(electrodes), _STEP_COLUMNS["electrode"]),
-        *ragged("sweep", list(map(texts, owners)), "The sweep of each observed interval."),
+        *ragged("sweep", list(map(texts, owners)), "The name of each observed interval's sweep."),
     ]
     if "shift" in sweeps:
         rows = [shifts[names].to_numpy() for names in owners]
-        columns += ragged("shift", rows, "The seconds that were added to each observed interval.")
+        columns += ragged(
+            "shift", rows, "The time that was added to each observed interval, in seconds."
+        )
     about = {"description": "The spikes in the compensated traces, with a unit for each electrode."}
     return Columns("Units", _UNITS, about, children=columns, rows=len(electrodes))
 
 
 def _steps(found: Observations, sweeps: pd.DataFrame) -> Iterator[Columns]:
-    """Each electrode has a table, since pynapple joins intervals that overlap, even by rounding."""
+    """Yield a table per electrode, since pynapple joins intervals that overlap even slightly."""
     steps = found.steps.join(sweeps.filter(["qc_passed", "shift"]), on="sweep")
     shift = steps.get("shift", 0.0)
     steps = steps.assign(start_time=steps["start"] + shift, stop_time=steps["stop"] + shift)
@@ -185,13 +197,13 @@ def _homes(file: h5py.File) -> list[h5py.Group]:
 
 
 def _subgroups(group: h5py.Group) -> list[h5py.Group]:
-    """Return those that lie in `group` itself, and are not linked to from there."""
+    """Return the groups that are stored in `group` itself, and not merely linked from it."""
     names = [name for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)]
     return [group[name] for name in names if group.get(name, getclass=True) is h5py.Group]
 
 
 def _remove_earlier(file: h5py.File) -> list[str]:
-    """Delete the tables that are as we left them, and return a warning for each other of ours."""
+    """Delete nwbcomp's unchanged tables, and return a warning for each one that must be kept."""
     earlier = [
         table
         for group in _homes(file)
@@ -205,14 +217,14 @@ def _remove_earlier(file: h5py.File) -> list[str]:
             del file[table.name]
         else:
             warnings.append(
-                f"another program has changed or used the table {table.name.lstrip('/')} of an "
+                f"Another program has changed or used the table {table.name.lstrip('/')} of an "
                 "earlier analysis, so it is kept as it is. Delete it if it is not needed."
             )
     return warnings
 
 
 def _checksum(table: h5py.Group, description: str) -> str:
-    """Return a digest of a table's values, which an export of the file leaves alone."""
+    """Return a digest of a table's values, which exporting the file does not change."""
     digest = hashlib.sha256(description.encode())
     for name in sorted(table):
         member = child(table, name)

@@ -1,4 +1,4 @@
-"""The raw signals that our own results in an NWB file refer to, or hold as copies."""
+"""The raw signals that nwbcomp's results in an NWB file refer to, or hold as copies."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -25,7 +25,7 @@ def load_pair(
     options: ReadOptions,
     lean: bool = False,
 ) -> tuple[neo.AnalogSignal, neo.AnalogSignal]:
-    """The voltage and the current that a sweep's references lead to, with no pairing involved."""
+    """Load the voltage and the current that a sweep's references lead to, without any pairing."""
     reader = SeriesReader(file, options)
     with closing(reader.tree):
         recorded, given = (_series_at(reader, where) for where in (response, stimulus))
@@ -48,16 +48,16 @@ def load_pair(
 def _series_at(reader: SeriesReader, where: SeriesSlice) -> NwbSeries:
     group = member(reader.file, where.path)
     if not isinstance(group, h5py.Group):
-        raise InputError(f"the file has no series {where.path!r}. Use the complete file.")
+        raise InputError(f"The file has no series {where.path!r}. Use the complete file.")
     series = part_of(reader.describe(where.path, group), where.start, where.count)
     series = reader.stretches(series)[0]
     if series.fault or series.channel.count != where.count:
-        raise InputError(series.fault or f"the timestamps of {series.name!r} have gaps.")
+        raise InputError(series.fault or f"The timestamps of {series.name!r} have gaps.")
     return series
 
 
 def stored_pairs(reader: SeriesReader) -> list[SeriesPair]:
-    """The raw signals that compensated traces link to, once each however many runs hold them."""
+    """Return the raw signals that compensated traces link to, once each even if runs share them."""
     series = {one.path: one for one in reader.below(RESULTS)}
 
     def linked(trace: NwbSeries, name: str) -> NwbSeries | None:

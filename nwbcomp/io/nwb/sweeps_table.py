@@ -24,36 +24,49 @@ _FIGURE = "check_"
 _DESCRIPTIONS = {
     "sweep": "The sweep's name.",
     "electrode": "The name of the sweep's electrode.",
-    "status": "Compensated; unchanged, if there was no drop to remove; or skipped.",
-    "reason": "Why the sweep was skipped.",
-    "skip_cause": "The kind of that reason, for programs.",
-    "verdict": (
-        "In current clamp, good if shown to be within check_tolerance and bad if over twice that. "
-        "In voltage clamp, good if within 10% and bad if escaped or clipped. Otherwise doubtful."
+    "status": "The outcome: compensated, unchanged (no voltage drop to remove) or skipped.",
+    "reason": "The reason why the sweep was skipped, or empty if it was not.",
+    "skip_cause": (
+        "The category of the reason for skipping the sweep, as a fixed word for programs."
     ),
-    "verdict_reasons": "Why the verdict is not good, and what would settle it.",
-    "resistance": "The median resistance that was subtracted, in ohms; NaN if no current flowed.",
-    "resistance_error": "The median standard error of that resistance, in ohms.",
-    "jumps": "When the electrode changed suddenly, in seconds from the sweep's first sample.",
-    "warnings": "Reasons to doubt the estimate.",
-    "notes": "Facts about the estimate that cast no doubt on it.",
-    "warning_topics": "What each warning is about, for programs.",
-    "note_topics": "What each note is about, for programs.",
-    "compensated": "The compensated trace.",
+    "verdict": (
+        "The verdict on the result. In current clamp it is good if the residual error is shown to "
+        "be within check_tolerance, and bad if it is over twice that. In voltage clamp it is good "
+        "if the current is within 10%, and bad if the cell escaped the clamp or the current was "
+        "clipped. Otherwise it is doubtful."
+    ),
+    "verdict_reasons": "The reasons why the verdict is not good, and what would resolve them.",
+    "resistance": (
+        "The median electrode resistance that was subtracted, in ohms; NaN if the sweep was "
+        "skipped or no current flowed."
+    ),
+    "resistance_error": "The median standard error of the electrode resistance, in ohms.",
+    "jumps": (
+        "The times at which the electrode changed suddenly, in seconds from the sweep's first "
+        "sample."
+    ),
+    "warnings": "The reasons to doubt the electrode estimate.",
+    "notes": "Facts about the electrode estimate that cast no doubt on it.",
+    "warning_topics": "The topic of each warning, as a fixed word for programs.",
+    "note_topics": "The topic of each note, as a fixed word for programs.",
+    "compensated": "The samples of the compensated trace.",
     "response": "The recorded samples: a voltage in current clamp, a current in voltage clamp.",
     "stimulus": "The samples of the stored current, or of the voltage command.",
     "response_sha256": "The SHA-256 of the response's unscaled samples as little-endian float64.",
     "stimulus_sha256": "The SHA-256 of the stimulus's unscaled samples as little-endian float64.",
-    "pool": "Sweeps with the same number and sampling rate were estimated together.",
-    "track": "The name of the track that holds the electrode during this sweep.",
-    "first_window": "The index of this sweep's first window in its track.",
-    "window_count": "The number of this sweep's windows in its track.",
+    "pool": (
+        "The number of the sweep's pool. Sweeps with the same pool number and sampling rate were "
+        "estimated together."
+    ),
+    "track": "The name of the ElectrodeTrack (the electrode's time course) that covers this sweep.",
+    "first_window": "The index of this sweep's first estimation window in its ElectrodeTrack.",
+    "window_count": "The number of this sweep's estimation windows in its ElectrodeTrack.",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class SweepRecord:
-    """What a run holds about one sweep, apart from its traces. Numbers are in SI units.
+    """The facts that a run stores about one sweep, apart from its traces, in SI units.
 
     Attributes
     ----------
@@ -62,7 +75,7 @@ class SweepRecord:
     verdict, quality_reasons, quality_figures
         The outcome of the independent checks, if they were made.
     group : int
-        The same for sweeps that were estimated together. The table's column is called ``pool``.
+        A number shared by sweeps that were estimated together. The table's column is ``pool``.
     inputs, trace : optional
         For a sweep that was read from a file, where its raw and its compensated samples are.
     """
@@ -83,7 +96,7 @@ class SweepRecord:
 
     @classmethod
     def of(cls, result: Compensation | ClampResult, quality: Quality, group: int) -> "SweepRecord":
-        """For a compensated sweep that has a name."""
+        """Return the record of a compensated sweep, which must have a name."""
         return cls(
             str(result.name),
             result.electrode_name,
@@ -98,12 +111,12 @@ class SweepRecord:
 
     @classmethod
     def of_skipped(cls, skip: Skipped, group: int = 0) -> "SweepRecord":
-        """For a skipped sweep that has a name."""
+        """Return the record of a skipped sweep, which must have a name."""
         return cls(str(skip.name), skip.electrode_name, skip.reason, skip.cause, group=group)
 
     @property
     def quality(self) -> Quality | None:
-        """The checks as they were stored."""
+        """The verdict and its checks, as they were stored."""
         figures = dict.fromkeys(FIGURES, np.nan) | dict(self.quality_figures)
         return Quality(self.verdict, self.quality_reasons, figures) if self.verdict else None
 
@@ -116,19 +129,19 @@ class SweepRecord:
 
     @property
     def status(self) -> str:
-        """``compensated``; ``unchanged``, if there was no drop to remove; or ``skipped``."""
+        """The outcome: ``compensated``, ``unchanged`` (no voltage drop) or ``skipped``."""
         if self.electrode is None:
             return "skipped"
         return "compensated" if self.electrode.has_resistance else "unchanged"
 
     @property
     def resistance(self) -> float:
-        """The median over the sweep's windows; NaN if it was skipped."""
+        """The median resistance over the sweep's windows, or NaN if the sweep was skipped."""
         return float(np.median(self.electrode.resistance)) if self.electrode else np.nan
 
     @property
     def resistance_error(self) -> float:
-        """The median standard error; NaN if there is none."""
+        """The median standard error of the resistance, or NaN if there is none."""
         return float(np.median(self.electrode.resistance_error)) if self.electrode else np.nan
 
     @property
@@ -139,7 +152,7 @@ class SweepRecord:
 
 @dataclass(eq=False)
 class Row:
-    """A record on its way into the table, with the places of what belongs to it."""
+    """A record that is about to be written, with the locations of its traces and its track."""
 
     record: SweepRecord
     inputs: Inputs
@@ -149,7 +162,7 @@ class Row:
 
 
 def sweeps_table(rows: Sequence[Row]) -> Columns:
-    """The table for `rows`, of which at least one has a trace, compensated or raw."""
+    """Return the table for `rows`, of which at least one must have a compensated or raw trace."""
     records = [row.record for row in rows]
     electrodes = [record.electrode for record in records]
     # A reference cannot be empty, so NWB's convention is any series with a count of -1.
@@ -201,12 +214,12 @@ def sweeps_table(rows: Sequence[Row]) -> Columns:
         *numbers("first_window", [row.first_window for row in rows]),
         *numbers("window_count", [len(e.times) if e else 0 for e in electrodes]),
     ]
-    about = {"description": "A row for each sweep: whether it was compensated, and how well."}
+    about = {"description": "The outcome of each sweep: whether it was compensated, and how well."}
     return Columns("CompensationSweepsTable", "sweeps", about, children=columns, rows=len(rows))
 
 
 def read_records(run: h5py.Group, references: References) -> list[SweepRecord]:
-    """The rows of a stored run."""
+    """Return the records of a stored run's sweeps."""
     table = run["sweeps"]
     count = len(table["sweep"])
     columns: dict[str, Sequence[Any]] = {
@@ -223,7 +236,7 @@ def read_records(run: h5py.Group, references: References) -> list[SweepRecord]:
 
 
 def stored_tolerance(run: h5py.Group) -> float:
-    """The volts by which a run's verdicts were given; the default if it does not say."""
+    """Return the tolerance in volts of a run's verdicts, or the default if none is stored."""
     stated = np.array(read_list(run["sweeps"], f"{_FIGURE}tolerance"), dtype=float)
     return float(np.fmax.reduce(stated)) if np.any(stated > 0) else TOLERANCE
 

@@ -1,4 +1,7 @@
-"""Electrodes in a file. Consecutive sweeps share a track, since every NWB object costs time."""
+"""Storing an electrode's time course as an ElectrodeTrack, and reading it back.
+
+Consecutive sweeps share a track, since every NWB object takes time to write and to read.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,20 +14,29 @@ from nwbcomp.core.units import Array
 from nwbcomp.io.nwb.nodes import Data, LinkTarget, Node, Series
 from nwbcomp.io.nwb.values import children, read_array, text_of
 
-# NWB's best practices ask for a rate when times are regular, but take a lower one for a mistake.
+# NWB's best practices ask for a rate when times are regular, but flag a period longer than this as
+# a mistake.
 _LONGEST_PERIOD_S = 100.0
 _KERNEL = "_kernel"
 _KERNEL_DESCRIPTIONS = {
-    "drop": "Convolved with the stimulus, this is the electrode's drop.",
-    "deconvolution": "Convolved with the response less the drop, this undoes the low-pass.",
-    "current_transfer": "Convolved with the stimulus, this is its share of the cell's current.",
-    "shunt": "Convolved with the response, this is the current that bypasses the cell.",
+    "drop": (
+        "This kernel, convolved with the stimulus, gives the voltage drop across the electrode."
+    ),
+    "deconvolution": (
+        "This kernel, convolved with the response minus the voltage drop, undoes the low-pass "
+        "filtering of the membrane potential."
+    ),
+    "current_transfer": (
+        "This kernel, convolved with the stimulus, gives the part of the cell's current that is "
+        "due to the stimulus."
+    ),
+    "shunt": "This kernel, convolved with the response, gives the current that bypasses the cell.",
 }
 
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """An electrode during one sweep, with that sweep's start and duration in seconds."""
+    """An electrode estimate during one sweep, with the sweep's start and duration in seconds."""
 
     electrode: Electrode
     start: float = 0.0
@@ -33,7 +45,7 @@ class Span:
 
 
 def share_tracks(spans: Sequence[Span]) -> list[list[Span]]:
-    """The spans in groups that can each be one track, with their order kept."""
+    """Return the spans in groups that can each be one track, keeping their order."""
     groups: dict[Hashable, list[Span]] = {}
     for span in spans:
         electrode = span.electrode
@@ -52,7 +64,7 @@ def share_tracks(spans: Sequence[Span]) -> list[list[Span]]:
 
 
 def track_node(name: str, spans: Sequence[Span], description: str) -> Node:
-    """One group from `share_tracks`, for writing."""
+    """Return the node that stores one group of spans from `share_tracks`."""
     times, clock = _times(spans)
     electrodes = [span.electrode for span in spans]
     return Node(
@@ -66,7 +78,7 @@ def track_node(name: str, spans: Sequence[Span], description: str) -> Node:
 
 
 def read_track(group: h5py.Group) -> Electrode:
-    """A whole track as one electrode, whose times start again with each sweep; see `windows_of`."""
+    """Read a whole track as one estimate, whose times restart in each sweep; see `windows_of`."""
     parameters = {
         name: Parameter(
             read_array(series["data"]),
@@ -87,7 +99,7 @@ def read_track(group: h5py.Group) -> Electrode:
 
 
 def windows_of(track: Electrode, first: int, count: int) -> Electrode:
-    """One sweep's part of a track."""
+    """Return one sweep's part of a track."""
     if not 0 <= first < first + count <= len(track.times):
         raise ValueError("a sweep's windows lie outside its track")
     rows = slice(first, first + count)
@@ -120,13 +132,13 @@ def _period(times: Array) -> float | None:
 
 def _parameter_nodes(electrodes: Sequence[Electrode], times: Array, clock: str) -> Iterator[Node]:
     period = _period(times)
-    comments = "Times are the centres of the windows."
+    comments = "The times are the centres of the estimation windows."
     if clock != "session":
         comments += " The sweeps overlap in the file's time, and are laid end to end here."
     for name, first in electrodes[0].parameters.items():
         parts = [electrode.parameters[name] for electrode in electrodes]
         errors = [part.errors for part in parts if part.errors is not None]
-        description = f"The {name.replace('_', ' ')} of the fit in each window."
+        description = f"The fitted {name.replace('_', ' ')} in each estimation window."
         yield Series(
             "ElectrodeParameterSeries",
             name,

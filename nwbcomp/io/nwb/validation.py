@@ -1,4 +1,4 @@
-"""HDMF's validator, on a result that was added to a file and on nothing else.
+"""Running HDMF's validator on the results that were added to a file, and on nothing else.
 
 The rest of the file is as it was in the input, which may have been invalid already. Having HDMF
 read all of it would also take longer than the compensation.
@@ -22,7 +22,7 @@ _TRACES = "CompensatedCurrentClampSeries", "CorrectedVoltageClampSeries"
 
 
 def findings(path: Path, added: Collection[str]) -> list[str]:
-    """What is not valid in the groups of a file that have the paths `added`."""
+    """Return the validation errors in the groups of a file that have the paths `added`."""
     validator = _validator()
     with open_hdf5(path) as file:
         errors = [error for group in added for error in validator.validate(_group(file[group]))]
@@ -46,7 +46,7 @@ def _group(group: h5py.Group) -> GroupBuilder:
             builder.set_dataset(_dataset(name, member))
         elif member.attrs.get("neurodata_type") not in _TRACES:
             builder.set_group(_group(member))
-        # One function writes all the traces, so the first of each form stands for the others.
+        # One function writes all the traces, so checking the first of each form is enough.
         elif (form := _form(member)) not in forms:
             forms.add(form)
             builder.set_group(_group(member))
@@ -81,9 +81,9 @@ def _attributes(item: h5py.HLObject) -> dict[str, Any]:
 
 
 def _stand_in(target: h5py.HLObject) -> GroupBuilder:
-    """What a link or a reference leads to, with nothing but its type."""
+    """Return a placeholder with only the type of a link's or a reference's target."""
     kind = target.attrs.get("neurodata_type")
     if not isinstance(kind, str) or kind not in schema.namespace().get_registered_types():
-        # A type that we do not build on, which the reader has accepted.
+        # The extension does not build on this type, but the reader has accepted it.
         kind = "TimeSeries" if "data" in target else "IntracellularElectrode"
     return GroupBuilder(_ELSEWHERE, attributes={"neurodata_type": kind})

@@ -1,4 +1,4 @@
-"""Plain values out of a stored result, which may have been damaged since it was written."""
+"""Reading plain values from a stored result, which may have been damaged since it was written."""
 
 import json
 import math
@@ -21,7 +21,7 @@ LARGEST_LIST = 20_000_000
 
 @contextmanager
 def reading(group: h5py.Group) -> Iterator[None]:
-    """Within this block, whatever is missing or malformed in `group` is a `FileError`."""
+    """Turn any error from missing or malformed contents of `group` into a `FileError`."""
     try:
         yield
     except NwbcompError:
@@ -37,17 +37,17 @@ def reading(group: h5py.Group) -> Iterator[None]:
     ) as error:
         name = group.name.removeprefix(f"/processing/{MODULE}/")
         raise FileError(
-            f"the stored result {name} is damaged ({error}). Make it again from the recording."
+            f"The stored result {name} is damaged ({error}). Make it again from the recording."
         ) from None
 
 
 def text_of(value: Any) -> str:
-    """Text, whether HDF5 holds it as bytes or not."""
+    """Return a value as text, whether or not HDF5 holds it as bytes."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def read_array(dataset: h5py.Dataset) -> np.ndarray:
-    """A whole dataset, with text decoded."""
+    """Return a whole dataset, with text decoded."""
     if is_elsewhere(dataset):
         raise ValueError(f"{dataset.name} is not stored in this file")
     is_text = h5py.check_string_dtype(dtype := dataset.dtype)
@@ -61,7 +61,7 @@ def read_array(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def read_member(group: h5py.Group, name: str) -> np.ndarray:
-    """`read_array` of a group's dataset. Numbers skip h5py's objects, which cost more than they."""
+    """Read a group's dataset like `read_array`, but faster for numbers, through low-level h5py."""
     stored = h5py.h5d.open(group.id, name.encode())
     shape, dtype = stored.shape, stored.dtype
     if dtype.kind not in "fiub" or math.prod(shape) > LARGEST_LIST or is_stored_elsewhere(stored):
@@ -71,22 +71,22 @@ def read_member(group: h5py.Group, name: str) -> np.ndarray:
 
 
 def read_list(group: h5py.Group, name: str) -> list[Any]:
-    """An optional dataset as a list."""
+    """Return an optional dataset as a list."""
     return read_array(group[name]).tolist() if name in group else []
 
 
 def read_json(group: h5py.Group, name: str) -> dict[str, Any]:
-    """An optional JSON object."""
+    """Return an optional dataset's JSON object, or an empty one."""
     return dict(json.loads(read_array(group[name]).item())) if name in group else {}
 
 
 def to_json(value: Any) -> str:
-    """JSON text, with NumPy's numbers and arrays as plain ones."""
+    """Return a value as JSON text, with NumPy's numbers and arrays as plain ones."""
     return json.dumps(value, default=lambda item: item.tolist())
 
 
 def children(group: h5py.Group | dict[str, Any], nwb_type: str) -> dict[str, Any]:
-    """The members of `group` that have an NWB type, by name."""
+    """Return the members of `group` that have an NWB type, by name."""
     return {
         name: member
         for name, member in group.items()

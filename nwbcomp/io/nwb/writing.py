@@ -31,7 +31,7 @@ _ROLES = ("voltage", pq.V, "volts"), ("current", pq.A, "amperes")
 
 @dataclass(frozen=True, eq=False)
 class CalibrationEntry:
-    """A fit made beforehand, with each of its sweeps as a name and its place or its signals."""
+    """A fit made beforehand, with the name of each of its sweeps and its location or signals."""
 
     typical: Electrode
     sweeps: Sequence[tuple[str, Inputs | Pair]] = ()
@@ -39,7 +39,7 @@ class CalibrationEntry:
 
 
 class NothingCompensated(EstimationError):
-    """Every sweep was skipped. `sweeps` has the reasons."""
+    """The error raised when every sweep was skipped. `sweeps` has the reasons."""
 
     def __init__(self, message: str, sweeps: Sequence[SweepRecord] = ()) -> None:
         super().__init__(message)
@@ -47,20 +47,20 @@ class NothingCompensated(EstimationError):
 
     @classmethod
     def of(cls, sweeps: Sequence[SweepRecord]) -> "NothingCompensated":
-        """With the commonest reason as its message. Voltage clamp is no fault, and comes last."""
+        """Return the error with the commonest reason, preferring any other to voltage clamp."""
         shown = [
             sweep for sweep in sweeps if sweep.skip_cause is not SkipCause.VOLTAGE_CLAMP
         ] or sweeps
         reasons = [sweep.reason for sweep in shown]
         first = shown[reasons.index(max(dict.fromkeys(reasons), key=reasons.count))]
         hint = TO_VOLTAGE_CLAMP * (first.skip_cause is SkipCause.VOLTAGE_CLAMP)
-        return cls(f"no sweep could be compensated. {first.name}: {first.reason}{hint}", sweeps)
+        return cls(f"No sweep could be compensated. {first.name}: {first.reason}{hint}", sweeps)
 
 
 def run_node(
     name: str, recipe: Recipe, provenance: Provenance, reading: Mapping[str, Any] | None = None
 ) -> Node:
-    """A run without its sweeps, which a `RunWriter` adds."""
+    """Return the node of a run without its sweeps, which a `RunWriter` adds."""
     words = f"Electrode compensation by nwbcomp with the method {recipe.method}."
     attributes = {
         "description": " ".join([words, *recipe.corrections.notes()]),
@@ -77,7 +77,7 @@ def run_node(
 
 
 class RunWriter:
-    """Lays out a run's sweeps, and puts each NWB object through `write` into a file or a list."""
+    """A writer of a run's sweeps, which passes each NWB object to the function `write`."""
 
     def __init__(self, write: Callable[[Node], None]) -> None:
         self._write = write
@@ -87,7 +87,7 @@ class RunWriter:
 
     @property
     def records(self) -> list[SweepRecord]:
-        """The sweeps so far."""
+        """The records of the sweeps that have been added so far."""
         return [row.record for row in self._rows]
 
     def add(
@@ -95,7 +95,8 @@ class RunWriter:
     ) -> None:
         """Write a compensated sweep, with copies of its raw signals if the file lacks them.
 
-        Sweeps of one `group` were estimated together. By default, those of one electrode were.
+        Sweeps with the same `group` were estimated together. By default, the group is the
+        electrode.
         """
         record = SweepRecord.of(result, quality, self.number(group or result.electrode_name))
         if inputs.response is None:
@@ -122,7 +123,7 @@ class RunWriter:
         self._rows.append(Row(record, inputs))
 
     def finish(self, calibrations: Sequence[CalibrationEntry]) -> None:
-        """Write what is about all the sweeps: the electrode's tracks, and the table."""
+        """Write the parts that concern all sweeps: the tracks, the calibrations and the table."""
         done = {
             Span(r.electrode, r.start, r.duration, row.inputs.electrode): row
             for row in self._rows
@@ -140,7 +141,7 @@ class RunWriter:
             row.track, row.first_window = name, first
             first += len(span.electrode.times)
         covered = f"from {rows[0].record.name} to {rows[-1].record.name}"
-        self._write(track_node(name, spans, f"The electrode {covered}."))
+        self._write(track_node(name, spans, f"The electrode's time course {covered}."))
 
     def _calibration(self, calibration: CalibrationEntry) -> None:
         used = [
@@ -153,7 +154,9 @@ class RunWriter:
             **list_remarks(typical),
         }
         datasets = {name: texts(values) for name, values in lists.items() if values}
-        children = [track_node("typical", [Span(typical)], "The electrode that was fitted.")]
+        children = [
+            track_node("typical", [Span(typical)], "The electrode estimate from the calibration.")
+        ]
         if used:
             datasets["sha256"] = np.array([inputs.checksums for inputs in used], dtype=object)
             children += [
@@ -166,21 +169,26 @@ class RunWriter:
                 for role in ("response", "stimulus")
             ]
         attributes = {
-            "description": "An electrode that was fitted beforehand and applied to the sweeps.",
+            "description": (
+                "An electrode estimate that was fitted beforehand and then applied to the sweeps."
+            ),
             "electrode_name": calibration.electrode_name,
         }
         name = self._name("calibration")
         self._write(Node("ElectrodeCalibration", name, attributes, datasets, children=children))
 
     def _copy(self, pair: Pair, name: str, kind: str) -> Inputs:
-        """Write two signals that the file lacks, exactly, and return the inputs that they are."""
+        """Write exact copies of two signals that the file lacks, and return them as `Inputs`."""
         count, stretches, checksums = len(pair[0]), [], []
         for signal, (role, unit, word) in zip(pair, _ROLES, strict=True):
             words = note_junction(f"The {role} of {kind} {name}.", junction_of(signal))
             series = Series(
                 COPY,
                 self._name(f"{name}_{role}"),
-                {"description": words, "comments": "Stored for replay."},
+                {
+                    "description": words,
+                    "comments": "This copy is stored so that the run can be repeated.",
+                },
                 data=as_trace(signal, unit, role)[:],
                 unit=word,
                 start=start_of(pair[0]),
@@ -192,7 +200,7 @@ class RunWriter:
         return Inputs(stretches[0], stretches[1], (checksums[0], checksums[1]))
 
     def number(self, group: Hashable) -> int:
-        """What the table calls a `group`."""
+        """Return the number of a `group` in the table's column ``pool``."""
         return self._groups.setdefault(group, len(self._groups))
 
     def _name(self, wanted: str) -> str:
@@ -202,11 +210,14 @@ class RunWriter:
 
 
 def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
-    words = f"The membrane potential during {result.name}, without the electrode's drop."
+    words = (
+        f"The membrane potential during {result.name}, without the voltage drop across the "
+        "electrode."
+    )
     currents = {
         "injected_current": (
             result.corrected_current,
-            "The current that the drop was computed from.",
+            "The current from which the voltage drop across the electrode was computed.",
         ),
         "cell_current": (result.cell_current, "The current that entered the cell."),
     }
@@ -227,7 +238,7 @@ def _compensated(name: str, result: Compensation, inputs: Inputs) -> Series:
 
 def _corrected(name: str, result: ClampResult, inputs: Inputs) -> Series:
     words = f"The current during {result.name}, corrected for the series resistance."
-    about = note_junction("The soma's true potential.", junction_of(result.voltage))
+    about = note_junction("The estimated true potential of the soma.", junction_of(result.voltage))
     return replace(
         _linked(_series(result.current, pq.A, name, words), result.warnings, inputs),
         type="CorrectedVoltageClampSeries",
@@ -236,7 +247,7 @@ def _corrected(name: str, result: ClampResult, inputs: Inputs) -> Series:
 
 
 def _linked(series: Series, warnings: Sequence[str], inputs: Inputs) -> Series:
-    """Return a result's trace with its raw series, its electrode and their facts."""
+    """Return a result's trace, linked to its raw series and electrode, and with their metadata."""
     response, stimulus = (stretch and stretch[2] for stretch in (inputs.response, inputs.stimulus))
     names = [target.name for target in (inputs.electrode, response) if target]
     number, gain = inputs.facts.get("sweep_number"), inputs.facts.get("gain")

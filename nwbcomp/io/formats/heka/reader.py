@@ -1,4 +1,4 @@
-"""A PatchMaster file's sweeps. Each amplifier in each of its groups is an electrode of its own."""
+"""Reading a PatchMaster file's sweeps. Each amplifier in each group is a separate electrode."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -26,18 +26,19 @@ from nwbcomp.io.formats.timing import SINGLE_PRECISION_SHARE, round_rate
 from nwbcomp.io.options import ReadOptions
 from nwbcomp.io.recording import VoltageClamp
 
-_IS_LITTLE_ENDIAN, _IS_DERIVED, _IS_MONITOR = 0b1, 0b110, 0b11000  # Bits of a trace's kind.
+# These are bits of a trace's kind.
+_IS_LITTLE_ENDIAN, _IS_DERIVED, _IS_MONITOR = 0b1, 0b110, 0b11000
 _SAMPLE_TYPES = "i2", "i4", "f4", "f8"
 _WHOLE_CELL, _CURRENT_CLAMP, _NO_MODE = 3, 4, 6  # A trace's modes.
 _WHOLE_CELL_MODES = 3, 5  # In the other modes of voltage clamp a patch is held, and no cell.
 _CLAMPS_VOLTAGE, _CLAMPS_CURRENT = 1, 2  # An amplifier's modes.
-# HEKA's rule for local time: seconds since 1904, with this added, and wrapped to 32 bits.
+# HEKA's local time is the seconds since 1904, with this offset added, wrapped to 32 bits.
 _EPOCH, _TIME_OFFSET_S, _TIME_WRAP_S = datetime(1904, 1, 1), 1_580_947_200, 2**32
 
 
 @dataclass(frozen=True)
 class _SweepPlace:
-    """A sweep's record, with those of its series, its stimulus and its amplifiers' states."""
+    """A sweep's record, with the records of its series, its stimulus and its amplifiers' states."""
 
     sweep: HekaRecord
     series: HekaRecord
@@ -45,7 +46,7 @@ class _SweepPlace:
     states: HekaRecord | None
 
     def state_for(self, trace: HekaRecord) -> HekaRecord | None:
-        """Return the state of the amplifier that recorded a trace. Another maker's has none."""
+        """Return the state of the amplifier that recorded a trace, or None if it is not HEKA's."""
         if not trace["kind"] & _IS_MONITOR:
             return None
         state = self.states and self.states.child(trace["amplifier"])
@@ -55,7 +56,7 @@ class _SweepPlace:
         return self.series if self.series["version"] and len(amplifiers) == 1 else None
 
     def mode_of(self, trace: HekaRecord) -> int:
-        """Return a trace's mode. Its own can be out of date, so its amplifier's state decides."""
+        """Return a trace's mode, preferring the amplifier's, since the trace's can be stale."""
         state, mode = self.state_for(trace), trace["mode"]
         if state and state["mode"] == _CLAMPS_CURRENT:
             return _CURRENT_CLAMP
@@ -69,7 +70,7 @@ class _SweepPlace:
         return state["junction"] if state and 0 < abs(state["junction"]) < np.inf else None
 
     def output_for(self, trace: HekaRecord) -> HekaRecord | None:
-        """The channel that drove the trace's amplifier, which need not be the one that recorded."""
+        """Return the channel that drove the trace's amplifier. It need not be the recording one."""
         if self.stimulus is None:
             raise InputError("is missing from the file")
         driving = [one for one in self.stimulus.children if one["output_mode"] == ANALOGUE]
@@ -81,7 +82,7 @@ class _SweepPlace:
 
 
 def read_heka(path: Path, options: ReadOptions) -> Source:
-    """A frame for each amplifier in each sweep. No sample is read."""
+    """Return a frame for each amplifier in each sweep, without reading any samples."""
     trees = read_trees(path)
     root, stimuli, states = trees[".pul"], trees.get(".pgf"), trees.get(".amp")
     sweeps = {
@@ -120,14 +121,14 @@ def _local_time(stored: float) -> datetime | None:
 
 
 def _group_labels(root: HekaRecord) -> dict[int, str]:
-    """Each group's label, with its number if that does not tell it from the others."""
+    """Return each group's label, with the group's number appended if the label is not unique."""
     labels = {g: group["label"] for g, group in enumerate(root.children, 1)}
     counts = Counter(labels.values())
     return {g: text if text and counts[text] == 1 else f"{text}{g}" for g, text in labels.items()}
 
 
 def _by_amplifier(sweep: HekaRecord) -> dict[int, list[HekaRecord]]:
-    """The traces of HEKA's amplifiers; or if it recorded none of those, all traces as one's."""
+    """Return the traces of each HEKA amplifier, or all traces together if there is none."""
     recorded = [trace for trace in sweep.children if not trace["kind"] & _IS_DERIVED]
     amplifiers = defaultdict(list)
     for trace in recorded:
@@ -180,7 +181,7 @@ def _read(
 
 
 def _with_amplifier(frame: Frame, traces: list[HekaRecord], place: _SweepPlace) -> Frame:
-    """With the mode, the settings and the command."""
+    """Return `frame` with the amplifier's clamp mode, settings and command."""
     mode = place.mode_of(traces[0])
     is_clamped = mode not in (_CURRENT_CLAMP, _NO_MODE)
     base, measured = ("V", "A") if is_clamped else ("A", "V")
@@ -201,7 +202,7 @@ def _with_amplifier(frame: Frame, traces: list[HekaRecord], place: _SweepPlace) 
             segments = sweep_segments(place.stimulus, output, place.sweep["count"] - 1, trace, base)
             holding = holding or output["holding"] * LEVEL_SIZES[base]
     except InputError as error:
-        fault = f"the protocol {error}, so its command cannot be rebuilt. Record the current too."
+        fault = f"The protocol {error}, so its command cannot be rebuilt. Record the current too."
         return replace(frame, command_fault=fault)
     command = replace(
         frame.channels[k], name="command", unit=base, read=partial(draw, segments), conversion=1.0

@@ -1,4 +1,4 @@
-"""The trees of records in a PatchMaster file, and the places of the fields that we use."""
+"""The trees of records in a PatchMaster file, and the offsets of the fields that nwbcomp uses."""
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,14 +8,14 @@ from typing import Any
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.formats.detection import check_complete
 
-#: For each field its offset in a record, and its code for `struct`.
+#: Each field's offset in a record, and its format code for `struct`.
 Fields = Mapping[str, tuple[int, str]]
 
 _BUNDLE_BYTES, _BUNDLE_ITEMS = 256, 12
-_NEXT_FORMAT = 2000  # PatchMaster Next's, whose offsets have 64 bits.
+_NEXT_FORMAT = 2000  # This is PatchMaster Next's format, whose offsets have 64 bits.
 _BYTE_ORDERS = {b"eerT": "<", b"Tree": ">"}
-_MOST_LEVELS = 10  # HEKA's own limit.
-_LEAST_RECORD_BYTES = 8  # So that a small file cannot declare countless records.
+_MOST_LEVELS = 10  # This is HEKA's own limit.
+_LEAST_RECORD_BYTES = 8  # This keeps a small file from declaring countless records.
 
 
 def _amplifier(at: int) -> Fields:
@@ -89,7 +89,7 @@ class HekaRecord:
         self.children: list[HekaRecord] = []
 
     def __getitem__(self, name: str) -> Any:
-        """Older versions have shorter records. A field that they lack is zero, as HEKA says."""
+        """Return a field. One that an older, shorter record lacks is zero, as HEKA specifies."""
         offset, code = self._fields[name]
         size = struct.calcsize(code)
         stored = bytes(self._content[offset : offset + size])
@@ -99,12 +99,12 @@ class HekaRecord:
         return value
 
     def child(self, number: int) -> "HekaRecord | None":
-        """The one with this number, counted from 1."""
+        """Return the child record with this number, counted from 1."""
         return self.children[number - 1] if 0 < number <= len(self.children) else None
 
 
 def read_trees(path: Path) -> dict[str, HekaRecord]:
-    """The root of each of the `TREES` that the file has, or that lies beside it unbundled."""
+    """Return the root of each of the `TREES` that is bundled in the file or stored beside it."""
     with path.open("rb") as file:
         header = file.read(_BUNDLE_BYTES)
     if header.startswith(b"DAT2"):
@@ -113,8 +113,9 @@ def read_trees(path: Path) -> dict[str, HekaRecord]:
         parts = {one.suffix.lower(): one.read_bytes() for one in find_tree_files(path)}
     if ".pul" not in parts:
         raise FileError(
-            "the file lacks the list of its sweeps, which PatchMaster writes on closing it, or "
-            f"keeps beside it as {path.stem}.pul. Copy that too, or let PatchMaster recover it."
+            "The file lacks the list of its sweeps. PatchMaster writes that list when it closes "
+            f"the file, or keeps it beside the file as {path.stem}.pul. Copy that file too, or "
+            "let PatchMaster recover the recording."
         )
     return {suffix: _tree(content, TREES[suffix]) for suffix, content in parts.items()}
 
@@ -130,7 +131,7 @@ def _bundled(path: Path, header: bytes) -> Iterator[tuple[str, bytes]]:
     order = "<" if header[52] else ">"
     if struct.unpack_from(f"{order}i", header, 56) == (_NEXT_FORMAT,):
         raise FileError(
-            "the file is in PatchMaster Next's format 2000, which is not read. Have it saved in "
+            "The file is in PatchMaster Next's format 2000, which nwbcomp cannot read. Save it in "
             "the older format 1000."
         )
     items = [struct.unpack_from(f"{order}II8s", header, 64 + 16 * k) for k in range(_BUNDLE_ITEMS)]
@@ -143,7 +144,7 @@ def _bundled(path: Path, header: bytes) -> Iterator[tuple[str, bytes]]:
 
 
 def _tree(content: bytes, levels: Sequence[Fields]) -> HekaRecord:
-    """After a head with each level's size, every record is followed by its children's number."""
+    """Parse a tree: a header with each level's size, then each record and its child count."""
     order, view = _BYTE_ORDERS.get(content[:4]), memoryview(content)
     depth = struct.unpack_from(f"{order}i", content, 4)[0] if order else 0
     if order is None or not len(levels) <= depth <= _MOST_LEVELS:

@@ -1,4 +1,4 @@
-"""What PatchMaster's pulse generator commanded during a sweep, or why that cannot be rebuilt."""
+"""Rebuilding the command that PatchMaster's pulse generator played during a sweep."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ _CONSTANT, _RAMP, _CONTINUOUS = 0, 1, 2
 _NOT_DRAWN = {3: "sine wave", 4: "square wave", 5: "chirp"}
 _STORED = 1
 _FROM_VALUE, _FROM_HOLDING = 0, 1
-_INCREASE, _DECREASE, _ALTERNATE, _LOGARITHMIC = 0, 1, 4, 5  # The last is added to the others.
-_IS_SCALED, _IS_RELATIVE, _IS_TEMPLATE = 1, 2, 4  # Bits of a channel's conversion.
+# The last is added to one of the others.
+_INCREASE, _DECREASE, _ALTERNATE, _LOGARITHMIC = 0, 1, 4, 5
+_IS_SCALED, _IS_RELATIVE, _IS_TEMPLATE = 1, 2, 4  # These are bits of a channel's conversion.
 #: The size of a level in its channel's unit. Currents are stored in nanoamperes.
 LEVEL_SIZES = {"V": 1.0, "A": 1e-9}
 
@@ -32,9 +33,10 @@ class HekaSegment(NamedTuple):
 def sweep_segments(
     stimulus: HekaRecord, channel: HekaRecord, sweep: int, trace: HekaRecord, base: str
 ) -> list[HekaSegment]:
-    """Those during `trace`, in the sweep of this number from 0, in `base` beyond the holding level.
+    """Return the command's segments during `trace`, in `base` and relative to the holding level.
 
-    Raises `InputError` with the cause if they cannot be known.
+    `sweep` counts from 0. If the segments cannot be rebuilt, `InputError` gives the cause as a
+    clause whose subject is the protocol.
     """
     conversion = channel["conversion"]
     if conversion & _IS_TEMPLATE:
@@ -53,14 +55,14 @@ def sweep_segments(
                 f"has a {_NOT_DRAWN.get(segment['shape'], 'segment of unknown shape')}"
             )
         if segment["level_source"] not in (_FROM_VALUE, _FROM_HOLDING):
-            raise InputError("takes a level from a parameter, whose value then is not stored")
+            raise InputError("takes a level from a parameter whose value is not stored")
         level = 0.0
         if segment["level_source"] == _FROM_VALUE:
             level = (_stepped(segment, "level", *place) - zero) * LEVEL_SIZES[base]
         if segment["storage"] == _STORED:
             ends = np.round(np.array([seconds, seconds + duration]) / trace["interval"])
             if not np.isfinite([*ends, level]).all():
-                raise InputError("has a level or a duration that is no number")
+                raise InputError("has a level or a duration that is not a number")
             if ends[1] > limits.MOST_SAMPLES_IN_SWEEP:
                 raise InputError("lasts longer than any sweep can")
             first = before if segment["shape"] == _RAMP else level
@@ -71,7 +73,7 @@ def sweep_segments(
 
 
 def draw(segments: list[HekaSegment], first: int, last: int) -> np.ndarray:
-    """The samples from one index up to another."""
+    """Return the command's samples from one index up to another."""
     samples, start = np.zeros(last - first), 0
     for count, begins, ends in segments:
         steps = np.arange(max(first - start, 0), min(last - start, count))
@@ -81,7 +83,7 @@ def draw(segments: list[HekaSegment], first: int, last: int) -> np.ndarray:
 
 
 def _stepped(segment: HekaRecord, what: str, sweep: int, sweeps: int) -> float:
-    """A segment's level or duration in one sweep."""
+    """Return a segment's level or duration in one sweep."""
     value, increment = segment[what], segment[f"{what}_increment"]
     order, factor = segment[f"{what}_order"], segment[f"{what}_factor"]
     is_logarithmic = order >= _LOGARITHMIC
@@ -104,12 +106,12 @@ def _stepped(segment: HekaRecord, what: str, sweep: int, sweeps: int) -> float:
 def _within(
     segments: list[HekaSegment], stimulus: HekaRecord, channel: HekaRecord, points: int
 ) -> list[HekaSegment]:
-    """`segments` from the trace's first sample, if their length bears them out."""
+    """Return `segments` from the trace's first sample on, if their length matches the trace."""
     spare = sum(segment.length for segment in segments) - points
     is_late = stimulus["start_segment"] or stimulus["start_time"]
     is_unsure = any(segment["duration_source"] for segment in channel.children)
     # Durations are rounded to samples, and a sweep that was stopped is short of its last ones.
     if spare < -len(segments) or (is_unsure and not is_late and spare > len(segments)):
-        raise InputError(f"lasts {points + spare} samples where the sweep has {points}")
+        raise InputError(f"lasts {points + spare} samples but the sweep has {points}")
     # Storing may begin after the stimulus has. A negative count moves all that follows earlier.
     return [HekaSegment(-spare, 0.0, 0.0)] * bool(is_late and spare > 0) + segments
