@@ -10,7 +10,7 @@ _LOADED = {}
 
 
 def validate(path):
-    """What ``pynwb.validate`` finds in a file, against the schema that the file holds."""
+    """Return what ``pynwb.validate`` finds in a file, against the schema that the file holds."""
     if (text := _cached_schema(path)) not in _LOADED:
         names, manager, _ = get_cached_namespaces_to_validate(str(path))
         assert names

@@ -24,14 +24,14 @@ def test_however_it_was_saved(tmp_path, text, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("cell,sweep\nc1,s2\n", "no row names the columns reason"),
-        ("cell,sweep,reason\nc1,s2,\n", "line 2 gives no reason"),
-        ("cell,sweep,reason\n#3\n", "line 2 gives no reason"),
+        ("cell,sweep\nc1,s2\n", "No row names the columns reason"),
+        ("cell,sweep,reason\nc1,s2,\n", "Line 2 gives no reason"),
+        ("cell,sweep,reason\n#3\n", "Line 2 gives no reason"),
         ("cell,sweep,reason\n#N/A,s2,noisy\n", "#N/A in place of a name"),
         ("sweep,reason\n2024-03-01,noisy\n", "has the date"),
         ('cell,reason\nc1,"dead\nc2,dead\n', "on line 2 is not closed"),
         ('cell,reason\nc1,"dead\nc2,"leaky\n', "on line 2 is not closed"),
-        ("name,reason\nc1,dead\n", "neither a column cell"),
+        ("name,reason\nc1,dead\n", "neither a column 'cell'"),
         ("cell,sweep no,reason\nc1,3,noisy\n", "may list sweeps"),
     ],
 )

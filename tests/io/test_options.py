@@ -49,5 +49,5 @@ def test_selection(terms, expected):
 
 @pytest.mark.parametrize("terms", ["2", "1-0", "0-999999999", "", "x*"])
 def test_a_term_that_matches_nothing(terms):
-    with pytest.raises(InputError, match="no sweep matches"):
+    with pytest.raises(InputError, match="No sweep matches"):
         select(terms, ["a", "b"], "sweep")

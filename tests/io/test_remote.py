@@ -167,7 +167,7 @@ def test_a_server_that_cannot_serve_says_why(server, cli):
         with pytest.raises(nwbcomp.FileError, match=words):
             nwbcomp.read(server.url(name))
     server.has_ranges = False
-    with pytest.raises(nwbcomp.FileError, match="does not send ranges"):
+    with pytest.raises(nwbcomp.FileError, match="cannot send parts of a file"):
         nwbcomp.read(server.url("cell.nwb"))
 
 

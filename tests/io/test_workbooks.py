@@ -62,7 +62,7 @@ def test_numbers_and_dates_are_read_as_they_are_shown(path):
 )
 def test_a_formula_gives_its_saved_value(path, kind, value, expected):
     workbook(cells=[TABLE[0], ["a.abf", "c1", "=2*7"]]).save(path)
-    with pytest.raises(InputError, match="line 2 has a formula whose value was never computed"):
+    with pytest.raises(InputError, match="Line 2 has a formula whose value was never computed"):
         cells(path)
     edit(path, b'"C2"><f>2*7</f>', f'"C2" t="{kind}"><f>2*7</f><v>{value}</v>'.encode())
     if expected is None:

@@ -24,7 +24,7 @@ _EPOCH = datetime(1904, 1, 1)
 _RECORD_HEAD_BYTES, _WAVE_RECORD = 8, 3
 # Each version of a wave has its own layout for the sizes of its parts and its count of points.
 _DECLARED = {1: "2xI44xI", 2: "2x2I48xI", 3: "2x3I48xI", 5: "4x13I20xI"}
-# Without a handler, what igor2 logs about a damaged file would be printed beside our message.
+# Without a handler, what igor2 logs about a damaged file would be printed beside the error.
 logging.getLogger("igor2").addHandler(logging.NullHandler())
 
 

@@ -144,7 +144,7 @@ class _TextTable:
         if None in values:
             fault = f"{padded[values.index(None)].strip()[:40]!r} is not a number"
         elif is_short or any(map(is_number, cells[width:])):
-            fault = f"there are {len(cells)} cells where the other rows have {width}"
+            fault = f"there are {len(cells)} cells but the other rows have {width}"
         elif self.stray is None:
             return values
         self.stray = self.stray or (place, fault)

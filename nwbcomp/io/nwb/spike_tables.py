@@ -25,7 +25,7 @@ from nwbcomp.io.nwb.values import read_array
 
 _RESULTS = f"processing/{MODULE}"
 _UNITS, _STEPS = "units", "current_steps"
-# pynapple finds a table by its bare name, so ours must not share that of the file's own.
+# pynapple finds a table by its bare name, so this name must differ from the file's own table.
 _BESIDE_OWN_UNITS = "intracellular_units"
 _CHECKSUM = " Its checksum for nwbcomp is "  # This is parsed on reading, and must not change.
 # Sweeps that adjoin can seem to overlap by this much, where times are stored in single precision.

@@ -48,7 +48,7 @@ def test_the_command_starts_from_the_holding_level(abf, read):
         # Clampex holds for the first sixty-fourth of a sweep: 62 samples.
         expected = np.repeat([-20, 50 + 25 * k, -20], [500, 900, 2600])
         np.testing.assert_allclose(current * 1e12, expected)
-    assert "command stands for it" in found.warnings
+    assert "command is used as the current" in found.warnings
 
 
 def test_a_user_list_is_not_guessed_at(abf, read):
@@ -130,7 +130,7 @@ def test_a_clamped_cells_current_is_not_the_other_cells(abf, sweeps, read, mode)
     path = abf([*STEPS, *multiclamp(0, mode)], channels)
     found = read(path)
     assert set(np.round(found.samples[0][1] * 1e12)) == {-20, 50}
-    assert "a cell in voltage clamp gave 'I2 (pA)'. That cell is left out" in found.warnings
+    assert "'I2 (pA)' came from a cell in voltage clamp. That cell is left out" in found.warnings
     named = read(path, current_channel="I2")
     np.testing.assert_allclose(named.samples[0][1] * 1e12, sweeps[1][0], atol=0.02)
     assert "Check that --current-channel" in named.warnings

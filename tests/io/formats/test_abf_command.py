@@ -90,10 +90,10 @@ def test_a_sweep_starts_from_the_level_after_a_conditioning_train(played, period
         (epochs((6, 50, 10)), "type resistance"),
         (epochs((COSINES, 50, 10, 0)), "cosine train with no period"),
         ([*epochs((STEP, 50, 100)), (2588, "i", 20)], "do not fit"),
-        (epochs((STEP, np.nan, 10)), "no number"),
+        (epochs((STEP, np.nan, 10)), "not a number"),
         ([*epochs((STEP, 50, 10)), ALTERNATE, (2304, "h", 1)], "alternates"),
         ([*epochs((STEP, 50, 10)), ALTERNATE, (2300, "h", 2)], "alternates"),
-        ([*epochs((STEP, 50, 10)), (2428, "f", 5), (146, "i", 2)], "2 sweeps where the file has 3"),
+        ([*epochs((STEP, 50, 10)), (2428, "f", 5), (146, "i", 2)], "2 sweeps but the file has 3"),
     ],
 )
 def test_what_cannot_be_rebuilt_is_named(played, fields, cause):

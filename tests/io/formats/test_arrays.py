@@ -28,7 +28,7 @@ def test_sweeps_in_two_files(tmp_path, pairs, read, same):
     same(read(tmp_path / "v.npy", current_file=tmp_path / "i.npy", **SI), pairs)
     frozen = [(voltage, currents[0]) for voltage in voltages]
     same(read(tmp_path / "v.npy", current_file=tmp_path / "one.npy", **SI), frozen)
-    with pytest.raises(FileError, match=r"--current-file gone\.npy: there is no such file"):
+    with pytest.raises(FileError, match=r"--current-file gone\.npy: There is no such file"):
         read(tmp_path / "v.npy", current_file=tmp_path / "gone.npy", **SI)
 
 

@@ -68,7 +68,7 @@ def test_wavesurfer_is_named_and_no_other_reader_is(tmp_path, name):
         file["header/AcquisitionSampleRate"] = 2e4
         file["sweep_0001/analogScans"] = np.zeros((2, 100), "i2")
     message = refusal(tmp_path / name)
-    assert "is WaveSurfer, which is not read" in message
+    assert "is WaveSurfer, which nwbcomp cannot read" in message
     assert "Neo" not in message
 
 

@@ -55,9 +55,9 @@ def test_what_is_ambiguous_or_alone_is_named(write):
     paths += [write("b_7_ch1", "mV"), write("b_7_ch2", "mV"), write("b_7_ch0", "pA")]
     found = paired([*paths, write("c_8_9_ch1", "mV"), write("d_1_1_ch0", "pA")])
     assert "could be any of 'a_ch2.ibw', 'a_ch3.ibw'" in found["a_ch1"]
-    assert "'b_7_ch0.ibw' could be that of any of 'b_7_ch1.ibw', 'b_7_ch2.ibw'" in found["b_7_ch1"]
-    assert "a voltage alone" in found["c_8_9_ch1"]
-    assert "a current alone" in found["d_1_1_ch0"]
+    assert "'b_7_ch0.ibw' could belong to any of 'b_7_ch1.ibw', 'b_7_ch2.ibw'" in found["b_7_ch1"]
+    assert "holds only a voltage" in found["c_8_9_ch1"]
+    assert "holds only a current" in found["d_1_1_ch0"]
 
 
 @pytest.fixture

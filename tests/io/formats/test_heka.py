@@ -66,7 +66,7 @@ def test_a_ramp_runs_from_the_level_before_it(commanded):
         (heka_segment(0.4, 0.1, factor=2), [], "changes a level by a factor"),
         ([*heka_segment(0.4, 0.1), (48, "d", 2)], [], "changes a duration by a factor"),
         (heka_segment(1e30, 0.1), [], "longer than any sweep"),
-        (heka_segment(0.3, 0.1), [], "lasts 3000 samples where the sweep has 4000"),
+        (heka_segment(0.3, 0.1), [], "lasts 3000 samples but the sweep has 4000"),
     ],
 )
 def test_what_cannot_be_rebuilt_is_refused_by_name(commanded, segment, channel, cause):

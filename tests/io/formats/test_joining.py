@@ -122,7 +122,7 @@ def test_local_times_beside_a_time_with_a_zone(abf, nwb, pairs, read):
     paths = [nwb.save(), abf("a.abf", 100, pairs[1:2])]
     found = read(paths)
     assert starts(found) == [0, 100]
-    assert "a.abf gives its start time no zone" in found.warnings
+    assert "a.abf gives no time zone for its start time" in found.warnings
     found = read(paths, metadata={"timezone": "+01:00"})
     assert [sweep.source for sweep in found.sweeps] == ["a.abf", "cell.nwb"]
     assert starts(found) == [0, 3500]
@@ -197,13 +197,13 @@ def test_errors_name_the_file_and_leave_none_open(abf, nwb, pairs, tmp_path):
     good, bad = nwb.save(), abf("a.abf", 100, pairs)
     with open_recording([good, bad]) as recording:
         bad.write_bytes(bad.read_bytes()[:-100])
-        with pytest.raises(InputError, match=r"^a\.abf: the file is truncated"):
+        with pytest.raises(InputError, match=r"^a\.abf: The file is truncated"):
             recording.sweeps[-1].load()
-    with pytest.raises(FileError, match=r"^a\.abf: the file is truncated") as caught:
+    with pytest.raises(FileError, match=r"^a\.abf: The file is truncated") as caught:
         open_recording([good, bad])
     h5py.File(good, "r+").close()  # This fails while it is open, which `caught` would keep it.
     assert caught.value.__cause__
-    with pytest.raises(InputError, match=r"^cell\.nwb: the file is named twice"):
+    with pytest.raises(InputError, match=r"^cell\.nwb: The file is named twice"):
         open_recording([good, good])
     with pytest.raises(InputError, match="no files"):
         open_recording([])

@@ -94,7 +94,7 @@ def test_a_response_does_not_take_another_electrodes_stimulus(nwb, pairs, read, 
     nwb.stimulus("x", pairs[1][1], number=0, electrode=1)
     found = read(nwb.save())
     same(found, pairs[1:2])
-    assert "no stimulus" in found.reasons[0]
+    assert "No stimulus" in found.reasons[0]
     assert [sweep.name for sweep in read(nwb.path, electrodes="right").sweeps] == ["b"]
 
 
@@ -198,7 +198,7 @@ def test_each_unusable_sweep_gives_its_reason_and_spares_the_rest(nwb, pairs, re
     nwb.sweep(8, voltage[:0], current[:0], table=False)
     found = read(nwb.save())
     same(found, [*pairs[:2], (voltage, 0 * current)])
-    causes = ["aborted", "aborted", "voltage clamp", "no stimulus", "5000 Hz", "aborted"]
+    causes = ["aborted", "aborted", "voltage clamp", "No stimulus", "5000 Hz", "aborted"]
     reasons = filter(None, found.reasons)
     assert all(cause in reason for cause, reason in zip(causes, reasons, strict=True))
     with open_recording(nwb.path) as recording:
@@ -334,7 +334,7 @@ def test_selection_keeps_the_files_numbers(nwb, pairs, read, same):
     found = read(fill(nwb, pairs).save(), sweeps="v2,0")
     same(found, pairs[::2])
     assert [sweep.index for sweep in found.sweeps] == [0, 2]
-    with pytest.raises(InputError, match="no sweep matches '7'"):
+    with pytest.raises(InputError, match="No sweep matches '7'"):
         read(nwb.path, sweeps=[7])
 
 

@@ -167,7 +167,7 @@ def test_two_voltages_in_a_segment_need_naming(tmp_path, pairs, read, same):
 @pytest.mark.filterwarnings("ignore")
 def test_a_current_of_another_segment_is_not_taken(tmp_path, pairs, read):
     path = write_with_neo(tmp_path / "a.nwb", {"cell": [both(pairs[0])[1:], both(pairs[1])[:1]]})
-    assert "no stimulus could be paired" in read(path).reasons[0]
+    assert "No stimulus could be paired" in read(path).reasons[0]
 
 
 @pytest.mark.filterwarnings("ignore")

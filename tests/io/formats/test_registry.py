@@ -97,7 +97,7 @@ def test_a_file_gives_its_samples_and_stays_as_it_was(kind, sample, pairs, read,
 
 def test_the_users_word_replaces_the_files(sample, read):
     assert read(sample, rate="25kHz").sweeps[0].rate == 25e3
-    with pytest.raises(nwbcomp.InputError, match="no sweep matches"):
+    with pytest.raises(nwbcomp.InputError, match="No sweep matches"):
         read(sample, sweeps="7")
 
 

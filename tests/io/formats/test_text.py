@@ -158,7 +158,7 @@ def test_a_missing_value_keeps_its_place(text, same, cell, row):
 
 @pytest.mark.parametrize("row", [0, 50])
 def test_a_spoilt_cell_is_named_with_its_line(text, row):
-    with pytest.raises(InputError, match=f"line {row + 2}: 'about 70'"):
+    with pytest.raises(InputError, match=f"Line {row + 2}: 'about 70'"):
         text(PLAIN.replace(f",{MILLIVOLTS[row]:.3f},", ",about 70,"))
 
 
@@ -169,7 +169,7 @@ def test_odd_rows_far_down_a_long_table(text, same, dialect):
     rows.insert(12_345, "#a,1,2,3")
     same(text(headed("Sweep," + HEADER, rows).translate(table)), TRUTH * sweeps)
     rows[20_000] += "x"
-    with pytest.raises(InputError, match="line 20002: "):
+    with pytest.raises(InputError, match="Line 20002: "):
         text(headed("Sweep," + HEADER, rows).translate(table))
 
 
@@ -247,4 +247,4 @@ def test_a_missing_time_costs_neither_the_rate_nor_a_sample(text, same, cell, ro
 )
 def test_sound_and_temperature_are_never_the_current(text, header):
     for options in ({}, {"current_unit": "pA"}):
-        assert text(headed(header), **options).reasons[0].startswith("no current was recorded")
+        assert text(headed(header), **options).reasons[0].startswith("No current was recorded")
