@@ -7,31 +7,43 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - tutorial.md
-  - cells.md
-  - table.md
-  - groups.md
-  - methods.md
-  - robust.md
-  - published.md
-  - voltage_clamp.md
-  - report.md
-  - analysis.md
-  - comparisons.md
-  - formats.md
-  - nwb.md
-  - sources.md
-  - neo.md
-  - eif.md
-  - gif.md
-  - perisomatic.md
-  - clusters.md
-  - simulation.md
-  - benchmarks.md
-  - glossary.md
-  - reference.md
-  - architecture.md
-  - credits.md
+  - Guides:
+      - tutorial.md
+      - formats.md
+      - cells.md
+      - report.md
+      - table.md
+      - groups.md
+      - analysis.md
+      - voltage_clamp.md
+      - methods.md
+      - robust.md
+      - published.md
+      - neo.md
+      - sources.md
+      - clusters.md
+      - simulation.md
+  - Models:
+      - eif.md
+      - gif.md
+      - perisomatic.md
+  - Validation:
+      - Overview: validation/index.md
+      - Compensation: validation/compensation.md
+      - Verdicts: validation/verdicts.md
+      - Membrane tests and cells: validation/cells.md
+      - Features: validation/features.md
+      - Voltage clamp: validation/voltage_clamp.md
+      - Spiking models: validation/spiking_models.md
+      - Perisomatic models: validation/perisomatic.md
+      - Speed and memory: validation/speed.md
+  - Reference:
+      - Commands and functions: reference.md
+      - nwb.md
+      - comparisons.md
+      - glossary.md
+      - architecture.md
+      - credits.md
 plugins:
   - search
   - mkdocstrings:

@@ -1,4 +1,12 @@
-"""Rerun benchmarks, and put their tables in the docs: ``python -m benchmarks [TOPIC...]``."""
+"""Run benchmarks and rewrite their tables in the manual: ``python -m benchmarks [TOPIC...]``.
+
+A page of docs/validation marks the place of a topic's output like this:
+
+    <!-- python -m benchmarks robust, table 4 -->
+    <!-- end -->
+
+A table includes its title and any text below it. A mark without a number takes all the tables.
+"""
 
 import os
 import re
@@ -30,24 +38,44 @@ TOPICS = (
 ROOT = Path(__file__).parents[1]
 
 
-def rerun(topic):
-    """Each topic gets a process of its own, with BLAS on one thread."""
+def run(topic):
+    """Return what a topic prints. It runs in its own process, with BLAS on one thread."""
     threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PYTHONUTF8": "1"}
     command = [sys.executable, "-m", f"benchmarks.{topic}"]
-    options = {"cwd": ROOT, "env": os.environ | threads, "encoding": "utf-8"}
-    tables = subprocess.check_output(command, **options).strip()
-    print(tables, flush=True)
-    opening, closing = f"<!-- python -m benchmarks {topic} -->", "<!-- end -->"
-    for page in ROOT.glob("docs/*.md"):
-        before, found, rest = page.read_text(encoding="utf-8").partition(opening)
-        if found:
-            after = rest.partition(closing)[2]
-            text = re.sub(r"\bMOhm\b", "MΩ", tables)
-            page.write_text(f"{before}{opening}\n\n{text}\n\n{closing}{after}", encoding="utf-8")
+    return subprocess.check_output(command, cwd=ROOT, env=os.environ | threads, encoding="utf-8")
+
+
+def put_in_manual(topic, printed, folder=ROOT / "docs/validation"):
+    """Replace the topic's tables in the pages, provided that each table has exactly one place."""
+    tables = re.split(r"\n+(?=### )", re.sub(r"\bMOhm\b", "MΩ", printed.strip()))
+    numbers = list(range(1, len(tables) + 1))
+    block = re.compile(
+        rf"(<!-- python -m benchmarks {topic}(?:, table (\d+))? -->).*?(<!-- end -->)", re.S
+    )
+    pages = {page: page.read_text("utf-8") for page in folder.glob("*.md")}
+
+    def wanted(mark):
+        return [int(mark[2])] if mark[2] else numbers
+
+    def filled(mark):
+        return "\n\n".join([mark[1], *(tables[number - 1] for number in wanted(mark)), mark[3]])
+
+    marks = [mark for text in pages.values() for mark in block.finditer(text)]
+    if (placed := sorted(number for mark in marks for number in wanted(mark))) != numbers:
+        sys.exit(
+            f"The topic {topic} printed the tables {numbers}, but the pages have places for "
+            f"{placed}. Give each table one mark in {folder}."
+        )
+    for page, text in pages.items():
+        if block.search(text):
+            page.write_text(block.sub(filled, text), "utf-8")
 
 
 if __name__ == "__main__":
-    if not os.environ.get("NWBCOMP_TEST_DATA") or not set(sys.argv[1:]) <= set(TOPICS):
-        sys.exit(f"Set NWBCOMP_TEST_DATA, and name none or some of: {' '.join(TOPICS)}.")
+    if not os.environ.get("NWBCOMP_TEST_DATA"):
+        sys.exit("Set NWBCOMP_TEST_DATA to the folder of data that docs/credits.md lists.")
+    if unknown := set(sys.argv[1:]) - set(TOPICS):
+        sys.exit(f"There is no topic {min(unknown)}. The topics are: {', '.join(TOPICS)}.")
     for name in sys.argv[1:] or TOPICS:
-        rerun(name)
+        print(output := run(name), flush=True)
+        put_in_manual(name, output)

@@ -4,7 +4,7 @@ import os
 import shutil
 from contextlib import closing, contextmanager
 
-# Left to itself, Chromium calls its makers' servers.
+# Without these flags, Chromium contacts its makers' servers.
 OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -12,13 +12,13 @@ OFFLINE = [
     "--disable-quic",
     "--no-first-run",
 ]
-MISSING = "no Chromium is on the PATH, and NWBCOMP_BROWSER names none"
+MISSING = "Chromium was not found. Put it on the PATH, or set NWBCOMP_BROWSER to its path."
 # Bokeh paints in the frame after a change, so the task after that frame finds it done.
 PAINTED = "new Promise((done) => requestAnimationFrame(() => setTimeout(done)))"
 
 
 def find_browser():
-    """Its path, or None."""
+    """Return the path of Chromium, or None if there is none."""
     named = os.environ.get("NWBCOMP_BROWSER")
     names = [named] if named else ["chromium", "chromium-browser", "google-chrome"]
     return next(filter(None, map(shutil.which, names)), None)
@@ -26,7 +26,7 @@ def find_browser():
 
 @contextmanager
 def launch_browser(path):
-    from playwright.sync_api import sync_playwright  # Not for those who only time Python.
+    from playwright.sync_api import sync_playwright  # Only the browser's users need it.
 
     with sync_playwright() as playwright:
         arguments = [*OFFLINE, "--disable-gpu"]

@@ -1,4 +1,4 @@
-"""A cell as a run of files: what joining them gains on reconstructed neurons, and what it costs."""
+"""What joining a cell's files gains in accuracy on reconstructed neurons, and what it costs."""
 
 import shutil
 import tempfile
@@ -15,6 +15,7 @@ import quantities as pq
 import nwbcomp
 from benchmarks import clamp, files, neurons
 from benchmarks.tables import print_header, print_row
+from nwbcomp.core.causes import Topic, select_remarks
 
 PAUSE_S, EVERY = 30, 2
 FILES, SWEEPS_PER_FILE = 100, 10
@@ -22,7 +23,7 @@ SHARED = "pipette_pF", "tip_pF", "shank", "seal_nS"
 
 
 def segments(voltages, currents, start, **annotations):
-    """A second apart, from `start`."""
+    """Return a segment for each sweep. They begin at `start` seconds, one second apart."""
     made = []
     for k, pair in enumerate(zip(voltages, currents, strict=True)):
         made.append(neo.Segment(name=str(start + k), **annotations))
@@ -40,7 +41,7 @@ def steps(case, start):
 
 
 def membrane_test(cell, case, seed, factor=1.0):
-    """Through the pipette of `case`, with its resistance times `factor`."""
+    """Record a membrane test through the pipette of `case`, with `factor` times its resistance."""
     rng = np.random.default_rng(seed)
     rig = clamp.random_rig(rng) | {name: case[name] for name in SHARED}
     rig["access_MOhm"] = factor * case["pipette_MOhm"]
@@ -57,20 +58,21 @@ def compensated(*parts):
 
 
 def outcome(results, case):
-    """The error and the error bar as shares of the pipette, and whether a test was set aside."""
+    """Return the relative error and error bar, and whether a membrane test disagreed."""
     miss = neurons.megaohms(results) - case["resistance_MOhm"]
     bar = neurons.megaohms(results, "resistance_error")
-    disagrees = any("disagree" in text for result in results for text in result.warnings)
+    disagrees = any(select_remarks(result.warnings, Topic.TEST_DISAGREES) for result in results)
     return miss / case["pipette_MOhm"], bar / case["pipette_MOhm"], disagrees
 
 
 def outcomes(cell, seed):
-    """Each way of recording one family of steps with others, by its label."""
+    """Yield a label and an outcome for each kind of recording that may precede the steps."""
     record = neurons.simulator().record
     case = record(cell, "steps", seed)
     family = steps(case, PAUSE_S)
     yield "Alone", outcome(compensated(family), case)
-    for label, factor in (("", 1), (" that is wrong by half", 0.5), (" that is wrong twofold", 2)):
+    factors = {"": 1, " at half the resistance": 0.5, " at twice the resistance": 2}
+    for label, factor in factors.items():
         results = compensated(membrane_test(cell, case, seed, factor), family)
         yield f"After a membrane test{label}", outcome(results, case)
 
@@ -92,9 +94,10 @@ def print_accuracy():
     for cell, seed in islice(neurons.held_out_cells(), 0, None, EVERY):
         for label, row in outcomes(cell, seed):
             rows.setdefault(label, []).append(row)
-    columns = "Resistance error, median", "90th percentile", "Error bar, median", "Truth within two"
+    columns = "Median error of the resistance", "90th percentile"
+    columns += "Median error bar", "Truth within two error bars"
     title = f"Simulated: eight steps in {len(rows['Alone'])} reconstructed neurons"
-    print_header(title, "The steps", *columns, "Reported")
+    print_header(title, "How the steps were recorded", *columns, "What nwbcomp reported")
     for label, found in rows.items():
         miss, bar, flagged = np.transpose(found)
         size = np.abs(miss)
@@ -106,7 +109,7 @@ def print_accuracy():
 
 
 def write_cell(folder):
-    """Copies of one file of noise sweeps, a minute apart."""
+    """Write copies of one file of noise sweeps, which start a minute apart."""
     files.write_recording(first := Path(folder, "0.nwb"), SWEEPS_PER_FILE)
     for k in range(FILES):
         path = shutil.copyfile(first, Path(folder, f"{k}.nwb")) if k else first
@@ -117,7 +120,7 @@ def write_cell(folder):
 
 
 def write_text_cell(folder):
-    """The first sweep of each of those files as a table, which is read whole."""
+    """Write the first sweep of each NWB file as a CSV file, a format that is read whole."""
     voltage, current = nwbcomp.read(Path(folder, "0.nwb")).segments[0].analogsignals
     columns = [voltage.times.magnitude, voltage.magnitude[:, 0], current.magnitude[:, 0]]
     for k in range(FILES):
@@ -126,8 +129,8 @@ def write_text_cell(folder):
 
 
 def print_cost():
-    columns = "Apart, in one batch", "As one cell", "Ratio", "The cell's memory"
-    print_header(f"{FILES} files with sweeps of 3 s at 20 kHz", "Files", *columns)
+    columns = "As separate files, in one batch", "As one cell", "Ratio", "Memory, as one cell"
+    print_header(f"Compensating {FILES} files with sweeps of 3 s at 20 kHz", "Files", *columns)
     with tempfile.TemporaryDirectory() as folder:
         write_cell(folder)
         write_text_cell(folder)

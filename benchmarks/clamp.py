@@ -1,4 +1,4 @@
-"""Membrane tests of the population's cells on random rigs. It shares no code with nwbcomp.
+"""A simulator of membrane tests on random rigs, which shares no code with nwbcomp.
 
 The circuit's nodes are integrated on a fine grid, and filtered by SciPy's digital Bessel filter.
 Units are mV, ms, pA, nS and pF, and MOhm for the pipette.
@@ -15,7 +15,7 @@ CONVERTER_PA = 0.122
 
 
 def random_rig(rng):
-    """Of ten, six null the pipette, two leave some of it, and two leave it all."""
+    """Draw a rig. 60% cancel the pipette's capacitance, 20% a part of it, and 20% none."""
 
     def spread(low, high):
         return float(np.exp(rng.uniform(np.log(low), np.log(high))))
@@ -49,7 +49,7 @@ def random_rig(rng):
 
 
 def truth(cell, rig):
-    """The figures that a test should give, by their names."""
+    """Return the values that a membrane test should give, by name."""
     return {
         "access_resistance": rig["access_MOhm"],
         "input_resistance": 1e3 / (cell["leak_nS"] + rig["seal_nS"]),
@@ -59,14 +59,14 @@ def truth(cell, rig):
 
 
 def response(cell, rig, command):
-    """The current for a `command` on the fine grid that starts at zero, before the filter."""
+    """Return the unfiltered current for a `command` on the fine grid, which starts at zero."""
     branches = [(c, t) for c, t in zip(cell["branches_pF"], BRANCH_TIMES, strict=False) if c > 0]
     capacitances = np.array([rig["tip_pF"], cell["soma_pF"], *(c for c, _ in branches)])
     shank = 1e3 / (rig["shank"] * rig["access_MOhm"])
     links = [(0, 1e3 / ((1 - rig["shank"]) * rig["access_MOhm"]))]
     links += [(k, c / t) for k, (c, t) in enumerate(branches, 2)]
     matrix = np.diag([shank, cell["leak_nS"] + rig["seal_nS"], *[0.0] * len(branches)])
-    for node, conductance in links:  # Each is joined to the soma.
+    for node, conductance in links:  # Each node is joined to the soma.
         matrix[np.ix_([1, node], [1, node])] += conductance * np.array([[1, -1], [-1, 1]])
     rates, modes = linalg.eigh(matrix, np.diag(capacitances))
     voltage = lagged(command, rig["command_ms"])
@@ -80,12 +80,12 @@ def response(cell, rig, command):
 
 
 def lagged(samples, time_constant):
-    """Behind a first-order lag, by the trapezoidal rule."""
+    """Pass the samples through a first-order lag, by the trapezoidal rule."""
     return signal.lfilter(*signal.bilinear([1], [time_constant, 1], 1 / DT), samples)
 
 
 def record(cell, rig, rng, respond=response):
-    """The commands and the currents, as lists of signals. The currents state the filter."""
+    """Return the commands and the currents as lists of signals. The currents state the filter."""
     rate, per = rig["rate_Hz"], round(1e3 / rig["rate_Hz"] / DT)
     times = np.arange(round((10 + 2 * rig["step_ms"]) * rate / 1e3)) * 1e3 / rate
     command = rig["step_mV"] * ((times > 10 - DT) & (times < 10 + rig["step_ms"] - DT))
@@ -103,7 +103,7 @@ def record(cell, rig, rng, respond=response):
 
 
 def disturbances(rig, times, rng):
-    """Filtered noise, hum, slow background, and synaptic currents of about 25 pA."""
+    """Return filtered noise, hum, slow background, and synaptic currents of about 25 pA."""
     rate, count = rig["rate_Hz"], len(times)
     bessel = signal.bessel(rig["poles"], rig["filter_Hz"], fs=4 * rate, norm="mag", output="sos")
     hiss = signal.sosfilt(bessel, rng.standard_normal(8 * count))[4 * count :: 4]

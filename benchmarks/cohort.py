@@ -1,6 +1,6 @@
-"""Time and memory of one table for many cells, and of running it again.
+"""The time and memory that `analyze` takes for many cells, on a first run and on a rerun.
 
-Times are processor times of the command and its workers, and the memory is that of the largest.
+Times are the processor times of the command and its workers. Memory is the largest process's peak.
 """
 
 import shutil
@@ -19,7 +19,7 @@ RUNS, DISTINCT = ((25, "--no-reports"), (200, "--no-reports"), (25, "--reports")
 
 
 def write_cell(path, seed):
-    """Eight steps of a second at 20 kHz."""
+    """Write a simulated cell with eight steps of one second at 20 kHz."""
     rig, pairs = simulation.Rig(pipette=simulation.Pipette((10 + seed) * pq.MOhm)), []
     for k, size in enumerate((-100, -50, 50, 100, 200, 300, 400, 500)):
         current = simulation.step(1 * pq.s, amplitude=size * pq.pA)
@@ -30,7 +30,7 @@ def write_cell(path, seed):
 
 
 def measure_page(path):
-    """Its size, and the processor time of the browser's main thread until it has painted."""
+    """Return a page's size, and the time that the browser's main thread takes to paint it."""
     size = f"{path.stat().st_size / 1e6:.1f} MB"
     if not (program := find_browser()):
         return size, ""
@@ -45,10 +45,13 @@ def measure_page(path):
 
 
 def main():
-    columns = "First run", "Per cell", "Memory", "Again", "Again, with one cell changed"
-    columns += "`cohort.html`", "It opens in"
+    columns = "First run", "Per cell", "Memory", "Rerun", "Rerun with one cell changed"
+    columns += "Size of `cohort.html`", "Time to open it"
     print_header(
-        "Cells of eight steps of 1 s at 20 kHz, on two workers", "Cells", "Reports", *columns
+        "Analysing cells with eight steps of 1 s at 20 kHz, on two workers",
+        "Cells",
+        "Reports",
+        *columns,
     )
     with tempfile.TemporaryDirectory() as scratch:
         for seed in range(DISTINCT):

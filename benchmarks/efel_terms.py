@@ -16,7 +16,7 @@ class Terms:
     Each method has the name of eFEL's feature, and returns one value or one for each spike.
     """
 
-    which_rise = -1  # Of the steep rises before a peak, the last one is the spike's.
+    which_rise = -1  # The spike starts at the last of the steep rises before its peak.
 
     def __init__(self, times, volts, start, stop, amplitude, peak_times):
         self.times, self.volts, self.interval = times, volts, times[1]
@@ -31,7 +31,7 @@ class Terms:
 
     @cached_property
     def troughs(self):
-        """Each spike's first minimum that the next two samples do not undercut."""
+        """The first minimum after each spike that the next two samples do not undercut."""
         ends = [*self.peaks[1:], min(round(self.stop / self.interval), len(self.volts))]
         found = []
         for peak, end in zip(self.peaks, ends, strict=True):
@@ -50,7 +50,7 @@ class Terms:
         return np.array(found, int)
 
     def flanks(self, feet):
-        """Where each spike passes halfway from its foot to its peak, up and down, in samples."""
+        """Yield the samples from each peak to its half height, on the rise and on the fall."""
         for peak, foot in zip(self.peaks, feet, strict=True):
             level, sides = (self.volts[peak] + self.volts[foot]) / 2, []
             for side in self.volts[peak::-1], self.volts[peak:]:

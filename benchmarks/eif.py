@@ -1,4 +1,4 @@
-"""The dynamic I-V method: recovery of a known cell, prediction of real ones, and speed."""
+"""How well the dynamic I-V method recovers a known cell and predicts real ones, and how fast."""
 
 from collections import Counter
 from dataclasses import replace
@@ -57,8 +57,15 @@ def recovery():
             forms = "+.1f", "+.1f", "+.2f", ".2f"
             rows.append([name, kind, *map(span, np.transpose(values), forms)])
     print_table(
-        f"Simulated cell, 10 s with {min(counts)} to {max(counts)} spikes, {len(SEEDS)} seeds",
-        ["Pipette", "Trace", "Capacitance, %", "Time constant, %", "Threshold, mV", "Coincidence"],
+        f"Simulated rEIF: 10 s with {min(counts)} to {max(counts)} spikes, {len(SEEDS)} seeds",
+        [
+            "Pipette",
+            "Voltage",
+            "Error of the capacitance, %",
+            "Error of the time constant, %",
+            "Error of the threshold, mV",
+            "Coincidence factor",
+        ],
         rows,
     )
     print_warnings(notes)
@@ -84,11 +91,17 @@ def speed():
     signals = recording.ideal, recording.current
     model = fit_eif(*signals)
     rows = [
-        ["`simulate`", f"{60 / least_time(lambda: model.simulate(current)):.0f} times real time"],
+        [
+            "`simulate`",
+            f"{60 / least_time(lambda: model.simulate(current)):.0f} times faster than real time",
+        ],
         ["`fit_eif` on 10 s", f"{least_time(lambda: fit_eif(*signals)):.1f} s"],
-        ["With `refine=True`", f"{least_time(lambda: fit_eif(*signals, refine=True)):.1f} s"],
+        [
+            "`fit_eif` on 10 s, with `refine=True`",
+            f"{least_time(lambda: fit_eif(*signals, refine=True)):.1f} s",
+        ],
     ]
-    print_table("Processor time at 20 kHz", ["Call", "Speed"], rows)
+    print_table("Processor time of the EIF at 20 kHz", ["Call", "Speed"], rows)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""A cell's features against the truth, from raw, compensated and restored traces."""
+"""The errors of a cell's features, measured on raw, compensated and restored traces."""
 
 import warnings
 from itertools import islice
@@ -28,7 +28,7 @@ PASSIVE = "Input resistance, %", "Time constant, %", "Capacitance, %"
 
 
 def untouched(case, name):
-    """The traces as they are, in the form of results."""
+    """Yield the traces called `name` as results, without compensating them."""
     rate, zero = case["rate_Hz"], np.zeros(1)
     kernels, parameters = {"drop": Kernel(zero[None])}, {"resistance": Parameter(zero, "ohms")}
     electrode = Electrode(rate, zero, kernels, parameters)
@@ -39,11 +39,11 @@ def untouched(case, name):
 
 
 def errors(case):
-    """A row for each kind of trace and feature, with the error and the error bar."""
+    """Yield the error and the error bar of each feature, for each kind of trace."""
     results = list(neurons.compensated(case, "robust").values())
     if not results:
         return
-    # The same sweeps count in each, whatever their noise.
+    # The limits on noise are off, so that the same sweeps count for each kind of trace.
     qc = {"max_noise_mV": None, "max_slow_noise_mV": None}
     truth = tabulate(untouched(case, "membrane_mV"), qc=qc).cells.iloc[0]
     raw = "Raw, bridge on" if case["bridge_MOhm"] else "Raw, bridge off"
@@ -68,9 +68,9 @@ def main():
         rows += errors(neurons.simulator().record(cell, "steps", seed))
         count += 1
     table = pd.DataFrame(rows, columns=["feature", "trace", "miss", "bar"])
-    columns = "Cells", "Bias", "Error, median", "90th percentile", "Error bar, median"
+    columns = "Cells", "Bias", "Median error", "90th percentile", "Median error bar"
     title = f"Simulated: eight steps in {count} reconstructed neurons"
-    print_header(title, "Feature", "Trace", *columns, "Truth within two")
+    print_header(title, "Feature", "Voltage", *columns, "Truth within two error bars")
     for feature in FEATURES:
         for trace in (
             "Raw, bridge off",

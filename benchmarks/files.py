@@ -1,6 +1,6 @@
-"""Time and memory of compensating large NWB files, of reading text, and of starting up.
+"""The time and memory that it takes to compensate large NWB files, read text and start up.
 
-Each measurement is a process of its own. Times are processor times, imports included.
+Each measurement runs in its own process. Times are processor times, imports included.
 """
 
 import os
@@ -17,7 +17,7 @@ NOISE, MONITOR = "Noise, float32", "Steps through a noisy monitor, float64"
 
 
 def write_recording(path, sweeps):
-    """Simulated noise sweeps at 20 kHz, in single precision and compressed."""
+    """Write simulated noise sweeps at 20 kHz, in single precision and compressed."""
     import numpy as np
     import quantities as pq
 
@@ -63,7 +63,7 @@ def plain_pynwb(path):
 
 
 def write_text(path):
-    """Two columns of three million samples, as pandas saves them."""
+    """Write two columns of three million samples with pandas."""
     import numpy as np
     import pandas as pd
 
@@ -72,37 +72,37 @@ def write_text(path):
 
 
 def measure(*arguments, **environment):
-    """Processor seconds and peak megabytes of Python with these arguments."""
+    """Run Python with these arguments, and return its processor seconds and peak megabytes."""
     command = [sys.executable, *map(str, arguments)]
     with subprocess.Popen(
         command, stdout=subprocess.DEVNULL, env=os.environ | environment
     ) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise RuntimeError(f"{command} failed")
+        raise RuntimeError(f"The command {command} failed.")
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / (
         1e6 if sys.platform == "darwin" else 1e3
     )
 
 
 def call(function, *arguments):
-    """`measure` for a function of this module."""
+    """Measure a function of this module in its own process."""
     code = f"import sys, benchmarks.files as m; m.{function.__name__}(*sys.argv[1:])"
     return measure("-c", code, *arguments)
 
 
 def compensate(source):
-    """`measure` for the command with its defaults."""
+    """Measure `nwbcomp compensate` with its default settings."""
     return measure("-m", "nwbcomp", "compensate", source, "--overwrite")
 
 
 def compare_text_readers():
-    """Print the least of three times that pandas and we take to read a plain CSV file."""
+    """Print the shortest of three times that pandas and nwbcomp take to read a CSV file."""
     readers = {
         "pandas": "import sys, pandas; pandas.read_csv(sys.argv[1])",
         "nwbcomp": "import sys, nwbcomp; nwbcomp.read(sys.argv[1], rate='20kHz')",
     }
-    print_header("A CSV file of three million rows", *readers, "Ratio")
+    print_header("Reading a CSV file of three million rows", *readers, "Ratio")
     with tempfile.TemporaryDirectory() as folder:
         call(write_text, path := Path(folder, "long.csv"))
         theirs, ours = (
@@ -112,7 +112,7 @@ def compare_text_readers():
 
 
 def write_long_sweep(path, minutes, kind):
-    """One simulated sweep at 20 kHz as a NumPy file, in which 20 s repeat."""
+    """Write one long sweep at 20 kHz as a NumPy file, by repeating 20 simulated seconds."""
     import neo
     import numpy as np
     import quantities as pq
@@ -135,7 +135,7 @@ def write_long_sweep(path, minutes, kind):
 def long_sweeps(rows=((10, NOISE), (10, MONITOR), (60, NOISE), (60, MONITOR))):
     """Print the peak memory of three commands on one long sweep, which is converted first."""
     commands = "`compensate`", "`analyze`", "`report`"
-    print_header("One long sweep at 20 kHz", "Current and samples", "Minutes", *commands)
+    print_header("One long sweep at 20 kHz", "Current and type of samples", "Minutes", *commands)
     for minutes, kind in rows:
         with tempfile.TemporaryDirectory() as folder:
             source, done = Path(folder, "long.npz"), Path(folder, "long.nwb")
@@ -149,8 +149,9 @@ def long_sweeps(rows=((10, NOISE), (10, MONITOR), (60, NOISE), (60, MONITOR))):
 
 
 def main():
-    columns = "Plain PyNWB", "nwbcomp", "Ratio", "Per sweep", "PyNWB's memory", "Our memory"
-    print_header("Files with sweeps of 3 s at 20 kHz", "Sweeps", *columns)
+    columns = "Plain PyNWB", "nwbcomp", "Ratio"
+    columns += "nwbcomp, per sweep", "PyNWB's memory", "nwbcomp's memory"
+    print_header("Compensating a file with sweeps of 3 s at 20 kHz", "Sweeps", *columns)
     with tempfile.TemporaryDirectory() as folder:
         source, copy = Path(folder, "cell.nwb"), Path(folder, "copy.nwb")
         for sweeps in (300, 3000):
@@ -163,9 +164,9 @@ def main():
         demo = measure("-m", "nwbcomp", "demo", Path(folder, "demo"), NUMBA_CACHE_DIR=folder)[0]
     compare_text_readers()
     seconds = min(measure("-m", "nwbcomp", "--help")[0] for _ in range(5))
-    print_header("Other commands", "Command", "Time")
+    print_header("Starting up", "Command", "Time")
     print_row("`nwbcomp --help`", f"{seconds:.2f} s")
-    print_row("`nwbcomp demo`, compiling all that it needs", f"{demo:.0f} s")
+    print_row("`nwbcomp demo`, including compilation", f"{demo:.0f} s")
     long_sweeps()
 
 

@@ -1,4 +1,4 @@
-"""The GIF and the iGIF: recovery of known models, prediction of real cells, and speed."""
+"""How well the GIF and the iGIF recover known models and predict real cells, and how fast."""
 
 from collections import Counter
 from dataclasses import replace
@@ -19,7 +19,7 @@ from nwbcomp import simulation as sim
 from nwbcomp.models import GIF, fit_gif, md_star
 
 SEEDS = range(5)
-# Its time constants are none of those that the fit uses.
+# This model's time constants differ from all those that the fit uses.
 PLAIN = GIF(
     capacitance=200 * pq.pF,
     time_constant=20 * pq.ms,
@@ -61,10 +61,10 @@ def errors(model, truth, unseen):
         ("Time constant, %", "+.1f"): 100 * (model.time_constant / truth.time_constant - 1),
         ("Rest, mV", "+.2f"): model.rest - truth.rest,
         ("Threshold, mV", "+.2f"): model.threshold - truth.threshold,
-        ("Steady threshold from -50 to -43 mV, RMS mV", ".2f"): np.sqrt(np.mean(steady**2)),
+        ("Steady threshold from -50 to -43 mV, mV RMS", ".2f"): np.sqrt(np.mean(steady**2)),
         ("Softness, %", "+.0f"): 100 * (model.softness / truth.softness - 1),
-        ("eta from 20 to 1000 ms, RMS pA", ".2f"): np.sqrt(np.mean((found[0] - true[0]) ** 2)),
-        ("gamma, likewise in mV", ".2f"): np.sqrt(np.mean((found[1] - true[1]) ** 2)),
+        ("Eta from 20 to 1000 ms, pA RMS", ".2f"): np.sqrt(np.mean((found[0] - true[0]) ** 2)),
+        ("Gamma from 20 to 1000 ms, mV RMS", ".2f"): np.sqrt(np.mean((found[1] - true[1]) ** 2)),
         ("Md\\* at 4 ms on a new current", ".2f"): md_star(*trains, 4 * pq.ms),
         ("Spikes fitted", ".0f"): model.measurement.spike_count,
     }
@@ -81,7 +81,7 @@ def recovery():
             with noting(notes, name):
                 found.append(errors(fit_gif(voltage, current, truth.coupled), truth, unseen))
         columns.append([span([float(one[key]) for one in found], key[1]) for key in found[0]])
-    title = f"Errors on simulated models: 60 s with 0.1 mV of noise, {len(SEEDS)} seeds"
+    title = f"Simulated GIF and iGIF: errors from 60 s with 0.1 mV of noise, {len(SEEDS)} seeds"
     labels = [label for label, _ in found[0]]
     print_table(title, ["", "GIF", "iGIF"], zip(labels, *columns, strict=True))
     print_warnings(notes)
@@ -92,7 +92,7 @@ def speed_row(name, voltage, current, coupled):
     return [
         f"{name}, {len(model.coupling_decays)} coupling{'s' * (len(model.coupling_decays) != 1)}",
         f"{least_time(lambda: fit_gif(voltage, current, coupled), 2):.1f} s",
-        f"{60 / least_time(lambda: model.simulate(fast)):.0f} times real time",
+        f"{60 / least_time(lambda: model.simulate(fast)):.0f} times faster than real time",
     ]
 
 
@@ -107,7 +107,8 @@ def main():
         if "DRN157" in cell.title:
             (training,) = cell.trainings
             rows.append(speed_row("DRN157 at 10 kHz", training.voltage, training.injected, True))
-    print_table("Processor time", ["Cell", "`fit_gif` on 60 s", "`simulate` at 20 kHz"], rows)
+    header = ["Cell", "`fit_gif` on 60 s", "`simulate` at 20 kHz"]
+    print_table("Processor time of the GIF", header, rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The default method on strong steps, brief pulses, and the cells and pipettes that are rare."""
+"""The default method on strong steps, brief pulses, Purkinje cells and unusual pipettes."""
 
 import os
 import warnings
@@ -35,7 +35,7 @@ def resistances(results):
 
 
 def errors(case):
-    """The error, its bar and the largest swing as shares of the pipette; and the share skipped."""
+    """Return the relative error, error bar and variation, and the share of sweeps skipped."""
     results = neurons.compensated(case, "robust").values()
     if not results:
         return np.inf, 0, 0, 1
@@ -50,22 +50,23 @@ def population():
     for cell, seed in neurons.held_out_cells():
         for name, case in cases_of(cell, seed):
             rows[name].append(errors(case))
-    columns = "Recordings", "Resistance error, median", "Error bar, median", "Truth within two"
-    columns += "Swings by over 20%", "Sweeps skipped"
-    print_header("Simulated: hard cases, behind a pipette that does not change", "Case", *columns)
+    columns = "Recordings", "Median error of the resistance"
+    columns += "Median error bar", "Truth within two error bars"
+    columns += "Recordings that vary by over 20%", "Sweeps skipped"
+    print_header("Simulated: hard cases, with a pipette that does not change", "Case", *columns)
     for name, found in rows.items():
-        miss, bar, swing, skipped = np.transpose(found)
-        shares = np.median(miss), np.median(bar), np.mean(miss <= 2 * bar), np.mean(swing > 0.2)
+        miss, bar, variation, skipped = np.transpose(found)
+        shares = np.median(miss), np.median(bar), np.mean(miss <= 2 * bar), np.mean(variation > 0.2)
         print_row(name, len(found), *(f"{share:.1%}" for share in (*shares, skipped.mean())))
 
 
 def cultured(folder):
-    swings, misses, skipped = [], [], 0
+    variations, misses, skipped = [], [], 0
     for path in sorted(folder.glob("*.npz")):
         case = dict(np.load(path))
         results = neurons.compensated(case, "robust").values()
         found = resistances(results)
-        swings.append(np.abs(found / np.median(found) - 1).max())
+        variations.append(np.abs(found / np.median(found) - 1).max())
         skipped += len(case["raw_mV"]) - len(results)
         if case["seconds_after_test"] < 60:
             pair = (
@@ -74,11 +75,14 @@ def cultured(folder):
             )
             access = nwbcomp.analysis.membrane_test(*pair).access_resistance.rescale(pq.MOhm)
             misses.append(abs(np.median(found) / float(access) - 1))
-    columns = "Cells", "Sweeps skipped", "Largest swing in a cell, median", "Cells over 30%"
-    columns += (f"From a membrane test within a minute, median of {len(misses)}",)
-    print_header("Real: cultured neurons under steps up to block", *columns)
-    over = np.count_nonzero(np.array(swings) > 0.3)
-    print_row(len(swings), skipped, f"{np.median(swings):.0%}", over, f"{np.median(misses):.1%}")
+    columns = "Cells", "Sweeps skipped"
+    columns += "Median variation within a cell", "Cells that vary by over 30%"
+    columns += (f"Difference from a membrane test, median of {len(misses)}",)
+    print_header("Real: cultured neurons under steps up to depolarisation block", *columns)
+    over = np.count_nonzero(np.array(variations) > 0.3)
+    print_row(
+        len(variations), skipped, f"{np.median(variations):.0%}", over, f"{np.median(misses):.1%}"
+    )
 
 
 def main():

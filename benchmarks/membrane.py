@@ -10,31 +10,31 @@ from benchmarks import clamp, neurons
 from benchmarks.tables import print_header, print_row
 from nwbcomp.analysis import membrane_test
 
-FIGURES = "access_resistance", "input_resistance", "capacitance"
+MEASUREMENTS = "access_resistance", "input_resistance", "capacitance"
 
 
 def errors(commands, currents, truth):
-    """For each figure, its error and its error bar as shares. A refused test is infinitely off."""
+    """Return each measurement's relative error and error bar. A refusal is an infinite error."""
     try:
         test = membrane_test(commands, currents)
     except nwbcomp.EstimationError:
-        return [(np.inf, np.nan)] * len(FIGURES)
+        return [(np.inf, np.nan)] * len(MEASUREMENTS)
     return [
         (
             float(getattr(test, name)) / truth[name] - 1,
             float(getattr(test, f"{name}_error")) / truth[name],
         )
-        for name in FIGURES
+        for name in MEASUREMENTS
     ]
 
 
 def peak_error(currents, rig):
-    """That of the step over the mean current's peak, which is what acquisition programs show."""
+    """Return the error of the usual estimate: the step divided by the transient's peak."""
     mean = np.mean([current.magnitude[:, 0] for current in currents], axis=0) - rig["holding_pA"]
     return 1e3 / (mean / rig["step_mV"]).max() / rig["access_MOhm"] - 1, np.nan
 
 
-def figures(rows):
+def summarise(rows):
     miss, bar = np.transpose(rows)
     size = np.abs(miss)
     shares = np.median(size), np.percentile(size, 90, method="nearest")
@@ -60,15 +60,17 @@ def main():
         unstated.append(errors(commands, currents, clamp.truth(cell, rig))[0])
         peaks.append(peak_error(currents, rig))
 
-    columns = "Error, median", "90th percentile", "Bias", "Error bar, median", "Truth within two"
-    print_header(f"Simulated: {len(stated)} reconstructed neurons", "Figure", *columns, "Refused")
+    columns = "Median error", "90th percentile"
+    columns += "Bias", "Median error bar", "Truth within two error bars"
+    title = f"Simulated: membrane tests of {len(stated)} reconstructed neurons"
+    print_header(title, "Measurement", *columns, "Tests refused")
     access, resistance, capacitance = np.swapaxes(stated, 0, 1)
-    print_row("**Access resistance**", *figures(access))
-    print_row("The same, where the file does not state its filter", *figures(unstated))
-    print_row("The same, from the transient's peak alone", *figures(peaks))
-    print_row("Input resistance", *figures(resistance))
-    print_row("Capacitance", *figures(capacitance))
-    print(f"\nA test takes {np.median(seconds):.1f} s.")
+    print_row("**Access resistance**", *summarise(access))
+    print_row("Access resistance, if the file does not state its filter", *summarise(unstated))
+    print_row("Access resistance, from the transient's peak alone", *summarise(peaks))
+    print_row("Input resistance", *summarise(resistance))
+    print_row("Capacitance", *summarise(capacitance))
+    print(f"\nFitting one test takes {np.median(seconds):.1f} s.")
 
 
 if __name__ == "__main__":

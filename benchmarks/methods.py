@@ -1,4 +1,4 @@
-"""Every method on the same simulated recordings, AEC's scatter and speed, and Lp's optimiser."""
+"""A comparison of all methods on the same recordings, with AEC's speed and Lp's optimiser."""
 
 import os
 import sys
@@ -29,7 +29,7 @@ STEADY_RIGS = {
     "In vivo": (sim.Rig(sim.PassiveCell(), PATCH, background=sim.Background()), 10),
     "Slow electrode": (sim.Rig(sim.PassiveCell(), sim.Pipette(100 * pq.MOhm, 6 * pq.pF)), 10),
 }
-#: Each cell's file, and that of its current if there is another.
+#: Each cell's file, and the file of its current if that is separate.
 REAL_CALIBRATIONS = {
     "Raphe DRN157": ("raphe/DRN157_5ht_aec.abf", None),
     "Raphe DRN165": ("raphe/DRN165_5ht_aec.abf", None),
@@ -40,7 +40,7 @@ REAL_CALIBRATIONS = {
 
 @lru_cache(maxsize=len(SEEDS))
 def calibration(rig, recording):
-    """5 s of white noise on the same rig, before the recording and before any drift.
+    """Record 5 s of white noise on the same rig, before the recording and before any drift.
 
     As in Brette et al. (2008), a constant negative current keeps the cell from spiking.
     """
@@ -51,7 +51,7 @@ def calibration(rig, recording):
         noise.t_start = -2 * SECONDS * pq.s
         if not len((cell := rig.record(noise, seed=1)).spikes):
             return cell
-    raise RuntimeError("no holding current keeps this cell from spiking")
+    raise RuntimeError("No holding current keeps this cell from spiking.")
 
 
 def calibrated_aec(rig, recording):
@@ -78,7 +78,7 @@ METHODS = {
 
 
 def trial(prepare, rig, recording):
-    """The error, whether there was a warning, and the seconds taken; None if it was refused."""
+    """Return the residual error, whether the method warned, and its time; None if it refused."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             method = prepare(rig, recording)
@@ -99,7 +99,7 @@ def summary(trials):
 
 
 def compare_methods():
-    title = f"Simulated: the trace's error in mV RMS, as the median of {len(SEEDS)} random rigs"
+    title = f"Simulated: the residual error in mV RMS, as the median of {len(SEEDS)} random rigs"
     print_header(title, "Case", "Raw", *METHODS)
     done = {name: [] for name in METHODS}
     for kind in KINDS:
@@ -112,13 +112,15 @@ def compare_methods():
     columns = [np.array(found).T for found in done.values()]
     wrong = [(errors > WRONG_MILLIVOLTS, warned > 0) for errors, warned, _ in columns]
     print_row("Results with a warning", "", *(f"{w.sum()} of {len(w)}" for _, w in wrong))
-    label = f"Off by over {WRONG_MILLIVOLTS:g} mV without one"
+    label = f"Errors over {WRONG_MILLIVOLTS:g} mV without a warning"
     print_row(label, "", *(str(np.sum(off & ~warned)) for off, warned in wrong))
-    print_row("Times real time", "", *(f"{SECONDS / np.median(c[2]):.0f}" for c in columns))
+    print_row(
+        "Times faster than real time", "", *(f"{SECONDS / np.median(c[2]):.0f}" for c in columns)
+    )
 
 
 def fit_each(method, pairs):
-    """The resistances in MOhm, and how many of the fits have a warning."""
+    """Return the fitted resistances in MOhm, and the number of fits that have a warning."""
     electrodes = [method().fit(*pair).electrode_ for pair in pairs]
     warned = sum(bool(electrode.warnings) for electrode in electrodes)
     return np.array([electrode.resistance[0] for electrode in electrodes]) / 1e6, warned
@@ -131,8 +133,9 @@ def scatter(method, pairs):
 
 
 def compare_seeds():
-    title = f"Simulated: MOhm from {SECONDS} s of white noise, as mean and SD of {len(SEEDS)} seeds"
-    print_header(title, "Case", "True", "AEC", "AEC, `tail=5ms`", "Badel")
+    title = f"Simulated: the resistance in MOhm from {SECONDS} s of white noise"
+    title += f", with {len(SEEDS)} seeds"
+    print_header(title, "Case", "True resistance", "AEC", "AEC, `tail=5ms`", "Badel")
     methods = nwbcomp.AEC, partial(nwbcomp.AEC, tail=5 * pq.ms), nwbcomp.Badel
     for name, (rig, kilohertz) in STEADY_RIGS.items():
         shape = {"rate": kilohertz * pq.kHz, "amplitude": 300 * pq.pA, "holding": -20 * pq.pA}
@@ -164,7 +167,7 @@ def compare_real_calibrations():
 
 
 def circuit_voltage(values, current, step):
-    """The paper's circuit in mV, ms, nA and MOhm, by its appendix, for a held current."""
+    """Simulate the circuit in the appendix of Rossant et al. (2012), in mV, ms, nA and MOhm."""
     r_e, tau_e, r_m, tau_m, rest = values
     dynamics = np.array([[-1 / tau_e, 1 / tau_e], [r_m / r_e / tau_m, -(1 + r_m / r_e) / tau_m]])
     evolution = linalg.expm(dynamics * step)
@@ -175,7 +178,7 @@ def circuit_voltage(values, current, step):
 
 
 def simplex_errors(voltage, current, rate):
-    """The Lp error in each second by SciPy's downhill simplex, from the same two starts as Lp."""
+    """Return each second's Lp error after SciPy's downhill simplex, from Lp's own two starts."""
     size, errors = round(rate), []
     first = previous = np.array([np.log(50), np.log(0.5), np.log(100), np.log(20), -70])
     for start in range(0, len(voltage), size):
@@ -199,12 +202,17 @@ def simplex_errors(voltage, current, rate):
 def compare_lp():
     current = sim.ornstein_uhlenbeck(20 * pq.s, mean=150 * pq.pA, std=150 * pq.pA)
     recording = sim.Rig().record(current)
-    nwbcomp.compensate(recording.voltage[:20000], current[:20000], "lp")  # Compiles it.
+    nwbcomp.compensate(recording.voltage[:20000], current[:20000], "lp")  # Numba compiles here.
     start = time.process_time()
     ours = nwbcomp.compensate(recording.voltage, current, "lp").parameters["misfit"].magnitude
     middle = time.process_time()
     theirs = simplex_errors(recording.voltage.magnitude[:, 0], current.magnitude[:, 0] / 1e3, 2e4)
-    print_header("Lp's optimiser", "Optimiser", "Seconds per recorded second", "Mean Lp error, mV")
+    print_header(
+        "Lp's optimiser against the downhill simplex",
+        "Optimiser",
+        "Processor seconds per recorded second",
+        "Mean Lp error, mV",
+    )
     print_row("nwbcomp", f"{(middle - start) / 20:.3f}", f"{ours.mean():.4f}")
     print_row(
         "Downhill simplex", f"{(time.process_time() - middle) / 20:.3f}", f"{theirs.mean():.4f}"
@@ -219,9 +227,8 @@ def compare_lp():
             for samples, unit in ((voltage, "V"), (current, "A"))
         )
         left = nwbcomp.compensate(*pair, nwbcomp.Lp(p=1)).voltage.magnitude[:, 0] - published
-        print(
-            f"\nFrom the authors' own output, p = 1: {np.sqrt(np.mean(left**2)) * 1e3:.2f} mV RMS"
-        )
+        millivolts = np.sqrt(np.mean(left**2)) * 1e3
+        print(f"\nWith p = 1, Lp differs from the authors' own output by {millivolts:.2f} mV RMS.")
 
 
 def time_streaming():
@@ -231,7 +238,7 @@ def time_streaming():
     ]
     stream = nwbcomp.AEC().fit(recording.voltage, recording.current).stream()
     singles, blocks = samples.T.tolist(), np.split(samples, samples.shape[1] // 100, axis=1)
-    print_header("Streaming AEC", "Call", "Microseconds per sample")
+    print_header("Speed of AEC in a closed loop", "Call", "Microseconds per sample")
     for label, call, pieces in [
         ("`stream.step`", stream.step, singles),
         ("`stream.process`, blocks of 100", stream.process, blocks),
@@ -244,7 +251,7 @@ def time_streaming():
 
 
 def main():
-    """Each table counts its fits' warnings, and any other is printed below it."""
+    """Print the tables, and below each one the warnings that the table does not count."""
     tables = compare_methods, compare_seeds, compare_real_calibrations, compare_lp, time_streaming
     for table in tables:
         with warnings.catch_warnings(record=True, action="always") as caught:

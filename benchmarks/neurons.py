@@ -1,4 +1,4 @@
-"""Recordings of the population of reconstructed neurons, each under a prior fitted without it."""
+"""Simulated recordings of reconstructed neurons, each under a prior that was fitted without it."""
 
 import os
 import runpy
@@ -21,7 +21,7 @@ ARRAYS = "current_pA", "raw_mV", "ideal_mV", "membrane_mV"
 
 
 def simulator():
-    """The data folder's own, which shares no code with nwbcomp."""
+    """Return the data folder's simulator, which shares no code with nwbcomp."""
     sys.path.append(str(Path(os.environ["NWBCOMP_TEST_DATA"]) / "tools"))
     import population
 
@@ -29,7 +29,7 @@ def simulator():
 
 
 def held_out_cells():
-    """Each cell with a seed. While a cell is in hand, the prior is that of the other folds."""
+    """Yield each cell with a seed, while nwbcomp's prior is one fitted to the other folds."""
     fit_prior = runpy.run_path(Path(__file__).parents[1] / "scripts/fit_cell_prior.py")["fit_prior"]
     cells = simulator().load_cells()
     for fold in range(FOLDS):
@@ -46,7 +46,7 @@ def both_protocols(cell, seed):
 
 
 def compensated(case, method):
-    """The results by the number of their sweep."""
+    """Compensate a simulated recording, and return the results by sweep number."""
     block, rate = neo.Block(), case["rate_Hz"] * pq.Hz
     for k, pair in enumerate(zip(case["raw_mV"], case["current_pA"], strict=True)):
         block.segments.append(neo.Segment(name=str(k)))
@@ -60,7 +60,7 @@ def compensated(case, method):
 
 
 def megaohms(results, name="resistance"):
-    """The median over the results; infinite if there are none."""
+    """Return the median of a parameter over the results, or infinity if there are none."""
     return np.median(np.concatenate([getattr(r, name).magnitude for r in results] or [[np.inf]]))
 
 

@@ -11,7 +11,7 @@ from benchmarks.tables import print_header, print_row
 
 
 def errors(case, **settings):
-    """Of the resistance and its error bar, as shares of the pipette's; and of spikes' peaks."""
+    """Return the resistance's relative error and error bar, and the error of the spikes' peaks."""
     results = neurons.compensated(case, nwbcomp.Robust(restore_spikes=True, **settings))
     ms = case["rate_Hz"] // 1000
     peaks = [
@@ -26,7 +26,7 @@ def errors(case, **settings):
 
 
 def error_of_a_change(cell, seed, first):
-    """The pipette clogs by half before the last one, two or four of eight steps."""
+    """Return the error of a measured 50% rise before the last one, two or four of eight steps."""
     cut, change = (7, 6, 4)[seed % 3], first["pipette_MOhm"] / 2
     second = neurons.simulator().record(cell, "steps", seed, pipette_MOhm=3 * change)
     joined = {name: np.r_[first[name][:cut], second[name][cut:]] for name in neurons.ARRAYS}
@@ -36,7 +36,7 @@ def error_of_a_change(cell, seed, first):
     return abs((after - before) / change - 1)
 
 
-def figures(rows):
+def summarise(rows):
     miss, bar, peak = np.transpose(rows)
     size = np.abs(miss)
     shares = np.median(size), np.percentile(size, 90, method="nearest")
@@ -61,17 +61,17 @@ def main():
             told.append(errors(case, **rig))
             groups.append(cell["group"])
 
-    columns = "Resistance error, median", "90th percentile", "Bias", "Error bar, median"
-    columns += "Truth within two", "Restored spike peaks, 90th percentile"
+    columns = "Median error of the resistance", "90th percentile", "Bias", "Median error bar"
+    columns += "Truth within two error bars", "Error of restored spike peaks, 90th percentile"
     print_header(f"Simulated: {len(changes)} reconstructed neurons", "Recordings", *columns)
-    print_row(f"**All {len(blind)}, with nothing given**", *figures(blind))
-    print_row("The same, with the filter and the lead given", *figures(told))
+    print_row(f"**All {len(blind)}, with default settings**", *summarise(blind))
+    print_row("All, given the filter and the current lead", *summarise(told))
     for group in sorted(set(groups)):
         rows = np.array(blind)[np.array(groups) == group]
-        print_row(f"{len(rows)} of the group `{group}`, with nothing given", *figures(rows))
+        print_row(f"{len(rows)} of the group `{group}`, with default settings", *summarise(rows))
     found = np.mean(np.array(changes) <= 0.25)
-    print("\nWhere the pipette clogs by half between two steps, the change is measured to a")
-    print(f"quarter of its size in {found:.0%} of the cells.")
+    print("\nWhen the pipette's resistance rises by 50% between two steps, the error of the")
+    print(f"measured change is at most a quarter of that change in {found:.0%} of the cells.")
 
 
 if __name__ == "__main__":

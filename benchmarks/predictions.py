@@ -1,6 +1,7 @@
-"""What the benchmarks of integrate-and-fire models share: the real cells, and the scores' table."""
+"""The real cells and the table of scores for the benchmarks of integrate-and-fire models."""
 
 import os
+import re
 import warnings
 from collections import Counter
 from contextlib import contextmanager
@@ -16,13 +17,13 @@ from nwbcomp.models import evaluate
 
 
 class RealCell(NamedTuple):
-    """Each of `trainings` is fitted alone, and predicts the `tests` from `start` on."""
+    """A real cell. A model is fitted to each of `trainings`, and scored on `tests` from `start`."""
 
     title: str
     trainings: list
     tests: list
     start: pq.Quantity
-    precision: pq.Quantity  # For Md*: that of the recording's authors.
+    precision: pq.Quantity  # The precision at which the recording's authors computed Md*.
 
 
 def print_table(title, header, rows):
@@ -32,7 +33,7 @@ def print_table(title, header, rows):
 
 
 def span(values, form):
-    """The mean, and the range if there are several values."""
+    """Format the mean of the values, followed by their range if they differ."""
     mean, low, high = (format(float(f(values)), form) for f in (np.mean, np.min, np.max))
     return mean if low == high else f"{mean} ({low} to {high})"
 
@@ -43,14 +44,14 @@ def noting(notes, label):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nwbcomp.NwbcompWarning)
         yield
-    notes.update((label, str(one.message).split(", ")[0].rstrip(".")) for one in caught)
+    notes.update((label, re.split("[,.;] ", str(one.message))[0].rstrip(".")) for one in caught)
 
 
 def print_warnings(notes):
     labels = {}
     for (label, text), count in notes.items():
         labels.setdefault(text, []).append(label if count == 1 else f"{label}, {count} times")
-    print("\nWarnings:\n" if labels else "\nNo warnings.")
+    print("\nWarnings:\n" if labels else "\nThere were no warnings.")
     for text, where in labels.items():
         print(f'- "{text}" ({"; ".join(where)})')
 
@@ -63,7 +64,8 @@ def cortex(folder):
         tests.append(result)
         halves = (s.time_slice(None, s.t_start + 10 * pq.s) for s in (result.raw, result.injected))
         trainings.append(nwbcomp.compensate(*halves))
-    title = f"Cortical cell: the first 10 s of each of {len(tests)} repeats predict the last 10 s"
+    title = f"Real cortical cell: fitted to the first 10 s of each of {len(tests)} repeats"
+    title += ", tested on the last 10 s"
     return RealCell(title, trainings, tests, 10 * pq.s, 4 * pq.ms)
 
 
@@ -72,14 +74,14 @@ def raphe(folder, name):
         list(nwbcomp.compensate(nwbcomp.read(folder / f"{name}_5ht_{part}.abf")))
         for part in ("training", "test")
     )
-    title = f"Raphe cell {name}: 60 s predict {len(tests)} repeats of 10 s"
+    title = f"Real raphe cell {name}: fitted to 60 s, tested on {len(tests)} repeats of 10 s"
     return RealCell(title, training, tests, 0 * pq.s, 8 * pq.ms)
 
 
 def real_cells():
-    """Each real cell, with the warnings of its compensation."""
+    """Yield each real cell, with the warnings of its compensation."""
     if not (data := os.environ.get("NWBCOMP_TEST_DATA")):
-        print("\nSet NWBCOMP_TEST_DATA for the real cells.")
+        print("\nSet NWBCOMP_TEST_DATA to include the real cells.")
         return
     for load, *names in (cortex,), (raphe, "DRN157"), (raphe, "DRN165"):
         with noting(notes := Counter(), "compensation"):
@@ -88,7 +90,7 @@ def real_cells():
 
 
 def print_scores(cell, notes, fits, described, units):
-    """Score what each of `fits` makes of a training sweep, and list some parameters of one."""
+    """Print the scores of each of `fits`, and the parameters of the fit named `described`."""
     signals = [r.voltage for r in cell.tests], [r.injected for r in cell.tests]
     rows, models = [], {}
     for name, fit in fits.items():
@@ -111,14 +113,21 @@ def print_scores(cell, notes, fits, described, units):
             ]
         )
     errors = f"{float(found[0].repeat_error):.1f}", f"{float(found[0].rate):.1f}"
-    rows.append(["The cell's repeats", "", f"{found[0].reliability:.2f}", "", *errors, ""])
-    header = ["Model", f"Md\\*, {float(cell.precision):g} ms", "Coincidence, 5 ms"]
-    header += ["Of the reliability", "RMS error, mV", "Rate, Hz", "Overlap"]
+    rows.append(
+        ["The cell against its own repeats", "", f"{found[0].reliability:.2f}", "", *errors, ""]
+    )
+    header = ["Model", f"Md\\*, {float(cell.precision):g} ms", "Coincidence factor, 5 ms"]
+    header += [
+        "Share of the cell's reliability",
+        "Voltage error, mV RMS",
+        "Firing rate, Hz",
+        "Overlap of the voltages",
+    ]
     print_table(cell.title, header, rows)
     parts = [
         f"{name.replace('_', ' ')} {span([getattr(m, name) for m in models[described]], '.1f')} "
         f"{unit}"
         for name, unit in units.items()
     ]
-    print(f"\nThe {described}: {'; '.join(parts)}.")
+    print(f"\nThe parameters of the {described}: {'; '.join(parts)}.")
     print_warnings(notes)

@@ -1,4 +1,4 @@
-"""One layer 5 pyramidal cell, against the features that its authors published.
+"""Our features of one layer 5 pyramidal cell, compared with those that its authors published.
 
 The data are the Blue Brain Project's (EPFL; CC BY 4.0), from BlueBrain/SSCxEModelExamples.
 """
@@ -29,57 +29,79 @@ GROUPS = {
 
 # Our column, their feature, and why they differ.
 OF_SILENT_STEPS = [
-    ("baseline_mV", "voltage_base", "They average the last 2 ms before the step, and we all 20."),
-    ("steady_state_mV", "steady_state_voltage_stimend", "They average a tenth, and we a fifth."),
-    ("deflection_mV", "voltage_deflection", "They average 0.5 ms near the end."),
-    ("input_resistance_MOhm", "ohmic_input_resistance_vb_ssse", "They use the first two windows."),
+    (
+        "baseline_mV",
+        "voltage_base",
+        "The authors average the last 2 ms before the step. We average all 20 ms.",
+    ),
+    (
+        "steady_state_mV",
+        "steady_state_voltage_stimend",
+        "The authors average the step's last tenth. We average its last fifth.",
+    ),
+    ("deflection_mV", "voltage_deflection", "The authors average 0.5 ms near the step's end."),
+    (
+        "input_resistance_MOhm",
+        "ohmic_input_resistance_vb_ssse",
+        "The authors use their own baseline and steady state.",
+    ),
     (
         "time_constant_ms",
         "decay_time_constant_after_stim",
-        "They fit 1 to 10 ms after the step, as a decay to the baseline. The sag makes the voltage "
-        "overshoot that, so the decay seems faster.",
+        "The authors fit a decay to the baseline, 1 to 10 ms after the step. The sag makes the "
+        "voltage overshoot the baseline, so the decay seems faster.",
     ),
 ]
 OF_TRAINS = [
-    ("rate_Hz", "mean_frequency", "They divide by the time to the last spike."),
-    ("latency_ms", "time_to_first_spike", "They time the peak, and we the threshold."),
-    ("first_interval_ms", "doublet_ISI", "They time the peaks."),
-    ("interval_cv", "ISI_CV", "They drop the first interval, and divide by n - 1."),
-    ("adaptation", "adaptation_index2", "They drop the first interval."),
-    ("peak_mV", "AP_height", "Resampling lowers their peaks, and compensation ours."),
+    ("rate_Hz", "mean_frequency", "The authors divide by the time to the last spike."),
+    ("latency_ms", "time_to_first_spike", "The authors time the peak. We time the threshold."),
+    ("first_interval_ms", "doublet_ISI", "The authors time the peaks."),
+    ("interval_cv", "ISI_CV", "The authors omit the first interval, and divide by n - 1."),
+    ("adaptation", "adaptation_index2", "The authors omit the first interval."),
+    ("peak_mV", "AP_height", "Resampling lowers the authors' peaks, and compensation lowers ours."),
     (
         "height_from_threshold_mV",
         "AP_amplitude",
-        "They start at 10 V/s, and we at 5% of the upstroke.",
+        "The authors' threshold is at 10 V/s. Ours is at 5% of the upstroke.",
     ),
     (
         "half_width_from_threshold_ms",
         "AP_duration_half_width",
-        "They end a spike once it falls by under 12 V/s, at 4 kHz often just after its peak.",
+        "The authors end a spike once it falls more slowly than 12 V/s. At 4 kHz, that is often "
+        "just after its peak.",
     ),
     (
         "half_width_from_trough_ms",
         "spike_half_width",
-        "They start from their trough, and their interpolation loses 0.1 ms.",
+        "The authors measure from their own trough, and their interpolation loses 0.1 ms.",
     ),
     (
         "fast_trough_mV",
         "AHP_depth_abs",
-        "They take the first minimum. Ours, as in IPFX, is often the shoulder before it.",
+        "The authors take the first minimum. Our trough, like IPFX's, is often the shoulder "
+        "before that minimum.",
     ),
-    ("fast_trough_delay_ms", "AHP_time_from_peak", "They time that minimum."),
-    ("fast_ahp_mV", "fast_AHP", "Both their start and their trough differ."),
-    ("slow_trough_voltage_mV", "AHP_depth_abs_slow", "They drop the first and the last spike."),
+    ("fast_trough_delay_ms", "AHP_time_from_peak", "The authors time the first minimum."),
+    ("fast_ahp_mV", "fast_AHP", "Both the threshold and the trough differ."),
+    (
+        "slow_trough_voltage_mV",
+        "AHP_depth_abs_slow",
+        "The authors omit the first and the last spike.",
+    ),
 ]
 OF_WAVEFORMS = [
-    ("latency_ms", "time_to_first_spike", "They time the peak, and we the threshold."),
-    ("peak_mV", "AP_height", "Resampling lowers their peaks, and compensation ours."),
+    ("latency_ms", "time_to_first_spike", "The authors time the peak. We time the threshold."),
+    ("peak_mV", "AP_height", "Resampling lowers the authors' peaks, and compensation lowers ours."),
     (
         "height_from_threshold_mV",
         "AP_amplitude",
-        "They take the transient at the step's edge for the start of the first spike.",
+        "The authors take the transient at the step's onset for the start of the first spike.",
     ),
-    ("half_width_from_threshold_ms", "AP_duration_half_width", "That start lowers their level."),
+    (
+        "half_width_from_threshold_ms",
+        "AP_duration_half_width",
+        "That early start lowers the level at which the authors measure the width.",
+    ),
 ]
 TABLES = {
     "Steps of 1 s at -100% of the rheobase": (["IV_-100"], OF_SILENT_STEPS),
@@ -89,24 +111,24 @@ TABLES = {
 
 
 class AuthorsTerms(Terms):
-    """The eFEL that the authors used, where their values show that it differs from today's."""
+    """The definitions of the authors' eFEL, where their values show that today's differs."""
 
     which_rise = 0
 
     def AP_duration_half_width(self):
-        """A spike ends at the first sample after its peak that falls by less than 12 V/s."""
+        """Return the half-widths, ending each spike where it first falls slower than 12 V/s."""
         up, down = np.round([*self.flanks(self.onsets)]).T
         ends = [(self.slopes[peak + 1 :] > -12).argmax() for peak in self.peaks]
         return (up + np.minimum(down, ends)) * self.interval
 
     def spike_half_width(self):
-        """The rise is interpolated in the wrong direction."""
+        """Return the half-widths, interpolating the rise in the wrong direction."""
         up, down = np.transpose([*self.flanks(self.troughs)])
         return (up + down - 2 * (up % 1)) * self.interval
 
 
 def measure(block, method):
-    """The rheobase, the spikes, and a row for each sweep's step with the means of its spikes."""
+    """Return the results, the rheobase, the spikes, and each step with its spikes' means."""
     results = nwbcomp.compensate(block, method=method, junction_potential=JUNCTION_MV * pq.mV)
     tables = nwbcomp.analysis.tabulate(results)
     steps = tables.steps.drop_duplicates("sweep").set_index("sweep")
@@ -119,7 +141,7 @@ def measure(block, method):
 
 
 def in_their_terms(result, step, spikes):
-    """The recorded voltage, resampled as the authors had it."""
+    """Return the authors' definitions on the recorded voltage, resampled as the authors did."""
     origin, times = float(result.raw.t_start.rescale("ms")), result.raw.times.rescale("ms")
     grid = np.arange(0, float(times[-1]) - origin, INTERVAL_MS)
     volts = np.interp(grid + origin, times.magnitude, result.raw.rescale("mV").magnitude[:, 0])
@@ -152,8 +174,10 @@ def main():
         terms[group] = [in_their_terms(one, raw.loc[one.name], spikes) for one in chosen]
 
     for title, (groups, features) in TABLES.items():
-        columns = "Published", "Ours", "Uncompensated", "In their terms"
-        print_header(title, "Our column", "Their feature", *columns, "Why")
+        columns = "Published", "Compensated", "Uncompensated", "With the authors' definition"
+        print_header(
+            title, "Our column", "The authors' feature", *columns, "Cause of the difference"
+        )
         counts = (
             " / ".join(map(str, each))
             for each in ([published[g]["n"].max() for g in groups], [len(names[g]) for g in groups])

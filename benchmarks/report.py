@@ -1,7 +1,7 @@
 """The report's size, and the time to write it, to open it and to change sweep.
 
-All times are processor times. Writing is a process of its own with its imports, as is the plain
-read beside it. The browser's are those of the page's main thread, until it has painted.
+All times are processor times. Writing the report and reading with plain PyNWB each run in their own
+process, imports included. The browser's times are for the page's main thread, until it has painted.
 """
 
 import os
@@ -14,14 +14,14 @@ from benchmarks.browser import MISSING, PAINTED, find_browser, launch_browser
 from benchmarks.files import measure
 from benchmarks.tables import print_header, print_row
 
-#: Of those that are simulated: the sweeps, and the seconds of each.
+#: For a simulated recording, the number of sweeps and the seconds in each.
 RECORDINGS = {
     "Real: `one_cell`, 53 sweeps": None,
     "Simulated noise: one sweep of an hour": (1, 3600),
     "Simulated noise: 2,000 sweeps of 1.8 s": (2000, 1.8),
 }
-COLUMNS = ["Recording", "Plain PyNWB read", "Writing", "Ratio", "Memory", "Size"]
-COLUMNS += ["Opens", "Next sweep", "Next event"]
+COLUMNS = ["Recording", "Reading with plain PyNWB", "Writing the report", "Ratio", "Memory", "Size"]
+COLUMNS += ["Time to open it", "Next sweep", "Next event"]
 OPENINGS, KEY_PRESSES, PAUSE_MS = 3, 20, 500
 WATCH_OPENING = f"""
 window.opened = new Promise((done) => new MutationObserver(async (_, observer) => {{
@@ -41,7 +41,7 @@ PRESS = f"""async (key) => {{
 
 
 def write_noise(path, sweeps, seconds):
-    """A cell that fires under noise at 20 kHz. One simulated minute is repeated."""
+    """Write a cell that fires under noise at 20 kHz, by repeating one simulated minute."""
     import neo
     import numpy as np
     import quantities as pq
@@ -75,13 +75,13 @@ def read_plainly(path):
 
 
 def call(function, *arguments):
-    """Processor seconds for a function of this module."""
+    """Return the processor seconds that a function of this module takes in its own process."""
     code = f"import sys, benchmarks.report as m; m.{function.__name__}(*sys.argv[1:])"
     return measure("-c", code, *arguments)[0]
 
 
 def time_page(browser, path):
-    """Median seconds to open the page, to go to another sweep, and to the next or last event."""
+    """Return the median seconds to open the page, to change sweep, and to change event."""
     openings, sweeps, events = [], None, None
     for attempt in range(OPENINGS):
         with browser.new_context(viewport={"width": 1366, "height": 768}) as context:
@@ -102,7 +102,8 @@ def time_page(browser, path):
 
 
 def time_keys(page, session, *keys):
-    """The first key is pressed once beforehand, so that a second can undo it each time."""
+    """Return the median seconds that a key press takes."""
+    # The first key is pressed once beforehand, so that a second key can undo it each time.
     times = []
     for key in (keys[0], *keys * (KEY_PRESSES // len(keys))):
         page.wait_for_timeout(PAUSE_MS)
@@ -118,7 +119,7 @@ def read_clock(session):
 
 
 def measure_page(name, recording, executable):
-    """Print the row of a compensated file."""
+    """Print the table's row for one compensated file."""
     page, theirs = recording.with_suffix(".html"), call(read_plainly, recording)
     ours, memory = measure("-m", "nwbcomp", "report", recording, "--overwrite")
     with launch_browser(executable) as browser:
@@ -134,7 +135,7 @@ def measure_page(name, recording, executable):
 def main():
     executable = find_browser() or sys.exit(MISSING)
     cell = sorted(Path(os.environ["NWBCOMP_TEST_DATA"], "recordings/one_cell").glob("1*.abf"))
-    print_header("The page of a compensated file", *COLUMNS)
+    print_header("The report of a compensated file", *COLUMNS)
     for name, shape in RECORDINGS.items():
         with tempfile.TemporaryDirectory() as folder:
             raw, done = Path(folder, "raw.nwb"), Path(folder, "done.nwb")

@@ -21,7 +21,7 @@ SECONDS = 5
 
 
 def random_recording(kind, seed):
-    """A recording of one of `KINDS`; everything that the kind leaves open is drawn at random."""
+    """Return a rig of one of `KINDS` and its recording. All other properties are random."""
     random = np.random.default_rng([KINDS.index(kind), seed])
 
     def between(low, high):
@@ -77,7 +77,7 @@ def random_recording(kind, seed):
 
 
 def trace_error(voltage, recording):
-    """RMS millivolts away from spikes, from the nearer of the two true traces."""
+    """Return the error in mV RMS away from spikes, against the nearer of the two true traces."""
     times = voltage.times.rescale(pq.ms).magnitude
     kept = times > times[0] + 20
     for spike in recording.spikes.rescale(pq.ms).magnitude:
@@ -87,7 +87,7 @@ def trace_error(voltage, recording):
 
 
 def true_and_found(recording, result):
-    """The true resistance at each window's centre, the estimate and its error, in MOhm."""
+    """Return each window's true resistance, its estimate and its standard error, in MOhm."""
     samples = (result.electrode.times * result.electrode.rate).astype(int)
     signals = recording.resistance.magnitude[samples], result.resistance, result.resistance_error
     return np.array(signals)[..., 0]

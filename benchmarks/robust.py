@@ -1,4 +1,4 @@
-"""The default method: accuracy on random rigs and on shared cases, real rigs, speed and memory."""
+"""The default method's accuracy on simulations, hardware and real cells, and its speed."""
 
 import json
 import os
@@ -23,9 +23,10 @@ SEEDS = range(300, 330)
 
 
 def random_rigs():
-    columns = "Resistance error, median", "90th percentile", "Worst", "Error bar, median"
-    columns += "Truth within two", "Trace, raw", "Trace, compensated"
-    print_header(f"Simulated: {len(SEEDS)} random rigs of each kind", "Kind", *columns)
+    columns = "Median error of the resistance", "90th percentile"
+    columns += "Largest error", "Median error bar"
+    columns += "Truth within two error bars", "Error of the raw voltage", "Residual error"
+    print_header(f"Simulated: {len(SEEDS)} random rigs of each kind", "Kind of rig", *columns)
     for kind in KINDS:
         rows = []
         for seed in SEEDS:
@@ -42,8 +43,14 @@ def random_rigs():
 
 
 def reconstructed_trees(folder):
-    title = "Simulated: two reconstructed trees of 1 or 2 µF/cm², each behind 15 to 50 MΩ"
-    print_header(title, "Cell model", "Resistance error, median", "Worst", "Truth within two")
+    title = "Simulated: two morphologies of 1 or 2 µF/cm², each behind 15 to 50 MΩ"
+    print_header(
+        title,
+        "Settings",
+        "Median error of the resistance",
+        "Largest error",
+        "Truth within two error bars",
+    )
     rows = {"default": [], "with `morphology`": []}
     for model, *_ in published(folder):
         for seed, megaohms in enumerate(np.geomspace(15, 50, 8)):
@@ -61,7 +68,7 @@ def reconstructed_trees(folder):
 
 
 def estimate(voltage, current, method="robust"):
-    """The median resistance and its error, in MOhm."""
+    """Return the median resistance and its standard error, in MOhm."""
     result = nwbcomp.compensate(voltage, current, method)
     return np.median([result.resistance.magnitude, result.resistance_error.magnitude], axis=(1, 2))
 
@@ -82,7 +89,7 @@ def other_simulators(folder):
         samples = (result.electrode.times * result.electrode.rate).astype(int)
         misses[name] = np.mean(np.abs(result.resistance.magnitude[:, 0] / true[samples] - 1))
     title = f"Simulated by other programs: {len(misses)} cases, also used in development"
-    print_header(title, "Resistance error, median", "Worst")
+    print_header(title, "Median error of the resistance", "Largest error")
     worst = max(misses, key=misses.get)
     print_row(f"{np.median(list(misses.values())):.1%}", f"{misses[worst]:.1%} (`{worst}`)")
 
@@ -91,20 +98,21 @@ def hardware(folder):
     def found(name, **settings):
         return estimate(*npz_pair(folder / f"{name}.npz"), nwbcomp.Robust(**settings))
 
-    print_header("Hardware: a MultiClamp 700B at 250 kHz", "Part", "Nominal, MΩ", "Found, MΩ")
-    rig = nwbcomp.measure_rig(*npz_pair(folder / "resistor_50.npz"), resistance=50 * pq.MOhm)
-    with_lead = (
-        f"The same, given the lead of {float(rig.current_lead):.2f} ms from the first resistor"
+    print_header(
+        "Hardware: a MultiClamp 700B at 250 kHz", "Part", "Nominal value, MΩ", "Estimate, MΩ"
     )
-    for part, ohms, figures in [
+    rig = nwbcomp.measure_rig(*npz_pair(folder / "resistor_50.npz"), resistance=50 * pq.MOhm)
+    lead = float(rig.current_lead)
+    with_lead = f"The model cell, given the current lead of {lead:.2f} ms from the first resistor"
+    for part, ohms, values in [
         ("Resistor", 50, found("resistor_50")),
         ("Resistor", 100, found("resistor_100")),
         ("A model cell of 32 pF", 10, found("cell_bridge_off")),
         (with_lead, 10, found("cell_bridge_off", current_lead=rig.current_lead)),
     ]:
-        print_row(part, ohms, "{:.1f} ± {:.1f}".format(*figures))
+        print_row(part, ohms, "{:.1f} ± {:.1f}".format(*values))
     bridge = found("cell_bridge_off")[0] - found("cell_bridge_10")[0]
-    print_row("The bridge's setting, on the model cell", 10, f"{bridge:.1f}")
+    print_row("The bridge balance, as the difference that it makes", 10, f"{bridge:.1f}")
 
 
 def first_pair(path):
@@ -120,8 +128,8 @@ def real_cells(folder):
     }
     names = "Elec_ch2_1007", "Test_ch2_1009", "Test_ch2_1010"
     cells["Cortex"] = [f"cortex/Cell3_Ger1{name}.ibw" for name in names]
-    columns = "Weak noise", "Spiking", "Spiking again", "Found of an added 20 MΩ, 0.1 ms"
-    print_header("Real cells, whose true resistance is unknown, in MΩ", "Cell", *columns)
+    columns = "Weak noise", "Strong noise", "Strong noise again", "Estimate of an added 20 MΩ"
+    print_header("Real: the estimated resistance of three cells, in MΩ", "Cell", *columns)
     for cell, paths in cells.items():
         pairs = [first_pair(folder / path) for path in paths]
         found = [estimate(*pair) for pair in pairs]
@@ -132,13 +140,13 @@ def real_cells(folder):
 
 
 def restoring():
-    columns = "Trace", "Peak's error, mV", "Width's error", "Noise, mV RMS"
+    columns = "Settings", "Error of the peak, mV", "Error of the half-width", "Noise, mV RMS"
     print_header("Simulated: spikes behind 50 MΩ and 5 pF, at 20 kHz", *columns)
     rig = sim.Rig(pipette=sim.Pipette(50 * pq.MOhm, 5 * pq.pF))
     current = sim.ornstein_uhlenbeck(5 * pq.s, mean=250 * pq.pA, std=200 * pq.pA)
     spiking, resting = rig.record(current), rig.record(current * 0)
     true = spike_shapes(spiking.membrane).mean()
-    for name, wanted in (("subtraction", False), ("`restore_spikes`", True)):
+    for name, wanted in (("default", False), ("`restore_spikes`", True)):
         method = nwbcomp.Robust(restore_spikes=wanted).fit(spiking.voltage, current)
         found = spike_shapes(method.transform(spiking.voltage, current)).mean()
         noise = method.transform(resting.voltage, resting.current).magnitude.std()
@@ -148,8 +156,9 @@ def restoring():
 
 
 def speed():
-    columns = "Recording", "Processor time", "Times real time", "Memory beyond the output"
-    print_header("Speed, on a spiking cell under noise", *columns)
+    columns = "Recording", "Processor time"
+    columns += "Times faster than real time", "Memory beyond the output"
+    print_header("Speed of the default method, on a spiking cell under noise", *columns)
     for kilohertz, seconds in ((20, 5), (20, 60), (20, 600), (20, 3600), (250, 20)):
         stimulus = {"mean": 150 * pq.pA, "std": 150 * pq.pA, "rate": kilohertz * pq.kHz}
         recording = sim.Rig().record(sim.ornstein_uhlenbeck(5 * pq.s, **stimulus))

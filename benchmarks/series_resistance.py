@@ -16,19 +16,19 @@ from benchmarks.tables import print_header, print_row
 from nwbcomp.voltage_clamp import estimate
 from nwbcomp.voltage_clamp.transients import fit_cells
 
-#: Each variant's method, and whether it is told the reversal potential.
+#: Each variant's method, and whether it is given the reversal potential.
 VARIANTS = {
-    "**The cell's own transient**": ("transient", True),
-    "The same without `reversal`": ("transient", False),
-    "One compartment (Traynelis)": ("traynelis", True),
+    "**Default method, with `reversal`**": ("transient", True),
+    "Default method, without `reversal`": ("transient", False),
+    "One compartment (Traynelis), with `reversal`": ("traynelis", True),
 }
 PAUSE_S = 10
-#: For the speed: how many sweeps, and the seconds in each.
+#: The recordings that are timed, as the number of sweeps and the seconds in each.
 LENGTHS = (1, 60), (1, 240), (6, 10), (24, 10), (96, 10), (240, 1), (480, 0.3)
 
 
 def simulator():
-    """The data folder's own, which shares no code with nwbcomp."""
+    """Return the data folder's simulator of synapses, which shares no code with nwbcomp."""
     neurons.simulator()
     import synapses
 
@@ -50,7 +50,7 @@ def as_block(command, currents, case):
 
 
 def peak(case, currents):
-    """That of the sweeps' mean, behind a filter of 2 kHz without delay."""
+    """Return the peak of the sweeps' mean current, after a 2 kHz filter without delay."""
     rate, sign = case["rate_Hz"], np.sign(case["holding_mV"] - case["reversal_mV"])
     bessel = signal.bessel(2, 2000, fs=rate, norm="mag", output="sos")
     mean = sign * signal.sosfiltfilt(bessel, np.mean(currents, axis=0))
@@ -59,18 +59,16 @@ def peak(case, currents):
 
 
 def judged(case, currents, results=()):
-    """The peak's error, its change as the access worsens, the verdict, the bound and the noise."""
+    """Return the peak's error and change, the verdict, the upper bound and the noise's growth."""
     error = abs(peak(case, currents) / peak(case, [case["ideal_pA"]]) - 1)
     change = abs(peak(case, currents[-3:]) / peak(case, currents[:3]) - 1)
-    figures = [
-        (r.quality.verdict == "good", r.quality.error_bound, r.noise_growth) for r in results
-    ]
-    is_good, bound, noise = np.transpose(figures or [(np.nan,) * 3])
+    checks = [(r.quality.verdict == "good", r.quality.error_bound, r.noise_growth) for r in results]
+    is_good, bound, noise = np.transpose(checks or [(np.nan,) * 3])
     return error, change if case["growth"] > 1 else np.nan, is_good.min(), bound.max(), noise.mean()
 
 
 def corrected(case, method, is_told):
-    """A recording in which any sweep is skipped is infinitely wrong."""
+    """Correct a recording and judge it. A skipped sweep counts as an infinite error."""
     block = as_block(case["command_mV"], case["current_pA"], case)
     reversal = case["reversal_mV"] * pq.mV if is_told else None
     try:
@@ -83,7 +81,7 @@ def corrected(case, method, is_told):
 
 
 def fitting_once():
-    """The variants share the fit of a recording's test pulses, which takes most of the time."""
+    """Return a `fit_cells` that fits only once, so that the variants share this slow step."""
     found = []
 
     def fit(*arguments):
@@ -101,11 +99,11 @@ def accuracy():
         with mock.patch.object(estimate, "fit_cells", fitting_once()):
             for name, variant in VARIANTS.items():
                 rows[name].append(corrected(case, *variant))
-    print_header(
-        f"Simulated: synaptic currents of {len(rows['Uncorrected'])} reconstructed neurons",
-        *("Method", "Peak's error, median", "90th percentile", "Change as the access worsens"),
-        *("Good throughout", "Of those, over 10% off", "Within the bound", "Noise grows by"),
-    )
+    title = f"Simulated: synaptic currents of {len(rows['Uncorrected'])} reconstructed neurons"
+    columns = "Method", "Median error of the peak", "90th percentile"
+    columns += "Change of the peak as the access worsens", "Recordings called good"
+    columns += "Good recordings with an error over 10%", "Error within its upper bound"
+    print_header(title, *columns, "Growth of the noise")
     for name, found in rows.items():
         error, change, is_good, bound, noise = np.transpose(found)
         shares = np.median(error), np.percentile(error, 90, method="nearest"), np.nanmedian(change)
@@ -124,8 +122,9 @@ def speed():
     cell = neurons.simulator().load_cells()[0]
     case = simulator().record(cell, neurons.SEED, rate_Hz=20_000, filter_Hz=4000.0, sweeps=1)
     rng, first = np.random.default_rng(0), case["current_pA"][0]
-    columns = "Seconds", "Times real time", "The same for one compartment"
-    print_header("Speed at 20 kHz, with a test pulse in each sweep", "Recording", *columns)
+    columns = "Processor time, s", "Times faster than real time"
+    columns += ("Times faster than real time, for one compartment",)
+    print_header("Speed at 20 kHz, with a test pulse in each sweep", "Sweeps", *columns)
     for count, seconds in LENGTHS:
         rest = round(seconds * case["rate_Hz"]) - len(first)
         currents = np.pad(first, (0, rest)) + rng.standard_normal((count, len(first) + rest))

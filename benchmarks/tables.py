@@ -1,4 +1,4 @@
-"""Markdown tables, and processor time."""
+"""Functions that print Markdown tables and measure processor time."""
 
 import time
 
@@ -14,7 +14,7 @@ def print_header(title, *cells):
 
 
 def least_time(work, repeats=3):
-    """The least processor seconds that `work` takes."""
+    """Return the shortest processor time that `work` takes, in seconds."""
     times = []
     for _ in range(repeats):
         start = time.process_time()

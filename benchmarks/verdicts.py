@@ -1,4 +1,4 @@
-"""The verdict against the true error, on neurons that were left out of the prior's fit."""
+"""The verdict compared with the true residual error, on neurons left out of the prior's fit."""
 
 import warnings
 
@@ -12,12 +12,12 @@ from benchmarks.tables import least_time, print_header, print_row
 from nwbcomp import simulation as sim
 from nwbcomp.analysis import assess
 
-# What a wrong bridge is off by, as shares of the pipette's resistance.
+# The errors of the wrongly balanced bridges, as shares of the pipette's resistance.
 MISSES = (-0.5, -0.25, 0.25, 0.5)
 
 
 def true_error(case, sweep, result):
-    """RMS millivolts while current flows, away from spikes, from the nearer true trace."""
+    """Return the residual error in mV RMS while current flows, away from spikes."""
     ms, size = case["rate_Hz"] // 1000, np.abs(case["current_pA"][sweep])
     counted = size > size.max() / 5
     for peak in neurons.true_spikes(case, sweep):
@@ -30,7 +30,7 @@ def true_error(case, sweep, result):
 
 
 def judged(case, method):
-    """For each sweep: its true error, its bound, and whether it is called good, and bad."""
+    """Yield each sweep's true residual error, its upper bound, and whether it is good or bad."""
     for sweep, result in neurons.compensated(case, method).items():
         verdict, bound = result.quality.verdict, float(result.quality.leftover_bound)
         yield true_error(case, sweep, result), bound, verdict == "good", verdict == "bad"
@@ -50,22 +50,25 @@ def rates():
         shares += bad[error < 0.5], bad[error > 3], error <= bound
         columns.append([f"{share.mean():.1%}" for share in shares])
     title = f"Simulated: {len(default)} sweeps of {number + 1} reconstructed neurons"
-    print_header(title, "Of", "Share", "Default method", "A bridge 25 or 50% off")
+    print_header(
+        title, "Sweeps", "Share of them", "Default method", "A bridge that is 25 or 50% wrong"
+    )
     labels = (
-        ("all sweeps", "called good"),
-        ("those called good", "off by over 1 mV"),
-        ("those off by over 2 mV", "called good"),
-        ("those within 0.3 mV", "called good"),
-        ("those within 0.5 mV", "called bad"),
-        ("those off by over 3 mV", "called bad"),
-        ("all sweeps", "within their bound"),
+        ("All sweeps", "called good"),
+        ("Sweeps called good", "with a residual error over 1 mV"),
+        ("Sweeps with a residual error over 2 mV", "called good"),
+        ("Sweeps with a residual error under 0.3 mV", "called good"),
+        ("Sweeps with a residual error under 0.5 mV", "called bad"),
+        ("Sweeps with a residual error over 3 mV", "called bad"),
+        ("All sweeps", "with a residual error within its upper bound"),
     )
     for label, *shares in zip(labels, *columns, strict=True):
         print_row(*label, *shares)
 
 
 def cost():
-    print_header("Processor time", "Recording", "Default compensation", "Its verdict", "Share")
+    columns = "Recording", "Default compensation", "Verdict", "Time that the verdict adds"
+    print_header("Processor time of the verdict", *columns)
     rig = sim.Rig(pipette=sim.Pipette(40 * pq.MOhm))
     cases = {
         f"{count} steps": [

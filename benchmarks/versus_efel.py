@@ -1,6 +1,6 @@
 """Every feature that eFEL also has, on the same compensated traces of real cells.
 
-Where the definitions differ, ours is also put into eFEL's terms, which tests the explanation.
+Where the definitions differ, eFEL's is also applied to our spikes, which tests the stated cause.
 """
 
 import os
@@ -31,71 +31,95 @@ OF_SILENT_STEPS = [
     (
         "baseline_mV",
         "voltage_base",
-        "It averages the last tenth of the time before, and we 100 ms.",
+        "eFEL averages the last tenth of the time before the step. We average the last 100 ms.",
     ),
-    ("steady_state_mV", "steady_state_voltage_stimend", "It averages a tenth, and we a fifth."),
-    ("deflection_mV", "voltage_deflection", "It takes five samples, less all the time before."),
-    ("input_resistance_MOhm", "ohmic_input_resistance_vb_ssse", "It uses the first two windows."),
-    ("farthest_mV", "minimum_voltage", "It takes one sample, and we the mean of 5 ms."),
-    ("sag", "sag_ratio1", "It uses those two windows and that sample."),
+    (
+        "steady_state_mV",
+        "steady_state_voltage_stimend",
+        "eFEL averages the step's last tenth. We average its last fifth.",
+    ),
+    (
+        "deflection_mV",
+        "voltage_deflection",
+        "eFEL subtracts the mean of all the time before the step from five samples near its end.",
+    ),
+    (
+        "input_resistance_MOhm",
+        "ohmic_input_resistance_vb_ssse",
+        "eFEL uses its own baseline and steady state.",
+    ),
+    ("farthest_mV", "minimum_voltage", "eFEL takes one sample. We average 5 ms."),
+    ("sag", "sag_ratio1", "eFEL uses its own baseline, steady state and minimum."),
     (
         "time_constant_ms",
         "time_constant",
-        "It fits a logarithm until the slope flattens, and we an exponential from 10 to 98% of the "
-        "deflection, for at most four rise times.",
+        "eFEL fits a logarithm until the slope flattens. We fit an exponential from 10 to 98% of "
+        "the deflection, for at most four rise times.",
     ),
 ]
 OF_TRAINS = [
-    ("spike_count", "spike_count_stimint", "It misses spikes that stay under -20 mV."),
-    ("rate_Hz", "mean_frequency", "It divides by the time to the last spike that it finds."),
-    ("latency_ms", "time_to_first_spike", "It times the peak, and we the threshold."),
-    ("first_interval_ms", "doublet_ISI", "It times the peaks."),
-    ("mean_interval_ms", "all_ISI_values", "It times the peaks, and misses the low ones."),
-    ("highest_instantaneous_rate_Hz", "all_ISI_values", "It times the peaks."),
-    ("interval_cv", "ISI_CV", "It drops the first interval, and divides by n - 1."),
-    ("adaptation", "adaptation_index2", "It drops the first interval."),
+    ("spike_count", "spike_count_stimint", "eFEL misses spikes that stay below -20 mV."),
+    ("rate_Hz", "mean_frequency", "eFEL divides by the time to its last spike."),
+    ("latency_ms", "time_to_first_spike", "eFEL times the peak. We time the threshold."),
+    ("first_interval_ms", "doublet_ISI", "eFEL times the peaks."),
+    ("mean_interval_ms", "all_ISI_values", "eFEL times the peaks, and misses low spikes."),
+    ("highest_instantaneous_rate_Hz", "all_ISI_values", "eFEL times the peaks."),
+    ("interval_cv", "ISI_CV", "eFEL omits the first interval, and divides by n - 1."),
+    ("adaptation", "adaptation_index2", "eFEL omits the first interval."),
     (
         "bursts",
         "strict_burst_number",
-        "Its bursts have no limit on rate or length, and need a factor of 2 where we need 3.",
+        "eFEL sets no limit on a burst's rate or length, and requires the intervals to differ by "
+        "a factor of 2. We require a factor of 3.",
     ),
 ]
 OF_FIRST_SPIKES = [
     ("peak_mV", "peak_voltage", "Both take the highest sample."),
-    ("onset_mV", "AP_begin_voltage", "Both are at 10 V/s. It takes a sample, and we interpolate."),
+    ("onset_mV", "AP_begin_voltage", "Both use 10 V/s. eFEL takes a sample, and we interpolate."),
     (
         "threshold_voltage_mV",
         "AP_begin_voltage",
-        "Ours is at 5% of the upstroke. A strong step alone exceeds its 10 V/s.",
+        "Our threshold is at 5% of the upstroke. eFEL's is at 10 V/s, which a strong step alone "
+        "can exceed.",
     ),
-    ("height_from_threshold_mV", "AP_amplitude", "It starts from that voltage."),
+    ("height_from_threshold_mV", "AP_amplitude", "eFEL measures from its own threshold."),
     (
         "half_width_from_threshold_ms",
         "AP_duration_half_width",
-        "It starts from that voltage, and counts whole samples.",
+        "eFEL measures from its own threshold, and counts whole samples.",
     ),
-    ("upstroke_V_per_s", "AP_peak_upstroke", "Its slopes span two samples, and ours one."),
-    ("downstroke_V_per_s", "AP_peak_downstroke", "Its slopes span two samples, and ours one."),
+    (
+        "upstroke_V_per_s",
+        "AP_peak_upstroke",
+        "eFEL's slopes span two sampling intervals. Ours span one.",
+    ),
+    (
+        "downstroke_V_per_s",
+        "AP_peak_downstroke",
+        "eFEL's slopes span two sampling intervals. Ours span one.",
+    ),
     (
         "fast_trough_mV",
         "min_AHP_values",
-        "It takes the first minimum, and we the point where the fall slows to 1%.",
+        "eFEL takes the first minimum. We take the point where the fall slows to 1% of the "
+        "downstroke.",
     ),
-    ("half_width_from_trough_ms", "spike_half_width", "It starts from that minimum."),
-    ("fast_ahp_mV", "fast_AHP", "Both its threshold and its trough differ."),
+    ("half_width_from_trough_ms", "spike_half_width", "eFEL measures from the first minimum."),
+    ("fast_ahp_mV", "fast_AHP", "Both the threshold and the trough differ."),
     ("slow_trough_voltage_mV", "min_voltage_between_spikes", "Both take the lowest sample."),
     (
         "adp_mV",
         "ADP_peak_amplitude",
-        "It takes any rise before the slow trough, and we a hump within 5 ms. None counts as 0.",
+        "eFEL takes any rise before the slow trough. We require a hump within 5 ms, and count its "
+        "absence as 0.",
     ),
 ]
-# How an array of eFEL's becomes one number, where that is not its first.
+# An array from eFEL is summarised by its first value, except for these columns.
 SUMMARIES = {"mean_interval_ms": np.mean, "highest_instantaneous_rate_Hz": lambda x: 1e3 / x.min()}
 
 
 def steps_of(path):
-    """Each sweep's first step, with its spikes, and its trace up to the step's end."""
+    """Yield each sweep's first step, with its spikes and its trace up to the step's end."""
     results = nwbcomp.compensate(nwbcomp.read(path))
     tables = nwbcomp.analysis.tabulate(results)
     for result in results:
@@ -115,7 +139,7 @@ def steps_of(path):
 
 
 def compare(step, spikes, terms):
-    """Each of our columns, with its difference from eFEL's as it is and in eFEL's terms."""
+    """Yield each column's difference from eFEL, by our definition and by eFEL's."""
     efel.set_setting("interp_step", terms.interval)
     efel.set_setting("strict_stiminterval", True)
     trace = {"T": terms.times, "V": terms.volts, "stimulus_current": [terms.amplitude / 1e3]}
@@ -134,7 +158,7 @@ def compare(step, spikes, terms):
                 value = summary(found[theirs])
                 try:
                     converted = summary(np.ravel(getattr(terms, theirs, lambda: np.nan)()))
-                except (IndexError, ValueError):  # It counts a spike that we do not.
+                except (IndexError, ValueError):  # eFEL counts a spike that we do not.
                     converted = np.inf
                 yield name, ours[name] - value, converted - value
 
@@ -154,8 +178,16 @@ def main():
         for case in steps_of(Path(os.environ["NWBCOMP_TEST_DATA"], "recordings", name)):
             for feature, *both in compare(*case):
                 differences[feature].append(both)
-    title = f"{len(RECORDINGS)} real step families, against eFEL {efel.__version__}"
-    print_header(title, "Ours", "eFEL's", "Steps", "Difference", "Why", "In its terms")
+    title = f"Real: {len(RECORDINGS)} families of steps, compared with eFEL {efel.__version__}"
+    print_header(
+        title,
+        "Our column",
+        "eFEL's feature",
+        "Steps",
+        "Difference",
+        "Cause of the difference",
+        "Difference with eFEL's definition",
+    )
     for name, theirs, why in OF_SILENT_STEPS + OF_TRAINS + OF_FIRST_SPIKES:
         plain, converted = np.reshape(differences[name], (-1, 2)).T
         print_row(f"`{name}`", f"`{theirs}`", len(plain), sizes(plain), why, sizes(converted))

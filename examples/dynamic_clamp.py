@@ -1,7 +1,7 @@
 """A dynamic clamp through one sharp electrode (Brette et al. 2008, figures 1, 4 and 5).
 
 The loop injects ``sum(g * (E - V))``, with V from a bridge, from discontinuous current clamp (DCC)
-or from streaming AEC. Each is compared with the same conductances placed in the cell itself.
+or from streaming AEC. Each loop is compared with the same conductances placed in the cell itself.
 """
 
 from dataclasses import replace
@@ -31,7 +31,7 @@ calibration = rig.record(sim.white_noise(5 * pq.s, amplitude=0.5 * pq.nA, rate=R
 
 
 class Clamp:
-    """Turns a voltage into the current of two conductances, and keeps the voltages it saw."""
+    """A dynamic clamp with two conductances, which also records the voltages that it was given."""
 
     def __init__(self, conductances, reversals):
         self.total, self.drive = conductances.sum(axis=0), reversals @ conductances
@@ -99,14 +99,14 @@ def fluctuating():
 
 
 def run(loop, protocol):
-    """The voltage that the loop saw and the ideal one, in mV."""
+    """Return the voltage that the loop measured and the ideal voltage, in mV."""
     clamp = Clamp(*protocol)
     loop(clamp)
     return clamp.seen * 1e3, clamp.ideal() * 1e3
 
 
 def critical_conductance(loop):
-    """The conductance above which the loop's oscillation grows, by bisection."""
+    """Find the conductance above which the loop's oscillation grows, by bisection."""
     stable, unstable = 1e-9, 1e-5
     for _ in range(10):
         trial = np.sqrt(stable * unstable)
@@ -116,13 +116,13 @@ def critical_conductance(loop):
     return stable
 
 
-print("Conductance above which the loop rings without end:")
+print("The loop oscillates above this conductance:")
 print(f"  bridge: {critical_conductance(bridge) * 1e9:.0f} nS", end=" ")
 print(f"(paper: about 1 / R_e = {1e9 / ELECTRODE:.1f} nS)")
 print(f"  AEC: {critical_conductance(aec) * 1e9:.0f} nS", end=" ")
 print(f"(paper's limit: tau_m * rate / (4 R_m) = {CAPACITANCE * RATE / 4 * 1e9:.0f} nS)")
 
-print("Square-wave test, 50 nS at 250 Hz, as errors of side and tilt, and the distance:")
+print("Square-wave test at 50 nS and 250 Hz (error of the side, error of the tilt, distance):")
 for name, loop, paper in (("DCC", dcc, "67%, 14.6, 0.43"), ("AEC", aec, "21%, 5.7, 0.20")):
     seen, _ = run(loop, square(50e-9, 250))
     check = check_square_wave(
@@ -142,13 +142,13 @@ protocols = {
 }
 loops = {"Bridge": bridge, "DCC": dcc, "AEC": aec}
 figure, grid = plt.subplots(3, 3, figsize=(12, 7), sharex="col", layout="constrained")
-print("RMS error as a share of the response (paper: DCC falls behind AEC as the frequency rises):")
+print("RMS error as a share of the response (paper: DCC is worse than AEC at high frequencies):")
 for column, (title, protocol) in zip(grid.T, protocols.items(), strict=True):
     verdicts = []
     for axes, (name, loop) in zip(column, loops.items(), strict=True):
         seen, ideal = run(loop, protocol)
         share = np.sqrt(np.mean((seen - ideal)[200:] ** 2)) / ideal[200:].std()
-        verdicts.append(f"{name} {share:.0%}" if share < 10 else f"{name} rings")
+        verdicts.append(f"{name} {share:.0%}" if share < 10 else f"{name} oscillates")
         axes.plot(TIMES * 1e3, seen, linewidth=0.8, drawstyle="steps-post", label="measured")
         axes.plot(TIMES * 1e3, ideal, "k", linewidth=0.8, label="ideal")
         axes.set(ylabel=f"{name} (mV)")

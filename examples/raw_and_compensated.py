@@ -1,4 +1,4 @@
-"""A noisy current and a step through a 50 MOhm electrode: the picture in the README."""
+"""Simulate noise and a step through a 50 MOhm electrode, and plot them raw and compensated."""
 
 import matplotlib.pyplot as plt
 import quantities as pq
@@ -15,7 +15,7 @@ figure, axes = plt.subplots(1, 2, figsize=(10, 3.2), sharey=True, layout="constr
 for ax, title, current in zip(axes, ("Noise", "A step"), (noise, step), strict=True):
     recording = rig.record(current)
     result = nwbcomp.compensate(recording.voltage, recording.current)
-    print(f"{title}: {float(result.resistance.mean()):.1f} MOhm")
+    print(f"{title} gives a resistance of {float(result.resistance.mean()):.1f} MOhm.")
     report.plot_compensation(result, ax).set_xlim(0, 0.3)
     ax.set_title(f"{title}, simulated", loc="left")
 axes[1].set_ylabel("")

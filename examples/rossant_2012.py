@@ -1,4 +1,4 @@
-"""The simulations of Rossant et al. (2012), figures 3A, 4B, 4C and 7, with the Lp method."""
+"""Reproduce figures 3A, 4B, 4C and 7 of Rossant et al. (2012) with the Lp method."""
 
 import warnings
 
@@ -10,7 +10,7 @@ import nwbcomp
 from nwbcomp import simulation as sim
 
 RATE = 10 * pq.kHz
-# Some of these fits are meant to be poor, and nwbcomp would say so.
+# Some of these fits are poor on purpose, so nwbcomp's warnings about them are turned off.
 warnings.simplefilter("ignore", nwbcomp.NwbcompWarning)
 
 
@@ -38,7 +38,7 @@ currents = {
     "strong synaptic": sim.current_b(1 * pq.s, amplitude=14 * pq.pA, rate=RATE, seed=1),
 }
 
-print("Figure 4B. Paper: 50 to 500 MOhm are all recovered; 480 for 500 with the strong current.")
+print("Figure 4B. The paper recovers 50 to 500 MOhm, and finds 480 for 500 with a strong current.")
 true = [50, 100, 200, 500]
 for (name, current), marker in zip(currents.items(), "o+x", strict=True):
     recordings = [record(cochlear, current, megaohms) for megaohms in true]
@@ -49,7 +49,7 @@ recovery.axline((0, 0), slope=1, color="gray", linestyle="--")
 recovery.set(title="Recovery", xlabel="True resistance (MΩ)", ylabel="Fitted resistance (MΩ)")
 recovery.legend()
 
-print("Figure 4C, 100 MOhm. Paper: p = 2 is clearly worse, and below 0.5 nothing more is gained.")
+print("Figure 4C, 100 MOhm. In the paper, p = 2 is clearly worse, and p under 0.5 gains nothing.")
 recording = record(cochlear, currents["filtered noise"], 100)
 exponents = [0.25, 0.5, 1.0, 1.5, 2.0]
 found = [median_resistance(fit(recording, p=p)) for p in exponents]
@@ -58,7 +58,7 @@ exponent.plot(exponents, found, "o-")
 exponent.axhline(100, color="gray", linestyle="--")
 exponent.set(title="The exponent", xlabel="p", ylabel="Fitted resistance (MΩ)")
 
-print("Figure 3A. Paper: a jump from 100 to 300 MOhm at 10 s is tracked, and the cell's is steady.")
+print("Figure 3A. The paper follows a jump from 100 to 300 MOhm, and the membrane stays constant.")
 noise = sim.ornstein_uhlenbeck(20 * pq.s, std=13 * pq.pA, rate=RATE, seed=2)
 recording = record(cochlear, noise, [100, 300], times=[10, 10] * pq.s)
 result = fit(recording)
@@ -71,7 +71,7 @@ jump.plot(recording.resistance.times, recording.resistance, "--", color="gray")
 jump.set(title="A jump", xlabel="Time (s)", ylabel="Resistance (MΩ)", ylim=0)
 jump.legend()
 
-print("Figure 7, 200 MOhm on a cell with a dendrite. Paper: 171, and 192 with a dendrite fitted.")
+print("Figure 7, 200 MOhm. The paper finds 171, or 192 if the model includes the cell's dendrite.")
 pyramidal = sim.CorticalCell(dendrite=sim.Dendrite(axial_resistance=60 * pq.MOhm, compartments=1))
 noise = sim.ornstein_uhlenbeck(2 * pq.s, std=120 * pq.pA, rate=RATE, seed=3)
 recording = record(pyramidal, noise, 200, milliseconds=0.2)
@@ -80,7 +80,7 @@ for model in ("rc", "dendrite"):
     print(f"  ours, model={model!r}: {median_resistance(result):.0f}")
     error = result.voltage - recording.ideal
     dendrite.plot(error.times, error, linewidth=0.5, label=f"model={model!r}")
-dendrite.set(title="A dendrite", xlabel="Time (s)", ylabel="Error of the compensated trace (mV)")
+dendrite.set(title="A dendrite", xlabel="Time (s)", ylabel="Residual error (mV)")
 dendrite.legend()
 
 figure.savefig("rossant_2012.png")

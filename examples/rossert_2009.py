@@ -1,4 +1,4 @@
-"""PNEC against AEC and the bridge on a resonant electrode (Rössert et al. 2009, figure 3E)."""
+"""Compare PNEC, AEC and the bridge on a resonant electrode (Rössert et al. 2009, figure 3E)."""
 
 import warnings
 from dataclasses import replace
@@ -18,7 +18,7 @@ PAPER = {
     "Bridge": {10: (10.5, 20.1), 100: (7.6, 21.0)},
 }
 TIME_CONSTANT, HIGHEST, PERFECT = 2 * pq.ms, 988.8 * pq.Hz, sim.Amplifier.perfect()
-# Warnings are printed among the results. The small cell's wide swings are taken for spikes.
+# Warnings are printed among the results. The small cell's large responses are mistaken for spikes.
 warnings.simplefilter("always", nwbcomp.NwbcompWarning)
 warnings.showwarning = lambda message, *_: print(f"Warning: {message}")
 
@@ -40,7 +40,7 @@ alone = [sim.Rig(None, outside, PERFECT).record(run).voltage for run in runs]
 pnec = nwbcomp.PNEC(delay=0 * pq.ms).fit(alone, runs)
 
 figure, axes = plt.subplots(2, 2, figsize=(10, 6), sharex=True, layout="constrained")
-print("RMS error of the cell's impedance, 0.2 to 989 Hz")
+print("RMS error of the cell's impedance from 0.2 to 989 Hz, in magnitude and in phase:")
 for (magnitude, phase), megaohms in zip(axes.T, (10, 100), strict=True):
     cell = sim.PassiveCell(megaohms * pq.MOhm, TIME_CONSTANT / (megaohms * pq.MOhm))
     raw = [sim.Rig(cell, inside, PERFECT).record(run).voltage for run in runs]

@@ -10,7 +10,7 @@ import nwbcomp
 from nwbcomp import analysis, report
 from nwbcomp import simulation as sim
 
-# The paper's electrode has 60 MOhm and 0.6 ms. That is slow, and nwbcomp would say so.
+# The paper's electrode has 60 MOhm and 0.6 ms. nwbcomp would warn that it is slow.
 warnings.simplefilter("ignore", nwbcomp.NwbcompWarning)
 rig = sim.Rig(
     sim.AdaptiveThresholdCell(), sim.Pipette(60 * pq.MOhm, 10 * pq.pF), sim.Amplifier.perfect()
@@ -45,13 +45,12 @@ for panel, name, voltage, paper in (
 ):
     measured = voltage.magnitude[onsets, 0]
     error = np.sqrt(np.mean((measured - true) ** 2))
-    print(f"{name:11}: threshold off by {error:5.2f} mV RMS in {len(true)} spikes (paper: {paper})")
+    print(f"{name:11}: {len(true)} thresholds have an error of {error:.2f} mV RMS (paper: {paper})")
     axes[panel].plot(true, measured, ".")
     axes[panel].axline((true.mean(), true.mean()), slope=1, color="k", linewidth=0.7)
     axes[panel].set(title=f"{panel}: {name}", xlabel="True threshold (mV)", ylabel="Measured (mV)")
 
 line = analysis.threshold_dependence(analysis.spike_shapes(result.voltage, recording.spikes))
-print(
-    f"Onset against the preceding slope: {line['slope']:.1f}, r = {float(line['correlation']):.2f}"
-)
+slope, correlation = line["slope"], float(line["correlation"])
+print(f"Onset voltage against the preceding rate of rise: slope {slope:.1f}, r = {correlation:.2f}")
 figure.savefig("spike_threshold.png")

@@ -1,4 +1,4 @@
-"""A synaptic current that seems to shrink as the access worsens, and its correction.
+"""Correct a synaptic current that seems to shrink because the access resistance rises.
 
 The cell is simulated here: a soma and three compartments of dendrite, with a synapse on the soma.
 """
@@ -11,7 +11,8 @@ from scipy import signal
 
 import nwbcomp
 
-DT, EVERY = 0.01, 5  # The step in ms, and the steps in a sample. Other units are mV, pA, nS and pF.
+# The units are ms, mV, pA, nS and pF.
+DT, EVERY = 0.01, 5  # The integration step, and the number of steps in a sample.
 FARADS, LINKS, LEAK = np.array([25.0, 12, 30, 45]), np.array([100.0, 45, 15]), 5.0
 TIMES = np.arange(0, 130, DT)
 COMMAND = -70 - 5 * ((TIMES > 9.999) & (TIMES < 39.999))
@@ -54,7 +55,7 @@ axes[1].axhline(100, color="k", linestyle="--")
 for name, field, colour in (("Recorded", "raw", "0.55"), ("Corrected", "current", "C0")):
     traces = np.array([getattr(result, field).magnitude[event, 0] for result in results])
     percent = 100 * traces.min(axis=1) / perfect[event].min()
-    print(f"{name}: the peak goes from {percent[0]:.0f}% to {percent[-1]:.0f}% of the true one")
+    print(f"{name}: the peak goes from {percent[0]:.0f}% to {percent[-1]:.0f}% of the true peak.")
     axes[0].plot(since, traces[[0, -1]].T, color=colour, label=[name, None])
     axes[1].plot([float(result.resistance[0, 0]) for result in results], percent, "o", color=colour)
 for result in results[0], results[-1]:

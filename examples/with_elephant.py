@@ -1,4 +1,4 @@
-"""What the electrode does to a spike-triggered average, a power spectrum and coherence."""
+"""Show with Elephant how the electrode alters a spike-triggered average, spectrum and coherence."""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,4 +1,4 @@
-"""Each example runs, draws its plot, and prints figures that bear its point out."""
+"""Each example runs, draws its plot, and prints values that support its point."""
 
 import re
 import runpy
@@ -18,12 +18,15 @@ from tests.validity import validate
 FOLDER = Path(__file__).parents[1] / "examples"
 #: A pattern for printed numbers, and the range in which each must lie.
 EXPECTED = {
-    "brette_2008": {r"10 times faster than the membrane: +(\S+)%": (5, 15)},
-    "dynamic_clamp": {r"bridge: (\d+) nS": (10, 20), r"Bridge rings, DCC \d+%, AEC (\d)%": (0, 5)},
+    "brette_2008": {r"10 times faster than the cell: +(\S+)%": (5, 15)},
+    "dynamic_clamp": {
+        r"bridge: (\d+) nS": (10, 20),
+        r"Bridge oscillates, DCC \d+%, AEC (\d)%": (0, 5),
+    },
     "raw_and_compensated": {r"(\S+) MOhm": (48, 52)},
     "rossant_2012": {r"Hz\): \d+ \d+ \d+ (\d+)": (475, 510), r"'dendrite': (\d+)": (190, 210)},
     "rossert_2009": {r"100 MOhm cell, PNEC +: +(\S+)": (1.3, 1.9), r"PNEC.*?(\S+) deg \(": (3, 4)},
-    "spike_threshold": {r"Raw.*by +(\S+)": (5, 30), r"Compensated.*by +(\S+)": (0, 0.3)},
+    "spike_threshold": {r"Raw.*error of (\S+)": (5, 30), r"Compensated.*error of (\S+)": (0, 0.3)},
     "voltage_clamp": {r"Recorded.* to (\d+)%": (40, 55), r"Corrected.* to (\d+)%": (96, 104)},
     "with_elephant": {
         r"raw.* (\S+) dB": (-14, -10),
@@ -32,13 +35,13 @@ EXPECTED = {
 }
 
 
-#: Those that are given a recording, and have tests of their own.
+#: These examples are given a recording, and have their own tests.
 WITH_INPUT = {"with_neuroconv", "streamed_histogram"}
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    """Runs an example with its arguments, and returns what it printed."""
+    """Return a function that runs an example with its arguments and returns what it printed."""
 
     def run_example(name, *arguments):
         monkeypatch.chdir(tmp_path)
