@@ -1,8 +1,9 @@
-"""The command line: parse, call, print."""
+"""The command line. Each command parses its flags, calls one function and prints the result."""
 
 import gc
 
-# Imports make many objects and no garbage. At Python's 700, they set off several full collections.
+# Imports create many objects and no garbage. With Python's default threshold of 700, they would
+# trigger several full garbage collections.
 _OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 

@@ -1,4 +1,4 @@
-"""``nwbcomp adjust``."""
+"""The command ``nwbcomp adjust``."""
 
 from typing import Annotated
 
@@ -10,11 +10,15 @@ from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import print_json, say, warn
 
 _INPUTS = typer.Argument(metavar="INPUT...", help="A recording, or the files of one cell.")
-_SWEEP = typer.Option("--sweep", metavar="NAME", help="The sweep whose resistance is set.")
+_SWEEP = typer.Option("--sweep", metavar="NAME", help="The sweep to adjust, by name or number.")
 _RESISTANCE = typer.Option(
-    "--resistance", metavar="RESISTANCE", help="What to subtract from that sweep: 9.8MOhm."
+    "--resistance",
+    metavar="RESISTANCE",
+    help="The resistance to subtract from that sweep, such as 9.8MOhm.",
 )
-_ONE_CELL = typer.Option("--one-cell", help="Read even a single input as the files of a cell.")
+_ONE_CELL = typer.Option(
+    "--one-cell", help="Treat the input as the files of one cell, even if there is only one."
+)
 
 
 def adjust(
@@ -31,17 +35,17 @@ def adjust(
     holding_current: options.HoldingCurrent = None,
     bridge_balance: options.BridgeBalance = None,
 ) -> None:
-    """Store a compensation with another resistance for one sweep, as the report's slider shows it.
+    """Store a compensation in which one sweep uses a resistance that you choose.
 
-    The input is not changed. Each call adds a run to the output, which keeps the earlier
-    adjustments of the other sweeps.
+    Use the report's slider to find the resistance. The input is not changed. Each call adds a run
+    (a stored compensation) to the output, and keeps your earlier adjustments of other sweeps.
     """
     from nwbcomp.core.units import magnitude, parse_unit
     from nwbcomp.pipeline.jobs.adjust import adjust_file
 
     chosen = quantity(resistance, "--resistance")
     with options.wrong_call("--resistance"):
-        magnitude(chosen, parse_unit("ohms"), "it")
+        magnitude(chosen, parse_unit("ohms"), "resistance")
     file = adjust_file(
         inputs if one_cell or inputs[1:] else inputs[0],
         output,
@@ -59,8 +63,8 @@ def adjust(
     if as_json:
         print_json({"files": [file.to_json()]})
     else:
-        stored = "It was already stored" if file.status == "done" else "It is stored"
+        stored = "was already stored" if file.status == "done" else "is stored"
         say(
             f"With {one.resistance_MOhm:.2f} MOhm, the verdict on {one.name} is {one.verdict}. "
-            f"{stored} in {file.output}, in the run {file.run}."
+            f"The result {stored} in {file.output}, in the run {file.run}."
         )

@@ -1,4 +1,4 @@
-"""``nwbcomp analyze``."""
+"""The command ``nwbcomp analyze``."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,32 +15,51 @@ if TYPE_CHECKING:
     from nwbcomp.pipeline.cohort_tables import Cohort
     from nwbcomp.pipeline.run import Outcome
 
-_CSV = typer.Option("--csv", metavar="FOLDER", help="Also write the four tables there as CSV.")
+_CSV = typer.Option(
+    "--csv",
+    metavar="FOLDER",
+    help="Also write the tables of cells, sweeps, steps and spikes as CSV files in this folder.",
+)
 _THRESHOLD = typer.Option(
-    "--threshold", metavar="VOLTAGE", help="What a spike must exceed: -20mV. By default automatic."
+    "--threshold",
+    metavar="VOLTAGE",
+    help=(
+        "The voltage that a spike must exceed, such as -20mV. By default, it is found from each "
+        "sweep."
+    ),
 )
 _CRITERION = typer.Option(
-    "--criterion", metavar="SLOPE", help="The dV/dt of a spike's onset. By default 10V/s."
+    "--criterion",
+    metavar="SLOPE",
+    help="The dV/dt that marks a spike's onset. The default is 10V/s.",
 )
 _RESTORE = typer.Option(
-    "--restore-spikes", help="Measure the spikes' shapes with the electrode's low-pass undone."
+    "--restore-spikes",
+    help="Undo the electrode's low-pass filtering before measuring spike shapes.",
 )
 _QC = typer.Option(
-    "--qc", metavar="TOML", help="Changes to the criteria of quality control, or allen for Allen's."
+    "--qc",
+    metavar="TOML",
+    help=(
+        "A TOML file that changes the quality control criteria, or the word allen for the Allen "
+        "Institute's criteria."
+    ),
 )
-_BY = panel_option("Cells", "--by", "COLUMN", "The manifest's column that groups the cells.")
+_BY = panel_option(
+    "Cells", "--by", "COLUMN", "Group the cells by this column of the manifest, such as genotype."
+)
 _CONDITION = panel_option(
     "Cells",
     "--condition",
     "COLUMN",
-    "The manifest's column, such as a drug, for each of whose values a cell gets a row.",
+    "Give each cell a row for each value in this column of the manifest, such as drug.",
 )
 _REPORTS = panel_option(
-    "Cells", "--reports/--no-reports", None, "With --csv, a report for each cell."
+    "Cells", "--reports/--no-reports", None, "With --csv, also write an HTML report for each cell."
 )
 _PRINTED = {
     "rest_mV": ("rest (mV)", ".1f"),
-    "held_potential_mV": ("held (mV)", ".1f"),
+    "held_potential_mV": ("held at (mV)", ".1f"),
     "input_resistance_MOhm": ("input (MOhm)", ".0f"),
     "rheobase_pA": ("rheobase (pA)", ".0f"),
     "spike_threshold_mV": ("threshold (mV)", ".1f"),
@@ -69,11 +88,11 @@ def analyze(
     junction_potential: options.JunctionPotential = None,
     holding_current: options.HoldingCurrent = None,
 ) -> None:
-    """Measure spikes, sweeps, steps and cells, with quality control, and store them in NWB.
+    """Measure the features of spikes, steps and cells, check their quality, and store them in NWB.
 
-    What is raw is compensated first, with the default method. Given several files, a folder or
-    cells, --csv gets one set of tables for them all, a page on the cohort and each cell's report;
-    running again redoes only what has changed.
+    A raw recording is compensated first, with the default method. With several files or cells,
+    --csv writes one set of tables for all of them, a summary page (cohort.html) and a report for
+    each cell. If you run the command again, it repeats only the cells that have changed.
     """
     choices = {
         "threshold": quantity(threshold, "--threshold"),
@@ -90,7 +109,8 @@ def analyze(
 
         found = measure_one(context, "features", inputs[0], choices, **asked)
         print_result(found, as_json, input=locate(inputs[0]), csv=found.csv)
-        note(f"Wrote {found.path}" + f", and the tables with their dictionary in {csv}" * bool(csv))
+        tables = f", and the tables with their data dictionary in {csv}" * bool(csv)
+        note(f"Wrote {found.path}{tables}.")
         return
 
     from nwbcomp.pipeline.jobs.analyze import analyze_files
@@ -104,7 +124,7 @@ def analyze(
 
 
 def _has_failed(outcome: "Outcome") -> bool:
-    """A cell that the user has excluded need not be readable."""
+    """Return whether a cell failed. An error in a cell that the user excluded does not count."""
     rows = outcome.task.exclusions or ()
     return bool(outcome.error) and not any(row.is_whole_cell for row in rows)
 
@@ -155,6 +175,9 @@ def _print_cohort(cohort: "Cohort", folder: Path | None, as_json: bool) -> None:
         + (" rows, one for each cell and condition." if cohort.condition else ".")
     )
     if folder:
-        note(f"Wrote the tables in {folder}. Open {folder / PAGE}; the limits are in {CRITERIA}.")
+        note(
+            f"Wrote the tables in {folder}. Open {folder / PAGE} for a summary. The quality "
+            f"control limits are in {CRITERIA}."
+        )
     else:
-        note("To get the tables and a page on the cohort, add --csv FOLDER.")
+        note("To write the tables and a summary page, add --csv FOLDER.")

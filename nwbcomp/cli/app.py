@@ -1,4 +1,4 @@
-"""The list of commands, and how each of them ends when the input is at fault."""
+"""The list of commands, and the handling of errors that are caused by the user's input."""
 
 import pkgutil
 import warnings
@@ -11,27 +11,39 @@ from nwbcomp.cli.terminal import fail, say, warn
 from nwbcomp.core.errors import NwbcompError, NwbcompWarning
 from nwbcomp.core.version import __version__
 
-#: Each command's function, or group of commands, and its line in the help.
+#: Each command's function (or group of subcommands), and its summary in the help.
 COMMANDS = {
-    "demo": ("nwbcomp.cli.demo:demo", "Simulate a recording and compensate it."),
-    "compensate": ("nwbcomp.cli.compensate:compensate", "Remove the electrode's voltage drop."),
+    "demo": ("nwbcomp.cli.demo:demo", "Try nwbcomp on a simulated recording."),
+    "compensate": (
+        "nwbcomp.cli.compensate:compensate",
+        "Remove the voltage drop across the electrode.",
+    ),
     "info": ("nwbcomp.cli.info:info", "List a file's sweeps and stored results."),
     "membrane-test": (
         "nwbcomp.cli.membrane_test:membrane_test",
         "Measure the access resistance in voltage clamp.",
     ),
-    "methods": ("nwbcomp.cli.method_flags:methods", "List the methods and their settings."),
-    "rig": ("nwbcomp.cli.rig:rig", "Measure an amplifier on a model cell."),
-    "report": ("nwbcomp.cli.report:report", "Write an HTML page on a compensation."),
-    "adjust": ("nwbcomp.cli.adjust:adjust", "Store a sweep with the resistance that you chose."),
-    "analyze": ("nwbcomp.cli.analyze:analyze", "Make tables of spikes, sweeps and cells."),
+    "methods": (
+        "nwbcomp.cli.method_flags:methods",
+        "List the compensation methods and their settings.",
+    ),
+    "rig": ("nwbcomp.cli.rig:rig", "Measure an amplifier's timing and filter on a model cell."),
+    "report": ("nwbcomp.cli.report:report", "Write an HTML report on a compensation."),
+    "adjust": ("nwbcomp.cli.adjust:adjust", "Store a sweep with a resistance that you choose."),
+    "analyze": ("nwbcomp.cli.analyze:analyze", "Make tables of spike, sweep and cell features."),
     "impedance": ("nwbcomp.cli.impedance:impedance", "Measure the cell's impedance and resonance."),
     "fit": ("nwbcomp.cli.fit:app", "Fit a neuron model: eif, gif or perisomatic."),
-    "stimulus": ("nwbcomp.cli.stimulus:stimulus", "Write a current to play on a rig."),
-    "kernel": ("nwbcomp.cli.kernel:kernel", "Export the kernel for acquisition software."),
-    "verify": ("nwbcomp.cli.verify:verify", "Replay stored runs and report any difference."),
+    "stimulus": ("nwbcomp.cli.stimulus:stimulus", "Write a stimulus current to play on a rig."),
+    "kernel": (
+        "nwbcomp.cli.kernel:kernel",
+        "Export the electrode's kernel for acquisition software.",
+    ),
+    "verify": (
+        "nwbcomp.cli.verify:verify",
+        "Recompute stored compensations and report any difference.",
+    ),
 }
-#: The commands that share flags: those that read a recording, that take a batch, or both.
+#: The class of each command that has the shared flags for reading, for batches, or both.
 _CLASSES = {
     **dict.fromkeys(["info", "rig", "impedance", "kernel", "adjust"], "ReadingCommand"),
     **dict.fromkeys(["compensate", "membrane-test", "report", "analyze"], "ReadingBatchCommand"),
@@ -40,7 +52,7 @@ _CLASSES = {
 
 
 class _Commands(TyperGroup):
-    """Imports a command only when it is called, so that the help appears at once."""
+    """A group that imports a command only when it is called, so that the help appears at once."""
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -103,7 +115,7 @@ def _nwbcomp(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Remove the electrode's voltage drop from current-clamp recordings.
+    """Remove the voltage drop across the electrode from current-clamp recordings.
 
-    New here? Run: nwbcomp demo
+    To see an example, run: nwbcomp demo
     """

@@ -1,4 +1,4 @@
-"""The flags of every command that the runner serves: which files are a cell, and who works."""
+"""The flags of batch commands: which files belong to one cell, and how many workers to use."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,16 +15,19 @@ Inputs = Annotated[
     typer.Argument(metavar="INPUT...", help="Recordings, folders of them, or URLs of NWB files."),
 ]
 
-_ONE_CELL = panel_option("Cells", "--one-cell", None, "Join all the inputs into one recording.")
+_ONE_CELL = panel_option(
+    "Cells", "--one-cell", None, "Treat all the inputs as the files of one cell, and join them."
+)
 CELLS = panel_option(
     "Cells",
     "--cells",
     "folders|TABLE",
-    "Make a cell of each folder, or as a table with the columns file and cell says.",
+    "Group the files into cells. Give the word folders if each folder holds one cell, or give a "
+    "manifest (a table with the columns file and cell).",
 )
-_JOBS = panel_option("Batch", "--jobs", "N", "How many files to work on at once.", "-j", min=1)
+_JOBS = panel_option("Batch", "--jobs", "N", "The number of files to process at once.", "-j", min=1)
 _SCHEDULER = panel_option(
-    "Batch", "--scheduler", "ADDRESS", "Run on this Dask scheduler's workers."
+    "Batch", "--scheduler", "ADDRESS", "Run on the Dask cluster whose scheduler has this address."
 )
 
 
@@ -34,23 +37,23 @@ def _flags(
     jobs: Annotated[int, _JOBS] = 1,
     scheduler: Annotated[str | None, _SCHEDULER] = None,
 ) -> None:
-    """Declares the flags to Typer."""
+    """Declare the batch flags to Typer."""
 
 
 class BatchCommand(CommandWithFlags):
-    """A command that has these flags beside its own, and uses them through `running`."""
+    """A command that has the batch flags as well as its own, and uses them through `running`."""
 
     declarations = (_flags,)
 
 
 class ReadingBatchCommand(CommandWithFlags):
-    """Likewise, with the reading flags too."""
+    """A command that has both the batch flags and the reading flags."""
 
     declarations = (_flags, *ReadingCommand.declarations)
 
 
 def is_batch(context: typer.Context, inputs: list[str] | None) -> bool:
-    """Tell whether the inputs may stand for several outputs."""
+    """Return whether the inputs may produce several outputs."""
     from nwbcomp.pipeline.discover import Sources
 
     with wrong_call():
@@ -61,17 +64,21 @@ def is_batch(context: typer.Context, inputs: list[str] | None) -> bool:
 def running(
     context: typer.Context, inputs: list[str] | None, label: str
 ) -> Iterator[dict[str, Any]]:
-    """Give the keywords that these flags mean for a function of many files, such as its workers.
+    """Yield the batch flags as keyword arguments for a function that processes many files.
 
-    Such a function puts each file's fault in its outcome, so what it raises is a wrong call.
+    Such a function reports each file's error in that file's outcome. An `InputError` that it raises
+    therefore means that the command was called wrongly.
     """
     cells, one_cell, jobs, scheduler = map(
         context.obj.get, ("cells", "one_cell", "jobs", "scheduler")
     )
     if not inputs and cells in (None, "folders"):
-        raise typer.BadParameter("name a recording, or a folder of them.", param_hint="INPUT")
+        raise typer.BadParameter("Name a recording, or a folder of recordings.", param_hint="INPUT")
     if scheduler and jobs > 1:
-        raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
+        raise typer.BadParameter(
+            "A Dask cluster sets its own number of workers. Leave out --jobs or --scheduler.",
+            param_hint="--jobs",
+        )
     keywords = {"inputs": inputs or [], "cells": cells, "one_cell": one_cell}
     keywords |= vars(reading_options(context)) if "sweeps" in context.obj else {}
     with ExitStack() as stack:

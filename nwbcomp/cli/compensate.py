@@ -1,4 +1,4 @@
-"""``nwbcomp compensate``."""
+"""The command ``nwbcomp compensate``."""
 
 from functools import partial
 from pathlib import Path
@@ -23,64 +23,121 @@ from nwbcomp.cli.options import (
 from nwbcomp.cli.summaries import print_file, print_missing_metadata, print_totals
 from nwbcomp.cli.terminal import print_json
 
-_NAME = panel_option("Options", "--name", "NAME", "What to call the run in the file.")
+_NAME = panel_option(
+    "Options", "--name", "NAME", "The name of this run (the stored compensation) in the NWB file."
+)
 _METHOD = panel_option(
-    "Method", "--method", "NAME", "robust (the default), bridge, lp, aec, badel or pnec.", "-m"
+    "Method",
+    "--method",
+    "NAME",
+    "The compensation method: robust (the default), bridge, lp, aec, badel or pnec.",
+    "-m",
 )
 _SET = panel_option(
-    "Method", "--set", "NAME=VALUE", "A setting, such as window=500ms; see `nwbcomp methods`.", "-s"
+    "Method",
+    "--set",
+    "NAME=VALUE",
+    "A setting of the method, such as window=500ms. `nwbcomp methods` lists them.",
+    "-s",
 )
-_MORPHOLOGY = panel_option("Method", "--morphology", "SWC", "The cell's morphology, for robust.")
+_MORPHOLOGY = panel_option(
+    "Method", "--morphology", "SWC", "The cell's reconstructed morphology, for the method robust."
+)
 _CALIBRATION = panel_option(
     "Method",
     "--calibration",
     "SWEEPS|FILE",
-    "Fit on these sweeps, or on this file, and apply that.",
+    "Estimate the electrode from these sweeps or this file, and apply that estimate to all sweeps.",
 )
 _CALIBRATION_SWEEPS = panel_option(
-    "Method", "--calibration-sweeps", "LIST", "The sweeps of the calibration file to fit on."
+    "Method", "--calibration-sweeps", "LIST", "The sweeps to use in the calibration file."
 )
 _STORED = panel_option(
-    "Method", "--compensator", "FILE", "Apply the electrode of this compensated file's latest run."
+    "Method",
+    "--compensator",
+    "FILE",
+    "Apply the electrode estimate from the latest run in this compensated file.",
 )
 _TOLERANCE = panel_option(
-    "Options", "--tolerance", "VOLTAGE", "The largest error of a good sweep; by default 1mV."
+    "Options",
+    "--tolerance",
+    "VOLTAGE",
+    "A sweep is good if the upper bound of its residual error is within this voltage. The default "
+    "is 1mV.",
 )
-_RIG = panel_option("Rig", "--rig", "FILE", "The lead and the filter that `nwbcomp rig` measured.")
+_RIG = panel_option(
+    "Rig",
+    "--rig",
+    "FILE",
+    "A file from `nwbcomp rig`, with the amplifier's current lead and filter.",
+)
 _LOWPASS = panel_option(
-    "Rig", "--lowpass", "FREQUENCY", "The filter's corner: 10kHz. By default, what the file states."
+    "Rig",
+    "--lowpass",
+    "FREQUENCY",
+    "The corner frequency of the amplifier's filter, such as 10kHz. By default, it is read from "
+    "the file.",
 )
-_LEAD = panel_option("Rig", "--current-lead", "TIME", "The current's lead on its command: 0.17ms.")
+_LEAD = panel_option(
+    "Rig",
+    "--current-lead",
+    "TIME",
+    "The time by which the amplifier's current runs ahead of its command, such as 0.17ms.",
+)
 _RESISTANCE = panel_option(
-    "Rig", "--resistance", "RESISTANCE", "A measured access resistance, before the bridge: 15MOhm."
+    "Rig",
+    "--resistance",
+    "RESISTANCE",
+    "The access resistance that you measured, before any bridge balance, such as 15MOhm.",
 )
 _RESISTANCE_ERROR = panel_option(
-    "Rig", "--resistance-error", "RESISTANCE", "Its standard error. By default, 15% of it."
+    "Rig",
+    "--resistance-error",
+    "RESISTANCE",
+    "The standard error of --resistance. The default is 15% of that resistance.",
 )
 _clamp_option = partial(panel_option, "Voltage clamp")
 _VOLTAGE_CLAMP = _clamp_option(
     "--voltage-clamp", None, "Also correct sweeps in voltage clamp for the series resistance."
 )
 _REVERSAL = _clamp_option(
-    "--reversal", "VOLTAGE", "The currents' reversal potential, to restore the driving force: 0mV."
+    "--reversal",
+    "VOLTAGE",
+    "The reversal potential of the currents, such as 0mV. With it, the driving force is corrected "
+    "too.",
 )
 _TARGET = _clamp_option(
-    "--target", "RESISTANCE", "The series resistance to correct to. By default, zero."
+    "--target",
+    "RESISTANCE",
+    "The series resistance that should remain after the correction. The default is zero.",
 )
 _BANDWIDTH = _clamp_option(
-    "--bandwidth", "FREQUENCY", "That of the correction: 2kHz. By default, chosen from the noise."
+    "--bandwidth",
+    "FREQUENCY",
+    "The bandwidth of the correction, such as 2kHz. By default, it is chosen from the noise.",
 )
 _SERIES_COMPENSATION = _clamp_option(
-    "--series-compensation", "PERCENT", "The share that the amplifier compensated: 70%."
+    "--series-compensation",
+    "PERCENT",
+    "The amplifier's series resistance compensation during the recording, such as 70%.",
 )
 _WHOLE_CELL = _clamp_option(
-    "--whole-cell-capacitance", "CAPACITANCE", "The amplifier's whole-cell compensation: 30pF."
+    "--whole-cell-capacitance",
+    "CAPACITANCE",
+    "The amplifier's whole-cell capacitance setting, such as 30pF.",
 )
 _CLAMP_METHOD = _clamp_option(
-    "--clamp-method", "NAME", "transient (the default), or traynelis for one compartment."
+    "--clamp-method",
+    "NAME",
+    "The correction method: transient (the default), or traynelis, which treats the cell as one "
+    "compartment.",
 )
 _SUMMARY = panel_option(
-    "Batch", "--summary", "CSV", "A line for each file. For a batch, summary.csv by the outputs."
+    "Batch",
+    "--summary",
+    "CSV",
+    "Write a table with a row for each file. By default, a batch writes summary.csv beside its "
+    "outputs.",
 )
 
 
@@ -116,11 +173,14 @@ def compensate(
     clamp_method: Annotated[str | None, _CLAMP_METHOD] = None,
     summary: Annotated[Path | None, _SUMMARY] = None,
 ) -> None:
-    """Remove the electrode's voltage drop, and store the result with the recording as NWB.
+    """Remove the voltage drop across the electrode, and store the result and recording as NWB.
 
-    Given several files or a folder, it carries on past a bad file and skips those that are done.
-    With --one-cell or --cells, the files of a cell become one NWB file, and its electrode is
-    followed across them with the help of its membrane tests.
+    For each sweep, the command prints the electrode's resistance, the estimated residual error of
+    the compensated voltage with its upper bound, and a verdict: good, doubtful or bad.
+
+    With several files or a folder, it continues after a file that fails, and skips files that are
+    already done. With --one-cell or --cells, the files of a cell are joined into one NWB file. The
+    electrode's resistance is then followed across those files, with the help of any membrane tests.
     """
     flags = {
         "lowpass": lowpass,
@@ -172,7 +232,7 @@ def compensate(
 
 
 def _share(text: str | None) -> float | None:
-    """Return a percentage such as 70%, or a share such as 0.7, as a share."""
+    """Convert a percentage such as 70%, or a fraction such as 0.7, to a fraction."""
     try:
         return (
             None
@@ -180,11 +240,13 @@ def _share(text: str | None) -> float | None:
             else float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
         )
     except ValueError:
-        raise typer.BadParameter("write it like 70%.", param_hint="--series-compensation") from None
+        raise typer.BadParameter(
+            "Give a percentage, such as 70%.", param_hint="--series-compensation"
+        ) from None
 
 
 def _common_folder(inputs: list[str], cells: str | None) -> Path:
-    """Return the manifest's folder, or the inputs' one folder, or else the working folder."""
+    """Return the manifest's folder, or the inputs' common folder, or else the working folder."""
     from nwbcomp.io.nwb.pathless import locate_all
     from nwbcomp.pipeline.discover import is_folder
 

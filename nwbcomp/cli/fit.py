@@ -1,4 +1,4 @@
-"""The ``fit`` commands, and those among them for integrate-and-fire models."""
+"""The command group ``nwbcomp fit``, and its commands for integrate-and-fire models."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,24 +19,39 @@ if TYPE_CHECKING:
 
 
 app = typer.Typer(
-    help="Fit a neuron model to a recording, compensating it first if that has not been done.",
+    help="Fit a neuron model to a recording. A raw recording is compensated first.",
     no_args_is_help=True,
     rich_markup_mode="markdown",
 )
 
-_REFRACTORY = typer.Option(help="Let leak, rest and threshold relax after each spike (rEIF).")
-_REFINE = typer.Option("--refine", help="Then adjust the threshold to the spike times.")
-_COUPLED = typer.Option("--coupled", help="Let the threshold follow the voltage (iGIF).")
-_PAUSE = typer.Option(metavar="TIME", help="From a spike's peak to the reset. By default measured.")
-_SEED = typer.Option(help="For the model's runs on the held-out data.")
-_PRECISION = typer.Option(metavar="TIME", help="How far apart two spikes may be and coincide.")
-_HOLD_OUT = typer.Option(metavar="SHARE", help="The share of the stimulus kept to validate.")
-_VALIDATE = typer.Option(metavar="LIST", help="The sweeps to keep instead: 1-10,test*.")
-_CSV = typer.Option(metavar="FILE", help="Write every model as a row of this table.")
-_STORED = typer.Option("--stored", help="Fit nothing: list the models that the files hold.")
-_METHOD = typer.Option(metavar="NAME", help="How to compensate a file that is not yet.")
+_REFRACTORY = typer.Option(
+    help="Let the leak, resting potential and threshold relax after each spike (the rEIF model)."
+)
+_REFINE = typer.Option(
+    "--refine", help="After the fit, adjust the threshold to match the spike times."
+)
+_COUPLED = typer.Option("--coupled", help="Let the threshold follow the voltage (the iGIF model).")
+_PAUSE = typer.Option(
+    metavar="TIME", help="The time from a spike's peak to the reset. By default, it is measured."
+)
+_SEED = typer.Option(help="The random seed for simulating the model on the held-out data.")
+_PRECISION = typer.Option(
+    metavar="TIME", help="The largest time between two spikes that count as coincident."
+)
+_HOLD_OUT = typer.Option(
+    metavar="SHARE",
+    help="The fraction of the stimulus that is held out of the fit, to validate the model.",
+)
+_VALIDATE = typer.Option(
+    metavar="LIST", help="Hold out these sweeps instead of a fraction, such as 1-10,test*."
+)
+_CSV = typer.Option(metavar="FILE", help="Write a CSV table with a row for each model.")
+_STORED = typer.Option(
+    "--stored", help="List the models that are stored in the files, without fitting."
+)
+_METHOD = typer.Option(metavar="NAME", help="The compensation method for a raw recording.")
 
-# The flags that go to `fit_files` as they are.
+# These flags are passed to `fit_files` unchanged.
 _SHARED = (
     "output",
     "in_place",
@@ -58,7 +73,7 @@ _PARAMETERS = {
 _SCORES = {
     "md_star": ("Md*", ".2f"),
     "coincidence": ("coincidence", ".2f"),
-    "ratio": ("of reliability", ".0%"),
+    "ratio": ("coincidence / reliability", ".0%"),
     "subthreshold_error_mV": ("RMS (mV)", ".2f"),
     "predicted_rate_Hz": ("model (Hz)", ".1f"),
     "rate_Hz": ("cell (Hz)", ".1f"),
@@ -91,8 +106,8 @@ def eif(
 ) -> None:
     """Fit an exponential integrate-and-fire model by the dynamic I-V method (Badel et al. 2008).
 
-    It needs about 50 spikes under a fluctuating current. Each electrode's model is scored on
-    held-out data and stored with its curves; `nwbcomp report` draws them.
+    The fit needs about 50 spikes evoked by a fluctuating current. Each electrode's model is scored
+    on held-out data and stored with its I-V curves, which `nwbcomp report` plots.
     """
     printed = {"slope_factor_mV": ("slope factor (mV)", ".2f")}
     _fit(context, "eif", printed, refractory=refractory, refine=refine)
@@ -124,9 +139,10 @@ def gif(
 ) -> None:
     """Fit a generalized integrate-and-fire model (Pozzorini et al. 2015; Mensi et al. 2016).
 
-    It needs 20 spikes under a fluctuating current, and about 200 for a good fit. Each electrode's
-    model is scored on held-out data and stored; `nwbcomp report` draws it. To fit one file and
-    score on another, join them with --one-cell and name the second with --validate.
+    The fit needs at least 20 spikes evoked by a fluctuating current, and a good fit needs about
+    200. Each electrode's model is scored on held-out data and stored, and `nwbcomp report` plots
+    it. To fit one file and score the model on another, join the files with --one-cell and name the
+    second file's sweeps with --validate.
     """
     pause = options.quantity(refractory_period, "--refractory-period")
     printed = {"softness_mV": ("softness (mV)", ".2f")}
@@ -134,7 +150,7 @@ def gif(
 
 
 def _fit(context: typer.Context, model: str, printed: Formats, **own: Any) -> None:
-    """Fit with the flags that both commands have, and print the parameters and the scores."""
+    """Fit a model with the flags that both commands share, and print its parameters and scores."""
     from nwbcomp.pipeline.jobs.fit import describe_fits, fit_files, tabulate_models
 
     flags = context.params
@@ -152,7 +168,7 @@ def _fit(context: typer.Context, model: str, printed: Formats, **own: Any) -> No
             if fitted[list(formats)].notna().any(axis=None):
                 print_parts([_with_mean(fitted, formats, title)])
     if flags["csv"]:
-        note(f"Wrote {flags['csv']}")
+        note(f"Wrote {flags['csv']}.")
     if any(file["error"] and not file["excluded"] for file in files):
         raise typer.Exit(1)
 
@@ -168,5 +184,5 @@ def _with_mean(models: "DataFrame", formats: Formats, title: str) -> Table:
 
 
 app.command(
-    cls=ReadingCommand, short_help="Fit a biophysical model on the cell's morphology (perisomatic)."
+    cls=ReadingCommand, short_help="Fit a biophysical (perisomatic) model on the cell's morphology."
 )(perisomatic)

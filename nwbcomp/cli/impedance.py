@@ -1,4 +1,4 @@
-"""``nwbcomp impedance``."""
+"""The command ``nwbcomp impedance``."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,9 +12,9 @@ from nwbcomp.cli.terminal import note, print_json, say, warn
 from nwbcomp.core.errors import InputError
 from nwbcomp.core.messages import first_few
 
-_METHOD = typer.Option(metavar="NAME", help="How to compensate a file that is still raw.")
+_METHOD = typer.Option(metavar="NAME", help="The compensation method for a raw recording.")
 _HIGHEST = typer.Option(metavar="FREQUENCY", help="The highest frequency to report.")
-_CSV = typer.Option(help="Also write the profiles to this CSV file.", readable=False)
+_CSV = typer.Option(help="Also write the impedance profiles to this CSV file.", readable=False)
 
 
 def impedance(
@@ -31,7 +31,8 @@ def impedance(
 ) -> None:
     """Measure the cell's impedance and resonance from noise, chirps or multi-sines.
 
-    Each such sweep, or pair of opposite sign, gives one profile, which is stored in the NWB file.
+    Each sweep with such a stimulus gives one profile of impedance against frequency. Two sweeps
+    with opposite currents give one profile together. The profiles are stored in the NWB file.
     """
     import quantities as pq
 
@@ -61,4 +62,4 @@ def impedance(
     for reason in dict.fromkeys(skip.reason for skip in found.skipped):
         left_out = [str(skip.name) for skip in found.skipped if skip.reason == reason]
         note(f"Left out {first_few(left_out, 1)}: {reason}")
-    say(f"Stored as {name} in {found.path}.")
+    say(f"The impedance is stored as {name} in {found.path}.")

@@ -1,4 +1,4 @@
-"""``nwbcomp info``: what a file holds, as the other commands would read it."""
+"""The command ``nwbcomp info``, which shows a file as the other commands would read it."""
 
 from typing import Annotated, Any
 
@@ -8,7 +8,7 @@ from nwbcomp.cli.options import Json, naming
 from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import print_json, print_table, say, warn
 
-_MOST_CHANNELS = 16  # A table of many columns would fill the screen with their names.
+_MOST_CHANNELS = 16  # A text file with many columns would fill the screen with their names.
 
 
 def info(
@@ -18,7 +18,7 @@ def info(
 ) -> None:
     """List a file's sweeps, whether each can be compensated, and any stored results.
 
-    It takes the same reading flags as the other commands, so use it to try them out.
+    This command takes the same reading flags as the others, so you can use it to try them out.
     """
     reading = reading_options(context)
     from nwbcomp.pipeline.contents import describe_file
@@ -43,7 +43,7 @@ def _print_file(contents: dict[str, Any]) -> None:
         say(f"Session start: {contents['session_start_time']}")
     if protocols := dict.fromkeys(sweep["protocol"] for sweep in sweeps if sweep["protocol"]):
         say(f"Protocols: {', '.join(protocols)}")
-    # The series of an NWB file matter only to someone who has to pair them by hand.
+    # The series of an NWB file matter only to a user who has to pair them manually.
     if not (contents["format"].startswith("NWB") and usable):
         listed = [
             f"{number} {channel['name']}" + (f" ({channel['unit']})" if channel["unit"] else "")
@@ -65,13 +65,13 @@ def _print_sweeps(sweeps: list[dict[str, Any]]) -> None:
                 "#": sweep["index"],
                 "Sweep": sweep["name"],
                 "Electrode": sweep["electrode"],
-                "Start (s)": _figure(sweep["start_s"], ".6g"),
-                "Length (s)": _figure(sweep["duration_s"], ".4g"),
-                "Rate (kHz)": _figure(sweep["rate_Hz"] / 1e3, ".6g"),
+                "Start (s)": _format_number(sweep["start_s"], ".6g"),
+                "Length (s)": _format_number(sweep["duration_s"], ".4g"),
+                "Rate (kHz)": _format_number(sweep["rate_Hz"] / 1e3, ".6g"),
                 "Voltage (mV)": _span(sweep["voltage_mV"]),
                 "Current (pA)": _span(sweep["current_pA"]),
-                "Bridge (MOhm)": _figure(sweep["bridge_balance_MOhm"], ".4g"),
-                "Bias (pA)": _figure(sweep["bias_current_pA"], ".4g"),
+                "Bridge (MOhm)": _format_number(sweep["bridge_balance_MOhm"], ".4g"),
+                "Bias (pA)": _format_number(sweep["bias_current_pA"], ".4g"),
                 "Status": sweep["status"] + marks,
             }
         )
@@ -95,12 +95,12 @@ def _print_stored(runs: list[dict[str, Any]], analyses: list[dict[str, Any]]) ->
     if analyses:
         rows = [[one["name"], one["kind"], one["run"], one["created"]] for one in analyses]
         say()
-        print_table(["Stored analysis", "Kind", "Of run", "Created"], rows)
+        print_table(["Stored analysis", "Analysis", "Based on run", "Created"], rows)
 
 
-def _figure(value: float | None, form: str) -> str:
+def _format_number(value: float | None, form: str) -> str:
     return "" if value is None or value != value else format(value, form)
 
 
 def _span(ends: list[float] | None) -> str:
-    return " to ".join(dict.fromkeys(_figure(end, ".4g") for end in ends or []))
+    return " to ".join(dict.fromkeys(_format_number(end, ".4g") for end in ends or []))

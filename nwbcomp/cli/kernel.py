@@ -1,4 +1,4 @@
-"""``nwbcomp kernel``: the electrode's kernel as text, for acquisition software."""
+"""The command ``nwbcomp kernel``, which exports the electrode's kernel as text."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,24 +12,35 @@ from nwbcomp.cli.terminal import note, say, warn
 
 def kernel(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A calibration, or a compensated file.")],
+    file: Annotated[str, typer.Argument(help="A calibration recording, or a compensated file.")],
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="The text file to write.", readable=False),
     ] = None,
     overwrite: Overwrite = False,
     run: Annotated[
-        str | None, typer.Option("--run", metavar="NAME", help="The stored run to export.")
+        str | None,
+        typer.Option(
+            "--run", metavar="NAME", help="The run (stored compensation) whose kernel is exported."
+        ),
     ] = None,
     unit: Annotated[
-        str, typer.Option("--unit", metavar="UNIT", help="The taps' unit; MOhm suits mV and nA.")
+        str,
+        typer.Option(
+            "--unit",
+            metavar="UNIT",
+            help="The unit of the kernel. Use MOhm for software that works in mV and nA.",
+        ),
     ] = "ohm",
-    header: Annotated[bool, typer.Option(help="Begin with comments that start with #.")] = True,
+    header: Annotated[
+        bool, typer.Option(help="Begin with comment lines that start with #.")
+    ] = True,
 ) -> None:
-    """Print the electrode's kernel, one tap on each line, for use in acquisition software.
+    """Print the electrode's kernel, one sample on each line, for use in acquisition software.
 
-    The kernel is that of the file's latest run of AEC. If there is none, or sweeps are selected,
-    AEC is fitted on the file, which should then hold white noise.
+    The kernel is the electrode's response to a brief pulse of current. It comes from the file's
+    latest run of active electrode compensation (AEC). If the file has no such run, or if you select
+    sweeps, AEC is fitted to the recording, which should then contain white noise.
     """
     reading = reading_options(context)
     from nwbcomp.compensators.aec.export import kernel_text, ohms_in
@@ -48,4 +59,7 @@ def kernel(
             say(line)
         return
     write_text(output, text, Claim("kernel", overwrite, [path, *reading.current_files]))
-    note(f"Wrote {output}: {electrode.resistance[0] / 1e6:.1f} MOhm, for {electrode.rate:g} Hz.")
+    note(
+        f"Wrote {output}: a kernel of {electrode.resistance[0] / 1e6:.1f} MOhm, sampled at "
+        f"{electrode.rate:g} Hz."
+    )

@@ -1,4 +1,4 @@
-"""What the commands for one recording's analysis share. Nothing heavy is imported until then."""
+"""Code shared by the commands that analyse one recording. Slow imports wait until needed."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -27,7 +27,7 @@ def measure_one(
     overwrite: bool = False,
     **options: Any,
 ) -> "MeasuredFile":
-    """Run the kind `name` on one file, and store the result. `options` are `measure_file`'s."""
+    """Run the analysis `name` on one file and store it. `options` are passed to `measure_file`."""
     from nwbcomp.pipeline.jobs.measure import measure_file
     from nwbcomp.pipeline.plan import Destination
     from nwbcomp.pipeline.request import Request
@@ -43,7 +43,7 @@ def measure_one(
 
 
 def tell_fit(outcome: "Outcome") -> None:
-    """Show the warnings of one cell's fit, and what became of it."""
+    """Print the warnings of one cell's fit, and then its error or its output."""
     from nwbcomp.pipeline.jobs.fit import describe_fits
 
     file = describe_fits(outcome)
@@ -53,11 +53,14 @@ def tell_fit(outcome: "Outcome") -> None:
     if outcome.error:
         (note if file["excluded"] else fail)(f"{outcome.label}: {outcome.error}")
     elif outcome.output:
-        note(f"Wrote {outcome.output}" if outcome.status == "new" else f"Kept {outcome.output}")
+        is_new = outcome.status == "new"
+        note(
+            f"Wrote {outcome.output}." if is_new else f"Kept {outcome.output}, which is up to date."
+        )
 
 
 def print_result(found: "MeasuredFile", as_json: bool, **entries: Any) -> None:
-    """Print a file's one result as text, or as JSON after its output and further `entries`."""
+    """Print a file's only result as text, or as JSON with its output path and any `entries`."""
     (result,) = found.results
     if as_json:
         print_json({**entries, "output": found.path, **found.kind.to_json(result)})

@@ -1,4 +1,4 @@
-"""``nwbcomp membrane-test``."""
+"""The command ``nwbcomp membrane-test``."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     from nwbcomp.pipeline.run import Outcome
 
 _LOWPASS = typer.Option(
-    metavar="FREQUENCY", help="The current's filter: 2kHz. By default the file's, or else fitted."
+    metavar="FREQUENCY",
+    help=(
+        "The corner frequency of the current's filter, such as 2kHz. By default, it is read from "
+        "the file, or else fitted."
+    ),
 )
 
 
@@ -26,8 +30,9 @@ def membrane_test(
 ) -> None:
     """Measure access and input resistance, capacitance and holding current in voltage clamp.
 
-    Repeats of a small square step are averaged, and a circuit is fitted through the filter. Each
-    figure has one standard error. Nothing is written.
+    The command averages the responses to a small square voltage step, and fits a circuit model that
+    allows for the amplifier's filter. Each value is printed with its standard error. No file is
+    written.
     """
     from nwbcomp.io.nwb.pathless import locate_all
     from nwbcomp.pipeline.jobs.membrane_test import measure_membrane_tests
@@ -47,7 +52,7 @@ def membrane_test(
         for test in (outcome.result or ()) if file["tests"] else ():
             for text in filter(None, [test.reason, *test.warnings]):
                 warn(f"{outcome.label}, from {test.first_sweep}: {text}")
-        # Most files in a cell's folder hold no test, and that is no fault.
+        # Most files in a cell's folder hold no membrane test, which is not an error.
         is_expected = outcome.result or outcome.task.cell or outcome.task.path in named
         if file["error"] and (is_expected or isinstance(outcome.error, FileError)):
             fail(f"{outcome.label}: {file['error']}")
@@ -55,7 +60,10 @@ def membrane_test(
         elif file["error"]:
             without += 1
     if without:
-        note(f"{without} of the {len(files)} files gave no test. Name one to see why.")
+        note(
+            f"No membrane test was found in {without} of the {len(files)} files. To see why, run "
+            "the command on one of them."
+        )
     if failed or not usable:
         raise typer.Exit(1)
 

@@ -1,4 +1,4 @@
-"""The method that the command line asks for, and ``nwbcomp methods``, which lists the choices."""
+"""The flags that choose a compensation method, and the command ``nwbcomp methods``."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -22,15 +22,16 @@ def choose_method(
     rig: Path | None,
     stored: str | None,
 ) -> "Compensator":
-    """From ``--method``, ``--set``, the settings that have `flags` of their own, and the files.
+    """Build the method from ``--method``, ``--set``, the settings' own `flags` and any files.
 
-    What is typed takes precedence over the rig file.
+    A value on the command line takes precedence over the rig file.
     """
     typed = {key: text for key, text in flags.items() if text is not None}
     if stored is not None:
         if name or settings or typed or morphology or rig:
             raise typer.BadParameter(
-                "it brings its own method and settings. Leave out the others.",
+                "The compensated file supplies the method and its settings. Leave out the other "
+                "method flags.",
                 param_hint="--compensator",
             )
         from nwbcomp.pipeline.reading import load_compensator
@@ -42,7 +43,9 @@ def choose_method(
 
     entries = [entry.partition("=") for entry in settings]
     if not all(equals for _, equals, _ in entries):
-        raise typer.BadParameter("write each like window=500ms.", param_hint="--set")
+        raise typer.BadParameter(
+            "Write each setting as NAME=VALUE, such as window=500ms.", param_hint="--set"
+        )
     with wrong_call("--method"):
         cls = method_class(name or "robust")
     texts = {key.strip().replace("-", "_"): text.strip() for key, _, text in entries}
@@ -50,9 +53,14 @@ def choose_method(
     files = {"morphology": morphology and "--morphology", "current_lead": rig and "--rig"}
     for key, hint in [*hints.items(), *files.items()]:
         if hint and key not in cls.declared_settings():
-            raise typer.BadParameter(f"{cls.name} has no use for one.", param_hint=hint)
+            raise typer.BadParameter(
+                f"The method {cls.name} does not accept {hint}.", param_hint=hint
+            )
     if twice := typed.keys() & texts.keys():
-        raise typer.BadParameter("--set gives it too. Give it once.", param_hint=hints[min(twice)])
+        raise typer.BadParameter(
+            "This setting is also given with --set. Give it only once.",
+            param_hint=hints[min(twice)],
+        )
     with wrong_call(" or ".join([*["--set"] * bool(texts), *hints.values()])):
         method = cls.from_text(texts | typed)
     if morphology:
@@ -72,7 +80,9 @@ def choose_method(
 
 
 def methods(
-    name: Annotated[str | None, typer.Argument(help="One method; by default all.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="The method to show. By default, all are shown.")
+    ] = None,
 ) -> None:
     """List the compensation methods, and the settings that `compensate --set` takes for each."""
     from nwbcomp.compensators.registry import method_class, method_names
@@ -97,4 +107,4 @@ def _as_typed(value: Any) -> str:
 
 
 def _choices(choices: Sequence[str]) -> str:
-    return f" One of: {', '.join(choices)}." if choices else ""
+    return f" The choices are: {', '.join(choices)}." if choices else ""

@@ -15,20 +15,29 @@ Output = Annotated[
     typer.Option(
         "--output",
         "-o",
-        help="The NWB file to write, or a folder. By default, a new file beside the input.",
+        help=(
+            "The NWB file to write, or a folder for it. By default, a new file is written beside "
+            "the input."
+        ),
         show_default=False,
         readable=False,
     ),
 ]
 InPlace = Annotated[bool, typer.Option("--in-place", help="Add the result to the input file.")]
 Overwrite = Annotated[
-    bool, typer.Option("--overwrite", help="Redo what is done, and replace outputs of nwbcomp.")
+    bool,
+    typer.Option(
+        "--overwrite",
+        help="Repeat work that is already done, and replace files that nwbcomp wrote.",
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Run = Annotated[
     str | None,
     typer.Option(
-        "--run", metavar="NAME", help="The stored compensation to use. By default, the latest."
+        "--run",
+        metavar="NAME",
+        help="The run (stored compensation) to use. The default is the latest.",
     ),
 ]
 Exclude = Annotated[
@@ -36,8 +45,11 @@ Exclude = Annotated[
     typer.Option(
         "--exclude",
         metavar="TABLE",
-        help="What to leave out: a table with the columns cell, sweep and reason, or a folder of "
-        "those that reports saved. Repeatable.",
+        help=(
+            "Leave out the cells and sweeps that this table lists. The table has the columns "
+            "cell, sweep and reason. You can also give a folder of tables saved from reports, or "
+            "repeat the flag."
+        ),
         readable=False,
     ),
 ]
@@ -46,14 +58,17 @@ Exclude = Annotated[
 def panel_option(
     panel: str, flag: str, metavar: str | None, text: str, *aliases: str, **more: Any
 ) -> Any:
-    """An option that ``--help`` lists under the heading `panel`."""
+    """Return an option that ``--help`` lists under the heading `panel`."""
     return typer.Option(flag, *aliases, metavar=metavar, help=text, rich_help_panel=panel, **more)
 
 
 JunctionPotential = Annotated[
     str | None,
     panel_option(
-        "Rig", "--junction-potential", "VOLTAGE", "A liquid junction potential to subtract: 14mV."
+        "Rig",
+        "--junction-potential",
+        "VOLTAGE",
+        "The liquid junction potential to subtract, such as 14mV.",
     ),
 ]
 HoldingCurrent = Annotated[
@@ -62,20 +77,23 @@ HoldingCurrent = Annotated[
         "Rig",
         "--holding-current",
         "CURRENT",
-        "A constant current that the stimulus leaves out: -50pA.",
+        "A holding current that the stored stimulus does not include, such as -50pA.",
     ),
 ]
 BridgeBalance = Annotated[
     str | None,
     panel_option(
-        "Rig", "--bridge-balance", "RESISTANCE", "The amplifier's bridge setting: 10MOhm."
+        "Rig",
+        "--bridge-balance",
+        "RESISTANCE",
+        "The amplifier's bridge balance during the recording, such as 10MOhm.",
     ),
 ]
 
 
 @contextmanager
 def wrong_call(option: str | None = None) -> Iterator[None]:
-    """Within this block an `InputError` is the fault of the command line, and exits with 2."""
+    """Report an `InputError` in this block as a wrong call, which exits with status 2."""
     try:
         yield
     except InputError as error:
@@ -84,7 +102,7 @@ def wrong_call(option: str | None = None) -> Iterator[None]:
 
 @contextmanager
 def naming(source: str) -> Iterator[Any]:
-    """Give the place of a file. Within this block an error's message starts with that."""
+    """Yield a file's location, and put it before the message of any error in this block."""
     from nwbcomp.io.nwb.pathless import locate
 
     path = locate(source)
@@ -95,7 +113,7 @@ def naming(source: str) -> Iterator[Any]:
 
 
 def corrections(junction_potential: str | None, holding_current: str | None) -> dict[str, Any]:
-    """Return the values of those two flags as keywords."""
+    """Return ``--junction-potential`` and ``--holding-current`` as keyword arguments."""
     return {
         "junction_potential": quantity(junction_potential, "--junction-potential"),
         "holding_current": quantity(holding_current, "--holding-current"),
@@ -103,7 +121,7 @@ def corrections(junction_potential: str | None, holding_current: str | None) -> 
 
 
 def quantity(text: str | None, option: str) -> Any:
-    """The value of `option`, such as ``100ms``, as a quantity; None if it was not given."""
+    """Return an option's text, such as ``100ms``, as a quantity, or None if it was not given."""
     if text is None:
         return None
     from nwbcomp.core.units import parse_quantity

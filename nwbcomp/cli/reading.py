@@ -21,31 +21,51 @@ def _flag(flag: str, metavar: str, text: str) -> Any:
 
 
 _SWEEPS = _flag(
-    "--sweeps", "LIST", "Sweeps to use, by number, range, name or pattern: 0-3,7,noise*."
+    "--sweeps",
+    "LIST",
+    "The sweeps to use, by number, range, name or pattern, such as 0-3,7,noise*.",
 )
-_ELECTRODE = _flag("--electrode", "LIST", "Electrodes to use, by number, name or pattern.")
-_VOLTAGE_UNIT = _flag("--voltage-unit", "UNIT", "The voltage's true unit, such as mV, or 0.1mV.")
+_ELECTRODE = _flag("--electrode", "LIST", "The electrodes to use, by number, name or pattern.")
+_VOLTAGE_UNIT = _flag(
+    "--voltage-unit", "UNIT", "The true unit of the stored voltage, such as mV or 0.1mV."
+)
 _CURRENT_UNIT = _flag(
-    "--current-unit", "UNIT", "The current's true unit, such as pA; 10x scales current clamp alone."
+    "--current-unit",
+    "UNIT",
+    "The true unit of the stored current, such as pA. A factor such as 10x scales only the sweeps "
+    "in current clamp.",
 )
 _RATE = _flag("--rate", "RATE", "The true sampling rate, such as 20kHz.")
 _TIME_UNIT = _flag("--time-unit", "UNIT", "The true unit of the file's times, such as ms.")
-_VOLTAGE = _flag("--voltage-channel", "LIST", "The voltage's channel, column, array or NWB series.")
+_VOLTAGE = _flag(
+    "--voltage-channel", "LIST", "The channel, column, array or NWB series that holds the voltage."
+)
 _CURRENT = _flag(
-    "--current-channel", "LIST", "Likewise for the current; 'command' for an ABF protocol."
+    "--current-channel",
+    "LIST",
+    "The channel, column, array or NWB series that holds the current. Give 'command' to use an "
+    "ABF file's protocol.",
 )
 _CURRENT_FILE = _flag(
-    "--current-file", "FILE", "A second file that holds the current; one for each input, in order."
+    "--current-file",
+    "FILE",
+    "A separate file that holds the current. With several inputs, give one for each, in the same "
+    "order.",
 )
-_SWAP = _flag("--swap", "", "Take the file's voltage as the current, and the reverse.")
-_PAIRING = _flag("--pairing", "RULE", "For NWB: table, number, order, previous or next.")
+_SWAP = _flag("--swap", "", "Swap the file's voltage and current.")
+_PAIRING = _flag(
+    "--pairing",
+    "RULE",
+    "How to pair each response with its stimulus in an NWB file: table, number, order, previous "
+    "or next.",
+)
 _ENCODING = _flag("--encoding", "NAME", "A text file's character encoding, such as cp1252.")
 _DECIMAL = _flag("--decimal", "MARK", "A text file's decimal mark: '.' or ','.")
-_INSIST = _flag("--insist", "", "Join files even if they seem not to be one cell's.")
+_INSIST = _flag("--insist", "", "Join the files even if they seem to come from different cells.")
 _METADATA = _flag(
     "--metadata",
     "KEY=VALUE",
-    f"A fact for the NWB file that another format becomes. Keys: {', '.join(KEYS)}.",
+    f"Metadata to store when another format is converted to NWB. The keys are: {', '.join(KEYS)}.",
 )
 
 
@@ -66,11 +86,11 @@ def _flags(
     metadata: Annotated[list[str] | None, _METADATA] = None,
     insist: Annotated[bool, _INSIST] = False,
 ) -> None:
-    """Declares the flags to Typer, under the names of `ReadOptions`' fields."""
+    """Declare the reading flags to Typer, under the names of the fields of `ReadOptions`."""
 
 
 class CommandWithFlags(TyperCommand):
-    """A command that also has the flags of its `declarations`, given in ``context.obj``."""
+    """A command with the extra flags of its `declarations`, whose values go in ``context.obj``."""
 
     declarations: tuple[Callable[..., None], ...] = ()
 
@@ -89,16 +109,18 @@ class CommandWithFlags(TyperCommand):
 
 
 class ReadingCommand(CommandWithFlags):
-    """A command that has the reading flags beside its own, and gets them from `reading_options`."""
+    """A command that has the reading flags as well as its own. `reading_options` reads them."""
 
     declarations = (_flags,)
 
 
 def reading_options(context: typer.Context) -> ReadOptions:
-    """What the reading flags of a `ReadingCommand` ask for."""
+    """Return the options that the reading flags of a `ReadingCommand` ask for."""
     entries = [entry.partition("=") for entry in context.obj["metadata"] or []]
     if not all(equals for _, equals, _ in entries):
-        raise typer.BadParameter("write each like subject_id=m12.", param_hint="--metadata")
+        raise typer.BadParameter(
+            "Write each item as KEY=VALUE, such as subject_id=m12.", param_hint="--metadata"
+        )
     facts = {key.strip(): value.strip() for key, _, value in entries}
     try:
         given: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""``nwbcomp report``."""
+"""The command ``nwbcomp report``."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,7 +16,10 @@ _OUTPUT = typer.Option(
     "--output",
     "-o",
     metavar="PAGE.html",
-    help="The page, by default beside the file. For a batch, a folder; by default ./reports.",
+    help=(
+        "The HTML file to write, by default beside the input. For several inputs, give a folder; "
+        "the default is ./reports."
+    ),
     readable=False,
 )
 
@@ -28,10 +31,10 @@ def report(
     overwrite: Overwrite = False,
     run: Run = None,
 ) -> None:
-    """Write a self-contained HTML page on a compensation, in which every sweep can be explored.
+    """Write a self-contained HTML report on a compensation, in which you can explore every sweep.
 
-    Several files or a folder get a page each, and an index. A recording without a stored
-    compensation is compensated for its page, with the default method.
+    With several files or a folder, each recording gets a report, and an index lists them. A raw
+    recording is compensated with the default method for its report, and that result is not stored.
     """
     from nwbcomp.pipeline.jobs.report import INDEX, write_reports
 
@@ -40,15 +43,15 @@ def report(
             output=output, run=run, overwrite=overwrite, on_outcome=_tell, **batch
         )
     if is_batch(context, inputs):
-        note(f"Wrote the index {(output or Path('reports')) / INDEX}")
+        note(f"Wrote the index {(output or Path('reports')) / INDEX}.")
     if any(outcome.error for outcome in outcomes):
         raise typer.Exit(1)
 
 
 def _tell(outcome: "Outcome") -> None:
     if outcome.result:
-        failure = outcome.result.failure.removesuffix(".")
-        failure = failure and f" The cell fails quality control: {failure}."
+        failure = outcome.result.failure
+        failure = failure and f" The cell fails quality control. {failure}"
         say(f"{outcome.output}: {outcome.result.headline}.{failure}")
     else:
         fail(f"{outcome.label}: {outcome.error}")

@@ -1,4 +1,4 @@
-"""``nwbcomp rig``."""
+"""The command ``nwbcomp rig``."""
 
 from pathlib import Path
 from typing import Annotated
@@ -14,7 +14,10 @@ def rig(
     context: typer.Context,
     file: Annotated[str, typer.Argument(help="A recording of a model cell.")],
     resistance: Annotated[
-        str, typer.Option(metavar="RESISTANCE", help="The model cell's electrode: 10MOhm.")
+        str,
+        typer.Option(
+            metavar="RESISTANCE", help="The model cell's electrode resistance, such as 10MOhm."
+        ),
     ],
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The rig file to write.", readable=False)
@@ -22,10 +25,12 @@ def rig(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Measure the lead of the amplifier's current, and its filter, for `compensate --rig`.
+    """Measure the amplifier's current lead and its filter, for `compensate --rig`.
 
-    Record a model cell in current clamp with your usual filter: ten or more steps of a few hundred
-    picoamperes, sampled at five times the filter's corner or faster.
+    The current lead is the time by which the amplifier's current runs ahead of its command.
+
+    Record a model cell in current clamp with your usual filter. Use ten or more steps of a few
+    hundred picoamperes, and sample at five times the filter's corner frequency or faster.
     """
     reading = reading_options(context)
     from nwbcomp.pipeline.outputs import Claim, writing

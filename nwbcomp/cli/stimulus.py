@@ -1,4 +1,4 @@
-"""``nwbcomp stimulus``."""
+"""The command ``nwbcomp stimulus``."""
 
 import inspect
 from pathlib import Path
@@ -24,8 +24,8 @@ _KINDS = (
 )
 _SHORT_NAMES = {"white": "white-noise", "ou": "ornstein-uhlenbeck", "multi-sine": "multisine"}
 _NOT_OF_THE_CURRENT = ("kind", "output", "overwrite", "as_json")
-_LARGE_PA = 2e4  # Few cells survive more, so it draws a warning.
-_LARGEST_PA = 1e6  # A patch amplifier gives no more, so it is a slip of the unit.
+_LARGE_PA = 2e4  # Few cells survive a larger current, so it causes a warning.
+_LARGEST_PA = 1e6  # No patch amplifier gives more, so a larger current has the wrong unit.
 
 
 def _option(text: str, *names: str, metavar: str = "VALUE") -> Any:
@@ -36,52 +36,90 @@ def _option(text: str, *names: str, metavar: str = "VALUE") -> Any:
 
 def stimulus(
     context: typer.Context,
-    kind: Annotated[str, typer.Argument(help=f"One of: {', '.join(_KINDS)}.", show_default=False)],
+    kind: Annotated[
+        str, typer.Argument(help=f"The stimulus: {', '.join(_KINDS)}.", show_default=False)
+    ],
     output: Annotated[
         Path | None,
         typer.Option(
             "--output",
             "-o",
-            help="An .atf, .csv or .nwb file. By default, KIND.atf.",
+            help="The .atf, .csv or .nwb file to write. The default is KIND.atf.",
             show_default=False,
             readable=False,
         ),
     ] = None,
-    duration: Annotated[str, typer.Option(metavar="TIME", help="Of one sweep.")] = "6s",
+    duration: Annotated[
+        str, typer.Option(metavar="TIME", help="The duration of one sweep.")
+    ] = "6s",
     rate: Annotated[str, typer.Option(metavar="FREQUENCY", help="The sampling rate.")] = "20kHz",
-    seed: Annotated[int, typer.Option(min=0, help="The same seed gives the same current.")] = 0,
+    seed: Annotated[
+        int, typer.Option(min=0, help="The random seed. The same seed gives the same current.")
+    ] = 0,
     overwrite: Overwrite = False,
     as_json: Json = False,
-    holding: Annotated[str | None, _option("A constant current.", "--holding", "--mean")] = None,
-    amplitude: Annotated[str | None, _option("Of a step, pulse, sine or synapse.")] = None,
-    std: Annotated[str | None, _option("Of the noise (ornstein-uhlenbeck, current-a).")] = None,
-    time_constant: Annotated[str | None, _option("Of ornstein-uhlenbeck.")] = None,
-    silence: Annotated[str | None, _option("At the end of white-noise.")] = None,
-    fast_std: Annotated[str | None, _option("Of two-timescale-noise.")] = None,
-    slow_std: Annotated[str | None, _option("Of two-timescale-noise.")] = None,
-    fast_time: Annotated[str | None, _option("Of two-timescale-noise.")] = None,
-    slow_time: Annotated[str | None, _option("Of two-timescale-noise.")] = None,
-    synchrony: Annotated[
-        int | None, _option("Synapses per event of current-b.", metavar="N")
+    holding: Annotated[
+        str | None, _option("The holding current, or the mean of the noise.", "--holding", "--mean")
     ] = None,
-    event_rate: Annotated[str | None, _option("Of current-b's synchronous events.")] = None,
-    input_rate: Annotated[str | None, _option("Of current-b's excitatory inputs.")] = None,
-    lowest: Annotated[str | None, _option("Frequency of a chirp or multisine.")] = None,
-    highest: Annotated[str | None, _option("Frequency of a chirp or multisine.")] = None,
+    amplitude: Annotated[
+        str | None,
+        _option("The amplitude of a step, pulse, sine wave, white noise or synaptic current."),
+    ] = None,
+    std: Annotated[
+        str | None, _option("The standard deviation of the noise (ornstein-uhlenbeck, current-a).")
+    ] = None,
+    time_constant: Annotated[
+        str | None, _option("The time constant of the noise (ornstein-uhlenbeck).")
+    ] = None,
+    silence: Annotated[
+        str | None, _option("The time without noise at the end (white-noise).")
+    ] = None,
+    fast_std: Annotated[
+        str | None, _option("The SD of the fast noise (two-timescale-noise).")
+    ] = None,
+    slow_std: Annotated[
+        str | None, _option("The SD of the slow noise (two-timescale-noise).")
+    ] = None,
+    fast_time: Annotated[
+        str | None, _option("The fast time constant (two-timescale-noise).")
+    ] = None,
+    slow_time: Annotated[
+        str | None, _option("The slow time constant (two-timescale-noise).")
+    ] = None,
+    synchrony: Annotated[
+        int | None,
+        _option("The number of synapses in each synchronous event (current-b).", metavar="N"),
+    ] = None,
+    event_rate: Annotated[
+        str | None, _option("The rate of synchronous events (current-b).")
+    ] = None,
+    input_rate: Annotated[
+        str | None, _option("The rate of the excitatory inputs (current-b).")
+    ] = None,
+    lowest: Annotated[str | None, _option("The lowest frequency of a chirp or multisine.")] = None,
+    highest: Annotated[
+        str | None, _option("The highest frequency of a chirp or multisine.")
+    ] = None,
     exponential: Annotated[
-        bool, _option("Let a chirp rise exponentially.", "--exponential")
+        bool, _option("Let a chirp's frequency rise exponentially.", "--exponential")
     ] = False,
-    count: Annotated[int | None, _option("Frequencies in a multisine.", metavar="N")] = None,
-    settling: Annotated[str | None, _option("Holding current alone, before a multisine.")] = None,
-    start: Annotated[str | None, _option("Of the step or the first pulse.")] = None,
-    stop: Annotated[str | None, _option("Of the step.")] = None,
-    width: Annotated[str | None, _option("Of each pulse.")] = None,
-    period: Annotated[str | None, _option("From one pulse to the next.")] = None,
+    count: Annotated[
+        int | None, _option("The number of frequencies in a multisine.", metavar="N")
+    ] = None,
+    settling: Annotated[
+        str | None, _option("The time at the holding current before a multisine starts.")
+    ] = None,
+    start: Annotated[str | None, _option("The start time of the step or the first pulse.")] = None,
+    stop: Annotated[str | None, _option("The end time of the step.")] = None,
+    width: Annotated[str | None, _option("The duration of each pulse.")] = None,
+    period: Annotated[
+        str | None, _option("The time from the start of one pulse to the next.")
+    ] = None,
 ) -> None:
-    """Write a current to play on a rig.
+    """Write a stimulus current to play on a rig.
 
-    Values take units: `nwbcomp stimulus white-noise --amplitude 0.5nA --duration 5s -o noise.atf`.
-    A multisine is written as two sweeps of opposite sign.
+    Give values with their units, as in `nwbcomp stimulus white-noise --amplitude 0.5nA --duration
+    5s -o noise.atf`. A multisine is written as two sweeps of opposite sign.
     """
     kind = _known(kind)
     from nwbcomp import simulation
@@ -101,11 +139,11 @@ def stimulus(
         low, high = min(float(run.min()) for run in runs), max(float(run.max()) for run in runs)
         peak = max(-low, high)
         if peak > _LARGEST_PA:
-            raise InputError(f"the current would reach {peak / 1e3:.3g} nA. Check the units.")
+            raise InputError(f"The current would reach {peak / 1e3:.3g} nA. Check the units.")
         with writing(output, Claim("stimulus", overwrite)) as draft:
             write_stimulus(draft, runs, description)
     if peak > _LARGE_PA:
-        warn(f"the current reaches {peak / 1e3:.3g} nA, which few cells survive. Check the units.")
+        warn(f"The current reaches {peak / 1e3:.3g} nA, which few cells survive. Check the units.")
     if as_json:
         summary = {"kind": kind, "output": output, "sweeps": len(runs), "samples": len(runs[0])}
         print_json({**summary, "lowest_pA": low, "highest_pA": high, "settings": _texts(settings)})
@@ -119,13 +157,13 @@ def _known(kind: str) -> str:
     name = kind.lower().replace("_", "-")
     name = _SHORT_NAMES.get(name, name)
     if name not in _KINDS:
-        message = f"there is no stimulus {kind!r}. Choose one of: {', '.join(_KINDS)}."
+        message = f"There is no stimulus {kind!r}. Choose one of: {', '.join(_KINDS)}."
         raise typer.BadParameter(printable(message), param_hint="KIND")
     return name
 
 
 def _settings(kind: str, make: Any, options: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of `make`: its defaults, and the options that were given."""
+    """Return the arguments for `make`: its defaults, updated with the options that were given."""
     settings = {name: p.default for name, p in inspect.signature(make).parameters.items()}
     settings.pop("inverted", None)
     for name, value in options.items():
@@ -137,7 +175,9 @@ def _settings(kind: str, make: Any, options: dict[str, Any]) -> dict[str, Any]:
             settings[name] = quantity(value, flag) if isinstance(value, str) else value
         elif name != "seed":
             taken = ", ".join(map(_flag, settings))
-            raise typer.BadParameter(f"{kind} has no {flag}. It takes: {taken}.")
+            raise typer.BadParameter(
+                f"The stimulus {kind} does not accept {flag}. It accepts {taken}."
+            )
     return settings
 
 
@@ -146,7 +186,7 @@ def _flag(name: str) -> str:
 
 
 def _texts(settings: dict[str, Any]) -> dict[str, str]:
-    """The settings that are set, as they could be typed."""
+    """Return the settings that have a value, as they would be typed on the command line."""
     import quantities as pq
 
     from nwbcomp.core.units import scale_to

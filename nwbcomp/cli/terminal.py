@@ -1,4 +1,4 @@
-"""Printing. Results go to standard output, and progress and messages to standard error.
+"""Printing to the terminal. Results go to standard output, and messages to standard error.
 
 Names and messages come from users' files, so nothing here is read as markup or as a control code.
 """
@@ -13,7 +13,8 @@ from typing import Any
 
 import typer
 
-# Control codes but tab and newline, the marks that reorder text, and undecodable bytes.
+# This matches control codes other than tab and newline, the marks that reorder text, and
+# undecodable bytes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _SECRETS = re.compile(r"(https?:/+)(?:[^/\s]*@)?([^\s?]*)(?:\?\S*)?", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?\.?\d[-+.,\deE %]*(\+- [\d.]+)?|-|")
@@ -21,7 +22,7 @@ _LOG_COLUMNS = 1000  # A log file has no width, and rows that wrap cannot be sea
 
 
 def printable(text: object) -> str:
-    """`text` with a question mark for whatever would steer a terminal, or cannot be encoded.
+    """Return `text` with a question mark for each control code or unencodable character.
 
     A URL loses its credentials and its query, even if it was given in place of a path.
     """
@@ -46,7 +47,7 @@ def warn(text: object) -> None:
 
 
 def fail(text: object) -> None:
-    """Print why something could not be done."""
+    """Print an error."""
     _labelled("error", "red", text)
 
 
@@ -60,6 +61,7 @@ def print_table(
     from rich.text import Text
 
     cells = [["" if cell is None else printable(cell) for cell in row] for row in rows]
+    console = Console(width=None if sys.stdout.isatty() else _LOG_COLUMNS)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for column, header in enumerate(headers):
         numeric = all(_NUMBER.fullmatch(row[column]) for row in cells)
@@ -70,7 +72,14 @@ def print_table(
         table.add_row(*map(Text, row))
     if title:
         say(title)
-    Console(width=None if sys.stdout.isatty() else _LOG_COLUMNS).print(table)
+    if (
+        console.measure(table, options=console.options.update_width(_LOG_COLUMNS))[1]
+        > console.width
+    ):
+        # Long headers wrap first, or Rich would break the names and numbers beneath them.
+        for own, header, *texts in zip(table.columns, headers, *cells, strict=False):
+            own.max_width = max(map(len, ["-", *header.split(), *texts]))
+    console.print(table)
 
 
 def print_json(data: Any) -> None:
@@ -80,7 +89,7 @@ def print_json(data: Any) -> None:
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float, float], None]]:
-    """A function ``progress(done, total)`` that moves a bar, if a terminal is there to show it."""
+    """Yield a function ``progress(done, total)`` that moves a progress bar on a terminal."""
     if not sys.stderr.isatty():
         yield lambda done, total: None
         return

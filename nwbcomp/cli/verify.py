@@ -1,4 +1,4 @@
-"""``nwbcomp verify``."""
+"""The command ``nwbcomp verify``."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
@@ -8,6 +8,7 @@ import typer
 from nwbcomp.cli.batch import Inputs, is_batch, running
 from nwbcomp.cli.options import Json, quantity
 from nwbcomp.cli.terminal import fail, print_json, say
+from nwbcomp.report.sections import counted
 
 if TYPE_CHECKING:
     from nwbcomp.pipeline.run import Outcome
@@ -17,17 +18,25 @@ def verify(
     context: typer.Context,
     inputs: Inputs = None,
     run: Annotated[
-        str | None, typer.Option(metavar="NAME", help="One run to check; by default all.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The run (stored compensation) to check. By default, all are checked.",
+        ),
     ] = None,
     tolerance: Annotated[
-        str, typer.Option(metavar="VOLTAGE", help="How far a replayed trace may differ.")
+        str,
+        typer.Option(
+            metavar="VOLTAGE",
+            help="The largest difference allowed between a stored and a recomputed trace.",
+        ),
     ] = "0.01mV",
     as_json: Json = False,
 ) -> None:
-    """Check the raw samples against their checksums, and replay each run from the file alone.
+    """Check that the raw samples are unchanged, and replay (recompute) each stored compensation.
 
-    A run of an older version of its method is checked with its stored electrode instead.
-    Exits with 1 if anything differs or cannot be replayed.
+    If a run was made by an older version of its method, its stored electrode estimate is applied
+    again instead. The command exits with status 1 if anything differs or cannot be recomputed.
     """
     from nwbcomp.pipeline.jobs.verify import verify_files
 
@@ -58,8 +67,11 @@ def _tell(outcome: "Outcome", quiet: bool, several: bool) -> None:
         line = f"{outcome.label}: " * several
         line += f"{check.name}{f' ({check.method})' if check.method else ''}: "
         if check.ok:
-            how = "replay" if check.estimate_repeated else "follow from their stored electrode"
-            line += f"ok. The checksums match, and {check.replayed} sweeps {how} to within "
+            how = "replayed" if check.estimate_repeated else "rebuilt from the stored estimate"
+            line += (
+                f"ok. The checksums match, and {counted(check.replayed, 'sweep')} could be {how} "
+                "to within "
+            )
             say(f"{line}{check.largest_difference_mV or 0:.1g} mV.")
         else:
             say(f"{line}FAILED.")

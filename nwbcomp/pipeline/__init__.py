@@ -1,1 +1,1 @@
-"""From files of recordings to files of results: discover, plan, run a job, write."""
+"""From files of recordings to files of results: find the inputs, plan, run a job and write."""

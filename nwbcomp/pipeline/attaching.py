@@ -1,4 +1,4 @@
-"""Storing results that are in memory, for pipelines that hold an open ``NWBFile``."""
+"""Adding results in memory to an open ``NWBFile``."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -36,21 +36,22 @@ def add_to_nwbfile(
 ) -> Any:
     """Add results to an NWB file in memory, as one run under ``processing/icephys``.
 
-    Each result is linked to the file's series that hold its raw signals. One whose voltage is none
-    of the file's recordings is refused, unless the file has no intracellular recording at all.
-    Signals that the file lacks are stored with the run, so that it can be replayed either way.
-    Writing is the caller's; to add to a file on disk, `compensate_file` is safer.
+    Each result is linked to the file's series that hold its raw signals. A result whose voltage
+    matches none of the file's recordings is refused, unless the file has no intracellular recording
+    at all. Signals that the file lacks are stored with the run, so that the run can always be
+    replayed. You must write the file yourself. To add to a file on disk, `compensate_file` is
+    safer.
 
     Parameters
     ----------
     nwbfile : pynwb.NWBFile
-        A new one, or one that was read from a file that is still open.
+        A new file, or a file that was read from disk and is still open.
     results : Result, Results or a list of Result
-        From `compensate`, all with the same method and settings.
+        Results from `compensate`, all made with the same method and settings.
     name : str, optional
-        What to call the run; by default ``compensation``, numbered if that is taken.
+        The name of the run. The default is ``compensation``, numbered if that name is taken.
     electrode : IntracellularElectrode or str, optional
-        The results' electrode, if the file leaves that open.
+        The electrode that the results belong to, if the file does not determine it.
 
     Returns
     -------
@@ -72,7 +73,7 @@ def add_to_nwbfile(
             f"nwbfile is of type {type(nwbfile).__name__}, and a pynwb.NWBFile is expected. "
             "For a path, use nwbcomp.compensate_file."
         )
-    locate(nwbfile)  # One whose file has been closed is refused.
+    locate(nwbfile)  # This refuses an NWBFile whose file has been closed.
     done = _checked(results)
     earlier = (
         dict(nwbfile.processing[MODULE].data_interfaces) if MODULE in nwbfile.processing else {}
@@ -98,26 +99,26 @@ def _checked(results: Any) -> list[Result]:
     done = list(results) if isinstance(results, Iterable) else [results]
     if any(isinstance(result, ClampResult) for result in done):
         raise InputError(
-            "these results are of voltage clamp, which cannot be added to an NWBFile in memory. "
+            "These results are from voltage clamp, and cannot be added to an NWBFile in memory. "
             "Call nwbcomp.compensate_file(nwbfile, output, voltage_clamp=True)."
         )
     if not done or not all(isinstance(result, Result) for result in done):
-        raise InputError("results holds no Result. Give what nwbcomp.compensate returned.")
+        raise InputError("results holds no Result. Pass what nwbcomp.compensate returned.")
     if any(result.recipe != done[0].recipe for result in done):
         raise InputError(
-            "the results differ in method, settings or corrections, and a run has one of each. "
-            "Add each kind with a call of its own."
+            "The results differ in their method, settings or corrections, but the sweeps of one "
+            "run must share these. Add each set of results with a separate call."
         )
     if any(result.recipe.calibrated and result.calibration is None for result in done):
         raise InputError(
-            "the results were read from a file without their calibration. Compensate again with "
+            "The results were read from a file without their calibration. Compensate again with "
             "the method from nwbcomp.load_compensator."
         )
     return done
 
 
 def _are_partial(results: Sequence[Result]) -> bool:
-    """Tell whether any was estimated with sweeps that are not among them, or in another order."""
+    """Return whether any result was estimated with further sweeps, or with these in another order."""
     pools = defaultdict(list)
     for result in results:
         pools[result.recipe.call, result.electrode_name].append(result)
@@ -136,7 +137,7 @@ def _write(
     nwbfile: pynwb.NWBFile,
     electrode: Any,
 ) -> list[MembraneTestRecord]:
-    """Returns the membrane tests that bore on the results."""
+    """Write the results, and return the membrane tests that were used for them."""
     locator = Locator(nwbfile)
     tests: dict[int, list[MembraneTestRecord]] = {}
     names: set[str] = set()
@@ -150,7 +151,7 @@ def _write(
         inputs = locator.inputs((result.raw, result.current))
         if inputs is None and locator.is_foreign(result.raw):
             raise InputError(
-                f"the voltage of {result.name or 'the result'} matches none of this file's "
+                f"The voltage of {result.name or 'the result'} matches none of this file's "
                 "recordings, so it may be another cell's. Compensate nwbcomp.read(nwbfile), or add "
                 "that recording to the file first."
             )
@@ -158,8 +159,8 @@ def _write(
         target = locator.electrode(inputs, result.electrode_name, electrode)
         if fits.setdefault(target.name, result.calibration) is not result.calibration:
             raise InputError(
-                "the results of one electrode come from different fits, and a run has one for each "
-                "electrode. Add those of each fit with a call of their own."
+                "The results of one electrode come from different fits, but a run stores one fit "
+                "for each electrode. Add the results of each fit with a separate call."
             )
         named = replace(result, name=unique(result.name), electrode_name=target.name)
         group = result.recipe.call, result.electrode_name

@@ -1,4 +1,4 @@
-"""Results as Neo segments, which are laid out in one way whether they were stored or not."""
+"""Results as Neo segments, with the same layout whether or not they were stored."""
 
 import copy
 import warnings
@@ -77,13 +77,14 @@ def add_stored(block: neo.Block, recording: OpenRecording, runs: Iterable[Stored
                 continue
             if record.trace:
                 result = run.load(record)
-            else:  # No sweep revealed the electrode, so the raw trace was analysed.
+            else:  # The electrode could not be estimated, so the raw trace was analysed.
                 from nwbcomp.analysis.sweep_features import as_result
 
                 result = as_result(run.raw(record.inputs), run.recipe, np.nan)
                 result.voltage.annotate(run=run.name)
             if segment is None:
-                # The run was given samples that are no sweep of the file: a part of one, or a copy.
+                # The run's samples are not a whole sweep of the file: they are a part of a sweep,
+                # or a copy.
                 named = replace(result, name=record.name, electrode_name=record.electrode_name)
                 block.segments.append(segment := _new_segment(named))
             if record.trace:
@@ -96,17 +97,17 @@ def _stored_spikes(file: Any) -> tuple[str, dict[str, Any]]:
     """Return the latest analysis's run, and the spikes of each sweep that it used."""
     if file is None or FEATURES not in stored_kinds(file):
         return "", {}
-    from nwbcomp.io.nwb.analysis import read_spikes  # Imports pandas, which takes long.
+    from nwbcomp.io.nwb.analysis import read_spikes  # This imports pandas, which is slow.
 
     try:
         return read_spikes(file)
     except FileError as error:
-        warnings.warn(f"{error} Its spikes were left out.", NwbcompWarning, stacklevel=4)
+        warnings.warn(f"{error} The stored spikes were left out.", NwbcompWarning, stacklevel=4)
         return "", {}
 
 
 def _copied(result: Compensation, name: str, align: bool) -> Compensation:
-    """Return a result with signals of its own, since NixIO annotates those that it writes."""
+    """Return a result with copies of its signals, since NixIO annotates the signals it writes."""
     start = start_of(result.raw)
 
     def copied(signal: Any, label: str | None = None) -> Any:
@@ -183,7 +184,7 @@ def _add_spikes(
 
 
 def _stimulus_epoch(result: Compensation) -> neo.Epoch:
-    """Return each stretch of the current away from its holding level."""
+    """Return an epoch with each period in which the current leaves its holding level."""
     sweep = result.as_sweep(raw=True)
     stimulus = stimulus_of(sweep)
     protocol = protocol_of(replace(sweep, stimulus=stimulus))

@@ -22,7 +22,7 @@ from nwbcomp.pipeline.request import Request
 
 @dataclass(frozen=True)
 class Methods:
-    """The request's method, any fits of it by electrode, and what to store and say about them."""
+    """The requested method, any fits of it by electrode, and their calibrations and warnings."""
 
     requested: Compensator
     fitted: Mapping[str | None, Compensator] = field(default_factory=dict)
@@ -30,12 +30,15 @@ class Methods:
     warnings: Sequence[str] = ()
 
     def of(self, electrode: str | None) -> Compensator:
-        """The method for an electrode's sweeps."""
+        """Return the method for an electrode's sweeps."""
         return self.fitted.get(electrode, self.requested)
 
     def skip_uncalibrated(self, sweeps: Sequence[RawSweep]) -> list[RawSweep]:
-        """`sweeps`, with those skipped whose electrode the calibration lacks."""
-        reason = "no calibration sweep is of the electrode {}. Name one as well."
+        """Return `sweeps`, marking as skipped those whose electrode has no calibration."""
+        reason = (
+            "No calibration sweep was recorded with the electrode {}. Name one for this electrode "
+            "as well."
+        )
         return [
             sweep.skipped(reason.format(sweep.electrode))
             if self.fitted and sweep.electrode not in self.fitted
@@ -45,7 +48,7 @@ class Methods:
 
 
 def methods_for(recording: OpenRecording, request: Request) -> Methods:
-    """`request`'s method for the electrodes of an NWB recording, fitted first if it asks so."""
+    """Return the method for each electrode of an NWB recording, fitted first if requested."""
     electrodes = list(dict.fromkeys(s.electrode for s in recording.sweeps if not s.skip_reason))
     if request.calibration_file is not None:
         return _from_file(request.calibration_file, request, electrodes)
@@ -56,8 +59,9 @@ def methods_for(recording: OpenRecording, request: Request) -> Methods:
         return Methods(request.method)
     if len(electrodes) > 1:
         raise InputError(
-            f"the method was fitted on one electrode, and the file has {len(electrodes)} "
-            f"({', '.join(electrodes)}). Select that one with --electrode."
+            f"The method was fitted on one electrode, but the file has {len(electrodes)} "
+            f"({', '.join(electrodes)}). Select the right one with --electrode (electrodes= in "
+            "Python)."
         )
     return Methods(request.method, calibrations=[calibration_entry(request.method.calibration_)])
 
@@ -67,20 +71,20 @@ def calibration_entry(
     electrode_name: str | None = None,
     locate: Callable[[Pair], Inputs | None] = lambda pair: None,
 ) -> CalibrationEntry:
-    """A fit that was made in memory. Signals that `locate` does not find are stored beside it."""
+    """Return the entry for a fit made in memory. Signals that `locate` cannot find are copied."""
     numbered = enumerate(calibration.signals)
     sweeps = [(f"calibration_{index}", locate(pair) or _for_copy(pair)) for index, pair in numbered]
     return CalibrationEntry(calibration.typical, sweeps, electrode_name)
 
 
 def _for_copy(pair: Pair) -> Pair:
-    """A copy keeps no annotations, so its current has to include the bias that the fit added."""
+    """Return the signals with the fit's bias added to the current, as a copy has no annotations."""
     bias = lacking_bias(pair, Corrections())
     return (pair[0], pair[1] + bias * pq.A) if bias else pair
 
 
 def fit_copy(method: Compensator, pairs: Sequence[Pair]) -> Compensator:
-    """A copy of `method`, fitted on voltages and currents."""
+    """Return a copy of `method`, fitted on pairs of voltage and current."""
     return copy.copy(method).fit([pair[0] for pair in pairs], [pair[1] for pair in pairs])
 
 
@@ -91,12 +95,14 @@ def _from_file(path: Location, request: Request, electrodes: list[str]) -> Metho
     try:
         with open_recording(path, options) as other:
             sweeps = _by_electrode(other.sweeps)
-            # Formats name a lone electrode differently.
+            # Different formats give different names to a file's only electrode.
             if len(sweeps) == len(electrodes) == 1:
                 sweeps = {electrodes[0]: next(iter(sweeps.values()))}
             return _fitted(request.method, sweeps, electrodes, None)
     except (FileError, InputError) as error:
-        raise type(error)(f"the calibration file {request.calibration_file}: {error}") from None
+        raise type(error)(
+            f"The calibration file {request.calibration_file} cannot be used. {error}"
+        ) from None
 
 
 def _by_electrode(sweeps: Sequence[RawSweep]) -> dict[str, list[RawSweep]]:
@@ -112,32 +118,33 @@ def _fitted(
     electrodes: list[str],
     own: OpenRecording | None,
 ) -> Methods:
-    """`own` is the recording that is being added to, if the calibration sweeps are in it."""
+    """Fit each electrode. `own` is the input recording, if it holds the calibration sweeps."""
     file = own and own.file
     shared = [name for name in electrodes if name in sweeps]
     if not shared:
         raise InputError(
-            f"the calibration is of {', '.join(sweeps) or 'no selected electrode'} and the sweeps "
-            f"are of {', '.join(electrodes)}. Name calibration sweeps of the same electrode."
+            f"The calibration is of {', '.join(sweeps) or 'no selected electrode'}, but the "
+            f"sweeps are of {', '.join(electrodes)}. Name calibration sweeps from the same "
+            "electrode."
         )
     methods: dict[str | None, Compensator] = {}
     entries, warnings = [], []
     for name in shared:
         pairs: dict[RawSweep, Pair] = {}
         for sweep in sweeps[name]:
-            warnings += [f"calibration sweep {sweep.name}: {text}" for text in sweep.warnings]
+            warnings += [f"Calibration sweep {sweep.name}: {text}" for text in sweep.warnings]
             try:
                 held = sweep.in_memory()
                 stored_sweep(pair := held.load(), Corrections())
                 pairs[held] = pair
             except InputError as error:
-                warnings.append(f"calibration sweep {sweep.name} was left out: {error}")
+                warnings.append(f"Calibration sweep {sweep.name} was left out. {error}")
         if not pairs:
             raise InputError(warnings[-1])
         try:
             methods[name] = fit_copy(method, list(pairs.values()))
         except EstimationError as error:
-            raise EstimationError(f"the calibration sweeps give no fit: {error}") from None
+            raise EstimationError(f"The calibration sweeps give no fit. {error}") from None
         used = [
             (s.name, Inputs.of(s, file) if file and s.response and s.stimulus else _for_copy(pair))
             for s, pair in pairs.items()

@@ -1,4 +1,4 @@
-"""A file's sweeps in voltage clamp: corrected for the series resistance and stored, or replayed."""
+"""Correcting a file's sweeps in voltage clamp for the series resistance, and replaying that."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -85,8 +85,8 @@ def correct_again(
     """Replay the `records` of a stored correction from its file alone."""
     if run.recipe.version != CLAMP_VERSION:
         raise InputError(
-            f"it was made by version {run.recipe.version} of the correction, and this is version "
-            f"{CLAMP_VERSION}. Correct the recording again."
+            f"The run was made by version {run.recipe.version} of the correction, and this is "
+            f"version {CLAMP_VERSION}. Correct the recording again."
         )
     named = {record.name: record for record in records}
     electrodes = {name: str(record.electrode_name) for name, record in named.items()}

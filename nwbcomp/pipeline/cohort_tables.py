@@ -1,4 +1,4 @@
-"""The cells' tables as one set, with the manifest's columns and a row for whatever has failed."""
+"""The tables of many cells, joined, with the manifest's columns and a row for each failure."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,8 +20,12 @@ from nwbcomp.pipeline.run import Outcome
 
 TABLES = ("cells", "sweeps", "steps", "spikes")
 
-_OF_THE_RUN = {"analysis_error": "Why the cell could not be analysed at all."}
-_NOT_ANALYSED = {"qc_passed": False, "missing_reasons": "all: it was not analysed"}
+_OF_THE_RUN = {
+    "analysis_error": (
+        "The error that prevented the analysis of the cell. It is empty if the cell was analysed."
+    )
+}
+_NOT_ANALYSED = {"qc_passed": False, "missing_reasons": "all: the cell was not analysed"}
 _UNREAD = "not analysed: none of its sweeps could be read, or none was selected"
 _FIRST = ["qc_passed", "qc_reasons"]
 
@@ -33,23 +37,24 @@ class Cohort:
     Parameters
     ----------
     cells : pandas.DataFrame
-        A row for every cell, failed ones included: ``cell``, the manifest's columns, ``qc_passed``,
-        ``qc_reasons`` and the figures. With conditions, a cell has a row for each.
+        A row for every cell, including those that failed. The columns are ``cell``, the manifest's
+        columns, ``qc_passed``, ``qc_reasons`` and the features. With conditions, a cell has a row
+        for each condition.
     sweeps, steps, spikes : pandas.DataFrame
         A row for each sweep in current clamp, step and spike, each with its ``cell``.
     dictionary : pandas.DataFrame
         Each column's ``table``, ``unit`` and ``definition``.
     manifest_columns : list of str
-        Those of `cells` that came from a manifest.
+        The columns of `cells` that came from a manifest.
     outcomes : list of Outcome
-        What became of each cell, with its ``output`` or its ``error``.
+        The outcome for each cell, with its ``output`` or its ``error``.
     reports : dict
-        The page of each cell that has one.
+        The path of each cell's report, by the cell's name.
     groups : pandas.DataFrame
-        Each feature's count, median, mean and confidence interval in each group and condition, and
-        those of its paired differences between conditions.
+        Each feature's count, median, mean and confidence interval in each group and condition. With
+        conditions, the same statistics are given for the paired differences between them.
     condition : str or None
-        The column of the conditions, which `cells`, `sweeps`, `steps` and `spikes` all have.
+        The name of the column of conditions in `cells`, `sweeps`, `steps` and `spikes`.
 
     Examples
     --------
@@ -76,7 +81,7 @@ class Cohort:
 
 
 def join_tables(outcomes: Sequence[Outcome[MeasuredFile]], header: str | None = None) -> Cohort:
-    """Return the cells' tables, joined in their order. `header` is that of any conditions."""
+    """Join the cells' tables in order. `header` names the manifest's column of conditions."""
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
     manifests = list(map(_manifest_of, outcomes))
     condition = header and name_column(header, set().union(*manifests))
@@ -114,7 +119,8 @@ def _tables_of(
     if not (found := outcome.result):
         return {"cells": pd.DataFrame(_failed(outcome) | label(one) for one in conditions or [""])}
     tables, skips = found.results[0]._asdict(), _skipped(found.analyses[0].parameters)
-    measured = set(tables["sweeps"]["sweep"])  # Without an electrode, a sweep still has a row.
+    # A sweep without an electrode estimate may still have a row.
+    measured = set(tables["sweeps"]["sweep"])
     skips = [skip for skip in skips if skip["name"] not in measured]
     if own := condition_column(found.results[0]):  # Stored manifests may differ in its spelling.
         tables = {name: frame.rename(columns={own: column}) for name, frame in tables.items()}
@@ -145,7 +151,7 @@ def _tables_of(
 def _joined(
     frames: list[pd.DataFrame], order: list[str], table: str, headers: list[str]
 ) -> pd.DataFrame:
-    """Text that is missing is empty, and counts stay whole numbers beside the missing ones."""
+    """Join the frames, leaving missing text empty and keeping counts as integers."""
     frame = pd.concat(frames, ignore_index=True) if frames else pd.DataFrame()
     frame = frame.reindex(columns=order)
     texts = {*headers, *(name for name, (unit, _) in COLUMNS[table].items() if not unit)}
@@ -181,7 +187,7 @@ def _manifest_of(outcome: Outcome[MeasuredFile]) -> Mapping[str, list[str]]:
 def _manifest_cells(
     manifest: Mapping[str, list[str]], own: str | None, conditions: pd.Series | None
 ) -> dict[str, Any]:
-    """Return the columns for rows in these `conditions`, whose header is `own`."""
+    """Return the manifest's columns for rows in these `conditions`, which column `own` gives."""
     columns: dict[str, Any] = {}
     for header, texts in (item for item in manifest.items() if item[0] != own):
         name = name_column(header, manifest, ["cells"])
@@ -199,7 +205,9 @@ def _dictionary(
     known = describe_columns(condition).set_index(["table", "column"]).to_dict("index")
     known |= {("groups", name): {"definition": text} for name, text in GROUP_COLUMNS.items()}
     others = _OF_THE_RUN | dict.fromkeys(
-        headers, "From the manifest. Values that differ between files are joined."
+        headers,
+        "This column is copied from the manifest. If a cell's files have different values, the "
+        "values are joined.",
     )
     return pd.DataFrame(
         {"table": table, "column": name, "unit": ""}

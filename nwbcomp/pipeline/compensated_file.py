@@ -1,4 +1,4 @@
-"""The compensated sweeps of a file, for analyses and models to start from and to add to."""
+"""The compensated sweeps of a file, which analyses and models read and add their results to."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
@@ -44,35 +44,35 @@ from nwbcomp.pipeline.summary import list_recording_warnings
 
 
 class ExcludedError(InputError):
-    """The user has rejected every sweep."""
+    """The user has excluded every sweep."""
 
 
 @dataclass(eq=False)
 class CompensatedFile:
-    """One run of an open file, as a kind of analysis sees it.
+    """One run of an open file, as an analysis sees it.
 
     Attributes
     ----------
     source, reading
         The input, and how it is read.
     path : Path
-        Where the file is, or will be once the block ends.
+        The file's path, or the path that it will have when the block ends.
     run : StoredRun
-        The run's name, recipe and provenance.
+        The run's name, method, settings and provenance.
     records : list of SweepRecord
         The compensated sweeps in order, without their traces and without the `excluded`.
     cell : str
-        What tables call the cell.
+        The cell's name in the tables.
     manifest : mapping
-        The values that a manifest gives its files, under each header.
+        The manifest's values for the cell's files, by column.
     excluded : mapping
         The user's reason for each sweep that is left out, or under "" for the whole cell.
     listed_in : mapping
-        What identifies the table that listed each of those.
+        The identifier of the table that listed each exclusion.
     skipped : list of Skipped
-        The other sweeps, with their reasons. An analysis adds those that it cannot use.
+        The other sweeps, with their reasons. An analysis adds the sweeps that it cannot use.
     warnings : list of str
-        What the user is to be told of the recording and of the analysis.
+        Warnings about the recording and the analysis.
     observations : Observations or None
         Spikes and steps that are to be stored in NWB's own types too, when the block ends.
     """
@@ -99,38 +99,38 @@ class CompensatedFile:
 
     @property
     def lean_results(self) -> Sequence[Result]:
-        """`results` in less memory, for code that reads their signals only through a `Trace`."""
+        """The `results` in less memory, for code that reads signals only through a `Trace`."""
         return OnDemand(lambda record: result_of(self.run, record, lean=True), self.records)
 
     def result(self, name: str) -> Result:
-        """One compensated sweep with its traces."""
+        """Return one compensated sweep with its traces."""
         return self.results[[record.name for record in self.records].index(name)]
 
     def each_result(self) -> Iterator[Result]:
-        """`lean_results`, moving the progress bar."""
+        """Yield each of `lean_results`, and report the progress."""
         for done, result in enumerate(self.lean_results, start=1):
             yield result
             if self.progress:
                 self.progress(done, len(self.records))
 
     def by_electrode(self) -> dict[str | None, "CompensatedFile"]:
-        """The file as seen by each electrode alone. They share all but `records`."""
+        """Return a view of the file for each electrode. The views differ only in `records`."""
         return {
             name: replace(self, records=[r for r in self.records if r.electrode_name == name])
             for name in dict.fromkeys(record.electrode_name for record in self.records)
         }
 
     def select(self, selection: str) -> list[str]:
-        """Return the names of the sweeps that a selection such as ``1-10,test*`` means."""
+        """Return the names of the sweeps in a selection such as ``1-10,test*``."""
         with open_recording(self.source, self.reading) as recording:
             return [sweep.name for sweep in recording.select(selection)]
 
     def stored_exclusions(self) -> dict[str, str]:
-        """`excluded`, as the file's latest analyses and models were given it."""
+        """Return the exclusions that the file's latest analyses and models were made with."""
         return stored_exclusions(self.run.file)
 
     def add(self, layout: AnalysisLayout, analysis: Analysis, **digests: str) -> Analysis:
-        """Have `analysis` stored when the block ends, and return it with its name and run."""
+        """Queue `analysis` to be stored when the block ends. Return it with its name and run."""
         file = self.run.file
         taken = [*file[f"processing/{MODULE}"], *(node.name for node in self.pending)]
         name = free_name(layout.name, taken)
@@ -152,11 +152,12 @@ def open_compensated(
     progress: Progress | None = None,
     keeps_all: bool = False,
 ) -> Iterator[CompensatedFile]:
-    """Give a task's compensated sweeps, compensating them first if that has not been done.
+    """Yield a task's compensated sweeps, compensating them first if that has not been done.
 
-    A stored run is used unless it was made with other corrections or units than are asked for. The
-    `draft` gets the file with any new run, and with whatever the block adds. With `keeps_all`, the
-    excluded sweeps stay among the records, and it is no error if no sweep reveals the electrode.
+    A stored run is used unless it was made with other corrections or units than those requested.
+    The `draft` (the temporary output) receives the file, any new run, and whatever the block adds.
+    With `keeps_all`, the excluded sweeps stay among the records, and it is not an error if the
+    electrode cannot be estimated from any sweep.
     """
     request, source, files = task.request, task.source, task.given.files
     has_run = (len(files) == 1 or not task.cell) and read_lineage(task.path).is_compensated
@@ -171,7 +172,7 @@ def open_compensated(
             if draft:
                 draft.start_from(run.file)
         elif request.run is not None:
-            raise InputError(f"the input holds no run {request.run!r}. Leave out --run.")
+            raise InputError(f"The input holds no run {request.run!r}. Leave out --run.")
         else:
             target = draft or _scratch_draft(stack)
             summary = add_run(source, target, request, task.stamp, progress, keeps_all)
@@ -191,7 +192,7 @@ def open_compensated(
         file.listed_in = listed_in
         if task.exclusions is None and file.stored_exclusions():
             file.warnings.append(
-                "a model of this file was fitted without some sweeps, and this analysis uses them "
+                "A model in this file was fitted without some sweeps, but this analysis uses them "
                 "all. To leave them out here too, pass --exclude."
             )
         yield file
@@ -208,7 +209,7 @@ def _scratch_draft(stack: ExitStack) -> Draft:
 
 
 def load_analyses(path: FileLike, kind: str | None = None) -> list[Analysis]:
-    """The analyses and models in a file, or those of one kind, oldest first."""
+    """Return the analyses and models in a file, or only those of one `kind`, oldest first."""
     with open_stored(path) as file:
         return [] if file is None else stored_analyses(file, kind)
 
@@ -217,7 +218,9 @@ def _without(records: list[SweepRecord], excluded: Mapping[str, str]) -> list[Sw
     kept = [] if WHOLE_CELL in excluded else [r for r in records if r.name not in excluded]
     if not kept:
         reasons = "; ".join(dict.fromkeys(excluded.values()))
-        raise ExcludedError(f"it is excluded ({reasons}). To use it, take those exclusions back.")
+        raise ExcludedError(
+            f"The recording is excluded ({reasons}). To use it, take those exclusions back."
+        )
     return kept
 
 
@@ -227,14 +230,14 @@ def _is_usable(run: StoredRun, request: Request) -> bool:
         return True
     if request.run is not None:
         raise InputError(
-            f"the run {run.name!r} was made with other units, channels or corrections than are "
-            "given. Leave out either those or --run."
+            f"The run {run.name!r} was made with other units, channels or corrections than those "
+            "given now. Leave out either those options or --run."
         )
     return False
 
 
 def select_records(run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
-    """The reader does the selecting, so that a number means the same sweep in every command."""
+    """Return the selected records. The reader selects, so sweep numbers agree in all commands."""
     if reading.sweeps is None and reading.electrodes is None:
         return run.sweeps
     options = replace(run.reading, sweeps=reading.sweeps, electrodes=reading.electrodes)
@@ -247,7 +250,7 @@ def _selected(run: StoredRun, reading: ReadOptions) -> list[SweepRecord]:
     chosen = select_records(run, reading)
     if chosen is not run.sweeps and not any(sweep.trace for sweep in chosen):
         raise InputError(
-            f"the run {run.name!r} has compensated none of the selected sweeps. Select others, or "
+            f"The run {run.name!r} has compensated none of the selected sweeps. Select others, or "
             "compensate these first."
         )
     return chosen

@@ -1,4 +1,4 @@
-"""The path of a sweep from file to file: open, group, estimate, apply, assess, write."""
+"""The steps that compensate a file: open, group, estimate, apply, assess and write."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -47,7 +47,8 @@ def add_run(
 ) -> FileSummary:
     """Compensate a recording of one file or several, and store it and the run in `draft`.
 
-    If it `keeps_unrevealing` sweeps, the run is stored even if all it has are those.
+    With `keeps_unrevealing`, the run is stored even if no sweep's stimulus allows the electrode to
+    be estimated.
     """
     with _open_as_nwb(source, request, draft) as (recording, is_converted):
         runs = [_run_header(recording, request, stamp)]
@@ -57,7 +58,7 @@ def add_run(
         tests = find_membrane_tests(sweeps)
         recipe = replace(request.recipe, membrane_tests=tests)
 
-        # The first read keeps each sweep's electrode, and none of its samples.
+        # The first read keeps each sweep's electrode estimate, and none of its samples.
         electrodes: Estimates = {}
         references: Estimates = {}
         for experiment in find_experiments(sweeps, recipe.corrections, tests, reads.first):
@@ -65,7 +66,7 @@ def add_run(
             electrodes |= estimate_experiment(method, experiment)
             references |= estimate_references(method, experiment, electrodes)
 
-        # The second read takes one sweep at a time all the way into the output.
+        # The second read compensates and writes one sweep at a time.
         draft.start_from(recording.file)
         if missing := missing_electrodes(recording):
             draft.add_electrodes(missing)
@@ -76,23 +77,23 @@ def add_run(
                 for sweep in sweeps:
                     samples, inputs = _read(sweep, recording)
                     method, electrode = methods.of(sweep.electrode), electrodes.get(sweep)
-                    # The stored current is needed further only if it must be copied into the run.
+                    # The stored current is kept only if it must be copied into the run.
                     result = apply(method, samples, electrode, recipe, lean=bool(inputs.response))
                     if isinstance(result, Skipped):
                         run.add_skipped(result, inputs)
                     else:
                         result = _with_context(result, sweep, references[sweep])
                         run.add(result, assess(result), inputs)
-                    del result  # Or it would stay in memory beside the next.
+                    del result  # Otherwise it would stay in memory with the next result.
                     reads.second()
                 records, kept = run.records, UNREVEALING if keeps_unrevealing else ()
                 if not any(record.electrode or record.skip_cause in kept for record in records):
                     raise NothingCompensated.of(records)
 
-        # Voltage clamp comes last, since current clamp shows its access resistance too.
+        # Voltage clamp comes last, because it can use the access resistance from current clamp.
         corrected, correction = [], None
         if request.clamp:
-            from nwbcomp.pipeline.clamp_run import add_correction  # Most runs need none of it.
+            from nwbcomp.pipeline.clamp_run import add_correction  # Most runs do not need it.
 
             header = _correction_header(recording, request, stamp, runs)
             corrected = add_correction(recording, draft, header, request, references)
@@ -121,7 +122,7 @@ def add_run(
 def _open_as_nwb(
     source: Location | Cell, request: Request, draft: Draft
 ) -> Iterator[tuple[OpenRecording, bool]]:
-    """Give the recording as an NWB file on disk, and whether it had to be converted to that.
+    """Yield the recording as an NWB file on disk, and whether it had to be converted.
 
     A file without a path is fetched whole, unless only some of its sweeps are asked for.
     """
@@ -136,7 +137,7 @@ def _open_as_nwb(
             with open_recording(draft.scratch, request.reading) as fetched:
                 yield fetched, False
             return
-        from nwbcomp.io.nwb.convert import convert  # Imports PyNWB, which takes long.
+        from nwbcomp.io.nwb.convert import convert  # This imports PyNWB, which is slow.
 
         calibration = None if request.calibration_file else request.calibration_sweeps
         converted = convert(recording, draft.scratch, calibration)
@@ -147,7 +148,7 @@ def _open_as_nwb(
 
 
 def _run_header(recording: OpenRecording, request: Request, stamp: Stamp) -> Node:
-    """The new run without its sweeps: its name, its recipe and its provenance."""
+    """Return the new run without its sweeps: its name, method, settings and provenance."""
     name = run_name(request.name, _names_in(recording))
     modules = [type(request.method).__module__]
     provenance = Provenance.now(next_sequence(recording.file), modules, **stamp._asdict())
@@ -157,7 +158,7 @@ def _run_header(recording: OpenRecording, request: Request, stamp: Stamp) -> Nod
 def _correction_header(
     recording: OpenRecording, request: Request, stamp: Stamp, before: Sequence[Node]
 ) -> Node:
-    """Likewise for voltage clamp. If current clamp has taken the user's name, it gets a number."""
+    """Return the header of a run in voltage clamp. Its name is numbered if it is taken."""
     name = free_name(request.name or "series_resistance", _names_in(recording, before))
     provenance = Provenance.now(next_sequence(recording.file) + len(before), **stamp._asdict())
     return run_node(name, request.clamp_recipe, provenance, recording.options.to_json())
@@ -166,7 +167,7 @@ def _correction_header(
 def _tests_node(
     tests: Sequence[MembraneTestRecord], runs: Sequence[Node], recording: OpenRecording
 ) -> Node:
-    from nwbcomp.io.nwb.membrane_tests import tests_node  # Imports pandas, which takes long.
+    from nwbcomp.io.nwb.membrane_tests import tests_node  # Importing pandas is slow.
 
     name = free_name(MEMBRANE_TESTS, _names_in(recording, runs))
     provenance = Provenance.now(next_sequence(recording.file) + len(runs))
@@ -178,7 +179,7 @@ def _names_in(recording: OpenRecording, added: Sequence[Node] = ()) -> list[str]
 
 
 def _list_skipped(sweeps: Sequence[RawSweep], electrodes: Estimates) -> list[SweepRecord]:
-    """Return the reasons of sweeps of which none has an electrode."""
+    """Return the records of sweeps that were all skipped, with their reasons."""
     return [
         SweepRecord(sweep.name, sweep.electrode, found.reason, found.cause)
         if isinstance(found := electrodes.get(sweep), Skipped)
@@ -200,7 +201,7 @@ def _read(sweep: RawSweep, recording: OpenRecording) -> tuple[RawSweep, Inputs]:
 def _with_context(
     result: Compensation, sweep: RawSweep, reference: Electrode | Skipped
 ) -> Compensation:
-    """With what its verdict needs: the reader's warnings about the sweep, and the reference."""
+    """Add what the verdict needs: the reader's warnings and the default method's estimate."""
     electrode = result.electrode.warned(*sweep.warnings)
     return replace(result, electrode=electrode, find_reference=known(reference))
 
@@ -213,11 +214,11 @@ class _TwoReads:
         self._looks = self._written = 0
 
     def first(self) -> None:
-        """A method looks at a sweep. It may do so many times, so its half is only approached."""
+        """Count one read by a method. A method may reread, so progress only approaches half."""
         self._looks += 1
         self._progress(self._sweeps * self._looks / (self._looks + self._sweeps), 2 * self._sweeps)
 
     def second(self) -> None:
-        """A sweep has been written."""
+        """Count a sweep that has been written."""
         self._written += 1
         self._progress(self._sweeps + self._written, 2 * self._sweeps)

@@ -15,12 +15,12 @@ from nwbcomp.io.selection import listing
 from nwbcomp.io.sheets import key_of
 from nwbcomp.pipeline.compensated_file import CompensatedFile
 
-#: What the stored tables call the column. Users get it under the manifest's header.
+#: The column's name in the stored tables. Users see it under the manifest's header.
 CONDITION = "condition"
-ABOUT_CONDITION = "The condition in which it was recorded, from the manifest."
+ABOUT_CONDITION = "The experimental condition during the recording, from the manifest."
 
 _NO_SWEEP = "no sweep in current clamp was analysed"
-# The features that membrane tests give by themselves, and what a test calls each.
+# The features that a membrane test gives by itself, each with its name in the test.
 _OF_TESTS = {
     "access_resistance": "access_resistance",
     "access_resistance_error": "access_resistance_error",
@@ -29,7 +29,7 @@ _OF_TESTS = {
 
 
 def find_column(wanted: str, headers: Collection[str]) -> str | None:
-    """Return the header that the user means, whatever its capitals and spaces."""
+    """Return the header that matches `wanted`, ignoring case and spaces."""
     keys = key_of(wanted), key_of(f"manifest_{wanted}")
     alike = (name for name in headers if key_of(name) in keys)
     return wanted if wanted in headers else next(alike, None)
@@ -41,17 +41,17 @@ def find_condition(wanted: str, headers: Collection[str]) -> str:
         return header
     if headers:
         raise InputError(
-            f"the manifest has no column {wanted!r}. Take the conditions from one of "
+            f"The manifest has no column {wanted!r}. Take the conditions from one of "
             f"{listing(list(headers))}."
         )
     raise InputError(
-        f"no manifest gives the files a column {wanted!r}. List them in a table with the columns "
-        f"file, cell and {wanted}, and pass that with --cells."
+        f"No manifest gives the files a column {wanted!r}. List the files in a table with the "
+        f"columns file, cell and {wanted}, and pass that table with --cells (cells= in Python)."
     )
 
 
 def name_column(header: str, headers: Collection[str], tables: Iterable[str] = COLUMNS) -> str:
-    """Return the name of a manifest's column in the `tables`. One of our names gets a prefix."""
+    """Return a manifest column's name in the `tables`, with a prefix if it clashes with ours."""
     ours = [label for table in tables for label in labels_of(table)]
     is_ours = key_of(header) in map(key_of, [*ours, "cell", "analysis_error", "self"])
     name = f"manifest_{header}" if is_ours else header
@@ -92,7 +92,7 @@ def add_conditions(
 def _unmeasured(
     electrode: str, condition: str, context: SweepContext, tests: Sequence[MembraneTestRecord]
 ) -> dict[str, Any]:
-    """Return the row of a condition without a compensated sweep. It has its membrane tests."""
+    """Return the row of a condition that has no compensated sweep, with any membrane tests."""
     row: dict[str, Any] = {
         name: 0 if name.endswith("_count") else np.nan if unit else ""
         for name, (unit, _) in COLUMNS["cells"].items()
@@ -100,7 +100,7 @@ def _unmeasured(
     own = [test for test in tests if (test.electrode or "") == electrode and test.is_sound]
     if sound := [t.figures for t in own if context.condition_of(t.first_sweep) == condition]:
         row |= {ours: np.median([one[its] for one in sound]) for ours, its in _OF_TESTS.items()}
-        row["qc_notes"] = "the access resistance is that of its membrane tests"
+        row["qc_notes"] = "the access resistance comes from the membrane tests"
     skipped = context.skipped_in(electrode, condition)
     reason = f"not compensated: {skipped[0].reason}" if skipped else _NO_SWEEP
     return row | {

@@ -18,7 +18,7 @@ from nwbcomp.io.recording import OpenRecording, RawSweep
 
 
 def describe_file(path: Location, reading: ReadOptions) -> dict[str, Any]:
-    """Plain values that JSON can hold. Each sweep is read once, to check its magnitudes."""
+    """Describe a file in plain values for JSON. Each sweep is read once to check its magnitudes."""
     with open_recording(path, reading) as recording:
         warnings = list(recording.warnings)
         start = recording.metadata.get("session_start_time")
@@ -71,7 +71,7 @@ def _stored(recording: OpenRecording, warnings: list[str]) -> dict[str, list]:
             for one in stored_analyses(file)
         ]
     except NwbcompError as error:
-        warnings.append(f"The stored results cannot be listed: {error}")
+        warnings.append(f"The stored results cannot be listed. {error}")
     return stored
 
 

@@ -1,4 +1,4 @@
-"""A simulated recording with a clogging electrode, taken the whole way and compared with truth."""
+"""The demo: a simulated recording with a clogging electrode, compensated and checked."""
 
 import os
 from dataclasses import dataclass
@@ -30,14 +30,14 @@ _AROUND_SPIKE_S = (-0.002, 0.008)
 
 @dataclass(frozen=True)
 class Demo:
-    """What the demo wrote, and its errors against the truth as RMS values.
+    """The files that the demo wrote, and its RMS errors against the simulation's true values.
 
     Attributes
     ----------
     before_mV, after_mV : float
-        Of the raw and of the compensated voltage, away from spikes.
+        The errors of the raw and the compensated voltage, away from spikes.
     resistance_percent : float
-        Of the estimated resistance.
+        The error of the estimated resistance.
     """
 
     summary: FileSummary
@@ -82,7 +82,8 @@ def write_recording(path: str | os.PathLike[str]) -> list[Recording]:
 def run_demo(folder: Path, overwrite: bool = False) -> Demo:
     """Write the recording, its compensation, a plot and a report into `folder`.
 
-    The files of an earlier demo are replaced, and our other outputs only with `overwrite`.
+    The files of an earlier demo are replaced. Other outputs of nwbcomp are replaced only with
+    `overwrite`.
     """
     from nwbcomp.pipeline.jobs.report import write_report
     from nwbcomp.report.truth import plot_against_truth

@@ -14,7 +14,8 @@ from nwbcomp.pipeline.outputs import Claim, check_output, write_text, writing
 _RATE = 10 * pq.kHz
 _STEPS_PA = (-80, -40, 100, 200, 300)
 _SWEEP_GAP_S = 2.0
-# Each cell's genotype, whether it has a dendrite, and its electrode's first and last megaohms.
+# Each cell's genotype, whether it has a dendrite, and its electrode's resistance in megaohms at the
+# start and at the end.
 _CELLS = {
     "c1": ("wild type", True, (10, 10)),
     "c2": ("wild type", True, (12, 30)),
@@ -24,7 +25,7 @@ _BUMPED = "c3", 1  # Something shakes the electrode during this step.
 
 
 def write_lab(folder: Path, overwrite: bool = False) -> Path:
-    """Three cells with a file of steps and one with a ramp. Returns their manifest.
+    """Write three cells, each with a file of steps and one with a ramp. Return their manifest.
 
     The second cell's electrode clogs, and one of the third's sweeps has an artefact.
     """

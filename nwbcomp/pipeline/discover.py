@@ -1,4 +1,4 @@
-"""Which recordings the user's inputs name, and which of them are of one cell."""
+"""Finding the recordings that the user's inputs name, and grouping them into cells."""
 
 import os
 import re
@@ -32,23 +32,24 @@ from nwbcomp.pipeline.outputs import KEPT, is_marked_as_ours, listed_sources
 
 PathLike = str | os.PathLike[str]
 Paths = PathLike | Iterable[PathLike]
-#: What a user may give for one recording or several.
+#: The inputs that can name one recording or several.
 Recordings: TypeAlias = "FileLike | Iterable[FileLike]"
 
-#: What stands in place of a manifest to make a cell of each folder.
+#: The word that is given instead of a manifest to make each folder a cell.
 FOLDERS = "folders"
-#: What a run with a resistance that was set by hand is called, and how its file's name ends.
+#: The name of a run with a manually set resistance, and the ending of its file's name.
 ADJUSTED = "adjusted"
 
-_LONGEST_NOTES_BYTES = 50_000  # As text, a quarter of a second at 10 kHz takes more.
+_LONGEST_NOTES_BYTES = 50_000  # A smaller table is probably notes: 0.25 s at 10 kHz takes more.
 
 
 class Wanted(Enum):
-    """What a command takes from a folder that holds both recordings and our outputs."""
+    """The files that a command takes from a folder that holds both recordings and our outputs."""
 
-    #: The recordings. Outputs count only in a folder that holds none, or only brief text.
+    #: The recordings. Outputs are taken only if the folder holds no recording, or only short
+    #: tables.
     RECORDINGS = auto()
-    #: The outputs, and the recordings that have none beside them.
+    #: The outputs, and the recordings that have no output beside them.
     EITHER = auto()
     #: Every NWB file that holds a result, or that cannot be read.
     RESULTS = auto()
@@ -56,7 +57,7 @@ class Wanted(Enum):
 
 @dataclass(frozen=True)
 class Sources:
-    """The files and folders that the user named, and how they make cells.
+    """The files and folders that the user named, and how they are grouped into cells.
 
     Attributes
     ----------
@@ -81,32 +82,35 @@ class Sources:
         ignored: "Recordings | None" = None,
         wanted: Wanted = Wanted.RECORDINGS,
     ) -> Self:
-        """Check the arguments of a function for many files."""
+        """Return the sources for a function that takes many files, after checking them."""
         if one_cell and cells is not None:
-            raise InputError("both --one-cell and --cells are given. Choose one of them.")
+            raise InputError(
+                "Both --one-cell and --cells are given (one_cell and cells in Python). Choose one "
+                "of them."
+            )
         manifest = [Path(cells)] if cells is not None and cells != FOLDERS else []
         others = *manifest, *(one for one in locate_all(ignored) if isinstance(one, Path))
         return cls(tuple(locate_all(inputs)), cells, one_cell, others, wanted)
 
     @classmethod
     def single(cls, source: Recordings) -> Self:
-        """For a function that takes one file, or else the files of one cell."""
+        """Return the sources for a function that takes one file, or the files of one cell."""
         sources = cls.of(source)
         is_list = not is_one_file(source)
         return replace(sources, one_cell=is_list or is_folder(sources.paths[0]))
 
     @property
     def is_batch(self) -> bool:
-        """Whether they may stand for several outputs."""
+        """Whether the sources may produce several outputs."""
         is_single = len(self.paths) == 1 and not is_folder(self.paths[0])
         return self.cells is not None or not (self.one_cell or is_single)
 
     def ignoring(self, *paths: Location) -> Self:
-        """Return them with further paths that are no recordings."""
+        """Return the sources with further paths to ignore."""
         return replace(self, ignored=(*self.ignored, *(p for p in paths if isinstance(p, Path))))
 
     def find(self, reading: ReadOptions) -> list[Cell] | list[FilePair]:
-        """Return the cells; or else each recording, with the file that holds its current."""
+        """Return the cells, or else each recording paired with any file that holds its current."""
         if self.one_cell:
             return [self.as_one_cell()]
         if self.cells is None:
@@ -115,13 +119,14 @@ class Sources:
             return pairs
         if reading.current_files[1:]:
             raise InputError(
-                "several current files cannot be shared out among cells. Give one or none."
+                "Several current files cannot be assigned to cells. Give one current file or none."
             )
         if self.cells == FOLDERS:
             return self._folders()
         if not Path(self.cells).is_file():
             raise InputError(
-                f"there is no manifest {self.cells}. Give a table, or the word {FOLDERS}."
+                f"There is no manifest {self.cells}. Give the path of a table, or the word "
+                f"{FOLDERS}."
             )
         listed = read_manifest(Path(self.cells), self._in_order, reading.encoding)
         return self._narrowed(listed) if self.paths else listed
@@ -164,8 +169,8 @@ class Sources:
 
         if not (wanted := list(filter(is_wanted, cells))):
             raise FileError(
-                f"the manifest lists no file in {', '.join(map(str, self.paths))}. Its paths count "
-                "from its own folder. Correct them, or name no input."
+                f"The manifest lists no file in {', '.join(map(str, self.paths))}. Its paths are "
+                "relative to its own folder. Correct them, or name no input."
             )
         listed = {file.resolve() for cell in cells for file in cell.files}
         found = (file for path in self.paths for file in self._in_order(path))
@@ -174,7 +179,7 @@ class Sources:
         return wanted
 
     def _search(self, path: Location) -> Sequence[Location]:
-        """Return a file itself, or what is wanted in and below a folder."""
+        """Return a file itself, or the wanted files in a folder and its subfolders."""
         if not is_folder(path):
             return [path]
         files = list(filter(_may_be_recording, _walk(path, self.ignored)))
@@ -191,16 +196,22 @@ class Sources:
             return sorted([*recordings, *_one_of_each(orphans)]) if orphans else recordings
         if orphans:
             names = first_few(list(map(str, _one_of_each(orphans))))
-            warn([f"Results among recordings are passed over: {names}. Name any one to use it."])
+            warn(
+                [
+                    f"Results of nwbcomp that lie among the recordings are passed over: {names}. "
+                    "To use one, name it as an input."
+                ]
+            )
         return recordings
 
     def _nothing_found(self) -> FileError:
         places = ", ".join(map(str, self.paths)) or "an empty list"
         if self.wanted is Wanted.RESULTS:
-            return FileError(f"no file in {places} holds a result. Run nwbcomp compensate first.")
+            return FileError(f"No file in {places} holds a result. Run nwbcomp compensate first.")
         return FileError(
-            f"there is no recording in {places}. From a folder these are taken: "
-            f"{' '.join(sorted(SUFFIXES))}, and HEKA's .dat. Name any other file itself."
+            f"There is no recording in {places}. A folder is searched for these files: "
+            f"{' '.join(sorted(SUFFIXES))}, and HEKA's .dat. To read any other file, name it "
+            "directly."
         )
 
 
@@ -210,7 +221,7 @@ def as_paths(paths: Paths | None) -> list[Path]:
 
 
 def is_folder(path: Location) -> TypeGuard[Path]:
-    """Tell whether it is one to search. A Zarr store is a recording, to be refused as one."""
+    """Return whether a path is a folder to search. A Zarr store counts as a recording instead."""
     return (
         isinstance(path, Path)
         and path.is_dir()
@@ -230,10 +241,11 @@ def _walk(folder: Path, ignored: Collection[Path]) -> Iterator[Path]:
     left_out = set(map(os.path.realpath, ignored))
 
     def refuse(error: OSError) -> None:
-        raise FileError(f"the folder {error.filename} cannot be listed: {error.strerror}.")
+        raise FileError(f"The folder {error.filename} cannot be listed: {error.strerror}.")
 
     for parent, folders, files in os.walk(folder, onerror=refuse):
-        # Hidden names are drafts and ledgers, or what other systems keep beside a file.
+        # Hidden names are our temporary files and lists of outputs, or files of the operating
+        # system.
         visible = (Path(parent, name) for name in sorted(folders + files) if name[0] != ".")
         paths = [path for path in visible if os.path.realpath(path) not in left_out]
         folders[:] = [path.name for path in paths if is_folder(path)]
@@ -241,7 +253,7 @@ def _walk(folder: Path, ignored: Collection[Path]) -> Iterator[Path]:
 
 
 def _may_be_recording(path: Path) -> bool:
-    """An NWB file tells by itself whether it is ours, and a table does by the ledger."""
+    """Return whether a file may be a recording. NWB outputs are recognised later, by content."""
     if KEPT.fullmatch(path.stem) or not is_taken_from_folder(path):
         return False
     kinds = listed_sources, is_marked_as_ours, is_manifest, is_exclusions
@@ -275,14 +287,14 @@ def _find_orphans(outputs: Mapping[Path, Lineage], recordings: Sequence[Path]) -
 
 
 def _one_of_each(outputs: Iterable[Path]) -> list[Path]:
-    """A cell must count once, so of its outputs the bare compensation is taken."""
+    """Return one output for each cell, preferring the compensation without analyses."""
     is_bare = {file: file.stem.removesuffix("_compensated") == plain_stem(file) for file in outputs}
     ranked = sorted(is_bare, key=lambda file: (is_bare[file], file))
     return list({_family(file): file for file in ranked}.values())
 
 
 def _folder_names(folders: Sequence[Path]) -> dict[Path, str]:
-    """Return each one's name, after as many of its parents' as it takes to tell them all apart."""
+    """Return each folder's name, with as many parent names as are needed to make it unique."""
     parts = {folder: folder.resolve().parts for folder in folders}
     for depth in range(1, max(map(len, parts.values())) + 1):
         names = {folder: "_".join(own[1:][-depth:]) for folder, own in parts.items()}

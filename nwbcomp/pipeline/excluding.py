@@ -1,7 +1,7 @@
-"""What each cell is called, and which of its sweeps are excluded.
+"""The name of each cell, and the sweeps that are excluded from it.
 
-The exclusions that a cell's features were stored with come first, and then the rows of the tables
-in their order. A stored one lasts until a row takes it back, or until the table that listed it is
+The exclusions stored with a cell's features are applied first, and then the rows of the tables in
+order. A stored exclusion lasts until a row takes it back, or until the table that listed it is
 given again without it.
 """
 
@@ -31,7 +31,7 @@ from nwbcomp.pipeline.plan import Task, name_by_path
 
 
 class Excluded(NamedTuple):
-    """By the sweep's name or `WHOLE_CELL`, each reason and each table that listed it."""
+    """Each exclusion's reason and the table that listed it, by sweep name or `WHOLE_CELL`."""
 
     reasons: dict[str, str]
     tables: dict[str, str]
@@ -41,11 +41,11 @@ def name_cells(tasks: Sequence[Task], tables: Sequence[Path]) -> list[Task]:
     """Return the tasks with their cells' names, and with the exclusions that hold for each."""
     names = [list_names(task) for task in tasks]
     counts = Counter(own[0].casefold() for own in names)
-    if max(counts.values()) > 1:  # Files of one name are told apart by their paths.
+    if max(counts.values()) > 1:  # Files with the same name are distinguished by their paths.
         for path, own in zip(name_by_path(tasks), names, strict=True):
             if counts[own[0].casefold()] > 1:
                 own.insert(0, path)
-    # A cell's own name is not another's other name.
+    # One cell's main name must not serve as an alias of another cell.
     firsts = {own[0].casefold() for own in names}
     names = [[own[0], *(n for n in own[1:] if n.casefold() not in firsts)] for own in names]
     rows = [
@@ -71,7 +71,7 @@ def read_stored(path: Location) -> list[Exclusion] | None:
 
 
 def _find_stored(task: Task, cell: str) -> list[Exclusion]:
-    """Return those of a task's input, and of an earlier output of the same recordings."""
+    """Return the exclusions stored in a task's input and in an earlier output made from it."""
     of_input = (read_stored(task.path) if len(task.given.files) == 1 else None) or []
     output = None if task.is_in_place else task.output
     if not (output and output.is_file()) or (of_output := read_stored(output)) in (None, of_input):
@@ -83,25 +83,25 @@ def _find_stored(task: Task, cell: str) -> list[Exclusion]:
             return [*of_input, *of_output] if file and stored_cell(file) == cell else of_input
     if written.entry.job != FEATURES or not written.is_of_same_recordings(task.claim("", "", {})):
         return of_input
-    # The output began with the input's, and knows which of them were taken back since.
+    # The output started with the input's exclusions, and records which were taken back since.
     is_current = task.digests.of(task.path) in written.sources.values()
     return of_output if is_current else [*of_input, *of_output]
 
 
 def _without_outdated(rows: Sequence[Exclusion]) -> tuple[Exclusion, ...]:
-    """Drop each row that a later one takes back in the same words."""
+    """Drop each row that a later row takes back with the same sweep and electrode."""
     last = {(row.sweep, row.electrode): k for k, row in enumerate(rows) if row.is_taken_back}
     return tuple(row for k, row in enumerate(rows) if k >= last.get((row.sweep, row.electrode), 0))
 
 
 def _word_stored(tasks: Sequence[Task]) -> list[str]:
-    """Return a warning of the stored exclusions that hold although no table lists them."""
+    """Return a warning about stored exclusions that still apply although no table lists them."""
     cells = []
     for task in tasks:
         rows = task.exclusions or ()
         listed = {row.sweep for row in rows if row.line}
         sweeps = [row.sweep or "the whole cell" for row in rows if row.sweep not in listed]
-        # A pattern may take any of them back, and whoever does that knows of them.
+        # A pattern may take back any of them, and a user who takes some back knows about them.
         if sweeps and not any(row.is_taken_back for row in rows):
             cells.append(f"{task.names[0]} ({first_few(sweeps)})")
     text = (
@@ -112,7 +112,7 @@ def _word_stored(tasks: Sequence[Task]) -> list[str]:
 
 
 def list_names(task: Task) -> list[str]:
-    """Return what a row may call a task's cell. The first is the name that we give it."""
+    """Return the names by which an exclusion may refer to a task's cell, the main name first."""
     path, given = task.path, [task.cell] if task.cell else []
     if given and len(task.given.files) != 1:
         return given
@@ -135,24 +135,24 @@ def _check_names(rows: Sequence[Exclusion], cells: Sequence[Sequence[str]]) -> l
     if unknown := [name for name, count in counts.items() if not count]:
         known = listing([names[0] for names in cells])
         texts.append(
-            f"The exclusions name {listing(unknown)}, and the cells here are {known}. Nothing was "
+            f"The exclusions name {listing(unknown)}, but the cells here are {known}. Nothing was "
             "left out for those rows."
         )
     for name in (name for name, count in counts.items() if count > 1):
         rows_of = f"for {name!r}" if name else "without a cell"
         texts.append(
             f"The exclusions {rows_of} apply to every one of {counts[name]} cells that has such a "
-            "sweep. To mean one, give its name as in cells.csv."
+            "sweep. To exclude from one cell only, give its name as in cells.csv."
         )
     return texts
 
 
 def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> Excluded:
-    """Return what the rows about a run's cell reject, taken in their order."""
+    """Return the sweeps that the rows about a run's cell exclude, applying the rows in order."""
 
     @cache
     def recorded() -> tuple[list[str], dict[str, str]]:
-        """The reader numbers the sweeps, so that a number means the same as in ``--sweeps``."""
+        """Return the recording's sweep names, numbered as ``--sweeps`` does, and the run's."""
         options = replace(run.reading, sweeps=None, electrodes=None)
         with open_recording(run.file.source, options) as recording:
             matched = run.match(recording.all_sweeps)
@@ -165,7 +165,7 @@ def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> Excluded:
         try:
             if row.electrode and row.electrode not in electrodes.values():
                 known = listing(list(dict.fromkeys(electrodes.values())))
-                raise InputError(f"there is no electrode {row.electrode!r}, only {known}.")
+                raise InputError(f"There is no electrode {row.electrode!r}, only {known}.")
             if not row.sweep:
                 names = list(electrodes) if row.electrode else [WHOLE_CELL]
             elif row.sweep in electrodes or not row.line or row.sweep in found:
@@ -176,8 +176,8 @@ def find_excluded(rows: Sequence[Exclusion], run: StoredRun) -> Excluded:
                 names = [stored[name] for name in chosen if name in stored]
         except InputError as error:
             if row.cell:
-                raise InputError(f"line {row.line} of the exclusions: {error}") from None
-            continue  # It may be about another cell.
+                raise InputError(f"Check line {row.line} of the exclusions. {error}") from None
+            continue  # The row may be about another cell.
         for name in (name for name in names if row.electrode in ("", electrodes.get(name))):
             if row.is_taken_back:
                 found.pop(name, None)
@@ -191,13 +191,13 @@ def word_unmatched(excluded: Collection[str], run: StoredRun) -> list[str]:
     """Return a warning if stored exclusions name sweeps that a run lacks."""
     lost = sorted({*excluded} - {WHOLE_CELL, *(record.name for record in run.sweeps)})
     text = (
-        f"the stored exclusions name {first_few(lost)}, and this compensation has no such sweep. "
-        "If those sweeps have other names now, exclude them again."
+        f"The stored exclusions name {first_few(lost)}, but this compensation has no such sweep. "
+        "If those sweeps have been renamed, exclude them again."
     )
     return [text] if lost else []
 
 
 def _join_reasons(rows: Sequence[Exclusion]) -> str:
-    """The reasons in the tables replace a stored one."""
+    """Join the rows' reasons. Reasons from tables replace a stored reason."""
     texts = (row.reason for row in [row for row in rows if row.line] or rows)
     return "; ".join(dict.fromkeys(part for text in texts for part in text.split("; ")))

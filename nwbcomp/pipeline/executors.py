@@ -1,4 +1,4 @@
-"""Where a batch runs: in processes of this machine, or on a Dask cluster."""
+"""The executors that run a batch: processes on this machine, or a Dask cluster."""
 
 import multiprocessing
 import os
@@ -16,12 +16,12 @@ import pebble
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.staging import discard_drafts
 
-_CONNECTION_TIMEOUT_S = 10  # A scheduler that runs answers at once; Dask would try for 30 s.
+_CONNECTION_TIMEOUT_S = 10  # A running scheduler answers at once. Dask would wait 30 s.
 
 
 @contextmanager
 def process_executor(count: int) -> Iterator[Executor]:
-    """Worker processes, of which one that dies fails only its own task, and is replaced.
+    """Yield a pool of processes. A worker that dies fails only its own task, and is replaced.
 
     In a plain process pool, one file that exhausts the memory would fail all that remain. Whatever
     has not finished at the end of the block is interrupted.
@@ -38,7 +38,7 @@ def process_executor(count: int) -> Iterator[Executor]:
 
 @contextmanager
 def dask_executor(address: str) -> Iterator[Executor]:
-    """The cluster whose scheduler is at `address`."""
+    """Yield an executor for the Dask cluster whose scheduler is at `address`."""
     try:
         from distributed import Client
     except ImportError:
@@ -47,7 +47,7 @@ def dask_executor(address: str) -> Iterator[Executor]:
         client = Client(address, timeout=_CONNECTION_TIMEOUT_S, set_as_default=False)
     except (OSError, ValueError, ImportError) as error:
         raise InputError(
-            f"no Dask scheduler answers at {address} ({error}). Give the address that "
+            f"No Dask scheduler answers at {address} ({error}). Give the address that "
             "'dask scheduler' printed, such as tcp://host:8786."
         ) from None
     with client:
@@ -59,7 +59,8 @@ class _PebbleExecutor(Executor):
         self._pool = pool
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        # Pebble's workers unpack their tasks one at a time, and ours take a second of imports.
+        # Pebble's workers unpickle their tasks one at a time, and ours need a second of imports.
+        # They are therefore unpickled inside the call.
         return self._pool.schedule(_call, [pickle.dumps((fn, args, kwargs))])
 
 
@@ -75,13 +76,13 @@ def _start_worker() -> None:
 
 
 def _terminate(*_: Any) -> None:
-    """How Pebble interrupts a worker. An exception could surface in a library's callback."""
+    """Exit when Pebble interrupts. An exception could be raised inside a library's callback."""
     discard_drafts()
     os._exit(1)
 
 
 def _end_with_parent() -> None:
-    """A worker would otherwise go on with its file once the command is killed."""
+    """Exit when the parent process ends, so that a killed command leaves no worker running."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

@@ -13,31 +13,42 @@ from nwbcomp.report.grouping import ALL_CELLS, Grouping
 
 _CONFIDENCE = 0.95
 
-#: The definition of each column of the table.
+#: The definition of each column of the table of groups.
 GROUP_COLUMNS = {
-    "feature": "The column of the table of cells.",
-    "unit": "The unit of the median, the mean and its interval.",
-    "group": "The cells' value in the column that splits them, or all cells.",
-    "condition": "The condition. It is empty unless conditions were asked for.",
-    "reference": "If it is filled, the row is about each cell's value in the condition minus that "
-    "in this earlier one.",
-    "count": "The cells that passed quality control and have the feature, in both conditions of a "
-    "difference. The statistics rest on these alone.",
-    "failed_count": "The cells that are left out since they failed quality control or are "
-    "excluded, in either condition of a difference.",
-    "missing_count": "The cells that passed, and are left out since they lack the feature.",
-    "median": "The median over the cells.",
-    "mean": "The mean over the cells.",
-    "ci_low": "The lower end of the mean's 95% confidence interval, by Student's t. It needs two "
-    "cells.",
-    "ci_high": "The upper end of that interval.",
+    "feature": "The feature that this row summarises, named as its column in the table of cells.",
+    "unit": "The unit of the median, the mean and the confidence interval.",
+    "group": "The group of cells: their value in the column that groups them, or 'all cells'.",
+    "condition": "The experimental condition. It is empty unless conditions were requested.",
+    "reference": (
+        "The earlier condition of a paired difference. If it is given, the row summarises each "
+        "cell's value in 'condition' minus that cell's value in 'reference'."
+    ),
+    "count": (
+        "The number of cells on which the statistics are based. These cells passed quality "
+        "control and have the feature (in both conditions, for a difference)."
+    ),
+    "failed_count": (
+        "The number of cells left out because they failed quality control or are excluded (in "
+        "either condition, for a difference)."
+    ),
+    "missing_count": (
+        "The number of cells that passed quality control but are left out because they lack the "
+        "feature."
+    ),
+    "median": "The median of the feature over the cells.",
+    "mean": "The mean of the feature over the cells.",
+    "ci_low": (
+        "The lower end of the 95% confidence interval of the mean, from Student's t distribution. "
+        "It needs at least two cells."
+    ),
+    "ci_high": "The upper end of the 95% confidence interval of the mean.",
 }
 
 
 def summarise_groups(cells: pd.DataFrame, grouping: Grouping, pools: bool) -> pd.DataFrame:
     """Return a row for each feature, group, and condition or pair of conditions.
 
-    If it `pools`, all the cells together come before any groups.
+    With `pools`, rows for all the cells together come before the rows for the groups.
     """
     units = {
         label_of(name, columns): unit_of(name, columns)

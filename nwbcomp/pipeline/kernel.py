@@ -1,4 +1,4 @@
-"""The one electrode kernel that a file gives to acquisition software."""
+"""Choosing the electrode kernel that a file exports to acquisition software."""
 
 from nwbcomp.compensators.aec import AEC
 from nwbcomp.core.electrode import Electrode
@@ -12,13 +12,15 @@ from nwbcomp.pipeline.reading import load_compensator
 
 
 def electrode_of(path: Location, run: str | None, reading: ReadOptions) -> Electrode:
-    """The typical electrode of the stored `run`, or else of the file's latest run of AEC.
+    """Return the typical electrode estimate of the stored `run`, or of the latest run of AEC.
 
-    If there is none, or `reading` asks for particular sweeps or units, AEC is fitted on the file.
+    If the file has no such run, or `reading` selects sweeps or units, AEC is fitted to the file.
     """
     asks_for_fit = reading.sweeps is not None or bool(reading.to_json())
     if run is not None and asks_for_fit:
-        raise InputError("a stored run has its own sweeps and units. Leave out those or --run.")
+        raise InputError(
+            "A stored run has its own sweeps and units. Leave out either those options or --run."
+        )
     if run is None and not asks_for_fit:
         with open_stored(path) as file:
             runs = [] if file is None else stored_runs(file)

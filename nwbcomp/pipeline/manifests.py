@@ -1,4 +1,4 @@
-"""A manifest's columns for a compensated file: as they are stored, or as they now stand."""
+"""The manifest's columns for a compensated file, either as stored or from the current manifest."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -25,7 +25,8 @@ def list_headers(tasks: Sequence[Task]) -> list[str]:
 def update_manifest(file: Any, task: Task, copy: Draft | None) -> dict[str, list[str]]:
     """Return each column's value for each sequential recording of an open NWB file.
 
-    The task's manifest outranks the stored one, and replaces it in a `copy` of our own output.
+    The task's manifest takes precedence over the stored one, and replaces it in a `copy` of our own
+    output.
     """
     stored = manifest_columns(file)
     if rows := _match_rows(file, task):
@@ -35,13 +36,13 @@ def update_manifest(file: Any, task: Task, copy: Draft | None) -> dict[str, list
         return manifest
     if len(task.manifest_rows) != 1:
         return stored
-    # The manifest lists a file that is compensated already, so its row is about all of that.
+    # The manifest lists a file that is already compensated, so its row applies to the whole file.
     (row,), count = task.manifest_rows.values(), len(sequential_sources(file)) or 1
     return stored | {key: [text] * count for key, text in row.items() if text or key not in stored}
 
 
 def can_update_manifest(file: Any, task: Task) -> bool:
-    """Tell whether it is clear which of the task's rows each part of an open NWB file has."""
+    """Return whether each part of an open NWB file can be matched to a row of the manifest."""
     return len(task.manifest_rows) <= 1 or bool(_match_rows(file, task))
 
 

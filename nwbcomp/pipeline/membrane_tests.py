@@ -15,7 +15,7 @@ from nwbcomp.io.metadata import SOURCE_FILE
 from nwbcomp.io.recording import RawSweep
 from nwbcomp.io.tables import customary_quantity, label_of
 
-#: A sweep's electrode, whether it is in voltage clamp, and what loads it.
+#: A sweep's electrode, whether it is in voltage clamp, and the function that loads it.
 _Described = tuple[str | None, bool, Callable[[], neo.Segment]]
 
 
@@ -35,8 +35,8 @@ def find_tests_in_segments(segments: Iterable[neo.Segment]) -> tuple[MembraneTes
 
 
 def describe_test(test: MembraneTestRecord) -> dict[str, Any]:
-    """With the figures in customary units, which end their names."""
-    figures = {
+    """Return a test as plain values in customary units. Each name ends in its unit."""
+    values = {
         label_of(name, unit): float(customary_quantity(test.figures[name], unit))
         for name, (unit, _) in TEST_FIGURES.items()
         if test.figures
@@ -47,7 +47,7 @@ def describe_test(test: MembraneTestRecord) -> dict[str, Any]:
         "first_sweep": test.first_sweep,
         "sweep_count": test.sweep_count,
         "time_s": test.time,
-        **figures,
+        **values,
         "warnings": list(test.warnings),
         "reason": test.reason,
     }
@@ -67,7 +67,7 @@ def _find(
     ]
     if not stretches:
         return ()
-    from nwbcomp.analysis.membrane.measurement import find_tests  # Most recordings need none of it.
+    from nwbcomp.analysis.membrane.measurement import find_tests  # Few recordings need this.
 
     return tuple(find_tests(stretches, lowpass))
 

@@ -1,7 +1,8 @@
-"""The one rule for whether a path may be written, and the ledger on which it rests.
+"""The rule for whether a path may be written, and the list of outputs that it relies on.
 
-Beside each output, a hidden folder holds a record of its contents and of the recordings that it was
-made from. So we can tell our own files from all others, and know whether one was changed since.
+Beside each output, a hidden folder holds a record of the output's checksum and of the recordings
+that it was made from. This list of outputs (the ledger, in the code) distinguishes our own files
+from all others, and shows whether one has been changed since.
 """
 
 import hashlib
@@ -22,12 +23,12 @@ from nwbcomp.io.nwb.pathless import Location, resolve
 from nwbcomp.io.staging import staged
 
 LEDGER = ".nwbcomp"
-#: The stem of a copy that was kept.
+#: The pattern of the name, without its suffix, of a backup copy.
 KEPT = re.compile(r".*\.kept\d*", re.DOTALL)
 
 # Earlier releases listed only the checksums of a cohort's tables, in this file.
 _FIRST_LEDGER = ".nwbcomp-written.json"
-# What the first bytes of every release's pages and summaries hold.
+# The first bytes of the reports and summaries of every release match these patterns.
 _MARKS = {
     ".html": re.compile(rb"img-src data:; style-src 'unsafe-inline'; base-uri 'none'; form-action"),
     ".csv": re.compile(rb"\A(cell,)?input,output,status,run,compensated,skipped,"),
@@ -36,7 +37,7 @@ _HEAD_BYTES = 1024
 
 
 class Digests(dict[Location, str]):
-    """The SHA-256 of each file, read once. That of a file which cannot be read is empty."""
+    """A cache of each file's SHA-256. The digest of an unreadable file is empty."""
 
     def of(self, path: Location) -> str:
         """Return the digest of one file."""
@@ -58,7 +59,7 @@ def digest_values(*values: Any) -> str:
 
 @dataclass(frozen=True)
 class Claim:
-    """Who asks to write an output, and from what.
+    """A request to write an output: the job that asks, and its inputs.
 
     Attributes
     ----------
@@ -67,13 +68,13 @@ class Claim:
     overwrite : bool
         Whether any output of ours may be replaced.
     recordings, others : sequence of Path
-        What the output is made from, and any further inputs. None of them is ever written.
+        The recordings that the output is made from, and any other inputs. None is ever overwritten.
     options : str or None
-        A rerun with the same options replaces its outdated output. With None, nothing does.
+        A rerun with the same options replaces its outdated output. With None, no rerun does.
     details : mapping
-        Whatever else the job wants to find in the record.
+        Further values that the job keeps in the output's record.
     is_of_many : bool
-        Whether it is about a whole batch, whose cells may come and go.
+        Whether the output describes a whole batch, whose set of cells may change.
     """
 
     job: str
@@ -88,7 +89,7 @@ class Claim:
 
 @dataclass(frozen=True)
 class LedgerEntry:
-    """One output as we left it. `sources` has each recording's digest, by its relative path."""
+    """The record of one output. `sources` has each recording's digest, by its relative path."""
 
     name: str
     sha256: str
@@ -100,7 +101,7 @@ class LedgerEntry:
 
 @dataclass(frozen=True)
 class Written:
-    """A file that the ledger lists. `is_intact` is set unless it was changed since."""
+    """A file in the list of outputs. `is_intact` is true if it has not changed since."""
 
     path: Path
     entry: LedgerEntry
@@ -108,7 +109,7 @@ class Written:
 
     @classmethod
     def at(cls, path: Path) -> "Written | None":
-        """Return what the ledger says of a file, if that exists and is listed."""
+        """Return a file's record, or None if the file does not exist or is not listed."""
         path = _real(path)
         entries = _read_entries(_record_of(path)) or _read_first_ledger(path)
         if not (entries and path.is_file()):
@@ -119,13 +120,13 @@ class Written:
 
     @property
     def sources(self) -> dict[Path, str]:
-        """The digest that each of its recordings had."""
+        """The digest that each source recording had when the output was written."""
         return _sources(self.path, self.entry)
 
     def is_of_same_recordings(self, claim: Claim) -> bool:
-        """Tell whether most of its recordings or the claim's are shared, by place or by contents.
+        """Return whether the output and the claim share most recordings, by path or contents.
 
-        One shared file is not enough, since the cells of any day may have one stimulus file.
+        One shared file is not enough, since different cells may use the same stimulus file.
         """
         sources = self.sources
         half, known = min(len(sources), len(claim.recordings)) / 2, set(sources.values())
@@ -135,24 +136,24 @@ class Written:
         return not sources or sum(shared) > (0 if claim.is_of_many else half)
 
     def has_lost_recording(self, claim: Claim) -> bool:
-        """Tell whether one of its recordings is neither where it was nor among the claim's."""
+        """Return whether a source recording has changed or gone, and is not in the claim."""
         gone = {old for path, old in self.sources.items() if claim.digests.of(path) != old} - {""}
         return bool(gone and gone - set(map(claim.digests.of, claim.recordings)))
 
 
 class OutputInTheWay(FileError):
-    """An output exists, and is kept."""
+    """An output exists already, and may not be replaced."""
 
 
 def check_output(path: Path, claim: Claim) -> bool:
     """Refuse to write `path` unless the rule allows it. Return whether a copy must be kept.
 
     An input, or a file that is not ours, is never replaced. A rerun replaces its own output if that
-    is unchanged and of the same recordings, and `overwrite` any output of ours. A copy is kept of
-    whatever could not be made again.
+    output is unchanged and was made from the same recordings. With `overwrite`, any output of ours
+    is replaced. A copy is kept of anything that could not be made again.
     """
     if {"http:", "https:"}.intersection(map(str.lower, path.parts)):
-        raise FileError("an output cannot be written to a URL. Name a local file or folder.")
+        raise FileError("An output cannot be written to a URL. Name a local file or folder.")
     if not path.is_file():
         return False
     inputs = (one for one in (*claim.recordings, *claim.others) if isinstance(one, Path))
@@ -160,12 +161,12 @@ def check_output(path: Path, claim: Claim) -> bool:
         hint = ", or add to it with --in-place" * (path.suffix.lower() == ".nwb")
         raise FileError(f"{path} is one of the inputs. Name another output{hint}.")
     written = Written.at(path)
-    # What is made from no recording, such as a stimulus, is itself an input to other commands.
+    # A file that is made from no recording, such as a stimulus, is an input to other commands.
     is_listed = written and (written.entry.sources or written.entry.job == claim.job)
     if not (is_listed or is_marked_as_ours(path)):
         raise OutputInTheWay(
-            f"{path} exists already, and is no result of nwbcomp as far as it can tell, so not "
-            "even --overwrite replaces it. Name another output, or delete that file."
+            f"{path} exists already and does not appear to be a result of nwbcomp, so not even "
+            "--overwrite replaces it. Name another output, or delete that file."
         )
     is_last_copy = bool(written and path.suffix == ".nwb" and written.has_lost_recording(claim))
     if claim.overwrite:
@@ -182,11 +183,13 @@ def check_output(path: Path, claim: Claim) -> bool:
         fault = "exists already, and was made with other options"
     else:
         return is_last_copy
-    raise OutputInTheWay(f"{path} {fault}. Name another output, or pass --overwrite.")
+    raise OutputInTheWay(
+        f"{path} {fault}. Name another output, or pass --overwrite (overwrite=True in Python)."
+    )
 
 
 def is_marked_as_ours(path: Path) -> bool:
-    """Tell whether a file itself shows that we made it, as NWB files, pages and summaries do."""
+    """Return whether a file's contents mark it as our NWB file, report or summary."""
     if mark := _MARKS.get(path.suffix.lower()):
         with suppress(OSError), path.open("rb") as stream:
             return bool(mark.search(stream.read(_HEAD_BYTES)))
@@ -195,9 +198,10 @@ def is_marked_as_ours(path: Path) -> bool:
 
 @contextmanager
 def writing(path: Path, claim: Claim, extends: bool = False) -> Iterator[Path]:
-    """Give a draft that becomes `path` if the rule allows it, and list that in the ledger.
+    """Yield a temporary file that becomes `path` if the rule allows it, and list that output.
 
-    A draft that `extends` the file holds all that the file did, so nothing can be lost.
+    With `extends`, the temporary file holds everything that the old file did, so nothing can be
+    lost.
     """
     if not extends:
         check_output(path, claim)
@@ -212,18 +216,19 @@ def writing(path: Path, claim: Claim, extends: bool = False) -> Iterator[Path]:
         if not extends or (before and before.is_intact):
             facts = claim.job, claim.options, sources, dict(claim.details)
             entry = LedgerEntry(target.name, Digests().of(draft), *facts)
-            # The record comes first and lists both, so it is true wherever a kill may fall.
+            # The record is written first and lists both versions, so it stays true if the process
+            # is killed at any point.
             _write_entries(target, [entry, *([before.entry] if before else [])])
 
 
 def write_bytes(path: Path, content: bytes, claim: Claim) -> None:
-    """Write a file under the rule."""
+    """Write a file if `check_output` allows it."""
     with writing(path, claim) as draft:
         draft.write_bytes(content)
 
 
 def write_text(path: Path, text: str, claim: Claim) -> None:
-    """Write a file in UTF-8 under the rule."""
+    """Write a file in UTF-8 if `check_output` allows it."""
     write_bytes(path, text.encode(errors="replace"), claim)
 
 
@@ -235,12 +240,12 @@ def listed_sources(path: Path) -> list[Path]:
 
 
 def listed_details(path: Path) -> dict[str, Any]:
-    """Return what the job that wrote an output of this name noted in its record."""
+    """Return the details that the job recorded for an output of this name."""
     return next((entry.details for entry in _read_entries(_record_of(_real(path)))), {})
 
 
 def other_outputs(folder: Path, job: str, current: Iterable[Path]) -> dict[Path, dict[Path, str]]:
-    """Return what a job once wrote in or below a folder, with each one's recordings and digests."""
+    """Return a job's other outputs in or below a folder, with their recordings and digests."""
     known, found = set(map(_real, current)), {}
     for record in sorted(folder.rglob(f"{LEDGER}/*.json")):
         for entry in _read_entries(record)[:1]:
@@ -266,16 +271,21 @@ def _keep_copy(path: Path, written: Written | None) -> None:
         shutil.copy(path, draft)
         if written:
             _write_entries(_real(copy), [replace(written.entry, name=copy.name, job="kept")])
-    warn([f"The earlier {path} may hold what cannot be made again, so it is kept as {copy.name}."])
+    warn(
+        [
+            f"The earlier {path} may hold data that cannot be made again, so it is kept as "
+            f"{copy.name}."
+        ]
+    )
 
 
 def _record_of(target: Path) -> Path:
-    # A digest, since the name itself may already be as long as the file system allows.
+    # The record is named by a digest, since the name may be as long as the file system allows.
     return target.parent / LEDGER / f"{digest_values(target.name)[:24]}.json"
 
 
 def _read_entries(record: Path) -> list[LedgerEntry]:
-    """A record that is missing or damaged lists nothing, and so protects its file."""
+    """Return a record's entries. A missing or damaged record has none, which protects its file."""
     with suppress(OSError, ValueError, TypeError, AttributeError, RecursionError):
         entries = [LedgerEntry(**entry) for entry in json.loads(record.read_bytes())]
         return [
@@ -293,7 +303,7 @@ def _read_first_ledger(target: Path) -> list[LedgerEntry]:
 
 
 def _write_entries(target: Path, entries: list[LedgerEntry]) -> None:
-    # In a shared folder the ledger may be another user's. The output is then merely unlisted.
+    # In a shared folder the list may belong to another user. The output is then left unlisted.
     with suppress(FileError, OSError), staged(_record_of(target), overwrite=True) as draft:
         draft.write_text(json.dumps(list(map(asdict, entries)), indent=1), encoding="ascii")
 

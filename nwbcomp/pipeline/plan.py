@@ -30,18 +30,18 @@ from nwbcomp.pipeline.request import Request
 
 @dataclass(frozen=True)
 class Destination:
-    """The user's choice of output. With neither of the first two, a new file beside the input.
+    """The user's choice of output. By default, it is a new file beside the input.
 
     Attributes
     ----------
     output : path, optional
-        A file; or a folder, which is any path that is one already or has no suffix.
+        A file or a folder. A path counts as a folder if it is one already, or has no suffix.
     in_place : bool
         Whether to add to the input file itself.
     overwrite : bool
-        Whether to redo what is done, and to replace any output of ours.
+        Whether to repeat work that is already done, and to replace any output of ours.
     resumes : bool
-        Whether an output that is up to date is used, and an outdated one renewed.
+        Whether an output that is up to date is kept, and an outdated output is written again.
     """
 
     output: PathLike | None = None
@@ -51,7 +51,9 @@ class Destination:
 
     def __post_init__(self) -> None:
         if self.output is not None and self.in_place:
-            raise InputError("both an output and --in-place are given. Choose one of them.")
+            raise InputError(
+                "Both an output and --in-place (in_place in Python) are given. Choose one of them."
+            )
 
     @property
     def folder(self) -> Path | None:
@@ -63,35 +65,35 @@ class Destination:
 
 
 class Stamp(NamedTuple):
-    """Digests of a task's recordings, and of all else that shapes their compensation."""
+    """Digests of a task's recordings, and of everything else that affects their compensation."""
 
     source: str
     request: str
 
     def is_of(self, run: StoredRun) -> bool:
-        """Tell whether a run was made so."""
+        """Return whether a run was made from these recordings and options."""
         return self == (run.provenance.source_sha256, run.provenance.request_sha256)
 
 
 @dataclass(frozen=True)
 class Task:
-    """One recording or cell, and what is to become of it.
+    """One recording or cell, with what is to be done to it.
 
     Attributes
     ----------
     given : FilePair or Cell
-        A file with any that holds its current, or the files of a cell.
+        A file, paired with any file that holds its current, or the files of a cell.
     asked : Request
-        What was asked of the whole batch.
+        The request for the whole batch.
     destination : Destination or None
-        Its `output` is this task's own file. Without one, nothing is written.
+        Its `output` is this task's own file. With None, nothing is written.
     others : tuple of Path
-        The inputs that are no recordings, such as the manifest.
+        The inputs that are not recordings, such as the manifest.
     names : tuple of str
-        What the tables call the cell, and then what else a row of exclusions may.
+        The cell's name in the tables, and then the other names that an exclusion may use for it.
     exclusions : tuple of Exclusion, or None
-        Those that were stored, and then the rows that are about it; None if there is neither
-        a table nor a stored one.
+        The stored exclusions, and then the tables' rows about this cell. It is None if there is
+        neither a table nor a stored exclusion.
     """
 
     given: FilePair | Cell
@@ -109,7 +111,7 @@ class Task:
 
     @property
     def path(self) -> Location:
-        """The file, or the cell's first."""
+        """The file, or the cell's first file."""
         if isinstance(self.given, Cell):
             return next(iter(self.given.files), self.given.folder)
         return self.given.path
@@ -121,7 +123,7 @@ class Task:
 
     @property
     def manifest_rows(self) -> Mapping[Location, Mapping[str, str]]:
-        """What a manifest says of each of its files."""
+        """The manifest's row for each of the cell's files."""
         return self.given.columns if isinstance(self.given, Cell) else {}
 
     @property
@@ -138,23 +140,25 @@ class Task:
 
     @property
     def resumes(self) -> bool:
-        """Whether an output that is up to date spares the work."""
+        """Whether the work is skipped if the output is up to date."""
         return bool(
             self.destination and self.destination.resumes and not self.destination.overwrite
         )
 
     @cached_property
     def request(self) -> Request:
-        """What the batch's request means for this task. It may be refused."""
+        """The batch's request as it applies to this task. Reading it may raise an error."""
         if isinstance(self.given, FilePair):
             return replace(self.asked, reading=self.given.reading(self.asked.reading))
         if not self.given.files:
-            raise FileError("the manifest gives it no recording. Name its files, or their folder.")
+            raise FileError(
+                "The manifest gives this cell no recording. Name its files, or their folder."
+            )
         return self.asked.for_cell(self.given)
 
     @cached_property
     def stamp(self) -> Stamp:
-        """It goes by the contents of every file that is read, the options and our version."""
+        """The digests of every file that is read, of the options and of our version."""
         if isinstance(cell := self.given, Cell):
             rows = [(one.name, self.digests.of(one), cell.columns.get(one)) for one in cell.files]
             source = digest_values(*rows)
@@ -164,7 +168,7 @@ class Task:
             source = self.digests.of(self.path)
         companions = [other for file in self.given.files for other in find_companions(file)]
         read = [self.digests.of(file) for file in (*self.request.side_files, *companions)]
-        # A file that may have changed unseen makes no output up to date.
+        # If a remote file's changes cannot be detected, its output is never up to date.
         read += [secrets.token_hex() for file in self._pathless if not file.is_versioned()]
         versions = __version__, self.request.method.version
         return Stamp(source, digest_values(self.request.digest(), versions, read))
@@ -183,18 +187,18 @@ class Task:
         return [file for file in files if isinstance(file, PathlessFile)]
 
     def claim(self, job: str, options: str, details: Mapping[str, Any]) -> Claim:
-        """Return the claim on its output, which a rerun with the same `options` may renew."""
+        """Return the claim on the task's output, which a rerun with these `options` may replace."""
         place, others = self.destination or Destination(), (*self.others, *self.asked.side_files)
         rerun = options if place.resumes else None
         return Claim(job, place.overwrite, self.given.files, others, rerun, details, self.digests)
 
     @contextmanager
     def drafting(self, claim: Claim, extends: bool = False) -> Iterator[Draft]:
-        """Give the draft of its NWB file, which becomes that if the block ends without an error."""
+        """Yield a temporary NWB file, which becomes the output if the block ends without error."""
         assert self.output
         if self.is_in_place and detect(self.path) != "NWB":
-            raise FileError("only an NWB file can be added to in place. Name an output with -o.")
-        # A recording that is added to stays the user's, and so does what the user adds to.
+            raise FileError("Only an NWB file can be added to in place. Name an output with -o.")
+        # A recording that is changed in place stays the user's, so it is not listed as our output.
         output, is_theirs = self.output, self.is_in_place
         with staged(output, True) if is_theirs else writing(output, claim, extends) as path:
             draft = Draft(path, output, [file.url for file in self._pathless if file.url])
@@ -202,7 +206,7 @@ class Task:
             draft.finish()
 
     def with_absolute_paths(self) -> Self:
-        """Return it for a process that has another working folder."""
+        """Return the task with absolute paths, for a process with another working folder."""
         place = self.destination
         if place and place.output:
             place = replace(place, output=Path(place.output).absolute())
@@ -214,7 +218,7 @@ class Task:
 def plan_tasks(
     sources: Sources, request: Request, destination: Destination | None = None, ending: str = ""
 ) -> list[Task]:
-    """Return a task for each recording or cell, no two with one output.
+    """Return a task for each recording or cell. No two tasks have the same output.
 
     An output folder mirrors the folders below an input folder. An output beside its input gets the
     `ending`.
@@ -225,10 +229,13 @@ def plan_tasks(
     if destination is None:
         return tasks
     if destination.in_place and tasks[0].cell:
-        raise InputError("a cell's files become one new file. Leave out --in-place.")
+        raise InputError(
+            "A cell's files are joined into one new file, so they cannot be changed in place. "
+            "Leave out --in-place."
+        )
     if destination.in_place and not all(isinstance(task.path, Path) for task in tasks):
         raise InputError(
-            "only a file that is given by its path can be added to in place. Name an output."
+            "Only a file that is given by its path can be added to in place. Name an output."
         )
     if destination.in_place:
         return tasks
@@ -237,16 +244,16 @@ def plan_tasks(
         places = (replace(destination, output=output) for output in outputs)
         return [replace(task, destination=next(places)) for task in tasks]
     if tasks[1:] or (not tasks[0].cell and any(map(is_folder, sources.paths))):
-        joined = " If they are one cell's, pass --one-cell." * (sources.cells is None)
+        joined = " If they belong to one cell, pass --one-cell." * (sources.cells is None)
         raise InputError(
-            f"the output {destination.output} looks like one file, and there are several inputs. "
+            f"The output {destination.output} looks like one file, but there are several inputs. "
             f"Name a folder, and create it first if its name has a dot.{joined}"
         )
     return tasks
 
 
 def claim_for_all(job: str, tasks: Sequence[Task], overwrite: bool) -> Claim:
-    """Return the claim on a table or a page about all the tasks, which any rerun renews."""
+    """Return the claim on a table or page about all the tasks, which any rerun may replace."""
     digests = Digests({key: digest for task in tasks for key, digest in task.digests.items()})
     recordings = [file for task in tasks for file in task.given.files]
     others = *tasks[0].others, *tasks[0].asked.side_files
@@ -282,7 +289,7 @@ def name_by_path(tasks: Sequence[Task]) -> list[str]:
 
 
 def take_name(folder: Path, stem: str, ending: str, taken: set[str]) -> Path:
-    """Return a path that is valid on any system and not `taken`, and add it to those."""
+    """Return a path that is valid on any system and not in `taken`, and add it to `taken`."""
     path, number = folder / f"{stem}{ending}", 1
     while path_key(path) in taken:
         number += 1
@@ -292,7 +299,7 @@ def take_name(folder: Path, stem: str, ending: str, taken: set[str]) -> Path:
 
 
 def path_key(path: Location) -> str:
-    """Return the same for paths that some file systems take for one."""
+    """Return a key that is equal for paths that some file systems treat as the same."""
     return str(resolve(path)).casefold()
 
 

@@ -33,7 +33,7 @@ from nwbcomp.pipeline.discover import Recordings, Sources, is_folder
 from nwbcomp.pipeline.results import Result, Results
 from nwbcomp.voltage_clamp.result import ClampResults
 
-# An earlier version of the default method gave errors that are too narrow to judge a trace by.
+# Earlier versions of the default method give standard errors that are too small for a verdict.
 _FIRST_TRUSTED_VERSION = 2
 
 
@@ -43,28 +43,31 @@ def read(path: Recordings, **reading: Any) -> neo.Block:
     Parameters
     ----------
     path : path, URL, NWBFile, h5py.File or binary stream; or a list of them
-        An NWB 2, ABF, HEKA, WinWCP, WinEDR, Igor, text, NumPy or MATLAB file, or any other that
-        Neo reads. A list of files, or a folder, is one cell: they are joined in the order of their
-        start times and on one clock, without any results that they hold. Anything but a path must
-        be NWB. It is left open and unchanged, and only the selected sweeps are loaded.
+        An NWB 2, ABF, HEKA, WinWCP, WinEDR, Igor, text, NumPy or MATLAB file, or any other file
+        that Neo reads. A list of files, or a folder, is one cell. Its files are joined on one clock
+        in the order of their start times, without any results that they hold. A URL or an open file
+        must be NWB. An open file is left open and unchanged, and only the selected sweeps are
+        loaded.
     **reading
-        ``sweeps`` and ``electrodes`` select, as in ``sweeps="0-3,noise*"``. Where the file is
-        silent or wrong: ``voltage_unit``, ``current_unit``, ``rate``, ``time_unit``,
-        ``voltage_channel``, ``current_channel``, ``current_file``, ``swap``, ``pairing``,
-        ``encoding`` and ``decimal``. With none of these, a compensated file is read as its latest
-        run read it. ``insist=True`` joins files that seem not to be of one cell.
+        ``sweeps`` and ``electrodes`` select what is read, as in ``sweeps="0-3,noise*"``. These
+        options supply what the file omits or states wrongly: ``voltage_unit``, ``current_unit``,
+        ``rate``, ``time_unit``, ``voltage_channel``, ``current_channel``, ``current_file``,
+        ``swap``, ``pairing``, ``encoding`` and ``decimal``. If none of them is given, a compensated
+        file is read with the options of its latest run. ``insist=True`` joins files even if they
+        seem to come from different cells.
 
     Returns
     -------
     neo.Block
-        A segment for each sweep, in volts and amperes; of several files, ``file_origin`` names its
-        own. Its analog signals are the raw voltage, the current, and then for
-        each stored run, oldest first, the compensated voltage and any current into the cell. Its
-        irregularly sampled signals are the electrode's parameters. Whatever is from a run has the
-        annotations ``run`` and ``compensated_by``, and the block's annotation ``runs`` describes
-        each run. A sweep that the latest analysis used also has its spike train and its stimulus
-        as an epoch, as in `Results.to_block`. In voltage clamp, a run adds the corrected current
-        and then the soma's true potential.
+        A block with a segment for each sweep, in volts and amperes. If several files were joined,
+        each segment's ``file_origin`` names its file. A segment's analog signals are the raw
+        voltage and the current. For each stored run, oldest first, these are followed by the
+        compensated voltage and any current into the cell. The irregularly sampled signals are the
+        electrode's parameters. Every signal from a run has the annotations ``run`` and
+        ``compensated_by``, and the block's annotation ``runs`` describes each run. A sweep that the
+        latest analysis used also has its spike train, and its stimulus as an epoch, as in
+        `Results.to_block`. In voltage clamp, a run adds the corrected current and then the soma's
+        true potential.
 
     Examples
     --------
@@ -87,7 +90,7 @@ def read(path: Recordings, **reading: Any) -> neo.Block:
 
 
 def read_results(path: FileLike, run: str | None = None) -> Any:
-    """A stored run, as `compensate` returned it for a block.
+    """Read a stored run, in the form that `compensate` returns for a block.
 
     Parameters
     ----------
@@ -100,7 +103,7 @@ def read_results(path: FileLike, run: str | None = None) -> Any:
     Returns
     -------
     Results, or ClampResults for a run in voltage clamp
-        The traces in volts and amperes, each with its electrode and its stored verdict.
+        The traces in volts and amperes, each with its electrode estimate and its stored verdict.
 
     Examples
     --------
@@ -124,10 +127,10 @@ def read_results(path: FileLike, run: str | None = None) -> Any:
 def load_compensator(
     path: FileLike, run: str | None = None, *, electrode: str | None = None
 ) -> Compensator:
-    """The method of a stored run, with its settings and fitted, to apply to other data.
+    """Load the fitted method of a stored run, with its settings, to apply to other data.
 
-    It holds the run's calibration if there was one, and otherwise the run's typical electrode:
-    the window with the median resistance.
+    The method holds the run's calibration if there was one. Otherwise it holds the run's typical
+    electrode estimate, from the window with the median resistance.
 
     Parameters
     ----------
@@ -136,12 +139,12 @@ def load_compensator(
     run : str, optional
         The run's name; by default the latest.
     electrode : str, optional
-        Which electrode, if the run has several.
+        The electrode to use, if the run has several.
 
     Returns
     -------
     Compensator
-        Fitted, so `compensate` applies it and does not estimate again.
+        The fitted method. `compensate` applies it without estimating the electrode again.
 
     Examples
     --------
@@ -155,15 +158,16 @@ def load_compensator(
         done = [r for r in stored.sweeps if r.electrode and r.electrode.has_resistance]
         if not done:
             raise InputError(
-                "no current was injected in that run, so it holds no electrode. Use another run."
+                "No current was injected in that run, so it holds no electrode estimate. Use "
+                "another run."
             )
         names = list(dict.fromkeys(str(record.electrode_name) for record in done))
         if electrode not in names and (electrode is not None or len(names) > 1):
-            raise InputError(f"the run has the electrodes {', '.join(names)}. Name one of them.")
+            raise InputError(f"The run has the electrodes {', '.join(names)}. Name one of them.")
         name = electrode or names[0]
         if calibration := stored.calibration_for(name):
             signals = [stored.raw(inputs) for _, inputs in calibration.sweeps]
-            # A method with a fit of its own keeps more than the typical electrode.
+            # A method with its own `fit` keeps more than the typical estimate, so it is refitted.
             if signals and type(method).fit is not Compensator.fit:
                 return fit_copy(method, signals)
             method.calibration_ = Calibration(calibration.typical, signals)
@@ -182,24 +186,24 @@ def open_results(path: FileLike) -> Iterator[Hdf5File]:
     """Open a file that must be NWB, for its stored runs."""
     with open_stored(path) as file:
         if file is None:
-            raise FileError("the file is not NWB, so it holds no run. Compensate it first.")
+            raise FileError("The file is not NWB, so it holds no run. Compensate it first.")
         yield file
 
 
 @contextmanager
 def open_run(path: FileLike, name: str | None) -> Iterator[StoredRun]:
-    """The run in current clamp with a name, or else the latest, while its file stays open."""
+    """Yield the current-clamp run called `name`, or else the latest, while its file is open."""
     with open_results(path) as file:
         yield stored_run(file, name)
 
 
 def method_of(run: StoredRun) -> Compensator:
-    """The run's method with its settings, not fitted."""
+    """Return the run's method with its settings, not fitted."""
     return method_class(run.recipe.method).from_settings(run.recipe.settings)
 
 
 def result_of(run: StoredRun, record: SweepRecord, lean: bool = False) -> Result:
-    """One compensated sweep of a run, with the verdict that was stored."""
+    """Return one compensated sweep of a run, with its stored verdict."""
     loaded, recipe = run.load(record, lean), run.recipe
     is_trusted = recipe.method == Robust.name and recipe.version >= _FIRST_TRUSTED_VERSION
     if is_trusted and not recipe.calibrated:
@@ -218,7 +222,7 @@ def _stored_overrides(path: FileLike) -> dict[str, Any]:
 
 
 def _readable_runs(file: Any) -> Iterator[StoredRun]:
-    """A result that cannot be read must not keep the user from the recording."""
+    """Yield the readable runs. A damaged run must not stop the user from reading the recording."""
     references = References(file)
     for group in stored_groups(file, *RUN_TYPES) if file else ():
         try:
@@ -226,4 +230,4 @@ def _readable_runs(file: Any) -> Iterator[StoredRun]:
             if run.sweeps:
                 yield run
         except FileError as error:
-            warnings.warn(f"{error} It was left out.", NwbcompWarning, stacklevel=3)
+            warnings.warn(f"{error} This run was left out.", NwbcompWarning, stacklevel=3)

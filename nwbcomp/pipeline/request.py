@@ -21,7 +21,7 @@ from nwbcomp.io.options import ReadOptions
 from nwbcomp.pipeline.outputs import digest_values
 from nwbcomp.voltage_clamp.settings import OWN_TRANSIENT, ClampSettings
 
-#: How a long job tells how far it has come. It is called as ``progress(done, total)``.
+#: A function that a long job calls as ``progress(done, total)``.
 Progress = Callable[[float, float], None]
 
 _OF_CLAMP = (
@@ -36,7 +36,7 @@ _OF_CLAMP = (
 
 @dataclass(frozen=True)
 class Request:
-    """A compensation of a file.
+    """The options for compensating a file.
 
     Attributes
     ----------
@@ -45,9 +45,9 @@ class Request:
     calibration_sweeps : optional
         The sweeps to fit on: in `calibration_file` if there is one, and else in the input.
     name : str or None
-        What to call the run.
+        The name of the run.
     tolerance : float
-        The largest error of a good trace, in volts.
+        The largest bound on the residual error of a good sweep, in volts.
     run : str or None
         The stored compensation that an analysis or a report is to use.
     clamp : ClampSettings or None
@@ -66,7 +66,10 @@ class Request:
 
     def __post_init__(self) -> None:
         if self.calibrates and self.method.calibration_:
-            raise InputError("the method is fitted already. Leave out the calibration, or the fit.")
+            raise InputError(
+                "The method is already fitted. Leave out the calibration, or pass a method that "
+                "is not fitted."
+            )
         _check_run_name(self.name)
 
     @classmethod
@@ -85,7 +88,7 @@ class Request:
         voltage_clamp: bool = False,
         **reading: Any,
     ) -> "Request":
-        """From the keyword arguments of `compensate_file`."""
+        """Build a request from the keyword arguments of `compensate_file`."""
         corrections = Corrections.from_quantities(
             junction_potential, holding_current, bridge_balance
         )
@@ -96,19 +99,19 @@ class Request:
 
     @property
     def clamp_recipe(self) -> Recipe:
-        """What a correction of voltage clamp stores of this request."""
+        """The method and settings that a correction in voltage clamp stores."""
         assert self.clamp
         recipe = replace(self.clamp, resistance=self.rig_setting("resistance")).recipe()
         return replace(recipe, corrections=Corrections(self.corrections.junction_potential))
 
     def rig_setting(self, name: str) -> float | None:
-        """Return in SI units what the default method was told, which holds in both clamp modes."""
+        """Return a setting of the default method in SI units. It applies to both clamp modes."""
         value = getattr(self.method, name) if isinstance(self.method, Robust) else None
         return None if value is None else float(value.simplified)
 
     @property
     def recipe(self) -> Recipe:
-        """What the run stores of this request."""
+        """The method and settings that the run stores."""
         return replace(self.method.recipe(self.corrections), tolerance=self.tolerance)
 
     @property
@@ -118,11 +121,11 @@ class Request:
 
     @property
     def side_files(self) -> list[Location]:
-        """The files that are read beside the input."""
+        """The files that are read in addition to the input."""
         return [path for path in (self.calibration_file, *self.reading.current_files) if path]
 
     def for_cell(self, cell: Cell) -> "Request":
-        """With what a manifest says of `cell`, which outranks what was said of all."""
+        """Return the request with the manifest's values for `cell`, which take precedence."""
         from nwbcomp.io.manifest import facts_of
 
         facts, reading = facts_of(cell), self.reading
@@ -135,7 +138,7 @@ class Request:
         return replace(self, corrections=corrections, reading=reading)
 
     def with_absolute_paths(self) -> "Request":
-        """With absolute paths, for a process that has another working folder."""
+        """Return the request with absolute paths, for a process with another working folder."""
         currents, calibration = self.reading.current_files, self.calibration_file
         reading = replace(self.reading, current_file=[path.absolute() for path in currents])
         return replace(
@@ -143,7 +146,7 @@ class Request:
         )
 
     def digest(self) -> str:
-        """Return the same for the same options. The files that they name are no part of it."""
+        """Return a digest of the options, without the contents of the files that they name."""
         recipe, fitted = self.recipe, self.method.calibration_
         reading = vars(self.reading) | {"current_file": None, "insist": None}
         kernels = [kernel.taps for kernel in fitted.typical.kernels.values()] if fitted else None
@@ -156,15 +159,18 @@ class Request:
 def _clamp_settings(is_wanted: bool, given: dict[str, Any]) -> ClampSettings | None:
     given = {key: value for key, value in given.items() if value is not None}
     if given and not is_wanted:
-        raise InputError(f"{next(iter(given))} is for voltage clamp. Pass --voltage-clamp too.")
+        raise InputError(
+            f"{next(iter(given))} applies only to voltage clamp. Pass --voltage-clamp too "
+            "(voltage_clamp=True in Python)."
+        )
     method, bandwidth = given.pop("clamp_method", OWN_TRANSIENT), given.pop("bandwidth", None)
     return ClampSettings.from_quantities(method, lowpass=bandwidth, **given) if is_wanted else None
 
 
 def run_name(wanted: str | None, taken: Collection[str]) -> str:
-    """The name for a new run in a file whose results have the names `taken`."""
+    """Return the name for a new run in a file whose results have the names `taken`."""
     if wanted is not None and wanted in taken:
-        raise InputError(f"the file has a result called {wanted!r}. Choose another name.")
+        raise InputError(f"The file already has a result called {wanted!r}. Choose another name.")
     _check_run_name(wanted)
     return wanted or free_name("compensation", taken)
 
@@ -172,11 +178,11 @@ def run_name(wanted: str | None, taken: Collection[str]) -> str:
 def _check_run_name(name: str | None) -> None:
     """Refuse a name that NWB does not allow."""
     if name is not None and name.strip() != nwb_name(name):
-        raise InputError(f"a run cannot be called {name!r}. Give a name without / \\ and :.")
+        raise InputError(f"A run cannot be called {name!r}. Give a name without / \\ and :.")
 
 
 def split_calibration(calibration: Any, sweeps: Any) -> tuple[Location | None, Any]:
-    """The file and the sweeps that the user's ``calibration`` and ``calibration_sweeps`` name."""
+    """Return the file and the sweeps that ``calibration`` and ``calibration_sweeps`` name."""
     if is_url(calibration):
         return locate(calibration), sweeps
     if isinstance(calibration, os.PathLike) or (
@@ -184,8 +190,8 @@ def split_calibration(calibration: Any, sweeps: Any) -> tuple[Location | None, A
         and (os.path.isfile(calibration) or Path(calibration).suffix.lower() in SUFFIXES)  # noqa: PTH113
     ):
         if not Path(calibration).is_file():
-            raise InputError(f"there is no calibration file {calibration}. Check its path.")
+            raise InputError(f"There is no calibration file {calibration}. Check its path.")
         return Path(calibration), sweeps
     if calibration is not None and sweeps is not None:
-        raise InputError("the calibration's sweeps are given twice. Give them once.")
+        raise InputError("The calibration's sweeps are given twice. Give them once.")
     return None, sweeps if calibration is None else calibration

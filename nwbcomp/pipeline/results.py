@@ -1,4 +1,4 @@
-"""What `compensate` returns: one compensated sweep, or a list of them."""
+"""The results of `compensate`: one compensated sweep, or a list of them."""
 
 from dataclasses import fields
 from functools import cached_property
@@ -28,9 +28,10 @@ class Result(Compensation):
     voltage : neo.AnalogSignal
         The membrane potential, with the units, timing and annotations of `raw`.
     raw, current : neo.AnalogSignal
-        The inputs. The property `injected` gives the current that the drop was computed from.
+        The inputs. The property `injected` is the current that the voltage drop was computed from.
     electrode : Electrode
-        The kernels and parameters as plain SI arrays. The properties give them with units.
+        The electrode estimate: kernels and parameters as plain SI arrays. The result's properties
+        give them with units.
     recipe : Recipe
         The method and its settings.
     cell_current : neo.AnalogSignal or None
@@ -38,11 +39,11 @@ class Result(Compensation):
     name, electrode_name : str or None
         The sweep's and its electrode's names, if it came from a block or a file.
     find_reference : callable or None
-        Gives `reference`, from all the sweeps of the electrode.
+        A function that computes `reference` from all the sweeps of the electrode.
     corrected_current : neo.AnalogSignal or None
         The injected current, if it differs from `current` by more than the given holding current.
     stimulus : Stimulus or None
-        What was commanded, if that had to be recovered from a monitor of the current.
+        The commanded current, if it had to be recovered from a current monitor.
 
     Examples
     --------
@@ -58,12 +59,12 @@ class Result(Compensation):
 
     @classmethod
     def of(cls, compensation: Compensation, calibration: Calibration | None = None) -> "Result":
-        """The same sweep with its verdict and its plot.
+        """Return a `Compensation` as a `Result`, which adds the verdict and the plot.
 
         Parameters
         ----------
         compensation : Compensation
-            Its fields.
+            The compensated sweep.
         calibration : Calibration, optional
             The fit that was applied.
         """
@@ -73,12 +74,12 @@ class Result(Compensation):
 
     @cached_property
     def reference(self) -> Electrode | Skipped:
-        """The electrode as the default method finds it, by which the trace is judged."""
+        """The default method's estimate of the electrode, against which the trace is judged."""
         return self.find_reference() if self.find_reference else reference_of(self)
 
     @cached_property
     def quality(self) -> "Quality":
-        """How far off the trace may be, and the verdict on it: good, doubtful or bad."""
+        """The residual error of the trace, and its verdict: good, doubtful or bad."""
         from nwbcomp.analysis.quality import assess
 
         return assess(self)
@@ -86,13 +87,13 @@ class Result(Compensation):
     def with_resistance(self, resistance: pq.Quantity) -> "Result":
         """Return the sweep with another resistance subtracted, as the report's slider shows it.
 
-        The electrode keeps its time course and its drift. The new result's notes say what was done,
-        and its verdict is on the new trace.
+        The electrode estimate keeps its time constant and its drift. The new result's notes record
+        the change, and its verdict judges the new trace.
 
         Parameters
         ----------
         resistance : Quantity
-            The median over the sweep, in any unit of resistance.
+            The resistance to subtract, as a median over the sweep, in any unit of resistance.
 
         Examples
         --------
@@ -123,14 +124,15 @@ class Result(Compensation):
 
 
 class Results(SweepList[Result]):
-    """The outcome for a block: a list of its compensated sweeps, in order.
+    """The results for a block: a list of its compensated sweeps, in order.
 
-    A sweep's name can stand for its position, and a slice is again `Results`, with none skipped.
+    The list can be indexed by position or by a sweep's name. A slice is again `Results`, without
+    the skipped sweeps.
 
     Parameters
     ----------
     results : iterable of Result
-        The list's items.
+        The compensated sweeps.
     skipped : iterable of Skipped
         The other sweeps, with their names and reasons. They are kept as ``skipped``.
 
@@ -180,8 +182,8 @@ class Results(SweepList[Result]):
         Returns
         -------
         pandas.DataFrame
-            The columns are the keys that ``nwbcomp compensate --json`` gives a sweep. A number's
-            unit ends its column's name, and one that is unknown is NaN.
+            The columns are the keys of a sweep in ``nwbcomp compensate --json``. Each numeric
+            column's name ends in its unit, and unknown values are NaN.
 
         Examples
         --------
@@ -200,7 +202,7 @@ class Results(SweepList[Result]):
         return "\n".join([f"{len(self)} compensated, {len(self.skipped)} skipped", *lines])
 
     def _repr_html_(self) -> str | None:
-        """The report's viewer, for Jupyter."""
+        """Return the report's viewer, for Jupyter."""
         from nwbcomp.report.page import show_results
 
         return show_results(self, self.skipped) if self else None

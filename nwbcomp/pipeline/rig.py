@@ -18,7 +18,7 @@ from nwbcomp.io.options import ReadOptions
 
 __all__ = ["RigMeasurement", "measure_rig"]
 
-_SMALLEST_RESISTANCE_OHM = 1e5  # Model cells have megohms, so less is a slip of the unit.
+_SMALLEST_RESISTANCE_OHM = 1e5  # Model cells have megaohms, so less means a wrong unit.
 
 
 def measure_rig(
@@ -29,7 +29,8 @@ def measure_rig(
     Parameters
     ----------
     source : a file as for `read`, neo.Block, neo.Segment, or neo.AnalogSignal or a list of them
-        Current-clamp steps or noise on a model cell or a bare resistor; or their voltage.
+        A current-clamp recording of steps or noise on a model cell or a bare resistor, or only its
+        voltage.
     current : neo.AnalogSignal or a list of them, optional
         The command, in any unit of current, if `source` is the voltage.
     resistance : Quantity
@@ -40,13 +41,14 @@ def measure_rig(
     Returns
     -------
     RigMeasurement
-        The ``current_lead``, a time, and the ``lowpass`` corner, a frequency, as quantities.
-        Apply it with ``Robust(**rig.settings)``, or ``save`` it for ``--rig``.
+        The ``current_lead`` (the time by which the amplifier's current runs ahead of its command)
+        and the filter's corner frequency ``lowpass``, as quantities. Apply them with
+        ``Robust(**rig.settings)``, or ``save`` them for ``--rig``.
 
     Raises
     ------
     EstimationError
-        If the recording cannot tell both. The message says what to record instead.
+        If the recording does not determine both values. The message says what to record instead.
 
     Examples
     --------
@@ -68,13 +70,15 @@ def measure_rig(
         raise InputError(f"{next(iter(reading))} is for reading a file. Leave it out for signals.")
     sweeps = [injected_sweep(pair) for pair in raw_pairs(source, current)]
     if not all(same_rate(sweep.rate, sweeps[0].rate) for sweep in sweeps):
-        raise InputError("the sweeps differ in their sampling rate. Select those of one rate.")
+        raise InputError("The sweeps differ in their sampling rate. Select sweeps with one rate.")
     return fit_rig(sweeps, ohms)
 
 
 def checked_resistance(resistance: pq.Quantity) -> float:
-    """The model cell's resistance in ohms."""
+    """Check the model cell's resistance, and return it in ohms."""
     ohms = magnitude(resistance, pq.ohm, "resistance")
     if not _SMALLEST_RESISTANCE_OHM <= ohms <= LARGEST_RESISTANCE:
-        raise InputError(f"resistance is {resistance}. Give the model cell's, such as 10 MOhm.")
+        raise InputError(
+            f"resistance is {resistance}. Give the model cell's resistance, such as 10 MOhm."
+        )
     return ohms

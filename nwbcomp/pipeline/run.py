@@ -1,4 +1,4 @@
-"""The one runner: a job on each task that is not up to date, past any that fails."""
+"""The runner, which runs a job on each task that is not up to date, and continues after failures."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence
@@ -17,12 +17,12 @@ from nwbcomp.pipeline.request import Progress
 
 Product = TypeVar("Product")
 
-# What Pebble and Dask raise for a task whose worker died. Neither need be imported here.
+# The errors that Pebble and Dask raise when a worker dies. Names avoid importing either package.
 _WORKER_DIED = ("ProcessExpired", "KilledWorker")
 
 
 class Job(ABC, Generic[Product]):
-    """What a command does with one recording or cell. It is sent to other processes."""
+    """The work that a command does on one recording or cell. It may be sent to other processes."""
 
     @abstractmethod
     def run(self, task: Task, progress: Progress | None = None) -> Product:
@@ -35,23 +35,23 @@ class Job(ABC, Generic[Product]):
 
 @dataclass(frozen=True, repr=False)
 class Outcome(Generic[Product]):
-    """What became of one recording or cell in a batch.
+    """The outcome for one recording or cell in a batch.
 
     Parameters
     ----------
     task : Task
-        What was asked. The properties `label`, `inputs` and `output` describe it.
+        The task. The properties `label`, `inputs` and `output` describe it.
     status : str
         ``new``; ``done``, if an earlier call had done the work; or ``failed``.
     result : object or None
-        What the function gives for one cell, unless that failed.
+        The function's result for this recording or cell, or None if it failed.
     error : NwbcompError or None
-        Why it failed.
+        The error, if it failed.
 
     Examples
     --------
     >>> nwbcomp.verify_files(["cell.nwb"])
-    [<cell.nwb: failed, the file holds no compensation. Run nwbcomp compensate on it first.>]
+    [<cell.nwb: failed. ... holds no compensation. ...>]
     """
 
     task: Task
@@ -61,7 +61,7 @@ class Outcome(Generic[Product]):
 
     @property
     def label(self) -> str:
-        """What messages call it: the cell's name, or else the file's path."""
+        """The name used in messages: the cell's name, or else the file's path."""
         return self.task.cell or str(self.task.path)
 
     @property
@@ -75,7 +75,7 @@ class Outcome(Generic[Product]):
         return None if self.error else self.task.output
 
     def __repr__(self) -> str:
-        return f"<{self.label}: {self.status}{f', {self.error}' if self.error else ''}>"
+        return f"<{self.label}: {self.status}{f'. {self.error}' if self.error else ''}>"
 
 
 def run_job(
@@ -85,7 +85,7 @@ def run_job(
     progress: Progress | None = None,
     on_outcome: Callable[[Outcome[Product]], None] | None = None,
 ) -> list[Outcome[Product]]:
-    """Return each task's outcome in their order. `on_outcome` is given each as it comes."""
+    """Return the tasks' outcomes in order. `on_outcome` is called with each as it finishes."""
     report, outcomes = progress or (lambda done, total: None), {}
 
     def within(before: int, done: float, total: float) -> None:
@@ -103,19 +103,21 @@ def run_job(
 
 
 def check_not_all_refused(outcomes: Sequence[Outcome[Product]], table: object) -> None:
-    """Keep a table of nothing but refusals from replacing the one that goes with those outputs."""
+    """Raise an error if every output was refused, so that the existing table is not replaced."""
     if all(isinstance(outcome.error, OutputInTheWay) for outcome in outcomes):
-        raise FileError(f"{table} is left as it was, since {outcomes[0].error}")
+        raise FileError(
+            f"{table} is left as it was, because no output could be written. {outcomes[0].error}"
+        )
 
 
 def _on_workers(
     job: Job[Product], tasks: Sequence[Task], executor: Executor
 ) -> Generator[tuple[int, Outcome[Product]], None, None]:
-    """Closing the generator cancels the tasks that are left."""
+    """Yield each task's index and outcome. Closing the generator cancels the remaining tasks."""
     futures = {}
     try:
         for index, task in enumerate(tasks):
-            # What is done is found here, since starting a worker takes longer than that.
+            # Finished tasks are detected here, since that is quicker than starting a worker.
             if task.output and task.output.exists() and (done := _find_done(job, task)):
                 yield index, done
             else:
@@ -152,16 +154,16 @@ def _find_done(job: Job[Product], task: Task) -> Outcome[Product] | None:
 
 
 def _failure(task: Task, error: Exception) -> Outcome[Product]:
-    """Keep the error in the user's words, and without the frames that hold a sweep's samples."""
+    """Return a failed outcome with a readable error, and no traceback to keep samples in memory."""
     if isinstance(error, NwbcompError):
         error.__cause__ = error.__context__ = None
         return Outcome(task, "failed", error=error.with_traceback(None))
     if isinstance(error, BrokenExecutor) or type(error).__name__ in _WORKER_DIED:
-        cause = "its worker was killed, perhaps for lack of memory. Run again with fewer jobs."
+        cause = "The worker was killed, perhaps for lack of memory. Run again with fewer jobs."
     elif isinstance(error, OSError) and error.strerror:
-        cause = f"{error.filename or 'reading or writing failed'}: {error.strerror}."
+        cause = f"{error.filename or 'Reading or writing failed'}: {error.strerror}."
     elif isinstance(error, MemoryError):
-        cause = "there is not enough memory for its longest sweep. Use a larger machine."
+        cause = "There is not enough memory for the longest sweep. Use a larger machine."
     else:
-        cause = f"unexpected {type(error).__name__} ({error}). Please report this."
+        cause = f"An unexpected {type(error).__name__} occurred ({error}). Please report this."
     return Outcome(task, "failed", error=NwbcompError(" ".join(cause.split())))

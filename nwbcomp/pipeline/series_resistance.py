@@ -39,39 +39,43 @@ def correct_series_resistance(
     whole_cell_capacitance: pq.Quantity | None = None,
     method: str = OWN_TRANSIENT,
 ) -> Any:
-    """Remove the series resistance from currents that were recorded in voltage clamp.
+    """Correct currents that were recorded in voltage clamp for the series resistance.
 
-    The access and the cell's transient come from the test pulses in the sweeps, or from the cell's
-    other tests and its current clamp. Dendrites stay unclamped, and a voltage-gated current that
-    escaped the clamp cannot be mended: it gets its true voltage, and is never called good.
+    The access resistance and the cell's charging transient come from the test pulses in the sweeps,
+    or from the cell's other membrane tests and its current clamp. Dendrites stay unclamped. A
+    voltage-gated current that escaped the clamp cannot be corrected: the result gives the true
+    voltage at which it flowed, and its verdict is never good.
 
     Parameters
     ----------
     command : neo.Block, neo.Segment, neo.AnalogSignal or list of neo.AnalogSignal
-        A block with a segment per sweep, as `read` gives, whose segments in voltage clamp are
-        corrected. Or the command of one or several sweeps, with its holding level, in any unit.
+        A block with a segment per sweep, as `read` returns, in which the segments in voltage clamp
+        are corrected. Alternatively, the voltage command of one or several sweeps, including the
+        holding level, in any unit.
     current : neo.AnalogSignal or list of them, optional
         The recorded current, in any unit. Its annotation ``lowpass`` states the amplifier's filter.
         Leave it out with a block or a segment.
     reversal : Quantity, optional
-        The reversal potential of the currents, on the scale of the command. With it, the driving
-        force that the voltage error took is restored too.
+        The reversal potential of the currents, on the scale of the command. With it, the currents
+        are also corrected for the driving force lost to the voltage error.
     lowpass : Quantity, optional
         The bandwidth of the correction, such as 2 kHz. By default it is chosen from the noise.
     resistance : Quantity, optional
-        The whole access resistance, in place of the measured one. With whole-cell compensation it
-        is the setting of the amplifier's dial, and test pulses show how far the access is from it.
+        The whole access resistance, to use instead of the measured value. With whole-cell
+        compensation, give the setting of the amplifier's dial. The test pulses then show how far
+        the access resistance is from that setting.
     target : Quantity, optional
-        The series resistance to correct to; by default zero. At a target near their own, sweeps or
-        cells can be compared with little added noise.
+        The series resistance that should remain; by default zero. Sweeps or cells can be compared
+        with little added noise at a target near their own resistances.
     series_compensation : float, optional
-        The share of the series resistance that the amplifier compensated, such as 0.7. By default
-        it is the current's annotation of this name, which `read` takes from the file.
+        The fraction of the series resistance that the amplifier compensated, such as 0.7. The
+        default is the current's annotation of this name, which `read` takes from the file.
     whole_cell_capacitance : Quantity, optional
-        The setting of the amplifier's whole-cell compensation, such as 30 pF; by default likewise.
+        The setting of the amplifier's whole-cell compensation, such as 30 pF. The default is the
+        current's annotation of this name.
     method : str
-        ``"transient"`` undoes the cell's own transient, dendrites included. ``"traynelis"`` takes
-        the cell for one compartment, as Traynelis (1998) does.
+        ``"transient"`` uses the cell's own charging transient, including that of its dendrites.
+        ``"traynelis"`` treats the cell as one compartment, as Traynelis (1998) does.
 
     Returns
     -------
@@ -84,8 +88,8 @@ def correct_series_resistance(
     InputError
         If the signals' units or timing are wrong, or if the current is already corrected.
     EstimationError
-        If no sweep can be corrected: nothing shows the access, or the transient shows a
-        compensation that nobody stated.
+        If no sweep can be corrected, because the access resistance cannot be measured, or because
+        the transient shows a compensation by the amplifier that was not stated.
 
     Warns
     -----
@@ -120,8 +124,8 @@ def correct_series_resistance(
             electrodes[segment.annotations.get(ELECTRODE)].append(k)
     if not electrodes:
         raise InputError(
-            "no sweep is marked as voltage clamp. If one is, pass its command and its current as "
-            "two signals. For current clamp, use nwbcomp.compensate."
+            "No sweep is marked as voltage clamp. If a sweep is in voltage clamp, pass its "
+            "command and its current as two signals. For current clamp, use nwbcomp.compensate."
         )
     found: dict[int, ClampResult | Skipped] = {}
     estimates = _estimate_current_clamp(segments)
@@ -135,19 +139,19 @@ def correct_series_resistance(
     for k, outcome in sorted(found.items()):
         if isinstance(outcome, Skipped):
             results.skipped.append(outcome)
-            texts.append(f"{outcome.name or f'Sweep {k}'} was skipped: {outcome.reason}")
+            texts.append(f"{outcome.name or f'Sweep {k}'} was skipped. {outcome.reason}")
         else:
             results.append(outcome)
             texts += outcome.warnings
     if not results:
         reason = results.skipped[0].reason
-        raise EstimationError(reason if is_single else f"no sweep could be corrected: {reason}")
+        raise EstimationError(reason if is_single else f"No sweep could be corrected. {reason}")
     warn(texts)
     return results[0] if is_single else results
 
 
 def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
-    """Where a block would skip a sweep that is unusable, loose signals raise the error."""
+    """Return the sweeps as segments. Unusable signals raise an error, unlike those of a block."""
     if (segments := segments_of(command, current)) is not None:
         return segments
     segments = []
@@ -162,7 +166,7 @@ def _as_segments(command: Any, current: Any) -> Sequence[neo.Segment]:
 
 
 def _estimate_current_clamp(segments: Sequence[neo.Segment]) -> Estimates:
-    """Return the electrodes that `compensate` would find, for the sweeps in current clamp."""
+    """Return the electrode estimates that `compensate` would find in the current-clamp sweeps."""
     sweeps = [
         SignalSweep.of_segment(s, k)
         for k, s in enumerate(segments)
@@ -176,6 +180,6 @@ def _estimate_current_clamp(segments: Sequence[neo.Segment]) -> Estimates:
 
 
 def access_of(electrode: str | None, estimates: Estimates) -> list[AccessMeasurement]:
-    """Return an electrode's access over time, from the default method's estimates."""
+    """Return an electrode's access resistance over time, from the default method's estimates."""
     own = own_electrodes([sweep for sweep in estimates if sweep.electrode == electrode], estimates)
     return measure_access((sweep.start, found) for sweep, found in own.items())

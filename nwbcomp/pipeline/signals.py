@@ -36,26 +36,29 @@ def compensate(
     bridge_balance: pq.Quantity | None = None,
     tolerance: pq.Quantity | None = None,
 ) -> Any:
-    """Remove the electrode's voltage drop from a recording.
+    """Remove the voltage drop across the electrode from a recording.
 
     Parameters
     ----------
     voltage : neo.AnalogSignal, neo.Segment, neo.Block or list of neo.Segment
-        The recorded voltage in any unit; or a segment that holds one sweep's voltage and current;
-        or a block of those, as `read` gives. A block's sweeps are pooled by electrode, and its
-        membrane tests are weighed against them. Proxies are loaded one sweep at a time.
+        The recorded voltage in any unit, or a segment that holds one sweep's voltage and current,
+        or a block of such segments, as `read` returns. In a block, the sweeps of each electrode are
+        estimated together, and any membrane tests contribute to the estimate. Proxies are loaded
+        one sweep at a time.
     current : neo.AnalogSignal
-        The injected current in any unit, at the same times. Not given with segments.
+        The injected current in any unit, at the same times. Leave it out with segments.
     method : str or Compensator
-        A method's name, or an instance with settings. A fitted one is applied and not refitted.
+        A method's name, or an instance with settings. A fitted instance is not fitted again.
     junction_potential : Quantity, optional
         A liquid junction potential to subtract; about +14 mV for potassium gluconate.
     holding_current : Quantity, optional
-        A constant current that `current` leaves out, such as -50 pA. It replaces a file's bias.
+        A holding current that `current` does not include, such as -50 pA. It replaces any bias
+        current that the file states.
     bridge_balance : Quantity, optional
         The amplifier's bridge setting during the recording, such as 10 MOhm.
     tolerance : Quantity, optional
-        The largest error of a trace that is called good; by default 1 mV.
+        A sweep is good if the upper bound of its residual error is within this voltage. The default
+        is 1 mV.
 
     Returns
     -------
@@ -105,12 +108,12 @@ def compensate(
     results = _compensate_segments(compensator, segments, replace(recipe, membrane_tests=tests))
     skipped = [skip for skip in results.skipped if not skip.is_clamped]
     texts = [*unused_tests(tests), *(text for result in results for text in result.warnings)]
-    warn([*texts, *(f"{skip.name} was skipped: {skip.reason}" for skip in skipped)])
+    warn([*texts, *(f"{skip.name} was skipped. {skip.reason}" for skip in skipped)])
     return results
 
 
 def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
-    """Where a block would skip a sweep, this raises the error."""
+    """Compensate one pair of signals. If a block would skip this sweep, raise that error."""
     check_pair(*pair)
     member, fit = SignalSweep.holding(pair), method.calibration_
     alone = PatchExperiment([member], recipe.corrections)
@@ -131,10 +134,10 @@ def _compensate_pair(method: Compensator, pair: Pair, recipe: Recipe) -> Result:
 def _compensate_segments(
     method: Compensator, segments: list[neo.Segment], recipe: Recipe
 ) -> Results:
-    """The steps of `compensation.add_run`, without a file."""
+    """Compensate segments by the steps of `compensation.add_run`, without a file."""
     sweeps = [SignalSweep.of_segment(s, k) for k, s in enumerate(segments)]
     if not sweeps:
-        raise InputError("the block has no segments. Give one with a segment per sweep.")
+        raise InputError("The block has no segments. Give a block with a segment per sweep.")
     electrodes: Estimates = {}
     references: dict[Readable, DeferredReferences] = {}
     for experiment in find_experiments(sweeps, recipe.corrections, recipe.membrane_tests):
@@ -155,5 +158,5 @@ def _compensate_segments(
     if not results:
         first = min(results.skipped, key=lambda skip: skip.is_clamped)
         hint = " For voltage clamp, use nwbcomp.correct_series_resistance." * first.is_clamped
-        raise EstimationError(f"no sweep could be compensated. {first.name}: {first.reason}{hint}")
+        raise EstimationError(f"No sweep could be compensated. {first.name}: {first.reason}{hint}")
     return results

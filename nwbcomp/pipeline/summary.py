@@ -1,4 +1,4 @@
-"""What became of a file and of each of its sweeps."""
+"""Summaries of the compensation of a file and of each of its sweeps."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
@@ -24,23 +24,24 @@ _VOLTAGE_FIGURES = "leftover", "leftover_bound", "tolerance"
 
 @dataclass(frozen=True)
 class SweepSummary:
-    """One sweep. A number that is unknown is None.
+    """The summary of one sweep. A number that is unknown is None.
 
     Attributes
     ----------
     status : str
-        ``compensated``; ``unchanged``, if there was no drop to remove; or ``skipped``, with a
-        `reason`.
+        ``compensated``; ``unchanged``, if there was no voltage drop to remove; or ``skipped``, with
+        a `reason`.
     resistance_MOhm, resistance_error_MOhm : float or None
-        The medians over the sweep.
+        The resistance and its standard error, as medians over the sweep.
     verdict : str or None
         ``good``, or ``doubtful`` or ``bad`` with reasons.
     leftover_mV, leftover_bound_mV, tolerance_mV : float or None
-        The trace's likely error, what that stays under, and the largest bound that is good.
+        The estimated residual error of the compensated voltage, its upper bound, and the largest
+        bound that is good.
     notes : sequence of str
         Facts about the result that cast no doubt on it.
     skip_cause : SkipCause or None
-        The kind of `reason`.
+        The category of the `reason`.
     """
 
     name: str
@@ -60,12 +61,12 @@ class SweepSummary:
 
     @property
     def is_clamped(self) -> bool:
-        """Whether it was skipped for being in voltage clamp."""
+        """Whether the sweep was skipped for being in voltage clamp."""
         return self.skip_cause is SkipCause.VOLTAGE_CLAMP
 
     @classmethod
     def of(cls, record: SweepRecord) -> "SweepSummary":
-        """From a row of a run."""
+        """Return the summary of a row in a run's table of sweeps."""
         resistance, error = (
             ohms / 1e6 if np.isfinite(ohms) else None
             for ohms in (record.resistance, record.resistance_error)
@@ -92,16 +93,16 @@ class SweepSummary:
 
 @dataclass(frozen=True)
 class ClampSummary(SweepSummary):
-    """One sweep in voltage clamp that was to be corrected. It has no leftover or tolerance.
+    """The summary of a sweep in voltage clamp. Its ``leftover`` and ``tolerance`` are None.
 
     Attributes
     ----------
     error_bound_percent : float or None
-        What the error of the largest current's peak stays under.
+        The upper bound of the error in the peak of the largest current.
     voltage_error_mV : float or None
-        The soma's largest distance from the command.
+        The largest difference between the soma's potential and the command.
     bandwidth_Hz, noise_growth : float or None
-        The corner of the correction, and the factor by which it raised the noise.
+        The bandwidth of the correction, and the factor by which it raised the noise.
     """
 
     clamp: ClampMode = ClampMode.VOLTAGE
@@ -112,7 +113,7 @@ class ClampSummary(SweepSummary):
 
     @classmethod
     def of(cls, record: SweepRecord) -> "ClampSummary":
-        """From a row of a correction."""
+        """Return the summary of a row in a correction's table of sweeps."""
         scales = {"error_bound": 100, "voltage_error": 1e3, "bandwidth": 1, "noise_growth": 1}
         values = (record.quality_figures.get(name, np.nan) * by for name, by in scales.items())
         bound, volts, hertz, growth = (one if np.isfinite(one) else None for one in values)
@@ -128,28 +129,28 @@ class ClampSummary(SweepSummary):
 def summarise_sweeps(
     compensated: Sequence[SweepRecord], corrected: Sequence[SweepRecord]
 ) -> list[SweepSummary]:
-    """Return each sweep once. One in voltage clamp is given as the correction has it, if at all."""
+    """Return a summary of each sweep, preferring the record of its voltage-clamp correction."""
     found = {record.name: SweepSummary.of(record) for record in compensated}
     return list((found | {record.name: ClampSummary.of(record) for record in corrected}).values())
 
 
 @dataclass(frozen=True, repr=False)
 class FileSummary:
-    """One file, or one cell of several.
+    """The summary of one file, or of one cell that was joined from several files.
 
     Attributes
     ----------
     input : Path
-        The file; of a cell, the first of its `inputs`.
+        The input file. For a cell, this is the first of its `inputs`.
     status : str
         ``compensated``; ``done``, if an earlier batch had compensated it; or ``failed``, with an
         `error` and without an `output`.
     run : str or None
         The run's name in the output.
     warnings : sequence of str
-        About the file as a whole.
+        The warnings about the file as a whole.
     cell : str or None
-        The name of a cell.
+        The cell's name, if its files were joined.
     missing_for_dandi : sequence of str
         The metadata that a converted file lacks for the DANDI archive.
     correction : str or None
@@ -172,7 +173,7 @@ class FileSummary:
 
     @property
     def label(self) -> str:
-        """What messages call it."""
+        """The name used in messages: the cell's name, or else the file's path."""
         return self.cell or str(self.input)
 
     @property
@@ -181,7 +182,7 @@ class FileSummary:
         return [sweep for sweep in self.sweeps if sweep.status != "skipped"]
 
     def to_json(self) -> dict[str, Any]:
-        """As plain values."""
+        """Return the summary as plain values for JSON."""
         plain = {key: v for key, v in asdict(self).items() if v or key != "correction"}
         return plain | {
             "input": str(self.input),
@@ -191,10 +192,10 @@ class FileSummary:
         }
 
     def row(self) -> dict[str, Any]:
-        """The file's line in a batch's summary."""
+        """Return the file's row in a batch's summary table."""
         done = self.compensated
         clamped = [sweep for sweep in done if isinstance(sweep, ClampSummary)]
-        # In current clamp a resistance is what the bridge left, so the modes are not mixed.
+        # In current clamp the resistance excludes any bridge balance, so the modes are not mixed.
         free = [sweep for sweep in done if not isinstance(sweep, ClampSummary)]
         found = [s.resistance_MOhm for s in free or clamped if s.resistance_MOhm is not None]
         errors = {"largest_voltage_error_mV": _largest([s.voltage_error_mV for s in clamped])}
@@ -222,7 +223,7 @@ class FileSummary:
     def __repr__(self) -> str:
         name = self.cell or self.input.name
         if self.error:
-            return f"<{name}: failed, {self.error}>"
+            return f"<{name}: failed. {self.error}>"
         counts = f"{len(self.compensated)} of {len(self.sweeps)} sweeps compensated"
         median = self.row()["resistance_MOhm"]
         found = "no current" if median is None else f"{median} MOhm"
@@ -256,6 +257,6 @@ def list_recording_warnings(records: Sequence[SweepRecord]) -> list[str]:
 
 
 def _largest(millivolts: list[float | None]) -> float | None:
-    """Unknown if any is."""
+    """Return the largest value, or None if any value is unknown."""
     known = [value for value in millivolts if value is not None]
     return round(max(known), 2) if known and len(known) == len(millivolts) else None

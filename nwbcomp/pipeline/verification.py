@@ -1,4 +1,4 @@
-"""Checking a file's runs: that their inputs are unchanged, and that a replay gives the same."""
+"""Checking that the inputs of a file's runs are unchanged, and that a replay gives the same result."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -34,7 +34,7 @@ from nwbcomp.pipeline.reading import method_of, open_results
 from nwbcomp.pipeline.request import Progress
 from nwbcomp.voltage_clamp.result import ClampResult
 
-# The share of its size by which a parameter or a kernel may differ, as between two processors.
+# A parameter or a kernel may differ by this fraction of its size, as it can between processors.
 _SHARE = 1e-3
 # A trace may differ by this much: far above single precision, and below a digitiser's step.
 _TOLERANCE_V = 1e-5
@@ -42,20 +42,21 @@ _TOLERANCE_V = 1e-5
 
 @dataclass
 class RunCheck:
-    """What became of one run.
+    """The result of checking one run.
 
     Attributes
     ----------
     replayed : int
         How many compensated sweeps were computed again.
     largest_difference_mV : float or None
-        Between a stored and a replayed trace.
+        The largest difference between a stored and a replayed trace.
     problems : list of str
         Every difference, and whatever kept the run from being checked.
     notes : list of str
-        Versions that differ from the run's, which may explain a difference.
+        Notes on how the run was replayed, and on software versions that may explain a difference.
     estimate_repeated : bool
-        False if the stored electrode was applied again instead, as for another version of a method.
+        False if the stored electrode estimate was applied again, as it is for a run made by another
+        version of its method.
     """
 
     name: str
@@ -74,7 +75,7 @@ class RunCheck:
 
 @dataclass(frozen=True, repr=False)
 class Verification:
-    """The check of each run in a file. It is true if all are in order."""
+    """The checks of the runs in a file. The object is true if every run passed."""
 
     path: Location
     runs: Sequence[RunCheck]
@@ -88,7 +89,7 @@ class Verification:
         return self.ok
 
     def to_json(self) -> dict[str, Any]:
-        """As plain values."""
+        """Return the checks as plain values for JSON."""
         runs = [{**asdict(run), "ok": run.ok} for run in self.runs]
         return {"file": str(self.path), "ok": self.ok, "runs": runs}
 
@@ -106,24 +107,25 @@ def verify(
 ) -> Verification:
     """Check a file's raw samples against their checksums, and replay its runs from the file alone.
 
-    A run of another version of its method cannot be estimated again. Its stored electrode is
-    applied once more instead, and the notes say so.
+    If a run was made by another version of its method, its estimate cannot be repeated. The stored
+    electrode estimate is applied again instead, and the notes say so.
 
     Parameters
     ----------
     path : path, URL or open NWB file
         An NWB file that has been compensated. It is not changed.
     run : str, optional
-        The name of one run; by default all.
+        The name of the run to check. By default, all are checked.
     tolerance : Quantity, optional
-        How far a replayed trace may be from the stored one; by default 0.01 mV.
+        The largest difference allowed between a stored and a replayed trace; by default 0.01 mV.
     progress : callable, optional
         Called as ``progress(done, total)``.
 
     Returns
     -------
     Verification
-        True if all is in order. Its ``runs`` give each difference, in millivolts.
+        An object that is true if every run passed. Its ``runs`` give each difference, in
+        millivolts.
 
     Examples
     --------
@@ -141,20 +143,20 @@ def verify(
                     if progress:
                         progress(len(checks) - 1 + share, len(groups))
             except NwbcompError as error:
-                check.problems.append(f"it cannot be replayed: {error}")
+                check.problems.append(f"The run cannot be replayed. {error}")
     return Verification(path, checks)
 
 
 def tolerance_in_volts(tolerance: pq.Quantity | None) -> float:
-    """The user's tolerance, checked."""
-    volts = _TOLERANCE_V if tolerance is None else magnitude(tolerance, pq.V, "the tolerance")
+    """Check the user's tolerance, and return it in volts."""
+    volts = _TOLERANCE_V if tolerance is None else magnitude(tolerance, pq.V, "tolerance")
     if volts < 0:
-        raise InputError("the tolerance is negative. Give one such as 0.01 mV.")
+        raise InputError("The tolerance is negative. Give a voltage such as 0.01 mV.")
     return volts
 
 
 def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]:
-    """Fill in `check`, and give the share that is done after each sweep."""
+    """Fill in `check`, and yield the fraction that is done after each sweep."""
     check.method = run.recipe.method
     given = [record for record in run.sweeps if record.inputs and all(record.inputs.checksums)]
     used = [(record.name, record.inputs) for record in given if record.inputs]
@@ -164,9 +166,9 @@ def _check(run: StoredRun, check: RunCheck, tolerance: float) -> Iterator[float]
 
     for done, (record, outcome) in enumerate(_replay(run, given, check), 1):
         if isinstance(outcome, Skipped):
-            found = [f"the replay skips it, since {outcome.reason}"] * bool(record.trace)
+            found = [f"The replay skips this sweep. {outcome.reason}"] * bool(record.trace)
         elif not record.trace:
-            found = ["it was skipped, and the replay compensates it."]
+            found = ["The run skipped this sweep, but the replay compensates it."]
         else:
             if isinstance(outcome, Compensation):
                 outcome = add_resistance(outcome, get_added(record.electrode))
@@ -180,7 +182,7 @@ def _replay(
     run: StoredRun, records: Sequence[SweepRecord], check: RunCheck
 ) -> Iterator[tuple[SweepRecord, Compensation | ClampResult | Skipped]]:
     if isinstance(run, StoredCorrection):
-        from nwbcomp.pipeline.clamp_run import correct_again  # Most files need none of it.
+        from nwbcomp.pipeline.clamp_run import correct_again  # Most files do not need it.
 
         check.notes = list(_other_packages(run))
         return correct_again(run, records)
@@ -188,14 +190,15 @@ def _replay(
     check.estimate_repeated = method.version == run.recipe.version and not run.recipe.is_partial
     if run.recipe.is_partial:
         check.notes.append(
-            "The run does not hold all the sweeps that were estimated together, in their order. So "
-            "the estimate was not repeated: the stored electrode was applied again."
+            "The run does not hold all the sweeps that were estimated together, in their order. "
+            "The estimate was therefore not repeated: the stored electrode estimate was applied "
+            "again."
         )
     elif not check.estimate_repeated:
         check.notes.append(
             f"The run used version {run.recipe.version} of {method.name}, and this is version "
-            f"{method.version}, which gives other results. So the estimate was not repeated: the "
-            "stored electrode was applied again."
+            f"{method.version}, which gives other results. The estimate was therefore not "
+            "repeated: the stored electrode estimate was applied again."
         )
     check.notes += _other_packages(run, type(method).__module__)
     replay = _estimated_again if check.estimate_repeated else _applied_again
@@ -226,7 +229,7 @@ def _applied_again(
         if record.electrode is None:
             yield record, Skipped(str(record.reason))
             continue
-        # That version may have taken another current as injected than this one would.
+        # That version may have inferred a different injected current from the same signals.
         stored = run.load(record)
         pair = stored.raw, stored.current
         pair[1].annotations.pop(BIAS, None)
@@ -237,7 +240,7 @@ def _applied_again(
 
 
 def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | None) -> Pair:
-    """With the settings that the run was told of. In memory they may have differed."""
+    """Return raw signals with the rig settings that the run used, which may not be the file's."""
     pair = run.raw(inputs)
     if stored is not None:
         lowpass, bridge = (stored.parameters.get(name) for name in (STATED_LOWPASS, STATED_BRIDGE))
@@ -248,7 +251,7 @@ def _as_given(run: StoredRun, inputs: StoredInputs | None, stored: Electrode | N
 
 
 def sweep_as_given(run: StoredRun, record: SweepRecord) -> Pair:
-    """Return a sweep's raw signals with the settings that the run was told of, and its bias."""
+    """Return a sweep's raw signals with the rig settings and bias current that the run used."""
     pair = _as_given(run, record.inputs, record.electrode)
     if record.electrode is not None:
         bias = record.electrode.parameters.get(BIAS)
@@ -263,7 +266,7 @@ def _changed(inputs: StoredInputs, run: StoredRun) -> list[str]:
         return [str(error)]
     roles = ("current", "command") if isinstance(run, StoredCorrection) else ("voltage", "current")
     return [
-        f"the raw {role} has changed since the run: its checksum differs."
+        f"The raw {role} has changed since the run: its checksum differs."
         for role, old, new in zip(roles, inputs.checksums, now, strict=True)
         if old != new
     ]
@@ -285,12 +288,14 @@ def _as_fitted(
     if not calibration.sweeps:
         fitted = method_of(run)
         fitted.calibration_ = Calibration(calibration.typical)
-        check.notes.append("The run was given a fitted electrode, which was applied as stored.")
+        check.notes.append(
+            "The run was given a fitted electrode estimate, which was applied as stored."
+        )
         return fitted
     pairs = [_as_given(run, inputs, calibration.typical) for _, inputs in calibration.sweeps]
     fitted = fit_copy(method, pairs)
     if differing := _differing(calibration.typical, fitted.electrode_):
-        check.problems.append(f"the replayed calibration has another {', '.join(differing)}.")
+        check.problems.append(f"The replayed calibration differs in its {', '.join(differing)}.")
     return fitted
 
 
@@ -317,23 +322,23 @@ def _differences(
         }
     largest = _largest_difference(voltage, replayed.voltage, pq.V)
     if np.isinf(largest):
-        yield "the stored and the replayed trace differ in their times or their missing samples."
+        yield "The stored and the replayed trace differ in their times or their missing samples."
     else:
         check.largest_difference_mV = max(check.largest_difference_mV or 0.0, largest * 1e3)
         if largest > tolerance:
-            yield f"the stored trace is up to {largest * 1e3:.3g} mV from the replayed one."
+            yield f"The stored trace differs from the replayed one by up to {largest * 1e3:.3g} mV."
     for words, (stored, again) in currents.items():
         is_given = stored is not None or again is not None
         if is_given and _largest_difference(stored, again, pq.A) > max(
             _SHARE * size, SMALLEST_CURRENT
         ):
-            yield f"the stored {words} is not the replayed one."
+            yield f"The stored {words} differs from the replayed one."
     if record.electrode and (differing := _differing(record.electrode, replayed.electrode)):
-        yield f"the replayed electrode has another {', '.join(differing)}."
+        yield f"The replayed electrode estimate differs in its {', '.join(differing)}."
 
 
 def _largest_difference(stored: Any, replayed: Any, unit: pq.Quantity) -> float:
-    """Infinite if the two do not have samples at the same times."""
+    """Return the largest difference, or infinity if the signals' sample times differ."""
     if stored is None or replayed is None or len(stored) != len(replayed):
         return np.inf
     rate = rate_of(replayed)
@@ -350,7 +355,7 @@ def _largest_difference(stored: Any, replayed: Any, unit: pq.Quantity) -> float:
 
 
 def _differing(stored: Electrode, replayed: Electrode) -> list[str]:
-    """The names of the parts that differ."""
+    """Return the names of the parts of two electrode estimates that differ."""
     old, new = _parts(stored, replayed), _parts(replayed, stored)
     return [
         name

@@ -1,4 +1,4 @@
-"""Plots. Each takes the Matplotlib axes to draw on, or makes new ones, and returns them."""
+"""Plots. Each function draws on the given Matplotlib axes, or on new ones, and returns them."""
 
 import lazy_loader
 

@@ -1,4 +1,4 @@
-"""What a page says of the cell itself: its rows of the table ``cells``, and its failed sweeps."""
+"""The report's description of the cell: its rows of the table ``cells``, and its failed sweeps."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -38,18 +38,18 @@ class CellTables:
 
     @property
     def is_complete(self) -> bool:
-        """Whether they have all that a page shows, which those of early versions do not."""
+        """Whether the tables have every column that a report shows. Early versions lack some."""
         _, sweeps, steps, cells = self.tables
         return "qc_passed" in sweeps and "qc_notes" in cells and "is_used" in steps
 
     def list_failures(self) -> dict[str, str]:
-        """Return why each sweep that did not pass quality control did not."""
+        """Return the reasons of each sweep that failed quality control, by its name."""
         rows = self.tables.sweeps[["sweep", "qc_passed", "qc_reasons"]].to_numpy()
         return {name: reasons for name, passed, reasons in rows if not passed}
 
     def summarise(self) -> Iterator[CellSummary]:
-        """Yield each electrode in each condition."""
-        from nwbcomp.report.steps import draw_family  # Imports Matplotlib.
+        """Yield a summary of each electrode in each condition."""
+        from nwbcomp.report.steps import draw_family  # This imports Matplotlib.
 
         cells, condition = self.tables.cells, self.condition
         for row in cells.to_dict("records"):

@@ -25,9 +25,10 @@ _HISTOGRAM_BINS = 50
 
 
 def plot_signature(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Draw the first milliseconds of the response to a step, as measured from the whole current.
+    """Draw the edge check: the first milliseconds of the response to a step of current.
 
-    The raw response jumps. The compensated one should rise smoothly from zero, as a membrane does.
+    The response is estimated from all the changes of current in the sweep. The raw response jumps.
+    The compensated response should rise smoothly from zero, as a membrane's does.
 
     Parameters
     ----------
@@ -39,7 +40,7 @@ def plot_signature(result: Compensation, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in MOhm against ms. They say so if the current has no fast change.
+        The axes, in MOhm against ms. They show a note if the current has no fast change.
 
     Examples
     --------
@@ -52,7 +53,10 @@ def plot_signature(result: Compensation, ax: Axes | None = None) -> Axes:
 
 
 def plot_coefficient(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Draw the quality coefficient against the resistance. It should vanish near the one used.
+    """Draw the quality coefficient against the resistance that is subtracted.
+
+    The coefficient measures how much spike peaks follow the current. It should cross zero near the
+    resistance that was used.
 
     Parameters
     ----------
@@ -64,7 +68,7 @@ def plot_coefficient(result: Compensation, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, against MOhm. They say so if the sweep does not allow the check.
+        The axes, against MOhm. They show a note if the sweep does not allow the check.
 
     Examples
     --------
@@ -76,7 +80,7 @@ def plot_coefficient(result: Compensation, ax: Axes | None = None) -> Axes:
 
 
 def plot_detection(voltage: neo.AnalogSignal, ax: Axes | None = None) -> Axes:
-    """Draw the histogram of a trace's extrema, with the threshold that sets its spikes apart.
+    """Draw the histogram of a trace's maxima and minima, with the threshold for detecting spikes.
 
     Parameters
     ----------
@@ -105,7 +109,7 @@ def plot_detection(voltage: neo.AnalogSignal, ax: Axes | None = None) -> Axes:
 def plot_phase_plane(
     voltage: neo.AnalogSignal, ax: Axes | None = None, *, spikes: pq.Quantity | None = None
 ) -> Axes:
-    """Draw dV/dt against the voltage around each spike; of very many, 200 spread over the trace.
+    """Draw dV/dt against the voltage around each spike, for at most 200 evenly spread spikes.
 
     Parameters
     ----------
@@ -119,7 +123,7 @@ def plot_phase_plane(
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in V/s against mV. They say so if there is no spike.
+        The axes, in V/s against mV. They show a note if there is no spike.
 
     Examples
     --------
@@ -142,7 +146,7 @@ def plot_phase_plane(
 
 
 def plot_threshold(shapes: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw each onset of `spike_shapes` against the slope before it, with the fitted line.
+    """Draw each spike's onset voltage against the slope before it, with the fitted line.
 
     Parameters
     ----------
@@ -154,7 +158,7 @@ def plot_threshold(shapes: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in mV against V/s. They say so if too few spikes are isolated.
+        The axes, in mV against V/s. They show a note if too few spikes are isolated.
 
     Examples
     --------
@@ -178,7 +182,7 @@ def plot_threshold(shapes: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def draw_signature(signature: Signature | None, ax: Axes) -> Axes:
-    """`plot_signature` for a finished check."""
+    """Draw `plot_signature` from a finished check."""
     if signature is None:
         return say_instead(ax, "No fast change of current\naway from spikes")
     response = signature.response
@@ -192,9 +196,9 @@ def draw_signature(signature: Signature | None, ax: Axes) -> Axes:
 
 
 def draw_coefficient(coefficient: Coefficient | None, ax: Axes) -> Axes:
-    """`plot_coefficient` for a finished check."""
+    """Draw `plot_coefficient` from a finished check."""
     if coefficient is None:
-        return say_instead(ax, "Needs ten spikes under\na fluctuating current")
+        return say_instead(ax, "The check needs ten spikes\nunder a fluctuating current")
     used, root = coefficient.resistance / 1e6, coefficient.vanishes_at / 1e6
     ax.axhspan(-coefficient.chance, coefficient.chance, color="#eeeeee", label="chance")
     ax.axhline(0, color="#cccccc", linewidth=0.8)
@@ -207,7 +211,7 @@ def draw_coefficient(coefficient: Coefficient | None, ax: Axes) -> Axes:
 
 
 def draw_detection(found: Detection, ax: Axes) -> Axes:
-    """`plot_detection` for a finished detection."""
+    """Draw `plot_detection` from a finished detection."""
     occupied = np.flatnonzero(found.extrema)
     if not len(occupied):
         return say_instead(ax, "The trace has no extrema")

@@ -1,4 +1,4 @@
-"""What a page shows and says of the sweeps in voltage clamp that were corrected."""
+"""The report's table, traces and methods text for the corrected sweeps in voltage clamp."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ from nwbcomp.voltage_clamp.result import ClampResult
 from nwbcomp.voltage_clamp.settings import ONE_COMPARTMENT, ClampSettings
 from nwbcomp.voltage_clamp.sweeps import LEAST_CHANGE_V
 
-#: What such a sweep's kind and its protocol are called.
+#: The name of the clamp mode and of the protocol for such a sweep.
 VOLTAGE_CLAMP = "voltage clamp"
 
 _TRAYNELIS = (
@@ -53,7 +53,7 @@ def list_corrected(
 
 
 def find_clamp_families(sweeps: Sequence[ListedSweep], first: int) -> list[Member]:
-    """Return each sweep's family, from the number `first`: by electrode, file and length."""
+    """Return each sweep's family, by electrode, file and length, numbered from `first`."""
     keys = [(one.electrode_name, file_of(one.name), one.marked.length) for one in sweeps]
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys), first)}
     return [Member(numbers[key], ProtocolName.OTHER, np.nan) for key in keys]
@@ -61,8 +61,8 @@ def find_clamp_families(sweeps: Sequence[ListedSweep], first: int) -> list[Membe
 
 def build_clamp_section(sweeps: Sequence[ListedSweep], recipe: Recipe, version: str) -> Section:
     """Return the table of these sweeps, with their part of the methods paragraph."""
-    header = ["Sweep", "Verdict", "Off by at most (%)", "Series resistance (MΩ)"]
-    header += ["Voltage error (mV)", "Bandwidth (kHz)", "Growth of the noise"]
+    header = ["Sweep", "Verdict", "Bound on peak error (%)", "Series resistance (MΩ)"]
+    header += ["Voltage error (mV)", "Bandwidth (kHz)", "Noise gain"]
     rows = [
         [
             sweep.name,
@@ -76,9 +76,10 @@ def build_clamp_section(sweeps: Sequence[ListedSweep], recipe: Recipe, version: 
         for sweep in sweeps
     ]
     caption = (
-        "The bound is on the peak of each sweep's largest current, and a dash means that none "
-        "holds. The voltage error is the soma's largest distance from the command. Dendrites stay "
-        "unclamped."
+        "The bound is an upper bound on the error in the peak of each sweep's largest current. A "
+        "dash means that no bound can be given. The voltage error is the largest difference "
+        "between the soma's potential and the command. The noise gain is the factor by which the "
+        "correction raised the noise. Dendrites stay unclamped."
     )
     settings = ClampSettings.from_recipe(recipe)
     cited = [_TRAYNELIS] * (settings.method == ONE_COMPARTMENT)
@@ -102,7 +103,7 @@ def _word_methods(
 ) -> str:
     cell = "the cell's own charging transient"
     if settings.method == ONE_COMPARTMENT:
-        cell = "a model of one compartment (Traynelis, 1998)"
+        cell = "a one-compartment model (Traynelis, 1998)"
     target = f"to {megaohms(settings.target)} " if settings.target else ""
     ohms, error = np.median([(sweep.resistance, sweep.error) for sweep in sweeps], axis=0)
     corners = sorted({sweep.get_check("bandwidth") / 1e3 for sweep in sweeps})
@@ -118,7 +119,7 @@ def _word_methods(
         sentences.append(f"The driving force was restored for a reversal potential of {reversal}.")
     good = sum(sweep.severity == 0 for sweep in sweeps)
     sentences.append(
-        f"The largest current's peak was shown to be within 10% of a perfect somatic clamp's in "
-        f"{good} of {counted(len(sweeps), 'sweep')}."
+        "The peak of the largest current was shown to be within 10% of that under a perfect "
+        f"somatic clamp in {good} of {counted(len(sweeps), 'sweep')}."
     )
     return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""The page on a cohort: its main features by group and condition, who failed, and all the rest.
+"""The cohort's summary page: its features by group and condition, and the cells that failed.
 
 The charts are SVG, so that each cell's dot links to its report and the page needs no script.
 """
@@ -17,10 +17,10 @@ from nwbcomp.report.cohort_charts import lay_out_curves, lay_out_dots
 from nwbcomp.report.grouping import ALL_CELLS, Grouping
 from nwbcomp.report.templating import load_template
 
-# Okabe and Ito's, which colour-blind readers can tell apart.
+# Okabe and Ito's palette, which colour-blind readers can distinguish.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#8c7a00")
 _GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread dots evenly, and the same way every time.
-# The page leads with the first few of these that its cells have.
+# The page opens with the first few of these features that its cells have.
 _MAIN_COUNT = 6
 _MAIN = (
     "rest",
@@ -34,7 +34,7 @@ _MAIN = (
     "half_width_from_threshold",
     "capacitance",
 )
-# The titles of those features whose names are not their words.
+# The titles of the features whose column names do not read well as titles.
 _TITLES = {
     "rest": "Resting potential",
     "peak_input_resistance": "Input resistance at the peak",
@@ -45,13 +45,13 @@ _TITLES = {
     "rheobase_latency": "Latency at the rheobase",
     "latency": "Latency above the rheobase",
     "adaptation": "Adaptation index",
-    "adaptation_step": "Step of the adaptation index",
+    "adaptation_step": "Step used for the adaptation index",
     "highest_rate": "Highest firing rate",
-    "pause_share": "Share of a step in pauses",
+    "pause_share": "Fraction of a step spent in pauses",
     "spike_blunting": "Blunting by the electrode",
     "half_width_from_threshold": "Half-width from the threshold",
     "half_width_from_trough": "Half-width from the trough",
-    "upstroke_downstroke_ratio": "Upstroke over downstroke",
+    "upstroke_downstroke_ratio": "Upstroke/downstroke ratio",
     "fast_ahp": "Fast afterhyperpolarisation",
     "medium_ahp": "Medium afterhyperpolarisation",
     "deepest_ahp": "Deepest afterhyperpolarisation",
@@ -59,7 +59,7 @@ _TITLES = {
     "ramp_threshold": "Threshold on a ramp",
     "ramp_rheobase": "Rheobase on a ramp",
     "pulse_threshold": "Threshold in a short pulse",
-    "access_change": "Relative change of access",
+    "access_change": "Relative change of access resistance",
     "rest_change": "Change of resting potential",
     "clamp_capacitance": "Capacitance in voltage clamp",
 }
@@ -88,7 +88,7 @@ def render_cohort(
                 "unit": unit_of(name, FEATURE_COLUMNS).replace("Ohm", "Ω"),
                 "definition": definition,
             }
-    # A feature that only failed cells have would lead the page with hollow dots.
+    # A feature that only failed cells have would open the page with nothing but hollow dots.
     telling = [n for n in _MAIN if n in charts and any(row["count"] for row in charts[n]["rows"])]
     main = [charts.pop(name) for name in telling[:_MAIN_COUNT]]
     sections = {title: [charts[n] for n in own if n in charts] for title, own in GROUPS.items()}
@@ -130,7 +130,7 @@ def _describe_cells(
 
 def _split(about: list[dict[str, Any]], grouping: Grouping) -> list[dict[str, Any]]:
     """Return the cells of each group in each condition, which have one colour throughout."""
-    # Where no cell passed, medians over none would leave the page empty.
+    # If no cell passed, all cells are counted, so that the page is not empty.
     has_passed = any(cell["passed"] for cell in about)
     series: list[dict[str, Any]] = []
     for key in product(grouping.groups, grouping.conditions):
@@ -163,6 +163,6 @@ def _word_series(group: str, condition: str, grouping: Grouping) -> str:
 
 
 def _word_value(value: float, digits: int = 3) -> str:
-    """Return so many significant digits, without an exponent."""
+    """Format a value with `digits` significant digits, without an exponent."""
     text = np.format_float_positional(round(value, 9) + 0.0, digits, False, False, "-")
     return text.replace("-", "\N{MINUS SIGN}")

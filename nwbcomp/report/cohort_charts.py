@@ -1,4 +1,4 @@
-"""What the cohort's page draws: each feature's dots, and the f-I curves with their means."""
+"""The charts on the cohort's page: each feature's dots, and the f-I curves with their means."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,13 +13,14 @@ from nwbcomp.analysis.family import fi_curve
 from nwbcomp.core.units import Array
 
 _TICKS = 4
-_LEAST_SPAN = 1e-3  # As a share of the values: a scale for features that are all but equal.
+_LEAST_SPAN = 1e-3  # Values closer than this fraction count as equal, and get a wider axis.
 # A failed cell this many interquartile ranges beyond the quartiles would squeeze the others.
 _FAR_OUT = 3
 _BEYOND = 0.035  # How far outside its axis such a cell is drawn, as a share of the axis.
 _MOST_CURRENTS = 60  # A mean f-I curve has no more points than this.
-_LEAST_SHARE = 0.8  # Of the cells are in that mean, so a few brief families do not cut it short.
-_REACH = 2  # The axis ends near this multiple of the means' strongest step, whatever one cell got.
+# The mean covers this fraction of the cells, so a few short curves cannot cut it short.
+_LEAST_SHARE = 0.8
+_REACH = 2  # The axis ends near this multiple of the strongest step in any mean curve.
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Scale:
 
     @classmethod
     def of(cls, values: Sequence[float] | pd.Series) -> Self:
-        """Return one that covers `values`."""
+        """Return a scale that covers `values`."""
         low, high = np.round([np.min(values), np.max(values)], 9)
         if high - low <= _LEAST_SPAN * abs(high):
             low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
@@ -38,7 +39,7 @@ class Scale:
         return cls([float(f"{tick:.9g}") + 0.0 for tick in np.round(ticks, 9)])
 
     def place(self, value: Any) -> Any:
-        """Return 0 for its first tick, and 1 for its last."""
+        """Return a value's place on the axis: 0 at the first tick, and 1 at the last."""
         return (value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0])
 
 
@@ -104,12 +105,13 @@ def lay_out_curves(
 def average_curves(curves: Sequence[Array]) -> tuple[int, Array]:
     """Return how many curves count, and rows of a current, their mean rate and its standard error.
 
-    Cells get different steps, so each curve is interpolated between its own. The mean covers the
-    widest range that most of them span, and only those cells: it would jump wherever one ended.
+    Cells get different steps, so each curve is interpolated between its own steps. The mean covers
+    the widest range that most curves span, and uses only those curves. Otherwise it would jump
+    wherever a curve ends.
     """
-    # A cell that is silent in its weakest step is so below it too.
+    # A cell that is silent in its weakest step is also silent below that step.
     curves = [curve if curve[0, 1] else np.vstack([[0, 0], curve]) for curve in curves]
-    steps = [curve[:, 0].round() for curve in curves]  # A monitor's are never quite equal.
+    steps = [curve[:, 0].round() for curve in curves]  # Monitored currents vary slightly.
     firsts, lasts = np.array([own[[0, -1]] for own in steps]).T
     least = ceil(_LEAST_SHARE * len(curves))
     lows = np.unique(np.sort(firsts)[least - 1 :])

@@ -10,9 +10,9 @@ from nwbcomp.core.units import Array
 def extremes(
     trace: Trace, bins: int, first: int = 0, last: int | None = None
 ) -> tuple[NDArray[np.intp], Array]:
-    """The positions and values of the lowest and the highest sample in each bin, in order.
+    """Return the positions and values of the lowest and highest sample in each bin, in order.
 
-    A short stretch comes back whole. A bin without any sample gives NaN.
+    A short stretch is returned whole. A bin without any sample gives NaN.
 
     >>> extremes(Trace(np.array([0.0, 1, 9, 2, 3, -4, 3, 2])), 2)
     (array([0, 2, 4, 5]), array([ 0.,  9.,  3., -4.]))

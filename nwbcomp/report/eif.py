@@ -24,14 +24,14 @@ from nwbcomp.report.style import (
     say_instead,
 )
 
-#: What `plot_relaxation` can draw: each one's unit and label.
+#: The unit and label of each parameter that `plot_relaxation` can draw.
 RELAXING = {
     "time_constant": ("ms", "Time constant (ms)"),
     "rest": ("mV", "Rest (mV)"),
     "threshold": ("mV", "Threshold (mV)"),
 }
 _NO_RELAXATION = "A plain EIF has\nno relaxation"
-# Where the slices that are drawn lie among all of them: few enough to tell apart.
+# The positions of the drawn slices among all the slices. More would be hard to distinguish.
 _SLICE_SHARES = np.linspace(0.15, 0.85, 4)
 # The least room on either side of a relaxation, in ms or mV, and the least span of an I-V curve:
 # on a narrower scale, noise would look like a trend.
@@ -39,7 +39,7 @@ _LEAST_ROOM, _LEAST_SPAN_PA = 2.0, 10.0
 
 
 def plot_dynamic_iv(model: EIF, ax: Axes | None = None) -> Axes:
-    """Draw the recovered cell's dynamic I-V curve with its standard errors, and the model's.
+    """Draw the cell's dynamic I-V curve long after a spike, with standard errors, and the model's.
 
     Parameters
     ----------
@@ -115,7 +115,7 @@ def plot_relaxation(model: EIF, ax: Axes | None = None, *, parameter: str = "thr
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
     parameter : {"threshold", "rest", "time_constant"}
-        Which to draw.
+        The parameter to draw.
 
     Returns
     -------
@@ -132,7 +132,9 @@ def plot_relaxation(model: EIF, ax: Axes | None = None, *, parameter: str = "thr
     'Rest (mV)'
     """
     if parameter not in RELAXING:
-        raise InputError(f"{parameter!r} does not relax. Choose one of: {', '.join(RELAXING)}.")
+        raise InputError(
+            f"The parameter {parameter!r} does not relax. Choose one of: {', '.join(RELAXING)}."
+        )
     slices, ax = _get_measurement(model).relaxation, axes_or_new(ax)
     if slices.empty:
         return say_instead(ax, _NO_RELAXATION)
@@ -145,7 +147,7 @@ def plot_relaxation(model: EIF, ax: Axes | None = None, *, parameter: str = "thr
         slices["since_spike_ms"], values, errors, fmt="o", ms=3, color=COMPENSATED, label="slices"
     )
     ax.plot(times * 1e3, fitted, color=ACCENT, label="model")
-    # A slice that says almost nothing must not set the scale.
+    # A slice with a very large error must not set the scale.
     low, high = fitted.min(), fitted.max()
     room = max(high - low, _LEAST_ROOM)
     bottom, top = ax.get_ylim()
@@ -188,7 +190,7 @@ def plot_capacitance(model: EIF, ax: Axes | None = None) -> Axes:
 def _get_measurement(model: EIF) -> Measurement:
     measurement = getattr(model, "measurement", None)
     if not isinstance(measurement, Measurement):
-        raise InputError("only a fitted EIF has curves to draw. Pass the result of fit_eif.")
+        raise InputError("Only a fitted EIF has curves to draw. Pass the result of fit_eif.")
     return measurement
 
 
@@ -203,7 +205,7 @@ def _draw_curve(model: EIF, curve: pd.DataFrame, ax: Axes, colours: tuple, label
 
 
 def _frame_curves(curves: pd.DataFrame, ax: Axes) -> Axes:
-    """Keep the ohmic part readable: the spike's current is many times larger."""
+    """Scale the axes to the ohmic part of the curves, since the spike's current is far larger."""
     current = curves["current_pA"]
     ohmic = current[curves["voltage_mV"] <= curves["voltage_mV"].iloc[current.argmax()]]
     room = max(ohmic.max() - ohmic.min(), _LEAST_SPAN_PA)
@@ -215,7 +217,7 @@ def _frame_curves(curves: pd.DataFrame, ax: Axes) -> Axes:
 def eif_section(
     model: EIF, measured: Measurement, validation: Validation | None, label: str | None
 ) -> Section:
-    """The prediction, the curves and the parameters; `label` tells several models apart."""
+    """Return a section with the prediction, curves and parameters. `label` names the model."""
     kind = "Refractory exponential" if model.refractory else "Exponential"
     method = (
         f"{'A' if model.refractory else 'An'} {kind.lower()} integrate-and-fire model was fitted "
@@ -224,7 +226,10 @@ def eif_section(
     )
     if measured.refined:
         names = ", ".join(name.replace("_", " ") for name in measured.refined)
-        method += f" Beyond that method, these were then adjusted to the spike times: {names}."
+        method += (
+            " In addition to that method, these parameters were then adjusted to the spike times: "
+            f"{names}."
+        )
     parts = [_curves(model, measured), *([_relaxation(model)] if model.refractory else [])]
     return model_section(kind, label, model, validation, method, parts, [CITATION])
 
@@ -235,13 +240,16 @@ def _curves(model: EIF, measured: Measurement) -> Picture:
     plot_capacitance(model, axes[0])
     plot_dynamic_iv(model, axes[1])
     caption = (
-        "The capacitance is where the variance of the membrane current is least. Next to it, the "
-        f"dynamic I-V curve from {float(measured.recovery):.0f} ms after a spike on, with standard "
-        "errors."
+        "The first panel shows the capacitance, which is where the variance of the membrane "
+        "current is least. The second shows the dynamic I-V curve from "
+        f"{float(measured.recovery):.0f} ms after a spike onwards, with standard errors."
     )
     if model.refractory:
         plot_post_spike_curves(model, axes[2])
-        caption += " Right: the curve in time slices after the peak, with the model as lines."
+        caption += (
+            " The third shows the curve in time slices after a spike's peak, with the model as "
+            "lines."
+        )
     return Picture.of(figure, caption)
 
 
@@ -251,6 +259,6 @@ def _relaxation(model: EIF) -> Picture:
         plot_relaxation(model, ax, parameter=parameter)
     return Picture.of(
         figure,
-        "The relaxation after a spike. Each point is one slice's curve fitted alone, with its "
-        "standard error; the line is the model, fitted to all slices at once.",
+        "The parameters relax after a spike. Each point is fitted to the curve of one time slice, "
+        "and has its standard error. The line is the model, which is fitted to all slices at once.",
     )

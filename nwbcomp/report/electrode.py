@@ -18,14 +18,14 @@ from nwbcomp.voltage_clamp.result import ClampResult
 
 # A sweep that fills less of the axis than this would hardly show, and its band not at all.
 _SLIVER_SHARE = 0.002
-# A smaller bridge is within what the estimate allows any rig, and is not drawn.
+# A smaller bridge balance is within the estimate's allowance for any rig, and is not drawn.
 _LEAST_BRIDGE_SHARE = 0.2
 # Sweeps that follow each other without a pause may seem to overlap by this much, from rounding.
 _OVERLAP_SHARE = 0.001
-# Side by side, each sweep fills this much of its place, so that a gap parts it from the next.
+# When sweeps are drawn side by side, each fills this much of its slot, which leaves a gap.
 _PLACE_SHARE = 0.8
-# The axis reaches at least this far either way: on a narrow scale, a steady electrode would look
-# as if it swung wildly.
+# The axis reaches at least this far either way. On a narrow scale, a steady electrode would seem to
+# vary wildly.
 _LEAST_REACH_SHARE, _LEAST_REACH_MOHM = 0.2, 1.0
 # Kernels whose resistances differ by less than either of these would be drawn on top of each other.
 _DISTINCT_SHARE, _DISTINCT_OHM = 0.05, 0.5e6
@@ -35,7 +35,7 @@ _SOUND_TEST = "membrane test"
 
 
 class TimedElectrode(NamedTuple):
-    """The electrode during a sweep that began at `start` and lasted `duration`, in seconds."""
+    """The electrode estimate for a sweep that began at `start` and lasted `duration` seconds."""
 
     electrode: Electrode
     start: float
@@ -43,22 +43,23 @@ class TimedElectrode(NamedTuple):
 
     @classmethod
     def of(cls, result: Compensation | ClampResult) -> "TimedElectrode":
-        """That of a result, without its traces."""
+        """Return a result's electrode estimate and timing, without its traces."""
         return cls(result.electrode, start_of(result.raw), len(result.raw) / result.electrode.rate)
 
 
 class ResistanceLayout(NamedTuple):
-    """The resistance over an experiment, as points of a place on the axis and megaohms.
+    """The resistance over an experiment, as points with a position on the axis and megaohms.
 
     Attributes
     ----------
     is_sparse : bool
-        Whether some sweeps are slivers on the axis.
+        Whether some sweeps are too short to be seen on the axis.
     lines, bands, wholes : list of ndarray
         Each sweep's resistance, the outline of two standard errors around it, and the resistance
         before any bridge.
     tests : dict
-        The sound and the doubtful membrane tests, each with two standard errors as a third number.
+        The reliable and the doubtful membrane tests, each with two standard errors as a third
+        number.
     """
 
     on_clock: bool
@@ -71,7 +72,7 @@ class ResistanceLayout(NamedTuple):
 
     @property
     def label(self) -> str:
-        """That of the axis."""
+        """The label of the horizontal axis."""
         return "Time (s)" if self.on_clock else "Compensated sweeps, in order"
 
 
@@ -106,7 +107,7 @@ def plot_resistance(results: Compensation | Iterable[Compensation], ax: Axes | N
         timed.append(TimedElectrode.of(result))
         tests = tests_of(result.recipe, result.electrode_name)
     if not timed:
-        raise InputError("there is no sweep to plot. Give one result or more.")
+        raise InputError("There is no sweep to plot. Give one result or more.")
     ax, layout = axes_or_new(ax), lay_out_resistance(timed, tests)
     on_clock, is_sparse, lines, bands, wholes, jumps, points = layout
     if bands:
@@ -136,7 +137,7 @@ def plot_resistance(results: Compensation | Iterable[Compensation], ax: Axes | N
 
 
 def plot_kernel(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Draw the drop that follows a brief pulse of current. Its area is the resistance.
+    """Draw the kernel: the voltage drop after a brief current pulse. Its area is the resistance.
 
     Parameters
     ----------
@@ -161,21 +162,21 @@ def plot_kernel(result: Compensation, ax: Axes | None = None) -> Axes:
 
 
 def tests_of(recipe: Recipe, electrode: str | None) -> list[MembraneTestRecord]:
-    """The membrane tests of one electrode of a run."""
+    """Return the membrane tests of one electrode of a run."""
     return [test for test in recipe.membrane_tests if (test.electrode or "") == (electrode or "")]
 
 
 def lay_out_resistance(
     sweeps: Sequence[TimedElectrode], tests: Sequence[MembraneTestRecord]
 ) -> ResistanceLayout:
-    """On the recording's clock; or side by side, if the sweeps share none."""
+    """Place the sweeps on the recording's clock, or side by side if they share no clock."""
     starts, durations = np.array([(sweep.start, sweep.duration) for sweep in sweeps]).T
     tested = np.array([test.time for test in tests])
     on_clock = bool(np.all(np.diff(starts) >= (1 - _OVERLAP_SHARE) * durations[:-1]))
     is_sparse = on_clock and durations.min() < _SLIVER_SHARE * np.ptp([*starts, *tested])
     scales = np.ones(len(sweeps)) if on_clock else _PLACE_SHARE / durations
     origins = starts if on_clock else np.arange(1, len(sweeps) + 1) - _PLACE_SHARE / 2
-    # Side by side, a test goes between the sweeps that it came between.
+    # When sweeps are side by side, a test is placed between the sweeps before and after it.
     places = tested if on_clock else np.searchsorted(np.sort(starts), tested) + 0.5
     layout = ResistanceLayout(on_clock, is_sparse, [], [], [], [], _place_tests(tests, places))
     for (electrode, _, duration), origin, scale in zip(sweeps, origins, scales, strict=True):
@@ -195,8 +196,8 @@ def lay_out_resistance(
 
 
 def widen_resistances(low: float, high: float) -> tuple[float, float]:
-    """The limits of an axis that has to show these megaohms."""
-    low, high = np.nan_to_num([low, high])  # Without a current, there are none.
+    """Return the limits of an axis that must show this range of megaohms."""
+    low, high = np.nan_to_num([low, high])  # Without a current, the resistances are NaN.
     middle = (low + high) / 2
     half = max(high - middle, _LEAST_REACH_SHARE * abs(middle), _LEAST_REACH_MOHM)
     return middle - half, middle + half
@@ -216,7 +217,7 @@ def _place_tests(
 
 
 def draw_kernels(electrodes: Sequence[Electrode], ax: Axes) -> Axes:
-    """The kernel of the window with the median resistance, and the extremes if they differ."""
+    """Draw the kernel with the median resistance, and the lowest and highest if they differ."""
     windows = [(electrode, row) for electrode in electrodes for row in range(len(electrode.times))]
     resistances = np.concatenate([electrode.resistance for electrode in electrodes])
     order = np.argsort(resistances)
@@ -238,7 +239,7 @@ def draw_kernels(electrodes: Sequence[Electrode], ax: Axes) -> Axes:
 
 
 def find_corners(electrode: Electrode, duration: float) -> tuple[np.ndarray, np.ndarray]:
-    """The times at which the applied resistance bends, and the window that holds at each."""
+    """Return the times at which the applied resistance bends, and the window that applies at each."""
     after = np.searchsorted(electrode.times, electrode.jumps).clip(0, len(electrode.times) - 1)
     times = np.r_[0, electrode.jumps, electrode.jumps, electrode.times, duration]
     last = len(electrode.times) - 1

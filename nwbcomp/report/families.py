@@ -1,6 +1,6 @@
-"""Which sweeps are runs of one protocol, and the step by which they differ.
+"""Families of sweeps that repeat one protocol, and the step by which the sweeps differ.
 
-The tables pool all steps that can be compared. An overlay needs more: the steps must also coincide.
+The tables pool all comparable steps. For an overlay, the steps must also coincide in time.
 """
 
 from collections import defaultdict
@@ -98,7 +98,7 @@ def _split_by_timing(sweeps: Sequence[Overview]) -> Iterator[list[Overview]]:
 
 
 def _is_held_alike(sweep: Overview, other: Overview) -> bool:
-    """An amplifier may adjust its holding current just to keep the potential."""
+    """Return whether two sweeps share a holding current, or the potential that it maintains."""
     ours, theirs = sweep.measured, other.measured
     return (
         sweep is other

@@ -21,7 +21,7 @@ from nwbcomp.report.style import (
     say_instead,
 )
 
-#: What `plot_adaptation` can draw: each one's unit and label.
+#: The unit and label of each kernel that `plot_adaptation` can draw.
 KERNELS = {"eta": ("pA", "Outward current (pA)"), "gamma": ("mV", "Rise of the threshold (mV)")}
 
 
@@ -35,7 +35,7 @@ def plot_adaptation(model: GIF, ax: Axes | None = None, *, kernel: str = "eta") 
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default in a new figure.
     kernel : {"eta", "gamma"}
-        The current or the threshold.
+        The spike-triggered current (eta) or rise of the threshold (gamma).
 
     Returns
     -------
@@ -52,7 +52,7 @@ def plot_adaptation(model: GIF, ax: Axes | None = None, *, kernel: str = "eta") 
     'Rise of the threshold (mV)'
     """
     if kernel not in KERNELS:
-        raise InputError(f"there is no kernel {kernel!r}. Choose one of: {', '.join(KERNELS)}.")
+        raise InputError(f"There is no kernel {kernel!r}. Choose one of: {', '.join(KERNELS)}.")
     table, ax, (unit, label) = _fitted(model).kernels, axes_or_new(ax), KERNELS[kernel]
     ax.axhline(0, color=RAW, linewidth=0.5, zorder=0)
     times, values = table["since_spike_ms"].to_numpy(), table[f"{kernel}_{unit}"].to_numpy()
@@ -61,7 +61,7 @@ def plot_adaptation(model: GIF, ax: Axes | None = None, *, kernel: str = "eta") 
 
 
 def plot_coupling(model: GIF, ax: Axes | None = None) -> Axes:
-    """Draw the threshold that each voltage leads to in an iGIF, with its standard error.
+    """Draw an iGIF's steady threshold against the voltage, with its standard error.
 
     Parameters
     ----------
@@ -95,7 +95,7 @@ def plot_coupling(model: GIF, ax: Axes | None = None) -> Axes:
 
 
 def _draw_scan(model: GIF, ax: Axes) -> Axes:
-    """Draw the evidence for each time constant of each coupling, and ring those that were taken."""
+    """Draw the evidence for each time constant of each coupling, and ring the chosen ones."""
     scan, ax = _fitted(model).scan, axes_or_new(ax)
     taken = model.coupling_decays.rescale(pq.ms).magnitude
     for (count, rows), colour in zip(
@@ -110,7 +110,7 @@ def _draw_scan(model: GIF, ax: Axes) -> Axes:
 def _fitted(model: GIF) -> GIFMeasurement:
     measurement = getattr(model, "measurement", None)
     if not isinstance(measurement, GIFMeasurement):
-        raise InputError("only a fitted GIF has these curves. Pass the result of fit_gif.")
+        raise InputError("Only a fitted GIF has these curves. Pass the result of fit_gif.")
     return measurement
 
 
@@ -122,16 +122,17 @@ def _draw_band(ax: Axes, x: np.ndarray, y: np.ndarray, error: np.ndarray, label:
 def gif_section(
     model: GIF, measured: GIFMeasurement, validation: Validation | None, label: str | None
 ) -> Section:
-    """The prediction, the kernels and the parameters; `label` tells several models apart."""
+    """Return a section with the prediction, kernels and parameters. `label` names the model."""
     method = (
         f"A generalized integrate-and-fire model was fitted to {float(measured.duration):.3g} s "
         f"with {measured.spike_count} spikes by regression and likelihood (Pozzorini et al. 2015), "
         "with its kernels as sums of exponentials."
     )
     fit = (
-        f"Given the fitted spikes, the model explains {measured.explained_variance:.0%} of the "
-        f"voltage's variance between them. It knows {measured.information:.1f} bits more about "
-        "each of them than a constant rate does."
+        "When its spikes are forced at the recorded times, the model explains "
+        f"{measured.explained_variance:.0%} of the variance of the voltage between them. It "
+        "predicts the spike times better than a constant rate does, by "
+        f"{measured.information:.1f} bits per spike."
     )
     parts: list[str | Picture] = [fit, _kernels(model)]
     kind, citations = "Generalized", [CITATION]
@@ -149,8 +150,9 @@ def _kernels(model: GIF) -> Picture:
         plot_adaptation(model, ax, kernel=kernel)
     return Picture.of(
         figure,
-        "What each spike adds to the membrane's current and to the threshold, with standard "
-        "errors. Before the shortest interval between spikes, gamma is only a guess.",
+        "The current (eta) and the rise of the threshold (gamma) that each spike triggers, with "
+        "standard errors. At times below the shortest interspike interval, the data do not "
+        "determine gamma.",
     )
 
 
@@ -161,7 +163,7 @@ def _coupling(model: GIF) -> Picture:
     _draw_scan(model, right)
     return Picture.of(
         figure,
-        "The threshold that a held voltage leads to. Where it lies above the voltage, only a quick "
-        "rise makes the model fire. Right: the evidence for each time constant, with a ring on "
-        "those that were taken.",
+        "Left: the steady threshold at each voltage. Where the threshold lies above the voltage, "
+        "only a quick rise makes the model fire. Right: the evidence for each time constant, with "
+        "a ring on those that were chosen.",
     )

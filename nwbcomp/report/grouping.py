@@ -10,7 +10,7 @@ import pandas as pd
 from nwbcomp.io.manifest import SEPARATOR, join_values
 
 ALL_CELLS, NOT_GIVEN = "all cells", "not given"
-_MOST_GROUPS = 8  # The page has so many colours.
+_MOST_GROUPS = 8  # The page has this many colours.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,10 @@ class Grouping:
     rows : pandas.DataFrame
         Each row's ``cell``, ``electrode``, ``group`` and ``condition``, and whether it ``passed``.
     conditions : list of str
-        In the order of recording. Without a column of conditions there is one, which is empty.
+        The conditions in the order of recording. Without a column of conditions, this is one empty
+        string.
     others : list of str
-        The further columns that would make a few groups.
+        The other columns that would divide the cells into a few groups.
     """
 
     by: str | None
@@ -39,7 +40,7 @@ class Grouping:
     def of(
         cls, cells: pd.DataFrame, headers: Sequence[str], by: str | None, condition: str | None
     ) -> Self:
-        """Split by the column `by`; or else, without conditions, by the first header that can."""
+        """Group by the column `by`. Without it or conditions, use the first suitable header."""
         values = {name: _join_by_cell(cells, name) for name in headers if name != condition}
         is_first = ~cells.duplicated(["cell", "electrode"])
         usable = [name for name, own in values.items() if _can_split(own[is_first])]
@@ -59,7 +60,7 @@ class Grouping:
 
 
 def _join_by_cell(cells: pd.DataFrame, name: str) -> pd.Series:
-    """A cell stays in one group through all its conditions, so that they can be paired."""
+    """Join each cell's values, so that it stays in one group and its conditions can be paired."""
     by_cell = cells.groupby("cell")[name]
     return by_cell.transform(lambda own: join_values(SEPARATOR.join(own).split(SEPARATOR)))
 
@@ -70,7 +71,7 @@ def _can_split(values: pd.Series) -> bool:
 
 
 def _order_conditions(rows: pd.DataFrame) -> list[str]:
-    """Where cells disagree, the fullest and then the commonest course decides."""
+    """Order the conditions. If cells differ, the longest and then the commonest sequence wins."""
     order: list[str] = []
     # The rows that passed come first, since a file that cannot be read has no time.
     for part in (rows[rows["passed"]], rows):

@@ -16,12 +16,12 @@ _MOST_LABELS = 8  # A longer legend would cover the curves.
 
 
 def plot_impedance(profile: ImpedanceProfile, ax: Axes | None = None, **line: Any) -> Axes:
-    """Draw the magnitude with two standard errors, and mark any resonance.
+    """Draw the impedance's magnitude with two standard errors, and mark any resonance.
 
     Parameters
     ----------
     profile : ImpedanceProfile
-        From `analysis.impedance_profile` or `load_impedance`.
+        A profile from `analysis.impedance_profile` or `load_impedance`.
     ax : Axes, optional
         Where to draw; by default in a new figure.
     **line
@@ -30,7 +30,7 @@ def plot_impedance(profile: ImpedanceProfile, ax: Axes | None = None, **line: An
     Returns
     -------
     Axes
-        With the magnitude in MOhm against the frequency in Hz, on a logarithmic axis.
+        The axes, with the magnitude in MOhm against the frequency in Hz, on a logarithmic axis.
 
     Examples
     --------
@@ -58,7 +58,7 @@ def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **li
     Parameters
     ----------
     profile : ImpedanceProfile
-        From `analysis.impedance_profile` or `load_impedance`.
+        A profile from `analysis.impedance_profile` or `load_impedance`.
     ax : Axes, optional
         Where to draw; by default in a new figure.
     **line
@@ -67,7 +67,7 @@ def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **li
     Returns
     -------
     Axes
-        With the phase in degrees against the frequency in Hz, on a logarithmic axis.
+        The axes, with the phase in degrees against the frequency in Hz, on a logarithmic axis.
 
     Examples
     --------
@@ -86,7 +86,7 @@ def plot_impedance_phase(profile: ImpedanceProfile, ax: Axes | None = None, **li
 
 
 def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> Section:
-    """The profiles, each under the names of its sweeps."""
+    """Return the report's section on the profiles, which are keyed by the names of their sweeps."""
     figure = new_figure(3.2)
     left, right = figure.subplots(1, 2)
     ordered = sorted(profiles.values(), key=lambda profile: float(profile.mean_potential))
@@ -119,9 +119,11 @@ def impedance_section(profiles: Mapping[tuple[str, ...], ImpedanceProfile]) -> S
     return Section(
         "Impedance",
         [Picture.of(figure, caption), Table(header, rows), *warnings],
-        methods="The impedance was the ratio of the Fourier transforms of the membrane potential "
-        "and the current, fitted locally in frequency. The strength of a resonance was the peak "
-        "magnitude over that at the lowest frequencies.",
+        methods=(
+            "The impedance was the ratio of the Fourier transforms of the membrane potential and "
+            "the current, fitted locally in frequency. The strength of a resonance was the peak "
+            "magnitude divided by the magnitude at the lowest frequencies."
+        ),
     )
 
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from nwbcomp.core.clamp import MembraneTestRecord
 from nwbcomp.report.sections import Table
 
-# Each figure's header, the size of its unit, and its decimals.
-_FIGURES = {
+# Each value's header, the size of its unit, and its number of decimals.
+_VALUES = {
     "access_resistance": ("access (MOhm)", 1e6, 1),
     "input_resistance": ("input (MOhm)", 1e6, 0),
     "capacitance": ("capacitance (pF)", 1e-12, 0),
@@ -15,7 +15,7 @@ _FIGURES = {
 
 
 def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]]) -> Table:
-    """Tests that have figures, each with the name of its file. Errors are one standard error."""
+    """Return a table of measured tests, each with its file's name and standard errors."""
     are_several = len({test.electrode for _, test in tests}) > 1
     rows = [
         {
@@ -26,7 +26,7 @@ def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]]) -> Table:
             "step (mV)": "{:+.3g} from {:.3g}".format(
                 *(1e3 * test.figures[name] for name in ("step_size", "holding_potential"))
             ),
-            **{header: _figure(test, name) for name, (header, _, _) in _FIGURES.items()},
+            **{header: _format_value(test, name) for name, (header, _, _) in _VALUES.items()},
         }
         for file, test in tests
     ]
@@ -34,8 +34,8 @@ def tabulate_tests(tests: Sequence[tuple[str, MembraneTestRecord]]) -> Table:
     return Table(header, [[row[name] for name in header] for row in rows])
 
 
-def _figure(test: MembraneTestRecord, name: str) -> str:
-    _, size, digits = _FIGURES[name]
+def _format_value(test: MembraneTestRecord, name: str) -> str:
+    _, size, digits = _VALUES[name]
     value, error = (test.figures[key] / size for key in (name, f"{name}_error"))
     digits += error < 10.0**-digits
     return f"{value:z.{digits}f} +- {error:.{digits}f}"

@@ -1,13 +1,13 @@
-"""Sweeps' names as a reader would say them: "0019, sweeps 9 to 21"."""
+"""Short, readable names for sweeps, such as "0019, sweeps 9 to 21"."""
 
 import re
 from collections.abc import Mapping, Sequence
 from itertools import takewhile
 
-# A sweep that came without a name is given this one, after that of its file if a cell has several.
+# An unnamed sweep gets a name of this form, with its file's name if the cell has several files.
 _NUMBERED = re.compile(r"(?:(.*)_)?sweep_(\d+)")
 _SAID = re.compile(r"(.*sweep) (\d+)")
-_LONGEST_WHOLE = 18  # Characters. The list of sweeps has room for about so many.
+_LONGEST_WHOLE = 18  # The list of sweeps has room for about this many characters.
 _MOST_RUNS = 4  # A longer list would bury the warning that it introduces.
 
 
@@ -42,7 +42,7 @@ def shorten_names(names: Sequence[str]) -> dict[str, str]:
 
 
 def word_runs(labels: Mapping[int, str], most: int = _MOST_RUNS) -> str:
-    """Name some sweeps, whose labels are given by their places. Those in a row make a range.
+    """Name the sweeps whose `labels` are keyed by position. Consecutive sweeps form a range.
 
     >>> word_runs({0: "a, sweep 8", 1: "a, sweep 9", 2: "a, sweep 10", 3: "ramp"})
     'a, sweeps 8 to 10; ramp'
@@ -57,7 +57,7 @@ def word_runs(labels: Mapping[int, str], most: int = _MOST_RUNS) -> str:
 
 
 def _follows(label: str, previous: str) -> bool:
-    """Tell whether two labels differ only in one number, which has gone up by one."""
+    """Return whether two labels differ only in one number, which has gone up by one."""
     old, new = (re.split(r"(\d+)", text) for text in (previous, label))
     if old[::2] != new[::2]:
         return False

@@ -1,4 +1,4 @@
-"""What a page keeps of each sweep, so that only one sweep's traces are ever in memory."""
+"""The report's summary of each sweep, which lets it hold only one sweep's traces in memory."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,9 +23,9 @@ class ListedSweep:
     Attributes
     ----------
     index : int
-        Its place among the page's sweeps.
+        The sweep's position among the report's sweeps.
     marked : MarkedSweep
-        What the viewer shows of it.
+        The packed traces and marks for the viewer.
     """
 
     index: int
@@ -38,7 +38,7 @@ class ListedSweep:
 
     @property
     def resistance(self) -> float:
-        """The median over the sweep."""
+        """The median resistance over the sweep."""
         return float(np.median(self.timed.electrode.resistance))
 
     @property
@@ -53,24 +53,24 @@ class ListedSweep:
 
     @property
     def rank(self) -> tuple[int, float, float]:
-        """Higher for a worse sweep: by its verdict, and then by its voltage error."""
+        """A key that is higher for a worse sweep: its verdict, and then its voltage error."""
         return self.severity, 0.0, self.get_check("voltage_error")
 
     def get_check(self, name: str) -> float:
-        """One of the checks' figures, or NaN."""
+        """Return one of the values that the checks measured, or NaN."""
         return self.quality.figures.get(name, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class Overview(ListedSweep):
-    """One in current clamp.
+    """A listed sweep in current clamp.
 
     Attributes
     ----------
     correction : float
-        The most that was subtracted.
+        The largest voltage drop that was subtracted.
     measured : MeasuredSweep
-        Its reading, from which the tables are made too.
+        The sweep's features, from which the tables are made too.
     """
 
     spike_count: int
@@ -79,7 +79,7 @@ class Overview(ListedSweep):
 
     @property
     def rank(self) -> tuple[int, float, float]:
-        """Higher for a worse sweep: by its verdict, its bound, and how much was subtracted."""
+        """A key that is higher for a worse sweep: its verdict, error bound and correction."""
         return self.severity, np.nan_to_num(self.get_check("leftover_bound")), self.correction
 
 
@@ -87,18 +87,18 @@ Listed = TypeVar("Listed", bound=ListedSweep)
 
 
 def summarise_sweeps(results: Sequence[Compensation], budget: PageBudget) -> list[Overview]:
-    """One pass over the sweeps."""
+    """Return an overview of each sweep, reading each sweep once."""
     readings = measure_each(results, SpikeSettings())
     return [_summarise(*reading, index, budget) for index, reading in enumerate(readings)]
 
 
 def find_worst(sweeps: Sequence[Listed]) -> Listed:
-    """The sweep of the highest rank."""
+    """Return the sweep with the highest rank."""
     return max(sweeps, key=lambda sweep: sweep.rank)
 
 
 def split_by_electrode(sweeps: Sequence[Listed]) -> dict[str, list[Listed]]:
-    """Each electrode's sweeps, under its name."""
+    """Return each electrode's sweeps, by the electrode's name."""
     names = dict.fromkeys(sweep.electrode_name for sweep in sweeps)
     return {name: [sweep for sweep in sweeps if sweep.electrode_name == name] for name in names}
 

@@ -29,7 +29,7 @@ from nwbcomp.report.overview import (
     summarise_sweeps,
 )
 from nwbcomp.report.panels import build_electrode_sections
-from nwbcomp.report.sections import Section
+from nwbcomp.report.sections import Section, as_sentence
 from nwbcomp.report.templating import load_template
 from nwbcomp.report.traces import worst_edge
 from nwbcomp.report.viewer.bundle import load_scripts
@@ -49,16 +49,16 @@ _PAGE_BYTES, _NOTEBOOK_BYTES = (9e6, 15e6), (3e6, 3e6)
 
 @dataclass(frozen=True)
 class Contents:
-    """What a page is about.
+    """The contents of a report.
 
     Attributes
     ----------
     results : sequence of Compensation
         The compensated sweeps. Each is read once, and the few that are checked once more.
     samples : int
-        How many all the sweeps have, which share the page's room.
+        The total number of samples in the sweeps, which share the space in the report.
     load_skipped : callable
-        Gives the raw signals of a skipped sweep, if they can be read.
+        A function that returns the raw signals of a skipped sweep, if they can be read.
     provenance : mapping
         Labelled facts on where the results come from.
     version : str
@@ -66,7 +66,7 @@ class Contents:
     notice : str
         Anything that the reader must know before the rest.
     features : CellTables, optional
-        Those that are stored. Without them, the page measures the cell with the default settings.
+        The stored features. Without them, the report measures the cell with the default settings.
     metadata : mapping
         What is known of the cell, such as its animal and the columns of a manifest.
     cohort : str
@@ -110,7 +110,7 @@ class IndexEntry:
 
 
 def render_page(contents: Contents) -> tuple[str, IndexEntry]:
-    """The page, and its line for an index."""
+    """Return the report's HTML, and its entry for an index."""
     budget = PageBudget(contents.samples, *_PAGE_BYTES)
     sweeps = summarise_sweeps(contents.results, budget)
     features = (contents.features or _measure_features(contents, sweeps)) if sweeps else None
@@ -131,8 +131,8 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
     sections += contents.sections
     free_garbage(contents.samples)
     failed = [cell for cell in cells if not cell.row["qc_passed"]]
-    reasons = dict.fromkeys(cell.row["qc_reasons"] for cell in failed)
-    entry = replace(shown["entry"], failure="; ".join(reasons))
+    reasons = dict.fromkeys(as_sentence(cell.row["qc_reasons"]) for cell in failed)
+    entry = replace(shown["entry"], failure=" ".join(reasons))
     methods, citations = wording.word_methods(
         recipe, contents.version, used, entry.skipped, shown["excluded"]
     )
@@ -154,7 +154,7 @@ def render_page(contents: Contents) -> tuple[str, IndexEntry]:
 
 
 def render_index(entries: Sequence[IndexEntry]) -> str:
-    """A page that lists files, those that need attention first."""
+    """Return the HTML of an index of files, with those that need attention first."""
     order = ["", *VERDICTS[::-1], "excluded"]
     ranked = sorted(entries, key=lambda entry: (order.index(entry.verdict), not entry.failure))
     return load_template("index.html").render(entries=ranked)
@@ -169,7 +169,7 @@ def _measure_features(contents: Contents, sweeps: Sequence[Overview]) -> CellTab
 def _prepare_viewer(
     contents: Contents, sweeps: Sequence[Overview], budget: PageBudget, failures: Mapping[str, str]
 ) -> dict[str, Any]:
-    """What ``viewer.html`` is rendered with. Excluded sweeps are listed, and count for nothing."""
+    """Return the values for ``viewer.html``. Excluded sweeps are listed but not counted."""
     origin, skipped = contents.origin, [skip for skip in contents.skipped if not skip.is_clamped]
     corrected = list_corrected(contents.corrected, len(sweeps), budget)
     listed: list[ListedSweep] = [*sweeps, *corrected]
@@ -217,7 +217,7 @@ def _prepare_viewer(
 
 
 def show_results(results: Sequence[Compensation], skipped: Sequence[Skipped]) -> str:
-    """The verdict and the viewer alone, in a frame that keeps them apart from a notebook's page."""
+    """Return the verdict and the viewer in a frame that isolates them from a notebook's page."""
     cell = PurePath(results[0].raw.file_origin or "").stem
     origin = Origin(cell, {}, word_call)
     samples = sum(len(result.raw) for result in results)

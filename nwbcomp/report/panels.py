@@ -18,10 +18,10 @@ from nwbcomp.report import checks as plots
 from nwbcomp.report.electrode import draw_kernels, tests_of
 from nwbcomp.report.membrane_tests import tabulate_tests
 from nwbcomp.report.overview import Overview, find_worst
-from nwbcomp.report.sections import Picture, Section, Table, counted, megaohms, number
+from nwbcomp.report.sections import Picture, Section, Table, as_sentence, counted, megaohms, number
 from nwbcomp.report.style import ACCENT, axes_or_new, new_figure
 
-# More spikes add time, and nothing to the pictures of their shapes.
+# Measuring more spikes takes time, and adds nothing to the plots of their shapes.
 _MOST_MEASURED = 500
 
 
@@ -51,7 +51,7 @@ def build_electrode_sections(
 
 
 def _choose_featured(sweeps: Sequence[Overview]) -> list[tuple[Overview, str]]:
-    """The worst sweep, and the one that shows most among the best if their verdicts differ."""
+    """Return the worst sweep, and the most informative of the best if their verdicts differ."""
 
     def interest(sweep: Overview) -> tuple[int, bool, bool, float]:
         has_spikes = np.isfinite(sweep.quality.coefficient), sweep.spike_count > 0
@@ -73,19 +73,20 @@ def _draw_kernel(sweeps: Sequence[Overview]) -> Picture:
     draw_kernels([sweep.timed.electrode for sweep in sweeps], axes_or_new(figure.subplots()))
     return Picture.of(
         figure,
-        "The kernel, which is the electrode's response to a brief pulse of current. Its area is "
-        "the resistance.",
+        "The kernel is the electrode's response to a brief pulse of current. Its area is the "
+        "resistance.",
     )
 
 
 def _show_tests(
     sweeps: Sequence[Overview], tests: Sequence[MembraneTestRecord]
 ) -> Iterator[str | Table]:
-    """Their figures, and what became of them."""
+    """Yield the table of membrane tests, and notes on how the tests were used."""
     if measured := [(test.source or "", test) for test in tests if test.figures]:
         caption = (
-            "Membrane tests in voltage clamp, each value with one standard error. They are each "
-            "test's own, at its holding potential, and are not the cell's features above."
+            "Membrane tests in voltage clamp. Each value has its standard error. The values were "
+            "measured in each test at its holding potential, so they can differ from the cell's "
+            "features above."
         )
         table = tabulate_tests(measured)
         rows = [[str(cell).replace("+-", "±") for cell in row] for row in table.rows]
@@ -97,7 +98,7 @@ def _show_tests(
 
 
 def _show_checks(result: Compensation, checks: Checks, label: str) -> list[str | Picture]:
-    """A picture of the checks that a sweep allows, and why it shows no signature, if so."""
+    """Return a picture of the checks that a sweep allows, and why any edge check is missing."""
     panels = list(_list_checks(result, checks))
     parts: list[str | Picture] = []
     if panels:
@@ -113,8 +114,7 @@ def _show_checks(result: Compensation, checks: Checks, label: str) -> list[str |
         parts.append(Picture.of(figure, f"{label}. {told}"))
     if not checks.signature:
         parts.append(
-            f"What is left of the drop cannot be measured in {label}, since "
-            f"{explain_no_signature(checks)}."
+            f"The edge check cannot be made in {label}. {as_sentence(explain_no_signature(checks))}"
         )
     return parts
 
@@ -126,15 +126,17 @@ def _list_checks(
     if signature:
         yield (
             partial(plots.draw_signature, signature),
-            "The response to a step, measured from the changes of the current. An electrode makes "
-            f"it jump; a membrane rises smoothly from zero. {megaohms(signature.resistance)} is "
-            f"left over, where ±{megaohms(signature.tolerance)} is tolerated.",
+            "The edge check: the response to a step, measured from the changes of the current. An "
+            "electrode makes the response jump, whereas a membrane rises smoothly from zero. The "
+            f"remaining jump equals {megaohms(signature.resistance)}, and "
+            f"±{megaohms(signature.tolerance)} is tolerated.",
         )
     if coefficient:
         yield (
             partial(plots.draw_coefficient, coefficient),
-            "How far spike peaks follow the current. This should vanish near the resistance that "
-            "was used; where it does is a rougher estimate, and runs high in cells with dendrites.",
+            "The quality coefficient measures how much spike peaks follow the current. It should "
+            "cross zero near the resistance that was used. The crossing is a rough estimate of "
+            "the resistance, and is too high in cells with dendrites.",
         )
     if not len(found.peaks):
         return
@@ -142,8 +144,8 @@ def _list_checks(
     yield (
         partial(plots.draw_detection, found),
         f"The trace's maxima and minima. A threshold of {number(found.threshold * 1e3, 0, 'mV')} "
-        f"sets {counted(len(found.peaks), 'spike')} apart"
-        f"{rates if np.isfinite(found.hit_rate + found.false_alarm_rate) else ''}.",
+        "detects "
+        f"{counted(len(found.peaks), 'spike')}{rates if np.isfinite(found.hit_rate + found.false_alarm_rate) else ''}.",
     )
     times = (start_of(result.raw) + found.peaks[:_MOST_MEASURED] / result.electrode.rate) * pq.s
     crossing = " A wrong resistance shifts the loops sideways until they cross."

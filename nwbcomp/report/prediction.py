@@ -25,10 +25,10 @@ from nwbcomp.report.style import (
 )
 from nwbcomp.report.traces import plot_trace
 
-# The share of the time at the highest voltages, the flanks of wide spikes, that is not drawn.
+# This fraction of the time, at the highest voltages (the flanks of wide spikes), is not drawn.
 _TAIL_SHARE = 0.01
 
-_SHOWN_SPIKES = 10  # About as many as can be told apart in the panel of detail.
+_SHOWN_SPIKES = 10  # About this many spikes can be distinguished in the close view.
 
 
 def plot_prediction(
@@ -121,7 +121,7 @@ def model_section(
     own_parts: Sequence[str | Picture],
     citations: Sequence[str],
 ) -> Section:
-    """A fitted model's warnings and prediction, then what its `kind` shows, then its parameters."""
+    """Return a model's section: its warnings, prediction, `own_parts` and parameters."""
     parts: list[str | Table | Picture] = [method]
     parts += [f"Warning: {warning}" for warning in model.measurement.warnings]
     if validation:
@@ -142,16 +142,16 @@ def _scores(model: Any, scores: Evaluation) -> Table:
     rows = [
         (f"Md*, {within}", scores.md_star, np.nan, "{:.2f}"),
         (f"Coincidence factor, {within}", scores.coincidence, scores.reliability, "{:.2f}"),
-        ("Share of the cell's reliability", scores.ratio, np.nan, "{:.0%}"),
+        ("Coincidence relative to the cell's reliability", scores.ratio, np.nan, "{:.0%}"),
         ("Subthreshold RMS error", scores.subthreshold_error, scores.repeat_error, "{:.2f} mV"),
         ("Firing rate", scores.predicted_rate, scores.rate, "{:.2f} Hz"),
         ("Overlap of the voltage distributions", scores.overlap, np.nan, "{:.0%}"),
     ]
-    caption = "Scores on data that the fit did not see. "
+    caption = "The scores are measured on data that were held out of the fit. "
     if np.isnan(scores.reliability):
         caption += "No current was repeated, so Md* and the cell's own reliability are unknown."
     else:
-        caption += "The cell's coincidence and error are between repeats of one current."
+        caption += "The cell's coincidence factor and error compare repeats of the same current."
     if is_stochastic(model):
         caption += " The model is stochastic, and its scores are means over many runs."
     cells = [[name, shown(ours, form), shown(cell, form)] for name, ours, cell, form in rows]
@@ -172,8 +172,9 @@ def _prediction(model: Any, validation: Validation) -> Picture:
     plot_distribution(evaluation, axes["c"])
     return Picture.of(
         figure,
-        f"Prediction against recording in the held-out part of {evaluation.sweeps['sweep'][0]}, "
-        "whole and at its start; ticks mark the spikes. Lower right: all held-out voltages.",
+        "The prediction and the recording in the held-out part of "
+        f"{evaluation.sweeps['sweep'][0]}, shown whole (top) and at its start (lower left). Ticks "
+        "mark the spikes. Lower right: the distribution of all held-out voltages.",
     )
 
 

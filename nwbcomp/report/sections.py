@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-#: The columns to show, by name: each one's header, and the format of its values.
+#: The columns to show, by name, each with its header and the format of its values.
 Formats = Mapping[str, tuple[str, str]]
 
 _DOTS_PER_INCH = 170  # Trades sharpness on a dense screen against the size of the page.
@@ -21,7 +21,7 @@ _SMALL_ERROR_OHM = 0.095e6
 
 
 def formatted(value: Any, form: str) -> str:
-    """``format``, with a dash for a number that is not known."""
+    """Format a value, with a dash for a number that is not known."""
     return "-" if isinstance(value, float) and math.isnan(value) else format(value, form)
 
 
@@ -35,7 +35,7 @@ class Table:
 
     @classmethod
     def of(cls, frame: "DataFrame", formats: Formats | None = None, caption: str = "") -> "Table":
-        """Some columns of a data frame; by default all, under their names and to four digits."""
+        """Return a table of some columns of a frame; by default all of them, to four digits."""
         formats = formats or {
             name: (name, ".4g" if cells.dtype.kind == "f" else "") for name, cells in frame.items()
         }
@@ -55,8 +55,8 @@ class Picture:
 
     @classmethod
     def of(cls, figure: "Figure", caption: str) -> "Picture":
-        """A figure as a picture."""
-        from matplotlib.backends.backend_agg import FigureCanvasAgg  # The terminal does without.
+        """Render a figure as a picture."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg  # Only reports need this.
 
         buffer = io.BytesIO()
         figure.set_dpi(_DOTS_PER_INCH)
@@ -67,7 +67,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Section:
-    """A titled run of paragraphs, tables and pictures.
+    """A titled sequence of paragraphs, tables and pictures.
 
     Attributes
     ----------
@@ -84,7 +84,7 @@ class Section:
 
 
 def counted(count: int, noun: str) -> str:
-    """A number with its noun.
+    """Return a count with its noun, in the plural if needed.
 
     >>> counted(1, "sweep"), counted(3, "sweep")
     ('1 sweep', '3 sweeps')
@@ -93,14 +93,14 @@ def counted(count: int, noun: str) -> str:
 
 
 def number(value: float, digits: int = 1, unit: str = "") -> str:
-    """A value for reading, or a dash if it is unknown."""
+    """Format a value with its unit, or return a dash if it is unknown."""
     if not math.isfinite(value):
         return "\N{EN DASH}"
     return f"{value:z.{digits}f} {unit}".strip().replace("-", "\N{MINUS SIGN}")
 
 
 def significant(value: float, figures: int = 3) -> str:
-    """A value to so many significant figures, but with all those before the point.
+    """Format a value to `figures` significant digits, keeping all digits before the point.
 
     >>> significant(1612.4), significant(9.466), significant(2.0), significant(0.0761, 2)
     ('1612', '9.47', '2', '0.076')
@@ -111,13 +111,24 @@ def significant(value: float, figures: int = 3) -> str:
 
 
 def megaohms(value: float, error: float = math.nan, unit: str = "MΩ") -> str:
-    """A resistance in ohms, with its standard error if it has one."""
+    """Format a resistance in ohms as megaohms, with its standard error if it has one."""
     if math.isnan(error):
         return number(value / 1e6, 1, unit)
     digits = 2 if error < _SMALL_ERROR_OHM else 1
     return f"{number(value / 1e6, digits)} ± {number(error / 1e6, digits, unit)}"
 
 
+def as_sentence(text: str) -> str:
+    """Return a reason or a note with a capital letter and a full stop, if it lacks them.
+
+    >>> as_sentence("the table was bumped"), as_sentence("step_0 is flat.")
+    ('The table was bumped.', 'step_0 is flat.')
+    """
+    word = text.partition(" ")[0].rstrip(":,")
+    start = text[:1].upper() if word.isalpha() and word.islower() else text[:1]  # Names stay.
+    return text and f"{start}{text[1:]}".removesuffix(".") + "."
+
+
 def prose(text: object) -> str:
-    """A message for the terminal, as a page spells it."""
+    """Return a terminal message with the symbols that a report uses, such as MΩ and ±."""
     return str(text).replace(" MOhm", "\N{NO-BREAK SPACE}MΩ").replace(" +- ", " ± ")

@@ -29,7 +29,7 @@ def plot_fi_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in Hz against pA. They say so if the cell never fired.
+        The axes, in Hz against pA. They show a note if the cell never fired.
 
     Examples
     --------
@@ -64,7 +64,7 @@ def plot_iv_curve(family: StepFamily, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in mV against pA. They say so if the cell fired in every step.
+        The axes, in mV against pA. They show a note if the cell fired in every step.
 
     Examples
     --------
@@ -101,5 +101,8 @@ def draw_family(family: StepFamily) -> list[Picture]:
     left, right = figure.subplots(1, 2)
     plot_iv_curve(family, left)
     plot_fi_curve(family, right)
-    caption = "Left: steps without spikes, and the input resistance. Right: the firing rate."
+    caption = (
+        "Left: the steady deflection in steps without spikes, with the line of the input "
+        "resistance. Right: the firing rate in each step."
+    )
     return [Picture.of(figure, caption)]

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter, ScalarFormatter
 
-# Distinct in greyscale, and to readers who are colour-blind.
+# These colours are distinct in greyscale, and to readers who are colour-blind.
 RAW = "#9a9a9a"
 COMPENSATED = "#0b5394"
 CURRENT = "#333333"
@@ -16,7 +16,7 @@ _PAGE_WIDTH_INCHES = 10
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    """`ax`, or new axes in a pyplot figure, without the top and right borders."""
+    """Return `ax`, or new axes in a pyplot figure, without the top and right borders."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -26,12 +26,12 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def new_figure(height_inches: float) -> Figure:
-    """A figure as wide as a page, which pyplot knows nothing of, and so needs no display."""
+    """Return a figure as wide as a page. It is made without pyplot, so it needs no display."""
     return Figure((_PAGE_WIDTH_INCHES, height_inches), layout="constrained")
 
 
 def say_instead(ax: Axes, text: str) -> Axes:
-    """Leave the axes empty but for the reason."""
+    """Show only `text` on the axes, to explain why there is no plot."""
     ax.text(0.5, 0.5, text, ha="center", va="center", color="#666666", transform=ax.transAxes)
     ax.set(xticks=[], yticks=[])
     ax.spines[["left", "bottom"]].set_color("#dddddd")
@@ -45,14 +45,14 @@ def label_axes(ax: Axes, xlabel: str, ylabel: str, **properties: Any) -> Axes:
 
 
 def label_log_axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    """Like `label_axes`, with plain numbers on a logarithmic x axis."""
+    """Finish a plot as `label_axes` does, with plain numbers on a logarithmic x axis."""
     label_axes(ax, xlabel, ylabel, xscale="log")
     ax.xaxis.set(major_formatter=ScalarFormatter(), minor_formatter=NullFormatter())
     return ax
 
 
 def add_legend(ax: Axes) -> Axes:
-    """A legend in one row above the axes, where it hides no data."""
+    """Add a legend in one row above the axes, where it hides no data."""
     ax.legend(
         loc="lower right",
         bbox_to_anchor=(1, 1),

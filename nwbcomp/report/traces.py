@@ -28,21 +28,21 @@ from nwbcomp.traces.peaks import excerpt
 from nwbcomp.traces.spike_mask import mask_around
 from nwbcomp.traces.spikes import find_spikes
 
-# A bin for each pixel of a wide plot.
+# There is one bin for each pixel of a wide plot.
 _BINS = 2000
 # The current is averaged for this long on either side of an edge, since a monitor's noise can
 # exceed a step from sample to sample.
 _EDGE_MEAN_S = 0.5e-3
-# An edge this long before or after a spike's peak shows little, and counts for only this share.
+# An edge this close before or after a spike's peak shows little, and gets only this weight.
 _HIDDEN_BEFORE_S, _HIDDEN_AFTER_S, _HIDDEN_SHARE = 2e-3, 4e-3, 0.3
-# Edges within this share of each other are equal, and the first is the one that people look at.
+# Edges within this fraction of each other count as equal, and the first is chosen.
 _TIE_SHARE = 0.1
 # A smaller error at an edge is rounding in a current that never changes.
 _LEAST_ERROR_V = 1e-9
-# Without a reference, the resistance is taken to be off by this much at all times.
+# Without the default method's estimate, the resistance is assumed to be off by this much.
 _UNKNOWN_ERROR_OHM = 1e6
 
-# The close view of each is long enough for the electrode to settle, or for a spike to end.
+# The close views are long enough for the electrode to settle, or for a spike to end.
 _SPANS_S = {"edge": (-2e-3, 8e-3), "peak": (-6e-3, 10e-3)}
 
 
@@ -59,7 +59,7 @@ def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any
     Returns
     -------
     sequence of matplotlib.axes.Axes
-        The three, in mV, pA and MOhm against seconds.
+        The three axes, in mV, pA and MOhm against seconds.
 
     Examples
     --------
@@ -75,8 +75,8 @@ def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any
         )
     if np.shape(np.asarray(axes, dtype=object)) != (3,):
         raise InputError(
-            "a result is drawn on three axes: traces, current and resistance. "
-            "Give three, or use nwbcomp.report.plot_compensation for the traces alone."
+            "A result is drawn on three axes: traces, current and resistance. Give three axes, or "
+            "use nwbcomp.report.plot_compensation for the traces alone."
         )
     plot_compensation(result, axes[0]).set_xlabel("")
     plot_trace(result.injected, axes[1], color=CURRENT).set_xlabel("")
@@ -87,8 +87,8 @@ def plot_result(result: Compensation, axes: Sequence[Axes] | None = None) -> Any
 def plot_trace(signal: neo.AnalogSignal, ax: Axes | None = None, **line: Any) -> Axes:
     """Draw a signal against seconds: a voltage in mV, and a current in pA.
 
-    A long signal is reduced to the extremes of short bins, so no spike is lost, and reduced anew on
-    zooming.
+    A long signal is reduced to the extremes of short bins, so no spike is lost. Zooming in reduces
+    it again with finer bins.
 
     Parameters
     ----------
@@ -160,7 +160,7 @@ def plot_compensation(result: Compensation, ax: Axes | None = None) -> Axes:
 
 
 def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
-    """Zoom in on the change of current at which the trace can be furthest off.
+    """Zoom in on the change of current at which the residual error can be largest.
 
     Parameters
     ----------
@@ -172,7 +172,7 @@ def plot_edge(result: Compensation, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in mV against ms from the edge. They say so if the current never changes.
+        The axes, in mV against ms from the edge. They show a note if the current never changes.
 
     Examples
     --------
@@ -199,7 +199,7 @@ def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        The axes, in mV against ms from the peak. They say so if there is no spike.
+        The axes, in mV against ms from the peak. They show a note if there is no spike.
 
     Examples
     --------
@@ -215,7 +215,7 @@ def plot_spike(result: Compensation, ax: Axes | None = None) -> Axes:
 
 
 def worst_edge(result: Compensation) -> int | None:
-    """The sample at which the change of current times the resistance's likely error peaks."""
+    """Return the sample at which the change of current times the resistance's error is largest."""
     current, rate = result.as_sweep().current, result.electrode.rate
     peaks = find_spikes(as_trace(result.voltage, pq.V, "voltage"), rate).peaks
     span = max(round(_EDGE_MEAN_S * rate), 1)
@@ -236,7 +236,7 @@ def worst_edge(result: Compensation) -> int | None:
 
 
 def _estimate_error(result: Compensation, times: Array) -> Array:
-    """The ohms by which the resistance may be off at these times."""
+    """Return the likely error of the resistance at these times, in ohms."""
     used, reference = result.electrode, result.reference
     if isinstance(reference, Skipped):
         return np.full(len(times), _UNKNOWN_ERROR_OHM)
@@ -245,7 +245,7 @@ def _estimate_error(result: Compensation, times: Array) -> Array:
 
 
 def _draw_zoom(result: Compensation, index: int, centre: str, ax: Axes) -> Axes:
-    """The traces around the sample `index`, at which the `centre` lies."""
+    """Draw the traces around the sample `index`. `centre` names the event at that sample."""
     rate, (start, stop) = result.electrode.rate, _SPANS_S[centre]
     first, last = round(start * rate), round(stop * rate) + 1
     times = np.arange(first, last) / rate * 1e3

@@ -1,4 +1,4 @@
-"""A compensation beside the truth that a simulation knows."""
+"""A plot of a compensation against the true values of a simulation."""
 
 from collections.abc import Sequence
 
@@ -12,14 +12,14 @@ from nwbcomp.report.style import ACCENT, COMPENSATED, RAW, add_legend, axes_or_n
 from nwbcomp.report.traces import plot_trace
 from nwbcomp.simulation.rig import Recording
 
-# Long enough for a few spikes, and short enough to tell the traces apart.
+# The close view is long enough for a few spikes, and short enough to distinguish the traces.
 _ZOOM = 0.25 * pq.s
 # The true resistance changes slowly, so one sample in this many draws it.
 _TRUTH_STRIDE = 100
 
 
 def plot_against_truth(pairs: Sequence[tuple[Compensation, Recording]]) -> Figure:
-    """All sweeps, the resistance over time, and a close view of the last sweep's end."""
+    """Draw all sweeps, the resistance over time, and a close view of the last sweep's end."""
     figure = new_figure(8)
     whole, resistance, close = figure.subplots(3, height_ratios=[3, 2, 3])
     resistance.sharex(whole)

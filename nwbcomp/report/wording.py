@@ -24,21 +24,26 @@ from nwbcomp.traces.protocol import ProtocolName
 _METHODS = {
     "robust": (
         "its default method, which estimates the joint response of electrode and cell from the "
-        "recording itself, away from spikes, separates the two with a circuit model, and tracks "
-        "the electrode over time (building on Brette et al., 2008, and Rossant et al., 2012)"
+        "recording itself, away from spikes, separates the two with a circuit model, and follows "
+        "changes in the electrode over time (building on Brette et al., 2008, and Rossant et al., "
+        "2012)"
     ),
-    "bridge": "a bridge, which subtracts the current times a constant resistance",
-    "lp": "a model of electrode and cell fitted under an Lp error (Rossant et al., 2012)",
+    "bridge": (
+        "offline bridge balance, which subtracts the current multiplied by a constant resistance"
+    ),
+    "lp": (
+        "a model of the electrode and cell, fitted by minimising an Lp error (Rossant et al., 2012)"
+    ),
     "aec": "active electrode compensation (Brette et al., 2008)",
     "badel": "the electrode kernel of Badel et al. (2008)",
     "pnec": "the electrode's measured impedance (Rössert et al., 2009)",
 }
-# Resistances are printed to this, so a narrower range would show the same figure twice.
+# Resistances are printed to this precision, so a narrower range would show one value twice.
 _LEAST_RANGE_OHM = 0.1e6
 
 
 class SharedWarning(NamedTuple):
-    """A reason for a verdict, the `sweeps` that it is about, and whose numbers it gives."""
+    """A reason for a verdict, the `sweeps` that share it, and the `example` that it quotes."""
 
     sweeps: str
     example: str
@@ -46,7 +51,7 @@ class SharedWarning(NamedTuple):
 
 
 def word_exclusion(exclusions: Mapping[str, str]) -> tuple[str, str]:
-    """The headline of a cell that has no sweep left, and the reasons."""
+    """Return the headline and the reasons for a cell whose sweeps are all excluded."""
     is_whole = WHOLE_CELL in exclusions
     reasons = [exclusions[WHOLE_CELL]] if is_whole else dict.fromkeys(exclusions.values())
     headline = "This cell is excluded" if is_whole else "Every sweep is excluded"
@@ -54,18 +59,23 @@ def word_exclusion(exclusions: Mapping[str, str]) -> tuple[str, str]:
 
 
 def word_headline(sweeps: Sequence[ListedSweep]) -> tuple[str, str]:
-    """The verdict on the sweeps that are in use in a few words, and what it rests on."""
+    """Return a headline for the verdicts of the sweeps in use, and its explanation."""
     good, doubtful, bad = np.bincount([sweep.severity for sweep in sweeps], minlength=3)
-    meaning = "The run was stored without a bound in millivolts; compensate again for one."
+    meaning = (
+        "This run was stored without a bound on its residual error. Compensate again to get one."
+    )
     if tolerance := _word_tolerance(sweeps):
-        meaning = f"Good means within {tolerance}, as an RMS while current flows, away from spikes."
+        meaning = (
+            f"Good means that the residual error is within {tolerance} (RMS while current flows, "
+            "away from spikes)."
+        )
     if not isinstance(sweeps[-1], Overview):
         meaning = f"{meaning} " * isinstance(sweeps[0], Overview)
         meaning += "In voltage clamp, good means that the largest current's peak is within 10%."
     if good == len(sweeps) and _are_at_rest(sweeps):
         return (
             "No current was injected",
-            "There is no drop to remove, so the voltage is as recorded.",
+            "There is no voltage drop to remove, so the voltage is as recorded.",
         )
     if good == len(sweeps):
         which = "The sweep is" if good == 1 else f"All {good} sweeps are"
@@ -79,9 +89,9 @@ def word_headline(sweeps: Sequence[ListedSweep]) -> tuple[str, str]:
 
 
 def word_resistance(sweeps: Sequence[ListedSweep]) -> tuple[str, str]:
-    """What was subtracted of one electrode, with its error, and its range unless that is nil.
+    """Format the resistance subtracted for one electrode, with its error, and any range.
 
-    It is the median over the sweeps, as the access resistance is in the table ``cells``.
+    The value is the median over the sweeps, like the access resistance in the table ``cells``.
     """
     ohms = np.concatenate([sweep.timed.electrode.resistance for sweep in sweeps])
     median, error = np.median([(sweep.resistance, sweep.error) for sweep in sweeps], axis=0) / 1e6
@@ -91,29 +101,31 @@ def word_resistance(sweeps: Sequence[ListedSweep]) -> tuple[str, str]:
 
 
 def _is_access(sweeps: Sequence[Overview]) -> bool:
-    """Tell whether what was subtracted is the whole access resistance, which a bridge changes."""
+    """Return whether the whole access resistance was subtracted, as it is without a bridge."""
     pairs = [(sweep.resistance, sweep.measured.row["access_resistance"]) for sweep in sweeps]
     return len({significant(ohms / 1e6) for ohms in np.median(pairs, axis=0)}) == 1
 
 
 def list_facts(sweeps: Sequence[Overview]) -> list[tuple[str, str]]:
-    """The few numbers that sum up one electrode's compensation, each with its label."""
+    """Return the few values that sum up one electrode's compensation, each with its label."""
     median, span = word_resistance(sweeps)
     spikes = sum(sweep.spike_count for sweep in sweeps)
     count = str(spikes), "spike" if spikes == 1 else "spikes"
     if _are_at_rest(sweeps):
         return [("none", "resistance subtracted, since no current was injected"), count]
     facts = []
-    if not _is_access(sweeps):  # Which stands among the cell's features.
-        facts.append((median, "subtracted (median), as opposed to the access resistance"))
+    if not _is_access(sweeps):  # The access resistance is shown among the cell's features.
+        facts.append(
+            (median, "resistance subtracted (median), as opposed to the whole access resistance")
+        )
     if span:
-        facts.append((span, "subtracted, over time"))
+        facts.append((span, "resistance subtracted, over time"))
     facts.append((number(max(s.correction for s in sweeps) * 1e3, 1, "mV"), "largest correction"))
     worst = find_worst(sweeps)
     likely, bound = (worst.get_check(name) * 1e3 for name in ("leftover", "leftover_bound"))
     if np.isfinite(bound):
-        label = "likely error" + (" of the worst sweep" if len(sweeps) > 1 else "")
-        facts.append((number(likely, 2, "mV"), f"{label}, at most {number(bound, 2)}"))
+        label = "residual error" + (" of the worst sweep" if len(sweeps) > 1 else "")
+        facts.append((number(likely, 2, "mV"), f"{label} (upper bound {number(bound, 2, 'mV')})"))
     return [*facts, count]
 
 
@@ -124,7 +136,7 @@ def _are_at_rest(sweeps: Sequence[ListedSweep]) -> bool:
 def list_warnings(
     sweeps: Sequence[ListedSweep], labels: Mapping[str, str], members: Sequence[Member]
 ) -> list[SharedWarning]:
-    """The verdicts' reasons, the worst first. Those that differ only in numbers are given once.
+    """Return the verdicts' reasons, worst first. Reasons that differ only in numbers are merged.
 
     `members` has an entry for each sweep's index.
     """
@@ -142,7 +154,7 @@ def list_warnings(
 
 
 def _word_stimuli(own: Sequence[Member], rest: Sequence[Member]) -> str:
-    """What the stimuli of some sweeps have in common, if anything."""
+    """Describe what the stimuli of some sweeps have in common, if anything."""
     protocol = own[0].protocol
     if any(one.protocol is not protocol for one in own):
         return ""
@@ -157,7 +169,7 @@ def _word_stimuli(own: Sequence[Member], rest: Sequence[Member]) -> str:
 
 
 def list_skips(skipped: Sequence[Skipped], labels: Mapping[str, str]) -> dict[str, str]:
-    """Each reason for which sweeps were skipped, with those sweeps."""
+    """Return each reason for skipping, with the sweeps that it applies to."""
     groups: dict[str, dict[int, str]] = {}
     for place, skip in enumerate(skipped):
         groups.setdefault(skip.reason, {})[place] = labels[skip.name or ""]
@@ -165,7 +177,7 @@ def list_skips(skipped: Sequence[Skipped], labels: Mapping[str, str]) -> dict[st
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:
-    """A recipe's settings in a line, without those that were left open."""
+    """Return a method's settings on one line, without those that are not set."""
 
     def value_text(value: Any) -> str:
         if isinstance(value, Mapping) and "value" in value:
@@ -184,7 +196,7 @@ def settings_text(settings: Mapping[str, Any]) -> str:
 def word_methods(
     recipe: Recipe, version: str, sweeps: Sequence[Overview], skipped: int, excluded: int
 ) -> tuple[str, list[str]]:
-    """What was done to the sweeps in use and what was found, with the references for it."""
+    """Return the methods paragraph for the sweeps in use, and its references."""
     if not sweeps:
         return "The recording was excluded from the analysis.", []
     left_out = [f"The analysis excluded a further {counted(excluded, 'sweep')}."] * bool(excluded)
@@ -197,7 +209,7 @@ def word_methods(
     sentences = [
         "The voltage drop across the recording electrode was removed offline with nwbcomp "
         f"{version}, using {how}{settings}.",
-        *(["The electrode was fitted on separate calibration sweeps."] * recipe.calibrated),
+        *(["The electrode was estimated from separate calibration sweeps."] * recipe.calibrated),
         *_word_experiment(sweeps),
         *_word_corrections(recipe, sweeps),
         _word_resistances(sweeps),
@@ -226,8 +238,8 @@ def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
     sentences = []
     if any(select_remarks(sweep.notes, Topic.TEST_WEIGHED) for sweep in sweeps):
         sentences.append(
-            "The access resistance from membrane tests in voltage clamp, fitted through the "
-            "recording filter, served as a prior."
+            "The access resistance from membrane tests in voltage clamp, fitted with allowance "
+            "for the recording filter, served as a prior."
         )
     if count := sum(BIAS in sweep.timed.electrode.parameters for sweep in sweeps):
         sentences.append(f"The stated bias current was included in {counted(count, 'sweep')}.")
@@ -240,8 +252,8 @@ def _word_experiment(sweeps: Sequence[Overview]) -> list[str]:
         sentences.append(f"In {counted(count, 'sweep')}, the resistance was then set by hand.")
     if count := sum(Topic.BORROWED in map(topic_of, sweep.notes) for sweep in sweeps):
         sentences.append(
-            f"For {counted(count, 'sweep')} whose stimulus could not reveal the electrode, it was "
-            "taken from the nearest sweeps that could."
+            f"For {counted(count, 'sweep')} whose stimulus did not allow the electrode to be "
+            "estimated, the estimate was taken from the nearest sweeps that did."
         )
     return sentences
 
@@ -251,7 +263,7 @@ def _word_corrections(recipe: Recipe, sweeps: Sequence[Overview]) -> list[str]:
     if corrections.bridge_balance:
         sentences.append(
             f"The amplifier's bridge had been set to {megaohms(corrections.bridge_balance)}, and "
-            "resistances are what remained."
+            "the resistances given here are what remained after it."
         )
     if corrections.holding_current:
         added = number(corrections.holding_current * 1e12, 0, "pA")
@@ -289,10 +301,10 @@ def _word_verdicts(sweeps: Sequence[Overview], skipped: int) -> list[str]:
         if len(sweeps) == 1:
             outcome = f"{'shown' if good else 'not shown'} to be within {tolerance}"
         sentences.append(
-            f"The remaining error (RMS while current flowed, away from spikes) was {outcome}."
+            f"The residual error (RMS while current flowed, away from spikes) was {outcome}."
         )
     made = {
-        "residual_resistance": "for an electrode's signature in the response to changes of current",
+        "residual_resistance": "for an electrode artefact in the response to changes of current",
         "quality_coefficient": "for spike peaks that follow the current (Rossant et al., 2012)",
     }
     checks = [made[name] for name in made if np.isfinite([s.get_check(name) for s in sweeps]).any()]

@@ -1,1 +1,1 @@
-"""A module for each command that the runner serves: its job, and its public functions."""
+"""The batch commands. Each module holds one command's job and its public functions."""

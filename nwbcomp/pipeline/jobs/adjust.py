@@ -1,4 +1,4 @@
-"""``adjust``: a compensation stored once more, with the user's resistance for one sweep."""
+"""The job of ``adjust``: storing a compensation with the user's resistance for one sweep."""
 
 from dataclasses import replace
 from functools import partial
@@ -35,11 +35,13 @@ from nwbcomp.pipeline.request import Request
 from nwbcomp.pipeline.summary import FileSummary, SweepSummary
 from nwbcomp.pipeline.verification import sweep_as_given
 
-# An adjusted run has this for the digest of its request, so that no batch takes it for its own.
+# An adjusted run stores this as the digest of its request, so that a batch never mistakes it for an
+# ordinary compensation.
 _REQUEST = digest_values(ADJUSTED)
 _DESCRIPTION = (
-    " This is the run {name} with the resistance of {sweep} set by hand. Each sweep's notes, and "
-    "the parameter added_resistance of its track, say by how much."
+    " This run is a copy of the run {name} in which the resistance of {sweep} was set by hand. "
+    "Each sweep's notes, and the parameter added_resistance in its electrode's time course, give "
+    "the size of the change."
 )
 
 
@@ -52,10 +54,11 @@ def adjust_file(
     overwrite: bool = False,
     **options: Any,
 ) -> FileSummary:
-    """Store a compensation with another resistance for one sweep, as the report's slider shows it.
+    """Store a compensation in which one sweep uses a resistance that you choose.
 
-    The output holds the recording, the compensation, and a new run that differs from it in that
-    sweep. If the output holds adjustments of the same compensation, the new run keeps them.
+    The new trace is the one that the report's slider shows. The output holds the recording, the
+    compensation, and a new run that differs from it in that sweep. If the output already holds
+    adjustments of the same compensation, the new run keeps them.
 
     Parameters
     ----------
@@ -66,19 +69,19 @@ def adjust_file(
     sweep : str
         The sweep's name, or its number from 0 among those of the run.
     resistance : Quantity
-        What is to be subtracted, as a median over the sweep, in any unit of resistance.
+        The resistance to subtract, as a median over the sweep, in any unit of resistance.
     overwrite : bool
         Replace an output of nwbcomp, with any adjustments that it holds.
     **options
         ``run``: the stored compensation to start from; by default the latest.
         ``junction_potential``, ``holding_current`` and ``bridge_balance``, as for `compensate`.
-        And those of `read`, such as ``sweeps``.
+        The options of `read` are accepted too, such as ``sweeps``.
 
     Returns
     -------
     FileSummary
-        The `output`, the new `run`, and that one sweep's resistance in megaohms and verdict. Its
-        ``status`` is ``done`` if the output had that resistance already.
+        The `output`, the new `run`, and the adjusted sweep's resistance in megaohms and verdict.
+        The ``status`` is ``done`` if the output already had that resistance.
 
     Examples
     --------
@@ -102,7 +105,7 @@ def adjust_file(
                 is_done = isclose(_find_sweep(run, name).resistance, ohms, abs_tol=1)
         if not is_done:
             with task.drafting(task.claim(ADJUSTED, "", {}), extends=bool(earlier)) as draft:
-                if earlier:  # Another command may have added to it while this one waited.
+                if earlier:  # Another command may have added to the file while this one waited.
                     with open_run(path, _find_adjusted(path, origin)) as run:
                         _add_adjusted(run, draft, name, ohms)
                 else:
@@ -118,7 +121,7 @@ def _find_sweep(run: StoredRun, term: str) -> SweepRecord:
     first, *others = [names.index(term)] if term in names else select(term, names, "sweep")
     if others:
         found = listing([names[k] for k in (first, *others)])
-        raise InputError(f"{term!r} means several sweeps: {found}. Name one of them.")
+        raise InputError(f"{term!r} matches several sweeps: {found}. Name one of them.")
     return run.sweeps[first]
 
 
@@ -144,7 +147,7 @@ def _find_adjusted(path: Path, origin: str) -> str | None:
 
 
 def _choose_output(task: Task, place: Destination, origin: str) -> Path:
-    """Unless the user names it, the first file that is new or adjusts the same compensation."""
+    """Return the named output, or else the first that is new or adjusts the same compensation."""
     if place.output and not place.folder:
         return Path(place.output)
     folder, stem = place.folder or task.path.parent, f"{plain_stem(task.path)}_{ADJUSTED}"
@@ -170,7 +173,7 @@ def _add_adjusted(run: StoredRun, draft: Draft, name: str, ohms: float) -> None:
     draft.start_from(run.file)
     with draft.new_run(header, calibrations) as writer:
         for number in range(1 + max(record.group for record in run.sweeps)):
-            writer.number(str(number))  # The membrane tests refer to the pools by number.
+            writer.number(str(number))  # Membrane tests refer to the sets of sweeps by number.
         for record in run.sweeps:
             inputs, pool = run.inputs_of(record), str(record.group)
             if record.skipped:
@@ -186,7 +189,7 @@ def _add_adjusted(run: StoredRun, draft: Draft, name: str, ohms: float) -> None:
 
 
 def _with_reference(run: StoredRun, chosen: SweepRecord) -> Compensation:
-    """Return a stored sweep, to be judged as it first was: by all the sweeps of its electrode."""
+    """Return a stored sweep with the default method's estimate from its electrode's sweeps."""
     result, name = result_of(run, chosen), chosen.electrode_name
     if result.find_reference or (run.recipe.method == Robust.name and not run.recipe.calibrated):
         return result
@@ -194,7 +197,7 @@ def _with_reference(run: StoredRun, chosen: SweepRecord) -> Compensation:
         source = run.file.source
         fitted = run.recipe.calibrated and load_compensator(source, run.name, electrode=name)
         method = fitted or method_of(run)
-    except NwbcompError:  # It was the user's own code, so the sweep is judged by itself.
+    except NwbcompError:  # The method is the user's own code, so the sweep is judged alone.
         return result
     pool = {
         record.name: SignalSweep(record.name, name, partial(sweep_as_given, run, record))

@@ -1,4 +1,4 @@
-"""``analyze``: the tables of one recording, or of a cohort of cells with their pages."""
+"""The job of ``analyze``: the tables of one recording, or of many cells with their reports."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -46,7 +46,7 @@ from nwbcomp.pipeline.run import Outcome, check_not_all_refused, run_job
 from nwbcomp.report.cohort import render_cohort
 from nwbcomp.report.grouping import Grouping
 
-#: What the folder of the tables gets.
+#: The names of the files in the folder of tables.
 CSV_NAMES = tuple(f"{name}.csv" for name in (*TABLES, "groups", "dictionary"))
 PAGE, CRITERIA, REPORTS, RESULTS = "cohort.html", "criteria_used.toml", "reports", "nwb"
 
@@ -79,7 +79,7 @@ def analyze_file(
     in_place : bool
         Add the tables to the source itself.
     overwrite : bool
-        Replace any outputs of nwbcomp, the CSV files included.
+        Replace existing outputs of nwbcomp, including the CSV files.
     csv : path, optional
         A folder in which to write each table as ``<name>_<table>.csv``, with a data dictionary.
     run : str, optional
@@ -89,14 +89,16 @@ def analyze_file(
     criterion : Quantity, optional
         The dV/dt of a spike's onset, in any unit; by default 10 V/s.
     restore_spikes : bool
-        Measure the spikes' shapes with the electrode's low-pass undone.
+        Undo the electrode's low-pass filtering before measuring spike shapes.
     qc : path or mapping, optional
-        A TOML file that changes criteria of quality control, those changes, or ``"allen"``.
+        The quality control criteria: a TOML file or a mapping that changes the defaults, or
+        ``"allen"`` for the Allen Institute's criteria.
     exclude : path or paths, optional
-        Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``, or folders of
-        them. They add to the exclusions that the source or an earlier output has stored.
+        Tables of sweeps to leave out, with the columns ``sweep`` and ``reason``, or folders of such
+        tables. They add to the exclusions that are stored in the source or in an earlier output.
     condition : str, optional
-        As for `analyze_files`, where the source was compensated with a manifest.
+        The manifest's column of conditions, as for `analyze_files`. The source must have been
+        compensated with a manifest.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 
@@ -151,10 +153,11 @@ def analyze_files(
     on_outcome: Callable[[Outcome[MeasuredFile]], None] | None = None,
     **reading: Any,
 ) -> Cohort:
-    """Make one table of many cells, with quality control. What is raw is compensated first.
+    """Measure many cells and join their tables, with quality control.
 
-    A cell that fails has a row with the reason. Where results are stored, calling again redoes
-    only the cells whose files, options or exclusions have changed.
+    Raw recordings are compensated first. A cell that fails gets a row with the reason. If the
+    results are stored, calling again repeats only the cells whose files, options or exclusions have
+    changed.
 
     Parameters
     ----------
@@ -162,45 +165,48 @@ def analyze_files(
         Files, and folders, which are searched to any depth. Each file is a cell, unless `cells`
         or `one_cell` is given.
     output : path, optional
-        A folder for each cell's NWB file; by default ``nwb`` within `csv`. Without either, or
-        `in_place`, nothing is written.
+        A folder for the cells' NWB files. The default is ``nwb`` within `csv`. Nothing is written
+        unless `output`, `csv`, `in_place` or `store` is given.
     cells, one_cell : optional
-        Which files are of one cell, as for `compensate_files`.
+        Which files belong to one cell, as for `compensate_files`.
     csv : path, optional
         A folder for the tables, their dictionary, the page ``cohort.html`` and each cell's report.
     exclude : path or paths, optional
-        Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``, or
-        folders of them. They add to the exclusions that each cell's NWB file has stored.
+        Tables of cells and sweeps to leave out, with the columns ``cell``, ``sweep`` and
+        ``reason``, or folders of such tables. They add to the exclusions that are stored in each
+        cell's NWB file.
     qc : path or mapping, optional
-        A TOML file that changes criteria of quality control, those changes, or ``"allen"``.
+        The quality control criteria: a TOML file or a mapping that changes the defaults, or
+        ``"allen"`` for the Allen Institute's criteria.
     restore_spikes : bool
-        Measure the spikes' shapes with the electrode's low-pass undone.
+        Undo the electrode's low-pass filtering before measuring spike shapes.
     by : str, optional
-        The manifest's column by which ``groups`` and the page split the cells; by default the
-        first that can, unless there are conditions.
+        The manifest's column that groups the cells in ``groups`` and on the summary page. Without
+        conditions, the default is the first column that divides the cells into a few groups.
     condition : str, optional
-        A manifest's column that differs between a cell's files, such as a drug. The cell gets a
-        row for each of its values, and ``groups`` the paired differences between them.
+        A manifest's column that differs between a cell's files, such as a drug. Each cell gets a
+        row for each value, and ``groups`` gets the paired differences between the values.
     reports : bool
-        Whether each cell gets its report.
+        Whether to write a report for each cell in `csv`.
     store : bool
         Without an output, write each cell's NWB file beside its input, as the command does.
     in_place : bool
         Add to each input itself, which must be NWB.
     overwrite : bool
-        Redo what is done, and replace any outputs of nwbcomp.
+        Repeat work that is already done, and replace existing outputs of nwbcomp.
     run : str, optional
         The stored compensation to use; by default each file's latest.
     threshold, criterion : Quantity, optional
         As for `analyze_file`.
     junction_potential, holding_current : Quantity, optional
-        As for `compensate`. A manifest's column outranks them.
+        As for `compensate`. A manifest's column takes precedence over them.
     executor : concurrent.futures.Executor, optional
         Where the cells are analysed, as for `compensate_files`.
     progress : callable, optional
         Called as ``progress(done, total)``, in cells.
     on_outcome : callable, optional
-        Is given each cell's `Outcome` as soon as that is known, in place of its warnings.
+        Called with each cell's `Outcome` as soon as it is known. The cells' warnings are then not
+        raised.
     **reading
         As for `read`: ``sweeps``, ``electrodes`` and so on.
 
@@ -272,7 +278,7 @@ def _write_pages(
     progress: Progress | None,
 ) -> dict[str, Path]:
     """Write the report of each cell that was analysed, and return the pages by cell."""
-    from nwbcomp.pipeline.jobs.report import ReportJob, plan_pages  # Imports Bokeh.
+    from nwbcomp.pipeline.jobs.report import ReportJob, plan_pages  # This imports Bokeh.
 
     tasks = [
         Task(FilePair(one.output), Request.of(run=one.result.analyses[0].run), names=one.task.names)
@@ -281,7 +287,9 @@ def _write_pages(
     ]
     job = ReportJob(cohort=f"../{PAGE}")
     pages = run_job(job, plan_pages(tasks, folder, overwrite), executor, progress)
-    warn(f"{page.task.names[0]}: no report: {page.error}" for page in pages if page.error)
+    warn(
+        f"{page.task.names[0]}: No report was written. {page.error}" for page in pages if page.error
+    )
     return {page.task.names[0]: page.output for page in pages if page.output}
 
 
@@ -293,7 +301,12 @@ def _group(cohort: Cohort, by: str | None) -> Grouping:
     spellings: dict[str, str] = {}
     for name in grouping.conditions:
         if (twin := spellings.setdefault(name.casefold(), name)) != name:
-            warn([f"{twin!r} and {name!r} count as two conditions. If they are one, spell it so."])
+            warn(
+                [
+                    f"{twin!r} and {name!r} count as two conditions. If they are the same, spell "
+                    "them alike."
+                ]
+            )
     return grouping
 
 
@@ -310,7 +323,7 @@ def _write_tables(
 
 
 def _clear_stale_results(folder: Path | None, outcomes: Sequence[Outcome[MeasuredFile]]) -> None:
-    """Remove the files of renamed cells, for which others now stand, and name any further ones."""
+    """Remove the replaced files of renamed cells, and warn about any other leftover files."""
     analysed = [outcome.task for outcome in outcomes if outcome.result]
     known = {task.digests.of(file) for task in analysed for file in task.given.files}
     current = [outcome.task.output for outcome in outcomes if outcome.task.output]
@@ -320,8 +333,9 @@ def _clear_stale_results(folder: Path | None, outcomes: Sequence[Outcome[Measure
         if is_renamed and read_stored(path):
             warn(
                 [
-                    f"{path} holds the exclusions of a cell that has another name now, and they "
-                    "were not carried over. Exclude them under the new name, and delete that file."
+                    f"{path} holds the exclusions of a cell that has been renamed, and they were "
+                    "not carried over. Exclude those sweeps under the new name, and delete that "
+                    "file."
                 ]
             )
         elif not (is_renamed and remove_output(path)):
@@ -335,11 +349,11 @@ def _clear_stale_pages(folder: Path, cohort: Cohort) -> None:
     for page, sources in other_outputs(folder, "report", cohort.reports.values()).items():
         is_stale = any(Digests().of(path) != digest for path, digest in sources.items())
         if is_stale and not remove_output(page):
-            warn([f"{page} is out of date. It is kept, since it was edited."])
+            warn([f"{page} is out of date. It is kept because it has been edited."])
 
 
 def _encoded(table: str) -> bytes:
-    """Excel needs a byte-order mark to read UTF-8, and other programs do better without."""
+    """Encode a table, with a byte-order mark only if Excel needs one to read it as UTF-8."""
     return table.encode("ascii" if table.isascii() else "utf-8-sig", errors="replace")
 
 
@@ -348,4 +362,4 @@ def _check_column(by: str | None, tasks: Sequence[Task]) -> None:
         return
     headers = list_headers(tasks)
     if not find_column(by, headers):
-        raise InputError(f"the manifest has no column {by!r}. Split by one of {listing(headers)}.")
+        raise InputError(f"The manifest has no column {by!r}. Split by one of {listing(headers)}.")

@@ -1,4 +1,4 @@
-"""``compensate``: the electrode's drop removed from one recording or from many, and stored."""
+"""The job of ``compensate``: removing the voltage drop from recordings, and storing the result."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -21,12 +21,12 @@ from nwbcomp.pipeline.request import Progress, Request
 from nwbcomp.pipeline.run import Job, Outcome, run_job
 from nwbcomp.pipeline.summary import FileSummary, SweepSummary, summarise_sweeps
 
-# What a resumed batch takes from the ledger, since the NWB file does not hold it.
+# A resumed batch reads these from the list of outputs, since the NWB file does not hold them.
 _NOTED = "warnings", "missing_for_dandi"
 
 
 class CompensateJob(Job[FileSummary]):
-    """It stores a recording with a new run."""
+    """The job that stores a recording with a new run."""
 
     def find(self, task: Task) -> FileSummary | None:
         assert task.output
@@ -71,18 +71,19 @@ def compensate_file(
 ) -> FileSummary:
     """Compensate a recording's sweeps, and store the result with the recording as NWB.
 
-    The output appears whole or not at all. Memory follows the longest sweep, not the file.
+    The output is written completely or not at all. Memory use depends on the longest sweep, not on
+    the size of the file.
 
     Parameters
     ----------
     source : path, URL or open NWB file; or a list of them
-        An NWB file, which is copied and added to; or any other format that `read` takes. A list of
-        files, or a folder, is one cell: they are joined as by `read`, but one that cannot be read
-        is left out with a warning.
+        An NWB file, which is copied and added to, or any other format that `read` takes. A list of
+        files, or a folder, is one cell. Its files are joined as by `read`, but a file that cannot
+        be read is left out with a warning.
     output : path, optional
         A file or a folder. By default, ``<name>_compensated.nwb`` beside the source.
     method : str or Compensator
-        A method's name, or an instance with settings. A fitted one is applied and not refitted.
+        A method's name, or an instance with settings. A fitted instance is not fitted again.
     in_place : bool
         Add to the source itself, beside any earlier run.
     overwrite : bool
@@ -90,15 +91,17 @@ def compensate_file(
     progress : callable, optional
         Called as ``progress(done, total)``.
     **options
-        ``calibration``: another file, or sweeps of this one such as ``"0-2"``, to fit on; the fit
-        is applied to all the sweeps. ``calibration_sweeps``: which sweeps of that file.
-        ``name``: what to call the run; by default ``compensation``, numbered if that is taken.
-        ``junction_potential``, ``holding_current``, ``bridge_balance`` and ``tolerance``:
-        quantities, as for `compensate`. And those of `read`, such as ``sweeps``.
+        ``calibration``: another file, or sweeps of this file such as ``"0-2"``, from which the
+        electrode is estimated for all the sweeps. ``calibration_sweeps``: the sweeps to use in that
+        file. ``name``: the name of the run; by default ``compensation``, numbered if that name is
+        taken. ``junction_potential``, ``holding_current``, ``bridge_balance`` and ``tolerance``:
+        quantities, as for `compensate`. The options of `read` are accepted too, such as ``sweeps``.
+
         ``voltage_clamp=True`` also corrects the sweeps in voltage clamp for the series resistance.
         ``reversal``, ``target``, ``series_compensation`` and ``whole_cell_capacitance`` are then as
-        for `correct_series_resistance`, whose ``lowpass`` and ``method`` are here ``bandwidth`` and
-        ``clamp_method``. The default method's ``resistance`` and ``lowpass`` hold for both modes.
+        for `correct_series_resistance`. That function's ``lowpass`` and ``method`` are called
+        ``bandwidth`` and ``clamp_method`` here. The default method's ``resistance`` and ``lowpass``
+        apply to both clamp modes.
 
     Returns
     -------
@@ -128,7 +131,7 @@ def compensate_file(
     summary = _summarise(Outcome(task, "new", CompensateJob().run(task, progress)))
     texts = [*summary.warnings, *unused_tests(summary.membrane_tests)]
     for sweep in (sweep for sweep in summary.sweeps if not sweep.is_clamped):
-        texts += [f"{sweep.name} was skipped: {sweep.reason}"] if sweep.reason else sweep.warnings
+        texts += [f"{sweep.name} was skipped. {sweep.reason}"] if sweep.reason else sweep.warnings
     warn(texts)
     return summary
 
@@ -150,30 +153,31 @@ def compensate_files(
     ignore: Paths | None = None,
     **options: Any,
 ) -> list[FileSummary]:
-    """Compensate many recordings. One that fails does not stop the others.
+    """Compensate many recordings. A recording that fails does not stop the others.
 
     An output that is up to date is left alone, so calling again resumes a batch that was
-    interrupted. One whose recording or manifest has changed is renewed.
+    interrupted. An output is written again if its recording or manifest has changed.
 
     Parameters
     ----------
     inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     output : path, optional
-        A folder, which mirrors the folders of the input. By default each result goes beside its
-        input, as ``<name>_compensated.nwb``.
+        A folder for the results, in which the input's subfolders are recreated. By default each
+        result goes beside its input, as ``<name>_compensated.nwb``.
     method : str or Compensator
-        A method's name, or an instance with settings. A fitted one is applied and not refitted.
+        A method's name, or an instance with settings. A fitted instance is not fitted again.
     cells : path or "folders", optional
-        Join the files of each cell into one output, with the cell's name. Either each folder is a
-        cell, or this is a manifest: a table with the columns ``file`` and ``cell``, and any further
-        ones for metadata. With a manifest, `inputs` may be empty; any that are given narrow it.
+        Join the files of each cell into one output, named after the cell. With ``"folders"``, each
+        folder is a cell. Otherwise this is a manifest: a table with the columns ``file`` and
+        ``cell``, and any further columns for metadata. With a manifest, `inputs` may be empty. If
+        inputs are given, only the cells with a file among them are used.
     one_cell : bool
         Join all the inputs into one output.
     in_place : bool
         Add to each input itself, which must be NWB.
     overwrite : bool
-        Compensate again what is done, and replace any outputs of nwbcomp.
+        Repeat work that is already done, and replace existing outputs of nwbcomp.
     executor : concurrent.futures.Executor, optional
         Where the files are compensated: a pool of processes, or Dask's ``client.get_executor()``.
         Its workers must see the same paths. By default, one after another in this process.
@@ -182,20 +186,20 @@ def compensate_files(
     progress : callable, optional
         Called as ``progress(done, total)``, in files.
     on_outcome : callable, optional
-        Is given each `FileSummary` as soon as that is known.
+        Called with each `FileSummary` as soon as it is known.
     resume : bool
-        If false, an existing output is an error, and a run in place is added once more.
+        If false, an existing output is an error, and with `in_place` another run is added.
     ignore : path or paths, optional
-        Further inputs, such as a rig file, which are neither taken for recordings nor replaced.
+        Other input files, such as a rig file. They are never read as recordings or replaced.
     **options : optional
         As for `compensate_file`: ``calibration``, ``junction_potential``, ``sweeps`` and so on.
 
     Returns
     -------
     list of FileSummary
-        In the order of the inputs, each with its ``status``, its ``output`` and its ``sweeps``,
-        whose resistances are in MOhm and whose errors in mV. Failures and warnings are reported
-        there, and are not raised.
+        A summary for each input, in order, with its ``status``, ``output`` and ``sweeps``.
+        Resistances are in MOhm and residual errors in mV. Failures and warnings are reported in the
+        summaries, and are not raised.
 
     Examples
     --------
@@ -209,8 +213,8 @@ def compensate_files(
     tasks = plan_tasks(Sources.of(inputs, cells, one_cell, ignore), request, place, "compensated")
     if summary is not None:
         if Path(summary).suffix.lower() != ".csv":
-            raise InputError(f"the summary {summary} is not named .csv. Name a CSV file.")
-        # Batches of other recordings may share a folder, and the summary is that of the last.
+            raise InputError(f"The summary {summary} is not named .csv. Name a CSV file.")
+        # Several batches may share a folder. The summary then describes the latest batch.
         check_output(Path(summary), claim_for_all("summary", tasks, overwrite=True))
 
     def tell(outcome: Outcome[FileSummary]) -> None:
@@ -228,7 +232,7 @@ def compensate_files(
 
 
 def _summarise(outcome: Outcome[FileSummary]) -> FileSummary:
-    """Return it under the names by which the user gave its files."""
+    """Return an outcome's summary, with the paths as the user gave them."""
     task, error = outcome.task, outcome.error
     records = error.sweeps if isinstance(error, NothingCompensated) else []
     failed = FileSummary(task.path, None, "failed", error=str(error))

@@ -1,4 +1,4 @@
-"""``fit``: models of one kind for many recordings or cells, and their parameters as one table."""
+"""The job of ``fit``: models for many recordings or cells, with their parameters in one table."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -26,21 +26,23 @@ _MODELS = ("eif", "gif", "perisomatic")
 
 
 class _NoModel(FileError):
-    """A file holds no model of the kind."""
+    """A file holds no model of the requested type."""
 
 
 @dataclass(frozen=True)
 class _StoredModels(Job[MeasuredFile]):
-    """It gives the latest stored model of each electrode."""
+    """The job that returns the latest stored model of each electrode."""
 
     kind: AnalysisKind
 
     def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
         stored = [one for file in task.given.files for one in load_analyses(file, self.kind.name)]
         if not (latest := {one.parameters.get("electrode"): one for one in stored}):
-            raise _NoModel(f"it holds no {self.kind.model} model. Leave out --stored to fit one.")
+            raise _NoModel(
+                f"The file holds no {self.kind.model} model. Leave out --stored to fit one."
+            )
         found = MeasuredFile(self.kind, task.path, list(latest.values()))
-        _ = found.results  # One that is damaged fails here, and not in the table.
+        _ = found.results  # A damaged model must fail here, not when the table is made.
         return found
 
 
@@ -66,31 +68,32 @@ def fit_files(
     Parameters
     ----------
     model : {"eif", "gif", "perisomatic"}
-        The kind of model.
+        The type of model.
     inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     output : path, optional
         A folder for the NWB files. By default each goes beside its input.
     cells, one_cell : optional
-        Which files are of one cell, as for `compensate_files`.
+        Which files belong to one cell, as for `compensate_files`.
     csv : path, optional
-        A table to write, with a row for each model and for each failure. Its ``cell`` is that
-        of `analyze_files`.
+        A CSV table to write, with a row for each model and each failure. Its column ``cell``
+        matches that of `analyze_files`.
     exclude : path or paths, optional
-        Tables of what to leave out, with the columns ``cell``, ``sweep`` and ``reason``.
+        Tables of cells and sweeps to leave out, with the columns ``cell``, ``sweep`` and
+        ``reason``.
     stored : bool
-        Fit nothing, and give the models that the files hold.
+        Return the models that are stored in the files, without fitting.
     in_place : bool
         Add to each input itself, which must be NWB.
     overwrite : bool
-        Redo what is done, and replace any outputs of nwbcomp.
+        Repeat work that is already done, and replace existing outputs of nwbcomp.
     executor : concurrent.futures.Executor, optional
         Where the work is done, as for `compensate_files`. Perisomatic models are fitted one after
-        another, and it serves each one's search.
+        another, and the executor runs each model's search.
     progress : callable, optional
         Called as ``progress(done, total)``, in files or cells.
     on_outcome : callable, optional
-        Is given each `Outcome` as soon as that is known.
+        Called with each `Outcome` as soon as it is known.
     **options
         As for `fit_eif_file`, `fit_gif_file` or `fit_perisomatic_file`. A ``morphology`` may be a
         folder with an SWC file named after each cell.
@@ -98,7 +101,8 @@ def fit_files(
     Returns
     -------
     list of Outcome
-        Each ``result.results`` is what that function returns.
+        The outcome for each recording or cell. Its ``result.results`` is what the function for one
+        file, such as `fit_eif_file`, returns.
 
     Examples
     --------
@@ -107,11 +111,11 @@ def fit_files(
     ('cell_eif.nwb', 100.0)
     """
     if model not in _MODELS:
-        raise InputError(f"there is no model {model!r}. Use {' or '.join(_MODELS)}.")
+        raise InputError(f"There is no model {model!r}. Use {' or '.join(_MODELS)}.")
     if stored and (output or in_place):
         raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
     if csv is not None and Path(csv).suffix.lower() != ".csv":
-        raise InputError(f"the table {csv} is not named .csv. Name a CSV file.")
+        raise InputError(f"The table {csv} is not named .csv. Name a CSV file.")
     kind = import_kind(model)
     job: Job[MeasuredFile]
     if model == "perisomatic" and not stored:
@@ -131,12 +135,12 @@ def fit_files(
         else plan_measurements(kind, sources, request, place, exclude)
     )
     if tasks[1:] and getattr(job, "searching", {}).get("checkpoint"):
-        raise InputError("each cell keeps its own checkpoint. Leave out --checkpoint.")
+        raise InputError("Each cell keeps its own checkpoint. Leave out --checkpoint.")
     if csv is not None:
         check_output(Path(csv), claim_for_all(model, tasks, overwrite))
 
     def is_wanted(outcome: Outcome[MeasuredFile]) -> bool:
-        """A folder also holds results of other kinds."""
+        """Return whether to report an outcome. Files in a folder need not hold a model."""
         return not isinstance(outcome.error, _NoModel) or outcome.task.path in sources.paths
 
     def tell(outcome: Outcome[MeasuredFile]) -> None:
@@ -144,7 +148,7 @@ def fit_files(
             on_outcome(outcome)
 
     if not (outcomes := list(filter(is_wanted, run_job(job, tasks, executor, progress, tell)))):
-        raise FileError(f"no file holds any {kind.model} model. Leave out --stored to fit them.")
+        raise FileError(f"No file holds any {kind.model} model. Leave out --stored to fit them.")
     name_stale_outputs(model, tasks, output)
     if csv is not None:
         check_not_all_refused(outcomes, csv)
@@ -154,7 +158,7 @@ def fit_files(
 
 
 def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
-    """Return what became of one recording as plain values, with a summary of each model."""
+    """Return one recording's outcome as plain values, with a summary of each model."""
     found = outcome.result
     return {
         "input": outcome.task.path,
@@ -169,7 +173,7 @@ def describe_fits(outcome: Outcome[MeasuredFile]) -> dict[str, Any]:
 
 
 def tabulate_models(outcomes: Sequence[Outcome[MeasuredFile]]) -> pd.DataFrame:
-    """Return a row for each model, and one with the reason for each recording that gave none."""
+    """Return a row for each model, and a row with the error for each recording that gave none."""
     frame = pd.DataFrame(
         {"file": outcome.label, "cell": file["cell"]}
         | {k: v for k, v in model.items() if pd.api.types.is_scalar(v)}

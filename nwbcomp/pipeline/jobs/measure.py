@@ -44,16 +44,17 @@ class MeasuredFile:
 
     @cached_property
     def results(self) -> list[Any]:
-        """Each analysis as users get it."""
+        """Each analysis in the form that is returned to users."""
         return list(map(self.kind.result, self.analyses))
 
 
 @dataclass(frozen=True)
 class MeasureJob(Job[MeasuredFile]):
-    """One kind of analysis with its settings.
+    """The job that runs one analysis with its settings.
 
-    If it `renews`, it also replaces an output of other options, or else adds to one that still has
-    the right compensation. `means` are further settings that cannot change the result.
+    With `renews`, the job also replaces an output that was made with other options, or adds to that
+    output if its compensation is still the right one. `means` are further settings that cannot
+    change the result.
     """
 
     kind: AnalysisKind
@@ -70,10 +71,10 @@ class MeasureJob(Job[MeasuredFile]):
             made = last and last.provenance
             if not (file and last and made and made.request_sha256 == stamp["request"]):
                 return None
-            # A file that is added to is its own source, and has changed if it has a newer run.
+            # A file that is changed in place is its own source, so a newer run makes it outdated.
             if task.is_in_place and last.run != stored_run(file, task.request.run).name:
                 return None
-            # Other rows may exclude the same sweeps, as stored ones do in place of their table.
+            # Different rows may exclude the same sweeps, such as stored rows and their table.
             rows, stored = task.exclusions, (last.excluded, last.parameters.get(LISTED_IN, {}))
             if stored != (find_excluded(rows, stored_run(file, last.run)) if rows else ({}, {})):
                 return None
@@ -100,13 +101,13 @@ class MeasureJob(Job[MeasuredFile]):
         return MeasuredFile(self.kind, file.path, added, file.skipped, file.warnings)
 
     def _stamp(self, task: Task) -> dict[str, str]:
-        """Return digests of the compensation that it starts from, and of what is asked of that."""
+        """Return digests of the compensation that the analysis uses, and of its own options."""
         source = digest_values(*task.unlabelled_stamp)
         asked = self.kind.version, self.settings, task.names[:1], task.stamp.source
         return {"source": source, "request": digest_values(*asked)}
 
     def _from_own_output(self, task: Task) -> Task | None:
-        """Return the task with its output as the input, if that holds the wanted compensation."""
+        """Return the task with its output as input, if the output holds the right compensation."""
         if not (self.renews and task.resumes and task.output) or task.is_in_place:
             return None
         with suppress(NwbcompError, OSError), open_stored(task.output) as file:
@@ -171,13 +172,13 @@ def measure_file(
 
 
 def check_table_folder(folder: Path) -> None:
-    """Refuse the name of a file where several tables are to go."""
+    """Raise an error if `folder` names a file, since several tables must go into it."""
     if folder.is_file() or (folder.suffix.lower() == ".csv" and not folder.is_dir()):
-        raise FileError(f"{folder} names a file, and there are several tables. Name a folder.")
+        raise FileError(f"{folder} names a file, but there are several tables. Name a folder.")
 
 
 def _name_tables(kind: AnalysisKind, csv: Path, task: Task) -> dict[str, Path]:
-    """A single table goes to the file `csv`, and several go into that folder."""
+    """Return each table's path: `csv` itself for a single table, or else files in that folder."""
     names = [*kind.tables, *["dictionary"] * bool(kind.dictionary)]
     if len(names) == 1:
         return {names[0]: csv}

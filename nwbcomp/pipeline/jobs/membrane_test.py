@@ -1,4 +1,4 @@
-"""``membrane-test``: the membrane tests in many recordings or cells."""
+"""The job of ``membrane-test``: the membrane tests in many recordings or cells."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -34,10 +34,10 @@ class _MembraneTestJob(Job[Tests]):
                 return found
         if not any(sweep.voltage and sweep.current for sweep in sweeps):
             raise EstimationError(
-                "the file lacks the voltage command or the current, and a membrane test needs both."
+                "The file lacks the voltage command or the current, and a membrane test needs both."
             )
         raise EstimationError(
-            "this does not look like voltage clamp: " * (not is_marked) + NO_TEST_STEP
+            "This does not look like voltage clamp. " * (not is_marked) + NO_TEST_STEP
         )
 
 
@@ -59,9 +59,10 @@ def measure_membrane_tests(
     inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     cells, one_cell : optional
-        Which files are of one cell, as for `compensate_files`.
+        Which files belong to one cell, as for `compensate_files`.
     lowpass : Quantity, optional
-        The corner of the current's filter, in any unit; by default the file's, or else fitted.
+        The corner frequency of the current's filter, in any unit. By default it is read from the
+        file, or else fitted.
     executor, progress, on_outcome : optional
         As for `compensate_files`, but `on_outcome` is given each `Outcome`.
     **reading
@@ -70,13 +71,14 @@ def measure_membrane_tests(
     Returns
     -------
     list of Outcome
-        Each ``result`` lists the tests. One has its ``figures`` in SI units, such as
-        ``access_resistance``, or else the ``reason`` why it cannot be used.
+        The outcome for each recording or cell. Its ``result`` lists the tests. A test has its
+        measured values in ``figures``, such as ``access_resistance``, in SI units. A test that
+        cannot be used has a ``reason`` instead.
 
     Examples
     --------
     >>> nwbcomp.measure_membrane_tests("cell.nwb", sweeps="step_0")
-    [<cell.nwb: failed, this does not look like voltage clamp: ...>]
+    [<cell.nwb: failed. This does not look like voltage clamp. ...>]
     """
     checked_lowpass(lowpass)
     tasks = plan_tasks(Sources.of(inputs, cells, one_cell), Request.of(**reading))

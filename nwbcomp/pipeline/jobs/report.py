@@ -1,4 +1,4 @@
-"""The HTML report of a file, and of a batch of them."""
+"""The job of ``report``: the HTML report of one file, or the reports and index of a batch."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -66,17 +66,18 @@ from nwbcomp.report.viewer.commands import word_command, word_path, word_raw_sou
 from nwbcomp.report.wording import settings_text
 
 INDEX, REPORT = "index.html", "report"
-_OWN_FACTS = "Stored in", "Method", "Settings"  # Those in which two runs of one call differ.
+# The facts that differ between the two runs of one call.
+_OWN_FACTS = "Stored in", "Method", "Settings"
 _UNSHOWN = "A stored result that cannot be shown"
-# Of a file's metadata, what describes the cell in a few words.
+# The keys of a file's metadata that briefly describe the cell.
 _DESCRIBING = (*SUBJECT_KEYS, "pharmacology", "experimenter")
 
 
 @dataclass(frozen=True)
 class ReportJob(Job[IndexEntry]):
-    """It writes a page, and gives that page's line for an index.
+    """The job that writes a report, and returns that report's entry for an index.
 
-    `cohort` is the relative address of a cohort's page, to which each page then links back.
+    `cohort` is the relative address of a cohort's summary page, to which each report links back.
     """
 
     cohort: str = ""
@@ -106,14 +107,14 @@ def write_report(
     overwrite: bool = False,
     **reading: Any,
 ) -> Path:
-    """Write one self-contained HTML page on a file's compensation.
+    """Write a self-contained HTML report on a file's compensation.
 
     Parameters
     ----------
     source : path, URL or open NWB file
         A compensated file. Any other recording is compensated for the page, and nothing is stored.
     output : path, optional
-        The page. By default, beside the source and with its name.
+        The HTML file to write. By default it goes beside the source, with the source's name.
     run : str, optional
         The stored compensation to show; by default the latest.
     overwrite : bool
@@ -124,7 +125,7 @@ def write_report(
     Returns
     -------
     Path
-        The page.
+        The HTML file.
 
     Examples
     --------
@@ -152,21 +153,22 @@ def write_reports(
     on_outcome: Callable[[Outcome[IndexEntry]], None] | None = None,
     **reading: Any,
 ) -> list[Outcome[IndexEntry]]:
-    """Write a page for each recording or cell, and an index. Pages that are up to date stay.
+    """Write a report for each recording or cell, and an index. Up-to-date reports are kept.
 
     Parameters
     ----------
     inputs : path, URL or open NWB file; or a list of them
         Files, and folders, which are searched to any depth.
     output : path, optional
-        The folder; by default ``reports``. One file or `one_cell` gets no index, and this may then
-        name its page, which by default goes beside it.
+        The folder for the reports; by default ``reports``. For one file or with `one_cell`, no
+        index is written. `output` may then name the HTML file, which by default goes beside the
+        input.
     cells, one_cell : optional
-        Which files are of one cell, as for `compensate_files`.
+        Which files belong to one cell, as for `compensate_files`.
     run : str, optional
         The stored compensation to show; by default each file's latest.
     overwrite : bool
-        Redo what is done, and replace any pages of nwbcomp.
+        Repeat work that is already done, and replace existing reports of nwbcomp.
     executor, progress, on_outcome : optional
         As for `compensate_files`, but `on_outcome` is given each `Outcome`.
     **reading
@@ -175,7 +177,8 @@ def write_reports(
     Returns
     -------
     list of Outcome
-        Each ``output`` is a page, and each ``result`` has that page's ``headline``.
+        The outcome for each recording or cell. Its ``output`` is the HTML file, and its ``result``
+        has the report's ``headline``.
 
     Examples
     --------
@@ -194,7 +197,9 @@ def write_reports(
             ReportJob(), [_to_page(tasks[0], page, place)], executor, progress, on_outcome
         )
     if output and not place.folder:
-        raise InputError(f"a batch has several pages, and {output} is no folder. Name a folder.")
+        raise InputError(
+            f"A batch writes several reports, but {output} is not a folder. Name a folder."
+        )
     folder = place.folder or Path("reports")
     check_output(folder / INDEX, claim_for_all("index", tasks, overwrite))
     tasks = plan_pages(tasks, folder, overwrite)
@@ -220,7 +225,7 @@ def _stem_of(task: Task) -> str:
 
 def _to_page(task: Task, page: Path, place: Destination) -> Task:
     if page.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"the page {page} is not an HTML file. Give it a name that ends in .html.")
+        raise InputError(f"The page {page} is not an HTML file. Give it a name that ends in .html.")
     return replace(task, destination=replace(place, output=page))
 
 
@@ -238,7 +243,7 @@ def _line_of(outcome: Outcome[IndexEntry], path: str) -> IndexEntry:
 
 @contextmanager
 def _open_contents(task: Task, cohort: str) -> Iterator[Contents]:
-    """Give the page's sweeps in current clamp, and those of the latest run in voltage clamp."""
+    """Yield the report's sweeps in current clamp, and those of the latest voltage-clamp run."""
     with ExitStack() as stack:
         run, records = _find_correction(task, stack)
         done = [record for record in records if record.trace]
@@ -247,7 +252,7 @@ def _open_contents(task: Task, cohort: str) -> Iterator[Contents]:
             return
         try:
             contents = _gather_contents(task, stack.enter_context(open_compensated(task)), cohort)
-        except (InputError, EstimationError):  # No current clamp is there, or none is selected.
+        except (InputError, EstimationError):  # No sweep in current clamp exists or is selected.
             if task.request.run not in (None, run.name):
                 raise
             cell = (task.names or list_names(task))[0]
@@ -315,7 +320,9 @@ def _gather_contents(task: Task, file: CompensatedFile, cohort: str) -> Contents
         _provenance(run, is_stored),
         run.provenance.software.get("nwbcomp", ""),
         sections,
-        "" if is_stored else "Compensated for this page alone: nothing was stored.",
+        ""
+        if is_stored
+        else "The recording was compensated only for this report: nothing was stored.",
         features,
         _describe_cell(run, manifest),
         cohort,
@@ -343,12 +350,12 @@ def _describe_cell(run: StoredRun, manifest: Mapping[str, Sequence[str]]) -> dic
 def _load_skipped(run: StoredRun, inputs: dict[str, StoredInputs], skip: Skipped) -> Pair | None:
     try:
         return run.raw(inputs.get(str(skip.name)))
-    except NwbcompError:  # Which is often why it was skipped.
+    except NwbcompError:  # Unreadable samples are a common reason for skipping a sweep.
         return None
 
 
 def _stored_sections(task: Task, held: set[str]) -> list[Section]:
-    """The page shows every stored model, and of any other kind the latest."""
+    """Return a section for every stored model, and for the latest of each other analysis."""
     sections = []
     for kind in (import_kind(name) for name in KINDS if name in held):
         if kind.section is None:

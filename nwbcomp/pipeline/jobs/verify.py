@@ -1,4 +1,4 @@
-"""``verify``: the stored runs of many files replayed."""
+"""The job of ``verify``: replaying the stored runs of many files."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -21,7 +21,9 @@ class _VerifyJob(Job[Verification]):
 
     def run(self, task: Task, progress: Progress | None = None) -> Verification:
         if not task.given.files:
-            raise FileError("none of its files holds a result. Name the folder of the outputs.")
+            raise FileError(
+                "None of the cell's files holds a result. Name the folder of the outputs."
+            )
         return verify(task.path, task.asked.run, tolerance=self.tolerance, progress=progress)
 
 
@@ -43,18 +45,18 @@ def verify_files(
     inputs : path, URL or open NWB file; or a list of them
         Files, and folders, from which every NWB file that holds a result is taken.
     run : str, optional
-        The name of one run; by default all.
+        The name of the run to check. By default, all are checked.
     cells, one_cell : optional
-        Which files are of one cell, as for `compensate_files`. Each file is checked by itself.
+        Which files belong to one cell, as for `compensate_files`. Each file is checked by itself.
     tolerance : Quantity, optional
-        How far a replayed trace may be from the stored one; by default 0.01 mV.
+        The largest difference allowed between a stored and a replayed trace; by default 0.01 mV.
     executor, progress, on_outcome : optional
         As for `compensate_files`, but `on_outcome` is given each `Outcome`.
 
     Returns
     -------
     list of Outcome
-        Each ``result`` is true if all in that file is in order.
+        The outcome for each file. Its ``result`` is true if the file passed every check.
 
     Examples
     --------

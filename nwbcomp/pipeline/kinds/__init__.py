@@ -1,4 +1,4 @@
-"""The kinds of analysis that are stored with a recording: a module and a line here for each.
+"""The analyses that can be stored with a recording. Each has a module, and an entry in `KINDS`.
 
 A module declares its `base.AnalysisKind` as ``KIND``, and is imported only when it is needed.
 """
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from nwbcomp.pipeline.kinds.base import AnalysisKind
 
-#: Each kind's module, and the end of its default output's name. The report keeps this order.
+#: Each analysis's module, and the ending of its default output's name, in the report's order.
 KINDS = {
     "features": ("nwbcomp.pipeline.kinds.features", "analyzed"),
     "impedance": ("nwbcomp.pipeline.kinds.impedance", "impedance"),
@@ -20,5 +20,5 @@ KINDS = {
 
 
 def import_kind(name: str) -> "AnalysisKind":
-    """The declaration of the kind that is stored as `name`."""
+    """Return the declaration of the analysis that is stored as `name`."""
     return import_module(KINDS[name][0]).KIND

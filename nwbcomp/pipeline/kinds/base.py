@@ -1,4 +1,4 @@
-"""What a kind of analysis declares, and how any kind is loaded and shown."""
+"""The declaration of an analysis, and the code that loads and shows any analysis."""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -17,10 +17,10 @@ from nwbcomp.report.sections import Section, Table
 
 @dataclass(frozen=True, kw_only=True)
 class AnalysisKind(AnalysisLayout):
-    """A stored layout, and the functions that fill it and show it. Only `measure` is required.
+    """An analysis's stored layout, and the functions that fill and show it. `measure` is required.
 
-    Whatever is returned, printed or drawn is made by `restore` from what is stored, so a result
-    that is loaded later is the one that was seen at first.
+    Everything that is returned, printed or drawn is made by `restore` from the stored data. A
+    result that is loaded later is therefore identical to the original.
 
     Attributes
     ----------
@@ -29,23 +29,24 @@ class AnalysisKind(AnalysisLayout):
     settings : function(**choices)
         Checks the user's choices before any work is done, and returns what `measure` gets.
     restore : function(analysis)
-        The result as users get it. By default, the tables in customary units, by name.
+        Returns the result for users. By default, this is the tables in customary units, by name.
     frames : function(result)
-        The tables for CSV, by name.
+        Returns the tables for CSV files, by name.
     summary : function(result)
-        Plain values for JSON. By default, the rows of `frames`.
+        Returns plain values for JSON; by default the rows of `frames`.
     text : function(result)
-        Lines and tables for the terminal. By default, `frames`.
+        Returns lines and tables for the terminal; by default `frames`.
     section : function(result, file, label)
-        The report's section. `label` is the stored name if several are shown, and otherwise None.
+        Returns the report's section. `label` is the stored name if several results are shown, and
+        otherwise None.
     model : str
-        What messages call this kind, if it is a model. The report shows every stored model, and of
-        another kind the latest.
+        The name of the model in messages, if the analysis is a model. The report shows every stored
+        model, but only the latest of any other analysis.
     lists_every_sweep : bool
-        Whether `measure` is given the excluded sweeps too, and a run in which no sweep reveals the
-        electrode.
+        Whether `measure` also gets the excluded sweeps, and a run in which the electrode could not
+        be estimated.
     dictionary : function(result)
-        The definitions of the columns, to be written beside the CSV files.
+        Returns the definitions of the columns, to be written beside the CSV files.
     """
 
     measure: Callable[[CompensatedFile, Any], Iterable[Analysis]]
@@ -65,16 +66,16 @@ class AnalysisKind(AnalysisLayout):
         return KINDS[self.name][1]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Send it to another process by its name."""
+        """Pickle the declaration by its name, for another process."""
         return import_kind, (self.name,)
 
     def load(self, path: FileLike) -> list[Any]:
-        """Every result of this kind in a file, oldest first."""
+        """Return every result of this analysis in a file, oldest first."""
         return [self.result(analysis) for analysis in load_analyses(path, self.name)]
 
     def load_one(self, path: FileLike, name: str | None) -> Any:
-        """Return the model of that `name`, or else the latest if all are of one cell."""
-        path = locate(path)  # Its messages must not show a URL's secrets.
+        """Return the model called `name`, or else the latest if all the models are of one cell."""
+        path = locate(path)  # Messages must not show the credentials in a URL.
         stored = {analysis.name: analysis for analysis in load_analyses(path, self.name)}
         if not stored:
             raise FileError(
@@ -88,25 +89,25 @@ class AnalysisKind(AnalysisLayout):
         return self.result(stored[name])
 
     def result(self, analysis: Analysis) -> Any:
-        """What `restore` makes of an analysis, unless that is too new or damaged."""
+        """Restore a stored analysis, or raise `FileError` if it is too new or damaged."""
         what, verb = ("model", "Fit") if self.model else ("analysis", "Run")
         if analysis.version > self.version:
             raise FileError(
-                f"the {what} {analysis.name!r} is from a newer nwbcomp. Upgrade to read it."
+                f"The {what} {analysis.name!r} is from a newer nwbcomp. Upgrade to read it."
             )
         try:
             return (self.restore or self.customary_tables)(analysis)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise FileError(
-                f"the stored {what} {analysis.name!r} is damaged ({error}). {verb} it again."
+                f"The stored {what} {analysis.name!r} is damaged ({error}). {verb} it again."
             ) from None
 
     def customary_tables(self, analysis: Analysis) -> dict[str, pd.DataFrame]:
-        """The stored tables in customary units, which end the columns' names."""
+        """Return the stored tables in customary units. Each column's name ends in its unit."""
         return {name: self.tables[name].to_customary(t) for name, t in analysis.tables.items()}
 
     def to_json(self, result: Any) -> dict[str, Any]:
-        """A result as plain values."""
+        """Return a result as plain values."""
         if self.summary:
             return self.summary(result)
         return {name: frame.to_dict("records") for name, frame in self.frames(result).items()}
@@ -119,7 +120,7 @@ class AnalysisKind(AnalysisLayout):
 
 
 def fit_each_cell(file: CompensatedFile, fit: Callable[[CompensatedFile], Any]) -> list[Any]:
-    """`fit` of each electrode's sweeps. A cell that fails is a warning, unless all of them do."""
+    """Fit each electrode's sweeps. A cell that fails causes a warning, unless all cells fail."""
     cells, fits, failures = file.by_electrode(), [], []
     for electrode, cell in cells.items():
         try:
@@ -128,5 +129,5 @@ def fit_each_cell(file: CompensatedFile, fit: Callable[[CompensatedFile], Any]) 
             failures.append(f"{electrode}: {error}" if len(cells) > 1 else str(error))
     if not fits:
         raise EstimationError(" ".join(failures))
-    file.warnings += [f"no model for {failure}" for failure in failures]
+    file.warnings += [f"No model was fitted for {failure}" for failure in failures]
     return fits

@@ -24,29 +24,48 @@ from nwbcomp.pipeline.plan import Destination
 from nwbcomp.report.sections import Section
 
 _COLUMNS = {
-    "start": ("seconds", "The start of the time slice after a peak."),
-    "stop": ("seconds", "The end of that slice."),
-    "voltage": ("volts", "The membrane potential of the bin."),
-    "current": ("amperes", "The mean membrane current, outward positive."),
-    "error": ("amperes", "The standard error of that mean."),
+    "start": ("seconds", "The start of the time slice, measured from a spike's peak."),
+    "stop": ("seconds", "The end of the time slice, measured from a spike's peak."),
+    "voltage": ("volts", "The membrane potential of the voltage bin."),
+    "current": (
+        "amperes",
+        "The mean membrane current in the voltage bin. Outward current is positive.",
+    ),
+    "error": ("amperes", "The standard error of the mean membrane current."),
     "spread": ("amperes", "The standard deviation of single samples of the membrane current."),
-    "dwell": ("seconds", "The time spent in the bin."),
-    "since_spike": ("seconds", "The mean time since the last peak, counting at most 2 s."),
+    "dwell": ("seconds", "The time that the membrane potential spent in the voltage bin."),
+    "since_spike": (
+        "seconds",
+        "The mean time since the last spike's peak. Times over 2 s count as 2 s.",
+    ),
     "spikes": ("", "The number of spikes that began in the slice."),
-    "time_constant": ("seconds", "The membrane time constant."),
-    "rest": ("volts", "The resting potential."),
-    "threshold": ("volts", "The threshold; NaN if fewer than three spikes began in the slice."),
+    "time_constant": ("seconds", "The membrane time constant in the time slice."),
+    "rest": ("volts", "The resting potential in the time slice."),
+    "threshold": (
+        "volts",
+        "The spike threshold in the time slice. It is NaN if fewer than three spikes began in the "
+        "slice.",
+    ),
     "time_constant_error": ("seconds", "The standard error of the time constant."),
     "rest_error": ("volts", "The standard error of the resting potential."),
     "threshold_error": ("volts", "The standard error of the threshold."),
-    "capacitance": ("farads", "The trial capacitance."),
-    "variance": ("", "The variance as a multiple of its minimum."),
+    "capacitance": ("farads", "The membrane capacitance that was tried."),
+    "variance": (
+        "",
+        "The variance of I/C - dV/dt at this capacitance, as a multiple of its minimum.",
+    ),
 }
 _TABLES = {
-    "curve": "The dynamic I-V curve of the recovered cell, in 1 mV bins.",
+    "curve": "The cell's dynamic I-V curve after it has recovered from a spike, in 1 mV bins.",
     "post_spike_curves": "The dynamic I-V curve in each time slice after the spikes' peaks.",
-    "relaxation": "The exponential form fitted to each slice's curve on its own.",
-    "variance": "The variance of I/C - dV/dt at a fixed voltage, for trial capacitances.",
+    "relaxation": (
+        "The parameters of the exponential model, fitted separately to the I-V curve of each time "
+        "slice after a spike."
+    ),
+    "variance": (
+        "The variance of I/C - dV/dt at a fixed voltage, for a range of capacitances C. Its "
+        "minimum gives the cell's capacitance."
+    ),
 }
 
 
@@ -68,28 +87,31 @@ def fit_eif_file(
     overwrite: bool = False,
     **reading: Any,
 ) -> list[ValidatedModel]:
-    """Compensate a file if that has not been done, then fit, validate and store its models.
+    """Fit an exponential integrate-and-fire model to each cell in a file, and store it.
+
+    A raw recording is compensated first. Each model is validated on held-out data.
 
     Parameters
     ----------
     source : path, URL or open NWB file
-        A recording in any format that `read` takes. Its sweeps with spikes are used, and of
-        those only the ones with a fluctuating current, if there are any.
+        A recording in any format that `read` takes. Only sweeps with spikes are used. If any of
+        them has a fluctuating current, the others are left out.
     output : path, optional
         The NWB file to write, or a folder. By default ``<name>_eif.nwb`` beside the source.
     refractory : bool
-        Let the leak, the rest and the threshold relax after each spike (the rEIF).
+        Let the leak, resting potential and threshold relax after each spike (the rEIF model).
     refine : bool
-        Then adjust the threshold to the spike times.
+        After the fit, adjust the threshold to match the spike times.
     hold_out : float
-        The share of the stimulus that the fit does not see: whole sweeps if there are different
-        currents, and otherwise the end of each sweep. With 0 the model is not validated.
+        The fraction of the stimulus that is held out of the fit. Whole sweeps are held out if their
+        currents differ, and otherwise the end of each sweep. With 0 the model is not validated.
     validate : str, optional
         The sweeps to hold out instead, by number, range, name or pattern: ``"1-10"``.
     precision : Quantity
-        Any unit of time; by default 5 ms. For the coincidence factor and Md*.
+        The largest time between two spikes that count as coincident, for the coincidence factor and
+        Md*. Any unit of time; by default 5 ms.
     method : str or Compensator
-        For a file that holds no compensation yet.
+        The compensation method for a raw recording.
     junction_potential, holding_current : Quantity, optional
         In any unit of voltage and of current, as for `compensate`. A stored
         compensation that lacks them is not used.
@@ -105,8 +127,8 @@ def fit_eif_file(
     Returns
     -------
     list of ValidatedModel
-        One for each electrode: its ``model``, the ``evaluation`` on held-out data, and its
-        ``name`` in the file.
+        A result for each electrode, with its ``model``, the ``evaluation`` on held-out data, and
+        its ``name`` in the file.
 
     Examples
     --------
@@ -137,12 +159,13 @@ def load_eif(path: FileLike, name: str | None = None) -> EIF:
     path : path, URL or open NWB file
         The NWB file.
     name : str, optional
-        The model's name in it, such as ``eif_2``. By default the latest, if all are of one cell.
+        The model's name in the file, such as ``eif_2``. The default is the latest model, if all are
+        of one cell.
 
     Returns
     -------
     EIF
-        With its ``measurement``, and ready to ``simulate``.
+        The model, with its ``measurement``, ready to ``simulate``.
 
     Examples
     --------
@@ -194,8 +217,10 @@ def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> S
 KIND: AnalysisKind = AnalysisKind(
     name="eif",
     version=2,  # In version 1 the curves ended at 10 V/s, which enlarged the slope factor.
-    description="An exponential integrate-and-fire model from the dynamic I-V method (Badel et al. "
-    "2008). The scores are on held-out data, in SI units.",
+    description=(
+        "An exponential integrate-and-fire model, fitted by the dynamic I-V method (Badel et al. "
+        "2008). The scores were measured on data held out of the fit, and are in SI units."
+    ),
     tables=spiking.table_layouts(_TABLES, COLUMNS, _COLUMNS),
     settings=_settings,
     measure=_measure,

@@ -36,15 +36,15 @@ from nwbcomp.pipeline.conditions import (
 )
 from nwbcomp.pipeline.kinds.base import AnalysisKind
 from nwbcomp.report.cell import label_cell
-from nwbcomp.report.sections import Table
+from nwbcomp.report.sections import Table, as_sentence
 
 _TABLES = {
-    "spikes": "Each spike's time and shape.",
-    "sweeps": "Each sweep's protocol, rest, firing and quality control.",
+    "spikes": "The time and shape of each spike, with a row for each spike.",
+    "sweeps": "The protocol, resting potential, firing and quality control of each sweep.",
     "steps": "The response to each step of current, with the Allen Institute's twelve features.",
-    "cells": "Each cell's properties and quality control.",
+    "cells": "The electrophysiological properties and quality control of each cell.",
 }
-_ABOUT_CELL = "The cell's name: in the manifest, or that of its folder or its file."
+_ABOUT_CELL = "The cell's name, taken from the manifest, or else from its folder or file."
 _PRINTED_SWEEP = {
     "sweep": ("sweep", ""),
     "protocol": ("protocol", ""),
@@ -54,7 +54,7 @@ _PRINTED_SWEEP = {
     "threshold_voltage_mV": ("threshold (mV)", ".1f"),
     "peak_mV": ("peak (mV)", ".1f"),
     "half_width_from_threshold_ms": ("half-width (ms)", ".2f"),
-    "qc_reasons": ("fails on", ""),
+    "qc_reasons": ("why it failed", ""),
 }
 _PRINTED_CELL = {
     "rest_mV": "rest {:.1f} mV",
@@ -69,7 +69,7 @@ _PRINTED_CELL = {
 
 
 def describe_columns(condition: str | None = None) -> pd.DataFrame:
-    """The data dictionary: each column's ``table``, name, ``unit`` and ``definition``."""
+    """Return the data dictionary: each column's ``table``, name, ``unit`` and ``definition``."""
     labels = {"cell": ("", _ABOUT_CELL)} | ({condition: ("", ABOUT_CONDITION)} if condition else {})
     rows = [
         (table, label_of(name, columns), unit_of(name, columns), text)
@@ -92,7 +92,7 @@ def _settings(
     qc: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     condition: str | None = None,
 ) -> dict[str, Any]:
-    """In SI units, but for the criteria. An automatic threshold is left out."""
+    """Return the settings, in SI units except for the criteria. An automatic threshold is omitted."""
     fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
     qc = {"preset": qc} if isinstance(qc, str) and qc.lower() in PRESETS else qc
     criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
@@ -116,8 +116,8 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
     for verdict in ("bad", "doubtful"):
         if count := int((tables.sweeps["verdict"] == verdict).sum()):
             file.warnings.append(
-                f"the compensation of {count} of {len(tables.sweeps)} sweeps is {verdict}, and so "
-                "are their voltages here. The report says why."
+                f"The compensation of {count} of {len(tables.sweeps)} sweeps is {verdict}, so the "
+                "voltages measured in them may be wrong. The report says why."
             )
     parameters = {
         "manifest": dict(file.manifest),
@@ -132,7 +132,7 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
 
 
 def _uncompensated(file: CompensatedFile) -> Iterator[Compensation]:
-    """Yield the sound sweeps of each electrode that no sweep reveals, such as a lone ramp."""
+    """Yield the raw sweeps of each electrode that could not be estimated, such as a lone ramp."""
     measured = {record.electrode_name for record in file.run.sweeps if record.trace}
     selected = {skip.name for skip in file.skipped if skip.cause in UNREVEALING}
     for record in file.run.sweeps:
@@ -142,12 +142,12 @@ def _uncompensated(file: CompensatedFile) -> Iterator[Compensation]:
 
 
 def _context(file: CompensatedFile, header: str | None) -> SweepContext:
-    """With any sweeps that its run was not given."""
+    """Return the exclusions, conditions and skipped sweeps, including any that the run omitted."""
     reading = replace(file.run.reading, sweeps=None, electrodes=None)
     with open_recording(file.run.file.source, reading) as recording:
         matched, sweeps = file.run.match(recording.all_sweeps), recording.all_sweeps
     is_selected = file.reading.sweeps is not None or file.reading.electrodes is not None
-    reason = f"the run {file.run.name!r} left it out. Compensate the whole file to use it."
+    reason = f"The run {file.run.name!r} left it out. Compensate the whole file to use this sweep."
     known = set(matched.values())
     others = [] if is_selected else [s for s in sweeps if s not in known and not s.skip_reason]
     skipped = [*file.skipped, *(Skipped(reason, s.name, s.electrode) for s in others)]
@@ -157,7 +157,7 @@ def _context(file: CompensatedFile, header: str | None) -> SweepContext:
 
 
 def _restore(analysis: Analysis) -> Tables:
-    """Each table begins with the cell's name, and any condition under the manifest's header."""
+    """Return the tables, each starting with the cell's name and then any condition."""
     tables, facts = Tables(**analysis.tables).readable(), analysis.parameters
     for frame in tables:
         if header := facts.get(CONDITION):
@@ -183,16 +183,19 @@ def _text(tables: Tables) -> Iterator[str | Table]:
 
 
 def _word_outcome(cell: Mapping[str, Any]) -> str:
-    passed = f"It passed quality control, as did {cell['passed_sweep_count']} of its sweeps"
-    text = passed if cell["qc_passed"] else f"It failed quality control: {cell['qc_reasons']}"
-    text = text.removesuffix(".")
-    return f"{text}. Note: {cell['qc_notes']}." if cell["qc_notes"] else f"{text}."
+    text = f"The cell passed quality control, as did {cell['passed_sweep_count']} of its sweeps."
+    if not cell["qc_passed"]:
+        text = f"The cell failed quality control. {as_sentence(cell['qc_reasons'])}"
+    return f"{text} Note: {as_sentence(cell['qc_notes'])}" if cell["qc_notes"] else text
 
 
 KIND = AnalysisKind(
     name=FEATURES,
     version=FEATURES_VERSION,
-    description="Spikes, sweeps, steps and cells, measured on the compensated traces.",
+    description=(
+        "The features of spikes, sweeps, current steps and cells, measured on the compensated "
+        "voltage."
+    ),
     tables={
         name: TableLayout(text, {**COLUMNS[name], CONDITION: ("", ABOUT_CONDITION)})
         for name, text in _TABLES.items()

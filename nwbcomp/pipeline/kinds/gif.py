@@ -24,28 +24,38 @@ from nwbcomp.pipeline.kinds.held_out import ValidatedModel
 from nwbcomp.pipeline.plan import Destination
 from nwbcomp.report.sections import Section
 
-# A row gives eta and gamma at these times after the peak: their terms partly cancel, and would not
-# compare between cells.
+# The summary gives eta and gamma at these times after the peak. Their exponential terms partly
+# cancel, so the terms themselves cannot be compared between cells.
 _SUMMARY_TIMES_MS = (10, 30, 100, 300, 1000)
 _FIT_SCORES = ("explained_variance", "information")
 
 _COLUMNS = {
     "since_spike": ("seconds", "The time since a spike's peak."),
-    "eta": ("amperes", "The outward current that the spike causes."),
-    "eta_error": ("amperes", "The standard error of that current."),
-    "gamma": ("volts", "The rise of the threshold that the spike causes."),
-    "gamma_error": ("volts", "The standard error of that rise."),
-    "voltage": ("volts", "The model's voltage."),
-    "threshold": ("volts", "The threshold that this voltage leads to, long after a spike."),
-    "threshold_error": ("volts", "The standard error of that threshold."),
-    "couplings": ("", "The number of couplings in the model, with this one."),
-    "decay": ("seconds", "The time constant that was tried."),
-    "evidence": ("", "The log marginal likelihood, less that of the uncoupled model."),
+    "eta": ("amperes", "The outward current that one spike triggers (eta)."),
+    "eta_error": ("amperes", "The standard error of the spike-triggered current."),
+    "gamma": ("volts", "The rise of the threshold that one spike triggers (gamma)."),
+    "gamma_error": ("volts", "The standard error of the spike-triggered rise of the threshold."),
+    "voltage": ("volts", "The model's membrane potential."),
+    "threshold": ("volts", "The steady threshold at this membrane potential, long after a spike."),
+    "threshold_error": ("volts", "The standard error of the steady threshold."),
+    "couplings": (
+        "",
+        "The number of couplings between threshold and voltage in the model, including the one "
+        "being tried.",
+    ),
+    "decay": ("seconds", "The time constant that was tried for the coupling."),
+    "evidence": (
+        "",
+        "The model's log marginal likelihood, minus that of the model without coupling.",
+    ),
 }
 _TABLES = {
-    "kernels": "The current and the threshold after one spike.",
+    "kernels": (
+        "The current and the rise of the threshold that one spike triggers, against the time "
+        "since the spike."
+    ),
     "coupling": "The threshold's coupling to the voltage, summed over its time constants.",
-    "scan": "The time constants that were tried for the coupling.",
+    "scan": "The time constants that were tried for the coupling of the threshold to the voltage.",
 }
 
 
@@ -68,7 +78,9 @@ def fit_gif_file(
     overwrite: bool = False,
     **reading: Any,
 ) -> list[ValidatedModel]:
-    """As `fit_eif_file`, for the generalized integrate-and-fire model.
+    """Fit a generalized integrate-and-fire model to each cell in a file, and store it.
+
+    A raw recording is compensated first. Each model is validated on held-out data.
 
     Parameters
     ----------
@@ -79,11 +91,11 @@ def fit_gif_file(
     coupled : bool
         Let the threshold follow the voltage (the iGIF).
     refractory_period : Quantity, optional
-        Any unit of time, from a spike's peak to the reset. By default it is measured.
+        The time from a spike's peak to the reset, in any unit. By default it is measured.
     hold_out, validate, precision : optional
         As for `fit_eif_file`.
     seed : int
-        For the model's runs on the held-out data. The fit itself is not random.
+        The random seed for simulating the model on the held-out data. The fit is not random.
     method, junction_potential, holding_current, run, exclude, in_place, overwrite : optional
         As for `fit_eif_file`.
     **reading
@@ -92,7 +104,7 @@ def fit_gif_file(
     Returns
     -------
     list of ValidatedModel
-        One for each electrode, as from `fit_eif_file`.
+        A result for each electrode, as from `fit_eif_file`.
 
     Examples
     --------
@@ -123,12 +135,13 @@ def load_gif(path: FileLike, name: str | None = None) -> GIF:
     path : path, URL or open NWB file
         The NWB file.
     name : str, optional
-        The model's name in it, such as ``gif_2``. By default the latest, if all are of one cell.
+        The model's name in the file, such as ``gif_2``. The default is the latest model, if all are
+        of one cell.
 
     Returns
     -------
     GIF
-        With its ``measurement``, and ready to ``simulate``.
+        The model, with its ``measurement``, ready to ``simulate``.
 
     Examples
     --------
@@ -151,7 +164,7 @@ def _settings(
         "coupled": bool(coupled),
         "refractory_period_s": pause_in_seconds(refractory_period),
         **spiking.validation_settings(hold_out, validate, precision),
-        "seed": check_integer(seed, "the seed", 0),
+        "seed": check_integer(seed, "seed", 0),
     }
 
 
@@ -192,8 +205,10 @@ def _section(fit: ValidatedModel, file: CompensatedFile, label: str | None) -> S
 KIND: AnalysisKind = AnalysisKind(
     name="gif",
     version=1,
-    description="A generalized integrate-and-fire model (Pozzorini et al. 2015; Mensi et al. "
-    "2016). The scores are on held-out data, in SI units.",
+    description=(
+        "A generalized integrate-and-fire model (Pozzorini et al. 2015; Mensi et al. 2016). The "
+        "scores were measured on data held out of the fit, and are in SI units."
+    ),
     tables=spiking.table_layouts(_TABLES, COLUMNS, _COLUMNS),
     settings=_settings,
     measure=_measure,

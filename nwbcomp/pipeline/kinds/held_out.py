@@ -21,20 +21,20 @@ _FEWEST_HELD_OUT_SPIKES = 10  # With fewer, a score is mostly chance.
 
 @dataclass(frozen=True, eq=False)
 class ValidatedModel:
-    """One cell's model, with what it was fitted to and how it did on the rest.
+    """One cell's model, with the data that it was fitted to and its scores on the held-out data.
 
     Attributes
     ----------
     model : EIF or GIF
     evaluation : Evaluation or None
-        The scores on held-out data, if any was held out. Its table of sweeps names them.
+        The scores on held-out data, if any were held out. Its table ``sweeps`` lists those data.
     training : pandas.DataFrame
         The parts of the sweeps that were fitted.
     electrode : str or None
     settings : mapping
-        What was asked for.
+        The settings of the fit.
     name, run : str or None
-        The model's name in the file, and that of the compensation beneath it.
+        The model's name in the file, and the name of the compensation that it was fitted to.
     """
 
     model: Any
@@ -47,10 +47,10 @@ class ValidatedModel:
 
     @property
     def measurement(self) -> Any:
-        """The model's measurement, which a fitted one always has."""
+        """The curves and standard errors that were measured while fitting the model."""
         if self.model.measurement is None:
             raise InputError(
-                "this model was not fitted, so it has no curves. Use fit_eif or fit_gif."
+                "This model was not fitted, so it has no curves. Use fit_eif or fit_gif."
             )
         return self.model.measurement
 
@@ -68,10 +68,10 @@ class Split:
 
     @classmethod
     def by_share(cls, sweeps: Sequence[SpikingSweep], share: float) -> "Split":
-        """Hold out about `share` of the stimulus, and never a current that the fit also sees.
+        """Hold out about `share` of the stimulus, but never a current that is also fitted.
 
-        Whole currents go if they can, the most repeated first, since repeats give the cell's
-        reliability. Otherwise the end of every sweep goes.
+        Whole sweeps are held out if possible, the most repeated current first, since repeats show
+        the cell's reliability. Otherwise the end of every sweep is held out.
         """
         groups = sorted(group_repeats(sweeps), key=lambda group: (-len(group), -group[0]))
         sizes = [float(np.mean([len(sweeps[k].peaks) for k in group])) for group in groups]
@@ -85,7 +85,7 @@ class Split:
         return cls(tuple(round(len(sweep.voltage) * (1 - share)) for sweep in sweeps))
 
     def training(self, sweeps: Sequence[SpikingSweep]) -> list[SpikingSweep]:
-        """The parts that are fitted."""
+        """Return the parts of the sweeps that are fitted."""
         return [
             replace(
                 s, voltage=s.voltage[:cut], current=s.current[:cut], peaks=s.peaks[s.peaks < cut]
@@ -95,7 +95,7 @@ class Split:
         ]
 
     def validation(self, sweeps: Sequence[SpikingSweep]) -> dict[int, float]:
-        """The position of each sweep with a held-out part, and that part's start in seconds."""
+        """Return the start in seconds of each held-out part, by the position of its sweep."""
         return {
             position: cut / sweep.rate
             for position, (sweep, cut) in enumerate(zip(sweeps, self.cuts, strict=True))
@@ -109,7 +109,7 @@ def fit_cell(
     settings: Mapping[str, Any],
     held_out: Collection[str] | None,
 ) -> ValidatedModel:
-    """One electrode's `fit`, validated on the sweeps `held_out`, or else on a share of all."""
+    """Fit one electrode, and validate on the sweeps `held_out` or else on a fraction of all."""
     by_name, warnings = _spiking_sweeps(cell)
     names, sweeps = list(by_name), list(by_name.values())
     if held_out is None:
@@ -118,13 +118,13 @@ def fit_cell(
         chosen = [k for k, name in enumerate(names) if name in held_out]
         if len(chosen) in (0, len(names)):
             raise EstimationError(
-                f"{'all' if chosen else 'none'} of the sweeps with spikes ({listing(names)}) are "
+                f"{'All' if chosen else 'None'} of the sweeps with spikes ({listing(names)}) are "
                 "named for validation. Name some of them."
             )
         split = Split.by_sweep(sweeps, chosen)
         if any(0 < len(set(group) & set(chosen)) < len(group) for group in group_repeats(sweeps)):
             warnings.append(
-                "a validation sweep repeats a current that was fitted, so the scores flatter the "
+                "A validation sweep repeats a current that was fitted, so the scores flatter the "
                 "model. Hold out every repeat of that current."
             )
     model = fit(split.training(sweeps))
@@ -146,7 +146,7 @@ def fit_cell(
 
 
 def _spiking_sweeps(cell: CompensatedFile) -> tuple[dict[str, SpikingSweep], list[str]]:
-    """One electrode's sweeps with spikes, without steps if there is noise, and any warnings."""
+    """Return an electrode's sweeps with spikes (only noise, if there is any), and warnings."""
     sweeps = {}
     for record, result in zip(cell.records, cell.results, strict=True):
         sweep = SpikingSweep.from_signals(result.voltage, result.injected)
@@ -154,8 +154,8 @@ def _spiking_sweeps(cell: CompensatedFile) -> tuple[dict[str, SpikingSweep], lis
             sweeps[record.name] = sweep
     if not sweeps:
         raise EstimationError(
-            "no compensated sweep has spikes under a changing current. A good model needs 50 "
-            "spikes or more, evoked by a fluctuating one (see nwbcomp stimulus)."
+            "No compensated sweep has spikes under a changing current. A good model needs 50 "
+            "spikes or more, evoked by a fluctuating current (see nwbcomp stimulus)."
         )
     if any(sweep.fluctuates for sweep in sweeps.values()):
         sweeps = {name: sweep for name, sweep in sweeps.items() if sweep.fluctuates}
@@ -167,18 +167,18 @@ def _spiking_sweeps(cell: CompensatedFile) -> tuple[dict[str, SpikingSweep], lis
         sweeps = {name: sweep for name, sweep in sweeps.items() if name not in names}
     if unsure := [r for r in records if r.name in sweeps and r.verdict in ("doubtful", "bad")]:
         warnings.append(
-            f"the model rests on a compensation that is in doubt in "
-            f"{listing([record.name for record in unsure])}: {' '.join(unsure[0].quality_reasons)}"
+            "The model rests on a compensation that is in doubt in "
+            f"{listing([record.name for record in unsure])}. {' '.join(unsure[0].quality_reasons)}"
         )
     return sweeps, warnings
 
 
 def _validation_warnings(evaluation: Evaluation) -> Iterator[str]:
     if not evaluation.rate > 0:
-        yield "the held-out data have no spikes, so the model's firing is not validated."
+        yield "The held-out data have no spikes, so the model's firing is not validated."
     elif not evaluation.coincidence >= _LEAST_COINCIDENCE:
         yield (
-            "the model predicts the held-out spikes hardly better than chance (coincidence "
+            "The model predicts the held-out spikes hardly better than chance (coincidence "
             f"{evaluation.coincidence:.2f}). Check that the current fluctuates and that the cell "
             "is stable."
         )

@@ -27,22 +27,38 @@ from nwbcomp.traces.impedance.trials import trials
 Profiles = dict[tuple[str, ...], ImpedanceProfile]
 
 _TABLE = TableLayout(
-    "The cell's impedance: a row per profile and frequency.",
+    "The cell's impedance, with a row for each profile and frequency.",
     {
-        "profile": ("", "The profile's position in the arrays beside this table."),
-        "sweep": ("", "The sweep, or the first of two runs of opposite sign."),
-        "frequency": ("hertz", "A frequency that the stimulus excited."),
-        "magnitude": ("ohms", "The size of the cell's impedance."),
+        "profile": (
+            "",
+            "The index of the impedance profile in the arrays stored beside this table.",
+        ),
+        "sweep": (
+            "",
+            "The name of the sweep, or of the first of two sweeps with opposite currents.",
+        ),
+        "frequency": ("hertz", "The frequency at which the impedance was measured."),
+        "magnitude": ("ohms", "The magnitude of the cell's impedance."),
         "phase": ("radians", "The angle by which the voltage leads the current."),
-        "error": ("ohms", "One standard error of the magnitude, from noise alone."),
+        "error": ("ohms", "The standard error of the magnitude, from noise alone."),
     },
 )
 _ARRAYS = {
     "holding_current": ("amperes", "the mean current during the stimulus"),
     "mean_potential": ("volts", "the mean membrane potential during the stimulus"),
-    "resonance_frequency": ("hertz", "where the magnitude peaks; NaN without a peak"),
-    "resonance_strength": ("1", "the peak over the magnitude at the lowest frequencies"),
-    "asymmetry": ("1", "the RMS of the opposite runs' sum over that of their difference"),
+    "resonance_frequency": (
+        "hertz",
+        "the frequency at which the impedance peaks, or NaN if it has no peak",
+    ),
+    "resonance_strength": (
+        "1",
+        "the peak impedance divided by the impedance at the lowest frequencies",
+    ),
+    "asymmetry": (
+        "1",
+        "the RMS of the sum of the responses to two opposite currents, divided by the RMS of "
+        "their difference",
+    ),
 }
 
 
@@ -87,7 +103,7 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
             else:
                 profiles[names] = outcome
     if not profiles:
-        raise EstimationError(f"no sweep gives a profile. {failed[0].name}: {failed[0].reason}")
+        raise EstimationError(f"No sweep gives a profile. {failed[0].name}: {failed[0].reason}")
     file.skipped += failed
     yield _to_analysis(profiles, settings)
 
@@ -95,7 +111,7 @@ def _measure(file: CompensatedFile, settings: Mapping[str, Any]) -> Iterator[Ana
 def _measure_cell(
     cell: CompensatedFile, highest: pq.Quantity
 ) -> Iterator[tuple[tuple[str, ...], ImpedanceProfile | str]]:
-    """Each trial among one electrode's sweeps, with its profile or the reason why it has none."""
+    """Yield each trial among one electrode's sweeps, with its profile or why it has none."""
     by_pnec = cell.run.recipe.method == PNEC.name
 
     def load(index: int) -> Sweep:
@@ -125,7 +141,7 @@ def _to_analysis(profiles: Profiles, settings: Mapping[str, Any]) -> Analysis:
     arrays = {}
     for name, (unit, text) in _ARRAYS.items():
         numbers = np.array([si_number(getattr(profile, name)) for profile in profiles.values()])
-        arrays[name] = StoredArray(numbers, unit, f"For each profile, {text}.")
+        arrays[name] = StoredArray(numbers, unit, f"For each impedance profile, this gives {text}.")
     facts = [{"sweeps": list(names), "warnings": list(p.warnings)} for names, p in profiles.items()]
     return Analysis(
         settings,
@@ -170,13 +186,19 @@ def _frames(profiles: Profiles) -> dict[str, pd.DataFrame]:
 def _summary(profiles: Profiles) -> dict[str, Any]:
     entries = []
     for names, p in profiles.items():
-        figures = {label_of(k, unit): float(getattr(p, k)) for k, (unit, _) in _ARRAYS.items()}
-        entries.append({"sweeps": names, **figures, **_curves(p), "warnings": p.warnings})
+        values = {label_of(k, unit): float(getattr(p, k)) for k, (unit, _) in _ARRAYS.items()}
+        entries.append({"sweeps": names, **values, **_curves(p), "warnings": p.warnings})
     return {"profiles": entries}
 
 
 def _text(profiles: Profiles) -> Iterator[Table]:
-    headers = ["sweeps", "holding (pA)", "potential (mV)", "band (Hz)", "at the lowest (MOhm)"]
+    headers = [
+        "sweeps",
+        "holding (pA)",
+        "potential (mV)",
+        "band (Hz)",
+        "impedance at lowest frequency (MOhm)",
+    ]
     rows = [
         [
             " ".join(names),
@@ -189,7 +211,7 @@ def _text(profiles: Profiles) -> Iterator[Table]:
         ]
         for names, profile in profiles.items()
     ]
-    yield Table([*headers, "resonance (Hz)", "strength"], rows)
+    yield Table([*headers, "resonance (Hz)", "strength (Q)"], rows)
 
 
 def _section(profiles: Profiles, file: CompensatedFile, label: str | None) -> Section:

@@ -1,4 +1,4 @@
-"""What the kinds of integrate-and-fire model share: settings, stored scores, rows and loading."""
+"""Code that the integrate-and-fire models share: settings, stored scores, rows and loading."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -42,31 +42,45 @@ _SCORES = {
     "precision": "seconds",
 }
 _SWEEP = "", "The sweep's name."
-_START = "seconds", "The start of the part of the sweep."
+_START = "seconds", "The start of this part, measured from the start of the sweep."
 _TABLES = {
     "training": TableLayout(
-        "The parts of the sweeps that were fitted.",
-        {"sweep": _SWEEP, "start": _START, "stop": ("seconds", "The end of that part.")},
-    ),
-    "validation": TableLayout(
-        "The scores on each held-out part.",
+        "The parts of the sweeps to which the model was fitted.",
         {
             "sweep": _SWEEP,
             "start": _START,
-            "duration": ("seconds", "The time that was scored."),
-            "coincidence": ("", "The coincidence factor of the model with the cell."),
-            "reliability": ("", "The coincidence factor of the sweep with its repeats."),
-            "subthreshold_error": ("volts", "The model's RMS error, 50 ms or more from any spike."),
-            "rate": ("hertz", "The cell's firing rate."),
-            "predicted_rate": ("hertz", "The model's firing rate."),
+            "stop": ("seconds", "The end of this part, measured from the start of the sweep."),
+        },
+    ),
+    "validation": TableLayout(
+        "The model's scores on each part of a sweep that was held out of the fit.",
+        {
+            "sweep": _SWEEP,
+            "start": _START,
+            "duration": ("seconds", "The duration of the data that were scored."),
+            "coincidence": (
+                "",
+                "The coincidence factor between the model's spikes and the cell's spikes.",
+            ),
+            "reliability": (
+                "",
+                "The coincidence factor between the cell's spikes in this sweep and in repeats of "
+                "the same current.",
+            ),
+            "subthreshold_error": (
+                "volts",
+                "The RMS error of the model's voltage, 50 ms or more from any spike.",
+            ),
+            "rate": ("hertz", "The cell's firing rate in this part."),
+            "predicted_rate": ("hertz", "The model's firing rate in this part."),
         },
     ),
     "distribution": TableLayout(
-        "The held-out voltages.",
+        "The distributions of the cell's and the model's membrane potential in the held-out data.",
         {
-            "voltage": ("volts", "The membrane potential of the bin."),
-            "recorded": ("", "The share of time that the cell spent in the bin."),
-            "predicted": ("", "The share of time that the model spent in the bin."),
+            "voltage": ("volts", "The membrane potential of the voltage bin."),
+            "recorded": ("", "The fraction of the time that the cell spent in the voltage bin."),
+            "predicted": ("", "The fraction of the time that the model spent in the voltage bin."),
         },
     ),
 }
@@ -75,7 +89,7 @@ _TABLES = {
 def table_layouts(
     tables: Mapping[str, str], labels: Mapping[str, list[str]], columns: Descriptions
 ) -> dict[str, TableLayout]:
-    """A measurement's `tables`, whose `labels` pick from `columns`, and then the validation's."""
+    """Return the layouts of `tables`, whose `labels` pick from `columns`, and of the validation."""
     own = {
         name: TableLayout(
             text, {k: v for k, v in columns.items() if label_of(k, v[0]) in labels[name]}
@@ -88,10 +102,11 @@ def table_layouts(
 def validation_settings(
     hold_out: float, validate: str | None, precision: pq.Quantity
 ) -> dict[str, Any]:
-    """The user's choices of what is held out and how it is scored, checked."""
+    """Check and return the settings for which data are held out and how they are scored."""
     if not (isinstance(hold_out, int | float) and 0 <= hold_out <= _LARGEST_HELD_OUT_SHARE):
         raise InputError(
-            f"the share to hold out is {hold_out!r}. Give 0 to {_LARGEST_HELD_OUT_SHARE}."
+            f"The share to hold out (hold_out) is {hold_out!r}. Give a value from 0 to "
+            f"{_LARGEST_HELD_OUT_SHARE}."
         )
     seconds = precision_in_seconds(precision)
     return {"hold_out": hold_out, "validate": validate, "precision_s": seconds}
@@ -104,7 +119,7 @@ def fit_file(
     settings: Mapping[str, Any],
     **options: Any,
 ) -> list[ValidatedModel]:
-    """Fit and store a recording's models, and warn of their doubts."""
+    """Fit and store a recording's models, and raise their warnings."""
     fits = measure_file(kind, source, place, settings, **options).results
     warn(text for fit in fits for text in fit.measurement.warnings)
     return fits
@@ -113,14 +128,14 @@ def fit_file(
 def fit_cells(
     file: CompensatedFile, settings: Mapping[str, Any], fit: Callable[[Sequence[SpikingSweep]], Any]
 ) -> list[ValidatedModel]:
-    """Each electrode's model from `fit`, validated as the settings say."""
+    """Return each electrode's model from `fit`, validated as the settings specify."""
     chosen = settings["validate"]
     held_out = None if chosen is None else file.select(chosen)
     return fit_each_cell(file, lambda cell: fit_cell(cell, fit, settings, held_out))
 
 
 def to_analysis(kind: AnalysisKind, fit: ValidatedModel, **facts: Any) -> Analysis:
-    """A model as it is stored, with the `facts` that only its kind has."""
+    """Return a model in its stored form, with the `facts` that are specific to its type."""
     measured, evaluation, meanings = fit.measurement, fit.evaluation, meanings_of(fit.model)
     errors = {name: si_number(e) for name, e in measured.errors.items() if np.isfinite(e)}
     model = {
@@ -155,7 +170,7 @@ def to_analysis(kind: AnalysisKind, fit: ValidatedModel, **facts: Any) -> Analys
 def restore(
     kind: AnalysisKind, analysis: Analysis, model: type, measurement: Callable[..., Any]
 ) -> ValidatedModel:
-    """The inverse of `to_analysis`. `measurement` is given the fields that all kinds have."""
+    """Undo `to_analysis`. `measurement` is called with the fields that all model types have."""
     facts, frames = analysis.parameters, kind.customary_tables(analysis)
     entries = {name: facts["model"][name] for name in meanings_of(model)}
     errors = {
@@ -188,7 +203,7 @@ def _evaluation(
 
 
 def summarise(fit: ValidatedModel, labels: Mapping[str, Any], **more: Any) -> dict[str, Any]:
-    """One model as plain values, each name ending in its unit; NaN for what it does not have.
+    """Return a model as plain values. Each name ends in its unit, and missing values are NaN.
 
     `labels` say which model it is, and `more` follows its single-valued parameters.
     """
@@ -216,7 +231,7 @@ def summarise(fit: ValidatedModel, labels: Mapping[str, Any], **more: Any) -> di
 def report_section(
     draw: Callable[..., Section], fit: ValidatedModel, file: CompensatedFile, label: str | None
 ) -> Section:
-    """What `draw` makes of a model, its scores and its first held-out sweep."""
+    """Return the section that `draw` makes of a model, its scores and its first held-out sweep."""
     from nwbcomp.report.prediction import Validation
 
     validation = None

@@ -23,10 +23,11 @@ class Scripts(NamedTuple):
 
 @cache
 def load_scripts() -> Scripts:
-    """Read them from the installed packages."""
+    """Read the scripts from the installed packages."""
     library = "\n".join(Resources(mode="inline", components=["bokeh"], log_level="warn").js_raw)
     folder = resources.files(__package__) / "scripts"
-    # What the others use as they load comes first, and what starts them last.
+    # The other modules use page.js as they load, so it comes first. main.js starts them, and is
+    # last.
     places = {"page.js": -1, "main.js": 1}
     files = [file for file in folder.iterdir() if file.name.endswith(".js")]
     files.sort(key=lambda file: (places.get(file.name, 0), file.name))

@@ -1,4 +1,4 @@
-"""All that the script knows besides the samples, ready for JSON: in s, mV, pA and MOhm."""
+"""The viewer script's data other than the samples, ready for JSON, in s, mV, pA and MOhm."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,17 +12,17 @@ from nwbcomp.report.clamp import VOLTAGE_CLAMP
 from nwbcomp.report.electrode import find_corners, lay_out_resistance, tests_of, widen_resistances
 from nwbcomp.report.families import Member
 from nwbcomp.report.overview import ListedSweep, Overview, split_by_electrode
-from nwbcomp.report.sections import megaohms, prose
+from nwbcomp.report.sections import as_sentence, megaohms, prose
 from nwbcomp.report.viewer.figures import build_figures
 from nwbcomp.report.viewer.marks import MarkedSweep
 from nwbcomp.report.viewer.packing import CURRENT_STEP_A, VOLTAGE_STEP_V
 
-# The slider reaches so many standard errors either way, or without one this share of the
-# resistance; and in any case far enough to move a trace visibly.
+# The slider reaches this many standard errors either way. Without a standard error it reaches this
+# fraction of the resistance. It always reaches far enough to move a trace visibly.
 _REACH_ERRORS, _REACH_SHARE, _LEAST_REACH_OHM = 4, 0.25, 1e6
-_MARGIN_SHARE = 0.1  # Of the resistances' range, above and below it.
-# What each kind of sweep has in its two plots. In a plot's `unit`, `step` is what the packed
-# integers count, and `leastSpan` is the scale of a flat trace. `digits` are those of the readout.
+_MARGIN_SHARE = 0.1  # The margin above and below the resistances, as a fraction of their range.
+# The two plots of each clamp mode. In a plot's `unit`, `step` is the unit of the packed integers,
+# and `leastSpan` is the scale for a flat trace. `digits` is the number of decimals in the readout.
 _VOLTAGE = {"unit": "mV", "step": VOLTAGE_STEP_V * 1e3, "digits": 2, "leastSpan": 1}
 _CURRENT = {"unit": "pA", "step": CURRENT_STEP_A * 1e12, "digits": 1, "leastSpan": 10}
 _KINDS = {
@@ -45,11 +45,12 @@ class Origin(NamedTuple):
     Attributes
     ----------
     cell : str
-        Its name in a CSV of exclusions.
+        The cell's name in a CSV file of exclusions.
     exclusions : mapping
         The stored reason for each excluded sweep. The name "" is the whole cell.
     word_command : callable
-        For a sweep's name, the text before and after the megaohms that it would be stored with.
+        Returns the command that stores a sweep's resistance, as the text before and after the
+        value.
     """
 
     cell: str
@@ -57,7 +58,7 @@ class Origin(NamedTuple):
     word_command: Callable[[str], tuple[str, str]]
 
     def excludes(self, sweep: str) -> bool:
-        """Tell whether a sweep is stored as excluded, by itself or with its cell."""
+        """Return whether a sweep is stored as excluded, by itself or with its cell."""
         return sweep in self.exclusions or WHOLE_CELL in self.exclusions
 
 
@@ -67,11 +68,11 @@ class Listing(NamedTuple):
     Attributes
     ----------
     labels : mapping
-        What each sweep's name is shortened to.
+        The short label for each sweep's name.
     members : sequence of Member
         The family and the stimulus of each compensated sweep.
     failures : mapping
-        Why each sweep that failed quality control did so.
+        The reasons of each sweep that failed quality control.
     opening : int
         The index of the sweep that is shown first.
     """
@@ -89,7 +90,7 @@ def build_catalogue(
     origin: Origin,
     listing: Listing,
 ) -> dict[str, Any]:
-    """Its ``sweeps`` are the compensated ones, and then those that were `skipped`."""
+    """Return the script's data. Its ``sweeps`` are the compensated and then the `skipped` ones."""
     described = [
         *(_describe_sweep(sweep, listing.members[sweep.index], origin) for sweep in sweeps),
         *(_describe_skipped(*one) for one in skipped),
@@ -97,8 +98,8 @@ def build_catalogue(
     for one in described:
         one["label"] = listing.labels[one["name"]]
         if failure := listing.failures.get(one["name"]):
-            one["failure"] = prose(failure)
-    if not all(isinstance(sweep, Overview) for sweep in sweeps):  # The modes took turns.
+            one["failure"] = prose(as_sentence(failure))
+    if not all(isinstance(sweep, Overview) for sweep in sweeps):  # The clamp modes may alternate.
         sweeps = sorted(sweeps, key=lambda sweep: sweep.timed.start)
     return {
         "cell": origin.cell,
@@ -161,7 +162,7 @@ def _describe_skipped(skip: Skipped, marked: MarkedSweep | None) -> dict[str, An
         "name": skip.name or "",
         "electrode": skip.electrode_name or "",
         "verdict": "skipped",
-        "reason": prose(f"Not compensated: {skip.reason}"),
+        "reason": prose(f"This sweep was not compensated. {as_sentence(skip.reason)}"),
         "steps": [],
         **_describe_traces(marked),
     }
@@ -212,13 +213,13 @@ def _describe_electrode(sweeps: Sequence[ListedSweep], recipe: Recipe) -> dict[s
 
 
 def _join(shapes: Sequence[np.ndarray]) -> dict[str, Any]:
-    """The points of several shapes, with a gap after each."""
+    """Return the points of several shapes, with a gap after each shape."""
     gap = np.full((1, 2), np.nan)
     x, y = np.concatenate([gap[:0], *(part for shape in shapes for part in (shape, gap))]).T
     return {"x": _listed(x), "y": _listed(y)}
 
 
 def _listed(values: Any, digits: int = 4) -> Any:
-    """Rounded numbers, with None for what JSON cannot hold."""
+    """Return rounded numbers as lists, with None for values that JSON cannot hold."""
     rounded = np.round(np.asarray(values, float), digits)
     return np.where(np.isfinite(rounded), rounded.astype(object), np.array(None)).tolist()

@@ -1,4 +1,4 @@
-"""What would store a sweep at the slider's resistance, which the script puts between two halves."""
+"""The commands that store the slider's resistance, each as the text before and after the value."""
 
 import os
 import shlex
@@ -19,13 +19,13 @@ _UNITS = {
 
 
 def word_command(source: Sequence[str], sweep: str) -> tuple[str, str]:
-    """For a shell in the page's folder. `source` are the words that give the run that is shown."""
+    """Return the command for a shell in the report's folder. `source` names the run shown."""
     words = ["nwbcomp", "adjust", *source, "-o", ".", "--sweep", sweep]
     return f"{shlex.join(words)} --resistance ", "MOhm"
 
 
 def word_call(sweep: str) -> tuple[str, str]:
-    """For Python, where ``result`` is the sweep."""
+    """Return the call for Python, where ``result`` is the sweep."""
     return "result.with_resistance(", f" * pq.MOhm)  # result is {sweep!r}"
 
 
@@ -36,11 +36,12 @@ def word_raw_source(
     corrections: Corrections,
     page: Path,
 ) -> list[str]:
-    """Return the words by which a command compensates recordings just as was done for a page."""
+    """Return the arguments that compensate the recordings just as they were for the report."""
     flags: dict[str, Any] = reading.to_json() | {"one_cell": is_cell, "insist": reading.insist}
     flags |= {"sweeps": reading.sweeps, "electrode": reading.electrodes}
     flags |= {"encoding": reading.encoding, "decimal": reading.decimal}
-    if zone := reading.metadata.get("timezone"):  # It places a cell's files in time.
+    # The time zone determines the order of a cell's files.
+    if zone := reading.metadata.get("timezone"):
         flags["metadata"] = f"timezone={zone}"
     for name, (unit, size) in _UNITS.items():
         if (value := getattr(corrections, name)) is not None:
@@ -54,7 +55,7 @@ def word_raw_source(
 
 
 def word_path(file: Location, page: Path) -> str:
-    """Return the way from a page's folder to a file, since a page holds no absolute path."""
+    """Return a file's path relative to a report's folder. A report holds no absolute path."""
     if not isinstance(file, Path):
         return str(file)
     try:

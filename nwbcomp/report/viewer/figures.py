@@ -8,7 +8,7 @@ from bokeh.embed import json_item
 
 from nwbcomp.report.style import ACCENT, COMPENSATED, CURRENT, RAW
 
-# With those of `style`, these are told apart by colour-blind readers. Marks also differ in shape.
+# Colour-blind readers can distinguish these and the colours in `style`. Marks also differ in shape.
 _AMBER, _SKY, _BAND, _STEP, _STEP_EDGE = "#e69f00", "#a3d3f2", "#b6cbdf", "#faf6e4", "#e3d9a8"
 #: Each entry of the legends: its symbol and its colour.
 LEGEND = {
@@ -36,7 +36,7 @@ _LEFT_BORDER_PX = 76  # Room for any tick's label, so that the plots' time axes 
 
 @cache
 def build_figures() -> dict[str, Any]:
-    """The traces and the resistance, as Bokeh's script embeds them."""
+    """Return the plots of the traces and the resistance, in the form that Bokeh's script embeds."""
     return {"traces": json_item(_build_traces()), "resistance": json_item(_build_resistance())}
 
 
@@ -60,7 +60,7 @@ def _build_traces() -> Any:
         plot.center += cursors
         pan = models.PanTool(name=f"{plot.name} pan", dimensions="width")
         wheel = models.WheelZoomTool(dimensions="width", modifiers={"ctrl": True}, speed=1 / 300)
-        wheel.maintain_focus = False  # Or it could not zoom out beside a sweep's end.
+        wheel.maintain_focus = False  # Otherwise it could not zoom out near a sweep's end.
         plot.add_tools(pan, wheel)
         plot.toolbar.active_scroll = wheel
     _add(main, "overlaid raw", models.Line(line_color=RAW, line_alpha=0.35))
@@ -133,7 +133,7 @@ def _new_marker(shape: str, size: float, fill: str | None, **outline: Any) -> An
 
 
 def _add(plot: Any, name: str, glyph: Any, *columns: str) -> Any:
-    """A layer, hidden until it is filled. Its columns are by default x and y."""
+    """Add a layer that is hidden until it is filled. Its columns are x and y by default."""
     columns = columns or ("x", "y")
     glyph.update(**{column: column for column in columns})
     source = models.ColumnDataSource(data={column: [] for column in columns})

@@ -27,7 +27,7 @@ class MarkedSweep:
 def mark_sweep(
     sweep: Sweep, raw: Trace, measured: MeasuredSweep, budget: PageBudget
 ) -> MarkedSweep:
-    """Return a compensated `sweep` with the edges and the spikes of its reading."""
+    """Return a compensated `sweep`, packed with its measured edges and spikes."""
     marks = measured.marks
     spikes = [
         marks["peak_at"].astype(int),
@@ -40,7 +40,7 @@ def mark_sweep(
 
 
 def mark_skipped(pair: Pair | None, budget: PageBudget) -> MarkedSweep | None:
-    """The raw signals of a sweep that was skipped, if they make a sweep at all."""
+    """Pack the raw signals of a skipped sweep, or return None if they are not a valid sweep."""
     if pair is None:
         return None
     try:

@@ -12,14 +12,14 @@ import numpy as np
 
 from nwbcomp.core.units import Array
 
-#: What the integers count. Both are finer than an amplifier's noise, and than the readout.
+#: The units of the packed integers. Both are finer than an amplifier's noise and the readout.
 VOLTAGE_STEP_V, CURRENT_STEP_A = 1e-5, 1e-13
 #: The integer that stands for a missing sample.
 MISSING = -(2**31)
 
 
 def to_integers(values: Array, step: float) -> np.ndarray:
-    """The nearest multiples of `step`.
+    """Return the values as the nearest whole numbers of `step`.
 
     >>> to_integers(np.array([-0.065, np.nan]), VOLTAGE_STEP_V).tolist() == [-6500, MISSING]
     True
@@ -30,7 +30,7 @@ def to_integers(values: Array, step: float) -> np.ndarray:
 
 
 def pack_rows(rows: Iterable[np.ndarray | Iterator[np.ndarray]]) -> bytes:
-    """Rows of integers that fit 32 bits, as one zlib stream. A long row may come in pieces."""
+    """Pack rows of 32-bit integers as one zlib stream. A long row may come in pieces."""
     # Noise has no repeats to look for, and not looking is several times faster.
     stream, parts = zlib.compressobj(strategy=zlib.Z_RLE), []
     for row in rows:

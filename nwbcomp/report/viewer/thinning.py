@@ -1,4 +1,4 @@
-"""Which samples of its sweeps a page holds: all that fit, or else the extremes and the events."""
+"""Choosing the samples that a report holds: all if they fit, or else the extremes and events."""
 
 import base64
 from collections.abc import Iterator, Sequence
@@ -16,8 +16,8 @@ from nwbcomp.traces.spike_mask import mask_around
 # may take. The last still holds a spike from its threshold to its fall, or an electrode's charging.
 _DETAILS = ((5e-3, 20e-3, 0.0), (2e-3, 8e-3, 0.5), (1.5e-3, 3.5e-3, 1.0))
 _FEWEST_BEFORE, _FEWEST_AFTER = 4, 8  # Samples, for slow recordings.
-# Of a sweep's allowance, the extremes get this share. A bin of three noisy traces takes about so
-# many bytes, and fewer bins than this would not show a sweep's shape.
+# The extremes get this fraction of a sweep's allowance. A bin of three noisy traces takes about
+# this many bytes. Fewer bins than this would not show a sweep's shape.
 _EXTREMES_SHARE, _BIN_BYTES, _FEWEST_BINS = 0.7, 30, 30
 # Spikes crowd into some sweeps, so one may take this many times its share of the reserve.
 _BORROWING = 2
@@ -27,12 +27,12 @@ _PROBES, _PROBE_SAMPLES = 8, 1000
 
 @dataclass
 class PageBudget:
-    """What is left for the traces of a page, which its sweeps share by their lengths.
+    """The space that is left for a report's traces, which its sweeps share by their lengths.
 
     Attributes
     ----------
     samples : int
-        Those of the sweeps that are still to be packed.
+        The number of samples in the sweeps that are still to be packed.
     usual, reserve : float
         Bytes for any sample, and further bytes for the detail around events alone. As text they
         take a third more.
@@ -43,12 +43,12 @@ class PageBudget:
     reserve: float
 
     def allot(self, samples: int) -> tuple[float, float]:
-        """A sweep's part of `usual` and of `reserve`."""
+        """Return a sweep's part of `usual` and of `reserve`."""
         share = samples / max(self.samples, samples)
         return share * self.usual, min(_BORROWING * share, 1) * max(self.reserve, 0)
 
     def spend(self, samples: int, size: int) -> None:
-        """Take off a sweep of `size` bytes."""
+        """Subtract a packed sweep of `size` bytes from the budget."""
         usual = min(size, self.allot(samples)[0])
         self.usual -= usual
         self.reserve -= size - usual
@@ -56,7 +56,7 @@ class PageBudget:
 
 
 class SweepTraces(NamedTuple):
-    """In SI units. A sweep that was skipped has no `compensated` trace.
+    """A sweep's traces in SI units. A sweep that was skipped has no `compensated` trace.
 
     `lower` is the current in current clamp, and the soma's potential in voltage clamp. `steps` are
     what the packed integers count, in the main plot and in the lower one.
@@ -78,11 +78,11 @@ class PackedSweep:
         In base 64, the rows: the samples' positions, the raw voltage, the current, what was
         subtracted, and then the marks.
     bin_size : int
-        The samples of which only the extremes were kept; 1 if the sweep is whole.
+        The number of samples in a bin whose extremes alone were kept, or 1 if the sweep is whole.
     detail : tuple of int
-        The samples before and after an event that are whole.
+        The numbers of samples before and after an event that are all kept.
     stride : int
-        One in so many events has that detail.
+        One event in this many is kept in such detail.
     """
 
     text: str
@@ -98,7 +98,7 @@ def pack_sweep(
     marks: Sequence[np.ndarray],
     budget: PageBudget,
 ) -> PackedSweep:
-    """As much of a sweep as `budget` allows, which is charged for it.
+    """Pack as much of a sweep as `budget` allows, and charge the budget for it.
 
     `events` has the samples of each kind of event, and the integers in `marks` are always kept.
     """
@@ -115,7 +115,7 @@ def pack_sweep(
 def _list_choices(
     traces: SweepTraces, rate: float, events: Sequence[np.ndarray], usual: float, reserve: float
 ) -> Iterator[tuple[np.ndarray, float, PackedSweep]]:
-    """Masks of samples that may fit, the fullest first, each with the bytes that it may take."""
+    """Yield masks of samples that may fit, the fullest first, each with its limit in bytes."""
     length = len(traces.raw)
     details = [
         ((max(round(before * rate), _FEWEST_BEFORE), max(round(after * rate), _FEWEST_AFTER)), part)
@@ -140,7 +140,7 @@ def _list_choices(
 
 
 def _outline(traces: SweepTraces, allowed: float) -> tuple[np.ndarray, int, int]:
-    """A mask of the extremes of as many bins as fit, the samples in a bin, and their bytes."""
+    """Return a mask of the extremes of as many bins as fit, the bin size, and the bytes used."""
     length, bins = len(traces.raw), allowed / _BIN_BYTES
     for _ in range(2):
         count = max(int(bins), _FEWEST_BINS)

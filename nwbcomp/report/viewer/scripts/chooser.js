@@ -2,7 +2,7 @@
 
 import { byId, document, element, format, sweeps } from "./page.js";
 
-// Those that need attention come first.
+// Sweeps that need attention come first.
 const STATES = ["bad", "failed", "doubtful", "skipped", "good", "excluded"];
 const byText = new Intl.Collator("en", { numeric: true }).compare;
 const byNumber = (key) => (a, b) => (a[key] ?? Number.MAX_VALUE) - (b[key] ?? Number.MAX_VALUE);

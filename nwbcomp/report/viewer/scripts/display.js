@@ -22,7 +22,7 @@ export const shown = {
   event: null,
   edge: null,
 };
-let limits = {}; // Those to which each axis was last fitted, and their unit.
+let limits = {}; // The limits to which each axis was last fitted, and their unit.
 let pixels = MOST_DOTTED, isRequested = false;
 
 export function startDisplay() {
@@ -58,7 +58,7 @@ export function requestDrawing() {
   isRequested = true;
 }
 
-/** What `read` gives while the traces are drawn for so many pixels, and not for the window's. */
+/** Return what `read` gives while the traces are drawn for `count` pixels, not the window's width. */
 export function withDetail(count, read) {
   const usual = pixels;
   pixels = count;
@@ -104,7 +104,7 @@ function draw() {
   );
   const [isHeld] = PLOTS.map((name) => fitAxis(name, drawn[name]));
   byId("held").textContent = isHeld && !byId("lock").checked
-    ? "The scale stays as zoomed, until Whole."
+    ? "The scale stays as zoomed until you press Whole."
     : "";
   labelTime();
   showKeys("trace-view", {
@@ -117,7 +117,7 @@ function draw() {
   sayThinning(held);
 }
 
-/** Of a sweep's samples in view: how many the page holds, and whether that is not all. */
+/** Count a sweep's samples in view that the page holds, and say whether any are missing. */
 function countInView({ sweep, traces: { samples } }) {
   const [from, to] = samplesInView(sweep), first = Math.max(Math.ceil(from), 0);
   const stop = Math.min(Math.floor(to) + 1, sweep.length);

@@ -1,4 +1,4 @@
-// The sweeps that the user rejects or takes back, and the CSV of them that --exclude reads.
+// The sweeps that the user excludes or takes back, and the CSV of them that --exclude reads.
 
 import { byId, catalogue, download, element } from "./page.js";
 import { strikeOut } from "./chooser.js";
@@ -7,7 +7,7 @@ const WHOLE_CELL = "", NO_REASON = "excluded in the report";
 const onPage = new Set([WHOLE_CELL, ...catalogue.sweeps.map(({ name }) => name)]);
 const stored = new Map(catalogue.exclusions.filter(([name]) => onPage.has(name)));
 const reasons = new Map(stored);
-// Those that are stored or were saved. A table that merely lacks one does not take it back.
+// The exclusions that are stored or were saved. Omitting one from a table does not take it back.
 const issued = new Set(stored.keys());
 const names = { sweep: null, cell: WHOLE_CELL };
 let saved;
@@ -53,7 +53,7 @@ export function toggleExclusion() {
 }
 
 export function saveExclusions() {
-  // A row without a cell is about any cell, which only a sweep's can be.
+  // A row without a cell's name applies to every cell, which is allowed only for a sweep.
   byId("cell").required = reasons.has(WHOLE_CELL) || issued.has(WHOLE_CELL);
   if (!byId("cell").reportValidity()) return;
   for (const name of reasons.keys()) issued.add(name);
@@ -85,7 +85,7 @@ function listExclusions() {
     const reason = reasons.get(name), state = stored.get(name) === reason ? " (stored)" : "";
     const text = reasons.has(name)
       ? ` is excluded: ${reason || NO_REASON}${state}`
-      : " is taken back, once you save the exclusions and apply them.";
+      : " will be taken back when you save the exclusions and apply them.";
     return element("li", element("b", name || "The whole cell"), text);
   });
   byId("excluded").replaceChildren(...items);

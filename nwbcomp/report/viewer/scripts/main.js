@@ -26,7 +26,7 @@ import { markOnResistance, showExperiment, startResistance } from "./resistance.
 import { applySlider, setSlider } from "./slider.js";
 import { loadTraces } from "./traces.js";
 
-const MOST_OVERLAID = 60; // More cannot be told apart.
+const MOST_OVERLAID = 60; // More sweeps could not be distinguished.
 // While the user looks at a sweep its neighbours are unpacked, unless that would stall the page.
 const AHEAD_MS = 100, MOST_AHEAD = 1e6;
 let chosen = sweeps[catalogue.opening], requests = 0, isByKeys = false;
@@ -76,7 +76,7 @@ const KEYS = {
   "?": ACTIONS.help,
 };
 
-/** Nothing on the page changes until the samples are there, so that a label never runs ahead. */
+/** Show a sweep. The page changes only once the samples are loaded, so labels match the traces. */
 async function choose(sweep) {
   const asked = ++requests;
   chosen = sweep;
@@ -109,12 +109,12 @@ function describe(sweep, overlaid, kin) {
     (failure || isExcluded(sweep)) && `compensation ${sweep.verdict}`,
     spikeCount >= 0 && `${spikeCount} spike${spikeCount === 1 ? "" : "s"}`,
     Number.isFinite(bound) &&
-    `off by ${format(leftover, 2, kind.main.unit)}, at most ${format(bound, 2)}`,
+    `residual error ${format(leftover, 2, kind.main.unit)}, bound ${format(bound, 2)}`,
   ].filter(Boolean).join(" · ");
-  // The reasons of the other sweeps stand above the viewer, once for all that share them.
+  // The other sweeps' reasons are shown above the viewer, once for all sweeps that share them.
   const isUnlisted = sweep.verdict === "skipped" || isExcluded(sweep);
   byId("why").textContent = [
-    failure && `It fails quality control: ${failure}.`,
+    failure && `This sweep fails quality control. ${failure}`,
     isUnlisted && sweep.reason,
   ]
     .filter(Boolean).join(" ");

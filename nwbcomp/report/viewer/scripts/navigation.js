@@ -55,7 +55,7 @@ export function moveView(factor, shift) {
   model("time").setv({ start: first / rate, end: (first + width) / rate });
 }
 
-/** To the next event in a `direction` of 1 or -1: from the last one, or else from the view's end. */
+/** Go to the next event in `direction` (1 or -1), from the last event or else the view's end. */
 export function goToEvent(direction) {
   const kind = byId("kind").value, [from, to] = samplesInView(), last = shown.event?.sample;
   const here = last >= from && last <= to ? last : direction > 0 ? from - 1 : to + 1;
@@ -94,7 +94,7 @@ export function showEvent(event) {
   byId("event").textContent = `${which}${event.kind === "edge" ? "" : shape}.`;
 }
 
-/** To the neighbouring sample that the page holds, or pixel if that is further. */
+/** Move to the next sample that the page holds, or to the next pixel if that is further. */
 export function movePointer(direction) {
   const [from, to] = samplesInView(), { samples } = shown.traces, { rate } = shown.sweep;
   if (pointerInView() === null) return placePointer((from + to) / 2 / rate);

@@ -21,7 +21,7 @@ export function format(value, digits, unit = "") {
   return `${value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−")} ${unit}`.trim();
 }
 
-/** Mark as absent those entries of a view's legend that `shown` denies. */
+/** Mark as absent the entries of a view's legend that are false in `shown`. */
 export function showKeys(view, shown) {
   for (const key of byId(view).querySelectorAll(".key")) {
     key.classList.toggle("absent", shown[key.dataset.key] === false);

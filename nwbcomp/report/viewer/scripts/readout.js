@@ -80,7 +80,7 @@ export function showReadout() {
   isPlacing = false;
 }
 
-/** Only what has changed is written, since the browser lays out again whatever is. */
+/** Only what has changed is written, since each write makes the browser redo the layout. */
 function write(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }

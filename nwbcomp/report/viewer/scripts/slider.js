@@ -5,7 +5,7 @@ import { byId, format } from "./page.js";
 import { showReadout } from "./readout.js";
 import { tryResistance } from "./traces.js";
 
-/** To a share of its reach, between -1 and 1. */
+/** Set the slider to a fraction of its reach, between -1 and 1. */
 export function setSlider(share) {
   byId("slider").value = share;
   applySlider();

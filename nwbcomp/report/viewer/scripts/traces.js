@@ -3,7 +3,7 @@
 import { document } from "./page.js";
 
 const MISSING = -(2 ** 31);
-const MOST_KEPT = 80; // Unpacked sweeps: more than an overlay has.
+const MOST_KEPT = 80; // The number of unpacked sweeps to keep, which exceeds any overlay.
 const packed = document.querySelectorAll("script.packed");
 const unpacked = new Map();
 
