@@ -43,10 +43,8 @@ def demo(
     done = run_demo(folder, overwrite)
     print_file(done.summary)
     say()
-    say(
-        "The residual error in the table is nwbcomp's own estimate of the error that remains in the"
-    )
-    say("compensated voltage. A good sweep has an upper bound of 1 mV or less.")
+    say("The residual error in the table is nwbcomp's own estimate of the error that remains")
+    say("in the compensated voltage. A good sweep has an upper bound of 1 mV or less.")
     say()
     say("The true error, against the simulated membrane potential (RMS, away from spikes), is:")
     say(f"  before compensation: {done.before_mV:6.2f} mV")

@@ -118,7 +118,7 @@ def _checked(results: Any) -> list[Result]:
 
 
 def _are_partial(results: Sequence[Result]) -> bool:
-    """Return whether any result was estimated with further sweeps, or with these in another order."""
+    """Return whether any result was estimated with further sweeps, or in another order."""
     pools = defaultdict(list)
     for result in results:
         pools[result.recipe.call, result.electrode_name].append(result)

@@ -1,4 +1,4 @@
-"""The runner, which runs a job on each task that is not up to date, and continues after failures."""
+"""The runner, which runs a job on each task that is not up to date, even after a failure."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Sequence

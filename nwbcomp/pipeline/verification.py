@@ -1,4 +1,4 @@
-"""Checking that the inputs of a file's runs are unchanged, and that a replay gives the same result."""
+"""Checking that a run's inputs are unchanged, and that a replay gives the same result."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -191,14 +191,13 @@ def _replay(
     if run.recipe.is_partial:
         check.notes.append(
             "The run does not hold all the sweeps that were estimated together, in their order. "
-            "The estimate was therefore not repeated: the stored electrode estimate was applied "
-            "again."
+            "So the estimate was not repeated: the stored electrode estimate was applied again."
         )
     elif not check.estimate_repeated:
         check.notes.append(
             f"The run used version {run.recipe.version} of {method.name}, and this is version "
-            f"{method.version}, which gives other results. The estimate was therefore not "
-            "repeated: the stored electrode estimate was applied again."
+            f"{method.version}, which gives other results. So the estimate was not repeated: the "
+            "stored electrode estimate was applied again."
         )
     check.notes += _other_packages(run, type(method).__module__)
     replay = _estimated_again if check.estimate_repeated else _applied_again

@@ -239,7 +239,7 @@ def draw_kernels(electrodes: Sequence[Electrode], ax: Axes) -> Axes:
 
 
 def find_corners(electrode: Electrode, duration: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times at which the applied resistance bends, and the window that applies at each."""
+    """Return the times at which the applied resistance bends, and the window in force at each."""
     after = np.searchsorted(electrode.times, electrode.jumps).clip(0, len(electrode.times) - 1)
     times = np.r_[0, electrode.jumps, electrode.jumps, electrode.times, duration]
     last = len(electrode.times) - 1

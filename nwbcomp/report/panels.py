@@ -145,7 +145,8 @@ def _list_checks(
         partial(plots.draw_detection, found),
         f"The trace's maxima and minima. A threshold of {number(found.threshold * 1e3, 0, 'mV')} "
         "detects "
-        f"{counted(len(found.peaks), 'spike')}{rates if np.isfinite(found.hit_rate + found.false_alarm_rate) else ''}.",
+        f"{counted(len(found.peaks), 'spike')}"
+        f"{rates if np.isfinite(found.hit_rate + found.false_alarm_rate) else ''}.",
     )
     times = (start_of(result.raw) + found.peaks[:_MOST_MEASURED] / result.electrode.rate) * pq.s
     crossing = " A wrong resistance shifts the loops sideways until they cross."

@@ -95,7 +95,7 @@ def test_a_killed_worker_fails_only_its_own_file(midway):
     output, messages = command.communicate(timeout=300)
     found = sorted(file["status"] for file in json.loads(output)["files"])
     assert found == ["compensated", "compensated", "failed"]
-    assert "its worker was killed" in messages
+    assert "The worker was killed" in messages
 
 
 def test_ctrl_c_leaves_no_traceback_and_no_draft(midway, tmp_path):

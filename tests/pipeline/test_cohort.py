@@ -206,7 +206,9 @@ def test_what_a_fit_is_given(done_file, tmp_path):
             return [record.name for record in file.records]
 
     assert used("done.nwb,s1,x\n,2-3,y\nanother,s0,z\n,unknown,z") == ["s0"]
-    with pytest.raises(nwbcomp.InputError, match="line 2 of the exclusions: no sweep matches 's9'"):
+    with pytest.raises(
+        nwbcomp.InputError, match=r"line 2 of the exclusions\. [Nn]o sweep matches 's9'"
+    ):
         used("done,s9,x")
     with pytest.raises(nwbcomp.InputError, match=r"excluded \(dead\)"):
         used("done,,dead")

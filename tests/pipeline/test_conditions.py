@@ -162,7 +162,7 @@ def test_compensated_files_hold_their_conditions(lab, cli):
 def test_a_column_that_is_not_there_is_refused(lab, cli):
     result = analyze(cli, lab, "--condition", "durg")
     assert (result.exit_code, "'drug'" in result.stderr) == (2, True)
-    with pytest.raises(nwbcomp.InputError, match="no manifest gives"):
+    with pytest.raises(nwbcomp.InputError, match="No manifest gives"):
         nwbcomp.analyze_files([lab / "before.nwb", lab / "rested.nwb"], condition="drug")
 
 

@@ -135,8 +135,11 @@ def test_runs_live_side_by_side_and_each_replays(done_file):
     ("dataset", "problem"),
     [
         ("acquisition/s1/data", "raw voltage has changed"),
-        ("processing/icephys/compensation/s1_compensated/data", "mV from the replayed"),
-        ("processing/icephys/compensation/pipette_track/resistance/data", "another resistance"),
+        ("processing/icephys/compensation/s1_compensated/data", "from the replayed one by up to"),
+        (
+            "processing/icephys/compensation/pipette_track/resistance/data",
+            "differs in its resistance",
+        ),
     ],
 )
 def test_verify_finds_a_change(cli, done_file, dataset, problem):

@@ -314,7 +314,9 @@ def test_plain_pynwb_reproduces_an_aligned_trace(write_nwb, steps, late, tmp_pat
     assert nwbcomp.verify(output).ok
     with h5py.File(output, "r+") as file:
         file["processing/icephys/compensation/s0_compensated/injected_current/data"][9] = 1e-10
-    assert "injected current is not the replayed" in nwbcomp.verify(output).runs[0].problems[0]
+    assert (
+        "injected current differs from the replayed" in nwbcomp.verify(output).runs[0].problems[0]
+    )
     assert not nwbcomp.verify(as_older_version(output)).ok
 
 

@@ -224,7 +224,7 @@ class TestAfterAFirstRun:
 
     def test_a_recording_that_was_compensated_in_place_is_still_a_recording(self):
         nwbcomp.compensate_file("lab/c2/steps.nwb", in_place=True)
-        with pytest.raises(FileError, match="no result of nwbcomp"):
+        with pytest.raises(FileError, match="not appear to be a result of nwbcomp"):
             nwbcomp.compensate_file("lab/c1/steps.nwb", "lab/c2/steps.nwb", overwrite=True)
 
     @pytest.mark.parametrize("command", ["verify", "report", "membrane-test"])

@@ -15,6 +15,7 @@ from matplotlib.image import imread
 import nwbcomp
 from benchmarks.browser import PAINTED
 from nwbcomp import simulation as sim
+from nwbcomp.report.sections import as_sentence
 from tests.report.browsing import (
     MODEL,
     box,
@@ -184,7 +185,9 @@ def test_each_feature_stands_once_and_as_in_the_table_of_cells(page, cohort):
 
 def test_a_failed_cell_says_so_first_with_its_metadata_and_its_cohort(page, cohort):
     assert "change of rest" in cohort.row["qc_reasons"]
-    assert text(page, "#failure") == f"Failed quality control: {cohort.row['qc_reasons']}."
+    assert (
+        text(page, "#failure") == f"Failed quality control: {as_sentence(cohort.row['qc_reasons'])}"
+    )
     assert box(page, "#failure")[3] <= box(page, "#verdict-box")[1] < 120
     assert f"genotype {GENOTYPE}" in text(page, "header")
     link = page.evaluate("document.querySelector('header a').href")
@@ -194,12 +197,14 @@ def test_a_failed_cell_says_so_first_with_its_metadata_and_its_cohort(page, coho
     assert failed == cohort.sweeps.drop(EXCLUDED).query("not qc_passed").index.tolist()
     assert set(DRIFTED) <= set(failed)
     choose(page, DRIFTED[0])
-    assert cohort.sweeps["qc_reasons"][DRIFTED[0]] in text(page, "#why")
+    assert as_sentence(cohort.sweeps["qc_reasons"][DRIFTED[0]]) in text(page, "#why")
 
 
 def test_a_cell_that_was_never_analysed_is_judged_by_the_defaults(cohort, cli, tmp_path):
     result = cli("report", cohort.path, "-o", tmp_path / "alone.html")
-    assert "fails quality control: change of rest" in " ".join(result.output.split())
+    assert f"fails quality control. {as_sentence(cohort.row['qc_reasons'])[:20]}" in " ".join(
+        result.output.split()
+    )
     written = (tmp_path / "alone.html").read_text("utf-8")
     assert ("Fails the default quality control" in written, "cohort.html" in written) == (
         True,
@@ -260,7 +265,7 @@ def test_a_menu_can_still_be_worked_with_the_keys(page):
 
 def test_spikes_are_named_as_what_hides_the_edges_of_the_largest_step(page):
     (sentence,) = [one for one in texts(page, "main p") if WORST in one]
-    assert sentence.endswith("since spikes lie too close to the changes of current.")
+    assert sentence.endswith(". Spikes lie too close to the changes of current.")
 
 
 def frame_of(page):
@@ -338,7 +343,7 @@ def test_the_list_the_overlay_and_the_warnings_know_the_families(chromium, cohor
     levels = layer(chromium, "overlaid lower")[1]
     assert np.unique(levels[~np.isnan(levels)]).tolist() == SIZES_PA["a"][:6]
     press(chromium, "?")
-    assert "Lock the scale" in chromium.inner_text("#help:visible")
+    assert "Lock the vertical scale" in chromium.inner_text("#help:visible")
     press(chromium, "Escape")
     assert not chromium.is_visible("#help")
 

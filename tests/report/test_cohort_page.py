@@ -70,7 +70,7 @@ def check_summaries(page, folder):
         expected = [row.mean, row.ci_low, row.ci_high]
         assert [float(mean), float(low), float(high)] == pytest.approx(expected, rel=0.006)
         assert count == ["n", "=", "2"]
-    assert "excluded: a glial cell" in page.inner_text("#failed + div")
+    assert "Excluded: a glial cell." in page.inner_text("#failed + div")
     page.click("summary:has-text('Firing')")
     assert "Slope of the f-I curve (Hz/pA)" in page.inner_text("details[open] table")
 

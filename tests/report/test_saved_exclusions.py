@@ -91,7 +91,7 @@ def test_what_pages_save_is_kept_until_it_is_taken_back(browser):
 
     with opened(browser, Path("tables/reports/a.html")) as page:
         mark(page, "s0", None)
-        assert "s0 is taken back" in page.text_content("#excluded")
+        assert "s0 will be taken back" in page.text_content("#excluded")
         last = save(page)
     del wanted["a s0"]
     assert analyze(last) == analyze("saved", folder="folder") == wanted
@@ -139,7 +139,7 @@ def test_a_single_file_keeps_them_and_so_do_its_models():
 
 def test_those_that_cannot_be_carried_over_are_named():
     analyze(write("x.csv", "a,s2,hum"))
-    with pytest.warns(nwbcomp.NwbcompWarning, match="name s2, and this compensation has no such"):
+    with pytest.warns(nwbcomp.NwbcompWarning, match="name s2, but this compensation has no such"):
         assert analyze(sweeps="0-1") == {}
     assert analyze() == {"a s2": "hum"}
     Path("cells/a.nwb").rename("cells/c.nwb")

@@ -92,7 +92,7 @@ def _settings(
     qc: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     condition: str | None = None,
 ) -> dict[str, Any]:
-    """Return the settings, in SI units except for the criteria. An automatic threshold is omitted."""
+    """Return the settings in SI units, except the criteria. An automatic threshold is omitted."""
     fixed = {} if threshold is None else {"threshold": magnitude(threshold, pq.V, "threshold")}
     qc = {"preset": qc} if isinstance(qc, str) and qc.lower() in PRESETS else qc
     criteria = read_criteria(qc) if isinstance(qc, str | os.PathLike) else Criteria.of(qc or {})
