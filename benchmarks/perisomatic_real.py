@@ -1,6 +1,6 @@
-"""A perisomatic model of a real neuron, by the commands that a user would type.
+"""Perisomatic models of real neurons, fitted by the commands that a user would type.
 
-The recording has no reconstruction of its own, so one of Allen's is borrowed.
+Only the first cell has its own reconstruction. The others borrow that of a similar cell.
 """
 
 import json
@@ -9,97 +9,93 @@ import resource
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
-
-import pandas as pd
 
 from benchmarks.tables import print_header, print_row
 
-SWC = "allen/Scnn1a_473845048_m.swc"
-MAIN = "--borrowed"
-OTHERS = (
-    "--budget quick",
-    "--budget quick --borrowed",
-    "--budget quick --borrowed --sodium-reversal 70mV",
-)
+LAYER_5, ALLEN = "recordings/layer5/C060114A5.swc", "allen/Scnn1a_473845048_m.swc"
+#: Each cell's files and its morphology.
+CELLS = {
+    "C060114A5": ("recordings/layer5/C060114A5-SR-C1", LAYER_5),
+    "C060109A1": ("recordings/layer5/C060109A1-SR-C1", LAYER_5),
+    "C061128A3": ("recordings/layer5/C061128A3-SR-C1", LAYER_5),
+    "171116sh": ("recordings/one_cell/171116sh_*.abf", ALLEN),
+}
+OWN = "C060114A5"
 SEEDS = 0, 1, 2
-SHOWN_PA = -100, -50, 25, 50, 100, 150, 300, 400, 600, 800, 1000, 1300, 1600
 
 
 def run(*arguments):
-    """What a command prints, and the processor seconds that it takes."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
+    """Return what a command prints, and the elapsed and the processor seconds that it takes."""
+    before, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
     command = [sys.executable, "-m", "nwbcomp", *map(str, arguments)]
     printed = subprocess.check_output(command, encoding="utf-8")
-    return printed, resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime - before
+    used = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return printed, time.perf_counter() - start, used
 
 
-def fit(cell, swc, flags, seed, output):
-    """The fit's JSON, with its ``seconds``, and the steps that were ``unseen`` as a table."""
-    flags = [*flags.split(), "--seed", seed, "--jobs", 1, "-o", output, "--overwrite", "--json"]
-    printed, seconds = run("fit", "perisomatic", cell, "--morphology", swc, *flags)
-    found = json.loads(printed)
-    steps = pd.DataFrame(found["sweeps"]).query("stimulus == 'step'")
-    steps = steps[~steps["sweep"].isin(found["target"]["sweeps"])]
-    return found | {"seconds": seconds, "unseen": steps.round({"amplitude_pA": 0})}
+def fit(cell, folder, *flags):
+    """Return the fit's JSON, with the seconds that it took. The cell is compensated only once."""
+    data, (pattern, swc) = Path(os.environ["NWBCOMP_TEST_DATA"]), CELLS[cell]
+    if not (source := Path(folder, f"{cell}.nwb")).exists():
+        run("compensate", *sorted(data.glob(pattern)), "--one-cell", "-o", source)
+    flags += "--morphology", data / swc, "--junction-potential", "14mV", "--json"
+    flags += "-o", Path(tempfile.mkdtemp(dir=folder), "model.nwb"), *["--borrowed"] * (cell != OWN)
+    printed, elapsed, used = run("fit", "perisomatic", source, *flags)
+    return json.loads(printed) | {"elapsed": elapsed, "used": used}
 
 
-def print_features(found):
-    step = "{amplitude_pA:.0f} pA for {duration_s:g} s".format(**found["target"])
-    title = f"The fitted step: {step}, {len(found['target']['sweeps'])} repeats"
-    print_header(title, "Feature", "Cell", "Model", "Error, in minimum tolerances")
-    for name, row in found["features"].items():
-        values = (f"{row[key]:.3g} {row['unit']}".strip() for key in ("cell", "model"))
-        print_row(name.replace("_", " "), *values, f"{row['error']:.1f}")
-
-
-def print_unseen(found):
-    means = found["unseen"].groupby("amplitude_pA").mean(numeric_only=True).loc[list(SHOWN_PA)]
-    print_header("Steps that the search did not see", "Step, pA", *SHOWN_PA)
-    for label, column in (
-        ("Cell, Hz", "cell_rate_Hz"),
-        ("Model, Hz", "model_rate_Hz"),
-        ("Voltage between spikes, RMS error in mV", "voltage_error_mV"),
-    ):
-        print_row(label, *(f"{value:.0f}" for value in means[column]))
-
-
-def summary(found):
-    """The score, the rate's mean error in weak and in strong steps, and the voltage's."""
-    steps, twice = found["unseen"], 2 * round(found["target"]["amplitude_pA"])
-    missed, heights = (steps["model_rate_Hz"] - steps["cell_rate_Hz"]).abs(), steps["amplitude_pA"]
-    errors = (
-        found["score"],
-        missed[(heights > 0) & (heights <= twice)].mean(),
-        missed[heights > twice].mean(),
-        steps["voltage_error_mV"][heights < 0].mean(),
+def errors(fits, column):
+    """Return the held-out errors of the model or of the cell, with the fits side by side."""
+    counts, volts = (
+        [f["validation"][row][column] for f in fits] for row in ("spike_count", "negative_steps")
     )
-    return [*(f"{error:.1f}" for error in errors), str(len(found["warnings"]))]
+    return ", ".join(f"{x:.0f}%" for x in counts), ", ".join(f"{x:.1f}" for x in volts) + " mV"
 
 
-def print_summary(flags, fits):
-    cells = map(", ".join, zip(*map(summary, fits), strict=True))
-    print_row(f"`{flags}`", *cells, f"{sum(f['seconds'] for f in fits) / len(fits):.0f} s")
+def rheobases(fits):
+    """Return the cell's rheobase and those of the models."""
+    models = ", ".join(f"{f['rheobase_pA']['model'] or float('nan'):.0f}" for f in fits)
+    return "{cell_above:.0f} to {cell_at_most:.0f}".format(**fits[0]["rheobase_pA"]), models
+
+
+def own_morphology(folder):
+    fits = {
+        name: fit(OWN, folder, "--objective", name, "--jobs", 2) for name in ("behaviour", "paper")
+    }
+    columns = "Error of the spike counts", "RMS error of the negative steps", "Rheobase, pA"
+    title = f"{OWN} with its own morphology, on the default budget"
+    print_header(title, "Prediction", *columns, "Time on two cores", "Processor time")
+    for name, found in fits.items():
+        times = (f"{found[key] / 60:.1f} min" for key in ("elapsed", "used"))
+        print_row(f"`--objective {name}`", *errors([found], "model"), rheobases([found])[1], *times)
+    print_row("The cell's other steps", *errors([found], "cell"), rheobases([found])[0], "", "")
+
+    step = "{amplitude_pA:.0f} pA for {duration_s:.2g} s".format(**found["target"])
+    print_header(
+        f"The features of its target step, {step}", "Feature", "Cell", *map("`{}`".format, fits)
+    )
+    for name, row in found["features"].items():
+        values = row["cell"], *(one["features"][name]["model"] for one in fits.values())
+        print_row(name.replace("_", " "), *(f"{x:.3g} {row['unit']}".strip() for x in values))
+
+
+def all_cells(folder):
+    columns = "Error of the spike counts", "Cell's own", "RMS error of the negative steps"
+    columns += "Cell's own", "Rheobase, pA", "Cell's own"
+    print_header("Four cells on the quick budget, with three seeds", "Cell", "Morphology", *columns)
+    for cell in CELLS:
+        fits = [fit(cell, folder, "--budget", "quick", "--seed", k, "--jobs", 1) for k in SEEDS]
+        pairs = zip(errors(fits, "model"), errors(fits[:1], "cell"), strict=True)
+        values = [*(value for pair in pairs for value in pair), *rheobases(fits)[::-1]]
+        print_row(cell, "its own" if cell == OWN else "borrowed", *values)
 
 
 def main():
-    data = Path(os.environ["NWBCOMP_TEST_DATA"])
-    files = sorted(data.glob("recordings/one_cell/171116sh_*.abf"))
     with tempfile.TemporaryDirectory() as folder:
-        cell, model = Path(folder, "cell.nwb"), Path(folder, "model.nwb")
-        run("compensate", *files, "--one-cell", "-o", cell)
-        found = fit(cell, data / SWC, MAIN, 0, model)
-        run("report", model)
-        print_features(found)
-        print_unseen(found)
-        print("\n### That fit's warnings\n")
-        print("\n".join(f"- {text[0].upper()}{text[1:]}" for text in found["warnings"]))
-        columns = "Rate's error up to twice the fitted step, Hz", "Beyond it, Hz"
-        columns += "RMS error in negative steps, mV", "Warnings", "Processor time"
-        print_header("Scores and mean errors in unseen steps, by seed", "Flags", "Score", *columns)
-        print_summary(MAIN, [found])
-        for flags in OTHERS:
-            print_summary(flags, [fit(cell, data / SWC, flags, seed, model) for seed in SEEDS])
+        own_morphology(folder)
+        all_cells(folder)
 
 
 if __name__ == "__main__":

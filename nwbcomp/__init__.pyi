@@ -14,12 +14,13 @@ from .pipeline.jobs.analyze import analyze_file, analyze_files
 from .pipeline.jobs.compensate import compensate_file, compensate_files
 from .pipeline.jobs.fit import fit_files
 from .pipeline.jobs.membrane_test import measure_membrane_tests
+from .pipeline.jobs.perisomatic import fit_perisomatic_file
 from .pipeline.jobs.report import write_report, write_reports
 from .pipeline.jobs.verify import verify_files
 from .pipeline.kinds.eif import fit_eif_file, load_eif
 from .pipeline.kinds.gif import fit_gif_file, load_gif
 from .pipeline.kinds.impedance import load_impedance
-from .pipeline.kinds.perisomatic import fit_perisomatic_file, load_perisomatic
+from .pipeline.kinds.perisomatic import load_perisomatic
 from .pipeline.reading import load_compensator, read, read_results
 from .pipeline.results import Result, Results
 from .pipeline.rig import RigMeasurement, measure_rig

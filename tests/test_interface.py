@@ -104,7 +104,14 @@ def json_line(cli, folder, command):
         "fit eif": ["--stored"],
         "fit gif": ["--stored"],
         "analyze --one-cell": ["--no-reports"],
-        "fit perisomatic": ["--morphology", folder / "cell.swc", "--budget", "quick"],
+        "fit perisomatic": [
+            "--morphology",
+            folder / "cell.swc",
+            "--budget",
+            "quick",
+            "--junction-potential",
+            "14mV",
+        ],
     }.get(command, [])
     subject = ["step", "-o", folder / "a.atf"] if command == "stimulus" else [folder / "a.nwb"]
     printed = json.loads(cli(*command.split(), *subject, *flags, "--json").stdout)

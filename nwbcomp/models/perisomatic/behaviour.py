@@ -15,6 +15,7 @@ from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.simulator import Simulator
 from nwbcomp.models.perisomatic.target import (
     COURSE_BINS,
+    REST_S,
     StepResponse,
     Target,
     bin_course,
@@ -24,6 +25,7 @@ from nwbcomp.models.perisomatic.target import (
 
 # How many currents of each kind are simulated. Three negative ones show the rectification.
 _NEGATIVE_PROBES, _POSITIVE_PROBES, _FIRING_PROBES = 3, 1, 5
+_PROBE_RATE_HZ = 5000.0  # Only spike times and slow voltages are read, so this is ample.
 # A subthreshold response is compared in windows that double in length, so that the charging, the
 # sag and the steady state count alike.
 _WINDOW_STARTS = np.array([0, 2, 4, 8, 16, 32, 64]) * COURSE_BINS // 100
@@ -92,8 +94,6 @@ class Behaviour:
     ----------
     rest : float
         The potential from which the steps start.
-    rate : float
-        The sampling rate at which the model is measured.
     subthreshold : list of Probe
         Each response is the voltage's deflection in each window.
     firing : list of Probe
@@ -103,7 +103,6 @@ class Behaviour:
     """
 
     rest: float
-    rate: float
     subthreshold: list[Probe]
     firing: list[Probe]
     rheobase: tuple[float, float]
@@ -118,7 +117,6 @@ class Behaviour:
 
         return cls(
             float(np.median([step.baseline for step in negative] or target["rest"])),
-            target.rate,
             _probes(negative, _NEGATIVE_PROBES, deflection)
             + _probes(positive, _POSITIVE_PROBES, deflection),
             _probes(firing, _FIRING_PROBES, lambda step: _count(step.spikes, step.duration)),
@@ -129,7 +127,7 @@ class Behaviour:
         """Return the model's signed error in each window of each probe, in tolerances."""
         errors = []
         for amplitude, duration, deflection in self.subthreshold:
-            volts, _ = respond_to_step(cell, amplitude, duration, self.rate)
+            volts, _ = respond_to_step(cell, amplitude, duration)
             errors.append(_in_windows(bin_course(volts)) - self.rest - deflection)
         return np.ravel(errors) / _VOLTAGE_TOLERANCE_V
 
@@ -137,7 +135,7 @@ class Behaviour:
         """Return the model's signed error in each spike count and the rheobase, in tolerances."""
         errors = []
         for amplitude, duration, count in self.firing:
-            _, spikes = respond_to_step(cell, amplitude, duration, self.rate)
+            _, spikes = respond_to_step(cell, amplitude, duration)
             tolerance = max(_COUNT_TOLERANCE, _COUNT_SHARE * count.item())
             errors.append((_count(spikes, duration) - count).item() / tolerance)
         found = self.find_rheobase(cell)
@@ -154,7 +152,7 @@ class Behaviour:
         low, high = 0.0, (strongest := multiple * self.rheobase[1])
         for _ in range(halvings):
             middle = (low + high) / 2
-            fires = len(respond_to_step(cell, middle, self.firing[0].duration, self.rate)[1])
+            fires = len(respond_to_step(cell, middle, self.firing[0].duration)[1])
             low, high = (low, middle) if fires else (middle, high)
         return np.nan if is_fine and high == strongest else (low + high) / 2
 
@@ -163,13 +161,11 @@ class Behaviour:
         return len(self.subthreshold) * len(_WINDOW_STARTS), len(self.firing) + 1
 
 
-def respond_to_step(
-    cell: Simulator, amplitude: float, duration: float, rate: float
-) -> tuple[Array, Array]:
+def respond_to_step(cell: Simulator, amplitude: float, duration: float) -> tuple[Array, Array]:
     """Return the model's voltage during a step from rest, and its spike times from the onset."""
-    stimulus, first, _ = step_stimulus(amplitude, duration, rate)
+    stimulus, first, _ = step_stimulus(amplitude, duration, _PROBE_RATE_HZ)
     volts, spikes = cell.run(stimulus._replace(ends=stimulus.ends[:2]))
-    return volts[first:], spikes[spikes >= first / rate] - first / rate
+    return volts[first:], spikes[spikes >= REST_S] - REST_S
 
 
 def _probes(

@@ -41,7 +41,7 @@ def compare_held_out(
     """
     rows = []
     for step in steps:
-        volts, spikes = respond_to_step(cell, step.amplitude, step.duration, step.rate)
+        volts, spikes = respond_to_step(cell, step.amplitude, step.duration)
         own = _interpolate(fitted.negative if step.amplitude < 0 else fitted.firing, step.amplitude)
         errors = np.sqrt(np.mean(([bin_course(volts), own[1:]] - step.course) ** 2, axis=1))
         counts = len(step.spikes), len(spikes), own[0]

@@ -257,7 +257,10 @@ def _solve(
         )
         rates, weights, _ = _as_recorded(cell, electrode, decay.pipette)
         shares = np.exp(-np.outer(since_end, rates)) - np.exp(-np.outer(decay.times, rates))
-        return (shares @ (decay.amplitude * weights / rates) - decay.volts) * 1e3
+        errors = (shares @ (decay.amplitude * weights / rates) - decay.volts) * 1e3
+        # While a step's current flows, an error in the electrode's resistance offsets the voltage.
+        # That offset must not be taken for the axial resistivity.
+        return errors - errors.mean() * (decay.stimulus == "steps")
 
     fits = [
         least_squares(residuals, x, "3-point", bounds=_BOUNDS[:, free], max_nfev=_MOST_STEPS)

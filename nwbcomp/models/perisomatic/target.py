@@ -72,6 +72,8 @@ _LEAST_RATE_HZ, _PAUSE_RATIO, _STOP_RATIO = 5, 3, 2
 # Ours: that rate gives this many spikes in Allen's shortest step. In a briefer one it gives so few
 # that the five features of their timing describe the cell's noise.
 _AMPLE_SPIKES = 5
+# Ours: a step of less than this share of the longest was meant to show a spike, and not a train.
+_BRIEF_SHARE = 0.2
 # Near rheobase firing is erratic. This asks for 40 pA more, less an error of measurement.
 _ABOVE_RHEOBASE_A = 39e-12
 # Beyond this variation of the intervals, a stronger step is taken if it has this share of it.
@@ -307,6 +309,8 @@ def choose_repeats(steps: Sequence[StepResponse]) -> list[StepResponse]:
             "spikes at least, to the step's end and without a pause. Record such a step, or name "
             "the sweeps to fit (target_sweeps, or --target)."
         )
+    longest = max(firing.duration for firing in usable)
+    steps = [firing for firing in steps if firing.duration > _BRIEF_SHARE * longest]
     short = [firing for firing in steps if firing.duration < _LONG_STEP_S]
     long = [firing for firing in steps if firing.duration >= _LONG_STEP_S]
     repeated = max(group_repeats([f for f in long if f.usable]), key=len, default=[])

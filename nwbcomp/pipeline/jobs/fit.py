@@ -96,7 +96,7 @@ def fit_files(
         Called with each `Outcome` as soon as it is known.
     **options
         As for `fit_eif_file`, `fit_gif_file` or `fit_perisomatic_file`. A ``morphology`` may be a
-        folder with an SWC file named after each cell.
+        folder with an SWC or ``.asc`` file named after each cell.
 
     Returns
     -------
@@ -119,7 +119,7 @@ def fit_files(
     kind = import_kind(model)
     job: Job[MeasuredFile]
     if model == "perisomatic" and not stored:
-        from nwbcomp.pipeline.kinds.perisomatic import PerisomaticJob
+        from nwbcomp.pipeline.jobs.perisomatic import PerisomaticJob
 
         (job, options), executor = PerisomaticJob.of(executor=executor, **options), None
     else:

@@ -1,21 +1,16 @@
-"""A biophysical model on the cell's morphology, with an active soma and passive dendrites."""
+"""How a perisomatic model is stored in NWB, loaded and shown."""
 
-import inspect
-import os
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import quantities as pq
 
 from nwbcomp.analysis.allen import FEATURE_COLUMNS, FEATURES
-from nwbcomp.compensators.base import Compensator
-from nwbcomp.compensators.robust import Robust
-from nwbcomp.core.errors import EstimationError, FileError, InputError, warn
-from nwbcomp.io.names import file_name_for
+from nwbcomp.core.errors import EstimationError, InputError
 from nwbcomp.io.nwb.analysis import Analysis, StoredArray
 from nwbcomp.io.nwb.pathless import FileLike, Location
 from nwbcomp.io.selection import listing
@@ -29,14 +24,9 @@ from nwbcomp.models.perisomatic.passive import PassiveFit
 from nwbcomp.models.perisomatic.search import VERSION as SEARCH_VERSION
 from nwbcomp.models.perisomatic.target import Target
 from nwbcomp.models.perisomatic.trials import as_trials
-from nwbcomp.morphology.tree import Morphology, as_morphology
+from nwbcomp.morphology.tree import Morphology
 from nwbcomp.pipeline.compensated_file import CompensatedFile
-from nwbcomp.pipeline.discover import Paths, Recordings, Sources
-from nwbcomp.pipeline.jobs.measure import MeasuredFile, MeasureJob, plan_measurements
 from nwbcomp.pipeline.kinds.base import AnalysisKind
-from nwbcomp.pipeline.plan import Destination, Task
-from nwbcomp.pipeline.request import Progress, Request
-from nwbcomp.pipeline.run import Job
 from nwbcomp.report.perisomatic_tables import (
     describe_model,
     describe_passive,
@@ -47,7 +37,6 @@ from nwbcomp.report.perisomatic_tables import (
 )
 from nwbcomp.report.sections import Section, Table
 
-_ENDINGS = "swc", "SWC", "asc", "ASC"
 _PASSIVE = {
     "capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
     "membrane_resistivity": ("ohm_cm2", pq.ohm * pq.cm**2),
@@ -108,125 +97,6 @@ _SPIKES = {
 }
 
 
-def fit_perisomatic_file(
-    source: Recordings,
-    output: str | os.PathLike[str] | None = None,
-    *,
-    morphology: Any,
-    method: str | Compensator | None = None,
-    run: str | None = None,
-    exclude: Paths | None = None,
-    in_place: bool = False,
-    overwrite: bool = False,
-    **options: Any,
-) -> PerisomaticFit:
-    """Compensate a file if that has not been done, then fit and store a perisomatic model.
-
-    Parameters
-    ----------
-    source : path, URL or open NWB file
-        One cell's recording, in any format that `read` takes, or its files or folder.
-    output : path, optional
-        The NWB file to write, or a folder. By default ``<name>_perisomatic.nwb`` beside the source.
-    morphology : path or Morphology
-        The cell's SWC reconstruction.
-    method : str or Compensator, optional
-        For a file that holds no compensation yet. By default `Robust`, with the morphology
-        unless that is ``borrowed``.
-    run : str, optional
-        The stored compensation to use. By default, the latest.
-    exclude : path, optional
-        A table of sweeps to leave out, with the columns ``cell``, ``sweep`` and ``reason``. They
-        are neither fitted nor replayed, and the reasons are stored with the model.
-    in_place, overwrite : bool
-        Whether to add to the source itself, and whether an existing output may be replaced.
-    **options
-        Those of `models.fit_perisomatic`, and those of `read`, such as ``electrodes``. Unless a
-        ``checkpoint`` is named, one is kept beside the output until the model is stored, so that
-        the same call resumes an interrupted fit.
-
-    Returns
-    -------
-    PerisomaticFit
-        The ``model``, its ``score`` in the white paper's tolerances, and the evidence for it.
-
-    Examples
-    --------
-    >>> fit = nwbcomp.fit_perisomatic_file(
-    ...     "cell.nwb", morphology="cell.swc", sweeps="step_5", channels="wide", budget="quick",
-    ...     junction_potential=14 * pq.mV,
-    ... )
-    >>> fit.target.sweeps, round(fit.target.amplitude * 1e12)
-    (('step_5',), 500)
-    """
-    job, options = PerisomaticJob.of(morphology=morphology, method=method, **options)
-    progress, place = options.pop("progress", None), Destination(output, in_place, overwrite)
-    request = Request.of(run=run, **options)
-    (task,) = plan_measurements(KIND, Sources.single(source), request, place, exclude)
-    found = job.run(task, progress)
-    warn(found.warnings)
-    return found.results[0]
-
-
-@dataclass(frozen=True)
-class PerisomaticJob(Job[MeasuredFile]):
-    """A fit of each cell on its morphology. The workers share one cell's search at a time.
-
-    Attributes
-    ----------
-    morphology : Morphology or Path
-        That of every cell, or a folder with an SWC file named after each.
-    is_method_given : bool
-        If not, the default method compensates with the cell's own tree.
-    fitting, searching : mapping
-        The arguments of `fit_perisomatic` that shape the model, and those that do not.
-    """
-
-    morphology: Morphology | Path
-    is_method_given: bool
-    fitting: Mapping[str, Any]
-    searching: Mapping[str, Any]
-
-    @classmethod
-    def of(cls, morphology: Any = None, method: Any = None, **options: Any) -> tuple[Self, Any]:
-        """Return the job, and the options that are left for a `Request`."""
-        searching = {key: options.pop(key, None) for key in ("workers", "executor", "checkpoint")}
-        keywords = set(inspect.getfullargspec(fit_perisomatic).kwonlyargs) - {"progress"}
-        fitting = {key: options.pop(key) for key in sorted(keywords & options.keys())}
-        is_folder = isinstance(morphology, str | os.PathLike) and Path(morphology).is_dir()
-        tree = Path(morphology) if is_folder else as_morphology(morphology)
-        job = cls(tree, method is not None, fitting, searching)
-        return job, options | {"method": method or "robust"}
-
-    def find(self, task: Task) -> MeasuredFile | None:
-        job, task = self._prepare(task, None)
-        return job.find(task)
-
-    def run(self, task: Task, progress: Progress | None = None) -> MeasuredFile:
-        job, task = self._prepare(task, progress)
-        found = job.run(task)
-        if not self.searching["checkpoint"]:
-            _checkpoint_beside(found.path).unlink(missing_ok=True)
-        return found
-
-    def _prepare(self, task: Task, progress: Progress | None) -> tuple[MeasureJob, Task]:
-        if isinstance(tree := self.morphology, Path):
-            paths = [
-                tree / f"{file_name_for(name)}.{end}" for name in task.names for end in _ENDINGS
-            ]
-            if not (found := next(filter(Path.is_file, paths), None)):
-                raise FileError(
-                    f"There is no morphology {paths[0]} or .asc. Name it after its cell."
-                )
-            tree = as_morphology(found)
-        if not (self.is_method_given or self.fitting.get("borrowed")):
-            task = replace(task, asked=replace(task.asked, method=Robust(morphology=tree)))
-        # The tree's values stand for it in the digest by which an output is up to date.
-        settings = {**self.fitting, "morphology": tree.to_json(points=True)}
-        means = {**self.searching, "morphology": tree, "progress": progress}
-        return MeasureJob(KIND, settings, means=means), task
-
-
 def load_perisomatic(path: FileLike, name: str | None = None) -> PerisomaticFit:
     """Load a model that ``nwbcomp fit perisomatic`` or `fit_perisomatic_file` stored.
 
@@ -254,7 +124,8 @@ def load_perisomatic(path: FileLike, name: str | None = None) -> PerisomaticFit:
     return KIND.load_one(path, name)
 
 
-def _checkpoint_beside(output: Location) -> Path:
+def checkpoint_beside(output: Location) -> Path:
+    """Return the file in which the search for `output` is saved as it goes."""
     return output.parent / f"{output.name}.checkpoint"
 
 
@@ -267,7 +138,7 @@ def _measure(file: CompensatedFile, fitting: Mapping[str, Any]) -> Iterator[Anal
         )
     if isinstance(chosen := fitting.get("target_sweeps"), str):
         fitting = {**fitting, "target_sweeps": file.select(chosen)}
-    named, ours = fitting.get("checkpoint"), _checkpoint_beside(file.path)
+    named, ours = fitting.get("checkpoint"), checkpoint_beside(file.path)
     try:
         fit = fit_perisomatic(file.results, **{**fitting, "checkpoint": named or ours})
     except EstimationError:  # The search is over, so there is nothing to resume.
@@ -338,13 +209,12 @@ def _to_analysis(fit: PerisomaticFit) -> Analysis:
 
 def _restore(analysis: Analysis) -> PerisomaticFit:
     found, arrays, frames = analysis.parameters, analysis.arrays, analysis.tables
-    features, passive = frames["features"], found["passive"]
+    features, passive, settings = frames["features"], found["passive"], analysis.settings
     sweeps, noise, curves = frames["experiment"], frames["noise"], np.empty((3, 0))
     if analysis.version == 1:  # It has the counts of whole sweeps alone.
         rates = {f"{k}_rate": sweeps[f"{k}_spikes"] / sweeps["duration"] for k in ("cell", "model")}
         sweeps, noise = sweeps.assign(**rates), noise.assign(coincidence=np.nan, md_star=np.nan)
-    settings, held_out = analysis.settings, frames.get("held_out", tabulate_held_out())
-    if analysis.version < 3:  # These were fitted to the twelve features alone.
+    if analysis.version in (1, 2):  # These were fitted to the twelve features alone.
         settings, features = {**settings, "objective": "paper"}, features.assign(margin=0.0)
     if passive["sweeps"]:
         curves = np.vstack([arrays["pulse_times"].data, arrays["pulse_responses"].data.T])
@@ -374,7 +244,7 @@ def _restore(analysis: Analysis) -> PerisomaticFit:
         },
         settings,
         tuple(found["warnings"]),
-        held_out,
+        frames.get("held_out", tabulate_held_out()),
         tuple(np.array(found.get("rheobases_A", [None] * 3), dtype=float).tolist()),
     )
 

@@ -127,7 +127,7 @@ def test_a_calibration_does_not_lend_its_correction(recorded, shifts):
 
 
 @pytest.mark.parametrize(
-    ("stated", "given", "total"), [(10, None, 10), (10, 0, 10), (10, 10, 10), (0, None, 14)]
+    ("stated", "given", "total"), [(10, None, 10), (10, 0, 10), (10, 10, 10), (0, 14, 14)]
 )
 def test_the_perisomatic_fit_takes_it_for_its_default(recorded, shifts, stated, given, total):
     output = nwbcomp.compensate_file(recorded(stated), method=BRIDGE).output
@@ -142,6 +142,9 @@ def test_the_perisomatic_fit_refuses_two_junction_potentials(recorded):
     results = nwbcomp.compensate(nwbcomp.read(recorded(10, 0)), method=BRIDGE)
     with pytest.raises(nwbcomp.InputError, match="10 mV was subtracted at acquisition"):
         as_trials(results, None, 14 * pq.mV)[0]
+    with pytest.raises(nwbcomp.InputError, match="neither the file nor its compensation gives"):
+        SweepCatalogue(as_trials(results, None, None))
+    results = nwbcomp.compensate(nwbcomp.read(recorded(10, 14, name="two.dat")), method=BRIDGE)
     with pytest.raises(nwbcomp.InputError, match=r"10 mV in 1_1_1_noise0 and 14 mV in 1_2_1"):
         SweepCatalogue(as_trials(results, None, None))
 

@@ -58,6 +58,13 @@ def test_the_target_among_short_steps(steps, chosen):
     assert target_of(sweep(50, 1), *(sweep(*step) for step in steps)).sweeps == chosen
 
 
+def test_brief_steps_are_no_target_beside_long_ones():
+    brief = [replace(sweep(900, [160, 180, 200]), amperes=900e-12 * (STEP & (MS < 210)))] * 3
+    brief = [replace(one, volts=np.where(MS < 210, one.volts, -0.07)) for one in brief]
+    assert target_of(*brief).sweeps == ("900",) * 3
+    assert target_of(*brief, sweep(50, 1), sweep(150, 5)).sweeps == ("150",)
+
+
 @pytest.mark.parametrize(("level", "picoamperes"), [(-60, 1510), (-30, 410)])
 def test_a_model_need_not_bear_a_step_that_blocked_the_cell(level, picoamperes):
     target = target_of(sweep(50, 1), sweep(150, 5), sweep(400, 9), sweep(1500, [160], level))
