@@ -31,7 +31,7 @@ BLOCKED = 75.0
 
 # The default objective weighs the features, the subthreshold responses and the firing in this way.
 # With equal weights, models of real cells matched the target step and missed the f-I curve.
-_WEIGHTS = np.array([1.0, 1.0, 3.0])
+_WEIGHTS = np.array([1.0, 1.5, 3.0])
 # Beyond this many tolerances, a feature's error grows only as its logarithm. Somatic channels
 # cannot give every cell's troughs or width, and such a feature must not outweigh the others.
 _SOFT_TOLERANCES = 3.0
