@@ -25,13 +25,13 @@ _OVERRULING = 2
 _UNMEASURED_OHMS = 200e6  # An electrode that was not measured may be a sharp one.
 # The evidence that reduces the default method's error, keyed by the setting that takes it.
 _EVIDENCE = {
-    "resistance": "a precise membrane test (--resistance, --resistance-error)",
+    "resistance": "a precise membrane test (`resistance=`, `resistance_error=`)",
     "current_lead": "a rig file (--rig)",
-    "morphology": "a morphology (--morphology)",
+    "morphology": "a morphology (`morphology=`)",
 }
 _SECOND_OPINION = (
-    "Look at the edges of the current in the report, or give the resistance from a membrane "
-    "test (--resistance)."
+    "Look at the edges of the current in the report, or give the default method the resistance "
+    "from a membrane test (`resistance=`)."
 )
 
 FLOWING_SHARE = 0.2  # Current counts as flowing above this fraction of the sweep's largest current.
@@ -171,7 +171,8 @@ def _of_comparison(
     likely, most = float(np.hypot(found.difference, found.error)), found.difference + margin
     remedy = "To correct this, fit the default method on these sweeps."
     if margin > tolerance:
-        remedy = _more_evidence(recipe)
+        # A difference beyond the margin is a real fault, which the default method would correct.
+        remedy = f"{remedy} " * (found.difference > margin) + _more_evidence(recipe)
     if found.difference <= found.error:
         ohms, error = np.median([reference.resistance, reference.resistance_error], axis=1) / 1e6
         cause = f"The electrode's resistance is uncertain ({ohms:.1f} +- {error:.1f} MOhm)"
@@ -241,7 +242,7 @@ def _of_offset(amperes: float) -> Finding:
     reason = (
         f"The current is flat at {amperes * 1e12:.2g} pA in size, and was treated as an offset of "
         f"the monitor. If it really flowed, a voltage drop of up to {volts * 1e3:.2f} mV is still "
-        "in the trace. To remove that, use --method bridge with --resistance."
+        "in the trace. To remove that, use the method bridge with `resistance=`."
     )
     return Finding(reason, 0.0, volts, volts)
 
@@ -253,8 +254,8 @@ def _of_doubtful_bias(result: Compensation) -> Iterator[Finding]:
         volts = abs(bias * float(ohms))
         yield Finding(
             f"The file states a bias current of {bias * 1e12:.3g} pA, which was not added. If it "
-            f"flowed, the voltage may be {volts * 1e3:.2f} mV off. Give --holding-current, with "
-            "0pA if no bias current flowed.",
+            f"flowed, the voltage may be {volts * 1e3:.2f} mV off. Give `holding_current=`, with "
+            "a value of 0 pA if no bias current flowed.",
             0.0,
             volts,
             volts,

@@ -9,7 +9,7 @@ from nwbcomp.cli.options import quantity
 from nwbcomp.cli.reading import reading_options
 from nwbcomp.cli.terminal import print_json, say, warn
 
-_INPUTS = typer.Argument(metavar="INPUT...", help="A recording, or the files of one cell.")
+_INPUTS = typer.Argument(metavar="INPUT", help="A recording, or the files of one cell.")
 _SWEEP = typer.Option("--sweep", metavar="NAME", help="The sweep to adjust, by name or number.")
 _RESISTANCE = typer.Option(
     "--resistance",

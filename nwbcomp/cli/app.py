@@ -61,7 +61,13 @@ class _Commands(TyperGroup):
 
     def resolve_command(self, ctx: Any, args: list[str]) -> Any:
         name, command, rest = super().resolve_command(ctx, args)
-        return name, _imported(name) if name in COMMANDS else command, rest
+        if name in COMMANDS:
+            _hide_types(command := _imported(name), ctx)
+        return name, command, rest
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        _hide_types(self, ctx)
+        super().format_help(ctx, formatter)
 
     def invoke(self, ctx: Any) -> Any:
         with warnings.catch_warnings():
@@ -90,6 +96,16 @@ def _imported(name: str) -> Any:
             target
         )
     return typer.main.get_group(holder).commands[name]
+
+
+def _hide_types(command: Any, ctx: Any) -> None:
+    """Make the help name each option's value, where Typer would show a type such as <bool>."""
+    for param in command.get_params(ctx):
+        takes_value = param.param_type_name == "option" and not param.is_flag
+        label = (param.metavar or param.name.upper()) if takes_value else None
+        param.display_type_rich = lambda ctx, label=label: label
+    for inner in getattr(command, "commands", {}).values():
+        _hide_types(inner, ctx)
 
 
 def _print_version(wanted: bool) -> None:

@@ -12,7 +12,7 @@ from nwbcomp.cli.terminal import progress_bar
 
 Inputs = Annotated[
     list[str] | None,
-    typer.Argument(metavar="INPUT...", help="Recordings, folders of them, or URLs of NWB files."),
+    typer.Argument(metavar="INPUT", help="Recordings, folders of them, or URLs of NWB files."),
 ]
 
 _ONE_CELL = panel_option(

@@ -19,7 +19,7 @@ _CSV = typer.Option(help="Also write the impedance profiles to this CSV file.", 
 
 def impedance(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A recording, raw or compensated.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A recording, raw or compensated.")],
     output: Output = None,
     in_place: InPlace = False,
     overwrite: Overwrite = False,

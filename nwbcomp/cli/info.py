@@ -13,7 +13,9 @@ _MOST_CHANNELS = 16  # A text file with many columns would fill the screen with 
 
 def info(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A recording in any format, or an NWB file's URL.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A recording in any format, or an NWB file's URL.")
+    ],
     as_json: Json = False,
 ) -> None:
     """List a file's sweeps, whether each can be compensated, and any stored results.

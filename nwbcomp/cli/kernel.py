@@ -12,7 +12,9 @@ from nwbcomp.cli.terminal import note, say, warn
 
 def kernel(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A calibration recording, or a compensated file.")],
+    file: Annotated[
+        str, typer.Argument(metavar="FILE", help="A calibration recording, or a compensated file.")
+    ],
     output: Annotated[
         Path | None,
         typer.Option("--output", "-o", help="The text file to write.", readable=False),

@@ -81,7 +81,8 @@ def choose_method(
 
 def methods(
     name: Annotated[
-        str | None, typer.Argument(help="The method to show. By default, all are shown.")
+        str | None,
+        typer.Argument(metavar="NAME", help="The method to show. By default, all are shown."),
     ] = None,
 ) -> None:
     """List the compensation methods, and the settings that `compensate --set` takes for each."""

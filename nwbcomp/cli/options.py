@@ -15,6 +15,7 @@ Output = Annotated[
     typer.Option(
         "--output",
         "-o",
+        metavar="PATH",
         help=(
             "The NWB file to write, or a folder for it. By default, a new file is written beside "
             "the input."

@@ -9,6 +9,7 @@ import typer
 from typer.core import TyperCommand
 
 from nwbcomp.cli.options import panel_option
+from nwbcomp.cli.terminal import printable
 from nwbcomp.core.errors import InputError
 from nwbcomp.io.metadata import KEYS
 from nwbcomp.io.options import ReadOptions
@@ -129,4 +130,4 @@ def reading_options(context: typer.Context) -> ReadOptions:
         given["metadata"] = facts
         return ReadOptions(**given)
     except InputError as error:
-        raise typer.BadParameter(str(error)) from error
+        raise typer.BadParameter(printable(error)) from error

@@ -12,7 +12,7 @@ from nwbcomp.cli.terminal import note, print_json, say
 
 def rig(
     context: typer.Context,
-    file: Annotated[str, typer.Argument(help="A recording of a model cell.")],
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A recording of a model cell.")],
     resistance: Annotated[
         str,
         typer.Option(

@@ -37,7 +37,7 @@ def _option(text: str, *names: str, metavar: str = "VALUE") -> Any:
 def stimulus(
     context: typer.Context,
     kind: Annotated[
-        str, typer.Argument(help=f"The stimulus: {', '.join(_KINDS)}.", show_default=False)
+        str, typer.Argument(metavar="KIND", help=f"The stimulus: {', '.join(_KINDS)}.")
     ],
     output: Annotated[
         Path | None,

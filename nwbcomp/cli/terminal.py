@@ -13,6 +13,8 @@ from typing import Any
 
 import typer
 
+from nwbcomp.core.messages import show_flags
+
 # This matches control codes other than tab and newline, the marks that reorder text, and
 # undecodable bytes.
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -24,9 +26,10 @@ _LOG_COLUMNS = 1000  # A log file has no width, and rows that wrap cannot be sea
 def printable(text: object) -> str:
     """Return `text` with a question mark for each control code or unencodable character.
 
-    A URL loses its credentials and its query, even if it was given in place of a path.
+    A URL loses its credentials and its query, even if it was given in place of a path. A
+    keyword that a message names becomes its flag.
     """
-    text = _SECRETS.sub(r"\1\2", str(text))
+    text = _SECRETS.sub(r"\1\2", show_flags(str(text)))
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return _UNPRINTABLE.sub("?", str(text)).encode(encoding, "replace").decode(encoding)
 
@@ -117,4 +120,6 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return value if isinstance(value, str | int | float | None) else str(value)
+    if isinstance(value, str):
+        return show_flags(value)
+    return value if isinstance(value, int | float | None) else str(value)

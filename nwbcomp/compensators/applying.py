@@ -106,7 +106,7 @@ def _subtract(
     if sweep.has_minute_current:
         electrode = electrode.warned(
             "The current stays below 0.01 pA and was taken as zero. If a current did flow, "
-            "correct its unit (for a file, pass --current-unit)."
+            "correct its unit (for a file, pass `current_unit=`)."
         )
     entering = filtering.cell_current(sweep, electrode)
     if entering is not None:

@@ -74,7 +74,7 @@ def check_stimulus(method: "Compensator", sweeps: Sequence[Sweep]) -> None:
     if any(sweep.has_minute_current for sweep in sweeps):
         raise InputError(
             "The current stays below 0.01 pA, but picoamperes to nanoamperes are expected. "
-            "Correct its unit (for a file, pass --current-unit, such as pA)."
+            "Correct its unit (for a file, pass `current_unit=`, such as pA)."
         )
     if method.needs_stimulus:
         raise EstimationError.because(SkipCause.FLAT_CURRENT)
@@ -101,6 +101,6 @@ def _if_plausible(electrode: Electrode) -> Electrode | Skipped:
         return Skipped(
             f"The estimated resistance is {largest / 1e6:.0f} MOhm, which no electrode has. The "
             "current may be in nanoamperes but labelled as picoamperes. Correct its unit (for a "
-            "file, pass --current-unit)."
+            "file, pass `current_unit=`)."
         )
     return electrode

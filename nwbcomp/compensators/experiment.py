@@ -27,8 +27,8 @@ _LARGEST_OFFSET_A = 20e-12
 _FLAT = SkipCause.FLAT_CURRENT
 _PASSED_THROUGH = Topic.NO_CURRENT.remark(
     "No current was injected, so there is no voltage drop to remove and no resistance to measure. "
-    "The voltage is passed through. If a current did flow, name it with --current-channel or "
-    "--current-file."
+    "The voltage is passed through. If a current did flow, read the file with "
+    "`current_channel=` or `current_file=`."
 )
 
 
@@ -71,7 +71,7 @@ def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode
         "The recording is already corrected for a junction potential of "
         f"{(one.total - one.shift) * 1e3:g} mV, but {one.total * 1e3:g} mV was given. Only the "
         f"difference, {one.shift * 1e3:g} mV, was subtracted. To keep the recording's value, "
-        "leave out --junction-potential."
+        "leave out `junction_potential=`."
         for one in dict.fromkeys(junctions.values())
         if one.is_replaced
     ]
@@ -80,7 +80,7 @@ def _check_junction(experiment: PatchExperiment, found: dict[Readable, Electrode
         texts.append(
             "The sweeps were corrected at acquisition for different junction potentials, from "
             f"{totals[0] * 1e3:g} to {totals[-1] * 1e3:g} mV, so their voltages cannot be "
-            "compared. Give the true value with --junction-potential to correct all the sweeps "
+            "compared. Give the true value with `junction_potential=` to correct all the sweeps "
             "alike."
         )
     warnings = list(map(Topic.OTHER_JUNCTION.remark, texts))

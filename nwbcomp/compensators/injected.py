@@ -84,7 +84,7 @@ def describe_current(
     if bias := lacking_bias(pair, corrections):
         note = Topic.BIAS_ADDED.remark(
             f"The file's bias current of {bias * 1e12:.3g} pA was added to the stimulus, which "
-            "did not include it. If this current did not flow, pass --holding-current 0pA."
+            "did not include it. If this current did not flow, give 0 pA as `holding_current=`."
         )
         electrode = replace(
             electrode.stating(BIAS, bias, "amperes"), notes=(*electrode.notes, note)

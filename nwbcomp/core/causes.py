@@ -63,8 +63,8 @@ _REASONS = {
     ),
     SkipCause.NO_RESPONSE: (
         "The voltage does not follow the current. Check that the two signals belong together, "
-        "and that this stimulus was really delivered. Select another current with --pairing or "
-        "--current-channel."
+        "and that this stimulus was really delivered. To select another current, read the file "
+        "with `pairing=` or `current_channel=`."
     ),
     SkipCause.OTHER: "The sweep cannot be compensated.",
 }

@@ -77,7 +77,10 @@ class Corrections:
         """Check the user's quantities, and return them as corrections in SI units."""
         bridge = _checked(bridge_balance, pq.ohm, "bridge_balance", LARGEST_RESISTANCE)
         if bridge is not None and bridge < 0:
-            raise InputError("bridge_balance is negative. Give the amplifier's setting, or 0 MOhm.")
+            raise InputError(
+                "The value of `bridge_balance=` is negative. Give the amplifier's setting, or "
+                "0 MOhm."
+            )
         return cls(
             _checked(junction_potential, pq.V, "junction_potential", _LARGEST_JUNCTION_V),
             _checked(holding_current, pq.A, "holding_current", LARGEST_CURRENT),
@@ -109,10 +112,11 @@ class Corrections:
 def _checked(value: Any, unit: pq.Quantity, name: str, largest: float) -> float | None:
     if value is None:
         return None
-    number = magnitude(value, unit, name)
+    subject = f"The value of `{name}=`"
+    number = magnitude(value, unit, subject)
     if abs(number) > largest:
         raise InputError(
-            f"{name} is {value}, but at most {largest:g} {unit.dimensionality.string} is "
+            f"{subject} is {value}, but at most {largest:g} {unit.dimensionality.string} is "
             "plausible. Check its unit."
         )
     return number

@@ -35,22 +35,22 @@ def check_magnitudes(voltage: Trace, current: Trace) -> bool:
     if abs(volts) < _SWAPPED_BELOW and abs(amperes) > _SWAPPED_ABOVE:
         raise InputError(
             f"The voltage reaches only {volts:.3g} V and the current {amperes:.3g} A, so the two "
-            "look swapped. Exchange them if so (for a file, pass --swap)."
+            "look swapped. Exchange them if so (for a file, pass `swap=True`)."
         )
     if abs(volts) > LARGEST_VOLTAGE:
         raise InputError(
             f"The voltage reaches {volts:.3g} V, which looks like millivolts stored as volts. "
-            "If so, correct its unit (for a file, pass --voltage-unit mV)."
+            "If so, correct its unit (for a file, pass `voltage_unit='mV'`)."
         )
     if abs(volts) < SMALLEST_VOLTAGE:
         raise InputError(
             f"The voltage reaches only {volts * 1e3:.3g} mV, which looks like volts stored as "
-            "millivolts. If so, correct its unit (for a file, pass --voltage-unit V)."
+            "millivolts. If so, correct its unit (for a file, pass `voltage_unit='V'`)."
         )
     if abs(amperes) > LARGEST_CURRENT:
         raise InputError(
             f"The current reaches {amperes:.3g} A, where picoamperes to nanoamperes are expected. "
-            "Correct its unit (for a file, pass --current-unit, such as pA)."
+            "Correct its unit (for a file, pass `current_unit=`, such as pA)."
         )
     return 0 < abs(amperes) < SMALLEST_CURRENT
 

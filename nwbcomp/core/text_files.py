@@ -25,7 +25,7 @@ def as_text(content: bytes, encoding: str | None = None) -> io.TextIOWrapper:
         match = next((one for one in matches if not (is_utf_8 and one.encoding == "cp1252")), None)
         if match is None:
             raise FileError(
-                "The text is neither Unicode nor cp1252. Save it as UTF-8, or pass --encoding "
+                "The text is neither Unicode nor cp1252. Save it as UTF-8, or pass `encoding=` "
                 "for a recording or a table."
             )
         encoding = match.encoding

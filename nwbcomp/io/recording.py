@@ -180,8 +180,8 @@ class RawSweep:
             return replace(self, lacks_bias=True)
         return replace(self, lacks_bias=True, is_bias_doubtful=True).warned(
             f"{DOUBTFUL_BIAS} {bias * 1e12:.3g} pA, which was not added, since it is unclear "
-            "whether it flowed in addition to the stimulus. If it did, give it with "
-            "--holding-current; otherwise its constant voltage drop across the electrode remains "
+            "whether it flowed in addition to the stimulus. If it did, compensate with "
+            "`holding_current=`; otherwise its constant voltage drop across the electrode remains "
             "in the trace."
         )
 

@@ -85,10 +85,12 @@ def _check_target(path: str | os.PathLike[str], target: Path, overwrite: bool) -
     if not target.is_file():
         raise FileError(f"{path} is not a regular file. Name a file to write.")
     if not overwrite:
-        raise FileError(f"{path} exists already. Name another output, or pass --overwrite.")
+        raise FileError(f"{path} exists already. Name another output, or pass `overwrite=True`.")
     # A rename would succeed, but a recording is made read-only to keep it as it is.
     if not (target.stat().st_mode & 0o222 and os.access(target, os.W_OK)):
-        raise FileError(f"{path} is read-only. Name another output with -o, or make it writable.")
+        raise FileError(
+            f"{path} is read-only. Name another output with `output=`, or make it writable."
+        )
 
 
 def _clear_abandoned(parent: Path, stem: str, is_alone: bool) -> None:
@@ -128,7 +130,8 @@ def _publish(draft: Path, target: Path, path: str | os.PathLike[str]) -> None:
     except PermissionError:
         raise FileError(
             f"{path} cannot be replaced, and nothing was changed. The file is open in another "
-            "program, or belongs to another user. Close it there, or name another output with -o."
+            "program, or belongs to another user. Close it there, or name another output with "
+            "`output=`."
         ) from None
     # Syncing the folder, where it can be opened, makes the rename survive a power cut.
     with suppress(OSError):
@@ -160,12 +163,12 @@ def _explained(error: Exception, path: str | os.PathLike[str], folder: Path) -> 
     if caused_by(_NO_ROOM):
         return FileError(
             f"There is no room to write {path}, and nothing was changed. Free some space, or "
-            "name an output on another disk with -o."
+            "name an output on another disk with `output=`."
         )
     if caused_by(_NOT_ALLOWED) and not os.access(folder.parent, os.W_OK):
         return FileError(
             f"The folder of {path} is read-only, and nothing was changed. Name an output in "
-            "another folder with -o."
+            "another folder with `output=`."
         )
     if caused_by((errno.ENOENT, errno.ESTALE)) and folder.name in str(error):
         return FileError(

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import quantities as pq
 
+from nwbcomp.core.messages import show_flags
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 
@@ -82,6 +84,8 @@ def csv_text(frame: "DataFrame") -> str:
 
 
 def _as_text(cell: Any) -> Any:
-    if isinstance(cell, str) and cell.lstrip().startswith(FORMULA_STARTS):
-        return cell if _NEGATIVE_NUMBER.fullmatch(cell) else f"'{cell}"
-    return cell
+    if not isinstance(cell, str):
+        return cell
+    text = show_flags(cell)
+    is_formula = text.lstrip().startswith(FORMULA_STARTS) and not _NEGATIVE_NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text

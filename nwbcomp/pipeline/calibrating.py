@@ -60,8 +60,7 @@ def methods_for(recording: OpenRecording, request: Request) -> Methods:
     if len(electrodes) > 1:
         raise InputError(
             f"The method was fitted on one electrode, but the file has {len(electrodes)} "
-            f"({', '.join(electrodes)}). Select the right one with --electrode (electrodes= in "
-            "Python)."
+            f"({', '.join(electrodes)}). Select the right one with `electrodes=`."
         )
     return Methods(request.method, calibrations=[calibration_entry(request.method.calibration_)])
 

@@ -172,7 +172,7 @@ def open_compensated(
             if draft:
                 draft.start_from(run.file)
         elif request.run is not None:
-            raise InputError(f"The input holds no run {request.run!r}. Leave out --run.")
+            raise InputError(f"The input holds no run {request.run!r}. Leave out `run=`.")
         else:
             target = draft or _scratch_draft(stack)
             summary = add_run(source, target, request, task.stamp, progress, keeps_all)
@@ -193,7 +193,7 @@ def open_compensated(
         if task.exclusions is None and file.stored_exclusions():
             file.warnings.append(
                 "A model in this file was fitted without some sweeps, but this analysis uses them "
-                "all. To leave them out here too, pass --exclude."
+                "all. To leave them out here too, pass `exclude=`."
             )
         yield file
     for node in file.pending:
@@ -231,7 +231,7 @@ def _is_usable(run: StoredRun, request: Request) -> bool:
     if request.run is not None:
         raise InputError(
             f"The run {run.name!r} was made with other units, channels or corrections than those "
-            "given now. Leave out either those options or --run."
+            "given now. Leave out either those options or `run=`."
         )
     return False
 

@@ -46,7 +46,7 @@ def find_condition(wanted: str, headers: Collection[str]) -> str:
         )
     raise InputError(
         f"No manifest gives the files a column {wanted!r}. List the files in a table with the "
-        f"columns file, cell and {wanted}, and pass that table with --cells (cells= in Python)."
+        f"columns file, cell and {wanted}, and give it to a batch analysis as `cells=`."
     )
 
 

@@ -13,7 +13,7 @@ from nwbcomp import simulation
 from nwbcomp.core.errors import FileError
 from nwbcomp.io.nwb.convert import write_signals
 from nwbcomp.pipeline.jobs.compensate import compensate_files
-from nwbcomp.pipeline.outputs import Claim, Written, check_output, writing
+from nwbcomp.pipeline.outputs import Claim, Written, check_output, remove_output, writing
 from nwbcomp.pipeline.reading import read_results
 from nwbcomp.pipeline.results import Result
 from nwbcomp.pipeline.summary import FileSummary
@@ -94,6 +94,9 @@ def run_demo(folder: Path, overwrite: bool = False) -> Demo:
         written = Written.at(path)
         is_earlier = bool(written and written.is_intact and written.sources.keys() <= own)
         check_output(path, Claim("demo", overwrite or is_earlier))
+    if _is_of_simulation(compensated, raw):
+        # Otherwise it would be kept, as the last copy of the recording that is replaced next.
+        remove_output(compensated)
     sweeps = write_recording(raw)
     (summary,) = compensate_files(raw, compensated, overwrite=True)
     if summary.error:
@@ -111,6 +114,15 @@ def run_demo(folder: Path, overwrite: bool = False) -> Demo:
         _rms([_voltage_errors(result.voltage, true) for result, true in pairs]),
         _rms([_resistance_errors(result, true) for result, true in pairs]),
     )
+
+
+def _is_of_simulation(compensated: Path, raw: Path) -> bool:
+    """Return whether `compensated` holds only a compensation of an earlier demo's recording."""
+    source, result = Written.at(raw), Written.at(compensated)
+    if not (source and result and source.is_intact):
+        return False
+    jobs = source.entry.job, result.entry.job
+    return jobs == ("demo", "compensate") and result.sources == {source.path: source.entry.sha256}
 
 
 def _voltage_errors(voltage: neo.AnalogSignal, truth: Recording) -> np.ndarray:

@@ -84,10 +84,7 @@ class Sources:
     ) -> Self:
         """Return the sources for a function that takes many files, after checking them."""
         if one_cell and cells is not None:
-            raise InputError(
-                "Both --one-cell and --cells are given (one_cell and cells in Python). Choose one "
-                "of them."
-            )
+            raise InputError("Both `one_cell=True` and `cells=` are given. Choose one of them.")
         manifest = [Path(cells)] if cells is not None and cells != FOLDERS else []
         others = *manifest, *(one for one in locate_all(ignored) if isinstance(one, Path))
         return cls(tuple(locate_all(inputs)), cells, one_cell, others, wanted)

@@ -106,7 +106,7 @@ def _word_stored(tasks: Sequence[Task]) -> list[str]:
             cells.append(f"{task.names[0]} ({first_few(sweeps)})")
     text = (
         f"The exclusions that an earlier analysis stored still hold for {first_few(cells)}. To "
-        "take one back, unmark it in the cell's report and pass the saved table to --exclude."
+        "take one back, unmark it in the cell's report and pass the saved table to `exclude=`."
     )
     return [text] if cells else []
 

@@ -19,7 +19,7 @@ def electrode_of(path: Location, run: str | None, reading: ReadOptions) -> Elect
     asks_for_fit = reading.sweeps is not None or bool(reading.to_json())
     if run is not None and asks_for_fit:
         raise InputError(
-            "A stored run has its own sweeps and units. Leave out either those options or --run."
+            "A stored run has its own sweeps and units. Leave out either those options or `run=`."
         )
     if run is None and not asks_for_fit:
         with open_stored(path) as file:
@@ -39,5 +39,5 @@ def _named_electrode(path: Location, reading: ReadOptions) -> str | None:
     with open_recording(path, reading) as recording:
         names = {sweep.electrode for sweep in recording.sweeps}
     if len(names) != 1:
-        raise InputError(f"{len(names)} electrodes are selected. Select one with --electrode.")
+        raise InputError(f"{len(names)} electrodes are selected. Select one with `electrodes=`.")
     return names.pop()

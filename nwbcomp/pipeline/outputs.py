@@ -158,7 +158,8 @@ def check_output(path: Path, claim: Claim) -> bool:
         return False
     inputs = (one for one in (*claim.recordings, *claim.others) if isinstance(one, Path))
     if any(one.exists() and path.samefile(one) for one in inputs):
-        hint = ", or add to it with --in-place" * (path.suffix.lower() == ".nwb")
+        can_add = path.suffix.lower() == ".nwb" and claim.job != "adjusted"  # It has no in_place.
+        hint = ", or add to it with `in_place=True`" * can_add
         raise FileError(f"{path} is one of the inputs. Name another output{hint}.")
     written = Written.at(path)
     # A file that is made from no recording, such as a stimulus, is an input to other commands.
@@ -166,7 +167,7 @@ def check_output(path: Path, claim: Claim) -> bool:
     if not (is_listed or is_marked_as_ours(path)):
         raise OutputInTheWay(
             f"{path} exists already and does not appear to be a result of nwbcomp, so not even "
-            "--overwrite replaces it. Name another output, or delete that file."
+            "`overwrite=True` replaces it. Name another output, or delete that file."
         )
     is_last_copy = bool(written and path.suffix == ".nwb" and written.has_lost_recording(claim))
     if claim.overwrite:
@@ -183,9 +184,7 @@ def check_output(path: Path, claim: Claim) -> bool:
         fault = "exists already, and was made with other options"
     else:
         return is_last_copy
-    raise OutputInTheWay(
-        f"{path} {fault}. Name another output, or pass --overwrite (overwrite=True in Python)."
-    )
+    raise OutputInTheWay(f"{path} {fault}. Name another output, or pass `overwrite=True`.")
 
 
 def is_marked_as_ours(path: Path) -> bool:

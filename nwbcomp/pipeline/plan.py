@@ -51,9 +51,7 @@ class Destination:
 
     def __post_init__(self) -> None:
         if self.output is not None and self.in_place:
-            raise InputError(
-                "Both an output and --in-place (in_place in Python) are given. Choose one of them."
-            )
+            raise InputError("Both an output and `in_place=True` are given. Choose one of them.")
 
     @property
     def folder(self) -> Path | None:
@@ -197,7 +195,9 @@ class Task:
         """Yield a temporary NWB file, which becomes the output if the block ends without error."""
         assert self.output
         if self.is_in_place and detect(self.path) != "NWB":
-            raise FileError("Only an NWB file can be added to in place. Name an output with -o.")
+            raise FileError(
+                "Only an NWB file can be added to in place. Name an output with `output=`."
+            )
         # A recording that is changed in place stays the user's, so it is not listed as our output.
         output, is_theirs = self.output, self.is_in_place
         with staged(output, True) if is_theirs else writing(output, claim, extends) as path:
@@ -231,7 +231,7 @@ def plan_tasks(
     if destination.in_place and tasks[0].cell:
         raise InputError(
             "A cell's files are joined into one new file, so they cannot be changed in place. "
-            "Leave out --in-place."
+            "Leave out `in_place=True`."
         )
     if destination.in_place and not all(isinstance(task.path, Path) for task in tasks):
         raise InputError(
@@ -244,7 +244,7 @@ def plan_tasks(
         places = (replace(destination, output=output) for output in outputs)
         return [replace(task, destination=next(places)) for task in tasks]
     if tasks[1:] or (not tasks[0].cell and any(map(is_folder, sources.paths))):
-        joined = " If they belong to one cell, pass --one-cell." * (sources.cells is None)
+        joined = " If they belong to one cell, pass `one_cell=True`." * (sources.cells is None)
         raise InputError(
             f"The output {destination.output} looks like one file, but there are several inputs. "
             f"Name a folder, and create it first if its name has a dot.{joined}"

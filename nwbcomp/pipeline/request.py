@@ -160,8 +160,8 @@ def _clamp_settings(is_wanted: bool, given: dict[str, Any]) -> ClampSettings | N
     given = {key: value for key, value in given.items() if value is not None}
     if given and not is_wanted:
         raise InputError(
-            f"{next(iter(given))} applies only to voltage clamp. Pass --voltage-clamp too "
-            "(voltage_clamp=True in Python)."
+            f"The option `{next(iter(given))}=` applies only to voltage clamp. Pass "
+            "`voltage_clamp=True` too."
         )
     method, bandwidth = given.pop("clamp_method", OWN_TRANSIENT), given.pop("bandwidth", None)
     return ClampSettings.from_quantities(method, lowpass=bandwidth, **given) if is_wanted else None

@@ -224,4 +224,7 @@ def show_results(results: Sequence[Compensation], skipped: Sequence[Skipped]) ->
     contents = Contents(cell, results, samples, origin, skipped)
     budget = PageBudget(samples, *_NOTEBOOK_BYTES)
     shown = _prepare_viewer(contents, summarise_sweeps(results, budget), budget, {})
-    return load_template("frame.html").render(page=load_template("viewer.html").render(**shown))
+    frame, viewer = (
+        load_template(f"{name}.html", in_notebook=True) for name in ("frame", "viewer")
+    )
+    return frame.render(page=viewer.render(**shown))

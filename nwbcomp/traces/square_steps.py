@@ -10,7 +10,7 @@ from nwbcomp.core.units import Array
 
 UNEXPLAINED_STEPS = doubt_current(
     "the stored current is flat, but the voltage shows square steps. If steps were injected, "
-    "name their current with --current-channel or --current-file."
+    "name their current with `current_channel=` or `current_file=`."
 )
 
 _SPACING_S = 2e-3  # A step is slow, so one sample in this time shows it.

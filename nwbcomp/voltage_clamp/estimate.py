@@ -30,20 +30,20 @@ from nwbcomp.voltage_clamp.transients import DIAL_ERROR, fit_cells, warn_if_off
 
 #: The remedy for a transient that shows the amplifier's compensation.
 STATE_COMPENSATION = (
-    "If the amplifier was compensating, give its settings as whole_cell_capacitance, resistance "
-    "and series_compensation (--whole-cell-capacitance, --resistance, --series-compensation)."
+    "If the amplifier was compensating, give its settings as `whole_cell_capacitance=`, "
+    "`series_compensation=` and `resistance=` (for a file, a setting of the default method)."
 )
 
 _NO_ACCESS = (
     "Nothing in these sweeps measures the access resistance. Record a test pulse of 5 to 10 mV "
     "in each sweep, give the cell's membrane test or its current clamp with these sweeps, or "
-    "give resistance (--resistance). If other sweeps have the pulses, select those too "
-    "(--sweeps)."
+    "give `resistance=` (for a file, a setting of the default method). If other sweeps have the "
+    "pulses, read those too (`sweeps=`)."
 )
 _UNKNOWN_SHARE = (
     "Whole-cell compensation was on, and nothing states whether the series resistance was "
-    "compensated too. If it was, then too much has been corrected. Give series_compensation "
-    "(--series-compensation), which is 0 if it was off."
+    "compensated too. If it was, then too much has been corrected. Give `series_compensation=`, "
+    "which is 0 if it was off."
 )
 _UNKNOWN_TIME = (
     "The access resistance comes from other sweeps, but the sweeps' start times overlap. The "

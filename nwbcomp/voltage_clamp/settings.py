@@ -44,7 +44,8 @@ class ClampSettings:
     def __post_init__(self) -> None:
         if self.method not in CLAMP_METHODS:
             raise InputError(
-                f"method is {self.method!r}. Choose one of: {', '.join(CLAMP_METHODS)}."
+                f"The correction method is {self.method!r}. Choose one of: "
+                f"{', '.join(CLAMP_METHODS)}."
             )
         for name, (unit, low, high) in _RANGES.items():
             if (value := getattr(self, name)) is None:
@@ -53,13 +54,14 @@ class ClampSettings:
             if not low <= round(shown, 9) <= high:
                 symbol = unit.dimensionality.string
                 raise InputError(
-                    f"{name} is {shown:g} {symbol}. Give a value from {low:g} to {high:g} {symbol}."
+                    f"{_subject(name)} is {shown:g} {symbol}. Give a value from {low:g} to "
+                    f"{high:g} {symbol}."
                 )
         share = self.series_compensation
         if share is not None and not 0 <= share <= MOST_COMPENSATION:
             raise InputError(
-                f"series_compensation is {share:g}. Give the fraction that the amplifier "
-                f"compensated, from 0 to {MOST_COMPENSATION}: 0.7 for 70%."
+                f"The value of `series_compensation=` is {share:g}. Give the fraction that the "
+                f"amplifier compensated, from 0 to {MOST_COMPENSATION}: 0.7 for 70%."
             )
 
     @classmethod
@@ -68,7 +70,7 @@ class ClampSettings:
     ) -> Self:
         """Check the user's keywords, and return the settings. Each of `given` may be None."""
         numbers = {
-            name: magnitude(value, _RANGES[name][0].simplified.units, name)
+            name: magnitude(value, _RANGES[name][0].simplified.units, _subject(name))
             for name, value in given.items()
             if value is not None
         }
@@ -94,10 +96,19 @@ class ClampSettings:
         return Recipe(settings.pop("method"), CLAMP_VERSION, settings)
 
 
+def _subject(name: str) -> str:
+    """Return the words with which a message about a setting begins."""
+    # The functions for files call this setting bandwidth, since their lowpass is the amplifier's.
+    return "The bandwidth (lowpass)" if name == "lowpass" else f"The value of `{name}=`"
+
+
 def as_share(value: Any) -> float:
     """Return a series-resistance compensation, given as a number or a percentage, as a fraction."""
     if isinstance(value, pq.Quantity):
         return magnitude(value, pq.dimensionless, "series_compensation")
     if isinstance(value, bool) or not isinstance(value, Real):
-        raise InputError(f"series_compensation is {value!r}. Give a fraction, such as 0.7 for 70%.")
+        raise InputError(
+            f"The value of `series_compensation=` is {value!r}. Give a fraction, such as 0.7 "
+            "for 70%."
+        )
     return float(value)

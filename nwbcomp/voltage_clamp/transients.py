@@ -110,7 +110,7 @@ class CellFit:
             raise AlteredTransientError(
                 f"The transient holds {1 - own / full:.0%} less charge than in the electrode's "
                 "other sweeps, as when the amplifier compensates. If the cell itself changed, "
-                "correct these sweeps separately from the others (--sweeps)."
+                "read and correct these sweeps separately from the others (`sweeps=`)."
             )
 
 

@@ -175,7 +175,7 @@ class _LargestCurrent:
                 _CORRECTION_ERROR * correction,
                 f"The correction makes up {correction:.0%} of the current, and is itself "
                 "uncertain. Lower the access resistance, or correct all sweeps to a common "
-                "resistance with target (--target).",
+                "resistance with `target=`.",
             ),
         ]
         if (reversal := self._settings.reversal) is not None and self._is_active:
@@ -209,7 +209,8 @@ class _LargestCurrent:
             ClampFinding(
                 blunting,
                 f"The correction ends at {estimate.bandwidth:.0f} Hz, which blunts the peak by "
-                f"about {blunting:.0%}. Give a higher lowpass (--bandwidth), at the cost of noise.",
+                f"about {blunting:.0%}. Give a higher `bandwidth=` (lowpass in "
+                "correct_series_resistance), at the cost of noise.",
             ),
             ClampFinding(
                 mistake,
@@ -223,7 +224,7 @@ class _LargestCurrent:
             share = abs(self._removed()) / _USUAL_DRIVE_V
             reason = (
                 f"The voltage error of {abs(self._removed()) * 1e3:.1f} mV may have removed "
-                f"{share:.0%} of the driving force. Give reversal (--reversal) to restore it."
+                f"{share:.0%} of the driving force. Give `reversal=` to restore it."
             )
             found.append(ClampFinding(share, reason))
         gated = self._is_gated() * self._stands_out * np.abs(self._trace * self.error)

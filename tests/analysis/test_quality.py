@@ -139,11 +139,18 @@ def test_a_calibration_is_evidence_for_a_sweep_that_has_none(spiking, ramp):
     assert float(quality.leftover) == pytest.approx(4 * 0.129, rel=0.15)
 
 
+def test_a_wrong_bridge_is_referred_to_the_default_method_however_strict_the_tolerance(step):
+    quality = bridged(step, 10, tolerance=0.01 * pq.mV).quality
+    assert quality.verdict == "bad"
+    assert "fit the default method on these sweeps. To reduce the uncertainty" in quality.reasons[0]
+
+
 def test_a_doubt_names_the_evidence_that_narrows_it(step):
     signals, strict = (step.voltage, step.current), 0.05 * pq.mV
     blind = nwbcomp.compensate(*signals, tolerance=strict).quality
     assert blind.verdict == "doubtful"
-    assert "membrane test (--resistance" in blind.reasons[0]
+    assert "membrane test (`resistance=`" in blind.reasons[0]
+    assert "fit the default method" not in blind.reasons[0]
     told = nwbcomp.Robust(resistance=40 * pq.MOhm, resistance_error=0.1 * pq.MOhm)
     sure = nwbcomp.compensate(*signals, method=told).quality
     assert sure.leftover_bound < blind.leftover_bound

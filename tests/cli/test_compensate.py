@@ -1,10 +1,12 @@
 import json
+import re
 import subprocess
 import sys
 
 import pytest
 
 import nwbcomp
+from nwbcomp.cli.app import COMMANDS
 
 
 def test_a_table_on_standard_output(cli, raw_file):
@@ -55,14 +57,30 @@ def test_the_help_imports_nothing_heavy():
     assert not [name for name in ("numpy", "pynwb", "numba") if f" {name}\n" in imports]
 
 
-def test_the_demo(cli, tmp_path):
+@pytest.mark.parametrize("command", ["", *COMMANDS, "fit eif", "fit gif", "fit perisomatic"])
+def test_the_help_shows_no_python_types(cli, command):
+    result = cli(*command.split(), "--help")
+    assert result.exit_code == 0
+    assert not re.search(r"<[a-z]|\.\.\.\W\.\.\.", result.stdout)
+
+
+def test_the_demo_can_be_run_twice(cli, tmp_path):
+    cli("demo", tmp_path)
     result = cli("demo", tmp_path)
+    assert "warning" not in result.stderr
     before, after = (
         float(line.split()[-2]) for line in result.stdout.splitlines() if "compensation:" in line
     )
     assert after < 0.3 < 5 < before
     names = ".nwbcomp cell.nwb cell_compensated.nwb demo.png report.html"
     assert sorted(path.name for path in tmp_path.iterdir()) == names.split()
+
+
+def test_the_demo_keeps_the_last_copy_of_a_users_recording(cli, raw_file):
+    before = nwbcomp.compensate_file(raw_file).output.read_bytes()
+    raw_file.unlink()
+    cli("demo", raw_file.parent)
+    assert raw_file.with_name("cell_compensated.kept.nwb").read_bytes() == before
 
 
 def test_the_demo_leaves_a_users_file_alone(cli, raw_file):

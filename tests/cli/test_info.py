@@ -53,7 +53,7 @@ def test_a_bad_file_gets_one_line(tmp_path):
     result = run("info", tmp_path / "a.nwb")
     assert (result.exit_code, result.stdout) == (1, "")
     assert result.stderr.count("\n") == 1
-    assert "a.nwb: the file is empty" in result.stderr
+    assert "a.nwb: The file is empty" in result.stderr
 
 
 @pytest.mark.parametrize("flag", [("--rate", "fast"), ("--metadata", "lab"), ("--pairing", "x")])

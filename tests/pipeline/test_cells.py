@@ -179,7 +179,7 @@ def test_a_sweep_that_cannot_be_read_costs_the_cell_no_other(cells, raw_file, tm
         stream.write(b"damaged")
     summary = nwbcomp.compensate_file([raw_file, cells / "basket/c.abf"], tmp_path / "out.nwb")
     assert [bool(sweep.reason) for sweep in summary.sweeps] == [False, True] + [False] * 4
-    assert "cell.nwb: the samples of 's1' cannot be read" in summary.sweeps[1].reason
+    assert "cell.nwb: The samples of 's1' cannot be read" in summary.sweeps[1].reason
 
 
 def test_folders_become_cells_past_what_is_bad_and_are_not_done_twice(cells, cli):
@@ -194,7 +194,7 @@ def test_folders_become_cells_past_what_is_bad_and_are_not_done_twice(cells, cli
             "broken": "failed",
             "pyramid": status,
         }
-        assert "broken: x.abf: the file is truncated" in done.stderr
+        assert "broken: x.abf: The file is truncated" in done.stderr
         assert ("notes.csv" in done.stderr) == (status == "compensated")
     assert files["basket"]["output"] == str(cells / "basket/basket_compensated.nwb")
     assert (cells / "summary.csv").read_text().splitlines()[1].startswith("basket,")
@@ -217,7 +217,7 @@ def test_a_manifests_columns_reach_the_file(cells, tmp_path):
             [], tmp_path / "out", "bridge", cells=cells / "cells.csv", executor=pool
         )
     assert (first.output.name, second.output.name) == ("p_1.nwb", "b.nwb")
-    assert "gone.abf: there is no such file" in first.warnings[-1]
+    assert "gone.abf: There is no such file" in first.warnings[-1]
     assert "the subject id 'm1' and 'm2'" in third.error
     assert validate(first.output) == []
     with warnings.catch_warnings(action="error"), pynwb.NWBHDF5IO(first.output) as io:

@@ -327,7 +327,7 @@ def test_a_gain_that_a_membrane_test_contradicts(gain, bridge):
     for method in ("robust", nwbcomp.Bridge(40 * pq.MOhm)):
         for result in nwbcomp.compensate(block_of(sweeps, clamp_segments(40e6)), method=method):
             assert result.quality.verdict == "doubtful"
-            assert f"--current-unit {gain}x " in result.quality.reasons[0]
+            assert f"`current_unit='{gain}x'`" in result.quality.reasons[0]
 
 
 @pytest.mark.parametrize("access", [4e6, 20e6, 80e6])
@@ -357,7 +357,7 @@ def test_the_named_unit_mends_the_gain_and_spares_the_test(steps, tmp_path, cli,
 def test_a_real_gain_shows_beside_a_coarse_test(test_data):
     files = sorted(test_data.glob("recordings/cultured/2024_11_14_01_000?.abf"))
     for result in nwbcomp.compensate(nwbcomp.read(files)):
-        assert "--current-unit 10x " in result.quality.reasons[0]
+        assert "`current_unit='10x'`" in result.quality.reasons[0]
     for result in nwbcomp.compensate(nwbcomp.read(files, current_unit="10x")):
         assert "gain looks wrong" not in " ".join(result.warnings)
 

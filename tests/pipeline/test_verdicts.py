@@ -57,7 +57,7 @@ def test_one_number_has_one_value(write_nwb, family, tmp_path, cli):
         assert file[found[0]][-1] * 1e3 == pytest.approx(bound)
     cli("report", tmp_path / "done.nwb", "-o", tmp_path / "page.html")
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    reason = f"likely {likely:.2f} mV off, and at most {bound:.2f}"
+    reason = f"probably {likely:.2f} mV off, and may be up to {bound:.2f} mV off"
     assert reason in terminal
     assert reason in page
     assert page.index("The worst edge") < page.index("s5 (bad), the worst sweep")

@@ -171,7 +171,7 @@ def test_another_compensation_of_the_cell_gets_a_file_of_its_own(done_file):
 def test_what_cannot_be_adjusted_is_refused(cli, done_file, write_nwb):
     write_nwb(Path("rest.nwb"), [sim.Rig().record(sim.step(0.2 * pq.s, amplitude=0 * pq.pA))])
     for file, sweep, resistance, code, cause in [
-        (done_file, "s9", "9MOhm", 1, "no sweep matches"),
+        (done_file, "s9", "9MOhm", 1, "No sweep matches"),
         (done_file, "s*", "9MOhm", 1, "several sweeps"),
         (done_file, "s1", "9mV", 2, "--resistance"),
         (done_file, "s1", "9000GOhm", 1, "no electrode has"),

@@ -184,7 +184,7 @@ def test_each_feature_stands_once_and_as_in_the_table_of_cells(page, cohort):
 
 
 def test_a_failed_cell_says_so_first_with_its_metadata_and_its_cohort(page, cohort):
-    assert "change of rest" in cohort.row["qc_reasons"]
+    assert "the resting potential rose by" in cohort.row["qc_reasons"]
     assert (
         text(page, "#failure") == f"Failed quality control: {as_sentence(cohort.row['qc_reasons'])}"
     )
@@ -337,7 +337,7 @@ def test_the_list_the_overlay_and_the_warnings_know_the_families(chromium, cohor
     shown = [float(one) for one in texts(chromium, "#rows td:nth-child(4)")]
     assert shown == pytest.approx(errors, abs=0.0051)
     assert texts(chromium, "#verdict-box li b") == ["a, sweeps 4 to 6: steps of 1500 pA and more."]
-    assert text(chromium, "body").count("too uncertain for this much current") == 1
+    assert text(chromium, "body").count("The electrode's resistance is uncertain (") == 1
     press(chromium, "o")
     chromium.wait_for_selector("text=overlaid on 6 more")
     levels = layer(chromium, "overlaid lower")[1]

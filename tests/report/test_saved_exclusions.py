@@ -149,7 +149,7 @@ def test_those_that_cannot_be_carried_over_are_named():
 
 
 def test_an_unclear_row_or_an_empty_folder_is_refused():
-    with pytest.raises(nwbcomp.InputError, match="line 2 has 'maybe' for taken_back"):
+    with pytest.raises(nwbcomp.InputError, match="Line 2 has 'maybe' in the column taken_back"):
         analyze(write("x.csv", "a,s0,hum,maybe", header=CHANGES))
     with pytest.raises(nwbcomp.InputError, match="holds no table with 'exclusions' in its name"):
         analyze("cells")

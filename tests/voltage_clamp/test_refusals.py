@@ -34,12 +34,12 @@ def test_what_the_file_states_is_used_with_the_dial_at_the_earlier_test():
     expected = [ideal_peak(dendrites=0)] * 3
     assert [peak(result.current) for result in results] == pytest.approx(expected, rel=0.03)
     unsure = correct(block, **ZERO)[2].quality
-    assert (unsure.verdict, "--series-compensation" in unsure.reasons[0]) == ("doubtful", True)
+    assert (unsure.verdict, "`series_compensation=`" in unsure.reasons[0]) == ("doubtful", True)
 
 
 @pytest.mark.parametrize("options", [ON, {"hidden": 30}, ON | {"dendrites": 0}])
 def test_compensation_that_nobody_stated_is_refused(options):
-    with pytest.raises(nwbcomp.EstimationError, match="--whole-cell-capacitance"):
+    with pytest.raises(nwbcomp.EstimationError, match="`whole_cell_capacitance=`"):
         correct(block_of({}, {}, **options))
 
 
@@ -47,7 +47,7 @@ def test_compensation_that_is_switched_on_later_skips_those_sweeps():
     steps = {"pulse": 0, "step": -30}
     results = correct(block_of(steps, steps | ON, {}, ON, ON | {"pulse": 0}))
     assert [result.name for result in results] == ["0", "2"]
-    assert all("--series-compensation" in skip.reason for skip in results.skipped)
+    assert all("`series_compensation=`" in skip.reason for skip in results.skipped)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_a_transient_with_less_charge_than_the_electrode_s_others_is_refused(
         del segment.analogsignals[1].annotations["lowpass"]
     results = correct(block, **ZERO)
     assert [result.quality.verdict for result in results] == ["good"] * before
-    assert all("--whole-cell-capacitance" in skip.reason for skip in results.skipped)
+    assert all("`whole_cell_capacitance=`" in skip.reason for skip in results.skipped)
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_a_clipped_current_is_bad_and_its_pulse_is_not_used():
 
 
 def test_without_any_evidence_the_error_says_what_to_record():
-    with pytest.raises(nwbcomp.EstimationError, match=r"Record a test pulse.*--sweeps"):
+    with pytest.raises(nwbcomp.EstimationError, match=r"Record a test pulse.*`sweeps=`"):
         correct(*record(pulse=0)[:2])
 
 
@@ -204,5 +204,5 @@ def test_wrong_signals_name_their_remedy():
     command, current, _ = record()
     with pytest.raises(nwbcomp.InputError, match="swapped"):
         correct(current, command)
-    with pytest.raises(nwbcomp.InputError, match="no sweep is marked"):
+    with pytest.raises(nwbcomp.InputError, match="No sweep is marked"):
         correct(neo.Block())

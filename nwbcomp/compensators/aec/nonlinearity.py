@@ -105,14 +105,14 @@ def measure_nonlinearity(
         if added.shape != held.shape:
             raise InputError(
                 f"There are {len(held)} sweeps. Give a holding current for each in "
-                "holding_currents."
+                "`holding_currents=`."
             )
         held += added
     if len(held) < 3 or np.ptp(held) < _LEAST_SPREAD_A:
         raise InputError(
             f"The {len(held)} sweeps' holding currents span {np.ptp(held) * 1e12:.0f} pA. Give at "
             f"least three sweeps that span {_LEAST_SPREAD_A * 1e12:g} pA or more. If the stored "
-            "currents do not include the holding currents, pass holding_currents."
+            "currents do not include the holding currents, pass `holding_currents=`."
         )
     electrodes = [dataclasses.replace(method or AEC()).fit(*pair).electrode_ for pair in pairs]
     for current, electrode in zip(held, electrodes, strict=True):

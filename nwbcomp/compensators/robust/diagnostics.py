@@ -86,7 +86,8 @@ def describe_restoring(electrode: Electrode) -> Electrode:
     if not share:
         return electrode.warned(
             "The spikes were not restored, because the electrode's time constant is uncertain "
-            f"({known}). Give a measured resistance (--resistance) to reduce the uncertainty."
+            f"({known}). Give the method a measured resistance (`resistance=`) to reduce the "
+            "uncertainty."
         )
     gain = np.linalg.norm(electrode.kernels["deconvolution"].taps, axis=1).max()
     notes = [

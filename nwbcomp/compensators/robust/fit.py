@@ -264,7 +264,7 @@ def _whitening(observation: Observation, variances: Array) -> tuple[Array, Array
 def _inverse_roots(matrices: Array) -> tuple[Array, Array]:
     """Return each matrix's inverse Cholesky factor and log determinant, overwriting `matrices`."""
     diagonals = _diagonals(matrices)
-    diagonals += 1e-13 * diagonals.sum(axis=1, keepdims=True)  # This guards against rounding.
+    diagonals += _JITTER_SHARE * diagonals.sum(axis=1, keepdims=True)
     roots = np.array([lapack.dtrtri(lapack.dpotrf(m, lower=1)[0], lower=1)[0] for m in matrices])
     return roots, -2 * np.log(_diagonals(roots)).sum(axis=1)
 

@@ -107,8 +107,8 @@ def check_gain(compared: Sequence[MeasuredBeside], blind: TrackedElectrode) -> l
         f"its gain looks wrong by a factor of {gain:g}. In current clamp the cell charges "
         f"{of_cell:.3g} times as fast as the membrane test at {test.time:.0f} s predicts, and the "
         f"electrode's resistance is {net / 1e6:.1f} MOhm, compared with "
-        f"{test.resistance / 1e6:.1f} MOhm in the test. If the test is right, pass --current-unit "
-        f"{gain:g}x to scale the current in current clamp."
+        f"{test.resistance / 1e6:.1f} MOhm in the test. If the test is right, read the file with "
+        f"`current_unit='{gain:g}x'` to scale the current in current clamp."
     )
     return [doubt_current(evidence, Topic.WRONG_GAIN)]
 
@@ -170,7 +170,7 @@ def disagreements(rejected: Sequence[MeasuredBeside]) -> list[str]:
         return []
     first, others = min(tests, key=lambda one: one.error), len(tests) - 1
     test, (net, error) = first.measurement, first.net
-    bridge = " If the bridge was on, give --bridge-balance." * (test.resistance > net)
+    bridge = " If the bridge was on, compensate with `bridge_balance=`." * (test.resistance > net)
     warning = (
         f"The membrane test at {test.time:.0f} s gives {test.resistance / 1e6:.1f} +- "
         f"{test.error / 1e6:.1f} MOhm, but the nearest sweeps in current clamp give "

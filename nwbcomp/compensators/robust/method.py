@@ -112,7 +112,7 @@ class Robust(Compensator):
         None, "The time between electrode estimates (default: 0.5 s).", "s", positive=True
     )
     morphology: "Morphology | None" = setting(
-        None, "The cell's reconstruction (--morphology).", str, restore=_stored_morphology
+        None, "The cell's reconstruction (`morphology=`).", str, restore=_stored_morphology
     )
     lowpass: pq.Quantity | None = setting(
         None,
@@ -141,13 +141,13 @@ class Robust(Compensator):
                 raise InputError(f"The setting {name} is {getattr(self, name)}. Give {wanted}.")
         if self.resistance is None and self.resistance_error is not None:
             raise InputError(
-                "The setting resistance_error is given without a resistance. Give the resistance "
-                "too."
+                "The setting `resistance_error=` is given without a resistance. Give "
+                "`resistance=` too."
             )
         if self.morphology is not None and not hasattr(self.morphology, "admittance"):
             raise InputError(
-                f"The setting morphology is {self.morphology!r}. Give "
-                "nwbcomp.models.Morphology.from_swc(path), or --morphology cell.swc."
+                f"The setting morphology is {self.morphology!r}. Give a reconstruction with "
+                "`morphology=`. In Python, read it with nwbcomp.models.Morphology.from_swc(path)."
             )
 
     def estimate(self, sweeps: Sequence[Sweep]) -> list[Electrode | Skipped]:

@@ -134,7 +134,8 @@ def fit_rig(sweeps: Sequence[Sweep], resistance: float) -> RigMeasurement:
         reasons = screen(scans, basis).reasons
         windows = [w for scan in scans for w in scan.windows if not reasons[w.sweep]]
         if not windows:
-            reason = next(filter(None, reasons), "The current has no edges to measure the rig on.")
+            skips = (skip.reason for skip in reasons if skip)
+            reason = next(skips, "The current has no edges to measure the rig on.")
             raise EstimationError(f"{reason} {_RECORD}")
         lead, spread = tuning.ANY_LEAD_S
         givens = Givens(current_lead=lead, bridge=0.0, lead_spread=spread, model_cell=True)

@@ -31,7 +31,8 @@ _ODD_GAIN = (
 _FIRST, _EARLY, _MIDDLE, _LATE, _CHARGING = range(5)
 
 _REMEDY = (
-    "Check the stimulus. To select another, use --pairing, --current-channel or --current-file."
+    "Check the stimulus. To select another, read the file with `pairing=`, `current_channel=` or "
+    "`current_file=`."
 )
 _NEIGHBOURS = {-1: "previous", 1: "next"}
 
@@ -68,7 +69,7 @@ def shifted_commands(
         if is_better and np.all(shifted < as_stored + tuning.GAIN_ERRORS):
             return doubt_current(
                 f"each sweep responds to the {neighbour} sweep's step, so the commands look "
-                f"shifted by one. For an NWB file, pass --pairing {neighbour} to correct this."
+                f"shifted by one. For an NWB file, pass `pairing='{neighbour}'` to correct this."
             )
     return None
 

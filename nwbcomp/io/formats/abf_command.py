@@ -29,7 +29,7 @@ _V1_LISTS_OFFSET, _V1_ALTERNATION_OFFSET, _V1_OLD_SOURCE_OFFSET = 3360, 5876, 14
 _V1_EPOCHS = 10  # Each of the two outputs has this many.
 V1_LONG_HEADER_BYTES = 6144
 _RATE_TOLERANCE_SHARE = 1e-3  # pyABF truncates the recording's rate to whole hertz.
-_INSTEAD = "Give the injected current with --current-file."
+_INSTEAD = "Give the injected current with `current_file=`."
 
 _OFF, _STEP, _RAMP, _PULSES, _TRIANGLES, _COSINES, _BIPHASIC = 0, 1, 2, 3, 4, 5, 7
 _TRAINS = {_PULSES: "pulse", _TRIANGLES: "triangle", _COSINES: "cosine", _BIPHASIC: "biphasic"}

@@ -148,16 +148,16 @@ def _fault(voltage: Channel, current: Channel) -> str | None:
                 "it out."
             )
         if np.isnan(channel.rate):
-            return f"The file gives no sampling rate for the {name}. Pass --rate, such as 20kHz."
+            return f"The file gives no sampling rate for the {name}. Pass `rate=`, such as 20kHz."
         if not _SLOWEST_RATE_HZ <= channel.rate <= _FASTEST_RATE_HZ:
             return (
                 f"The {name} is sampled at {channel.rate:.6g} Hz, but {_SLOWEST_RATE_HZ:g} Hz to "
-                f"{_FASTEST_RATE_HZ / 1e6:g} MHz is expected. Pass the true --rate, such as 20kHz."
+                f"{_FASTEST_RATE_HZ / 1e6:g} MHz is expected. Pass the true `rate=`, such as 20kHz."
             )
     if not same_rate(voltage.rate, current.rate):
         return (
             f"The voltage is sampled at {voltage.rate:.8g} Hz and the current at "
-            f"{current.rate:.8g} Hz. Resample the current, or pass --rate if one of the rates is "
+            f"{current.rate:.8g} Hz. Resample the current, or pass `rate=` if one of the rates is "
             "wrong."
         )
     return None

@@ -215,5 +215,5 @@ def _stated_rate(
         ):
             rates.add(1 / (value * second))
     if len({f"{rate:.6g}" for rate in rates}) > 1:
-        raise InputError("The file states several sampling rates. Pass the true one as --rate.")
+        raise InputError("The file states several sampling rates. Pass the true one as `rate=`.")
     return min(rates, default=None)

@@ -25,12 +25,12 @@ from nwbcomp.io.recording import OpenRecording, RawSweep, number_sweeps
 
 _COMMANDED = (
     "No current was recorded, so the protocol's command is used as the current. The command does "
-    "not include a holding current that was set on the amplifier; give that with "
-    "--holding-current."
+    "not include a holding current that was set on the amplifier; compensate with "
+    "`holding_current=` to add it."
 )
 _STATED_CLAMP = (
     f"The cell was held in {SkipCause.VOLTAGE_CLAMP.reason}. If a unit is wrong, pass "
-    "--voltage-channel and --voltage-unit."
+    "`voltage_channel=` and `voltage_unit=`."
 )
 
 

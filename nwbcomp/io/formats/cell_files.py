@@ -132,7 +132,7 @@ def join(parts: Sequence[OpenRecording], options: ReadOptions) -> OpenRecording:
     if objections and not options.insist:
         raise InputError(
             f"The files do not seem to be of one cell: {objections[0]}. Process them separately, "
-            "or pass --insist if they are from one cell."
+            "or pass `insist=True` if they are from one cell."
         )
     warnings = [*_gather_warnings(parts), *clock.warnings]
     warnings += [f"The files were taken as one cell, though {text}." for text in objections[:1]]

@@ -65,7 +65,7 @@ def choose_channels(
         ):
             raise InputError(
                 f"There are {len(choice.voltages)} voltages and {len(choice.currents)} currents. "
-                "Name equally many of each with --voltage-channel and --current-channel."
+                "Name equally many of each with `voltage_channel=` and `current_channel=`."
             )
     if choice.fault and frame.lacks_channels:
         choice.fault += " Some of the file's signals cannot be read, and `nwbcomp info` says why."
@@ -97,10 +97,10 @@ def find_sizes(
         if not sizes[base]:
             stated = f"is in {channel.unit!r}" if channel.unit else "has no unit"
             causes.append(f"the {word}, {channel.name!r}, {stated}")
-            flags.append(f"--{word}-unit (such as {example})")
+            flags.append(f"`{word}_unit=` (such as {example})")
     if lacks_rate:
         causes.append("the file gives no sampling rate")
-        flags.append("--rate (such as 20kHz)")
+        flags.append("`rate=` (such as 20kHz)")
     if causes:
         found = ", and ".join(causes)
         raise InputError(f"{found[0].upper()}{found[1:]}. Pass {' and '.join(flags)}.")
@@ -140,7 +140,7 @@ def _complete(choice: ChannelChoice, frame: Frame, second: Frame | None) -> None
         choice.warnings.append(
             f"The file does not say which signal is which, so {spare[0].name!r} was taken as the "
             f"voltage and {spare[1].name!r} as the current. If that is wrong, name the voltage "
-            "with --voltage-channel."
+            "with `voltage_channel=`."
         )
     elif spare and _are_alike(spare) and not choice.voltages and (chosen or len(spare) == 1):
         choice.voltages = spare
@@ -159,7 +159,7 @@ def _pair_by_number(choice: ChannelChoice) -> None:
     if not numbers:
         raise InputError(
             "Some signals cannot be read, so it is unclear which current goes with which voltage. "
-            "Name equally many of each with --voltage-channel and --current-channel."
+            "Name equally many of each with `voltage_channel=` and `current_channel=`."
         )
     paired = [voltages[n][0] for n in numbers], [currents[n][0] for n in numbers]
     if alone := _without(choice.voltages + choice.currents, [*paired[0], *paired[1]]):
@@ -180,7 +180,7 @@ def _by_number(channels: list[Channel]) -> dict[int | None, list[Channel]]:
 def _word_other_cell(channels: list[Channel], named_currents: list[Channel]) -> str:
     start = f"The amplifier reports that {_listing(channels)} came from a cell in voltage clamp."
     if set(named_currents) & set(channels):
-        return f"{start} Check that --current-channel names the current that was injected."
+        return f"{start} Check that `current_channel=` names the current that was injected."
     return f"{start} That cell is left out."
 
 
@@ -189,7 +189,7 @@ def _check_clear(channels: list[Channel], base: str, is_named: bool, is_table: b
         word = _WORDS[base]
         raise InputError(
             f"{len(channels)} channels could be the {word}: {_listing(channels)}. "
-            f"Name one, or a list, with --{word}-channel."
+            f"Name one, or a list, with `{word}_channel=`."
         )
 
 
@@ -198,11 +198,11 @@ def _no_voltage(frame: Frame, has_current: bool) -> str:
         return (
             f"A current was recorded and no voltage ({_listing(frame.channels)}), so this is "
             "voltage clamp or the current alone, and only current clamp can be compensated. "
-            "If a unit is wrong, pass --voltage-channel and --voltage-unit."
+            "If a unit is wrong, pass `voltage_channel=` and `voltage_unit=`."
         )
     return (
         f"None of the channels is marked as a voltage: {_listing(frame.channels)}. Name the "
-        "voltage and the current with --voltage-channel and --current-channel."
+        "voltage and the current with `voltage_channel=` and `current_channel=`."
     )
 
 
@@ -210,10 +210,10 @@ def _no_current(channels: list[Channel], wants_command: bool) -> str:
     if wants_command:
         return "The file has no protocol that commands a current. Name a recorded channel instead."
     if not (possible := _possible(channels)):
-        return "No current was recorded. Give the file that holds it with --current-file."
+        return "No current was recorded. Give the file that holds it with `current_file=`."
     return (
         f"None of the other channels is marked as a current: {_listing(possible)}. Name the "
-        "current with --current-channel, or give the file that holds it with --current-file."
+        "current with `current_channel=`, or give the file that holds it with `current_file=`."
     )
 
 

@@ -42,7 +42,7 @@ def check_clamp_mode(sweeps: list[RawSweep], options: ReadOptions) -> list[RawSw
                 sweep = replace(sweep, current=current, clamp=VoltageClamp())
             sweep = sweep.skipped(
                 f"{_CLAMPED.capitalize()}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If the "
-                "sweep is in current clamp, name the voltage with --voltage-channel."
+                "sweep is in current clamp, name the voltage with `voltage_channel=`."
             )
         elif sweep.electrode in clamped:
             sweep = sweep.warned(f"This looks like voltage clamp: {_CLAMPED}.")

@@ -90,7 +90,7 @@ def _session_starts(
         warnings.append(
             f"{local[0].path.name} gives no time zone for its start time, so the zone of "
             f"{zoned[0].path.name} was used. If that is wrong, give the zone with an option such "
-            "as --metadata timezone=+01:00."
+            "as `metadata={'timezone': '+01:00'}`."
         )
     return starts
 

@@ -20,7 +20,7 @@ from nwbcomp.io.selection import listing
 
 _ONE_WAVE = ".ibw"
 _BY_HAND = (
-    "Name the voltage files as the inputs, and give --current-file for each in the same order."
+    "Name the voltage files as the inputs, and give `current_file=` for each in the same order."
 )
 
 
@@ -103,7 +103,7 @@ def shared_current(pairs: Sequence[FilePair]) -> list[str]:
     counts = Counter(pair.current for pair in pairs)
     return [
         f"{path.name} is the current of {count} inputs, which is right only if they repeat one "
-        "stimulus. Otherwise give --current-file for each, in the same order."
+        "stimulus. Otherwise give `current_file=` for each, in the same order."
         for path, count in counts.items()
         if path and count > 1
     ]

@@ -26,7 +26,7 @@ def open_file(path: Location, options: ReadOptions) -> OpenRecording:
 
     source, currents = read_as(kind, path, options), None
     for second in options.current_files:
-        with naming(f"--current-file {second.name}"):
+        with naming(f"The current file {second.name}"):
             kind = FORMATS[detect(second)]
             if kind.holds_sweeps:
                 raise FileError(

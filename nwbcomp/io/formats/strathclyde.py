@@ -155,6 +155,6 @@ def _parse_date(text: str, warnings: list[str]) -> datetime | None:
     if found != swapped and not re.match(r"\d{4}", plain):
         warnings.append(
             f"The date {text!r} was taken as {found:%d %B %Y}. If day and month are the other way "
-            "round, give the date with --metadata session_start_time=..."
+            "round, give the date with `metadata={'session_start_time': 'YYYY-MM-DD'}`."
         )
     return found

@@ -61,7 +61,7 @@ def guess_time_unit(step: float, warnings: list[str]) -> float | None:
         if _USUAL_RATES_HZ[0] <= 1 / (step * size) <= _USUAL_RATES_HZ[1]:
             warnings.append(
                 f"The file gives no unit for its times. They were taken as {name}, which makes "
-                f"the rate {1 / (step * size):.6g} Hz; pass --time-unit or --rate if that is "
+                f"the rate {1 / (step * size):.6g} Hz; pass `time_unit=` or `rate=` if that is "
                 "wrong."
             )
             return size
@@ -123,7 +123,7 @@ def _apply_timing(
         second, given = spans[0].rate / whole.rate, whole.rate
     if second is None:
         raise InputError(
-            f"The times in {clock.name!r} have no unit. Pass --time-unit, such as ms, or --rate."
+            f"The times in {clock.name!r} have no unit. Pass `time_unit=`, such as ms, or `rate=`."
         )
     return [
         EvenSpan(

@@ -151,7 +151,7 @@ class _TextTable:
         if not fault or place - self.stray[0] > _LONGEST_FOOTER_LINES:
             raise InputError(
                 f"Line {self.stray[0]}: {self.stray[1]}. Correct or delete that line, or pass "
-                f"--decimal if the decimal mark is not {layout.decimal!r}."
+                f"`decimal=` if the decimal mark is not {layout.decimal!r}."
             )
         return None
 

@@ -62,7 +62,7 @@ def find_layout(lines: list[str], decimal: str | None) -> TextLayout:
         example = f", but lines such as {body[0][:40]!r}" if body else ""
         raise FileError(
             f"The file holds no columns of numbers{example}. Save plain numbers with a row for "
-            "each sample, or pass --encoding if the text has an unusual encoding."
+            "each sample, or pass `encoding=` if the text has an unusual encoding."
         )
     rows = list(split(lines, delimiter))
     first = _first_row(rows, lines, numeric)
@@ -126,7 +126,7 @@ def _comma_or_one_column(example: str, lines: list[str], decimal: str | None) ->
     if decimal is None and not header:
         raise InputError(
             f"{example.strip()!r} may be one number with a decimal comma, or two. "
-            "Pass --decimal , or --decimal . to say which."
+            "Pass `decimal=','` or `decimal='.'` to say which."
         )
     is_one = decimal == "," if decimal else len(next(split(header[-1:], ","))) == 1
     return "\t" if is_one else ","

@@ -68,6 +68,6 @@ def decimal_mark(cells: Iterable[str]) -> str:
     if doubtful and not any(only.values()):
         raise InputError(
             f"The comma in {doubtful.strip()!r} may mark decimals or thousands. "
-            "Pass --decimal , or --decimal . to say which."
+            "Pass `decimal=','` or `decimal='.'` to say which."
         )
     return "," if only[","] > only["."] else "."

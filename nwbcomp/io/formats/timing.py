@@ -38,7 +38,7 @@ def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
     """
     times = np.asarray(times, dtype=float)
     if len(times) < 2 or not np.isfinite(times).all():
-        raise InputError("The sample times are missing or too few. Pass --rate, such as 20kHz.")
+        raise InputError("The sample times are missing or too few. Pass `rate=`, such as 20kHz.")
     if rate := _even_rate(times):
         return [EvenSpan(0, len(times), rate, float(times[0]))]
     steps = np.diff(times)
@@ -52,7 +52,7 @@ def find_even_spans(times: np.ndarray) -> list[EvenSpan]:
         if all(span.rate for span in spans):
             return spans
     raise InputError(
-        "The samples are not evenly spaced in time. Resample them, or pass --rate if the times "
+        "The samples are not evenly spaced in time. Resample them, or pass `rate=` if the times "
         "are merely rounded."
     )
 

@@ -89,8 +89,8 @@ def convert(recording: OpenRecording, path: str | PathLike, also: Any = None) ->
     if "session_start_time" not in metadata:
         warnings.append(
             "The source gives no start time, so the NWB file holds 1970-01-01 and a note that the "
-            "time is unknown. Give it with an option such as --metadata "
-            "session_start_time=2024-03-01T14:30+01:00."
+            "time is unknown. Give it with an option such as "
+            "`metadata={'session_start_time': '2024-03-01T14:30+01:00'}`."
         )
     options = ReadOptions(sweeps=recording.options.sweeps, electrodes=recording.options.electrodes)
     return replace(converted, all_sweeps=sweeps, options=options, warnings=warnings)

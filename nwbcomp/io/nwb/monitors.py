@@ -86,13 +86,13 @@ def with_monitors_elsewhere(
             notes[other] = (
                 f"The responses of {name} have the size of currents, so they were taken as the "
                 f"recorded current of {own.rpartition('/')[2]}. To use another current, name it "
-                "with --current-channel."
+                "with `current_channel=`."
             )
         notes.setdefault(
             other,
             f"The responses of {name} have the size of currents, and are not sweeps. No voltage "
             "clearly follows them, so they were not used. To use them, name them with "
-            "--current-channel and their voltage with --voltage-channel.",
+            "`current_channel=` and their voltage with `voltage_channel=`.",
         )
     monitors = {monitor.path for found in candidates.values() for monitor in found.values()}
     kept = [pair for pair in pairs if pair.response.path not in monitors]

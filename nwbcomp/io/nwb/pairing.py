@@ -44,7 +44,7 @@ def find_pairs(
     if options.pairing not in ("number", "order"):
         rows, row_templates = _read_table(reader, [*series, *templates])
         if options.pairing == "table" and not rows:
-            raise InputError("The file has no recordings table. Leave out --pairing table.")
+            raise InputError("The file has no recordings table. Leave out `pairing='table'`.")
     responses, stimuli = _find_sides(series, options)
     if options.voltage_channel is not None:
         wanted = {one.path for one in responses}
@@ -265,8 +265,8 @@ def _match_in_order(responses: list[NwbSeries], stimuli: list[NwbSeries]) -> lis
     if len(responses) != len(stimuli):
         raise InputError(
             f"There are {len(responses)} responses and {len(stimuli)} stimuli, so their order "
-            "cannot pair them. Select equally many of each with --voltage-channel and "
-            "--current-channel."
+            "cannot pair them. Select equally many of each with `voltage_channel=` and "
+            "`current_channel=`."
         )
     sides = (sorted(side, key=lambda s: natural_order(s.name)) for side in (responses, stimuli))
     return [SeriesPair(response, stimulus) for response, stimulus in zip(*sides, strict=True)]

@@ -49,7 +49,7 @@ _FOREIGN_MEMBERS = {
 def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
     """Describe the sweeps of the file, which stays open for loading them."""
     if options.current_file is not None:
-        raise InputError("An NWB file must hold its own current. Leave out --current-file.")
+        raise InputError("An NWB file must hold its own current. Leave out `current_file=`.")
     with ExitStack() as stack:
         file = stack.enter_context(open_hdf5(path))
         version = _version(file)
@@ -63,14 +63,14 @@ def open_nwb(path: Location, options: ReadOptions) -> OpenRecording:
             raise FileError(
                 broken
                 or "The file holds no intracellular recording (no CurrentClampSeries under "
-                "acquisition). If another series holds one, name it with --voltage-channel."
+                "acquisition). If another series holds one, name it with `voltage_channel=`."
             )
         pairs = _with_electrodes(pairs, series, reader.electrodes)
         sweeps = _make_sweeps(pairs, reader, options)
         if broken:
             warnings.append(broken)
         if options.metadata:
-            warnings.append("The file is NWB and keeps its own metadata; --metadata is not used.")
+            warnings.append("The file is NWB and keeps its own metadata; `metadata=` is not used.")
         return OpenRecording(
             path,
             f"NWB {version}",
@@ -310,18 +310,19 @@ def _reason_to_skip(
     if is_clamped:
         return (
             f"The response is a {response.kind}, so this is {SkipCause.VOLTAGE_CLAMP.reason}. If "
-            "the type is wrong, name the series with --voltage-channel and --current-channel."
+            "the type is wrong, name the series with `voltage_channel=` and `current_channel=`."
         )
     if stimulus is None:
         return response.fault or (
             "No stimulus could be paired with this response, so the current is unknown. "
-            "Name the series with --voltage-channel and --current-channel, or try --pairing order."
+            "Name the series with `voltage_channel=` and `current_channel=`, or try "
+            "`pairing='order'`."
         )
     is_named = options.swap or options.voltage_channel or options.current_channel
     if stimulus.kind == nwb.CLAMP_COMMAND and not is_named:
         return (
             f"The stimulus is a {stimulus.kind} in volts, but a current is expected. If the type "
-            "is wrong, name the series with --current-channel."
+            "is wrong, name the series with `current_channel=`."
         )
     return response.fault or stimulus.fault
 

@@ -293,11 +293,12 @@ def size_in_si(unit: str, base: str) -> float | None:
 
 def in_si(channel: Channel, base: str, options: ReadOptions) -> Channel:
     """Return `channel` as a voltage in volts (`base` V) or a current in amperes (`base` A)."""
-    given = options.size_of("voltage_unit" if base == "V" else "current_unit")
-    size = given or size_in_si(channel.unit, base)
+    option = "voltage_unit" if base == "V" else "current_unit"
+    size = options.size_of(option) or size_in_si(channel.unit, base)
     if size is None:
-        flag = "--voltage-unit" if base == "V" else "--current-unit"
-        raise InputError(f"{channel.name!r} has the unknown unit {channel.unit!r}. Pass {flag}.")
+        raise InputError(
+            f"{channel.name!r} has the unknown unit {channel.unit!r}. Pass `{option}=`."
+        )
     return channel.in_si(base, size)
 
 

@@ -129,7 +129,7 @@ def _estimate(sweeps: Sequence[SpikingSweep], refractory: bool) -> CurveFit:
     """Fit the rEIF to all I-V curves at once, or the EIF to the recovered cell's curve."""
     spikes = SpikeShapes.of(sweeps)
     kind, has_enough = "rEIF" if refractory else "EIF", len(spikes) >= _FEWEST_SPIKES["EIF"]
-    otherwise = ", or fit the plain EIF (refractory=False, --no-refractory)" * has_enough
+    otherwise = ", or fit the plain EIF (`refractory=False`)" * has_enough
     checks.check_spike_count(len(spikes), kind, _FEWEST_SPIKES[kind], _GOOD_SPIKES, otherwise)
     onset = float(np.median(spikes.onset))
     charging = Charging.of(sweeps, onset - _BELOW_ONSET_V)

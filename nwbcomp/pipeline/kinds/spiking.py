@@ -105,7 +105,7 @@ def validation_settings(
     """Check and return the settings for which data are held out and how they are scored."""
     if not (isinstance(hold_out, int | float) and 0 <= hold_out <= _LARGEST_HELD_OUT_SHARE):
         raise InputError(
-            f"The share to hold out (hold_out) is {hold_out!r}. Give a value from 0 to "
+            f"The share to hold out (`hold_out=`) is {hold_out!r}. Give a value from 0 to "
             f"{_LARGEST_HELD_OUT_SHARE}."
         )
     seconds = precision_in_seconds(precision)

@@ -97,6 +97,13 @@ def test_a_model_cell_with_another_resistance(recorded):
         nwbcomp.measure_rig(*recorded(ohms=30), resistance=TEN)
 
 
+def test_a_rig_is_refused_with_the_reason_for_skipping_its_sweep(leading):
+    noise = np.random.default_rng(0).normal(-70, 0.1, leading[0].shape)
+    voltage = leading[0].duplicate_with_new_data(noise, units="mV")
+    with pytest.raises(EstimationError, match=r"^The voltage does not follow.*\. Record a model"):
+        nwbcomp.measure_rig(voltage, leading[1], resistance=TEN)
+
+
 def test_a_flat_current_cannot_tell_the_rig(leading):
     with pytest.raises(nwbcomp.NwbcompError, match="Record a model cell"):
         nwbcomp.measure_rig(leading[0], leading[1] * 0, resistance=TEN)

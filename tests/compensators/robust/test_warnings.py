@@ -41,7 +41,7 @@ def test_one_sweep_with_another_sweeps_current(spiking):
     for current in currents:
         block.segments.append(neo.Segment())
         block.segments[-1].analogsignals.extend([spiking.voltage.copy(), current.copy()])
-    with pytest.warns(NwbcompWarning, match="sweep 1 was skipped: the voltage does not follow"):
+    with pytest.warns(NwbcompWarning, match=r"sweep 1 was skipped\. The voltage does not follow"):
         assert len(nwbcomp.compensate(block)) == 2
 
 

@@ -133,7 +133,7 @@ def test_a_clamped_cells_current_is_not_the_other_cells(abf, sweeps, read, mode)
     assert "'I2 (pA)' came from a cell in voltage clamp. That cell is left out" in found.warnings
     named = read(path, current_channel="I2")
     np.testing.assert_allclose(named.samples[0][1] * 1e12, sweeps[1][0], atol=0.02)
-    assert "Check that --current-channel" in named.warnings
+    assert "Check that `current_channel=`" in named.warnings
 
 
 def test_two_cells_with_both_signals_each(abf, sweeps, pairs, read, same):

@@ -28,7 +28,7 @@ def test_sweeps_in_two_files(tmp_path, pairs, read, same):
     same(read(tmp_path / "v.npy", current_file=tmp_path / "i.npy", **SI), pairs)
     frozen = [(voltage, currents[0]) for voltage in voltages]
     same(read(tmp_path / "v.npy", current_file=tmp_path / "one.npy", **SI), frozen)
-    with pytest.raises(FileError, match=r"--current-file gone\.npy: There is no such file"):
+    with pytest.raises(FileError, match=r"The current file gone\.npy: There is no such file"):
         read(tmp_path / "v.npy", current_file=tmp_path / "gone.npy", **SI)
 
 
@@ -66,7 +66,7 @@ def test_units_in_variables_and_a_rate_that_may_be_kilohertz(tmp_path, pairs, re
     savemat(
         tmp_path / "a.mat", {"a": voltage, "a_unit": "V", "b": current, "b_unit": "A", "fs": 10}
     )
-    with pytest.raises(InputError, match="--rate"):
+    with pytest.raises(InputError, match="`rate=`"):
         read(tmp_path / "a.mat")
     same(read(tmp_path / "a.mat", rate=10 * pq.kHz), pairs[:1])
 
@@ -128,7 +128,7 @@ def test_voltage_clamp_is_told_by_its_traces(tmp_path, read):
 def test_all_that_is_missing_is_asked_for_at_once(tmp_path, pairs, read, same):
     np.savez(tmp_path / "a.npz", voltage=pairs[0][0], current=pairs[0][1])
     given = {"voltage_unit": "V", "current_unit": "A", "rate": 10 * pq.kHz}
-    flags = ["--voltage-unit", "--current-unit", "--rate"]
+    flags = ["`voltage_unit=`", "`current_unit=`", "`rate=`"]
     for count in range(3):
         with pytest.raises(InputError) as caught:
             read(tmp_path / "a.npz", **dict(list(given.items())[:count]))

@@ -18,7 +18,7 @@ def test_two_waves(tmp_path, pairs, read, same, order, step, axis):
     same(found, pairs)
     assert found.sweeps[0].rate == 1e4
     assert found.metadata["session_start_time"] == datetime(1904, 1, 2)
-    assert "--current-file" in read(tmp_path / "v.ibw").reasons[0]
+    assert "`current_file=`" in read(tmp_path / "v.ibw").reasons[0]
 
 
 def test_a_packed_experiment(tmp_path, pairs, read, same):

@@ -140,7 +140,7 @@ def test_files_of_other_cells_are_refused_unless_the_user_insists(
     abf, pairs, read, second, objection
 ):
     paths = [abf("a.abf", 100, pairs), abf("b.abf", second, pairs)]
-    with pytest.raises(InputError, match=f"not seem to be of one cell: {objection}.*--insist"):
+    with pytest.raises(InputError, match=f"not seem to be of one cell: {objection}.*`insist=True`"):
         read(paths)
     found = read(paths, insist=True)
     assert len(found.sweeps) == 6

@@ -39,7 +39,7 @@ def test_unit_spellings(nwb, pairs, read, same, unit, size):
 def test_an_unknown_unit_is_asked_for(nwb, pairs, read, same):
     with h5py.File(fill(nwb, pairs[:1]).save(), "r+") as file:
         file["stimulus/presentation/i0/data"].attrs["unit"] = "counts"
-    assert "--current-unit" in read(nwb.path).reasons[0]
+    assert "`current_unit=`" in read(nwb.path).reasons[0]
     same(read(nwb.path, current_unit="A"), pairs[:1])
     with h5py.File(nwb.path, "r+") as file:
         file["acquisition/v0/data"].attrs["unit"] = "counts"
@@ -81,7 +81,7 @@ def test_what_is_ambiguous_stays_unpaired_until_the_user_says(nwb, pairs, read, 
     for k, (voltage, current) in enumerate(pairs):
         nwb.response("abc"[k], voltage, number=0)
         nwb.stimulus("xyz"[k], current, number=0)
-    assert all("--pairing order" in reason for reason in read(nwb.save()).reasons)
+    assert all("`pairing='order'`" in reason for reason in read(nwb.save()).reasons)
     same(read(nwb.path, pairing="order"), pairs)
     same(read(nwb.path, current_channel="y"), [(voltage, pairs[1][1]) for voltage, _ in pairs])
     with pytest.raises(InputError, match="no recordings table"):
@@ -294,7 +294,7 @@ def test_the_start_of_the_command_shows_whether_it_has_the_bias(
     nwb.row(nwb.response("v", pairs[0][0], bias_current=-50e-12), nwb.stimulus("i", step))
     stated = nwbcomp.read(path := nwb.save()).segments[0].analogsignals[1].annotations
     assert next((name for name in stated if "bias" in name), None) == annotation
-    assert ("--holding-current" in read(path).warnings) == (annotation == "uncounted_bias_current")
+    assert ("`holding_current=`" in read(path).warnings) == (annotation == "uncounted_bias_current")
 
 
 def test_a_type_from_an_extension(nwb, pairs, read, same):

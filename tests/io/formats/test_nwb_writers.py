@@ -160,7 +160,7 @@ def test_neos_blocks_are_kept_apart(tmp_path, pairs, cli):
 def test_two_voltages_in_a_segment_need_naming(tmp_path, pairs, read, same):
     segments = [[*both(pair), ("Other", pairs[0][0], "mV")] for pair in pairs]
     path = write_with_neo(tmp_path / "a.nwb", {"cell": segments})
-    assert ["--voltage-channel" in reason for reason in read(path).reasons] == [True] * 6
+    assert ["`voltage_channel=`" in reason for reason in read(path).reasons] == [True] * 6
     same(read(path, voltage_channel="*Vm*"), pairs)
 
 

@@ -22,12 +22,12 @@ def compensated(path, **reading):
 @pytest.mark.parametrize(
     ("spoil", "cause", "remedy"),
     [
-        (lambda v, i: (v * 1e3, i), "--voltage-unit mV", {"voltage_unit": "mV"}),
-        (lambda v, i: (v / 1e3, i), "--voltage-unit", {"voltage_unit": "1000V"}),
-        (lambda v, i: (v, i * 1e12), "--current-unit", {"current_unit": "pA"}),
-        (lambda v, i: (v, i / 1e3), "--current-unit", {"current_unit": "1000A"}),
-        (lambda v, i: (v, i / 1e12), "--current-unit", {"current_unit": "1e12A"}),
-        (lambda v, i: (i, v), "--swap", {"swap": True}),
+        (lambda v, i: (v * 1e3, i), "`voltage_unit=` mV", {"voltage_unit": "mV"}),
+        (lambda v, i: (v / 1e3, i), "`voltage_unit=`", {"voltage_unit": "1000V"}),
+        (lambda v, i: (v, i * 1e12), "`current_unit=`", {"current_unit": "pA"}),
+        (lambda v, i: (v, i / 1e3), "`current_unit=`", {"current_unit": "1000A"}),
+        (lambda v, i: (v, i / 1e12), "`current_unit=`", {"current_unit": "1e12A"}),
+        (lambda v, i: (i, v), "`swap=`", {"swap": True}),
     ],
 )
 def test_wrong_magnitudes_are_refused_with_a_remedy_that_works(nwb, pairs, spoil, cause, remedy):

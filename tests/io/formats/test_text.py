@@ -104,7 +104,7 @@ def test_times_without_a_unit_take_the_only_plausible_one(text, same, header, fa
 
 
 def test_sample_numbers_are_not_taken_for_milliseconds(text):
-    with pytest.raises(InputError, match="--time-unit"):
+    with pytest.raises(InputError, match="`time_unit=`"):
         text(headed("t,V (mV),I (pA)", [f"{k},{v},{i}" for k, (_, v, i) in enumerate(COLUMNS)]))
 
 
@@ -131,7 +131,7 @@ def test_an_axon_text_file(text, same):
 
 def test_two_voltages_that_are_not_sweeps_need_a_choice(text, same):
     content = headed(HEADER + ",Bath (mV)", [row + ",0.1" for row in ROWS])
-    with pytest.raises(InputError, match=r"'Vm \(mV\)', 'Bath \(mV\)'.*--voltage-channel"):
+    with pytest.raises(InputError, match=r"'Vm \(mV\)', 'Bath \(mV\)'.*`voltage_channel=`"):
         text(content)
     for choice in ("Vm", "Vm (mV)", 1):
         same(text(content, voltage_channel=choice), TRUTH)
@@ -143,7 +143,7 @@ def test_two_files_of_one_column(text, same, tmp_path):
     voltage = "\n".join(map(str, MILLIVOLTS))
     options = {"current_file": second, "rate": "10kHz", "voltage_unit": "mV"}
     same(text(voltage, **options), TRUTH)
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="`decimal=`"):
         text(voltage.replace(".", ","), **options)
     same(text(voltage.replace(".", ","), decimal=",", **options), TRUTH)
 

@@ -70,7 +70,7 @@ def test_links_lead_from_the_outputs_folder(linking, tmp_path, output, way):
 
 
 def test_a_linked_file_is_not_overwritten(linking, tmp_path):
-    with pytest.raises(FileError, match="no result of nwbcomp"):
+    with pytest.raises(FileError, match="not appear to be a result of nwbcomp"):
         nwbcomp.compensate_file(linking, tmp_path / "parts/notes.h5", overwrite=True, **QUICK)
     ours = nwbcomp.compensate_file(linking, tmp_path / "ours.nwb", **QUICK).output
     with h5py.File(linking, "r+") as file:
