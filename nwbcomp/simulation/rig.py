@@ -55,6 +55,8 @@ class Recording:
     spikes : neo.SpikeTrain
         The times of the spikes' peaks.
 
+    Examples
+    --------
     The voltage drop across the electrode is 30 MOhm times 100 pA.
 
     >>> from nwbcomp import simulation as sim

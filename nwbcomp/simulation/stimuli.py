@@ -300,6 +300,8 @@ def current_a(
     neo.AnalogSignal
         The current in pA, starting at 0 s.
 
+    Examples
+    --------
     Without the noise, only the synaptic currents remain.
 
     >>> from nwbcomp import simulation as sim

@@ -66,7 +66,7 @@ def test_nothing_is_invented(converted, tmp_path):
     assert nwbfile.session_start_time == datetime(1970, 1, 1, tzinfo=UTC)
     assert "start time is unknown" in nwbfile.notes
     assert str(tmp_path) not in nwbfile.notes + nwbfile.session_description
-    assert "session_start_time=" in recording.warnings[-1]
+    assert "`metadata={'session_start_time': " in recording.warnings[-1]
     assert (nwbfile.subject, nwbfile.experimenter, nwbfile.lab) == (None, None, None)
     response = nwbfile.acquisition["sweep_0"]
     assert (response.bridge_balance, response.bias_current) == (None, None)

@@ -257,7 +257,7 @@ def test_a_segment_is_a_sweep(block):
 
 @pytest.mark.parametrize("function", [analysis.impedance_profile, models.fit_eif])
 def test_what_needs_the_membrane_potential_refuses_a_segments_raw_voltage(results, function):
-    with pytest.raises(nwbcomp.InputError, match=r"[Cc]ompensate it"):
+    with pytest.raises(nwbcomp.InputError, match=r"[Cc]ompensate (it|the recording)"):
         function(results.to_block().segments[2], None)
 
 

@@ -128,7 +128,7 @@ def test_the_ramp_is_compensated_and_the_membrane_test_is_stored(joined):
         )
         assert table["access_resistance"][0] == pytest.approx(40e6, rel=0.04)
     results = nwbcomp.read_results(output)
-    assert "A membrane test was weighed" in " ".join(results[0].notes)
+    assert "A membrane test was combined" in " ".join(results[0].notes)
     ((point, *_),) = plot_resistance(results).containers
     assert np.ravel(point.get_data()) == pytest.approx([1.02, test["access_resistance_MOhm"]])
 
@@ -218,7 +218,7 @@ def test_a_manifests_columns_reach_the_file(cells, tmp_path):
         )
     assert (first.output.name, second.output.name) == ("p_1.nwb", "b.nwb")
     assert "gone.abf: There is no such file" in first.warnings[-1]
-    assert "the subject id 'm1' and 'm2'" in third.error
+    assert "more than one subject id: 'm1' and 'm2'" in third.error
     assert validate(first.output) == []
     with warnings.catch_warnings(action="error"), pynwb.NWBHDF5IO(first.output) as io:
         file = io.read()

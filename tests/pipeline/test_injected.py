@@ -275,7 +275,7 @@ def late(steps):
 @pytest.mark.parametrize("held_samples", [grouping.HELD_SAMPLES, 0])
 def test_a_late_command_is_aligned(steps, late, method, held_samples, monkeypatch):
     monkeypatch.setattr(grouping, "HELD_SAMPLES", held_samples)
-    with pytest.warns(nwbcomp.NwbcompWarning, match="about 25 ms before it"):
+    with pytest.warns(nwbcomp.NwbcompWarning, match="about 25 ms before the current"):
         results = nwbcomp.compensate(block_of(late), method=method)
     expected = nwbcomp.compensate(block_of(steps), method=method)
     for result, aligned in zip(results, expected, strict=True):
@@ -342,7 +342,7 @@ def test_the_named_unit_mends_the_gain_and_spares_the_test(steps, tmp_path, cli,
     write_sweeps(tmp_path / "steps.abf", 20, stored_as(steps, lambda pA: pA / 10))
     words = "compensate", tmp_path / "test.nwb", tmp_path / "steps.abf", "--one-cell"
     shown = " ".join(cli(*words, "-o", tmp_path / "wrong.nwb").output.split())
-    remedy = re.search(r"pass (--current-unit \S+)", shown)[1].split()
+    remedy = re.search(r"with (--current-unit \S+)", shown)[1].split()
     words = ("compensate", tmp_path / "wrong.nwb") if is_converted else words
     assert cli(*words, *remedy, "-o", tmp_path / "right.nwb").exit_code == 0
     first = nwbcomp.read_results(tmp_path / "right.nwb")[0]

@@ -189,8 +189,8 @@ def test_one_bad_sweep_does_not_fail_a_block():
     [
         ({"reversal": 0}, "no unit"),
         ({"reversal": -70 * pq.V}, "from -200 to 200 mV"),
-        ({"resistance": 15 * pq.ohm}, "resistance is"),
-        ({"target": -1 * pq.MOhm}, "target is"),
+        ({"resistance": 15 * pq.ohm}, "`resistance=` is"),
+        ({"target": -1 * pq.MOhm}, "`target=` is"),
         ({"series_compensation": 70}, "0.7 for 70%"),
         ({"method": "robust"}, "Choose one of"),
     ],

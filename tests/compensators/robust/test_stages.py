@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
 
-from nwbcomp.compensators.robust import chain, circuit
+from nwbcomp.compensators.robust import chain, circuit, fit
 from nwbcomp.compensators.robust.chain import Frequencies
 from nwbcomp.compensators.robust.circuit import PassiveTree, Place
 from nwbcomp.compensators.robust.priors import (
@@ -125,3 +125,9 @@ def test_a_jump_is_kept_and_a_lone_outlier_is_not():
 def test_a_last_window_that_differs_is_believed_if_it_is_a_sweep_of_its_own(own_sweep):
     found = tracked(np.append(np.full(12, 30.0), 38), np.arange(13) * own_sweep)
     assert found.values[-1] == pytest.approx(38 if own_sweep else 30, abs=1.5)
+
+
+def test_a_singular_matrix_is_inverted_with_the_named_jitter(monkeypatch):
+    monkeypatch.setattr(fit, "_JITTER_SHARE", 0.01)
+    roots, _ = fit._inverse_roots(np.ones((1, 2, 2)))
+    assert roots[0].T @ roots[0] == pytest.approx(np.linalg.inv(1 + 0.02 * np.eye(2)))

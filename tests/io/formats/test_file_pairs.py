@@ -77,7 +77,7 @@ def test_waves_of_one_date_follow_each_other_by_their_numbers(waves, pairs, read
 
 
 def test_a_batch_gives_each_voltage_its_own_current(cli, waves, pairs, tmp_path):
-    flags = [word for path in waves[1] for word in ("`current_file=`", path)]
+    flags = [word for path in waves[1] for word in ("--current-file", path)]
     for name, inputs in (("found", [tmp_path]), ("named", [*waves[0], *flags])):
         done = cli("compensate", *inputs, "-o", tmp_path / name, "--json", "-m", "bridge")
         outputs = {file["input"]: file["output"] for file in json.loads(done.stdout)["files"]}
@@ -88,7 +88,7 @@ def test_a_batch_gives_each_voltage_its_own_current(cli, waves, pairs, tmp_path)
 
 
 def test_current_files_that_do_not_match_the_inputs_are_refused(cli, waves, tmp_path):
-    flags = [word for path in waves[1][:2] for word in ("`current_file=`", path)]
+    flags = [word for path in waves[1][:2] for word in ("--current-file", path)]
     done = cli("compensate", *waves[0], *flags, "-o", tmp_path / "out")
     assert (done.exit_code, (tmp_path / "out").exists()) == (2, False)
     with pytest.raises(InputError, match="2 current files for one input"):

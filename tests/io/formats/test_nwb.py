@@ -43,7 +43,7 @@ def test_an_unknown_unit_is_asked_for(nwb, pairs, read, same):
     same(read(nwb.path, current_unit="A"), pairs[:1])
     with h5py.File(nwb.path, "r+") as file:
         file["acquisition/v0/data"].attrs["unit"] = "counts"
-    assert all(f"--{role}-unit" in read(nwb.path).reasons[0] for role in ("voltage", "current"))
+    assert all(f"`{role}_unit=`" in read(nwb.path).reasons[0] for role in ("voltage", "current"))
 
 
 def test_the_table_outranks_names_and_numbers(nwb, pairs, read, same):

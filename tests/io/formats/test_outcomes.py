@@ -22,12 +22,12 @@ def compensated(path, **reading):
 @pytest.mark.parametrize(
     ("spoil", "cause", "remedy"),
     [
-        (lambda v, i: (v * 1e3, i), "`voltage_unit=` mV", {"voltage_unit": "mV"}),
-        (lambda v, i: (v / 1e3, i), "`voltage_unit=`", {"voltage_unit": "1000V"}),
+        (lambda v, i: (v * 1e3, i), "`voltage_unit='mV'`", {"voltage_unit": "mV"}),
+        (lambda v, i: (v / 1e3, i), "`voltage_unit='V'`", {"voltage_unit": "1000V"}),
         (lambda v, i: (v, i * 1e12), "`current_unit=`", {"current_unit": "pA"}),
         (lambda v, i: (v, i / 1e3), "`current_unit=`", {"current_unit": "1000A"}),
         (lambda v, i: (v, i / 1e12), "`current_unit=`", {"current_unit": "1e12A"}),
-        (lambda v, i: (i, v), "`swap=`", {"swap": True}),
+        (lambda v, i: (i, v), "`swap=True`", {"swap": True}),
     ],
 )
 def test_wrong_magnitudes_are_refused_with_a_remedy_that_works(nwb, pairs, spoil, cause, remedy):
@@ -74,7 +74,7 @@ def test_one_recording_stored_in_many_ways(test_data):
     for name, wanted in expected["files"].items():
         path = test_data / f"awkward/{name}.nwb"
         if wanted == "refuses":
-            with pytest.raises(NwbcompError, match="pass --"):
+            with pytest.raises(NwbcompError, match=r"pass `\w+="):
                 compensated(path)
             continue
         results, resistances = compensated(path)

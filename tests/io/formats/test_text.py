@@ -84,7 +84,7 @@ def test_however_it_was_saved(text, same, way):
 def test_what_a_bare_table_lacks_is_asked_for_in_turn(text, same):
     options = {}
     for flag, value in (("voltage_unit", "mV"), ("current_unit", "pA"), ("rate", "10kHz")):
-        with pytest.raises(InputError, match=f"--{flag.replace('_', '-')}"):
+        with pytest.raises(InputError, match=f"`{flag}=`"):
             text(BARE, **options)
         options[flag] = value
     found = text(BARE, **options)
@@ -143,7 +143,7 @@ def test_two_files_of_one_column(text, same, tmp_path):
     voltage = "\n".join(map(str, MILLIVOLTS))
     options = {"current_file": second, "rate": "10kHz", "voltage_unit": "mV"}
     same(text(voltage, **options), TRUTH)
-    with pytest.raises(InputError, match="`decimal=`"):
+    with pytest.raises(InputError, match="`decimal=','`"):
         text(voltage.replace(".", ","), **options)
     same(text(voltage.replace(".", ","), decimal=",", **options), TRUTH)
 
