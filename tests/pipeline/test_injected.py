@@ -350,7 +350,7 @@ def test_the_named_unit_mends_the_gain_and_spares_the_test(steps, tmp_path, cli,
         pytest.approx(40, 0.1),
         "good",
     )
-    assert "A membrane test was weighed" in " ".join(first.notes)
+    assert "A membrane test was combined" in " ".join(first.notes)
     assert nwbcomp.verify(tmp_path / "right.nwb").ok
 
 

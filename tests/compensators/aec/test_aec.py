@@ -158,7 +158,7 @@ def test_the_nonlinearity_is_measured(slope):
     assert float(found.voltage_error(500 * pq.pA)) == pytest.approx(slope / 4, abs=0.25)
 
     bare = [white(seed=seed) for seed in range(4)]
-    with pytest.raises(nwbcomp.InputError, match="pass holding_currents"):
+    with pytest.raises(nwbcomp.InputError, match="pass `holding_currents=`"):
         measure_nonlinearity(voltages, bare)
     told = measure_nonlinearity(voltages, bare, holding_currents=holding)
     assert float(told.slope) == pytest.approx(float(found.slope), abs=1e-6)
