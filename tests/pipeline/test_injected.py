@@ -275,7 +275,7 @@ def late(steps):
 @pytest.mark.parametrize("held_samples", [grouping.HELD_SAMPLES, 0])
 def test_a_late_command_is_aligned(steps, late, method, held_samples, monkeypatch):
     monkeypatch.setattr(grouping, "HELD_SAMPLES", held_samples)
-    with pytest.warns(nwbcomp.NwbcompWarning, match="about 25 ms before it"):
+    with pytest.warns(nwbcomp.NwbcompWarning, match="about 25 ms before the current"):
         results = nwbcomp.compensate(block_of(late), method=method)
     expected = nwbcomp.compensate(block_of(steps), method=method)
     for result, aligned in zip(results, expected, strict=True):
@@ -327,7 +327,7 @@ def test_a_gain_that_a_membrane_test_contradicts(gain, bridge):
     for method in ("robust", nwbcomp.Bridge(40 * pq.MOhm)):
         for result in nwbcomp.compensate(block_of(sweeps, clamp_segments(40e6)), method=method):
             assert result.quality.verdict == "doubtful"
-            assert f"--current-unit {gain}x " in result.quality.reasons[0]
+            assert f"`current_unit='{gain}x'`" in result.quality.reasons[0]
 
 
 @pytest.mark.parametrize("access", [4e6, 20e6, 80e6])
@@ -342,7 +342,7 @@ def test_the_named_unit_mends_the_gain_and_spares_the_test(steps, tmp_path, cli,
     write_sweeps(tmp_path / "steps.abf", 20, stored_as(steps, lambda pA: pA / 10))
     words = "compensate", tmp_path / "test.nwb", tmp_path / "steps.abf", "--one-cell"
     shown = " ".join(cli(*words, "-o", tmp_path / "wrong.nwb").output.split())
-    remedy = re.search(r"pass (--current-unit \S+)", shown)[1].split()
+    remedy = re.search(r"with (--current-unit \S+)", shown)[1].split()
     words = ("compensate", tmp_path / "wrong.nwb") if is_converted else words
     assert cli(*words, *remedy, "-o", tmp_path / "right.nwb").exit_code == 0
     first = nwbcomp.read_results(tmp_path / "right.nwb")[0]
@@ -350,14 +350,14 @@ def test_the_named_unit_mends_the_gain_and_spares_the_test(steps, tmp_path, cli,
         pytest.approx(40, 0.1),
         "good",
     )
-    assert "A membrane test was weighed" in " ".join(first.notes)
+    assert "A membrane test was combined" in " ".join(first.notes)
     assert nwbcomp.verify(tmp_path / "right.nwb").ok
 
 
 def test_a_real_gain_shows_beside_a_coarse_test(test_data):
     files = sorted(test_data.glob("recordings/cultured/2024_11_14_01_000?.abf"))
     for result in nwbcomp.compensate(nwbcomp.read(files)):
-        assert "--current-unit 10x " in result.quality.reasons[0]
+        assert "`current_unit='10x'`" in result.quality.reasons[0]
     for result in nwbcomp.compensate(nwbcomp.read(files, current_unit="10x")):
         assert "gain looks wrong" not in " ".join(result.warnings)
 
