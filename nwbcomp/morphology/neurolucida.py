@@ -23,6 +23,11 @@ def parse_neurolucida(text: str) -> Shape:
     try:
         cell = morphio.Morphology(text, "asc", warning_handler=morphio.WarningHandlerCollector())
     except morphio.MorphioError as error:
+        if "soma is already defined" in str(error):
+            raise InputError(
+                "The soma has several outlines, and MorphIO reads only one. Keep the largest "
+                "CellBody contour, and delete the others."
+            ) from None
         # MorphIO colours its messages for a terminal, and calls the text $STRING$.
         reason = " ".join(re.sub(r"\x1b\[[\d;]*m|:error", "", str(error)).split())
         raise InputError(

@@ -93,10 +93,19 @@ def test_a_neurolucida_file_is_the_same_cell_as_its_swc(tmp_path, encoding):
     assert as_morphology(path) == Morphology.from_neurolucida(path) == read(tmp_path, SAME_AS_SWC)
 
 
+def test_spines_markers_and_other_contours_are_no_part_of_the_cell(tmp_path):
+    pytest.importorskip("morphio")
+    extras = '<(9 1 0 0.5)> (108 0 0 2) (Dot (Color Red) (Name "Marker 1") (50 1 0 1))'
+    pia = '("Pia" (Closed) (0 500 0 1) (100 500 0 1) (100 600 0 1))'
+    (path := tmp_path / "a.asc").write_text(NEUROLUCIDA.replace("(108 0 0 2)", extras) + pia, "utf-8")
+    assert as_morphology(path) == read(tmp_path, SAME_AS_SWC)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
     [
         ('"CellBody" (Color Red) (CellBody)', '"Pia" (Closed)', "soma has no outline"),
+        ("; Zoë's cell", "((CellBody) (6 0 2 1) (0 6 2 1) (-6 0 2 1))", "several outlines"),
         ("(108 0 0 2)", "(108 0 0 0)", r"point at \(108.00, 0.00, 0.00\).* radius 0"),
         ("(108 0 0 2)", "(108 0 x 2)", r"MorphIO cannot read the file \(line .*x"),
         ("Incomplete))", "", "MorphIO cannot read"),

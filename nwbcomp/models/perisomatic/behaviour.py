@@ -34,6 +34,8 @@ _WINDOW_SIZES = np.diff(_WINDOW_STARTS, append=COURSE_BINS)
 _VOLTAGE_TOLERANCE_V = 0.5e-3
 _COUNT_TOLERANCE, _COUNT_SHARE = 1.0, 0.05
 _RHEOBASE_SHARE = 0.1
+# Spikes in a step of at most this share of a silent step are spontaneous, and are no rheobase.
+_SPONTANEOUS_SHARE = 0.5
 # The model's rheobase is sought up to this multiple of the cell's, with this many halvings.
 _COARSE_RHEOBASE, _FINE_RHEOBASE = (2, 5), (10, 12)
 
@@ -66,8 +68,10 @@ class Families(NamedTuple):
         series = longest([group for group in positives if any(len(s.spikes) for s in group)])
         counts = [len(step.spikes) for step in series]
         # The f-I curve ends at its highest count, since stronger steps drive the cell into block.
-        first = int(np.argmax(np.array([*counts, 1]) > 0))
-        last = len(counts) - int(np.argmax([*counts[::-1], 0]))
+        last = len(counts) - int(np.argmax(counts[::-1]))
+        silent = max((s.amplitude for s in series[:last] if not len(s.spikes)), default=0.0)
+        evoked = [len(s.spikes) > 0 and s.amplitude > _SPONTANEOUS_SHARE * silent for s in series]
+        first = evoked.index(True)
         quiet = [[s for s in group if not len(s.spikes) and s not in series] for group in groups]
         small = longest([group for group in quiet if group and group[0].amplitude < 0])
         split = sum(step.amplitude < 0 for step in small)

@@ -163,6 +163,12 @@ def fit_perisomatic(
         for name in channel_sets(channels, spiny, target["width"])
     ]
     early = [*passive.warnings, *list_data_warnings(trials, catalogue, target, constants)]
+    if not (is_paper or families.negative):
+        early.append(
+            "No negative step without spikes starts near the target step's resting potential "
+            f"({rest:.0f} mV), so the model's input resistance and sag are not constrained. Record "
+            "negative steps from that potential, or choose another target with `target_sweeps=`."
+        )
     warn(early)
 
     saved = Checkpoint(checkpoint, fingerprint(objectives, plan, seed))

@@ -60,7 +60,7 @@ def summarise_held_out(table: pd.DataFrame) -> pd.DataFrame:
     """Return the errors of the model and of the cell's own prediction, for each kind of step."""
     firing, negative = table[table["amplitude"] > 0], table[table["amplitude"] < 0]
     rows = {}
-    if len(firing):
+    if firing["cell_spikes"].any():
         missed = firing[["model_spikes", "interpolated_spikes"]].sub(firing["cell_spikes"], axis=0)
         shares = missed.abs().sum() / firing["cell_spikes"].sum()
         rows["spike_count"] = len(firing), "%", *(100 * shares)

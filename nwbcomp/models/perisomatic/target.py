@@ -151,13 +151,15 @@ class StepResponse:
         )
 
     @property
+    def has_train(self) -> bool:
+        """Whether the step is depolarising, and all twelve features can be measured."""
+        return self.amplitude > 0 and not np.isnan(self.features).any()
+
+    @property
     def usable(self) -> bool:
-        """Whether it fires at 5 Hz or more, to the end of the step and without a pause."""
+        """Whether the cell fires at 5 Hz or more, to the end of the step and without a pause."""
         intervals = np.diff(self.spikes)
-        if (
-            np.isnan(self.features).any()
-            or len(self.spikes) < _LEAST_RATE_HZ * self.duration - 1e-6
-        ):
+        if not self.has_train or len(self.spikes) < _LEAST_RATE_HZ * self.duration - 1e-6:
             return False
         pauses = intervals[1:-1] > _PAUSE_RATIO * np.maximum(intervals[:-2], intervals[2:])
         stops = self.duration - self.spikes[-1] > _STOP_RATIO * intervals[-2:].mean()
@@ -325,11 +327,12 @@ def named_repeats(steps: Sequence[StepResponse], names: Sequence[str]) -> list[S
     """The sweeps that the user chose."""
     known = {firing.name: firing for firing in steps}
     for name in names:
-        if name not in known or np.isnan(known[name].features).any():
-            firing = [f.name for f in steps if not np.isnan(f.features).any()]
+        if name not in known or not known[name].has_train:
+            firing = ", ".join(step.name for step in steps if step.has_train)
             raise InputError(
-                f"{name!r} is not a sweep with a square step and three spikes or more. "
-                f"Choose among: {', '.join(firing) or 'there is none'}."
+                f"{name!r} is not a sweep with a baseline, a depolarising square step and at least "
+                "three spikes. "
+                + (f"Choose among {firing}." if firing else "The recording has no such sweep.")
             )
         if not _same_step(known[name], known[names[0]]):
             raise InputError(

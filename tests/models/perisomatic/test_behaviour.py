@@ -16,9 +16,13 @@ from nwbcomp.models.perisomatic import Budget
 from nwbcomp.models.perisomatic.behaviour import Behaviour, Families
 from nwbcomp.models.perisomatic.catalogue import SweepCatalogue
 from nwbcomp.models.perisomatic.fit import choose_objective
-from nwbcomp.models.perisomatic.held_out import choose_held_out
+from nwbcomp.models.perisomatic.held_out import (
+    choose_held_out,
+    summarise_held_out,
+    tabulate_held_out,
+)
 from nwbcomp.models.perisomatic.objective import in_tolerances
-from nwbcomp.models.perisomatic.target import Target, choose_repeats
+from nwbcomp.models.perisomatic.target import Target, choose_repeats, named_repeats
 from nwbcomp.models.perisomatic.trials import as_trials
 from tests.models.perisomatic.test_protocols import sweep
 
@@ -196,6 +200,31 @@ def test_the_f_i_curve_ends_before_block():
     families, _, target = families_of((30, 0), (60, 0), (90, 2), (150, 6), (400, 9), (900, 2))
     assert [step.name for step in families.firing] == ["90", "150", "400"]
     assert np.multiply(Behaviour.of(families, target).rheobase, 1e12) == pytest.approx([60, 90])
+
+
+@pytest.mark.parametrize(("weakest", "rheobase"), [(20, [90, 150]), (50, [0, 50])])
+def test_a_spike_far_below_a_silent_step_is_no_rheobase(weakest, rheobase):
+    families, _, target = families_of((weakest, 1), (60, 0), (90, 0), (150, 6), (400, 9))
+    assert np.multiply(Behaviour.of(families, target).rheobase, 1e12) == pytest.approx(rheobase)
+
+
+def test_held_out_steps_without_spikes_give_no_percentage():
+    assert summarise_held_out(tabulate_held_out([("a", 1e-10, 0, 2, 1.5, np.nan, np.nan)])).empty
+
+
+def test_a_negative_step_with_spikes_is_no_target():
+    steps = SweepCatalogue([sweep(-150, 6, prepulse=0), sweep(150, 6)]).steps
+    with pytest.raises(nwbcomp.InputError, match=r"depolarising square step.*Choose among 150\."):
+        named_repeats(steps, ["-150"])
+    with pytest.raises(nwbcomp.EstimationError, match="none fires"):
+        choose_repeats(steps[:1])
+
+
+def test_negative_steps_from_another_potential_are_not_dropped_in_silence(run, recording, fit):
+    voltages, currents = recording
+    drifted = [voltage - 7 * (k < 4) * pq.mV for k, voltage in enumerate(voltages)]
+    for found, is_warned in (fit, False), (run(drifted, currents), True):
+        assert ("No negative step" in " ".join(found.warnings)) == is_warned
 
 
 @given(count=st.integers(1, 12))

@@ -23,15 +23,15 @@ STEP, PREPULSE = (MS >= 150) & (MS < 650), (MS >= 1150) & (MS < 1700)
 EXACT = 0 * pq.mV
 
 
-def sweep(picoamperes, spikes, level=-60, height=90):
-    """A step that holds `level` mV, with so many even spikes or at these times; then -100 pA.
+def sweep(picoamperes, spikes, level=-60, height=90, prepulse=-100):
+    """Return a step that holds `level` mV, with `spikes` (a count or times), and a `prepulse`.
 
-    That second step is the longer, and must not hide the first.
+    The prepulse is the longer step, and must not hide the first step.
     """
     times = np.linspace(170, 630, spikes) if np.isscalar(spikes) else spikes
     millivolts = np.where(STEP, level, -70.0) - 10 * PREPULSE
     millivolts += sum(height * np.exp(-((MS - time) ** 2)) for time in times)
-    amperes = (picoamperes * STEP - 100 * PREPULSE) * 1e-12
+    amperes = (picoamperes * STEP + prepulse * PREPULSE) * 1e-12
     return Trial(str(picoamperes), millivolts * 1e-3, amperes, 5e3, 0.0, 0.0)
 
 
