@@ -13,7 +13,7 @@ from pathlib import Path
 
 
 def compiler():
-    """The path of ``nrnivmodl``, or None if NEURON or a C++ compiler is missing."""
+    """Return the path of ``nrnivmodl``, or None if NEURON or a C++ compiler is missing."""
     if importlib.util.find_spec("neuron") is None or not shutil.which("c++"):
         return None
     return shutil.which("nrnivmodl", path=Path(sys.executable).parent) or shutil.which("nrnivmodl")

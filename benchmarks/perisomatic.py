@@ -31,7 +31,7 @@ INTEGRATORS = {
 
 
 def published(folder=None):
-    """Each model, with its reference: NEURON's voltages and spike times, and the currents."""
+    """Yield each model with NEURON's reference voltages, their currents and their spike times."""
     folder = Path(folder or os.environ["NWBCOMP_TEST_DATA"], "allen")
     for name, swc in CELLS.items():
         with np.load(folder / f"{name}_reference.npz") as file:
@@ -88,7 +88,7 @@ def speed():
 
 
 def _own_times(model, voltage, current):
-    """The search's time includes the tree's reduction and the twelve features."""
+    """Time a simulation, and a search's evaluation with the reduction and the twelve features."""
     trial = as_trials(voltage, current, 0 * pq.mV)[0]
     firing = StepResponse.of(trial, trial.step)
     target = Target.of([firing], [firing])
@@ -100,7 +100,7 @@ def _own_times(model, voltage, current):
 
 
 def passive_recording(morphology, current, resistance, capacitance, seed, specific=0.02):
-    """A uniform passive cell (`specific` F/m2, 20 kOhm cm2, 150 Ohm cm) behind a pipette."""
+    """Record a passive cell (`specific` F/m2, 20 kOhm cm2, 150 Ohm cm) through a pipette."""
     amperes, finer = current.rescale(pq.A).magnitude[:, 0], 10
     held = np.repeat(amperes, finer)
     s = 2j * np.pi * fft.rfftfreq(len(held), 1 / (20e3 * finer))
@@ -115,7 +115,7 @@ def passive_recording(morphology, current, resistance, capacitance, seed, specif
 
 
 def pulses_and_noise():
-    """Ten brief pulses of alternating sign, and a second of noise that reveals the electrode."""
+    """Return ten brief pulses of alternating sign, and a second of noise to fit the electrode."""
     pulses = np.zeros((10, 4000))
     pulses[:, 200:210] = 500 * (-1) ** np.arange(10)[:, None]
     noise = simulation.ornstein_uhlenbeck(1 * pq.s, std=50 * pq.pA, time_constant=1 * pq.ms)

@@ -1,4 +1,4 @@
-"""``nwbcomp fit perisomatic``."""
+"""The command ``nwbcomp fit perisomatic``."""
 
 import json
 import sys
@@ -31,32 +31,52 @@ _MORPHOLOGY = _cell(
     readable=False,
 )
 _BORROWED = _cell(
-    "--borrowed", None, "The reconstruction is of another cell, which the result then says."
+    "--borrowed", None, "Record in the result that the reconstruction is of another cell."
 )
-_SPINY = _cell("--spiny/--aspiny", None, "By default, spiny if it has an apical dendrite.")
+_SPINY = _cell(
+    "--spiny/--aspiny",
+    None,
+    "Whether the dendrites have spines. By default, a cell with an apical dendrite is spiny.",
+)
 _JUNCTION = _cell(
     "--junction-potential",
     "VOLTAGE",
     "The liquid junction potential to subtract, such as 14mV, or 0mV for a corrected recording. "
     "It is required unless the file or its compensation gives it.",
 )
-_CELSIUS = _cell("--celsius", "DEGREES", "The recording's temperature.", min=0, max=45)
-_SODIUM = _cell("--sodium-reversal", "VOLTAGE", "From your solutions.")
-_POTASSIUM = _cell("--potassium-reversal", "VOLTAGE", "From your solutions.")
-_CHANNELS = _search("--channels", "SET", "auto, wide, narrow or both.")
-_TARGET = _search("--target", "SWEEPS", "The repeats of the step to fit: 12-14.")
+_CELSIUS = _cell(
+    "--celsius", "DEGREES", "The temperature of the recording, in degrees Celsius.", min=0, max=45
+)
+_SODIUM = _cell("--sodium-reversal", "VOLTAGE", "The Nernst potential of sodium in your solutions.")
+_POTASSIUM = _cell(
+    "--potassium-reversal", "VOLTAGE", "The Nernst potential of potassium in your solutions."
+)
+_CHANNELS = _search(
+    "--channels", "SET", "The channel set, named after its spikes: auto, wide, narrow or both."
+)
+_TARGET = _search(
+    "--target",
+    "SWEEPS",
+    "The sweeps that repeat the step whose features are fitted, such as 12-14.",
+)
 _OBJECTIVE = _search(
     "--objective",
     "NAME",
     "What to match: behaviour (all steps, the default) or paper (twelve features of one step, the "
     "default with --budget paper).",
 )
-_BUDGET = _search("--budget", "NAME", "quick, default, or paper (hours).")
-_SEED = _search("--seed", "N", "The same seed gives the same model.", min=0)
-_JOBS = _search("--jobs", "N", "How many threads. By default, one a core.", "-j", min=1)
-_SCHEDULER = _search("--scheduler", "ADDRESS", "Run on this Dask scheduler's workers.")
+_BUDGET = _search(
+    "--budget", "NAME", "The size of the search: quick, default, or paper (which takes hours)."
+)
+_SEED = _search(
+    "--seed", "N", "The search's random seed. The same seed gives the same model.", min=0
+)
+_JOBS = _search("--jobs", "N", "The number of threads. By default, one for each core.", "-j", min=1)
+_SCHEDULER = _search("--scheduler", "ADDRESS", "Run the search on this Dask scheduler's workers.")
 _CHECKPOINT = _search(
-    "--checkpoint", "FILE", "Where to keep the search. By default, beside the output."
+    "--checkpoint",
+    "FILE",
+    "The file from which an interrupted search resumes. By default, it is beside the output.",
 )
 _EXPORT = typer.Option(metavar="FOLDER", help="Also write Allen-style JSON and NEURON files.")
 
@@ -90,13 +110,15 @@ def perisomatic(
 ) -> None:
     """Fit a biophysical model with the cell's dendrites and an active soma, and store it.
 
-    Without --cells, all the inputs are one cell's. A cell takes a few minutes. If the command is
-    interrupted, running it again resumes it.
+    Without --cells, all the inputs belong to one cell. A cell takes several minutes. If the command
+    is interrupted, run it again to resume the fit.
     """
     if not inputs and cells in (None, "folders"):
-        raise typer.BadParameter("name a recording, or a folder of them.", param_hint="INPUT")
+        raise typer.BadParameter("Name a recording, or a folder of recordings.", param_hint="INPUT")
     if scheduler and jobs:
-        raise typer.BadParameter("a cluster sets its own number of workers.", param_hint="--jobs")
+        raise typer.BadParameter(
+            "A cluster sets its own number of workers. Leave out --jobs.", param_hint="--jobs"
+        )
 
     from nwbcomp.core.corrections import Corrections
     from nwbcomp.io.nwb.pathless import locate_all
@@ -163,12 +185,12 @@ def _print(outcomes: "list[Outcome[MeasuredFile]]", is_batch: bool, as_json: boo
                 found, as_json, input=outcome.task.path, cell=outcome.task.names[0], name=name
             )
             if not as_json:
-                say(f"\nStored in {found.path} as {name}.")
+                say(f"\nThe model is stored in {found.path} as {name}.")
 
 
 @contextmanager
 def _progress() -> Iterator[Callable[[float, float], None]]:
-    """A bar on a terminal, and a line at every tenth of the way in a log."""
+    """Show progress as a bar on a terminal, or as a line for every tenth of the way in a log."""
     tenths = 0
 
     def report(done: float, total: float) -> None:
@@ -198,4 +220,4 @@ def _export(fit: "PerisomaticFit", folder: Path, overwrite: bool, inputs: Sequen
     }
     for name, text in texts.items():
         write_text(folder / name, text, Claim("export", overwrite, inputs, options=""))
-    note(f"Exported to {folder}.")
+    note(f"Exported the model to {folder}.")

@@ -16,7 +16,7 @@ def input_admittance(
     s_real: Array,
     s_imaginary: Array,
 ) -> tuple[Array, Array]:
-    """The real and imaginary admittance at node 0, by folding each node into its parent."""
+    """Return the real and imaginary admittance at node 0, by folding each node into its parent."""
     real = np.zeros((len(parent), len(s_real)))
     imaginary = np.zeros((len(parent), len(s_real)))
     for node in range(len(parent) - 1, -1, -1):

@@ -14,7 +14,7 @@ SOMA, AXON, BASAL, APICAL = 1, 2, 3, 4
 
 # Sizes outside these are the sign of another unit than micrometres.
 _LEAST_SOMA_UM, _LARGEST_RADIUS_UM, _LONGEST_TREE_UM = 1, 100, 1e6
-_SHORTEST_SECTION_UM = 1e-6  # A shorter one is a point that a tracing program repeated at a fork.
+_SHORTEST_SECTION_UM = 1e-6  # A shorter section is a point that was repeated at a fork.
 _LARGEST_NUMBER = 1e15  # Up to here a float holds an id exactly.
 # An outline's length is 2 pi times its points' mean distance from the centre, and an evenly
 # spaced stack's at most four times.
@@ -68,7 +68,7 @@ def shape_of(points: dict[int, TracedPoint]) -> Shape:
     soma = [name for name, point in points.items() if point.kind == SOMA]
     if not soma:
         raise InputError(
-            "no point has type 1, so there is no soma. Give the soma's point type 1, and the "
+            "No point has type 1, so there is no soma. Give the soma's point type 1, and the "
             "radius of a sphere with the soma's area."
         )
     _check_ancestry(points)
@@ -77,7 +77,7 @@ def shape_of(points: dict[int, TracedPoint]) -> Shape:
         if name not in parents and point.kind != AXON:
             raise InputError(
                 f"{point.where}: point {name} is an orphan, in a piece that is not connected "
-                "to the soma. Join that piece to the tree, or delete it."
+                "to the soma. Join that piece to the cell, or delete it."
             )
     sphere = _sphere(soma, points, parents)
     return Shape(sphere, tuple(_sections(soma, sphere, points, children)))
@@ -107,7 +107,7 @@ def _read_points(text: str) -> dict[int, TracedPoint]:
             usable = False
         if not usable:
             raise InputError(
-                f"line {number} reads {line.strip()[:60]!r}, where SWC has seven numbers "
+                f"Line {number} reads {line.strip()[:60]!r}, but an SWC line has seven numbers "
                 f"({_COLUMNS}). Correct the line, or start it with # if it is a comment."
             )
         if name in points:
@@ -117,7 +117,7 @@ def _read_points(text: str) -> dict[int, TracedPoint]:
             )
         points[int(name)] = TracedPoint(f"Line {number}", int(kind), (x, y, z, radius), int(parent))
     if not points:
-        raise InputError(f"there are no points. An SWC file has a line for each: {_COLUMNS}.")
+        raise InputError(f"There are no points. An SWC file has a line for each point: {_COLUMNS}.")
     return points
 
 
@@ -145,7 +145,7 @@ def _check_ancestry(points: dict[int, TracedPoint]) -> None:
 def _hang_from(
     root: int, points: dict[int, TracedPoint]
 ) -> tuple[dict[int, list[int]], dict[int, int]]:
-    """Children and parents as seen from `root`, wherever the file has its own root."""
+    """Return the children and parents as seen from `root`, wherever the file has its own root."""
     neighbours = defaultdict(list)
     for name, point in points.items():
         if point.parent in points:
@@ -161,7 +161,7 @@ def _hang_from(
 
 
 def _sphere(soma: list[int], points: dict[int, TracedPoint], parents: dict[int, int]) -> Array:
-    """The soma, be it one point, three points, a stack of discs or an outline."""
+    """Return the sphere for a soma of one point, three points, a stack of discs or an outline."""
     for name in soma:
         if points[parents[name]].kind != SOMA:
             raise InputError(
@@ -187,7 +187,7 @@ def _sphere(soma: list[int], points: dict[int, TracedPoint], parents: dict[int, 
         radius = np.sqrt(max(sides.sum(), 0.0) / 4)
     if not _LEAST_SOMA_UM <= radius <= _LARGEST_RADIUS_UM:
         raise InputError(
-            f"the soma has a radius of {radius:.3g}, where 1 to 100 micrometres is expected. "
+            f"The soma has a radius of {radius:.3g}, where 1 to 100 micrometres is expected. "
             "Check the soma's radius, and that the file is in micrometres, not pixels or nm."
         )
     return np.append(centre, radius)
@@ -229,7 +229,7 @@ def _sections(
     length = sum(section.distances[-1] for section in sections)
     if length > _LONGEST_TREE_UM:
         raise InputError(
-            f"the dendrites are {length / 1e6:.3g} m long in all, which no neuron's are. "
+            f"The dendrites are {length / 1e6:.3g} m long in total, which is too long for a cell. "
             "Check that the coordinates are in micrometres, like the radii."
         )
     return sections

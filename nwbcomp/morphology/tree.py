@@ -19,13 +19,13 @@ from nwbcomp.morphology.swc import AXON, SOMA, NeuriteSection, Shape, parse_swc
 #: Allen's names for the SWC types 1 to 4: soma, axon, basal and apical dendrites.
 REGIONS = ("soma", "axon", "dend", "apic")
 
-_STUB_LENGTH_UM, _STUB_RADIUS_UM = 30.0, 0.5  # Each half of the white paper's axon.
-_PAIR_EVERY_UM = 40  # Two more compartments for each such length: finer is more exact, and slower.
+_STUB_LENGTH_UM, _STUB_RADIUS_UM = 30.0, 0.5  # The white paper's axon has two such halves.
+_PAIR_EVERY_UM = 40  # Each such length adds two compartments. More would slow the simulation.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Morphology:
-    """A cell's tree of compartments. Make one with `from_swc` or `from_neurolucida`.
+    """A cell's morphology, cut into compartments. Make one with `from_swc` or `from_neurolucida`.
 
     Node 0 is the soma, every node follows its parent, and sections meet at nodes without area.
 
@@ -34,10 +34,10 @@ class Morphology:
     parent, region : ndarray of int
         Each node's parent, and its index into ``("soma", "axon", "dend", "apic")``.
     area : ndarray
-        Each node's membrane in square micrometres.
+        Each node's membrane area in square micrometres.
     path : ndarray
-        Length over cross-section on the way to the parent, per micrometre. Times the resistivity,
-        it is the axial resistance.
+        The length divided by the cross-section on the way to each node's parent, per micrometre.
+        Multiplied by the resistivity, it gives the axial resistance.
     shape : Shape, optional
         The traced points, which only the export to NEURON needs.
 
@@ -114,7 +114,7 @@ class Morphology:
         return cls(np.array(parent), np.array(region), rounded[0], rounded[1], shape)
 
     def to_json(self, points: bool = False) -> dict[str, Any]:
-        """The compartments, ready for ``json.dumps``.
+        """Return the compartments, ready for ``json.dumps``.
 
         Parameters
         ----------
@@ -136,7 +136,7 @@ class Morphology:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> "Morphology":
-        """The morphology that `to_json` described.
+        """Rebuild the morphology that `to_json` described.
 
         Parameters
         ----------
@@ -160,7 +160,7 @@ class Morphology:
             )
         except (LookupError, TypeError, ValueError, OverflowError):
             raise InputError(
-                "the stored morphology is not a tree of compartments. Read its SWC file again."
+                "The stored morphology is not a tree of compartments. Read its original file again."
             ) from None
 
     def __post_init__(self) -> None:
@@ -174,11 +174,11 @@ class Morphology:
             and self.area[0] > 0
             and np.all((self.area[1:] >= 0) & (self.path[1:] > 0))
         ):
-            raise InputError("these nodes are not a tree of compartments. Use Morphology.from_swc.")
+            raise InputError("These nodes are not a tree of compartments. Use Morphology.from_swc.")
 
     @cached_property
     def areas(self) -> dict[str, float]:
-        """The membrane of each region in square metres."""
+        """The membrane area of each region in square metres."""
         totals = np.bincount(self.region, self.area * 1e-12, len(REGIONS))
         return dict(zip(REGIONS, totals.tolist(), strict=True))
 
@@ -190,14 +190,14 @@ class Morphology:
     def circuit(
         self, capacitance: ArrayLike, leak: ArrayLike, resistivity: float
     ) -> tuple[Array, Array, Array]:
-        """Each node's capacitance, leak conductance and conductance to its parent, in SI units.
+        """Return each node's capacitance, leak and conductance to its parent, in SI units.
 
         Parameters
         ----------
         capacitance, leak : float, or one for each of soma, axon, basal and apical dendrites
-            In F/m² and in S/m².
+            The specific capacitance in F/m², and the leak conductance in S/m².
         resistivity : float
-            In ohm metres.
+            The axial resistivity in ohm metres.
         """
         area, regions = self.area * 1e-12, np.ones(len(REGIONS))
         axial = np.zeros(len(area))
@@ -216,18 +216,18 @@ class Morphology:
         leak: ArrayLike,
         resistivity: float,
     ) -> NDArray[np.complex128]:
-        """The passive input admittance at the soma, in siemens.
+        """Return the passive input admittance at the soma, in siemens.
 
         Parameters
         ----------
         s : array of complex
-            Laplace frequencies per second: ``2j * pi * f`` for a sine wave.
+            The Laplace frequencies per second, which are ``2j * pi * f`` for sine waves.
         soma_capacitance, dendrite_capacitance : float
-            In F/m². The axon stub takes the soma's.
+            The specific capacitances in F/m². The axon stub has the same value as the soma.
         leak : float, or one for each of soma, axon, basal and apical dendrites
-            In S/m².
+            The leak conductance in S/m².
         resistivity : float
-            In ohm metres.
+            The axial resistivity in ohm metres.
         """
         from nwbcomp.morphology.admittance import input_admittance
 
@@ -271,7 +271,7 @@ def _read(path: str | PathLike[str], parse: Callable[[str], Shape]) -> Morpholog
 
 
 def with_stub(shape: Shape) -> list[NeuriteSection]:
-    """The dendrites, followed by the two cylinders that stand for the axon."""
+    """Return the dendrites, followed by the two cylinders that replace the axon."""
     x, y, z, _ = shape.soma
     stub = np.array([[x, y - k * _STUB_LENGTH_UM, z, _STUB_RADIUS_UM] for k in range(3)])
     first = len(shape.sections)
@@ -283,12 +283,12 @@ def with_stub(shape: Shape) -> list[NeuriteSection]:
 
 
 def compartment_count(section: NeuriteSection) -> int:
-    """How many compartments a section is cut into."""
+    """Return how many compartments a section is cut into."""
     return 1 + 2 * int(section.distances[-1] / _PAIR_EVERY_UM)
 
 
 def _compartments(section: NeuriteSection) -> tuple[Array, Array]:
-    """The compartments' areas, and the paths from the start via their midpoints to the end."""
+    """Return the compartments' areas, and the paths from end to end through their midpoints."""
     distances, radii = section.distances, section.points[:, 3]
     cuts = np.linspace(0, distances[-1], 2 * compartment_count(section) + 1)[1:-1]
     after = np.searchsorted(distances, cuts, side="right")

@@ -1,4 +1,4 @@
-"""Plots of a perisomatic model beside its cell, and its section of the page."""
+"""Plots of a perisomatic model beside its cell, and its section of the report."""
 
 from collections.abc import Callable, Sequence
 
@@ -40,13 +40,13 @@ _CITATION = (
     "Allen Institute for Brain Science. Allen Cell Types Database, technical white paper: "
     "Biophysical Modeling - Perisomatic."
 )
-_PANELS, _NOISE_PANELS = 6, 2  # Replayed sweeps: three rows of two, of which one row is noise.
-_TRACE_POINTS = 2000  # More than a panel has pixels across.
-_STEP_MARGIN_S = 0.1  # Shown on either side of the fitted step.
-_SPIKE_WINDOW_S = (-3e-3, 8e-3)  # Around a peak: the upstroke, and the fast trough after it.
+_PANELS, _NOISE_PANELS = 6, 2  # Replayed sweeps fill three rows of two, one row with noise.
+_TRACE_POINTS = 2000  # This is more than a panel's width in pixels.
+_STEP_MARGIN_S = 0.1  # This much is shown on either side of the target step.
+_SPIKE_WINDOW_S = (-3e-3, 8e-3)  # This covers a spike's upstroke and its fast trough.
 _BORROWED = (
     "The morphology is borrowed from another cell, so the specific capacitance, the resistivity "
-    "and the densities also make up for the difference between the two."
+    "and the channel densities also make up for the difference between the two cells."
 )
 
 
@@ -73,11 +73,11 @@ def _draw_search(fit: PerisomaticFit, ax: Axes) -> Axes:
 
 
 def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], title: str) -> Section:
-    """The page's section on `fit`. `trial` loads a sweep by its name."""
+    """Return the report's section on `fit`. `trial` loads a sweep by its name."""
     tree = "borrowed " if fit.borrowed else ""
     parts: list[str | Table | Picture] = [
-        f"{describe_model(fit)} Many sets of densities match a cell equally well, so they are not "
-        "measurements of the cell's channels.",
+        f"{describe_model(fit)} Many sets of channel densities match a cell equally well, so the "
+        "fitted densities are not measurements of the cell's channels.",
         *([_BORROWED] if fit.borrowed else []),
         *(f"Warning: {warning}" for warning in fit.warnings),
         *validation_parts(fit),
@@ -97,12 +97,22 @@ def perisomatic_section(fit: PerisomaticFit, trial: Callable[[str], Trial], titl
         ),
     ]
     if shown := [trial(name) for name in _examples(fit)]:
-        parts.append(Picture.of(_replay_figure(fit, shown), "Other sweeps, replayed on the model."))
+        parts.append(
+            Picture.of(
+                _replay_figure(fit, shown),
+                "The responses of the cell and the model in other sweeps.",
+            )
+        )
     if len(fit.experiment.noise):
-        parts.append(noise_table(fit, "Explained variance in noise, and timing to 5 ms."))
+        parts.append(
+            noise_table(fit, "Explained variance under noise, and spike timing to within 5 ms.")
+        )
     parts += [
-        sweep_table(fit, "Every sweep, replayed. The voltage is compared between spikes."),
-        parameter_table(fit, "The model."),
+        sweep_table(
+            fit,
+            "Each sweep's current, replayed on the model. The voltage is compared between spikes.",
+        ),
+        parameter_table(fit, "The model's parameters."),
     ]
     return Section(title, parts, _methods(fit), [_CITATION])
 
@@ -122,12 +132,14 @@ def _methods(fit: PerisomaticFit) -> str:
     optimiser = (
         "a genetic algorithm" if budget["optimiser"] == "genetic" else "differential evolution"
     )
-    held_out = f" {len(fit.held_out)} steps were held out to test it." if len(fit.held_out) else ""
+    held_out = (
+        f" The fit left out {len(fit.held_out)} of the steps, which served to test the model."
+    )
     return (
         "A perisomatic model was adapted from those of the Allen Institute for Brain Science. "
         f"{describe_model(fit)} {describe_passive(fit)} The search used {optimiser} "
         f"({budget['population']} candidates, {sum(budget['generations'])} generations, "
-        f"best of {budget['seeds']} seeds).{held_out}"
+        f"best of {budget['seeds']} seeds).{held_out if len(fit.held_out) else ''}"
     )
 
 

@@ -23,11 +23,15 @@ def describe_model(fit: PerisomaticFit) -> str:
     """Return the sentences that say what the model is and what it was fitted to."""
     target = fit.target
     tree = "a morphology borrowed from another cell" if fit.borrowed else "the cell's morphology"
-    others = "the subthreshold steps, the rheobase, the f-I curve and " * (fit.objective != "paper")
+    fitted = (
+        f"twelve features of the response to {target.amplitude * 1e12:.0f} pA for "
+        f"{target.duration:.3g} s"
+    )
+    if fit.objective != "paper":
+        fitted += ", and to the subthreshold steps, rheobase and f-I curve as far as recorded"
     return (
         f"The model has {tree}, and the {fit.model.channel_set}-spike channels in its soma. It was "
-        f"fitted to {others}twelve features of the response to {target.amplitude * 1e12:.0f} pA "
-        f"for {target.duration:.3g} s. Voltages are corrected for a junction potential of "
+        f"fitted to {fitted}. Voltages are corrected for a junction potential of "
         f"{fit.model.junction_potential:g} mV."
     )
 
@@ -48,7 +52,7 @@ def validation_parts(fit: PerisomaticFit) -> Iterator[str | Table]:
     """Yield the two rheobases, and the errors on the held-out steps."""
     silent, firing, model = np.multiply(fit.rheobases, 1e12)
     if np.isfinite(firing):
-        found = f"is {model:.0f} pA" if np.isfinite(model) else "is over ten times that"
+        found = f"is {model:.0f} pA" if np.isfinite(model) else f"is above {10 * firing:.0f} pA"
         between = f"between {silent:.0f} and {firing:.0f} pA"
         yield f"The cell's rheobase lies {between}, and the model's {found}."
     rows = [
@@ -56,7 +60,7 @@ def validation_parts(fit: PerisomaticFit) -> Iterator[str | Table]:
         for name, sweeps, unit, model, cell in fit.validation.itertuples()
     ]
     if not rows:
-        yield "No steps were held out, so the model has not been tested on unseen steps."
+        yield "There are no held-out steps on which the model could be tested."
         return
     header = ["Held-out steps", "Sweeps", "Model", "Cell's repeatability"]
     yield Table(header, rows, "Errors on steps that were left out of the fit")
@@ -83,20 +87,20 @@ def feature_table(fit: PerisomaticFit, caption: str) -> Table:
 
 
 def noise_table(fit: PerisomaticFit, caption: str) -> Table:
-    """The explained variance of each noise, and how well its spikes are timed."""
+    """Return the explained variance and the spike timing for each noise stimulus."""
     noises = fit.experiment.noise.itertuples(index=False)
     rows = [
         [sweep, repeats, *(f"{100 * share:.0f}" for share in shares)]
         + [formatted(score, ".2f") for score in (coincidence, md_star)]
         for sweep, repeats, *shares, coincidence, md_star in noises
     ]
-    header = ["Noise in", "Repeats", "By the cell (%)", "By the model (%)", "Ratio (%)"]
+    header = ["Noise sweep", "Repeats", "By the cell (%)", "By the model (%)", "Ratio (%)"]
     header += ["Coincidence", "Md*"]
     return Table(header, rows, caption)
 
 
 def sweep_table(fit: PerisomaticFit, caption: str) -> Table:
-    """The virtual experiment: spikes in the whole sweep, rates in its step, voltage between."""
+    """Return each sweep's spike counts, its rates during the step, and its voltage error."""
     roles = dict.fromkeys(fit.held_out["sweep"], " (held out)")
     roles |= dict.fromkeys(fit.target.sweeps, " (target)")
     rows = [
@@ -111,13 +115,13 @@ def sweep_table(fit: PerisomaticFit, caption: str) -> Table:
         ]
         for row in fit.experiment.sweeps.itertuples()
     ]
-    header = ["Sweep", "Stimulus", "Cell's spikes", "Model's"]
-    header += ["Cell in step (Hz)", "Model", "RMS off (mV)"]
+    header = ["Sweep", "Stimulus", "Cell's spikes", "Model's spikes"]
+    header += ["Cell (Hz)", "Model (Hz)", "RMS error (mV)"]
     return Table(header, rows, caption)
 
 
 def parameter_table(fit: PerisomaticFit, caption: str) -> Table:
-    """Every parameter of the model."""
+    """Return every parameter of the model."""
     rows = [
         [name, f"{float(value):.4g}", value.dimensionality.unicode.replace("dimensionless", "")]
         for name, value in fit.model.parameters.items()

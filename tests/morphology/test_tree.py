@@ -62,7 +62,7 @@ def test_files_as_people_save_them(tmp_path, text, encoding):
         ("1 3 0 0 0 8 -1\n" + STICK, "no soma"),
         ("1 1 0 0 0 8 -1\n2 3 8 0 0 1 3\n3 3 9 0 0 1 2\n", "own ancestor"),
         ("1 1 0 0 0 8 -1\n2 3 8 0 0 1 7\n", "Line 2: point 2 is an orphan"),
-        ("1 1 0 0 0 8 -1\n2 3 8 0 0\n", "line 2 reads"),
+        ("1 1 0 0 0 8 -1\n2 3 8 0 0\n", "Line 2 reads"),
         ("1 1 0 0 0 8000 -1\n" + STICK, "micrometres"),
         ("", "no points"),
     ],
@@ -97,7 +97,9 @@ def test_spines_markers_and_other_contours_are_no_part_of_the_cell(tmp_path):
     pytest.importorskip("morphio")
     extras = '<(9 1 0 0.5)> (108 0 0 2) (Dot (Color Red) (Name "Marker 1") (50 1 0 1))'
     pia = '("Pia" (Closed) (0 500 0 1) (100 500 0 1) (100 600 0 1))'
-    (path := tmp_path / "a.asc").write_text(NEUROLUCIDA.replace("(108 0 0 2)", extras) + pia, "utf-8")
+    (path := tmp_path / "a.asc").write_text(
+        NEUROLUCIDA.replace("(108 0 0 2)", extras) + pia, "utf-8"
+    )
     assert as_morphology(path) == read(tmp_path, SAME_AS_SWC)
 
 

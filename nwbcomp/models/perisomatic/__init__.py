@@ -1,6 +1,6 @@
-"""Perisomatic biophysical models: a reconstructed passive tree with an active soma.
+"""Perisomatic biophysical models: reconstructed passive dendrites with an active soma.
 
-After the Allen Cell Types Database white paper "Biophysical Modeling - Perisomatic".
+The models follow the Allen Cell Types Database white paper "Biophysical Modeling - Perisomatic".
 """
 
 import lazy_loader

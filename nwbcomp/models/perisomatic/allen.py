@@ -19,8 +19,11 @@ _REMEDY = "Give the *_fit.json of a perisomatic model."
 
 
 def parse_fit(source: str | PathLike[str] | Mapping[str, Any], apical: bool) -> Parsed:
-    """The channel set, constants, genome and junction potential, for a cell that is `apical`."""
-    name = "the fit" if isinstance(source, Mapping) else Path(source).name
+    """Return a file's channel set, constants, fitted parameters and junction potential.
+
+    `apical` says whether the morphology has apical dendrites.
+    """
+    name = "The fit" if isinstance(source, Mapping) else Path(source).name
     try:
         data = source if isinstance(source, Mapping) else json.loads(read_text(source))
         return _parse(data, apical)
@@ -37,7 +40,7 @@ def parse_fit(source: str | PathLike[str] | Mapping[str, Any], apical: bool) -> 
 def describe_fit(
     constants: Constants, genome: Mapping[str, float], junction_potential: float
 ) -> dict[str, Any]:
-    """What `parse_fit` reads."""
+    """Return the content of a ``*_fit.json``, in the layout that `parse_fit` reads."""
     genes = []
     for name, value in genome.items():
         region, mechanism = "soma", name.partition("_")[2]
@@ -93,21 +96,21 @@ def _genome(entries: list[Mapping[str, Any]], apical: bool) -> tuple[str, dict[s
             name = f"g_pas_{region}"
         elif region != "soma":
             raise InputError(
-                f"it sets {name!r} in {region!r}, as an all-active model does, but a perisomatic "
-                f"model has channels in the soma alone. {_REMEDY}"
+                f"The file sets {name!r} in {region!r}, as an all-active model does, but a "
+                f"perisomatic model has channels only in the soma. {_REMEDY}"
             )
         if name in given:
-            raise InputError(f"it sets {name!r} twice. Delete one of the two.")
+            raise InputError(f"The file sets {name!r} twice. Delete one of the two entries.")
         given[name] = float(entry["value"])
     if ("g_pas_apic" in given) != apical:
-        has, lacks = ("the morphology", "the fit") if apical else ("the fit", "the morphology")
+        has, lacks = ("The morphology", "the fit") if apical else ("The fit", "the morphology")
         raise InputError(
             f"{has} has apical dendrites and {lacks} has none. Check that both are of one cell."
         )
     known = {name: Genes.of(name, apical).names for name in CHANNEL_SETS}
     nearest = min(known, key=lambda name: len(set(given) - set(known[name])))
     if unknown := sorted(set(given) - set(known[nearest])):
-        raise InputError(f"the {nearest} channel set has no {unknown[0]!r}. {_REMEDY}")
+        raise InputError(f"The {nearest} channel set has no {unknown[0]!r}. {_REMEDY}")
     # A channel that the file leaves out is not inserted.
     return nearest, {
         name: given.get(name, 0.0) if name.startswith("gbar_") else given[name]

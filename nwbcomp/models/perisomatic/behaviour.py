@@ -2,7 +2,7 @@
 
 One firing step determines neither the input resistance nor the f-I curve. So the default objective
 also compares the responses to subthreshold steps, the rheobase and the firing at several currents.
-Neighbouring steps are averaged, which lessens both their noise and the number of simulations.
+Neighbouring steps are averaged, which reduces both their noise and the number of simulations.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ from nwbcomp.models.perisomatic.target import (
     step_stimulus,
 )
 
-# How many currents of each kind are simulated. Three negative ones show the rectification.
+# This many currents of each kind are simulated. Three negative currents show the rectification.
 _NEGATIVE_PROBES, _POSITIVE_PROBES, _FIRING_PROBES = 3, 1, 5
 _PROBE_RATE_HZ = 5000.0  # Only spike times and slow voltages are read, so this is ample.
 # A subthreshold response is compared in windows that double in length, so that the charging, the
@@ -34,17 +34,17 @@ _WINDOW_SIZES = np.diff(_WINDOW_STARTS, append=COURSE_BINS)
 _VOLTAGE_TOLERANCE_V = 0.5e-3
 _COUNT_TOLERANCE, _COUNT_SHARE = 1.0, 0.05
 _RHEOBASE_SHARE = 0.1
-# Spikes in a step of at most this share of a silent step are spontaneous, and are no rheobase.
+# Spikes in a step of at most this share of a silent step are taken to be spontaneous.
 _SPONTANEOUS_SHARE = 0.5
-# The model's rheobase is sought up to this multiple of the cell's, with this many halvings.
+# The model's rheobase is searched for up to this multiple of the cell's, with this many halvings.
 _COARSE_RHEOBASE, _FINE_RHEOBASE = (2, 5), (10, 12)
 
 
 class Families(NamedTuple):
     """The steps that show a cell's behaviour, each list in order of amplitude.
 
-    The `negative` and the small `positive` steps have one duration, and no spikes. The `silent`
-    steps lie below the `firing` ones, and with those they make up the f-I curve.
+    The `negative` and the small `positive` steps have the same duration, and no spikes. The
+    `silent` steps lie below the rheobase. Together with the `firing` steps they form the f-I curve.
     """
 
     negative: list[StepResponse]
@@ -54,7 +54,7 @@ class Families(NamedTuple):
 
     @classmethod
     def of(cls, steps: Sequence[StepResponse], target: Target) -> "Families":
-        """Choose among the steps that start from the target's potential.
+        """Sort the steps that start from the target's resting potential into families.
 
         Where there are steps of several durations, the family with the most recorded time is used.
         """
@@ -78,7 +78,7 @@ class Families(NamedTuple):
         return cls(small[:split], small[split:], series[:first], series[first:last])
 
     def without(self, left_out: Sequence[StepResponse]) -> "Families":
-        """Return the families less some steps."""
+        """Return the families without the steps in `left_out`."""
         return Families(*([step for step in steps if step not in left_out] for steps in self))
 
 
@@ -103,7 +103,7 @@ class Behaviour:
     firing : list of Probe
         Each response is a spike count, with a fraction for the last interval.
     rheobase : pair of float
-        The cell's rheobase lies between these two steps. The first is zero if every step fires.
+        The cell's rheobase lies between these two steps. The lower one is zero if every step fires.
     """
 
     rest: float
@@ -149,8 +149,8 @@ class Behaviour:
     def find_rheobase(self, cell: Simulator, is_fine: bool = False) -> float:
         """Return the weakest step that fires the model, by bisection.
 
-        The search needs only a coarse value, which is at most twice the cell's. A fine value is
-        NaN if the model stays silent at ten times the cell's.
+        The search needs only a coarse value, which is limited to twice the cell's rheobase. A fine
+        value is NaN if the model stays silent at ten times the cell's rheobase.
         """
         multiple, halvings = _FINE_RHEOBASE if is_fine else _COARSE_RHEOBASE
         low, high = 0.0, (strongest := multiple * self.rheobase[1])
@@ -175,7 +175,7 @@ def respond_to_step(cell: Simulator, amplitude: float, duration: float) -> tuple
 def _probes(
     steps: list[StepResponse], count: int, measure: Callable[[StepResponse], Array]
 ) -> list[Probe]:
-    """Divide `steps` into at most `count` runs of neighbours, and average each run."""
+    """Divide `steps` into at most `count` sets of neighbours, and average each set."""
     runs = np.array_split(np.arange(len(steps)), count)
     return [
         Probe(

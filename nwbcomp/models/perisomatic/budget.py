@@ -1,4 +1,4 @@
-"""How the search is done, and for how long."""
+"""The size and kind of the search for a model's parameters."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from nwbcomp.core.units import check_integer
 
 OPTIMISERS = ("guided", "genetic")
 
-_FEWEST_ORGANISMS = 4  # A guided child combines its parent, a leader and two others.
+_FEWEST_CANDIDATES = 4  # A guided child combines its parent, a leader and two others.
 
 
 @dataclass(frozen=True)
@@ -17,14 +17,15 @@ class Budget:
     Parameters
     ----------
     population : int
-        Organisms in each generation: any number from 4, odd or even.
+        The number of candidate models in each generation, which is at least 4.
     generations : pair of int
-        For the stage with seven features, and for the one with all twelve.
+        The number of generations in the first stage, which compares seven of the target step's
+        features, and in the second stage, which compares all twelve.
     seeds : int
-        Independent runs in each stage.
+        The number of independent searches in each stage.
     optimiser : str
-        ``"guided"`` differential evolution, or a ``"genetic"`` algorithm as in the white paper,
-        with the operators and rates of Allen's software.
+        ``"guided"`` for differential evolution, or ``"genetic"`` for the white paper's genetic
+        algorithm, with the operators and rates of Allen's software.
     logarithmic : bool
         Whether parameters are searched on a logarithmic scale. Allen's software uses a linear one.
 
@@ -44,15 +45,17 @@ class Budget:
         if self.optimiser not in OPTIMISERS:
             raise InputError(f"{self.optimiser!r} is not an optimiser. Use guided or genetic.")
         if not (isinstance(self.generations, tuple) and len(self.generations) == 2):
-            raise InputError("generations is not a pair. Give one for each stage, as in (40, 160).")
-        check_integer(self.population, "the population", _FEWEST_ORGANISMS)
-        check_integer(self.seeds, "the number of seeds", 1)
+            raise InputError(
+                "The generations are not a pair. Give a number for each stage, as in (40, 160)."
+            )
+        check_integer(self.population, "The population", _FEWEST_CANDIDATES)
+        check_integer(self.seeds, "The number of seeds", 1)
         for count in self.generations:
-            check_integer(count, "the number of generations", 0)
+            check_integer(count, "The number of generations", 0)
 
     @classmethod
     def named(cls, budget: "str | Budget") -> "Budget":
-        """A preset.
+        """Return the preset budget that has a given name.
 
         Parameters
         ----------
@@ -67,7 +70,7 @@ class Budget:
 
     @property
     def simulations(self) -> int:
-        """How many organisms are evaluated."""
+        """The number of candidate models that the search evaluates."""
         return self.population * self.seeds * (sum(self.generations) + 2)
 
 

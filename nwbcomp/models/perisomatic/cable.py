@@ -1,4 +1,4 @@
-"""The passive tree as its soma sees it. All numbers are SI.
+"""The passive dendritic tree, as seen from the soma. All numbers are SI.
 
 With a uniform leak reversal and no channels outside the soma, the tree is a linear one-port whose
 impedance is a sum of first-order modes. A dozen modes, found by projecting on the tree's responses
@@ -14,8 +14,8 @@ from nwbcomp.core.jit import compiled
 from nwbcomp.core.units import Array
 from nwbcomp.morphology.tree import Morphology
 
-# The real frequencies at which the reduced tree is exact: from rest to beyond a spike's. With the
-# soma they give twelve modes. More would follow the tree more closely, and slow each step.
+# The reduced tree is exact at these real frequencies, which reach from rest to beyond a spike's.
+# With the soma they give twelve modes. More modes would be more exact, and would slow each step.
 _SHIFTS_PER_S = 2 * np.pi * np.concatenate([[0.0], np.geomspace(20.0, 8000.0, 10)])
 # A response with less than this share of its squared length left is rounding, not a new direction.
 _NEW_DIRECTION_SHARE = 1e-20
@@ -32,7 +32,7 @@ class Modes(NamedTuple):
     uniform: Array = np.empty(0)
 
     def behind(self, resistance: float, capacitance: float) -> "Modes":
-        """As seen through a series resistance, from a node with a capacitance to ground."""
+        """Return the modes seen through a series resistance, from a node with a capacitance."""
         coupling = np.sqrt(np.append(self.weights, 1 / capacitance))
         coupling[-1] *= -1
         matrix = np.diag(np.append(self.rates, 0.0)) + np.outer(coupling, coupling) / resistance
@@ -43,7 +43,7 @@ class Modes(NamedTuple):
 def reduce_tree(
     morphology: Morphology, capacitance: ArrayLike, leak: ArrayLike, resistivity: float
 ) -> Modes:
-    """At most twelve modes with the tree's input impedance. See `Morphology.circuit` for units."""
+    """Return up to twelve modes with the tree's input impedance. `Morphology.circuit` has units."""
     circuit = morphology.circuit(capacitance, leak, resistivity)
     basis = _responses(morphology.parent, *circuit, _SHIFTS_PER_S)
     basis = basis[: _orthonormalise(basis, circuit[0])]
@@ -58,7 +58,7 @@ def reduce_tree(
 def _responses(
     parent: NDArray[np.int64], capacitance: Array, leak: Array, axial: Array, shifts: Array
 ) -> Array:
-    """The soma's unit vector, then the tree's voltages at each shift when the soma is at 1."""
+    """Return the soma's unit vector, then the tree's voltages at each shift with the soma at 1."""
     voltages = np.zeros((len(shifts) + 1, len(parent)))
     load = np.zeros((len(parent), len(shifts)))
     for node in range(len(parent) - 1, 0, -1):
@@ -76,12 +76,12 @@ def _responses(
 
 @compiled(fastmath={"reassoc", "contract"})
 def _orthonormalise(basis: Array, weight: Array) -> int:
-    """Gram-Schmidt in place. A small tree runs out of directions: returns how many were found."""
+    """Apply Gram-Schmidt in place, and return the number of directions (fewer in a small tree)."""
     found = 0
     for row in range(len(basis)):
         vector = basis[row]
         before = _inner(vector, vector, weight)
-        for other in range(2 * found):  # Twice over, as the rows are nearly parallel.
+        for other in range(2 * found):  # Nearly parallel rows need two passes.
             known = basis[other % found]
             overlap = _inner(vector, known, weight)
             for node in range(len(weight)):

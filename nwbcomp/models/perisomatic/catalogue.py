@@ -1,4 +1,4 @@
-"""One pass over the sweeps, which keeps what the fit needs and none of the traces."""
+"""A summary of the sweeps, made in one pass, which holds what the fit needs but no traces."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ _REPEAT_VARIANCE_SHARE = 0.01
 
 
 class SweepCatalogue:
-    """What the trials hold. All numbers are SI.
+    """The measurements that the fit takes from the trials. All numbers are SI.
 
     Attributes
     ----------
@@ -49,15 +49,16 @@ class SweepCatalogue:
             self.kinds.append(kind := trial.kind())
             if index and abs(trial.junction_potential - self.junction_potential) > SAME_JUNCTION_V:
                 raise InputError(
-                    f"the junction potential is {self.junction_potential * 1e3:g} mV in "
+                    f"The junction potential is {self.junction_potential * 1e3:g} mV in "
                     f"{self.names[-2]} and {trial.junction_potential * 1e3:g} mV in {trial.name}. "
-                    "Compensate again with the true junction potential, which brings all sweeps "
-                    "to it."
+                    "Compensate again with the true value as `junction_potential=`, which corrects "
+                    "all sweeps alike."
                 )
             self.junction_potential = trial.junction_potential
             if trial.step:
                 self.steps.append(StepResponse.of(trial, trial.step))
-                self.onsets.add(trial, trial.protocol.steps[0])  # A later one is not from rest.
+                # Only a sweep's first step is sure to start from rest.
+                self.onsets.add(trial, trial.protocol.steps[0])
                 self.blur = max(self.blur, _blur(trial))
             elif kind == "pulses":
                 self.pulses.add(trial)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, exprel
 
-# As in the white paper: the temperature coefficient, the reversal of Ih, and the calcium shell.
+# The temperature coefficient, the reversal of Ih and the calcium shell are the white paper's.
 Q10 = 2.3
 H_REVERSAL_MV = -45.0
 CALCIUM_OUTSIDE_MM, CALCIUM_REST_MM = 2.0, 1e-4
@@ -21,7 +21,7 @@ FARADAY, GAS_CONSTANT = 96485.33212, 8.314462618
 #: SK opens with calcium as a Hill function, and with a fixed time constant.
 SK_HALF_MM, SK_HILL, SK_TAU_MS = 0.00043, 4.8, 1.0
 
-#: From the voltage to a gate's steady state and time constant, which is None if it has no delay.
+#: Takes the voltage, and returns a gate's steady state and time constant (None if it is instant).
 Kinetics = Callable[[Any], tuple[Any, Any]]
 
 
@@ -37,7 +37,7 @@ class Gate:
 class IonChannel:
     """A conductance whose open fraction is ``activation ** power`` times the mean `inactivation`.
 
-    Two have no `activation`: calcium opens SK, and NaV is the Markov chain `sodium_chain`.
+    Two channels have no `activation`: calcium opens SK, and NaV is the Markov chain `sodium_chain`.
     """
 
     name: str
@@ -48,7 +48,7 @@ class IonChannel:
 
 
 def speedup(measured_at: float | None, celsius: Any) -> Any:
-    """The factor by which rates at `celsius` exceed the measured ones."""
+    """Return the factor by which rates at `celsius` exceed the measured ones."""
     return 1.0 if measured_at is None else Q10 ** ((celsius - measured_at) / 10)
 
 
@@ -57,7 +57,7 @@ CHAIN_MEASURED_AT = 37.0
 
 
 def sodium_chain(v: Any) -> Iterator[tuple[str, str, Any, Any]]:
-    """The transitions of NaV (Carter et al. 2012): two states, and the rates there and back."""
+    """Yield each transition of NaV (Carter et al. 2012) as two states and the rate each way."""
     up, down = 400 * np.exp(v / 24), 12 * np.exp(-v / 24)
     for k in range(1, 5):
         yield f"C{k}", f"C{k + 1}", (5 - k) * up, k * down
@@ -70,7 +70,7 @@ def sodium_chain(v: Any) -> Iterator[tuple[str, str, Any, Any]]:
 
 
 def _linoid(x: Any, k: float) -> Any:
-    """``x / (exp(x / k) - 1)``, also at zero."""
+    """Return ``x / (exp(x / k) - 1)``, or its limit at zero."""
     return k / exprel(x / k)
 
 
@@ -183,7 +183,7 @@ _COMMON = (
     IonChannel("SK", "k"),
 )
 
-#: The white paper's two sets: for cells with wide and with narrow spikes.
+#: The white paper's two sets of channels, for cells with wide and with narrow spikes.
 CHANNEL_SETS = {
     "wide": (
         *_COMMON,

@@ -40,17 +40,17 @@ class Experiment:
     Attributes
     ----------
     sweeps : pandas.DataFrame
-        A row per sweep: ``sweep``, the kind of ``stimulus``, a step's ``amplitude`` and
-        ``duration``, the whole sweep's counts ``cell_spikes`` and ``model_spikes``, the RMS
-        ``voltage_error`` away from the spikes of either, and ``cell_rate`` and ``model_rate``
-        within the step.
+        A row for each sweep. It gives the ``sweep``, the kind of ``stimulus``, and a step's
+        ``amplitude`` and ``duration``. ``cell_spikes`` and ``model_spikes`` count the whole sweep,
+        and ``cell_rate`` and ``model_rate`` only the step. ``voltage_error`` is the RMS difference
+        between the spikes.
     noise : pandas.DataFrame
-        A row per noise that made the cell fire: its last ``sweep``, its ``repeats``, the explained
-        variances ``cell`` and ``model``, and their ``ratio``. With one repeat the cell's own
-        variability is unknown, and the ratio understates the model. Then the ``coincidence``
-        factor and, with repeats, ``md_star``, both at 5 ms.
+        A row for each noise stimulus that made the cell fire. It gives the last ``sweep``, the
+        number of ``repeats``, the explained variances ``cell`` and ``model``, their ``ratio``, and
+        the ``coincidence`` factor and ``md_star`` at 5 ms. With one repeat the cell's variability
+        is unknown, so the ratio understates the model and ``md_star`` is NaN.
     spikes : pandas.DataFrame
-        The model's spikes: ``sweep``, and ``time`` from its first sample.
+        A row for each of the model's spikes, with its ``sweep`` and its ``time`` in that sweep.
     """
 
     sweeps: pd.DataFrame
@@ -59,7 +59,7 @@ class Experiment:
 
     @property
     def explained_variance_ratio(self) -> float:
-        """The mean over the noises, as a fraction; NaN if there are none."""
+        """The mean ``ratio`` over the noise stimuli, as a fraction. It is NaN if there are none."""
         return float(self.noise["ratio"].mean())
 
     def __repr__(self) -> str:
@@ -82,17 +82,18 @@ def virtual_experiment(
     model : Perisomatic
         The model to test.
     voltage, current : Compensation or neo.AnalogSignal, or lists of them
-        As for `fit_perisomatic`.
+        The sweeps, in any form that `fit_perisomatic` takes.
     junction_potential : Quantity, optional
-        Any unit of voltage. It is needed unless the compensation or the file gives it.
+        The liquid junction potential to subtract, in any unit of voltage. It is required unless
+        the compensation or the file gives it.
     holding_current : Quantity
-        Any unit of current; by default 0 pA. The current that the model's resting state stands
-        for. It is taken off each stimulus.
+        The holding current at which the model was fitted, in any unit of current (by default
+        0 pA). It is subtracted from each stimulus.
 
     Returns
     -------
     Experiment
-        With the tables ``sweeps`` (spike counts, and the voltage's RMS error), ``noise`` (explained
+        The tables ``sweeps`` (spike counts, and the voltage's RMS error), ``noise`` (explained
         variances, the coincidence factor and Md*) and ``spikes``, in SI units, and the
         ``explained_variance_ratio``.
 
@@ -105,7 +106,7 @@ def virtual_experiment(
     >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
     >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
     >>> result = virtual_experiment(fit.model, noise)
-    >>> result.sweeps[["sweep", "stimulus", "cell_spikes"]]  # Beside them, the model's.
+    >>> result.sweeps[["sweep", "stimulus", "cell_spikes"]]  # It has model_spikes too.
          sweep stimulus  cell_spikes
     0  noise_0    noise           73
     """
@@ -115,7 +116,7 @@ def virtual_experiment(
 
 
 def replay(cell: Simulator, trial: Trial, holding: float) -> tuple[Array, Array]:
-    """The model's voltage and spike times for a trial's current, after the fit's second of rest."""
+    """Return the model's voltage and spike times for a trial's current, after a second of rest."""
     onset = trial.step.first if trial.step else 0
     settling = max(round(REST_S * trial.rate) - onset, 0)
     # A noise has no level at which to rest. A ramp may go on from where the sweep before ended.
@@ -129,7 +130,7 @@ def experiment_on(
     catalogue: SweepCatalogue,
     holding: Callable[[Trial], float],
 ) -> Experiment:
-    """`virtual_experiment`, on trials that have been catalogued."""
+    """Run the virtual experiment on trials that have been catalogued."""
     rows, trains, times = [], [], []
     for index, kind in enumerate(catalogue.kinds):
         trial = trials[index]
@@ -166,13 +167,15 @@ def experiment_on(
 def explained_variance(
     repeats: Sequence[Array], predicted: Array, duration: float, rate: float
 ) -> tuple[float, float]:
-    """How much of each repeat's variance their mean explains, and how much `predicted` does.
+    """Return the share of the repeats' variance that their mean explains, and that of `predicted`.
 
     The spike times, in seconds, are smoothed by a Gaussian of 10 ms (Teeter et al. 2018). For two
     such series the explained variance is ``1 - var(x - y) / (var(x) + var(y))``.
     """
     if not len(repeats):
-        raise InputError("there are no repeats. Give the cell's spike times for at least one.")
+        raise InputError(
+            "There are no repeats. Give the cell's spike times for at least one sweep."
+        )
     reach, count = round(_SMOOTHING_REACH * _SMOOTHING_S * rate), round(duration * rate)
     bell = np.exp(-0.5 * (np.arange(-reach, reach + 1) / (_SMOOTHING_S * rate)) ** 2)
 
@@ -194,7 +197,7 @@ def explained_variance(
 
 
 def _score_timing(repeats: list[Array], predicted: Array, duration: float) -> tuple[float, float]:
-    """The coincidence factor over all `repeats`, and Md* if there are several."""
+    """Return the coincidence factor over all `repeats`, and Md* if there are several."""
     precision = precision_in_seconds(PRECISION)
     total = np.sum([tally(repeat, predicted, duration, precision) for repeat in repeats], axis=0)
     if len(repeats) < 2:
@@ -203,7 +206,7 @@ def _score_timing(repeats: list[Array], predicted: Array, duration: float) -> tu
 
 
 def _rate_in_step(spikes: Array, trial: Trial) -> float:
-    """A sweep may hold further steps, or a rebound, whose spikes do not count."""
+    """Return the firing rate within the step, without the spikes of a rebound or another step."""
     if trial.step is None:
         return np.nan
     start, stop = trial.step.first / trial.rate, trial.step.last / trial.rate

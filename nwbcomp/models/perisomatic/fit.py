@@ -1,4 +1,4 @@
-"""From a cell's sweeps and its morphology to a scored model."""
+"""The fit of a perisomatic model to a cell's sweeps and morphology."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -29,7 +29,7 @@ from nwbcomp.models.perisomatic.trials import Trial, as_trials
 from nwbcomp.morphology.tree import as_morphology
 
 _NARROW_SPIKE_S = 0.8e-3  # The white paper's limit between the two channel sets.
-_LARGEST_REVERSAL_MV = 150  # No solutions give more.
+_LARGEST_REVERSAL_MV = 150  # No recording solutions give a larger reversal potential.
 
 
 def fit_perisomatic(
@@ -65,16 +65,17 @@ def fit_perisomatic(
     voltage : Compensation or neo.AnalogSignal, or a list of them
         The results of `nwbcomp.compensate`, or compensated signals in any unit of voltage.
     current : neo.AnalogSignal or a list of them, optional
-        In any unit of current. Needed only with signals.
+        The injected current, in any unit of current. It is needed only with signals.
     morphology : path or Morphology
         The cell's reconstruction in micrometres, as an SWC file or a Neurolucida ``.asc`` file.
     borrowed : bool
         Whether the reconstruction is another cell's. The result then says so.
     spiny : bool, optional
-        Whether the dendrites have spines. By default, whether there is an apical dendrite.
+        Whether the dendrites have spines. By default, a cell with an apical dendrite is spiny.
     channels : {"auto", "wide", "narrow", "both"}
-        By default wide for a spiny cell and narrow for an aspiny one, and both if the spikes' width
-        is on the other side of 0.8 ms.
+        The set of channels, named after the spikes that it suits. By default a spiny cell gets the
+        wide set and an aspiny cell the narrow set. Both sets are tried if a spiny cell's spikes are
+        narrower than 0.8 ms, or an aspiny cell's are wider.
     junction_potential : Quantity, optional
         The liquid junction potential to subtract, in any unit of voltage. It is required unless
         the compensation or the acquisition program has subtracted one. Give 0 mV for traces that
@@ -82,26 +83,28 @@ def fit_perisomatic(
     celsius : float
         The temperature of the recording, in degrees Celsius.
     sodium_reversal, potassium_reversal : Quantity
-        Any unit of voltage. The Nernst potentials of your solutions; by default those of the
-        paper's, 53 and -107 mV.
+        The Nernst potentials of your solutions, in any unit of voltage. The defaults, 53 and
+        -107 mV, are the white paper's.
     target_sweeps : list of str, optional
-        The names of the repeats to fit. By default a repeated long step, or else a regular one a
-        little above rheobase.
+        The names of the sweeps that repeat the target step, whose twelve features are fitted. By
+        default the target is a repeated long step, or else a step with regular firing a little
+        above rheobase.
     objective : {"behaviour", "paper"}, optional
-        What the model has to match: all of the above, or only the twelve features as in the white
-        paper. The default is ``"paper"`` with the budget of that name, and else ``"behaviour"``.
+        ``"behaviour"`` fits the subthreshold steps, the rheobase, the f-I curve and the twelve
+        features. ``"paper"`` fits only the twelve features, as the white paper does. The default
+        is ``"behaviour"``, unless the budget is ``"paper"``.
     budget : {"default", "quick", "paper"} or Budget
         The size and kind of the search.
     seed : int
-        The same seed gives the same model.
+        The seed of the search's random numbers. The same seed gives the same model.
     workers : int, optional
-        The number of threads; by default one for each core. The result does not depend on it.
+        The number of threads, by default one for each core. The result does not depend on it.
     executor : Executor or distributed.Client, optional
-        Used in place of threads.
+        An executor that runs the simulations in place of the threads.
     checkpoint : path, optional
         A file in which the search is saved as it goes, and from which it resumes.
     progress : callable, optional
-        Called after each generation with the simulations done and their total.
+        A function that is called after each generation as ``progress(done, total)``.
 
     Returns
     -------
@@ -111,7 +114,7 @@ def fit_perisomatic(
     Raises
     ------
     EstimationError
-        If no step is fit to be the target, or no organism passes the checks.
+        If no step is suitable as the target, or no candidate model passes the checks.
 
     Warns
     -----
@@ -132,8 +135,8 @@ def fit_perisomatic(
     spiny = cell.has_apical if spiny is None else bool(spiny)
     check_channels(channels)
     objective = choose_objective(objective, plan)
-    seed = check_integer(seed, "the seed", 0)
-    check_integer(1 if workers is None else workers, "the number of workers", 1)
+    seed = check_integer(seed, "The seed", 0)
+    check_integer(1 if workers is None else workers, "The number of workers", 1)
     reversals = check_reversals(sodium_reversal, potassium_reversal)
     trials = as_trials(voltage, current, junction_potential)
     catalogue = SweepCatalogue(trials)
@@ -180,8 +183,8 @@ def fit_perisomatic(
         search = GenomeSearch(objectives, plan, seed, runner, saved, progress)
         search.run()
         level = block_level(target["fast_trough"])
-        borne = [noise for noise in catalogue.noises if noise.plateau <= level]
-        model = _choose_model(search, [trials[noise.indices[-1]] for noise in borne])
+        tolerated = [noise for noise in catalogue.noises if noise.plateau <= level]
+        model = _choose_model(search, [trials[noise.indices[-1]] for noise in tolerated])
     model = replace(model, morphology=cell, junction_potential=catalogue.junction_potential * 1e3)
     simulator = model.simulator()
     fit = PerisomaticFit(
@@ -213,23 +216,24 @@ def choose_objective(choice: str | None, budget: Budget) -> str:
 def check_channels(choice: str) -> None:
     """Refuse an unknown choice of channel set."""
     if choice not in ("auto", "both", *CHANNEL_SETS):
-        raise InputError(f"{choice!r} is no choice of channels. Use auto, wide, narrow or both.")
+        raise InputError(f"{choice!r} is not a channel set. Use auto, wide, narrow or both.")
 
 
 def check_reversals(sodium: pq.Quantity, potassium: pq.Quantity) -> tuple[float, float]:
-    """The two reversal potentials in mV, unless no solutions could give them."""
-    high = magnitude(sodium, pq.mV, "the sodium reversal")
-    low = magnitude(potassium, pq.mV, "the potassium reversal")
+    """Return the two reversal potentials in mV, and refuse values that no solutions give."""
+    high = magnitude(sodium, pq.mV, "The sodium reversal potential")
+    low = magnitude(potassium, pq.mV, "The potassium reversal potential")
     if not -_LARGEST_REVERSAL_MV <= low < 0 < high <= _LARGEST_REVERSAL_MV:
         raise InputError(
-            f"the reversals are {high:g} mV for sodium and {low:g} mV for potassium. Give a "
-            f"positive and a negative one, each within {_LARGEST_REVERSAL_MV} mV of zero."
+            f"The reversal potentials are {high:g} mV for sodium and {low:g} mV for potassium. "
+            "Give a positive value for sodium and a negative value for potassium, each within "
+            f"{_LARGEST_REVERSAL_MV} mV of zero."
         )
     return high, low
 
 
 def channel_sets(choice: str, spiny: bool, width: float) -> list[str]:
-    """The sets to try on a cell whose spikes are `width` seconds wide."""
+    """Return the channel sets to try on a cell whose spikes are `width` seconds wide."""
     if choice in CHANNEL_SETS:
         return [choice]
     if choice == "both" or (width < _NARROW_SPIKE_S if spiny else width > _NARROW_SPIKE_S):
@@ -238,7 +242,7 @@ def channel_sets(choice: str, spiny: bool, width: float) -> list[str]:
 
 
 def _choose_model(search: GenomeSearch, noises: Sequence[Trial]) -> Perisomatic:
-    """The best organism that repolarises throughout every noise."""
+    """Return the best candidate model that repolarises throughout every noise stimulus."""
     tried = 0
     for objective, genome in search.finalists():
         model = objective.model(genome)
@@ -248,10 +252,10 @@ def _choose_model(search: GenomeSearch, noises: Sequence[Trial]) -> Perisomatic:
             for trial in noises
         ):
             return model
-    cause = "fires a train of spikes on the target step and bears a stronger one"
+    cause = "fires a train of spikes in the target step and tolerates a stronger step"
     raise EstimationError(
-        f"no organism {'repolarises throughout the noise' if tried else cause}, so there is no "
-        "model. Check the morphology and the junction potential, or try a larger budget."
+        f"No candidate model {'repolarises throughout the noise' if tried else cause}. "
+        "Check the morphology and the junction potential, or try a larger budget."
     )
 
 

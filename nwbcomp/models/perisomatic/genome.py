@@ -11,8 +11,8 @@ from nwbcomp.morphology.tree import REGIONS
 
 GAMMA, DECAY = "gamma_CaDynamics", "decay_CaDynamics"
 
-# The search's ranges are those of Allen's software; the white paper gives none. Wider ones would
-# suit more cells, and take longer to search.
+# The white paper gives no ranges for the search, so these are from Allen's software. Wider ranges
+# would suit more cells, and would take longer to search.
 _HIGHEST_S_CM2 = {
     **dict.fromkeys(["NaTs", "NaV"], 15.0),
     **dict.fromkeys(["K_P", "K_T", "Kd", "Kv2like", "SK"], 1.0),
@@ -23,11 +23,11 @@ _LEAK_S_CM2, _DECAY_MS = (1e-7, 1e-3), (20.0, 1000.0)
 _GAMMA = {"wide": (0.0, 0.05), "narrow": (1e-7, 0.05)}
 # On a logarithmic scale, a range that starts at zero starts at this share of its top instead.
 _LOG_FLOOR = 1e-5
-_SODIUM_LOG_FLOOR = 1e-3  # Less gives no spike.
+_SODIUM_LOG_FLOOR = 1e-3  # A lower sodium density gives no spike.
 
 
 class Genes(NamedTuple):
-    """Parameters' names and bounds. A gene runs from 0 to 1 between them."""
+    """The parameters' names and bounds. The search scales each parameter to a gene from 0 to 1."""
 
     names: tuple[str, ...]
     lower: Array
@@ -35,7 +35,7 @@ class Genes(NamedTuple):
 
     @classmethod
     def of(cls, channel_set: str, apical: bool) -> "Genes":
-        """Ten densities, two constants of calcium, and a leak for each region."""
+        """Return the bounds of ten densities, two calcium constants, and each region's leak."""
         bounds = {
             f"gbar_{channel.name}": (0.0, _HIGHEST_S_CM2[channel.name])
             for channel in CHANNEL_SETS[channel_set]
@@ -45,7 +45,7 @@ class Genes(NamedTuple):
         return cls(tuple(bounds), *np.transpose(list(bounds.values())))
 
     def express(self, genes: Array, logarithmic: bool) -> Array:
-        """The parameters that `genes` stand for."""
+        """Convert `genes`, which run from 0 to 1, to the parameters' values."""
         if not logarithmic:
             return self.lower + genes * (self.upper - self.lower)
         sodium = np.isin(self.names, ["gbar_NaTs", "gbar_NaV"])
@@ -54,5 +54,5 @@ class Genes(NamedTuple):
 
 
 def unit_of(name: str) -> pq.Quantity:
-    """The unit in which a parameter is kept."""
+    """Return the unit in which a parameter is kept."""
     return {GAMMA: pq.dimensionless, DECAY: pq.ms}.get(name, pq.S / pq.cm**2)

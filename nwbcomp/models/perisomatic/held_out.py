@@ -34,9 +34,9 @@ def choose_held_out(families: Families, repeats: Sequence[StepResponse]) -> list
 def compare_held_out(
     cell: Simulator, steps: Sequence[StepResponse], fitted: Families
 ) -> pd.DataFrame:
-    """Return a row for each held-out step, with the model's prediction and the cell's own.
+    """Return a row for each held-out step, with the model's prediction and an interpolated one.
 
-    The cell's own prediction is interpolated between its `fitted` steps. Its error shows how
+    The second prediction is interpolated between the cell's `fitted` steps. Its error shows how
     repeatable the cell is, and no model can be expected to do much better.
     """
     rows = []
@@ -57,7 +57,7 @@ def tabulate_held_out(rows: Sequence[tuple] = ()) -> pd.DataFrame:
 
 
 def summarise_held_out(table: pd.DataFrame) -> pd.DataFrame:
-    """Return the errors of the model and of the cell's own prediction, for each kind of step."""
+    """Return the errors of the model and of the interpolation, for each kind of step."""
     firing, negative = table[table["amplitude"] > 0], table[table["amplitude"] < 0]
     rows = {}
     if firing["cell_spikes"].any():

@@ -1,4 +1,4 @@
-"""The model as the user holds it."""
+"""The perisomatic model, which can be simulated, changed and exported."""
 
 import math
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from nwbcomp.models.perisomatic.simulator import Constants, Simulator
 from nwbcomp.models.response import Response, driving_current
 from nwbcomp.morphology.tree import REGIONS, Morphology, as_morphology
 
-_LONGEST_SETTLING_S = 100  # More is likelier a slip of the unit than a need.
+_LONGEST_SETTLING_S = 100  # A longer time is probably in the wrong unit.
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,17 +34,18 @@ class Perisomatic:
     Parameters
     ----------
     morphology : Morphology
-        The tree of compartments.
+        The cell's compartments.
     channel_set : str
-        ``"wide"`` or ``"narrow"``, after the spikes that it suits.
+        The set of channels, ``"wide"`` or ``"narrow"``, named after the spikes that it suits.
     constants : Constants
         The capacitances in uF/cm², the axial resistivity in ohm cm, the reversal potentials in mV
         and the temperature in degrees Celsius.
     genome : mapping of str to float
-        The fitted numbers: conductances in S/cm², calcium's free share, and its decay in ms.
-        `parameters` gives these and the constants with units.
+        The fitted parameters: the conductances in S/cm², the fraction of calcium that stays free,
+        and calcium's decay time in ms. `parameters` gives these and the constants with units.
     junction_potential : float
-        In mV: add it to the model's voltage to compare with an uncorrected recording.
+        The junction potential in mV. Add it to the model's voltage to compare the model with an
+        uncorrected recording.
 
     References
     ----------
@@ -83,12 +84,12 @@ class Perisomatic:
         names = Genes.of(self.channel_set, self.morphology.has_apical).names
         if odd := sorted(set(names) ^ set(self.genome)):
             raise InputError(
-                f"the parameters and the model differ in {', '.join(odd)}. With the "
+                f"These parameters are missing or unknown: {', '.join(odd)}. With the "
                 f"{self.channel_set} channels and this morphology, give {', '.join(names)}."
             )
         for name, value in self.genome.items():
             if not 0 <= value < math.inf or (name == DECAY and value == 0):
-                raise InputError(f"{name} is {value:g}. Give it a positive value.")
+                raise InputError(f"The parameter {name} is {value:g}. Give it a positive value.")
 
     @classmethod
     def from_allen(
@@ -96,29 +97,29 @@ class Perisomatic:
         fit_json: str | PathLike[str] | Mapping[str, Any],
         swc: str | PathLike[str] | Morphology,
     ) -> "Perisomatic":
-        """A published model.
+        """Load a model that the Allen Institute published, or that `to_allen` described.
 
         Parameters
         ----------
         fit_json : path or mapping
-            Its ``*_fit.json``, or that file's content.
+            The model's ``*_fit.json``, or that file's content.
         swc : path or Morphology
-            Its reconstruction, in micrometres.
+            The model's reconstruction, in micrometres.
         """
         morphology = as_morphology(swc)
         return cls(morphology, *allen.parse_fit(fit_json, morphology.has_apical))
 
     def to_allen(self) -> dict[str, Any]:
-        """The content of an Allen-style ``*_fit.json``, ready for ``json.dump``."""
+        """Return the content of an Allen-style ``*_fit.json``, ready for ``json.dump``."""
         return allen.describe_fit(self.constants, self.genome, self.junction_potential)
 
     def to_neuron(self, folder: str | PathLike[str], overwrite: bool = False) -> list[Path]:
-        """Write NMODL mechanisms and a hoc template ``cell.hoc``, and list the files.
+        """Write NMODL mechanisms and a hoc template ``cell.hoc``, and return their paths.
 
         Parameters
         ----------
         folder : path
-            Where to write them. It is made if need be.
+            The folder for the files. It is created if it does not exist.
         overwrite : bool
             Whether existing files may be replaced.
         """
@@ -144,7 +145,7 @@ class Perisomatic:
         }
 
     def scaled(self, **factors: float) -> "Perisomatic":
-        """A copy with fitted parameters multiplied: ``model.scaled(gbar_SK=0)`` blocks SK.
+        """Return a copy with scaled parameters. For example, ``scaled(gbar_SK=0)`` blocks SK.
 
         Parameters
         ----------
@@ -155,18 +156,18 @@ class Perisomatic:
         return replace(self, genome={**self.genome, **changed})
 
     def simulator(self) -> Simulator:
-        """The model on plain SI arrays."""
+        """Return a simulator of the model that works on plain arrays in SI units."""
         return Simulator(self.morphology, self.channel_set, self.constants, self.genome)
 
     def simulate(self, current: neo.AnalogSignal, settle: pq.Quantity = 0 * pq.s) -> Response:
-        """The response to any current, injected and recorded at the soma.
+        """Simulate the response to a current, injected and recorded at the soma.
 
         Parameters
         ----------
         current : neo.AnalogSignal
-            In any unit and at any rate. Each sample is held until the next.
+            The current, in any unit and at any sampling rate. Each sample is held until the next.
         settle : Quantity
-            Any unit of time; by default 0 s. How long to hold the first sample beforehand. The
+            How long to hold the first sample beforehand, in any unit of time (by default 0 s). The
             whole model starts from ``v_init``, as in NEURON, and takes up to a second to settle.
 
         Returns
@@ -178,7 +179,7 @@ class Perisomatic:
         seconds = magnitude(settle, pq.s, "settle")
         if not 0 <= seconds <= _LONGEST_SETTLING_S:
             raise InputError(
-                f"settle is {settle}. Give a time between 0 and {_LONGEST_SETTLING_S} s."
+                f"The settling time is {settle}. Give a time between 0 and {_LONGEST_SETTLING_S} s."
             )
         return Response.of(current, *self.simulator().respond(amperes, rate, round(seconds * rate)))
 

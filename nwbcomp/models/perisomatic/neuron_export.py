@@ -58,7 +58,7 @@ _FUNCTIONS = {
 
 
 class _Formula(np.lib.mixins.NDArrayOperatorsMixin):
-    """Stands in for an array, and records in NMODL what is done to it."""
+    """A substitute for an array, which records in NMODL the arithmetic that is done on it."""
 
     def __init__(self, text: str) -> None:
         self.text = text
@@ -75,11 +75,11 @@ _V, _CELSIUS = _Formula("v"), _Formula("celsius")
 
 
 def neuron_files(model: "Perisomatic") -> dict[str, str]:
-    """Each file's name and text."""
+    """Return the name and the text of each file that NEURON needs."""
     if model.morphology.shape is None:
         raise InputError(
-            "this morphology holds compartments only, and NEURON needs the traced points. "
-            "Build the model with Morphology.from_swc."
+            "This morphology holds only compartments, but NEURON needs the traced points. "
+            "Build the model with Morphology.from_swc or Morphology.from_neurolucida."
         )
     files = {f"{c.name}.mod": _mechanism(c) for c in CHANNEL_SETS[model.channel_set]}
     files["CaDynamics.mod"] = _calcium_pool()
@@ -118,7 +118,7 @@ def _template(model: "Perisomatic", shape: Shape) -> str:
 
 
 def _geometry(shape: Shape) -> tuple[dict[str, int], list[str]]:
-    """The number of sections in each region, and the statements that shape and join them."""
+    """Return the number of sections in each region, and the statements that shape and join them."""
     x, y, z, radius = shape.soma
     lines = [f"soma[0] pt3dadd({x + side * radius}, {y}, {z}, {2 * radius})" for side in (-1, 1)]
     counts, names = {"soma": 1}, []
@@ -154,7 +154,7 @@ def _biophysics(model: "Perisomatic", counts: dict[str, int]) -> list[str]:
 
 
 def _mechanism(channel: IonChannel) -> str:
-    """The text of a channel's ``.mod`` file."""
+    """Return the text of a channel's ``.mod`` file."""
     if channel.name == "NaV":
         return _chain(channel)
     if channel.activation is None:
@@ -174,7 +174,7 @@ def _mechanism(channel: IonChannel) -> str:
 
 
 def _calcium_pool() -> str:
-    """The text of ``CaDynamics.mod``."""
+    """Return the text of ``CaDynamics.mod``."""
     shell = 2 * channels.FARADAY * channels.SHELL_DEPTH_UM
     declarations = ["SUFFIX CaDynamics", "USEION ca READ ica WRITE cai", "RANGE gamma, decay"]
     change = f"-10000 * gamma * ica / {shell} - (cai - {channels.CALCIUM_REST_MM}) / decay"
@@ -225,7 +225,7 @@ def _chain(channel: IonChannel) -> str:
 
 
 def _frame(channel: IonChannel, states: Iterable[str], method: str, opened: str) -> list[str]:
-    """The declarations and the current, which are alike for every channel."""
+    """Return the declarations and the current, which are alike for every channel."""
     ion = channel.ion
     current, reversal = f"i{ion}", f"e{ion}"
     uses, assigned = [f"USEION {ion} READ {reversal} WRITE {current}"], [f"{reversal} (mV)"]

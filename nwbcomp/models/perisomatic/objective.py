@@ -1,7 +1,7 @@
-"""How far an organism's response to the target step is from the cell's.
+"""The errors of a candidate model, which the search minimises.
 
-The white paper gives a feature's error, the two stages and the idea of a test for block. It says
-nothing of a failed trace: those rules and every penalty are from Allen's software (AllenSDK).
+The white paper defines a feature's error and the two stages, and mentions a test for depolarisation
+block. The rules for a failed trace, and all penalties, are from Allen's software (AllenSDK).
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ from nwbcomp.morphology.tree import Morphology
 
 #: How many of the features each stage fits: the paper's first seven, then all.
 STAGE_FEATURES = (7, len(FEATURES))
-#: The error of every feature of an organism that blocks; one that fails has at least as much.
+#: Every error of a candidate that goes into block. A candidate without a train has at least this.
 BLOCKED = 75.0
 
 # The default objective weighs the features, the subthreshold responses and the firing in this way.
@@ -35,16 +35,16 @@ _WEIGHTS = np.array([1.0, 1.0, 3.0])
 # Beyond this many tolerances, a feature's error grows only as its logarithm. Somatic channels
 # cannot give every cell's troughs or width, and such a feature must not outweigh the others.
 _SOFT_TOLERANCES = 3.0
-_UNDEFINED = 20.0  # The error of a feature that cannot be measured: bad, but better than a block.
-# An organism that fires no train has this error, less this much per mV² of its voltage's variance,
-# which leads the search from silent cells towards those that at least do something.
+_UNDEFINED = 20.0  # A feature that cannot be measured has this error, which is less than BLOCKED.
+# A candidate that fires no train has this error, less this much per mV² of its voltage's variance.
+# The reward leads the search from silent candidates towards those that respond to the step.
 _FAILED, _REWARD_PER_MV2 = 250.0, 0.1
 # In a regular train, the peaks' mean distance from the cell's is at most this many times their mean
-# offset, and the voltage returns to within the slack of rest. Ours: the offset counts as at least
-# the slack or the cell's own scatter, and the cell's own afterpotential is added to the slack.
+# offset, and the voltage returns to within the slack of rest. Unlike Allen's software, we count
+# the offset as at least the slack or the cell's own scatter, and add the cell's afterpotential.
 _PEAK_SCATTER_RATIO, _SLACK_V = 3, 2e-3
-# A model is stuck too if it sinks below this voltage during a strong step, and stays there. Ours:
-# the level keeps this far below the cell's own troughs, or the cell would fail itself.
+# A model also fails if it sinks below this voltage during a strong step, and stays there. We keep
+# the level this far below the cell's own troughs, since otherwise the cell itself could fail.
 _HYPERPOLARISED_V, _BELOW_TROUGH_V = -0.075, 5e-3
 
 
@@ -75,7 +75,7 @@ class Objective:
         return [dict(zip(genes.names, row, strict=True)) for row in values]
 
     def model(self, genome: dict[str, float]) -> Perisomatic:
-        """Return the model that a candidate stands for."""
+        """Return the model that has a candidate's parameters."""
         model = Perisomatic(self.morphology, self.channel_set, self.constants, genome)
         if self.behaviour is None:
             return model
@@ -149,9 +149,9 @@ def feature_errors(cell: Simulator, target: Target) -> Array | float:
 
 
 def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> bool:
-    """Whether the voltage returns to rest, and the spikes' heights do not just average out.
+    """Return whether the voltage comes back to rest, and the spikes have similar heights.
 
-    Both rules make room for what the cell itself does, or they would reject a perfect model.
+    Both rules allow for what the cell itself does, since otherwise they could reject a true model.
     """
     offsets = peaks - target["peak"]
     allowed = _PEAK_SCATTER_RATIO * max(abs(offsets.mean()), target.peak_scatter, _SLACK_V)
@@ -160,7 +160,7 @@ def _is_regular(volts: Array, first: int, peaks: np.ndarray, target: Target) -> 
 
 
 def blocks_on_step(cell: Simulator, target: Target) -> bool:
-    """Whether a step stronger than any that the cell bore leaves the model stuck."""
+    """Return whether the model goes into block just above the strongest step the cell tolerated."""
     if target.block_amplitude <= target.amplitude:
         return False
     stimulus, first, last = step_stimulus(target.block_amplitude, target.duration, target.rate)
@@ -173,5 +173,5 @@ def blocks_on_step(cell: Simulator, target: Target) -> bool:
 
 
 def stays_depolarised(volts: Array, rate: float, target: Target) -> bool:
-    """Whether the voltage ever fails to repolarise."""
+    """Return whether the voltage ever fails to repolarise."""
     return lasts(volts > block_level(target["fast_trough"]), rate)

@@ -1,11 +1,12 @@
 """One generation of each optimiser: Allen's genetic algorithm, and a guided one.
 
-The white paper names no operators for the first; these and their rates are its software's.
+The white paper names no operators for the genetic algorithm, so they and their rates are from
+Allen's software.
 
-The guided one is differential evolution with a local linear model of each feature's error. A score
-says only how wrong an organism is. Its signed errors say which way each feature is off, and the
-organisms tried nearby say how the genes move the features. Most children are corrected by that
-knowledge before they are simulated.
+The guided optimiser is differential evolution with a local linear model of each error. A score says
+only how wrong a candidate is. Its signed errors say in which direction each feature is wrong, and
+the candidates that were tried nearby show how the parameters move the features. Most children are
+corrected with that knowledge before they are simulated.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,50 +16,50 @@ import numpy as np
 
 from nwbcomp.core.units import Array
 
-# The genetic algorithm: the share of pairs that cross, and of genes that mutate.
+# In the genetic algorithm, these shares of the pairs cross and of the parameters mutate.
 _CROSSING_SHARE, _MUTATION_SHARE = 0.1, 0.35
 _POWER = 11.0  # One more than the distribution index eta. More keeps children nearer their parents.
 
-# The guided one. Each child draws its own value from a range, so that no one value has to suit all
-# cells. Larger scales, and more leaders, explore more and converge later.
+# In the guided optimiser each child draws its own settings from these ranges, so that no single
+# value has to suit all cells. Larger scales and more leaders explore more, and converge later.
 _LEADERS_ONE_IN = 6
 _MOVE_SCALES, _NEARBY_SCALES = (0.3, 0.9), (0.1, 0.5)
-_CROSSOVER_SHARES = (0.7, 1.0)  # High, since the genes act together.
+_CROSSOVER_SHARES = (0.7, 1.0)  # These are high because the parameters act together.
 _GUIDED_SHARE = 0.7  # The rest go uncorrected, in case the linear model misleads.
 _CAUTIONS = (0.02, 1.0)
-_NEIGHBOURS_PER_GENE = 4  # More make the linear model steadier, and less local.
+_NEIGHBOURS_PER_GENE = 4  # More neighbours make the linear model steadier, but less local.
 # These keep a neighbour's weight finite, and the two matrices of `_correct` invertible.
 _LEAST_SCORE, _RIDGE_SHARE, _LEAST_UNEXPLAINED = 0.1, 1e-3, 1e-4
 
 
 class Population(NamedTuple):
-    """A row per organism: its `genes` between 0 and 1, and its signed `errors` in tolerances."""
+    """The candidates' scaled parameters (`genes`, from 0 to 1) and their signed `errors`."""
 
     genes: Array
     errors: Array
 
     @classmethod
     def joined(cls, parts: Sequence["Population"]) -> "Population":
-        """Several populations as one."""
+        """Join several populations into one."""
         return cls(np.vstack([p.genes for p in parts]), np.vstack([p.errors for p in parts]))
 
     @property
     def scores(self) -> Array:
-        """Each organism's mean error."""
+        """Each candidate's mean error."""
         return np.abs(self.errors).mean(axis=1)
 
     def best(self, count: int) -> "Population":
-        """The `count` best in order. A copy of an organism ranks below all that are distinct."""
+        """Return the `count` best candidates in order. Duplicates rank below all the others."""
         is_copy = np.ones(len(self.genes), dtype=bool)
         is_copy[np.unique(self.genes, axis=0, return_index=True)[1]] = False
         return self.take(np.lexsort((self.scores, is_copy))[:count])
 
     def take(self, rows: np.ndarray) -> "Population":
-        """Some of the organisms."""
+        """Return the candidates in `rows`."""
         return Population(self.genes[rows], self.errors[rows])
 
 
-#: From genes, and the score that each organism must beat to matter, to a population.
+#: Takes candidates and the score that each must beat to be kept, and returns their population.
 Evaluate = Callable[[Array, Array], Population]
 
 
@@ -74,7 +75,7 @@ def genetic_generation(
 
 
 def crossed(first: Array, second: Array, random: np.random.Generator) -> tuple[Array, Array]:
-    """Bounded simulated binary crossover (Deb and Agrawal 1995), of half of the genes."""
+    """Apply bounded simulated binary crossover (Deb and Agrawal 1995) to half of the genes."""
     low, high = np.minimum(first, second), np.maximum(first, second)
     chosen, u, swap = random.random((3, *first.shape))
     acts = (chosen < 0.5) & (high - low > 1e-14)
@@ -93,7 +94,7 @@ def crossed(first: Array, second: Array, random: np.random.Generator) -> tuple[A
 
 
 def mutated(genes: Array, random: np.random.Generator) -> Array:
-    """Bounded polynomial mutation (Deb and Goyal 1996)."""
+    """Apply bounded polynomial mutation (Deb and Goyal 1996)."""
     chosen, u = random.random((2, *genes.shape))
     downwards = u < 0.5
     tail, room = 2 * np.minimum(u, 1 - u), np.where(downwards, genes, 1 - genes)
@@ -106,7 +107,7 @@ def guided_generation(
 ) -> Population:
     """Give each parent one child, which replaces it unless it is worse.
 
-    `recent` holds the organisms of the last generations that fired a train of spikes.
+    `recent` holds the candidates of the last generations that fired a train of spikes.
     """
     genes, scores = parents.genes, parents.scores
     count, size = genes.shape
@@ -134,7 +135,7 @@ def guided_generation(
 
 
 def _correct(guess: Array, known: Population, caution: float) -> Array:
-    """`guess`, moved to where its neighbours among the `known` suggest that the errors vanish.
+    """Move `guess` to where its neighbours among the `known` suggest that the errors vanish.
 
     The neighbours' genes and errors are taken as jointly normal, and conditioned on zero errors.
     The move thus stays within the directions that have been explored, and a feature counts for

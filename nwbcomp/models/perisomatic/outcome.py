@@ -1,4 +1,4 @@
-"""What a fit returns, and its warnings."""
+"""The result of a perisomatic fit, and its warnings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,14 +21,14 @@ from nwbcomp.models.perisomatic.target import MINIMUM_TOLERANCES, Target
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.models.response import Response
 
-# Each limit for a warning trades false alarms against faults that pass in silence.
+# Each limit for a warning trades false alarms against missed faults.
 _MEAN_TOLERANCES, _WORST_TOLERANCES = 1, 5
-_MISSED_SPIKES_SHARE, _MISSED_SPIKES = 0.3, 5  # The count spares cells that hardly fire.
+_MISSED_SPIKES_SHARE, _MISSED_SPIKES = 0.3, 5  # The count protects cells that hardly fire.
 _NEAR_POTASSIUM_MV = 3  # No cell rests below potassium's reversal.
 _NEAR_SODIUM_MV = 10  # A peak so near sodium's reversal takes several times the usual density.
-_SILENT_ERROR_V = 5e-3  # RMS, over a whole sweep.
-_HOLDING_A = 10e-12  # Less may be the monitor's offset.
-_BLUR_SHARE = 0.2  # Of the spikes' width.
+_SILENT_ERROR_V = 5e-3  # This is the RMS error over a whole sweep.
+_HOLDING_A = 10e-12  # A smaller holding current may be the monitor's offset.
+_BLUR_SHARE = 0.2  # The electrode's time constant may be this share of the spikes' width.
 _PEAK = list(FEATURES).index("peak")
 
 
@@ -39,15 +39,15 @@ class PerisomaticFit:
     Parameters
     ----------
     model : Perisomatic
-        The best organism.
+        The best model that the search found.
     target : Target
         The step that was fitted and the cell's features, in SI units.
     model_features : ndarray
-        The model's, likewise. `features` has both in the usual units.
+        The model's features, in SI units. `features` has both sets in the usual units.
     passive : PassiveFit
         The capacitances in uF/cm² and the axial resistivity in ohm cm, as from `fit_passive`.
     experiment : Experiment
-        Every sweep, replayed on the model, as from `virtual_experiment`.
+        The model's response to the current of every sweep, as from `virtual_experiment`.
     history : mapping of str to ndarray
         For each channel set tried, the best error in tolerances of each seed (rows) in each
         generation of the first stage and then the second.
@@ -69,8 +69,8 @@ class PerisomaticFit:
     >>> tiny = Budget(population=24, generations=(5, 3), seeds=1)  # A real fit takes far more.
     >>> fit = fit_perisomatic(steps, morphology="cell.swc", channels="wide", budget=tiny)
     >>> rate = fit.features.loc["rate"]
-    >>> print(f"{rate.cell:.1f} {rate.unit}, fitted with a tolerance of {rate.tolerance}")
-    16.7 Hz, fitted with a tolerance of 0.5
+    >>> print(f"{rate.cell:.1f} {rate.unit}, fitted with a tolerance of {rate.tolerance:.1f}")
+    16.7 Hz, fitted with a tolerance of 0.8
     """
 
     model: Perisomatic
@@ -96,7 +96,8 @@ class PerisomaticFit:
         The row ``spike_count`` has the summed error of the counts, as a percentage of the cell's
         spikes. The row ``negative_steps`` has the mean RMS error in mV. The column ``model`` has
         the model's error, and ``cell`` the error of interpolating between the cell's fitted steps.
-        A row is missing if there were too few steps of its kind to hold any out.
+        A row is missing if there were too few steps of its kind to hold any out, and
+        ``spike_count`` is missing too if the cell fired in none of the held-out steps.
         """
         return summarise_held_out(self.held_out)
 
@@ -107,17 +108,17 @@ class PerisomaticFit:
 
     @property
     def errors(self) -> Array:
-        """Each feature's error, in the paper's minimum tolerances."""
+        """Each feature's error, in the white paper's minimum tolerances."""
         return np.abs(in_tolerances(self.model_features, self.target, MINIMUM_TOLERANCES))
 
     @property
     def score(self) -> float:
-        """The mean of `errors`: the figure by which Allen's models are compared."""
+        """The mean of `errors`, by which Allen's models are compared. Lower is better."""
         return float(self.errors.mean())
 
     @property
     def features(self) -> pd.DataFrame:
-        """A row per feature: ``unit``, ``cell``, ``model``, the fit's ``tolerance``, ``error``."""
+        """A table of each feature's ``unit``, ``cell``, ``model``, ``tolerance`` and ``error``."""
         sizes = np.array([float((1.0 * unit).simplified.magnitude) for unit in FEATURES.values()])
         units = [unit.dimensionality.string for unit in FEATURES.values()]
         columns = {
@@ -130,17 +131,17 @@ class PerisomaticFit:
         return pd.DataFrame(columns, index=pd.Index(list(FEATURES), name="feature"))
 
     def simulate(self, *arguments: Any, **keywords: Any) -> Response:
-        """The model's response to a current.
+        """Simulate the model's response to a current.
 
         Parameters
         ----------
         *arguments, **keywords
-            Those of `Perisomatic.simulate`.
+            The arguments of `Perisomatic.simulate`.
         """
         return self.model.simulate(*arguments, **keywords)
 
     def doubts(self) -> list[str]:
-        """The warnings about where the model falls short of the cell."""
+        """Return the warnings about where the model falls short of the cell."""
         errors = np.abs(in_tolerances(self.model_features, self.target, self.target.tolerances))
         found = []
         if errors.mean() > _MEAN_TOLERANCES or errors.max() > _WORST_TOLERANCES:
@@ -172,7 +173,7 @@ class PerisomaticFit:
         text += ", borrowed morphology" if self.borrowed else ""
         for name, (count, unit, model, cell) in self.validation.iterrows():
             errors = f"{model:.1f} {unit} (the cell itself {cell:.1f} {unit})"
-            text += f"\n  {name}: error of {errors} on {count} held-out steps"
+            text += f"\n  {name}: error of {errors} on {count} held-out step{'s' * (count != 1)}"
         text += "".join(f"\n  warning: {warning}" for warning in self.warnings)
         return f"<PerisomaticFit: {text}>"
 
@@ -180,42 +181,44 @@ class PerisomaticFit:
 def list_data_warnings(
     trials: Sequence[Trial], catalogue: SweepCatalogue, target: Target, constants: Constants
 ) -> list[str]:
-    """What is worth knowing before the search starts."""
+    """Return the warnings that the recording gives cause for, before the search starts."""
     found = []
     for name in target.sweeps:
         result = trials[catalogue.names.index(name)].compensation
         if result and (reasons := (getattr(result, "quality", None) or assess(result)).reasons):
-            found.append(f"the compensation of the target {name} is in doubt: {reasons[0]}")
+            found.append(f"The compensation of the target sweep {name} is in doubt. {reasons[0]}")
             break
     if catalogue.junction_potential < 0:
         found.append(
-            "the junction potential is negative, and subtracting it raises the voltage: the cell "
-            f"rests at {constants.leak_reversal:.0f} mV. What Allen's files give as -14 mV is "
-            "14 mV here."
+            "The junction potential is negative, so subtracting it raises the voltage, and the "
+            f"cell rests at {constants.leak_reversal:.0f} mV. Check the sign: a value that Allen's "
+            "files give as -14 mV is 14 mV in nwbcomp."
         )
     if constants.leak_reversal < constants.potassium_reversal + _NEAR_POTASSIUM_MV:
         found.append(
-            f"the cell rests at {constants.leak_reversal:.0f} mV once a junction potential of "
-            f"{catalogue.junction_potential * 1e3:g} mV is subtracted, near potassium's "
-            "reversal. If the recording was corrected already, give a junction potential of 0 mV."
+            f"After a junction potential of {catalogue.junction_potential * 1e3:g} mV is "
+            f"subtracted, the cell rests at {constants.leak_reversal:.0f} mV, which is near the "
+            "potassium reversal potential. If the recording is already corrected, give 0 mV as "
+            "`junction_potential=`."
         )
     highest = 1e3 * np.nanmax([firing.features[_PEAK] for firing in catalogue.steps])
     if highest > constants.sodium_reversal - _NEAR_SODIUM_MV:
         found.append(
-            f"the cell's spikes reach {highest:.0f} mV, and sodium's reversal is taken to be "
-            f"{constants.sodium_reversal:g} mV. To come so high the model needs so much sodium "
-            "current that its threshold and troughs fall. Give your solutions' value "
-            "(sodium_reversal, or --sodium-reversal), and check the junction potential."
+            f"The cell's spikes reach {highest:.0f} mV, and the sodium reversal potential is set "
+            f"to {constants.sodium_reversal:g} mV. To reach such peaks, the model needs so much "
+            "sodium current that its threshold and troughs fall. Give the value for your solutions "
+            "as `sodium_reversal=`, and check the junction potential."
         )
     if abs(target.holding) > _HOLDING_A:
         found.append(
-            f"the cell was held with {target.holding * 1e12:.0f} pA, and the model rests as the "
-            "held cell did. Give it currents as measured from that level."
+            f"The cell was held with {target.holding * 1e12:.0f} pA, and the model rests at the "
+            "held potential without any current. Give the model currents relative to that holding "
+            "current."
         )
     if catalogue.blur > _BLUR_SHARE * target["width"]:
         found.append(
-            f"the electrode's time constant of {catalogue.blur * 1e3:.2g} ms lowers and widens "
-            f"spikes of {target['width'] * 1e3:.2g} ms, and the model will copy that. Compensate "
-            "with restore_spikes to undo it."
+            f"The electrode's time constant of {catalogue.blur * 1e3:.2g} ms lowers and widens the "
+            f"spikes, which are {target['width'] * 1e3:.2g} ms wide, and the model will copy that "
+            "distortion. Compensate with `restore_spikes=True` to undo it."
         )
     return found

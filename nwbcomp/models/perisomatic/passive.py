@@ -1,7 +1,7 @@
 """Capacitance and resistivities from brief pulses or the onsets of steps. All numbers are SI.
 
-The white paper fits a uniform cell. The fixed electrode is from its software; the measured one, the
-leakier soma, the checks on the result and the fit to steps' onsets are ours.
+The white paper fits a uniform cell, and Allen's software adds a fixed electrode. nwbcomp adds the
+measured electrode, the leakier soma, the checks on the result and the fit to the onsets of steps.
 """
 
 from collections.abc import Collection
@@ -20,16 +20,17 @@ from nwbcomp.models.perisomatic.pulses import MeasuredPipette, PulseDecay
 from nwbcomp.models.perisomatic.trials import as_trials
 from nwbcomp.morphology.tree import Morphology, as_morphology
 
-# Specific capacitance, membrane resistivity, axial resistivity, and how many times leakier the soma
-# and axon are: 1 uF/cm2, 1e4 ohm cm2, 100 ohm cm and 1 to start from, and as the defaults.
+# The parameters are the specific capacitance, the membrane resistivity, the axial resistivity, and
+# the factor by which the soma and axon are leakier. These are 1 uF/cm2, 1e4 ohm cm2, 100 ohm cm, 1.
 _STANDARD = np.array([0.01, 1.0, 1.0, 1.0])
-_STARTS = _STANDARD * [[1, 1, 1, 1], [2, 2, 0.5, 10], [2, 0.5, 2, 2]]  # Against local minima.
-_BOUNDS = np.log([[1e-3, 1e-2, 0.1, 0.1], [0.2, 1e3, 10.0, 1e3]])  # Wider than any cell's values.
+# Several starts guard against local minima. The bounds are wider than any cell's values.
+_STARTS = _STANDARD * [[1, 1, 1, 1], [2, 2, 0.5, 10], [2, 0.5, 2, 2]]
+_BOUNDS = np.log([[1e-3, 1e-2, 0.1, 0.1], [0.2, 1e3, 10.0, 1e3]])
 _UNIFORM, _SHUNTED, _FIXED_RESISTIVITY = [0, 1, 2], [0, 1, 2, 3], [0, 1]
 _SMOOTH_F_M2, _SPINY_F_M2 = 0.01, 0.02  # The paper's standard capacitances.
-_ALLEN_CAPACITANCE_F = 1e-12  # Of the fixed electrode.
+_ALLEN_CAPACITANCE_F = 1e-12  # The capacitance of Allen's fixed electrode.
 _FEWEST_SAMPLES, _SHORTEST_DECAY_S = 10, 2e-3  # Less cannot show a decay's shape.
-# A fitted value is believed within these limits, and up to this relative error. Those of the
+# A fitted value is accepted within these limits, and up to this relative error. The limits of the
 # resistivity lie just inside its bounds.
 _CREDIBLE_F_M2, _CAPACITANCE_ERROR = (0.003, 0.1), 0.2
 _CREDIBLE_OHM_M, _RESISTIVITY_ERROR = (0.101, 9.9), 0.3
@@ -37,29 +38,32 @@ _SHUNT_STANDARD_ERRORS = 3  # The extra parameter has to be plainly needed.
 # A smaller change of the capacitance is not worth a guessed pipette.
 _ELECTRODE_MATTERS_SHARE = 0.1
 _NEAR_BOUND = 0.1  # A value within this share of a bound was stopped by the bound.
-_MOST_STEPS = 60  # Of one search. More only creep along a valley that the data leave open.
-_MOST_CORRELATION = 0.99  # Of neighbouring residuals. At 1 the errors would be infinite.
+_MOST_STEPS = 60  # Further iterations only creep along a valley that the data leave open.
+_MOST_CORRELATION = 0.99  # If neighbouring residuals correlated fully, errors would be infinite.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PassiveFit:
-    """The passive cell that best explains the pulses, or the paper's standard one.
+    """The passive cell that best explains the pulses or steps, or the white paper's standard cell.
 
     Attributes
     ----------
     capacitance, membrane_resistivity, resistivity : Quantity
-        As fitted. The membrane's resistivity is not used further: the leaks are fitted later.
+        The fitted specific capacitance, membrane resistivity and axial resistivity. The model does
+        not use the membrane resistivity, because its leaks are fitted later.
     soma_capacitance, dendrite_capacitance : Quantity
-        For the model. A spiny cell has 1 uF/cm² in its soma and axon, the rest in its dendrites.
+        The model's specific capacitances. A spiny cell has at most 1 uF/cm² in its soma and axon,
+        and the rest of its capacitance in its dendrites.
     electrode : str
-        How the electrode was allowed for: ``"measured"``, Allen's ``"fixed"`` one, or ``"none"``.
+        The electrode in the fitted circuit: ``"measured"``, Allen's ``"fixed"`` one, or ``"none"``.
     sweeps : tuple of str
-        Those that were fitted. Empty if the values are the standard ones.
+        The names of the fitted sweeps. It is empty if the values are the standard ones.
     curves : ndarray
-        Three rows: seconds from the pulse's onset, and the recorded and fitted volts.
+        Three rows: the seconds from the current's onset, and the recorded and the fitted volts.
     warnings : tuple of str
+        What to check before trusting the values.
     stimulus : str
-        What those sweeps hold: ``"pulses"``, or ``"steps"`` if there are no usable pulses.
+        What was fitted: ``"pulses"``, or ``"steps"`` if there are no usable pulses.
     """
 
     capacitance: pq.Quantity
@@ -84,7 +88,7 @@ class PassiveFit:
 
 class _PassiveSolution(NamedTuple):
     values: Array
-    errors: Array  # Relative.
+    errors: Array  # These are relative errors.
     fitted: Array
     cost: float
     electrode: str
@@ -109,21 +113,22 @@ def fit_passive(
         The results of `nwbcomp.compensate`, whose electrode is then part of the fitted circuit; or
         signals in any unit of voltage.
     current : neo.AnalogSignal or a list of them, optional
-        In any unit of current. Needed only with signals.
+        The injected current, in any unit of current. It is needed only with signals.
     morphology : path or Morphology
-        The cell's SWC reconstruction, in micrometres.
+        The cell's reconstruction in micrometres, as an SWC file or a Neurolucida ``.asc`` file.
     spiny : bool, optional
-        Whether the dendrites have spines. By default, whether there is an apical dendrite.
+        Whether the dendrites have spines. By default, a cell with an apical dendrite is spiny.
 
     Returns
     -------
     PassiveFit
-        With ``capacitance``, ``soma_capacitance`` and ``dendrite_capacitance`` in uF/cm², the axial
-        ``resistivity`` in ohm cm, and ``warnings``. Without pulses or steps, standard values.
+        The ``capacitance``, ``soma_capacitance`` and ``dendrite_capacitance`` in uF/cm², the axial
+        ``resistivity`` in ohm cm, and ``warnings``. Without usable pulses or steps, the values are
+        the white paper's standard ones.
 
     Examples
     --------
-    The exact response of a cell with 1.5 uF/cm² and 150 ohm cm to a pulse of 0.5 ms:
+    This fits the exact response of a cell with 1.5 uF/cm² and 150 ohm cm to a pulse of 0.5 ms:
 
     >>> cell = Morphology.from_swc("cell.swc")
     >>> ms, pA = pq.ms, pq.pA
@@ -146,10 +151,10 @@ def _fit_decay(decay: PulseDecay, morphology: Morphology, spiny: bool) -> Passiv
     stimulus = decay.stimulus
     if len(decay.times) < _FEWEST_SAMPLES or np.ptp(decay.times) < _SHORTEST_DECAY_S:
         raise EstimationError(
-            f"The responses to the {stimulus} are too noisy or too unlike to fit."
+            f"The responses to the {stimulus} are too noisy or too inconsistent to fit."
         )
     best, warnings = _best_variant(decay, morphology), []
-    # A leaky soma, or a poor seal, passes for extra capacitance in a uniform cell.
+    # A leaky soma, or a poor seal, looks like extra capacitance in a uniform cell.
     shunted = _solve(decay, morphology, best.electrode, _SHUNTED)
     needed = abs(np.log(shunted.values[3])) > _SHUNT_STANDARD_ERRORS * shunted.errors[3]
     if shunted.resolves_resistivity and needed:
@@ -164,12 +169,13 @@ def _fit_decay(decay: PulseDecay, morphology: Morphology, spiny: bool) -> Passiv
     if best.errors[0] > _CAPACITANCE_ERROR or not is_inside:
         raise EstimationError(
             f"The {stimulus} do not determine the capacitance ({capacitance * 100:.2g} uF/cm2 +- "
-            f"{min(best.errors[0], 9.99):.0%}). Check the morphology's units and the current's."
+            f"{min(best.errors[0], 9.99):.0%}). Check the units of the morphology and the current."
         )
     if not _CREDIBLE_F_M2[0] < capacitance < _CREDIBLE_F_M2[1]:
         warnings.append(
             f"To charge as the cell does, the morphology needs {capacitance * 100:.2g} uF/cm2, "
-            "which no membrane has. Check that it is this cell's, and check its diameters."
+            "which no membrane has. Check that the morphology is this cell's, and check its "
+            "diameters."
         )
     smooth, spiny_area = _areas(morphology)
     if spiny and capacitance > _SMOOTH_F_M2 and spiny_area:
@@ -199,7 +205,8 @@ def choose_passive(
             return replace(found, warnings=doubts + found.warnings)
     warning = (
         "Neither brief pulses nor small hyperpolarising steps give this cell's capacitance, so "
-        "the model has the standard capacitance and axial resistivity. Record either of them."
+        "the model has the standard capacitance and axial resistivity. To fit them, record "
+        "such pulses or steps."
     )
     unfitted = _STANDARD * [1, np.nan, 1, 1]
     standard = _described(unfitted, _SMOOTH_F_M2, _SPINY_F_M2 if spiny else _SMOOTH_F_M2)
@@ -207,7 +214,7 @@ def choose_passive(
 
 
 def _areas(morphology: Morphology) -> tuple[float, float]:
-    """That of the soma and axon, and that of the dendrites."""
+    """Return the area of the soma and axon, and the area of the dendrites."""
     areas = morphology.areas
     return areas["soma"] + areas["axon"], areas["dend"] + areas["apic"]
 
@@ -242,7 +249,7 @@ def _solve(
     free: list[int] = _UNIFORM,
     starts: Array = _STARTS,
 ) -> _PassiveSolution:
-    """Least squares on the logarithms of the `free` parameters, from each of the `starts`."""
+    """Fit the logarithms of the `free` parameters by least squares, from each of the `starts`."""
     since_end = np.maximum(decay.times - decay.width, 0)
 
     def values(logarithms: Array) -> Array:
@@ -279,11 +286,11 @@ def _solve(
 
 
 def _as_recorded(cell: Modes, electrode: str, pipette: MeasuredPipette | None) -> Modes:
-    """The cell as it appears in the compensated trace."""
+    """Return the cell's modes as they appear in the compensated trace."""
     if pipette is None or electrode == "none":
         return cell
     if electrode == "fixed":
-        # A T network. No current flows through its first half after the pulse.
+        # The electrode is a T network. No current flows through its first half after the pulse.
         return cell.behind(pipette.resistance / 2, _ALLEN_CAPACITANCE_F)
     # Compensation removed the electrode's own response, but not its load on the cell.
     resistance, capacitance = pipette

@@ -1,6 +1,6 @@
 """The averaged response to brief pulses, or to steps' onsets, in the window that is fitted.
 
-All numbers are SI. The white paper gives no window for the pulses; this one is its software's.
+All numbers are SI. The white paper gives no window for the pulses, so we use Allen's software's.
 """
 
 from collections.abc import Collection
@@ -25,7 +25,7 @@ _MIRROR_AVERAGE_S, _MIRROR_SHARE = 0.5e-3, 0.2
 # baseline is at most as long.
 _ONSET_S = 0.02
 _LEAST_RESISTANCE_OHM = 1e6  # No pipette has less, so the trace holds none.
-# More is the sign of an amplifier's bridge whose setting is not known, and less is none at all.
+# A larger capacitance suggests a bridge balance of unknown setting. A smaller one counts as zero.
 _LEAST_CAPACITANCE_F, _MOST_CAPACITANCE_F = 1e-15, 30e-12
 
 
@@ -53,7 +53,7 @@ class PulseDecay:
 
 
 class PulseAverage:
-    """Collects the pulses of one sweep after another. Those unlike the first are passed over."""
+    """The running average of the responses to pulses like the first in width and sampling rate."""
 
     def __init__(self) -> None:
         self._rate, self._width, self._length = 0.0, 0, 0
@@ -63,7 +63,7 @@ class PulseAverage:
         self._sweeps: list[str] = []
 
     def add(self, trial: Trial) -> None:
-        """Take in a trial's pulses, if it has any."""
+        """Add a trial's pulses, if it has any."""
         pulses = trial.pulses()
         if not pulses:
             return
@@ -90,7 +90,7 @@ class PulseAverage:
                 self._pipettes += [_pipette(trial.compensation)] if trial.compensation else []
 
     def decay(self) -> PulseDecay | None:
-        """The mean of both polarities, for as long as they mirror each other."""
+        """Return the mean response to both polarities, for as long as they mirror each other."""
         if not self._sums:
             return None
         amplitude = float(np.mean(self._amplitudes[1] + self._amplitudes[-1]))
@@ -120,14 +120,14 @@ class PulseAverage:
 
 
 class OnsetAverage:
-    """Collects how the cell begins to charge in hyperpolarising steps, at the first one's rate."""
+    """The onsets of the hyperpolarising steps that have the first such step's sampling rate."""
 
     def __init__(self) -> None:
         self._rate = 0.0
         self._onsets: list[tuple[str, float, Array, MeasuredPipette | None]] = []
 
     def add(self, trial: Trial, step: Step) -> None:
-        """Take in a trial's step, if it is negative and small enough for a passive response."""
+        """Add a trial's step, if it is negative and small enough for a passive response."""
         rate = self._rate or trial.rate
         length, opening = round(_ONSET_S * rate), round(_DEAD_TIME_S * rate)
         has_baseline = step.first >= PULSE_BASELINE_S * rate
@@ -166,7 +166,7 @@ def _typical(pipettes: list[MeasuredPipette]) -> MeasuredPipette | None:
 
 
 def _without_drop(trial: Trial) -> Array:
-    """The trial's voltage, but still low-passed by the electrode if its spikes were restored."""
+    """Return the trial's compensated voltage, without any restoration of its spikes."""
     result = trial.compensation
     if result is None or "deconvolution" not in result.electrode.kernels:
         return trial.volts

@@ -1,7 +1,7 @@
 """The two stages of the search, over seeds and channel sets, and its checkpoint on disk.
 
 Each generation draws its random numbers from the seed and its own place in the search, and each
-organism is evaluated on its own. So neither the number of workers nor an interruption can change
+candidate is evaluated on its own. So neither the number of workers nor an interruption can change
 the result.
 """
 
@@ -26,19 +26,20 @@ from nwbcomp.models.perisomatic.objective import BLOCKED, STAGE_FEATURES, Object
 from nwbcomp.models.perisomatic.optimisers import Population, genetic_generation, guided_generation
 from nwbcomp.models.perisomatic.simulator import COARSE, FINE, Accuracy
 
-#: Raised whenever the same data, settings and seed would give another model.
+#: Increase this whenever the same data, settings and seed would give another model.
 VERSION = 3
 
 # The guided optimiser learns from this many generations. Older ones lie far from the population.
 _REMEMBERED_GENERATIONS = 10
-_FINALISTS = 20  # Scored again at a time: enough that coarse scores seldom hide the best.
+# This many candidates are scored again at a time, so that coarse scores seldom hide the best one.
+_FINALISTS = 20
 # A generation goes to the workers in parts: enough to occupy many, but each worth its overhead.
 _MOST_TASKS, _FEWEST_PER_TASK = 128, 5
-_SAVE_EVERY_S = 15.0  # The work that a crash can lose, against the time spent writing.
+_SAVE_EVERY_S = 15.0  # This trades the work that a crash can lose against the time spent writing.
 
 
 class RunState(NamedTuple):
-    """One run after a generation. `history` has the best score of that and each earlier one."""
+    """The state of one search. `history` has the best score of each generation so far."""
 
     population: Population
     recent: Population
@@ -46,9 +47,9 @@ class RunState(NamedTuple):
 
 
 class Checkpoint:
-    """Every run's latest state by name. Without a `path` it lives in memory alone.
+    """The latest state of each search, by name. Without a `path` it is kept only in memory.
 
-    `fingerprint` stands for everything on which the search depends.
+    `fingerprint` is a digest of everything on which the search depends.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, fingerprint: str) -> None:
@@ -60,7 +61,7 @@ class Checkpoint:
         self.save()  # A path that cannot be written should fail before the work, not after it.
 
     def update(self, name: str, state: RunState) -> None:
-        """Note a run's state, and save if that is due."""
+        """Record the state of one search, and save the checkpoint if that is due."""
         self.runs[name] = state
         if time.monotonic() - self._saved > _SAVE_EVERY_S:
             self.save()
@@ -72,21 +73,21 @@ class Checkpoint:
         arrays: dict = {"fingerprint": np.array(self._fingerprint)}
         for name, (population, recent, history) in self.runs.items():
             arrays |= {f"{name}/{k}": a for k, a in enumerate([*population, *recent, history])}
-        draft = self._path.with_name(f".{self._path.name}.{os.getpid()}.tmp")
+        temporary = self._path.with_name(f".{self._path.name}.{os.getpid()}.tmp")
         try:
-            with draft.open("wb") as file:
+            with temporary.open("wb") as file:
                 np.savez(file, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
-            draft.replace(self._path)
+            temporary.replace(self._path)
         except OSError as error:
             raise FileError(
-                f"the checkpoint {self._path} cannot be written: {error.strerror}. "
+                f"The checkpoint {self._path} cannot be written: {error.strerror}. "
                 "Choose another place for it."
             ) from None
         finally:
-            if os.path.lexists(draft):
-                draft.unlink()
+            if os.path.lexists(temporary):
+                temporary.unlink()
         self._saved = time.monotonic()
 
     def _load(self, path: Path) -> None:
@@ -100,17 +101,17 @@ class Checkpoint:
                     )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise FileError(
-                f"{path} exists, and is not a readable checkpoint. Name another file for it."
+                f"{path} exists, but is not a readable checkpoint. Name another checkpoint file."
             ) from None
         if fingerprint != self._fingerprint:
             raise FileError(
-                f"{path} is the checkpoint of a fit with other data or settings. Go back to those "
-                "to resume it, or delete it to start afresh."
+                f"{path} is the checkpoint of a fit with other data or settings. To resume that "
+                "fit, use the same data and settings. To start afresh, delete the file."
             )
 
 
 def fingerprint(objectives: Sequence[Objective], budget: Budget, seed: int) -> str:
-    """A digest of all on which a search depends."""
+    """Return a digest of everything on which a search depends."""
     problems = [asdict(o) | {"morphology": o.morphology.to_json()} for o in objectives]
     text = json.dumps([VERSION, problems, asdict(budget), seed], default=lambda x: x.tolist())
     return hashlib.sha256(text.encode()).hexdigest()
@@ -128,7 +129,7 @@ class GenomeSearch:
     progress: Callable[[int, int], None] | None = None
 
     def run(self) -> None:
-        """Take every run to its last generation, from wherever the checkpoint has it."""
+        """Continue each search from its checkpoint to its last generation."""
         try:
             for objective in self.objectives:
                 for stage in range(len(STAGE_FEATURES)):
@@ -138,12 +139,12 @@ class GenomeSearch:
             self.checkpoint.save()
 
     def states(self, objective: Objective, stage: int) -> list[RunState]:
-        """The state of each of a stage's runs."""
+        """Return the state of each seed's search in a stage."""
         runs = range(self.budget.seeds)
         return [self.checkpoint.runs[_name(objective, stage, run)] for run in runs]
 
     def finalists(self) -> Iterator[tuple[Objective, dict[str, float]]]:
-        """The organisms of all seeds and channel sets that neither fail nor block, best first.
+        """Yield the candidates of all searches that neither fail nor block, best first.
 
         They are scored again at full accuracy, `_FINALISTS` at a time.
         """
@@ -206,8 +207,8 @@ class GenomeSearch:
         states = self.states(objective, 0)
         if self.budget.optimiser == "genetic":
             return min(states, key=lambda state: state.history[-1]).population.genes
-        # All guided runs match the first seven features, each in its own way, and which of those
-        # ways leads on to the other five cannot be told yet.
+        # Each guided search matches the first seven features in its own way. It is not yet known
+        # which of those ways can match the other five too, so every search continues.
         return states[run].population.genes
 
     def _evaluate(

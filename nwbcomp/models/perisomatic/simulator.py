@@ -1,4 +1,4 @@
-"""From a model's parameters and a current in SI units to the compiled loop, and back."""
+"""The simulator, which prepares a model and a current in SI units for the compiled time loop."""
 
 import math
 from collections.abc import Mapping
@@ -22,18 +22,18 @@ _HIGHEST_LEAK_MV = 0.0  # A leak reverses between potassium's reversal and that 
 
 @dataclass(frozen=True)
 class Constants:
-    """What a fit holds fixed, in the units of Allen's files.
+    """The constants of a model, in the units of Allen's files.
 
     Attributes
     ----------
     resistivity : float
-        Axial, in ohm cm.
+        The axial resistivity in ohm cm.
     capacitance : tuple of float
-        In uF/cm², for the soma, the axon, and the basal and apical dendrites.
+        The specific capacitance in uF/cm² of the soma, axon, basal and apical dendrites.
     leak_reversal, sodium_reversal, potassium_reversal : float
-        In mV.
+        The reversal potentials in mV.
     celsius : float
-        The temperature.
+        The temperature in degrees Celsius.
     initial_potential : float, optional
         The potential in mV from which the whole cell starts. By default, `leak_reversal`.
     """
@@ -54,16 +54,16 @@ class Constants:
     def __post_init__(self) -> None:
         if np.shape(self.capacitance) != (len(REGIONS),):
             raise InputError(
-                f"the capacitance is {self.capacitance!r}. "
+                f"The capacitance is {self.capacitance!r}. "
                 f"Give one for each of {', '.join(REGIONS)}."
             )
         reversals = self.leak_reversal, self.sodium_reversal, self.potassium_reversal
         ranges = [
-            ("the axial resistivity", self.resistivity, 1, 1e4, "ohm cm"),
-            *(("a specific capacitance", c, 0.01, 100, "uF/cm2") for c in self.capacitance),
-            *(("a reversal potential", e, -150, 150, "mV") for e in reversals),
-            ("the initial potential", self.start, -150, 150, "mV"),
-            ("the temperature", self.celsius, 0, 45, "degrees Celsius"),
+            ("The axial resistivity", self.resistivity, 1, 1e4, "ohm cm"),
+            *(("A specific capacitance", c, 0.01, 100, "uF/cm2") for c in self.capacitance),
+            *(("A reversal potential", e, -150, 150, "mV") for e in reversals),
+            ("The initial potential", self.start, -150, 150, "mV"),
+            ("The temperature", self.celsius, 0, 45, "degrees Celsius"),
         ]
         for name, value, low, high, unit in ranges:
             if not low <= value <= high:
@@ -74,15 +74,15 @@ class Constants:
 
 
 class Accuracy(NamedTuple):
-    """The longest that the shortest step may be, in ms, and the loop's tolerance in mV."""
+    """The upper limit in ms of the shortest time step, and the time loop's tolerance in mV."""
 
     tick: float
     tolerance: float
 
 
-#: For every result that the user sees: spikes stay within 0.1 ms of NEURON's in the benchmark.
+#: The accuracy of every reported result. In the benchmark, spikes stay within 0.1 ms of NEURON's.
 FINE = Accuracy(0.00625, 0.0003)
-#: For the search, where spikes may drift by a few parts in ten thousand.
+#: The accuracy of the search, where spikes may drift by a few parts in ten thousand.
 COARSE = Accuracy(0.0125, 0.01)
 
 
@@ -95,7 +95,7 @@ class HeldCurrent(NamedTuple):
 
 
 class Simulator:
-    """One parameter set, reduced once and ready for any number of currents."""
+    """A simulator of one model. It reduces the dendritic tree once, for any number of currents."""
 
     def __init__(
         self,
@@ -160,7 +160,7 @@ class Simulator:
         return reversal
 
     def run(self, stimulus: HeldCurrent) -> tuple[Array, Array]:
-        """The soma's voltage at each sample, and the spike times from the first, in SI units."""
+        """Return the soma's voltage at each sample and the spike times, in SI units."""
         period, count = 1e3 / stimulus.rate, int(stimulus.ends[-1])
         # A rate that is off its nominal value by a rounding error should not halve the tick.
         shift = max(math.ceil(math.log2(period / self._accuracy.tick) - 1e-3), 0)
@@ -174,7 +174,7 @@ class Simulator:
     def respond(
         self, amperes: Array, rate: float, settling: int, level: float | None = None
     ) -> tuple[Array, Array]:
-        """`run` on samples, after `settling` unreported ones at `level` or at the first's value."""
+        """Simulate a sampled current, after `settling` samples at `level` or at its first value."""
         ends = np.append(np.flatnonzero(np.diff(amperes)) + 1, len(amperes))
         held = amperes[ends - 1]
         if settling and level is not None:

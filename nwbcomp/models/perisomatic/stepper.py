@@ -1,12 +1,12 @@
 """The compiled time loop. Units are mV, ms, nA, microsiemens and mM.
 
-The gates live half a step away from the voltage, which makes the scheme second order: gates
+The gates are offset by half a step from the voltage, which makes the scheme second order: gates
 advance exactly at a fixed voltage, then the voltage advances by the trapezoidal rule at fixed
 conductances. A step is ``2 ** level`` ticks, chosen from how fast the voltage moves and bends.
 
-The inner loops are written for LLVM to vectorise. Each takes its length from an array, since one of
-a constant length is unrolled into scalar code. And their rows lie in flat arrays at constant
-offsets, since rows of a matrix would be checked for overlap at every step.
+The inner loops are written for LLVM to vectorise. Each takes its length from an array, since a loop
+of constant length is unrolled into scalar code. Their rows lie in flat arrays at constant offsets,
+since rows of a matrix would be checked for overlap at every step.
 """
 
 from typing import NamedTuple
@@ -66,8 +66,9 @@ class ReducedCell(NamedTuple):
     rates: Array  # This and the next two describe the modes of the passive tree.
     weights: Array
     uniform: Array
-    terms: Array  # Each one's conductance; that times its fixed reversal; that if it is calcium's.
-    powers: Array  # Whether each one's activation has a second factor, a third, and so on.
+    # The rows are each term's conductance, that times its reversal, and its calcium conductance.
+    terms: Array
+    powers: Array  # Whether each term's activation has a second factor, a third, and so on.
     sk: float
     potassium_reversal: float
     chain: float
@@ -214,7 +215,7 @@ def _advance_gates(gates: Array, below: Array, above: Array, far: float, columns
 
 @compiled(fastmath=_FASTMATH, inline="always")
 def _advance_chain(occupancy: Array, spare: Array, below: Array, above: Array, far: float) -> None:
-    """Multiply the sodium chain's occupancies by its transition matrix, interpolated likewise."""
+    """Multiply the sodium chain's occupancies by its interpolated transition matrix."""
     total = 0.0
     for j in range(_STATES):
         spare[j] = occupancy[j]
@@ -232,7 +233,7 @@ def _advance_chain(occupancy: Array, spare: Array, below: Array, above: Array, f
 def _sum_terms(
     gates: Array, kinetics: Array, slope: float, terms: Array, powers: Array, columns: int
 ) -> tuple[float, float, float]:
-    """Each row of `terms`, summed with the open fractions as weights."""
+    """Sum each row of `terms`, with the open fractions as weights."""
     g = source = calcium_g = 0.0
     for k in range(columns):
         m = gates[k] + slope * kinetics[LEAD + k]

@@ -39,8 +39,8 @@ OPEN = CHAIN_STATES.index("O")
 COLUMNS = 4 * math.ceil(max(map(len, TERMS.values())) / 4)
 #: How many further factors an activation can have: three for m ** 4.
 FACTORS = max(channel.power for terms in TERMS.values() for channel, _, _ in terms) - 1
-#: Where the activations' steady state, share of the way to it and lead begin in a flat table entry.
-#: The inactivations' follow each.
+#: In a flat table entry, the activations' steady states, shares of the way to the steady state, and
+#: leads begin at these offsets. The inactivations' values follow each of the three.
 STEADY, SHARE, LEAD = 0, 2 * COLUMNS, 4 * COLUMNS
 
 # One point beyond the highest voltage, so that interpolation there has a neighbour.
@@ -51,18 +51,18 @@ _INSTANT_PER_MS = 1e12  # The speed of a gate without delay: any step takes it a
 
 
 class KineticTables(NamedTuple):
-    """What advances the channels by half a tick, one tick, two ticks, and so on.
+    """The tables that advance the channels by half a tick, one tick, two ticks, and so on.
 
     The first two axes of each array are that duration and the voltage.
 
     Attributes
     ----------
     gates : ndarray
-        See `STEADY`.
+        The gates' kinetics, in the layout that `STEADY` describes.
     chain : ndarray
         The sodium chain's transition matrix, flat and less the identity. Empty if the set has none.
     chain_lead : ndarray
-        The lead of its open state, relative to that state.
+        The lead of the chain's open state, relative to that state.
     """
 
     gates: NDArray[np.float32]
@@ -72,7 +72,7 @@ class KineticTables(NamedTuple):
 
 @lru_cache(maxsize=4)
 def tabulate(channel_set: str, celsius: float, tick: float) -> KineticTables:
-    """The tables of one channel set."""
+    """Return the tables of one channel set."""
     durations = tick / 2 * 2.0 ** np.arange(LEVELS + 1)[:, None]
     gates = np.zeros((LEVELS + 1, len(_VOLTAGES), LEAD + 2 * COLUMNS), dtype=np.float32)
     for term, (_, *pair) in enumerate(TERMS[channel_set]):
@@ -98,7 +98,7 @@ def tabulate(channel_set: str, celsius: float, tick: float) -> KineticTables:
 
 @lru_cache(maxsize=16)
 def steady_state(channel_set: str, v: float) -> tuple[Array, Array]:
-    """The rows of activations and inactivations, and the chain's occupancies, at a steady `v`."""
+    """Return the activations and inactivations, and the chain's occupancies, at a steady `v`."""
     gates = np.zeros((2, COLUMNS))
     for term, (_, *pair) in enumerate(TERMS[channel_set]):
         gates[:, term] = [gate.kinetics(v)[0] for gate in pair]
@@ -106,7 +106,7 @@ def steady_state(channel_set: str, v: float) -> tuple[Array, Array]:
 
 
 def _chain_rates(v: Array, celsius: float) -> Array:
-    """The sodium chain's rates per ms at each voltage, from the row's state to the column's."""
+    """Return the sodium chain's rates per ms, from the row's state to the column's."""
     rates = np.zeros((len(v), len(CHAIN_STATES), len(CHAIN_STATES)))
     for source, target, forward, backward in channels.sodium_chain(v):
         i, j = CHAIN_STATES.index(source), CHAIN_STATES.index(target)
@@ -116,20 +116,20 @@ def _chain_rates(v: Array, celsius: float) -> Array:
 
 
 def _stationary(rates: Array) -> Array:
-    """The occupancies at which the chain rests, for each matrix of `rates`."""
+    """Return the occupancies at which the chain rests, for each matrix of `rates`."""
     balance = rates.transpose(0, 2, 1).copy()
     balance[:, 0] = 1.0
     return np.linalg.inv(balance)[:, :, 0].astype(float)
 
 
 def _lead(duration: Array, speed: Array | float) -> Array:
-    """By how long a stepped gate trails a ramp, less the ``1 / speed`` by which it should."""
+    """Return how long a stepped gate trails a ramp, beyond its true lag of ``1 / speed``."""
     x = np.maximum(duration * speed / 2, 1e-4)  # Nearer to zero, the difference loses its digits.
     return duration / 2 * (1 / np.tanh(x) - 1 / x)
 
 
 def _chain_lead(rates: Array, durations: Array) -> Array:
-    """`_lead` for each of the chain's relaxations, summed as they reach the open state."""
+    """Sum the `_lead` of the chain's relaxations, each weighted by its share in the open state."""
     near = (_CHAIN_LEADS_MV[0] < _VOLTAGES) & (_CHAIN_LEADS_MV[1] > _VOLTAGES)
     steady = _stationary(rates[near])
     values, vectors = np.linalg.eig(rates[near].transpose(0, 2, 1))

@@ -1,10 +1,12 @@
 """Which step responses the model should match, and their features. All numbers are SI.
 
-The white paper prefers repeated steps of 2 s, and takes one of 1 s if there are none or the cell
-had changed. The rules that say which are from Allen's software, unless they are marked as ours.
+The white paper prefers repeated steps of 2 s as the target. It takes a step of 1 s if there are no
+such repeats, or if the cell had changed. The rules for this choice are from Allen's software,
+except those that are marked as ours.
 
-The paper also rejects a model in depolarisation block: a voltage that stays up for longer than any
-spike. Here the cell takes the same test, and a model is tried only on currents that the cell bore.
+The white paper also rejects a model in depolarisation block, in which the voltage stays high for
+longer than any spike. Here the cell takes the same test, and a model is tested only on currents
+that the cell tolerated.
 """
 
 import math
@@ -41,11 +43,11 @@ _TABLE_3 = {
     "adaptation": 0.001,
     "mean_interval": 0.5e-3,
 }
-#: The white paper's, in the order of `FEATURES`.
+#: The white paper's minimum tolerances, in the order of `FEATURES`.
 MINIMUM_TOLERANCES = np.array([_TABLE_3[name] for name in FEATURES])
-#: How long a model rests before the step, and again after it: about what it takes to settle.
+#: A model rests for this long before the step and after it, which is about its time to settle.
 REST_S = 1.0
-#: Allen's software calls a voltage stuck if it stays above the first for longer than the second.
+#: Allen's software counts a voltage above this level for longer than this time as block.
 DEPOLARISED_V, _LONGEST_PLATEAU_S = -0.05, 0.05
 #: The voltage during a step is kept as this many means.
 COURSE_BINS = 100
@@ -64,8 +66,8 @@ _VARIES_BY = {"interval_cv": 0.05, "adaptation": 0.01}
 _SAME_REST_V = 5e-3
 _HIGHEST_RATE_HZ = 50_001.0  # Finer sampling slows the search. The 1 allows for a rounded rate.
 _SETTLED_S = 0.01  # The voltage after the step is averaged over this long, against noise.
-_LONG_STEP_S = 1.5  # Between the paper's steps of one and of two seconds.
-_SAME_AMPLITUDE_A, _SAME_DURATION_SHARE = 3e-12, 0.01  # What measuring one step twice can give.
+_LONG_STEP_S = 1.5  # This lies between the paper's steps of one and of two seconds.
+_SAME_AMPLITUDE_A, _SAME_DURATION_SHARE = 3e-12, 0.01  # Measured repeats differ by this much.
 # A target has enough intervals to measure, and fires to the end. A pause is an interval this many
 # times its neighbours; a stop is a final silence this many times the last intervals.
 _LEAST_RATE_HZ, _PAUSE_RATIO, _STOP_RATIO = 5, 3, 2
@@ -74,19 +76,19 @@ _LEAST_RATE_HZ, _PAUSE_RATIO, _STOP_RATIO = 5, 3, 2
 _AMPLE_SPIKES = 5
 # Ours: a step of less than this share of the longest was meant to show a spike, and not a train.
 _BRIEF_SHARE = 0.2
-# Near rheobase firing is erratic. This asks for 40 pA more, less an error of measurement.
+# Near rheobase firing is erratic. The target is 40 pA stronger, less an error of measurement.
 _ABOVE_RHEOBASE_A = 39e-12
-# Beyond this variation of the intervals, a stronger step is taken if it has this share of it.
+# If the intervals' CV exceeds this, a stronger step is taken if its CV is at most this share of it.
 _IRREGULAR_CV, _STEADIER_SHARE = 0.3, 0.8
-# Ours: a step is traded for a repeated or a steadier one only up to this many times its height. A
-# series may go on until the cell blocks, and a model of that end says little about the rest.
+# Ours: a repeated or steadier step is preferred only up to this multiple of the first choice. A
+# series may go on until the cell blocks, and its strongest steps say little about the weaker ones.
 _FURTHEST_RATIO = 2
 # A larger shift of the f-I curve means that the cell had changed by the time of the long steps.
 _LARGEST_SHIFT_A = 30e-12
-# The test for block is this much stronger than the strongest step that the cell bore for at least
-# this share of the target's duration, or of a second. A briefer one may be far more than that.
+# The test for block is this much stronger than the strongest step that the cell tolerated for this
+# share of the target's duration, or of a second. A cell tolerates far more in a briefer step.
 _BLOCK_MARGIN_A, _LASTING_SHARE = 10e-12, 0.9
-# Ours: the level of block keeps this far above the troughs, or the cell might fail itself.
+# Ours: the level of block is at least this far above the troughs, or the cell itself might fail.
 _ABOVE_TROUGH_V = 10e-3
 _CV, _FAST_TROUGH = map(list(FEATURES).index, ["interval_cv", "fast_trough"])
 
@@ -168,23 +170,24 @@ class StepResponse:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What a model should do.
+    """The target step, and the features of the cell's response that a model should match.
 
     Attributes
     ----------
     sweeps : tuple of str
         The names of the repeats.
     amplitude, holding, duration : float
-        The step, which starts from the current `holding`.
+        The step's amplitude, the holding current from which it starts, and its duration.
     rate : float
         The sampling rate at which features are measured.
     features, tolerances : ndarray
-        The means over the repeats; their standard deviations, or `MINIMUM_TOLERANCES` if more.
+        The features' means over the repeats, and the units in which their errors are counted. A
+        tolerance is at least the repeats' standard deviation, and at least `MINIMUM_TOLERANCES`.
     peak_scatter, after_potential : float
         How much the cell's peaks vary, and how far it is from rest a second after the step, or
         when the next stimulus starts if that is sooner.
     block_amplitude : float
-        The step that tests for depolarisation block.
+        The amplitude of the step that tests for depolarisation block.
     margins : ndarray
         For each feature, the difference that the sampling rate cannot resolve, and that the search
         therefore ignores. It is zero for a feature that is resolved.
@@ -209,13 +212,13 @@ class Target:
         steps: Sequence[StepResponse],
         noises: Sequence[NoiseRepeats] = (),
     ) -> "Target":
-        """From the chosen `repeats`, and all `steps` and `noises` that the cell was given."""
+        """Make the target from its `repeats`, and from all the cell's `steps` and `noises`."""
         features = np.array([firing.features for firing in repeats])
         holding = float(np.mean([firing.holding for firing in repeats]))
         lasting = min(repeats[0].duration, 1.0) * _LASTING_SHARE
         level = block_level(features[:, _FAST_TROUGH].mean())
-        borne = [f.amplitude for f in steps if f.duration > lasting and f.plateau <= level]
-        borne += [noise.highest - holding for noise in noises if noise.plateau <= level]
+        tolerated = [f.amplitude for f in steps if f.duration > lasting and f.plateau <= level]
+        tolerated += [noise.highest - holding for noise in noises if noise.plateau <= level]
         return cls(
             tuple(firing.name for firing in repeats),
             float(np.mean([firing.amplitude for firing in repeats])),
@@ -226,11 +229,11 @@ class Target:
             np.maximum(features.std(axis=0), MINIMUM_TOLERANCES),
             max(firing.peak_scatter for firing in repeats),
             max(firing.after_potential for firing in repeats),
-            max(borne, default=0.0) + _BLOCK_MARGIN_A,
+            max(tolerated, default=0.0) + _BLOCK_MARGIN_A,
         )
 
     def relaxed(self, repeats: Sequence[StepResponse]) -> "Target":
-        """Return the target with tolerances that neither variability nor sampling can exceed."""
+        """Return the target with tolerances that allow for the cell's variability and sampling."""
         names = list(FEATURES)
         shares, floors = (
             np.array([table.get(name, 0.0) for name in names])
@@ -250,7 +253,7 @@ class Target:
         return abs(baseline - self["rest"]) <= _SAME_REST_V
 
     def holding_for(self, trial: Trial) -> float:
-        """Return the current of `trial` for which the model's resting state stands.
+        """Return the current in `trial` that corresponds to the model at rest.
 
         A holding current that was adjusted to keep the cell at one potential only makes up for a
         drift, which the model does not have.
@@ -287,29 +290,30 @@ def group_repeats(steps: list[StepResponse]) -> list[list[StepResponse]]:
 
 
 def block_level(fast_trough: float) -> float:
-    """The voltage above which a cell with such troughs, or its model, must not stay."""
+    """Return the voltage above which a cell with such troughs, or its model, must not stay."""
     return max(DEPOLARISED_V, fast_trough + _ABOVE_TROUGH_V)
 
 
 def highest_plateau(volts: Array, rate: float) -> float:
-    """The highest level that the voltage keeps for `_LONGEST_PLATEAU_S`."""
+    """Return the highest level that the voltage keeps for `_LONGEST_PLATEAU_S`."""
     size = round(_LONGEST_PLATEAU_S * rate)
     return float(minimum_filter1d(volts, size, mode="constant", cval=volts.min()).max())
 
 
 def lasts(condition: np.ndarray, rate: float) -> bool:
-    """Whether `condition` ever holds for longer than `_LONGEST_PLATEAU_S`."""
+    """Return whether `condition` ever holds for longer than `_LONGEST_PLATEAU_S`."""
     return bool(np.diff(find_runs(condition)).max(initial=0) > _LONGEST_PLATEAU_S * rate)
 
 
 def choose_repeats(steps: Sequence[StepResponse]) -> list[StepResponse]:
-    """The sweeps to fit: a repeated long step, or else one a little above rheobase."""
+    """Choose the target sweeps: a repeated long step, or else a step a little above rheobase."""
     usable = [firing for firing in steps if firing.usable]
     if not usable:
         raise EstimationError(
-            f"{len(steps)} sweeps hold a square step, and none fires at 5 Hz or more, with three "
-            "spikes at least, to the step's end and without a pause. Record such a step, or name "
-            "the sweeps to fit (target_sweeps, or --target)."
+            f"The fit needs a target step, but of {len(steps)} sweeps with a square step, none "
+            "fires regularly. The target must be depolarising and follow a baseline, and the cell "
+            "must fire at least three spikes, at 5 Hz or more, to the step's end and without a "
+            "pause. Record such a step, or name the target with `target_sweeps=`."
         )
     longest = max(firing.duration for firing in usable)
     steps = [firing for firing in steps if firing.duration > _BRIEF_SHARE * longest]
@@ -324,7 +328,7 @@ def choose_repeats(steps: Sequence[StepResponse]) -> list[StepResponse]:
 
 
 def named_repeats(steps: Sequence[StepResponse], names: Sequence[str]) -> list[StepResponse]:
-    """The sweeps that the user chose."""
+    """Return the target sweeps that the user named, after checking that they are suitable."""
     known = {firing.name: firing for firing in steps}
     for name in names:
         if name not in known or not known[name].has_train:
@@ -336,7 +340,8 @@ def named_repeats(steps: Sequence[StepResponse], names: Sequence[str]) -> list[S
             )
         if not _same_step(known[name], known[names[0]]):
             raise InputError(
-                f"{names[0]!r} and {name!r} hold different steps. Name repeats of one."
+                f"The sweeps {names[0]!r} and {name!r} hold different steps. Name only repeats of "
+                "one step."
             )
     return [known[name] for name in dict.fromkeys(names)]
 
@@ -349,7 +354,7 @@ def _above_rheobase(steps: list[StepResponse]) -> list[StepResponse]:
     candidates = ample or strong or groups[-1:]
     furthest = _FURTHEST_RATIO * abs(candidates[0][0].amplitude)
     near = [group for group in candidates if group[0].amplitude <= furthest]
-    # Only repeats tell the cell's variability, which is what the paper measures errors in.
+    # Only repeats show the cell's variability, in which the white paper measures errors.
     chosen, *stronger = [group for group in near if len(group) >= 2] or near
 
     def irregularity(group: list[StepResponse]) -> float:
@@ -362,7 +367,7 @@ def _above_rheobase(steps: list[StepResponse]) -> list[StepResponse]:
 
 
 def _shift(long: list[StepResponse], series: list[StepResponse]) -> float:
-    """How far the `long` steps lie in amperes beside a line through the f-I curve of `series`."""
+    """Return how far, in amperes, the `long` steps lie from a line through the f-I `series`."""
     span = series[0].duration
     silent = max((f.amplitude for f in series if not len(f.spikes)), default=-np.inf)
     rheobase = min(f.amplitude for f in series if len(f.spikes))
@@ -389,5 +394,5 @@ def _same_step(first: StepResponse, second: StepResponse) -> bool:
 def _group_steps(
     steps: list[StepResponse], alike: Callable[[StepResponse, StepResponse], bool]
 ) -> list[list[StepResponse]]:
-    """Groups of like steps, the weakest first."""
+    """Return the steps in groups that are `alike`, the weakest first."""
     return sorted(group_alike(steps, alike), key=lambda group: group[0].amplitude)

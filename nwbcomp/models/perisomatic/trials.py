@@ -32,10 +32,10 @@ _LEAST_PULSE_A = 20e-12  # A weaker pulse is lost in the noise.
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The longest whole part of one sweep, in SI units.
+    """The longest part of one sweep that has no gaps, in SI units.
 
     `volts` is the membrane potential: `junction_potential` has been subtracted, here or before.
-    `start` is the time of its first sample from the sweep's.
+    `start` is the time from the sweep's first sample to the trial's.
     """
 
     name: str
@@ -49,13 +49,13 @@ class Trial:
 
     @cached_property
     def protocol(self) -> Protocol:
-        """What the current does."""
+        """The steps, pulses or other stimulus in the current."""
         traces = Trace(self.volts), Trace(self.amperes)
         return protocol_of(Sweep(*traces, self.rate, stimulus=self.stimulus))
 
     @cached_property
     def step(self) -> Step | None:
-        """The longest step from the holding current to 10 ms, a depolarising one before others."""
+        """The longest step from the holding current. A depolarising step is preferred."""
         return max(
             (step for step in self.protocol.steps if not step.previous),
             key=lambda step: (step.amplitude > 0, round((step.last - step.first) / self.rate, 2)),
@@ -107,7 +107,7 @@ def as_trials(
     junction = Corrections.from_quantities(junction_potential).junction_potential
     if isinstance(voltage, neo.Block | neo.Segment):
         raise InputError(
-            "a block or a segment holds raw sweeps. Pass what compensate returns for it."
+            "A block or a segment holds raw sweeps. Compensate it first, and pass the results."
         )
     if current is not None:
         pairs = signal_pairs(voltage, current)
@@ -115,7 +115,7 @@ def as_trials(
     results = [voltage] if isinstance(voltage, Compensation) else voltage
     if not (isinstance(results, Sequence) and results and isinstance(results[0], Compensation)):
         raise InputError(
-            "there is no current. Give voltages and currents, or the results of nwbcomp.compensate."
+            "There is no current. Give voltages and currents, or the results of nwbcomp.compensate."
         )
     electrode = results[0].electrode_name
 
@@ -123,8 +123,8 @@ def as_trials(
         result = results[index]
         if result.electrode_name != electrode:
             raise InputError(
-                f"the sweeps come from the electrodes {electrode!r} and {result.electrode_name!r}, "
-                "and a model is of one cell. Select one electrode."
+                f"The sweeps come from the electrodes {electrode!r} and {result.electrode_name!r}, "
+                "but a model describes one cell. Pass the sweeps of one electrode."
             )
         return _trial(index, result, junction, is_relative)
 
@@ -140,21 +140,20 @@ def _trial(
     else:
         result, whole, given = None, Sweep.from_signals(*source), None
         done = junction_of(source[0])
-    if done and not given and junction == 0:  # It says that the recording is corrected already.
+    if done and not given and junction == 0:  # Zero means that the recording is already corrected.
         junction = None
     if done is not None and junction is not None and abs(done - junction) > SAME_JUNCTION_V:
         raise InputError(
-            f"a junction potential of {done * 1e3:g} mV was subtracted at acquisition or during "
-            f"compensation, and {junction * 1e3:g} mV is given now. Leave it out, or compensate "
-            "again with that value."
+            f"A junction potential of {done * 1e3:g} mV was subtracted at acquisition or during "
+            f"compensation, but the fit was given {junction * 1e3:g} mV. Leave out "
+            "`junction_potential=`, or compensate again with that value."
         )
     total = 0.0 if is_relative else junction if done is None else done
     if total is None:
         raise InputError(
             "The channels depend on the true membrane potential, and neither the file nor its "
-            "compensation gives the liquid junction potential. Give junction_potential "
-            "(--junction-potential): about 14 mV for potassium gluconate, or 0 mV if the "
-            "recording is corrected already."
+            "compensation gives the liquid junction potential. Give `junction_potential=`, which "
+            "is about 14 mV for potassium gluconate, or 0 mV if the recording is already corrected."
         )
     sweep = whole.longest_whole_part() if len(whole.gaps()) else whole
     return Trial(

@@ -45,10 +45,10 @@ def fit_perisomatic_file(
     output : path, optional
         The NWB file to write, or a folder. By default ``<name>_perisomatic.nwb`` beside the source.
     morphology : path or Morphology
-        The cell's SWC reconstruction.
+        The cell's reconstruction in micrometres, as an SWC file or a Neurolucida ``.asc`` file.
     method : str or Compensator, optional
-        For a file that holds no compensation yet. By default `Robust`, with the morphology
-        unless that is ``borrowed``.
+        The compensation method for a file that holds no compensation yet. The default is `Robust`,
+        which uses the morphology unless that is ``borrowed``.
     run : str, optional
         The stored compensation to use. By default, the latest.
     exclude : path, optional
@@ -57,14 +57,14 @@ def fit_perisomatic_file(
     in_place, overwrite : bool
         Whether to add to the source itself, and whether an existing output may be replaced.
     **options
-        Those of `models.fit_perisomatic`, and those of `read`, such as ``electrodes``. Unless a
-        ``checkpoint`` is named, one is kept beside the output until the model is stored, so that
-        the same call resumes an interrupted fit.
+        The keywords of `models.fit_perisomatic`, such as ``junction_potential``, and of `read`,
+        such as ``electrodes``. Unless you name a ``checkpoint``, a checkpoint is kept beside the
+        output until the model is stored, so that the same call resumes an interrupted fit.
 
     Returns
     -------
     PerisomaticFit
-        The ``model``, its ``score`` in the white paper's tolerances, and the evidence for it.
+        The ``model``, its errors on held-out steps (``validation``), and the table of ``features``.
 
     Examples
     --------
@@ -91,9 +91,9 @@ class PerisomaticJob(Job[MeasuredFile]):
     Attributes
     ----------
     morphology : Morphology or Path
-        That of every cell, or a folder with an SWC file named after each.
+        The morphology of every cell, or a folder with an SWC or ``.asc`` file named after each.
     is_method_given : bool
-        If not, the default method compensates with the cell's own tree.
+        Whether the user chose a method. The default method uses the cell's own morphology.
     fitting, searching : mapping
         The arguments of `fit_perisomatic` that shape the model, and those that do not.
     """
@@ -132,12 +132,13 @@ class PerisomaticJob(Job[MeasuredFile]):
             ]
             if not (found := next(filter(Path.is_file, paths), None)):
                 raise FileError(
-                    f"There is no morphology {paths[0]} or .asc. Name it after its cell."
+                    f"There is no morphology {paths[0]} or {paths[0].with_suffix('.asc').name}. "
+                    "Name each morphology after its cell."
                 )
             tree = as_morphology(found)
         if not (self.is_method_given or self.fitting.get("borrowed")):
             task = replace(task, asked=replace(task.asked, method=Robust(morphology=tree)))
-        # The tree's values stand for it in the digest by which an output is up to date.
+        # The traced points enter the digest that shows whether an output is up to date.
         settings = {**self.fitting, "morphology": tree.to_json(points=True)}
         means = {**self.searching, "morphology": tree, "progress": progress}
         return MeasureJob(KIND, settings, means=means), task

@@ -45,26 +45,38 @@ _PASSIVE = {
     "dendrite_capacitance": ("uF_per_cm2", pq.uF / pq.cm**2),
 }
 _FEATURES = {
-    "feature": ("", "The feature of the response to the target step."),
-    "feature_unit": ("", "The unit of this row's cell, model and tolerance."),
-    "cell": ("", "The mean over the target sweeps, corrected for the junction potential."),
-    "model": ("", "The model's value."),
-    "tolerance": ("", "The unit of error during the fit."),
+    "feature": ("", "The name of a feature of the response to the target step."),
+    "feature_unit": ("", "The unit of this row's cell, model, tolerance and margin."),
+    "cell": (
+        "",
+        "The cell's mean value over the target sweeps, corrected for the junction potential.",
+    ),
+    "model": ("", "The model's value of the feature."),
+    "tolerance": ("", "The difference that counted as an error of 1 during the fit."),
     "margin": ("", "The difference that the sampling rate cannot resolve, which is ignored."),
-    "error": ("", "The difference, in the white paper's minimum tolerances."),
+    "error": (
+        "",
+        "The difference between the model and the cell beyond the margin, in units of the minimum "
+        "tolerance that the Allen Institute's white paper gives for the feature.",
+    ),
 }
 _EXPERIMENT = {
-    "sweep": ("", "The sweep whose current was replayed."),
+    "sweep": ("", "The name of the sweep whose current was replayed on the model."),
     "stimulus": ("", "The kind of current: step, pulses, noise (or a chirp), flat or other."),
-    "amplitude": ("amperes", "The height of a step."),
-    "duration": ("seconds", "The length of a step."),
-    "cell_spikes": ("", "How many spikes the cell fired in the whole sweep."),
-    "model_spikes": ("", "How many spikes the model fired."),
-    "voltage_error": ("volts", "The RMS difference in voltage, away from the spikes of either."),
-    "cell_rate": ("hertz", "The cell's firing rate within a step."),
-    "model_rate": ("hertz", "The model's."),
+    "amplitude": ("amperes", "The amplitude of the sweep's step, from the holding current."),
+    "duration": ("seconds", "The duration of the sweep's step."),
+    "cell_spikes": ("", "The number of spikes that the cell fired in the whole sweep."),
+    "model_spikes": ("", "The number of spikes that the model fired in the whole sweep."),
+    "voltage_error": (
+        "volts",
+        "The RMS difference between the model's and the cell's voltage, away from their spikes.",
+    ),
+    "cell_rate": ("hertz", "The cell's firing rate during the step."),
+    "model_rate": ("hertz", "The model's firing rate during the step."),
 }
-_EXPERIMENT_TABLE = TableLayout("Every sweep, replayed on the model.", _EXPERIMENT)
+_EXPERIMENT_TABLE = TableLayout(
+    "The responses of the cell and the model to the current of each sweep.", _EXPERIMENT
+)
 _HELD_OUT = {
     "sweep": ("", "The name of a sweep whose step was left out of the fit."),
     "amplitude": ("amperes", "The amplitude of the step."),
@@ -83,17 +95,28 @@ _HELD_OUT_TABLE = TableLayout(
     _HELD_OUT,
 )
 _NOISE = {
-    "sweep": ("", "The last sweep with this noise."),
-    "repeats": ("", "How many sweeps hold it."),
-    "cell": ("", "The share of each repeat's smoothed spike train that their mean explains."),
-    "model": ("", "The share that the model's explains."),
-    "ratio": ("", "The model's share over the cell's."),
+    "sweep": ("", "The name of the last sweep with this noise stimulus."),
+    "repeats": ("", "The number of sweeps that repeat this noise stimulus."),
+    "cell": (
+        "",
+        "The fraction of the variance of each repeat's smoothed spike train that the mean of the "
+        "repeats explains.",
+    ),
+    "model": (
+        "",
+        "The fraction of the variance of each repeat's smoothed spike train that the model's spike "
+        "train explains.",
+    ),
+    "ratio": ("", "The variance that the model explains, divided by what the cell explains."),
     "coincidence": ("", "The coincidence factor of the model's spikes with the cell's, at 5 ms."),
-    "md_star": ("", "Md* of the model with the repeats, at 5 ms."),
+    "md_star": ("", "The similarity Md* of the model's spikes to the cell's repeats, at 5 ms."),
 }
 _SPIKES = {
-    "sweep": ("", "The sweep whose current was replayed."),
-    "time": ("seconds", "When the model rose through -20 mV, from the sweep's first sample."),
+    "sweep": ("", "The name of the sweep whose current was replayed on the model."),
+    "time": (
+        "seconds",
+        "The time at which the model's voltage rose through -20 mV, from the sweep's first sample.",
+    ),
 }
 
 
@@ -105,12 +128,12 @@ def load_perisomatic(path: FileLike, name: str | None = None) -> PerisomaticFit:
     path : path, URL or open NWB file
         The NWB file.
     name : str, optional
-        The model's name in it, such as ``perisomatic_2``. By default, the latest.
+        The model's name in the file, such as ``perisomatic_2``. By default, the latest.
 
     Returns
     -------
     PerisomaticFit
-        The whole fit, whose ``model`` simulates and exports.
+        The whole fit. Its ``model`` can be simulated and exported.
 
     Examples
     --------
@@ -130,11 +153,11 @@ def checkpoint_beside(output: Location) -> Path:
 
 
 def _measure(file: CompensatedFile, fitting: Mapping[str, Any]) -> Iterator[Analysis]:
-    """`fitting` holds the arguments of `fit_perisomatic`, which says what is stored of them."""
+    """Fit a model to the file. `fitting` holds the arguments of `fit_perisomatic`."""
     if len(electrodes := list(map(str, file.by_electrode()))) > 1:
         raise InputError(
-            f"the file holds the electrodes {listing(electrodes)}, and a morphology is of one "
-            "cell. Select its electrode with --electrode."
+            f"The file holds the electrodes {listing(electrodes)}, but a morphology describes one "
+            "cell. Select that cell's electrode with `electrodes=`."
         )
     if isinstance(chosen := fitting.get("target_sweeps"), str):
         fitting = {**fitting, "target_sweeps": file.select(chosen)}
@@ -161,18 +184,24 @@ def _to_analysis(fit: PerisomaticFit) -> Analysis:
     }
     arrays = {
         f"history_{name}": StoredArray(
-            history.T, "1", "The best mean error by generation and seed."
+            history.T,
+            "1",
+            "The best candidate model's mean error in tolerances, for each generation of the "
+            "search (rows) and each seed (columns).",
         )
         for name, history in fit.history.items()
     }
     if passive.sweeps:
         arrays["pulse_times"] = StoredArray(
-            passive.curves[0], "seconds", "From the current's onset."
+            passive.curves[0],
+            "seconds",
+            "The time of each row of pulse_responses, from the current's onset.",
         )
         arrays["pulse_responses"] = StoredArray(
             passive.curves[1:].T,
             "volts",
-            f"The mean response to {passive.stimulus}: recorded, then fitted.",
+            f"The mean voltage response to the {passive.stimulus} that set the capacitance. The "
+            "first column is the recorded response, and the second is the fitted one.",
         )
     values = {f"{k}_{suffix}": float(getattr(passive, k)) for k, (suffix, _) in _PASSIVE.items()}
     return Analysis(
@@ -211,15 +240,15 @@ def _restore(analysis: Analysis) -> PerisomaticFit:
     found, arrays, frames = analysis.parameters, analysis.arrays, analysis.tables
     features, passive, settings = frames["features"], found["passive"], analysis.settings
     sweeps, noise, curves = frames["experiment"], frames["noise"], np.empty((3, 0))
-    if analysis.version == 1:  # It has the counts of whole sweeps alone.
+    if analysis.version == 1:  # This version has only the spike counts of whole sweeps.
         rates = {f"{k}_rate": sweeps[f"{k}_spikes"] / sweeps["duration"] for k in ("cell", "model")}
         sweeps, noise = sweeps.assign(**rates), noise.assign(coincidence=np.nan, md_star=np.nan)
-    if analysis.version in (1, 2):  # These were fitted to the twelve features alone.
+    if analysis.version in (1, 2):  # These models were fitted only to the twelve features.
         settings, features = {**settings, "objective": "paper"}, features.assign(margin=0.0)
     if passive["sweeps"]:
         curves = np.vstack([arrays["pulse_times"].data, arrays["pulse_responses"].data.T])
     return PerisomaticFit(
-        # As a dict, since text here would be taken for a path.
+        # The fit must be a dict, since text would be taken for a path.
         Perisomatic.from_allen(dict(found["allen_fit"]), Morphology.from_json(found["morphology"])),
         Target(
             **{**found["target"], "sweeps": tuple(found["target"]["sweeps"])},
@@ -285,9 +314,9 @@ def _text(fit: PerisomaticFit) -> Iterator[str | Table]:
     yield describe_passive(fit)
     yield from validation_parts(fit)
     yield feature_table(fit, f"\nThe target step's features have a score of {fit.score:.2f}")
-    yield sweep_table(fit, "\nEvery sweep, replayed")
+    yield sweep_table(fit, "\nEach sweep's current, replayed on the model")
     if len(fit.experiment.noise):
-        yield noise_table(fit, "\nExplained variance and spike timing")
+        yield noise_table(fit, "\nExplained variance and spike timing under noise")
 
 
 def _section(fit: PerisomaticFit, file: CompensatedFile, label: str | None) -> Section:
@@ -304,11 +333,17 @@ KIND = AnalysisKind(
     description="A biophysical model with passive dendrites and an active soma, after the Allen "
     "Institute's perisomatic models.",
     tables={
-        "features": TableLayout("The twelve features of the cell and the model.", _FEATURES),
+        "features": TableLayout(
+            "Twelve features of the cell's and the model's response to the target step.", _FEATURES
+        ),
         "experiment": _EXPERIMENT_TABLE,
         "held_out": _HELD_OUT_TABLE,
-        "noise": TableLayout("The explained variance of the spikes in each noise.", _NOISE),
-        "model_spikes": TableLayout("The model's spikes in each replayed sweep.", _SPIKES),
+        "noise": TableLayout(
+            "How well the model predicts the cell's spikes under each noise stimulus.", _NOISE
+        ),
+        "model_spikes": TableLayout(
+            "The times of the model's spikes in each replayed sweep.", _SPIKES
+        ),
     },
     settings=lambda: {},  # `PerisomaticJob` gathers them.
     measure=_measure,

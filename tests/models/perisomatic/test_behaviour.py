@@ -152,7 +152,7 @@ def test_a_holding_current_that_only_offsets_a_drift_is_not_replayed(run, record
 
 def test_the_junction_potential_is_required_unless_the_compensation_gives_it(run, recording):
     voltages, currents = recording
-    with pytest.raises(nwbcomp.InputError, match="Give junction_potential"):
+    with pytest.raises(nwbcomp.InputError, match="Give `junction_potential=`"):
         run(voltages, currents, junction_potential=None)
     bridge, junction = nwbcomp.Bridge(resistance=0 * pq.MOhm), 9 * pq.mV
     result = nwbcomp.compensate(
