@@ -19,7 +19,7 @@ from nwbcomp import simulation
 from nwbcomp.models.perisomatic import Perisomatic, fit_passive
 from nwbcomp.models.perisomatic.objective import feature_errors
 from nwbcomp.models.perisomatic.simulator import COARSE, Simulator
-from nwbcomp.models.perisomatic.target import StepResponse, Target
+from nwbcomp.models.perisomatic.target import RecordedStep, Target
 from nwbcomp.models.perisomatic.trials import as_trials
 
 CELLS = {"472363762": "Scnn1a_473845048_m.swc", "472912177": "Pvalb_470522102_m.swc"}
@@ -90,7 +90,7 @@ def speed():
 def _own_times(model, voltage, current):
     """Time a simulation, and a search's evaluation with the reduction and the twelve features."""
     trial = as_trials(voltage, current, 0 * pq.mV)[0]
-    firing = StepResponse.of(trial, trial.step)
+    firing = RecordedStep.of(trial, trial.step)
     target = Target.of([firing], [firing])
     parts = model.morphology, model.channel_set, model.constants, model.genome, COARSE
     return [

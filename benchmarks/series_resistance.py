@@ -103,7 +103,7 @@ def accuracy():
     columns = "Method", "Median error of the peak", "90th percentile"
     columns += "Change of the peak as the access worsens", "Recordings called good"
     columns += "Good recordings with an error over 10%", "Error within its upper bound"
-    print_header(title, *columns, "Growth of the noise")
+    print_header(title, *columns, "Noise gain")
     for name, found in rows.items():
         error, change, is_good, bound, noise = np.transpose(found)
         shares = np.median(error), np.percentile(error, 90, method="nearest"), np.nanmedian(change)

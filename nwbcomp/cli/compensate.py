@@ -41,7 +41,7 @@ _SET = panel_option(
     "-s",
 )
 _MORPHOLOGY = panel_option(
-    "Method", "--morphology", "SWC", "The cell's reconstructed morphology, for the method robust."
+    "Method", "--morphology", "FILE", "The cell's morphology (.swc or .asc), for the method robust."
 )
 _CALIBRATION = panel_option(
     "Method",

@@ -162,7 +162,9 @@ def perisomatic(
         given = locate_all(inputs)
         is_one = cells is None and (len(given) > 1 or any(map(is_folder, given)))
         fitting |= {"in_place": in_place, "overwrite": overwrite, "one_cell": is_one}
-        outcomes = fit_files("perisomatic", inputs or [], output, on_outcome=tell_fit, **fitting)
+        # In a batch the warnings are repeated, since only then do they name their cell.
+        tell = partial(tell_fit, has_warned=cells is None)
+        outcomes = fit_files("perisomatic", inputs or [], output, on_outcome=tell, **fitting)
     _print(outcomes, cells is not None, as_json)
     for outcome in outcomes:
         if export and outcome.result:

@@ -42,12 +42,16 @@ def measure_one(
         return measure_file(kind, file, place, settings, **options)
 
 
-def tell_fit(outcome: "Outcome") -> None:
-    """Print the warnings of one cell's fit, and then its error or its output."""
+def tell_fit(outcome: "Outcome", has_warned: bool = False) -> None:
+    """Print the warnings of one cell's fit, and then its error or its output.
+
+    If the fit `has_warned` as it ran, a new model's warnings are not printed again.
+    """
     from nwbcomp.pipeline.jobs.fit import describe_fits
 
     file = describe_fits(outcome)
-    texts = [*file["warnings"], *(text for model in file["models"] for text in model["warnings"])]
+    models = [] if has_warned and outcome.status == "new" else file["models"]
+    texts = [*file["warnings"], *(text for model in models for text in model["warnings"])]
     for text in dict.fromkeys(texts):
         warn(f"{outcome.label}: {text}")
     if outcome.error:

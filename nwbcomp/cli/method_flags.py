@@ -64,9 +64,9 @@ def choose_method(
     with wrong_call(" or ".join([*["--set"] * bool(texts), *hints.values()])):
         method = cls.from_text(texts | typed)
     if morphology:
-        from nwbcomp.morphology.tree import Morphology
+        from nwbcomp.morphology.tree import as_morphology
 
-        changes: dict[str, Any] = {"morphology": Morphology.from_swc(morphology)}
+        changes: dict[str, Any] = {"morphology": as_morphology(morphology)}
         method = replace(method, **changes)
     if rig:
         from nwbcomp.pipeline.rig import RigMeasurement

@@ -16,7 +16,7 @@ from nwbcomp.models.perisomatic.simulator import Simulator
 from nwbcomp.models.perisomatic.target import (
     COURSE_BINS,
     REST_S,
-    StepResponse,
+    RecordedStep,
     Target,
     bin_course,
     group_by_duration,
@@ -47,13 +47,13 @@ class Families(NamedTuple):
     `silent` steps lie below the rheobase. Together with the `firing` steps they form the f-I curve.
     """
 
-    negative: list[StepResponse]
-    positive: list[StepResponse]
-    silent: list[StepResponse]
-    firing: list[StepResponse]
+    negative: list[RecordedStep]
+    positive: list[RecordedStep]
+    silent: list[RecordedStep]
+    firing: list[RecordedStep]
 
     @classmethod
-    def of(cls, steps: Sequence[StepResponse], target: Target) -> "Families":
+    def of(cls, steps: Sequence[RecordedStep], target: Target) -> "Families":
         """Sort the steps that start from the target's resting potential into families.
 
         Where there are steps of several durations, the family with the most recorded time is used.
@@ -61,7 +61,7 @@ class Families(NamedTuple):
         steps = [s for s in steps if target.starts_from(s.baseline) or s.name in target.sweeps]
         groups = group_by_duration(sorted(steps, key=lambda step: step.amplitude))
 
-        def longest(families: list[list[StepResponse]]) -> list[StepResponse]:
+        def longest(families: list[list[RecordedStep]]) -> list[RecordedStep]:
             return max(families, key=lambda family: sum(s.duration for s in family), default=[])
 
         positives = [[step for step in group if step.amplitude > 0] for group in groups]
@@ -77,7 +77,7 @@ class Families(NamedTuple):
         split = sum(step.amplitude < 0 for step in small)
         return cls(small[:split], small[split:], series[:first], series[first:last])
 
-    def without(self, left_out: Sequence[StepResponse]) -> "Families":
+    def without(self, left_out: Sequence[RecordedStep]) -> "Families":
         """Return the families without the steps in `left_out`."""
         return Families(*([step for step in steps if step not in left_out] for steps in self))
 
@@ -116,7 +116,7 @@ class Behaviour:
         """Summarise the steps that are fitted."""
         negative, positive, silent, firing = families
 
-        def deflection(step: StepResponse) -> Array:
+        def deflection(step: RecordedStep) -> Array:
             return _in_windows(step.course) - step.baseline
 
         return cls(
@@ -173,7 +173,7 @@ def respond_to_step(cell: Simulator, amplitude: float, duration: float) -> tuple
 
 
 def _probes(
-    steps: list[StepResponse], count: int, measure: Callable[[StepResponse], Array]
+    steps: list[RecordedStep], count: int, measure: Callable[[RecordedStep], Array]
 ) -> list[Probe]:
     """Divide `steps` into at most `count` sets of neighbours, and average each set."""
     runs = np.array_split(np.arange(len(steps)), count)

@@ -11,7 +11,7 @@ from nwbcomp.core.filtering import bin_means
 from nwbcomp.core.sweep import same_rate
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.pulses import OnsetAverage, PulseAverage
-from nwbcomp.models.perisomatic.target import NoiseRepeats, StepResponse, highest_plateau
+from nwbcomp.models.perisomatic.target import NoiseRepeats, RecordedStep, highest_plateau
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.models.repeats import group_alike
 
@@ -26,7 +26,7 @@ class SweepCatalogue:
     ----------
     names, kinds : list of str
         Each trial's name, and its kind of stimulus.
-    steps : list of StepResponse
+    steps : list of RecordedStep
     pulses : PulseAverage
     onsets : OnsetAverage
     noises : list of NoiseRepeats
@@ -38,7 +38,7 @@ class SweepCatalogue:
     def __init__(self, trials: Sequence[Trial]) -> None:
         self.names: list[str] = []
         self.kinds: list[str] = []
-        self.steps: list[StepResponse] = []
+        self.steps: list[RecordedStep] = []
         self.pulses, self.onsets = PulseAverage(), OnsetAverage()
         self.blur = self.junction_potential = 0.0
         noises: dict[int, tuple[Array, float]] = {}
@@ -56,7 +56,7 @@ class SweepCatalogue:
                 )
             self.junction_potential = trial.junction_potential
             if trial.step:
-                self.steps.append(StepResponse.of(trial, trial.step))
+                self.steps.append(RecordedStep.of(trial, trial.step))
                 # Only a sweep's first step is sure to start from rest.
                 self.onsets.add(trial, trial.protocol.steps[0])
                 self.blur = max(self.blur, _blur(trial))

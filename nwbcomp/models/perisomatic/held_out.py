@@ -8,7 +8,7 @@ import pandas as pd
 from nwbcomp.core.units import Array
 from nwbcomp.models.perisomatic.behaviour import Families, respond_to_step
 from nwbcomp.models.perisomatic.simulator import Simulator
-from nwbcomp.models.perisomatic.target import StepResponse, bin_course, group_repeats
+from nwbcomp.models.perisomatic.target import RecordedStep, bin_course, group_repeats
 
 _ONE_IN = 4  # Holding out more steps would test the model better, and leave less to fit it to.
 _COLUMNS = {
@@ -22,7 +22,7 @@ _COLUMNS = {
 }
 
 
-def choose_held_out(families: Families, repeats: Sequence[StepResponse]) -> list[StepResponse]:
+def choose_held_out(families: Families, repeats: Sequence[RecordedStep]) -> list[RecordedStep]:
     """Return every fourth negative step and every fourth firing step, in order of amplitude.
 
     The fit keeps the weakest and the strongest step of each kind, and the target's `repeats`.
@@ -32,7 +32,7 @@ def choose_held_out(families: Families, repeats: Sequence[StepResponse]) -> list
 
 
 def compare_held_out(
-    cell: Simulator, steps: Sequence[StepResponse], fitted: Families
+    cell: Simulator, steps: Sequence[RecordedStep], fitted: Families
 ) -> pd.DataFrame:
     """Return a row for each held-out step, with the model's prediction and an interpolated one.
 
@@ -70,7 +70,7 @@ def summarise_held_out(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, "index", columns=["sweeps", "unit", "model", "cell"])
 
 
-def _interpolate(steps: list[StepResponse], amplitude: float) -> Array:
+def _interpolate(steps: list[RecordedStep], amplitude: float) -> Array:
     """Return the spike count and then the voltage's course at `amplitude`, from nearby `steps`."""
     amplitudes, *columns = np.transpose(
         [

@@ -102,7 +102,7 @@ class NoiseRepeats(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class StepResponse:
+class RecordedStep:
     """One sweep's response to its step.
 
     `spikes` are threshold times from the onset. `baseline` is the voltage before the step, and
@@ -124,7 +124,7 @@ class StepResponse:
     peak_margin: float
 
     @classmethod
-    def of(cls, trial: Trial, step: Step) -> "StepResponse":
+    def of(cls, trial: Trial, step: Step) -> "RecordedStep":
         """Measure a trial, on the grid of at most 50 kHz on which the models will be measured."""
         stride = math.ceil(trial.rate / _HIGHEST_RATE_HZ)
         volts, rate = trial.volts[step.first % stride :: stride], trial.rate / stride
@@ -208,8 +208,8 @@ class Target:
     @classmethod
     def of(
         cls,
-        repeats: Sequence[StepResponse],
-        steps: Sequence[StepResponse],
+        repeats: Sequence[RecordedStep],
+        steps: Sequence[RecordedStep],
         noises: Sequence[NoiseRepeats] = (),
     ) -> "Target":
         """Make the target from its `repeats`, and from all the cell's `steps` and `noises`."""
@@ -232,7 +232,7 @@ class Target:
             max(tolerated, default=0.0) + _BLOCK_MARGIN_A,
         )
 
-    def relaxed(self, repeats: Sequence[StepResponse]) -> "Target":
+    def relaxed(self, repeats: Sequence[RecordedStep]) -> "Target":
         """Return the target with tolerances that allow for the cell's variability and sampling."""
         names = list(FEATURES)
         shares, floors = (
@@ -279,12 +279,12 @@ def bin_course(volts: Array) -> Array:
     return np.add.reduceat(volts, starts) / np.maximum(np.diff(starts, append=len(volts)), 1)
 
 
-def group_by_duration(steps: list[StepResponse]) -> list[list[StepResponse]]:
+def group_by_duration(steps: list[RecordedStep]) -> list[list[RecordedStep]]:
     """Return the steps in groups of one duration."""
     return _group_steps(steps, _same_duration)
 
 
-def group_repeats(steps: list[StepResponse]) -> list[list[StepResponse]]:
+def group_repeats(steps: list[RecordedStep]) -> list[list[RecordedStep]]:
     """Return the steps in groups of one duration and amplitude, the weakest first."""
     return _group_steps(steps, _same_step)
 
@@ -305,7 +305,7 @@ def lasts(condition: np.ndarray, rate: float) -> bool:
     return bool(np.diff(find_runs(condition)).max(initial=0) > _LONGEST_PLATEAU_S * rate)
 
 
-def choose_repeats(steps: Sequence[StepResponse]) -> list[StepResponse]:
+def choose_repeats(steps: Sequence[RecordedStep]) -> list[RecordedStep]:
     """Choose the target sweeps: a repeated long step, or else a step a little above rheobase."""
     usable = [firing for firing in steps if firing.usable]
     if not usable:
@@ -327,7 +327,7 @@ def choose_repeats(steps: Sequence[StepResponse]) -> list[StepResponse]:
     return _above_rheobase(series or long)
 
 
-def named_repeats(steps: Sequence[StepResponse], names: Sequence[str]) -> list[StepResponse]:
+def named_repeats(steps: Sequence[RecordedStep], names: Sequence[str]) -> list[RecordedStep]:
     """Return the target sweeps that the user named, after checking that they are suitable."""
     known = {firing.name: firing for firing in steps}
     for name in names:
@@ -346,7 +346,7 @@ def named_repeats(steps: Sequence[StepResponse], names: Sequence[str]) -> list[S
     return [known[name] for name in dict.fromkeys(names)]
 
 
-def _above_rheobase(steps: list[StepResponse]) -> list[StepResponse]:
+def _above_rheobase(steps: list[RecordedStep]) -> list[RecordedStep]:
     rheobase = min(firing.amplitude for firing in steps if len(firing.spikes))
     groups = group_repeats([firing for firing in steps if firing.usable])
     strong = [group for group in groups if group[0].amplitude >= rheobase + _ABOVE_RHEOBASE_A]
@@ -357,7 +357,7 @@ def _above_rheobase(steps: list[StepResponse]) -> list[StepResponse]:
     # Only repeats show the cell's variability, in which the white paper measures errors.
     chosen, *stronger = [group for group in near if len(group) >= 2] or near
 
-    def irregularity(group: list[StepResponse]) -> float:
+    def irregularity(group: list[RecordedStep]) -> float:
         return float(np.mean([firing.features[_CV] for firing in group]))
 
     if irregularity(chosen) <= _IRREGULAR_CV:
@@ -366,7 +366,7 @@ def _above_rheobase(steps: list[StepResponse]) -> list[StepResponse]:
     return next((group for group in stronger if irregularity(group) <= wanted), chosen)
 
 
-def _shift(long: list[StepResponse], series: list[StepResponse]) -> float:
+def _shift(long: list[RecordedStep], series: list[RecordedStep]) -> float:
     """Return how far, in amperes, the `long` steps lie from a line through the f-I `series`."""
     span = series[0].duration
     silent = max((f.amplitude for f in series if not len(f.spikes)), default=-np.inf)
@@ -380,11 +380,11 @@ def _shift(long: list[StepResponse], series: list[StepResponse]) -> float:
     return float(np.mean([amplitude - (count - intercept) / slope for amplitude, count in fired]))
 
 
-def _same_duration(first: StepResponse, second: StepResponse) -> bool:
+def _same_duration(first: RecordedStep, second: RecordedStep) -> bool:
     return math.isclose(first.duration, second.duration, rel_tol=_SAME_DURATION_SHARE)
 
 
-def _same_step(first: StepResponse, second: StepResponse) -> bool:
+def _same_step(first: RecordedStep, second: RecordedStep) -> bool:
     return (
         _same_duration(first, second)
         and abs(first.amplitude - second.amplitude) < _SAME_AMPLITUDE_A
@@ -392,7 +392,7 @@ def _same_step(first: StepResponse, second: StepResponse) -> bool:
 
 
 def _group_steps(
-    steps: list[StepResponse], alike: Callable[[StepResponse, StepResponse], bool]
-) -> list[list[StepResponse]]:
+    steps: list[RecordedStep], alike: Callable[[RecordedStep, RecordedStep], bool]
+) -> list[list[RecordedStep]]:
     """Return the steps in groups that are `alike`, the weakest first."""
     return sorted(group_alike(steps, alike), key=lambda group: group[0].amplitude)

@@ -39,7 +39,7 @@ class _StoredModels(Job[MeasuredFile]):
         stored = [one for file in task.given.files for one in load_analyses(file, self.kind.name)]
         if not (latest := {one.parameters.get("electrode"): one for one in stored}):
             raise _NoModel(
-                f"The file holds no {self.kind.model} model. Leave out --stored to fit one."
+                f"The file holds no {self.kind.model} model. Leave out `stored=True` to fit one."
             )
         found = MeasuredFile(self.kind, task.path, list(latest.values()))
         _ = found.results  # A damaged model must fail here, not when the table is made.
@@ -113,7 +113,9 @@ def fit_files(
     if model not in _MODELS:
         raise InputError(f"There is no model {model!r}. Use {' or '.join(_MODELS)}.")
     if stored and (output or in_place):
-        raise InputError("--stored writes no NWB file. Leave out -o and --in-place.")
+        raise InputError(
+            "With `stored=True` no NWB file is written. Leave out `output=` and `in_place=True`."
+        )
     if csv is not None and Path(csv).suffix.lower() != ".csv":
         raise InputError(f"The table {csv} is not named .csv. Name a CSV file.")
     kind = import_kind(model)
@@ -135,7 +137,7 @@ def fit_files(
         else plan_measurements(kind, sources, request, place, exclude)
     )
     if tasks[1:] and getattr(job, "searching", {}).get("checkpoint"):
-        raise InputError("Each cell keeps its own checkpoint. Leave out --checkpoint.")
+        raise InputError("Each cell keeps its own checkpoint. Leave out `checkpoint=`.")
     if csv is not None:
         check_output(Path(csv), claim_for_all(model, tasks, overwrite))
 
@@ -148,7 +150,9 @@ def fit_files(
             on_outcome(outcome)
 
     if not (outcomes := list(filter(is_wanted, run_job(job, tasks, executor, progress, tell)))):
-        raise FileError(f"No file holds any {kind.model} model. Leave out --stored to fit them.")
+        raise FileError(
+            f"No file holds any {kind.model} model. Leave out `stored=True` to fit them."
+        )
     name_stale_outputs(model, tasks, output)
     if csv is not None:
         check_not_all_refused(outcomes, csv)

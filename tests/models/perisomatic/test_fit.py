@@ -194,7 +194,9 @@ def test_from_the_command_line_to_the_report(cli, write_nwb, voltages, sweeps, s
     refused = cli("fit", "perisomatic", path, "--morphology", swc, *flags)
     assert (refused.exit_code, "--junction-potential" in refused.stderr) == (1, True)
     flags += "--junction-potential", "14mV"
-    printed = json.loads(cli("fit", "perisomatic", path, "--morphology", swc, *flags).stdout)
+    done = cli("fit", "perisomatic", path, "--morphology", swc, *flags)
+    printed = json.loads(done.stdout)
+    assert done.stderr.count("warning:") == len(printed["warnings"]) > 0
     stored = nwbcomp.load_perisomatic(printed["output"])
     assert [row["sweep"] for row in printed["sweeps"]] == ["s0", "s2"]
     assert load_analyses(printed["output"])[0].excluded == {"s1": "drift"}
