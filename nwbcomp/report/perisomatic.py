@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from nwbcomp.core.trace import Trace
 from nwbcomp.models.perisomatic.experiment import replay
 from nwbcomp.models.perisomatic.outcome import PerisomaticFit
+from nwbcomp.models.perisomatic.target import BRIEF_SHARE
 from nwbcomp.models.perisomatic.trials import Trial
 from nwbcomp.morphology.swc import APICAL
 from nwbcomp.morphology.tree import Morphology
@@ -186,7 +187,10 @@ def _fit_figure(fit: PerisomaticFit) -> Figure:
     else:
         say_instead(pulses, "No usable pulses or steps")
     sweeps = fit.experiment.sweeps
-    steps = sweeps[(sweeps["stimulus"] == "step") & (sweeps["amplitude"] > 0)]
+    # The rate in a far briefer step is that of the first few spikes, and is not comparable.
+    steps = sweeps[
+        (sweeps["amplitude"] > 0) & (sweeps["duration"] > BRIEF_SHARE * fit.target.duration)
+    ]
     for name, marker, colour in (("cell", "o", COMPENSATED), ("model", "x", ACCENT)):
         rate = steps[f"{name}_rate"]
         rates.plot(steps["amplitude"] * 1e12, rate, marker, color=colour, label=name)

@@ -83,7 +83,8 @@ def feature_table(fit: PerisomaticFit, caption: str) -> Table:
         ]
         for name, unit, *values, error in table.itertuples()
     ]
-    return Table(["Feature", "Unit", "Cell", "Model", "Tolerance", "Error"], rows, caption)
+    header = ["Feature", "Unit", "Cell", "Model", "Tolerance in the fit"]
+    return Table([*header, "Error in the paper's tolerances"], rows, caption)
 
 
 def noise_table(fit: PerisomaticFit, caption: str) -> Table:

@@ -20,6 +20,7 @@ from nwbcomp.models.perisomatic.target import (
     Target,
     bin_course,
     group_by_duration,
+    lasts,
     step_stimulus,
 )
 
@@ -34,6 +35,7 @@ _WINDOW_SIZES = np.diff(_WINDOW_STARTS, append=COURSE_BINS)
 _VOLTAGE_TOLERANCE_V = 0.5e-3
 _COUNT_TOLERANCE, _COUNT_SHARE = 1.0, 0.05
 _RHEOBASE_SHARE = 0.1
+_ABOVE_PLATEAU_V = 2e-3  # Without this margin, the test for block would reject a perfect model.
 # Spikes in a step of at most this share of a silent step are taken to be spontaneous.
 _SPONTANEOUS_SHARE = 0.5
 # The model's rheobase is searched for up to this multiple of the cell's, with this many halvings.
@@ -83,11 +85,15 @@ class Families(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """A step to simulate, and the cell's mean `response` to the recorded steps around it."""
+    """A step to simulate, and the cell's mean `response` to the recorded steps around it.
+
+    `plateau` is the highest level at which the cell's voltage stayed in those steps.
+    """
 
     amplitude: float
     duration: float
     response: Array
+    plateau: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,16 +136,22 @@ class Behaviour:
     def subthreshold_errors(self, cell: Simulator) -> Array:
         """Return the model's signed error in each window of each probe, in tolerances."""
         errors = []
-        for amplitude, duration, deflection in self.subthreshold:
+        for amplitude, duration, deflection, _ in self.subthreshold:
             volts, _ = respond_to_step(cell, amplitude, duration)
             errors.append(_in_windows(bin_course(volts)) - self.rest - deflection)
         return np.ravel(errors) / _VOLTAGE_TOLERANCE_V
 
-    def firing_errors(self, cell: Simulator) -> Array:
-        """Return the model's signed error in each spike count and the rheobase, in tolerances."""
+    def firing_errors(self, cell: Simulator, block_level: float) -> Array | None:
+        """Return the model's signed error in each spike count and the rheobase, in tolerances.
+
+        Return None if the model goes into a block that the cell did not, by staying above both
+        `block_level` and the cell's own plateau. It could otherwise match a low count by blocking.
+        """
         errors = []
-        for amplitude, duration, count in self.firing:
-            _, spikes = respond_to_step(cell, amplitude, duration)
+        for amplitude, duration, count, plateau in self.firing:
+            volts, spikes = respond_to_step(cell, amplitude, duration)
+            if lasts(volts > max(block_level, plateau + _ABOVE_PLATEAU_V), _PROBE_RATE_HZ):
+                return None
             tolerance = max(_COUNT_TOLERANCE, _COUNT_SHARE * count.item())
             errors.append((_count(spikes, duration) - count).item() / tolerance)
         found = self.find_rheobase(cell)
@@ -182,6 +194,7 @@ def _probes(
             float(np.mean([steps[k].amplitude for k in run])),
             steps[0].duration,
             np.mean([measure(steps[k]) for k in run], axis=0),
+            max(steps[k].plateau for k in run),
         )
         for run in runs
         if len(run)

@@ -107,12 +107,13 @@ class Objective:
                 continue
             found = found[: sizes[0]]
             if self.behaviour:
+                firing = self.behaviour.firing_errors(cell, block_level(self.target["fast_trough"]))
+                if firing is None:
+                    row[:] = BLOCKED
+                    continue
                 features = _SOFT_TOLERANCES * np.arcsinh(found / _SOFT_TOLERANCES)
-                others = (
-                    self.behaviour.subthreshold_errors(cell),
-                    self.behaviour.firing_errors(cell),
-                )
-                found = np.concatenate([features, *others]) * weights / weights.mean()
+                parts = features, self.behaviour.subthreshold_errors(cell), firing
+                found = np.concatenate(parts) * weights / weights.mean()
             row[:], error = found, np.abs(found).mean()
             if stage and error < BLOCKED and error <= limit and blocks_on_step(cell, self.target):
                 row[:] = BLOCKED

@@ -75,7 +75,7 @@ _LEAST_RATE_HZ, _PAUSE_RATIO, _STOP_RATIO = 5, 3, 2
 # that the five features of their timing describe the cell's noise.
 _AMPLE_SPIKES = 5
 # Ours: a step of less than this share of the longest was meant to show a spike, and not a train.
-_BRIEF_SHARE = 0.2
+BRIEF_SHARE = 0.2
 # Near rheobase firing is erratic. The target is 40 pA stronger, less an error of measurement.
 _ABOVE_RHEOBASE_A = 39e-12
 # If the intervals' CV exceeds this, a stronger step is taken if its CV is at most this share of it.
@@ -316,7 +316,7 @@ def choose_repeats(steps: Sequence[RecordedStep]) -> list[RecordedStep]:
             "pause. Record such a step, or name the target with `target_sweeps=`."
         )
     longest = max(firing.duration for firing in usable)
-    steps = [firing for firing in steps if firing.duration > _BRIEF_SHARE * longest]
+    steps = [firing for firing in steps if firing.duration > BRIEF_SHARE * longest]
     short = [firing for firing in steps if firing.duration < _LONG_STEP_S]
     long = [firing for firing in steps if firing.duration >= _LONG_STEP_S]
     repeated = max(group_repeats([f for f in long if f.usable]), key=len, default=[])
