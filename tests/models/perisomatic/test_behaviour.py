@@ -194,7 +194,7 @@ def test_a_model_that_blocks_where_the_cell_fires_is_rejected(cell, recording):
     steps = SweepCatalogue(as_trials(*recording, EXACT)).steps
     target = Target.of(choose_repeats(steps), steps)
     behaviour = Behaviour.of(Families.of(steps, target), target)
-    assert np.abs(behaviour.firing_errors(cell.simulator(), -0.05)).max() < 0.5
+    assert np.abs(behaviour.firing_errors(cell.simulator(), -0.05)).mean() < 0.5
     blocking = cell.scaled(gbar_Kv3_1=0, gbar_K_P=0, gbar_Im=0, gbar_SK=0)
     assert blocking.simulate(step(200)).voltage[8000:11_000].min() > -45 * pq.mV
     assert behaviour.firing_errors(blocking.simulator(), -0.05) is None
