@@ -164,7 +164,7 @@ def _print_cohort(cohort: "Cohort", folder: Path | None, as_json: bool) -> None:
     else:
         causes = cells["qc_reasons"].map(lambda text: ", ".join(count_causes([text])))
         labels = {name: (name, "") for name in ("cell", cohort.condition) if name}
-        outcomes = causes.where(~cells["qc_passed"], "passed")
+        outcomes = ("failed: " + causes).where(~cells["qc_passed"], "passed")
         shown = {name: form for name, form in _PRINTED.items() if cells[name].notna().any()}
         table = Table.of(cells.assign(qc_reasons=outcomes), labels | shown)
         print_table(table.header, table.rows)
@@ -176,8 +176,8 @@ def _print_cohort(cohort: "Cohort", folder: Path | None, as_json: bool) -> None:
     )
     if folder:
         note(
-            f"Wrote the tables in {folder}. Open {folder / PAGE} for a summary. The quality "
-            f"control limits are in {CRITERIA}."
+            f"Wrote the tables in the folder {folder}. Open {folder / PAGE} for a summary. The "
+            f"quality control limits are in {folder / CRITERIA}."
         )
     else:
         note("To write the tables and a summary page, add --csv FOLDER.")

@@ -60,7 +60,7 @@ def test_one_number_has_one_value(write_nwb, family, tmp_path, cli):
     reason = f"probably {likely:.2f} mV off, and may be up to {bound:.2f} mV off"
     assert reason in terminal
     assert reason in page
-    assert page.index("The worst edge") < page.index("s5 (bad), the worst sweep")
+    assert page.index("The worst edge") < page.index("of the current is in s5 (bad). Check")
     assert cli("verify", tmp_path / "done.nwb").exit_code == 0
 
 
