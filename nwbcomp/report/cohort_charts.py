@@ -97,7 +97,7 @@ def lay_out_curves(
         "lines": sorted(lines, key=lambda line: line[0]["passed"]),
         "means": means,
         "x": x,
-        "y": Scale.of([*points[points[:, 0] <= x.ticks[-1], 1], 1]),
+        "y": Scale.of([*points[points[:, 0].round() <= x.ticks[-1], 1], 1]),
         "is_cut": points[:, 0].max().round() > x.ticks[-1],
     }
 

@@ -9,7 +9,7 @@ import quantities as pq
 
 import nwbcomp
 from nwbcomp import simulation as sim
-from nwbcomp.report.cohort_charts import average_curves, lay_out_dots
+from nwbcomp.report.cohort_charts import average_curves, lay_out_curves, lay_out_dots
 from tests.report.browsing import opened
 
 pytestmark = pytest.mark.filterwarnings("ignore::nwbcomp.NwbcompWarning")
@@ -108,6 +108,14 @@ def test_a_mean_curve_keeps_the_same_cells_throughout():
     assert (count, mean[:, :2].tolist()) == (4, [[0, 0], [100, 0], [200, 5], [400, 15]])
     assert mean[2, 2] == pytest.approx(np.std([2, 4, 6, 8], ddof=1) / 2)
     assert average_curves([np.array([[50.0, 4]]), np.array([[90.0, 8]])])[0] == 0
+
+
+def test_a_rounding_error_in_the_strongest_step_does_not_cut_its_rate_off():
+    steps = pd.DataFrame({"amplitude_pA": [100, 300 + 1e-13], "rate_Hz": [5.0, 24.0]})
+    steps = steps.assign(cell="c", electrode="e", is_used=True)
+    cells = [{"row": 0, "passed": True}]
+    chart = lay_out_curves(steps[:1], steps, [{"cells": cells, "counted": cells}], None)
+    assert (chart["x"].ticks[-1], chart["y"].ticks[-1] >= 24) == (300, True)
 
 
 def test_a_failed_cell_that_is_far_out_does_not_squeeze_the_others():
