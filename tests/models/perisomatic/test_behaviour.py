@@ -255,9 +255,8 @@ def test_a_real_cell_with_its_own_morphology(test_data):
         junction_potential=14 * pq.mV,
         budget=Budget(40, (20, 40), 1),
     )
-    picofarads = (
-        1e10 * float(found.passive.capacitance) * sum(found.model.morphology.areas.values())
-    )
-    assert picofarads == pytest.approx(420, rel=0.15)
+    _, recorded, fitted = found.passive.curves
+    assert np.abs(fitted - recorded).max() < 0.02 * np.ptp(recorded)
+    assert float(found.passive.dendrite_capacitance) < 1  # The standard value is 2 uF/cm2.
     assert found.validation.loc["negative_steps", "model"] < 2.5
     assert found.validation.loc["spike_count", "model"] < 25
