@@ -246,14 +246,14 @@ def test_the_ends_and_the_target_are_never_held_out(count):
 
 
 def test_a_real_cell_with_its_own_morphology(test_data):
-    """The white paper's objective misses this cell's negative steps by 5 mV."""
+    """The white paper's objective misses this cell's negative steps by 5 mV or more."""
     folder = test_data / "recordings/layer5"
     block = nwbcomp.read(folder / "C060114A5-SR-C1", sweeps="*_IV_*,*_IDrest_*")
     found = fit_perisomatic(
         nwbcomp.compensate(block),
         morphology=folder / "C060114A5.swc",
         junction_potential=14 * pq.mV,
-        budget=Budget(40, (20, 40), 1),
+        budget="quick",
     )
     _, recorded, fitted = found.passive.curves
     assert np.abs(fitted - recorded).max() < 0.02 * np.ptp(recorded)
