@@ -140,10 +140,8 @@ def fit_perisomatic(
     reversals = check_reversals(sodium_reversal, potassium_reversal)
     trials = as_trials(voltage, current, junction_potential)
     catalogue = SweepCatalogue(trials)
-    steps, names = (
-        catalogue.steps,
-        [target_sweeps] if isinstance(target_sweeps, str) else target_sweeps,
-    )
+    steps = catalogue.steps
+    names = [target_sweeps] if isinstance(target_sweeps, str) else target_sweeps
     repeats = named_repeats(steps, names) if names else choose_repeats(steps)
     target = Target.of(repeats, steps, catalogue.noises)
     families = Families.of(steps, target)
@@ -153,16 +151,17 @@ def fit_perisomatic(
     passive = choose_passive(catalogue, cell, spiny, [step.name for step in held_out])
 
     is_paper = objective == "paper"
-    target = target if is_paper else target.relaxed(repeats)
+    if not is_paper:
+        target = target.relaxed(repeats)
     rest = 1e3 * (target["rest"] if is_paper else behaviour.rest)
     soma, dendrites = float(passive.soma_capacitance), float(passive.dendrite_capacitance)
     capacitances = soma, soma, dendrites, dendrites
     constants = Constants(
         float(passive.resistivity), capacitances, rest, *reversals, celsius=float(celsius)
     )
-    problem = constants, target, plan.logarithmic, None if is_paper else behaviour
+    compartments, compared = replace(cell, shape=None), None if is_paper else behaviour
     objectives = [
-        Objective(replace(cell, shape=None), name, *problem)
+        Objective(compartments, name, constants, target, plan.logarithmic, compared)
         for name in channel_sets(channels, spiny, target["width"])
     ]
     early = [*passive.warnings, *list_data_warnings(trials, catalogue, target, constants)]
